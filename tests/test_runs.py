@@ -15,7 +15,6 @@ from truth import QUICK_FLAGS, SMALL_FLAGS, small, wait_for
 import torchfsim as fs
 
 LONG = [*QUICK_FLAGS, "--drops", 160, "--chunk", 4]
-STORED = Path(__file__).parent / "stored"
 
 
 def table(folder):
@@ -189,19 +188,6 @@ def test_plot_draws_four_figures(cli, refused):
         f"{n}.{k}" for n in ("beams", "cdf", "convergence", "layout") for k in ("pdf", "png")
     ]
     assert "drops 0 to 2" in refused("plot", "run", "--drop", 3)
-
-
-def test_a_stored_run_of_format_1_still_opens_whole():
-    """Its channels are drawn again from the seed, so this also pins the random numbers."""
-    config, result = fs.load_run(STORED / "run-1")
-    assert fs.load_config(STORED / "run-1/config.toml") == config
-    fs.export(STORED / "run-1", "again.npz")
-    again, stored = np.load("again.npz"), np.load(STORED / "export-1.npz")
-    for name in stored.keys() - {"torchfsim_format"}:
-        np.testing.assert_allclose(again[name], stored[name], rtol=1e-9, atol=1e-15)
-    torch.testing.assert_close(
-        fs.evaluate(config, STORED / "export-1.npz").sum_rate, result.sum_rate
-    )
 
 
 def test_a_newer_format_is_refused(cli, refused):

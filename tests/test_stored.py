@@ -1,0 +1,59 @@
+"""Files that a release wrote. They are never regenerated."""
+
+import csv
+import shutil
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchfsim as fs
+
+STORED = Path(__file__).parent / "stored"
+
+
+def chunk_bytes(folder):
+    return {path: path.read_bytes() for path in Path(folder).glob("**/chunks/*.npz")}
+
+
+def rows(path):
+    with open(path, encoding="utf-8", newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+def test_a_stored_run_of_format_1_still_opens_whole():
+    """Its channels are drawn again from the seed, so this also pins the random numbers."""
+    config, result = fs.load_run(STORED / "run-1")
+    assert fs.load_config(STORED / "run-1/config.toml") == config
+    fs.export(STORED / "run-1", "again.npz")
+    again, stored = np.load("again.npz"), np.load(STORED / "export-1.npz")
+    for name in stored.keys() - {"torchfsim_format"}:
+        np.testing.assert_allclose(again[name], stored[name], rtol=1e-9, atol=1e-15)
+    torch.testing.assert_close(
+        fs.evaluate(config, STORED / "export-1.npz").sum_rate, result.sum_rate
+    )
+
+
+def test_an_unfinished_run_of_format_1_resumes_and_keeps_its_chunks(cli):
+    shutil.copytree(STORED / "unfinished-run-1", "run")
+    before = chunk_bytes("run")
+    assert cli("solve", "run/config.toml", "--out", "run")[0] == 0
+    after = chunk_bytes("run")
+    assert len(after) == 3 and before.items() < after.items()
+    config, result = fs.load_run("run")
+    design = result.positions, result.phases, result.precoder
+    rates = fs.sum_rate(config, fs.draw_channels(config), *design)
+    torch.testing.assert_close(rates, result.sum_rate)
+
+
+def test_a_sweep_of_format_1_reopens_whole_and_can_grow(cli):
+    shutil.copytree(STORED / "sweep-1", "sweep")
+    before = chunk_bytes("sweep")
+    Path("s.toml").write_text((STORED / "sweep-1.toml").read_text().replace("20]", "20, 30]"))
+    assert cli("sweep", "s.toml", "--out", "sweep")[0] == 0
+    assert before.items() < chunk_bytes("sweep").items()
+    for name, count in (("results.csv", 9), ("summary.csv", 3)):
+        now = rows(f"sweep/{name}")
+        assert len(now) == count
+        for old, new in zip(rows(STORED / "sweep-1" / name), now, strict=False):
+            assert old.items() <= new.items()
