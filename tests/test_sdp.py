@@ -5,8 +5,8 @@ import torch
 from truth import gaussian, small
 
 import torchfsim as fs
-from torchfsim.model.batch import take
 from torchfsim.model.propagation import cascade
+from torchfsim.records import take
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.solvers import sca
 from torchfsim.solvers.problem import Problem

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchfsim.model.batch import cast, power, spread
+from torchfsim.algebra import power
 from torchfsim.model.propagation import cascade
+from torchfsim.records import cast, spread
 from torchfsim.solvers import precoding
 from torchfsim.solvers.network import Network
 from torchfsim.solvers.objectives import rate_model

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import power, tiny
 from torchfsim.config import Config
 from torchfsim.model import geometry
-from torchfsim.model.batch import power, tiny
 from torchfsim.model.channels import Channels
 from torchfsim.model.mobility import limits_of
 from torchfsim.model.propagation import TURN, Stack

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError
-from torchfsim.model.batch import Batch, as_tensor, drop_count, spread, take
+from torchfsim.records import Batch, as_tensor, drop_count, spread, take
 
 # Each array's axes after the drop axis: K users, N atoms, M antennas, P and Q plane waves.
 AXES = {

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.model import geometry
-from torchfsim.model.batch import power
 from torchfsim.model.mobility import limits_of, project
 from torchfsim.model.propagation import TURN
 

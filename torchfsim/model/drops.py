@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import phasor, power
 from torchfsim.config import Config
 from torchfsim.errors import InputError
-from torchfsim.model.batch import cast, phasor, power
 from torchfsim.model.channels import Channels
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.randomness import complex_normal, uniform
+from torchfsim.records import cast
 
 
 def default_drops(config: Config) -> int:

@@ -5,9 +5,10 @@ from typing import Any
 
 import torch
 
+from torchfsim.algebra import phasor
 from torchfsim.errors import InputError
-from torchfsim.model.batch import as_tensor, phasor
 from torchfsim.model.channels import Channels
+from torchfsim.records import as_tensor
 
 
 def plane_waves(

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import phasor
 from torchfsim.config import Config
 from torchfsim.model import geometry
-from torchfsim.model.batch import Batch, phasor
 from torchfsim.model.channels import Channels
+from torchfsim.records import Batch
 
 TURN = 2 * math.pi
 

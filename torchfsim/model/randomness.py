@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfsim.model.batch import phasor
+from torchfsim.algebra import phasor
 
 _GAMMA, _FIRST, _SECOND = (
     word - 2**64 for word in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import power
 from torchfsim.config import Config
-from torchfsim.model.batch import cast, power
 from torchfsim.model.channels import Channels
 from torchfsim.model.propagation import effective_channel
+from torchfsim.records import cast
 
 LN2 = math.log(2)
 

@@ -7,7 +7,7 @@ blocks above one another cannot drift far apart.
 import torch
 from torch import Tensor
 
-from torchfsim.model.batch import tiny
+from torchfsim.algebra import tiny
 
 
 def order_windows(

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 import torch
 
+from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.errors import InputError, suggestion, warn
-from torchfsim.model.batch import power
 from torchfsim.model.channels import AXES, REAL, Channels, axis_sizes
 from torchfsim.runs.array_axes import Variable, parse_map, resolve
 from torchfsim.runs.array_files import ArrayFile, open_arrays

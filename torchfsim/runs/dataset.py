@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torchfsim.model.batch import spread
+from torchfsim.records import spread
 from torchfsim.runs.files import PathLike
 from torchfsim.runs.store import Store
 

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
 from torchfsim.model import geometry
-from torchfsim.model.batch import drop_count, spread
 from torchfsim.model.constraints import violations
 from torchfsim.model.drops import draw_channels, with_far_feed
 from torchfsim.model.propagation import effective_channel
 from torchfsim.model.rates import user_rates
+from torchfsim.records import drop_count, spread
 from torchfsim.runs.array_files import open_arrays
 from torchfsim.runs.channel_files import holds_channels, load_channels, load_design
 from torchfsim.runs.devices import chunk_size

@@ -10,8 +10,8 @@ import torch
 from torchfsim.config import Config
 from torchfsim.errors import InputError
 from torchfsim.model import geometry
-from torchfsim.model.batch import spread
 from torchfsim.model.propagation import feed_matrix
+from torchfsim.records import spread
 from torchfsim.runs.channel_files import EXPORT_MARK, EXPORT_VERSION
 from torchfsim.runs.files import PathLike, atomic
 from torchfsim.runs.store import Store

@@ -6,9 +6,9 @@ import torch
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError, RunError, warn
-from torchfsim.model.batch import drop_count, join, take
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels
+from torchfsim.records import drop_count, join, take
 from torchfsim.runs.channel_files import check_values, load_channels, load_design
 from torchfsim.runs.checkpoints import load_network
 from torchfsim.runs.devices import chunk_size, is_out_of_memory, resolve_device

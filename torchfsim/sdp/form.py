@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.model.batch import Batch, power
+from torchfsim.algebra import power
+from torchfsim.records import Batch
 
 
 @dataclass(frozen=True, eq=False)

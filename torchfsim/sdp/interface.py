@@ -8,7 +8,7 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 from cvxpylayers.interfaces.base import SolverInterface
 from torch import Tensor
 
-from torchfsim.model.batch import tiny
+from torchfsim.algebra import tiny
 from torchfsim.sdp import interior_point
 from torchfsim.sdp.form import Sdp, diagonal
 

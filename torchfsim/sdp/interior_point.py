@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.model.batch import Batch, pick, power, put, take
+from torchfsim.algebra import power
+from torchfsim.records import Batch, pick, put, take
 from torchfsim.sdp.form import Sdp, diagonal, inner, is_definite, real_product
 
 MAX_STEPS = 80

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import tiny
 from torchfsim.errors import InputError
-from torchfsim.model.batch import tiny
 from torchfsim.sdp.form import Sdp, SdpSolution, certified_gap, rescaled
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import phasor
 from torchfsim.model import geometry
-from torchfsim.model.batch import phasor
 from torchfsim.model.propagation import TURN, Stack, radiated, received, times
 from torchfsim.solvers.objectives import RateModel
 from torchfsim.solvers.problem import Problem

@@ -4,8 +4,8 @@ import time
 
 import torch
 
-from torchfsim.model.batch import put, spread, take
 from torchfsim.model.mobility import Mobility
+from torchfsim.records import put, spread, take
 from torchfsim.solvers import blocks
 from torchfsim.solvers.problem import (
     History,

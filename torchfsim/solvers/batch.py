@@ -9,12 +9,12 @@ from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.errors import InputError
 from torchfsim.model import bounds, geometry
-from torchfsim.model.batch import pick, spread
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.model.rates import user_rates, weighted_rate
+from torchfsim.records import pick, spread
 from torchfsim.solvers.precoding import fitted
 from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, ending_at
 from torchfsim.solvers.result import Result

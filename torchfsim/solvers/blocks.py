@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.model.batch import Batch, pick, tiny
+from torchfsim.algebra import tiny
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import cascade
 from torchfsim.model.rates import weighted_rate
+from torchfsim.records import Batch, pick
 from torchfsim.solvers import sca
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.precoding import allowed

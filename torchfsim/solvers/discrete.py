@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import phasor
 from torchfsim.model import geometry
-from torchfsim.model.batch import phasor, spread
 from torchfsim.model.propagation import (
     TURN,
     Stack,
@@ -20,6 +20,7 @@ from torchfsim.model.propagation import (
     hop_matrix,
     user_matrix,
 )
+from torchfsim.records import spread
 from torchfsim.solvers.problem import Problem
 
 Score = Callable[[Tensor], Tensor]  # H [C, B, K, M] to rates [C, B]

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchfsim.model.batch import cast, power, tiny
+from torchfsim.algebra import power, tiny
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade, user_matrix
 from torchfsim.model.rates import weighted_rate
+from torchfsim.records import cast
 from torchfsim.solvers.objectives import amplitudes_of, rate_model, unit
 from torchfsim.solvers.precoding import wmmse
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State

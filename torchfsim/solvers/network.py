@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from torchfsim.algebra import phasor, power, tiny
 from torchfsim.config import Config
-from torchfsim.model.batch import phasor, power, tiny
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import Stack, around_layer
 from torchfsim.solvers.precoding import plus_identity, solve

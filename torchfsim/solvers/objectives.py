@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.model.batch import Batch, cast, power, tiny
+from torchfsim.algebra import power, tiny
 from torchfsim.model.rates import LN2, signal_and_interference, weighted_rate
+from torchfsim.records import Batch, cast
 from torchfsim.solvers import precoding
 
 

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchfsim.model.batch import normalised, pick, power, tiny
+from torchfsim.algebra import normalised, power, tiny
 from torchfsim.model.rates import signal_and_interference, weighted_rate
+from torchfsim.records import pick
 
 
 def plus_identity(matrix: Tensor, amount: Tensor | float = 1.0) -> Tensor:

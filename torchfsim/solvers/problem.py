@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
-from torchfsim.model.batch import Batch, cast, pick, take
 from torchfsim.model.channels import Channels
 from torchfsim.model.propagation import TURN, Stack, build_stack, cascade
 from torchfsim.model.randomness import uniform
 from torchfsim.model.rates import weighted_rate
+from torchfsim.records import Batch, cast, pick, take
 
 DEFAULT_ITERATIONS = 30
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchfsim.model.batch import Batch
+from torchfsim.records import Batch
 from torchfsim.solvers.problem import Status
 
 PASSIVE_GAIN = 1.05  # a layer gain above this is clearly above 1

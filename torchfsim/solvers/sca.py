@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.model.batch import Batch, normalised, outer, phasor, put, take, tiny
+from torchfsim.algebra import normalised, outer, phasor, tiny
 from torchfsim.model.propagation import Stack, around_layer
+from torchfsim.records import Batch, put, take
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.sdp.form import diagonal
 

@@ -6,9 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchfsim.model.batch import pick, spread, take
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import Stack, cascade
+from torchfsim.records import pick, spread, take
 from torchfsim.solvers.adjoint import Sweep, full_gradient
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.lbfgs import Lbfgs

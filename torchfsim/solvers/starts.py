@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchfsim.model import geometry
-from torchfsim.model.batch import Batch, spread
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.model.rates import weighted_rate
+from torchfsim.records import Batch, spread
 from torchfsim.solvers import precoding
 from torchfsim.solvers.network import Network
 from torchfsim.solvers.objectives import rate_model

@@ -8,9 +8,10 @@ from typing import TypeVar
 
 import torch
 
+from torchfsim.algebra import outer
 from torchfsim.config import Config
-from torchfsim.model.batch import outer, take
 from torchfsim.model.channels import Channels
+from torchfsim.records import take
 from torchfsim.runs.solving import solve
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.solvers import sca

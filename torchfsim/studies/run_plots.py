@@ -7,9 +7,9 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from torchfsim.algebra import phasor, power
 from torchfsim.errors import InputError
 from torchfsim.model import geometry
-from torchfsim.model.batch import phasor, power
 from torchfsim.model.propagation import TURN, build_stack, radiated
 from torchfsim.runs.files import PathLike
 from torchfsim.runs.pictures import layout_figure
