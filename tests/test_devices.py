@@ -15,10 +15,10 @@ from torchfsim.runs import devices, solving
 from torchfsim.sdp import interior_point
 from torchfsim.sdp.form import certified_gap, rescaled
 from torchfsim.sdp.interface import _factorise
-from torchfsim.solvers import blocks, sca
-from torchfsim.solvers.batch import solve_batch
+from torchfsim.solvers.ao import blocks, sca
 from torchfsim.solvers.network import Network
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.solve import solve_batch
 from torchfsim.solvers.starts import starting_state
 
 # These wait for the device on CUDA: they check an error code, or their result's size is data.

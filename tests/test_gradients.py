@@ -8,10 +8,10 @@ from torchfsim.model import geometry
 from torchfsim.model.propagation import cascade
 from torchfsim.model.rates import weighted_rate
 from torchfsim.solvers import precoding
-from torchfsim.solvers.adjoint import full_gradient
-from torchfsim.solvers.lbfgs import Lbfgs
-from torchfsim.solvers.objectives import BestPrecoder, rate_model
+from torchfsim.solvers.joint.adjoint import full_gradient
+from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.rate_models import BestPrecoder, rate_model
 
 
 @pytest.mark.parametrize(

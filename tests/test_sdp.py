@@ -8,7 +8,7 @@ import torchfsim as fs
 from torchfsim.model.propagation import cascade
 from torchfsim.records import take
 from torchfsim.sdp import Sdp, solve_sdp
-from torchfsim.solvers import sca
+from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts import starting_state
 

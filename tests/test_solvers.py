@@ -9,7 +9,7 @@ import torchfsim as fs
 from torchfsim import Status
 from torchfsim.model.constraints import violations
 from torchfsim.registry import METHODS, MOBILITIES
-from torchfsim.solvers import blocks
+from torchfsim.solvers.ao import blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 
@@ -117,7 +117,7 @@ def test_a_block_left_out_stays_as_it_started(method, order):
 
 
 def test_ao_runs_blocks_in_order_and_drops_finished_drops(monkeypatch):
-    from torchfsim.solvers import ao
+    from torchfsim.solvers.ao import loop as ao
 
     calls = []
     for letter, block in dict(ao.BLOCKS).items():

@@ -4,15 +4,15 @@ import pkgutil
 from typing import Any
 
 METHODS = {
-    "ao": "solvers.ao:alternate",
-    "joint": "solvers.joint:ascend",
-    "ga": "solvers.population:genetic",
-    "pso": "solvers.population:swarm",
-    "zf": "solvers.baselines:zf",
-    "mmse": "solvers.baselines:mmse",
-    "mrt": "solvers.baselines:mrt",
-    "wmmse": "solvers.baselines:wmmse",
-    "random": "solvers.baselines:random",
+    "ao": "solvers.ao.loop:alternate",
+    "joint": "solvers.joint.method:ascend",
+    "ga": "solvers.baselines.population:genetic",
+    "pso": "solvers.baselines.population:swarm",
+    "zf": "solvers.baselines.precoders:zf",
+    "mmse": "solvers.baselines.precoders:mmse",
+    "mrt": "solvers.baselines.precoders:mrt",
+    "wmmse": "solvers.baselines.precoders:wmmse",
+    "random": "solvers.baselines.precoders:random",
 }
 
 MOBILITIES = {

@@ -8,8 +8,8 @@ from torchfsim.model.propagation import cascade
 from torchfsim.records import cast, spread
 from torchfsim.solvers import precoding
 from torchfsim.solvers.network import Network
-from torchfsim.solvers.objectives import rate_model
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.rate_models import rate_model
 
 _UNROLLED_STEP = 0.15  # root-mean-square change of the phases in one step, in radians
 

@@ -139,7 +139,7 @@ def bench(arguments: Namespace, overrides: Overrides) -> None:
     from torchfsim.model.drops import draw_channels
     from torchfsim.runs.devices import resolve_device
     from torchfsim.runs.solving import given_channels
-    from torchfsim.solvers.batch import check_channels
+    from torchfsim.solvers.solve import check_channels
     from torchfsim.studies.bench import joint_rows, sdp_rows
 
     device = resolve_device(config.run.device)

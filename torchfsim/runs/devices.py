@@ -7,7 +7,7 @@ import torch
 
 from torchfsim.config import INIT_KEYWORDS, Config
 from torchfsim.errors import InputError
-from torchfsim.solvers.schedule import schedule
+from torchfsim.solvers.joint.schedule import schedule
 
 _CPU_WORKING_SET = 2**27  # bytes; larger chunks fall out of the cache and run slower
 

@@ -25,7 +25,7 @@ from torchfsim.runs.settings import differences, flat_settings, to_toml
 from torchfsim.runs.solving import given_channels, init_for, load_init, solve_halving
 from torchfsim.runs.store import MANIFEST, Arrays, Store, to_arrays
 from torchfsim.runs.trace import Record, Tracer
-from torchfsim.solvers.batch import check_channels
+from torchfsim.solvers.solve import check_channels
 from torchfsim.solvers.starts import Init
 
 # These say where and how a run is computed, not what it computes. Files count by their content.

@@ -13,9 +13,9 @@ from torchfsim.runs.channel_files import check_values, load_channels, load_desig
 from torchfsim.runs.checkpoints import load_network
 from torchfsim.runs.devices import chunk_size, is_out_of_memory, resolve_device
 from torchfsim.runs.files import existing_file
-from torchfsim.solvers.batch import check_channels, solve_batch
 from torchfsim.solvers.problem import Observer
 from torchfsim.solvers.result import Result, passivity_warning
+from torchfsim.solvers.solve import check_channels, solve_batch
 from torchfsim.solvers.starts import Design, Init
 
 

@@ -12,8 +12,8 @@ from torchfsim.model.rates import weighted_rate
 from torchfsim.records import Batch, spread
 from torchfsim.solvers import precoding
 from torchfsim.solvers.network import Network
-from torchfsim.solvers.objectives import rate_model
 from torchfsim.solvers.problem import Problem, State
+from torchfsim.solvers.rate_models import rate_model
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from torchfsim.model.channels import Channels
 from torchfsim.records import take
 from torchfsim.runs.solving import solve
 from torchfsim.sdp import Sdp, solve_sdp
-from torchfsim.solvers import sca
+from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts import starting_state
 from torchfsim.studies.plain_recipe import plain_recipe

@@ -10,7 +10,7 @@ from torchfsim.errors import InputError
 from torchfsim.runs.cluster import open_cluster
 from torchfsim.runs.files import lock_folder, to_json, write_text
 from torchfsim.runs.runner import Progress
-from torchfsim.solvers.schedule import schedule
+from torchfsim.solvers.joint.schedule import schedule
 from torchfsim.studies.claims import Claim, claims
 from torchfsim.studies.sweep import FORMAT_VERSION, Study, run_studies
 from torchfsim.studies.sweep_file import Point, read_sweep

@@ -6,7 +6,8 @@ import torch
 
 from torchfsim.model.mobility import Mobility
 from torchfsim.records import put, spread, take
-from torchfsim.solvers import blocks
+from torchfsim.solvers.ao import blocks
+from torchfsim.solvers.ao.sca import ACCURATE_GAP
 from torchfsim.solvers.problem import (
     History,
     Observer,
@@ -16,7 +17,6 @@ from torchfsim.solvers.problem import (
     Status,
     iteration_limit,
 )
-from torchfsim.solvers.sca import ACCURATE_GAP
 
 BLOCKS = {"P": blocks.positions, "B": blocks.beamforming, "T": blocks.phase_shifts}
 

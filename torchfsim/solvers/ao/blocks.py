@@ -10,7 +10,7 @@ from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import cascade
 from torchfsim.model.rates import weighted_rate
 from torchfsim.records import Batch, pick
-from torchfsim.solvers import sca
+from torchfsim.solvers.ao import sca
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.precoding import allowed
 from torchfsim.solvers.problem import Problem, State

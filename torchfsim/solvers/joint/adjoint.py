@@ -1,6 +1,6 @@
 """Hand-written gradients of the rate over phases and points; the tests hold them to autograd.
 
-They keep no graph and work on real arrays where they can. Slopes are as in ``objectives``.
+They keep no graph and work on real arrays where they can. Slopes are as in ``rate_models``.
 """
 
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from torch import Tensor
 from torchfsim.algebra import phasor
 from torchfsim.model import geometry
 from torchfsim.model.propagation import TURN, Stack, radiated, received, times
-from torchfsim.solvers.objectives import RateModel
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.rate_models import RateModel
 
 
 class Sweep:

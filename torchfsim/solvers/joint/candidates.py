@@ -9,11 +9,11 @@ from torch import Tensor
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import Stack, cascade
 from torchfsim.records import pick, spread, take
-from torchfsim.solvers.adjoint import Sweep, full_gradient
 from torchfsim.solvers.discrete import search_phases, search_ports
-from torchfsim.solvers.lbfgs import Lbfgs
-from torchfsim.solvers.objectives import GivenBeams, RateModel
+from torchfsim.solvers.joint.adjoint import Sweep, full_gradient
+from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.rate_models import GivenBeams, RateModel
 
 _PHASE_STEP, _POINT_STEP = 0.3, 0.07  # Adam's, in radians and wavelengths
 _NOISE_LEVELS = 4

@@ -8,11 +8,11 @@ from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade, user_matrix
 from torchfsim.model.rates import weighted_rate
 from torchfsim.records import cast
-from torchfsim.solvers.objectives import amplitudes_of, rate_model, unit
+from torchfsim.solvers.joint.candidates import Search
+from torchfsim.solvers.joint.schedule import schedule, softened
 from torchfsim.solvers.precoding import wmmse
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State
-from torchfsim.solvers.schedule import schedule, softened
-from torchfsim.solvers.search import Search
+from torchfsim.solvers.rate_models import amplitudes_of, rate_model, unit
 
 _AMPLITUDE = 3.0  # typical size of a free amplitude, which makes its curvature like a phase's
 

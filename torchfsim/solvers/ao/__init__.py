@@ -1,0 +1,1 @@
+"""Alternating optimisation through semidefinite programmes."""

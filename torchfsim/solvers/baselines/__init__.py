@@ -1,0 +1,1 @@
+"""Classical precoders and metaheuristics to compare with."""

@@ -1,0 +1,1 @@
+"""Gradient ascent on all blocks at once."""
