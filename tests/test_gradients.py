@@ -10,6 +10,7 @@ from torchfsim.model.rates import weighted_rate
 from torchfsim.solvers import precoding
 from torchfsim.solvers.joint.adjoint import full_gradient
 from torchfsim.solvers.joint.lbfgs import Lbfgs
+from torchfsim.solvers.objectives import SumRate
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.rate_models import BestPrecoder, rate_model
 
@@ -44,7 +45,7 @@ def test_hand_written_gradient_equals_autograd(settings, flat):
         torch.tensor(x, requires_grad=True) for x in (*arrays, rng.uniform(1, 2, (3, users)))
     )
     precoder = torch.from_numpy(gaussian(rng, 3, count, users))
-    model = rate_model(problem.weights, precoder, problem.per_antenna, "B" in config.solver.order)
+    model = rate_model(problem.objective, precoder, problem.per_antenna, "B" in config.solver.order)
 
     rate = model.value(cascade(problem.stack(points), phases), amplitudes)
     expected = torch.autograd.grad(rate.sum(), (points, phases, amplitudes), materialize_grads=True)
@@ -62,7 +63,7 @@ def test_downlink_precoder_achieves_the_uplink_rate(users, antennas, scale):
     channel = torch.from_numpy(scale * gaussian(rng, 20, users, antennas))
     amplitudes, weights = (torch.from_numpy(rng.uniform(0.1, 2, (20, users))) for _ in range(2))
     amplitudes[::2, 0] = 0
-    model = BestPrecoder(weights)
+    model = BestPrecoder(SumRate(weights))
     precoder = model.precoder(channel, amplitudes)
     torch.testing.assert_close(
         weighted_rate(channel, precoder, weights), model.value(channel, amplitudes)

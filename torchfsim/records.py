@@ -21,7 +21,9 @@ class Batch:
         return dataclasses.replace(self, **changes)
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        return self.replace(**{name: change(value) for name, value in self.tensors().items()})
+        """With every tensor changed, also those of the records within."""
+        inner = {k: v._map(change) for k, v in vars(self).items() if isinstance(v, Batch)}
+        return self.replace(**{k: change(v) for k, v in self.tensors().items()}, **inner)
 
     def copy(self) -> Self:
         return self._map(torch.clone)

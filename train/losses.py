@@ -19,7 +19,9 @@ def forward(network: Network, problem: Problem, unrolled_steps: int = 0) -> tupl
     stack = problem.stack(network.layout)
     phases, amplitudes = network(stack.replace(users=spread(stack.users, len(problem))))
     channel = cascade(stack, phases)
-    model = rate_model(problem.weights, precoding.diagonal(channel), problem.per_antenna, free=True)
+    model = rate_model(
+        problem.objective, precoding.diagonal(channel), problem.per_antenna, free=True
+    )
     for _ in range(unrolled_steps):
         rate = model.value(channel, amplitudes).sum()
         (gradient,) = torch.autograd.grad(rate, phases, create_graph=True)

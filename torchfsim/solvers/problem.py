@@ -12,8 +12,9 @@ from torchfsim.config import Config
 from torchfsim.model.channels import Channels
 from torchfsim.model.propagation import TURN, Stack, build_stack, cascade
 from torchfsim.model.randomness import uniform
-from torchfsim.model.rates import weighted_rate
+from torchfsim.model.rates import user_rates
 from torchfsim.records import Batch, cast, pick, take
+from torchfsim.solvers.objectives import Objective, SumRate
 
 DEFAULT_ITERATIONS = 30
 
@@ -73,6 +74,14 @@ class Problem:
     def per_antenna(self) -> bool:
         return self.config.system.precoding == "per-antenna"
 
+    @property
+    def objective(self) -> Objective:
+        return SumRate(self.weights)
+
+    def score(self, channel: Tensor, precoder: Tensor) -> Tensor:
+        """The objective [..., B] for H [..., B, K, M] and a precoder."""
+        return self.objective.value(user_rates(channel, precoder, 1.0))
+
     def take(self, rows: Tensor | slice) -> "Problem":
         return Problem(self.config, take(self.channels, rows), self.weights[rows], self.index[rows])
 
@@ -88,7 +97,7 @@ class Problem:
         return build_stack(self.config, self.channels, points)
 
     def rate(self, points: Tensor, phases: Tensor, precoder: Tensor) -> Tensor:
-        return weighted_rate(cascade(self.stack(points), phases), precoder, self.weights)
+        return self.score(cascade(self.stack(points), phases), precoder)
 
     def snap(self, phases: Tensor) -> Tensor:
         """The nearest phases that the shifters can set."""

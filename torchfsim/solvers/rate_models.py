@@ -1,4 +1,4 @@
-"""The sum rate as a function of H and K amplitudes, with the precoder inside.
+"""An objective as a function of H and K amplitudes, with the precoder inside.
 
 Gradients are written by hand. For a complex array A, its *slope* Z satisfies df = Re Σ Z·dA.
 """
@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import power, tiny
-from torchfsim.model.rates import LN2, signal_and_interference, weighted_rate
+from torchfsim.model.rates import LN2, signal_and_interference, user_rates
 from torchfsim.records import Batch, cast
 from torchfsim.solvers import precoding
+from torchfsim.solvers.objectives import Objective
 
 
 def unit(amplitudes: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,13 +29,13 @@ def _through_unit(gradient: Tensor, scaled: Tensor, scale: Tensor) -> Tensor:
 class BestPrecoder(Batch):
     """The rate of the dual uplink with MMSE receivers, whose powers are the squared amplitudes.
 
-        R = −Σ_k w_k log2 [(I + A Aᴴ)⁻¹]_kk,   A = diag(amplitudes) H
+        R_k = −log2 [(I + A Aᴴ)⁻¹]_kk,   A = diag(amplitudes) H
 
     By uplink-downlink duality, K amplitudes reach every Pareto-optimal linear precoder, at any
     SNR and for K > M. An amplitude of zero switches a user off.
     """
 
-    weights: Tensor  # [B, K]
+    objective: Objective
 
     def _errors(self, channel: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
         # At 60 dB, float32 would lose the identity beside A Aᴴ. These matrices are only K×K.
@@ -45,17 +46,19 @@ class BestPrecoder(Batch):
     def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         """The rate [..., B] for H [..., B, K, M]; differentiable by autograd."""
         errors = self._errors(channel, unit(amplitudes)[0])[1].diagonal(dim1=-2, dim2=-1).real
-        return -(self.weights * errors.log2()).sum(-1)
+        return self.objective.value(-errors.log2())
 
     def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The rate, the slope of H and the gradient of the amplitudes."""
         scaled, scale = unit(amplitudes)
         rows, inverse = self._errors(channel, scaled)
         errors = inverse.diagonal(dim1=-2, dim2=-1).real
-        pull = (inverse * (self.weights / errors * (2 / LN2))[:, None]) @ (inverse @ rows)
+        rates = -errors.log2()
+        worth = self.objective.marginals(rates) / errors * (2 / LN2)
+        pull = (inverse * worth[:, None]) @ (inverse @ rows)
         slope = pull.conj_physical().to(channel.dtype)
         gradient = _through_unit((slope * channel).real.sum(-1), scaled, scale)
-        return -(self.weights * errors.log2()).sum(-1), slope * scaled[..., None], gradient
+        return self.objective.value(rates), slope * scaled[..., None], gradient
 
     def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         return precoding.from_uplink(channel, unit(amplitudes)[0].square())
@@ -69,21 +72,22 @@ class GivenBeams(Batch):
     would be switched off before the phases have had time to separate them.
     """
 
-    weights: Tensor  # [B, K]
+    objective: Objective
     beams: Tensor  # [B, M, K], of unit norm if free
     free: bool
     noise: Tensor  # [B, 1]
 
     def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         precoder = self.precoder(channel, amplitudes) * self.noise.rsqrt()[..., None]
-        return weighted_rate(channel, precoder, self.weights)
+        return self.objective.value(user_rates(channel, precoder, 1.0))
 
     def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         precoder = self.precoder(channel, amplitudes)
         heard = channel @ precoder
         signal, interference = signal_and_interference(heard)
         noise = interference + self.noise
-        helps = self.weights / (signal + noise) * (2 / LN2)
+        nats = (signal / noise).log1p()
+        helps = self.objective.marginals(nats / LN2) / (signal + noise) * (2 / LN2)
         own = torch.eye(heard.shape[-1], dtype=torch.bool, device=heard.device)
         slope = heard.conj() * torch.where(
             own, helps[..., None], (-helps * signal / noise)[..., None]
@@ -92,7 +96,7 @@ class GivenBeams(Batch):
         if self.free:
             raw = (slope * (channel @ self.beams.to(channel.dtype))).real.sum(-2)
             gradient = _through_unit(raw, *unit(amplitudes)) * (self.noise <= 1)
-        rate = (self.weights * (signal / noise).log1p()).sum(-1) / LN2
+        rate = self.objective.value(nats) / LN2
         return rate, slope @ precoder.mT, gradient
 
     def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
@@ -103,15 +107,15 @@ class GivenBeams(Batch):
 RateModel = BestPrecoder | GivenBeams
 
 
-def rate_model(weights: Tensor, precoder: Tensor, per_antenna: bool, free: bool) -> RateModel:
+def rate_model(objective: Objective, precoder: Tensor, per_antenna: bool, free: bool) -> RateModel:
     """The model for a precoder that is ``free`` to change, or else stays as it is."""
-    noise = torch.ones_like(weights[:, :1])
+    noise = torch.ones_like(precoder.real[:, 0, :1])
     if not free:
-        return GivenBeams(weights, precoder, False, noise)
+        return GivenBeams(objective, precoder, False, noise)
     if per_antenna:
         beams = precoding.diagonal(precoder.mT) * precoder.shape[-1] ** 0.5
-        return GivenBeams(weights, beams, True, noise)
-    return BestPrecoder(weights)
+        return GivenBeams(objective, beams, True, noise)
+    return BestPrecoder(objective)
 
 
 def amplitudes_of(precoder: Tensor) -> Tensor:

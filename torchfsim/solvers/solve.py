@@ -13,7 +13,7 @@ from torchfsim.model.channels import Channels
 from torchfsim.model.drops import estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
-from torchfsim.model.rates import user_rates, weighted_rate
+from torchfsim.model.rates import user_rates
 from torchfsim.records import pick, spread
 from torchfsim.solvers.precoding import fitted
 from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, ending_at
@@ -66,7 +66,7 @@ def _rounded(problem: Problem, outcome: Outcome) -> Outcome:
     points, phases = outcome.state.points, problem.snap(outcome.state.phases)
     channel = cascade(problem.stack(points), phases)
     precoder = fitted(channel, outcome.state.precoder, problem.weights, problem.per_antenna)
-    rate = weighted_rate(channel, precoder, problem.weights)
+    rate = problem.score(channel, precoder)
     history = ending_at(outcome.history, rate)
     return Outcome(
         State(points, phases, precoder, rate), history, outcome.status, outcome.iterations

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchfsim.model import geometry
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
-from torchfsim.model.rates import weighted_rate
 from torchfsim.records import Batch, spread
 from torchfsim.solvers import precoding
 from torchfsim.solvers.network import Network
@@ -55,11 +54,11 @@ def starting_state(problem: Problem, init: Init) -> State:
     channel = cascade(stack, phases)
 
     def with_precoder(precoder: Tensor) -> State:
-        return State(points, phases, precoder, weighted_rate(channel, precoder, problem.weights))
+        return State(points, phases, precoder, problem.score(channel, precoder))
 
     state = with_precoder(precoding.default(channel, problem.per_antenna))
     if amplitudes is not None:
-        model = rate_model(problem.weights, state.precoder, problem.per_antenna, free=True)
+        model = rate_model(problem.objective, state.precoder, problem.per_antenna, free=True)
         offered = model.precoder(channel, amplitudes.double())
     if offered is not None:
         offered = precoding.allowed(spread(offered, drops) + 0j, problem.per_antenna)

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchfsim.algebra import tiny
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import cascade
-from torchfsim.model.rates import weighted_rate
 from torchfsim.records import Batch, pick
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.discrete import search_phases, search_ports
@@ -58,7 +57,7 @@ def beamforming(
     if problem.per_antenna:
         precoder = precoder.expand_as(state.precoder)
     precoder = allowed(precoder, problem.per_antenna)  # full power raises every SINR
-    rate = _if_accurate(weighted_rate(channel, precoder, problem.weights), rounds)
+    rate = _if_accurate(problem.score(channel, precoder), rounds)
     return state.or_better(state.replace(precoder=precoder, rate=rate)), memory.noting(0, rounds)
 
 
@@ -68,7 +67,7 @@ def phase_shifts(
     stack, bits = problem.stack(state.points), problem.config.surface.phase_bits
 
     def score(channel: Tensor) -> Tensor:
-        return weighted_rate(channel, state.precoder, problem.weights)
+        return problem.score(channel, state.precoder)
 
     for layer in range(state.phases.shape[1]):
         block = sca.phase_block(stack, state.phases, state.precoder, problem.weights, layer)
@@ -101,7 +100,7 @@ def positions(
             problem,
             state.points,
             state.phases,
-            lambda channel: weighted_rate(channel, state.precoder, problem.weights),
+            lambda channel: problem.score(channel, state.precoder),
             rephase=False,
         )
         rate = problem.rate(points, state.phases, state.precoder)

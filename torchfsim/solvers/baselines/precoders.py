@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchfsim.model.propagation import cascade
 from torchfsim.model.randomness import complex_normal
-from torchfsim.model.rates import weighted_rate
 from torchfsim.solvers import precoding
 from torchfsim.solvers.problem import (
     History,
@@ -26,7 +25,7 @@ def _one_shot(problem: Problem, start: State, rule: Callable[[Tensor], Tensor]) 
     """The history is flat at the rule's own rate, so that it draws beside iterative methods."""
     channel = cascade(problem.stack(start.points), start.phases)
     precoder = rule(channel)
-    state = start.replace(precoder=precoder, rate=weighted_rate(channel, precoder, problem.weights))
+    state = start.replace(precoder=precoder, rate=problem.score(channel, precoder))
     history = state.rate[:, None].repeat(1, iteration_limit(problem.config) + 1)
     status = torch.full_like(problem.index, Status.CONVERGED)
     return Outcome(state, history, status, torch.zeros_like(status))
@@ -61,7 +60,7 @@ def wmmse(problem: Problem, start: State, observer: Observer | None) -> Outcome:
         precoder = precoding.wmmse(
             channel, state.precoder, problem.weights, _WMMSE_STEPS, problem.per_antenna
         )
-        rate = weighted_rate(channel, precoder, problem.weights)
+        rate = problem.score(channel, precoder)
         state = state.replace(precoder=precoder, rate=rate)
         history.add(rate, state.points, state.phases)
     return history.outcome(state, problem.config.solver.tolerance)

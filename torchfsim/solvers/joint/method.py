@@ -6,7 +6,6 @@ from torch import Tensor
 from torchfsim.algebra import power, tiny
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade, user_matrix
-from torchfsim.model.rates import weighted_rate
 from torchfsim.records import cast
 from torchfsim.solvers.joint.candidates import Search
 from torchfsim.solvers.joint.schedule import schedule, softened
@@ -26,7 +25,7 @@ def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome
         return history.outcome(start, solver.tolerance)
 
     dtype, free = getattr(torch, solver.precision), "B" in solver.order
-    model = rate_model(problem.weights, start.precoder, problem.per_antenna, free)
+    model = rate_model(problem.objective, start.precoder, problem.per_antenna, free)
     if softened(problem.config):
         # Focusing gains about N over random phases; the search starts 20 dB below that peak.
         peak = power(cascade(problem.stack(start.points), start.phases)).mean((1, 2))
@@ -55,7 +54,7 @@ def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome
     precoder = model.precoder(channel, amplitudes)
     if free:
         precoder = wmmse(channel, precoder, problem.weights, 3, problem.per_antenna)
-    found = State(points, phases, precoder, weighted_rate(channel, precoder, problem.weights))
+    found = State(points, phases, precoder, problem.score(channel, precoder))
     return history.outcome(start.or_better(found), solver.tolerance, window=10)
 
 
