@@ -50,11 +50,11 @@ def test_hand_written_gradient_equals_autograd(settings, flat):
     rate = model.value(cascade(problem.stack(points), phases), amplitudes)
     expected = torch.autograd.grad(rate.sum(), (points, phases, amplitudes), materialize_grads=True)
     with torch.no_grad():
-        sweep, gradient = full_gradient(problem, model, points, phases, amplitudes, flat)
-    torch.testing.assert_close(sweep.rate, rate)
+        adjoint, gradient = full_gradient(problem, model, points, phases, amplitudes, flat)
+    torch.testing.assert_close(adjoint.rate, rate)
     torch.testing.assert_close(gradient[..., free > 0], expected[0][..., free > 0])
-    torch.testing.assert_close(sweep.phase_gradient, expected[1])
-    torch.testing.assert_close(sweep.amplitude_gradient, expected[2])
+    torch.testing.assert_close(adjoint.phase_gradient, expected[1])
+    torch.testing.assert_close(adjoint.amplitude_gradient, expected[2])
 
 
 @pytest.mark.parametrize(("users", "antennas", "scale"), [(3, 4, 1), (4, 4, 300), (5, 2, 10)])

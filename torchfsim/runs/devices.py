@@ -47,7 +47,7 @@ def bytes_per_drop(config: Config) -> int:
     if solver.method != "joint":
         return waves + fields + history
     starts, stages = schedule(config, surface.mobility != "fixed")
-    moving = [a.keep for a, b in pairwise(stages) if b.kind in ("slide", "hop")]
+    moving = [a.keep for a, b in pairwise(stages) if b.moves_atoms]
     sliders = max(moving, default=0)
     shared_start = solver.init.endswith((*INIT_KEYWORDS, ".safetensors"))
     moved = max(sliders, not shared_start)

@@ -15,7 +15,7 @@ from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.rate_models import RateModel
 
 
-class Sweep:
+class Adjoint:
     """One pass forward through the stack and one back."""
 
     def __init__(self, stack: Stack, model: RateModel, phases: Tensor, amplitudes: Tensor) -> None:
@@ -94,8 +94,8 @@ def full_gradient(
     phases: Tensor,
     amplitudes: Tensor,
     flat: bool,
-) -> tuple[Sweep, Tensor]:
-    """A sweep at per-drop ``points``, and their gradient. ``flat`` says that all y are 0."""
+) -> tuple[Adjoint, Tensor]:
+    """The adjoint pass at per-drop ``points``, and their gradient. ``flat`` says that all y are 0."""
     config, channels = problem.config, problem.channels
     area, (feed_gap, hop_gap) = config.surface.atom_area_wavelengths2, geometry.gaps(config)
     if channels.feed_directions is not None and channels.feed_gains is not None:
@@ -114,14 +114,17 @@ def full_gradient(
         waves, pull_users = _waves(channels.directions, channels.gains, points[:, -1])
         users = waves.conj_physical() if users is None else waves.conj() + users
     assert users is not None
-    sweep = Sweep(Stack(feed, hops.matrix, users, channels.direct), model, phases, amplitudes)
+    adjoint = Adjoint(Stack(feed, hops.matrix, users, channels.direct), model, phases, amplitudes)
 
     gradient = torch.zeros_like(points)
-    gradient[:, 0] += pull_feed(sweep.incident_slopes[0])
+    gradient[:, 0] += pull_feed(adjoint.incident_slopes[0])
     if pull_users:
-        gradient[:, -1] += pull_users((sweep.channel_slope @ sweep.fields[-1]).conj_physical())
+        gradient[:, -1] += pull_users((adjoint.channel_slope @ adjoint.fields[-1]).conj_physical())
     if points.shape[1] > 1:
-        slope, field = torch.stack(sweep.incident_slopes[1:], 1), torch.stack(sweep.fields[:-1], 1)
+        slope, field = (
+            torch.stack(adjoint.incident_slopes[1:], 1),
+            torch.stack(adjoint.fields[:-1], 1),
+        )
         left = torch.cat([slope.real, slope.imag], -2).mT
         to, source = hops.pull(
             left @ torch.cat([field.real, -field.imag], -2),
@@ -129,4 +132,4 @@ def full_gradient(
         )
         gradient[:, 1:] += to
         gradient[:, :-1] += source
-    return sweep, gradient
+    return adjoint, gradient

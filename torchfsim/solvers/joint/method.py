@@ -7,7 +7,7 @@ from torchfsim.algebra import power, tiny
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade, user_matrix
 from torchfsim.records import cast
-from torchfsim.solvers.joint.candidates import Search
+from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.schedule import schedule, softened
 from torchfsim.solvers.precoding import wmmse
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State
@@ -32,14 +32,14 @@ def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome
         peak = peak * problem.config.surface.atoms / problem.config.system.users
         model = model.replace(noise=(peak[:, None] / 100).clamp_min(1))
     phases, amplitudes = _candidates(problem, start, starts)
-    search = Search(
+    search = Candidates(
         problem.to(dtype),
         model.to(dtype=dtype),
         *(cast(value, dtype) for value in (start.points, phases, amplitudes)),
     )
     drops = len(problem)
     for stage in stages:
-        for _ in getattr(search, stage.kind)(stage.steps):
+        for _ in stage.run(search):
             best = search.rate.view(-1, drops).amax(0).double()
             history.add(best, search.points[:drops], search.split(search.x[:drops])[0])
         search.keep(stage.keep)
@@ -47,7 +47,7 @@ def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome
 
     phases, amplitudes = search.split(search.x.double())
     points = start.points
-    if any(stage.kind in ("slide", "hop") for stage in stages):
+    if any(stage.moves_atoms for stage in stages):
         points = mobility.project(search.points.double())
     phases = start.phases if "T" not in solver.order else problem.snap(phases)
     channel = cascade(problem.stack(points), phases)

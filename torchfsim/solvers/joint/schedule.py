@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 from itertools import accumulate
 
 from torchfsim.config import Config
-
-
-@dataclass(frozen=True)
-class Stage:
-    kind: str  # a generator method of ``Search``
-    steps: int
-    keep: int = 1  # candidates per drop that go on to the next stage
+from torchfsim.solvers.joint.stages import (
+    OptimisePhases,
+    OptimisePositions,
+    QuantisePhases,
+    ReduceNoise,
+    SearchLevels,
+    SearchPorts,
+    Stage,
+)
 
 
 @dataclass(frozen=True)
@@ -20,18 +22,18 @@ class Effort:
     race: tuple[Stage, ...]
     moves: tuple[Stage, ...]
     polish: int
-    sharpen: int
-    anneal: int
+    reduce_noise: int
+    quantise: int
     passes: int  # of each discrete search
 
 
 EFFORTS = {
-    "quick": Effort(1, (Stage("turn", 90),), (), 0, 120, 40, 1),
-    "normal": Effort(1, (Stage("turn", 60),), (Stage("slide", 30),), 30, 480, 120, 2),
+    "quick": Effort(1, (OptimisePhases(90),), (), 0, 120, 40, 1),
+    "normal": Effort(1, (OptimisePhases(60),), (OptimisePositions(30),), 30, 480, 120, 2),
     "thorough": Effort(
         32,
-        (Stage("turn", 40, 12), Stage("turn", 60, 4)),
-        (Stage("slide", 150), Stage("slide", 700)),
+        (OptimisePhases(40, 12), OptimisePhases(60, 4)),
+        (OptimisePositions(150), OptimisePositions(700)),
         150,
         2000,
         400,
@@ -50,30 +52,35 @@ def schedule(config: Config, movable: bool) -> tuple[int, list[Stage]]:
     moves = effort.moves if movable and "P" in solver.order else ()
     if starts == 1 and _users_compete(config):
         starts = 3 if solver.effort == "quick" else 8
-        stages.insert(0, Stage("turn", 40))
+        stages.insert(0, OptimisePhases(40))
     elif starts == 1 and effort.moves and not moves:  # the time that moving would take
         starts = 4
-        stages.insert(0, Stage("turn", 40))
+        stages.insert(0, OptimisePhases(40))
 
     if moves and surface.mobility == "ports":
         stages[-1] = replace(stages[-1], keep=1)
-        stages += [Stage("hop", 1), Stage("turn", effort.polish)] * effort.passes
+        stages += [SearchPorts(1), OptimisePhases(effort.polish)] * effort.passes
     elif moves:
         if solver.start == "home" and surface.layout == "spread":
-            moves = (*moves[:-1], Stage("slide", max(moves[-1].steps, _TRAVEL)))
-        stages += [*moves, Stage("turn", effort.polish)]
+            moves = (*moves[:-1], OptimisePositions(max(moves[-1].steps, _TRAVEL)))
+        stages += [*moves, OptimisePhases(effort.polish)]
     elif effort.moves:
-        stages.append(Stage("turn", effort.polish + 2 * sum(stage.steps for stage in effort.moves)))
+        stages.append(
+            OptimisePhases(effort.polish + 2 * sum(stage.steps for stage in effort.moves))
+        )
 
     if "T" not in solver.order:  # L-BFGS then has only the powers to fit
-        stages = [replace(s, steps=min(s.steps, 15)) if s.kind == "turn" else s for s in stages]
+        stages = [
+            replace(s, steps=min(s.steps, 15)) if isinstance(s, OptimisePhases) else s
+            for s in stages
+        ]
     if softened(config):
-        stages.append(Stage("sharpen", effort.sharpen))
+        stages.append(ReduceNoise(effort.reduce_noise))
     if surface.phase_bits and "T" in solver.order:
-        stages += [Stage("anneal", effort.anneal), Stage("flip", effort.passes)]
+        stages += [QuantisePhases(effort.quantise), SearchLevels(effort.passes)]
         if moves and surface.mobility != "ports" and not surface.position_step_m:
-            stages.append(Stage("slide", moves[0].steps))
-        stages.append(Stage("turn", 5))  # the phases are locked by now, so this refits the powers
+            stages.append(OptimisePositions(moves[0].steps))
+        stages.append(OptimisePhases(5))  # the phases are locked by now, so this refits the powers
     if solver.iterations is not None:
         stages = _rescaled(stages, solver.iterations)
     return starts if "T" in solver.order else 1, stages
