@@ -6,41 +6,48 @@ from torch import Tensor
 Bounds = tuple[Tensor, Tensor]
 
 
-def order_groups(values: Tensor, bounds: Bounds | None) -> Tensor:
-    """The nearest array in which no member of a group exceeds any member of the next.
+class OrderedGroups:
+    """Arrays [..., groups, members] in which no member of a group exceeds any member of the next.
 
-    ``values`` is [..., groups, members], and the ``bounds`` (lower, upper) broadcast against
-    it. The answer keeps the order that the members of a group have after
-    clamping, so sorting them turns the problem into isotonic regression along one chain.
+    The nearest one keeps the order that a group's members have after clamping, so sorting them
+    gives isotonic regression along one chain. Only the borders between groups are needed: each is
+    the max over a before it of the min over b after it of the best constant for entries a..b.
+    There is no loop and no branch on the data.
     """
-    rank = (values.clamp(*bounds) if bounds else values).argsort(dim=-1)
 
-    def chain(array: Tensor) -> Tensor:
-        ranked = array.expand_as(values).gather(-1, rank)
-        return ranked.reshape(-1, values.shape[-2] * values.shape[-1]).T.contiguous()
+    def __init__(self, groups: int, members: int, like: Tensor) -> None:
+        index = torch.arange(groups * members, device=like.device)
+        first, last, border = index[:-members, None], index[members:], index[: groups - 1]
+        self.shares = 1 / (last - first + 1).clamp_min(1).to(like.dtype)[..., None]
+        # Added to a candidate, these rule out a b before the border and an a after it.
+        self.too_early = torch.where(border < border[:, None], torch.inf, 0).to(like)[..., None]
+        self.too_late = torch.where(first // members > border, -torch.inf, 0).to(like)[..., None]
 
-    fitted = _isotonic(
-        chain(values),
-        (chain(bounds[0]), chain(bounds[1])) if bounds else None,
-    )
-    return torch.empty_like(values).scatter_(-1, rank, fitted.T.reshape(values.shape))
+    def project(self, values: Tensor, bounds: Bounds | None) -> Tensor:
+        """The nearest such array within ``bounds`` (lower, upper), which broadcast."""
+        groups, members = values.shape[-2:]
 
+        def chain(array: Tensor) -> Tensor:  # chains last, so that each operator is vectorised
+            return array.reshape(-1, groups * members).T.contiguous()
 
-def _isotonic(values: Tensor, bounds: Bounds | None) -> Tensor:
-    """Isotonic regression down the columns of [length, chains], with no branch on the data.
-
-    x[i] is the max over a ≤ i of the min over b ≥ i of the best constant for entries a..b.
-    """
-    length = len(values)
-    totals = torch.nn.functional.pad(values.cumsum(0), (0, 0, 1, 0))
-    counts = torch.arange(length, 0, -1, dtype=values.dtype, device=values.device)[:, None]
-    if bounds:  # Along a chain, a bound on one entry binds all later or all earlier ones.
-        bounds = bounds[0].cummax(0).values, bounds[1].flip(0).cummin(0).values.flip(0)
-    least, fitted = torch.full_like(values, torch.inf), []
-    for end in range(length, 0, -1):
-        level = (totals[end] - totals[:end]) / counts[-end:]
         if bounds:
-            level = level.maximum(bounds[0][end - 1]).minimum(bounds[1][:end])
-        least = least[:end].minimum(level)
-        fitted.append(least.amax(0))
-    return torch.stack(fitted[::-1])
+            inside = values.clamp(*bounds)
+            rank = inside.argsort(dim=-1)
+            ranked, lower, upper = (
+                chain(x.expand_as(values).gather(-1, rank)) for x in (values, *bounds)
+            )
+        else:
+            inside, ranked = values, chain(values.sort(dim=-1).values)
+        totals = ranked.cumsum(0)
+        levels = (totals[members:] - (totals - ranked)[:-members, None]) * self.shares
+        if bounds:  # Along a chain, a bound on one entry binds all later or all earlier ones.
+            lower, upper = lower.cummax(0).values, upper.flip(0).cummin(0).values.flip(0)
+            levels = levels.clamp(lower[members:], upper[:-members, None])
+        levels = levels.unflatten(1, (groups - 1, members)).amin(2)
+        levels = (levels[:, None] + self.too_early).amin(2)
+        borders = (levels + self.too_late).amax(0).T.reshape(*values.shape[:-2], -1, 1)
+        pad = torch.nn.functional.pad
+        return inside.clamp(
+            pad(borders, (0, 0, 1, 0), value=-torch.inf),
+            pad(borders, (0, 0, 0, 1), value=torch.inf),
+        )

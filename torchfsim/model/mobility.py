@@ -11,7 +11,7 @@ from torchfsim.config import Config
 from torchfsim.errors import InputError
 from torchfsim.model import geometry
 from torchfsim.model.architectures import Limits
-from torchfsim.model.isotonic import order_groups
+from torchfsim.model.isotonic import OrderedGroups
 from torchfsim.model.windows import order_windows
 
 _SLACK = 1e-9  # keeps a limit that lies on a lattice point from rounding away from it
@@ -118,6 +118,8 @@ class _Axis:
             if not self.boxed:
                 lower, upper = np.full_like(lower, first), np.full_like(upper, last)
         self.base, self.bounds = tensor(base), (tensor(lower), tensor(upper))
+        if self.ordered and self.block == 1:
+            self.groups = OrderedGroups(*base.shape[1:], like=self.base)
         self.weights = tensor(self._pool(np.add, np.ones_like(base)))
 
     def _pool(self, merge: np.ufunc, table: np.ndarray) -> np.ndarray:
@@ -134,7 +136,7 @@ class _Axis:
         if self.ordered and self.block > 1:
             shift = order_windows(shift, self.weights, self.widths, *self.span)
         elif self.ordered:
-            shift = order_groups(shift, self.bounds if self.boxed else None)
+            shift = self.groups.project(shift, self.bounds if self.boxed else None)
         shift = shift.clamp(*self.bounds)
         if rounds:
             shift = (shift / self.step + 0.5).floor() * self.step

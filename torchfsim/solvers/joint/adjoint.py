@@ -95,7 +95,7 @@ def full_gradient(
     amplitudes: Tensor,
     flat: bool,
 ) -> tuple[Adjoint, Tensor]:
-    """The adjoint pass at per-drop ``points``, and their gradient. ``flat`` says that all y are 0."""
+    """The pass at ``points``, and their gradient. ``flat`` says that all y are 0."""
     config, channels = problem.config, problem.channels
     area, (feed_gap, hop_gap) = config.surface.atom_area_wavelengths2, geometry.gaps(config)
     if channels.feed_directions is not None and channels.feed_gains is not None:
