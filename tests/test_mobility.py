@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from truth import WAVELENGTH, keeps_the_rule, small
 
 import torchfsim as fs
+from torchfsim.model import geometry
+from torchfsim.model.mobility import Mobility
 from torchfsim.registry import MOBILITIES
 
 cases = st.tuples(
@@ -56,7 +58,7 @@ def projected(config, positions):
     return fs.project(config, torch.from_numpy(positions)[None])[0].numpy()
 
 
-def qp(config, home, target, pitches, layer):
+def qp(config, home, target, pitches, layer, metric=1.0):
     """One layer's projection as a cvxpy problem, with each set stated as the docs state it."""
     surface, kind = config.surface, config.surface.mobility
     home, target, pitches = (
@@ -87,7 +89,7 @@ def qp(config, home, target, pitches, layer):
         rules += [shift[n] == 0 for n in order[int(0.6 * surface.atoms + 0.5) :]]
     if kind == "grouped":
         rules.append(shift == shift[row // 2 * 2 * surface.columns + column // 2 * 2])
-    cp.Problem(cp.Minimize(cp.sum_squares(p - target)), rules).solve(
+    cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(metric**0.5, p - target))), rules).solve(
         cp.CLARABEL, canon_backend="SCIPY", tol_gap_abs=1e-11, tol_gap_rel=1e-11
     )
     return p.value * WAVELENGTH
@@ -104,6 +106,22 @@ def test_projection_equals_a_quadratic_program(mobility, case):
         np.testing.assert_allclose(
             ours[layer], qp(config, home, target, pitches, layer), atol=1e-4 * WAVELENGTH
         )
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("mobility", ["whole", "regions", "partial", "patch", "grouped"])
+@given(case=cases)
+def test_projection_in_a_metric_equals_a_quadratic_program(mobility, case):
+    config, home, target, pitches = scenario(mobility, case)
+    metric = 10 ** np.random.default_rng(case[-1]).uniform(-1, 1, home.shape)
+    points = Mobility(config, torch.device("cpu"), torch.float64).project(
+        geometry.to_points(config, torch.from_numpy(target))[None], torch.from_numpy(metric)[None]
+    )
+    np.testing.assert_allclose(
+        geometry.to_positions(config, points)[0, 1],
+        qp(config, home, target, pitches, 1, metric[1]),
+        atol=2e-4 * WAVELENGTH,
+    )
 
 
 @pytest.mark.parametrize("mobility", MOBILITIES)

@@ -17,31 +17,38 @@ class OrderedGroups:
 
     def __init__(self, groups: int, members: int, like: Tensor) -> None:
         index = torch.arange(groups * members, device=like.device)
-        first, last, border = index[:-members, None], index[members:], index[: groups - 1]
-        self.shares = 1 / (last - first + 1).clamp_min(1).to(like.dtype)[..., None]
+        first, border = index[:-members, None], index[: groups - 1]
+        self.counts = (index[members:] - first + 1).clamp_min(1).to(like.dtype)[..., None]
         # Added to a candidate, these rule out a b before the border and an a after it.
         self.too_early = torch.where(border < border[:, None], torch.inf, 0).to(like)[..., None]
         self.too_late = torch.where(first // members > border, -torch.inf, 0).to(like)[..., None]
 
-    def project(self, values: Tensor, bounds: Bounds | None) -> Tensor:
-        """The nearest such array within ``bounds`` (lower, upper), which broadcast."""
+    def project(self, values: Tensor, weights: Tensor | None, bounds: Bounds | None) -> Tensor:
+        """The nearest such array in Σ weights·change², within ``bounds`` (lower, upper)."""
         groups, members = values.shape[-2:]
+        inside = values.clamp(*bounds) if bounds else values
+        rank = inside.argsort(dim=-1)
 
         def chain(array: Tensor) -> Tensor:  # chains last, so that each operator is vectorised
-            return array.reshape(-1, groups * members).T.contiguous()
-
-        if bounds:
-            inside = values.clamp(*bounds)
-            rank = inside.argsort(dim=-1)
-            ranked, lower, upper = (
-                chain(x.expand_as(values).gather(-1, rank)) for x in (values, *bounds)
+            return (
+                array.expand_as(values)
+                .gather(-1, rank)
+                .reshape(-1, groups * members)
+                .T.contiguous()
             )
+
+        def totals(array: Tensor) -> Tensor:  # over each a..b
+            entries = chain(array)
+            running = entries.cumsum(0)
+            return running[members:] - (running - entries)[:-members, None]
+
+        if weights is None:
+            levels = totals(values).div_(self.counts)
         else:
-            inside, ranked = values, chain(values.sort(dim=-1).values)
-        totals = ranked.cumsum(0)
-        levels = (totals[members:] - (totals - ranked)[:-members, None]) * self.shares
+            levels = totals(values * weights).div_(totals(weights).clamp_min_(1e-30))
         if bounds:  # Along a chain, a bound on one entry binds all later or all earlier ones.
-            lower, upper = lower.cummax(0).values, upper.flip(0).cummin(0).values.flip(0)
+            lower = chain(bounds[0]).cummax(0).values
+            upper = chain(bounds[1]).flip(0).cummin(0).values.flip(0)
             levels = levels.clamp(lower[members:], upper[:-members, None])
         levels = levels.unflatten(1, (groups - 1, members)).amin(2)
         levels = (levels[:, None] + self.too_early).amin(2)

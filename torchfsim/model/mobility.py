@@ -41,11 +41,11 @@ class Mobility:
         self._rounds = bool(self.step) and not continuous
         self._axes = [_Axis(config, limits, axis, self.step, device, dtype) for axis in range(3)]
 
-    def project(self, points: Tensor) -> Tensor:
-        """The feasible points nearest to ``points`` [B, L, N, 3]."""
-        return torch.stack(
-            [axis.project(points[..., i], self._rounds) for i, axis in enumerate(self._axes)], -1
-        )
+    def project(self, points: Tensor, metric: Tensor | None = None) -> Tensor:
+        """The feasible points nearest to ``points`` [B, L, N, 3], in Σ metric·change²."""
+        weights = [None] * 3 if metric is None else metric.unbind(-1)
+        parts = zip(self._axes, points.unbind(-1), weights, strict=True)
+        return torch.stack([axis.project(x, w, self._rounds) for axis, x, w in parts], -1)
 
     def start(self) -> Tensor:
         """The layout that ``solver.start`` names, [1, L, N, 3]."""
@@ -120,23 +120,31 @@ class _Axis:
         self.base, self.bounds = tensor(base), (tensor(lower), tensor(upper))
         if self.ordered and self.block == 1:
             self.groups = OrderedGroups(*base.shape[1:], like=self.base)
-        self.weights = tensor(self._pool(np.add, np.ones_like(base)))
 
     def _pool(self, merge: np.ufunc, table: np.ndarray) -> np.ndarray:
         for axis in (1, 2):
             table = merge.reduceat(table, np.arange(0, table.shape[axis], self.block), axis)
         return table
 
-    def project(self, values: Tensor, rounds: bool) -> Tensor:
+    def _lines(self, values: Tensor) -> Tensor:
         table = values.unflatten(-1, self.grid)
-        shift = (table.mT if self.transposed else table) - self.base
+        return table.mT if self.transposed else table
+
+    def project(self, values: Tensor, weights: Tensor | None, rounds: bool) -> Tensor:
+        shift = self._lines(values) - self.base
+        weights = None if weights is None else self._lines(weights)
         lines, members = shift.shape[-2:]
         if self.block > 1:
-            shift = torch.nn.functional.avg_pool2d(shift, self.block, ceil_mode=True)
-        if self.ordered and self.block > 1:
-            shift = order_windows(shift, self.weights, self.widths, *self.span)
+            weights = torch.ones_like(shift) if weights is None else weights
+            shift, weights = (
+                torch.nn.functional.avg_pool2d(x, self.block, ceil_mode=True, divisor_override=1)
+                for x in (shift * weights, weights)
+            )
+            shift = shift / weights
+            if self.ordered:
+                shift = order_windows(shift, weights, self.widths, *self.span)
         elif self.ordered:
-            shift = self.groups.project(shift, self.bounds if self.boxed else None)
+            shift = self.groups.project(shift, weights, self.bounds if self.boxed else None)
         shift = shift.clamp(*self.bounds)
         if rounds:
             shift = (shift / self.step + 0.5).floor() * self.step
