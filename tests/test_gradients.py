@@ -101,3 +101,21 @@ def test_lbfgs_solves_each_rows_own_quadratic_and_a_nan_row_spares_the_rest():
     for _ in range(80):
         ascent.step(objective)
     torch.testing.assert_close(ascent.x[1:], centre[1:], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("link", ["near", "far"])
+def test_drops_that_share_a_layout_add_their_gradients(link):
+    config, rng = small(channel__link=link, surface__layers=3), np.random.default_rng(0)
+    problem = Problem.of(config, fs.draw_channels(config, 6))
+    points = torch.from_numpy(
+        geometry.grid(config, "compact") + 0.1 * rng.normal(size=(2, 3, 9, 3))
+    )
+    design = torch.from_numpy(rng.uniform(0, 6, (6, 3, 9))), torch.ones(6, 2).double()
+    model = BestPrecoder(problem.objective)
+    shared, pooled = full_gradient(problem, model, points, *design, flat=False)
+    apart, each = full_gradient(problem, model, points.repeat_interleave(3, 0), *design, flat=False)
+    torch.testing.assert_close(pooled, each.unflatten(0, (2, 3)).sum(1))
+    torch.testing.assert_close(shared.phase_gradient, apart.phase_gradient)
+    torch.testing.assert_close(
+        model.value(cascade(problem.stack(points), design[0]), design[1]), apart.rate
+    )

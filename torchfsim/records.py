@@ -78,5 +78,7 @@ def pick(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
 
 
 def spread(value: Tensor, drops: int) -> Tensor:
-    """A shared tensor as a view with one entry per drop."""
+    """One entry per drop, from one for all (as a view) or one for each equal run of drops."""
+    if 1 < len(value) < drops:
+        return value.repeat_interleave(drops // len(value), 0)
     return value.expand(drops, *value.shape[1:])

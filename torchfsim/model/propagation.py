@@ -10,17 +10,17 @@ from torchfsim.algebra import phasor
 from torchfsim.config import Config
 from torchfsim.model import geometry
 from torchfsim.model.channels import Channels
-from torchfsim.records import Batch
+from torchfsim.records import Batch, spread
 
 TURN = 2 * math.pi
 
 
 @dataclass(frozen=True, eq=False)
 class Stack(Batch):
-    """The matrices of one layout. Those that no drop changes have a drop axis of length 1."""
+    """The matrices of G layouts. Each serves B/G consecutive drops, so G = 1 is one for all."""
 
-    feed: Tensor  # [B, N, M]
-    hops: Tensor  # [B, L − 1, N, N], to by from
+    feed: Tensor  # [B or 1, N, M]
+    hops: Tensor  # [G, L − 1, N, N], to by from
     users: Tensor  # [B, K, N]
     direct: Tensor | None  # [B, K, M]
 
@@ -41,8 +41,8 @@ def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
 
 
 def wave_field(directions: Tensor, gains: Tensor, points: Tensor) -> Tensor:
-    """gains [B, K, P] @ exp(j·2π · directions [B, P, 3] · points [B, N, 3]), as [B, K, N]."""
-    return gains @ phasor(directions @ (TURN * points).mT)
+    """gains [B, K, P] @ exp(j·2π · directions [B, P, 3] · points [G, N, 3]), as [B, K, N]."""
+    return gains @ phasor(times(directions, (TURN * points).mT))
 
 
 def feed_matrix(config: Config, channels: Channels, points: Tensor) -> Tensor:
@@ -69,8 +69,9 @@ def hop_matrix(config: Config, to: Tensor, source: Tensor) -> Tensor:
 
 
 def build_stack(config: Config, channels: Channels, points: Tensor) -> Stack:
+    feed = feed_matrix(config, channels, points[:, 0])
     return Stack(
-        feed_matrix(config, channels, points[:, 0]),
+        feed if len(feed) == 1 else spread(feed, len(channels)),
         hop_matrix(config, points[:, 1:], points[:, :-1]),
         user_matrix(channels, points[:, -1]),
         channels.direct,
@@ -78,8 +79,12 @@ def build_stack(config: Config, channels: Channels, points: Tensor) -> Stack:
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """rows @ matrix. A matrix that all drops share makes this one large product."""
-    return rows @ (matrix[0] if len(matrix) == 1 else matrix)
+    """rows [B, R, N] @ matrix [G, N, C]. Drops that share a matrix make one large product."""
+    if len(matrix) == 1:
+        return rows @ matrix[0]
+    if len(rows) <= len(matrix):
+        return rows @ matrix
+    return (rows.reshape(len(matrix), -1, rows.shape[-1]) @ matrix).view(*rows.shape[:-1], -1)
 
 
 def radiated(stack: Stack, shifts: Tensor) -> list[Tensor]:

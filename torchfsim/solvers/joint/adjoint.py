@@ -11,6 +11,7 @@ from torch import Tensor
 from torchfsim.algebra import phasor
 from torchfsim.model import geometry
 from torchfsim.model.propagation import TURN, Stack, radiated, received, times
+from torchfsim.records import spread
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.rate_models import RateModel
 
@@ -75,14 +76,21 @@ class _Kernel:
         return total(-1) * TURN, total(-2) * -TURN
 
 
+def _pooled(rows: Tensor, layouts: int) -> Tensor:
+    """[B, R, C] as [G, B/G·R, C], so that a product over rows also sums over a layout's drops."""
+    return rows.reshape(layouts, -1, rows.shape[-1])
+
+
 def _waves(
     directions: Tensor, gains: Tensor, points: Tensor
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """A plane-wave field [B, K, N], and the map from its slope to the points' gradient."""
-    response = phasor(directions @ (TURN * points).mT)
+    response = phasor(times(directions, (TURN * points).mT))
 
     def pull(slope: Tensor) -> Tensor:
-        return (gains.mT @ slope).mul_(response).imag.mT @ (directions * -TURN)
+        push = (gains.mT @ slope).mul_(response).imag
+        along = spread(directions, len(push)) * -TURN
+        return _pooled(push, len(points)).mT @ _pooled(along, len(points))
 
     return gains @ response, pull
 
@@ -103,9 +111,10 @@ def full_gradient(
         feed = feed.mT
     else:
         first = _Kernel(points[:, 0], geometry.antenna_points(config, points), feed_gap, area, flat)
-        feed = first.matrix
+        feed = spread(first.matrix, len(phases))
 
         def pull_feed(slope: Tensor) -> Tensor:
+            slope = slope.unflatten(0, (len(points), -1)).sum(1)
             return first.pull(slope.real.mT, slope.imag.mT)[0]
 
     hops = _Kernel(points[:, 1:], points[:, :-1], hop_gap, area, flat)
@@ -122,8 +131,8 @@ def full_gradient(
         gradient[:, -1] += pull_users((adjoint.channel_slope @ adjoint.fields[-1]).conj_physical())
     if points.shape[1] > 1:
         slope, field = (
-            torch.stack(adjoint.incident_slopes[1:], 1),
-            torch.stack(adjoint.fields[:-1], 1),
+            torch.stack([_pooled(rows, len(points)) for rows in layers], 1)
+            for layers in (adjoint.incident_slopes[1:], adjoint.fields[:-1])
         )
         left = torch.cat([slope.real, slope.imag], -2).mT
         to, source = hops.pull(
