@@ -154,6 +154,11 @@ class Solver(Section):
     population: int = setting(32, "Designs per drop in ga and pso", ge=4, le=4096)
     generations: int = setting(10, "Generations per iteration in ga and pso", ge=1, le=10_000)
 
+    @property
+    def blocks(self) -> str:
+        """The blocks that are optimised for each drop, in order."""
+        return self.order
+
     @field_validator("order")
     @classmethod
     def _distinct_blocks(cls, value: str) -> str:

@@ -103,7 +103,7 @@ class Channels(Batch):
             good = good & (value * 0).flatten(1).sum(1).isfinite()
         return good
 
-    def scaled(self, surface: float, direct: float = 1.0) -> "Channels":
+    def scaled(self, surface: float | Tensor, direct: float = 1.0) -> "Channels":
         """With the paths through the surface and the direct link each scaled in amplitude."""
         factors = {"gains": surface, "user_channel": surface, "direct": direct}
         present = self.tensors()

@@ -119,7 +119,7 @@ class _Axis:
                 lower, upper = np.full_like(lower, first), np.full_like(upper, last)
         self.base, self.bounds = tensor(base), (tensor(lower), tensor(upper))
         if self.ordered and self.block == 1:
-            self.groups = OrderedGroups(*base.shape[1:], like=self.base)
+            self.groups = OrderedGroups(base.shape[1], base.shape[2], self.base)
 
     def _pool(self, merge: np.ufunc, table: np.ndarray) -> np.ndarray:
         for axis in (1, 2):

@@ -68,11 +68,17 @@ def hop_matrix(config: Config, to: Tensor, source: Tensor) -> Tensor:
     return diffraction(to, source, geometry.gaps(config)[1], config.surface.atom_area_wavelengths2)
 
 
-def build_stack(config: Config, channels: Channels, points: Tensor) -> Stack:
+def build_stack(
+    config: Config, channels: Channels, points: Tensor, choice: Tensor | None = None
+) -> Stack:
+    """The matrices at ``points`` [G, L, N, 3]. ``choice`` [B] picks each drop's layout."""
+    hops = hop_matrix(config, points[:, 1:], points[:, :-1])
+    if choice is not None:
+        hops, points = hops[choice], points[choice]
     feed = feed_matrix(config, channels, points[:, 0])
     return Stack(
-        feed if len(feed) == 1 else spread(feed, len(channels)),
-        hop_matrix(config, points[:, 1:], points[:, :-1]),
+        spread(feed, len(channels)) if 1 < len(feed) < len(channels) else feed,
+        hops,
         user_matrix(channels, points[:, -1]),
         channels.direct,
     )

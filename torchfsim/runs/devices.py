@@ -5,9 +5,11 @@ from itertools import pairwise
 import psutil
 import torch
 
-from torchfsim.config import INIT_KEYWORDS, Config
+from torchfsim.config import Config
 from torchfsim.errors import InputError
-from torchfsim.solvers.joint.schedule import schedule
+from torchfsim.solvers.joint import pilot
+from torchfsim.solvers.joint.schedule import nulls, schedule
+from torchfsim.solvers.users import subset_count
 
 _CPU_WORKING_SET = 2**27  # bytes; larger chunks fall out of the cache and run slower
 
@@ -46,13 +48,19 @@ def bytes_per_drop(config: Config) -> int:
         return solver.population * (waves + fields + kernels)
     if solver.method != "joint":
         return waves + fields + history
-    starts, stages = schedule(config, surface.mobility != "fixed")
-    moving = [a.keep for a, b in pairwise(stages) if b.moves_atoms]
+    piloted = solver.init == "random" and config.run.channels is None and pilot.applies(config)
+    plan = schedule(config, surface.mobility != "fixed", pilot.design_count(config) * piloted)
+    starts = plan.entries * plan.variants
+    moving = [min(a.keep, starts) for a, b in pairwise(plan.stages) if b.moves_atoms]
     sliders = max(moving, default=0)
-    shared_start = solver.init.endswith((*INIT_KEYWORDS, ".safetensors"))
-    moved = max(sliders, not shared_start)
-    history = 32 * sum(stage.steps for stage in stages)
-    return waves + starts * fields + sliders * waves + moved * kernels + history
+    most = min(users, system.antennas)
+    choosing = 48 * (subset_count(users, system.antennas) * most**2 + min(users, 16) * users**2)
+    if nulls(config):  # the Jacobian of the leaks
+        fields += 64 * users**2 * layers * atoms
+    held = kernels // 8  # a still layout keeps only its matrices
+    return (
+        waves + choosing + starts * (fields + held) + sliders * (waves + kernels) + 32 * plan.steps
+    )
 
 
 def total_memory(device: torch.device) -> int:

@@ -3,7 +3,7 @@
 import hashlib
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +23,10 @@ from torchfsim.runs.files import PARTIAL, lock_folder, read_json, to_json, write
 from torchfsim.runs.report import write_report
 from torchfsim.runs.settings import differences, flat_settings, to_toml
 from torchfsim.runs.solving import given_channels, init_for, load_init, solve_halving
-from torchfsim.runs.store import MANIFEST, Arrays, Store, to_arrays
+from torchfsim.runs.store import MANIFEST, VERSION, Arrays, Store, to_arrays
 from torchfsim.runs.trace import Record, Tracer
+from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.preparation import prepare
 from torchfsim.solvers.solve import check_channels
 from torchfsim.solvers.starts import Init
 
@@ -40,6 +42,7 @@ class Task:
     span: range
     channels: Channels | None  # None if they are to be drawn
     init: Init
+    portfolio: Portfolio | None
 
     def solve(self, live: Callable[[Record], None] | None = None) -> tuple[Arrays, list[Record]]:
         """The chunk's arrays, and its records unless they went to ``live``."""
@@ -51,7 +54,7 @@ class Task:
         records: list[Record] = []
         tracer = Tracer(live or records.append, channels.finite()) if span.start == 0 else None
         return to_arrays(
-            solve_halving(self.config, channels, self.init, tracer), self.channels
+            solve_halving(self.config, channels, self.init, self.portfolio, tracer), self.channels
         ), records
 
 
@@ -120,9 +123,8 @@ class Job:
                 f"{new.folder} keeps its chunks of {old.config.run.chunk} drops, "
                 "so that its results stay the same"
             )
-        self.store = Store(
-            new.folder, new.config.replace({"run.chunk": old.config.run.chunk}), new.inputs
-        )
+        config = new.config.replace({"run.chunk": old.config.run.chunk})
+        self.store = replace(new, config=config, solved_by=old.solved_by)
 
     def open(self) -> None:
         """Lock the folder and find the chunks that are missing or damaged."""
@@ -130,23 +132,41 @@ class Job:
         self._adopt()
         store, self._began = self.store, time.perf_counter()
         if not (store.folder / MANIFEST).exists():
-            store.create()
+            store.write_manifest()
         if not (store.folder / "config.toml").exists():
             write_text(store.folder / "config.toml", to_toml(store.config))
         for leftover in store.folder.glob(f"**/.*{PARTIAL}"):
             leftover.unlink()
         self.missing = {span for span in store.spans() if not store.is_whole(span)}
         self._fresh = bool(self.missing)
+        untouched = sum(map(len, self.missing)) == store.drops
+        versions = () if untouched else store.solved_by
+        self.store = replace(
+            store, solved_by=tuple(dict.fromkeys(versions + (VERSION,) * self._fresh))
+        )
+        if self.store.solved_by != store.solved_by:
+            self.store.write_manifest()
+        self.store.warn_of_versions()
         if damaged := sum(store.path(span).exists() for span in self.missing):
             warn(f"{store.folder}: solving {damaged} damaged chunk{'s' * (damaged > 1)} again")
 
+    def _portfolio(self) -> Portfolio | None:
+        """Searched once and stored, so that every chunk has the same, whenever it is solved."""
+        portfolio = self.store.portfolio()
+        if portfolio is None:
+            portfolio = prepare(self.store.config, self.channels, self.init)
+            if portfolio is not None:
+                self.store.write_portfolio(portfolio)
+        return portfolio
+
     def tasks(self) -> Iterator[Task]:
+        portfolio = self._portfolio() if self.missing else None
         for span in sorted(self.missing, key=lambda span: span.start):
             channels = None
             if self.channels is not None:  # copies, or pickling would send the whole file each time
                 channels = self.channels[span.start : span.stop].copy()
             init = init_for(self.init, span.start, span.stop)
-            yield Task(self.store.config, span, channels, init)
+            yield Task(self.store.config, span, channels, init, portfolio)
 
     def solve_here(self, task: Task, pictures: bool, progress: Callable[[float], None]) -> None:
         """Solve a chunk in this process. The first one logs to TensorBoard as it goes."""

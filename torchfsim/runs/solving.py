@@ -13,6 +13,8 @@ from torchfsim.runs.channel_files import check_values, load_channels, load_desig
 from torchfsim.runs.checkpoints import load_network
 from torchfsim.runs.devices import chunk_size, is_out_of_memory, resolve_device
 from torchfsim.runs.files import existing_file
+from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.preparation import prepare
 from torchfsim.solvers.problem import Observer
 from torchfsim.solvers.result import Result, passivity_warning
 from torchfsim.solvers.solve import check_channels, solve_batch
@@ -54,11 +56,15 @@ def init_for(init: Init, start: int, stop: int) -> Init:
 
 
 def solve_halving(
-    config: Config, channels: Channels, init: Init, observer: Observer | None
+    config: Config,
+    channels: Channels,
+    init: Init,
+    portfolio: Portfolio | None,
+    observer: Observer | None,
 ) -> Result:
     """Solve a batch; if memory runs out, solve its halves. Only the first half is observed."""
     try:
-        return solve_batch(config, channels, init, observer)
+        return solve_batch(config, channels, init, portfolio, observer)
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
@@ -70,8 +76,8 @@ def solve_halving(
     half, count = len(channels) // 2, len(channels)
     return join(
         [
-            solve_halving(config, channels[:half], init_for(init, 0, half), observer),
-            solve_halving(config, channels[half:], init_for(init, half, count), None),
+            solve_halving(config, channels[:half], init_for(init, 0, half), portfolio, observer),
+            solve_halving(config, channels[half:], init_for(init, half, count), portfolio, None),
         ]
     )
 
@@ -93,11 +99,13 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
         check_values(config, channels)
     check_channels(config, channels)
     init, size = load_init(config, channels.first + len(channels)), chunk_size(config, device)
-    parts = []
+    portfolio, parts = prepare(config, channels, init), []
     for start in range(0, len(channels), size):
         part = channels[start : start + size].to(device)
         parts.append(
-            solve_halving(config, part, init_for(init, part.first, part.first + len(part)), None)
+            solve_halving(
+                config, part, init_for(init, part.first, part.first + len(part)), portfolio, None
+            )
         )
     result = join(parts)
     if message := passivity_warning(float(torch.nan_to_num(result.layer_gain).max())):

@@ -1,7 +1,9 @@
 """A run's folder: its manifest and its chunks."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +11,19 @@ import numpy as np
 import torch
 
 from torchfsim.config import Config, dotted
-from torchfsim.errors import InputError
+from torchfsim.errors import InputError, warn
 from torchfsim.model.channels import AXES, Channels
 from torchfsim.model.drops import draw_channels, with_far_feed
 from torchfsim.records import join, spread
 from torchfsim.runs.files import PathLike, atomic, read_json, to_json, write_text
+from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.result import Result
 
-FORMAT_VERSION = 1
-MANIFEST = "run.json"
+FORMAT_VERSION = 2
+VERSION = version("torchfsim")
+_FIRST_RELEASE = "0.1.0"  # it wrote format 1, which names no version
+_SOLVER = "torchfsim"  # the key of the version, in the manifest and in a chunk
+MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
 Arrays = dict[str, np.ndarray]
 
 
@@ -30,11 +36,29 @@ def to_arrays(result: Result, channels: Channels | None) -> Arrays:
     return {name: value.cpu().contiguous().numpy(force=True) for name, value in tensors.items()}
 
 
+def _write_archive(path: Path, arrays: Arrays) -> None:
+    with atomic(path) as scratch, scratch.open("wb") as stream:
+        np.savez(stream, allow_pickle=False, **arrays)
+
+
+def _read_archive(path: Path) -> Arrays:
+    """All arrays, or none if the file is missing or damaged: zip checksums every one of them."""
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+            # NumPy stops short of a checksum if a shape has shrunk.
+            return {} if archive.zip.testzip() else dict(archive)
+    except (PermissionError, MemoryError):
+        raise
+    except Exception:  # any of the many ways in which a damaged zip can fail
+        return {}
+
+
 @dataclass(frozen=True)
 class Store:
     folder: Path
     config: Config  # with run.drops and run.chunk set
     inputs: dict[str, str]  # SHA-256 of the channels file and the initialisation
+    solved_by: tuple[str, ...] = (VERSION,)  # the versions of torchfsim that have worked on it
 
     @staticmethod
     def open(path: PathLike) -> "Store":
@@ -50,14 +74,23 @@ class Store:
                     "and this torchfsim reads "
                     f"up to {FORMAT_VERSION}; upgrade torchfsim"
                 )
-            return Store(folder, Config(**manifest["settings"]), manifest["inputs"])
+            versions = tuple(map(str, manifest.get(_SOLVER, [_FIRST_RELEASE])))
+            return Store(folder, Config(**manifest["settings"]), manifest["inputs"], versions)
         except (KeyError, TypeError) as error:
             raise InputError(f"{folder / MANIFEST} is damaged: {error!r}") from None
 
-    def create(self) -> None:
+    def warn_of_versions(self) -> None:
+        if others := [name for name in self.solved_by if name != VERSION]:
+            warn(
+                f"the run holds results of torchfsim {' and '.join(others)}, and this is "
+                f"{VERSION}, whose solvers may find other designs. Finished chunks stay as they "
+                "are; solve into a new folder to compare like with like"
+            )
+
+    def write_manifest(self) -> None:
         settings = dotted(self.config.model_dump())
         manifest = {"format_version": FORMAT_VERSION, "settings": settings, "inputs": self.inputs}
-        write_text(self.folder / MANIFEST, to_json(manifest))
+        write_text(self.folder / MANIFEST, to_json(manifest | {_SOLVER: self.solved_by}))
 
     @property
     def drops(self) -> int:
@@ -74,25 +107,26 @@ class Store:
 
     def write(self, span: range, arrays: Arrays) -> None:
         self.path(span).parent.mkdir(exist_ok=True)
-        with atomic(self.path(span)) as scratch, scratch.open("wb") as stream:
-            # A damaged zip index loses its tail without an error, so a needed array goes last.
-            np.savez(stream, allow_pickle=False, **arrays, drop=np.asarray(span))
+        # A damaged zip index loses its tail without an error, so a needed array goes last.
+        _write_archive(
+            self.path(span), arrays | {_SOLVER: np.array(VERSION), "drop": np.asarray(span)}
+        )
+
+    def write_portfolio(self, portfolio: Portfolio) -> None:
+        arrays = {name: value.numpy() for name, value in portfolio.tensors().items()}
+        _write_archive(self.folder / PORTFOLIO, arrays)
+
+    def portfolio(self) -> Portfolio | None:
+        """The designs that all chunks start from, unless they are missing or damaged."""
+        arrays = _read_archive(self.folder / PORTFOLIO)
+        if arrays.keys() != {field.name for field in fields(Portfolio)}:
+            return None
+        return Portfolio(**{name: torch.from_numpy(value) for name, value in arrays.items()})
 
     def _arrays(self, span: range) -> dict[str, torch.Tensor] | None:
-        """A chunk's arrays, or None unless it is whole: zip checksums every one of them."""
-        needed = {field.name for field in fields(Result)}
-        try:
-            with (
-                self.path(span).open("rb") as stream,
-                np.load(stream, allow_pickle=False) as archive,
-            ):
-                if archive.zip.testzip():  # NumPy stops short of a checksum if a shape has shrunk
-                    return None
-                arrays = dict(archive)
-        except (PermissionError, MemoryError):
-            raise
-        except Exception:  # missing, or any of the many ways in which a damaged zip can fail
-            return None
+        """A chunk's arrays, or None unless it is whole."""
+        needed, arrays = {field.name for field in fields(Result)}, _read_archive(self.path(span))
+        arrays.pop(_SOLVER, None)
         whole = {"drop", *needed} <= arrays.keys() <= {"drop", *needed, *AXES}
         if not whole or not np.array_equal(arrays.pop("drop"), span):
             return None
@@ -112,7 +146,21 @@ class Store:
 
     def result(self, span: range) -> Result:
         arrays = self._whole(span)
+        if len(self.solved_by) > 1:  # versions differ in their steps; a history ends level anyway
+            missing = self._longest_history - arrays["history"].shape[1]
+            arrays["history"] = torch.nn.functional.pad(
+                arrays["history"], (0, missing), "replicate"
+            )
         return Result(**{field.name: arrays[field.name] for field in fields(Result)})
+
+    @functools.cached_property
+    def _longest_history(self) -> int:
+        return max(self._whole(span)["history"].shape[1] for span in self.spans())
+
+    def version_of(self, span: range) -> str:
+        """The version of torchfsim that solved a chunk."""
+        with np.load(self.path(span), allow_pickle=False) as archive:
+            return str(archive.get(_SOLVER, _FIRST_RELEASE))
 
     def channels(self, span: range) -> Channels:
         """The true channels: stored if they came from a file, and drawn again otherwise."""
@@ -124,7 +172,14 @@ class Store:
         )
 
 
+def open_run(path: PathLike) -> Store:
+    """A run that a user asks for, with a warning if another version solved it."""
+    store = Store.open(path)
+    store.warn_of_versions()
+    return store
+
+
 def load_run(path: PathLike) -> tuple[Config, Result]:
     """The settings and all the results of a finished run."""
-    store = Store.open(path)
+    store = open_run(path)
     return store.config, join([store.result(span) for span in store.spans()])

@@ -15,6 +15,7 @@ from torchfsim.model.randomness import uniform
 from torchfsim.model.rates import user_rates
 from torchfsim.records import Batch, cast, pick, take
 from torchfsim.solvers.objectives import Objective, SumRate
+from torchfsim.solvers.portfolio import Portfolio
 
 DEFAULT_ITERATIONS = 30
 
@@ -50,9 +51,10 @@ class Problem:
     channels: Channels
     weights: Tensor  # [B, K]
     index: Tensor  # [B]
+    portfolio: Portfolio | None = None
 
     @staticmethod
-    def of(config: Config, channels: Channels) -> "Problem":
+    def of(config: Config, channels: Channels, portfolio: Portfolio | None = None) -> "Problem":
         gain = math.sqrt(config.system.power_w / config.system.noise_w)
         channels = channels.to(dtype=torch.float64)
         weights = torch.ones(
@@ -61,7 +63,7 @@ class Problem:
         if channels.weights is not None:
             weights = weights * channels.weights
         scaled = channels.scaled(gain * config.surface.transmission, gain)
-        return Problem(config, scaled, weights, channels.indices())
+        return Problem(config, scaled, weights, channels.indices(), portfolio)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -83,7 +85,12 @@ class Problem:
         return self.objective.value(user_rates(channel, precoder, 1.0))
 
     def take(self, rows: Tensor | slice) -> "Problem":
-        return Problem(self.config, take(self.channels, rows), self.weights[rows], self.index[rows])
+        return replace(
+            self,
+            channels=take(self.channels, rows),
+            weights=self.weights[rows],
+            index=self.index[rows],
+        )
 
     def to(self, dtype: torch.dtype) -> "Problem":
         return replace(
@@ -93,8 +100,8 @@ class Problem:
     def uniform(self, stream: str, *shape: int) -> Tensor:
         return uniform(self.config.run.seed, stream, self.index, *shape)
 
-    def stack(self, points: Tensor) -> Stack:
-        return build_stack(self.config, self.channels, points)
+    def stack(self, points: Tensor, choice: Tensor | None = None) -> Stack:
+        return build_stack(self.config, self.channels, points, choice)
 
     def rate(self, points: Tensor, phases: Tensor, precoder: Tensor) -> Tensor:
         return self.score(cascade(self.stack(points), phases), precoder)

@@ -4,12 +4,13 @@ Gradients are written by hand. For a complex array A, its *slope* Z satisfies df
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchfsim.algebra import power, tiny
-from torchfsim.model.rates import LN2, signal_and_interference, user_rates
+from torchfsim.model.rates import LN2, signal_and_interference
 from torchfsim.records import Batch, cast
 from torchfsim.solvers import precoding
 from torchfsim.solvers.objectives import Objective
@@ -36,6 +37,8 @@ class BestPrecoder(Batch):
     """
 
     objective: Objective
+    equal_powers: bool = False  # whether the amplitudes stay as they are
+    first_step: ClassVar[float] = 0.5  # radians; how far a search may leap before it knows more
 
     def _errors(self, channel: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
         # At 60 dB, float32 would lose the identity beside A Aᴴ. These matrices are only K×K.
@@ -57,7 +60,10 @@ class BestPrecoder(Batch):
         worth = self.objective.marginals(rates) / errors * (2 / LN2)
         pull = (inverse * worth[:, None]) @ (inverse @ rows)
         slope = pull.conj_physical().to(channel.dtype)
-        gradient = _through_unit((slope * channel).real.sum(-1), scaled, scale)
+        if self.equal_powers:
+            gradient = torch.zeros_like(amplitudes)
+        else:
+            gradient = _through_unit((slope * channel).real.sum(-1), scaled, scale)
         return self.objective.value(rates), slope * scaled[..., None], gradient
 
     def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
@@ -66,42 +72,113 @@ class BestPrecoder(Batch):
 
 @dataclass(frozen=True, eq=False)
 class GivenBeams(Batch):
-    """The rate with fixed beams, whose powers are the squared amplitudes if ``free``.
-
-    A ``noise`` above 1 softens the problem. While it does, the powers get no gradient: users
-    would be switched off before the phases have had time to separate them.
-    """
+    """The rate with fixed beams, whose powers are the squared amplitudes if ``free``."""
 
     objective: Objective
     beams: Tensor  # [B, M, K], of unit norm if free
     free: bool
-    noise: Tensor  # [B, 1]
+    first_step: ClassVar[float] = 0.01
 
     def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        precoder = self.precoder(channel, amplitudes) * self.noise.rsqrt()[..., None]
-        return self.objective.value(user_rates(channel, precoder, 1.0))
+        return self._heard(channel @ self.precoder(channel, amplitudes), amplitudes)[0]
 
     def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         precoder = self.precoder(channel, amplitudes)
-        heard = channel @ precoder
-        signal, interference = signal_and_interference(heard)
-        noise = interference + self.noise
-        nats = (signal / noise).log1p()
-        helps = self.objective.marginals(nats / LN2) / (signal + noise) * (2 / LN2)
-        own = torch.eye(heard.shape[-1], dtype=torch.bool, device=heard.device)
-        slope = heard.conj() * torch.where(
-            own, helps[..., None], (-helps * signal / noise)[..., None]
-        )
+        value, slope = self._heard(channel @ precoder, amplitudes)
         gradient = torch.zeros_like(amplitudes)
-        if self.free:
+        if self._fits_powers:
             raw = (slope * (channel @ self.beams.to(channel.dtype))).real.sum(-2)
-            gradient = _through_unit(raw, *unit(amplitudes)) * (self.noise <= 1)
-        rate = self.objective.value(nats) / LN2
-        return rate, slope @ precoder.mT, gradient
+            gradient = _through_unit(raw, *unit(amplitudes))
+        return value, slope @ precoder.mT, gradient
 
     def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         beams = self.beams.to(channel.dtype)
         return beams * unit(amplitudes)[0][..., None, :] if self.free else beams
+
+    @property
+    def _fits_powers(self) -> bool:
+        return self.free
+
+    def _heard(self, heard: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
+        """The objective and its slope, from each stream's amplitude at each user."""
+        signal, interference = signal_and_interference(heard)
+        noise = interference + 1
+        rates = (signal / noise).log1p() / LN2
+        helps = self.objective.marginals(rates) / (signal + noise) * (2 / LN2)
+        factors = torch.where(_own(heard), helps[..., None], (-helps * signal / noise)[..., None])
+        return self.objective.value(rates), heard.conj() * factors
+
+
+def _own(heard: Tensor) -> Tensor:
+    return torch.eye(heard.shape[-1], dtype=torch.bool, device=heard.device)
+
+
+@dataclass(frozen=True, eq=False)
+class Nulling(GivenBeams):
+    """``GivenBeams`` with the leaks between users split off, in an augmented Lagrangian.
+
+    User k is taken to hear the ``leaks`` z, at a cost of c·|z|² with c = SINR / (signal + noise).
+    The constraint is that z equals what the phases really leak, h. Eliminating z leaves the
+    penalty |h + shift|² with the weight 1 / (1/ρ + 1/c). At a high SNR that is the usual Lagrangian
+    with weight ρ, and z is 0. At a low one it is the rate's own cost, and nothing is nulled that is
+    not worth it. A user with zero amplitude is not served, and needs no nulls.
+    """
+
+    reach: Tensor  # [B, K], about the signal that focusing can give
+    leaks: Tensor  # [B, K, K]
+    shift: Tensor  # [B, K, K], the multipliers over ρ
+    weight: Tensor  # [B, K]
+    focused: bool  # until then the powers stay, or users would go off before they are separated
+
+    @property
+    def first_step(self) -> float:  # type: ignore[override]
+        return 0.03 if self.focused else 0.5
+
+    @staticmethod
+    def opening(model: GivenBeams, rows: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
+        """The first round, for users with the ``rows`` of ``users.reachable``."""
+        shares = power(model.precoder(rows, amplitudes)).sum(1)
+        reach = tiny(power(rows).sum(-1) * shares)
+        weight = (amplitudes != 0) / (reach / stiffness + 1 + 1 / reach)
+        weight = weight * model.objective.marginals(reach.log1p() / LN2)
+        zeros = torch.zeros_like(torch.diag_embed(reach + 0j))
+        return Nulling(model.objective, model.beams, model.free, reach, zeros, zeros, weight, False)
+
+    @property
+    def _fits_powers(self) -> bool:
+        return self.free and self.focused
+
+    def price(self, heard: Tensor, amplitudes: Tensor) -> Tensor:
+        """c [B, K]: what the objective loses, in nats, for each unit of leaked power."""
+        signal, noise = self._levels(heard, amplitudes)
+        worth = self.objective.marginals((signal / noise).log1p() / LN2)
+        return worth * signal / noise / (signal + noise)
+
+    def updated(self, channel: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
+        """The next round: new multipliers and leaks, and the weight for ``stiffness``."""
+        heard = channel @ self.precoder(channel, amplitudes)
+        force = (heard + self.shift) * (self.weight[..., None] * ~_own(heard))
+        model = self.replace(leaks=force / tiny(self.price(heard, amplitudes))[..., None])
+        signal, noise = model._levels(heard, amplitudes)
+        worth = self.objective.marginals((signal / noise).log1p() / LN2)
+        # A user whose signal has faded must not get a weight so large that it pins the phases.
+        give = signal.maximum(1e-3 * self.reach) / tiny(stiffness * worth)
+        price = model.price(heard, amplitudes)
+        weight = price / (1 + price * give)
+        return model.replace(shift=force * give[..., None], weight=weight, focused=True)
+
+    def _levels(self, heard: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
+        signal = power(heard.diagonal(dim1=-2, dim2=-1)) * (amplitudes != 0)
+        return signal, 1 + power(self.leaks).sum(-1)
+
+    def _heard(self, heard: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
+        signal, noise = self._levels(heard, amplitudes)
+        rates, own = (signal / noise).log1p() / LN2, _own(heard)
+        helps = self.objective.marginals(rates) * (amplitudes != 0) / (signal + noise)
+        shifted = heard + self.shift
+        cost = self.weight * ((power(shifted) - power(self.shift)) * ~own).sum(-1)
+        factors = torch.where(own, helps[..., None], -self.weight[..., None]) * (2 / LN2)
+        return self.objective.value(rates) - cost.sum(-1) / LN2, shifted.conj() * factors
 
 
 RateModel = BestPrecoder | GivenBeams
@@ -109,12 +186,11 @@ RateModel = BestPrecoder | GivenBeams
 
 def rate_model(objective: Objective, precoder: Tensor, per_antenna: bool, free: bool) -> RateModel:
     """The model for a precoder that is ``free`` to change, or else stays as it is."""
-    noise = torch.ones_like(precoder.real[:, 0, :1])
     if not free:
-        return GivenBeams(objective, precoder, False, noise)
+        return GivenBeams(objective, precoder, False)
     if per_antenna:
         beams = precoding.diagonal(precoder.mT) * precoder.shape[-1] ** 0.5
-        return GivenBeams(objective, beams, True, noise)
+        return GivenBeams(objective, beams, True)
     return BestPrecoder(objective)
 
 

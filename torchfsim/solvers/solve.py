@@ -1,6 +1,7 @@
 """One batch from channels to result: start, method, and the final scoring in float64."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.model.rates import user_rates
 from torchfsim.records import pick, spread
+from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.precoding import fitted
 from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, ending_at
 from torchfsim.solvers.result import Result
@@ -38,23 +40,27 @@ def check_channels(config: Config, channels: Channels) -> None:
 
 @torch.no_grad()
 def solve_batch(
-    config: Config, channels: Channels, init: Init = None, observer: Observer | None = None
+    config: Config,
+    channels: Channels,
+    init: Init = None,
+    portfolio: Portfolio | None = None,
+    observer: Observer | None = None,
 ) -> Result:
     """Solve all of ``channels`` at once, on their device."""
     channels = with_far_feed(config, channels.to(dtype=torch.float64), config.run.seed)
     # A bad drop becomes a silent one and keeps its row, so the others see the same arithmetic.
     finite = channels.finite()
     channels = channels.replace(**{k: v.nan_to_num(0, 0, 0) for k, v in channels.tensors().items()})
-    truth = Problem.of(config, channels)
+    truth = Problem.of(config, channels, portfolio)
     known = (
-        Problem.of(config, estimate(config, channels)) if config.channel.estimation_nmse else truth
+        Problem.of(config, estimate(config, channels), portfolio)
+        if config.channel.estimation_nmse
+        else truth
     )
 
     method = registry.load(registry.METHODS[config.solver.method])
     if config.surface.phase_bits and config.solver.quantise == "round":
-        continuous = Problem(
-            config.replace({"surface.phase_bits": 0}), known.channels, known.weights, known.index
-        )
+        continuous = replace(known, config=config.replace({"surface.phase_bits": 0}))
         outcome = _rounded(known, method(continuous, starting_state(continuous, init), observer))
     else:
         outcome = method(known, starting_state(known, init), observer)

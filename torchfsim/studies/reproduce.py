@@ -40,7 +40,7 @@ def _patient(point: Point) -> Point:
     config, solver = point.config, point.config.solver
     if (solver.method, solver.effort, solver.iterations) != ("joint", "normal", None):
         return point
-    steps = sum(stage.steps for stage in schedule(config, config.surface.mobility != "fixed")[1])
+    steps = schedule(config, config.surface.mobility != "fixed").steps
     return replace(point, config=config.replace({"solver.iterations": 4 * steps}))
 
 

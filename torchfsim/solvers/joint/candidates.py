@@ -9,42 +9,78 @@ from torchfsim.records import take
 from torchfsim.solvers.joint.adjoint import Adjoint
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.rate_models import RateModel
+from torchfsim.solvers.rate_models import Nulling, RateModel
+
+AMPLITUDE = 3.0  # typical size of a free amplitude, which makes its curvature like a phase's
 
 
 class Candidates:
     """Several designs per drop, as rows: candidate s of drop b is row s·B + b.
 
-    ``x`` holds each row's phases followed by its K amplitudes, and ``rate`` its objective.
+    ``x`` holds each row's phases followed by its K amplitudes, and ``rate`` its objective. With
+    ``choice`` [rows], each row starts on that one of the layouts in ``points``.
+
+    If ``shared_layers`` is given, all drops of a candidate share its layout, and the phases of
+    that many layers from the first.
     """
 
     rate: Tensor
 
     def __init__(
-        self, problem: Problem, model: RateModel, points: Tensor, phases: Tensor, amplitudes: Tensor
+        self,
+        problem: Problem,
+        model: RateModel,
+        points: Tensor,
+        phases: Tensor,
+        amplitudes: Tensor,
+        choice: Tensor | None = None,
+        shared_layers: int | None = None,
     ) -> None:
-        self.drops, self.shape = len(problem), phases.shape[1:]
-        self.problem, self.model, self.points = problem, model, points
-        self.stack: Stack = problem.stack(points)
-        self.locked = "T" not in problem.config.solver.order  # whether the phases must stay
+        self.drops, self.shape, self.shared_layers = len(problem), phases.shape[1:], shared_layers
+        if len(phases) > self.drops:
+            tiled = torch.arange(len(phases), device=problem.device) % self.drops
+            problem, model = problem.take(tiled), take(model, tiled)
+        if len(points) == 1:
+            choice = None
+        self.problem, self.model, self.choice = problem, model, choice
+        self.points = points if choice is None else points[choice]
+        self.stack: Stack = problem.stack(points, choice)
+        self.locked = "T" not in problem.config.solver.blocks  # whether the phases must stay
         self.sliding = Mobility(problem.config, problem.device, phases.dtype, continuous=True)
         self.mobility = Mobility(problem.config, problem.device, phases.dtype)
-        if len(phases) > self.drops:
-            self._take(torch.arange(len(phases), device=problem.device) % self.drops)
         self.x = torch.cat([phases.flatten(1), amplitudes], 1)
-        self.rescore()
         self.ascent: Lbfgs | None = None
+        self.nulling: Nulling | None = None
+        self.rescore()
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Phases [rows, L, N] and amplitudes [rows, K]."""
         count = self.shape.numel()
         return x[:, :count].unflatten(1, self.shape), x[:, count:]
 
+    @property
+    def phases(self) -> Tensor:
+        return self.split(self.x)[0]
+
+    @property
+    def amplitudes(self) -> Tensor:
+        return self.split(self.x)[1]
+
+    def channel(self) -> Tensor:
+        return cascade(self.stack, self.phases)
+
     def set_phases(self, phases: Tensor) -> None:
-        self.x = torch.cat([phases.flatten(1), self.split(self.x)[1]], 1)
+        self.x, self.ascent = torch.cat([phases.flatten(1), self.amplitudes], 1), None
+
+    def set_amplitudes(self, amplitudes: Tensor) -> None:
+        self.x, self.ascent = torch.cat([self.phases.flatten(1), amplitudes], 1), None
 
     def set_points(self, points: Tensor) -> None:
         self.points, self.stack, self.ascent = points, self.problem.stack(points), None
+        self.rescore()
+
+    def set_model(self, model: RateModel) -> None:
+        self.model, self.ascent = model, None
         self.rescore()
 
     def keep(self, count: int) -> None:
@@ -53,26 +89,39 @@ class Candidates:
             return
         best = self.rate.nan_to_num(-torch.inf).view(-1, self.drops).topk(count, 0).indices
         rows = (best * self.drops + torch.arange(self.drops, device=best.device)).flatten()
-        self._take(rows)
-        self.x, self.rate = self.x[rows], self.rate[rows]
-        if self.ascent:
-            self.ascent.keep(rows)
-
-    def _take(self, rows: Tensor) -> None:
         self.problem, self.model = self.problem.take(rows), take(self.model, rows)
         self.stack = take(self.stack, rows)
         self.points = self.points if len(self.points) == 1 else self.points[rows]
+        self.x, self.rate = self.x[rows], self.rate[rows]
+        if self.choice is not None:
+            self.choice = self.choice[rows]
+        if self.nulling:
+            self.nulling = take(self.nulling, rows)
+        if self.ascent:
+            self.ascent.keep(rows)
+
+    def by_layout(self, rate: Tensor) -> Tensor:
+        """``rate`` [..., rows] as its mean over the drops that share a layout, if any do."""
+        if self.shared_layers is None:
+            return rate
+        table = rate.unflatten(-1, (-1, self.drops))
+        return table.mean(-1, keepdim=True).expand_as(table).flatten(-2)
 
     def score(self, channel: Tensor) -> Tensor:
-        return self.model.value(channel, self.split(self.x)[1])
+        return self.model.value(channel, self.amplitudes)
 
     def rescore(self) -> None:
-        self.rate = self.score(cascade(self.stack, self.split(self.x)[0]))
+        self.rate = self.score(self.channel())
 
     def gradient(self, adjoint: Adjoint) -> Tensor:
         """The gradient of ``x``."""
-        phases = adjoint.phase_gradient.flatten(1)
-        return torch.cat([phases * 0 if self.locked else phases, adjoint.amplitude_gradient], 1)
+        phases = adjoint.phase_gradient
+        if self.locked:
+            phases = torch.zeros_like(phases)
+        elif self.shared_layers:
+            shared = phases.unflatten(0, (-1, self.drops))[:, :, : self.shared_layers]
+            shared.copy_(shared.mean(1, keepdim=True))
+        return torch.cat([phases.flatten(1), adjoint.amplitude_gradient], 1)
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The objective and its gradient, with the atoms where they are."""

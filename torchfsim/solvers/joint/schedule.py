@@ -1,117 +1,184 @@
-"""How ``joint`` spends its steps at each effort."""
+"""How ``joint`` spends its steps at each effort. Nothing here depends on a channel's values."""
 
 import math
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
 from torchfsim.config import Config
+from torchfsim.solvers.joint import pilot
+from torchfsim.solvers.joint.nulling import NullInterference, RestoreNulls
 from torchfsim.solvers.joint.stages import (
+    OptimiseJointly,
     OptimisePhases,
-    OptimisePositions,
+    Pace,
     QuantisePhases,
-    ReduceNoise,
     SearchLevels,
     SearchPorts,
+    SelectUsers,
     Stage,
 )
+from torchfsim.solvers.users import stream_counts
+
+_EXPLORE = Pace(0.6, 0.15, 0.85, 4)
+_ADAPT = Pace(0.1, 0.015, 0.85, 4)  # short, to stay near the nulls
+_COLD = 3  # so many times more L-BFGS steps if no pilot has fitted the inner layers
+_NULLING = 4  # and if the phases must null the interference
+_TRAVEL = 240  # moving steps that atoms starting on a spread grid need to get anywhere
+_FEW = 7
+_RESTORING = 5  # Gauss-Newton steps, which converge quadratically
 
 
 @dataclass(frozen=True)
 class Effort:
-    starts: int
-    race: tuple[Stage, ...]
-    moves: tuple[Stage, ...]
+    entries: int  # of the portfolio's designs, how many a drop tries
+    variants: int  # starts on each
+    race: tuple[Stage, ...]  # with the atoms still
+    moves: tuple[OptimiseJointly, ...]
     polish: int
-    reduce_noise: int
     quantise: int
     passes: int  # of each discrete search
 
 
 EFFORTS = {
-    "quick": Effort(1, (OptimisePhases(90),), (), 0, 120, 40, 1),
-    "normal": Effort(1, (OptimisePhases(60),), (OptimisePositions(30),), 30, 480, 120, 2),
+    "quick": Effort(1, 1, (OptimisePhases(10), OptimisePhases(22)), (), 0, 40, 1),
+    "normal": Effort(
+        2, 1, (OptimisePhases(12), OptimisePhases(10)), (OptimiseJointly(18),), 10, 120, 2
+    ),
     "thorough": Effort(
-        32,
-        (OptimisePhases(40, 12), OptimisePhases(60, 4)),
-        (OptimisePositions(150), OptimisePositions(700)),
-        150,
-        2000,
+        4,
+        3,
+        (OptimisePhases(12, 8), OptimisePhases(15, 4)),
+        (OptimiseJointly(16), OptimiseJointly(220, pace=_EXPLORE)),
+        30,
         400,
         3,
     ),
 }
-_LOW_SNR_DB = 25
-_TRAVEL = 240  # moving steps that atoms starting on a spread grid need to get anywhere
 
 
-def schedule(config: Config, movable: bool) -> tuple[int, list[Stage]]:
-    """The number of starts per drop, and the stages in order."""
-    solver, surface = config.solver, config.surface
-    effort = EFFORTS[solver.effort]
-    starts, stages = effort.starts, list(effort.race)
-    moves = effort.moves if movable and "P" in solver.order else ()
-    if starts == 1 and _users_compete(config):
-        starts = 3 if solver.effort == "quick" else 8
-        stages.insert(0, OptimisePhases(40))
-    elif starts == 1 and effort.moves and not moves:  # the time that moving would take
-        starts = 4
-        stages.insert(0, OptimisePhases(40))
+@dataclass(frozen=True)
+class Plan:
+    streams: list[int]  # the numbers of users to try, if no portfolio says
+    entries: int  # how many of those, or of the portfolio's designs, each drop tries
+    variants: int
+    given_first: bool  # whether the first candidate keeps the start's powers
+    stages: list[Stage]
 
-    if moves and surface.mobility == "ports":
-        stages[-1] = replace(stages[-1], keep=1)
-        stages += [SearchPorts(1), OptimisePhases(effort.polish)] * effort.passes
-    elif moves:
-        if solver.start == "home" and surface.layout == "spread":
-            moves = (*moves[:-1], OptimisePositions(max(moves[-1].steps, _TRAVEL)))
-        stages += [*moves, OptimisePhases(effort.polish)]
-    elif effort.moves:
-        stages.append(
-            OptimisePhases(effort.polish + 2 * sum(stage.steps for stage in effort.moves))
-        )
+    @property
+    def steps(self) -> int:
+        return sum(stage.steps for stage in self.stages)
 
-    if "T" not in solver.order:  # L-BFGS then has only the powers to fit
-        stages = [
-            replace(s, steps=min(s.steps, 15)) if isinstance(s, OptimisePhases) else s
-            for s in stages
-        ]
-    if softened(config):
-        stages.append(ReduceNoise(effort.reduce_noise))
-    if surface.phase_bits and "T" in solver.order:
-        stages += [QuantisePhases(effort.quantise), SearchLevels(effort.passes)]
-        if moves and surface.mobility != "ports" and not surface.position_step_m:
-            stages.append(OptimisePositions(moves[0].steps))
-        stages.append(OptimisePhases(5))  # the phases are locked by now, so this refits the powers
+
+def nulls(config: Config) -> bool:
+    """Whether the phases alone must null the interference."""
+    blocks = config.solver.blocks
+    return "T" in blocks and (config.system.precoding == "per-antenna" or "B" not in blocks)
+
+
+def schedule(config: Config, movable: bool, designs: int = 0, direct: bool = False) -> Plan:
+    """The plan for a portfolio of ``designs``, if any, and channels with a ``direct`` link."""
+    system, solver, effort = config.system, config.solver, EFFORTS[config.solver.effort]
+    most = min(system.users, system.antennas)
+    if nulls(config):  # s users need 2·s·(s − 1) real zeros, and no more than there are phases
+        most = min(most, math.isqrt(config.surface.layers * config.surface.atoms // 2) + 1)
+    streams, given = stream_counts(most), solver.init != "random"
+    entries, variants = designs or len(streams), effort.variants
+    if designs and not nulls(config) and not direct:  # the pilot's forecast holds
+        entries = min(entries, effort.entries)
+    elif given and not effort.moves:
+        entries = 1
+    moving = movable and "P" in solver.blocks
+    if effort.moves:  # The time that moving would take goes into starts.
+        variants *= 1 + (not moving) + (system.users > most)
+    variants = variants if "T" in solver.blocks else 1
+    stages = _stages(config, effort, moving, cold=not designs or not pilot.shares_phases(config))
+    stages = [stage for stage in stages if stage.steps]
     if solver.iterations is not None:
         stages = _rescaled(stages, solver.iterations)
-    return starts if "T" in solver.order else 1, stages
+    return Plan(streams, entries, variants, given, stages)
 
 
-def softened(config: Config) -> bool:
-    """Whether the phases alone must null the interference, which is stiff at a high SNR."""
-    order = config.solver.order
-    return "T" in order and (config.system.precoding == "per-antenna" or "B" not in order)
+def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[Stage]:
+    solver, surface = config.solver, config.surface
+    turning, factor = "T" in solver.blocks, _NULLING if nulls(config) else _COLD if cold else 1
+    streams = min(config.system.users, config.system.antennas)
+    factor = (
+        factor * (1 + (streams > 6)) if turning else 1
+    )  # L-BFGS then has only the powers to fit
+    stages: list[Stage] = [replace(stage, steps=factor * stage.steps) for stage in effort.race]
+    polish = OptimisePhases(factor * effort.polish)
+    if "B" in solver.blocks and not nulls(config) and (effort.moves or cold):
+        stages.insert(-1, SelectUsers(1, stages[-2].keep))
+    if moving and effort.moves and surface.mobility == "ports":
+        stages[-1] = replace(stages[-1], keep=1)
+        stages += [SearchPorts(1), replace(polish, steps=3 * polish.steps)] * effort.passes
+    elif moving and effort.moves:
+        moves = [
+            replace(stage, steps=stage.steps * (1 + cold + (not turning))) for stage in effort.moves
+        ]
+        if solver.start == "home" and surface.layout == "spread":
+            moves[-1] = OptimiseJointly(max(moves[-1].steps, _TRAVEL), pace=_EXPLORE)
+        stages += [*moves, polish]
+    elif effort.moves:
+        steps, keep = sum(stage.steps for stage in effort.moves) * 3, effort.race[-1].keep
+        still = OptimiseJointly(steps, keep, replace(_EXPLORE, points=0))
+        stages += [still, replace(polish, steps=2 * polish.steps)] if turning else [polish]
+    if nulls(config):
+        stages = _nulled(stages)
+    if "B" in solver.blocks and (nulls(config) or (cold and effort.moves)):
+        stages += [SelectUsers(1), OptimisePhases(5)]
+    if surface.phase_bits and turning:
+        sliding = moving and surface.mobility != "ports" and not surface.position_step_m
+        stages = _quantised(stages, effort, nulls(config), sliding and bool(effort.moves))
+    return stages
 
 
-def _users_compete(config: Config) -> bool:
-    """Whether some users should be off, which gives each choice of users its own local optimum.
+def _quantised(stages: list[Stage], effort: Effort, nulling: bool, sliding: bool) -> list[Stage]:
+    """``stages``, then the way onto the phase levels, to which ``sliding`` atoms adapt."""
+    quantise, refit = QuantisePhases(effort.quantise), OptimisePhases(5)  # refits only the powers
+    steps = 2 * effort.moves[0].steps if sliding else 0
+    if not nulling:
+        return [*stages, quantise, SearchLevels(effort.passes), OptimiseJointly(steps), refit]
+    # Levels spoil the nulls, and with them the ranking. So the race goes on to the end.
+    keep, adapt = 2 if sliding else 3, OptimiseJointly(0, pace=_ADAPT)
+    return [
+        *(replace(stage, keep=max(stage.keep, keep)) for stage in stages),
+        NullInterference(quantise.steps, keep, (30, 100), inner=quantise),
+        SearchLevels(effort.passes, keep),
+        NullInterference(2 * steps, keep, (100, 1000), inner=adapt),
+        SelectUsers(1),
+        refit,
+    ]
 
-    The SNR is the settings' nominal one: a drop's search must not depend on the other drops.
-    """
-    system, channel = config.system, config.channel
-    spans = [channel.user_distance_m] + [channel.feed_distance_m] * (channel.link == "far")
-    gain = sum(
-        channel.reference_gain_db - 10 * channel.path_loss_exponent * math.log10(d) for d in spans
-    )
-    return (
-        system.users > system.antennas or system.power_dbm + gain - system.noise_dbm < _LOW_SNR_DB
-    )
+
+def _nulled(stages: list[Stage]) -> list[Stage]:
+    """The same stages under the constraints. Nulls are restored before rates are compared."""
+    wrapped: list[Stage] = []
+    before = 10**6
+    for number, stage in enumerate(stages, 1):
+        last = number == len(stages)
+        stiffness = (10, 60) if last else (10, 15)
+        if isinstance(stage, OptimiseJointly):
+            stiffness = (5, 8)
+            stage = replace(stage, steps=2 * stage.steps, pace=stage.pace.gentler())
+        wrapped.append(NullInterference(stage.steps, before, stiffness, inner=stage))
+        if last or stage.keep < before:
+            wrapped.append(RestoreNulls(_RESTORING + 2 * last, stage.keep))
+        before = stage.keep
+    return wrapped
 
 
 def _rescaled(stages: list[Stage], iterations: int) -> list[Stage]:
-    """The same stages in the same proportions, with ``iterations`` steps in all."""
-    total = sum(stage.steps for stage in stages)
-    ends = [-(-end * iterations // total) for end in accumulate(stage.steps for stage in stages)]
+    """The same stages with ``iterations`` steps in all, in proportion.
+
+    A stage of a few steps is no good with fewer or more, so it keeps them if they fit.
+    """
+    kept = [stage.steps * (stage.steps <= _FEW) for stage in stages]
+    if 2 * sum(kept) > iterations:
+        kept = [0] * len(stages)
+    shares = [stage.steps - steps for stage, steps in zip(stages, kept, strict=True)]
+    ends = [-(-end * (iterations - sum(kept)) // sum(shares)) for end in accumulate(shares)]
     return [
-        replace(stage, steps=end - begin)
-        for stage, begin, end in zip(stages, [0, *ends], ends, strict=False)
+        replace(stage, steps=steps + end - begin)
+        for stage, steps, begin, end in zip(stages, kept, [0, *ends], ends, strict=False)
     ]

@@ -4,97 +4,148 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import tiny
 from torchfsim.records import pick, spread
+from torchfsim.solvers import users
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.joint.adam import Adam
 from torchfsim.solvers.joint.adjoint import Adjoint, full_gradient
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.lbfgs import Lbfgs
-from torchfsim.solvers.rate_models import GivenBeams
+from torchfsim.solvers.rate_models import BestPrecoder
 
-_PHASE_STEP, _POINT_STEP = 0.3, 0.07  # Adam's, in radians and wavelengths
-_NOISE_LEVELS = 4
-_QUANTISE_ROUND = 8  # L-BFGS steps at one penalty weight
+_QUANTISE_ROUND = 10  # L-BFGS steps at one penalty weight
+# Adam's floors. That of the points also bounds the metric's range, which float32 sums must hold.
+_PHASE_FLOOR, _POINT_FLOOR = 1e-3, 0.03
+
+Steps = Iterator[Tensor | None]  # after each step, the rows' objective if the stage knows it
 
 
 @dataclass(frozen=True)
 class Stage(ABC):
     steps: int
     keep: int = 1  # candidates per drop that go on to the next stage
-    moves_atoms: ClassVar[bool] = False
+
+    @property
+    def moves_atoms(self) -> bool:
+        return False
 
     @abstractmethod
-    def run(self, rows: Candidates) -> Iterator[None]:
-        """Improve ``rows``, yielding after each step with their rates up to date."""
+    def run(self, rows: Candidates) -> Steps:
+        """Improve ``rows``."""
+
+    def finish(self, rows: Candidates) -> None:
+        for _ in self.run(rows):
+            pass
 
 
 class OptimisePhases(Stage):
     """L-BFGS on phases and powers. The atoms stand still, so their matrices are reused."""
 
-    def run(self, rows: Candidates) -> Iterator[None]:
-        rows.ascent = rows.ascent or Lbfgs(rows.evaluate, rows.x)
+    def run(self, rows: Candidates) -> Steps:
         for _ in range(self.steps):
+            rows.ascent = rows.ascent or Lbfgs(rows.evaluate, rows.x, first=rows.model.first_step)
             rows.ascent.step(rows.evaluate)
             rows.x, rows.rate = rows.ascent.x, rows.ascent.value
-            yield
+            yield rows.rate
 
 
-class OptimisePositions(Stage):
+@dataclass(frozen=True)
+class Pace:
+    """Adam's steps. Long ones climb out of a local optimum, and need more time to settle."""
+
+    phases: float  # radians
+    points: float  # wavelengths; 0 keeps the atoms still
+    momentum: float
+    warm_up: int  # steps until the full length
+
+    def gentler(self) -> "Pace":
+        """For an objective with a stiff penalty, which long steps would only shake."""
+        return Pace(0.4 * self.phases, 0.4 * self.points, 0.85, max(self.warm_up, 3))
+
+
+@dataclass(frozen=True)
+class OptimiseJointly(Stage):
     """Projected Adam on positions, phases and powers, keeping each row's best."""
 
-    moves_atoms = True
+    pace: Pace = Pace(0.25, 0.1, 0.6, 1)
 
-    def run(self, rows: Candidates) -> Iterator[None]:
-        x, points, steps = rows.x, spread(rows.points, len(rows.x)), self.steps
-        on_x, on_points = Adam(x), Adam(points)
-        reach = 2.0 if steps > 100 else 1.0  # a long run has time to leave its first optimum
-        for step in range(steps):
-            adjoint, gradient = full_gradient(
-                rows.problem, rows.model, points, *rows.split(x), flat=not rows.sliding.free[1]
+    @property
+    def moves_atoms(self) -> bool:
+        return self.pace.points > 0
+
+    def run(self, rows: Candidates) -> Steps:
+        pace, x, flat = self.pace, rows.x, not rows.sliding.free[1]
+        group = 1 if rows.shared_layers is None else rows.drops
+        points = spread(rows.points, len(x) // group)
+        on_x = Adam(x, pace.momentum, _PHASE_FLOOR)
+        on_points = Adam(points, pace.momentum, _POINT_FLOOR)
+        rows.ascent = None
+        for step in range(self.steps):
+            if self.moves_atoms:
+                adjoint, gradient = full_gradient(
+                    rows.problem, rows.model, points, *rows.split(x), flat
+                )
+            else:
+                adjoint = Adjoint(rows.stack, rows.model, *rows.split(x))
+            better = rows.by_layout(adjoint.rate - rows.rate) > 0
+            rows.x, rows.rate = pick(better, x, rows.x), adjoint.rate.where(better, rows.rate)
+            # The last step only scores where the one before it went.
+            share = min(1, (step + 1) / pace.warm_up, 3 * (1 - (step + 1) / self.steps))
+            if self.moves_atoms:
+                rows.points = pick(better[::group], points, rows.points)
+                if share:
+                    target, metric = on_points.moved(points, gradient, share * pace.points)
+                    points = rows.sliding.project(target, metric / metric.mean((1, 2, 3), True))
+            x = on_x.moved(x, rows.gradient(adjoint), share * pace.phases)[0]
+            yield rows.rate
+        if self.moves_atoms and self.steps:
+            rows.set_points(
+                rows.mobility.project(rows.points) if rows.mobility.step else rows.points
             )
-            better = adjoint.rate > rows.rate
-            rows.x, rows.points = pick(better, x, rows.x), pick(better, points, rows.points)
-            rows.rate = torch.fmax(adjoint.rate, rows.rate)
-            pace = min(1, (step + 1) / 4, 2 * (1 - (step + 1) / steps))
-            x = x + reach * pace * _PHASE_STEP * on_x.direction(rows.gradient(adjoint))
-            points = rows.sliding.project(
-                points + pace * _POINT_STEP * on_points.direction(gradient)
-            )
-            yield
-        rows.set_points(rows.mobility.project(rows.points))
 
 
-class ReduceNoise(Stage):
-    """Bring a softened model's noise down to the true one, with L-BFGS at each level."""
+class SelectUsers(Stage):
+    """Switch one user on or off, or go to the best zero-forcing subset, where that pays at once."""
 
-    def run(self, rows: Candidates) -> Iterator[None]:
-        assert isinstance(rows.model, GivenBeams)
-        softest, steps = rows.model.noise, self.steps
-        for level in range(1, _NOISE_LEVELS + 1):
-            rows.model = rows.model.replace(noise=softest ** (1 - level / _NOISE_LEVELS))
-            rows.ascent = Lbfgs(rows.evaluate, rows.x, memory=24, first=0.01)
-            share = steps * level // _NOISE_LEVELS - steps * (level - 1) // _NOISE_LEVELS
-            yield from OptimisePhases(share).run(rows)
+    def run(self, rows: Candidates) -> Steps:
+        for _ in range(self.steps):
+            channel, now = rows.channel(), rows.amplitudes
+            options = [now[None], users.toggled(now)]
+            if isinstance(rows.model, BestPrecoder):
+                options.append(users.best_subset(channel, rows.problem.weights, now)[None])
+            table = torch.cat(options)
+            rows.rate, best = rows.model.value(channel, table).nan_to_num(-torch.inf).max(0)
+            chosen = table.take_along_dim(best[None, :, None], 0)[0]
+            size = now.norm(dim=1, keepdim=True) / tiny(chosen.norm(dim=1, keepdim=True))
+            rows.set_amplitudes(chosen * size)
+            yield rows.rate
 
 
 class SearchPorts(Stage):
     """Passes of the discrete search over ports."""
 
-    moves_atoms = True
+    @property
+    def moves_atoms(self) -> bool:
+        return True
 
-    def run(self, rows: Candidates) -> Iterator[None]:
+    def run(self, rows: Candidates) -> Steps:
+        count = len(rows.x)
         for _ in range(self.steps):
             points, phases = search_ports(
-                rows.problem, rows.points, rows.split(rows.x)[0], rows.score, not rows.locked
+                rows.problem,
+                spread(rows.points, count),
+                rows.phases,
+                lambda channel: rows.by_layout(rows.score(channel)),
+                rephase=not rows.locked and not rows.shared_layers,
             )
             rows.set_phases(phases)
-            rows.set_points(points)
-            yield
+            rows.set_points(points if rows.shared_layers is None else points[:: rows.drops])
+            yield rows.rate
 
 
 class QuantisePhases(Stage):
@@ -103,20 +154,20 @@ class QuantisePhases(Stage):
     While the penalty is weak, the phases that are still free make up for those caught.
     """
 
-    def run(self, rows: Candidates) -> Iterator[None]:
+    def run(self, rows: Candidates) -> Steps:
         levels, steps = 2**rows.problem.config.surface.phase_bits, self.steps
         # Roughly the rate's curvature in one phase, which the penalty must come to outweigh.
-        scale = (rows.problem.weights.sum(1) * 2 / rows.shape[1]).minimum(rows.rate)
+        scale = (rows.problem.weights.sum(1) * 2 / rows.shape[1]).minimum(rows.rate.abs())
         for done in range(0, steps, _QUANTISE_ROUND):
             weight = (scale * 0.03 * 100 ** (done / steps)).to(rows.x.dtype)
             objective = partial(self._penalised, rows, weight[:, None, None], levels)
             ascent = Lbfgs(objective, rows.x, first=0.3 / levels)
             for _ in range(min(_QUANTISE_ROUND, steps - done)):
                 ascent.step(objective)
-                yield
+                yield None
             rows.x = ascent.x
-        rows.set_phases(rows.problem.snap(rows.split(rows.x)[0]))
-        rows.locked, rows.ascent = True, None
+        rows.set_phases(rows.problem.snap(rows.phases))
+        rows.locked = True
         rows.rescore()
 
     @staticmethod
@@ -133,10 +184,12 @@ class QuantisePhases(Stage):
 class SearchLevels(Stage):
     """Passes of the discrete search over phase levels."""
 
-    def run(self, rows: Candidates) -> Iterator[None]:
+    def run(self, rows: Candidates) -> Steps:
         bits, layers = rows.problem.config.surface.phase_bits, range(rows.shape[0])
         for _ in range(self.steps):
-            phases = search_phases(rows.stack, rows.split(rows.x)[0], bits, rows.score, layers)
+            phases = search_phases(
+                rows.stack, rows.phases, bits, lambda h: rows.by_layout(rows.score(h)), layers
+            )
             rows.set_phases(phases)
             rows.rescore()
-            yield
+            yield rows.rate

@@ -1,0 +1,166 @@
+"""The search of ``joint``: its choice of users, its nulls and its layouts."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from truth import gaussian, small
+
+import torchfsim as fs
+from torchfsim.solvers import users
+from torchfsim.solvers.joint import pilot
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
+EFFORTS = ["quick", "normal"]
+
+
+def ris(effort="normal", **settings):
+    """One layer of 16 fixed atoms, four users and four antennas, at unit power and noise."""
+    base = {"system.noise_dbm": 30, "surface.layers": 1, "surface.mobility": "fixed"}
+    base |= {"surface.columns": 4, "surface.rows": 4, "solver.method": "joint"}
+    return fs.Config(**base, solver={"effort": effort}).replace(settings)
+
+
+def zero_forcing_rate(channel, weights):
+    """Zero forcing to all rows of ``channel``, with the water level found by bisection."""
+    if np.linalg.matrix_rank(channel) < len(channel):
+        return 0.0
+    floors = np.linalg.inv(channel @ channel.conj().T).diagonal().real
+    low, high = 0, (1 + floors.sum()) / weights.min()
+    for _ in range(80):
+        level = (low + high) / 2
+        low, high = (level, high) if (weights * level - floors).clip(0).sum() < 1 else (low, level)
+    return weights @ np.log2(1 + (weights * low - floors).clip(0) / floors)
+
+
+def best_subset_rate(channel, weights):
+    count, most = len(channel), min(channel.shape)
+    subsets = (list(s) for n in range(most) for s in itertools.combinations(range(count), n + 1))
+    return max(zero_forcing_rate(channel[s], weights[s]) for s in subsets)
+
+
+@pytest.mark.parametrize(("count", "antennas", "scale"), [(4, 4, 1), (6, 3, 10), (3, 5, 0.1)])
+def test_the_best_subset_is_that_of_brute_force(count, antennas, scale):
+    rng = np.random.default_rng(0)
+    channel, weights = scale * gaussian(rng, 12, count, antennas), rng.uniform(0.3, 2, (12, count))
+    channel[0, 1] = channel[0, 0]
+    amplitudes = users.best_subset(*map(torch.from_numpy, (channel, weights, weights))).numpy()
+    np.testing.assert_allclose((amplitudes**2).sum(1), 1)
+    for h, w, on in zip(channel, weights, amplitudes > 0, strict=True):
+        assert zero_forcing_rate(h[on], w[on]) == pytest.approx(best_subset_rate(h, w))
+
+
+@pytest.mark.parametrize("effort", EFFORTS)
+@pytest.mark.parametrize("count", [4, 6])
+def test_no_drop_falls_below_subset_zero_forcing_beside_a_strong_direct_link(effort, count):
+    rng, config = np.random.default_rng(1), ris(effort, **{"system.users": count})
+    channels = fs.Channels(
+        user_channel=0.1 * gaussian(rng, 32, count, 16),
+        feed=0.1 * gaussian(rng, 32, 16, 4),
+        direct=20 * gaussian(rng, 32, count, 4),
+    )
+    result = fs.solve(config, channels)
+    found = fs.effective_channel(config, channels, result.positions, result.phases).numpy()
+    floor = [best_subset_rate(channel, np.ones(count)) for channel in found]
+    assert (result.sum_rate.numpy() >= np.array(floor) - 1e-9).all()
+    assert count > 4 or (result.user_rates == 0).any()
+
+
+@pytest.mark.parametrize("effort", EFFORTS)
+def test_of_two_equal_users_one_is_served(effort):
+    rng = np.random.default_rng(2)
+    rows, feed = 30 * gaussian(rng, 6, 4, 16), gaussian(rng, 6, 16, 4)
+    rows[:, 1] = rows[:, 0]
+    twins = fs.solve(ris(effort), fs.Channels(user_channel=rows, feed=feed))
+    three = fs.solve(
+        ris(effort, **{"system.users": 3}), fs.Channels(user_channel=rows[:, 1:], feed=feed)
+    )
+    assert (twins.user_rates[:, :2].amin(1) < 1e-6).all()
+    assert twins.sum_rate.mean() > 0.99 * three.sum_rate.mean()
+
+
+@pytest.mark.parametrize("effort", EFFORTS)
+def test_a_feed_of_rank_one_gives_the_closed_form(effort):
+    rng = np.random.default_rng(3)
+    rows = 500 * gaussian(rng, 16, 4, 16)
+    feed = np.exp(1j * (rng.uniform(0, 7, (16, 16, 1)) + rng.uniform(0, 7, (16, 1, 4))))
+    result = fs.solve(ris(effort), fs.Channels(user_channel=rows, feed=feed))
+    best = np.log2(1 + 4 * np.abs(rows).sum(2).max(1) ** 2)
+    np.testing.assert_allclose(result.sum_rate, best, atol=1e-3)
+
+
+@pytest.mark.parametrize("effort", EFFORTS)
+def test_the_units_of_a_channel_file_change_nothing(effort):
+    rng = np.random.default_rng(4)
+    rows, feed = 0.05 * gaussian(rng, 16, 4, 16), gaussian(rng, 16, 16, 4)
+    plain = fs.solve(ris(effort), fs.Channels(user_channel=rows, feed=feed))
+    scaled = fs.solve(
+        ris(effort, **{"system.noise_dbm": -104}),
+        fs.Channels(user_channel=rows * 10**-6.7, feed=feed),
+    )
+    torch.testing.assert_close(plain.sum_rate, scaled.sum_rate, atol=1e-6, rtol=0)
+
+
+def test_with_moving_atoms_the_settings_snr_changes_nothing_either():
+    channels = fs.draw_channels(small())
+    plain = fs.solve(small(), channels)
+    other = small(
+        system__power_dbm=-30, channel__reference_gain_db=0, channel__path_loss_exponent=4
+    )
+    scaled = fs.solve(other, channels.replace(gains=channels.gains * 1000))
+    torch.testing.assert_close(plain.sum_rate, scaled.sum_rate, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("power", [30, 70])
+def test_per_antenna_precoding_keeps_every_user_and_nulls_the_rest(power):
+    config = fs.Config(
+        system={"precoding": "per-antenna", "power_dbm": power},
+        solver={"method": "joint", "effort": "quick"},
+        run={"drops": 8},
+    )
+    result, channels = fs.solve(config), fs.draw_channels(config)
+    channel = fs.effective_channel(config, channels, result.positions, result.phases)
+    heard = (channel @ result.precoder).abs().square() / config.system.noise_w
+    assert result.user_rates.min() > 10
+    assert (heard * (1 - torch.eye(4))).sum(2).median() < 0.1
+
+
+def test_at_a_low_snr_per_antenna_precoding_serves_one_user_as_the_closed_form_does():
+    rng = np.random.default_rng(5)
+    rows, feed = 0.003 * gaussian(rng, 16, 4, 16), gaussian(rng, 16, 16, 4)
+    config = ris("thorough", **{"system.precoding": "per-antenna"})
+    result = fs.solve(config, fs.Channels(user_channel=rows, feed=feed))
+    best = np.log2(1 + (np.abs(rows * feed.swapaxes(1, 2)).sum(2) ** 2).max(1))
+    np.testing.assert_allclose(result.sum_rate, best, rtol=0.01)
+
+
+def test_the_layout_search_beats_the_gathered_start_which_a_given_init_keeps():
+    settings = {"surface__mobility": "grouped", "solver__effort": "quick", "run__drops": 16}
+    settings |= {
+        "surface__columns": 6,
+        "surface__rows": 6,
+        "system__users": 4,
+        "system__antennas": 4,
+    }
+    start = fs.solve(small(solver__iterations=0, **settings))
+    np.savez("start.npz", phases=start.phases)
+    given = fs.solve(small(solver__init="start.npz", **settings))
+    home = fs.solve(small(solver__start="home", **settings))
+    grid = fs.solve(small(solver__start="home", solver__iterations=0, **settings))
+    assert torch.equal(given.positions, start.positions)
+    assert torch.equal(home.positions, grid.positions)
+    assert fs.solve(small(**settings)).sum_rate.mean() > given.sum_rate.mean() + 2
+
+
+def test_the_layout_search_runs_once_a_run_and_not_again_on_resuming(monkeypatch, tmp_path):
+    searches, search = [], pilot._search
+    monkeypatch.setattr(pilot, "_search", lambda *given: searches.append(1) or search(*given))
+    config = small(solver__effort="quick", run__drops=6, run__chunk=2)
+    pilot._remembered.cache_clear()
+    fs.run(config, "run")
+    whole = fs.load_run("run")[1].sum_rate
+    (tmp_path / "run/chunks/000000002.npz").unlink()
+    pilot._remembered.cache_clear()
+    fs.run(config, "run")
+    assert len(searches) == 1 and torch.equal(fs.load_run("run")[1].sum_rate, whole)

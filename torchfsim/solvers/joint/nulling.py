@@ -1,0 +1,102 @@
+"""Stages for phases that must cancel the interference themselves, with no precoder to help.
+
+At a high SNR the rate is then too stiff to climb, and its nearest optimum gives users up. So the
+nulls are constraints: an augmented Lagrangian comes near them, and Gauss-Newton steps land on them.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import phasor, power
+from torchfsim.model.propagation import around_layer, cascade
+from torchfsim.records import cast, pick
+from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.solvers.joint.stages import Stage, Steps
+from torchfsim.solvers.precoding import plus_identity, solve
+from torchfsim.solvers.rate_models import GivenBeams, Nulling
+from torchfsim.solvers.users import reachable
+
+_ROUND = 20  # steps between updates of the multipliers
+_DAMPING = 1.0  # nats per rad²; a few times the curvature of the rate along the nulls
+
+
+@dataclass(frozen=True)
+class NullInterference(Stage):
+    """Run ``inner`` on the augmented Lagrangian.
+
+    ``stiffness`` is the penalty's first and last weight, as the nats that interference as strong as
+    the signal would cost. A low one lets the search travel, and a high one holds the nulls.
+    """
+
+    inner: Stage = field(kw_only=True)
+    stiffness: tuple[float, float] = (10, 10)
+
+    @property
+    def moves_atoms(self) -> bool:
+        return self.inner.moves_atoms
+
+    def run(self, rows: Candidates) -> Steps:
+        truth, (first, last) = rows.model, self.stiffness
+        assert isinstance(truth, GivenBeams)
+        if rows.nulling is None:
+            rows.nulling = Nulling.opening(truth, reachable(rows.stack), rows.amplitudes, first)
+        rows.set_model(rows.nulling)
+        rate = None
+        for done, _ in enumerate(replace(self.inner, steps=self.steps).run(rows), 1):
+            if done % _ROUND == 0 or done == self.steps:
+                if self.moves_atoms:
+                    rows.stack = rows.problem.stack(rows.points)
+                channel, weight = rows.channel(), first * (last / first) ** (done / self.steps)
+                rate = truth.value(channel, rows.amplitudes)
+                rows.nulling = rows.nulling.updated(channel, rows.amplitudes, weight)
+                rows.set_model(rows.nulling)
+            yield rate
+        rows.set_model(truth)
+
+
+class RestoreNulls(Stage):
+    """Damped Gauss-Newton steps: the least turn of the phases that puts the leaks on target."""
+
+    def run(self, rows: Candidates) -> Steps:
+        nulling, amplitudes, phases = rows.nulling, rows.amplitudes, rows.phases
+        if nulling is None:
+            yield from [None] * self.steps
+            return
+        channel = rows.channel()
+        precoder = nulling.precoder(channel, amplitudes)
+        users = precoder.shape[-1]
+        others = 1 - torch.eye(users, device=phases.device)
+        scale = nulling.price(channel @ precoder, amplitudes).sqrt()[..., None] * others
+        residual = ((channel @ precoder - nulling.leaks) * scale).flatten(1)
+        length = torch.ones_like(phases[:, :1, :1])
+        for _ in range(self.steps):
+            terms = []
+            for layer in range(phases.shape[1]):
+                after, before = around_layer(rows.stack, phases, layer)
+                before = (before @ precoder).mT * (1j * phasor(phases[:, layer, None]))
+                terms.append(after[:, :, None] * before[:, None])
+            turn = _least_squares((torch.cat(terms, -1) * scale[..., None]).flatten(1, 2), residual)
+            trial = phases - length * turn.view(phases.shape).to(phases.dtype)
+            channel = cascade(rows.stack, trial)
+            left = ((channel @ precoder - nulling.leaks) * scale).flatten(1)
+            closer = power(left).sum(1) < power(residual).sum(1)
+            phases, residual = pick(closer, trial, phases), pick(closer, left, residual)
+            length = pick(closer, (length * 2).clamp_max(1), length * 0.3)
+            rate = rows.score(channel)
+            rows.set_phases(pick(rate > rows.rate, trial, rows.phases))
+            rows.rate = torch.fmax(rate, rows.rate)
+            yield rows.rate
+
+
+def _least_squares(jacobian: Tensor, residual: Tensor) -> Tensor:
+    """The real δ that minimises |J δ − r|² + damping·|δ|², through the smaller normal matrix."""
+    matrix, right = (
+        cast(torch.cat([x.real, x.imag], 1), torch.float64) for x in (jacobian, residual[..., None])
+    )
+    # The second term keeps the system solvable when very strong leaks depend on each other.
+    damping = _DAMPING + 1e-14 * matrix.square().sum((1, 2), keepdim=True)
+    if matrix.shape[1] < matrix.shape[2]:
+        return matrix.mT @ solve(plus_identity(matrix @ matrix.mT, damping), right)
+    return solve(plus_identity(matrix.mT @ matrix, damping), matrix.mT @ right)

@@ -1,0 +1,65 @@
+"""Where the candidates of ``joint`` begin: on which layout, with which phases, for which users."""
+
+import torch
+
+from torchfsim.model.propagation import TURN
+from torchfsim.solvers import users
+from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
+from torchfsim.solvers.joint.schedule import Plan
+from torchfsim.solvers.problem import Problem, State
+from torchfsim.solvers.rate_models import RateModel, amplitudes_of, unit
+
+_JITTER = 0.02  # of the amplitudes; equal users would otherwise stay on the saddle between them
+
+
+def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan) -> Candidates:
+    """``plan.variants`` rounds of candidates, each over ``plan.entries`` numbers of streams.
+
+    The first round serves the greedy choice of users, the second doubts its favourite, and later
+    ones make ever more random choices.
+    ``problem`` and ``model`` are in the precision of the search.
+    """
+    portfolio, weights, dtype = problem.portfolio, problem.weights, problem.weights.dtype
+    drops, count = weights.shape
+    rows = users.reachable(problem.stack(start.points.to(dtype)))
+    most = min(count, problem.config.system.antennas)
+    turns, gains = users.greedy_order(rows, weights, most)
+    if portfolio is None:
+        streams = torch.tensor(plan.streams).to(problem.device)
+    else:
+        portfolio, streams = (
+            portfolio.to(problem.device, dtype),
+            portfolio.streams.to(problem.device),
+        )
+    entries = torch.arange(plan.entries, device=problem.device)[:, None].expand(-1, drops)
+    if portfolio is not None and plan.entries < len(streams):
+        forecast = (portfolio.efficiency[:, None, None] * gains).log1p() * weights
+        forecast = (forecast * (turns < streams[:, None, None])).sum(2)
+        entries = forecast.nan_to_num(0).topk(plan.entries, 0).indices
+
+    first, phases, amplitudes = turns, [], []
+    for variant in range(plan.variants):
+        if variant:
+            luck = problem.uniform(f"users on/{variant}", count) ** min(0.25 * variant, 2.0)
+            luck = luck.where((first > 0) | (variant > 1), 0.3)
+            turns = users.greedy_order(rows * luck.to(dtype)[..., None], weights, most)[0]
+        amplitudes.append((turns < streams[entries][..., None]).to(dtype))
+        own = start.phases
+        if variant and "T" in problem.config.solver.blocks:
+            own = TURN * problem.uniform(f"phases/{variant}", *own.shape[1:])
+        own = own.to(dtype).expand(plan.entries, -1, -1, -1)
+        # Every third round leaves the pilot's phases, whose optimum need not be the drop's best.
+        if portfolio is not None and variant % 3 < 2:
+            own = torch.cat([portfolio.phases[entries][:, :, :-1], own[:, :, -1:]], 2)
+        phases.append(own)
+    if plan.given_first:  # A user at exactly zero would have no gradient to come back by.
+        amplitudes[0][0] = amplitudes_of(start.precoder).clamp_min(0.02)
+    shaken = torch.cat(amplitudes) * (1 + _JITTER * problem.uniform("ties", count)).to(dtype)
+    return Candidates(
+        problem,
+        model,
+        start.points.to(dtype) if portfolio is None else portfolio.points,
+        torch.cat(phases).flatten(0, 1),
+        unit(shaken.flatten(0, 1))[0] * (AMPLITUDE * count**0.5),
+        None if portfolio is None else entries.flatten().repeat(plan.variants),
+    )

@@ -1,0 +1,194 @@
+"""The search for layouts that suit a scenario, before any drop is solved.
+
+A layout that is good for a scenario is good for nearly all its drops, but steps on positions are
+local. So many coarse layouts race here on drops of their own, which share each layout and the
+phases of all layers but the last.
+
+The best layout depends on the SNR mostly through the number of users that are worth serving. The
+pilot therefore fits one for each number, at a fixed SNR, and every drop picks by its own channel.
+Neither the powers nor the units of the settings enter.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import power
+from torchfsim.config import Config
+from torchfsim.model import geometry
+from torchfsim.model.drops import draw_channels
+from torchfsim.model.mobility import Mobility
+from torchfsim.model.propagation import TURN
+from torchfsim.model.randomness import uniform
+from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.solvers.joint.stages import OptimiseJointly, Pace
+from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.rate_models import BestPrecoder
+from torchfsim.solvers.users import greedy_order, reachable, stream_counts
+
+PILOT_SEEDS = 2**65  # added to run.seed; no setting reaches these, so no pilot drop is scored
+_SNR = 10**4.5  # high enough that every stream counts, and low enough for float32
+_WAVES = 16  # scattered waves in a pilot drop; their number hardly changes the statistics
+_FULL_SIZE = 2 * 36**2  # kernel entries of the paper's stack; larger ones get fewer layouts
+_LARGEST = 2**21  # kernel entries beyond which the search would take longer than most runs
+ROAM, SETTLE = Pace(1.0, 0.07, 0.85, 8), Pace(0.4, 0.03, 0.85, 8)
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class Round:
+    layouts: int  # for each of four numbers of streams
+    drops: int  # few are enough to rank layouts; many keep the winner from fitting their fading
+    steps: int
+    pace: Pace = ROAM
+
+
+ROUNDS = {
+    "quick": (Round(6, 3, 80), Round(2, 8, 80), Round(1, 48, 100, SETTLE)),
+    "normal": (Round(16, 3, 100), Round(4, 8, 120), Round(1, 48, 120, SETTLE)),
+    "thorough": (Round(48, 3, 100), Round(10, 8, 200), Round(2, 48, 200, SETTLE)),
+}
+
+
+def applies(config: Config) -> bool:
+    """Whether the settings leave the pilot anything to search for."""
+    solver, surface = config.solver, config.surface
+    if "T" not in solver.order or _size(config) > _LARGEST:
+        return False
+    if solver.start == "home" and surface.mobility != "fixed":
+        return False
+    return surface.layers > 1 or _moves(config)
+
+
+def shares_phases(config: Config) -> bool:
+    """Whether every drop has the same feed, so that the inner layers' phases carry over."""
+    return config.channel.link != "far"
+
+
+def design_count(config: Config) -> int:
+    return len(_stream_counts(config)) * ROUNDS[config.solver.effort][-1].layouts
+
+
+def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
+    """The scenario's portfolio. Given ``points`` [1, L, N, 3], only phases are fitted, there."""
+    neutral = Config(
+        system=config.system.model_dump(exclude={"power_dbm", "noise_dbm", "precoding"}),
+        surface=config.surface.model_dump(exclude={"insertion_loss_db", "phase_bits"}),
+        channel=config.channel.model_dump(
+            exclude={"reference_gain_db", "path_loss_exponent", "estimation_nmse"}
+        )
+        | {"waves": min(config.channel.waves, _WAVES)},
+        solver=config.solver.model_dump(include={"effort", "start"})
+        | {"method": "joint", "order": "PBT" if _moves(config) and points is None else "BT"},
+        run={"seed": config.run.seed},
+    )
+    return _remembered(neutral) if points is None else _search(neutral, points)
+
+
+@functools.lru_cache(maxsize=64)  # a sweep over the power, say, searches once
+def _remembered(config: Config) -> Portfolio:
+    return _search(config, Mobility(config, _CPU, torch.float64).start())
+
+
+def _stream_counts(config: Config) -> list[int]:
+    return stream_counts(min(config.system.users, config.system.antennas, config.surface.atoms))
+
+
+def _size(config: Config) -> int:
+    surface, system = config.surface, config.system
+    streams = min(system.users, system.antennas)
+    return surface.atoms * max((surface.layers - 1) * surface.atoms, 4 * streams * system.antennas)
+
+
+def _moves(config: Config) -> bool:
+    return "P" in config.solver.order and Mobility(config, _CPU, torch.float64).moves
+
+
+@torch.no_grad()
+def _search(config: Config, start: Tensor) -> Portfolio:
+    surface, moves, counts = config.surface, _moves(config), _stream_counts(config)
+    thrift = min(1, _FULL_SIZE / _size(config))
+    rounds = ROUNDS[config.solver.effort]
+    widths = [
+        max(rounds[-1].layouts, round(r.layouts * min(1, 4 / len(counts)) * thrift**0.75))
+        for r in rounds
+    ]
+    streams = torch.tensor(counts).repeat_interleave(widths[0])
+    points = _coarse_layouts(config, start, widths[0], len(counts)) if moves else start.float()
+    phases = uniform(config.run.seed, "pilot/phases", torch.arange(len(streams)), *start.shape[1:3])
+    phases, first = TURN * phases.float(), 0
+    for stage, width, survivors in zip(rounds, widths, [*widths[1:], widths[-1]], strict=True):
+        drops = max(3, round(stage.drops * thrift**0.25))
+        problem, turns, gains = _drops(config, start, first, drops)
+        served = turns < streams[:, None, None]
+        rows = Candidates(
+            problem,
+            BestPrecoder(problem.objective, equal_powers=True),
+            points,
+            phases.repeat_interleave(drops, 0),
+            served.flatten(0, 1).float(),
+            shared_layers=(surface.layers - 1) * shares_phases(config),
+        )
+        steps = math.ceil(stage.steps * min(1, 64 * thrift) ** 0.5)
+        for part in fitting(rows.mobility, steps, stage.pace, moves):
+            part.finish(rows)
+        rates = rows.rate.view(-1, drops).mean(1).nan_to_num(-torch.inf)
+        best = rates.view(-1, width).topk(survivors).indices
+        best = (best + width * torch.arange(len(counts))[:, None]).flatten()
+        points = rows.points[best] if moves else points
+        phases, streams, first = rows.phases[::drops][best], streams[best], first + drops
+    separable = torch.where(served, gains.clamp_min(1).log2(), 0).sum(2).mean(1)
+    efficiency = ((rates - separable)[best] / streams).exp2()
+    points = Mobility(config, _CPU, torch.float64).project(points.double()) if moves else start
+    return Portfolio(points, phases.double(), streams, efficiency)
+
+
+def fitting(mobility: Mobility, steps: int, pace: Pace, moves: bool) -> list[OptimiseJointly]:
+    """Adam on a shared layout. If it is rounded onto a lattice, the phases get time to follow."""
+    if not moves or mobility.port_pitch:
+        return [OptimiseJointly(steps, pace=replace(pace, points=0))]
+    follow = OptimiseJointly(steps // 3, pace=replace(SETTLE, points=0))
+    return [OptimiseJointly(steps, pace=pace), *[follow] * bool(mobility.step)]
+
+
+def _drops(config: Config, start: Tensor, first: int, count: int) -> tuple[Problem, Tensor, Tensor]:
+    """Drops with equally strong users at the pilot's SNR, and their users' greedy order."""
+    channels = draw_channels(config, count, seed=PILOT_SEEDS + config.run.seed, first=first)
+    assert channels.gains is not None
+    size = power(channels.gains).sum(-1, keepdim=True)
+    if channels.user_channel is not None:
+        size = size + power(channels.user_channel).mean(-1, keepdim=True)
+    problem = Problem.of(config, channels.scaled(size.rsqrt()))
+    rows = reachable(problem.stack(start))
+    gain = math.sqrt(_SNR / float(power(rows).sum(-1).mean()))
+    problem = replace(problem, channels=problem.channels.scaled(gain))
+    most = min(config.system.users, config.system.antennas)
+    return problem.to(torch.float32), *greedy_order(rows * gain, problem.weights, most)
+
+
+def _coarse_layouts(config: Config, start: Tensor, count: int, repeats: int) -> Tensor:
+    """For each of ``repeats`` races, the start and ``count`` − 1 stretched and shifted grids.
+
+    Stretches lean to the compact end. Shifts are half a home cell, which brings atoms that are tied
+    to a cell or a block in front of the feed.
+    """
+    surface, seed, index = config.surface, config.run.seed, torch.arange(count * repeats)
+    size, stretched, shifted, alike = uniform(seed, "pilot/grids", index, 4, 1, 2).unbind(1)
+    by_layer = (2 * uniform(seed, "pilot/layers", index, surface.layers, 2)).clamp_max(1)
+    exponent = 0.75 * size.square() * (stretched < 0.7) * by_layer.where(alike[..., :1] < 0.6, 1)
+    widest, home = (torch.tensor(geometry.pitch(config, x)) for x in ("spread", surface.layout))
+    stretch = (widest / surface.min_spacing_wavelengths).clamp_min(1) ** exponent
+    mobility = Mobility(config, _CPU, torch.float64)
+    points = torch.from_numpy(geometry.grid(config, "compact")).repeat(len(index), 1, 1, 1)
+    tied = not torch.allclose(start, points[:1], atol=surface.min_spacing_wavelengths)
+    points[..., ::2] *= stretch[:, :, None]
+    points[..., ::2] += (home / 2 * (shifted < 0.4) * tied)[:, :, None]
+    if mobility.free[1]:
+        points[..., 1] = (2 * by_layer[..., :1] - 1.5) * surface.flex_range_wavelengths
+    points = mobility.project(points)
+    points[::count] = start
+    return points.float()

@@ -1,0 +1,17 @@
+"""Designs that were fitted once, for all drops of a run."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchfsim.records import Batch
+
+
+@dataclass(frozen=True, eq=False)
+class Portfolio(Batch):
+    """E designs, each made for a number of streams. The first axis counts designs, not drops."""
+
+    points: Tensor  # [E, L, N, 3], or [1, L, N, 3] if they have one layout
+    phases: Tensor  # [E, L, N]
+    streams: Tensor  # [E], how many users each is made to serve
+    efficiency: Tensor  # [E], the share of a user's separable gain that became SINR
