@@ -1,14 +1,18 @@
 """Files that a release wrote. They are never regenerated."""
 
 import csv
+import json
 import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import torchfsim as fs
 
+pytestmark = pytest.mark.filterwarnings("ignore:the run holds results of")
 STORED = Path(__file__).parent / "stored"
 
 
@@ -37,13 +41,28 @@ def test_a_stored_run_of_format_1_still_opens_whole():
 def test_an_unfinished_run_of_format_1_resumes_and_keeps_its_chunks(cli):
     shutil.copytree(STORED / "unfinished-run-1", "run")
     before = chunk_bytes("run")
-    assert cli("solve", "run/config.toml", "--out", "run")[0] == 0
+    code, _, err = cli("solve", "run/config.toml", "--out", "run")
+    assert code == 0 and "results of torchfsim 0.1.0" in err and "4 by 0.1.0 and 2 by" in err
+    summary = json.loads(Path("run/summary.json").read_text())
+    assert summary["solved_by"] == {"0.1.0": 4, version("torchfsim"): 2}
+    assert cli("export", "run", "mixed.npz")[0] == cli("plot", "run")[0] == 0
     after = chunk_bytes("run")
     assert len(after) == 3 and before.items() < after.items()
     config, result = fs.load_run("run")
     design = result.positions, result.phases, result.precoder
     rates = fs.sum_rate(config, fs.draw_channels(config), *design)
     torch.testing.assert_close(rates, result.sum_rate)
+    torch.testing.assert_close(result.history[:, -1], result.sum_rate)
+
+
+def test_a_finished_older_run_says_so_and_keeps_its_version(cli):
+    shutil.copytree(STORED / "run-1", "run")
+    with pytest.warns(fs.FsimWarning, match="results of torchfsim 0.1.0"):
+        fs.load_run("run")
+    assert "results of torchfsim 0.1.0" in cli("solve", "run/config.toml", "--out", "run")[2]
+    assert json.loads(Path("run/summary.json").read_text())["torchfsim"] == "0.1.0"
+    assert Path("run/run.json").read_bytes() == (STORED / "run-1/run.json").read_bytes()
+    assert "warning" not in cli("solve", "run/config.toml", "--out", "new")[2]
 
 
 def test_a_sweep_of_format_1_reopens_whole_and_can_grow(cli):

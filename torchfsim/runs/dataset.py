@@ -6,7 +6,7 @@ from torch.utils.data import Dataset
 
 from torchfsim.records import spread
 from torchfsim.runs.files import PathLike
-from torchfsim.runs.store import Store
+from torchfsim.runs.store import open_run
 
 _KEPT = ("positions", "phases", "precoder", "sum_rate")
 
@@ -19,7 +19,7 @@ class RunDataset(Dataset[dict[str, Tensor]]):
     """
 
     def __init__(self, run: PathLike) -> None:
-        store, parts = Store.open(run), []
+        store, parts = open_run(run), []
         for span in store.spans():
             result = store.result(span)
             arrays = store.channels(span).tensors() | {

@@ -14,7 +14,7 @@ from torchfsim.model.propagation import feed_matrix
 from torchfsim.records import spread
 from torchfsim.runs.channel_files import EXPORT_MARK, EXPORT_VERSION
 from torchfsim.runs.files import PathLike, atomic
-from torchfsim.runs.store import Store
+from torchfsim.runs.store import Store, open_run
 
 _MAT_LIMIT = 2**31  # bytes in one variable of a v7 file
 
@@ -49,7 +49,7 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
 
 def export(run: PathLike, path: PathLike) -> None:
     """Write the run in the folder ``run`` to a .npz or .mat file."""
-    store, file = Store.open(run), Path(path).expanduser()
+    store, file = open_run(run), Path(path).expanduser()
     suffix = file.suffix.lower()
     if suffix not in (".npz", ".mat"):
         raise InputError(f"{file}: an export must end in .npz or .mat")

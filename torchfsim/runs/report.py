@@ -2,7 +2,6 @@
 
 import collections
 import csv
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -34,6 +33,7 @@ def write_report(store: Store, seconds: float) -> dict[str, Any]:
     """Write a finished run's tables, and return its summary. Means leave failed drops out."""
     config, rates, sample = store.config, np.empty(store.drops), []
     statuses: collections.Counter[int] = collections.Counter()
+    versions: collections.Counter[str] = collections.Counter()
     totals: dict[str, Any] = dict.fromkeys((*_MEANS, "history"), 0.0)
     layer_gain = 0.0
     with atomic(store.folder / "results.csv") as scratch, scratch.open("w", newline="") as stream:
@@ -44,6 +44,7 @@ def write_report(store: Store, seconds: float) -> dict[str, Any]:
             result = store.result(span)
             table.writerows(_rows(span, result))
             rates[span.start : span.stop] = result.sum_rate.numpy()
+            versions[store.version_of(span)] += len(span)
             statuses.update(result.status.tolist())
             for name in totals:
                 totals[name] = totals[name] + getattr(result, name)[result.ok].sum(0).numpy()
@@ -60,9 +61,13 @@ def write_report(store: Store, seconds: float) -> dict[str, Any]:
         for code, count in sorted(statuses.items())
         if code > Status.ITERATION_LIMIT
     ]
+    if len(versions) > 1:
+        parts = " and ".join(f"{count} by {name}" for name, count in versions.items())
+        warnings.append(f"the means mix versions of torchfsim: of the drops, {parts}")
     summary = {
         "format_version": FORMAT_VERSION,
-        "torchfsim": version("torchfsim"),
+        "torchfsim": store.solved_by[-1],
+        "solved_by": dict(versions),
         "method": config.solver.method,
         "drops": store.drops,
         "solved": rate.drops,

@@ -13,14 +13,14 @@ from torchfsim.model import geometry
 from torchfsim.model.propagation import TURN, build_stack, radiated
 from torchfsim.runs.files import PathLike
 from torchfsim.runs.pictures import layout_figure
-from torchfsim.runs.store import Store
+from torchfsim.runs.store import Store, open_run
 from torchfsim.studies.style import RATE, column_figure, look, save, styled
 from torchfsim.studies.tables import CURVE_DROPS, first_histories
 
 
 def plot_run(run: PathLike, drop: int | None = None) -> Path:
     """Draw into the run's ``plots`` folder. ``drop`` defaults to the first that succeeded."""
-    store = Store.open(run)
+    store = open_run(run)
     parts = [(r.sum_rate.numpy(), r.user_rates.numpy()) for r in map(store.result, store.spans())]
     rates, user_rates = (np.concatenate(column) for column in zip(*parts, strict=True))
     solved = np.isfinite(rates)
