@@ -131,6 +131,9 @@ class Channel(Section):
 class Solver(Section):
     method: Annotated[str, one_of(METHODS)] = setting("ao", ", ".join(METHODS))
     order: str = setting("PBT", "Blocks to optimise: P positions, B beamforming, T phases")
+    shared: str | None = setting(
+        None, "Blocks that all drops share: P (one layout), or PT (its phases too)"
+    )
     iterations: int | None = setting(
         None, "Iteration limit; unset means 30, or for joint what effort gives", ge=0, le=100_000
     )
@@ -157,7 +160,7 @@ class Solver(Section):
     @property
     def blocks(self) -> str:
         """The blocks that are optimised for each drop, in order."""
-        return self.order
+        return "".join(block for block in self.order if block not in (self.shared or ""))
 
     @field_validator("order")
     @classmethod
@@ -166,6 +169,14 @@ class Solver(Section):
         if not blocks or set(blocks) - set("PBT") or len(set(blocks)) < len(blocks):
             raise ValueError("must be some of the letters P, B and T, each at most once")
         return blocks
+
+    @field_validator("shared")
+    @classmethod
+    def _shared_blocks(cls, value: str | None) -> str | None:
+        blocks = "".join(sorted((value or "").upper().replace("NONE", "").replace("-", "")))
+        if blocks not in ("", "P", "PT"):
+            raise ValueError("must be P, PT or none")
+        return blocks or None
 
     @field_validator("init")
     @classmethod
@@ -269,6 +280,11 @@ class Config(Section):
                 raise ValueError(
                     f"solver.method = {self.solver.method} needs system.precoding = digital"
                 )
+        if not set(self.solver.shared or "") <= set(self.solver.order):
+            raise ValueError(
+                f"solver.shared = {self.solver.shared} optimises those blocks once for all drops, "
+                f"but solver.order = {self.solver.order} leaves one out"
+            )
         if surface.position_step_m and surface.mobility == "ports":
             raise ValueError(
                 "surface.position_step_m does not apply to ports; "

@@ -42,6 +42,9 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
     counts = ", ".join(f"{count} {name}" for name, count in summary["status"].items())
     say(f"drops          {summary['drops']} ({counts})")
     say(f"method         {config.solver.method}, atoms {where}")
+    if config.solver.shared:
+        what = "layout" if config.solver.shared == "P" else "layout and phases"
+        say(f"shared         {what}, fitted on {summary['shared_fitted_on']}")
     if surface.mobility == "fixed" and config.run.channels is None:
         other = "compact" if surface.layout == "spread" else "spread"
         say(f"               the grid matters most: compare --surface.layout {other}")

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from filelock import FileLock
 
-from torchfsim.config import Config, dotted
+from torchfsim.config import SETTINGS, Config, dotted
 from torchfsim.errors import InputError, warn
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import default_drops, draw_channels
@@ -23,7 +23,7 @@ from torchfsim.runs.files import PARTIAL, lock_folder, read_json, to_json, write
 from torchfsim.runs.report import write_report
 from torchfsim.runs.settings import differences, flat_settings, to_toml
 from torchfsim.runs.solving import given_channels, init_for, load_init, solve_halving
-from torchfsim.runs.store import MANIFEST, VERSION, Arrays, Store, to_arrays
+from torchfsim.runs.store import MANIFEST, PORTFOLIO, VERSION, Arrays, Store, to_arrays
 from torchfsim.runs.trace import Record, Tracer
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.preparation import prepare
@@ -32,6 +32,8 @@ from torchfsim.solvers.starts import Init
 
 # These say where and how a run is computed, not what it computes. Files count by their content.
 _INCIDENTAL = ("run.chunk", "run.device", "run.channels", "solver.init")
+# Settings that the first release lacked. At their defaults, they leave a folder's name as it was.
+_ADDED = ("solver.shared",)
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,8 @@ def _digest(path: str | Path) -> str:
 def _identity(store: Store) -> dict[str, Any]:
     settings = dotted(store.config.model_dump())
     inputs = {f"the content of {key}": value[:16] for key, value in store.inputs.items()}
-    return {key: value for key, value in settings.items() if key not in _INCIDENTAL} | inputs
+    left_out = (*_INCIDENTAL, *(key for key in _ADDED if settings[key] == SETTINGS[key].default))
+    return {key: value for key, value in settings.items() if key not in left_out} | inputs
 
 
 class Job:
@@ -155,6 +158,13 @@ class Job:
         portfolio = self.store.portfolio()
         if portfolio is None:
             portfolio = prepare(self.store.config, self.channels, self.init)
+            if self.store.config.solver.shared and len(self.missing) < len(
+                list(self.store.spans())
+            ):
+                warn(
+                    f"{self.store.folder / PORTFOLIO} was lost, so the shared design is fitted "
+                    "again; on another machine it can differ from that of the finished chunks"
+                )
             if portfolio is not None:
                 self.store.write_portfolio(portfolio)
         return portfolio

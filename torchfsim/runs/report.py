@@ -10,6 +10,7 @@ from torchfsim.model.statistics import interval
 from torchfsim.runs.board import TOTALS, open_board
 from torchfsim.runs.files import atomic, to_json, write_text
 from torchfsim.runs.store import FORMAT_VERSION, Store
+from torchfsim.solvers.preparation import fitted_on
 from torchfsim.solvers.problem import STATUS_NAMES, Status
 from torchfsim.solvers.result import Result, passivity_warning
 
@@ -27,6 +28,14 @@ def _rows(span: range, result: Result) -> Any:
         *result.user_rates.T.tolist(),
         strict=True,
     )
+
+
+def _shared(store: Store) -> dict[str, str]:
+    config = store.config
+    if not config.solver.shared:
+        return {}
+    given = store.drops if config.run.channels else None
+    return {"shared": config.solver.shared, "shared_fitted_on": fitted_on(config, given)}
 
 
 def write_report(store: Store, seconds: float) -> dict[str, Any]:
@@ -69,6 +78,7 @@ def write_report(store: Store, seconds: float) -> dict[str, Any]:
         "torchfsim": store.solved_by[-1],
         "solved_by": dict(versions),
         "method": config.solver.method,
+        **_shared(store),
         "drops": store.drops,
         "solved": rate.drops,
         "failed": store.drops - rate.drops,

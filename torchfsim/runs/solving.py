@@ -14,7 +14,7 @@ from torchfsim.runs.checkpoints import load_network
 from torchfsim.runs.devices import chunk_size, is_out_of_memory, resolve_device
 from torchfsim.runs.files import existing_file
 from torchfsim.solvers.portfolio import Portfolio
-from torchfsim.solvers.preparation import prepare
+from torchfsim.solvers.preparation import fitted_on, prepare
 from torchfsim.solvers.problem import Observer
 from torchfsim.solvers.result import Result, passivity_warning
 from torchfsim.solvers.solve import check_channels, solve_batch
@@ -82,6 +82,16 @@ def solve_halving(
     )
 
 
+def _drawn(config: Config, channels: Channels) -> bool:
+    """Whether ``channels`` begin with the drop that the settings draw, so that there are more."""
+    ours = channels[:1].to("cpu", torch.float64).tensors()
+    drawn = draw_channels(config, 1, first=channels.first).tensors()
+    return ours.keys() == drawn.keys() and all(
+        ours[name].shape == value.shape and torch.allclose(ours[name], value, atol=0)
+        for name, value in drawn.items()
+    )
+
+
 def solve(config: Config | None = None, channels: Channels | None = None) -> Result:
     """Optimise every drop, and return the designs as tensors. Nothing is written to disk.
 
@@ -99,7 +109,10 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
         check_values(config, channels)
     check_channels(config, channels)
     init, size = load_init(config, channels.first + len(channels)), chunk_size(config, device)
-    portfolio, parts = prepare(config, channels, init), []
+    given = None if _drawn(config, channels) else channels
+    if config.solver.shared and given is not None:
+        warn(f"the shared design is fitted on {fitted_on(config, len(given))}")
+    portfolio, parts = prepare(config, given, init), []
     for start in range(0, len(channels), size):
         part = channels[start : start + size].to(device)
         parts.append(

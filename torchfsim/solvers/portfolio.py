@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchfsim.records import Batch
@@ -9,9 +10,22 @@ from torchfsim.records import Batch
 
 @dataclass(frozen=True, eq=False)
 class Portfolio(Batch):
-    """E designs, each made for a number of streams. The first axis counts designs, not drops."""
+    """E designs, each made for a number of streams. The first axis counts designs, not drops.
+
+    Under ``solver.shared`` there is one layout, and the first phases are the shared ones.
+    """
 
     points: Tensor  # [E, L, N, 3], or [1, L, N, 3] if they have one layout
     phases: Tensor  # [E, L, N]
     streams: Tensor  # [E], how many users each is made to serve
     efficiency: Tensor  # [E], the share of a user's separable gain that became SINR
+
+    @staticmethod
+    def of(points: Tensor, phases: Tensor) -> "Portfolio":
+        """One shared design, which leaves ``joint`` no choice among designs."""
+        return Portfolio(points, phases, torch.zeros(0, dtype=torch.long), torch.zeros(0))
+
+    @property
+    def designs(self) -> int:
+        """How many designs a drop can choose among."""
+        return len(self.streams)

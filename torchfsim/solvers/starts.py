@@ -32,23 +32,27 @@ def starting_state(problem: Problem, init: Init) -> State:
     config, drops = problem.config, len(problem)
     mobility = Mobility(config, problem.device, torch.float64)
     points, amplitudes, offered = mobility.start(), None, None
-    if isinstance(init, Network):
-        network = init.to(problem.device)
-        points = mobility.project(network.layout.detach().double())
-        stack = problem.stack(points)
-        users = spread(stack.users, drops)
-        phases, amplitudes = network(stack.replace(users=users).to(dtype=torch.float32))
+    shared = problem.portfolio if config.solver.shared else None
+    if isinstance(init, Design):
+        init = init.to(problem.device, torch.float64)
+    if shared is not None:
+        points = shared.points.to(problem.device)
+    elif isinstance(init, Network):
+        points = mobility.project(init.layout.detach().to(problem.device, torch.float64))
+    elif init is not None and init.positions is not None:
+        # A stored drop that failed may hold NaN; it starts from zeros and is not lost.
+        points = mobility.project(geometry.to_points(config, init.positions).nan_to_num(0, 0, 0))
+    stack = problem.stack(points)
+
+    if shared is not None and "T" in (config.solver.shared or ""):
+        phases = spread(shared.phases.to(problem.device), drops)
+    elif isinstance(init, Network):
+        single = stack.replace(users=spread(stack.users, drops)).to(dtype=torch.float32)
+        phases, amplitudes = init.to(problem.device)(single)
+    elif init is not None:
+        phases, offered = spread(init.phases.nan_to_num(0, 0, 0), drops), init.precoder
     else:
-        if init is None:
-            phases = TURN * problem.uniform("phases/0", *points.shape[1:3])
-        else:
-            given = init.to(problem.device, torch.float64)
-            # A stored drop that failed may hold NaN; it starts from zeros and is not lost.
-            phases, offered = spread(given.phases.nan_to_num(0, 0, 0), drops), given.precoder
-            if given.positions is not None:
-                points = geometry.to_points(config, given.positions).nan_to_num(0, 0, 0)
-                points = mobility.project(points)
-        stack = problem.stack(points)
+        phases = TURN * problem.uniform("phases/0", *points.shape[1:3])
 
     phases = problem.snap(phases.double())
     channel = cascade(stack, phases)

@@ -35,7 +35,7 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
     for iteration in range(1, history.iterations + 1):
         opening = state.rate
         metrics: dict[str, torch.Tensor | float] = {}
-        for letter in solver.order:
+        for letter in solver.blocks:
             before, began = state.rate, time.perf_counter()
             state, memory = BLOCKS[letter](problem, state, memory, mobility)
             metrics[f"block_seconds/{letter}"] = time.perf_counter() - began
@@ -51,7 +51,7 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
         status = status.index_copy(0, rows, ending)
         iterations = iterations.index_fill(0, rows, iteration)
         metrics["ao/share_converged"] = (status == Status.CONVERGED).double()
-        metrics |= _health(memory, solver.order, mobility.moves)
+        metrics |= _health(memory, solver.blocks, mobility.moves)
         history.add(everyone.rate, everyone.points, everyone.phases, **metrics)
 
         running = (ending == Status.ITERATION_LIMIT).nonzero()[:, 0]  # the one sync

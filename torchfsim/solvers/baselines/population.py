@@ -42,9 +42,9 @@ class _Genome:
         stride = max(0.5, 2 * self.mobility.step) * self.mobility.movable.flatten()
         self.scale = torch.cat(
             [
-                phases * math.pi * ("T" in solver.order),
-                points * stride * ("P" in solver.order),
-                precoder * ("B" in solver.order) / math.sqrt(len(precoder)),
+                phases * math.pi * ("T" in solver.blocks),
+                points * stride * ("P" in solver.blocks),
+                precoder * ("B" in solver.blocks) / math.sqrt(len(precoder)),
             ]
         )
 
@@ -86,7 +86,7 @@ class _Genome:
         genes = self.first + (2 * self.uniform("founders") - 1) * self.scale * (
             0.2 + 0.8 * self.circular
         )
-        if "B" in self.problem.config.solver.order:
+        if "B" in self.problem.config.solver.blocks:
             genes = self.score(genes, refit=True)[0]
         return self.score(torch.cat([self.first[None], genes[1:]]))
 

@@ -20,7 +20,7 @@ _WINDOW = 10  # steps over which the gain decides whether a drop has converged
 
 def plan_for(problem: Problem) -> Plan:
     movable = Mobility(problem.config, problem.device, torch.float64).moves
-    designs = 0 if problem.portfolio is None else len(problem.portfolio.streams)
+    designs = 0 if problem.portfolio is None else problem.portfolio.designs
     return schedule(problem.config, movable, designs, problem.channels.direct is not None)
 
 

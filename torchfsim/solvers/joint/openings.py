@@ -20,6 +20,7 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
     ``problem`` and ``model`` are in the precision of the search.
     """
     portfolio, weights, dtype = problem.portfolio, problem.weights, problem.weights.dtype
+    portfolio = portfolio if portfolio and portfolio.designs else None
     drops, count = weights.shape
     rows = users.reachable(problem.stack(start.points.to(dtype)))
     most = min(count, problem.config.system.antennas)

@@ -1,0 +1,141 @@
+"""Designs that all drops share: one layout, or one layout with its phases.
+
+They maximise the mean objective over training drops, with everything else fitted to each drop.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchfsim.config import Config
+from torchfsim.model.mobility import Mobility
+from torchfsim.model.propagation import TURN
+from torchfsim.model.randomness import uniform
+from torchfsim.records import spread
+from torchfsim.solvers.joint import pilot
+from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
+from torchfsim.solvers.joint.method import model_for, plan_for, search
+from torchfsim.solvers.joint.nulling import NullInterference
+from torchfsim.solvers.joint.stages import (
+    OptimiseJointly,
+    Pace,
+    SearchLevels,
+    SearchPorts,
+    SelectUsers,
+    Stage,
+)
+from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.problem import History, Problem, State
+from torchfsim.solvers.starts import Design, Init, starting_state
+
+# (drops, steps, pace). All starts run the first round, and the best one the rest. Shared phases
+# take more drops, because more is fitted to them, and each drop costs less.
+_ROUNDS = {
+    "P": ((24, 60, pilot.SETTLE), (192, 150, pilot.SETTLE)),
+    "PT": ((48, 150, pilot.ROAM), (256, 150, pilot.SETTLE), (1024, 50, Pace(0.05, 0.01, 0.85, 8))),
+}
+_WORK = {"quick": 0.5, "normal": 1, "thorough": 3}
+_PASSES = 3
+
+
+def training_drops(config: Config) -> int:
+    assert config.solver.shared
+    return _ROUNDS[config.solver.shared][-1][0]
+
+
+@torch.no_grad()
+def fit_shared(training: Problem, init: Init, guided: bool) -> Portfolio:
+    """The shared design for ``training``. If ``guided``, the pilot offers starts."""
+    config, solver = training.config, training.config.solver
+    assert solver.shared
+    order = "PBT" if "T" in solver.order else "PB"  # a frozen precoder is set after this fit
+    free = config.replace(
+        {"solver.method": "joint", "solver.order": order}
+        | {"solver.shared": None, "solver.iterations": None}
+    )
+    training = replace(training, config=free)
+    own = starting_state(training.take(slice(0, 1)), _first(init))
+    starts = [(own.points, own.phases)]
+    if guided:
+        found = pilot.search_layouts(free)
+        starts += zip(
+            spread(found.points, found.designs)[:, None], found.phases[:, None], strict=True
+        )
+    elif "T" in solver.shared and init is None:
+        draws = uniform(config.run.seed, "shared phases", torch.arange(4), *own.phases.shape[1:])
+        starts += [(own.points, TURN * draw[None]) for draw in draws]
+
+    tied = "T" in solver.shared
+    for drops, steps, pace in _ROUNDS[solver.shared]:
+        part, steps = training.take(slice(0, drops)), math.ceil(steps * _WORK[solver.effort])
+        fitted = [_fitted(part, *start, tied, steps, pace) for start in starts]
+        rows = max(fitted, key=lambda rows: float(rows.rate.mean().nan_to_num(-torch.inf)))
+        starts = [(rows.points.double(), rows.phases[:1].double())]
+    if tied and config.surface.phase_bits:
+        _onto_levels(rows)
+    points = Mobility(config, training.device, torch.float64).project(rows.points.double())
+    return Portfolio.of(points, training.snap(rows.phases[:1].double()))
+
+
+def _first(init: Init) -> Init:
+    if not isinstance(init, Design):
+        return init
+    return init.replace(**{name: value[:1] for name, value in init.tensors().items()})
+
+
+def _fitted(
+    problem: Problem, points: Tensor, phases: Tensor, tied: bool, steps: int, pace: Pace
+) -> Candidates:
+    """All drops on the layout that Adam reaches from ``points``, with ``tied`` or own phases."""
+    own = starting_state(problem, None).replace(points=points)
+    rows = _on_phases(problem, own, phases) if tied else _solved(problem, own)
+    stages: list[Stage] = [*pilot.fitting(rows.mobility, steps, pace, rows.mobility.moves)]
+    if rows.nulling:
+        stages = [
+            NullInterference(s.steps, stiffness=(5, 10), inner=replace(s, pace=s.pace.gentler()))
+            for s in stages
+            if isinstance(s, OptimiseJointly)
+        ]
+    if rows.mobility.port_pitch:
+        stages += [SearchPorts(1), stages[0]]
+    for stage in stages:
+        stage.finish(rows)
+    if rows.nulling:  # It counts the nulls as met, as they will be once a drop is solved.
+        rows.set_model(rows.nulling)
+    return rows
+
+
+def _solved(problem: Problem, start: State) -> Candidates:
+    """Each drop's own phases and powers on the start's layout."""
+    order = problem.config.solver.order.replace("P", "")
+    still = {"solver.order": order, "solver.effort": "quick", "surface.phase_bits": 0}
+    problem = replace(problem, config=problem.config.replace(still | {"solver.init": "random"}))
+    plan = plan_for(problem)
+    rows = search(problem, start, plan, History(start, plan.steps, None))
+    rows.shared_layers = 0
+    return rows
+
+
+def _on_phases(problem: Problem, start: State, phases: Tensor) -> Candidates:
+    """Each drop's own choice of users, on the start's layout and the shared ``phases``."""
+    single = problem.to(torch.float32)
+    rows = Candidates(
+        single,
+        model_for(problem, start).to(dtype=torch.float32),
+        start.points.float(),
+        spread(phases.float(), len(problem)),
+        torch.full_like(single.weights, AMPLITUDE),
+        shared_layers=phases.shape[1],
+    )
+    SelectUsers(_PASSES).finish(rows)
+    return rows
+
+
+def _onto_levels(rows: Candidates) -> None:
+    rows.set_phases(rows.problem.snap(rows.phases))
+    rows.locked = True
+    rows.rescore()
+    if rows.problem.config.solver.quantise == "optimise":
+        SearchLevels(_PASSES).finish(rows)
