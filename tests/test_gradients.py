@@ -8,7 +8,7 @@ from torchfsim.model import geometry
 from torchfsim.model.propagation import cascade
 from torchfsim.model.rates import weighted_rate
 from torchfsim.solvers import precoding
-from torchfsim.solvers.joint.adjoint import full_gradient
+from torchfsim.solvers.adjoint import full_gradient
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.objectives import SumRate
 from torchfsim.solvers.problem import Problem

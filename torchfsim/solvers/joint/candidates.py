@@ -6,7 +6,7 @@ from torch import Tensor
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import Stack, cascade
 from torchfsim.records import take
-from torchfsim.solvers.joint.adjoint import Adjoint
+from torchfsim.solvers.adjoint import Adjoint
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.rate_models import Nulling, RateModel

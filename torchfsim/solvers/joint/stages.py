@@ -11,9 +11,9 @@ from torch import Tensor
 from torchfsim.algebra import tiny
 from torchfsim.records import pick, spread
 from torchfsim.solvers import users
+from torchfsim.solvers.adjoint import Adjoint, full_gradient
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.joint.adam import Adam
-from torchfsim.solvers.joint.adjoint import Adjoint, full_gradient
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.rate_models import BestPrecoder
