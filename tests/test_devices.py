@@ -123,7 +123,9 @@ def test_each_ao_step_stays_on_its_device_and_never_reads_it(block):
         if block == "positions":
             mobility = Mobility(config, problem.device, torch.float64)
             outputs = [
-                blocks.positions(problem, state, blocks.Memory.fresh(state), mobility)[0].points
+                blocks.positions(problem, state, blocks.Memory.fresh(state, True), mobility, True)[
+                    0
+                ].points
             ]
         else:
             if block == "phases":

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from truth import gaussian, small
+from truth import gaussian, ris, small
 
 import torchfsim as fs
 from torchfsim.solvers import users
@@ -13,13 +13,6 @@ from torchfsim.solvers.joint import pilot
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 EFFORTS = ["quick", "normal"]
-
-
-def ris(effort="normal", **settings):
-    """One layer of 16 fixed atoms, four users and four antennas, at unit power and noise."""
-    base = {"system.noise_dbm": 30, "surface.layers": 1, "surface.mobility": "fixed"}
-    base |= {"surface.columns": 4, "surface.rows": 4, "solver.method": "joint"}
-    return fs.Config(**base, solver={"effort": effort}).replace(settings)
 
 
 def zero_forcing_rate(channel, weights):
@@ -54,7 +47,7 @@ def test_the_best_subset_is_that_of_brute_force(count, antennas, scale):
 @pytest.mark.parametrize("effort", EFFORTS)
 @pytest.mark.parametrize("count", [4, 6])
 def test_no_drop_falls_below_subset_zero_forcing_beside_a_strong_direct_link(effort, count):
-    rng, config = np.random.default_rng(1), ris(effort, **{"system.users": count})
+    rng, config = np.random.default_rng(1), ris(effort, system__users=count)
     channels = fs.Channels(
         user_channel=0.1 * gaussian(rng, 32, count, 16),
         feed=0.1 * gaussian(rng, 32, 16, 4),
@@ -73,9 +66,7 @@ def test_of_two_equal_users_one_is_served(effort):
     rows, feed = 30 * gaussian(rng, 6, 4, 16), gaussian(rng, 6, 16, 4)
     rows[:, 1] = rows[:, 0]
     twins = fs.solve(ris(effort), fs.Channels(user_channel=rows, feed=feed))
-    three = fs.solve(
-        ris(effort, **{"system.users": 3}), fs.Channels(user_channel=rows[:, 1:], feed=feed)
-    )
+    three = fs.solve(ris(effort, system__users=3), fs.Channels(user_channel=rows[:, 1:], feed=feed))
     assert (twins.user_rates[:, :2].amin(1) < 1e-6).all()
     assert twins.sum_rate.mean() > 0.99 * three.sum_rate.mean()
 
@@ -96,7 +87,7 @@ def test_the_units_of_a_channel_file_change_nothing(effort):
     rows, feed = 0.05 * gaussian(rng, 16, 4, 16), gaussian(rng, 16, 16, 4)
     plain = fs.solve(ris(effort), fs.Channels(user_channel=rows, feed=feed))
     scaled = fs.solve(
-        ris(effort, **{"system.noise_dbm": -104}),
+        ris(effort, system__noise_dbm=-104),
         fs.Channels(user_channel=rows * 10**-6.7, feed=feed),
     )
     torch.testing.assert_close(plain.sum_rate, scaled.sum_rate, atol=1e-6, rtol=0)
@@ -129,7 +120,7 @@ def test_per_antenna_precoding_keeps_every_user_and_nulls_the_rest(power):
 def test_at_a_low_snr_per_antenna_precoding_serves_one_user_as_the_closed_form_does():
     rng = np.random.default_rng(5)
     rows, feed = 0.003 * gaussian(rng, 16, 4, 16), gaussian(rng, 16, 16, 4)
-    config = ris("thorough", **{"system.precoding": "per-antenna"})
+    config = ris("thorough", system__precoding="per-antenna")
     result = fs.solve(config, fs.Channels(user_channel=rows, feed=feed))
     best = np.log2(1 + (np.abs(rows * feed.swapaxes(1, 2)).sum(2) ** 2).max(1))
     np.testing.assert_allclose(result.sum_rate, best, rtol=0.01)

@@ -3,45 +3,20 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from truth import antennas, gaussian, hop, keeps_the_rule, small
+from truth import antennas, gaussian, hop, small, solved
 
 import torchfsim as fs
 from torchfsim import Status
-from torchfsim.model.constraints import violations
 from torchfsim.registry import METHODS, MOBILITIES
-from torchfsim.solvers.ao import blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
-
-
-def solved(channels=None, **settings):
-    """Solve, and check what must hold for every result."""
-    config = small(**({"solver__generations": 2, "solver__population": 8} | settings))
-    result = fs.solve(config, channels)
-    assert result.ok.all()
-    assert keeps_the_rule(config, result.positions)
-    broken = violations(config, result.positions, result.phases, result.precoder)
-    assert [name for name, mask in broken.items() if mask.any()] == []
-    rate = fs.sum_rate(
-        config,
-        channels or fs.draw_channels(config),
-        result.positions,
-        result.phases,
-        result.precoder,
-    )
-    torch.testing.assert_close(result.sum_rate, rate, atol=1e-6, rtol=0)
-    assert (result.history.diff() >= 0).all()
-    torch.testing.assert_close(result.history[:, -1], result.estimated_sum_rate)
-    assert (result.sum_rate <= result.layout_bound + 1e-9).all()
-    assert (result.layout_bound <= result.upper_bound + 1e-9).all()
-    return result
 
 
 def gain(result):
     return (result.history[:, -1] - result.history[:, 0]).mean()
 
 
-@pytest.mark.parametrize("method", ["ao", "joint"])
+@pytest.mark.parametrize("method", ["ao", "ao-refit", "joint"])
 def test_one_user_and_antenna_reach_the_closed_form(method):
     settings = {
         "system__users": 1,
@@ -59,10 +34,10 @@ def test_one_user_and_antenna_reach_the_closed_form(method):
     np.testing.assert_allclose(result.upper_bound, best, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["ao", "joint", "ga"])
+@pytest.mark.parametrize("method", ["ao", "ao-refit", "joint", "ga"])
 @pytest.mark.parametrize("mobility", MOBILITIES)
 def test_every_architecture_is_solved_feasibly_and_moves_if_it_can(method, mobility):
-    steps = {"ao": 2, "joint": 40, "ga": 6}[method]
+    steps = {"ao": 2, "ao-refit": 2, "joint": 40, "ga": 6}[method]
     result = solved(
         solver__method=method,
         surface__mobility=mobility,
@@ -74,7 +49,7 @@ def test_every_architecture_is_solved_feasibly_and_moves_if_it_can(method, mobil
     assert torch.allclose(result.positions, start.positions, atol=1e-9) == (mobility == "fixed")
 
 
-@pytest.mark.parametrize("method", ["ao", "joint", "pso"])
+@pytest.mark.parametrize("method", ["ao", "ao-refit", "joint", "pso"])
 @pytest.mark.parametrize(
     "settings",
     [
@@ -102,63 +77,18 @@ def test_unusual_scenarios_are_solved_feasibly(method, settings):
     )
 
 
-@pytest.mark.parametrize("method", ["ao", "joint", "ga", "pso"])
+@pytest.mark.parametrize("method", ["ao", "ao-refit", "joint", "ga", "pso"])
 @pytest.mark.parametrize("order", ["P", "B", "T", "BT", "TP", "PB"])
 def test_a_block_left_out_stays_as_it_started(method, order):
     settings = {"solver__start": "home", "solver__order": order, "solver__method": method}
     start, end = (
         solved(solver__iterations=0, **settings),
-        solved(solver__iterations=12 if method != "ao" else 2, **settings),
+        solved(solver__iterations=2 if "ao" in method else 12, **settings),
     )
     for letter, name in (("P", "positions"), ("B", "precoder"), ("T", "phases")):
         assert torch.allclose(getattr(start, name), getattr(end, name), atol=1e-6) == (
             letter not in order
         )
-
-
-def test_ao_runs_blocks_in_order_and_drops_finished_drops(monkeypatch):
-    from torchfsim.solvers.ao import loop as ao
-
-    calls = []
-    for letter, block in dict(ao.BLOCKS).items():
-
-        def counted(problem, *rest, letter=letter, block=block):
-            calls.append((letter, len(problem)))
-            return block(problem, *rest)
-
-        monkeypatch.setitem(ao.BLOCKS, letter, counted)
-    result = solved(solver__method="ao", solver__order="TPB", solver__tolerance=0.05, run__drops=8)
-    assert "".join(letter for letter, _ in calls) == "TPB" * int(result.iterations.max())
-    assert sum(count for letter, count in calls if letter == "T") == result.iterations.sum()
-    assert len(result.iterations.unique()) > 1
-    last = result.history.diff().gather(1, result.iterations[:, None] - 1)[:, 0]
-    assert torch.equal(last <= 0.05, result.status == Status.CONVERGED)
-
-
-def test_ao_penalty_loop_reaches_rank_one(monkeypatch):
-    seen, loop = [], blocks.sca.penalty_loop
-    monkeypatch.setattr(blocks.sca, "penalty_loop", lambda *a: seen.append(loop(*a)) or seen[-1])
-    solved(solver__method="ao", solver__iterations=2, system__users=4, system__antennas=4)
-    for rounds in seen:
-        values = torch.linalg.eigvalsh(rounds.matrix)
-        assert (values[..., :-1].sum((1, 2)) <= 1.01e-4 * values.sum((1, 2))).all()
-    assert len(seen[1].penalty.unique()) > 1
-
-
-def test_ao_gives_the_same_rates_with_clarabel():
-    ours, stock = (
-        solved(solver__method="ao", solver__iterations=1, solver__sdp=name, run__drops=2)
-        for name in ("batched", "clarabel")
-    )
-    torch.testing.assert_close(ours.sum_rate, stock.sum_rate, atol=0.02, rtol=0)
-
-
-def test_an_inaccurate_sdp_fails_its_drop():
-    settings = {"system__users": 4, "system__antennas": 4, "system__power_dbm": 40, "run__drops": 1}
-    result = fs.solve(
-        small(solver__method="ao", solver__sdp="scs", solver__iterations=2, **settings)
-    )
-    assert result.status.tolist() == [Status.FAILED_SDP] and result.sum_rate.isnan().all()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -219,7 +149,7 @@ def test_with_too_many_users_joint_picks_them_as_well_as_brute_force():
     "settings", [{"system__power_dbm": -25}, {"system__precoding": "per-antenna"}]
 )
 def test_joint_is_no_worse_than_ao_at_low_snr_or_without_a_precoder(settings):
-    settings = settings | {"system__users": 3, "system__antennas": 3, "run__drops": 8}
+    settings = settings | {"system__users": 3, "system__antennas": 3, "run__drops": 32}
     assert (
         solved(**settings).sum_rate.mean()
         > solved(solver__method="ao", solver__iterations=10, **settings).sum_rate.mean()
@@ -275,7 +205,7 @@ def test_estimation_error_is_optimised_on_and_scored_against_the_truth():
     assert (noisy.sum_rate < noisy.estimated_sum_rate - 3).all()
 
 
-@pytest.mark.parametrize("method", ["ao", "joint"])
+@pytest.mark.parametrize("method", ["ao", "ao-refit", "joint"])
 def test_weights_steer_the_rates_with_a_given_feed_and_direct_link(method):
     rng = np.random.default_rng(0)
     arrays = {

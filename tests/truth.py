@@ -3,8 +3,11 @@
 import time
 
 import numpy as np
+import torch
 
+import torchfsim as fs
 from torchfsim import Config
+from torchfsim.model.constraints import violations
 
 WAVELENGTH = 299_792_458 / 28e9
 
@@ -94,3 +97,35 @@ def wait_for(condition, process=None, seconds=120):
         assert process is None or process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def solved(channels=None, **settings):
+    """Solve, and check what must hold for every result."""
+    config = small(**({"solver__generations": 2, "solver__population": 8} | settings))
+    result = fs.solve(config, channels)
+    assert result.ok.all()
+    assert keeps_the_rule(config, result.positions)
+    broken = violations(config, result.positions, result.phases, result.precoder)
+    assert [name for name, mask in broken.items() if mask.any()] == []
+    rate = fs.sum_rate(
+        config,
+        channels or fs.draw_channels(config),
+        result.positions,
+        result.phases,
+        result.precoder,
+    )
+    torch.testing.assert_close(result.sum_rate, rate, atol=1e-6, rtol=0)
+    assert (result.history.diff() >= 0).all()
+    torch.testing.assert_close(result.history[:, -1], result.estimated_sum_rate)
+    assert (result.sum_rate <= result.layout_bound + 1e-9).all()
+    assert (result.layout_bound <= result.upper_bound + 1e-9).all()
+    return result
+
+
+def ris(effort="normal", **settings):
+    """One layer of 16 fixed atoms, four users and four antennas, at unit power and noise."""
+    base = {"system.noise_dbm": 30, "surface.layers": 1, "surface.mobility": "fixed"}
+    base |= {"surface.columns": 4, "surface.rows": 4, "solver.method": "joint"}
+    return fs.Config(**base, solver={"effort": effort}).replace(
+        {k.replace("__", "."): v for k, v in settings.items()}
+    )

@@ -137,13 +137,15 @@ class Solver(Section):
     iterations: int | None = setting(
         None, "Iteration limit; unset means 30, or for joint what effort gives", ge=0, le=100_000
     )
-    tolerance: float = setting(1e-3, "Gain in bit/s/Hz that counts as converged", ge=0)
+    tolerance: float = setting(
+        1e-3, "Gain that counts as converged: in bit/s/Hz, or relative below 1", ge=0
+    )
     start: Annotated[str, one_of(["gathered", "home"])] = setting(
         "gathered", "Starting layout: gathered (nearest to the compact grid) or home"
     )
     init: str = setting("random", "random, learned, or a design or checkpoint file", min_length=1)
     sdp: Annotated[str, one_of(["batched", "clarabel", "scs"])] = setting(
-        "batched", "SDP back end of ao: batched, clarabel or scs"
+        "batched", "SDP back end of ao and ao-refit: batched, clarabel or scs"
     )
     effort: Annotated[str, one_of(["quick", "normal", "thorough"])] = setting(
         "normal", "Work that joint does: quick, normal or thorough"
@@ -156,6 +158,11 @@ class Solver(Section):
     )
     population: int = setting(32, "Designs per drop in ga and pso", ge=4, le=4096)
     generations: int = setting(10, "Generations per iteration in ga and pso", ge=1, le=10_000)
+
+    @property
+    def alternates(self) -> bool:
+        """Whether the method solves SDPs."""
+        return self.method in ("ao", "ao-refit")
 
     @property
     def blocks(self) -> str:
@@ -186,7 +193,10 @@ class Solver(Section):
 
 class Run(Section):
     drops: int | None = setting(
-        None, "Drops; unset means all in the file, else 32 for ao and 256 otherwise", ge=1, le=10**8
+        None,
+        "Drops; unset means all in the file, else 256, or 32 for ao and ao-refit",
+        ge=1,
+        le=10**8,
     )
     seed: int = setting(0, "Seed of the drops and the starting points", ge=0, lt=2**63)
     channels: str | None = setting(None, "A .npz or .mat file of channels", min_length=1)
@@ -256,10 +266,10 @@ class Config(Section):
             raise ValueError(
                 f"surface.columns × surface.rows = {surface.atoms} atoms; the limit is {MAX_ATOMS}"
             )
-        if self.solver.method == "ao" and surface.atoms > MAX_AO_ATOMS:
+        if self.solver.alternates and surface.atoms > MAX_AO_ATOMS:
             raise ValueError(
                 f"surface.columns × surface.rows = {surface.atoms} atoms; the limit for "
-                f"solver.method = ao is {MAX_AO_ATOMS}, so use joint"
+                f"solver.method = {self.solver.method} is {MAX_AO_ATOMS}, so use joint"
             )
         spacing = surface.min_spacing_wavelengths * system.wavelength_m
         for lines, side in (("columns", "width_m"), ("rows", "height_m")):

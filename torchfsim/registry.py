@@ -5,6 +5,7 @@ from typing import Any
 
 METHODS = {
     "ao": "solvers.ao.loop:alternate",
+    "ao-refit": "solvers.ao.loop:alternate",
     "joint": "solvers.joint.method:ascend",
     "ga": "solvers.baselines.population:genetic",
     "pso": "solvers.baselines.population:swarm",

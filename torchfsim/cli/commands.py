@@ -41,6 +41,8 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
         say(f"on the estimate  {summary['mean_estimated_sum_rate']:.2f} bit/s/Hz")
     counts = ", ".join(f"{count} {name}" for name, count in summary["status"].items())
     say(f"drops          {summary['drops']} ({counts})")
+    for advice in summary["advice"]:
+        say(f"               {advice}")
     say(f"method         {config.solver.method}, atoms {where}")
     if config.solver.shared:
         what = "layout" if config.solver.shared == "P" else "layout and phases"
@@ -51,7 +53,10 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
     anywhere = f", {summary['mean_upper_bound']:.2f} on any" if surface.mobility != "fixed" else ""
     say(f"upper bound    {summary['mean_layout_bound']:.2f} on these layouts{anywhere}")
     say(f"layer gain     {summary['largest_layer_gain']:.2f} at most")
-    say(f"run folder     {folder} (tensorboard --logdir {folder} --host 127.0.0.1)")
+    logs = (
+        Path(folder).parent if Path(folder).parent.name == "runs" else folder
+    )  # beside the others
+    say(f"run folder     {folder} (tensorboard --logdir {logs} --host 127.0.0.1)")
 
 
 def export(arguments: Namespace, _: Overrides) -> None:

@@ -15,7 +15,7 @@ from torchfsim.records import cast
 
 
 def default_drops(config: Config) -> int:
-    return config.run.drops or (32 if config.solver.method == "ao" else 256)
+    return config.run.drops or (32 if config.solver.alternates else 256)
 
 
 def draw_channels(

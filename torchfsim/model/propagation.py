@@ -122,6 +122,16 @@ def around_layer(stack: Stack, phases: Tensor, layer: int) -> tuple[Tensor, Tens
     return after, before.mT
 
 
+def layer_terms(stack: Stack, phases: Tensor, layer: int) -> tuple[Tensor, Tensor]:
+    """T [B, n, K, M] and v [B, 1, n] with H = Σ_n T_n v_n. A direct link adds a v_n of 1."""
+    after, before = around_layer(stack, phases, layer)
+    terms, vector = after.mT[..., None] * before[:, :, None], phasor(phases[:, layer, None])
+    if stack.direct is not None:
+        terms = torch.cat([terms, spread(stack.direct, len(terms))[:, None]], 1)
+        vector = torch.nn.functional.pad(vector, (0, 1), value=1)
+    return terms, vector
+
+
 def effective_channel(
     config: Config, channels: Channels, positions: Tensor, phases: Tensor
 ) -> Tensor:

@@ -41,7 +41,7 @@ def bytes_per_drop(config: Config) -> int:
     fields = 100 * layers * atoms * max(system.antennas, users) + 200 * users**2
     kernels = 64 * (layers - 1) * atoms**2 * (surface.mobility != "fixed")
     history = 32 * (solver.iterations or 0)
-    if solver.method == "ao":
+    if solver.alternates:
         lifted = (atoms + 1) ** 2 + (users + 1) * system.antennas**2
         return waves + 4 * kernels + lifted * (400 + 100 * users) + 64 * (users + 1) * users**4
     if solver.method in ("ga", "pso"):

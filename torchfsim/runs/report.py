@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from torchfsim.config import Config
 from torchfsim.model.statistics import interval
 from torchfsim.runs.board import TOTALS, open_board
 from torchfsim.runs.files import atomic, to_json, write_text
 from torchfsim.runs.store import FORMAT_VERSION, Store
+from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.preparation import fitted_on
 from torchfsim.solvers.problem import STATUS_NAMES, Status
-from torchfsim.solvers.result import Result, passivity_warning
+from torchfsim.solvers.result import Result, passivity_warning, rejection_warning
 
 _MEANS = ("estimated_sum_rate", "layout_bound", "upper_bound")
 _COLUMNS = ("iterations", *_MEANS, "layer_gain")
@@ -38,13 +40,20 @@ def _shared(store: Store) -> dict[str, str]:
     return {"shared": config.solver.shared, "shared_fitted_on": fitted_on(config, given)}
 
 
+def _advice(config: Config, unconverged: int) -> list[str]:
+    if config.solver.method != "ao" or not unconverged or config.solver.iterations == 0:
+        return []
+    others = "joint" if refit_obstacle(config) else "ao-refit or joint"
+    return [f"ao stalls at a high SNR; --solver.method {others} reaches more, sooner"]
+
+
 def write_report(store: Store, seconds: float) -> dict[str, Any]:
     """Write a finished run's tables, and return its summary. Means leave failed drops out."""
     config, rates, sample = store.config, np.empty(store.drops), []
     statuses: collections.Counter[int] = collections.Counter()
     versions: collections.Counter[str] = collections.Counter()
     totals: dict[str, Any] = dict.fromkeys((*_MEANS, "history"), 0.0)
-    layer_gain = 0.0
+    layer_gain, rejected, rejecting = 0.0, 0, 0
     with atomic(store.folder / "results.csv") as scratch, scratch.open("w", newline="") as stream:
         table = csv.writer(stream, lineterminator="\n")
         users = [f"user_rate_{user}" for user in range(config.system.users)]
@@ -58,6 +67,8 @@ def write_report(store: Store, seconds: float) -> dict[str, Any]:
             for name in totals:
                 totals[name] = totals[name] + getattr(result, name)[result.ok].sum(0).numpy()
             layer_gain = max(layer_gain, float(result.layer_gain.max()))
+            counts = result.rejected_steps[result.ok]
+            rejected, rejecting = rejected + int(counts.sum()), rejecting + int((counts > 0).sum())
             if span.start < _HISTOGRAM_DROPS:
                 sample.append(result.user_rates[result.ok].numpy())
 
@@ -87,8 +98,13 @@ def write_report(store: Store, seconds: float) -> dict[str, Any]:
         "ci95": [rate.low, rate.high],
         **{f"mean_{name}": float(means[name]) for name in _MEANS},
         "largest_layer_gain": layer_gain,
+        "rejected_steps": rejected,
         "seconds": seconds,
-        "warnings": warnings + list(filter(None, [passivity_warning(layer_gain)])),
+        "warnings": warnings
+        + list(
+            filter(None, [passivity_warning(layer_gain), rejection_warning(rejected, rejecting)])
+        ),
+        "advice": _advice(config, statuses[Status.ITERATION_LIMIT]),
     }
     with open_board(store.folder, TOTALS) as board:
         history = means["history"]

@@ -16,7 +16,7 @@ from torchfsim.runs.files import existing_file
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.preparation import fitted_on, prepare
 from torchfsim.solvers.problem import Observer
-from torchfsim.solvers.result import Result, passivity_warning
+from torchfsim.solvers.result import Result, passivity_warning, rejection_warning
 from torchfsim.solvers.solve import check_channels, solve_batch
 from torchfsim.solvers.starts import Design, Init
 
@@ -122,5 +122,8 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
         )
     result = join(parts)
     if message := passivity_warning(float(torch.nan_to_num(result.layer_gain).max())):
+        warn(message)
+    rejected = result.rejected_steps[result.ok]
+    if message := rejection_warning(int(rejected.sum()), int((rejected > 0).sum())):
         warn(message)
     return result

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ VERSION = version("torchfsim")
 _FIRST_RELEASE = "0.1.0"  # it wrote format 1, which names no version
 _SOLVER = "torchfsim"  # the key of the version, in the manifest and in a chunk
 MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
+_RESULTS = [field.name for field in fields(Result)]
 Arrays = dict[str, np.ndarray]
 
 
@@ -125,9 +126,10 @@ class Store:
 
     def _arrays(self, span: range) -> dict[str, torch.Tensor] | None:
         """A chunk's arrays, or None unless it is whole."""
-        needed, arrays = {field.name for field in fields(Result)}, _read_archive(self.path(span))
+        needed = {field.name for field in fields(Result) if field.default is MISSING}
+        arrays = _read_archive(self.path(span))
         arrays.pop(_SOLVER, None)
-        whole = {"drop", *needed} <= arrays.keys() <= {"drop", *needed, *AXES}
+        whole = {"drop", *needed} <= arrays.keys() <= {"drop", *_RESULTS, *AXES}
         if not whole or not np.array_equal(arrays.pop("drop"), span):
             return None
         return {name: spread(torch.from_numpy(value), len(span)) for name, value in arrays.items()}
@@ -151,7 +153,7 @@ class Store:
             arrays["history"] = torch.nn.functional.pad(
                 arrays["history"], (0, missing), "replicate"
             )
-        return Result(**{field.name: arrays[field.name] for field in fields(Result)})
+        return Result(**{name: arrays[name] for name in _RESULTS if name in arrays})
 
     @functools.cached_property
     def _longest_history(self) -> int:

@@ -7,10 +7,11 @@ import torch
 
 from torchfsim.algebra import power
 from torchfsim.config import Config
-from torchfsim.errors import InputError
+from torchfsim.errors import InputError, warn
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels, estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
+from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.joint import pilot
 from torchfsim.solvers.joint.shared import fit_shared, training_drops
 from torchfsim.solvers.portfolio import Portfolio
@@ -36,6 +37,8 @@ def one_thread() -> Iterator[None]:
 def prepare(config: Config, channels: Channels | None, init: Init) -> Portfolio | None:
     """The run's portfolio, if it has one. ``channels`` are all its drops, or None if drawn."""
     solver = config.solver
+    if solver.method == "ao-refit" and (obstacle := refit_obstacle(config)):
+        warn(f"ao-refit runs as ao here: {obstacle}")
     guided = init is None and not _feed_differs(config, channels) and pilot.applies(config)
     searches = guided and solver.method == "joint" and solver.iterations != 0
     with one_thread():

@@ -35,7 +35,7 @@ class Status(enum.IntEnum):
             "the last iterations gained less than solver.tolerance",
             "a valid design that was still improving; raise solver.iterations or effort for more",
             "its channel holds NaN or infinity; mend the input",
-            "an SDP was not solved accurately; with a stock back end, use solver.sdp = batched",
+            "a stock back end did not solve an SDP accurately; use solver.sdp = batched",
             "its rate or design is not finite; check the units of the channels and the powers",
         )[self]
 
@@ -154,9 +154,15 @@ class Outcome:
     history: Tensor  # [B, T + 1]
     status: Tensor  # [B]
     iterations: Tensor  # [B]
+    rejected_steps: Tensor | None = None  # [B]
 
 
 Observer = Callable[[Step], None]
+
+
+def settled(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
+    """Whether the gain is within ``tolerance``, which is relative for a value below 1."""
+    return after - before <= tolerance * after.abs().clamp_max(1)
 
 
 def ending_at(history: Tensor, rate: Tensor) -> Tensor:
@@ -172,19 +178,31 @@ class History:
         self.iterations, self._observer = iterations, observer
         self.add(start.rate, start.points, start.phases)
 
-    def add(self, rate: Tensor, points: Tensor, phases: Tensor, **metrics: Tensor | float) -> None:
+    @property
+    def observed(self) -> bool:
+        return self._observer is not None
+
+    def add(
+        self,
+        rate: Tensor,
+        points: Tensor,
+        phases: Tensor,
+        metrics: Mapping[str, Tensor | float] | None = None,
+        last: bool = False,
+    ) -> None:
         self.rates.append(torch.fmax(self.rates[-1], rate) if self.rates else rate)
         if self._observer:
             done = len(self.rates) - 1
-            self._observer(Step(done, self.iterations, self.rates[-1], points, phases, metrics))
+            total = done if last else self.iterations
+            self._observer(Step(done, total, self.rates[-1], points, phases, metrics or {}))
 
     def outcome(self, state: State, tolerance: float, window: int = 1) -> Outcome:
         """The end of a method with a fixed budget, judged on its last ``window`` iterations."""
         # Rates seen during a float32 search may lie a rounding error above the exact final one.
         history = ending_at(torch.stack(self.rates, 1), state.rate)
         done = len(self.rates) - 1
-        settled = (state.rate - history[:, max(done - window, 0)] <= tolerance) & (done > 0)
-        status = torch.where(settled, Status.CONVERGED, Status.ITERATION_LIMIT)
+        level = settled(history[:, max(done - window, 0)], state.rate, tolerance) & (done > 0)
+        status = torch.where(level, Status.CONVERGED, Status.ITERATION_LIMIT)
         return Outcome(state, history, status, torch.full_like(status, done))
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchfsim.records import Batch
@@ -29,6 +30,12 @@ class Result(Batch):
     layer_gain: Tensor  # [B], the largest ‖W‖₂ of a diffraction hop; 0 if there is none
     layout_bound: Tensor  # [B], an upper bound while the atoms stay at ``positions``
     upper_bound: Tensor  # [B], an upper bound for any feasible design
+    rejected_steps: Tensor = None  # type: ignore[assignment]  # [B], for an uncertified SDP
+
+    def __post_init__(self) -> None:
+        """Fields that older runs and programs lack take the values that they had there."""
+        if self.rejected_steps is None:
+            object.__setattr__(self, "rejected_steps", torch.zeros_like(self.iterations))
 
     def __len__(self) -> int:
         return len(self.sum_rate)
@@ -45,4 +52,13 @@ def passivity_warning(layer_gain: float) -> str | None:
     return (
         f"the model is not passive here: a layer has a gain of {layer_gain:.2f}, so it creates "
         "energy and the rates are optimistic; widen the gaps or reduce the atom area"
+    )
+
+
+def rejection_warning(rejected_steps: int, drops: int) -> str | None:
+    if not rejected_steps:
+        return None
+    return (
+        f"{rejected_steps} steps in {drops} drops were rejected, because their SDP could not be "
+        "certified; the designs are valid, but may be poor, so compare solver.method = joint"
     )

@@ -74,9 +74,7 @@ def _rounded(problem: Problem, outcome: Outcome) -> Outcome:
     precoder = fitted(channel, outcome.state.precoder, problem.weights, problem.per_antenna)
     rate = problem.score(channel, precoder)
     history = ending_at(outcome.history, rate)
-    return Outcome(
-        State(points, phases, precoder, rate), history, outcome.status, outcome.iterations
-    )
+    return replace(outcome, state=State(points, phases, precoder, rate), history=history)
 
 
 def _scored(problem: Problem, outcome: Outcome, finite: Tensor) -> Result:
@@ -111,4 +109,5 @@ def _scored(problem: Problem, outcome: Outcome, finite: Tensor) -> Result:
         layer_gain=spread(gains.maximum(spectra.feed[:, 0] * diffracted), drops).contiguous(),
         layout_bound=if_ok(layout_bound),
         upper_bound=if_ok(upper_bound),
+        rejected_steps=outcome.rejected_steps,  # type: ignore[arg-type]
     )

@@ -13,6 +13,7 @@ from torchfsim.records import cast
 _MOST_SUBSETS = 256  # all subsets up to K = 8; beyond, only the nested ones
 _NESTED_SUBSETS = 16
 _TOGGLES = 16
+_FOCUS_STEPS = 12
 
 
 def stream_counts(most: int) -> list[int]:
@@ -35,6 +36,21 @@ def reachable(stack: Stack) -> Tensor:
     return torch.cat([x.expand(drops, -1, -1) for x in (rows, stack.direct)], -1)
 
 
+def focused(terms: Tensor) -> tuple[Tensor, Tensor]:
+    """‖h_k‖² [B, K] and the shifts [B, K, n] if one layer served user k alone.
+
+    ``terms`` are those of ``layer_terms``. The beam and the shifts are each other's best answer,
+    and alternate from M different beams.
+    """
+    terms = terms.transpose(1, 2)
+    beams = terms.mH @ terms
+    for _ in range(_FOCUS_STEPS):
+        turns = (terms @ normalised(beams, -2)).sgn()
+        beams = terms.mH @ turns
+    gains, best = power(beams).sum(-2).max(-1)
+    return gains, turns.take_along_dim(best[..., None, None], -1)[..., 0].conj()
+
+
 def greedy_order(rows: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Take ``count`` users in turn, by the weighted rate of what is orthogonal to those before.
 
@@ -52,6 +68,15 @@ def greedy_order(rows: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Ten
         column = gram.take_along_dim(user[:, None], 2)
         gram = gram - column * (column.mH / tiny(gain[..., None]))
     return turns, gains
+
+
+def worth_serving(gains: Tensor, weights: Tensor) -> Tensor:
+    """How many users [B] water-filling over ``gains`` [B, K] gives power to; at least one."""
+    gains = tiny(gains)
+    order = (weights * gains).argsort(1, descending=True)
+    floors, worth = 1 / gains.gather(1, order), weights.gather(1, order)
+    level = (1 + floors.cumsum(1)) / tiny(worth.cumsum(1))
+    return (worth * level > floors * (1 + 1e-12)).sum(1).clamp_min(1)
 
 
 def _subsets(users: int, most: int) -> list[tuple[int, ...]]:

@@ -1,4 +1,7 @@
-"""The three blocks of Algorithm 1. Each keeps its update only for the drops that it improves."""
+"""The three blocks of Algorithm 1. Each keeps its update only for the drops that it improves.
+
+In P and T, the paper holds the precoder. With ``refit`` it follows the channel instead.
+"""
 
 from dataclasses import dataclass
 
@@ -7,15 +10,26 @@ from torch import Tensor
 
 from torchfsim.algebra import tiny
 from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import cascade
+from torchfsim.model.propagation import TURN, Stack, cascade
 from torchfsim.records import Batch, pick
+from torchfsim.solvers.adjoint import full_gradient
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.discrete import search_phases, search_ports
-from torchfsim.solvers.precoding import allowed
+from torchfsim.solvers.precoding import allowed, from_uplink, uplink_powers
 from torchfsim.solvers.problem import Problem, State
+from torchfsim.solvers.rate_models import BestPrecoder, GivenBeams, RateModel
 
 POSITION_TRIALS = 10
 _RELAX = 2.0  # a carried penalty falls by this, so that it can find its level from above too
+# The first penalties, times N. The paper's loop raises its own; a trust region starts narrow.
+_FIRST_PENALTY, _FIRST_TRUST = 0.1, 3.0
+_STIFF = 8.0  # bit/s/Hz; below this rate there is little interference to overshoot on
+# The powers go this share of the way to the SDP's, times the iteration. A user that random phases
+# leave weak would otherwise be switched off before T could focus on it.
+_POWER_STEP = 0.1
+_NARROWEST = 1.0  # a penalty that outweighs the rate's curvature in any phase
+_LENGTHS = (1.0, 0.25, 0.5, 2.0)  # tried along an SDP's step
+_MOMENTA = (0.25, 0.5, 1.0, 2.0)  # tried along the last two sweeps, which zigzag
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,24 +37,71 @@ class Memory(Batch):
     """What each drop carries from one iteration to the next. Column 0 is the precoder's."""
 
     step: Tensor  # [B], the largest move of a position step, in wavelengths
-    penalty: Tensor  # [B, 1 + L]
+    penalty: Tensor  # [B, 1 + L], at the weights of ``sca.scaled``
     residual: Tensor  # [B, 1 + L]
     gap: Tensor  # [B], the largest duality gap so far
+    rejected: Tensor  # [B], steps so far whose SDP could not be certified
+    phases: Tensor  # [B, L, N], before the last sweep over the layers
+    iteration: Tensor  # [B], from 1
 
     @staticmethod
-    def fresh(start: State) -> "Memory":
-        zeros = start.rate.new_zeros(len(start.rate), 1 + start.phases.shape[1])
-        scale = start.rate.clamp(1e-6, 1)[:, None] / start.phases.shape[2]
-        return Memory(zeros[:, 0] + 0.1, zeros + 0.1 * scale, zeros, zeros[:, 0])
+    def fresh(start: State, refit: bool) -> "Memory":
+        _, layers, atoms = start.phases.shape
+        zeros = start.rate.new_zeros(len(start.rate), 1 + layers)
+        penalty, none = zeros + _FIRST_PENALTY / atoms, zeros[:, 0]
+        if refit:
+            penalty[:, 1:] += _FIRST_TRUST / atoms * (start.rate[:, None] / _STIFF).clamp_max(1)
+        return Memory(none + 0.1, penalty, zeros, none, none.long(), start.phases, none + 1)
+
+    def in_reach(self, earlier: "Memory") -> Tensor:
+        """Whether no phase step since ``earlier`` overshot a trust region that can still narrow."""
+        penalty = self.penalty[:, 1:]
+        return ((penalty <= earlier.penalty[:, 1:]) | (penalty >= _NARROWEST)).all(1)
 
     def noting(self, column: int, rounds: sca.Rounds) -> "Memory":
         penalty, residual = self.penalty.clone(), self.residual.clone()
         penalty[:, column], residual[:, column] = rounds.penalty, rounds.residual
-        return self.replace(penalty=penalty, residual=residual, gap=self.gap.maximum(rounds.gap))
+        gap, rejected = self.gap.maximum(rounds.gap), self.rejected + ~rounds.certified
+        return self.replace(penalty=penalty, residual=residual, gap=gap, rejected=rejected)
 
 
-def _if_accurate(rate: Tensor, rounds: sca.Rounds) -> Tensor:
-    return torch.where(rounds.gap <= sca.ACCURATE_GAP, rate, -torch.inf)
+@dataclass(frozen=True, eq=False)
+class Precoding:
+    """The precoder as a function of the channel, while P or T changes that channel."""
+
+    problem: Problem
+    model: RateModel
+    amplitudes: Tensor
+
+    @staticmethod
+    def of(problem: Problem, state: State, stack: Stack, refit: bool) -> "Precoding":
+        if not refit:
+            model = GivenBeams(problem.objective, state.precoder, free=False)
+            return Precoding(problem, model, torch.ones_like(problem.weights))
+        powers = uplink_powers(cascade(stack, state.phases), state.precoder)
+        return Precoding(problem, BestPrecoder(problem.objective, True), powers.sqrt())
+
+    def score(self, channel: Tensor) -> Tensor:
+        return self.model.value(channel, self.amplitudes)
+
+    def state(self, points: Tensor, phases: Tensor, stack: Stack) -> State:
+        channel = cascade(stack, phases)
+        precoder = self.model.precoder(channel, self.amplitudes)
+        return State(points, phases, precoder, self.problem.score(channel, precoder))
+
+    def line_search(
+        self, stack: Stack, phases: Tensor, turn: Tensor, lengths: tuple[float, ...]
+    ) -> tuple[Tensor, Tensor]:
+        """The best of ``phases`` + length · ``turn``, the short way round, and that length [B]."""
+        turn, scales = turn - TURN * (turn / TURN).round(), torch.tensor(lengths).to(turn)
+        trials = self.problem.snap(phases + scales[:, None, None, None] * turn)
+        rates = self.score(torch.stack([cascade(stack, trial) for trial in trials]))
+        best = rates.nan_to_num(-torch.inf).argmax(0)
+        return trials.take_along_dim(best[None, :, None, None], 0)[0], scales[best]
+
+
+def _if_certified(state: State, rounds: sca.Rounds) -> State:
+    return state.replace(rate=torch.where(rounds.certified, state.rate, -torch.inf))
 
 
 def _carried(memory: Memory, column: int) -> Tensor:
@@ -48,78 +109,94 @@ def _carried(memory: Memory, column: int) -> Tensor:
 
 
 def beamforming(
-    problem: Problem, state: State, memory: Memory, _: Mobility
+    problem: Problem, state: State, memory: Memory, _: Mobility, refit: bool
 ) -> tuple[State, Memory]:
     channel = cascade(problem.stack(state.points), state.phases)
-    block = sca.precoder_block(channel, state.precoder, problem.weights, problem.per_antenna)
+    weights = sca.scaled(problem, state)
+    block = sca.precoder_block(channel, state.precoder, weights, problem.per_antenna)
     rounds = sca.penalty_loop(*block, _carried(memory, 0), problem.config.solver.sdp)
     precoder = rounds.vectors().mT
     if problem.per_antenna:
         precoder = precoder.expand_as(state.precoder)
     precoder = allowed(precoder, problem.per_antenna)  # full power raises every SINR
-    rate = _if_accurate(problem.score(channel, precoder), rounds)
-    return state.or_better(state.replace(precoder=precoder, rate=rate)), memory.noting(0, rounds)
+    if refit:
+        share = (_POWER_STEP * memory.iteration).clamp_max(1)[:, None]
+        before, after = (uplink_powers(channel, each) for each in (state.precoder, precoder))
+        precoder = from_uplink(channel, before.lerp(after, share))
+    found = state.replace(precoder=precoder, rate=problem.score(channel, precoder))
+    return state.or_better(_if_certified(found, rounds)), memory.noting(0, rounds)
 
 
 def phase_shifts(
-    problem: Problem, state: State, memory: Memory, _: Mobility
+    problem: Problem, state: State, memory: Memory, _: Mobility, refit: bool
 ) -> tuple[State, Memory]:
     stack, bits = problem.stack(state.points), problem.config.surface.phase_bits
-
-    def score(channel: Tensor) -> Tensor:
-        return problem.score(channel, state.precoder)
-
-    for layer in range(state.phases.shape[1]):
-        block = sca.phase_block(stack, state.phases, state.precoder, problem.weights, layer)
-        rounds = sca.penalty_loop(*block, _carried(memory, 1 + layer), problem.config.solver.sdp)
-        vector = rounds.leading[:, 0]
-        # V fixes the vector only up to a common turn. A direct link settles it; else turn least.
-        if stack.direct is None:
-            vector = vector * (block[1][:, 0] * vector.conj()).sum(1, keepdim=True)
+    precoding, backend = Precoding.of(problem, state, stack, refit), problem.config.solver.sdp
+    entry = state.phases
+    for layer in range(entry.shape[1]):
+        before, weights = state, sca.scaled(problem, state)
+        if refit:
+            block = sca.uplink_block(stack, state.phases, precoding.amplitudes, weights, layer)
+            rounds = sca.penalty_loop(*block, memory.penalty[:, 1 + layer], backend, most=1)
         else:
-            vector = vector[:, :-1] * vector[:, -1:].conj()
+            block = sca.phase_block(stack, state.phases, state.precoder, weights, layer)
+            rounds = sca.penalty_loop(*block, _carried(memory, 1 + layer), backend)
         phases = state.phases.clone()
-        phases[:, layer] = problem.snap(vector.angle())
-        for candidate in (phases, state.phases) if bits else (phases,):
+        phases[:, layer] = _angles(rounds.leading[:, 0], block[1][:, 0], stack.direct is not None)
+        if refit:
+            phases, length = precoding.line_search(
+                stack, state.phases, phases - state.phases, _LENGTHS
+            )
+        for candidate in (problem.snap(phases), state.phases) if bits else (phases,):
             if bits:
-                candidate = search_phases(stack, candidate, bits, score, range(layer, layer + 1))
-            rate = _if_accurate(score(cascade(stack, candidate)), rounds)
-            state = state.or_better(state.replace(phases=candidate, rate=rate))
+                only = range(layer, layer + 1)
+                candidate = search_phases(stack, candidate, bits, precoding.score, only)
+            found = precoding.state(state.points, candidate, stack)
+            state = state.or_better(_if_certified(found, rounds))
+        if refit:  # The penalty is a trust region, which follows the length that was best.
+            factor = torch.where(state.rate > before.rate, length.rsqrt(), sca.GROWTH)
+            rounds = rounds.replace(penalty=(rounds.penalty * factor).clamp(1e-9, _NARROWEST))
         memory = memory.noting(1 + layer, rounds)
-    return state, memory
+    if refit:
+        turn = state.phases - memory.phases
+        phases = precoding.line_search(stack, state.phases, turn, _MOMENTA)[0]
+        state = state.or_better(precoding.state(state.points, phases, stack))
+    return state, memory.replace(phases=entry)
+
+
+def _angles(vector: Tensor, present: Tensor, direct: bool) -> Tensor:
+    """V fixes its vector only up to a common turn. A direct link settles it; else turn least."""
+    if direct:
+        return (vector[:, :-1] * vector[:, -1:].conj()).angle()
+    return (vector * (present * vector.conj()).sum(1, keepdim=True)).angle()
 
 
 def positions(
-    problem: Problem, state: State, memory: Memory, mobility: Mobility
+    problem: Problem, state: State, memory: Memory, mobility: Mobility, refit: bool
 ) -> tuple[State, Memory]:
     """Projected gradient steps. A drop's step grows after a success and shrinks after a failure."""
     if not mobility.moves:
         return state, memory
-    if mobility.port_pitch:
-        points, _ = search_ports(
-            problem,
-            state.points,
-            state.phases,
-            lambda channel: problem.score(channel, state.precoder),
-            rephase=False,
-        )
-        rate = problem.rate(points, state.phases, state.precoder)
-        return state.or_better(state.replace(points=points, rate=rate)), memory
+    precoding = Precoding.of(problem, state, problem.stack(state.points), refit)
+    points, step, flat = state.points, memory.step, not mobility.free[1]
 
     def climb(points: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            points = points.detach().requires_grad_()
-            rate = problem.rate(points, state.phases, state.precoder)
-            gradient = torch.autograd.grad(rate.sum(), points)[0] * mobility.movable
-        return rate.detach(), gradient / tiny(gradient.abs().amax((1, 2, 3), keepdim=True))
+        design = points, state.phases, precoding.amplitudes
+        adjoint, gradient = full_gradient(problem, precoding.model, *design, flat)
+        gradient = gradient * mobility.movable
+        return adjoint.rate, gradient / tiny(gradient.abs().amax((1, 2, 3), keepdim=True))
 
-    least, most = max(1e-7, 0.6 * mobility.step), max(1.0, mobility.step)
-    step, direction = memory.step, climb(state.points)[1]
-    for _ in range(POSITION_TRIALS):
-        points = mobility.project(state.points + step[:, None, None, None] * direction)
-        rate, new_direction = climb(points)
-        better = rate > state.rate
-        direction = pick(better, new_direction, direction)
-        state = state.or_better(state.replace(points=points, rate=rate))
-        step = torch.where(better, step * 1.5, step * 0.35).clamp(least, most)
-    return state, memory.replace(step=step)
+    if mobility.port_pitch:
+        points = search_ports(problem, points, state.phases, precoding.score, rephase=False)[0]
+    else:
+        least, most = max(1e-7, 0.6 * mobility.step), max(1.0, mobility.step)
+        rate, direction = climb(points)
+        for _ in range(POSITION_TRIALS):
+            trial = mobility.project(points + step[:, None, None, None] * direction)
+            new_rate, new_direction = climb(trial)
+            better = new_rate > rate
+            points, direction = pick(better, trial, points), pick(better, new_direction, direction)
+            rate = torch.fmax(new_rate, rate)
+            step = torch.where(better, step * 1.5, step * 0.35).clamp(least, most)
+    found = precoding.state(points, state.phases, problem.stack(points))
+    return state.or_better(found), memory.replace(step=step)

@@ -1,13 +1,14 @@
-"""``ao``: the paper's alternating optimisation, Algorithm 1."""
+"""``ao``, the paper's Algorithm 1, and ``ao-refit``, whose precoder follows in every block."""
 
 import time
 
 import torch
 
+from torchfsim.config import Config
 from torchfsim.model.mobility import Mobility
 from torchfsim.records import put, spread, take
 from torchfsim.solvers.ao import blocks
-from torchfsim.solvers.ao.sca import ACCURATE_GAP
+from torchfsim.solvers.ao.opening import for_separable_users
 from torchfsim.solvers.problem import (
     History,
     Observer,
@@ -16,45 +17,66 @@ from torchfsim.solvers.problem import (
     State,
     Status,
     iteration_limit,
+    settled,
 )
 
 BLOCKS = {"P": blocks.positions, "B": blocks.beamforming, "T": blocks.phase_shifts}
 
 
+def refit_obstacle(config: Config) -> str | None:
+    """Why the precoder cannot follow, if it cannot."""
+    if config.system.precoding == "per-antenna":
+        return "per-antenna precoding has no beams that could follow"
+    if "B" not in config.solver.order:
+        return f"solver.order = {config.solver.order} holds the precoder"
+    return None
+
+
 def alternate(problem: Problem, start: State, observer: Observer | None) -> Outcome:
     solver, drops = problem.config.solver, len(problem)
+    refit = solver.method == "ao-refit" and not refit_obstacle(problem.config)
     mobility = Mobility(problem.config, problem.device, torch.float64)
+    if solver.init == "random" and "B" in solver.blocks:
+        start = for_separable_users(problem, start)
     history = History(start, iteration_limit(problem.config), observer)
     everyone = start.replace(points=spread(start.points, drops).clone())
     status = torch.full_like(problem.index, Status.ITERATION_LIMIT)
-    iterations = torch.zeros_like(status)
+    iterations, rejected = torch.zeros_like(status), torch.zeros_like(status)
 
     # From here on, problem, state and memory hold only the drops that are still running.
-    state, memory = everyone, blocks.Memory.fresh(start)
+    state, memory = everyone, blocks.Memory.fresh(start, refit)
     rows = torch.arange(drops, device=problem.device)
     for iteration in range(1, history.iterations + 1):
-        opening = state.rate
+        opening, earlier = state.rate, memory
         metrics: dict[str, torch.Tensor | float] = {}
         for letter in solver.blocks:
             before, began = state.rate, time.perf_counter()
-            state, memory = BLOCKS[letter](problem, state, memory, mobility)
+            state, memory = BLOCKS[letter](problem, state, memory, mobility, refit)
             metrics[f"block_seconds/{letter}"] = time.perf_counter() - began
             after = everyone.rate.index_copy(0, rows, state.rate)
             metrics[f"block_gain/{letter}"] = after - everyone.rate.index_copy(0, rows, before)
             metrics[f"sum_rate_after_{letter}"] = after
-        everyone = put(everyone, rows, state)
-
-        ending = torch.where(
-            state.rate - opening <= solver.tolerance, Status.CONVERGED, Status.ITERATION_LIMIT
+        everyone, memory = (
+            put(everyone, rows, state),
+            memory.replace(iteration=memory.iteration + 1),
         )
-        ending = torch.where(memory.gap <= ACCURATE_GAP, ending, Status.FAILED_SDP)
+
+        stopped = settled(opening, state.rate, solver.tolerance)
+        if refit:  # A step that went too far says nothing about the optimum.
+            stopped &= memory.in_reach(earlier)
+        # Without a certificate, no gain is no sign of convergence.
+        certified = memory.rejected == earlier.rejected
+        ending = torch.where(stopped & certified, Status.CONVERGED, Status.ITERATION_LIMIT)
+        if solver.sdp != "batched":
+            ending, stopped = ending.where(certified, Status.FAILED_SDP), stopped | ~certified
         status = status.index_copy(0, rows, ending)
         iterations = iterations.index_fill(0, rows, iteration)
+        rejected = rejected.index_copy(0, rows, memory.rejected)
         metrics["ao/share_converged"] = (status == Status.CONVERGED).double()
+        metrics["ao/rejected_steps"] = rejected.double()
         metrics |= _health(memory, solver.blocks, mobility.moves)
-        history.add(everyone.rate, everyone.points, everyone.phases, **metrics)
-
-        running = (ending == Status.ITERATION_LIMIT).nonzero()[:, 0]  # the one sync
+        running = (~stopped & state.rate.isfinite()).nonzero()[:, 0]  # the one sync
+        history.add(everyone.rate, everyone.points, everyone.phases, metrics, not len(running))
         if not len(running):
             break
         if len(running) < len(rows):
@@ -62,7 +84,7 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
             state, memory = take(state, running), take(memory, running)
 
     rates = history.rates + history.rates[-1:] * (history.iterations + 1 - len(history.rates))
-    return Outcome(everyone, torch.stack(rates, 1), status, iterations)
+    return Outcome(everyone, torch.stack(rates, 1), status, iterations, rejected)
 
 
 def _health(memory: blocks.Memory, order: str, moves: bool) -> dict[str, torch.Tensor]:

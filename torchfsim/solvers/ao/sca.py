@@ -5,13 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import normalised, outer, phasor, tiny
-from torchfsim.model.propagation import Stack, around_layer
+from torchfsim.algebra import normalised, outer, power, tiny
+from torchfsim.model.propagation import Stack, layer_terms
 from torchfsim.records import Batch, put, take
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.sdp.form import diagonal
+from torchfsim.solvers.precoding import plus_identity
+from torchfsim.solvers.problem import Problem, State
 
-ACCURATE_GAP = 1e-3  # nats; a solve with a larger certified gap fails its drop
+ACCURATE_GAP = 1e-3  # nats, at the weights of ``scaled``; a step with a larger gap is rejected
+# The most that a leak may cost, relative to the signal. Double precision cannot certify a stiffer
+# SDP, and none is needed: what leaks in the optimum falls with the square of the cost.
+_STIFFEST = 1e7
 RANK_ONE = 1e-4  # the paper's ε, as a share of the trace
 GROWTH = 4.0  # the paper's 1/α
 MAX_ROUNDS = 12
@@ -29,6 +34,7 @@ class Lifted(Batch):
     own: Tensor  # [1, J, 1, K, r]
     weights: Tensor  # [B, K]
     constraint: str
+    noise: Tensor | float = 1.0  # [B, K]
 
     def surrogate(self, matrix: Tensor, leading: Tensor, penalty: Tensor) -> Sdp:
         """The convex problem with the interference and the spectral norm linearised at V.
@@ -37,8 +43,9 @@ class Lifted(Batch):
         """
         image = (matrix @ self.beams.flatten(-2)).view_as(self.beams)
         powers = (image * self.beams.conj()).real.sum(2, keepdim=True).clamp_min(0)
-        total = powers.sum((1, 2, 4)) + 1
+        total = powers.sum((1, 2, 4)) + self.noise
         interference = (powers * ~self.own).sum((1, 2, 4)) + 1
+        interference = interference.maximum(total / _STIFFEST)
         user = (slice(None), None, None, slice(None), None)
         harm = (self.beams * (~self.own * (self.weights / interference).sqrt()[user])).flatten(-2)
         eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
@@ -46,7 +53,9 @@ class Lifted(Batch):
         cost = harm @ harm.mH + penalty[:, None, None, None] * off_rank
         # Each log's argument is divided by its present value. A zero weight has no interior.
         weights = self.weights.clamp_min(1e-9)
-        return Sdp(self.beams * total.rsqrt()[user], 1 / total, weights, cost, self.constraint)
+        return Sdp(
+            self.beams * total.rsqrt()[user], self.noise / total, weights, cost, self.constraint
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,23 +68,50 @@ class Rounds(Batch):
     residual: Tensor  # [B], (‖V‖_* − ‖V‖₂) / ‖V‖_*
     gap: Tensor  # [B], the largest so far
 
+    @property
+    def certified(self) -> Tensor:
+        return self.gap <= ACCURATE_GAP
+
     def vectors(self) -> Tensor:
         """v with V ≈ v vᴴ, [B, J, n]."""
         return self.leading * _rayleigh(self.matrix, self.leading).clamp_min(0).sqrt()[..., None]
 
 
+def scaled(problem: Problem, state: State) -> Tensor:
+    """The weights [B, K] at which a drop's objective is not small, whatever its SNR and units.
+
+    The SDPs' tolerances and penalties are absolute, so this makes them relative to the drop.
+    """
+    size = state.rate.minimum(problem.weights.mean(1)).maximum(1e-9 * problem.weights.mean(1))
+    return problem.weights / tiny(size)[:, None]
+
+
 def phase_block(
     stack: Stack, phases: Tensor, precoder: Tensor, weights: Tensor, layer: int
 ) -> tuple[Lifted, Tensor]:
-    """One layer's problem and its present vector. A direct link adds an entry fixed at 1."""
-    after, before = around_layer(stack, phases, layer)
-    terms = after.mT[..., None] * (before @ precoder)[:, :, None]  # amplitude = Σ_n term_n ψ_n
-    vector = phasor(phases[:, layer])
-    if stack.direct is not None:
-        terms = torch.cat([terms, (stack.direct @ precoder)[:, None]], 1)
-        vector = torch.nn.functional.pad(vector, (0, 1), value=1)
+    """One layer's problem under a held precoder, and its present vector."""
+    terms, vector = layer_terms(stack, phases, layer)
     own = torch.eye(precoder.shape[-1], dtype=torch.bool, device=phases.device)[None, None, None]
-    return Lifted(terms.conj_physical()[:, None], own, weights, "diagonal"), vector[:, None]
+    beams = (terms @ precoder[:, None]).conj_physical()[:, None]
+    return Lifted(beams, own, weights, "diagonal"), vector
+
+
+def uplink_block(
+    stack: Stack, phases: Tensor, amplitudes: Tensor, weights: Tensor, layer: int
+) -> tuple[Lifted, Tensor]:
+    """One layer's problem when the precoder follows, and its present vector.
+
+    User k's rate is log min {‖u‖² + ‖uᴴ A H‖² : u_k = 1} for the uplink amplitudes A. With u held
+    at its best, all M terms are signal, and nothing interferes.
+    """
+    terms, vector = layer_terms(stack, phases, layer)
+    terms = terms * amplitudes[:, None, :, None]
+    rows = (terms * vector.mT[..., None]).sum(1)
+    filters = torch.linalg.inv_ex(plus_identity(rows @ rows.mH)).inverse
+    filters = filters / diagonal(filters)[:, None]
+    beams = (filters.mH[:, None] @ terms).conj_physical()[:, None]
+    own = torch.ones(1, 1, 1, 1, 1, dtype=torch.bool, device=phases.device)
+    return Lifted(beams, own, weights, "diagonal", power(filters).sum(1)), vector
 
 
 def precoder_block(
@@ -105,12 +141,14 @@ def leading_eigenvector(matrix: Tensor) -> Tensor:
     return normalised(matrix.take_along_dim(column, -1)[..., 0], -1)
 
 
-def penalty_loop(lifted: Lifted, vectors: Tensor, penalty: Tensor, backend: str) -> Rounds:
-    """Solve, raise the penalty and solve again, until each drop's V has rank one."""
+def penalty_loop(
+    lifted: Lifted, vectors: Tensor, penalty: Tensor, backend: str, most: int = MAX_ROUNDS
+) -> Rounds:
+    """Solve, raise the penalty and solve again, until V has rank one or for ``most`` rounds."""
     zero = torch.zeros_like(penalty)
     now = answer = Rounds(outer(vectors), normalised(vectors, -1), penalty, zero, zero)
     rows = torch.arange(len(penalty), device=penalty.device)
-    for _ in range(MAX_ROUNDS):
+    for done in range(1, most + 1):
         solution = solve_sdp(lifted.surrogate(now.matrix, now.leading, now.penalty), backend)
         matrix = solution.matrix.nan_to_num(0, 0, 0)
         leading = leading_eigenvector(matrix)
@@ -118,7 +156,9 @@ def penalty_loop(lifted: Lifted, vectors: Tensor, penalty: Tensor, backend: str)
         residual = (1 - _rayleigh(matrix, leading).sum(1) / trace).clamp_min(0)
         now = Rounds(matrix, leading, now.penalty, residual, now.gap.maximum(solution.gap))
         answer = put(answer, rows, now)
-        unfinished = (residual > RANK_ONE) & (now.gap <= ACCURATE_GAP)
+        if done == most:
+            break
+        unfinished = (residual > RANK_ONE) & now.certified
         running = unfinished.nonzero()[:, 0]  # the one sync
         if not len(running):
             break

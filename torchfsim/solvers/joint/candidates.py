@@ -87,8 +87,7 @@ class Candidates:
         """Drop all but the best ``count`` candidates of each drop."""
         if count * self.drops >= len(self.x):
             return
-        best = self.rate.nan_to_num(-torch.inf).view(-1, self.drops).topk(count, 0).indices
-        rows = (best * self.drops + torch.arange(self.drops, device=best.device)).flatten()
+        rows = self._best(count)
         self.problem, self.model = self.problem.take(rows), take(self.model, rows)
         self.stack = take(self.stack, rows)
         self.points = self.points if len(self.points) == 1 else self.points[rows]
@@ -99,6 +98,15 @@ class Candidates:
             self.nulling = take(self.nulling, rows)
         if self.ascent:
             self.ascent.keep(rows)
+
+    def leaders(self) -> tuple[Tensor, Tensor]:
+        """The points and phases of each drop's best candidate."""
+        rows = self._best(1)
+        return self.points if len(self.points) == 1 else self.points[rows], self.phases[rows]
+
+    def _best(self, count: int) -> Tensor:
+        best = self.rate.nan_to_num(-torch.inf).view(-1, self.drops).topk(count, 0).indices
+        return (best * self.drops + torch.arange(self.drops, device=best.device)).flatten()
 
     def by_layout(self, rate: Tensor) -> Tensor:
         """``rate`` [..., rows] as its mean over the drops that share a layout, if any do."""

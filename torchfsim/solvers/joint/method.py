@@ -37,7 +37,7 @@ def search(problem: Problem, start: State, plan: Plan, history: History) -> Cand
     for stage in plan.stages:
         for rate in stage.run(rows):
             best = start.rate if rate is None else rate.view(-1, drops).amax(0).double()
-            history.add(best, rows.points[:drops], rows.phases[:drops])
+            history.add(best, *(rows.leaders() if history.observed else (rows.points, rows.phases)))
         rows.keep(stage.keep)
     rows.keep(1)
     return rows

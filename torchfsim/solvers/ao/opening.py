@@ -1,0 +1,39 @@
+"""The starting point of the alternating methods, which Algorithm 1 leaves open."""
+
+import torch
+
+from torchfsim.algebra import normalised
+from torchfsim.model.propagation import cascade, layer_terms
+from torchfsim.records import pick
+from torchfsim.solvers import precoding, users
+from torchfsim.solvers.problem import Problem, State
+
+
+def for_separable_users(problem: Problem, start: State) -> State:
+    """The start, serving only as many users as the channel could separate once it is focused.
+
+    With more, they jam each other on a saddle of the rate, where the linearised steps stop. If that
+    leaves one user, the last layer is focused on it, or B would go to whoever is strong by chance.
+    """
+    stack, weights, phases = problem.stack(start.points), problem.weights, start.phases
+    channel = cascade(stack, phases)
+    most, (_, layers, atoms) = min(channel.shape[1:]), phases.shape
+    count = users.worth_serving(users.greedy_order(channel, weights, most)[1] * atoms, weights)
+    terms = layer_terms(stack, phases, layers - 1)[0]
+    reach, shifts = users.focused(terms)
+    if problem.per_antenna:
+        own = terms.diagonal(dim1=2, dim2=3).mT
+        reach, shifts = own.abs().sum(-1).square(), own.sgn().conj()
+    rows = normalised(users.reachable(stack), -1) * reach.sqrt()[..., None]
+    turns = users.greedy_order(rows, weights, most)[0]
+    if "T" in problem.config.solver.blocks:
+        shifts = shifts.take_along_dim(turns.argmin(1)[:, None, None], 1)
+        if stack.direct is not None:
+            shifts = shifts[..., :-1] * shifts[..., -1:].conj()
+        focused = torch.cat([phases[:, :-1], problem.snap(shifts.angle())], 1)
+        phases = pick(count == 1, focused, phases)
+        channel = cascade(stack, phases)
+    served = turns < count[:, None]
+    fewer = precoding.default(channel * served[..., None], problem.per_antenna) * served[:, None]
+    precoder = precoding.full_power(fewer)
+    return State(start.points, phases, precoder, problem.score(channel, precoder))
