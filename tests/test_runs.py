@@ -57,6 +57,15 @@ def test_without_out_the_same_command_finds_the_same_folder(cli):
     assert len(list(Path("runs").iterdir())) == 2
 
 
+def test_default_folders_name_what_differs_and_an_older_one_is_still_resumed(cli):
+    words = ["solve", "--solver.method", "zf", "--drops", 2, "--system.power_dbm", 20]
+    cli(*words)
+    (folder,) = Path("runs").iterdir()
+    assert folder.name == "zf-power_dbm=20-0526ed1c"
+    folder.rename("runs/zf-0526ed1c")  # what 0.1.0 calls this run
+    assert "runs/zf-0526ed1c" in cli(*words)[1] and len(list(Path("runs").iterdir())) == 1
+
+
 def test_chunk_size_changes_neither_the_drops_nor_their_starts():
     one, other = (
         fs.solve(small(solver__iterations=0, run__drops=9, run__chunk=size)) for size in (9, 2)
@@ -177,6 +186,13 @@ def test_tensorboard_has_every_page(cli):
     )
     assert gains == pytest.approx(history.diff().tolist(), abs=1e-5)
     assert [image.step for image in events.Images("atoms")] == [0, 1, 2, 3]
+    tags = sorted(events.Tags()["scalars"] + events.Tags()["images"])
+    assert [tag.partition("_")[2] for tag in tags[:3]] == [
+        "overview/1_sum_rate",
+        "overview/2_atoms",
+        "overview/3_gain_of_positions",
+    ]
+    assert events.Scalars(tags[0])[-1].value == events.Scalars("sum_rate/mean")[-1].value
     assert events.Histograms("rates/user")[0].histogram_value.num == 8
     assert "_hparams_/session_start_info" in events.PluginTagToContent("hparams")
 

@@ -16,6 +16,18 @@ from torchfsim.runs.trace import Record
 
 # TensorBoard reads a folder's files in the order of their names.
 CONVERGENCE, TOTALS = "1-convergence", "2-totals"
+# It shows groups in the order of their names too, so these copies make up its first screen.
+_OVERVIEW = {
+    "sum_rate/mean": "0_overview/1_sum_rate",
+    "atoms": "0_overview/2_atoms",
+    "block_gain/P": "0_overview/3_gain_of_positions",
+    "block_gain/B": "0_overview/4_gain_of_beamforming",
+    "block_gain/T": "0_overview/5_gain_of_phases",
+}
+
+
+def _names(tag: str) -> list[str]:
+    return [tag, _OVERVIEW[tag]] if tag in _OVERVIEW else [tag]
 
 
 class Board:
@@ -30,28 +42,35 @@ class Board:
             Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString()
         )
 
-    def add(self, value: Any, step: int = 0) -> None:
+    def add(self, value: Any, step: int = 0, wall_time: float | None = None) -> None:
         self._records.write(
-            Event(wall_time=time.time(), step=step, summary=value).SerializeToString()
+            Event(wall_time=wall_time or time.time(), step=step, summary=value).SerializeToString()
         )
 
-    def scalars(self, values: Mapping[str, float], step: int) -> None:
+    def scalars(
+        self, values: Mapping[str, float], step: int, wall_time: float | None = None
+    ) -> None:
         for tag, value in values.items():
-            self.add(summary.scalar(tag, value), step)
+            for name in _names(tag):
+                self.add(summary.scalar(name, value), step, wall_time)
         self._records.flush()
 
     def record(self, config: Config, record: Record, pictures: bool) -> None:
         if pictures and record.layout:
             from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-            from torchfsim.runs.pictures import layout_figure
+            from torchfsim.runs.pictures import layout_card, layout_figure
 
-            title = f"First drop, iteration {record.iteration}"
-            canvas = FigureCanvasAgg(layout_figure(config, *record.layout, title))
-            canvas.draw()
-            pixels = np.asarray(canvas.buffer_rgba())[..., :3]
-            self.add(summary.image("atoms", pixels, dataformats="HWC"), record.iteration)
-        self.scalars(record.scalars, record.iteration)
+            title = f"{config.solver.method}, iteration {record.iteration}: the first drop's atoms"
+            if gains := ", ".join(f"{block} {gain:.2f}" for block, gain in record.gains.items()):
+                title += f"\nMean gain of each block so far: {gains}"
+            for name, draw in zip(_names("atoms"), (layout_figure, layout_card), strict=True):
+                canvas = FigureCanvasAgg(draw(config, *record.layout, title))
+                canvas.draw()
+                pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+                image = summary.image(name, pixels, dataformats="HWC")
+                self.add(image, record.iteration, record.wall_time)
+        self.scalars(record.scalars, record.iteration, record.wall_time)
 
     def histogram(self, tag: str, values: np.ndarray) -> None:
         if len(values):

@@ -1,6 +1,7 @@
 """One run from settings to summary: what is left to solve, and where results go."""
 
 import hashlib
+import re
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -34,6 +35,7 @@ from torchfsim.solvers.starts import Init
 _INCIDENTAL = ("run.chunk", "run.device", "run.channels", "solver.init")
 # Settings that the first release lacked. At their defaults, they leave a folder's name as it was.
 _ADDED = ("solver.shared",)
+_UNNAMED, _NAME_LENGTH = ("solver.method", "run.drops", "run.map", "run.drop_axis"), 60
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,20 @@ def _identity(store: Store) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if key not in left_out} | inputs
 
 
+def _default_folder(store: Store) -> Path:
+    """Named after the settings: the same command resumes, and TensorBoard tells runs apart."""
+    identity, method = _identity(store), store.config.solver.method
+    code = hashlib.sha256(to_json(identity).encode()).hexdigest()[:8]
+    short = Path("runs", f"{method}-{code}")  # as the first release named it
+    changed = [
+        f"{key.partition('.')[2]}={f'{value:g}' if isinstance(value, float) else value}"
+        for key, value in identity.items()
+        if key in SETTINGS and key not in _UNNAMED and value != SETTINGS[key].default
+    ]
+    words = re.sub(r"[^\w=.-]", "_", "-".join([method, *changed]), flags=re.ASCII)[:_NAME_LENGTH]
+    return short if short.exists() else short.with_name(f"{words}-{code}")
+
+
 class Job:
     """Making one checks all the input and writes nothing."""
 
@@ -104,11 +120,8 @@ class Job:
             size = cluster.chunk_size(config)
         size = config.run.chunk or min(size, -(-drops // least_chunks))
         self.store = Store(folder or Path(), config.replace({"run.chunk": size}), inputs)
-        if folder is None:  # named after the settings, so that the same command resumes
-            name = hashlib.sha256(to_json(_identity(self.store)).encode()).hexdigest()[:8]
-            self.store = Store(
-                Path("runs", f"{config.solver.method}-{name}"), self.store.config, inputs
-            )
+        if folder is None:
+            self.store = replace(self.store, folder=_default_folder(self.store))
         self._adopt()
         self._lock: FileLock | None = None
         self.missing: set[range] = set()

@@ -1,5 +1,6 @@
 """What TensorBoard shows of a solve in progress, as small records that can cross a network."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,7 +17,9 @@ class Record:
     iteration: int
     share_done: float
     scalars: dict[str, float]
-    layout: tuple[np.ndarray, np.ndarray] | None  # the first drop's points and phases
+    layout: tuple[np.ndarray, np.ndarray] | None  # the first drop's points so far, and its phases
+    gains: dict[str, float]  # each block's mean gain so far
+    wall_time: float
 
 
 class Tracer:
@@ -24,6 +27,8 @@ class Tracer:
 
     def __init__(self, sink: Callable[[Record], None], finite: torch.Tensor) -> None:
         self.sink, self.rows, self.last = sink, finite.nonzero()[:, 0], -1
+        self.gains: dict[str, torch.Tensor] = {}
+        self.trail: list[np.ndarray] = []
 
     def __call__(self, step: Step) -> None:
         total, now = max(step.iterations, 1), step.iteration
@@ -31,6 +36,12 @@ class Tracer:
         def due(count: int) -> bool:
             return now in (0, total) or now * count // total > (now - 1) * count // total
 
+        if not now:  # After running out of memory, a smaller batch starts again.
+            self.gains.clear()
+        else:
+            for block in "PBT":
+                if isinstance(gain := step.metrics.get(f"block_gain/{block}"), torch.Tensor):
+                    self.gains[block] = gain + self.gains.get(block, 0)
         rows = self.rows[self.rows < len(step.rate)]  # after running out of memory, half a chunk
         if not due(_CURVE_POINTS) or now <= self.last or not len(rows):
             return
@@ -43,11 +54,12 @@ class Tracer:
                 scalars |= self._spread(f"{name}/", metric, rows)
             else:
                 scalars[name] = float(metric[rows].mean())
+        self.trail.append(step.points[min(int(rows[0]), len(step.points) - 1)].cpu().numpy().copy())
+        gains = {block: float(gain[rows].mean()) for block, gain in self.gains.items()}
         layout = None
         if due(_PICTURES):
-            points = step.points[min(int(rows[0]), len(step.points) - 1)]
-            layout = points.cpu().numpy().copy(), step.phases[rows[0]].cpu().numpy().copy()
-        self.sink(Record(now, now / total, scalars, layout))
+            layout = np.stack(self.trail), step.phases[rows[0]].cpu().numpy().copy()
+        self.sink(Record(now, now / total, scalars, layout, gains, time.time()))
 
     @staticmethod
     def _spread(prefix: str, rate: torch.Tensor, rows: torch.Tensor) -> dict[str, float]:

@@ -56,7 +56,7 @@ def plot_run(run: PathLike, drop: int | None = None) -> Path:
     with styled():
         title = f"Drop {drop}: {rates[drop]:.2f} bit/s/Hz"
         save(
-            layout_figure(store.config, points.numpy(), result.phases[row].numpy(), title),
+            layout_figure(store.config, points[None].numpy(), result.phases[row].numpy(), title),
             folder / "layout",
         )
     with column_figure(folder / "beams") as axes:
