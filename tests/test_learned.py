@@ -8,8 +8,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from truth import SMALL_FLAGS, small
 
 import torchfsim as fs
+from torchfsim.files import checkpoints
 from torchfsim.registry import MOBILITIES
-from torchfsim.runs import checkpoints
 from train.__main__ import main
 from train.loop import train
 from train.losses import gram_error

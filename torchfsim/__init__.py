@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from torchfsim.errors import FsimWarning as FsimWarning
     from torchfsim.errors import InputError as InputError
     from torchfsim.errors import RunError as RunError
+    from torchfsim.files.channel_files import load_channels as load_channels
+    from torchfsim.files.config_files import load_config as load_config
     from torchfsim.model.channels import Channels as Channels
     from torchfsim.model.drops import draw_channels as draw_channels
     from torchfsim.model.mobility import project as project
@@ -20,12 +22,10 @@ if TYPE_CHECKING:
     from torchfsim.model.rates import sinr as sinr
     from torchfsim.model.rates import sum_rate as sum_rate
     from torchfsim.model.rates import user_rates as user_rates
-    from torchfsim.runs.channel_files import load_channels as load_channels
     from torchfsim.runs.dataset import RunDataset as RunDataset
     from torchfsim.runs.evaluation import evaluate as evaluate
     from torchfsim.runs.export import export as export
     from torchfsim.runs.runner import run as run
-    from torchfsim.runs.settings import load_config as load_config
     from torchfsim.runs.solving import solve as solve
     from torchfsim.runs.store import load_run as load_run
     from torchfsim.solvers.problem import Status as Status
@@ -45,12 +45,12 @@ _HOMES = {
     "sinr": "model.rates",
     "sum_rate": "model.rates",
     "user_rates": "model.rates",
-    "load_channels": "runs.channel_files",
+    "load_channels": "files.channel_files",
     "RunDataset": "runs.dataset",
     "evaluate": "runs.evaluation",
     "export": "runs.export",
     "run": "runs.runner",
-    "load_config": "runs.settings",
+    "load_config": "files.config_files",
     "solve": "runs.solving",
     "load_run": "runs.store",
     "Status": "solvers.problem",

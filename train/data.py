@@ -5,13 +5,13 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError
+from torchfsim.files.checkpoints import scenario
+from torchfsim.files.config_files import differences
 from torchfsim.model import geometry
 from torchfsim.model.channels import AXES, Channels
 from torchfsim.model.drops import draw_channels
 from torchfsim.model.propagation import cascade
 from torchfsim.model.randomness import uniform
-from torchfsim.runs.checkpoints import scenario
-from torchfsim.runs.settings import differences
 from torchfsim.solvers.problem import Problem
 from train.settings import Training
 

@@ -11,11 +11,11 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torchfsim.config import Config, dotted
 from torchfsim.errors import InputError
+from torchfsim.files.checkpoints import read_checkpoint, save_network, scenario
+from torchfsim.files.config_files import differences
+from torchfsim.files.disk import lock_folder
 from torchfsim.model.mobility import Mobility
-from torchfsim.runs.checkpoints import read_checkpoint, save_network, scenario
 from torchfsim.runs.devices import resolve_device
-from torchfsim.runs.files import lock_folder
-from torchfsim.runs.settings import differences
 from torchfsim.solvers.network import Network
 from train.data import FreshDrops, StoredDrops
 from train.losses import forward, gram_error

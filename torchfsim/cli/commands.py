@@ -10,9 +10,9 @@ from torchfsim.cli.arguments import Parser, split_settings
 from torchfsim.cli.terminal import progress_bar, say, show_table
 from torchfsim.config import SETTINGS
 from torchfsim.errors import InputError, RunError, suggestion
+from torchfsim.files.config_files import load_config
+from torchfsim.files.disk import to_json
 from torchfsim.runs.allocator import reuse_freed_memory
-from torchfsim.runs.files import to_json
-from torchfsim.runs.settings import load_config
 
 Overrides = dict[str, str]
 _DOTTED = (

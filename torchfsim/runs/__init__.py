@@ -1,1 +1,1 @@
-"""Runs on disk: chunks, storage, channel files, TensorBoard and Dask."""
+"""Runs on disk: chunks, storage, reports, TensorBoard and workers."""

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from torchfsim.files.disk import PathLike
 from torchfsim.records import spread
-from torchfsim.runs.files import PathLike
 from torchfsim.runs.store import open_run
 
 _KEPT = ("positions", "phases", "precoder", "sum_rate")

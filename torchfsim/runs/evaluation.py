@@ -8,17 +8,17 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
+from torchfsim.files.channel_files import holds_channels, load_channels, load_design
+from torchfsim.files.containers import open_arrays
+from torchfsim.files.disk import PathLike
+from torchfsim.files.exports import scenario_arrays
 from torchfsim.model import geometry
 from torchfsim.model.constraints import violations
 from torchfsim.model.drops import draw_channels, with_far_feed
 from torchfsim.model.propagation import effective_channel
 from torchfsim.model.rates import user_rates
 from torchfsim.records import drop_count, spread
-from torchfsim.runs.array_files import open_arrays
-from torchfsim.runs.channel_files import holds_channels, load_channels, load_design
 from torchfsim.runs.devices import chunk_size
-from torchfsim.runs.export import scenario_arrays
-from torchfsim.runs.files import PathLike
 from torchfsim.runs.solving import given_channels
 
 

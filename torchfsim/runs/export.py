@@ -2,39 +2,19 @@
 
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
-from torchfsim.config import Config
 from torchfsim.errors import InputError
+from torchfsim.files.disk import PathLike, atomic
+from torchfsim.files.exports import EXPORT_MARK, EXPORT_VERSION, save_arrays, scenario_arrays
 from torchfsim.model import geometry
 from torchfsim.model.propagation import feed_matrix
 from torchfsim.records import spread
-from torchfsim.runs.channel_files import EXPORT_MARK, EXPORT_VERSION
-from torchfsim.runs.files import PathLike, atomic
 from torchfsim.runs.store import Store, open_run
 
 _MAT_LIMIT = 2**31  # bytes in one variable of a v7 file
-
-
-def scenario_arrays(config: Config) -> dict[str, Any]:
-    system, surface, wavelength = config.system, config.surface, config.system.wavelength_m
-    antennas = geometry.antenna_points(config, torch.zeros(1, dtype=torch.float64)) * wavelength
-    return {
-        "wavelength_m": wavelength,
-        "atom_area_m2": surface.atom_area_wavelengths2 * wavelength**2,
-        "antenna_positions": antennas.numpy(),
-        "layer_y_m": geometry.layer_y_m(config),
-        "power_w": system.power_w,
-        "noise_w": system.noise_w,
-        "columns": surface.columns,
-        "rows": surface.rows,
-        "width_m": surface.width_m,
-        "height_m": surface.height_m,
-        "min_spacing_m": surface.min_spacing_wavelengths * wavelength,
-    }
 
 
 def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
@@ -79,16 +59,5 @@ def export(run: PathLike, path: PathLike) -> None:
         arrays = {k: np.memmap(Path(folder, k), d, "r", shape=s) for k, (d, s) in layouts.items()}
         extras = {EXPORT_MARK: EXPORT_VERSION, "transmission": store.config.surface.transmission}
         with atomic(file) as scratch, scratch.open("wb") as stream:
-            _save(stream, suffix, arrays | scenario_arrays(store.config) | extras)
+            save_arrays(stream, suffix, arrays | scenario_arrays(store.config) | extras)
         del arrays
-
-
-def _save(stream: Any, suffix: str, arrays: dict[str, Any]) -> None:
-    if suffix == ".npz":
-        np.savez(stream, **arrays)
-        return
-    import scipy.io
-
-    # MATLAB rounds any arithmetic that involves an integer type, so counts go as doubles.
-    doubles = {k: v * 1.0 if np.asarray(v).dtype.kind == "i" else v for k, v in arrays.items()}
-    scipy.io.savemat(stream, doubles, oned_as="column")

@@ -13,16 +13,16 @@ from filelock import FileLock
 
 from torchfsim.config import SETTINGS, Config, dotted
 from torchfsim.errors import InputError, warn
+from torchfsim.files.checkpoints import SHIPPED
+from torchfsim.files.config_files import differences, flat_settings, to_toml
+from torchfsim.files.disk import PARTIAL, lock_folder, read_json, to_json, write_text
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import default_drops, draw_channels
 from torchfsim.model.mobility import Mobility
 from torchfsim.runs.board import CONVERGENCE, open_board
-from torchfsim.runs.checkpoints import SHIPPED
 from torchfsim.runs.cluster import Cluster
 from torchfsim.runs.devices import chunk_size, resolve_device
-from torchfsim.runs.files import PARTIAL, lock_folder, read_json, to_json, write_text
 from torchfsim.runs.report import write_report
-from torchfsim.runs.settings import differences, flat_settings, to_toml
 from torchfsim.runs.solving import given_channels, init_for, load_init, solve_halving
 from torchfsim.runs.store import MANIFEST, PORTFOLIO, VERSION, Arrays, Store, to_arrays
 from torchfsim.runs.trace import Record, Tracer

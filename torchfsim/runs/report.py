@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from torchfsim.config import Config
+from torchfsim.files.disk import atomic, to_json, write_text
 from torchfsim.model.statistics import interval
 from torchfsim.runs.board import TOTALS, open_board
-from torchfsim.runs.files import atomic, to_json, write_text
 from torchfsim.runs.store import FORMAT_VERSION, Store
 from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.preparation import fitted_on

@@ -7,8 +7,8 @@ from typing import Any
 
 from torchfsim.config import Config
 from torchfsim.errors import warn
+from torchfsim.files.disk import PathLike
 from torchfsim.runs.cluster import Cluster, open_cluster
-from torchfsim.runs.files import PathLike
 from torchfsim.runs.job import Job
 
 Progress = Callable[[float, int], None]  # drops done, and drops in all

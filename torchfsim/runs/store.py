@@ -12,10 +12,10 @@ import torch
 
 from torchfsim.config import Config, dotted
 from torchfsim.errors import InputError, warn
+from torchfsim.files.disk import PathLike, atomic, read_json, to_json, write_text
 from torchfsim.model.channels import AXES, Channels
 from torchfsim.model.drops import draw_channels, with_far_feed
 from torchfsim.records import join, spread
-from torchfsim.runs.files import PathLike, atomic, read_json, to_json, write_text
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.result import Result
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from torchfsim.errors import InputError
+from torchfsim.files.disk import lock_folder, to_json, write_text
 from torchfsim.runs.cluster import open_cluster
-from torchfsim.runs.files import lock_folder, to_json, write_text
 from torchfsim.runs.runner import Progress
 from torchfsim.solvers.joint.schedule import schedule
 from torchfsim.studies.claims import Claim, claims

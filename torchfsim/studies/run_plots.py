@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from torchfsim.algebra import phasor, power
 from torchfsim.errors import InputError
+from torchfsim.files.disk import PathLike
 from torchfsim.model import geometry
 from torchfsim.model.propagation import TURN, build_stack, radiated
-from torchfsim.runs.files import PathLike
 from torchfsim.runs.pictures import layout_figure
 from torchfsim.runs.store import Store, open_run
 from torchfsim.studies.style import RATE, column_figure, look, save, styled

@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchfsim.runs.files import atomic
+from torchfsim.files.disk import atomic
 
 COLUMN_INCHES = 3.5
 RATE = "Sum rate (bit/s/Hz)"

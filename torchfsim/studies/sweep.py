@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from torchfsim.errors import InputError, warn
+from torchfsim.files.disk import PathLike, lock_folder, read_json, to_json, write_text
 from torchfsim.runs.cluster import Cluster, open_cluster
-from torchfsim.runs.files import PathLike, lock_folder, read_json, to_json, write_text
 from torchfsim.runs.job import Job
 from torchfsim.runs.runner import Progress, work_through
 from torchfsim.studies.sweep_file import Point, Sweep, at_point, read_sweep

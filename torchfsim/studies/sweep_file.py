@@ -12,9 +12,10 @@ from typing import Any
 
 from torchfsim.config import SETTINGS, Config, canonical_key, unknown_setting
 from torchfsim.errors import InputError, suggestion
+from torchfsim.files.config_files import flat_settings
+from torchfsim.files.disk import PathLike
+from torchfsim.files.toml_text import read_toml
 from torchfsim.model.drops import default_drops
-from torchfsim.runs.files import PathLike, read_toml
-from torchfsim.runs.settings import flat_settings
 
 MAX_POINTS = 10_000
 ITERATION = "iteration"

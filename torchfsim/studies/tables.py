@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from torchfsim.files.disk import atomic, csv_text
 from torchfsim.model.statistics import Interval, interval
-from torchfsim.runs.files import atomic, csv_text
 from torchfsim.runs.store import Store
 from torchfsim.solvers.problem import STATUS_NAMES
 from torchfsim.studies.sweep_file import ITERATION, Point, Sweep

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchfsim.config import Config, dotted
 from torchfsim.errors import InputError, warn
-from torchfsim.runs.files import PathLike, atomic, existing_file
-from torchfsim.runs.settings import differences
+from torchfsim.files.config_files import differences
+from torchfsim.files.disk import PathLike, atomic, existing_file
 from torchfsim.solvers.network import Network
 
 FORMAT_VERSION = 1

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from torchfsim.errors import InputError
-from torchfsim.runs.files import PathLike, existing_file
+from torchfsim.files.disk import PathLike, existing_file
 
 MAX_ELEMENTS = 2**29  # in one array: 8 GiB as complex128
 _MATLAB_NUMBERS = (

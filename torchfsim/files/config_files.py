@@ -8,7 +8,8 @@ import tomli_w
 
 from torchfsim.config import INIT_KEYWORDS, Config, canonical_key, dotted
 from torchfsim.errors import InputError, warn
-from torchfsim.runs.files import PathLike, read_toml
+from torchfsim.files.disk import PathLike
+from torchfsim.files.toml_text import read_toml
 
 
 def flat_settings(table: Mapping[str, Any], folder: Path | None = None) -> dict[str, Any]:

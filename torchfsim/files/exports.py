@@ -1,0 +1,41 @@
+"""The export format: its mark, its scenario arrays, and its two containers."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchfsim.config import Config
+from torchfsim.model import geometry
+
+EXPORT_VERSION = 1
+EXPORT_MARK = "torchfsim_format"
+
+
+def scenario_arrays(config: Config) -> dict[str, Any]:
+    system, surface, wavelength = config.system, config.surface, config.system.wavelength_m
+    antennas = geometry.antenna_points(config, torch.zeros(1, dtype=torch.float64)) * wavelength
+    return {
+        "wavelength_m": wavelength,
+        "atom_area_m2": surface.atom_area_wavelengths2 * wavelength**2,
+        "antenna_positions": antennas.numpy(),
+        "layer_y_m": geometry.layer_y_m(config),
+        "power_w": system.power_w,
+        "noise_w": system.noise_w,
+        "columns": surface.columns,
+        "rows": surface.rows,
+        "width_m": surface.width_m,
+        "height_m": surface.height_m,
+        "min_spacing_m": surface.min_spacing_wavelengths * wavelength,
+    }
+
+
+def save_arrays(stream: Any, suffix: str, arrays: dict[str, Any]) -> None:
+    if suffix == ".npz":
+        np.savez(stream, **arrays)
+        return
+    import scipy.io
+
+    # MATLAB rounds any arithmetic that involves an integer type, so counts go as doubles.
+    doubles = {k: v * 1.0 if np.asarray(v).dtype.kind == "i" else v for k, v in arrays.items()}
+    scipy.io.savemat(stream, doubles, oned_as="column")

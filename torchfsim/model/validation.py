@@ -1,0 +1,62 @@
+"""Whether the values of a user's channels can be meant."""
+
+import math
+
+import torch
+
+from torchfsim.algebra import power
+from torchfsim.config import Config
+from torchfsim.errors import InputError, warn
+from torchfsim.model.channels import Channels
+
+_PLAUSIBLE_SNR_DB = (-40, 130)
+
+
+def check_values(config: Config, channels: Channels) -> None:
+    """Refuse what cannot be meant, and warn of drops that will fail and of doubtful units."""
+    finite = channels.finite()
+    if not finite.all():
+        names = " and ".join(k for k, v in channels.tensors().items() if not v.isfinite().all())
+        if not finite.any():
+            raise InputError(f"{names}: non-finite values (NaN or infinity) in every drop")
+        bad = (~finite).nonzero()[:, 0] + channels.first
+        warn(
+            f"{names}: non-finite values in {len(bad)} of {len(channels)} drops (first: drop "
+            f"{int(bad[0])}); these are marked as failed"
+        )
+    if channels.directions is not None and channels.gains is not None:
+        lengths = channels.directions.norm(dim=-1)
+        wrong = ((lengths - 1).abs() > 1e-3) & (channels.gains != 0).any(1) & finite[:, None]
+        if wrong.any():  # a padded path, with no gain, may point anywhere
+            drop, path = wrong.nonzero()[0].tolist()
+            raise InputError(
+                f"directions must be unit vectors, but path {path} of drop {drop} has length "
+                f"{lengths.expand_as(wrong)[drop, path]:.4g}"
+            )
+    if channels.weights is not None and (
+        (channels.weights < 0).any() or not channels.weights.any()
+    ):
+        raise InputError("weights must not be negative, nor all zero")
+    _check_level(config, channels, finite)
+
+
+def _check_level(config: Config, channels: Channels, finite: torch.Tensor) -> None:
+    """Warn if the median SNR that perfect focusing would give is absurd."""
+    atoms = config.surface.atoms
+    gain = torch.zeros(len(channels), dtype=torch.float64, device=channels.device)
+    for rows, repeats in ((channels.gains, atoms), (channels.user_channel, 1)):
+        if rows is not None:
+            gain = gain + repeats * power(rows).sum(-1).mean(1)
+    if channels.feed is not None:
+        gain = gain * power(channels.feed).sum(1).mean(1)
+    if channels.direct is not None:
+        gain = gain + power(channels.direct).sum(-1).mean(1)
+    snr = float(gain[finite].median()) * config.system.power_w / config.system.noise_w
+    decibels = 10 * math.log10(snr) if snr else -math.inf
+    if not _PLAUSIBLE_SNR_DB[0] <= decibels <= _PLAUSIBLE_SNR_DB[1]:
+        warn(
+            f"the channels are so {'weak' if decibels < 0 else 'strong'} "
+            f"(an SNR near {decibels:.0f} "
+            "dB) that the units are probably wrong: they must be linear amplitudes with path loss "
+            "included; check system.power_dbm and system.noise_dbm too"
+        )
