@@ -69,6 +69,7 @@ def test_a_file_means_the_same_however_it_was_saved(tmp_path, encoding, newline)
         (["--solver.init", "lerned"], "random, learned or a file"),
         (["--system.precoding", "per-antenna", "--system.users", 3], "cannot exceed"),
         (["--drops", 0], "run.drops"),
+        (["--drops", "1.5e0"], "run.drops"),
         (["--device", "cuda:99"], "is missing"),
         (["--device", "gpu"], "not supported"),
         (["--workers", 0], "--workers"),
@@ -88,7 +89,7 @@ def test_bad_settings_are_refused_by_name_before_any_work(refused, tmp_path, fla
         (b"[system]\nusers = [2, 4]", "system.users"),
         (b"[system]\nusers = 2\nUSERS = 3", "given twice"),
         (b"[system]\nusers = 2,5", "line 2"),
-        (b"# fine\n# 5 \xb5m\n", "line 2: not UTF-8"),
+        (b"[run]\nchannels = '\xb5m.npz'\n", "line 2: not UTF-8"),
         (b"users = 2", "did you mean 'system.users'"),
     ],
 )
@@ -133,3 +134,23 @@ def test_joint_never_imports_cvxpy():
 
 def test_every_public_name_resolves():
     assert all(getattr(fs, name).__name__ == name for name in fs.__all__)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16"])
+def test_comments_and_no_break_spaces_do_no_harm_but_strings_keep_theirs(tmp_path, encoding):
+    text = "# 5 µm, l'été \"\n[system]\xa0\nusers\xa0=\xa03  # é\n[run]\nmap = 'feed=a#b'\n"
+    (tmp_path / "a.toml").write_bytes(text.encode(encoding))
+    assert fs.load_config("a.toml") == fs.Config(system={"users": 3}, run={"map": "feed=a#b"})
+
+
+def test_counts_may_have_an_exponent():
+    assert fs.load_config(None, {"run.drops": "1e6"}).run.drops == 10**6
+    assert fs.Config(run={"drops": 2.5e3}).run.drops == 2500
+
+
+@pytest.mark.parametrize("content", ["", "\ufeff \n", "# only a comment"])
+def test_an_empty_config_is_reported(cli, tmp_path, content):
+    (tmp_path / "empty.toml").write_text(content, encoding="utf-8")
+    assert (
+        "empty.toml holds no settings" in cli("solve", "empty.toml", *QUICK_FLAGS, "--drops", 1)[2]
+    )

@@ -1,5 +1,7 @@
 """Validated settings. Every default is the paper's, or a decision listed in docs/model.md."""
 
+import os
+import re
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Self
 
@@ -9,6 +11,7 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
     field_validator,
     model_validator,
 )
@@ -47,9 +50,12 @@ class Section(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _plain_value(cls, value: Any) -> Any:
+    def _plain_value(cls, value: Any, info: ValidationInfo) -> Any:
         if isinstance(value, bool):  # pydantic would take it for 0 or 1
             raise ValueError("must not be true or false")
+        whole = cls.model_fields[info.field_name or ""].annotation in (int, int | None)
+        if whole and isinstance(value, str) and re.fullmatch(r"\s*[\d.]+[eE]\+?\d{1,2}\s*", value):
+            return float(value)  # 1e6, which passes if it is whole
         return value.__fspath__() if hasattr(value, "__fspath__") else value
 
 
@@ -199,13 +205,24 @@ class Run(Section):
         le=10**8,
     )
     seed: int = setting(0, "Seed of the drops and the starting points", ge=0, lt=2**63)
-    channels: str | None = setting(None, "A .npz or .mat file of channels", min_length=1)
-    map: str = setting("", "The file's own names, as in feed=G,user_channel=Hr")
+    channels: str | tuple[str, ...] | None = setting(None, "A file of channels, or a list of files")
+    map: str = setting("", "The file's own names, as in feed=G,user_channel=Hr^H")
     drop_axis: Annotated[str, one_of(["auto", "first", "last", "none"])] = setting(
         "auto", "Where the file has its drop axis: auto, first, last or none"
     )
     chunk: int | None = setting(None, "Drops solved at once; unset fits memory", ge=1, le=10**6)
     device: str = setting("auto", "auto, cpu, cuda or cuda:N")
+
+    @field_validator("channels", mode="before")
+    @classmethod
+    def _one_or_more_paths(cls, value: Any) -> Any:
+        paths = value if isinstance(value, list | tuple) else [value]
+        paths = [os.fspath(path) if isinstance(path, os.PathLike) else path for path in paths]
+        if value is not None and not (
+            paths and all(isinstance(p, str) and p.strip() for p in paths)
+        ):
+            raise ValueError("must be a path, or a list of paths")
+        return paths[0] if len(paths) == 1 else tuple(paths)
 
 
 def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -213,7 +230,7 @@ def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, BaseModel):
-            value = value.model_dump()
+            value = value.model_dump(exclude_unset=True)
         if isinstance(value, Mapping):
             flat |= dotted(value, f"{prefix}{key}.")
         else:
@@ -257,7 +274,7 @@ class Config(Section):
     def replace(self, settings: Mapping[str, Any]) -> "Config":
         """A copy with some settings changed: ``config.replace({"system.users": 6})``."""
         changes = {canonical_key(key): value for key, value in dotted(settings).items()}
-        return Config(**(dotted(self.model_dump()) | changes))
+        return Config(**(dotted(self.model_dump(exclude_unset=True)) | changes))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -12,6 +12,14 @@ from torchfsim.files.disk import PathLike
 from torchfsim.files.toml_text import read_toml
 
 
+def _absolute(value: Any, folder: Path) -> Any:
+    if isinstance(value, list | tuple):
+        return [_absolute(item, folder) for item in value]
+    if isinstance(value, str) and value.strip() and value.strip().lower() not in INIT_KEYWORDS:
+        return str((folder / Path(value.strip()).expanduser()).absolute())
+    return value
+
+
 def flat_settings(table: Mapping[str, Any], folder: Path | None = None) -> dict[str, Any]:
     """A table as canonical dotted keys. Paths in it count from ``folder``."""
     settings: dict[str, Any] = {}
@@ -19,9 +27,8 @@ def flat_settings(table: Mapping[str, Any], folder: Path | None = None) -> dict[
         key = canonical_key(spelled)
         if key in settings:
             raise InputError(f"the setting '{key}' is given twice")
-        is_path = key in ("run.channels", "solver.init", "train.runs") and isinstance(value, str)
-        if is_path and folder and value.strip() and value.strip().lower() not in INIT_KEYWORDS:
-            value = str((folder / Path(value.strip()).expanduser()).absolute())
+        if folder and key in ("run.channels", "solver.init", "train.runs"):
+            value = _absolute(value, folder)
         settings[key] = value
     return settings
 

@@ -1,6 +1,7 @@
 """Reading TOML as people save it."""
 
 import codecs
+import re
 import tomllib
 from typing import Any
 
@@ -8,6 +9,13 @@ from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike, existing_file
 
 _MAX_TOML_BYTES = 2**22
+_STRING_OR_COMMENT = re.compile(
+    r"""(\"\"\"(?:\\.|[^\\])*?\"{3,5}|'''.*?'{3,5}|"(?:\\[^\n]|[^"\\\n])*"|'[^'\n]*'|#[^\n]*)""",
+    re.DOTALL,
+)
+# Spaces that editors and web pages put in. The last is a no-break space in a Windows code page.
+_ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u205f\u3000\ufeff\udca0]")
+_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def _decode(raw: bytes) -> str:
@@ -17,7 +25,15 @@ def _decode(raw: bytes) -> str:
         return raw.decode("utf-16")
     if b"\0" in raw[:2]:  # UTF-16 without a mark: TOML starts with an ASCII character
         return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    return raw.decode("utf-8-sig")
+    return raw.decode("utf-8-sig", "surrogateescape")
+
+
+def _cleaned(text: str) -> str:
+    """Without comments and odd spaces, where a legacy code page then cannot matter."""
+    parts = _STRING_OR_COMMENT.split(text.replace("\r\n", "\n").replace("\r", "\n"))
+    parts[::2] = [_ODD_SPACE.sub(" ", part) for part in parts[::2]]
+    parts[1::2] = ["" if part.startswith("#") else part for part in parts[1::2]]
+    return "".join(parts)
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
@@ -30,12 +46,13 @@ def read_toml(path: PathLike) -> dict[str, Any]:
             f"{file} is over {_MAX_TOML_BYTES >> 20} MiB, too large for a settings file"
         )
     try:
-        text = _decode(raw).replace("\r\n", "\n").replace("\r", "\n")
+        text = _cleaned(_decode(raw))
+    except UnicodeDecodeError:
+        raise InputError(f"{file} is not UTF-8, UTF-16 or UTF-32 text; save it as UTF-8") from None
+    if found := _UNDECODED.search(text):  # in a name or a value, a code page would be a guess
+        line = text.count("\n", 0, found.start()) + 1
+        raise InputError(f"{file}, line {line}: not UTF-8 or UTF-16 text; save it as UTF-8")
+    try:
         return tomllib.loads(text)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{file}, line {line}: not UTF-8 or UTF-16 text; save it as UTF-8"
-        ) from None
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
         raise InputError(f"{file} is not valid TOML: {error}") from None
