@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from truth import WAVELENGTH, antennas, hop, small
+from truth import WAVELENGTH, antennas, gaussian, hop, small
 
 import torchfsim as fs
 from torchfsim.model import geometry
@@ -211,3 +211,29 @@ def test_paths_stay_with_their_user_and_bad_angles_are_refused():
     assert channels.gains[2].real.tolist() == [[1, 2, 0, 0], [0, 0, 3, 0]]
     with pytest.raises(fs.InputError, match="degrees=True"):
         fs.plane_waves(90 * ones, ones, ones)
+
+
+@pytest.mark.parametrize("facing", [None, 0, 215])
+def test_a_design_taken_back_to_the_tracer_scores_there_what_it_did_here(facing):
+    rng, config = np.random.default_rng(0), small(surface__insertion_loss_db=1)
+    zenith, aside = rng.uniform(70, 110, (3, 2, 4)), rng.uniform(-60, 60, (3, 2, 4))
+    azimuth, gains = aside + (90 if facing is None else facing), 1e-4 * gaussian(rng, 3, 2, 4)
+    channels = fs.plane_waves(zenith, azimuth, gains, degrees=True, facing=facing)
+    result = fs.solve(config, channels)
+    design = fs.tracer_design(config, channels, result, facing=facing, degrees=True)
+    theta, phi = np.radians([zenith, azimuth])
+    ways = np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], -1)
+    turns = np.einsum("bkpx,bnx->bkpn", ways, design.positions[:, -1].numpy()) / WAVELENGTH
+    traced = torch.from_numpy((gains[..., None] * np.exp(2j * np.pi * turns)).sum(2))
+    rates = fs.user_rates(traced, design.excitation, config.system.noise_w)
+    torch.testing.assert_close(rates, result.user_rates)
+    # The tracer's own waves, through the stack turned onto the y axis, give that excitation too.
+    angle = np.radians(0 if facing is None else 90 - facing)
+    back = np.array(
+        [[np.cos(angle), np.sin(angle), 0], [-np.sin(angle), np.cos(angle), 0], [0, 0, 1]]
+    )
+    planes = [x.numpy() @ back for x in (design.antenna_positions, *design.positions[0])]
+    field = design.precoder[0].numpy()
+    for source, to, phases in zip(planes, planes[1:], design.phases[0].numpy(), strict=False):
+        field = 10**-0.05 * np.exp(1j * phases)[:, None] * (hop(to, source).conj() @ field)
+    np.testing.assert_allclose(field, design.excitation[0], atol=1e-9)

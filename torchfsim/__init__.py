@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from torchfsim.runs.store import load_run as load_run
     from torchfsim.solvers.problem import Status as Status
     from torchfsim.solvers.result import Result as Result
+    from torchfsim.solvers.tracer_frame import tracer_design as tracer_design
     from torchfsim.studies.sweep import sweep as sweep
 
 _HOMES = {
@@ -41,6 +42,7 @@ _HOMES = {
     "draw_channels": "model.drops",
     "project": "model.mobility",
     "plane_waves": "model.paths",
+    "tracer_design": "solvers.tracer_frame",
     "effective_channel": "model.propagation",
     "sinr": "model.rates",
     "sum_rate": "model.rates",

@@ -3,12 +3,40 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 
-from torchfsim.algebra import phasor
-from torchfsim.errors import InputError
+from torchfsim.algebra import phasor, power
+from torchfsim.errors import InputError, warn
 from torchfsim.model.channels import Channels
 from torchfsim.records import as_tensor
+
+_BEHIND = 0.01  # share of the power behind the panel that is worth a warning
+
+
+def frame_turn(facing: float | None, degrees: bool) -> float:
+    """What an azimuth gains on the way from the tracer's frame to ours, in radians."""
+    return 0 if facing is None else math.pi / 2 - (math.radians(facing) if degrees else facing)
+
+
+def _padded(value: Any, filler: Any) -> Any:
+    """Nested lists with the innermost ones filled up to one length."""
+
+    def nested(item: Any) -> bool:
+        return isinstance(item, list | tuple) and any(hasattr(each, "__len__") for each in item)
+
+    def longest(item: Any) -> int:
+        return max(map(longest, item)) if nested(item) else len(item)
+
+    def filled(item: Any, length: int) -> list[Any]:
+        if nested(item):
+            return [filled(each, length) for each in item]
+        return [*np.ravel(item).tolist(), *[filler] * (length - len(item))]
+
+    try:
+        return np.array(filled(value, longest(value))) if nested(value) else value
+    except (TypeError, ValueError):
+        raise InputError("path lists may differ in their paths, but not in their users") from None
 
 
 def plane_waves(
@@ -20,17 +48,23 @@ def plane_waves(
     facing: float | None = None,
     valid: Any = None,
 ) -> Channels:
-    """Channels from each user's departure angles and complex gains, all [B, K, P] or [K, P].
+    """Channels from a ray tracer's paths, which leave the centre of the last layer.
 
-    ``zenith`` counts from +z and ``azimuth`` from +x towards +y, as in Sionna RT and DeepMIMO.
-    ``gains`` are their baseband amplitudes, with the phase exp(−j2πfτ) of the delay included.
-    Pass them unconjugated: the channel formula conjugates them into this package's time convention.
+    Args:
+        zenith: Each user's departure angles from +z, [B, K, P] or [K, P]. Lists may be ragged.
+        azimuth: The same from +x towards +y, as in Sionna RT and DeepMIMO.
+        gains: The paths' baseband amplitudes, with the phase exp(−j2πfτ) of the delay included.
+            Pass them unconjugated: the channel formula conjugates them into our time convention.
+        degrees: Whether the angles and ``facing`` are in degrees, not radians.
+        facing: The azimuth of the stack's axis in the tracer's frame. By default it is +y.
+        valid: False for padding. So is a zero gain, or NaN in a gain and both its angles. Any
+            other NaN fails its drop.
 
-    ``facing`` is the azimuth of the stack's axis in the tracer's frame, in the unit of the angles;
-    by default the stack faces +y. A path is padding if its gain is zero, if ``valid`` is false, or
-    if its gain and both its angles are NaN. Any other NaN fails its drop.
+    Returns:
+        ``Channels`` with ``directions`` [B, K·P, 3] and ``gains`` [B, K, K·P].
     """
-    zenith, azimuth, gains = (as_tensor(value) for value in (zenith, azimuth, gains))
+    zenith, azimuth, gains = (as_tensor(_padded(x, math.nan)) for x in (zenith, azimuth, gains))
+    valid = _padded(valid, False)
     valid = torch.ones_like(gains, dtype=torch.bool) if valid is None else as_tensor(valid).bool()
     shapes = [list(value.shape) for value in (zenith, azimuth, gains, valid)]
     if gains.dim() not in (2, 3) or any(shape != shapes[0] for shape in shapes):
@@ -47,12 +81,32 @@ def plane_waves(
             "zenith must lie between 0 and 180°: pass degrees=True for degrees, "
             "and 90° minus the angle for an elevation above the horizon"
         )
-    if facing is not None:
-        azimuth = azimuth + math.pi / 2 - facing * unit
+    largest = float(torch.maximum(zenith, azimuth.abs()).nan_to_num(0).max()) / unit
+    if degrees and valid.any() and largest <= 2 * math.pi + 1e-5:
+        warn("degrees=True, but no angle exceeds 2π, so they look like radians")
+    if not degrees and max(largest, abs(facing or 0)) > 4 * math.pi:
+        warn("an azimuth or facing exceeds 4π, so it looks like degrees, but degrees=False")
+    azimuth = azimuth + frame_turn(facing, degrees)
     ring = zenith.sin() * phasor(azimuth)
     directions = torch.stack([ring.real, ring.imag, zenith.cos()], -1).flatten(-3, -2)
     own = torch.eye(gains.shape[-2], dtype=torch.bool, device=gains.device)[..., None]
-    return Channels(
+    channels = Channels(
         directions,
         torch.where(own & valid[..., None, :], gains.cdouble()[..., None, :], 0).flatten(-2),
     )
+    warn_of_paths_behind(channels, _BEHIND)
+    return channels
+
+
+def warn_of_paths_behind(channels: Channels, least: float) -> None:
+    """The model radiates both ways alike, so a stack that faces away gets the full rate."""
+    if channels.directions is None or channels.gains is None:
+        return
+    strength = power(channels.gains).nan_to_num(0, 0, 0)
+    behind = (strength * (channels.directions[:, None, :, 1] < -1e-9)).sum(-1)
+    share = float((behind / strength.sum(-1)).nanmean())  # each user counts the same
+    if share > least:
+        warn(
+            f"{100 * share:.0f} % of the users' power leaves behind the panel (towards −y), and "
+            "counts as if it left in front; check which way the stack is facing"
+        )

@@ -1,0 +1,68 @@
+"""A design's way back into the ray tracer that its paths came from."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchfsim.algebra import phasor
+from torchfsim.config import Config
+from torchfsim.model import geometry
+from torchfsim.model.channels import Channels
+from torchfsim.model.drops import with_far_feed
+from torchfsim.model.paths import frame_turn
+from torchfsim.model.propagation import TURN, build_stack, radiated
+from torchfsim.solvers.result import Result
+
+
+@dataclass(frozen=True)
+class TracerDesign:
+    positions: Tensor
+    antenna_positions: Tensor
+    phases: Tensor
+    precoder: Tensor
+    excitation: Tensor
+
+
+def tracer_design(
+    config: Config,
+    channels: Channels,
+    result: Result,
+    *,
+    facing: float | None = None,
+    degrees: bool = False,
+) -> TracerDesign:
+    """A solved design in a ray tracer's frame and in its convention, exp(−j·2πd/λ).
+
+    Give the tracer's transmitter isotropic elements at ``positions[b, -1]``, without turning it.
+    With its channel h [K, N] from those elements, the users hear ``h @ excitation[b]``.
+
+    Args:
+        config: The settings of the solve.
+        channels: What ``plane_waves`` returned.
+        result: The solve's ``Result``.
+        facing: As given to ``plane_waves``.
+        degrees: As given to ``plane_waves``.
+
+    Returns:
+        ``positions`` [B, L, N, 3] and ``antenna_positions`` [M, 3], in metres from the tracer's
+        transmitter, which is the centre of the last layer; ``phases`` [B, L, N] in radians;
+        ``precoder`` [B, M, K] in √W; and ``excitation`` [B, N, K] in √W, each stream's wave
+        leaving each atom of the last layer, with the insertion loss.
+    """
+    channels.check_shapes(config)
+    channels = channels.to(result.phases.device, result.phases.dtype)
+    points = geometry.to_points(config, result.positions)
+    stack = build_stack(config, with_far_feed(config, channels, config.run.seed), points)
+    field = radiated(stack, phasor(result.phases))[-1].mT * config.surface.transmission
+    cos, sin = (f(frame_turn(facing, degrees)) for f in (math.cos, math.sin))
+    rotation = points.new_tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+    origin = points.new_tensor([0, geometry.layer_y_m(config)[-1], 0])
+    antennas = geometry.antenna_points(config, points) * config.system.wavelength_m
+    return TracerDesign(
+        (result.positions - origin) @ rotation,
+        (antennas - origin) @ rotation,
+        (-result.phases).remainder(TURN),
+        result.precoder.conj_physical(),
+        (field @ result.precoder).conj_physical(),
+    )
