@@ -2,11 +2,11 @@ import io
 import json
 import zipfile
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
 import torch
+from savers import save_v73
 from truth import QUICK_FLAGS, SMALL_FLAGS, export_rates, gaussian, small
 
 import torchfsim as fs
@@ -21,17 +21,6 @@ MATRICES = {
 THEIRS = {"user_channel": "Hr", "feed": "G", "direct": "Hd", "weights": "omega"}
 MAP = ",".join(f"{ours}={theirs}" for ours, theirs in THEIRS.items())
 FIXED = [*QUICK_FLAGS, "--surface.mobility", "fixed"]
-
-
-def save_v73(path, arrays):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in arrays.items():
-            value = np.atleast_2d(value).T
-            if np.iscomplexobj(value):
-                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-            file.create_dataset(name, data=value).attrs["MATLAB_class"] = np.bytes_("double")
-    with open(path, "r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
 WRITERS = {

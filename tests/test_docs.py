@@ -1,4 +1,7 @@
 import re
+import shlex
+import shutil
+import subprocess
 import tomllib
 from pathlib import Path
 
@@ -52,3 +55,19 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", text(page)):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
+def test_the_matlab_example_runs_in_octave_and_its_rates_agree(cli):
+    def octave(code):
+        Path("script.m").write_text(code)
+        return subprocess.run(["octave", "-qf", "script.m"], capture_output=True, text=True).stdout
+
+    page = ROOT / "docs/channels.md"
+    before, after = blocks(page, "matlab")
+    octave(before)
+    for line in blocks(page, "sh")[0].splitlines():
+        code, _, err = cli(*shlex.split(line)[1:])
+        assert code == 0 and "warning" not in err
+    theirs, ours = re.findall(r"\d+\.\d+", octave(after))
+    assert float(theirs) == pytest.approx(float(ours), abs=2e-6)

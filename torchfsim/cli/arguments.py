@@ -53,16 +53,25 @@ class Parser(argparse.ArgumentParser):
             )
 
     @staticmethod
-    def shortcuts(arguments: argparse.Namespace) -> dict[str, str]:
+    def shortcuts(arguments: argparse.Namespace) -> dict[str, Any]:
         given = {key: values for key, values in vars(arguments).items() if "." in key and values}
-        return {
-            k: ",".join(values) if k == "run.map" else values[-1] for k, values in given.items()
-        }
+        return {key: _merged(key, values) for key, values in given.items()}
 
 
-def split_settings(words: list[str]) -> tuple[list[str], dict[str, str]]:
+def _merged(key: str, values: list[str]) -> Any:
+    """A repeated flag: files add up, a later map overrides by name, and otherwise the last wins."""
+    if key == "run.channels":
+        return values
+    if key != "run.map" or len(values) == 1:
+        return values[-1]
+    items = [item for value in values for item in value.strip('"').split(",")]
+    return ",".join({item.partition("=")[0].strip(): item for item in items}.values())
+
+
+def split_settings(words: list[str]) -> tuple[list[str], dict[str, Any]]:
     """The words without ``--section.key VALUE``, and those settings."""
-    rest, settings, remaining = [], {}, iter(words)
+    given: dict[str, list[str]] = {}
+    rest, remaining = [], iter(words)
     for word in remaining:
         if not re.match(r"--[\w-]+\.", word):
             rest.append(word)
@@ -72,5 +81,5 @@ def split_settings(words: list[str]) -> tuple[list[str], dict[str, str]]:
             value = next(remaining, "--")
             if value.startswith("--"):
                 raise InputError(f"--{key} needs a value")
-        settings[canonical_key(key)] = value
-    return rest, settings
+        given.setdefault(canonical_key(key), []).append(value)
+    return rest, {key: _merged(key, values) for key, values in given.items()}

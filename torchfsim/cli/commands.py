@@ -1,5 +1,7 @@
 """The subcommands and their flags. Each imports what it needs, so that errors and help are fast."""
 
+import contextlib
+import os
 from argparse import Namespace
 from collections.abc import Callable
 from importlib.metadata import version
@@ -7,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from torchfsim.cli.arguments import Parser, split_settings
-from torchfsim.cli.terminal import progress_bar, say, show_table
+from torchfsim.cli.terminal import progress_bar, say, saying, show_table
 from torchfsim.config import SETTINGS
 from torchfsim.errors import InputError, RunError, suggestion
 from torchfsim.files.config_files import load_config
-from torchfsim.files.disk import to_json
+from torchfsim.files.disk import to_json, write_text
 from torchfsim.runs.allocator import reuse_freed_memory
 
-Overrides = dict[str, str]
+Overrides = dict[str, Any]
 _DOTTED = (
     "Any setting is a flag too, and wins over the file: --system.power_dbm 20.\n"
     "'torchfsim settings' lists them."
@@ -26,7 +28,7 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
     config = load_config(arguments.config, overrides)
     from torchfsim.runs.runner import run
 
-    with progress_bar("drops") as progress:
+    with saying("torchfsim"), progress_bar("drops") as progress:
         summary = run(config, arguments.out, **_cluster(arguments), progress=progress)
     folder, (low, high) = summary["folder"], summary["ci95"]
     if not summary["solved"]:
@@ -43,20 +45,57 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
     say(f"drops          {summary['drops']} ({counts})")
     for advice in summary["advice"]:
         say(f"               {advice}")
-    say(f"method         {config.solver.method}, atoms {where}")
+    layers = summary["problem"]["layers"]
+    say(f"method         {config.solver.method}, {f'atoms {where}' if layers else 'no surface'}")
     if config.solver.shared:
         what = "layout" if config.solver.shared == "P" else "layout and phases"
         say(f"shared         {what}, fitted on {summary['shared_fitted_on']}")
     if surface.mobility == "fixed" and config.run.channels is None:
         other = "compact" if surface.layout == "spread" else "spread"
         say(f"               the grid matters most: compare --surface.layout {other}")
-    anywhere = f", {summary['mean_upper_bound']:.2f} on any" if surface.mobility != "fixed" else ""
+    anywhere = (
+        f", {summary['mean_upper_bound']:.2f} on any"
+        if surface.mobility != "fixed" and layers
+        else ""
+    )
     say(f"upper bound    {summary['mean_layout_bound']:.2f} on these layouts{anywhere}")
-    say(f"layer gain     {summary['largest_layer_gain']:.2f} at most")
+    if layers:
+        say(f"layer gain     {summary['largest_layer_gain']:.2f} at most")
     logs = (
         Path(folder).parent if Path(folder).parent.name == "runs" else folder
     )  # beside the others
     say(f"run folder     {folder} (tensorboard --logdir {logs} --host 127.0.0.1)")
+
+
+def inspect(arguments: Namespace, _: Overrides) -> None:
+    """list the variables of channel files, and suggest settings and a --map that load them"""
+    import tomli_w
+
+    from torchfsim.files.inspection import propose, variable_rows
+    from torchfsim.files.mapping import flag, spelled
+
+    out = arguments.out
+    if out and out.exists():
+        raise InputError(f"{out} exists; choose another --out")
+    show_table(["variable", "shape", "type", "level"], variable_rows(arguments.files))
+    found = propose(arguments.files)
+    if found.settings:
+        names = [os.path.relpath(name, out.parent) if out else name for name in arguments.files]
+        tables: dict[str, dict[str, Any]] = {}
+        for key, value in found.settings.items():
+            tables.setdefault(key.partition(".")[0], {})[key.partition(".")[2]] = value
+        tables["run"] = {
+            "channels": names if names[1:] else names[0],
+            "map": spelled(found.sources),
+        }
+        say(f"\n{tomli_w.dumps(tables)}")
+        if out:
+            write_text(out, tomli_w.dumps(tables))
+        say(f"Solve it with: torchfsim solve {out}" if out else "Save that with --out CONFIG.toml")
+        if spelled(found.sources):
+            say(f"The map as a flag: {flag(found.sources)}")
+        say("\nGuessed, so check:")
+    say("\n".join(f"- {guess}" for guess in found.guesses))
 
 
 def export(arguments: Namespace, _: Overrides) -> None:
@@ -73,7 +112,8 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> None:
     from torchfsim.model.statistics import interval
     from torchfsim.runs.evaluation import evaluate
 
-    found = evaluate(config, arguments.file)
+    with contextlib.nullcontext() if arguments.json else saying("torchfsim.files"):
+        found = evaluate(config, arguments.file)
     rate, drops = interval(found.sum_rate.numpy()), len(found.sum_rate)
     if arguments.json:
         rates = {"sum_rate": found.sum_rate.tolist(), "user_rates": found.user_rates.tolist()}
@@ -107,7 +147,7 @@ def sweep(arguments: Namespace, overrides: Overrides) -> None:
     """solve a grid of settings on the same drops; the same command resumes"""
     from torchfsim.studies.sweep import sweep
 
-    with progress_bar("drops") as progress:
+    with saying("torchfsim.files"), progress_bar("drops") as progress:
         rows = sweep(
             arguments.sweep, arguments.out, overrides, **_cluster(arguments), progress=progress
         )
@@ -185,9 +225,9 @@ def _cluster(arguments: Namespace) -> dict[str, Any]:
 
 COMMANDS: dict[str, Callable[[Namespace, Overrides], None]] = {
     command.__name__: command
-    for command in (solve, export, evaluate, plot, sweep, reproduce, bench, settings)
+    for command in (solve, inspect, export, evaluate, plot, sweep, reproduce, bench, settings)
 }
-_WITHOUT_SETTINGS = ("export", "plot", "settings")
+_WITHOUT_SETTINGS = ("inspect", "export", "plot", "settings")
 
 
 def _parser(name: str) -> Parser:
@@ -204,6 +244,9 @@ def _parser(name: str) -> Parser:
             help="default: a folder in runs/ named after the settings",
         )
         parser.add_shortcuts()
+    elif name == "inspect":
+        parser.add_argument("files", nargs="+", metavar="FILE")
+        parser.add_argument("--out", type=Path, metavar="CONFIG.toml", help="save the settings")
     elif name == "export":
         parser.add_argument("file", metavar="FILE.npz|FILE.mat")
     elif name == "evaluate":

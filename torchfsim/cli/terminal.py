@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import logging
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -22,6 +23,28 @@ from torchfsim.errors import FsimWarning, InputError, RunError
 
 def say(text: str) -> None:
     print(text, flush=True)
+
+
+@contextlib.contextmanager
+def saying(logger: str) -> Iterator[None]:
+    """Print what the library's ``logger`` notes, each line once."""
+    seen: set[str] = set()
+
+    class Printer(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.getMessage() not in seen:
+                seen.add(record.getMessage())
+                say(record.getMessage())
+
+    log, handler = logging.getLogger(logger), Printer()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def show_table(header: list[str], rows: list[list[str]]) -> None:

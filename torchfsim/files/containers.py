@@ -1,162 +1,98 @@
-"""Reading numeric arrays from .npz and MATLAB files, checking each before it is allocated."""
+"""Telling a file's kind from its first bytes, and listing it. Nothing is ever unpickled."""
 
 import contextlib
-import math
+import functools
+import struct
 import zipfile
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from torchfsim.errors import InputError
-from torchfsim.files.disk import PathLike, existing_file
+from torchfsim.files.matlab5 import read_matlab5
+from torchfsim.files.variables import Node, Variable
 
-MAX_ELEMENTS = 2**29  # in one array: 8 GiB as complex128
-_MATLAB_NUMBERS = (
-    "double",
-    "single",
-    "logical",
-    *(f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64)),
-)
+Listing = dict[str, Callable[[], Node]]  # each name, with a function that describes it
+_OCTAVE = "is not a MATLAB-format file; in Octave, save it with -v7"
 
 
-class ArrayFile(ABC):
-    """A file's variables. Nothing is ever unpickled."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        with self._reading():
-            self.names = self._list()
-
-    @contextlib.contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except (InputError, PermissionError):
-            raise
-        except Exception as error:  # each of the three parsers raises many kinds on a bad file
-            reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-            raise InputError(f"{self.path} is truncated or damaged ({reason})") from None
-
-    def shape(self, name: str) -> tuple[int, ...]:
-        with self._reading():
-            shape, foreign = self._describe(name)
-        if foreign:
-            raise InputError(
-                f"{self.path}: '{name}' is {foreign}; save it as a plain numeric array"
-            )
-        if not math.prod(shape):
-            raise InputError(f"{self.path}: '{name}' is empty")
-        if math.prod(shape) > MAX_ELEMENTS:
-            raise InputError(
-                f"{self.path}: '{name}' has {math.prod(shape):,} elements and the limit is "
-                f"{MAX_ELEMENTS:,}; split the drops over several files"
-            )
-        return shape
-
-    def read(self, name: str) -> np.ndarray:
-        """The variable as float64 or complex128."""
-        shape = self.shape(name)
-        with self._reading():
-            array = self._load(name).reshape(shape)  # fails if the header and the data disagree
-        return np.asarray(array, np.complex128 if np.iscomplexobj(array) else np.float64)
-
-    @abstractmethod
-    def _list(self) -> list[str]: ...
-
-    @abstractmethod
-    def _describe(self, name: str) -> tuple[tuple[int, ...], str]:
-        """The shape, and what the variable is if it is not a numeric array."""
-
-    @abstractmethod
-    def _load(self, name: str) -> np.ndarray: ...
-
-
-class _Npz(ArrayFile):
-    def _list(self) -> list[str]:
-        with zipfile.ZipFile(self.path) as archive:
-            return [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-
-    def _describe(self, name: str) -> tuple[tuple[int, ...], str]:
-        npy = np.lib.format
-        with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as stream:
-            old = npy.read_magic(stream) == (1, 0)
-            shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-                stream
-            )
-        if dtype.hasobject:
-            return shape, "an object array, which would have to be unpickled"
-        return shape, "" if dtype.kind in "biufc" else f"of type {dtype}"
-
-    def _load(self, name: str) -> np.ndarray:
-        with np.load(self.path, allow_pickle=False) as archive:
-            return archive[name]
-
-
-class _Mat(ArrayFile):
-    def _list(self) -> list[str]:
-        import scipy.io
-
-        self._found = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(self.path)}
-        return list(self._found)
-
-    def _describe(self, name: str) -> tuple[tuple[int, ...], str]:
-        shape, kind = self._found[name]
-        return shape, "" if kind in _MATLAB_NUMBERS else f"a MATLAB {kind} array"
-
-    def _load(self, name: str) -> np.ndarray:
-        import scipy.io
-
-        return scipy.io.loadmat(self.path, variable_names=[name])[name]
-
-
-class _Mat73(ArrayFile):
-    """HDF5 inside. MATLAB stores the axes in reverse, and complex numbers as pairs."""
-
-    def _list(self) -> list[str]:
-        import h5py
-
-        with h5py.File(self.path) as file:
-            own = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
-        return [name for name in own if not name.startswith("#")]
-
-    def _describe(self, name: str) -> tuple[tuple[int, ...], str]:
-        import h5py
-
-        with h5py.File(self.path) as file:
-            item = file[name]
-            kind = item.attrs.get("MATLAB_class", "double")
-            kind = kind.decode() if isinstance(kind, bytes) else kind
-            if not isinstance(item, h5py.Dataset):
-                return (), "a MATLAB struct or sparse array"
-            if item.external or item.is_virtual:
-                return (), "stored in another file"
-            if item.attrs.get("MATLAB_empty"):
-                return (0,), ""
-            return item.shape[::-1], "" if kind in _MATLAB_NUMBERS else f"a MATLAB {kind} array"
-
-    def _load(self, name: str) -> np.ndarray:
-        import h5py
-
-        with h5py.File(self.path) as file:
-            array = np.asarray(file[name][()])
-        return (array["real"] + 1j * array["imag"] if array.dtype.names else array).T
-
-
-def open_arrays(path: PathLike) -> ArrayFile:
-    """The reader that the file's first bytes call for, whatever its name."""
-    file = existing_file(path)
-    with file.open("rb") as stream:
-        head = stream.read(128)
+def list_file(path: Path, keep_open: contextlib.ExitStack) -> tuple[Listing, bool]:
+    """What the file holds, whatever its name, and whether it is MATLAB's."""
+    file = keep_open.enter_context(path.open("rb"))
+    head = file.read(128)
     if head.startswith(b"PK"):
-        return _Npz(file)
-    if head.startswith(b"MATLAB 7.3"):
-        return _Mat73(file)
-    if head.startswith(b"MATLAB") or head[126:] in (b"IM", b"MI"):
-        return _Mat(file)
-    if head.startswith((b"# Created by Octave", b"Octave-1", b"\x89HDF")):
-        raise InputError(f"{file} is not a MATLAB-format file; in Octave, save it with -v7")
+        archive = keep_open.enter_context(zipfile.ZipFile(file))
+        return {
+            name[:-4]: functools.partial(_npy, functools.partial(archive.open, name))
+            for name in archive.namelist()
+            if name.endswith(".npy")
+        }, False
     if head.startswith(b"\x93NUMPY"):
-        raise InputError(f"{file} holds one unnamed array; save it with numpy.savez and a name")
-    raise InputError(f"{file} is {'not a .npz or MATLAB (v5 to v7.3) file' if head else 'empty'}")
+        return {path.stem: functools.partial(_npy, lambda: path.open("rb"))}, False
+    if head.startswith((b"# Created by Octave", b"Octave-1")):
+        raise InputError(f"{path} {_OCTAVE}")
+    new = head.startswith(b"MATLAB 7.3") or head[124:] in (b"\0\2IM", b"\2\0MI")
+    if not new and (head.startswith(b"MATLAB") or head[124:] in (b"\0\1IM", b"\1\0MI")):
+        return read_matlab5(file), True
+    import h5py
+
+    if new or h5py.is_hdf5(path):
+        from torchfsim.files import hdf5
+
+        tree = keep_open.enter_context(h5py.File(path))
+        if hdf5.from_octave(tree):
+            raise InputError(f"{path} {_OCTAVE}")
+        return hdf5.read_matlab73(tree) if new else hdf5.read_plain(tree), new
+    if _is_matlab4(head):
+        return _matlab4(path), True
+    raise InputError(f"{path} is {'not a NumPy, MATLAB or HDF5 file' if head else 'empty'}")
+
+
+def _npy(opened: Callable[[], IO[bytes]]) -> Variable:
+    npy = np.lib.format
+    with opened() as stream:
+        old = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    if dtype.hasobject:
+        return Variable(shape, "an object array, such as a ragged list, which needs unpickling")
+    if dtype.kind not in "biufc":
+        return Variable(shape, f"of type {dtype}")
+
+    def load() -> np.ndarray:
+        with opened() as stream:
+            array = npy.read_array(stream, allow_pickle=False)
+            if stream.read(1):  # reading to the end also tests a zip's checksum
+                raise ValueError("an array holds more data than its shape allows")
+        return array
+
+    return Variable(shape, str(dtype), load, dtype.kind == "c")
+
+
+def _is_matlab4(head: bytes) -> bool:
+    """It has no signature, so the first variable's header must make sense."""
+    for order, machine in (("<", 0), (">", 1)) if len(head) > 20 else ():
+        kind, _, _, imaginary, name = struct.unpack(f"{order}5I", head[:20])
+        if kind // 1000 == machine and kind % 1000 <= 52 and imaginary < 2 and 1 < name < 100:
+            return True
+    return False
+
+
+def _matlab4(path: Path) -> Listing:
+    import scipy.io
+
+    def load(name: str) -> np.ndarray:
+        array = scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
+        return array.toarray() if hasattr(array, "toarray") else array
+
+    def describe(name: str, shape: tuple[int, ...], kind: str) -> Variable:
+        if kind == "char":
+            return Variable(shape, "text")
+        # Version 4 is never compressed, so a full array that fits in the file is safe to look at.
+        fits = np.prod(shape, dtype=float) <= path.stat().st_size
+        is_complex = bool(fits and np.iscomplexobj(load(name))) or (kind == "sparse" and not fits)
+        return Variable(shape, "complex " * is_complex + kind, lambda: load(name), is_complex)
+
+    found = scipy.io.whosmat(path, appendmat=False)
+    return {entry[0]: functools.partial(describe, *entry) for entry in found}

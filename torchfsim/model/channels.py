@@ -75,8 +75,14 @@ class Channels(Batch):
         for pair in (("directions", "gains"), ("feed_directions", "feed_gains")):
             if (getattr(self, pair[0]) is None) != (getattr(self, pair[1]) is None):
                 raise InputError(f"plane waves need both {pair[0]} and {pair[1]}")
-        if self.gains is None and self.user_channel is None:
-            raise InputError("channels need directions with gains, or user_channel")
+        if not self.has_surface and (self.direct is None or self.feed is not None):
+            raise InputError(
+                "channels need directions with gains, or user_channel, or direct alone"
+            )
+
+    @property
+    def has_surface(self) -> bool:
+        return self.gains is not None or self.user_channel is not None
 
     def __len__(self) -> int:
         return drop_count(self)

@@ -64,7 +64,9 @@ def draw_channels(
 def with_far_feed(config: Config, channels: Channels, seed: int) -> Channels:
     """``channels`` with a Rician feed drawn for them, if the link is far and they have none."""
     channel, antennas = config.channel, config.system.antennas
-    if channel.link != "far" or channels.feed is not None or channels.feed_gains is not None:
+    if channel.link != "far" or not channels.has_surface:
+        return channels
+    if channels.feed is not None or channels.feed_gains is not None:
         return channels
     index = channels.indices()
     fading = complex_normal(seed, "feed fading", index, antennas, channel.waves)

@@ -58,7 +58,9 @@ def feed_matrix(config: Config, channels: Channels, points: Tensor) -> Tensor:
 def user_matrix(channels: Channels, points: Tensor, atoms: slice = slice(None)) -> Tensor:
     """Last layer to users, [B, K, N], with the last layer's ``atoms`` at ``points`` [B, N, 3]."""
     if channels.directions is None or channels.gains is None:
-        assert channels.user_channel is not None
+        if channels.user_channel is None:  # no surface
+            assert channels.direct is not None
+            return channels.direct.new_zeros(*channels.direct.shape[:2], points.shape[1])
         return channels.user_channel[..., atoms]
     field = wave_field(channels.directions, channels.gains, points).conj_physical()
     return field if channels.user_channel is None else field + channels.user_channel[..., atoms]

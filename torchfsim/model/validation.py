@@ -9,7 +9,7 @@ from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
 from torchfsim.model.channels import Channels
 
-_PLAUSIBLE_SNR_DB = (-40, 130)
+PLAUSIBLE_SNR_DB = (-40, 130)
 
 
 def check_values(config: Config, channels: Channels) -> None:
@@ -37,11 +37,17 @@ def check_values(config: Config, channels: Channels) -> None:
         (channels.weights < 0).any() or not channels.weights.any()
     ):
         raise InputError("weights must not be negative, nor all zero")
-    _check_level(config, channels, finite)
+    decibels = median_snr_db(config, channels)
+    if not PLAUSIBLE_SNR_DB[0] <= decibels <= PLAUSIBLE_SNR_DB[1]:
+        warn(
+            f"the channels are so {'weak' if decibels < 0 else 'strong'} (an SNR near "
+            f"{decibels:.0f} dB) that the units are probably wrong: they must be linear amplitudes "
+            "with path loss included; check system.power_dbm and system.noise_dbm too"
+        )
 
 
-def _check_level(config: Config, channels: Channels, finite: torch.Tensor) -> None:
-    """Warn if the median SNR that perfect focusing would give is absurd."""
+def median_snr_db(config: Config, channels: Channels) -> float:
+    """Over the drops, a user's SNR with all the power and a lossless stack focused on it."""
     atoms = config.surface.atoms
     gain = torch.zeros(len(channels), dtype=torch.float64, device=channels.device)
     for rows, repeats in ((channels.gains, atoms), (channels.user_channel, 1)):
@@ -49,14 +55,9 @@ def _check_level(config: Config, channels: Channels, finite: torch.Tensor) -> No
             gain = gain + repeats * power(rows).sum(-1).mean(1)
     if channels.feed is not None:
         gain = gain * power(channels.feed).sum(1).mean(1)
+    elif channels.feed_gains is not None:
+        gain = gain * atoms * power(channels.feed_gains).sum(-1).mean(1)
     if channels.direct is not None:
         gain = gain + power(channels.direct).sum(-1).mean(1)
-    snr = float(gain[finite].median()) * config.system.power_w / config.system.noise_w
-    decibels = 10 * math.log10(snr) if snr else -math.inf
-    if not _PLAUSIBLE_SNR_DB[0] <= decibels <= _PLAUSIBLE_SNR_DB[1]:
-        warn(
-            f"the channels are so {'weak' if decibels < 0 else 'strong'} "
-            f"(an SNR near {decibels:.0f} "
-            "dB) that the units are probably wrong: they must be linear amplitudes with path loss "
-            "included; check system.power_dbm and system.noise_dbm too"
-        )
+    snr = float(gain[channels.finite()].median()) * config.system.power_w / config.system.noise_w
+    return 10 * math.log10(snr) if snr else -math.inf

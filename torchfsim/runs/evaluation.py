@@ -9,9 +9,9 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
 from torchfsim.files.channel_files import holds_channels, load_channels, load_design
-from torchfsim.files.containers import open_arrays
 from torchfsim.files.disk import PathLike
 from torchfsim.files.exports import scenario_arrays
+from torchfsim.files.workspace import Workspace
 from torchfsim.model import geometry
 from torchfsim.model.constraints import violations
 from torchfsim.model.drops import draw_channels, with_far_feed
@@ -79,12 +79,13 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
 
 
 def _compare_scenario(config: Config, path: PathLike) -> None:
-    file, different = open_arrays(path), []
-    for name, ours in scenario_arrays(config).items():
-        if name in file.names:
-            theirs, ours = file.read(name).ravel(), np.ravel(ours)
-            slack = 1e-6 * np.abs(ours).max()
-            if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=0, atol=slack):
-                different.append(name)
+    different = []
+    with Workspace(path) as files:
+        for name, ours in scenario_arrays(config).items():
+            if name in files and files.variables()[name].load:
+                theirs, ours = files.read(name).ravel(), np.ravel(ours)
+                slack = 1e-6 * np.abs(ours).max()
+                if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=0, atol=slack):
+                    different.append(name)
     if different:
         warn(f"{path} differs from the settings in {', '.join(different)}; the settings are used")

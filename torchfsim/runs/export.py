@@ -9,8 +9,9 @@ import torch
 from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike, atomic
 from torchfsim.files.exports import EXPORT_MARK, EXPORT_VERSION, save_arrays, scenario_arrays
+from torchfsim.files.workspace import as_paths
 from torchfsim.model import geometry
-from torchfsim.model.propagation import feed_matrix
+from torchfsim.model.propagation import feed_matrix, user_matrix
 from torchfsim.records import spread
 from torchfsim.runs.store import Store, open_run
 
@@ -21,6 +22,8 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
     """The results, and the channels as used: with the insertion loss, and the feed as a matrix."""
     config, result = store.config, store.result(span)
     channels = store.channels(span).scaled(config.surface.transmission)
+    if not channels.has_surface:  # so that the one formula for H holds for every export
+        channels = channels.replace(user_channel=user_matrix(channels, result.positions[:, -1]))
     if channels.feed_gains is not None:
         feed = feed_matrix(config, channels, geometry.to_points(config, result.positions)[:, 0])
         channels = channels.replace(feed=feed, feed_directions=None, feed_gains=None)
@@ -35,11 +38,8 @@ def export(run: PathLike, path: PathLike) -> None:
         raise InputError(f"{file}: an export must end in .npz or .mat")
     if not file.parent.is_dir():
         raise InputError(f"{file}: the folder {file.parent} does not exist")
-    inputs = [
-        Path(name).resolve()
-        for name in (store.config.run.channels, store.config.solver.init)
-        if name
-    ]
+    inputs = [path.resolve() for path in as_paths(store.config.run.channels)]
+    inputs.append(Path(store.config.solver.init).resolve())
     if file.resolve() in inputs or file.resolve().parent == (store.folder / "chunks").resolve():
         raise InputError(f"{file} is one of the run's own files; choose another name")
 

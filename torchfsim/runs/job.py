@@ -1,6 +1,7 @@
 """One run from settings to summary: what is left to solve, and where results go."""
 
 import hashlib
+import logging
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -16,9 +17,11 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.checkpoints import SHIPPED
 from torchfsim.files.config_files import differences, flat_settings, to_toml
 from torchfsim.files.disk import PARTIAL, lock_folder, read_json, to_json, write_text
+from torchfsim.files.workspace import Paths, as_paths
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import default_drops, draw_channels
 from torchfsim.model.mobility import Mobility
+from torchfsim.model.validation import median_snr_db
 from torchfsim.runs.board import CONVERGENCE, open_board
 from torchfsim.runs.cluster import Cluster
 from torchfsim.runs.devices import chunk_size, resolve_device
@@ -31,6 +34,8 @@ from torchfsim.solvers.preparation import prepare
 from torchfsim.solvers.solve import check_channels
 from torchfsim.solvers.starts import Init
 
+log = logging.getLogger(__name__)
+_SNR_DROPS = 1024  # drawn for the median SNR
 # These say where and how a run is computed, not what it computes. Files count by their content.
 _INCIDENTAL = ("run.chunk", "run.device", "run.channels", "solver.init")
 # Settings that the first release lacked. At their defaults, they leave a folder's name as it was.
@@ -62,9 +67,14 @@ class Task:
         ), records
 
 
-def _digest(path: str | Path) -> str:
-    with Path(path).open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
+def _digest(paths: Paths) -> str:
+    digests = []
+    for path in as_paths(paths):
+        with path.open("rb") as stream:
+            digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
+    return (
+        digests[0] if len(digests) == 1 else hashlib.sha256(" ".join(digests).encode()).hexdigest()
+    )
 
 
 def _identity(store: Store) -> dict[str, Any]:
@@ -99,7 +109,7 @@ class Job:
         least_chunks: int = 1,
     ) -> None:
         # Paths become absolute, or the stored config.toml would read them from the run's folder.
-        config = config.replace(flat_settings(config.model_dump(), Path.cwd()))
+        config = config.replace(flat_settings(config.model_dump(exclude_unset=True), Path.cwd()))
         Mobility(config, torch.device("cpu"), torch.float64)  # refuses ports that do not fit
         self.channels = given_channels(config)
         if self.channels is not None:
@@ -126,6 +136,19 @@ class Job:
         self._lock: FileLock | None = None
         self.missing: set[range] = set()
 
+    def _describe(self) -> dict[str, Any]:
+        config = self.store.config
+        channels = self.channels or draw_channels(config, min(self.store.drops, _SNR_DROPS))
+        system, surface, snr = config.system, config.surface, median_snr_db(config, channels)
+        layers, atoms = (surface.layers, surface.atoms) if channels.has_surface else (0, 0)
+        stack = f"{layers} layer{'s' * (layers > 1)} × {atoms} atoms" if layers else "no surface"
+        log.info(
+            f"problem        K = {system.users} users, M = {system.antennas} antennas, {stack}, "
+            f"median SNR {snr:.1f} dB"
+        )
+        sizes = {"users": system.users, "antennas": system.antennas, "layers": layers}
+        return sizes | {"atoms": atoms, "median_snr_db": snr}
+
     def _adopt(self) -> None:
         """If the folder holds this run, keep its chunks; if it holds another, refuse."""
         new = self.store
@@ -146,6 +169,7 @@ class Job:
         """Lock the folder and find the chunks that are missing or damaged."""
         self._lock = lock_folder(self.store.folder, MANIFEST, "run")
         self._adopt()
+        self._problem = self._describe()
         store, self._began = self.store, time.perf_counter()
         if not (store.folder / MANIFEST).exists():
             store.write_manifest()
@@ -220,7 +244,7 @@ class Job:
                 seconds = float(read_json(summary)["seconds"])
             except (OSError, InputError, KeyError, TypeError):
                 seconds = float("nan")
-        report = write_report(self.store, seconds)
+        report = write_report(self.store, seconds, self._problem)
         self.close()
         return report
 

@@ -47,7 +47,7 @@ def _advice(config: Config, unconverged: int) -> list[str]:
     return [f"ao stalls at a high SNR; --solver.method {others} reaches more, sooner"]
 
 
-def write_report(store: Store, seconds: float) -> dict[str, Any]:
+def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[str, Any]:
     """Write a finished run's tables, and return its summary. Means leave failed drops out."""
     config, rates, sample = store.config, np.empty(store.drops), []
     statuses: collections.Counter[int] = collections.Counter()
@@ -89,6 +89,7 @@ def write_report(store: Store, seconds: float) -> dict[str, Any]:
         "torchfsim": store.solved_by[-1],
         "solved_by": dict(versions),
         "method": config.solver.method,
+        "problem": problem,
         **_shared(store),
         "drops": store.drops,
         "solved": rate.drops,

@@ -28,9 +28,7 @@ def given_channels(config: Config) -> Channels | None:
         return None
     channels, drops = load_channels(config), config.run.drops
     if drops and drops > len(channels):
-        raise InputError(
-            f"run.drops = {drops}, but {config.run.channels} holds only {len(channels)}"
-        )
+        raise InputError(f"run.drops = {drops}, but run.channels holds only {len(channels)}")
     return channels[:drops]
 
 

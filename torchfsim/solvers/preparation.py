@@ -73,8 +73,8 @@ def _training(config: Config, channels: Channels | None) -> Problem:
 
 
 def _feed_differs(config: Config, channels: Channels | None) -> bool:
-    """Whether the channels bring a feed that the settings do not describe."""
+    """Whether the channels bring a feed that the settings do not describe, or need none."""
     if channels is None:
         return False
     waves = channels.feed_gains is not None and config.channel.link != "far"
-    return waves or channels.feed is not None
+    return waves or channels.feed is not None or not channels.has_surface

@@ -29,6 +29,10 @@ def check_channels(config: Config, channels: Channels) -> None:
     given = ["feed"] * (channels.feed is not None)
     if channels.user_channel is not None and config.channel.scattering != "frozen":
         given.append("user_channel")
+    if not channels.has_surface and config.solver.shared:
+        raise InputError("solver.shared needs a surface, and the channels have only a direct link")
+    if not channels.has_surface and "B" not in config.solver.order:
+        raise InputError("the channels have only a direct link, so solver.order needs B")
     if given and Mobility(config, torch.device("cpu"), torch.float64).moves:
         raise InputError(
             f"{' and '.join(given)}: a given matrix does not depend on the atoms' positions, so "
@@ -48,6 +52,8 @@ def solve_batch(
 ) -> Result:
     """Solve all of ``channels`` at once, on their device."""
     channels = with_far_feed(config, channels.to(dtype=torch.float64), config.run.seed)
+    if not channels.has_surface:  # The atoms reach no user, so there is only the precoder to find.
+        config = config.replace({"solver.order": "B"})
     # A bad drop becomes a silent one and keeps its row, so the others see the same arithmetic.
     finite = channels.finite()
     channels = channels.replace(**{k: v.nan_to_num(0, 0, 0) for k, v in channels.tensors().items()})
