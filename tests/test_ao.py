@@ -66,8 +66,8 @@ def test_an_inaccurate_stock_sdp_fails_its_drop():
 
 
 def test_an_uncertified_sdp_is_a_rejected_step_that_is_counted_and_reported(cli, monkeypatch):
-    def spoiled(sdp, backend):  # every phase SDP of the first drop that is still running
-        solution = solve_sdp(sdp, backend)
+    def spoiled(sdp, backend, prices):  # every phase SDP of the first drop that is still running
+        solution = solve_sdp(sdp, backend, prices=prices)
         if sdp.constraint == "diagonal" and len(sdp.cost) == 3:
             solution.gap[0] = torch.inf
         return solution

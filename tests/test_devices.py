@@ -146,7 +146,9 @@ def test_each_ao_loop_has_one_stopping_check(monkeypatch):
     rounds = []
     for module, name in ((interior_point, "step"), (sca, "solve_sdp")):
         original = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *a, f=original: rounds.append(1) or f(*a))
+        monkeypatch.setattr(
+            module, name, lambda *a, f=original, **k: rounds.append(1) or f(*a, **k)
+        )
     config = small(solver__method="ao", solver__iterations=2, solver__tolerance=0)
     channels = fs.draw_channels(config)
     with Syncs() as syncs:

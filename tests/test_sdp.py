@@ -7,10 +7,11 @@ from truth import gaussian, small
 import torchfsim as fs
 from torchfsim.model.propagation import cascade
 from torchfsim.records import take
-from torchfsim.sdp import Sdp, solve_sdp
+from torchfsim.sdp import Sdp, interior_point, solve_sdp
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts import starting_state
+from torchfsim.studies.bench import first_phase_sdp
 
 
 def papers_sdp(block, power_dbm, drops=3, **settings):
@@ -141,3 +142,18 @@ def test_surrogate_touches_the_rate_and_stays_below_it():
         true = (problem.rate(start.points, phases, start.precoder) - start.rate) * np.log(2)
         excess = true - (sdp.objective(outer(moved)) - sdp.objective(outer(v)))
         assert excess.min() > -1e-10 and excess.max() < slack
+
+
+def test_a_warm_start_reaches_the_same_optimum_in_fewer_steps(monkeypatch):
+    config, steps, step = small(surface__columns=5), [], interior_point.step
+    sdp = first_phase_sdp(config, fs.draw_channels(config))
+    near = sdp.replace(cost=1.05 * sdp.cost)
+    prices = solve_sdp(sdp).prices
+    monkeypatch.setattr(
+        interior_point, "step", lambda s, p: steps.append(len(s.cost)) or step(s, p)
+    )
+    cold, cold_steps = solve_sdp(near), sum(steps)
+    warm = solve_sdp(near, prices=prices)
+    assert sum(steps) - cold_steps < 0.8 * cold_steps
+    torch.testing.assert_close(warm.objective, cold.objective, atol=2e-5, rtol=0)
+    assert solve_sdp(near, prices=-100 * prices).gap.max() < 2e-5

@@ -66,6 +66,7 @@ class SdpSolution:
     matrix: Tensor  # V, [B, J, n, n]; feasible and differentiable
     objective: Tensor  # [B]
     gap: Tensor  # [B]; the optimum is at most this far above, and infinite if the solve failed
+    prices: Tensor | None = None  # [B, constraints], the dual variables y
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -102,7 +102,9 @@ class BatchedSolver(SolverInterface):
             factors, cost = (torch.cat([x, torch.zeros_like(x[:, :1])], 1) for x in (factors, cost))
         sdp = Sdp(factors.contiguous(), offsets, weights, cost, self.constraint)
         # Closer to the boundary than this, rounding spoils the system that gives the gradient.
-        point = interior_point.solve(sdp, max(solver_args["tolerance"], 1e-7 * needs_grad))
+        point = interior_point.solve(
+            sdp, max(solver_args["tolerance"], 1e-7 * needs_grad), solver_args["prices"]
+        )
 
         matrix, prices, multipliers = self._outputs
         primal = q.new_zeros(len(q), self._primal_size)

@@ -15,7 +15,7 @@ from torchfsim.records import Batch, pick, put, take
 from torchfsim.sdp.form import Sdp, diagonal, inner, is_definite, real_product
 
 MAX_STEPS = 80
-_INSIDE = 0.92  # share of a verified step that is taken
+_INSIDE = 0.97  # share of a verified step that is taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,34 +84,42 @@ class Newton:
         return target - _hermitian(point.matrix @ ratio), prices, multipliers, ratio
 
 
-def start(sdp: Sdp) -> Iterate:
-    """A perfectly centred point with the right trace: S is shifted until V = μS⁻¹ exists."""
+def start(sdp: Sdp, guess: Tensor | None = None) -> Iterate:
+    """A perfectly centred point with the right trace: S is shifted until V = μS⁻¹ exists.
+
+    The prices y start from a ``guess``. A good one needs little shift, and so starts near the end.
+    """
     multipliers = sdp.weights / (1 + sdp.offsets)
-    bare = sdp.cost - sdp.combination(multipliers)
-    # Bisect the exponent of the shift, from 2⁻¹⁶ to 1 times a norm that is certainly enough.
-    shift = power(bare).sum((1, 2, 3)).sqrt() * 1.01 + 1e-6
-    eye = torch.eye(bare.shape[-1], dtype=bare.dtype, device=bare.device)
-    for bits in (8, 4, 2, 1):
-        trial = shift / 2**bits
-        shift = torch.where(is_definite(bare + trial[:, None, None, None] * eye), trial, shift)
-    ones = sdp.gather(torch.ones_like(diagonal(bare).real))
-    prices = (2 * shift + 1e-3 * sdp.weights.sum(1) / ones.shape[1])[:, None].expand_as(ones)
+    ones = sdp.gather(torch.ones_like(diagonal(sdp.cost).real))
+    guess = torch.zeros_like(ones) if guess is None else guess
+    bare = sdp.slack(guess, multipliers)
+    # Bisect the exponent of the shift, between the least that is added anyway and a sure one.
+    least = 1e-3 * sdp.weights.sum(1) / ones.shape[1]
+    enough = power(bare).sum((1, 2, 3)).sqrt() * 1.01 + least
+    low, shift = least, enough
+    for _ in range(4):
+        trial = (low * shift).sqrt()
+        shifted = bare.clone()
+        diagonal(shifted).add_(trial[:, None, None])
+        fits = is_definite(shifted)
+        low, shift = low.where(fits, trial), trial.where(fits, shift)
+    prices = guess + (2 * shift + least)[:, None]
     slack = sdp.slack(prices, multipliers)
     matrix = _inverse(slack)
     matrix = matrix / sdp.gather(diagonal(matrix).real).mean(1)[:, None, None, None]
     half = torch.full_like(shift, 0.5)
-    return Iterate(matrix, slack, prices.clone(), multipliers, half, torch.ones_like(shift))
+    return Iterate(matrix, slack, prices, multipliers, half, torch.ones_like(shift))
 
 
 def _length(matrix: Tensor, change: Tensor, reach: Tensor) -> Tensor:
-    """A step that keeps ``matrix`` definite, found by three Cholesky trials on a ladder.
+    """A step that keeps ``matrix`` definite, found by two Cholesky trials on a ladder.
 
     Eigenvalues would give the exact limit, but cost more and synchronise on CUDA.
     """
     rung, passed = torch.zeros_like(reach), torch.zeros_like(reach)
-    for stride in (4, 2, 1):
-        height = (rung + stride) / 7
-        trial = reach * height * (1.75 - 0.66 * height)  # 0.24, 0.45, 0.63, ... 1.01, 1.09
+    for stride in (2, 1):
+        height = (rung + stride) / 3
+        trial = reach * (0.46 + height * (0.96 - 0.33 * height))  # 0.74, 0.95 or 1.09
         fits = is_definite(matrix.addcmul(change, trial[:, None, None, None] + 0j))
         rung, passed = rung + stride * fits, torch.where(fits, trial, passed)
     return (_INSIDE * passed).clamp_max(1)
@@ -165,9 +173,9 @@ def error(sdp: Sdp, point: Iterate) -> Tensor:
     return inner(point.matrix, point.slack) + logs + residual * (size + residual * stiffness)
 
 
-def solve(sdp: Sdp, tolerance: float) -> Iterate:
+def solve(sdp: Sdp, tolerance: float, guess: Tensor | None = None) -> Iterate:
     """Iterate each problem until its gap is within ``tolerance`` or rounding stops it."""
-    point = answer = start(sdp)
+    point = answer = start(sdp, guess)
     rows = torch.arange(len(sdp.cost), device=sdp.cost.device)
     for _ in range(MAX_STEPS):
         point, distance = step(sdp, point)

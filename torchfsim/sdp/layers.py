@@ -76,12 +76,15 @@ def _layer(
         )
 
 
-def solve_sdp(sdp: Sdp, backend: str = "batched", tolerance: float = 1e-5) -> SdpSolution:
+def solve_sdp(
+    sdp: Sdp, backend: str = "batched", tolerance: float = 1e-5, *, prices: Tensor | None = None
+) -> SdpSolution:
     """Solve a batch through cvxpylayers. Judge each solution by its ``gap``.
 
     ``batched`` runs on the tensors' device and aims at a gap of ``tolerance``. ``clarabel`` and
     ``scs`` run on the CPU, a problem at a time. The gap is recomputed from the returned primal
-    and dual points, so it does not rest on what a back end says of itself.
+    and dual points, so it does not rest on what a back end says of itself. The ``prices``
+    of a similar problem's solution give ``batched`` a warm start.
     """
     from torchfsim.sdp.interface import pack, unpack
 
@@ -101,7 +104,9 @@ def solve_sdp(sdp: Sdp, backend: str = "batched", tolerance: float = 1e-5) -> Sd
     if backend in STOCK:
         packed, prices, multipliers = _one_by_one(layer, inputs, backend, size)
     else:
-        packed, prices, multipliers = layer(*inputs, solver_args={"tolerance": tolerance})
+        packed, prices, multipliers = layer(
+            *inputs, solver_args={"tolerance": tolerance, "prices": prices}
+        )
     matrix = unpack(packed.reshape(sdp.cost.shape))
     prices, multipliers = prices.detach().reshape(count, -1), multipliers.detach()
     if backend in STOCK:
@@ -109,7 +114,7 @@ def solve_sdp(sdp: Sdp, backend: str = "batched", tolerance: float = 1e-5) -> Sd
     matrix = rescaled(sdp, matrix)
     with torch.no_grad():
         gap = certified_gap(sdp, matrix, prices, multipliers)
-    return SdpSolution(matrix, sdp.objective(matrix), gap)
+    return SdpSolution(matrix, sdp.objective(matrix), gap, prices)
 
 
 def _one_by_one(

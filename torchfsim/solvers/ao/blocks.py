@@ -43,6 +43,7 @@ class Memory(Batch):
     rejected: Tensor  # [B], steps so far whose SDP could not be certified
     phases: Tensor  # [B, L, N], before the last sweep over the layers
     iteration: Tensor  # [B], from 1
+    prices: Tensor  # [B, 1 + L, N + 1], the dual variables of each block's last SDP
 
     @staticmethod
     def fresh(start: State, refit: bool) -> "Memory":
@@ -51,7 +52,8 @@ class Memory(Batch):
         penalty, none = zeros + _FIRST_PENALTY / atoms, zeros[:, 0]
         if refit:
             penalty[:, 1:] += _FIRST_TRUST / atoms * (start.rate[:, None] / _STIFF).clamp_max(1)
-        return Memory(none + 0.1, penalty, zeros, none, none.long(), start.phases, none + 1)
+        prices = zeros[..., None].repeat(1, 1, atoms + 1)
+        return Memory(none + 0.1, penalty, zeros, none, none.long(), start.phases, none + 1, prices)
 
     def in_reach(self, earlier: "Memory") -> Tensor:
         """Whether no phase step since ``earlier`` overshot a trust region that can still narrow."""
@@ -62,7 +64,11 @@ class Memory(Batch):
         penalty, residual = self.penalty.clone(), self.residual.clone()
         penalty[:, column], residual[:, column] = rounds.penalty, rounds.residual
         gap, rejected = self.gap.maximum(rounds.gap), self.rejected + ~rounds.certified
-        return self.replace(penalty=penalty, residual=residual, gap=gap, rejected=rejected)
+        prices = self.prices.clone()
+        prices[:, column, : rounds.prices.shape[1]] = rounds.prices
+        return self.replace(
+            penalty=penalty, residual=residual, gap=gap, rejected=rejected, prices=prices
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +120,9 @@ def beamforming(
     channel = cascade(problem.stack(state.points), state.phases)
     weights = sca.scaled(problem, state)
     block = sca.precoder_block(channel, state.precoder, weights, problem.per_antenna)
-    rounds = sca.penalty_loop(*block, _carried(memory, 0), problem.config.solver.sdp)
+    rounds = sca.penalty_loop(
+        *block, _carried(memory, 0), memory.prices[:, 0, :1], problem.config.solver.sdp
+    )
     precoder = rounds.vectors().mT
     if problem.per_antenna:
         precoder = precoder.expand_as(state.precoder)
@@ -135,12 +143,13 @@ def phase_shifts(
     entry = state.phases
     for layer in range(entry.shape[1]):
         before, weights = state, sca.scaled(problem, state)
+        prices = memory.prices[:, 1 + layer, : entry.shape[2] + (stack.direct is not None)]
         if refit:
             block = sca.uplink_block(stack, state.phases, precoding.amplitudes, weights, layer)
-            rounds = sca.penalty_loop(*block, memory.penalty[:, 1 + layer], backend, most=1)
+            rounds = sca.penalty_loop(*block, memory.penalty[:, 1 + layer], prices, backend, most=1)
         else:
             block = sca.phase_block(stack, state.phases, state.precoder, weights, layer)
-            rounds = sca.penalty_loop(*block, _carried(memory, 1 + layer), backend)
+            rounds = sca.penalty_loop(*block, _carried(memory, 1 + layer), prices, backend)
         phases = state.phases.clone()
         phases[:, layer] = _angles(rounds.leading[:, 0], block[1][:, 0], stack.direct is not None)
         if refit:

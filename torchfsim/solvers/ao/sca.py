@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfsim.algebra import normalised, outer, power, tiny
 from torchfsim.model.propagation import Stack, layer_terms
-from torchfsim.records import Batch, put, take
+from torchfsim.records import Batch, pick, put, take
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.sdp.form import diagonal
 from torchfsim.solvers.precoding import plus_identity
@@ -67,6 +67,7 @@ class Rounds(Batch):
     penalty: Tensor  # [B], the paper's 1/μ
     residual: Tensor  # [B], (‖V‖_* − ‖V‖₂) / ‖V‖_*
     gap: Tensor  # [B], the largest so far
+    prices: Tensor  # [B, constraints], of the last SDP, for the next to start from
 
     @property
     def certified(self) -> Tensor:
@@ -142,19 +143,27 @@ def leading_eigenvector(matrix: Tensor) -> Tensor:
 
 
 def penalty_loop(
-    lifted: Lifted, vectors: Tensor, penalty: Tensor, backend: str, most: int = MAX_ROUNDS
+    lifted: Lifted,
+    vectors: Tensor,
+    penalty: Tensor,
+    prices: Tensor,
+    backend: str,
+    most: int = MAX_ROUNDS,
 ) -> Rounds:
     """Solve, raise the penalty and solve again, until V has rank one or for ``most`` rounds."""
     zero = torch.zeros_like(penalty)
-    now = answer = Rounds(outer(vectors), normalised(vectors, -1), penalty, zero, zero)
+    now = answer = Rounds(outer(vectors), normalised(vectors, -1), penalty, zero, zero, prices)
     rows = torch.arange(len(penalty), device=penalty.device)
     for done in range(1, most + 1):
-        solution = solve_sdp(lifted.surrogate(now.matrix, now.leading, now.penalty), backend)
+        sdp = lifted.surrogate(now.matrix, now.leading, now.penalty)
+        solution = solve_sdp(sdp, backend, prices=now.prices)
+        assert solution.prices is not None
+        prices = pick(solution.gap <= ACCURATE_GAP, solution.prices, torch.zeros_like(now.prices))
         matrix = solution.matrix.nan_to_num(0, 0, 0)
         leading = leading_eigenvector(matrix)
         trace = tiny(diagonal(matrix).real.sum((1, 2)))
         residual = (1 - _rayleigh(matrix, leading).sum(1) / trace).clamp_min(0)
-        now = Rounds(matrix, leading, now.penalty, residual, now.gap.maximum(solution.gap))
+        now = Rounds(matrix, leading, now.penalty, residual, now.gap.maximum(solution.gap), prices)
         answer = put(answer, rows, now)
         if done == most:
             break
