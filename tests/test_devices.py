@@ -218,3 +218,23 @@ def test_cuda_agrees_with_the_cpu(settings, tolerance):
     )
     assert cuda.sum_rate.is_cuda and cuda.ok.all()
     assert cuda.sum_rate.mean().item() == pytest.approx(cpu.sum_rate.mean().item(), abs=tolerance)
+
+
+def test_no_eigenvalue_call_gets_more_matrices_than_cusolver_takes(monkeypatch):
+    sizes, eigvalsh = [], torch.linalg.eigvalsh
+    monkeypatch.setattr(
+        torch.linalg, "eigvalsh", lambda x: sizes.append(x.shape[:-2].numel()) or eigvalsh(x)
+    )
+    config = small(
+        surface__layers=3,
+        surface__rows=1,
+        channel__waves=1,
+        solver__iterations=0,
+        solver__method="ao",
+    )
+    channels = fs.draw_channels(config, 8200)
+    result = solve_batch(config, channels)
+    assert max(sizes) == 8192 and sum(sizes) == 4 * 8200
+    torch.testing.assert_close(
+        result.layout_bound[-2:], solve_batch(config, channels[-2:]).layout_bound
+    )

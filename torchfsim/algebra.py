@@ -1,5 +1,7 @@
 """Small tensor formulas that the model and the solvers share."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -27,3 +29,26 @@ def normalised(value: Tensor, dim: int | tuple[int, ...]) -> Tensor:
 def outer(vector: Tensor) -> Tensor:
     """v vᴴ, [..., n, n]."""
     return vector[..., None] * vector[..., None, :].conj()
+
+
+# Matrices in one call. cuSOLVER's batched eigensolver rejects about 32 000 (mujocolab/mjlab#732).
+# PyTorch tests its batched LU routines up to 2¹⁸.
+EIGEN_BATCH, LU_BATCH = 8192, 2**18
+
+
+def in_batches(routine: Callable[[Tensor], Tensor], matrices: Tensor, most: int) -> Tensor:
+    """``routine`` of [..., n, n], called on at most ``most`` matrices at a time."""
+    batch = matrices.shape[:-2]
+    if batch.numel() <= most:
+        return routine(matrices)
+    parts = [routine(part) for part in matrices.flatten(0, -3).split(most)]
+    return torch.cat(parts).unflatten(0, batch)
+
+
+def eigenvalues(hermitian: Tensor) -> Tensor:
+    return in_batches(torch.linalg.eigvalsh, hermitian, EIGEN_BATCH)
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """Without a device sync. A singular matrix comes out non-finite."""
+    return in_batches(lambda part: torch.linalg.inv_ex(part).inverse, matrix, LU_BATCH)

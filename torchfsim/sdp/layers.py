@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import tiny
+from torchfsim.algebra import EIGEN_BATCH, eigenvalues, in_batches, tiny
 from torchfsim.errors import InputError
 from torchfsim.sdp.form import Sdp, SdpSolution, certified_gap, rescaled
 
@@ -137,14 +137,18 @@ def _one_by_one(
     return [torch.stack(column).to(inputs[0].device) for column in zip(*answers, strict=True)]
 
 
+def _negative_part(matrix: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * (-values).clamp_min(0)[..., None, :]) @ vectors.mH
+
+
 def _repaired(
     sdp: Sdp, matrix: Tensor, prices: Tensor, multipliers: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A stock solver's answer, which is only nearly feasible, moved onto the two cones."""
     with torch.no_grad():
-        values, vectors = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
-        lift = (vectors * (-values).clamp_min(0)[..., None, :]) @ vectors.mH
+        lift = in_batches(_negative_part, matrix.nan_to_num(0, 0, 0), EIGEN_BATCH)
         multipliers = tiny(multipliers)
-        least = torch.linalg.eigvalsh(sdp.slack(prices, multipliers).nan_to_num(0, 0, 0))
+        least = eigenvalues(sdp.slack(prices, multipliers).nan_to_num(0, 0, 0))
         prices = prices - least.amin((1, 2))[:, None]
     return matrix + lift, prices.clamp_min(0) if sdp.constraint == "trace" else prices, multipliers

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import normalised, power, tiny
+from torchfsim.algebra import inverse, normalised, power, tiny
 from torchfsim.model.propagation import Stack, times
 from torchfsim.records import cast
 
@@ -103,7 +103,7 @@ def best_subset(channel: Tensor, weights: Tensor, amplitudes: Tensor) -> Tensor:
     rows = cast(channel, torch.float64).take_along_dim(order[..., None], 1)
     blocks = (rows @ rows.mH)[:, members[:, :, None], members[:, None]]
     blocks = torch.where(used[:, :, None] & used[:, None], blocks, torch.eye(most, device=device))
-    floors = torch.linalg.inv_ex(blocks).inverse.diagonal(dim1=-2, dim2=-1).real
+    floors = inverse(blocks).diagonal(dim1=-2, dim2=-1).real
     worth = weights.gather(1, order)[:, members] * used
     level = (1 + (floors * used).sum(-1, keepdim=True)) / worth.sum(-1, keepdim=True)
     powers = worth * level - floors * used
