@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from truth import gaussian, ris, small
 
 import torchfsim as fs
@@ -155,3 +156,17 @@ def test_the_layout_search_runs_once_a_run_and_not_again_on_resuming(monkeypatch
     pilot._remembered.cache_clear()
     fs.run(config, "run")
     assert len(searches) == 1 and torch.equal(fs.load_run("run")[1].sum_rate, whole)
+
+
+def test_quick_solves_the_drops_of_each_design_apart_and_reports_them_in_order():
+    config = small(solver__effort="quick", run__drops=6)
+    channels = fs.draw_channels(config)
+    channels = channels.replace(gains=channels.gains * torch.tensor([1, 1e-4] * 3)[:, None, None])
+    np.savez("mixed.npz", **channels.tensors())
+    fs.run(config.replace({"run.channels": "mixed.npz"}), "run")
+    together = fs.load_run("run")[1]
+    alone = torch.cat([fs.solve(config, channels[n : n + 1]).sum_rate for n in range(6)])
+    assert len(together.positions.unique(dim=0)) == 2
+    torch.testing.assert_close(together.sum_rate, alone, rtol=1e-3, atol=0)
+    curve = EventAccumulator("run/tensorboard").Reload().Scalars("sum_rate/mean")
+    assert curve[-1].value == pytest.approx(together.sum_rate.mean().item())

@@ -144,16 +144,18 @@ def test_surrogate_touches_the_rate_and_stays_below_it():
         assert excess.min() > -1e-10 and excess.max() < slack
 
 
-def test_a_warm_start_reaches_the_same_optimum_in_fewer_steps(monkeypatch):
-    config, steps, step = small(surface__columns=5), [], interior_point.step
-    sdp = first_phase_sdp(config, fs.draw_channels(config))
-    near = sdp.replace(cost=1.05 * sdp.cost)
-    prices = solve_sdp(sdp).prices
+def test_a_warm_start_saves_steps_and_a_wrong_one_does_no_harm(monkeypatch):
+    config, steps, step = (
+        fs.Config(solver={"iterations": 4}, run={"drops": 2}),
+        [],
+        interior_point.step,
+    )
     monkeypatch.setattr(
         interior_point, "step", lambda s, p: steps.append(len(s.cost)) or step(s, p)
     )
-    cold, cold_steps = solve_sdp(near), sum(steps)
-    warm = solve_sdp(near, prices=prices)
-    assert sum(steps) - cold_steps < 0.8 * cold_steps
-    torch.testing.assert_close(warm.objective, cold.objective, atol=2e-5, rtol=0)
-    assert solve_sdp(near, prices=-100 * prices).gap.max() < 2e-5
+    warm, warm_steps = fs.solve(config), sum(steps)
+    monkeypatch.setattr(sca, "solve_sdp", lambda sdp, backend, prices: solve_sdp(sdp, backend))
+    torch.testing.assert_close(fs.solve(config).sum_rate, warm.sum_rate, atol=0.1, rtol=0)
+    assert warm_steps < 0.9 * (sum(steps) - warm_steps)
+    sdp = first_phase_sdp(small(), fs.draw_channels(small()))
+    assert solve_sdp(sdp, prices=-100 * solve_sdp(sdp).prices).gap.max() < 2e-5

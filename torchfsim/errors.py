@@ -25,3 +25,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, if any is near."""
     close = difflib.get_close_matches(word.lower(), list(known), n=1)
     return f"; did you mean '{close[0]}'?" if close else ""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    # The CPU on Unix and on Windows, cuBLAS, and the driver
+    signs = ("can't allocate memory", "not enough memory", "ALLOC_FAILED", "out of memory")
+    typed = isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
+    return typed or any(sign in str(error) for sign in signs)

@@ -117,6 +117,8 @@ class _Axis:
             self.boxed = bool((lower > first + 1e-12).any() or (upper < last - 1e-12).any())
             if not self.boxed:
                 lower, upper = np.full_like(lower, first), np.full_like(upper, last)
+        still = (limits.lower >= limits.upper)[..., axis].all()
+        self.pinned = tensor(limits.lower[..., axis]) if still else None
         self.base, self.bounds = tensor(base), (tensor(lower), tensor(upper))
         if self.ordered and self.block == 1:
             self.groups = OrderedGroups(base.shape[1], base.shape[2], self.base)
@@ -131,6 +133,8 @@ class _Axis:
         return table.mT if self.transposed else table
 
     def project(self, values: Tensor, weights: Tensor | None, rounds: bool) -> Tensor:
+        if self.pinned is not None:
+            return self.pinned.expand_as(values)
         shift = self._lines(values) - self.base
         weights = None if weights is None else self._lines(weights)
         lines, members = shift.shape[-2:]

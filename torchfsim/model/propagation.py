@@ -1,6 +1,5 @@
 """From the antennas through the layers to the users. Everything here is differentiable."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -10,9 +9,9 @@ from torchfsim.algebra import phasor
 from torchfsim.config import Config
 from torchfsim.model import geometry
 from torchfsim.model.channels import Channels
+from torchfsim.model.kernel import TURN as TURN
+from torchfsim.model.kernel import Kernel
 from torchfsim.records import Batch, spread
-
-TURN = 2 * math.pi
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +31,8 @@ def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
 
     Each set of points [..., 3] counts y from its own plane, and the planes are ``gap`` apart.
     """
+    if not (to.requires_grad or source.requires_grad):  # half the memory traffic
+        return Kernel(to, source, gap, area, False).matrix
     dx, dy, dz = (to[..., :, None, axis] - source[..., None, :, axis] for axis in range(3))
     dy = dy + gap
     square = dx * dx + dy * dy + dz * dz

@@ -83,9 +83,3 @@ def chunk_size(config: Config, device: torch.device) -> int:
     if device.type == "cpu":  # at least 16, or the calls cost more than the arithmetic
         fits = min(fits // 4, max(_CPU_WORKING_SET // each, 16))
     return config.run.chunk or 2 ** max(min(fits, 2**16), 1).bit_length() // 2
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    signs = ("can't allocate memory", "ALLOC_FAILED", "out of memory")  # CPU, cuBLAS, driver
-    typed = isinstance(error, torch.OutOfMemoryError | MemoryError)
-    return typed or any(sign in str(error) for sign in signs)

@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 
 from torchfsim.config import Config
-from torchfsim.errors import InputError, RunError, warn
+from torchfsim.errors import InputError, RunError, is_out_of_memory, warn
 from torchfsim.files.channel_files import load_channels, load_design
 from torchfsim.files.checkpoints import load_network
 from torchfsim.files.disk import existing_file
@@ -13,7 +13,7 @@ from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels
 from torchfsim.model.validation import check_values
 from torchfsim.records import drop_count, join, take
-from torchfsim.runs.devices import chunk_size, is_out_of_memory, resolve_device
+from torchfsim.runs.devices import chunk_size, resolve_device
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.preparation import fitted_on, prepare
 from torchfsim.solvers.problem import Observer

@@ -3,142 +3,146 @@
 They keep no graph and work on real arrays where they can. Slopes are as in ``rate_models``.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import phasor
+from torchfsim.fusion import fusable, pair
 from torchfsim.model import geometry
+from torchfsim.model.kernel import Kernel
 from torchfsim.model.propagation import TURN, Stack, radiated, received, times
 from torchfsim.records import spread
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.rate_models import RateModel
 
 
+@fusable
+def _shifts(phases: Tensor) -> Tensor:
+    return pair(phases.cos(), phases.sin())
+
+
+@fusable
+def _turns(*pairs: Tensor) -> Tensor:
+    """−Im Σ_m slope·field for each layer, [B, L, N], from all slopes and then all fields."""
+    layers = zip(pairs[: len(pairs) // 2], pairs[len(pairs) // 2 :], strict=True)
+    if torch.compiler.is_compiling():
+        terms = [a[..., 0] * b[..., 1] + a[..., 1] * b[..., 0] for a, b in layers]
+        return -torch.stack([term.sum(1) for term in terms], 1)
+    sums = [(torch.view_as_complex(a) * torch.view_as_complex(b)).sum(1) for a, b in layers]
+    return -torch.stack(sums, 1).imag
+
+
 class Adjoint:
     """One pass forward through the stack and one back."""
 
     def __init__(self, stack: Stack, model: RateModel, phases: Tensor, amplitudes: Tensor) -> None:
-        shifts = phasor(phases)
-        self.fields = radiated(stack, shifts)
+        self.shifts = torch.view_as_complex(_shifts(phases))
+        self.fields = radiated(stack, self.shifts)
         self.rate, self.channel_slope, self.amplitude_gradient = model.slopes(
             received(stack, self.fields[-1]), amplitudes
         )
-        slope = self.channel_slope.mT @ stack.users
-        self.incident_slopes: list[Tensor] = []  # of the field arriving at each layer, [B, M, N]
-        turns = []
-        for layer in reversed(range(phases.shape[1])):
-            turns.append((slope * self.fields[layer]).sum(1).imag)
-            self.incident_slopes.insert(0, slope * shifts[:, layer, None])
-            if layer:
-                slope = times(self.incident_slopes[0], stack.hops[:, layer - 1])
-        self.phase_gradient = -torch.stack(turns[::-1], 1)
+        self.slopes = [self.channel_slope.mT @ stack.users]  # of the fields, [B, M, N]
+        self.incident_slopes: list[Tensor] = []  # of those that arrive at the second layer and on
+        for layer in range(phases.shape[1] - 1, 0, -1):
+            self.incident_slopes.insert(0, self.slopes[0] * self.shifts[:, layer, None])
+            self.slopes.insert(0, times(self.incident_slopes[0], stack.hops[:, layer - 1]))
+        self.phase_gradient = _turns(*map(torch.view_as_real, self.slopes + self.fields))
 
 
-class _Kernel:
-    """The diffraction kernel between two sets of points, with what its gradient needs.
-
-    With w = a·(1/(2πd) − j)·e and a = area·Δy/d², the radial derivative is 2π·a·e − 3w/d.
-    """
-
-    def __init__(self, to: Tensor, source: Tensor, gap: float, area: float, flat: bool) -> None:
-        def difference(axis: int) -> Tensor:
-            return (
-                to[..., axis].contiguous()[..., None] - source[..., axis].contiguous()[..., None, :]
-            )
-
-        self.dx, self.dz = difference(0), difference(2)
-        self.dy = gap if flat else difference(1).add_(gap)
-        square = (self.dx * self.dx).addcmul_(self.dz, self.dz).add_(self.dy * self.dy)
-        self.near = square.rsqrt()
-        size = (self.near * self.near).mul_(self.dy * area)
-        angle = square.mul_(self.near).mul_(TURN)
-        self.cos, self.sin = angle.cos().mul_(size), angle.sin_().mul_(size)
-        self.real = self.sin.addcmul(self.cos, self.near, value=1 / TURN)
-        self.imag = self.cos.neg().addcmul_(self.sin, self.near, value=1 / TURN)
-        self.matrix = torch.complex(self.real, self.imag)
-
-    def pull(self, real: Tensor, imag: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradients of both sets of points, from the two parts of the matrix's slope."""
-        direct = (real * self.real).addcmul_(imag, self.imag, value=-1)
-        force = (real * self.cos).addcmul_(imag, self.sin, value=-1)
-        force.addcmul_(direct, self.near, value=-3 / TURN).mul_(self.near)
-        parts: list[Tensor | None] = [self.dx.mul_(force), None, self.dz.mul_(force)]
-        if isinstance(self.dy, Tensor):
-            parts[1] = (force * self.dy).addcdiv_(direct, self.dy, value=1 / TURN)
-
-        def total(axis: int) -> Tensor:
-            sums = [None if part is None else part.sum(axis) for part in parts]
-            assert sums[0] is not None
-            return torch.stack([torch.zeros_like(sums[0]) if s is None else s for s in sums], -1)
-
-        return total(-1) * TURN, total(-2) * -TURN
-
-
-def _pooled(rows: Tensor, layouts: int) -> Tensor:
-    """[B, R, C] as [G, B/G·R, C], so that a product over rows also sums over a layout's drops."""
-    return rows.reshape(layouts, -1, rows.shape[-1])
-
-
-def _waves(
-    directions: Tensor, gains: Tensor, points: Tensor
-) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """A plane-wave field [B, K, N], and the map from its slope to the points' gradient."""
-    response = phasor(times(directions, (TURN * points).mT))
-
-    def pull(slope: Tensor) -> Tensor:
-        push = (gains.mT @ slope).mul_(response).imag
-        along = spread(directions, len(push)) * -TURN
-        return _pooled(push, len(points)).mT @ _pooled(along, len(points))
-
-    return gains @ response, pull
-
-
-def full_gradient(
-    problem: Problem,
-    model: RateModel,
-    points: Tensor,
-    phases: Tensor,
-    amplitudes: Tensor,
-    flat: bool,
-) -> tuple[Adjoint, Tensor]:
-    """The pass at ``points``, and their gradient. ``flat`` says that all y are 0."""
-    config, channels = problem.config, problem.channels
-    area, (feed_gap, hop_gap) = config.surface.atom_area_wavelengths2, geometry.gaps(config)
-    if channels.feed_directions is not None and channels.feed_gains is not None:
-        feed, pull_feed = _waves(channels.feed_directions, channels.feed_gains, points[:, 0])
-        feed = feed.mT
+@fusable
+def _response(directions: Tensor, points: Tensor) -> Tensor:
+    if torch.compiler.is_compiling():
+        x, y, z = (directions[..., axis, None] * points[:, None, axis] for axis in range(3))
+        angle = x + y + z
     else:
-        first = _Kernel(points[:, 0], geometry.antenna_points(config, points), feed_gap, area, flat)
-        feed = spread(first.matrix, len(phases))
+        angle = directions @ points
+    return pair(angle.cos(), angle.sin())
 
-        def pull_feed(slope: Tensor) -> Tensor:
-            slope = slope.unflatten(0, (len(points), -1)).sum(1)
-            return first.pull(slope.real.mT, slope.imag.mT)[0]
 
-    hops = _Kernel(points[:, 1:], points[:, :-1], hop_gap, area, flat)
-    users, pull_users = channels.user_channel, None
-    if channels.directions is not None and channels.gains is not None:
-        waves, pull_users = _waves(channels.directions, channels.gains, points[:, -1])
-        users = waves.conj_physical() if users is None else waves.conj() + users
-    assert users is not None
-    adjoint = Adjoint(Stack(feed, hops.matrix, users, channels.direct), model, phases, amplitudes)
+class _Waves:
+    """A plane-wave field [B, K, N]. One product gives it and its derivative along each axis."""
 
-    gradient = torch.zeros_like(points)
-    gradient[:, 0] += pull_feed(adjoint.incident_slopes[0])
-    if pull_users:
-        gradient[:, -1] += pull_users((adjoint.channel_slope @ adjoint.fields[-1]).conj_physical())
-    if points.shape[1] > 1:
-        slope, field = (
-            torch.stack([_pooled(rows, len(points)) for rows in layers], 1)
-            for layers in (adjoint.incident_slopes[1:], adjoint.fields[:-1])
-        )
-        left = torch.cat([slope.real, slope.imag], -2).mT
-        to, source = hops.pull(
-            left @ torch.cat([field.real, -field.imag], -2),
-            left @ torch.cat([field.imag, field.real], -2),
-        )
-        gradient[:, 1:] += to
-        gradient[:, :-1] += source
-    return adjoint, gradient
+    def __init__(self, directions: Tensor, gains: Tensor, flat: bool, drops: int) -> None:
+        self.directions = spread(directions * TURN, drops)
+        along = self.directions.mT[:, :: 1 + flat, None] * (1j * gains[:, None])
+        self.gains = torch.cat([spread(gains, drops)[:, None], along], 1)
+
+    def at(self, points: Tensor) -> Tensor:
+        self.layouts = len(points)
+        response = _response(self.directions, spread(points.mT.contiguous(), len(self.gains)))
+        fields = self.gains.flatten(1, 2) @ torch.view_as_complex(response)
+        self.fields = fields.unflatten(1, self.gains.shape[1:3])
+        return self.fields[:, 0]
+
+    def pull(self, slope: Tensor) -> Tensor:
+        """The gradient [G, axis, N] of the points of the last call."""
+        return _by_layout((self.fields[:, 1:] * slope[:, None]).sum(2).real, self.layouts)
+
+
+def _by_layout(values: Tensor, layouts: int) -> Tensor:
+    return values if len(values) == layouts else values.unflatten(0, (layouts, -1)).sum(1)
+
+
+@fusable
+def _factors(layouts: Tensor, *pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Real matrices whose two products are the parts of Σ slope·field over a layout's rows."""
+    slope, field = (
+        torch.stack([rows.reshape(len(layouts), -1, *rows.shape[-2:]) for rows in layers], 1)
+        for layers in (pairs[: len(pairs) // 2], pairs[len(pairs) // 2 :])
+    )
+    real, imag = field.unbind(-1)
+    return (
+        torch.cat(slope.unbind(-1), -2),
+        torch.cat([real, -imag], -2),
+        torch.cat([imag, real], -2),
+    )
+
+
+class MovingAdjoint:
+    """The pass with the gradient of the points as well. ``flat`` says that all their y are 0."""
+
+    def __init__(self, problem: Problem, flat: bool) -> None:
+        channels, drops = problem.channels, len(problem)
+        self.config, self.channels, self.flat = problem.config, channels, flat
+        self.antennas = geometry.antenna_points(problem.config, problem.weights)[None]
+        self.feed = self.users = None
+        if channels.feed_directions is not None and channels.feed_gains is not None:
+            self.feed = _Waves(channels.feed_directions, channels.feed_gains, flat, drops)
+        if channels.directions is not None and channels.gains is not None:
+            # The users' matrix is their field's conjugate, which is a field of reversed waves.
+            self.users = _Waves(-channels.directions, channels.gains.conj_physical(), flat, drops)
+
+    def __call__(
+        self, model: RateModel, points: Tensor, phases: Tensor, amplitudes: Tensor
+    ) -> tuple[Adjoint, Tensor]:
+        """For ``points`` [G, L, N, 3], each of which serves B/G consecutive drops."""
+        channels, (feed_gap, hop_gap) = self.channels, geometry.gaps(self.config)
+        form = self.config.surface.atom_area_wavelengths2, self.flat
+        if self.feed:
+            feed = self.feed.at(points[:, 0]).mT
+        else:
+            first = Kernel(points[:, 0], self.antennas, feed_gap, *form)
+            feed = spread(first.matrix, len(phases))
+        hops, users = Kernel(points[:, 1:], points[:, :-1], hop_gap, *form), channels.user_channel
+        if self.users:
+            waves = self.users.at(points[:, -1])
+            users = waves.contiguous() if users is None else waves + users
+        assert users is not None
+        stack = Stack(feed, hops.matrix, users, channels.direct)
+        adjoint, gradient = Adjoint(stack, model, phases, amplitudes), torch.zeros_like(points)
+        by_axis = gradient.mT[:, :, :: 1 + self.flat]
+
+        slope = adjoint.slopes[0] * adjoint.shifts[:, 0, None]
+        if self.feed:
+            by_axis[:, 0] += self.feed.pull(slope)
+        else:
+            slope = _by_layout(slope, len(points)).mT
+            by_axis[:, 0] += first.pull(slope.real, slope.imag)[0]
+        if self.users:
+            by_axis[:, -1] += self.users.pull(adjoint.channel_slope @ adjoint.fields[-1])
+        if points.shape[1] > 1:
+            pairs = map(torch.view_as_real, adjoint.incident_slopes + adjoint.fields[:-1])
+            left, for_real, for_imag = _factors(points, *pairs)
+            to, source = hops.pull(left.mT @ for_real, left.mT @ for_imag)
+            by_axis[:, 1:] += to
+            by_axis[:, :-1] += source
+        return adjoint, gradient

@@ -15,6 +15,7 @@ from torchfsim.model.propagation import (
     TURN,
     Stack,
     around_layer,
+    build_stack,
     cascade,
     feed_matrix,
     hop_matrix,
@@ -95,7 +96,7 @@ def search_ports(
     moves = _port_moves(config.surface.port_pitch_wavelengths, points)
     last = phases.shape[1] - 1
     for layer in range(last + 1):
-        stack = problem.stack(points)
+        stack = build_stack(config, channels, points)
         channel = cascade(stack, phases)
         if layer > 0:
             source = around_layer(stack, phases, layer - 1)[1] * phasor(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.records import Batch
+from torchfsim.records import Batch, take
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,9 @@ class Portfolio(Batch):
     def of(points: Tensor, phases: Tensor) -> "Portfolio":
         """One shared design, which leaves ``joint`` no choice among designs."""
         return Portfolio(points, phases, torch.zeros(0, dtype=torch.long), torch.zeros(0))
+
+    def only(self, design: int) -> "Portfolio":
+        return take(self, slice(design, design + 1))
 
     @property
     def designs(self) -> int:

@@ -4,6 +4,7 @@ import enum
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,6 +53,9 @@ class Problem:
     weights: Tensor  # [B, K]
     index: Tensor  # [B]
     portfolio: Portfolio | None = None
+    _last: list[Any] = field(
+        default_factory=list, init=False, repr=False
+    )  # points, and their stack
 
     @staticmethod
     def of(config: Config, channels: Channels, portfolio: Portfolio | None = None) -> "Problem":
@@ -93,15 +97,19 @@ class Problem:
         )
 
     def to(self, dtype: torch.dtype) -> "Problem":
-        return replace(
-            self, channels=self.channels.to(dtype=dtype), weights=cast(self.weights, dtype)
-        )
+        channels, weights = self.channels.to(dtype=dtype), cast(self.weights, dtype)
+        return replace(self, channels=channels, weights=weights)
 
     def uniform(self, stream: str, *shape: int) -> Tensor:
         return uniform(self.config.run.seed, stream, self.index, *shape)
 
     def stack(self, points: Tensor, choice: Tensor | None = None) -> Stack:
-        return build_stack(self.config, self.channels, points, choice)
+        """The matrices at ``points``, which must not change in place: the last are remembered."""
+        if choice is not None or points.requires_grad:
+            return build_stack(self.config, self.channels, points, choice)
+        if not self._last or self._last[0] is not points:
+            self._last[:] = points, build_stack(self.config, self.channels, points)
+        return self._last[1]
 
     def rate(self, points: Tensor, phases: Tensor, precoder: Tensor) -> Tensor:
         return self.score(cascade(self.stack(points), phases), precoder)

@@ -11,19 +11,10 @@ from torch import Tensor
 
 from torchfsim.algebra import power, tiny
 from torchfsim.model.rates import LN2, signal_and_interference
-from torchfsim.records import Batch, cast
-from torchfsim.solvers import precoding
+from torchfsim.records import Batch
+from torchfsim.solvers import precoding, uplink
 from torchfsim.solvers.objectives import Objective
-
-
-def unit(amplitudes: Tensor) -> tuple[Tensor, Tensor]:
-    """Free amplitudes scaled to the power budget, and the scale used."""
-    scale = tiny(amplitudes.square().sum(-1, keepdim=True)).rsqrt()
-    return amplitudes * scale, scale
-
-
-def _through_unit(gradient: Tensor, scaled: Tensor, scale: Tensor) -> Tensor:
-    return (gradient - scaled * (gradient * scaled).sum(-1, keepdim=True)) * scale
+from torchfsim.solvers.uplink import through_unit, unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,31 +31,17 @@ class BestPrecoder(Batch):
     equal_powers: bool = False  # whether the amplitudes stay as they are
     first_step: ClassVar[float] = 0.5  # radians; how far a search may leap before it knows more
 
-    def _errors(self, channel: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
-        # At 60 dB, float32 would lose the identity beside A Aᴴ. These matrices are only K×K.
-        rows = cast(channel * scaled[..., None], torch.float64)
-        gram = precoding.plus_identity(rows @ rows.mH)
-        return rows, torch.linalg.inv_ex(gram).inverse
-
     def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         """The rate [..., B] for H [..., B, K, M]; differentiable by autograd."""
-        errors = self._errors(channel, unit(amplitudes)[0])[1].diagonal(dim1=-2, dim2=-1).real
-        return self.objective.value(-errors.log2())
+        return self.objective.value(uplink.rates(channel, amplitudes))
 
     def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The rate, the slope of H and the gradient of the amplitudes."""
-        scaled, scale = unit(amplitudes)
-        rows, inverse = self._errors(channel, scaled)
-        errors = inverse.diagonal(dim1=-2, dim2=-1).real
-        rates = -errors.log2()
-        worth = self.objective.marginals(rates) / errors * (2 / LN2)
-        pull = (inverse * worth[:, None]) @ (inverse @ rows)
-        slope = pull.conj_physical().to(channel.dtype)
-        if self.equal_powers:
-            gradient = torch.zeros_like(amplitudes)
-        else:
-            gradient = _through_unit((slope * channel).real.sum(-1), scaled, scale)
-        return self.objective.value(rates), slope * scaled[..., None], gradient
+        rates, *parts = uplink.forward(torch.view_as_real(channel), amplitudes)
+        marginals = self.objective.marginals(rates)
+        slope, gradient = uplink.backward(torch.view_as_real(channel), marginals, *parts)
+        gradient = torch.zeros_like(gradient) if self.equal_powers else gradient
+        return self.objective.value(rates), torch.view_as_complex(slope), gradient
 
     def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         return precoding.from_uplink(channel, unit(amplitudes)[0].square())
@@ -88,7 +65,7 @@ class GivenBeams(Batch):
         gradient = torch.zeros_like(amplitudes)
         if self._fits_powers:
             raw = (slope * (channel @ self.beams.to(channel.dtype))).real.sum(-2)
-            gradient = _through_unit(raw, *unit(amplitudes))
+            gradient = through_unit(raw, *unit(amplitudes))
         return value, slope @ precoder.mT, gradient
 
     def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:

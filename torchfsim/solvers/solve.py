@@ -15,10 +15,11 @@ from torchfsim.model.drops import estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.model.rates import user_rates
-from torchfsim.records import pick, spread
+from torchfsim.records import join, pick, spread, take
+from torchfsim.solvers.joint.method import design_groups
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.precoding import fitted
-from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, ending_at
+from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, Step, ending_at
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.starts import Init, starting_state
 
@@ -64,6 +65,30 @@ def solve_batch(
         else truth
     )
 
+    groups = design_groups(known)
+    if not groups:
+        return _solved(truth, known, finite, init, observer)
+    parts = []
+    for rows, design in groups:
+        part = replace(truth.take(rows), portfolio=design)
+        seen = part if known is truth else replace(known.take(rows), portfolio=design)
+        parts.append(
+            _solved(part, seen, finite[rows], init, observer if len(groups) == 1 else None)
+        )
+    if len(groups) == 1:
+        return parts[0]
+    result = take(join(parts), torch.cat([rows for rows, _ in groups]).argsort())
+    if observer:  # It hears of the whole batch at the end, since each group is only a part.
+        points, steps = geometry.to_points(config, result.positions), result.history.shape[1] - 1
+        for step, rate in enumerate(result.history.unbind(1)):
+            observer(Step(step, steps, rate, points, result.phases))
+    return result
+
+
+def _solved(
+    truth: Problem, known: Problem, finite: Tensor, init: Init, observer: Observer | None
+) -> Result:
+    config = truth.config
     method = registry.load(registry.METHODS[config.solver.method])
     if config.surface.phase_bits and config.solver.quantise == "round":
         continuous = replace(known, config=config.replace({"surface.phase_bits": 0}))

@@ -32,7 +32,7 @@ def starting_state(problem: Problem, init: Init) -> State:
     config, drops = problem.config, len(problem)
     mobility = Mobility(config, problem.device, torch.float64)
     points, amplitudes, offered = mobility.start(), None, None
-    shared = problem.portfolio if config.solver.shared else None
+    shared = problem.portfolio if problem.portfolio and len(problem.portfolio.points) == 1 else None
     if isinstance(init, Design):
         init = init.to(problem.device, torch.float64)
     if shared is not None:

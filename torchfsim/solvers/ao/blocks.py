@@ -12,7 +12,7 @@ from torchfsim.algebra import tiny
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, Stack, cascade
 from torchfsim.records import Batch, pick
-from torchfsim.solvers.adjoint import full_gradient
+from torchfsim.solvers.adjoint import MovingAdjoint
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.precoding import allowed, from_uplink, uplink_powers
@@ -187,11 +187,11 @@ def positions(
     if not mobility.moves:
         return state, memory
     precoding = Precoding.of(problem, state, problem.stack(state.points), refit)
-    points, step, flat = state.points, memory.step, not mobility.free[1]
+    points, step = state.points, memory.step
+    moving = MovingAdjoint(problem, flat=not mobility.free[1])
 
     def climb(points: Tensor) -> tuple[Tensor, Tensor]:
-        design = points, state.phases, precoding.amplitudes
-        adjoint, gradient = full_gradient(problem, precoding.model, *design, flat)
+        adjoint, gradient = moving(precoding.model, points, state.phases, precoding.amplitudes)
         gradient = gradient * mobility.movable
         return adjoint.rate, gradient / tiny(gradient.abs().amax((1, 2, 3), keepdim=True))
 

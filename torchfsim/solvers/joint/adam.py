@@ -1,9 +1,25 @@
-"""Adam's direction for each drop."""
+"""Adam's step for each drop."""
 
 import torch
 from torch import Tensor
 
+from torchfsim.fusion import fusable
+
 _SQUARE_DECAY = 0.99  # a shorter memory than the usual 0.999, for runs of tens of steps
+
+
+@fusable
+def _step(
+    x: Tensor, gradient: Tensor, mean: Tensor, square: Tensor, numbers: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """``numbers`` are the length, 1 − momentum and the floor; as a tensor, they compile once."""
+    length, fresh, floor = numbers[0]
+    gradient = gradient.nan_to_num(0, 0, 0)
+    mean, square = mean.lerp(gradient, fresh), (square * _SQUARE_DECAY).addcmul_(gradient, gradient)
+    size = square.sqrt()
+    typical = size.mean(list(range(1, size.dim())), keepdim=True).add_(1e-20)
+    metric = size.div_(typical).add_(floor)
+    return x.addcmul(mean / metric, length / typical), metric, mean, square
 
 
 class Adam:
@@ -13,18 +29,23 @@ class Adam:
     the drop's own gradient, so weak channels move as far as strong ones.
     """
 
-    def __init__(self, like: Tensor, momentum: float, floor: float) -> None:
-        self.mean, self.square, self.count = torch.zeros_like(like), torch.zeros_like(like), 0
-        self.momentum, self.floor = momentum, floor
+    def __init__(self, like: Tensor, lengths: list[float], momentum: float, floor: float) -> None:
+        self.mean, self.square = torch.zeros_like(like), torch.zeros_like(like)
+        rows = [
+            (
+                length * ((1 - _SQUARE_DECAY**n) / (1 - _SQUARE_DECAY)) ** 0.5 / (1 - momentum**n),
+                1 - momentum,
+                floor,
+            )
+            for n, length in enumerate(lengths, 1)
+        ]
+        self.numbers = iter(
+            torch.tensor(rows, dtype=like.dtype).to(like.device).view(-1, 1, 3).unbind()
+        )
 
-    def moved(self, x: Tensor, gradient: Tensor, length: float) -> tuple[Tensor, Tensor]:
-        """``x`` after a step of about ``length``, and the metric that scaled the step."""
-        gradient = gradient.nan_to_num(0, 0, 0)
-        self.count += 1
-        self.mean.lerp_(gradient, 1 - self.momentum)
-        self.square.mul_(_SQUARE_DECAY).addcmul_(gradient, gradient)
-        size = self.square.sqrt()
-        size.add_(size.mean(list(range(1, size.dim())), keepdim=True).add_(1e-20), alpha=self.floor)
-        terms = (1 - _SQUARE_DECAY**self.count) / (1 - _SQUARE_DECAY)
-        length *= terms**0.5 / (1 - self.momentum**self.count)
-        return x.addcdiv(self.mean, size, value=length), size
+    def moved(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """``x`` after a step of about the next length, and the metric that scaled the step."""
+        x, metric, self.mean, self.square = _step(
+            x, gradient, self.mean, self.square, next(self.numbers)
+        )
+        return x, metric

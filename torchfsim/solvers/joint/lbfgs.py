@@ -6,26 +6,83 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import tiny
+from torchfsim.fusion import fusable, product
 
-Objective = Callable[[Tensor], tuple[Tensor, Tensor]]  # x [B, D] to value [B] and gradient [B, D]
+Function = Callable[[Tensor], tuple[Tensor, Tensor]]  # x [B, D] to value [B] and gradient [B, D]
+_LONGEST = 1.5  # radians in one step; a phase that turns further meets another slope
+
+
+@fusable
+def _trial(
+    x: Tensor,
+    gradient: Tensor,
+    moves: Tensor,
+    turns: Tensor,
+    inverse: Tensor,
+    curvature: Tensor,
+    scale: Tensor,
+    length: Tensor,
+) -> tuple[Tensor, Tensor]:
+    alpha = product(product(gradient[:, None], moves.mT), inverse.mT)
+    rest = (gradient[:, None] - product(alpha, turns)).mul_(scale[:, None])
+    beta = product(alpha * curvature - product(rest, turns.mT), inverse)
+    move = rest.add_(product(beta, moves))[:, 0]
+    move = move.mul_(length.minimum(_LONGEST / move.abs().amax(1, keepdim=True))).nan_to_num_(
+        0, 0, 0
+    )
+    return x + move, move
+
+
+@fusable
+def _outcome(
+    x: Tensor,
+    value: Tensor,
+    gradient: Tensor,
+    move: Tensor,
+    new_value: Tensor,
+    new_gradient: Tensor,
+    moves: Tensor,
+    inverse: Tensor,
+    curvatures: Tensor,
+    scale: Tensor,
+    length: Tensor,
+    slot: Tensor,
+) -> tuple[Tensor, ...]:
+    """The state after a trial. ``slot`` [1, 1, m] marks the pair that the new one replaces."""
+    turn = (gradient - new_gradient).nan_to_num_(0, 0, 0)
+    curvature, size = (move * turn).sum(1, keepdim=True), (turn * turn).sum(1, keepdim=True)
+    usable = (curvature > 1e-14) & (size > 1e-20)
+    rho = torch.where(usable, 1 / curvature, 0)[..., None]
+    inverse = inverse.masked_fill(slot | slot.mT, 0)
+    column = product(product(turn[:, None], moves.mT), inverse.mT).neg_().masked_fill_(slot, 1)
+    better = (new_value > value)[:, None]
+    taken = better.to(move.dtype)
+    return (
+        x.addcmul(move, taken),
+        torch.fmax(new_value, value),
+        gradient.addcmul(turn, taken, value=-1),
+        turn,
+        torch.where(slot, (rho * column).mT, inverse),
+        torch.where(slot, curvature[..., None], curvatures),
+        torch.where(usable, curvature / size, scale * 2).clamp_max_(1e12),
+        torch.where(better, (length * 4).clamp_max_(1), length * 0.5),
+    )
 
 
 class Lbfgs:
     """Each ``step`` costs one evaluation. A drop whose trial fails stays and shortens its step.
 
     The memory is in the compact form of Byrd, Nocedal and Schnabel (1994). The inverse of the
-    triangular matrix SᵀY is updated in place, so a direction takes a few batched products and
-    no loop over the pairs. A failed trial still teaches the memory its curvature.
+    triangular matrix SᵀY is updated, so a direction takes a few batched products and no loop over
+    the pairs. A failed trial still teaches the memory its curvature.
 
-    The objective is not stored. It refers to this object's owner, and that cycle would keep a
+    The function is not stored. It refers to this object's owner, and that cycle would keep a
     chunk's tensors alive until the garbage collector came by.
     """
 
-    def __init__(
-        self, objective: Objective, x: Tensor, memory: int = 8, first: float = 0.5
-    ) -> None:
+    def __init__(self, function: Function, x: Tensor, memory: int = 8, first: float = 0.5) -> None:
         self.x, self.count = x, 0
-        self.value, self.gradient = objective(x)
+        self.value, self.gradient = function(x)
         drops, size = x.shape
         self.moves = x.new_zeros(drops, memory, size)
         self.turns = x.new_zeros(drops, memory, size)
@@ -33,6 +90,7 @@ class Lbfgs:
         self.curvature = x.new_zeros(drops, 1, memory)
         self.scale = first / tiny(self.gradient.abs().amax(1, keepdim=True))
         self.length = torch.ones_like(self.scale)
+        self.slots = torch.eye(memory, dtype=torch.bool, device=x.device)[:, None, None].unbind()
 
     def keep(self, rows: Tensor) -> None:
         """Go on with only some rows."""
@@ -40,36 +98,13 @@ class Lbfgs:
             if isinstance(value, Tensor):
                 setattr(self, name, value[rows])
 
-    def _direction(self) -> Tensor:
-        gradient = self.gradient[:, None]
-        alpha = gradient @ self.moves.mT @ self.inverse.mT
-        rest = (gradient - alpha @ self.turns) * self.scale[:, None]
-        beta = (alpha * self.curvature - rest @ self.turns.mT) @ self.inverse
-        return (rest + beta @ self.moves)[:, 0]
-
-    def step(self, objective: Objective) -> None:
-        move = self._direction()
-        move *= self.length.minimum(1.5 / move.abs().amax(1, keepdim=True))
-        move.nan_to_num_(0, 0, 0)
-        value, gradient = objective(self.x + move)
-        turn = (self.gradient - gradient).nan_to_num_(0, 0, 0)
-        self._remember(move, turn)
-        better = (value > self.value)[:, None]
-        self.value = torch.fmax(value, self.value)
-        self.x = self.x.addcmul(move, better.to(move.dtype))
-        self.gradient = self.gradient.addcmul(turn, better.to(move.dtype), value=-1)
-        self.length = torch.where(better, (self.length * 4).clamp_max(1), self.length * 0.5)
-
-    def _remember(self, move: Tensor, turn: Tensor) -> None:
-        slot = self.count % self.moves.shape[1]
-        self.count += 1
-        curvature = (move * turn).sum(1, keepdim=True)
-        size = (turn * turn).sum(1, keepdim=True)
-        usable = (curvature > 1e-14) & (size > 1e-20)
-        rho = torch.where(usable, 1 / curvature, 0)
-        self.scale = torch.where(usable, curvature / size, self.scale * 2).clamp_max(1e12)
+    def step(self, function: Function) -> None:
+        slot, self.count = self.count % len(self.slots), self.count + 1
+        memory = self.inverse, self.curvature, self.scale, self.length
+        trial, move = _trial(self.x, self.gradient, self.moves, self.turns, *memory)
+        present = self.x, self.value, self.gradient
+        self.x, self.value, self.gradient, turn, *after = _outcome(
+            *present, move, *function(trial), self.moves, *memory, self.slots[slot]
+        )
+        self.inverse, self.curvature, self.scale, self.length = after
         self.moves[:, slot], self.turns[:, slot] = move, turn
-        self.inverse[:, slot], self.inverse[:, :, slot] = 0, 0
-        column = turn[:, None] @ self.moves.mT @ self.inverse.mT
-        self.inverse[:, :, slot] = -rho * column[:, 0]
-        self.inverse[:, slot, slot], self.curvature[:, 0, slot] = rho[:, 0], curvature[:, 0]

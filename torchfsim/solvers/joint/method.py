@@ -7,12 +7,13 @@ from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import cascade
 from torchfsim.records import pick
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.openings import open_candidates
+from torchfsim.solvers.joint.openings import forecast, open_candidates
 from torchfsim.solvers.joint.schedule import Plan, schedule
+from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.precoding import wmmse
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State
 from torchfsim.solvers.rate_models import BestPrecoder, RateModel, rate_model
-from torchfsim.solvers.users import best_subset
+from torchfsim.solvers.users import best_subset, greedy_order, reachable
 
 _WMMSE_STEPS = 3  # the powers are nearly right already
 _WINDOW = 10  # steps over which the gain decides whether a drop has converged
@@ -22,6 +23,24 @@ def plan_for(problem: Problem) -> Plan:
     movable = Mobility(problem.config, problem.device, torch.float64).moves
     designs = 0 if problem.portfolio is None else problem.portfolio.designs
     return schedule(problem.config, movable, designs, problem.channels.direct is not None)
+
+
+def design_groups(problem: Problem) -> list[tuple[Tensor, Portfolio]]:
+    """If each drop takes one design and stays on its layout: the rows of each, with that design.
+
+    Solved apart, a group shares all its matrices, which halves the time. This reads the device.
+    """
+    portfolio = problem.portfolio
+    if problem.config.solver.method != "joint" or portfolio is None or len(portfolio.points) == 1:
+        return []
+    plan = plan_for(problem)
+    if plan.entries > 1 or any(stage.moves_atoms for stage in plan.stages):
+        return []
+    single = problem.to(torch.float32)
+    rows = reachable(single.stack(Mobility(problem.config, problem.device, torch.float32).start()))
+    order = greedy_order(rows, single.weights, min(rows.shape[1], problem.config.system.antennas))
+    choice = forecast(portfolio.to(problem.device), single.weights, *order).argmax(0)
+    return [((choice == n).nonzero()[:, 0], portfolio.only(n)) for n in choice.unique().tolist()]
 
 
 def model_for(problem: Problem, start: State) -> RateModel:
@@ -55,7 +74,7 @@ def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome
         points = Mobility(problem.config, problem.device, torch.float64).project(
             rows.points.double()
         )
-    elif problem.portfolio is not None:
+    elif problem.portfolio is not None and len(problem.portfolio.points) > 1:
         points, choice = problem.portfolio.points.to(problem.device), rows.choice
     phases = problem.snap(rows.phases.double()) if "T" in solver.blocks else start.phases
     channel = cascade(problem.stack(points, choice), phases)

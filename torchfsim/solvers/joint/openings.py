@@ -1,15 +1,24 @@
 """Where the candidates of ``joint`` begin: on which layout, with which phases, for which users."""
 
 import torch
+from torch import Tensor
 
 from torchfsim.model.propagation import TURN
 from torchfsim.solvers import users
 from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
 from torchfsim.solvers.joint.schedule import Plan
+from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem, State
-from torchfsim.solvers.rate_models import RateModel, amplitudes_of, unit
+from torchfsim.solvers.rate_models import RateModel, amplitudes_of
+from torchfsim.solvers.uplink import unit
 
 _JITTER = 0.02  # of the amplitudes; equal users would otherwise stay on the saddle between them
+
+
+def forecast(portfolio: Portfolio, weights: Tensor, turns: Tensor, gains: Tensor) -> Tensor:
+    """Roughly each drop's rate under each design, [E, B], from ``users.greedy_order``."""
+    rates = (portfolio.efficiency[:, None, None] * gains).log1p() * weights
+    return (rates * (turns < portfolio.streams[:, None, None])).sum(2).nan_to_num(0)
 
 
 def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan) -> Candidates:
@@ -22,7 +31,8 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
     portfolio, weights, dtype = problem.portfolio, problem.weights, problem.weights.dtype
     portfolio = portfolio if portfolio and portfolio.designs else None
     drops, count = weights.shape
-    rows = users.reachable(problem.stack(start.points.to(dtype)))
+    points = start.points.to(dtype)
+    rows = users.reachable(problem.stack(points))
     most = min(count, problem.config.system.antennas)
     turns, gains = users.greedy_order(rows, weights, most)
     if portfolio is None:
@@ -34,9 +44,7 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
         )
     entries = torch.arange(plan.entries, device=problem.device)[:, None].expand(-1, drops)
     if portfolio is not None and plan.entries < len(streams):
-        forecast = (portfolio.efficiency[:, None, None] * gains).log1p() * weights
-        forecast = (forecast * (turns < streams[:, None, None])).sum(2)
-        entries = forecast.nan_to_num(0).topk(plan.entries, 0).indices
+        entries = forecast(portfolio, weights, turns, gains).topk(plan.entries, 0).indices
 
     first, phases, amplitudes = turns, [], []
     for variant in range(plan.variants):
@@ -59,7 +67,7 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
     return Candidates(
         problem,
         model,
-        start.points.to(dtype) if portfolio is None else portfolio.points,
+        points if portfolio is None or len(portfolio.points) == 1 else portfolio.points,
         torch.cat(phases).flatten(0, 1),
         unit(shaken.flatten(0, 1))[0] * (AMPLITUDE * count**0.5),
         None if portfolio is None else entries.flatten().repeat(plan.variants),

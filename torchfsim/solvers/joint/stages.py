@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfsim.algebra import tiny
 from torchfsim.records import pick, spread
 from torchfsim.solvers import users
-from torchfsim.solvers.adjoint import Adjoint, full_gradient
+from torchfsim.solvers.adjoint import Adjoint, MovingAdjoint
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.joint.adam import Adam
 from torchfsim.solvers.joint.candidates import Candidates
@@ -79,29 +79,30 @@ class OptimiseJointly(Stage):
         return self.pace.points > 0
 
     def run(self, rows: Candidates) -> Steps:
-        pace, x, flat = self.pace, rows.x, not rows.sliding.free[1]
+        pace, x = self.pace, rows.x
         group = 1 if rows.shared_layers is None else rows.drops
-        points = spread(rows.points, len(x) // group)
-        on_x = Adam(x, pace.momentum, _PHASE_FLOOR)
-        on_points = Adam(points, pace.momentum, _POINT_FLOOR)
+        # The last step only scores where the one before it went.
+        shares = [min(1, n / pace.warm_up, 3 * (1 - n / self.steps)) for n in range(1, self.steps)]
+        on_x = Adam(x, [pace.phases * share for share in shares], pace.momentum, _PHASE_FLOOR)
+        if self.moves_atoms:
+            points = rows.points = spread(rows.points, len(x) // group).contiguous()
+            lengths = [pace.points * share for share in shares]
+            on_points = Adam(points, lengths, pace.momentum, _POINT_FLOOR)
+            moving = MovingAdjoint(rows.problem, flat=not rows.sliding.free[1])
         rows.ascent = None
         for step in range(self.steps):
             if self.moves_atoms:
-                adjoint, gradient = full_gradient(
-                    rows.problem, rows.model, points, *rows.split(x), flat
-                )
+                adjoint, gradient = moving(rows.model, points, *rows.split(x))
             else:
                 adjoint = Adjoint(rows.stack, rows.model, *rows.split(x))
             better = rows.by_layout(adjoint.rate - rows.rate) > 0
             rows.x, rows.rate = pick(better, x, rows.x), adjoint.rate.where(better, rows.rate)
-            # The last step only scores where the one before it went.
-            share = min(1, (step + 1) / pace.warm_up, 3 * (1 - (step + 1) / self.steps))
             if self.moves_atoms:
                 rows.points = pick(better[::group], points, rows.points)
-                if share:
-                    target, metric = on_points.moved(points, gradient, share * pace.points)
-                    points = rows.sliding.project(target, metric / metric.mean((1, 2, 3), True))
-            x = on_x.moved(x, rows.gradient(adjoint), share * pace.phases)[0]
+            if step < len(shares):
+                x = on_x.moved(x, rows.gradient(adjoint))[0]
+                if self.moves_atoms:
+                    points = rows.sliding.project(*on_points.moved(points, gradient))
             yield rows.rate
         if self.moves_atoms and self.steps:
             rows.set_points(
