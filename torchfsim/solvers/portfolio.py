@@ -19,6 +19,7 @@ class Portfolio(Batch):
     phases: Tensor  # [E, L, N]
     streams: Tensor  # [E], how many users each is made to serve
     efficiency: Tensor  # [E], the share of a user's separable gain that became SINR
+    shortfall: float = 0.0  # the bits a stream that a drop loses if its atoms take few steps
 
     @staticmethod
     def of(points: Tensor, phases: Tensor) -> "Portfolio":

@@ -24,14 +24,13 @@ _STRONGEST = 1e30  # the largest SNR whose gradient float32 can hold
 
 
 @contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """Small tensors gain nothing from threads, whose number would change the rounding."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
     try:
         yield
     finally:
-        torch.set_num_threads(threads)
+        torch.set_num_threads(before)
 
 
 def prepare(config: Config, channels: Channels | None, init: Init) -> Portfolio | None:
@@ -41,7 +40,7 @@ def prepare(config: Config, channels: Channels | None, init: Init) -> Portfolio 
         warn(f"ao-refit runs as ao here: {obstacle}")
     guided = init is None and not _feed_differs(config, channels) and pilot.applies(config)
     searches = guided and solver.method == "joint" and solver.iterations != 0
-    with one_thread():
+    with threads(1):  # their number would change the rounding, and with it the layout
         if not solver.shared:
             return pilot.search_layouts(config) if searches else None
         shared = fit_shared(_training(config, channels), init, guided)

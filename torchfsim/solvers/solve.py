@@ -130,7 +130,7 @@ def _scored(problem: Problem, outcome: Outcome, finite: Tensor) -> Result:
     return Result(
         sum_rate=if_ok(sum_rate),
         user_rates=if_ok(rates),
-        positions=spread(geometry.to_positions(config, state.points), drops).contiguous(),
+        positions=spread(geometry.to_positions(config, state.points), drops),  # a view, if shared
         phases=torch.where(phases < TURN - 1e-12, phases, 0),
         precoder=state.precoder * math.sqrt(config.system.power_w),
         history=if_ok(outcome.history),

@@ -21,8 +21,10 @@ _WINDOW = 10  # steps over which the gain decides whether a drop has converged
 
 def plan_for(problem: Problem) -> Plan:
     movable = Mobility(problem.config, problem.device, torch.float64).moves
-    designs = 0 if problem.portfolio is None else problem.portfolio.designs
-    return schedule(problem.config, movable, designs, problem.channels.direct is not None)
+    portfolio, direct = problem.portfolio, problem.channels.direct is not None
+    if portfolio is None:
+        return schedule(problem.config, movable, 0, direct)
+    return schedule(problem.config, movable, portfolio.designs, direct, portfolio.shortfall)
 
 
 def design_groups(problem: Problem) -> list[tuple[Tensor, Portfolio]]:

@@ -59,6 +59,8 @@ class NullInterference(Stage):
 class RestoreNulls(Stage):
     """Damped Gauss-Newton steps: the least turn of the phases that puts the leaks on target."""
 
+    elastic = False
+
     def run(self, rows: Candidates) -> Steps:
         nulling, amplitudes, phases = rows.nulling, rows.amplitudes, rows.phases
         if nulling is None:

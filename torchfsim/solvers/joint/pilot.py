@@ -9,6 +9,7 @@ pilot therefore fits one for each number, at a fixed SNR, and every drop picks b
 Neither the powers nor the units of the settings enter.
 """
 
+import copy
 import functools
 import math
 from dataclasses import dataclass, replace
@@ -24,7 +25,7 @@ from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN
 from torchfsim.model.randomness import uniform
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.stages import OptimiseJointly, Pace
+from torchfsim.solvers.joint.stages import OptimiseJointly, OptimisePhases, Pace
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.rate_models import BestPrecoder
@@ -36,6 +37,22 @@ _WAVES = 16  # scattered waves in a pilot drop; their number hardly changes the 
 _FULL_SIZE = 2 * 36**2  # kernel entries of the paper's stack; larger ones get fewer layouts
 _LARGEST = 2**21  # kernel entries beyond which the search would take longer than most runs
 ROAM, SETTLE = Pace(1.0, 0.07, 0.85, 8), Pace(0.4, 0.03, 0.85, 8)
+_LAST = Pace(0.8, 0.06, 0.85, 8)
+# Stretches that are always tried: along x for the first, the inner and the last layer, and along z.
+# A wide first layer suits a distant feed, and a wide last one users that stand close together.
+_LADDER = (
+    (1, 1, 1, 1),
+    (1.4, 1.4, 1.4, 1),
+    (2.2, 1, 1, 1),
+    (1, 1, 1.4, 1),
+    (1, 1, 1, 1),
+    (1, 1, 1, 1.4),
+    (2, 2, 2, 1),
+    (2.6, 1.3, 1.3, 1),
+    (1.25, 1.25, 1.25, 1),
+    (1.55, 1.55, 1.55, 1),
+)
+_PROBE_DROPS, _SHORT, _LONG = 8, 7, 24
 _CPU = torch.device("cpu")
 
 
@@ -48,9 +65,9 @@ class Round:
 
 
 ROUNDS = {
-    "quick": (Round(6, 3, 80), Round(2, 8, 80), Round(1, 48, 100, SETTLE)),
-    "normal": (Round(16, 3, 100), Round(4, 8, 120), Round(1, 48, 120, SETTLE)),
-    "thorough": (Round(48, 3, 100), Round(10, 8, 200), Round(2, 48, 200, SETTLE)),
+    "quick": (Round(10, 4, 60), Round(3, 10, 60), Round(1, 40, 110, _LAST)),
+    "normal": (Round(24, 3, 90), Round(6, 8, 100), Round(1, 40, 100, _LAST)),
+    "thorough": (Round(48, 3, 100), Round(10, 8, 200), Round(2, 40, 200, _LAST)),
 }
 
 
@@ -144,7 +161,33 @@ def _search(config: Config, start: Tensor) -> Portfolio:
     separable = torch.where(served, gains.clamp_min(1).log2(), 0).sum(2).mean(1)
     efficiency = ((rates - separable)[best] / streams).exp2()
     points = Mobility(config, _CPU, torch.float64).project(points.double()) if moves else start
-    return Portfolio(points, phases.double(), streams, efficiency)
+    shortfall = _probe(config, start, first, points.float(), phases, streams) if moves else 0.0
+    return Portfolio(points, phases.double(), streams, efficiency, shortfall)
+
+
+def _probe(
+    config: Config, start: Tensor, first: int, points: Tensor, phases: Tensor, streams: Tensor
+) -> float:
+    """What a drop's own atoms gain from many steps over few, in bit/s/Hz for each stream."""
+    if config.solver.effort != "normal" or config.surface.mobility == "ports":
+        return 0.0
+    problem, turns, _ = _drops(config, start, first, _PROBE_DROPS)
+    rows = Candidates(
+        problem,
+        BestPrecoder(problem.objective, equal_powers=True),
+        points,
+        phases.repeat_interleave(_PROBE_DROPS, 0),
+        (turns < streams[:, None, None]).flatten(0, 1).float(),
+        torch.arange(len(streams)).repeat_interleave(_PROBE_DROPS),
+    )
+    OptimisePhases(18).finish(rows)
+    rates = []
+    for steps in (_SHORT, _LONG):
+        trial = copy.copy(rows)
+        OptimiseJointly(steps).finish(trial)
+        OptimisePhases(5).finish(trial)
+        rates.append(trial.rate.view(-1, _PROBE_DROPS).mean(1))
+    return float((rates[1] - rates[0]).sum() / streams.sum())
 
 
 def fitting(mobility: Mobility, steps: int, pace: Pace, moves: bool) -> list[OptimiseJointly]:
@@ -185,6 +228,10 @@ def _coarse_layouts(config: Config, start: Tensor, count: int, repeats: int) -> 
     mobility = Mobility(config, _CPU, torch.float64)
     points = torch.from_numpy(geometry.grid(config, "compact")).repeat(len(index), 1, 1, 1)
     tied = not torch.allclose(start, points[:1], atol=surface.min_spacing_wavelengths)
+    ladder = torch.tensor(_LADDER[: -(-count // 2)], dtype=stretch.dtype)
+    rungs = stretch.view(repeats, count, -1, 2)[:, : len(ladder)]
+    rungs[..., 0], rungs[..., 1] = ladder[:, 1, None], ladder[:, 3, None]
+    rungs[:, :, -1, 0], rungs[:, :, 0, 0] = ladder[:, 2], ladder[:, 0]
     points[..., ::2] *= stretch[:, :, None]
     points[..., ::2] += (home / 2 * (shifted < 0.4) * tied)[:, :, None]
     if mobility.free[1]:

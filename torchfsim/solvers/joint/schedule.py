@@ -19,12 +19,12 @@ from torchfsim.solvers.joint.stages import (
 )
 from torchfsim.solvers.users import stream_counts
 
-_EXPLORE = Pace(0.6, 0.15, 0.85, 4)
+_EXPLORE = Pace(0.7, 0.2, 0.85, 4)
 _ADAPT = Pace(0.1, 0.015, 0.85, 4)  # short, to stay near the nulls
 _COLD = 3  # so many times more L-BFGS steps if no pilot has fitted the inner layers
 _NULLING = 4  # and if the phases must null the interference
 _TRAVEL = 240  # moving steps that atoms starting on a spread grid need to get anywhere
-_FEW = 7
+_STEPS_PER_SHORTFALL, _FEWEST_MOVES, _MOST_MOVES = 2000, 7, 26
 _RESTORING = 5  # Gauss-Newton steps, which converge quadratically
 
 
@@ -42,7 +42,7 @@ class Effort:
 EFFORTS = {
     "quick": Effort(1, 1, (OptimisePhases(10), OptimisePhases(22)), (), 0, 40, 1),
     "normal": Effort(
-        2, 1, (OptimisePhases(12), OptimisePhases(10)), (OptimiseJointly(18),), 10, 120, 2
+        2, 1, (OptimisePhases(9), OptimisePhases(9)), (OptimiseJointly(17),), 8, 120, 2
     ),
     "thorough": Effort(
         4,
@@ -75,8 +75,13 @@ def nulls(config: Config) -> bool:
     return "T" in blocks and (config.system.precoding == "per-antenna" or "B" not in blocks)
 
 
-def schedule(config: Config, movable: bool, designs: int = 0, direct: bool = False) -> Plan:
-    """The plan for a portfolio of ``designs``, if any, and channels with a ``direct`` link."""
+def schedule(
+    config: Config, movable: bool, designs: int = 0, direct: bool = False, shortfall: float = 0.0
+) -> Plan:
+    """The plan for a portfolio of ``designs``, if any, and channels with a ``direct`` link.
+
+    ``shortfall`` is the portfolio's, if the pilot has measured it.
+    """
     system, solver, effort = config.system, config.solver, EFFORTS[config.solver.effort]
     most = min(system.users, system.antennas)
     if nulls(config):  # s users need 2·s·(s − 1) real zeros, and no more than there are phases
@@ -91,7 +96,13 @@ def schedule(config: Config, movable: bool, designs: int = 0, direct: bool = Fal
     if effort.moves:  # The time that moving would take goes into starts.
         variants *= 1 + (not moving) + (system.users > most)
     variants = variants if "T" in solver.blocks else 1
-    stages = _stages(config, effort, moving, cold=not designs or not pilot.shares_phases(config))
+    cold = not designs or not pilot.shares_phases(config)
+    if shortfall > 0 and not nulls(config) and not config.surface.phase_bits:
+        # What is left to gain falls about as the root of the steps.
+        steps = min(max(round(_STEPS_PER_SHORTFALL * shortfall**2), _FEWEST_MOVES), _MOST_MOVES)
+        moves = (OptimiseJointly(steps // (1 + cold)),)
+        effort = replace(effort, moves=moves, polish=3 + steps // 2)
+    stages = _stages(config, effort, moving, cold)
     stages = [stage for stage in stages if stage.steps]
     if solver.iterations is not None:
         stages = _rescaled(stages, solver.iterations)
@@ -171,9 +182,9 @@ def _nulled(stages: list[Stage]) -> list[Stage]:
 def _rescaled(stages: list[Stage], iterations: int) -> list[Stage]:
     """The same stages with ``iterations`` steps in all, in proportion.
 
-    A stage of a few steps is no good with fewer or more, so it keeps them if they fit.
+    Stages that are not elastic keep their steps, if those fit.
     """
-    kept = [stage.steps * (stage.steps <= _FEW) for stage in stages]
+    kept = [stage.steps * (not stage.elastic) for stage in stages]
     if 2 * sum(kept) > iterations:
         kept = [0] * len(stages)
     shares = [stage.steps - steps for stage, steps in zip(stages, kept, strict=True)]

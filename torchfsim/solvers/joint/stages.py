@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -29,6 +30,7 @@ Steps = Iterator[Tensor | None]  # after each step, the rows' objective if the s
 class Stage(ABC):
     steps: int
     keep: int = 1  # candidates per drop that go on to the next stage
+    elastic: ClassVar[bool] = True  # whether it makes sense with any number of steps
 
     @property
     def moves_atoms(self) -> bool:
@@ -113,6 +115,8 @@ class OptimiseJointly(Stage):
 class SelectUsers(Stage):
     """Switch one user on or off, or go to the best zero-forcing subset, where that pays at once."""
 
+    elastic = False
+
     def run(self, rows: Candidates) -> Steps:
         for _ in range(self.steps):
             channel, now = rows.channel(), rows.amplitudes
@@ -129,6 +133,8 @@ class SelectUsers(Stage):
 
 class SearchPorts(Stage):
     """Passes of the discrete search over ports."""
+
+    elastic = False
 
     @property
     def moves_atoms(self) -> bool:
@@ -184,6 +190,8 @@ class QuantisePhases(Stage):
 
 class SearchLevels(Stage):
     """Passes of the discrete search over phase levels."""
+
+    elastic = False
 
     def run(self, rows: Candidates) -> Steps:
         bits, layers = rows.problem.config.surface.phase_bits, range(rows.shape[0])
