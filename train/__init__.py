@@ -1,1 +1,1 @@
-"""Training of learned initialisations: ``scripts/run train [CONFIG]``."""
+"""Training of learned initialisations: ``torchfsim train [CONFIG]``."""

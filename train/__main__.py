@@ -1,4 +1,4 @@
-"""``scripts/run train [CONFIG.toml] [--out DIR] [--section.key VALUE ...]``"""
+"""``torchfsim train [CONFIG.toml] [--out DIR] [--section.key VALUE ...]``"""
 
 import shlex
 import sys
@@ -9,14 +9,14 @@ from torchfsim.cli.terminal import guarded, progress_bar, say
 from torchfsim.runs.allocator import reuse_freed_memory
 
 
-def _run(words: list[str]) -> int:
-    from train.settings import Training, load
+def command(words: list[str]) -> int:
+    from .settings import Training, load
 
     lines = [
         f"  --train.{k:<18}{v.description} ({v.default})" for k, v in Training.model_fields.items()
     ]
     parser = Parser(
-        prog="scripts/run train",
+        prog="torchfsim train",
         description="Train a network for --solver.init. The same command resumes.",
         epilog="\n".join(["training settings, beside those of 'torchfsim settings':", *lines]),
     )
@@ -27,12 +27,12 @@ def _run(words: list[str]) -> int:
     arguments = parser.parse_args(rest)
     config, training = load(arguments.config, parser.shortcuts(arguments) | overrides)
 
-    from train.loop import BEST, train
+    from .loop import BEST, train
 
     reuse_freed_memory()
     with progress_bar("steps") as progress:
         record = train(
-            config, training, arguments.out, shlex.join(["scripts/run", "train", *words]), progress
+            config, training, arguments.out, shlex.join(["torchfsim", "train", *words]), progress
         )
     say(f"best validation rate {record['best_rate']:.2f} bit/s/Hz after {record['seconds']:.0f} s")
     say(f"use it with: --solver.init {arguments.out / BEST}")
@@ -40,7 +40,7 @@ def _run(words: list[str]) -> int:
 
 
 def main(words: list[str] | None = None) -> int:
-    return guarded(lambda: _run(sys.argv[1:] if words is None else words))
+    return guarded(lambda: command(sys.argv[1:] if words is None else words))
 
 
 if __name__ == "__main__":

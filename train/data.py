@@ -13,7 +13,8 @@ from torchfsim.model.drops import draw_channels
 from torchfsim.model.propagation import cascade
 from torchfsim.model.randomness import uniform
 from torchfsim.solvers.problem import Problem
-from train.settings import Training
+
+from .settings import Training
 
 # Added to run.seed. No setting reaches these seeds, so no solve ever meets a training drop.
 TRAINING_SEEDS, VALIDATION_SEEDS = 2**63, 2**64

@@ -17,9 +17,10 @@ from torchfsim.files.disk import lock_folder
 from torchfsim.model.mobility import Mobility
 from torchfsim.runs.devices import resolve_device
 from torchfsim.solvers.network import Network
-from train.data import FreshDrops, StoredDrops
-from train.losses import forward, gram_error
-from train.settings import Training
+
+from .data import FreshDrops, StoredDrops
+from .losses import forward, gram_error
+from .settings import Training
 
 BEST, LAST = "best.safetensors", "last.safetensors"
 _LAYOUT_RATE = 2e-3  # wavelengths per step

@@ -1,5 +1,6 @@
 """Messages, progress bars and exit codes."""
 
+import codecs
 import contextlib
 import errno
 import logging
@@ -19,6 +20,31 @@ from rich.progress import (
 from rich.table import Table
 
 from torchfsim.errors import FsimWarning, InputError, RunError
+
+_PLAIN = {
+    "λ": "lambda",
+    "Θ": "Theta",
+    "π": "pi",
+    "≥": ">=",
+    "−": "-",
+    "×": "x",
+    "²": "^2",
+    "·": "*",
+}
+
+
+def _spelled_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letters = error.object[error.start : error.end]
+    return "".join(_PLAIN.get(letter, ascii(letter)[1:-1]) for letter in letters), error.end
+
+
+def allow_any_text() -> None:
+    """A pipe on Windows has a legacy code page, which lacks some signs and letters."""
+    codecs.register_error("torchfsim", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="torchfsim")
 
 
 def say(text: str) -> None:
@@ -83,6 +109,7 @@ def progress_bar(unit: str) -> Iterator[Callable[[float, int], None]]:
 
 def guarded(command: Callable[[], int]) -> int:
     """Run a command, and turn what the user can mend into one message and an exit code."""
+    allow_any_text()
     seen: set[str] = set()
     default = warnings.showwarning
 

@@ -97,7 +97,7 @@ def load_network(config: Config) -> Network:
     network = read_checkpoint(SHIPPED if shipped else config.solver.init)[0]
     trained, wanted = scenario(network.config), scenario(config)
     if mismatch := differences(*({k: side[k] for k in _STRUCTURE} for side in (trained, wanted))):
-        raise InputError(f"{name} does not fit: {mismatch}. Train one with 'scripts/run train'")
+        raise InputError(f"{name} does not fit: {mismatch}. Train one with 'torchfsim train'")
     if drift := differences(trained, wanted):
         warn(f"{name} is used outside its training range: {drift}")
     return network

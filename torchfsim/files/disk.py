@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from torchfsim.errors import InputError
 
@@ -68,8 +68,8 @@ def existing_file(path: PathLike) -> Path:
     return file
 
 
-def lock_folder(folder: Path, marker: str, kind: str) -> FileLock:
-    """Create and lock a folder that is empty or holds ``marker``. A dead process holds no lock."""
+def lock_folder(folder: Path, marker: str, kind: str) -> BaseFileLock:
+    """Create and lock a folder that is empty or holds ``marker``."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"the output folder {folder} is a file")
     if folder.exists() and not (folder / marker).exists():
@@ -80,11 +80,18 @@ def lock_folder(folder: Path, marker: str, kind: str) -> FileLock:
                 "choose another --out"
             )
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
+    lock: BaseFileLock = FileLock(folder / ".lock")
     try:
-        lock.acquire(blocking=False)
+        try:
+            lock.acquire(blocking=False)
+        except NotImplementedError:  # no flock here, so a file's mere existence is the lock
+            lock = SoftFileLock(folder / ".soft-lock")
+            lock.acquire(blocking=False)
     except Timeout:
-        raise InputError(f"another process is writing to {folder}") from None
+        raise InputError(
+            f"another process is writing to {folder}. If none is, the lock is stale, as happens on "
+            f"file systems without flock: delete {lock.lock_file}"
+        ) from None
     return lock
 
 

@@ -1,7 +1,10 @@
 """``Sdp`` as a ``CvxpyLayer``, with a choice of back end."""
 
 import functools
+import sys
 import warnings
+from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -19,6 +22,21 @@ STOCK = {
     "clarabel": {"solve_method": "Clarabel", "max_step_fraction": 0.9},
     "scs": {"solve_method": "SCS", "eps": 1e-4, "max_iters": 5000},
 }
+
+
+def require_backend(backend: str) -> None:
+    """Say what to add if the layers cannot run. Without a diffcp wheel, they are not installed."""
+    pip = f"{Path(sys.executable).name} -m pip install"
+    if not find_spec("cvxpylayers"):
+        raise InputError(
+            "the SDP layers need cvxpylayers, which is left out where diffcp has no wheel. Our "
+            f'back end runs without diffcp: {pip} --no-deps "cvxpylayers>=1.2,<1.3"'
+        )
+    if backend in STOCK and not find_spec("diffcp"):
+        raise InputError(
+            f"solver.sdp = {backend} needs diffcp, which a C++ compiler builds: "
+            f'{pip} "diffcp>=1.1.9"'
+        )
 
 
 def _fold(real: Any, size: int) -> Any:
@@ -86,6 +104,7 @@ def solve_sdp(
     and dual points, so it does not rest on what a back end says of itself. The ``prices``
     of a similar problem's solution give ``batched`` a warm start.
     """
+    require_backend(backend)
     from torchfsim.sdp.interface import pack, unpack
 
     if backend != "batched" and backend not in STOCK:
