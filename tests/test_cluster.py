@@ -106,6 +106,8 @@ def test_a_scheduler_that_does_not_answer_is_named(refused, monkeypatch):
 def test_each_worker_gets_its_own_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
-    specs = cluster._worker_specs(2, "auto", "scratch").values()
-    assert [spec["options"]["env"]["CUDA_VISIBLE_DEVICES"] for spec in specs] == ["3", "5"]
+    specs = cluster._worker_specs(3, "auto", "scratch").values()
+    names = [spec["options"]["env"]["TORCHFSIM_DEVICE"] for spec in specs]
+    assert names == ["cuda:0", "cuda:1", "cuda:0"]
+    monkeypatch.setenv("TORCHFSIM_DEVICE", names[1])
+    assert cluster._on_this_worker(fs.Config()).run.device == "cuda:1"

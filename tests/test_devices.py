@@ -11,7 +11,7 @@ from truth import small
 import torchfsim as fs
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import cascade
-from torchfsim.runs import devices, solving
+from torchfsim.runs import devices, sizing, task
 from torchfsim.sdp import interior_point
 from torchfsim.sdp.form import certified_gap, rescaled
 from torchfsim.sdp.interface import _factorise
@@ -180,7 +180,7 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
         sizes.append(len(channels))
         return solve_batch(config, channels, *rest)
 
-    monkeypatch.setattr(solving, "solve_batch", cramped)
+    monkeypatch.setattr(task, "solve_batch", cramped)
     limit = 3
     torch.testing.assert_close(fs.solve(config).sum_rate, expected.sum_rate)
     assert sizes == [2, 3, 3, 3]
@@ -195,7 +195,7 @@ def test_auto_picks_cuda_and_chunks_follow_its_memory(monkeypatch):
     device, sizes = devices.resolve_device("auto"), []
     for gib in (4, 16):
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, gib=gib: (gib << 30, gib << 30))
-        sizes.append(devices.chunk_size(fs.Config(solver={"method": "joint"}), device))
+        sizes.append(sizing.chunk_size(fs.Config(solver={"method": "joint"}), device))
     assert device.type == "cuda" and sizes[1] == 4 * sizes[0] > 1024
 
 

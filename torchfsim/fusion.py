@@ -19,6 +19,7 @@ from torchfsim.errors import is_out_of_memory, warn
 
 F = TypeVar("F", bound=Callable[..., Any])
 _FUSING = ContextVar("fusing", default=False)
+_COMPILED: dict[tuple[Any, ...], Callable[..., Any]] = {}  # by function and its arguments' form
 _FAILURES: list[str] = []  # one is enough to give up for the rest of the process
 
 
@@ -34,7 +35,6 @@ def fusing(wanted: bool = True) -> Iterator[None]:
 
 def fusable(function: F) -> F:
     """Mark a function of tensors, drop axis first, that changes none of its arguments."""
-    compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -43,14 +43,14 @@ def fusable(function: F) -> F:
         # A single row would be a special case to compile, and gains nothing.
         if len(arguments[0]) == 1:
             return function(*arguments)
-        key = tuple((x.shape[1:], x.dtype) if isinstance(x, Tensor) else x for x in arguments)
+        key = function, *((x.shape[1:], x.dtype) if isinstance(x, Tensor) else x for x in arguments)
         for value in arguments:
             if isinstance(value, Tensor) and value.dim() and len(value) == len(arguments[0]):
                 torch._dynamo.maybe_mark_dynamic(value, 0)
         try:
-            if key in compiled:
-                return compiled[key](*arguments)
-            compiled[key], answer = _compile(function, arguments)
+            if key in _COMPILED:
+                return _COMPILED[key](*arguments)
+            _COMPILED[key], answer = _compile(function, arguments)
             return answer
         except Exception as error:  # a missing compiler alone comes as several kinds
             if is_out_of_memory(error):

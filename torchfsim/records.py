@@ -26,7 +26,7 @@ class Batch:
         return self.replace(**{k: change(v) for k, v in self.tensors().items()}, **inner)
 
     def copy(self) -> Self:
-        return self._map(torch.clone)
+        return self._map(lambda value: value.detach().clone())
 
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None

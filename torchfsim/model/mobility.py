@@ -1,5 +1,6 @@
 """The exact Euclidean projection onto a mobility set."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.errors import InputError
+from torchfsim.fusion import fusing
 from torchfsim.model import geometry
 from torchfsim.model.architectures import Limits
 from torchfsim.model.isotonic import OrderedGroups
@@ -45,7 +47,8 @@ class Mobility:
         """The feasible points nearest to ``points`` [B, L, N, 3], in Σ metric·change²."""
         weights = [None] * 3 if metric is None else metric.unbind(-1)
         parts = zip(self._axes, points.unbind(-1), weights, strict=True)
-        return torch.stack([axis.project(x, w, self._rounds) for axis, x, w in parts], -1)
+        with contextlib.nullcontext() if metric is not None else fusing(False):  # not in a step
+            return torch.stack([axis.project(x, w, self._rounds) for axis, x, w in parts], -1)
 
     def start(self) -> Tensor:
         """The layout that ``solver.start`` names, [1, L, N, 3]."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfsim.algebra import phasor
 from torchfsim.config import Config
+from torchfsim.fusion import fusing
 from torchfsim.model import geometry
 from torchfsim.model.channels import Channels
 from torchfsim.model.kernel import TURN as TURN
@@ -32,7 +33,8 @@ def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
     Each set of points [..., 3] counts y from its own plane, and the planes are ``gap`` apart.
     """
     if not (to.requires_grad or source.requires_grad):  # half the memory traffic
-        return Kernel(to, source, gap, area, False).matrix
+        with fusing(False):  # too rare to repay compiling
+            return Kernel(to, source, gap, area, False).matrix
     dx, dy, dz = (to[..., :, None, axis] - source[..., None, :, axis] for axis in range(3))
     dy = dy + gap
     square = dx * dx + dy * dy + dz * dz

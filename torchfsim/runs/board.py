@@ -59,13 +59,13 @@ class Board:
         if pictures and record.layout:
             from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-            from torchfsim.runs.pictures import layout_card, layout_figure
+            from torchfsim.runs.pictures import layout_card
 
             title = f"{config.solver.method}, iteration {record.iteration}: the first drop's atoms"
             if gains := ", ".join(f"{block} {gain:.2f}" for block, gain in record.gains.items()):
                 title += f"\nMean gain of each block so far: {gains}"
-            for name, draw in zip(_names("atoms"), (layout_figure, layout_card), strict=True):
-                canvas = FigureCanvasAgg(draw(config, *record.layout, title))
+            for name, whole in zip(_names("atoms"), (True, False), strict=True):
+                canvas = FigureCanvasAgg(layout_card(config, *record.layout, title, whole))
                 canvas.draw()
                 pixels = np.asarray(canvas.buffer_rgba())[..., :3]
                 image = summary.image(name, pixels, dataformats="HWC")

@@ -1,21 +1,23 @@
 """Solving chunks on Dask workers. Inputs and results travel over the network, not through files."""
 
 import contextlib
-import itertools
 import logging
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
-import psutil
 import torch
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError, RunError, warn
 from torchfsim.runs.allocator import reuse_freed_memory
-from torchfsim.runs.devices import chunk_size, resolve_device
+from torchfsim.runs.cores import usable_cores
+from torchfsim.runs.devices import resolve_device
+from torchfsim.runs.sizing import chunk_size
+from torchfsim.runs.task import Answer, Task
 
 HOST = "127.0.0.1"
 MAX_WORKERS = 256
@@ -26,12 +28,18 @@ _DASK_SETTINGS = {
 }
 
 
-def _chunk_on_worker(config: Config, client_version: str) -> int:
+def _on_this_worker(config: Config) -> Config:
+    """Dask would set CUDA_VISIBLE_DEVICES only after the user's script may have asked for a GPU."""
+    return config.replace({"run.device": os.environ.get("TORCHFSIM_DEVICE", config.run.device)})
+
+
+def _chunk_on_worker(config: Config, client_version: str) -> tuple[int, bool]:
     if version("torchfsim") != client_version:
         raise InputError(
             f"a worker has torchfsim {version('torchfsim')}, and this machine {client_version}"
         )
-    return chunk_size(config, resolve_device(config.run.device))
+    device = resolve_device(_on_this_worker(config).run.device)
+    return chunk_size(config, device), device.type == "cpu"
 
 
 def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
@@ -40,12 +48,10 @@ def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
 
     chosen = resolve_device(device)
     spread_out = chosen.type == "cuda" and chosen.index is None
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    gpus = visible.split(",") if visible else [str(n) for n in range(torch.cuda.device_count())]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else psutil.cpu_count()
+    gpus = torch.cuda.device_count()
     specs = {}
     for number in range(count):
-        env = {"CUDA_VISIBLE_DEVICES": gpus[number % len(gpus)]} if spread_out else {}
+        env = {"TORCHFSIM_DEVICE": f"cuda:{number % gpus}"} if spread_out else {}
         options = {
             "host": HOST,
             "dashboard_address": f"{HOST}:0",
@@ -55,53 +61,54 @@ def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
             "memory_limit": 0,
             "local_directory": folder,
             "silence_logs": logging.CRITICAL,
-            "env": env | {"TORCHFSIM_THREADS": str(max(1, (cores or 1) // count))},
+            "env": env | {"TORCHFSIM_THREADS": str(max(1, usable_cores() // count))},
         }
         specs[str(number)] = {"cls": Nanny, "options": options}
     return specs
 
 
-def _run_task(task: Any) -> Any:
+def _run_task(task: Task) -> Answer:
     reuse_freed_memory()
     if threads := os.environ.get("TORCHFSIM_THREADS"):  # Dask starts its workers with one thread
         torch.set_num_threads(int(threads))
-    return task.solve()
+    return replace(task, config=_on_this_worker(task.config)).solve_remotely()
 
 
 class Cluster:
     def __init__(self, client: Any) -> None:
         self.client = client
-        self._pending: dict[Any, Any] = {}
-        self._priorities = itertools.count(0, -1)
-
-    @property
-    def busy(self) -> bool:
-        return bool(self._pending)
 
     @property
     def slots(self) -> int:
         return max(1, sum(self.client.nthreads().values()))
 
-    @property
-    def full(self) -> bool:
-        """Two chunks a worker keep it busy, and bound both memory and what a crash can lose."""
-        return len(self._pending) >= 2 * self.slots
-
-    def chunk_size(self, config: Config) -> int:
-        """Sized for a worker's device, which this machine may not have."""
+    def chunk_size(self, config: Config) -> tuple[int, bool]:
+        """Sized for a worker's device, which this machine may not have; and whether it is a CPU."""
         return self.client.submit(_chunk_on_worker, config, version("torchfsim")).result()
 
-    def submit(self, task: Any, tag: Any) -> None:
-        # Without a priority, a worker can leave an early chunk waiting behind all later ones.
-        future = self.client.submit(_run_task, task, pure=False, priority=next(self._priorities))
-        self._pending[future] = tag
+    def start(self) -> None:
+        """The workers are up already."""
 
-    def next_result(self) -> tuple[Any, Any]:
-        """The tag and the result of a finished task. Dask reruns those whose worker died."""
+    def map(
+        self, tasks: Iterable[Task], _: Callable[[Task], Answer]
+    ) -> Iterator[tuple[Task, Answer]]:
+        """Each task with its answer, as they finish. Dask reruns those whose worker died."""
         from distributed import wait
 
-        future = next(iter(wait(list(self._pending), return_when="FIRST_COMPLETED").done))
-        return self._pending.pop(future), future.result()
+        pending: dict[Any, Task] = {}
+
+        def finished() -> tuple[Task, Answer]:
+            future = next(iter(wait(list(pending), return_when="FIRST_COMPLETED").done))
+            return pending.pop(future), future.result()
+
+        for number, task in enumerate(tasks):
+            # Without a priority, a worker can leave an early chunk waiting behind all later ones.
+            pending[self.client.submit(_run_task, task, pure=False, priority=-number)] = task
+            # Two chunks a worker keep it busy, and bound both memory and what a crash can lose.
+            while len(pending) >= 2 * self.slots:
+                yield finished()
+        while pending:
+            yield finished()
 
 
 @contextlib.contextmanager

@@ -18,7 +18,7 @@ from torchfsim.model.drops import draw_channels, with_far_feed
 from torchfsim.model.propagation import effective_channel
 from torchfsim.model.rates import user_rates
 from torchfsim.records import drop_count, spread
-from torchfsim.runs.devices import chunk_size
+from torchfsim.runs.sizing import chunk_size
 from torchfsim.runs.solving import given_channels
 
 

@@ -5,12 +5,12 @@ import logging
 import re
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from filelock import FileLock
+from filelock import BaseFileLock
 
 from torchfsim.config import SETTINGS, Config, dotted
 from torchfsim.errors import InputError, warn
@@ -18,53 +18,29 @@ from torchfsim.files.checkpoints import SHIPPED
 from torchfsim.files.config_files import differences, flat_settings, to_toml
 from torchfsim.files.disk import PARTIAL, lock_folder, read_json, to_json, write_text
 from torchfsim.files.workspace import Paths, as_paths
-from torchfsim.model.channels import Channels
 from torchfsim.model.drops import default_drops, draw_channels
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.validation import median_snr_db
 from torchfsim.runs.board import CONVERGENCE, open_board
 from torchfsim.runs.cluster import Cluster
-from torchfsim.runs.devices import chunk_size, resolve_device
+from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.report import write_report
-from torchfsim.runs.solving import given_channels, init_for, load_init, solve_halving
-from torchfsim.runs.store import MANIFEST, PORTFOLIO, VERSION, Arrays, Store, to_arrays
-from torchfsim.runs.trace import Record, Tracer
+from torchfsim.runs.sizing import Load, chunk_size, even_chunks
+from torchfsim.runs.solving import check_method, given_channels, load_init
+from torchfsim.runs.store import MANIFEST, PORTFOLIO, VERSION, Store, to_arrays
+from torchfsim.runs.task import Answer, Task, init_for
+from torchfsim.runs.trace import Record
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.preparation import prepare
 from torchfsim.solvers.solve import check_channels
-from torchfsim.solvers.starts import Init
 
 log = logging.getLogger(__name__)
 _SNR_DROPS = 1024  # drawn for the median SNR
 # These say where and how a run is computed, not what it computes. Files count by their content.
-_INCIDENTAL = ("run.chunk", "run.device", "run.channels", "solver.init")
+_INCIDENTAL = ("run.chunk", "run.device", "run.compile", "run.channels", "solver.init")
 # Settings that the first release lacked. At their defaults, they leave a folder's name as it was.
 _ADDED = ("solver.shared",)
 _UNNAMED, _NAME_LENGTH = ("solver.method", "run.drops", "run.map", "run.drop_axis"), 60
-
-
-@dataclass(frozen=True)
-class Task:
-    """All that is needed to solve one chunk, on any machine."""
-
-    config: Config
-    span: range
-    channels: Channels | None  # None if they are to be drawn
-    init: Init
-    portfolio: Portfolio | None
-
-    def solve(self, live: Callable[[Record], None] | None = None) -> tuple[Arrays, list[Record]]:
-        """The chunk's arrays, and its records unless they went to ``live``."""
-        device, span = resolve_device(self.config.run.device), self.span
-        if self.channels is None:
-            channels = draw_channels(self.config, len(span), first=span.start, device=device)
-        else:
-            channels = self.channels.to(device)
-        records: list[Record] = []
-        tracer = Tracer(live or records.append, channels.finite()) if span.start == 0 else None
-        return to_arrays(
-            solve_halving(self.config, channels, self.init, self.portfolio, tracer), self.channels
-        ), records
 
 
 def _digest(paths: Paths) -> str:
@@ -99,18 +75,19 @@ def _default_folder(store: Store) -> Path:
 
 
 class Job:
-    """Making one checks all the input and writes nothing."""
+    """Making one checks the input and writes nothing. One that is ``alone`` is cut up for all."""
 
     def __init__(
         self,
         config: Config,
         folder: Path | None,
         cluster: Cluster | None = None,
-        least_chunks: int = 1,
+        alone: bool = False,
     ) -> None:
         # Paths become absolute, or the stored config.toml would read them from the run's folder.
         config = config.replace(flat_settings(config.model_dump(exclude_unset=True), Path.cwd()))
         Mobility(config, torch.device("cpu"), torch.float64)  # refuses ports that do not fit
+        check_method(config)
         self.channels = given_channels(config)
         if self.channels is not None:
             check_channels(config, self.channels)
@@ -125,15 +102,20 @@ class Job:
         self._asked_chunk = config.run.chunk
         config = config.replace({"run.drops": drops})
         if cluster is None:
-            size = chunk_size(config, resolve_device(config.run.device))
+            device = resolve_device(config.run.device)
+            size, on_cpu = chunk_size(config, device), device.type == "cpu"
         else:
-            size = cluster.chunk_size(config)
-        size = config.run.chunk or min(size, -(-drops // least_chunks))
+            size, on_cpu = cluster.chunk_size(config)
+        self.load = Load.of(config, drops, on_cpu)
+        slots = cluster.slots if cluster else self.load.processes
+        self._fuse = self.load.fuses(config, slots)
+        self._new_chunk = size = config.run.chunk or even_chunks(size, drops, slots if alone else 1)
         self.store = Store(folder or Path(), config.replace({"run.chunk": size}), inputs)
         if folder is None:
             self.store = replace(self.store, folder=_default_folder(self.store))
+        self._stored: Store | None = None
         self._adopt()
-        self._lock: FileLock | None = None
+        self._lock: BaseFileLock | None = None
         self.missing: set[range] = set()
 
     def _describe(self) -> dict[str, Any]:
@@ -157,13 +139,10 @@ class Job:
         old = Store.open(new.folder)
         if changed := differences(_identity(old), _identity(new)):
             raise InputError(f"{new.folder} holds another run ({changed}); choose another --out")
-        if self._asked_chunk not in (None, old.config.run.chunk):
-            warn(
-                f"{new.folder} keeps its chunks of {old.config.run.chunk} drops, "
-                "so that its results stay the same"
-            )
-        config = new.config.replace({"run.chunk": old.config.run.chunk})
-        self.store = replace(new, config=config, solved_by=old.solved_by)
+        # The same chunks give the same rounding, and so the results of an unbroken run.
+        begun = any(old.path(span).exists() for span in old.spans())
+        size = self._asked_chunk or (old.config.run.chunk if begun else self._new_chunk)
+        self.store, self._stored = replace(old, config=new.config.replace({"run.chunk": size})), old
 
     def open(self) -> None:
         """Lock the folder and find the chunks that are missing or damaged."""
@@ -173,8 +152,6 @@ class Job:
         store, self._began = self.store, time.perf_counter()
         if not (store.folder / MANIFEST).exists():
             store.write_manifest()
-        if not (store.folder / "config.toml").exists():
-            write_text(store.folder / "config.toml", to_toml(store.config))
         for leftover in store.folder.glob(f"**/.*{PARTIAL}"):
             leftover.unlink()
         self.missing = {span for span in store.spans() if not store.is_whole(span)}
@@ -184,8 +161,12 @@ class Job:
         self.store = replace(
             store, solved_by=tuple(dict.fromkeys(versions + (VERSION,) * self._fresh))
         )
-        if self.store.solved_by != store.solved_by:
+        old = self._stored or store
+        resized = self._fresh and old.config.run.chunk != store.config.run.chunk
+        if resized or self.store.solved_by != store.solved_by:
             self.store.write_manifest()
+        if resized or not (store.folder / "config.toml").exists():
+            write_text(store.folder / "config.toml", to_toml(store.config))
         self.store.warn_of_versions()
         if damaged := sum(store.path(span).exists() for span in self.missing):
             warn(f"{store.folder}: solving {damaged} damaged chunk{'s' * (damaged > 1)} again")
@@ -213,29 +194,34 @@ class Job:
             if self.channels is not None:  # copies, or pickling would send the whole file each time
                 channels = self.channels[span.start : span.stop].copy()
             init = init_for(self.init, span.start, span.stop)
-            yield Task(self.store.config, span, channels, init, portfolio)
+            yield Task(
+                self.store.config, span, channels, init, portfolio, self._fuse, not span.start
+            )
 
-    def solve_here(self, task: Task, pictures: bool, progress: Callable[[float], None]) -> None:
+    def solve_here(self, task: Task, pictures: bool, progress: Callable[[float], None]) -> Answer:
         """Solve a chunk in this process. The first one logs to TensorBoard as it goes."""
-        if task.span.start:
-            self.keep(task.span, *task.solve(), pictures)
-            return
+        if not task.traced:
+            return task.solve()
         with open_board(self.store.folder, CONVERGENCE) as board:
 
             def live(record: Record) -> None:
                 board.record(task.config, record, pictures)
                 progress(record.share_done * len(task.span))
 
-            arrays, _ = task.solve(live)
-        self.keep(task.span, arrays, [], pictures)
+            return task.solve(live)
 
-    def keep(self, span: range, arrays: Arrays, records: list[Record], pictures: bool) -> None:
-        if records:
+    def keep(self, task: Task, answer: Answer, pictures: bool) -> None:
+        for message in answer.warnings:
+            warn(message)
+        if answer.records:
             with open_board(self.store.folder, CONVERGENCE) as board:
-                for record in records:
+                for record in answer.records:
                     board.record(self.store.config, record, pictures)
-        self.store.write(span, arrays)
-        self.missing.discard(span)
+        if answer.device not in self.store.devices:
+            self.store = replace(self.store, devices=(*self.store.devices, answer.device))
+            self.store.write_manifest()
+        self.store.write(task.span, to_arrays(answer.result, task.channels))
+        self.missing.discard(task.span)
 
     def finish(self) -> dict[str, Any]:
         seconds, summary = time.perf_counter() - self._began, self.store.folder / "summary.json"

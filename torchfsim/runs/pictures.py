@@ -35,15 +35,23 @@ def layout_figure(config: Config, trail: np.ndarray, phases: np.ndarray, title: 
     return figure
 
 
-def layout_card(config: Config, trail: np.ndarray, phases: np.ndarray, title: str) -> Figure:
-    """The first, a middle and the last layer, at the size of a TensorBoard card."""
-    shown = sorted({0, len(phases) // 2, len(phases) - 1})
-    figure = Figure(figsize=_CARD_INCHES, dpi=100)
-    figure.subplots_adjust(0.01, 0.01, 0.99, 0.68, 0.04)
-    for layer, axes in zip(shown, figure.subplots(1, len(shown), squeeze=False)[0], strict=True):
+def layout_card(
+    config: Config, trail: np.ndarray, phases: np.ndarray, title: str, whole: bool
+) -> Figure:
+    """A picture without axes, which draws ten times faster.
+
+    It has the ``whole`` stack, or else its first, middle and last layer at the size of a card.
+    """
+    layers = len(phases)
+    shown = list(range(layers)) if whole else sorted({0, layers // 2, layers - 1})
+    rows = math.ceil(len(shown) / 3)
+    height = _CARD_INCHES[1] + (rows - 1) * _CARD_INCHES[0] / 2.6
+    figure = Figure(figsize=(_CARD_INCHES[0], height), dpi=200 if whole else 100)
+    figure.subplots_adjust(0.01, 0.01, 0.99, 1 - 0.6 / height, 0.04, 0.2)
+    for place, layer in enumerate(shown, 1):
+        axes = figure.add_subplot(rows, min(3, len(shown)), place, xticks=[], yticks=[])
         _draw_layer(axes, config, trail, phases, layer)
-        axes.set(xticks=[], yticks=[])
-    figure.suptitle(title, fontsize=8, y=0.99)
+    figure.suptitle(title, fontsize=8, y=1 - 0.02 / height)
     return figure
 
 

@@ -89,6 +89,7 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
         "torchfsim": store.solved_by[-1],
         "solved_by": dict(versions),
         "method": config.solver.method,
+        "device": ", ".join(store.devices) or None,
         "problem": problem,
         **_shared(store),
         "drops": store.drops,

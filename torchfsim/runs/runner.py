@@ -1,7 +1,7 @@
-"""Working through jobs, here or on a cluster."""
+"""Working through jobs, on this machine's cores or on a cluster."""
 
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +9,19 @@ from torchfsim.config import Config
 from torchfsim.errors import warn
 from torchfsim.files.disk import PathLike
 from torchfsim.runs.cluster import Cluster, open_cluster
+from torchfsim.runs.cores import Cores
 from torchfsim.runs.job import Job
+from torchfsim.runs.task import Answer, Task
 
 Progress = Callable[[float, int], None]  # drops done, and drops in all
 
 
 def work_through(
-    jobs: Iterable[Job], cluster: Cluster | None, progress: Callable[[float], None], pictures: bool
+    jobs: Iterable[Job], workers: Cluster | Cores, progress: Callable[[float], None], pictures: bool
 ) -> dict[Path, dict[str, Any]]:
     """Finish each job, and return the summaries by folder. Only this process writes files."""
     summaries, done = {}, 0
+    owners: dict[int, Job] = {}
 
     def advance(job: Job, drops: int) -> None:
         nonlocal done
@@ -27,27 +30,25 @@ def work_through(
         if not job.missing:
             summaries[job.store.folder] = job.finish()
 
-    def collect() -> None:
-        assert cluster is not None
-        (job, span), answer = cluster.next_result()
-        job.keep(span, *answer, pictures)
-        advance(job, len(span))
-
-    with contextlib.ExitStack() as stack:
+    def tasks() -> Iterator[Task]:
         for job in jobs:
             stack.callback(job.close)
             job.open()
             advance(job, job.store.drops - sum(map(len, job.missing)))
+            if job.missing:
+                workers.start()
             for task in job.tasks():
-                if cluster is None:
-                    job.solve_here(task, pictures, lambda part: progress(done + part))
-                    advance(job, len(task.span))
-                    continue
-                cluster.submit(task, (job, task.span))
-                while cluster.full:
-                    collect()
-        while cluster and cluster.busy:
-            collect()
+                owners[id(task)] = job
+                yield task
+
+    def here(task: Task) -> Answer:
+        return owners[id(task)].solve_here(task, pictures, lambda part: progress(done + part))
+
+    with contextlib.ExitStack() as stack:
+        for task, answer in workers.map(tasks(), here):
+            job = owners.pop(id(task))
+            job.keep(task, answer, pictures)
+            advance(job, len(task.span))
     return summaries
 
 
@@ -59,15 +60,27 @@ def run(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
-    """Solve chunk by chunk into the folder ``out``, or resume there. Returns the summary.
+    """Solve chunk by chunk into a folder, or resume there. On a CPU, all cores are used.
 
-    The summary is that of summary.json, with the run's ``folder`` added.
+    Args:
+        config: The settings. ``run`` says which drops, and on which device.
+        out: The run's folder. Default: one in ``runs/`` that is named after the settings.
+        workers: Start this many Dask workers on 127.0.0.1, which take the GPUs in turn. The
+            script then needs an ``if __name__ == "__main__":`` guard.
+        scheduler: Or join the Dask cluster at this address, on a trusted network.
+        progress: Called with the drops done and the drops in all.
+
+    Returns:
+        The content of ``summary.json``, with the run's ``folder`` added.
+
+    Example:
+        ``run(Config(solver={"method": "joint"}), "runs/mine")["mean_sum_rate"]``
     """
     with open_cluster(workers, scheduler, config.run.device) as cluster:
-        folder = None if out is None else Path(out).expanduser()
-        job = Job(config, folder, cluster, least_chunks=cluster.slots if cluster else 1)
+        job = Job(config, None if out is None else Path(out).expanduser(), cluster, alone=True)
         report = progress or (lambda done, total: None)
-        summaries = work_through([job], cluster, lambda done: report(done, job.store.drops), True)
+        with contextlib.nullcontext(cluster) if cluster else job.load.cores() as pool:
+            summaries = work_through([job], pool, lambda done: report(done, job.store.drops), True)
     summary = summaries[job.store.folder]
     for message in summary["warnings"]:
         warn(message)

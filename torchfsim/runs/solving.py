@@ -1,25 +1,27 @@
 """The public ``solve``: any number of drops, in pieces that fit the device."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 
 from torchfsim.config import Config
-from torchfsim.errors import InputError, RunError, is_out_of_memory, warn
+from torchfsim.errors import InputError, warn
 from torchfsim.files.channel_files import load_channels, load_design
 from torchfsim.files.checkpoints import load_network
 from torchfsim.files.disk import existing_file
 from torchfsim.model.channels import Channels
-from torchfsim.model.drops import draw_channels
+from torchfsim.model.drops import default_drops, draw_channels
 from torchfsim.model.validation import check_values
-from torchfsim.records import drop_count, join, take
-from torchfsim.runs.devices import chunk_size, resolve_device
-from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.records import drop_count, join
+from torchfsim.runs.devices import resolve_device
+from torchfsim.runs.sizing import Load, chunk_size, even_chunks
+from torchfsim.runs.task import Task, init_for
+from torchfsim.sdp.layers import require_backend
 from torchfsim.solvers.preparation import fitted_on, prepare
-from torchfsim.solvers.problem import Observer
 from torchfsim.solvers.result import Result, passivity_warning, rejection_warning
-from torchfsim.solvers.solve import check_channels, solve_batch
-from torchfsim.solvers.starts import Design, Init
+from torchfsim.solvers.solve import check_channels
+from torchfsim.solvers.starts import Init
 
 
 def given_channels(config: Config) -> Channels | None:
@@ -50,37 +52,6 @@ def load_init(config: Config, drops: int) -> Init:
     return design
 
 
-def init_for(init: Init, start: int, stop: int) -> Init:
-    return take(init, slice(start, stop)).copy() if isinstance(init, Design) else init
-
-
-def solve_halving(
-    config: Config,
-    channels: Channels,
-    init: Init,
-    portfolio: Portfolio | None,
-    observer: Observer | None,
-) -> Result:
-    """Solve a batch; if memory runs out, solve its halves. Only the first half is observed."""
-    try:
-        return solve_batch(config, channels, init, portfolio, observer)
-    except (RuntimeError, MemoryError) as error:
-        if not is_out_of_memory(error):
-            raise
-    # Outside the handler, the failed attempt's tensors are no longer held by its traceback.
-    if len(channels) == 1:
-        raise RunError(
-            f"{channels.device} has too little free memory for even one drop of this size"
-        )
-    half, count = len(channels) // 2, len(channels)
-    return join(
-        [
-            solve_halving(config, channels[:half], init_for(init, 0, half), portfolio, observer),
-            solve_halving(config, channels[half:], init_for(init, half, count), portfolio, None),
-        ]
-    )
-
-
 def _drawn(config: Config, channels: Channels) -> bool:
     """Whether ``channels`` begin with the drop that the settings draw, so that there are more."""
     ours = channels[:1].to("cpu", torch.float64).tensors()
@@ -91,35 +62,65 @@ def _drawn(config: Config, channels: Channels) -> bool:
     )
 
 
-def solve(config: Config | None = None, channels: Channels | None = None) -> Result:
-    """Optimise every drop, and return the designs as tensors. Nothing is written to disk.
+def check_method(config: Config) -> None:
+    if config.solver.alternates:
+        require_backend(config.solver.sdp)
 
-    Without ``channels``, the drops come from the ``run`` settings. Given ``channels`` are solved
-    on their own device, unless ``run.device`` names one.
+
+def solve(config: Config | None = None, channels: Channels | None = None) -> Result:
+    """Optimise every drop in memory, in chunks that fit the device. On a CPU, all cores are used.
+
+    Args:
+        config: The settings. Default: the paper's scenario and algorithm.
+        channels: The drops. They are solved on their own device, unless ``run.device`` names
+            one. Default: ``run.channels``, or ``run.drops`` drops drawn from ``run.seed``.
+
+    Returns:
+        A ``Result`` on the device that solved it, with the drop axis first.
+
+    Example:
+        ``solve(Config(solver={"method": "joint"}, run={"drops": 64})).sum_rate.mean()``
     """
     config = config or Config()
+    check_method(config)
     if channels is None:
-        device = resolve_device(config.run.device)
-        channels = given_channels(config) or draw_channels(config, device=device)
+        device, channels = resolve_device(config.run.device), given_channels(config)
     else:
         stay = config.run.device == "auto"
         device = channels.device if stay else resolve_device(config.run.device)
         channels.check_shapes(config)
         check_values(config, channels)
-    check_channels(config, channels)
-    init, size = load_init(config, channels.first + len(channels)), chunk_size(config, device)
-    given = None if _drawn(config, channels) else channels
-    if config.solver.shared and given is not None:
-        warn(f"the shared design is fitted on {fitted_on(config, len(given))}")
-    portfolio, parts = prepare(config, given, init), []
-    for start in range(0, len(channels), size):
-        part = channels[start : start + size].to(device)
-        parts.append(
-            solve_halving(
-                config, part, init_for(init, part.first, part.first + len(part)), portfolio, None
-            )
+    first, drops, given = 0, default_drops(config), None
+    if channels is not None:
+        check_channels(config, channels)
+        first, drops, given = (
+            channels.first,
+            len(channels),
+            None if _drawn(config, channels) else channels,
         )
-    result = join(parts)
+    if config.solver.shared and given is not None:
+        warn(f"the shared design is fitted on {fitted_on(config, drops)}")
+    config = config.replace({"run.device": str(device)})
+    init, load = load_init(config, first + drops), Load.of(config, drops, device.type == "cpu")
+    size = config.run.chunk or even_chunks(chunk_size(config, device), drops, load.processes)
+
+    def tasks() -> Iterator[Task]:
+        portfolio = prepare(config, given, init)
+        for start in range(0, drops, size):
+            span = range(first + start, first + min(start + size, drops))
+            part = None if channels is None else channels[start : start + size].copy()
+            yield Task(config, span, part, init_for(init, span.start, span.stop), portfolio, fuse)
+
+    parts = {}
+    with load.cores() as cores:
+        fuse = load.fuses(config, cores.processes)
+        cores.start()
+        for task, answer in cores.map(tasks(), Task.solve):
+            parts[task.span.start] = answer.result
+            for said in answer.warnings:
+                warn(said)
+    result = join([parts[start] for start in sorted(parts)])
+    result = result.replace(positions=result.positions.contiguous())
     if message := passivity_warning(float(torch.nan_to_num(result.layer_gain).max())):
         warn(message)
     rejected = result.rejected_steps[result.ok]

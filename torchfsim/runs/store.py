@@ -1,5 +1,6 @@
 """A run's folder: its manifest and its chunks."""
 
+import bisect
 import functools
 from collections.abc import Iterator
 from dataclasses import MISSING, dataclass, fields
@@ -42,10 +43,12 @@ def _write_archive(path: Path, arrays: Arrays) -> None:
         np.savez(stream, allow_pickle=False, **arrays)
 
 
-def _read_archive(path: Path) -> Arrays:
-    """All arrays, or none if the file is missing or damaged: zip checksums every one of them."""
+def _read_archive(path: Path, only: str | None = None) -> Arrays:
+    """The arrays, or none if the file is missing or damaged: zip checksums every one of them."""
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+            if only:
+                return {only: archive[only]}
             # NumPy stops short of a checksum if a shape has shrunk.
             return {} if archive.zip.testzip() else dict(archive)
     except (PermissionError, MemoryError):
@@ -60,6 +63,7 @@ class Store:
     config: Config  # with run.drops and run.chunk set
     inputs: dict[str, str]  # SHA-256 of the channels file and the initialisation
     solved_by: tuple[str, ...] = (VERSION,)  # the versions of torchfsim that have worked on it
+    devices: tuple[str, ...] = ()  # and the devices
 
     @staticmethod
     def open(path: PathLike) -> "Store":
@@ -76,7 +80,10 @@ class Store:
                     f"up to {FORMAT_VERSION}; upgrade torchfsim"
                 )
             versions = tuple(map(str, manifest.get(_SOLVER, [_FIRST_RELEASE])))
-            return Store(folder, Config(**manifest["settings"]), manifest["inputs"], versions)
+            devices = tuple(map(str, manifest.get("devices", ())))
+            return Store(
+                folder, Config(**manifest["settings"]), manifest["inputs"], versions, devices
+            )
         except (KeyError, TypeError) as error:
             raise InputError(f"{folder / MANIFEST} is damaged: {error!r}") from None
 
@@ -91,7 +98,10 @@ class Store:
     def write_manifest(self) -> None:
         settings = dotted(self.config.model_dump())
         manifest = {"format_version": FORMAT_VERSION, "settings": settings, "inputs": self.inputs}
-        write_text(self.folder / MANIFEST, to_json(manifest | {_SOLVER: self.solved_by}))
+        write_text(
+            self.folder / MANIFEST,
+            to_json(manifest | {_SOLVER: self.solved_by, "devices": self.devices}),
+        )
 
     @property
     def drops(self) -> int:
@@ -99,9 +109,21 @@ class Store:
         return self.config.run.drops
 
     def spans(self) -> Iterator[range]:
-        """The drops of each chunk."""
-        size = self.config.run.chunk or self.drops
-        return (range(first, min(first + size, self.drops)) for first in range(0, self.drops, size))
+        """The drops of each chunk: those on disk as they are, and the rest in ``run.chunk``."""
+        names = (path.stem for path in self.folder.glob("chunks/*.npz"))
+        starts = sorted({self.drops, *(int(name) for name in names if name.isdecimal())})
+        first, size = 0, self.config.run.chunk or self.drops
+        while first < self.drops:
+            room = min(starts[bisect.bisect(starts, first)], self.drops) - first
+            stored = self._length(range(first, first + 1))
+            span = range(first, first + (stored if 0 < stored <= room else min(size, room)))
+            yield span
+            first = span.stop
+
+    def _length(self, span: range) -> int:
+        """The drops in the chunk that begins as ``span`` does; 0 if it is missing or damaged."""
+        drops = _read_archive(self.path(span), "drop").get("drop", np.zeros(0))
+        return drops.size if drops.size and drops.flat[0] == span.start else 0
 
     def path(self, span: range) -> Path:
         return self.folder / "chunks" / f"{span.start:09d}.npz"
@@ -114,7 +136,7 @@ class Store:
         )
 
     def write_portfolio(self, portfolio: Portfolio) -> None:
-        arrays = {name: value.numpy() for name, value in portfolio.tensors().items()}
+        arrays = {name: np.asarray(value) for name, value in vars(portfolio).items()}
         _write_archive(self.folder / PORTFOLIO, arrays)
 
     def portfolio(self) -> Portfolio | None:
@@ -122,7 +144,8 @@ class Store:
         arrays = _read_archive(self.folder / PORTFOLIO)
         if arrays.keys() != {field.name for field in fields(Portfolio)}:
             return None
-        return Portfolio(**{name: torch.from_numpy(value) for name, value in arrays.items()})
+        shortfall = float(arrays.pop("shortfall"))
+        return Portfolio(**{k: torch.from_numpy(v) for k, v in arrays.items()}, shortfall=shortfall)
 
     def _arrays(self, span: range) -> dict[str, torch.Tensor] | None:
         """A chunk's arrays, or None unless it is whole."""
@@ -161,8 +184,7 @@ class Store:
 
     def version_of(self, span: range) -> str:
         """The version of torchfsim that solved a chunk."""
-        with np.load(self.path(span), allow_pickle=False) as archive:
-            return str(archive.get(_SOLVER, _FIRST_RELEASE))
+        return str(_read_archive(self.path(span), _SOLVER).get(_SOLVER, _FIRST_RELEASE))
 
     def channels(self, span: range) -> Channels:
         """The true channels: stored if they came from a file, and drawn again otherwise."""

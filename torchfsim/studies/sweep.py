@@ -11,6 +11,7 @@ from torchfsim.files.disk import PathLike, lock_folder, read_json, to_json, writ
 from torchfsim.runs.cluster import Cluster, open_cluster
 from torchfsim.runs.job import Job
 from torchfsim.runs.runner import Progress, work_through
+from torchfsim.runs.sizing import Load
 from torchfsim.studies.sweep_file import Point, Sweep, at_point, read_sweep
 from torchfsim.studies.tables import Measured, write_tables
 
@@ -61,16 +62,19 @@ def run_studies(
     from torchfsim.studies.figures import sweep_figure
 
     manifests = [study.manifest() for study in studies]
-    total = sum(job.store.drops for study in studies for job in study.jobs(cluster))
+    total, load = 0, Load()
+    for job in (job for study in studies for job in study.jobs(cluster)):
+        total, load = total + job.store.drops, load + job.load
     if when_checked:
         when_checked()
     with contextlib.ExitStack() as stack:
         for study, manifest in zip(studies, manifests, strict=True):
             stack.callback(lock_folder(study.folder, MANIFEST, "sweep").release)
             write_text(study.folder / MANIFEST, manifest)
+        workers = cluster or stack.enter_context(load.cores())
         report = progress or (lambda done, total: None)
         jobs = (job for study in studies for job in study.jobs(cluster))
-        summaries = work_through(jobs, cluster, lambda done: report(done, total), False)
+        summaries = work_through(jobs, workers, lambda done: report(done, total), False)
 
         answers = []
         for study in studies:

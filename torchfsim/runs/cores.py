@@ -1,0 +1,144 @@
+"""Spreading chunks over this machine's cores, with one thread each.
+
+Threads within an operator gain little on tensors this small, and fight if two runs share the cores.
+This process solves chunks too, so a short run never waits for its helpers to start.
+"""
+
+import contextlib
+import itertools
+import os
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any, Protocol, TypeVar
+
+import psutil
+import torch
+
+from torchfsim.errors import warn
+from torchfsim.runs.allocator import reuse_freed_memory
+from torchfsim.solvers.preparation import threads
+
+_WORTH_A_HELPER = 4.0  # seconds of work for each process; a helper needs about 3 to start
+_QUEUE = 3  # items for each helper
+_HELPER_BYTES = 2**30  # PyTorch, cvxpy and a chunk
+_LARGE_DROP = 2**26  # bytes; from here on one drop's operators are long enough for threads
+
+
+class Work(Protocol):
+    def solve_remotely(self) -> Any: ...
+
+
+T = TypeVar("T", bound=Work)
+
+
+def usable_cores() -> int:
+    """Those of the process's affinity, or fewer if PyTorch was told so, as by OMP_NUM_THREADS."""
+    process = psutil.Process()
+    allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count()
+    return max(1, min(allowed or 1, torch.get_num_threads()))
+
+
+def process_count(seconds: float, drop_bytes: int) -> int:
+    """How many processes, this one included, work of about ``seconds`` on one core repays."""
+    room = 1 + psutil.virtual_memory().available // (_HELPER_BYTES + 16 * drop_bytes)
+    return int(max(1, min(usable_cores(), room, seconds // _WORTH_A_HELPER)))
+
+
+def _start_helper(parent: int, count: int) -> None:
+    def end_with_parent() -> None:
+        with contextlib.suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    torch.set_num_threads(count)
+    reuse_freed_memory()
+
+
+def _solve(work: Work) -> Any:
+    return work.solve_remotely()
+
+
+@contextlib.contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Processes started within inherit that. Ctrl-C reaches them too, but it is we who end them."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler or signal.SIG_DFL)
+
+
+class Cores:
+    """This process and ``processes`` − 1 helpers. No ``__main__`` guard is needed for them."""
+
+    def __init__(self, processes: int, drop_bytes: int = 0) -> None:
+        self.processes, self._stack = processes, contextlib.ExitStack()
+        self._threads = usable_cores() // processes if drop_bytes > _LARGE_DROP else 1
+        self._helpers: Any = None
+
+    def __enter__(self) -> "Cores":
+        self._stack.enter_context(threads(max(1, self._threads)))
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.close()
+
+    def start(self) -> None:
+        """Let the helpers load PyTorch while this process prepares the run."""
+        if self._helpers is None and self.processes > 1:
+            import loky
+
+            self._helpers = loky.ProcessPoolExecutor(
+                self.processes - 1,
+                initializer=_start_helper,
+                initargs=(os.getpid(), max(1, self._threads)),
+            )
+            self._stack.callback(self._helpers.shutdown, kill_workers=True)
+            with _deaf_to_ctrl_c():
+                self._helpers.submit(int)
+
+    def map(self, items: Iterable[T], here: Callable[[T], Any]) -> Iterator[tuple[T, Any]]:
+        """Each item with its answer, as they finish. This process does ``here``, first of all."""
+        from loky import BrokenProcessPool
+
+        source, waiting = iter(items), deque[T]()
+        pending: dict[Future[Any], T] = {}
+        while True:
+            helpers = self.processes - 1
+            waiting.extend(
+                itertools.islice(source, max(0, 2 * _QUEUE * helpers + 1 - len(waiting)))
+            )
+            if not waiting and not pending:
+                return
+            own = waiting.popleft() if waiting else None
+            # Further items keep a helper busy while we are, but at the end they would idle us.
+            depth = _QUEUE if len(waiting) >= 2 * _QUEUE * helpers else 1
+            with contextlib.suppress(BrokenProcessPool):
+                while waiting and len(pending) < depth * helpers:
+                    self.start()
+                    pending[self._helpers.submit(_solve, waiting[0])] = waiting[0]
+                    waiting.popleft()
+            if own is None:
+                wait(pending, return_when=FIRST_COMPLETED)
+            else:
+                yield own, here(own)
+            for future in [future for future in pending if future.done()]:
+                item = pending.pop(future)
+                if not isinstance(future.exception(), BrokenProcessPool):
+                    yield item, future.result()
+                    continue
+                waiting.appendleft(item)
+                if self.processes > 1:
+                    self.processes = 1
+                    warn("a helper process died, probably for memory; going on with one core")

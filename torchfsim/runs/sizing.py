@@ -1,0 +1,128 @@
+"""Estimates of a drop's memory and time, and what follows: chunks, processes and compiling."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import psutil
+import torch
+
+from torchfsim.config import Config
+from torchfsim.errors import InputError
+from torchfsim.runs.cores import Cores, process_count
+from torchfsim.solvers.joint import pilot
+from torchfsim.solvers.joint.schedule import Plan, nulls, schedule
+from torchfsim.solvers.problem import iteration_limit
+from torchfsim.solvers.users import subset_count
+
+_CPU_WORKING_SET = 2**27  # bytes; larger chunks fall out of the cache and run slower
+_SECONDS_PER_BYTE = 8e-11  # of working memory, in one step on one core
+_SDP_STEPS = 150  # an iteration of ao, in such steps
+# Seconds for each process from which compiling is repaid: it takes about a minute, and saves a
+# quarter. A GPU is taken to be this many times faster than a core.
+_WORTH_COMPILING, _GPU_SPEED = 300, 10
+
+
+def _plan(config: Config) -> Plan:
+    piloted = config.solver.init == "random" and pilot.applies(config)
+    designs = pilot.design_count(config) if piloted else 0
+    # A file may bring a direct link, beside which every design races.
+    return schedule(config, config.surface.mobility != "fixed", designs, bool(config.run.channels))
+
+
+def bytes_per_drop(config: Config) -> int:
+    """A generous estimate of the working memory that one drop needs."""
+    system, surface, solver = config.system, config.surface, config.solver
+    atoms, users, layers = surface.atoms, system.users, surface.layers
+    waves = 48 * (config.channel.waves + users) * (atoms + users)
+    fields = 100 * layers * atoms * max(system.antennas, users) + 200 * users**2
+    # The projection onto the spacing rule takes as much as half a kernel for each layer.
+    kernels = (64 * (layers - 1) + 16) * atoms**2 * (surface.mobility != "fixed")
+    if solver.alternates:
+        lifted = (atoms + 1) ** 2 + (users + 1) * system.antennas**2
+        return waves + 4 * kernels + lifted * (400 + 100 * users) + 64 * (users + 1) * users**4
+    if solver.method in ("ga", "pso"):
+        return solver.population * (waves + fields + kernels)
+    if solver.method != "joint":
+        return waves + fields + 32 * (solver.iterations or 0)
+    plan = _plan(config)
+    starts = plan.entries * plan.variants
+    sliders = max(
+        (min(a.keep, starts) for a, b in pairwise(plan.stages) if b.moves_atoms), default=0
+    )
+    most = min(users, system.antennas)
+    choosing = 48 * (subset_count(users, system.antennas) * most**2 + min(users, 16) * users**2)
+    if nulls(config):  # the Jacobian of the leaks
+        fields += 64 * users**2 * layers * atoms
+    held = kernels // 8  # a still layout keeps only its matrices
+    return (
+        waves + choosing + starts * (fields + held) + sliders * (waves + kernels) + 32 * plan.steps
+    )
+
+
+def seconds_per_drop(config: Config) -> float:
+    """On one core, within a factor of about three."""
+    solver, steps = config.solver, iteration_limit(config)
+    if solver.method == "joint":
+        steps = _plan(config).steps
+    elif solver.alternates:
+        steps *= _SDP_STEPS
+    elif solver.method in ("ga", "pso"):
+        steps *= 3 * solver.generations
+    return _SECONDS_PER_BYTE * bytes_per_drop(config) * (steps + 5)
+
+
+def total_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[1]
+    return psutil.virtual_memory().total
+
+
+def chunk_size(config: Config, device: torch.device) -> int:
+    """``run.chunk``, or else a power of two: half of a GPU's memory, or the CPU's cache."""
+    memory, each = total_memory(device), bytes_per_drop(config)
+    shared = 160 * (config.surface.layers - 1) * config.surface.atoms**2
+    if each + shared > memory:
+        raise InputError(
+            f"one drop of this size needs about {(each + shared) / 2**30:.0f} GiB, and {device} "
+            f"has {memory / 2**30:.0f}; reduce the atoms, layers, users or solver.population"
+        )
+    fits = memory // 2 // each
+    if device.type == "cpu":  # at least 16, or the calls cost more than the arithmetic
+        fits = min(fits // 4, max(_CPU_WORKING_SET // each, 16))
+    return config.run.chunk or 2 ** max(min(fits, 2**16), 1).bit_length() // 2
+
+
+def even_chunks(size: int, drops: int, slots: int) -> int:
+    """At most ``size``, and such that a short run ends on all ``slots`` at once."""
+    rounds = -(-drops // (size * slots))
+    return -(-drops // (rounds * slots)) if slots > 1 and rounds < 8 else min(size, drops)
+
+
+@dataclass(frozen=True)
+class Load:
+    """The work of one or more runs."""
+
+    seconds: float = 0.0  # on one core
+    drop_bytes: int = 0
+    on_cpu: bool = True
+
+    @staticmethod
+    def of(config: Config, drops: int, on_cpu: bool) -> "Load":
+        return Load(drops * seconds_per_drop(config), bytes_per_drop(config), on_cpu)
+
+    def __add__(self, other: "Load") -> "Load":
+        largest = max(self.drop_bytes, other.drop_bytes)
+        return Load(self.seconds + other.seconds, largest, self.on_cpu and other.on_cpu)
+
+    @property
+    def processes(self) -> int:
+        return process_count(self.seconds, self.drop_bytes) if self.on_cpu else 1
+
+    def cores(self) -> Cores:
+        return Cores(self.processes, self.drop_bytes)
+
+    def fuses(self, config: Config, slots: int) -> bool:
+        """Whether to compile, if ``slots`` workers share this load."""
+        seconds = self.seconds / slots / (1 if self.on_cpu else _GPU_SPEED)
+        wanted = {"auto": seconds > _WORTH_COMPILING, "always": True, "never": False}
+        return config.solver.method == "joint" and wanted[config.run.compile]
