@@ -7,6 +7,7 @@ import pytest
 import scipy.stats
 from truth import QUICK_FLAGS
 
+from torchfsim.solvers.joint import pilot
 from torchfsim.studies import reproduce
 from torchfsim.studies.claims import Claim
 
@@ -109,6 +110,8 @@ def test_reproduce_computes_every_claim_from_its_own_data(cli, monkeypatch):
     monkeypatch.setitem(
         reproduce._QUICK, "joint", reproduce._QUICK["ao"] | {"solver.iterations": 8}
     )
+    monkeypatch.setitem(pilot.ROUNDS, "normal", (pilot.Round(1, 3, 2),))
+    monkeypatch.setattr(pilot, "_remembered", pilot._remembered.__wrapped__)
     assert cli("reproduce", "--quick", "--drops", 2, "--out", "out")[0] == 0
     assert len(list(Path("out").glob("*/figure.pdf"))) == 8
     found = {
@@ -138,7 +141,4 @@ def test_bench_measures_every_row(cli):
     code, out, _ = cli(
         "bench", "--drops", 2, "--surface.columns", 2, "--surface.rows", 2, "--solver.iterations", 3
     )
-    assert (
-        code == 0
-        and sum(line.rstrip().endswith(("met", "missed")) for line in out.splitlines()) == 5
-    )
+    assert code == 0 and out.count("×") == 6 and "ao-refit" in out and "target" not in out

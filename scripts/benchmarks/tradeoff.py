@@ -3,9 +3,10 @@
 from common import DEVICE, JOINT, header, measure, rate_against_time, row
 
 import torchfsim as fs
+from torchfsim.runs.cores import Cores
 from torchfsim.studies.bench import Recipe
 
-recipe = Recipe(JOINT, fs.draw_channels(JOINT, 256, device=DEVICE))
+recipe = Recipe(JOINT, fs.draw_channels(JOINT, 256, device=DEVICE), Cores(1))
 curves = {
     "Plain PyTorch": [
         (1e3 * seconds, rate) for rate, seconds in map(recipe.run, (75, 150, 300, 900))

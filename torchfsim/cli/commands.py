@@ -1,7 +1,9 @@
 """The subcommands and their flags. Each imports what it needs, so that errors and help are fast."""
 
 import contextlib
+import importlib.util
 import os
+import sys
 from argparse import Namespace
 from collections.abc import Callable
 from importlib.metadata import version
@@ -61,9 +63,10 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
     say(f"upper bound    {summary['mean_layout_bound']:.2f} on these layouts{anywhere}")
     if layers:
         say(f"layer gain     {summary['largest_layer_gain']:.2f} at most")
-    logs = (
-        Path(folder).parent if Path(folder).parent.name == "runs" else folder
-    )  # beside the others
+    if summary["device"]:
+        say(f"device         {summary['device']}")
+    parent = Path(folder).parent
+    logs = parent if parent.name == "runs" else folder  # so that it shows beside the other runs
     say(f"run folder     {folder} (tensorboard --logdir {logs} --host 127.0.0.1)")
 
 
@@ -182,32 +185,42 @@ def reproduce(arguments: Namespace, overrides: Overrides) -> None:
 def bench(arguments: Namespace, overrides: Overrides) -> None:
     """measure this device against plain PyTorch and against Clarabel (a few minutes)"""
     config = load_config(None, {"solver.method": "joint"} | overrides)
-    import torch
+    from torchfsim.studies.bench import ROWS, Bench
 
-    from torchfsim.model.drops import draw_channels
-    from torchfsim.runs.devices import resolve_device
-    from torchfsim.runs.solving import given_channels
-    from torchfsim.solvers.solve import check_channels
-    from torchfsim.studies.bench import joint_rows, sdp_rows
+    with Bench(config) as measurements, progress_bar("measurements") as progress:
+        say(str(measurements))
+        rows = []
+        for row in measurements.rows():
+            speedup = "" if row.speedup is None else f"{row.speedup:.4g}×"
+            rows.append([row.name, f"{1e3 * row.seconds:.2f}", speedup, row.result])
+            progress(len(rows), ROWS)
+    show_table(["", "ms each", "speed-up", "result"], rows)
 
-    device = resolve_device(config.run.device)
-    channels = (given_channels(config) or draw_channels(config)).to(device)
-    check_channels(config, channels)
-    say(
-        f"{len(channels)} drops on {device}, {torch.get_num_threads()} CPU threads, "
-        f"PyTorch {torch.__version__}"
-    )
-    rows = []
-    with progress_bar("measurements") as progress:
-        for source in (joint_rows(config, channels), sdp_rows(config, channels, 3)):
-            for row in source:
-                speedup = "" if row.speedup is None else f"{row.speedup:.4g}×"
-                verdict = {None: "", True: "met", False: "missed"}[row.met]
-                rows.append(
-                    [row.name, f"{1e3 * row.seconds:.2f}", speedup, row.result, row.target, verdict]
-                )
-                progress(len(rows), 7)
-    show_table(["", "ms each", "speed-up", "result", "target", ""], rows)
+
+def doctor(arguments: Namespace, overrides: Overrides) -> None:
+    """check this installation and its device, in under a minute"""
+    from torchfsim.studies.doctor import examine
+
+    failed = 0
+    for finding in examine(load_config(None, overrides)):
+        say(f"{'FAILED' if finding.failed else '':<7}{finding.name:<16}{finding.text}")
+        failed += finding.failed
+    if failed:
+        raise RunError(f"{failed} check{'s' * (failed > 1)} failed")
+    say("All checks passed.")
+
+
+def train(words: list[str]) -> int:
+    """train a network for --solver.init; the same command resumes"""
+    package = Path(__file__).parents[1]
+    if "torchfsim.train" not in sys.modules and not (package / "train").is_dir():
+        # A wheel has the trainer inside the package, and a clone has it beside.
+        spec = importlib.util.spec_from_file_location(
+            "torchfsim.train", package.parent / "train" / "__init__.py"
+        )
+        assert spec
+        sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    return importlib.import_module("torchfsim.train.__main__").command(words)
 
 
 def settings(arguments: Namespace, _: Overrides) -> None:
@@ -225,7 +238,18 @@ def _cluster(arguments: Namespace) -> dict[str, Any]:
 
 COMMANDS: dict[str, Callable[[Namespace, Overrides], None]] = {
     command.__name__: command
-    for command in (solve, inspect, export, evaluate, plot, sweep, reproduce, bench, settings)
+    for command in (
+        solve,
+        inspect,
+        export,
+        evaluate,
+        plot,
+        sweep,
+        reproduce,
+        bench,
+        doctor,
+        settings,
+    )
 }
 _WITHOUT_SETTINGS = ("inspect", "export", "plot", "settings")
 
@@ -266,6 +290,8 @@ def _parser(name: str) -> Parser:
             "--quick", action="store_true", help="fewer points, drops and iterations"
         )
         parser.add_shortcuts("drops", "seed", "chunk", "device")
+    elif name == "doctor":
+        parser.add_shortcuts("device")
     elif name == "bench":
         parser.add_shortcuts("drops", "seed", "channels", "device")
     if name in ("sweep", "reproduce"):
@@ -284,15 +310,17 @@ def dispatch(words: list[str]) -> int:
     name = words[0] if words else "--help"
     if name in ("-h", "--help"):
         say("usage: torchfsim COMMAND [--help] ...\n")
-        say("\n".join(f"  {key:<10} {command.__doc__}" for key, command in COMMANDS.items()))
+        listed = {**COMMANDS, "train": train}
+        say("\n".join(f"  {key:<10} {command.__doc__}" for key, command in listed.items()))
         return 0
     if name == "--version":
         say(f"torchfsim {version('torchfsim')}")
         return 0
+    if name == "train":
+        return train(words[1:])
     if name not in COMMANDS:
-        raise InputError(
-            f"unknown command '{name}'{suggestion(name, COMMANDS) or '; see torchfsim --help'}"
-        )
+        hint = suggestion(name, [*COMMANDS, "train"]) or "; see torchfsim --help"
+        raise InputError(f"unknown command '{name}'{hint}")
     rest, overrides = (words[1:], {}) if name in _WITHOUT_SETTINGS else split_settings(words[1:])
     arguments = _parser(name).parse_args(rest)
     reuse_freed_memory()

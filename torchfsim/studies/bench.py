@@ -1,26 +1,36 @@
 """``torchfsim bench``: speed as ratios to two yardsticks, all measured in one run."""
 
+import contextlib
 import statistics
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from torchfsim.algebra import outer
 from torchfsim.config import Config
 from torchfsim.model.channels import Channels
-from torchfsim.records import take
-from torchfsim.runs.solving import solve
+from torchfsim.model.drops import draw_channels
+from torchfsim.records import join, take
+from torchfsim.runs.cores import Cores, usable_cores
+from torchfsim.runs.devices import device_name, resolve_device
+from torchfsim.runs.sizing import chunk_size
+from torchfsim.runs.solving import check_method, given_channels, load_init
+from torchfsim.runs.task import Task, init_for
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.solvers.ao import sca
+from torchfsim.solvers.preparation import prepare
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.result import Result
+from torchfsim.solvers.solve import check_channels
 from torchfsim.solvers.starts import starting_state
 from torchfsim.studies.plain_recipe import plain_recipe
 
 T = TypeVar("T")
-SDP_BATCH, AO_BATCH = 64, 32
+SDP_BATCH, AO_BATCH, ROWS = 64, 32, 9
 
 
 @dataclass(frozen=True)
@@ -29,8 +39,6 @@ class Row:
     seconds: float  # per drop or per problem
     result: str
     speedup: float | None = None
-    target: str = ""
-    met: bool | None = None
 
 
 def timed(work: Callable[[], T], device: torch.device, repeats: int = 1) -> tuple[T, float]:
@@ -61,82 +69,122 @@ def first_phase_sdp(config: Config, channels: Channels) -> Sdp:
     )
 
 
-class Recipe:
-    """The plain recipe, at the batch size that suits it best on this device."""
+@dataclass(frozen=True)
+class _RecipeChunk:
+    config: Config
+    channels: Channels
+    steps: int
 
-    def __init__(self, config: Config, channels: Channels) -> None:
-        self.config, self.channels, drops = config, channels, len(channels)
-        sizes = {min(size, drops) for size in (64, 128, 256)}
-        if channels.device.type == "cuda":
-            sizes = {min(4096, drops)}
-        self.size = min(sizes, key=self._trial)
+    def solve_remotely(self) -> Tensor:
+        return plain_recipe(self.config, self.channels, self.steps)
+
+
+class Recipe:
+    """The plain recipe, on all cores and at the batch size that suits it best on this device."""
+
+    def __init__(self, config: Config, channels: Channels, cores: Cores) -> None:
+        self.config, self.channels, self.cores = config, channels, cores
+        share = -(-len(channels) // cores.processes)
+        sizes = (4096,) if channels.device.type == "cuda" else (32, 64, 128)
+        self._map([channels[:1]] * cores.processes, 1)  # so that the helpers are up
+        self.size = min({min(size, share) for size in sizes}, key=self._trial)
+
+    def _map(self, parts: list[Channels], steps: int) -> Tensor:
+        chunks = [_RecipeChunk(self.config, part.copy(), steps) for part in parts]
+        return torch.cat(
+            [rates for _, rates in self.cores.map(chunks, _RecipeChunk.solve_remotely)]
+        )
 
     def _trial(self, size: int) -> float:
-        part = self.channels[:size]
-        return timed(lambda: plain_recipe(self.config, part, 10), part.device, 3)[1] / size
+        parts = [self.channels[:size]] * self.cores.processes
+        return timed(lambda: self._map(parts, 10), self.channels.device, 3)[1] / size
 
     def run(self, steps: int = 300) -> tuple[float, float]:
         """The mean sum rate, and the seconds per drop."""
         drops, size = len(self.channels), self.size
         parts = [self.channels[first : first + size] for first in range(0, drops, size)]
-        rates, seconds = timed(
-            lambda: torch.cat([plain_recipe(self.config, part, steps) for part in parts]),
-            self.channels.device,
-        )
+        rates, seconds = timed(lambda: self._map(parts, steps), self.channels.device)
         return float(rates.mean()), seconds / drops
 
 
-def joint_rows(config: Config, channels: Channels) -> Iterator[Row]:
-    device, drops = channels.device, len(channels)
-    level, base = Recipe(config, channels).run()
-    yield Row("plain PyTorch recipe", base, f"{level:.2f} bit/s/Hz")
-    for effort, repeats, floor, speedup, target in (
-        ("normal", 5, level, 10, "no lower rate, 10× faster"),
-        ("quick", 5, 0.99 * level, 50, "99 % of the rate, 50× faster"),
-        ("thorough", 1, level + 1.2, 0, "1.2 bit/s/Hz higher"),
-    ):
-        settings = config.replace({"solver.method": "joint", "solver.effort": effort})
-        result, seconds = timed(lambda: solve(settings, channels), device, repeats)  # noqa: B023
-        rate, seconds = float(result.sum_rate.mean()), seconds / drops
-        text = f"{rate:.2f} bit/s/Hz ({rate - level:+.2f}, {100 * rate / level:.1f} %)"
-        met = rate >= floor and base / seconds >= speedup
-        yield Row(f"joint, {effort}", seconds, text, base / seconds, target, met)
+class Bench(contextlib.ExitStack):
+    """The measurements. On a CPU, every row but those of single SDPs uses all the cores."""
 
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        self.device = resolve_device(config.run.device)
+        self.config = config.replace({"run.device": str(self.device)})
+        self.given = given_channels(config)
+        self.channels = (self.given or draw_channels(config)).to(self.device)
+        check_channels(config, self.channels)
+        check_method(config.replace({"solver.method": "ao", "solver.sdp": "clarabel"}))
+        self.cores = self.enter_context(Cores(usable_cores() if self.device.type == "cpu" else 1))
 
-def sdp_rows(config: Config, channels: Channels, references: int) -> Iterator[Row]:
-    device, sdp = channels.device, first_phase_sdp(config, channels[:SDP_BATCH])
-    count = len(sdp.cost)
-    solve_sdp(take(sdp, slice(0, 1)), "clarabel")  # both layers are compiled before any timing
-    solve_sdp(sdp)
-    stock, base = timed(lambda: solve_sdp(take(sdp, slice(0, references)), "clarabel"), device)
-    base /= len(stock.gap)
-    yield Row("phase SDP, Clarabel", base, f"gap {stock.gap.max():.0e}")
-    ours, seconds = timed(lambda: solve_sdp(sdp), device, 5)
-    apart, speedup = (
-        float((ours.objective[:references] - stock.objective).abs().max()),
-        base * count / seconds,
-    )
-    text = f"gap {ours.gap.max():.0e}, objectives {apart:.0e} apart"
-    met = apart <= 1e-4 and speedup >= 500
-    yield Row(
-        f"phase SDP, batch of {count}",
-        seconds / count,
-        text,
-        speedup,
-        "same objective, 500× faster",
-        met,
-    )
-    result, seconds = timed(
-        lambda: solve(config.replace({"solver.method": "ao"}), channels[:AO_BATCH]), device
-    )
-    speedup = base * len(result) / seconds
-    text = f"{result.sum_rate.mean():.2f} bit/s/Hz"
-    target = "2× faster than one Clarabel SDP"
-    yield Row(
-        f"whole ao run, batch of {len(result)}",
-        seconds / len(result),
-        text,
-        speedup,
-        target,
-        speedup > 2,
-    )
+    def __str__(self) -> str:
+        return (
+            f"{len(self.channels)} drops on {device_name(self.device)}, {self.cores.processes} "
+            f"processes, PyTorch {torch.__version__}"
+        )
+
+    def rows(self) -> Iterator[Row]:
+        level, base = Recipe(self.config, self.channels, self.cores).run()
+        yield Row("plain PyTorch recipe", base, f"{level:.2f} bit/s/Hz")
+        for effort, copies in (("quick", 16), ("normal", 4), ("thorough", 1)):
+            result, seconds, setup = self._solve({"solver.effort": effort}, self.channels, copies)
+            rate = float(result.sum_rate.mean())
+            text = f"{rate:.2f} bit/s/Hz ({rate - level:+.2f}), after {setup:.1f} s of set-up"
+            yield Row(f"joint, {effort}", seconds, text, base / seconds)
+        yield from self._ao_rows()
+        yield from self._sdp_rows()
+
+    def _solve(
+        self, settings: dict[str, str], channels: Channels, copies: int = 1
+    ) -> tuple[Result, float, float]:
+        """The result, the seconds per drop, and those of the set-up. Copies keep the cores busy."""
+        config = self.config.replace(settings)
+        init = load_init(config, len(channels))
+        portfolio, setup = timed(lambda: prepare(config, self.given, init), self.device)
+        share = -(-len(channels) * copies // self.cores.processes)
+        size = min(chunk_size(config, self.device), share)
+        parts = [channels[first : first + size].copy() for first in range(0, len(channels), size)]
+        spans = [range(part.first, part.first + len(part)) for part in parts]
+        tasks = [
+            Task(config, span, part, init_for(init, span.start, span.stop), portfolio)
+            for span, part in zip(spans, parts, strict=True)
+        ]
+        brief = replace(tasks[0], config=config.replace({"solver.iterations": 1}))
+        list(self.cores.map([brief] * self.cores.processes, Task.solve))  # builds the layers
+        done, seconds = timed(lambda: list(self.cores.map(tasks * copies, Task.solve)), self.device)
+        results = {task.span.start: answer.result for task, answer in done}
+        return (
+            join([results[span.start] for span in spans]),
+            seconds / copies / len(channels),
+            setup,
+        )
+
+    def _ao_rows(self) -> Iterator[Row]:
+        channels = self.channels[:AO_BATCH]
+        plain, base, _ = self._solve({"solver.method": "ao"}, channels)
+        level = float(plain.sum_rate.mean())
+        yield Row(f"ao, {len(channels)} drops", base, f"{level:.2f} bit/s/Hz")
+        refit, seconds, _ = self._solve({"solver.method": "ao-refit"}, channels)
+        text = f"{refit.sum_rate.mean():.2f} bit/s/Hz"
+        yield Row(f"ao-refit, {len(channels)} drops", seconds, text, base / seconds)
+        curve = refit.history.mean(0)
+        steps = min(int((curve <= level).sum()), len(curve) - 1)
+        early = {"solver.method": "ao-refit", "solver.iterations": str(steps)}
+        refit, seconds, _ = self._solve(early, channels)
+        text = f"{refit.sum_rate.mean():.2f} bit/s/Hz after {steps} of its iterations"
+        yield Row("ao-refit until it passes ao", seconds, text, base / seconds)
+
+    def _sdp_rows(self) -> Iterator[Row]:
+        sdp = first_phase_sdp(self.config, self.channels[:SDP_BATCH])
+        solve_sdp(take(sdp, slice(0, 1)), "clarabel")  # both layers are compiled before any timing
+        solve_sdp(sdp)
+        stock, base = timed(lambda: solve_sdp(take(sdp, slice(0, 2)), "clarabel"), self.device)
+        base /= len(stock.gap)
+        yield Row("phase SDP, Clarabel", base, f"gap {stock.gap.max():.0e}")
+        ours, seconds = timed(lambda: solve_sdp(sdp), self.device, 5)
+        apart, count = (ours.objective[:2] - stock.objective).abs().max(), len(sdp.cost)
+        text = f"gap {ours.gap.max():.0e}, objectives {apart:.0e} apart"
+        yield Row(f"phase SDP, batch of {count}", seconds / count, text, base * count / seconds)

@@ -1,0 +1,221 @@
+"""Cores, compiling, code pages, locks and installations."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import filelock
+import psutil
+import pytest
+import torch
+from packaging.requirements import Requirement
+from truth import QUICK_FLAGS, SMALL_FLAGS, small, wait_for
+
+import torchfsim as fs
+from torchfsim import fusion
+from torchfsim.errors import is_out_of_memory
+from torchfsim.files import disk
+from torchfsim.runs import cores, sizing, task
+from torchfsim.sdp import layers
+from torchfsim.studies import doctor
+
+ROOT = Path(__file__).parents[1]
+TWO_CORES = os.environ | {"OMP_NUM_THREADS": "2"}
+LONG = [*SMALL_FLAGS, "--solver.method", "ga", "--drops", 320, "--chunk", 8]
+needs_two = pytest.mark.skipif(len(psutil.Process().cpu_affinity()) < 2, reason="needs two cores")
+
+
+def helpers(process):
+    children = psutil.Process(process.pid).children()
+    return [child for child in children if "LokyProcess" in " ".join(child.cmdline())]
+
+
+def test_the_cores_follow_the_affinity_and_the_thread_setting(monkeypatch):
+    monkeypatch.setattr(psutil.Process, "cpu_affinity", lambda _: [0, 4, 5])
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
+    assert [cores.process_count(seconds, 0) for seconds in (1, 9, 1000)] == [1, 2, 3]
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    assert cores.process_count(1000, 0) == 2
+
+
+def test_helpers_change_no_result_and_leave_the_threads_as_they_were(monkeypatch):
+    config, here, solve = small(run__drops=12, run__chunk=2), [], task.Task.solve
+    alone, threads = fs.solve(config), torch.get_num_threads()
+    monkeypatch.setattr(sizing, "process_count", lambda *_: 2)
+    monkeypatch.setattr(task.Task, "solve", lambda *given: here.append(1) or solve(*given))
+    assert torch.equal(fs.solve(config).sum_rate, alone.sum_rate) and 0 < len(here) < 6
+    assert torch.get_num_threads() == threads
+
+
+@needs_two
+@pytest.mark.parametrize("victim", ["helper", "parent", "ctrl-c"])
+def test_no_death_loses_a_drop_or_leaves_a_helper_behind(spawn, victim):
+    words = ["solve", *LONG, "--solver.iterations", 8, "--out", "run"]
+    process = spawn(*words, env=TWO_CORES, preexec_fn=lambda: signal.signal(2, signal.SIG_DFL))
+    wait_for(lambda: any(Path("run").glob("chunks/*.npz")), process)
+    (helper,) = helpers(process)
+    if victim == "ctrl-c":
+        os.killpg(process.pid, signal.SIGINT)
+    else:
+        os.kill(helper.pid if victim == "helper" else process.pid, signal.SIGKILL)
+    err = process.communicate()[1]
+    wait_for(lambda: not helper.is_running() or helper.status() == psutil.STATUS_ZOMBIE)
+    assert "Traceback" not in err
+    if victim == "helper":
+        assert "a helper process died" in err and len(fs.load_run("run")[1]) == 320
+    assert victim != "ctrl-c" or err.endswith("interrupted; the same command resumes\n")
+
+
+def test_the_chunk_can_change_for_the_drops_that_remain_and_the_device_is_named(cli):
+    words = ["solve", *QUICK_FLAGS, "--drops", 12, "--out", "run"]
+    assert "device         cpu" in cli(*words, "--chunk", 4)[1]
+    whole, kept = fs.load_run("run")[1], Path("run/chunks/000000008.npz").read_bytes()
+    Path("run/chunks/000000004.npz").unlink()
+    assert cli(*words, "--chunk", 3)[0] == 0
+    assert [int(path.stem) for path in sorted(Path("run").glob("chunks/*"))] == [0, 4, 7, 8]
+    assert Path("run/chunks/000000008.npz").read_bytes() == kept
+    torch.testing.assert_close(fs.load_run("run")[1].sum_rate, whole.sum_rate, atol=1e-3, rtol=0)
+    assert json.loads(Path("run/run.json").read_text())["devices"] == ["cpu"]
+    assert json.loads(Path("run/summary.json").read_text())["device"] == "cpu"
+
+
+def test_solve_draws_a_chunk_at_a_time(monkeypatch):
+    sizes, draw = [], task.draw_channels
+    monkeypatch.setattr(task, "draw_channels", lambda c, n, **k: sizes.append(n) or draw(c, n, **k))
+    assert len(fs.solve(small(solver__iterations=0, run__drops=7, run__chunk=3))) == 7
+    assert sizes == [3, 3, 1]
+
+
+def test_only_long_runs_compile():
+    config = fs.Config(solver={"method": "joint"})
+    assert [sizing.Load.of(config, n, True).fuses(config, 2) for n in (10**4, 10**6)] == [
+        False,
+        True,
+    ]
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"surface__mobility": "flexible", "channel__link": "far"}]
+)
+def test_the_steps_spelled_out_for_the_compiler_equal_the_eager_ones(monkeypatch, settings):
+    """Each part is checked against its eager twin on first use, which warns if they differ."""
+    traced = []
+
+    def spelled_out(function, **_):
+        def call(*arguments):
+            traced.append(function.__name__)
+            with monkeypatch.context() as patch:
+                patch.setattr(torch.compiler, "is_compiling", lambda: True)
+                return function(*arguments)
+
+        return call
+
+    config = small(solver__iterations=12, system__users=3, system__antennas=3, **settings)
+    eager = fs.solve(config)
+    monkeypatch.setattr(torch, "compile", spelled_out)
+    monkeypatch.setattr(fusion, "_COMPILED", {})
+    fused = fs.solve(config.replace({"run.compile": "always"}))
+    assert not fusion._FAILURES and {"_forward", "_trial", "_parts", "_factors"} <= set(traced)
+    torch.testing.assert_close(fused.sum_rate, eager.sum_rate, atol=0.02, rtol=0)
+
+
+def test_the_real_compiler_builds_a_part(monkeypatch):
+    from torchfsim.solvers.adjoint import _shifts
+
+    monkeypatch.setattr(fusion, "_FAILURES", [])
+    phases = torch.linspace(0, 6, 40).view(4, 2, 5)
+    with fusion.fusing():
+        shifts = torch.view_as_complex(_shifts(phases))
+    if fusion._FAILURES and "compiler" in fusion._FAILURES[0].lower():
+        pytest.skip("needs a C++ compiler")
+    assert not fusion._FAILURES
+    torch.testing.assert_close(shifts, torch.exp(1j * phases))
+
+
+@pytest.mark.parametrize("fault", ["no compiler", "differs"])
+def test_a_compiler_that_fails_or_errs_costs_one_line_and_no_result(cli, monkeypatch, fault):
+    def broken(function, **_):
+        if fault == "no compiler":
+            raise RuntimeError("no compiler\nand much more")
+        return lambda *arguments: function(*(2 * x for x in arguments))
+
+    monkeypatch.setattr(torch, "compile", broken)
+    for name, empty in (("_FAILURES", []), ("_COMPILED", {})):
+        monkeypatch.setattr(fusion, name, empty)
+    _, out, err = cli("solve", *QUICK_FLAGS, "--drops", 4, "--run.compile", "always", "--out", "a")
+    (line,) = [line for line in err.splitlines() if "% of" not in line]
+    assert "torch.compile is not used" in line and fault in line
+    assert out.splitlines()[1] in cli("solve", *QUICK_FLAGS, "--drops", 4, "--out", "b")[1]
+
+
+def test_settings_can_be_piped_under_a_windows_code_page():
+    words, env = [sys.executable, "-m", "torchfsim", "settings"], {"PYTHONIOENCODING": "cp1252"}
+    done = subprocess.run(words, capture_output=True, env=os.environ | env, check=True)
+    assert "Area of an atom, in lambda²" in done.stdout.decode("cp1252")
+
+
+def test_windows_words_for_no_memory_are_understood():
+    assert is_out_of_memory(RuntimeError("[enforce fail] DefaultCPUAllocator: not enough memory"))
+    assert not is_out_of_memory(RuntimeError("shapes do not match"))
+
+
+def test_without_flock_a_stale_lock_is_named(cli, refused, monkeypatch):
+    class NoFlock(filelock.SoftFileLock):
+        def acquire(self, **_):
+            raise NotImplementedError
+
+    monkeypatch.setattr(disk, "FileLock", NoFlock)
+    words = ["solve", *QUICK_FLAGS, "--drops", 1, "--out", "run"]
+    held = disk.lock_folder(Path("run"), "run.json", "run")
+    assert refused(*words).endswith(".soft-lock")
+    held.release()
+    assert cli(*words)[0] == 0
+
+
+def test_windows_needs_no_diffcp_and_ao_says_what_to_add(cli, refused, monkeypatch):
+    needs = map(
+        Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    )
+    names = {r.name for r in needs if not r.marker or r.marker.evaluate({"sys_platform": "win32"})}
+    assert "torch" in names and not names & {"diffcp", "cvxpylayers"}
+    monkeypatch.setattr(layers, "find_spec", lambda name: None)
+    assert 'pip install --no-deps "cvxpylayers' in refused("solve", "--out", "run")
+    assert not Path("run").exists() and cli("solve", *QUICK_FLAGS, "--drops", 1)[0] == 0
+    monkeypatch.setattr(layers, "find_spec", lambda name: name != "diffcp")
+    assert 'pip install "diffcp' in refused("solve", "--solver.sdp", "scs")
+
+
+def test_an_unpacked_wheel_trains_and_runs_ao_without_diffcp(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall("site")
+    assert sorted(os.listdir("site"))[0] == "torchfsim" and len(os.listdir("site")) == 2
+    flags = [str(word) for word in SMALL_FLAGS]
+    program = (
+        "import sys; sys.path.insert(0, 'site'); sys.modules['diffcp'] = None\n"
+        "import torchfsim.cli as cli; assert 'site' in cli.__file__\n"
+        f"assert not cli.main(['train', '--train.steps', '2', '--train.width', '4', *{flags}])\n"
+        f"assert not cli.main(['solve', '--solver.iterations', '1', '--drops', '1', *{flags},\n"
+        "    '--solver.init', 'runs/train/best.safetensors'])"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_doctor_passes_here_and_tells_what_to_do_about_a_failure(cli, monkeypatch):
+    monkeypatch.setattr(doctor, "METHODS", ["ao", "zf"])
+    code, out, _ = cli("doctor", "--device", "cpu")
+    assert code == 0 and "All checks passed" in out and torch.__version__ in out
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.version, "cuda", None)
+    monkeypatch.setattr(doctor, "_nvidia_card", lambda: "Some GPU")
+    monkeypatch.setattr(doctor, "_helper", lambda: "")
+    monkeypatch.setitem(doctor._ROUTINES, "inverses", lambda x: x * len(x))
+    code, out, err = cli("doctor")
+    assert code == 1 and "2 checks failed" in err
+    assert "Some GPU, but this PyTorch is a CPU build" in out and "inverses is wrong" in out
