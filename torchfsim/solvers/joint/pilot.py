@@ -52,7 +52,7 @@ _LADDER = (
     (1.25, 1.25, 1.25, 1),
     (1.55, 1.55, 1.55, 1),
 )
-_PROBE_DROPS, _SHORT, _LONG = 8, 7, 24
+_PROBE_DROPS, _SHORT, _LONG = 10, 7, 24
 _CPU = torch.device("cpu")
 
 
@@ -169,7 +169,7 @@ def _probe(
     config: Config, start: Tensor, first: int, points: Tensor, phases: Tensor, streams: Tensor
 ) -> float:
     """What a drop's own atoms gain from many steps over few, in bit/s/Hz for each stream."""
-    if config.solver.effort != "normal" or config.surface.mobility == "ports":
+    if config.solver.effort == "quick" or config.surface.mobility == "ports":
         return 0.0
     problem, turns, _ = _drops(config, start, first, _PROBE_DROPS)
     rows = Candidates(

@@ -19,12 +19,13 @@ from torchfsim.solvers.joint.stages import (
 )
 from torchfsim.solvers.users import stream_counts
 
-_EXPLORE = Pace(0.7, 0.2, 0.85, 4)
+_EXPLORE, _FINAL = Pace(0.7, 0.2, 0.85, 4), Pace(0.55, 0.2, 0.9, 4)
 _ADAPT = Pace(0.1, 0.015, 0.85, 4)  # short, to stay near the nulls
 _COLD = 3  # so many times more L-BFGS steps if no pilot has fitted the inner layers
 _NULLING = 4  # and if the phases must null the interference
 _TRAVEL = 240  # moving steps that atoms starting on a spread grid need to get anywhere
-_STEPS_PER_SHORTFALL, _FEWEST_MOVES, _MOST_MOVES = 2000, 7, 26
+_SMALL_SHORTFALL = 0.06  # bit/s/Hz for each stream; up to here, the fewest moves are enough
+_FEWEST_MOVES, _USUAL_WORK = 7, 2.5
 _RESTORING = 5  # Gauss-Newton steps, which converge quadratically
 
 
@@ -39,21 +40,19 @@ class Effort:
     passes: int  # of each discrete search
 
 
-EFFORTS = {
-    "quick": Effort(1, 1, (OptimisePhases(10), OptimisePhases(22)), (), 0, 40, 1),
-    "normal": Effort(
-        2, 1, (OptimisePhases(9), OptimisePhases(9)), (OptimiseJointly(17),), 8, 120, 2
-    ),
-    "thorough": Effort(
-        4,
-        3,
-        (OptimisePhases(12, 8), OptimisePhases(15, 4)),
-        (OptimiseJointly(16), OptimiseJointly(220, pace=_EXPLORE)),
-        30,
-        400,
-        3,
-    ),
-}
+def _effort(name: str, work: float) -> Effort:
+    """``work``, from 1 to 4, is how much the scenario repays steps on each drop's own atoms."""
+    if name == "quick":
+        return Effort(1, 1, (OptimisePhases(10), OptimisePhases(22)), (), 0, 40, 1)
+    if name == "normal":
+        moves = (OptimiseJointly(round(_FEWEST_MOVES * work)),)
+        return Effort(
+            2, 1, (OptimisePhases(9), OptimisePhases(9)), moves, round(3 + 3 * work), 120, 2
+        )
+    race = OptimisePhases(12, round(5 + 3 * work)), OptimisePhases(20, round(1 + 2 * work))
+    explore = OptimiseJointly(round(25 * work), 1 + (work > 3), _EXPLORE)
+    final = OptimiseJointly(round(90 * work**0.75), pace=_FINAL)
+    return Effort(4, round(1 + 1.5 * work), race, (explore, final), 30, 400, 3)
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,12 @@ def schedule(
 
     ``shortfall`` is the portfolio's, if the pilot has measured it.
     """
-    system, solver, effort = config.system, config.solver, EFFORTS[config.solver.effort]
+    system, solver, work = config.system, config.solver, _USUAL_WORK
+    cold = not designs or not pilot.shares_phases(config)
+    if shortfall > 0 and not nulls(config) and not config.surface.phase_bits:
+        # What is left to gain falls about as the root of the steps. Cold starts take twice as many.
+        work = min(max((shortfall / _SMALL_SHORTFALL) ** 2 / (1 + cold), 1), 4 / (1 + cold))
+    effort = _effort(solver.effort, work)
     most = min(system.users, system.antennas)
     if nulls(config):  # s users need 2·s·(s − 1) real zeros, and no more than there are phases
         most = min(most, math.isqrt(config.surface.layers * config.surface.atoms // 2) + 1)
@@ -96,12 +100,6 @@ def schedule(
     if effort.moves:  # The time that moving would take goes into starts.
         variants *= 1 + (not moving) + (system.users > most)
     variants = variants if "T" in solver.blocks else 1
-    cold = not designs or not pilot.shares_phases(config)
-    if shortfall > 0 and not nulls(config) and not config.surface.phase_bits:
-        # What is left to gain falls about as the root of the steps.
-        steps = min(max(round(_STEPS_PER_SHORTFALL * shortfall**2), _FEWEST_MOVES), _MOST_MOVES)
-        moves = (OptimiseJointly(steps // (1 + cold)),)
-        effort = replace(effort, moves=moves, polish=3 + steps // 2)
     stages = _stages(config, effort, moving, cold)
     stages = [stage for stage in stages if stage.steps]
     if solver.iterations is not None:
@@ -131,7 +129,7 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
             moves[-1] = OptimiseJointly(max(moves[-1].steps, _TRAVEL), pace=_EXPLORE)
         stages += [*moves, polish]
     elif effort.moves:
-        steps, keep = sum(stage.steps for stage in effort.moves) * 3, effort.race[-1].keep
+        steps, keep = sum(stage.steps for stage in effort.moves) * 2, effort.race[-1].keep
         still = OptimiseJointly(steps, keep, replace(_EXPLORE, points=0))
         stages += [still, replace(polish, steps=2 * polish.steps)] if turning else [polish]
     if nulls(config):
