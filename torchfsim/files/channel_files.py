@@ -148,6 +148,8 @@ def load_channels(config: Config, path: Paths | None = None) -> Channels:
         arrays, exported = _read(config, files, CHANNEL_AXES), EXPORT_MARK in files
         if exported and "direct" in arrays and not arrays.get("user_channel", torch.ones(1)).any():
             del arrays["user_channel"]  # it stands for no surface
+        if exported and config.channel.link == "wired":
+            arrays.pop("feed", None)
         if not arrays.keys() & {"directions", "gains", "user_channel"}:
             _check_no_surface(config, files, arrays)
         try:

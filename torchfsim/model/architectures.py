@@ -89,7 +89,7 @@ def flexible(config: Config) -> Limits:
         gap - min(surface.min_spacing_wavelengths, gap / 2) for gap in geometry.gaps(config)
     )
     back, forth = np.full((2, surface.layers), hop / 2)
-    back[0], forth[-1] = feed, np.inf
+    back[0], forth[-1] = np.inf if config.channel.link == "wired" else feed, np.inf
     limits.lower[..., 1] = -np.minimum(back, surface.flex_range_wavelengths / 2)[:, None]
     limits.upper[..., 1] = np.minimum(forth, surface.flex_range_wavelengths / 2)[:, None]
     return limits

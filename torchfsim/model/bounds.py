@@ -109,7 +109,9 @@ def any_layout_bound(config: Config, channels: Channels, weights: Tensor) -> Ten
         rows = rows + math.sqrt(atoms) * power(channels.gains).sqrt().sum(-1)
     if channels.user_channel is not None:
         rows = rows + power(channels.user_channel).sum(-1).sqrt()
-    if channels.feed_gains is not None:
+    if config.channel.link == "wired":
+        feed = _spectrum(one * atoms, 1.0, count)
+    elif channels.feed_gains is not None:
         energy = atoms * power(channels.feed_gains).sqrt().sum(-1).square().sum(-1)
         feed = _spectrum(energy, math.inf, count)
     else:

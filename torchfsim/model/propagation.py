@@ -50,6 +50,8 @@ def wave_field(directions: Tensor, gains: Tensor, points: Tensor) -> Tensor:
 
 def feed_matrix(config: Config, channels: Channels, points: Tensor) -> Tensor:
     """W_1 [B, N, M] for first-layer points [B, N, 3]."""
+    if config.channel.link == "wired":
+        return torch.eye(config.surface.atoms, dtype=points.dtype, device=points.device)[None] + 0j
     if channels.feed is not None:
         return channels.feed
     if channels.feed_directions is not None and channels.feed_gains is not None:

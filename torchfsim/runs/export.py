@@ -24,7 +24,7 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
     channels = store.channels(span).scaled(config.surface.transmission)
     if not channels.has_surface:  # so that the one formula for H holds for every export
         channels = channels.replace(user_channel=user_matrix(channels, result.positions[:, -1]))
-    if channels.feed_gains is not None:
+    if channels.feed_gains is not None or config.channel.link == "wired":
         feed = feed_matrix(config, channels, geometry.to_points(config, result.positions)[:, 0])
         channels = channels.replace(feed=feed, feed_directions=None, feed_gains=None)
     return {k: spread(v, len(span)) for k, v in (channels.tensors() | result.tensors()).items()}

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfsim.fusion import fusable, pair
 from torchfsim.model import geometry
 from torchfsim.model.kernel import Kernel
-from torchfsim.model.propagation import TURN, Stack, radiated, received, times
+from torchfsim.model.propagation import TURN, Stack, feed_matrix, radiated, received, times
 from torchfsim.records import spread
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.rate_models import RateModel
@@ -117,7 +117,10 @@ class MovingAdjoint:
         """For ``points`` [G, L, N, 3], each of which serves B/G consecutive drops."""
         channels, (feed_gap, hop_gap) = self.channels, geometry.gaps(self.config)
         form = self.config.surface.atom_area_wavelengths2, self.flat
-        if self.feed:
+        wired = self.config.channel.link == "wired"
+        if wired:
+            feed = feed_matrix(self.config, channels, points[:, 0])
+        elif self.feed:
             feed = self.feed.at(points[:, 0]).mT
         else:
             first = Kernel(points[:, 0], self.antennas, feed_gap, *form)
@@ -134,7 +137,7 @@ class MovingAdjoint:
         slope = adjoint.slopes[0] * adjoint.shifts[:, 0, None]
         if self.feed:
             by_axis[:, 0] += self.feed.pull(slope)
-        else:
+        elif not wired:
             slope = _by_layout(slope, len(points)).mT
             by_axis[:, 0] += first.pull(slope.real, slope.imag)[0]
         if self.users:

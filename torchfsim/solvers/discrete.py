@@ -32,7 +32,9 @@ def _best(
 ) -> Callable[[Tensor], Tensor]:
     """A function that takes each drop's best candidate from any [C, B, ...] array."""
     rates = score(channels).nan_to_num(-torch.inf)
-    rates[0] += 1e-9  # candidate 0 is the present state, and wins ties
+    rates[0] += 1e-9 * rates[0].abs().clamp_max(
+        1
+    )  # candidate 0 is the present state, and wins ties
     if allowed is not None:
         rates = rates.masked_fill(~allowed, -torch.inf)
     winner, drop = rates.argmax(0), torch.arange(rates.shape[1], device=rates.device)
@@ -110,6 +112,8 @@ def search_ports(
                 before = hop_matrix(config, places, points[:, layer - 1]) @ source
             else:
                 before = feed_matrix(config, channels, places)
+                if config.channel.link == "wired":  # its antenna goes with it
+                    before = before[:, atom, None].expand(-1, len(moves), -1)
             if layer < last:
                 after = sink @ hop_matrix(config, points[:, layer + 1], places)
             else:
