@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Annotated, Any, Self
 
 from pydantic import (
@@ -17,11 +18,12 @@ from pydantic import (
 )
 
 from torchfsim.errors import InputError, suggestion
-from torchfsim.registry import METHODS, MOBILITIES
+from torchfsim.registry import METHODS, MOBILITIES, OBJECTIVES, known_name
 
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_ATOMS = 4096
 MAX_AO_ATOMS = 512
+MAX_ANTENNAS = 256
 INIT_KEYWORDS = ("random", "learned")
 
 
@@ -61,12 +63,15 @@ class Section(BaseModel):
 
 class System(Section):
     frequency_ghz: float = setting(28.0, "Carrier frequency", ge=1e-3, le=1e5)
-    antennas: int = setting(4, "Base-station antennas, M", ge=1, le=256)
+    antennas: int = setting(4, "Base-station antennas, M", ge=1, le=MAX_ANTENNAS)
     users: int = setting(4, "Single-antenna users, K", ge=1, le=128)
     power_dbm: float = setting(30.0, "Total transmit power", ge=-200, le=200)
     noise_dbm: float = setting(-104.0, "Noise power at each user", ge=-250, le=200)
     precoding: Annotated[str, one_of(["digital", "per-antenna"])] = setting(
         "digital", "digital, or per-antenna: stream k on antenna k, with only its power free"
+    )
+    sinr_target_db: float | None = setting(
+        None, "Each user's SINR under min-power", ge=-100, le=150
     )
     antenna_spacing_wavelengths: float = setting(0.5, "Antenna pitch along x", gt=0, le=1e3)
     mast_height_m: float = setting(10.0, "Height of the array above the users", gt=0, le=1e7)
@@ -116,8 +121,9 @@ class Surface(Section):
 
 
 class Channel(Section):
-    link: Annotated[str, one_of(["near", "far"])] = setting(
-        "near", "Antennas to surface: near (diffraction) or far (Rician, with path loss)"
+    link: Annotated[str, one_of(["near", "far", "wired"])] = setting(
+        "near",
+        "near (diffraction), far (Rician), or wired (the first layer's atoms are the antennas)",
     )
     feed_distance_m: float = setting(50.0, "Antennas to the first layer, far link", gt=0, le=1e5)
     scattering: Annotated[str, one_of(["field", "frozen"])] = setting(
@@ -135,7 +141,15 @@ class Channel(Section):
 
 
 class Solver(Section):
-    method: Annotated[str, one_of(METHODS)] = setting("ao", ", ".join(METHODS))
+    method: Annotated[str, AfterValidator(partial(known_name, "method"))] = setting(
+        "ao", ", ".join(METHODS)
+    )
+    objective: Annotated[str, AfterValidator(partial(known_name, "objective"))] = setting(
+        "sum-rate", ", ".join(OBJECTIVES)
+    )
+    csi: Annotated[str, one_of(["trusted", "robust"])] = setting(
+        "trusted", "With estimation error: take the estimate as trusted, or be robust"
+    )
     order: str = setting("PBT", "Blocks to optimise: P positions, B beamforming, T phases")
     shared: str | None = setting(
         None, "Blocks that all drops share: P (one layout), or PT (its phases too)"
@@ -253,6 +267,13 @@ def describe(error: ValidationError, prefix: str = "") -> InputError:
     return InputError(f"{key} = {fault['input']!r}: {reason}" if fault["loc"] else reason)
 
 
+def _atoms(surface: Mapping[str, Any]) -> int:
+    try:
+        return Surface(**surface).atoms
+    except ValidationError as error:
+        raise describe(error, "surface.") from None
+
+
 class Config(Section):
     """All settings. Sections are given as dicts: ``Config(system={"users": 6})``."""
 
@@ -269,15 +290,43 @@ class Config(Section):
                 raise unknown_setting(key)
             section, name = canonical_key(key).split(".")
             tables.setdefault(section, {})[name] = value
+        link = str(tables.get("channel", {}).get("link", "")).strip().lower()
+        follows = link == "wired" and "antennas" not in tables.setdefault("system", {})
         try:
+            if follows:
+                tables["system"]["antennas"] = min(_atoms(tables.get("surface", {})), MAX_ANTENNAS)
             super().__init__(**tables)
         except ValidationError as error:
             raise describe(error) from None
+        if follows:  # so that it goes on following the atoms in ``replace``
+            self.system.model_fields_set.discard("antennas")
 
     def replace(self, settings: Mapping[str, Any]) -> "Config":
         """A copy with some settings changed: ``config.replace({"system.users": 6})``."""
         changes = {canonical_key(key): value for key, value in dotted(settings).items()}
         return Config(**(dotted(self.model_dump(exclude_unset=True)) | changes))
+
+    @model_validator(mode="after")
+    def _servable(self) -> Self:
+        solver, ours = self.solver, self.solver.method in METHODS
+        if solver.objective != "sum-rate" and ours and solver.method not in ("joint", "ga", "pso"):
+            raise ValueError(
+                f"solver.method = {solver.method} cannot serve solver.objective = "
+                f"{solver.objective}; use joint, ga or pso"
+            )
+        if solver.csi == "robust" and solver.method != "joint":
+            raise ValueError(
+                f"solver.method = {solver.method} has no solver.csi = robust; use joint"
+            )
+        if solver.shared and not ours:
+            raise ValueError(f"solver.method = {solver.method} cannot be held to solver.shared")
+        if solver.objective == "min-power" and self.system.sinr_target_db is None:
+            raise ValueError("solver.objective = min-power needs system.sinr_target_db")
+        if solver.objective == "min-power" and "B" not in solver.order:
+            raise ValueError(
+                "solver.objective = min-power sets the powers, so solver.order needs B"
+            )
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -314,6 +363,11 @@ class Config(Section):
             raise ValueError(
                 f"solver.shared = {self.solver.shared} optimises those blocks once for all drops, "
                 f"but solver.order = {self.solver.order} leaves one out"
+            )
+        if self.channel.link == "wired" and system.antennas != surface.atoms:
+            raise ValueError(
+                f"channel.link = wired makes each of the {surface.atoms} first-layer atoms an "
+                f"antenna, up to {MAX_ANTENNAS}; system.antennas must be that number, or unset"
             )
         if surface.position_step_m and surface.mobility == "ports":
             raise ValueError(

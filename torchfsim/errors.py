@@ -1,8 +1,10 @@
 """What torchfsim raises and warns about when the user's input is the cause."""
 
+import contextlib
 import difflib
+import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -32,3 +34,16 @@ def is_out_of_memory(error: BaseException) -> bool:
     signs = ("can't allocate memory", "not enough memory", "ALLOC_FAILED", "out of memory")
     typed = isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
     return typed or any(sign in str(error) for sign in signs)
+
+
+@contextlib.contextmanager
+def users_code(name: str) -> Iterator[None]:
+    """Turn a fault within into one message. In Python, its traceback is there as the cause."""
+    try:
+        yield
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+        frame = traceback.extract_tb(error.__traceback__)[:3][-1]  # after ours and the caller's
+        reason = f"{type(error).__name__}: {error}".splitlines()[0]
+        raise RunError(f"{name} failed at {frame.filename}:{frame.lineno} with {reason}") from error

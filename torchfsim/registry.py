@@ -1,7 +1,20 @@
-"""The methods and mobility sets by name. Entries are imported when first used."""
+"""The methods, objectives and mobility sets by name: ours, and those that users register.
 
+A name never leads to an import of its own. Ours are in the tables here, and all installed entry
+points are loaded when a solve begins, whatever its settings say.
+"""
+
+import contextlib
+import functools
 import pkgutil
+import re
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
+from importlib.metadata import EntryPoint, entry_points
 from typing import Any
+
+from torchfsim.errors import InputError, suggestion, warn
 
 METHODS = {
     "ao": "solvers.ao.loop:alternate",
@@ -14,6 +27,14 @@ METHODS = {
     "mrt": "solvers.baselines.precoders:mrt",
     "wmmse": "solvers.baselines.precoders:wmmse",
     "random": "solvers.baselines.precoders:random",
+}
+
+# What each one's value is, and its unit.
+OBJECTIVES = {
+    "sum-rate": ("Sum rate", "bit/s/Hz"),
+    "max-min": ("Weakest user's rate", "bit/s/Hz"),
+    "proportional-fair": ("Geometric mean rate", "bit/s/Hz"),
+    "min-power": ("Transmit power", "dBm"),
 }
 
 MOBILITIES = {
@@ -30,5 +51,157 @@ MOBILITIES = {
 }
 
 
+@dataclass(frozen=True)
+class Plugin:
+    """A user's method or objective."""
+
+    function: Callable[..., Any]
+    of: str = "rates"
+    unit: str = ""
+    minimise: bool = False
+
+
+Key = tuple[str, str]  # "method" or "objective", and a name
+_OURS: dict[str, Any] = {"method": METHODS, "objective": OBJECTIVES}
+_NAME = re.compile(r"[a-z0-9][a-z0-9.-]{0,39}")
+_PLUGINS: dict[Key, Plugin] = {}
+_STORED: set[Key] = set()  # met in a stored run, so known, although the code may be missing
+_OPENING = ContextVar("opening", default=False)
+
+
 def load(entry: str) -> Any:
     return pkgutil.resolve_name(f"torchfsim.{entry}")
+
+
+def canonical(name: str) -> str:
+    return name.strip().lower().replace("_", "-")
+
+
+def register_method(name: str, function: Callable[..., Any]) -> None:
+    """Make your own algorithm available as ``solver.method = name``.
+
+    It then runs in ``solve``, ``run`` and ``sweep``, a chunk of B drops at a time, and perhaps in
+    other processes. We score its designs, and fail each drop that breaks a constraint.
+
+    Args:
+        name: Letters, digits, dots and hyphens. Registering it again replaces the function.
+        function: ``function(config, channels, start)`` returns a ``Design``. ``channels`` are the
+            ``Channels`` as the base station knows them, and ``start`` is a feasible ``Design``,
+            both in SI units, in double precision and on the run's device. What the returned design
+            leaves out stays as in ``start``.
+
+    Example:
+        ``register_method("still", lambda config, channels, start: start)``
+    """
+    _register("method", name, Plugin(function))
+
+
+def register_objective(
+    name: str,
+    function: Callable[..., Any],
+    *,
+    of: str = "rates",
+    unit: str = "",
+    minimise: bool = False,
+) -> None:
+    """Make your own objective available as ``solver.objective = name``.
+
+    ``joint``, ``ga`` and ``pso`` optimise it, and any registered method is scored on it.
+
+    Args:
+        name: Letters, digits, dots and hyphens. Registering it again replaces the function.
+        function: A differentiable torch function with one real value for each row, [B]. It must
+            treat all rows alike: they are candidates of any drop, in any number.
+        of: ``"rates"`` for a function of the users' rates [B, K] in bit/s/Hz, without weights. Or
+            ``"channel"`` for one of the end-to-end channel H [B, K, M], in linear amplitude with
+            path loss; the precoder is then the MMSE one.
+        unit: The value's unit, for summaries and plots.
+        minimise: Whether less is better.
+
+    Example:
+        ``register_objective("root-sum", lambda rates: rates.sqrt().sum(1))``
+    """
+    if of not in ("rates", "channel"):
+        raise InputError(f"of = {of!r}: must be 'rates' or 'channel'")
+    _register("objective", name, Plugin(function, of, str(unit), bool(minimise)))
+
+
+def _register(kind: str, name: str, plugin: Plugin) -> None:
+    word = canonical(str(name))
+    if word in _OURS[kind]:
+        raise InputError(f"'{word}' is a built-in {kind}; choose another name")
+    if not _NAME.fullmatch(word):
+        raise InputError(f"{name!r}: a name is up to 40 letters, digits, dots and hyphens")
+    if not callable(plugin.function):
+        raise InputError(f"the {kind} '{word}' must be a function")
+    _PLUGINS[kind, word] = plugin
+
+
+@functools.cache
+def _installed() -> dict[Key, EntryPoint]:
+    """From the packages' metadata alone."""
+    found = ((kind, entry) for kind in _OURS for entry in entry_points(group=f"torchfsim.{kind}s"))
+    return {(kind, canonical(entry.name)): entry for kind, entry in found}
+
+
+@functools.cache
+def load_installed() -> None:
+    """An entry point is a function, or a module that registers the entry's name itself."""
+    for (kind, name), entry in _installed().items():
+        try:
+            found = entry.load()
+            if (kind, name) not in _PLUGINS:
+                _register(kind, name, Plugin(found))
+        except Exception as error:  # another package's fault must not stop runs that do not need it
+            warn(f"the installed {kind} '{name}' could not be loaded: {error}")
+
+
+@contextlib.contextmanager
+def opening_stored() -> Iterator[None]:
+    """Within, settings may name a method or an objective whose code is not here."""
+    token = _OPENING.set(True)
+    try:
+        yield
+    finally:
+        _OPENING.reset(token)
+
+
+def known_name(kind: str, name: str) -> str:
+    """For the settings' validation."""
+    word = canonical(name)
+    if _OPENING.get() and _NAME.fullmatch(word):
+        _STORED.add((kind, word))
+    if word in _OURS[kind] or (kind, word) in _STORED:
+        return word
+    names = [*_OURS[kind], *(each for k, each in {**_PLUGINS, **_installed()} if k == kind)]
+    if word not in names:
+        raise ValueError(f"must be one of {', '.join(names)}{suggestion(word, names)}")
+    return word
+
+
+def plugin(kind: str, name: str) -> Plugin | None:
+    """The user's code of that name, or None if it is ours."""
+    if name in _OURS[kind]:
+        return None
+    if (kind, name) not in _PLUGINS:
+        raise InputError(
+            f"solver.{kind} = {name} is not registered here; install its package, or call "
+            f"torchfsim.register_{kind} before solving"
+        )
+    return _PLUGINS[kind, name]
+
+
+def plugins_for(method: str, objective: str) -> dict[Key, Plugin]:
+    """What a worker needs to ``adopt`` before it can solve with these."""
+    keys = ("method", method), ("objective", objective)
+    return {key: found for key in keys if (found := plugin(*key))}
+
+
+def adopt(plugins: dict[Key, Plugin]) -> None:
+    _PLUGINS.update(plugins)
+
+
+def described(objective: str) -> tuple[str, str]:
+    """What an objective's value is, and its unit."""
+    found = plugin("objective", objective)
+    return (objective, found.unit) if found else OBJECTIVES[objective]

@@ -41,6 +41,10 @@ def load(path: PathLike | None, overrides: Mapping[str, Any]) -> tuple[Config, T
     if training.regression and not training.runs:
         raise InputError("train.regression needs solved drops; set train.runs to a run folder")
     config = Config(**({"solver.method": "joint"} | settings))
+    if (config.solver.objective, config.solver.csi) != ("sum-rate", "trusted"):
+        raise InputError(
+            "training maximises the sum rate; leave out solver.objective and solver.csi"
+        )
     if config.run.channels and not training.runs:
         raise InputError("to train on a channels file, solve it and set train.runs to that run")
     return config, training

@@ -16,6 +16,7 @@ from torchfsim.config import SETTINGS
 from torchfsim.errors import InputError, RunError, suggestion
 from torchfsim.files.config_files import load_config
 from torchfsim.files.disk import to_json, write_text
+from torchfsim.registry import described, opening_stored
 from torchfsim.runs.allocator import reuse_freed_memory
 
 Overrides = dict[str, Any]
@@ -32,16 +33,29 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
 
     with saying("torchfsim"), progress_bar("drops") as progress:
         summary = run(config, arguments.out, **_cluster(arguments), progress=progress)
-    folder, (low, high) = summary["folder"], summary["ci95"]
-    if not summary["solved"]:
+    folder = summary["folder"]
+    if summary["failed"] == summary["drops"]:
         raise RunError(f"every drop failed; see {folder}/results.csv")
-    spread = f" (95 % interval {low:.2f} to {high:.2f})" if summary["solved"] > 1 else ""
+
+    def mean(value: float, limits: list[float], unit: str) -> str:
+        form = ".2f" if abs(value) >= 0.1 else ".3g"
+        spread = f" (95 % interval {limits[0]:{form}} to {limits[1]:{form}})"
+        return f"{value:{form}} {unit}".strip() + spread * (summary["solved"] > 1)
+
+    if summary["objective"] != "sum-rate" and summary["solved"]:
+        name, unit = described(summary["objective"])
+        say(
+            f"{name.lower():<14} {mean(summary['mean_objective'], summary['objective_ci95'], unit)}"
+        )
+    if summary["objective"] == "min-power":
+        say(f"outage         {100 * summary['outage_share']:.1f} %, left out of the means")
     surface = config.surface
     where = (
         f"fixed on the {surface.layout} grid" if surface.mobility == "fixed" else surface.mobility
     )
-    say(f"mean sum rate  {summary['mean_sum_rate']:.2f} bit/s/Hz{spread}")
-    if config.channel.estimation_nmse:
+    if summary["solved"]:
+        say(f"mean sum rate  {mean(summary['mean_sum_rate'], summary['ci95'], 'bit/s/Hz')}")
+    if config.channel.estimation_nmse and summary["solved"]:
         say(f"on the estimate  {summary['mean_estimated_sum_rate']:.2f} bit/s/Hz")
     counts = ", ".join(f"{count} {name}" for name, count in summary["status"].items())
     say(f"drops          {summary['drops']} ({counts})")
@@ -60,7 +74,8 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
         if surface.mobility != "fixed" and layers
         else ""
     )
-    say(f"upper bound    {summary['mean_layout_bound']:.2f} on these layouts{anywhere}")
+    if summary["objective"] == "sum-rate":
+        say(f"upper bound    {summary['mean_layout_bound']:.2f} on these layouts{anywhere}")
     if layers:
         say(f"layer gain     {summary['largest_layer_gain']:.2f} at most")
     if summary["device"]:
@@ -111,7 +126,8 @@ def export(arguments: Namespace, _: Overrides) -> None:
 
 def evaluate(arguments: Namespace, overrides: Overrides) -> None:
     """score a stored or foreign design, and list the constraints that it breaks"""
-    config = load_config(arguments.config, overrides)
+    with opening_stored():  # scoring needs neither the method's code nor the objective's
+        config = load_config(arguments.config, overrides)
     from torchfsim.model.statistics import interval
     from torchfsim.runs.evaluation import evaluate
 
@@ -164,9 +180,14 @@ def sweep(arguments: Namespace, overrides: Overrides) -> None:
         ]
         for row in rows
     ]
-    show_table([*axes, "bit/s/Hz", "95 % interval", "failed"], cells)
+    header = [*axes, "bit/s/Hz", "95 % interval", "failed"]
+    if "objective_mean" in rows[0]:
+        header += ["objective", "outages"]
+        for line, row in zip(cells, rows, strict=True):
+            line += [f"{row['objective_mean']:.4g} {row['objective_unit']}", str(row["outages"])]
+    show_table(header, cells)
     say(f"wrote results.csv, summary.csv, figure.pdf and figure.png in {arguments.out}")
-    if lost := sum(not row["drops"] for row in rows):
+    if lost := sum(not row["drops"] and not row.get("outages") for row in rows):
         raise RunError(f"every drop failed at {lost} of {len(rows)} points")
 
 

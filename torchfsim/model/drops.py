@@ -13,6 +13,8 @@ from torchfsim.model.mobility import Mobility
 from torchfsim.model.randomness import complex_normal, uniform
 from torchfsim.records import cast
 
+ESTIMATED = ("gains", "user_channel", "direct")
+
 
 def default_drops(config: Config) -> int:
     return config.run.drops or (32 if config.solver.alternates else 256)
@@ -88,7 +90,7 @@ def estimate(config: Config, channels: Channels) -> Channels:
     """
     nmse, noisy = config.channel.estimation_nmse, {}
     for name, value in channels.tensors().items():
-        if nmse and name in ("gains", "user_channel", "direct"):
+        if nmse and name in ESTIMATED:
             error = complex_normal(
                 config.run.seed, f"error/{name}", channels.indices(), *value.shape[1:]
             )

@@ -18,7 +18,6 @@ from torchfsim.runs.trace import Record
 CONVERGENCE, TOTALS = "1-convergence", "2-totals"
 # It shows groups in the order of their names too, so these copies make up its first screen.
 _OVERVIEW = {
-    "sum_rate/mean": "0_overview/1_sum_rate",
     "atoms": "0_overview/2_atoms",
     "block_gain/P": "0_overview/3_gain_of_positions",
     "block_gain/B": "0_overview/4_gain_of_beamforming",
@@ -27,6 +26,9 @@ _OVERVIEW = {
 
 
 def _names(tag: str) -> list[str]:
+    group, _, name = tag.partition("/")
+    if name == "mean" and (group == "sum_rate" or group.startswith("objective_")):
+        return [tag, f"0_overview/1_{group.removeprefix('objective_')}"]
     return [tag, _OVERVIEW[tag]] if tag in _OVERVIEW else [tag]
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.errors import InputError, RunError, warn
 from torchfsim.runs.allocator import reuse_freed_memory
@@ -33,7 +34,10 @@ def _on_this_worker(config: Config) -> Config:
     return config.replace({"run.device": os.environ.get("TORCHFSIM_DEVICE", config.run.device)})
 
 
-def _chunk_on_worker(config: Config, client_version: str) -> tuple[int, bool]:
+def _chunk_on_worker(
+    config: Config, client_version: str, plugins: dict[Any, Any]
+) -> tuple[int, bool]:
+    registry.adopt(plugins)
     if version("torchfsim") != client_version:
         raise InputError(
             f"a worker has torchfsim {version('torchfsim')}, and this machine {client_version}"
@@ -69,6 +73,7 @@ def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
 
 def _run_task(task: Task) -> Answer:
     reuse_freed_memory()
+    registry.adopt(task.plugins)
     if threads := os.environ.get("TORCHFSIM_THREADS"):  # Dask starts its workers with one thread
         torch.set_num_threads(int(threads))
     return replace(task, config=_on_this_worker(task.config)).solve_remotely()
@@ -84,7 +89,8 @@ class Cluster:
 
     def chunk_size(self, config: Config) -> tuple[int, bool]:
         """Sized for a worker's device, which this machine may not have; and whether it is a CPU."""
-        return self.client.submit(_chunk_on_worker, config, version("torchfsim")).result()
+        plugins = registry.plugins_for(config.solver.method, config.solver.objective)
+        return self.client.submit(_chunk_on_worker, config, version("torchfsim"), plugins).result()
 
     def start(self) -> None:
         """The workers are up already."""

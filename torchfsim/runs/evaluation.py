@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfsim.config import Config
+from torchfsim.config import Config, Solver
 from torchfsim.errors import InputError, warn
 from torchfsim.files.channel_files import holds_channels, load_channels, load_design
 from torchfsim.files.disk import PathLike
@@ -63,7 +63,7 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
         spread(x, count) for x in (positions, design.phases, design.precoder + 0j)
     )
     size = chunk_size(
-        config.replace({"solver.method": "joint", "solver.effort": "normal"}), phases.device
+        config.replace({"solver": Solver(method="joint").model_dump()}), phases.device
     )
     rates, broken = [], {}  # type: list[Tensor], dict[str, list[int]]
     for first in range(0, count, size):

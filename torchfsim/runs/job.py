@@ -21,6 +21,7 @@ from torchfsim.files.workspace import Paths, as_paths
 from torchfsim.model.drops import default_drops, draw_channels
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.validation import median_snr_db
+from torchfsim.registry import described
 from torchfsim.runs.board import CONVERGENCE, open_board
 from torchfsim.runs.cluster import Cluster
 from torchfsim.runs.devices import resolve_device
@@ -39,7 +40,7 @@ _SNR_DROPS = 1024  # drawn for the median SNR
 # These say where and how a run is computed, not what it computes. Files count by their content.
 _INCIDENTAL = ("run.chunk", "run.device", "run.compile", "run.channels", "solver.init")
 # Settings that the first release lacked. At their defaults, they leave a folder's name as it was.
-_ADDED = ("solver.shared",)
+_ADDED = ("system.sinr_target_db", "solver.objective", "solver.csi", "solver.shared")
 _UNNAMED, _NAME_LENGTH = ("solver.method", "run.drops", "run.map", "run.drop_axis"), 60
 
 
@@ -110,7 +111,12 @@ class Job:
         slots = cluster.slots if cluster else self.load.processes
         self._fuse = self.load.fuses(config, slots)
         self._new_chunk = size = config.run.chunk or even_chunks(size, drops, slots if alone else 1)
-        self.store = Store(folder or Path(), config.replace({"run.chunk": size}), inputs)
+        self.store = Store(
+            folder or Path(),
+            config.replace({"run.chunk": size}),
+            inputs,
+            unit=described(config.solver.objective)[1],
+        )
         if folder is None:
             self.store = replace(self.store, folder=_default_folder(self.store))
         self._stored: Store | None = None

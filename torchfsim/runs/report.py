@@ -11,6 +11,7 @@ from torchfsim.files.disk import atomic, to_json, write_text
 from torchfsim.model.statistics import interval
 from torchfsim.runs.board import TOTALS, open_board
 from torchfsim.runs.store import FORMAT_VERSION, Store
+from torchfsim.runs.trace import tag_of
 from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.preparation import fitted_on
 from torchfsim.solvers.problem import STATUS_NAMES, Status
@@ -21,13 +22,14 @@ _COLUMNS = ("iterations", *_MEANS, "layer_gain")
 _HISTOGRAM_DROPS = 20_000
 
 
-def _rows(span: range, result: Result) -> Any:
+def _rows(span: range, result: Result, extra: list[str]) -> Any:
     return zip(
         span,
         result.sum_rate.tolist(),
         (STATUS_NAMES[code] for code in result.status.tolist()),
         *(getattr(result, name).tolist() for name in _COLUMNS),
         *result.user_rates.T.tolist(),
+        *(getattr(result, name).tolist() for name in extra),
         strict=True,
     )
 
@@ -50,6 +52,7 @@ def _advice(config: Config, unconverged: int) -> list[str]:
 def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[str, Any]:
     """Write a finished run's tables, and return its summary. Means leave failed drops out."""
     config, rates, sample = store.config, np.empty(store.drops), []
+    values, extra = np.empty(store.drops), ["objective"] * (config.solver.objective != "sum-rate")
     statuses: collections.Counter[int] = collections.Counter()
     versions: collections.Counter[str] = collections.Counter()
     totals: dict[str, Any] = dict.fromkeys((*_MEANS, "history"), 0.0)
@@ -57,11 +60,12 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
     with atomic(store.folder / "results.csv") as scratch, scratch.open("w", newline="") as stream:
         table = csv.writer(stream, lineterminator="\n")
         users = [f"user_rate_{user}" for user in range(config.system.users)]
-        table.writerow(["drop", "sum_rate", "status", *_COLUMNS, *users])
+        table.writerow(["drop", "sum_rate", "status", *_COLUMNS, *users, *extra])
         for span in store.spans():
             result = store.result(span)
-            table.writerows(_rows(span, result))
-            rates[span.start : span.stop] = result.sum_rate.numpy()
+            table.writerows(_rows(span, result, extra))
+            rates[span.start : span.stop] = result.sum_rate.where(result.ok, np.nan).numpy()
+            values[span.start : span.stop] = result.objective.numpy()
             versions[store.version_of(span)] += len(span)
             statuses.update(result.status.tolist())
             for name in totals:
@@ -72,14 +76,14 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
             if span.start < _HISTOGRAM_DROPS:
                 sample.append(result.user_rates[result.ok].numpy())
 
-    rate = interval(rates)
+    rate, value, outages = interval(rates), interval(values), statuses[Status.OUTAGE]
     means = {
         name: total / rate.drops if rate.drops else total * np.nan for name, total in totals.items()
     }
     warnings = [
         f"{count} of {store.drops} drops: {STATUS_NAMES[code]}, {Status(code).message}"
         for code, count in sorted(statuses.items())
-        if code > Status.ITERATION_LIMIT
+        if code > Status.ITERATION_LIMIT and code != Status.OUTAGE
     ]
     if len(versions) > 1:
         parts = " and ".join(f"{count} by {name}" for name, count in versions.items())
@@ -94,10 +98,15 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
         **_shared(store),
         "drops": store.drops,
         "solved": rate.drops,
-        "failed": store.drops - rate.drops,
+        "failed": store.drops - rate.drops - outages,
         "status": {STATUS_NAMES[code]: count for code, count in sorted(statuses.items())},
         "mean_sum_rate": rate.mean,
         "ci95": [rate.low, rate.high],
+        "objective": config.solver.objective,
+        "objective_unit": store.unit,
+        "mean_objective": value.mean,
+        "objective_ci95": [value.low, value.high],
+        "outage_share": outages / (outages + rate.drops) if outages else 0.0,
         **{f"mean_{name}": float(means[name]) for name in _MEANS},
         "largest_layer_gain": layer_gain,
         "rejected_steps": rejected,
@@ -111,7 +120,7 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
     with open_board(store.folder, TOTALS) as board:
         history = means["history"]
         for step in np.unique(np.linspace(0, len(history) - 1, 200).round().astype(int)):
-            board.scalars({"sum_rate/mean_of_all_chunks": history[step]}, step)
+            board.scalars({f"{tag_of(config)}/mean_of_all_chunks": history[step]}, step)
         user_rates = np.concatenate(sample)
         board.histogram("rates/user", user_rates.ravel())
         board.histogram("rates/sum", rates[np.isfinite(rates)])
@@ -119,8 +128,9 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
             config,
             {
                 "result/mean_sum_rate": rate.mean,
+                "result/mean_objective": value.mean,
                 "result/seconds": seconds,
-                "result/failed": store.drops - rate.drops,
+                "result/failed": store.drops - rate.drops - outages,
             },
         )
     write_text(store.folder / "summary.json", to_json(summary))

@@ -8,10 +8,12 @@ import torch
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError
+from torchfsim.registry import METHODS, plugins_for
 from torchfsim.runs.cores import Cores, process_count
 from torchfsim.solvers.joint import pilot
 from torchfsim.solvers.joint.schedule import Plan, nulls, schedule
 from torchfsim.solvers.problem import iteration_limit
+from torchfsim.solvers.robust import is_robust
 from torchfsim.solvers.users import subset_count
 
 _CPU_WORKING_SET = 2**27  # bytes; larger chunks fall out of the cache and run slower
@@ -42,6 +44,8 @@ def bytes_per_drop(config: Config) -> int:
         return waves + 4 * kernels + lifted * (400 + 100 * users) + 64 * (users + 1) * users**4
     if solver.method in ("ga", "pso"):
         return solver.population * (waves + fields + kernels)
+    if solver.method not in METHODS:  # room for autograd through the model
+        return 4 * (waves + fields + kernels)
     if solver.method != "joint":
         return waves + fields + 32 * (solver.iterations or 0)
     plan = _plan(config)
@@ -53,6 +57,9 @@ def bytes_per_drop(config: Config) -> int:
     choosing = 48 * (subset_count(users, system.antennas) * most**2 + min(users, 16) * users**2)
     if nulls(config):  # the Jacobian of the leaks
         fields += 64 * users**2 * layers * atoms
+    if is_robust(config):  # a probe for each wave, with its derivatives
+        waves += 200 * (config.channel.waves + users) * (config.channel.waves + atoms)
+        fields += waves
     held = kernels // 8  # a still layout keeps only its matrices
     return (
         waves + choosing + starts * (fields + held) + sliders * (waves + kernels) + 32 * plan.steps
@@ -98,6 +105,17 @@ def even_chunks(size: int, drops: int, slots: int) -> int:
     return -(-drops // (rounds * slots)) if slots > 1 and rounds < 8 else min(size, drops)
 
 
+def _portable(config: Config) -> bool:
+    if plugins := plugins_for(config.solver.method, config.solver.objective):
+        from loky.backend.reduction import dumps
+
+        try:
+            dumps(plugins)
+        except Exception:  # as if it holds a lock or a file; it then runs here alone
+            return False
+    return True
+
+
 @dataclass(frozen=True)
 class Load:
     """The work of one or more runs."""
@@ -105,18 +123,26 @@ class Load:
     seconds: float = 0.0  # on one core
     drop_bytes: int = 0
     on_cpu: bool = True
+    portable: bool = True  # whether its code can go to another process
 
     @staticmethod
     def of(config: Config, drops: int, on_cpu: bool) -> "Load":
-        return Load(drops * seconds_per_drop(config), bytes_per_drop(config), on_cpu)
+        return Load(
+            drops * seconds_per_drop(config), bytes_per_drop(config), on_cpu, _portable(config)
+        )
 
     def __add__(self, other: "Load") -> "Load":
         largest = max(self.drop_bytes, other.drop_bytes)
-        return Load(self.seconds + other.seconds, largest, self.on_cpu and other.on_cpu)
+        return Load(
+            self.seconds + other.seconds,
+            largest,
+            self.on_cpu and other.on_cpu,
+            self.portable and other.portable,
+        )
 
     @property
     def processes(self) -> int:
-        return process_count(self.seconds, self.drop_bytes) if self.on_cpu else 1
+        return process_count(self.seconds, self.drop_bytes) if self.on_cpu and self.portable else 1
 
     def cores(self) -> Cores:
         return Cores(self.processes, self.drop_bytes)

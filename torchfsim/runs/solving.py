@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 
+from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
 from torchfsim.files.channel_files import load_channels, load_design
@@ -18,6 +19,7 @@ from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.sizing import Load, chunk_size, even_chunks
 from torchfsim.runs.task import Task, init_for
 from torchfsim.sdp.layers import require_backend
+from torchfsim.solvers.joint import pilot
 from torchfsim.solvers.preparation import fitted_on, prepare
 from torchfsim.solvers.result import Result, passivity_warning, rejection_warning
 from torchfsim.solvers.solve import check_channels
@@ -63,6 +65,11 @@ def _drawn(config: Config, channels: Channels) -> bool:
 
 
 def check_method(config: Config) -> None:
+    """Refuse a method or an objective whose code is missing."""
+    registry.load_installed()
+    registry.plugins_for(config.solver.method, config.solver.objective)
+    if config.solver.csi == "robust" and pilot.ignores_rates(config):
+        raise InputError("solver.csi = robust needs an objective of the rates, not of the channel")
     if config.solver.alternates:
         require_backend(config.solver.sdp)
 

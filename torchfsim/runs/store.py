@@ -17,6 +17,7 @@ from torchfsim.files.disk import PathLike, atomic, read_json, to_json, write_tex
 from torchfsim.model.channels import AXES, Channels
 from torchfsim.model.drops import draw_channels, with_far_feed
 from torchfsim.records import join, spread
+from torchfsim.registry import OBJECTIVES, opening_stored
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.result import Result
 
@@ -64,6 +65,7 @@ class Store:
     inputs: dict[str, str]  # SHA-256 of the channels file and the initialisation
     solved_by: tuple[str, ...] = (VERSION,)  # the versions of torchfsim that have worked on it
     devices: tuple[str, ...] = ()  # and the devices
+    unit: str = "bit/s/Hz"  # the objective's, which must be known without its code
 
     @staticmethod
     def open(path: PathLike) -> "Store":
@@ -81,9 +83,10 @@ class Store:
                 )
             versions = tuple(map(str, manifest.get(_SOLVER, [_FIRST_RELEASE])))
             devices = tuple(map(str, manifest.get("devices", ())))
-            return Store(
-                folder, Config(**manifest["settings"]), manifest["inputs"], versions, devices
-            )
+            with opening_stored():
+                config = Config(**manifest["settings"])
+            unit = str(manifest.get("unit", Store.unit))
+            return Store(folder, config, manifest["inputs"], versions, devices, unit)
         except (KeyError, TypeError) as error:
             raise InputError(f"{folder / MANIFEST} is damaged: {error!r}") from None
 
@@ -100,8 +103,16 @@ class Store:
         manifest = {"format_version": FORMAT_VERSION, "settings": settings, "inputs": self.inputs}
         write_text(
             self.folder / MANIFEST,
-            to_json(manifest | {_SOLVER: self.solved_by, "devices": self.devices}),
+            to_json(
+                manifest | {_SOLVER: self.solved_by, "devices": self.devices, "unit": self.unit}
+            ),
         )
+
+    @property
+    def measure(self) -> str:
+        """The objective's value with its unit, as an axis shows it."""
+        name = self.config.solver.objective
+        return OBJECTIVES.get(name, [name])[0] + (f" ({self.unit})" if self.unit else "")
 
     @property
     def drops(self) -> int:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.errors import FsimWarning, RunError, is_out_of_memory
 from torchfsim.fusion import fusing
@@ -40,6 +41,14 @@ class Task:
     portfolio: Portfolio | None
     fuse: bool = False
     traced: bool = False
+    plugins: dict[registry.Key, registry.Plugin] = field(
+        default_factory=dict
+    )  # they travel with it
+
+    def __post_init__(self) -> None:
+        self.plugins.update(
+            registry.plugins_for(self.config.solver.method, self.config.solver.objective)
+        )
 
     def solve(self, live: Callable[[Record], None] | None = None) -> Answer:
         """On the device of ``run.device``, where the result stays."""
@@ -49,13 +58,16 @@ class Task:
         else:
             channels = self.channels.to(device)
         records: list[Record] = []
-        tracer = Tracer(live or records.append, channels.finite()) if self.traced else None
+        tracer = (
+            Tracer(self.config, live or records.append, channels.finite()) if self.traced else None
+        )
         with fusing(self.fuse):
             result = self._halving(channels, self.init, tracer)
         return Answer(result, device_name(device), records)
 
     def solve_remotely(self) -> Answer:
         """The same for another process, which gets the warnings too."""
+        registry.adopt(self.plugins)
         with warnings.catch_warnings(record=True, action="always", category=FsimWarning) as caught:
             answer = self.solve()
         said = [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]

@@ -1,5 +1,6 @@
 """What TensorBoard shows of a solve in progress, as small records that can cross a network."""
 
+import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,9 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torchfsim.config import Config
+from torchfsim.registry import described
+from torchfsim.solvers.objectives import objective_for
 from torchfsim.solvers.problem import Step
 
 _CURVE_POINTS, _PICTURES, _SINGLE_DROPS = 200, 5, 3
+
+
+def tag_of(config: Config) -> str:
+    """The group of an objective's curves, which names its unit."""
+    name = config.solver.objective
+    unit = re.sub(r"\W+", "_", described(name)[1].replace("/", " per "))
+    return "sum_rate" if name == "sum-rate" else f"objective_{name}{unit and '_in_'}{unit}"
 
 
 @dataclass(frozen=True)
@@ -25,7 +36,10 @@ class Record:
 class Tracer:
     """An observer that thins and reduces a method's steps. Each record costs one device sync."""
 
-    def __init__(self, sink: Callable[[Record], None], finite: torch.Tensor) -> None:
+    def __init__(
+        self, config: Config, sink: Callable[[Record], None], finite: torch.Tensor
+    ) -> None:
+        self.objective, self.prefix = objective_for(config, finite), tag_of(config)
         self.sink, self.rows, self.last = sink, finite.nonzero()[:, 0], -1
         self.gains: dict[str, torch.Tensor] = {}
         self.trail: list[np.ndarray] = []
@@ -46,7 +60,7 @@ class Tracer:
         if not due(_CURVE_POINTS) or now <= self.last or not len(rows):
             return
         self.last = now
-        scalars = self._spread("sum_rate/", step.rate, rows)
+        scalars = self._spread(f"{self.prefix}/", self.objective.shown(step.rate), rows)
         for name, metric in step.metrics.items():
             if not isinstance(metric, torch.Tensor) or not metric.dim():
                 scalars[name] = float(metric)

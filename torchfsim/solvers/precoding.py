@@ -58,16 +58,16 @@ def from_uplink(channel: Tensor, shares: Tensor) -> Tensor:
     """The precoder that gives each user the SINR of the dual uplink with powers ``shares``."""
     receivers = solve(plus_identity(channel.mH @ (shares[..., None] * channel)), channel.mH)
     receivers = normalised(receivers, -2)
-    powers = _dual_powers(power(channel @ receivers), shares)
+    powers = dual_powers(power(channel @ receivers), shares)
     return full_power(receivers * powers[..., None, :].sqrt())
 
 
 def uplink_powers(channel: Tensor, precoder: Tensor) -> Tensor:
     """The powers [B, K] that give the dual uplink the SINRs of ``precoder``, on the same beams."""
-    return _dual_powers(power(channel @ normalised(precoder, -2)).mT, power(precoder).sum(-2))
+    return dual_powers(power(channel @ normalised(precoder, -2)).mT, power(precoder).sum(-2))
 
 
-def _dual_powers(coupling: Tensor, shares: Tensor) -> Tensor:
+def dual_powers(coupling: Tensor, shares: Tensor) -> Tensor:
     """Equal SINRs both ways: p_k (1 + Σ_j q_j cross_jk) = q_k (1 + Σ_j cross_kj p_j), for p."""
     cross = shares[..., None] * (coupling - torch.diag_embed(coupling.diagonal(dim1=-2, dim2=-1)))
     system = torch.diag_embed(1 + cross.sum(-2)) - cross

@@ -13,9 +13,8 @@ from torchfsim.config import Config
 from torchfsim.model.channels import Channels
 from torchfsim.model.propagation import TURN, Stack, build_stack, cascade
 from torchfsim.model.randomness import uniform
-from torchfsim.model.rates import user_rates
 from torchfsim.records import Batch, cast, pick, take
-from torchfsim.solvers.objectives import Objective, SumRate
+from torchfsim.solvers.objectives import Objective, objective_for
 from torchfsim.solvers.portfolio import Portfolio
 
 DEFAULT_ITERATIONS = 30
@@ -29,6 +28,8 @@ class Status(enum.IntEnum):
     FAILED_CHANNEL = 2
     FAILED_SDP = 3
     FAILED_NUMERICS = 4
+    OUTAGE = 5
+    INFEASIBLE = 6
 
     @property
     def message(self) -> str:
@@ -38,6 +39,8 @@ class Status(enum.IntEnum):
             "its channel holds NaN or infinity; mend the input",
             "a stock back end did not solve an SDP accurately; use solver.sdp = batched",
             "its rate or design is not finite; check the units of the channels and the powers",
+            "it cannot meet system.sinr_target_db within system.power_dbm",
+            "the method's design breaks a constraint",
         )[self]
 
 
@@ -82,11 +85,11 @@ class Problem:
 
     @property
     def objective(self) -> Objective:
-        return SumRate(self.weights)
+        return objective_for(self.config, self.weights)
 
     def score(self, channel: Tensor, precoder: Tensor) -> Tensor:
-        """The objective [..., B] for H [..., B, K, M] and a precoder."""
-        return self.objective.value(user_rates(channel, precoder, 1.0))
+        """The objective's score [..., B] for H [..., B, K, M] and a precoder."""
+        return self.objective.score(channel, precoder)
 
     def take(self, rows: Tensor | slice) -> "Problem":
         return replace(
@@ -124,7 +127,7 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class State(Batch):
-    """A feasible design and its rate."""
+    """A feasible design, and as ``rate`` its score under the objective."""
 
     points: Tensor  # [B, L, N, 3], or [1, L, N, 3] while all drops share a layout
     phases: Tensor  # [B, L, N]

@@ -13,6 +13,7 @@ from torchfsim.algebra import power, tiny
 from torchfsim.model.rates import LN2, signal_and_interference
 from torchfsim.records import Batch
 from torchfsim.solvers import precoding, uplink
+from torchfsim.solvers.coupled_models import ChannelModel, Coupled
 from torchfsim.solvers.objectives import Objective
 from torchfsim.solvers.uplink import through_unit, unit
 
@@ -49,7 +50,10 @@ class BestPrecoder(Batch):
 
 @dataclass(frozen=True, eq=False)
 class GivenBeams(Batch):
-    """The rate with fixed beams, whose powers are the squared amplitudes if ``free``."""
+    """The rate with fixed beams, whose powers are the squared amplitudes if ``free``.
+
+    It ignores the probes of ``robust``.
+    """
 
     objective: Objective
     beams: Tensor  # [B, M, K], of unit norm if free
@@ -57,16 +61,18 @@ class GivenBeams(Batch):
     first_step: ClassVar[float] = 0.01
 
     def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        return self._heard(channel @ self.precoder(channel, amplitudes), amplitudes)[0]
+        heard = channel[..., : amplitudes.shape[-1], :] @ self.precoder(channel, amplitudes)
+        return self._heard(heard, amplitudes)[0]
 
     def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        probes, channel = channel[:, amplitudes.shape[-1] :], channel[:, : amplitudes.shape[-1]]
         precoder = self.precoder(channel, amplitudes)
         value, slope = self._heard(channel @ precoder, amplitudes)
         gradient = torch.zeros_like(amplitudes)
         if self._fits_powers:
             raw = (slope * (channel @ self.beams.to(channel.dtype))).real.sum(-2)
             gradient = through_unit(raw, *unit(amplitudes))
-        return value, slope @ precoder.mT, gradient
+        return value, torch.cat([slope @ precoder.mT, torch.zeros_like(probes)], 1), gradient
 
     def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         beams = self.beams.to(channel.dtype)
@@ -133,7 +139,7 @@ class Nulling(GivenBeams):
 
     def updated(self, channel: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
         """The next round: new multipliers and leaks, and the weight for ``stiffness``."""
-        heard = channel @ self.precoder(channel, amplitudes)
+        heard = channel[:, : amplitudes.shape[-1]] @ self.precoder(channel, amplitudes)
         force = (heard + self.shift) * (self.weight[..., None] * ~_own(heard))
         model = self.replace(leaks=force / tiny(self.price(heard, amplitudes))[..., None])
         signal, noise = model._levels(heard, amplitudes)
@@ -158,10 +164,12 @@ class Nulling(GivenBeams):
         return self.objective.value(rates) - cost.sum(-1) / LN2, shifted.conj() * factors
 
 
-RateModel = BestPrecoder | GivenBeams
+RateModel = BestPrecoder | GivenBeams | Coupled | ChannelModel
 
 
-def rate_model(objective: Objective, precoder: Tensor, per_antenna: bool, free: bool) -> RateModel:
+def rate_model(
+    objective: Objective, precoder: Tensor, per_antenna: bool, free: bool
+) -> BestPrecoder | GivenBeams:
     """The model for a precoder that is ``free`` to change, or else stays as it is."""
     if not free:
         return GivenBeams(objective, precoder, False)

@@ -15,7 +15,13 @@ PASSIVE_GAIN = 1.05  # a layer gain above this is clearly above 1
 class Result(Batch):
     """Designs and their rates, drop axis first, in SI units and double precision.
 
-    A failed drop has NaN for its rates; ``status`` holds each drop's ``Status``.
+    Attributes:
+        sum_rate: [B], Σ w_k R_k in bit/s/Hz on the true channel, whatever the objective.
+        objective: [B], the objective's value in its own unit; NaN unless the drop is ``ok``.
+        user_rates: [B, K], without weights.
+        positions: [B, L, N, 3] in metres. ``phases`` is [B, L, N] and ``precoder`` [B, M, K] in √W.
+        history: [B, T + 1], the objective at the start and after each iteration.
+        status: [B], each drop's ``Status``. A failed drop has NaN for its rates.
     """
 
     sum_rate: Tensor  # [B], bit/s/Hz; weighted if the channels have weights
@@ -31,9 +37,12 @@ class Result(Batch):
     layout_bound: Tensor  # [B], an upper bound while the atoms stay at ``positions``
     upper_bound: Tensor  # [B], an upper bound for any feasible design
     rejected_steps: Tensor = None  # type: ignore[assignment]  # [B], for an uncertified SDP
+    objective: Tensor = None  # type: ignore[assignment]  # [B]
 
     def __post_init__(self) -> None:
         """Fields that older runs and programs lack take the values that they had there."""
+        if self.objective is None:
+            object.__setattr__(self, "objective", self.sum_rate)
         if self.rejected_steps is None:
             object.__setattr__(self, "rejected_steps", torch.zeros_like(self.iterations))
 

@@ -14,14 +14,17 @@ from torchfsim.model.channels import Channels
 from torchfsim.model.drops import estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
-from torchfsim.model.rates import user_rates
+from torchfsim.model.rates import signal_and_interference, user_rates
 from torchfsim.records import join, pick, spread, take
-from torchfsim.solvers.joint.method import design_groups
+from torchfsim.solvers.joint.method import ascend, design_groups
+from torchfsim.solvers.objectives import MinPower, SumRate
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.precoding import fitted
 from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, Step, ending_at
 from torchfsim.solvers.result import Result
+from torchfsim.solvers.robust import is_robust
 from torchfsim.solvers.starts import Init, starting_state
+from torchfsim.solvers.users_method import run_users_method
 
 
 def check_channels(config: Config, channels: Channels) -> None:
@@ -30,6 +33,8 @@ def check_channels(config: Config, channels: Channels) -> None:
     given = ["feed"] * (channels.feed is not None)
     if channels.user_channel is not None and config.channel.scattering != "frozen":
         given.append("user_channel")
+    if config.channel.link == "wired" and channels.tensors().keys() & {"feed", "feed_gains"}:
+        raise InputError("channel.link = wired has no feed, but the channels bring one")
     if not channels.has_surface and config.solver.shared:
         raise InputError("solver.shared needs a surface, and the channels have only a direct link")
     if not channels.has_surface and "B" not in config.solver.order:
@@ -59,11 +64,11 @@ def solve_batch(
     finite = channels.finite()
     channels = channels.replace(**{k: v.nan_to_num(0, 0, 0) for k, v in channels.tensors().items()})
     truth = Problem.of(config, channels, portfolio)
-    known = (
-        Problem.of(config, estimate(config, channels), portfolio)
-        if config.channel.estimation_nmse
-        else truth
-    )
+    seen = estimate(config, channels)
+    known = Problem.of(config, seen, portfolio) if config.channel.estimation_nmse else truth
+    if plugin := registry.plugin("method", config.solver.method):
+        outcome = run_users_method(plugin, known, seen, starting_state(known, init), finite)
+        return _scored(truth, known, outcome, finite)
 
     groups = design_groups(known)
     if not groups:
@@ -71,10 +76,8 @@ def solve_batch(
     parts = []
     for rows, design in groups:
         part = replace(truth.take(rows), portfolio=design)
-        seen = part if known is truth else replace(known.take(rows), portfolio=design)
-        parts.append(
-            _solved(part, seen, finite[rows], init, observer if len(groups) == 1 else None)
-        )
+        its = part if known is truth else replace(known.take(rows), portfolio=design)
+        parts.append(_solved(part, its, finite[rows], init, observer if len(groups) == 1 else None))
     if len(groups) == 1:
         return parts[0]
     result = take(join(parts), torch.cat([rows for rows, _ in groups]).argsort())
@@ -95,36 +98,60 @@ def _solved(
         outcome = _rounded(known, method(continuous, starting_state(continuous, init), observer))
     else:
         outcome = method(known, starting_state(known, init), observer)
-    return _scored(truth, outcome, finite)
+    objective, state = known.objective, outcome.state
+    if isinstance(objective, MinPower) and not is_robust(config):  # a robust design has its margin
+        heard = cascade(known.stack(state.points), state.phases) @ state.precoder
+        precoder = objective.spending(*signal_and_interference(heard), state.precoder)
+        outcome = replace(outcome, state=state.replace(precoder=precoder))
+    return _scored(truth, known, outcome, finite)
 
 
 def _rounded(problem: Problem, outcome: Outcome) -> Outcome:
     """The continuous answer with its phases rounded and its precoder fitted again."""
     points, phases = outcome.state.points, problem.snap(outcome.state.phases)
-    channel = cascade(problem.stack(points), phases)
-    precoder = fitted(channel, outcome.state.precoder, problem.weights, problem.per_antenna)
-    rate = problem.score(channel, precoder)
+    channel, precoder = cascade(problem.stack(points), phases), outcome.state.precoder
+    if isinstance(problem.objective, SumRate) and not is_robust(problem.config):
+        precoder = fitted(channel, precoder, problem.weights, problem.per_antenna)
+        rate = problem.score(channel, precoder)
+    else:
+        only = {"solver.order": "B", "solver.shared": None, "solver.iterations": None}
+        still = replace(problem, config=problem.config.replace(only), portfolio=None)
+        found = ascend(
+            still, State(points, phases, precoder, problem.score(channel, precoder)), None
+        )
+        precoder, rate = found.state.precoder, found.state.rate
     history = ending_at(outcome.history, rate)
     return replace(outcome, state=State(points, phases, precoder, rate), history=history)
 
 
-def _scored(problem: Problem, outcome: Outcome, finite: Tensor) -> Result:
+def _scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) -> Result:
     config, state, drops = problem.config, outcome.state, len(problem)
     stack = problem.stack(state.points)
-    rates = user_rates(cascade(stack, state.phases), state.precoder, 1.0)
-    sum_rate = (rates * problem.weights).sum(1)
-    status = torch.where((sum_rate + state.rate).isfinite(), outcome.status, Status.FAILED_NUMERICS)
+    channel, objective = cascade(stack, state.phases), problem.objective
+    rates = user_rates(channel, state.precoder, 1.0)
+    estimated = sum_rate = (rates * problem.weights).sum(1)
+    if known is not problem:
+        believed = cascade(known.stack(state.points), state.phases)
+        estimated = SumRate(problem.weights).score(believed, state.precoder)
+    value, outage = objective.reported(channel, state.precoder)
+    status = outcome.status.masked_fill(
+        outage & (outcome.status <= Status.ITERATION_LIMIT), Status.OUTAGE
+    )
+    sound = (sum_rate + state.rate + value).isfinite() | (status == Status.INFEASIBLE)
+    status = status.where(sound, Status.FAILED_NUMERICS)
     status = torch.where(finite, status, Status.FAILED_CHANNEL)
 
     spectra = bounds.Spectra.of(stack)
-    diffracted = problem.channels.feed is None and problem.channels.feed_gains is None
+    given = problem.channels.feed is not None or problem.channels.feed_gains is not None
+    diffracted = not given and config.channel.link == "near"
     gains = torch.nn.functional.pad(spectra.hops[..., 0], (0, 1)).amax(1)
     layout_bound = upper_bound = bounds.layout_bound(stack, spectra, problem.weights)
     if Mobility(config, problem.device, torch.float64).moves:
         upper_bound = bounds.any_layout_bound(config, problem.channels, problem.weights)
 
     def if_ok(value: Tensor) -> Tensor:
-        return pick(status <= Status.ITERATION_LIMIT, value, torch.full_like(value, torch.nan))
+        valid = (status <= Status.ITERATION_LIMIT) | (status == Status.OUTAGE)
+        return pick(valid, value, torch.full_like(value, torch.nan))
 
     phases = state.phases.remainder(TURN)
     return Result(
@@ -133,10 +160,11 @@ def _scored(problem: Problem, outcome: Outcome, finite: Tensor) -> Result:
         positions=spread(geometry.to_positions(config, state.points), drops),  # a view, if shared
         phases=torch.where(phases < TURN - 1e-12, phases, 0),
         precoder=state.precoder * math.sqrt(config.system.power_w),
-        history=if_ok(outcome.history),
+        history=if_ok(objective.shown(outcome.history)),
         status=status,
         iterations=outcome.iterations,
-        estimated_sum_rate=if_ok(state.rate),
+        estimated_sum_rate=if_ok(estimated),
+        objective=value.masked_fill(status > Status.ITERATION_LIMIT, torch.nan),
         layer_gain=spread(gains.maximum(spectra.feed[:, 0] * diffracted), drops).contiguous(),
         layout_bound=if_ok(layout_bound),
         upper_bound=if_ok(upper_bound),

@@ -11,17 +11,26 @@ from torchfsim.model.propagation import TURN, cascade
 from torchfsim.records import Batch, spread
 from torchfsim.solvers import precoding
 from torchfsim.solvers.network import Network
+from torchfsim.solvers.objectives import SumRate
 from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.rate_models import rate_model
 
 
 @dataclass(frozen=True, eq=False)
 class Design(Batch):
-    """A design to start from or to score. A drop axis of length 1 serves all drops."""
+    """Phases, positions and a precoder for B drops. A drop axis of length 1 serves them all.
 
-    phases: Tensor  # [B, L, N], radians
-    positions: Tensor | None = None  # [B, L, N, 3], metres
-    precoder: Tensor | None = None  # [B, M, K], √W
+    Attributes:
+        phases: [B, L, N], in radians.
+        positions: [B, L, N, 3], in metres from the centre of the antenna array.
+        precoder: [B, M, K], complex, in √W.
+
+    ``design.replace(phases=...)`` gives a changed copy.
+    """
+
+    phases: Tensor
+    positions: Tensor | None = None
+    precoder: Tensor | None = None
 
 
 Init = Design | Network | None
@@ -62,7 +71,7 @@ def starting_state(problem: Problem, init: Init) -> State:
 
     state = with_precoder(precoding.default(channel, problem.per_antenna))
     if amplitudes is not None:
-        model = rate_model(problem.objective, state.precoder, problem.per_antenna, free=True)
+        model = rate_model(SumRate(problem.weights), state.precoder, problem.per_antenna, free=True)
         offered = model.precoder(channel, amplitudes.double())
     if offered is not None:
         offered = precoding.allowed(spread(offered, drops) + 0j, problem.per_antenna)

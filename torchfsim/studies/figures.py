@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,9 @@ from matplotlib.ticker import MaxNLocator
 
 from torchfsim.config import SETTINGS
 from torchfsim.model.statistics import interval
-from torchfsim.studies.style import RATE, column_figure, look
+from torchfsim.studies.style import column_figure, look
 from torchfsim.studies.sweep_file import ITERATION, Sweep
-from torchfsim.studies.tables import Measured, curve
+from torchfsim.studies.tables import RATE, Measured, curve
 
 Series = dict[str, list[Measured]]
 _X_LABELS = {ITERATION: "Iteration", "system.power_dbm": "Transmit power (dBm)"}
@@ -65,7 +66,7 @@ def _against_axis(axes: Axes, series: Series, labels: list[str]) -> None:
     places = np.array(numbers or range(len(labels)))
     order = places.argsort()
     for number, (name, points) in enumerate(series.items()):
-        mean, low, _, _ = np.array([interval(point.rates) for point in points])[order].T
+        mean, low, _, _ = np.array([interval(point.values) for point in points])[order].T
         x = places[order] + (0 if numbers else 0.5 * ((number + 0.5) / len(series) - 0.5))
         axes.plot(x, mean, gid=name, **look(number) if numbers else look(number, linestyle="none"))
         _bars(axes, x, mean, low, number)
@@ -77,6 +78,9 @@ def _against_axis(axes: Axes, series: Series, labels: list[str]) -> None:
 
 def sweep_figure(sweep: Sweep, data: list[Measured], stem: Path) -> None:
     """Means with their 95 % intervals: against x, or against the iteration."""
+    measures = list(dict.fromkeys(point.measure for point in data))
+    if measures[1:] and sweep.x != ITERATION:  # all that different objectives have in common
+        measures, data = [RATE], [replace(point, values=point.rates) for point in data]
     series: Series = {}
     for point in data:
         series.setdefault(_series_name(point.labels, sweep.x), []).append(point)
@@ -88,5 +92,5 @@ def sweep_figure(sweep: Sweep, data: list[Measured], stem: Path) -> None:
             _against_iteration(axes, series)
         else:
             _against_axis(axes, series, list(sweep.axes[sweep.x]))
-        axes.set(xlabel=sweep.x_label or _X_LABELS.get(sweep.x, name), ylabel=RATE)
+        axes.set(xlabel=sweep.x_label or _X_LABELS.get(sweep.x, name), ylabel=",\n".join(measures))
         axes.set_title(textwrap.fill(sweep.title, 60))

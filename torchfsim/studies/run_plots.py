@@ -12,23 +12,24 @@ from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike
 from torchfsim.model import geometry
 from torchfsim.model.propagation import TURN, build_stack, radiated
+from torchfsim.registry import OBJECTIVES
 from torchfsim.runs.pictures import layout_figure
 from torchfsim.runs.store import Store, open_run
-from torchfsim.studies.style import RATE, column_figure, look, save, styled
+from torchfsim.studies.style import column_figure, look, save, styled
 from torchfsim.studies.tables import CURVE_DROPS, first_histories
 
 
 def plot_run(run: PathLike, drop: int | None = None) -> Path:
     """Draw into the run's ``plots`` folder. ``drop`` defaults to the first that succeeded."""
     store = open_run(run)
-    parts = [(r.sum_rate.numpy(), r.user_rates.numpy()) for r in map(store.result, store.spans())]
+    parts = [(r.objective.numpy(), r.user_rates.numpy()) for r in map(store.result, store.spans())]
     rates, user_rates = (np.concatenate(column) for column in zip(*parts, strict=True))
     solved = np.isfinite(rates)
     drop = int(solved.argmax()) if drop is None else drop
     if not 0 <= drop < store.drops:
         raise InputError(f"--drop {drop}: the run has drops 0 to {store.drops - 1}")
     if not solved[drop]:
-        raise InputError(f"drop {drop} failed, so there is nothing to draw")
+        raise InputError(f"drop {drop} did not succeed, so there is nothing to draw")
     folder = store.folder / "plots"
     folder.mkdir(exist_ok=True)
 
@@ -42,19 +43,28 @@ def plot_run(run: PathLike, drop: int | None = None) -> Path:
                 style = look(number, marker="")
                 axes.plot(np.percentile(history, share, axis=0), gid=f"{share} % quantile", **style)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.set(xlabel="Iteration", ylabel=RATE)
+        axes.set(xlabel="Iteration", ylabel=store.measure)
     with column_figure(folder / "cdf") as axes:
-        for number, (name, values) in enumerate((("Sum", rates), ("Single users", user_rates))):
+        name, curves = store.config.solver.objective, {"Single users": user_rates}
+        own = "Sum" if name == "sum-rate" else OBJECTIVES.get(name, [name])[0]
+        in_bits = store.unit == "bit/s/Hz"
+        for number, (name, values) in enumerate(
+            ({own: rates} | (curves if in_bits else {})).items()
+        ):
             shares = np.linspace(0, 1, 501)
             levels = np.quantile(values[solved], shares, method="inverted_cdf")
             axes.plot(levels, shares, gid=name, **look(number, marker=""))
-        axes.set(xlabel="Rate (bit/s/Hz)", ylabel="Cumulative share", ylim=(0, 1))
+        axes.set(
+            xlabel="Rate (bit/s/Hz)" if in_bits else store.measure,
+            ylabel="Cumulative share",
+            ylim=(0, 1),
+        )
 
     span = next(span for span in store.spans() if drop in span)
     row, result = drop - span.start, store.result(span)
     points = geometry.to_points(store.config, result.positions[row])
     with styled():
-        title = f"Drop {drop}: {rates[drop]:.2f} bit/s/Hz"
+        title = f"Drop {drop}: {rates[drop]:.4g} {store.unit}"
         save(
             layout_figure(store.config, points[None].numpy(), result.phases[row].numpy(), title),
             folder / "layout",

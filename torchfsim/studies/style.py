@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 from torchfsim.files.disk import atomic
 
 COLUMN_INCHES = 3.5
-RATE = "Sum rate (bit/s/Hz)"
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#AA4499", "#B8860B", "#666666")
 _MARKERS = "os^vDPX<>*hpd"
 _LINES = ("-", "--", "-.", ":")

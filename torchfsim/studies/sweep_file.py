@@ -110,7 +110,7 @@ def _axis(name: str, values: Any, folder: Path) -> tuple[str, Cases]:
     if not isinstance(values, list) or not values:
         raise InputError(f"grid.{name} must be a list with at least one value")
     if all(isinstance(value, dict) for value in values):
-        if name in _COLUMNS or name.startswith("difference"):
+        if name in _COLUMNS or name.startswith(("difference", "objective_")):
             raise InputError(f"grid.{name}: that name is a column of the tables; choose another")
         pairs = []
         for value in values:

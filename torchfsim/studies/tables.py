@@ -11,28 +11,34 @@ import numpy as np
 from torchfsim.files.disk import atomic, csv_text
 from torchfsim.model.statistics import Interval, interval
 from torchfsim.runs.store import Store
-from torchfsim.solvers.problem import STATUS_NAMES
+from torchfsim.solvers.problem import STATUS_NAMES, Status
 from torchfsim.studies.sweep_file import ITERATION, Point, Sweep
 
+RATE = "Sum rate (bit/s/Hz)"
 CURVE_DROPS = 10_000  # convergence curves are drawn from a run's first drops, up to this many
 
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """One point's rates. Failed drops are NaN."""
+    """One point's rates and objective. Drops that did not succeed are NaN."""
 
     labels: dict[str, str]
     folder: Path
     rates: np.ndarray  # [B]
     status: np.ndarray  # [B]
+    values: np.ndarray  # [B]
+    measure: str
+    unit: str
 
     @staticmethod
     def read(point: Point, folder: Path) -> "Measured":
         store = Store.open(folder)
-        parts = [(r.sum_rate.numpy(), r.status.numpy()) for r in map(store.result, store.spans())]
-        return Measured(
-            point.labels, folder, *(np.concatenate(column) for column in zip(*parts, strict=True))
-        )
+        parts = [
+            (r.sum_rate.where(r.ok, np.nan).numpy(), r.status.numpy(), r.objective.numpy())
+            for r in map(store.result, store.spans())
+        ]
+        rates, status, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return Measured(point.labels, folder, rates, status, values, store.measure, store.unit)
 
     def history(self) -> np.ndarray:
         return first_histories(Store.open(self.folder))
@@ -40,7 +46,8 @@ class Measured:
 
 def first_histories(store: Store) -> np.ndarray:
     spans = [span for span in store.spans() if span.start < CURVE_DROPS]
-    return np.concatenate([store.result(span).history.numpy() for span in spans])[:CURVE_DROPS]
+    parts = [r.history.where(r.ok[:, None], np.nan).numpy() for r in map(store.result, spans)]
+    return np.concatenate(parts)[:CURVE_DROPS]
 
 
 def curve(history: np.ndarray) -> list[Interval]:
@@ -59,16 +66,29 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
             table.writerow(cells(row.values()))
 
 
+def _objective(point: Measured, reference: Measured, shared: int) -> dict[str, Any]:
+    """There is no difference between two objectives."""
+    same = 1 if point.measure == reference.measure else np.nan
+    value = interval(point.values)
+    change = interval(same * (point.values[:shared] - reference.values[:shared]))
+    names = ("mean", "low", "high", "difference", "difference_low", "difference_high", "unit")
+    cells = (*value[:3], *change[:3], point.unit)
+    return {f"objective_{name}": cell for name, cell in zip(names, cells, strict=True)}
+
+
 def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[dict[str, Any]]:
     """Write the tidy and the summary table, and return the latter's rows.
 
     A point's paired difference is from the first series at the same x. With one series, it is
     from the first point.
     """
+    others = any(point.measure != RATE for point in data)  # than the sum rate
     write_csv(
         folder / "results.csv",
         (
-            point.labels | {"drop": drop, "sum_rate": float(rate), "status": STATUS_NAMES[code]}
+            point.labels
+            | {"drop": drop, "sum_rate": float(rate), "status": STATUS_NAMES[code]}
+            | ({"objective_value": float(point.values[drop])} if others else {})
             for point in data
             for drop, (rate, code) in enumerate(zip(point.rates, point.status, strict=True))
         ),
@@ -84,9 +104,10 @@ def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[dict[
             interval(point.rates),
             interval(point.rates[:shared] - reference.rates[:shared]),
         )
+        outages = int((point.status == Status.OUTAGE).sum())
         rows.append(
             point.labels
-            | {"drops": rate.drops, "failed": len(point.rates) - rate.drops}
+            | {"drops": rate.drops, "failed": len(point.rates) - rate.drops - outages}
             | {"mean": rate.mean, "low": rate.low, "high": rate.high}
             | {
                 "difference": change.mean,
@@ -94,6 +115,7 @@ def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[dict[
                 "difference_high": change.high,
             }
             | {"folder": point.folder.relative_to(folder).as_posix()}
+            | (_objective(point, reference, shared) | {"outages": outages} if others else {})
         )
     write_csv(folder / "summary.csv", rows)
     if sweep.x == ITERATION:

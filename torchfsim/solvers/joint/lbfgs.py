@@ -51,7 +51,7 @@ def _outcome(
     """The state after a trial. ``slot`` [1, 1, m] marks the pair that the new one replaces."""
     turn = (gradient - new_gradient).nan_to_num_(0, 0, 0)
     curvature, size = (move * turn).sum(1, keepdim=True), (turn * turn).sum(1, keepdim=True)
-    usable = (curvature > 1e-14) & (size > 1e-20)
+    usable = (curvature > 1e-30) & (size > 1e-34)  # an objective may have any unit
     rho = torch.where(usable, 1 / curvature, 0)[..., None]
     inverse = inverse.masked_fill(slot | slot.mT, 0)
     column = product(product(turn[:, None], moves.mT), inverse.mT).neg_().masked_fill_(slot, 1)
@@ -64,7 +64,7 @@ def _outcome(
         turn,
         torch.where(slot, (rho * column).mT, inverse),
         torch.where(slot, curvature[..., None], curvatures),
-        torch.where(usable, curvature / size, scale * 2).clamp_max_(1e12),
+        torch.where(usable, curvature / size, scale * 2).clamp_max_(1e25),
         torch.where(better, (length * 4).clamp_max_(1), length * 0.5),
     )
 

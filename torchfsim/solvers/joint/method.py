@@ -3,16 +3,20 @@
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import power
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import cascade
 from torchfsim.records import pick
+from torchfsim.solvers.coupled_models import ChannelModel, Coupled
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.openings import forecast, open_candidates
 from torchfsim.solvers.joint.schedule import Plan, schedule
+from torchfsim.solvers.objectives import ChannelObjective, Levelled, MinPower, SumRate
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.precoding import wmmse
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State
-from torchfsim.solvers.rate_models import BestPrecoder, RateModel, rate_model
+from torchfsim.solvers.rate_models import BestPrecoder, GivenBeams, RateModel, rate_model
+from torchfsim.solvers.robust import is_robust, variances, with_probes
 from torchfsim.solvers.users import best_subset, greedy_order, reachable
 
 _WMMSE_STEPS = 3  # the powers are nearly right already
@@ -36,7 +40,11 @@ def design_groups(problem: Problem) -> list[tuple[Tensor, Portfolio]]:
     if problem.config.solver.method != "joint" or portfolio is None or len(portfolio.points) == 1:
         return []
     plan = plan_for(problem)
-    if plan.entries > 1 or any(stage.moves_atoms for stage in plan.stages):
+    if (
+        plan.entries > 1
+        or problem.objective.serves_all
+        or any(stage.moves_atoms for stage in plan.stages)
+    ):
         return []
     single = problem.to(torch.float32)
     rows = reachable(single.stack(Mobility(problem.config, problem.device, torch.float32).start()))
@@ -46,8 +54,13 @@ def design_groups(problem: Problem) -> list[tuple[Tensor, Portfolio]]:
 
 
 def model_for(problem: Problem, start: State) -> RateModel:
-    free = "B" in problem.config.solver.blocks
-    return rate_model(problem.objective, start.precoder, problem.per_antenna, free)
+    free, objective = "B" in problem.config.solver.blocks, problem.objective
+    if isinstance(objective, ChannelObjective):
+        return ChannelModel(objective, problem.per_antenna, None if free else start.precoder)
+    model = rate_model(objective, start.precoder, problem.per_antenna, free)
+    if is_robust(problem.config) or (isinstance(objective, Levelled) and free):
+        return Coupled(objective, variances(problem), getattr(model, "beams", None), free)
+    return model
 
 
 def search(problem: Problem, start: State, plan: Plan, history: History) -> Candidates:
@@ -66,6 +79,10 @@ def search(problem: Problem, start: State, plan: Plan, history: History) -> Cand
 
 def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome:
     solver, plan = problem.config.solver, plan_for(problem)
+    model, probed = model_for(problem, start), with_probes(problem)
+    if probed is not problem:
+        channel = cascade(probed.stack(start.points), start.phases)
+        start = _with_score(problem, model, start, channel)
     history = History(start, plan.steps, observer)
     if not plan.steps:
         return history.outcome(start, solver.tolerance)
@@ -79,15 +96,31 @@ def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome
     elif problem.portfolio is not None and len(problem.portfolio.points) > 1:
         points, choice = problem.portfolio.points.to(problem.device), rows.choice
     phases = problem.snap(rows.phases.double()) if "T" in solver.blocks else start.phases
-    channel = cascade(problem.stack(points, choice), phases)
-    precoder = _precoder(problem, model_for(problem, start), channel, rows.amplitudes.double())
+    channel = cascade(probed.stack(points, choice), phases)
+    precoder = _precoder(problem, model, channel, rows.amplitudes.double())
     points = points if choice is None else points[choice]
-    found = State(points, phases, precoder, problem.score(channel, precoder))
+    found = _with_score(problem, model, State(points, phases, precoder, start.rate), channel)
     return history.outcome(start.or_better(found), solver.tolerance, _WINDOW)
 
 
+def _with_score(problem: Problem, model: RateModel, state: State, channel: Tensor) -> State:
+    """With its exact score, on a ``channel`` that has the probes if the design is robust."""
+    if not isinstance(model, Coupled):
+        return state.replace(rate=problem.score(channel, state.precoder))
+    levels, objective, precoder = (
+        model.levels(channel, state.precoder),
+        model.objective,
+        state.precoder,
+    )
+    rate = objective.of_levels(*levels, power(precoder).sum((1, 2))[:, None])
+    if isinstance(objective, MinPower):
+        precoder = objective.spending(*levels, precoder)
+    return state.replace(precoder=precoder, rate=rate)
+
+
 def _precoder(problem: Problem, model: RateModel, channel: Tensor, amplitudes: Tensor) -> Tensor:
-    if "B" not in problem.config.solver.blocks:
+    plain = isinstance(model, BestPrecoder | GivenBeams) and isinstance(model.objective, SumRate)
+    if "B" not in problem.config.solver.blocks or not plain:
         return model.precoder(channel, amplitudes)
     if isinstance(model, BestPrecoder):
         subset = best_subset(channel, problem.weights, amplitudes)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchfsim.algebra import phasor, power
 from torchfsim.model.propagation import around_layer, cascade
 from torchfsim.records import cast, pick
+from torchfsim.solvers.coupled_models import Coupled
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.stages import Stage, Steps
 from torchfsim.solvers.precoding import plus_identity, solve
@@ -39,9 +40,15 @@ class NullInterference(Stage):
 
     def run(self, rows: Candidates) -> Steps:
         truth, (first, last) = rows.model, self.stiffness
-        assert isinstance(truth, GivenBeams)
         if rows.nulling is None:
-            rows.nulling = Nulling.opening(truth, reachable(rows.stack), rows.amplitudes, first)
+            assert isinstance(truth, GivenBeams | Coupled) and truth.beams is not None
+            plain, users = (
+                GivenBeams(truth.objective, truth.beams, truth.free),
+                truth.beams.shape[-1],
+            )
+            rows.nulling = Nulling.opening(
+                plain, reachable(rows.stack)[:, :users], rows.amplitudes, first
+            )
         rows.set_model(rows.nulling)
         rate = None
         for done, _ in enumerate(replace(self.inner, steps=self.steps).run(rows), 1):
@@ -66,9 +73,9 @@ class RestoreNulls(Stage):
         if nulling is None:
             yield from [None] * self.steps
             return
-        channel = rows.channel()
+        users = amplitudes.shape[-1]
+        channel = rows.channel()[:, :users]
         precoder = nulling.precoder(channel, amplitudes)
-        users = precoder.shape[-1]
         others = 1 - torch.eye(users, device=phases.device)
         scale = nulling.price(channel @ precoder, amplitudes).sqrt()[..., None] * others
         residual = ((channel @ precoder - nulling.leaks) * scale).flatten(1)
@@ -78,11 +85,11 @@ class RestoreNulls(Stage):
             for layer in range(phases.shape[1]):
                 after, before = around_layer(rows.stack, phases, layer)
                 before = (before @ precoder).mT * (1j * phasor(phases[:, layer, None]))
-                terms.append(after[:, :, None] * before[:, None])
+                terms.append(after[:, :users, None] * before[:, None])
             turn = _least_squares((torch.cat(terms, -1) * scale[..., None]).flatten(1, 2), residual)
             trial = phases - length * turn.view(phases.shape).to(phases.dtype)
             channel = cascade(rows.stack, trial)
-            left = ((channel @ precoder - nulling.leaks) * scale).flatten(1)
+            left = ((channel[:, :users] @ precoder - nulling.leaks) * scale).flatten(1)
             closer = power(left).sum(1) < power(residual).sum(1)
             phases, residual = pick(closer, trial, phases), pick(closer, left, residual)
             length = pick(closer, (length * 2).clamp_max(1), length * 0.3)

@@ -7,9 +7,11 @@ from torchfsim.model.propagation import TURN
 from torchfsim.solvers import users
 from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
 from torchfsim.solvers.joint.schedule import Plan
+from torchfsim.solvers.objectives import SumRate
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.rate_models import RateModel, amplitudes_of
+from torchfsim.solvers.robust import with_probes
 from torchfsim.solvers.uplink import unit
 
 _JITTER = 0.02  # of the amplitudes; equal users would otherwise stay on the saddle between them
@@ -42,8 +44,9 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
             portfolio.to(problem.device, dtype),
             portfolio.streams.to(problem.device),
         )
+    everyone = model.objective.serves_all  # The first designs are those for the most users.
     entries = torch.arange(plan.entries, device=problem.device)[:, None].expand(-1, drops)
-    if portfolio is not None and plan.entries < len(streams):
+    if portfolio is not None and plan.entries < len(streams) and not everyone:
         entries = forecast(portfolio, weights, turns, gains).topk(plan.entries, 0).indices
 
     first, phases, amplitudes = turns, [], []
@@ -52,7 +55,10 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
             luck = problem.uniform(f"users on/{variant}", count) ** min(0.25 * variant, 2.0)
             luck = luck.where((first > 0) | (variant > 1), 0.3)
             turns = users.greedy_order(rows * luck.to(dtype)[..., None], weights, most)[0]
-        amplitudes.append((turns < streams[entries][..., None]).to(dtype))
+        served = (turns < streams[entries][..., None]) | everyone
+        if not isinstance(model.objective, SumRate):  # It may need more users than antennas.
+            served[0] |= variant % 2 == 0
+        amplitudes.append(served.to(dtype))
         own = start.phases
         if variant and "T" in problem.config.solver.blocks:
             own = TURN * problem.uniform(f"phases/{variant}", *own.shape[1:])
@@ -65,7 +71,7 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
         amplitudes[0][0] = amplitudes_of(start.precoder).clamp_min(0.02)
     shaken = torch.cat(amplitudes) * (1 + _JITTER * problem.uniform("ties", count)).to(dtype)
     return Candidates(
-        problem,
+        with_probes(problem),
         model,
         points if portfolio is None or len(portfolio.points) == 1 else portfolio.points,
         torch.cat(phases).flatten(0, 1),

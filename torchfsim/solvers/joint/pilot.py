@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchfsim import registry
 from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.model import geometry
@@ -71,10 +72,16 @@ ROUNDS = {
 }
 
 
+def ignores_rates(config: Config) -> bool:
+    """Whether the objective is one of the channel alone."""
+    found = registry.plugin("objective", config.solver.objective)
+    return found is not None and found.of == "channel"
+
+
 def applies(config: Config) -> bool:
     """Whether the settings leave the pilot anything to search for."""
     solver, surface = config.solver, config.surface
-    if "T" not in solver.order or _size(config) > _LARGEST:
+    if "T" not in solver.order or _size(config) > _LARGEST or ignores_rates(config):
         return False
     if solver.start == "home" and surface.mobility != "fixed":
         return False
@@ -87,13 +94,15 @@ def shares_phases(config: Config) -> bool:
 
 
 def design_count(config: Config) -> int:
-    return len(_stream_counts(config)) * ROUNDS[config.solver.effort][-1].layouts
+    return len(stream_choices(config)) * ROUNDS[config.solver.effort][-1].layouts
 
 
 def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
     """The scenario's portfolio. Given ``points`` [1, L, N, 3], only phases are fitted, there."""
     neutral = Config(
-        system=config.system.model_dump(exclude={"power_dbm", "noise_dbm", "precoding"}),
+        system=config.system.model_dump(
+            exclude={"power_dbm", "noise_dbm", "precoding", "sinr_target_db"}
+        ),
         surface=config.surface.model_dump(exclude={"insertion_loss_db", "phase_bits"}),
         channel=config.channel.model_dump(
             exclude={"reference_gain_db", "path_loss_exponent", "estimation_nmse"}
@@ -111,7 +120,7 @@ def _remembered(config: Config) -> Portfolio:
     return _search(config, Mobility(config, _CPU, torch.float64).start())
 
 
-def _stream_counts(config: Config) -> list[int]:
+def stream_choices(config: Config) -> list[int]:
     return stream_counts(min(config.system.users, config.system.antennas, config.surface.atoms))
 
 
@@ -127,7 +136,7 @@ def _moves(config: Config) -> bool:
 
 @torch.no_grad()
 def _search(config: Config, start: Tensor) -> Portfolio:
-    surface, moves, counts = config.surface, _moves(config), _stream_counts(config)
+    surface, moves, counts = config.surface, _moves(config), stream_choices(config)
     thrift = min(1, _FULL_SIZE / _size(config))
     rounds = ROUNDS[config.solver.effort]
     widths = [

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
+import torch
+
 from torchfsim.config import Config
 from torchfsim.solvers.joint import pilot
 from torchfsim.solvers.joint.nulling import NullInterference, RestoreNulls
@@ -17,6 +19,8 @@ from torchfsim.solvers.joint.stages import (
     SelectUsers,
     Stage,
 )
+from torchfsim.solvers.objectives import objective_for
+from torchfsim.solvers.robust import is_robust
 from torchfsim.solvers.users import stream_counts
 
 _EXPLORE, _FINAL = Pace(0.7, 0.2, 0.85, 4), Pace(0.55, 0.2, 0.9, 4)
@@ -71,6 +75,8 @@ class Plan:
 def nulls(config: Config) -> bool:
     """Whether the phases alone must null the interference."""
     blocks = config.solver.blocks
+    if config.solver.objective == "min-power" or pilot.ignores_rates(config):
+        return False  # no user is ever given up
     return "T" in blocks and (config.system.precoding == "per-antenna" or "B" not in blocks)
 
 
@@ -83,7 +89,9 @@ def schedule(
     """
     system, solver, work = config.system, config.solver, _USUAL_WORK
     cold = not designs or not pilot.shares_phases(config)
-    if shortfall > 0 and not nulls(config) and not config.surface.phase_bits:
+    plain = solver.objective == "sum-rate" and not is_robust(config)
+    cold = cold or not plain
+    if shortfall > 0 and plain and not nulls(config) and not config.surface.phase_bits:
         # What is left to gain falls about as the root of the steps. Cold starts take twice as many.
         work = min(max((shortfall / _SMALL_SHORTFALL) ** 2 / (1 + cold), 1), 4 / (1 + cold))
     effort = _effort(solver.effort, work)
@@ -92,7 +100,12 @@ def schedule(
         most = min(most, math.isqrt(config.surface.layers * config.surface.atoms // 2) + 1)
     streams, given = stream_counts(most), solver.init != "random"
     entries, variants = designs or len(streams), effort.variants
-    if designs and not nulls(config) and not direct:  # the pilot's forecast holds
+    if objective_for(config, torch.zeros(0)).serves_all:
+        entries, variants = (
+            max(1, designs // len(pilot.stream_choices(config))),
+            2 * variants - (not effort.moves),
+        )
+    elif designs and plain and not nulls(config) and not direct:  # the pilot's forecast holds
         entries = min(entries, effort.entries)
     elif given and not effort.moves:
         entries = 1
@@ -114,6 +127,8 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
     factor = (
         factor * (1 + (streams > 6)) if turning else 1
     )  # L-BFGS then has only the powers to fit
+    if turning and config.system.precoding == "per-antenna" and not nulls(config):
+        factor *= _NULLING  # as stiff, without the help
     stages: list[Stage] = [replace(stage, steps=factor * stage.steps) for stage in effort.race]
     polish = OptimisePhases(factor * effort.polish)
     if "B" in solver.blocks and not nulls(config) and (effort.moves or cold):
@@ -133,7 +148,7 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
         still = OptimiseJointly(steps, keep, replace(_EXPLORE, points=0))
         stages += [still, replace(polish, steps=2 * polish.steps)] if turning else [polish]
     if nulls(config):
-        stages = _nulled(stages)
+        stages = _nulled(stages) + [OptimisePhases(2 * polish.steps)] * is_robust(config)
     if "B" in solver.blocks and (nulls(config) or (cold and effort.moves)):
         stages += [SelectUsers(1), OptimisePhases(5)]
     if surface.phase_bits and turning:

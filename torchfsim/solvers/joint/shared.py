@@ -28,6 +28,7 @@ from torchfsim.solvers.joint.stages import (
 )
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import History, Problem, State
+from torchfsim.solvers.robust import with_probes
 from torchfsim.solvers.starts import Design, Init, starting_state
 
 # (drops, steps, pace). All starts run the first round, and the best one the rest. Shared phases
@@ -122,7 +123,7 @@ def _on_phases(problem: Problem, start: State, phases: Tensor) -> Candidates:
     """Each drop's own choice of users, on the start's layout and the shared ``phases``."""
     single = problem.to(torch.float32)
     rows = Candidates(
-        single,
+        with_probes(single),
         model_for(problem, start).to(dtype=torch.float32),
         start.points.float(),
         spread(phases.float(), len(problem)),

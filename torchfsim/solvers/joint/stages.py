@@ -17,6 +17,7 @@ from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.joint.adam import Adam
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.lbfgs import Lbfgs
+from torchfsim.solvers.objectives import SumRate
 from torchfsim.solvers.rate_models import BestPrecoder
 
 _QUANTISE_ROUND = 10  # L-BFGS steps at one penalty weight
@@ -119,6 +120,9 @@ class SelectUsers(Stage):
 
     def run(self, rows: Candidates) -> Steps:
         for _ in range(self.steps):
+            if rows.model.objective.serves_all:
+                yield rows.rate
+                continue
             channel, now = rows.channel(), rows.amplitudes
             options = [now[None], users.toggled(now)]
             if isinstance(rows.model, BestPrecoder):
@@ -163,8 +167,12 @@ class QuantisePhases(Stage):
 
     def run(self, rows: Candidates) -> Steps:
         levels, steps = 2**rows.problem.config.surface.phase_bits, self.steps
-        # Roughly the rate's curvature in one phase, which the penalty must come to outweigh.
-        scale = (rows.problem.weights.sum(1) * 2 / rows.shape[1]).minimum(rows.rate.abs())
+        # Roughly the score's curvature in one phase, which the penalty must come to outweigh.
+        channel = rows.channel()
+        growth = (rows.model.slopes(channel, rows.amplitudes)[1] * channel).real.sum((1, 2)).abs()
+        scale = growth.maximum(0.1 * rows.rate.abs()) / rows.shape[1]
+        if isinstance(rows.model.objective, SumRate):
+            scale = (rows.problem.weights.sum(1) * 2 / rows.shape[1]).minimum(rows.rate.abs())
         for done in range(0, steps, _QUANTISE_ROUND):
             weight = (scale * 0.03 * 100 ** (done / steps)).to(rows.x.dtype)
             objective = partial(self._penalised, rows, weight[:, None, None], levels)

@@ -1,0 +1,50 @@
+"""The estimation error as further rows of the channel.
+
+Each coefficient's error is white, and reaches H as that coefficient's own row would: a *probe*.
+User k then hears Σ_r variance_kr · |probe_r p|² of each stream p as noise. With the probes appended
+to the users, every gradient and every discrete search works on them unchanged.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import power
+from torchfsim.config import Config
+from torchfsim.model.drops import ESTIMATED
+from torchfsim.records import spread
+from torchfsim.solvers.problem import Problem
+
+
+def is_robust(config: Config) -> bool:
+    return config.solver.csi == "robust" and config.channel.estimation_nmse > 0
+
+
+def _estimated(problem: Problem) -> dict[str, Tensor]:
+    arrays = problem.channels.tensors() if is_robust(problem.config) else {}
+    return {name: spread(arrays[name], len(problem)) for name in ESTIMATED if name in arrays}
+
+
+def variances(problem: Problem) -> Tensor:
+    """[B, K, probes]. The truth's power is not known, so it comes from the estimate's."""
+    nmse = problem.config.channel.estimation_nmse
+    parts = [
+        power(value).mean(-1, keepdim=True).expand_as(value.real) * (nmse / (1 + nmse))
+        for value in _estimated(problem).values()
+    ]
+    return torch.cat([problem.weights[..., None][..., :0], *parts], -1)
+
+
+def with_probes(problem: Problem) -> Problem:
+    """``problem`` with a row for each probe after those of its users, if it is robust."""
+    arrays = _estimated(problem)
+    if not arrays:
+        return problem
+    sizes = [value.shape[-1] for value in arrays.values()]
+    eye = torch.eye(sum(sizes), device=problem.device).split(sizes, 1)
+    probed = {
+        name: torch.cat([value, spread(rows.to(value.dtype)[None], len(value))], 1)
+        for (name, value), rows in zip(arrays.items(), eye, strict=True)
+    }
+    return replace(problem, channels=problem.channels.replace(**probed))
