@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from torchfsim.model.rates import sinr as sinr
     from torchfsim.model.rates import sum_rate as sum_rate
     from torchfsim.model.rates import user_rates as user_rates
+    from torchfsim.registry import register_method as register_method
+    from torchfsim.registry import register_objective as register_objective
     from torchfsim.runs.dataset import RunDataset as RunDataset
     from torchfsim.runs.evaluation import evaluate as evaluate
     from torchfsim.runs.export import export as export
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     from torchfsim.runs.store import load_run as load_run
     from torchfsim.solvers.problem import Status as Status
     from torchfsim.solvers.result import Result as Result
+    from torchfsim.solvers.starts import Design as Design
     from torchfsim.solvers.tracer_frame import tracer_design as tracer_design
     from torchfsim.studies.sweep import sweep as sweep
 
@@ -56,6 +59,9 @@ _HOMES = {
     "solve": "runs.solving",
     "load_run": "runs.store",
     "Status": "solvers.problem",
+    "Design": "solvers.starts",
+    "register_method": "registry",
+    "register_objective": "registry",
     "Result": "solvers.result",
     "sweep": "studies.sweep",
 }
