@@ -268,3 +268,13 @@ def test_a_wired_layer_is_a_movable_array(cli, method, mobility):
     assert (arrays["feed"] == np.eye(4)).all() and (arrays["upper_bound"] >= best - 1e-9).all()
     assert mobility == "fixed" or (arrays["sum_rate"] - arrays["history"][:, 0]).mean() > 0.3
     assert cli("evaluate", "run/config.toml", "out.npz")[1].endswith("no constraint is broken\n")
+
+
+def test_a_high_target_under_per_antenna_precoding_is_no_false_outage():
+    config = fs.Config(
+        system={"precoding": "per-antenna", "sinr_target_db": 35},
+        solver={"method": "joint", "effort": "quick", "objective": "min-power"},
+        run={"drops": 8},
+    )
+    digital = fs.solve(config.replace({"system.precoding": "digital"})).objective
+    assert (fs.solve(config).objective - digital).max() < 10

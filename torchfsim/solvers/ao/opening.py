@@ -18,7 +18,8 @@ def for_separable_users(problem: Problem, start: State) -> State:
     stack, weights, phases = problem.stack(start.points), problem.weights, start.phases
     channel = cascade(stack, phases)
     most, (_, layers, atoms) = min(channel.shape[1:]), phases.shape
-    count = users.worth_serving(users.greedy_order(channel, weights, most)[1] * atoms, weights)
+    # N² is optimistic, because a user that is left out here may never come back.
+    count = users.worth_serving(users.greedy_order(channel, weights, most)[1] * atoms**2, weights)
     terms = layer_terms(stack, phases, layers - 1)[0]
     reach, shifts = users.focused(terms)
     if problem.per_antenna:

@@ -7,6 +7,7 @@ from itertools import accumulate
 import torch
 
 from torchfsim.config import Config
+from torchfsim.registry import OBJECTIVES
 from torchfsim.solvers.joint import pilot
 from torchfsim.solvers.joint.nulling import NullInterference, RestoreNulls
 from torchfsim.solvers.joint.stages import (
@@ -29,7 +30,7 @@ _COLD = 3  # so many times more L-BFGS steps if no pilot has fitted the inner la
 _NULLING = 4  # and if the phases must null the interference
 _TRAVEL = 240  # moving steps that atoms starting on a spread grid need to get anywhere
 _SMALL_SHORTFALL = 0.06  # bit/s/Hz for each stream; up to here, the fewest moves are enough
-_FEWEST_MOVES, _USUAL_WORK = 7, 2.5
+_FEWEST_MOVES, _USUAL_WORK = 7, 2.0
 _RESTORING = 5  # Gauss-Newton steps, which converge quadratically
 
 
@@ -47,7 +48,7 @@ class Effort:
 def _effort(name: str, work: float) -> Effort:
     """``work``, from 1 to 4, is how much the scenario repays steps on each drop's own atoms."""
     if name == "quick":
-        return Effort(1, 1, (OptimisePhases(10), OptimisePhases(22)), (), 0, 40, 1)
+        return Effort(1, 1, (OptimisePhases(10), OptimisePhases(18)), (), 0, 40, 1)
     if name == "normal":
         moves = (OptimiseJointly(round(_FEWEST_MOVES * work)),)
         return Effort(
@@ -75,8 +76,8 @@ class Plan:
 def nulls(config: Config) -> bool:
     """Whether the phases alone must null the interference."""
     blocks = config.solver.blocks
-    if config.solver.objective == "min-power" or pilot.ignores_rates(config):
-        return False  # no user is ever given up
+    if pilot.ignores_rates(config):
+        return False
     return "T" in blocks and (config.system.precoding == "per-antenna" or "B" not in blocks)
 
 
@@ -90,8 +91,15 @@ def schedule(
     system, solver, work = config.system, config.solver, _USUAL_WORK
     cold = not designs or not pilot.shares_phases(config)
     plain = solver.objective == "sum-rate" and not is_robust(config)
-    cold = cold or not plain
-    if shortfall > 0 and plain and not nulls(config) and not config.surface.phase_bits:
+    # Our objectives get the same steps, or one could win on another's measure by effort alone.
+    cold = cold or is_robust(config) or solver.objective not in OBJECTIVES
+    if (
+        shortfall > 0
+        and solver.objective in OBJECTIVES
+        and not is_robust(config)
+        and not nulls(config)
+        and not config.surface.phase_bits
+    ):
         # What is left to gain falls about as the root of the steps. Cold starts take twice as many.
         work = min(max((shortfall / _SMALL_SHORTFALL) ** 2 / (1 + cold), 1), 4 / (1 + cold))
     effort = _effort(solver.effort, work)
@@ -101,10 +109,8 @@ def schedule(
     streams, given = stream_counts(most), solver.init != "random"
     entries, variants = designs or len(streams), effort.variants
     if objective_for(config, torch.zeros(0)).serves_all:
-        entries, variants = (
-            max(1, designs // len(pilot.stream_choices(config))),
-            2 * variants - (not effort.moves),
-        )
+        entries = max(1, designs // len(pilot.stream_choices(config)))
+        variants *= 1 + (cold and bool(effort.moves))
     elif designs and plain and not nulls(config) and not direct:  # the pilot's forecast holds
         entries = min(entries, effort.entries)
     elif given and not effort.moves:
@@ -127,12 +133,11 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
     factor = (
         factor * (1 + (streams > 6)) if turning else 1
     )  # L-BFGS then has only the powers to fit
-    if turning and config.system.precoding == "per-antenna" and not nulls(config):
-        factor *= _NULLING  # as stiff, without the help
     stages: list[Stage] = [replace(stage, steps=factor * stage.steps) for stage in effort.race]
     polish = OptimisePhases(factor * effort.polish)
     if "B" in solver.blocks and not nulls(config) and (effort.moves or cold):
-        stages.insert(-1, SelectUsers(1, stages[-2].keep))
+        place = len(stages) - cold  # it costs L-BFGS its memory, which a short race cannot spare
+        stages.insert(place, SelectUsers(1, stages[place - 1].keep))
     if moving and effort.moves and surface.mobility == "ports":
         stages[-1] = replace(stages[-1], keep=1)
         stages += [SearchPorts(1), replace(polish, steps=3 * polish.steps)] * effort.passes
@@ -148,7 +153,8 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
         still = OptimiseJointly(steps, keep, replace(_EXPLORE, points=0))
         stages += [still, replace(polish, steps=2 * polish.steps)] if turning else [polish]
     if nulls(config):
-        stages = _nulled(stages) + [OptimisePhases(2 * polish.steps)] * is_robust(config)
+        inexact = is_robust(config) or solver.objective == "min-power"  # under the nulls
+        stages = _nulled(stages) + [OptimisePhases(2 * polish.steps)] * inexact
     if "B" in solver.blocks and (nulls(config) or (cold and effort.moves)):
         stages += [SelectUsers(1), OptimisePhases(5)]
     if surface.phase_bits and turning:
