@@ -20,7 +20,7 @@ from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.rate_models import BestPrecoder, GivenBeams, RateModel
 
 POSITION_TRIALS = 10
-_RELAX = 2.0  # a carried penalty falls by this, so that it can find its level from above too
+_RELAX = 2.3  # a carried penalty falls by this, so that it can find its level from above too
 # The first penalties, times N. The paper's loop raises its own; a trust region starts narrow.
 _FIRST_PENALTY, _FIRST_TRUST = 0.1, 3.0
 _STIFF = 8.0  # bit/s/Hz; below this rate there is little interference to overshoot on
