@@ -275,7 +275,14 @@ def _atoms(surface: Mapping[str, Any]) -> int:
 
 
 class Config(Section):
-    """All settings. Sections are given as dicts: ``Config(system={"users": 6})``."""
+    """All settings, validated and immutable. ``torchfsim settings`` lists the keys and units.
+
+    Each section is given as a dict, and what it leaves out is the paper's scenario. A bad value
+    raises ``InputError``.
+
+    Example:
+        ``Config(system={"users": 6}).replace({"surface.layers": 2})``
+    """
 
     system: System = System()
     surface: Surface = Surface()

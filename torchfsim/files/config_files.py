@@ -42,7 +42,12 @@ def read_settings(path: PathLike | None, overrides: Mapping[str, Any] | None) ->
 
 
 def load_config(path: PathLike | None = None, overrides: Mapping[str, Any] | None = None) -> Config:
-    """The settings in a TOML file. ``overrides``, such as ``{"system.users": 6}``, win over it."""
+    """Read a ``Config`` from a TOML file.
+
+    Args:
+        path: The file, or None for the defaults.
+        overrides: Dotted settings that win over the file, such as ``{"system.users": 6}``.
+    """
     return Config(**read_settings(path, overrides))
 
 

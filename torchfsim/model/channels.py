@@ -40,9 +40,18 @@ class Channels(Batch):
 
         H = direct + (conj(gains @ exp(j·2π/λ · directions · r)) + user_channel) Φ_L W_L … Φ_1 W_1
 
-    ``feed`` replaces W_1. So do ``feed_directions`` with ``feed_gains``, as plane waves that
-    follow the first layer's atoms. ``first`` is the index of the first drop, which sets the
-    random numbers that solvers use for these drops.
+    There are B drops, K users, M antennas, N atoms a layer and P plane waves. Coefficients are
+    complex, in linear amplitude.
+
+    Attributes:
+        directions: [B, P, 3], unit vectors along which the waves leave the last layer.
+        gains: [B, K, P], each user's gain on each wave.
+        user_channel: [B, K, N], from the last layer's atoms to the users, wherever the atoms are.
+        feed: [B, N, M], which replaces W_1.
+        direct: [B, K, M], from the antennas to the users, past the stack.
+        weights: [K] or [B, K], of the users' rates.
+        feed_directions, feed_gains: Replace W_1 by plane waves that follow the first layer's atoms.
+        first: The index of the first drop, which sets the solvers' random numbers for these drops.
     """
 
     directions: Tensor | None = None  # [B, P, 3], unit vectors

@@ -28,10 +28,17 @@ def draw_channels(
     first: int = 0,
     device: torch.device | str = "cpu",
 ) -> Channels:
-    """Rician drops ``first`` to ``first + drops − 1``, in double precision.
+    """Draw Rician ``Channels``, in double precision and with path loss.
 
-    ``drops`` and ``seed`` default to the ``run`` settings. User k's place and fading do not
-    depend on the number of users, so scenarios that differ in K stay paired.
+    A drop depends only on the seed and its index. User k's place and fading do not depend on the
+    number of users, so scenarios that differ in K stay paired.
+
+    Args:
+        config: The scenario.
+        drops: How many; the default is ``run.drops``.
+        seed: The default is ``run.seed``.
+        first: The index of the first drop.
+        device: Where the tensors are made.
     """
     drops = default_drops(config) if drops is None else drops
     if drops < 1:

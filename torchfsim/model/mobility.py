@@ -162,6 +162,11 @@ class _Axis:
 
 
 def project(config: Config, positions: Tensor) -> Tensor:
-    """The feasible positions nearest to ``positions`` [B, L, N, 3], in metres."""
+    """The nearest feasible positions, in the same shape, unit and precision.
+
+    Args:
+        config: Its ``surface`` sets the panel, the spacing and the mobility.
+        positions: [B, L, N, 3], in metres.
+    """
     mobility = Mobility(config, positions.device, positions.dtype)
     return geometry.to_positions(config, mobility.project(geometry.to_points(config, positions)))

@@ -142,9 +142,16 @@ def layer_terms(stack: Stack, phases: Tensor, layer: int) -> tuple[Tensor, Tenso
 def effective_channel(
     config: Config, channels: Channels, positions: Tensor, phases: Tensor
 ) -> Tensor:
-    """Antennas to users, [B, K, M], for ``positions`` [B, L, N, 3] in metres and ``phases``.
+    """The channel H from the antennas to the users; differentiable in every tensor.
 
-    Insertion loss is included. The result has the device and the precision of ``phases``.
+    Args:
+        config: The scenario.
+        channels: B drops.
+        positions: [B, L, N, 3], in metres.
+        phases: [B, L, N], in radians. Their device and precision are those of the result.
+
+    Returns:
+        [B, K, M], complex, in linear amplitude with path loss and insertion loss.
     """
     channels.check_shapes(config)
     channels = channels.to(phases.device, phases.dtype).scaled(config.surface.transmission)

@@ -25,13 +25,19 @@ def signal_and_interference(amplitudes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def sinr(channel: Tensor, precoder: Tensor, noise_w: float) -> Tensor:
-    """|h_k p_k|² / (Σ_{j≠k} |h_k p_j|² + noise), [B, K], for H [B, K, M] and P [B, M, K]."""
+    """|h_k p_k|² / (Σ_{j≠k} |h_k p_j|² + noise) as a linear ratio, [B, K].
+
+    Args:
+        channel: H, [B, K, M], in linear amplitude.
+        precoder: [B, M, K], in √W.
+        noise_w: The noise power in W.
+    """
     signal, interference = signal_and_interference(channel @ precoder / math.sqrt(noise_w))
     return signal / (interference + 1)
 
 
 def user_rates(channel: Tensor, precoder: Tensor, noise_w: float) -> Tensor:
-    """log2(1 + SINR) in bit/s/Hz, [B, K]."""
+    """log2(1 + SINR) in bit/s/Hz, [B, K], without weights. The arguments are those of ``sinr``."""
     return sinr(channel, precoder, noise_w).log1p() / LN2
 
 
@@ -45,7 +51,12 @@ def sum_rate(
 ) -> Tensor:
     """The (weighted) sum rate in bit/s/Hz, [B]; differentiable in every tensor.
 
-    ``positions`` is [B, L, N, 3] in metres, ``phases`` [B, L, N] and ``precoder`` [B, M, K] in √W.
+    Args:
+        config: The scenario.
+        channels: B drops, perhaps with weights.
+        positions: [B, L, N, 3], in metres.
+        phases: [B, L, N], in radians.
+        precoder: [B, M, K], in √W.
     """
     channel = effective_channel(config, channels, positions, phases)
     rates = user_rates(channel, precoder.to(channel.dtype), config.system.noise_w)

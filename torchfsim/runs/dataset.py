@@ -14,8 +14,12 @@ _KEPT = ("positions", "phases", "precoder", "sum_rate")
 class RunDataset(Dataset[dict[str, Tensor]]):
     """The successful drops of a run, held in memory.
 
-    An item has the drop's channel arrays, named as in ``Channels``, and its ``positions``,
-    ``phases``, ``precoder``, ``sum_rate`` and ``drop`` index. ``config`` is the run's.
+    An item has the drop's channel arrays, named as in ``Channels``, and its ``positions`` [L, N, 3]
+    in metres, ``phases`` [L, N] in radians, ``precoder`` [M, K] in √W, ``sum_rate`` in bit/s/Hz and
+    ``drop`` index. ``config`` is the run's.
+
+    Args:
+        run: The folder of a finished run.
     """
 
     def __init__(self, run: PathLike) -> None:

@@ -32,8 +32,15 @@ class Evaluation:
 def evaluate(config: Config, path: PathLike) -> Evaluation:
     """Score the design in a file as it is, feasible or not, under the settings.
 
-    The channels are ``run.channels``, or else the file's own, or else drawn from ``run.seed``.
-    Without positions, the atoms are on the home grid.
+    Args:
+        config: The scenario. The channels are its ``run.channels``, or else the file's own, or
+            else drawn from ``run.seed``.
+        path: A file with ``phases`` [B, L, N] in radians, ``precoder`` [B, M, K] in √W and perhaps
+            ``positions`` [B, L, N, 3] in metres. Without those, the atoms are on the home grid.
+
+    Returns:
+        ``sum_rate`` [B] and ``user_rates`` [B, K] in bit/s/Hz, and under ``violations`` a mask [B]
+        for each constraint.
     """
     design = load_design(config, path)
     if design.precoder is None:

@@ -31,7 +31,12 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
 
 
 def export(run: PathLike, path: PathLike) -> None:
-    """Write the run in the folder ``run`` to a .npz or .mat file."""
+    """Write a run's channels, designs and results to one file, drop axis first and in SI units.
+
+    Args:
+        run: The folder of a finished run.
+        path: The file to write, ending in .npz or .mat. docs/formats.md lists its arrays.
+    """
     store, file = open_run(run), Path(path).expanduser()
     suffix = file.suffix.lower()
     if suffix not in (".npz", ".mat"):

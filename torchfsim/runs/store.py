@@ -215,6 +215,9 @@ def open_run(path: PathLike) -> Store:
 
 
 def load_run(path: PathLike) -> tuple[Config, Result]:
-    """The settings and all the results of a finished run."""
+    """The settings and the ``Result`` of all drops, on the CPU, of the finished run in ``path``.
+
+    The code of a user's method or objective is not needed, and never imported.
+    """
     store = open_run(path)
     return store.config, join([store.result(span) for span in store.spans()])

@@ -96,7 +96,17 @@ def sweep(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> list[dict[str, Any]]:
-    """Run or resume the sweep file ``path`` in the folder ``out``; returns summary.csv's rows."""
+    """Run or resume a sweep, and write its tables and its figure.
+
+    Args:
+        path: The sweep file; see docs/sweeps.md.
+        out: The folder for its results.
+        overrides: Dotted settings that win over the file, such as ``{"run.drops": 8}``.
+        workers, scheduler, progress: As for ``run``.
+
+    Returns:
+        The rows of summary.csv, one for each point.
+    """
     plan = read_sweep(path).overridden(overrides or {})
     study = Study(plan, Path(out).expanduser(), plan.points())
     with open_cluster(workers, scheduler, study.points[0].config.run.device) as cluster:
