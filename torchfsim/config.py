@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from torchfsim.errors import InputError, suggestion
-from torchfsim.registry import METHODS, MOBILITIES, OBJECTIVES, known_name
+from torchfsim.registry import ATOMS, METHODS, MOBILITIES, OBJECTIVES, known_name
 
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_ATOMS = 4096
@@ -103,6 +103,11 @@ class Surface(Section):
     mobility: Annotated[str, one_of(MOBILITIES)] = setting("whole", ", ".join(MOBILITIES))
     phase_bits: int = setting(0, "Bits of each phase shifter; 0 is continuous", ge=0, le=16)
     min_spacing_wavelengths: float = setting(0.5, "Least gap between atoms", gt=0, le=1e3)
+    atom: Annotated[str, one_of(ATOMS)] = setting(
+        "aperture", "aperture (the paper's), or dipole (passive, with coupling and reflections)"
+    )
+    dipole_length_wavelengths: float = setting(0.25, "Length of a dipole", ge=0.01, le=1)
+    dipole_efficiency: float = setting(1.0, "Share of a dipole's power that radiates", gt=0, le=1)
     atom_area_wavelengths2: float = setting(0.25, "Area of an atom, in λ²", gt=0, le=1e3)
     movable_share: float = setting(0.6, "Share of atoms that move under partial", ge=0, le=1)
     port_pitch_wavelengths: float = setting(0.5, "Lattice pitch under ports", ge=1e-3, le=1e3)
@@ -113,6 +118,11 @@ class Surface(Section):
     @property
     def atoms(self) -> int:
         return self.columns * self.rows
+
+    @property
+    def plain(self) -> bool:
+        """Whether the stack is a plain cascade, linear in each layer's phase shifts."""
+        return self.atom == "aperture"
 
     @property
     def transmission(self) -> float:
@@ -375,6 +385,16 @@ class Config(Section):
             raise ValueError(
                 f"channel.link = wired makes each of the {surface.atoms} first-layer atoms an "
                 f"antenna, up to {MAX_ANTENNAS}; system.antennas must be that number, or unset"
+            )
+        length = surface.dipole_length_wavelengths
+        if (
+            surface.atom == "dipole"
+            and surface.rows > 1
+            and length > surface.min_spacing_wavelengths
+        ):
+            raise ValueError(
+                f"dipoles of surface.dipole_length_wavelengths = {length} could overlap along z, "
+                f"since surface.min_spacing_wavelengths is {surface.min_spacing_wavelengths}"
             )
         if surface.position_step_m and surface.mobility == "ports":
             raise ValueError(

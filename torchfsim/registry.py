@@ -37,6 +37,9 @@ OBJECTIVES = {
     "min-power": ("Transmit power", "dBm"),
 }
 
+# Each builds the ``Stack`` of a layout, which is all that the solvers know of an atom model.
+ATOMS = {"aperture": "model.propagation:build", "dipole": "model.dipoles:build"}
+
 MOBILITIES = {
     "whole": "model.architectures:whole",
     "regions": "model.architectures:regions",
@@ -69,6 +72,7 @@ _STORED: set[Key] = set()  # met in a stored run, so known, although the code ma
 _OPENING = ContextVar("opening", default=False)
 
 
+@functools.cache
 def load(entry: str) -> Any:
     return pkgutil.resolve_name(f"torchfsim.{entry}")
 

@@ -74,7 +74,9 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
         if surface.mobility != "fixed" and layers
         else ""
     )
-    if summary["objective"] == "sum-rate":
+    if not surface.plain:
+        say("upper bound    none is proven for dipoles")
+    elif summary["objective"] == "sum-rate":
         say(f"upper bound    {summary['mean_layout_bound']:.2f} on these layouts{anywhere}")
     if layers:
         say(f"layer gain     {summary['largest_layer_gain']:.2f} at most")

@@ -15,7 +15,11 @@ EXPORT_MARK = "torchfsim_format"
 def scenario_arrays(config: Config) -> dict[str, Any]:
     system, surface, wavelength = config.system, config.surface, config.system.wavelength_m
     antennas = geometry.antenna_points(config, torch.zeros(1, dtype=torch.float64)) * wavelength
-    return {
+    dipoles = {
+        "dipole_length_m": surface.dipole_length_wavelengths * wavelength,
+        "dipole_efficiency": surface.dipole_efficiency,
+    }
+    return (dipoles if surface.atom == "dipole" else {}) | {
         "wavelength_m": wavelength,
         "atom_area_m2": surface.atom_area_wavelengths2 * wavelength**2,
         "antenna_positions": antennas.numpy(),

@@ -1,10 +1,12 @@
 """From the antennas through the layers to the users. Everything here is differentiable."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchfsim import registry
 from torchfsim.algebra import phasor
 from torchfsim.config import Config
 from torchfsim.fusion import fusing
@@ -23,6 +25,23 @@ class Stack(Batch):
     hops: Tensor  # [G, L − 1, N, N], to by from
     users: Tensor  # [B, K, N]
     direct: Tensor | None  # [B, K, M]
+    plain: ClassVar[bool] = True  # whether H is just the product of these and the phase shifts
+
+    def field(self, phases: Tensor) -> Tensor:
+        """What each antenna makes the last layer radiate, [B, M, N]."""
+        return radiated(self, phasor(phases))[-1]
+
+    def sensitivity(self, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """H, ``after`` [B, L, ways, K, N] and ``before`` [B, L, ways, M, N], such that
+
+        ∂H_km / ∂θ_ln = j · Σ_ways after_lkn · before_lmn
+        """
+        shifts = phasor(phases)
+        fields, after = radiated(self, shifts), [spread(self.users, len(phases))]
+        for layer in range(phases.shape[1] - 1, 0, -1):
+            after.insert(0, times(after[0] * shifts[:, layer, None], self.hops[:, layer - 1]))
+        ways = (torch.stack(waves, 1)[:, :, None] for waves in (after, fields))
+        return received(self, fields[-1]), next(ways), next(ways)
 
 
 def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
@@ -79,6 +98,11 @@ def build_stack(
     config: Config, channels: Channels, points: Tensor, choice: Tensor | None = None
 ) -> Stack:
     """The matrices at ``points`` [G, L, N, 3]. ``choice`` [B] picks each drop's layout."""
+    return registry.load(registry.ATOMS[config.surface.atom])(config, channels, points, choice)
+
+
+def build(config: Config, channels: Channels, points: Tensor, choice: Tensor | None) -> Stack:
+    """The paper's atoms: small apertures that pass waves forwards only."""
     hops = hop_matrix(config, points[:, 1:], points[:, :-1])
     if choice is not None:
         hops, points = hops[choice], points[choice]
@@ -116,7 +140,7 @@ def received(stack: Stack, field: Tensor) -> Tensor:
 
 def cascade(stack: Stack, phases: Tensor) -> Tensor:
     """H [B, K, M]. Only M columns go through the stack; its N×N response is never formed."""
-    return received(stack, radiated(stack, phasor(phases))[-1])
+    return received(stack, stack.field(phases))
 
 
 def around_layer(stack: Stack, phases: Tensor, layer: int) -> tuple[Tensor, Tensor]:

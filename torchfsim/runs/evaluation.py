@@ -10,7 +10,7 @@ from torchfsim.config import Config, Solver
 from torchfsim.errors import InputError, warn
 from torchfsim.files.channel_files import holds_channels, load_channels, load_design
 from torchfsim.files.disk import PathLike
-from torchfsim.files.exports import scenario_arrays
+from torchfsim.files.exports import EXPORT_MARK, scenario_arrays
 from torchfsim.files.workspace import Workspace
 from torchfsim.model import geometry
 from torchfsim.model.constraints import violations
@@ -94,5 +94,8 @@ def _compare_scenario(config: Config, path: PathLike) -> None:
                 slack = 1e-6 * np.abs(ours).max()
                 if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=0, atol=slack):
                     different.append(name)
+        made_for = "dipole" if "dipole_length_m" in files else "aperture"
+        if (made_for == "dipole" or EXPORT_MARK in files) and made_for != config.surface.atom:
+            different.append(f"its atoms, which are {made_for}s")
     if different:
         warn(f"{path} differs from the settings in {', '.join(different)}; the settings are used")

@@ -40,7 +40,15 @@ _SNR_DROPS = 1024  # drawn for the median SNR
 # These say where and how a run is computed, not what it computes. Files count by their content.
 _INCIDENTAL = ("run.chunk", "run.device", "run.compile", "run.channels", "solver.init")
 # Settings that the first release lacked. At their defaults, they leave a folder's name as it was.
-_ADDED = ("system.sinr_target_db", "solver.objective", "solver.csi", "solver.shared")
+_ADDED = (
+    "system.sinr_target_db",
+    "solver.objective",
+    "solver.csi",
+    "solver.shared",
+    "surface.atom",
+    "surface.dipole_length_wavelengths",
+    "surface.dipole_efficiency",
+)
 _UNNAMED, _NAME_LENGTH = ("solver.method", "run.drops", "run.map", "run.drop_axis"), 60
 
 

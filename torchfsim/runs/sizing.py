@@ -39,6 +39,8 @@ def bytes_per_drop(config: Config) -> int:
     fields = 100 * layers * atoms * max(system.antennas, users) + 200 * users**2
     # The projection onto the spacing rule takes as much as half a kernel for each layer.
     kernels = (64 * (layers - 1) + 16) * atoms**2 * (surface.mobility != "fixed")
+    if not surface.plain:  # each gap's network, and each layer's bounces
+        fields, kernels = fields + 100 * layers * atoms**2, kernels + 500 * layers * atoms**2
     if solver.alternates:
         lifted = (atoms + 1) ** 2 + (users + 1) * system.antennas**2
         return waves + 4 * kernels + lifted * (400 + 100 * users) + 64 * (users + 1) * users**4
@@ -87,7 +89,9 @@ def total_memory(device: torch.device) -> int:
 def chunk_size(config: Config, device: torch.device) -> int:
     """``run.chunk``, or else a power of two: half of a GPU's memory, or the CPU's cache."""
     memory, each = total_memory(device), bytes_per_drop(config)
-    shared = 160 * (config.surface.layers - 1) * config.surface.atoms**2
+    shared = (
+        160 * (config.surface.layers - 1) if config.surface.plain else 900 * config.surface.layers
+    ) * config.surface.atoms**2
     if each + shared > memory:
         raise InputError(
             f"one drop of this size needs about {(each + shared) / 2**30:.0f} GiB, and {device} "

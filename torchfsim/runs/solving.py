@@ -65,11 +65,16 @@ def _drawn(config: Config, channels: Channels) -> bool:
 
 
 def check_method(config: Config) -> None:
-    """Refuse a method or an objective whose code is missing."""
+    """Refuse settings that can score a design, but cannot be solved here."""
     registry.load_installed()
     registry.plugins_for(config.solver.method, config.solver.objective)
     if config.solver.csi == "robust" and pilot.ignores_rates(config):
         raise InputError("solver.csi = robust needs an objective of the rates, not of the channel")
+    if config.solver.alternates and not config.surface.plain:
+        raise InputError(
+            f"solver.method = {config.solver.method} needs a channel that is linear in a layer's "
+            "phases, which reflections between dipoles rule out; use joint"
+        )
     if config.solver.alternates:
         require_backend(config.solver.sdp)
 

@@ -3,13 +3,16 @@
 They keep no graph and work on real arrays where they can. Slopes are as in ``rate_models``.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from torchfsim.fusion import fusable, pair
 from torchfsim.model import geometry
 from torchfsim.model.kernel import Kernel
-from torchfsim.model.propagation import TURN, Stack, feed_matrix, radiated, received, times
+from torchfsim.model.propagation import TURN, Stack, cascade, feed_matrix, radiated, received, times
 from torchfsim.records import spread
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.rate_models import RateModel
@@ -31,8 +34,51 @@ def _turns(*pairs: Tensor) -> Tensor:
     return -torch.stack(sums, 1).imag
 
 
-class Adjoint:
-    """One pass forward through the stack and one back."""
+@dataclass
+class Gradients:
+    rate: Tensor  # [B]
+    phase_gradient: Tensor  # [B, L, N]
+    amplitude_gradient: Tensor  # [B, K]
+
+
+def gradients(stack: Stack, model: RateModel, phases: Tensor, amplitudes: Tensor) -> Gradients:
+    """For any stack, with its atoms where they are."""
+    if stack.plain:
+        return _Adjoint(stack, model, phases, amplitudes)
+    channel, after, before = stack.sensitivity(phases)
+    rate, slope, amplitude_gradient = model.slopes(channel, amplitudes)
+    turns = ((slope.mT[:, None, None] @ after) * before).sum((2, 3))
+    return Gradients(rate, -turns.imag, amplitude_gradient)
+
+
+Moving = Callable[[RateModel, Tensor, Tensor, Tensor], tuple[Gradients, Tensor]]
+
+
+def moving_gradients(problem: Problem, flat: bool) -> Moving:
+    """A function of (model, points, phases, amplitudes) that also gives the points' gradient.
+
+    Each of the G layouts serves B/G consecutive drops. ``flat`` says that all y stay 0.
+    """
+    if problem.config.surface.plain:
+        return _MovingAdjoint(problem, flat)
+
+    def by_autograd(
+        model: RateModel, points: Tensor, phases: Tensor, amplitudes: Tensor
+    ) -> tuple[Gradients, Tensor]:
+        leaves = points.detach().requires_grad_(), phases.detach().requires_grad_()
+        with torch.enable_grad():
+            channel = cascade(problem.stack(leaves[0]), leaves[1])
+        rate, slope, amplitude_gradient = model.slopes(channel.detach(), amplitudes)
+        pull, phase_gradient = torch.autograd.grad(channel, leaves, slope.conj_physical())
+        if flat:
+            pull[..., 1] = 0
+        return Gradients(rate, phase_gradient, amplitude_gradient), pull
+
+    return by_autograd
+
+
+class _Adjoint(Gradients):
+    """One pass forward through a plain cascade and one back."""
 
     def __init__(self, stack: Stack, model: RateModel, phases: Tensor, amplitudes: Tensor) -> None:
         self.shifts = torch.view_as_complex(_shifts(phases))
@@ -97,7 +143,7 @@ def _factors(layouts: Tensor, *pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
-class MovingAdjoint:
+class _MovingAdjoint:
     """The pass with the gradient of the points as well. ``flat`` says that all their y are 0."""
 
     def __init__(self, problem: Problem, flat: bool) -> None:
@@ -113,8 +159,7 @@ class MovingAdjoint:
 
     def __call__(
         self, model: RateModel, points: Tensor, phases: Tensor, amplitudes: Tensor
-    ) -> tuple[Adjoint, Tensor]:
-        """For ``points`` [G, L, N, 3], each of which serves B/G consecutive drops."""
+    ) -> tuple[Gradients, Tensor]:
         channels, (feed_gap, hop_gap) = self.channels, geometry.gaps(self.config)
         form = self.config.surface.atom_area_wavelengths2, self.flat
         wired = self.config.channel.link == "wired"
@@ -131,7 +176,7 @@ class MovingAdjoint:
             users = waves.contiguous() if users is None else waves + users
         assert users is not None
         stack = Stack(feed, hops.matrix, users, channels.direct)
-        adjoint, gradient = Adjoint(stack, model, phases, amplitudes), torch.zeros_like(points)
+        adjoint, gradient = _Adjoint(stack, model, phases, amplitudes), torch.zeros_like(points)
         by_axis = gradient.mT[:, :, :: 1 + self.flat]
 
         slope = adjoint.slopes[0] * adjoint.shifts[:, 0, None]

@@ -1,7 +1,7 @@
 """Coordinate searches over discrete phases and ports.
 
-One atom changes H by a rank-one term, so each candidate is scored exactly and cheaply. Atoms are
-visited in turn; all drops and all of an atom's candidates go at once.
+In a plain cascade, one atom changes H by a rank-one term, so each candidate is scored exactly and
+cheaply. Atoms are visited in turn; all drops and all of an atom's candidates go at once.
 """
 
 from collections.abc import Callable
@@ -46,16 +46,18 @@ def search_phases(stack: Stack, phases: Tensor, bits: int, score: Score, layers:
     levels = torch.arange(min(2**bits, 4), device=phases.device)
     turns = (((levels + 1) % 4 - 1) * (TURN / 2**bits)).to(phases.dtype)  # 0, 1, 2, −1 levels
     change = (phasor(turns) - 1)[:, None, None, None]
-    phases = phases.clone()
-    channel = cascade(stack, phases)
     for layer in layers:
-        after, before = around_layer(stack, phases, layer)
-        before = before * phasor(phases[:, layer, :, None])
+        channel, after, before = stack.sensitivity(phases)
+        turned, opening = phases.clone(), channel
         for atom in range(phases.shape[2]):
-            candidates = channel + change * (after[:, :, atom, None] * before[:, None, atom])
+            term = (after[:, layer, :, :, atom, None] * before[:, layer, :, None, :, atom]).sum(1)
+            candidates = channel + change * term
             choose = _best(score, candidates)
             channel = choose(candidates)
-            phases[:, layer, atom] += choose(turns[:, None].expand(-1, len(phases)))
+            turned[:, layer, atom] += choose(turns[:, None].expand(-1, len(phases)))
+        # With reflections the terms hold only to first order, so the pass must prove itself.
+        choose = _best(score, torch.stack([opening, cascade(stack, turned)]))
+        phases = choose(torch.stack([phases, turned]))
     return phases
 
 

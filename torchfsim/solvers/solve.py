@@ -146,7 +146,9 @@ def _scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) 
     diffracted = not given and config.channel.link == "near"
     gains = torch.nn.functional.pad(spectra.hops[..., 0], (0, 1)).amax(1)
     layout_bound = upper_bound = bounds.layout_bound(stack, spectra, problem.weights)
-    if Mobility(config, problem.device, torch.float64).moves:
+    if not stack.plain:  # their proof needs a plain cascade
+        layout_bound = upper_bound = torch.full_like(sum_rate, torch.nan)
+    elif Mobility(config, problem.device, torch.float64).moves:
         upper_bound = bounds.any_layout_bound(config, problem.channels, problem.weights)
 
     def if_ok(value: Tensor) -> Tensor:

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchfsim.algebra import phasor
 from torchfsim.config import Config
 from torchfsim.model import geometry
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import with_far_feed
 from torchfsim.model.paths import frame_turn
-from torchfsim.model.propagation import TURN, build_stack, radiated
+from torchfsim.model.propagation import TURN, build_stack
 from torchfsim.solvers.result import Result
 
 
@@ -54,7 +53,7 @@ def tracer_design(
     channels = channels.to(result.phases.device, result.phases.dtype)
     points = geometry.to_points(config, result.positions)
     stack = build_stack(config, with_far_feed(config, channels, config.run.seed), points)
-    field = radiated(stack, phasor(result.phases))[-1].mT * config.surface.transmission
+    field = stack.field(result.phases).mT * config.surface.transmission
     cos, sin = (f(frame_turn(facing, degrees)) for f in (math.cos, math.sin))
     rotation = points.new_tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
     origin = points.new_tensor([0, geometry.layer_y_m(config)[-1], 0])

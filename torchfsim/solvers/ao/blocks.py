@@ -12,7 +12,7 @@ from torchfsim.algebra import tiny
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, Stack, cascade
 from torchfsim.records import Batch, pick
-from torchfsim.solvers.adjoint import MovingAdjoint
+from torchfsim.solvers.adjoint import moving_gradients
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.precoding import allowed, from_uplink, uplink_powers
@@ -188,7 +188,7 @@ def positions(
         return state, memory
     precoding = Precoding.of(problem, state, problem.stack(state.points), refit)
     points, step = state.points, memory.step
-    moving = MovingAdjoint(problem, flat=not mobility.free[1])
+    moving = moving_gradients(problem, flat=not mobility.free[1])
 
     def climb(points: Tensor) -> tuple[Tensor, Tensor]:
         adjoint, gradient = moving(precoding.model, points, state.phases, precoding.amplitudes)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import Stack, cascade
 from torchfsim.records import take
-from torchfsim.solvers.adjoint import Adjoint
+from torchfsim.solvers.adjoint import Gradients, gradients
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.rate_models import Nulling, RateModel
@@ -121,7 +121,7 @@ class Candidates:
     def rescore(self) -> None:
         self.rate = self.score(self.channel())
 
-    def gradient(self, adjoint: Adjoint) -> Tensor:
+    def gradient(self, adjoint: Gradients) -> Tensor:
         """The gradient of ``x``."""
         phases = adjoint.phase_gradient
         if self.locked:
@@ -133,5 +133,5 @@ class Candidates:
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The objective and its gradient, with the atoms where they are."""
-        adjoint = Adjoint(self.stack, self.model, *self.split(x))
+        adjoint = gradients(self.stack, self.model, *self.split(x))
         return adjoint.rate, self.gradient(adjoint)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import phasor, power, tiny
-from torchfsim.model.propagation import around_layer, cascade
+from torchfsim.algebra import power, tiny
+from torchfsim.model.propagation import cascade
 from torchfsim.records import cast, pick
 from torchfsim.solvers.coupled_models import Coupled
 from torchfsim.solvers.joint.candidates import Candidates
@@ -90,12 +90,13 @@ class RestoreNulls(Stage):
         residual = ((channel @ precoder - nulling.leaks) * scale).flatten(1)
         length = torch.ones_like(phases[:, :1, :1])
         for _ in range(self.steps):
-            terms = []
-            for layer in range(phases.shape[1]):
-                after, before = around_layer(rows.stack, phases, layer)
-                before = (before @ precoder).mT * (1j * phasor(phases[:, layer, None]))
-                terms.append(after[:, :users, None] * before[:, None])
-            turn = _least_squares((torch.cat(terms, -1) * scale[..., None]).flatten(1, 2), residual)
+            _, after, before = rows.stack.sensitivity(phases)
+            terms = torch.einsum(
+                "blwkn,blwjn->bkjln", after[..., :users, :], precoder.mT[:, None, None] @ before
+            )
+            turn = _least_squares(
+                (1j * scale[..., None] * terms.flatten(3)).flatten(1, 2), residual
+            )
             trial = phases - length * turn.view(phases.shape).to(phases.dtype)
             channel = cascade(rows.stack, trial)
             left = ((channel[:, :users] @ precoder - nulling.leaks) * scale).flatten(1)

@@ -36,6 +36,7 @@ PILOT_SEEDS = 2**65  # added to run.seed; no setting reaches these, so no pilot 
 _SNR = 10**4.5  # high enough that every stream counts, and low enough for float32
 _WAVES = 16  # scattered waves in a pilot drop; their number hardly changes the statistics
 _FULL_SIZE = 2 * 36**2  # kernel entries of the paper's stack; larger ones get fewer layouts
+_COUPLED_COST = 10  # of a step with reflections, over one through a plain cascade
 _LARGEST = 2**21  # kernel entries beyond which the search would take longer than most runs
 ROAM, SETTLE = Pace(1.0, 0.07, 0.85, 8), Pace(0.4, 0.03, 0.85, 8)
 _LAST = Pace(0.8, 0.06, 0.85, 8)
@@ -127,7 +128,11 @@ def stream_choices(config: Config) -> list[int]:
 def _size(config: Config) -> int:
     surface, system = config.surface, config.system
     streams = min(system.users, system.antennas)
-    return surface.atoms * max((surface.layers - 1) * surface.atoms, 4 * streams * system.antennas)
+    return (
+        (1 if surface.plain else _COUPLED_COST)
+        * surface.atoms
+        * max((surface.layers - 1) * surface.atoms, 4 * streams * system.antennas)
+    )
 
 
 def _moves(config: Config) -> bool:

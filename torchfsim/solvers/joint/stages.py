@@ -1,5 +1,6 @@
 """The stages of ``joint``. Each is a value that says how long it runs and who survives it."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from torch import Tensor
 from torchfsim.algebra import tiny
 from torchfsim.records import pick, spread
 from torchfsim.solvers import users
-from torchfsim.solvers.adjoint import Adjoint, MovingAdjoint
+from torchfsim.solvers.adjoint import gradients, moving_gradients
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.joint.adam import Adam
 from torchfsim.solvers.joint.candidates import Candidates
@@ -20,6 +21,7 @@ from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.objectives import SumRate
 from torchfsim.solvers.rate_models import BestPrecoder
 
+_RELAXED_STEPS = 25
 _QUANTISE_ROUND = 10  # L-BFGS steps at one penalty weight
 # Adam's floors. That of the points also bounds the metric's range, which float32 sums must hold.
 _PHASE_FLOOR, _POINT_FLOOR = 1e-3, 0.03
@@ -91,13 +93,13 @@ class OptimiseJointly(Stage):
             points = rows.points = spread(rows.points, len(x) // group).contiguous()
             lengths = [pace.points * share for share in shares]
             on_points = Adam(points, lengths, pace.momentum, _POINT_FLOOR)
-            moving = MovingAdjoint(rows.problem, flat=not rows.sliding.free[1])
+            moving = moving_gradients(rows.problem, flat=not rows.sliding.free[1])
         rows.ascent = None
         for step in range(self.steps):
             if self.moves_atoms:
                 adjoint, gradient = moving(rows.model, points, *rows.split(x))
             else:
-                adjoint = Adjoint(rows.stack, rows.model, *rows.split(x))
+                adjoint = gradients(rows.stack, rows.model, *rows.split(x))
             better = rows.by_layout(adjoint.rate - rows.rate) > 0
             rows.x, rows.rate = pick(better, x, rows.x), adjoint.rate.where(better, rows.rate)
             if self.moves_atoms:
@@ -136,7 +138,10 @@ class SelectUsers(Stage):
 
 
 class SearchPorts(Stage):
-    """Passes of the discrete search over ports."""
+    """Passes of the discrete search over ports.
+
+    Without a plain cascade a port's worth has no cheap form. The atoms then slide and are rounded.
+    """
 
     elastic = False
 
@@ -147,6 +152,9 @@ class SearchPorts(Stage):
     def run(self, rows: Candidates) -> Steps:
         count = len(rows.x)
         for _ in range(self.steps):
+            if not rows.stack.plain:
+                yield self._relaxed(rows)
+                continue
             points, phases = search_ports(
                 rows.problem,
                 spread(rows.points, count),
@@ -157,6 +165,18 @@ class SearchPorts(Stage):
             rows.set_phases(phases)
             rows.set_points(points if rows.shared_layers is None else points[:: rows.drops])
             yield rows.rate
+
+    @staticmethod
+    def _relaxed(rows: Candidates) -> Tensor:
+        trial = copy.copy(rows)
+        for pace in (Pace(0.25, 0.1, 0.6, 1), Pace(0.25, 0, 0.6, 1)):
+            OptimiseJointly(_RELAXED_STEPS, pace=pace).finish(trial)
+        better = rows.by_layout(trial.rate - rows.rate) > 0
+        rows.x = pick(better, trial.x, rows.x)
+        rows.set_points(
+            pick(better[:: len(better) // len(trial.points)], trial.points, rows.points)
+        )
+        return rows.rate
 
 
 class QuantisePhases(Stage):
@@ -190,7 +210,7 @@ class QuantisePhases(Stage):
         rows: Candidates, weight: Tensor, levels: int, x: Tensor
     ) -> tuple[Tensor, Tensor]:
         phases, amplitudes = rows.split(x)
-        adjoint = Adjoint(rows.stack, rows.model, phases, amplitudes)
+        adjoint = gradients(rows.stack, rows.model, phases, amplitudes)
         adjoint.phase_gradient -= weight / levels * (levels * phases).sin()
         reward = (weight / levels**2 * (levels * phases).cos()).sum((1, 2))
         return adjoint.rate + reward, rows.gradient(adjoint)
