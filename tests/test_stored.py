@@ -76,3 +76,17 @@ def test_a_sweep_of_format_1_reopens_whole_and_can_grow(cli):
         assert len(now) == count
         for old, new in zip(rows(STORED / "sweep-1" / name), now, strict=False):
             assert old.items() <= new.items()
+
+
+def test_a_stored_run_of_format_2_still_opens_whole_and_resumes(cli):
+    config, result = fs.load_run(STORED / "run-2")
+    design = result.positions, result.phases, result.precoder
+    rates = fs.sum_rate(config, fs.draw_channels(config), *design)
+    torch.testing.assert_close(rates, result.sum_rate)
+    weakest = [float(row["objective"]) for row in rows(STORED / "run-2/results.csv")]
+    assert result.objective.tolist() == pytest.approx(weakest)
+    shutil.copytree(STORED / "run-2", "run")
+    Path("run/chunks/000000002.npz").unlink()
+    assert cli("solve", "run/config.toml", "--out", "run")[0] == 0
+    assert Path("run/portfolio.npz").read_bytes() == (STORED / "run-2/portfolio.npz").read_bytes()
+    assert (fs.load_run("run")[1].objective > 0.99 * result.objective).all()
