@@ -59,7 +59,8 @@ class CoupledStack(Stack):
         layers, pad = self._forward(shifts), torch.nn.functional.pad
         sent = spread(self.users.mT - self.outer[:, -1] @ self.users.mT, len(phases))
         coming, users = pad(sent, (antennas, 0)), sent.shape[-1]  # columns: antennas, then users
-        from_outside, from_inside = [], []
+        from_outside: list[Tensor] = []
+        from_inside: list[Tensor] = []
         for layer in reversed(range(len(layers))):
             leaving = pad(layers[layer][0], (0, users)) + layers[layer][1] @ coming
             returned = self.outer[:, layer] @ leaving
