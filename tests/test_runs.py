@@ -151,7 +151,7 @@ def test_damaged_chunks_are_found_and_solved_again(cli, refused):
     expected, (_, cut, flipped, swapped, last) = table("run"), chunks("run")
     cut.write_bytes(cut.read_bytes()[:900])
     data = bytearray(flipped.read_bytes())
-    data[len(data) // 3] ^= 1
+    data[data.index(np.load(flipped)["phases"].tobytes())] ^= 1
     flipped.write_bytes(data)
     swapped.write_bytes(last.read_bytes())
     assert "damaged" in refused("export", "run", "out.npz") and os.listdir() == ["run"]
