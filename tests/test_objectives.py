@@ -131,7 +131,12 @@ def test_each_objective_wins_on_its_own_measure():
     [
         {"surface__mobility": "ports", "surface__phase_bits": 2},
         {"surface__mobility": "grouped", "system__users": 3, "system__sinr_target_db": -3},
-        {"system__precoding": "per-antenna", "channel__link": "far", "system__power_dbm": 70},
+        {
+            "system__precoding": "per-antenna",
+            "channel__link": "far",
+            "system__power_dbm": 70,
+            "solver__iterations": None,
+        },
         {"surface__phase_bits": 3, "solver__quantise": "round"},
         {"solver__shared": "P", "solver__effort": "quick", "surface__mobility": "flexible"},
         {"solver__shared": "PT", "solver__effort": "quick", "solver__iterations": None},

@@ -112,7 +112,7 @@ def test_a_method_runs_in_chunks_on_workers_resumes_and_opens_without_its_code(
 
 def test_an_objective_of_the_rates_is_optimised_as_our_own_is_and_its_run_opens_alone(cli):
     fs.register_objective("delay", lambda rates: -rates.log().mean(1), unit="=log s", minimise=True)
-    settings = {"system__power_dbm": -10, "run__drops": 12}
+    settings = {"system__power_dbm": -10, "run__drops": 12, "solver__effort": "thorough"}
     fs.run(small(solver__objective="delay", **settings), "run")
     fair = fs.solve(small(solver__objective="proportional-fair", **settings)).objective
     registry._PLUGINS.clear()

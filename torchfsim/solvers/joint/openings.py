@@ -15,6 +15,7 @@ from torchfsim.solvers.robust import with_probes
 from torchfsim.solvers.uplink import unit
 
 _JITTER = 0.02  # of the amplitudes; equal users would otherwise stay on the saddle between them
+_HOPELESS = 0.92  # of the best forecast; a design below it will not win the race
 
 
 def forecast(portfolio: Portfolio, weights: Tensor, turns: Tensor, gains: Tensor) -> Tensor:
@@ -46,8 +47,12 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
         )
     everyone = model.objective.serves_all  # The first designs are those for the most users.
     entries = torch.arange(plan.entries, device=problem.device)[:, None].expand(-1, drops)
+    again = torch.zeros_like(entries, dtype=torch.bool)
     if portfolio is not None and plan.entries < len(streams) and not everyone:
-        entries = forecast(portfolio, weights, turns, gains).topk(plan.entries, 0).indices
+        expected, entries = forecast(portfolio, weights, turns, gains).topk(plan.entries, 0)
+        if plan.variants == 1:  # Its place then goes to a second start on the best design.
+            again = expected < _HOPELESS * expected[:1].clamp_min(0)
+            entries = entries[:1].where(again, entries)
 
     first, phases, amplitudes = turns, [], []
     for variant in range(plan.variants):
@@ -63,6 +68,9 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
         if variant and "T" in problem.config.solver.blocks:
             own = TURN * problem.uniform(f"phases/{variant}", *own.shape[1:])
         own = own.to(dtype).expand(plan.entries, -1, -1, -1)
+        if portfolio is not None and plan.variants == 1 < plan.entries:
+            other = TURN * problem.uniform("phases/1", *own.shape[2:])
+            own = other.to(dtype).where(again[..., None, None], own)
         # Every third round leaves the pilot's phases, whose optimum need not be the drop's best.
         if portfolio is not None and variant % 3 < 2:
             own = torch.cat([portfolio.phases[entries][:, :, :-1], own[:, :, -1:]], 2)

@@ -110,7 +110,7 @@ def schedule(
     entries, variants = designs or len(streams), effort.variants
     if objective_for(config, torch.zeros(0)).serves_all:
         entries = max(1, designs // len(pilot.stream_choices(config)))
-        variants *= 1 + (cold and bool(effort.moves))
+        variants *= 1 + bool(effort.moves)
     elif designs and plain and not nulls(config) and not direct:  # the pilot's forecast holds
         entries = min(entries, effort.entries)
     elif given and not effort.moves:
