@@ -108,7 +108,7 @@ class Job:
                 SHIPPED if config.solver.init == "learned" else config.solver.init
             )
 
-        self._asked_chunk = config.run.chunk
+        self._asked_chunk, self._alone = config.run.chunk, alone
         config = config.replace({"run.drops": drops})
         if cluster is None:
             device = resolve_device(config.run.device)
@@ -202,14 +202,24 @@ class Job:
         return portfolio
 
     def tasks(self) -> Iterator[Task]:
-        portfolio = self._portfolio() if self.missing else None
+        # In a sweep of short runs, the pilots are most of the work, so they are spread too.
+        whole = self.missing == {range(self.store.drops)}
+        prepares = whole and not self._alone and self.store.portfolio() is None
+        portfolio = self._portfolio() if self.missing and not prepares else None
         for span in sorted(self.missing, key=lambda span: span.start):
             channels = None
             if self.channels is not None:  # copies, or pickling would send the whole file each time
                 channels = self.channels[span.start : span.stop].copy()
             init = init_for(self.init, span.start, span.stop)
             yield Task(
-                self.store.config, span, channels, init, portfolio, self._fuse, not span.start
+                self.store.config,
+                span,
+                channels,
+                init,
+                portfolio,
+                self._fuse,
+                not span.start,
+                prepares,
             )
 
     def solve_here(self, task: Task, pictures: bool, progress: Callable[[float], None]) -> Answer:
@@ -234,6 +244,8 @@ class Job:
         if answer.device not in self.store.devices:
             self.store = replace(self.store, devices=(*self.store.devices, answer.device))
             self.store.write_manifest()
+        if answer.portfolio is not None:
+            self.store.write_portfolio(answer.portfolio)
         self.store.write(task.span, to_arrays(answer.result, task.channels))
         self.missing.discard(task.span)
 

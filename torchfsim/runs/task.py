@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torchfsim import registry
 from torchfsim.config import Config
@@ -14,6 +14,7 @@ from torchfsim.records import join, take
 from torchfsim.runs.devices import device_name, resolve_device
 from torchfsim.runs.trace import Record, Tracer
 from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.preparation import prepare
 from torchfsim.solvers.problem import Observer
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.solve import solve_batch
@@ -30,6 +31,7 @@ class Answer:
     device: str
     records: list[Record] = field(default_factory=list)  # unless they were passed on live
     warnings: list[str] = field(default_factory=list)
+    portfolio: Portfolio | None = None  # if the task prepared it
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Task:
     portfolio: Portfolio | None
     fuse: bool = False
     traced: bool = False
+    prepares: bool = False  # whether it is its whole run, and finds the portfolio itself
     plugins: dict[registry.Key, registry.Plugin] = field(
         default_factory=dict
     )  # they travel with it
@@ -52,6 +55,10 @@ class Task:
 
     def solve(self, live: Callable[[Record], None] | None = None) -> Answer:
         """On the device of ``run.device``, where the result stays."""
+        if self.prepares:
+            portfolio = prepare(self.config, self.channels, self.init)
+            answer = replace(self, portfolio=portfolio, prepares=False).solve(live)
+            return replace(answer, portfolio=portfolio)
         device, span = resolve_device(self.config.run.device), self.span
         if self.channels is None:
             channels = draw_channels(self.config, len(span), first=span.start, device=device)
@@ -71,7 +78,7 @@ class Task:
         with warnings.catch_warnings(record=True, action="always", category=FsimWarning) as caught:
             answer = self.solve()
         said = [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]
-        return Answer(answer.result.to("cpu"), answer.device, answer.records, said)
+        return replace(answer, result=answer.result.to("cpu"), warnings=said)
 
     def _halving(self, channels: Channels, init: Init, observer: Observer | None) -> Result:
         """If memory runs out, solve the batch's halves. Only the first half is observed."""
