@@ -7,8 +7,9 @@ import pytest
 import scipy.stats
 from truth import QUICK_FLAGS
 
-from torchfsim.solvers.joint import pilot
-from torchfsim.studies import reproduce
+from torchfsim.runs import sizing
+from torchfsim.solvers.joint import pilot, shared
+from torchfsim.studies import reproduce, style
 from torchfsim.studies.claims import Claim
 
 SWEEP = """
@@ -71,6 +72,7 @@ def test_a_sweep_pairs_its_drops_keeps_text_as_text_and_resumes(cli, refused):
         ("[grid]\nrun.seed = [1, 2]", "share the same drops"),
         ("[grid]\nsolver.init = ['random', 'none.npz']", "does not exist"),
         ("[grid]\nsystem.users = [1]\nk = [{ system.users = 2 }]", "two axes"),
+        ("[grid]\nk = [{ label = 'a', panel = 'b' }]", "cannot name a panel"),
         ("[sweep]\nx = 'users'\n[grid]\nsystem.users = [2]", "sweep.x"),
         ("[sweep]\ntitel = 'a'\n[grid]\nsystem.users = [2]", "did you mean 'title'"),
         (
@@ -87,6 +89,27 @@ def test_a_bad_sweep_is_refused_before_its_first_point(refused, text, cause):
     Path("s.toml").write_text(text)
     assert cause in refused("sweep", "s.toml", "--out", "out")
     assert not Path("out").exists()
+
+
+def test_panels_share_the_cases_without_one_and_mark_what_is_not_passive(cli, monkeypatch):
+    figures = []
+    monkeypatch.setattr(style, "save", lambda figure, *_: figures.append(figure))
+    Path("s.toml").write_text(
+        "[grid]\nsystem.power_dbm = [0, 10]\nkind = [{ label = 'a' }, "
+        "{ label = 'b', panel = 'Small', surface.atom_area_wavelengths2 = 0.1 }, "
+        "{ label = 'c', panel = 'Large', surface.atom_area_wavelengths2 = 4 }]"
+    )
+    assert cli("sweep", "s.toml", "--solver.method", "zf", "--drops", 2, "--out", "out")[0] == 0
+    drawn = {
+        axes.get_title(): {line.get_gid(): line for line in axes.get_lines() if line.get_gid()}
+        for axes in figures[0].axes
+    }
+    assert {title: list(lines) for title, lines in drawn.items()} == {
+        "Small": ["a", "b"],
+        "Large": ["a", "c", "Not passive"],
+    }
+    large = drawn["Large"]
+    assert large["Not passive"].get_xydata() == pytest.approx(large["c"].get_xydata())
 
 
 def test_a_verdict_follows_the_intervals_of_all_comparisons():

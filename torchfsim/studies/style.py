@@ -8,7 +8,8 @@ from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.lines import Line2D
 
 from torchfsim.files.disk import atomic
 
@@ -53,29 +54,50 @@ def styled() -> contextlib.AbstractContextManager[None]:
     return matplotlib.rc_context(_SETTINGS)
 
 
+def _named_lines(axes: Axes) -> dict[str, Line2D]:
+    """Labels travel as gids, because matplotlib hides a label that starts with "_"."""
+    return {str(line.get_gid()): line for line in axes.get_lines() if line.get_gid()}
+
+
+def _legend(part: FigureBase, lines: dict[str, Line2D]) -> float:
+    """Puts a legend below, and returns its height in inches."""
+    if not lines:
+        return 0.0
+    columns = max(1, min(5, len(lines), 68 // (max(map(len, lines)) + 8)))
+    part.legend(
+        list(lines.values()),
+        list(lines),
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        columnspacing=1.0,
+        handlelength=2.6,
+        handletextpad=0.5,
+        labelspacing=0.3,
+    )
+    return 0.05 + 0.135 * min(-(-len(lines) // columns), 60)
+
+
 @contextlib.contextmanager
-def column_figure(stem: Path, formats: tuple[str, ...] = ("pdf", "png")) -> Iterator[Axes]:
-    """Axes to draw on. At the end, labelled lines get a legend below, and the files are saved."""
+def column_panels(
+    stem: Path, count: int, formats: tuple[str, ...] = ("pdf", "png")
+) -> Iterator[list[Axes]]:
+    """Axes above one another. At the end, labelled lines get legends, and the files are saved."""
     with styled():
         figure = Figure(figsize=(COLUMN_INCHES, 2.5), layout="constrained")
-        axes = figure.subplots()
-        axes.grid(True)
-        yield axes
-        lines = [line for line in axes.get_lines() if line.get_gid()]
-        if lines:
-            # Labels travel as gids, because matplotlib hides a label that starts with "_".
-            labels = [str(line.get_gid()) for line in lines]
-            columns = max(1, min(5, len(lines), 68 // (max(map(len, labels)) + 8)))
-            figure.set_figheight(2.55 + 0.135 * min(-(-len(lines) // columns), 60))
-            figure.legend(
-                lines,
-                labels,
-                loc="outside lower center",
-                ncols=columns,
-                frameon=False,
-                columnspacing=1.0,
-                handlelength=2.6,
-                handletextpad=0.5,
-                labelspacing=0.3,
-            )
+        parts = [figure] if count == 1 else list(figure.subfigures(count, squeeze=False)[:, 0])
+        panels = [part.subplots() for part in parts]
+        for axes in panels:
+            axes.grid(True)
+        yield panels
+        legend = max(
+            _legend(part, _named_lines(axes)) for part, axes in zip(parts, panels, strict=True)
+        )
+        figure.set_figheight(count * ((2.5 if count == 1 else 1.9) + legend))
         save(figure, stem, formats)
+
+
+@contextlib.contextmanager
+def column_figure(stem: Path, formats: tuple[str, ...] = ("pdf", "png")) -> Iterator[Axes]:
+    with column_panels(stem, 1, formats) as (axes,):
+        yield axes

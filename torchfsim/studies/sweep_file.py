@@ -17,7 +17,7 @@ from torchfsim.files.disk import PathLike
 from torchfsim.files.toml_text import read_toml
 from torchfsim.model.drops import default_drops
 
-MAX_POINTS = 10_000
+MAX_POINTS, MAX_PANELS = 10_000, 12
 ITERATION = "iteration"
 _OPTIONS = ("title", "x", "x_label")
 _COLUMNS = (
@@ -56,6 +56,11 @@ class Sweep:
     title: str = ""
     x_label: str = ""
     base: dict[str, Any] = field(default_factory=dict)
+    panels: dict[tuple[str, str], str] = field(default_factory=dict)  # by axis and label
+
+    def panel(self, labels: Mapping[str, str]) -> str:
+        """The title of a point's panel, or "" if it belongs in all."""
+        return ", ".join(self.panels[case] for case in labels.items() if case in self.panels)
 
     def overridden(self, settings: Mapping[str, Any]) -> "Sweep":
         """With ``settings`` over the file's own. One that the grid sweeps is refused."""
@@ -106,7 +111,9 @@ def _label(key: str, value: Any) -> str:
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
-def _axis(name: str, values: Any, folder: Path) -> tuple[str, Cases]:
+def _axis(name: str, values: Any, folder: Path) -> tuple[str, Cases, dict[str, str]]:
+    """An axis's name, its cases, and the panels of those that name one."""
+    panels: dict[str, str] = {}
     if not isinstance(values, list) or not values:
         raise InputError(f"grid.{name} must be a list with at least one value")
     if all(isinstance(value, dict) for value in values):
@@ -115,8 +122,10 @@ def _axis(name: str, values: Any, folder: Path) -> tuple[str, Cases]:
         pairs = []
         for value in values:
             settings = flat_settings(value, folder)
+            panel = str(settings.pop("panel", "")).strip()
             label = settings.pop("label", ", ".join(str(item) for item in settings.values()))
             pairs.append((str(label).strip(), settings))
+            panels |= {pairs[-1][0]: panel} if panel else {}
     else:
         name = canonical_key(name)
         if name not in SETTINGS:
@@ -127,7 +136,7 @@ def _axis(name: str, values: Any, folder: Path) -> tuple[str, Cases]:
         raise InputError(f"grid.{name} has the same value or label twice")
     for key in {key for case in cases.values() for key in case} & {"run.drops", "run.seed"}:
         raise InputError(f"{key} cannot be swept: all points share the same drops")
-    return name, cases
+    return name, cases, panels
 
 
 def _flat_grid(table: Mapping[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
@@ -159,8 +168,10 @@ def read_sweep(path: PathLike) -> Sweep:
 
     axes: dict[str, Cases] = {}
     owners: dict[str, str] = {}
+    panels: dict[tuple[str, str], str] = {}
     for spelled, values in _flat_grid(grid):
-        name, cases = _axis(spelled, values, folder)
+        name, cases, titles = _axis(spelled, values, folder)
+        panels |= {(name, label): title for label, title in titles.items()}
         for key in {key for case in cases.values() for key in case}:
             if key in owners:
                 raise InputError(
@@ -172,4 +183,10 @@ def read_sweep(path: PathLike) -> Sweep:
     x = options.pop("x", next(iter(axes)))
     if canonical_key(x) not in choices:
         raise InputError(f"sweep.x = '{x}' must be one of {', '.join(choices.values())}")
-    return Sweep(axes, choices[canonical_key(x)], base=flat_settings(table, folder), **options)
+    x = choices[canonical_key(x)]
+    if any(axis == x for axis, _ in panels):
+        raise InputError(f"grid.{x} is the axis to plot along, so its cases cannot name a panel")
+    named = [{title for (axis, _), title in panels.items() if axis == name} for name in axes]
+    if math.prod(len(titles) or 1 for titles in named) > MAX_PANELS:
+        raise InputError(f"the grid names more than {MAX_PANELS} panels")
+    return Sweep(axes, x, base=flat_settings(table, folder), panels=panels, **options)

@@ -12,6 +12,7 @@ from torchfsim.files.disk import atomic, csv_text
 from torchfsim.model.statistics import Interval, interval
 from torchfsim.runs.store import Store
 from torchfsim.solvers.problem import STATUS_NAMES, Status
+from torchfsim.solvers.result import PASSIVE_GAIN
 from torchfsim.studies.sweep_file import ITERATION, Point, Sweep
 
 RATE = "Sum rate (bit/s/Hz)"
@@ -29,16 +30,22 @@ class Measured:
     values: np.ndarray  # [B]
     measure: str
     unit: str
+    passive: bool
 
     @staticmethod
     def read(point: Point, folder: Path) -> "Measured":
         store = Store.open(folder)
         parts = [
-            (r.sum_rate.where(r.ok, np.nan).numpy(), r.status.numpy(), r.objective.numpy())
+            (r.sum_rate.where(r.ok, np.nan), r.status, r.objective, r.layer_gain)
             for r in map(store.result, store.spans())
         ]
-        rates, status, values = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return Measured(point.labels, folder, rates, status, values, store.measure, store.unit)
+        rates, status, values, gains = (
+            np.concatenate(column) for column in zip(*parts, strict=True)
+        )
+        passive = not (gains > PASSIVE_GAIN).any()
+        return Measured(
+            point.labels, folder, rates, status, values, store.measure, store.unit, passive
+        )
 
     def history(self) -> np.ndarray:
         return first_histories(Store.open(self.folder))
