@@ -131,15 +131,22 @@ def test_reproduce_computes_every_claim_from_its_own_data(cli, monkeypatch):
         {"solver.iterations": 1, "solver.generations": 1, "solver.population": 4},
     )
     monkeypatch.setitem(
-        reproduce._QUICK, "joint", reproduce._QUICK["ao"] | {"solver.iterations": 8}
+        reproduce._QUICK,
+        "joint",
+        reproduce._QUICK["ao"] | {"solver.iterations": 8, "solver.effort": "normal"},
     )
     monkeypatch.setitem(pilot.ROUNDS, "normal", (pilot.Round(1, 3, 2),))
+    monkeypatch.setitem(reproduce._QUICK_AXES, "atom", ("Area λ²/4", "Dipoles"))
+    monkeypatch.setitem(shared._ROUNDS, "P", ((2, 1, pilot.SETTLE),))
+    monkeypatch.setattr(sizing, "process_count", lambda *_: 1)  # helpers would lack these patches
+    monkeypatch.setattr(pilot, "_probe", lambda *_: 0.0)
     monkeypatch.setattr(pilot, "_remembered", pilot._remembered.__wrapped__)
     assert cli("reproduce", "--quick", "--drops", 2, "--out", "out")[0] == 0
-    assert len(list(Path("out").glob("*/figure.pdf"))) == 8
+    assert len(list(Path("out").glob("*/figure.pdf"))) == 10
     found = {
         (row["method"], row["comparison"]): float(row["difference"])
         for row in rows("out/claims.csv")
+        if row["figure"] != "5"
     }
     for method in ("ao", "joint"):
         means = {
@@ -149,6 +156,10 @@ def test_reproduce_computes_every_claim_from_its_own_data(cli, monkeypatch):
         }
         assert found[method, "Whole − Fixed, compact"] == pytest.approx(
             means["Whole"] - means["Fixed, compact"]
+        )
+        split = [r for r in rows("out/gain.csv") if (r["method"], r["case"]) == (method, "N = 36")]
+        assert sum(float(r["difference"]) for r in split) == pytest.approx(
+            means["Whole"] - means["Fixed, spread"]
         )
         means = {
             tuple(r.values())[:3]: float(r["mean"])

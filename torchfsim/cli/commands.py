@@ -194,7 +194,7 @@ def sweep(arguments: Namespace, overrides: Overrides) -> None:
 
 
 def reproduce(arguments: Namespace, overrides: Overrides) -> None:
-    """make the paper's four figures and a verdict on each claim; the same command resumes"""
+    """make the paper's figures and a verdict on each claim; the same command resumes"""
     from torchfsim.studies.reproduce import reproduce, verdict_rows
 
     with progress_bar("drops") as progress:
@@ -202,7 +202,7 @@ def reproduce(arguments: Namespace, overrides: Overrides) -> None:
             arguments.out, arguments.quick, overrides, **_cluster(arguments), progress=progress
         )
     show_table(["fig.", "claim", *found], [[*row[:2], *row[2::2]] for row in verdict_rows(found)])
-    say(f"wrote claims.md, claims.csv and a folder for each figure in {arguments.out}")
+    say(f"wrote claims.md, claims.csv, gain.csv and a folder for each figure in {arguments.out}")
 
 
 def bench(arguments: Namespace, overrides: Overrides) -> None:

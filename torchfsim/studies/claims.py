@@ -14,6 +14,8 @@ from torchfsim.model.statistics import Interval, interval
 from torchfsim.studies.tables import Measured
 
 Differences = dict[str, np.ndarray]
+_FIXED = ("Fixed, spread", "Fixed, compact", "Fixed, optimised")
+_PARTS = ("Gathering", "A better fixed layout", "Moving for each drop")
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +135,7 @@ def _layers(rate: _Table) -> Iterator[Claim]:
 
 def _architectures(rate: _Table) -> Iterator[Claim]:
     atoms, kinds = rate.axes
-    whole, fixed = rate("36", "Whole"), ("Fixed, spread", "Fixed, compact")
+    whole, fixed = rate("36", "Whole"), _FIXED
 
     def below(*others: str) -> Differences:
         return {f"Whole − {other}": whole - rate("36", other) for other in others}
@@ -150,6 +152,7 @@ def _architectures(rate: _Table) -> Iterator[Claim]:
     yield Claim(4, "Whole is the best architecture", below(*kinds[1:]))
     yield Claim(4, "Whole beats a fixed SIM on the spread grid", below(fixed[0]))
     yield Claim(4, "Whole beats a fixed SIM on the compact grid", below(fixed[1]))
+    yield Claim(4, "Whole beats a fixed SIM on an optimised layout", below(fixed[2]))
     yield Claim(4, "Whole beats four regions", below("Regions"))
     yield Claim(
         4, "Whole beats partial fluidity", below("Partial 60 %", "Partial 40 %", "Partial 20 %")
@@ -171,7 +174,7 @@ def _architectures(rate: _Table) -> Iterator[Claim]:
             for kind in ("Horizontal", "Vertical")
         },
     )
-    for grid in fixed:
+    for grid in fixed[:2]:
         yield Claim(
             4,
             f"Fixed on the {grid.partition(', ')[2]} grid is the worst",
@@ -183,9 +186,40 @@ def _architectures(rate: _Table) -> Iterator[Claim]:
         )
 
 
+def _assumptions(rate: _Table) -> Iterator[Claim]:
+    layers, models, _ = rate.axes
+    for model in models:
+        for kind in ("Whole", _FIXED[0]):
+            yield Claim(
+                5,
+                f"{model}: more layers raise the rate of {kind.lower()}",
+                {
+                    f"L = {more} − L = {less}": rate(more, model, kind) - rate(less, model, kind)
+                    for less, more in pairwise(layers)
+                },
+            )
+        whole = rate("3", model, "Whole")
+        yield Claim(
+            5,
+            f"{model}: whole beats every fixed SIM",
+            {f"Whole − {kind}": whole - rate("3", model, kind) for kind in _FIXED},
+        )
+
+
+def gain_parts(figures: list[list[Measured]]) -> Iterator[tuple[str, str, Interval]]:
+    """The gain of fluid atoms over the spread grid in three parts, by size and by atom model."""
+    sizes, models = _Table(figures[3]), _Table(figures[4])
+    cases: list[tuple[str, _Table, tuple[str, ...]]]
+    cases = [(f"N = {atoms}", sizes, (atoms,)) for atoms in sizes.axes[0]]
+    cases += [(model, models, ("3", model)) for model in models.axes[1]]
+    for case, rate, labels in cases:
+        for part, (low, high) in zip(_PARTS, pairwise((*_FIXED, "Whole")), strict=True):
+            yield case, part, interval(rate(*labels, high) - rate(*labels, low))
+
+
 def claims(figures: list[list[Measured]]) -> list[Claim]:
-    """All claims, from the data of the four figures under one method."""
-    makers = (_convergence, _power, _layers, _architectures)
+    """All claims, from the data of the five figures under one method."""
+    makers = (_convergence, _power, _layers, _architectures, _assumptions)
     return [
         claim for make, data in zip(makers, figures, strict=True) for claim in make(_Table(data))
     ]

@@ -1,4 +1,4 @@
-"""``torchfsim reproduce``: the paper's four figures under two methods, and its claims."""
+"""``torchfsim reproduce``: the paper's figures and claims under two methods, and their limits."""
 
 import contextlib
 from collections.abc import Mapping
@@ -10,8 +10,9 @@ from torchfsim.errors import InputError
 from torchfsim.files.disk import lock_folder, to_json, write_text
 from torchfsim.runs.cluster import open_cluster
 from torchfsim.runs.runner import Progress
-from torchfsim.solvers.joint.schedule import schedule
-from torchfsim.studies.claims import Claim, claims
+from torchfsim.runs.store import MANIFEST as RUN_MANIFEST
+from torchfsim.runs.store import VERSION, Store
+from torchfsim.studies.claims import Claim, claims, gain_parts
 from torchfsim.studies.sweep import FORMAT_VERSION, Study, run_studies
 from torchfsim.studies.sweep_file import Point, read_sweep
 from torchfsim.studies.tables import write_csv
@@ -20,12 +21,17 @@ MANIFEST = "reproduce.json"
 SWEEPS = sorted((Path(__file__).parent / "paper").glob("*.toml"))
 METHODS: dict[str, dict[str, Any]] = {
     "ao": {"solver.method": "ao", "solver.start": "home", "run.drops": 16},
-    "joint": {"solver.method": "joint", "solver.start": "gathered", "run.drops": 128},
+    "joint": {
+        "solver.method": "joint",
+        "solver.start": "gathered",
+        "solver.effort": "thorough",
+        "run.drops": 128,
+    },
 }
 _TITLES = {"ao": "ao from the home grid", "joint": "joint from the gathered start"}
 _QUICK: dict[str, dict[str, Any]] = {
     "ao": {"run.drops": 4, "solver.iterations": 8, "solver.generations": 3},
-    "joint": {"run.drops": 16, "solver.generations": 1},
+    "joint": {"run.drops": 16, "solver.effort": "normal", "solver.generations": 1},
 }
 _QUICK_AXES = {
     "system.power_dbm": ("10", "30"),
@@ -35,48 +41,50 @@ _QUICK_AXES = {
 }
 
 
-def _patient(point: Point) -> Point:
-    """``joint`` with four times its normal steps, which deep stacks need to be compared fairly."""
-    config, solver = point.config, point.config.solver
-    if (solver.method, solver.effort, solver.iterations) != ("joint", "normal", None):
+def _as_stored(point: Point, folder: Path, overrides: Mapping[str, Any]) -> Point:
+    """A point that another version began keeps the work that it was given then."""
+    if not (folder / RUN_MANIFEST).exists():
         return point
-    steps = schedule(config, config.surface.mobility != "fixed").steps
-    return replace(point, config=config.replace({"solver.iterations": 4 * steps}))
+    store = Store.open(folder)
+    solver = store.config.solver
+    kept = {"solver.effort": solver.effort, "solver.iterations": solver.iterations}
+    if VERSION in store.solved_by[:1] or kept.keys() & overrides.keys():
+        return point
+    return replace(point, config=point.config.replace(kept))
 
 
-def _studies(out: Path, quick: bool, overrides: Mapping[str, Any]) -> list[Study]:
-    studies = []
-    for method, settings in METHODS.items():
-        for path in SWEEPS:
-            sweep = read_sweep(path)
-            axes = {
-                name: {
-                    k: v for k, v in cases.items() if not quick or k in _QUICK_AXES.get(name, cases)
-                }
-                for name, cases in sweep.axes.items()
-            }
-            base = settings | (_QUICK[method] if quick else {})
-            sweep = replace(sweep, axes=axes, base=base, title=f"{sweep.title}: {_TITLES[method]}")
-            sweep = sweep.overridden(overrides)
-            studies.append(
-                Study(
-                    sweep,
-                    out / f"{path.stem}-{method}",
-                    [_patient(point) if not quick else point for point in sweep.points()],
-                )
-            )
-    return studies
+def _study(path: Path, method: str, out: Path, quick: bool, overrides: Mapping[str, Any]) -> Study:
+    sweep = read_sweep(path)
+    axes = {
+        name: {
+            label: case
+            for label, case in cases.items()
+            if (not quick or label in _QUICK_AXES.get(name, cases))
+            and (method == "joint" or "surface.atom" not in case)  # ao needs a plain cascade
+        }
+        for name, cases in sweep.axes.items()
+    }
+    base = METHODS[method] | (_QUICK[method] if quick else {})
+    if "atom" in axes:  # a drop of moving dipoles costs as much as a hundred others
+        base["run.drops"] = min(base["run.drops"], 4 if quick else 32)
+    if "run.drops" not in overrides:  # whole points, pilots included, then spread over the cores
+        base["run.chunk"] = base["run.drops"]
+    sweep = replace(sweep, axes=axes, base=base, title=f"{sweep.title}: {_TITLES[method]}")
+    study = Study(sweep.overridden(overrides), out / f"{path.stem}-{method}", [])
+    points = [_as_stored(point, study.place(point), overrides) for point in study.sweep.points()]
+    return replace(study, points=points)
 
 
 def verdict_rows(found: Mapping[str, list[Claim]]) -> list[list[str]]:
     """A row a claim: its figure and text, then each method's verdict and deciding difference."""
-    rows = []
-    for versions in zip(*found.values(), strict=True):
-        rows.append([str(versions[0].figure), versions[0].text])
-        for claim in versions:
+    rows: dict[tuple[int, str], list[str]] = {}
+    for column, listed in enumerate(found.values()):
+        for claim in listed:
             verdict, name, (mean, low, high, _) = claim.verdict()
-            rows[-1] += [verdict, f"{mean:+.2f} [{low:+.2f}, {high:+.2f}] ({name})"]
-    return rows
+            cells = rows.setdefault((claim.figure, claim.text), ["not run", ""] * len(found))
+            cells[2 * column] = verdict
+            cells[2 * column + 1] = f"{mean:+.2f} [{low:+.2f}, {high:+.2f}] ({name})"
+    return [[str(figure), text, *cells] for (figure, text), cells in rows.items()]
 
 
 def _write_claims(out: Path, found: Mapping[str, list[Claim]], quick: bool) -> None:
@@ -121,12 +129,12 @@ def reproduce(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> dict[str, list[Claim]]:
-    """Run or resume all eight sweeps in ``out``; returns the claims under each method."""
+    """Run or resume all ten sweeps in ``out``; returns the claims under each method."""
     if "solver.start" in overrides:
         raise InputError(
             "reproduce sets solver.start for each method; use 'torchfsim sweep' for another"
         )
-    studies = _studies(out, quick, overrides)
+    studies = [_study(path, method, out, quick, overrides) for method in METHODS for path in SWEEPS]
     with contextlib.ExitStack() as stack:
         cluster = stack.enter_context(
             open_cluster(workers, scheduler, studies[0].points[0].config.run.device)
@@ -138,8 +146,16 @@ def reproduce(
 
         data = [figure for figure, _ in run_studies(studies, cluster, progress, claim_folder)]
         count = len(SWEEPS)
-        found = {
-            method: claims(data[n * count : (n + 1) * count]) for n, method in enumerate(METHODS)
-        }
+        figures = {method: data[n * count : (n + 1) * count] for n, method in enumerate(METHODS)}
+        found = {method: claims(listed) for method, listed in figures.items()}
+        write_csv(
+            out / "gain.csv",
+            (
+                {"method": method, "case": case, "part": part, "difference": span.mean}
+                | {"low": span.low, "high": span.high, "drops": span.drops}
+                for method, listed in figures.items()
+                for case, part, span in gain_parts(listed)
+            ),
+        )
         _write_claims(out, found, quick)
     return found
