@@ -99,7 +99,8 @@ def test_panels_share_the_cases_without_one_and_mark_what_is_not_passive(cli, mo
         "{ label = 'b', panel = 'Small', surface.atom_area_wavelengths2 = 0.1 }, "
         "{ label = 'c', panel = 'Large', surface.atom_area_wavelengths2 = 4 }]"
     )
-    assert cli("sweep", "s.toml", "--solver.method", "zf", "--drops", 2, "--out", "out")[0] == 0
+    code, _, err = cli("sweep", "s.toml", "--solver.method", "zf", "--drops", 2, "--out", "out")
+    assert code == 0 and err.count("not passive") == 1 and "at 2 of 6 points" in err
     drawn = {
         axes.get_title(): {line.get_gid(): line for line in axes.get_lines() if line.get_gid()}
         for axes in figures[0].axes

@@ -12,6 +12,7 @@ from torchfsim.runs.cluster import Cluster, open_cluster
 from torchfsim.runs.job import Job
 from torchfsim.runs.runner import Progress, work_through
 from torchfsim.runs.sizing import Load
+from torchfsim.solvers.result import passivity_warning
 from torchfsim.studies.sweep_file import Point, Sweep, at_point, read_sweep
 from torchfsim.studies.tables import Measured, write_tables
 
@@ -52,6 +53,24 @@ class Study:
         return to_json({"format_version": FORMAT_VERSION, "points": names})
 
 
+def _pass_on_warnings(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> None:
+    """Each point's own, but one for all points that are not passive, which the figure marks."""
+    gains = []
+    for place in map(study.place, study.points):
+        gain = summaries[place]["largest_layer_gain"]
+        for message in summaries[place]["warnings"]:
+            if message == passivity_warning(gain):
+                gains.append(gain)
+            else:
+                warn(f"{place}: {message}")
+    if gains:
+        warn(
+            f"{study.folder}: at {len(gains)} of {len(study.points)} points, ringed in the figure, "
+            f"the model is not passive: a layer has a gain of up to {max(gains):.2f}, so it "
+            "creates energy and the rates are optimistic"
+        )
+
+
 def run_studies(
     studies: list[Study],
     cluster: Cluster | None,
@@ -81,9 +100,7 @@ def run_studies(
             data = [Measured.read(point, study.place(point)) for point in study.points]
             answers.append((data, write_tables(study.sweep, data, study.folder)))
             sweep_figure(study.sweep, data, study.folder / "figure")
-            for point in study.points:
-                for message in summaries[study.place(point)]["warnings"]:
-                    warn(f"{study.place(point)}: {message}")
+            _pass_on_warnings(study, summaries)
     return answers
 
 
