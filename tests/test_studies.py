@@ -158,10 +158,6 @@ def test_reproduce_computes_every_claim_from_its_own_data(cli, monkeypatch):
         assert found[method, "Whole − Fixed, compact"] == pytest.approx(
             means["Whole"] - means["Fixed, compact"]
         )
-        split = [r for r in rows("out/gain.csv") if (r["method"], r["case"]) == (method, "N = 36")]
-        assert sum(float(r["difference"]) for r in split) == pytest.approx(
-            means["Whole"] - means["Fixed, spread"]
-        )
         means = {
             tuple(r.values())[:3]: float(r["mean"])
             for r in rows(f"out/2-power-{method}/summary.csv")
@@ -169,6 +165,8 @@ def test_reproduce_computes_every_claim_from_its_own_data(cli, monkeypatch):
         assert found[method, "K = 2 − K = 6, M = 8"] == pytest.approx(
             means["30", "2", "8"] - means["30", "6", "8"]
         )
+    split = [float(r["difference"]) for r in rows("out/gain.csv") if r["case"] == "N = 36"]
+    assert sum(split) == pytest.approx(found["joint", "Whole − Fixed, spread"]) and len(split) == 3
     assert "A quick run" in Path("out/claims.md").read_text(encoding="utf-8")
 
 

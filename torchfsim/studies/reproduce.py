@@ -148,13 +148,12 @@ def reproduce(
         count = len(SWEEPS)
         figures = {method: data[n * count : (n + 1) * count] for n, method in enumerate(METHODS)}
         found = {method: claims(listed) for method, listed in figures.items()}
-        write_csv(
+        write_csv(  # under ao, fluid atoms start elsewhere than the fixed ones, so it has no split
             out / "gain.csv",
             (
-                {"method": method, "case": case, "part": part, "difference": span.mean}
+                {"case": case, "part": part, "difference": span.mean}
                 | {"low": span.low, "high": span.high, "drops": span.drops}
-                for method, listed in figures.items()
-                for case, part, span in gain_parts(listed)
+                for case, part, span in gain_parts(figures["joint"])
             ),
         )
         _write_claims(out, found, quick)
