@@ -11,6 +11,8 @@ import pytest
 import torch
 
 import torchfsim as fs
+from torchfsim.studies.reproduce import _as_stored
+from torchfsim.studies.sweep_file import Point
 
 pytestmark = pytest.mark.filterwarnings("ignore:the run holds results of")
 STORED = Path(__file__).parent / "stored"
@@ -90,3 +92,11 @@ def test_a_stored_run_of_format_2_still_opens_whole_and_resumes(cli):
     assert cli("solve", "run/config.toml", "--out", "run")[0] == 0
     assert Path("run/portfolio.npz").read_bytes() == (STORED / "run-2/portfolio.npz").read_bytes()
     assert (fs.load_run("run")[1].objective > 0.99 * result.objective).all()
+
+
+def test_a_point_of_an_older_reproduction_keeps_its_work_unless_a_flag_says_otherwise():
+    stored = fs.load_config(STORED / "run-1/config.toml")
+    point = Point({}, stored.replace({"solver.effort": "thorough", "solver.iterations": 777}))
+    assert _as_stored(point, STORED / "run-1", {}).config == stored
+    assert _as_stored(point, STORED / "run-1", {"solver.effort": "thorough"}) is point
+    assert _as_stored(point, Path("new"), {}) is point

@@ -175,3 +175,15 @@ def test_bench_measures_every_row(cli):
         "bench", "--drops", 2, "--surface.columns", 2, "--surface.rows", 2, "--solver.iterations", 3
     )
     assert code == 0 and out.count("×") == 6 and "ao-refit" in out and "target" not in out
+
+
+def test_a_point_that_finds_its_own_layouts_stores_them_and_equals_a_lone_run(cli):
+    Path("s.toml").write_text("[grid]\nsystem.power_dbm = [0, 10]")
+    assert cli("sweep", "s.toml", *QUICK_FLAGS, "--drops", 3, "--chunk", 3, "--out", "out")[0] == 0
+    point = min(Path("out/points").iterdir())
+    assert cli("solve", point / "config.toml", "--out", "alone")[0] == 0
+    for name in ("portfolio.npz", "chunks/000000000.npz"):
+        stored, alone = np.load(point / name), np.load(Path("alone", name))
+        assert stored.files == alone.files
+        for array in (name for name in stored.files if stored[name].dtype.kind != "U"):
+            np.testing.assert_allclose(stored[array], alone[array], rtol=1e-6)
