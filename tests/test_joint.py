@@ -118,6 +118,13 @@ def test_per_antenna_precoding_keeps_every_user_and_nulls_the_rest(power):
     assert (heard * (1 - torch.eye(4))).sum(2).median() < 0.1
 
 
+def test_discrete_phases_under_a_frozen_precoder_keep_that_precoder():
+    config = small(solver__order="T", surface__phase_bits=3)
+    start, end = fs.solve(config.replace({"solver.iterations": 0})), fs.solve(config)
+    assert end.ok.all() and torch.allclose(start.precoder, end.precoder)
+    assert end.sum_rate.mean() > start.sum_rate.mean()
+
+
 def test_at_a_low_snr_per_antenna_precoding_serves_one_user_as_the_closed_form_does():
     rng = np.random.default_rng(5)
     rows, feed = 0.003 * gaussian(rng, 16, 4, 16), gaussian(rng, 16, 16, 4)

@@ -159,15 +159,15 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
         stages += [SelectUsers(1), OptimisePhases(5)]
     if surface.phase_bits and turning:
         sliding = moving and surface.mobility != "ports" and not surface.position_step_m
-        stages = _quantised(stages, effort, nulls(config), sliding and bool(effort.moves))
+        stages = _quantised(stages, effort, config, sliding and bool(effort.moves))
     return stages
 
 
-def _quantised(stages: list[Stage], effort: Effort, nulling: bool, sliding: bool) -> list[Stage]:
+def _quantised(stages: list[Stage], effort: Effort, config: Config, sliding: bool) -> list[Stage]:
     """``stages``, then the way onto the phase levels, to which ``sliding`` atoms adapt."""
     quantise, refit = QuantisePhases(effort.quantise), OptimisePhases(5)  # refits only the powers
     steps = 2 * effort.moves[0].steps if sliding else 0
-    if not nulling:
+    if not nulls(config):
         return [*stages, quantise, SearchLevels(effort.passes), OptimiseJointly(steps), refit]
     # Levels spoil the nulls, and with them the ranking. So the race goes on to the end.
     keep, adapt = 2 if sliding else 3, OptimiseJointly(0, pace=_ADAPT)
@@ -176,7 +176,7 @@ def _quantised(stages: list[Stage], effort: Effort, nulling: bool, sliding: bool
         NullInterference(quantise.steps, keep, (30, 100), inner=quantise),
         SearchLevels(effort.passes, keep),
         NullInterference(2 * steps, keep, (100, 1000), inner=adapt),
-        SelectUsers(1),
+        SelectUsers(int("B" in config.solver.blocks)),
         refit,
     ]
 
