@@ -74,6 +74,7 @@ def test_the_harness_catches_mixed_devices_and_host_reads():
         {"surface__mobility": "ports", "solver__iterations": 14},
         {"surface__mobility": "flexible", "channel__link": "far", "channel__estimation_nmse": 0.1},
         {"system__precoding": "per-antenna", "solver__iterations": 12},
+        {"solver__order": "PT", "solver__iterations": 12},
         {"surface__atom": "dipole", "surface__phase_bits": 2, "solver__iterations": 20},
         {"solver__objective": "max-min", "solver__csi": "robust", "channel__estimation_nmse": 0.1},
         {"solver__effort": "thorough", "surface__position_step_m": 0.001},

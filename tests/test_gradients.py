@@ -12,7 +12,7 @@ from torchfsim.solvers.adjoint import moving_gradients
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.objectives import SumRate
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.rate_models import BestPrecoder, rate_model
+from torchfsim.solvers.rate_models import BestPrecoder, Nulling, rate_model
 
 
 @pytest.mark.parametrize(
@@ -55,6 +55,28 @@ def test_hand_written_gradient_equals_autograd(settings, flat):
     torch.testing.assert_close(gradient[..., free > 0], expected[0][..., free > 0])
     torch.testing.assert_close(adjoint.phase_gradient, expected[1])
     torch.testing.assert_close(adjoint.amplitude_gradient, expected[2])
+
+
+@pytest.mark.parametrize(("users", "antennas"), [(3, 4), (5, 2)])
+def test_the_slope_of_the_nulls_of_a_frozen_precoder_equals_autograd(users, antennas):
+    rng, ones = np.random.default_rng(0), torch.ones(3, users).double()
+    channel = torch.tensor(5 * gaussian(rng, 3, users, antennas), requires_grad=True)
+    beams = torch.from_numpy(gaussian(rng, 3, antennas, users))
+    frozen = rate_model(SumRate(ones), beams, False, False)
+    with torch.no_grad():
+        model = Nulling.opening(frozen, channel, ones, 10).updated(channel, ones, 10)
+        slope = model.slopes(channel, ones)[1]
+    (expected,) = torch.autograd.grad(model.value(channel, ones).sum(), channel)
+    torch.testing.assert_close(slope, expected.conj())
+
+
+def test_on_its_nulls_a_user_hears_the_same_through_its_view_of_nearly_parallel_beams():
+    rng, ones = np.random.default_rng(0), torch.ones(3, 4).double()
+    beams = torch.from_numpy(gaussian(rng, 3, 4, 1) + 0.03 * gaussian(rng, 3, 4, 4))
+    channel = 1e3 * torch.linalg.inv(beams)
+    model = Nulling.opening(rate_model(SumRate(ones), beams, False, False), channel, ones, 10)
+    assert (model.hear(channel, ones) - channel @ beams).abs().max() < 1  # the noise's amplitude
+    assert torch.linalg.cond(model.views[..., 0, :, 1:]).max() < 1.01
 
 
 @pytest.mark.parametrize(("users", "antennas", "scale"), [(3, 4, 1), (4, 4, 300), (5, 2, 10)])

@@ -125,6 +125,13 @@ def test_discrete_phases_under_a_frozen_precoder_keep_that_precoder():
     assert end.sum_rate.mean() > start.sum_rate.mean()
 
 
+def test_under_a_frozen_precoder_the_phases_gain_and_keep_every_user():
+    config = fs.Config(solver={"method": "joint", "order": "T"}, run={"drops": 8})
+    start, end = fs.solve(config.replace({"solver.iterations": 0})), fs.solve(config)
+    assert end.user_rates.min() > 5
+    assert end.sum_rate.mean() > start.sum_rate.mean() + 12
+
+
 def test_at_a_low_snr_per_antenna_precoding_serves_one_user_as_the_closed_form_does():
     rng = np.random.default_rng(5)
     rows, feed = 0.003 * gaussian(rng, 16, 4, 16), gaussian(rng, 16, 16, 4)

@@ -59,6 +59,8 @@ def bytes_per_drop(config: Config) -> int:
     choosing = 48 * (subset_count(users, system.antennas) * most**2 + min(users, 16) * users**2)
     if nulls(config):  # the Jacobian of the leaks
         fields += 64 * users**2 * layers * atoms
+    if "B" not in solver.blocks:  # each user's view of the frozen beams
+        fields += 100 * users**2 * (system.antennas + users)
     if is_robust(config):  # a probe for each wave, with its derivatives
         waves += 200 * (config.channel.waves + users) * (config.channel.waves + atoms)
         fields += waves

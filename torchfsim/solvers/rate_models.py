@@ -9,9 +9,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power, tiny
+from torchfsim.algebra import normalised, power, tiny
 from torchfsim.model.rates import LN2, signal_and_interference
-from torchfsim.records import Batch
+from torchfsim.records import Batch, cast
 from torchfsim.solvers import precoding, uplink
 from torchfsim.solvers.coupled_models import ChannelModel, Coupled
 from torchfsim.solvers.objectives import Objective
@@ -60,9 +60,12 @@ class GivenBeams(Batch):
     free: bool
     first_step: ClassVar[float] = 0.01
 
+    def hear(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        """Each stream's amplitude at each user, [..., B, user, stream]."""
+        return channel[..., : amplitudes.shape[-1], :] @ self.precoder(channel, amplitudes)
+
     def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        heard = channel[..., : amplitudes.shape[-1], :] @ self.precoder(channel, amplitudes)
-        return self._heard(heard, amplitudes)[0]
+        return self._heard(self.hear(channel, amplitudes), amplitudes)[0]
 
     def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         probes, channel = channel[:, amplitudes.shape[-1] :], channel[:, : amplitudes.shape[-1]]
@@ -96,6 +99,26 @@ def _own(heard: Tensor) -> Tensor:
     return torch.eye(heard.shape[-1], dtype=torch.bool, device=heard.device)
 
 
+def _whitened(beams: Tensor, gains: Tensor) -> Tensor:
+    """For each user, beams [B, user, M, stream] with the same nulls, and the same signal on them.
+
+    A precoder for users who stand close together has nearly parallel beams. Their nulls are then
+    nearly one constraint, and most of a user's own beam leaks. So the own beam is cut to its part
+    along the channel with the best SINR at the user's ``gains``, and the others' beams become an
+    orthogonal basis of the ways to leave that channel.
+    """
+    beams = cast(beams, torch.float64)[:, None]
+    own = torch.eye(beams.shape[-1], dtype=torch.bool, device=beams.device)[:, None]
+    others, typical = beams * ~own, power(beams).sum(-2, keepdim=True).mean(-1, keepdim=True)
+    noise = (1 / tiny(gains)[..., None, None]).maximum(1e-12 * typical)
+    root = torch.linalg.cholesky_ex(precoding.plus_identity(others.mH @ others, noise)).L
+    basis = torch.linalg.solve_triangular(root.mH, others, upper=True, left=False)
+    mine = (beams * own).sum(-1, keepdim=True)
+    best = normalised(mine - basis @ (basis.mH @ mine), -2)
+    basis = (basis - best @ (best.mH @ basis)) * (typical + noise).sqrt()
+    return (best @ (best.mH @ mine)).where(own, basis)
+
+
 @dataclass(frozen=True, eq=False)
 class Nulling(GivenBeams):
     """``GivenBeams`` with the leaks between users split off, in an augmented Lagrangian.
@@ -112,6 +135,8 @@ class Nulling(GivenBeams):
     shift: Tensor  # [B, K, K], the multipliers over ρ
     weight: Tensor  # [B, K]
     focused: bool  # until then the powers stay, or users would go off before they are separated
+    views: Tensor | None  # [B, K, M, K], frozen beams as ``_whitened`` shows them to each user
+    slack: Tensor  # [B, K], a beam's power over the part of it that is left on the nulls
 
     @property
     def first_step(self) -> float:  # type: ignore[override]
@@ -120,12 +145,35 @@ class Nulling(GivenBeams):
     @staticmethod
     def opening(model: GivenBeams, rows: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
         """The first round, for users with the ``rows`` of ``users.reachable``."""
+        gains, views, slack = power(rows).sum(-1), None, torch.ones_like(amplitudes)
         shares = power(model.precoder(rows, amplitudes)).sum(1)
-        reach = tiny(power(rows).sum(-1) * shares)
-        weight = (amplitudes != 0) / (reach / stiffness + 1 + 1 / reach)
+        if not model.free:
+            views = _whitened(model.beams, gains).to(rows.dtype)
+            whole, shares = shares, power(views.diagonal(dim1=1, dim2=3)).sum(1)
+            slack = tiny(whole) / tiny(shares)
+        reach = tiny(gains * shares)
+        weight = (amplitudes != 0) / (reach * slack / stiffness + 1 + 1 / reach)
         weight = weight * model.objective.marginals(reach.log1p() / LN2)
         zeros = torch.zeros_like(torch.diag_embed(reach + 0j))
-        return Nulling(model.objective, model.beams, model.free, reach, zeros, zeros, weight, False)
+        state = zeros, zeros, weight, False
+        return Nulling(model.objective, model.beams, model.free, reach, *state, views, slack)
+
+    def seen(self, amplitudes: Tensor) -> Tensor:
+        """The beams that each user hears, [B, user or 1, M, stream]."""
+        return self.precoder(self.beams, amplitudes)[:, None] if self.views is None else self.views
+
+    def hear(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        if self.views is None:
+            return super().hear(channel, amplitudes)
+        return (channel[..., : amplitudes.shape[-1], :, None] * self.views).sum(-2)
+
+    def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if self.views is None:
+            return super().slopes(channel, amplitudes)
+        value, slope = self._heard(self.hear(channel, amplitudes), amplitudes)
+        probes = torch.zeros_like(channel[:, amplitudes.shape[-1] :])
+        slope = torch.cat([(self.views * slope[:, :, None]).sum(-1), probes], 1)
+        return value, slope, torch.zeros_like(amplitudes)
 
     @property
     def _fits_powers(self) -> bool:
@@ -139,13 +187,13 @@ class Nulling(GivenBeams):
 
     def updated(self, channel: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
         """The next round: new multipliers and leaks, and the weight for ``stiffness``."""
-        heard = channel[:, : amplitudes.shape[-1]] @ self.precoder(channel, amplitudes)
+        heard = self.hear(channel, amplitudes)
         force = (heard + self.shift) * (self.weight[..., None] * ~_own(heard))
         model = self.replace(leaks=force / tiny(self.price(heard, amplitudes))[..., None])
         signal, noise = model._levels(heard, amplitudes)
         worth = self.objective.marginals((signal / noise).log1p() / LN2)
         # A user whose signal has faded must not get a weight so large that it pins the phases.
-        give = signal.maximum(1e-3 * self.reach) / tiny(stiffness * worth)
+        give = signal.maximum(1e-3 * self.reach) * self.slack / tiny(stiffness * worth)
         price = model.price(heard, amplitudes)
         weight = price / (1 + price * give)
         return model.replace(shift=force * give[..., None], weight=weight, focused=True)

@@ -83,23 +83,20 @@ class RestoreNulls(Stage):
             yield from [None] * self.steps
             return
         users = amplitudes.shape[-1]
-        channel = rows.channel()[:, :users]
-        precoder = nulling.precoder(channel, amplitudes)
+        heard = nulling.hear(rows.channel(), amplitudes)
+        beams = nulling.seen(amplitudes).to(heard.dtype)
         others = 1 - torch.eye(users, device=phases.device)
-        scale = nulling.price(channel @ precoder, amplitudes).sqrt()[..., None] * others
-        residual = ((channel @ precoder - nulling.leaks) * scale).flatten(1)
+        scale = nulling.price(heard, amplitudes).sqrt()[..., None] * others
+        residual = ((heard - nulling.leaks) * scale).flatten(1)
         length = torch.ones_like(phases[:, :1, :1])
         for _ in range(self.steps):
             _, after, before = rows.stack.sensitivity(phases)
-            terms = torch.einsum(
-                "blwkn,blwjn->bkjln", after[..., :users, :], precoder.mT[:, None, None] @ before
-            )
-            turn = _least_squares(
-                (1j * scale[..., None] * terms.flatten(3)).flatten(1, 2), residual
-            )
+            terms = torch.einsum("blwkn,blwmn->bkmln", after[..., :users, :], before)
+            terms = beams.mT @ terms.flatten(3)
+            turn = _least_squares((1j * scale[..., None] * terms).flatten(1, 2), residual)
             trial = phases - length * turn.view(phases.shape).to(phases.dtype)
             channel = cascade(rows.stack, trial)
-            left = ((channel[:, :users] @ precoder - nulling.leaks) * scale).flatten(1)
+            left = ((nulling.hear(channel, amplitudes) - nulling.leaks) * scale).flatten(1)
             closer = power(left).sum(1) < power(residual).sum(1)
             phases, residual = pick(closer, trial, phases), pick(closer, left, residual)
             length = pick(closer, (length * 2).clamp_max(1), length * 0.3)

@@ -153,7 +153,8 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
         still = OptimiseJointly(steps, keep, replace(_EXPLORE, points=0))
         stages += [still, replace(polish, steps=2 * polish.steps)] if turning else [polish]
     if nulls(config):
-        inexact = is_robust(config) or solver.objective == "min-power"  # under the nulls
+        # Whether the nulls' model is only near the true objective.
+        inexact = is_robust(config) or solver.objective == "min-power" or "B" not in solver.blocks
         stages = _nulled(stages) + [OptimisePhases(2 * polish.steps)] * inexact
     if "B" in solver.blocks and (nulls(config) or (cold and effort.moves)):
         stages += [SelectUsers(1), OptimisePhases(5)]
