@@ -118,6 +118,13 @@ def test_per_antenna_precoding_keeps_every_user_and_nulls_the_rest(power):
     assert (heard * (1 - torch.eye(4))).sum(2).median() < 0.1
 
 
+def test_under_a_frozen_precoder_the_phases_gain_and_keep_every_user():
+    config = fs.Config(solver={"method": "joint", "order": "T"}, run={"drops": 8})
+    start, end = fs.solve(config.replace({"solver.iterations": 0})), fs.solve(config)
+    assert end.user_rates.min() > 5
+    assert end.sum_rate.mean() > start.sum_rate.mean() + 12
+
+
 def test_discrete_phases_under_a_frozen_precoder_keep_that_precoder():
     config = small(solver__order="T", surface__phase_bits=3)
     start, end = fs.solve(config.replace({"solver.iterations": 0})), fs.solve(config)
@@ -125,11 +132,13 @@ def test_discrete_phases_under_a_frozen_precoder_keep_that_precoder():
     assert end.sum_rate.mean() > start.sum_rate.mean()
 
 
-def test_under_a_frozen_precoder_the_phases_gain_and_keep_every_user():
-    config = fs.Config(solver={"method": "joint", "order": "T"}, run={"drops": 8})
-    start, end = fs.solve(config.replace({"solver.iterations": 0})), fs.solve(config)
-    assert end.user_rates.min() > 5
-    assert end.sum_rate.mean() > start.sum_rate.mean() + 12
+def test_positions_alone_null_the_interference_of_per_antenna_precoding():
+    config = small(system__precoding="per-antenna", solver__order="P")
+    result, channels = fs.solve(config), fs.draw_channels(config)
+    channel = fs.effective_channel(config, channels, result.positions, result.phases)
+    heard = (channel @ result.precoder).abs().square() / config.system.noise_w
+    assert result.user_rates.min() > 8
+    assert (heard * (1 - torch.eye(2))).sum(2).median() < 0.1
 
 
 def test_at_a_low_snr_per_antenna_precoding_serves_one_user_as_the_closed_form_does():

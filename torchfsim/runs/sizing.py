@@ -1,7 +1,6 @@
 """Estimates of a drop's memory and time, and what follows: chunks, processes and compiling."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import psutil
 import torch
@@ -52,8 +51,10 @@ def bytes_per_drop(config: Config) -> int:
         return waves + fields + 32 * (solver.iterations or 0)
     plan = _plan(config)
     starts = plan.entries * plan.variants
+    entering = [starts, *(min(stage.keep, starts) for stage in plan.stages)]
     sliders = max(
-        (min(a.keep, starts) for a, b in pairwise(plan.stages) if b.moves_atoms), default=0
+        (count for count, stage in zip(entering, plan.stages, strict=False) if stage.moves_atoms),
+        default=0,
     )
     most = min(users, system.antennas)
     choosing = 48 * (subset_count(users, system.antennas) * most**2 + min(users, 16) * users**2)

@@ -26,6 +26,7 @@ from torchfsim.solvers.users import stream_counts
 
 _EXPLORE, _FINAL = Pace(0.7, 0.2, 0.85, 4), Pace(0.55, 0.2, 0.9, 4)
 _ADAPT = Pace(0.1, 0.015, 0.85, 4)  # short, to stay near the nulls
+_SEPARATE, _LAND = Pace(0.1, 0.08, 0.85, 4), Pace(0.02, 0.002, 0.85, 4)
 _COLD = 3  # so many times more L-BFGS steps if no pilot has fitted the inner layers
 _NULLING = 4  # and if the phases must null the interference
 _TRAVEL = 240  # moving steps that atoms starting on a spread grid need to get anywhere
@@ -73,12 +74,15 @@ class Plan:
         return sum(stage.steps for stage in self.stages)
 
 
+def _beams_are_fixed(config: Config) -> bool:
+    """Whether interference counts, and no precoder can cancel it."""
+    fixed = config.system.precoding == "per-antenna" or "B" not in config.solver.blocks
+    return fixed and not pilot.ignores_rates(config)
+
+
 def nulls(config: Config) -> bool:
-    """Whether the phases alone must null the interference."""
-    blocks = config.solver.blocks
-    if pilot.ignores_rates(config):
-        return False
-    return "T" in blocks and (config.system.precoding == "per-antenna" or "B" not in blocks)
+    """Whether the phases must null the interference."""
+    return "T" in config.solver.blocks and _beams_are_fixed(config)
 
 
 def schedule(
@@ -133,8 +137,11 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
     factor = (
         factor * (1 + (streams > 6)) if turning else 1
     )  # L-BFGS then has only the powers to fit
-    stages: list[Stage] = [replace(stage, steps=factor * stage.steps) for stage in effort.race]
     polish = OptimisePhases(factor * effort.polish)
+    slides = moving and effort.moves and surface.mobility != "ports"
+    if slides and not turning and _beams_are_fixed(config):
+        return _nulled_by_moves(config, effort, polish)
+    stages: list[Stage] = [replace(stage, steps=factor * stage.steps) for stage in effort.race]
     if "B" in solver.blocks and not nulls(config) and (effort.moves or cold):
         place = len(stages) - cold  # it costs L-BFGS its memory, which a short race cannot spare
         stages.insert(place, SelectUsers(1, stages[place - 1].keep))
@@ -143,7 +150,8 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
         stages += [SearchPorts(1), replace(polish, steps=3 * polish.steps)] * effort.passes
     elif moving and effort.moves:
         moves = [
-            replace(stage, steps=stage.steps * (1 + cold + (not turning))) for stage in effort.moves
+            replace(stage, steps=stage.steps * (1 + cold + 3 * (not turning)))
+            for stage in effort.moves
         ]
         if solver.start == "home" and surface.layout == "spread":
             moves[-1] = OptimiseJointly(max(moves[-1].steps, _TRAVEL), pace=_EXPLORE)
@@ -162,6 +170,16 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
         sliding = moving and surface.mobility != "ports" and not surface.position_step_m
         stages = _quantised(stages, effort, config, sliding and bool(effort.moves))
     return stages
+
+
+def _nulled_by_moves(config: Config, effort: Effort, polish: Stage) -> list[Stage]:
+    """Only the positions can cancel the interference. Short steps on the true rate end the way."""
+    steps, keep = max(3 * sum(stage.steps for stage in effort.moves), _TRAVEL), len(effort.moves)
+    return [
+        NullInterference(steps, 1 + keep, (5, 60), inner=OptimiseJointly(0, pace=_SEPARATE)),
+        OptimiseJointly(steps // 3, pace=_LAND),
+        *[SelectUsers(1), polish] * ("B" in config.solver.blocks),
+    ]
 
 
 def _quantised(stages: list[Stage], effort: Effort, config: Config, sliding: bool) -> list[Stage]:
