@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 import tomllib
 import zipfile
 from pathlib import Path
@@ -50,6 +51,22 @@ def test_helpers_change_no_result_and_leave_the_threads_as_they_were(monkeypatch
     monkeypatch.setattr(task.Task, "solve", lambda *given: here.append(1) or solve(*given))
     assert torch.equal(fs.solve(config).sum_rate, alone.sum_rate) and 0 < len(here) < 6
     assert torch.get_num_threads() == threads
+
+
+class Hoard:
+    """Work that leaves its process 200 MB larger, as freed memory that glibc keeps does."""
+
+    def solve_remotely(self):
+        sys.__dict__.setdefault("hoard", []).append(b"x" * 200_000_000)
+        time.sleep(1.1)  # loky looks at the memory once a second
+        return os.getpid()
+
+
+def test_a_helper_that_grows_is_not_taken_for_leaking():
+    with cores.Cores(2) as pool:
+        pool.start()
+        seen = {pool._helpers.submit(cores._solve, Hoard()).result() for _ in range(3)}
+    assert len(seen) == 1
 
 
 @needs_two

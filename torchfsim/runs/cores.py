@@ -103,6 +103,8 @@ class Cores:
                 self.processes - 1,
                 initializer=_start_helper,
                 initargs=(os.getpid(), max(1, self._threads)),
+                # Helpers keep freed memory on purpose, and loky would restart them for it.
+                env={"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"},
             )
             self._stack.callback(self._helpers.shutdown, kill_workers=True)
             with _deaf_to_ctrl_c():
