@@ -5,7 +5,7 @@ from typing import Any
 from common import header, measure, row
 
 CASES: list[tuple[str, int, dict[str, Any]]] = [
-    *((f"{drops} drops", drops, {}) for drops in (1, 16, 256, 2048)),
+    *((f"{drops} drop{'s' * (drops > 1)}", drops, {}) for drops in (1, 16, 256, 2048)),
     *(
         (f"N = {n * n}", max(16, 4096 // n**2), {"surface.columns": n, "surface.rows": n})
         for n in (4, 8, 10, 14, 20)

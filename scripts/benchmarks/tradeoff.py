@@ -13,10 +13,11 @@ curves = {
     ]
 }
 for effort, lengths in (
-    ("quick", (25, 40, None, 200)),
-    ("normal", (60, None, 240, 480)),
-    ("thorough", (290, None)),
+    ("quick", (12, None, 60, 150)),
+    ("normal", (None, 70, 150, 300)),
+    ("thorough", (None, 600)),
 ):
+    measure({"solver.effort": effort}, 1, 1)  # runs the pilot, which is remembered
     curves[f"joint, {effort}"] = [
         measure(
             {"solver.effort": effort, "solver.iterations": n},
