@@ -38,6 +38,7 @@ _QUICK_AXES = {
     "system.antennas": ("4", "8"),
     "surface.layers": ("1", "3"),
     "atoms": ("16", "36"),
+    "atom": ("Area λ²/4", "A whole cell", "Dipoles"),
 }
 
 
