@@ -181,6 +181,17 @@ def test_the_layout_search_runs_once_a_run_and_not_again_on_resuming(monkeypatch
     assert len(searches) == 1 and torch.equal(fs.load_run("run")[1].sum_rate, whole)
 
 
+def test_a_drop_that_overflows_stays_out_of_the_live_curve():
+    config = small()
+    arrays = {k: v.numpy() for k, v in fs.draw_channels(config).tensors().items()}
+    arrays["gains"][2] = 1e200
+    np.savez("huge.npz", **arrays)
+    summary = fs.run(config.replace({"run.channels": "huge.npz"}), "run")
+    curve = EventAccumulator("run/tensorboard").Reload().Scalars("sum_rate/mean")
+    assert summary["failed"] == 1
+    assert curve[-1].value == pytest.approx(summary["mean_sum_rate"])
+
+
 def test_quick_solves_the_drops_of_each_design_apart_and_reports_them_in_order():
     config = small(solver__effort="quick", run__drops=6)
     channels = fs.draw_channels(config)

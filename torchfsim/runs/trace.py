@@ -79,7 +79,9 @@ class Tracer:
     def _spread(prefix: str, rate: torch.Tensor, rows: torch.Tensor) -> dict[str, float]:
         """The mean, three quantiles and the first few drops."""
         rates = rate[rows].cpu().numpy()
-        values = {"mean": rates.mean()}
-        values |= {f"quantile_{share}": np.percentile(rates, share) for share in (10, 50, 90)}
+        finite = np.isfinite(rates)  # a finite channel can still overflow
+        sound = rates[finite] if finite.any() else rates
+        values = {"mean": sound.mean()}
+        values |= {f"quantile_{share}": np.percentile(sound, share) for share in (10, 50, 90)}
         values |= {f"drop_{drop}": rates[n] for n, drop in enumerate(rows[:_SINGLE_DROPS].tolist())}
         return {prefix + name: float(value) for name, value in values.items()}
