@@ -138,7 +138,7 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
         factor * (1 + (streams > 6)) if turning else 1
     )  # L-BFGS then has only the powers to fit
     polish = OptimisePhases(factor * effort.polish)
-    slides = moving and effort.moves and surface.mobility != "ports"
+    slides = moving and bool(effort.moves) and surface.mobility != "ports"
     if slides and not turning and _beams_are_fixed(config):
         return _nulled_by_moves(config, effort, polish)
     stages: list[Stage] = [replace(stage, steps=factor * stage.steps) for stage in effort.race]
@@ -148,7 +148,7 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
     if moving and effort.moves and surface.mobility == "ports":
         stages[-1] = replace(stages[-1], keep=1)
         stages += [SearchPorts(1), replace(polish, steps=3 * polish.steps)] * effort.passes
-    elif moving and effort.moves:
+    elif slides:
         moves = [
             replace(stage, steps=stage.steps * (1 + cold + 3 * (not turning)))
             for stage in effort.moves
@@ -167,8 +167,7 @@ def _stages(config: Config, effort: Effort, moving: bool, cold: bool) -> list[St
     if "B" in solver.blocks and (nulls(config) or (cold and effort.moves)):
         stages += [SelectUsers(1), OptimisePhases(5)]
     if surface.phase_bits and turning:
-        sliding = moving and surface.mobility != "ports" and not surface.position_step_m
-        stages = _quantised(stages, effort, config, sliding and bool(effort.moves))
+        stages = _quantised(stages, effort, config, slides and not surface.position_step_m)
     return stages
 
 
