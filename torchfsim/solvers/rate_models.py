@@ -108,7 +108,7 @@ def _whitened(beams: Tensor, gains: Tensor) -> Tensor:
     orthogonal basis of the ways to leave that channel.
     """
     beams = cast(beams, torch.float64)[:, None]
-    own = torch.eye(beams.shape[-1], dtype=torch.bool, device=beams.device)[:, None]
+    own = _own(beams)[:, None]
     others, typical = beams * ~own, power(beams).sum(-2, keepdim=True).mean(-1, keepdim=True)
     noise = (1 / tiny(gains)[..., None, None]).maximum(1e-12 * typical)
     root = torch.linalg.cholesky_ex(precoding.plus_identity(others.mH @ others, noise)).L
