@@ -28,6 +28,14 @@ def zero_forcing_rate(channel, weights):
     return weights @ np.log2(1 + (weights * low - floors).clip(0) / floors)
 
 
+def interference(config, result):
+    """What each user hears of the others' streams, over the noise."""
+    channels = fs.draw_channels(config)
+    channel = fs.effective_channel(config, channels, result.positions, result.phases)
+    heard = (channel @ result.precoder).abs().square() / config.system.noise_w
+    return (heard * (1 - torch.eye(config.system.users))).sum(2)
+
+
 def best_subset_rate(channel, weights):
     count, most = len(channel), min(channel.shape)
     subsets = (list(s) for n in range(most) for s in itertools.combinations(range(count), n + 1))
@@ -111,11 +119,9 @@ def test_per_antenna_precoding_keeps_every_user_and_nulls_the_rest(power):
         solver={"method": "joint", "effort": "quick"},
         run={"drops": 8},
     )
-    result, channels = fs.solve(config), fs.draw_channels(config)
-    channel = fs.effective_channel(config, channels, result.positions, result.phases)
-    heard = (channel @ result.precoder).abs().square() / config.system.noise_w
+    result = fs.solve(config)
     assert result.user_rates.min() > 10
-    assert (heard * (1 - torch.eye(4))).sum(2).median() < 0.1
+    assert interference(config, result).median() < 0.1
 
 
 def test_under_a_frozen_precoder_the_phases_gain_and_keep_every_user():
@@ -134,11 +140,9 @@ def test_discrete_phases_under_a_frozen_precoder_keep_that_precoder():
 
 def test_positions_alone_null_the_interference_of_per_antenna_precoding():
     config = small(system__precoding="per-antenna", solver__order="P")
-    result, channels = fs.solve(config), fs.draw_channels(config)
-    channel = fs.effective_channel(config, channels, result.positions, result.phases)
-    heard = (channel @ result.precoder).abs().square() / config.system.noise_w
+    result = fs.solve(config)
     assert result.user_rates.min() > 8
-    assert (heard * (1 - torch.eye(2))).sum(2).median() < 0.1
+    assert interference(config, result).median() < 0.1
 
 
 def test_at_a_low_snr_per_antenna_precoding_serves_one_user_as_the_closed_form_does():
