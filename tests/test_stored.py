@@ -67,16 +67,17 @@ def test_a_finished_older_run_says_so_and_keeps_its_version(cli):
     assert "warning" not in cli("solve", "run/config.toml", "--out", "new")[2]
 
 
-def test_a_sweep_of_format_1_reopens_whole_and_can_grow(cli):
-    shutil.copytree(STORED / "sweep-1", "sweep")
+@pytest.mark.parametrize("sample", ["sweep-1", "min-power-sweep-1"])
+def test_a_sweep_of_format_1_reopens_whole_and_can_grow(cli, sample):
+    shutil.copytree(STORED / sample, "sweep")
     before = chunk_bytes("sweep")
-    Path("s.toml").write_text((STORED / "sweep-1.toml").read_text().replace("20]", "20, 30]"))
+    Path("s.toml").write_text((STORED / f"{sample}.toml").read_text().rstrip("]\n") + ", 30]")
     assert cli("sweep", "s.toml", "--out", "sweep")[0] == 0
     assert before.items() < chunk_bytes("sweep").items()
     for name, count in (("results.csv", 9), ("summary.csv", 3)):
         now = rows(f"sweep/{name}")
         assert len(now) == count
-        for old, new in zip(rows(STORED / "sweep-1" / name), now, strict=False):
+        for old, new in zip(rows(STORED / sample / name), now, strict=False):
             assert old.items() <= new.items()
 
 
@@ -92,6 +93,23 @@ def test_a_stored_run_of_format_2_still_opens_whole_and_resumes(cli):
     assert cli("solve", "run/config.toml", "--out", "run")[0] == 0
     assert Path("run/portfolio.npz").read_bytes() == (STORED / "run-2/portfolio.npz").read_bytes()
     assert (fs.load_run("run")[1].objective > 0.99 * result.objective).all()
+
+
+def test_an_unfinished_run_of_format_2_resumes_on_its_shared_design(cli):
+    shutil.copytree(STORED / "unfinished-shared-run-2", "run")
+    before = chunk_bytes("run")
+    assert cli("solve", "run/config.toml", "--out", "run")[0] == 0
+    result = fs.load_run("run")[1]
+    assert before.items() < chunk_bytes("run").items() and len(result) == 6 and result.ok.all()
+    for value in (result.positions, result.phases):
+        torch.testing.assert_close(value, value[:1].expand_as(value), atol=1e-9, rtol=0)
+
+
+def test_a_stored_dipole_run_keeps_its_numbers_and_its_export():
+    fs.export(STORED / "dipole-run-2", "again.npz")
+    again, stored = np.load("again.npz"), np.load(STORED / "dipole-export-1.npz")
+    for name in stored.keys() - {"torchfsim_format"}:
+        np.testing.assert_allclose(again[name], stored[name], rtol=1e-9, atol=1e-15)
 
 
 def test_a_point_of_an_older_reproduction_keeps_its_work_unless_a_flag_says_otherwise():
