@@ -76,7 +76,9 @@ class Board:
 
     def histogram(self, tag: str, values: np.ndarray) -> None:
         if len(values):
-            self.add(summary.histogram(tag, values, bins=40))
+            # Rates that all sit on a target differ by rounding, which leaves no room for bins.
+            single = values.astype(np.float32).astype(np.float64)
+            self.add(summary.histogram(tag, single, bins=40))
 
     def hparams(self, config: Config, metrics: Mapping[str, float]) -> None:
         settings = dotted(config.model_dump(exclude={"run": {"channels", "map", "drop_axis"}}))
