@@ -201,7 +201,9 @@ def test_windows_needs_no_diffcp_and_ao_says_what_to_add(cli, refused, monkeypat
     names = {r.name for r in needs if not r.marker or r.marker.evaluate({"sys_platform": "win32"})}
     assert "torch" in names and not names & {"diffcp", "cvxpylayers"}
     monkeypatch.setattr(layers, "find_spec", lambda name: None)
-    assert 'pip install --no-deps "cvxpylayers' in refused("solve", "--out", "run")
+    remedy = '/my env/bin/python" -m pip install --no-deps "cvxpylayers'
+    monkeypatch.setattr(sys, "executable", "/my env/bin/python")
+    assert remedy in refused("solve", "--out", "run")
     assert not Path("run").exists() and cli("solve", *QUICK_FLAGS, "--drops", 1)[0] == 0
     monkeypatch.setattr(layers, "find_spec", lambda name: name != "diffcp")
     assert 'pip install "diffcp' in refused("solve", "--solver.sdp", "scs")

@@ -4,7 +4,6 @@ import functools
 import sys
 import warnings
 from importlib.util import find_spec
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -26,7 +25,9 @@ STOCK = {
 
 def require_backend(backend: str) -> None:
     """Say what to add if the layers cannot run. Without a diffcp wheel, they are not installed."""
-    pip = f"{Path(sys.executable).name} -m pip install"
+    # In full, since another python may come first on the PATH.
+    python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
+    pip = f"{python} -m pip install"
     if not find_spec("cvxpylayers"):
         raise InputError(
             "the SDP layers need cvxpylayers, which is left out where diffcp has no wheel. Our "
