@@ -231,6 +231,7 @@ class Run(Section):
     seed: int = setting(0, "Seed of the drops and the starting points", ge=0, lt=2**63)
     channels: str | tuple[str, ...] | None = setting(None, "A file of channels, or a list of files")
     map: str = setting("", "The file's own names, as in feed=G,user_channel=Hr^H")
+    formula: str = setting("", "The channel in the file's names, as in Hd' + Hr' * Theta * G")
     drop_axis: Annotated[str, one_of(["auto", "first", "last", "none"])] = setting(
         "auto", "Where the file has its drop axis: auto, first, last or none"
     )

@@ -81,7 +81,8 @@ class Board:
             self.add(summary.histogram(tag, single, bins=40))
 
     def hparams(self, config: Config, metrics: Mapping[str, float]) -> None:
-        settings = dotted(config.model_dump(exclude={"run": {"channels", "map", "drop_axis"}}))
+        of_files = {"channels", "map", "formula", "drop_axis"}
+        settings = dotted(config.model_dump(exclude={"run": of_files}))
         # One type per column, or the dashboard cannot filter it.
         settings["solver.iterations"] = str(
             settings["solver.iterations"] if settings["solver.iterations"] is not None else "auto"

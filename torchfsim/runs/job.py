@@ -48,8 +48,10 @@ _ADDED = (
     "surface.atom",
     "surface.dipole_length_wavelengths",
     "surface.dipole_efficiency",
+    "run.formula",
 )
-_UNNAMED, _NAME_LENGTH = ("solver.method", "run.drops", "run.map", "run.drop_axis"), 60
+_UNNAMED = ("solver.method", "run.drops", "run.map", "run.formula", "run.drop_axis")
+_NAME_LENGTH = 60
 
 
 def _digest(paths: Paths) -> str:
