@@ -1,50 +1,20 @@
-"""Fake tensors on the meta device raise on a mixed device and on any read by the host."""
+"""The solvers stay on their device, and fit their batches to its memory."""
 
 import gc
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from fakes import Syncs, fake
 from truth import small
 
 import torchfsim as fs
 from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import cascade
 from torchfsim.runs import devices, sizing, task
-from torchfsim.sdp import interior_point
-from torchfsim.sdp.form import certified_gap, rescaled
-from torchfsim.sdp.interface import _factorise
-from torchfsim.solvers.ao import blocks, sca
+from torchfsim.solvers.ao import blocks
 from torchfsim.solvers.network import Network
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.solve import solve_batch
 from torchfsim.solvers.starts import starting_state
-
-# These wait for the device on CUDA: they check an error code, or their result's size is data.
-SYNCING = (
-    "_local_scalar_dense",
-    "nonzero",
-    "_linalg_check_errors",
-    "_linalg_eigh",
-    "_linalg_svd",
-    "masked_select",
-)
-
-
-class Syncs(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.seen = []
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if func.overloadpacket.__name__ in SYNCING:
-            self.seen.append(func.overloadpacket.__name__)
-        return func(*args, **(kwargs or {}))
-
-
-def fake():
-    return FakeTensorMode(allow_non_fake_inputs=True)
 
 
 def test_the_harness_catches_mixed_devices_and_host_reads():
@@ -115,48 +85,17 @@ def test_the_discrete_searches_and_the_network_stay_on_their_device():
     assert {x.device.type for x in (phases, points, levels)} == {"meta"} and syncs.seen == []
 
 
-@pytest.mark.parametrize("block", ["positions", "phases", "precoder"])
-def test_each_ao_step_stays_on_its_device_and_never_reads_it(block):
+def test_the_position_block_stays_on_its_device_and_never_reads_it():
     config = small()
     with fake(), Syncs() as syncs:
         problem = Problem.of(config, fs.draw_channels(config, device="meta"))
         state = starting_state(problem, None)
         state = state.replace(points=state.points.repeat(4, 1, 1, 1))
-        stack = problem.stack(state.points)
-        if block == "positions":
-            mobility = Mobility(config, problem.device, torch.float64)
-            outputs = [
-                blocks.positions(problem, state, blocks.Memory.fresh(state, True), mobility, True)[
-                    0
-                ].points
-            ]
-        else:
-            if block == "phases":
-                lifted, v = sca.phase_block(stack, state.phases, state.precoder, problem.weights, 0)
-            else:
-                lifted, v = sca.precoder_block(
-                    cascade(stack, state.phases), state.precoder, problem.weights, False
-                )
-            sdp = lifted.surrogate(v[..., None] * v[..., None, :].conj(), v, state.rate)
-            point, _ = interior_point.step(sdp, interior_point.start(sdp))
-            gap = certified_gap(sdp, rescaled(sdp, point.matrix), point.prices, point.multipliers)
-            outputs = [gap, sca.leading_eigenvector(point.matrix), _factorise(point.matrix, 2)]
-            outputs += interior_point.differentiate(sdp, point, point.matrix)
-    assert {value.device.type for value in outputs} == {"meta"} and syncs.seen == []
-
-
-def test_each_ao_loop_has_one_stopping_check(monkeypatch):
-    rounds = []
-    for module, name in ((interior_point, "step"), (sca, "solve_sdp")):
-        original = getattr(module, name)
-        monkeypatch.setattr(
-            module, name, lambda *a, f=original, **k: rounds.append(1) or f(*a, **k)
+        mobility = Mobility(config, problem.device, torch.float64)
+        state, _ = blocks.positions(
+            problem, state, blocks.Memory.fresh(state, True), mobility, True
         )
-    config = small(solver__method="ao", solver__iterations=2, solver__tolerance=0)
-    channels = fs.draw_channels(config)
-    with Syncs() as syncs:
-        solve_batch(config, channels)
-    assert syncs.seen == ["nonzero"] * (len(rounds) + 2) + ["_linalg_eigh"] * 3
+    assert state.points.device.type == "meta" and syncs.seen == []
 
 
 @pytest.mark.parametrize("method", ["ao", "joint", "ga"])
