@@ -175,7 +175,7 @@ def test_gradients_match_finite_differences(link, layers):
         BestPrecoder(problem.objective),
         problem.weights,
     )
-    moved, pull = moving_gradients(problem, False)(model, points, phases, amplitudes)
+    moved, pull = moving_gradients(problem, False, model, points, phases, amplitudes)
     still = gradients(problem.stack(points), model, phases, amplitudes)
     step, turn = (1e-6 * torch.from_numpy(rng.normal(size=x.shape)) for x in (points, phases))
     above, below = (

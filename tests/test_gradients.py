@@ -50,7 +50,7 @@ def test_hand_written_gradient_equals_autograd(settings, flat):
     rate = model.value(cascade(problem.stack(points), phases), amplitudes)
     expected = torch.autograd.grad(rate.sum(), (points, phases, amplitudes), materialize_grads=True)
     with torch.no_grad():
-        adjoint, gradient = moving_gradients(problem, flat)(model, points, phases, amplitudes)
+        adjoint, gradient = moving_gradients(problem, flat, model, points, phases, amplitudes)
     torch.testing.assert_close(adjoint.rate, rate)
     torch.testing.assert_close(gradient[..., free > 0], expected[0][..., free > 0])
     torch.testing.assert_close(adjoint.phase_gradient, expected[1])
@@ -134,8 +134,8 @@ def test_drops_that_share_a_layout_add_their_gradients(link):
     )
     design = torch.from_numpy(rng.uniform(0, 6, (6, 3, 9))), torch.ones(6, 2).double()
     model = BestPrecoder(problem.objective)
-    shared, pooled = moving_gradients(problem, False)(model, points, *design)
-    apart, each = moving_gradients(problem, False)(model, points.repeat_interleave(3, 0), *design)
+    shared, pooled = moving_gradients(problem, False, model, points, *design)
+    apart, each = moving_gradients(problem, False, model, points.repeat_interleave(3, 0), *design)
     torch.testing.assert_close(pooled, each.unflatten(0, (2, 3)).sum(1))
     torch.testing.assert_close(shared.phase_gradient, apart.phase_gradient)
     torch.testing.assert_close(

@@ -117,7 +117,7 @@ def test_only_long_runs_compile():
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"surface__mobility": "flexible", "channel__link": "far"}]
+    "settings", [{"surface__layers": 1}, {"surface__mobility": "flexible", "channel__link": "far"}]
 )
 def test_the_steps_spelled_out_for_the_compiler_equal_the_eager_ones(monkeypatch, settings):
     """Each part is checked against its eager twin on first use, which warns if they differ."""
@@ -137,21 +137,19 @@ def test_the_steps_spelled_out_for_the_compiler_equal_the_eager_ones(monkeypatch
     monkeypatch.setattr(torch, "compile", spelled_out)
     monkeypatch.setattr(fusion, "_COMPILED", {})
     fused = fs.solve(config.replace({"run.compile": "always"}))
-    assert not fusion._FAILURES and {"_forward", "_trial", "_parts", "_factors"} <= set(traced)
+    assert not fusion._FAILURES and {"_forward", "_trial", "_parts", "_pull"} <= set(traced)
     torch.testing.assert_close(fused.sum_rate, eager.sum_rate, atol=0.02, rtol=0)
 
 
 def test_the_real_compiler_builds_a_part(monkeypatch):
-    from torchfsim.solvers.adjoint import _shifts
-
     monkeypatch.setattr(fusion, "_FAILURES", [])
     phases = torch.linspace(0, 6, 40).view(4, 2, 5)
     with fusion.fusing():
-        shifts = torch.view_as_complex(_shifts(phases))
+        shifts = fusion.fusable(lambda x: fusion.pair(x.cos(), x.sin()))(phases)
     if fusion._FAILURES and "compiler" in fusion._FAILURES[0].lower():
         pytest.skip("needs a C++ compiler")
     assert not fusion._FAILURES
-    torch.testing.assert_close(shifts, torch.exp(1j * phases))
+    torch.testing.assert_close(torch.view_as_complex(shifts), torch.exp(1j * phases))
 
 
 @pytest.mark.parametrize("fault", ["no compiler", "differs"])

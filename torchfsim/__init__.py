@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from torchfsim.errors import RunError as RunError
     from torchfsim.files.channel_files import load_channels as load_channels
     from torchfsim.files.config_files import load_config as load_config
+    from torchfsim.model.adjoint import effective_channel as effective_channel
     from torchfsim.model.channels import Channels as Channels
     from torchfsim.model.drops import draw_channels as draw_channels
     from torchfsim.model.mobility import project as project
     from torchfsim.model.paths import plane_waves as plane_waves
-    from torchfsim.model.propagation import effective_channel as effective_channel
     from torchfsim.model.rates import sinr as sinr
     from torchfsim.model.rates import sum_rate as sum_rate
     from torchfsim.model.rates import user_rates as user_rates
@@ -46,7 +46,7 @@ _HOMES = {
     "project": "model.mobility",
     "plane_waves": "model.paths",
     "tracer_design": "solvers.tracer_frame",
-    "effective_channel": "model.propagation",
+    "effective_channel": "model.adjoint",
     "sinr": "model.rates",
     "sum_rate": "model.rates",
     "user_rates": "model.rates",

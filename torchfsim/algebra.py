@@ -52,3 +52,12 @@ def eigenvalues(hermitian: Tensor) -> Tensor:
 def inverse(matrix: Tensor) -> Tensor:
     """Without a device sync. A singular matrix comes out non-finite."""
     return in_batches(lambda part: torch.linalg.inv_ex(part).inverse, matrix, LU_BATCH)
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """rows [B, R, N] @ matrix [G, N, C]. Drops that share a matrix make one large product."""
+    if len(matrix) == 1:
+        return rows @ matrix[0]
+    if len(rows) <= len(matrix):
+        return rows @ matrix
+    return (rows.reshape(len(matrix), -1, rows.shape[-1]) @ matrix).view(*rows.shape[:-1], -1)

@@ -82,3 +82,24 @@ def spread(value: Tensor, drops: int) -> Tensor:
     if 1 < len(value) < drops:
         return value.repeat_interleave(drops // len(value), 0)
     return value.expand(drops, *value.shape[1:])
+
+
+def by_layout(values: Tensor, layouts: int) -> Tensor:
+    """The reverse of ``spread``: the sum over each of ``layouts`` equal runs of drops."""
+    return values if len(values) == layouts else values.unflatten(0, (layouts, -1)).sum(1)
+
+
+def is_transformed(value: Tensor) -> bool:
+    """Whether forward-mode autograd, ``torch.func``, a vectorised backward or the compiler is at
+    work. All need plain operators, with no change in place."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._functorch.is_legacy_batchedtensor(value)
+        or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+    )
+
+
+def is_traced(value: Tensor) -> bool:
+    """Whether anything follows what is computed from ``value``, to differentiate it."""
+    return (value.requires_grad and torch.is_grad_enabled()) or is_transformed(value)

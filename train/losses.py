@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import power
-from torchfsim.model.propagation import cascade
 from torchfsim.records import cast, spread
 from torchfsim.solvers import precoding
 from torchfsim.solvers.network import Network
@@ -18,7 +17,7 @@ def forward(network: Network, problem: Problem, unrolled_steps: int = 0) -> tupl
     """The sum rate [B] and the channel H of the network's designs, after some gradient steps."""
     stack = problem.stack(network.layout)
     phases, amplitudes = network(stack.replace(users=spread(stack.users, len(problem))))
-    channel = cascade(stack, phases)
+    channel = problem.channel(network.layout, phases)
     model = rate_model(
         problem.objective, precoding.diagonal(channel), problem.per_antenna, free=True
     )
@@ -27,7 +26,7 @@ def forward(network: Network, problem: Problem, unrolled_steps: int = 0) -> tupl
         (gradient,) = torch.autograd.grad(rate, phases, create_graph=True)
         size = (gradient.square().mean((1, 2), keepdim=True) + 1e-20).sqrt()
         phases = phases + _UNROLLED_STEP * gradient / size
-        channel = cascade(stack, phases)
+        channel = problem.channel(network.layout, phases)
     return model.value(channel, amplitudes), channel
 
 

@@ -5,6 +5,7 @@ face added; docs/model.md has the equations. Every matrix here that relates a fa
 symmetric, because the network is reciprocal.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -51,6 +52,10 @@ class CoupledStack(Stack):
     def field(self, phases: Tensor) -> Tensor:
         leaving = self._forward(phasor(phases))[-1][0]
         return (leaving - self.outer[:, -1] @ leaving).mT
+
+    def vjp(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        channel, after, before = self.sensitivity(phases)
+        return channel, lambda slope: -((slope.mT[:, None, None] @ after) * before).sum((2, 3)).imag
 
     def sensitivity(self, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Waves pass each shifter both ways. By reciprocity, what they give the users is what

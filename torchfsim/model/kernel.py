@@ -1,8 +1,8 @@
-"""The diffraction kernel without a graph, and its gradient by hand. Lengths are in wavelengths.
+"""The two operators through which the atoms' points enter the channel, with gradients by hand.
 
-    w = a·(1/(2πd) − j)·e,   a = area·Δy/d²,   e = exp(j·2πd)
-
-Its radial derivative is 2π·a·e − 3w/d. ``flat`` says that all points have y = 0.
+Lengths are in wavelengths. G layouts serve B drops, each B/G consecutive ones. For a complex array
+A, its *slope* Z satisfies df = Re Σ Z·dA. ``flat`` says that all points have y = 0 and keep it, so
+that their gradient along y is left at 0.
 """
 
 import math
@@ -10,7 +10,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import phasor, times
 from torchfsim.fusion import fusable, pair
+from torchfsim.records import by_layout, spread
 
 TURN = 2 * math.pi
 
@@ -62,22 +64,54 @@ def _pull(
     return torch.stack(ahead, -2) * TURN, torch.stack(behind, -2) * -TURN
 
 
-class Kernel:
-    """The ``matrix`` [..., to, source] between two sets of points on planes ``gap`` apart."""
+def _as_points(by_axis: Tensor) -> Tensor:
+    """[G, N, 3] from [G, axis, N], whose axes may be x and z alone."""
+    gradient = by_axis.new_zeros(len(by_axis), by_axis.shape[-1], 3)
+    gradient[..., :: 4 - by_axis.shape[1]] = by_axis.mT
+    return gradient
+
+
+class Hop:
+    """Diffraction from ``source`` to ``to``, both [..., N, 3], on planes ``gap`` apart.
+
+        w = a·(1/(2πd) − j)·e,   a = area·Δy/d²,   e = exp(j·2πd)
+
+    Its radial derivative is 2π·a·e − 3w/d.
+    """
 
     def __init__(self, to: Tensor, source: Tensor, gap: float, area: float, flat: bool) -> None:
-        to, source = to.mT.contiguous(), source.mT.contiguous()  # so that loops are vectorised
-        pairs, *self._saved = _parts(to, source, gap, area, flat)
-        self.matrix, self._points, self._form = (
-            torch.view_as_complex(pairs),
-            (to, source),
-            (gap, flat),
-        )
+        self._points = to.mT.contiguous(), source.mT.contiguous()  # so that loops are vectorised
+        pairs, *self._saved = _parts(*self._points, gap, area, flat)
+        self.matrix, self._gap, self._flat = torch.view_as_complex(pairs), gap, flat
 
-    def pull(self, real: Tensor, imag: Tensor) -> tuple[Tensor, Tensor]:
-        """Both sets' gradients [..., axis, point], from the two parts of the matrix's slope.
+    def forward(self, field: Tensor) -> Tensor:
+        """What arrives, [B, M, to], if the sources send ``field`` [B, M, source]."""
+        return times(field, self.matrix.mT)
 
-        If ``flat``, the axes are x and z alone.
-        """
+    def backward(self, slope: Tensor, field: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From the slope of what arrives: that of ``field``, and both sets' gradients [G, N, 3]."""
+        rows, sent = (x.reshape(len(self.matrix), -1, x.shape[-1]) for x in (slope, field))
+        left = torch.cat([rows.real, rows.imag], 1).mT
+        real = left @ torch.cat([sent.real, -sent.imag], 1)  # the two parts of the matrix's slope
+        imag = left @ torch.cat([sent.imag, sent.real], 1)
         cos, sin, near = self._saved
-        return _pull(*self._points, real, imag, cos, sin, near, *self._form)
+        pulls = _pull(*self._points, real, imag, cos, sin, near, self._gap, self._flat)
+        return times(slope, self.matrix), _as_points(pulls[0]), _as_points(pulls[1])
+
+
+class Waves:
+    """The ``field`` [B, K, N] = gains [B, K, P] @ exp(j·2π · directions [B, P, 3] · points)."""
+
+    def __init__(self, directions: Tensor, gains: Tensor, points: Tensor, flat: bool) -> None:
+        self._directions, self._gains, self._points, self._flat = directions, gains, points, flat
+        if len(points) > 1:
+            directions = spread(directions, max(len(directions), len(gains), len(points)))
+        self._response = phasor(times(directions, (TURN * points).mT))
+        self.field = gains @ self._response
+
+    def backward(self, slope: Tensor) -> Tensor:
+        """The points' gradient [G, N, 3], from the field's slope."""
+        along = self._directions.mT[:, :: 1 + self._flat, None] * self._gains[:, None]
+        fields = (along.flatten(1, 2) @ self._response).unflatten(1, along.shape[1:3])
+        pull = by_layout((fields * slope[:, None]).sum(2).imag, len(self._points))
+        return _as_points(pull * -TURN)

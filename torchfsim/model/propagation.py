@@ -1,5 +1,6 @@
 """From the antennas through the layers to the users. Everything here is differentiable."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -7,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchfsim import registry
-from torchfsim.algebra import phasor
+from torchfsim.algebra import phasor, times
 from torchfsim.config import Config
 from torchfsim.fusion import fusing
 from torchfsim.model import geometry
 from torchfsim.model.channels import Channels
 from torchfsim.model.kernel import TURN as TURN
-from torchfsim.model.kernel import Kernel
-from torchfsim.records import Batch, spread
+from torchfsim.model.kernel import Hop
+from torchfsim.records import Batch, is_traced, spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,19 @@ class Stack(Batch):
     def field(self, phases: Tensor) -> Tensor:
         """What each antenna makes the last layer radiate, [B, M, N]."""
         return radiated(self, phasor(phases))[-1]
+
+    def vjp(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """H, and the function that turns its slope into the phases' gradient [B, L, N]."""
+        shifts = phasor(phases)
+        fields = radiated(self, shifts)
+
+        def pull(slope: Tensor) -> Tensor:
+            slopes = [slope.mT @ self.users]
+            for layer in range(phases.shape[1] - 1, 0, -1):
+                slopes.insert(0, times(slopes[0] * shifts[:, layer, None], self.hops[:, layer - 1]))
+            return phase_gradient(slopes, fields)
+
+        return received(self, fields[-1]), pull
 
     def sensitivity(self, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """H, ``after`` [B, L, ways, K, N] and ``before`` [B, L, ways, M, N], such that
@@ -51,9 +65,9 @@ def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
 
     Each set of points [..., 3] counts y from its own plane, and the planes are ``gap`` apart.
     """
-    if not (to.requires_grad or source.requires_grad):  # half the memory traffic
+    if not (is_traced(to) or is_traced(source)):  # half the memory traffic
         with fusing(False):  # too rare to repay compiling
-            return Kernel(to, source, gap, area, False).matrix
+            return Hop(to, source, gap, area, False).matrix
     dx, dy, dz = (to[..., :, None, axis] - source[..., None, :, axis] for axis in range(3))
     dy = dy + gap
     square = dx * dx + dy * dy + dz * dz
@@ -115,21 +129,18 @@ def build(config: Config, channels: Channels, points: Tensor, choice: Tensor | N
     )
 
 
-def times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """rows [B, R, N] @ matrix [G, N, C]. Drops that share a matrix make one large product."""
-    if len(matrix) == 1:
-        return rows @ matrix[0]
-    if len(rows) <= len(matrix):
-        return rows @ matrix
-    return (rows.reshape(len(matrix), -1, rows.shape[-1]) @ matrix).view(*rows.shape[:-1], -1)
-
-
 def radiated(stack: Stack, shifts: Tensor) -> list[Tensor]:
     """Each antenna's field just behind each layer, [B, M, N], for shifts exp(jθ) [B, L, N]."""
     fields = [stack.feed.mT.contiguous() * shifts[:, 0, None]]
     for layer in range(1, shifts.shape[1]):
         fields.append(times(fields[-1], stack.hops[:, layer - 1].mT) * shifts[:, layer, None])
     return fields
+
+
+def phase_gradient(slopes: list[Tensor], fields: list[Tensor]) -> Tensor:
+    """[B, L, N], from the ``radiated`` fields and their slopes."""
+    sums = [(slope * field).sum(1) for slope, field in zip(slopes, fields, strict=True)]
+    return -torch.stack(sums, 1).imag
 
 
 def received(stack: Stack, field: Tensor) -> Tensor:
@@ -161,23 +172,3 @@ def layer_terms(stack: Stack, phases: Tensor, layer: int) -> tuple[Tensor, Tenso
         terms = torch.cat([terms, spread(stack.direct, len(terms))[:, None]], 1)
         vector = torch.nn.functional.pad(vector, (0, 1), value=1)
     return terms, vector
-
-
-def effective_channel(
-    config: Config, channels: Channels, positions: Tensor, phases: Tensor
-) -> Tensor:
-    """The channel H from the antennas to the users; differentiable in every tensor.
-
-    Args:
-        config: The scenario.
-        channels: B drops.
-        positions: [B, L, N, 3], in metres.
-        phases: [B, L, N], in radians. Their device and precision are those of the result.
-
-    Returns:
-        [B, K, M], complex, in linear amplitude with path loss and insertion loss.
-    """
-    channels.check_shapes(config)
-    channels = channels.to(phases.device, phases.dtype).scaled(config.surface.transmission)
-    points = geometry.to_points(config, positions).to(phases.dtype)
-    return cascade(build_stack(config, channels, points), phases)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchfsim.algebra import power
 from torchfsim.config import Config
+from torchfsim.model.adjoint import effective_channel
 from torchfsim.model.channels import Channels
-from torchfsim.model.propagation import effective_channel
 from torchfsim.records import cast
 
 LN2 = math.log(2)

@@ -13,9 +13,9 @@ from torchfsim.files.disk import PathLike
 from torchfsim.files.exports import EXPORT_MARK, scenario_arrays
 from torchfsim.files.workspace import Workspace
 from torchfsim.model import geometry
+from torchfsim.model.adjoint import effective_channel
 from torchfsim.model.constraints import violations
 from torchfsim.model.drops import draw_channels, with_far_feed
-from torchfsim.model.propagation import effective_channel
 from torchfsim.model.rates import user_rates
 from torchfsim.records import drop_count, spread
 from torchfsim.runs.sizing import chunk_size

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
+from torchfsim.model.adjoint import channel_at
 from torchfsim.model.channels import Channels
 from torchfsim.model.propagation import TURN, Stack, build_stack, cascade
 from torchfsim.model.randomness import uniform
@@ -113,6 +114,10 @@ class Problem:
         if not self._last or self._last[0] is not points:
             self._last[:] = points, build_stack(self.config, self.channels, points)
         return self._last[1]
+
+    def channel(self, points: Tensor, phases: Tensor, flat: bool = False) -> Tensor:
+        """H, for autograd to differentiate. ``flat`` says that all y stay 0."""
+        return channel_at(self.config, self.channels, points, phases, flat)
 
     def rate(self, points: Tensor, phases: Tensor, precoder: Tensor) -> Tensor:
         return self.score(cascade(self.stack(points), phases), precoder)

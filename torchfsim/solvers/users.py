@@ -6,8 +6,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import inverse, normalised, power, tiny
-from torchfsim.model.propagation import Stack, times
+from torchfsim.algebra import inverse, normalised, power, times, tiny
+from torchfsim.model.propagation import Stack
 from torchfsim.records import cast
 
 _MOST_SUBSETS = 256  # all subsets up to K = 8; beyond, only the nested ones

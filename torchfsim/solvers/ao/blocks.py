@@ -12,7 +12,6 @@ from torchfsim.algebra import tiny
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, Stack, cascade
 from torchfsim.records import Batch, pick
-from torchfsim.solvers.adjoint import moving_gradients
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.precoding import allowed, from_uplink, uplink_powers
@@ -188,12 +187,13 @@ def positions(
         return state, memory
     precoding = Precoding.of(problem, state, problem.stack(state.points), refit)
     points, step = state.points, memory.step
-    moving = moving_gradients(problem, flat=not mobility.free[1])
 
     def climb(points: Tensor) -> tuple[Tensor, Tensor]:
-        adjoint, gradient = moving(precoding.model, points, state.phases, precoding.amplitudes)
-        gradient = gradient * mobility.movable
-        return adjoint.rate, gradient / tiny(gradient.abs().amax((1, 2, 3), keepdim=True))
+        points = points.detach().requires_grad_()
+        with torch.enable_grad():
+            rate = precoding.score(problem.channel(points, state.phases, flat=not mobility.free[1]))
+            gradient = torch.autograd.grad(rate.sum(), points)[0] * mobility.movable
+        return rate.detach(), gradient / tiny(gradient.abs().amax((1, 2, 3), keepdim=True))
 
     if mobility.port_pitch:
         points = search_ports(problem, points, state.phases, precoding.score, rephase=False)[0]

@@ -93,7 +93,7 @@ class OptimiseJointly(Stage):
             points = rows.points = spread(rows.points, len(x) // group).contiguous()
             lengths = [pace.points * share for share in shares]
             on_points = Adam(points, lengths, pace.momentum, _POINT_FLOOR)
-            moving = moving_gradients(rows.problem, flat=not rows.sliding.free[1])
+            moving = partial(moving_gradients, rows.problem, not rows.sliding.free[1])
         rows.ascent = None
         for step in range(self.steps):
             if self.moves_atoms:
