@@ -9,9 +9,9 @@ from truth import SMALL_FLAGS, gaussian, ris, small, solved
 import torchfsim as fs
 from torchfsim import Status
 from torchfsim.algebra import outer
+from torchfsim.links import precoding
 from torchfsim.model.propagation import cascade
 from torchfsim.sdp import solve_sdp
-from torchfsim.solvers import precoding
 from torchfsim.solvers.ao import blocks, sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts import starting_state

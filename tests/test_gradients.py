@@ -4,10 +4,10 @@ import torch
 from truth import gaussian, small
 
 import torchfsim as fs
+from torchfsim.links import precoding
 from torchfsim.model import geometry
 from torchfsim.model.propagation import cascade
 from torchfsim.model.rates import weighted_rate
-from torchfsim.solvers import precoding
 from torchfsim.solvers.adjoint import moving_gradients
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.objectives import SumRate

@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from truth import gaussian, ris, small
 
 import torchfsim as fs
-from torchfsim.solvers import users
+from torchfsim.links import selection
 from torchfsim.solvers.joint import pilot
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
@@ -47,7 +47,7 @@ def test_the_best_subset_is_that_of_brute_force(count, antennas, scale):
     rng = np.random.default_rng(0)
     channel, weights = scale * gaussian(rng, 12, count, antennas), rng.uniform(0.3, 2, (12, count))
     channel[0, 1] = channel[0, 0]
-    amplitudes = users.best_subset(*map(torch.from_numpy, (channel, weights, weights))).numpy()
+    amplitudes = selection.best_subset(*map(torch.from_numpy, (channel, weights, weights))).numpy()
     np.testing.assert_allclose((amplitudes**2).sum(1), 1)
     for h, w, on in zip(channel, weights, amplitudes > 0, strict=True):
         assert zero_forcing_rate(h[on], w[on]) == pytest.approx(best_subset_rate(h, w))

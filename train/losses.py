@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import power
+from torchfsim.links import precoding
 from torchfsim.records import cast, spread
-from torchfsim.solvers import precoding
 from torchfsim.solvers.network import Network
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.rate_models import rate_model

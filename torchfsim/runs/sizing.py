@@ -7,13 +7,13 @@ import torch
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError
+from torchfsim.links.selection import subset_count
 from torchfsim.registry import METHODS, plugins_for
 from torchfsim.runs.cores import Cores, process_count
 from torchfsim.solvers.joint import pilot
 from torchfsim.solvers.joint.schedule import Plan, nulls, schedule
 from torchfsim.solvers.problem import iteration_limit
 from torchfsim.solvers.robust import is_robust
-from torchfsim.solvers.users import subset_count
 
 _CPU_WORKING_SET = 2**27  # bytes; larger chunks fall out of the cache and run slower
 _SECONDS_PER_BYTE = 8e-11  # of working memory, in one step on one core

@@ -5,9 +5,9 @@ from torch import Tensor, nn
 
 from torchfsim.algebra import phasor, power, tiny
 from torchfsim.config import Config
+from torchfsim.links.precoding import plus_identity, solve
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import Stack, around_layer
-from torchfsim.solvers.precoding import plus_identity, solve
 
 
 class Network(nn.Module):

@@ -8,6 +8,7 @@ import torch
 from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
+from torchfsim.links.selection import reachable
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels, estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
@@ -17,7 +18,6 @@ from torchfsim.solvers.joint.shared import fit_shared, training_drops
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts import Init
-from torchfsim.solvers.users import reachable
 
 _TRAINING_SEEDS = 2**66  # added to run.seed; no setting reaches these
 _STRONGEST = 1e30  # the largest SNR whose gradient float32 can hold

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import normalised, power, tiny
+from torchfsim.links import precoding, uplink
+from torchfsim.links.uplink import through_unit, unit
 from torchfsim.model.rates import LN2, signal_and_interference
 from torchfsim.records import Batch, cast
-from torchfsim.solvers import precoding, uplink
 from torchfsim.solvers.coupled_models import ChannelModel, Coupled
 from torchfsim.solvers.objectives import Objective
-from torchfsim.solvers.uplink import through_unit, unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +144,7 @@ class Nulling(GivenBeams):
 
     @staticmethod
     def opening(model: GivenBeams, rows: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
-        """The first round, for users with the ``rows`` of ``users.reachable``."""
+        """The first round, for users with the ``rows`` of ``selection.reachable``."""
         gains, views, slack = power(rows).sum(-1), None, torch.ones_like(amplitudes)
         shares = power(model.precoder(rows, amplitudes)).sum(1)
         if not model.free:

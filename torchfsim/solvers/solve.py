@@ -9,6 +9,7 @@ from torch import Tensor
 from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.errors import InputError
+from torchfsim.links.precoding import fitted
 from torchfsim.model import bounds, geometry
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import estimate, with_far_feed
@@ -19,7 +20,6 @@ from torchfsim.records import join, pick, spread, take
 from torchfsim.solvers.joint.method import ascend, design_groups
 from torchfsim.solvers.objectives import MinPower, SumRate
 from torchfsim.solvers.portfolio import Portfolio
-from torchfsim.solvers.precoding import fitted
 from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, Step, ending_at
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.robust import is_robust

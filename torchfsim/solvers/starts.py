@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfsim.links import precoding
 from torchfsim.model import geometry
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.records import Batch, spread
-from torchfsim.solvers import precoding
 from torchfsim.solvers.network import Network
 from torchfsim.solvers.objectives import SumRate
 from torchfsim.solvers.problem import Problem, State

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
+from torchfsim.links.precoding import regularised
 from torchfsim.model.channels import Channels
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.model.rates import weighted_rate
 from torchfsim.records import spread
-from torchfsim.solvers.precoding import regularised
 from torchfsim.solvers.problem import Problem
 
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import tiny
+from torchfsim.links.precoding import allowed, from_uplink, uplink_powers
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, Stack, cascade
 from torchfsim.records import Batch, pick
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.discrete import search_phases, search_ports
-from torchfsim.solvers.precoding import allowed, from_uplink, uplink_powers
 from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.rate_models import BestPrecoder, GivenBeams, RateModel
 

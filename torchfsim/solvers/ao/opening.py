@@ -3,9 +3,9 @@
 import torch
 
 from torchfsim.algebra import normalised
+from torchfsim.links import precoding, selection
 from torchfsim.model.propagation import cascade, layer_terms
 from torchfsim.records import pick
-from torchfsim.solvers import precoding, users
 from torchfsim.solvers.problem import Problem, State
 
 
@@ -19,14 +19,16 @@ def for_separable_users(problem: Problem, start: State) -> State:
     channel = cascade(stack, phases)
     most, (_, layers, atoms) = min(channel.shape[1:]), phases.shape
     # N² is optimistic, because a user that is left out here may never come back.
-    count = users.worth_serving(users.greedy_order(channel, weights, most)[1] * atoms**2, weights)
+    count = selection.worth_serving(
+        selection.greedy_order(channel, weights, most)[1] * atoms**2, weights
+    )
     terms = layer_terms(stack, phases, layers - 1)[0]
-    reach, shifts = users.focused(terms)
+    reach, shifts = selection.focused(terms)
     if problem.per_antenna:
         own = terms.diagonal(dim1=2, dim2=3).mT
         reach, shifts = own.abs().sum(-1).square(), own.sgn().conj()
-    rows = normalised(users.reachable(stack), -1) * reach.sqrt()[..., None]
-    turns = users.greedy_order(rows, weights, most)[0]
+    rows = normalised(selection.reachable(stack), -1) * reach.sqrt()[..., None]
+    turns = selection.greedy_order(rows, weights, most)[0]
     if "T" in problem.config.solver.blocks:
         shifts = shifts.take_along_dim(turns.argmin(1)[:, None, None], 1)
         if stack.direct is not None:

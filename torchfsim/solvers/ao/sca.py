@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import normalised, outer, power, tiny
+from torchfsim.links.precoding import plus_identity
 from torchfsim.model.propagation import Stack, layer_terms
 from torchfsim.records import Batch, pick, put, take
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.sdp.form import diagonal
-from torchfsim.solvers.precoding import plus_identity
 from torchfsim.solvers.problem import Problem, State
 
 ACCURATE_GAP = 1e-3  # nats, at the weights of ``scaled``; a step with a larger gap is rejected

@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from torchfsim.links import precoding
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.records import cast, spread
-from torchfsim.solvers import precoding
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State, iteration_limit
 
 

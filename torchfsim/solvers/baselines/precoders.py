@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchfsim.links import precoding
 from torchfsim.model.propagation import cascade
 from torchfsim.model.randomness import complex_normal
-from torchfsim.solvers import precoding
 from torchfsim.solvers.problem import (
     History,
     Observer,

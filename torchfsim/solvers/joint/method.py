@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import power
+from torchfsim.links.precoding import wmmse
+from torchfsim.links.selection import best_subset, greedy_order, reachable
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import cascade
 from torchfsim.records import pick
@@ -13,11 +15,9 @@ from torchfsim.solvers.joint.openings import forecast, open_candidates
 from torchfsim.solvers.joint.schedule import Plan, schedule
 from torchfsim.solvers.objectives import ChannelObjective, Levelled, MinPower, SumRate
 from torchfsim.solvers.portfolio import Portfolio
-from torchfsim.solvers.precoding import wmmse
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State
 from torchfsim.solvers.rate_models import BestPrecoder, GivenBeams, RateModel, rate_model
 from torchfsim.solvers.robust import is_robust, variances, with_probes
-from torchfsim.solvers.users import best_subset, greedy_order, reachable
 
 _WMMSE_STEPS = 3  # the powers are nearly right already
 _WINDOW = 10  # steps over which the gain decides whether a drop has converged

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import power, tiny
+from torchfsim.links.precoding import plus_identity, solve
+from torchfsim.links.selection import reachable
 from torchfsim.model.propagation import cascade
 from torchfsim.records import cast, pick
 from torchfsim.solvers.coupled_models import Coupled
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.stages import Stage, Steps
 from torchfsim.solvers.objectives import MaxMin, MinPower
-from torchfsim.solvers.precoding import plus_identity, solve
 from torchfsim.solvers.rate_models import GivenBeams, Nulling
-from torchfsim.solvers.users import reachable
 
 _ROUND = 20  # steps between updates of the multipliers
 _POWER_MARGIN = 10  # over the power that perfect focusing would need; too much only deepens nulls

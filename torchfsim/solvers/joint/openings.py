@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchfsim.links import selection
+from torchfsim.links.uplink import unit
 from torchfsim.model.propagation import TURN
-from torchfsim.solvers import users
 from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
 from torchfsim.solvers.joint.schedule import Plan
 from torchfsim.solvers.objectives import SumRate
@@ -12,14 +13,13 @@ from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.rate_models import RateModel, amplitudes_of
 from torchfsim.solvers.robust import with_probes
-from torchfsim.solvers.uplink import unit
 
 _JITTER = 0.02  # of the amplitudes; equal users would otherwise stay on the saddle between them
 _HOPELESS = 0.92  # of the best forecast; a design below it will not win the race
 
 
 def forecast(portfolio: Portfolio, weights: Tensor, turns: Tensor, gains: Tensor) -> Tensor:
-    """Roughly each drop's rate under each design, [E, B], from ``users.greedy_order``."""
+    """Roughly each drop's rate under each design, [E, B], from ``selection.greedy_order``."""
     rates = (portfolio.efficiency[:, None, None] * gains).log1p() * weights
     return (rates * (turns < portfolio.streams[:, None, None])).sum(2).nan_to_num(0)
 
@@ -35,9 +35,9 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
     portfolio = portfolio if portfolio and portfolio.designs else None
     drops, count = weights.shape
     points = start.points.to(dtype)
-    rows = users.reachable(problem.stack(points))
+    rows = selection.reachable(problem.stack(points))
     most = min(count, problem.config.system.antennas)
-    turns, gains = users.greedy_order(rows, weights, most)
+    turns, gains = selection.greedy_order(rows, weights, most)
     if portfolio is None:
         streams = torch.tensor(plan.streams).to(problem.device)
     else:
@@ -59,7 +59,7 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
         if variant:
             luck = problem.uniform(f"users on/{variant}", count) ** min(0.25 * variant, 2.0)
             luck = luck.where((first > 0) | (variant > 1), 0.3)
-            turns = users.greedy_order(rows * luck.to(dtype)[..., None], weights, most)[0]
+            turns = selection.greedy_order(rows * luck.to(dtype)[..., None], weights, most)[0]
         served = (turns < streams[entries][..., None]) | everyone
         if not isinstance(model.objective, SumRate):  # It may need more users than antennas.
             served[0] |= variant % 2 == 0

@@ -20,6 +20,7 @@ from torch import Tensor
 from torchfsim import registry
 from torchfsim.algebra import power
 from torchfsim.config import Config
+from torchfsim.links.selection import greedy_order, reachable, stream_counts
 from torchfsim.model import geometry
 from torchfsim.model.drops import draw_channels
 from torchfsim.model.mobility import Mobility
@@ -30,7 +31,6 @@ from torchfsim.solvers.joint.stages import OptimiseJointly, OptimisePhases, Pace
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.rate_models import BestPrecoder
-from torchfsim.solvers.users import greedy_order, reachable, stream_counts
 
 PILOT_SEEDS = 2**65  # added to run.seed; no setting reaches these, so no pilot drop is scored
 _SNR = 10**4.5  # high enough that every stream counts, and low enough for float32

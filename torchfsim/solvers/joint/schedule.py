@@ -7,6 +7,7 @@ from itertools import accumulate
 import torch
 
 from torchfsim.config import Config
+from torchfsim.links.selection import stream_counts
 from torchfsim.registry import OBJECTIVES
 from torchfsim.solvers.joint import pilot
 from torchfsim.solvers.joint.nulling import NullInterference, RestoreNulls
@@ -22,7 +23,6 @@ from torchfsim.solvers.joint.stages import (
 )
 from torchfsim.solvers.objectives import objective_for
 from torchfsim.solvers.robust import is_robust
-from torchfsim.solvers.users import stream_counts
 
 _EXPLORE, _FINAL = Pace(0.7, 0.2, 0.85, 4), Pace(0.55, 0.2, 0.9, 4)
 _ADAPT = Pace(0.1, 0.015, 0.85, 4)  # short, to stay near the nulls

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import tiny
+from torchfsim.links import selection
 from torchfsim.records import pick, spread
-from torchfsim.solvers import users
 from torchfsim.solvers.adjoint import gradients, moving_gradients
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.joint.adam import Adam
@@ -126,9 +126,9 @@ class SelectUsers(Stage):
                 yield rows.rate
                 continue
             channel, now = rows.channel(), rows.amplitudes
-            options = [now[None], users.toggled(now)]
+            options = [now[None], selection.toggled(now)]
             if isinstance(rows.model, BestPrecoder):
-                options.append(users.best_subset(channel, rows.problem.weights, now)[None])
+                options.append(selection.best_subset(channel, rows.problem.weights, now)[None])
             table = torch.cat(options)
             rows.rate, best = rows.model.value(channel, table).nan_to_num(-torch.inf).max(0)
             chosen = table.take_along_dim(best[None, :, None], 0)[0]

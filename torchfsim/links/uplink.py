@@ -10,9 +10,9 @@ from torch import Tensor
 from torchfsim import algebra
 from torchfsim.algebra import tiny
 from torchfsim.fusion import fusable, product
+from torchfsim.links.precoding import plus_identity
 from torchfsim.model.rates import LN2
 from torchfsim.records import cast
-from torchfsim.solvers.precoding import plus_identity
 
 _SPELLED_OUT = 8  # users; the compiled code grows with their number
 

@@ -1,0 +1,1 @@
+"""Precoder families: from the channel H to what each user hears."""
