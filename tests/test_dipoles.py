@@ -247,3 +247,54 @@ def test_a_design_is_scored_whatever_the_method_of_the_settings():
     np.savez("design.npz", phases=np.zeros((1, 3, 36)), precoder=np.eye(4)[None] / 2)
     config = fs.Config(surface={"atom": "dipole"}, run={"drops": 1})
     assert config.solver.method == "ao" and fs.evaluate(config, "design.npz").sum_rate > 0
+
+
+def sphere(rings=24):
+    """Directions, and weights that average over the sphere."""
+    cos, weights = np.polynomial.legendre.leggauss(rings)
+    ring = np.sqrt(1 - cos**2)[:, None] * np.exp(1j * np.pi * np.arange(2 * rings) / rings)
+    directions = np.stack([ring.real, ring.imag, cos[:, None] + 0 * ring.real], -1)
+    return directions.reshape(-1, 3), weights.repeat(2 * rings) / (4 * rings)
+
+
+def test_half_wave_and_short_dipoles_have_their_textbook_directivity():
+    broadside, along = torch.eye(3).double()[1:]
+    assert impedance.pattern(broadside, 0.5, 1).square() == pytest.approx(1.641, abs=1e-3)
+    assert impedance.pattern(broadside, 0.01, 0.6).square() == pytest.approx(0.6 * 1.5, abs=1e-3)
+    assert impedance.pattern(along, 0.5, 1) < 1e-12
+
+
+@given(layouts, st.sampled_from([1, 0.5]))
+def test_the_power_over_the_sphere_never_exceeds_the_incident_power(case, efficiency):
+    """Whatever arrives at the first layer. A single atom, which nothing couples to, loses none."""
+    config, points, phases = random_case(*case)
+    config = config.replace({"surface.dipole_efficiency": efficiency})
+    directions, weights = sphere()
+    everywhere = fs.Channels(directions, np.diag(weights**0.5), feed=np.eye(9))
+    far_field = cascade(build_stack(config, everywhere, points[:1]), phases[:1])
+    assert torch.linalg.matrix_norm(far_field, 2) <= 1 + 1e-6
+    alone = everywhere.replace(feed=np.eye(1))
+    far_field = cascade(build_stack(config, alone, points[:1, :1, :1]), phases[:1, :1, :1])
+    assert far_field.abs().square().sum() == pytest.approx(efficiency)
+
+
+def test_a_far_feed_arrives_through_the_pattern_and_is_exported_so():
+    config = coupled(channel__link="far", solver__iterations=0, system__power_dbm=80)
+    fs.run(config, "run")
+    fs.export("run", "out.npz")
+    result, channels = fs.load_run("run")[1], fs.draw_channels(config)
+    torch.testing.assert_close(fs.evaluate(config, "out.npz").sum_rate, result.sum_rate)
+    from_above = channels.replace(feed_directions=torch.eye(3)[2].expand(1, 65, 3))
+    design = result.positions, result.phases, result.precoder
+    assert fs.sum_rate(config, from_above, *design).max() < 1e-9 < result.sum_rate.min()
+
+
+def test_a_frozen_draw_has_the_covariance_of_plane_waves_through_the_pattern():
+    config = coupled(channel__rician_factor=0, channel__user_radius_m=0, run__drops=3000)
+    points = torch.from_numpy(geometry.grid(config, "compact"))[None]
+    rows = (
+        build_stack(each, fs.draw_channels(each), points).users.flatten(0, 1)
+        for each in (config, config.replace({"channel.scattering": "frozen"}))
+    )
+    field, frozen = (x.mH @ x for x in rows)
+    assert (field - frozen).abs().max() < 0.07 * field.abs().max()

@@ -105,11 +105,30 @@ def test_an_unfinished_run_of_format_2_resumes_on_its_shared_design(cli):
         torch.testing.assert_close(value, value[:1].expand_as(value), atol=1e-9, rtol=0)
 
 
-def test_a_stored_dipole_run_keeps_its_numbers_and_its_export():
-    fs.export(STORED / "dipole-run-2", "again.npz")
+def test_a_stored_dipole_run_keeps_its_numbers_and_says_that_it_predates_the_pattern(cli):
+    shutil.copytree(STORED / "dipole-run-2", "run")
+    assert "predates a correction" in cli("export", "run", "again.npz")[2]
     again, stored = np.load("again.npz"), np.load(STORED / "dipole-export-1.npz")
+    assert again.keys() == stored.keys()
     for name in stored.keys() - {"torchfsim_format"}:
         np.testing.assert_allclose(again[name], stored[name], rtol=1e-9, atol=1e-15)
+    code, out, err = cli("solve", "run/config.toml", "--out", "run")
+    assert code == 0 and f"{stored['sum_rate'].mean():.2f}" in out and "predates" in err
+    assert "predates a correction" in cli("evaluate", "run/config.toml", "again.npz")[2]
+
+
+def test_corrected_dipoles_are_never_mixed_with_stored_ones(cli, refused):
+    settings = (STORED / "dipole-run-2/config.toml").read_text()
+    Path("s.toml").write_text(settings.replace("power_dbm", "#") + "[grid]\nsystem.power_dbm=[70]")
+    assert cli("sweep", "s.toml", "--out", "sweep")[0] == 0
+    (point,) = Path("sweep/points").iterdir()
+    shutil.copytree(STORED / "dipole-run-2", point, dirs_exist_ok=True)
+    Path("s.toml").write_text(Path("s.toml").read_text().replace("[70]", "[70, 80]"))
+    assert "cannot be compared with corrected" in refused("sweep", "s.toml", "--out", "sweep")
+    (point / "chunks/000000002.npz").unlink()
+    before = chunk_bytes("sweep")
+    assert "cannot be mixed" in refused("solve", point / "config.toml", "--out", point)
+    assert chunk_bytes("sweep") == before
 
 
 def test_a_point_of_an_older_reproduction_keeps_its_work_unless_a_flag_says_otherwise():

@@ -10,6 +10,7 @@ from torchfsim.model import geometry
 
 EXPORT_VERSION = 1
 EXPORT_MARK = "torchfsim_format"
+PATTERN_MARK = "dipole_pattern"  # absent where dipoles still radiated isotropically
 
 
 def scenario_arrays(config: Config) -> dict[str, Any]:

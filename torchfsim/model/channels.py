@@ -21,6 +21,7 @@ AXES = {
     "feed_gains": "MQ",
 }
 REAL = ("directions", "weights", "feed_directions")
+WAVES = (("directions", "gains"), ("feed_directions", "feed_gains"))
 
 
 def axis_sizes(config: Config) -> dict[str, int]:
@@ -81,7 +82,7 @@ class Channels(Batch):
             if value.dim() == len(AXES[name]):
                 value = value[None]
             object.__setattr__(self, name, value.to(device))
-        for pair in (("directions", "gains"), ("feed_directions", "feed_gains")):
+        for pair in WAVES:
             if (getattr(self, pair[0]) is None) != (getattr(self, pair[1]) is None):
                 raise InputError(f"plane waves need both {pair[0]} and {pair[1]}")
         if not self.has_surface and (self.direct is None or self.feed is not None):

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchfsim.algebra import inverse, phasor
 from torchfsim.config import Config
 from torchfsim.model import geometry, impedance
-from torchfsim.model.channels import Channels
+from torchfsim.model.channels import WAVES, Channels
 from torchfsim.model.propagation import Stack, feed_matrix, received, user_matrix
 from torchfsim.records import spread
 
@@ -97,7 +97,21 @@ def _gap(first: Tensor, across: Tensor, second: Tensor) -> tuple[Tensor, Tensor,
     return matrix[..., :size, :size], matrix[..., size:, :size], matrix[..., size:, size:]
 
 
+def with_pattern(config: Config, channels: Channels) -> Channels:
+    """Each plane wave's gain times the pattern of the dipoles that send or receive it."""
+    form = config.surface.dipole_length_wavelengths, config.surface.dipole_efficiency
+    arrays = channels.tensors()
+    return channels.replace(
+        **{
+            gains: arrays[gains] * impedance.pattern(arrays[directions], *form)[:, None]
+            for directions, gains in WAVES
+            if gains in arrays
+        }
+    )
+
+
 def build(config: Config, channels: Channels, points: Tensor, choice: Tensor | None) -> Stack:
+    channels = with_pattern(config, channels)
     surface, (feed_gap, hop_gap) = config.surface, geometry.gaps(config)
     length, efficiency = surface.dipole_length_wavelengths, surface.dipole_efficiency
     error = (

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfsim.algebra import phasor, power
 from torchfsim.config import Config
 from torchfsim.errors import InputError
+from torchfsim.model import impedance
 from torchfsim.model.channels import Channels
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.randomness import complex_normal, uniform
@@ -121,7 +122,17 @@ def _isotropic(seed: int, stream: str, index: Tensor, count: int) -> Tensor:
 
 
 def _correlation_root(config: Config) -> Tensor:
-    """The symmetric square root of sinc(2d/λ) at the last layer's starting points."""
+    """The symmetric square root of isotropic scattering's covariance at the last layer's start.
+
+    It is sinc(2d/λ), or through the pattern of dipoles their mutual resistance.
+    """
+    surface = config.surface
     points = Mobility(config, torch.device("cpu"), torch.float64).start()[0, -1]
-    values, vectors = torch.linalg.eigh(torch.sinc(2 * (points[:, None] - points).norm(dim=-1)))
+    if surface.atom == "dipole":
+        nodes = impedance.rule(surface.dipole_length_wavelengths, 0, 1e-10)
+        resistance = impedance.among(points, nodes).real + torch.eye(len(points))
+        covariance = surface.dipole_efficiency * resistance
+    else:
+        covariance = torch.sinc(2 * (points[:, None] - points).norm(dim=-1))
+    values, vectors = torch.linalg.eigh(covariance)
     return (vectors * values.clamp_min(0).sqrt()) @ vectors.T + 0j

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import tiny
 from torchfsim.model.kernel import TURN
 
 Rule = tuple[tuple[float, float], ...]  # nodes t, with weights over the radiation resistance
@@ -91,3 +92,22 @@ def among(points: Tensor, nodes: Rule) -> Tensor:
     )
     upper = upper.unflatten(-1, (count, count))
     return upper + upper.mT
+
+
+@functools.cache
+def _mean_square(length: float) -> float:
+    """Of the unscaled ``pattern``, over the sphere."""
+    cos, weights = np.polynomial.legendre.leggauss(_MOST_NODES)
+    tips = np.sinc(length * (1 + cos) / 2) * np.sinc(length * (1 - cos) / 2)
+    return float(tips**2 * (1 - cos**2) @ weights) / 2
+
+
+def pattern(directions: Tensor, length: float, efficiency: float) -> Tensor:
+    """A dipole's amplitude gain [...] along unit ``directions`` [..., 3], over an isotropic source.
+
+    Its square is the directivity times the efficiency. The shape is written as a product that
+    equals (cos(πℓ·cos θ) − cos πℓ) / sin θ, but has no 0/0 along the dipole.
+    """
+    cos = directions[..., 2]
+    tips = torch.sinc(length * (1 + cos) / 2) * torch.sinc(length * (1 - cos) / 2)
+    return tips * tiny(1 - cos.square()).sqrt() * math.sqrt(efficiency / _mean_square(length))

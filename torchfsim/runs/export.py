@@ -8,14 +8,25 @@ import torch
 
 from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike, atomic
-from torchfsim.files.exports import EXPORT_MARK, EXPORT_VERSION, save_arrays, scenario_arrays
+from torchfsim.files.exports import (
+    EXPORT_MARK,
+    EXPORT_VERSION,
+    PATTERN_MARK,
+    save_arrays,
+    scenario_arrays,
+)
 from torchfsim.files.workspace import as_paths
 from torchfsim.model import geometry
+from torchfsim.model.dipoles import with_pattern
 from torchfsim.model.propagation import feed_matrix, user_matrix
 from torchfsim.records import spread
 from torchfsim.runs.store import Store, open_run
 
 _MAT_LIMIT = 2**31  # bytes in one variable of a v7 file
+
+
+def _has_pattern(store: Store) -> bool:
+    return store.config.surface.atom == "dipole" and not store.predates_pattern
 
 
 def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
@@ -25,7 +36,8 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
     if not channels.has_surface:  # so that the one formula for H holds for every export
         channels = channels.replace(user_channel=user_matrix(channels, result.positions[:, -1]))
     if channels.feed_gains is not None or config.channel.link == "wired":
-        feed = feed_matrix(config, channels, geometry.to_points(config, result.positions)[:, 0])
+        arriving = with_pattern(config, channels) if _has_pattern(store) else channels
+        feed = feed_matrix(config, arriving, geometry.to_points(config, result.positions)[:, 0])
         channels = channels.replace(feed=feed, feed_directions=None, feed_gains=None)
     return {k: spread(v, len(span)) for k, v in (channels.tensors() | result.tensors()).items()}
 
@@ -63,6 +75,7 @@ def export(run: PathLike, path: PathLike) -> None:
                     stream.write(array.tobytes())
         arrays = {k: np.memmap(Path(folder, k), d, "r", shape=s) for k, (d, s) in layouts.items()}
         extras = {EXPORT_MARK: EXPORT_VERSION, "transmission": store.config.surface.transmission}
+        extras |= {PATTERN_MARK: 1} if _has_pattern(store) else {}
         with atomic(file) as scratch, scratch.open("wb") as stream:
             save_arrays(stream, suffix, arrays | scenario_arrays(store.config) | extras)
         del arrays

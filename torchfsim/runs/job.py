@@ -155,6 +155,11 @@ class Job:
         old = Store.open(new.folder)
         if changed := differences(_identity(old), _identity(new)):
             raise InputError(f"{new.folder} holds another run ({changed}); choose another --out")
+        if old.predates_pattern and not all(map(old.is_whole, old.spans())):
+            raise InputError(
+                f"{old.folder} was begun before dipoles got their radiation pattern, and corrected "
+                "chunks cannot be mixed with its own; choose another --out"
+            )
         # The same chunks give the same rounding, and so the results of an unbroken run.
         begun = any(old.path(span).exists() for span in old.spans())
         size = self._asked_chunk or (old.config.run.chunk if begun else self._new_chunk)

@@ -24,6 +24,7 @@ from torchfsim.solvers.result import Result
 FORMAT_VERSION = 2
 VERSION = version("torchfsim")
 _FIRST_RELEASE = "0.1.0"  # it wrote format 1, which names no version
+_ISOTROPIC_RELEASE = "0.2.0"  # its dipoles had no pattern
 _SOLVER = "torchfsim"  # the key of the version, in the manifest and in a chunk
 MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
 _RESULTS = [field.name for field in fields(Result)]
@@ -90,7 +91,22 @@ class Store:
         except (KeyError, TypeError) as error:
             raise InputError(f"{folder / MANIFEST} is damaged: {error!r}") from None
 
+    @property
+    def predates_pattern(self) -> bool:
+        """Whether it was solved for dipoles that sent or received waves without their pattern."""
+        if self.config.surface.atom != "dipole" or _ISOTROPIC_RELEASE not in self.solved_by:
+            return False
+        stored = _read_archive(self.path(range(1)))  # given matrices alone need no pattern
+        far = self.config.channel.link == "far" and "feed" not in stored
+        return far or "user_channel" not in stored or bool({"gains", "feed_gains"} & stored.keys())
+
     def warn_of_versions(self) -> None:
+        if self.predates_pattern:
+            warn(
+                f"{self.folder} predates a correction: its dipoles radiated isotropically, which "
+                "can create energy. It keeps its numbers, but do not publish them; solve into a "
+                "new folder"
+            )
         if others := [name for name in self.solved_by if name != VERSION]:
             warn(
                 f"the run holds results of torchfsim {' and '.join(others)}, and this is "
@@ -200,7 +216,8 @@ class Store:
     def channels(self, span: range) -> Channels:
         """The true channels: stored if they came from a file, and drawn again otherwise."""
         if self.config.run.channels is None:
-            return draw_channels(self.config, len(span), first=span.start)
+            as_drawn = {"surface.atom": "aperture"} if self.predates_pattern else {}
+            return draw_channels(self.config.replace(as_drawn), len(span), first=span.start)
         arrays = {name: value for name, value in self._whole(span).items() if name in AXES}
         return with_far_feed(
             self.config, Channels(**arrays, first=span.start), self.config.run.seed

@@ -34,6 +34,7 @@ def tracer_design(
     """A solved design in a ray tracer's frame and in its convention, exp(−j·2πd/λ).
 
     Give the tracer's transmitter isotropic elements at ``positions[b, -1]``, without turning it.
+    For dipole atoms, give it elements with the dipoles' gain pattern.
     With its channel h [K, N] from those elements, the users hear ``h @ excitation[b]``.
 
     Args:

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from torchfsim.algebra import phasor, power
 from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike
-from torchfsim.model import geometry
+from torchfsim.model import geometry, impedance
 from torchfsim.model.propagation import TURN, build_stack
 from torchfsim.registry import OBJECTIVES
 from torchfsim.runs.pictures import layout_figure
@@ -90,7 +90,10 @@ def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
             bearings.append(float(x.atan2(y).rad2deg()))
         flat = (1 - height**2).clamp_min(0).sqrt() * phasor(azimuth.deg2rad())
         directions = torch.stack([flat.imag, flat.real, height.expand_as(azimuth)], 1)
-        patterns.append(power(phasor(-TURN * directions @ points[0, -1].T) @ stream))
+        pattern = phasor(-TURN * directions @ points[0, -1].T) @ stream
+        if config.surface.atom == "dipole":
+            pattern *= impedance.pattern(directions, config.surface.dipole_length_wavelengths, 1)
+        patterns.append(power(pattern))
     decibels = 10 * (torch.stack(patterns) / torch.stack(patterns).max()).clamp_min(1e-9).log10()
     for user, pattern in enumerate(decibels):
         axes.plot(

@@ -82,8 +82,16 @@ def run_studies(
 
     manifests = [study.manifest() for study in studies]
     total, load = 0, Load()
+    dipoles: dict[bool, Path] = {}
     for job in (job for study in studies for job in study.jobs(cluster)):
         total, load = total + job.store.drops, load + job.load
+        if job.store.config.surface.atom == "dipole":
+            dipoles[job.store.predates_pattern] = job.store.folder
+    if len(dipoles) > 1:
+        raise InputError(
+            f"{dipoles[True]} was solved before dipoles got their radiation pattern, and cannot be "
+            "compared with corrected points; delete those with dipoles, or choose another --out"
+        )
     if when_checked:
         when_checked()
     with contextlib.ExitStack() as stack:

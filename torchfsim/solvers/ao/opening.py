@@ -19,9 +19,8 @@ def for_separable_users(problem: Problem, start: State) -> State:
     channel = cascade(stack, phases)
     most, (_, layers, atoms) = min(channel.shape[1:]), phases.shape
     # N² is optimistic, because a user that is left out here may never come back.
-    count = selection.worth_serving(
-        selection.greedy_order(channel, weights, most)[1] * atoms**2, weights
-    )
+    separable = selection.greedy_order(channel, weights, most)[1]
+    count = selection.worth_serving(separable * atoms**2, weights)
     terms = layer_terms(stack, phases, layers - 1)[0]
     reach, shifts = selection.focused(terms)
     if problem.per_antenna:
