@@ -237,6 +237,9 @@ def test_a_run_exports_plots_and_is_scored_under_either_model(cli):
     [
         ([], "solver.method = ao needs"),
         ([*QUICK_FLAGS, "--surface.dipole_length_wavelengths", 0.6], "could overlap"),
+        ([*QUICK_FLAGS, "--surface.thickness_wavelengths", 1e-9], "thickness_wavelengths leaves"),
+        ([*QUICK_FLAGS, "--system.antenna_spacing_wavelengths", 1e-9], "so they overlap"),
+        ([*QUICK_FLAGS, "--surface.feed_gap_m", 1e-9], "feed_gap_m leaves"),
     ],
 )
 def test_what_needs_a_plain_cascade_or_overlaps_is_refused(refused, flags, cause):

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchfsim.algebra import inverse, phasor
 from torchfsim.config import Config
+from torchfsim.errors import InputError
 from torchfsim.model import geometry, impedance
 from torchfsim.model.channels import WAVES, Channels
 from torchfsim.model.propagation import Stack, feed_matrix, received, user_matrix
@@ -21,6 +22,7 @@ from torchfsim.records import spread
 
 # Relative errors of the impedances: in a result, in a search, and for the gradient of the points.
 _EXACT, _SINGLE, _MOVING = 1e-10, 1e-6, 1e-4
+_THICKNESS = 1 / 50  # of a wire, over its length; any closer, the quadrature would fail too
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,27 @@ def _gap(first: Tensor, across: Tensor, second: Tensor) -> tuple[Tensor, Tensor,
         torch.cat([torch.cat([first, across.mT], -1), torch.cat([across, second], -1)], -2)
     )
     return matrix[..., :size, :size], matrix[..., size:, :size], matrix[..., size:, size:]
+
+
+def check_room(config: Config) -> None:
+    """Refuse dipoles that stand closer side by side than a wire is thick."""
+    surface, (feed_gap, hop_gap) = config.surface, geometry.gaps(config)
+    near, least = config.channel.link == "near", _THICKNESS * surface.dipole_length_wavelengths
+    distances = {
+        "surface.thickness_wavelengths": (hop_gap, surface.layers > 1),
+        "surface.min_spacing_wavelengths": (surface.min_spacing_wavelengths, surface.columns > 1),
+        "surface.feed_gap_m": (feed_gap, near),
+        "system.antenna_spacing_wavelengths": (
+            config.system.antenna_spacing_wavelengths,
+            near and config.system.antennas > 1,
+        ),
+    }
+    for key, (distance, applies) in distances.items():
+        if surface.atom == "dipole" and applies and distance < least:
+            raise InputError(
+                f"{key} leaves {distance:.3g} λ between dipoles, so they overlap; at their length "
+                f"they need {least:.3g} λ"
+            )
 
 
 def with_pattern(config: Config, channels: Channels) -> Channels:

@@ -15,6 +15,7 @@ from torchfsim.files.workspace import Workspace
 from torchfsim.model import geometry
 from torchfsim.model.adjoint import effective_channel
 from torchfsim.model.constraints import violations
+from torchfsim.model.dipoles import check_room
 from torchfsim.model.drops import draw_channels, with_far_feed
 from torchfsim.model.rates import user_rates
 from torchfsim.records import drop_count, spread
@@ -42,6 +43,7 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
         ``sum_rate`` [B] and ``user_rates`` [B, K] in bit/s/Hz, and under ``violations`` a mask [B]
         for each constraint.
     """
+    check_room(config)
     design = load_design(config, path)
     if design.precoder is None:
         raise InputError(f"{path} has no precoder; name yours as in --map precoder=NAME")

@@ -12,6 +12,7 @@ from torchfsim.files.channel_files import load_channels, load_design
 from torchfsim.files.checkpoints import load_network
 from torchfsim.files.disk import existing_file
 from torchfsim.model.channels import Channels
+from torchfsim.model.dipoles import check_room
 from torchfsim.model.drops import default_drops, draw_channels
 from torchfsim.model.validation import check_values
 from torchfsim.records import drop_count, join
@@ -70,6 +71,7 @@ def check_method(config: Config) -> None:
     registry.plugins_for(config.solver.method, config.solver.objective)
     if config.solver.csi == "robust" and pilot.ignores_rates(config):
         raise InputError("solver.csi = robust needs an objective of the rates, not of the channel")
+    check_room(config)
     if config.solver.alternates and not config.surface.plain:
         raise InputError(
             f"solver.method = {config.solver.method} needs a channel that is linear in a layer's "
