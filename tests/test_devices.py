@@ -8,7 +8,10 @@ from fakes import Syncs, fake
 from truth import small
 
 import torchfsim as fs
+from torchfsim.model import geometry
 from torchfsim.model.mobility import Mobility
+from torchfsim.model.propagation import hop_matrix
+from torchfsim.model.spectra import certified_eigenvalues, singular_values
 from torchfsim.runs import devices, sizing, task
 from torchfsim.solvers.ao import blocks
 from torchfsim.solvers.network import Network
@@ -160,6 +163,32 @@ def test_cuda_agrees_with_the_cpu(settings, tolerance):
     )
     assert cuda.sum_rate.is_cuda and cuda.ok.all()
     assert cuda.sum_rate.mean().item() == pytest.approx(cpu.sum_rate.mean().item(), abs=tolerance)
+
+
+@pytest.mark.parametrize("thickness", [0.3, 5, 200])
+@pytest.mark.parametrize("layout", ["compact", "spread"])
+def test_the_bounds_for_cuda_are_above_the_eigenvalues_and_as_tight(thickness, layout):
+    config = fs.Config(surface={"thickness_wavelengths": thickness})
+    shake = torch.randn(6, 2, 36, 3, generator=torch.Generator().manual_seed(0))
+    points = torch.from_numpy(geometry.grid(config, layout))[:2] + 0.02 * shake
+    hop = hop_matrix(config, points[:, 1], points[:, 0])
+    hop[0], hop[1] = 0, hop[1, :, :1] * hop[1, :1]
+    gram = hop @ hop.mH
+    exact, bounds = torch.linalg.eigvalsh(gram).flip(-1)[:, :4], certified_eigenvalues(gram, 4)
+    assert (exact <= bounds).all() and (
+        bounds <= exact * 1.0001 + 1e-11 * exact[:, :1] + 1e-99
+    ).all()
+
+
+def test_large_matrices_avoid_the_eigenvalue_routines_of_cuda_or_come_512_at_a_time(monkeypatch):
+    shapes = []
+    for name in ("eigh", "eigvalsh"):
+        routine = getattr(torch.linalg, name)
+        monkeypatch.setattr(torch.linalg, name, lambda x, f=routine: shapes.append(x.shape) or f(x))
+    with fake():
+        for count in (4, 30):
+            singular_values(torch.zeros(600, 36, 36, dtype=torch.cdouble, device="meta"), count)
+    assert shapes == [(600, 12, 12), (512, 36, 36), (88, 36, 36)]
 
 
 def test_no_eigenvalue_call_gets_more_matrices_than_cusolver_takes(monkeypatch):

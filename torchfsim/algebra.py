@@ -34,6 +34,9 @@ def outer(vector: Tensor) -> Tensor:
 # Matrices in one call. cuSOLVER's batched eigensolver rejects about 32 000 (mujocolab/mjlab#732).
 # PyTorch tests its batched LU routines up to 2¹⁸.
 EIGEN_BATCH, LU_BATCH = 8192, 2**18
+# Above this size, CUDA loops over the matrices (pytorch/pytorch#175585), or in later versions needs
+# megabytes of workspace for each.
+EIGEN_SIZE, _LARGE_EIGEN_BATCH = 32, 512
 
 
 def in_batches(routine: Callable[[Tensor], Tensor], matrices: Tensor, most: int) -> Tensor:
@@ -46,7 +49,8 @@ def in_batches(routine: Callable[[Tensor], Tensor], matrices: Tensor, most: int)
 
 
 def eigenvalues(hermitian: Tensor) -> Tensor:
-    return in_batches(torch.linalg.eigvalsh, hermitian, EIGEN_BATCH)
+    most = EIGEN_BATCH if hermitian.shape[-1] <= EIGEN_SIZE else _LARGE_EIGEN_BATCH
+    return in_batches(torch.linalg.eigvalsh, hermitian, most)
 
 
 def inverse(matrix: Tensor) -> Tensor:

@@ -7,20 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import eigenvalues, power, tiny
+from torchfsim.algebra import power, tiny
 from torchfsim.config import Config
 from torchfsim.model import geometry
 from torchfsim.model.channels import Channels
 from torchfsim.model.mobility import limits_of
 from torchfsim.model.propagation import TURN, Stack
 from torchfsim.model.rates import LN2
-
-
-def singular_values(matrix: Tensor, count: int) -> Tensor:
-    """The ``count`` largest, rounded up. A non-finite matrix gives 0 and fails elsewhere."""
-    gram = matrix.mH @ matrix if matrix.shape[-2] > matrix.shape[-1] else matrix @ matrix.mH
-    squares = eigenvalues(gram.nan_to_num(0, 0, 0)).flip(-1)[..., :count]
-    return (squares.clamp_min(0) + 1e-14 * squares[..., :1].abs()).sqrt()
+from torchfsim.model.spectra import singular_values
 
 
 @dataclass(frozen=True, eq=False)
