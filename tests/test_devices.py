@@ -175,9 +175,8 @@ def test_the_bounds_for_cuda_are_above_the_eigenvalues_and_as_tight(thickness, l
     hop[0], hop[1] = 0, hop[1, :, :1] * hop[1, :1]
     gram = hop @ hop.mH
     exact, bounds = torch.linalg.eigvalsh(gram).flip(-1)[:, :4], certified_eigenvalues(gram, 4)
-    assert (exact <= bounds).all() and (
-        bounds <= exact * 1.0001 + 1e-11 * exact[:, :1] + 1e-99
-    ).all()
+    assert (exact <= bounds).all()
+    assert (bounds <= exact * 1.0001 + 1e-11 * exact[:, :1] + 1e-99).all()
 
 
 def test_large_matrices_avoid_the_eigenvalue_routines_of_cuda_or_come_512_at_a_time(monkeypatch):

@@ -61,7 +61,8 @@ def certified_eigenvalues(gram: Tensor, count: int) -> Tensor:
     model = (vectors * (values - values[..., :1])[..., None, :]) @ vectors.mH
     model.diagonal(dim1=-2, dim2=-1).add_(values[..., :1])
 
-    bounds = (1 / torch.arange(1, count + 1, device=gram.device).to(trace)).expand_as(values)
+    rank = torch.arange(1, count + 1, device=gram.device).to(trace)
+    bounds = (1 / rank + 1e-13).expand_as(values)  # by the trace alone, should no trial hold
     low, high = (torch.full_like(trace, margin) for margin in (_LEAST_MARGIN, _MOST_MARGIN))
     for _ in range(_TRIALS):
         middle = (low + high) / 2
