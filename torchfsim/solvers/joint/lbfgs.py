@@ -64,7 +64,8 @@ def _outcome(
         turn,
         torch.where(slot, (rho * column).mT, inverse),
         torch.where(slot, curvature[..., None], curvatures),
-        torch.where(usable, curvature / size, scale * 2).clamp_max_(1e25),
+        # Only a success may lengthen the step, or a trial across a cusp would repeat for ever.
+        torch.where(usable, curvature / size, scale * (1 + taken)).clamp_max_(1e25),
         torch.where(better, (length * 4).clamp_max_(1), length * 0.5),
     )
 
