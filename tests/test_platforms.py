@@ -9,6 +9,7 @@ import time
 import tomllib
 import zipfile
 from pathlib import Path
+from unittest.mock import Mock
 
 import filelock
 import psutil
@@ -21,7 +22,7 @@ import torchfsim as fs
 from torchfsim import fusion
 from torchfsim.errors import is_out_of_memory
 from torchfsim.files import disk
-from torchfsim.runs import cores, sizing, task
+from torchfsim.runs import cores, machine, sizing, task
 from torchfsim.sdp import layers
 from torchfsim.studies import doctor
 
@@ -42,6 +43,36 @@ def test_the_cores_follow_the_affinity_and_the_thread_setting(monkeypatch):
     assert [cores.process_count(seconds, 0) for seconds in (1, 9, 1000)] == [1, 2, 3]
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     assert cores.process_count(1000, 0) == 2
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        ("0::/", {"cpu.max": "200000 100000", "memory.max": 2**40}),
+        (
+            "0::/slurm/job",
+            {"slurm/job/cpu.max": "max 100000", "slurm/job/memory.max": "max"}
+            | {"slurm/cpu.max": "150000 100000", "slurm/memory.max": 2**40},
+        ),
+        (
+            "4:memory:/docker/a\n3:cpu,cpuacct:/docker/a",
+            {"cpu,cpuacct/cpu.cfs_quota_us": 200000, "cpu,cpuacct/cpu.cfs_period_us": 100000}
+            | {"memory/memory.limit_in_bytes": 2**40},
+        ),
+    ],
+)
+def test_a_container_gets_only_its_own_cores_and_memory(monkeypatch, tmp_path, membership, files):
+    monkeypatch.setattr(psutil.Process, "cpu_affinity", lambda _: list(range(64)))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 32)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: Mock(total=2**45, available=2**45))
+    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "member")
+    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
+    assert cores.process_count(1e6, 0) == 32
+    for name, text in (files | {"member": membership}).items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(f"{text}\n")
+    assert cores.process_count(1e6, 0) == 2 and cores.process_count(1e6, 2**36) == 1
+    assert machine.total_memory(torch.device("cpu")) == 2**40
 
 
 def test_helpers_change_no_result_and_leave_the_threads_as_they_were(monkeypatch):

@@ -20,6 +20,7 @@ import torch
 
 from torchfsim.errors import warn
 from torchfsim.runs.allocator import reuse_freed_memory
+from torchfsim.runs.machine import free_memory, usable_cores
 from torchfsim.solvers.preparation import threads
 
 _WORTH_A_HELPER = 4.0  # seconds of work for each process; a helper needs about 3 to start
@@ -35,16 +36,9 @@ class Work(Protocol):
 T = TypeVar("T", bound=Work)
 
 
-def usable_cores() -> int:
-    """Those of the process's affinity, or fewer if PyTorch was told so, as by OMP_NUM_THREADS."""
-    process = psutil.Process()
-    allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count()
-    return max(1, min(allowed or 1, torch.get_num_threads()))
-
-
 def process_count(seconds: float, drop_bytes: int) -> int:
     """How many processes, this one included, work of about ``seconds`` on one core repays."""
-    room = 1 + psutil.virtual_memory().available // (_HELPER_BYTES + 16 * drop_bytes)
+    room = 1 + free_memory() // (_HELPER_BYTES + 16 * drop_bytes)
     return int(max(1, min(usable_cores(), room, seconds // _WORTH_A_HELPER)))
 
 

@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 
-import psutil
 import torch
 
 from torchfsim.config import Config
-from torchfsim.errors import InputError
 from torchfsim.links.selection import subset_count
 from torchfsim.registry import METHODS, plugins_for
 from torchfsim.runs.cores import Cores, process_count
+from torchfsim.runs.machine import require_memory, total_memory
 from torchfsim.solvers.joint import pilot
 from torchfsim.solvers.joint.schedule import Plan, nulls, schedule
 from torchfsim.solvers.problem import iteration_limit
@@ -83,23 +82,14 @@ def seconds_per_drop(config: Config) -> float:
     return _SECONDS_PER_BYTE * bytes_per_drop(config) * (steps + 5)
 
 
-def total_memory(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[1]
-    return psutil.virtual_memory().total
-
-
 def chunk_size(config: Config, device: torch.device) -> int:
     """``run.chunk``, or else a power of two: half of a GPU's memory, or the CPU's cache."""
     memory, each = total_memory(device), bytes_per_drop(config)
     shared = (
         160 * (config.surface.layers - 1) if config.surface.plain else 900 * config.surface.layers
     ) * config.surface.atoms**2
-    if each + shared > memory:
-        raise InputError(
-            f"one drop of this size needs about {(each + shared) / 2**30:.0f} GiB, and {device} "
-            f"has {memory / 2**30:.0f}; reduce the atoms, layers, users or solver.population"
-        )
+    remedy = "reduce the atoms, layers, users or solver.population"
+    require_memory(each + shared, device, "one drop of this size", remedy)
     fits = memory // 2 // each
     if device.type == "cpu":  # at least 16, or the calls cost more than the arithmetic
         fits = min(fits // 4, max(_CPU_WORKING_SET // each, 16))

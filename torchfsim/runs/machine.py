@@ -1,0 +1,79 @@
+"""The cores and the memory that this process may use.
+
+Containers and batch systems limit both through control groups, while the host's figures stay
+visible. SLURM nests its groups, which loky's and Dask's readers do not follow.
+"""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import psutil
+import torch
+
+from torchfsim.errors import InputError
+
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's group and of all above it, in version 1 or 2."""
+    with contextlib.suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = PurePosixPath(path.lstrip("/"))
+                yield from (_GROUPS / controllers / group for group in (own, *own.parents))
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """Those in the files that exist. Without a limit, a file says "max" or −1."""
+    words = []
+    for name in names:
+        with contextlib.suppress(OSError):
+            words += (folder / name).read_text().split()
+    return [int(word) for word in words if word.isdecimal()]
+
+
+def usable_cores() -> int:
+    """Those of the affinity and the quota, or fewer if PyTorch was told so by OMP_NUM_THREADS."""
+    process = psutil.Process()
+    allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count()
+    counts = [allowed or 1, torch.get_num_threads()]
+    for folder in _groups("cpu"):
+        match _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
+            case [quota, period] if period:
+                counts.append(math.ceil(quota / period))
+    return max(1, min(counts))
+
+
+def _memory_limits() -> list[int]:
+    files = "memory.max", "memory.limit_in_bytes"
+    return [limit for folder in _groups("memory") for limit in _numbers(folder, *files)]
+
+
+def total_memory(device: torch.device) -> int:
+    """In bytes, for this process. On a CPU, ``ulimit -v`` counts too."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[1]
+    limits, process = [psutil.virtual_memory().total, *_memory_limits()], psutil.Process()
+    if hasattr(process, "rlimit") and (space := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(space)
+    return min(limits)
+
+
+def free_memory() -> int:
+    """The host's bytes that further processes may take."""
+    held = psutil.Process().memory_info().rss
+    return max(0, min([psutil.virtual_memory().available, *(x - held for x in _memory_limits())]))
+
+
+def require_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:
+    memory = total_memory(device)
+    if needed > memory:
+        raise InputError(
+            f"{what} needs about {needed / 2**30:.1f} GiB, and {device} has "
+            f"{memory / 2**30:.1f}; {remedy}"
+        )
