@@ -115,20 +115,23 @@ def test_a_chunks_tensors_are_freed_without_the_garbage_collector(method):
         gc.enable()
 
 
-def test_running_out_of_memory_halves_the_batch(monkeypatch):
-    config, sizes = small(solver__iterations=0, run__drops=11), []
+@pytest.mark.parametrize("stored", [False, True])
+def test_after_running_out_of_memory_the_smaller_batch_is_remembered(monkeypatch, stored):
+    config, sizes = small(solver__iterations=0, run__drops=18, run__chunk=11), []
     expected = fs.solve(config)
 
     def cramped(config, channels, *rest):
+        sizes.append(len(channels))
         if len(channels) > limit:
             raise torch.OutOfMemoryError
-        sizes.append(len(channels))
         return solve_batch(config, channels, *rest)
 
     monkeypatch.setattr(task, "solve_batch", cramped)
-    limit = 3
-    torch.testing.assert_close(fs.solve(config).sum_rate, expected.sum_rate)
-    assert sizes == [2, 3, 3, 3]
+    limit = 5
+    with pytest.warns(fs.FsimWarning, match="goes on with 5 drops at a time"):
+        result = fs.load_run(fs.run(config)["folder"])[1] if stored else fs.solve(config)
+    torch.testing.assert_close(result.sum_rate, expected.sum_rate)
+    assert sizes == [11, 5, 5, 1, 5, 2]
     limit = 0
     with pytest.raises(fs.RunError, match="even one drop"):
         fs.solve(config)

@@ -29,7 +29,7 @@ from torchfsim.runs.report import write_report
 from torchfsim.runs.sizing import Load, chunk_size, even_chunks
 from torchfsim.runs.solving import check_method, given_channels, load_init
 from torchfsim.runs.store import MANIFEST, PORTFOLIO, VERSION, Store, to_arrays
-from torchfsim.runs.task import Answer, Task, init_for
+from torchfsim.runs.task import Answer, Pieces, Task, init_for
 from torchfsim.runs.trace import Record
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.preparation import prepare
@@ -129,6 +129,7 @@ class Job:
         )
         if folder is None:
             self.store = replace(self.store, folder=_default_folder(self.store))
+        self._pieces = Pieces()
         self._stored: Store | None = None
         self._adopt()
         self._lock: BaseFileLock | None = None
@@ -227,6 +228,7 @@ class Job:
                 self._fuse,
                 not span.start,
                 prepares,
+                self._pieces.size,
             )
 
     def solve_here(self, task: Task, pictures: bool, progress: Callable[[float], None]) -> Answer:
@@ -244,6 +246,7 @@ class Job:
     def keep(self, task: Task, answer: Answer, pictures: bool) -> None:
         for message in answer.warnings:
             warn(message)
+        self._pieces.learn(answer)
         if answer.records:
             with open_board(self.store.folder, CONVERGENCE) as board:
                 for record in answer.records:

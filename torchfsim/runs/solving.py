@@ -18,7 +18,7 @@ from torchfsim.model.validation import check_values
 from torchfsim.records import drop_count, join
 from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.sizing import Load, chunk_size, even_chunks
-from torchfsim.runs.task import Task, init_for
+from torchfsim.runs.task import Pieces, Task, init_for
 from torchfsim.sdp.layers import require_backend
 from torchfsim.solvers.joint import pilot
 from torchfsim.solvers.preparation import fitted_on, prepare
@@ -123,14 +123,16 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
         for start in range(0, drops, size):
             span = range(first + start, first + min(start + size, drops))
             part = None if channels is None else channels[start : start + size].copy()
-            yield Task(config, span, part, init_for(init, span.start, span.stop), portfolio, fuse)
+            own = init_for(init, span.start, span.stop)
+            yield Task(config, span, part, own, portfolio, fuse, piece=pieces.size)
 
-    parts = {}
+    parts, pieces = {}, Pieces()
     with load.cores() as cores:
         fuse = load.fuses(config, cores.processes)
         cores.start()
         for task, answer in cores.map(tasks(), Task.solve):
             parts[task.span.start] = answer.result
+            pieces.learn(answer)
             for said in answer.warnings:
                 warn(said)
     result = join([parts[start] for start in sorted(parts)])

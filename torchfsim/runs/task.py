@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from torchfsim import registry
 from torchfsim.config import Config
-from torchfsim.errors import FsimWarning, RunError, is_out_of_memory
+from torchfsim.errors import FsimWarning, RunError, is_out_of_memory, warn
 from torchfsim.fusion import fusing
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels
@@ -32,6 +32,7 @@ class Answer:
     records: list[Record] = field(default_factory=list)  # unless they were passed on live
     warnings: list[str] = field(default_factory=list)
     portfolio: Portfolio | None = None  # if the task prepared it
+    piece: int | None = None  # the drops that were solved at once, if memory ran out
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Task:
     fuse: bool = False
     traced: bool = False
     prepares: bool = False  # whether it is its whole run, and finds the portfolio itself
+    piece: int | None = None  # the most drops to solve at once
     plugins: dict[registry.Key, registry.Plugin] = field(
         default_factory=dict
     )  # they travel with it
@@ -69,8 +71,8 @@ class Task:
             Tracer(self.config, live or records.append, channels.finite()) if self.traced else None
         )
         with fusing(self.fuse):
-            result = self._halving(channels, self.init, tracer)
-        return Answer(result, device_name(device), records)
+            result, piece = self._in_pieces(channels, tracer)
+        return Answer(result, device_name(device), records, piece=piece)
 
     def solve_remotely(self) -> Answer:
         """The same for another process, which gets the warnings too."""
@@ -80,18 +82,41 @@ class Task:
         said = [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]
         return replace(answer, result=answer.result.to("cpu"), warnings=said)
 
-    def _halving(self, channels: Channels, init: Init, observer: Observer | None) -> Result:
-        """If memory runs out, solve the batch's halves. Only the first half is observed."""
-        try:
-            return solve_batch(self.config, channels, init, self.portfolio, observer)
-        except (RuntimeError, MemoryError) as error:
-            if not is_out_of_memory(error):
-                raise
-        # Outside the handler, the failed attempt's tensors are no longer held by its traceback.
-        if len(channels) == 1:
-            raise RunError(
-                f"{channels.device} has too little free memory for even one drop of this size"
+    def _in_pieces(
+        self, channels: Channels, observer: Observer | None
+    ) -> tuple[Result, int | None]:
+        """The result, and the size of the pieces if memory ran out. The first one is observed."""
+        parts: list[Result] = []
+        done, piece, count = 0, self.piece, len(channels)
+        while done < count:
+            stop = min(done + (piece or count), count)
+            whole = stop - done == count
+            part = channels if whole else channels[done:stop]
+            init = self.init if whole else init_for(self.init, done, stop)
+            try:
+                seen = None if parts else observer
+                parts.append(solve_batch(self.config, part, init, self.portfolio, seen))
+                done = stop
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                piece = (stop - done) // 2
+            if piece == 0:
+                raise RunError(
+                    f"{channels.device} has too little free memory for even one drop of this size"
+                )
+        return join(parts), piece
+
+
+class Pieces:
+    """How many drops fit at once. Once a chunk has run out of memory, later ones do not try."""
+
+    size: int | None = None
+
+    def learn(self, answer: Answer) -> None:
+        if answer.piece and answer.piece < (self.size or answer.piece + 1):
+            self.size = answer.piece
+            warn(
+                f"{answer.device} ran out of memory, so the run goes on with {self.size} drops at "
+                f"a time; --chunk {self.size} avoids the failed attempts"
             )
-        half, count = len(channels) // 2, len(channels)
-        first = self._halving(channels[:half], init_for(init, 0, half), observer)
-        return join([first, self._halving(channels[half:], init_for(init, half, count), None)])
