@@ -283,3 +283,33 @@ def test_a_high_target_under_per_antenna_precoding_is_no_false_outage():
     )
     digital = fs.solve(config.replace({"system.precoding": "digital"})).objective
     assert (fs.solve(config).objective - digital).max() < 10
+
+
+@pytest.mark.parametrize("precoding", ["digital", "per-antenna"])
+@pytest.mark.parametrize(
+    ("method", "objective"),
+    [
+        *(("joint", name) for name in ["sum-rate", *OTHERS]),
+        *((name, "sum-rate") for name in ("ao", "ao-refit", "zf", "mmse", "mrt", "wmmse")),
+        ("random", "sum-rate"),
+        ("ga", "min-power"),
+        ("pso", "max-min"),
+    ],
+)
+def test_a_user_of_weight_0_without_a_channel_changes_nothing(method, objective, precoding):
+    if precoding != "digital" and method in ("zf", "mmse", "mrt"):
+        precoding, antennas = "digital", 2
+    else:
+        antennas = 3
+    rng = np.random.default_rng(0)
+    rows, feed = gaussian(rng, 6, 3, 8) * [[1], [1], [0]], gaussian(rng, 6, 8, antennas)
+    config = ris(surface__rows=2, system__users=2, system__antennas=antennas).replace(
+        {"solver.method": method, "solver.objective": objective, "system.precoding": precoding}
+        | {"system.sinr_target_db": 0, "solver.iterations": None if method == "joint" else 3}
+    )
+    two = fs.solve(config, fs.Channels(user_channel=rows[:, :2], feed=feed))
+    padded = fs.Channels(user_channel=rows, feed=feed, weights=[1, 1, 0])
+    three = fs.solve(config.replace({"system.users": 3}), padded)
+    assert three.ok.all() and three.precoder[..., 2].abs().max() < 1e-2
+    if method not in ("random", "ga", "pso"):  # their random numbers depend on K
+        assert three.objective.mean() == pytest.approx(two.objective.mean().item(), rel=5e-3)

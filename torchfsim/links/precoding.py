@@ -33,13 +33,19 @@ def diagonal(channel: Tensor) -> Tensor:
     return (eye / users**0.5).expand(*channel.shape[:-2], -1, -1)
 
 
+def audible(channel: Tensor) -> Tensor:
+    """The users [..., K] that have a channel at all."""
+    return (channel != 0).any(-1)
+
+
 def maximum_ratio(channel: Tensor) -> Tensor:
     return equal_power(channel.mH)
 
 
 def regularised(channel: Tensor) -> Tensor:
     """The MMSE precoder Hᴴ(HHᴴ + K·I)⁻¹, with equal powers."""
-    return equal_power(solve(plus_identity(channel @ channel.mH, channel.shape[-2]), channel).mH)
+    users = audible(channel).sum(-1).clamp_min(1)[..., None, None]
+    return equal_power(solve(plus_identity(channel @ channel.mH, users), channel).mH)
 
 
 def zero_forcing(channel: Tensor) -> Tensor:
@@ -102,7 +108,9 @@ def wmmse(
 
 def default(channel: Tensor, per_antenna: bool) -> Tensor:
     """The precoder that solvers start from."""
-    return diagonal(channel) if per_antenna else regularised(channel)
+    if per_antenna:
+        return full_power(diagonal(channel) * audible(channel)[..., None, :])
+    return regularised(channel)
 
 
 def allowed(precoder: Tensor, per_antenna: bool) -> Tensor:

@@ -69,16 +69,20 @@ class Coupled(_ByAutograd, Batch):
     def _levelled(self, objective: Levelled, channel: Tensor, steps: int) -> tuple[Tensor, ...]:
         """The powers that put every user on its level, that level s, and ds / d log SINR."""
         users = objective.weights.shape[-1]
-        logs = torch.zeros_like(channel.real[..., :users, 0])
+        counted = objective.counted
+        logs = torch.zeros_like(channel.real[..., :users, 0]).masked_fill(~counted, -torch.inf)
         s, eye = torch.zeros_like(logs[..., :1]), torch.eye(users, device=logs.device)
         for _ in range(steps):
             wanted, slope, total, total_slope = objective.levels(s)
             logs = logs.log_softmax(-1) + total
             sinr, shares = self._sinr(channel, logs.exp())
-            upper = torch.cat([eye - shares, -slope[..., None]], -1)
+            upper = torch.cat(
+                [eye - shares * counted[..., None], -(slope * counted)[..., None]], -1
+            )
             lower = torch.cat([logs.softmax(-1), -total_slope], -1)[..., None, :]
             answer = inverse(torch.cat([upper, lower], -2))[..., :users]
-            step = (answer @ (wanted - tiny(sinr).log())[..., None])[..., 0].nan_to_num(0, 0, 0)
+            missing = (wanted - tiny(sinr).log()) * counted
+            step = (answer @ missing[..., None])[..., 0].nan_to_num(0, 0, 0)
             step = step * (
                 _LONGEST / tiny(step[..., :users].abs().amax(-1, keepdim=True))
             ).clamp_max(1)
@@ -99,7 +103,11 @@ class Coupled(_ByAutograd, Batch):
         powers, s, effect = self._levelled(objective, channel.detach(), _SEARCH_STEPS)
         logs, slope = tiny(self._sinr(channel, powers)[0]).log(), objective.score_at(s)[1]
         # A level that Newton's method has not reached must not count as reached.
-        short = (logs.detach() - objective.levels(s)[0]).amin(-1, keepdim=True).clamp_max(0)
+        short = (
+            ((logs.detach() - objective.levels(s)[0]) * objective.counted)
+            .amin(-1, keepdim=True)
+            .clamp_max(0)
+        )
         change = (effect * (logs - logs.detach())).sum(-1, keepdim=True).nan_to_num(0)
         return (objective.score_at(s + short)[0] + slope * change)[..., 0]
 

@@ -24,6 +24,11 @@ class Objective(Batch):
     weights: Tensor  # [B, K]
     serves_all: ClassVar[bool] = False  # whether no user may be switched off
 
+    @property
+    def counted(self) -> Tensor:
+        """The users [B, K] whose rates matter. A weight of 0 pads a drop that has fewer."""
+        return (self.weights > 0) | (self.weights == 0).all(-1, keepdim=True)
+
     def value(self, rates: Tensor) -> Tensor:
         """A smooth score [..., B] of the users' rates [..., B, K], for gradients."""
         raise NotImplementedError
@@ -127,11 +132,14 @@ class MinPower(Levelled):
 
     def _needed(self, signal: Tensor, interference: Tensor) -> Tensor:
         """The factor on all powers that just meets every target; huge if none does."""
-        return self.target / tiny((signal - self.target * interference).amin(-1, keepdim=True))
+        return self.target / tiny(self._least(signal - self.target * interference))
+
+    def _least(self, values: Tensor) -> Tensor:
+        return values.masked_fill(~self.counted, torch.inf).amin(-1, keepdim=True)
 
     def of_levels(self, signal: Tensor, interference: Tensor, spent: Tensor) -> Tensor:
         needed = self._needed(signal, interference) * spent
-        short = tiny(signal / tiny(interference + spent)).amin(-1, keepdim=True) / self.target
+        short = self._least(tiny(signal / tiny(interference + spent))) / self.target
         return _DECIBELS * torch.where(short >= 1, -tiny(needed).log(), short.log())[..., 0]
 
     def spending(self, signal: Tensor, interference: Tensor, precoder: Tensor) -> Tensor:
@@ -147,7 +155,7 @@ class MinPower(Levelled):
 
     def reported(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
         signal, interference = signal_and_interference(channel @ precoder)
-        outage = (signal < _MET * self.target * (interference + 1)).any(-1)
+        outage = self._least(signal / (interference + 1))[..., 0] < _MET * self.target
         return self.budget_dbm + _DECIBELS * tiny(power(precoder).sum((1, 2))).log(), outage
 
     def levels(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -170,6 +178,10 @@ class UsersObjective(Objective):
 
     name: str
     plugin: registry.Plugin
+
+    @property
+    def counted(self) -> Tensor:
+        return torch.ones_like(self.weights, dtype=torch.bool)
 
     def _called(self, argument: Tensor, axes: int) -> Tensor:
         batch, rows = argument.shape[:-axes], argument.flatten(0, -axes - 1)

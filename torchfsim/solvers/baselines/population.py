@@ -75,6 +75,7 @@ class _Genome:
             precoder = precoding.default(
                 cascade(self.crowd.stack(points), phases), self.crowd.per_antenna
             )
+        precoder = precoder * self.crowd.objective.counted[:, None]
         precoder = precoding.allowed(precoder, self.crowd.per_antenna)
         rate = self.crowd.rate(points, phases, precoder).nan_to_num(-torch.inf)
         # Phases stay unrounded in the genes, so that small changes can add up to a level.

@@ -48,7 +48,7 @@ def random(problem: Problem, start: State, _: Observer | None) -> Outcome:
         draw = complex_normal(
             problem.config.run.seed, "precoder", problem.index, *channel.mT.shape[1:]
         )
-        return precoding.allowed(draw, problem.per_antenna)
+        return precoding.allowed(draw * precoding.audible(channel)[:, None], problem.per_antenna)
 
     return _one_shot(problem, start, rule)
 

@@ -63,7 +63,7 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
         served = (turns < streams[entries][..., None]) | everyone
         if not isinstance(model.objective, SumRate):  # It may need more users than antennas.
             served[0] |= variant % 2 == 0
-        amplitudes.append(served.to(dtype))
+        amplitudes.append((served & model.objective.counted).to(dtype))
         own = start.phases
         if variant and "T" in problem.config.solver.blocks:
             own = TURN * problem.uniform(f"phases/{variant}", *own.shape[1:])
