@@ -313,3 +313,15 @@ def test_a_user_of_weight_0_without_a_channel_changes_nothing(method, objective,
     assert three.ok.all() and three.precoder[..., 2].abs().max() < 1e-2
     if method not in ("random", "ga", "pso"):  # their random numbers depend on K
         assert three.objective.mean() == pytest.approx(two.objective.mean().item(), rel=5e-3)
+
+
+@pytest.mark.parametrize(("csi", "target"), [("trusted", 10), ("robust", 60)])
+def test_a_target_missed_through_the_estimation_error_is_no_lack_of_power(cli, csi, target):
+    flags = [*QUICK_FLAGS, "--solver.objective", "min-power", "--channel.estimation_nmse", 0.1]
+    flags += ["--solver.csi", csi, "--system.sinr_target_db", target, "--drops", 6]
+    code, out, err = cli("solve", *flags, "--system.power_dbm", 90, "--out", "rich")
+    summary = json.loads(Path("rich/summary.json").read_text())
+    assert code == 0 and "missed target" in out and "estimation_nmse" in err
+    assert summary["missed_target_share"] > 0.5 and not summary["outage_share"] + summary["failed"]
+    cli("solve", *flags, "--system.power_dbm", -60, "--out", "poor")
+    assert json.loads(Path("poor/summary.json").read_text())["status"] == {"outage": 6}

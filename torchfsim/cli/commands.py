@@ -124,7 +124,8 @@ def sweep(arguments: Namespace, overrides: Overrides) -> None:
         )
     show_sweep(rows)
     say(f"wrote results.csv, summary.csv, figure.pdf and figure.png in {arguments.out}")
-    if lost := sum(not row["drops"] and not row.get("outages") for row in rows):
+    judged = ("drops", "outages", "missed_targets")
+    if lost := sum(not any(map(row.get, judged)) for row in rows):
         raise RunError(f"every drop failed at {lost} of {len(rows)} points")
 
 

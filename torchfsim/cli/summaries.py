@@ -26,6 +26,8 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
         )
     if summary["objective"] == "min-power":
         say(f"outage         {100 * summary['outage_share']:.1f} %, left out of the means")
+    if missed := summary["missed_target_share"]:
+        say(f"missed target  {100 * missed:.1f} % through the estimation error, left out too")
     surface = config.surface
     where = (
         f"fixed on the {surface.layout} grid" if surface.mobility == "fixed" else surface.mobility
@@ -77,7 +79,8 @@ def show_sweep(rows: list[dict[str, Any]]) -> None:
     ]
     header = [*axes, "bit/s/Hz", "95 % interval", "failed"]
     if "objective_mean" in rows[0]:
-        header += ["objective", "outages"]
+        header += ["objective", "outages", "missed targets"]
         for line, row in zip(cells, rows, strict=True):
             line += [f"{row['objective_mean']:.4g} {row['objective_unit']}", str(row["outages"])]
+            line.append(str(row["missed_targets"]))
     show_table(header, cells)

@@ -14,7 +14,7 @@ from torchfsim.runs.store import FORMAT_VERSION, Store
 from torchfsim.runs.trace import tag_of
 from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.preparation import fitted_on
-from torchfsim.solvers.problem import STATUS_NAMES, Status
+from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED, Status
 from torchfsim.solvers.result import Result, passivity_warning, rejection_warning
 
 _MEANS = ("estimated_sum_rate", "layout_bound", "upper_bound")
@@ -76,7 +76,8 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
             if span.start < _HISTOGRAM_DROPS:
                 sample.append(result.user_rates[result.ok].numpy())
 
-    rate, value, outages = interval(rates), interval(values), statuses[Status.OUTAGE]
+    rate, value = interval(rates), interval(values)
+    judged = rate.drops + sum(statuses[code] for code in UNSERVED)
     means = {
         name: total / rate.drops if rate.drops else total * np.nan for name, total in totals.items()
     }
@@ -98,7 +99,7 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
         **_shared(store),
         "drops": store.drops,
         "solved": rate.drops,
-        "failed": store.drops - rate.drops - outages,
+        "failed": store.drops - judged,
         "status": {STATUS_NAMES[code]: count for code, count in sorted(statuses.items())},
         "mean_sum_rate": rate.mean,
         "ci95": [rate.low, rate.high],
@@ -106,7 +107,8 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
         "objective_unit": store.unit,
         "mean_objective": value.mean,
         "objective_ci95": [value.low, value.high],
-        "outage_share": outages / (outages + rate.drops) if outages else 0.0,
+        "outage_share": statuses[Status.OUTAGE] / max(judged, 1),
+        "missed_target_share": statuses[Status.MISSED_TARGET] / max(judged, 1),
         **{f"mean_{name}": float(means[name]) for name in _MEANS},
         "largest_layer_gain": layer_gain,
         "rejected_steps": rejected,
@@ -130,7 +132,7 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
                 "result/mean_sum_rate": rate.mean,
                 "result/mean_objective": value.mean,
                 "result/seconds": seconds,
-                "result/failed": store.drops - rate.drops - outages,
+                "result/failed": store.drops - judged,
             },
         )
     write_text(store.folder / "summary.json", to_json(summary))

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     FAILED_NUMERICS = 4
     OUTAGE = 5
     INFEASIBLE = 6
+    MISSED_TARGET = 7
 
     @property
     def message(self) -> str:
@@ -42,9 +43,12 @@ class Status(enum.IntEnum):
             "its rate or design is not finite; check the units of the channels and the powers",
             "it cannot meet system.sinr_target_db within system.power_dbm",
             "the method's design breaks a constraint",
+            "it misses system.sinr_target_db because of channel.estimation_nmse, and not for lack "
+            "of power; solver.csi = robust or a lower target leaves a margin",
         )[self]
 
 
+UNSERVED = (Status.OUTAGE, Status.MISSED_TARGET)  # valid designs that leave a user short
 STATUS_NAMES = [status.name.lower() for status in Status]  # as tables spell them, by code
 
 

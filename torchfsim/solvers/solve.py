@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfsim import registry
+from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.errors import InputError
 from torchfsim.links.precoding import fitted
@@ -130,13 +131,16 @@ def _scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) 
     channel, objective = cascade(stack, state.phases), problem.objective
     rates = user_rates(channel, state.precoder, 1.0)
     estimated = sum_rate = (rates * problem.weights).sum(1)
+    value, short = objective.reported(channel, state.precoder)
+    cause = torch.full_like(outcome.status, Status.OUTAGE)
     if known is not problem:
         believed = cascade(known.stack(state.points), state.phases)
         estimated = SumRate(problem.weights).score(believed, state.precoder)
-    value, outage = objective.reported(channel, state.precoder)
-    status = outcome.status.masked_fill(
-        outage & (outcome.status <= Status.ITERATION_LIMIT), Status.OUTAGE
-    )
+        # The budget is not the cause if it seemed enough, or if the error outweighs the noise.
+        seemed_met = ~objective.reported(believed, state.precoder)[1]
+        drowned = power((channel - believed) @ state.precoder).sum(2).amax(1) > 1
+        cause = cause.masked_fill(seemed_met | drowned, Status.MISSED_TARGET)
+    status = cause.where(short & (outcome.status <= Status.ITERATION_LIMIT), outcome.status)
     sound = (sum_rate + state.rate + value).isfinite() | (status == Status.INFEASIBLE)
     status = status.where(sound, Status.FAILED_NUMERICS)
     status = torch.where(finite, status, Status.FAILED_CHANNEL)
@@ -152,7 +156,7 @@ def _scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) 
         upper_bound = bounds.any_layout_bound(config, problem.channels, problem.weights)
 
     def if_ok(value: Tensor) -> Tensor:
-        valid = (status <= Status.ITERATION_LIMIT) | (status == Status.OUTAGE)
+        valid = (status <= Status.ITERATION_LIMIT) | (status == cause)
         return pick(valid, value, torch.full_like(value, torch.nan))
 
     phases = state.phases.remainder(TURN)

@@ -11,7 +11,7 @@ import numpy as np
 from torchfsim.files.disk import atomic, csv_text
 from torchfsim.model.statistics import Interval, interval
 from torchfsim.runs.store import Store
-from torchfsim.solvers.problem import STATUS_NAMES, Status
+from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED
 from torchfsim.solvers.result import PASSIVE_GAIN
 from torchfsim.studies.sweep_file import ITERATION, Point, Sweep
 
@@ -111,10 +111,11 @@ def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[dict[
             interval(point.rates),
             interval(point.rates[:shared] - reference.rates[:shared]),
         )
-        outages = int((point.status == Status.OUTAGE).sum())
+        outages, missed = (int((point.status == code).sum()) for code in UNSERVED)
+        unserved = {"outages": outages, "missed_targets": missed}
         rows.append(
             point.labels
-            | {"drops": rate.drops, "failed": len(point.rates) - rate.drops - outages}
+            | {"drops": rate.drops, "failed": len(point.rates) - rate.drops - outages - missed}
             | {"mean": rate.mean, "low": rate.low, "high": rate.high}
             | {
                 "difference": change.mean,
@@ -122,7 +123,7 @@ def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[dict[
                 "difference_high": change.high,
             }
             | {"folder": point.folder.relative_to(folder).as_posix()}
-            | (_objective(point, reference, shared) | {"outages": outages} if others else {})
+            | (_objective(point, reference, shared) | unserved if others else {})
         )
     write_csv(folder / "summary.csv", rows)
     if sweep.x == ITERATION:
