@@ -234,6 +234,18 @@ def test_given_matrices_cannot_be_moved():
         fs.solve(small(), fs.Channels(user_channel=1e-4 * np.ones((2, 9))))
 
 
+def test_a_given_matrix_that_travels_far_with_its_atoms_is_warned_of():
+    config = small(channel__scattering="frozen", solver__iterations=0)
+    np.savez("own.npz", user_channel=1e-4 * gaussian(np.random.default_rng(0), 4, 2, 9))
+    own = config.replace({"run.channels": "own.npz"})
+    with pytest.warns(fs.FsimWarning, match="took their entries"):
+        fs.solve(own)
+    assert "took their entries" in fs.run(own)["warnings"][0]
+    assert (
+        not fs.run(config)["warnings"] + fs.run(own.replace({"solver.start": "home"}))["warnings"]
+    )
+
+
 def test_layer_gain_is_the_spectral_norm_and_warns_above_one():
     result = solved()
     planes = [antennas(2), *result.positions[0].numpy()]

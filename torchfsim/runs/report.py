@@ -15,7 +15,13 @@ from torchfsim.runs.trace import tag_of
 from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.preparation import fitted_on
 from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED, Status
-from torchfsim.solvers.result import Result, passivity_warning, rejection_warning
+from torchfsim.solvers.result import (
+    Result,
+    farthest_move,
+    passivity_warning,
+    rejection_warning,
+    travel_warning,
+)
 
 _MEANS = ("estimated_sum_rate", "layout_bound", "upper_bound")
 _COLUMNS = ("iterations", *_MEANS, "layer_gain")
@@ -57,6 +63,7 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
     versions: collections.Counter[str] = collections.Counter()
     totals: dict[str, Any] = dict.fromkeys((*_MEANS, "history"), 0.0)
     layer_gain, rejected, rejecting = 0.0, 0, 0
+    travel, carried = 0.0, store.holds("user_channel")
     with atomic(store.folder / "results.csv") as scratch, scratch.open("w", newline="") as stream:
         table = csv.writer(stream, lineterminator="\n")
         users = [f"user_rate_{user}" for user in range(config.system.users)]
@@ -71,6 +78,7 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
             for name in totals:
                 totals[name] = totals[name] + getattr(result, name)[result.ok].sum(0).numpy()
             layer_gain = max(layer_gain, float(result.layer_gain.max()))
+            travel = max(travel, farthest_move(config, result)) if carried else 0.0
             counts = result.rejected_steps[result.ok]
             rejected, rejecting = rejected + int(counts.sum()), rejecting + int((counts > 0).sum())
             if span.start < _HISTOGRAM_DROPS:
@@ -89,6 +97,11 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
     if len(versions) > 1:
         parts = " and ".join(f"{count} by {name}" for name, count in versions.items())
         warnings.append(f"the means mix versions of torchfsim: of the drops, {parts}")
+    doubts = (
+        passivity_warning(layer_gain),
+        rejection_warning(rejected, rejecting),
+        travel_warning(travel),
+    )
     summary = {
         "format_version": FORMAT_VERSION,
         "torchfsim": store.solved_by[-1],
@@ -113,10 +126,7 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
         "largest_layer_gain": layer_gain,
         "rejected_steps": rejected,
         "seconds": seconds,
-        "warnings": warnings
-        + list(
-            filter(None, [passivity_warning(layer_gain), rejection_warning(rejected, rejecting)])
-        ),
+        "warnings": warnings + [doubt for doubt in doubts if doubt],
         "advice": _advice(config, statuses[Status.ITERATION_LIMIT]),
     }
     with open_board(store.folder, TOTALS) as board:

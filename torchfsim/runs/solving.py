@@ -22,7 +22,13 @@ from torchfsim.runs.task import Pieces, Task, init_for
 from torchfsim.sdp.layers import require_backend
 from torchfsim.solvers.joint import pilot
 from torchfsim.solvers.preparation import fitted_on, prepare
-from torchfsim.solvers.result import Result, passivity_warning, rejection_warning
+from torchfsim.solvers.result import (
+    Result,
+    farthest_move,
+    passivity_warning,
+    rejection_warning,
+    travel_warning,
+)
 from torchfsim.solvers.solve import check_channels
 from torchfsim.solvers.starts import Init
 
@@ -137,9 +143,13 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
                 warn(said)
     result = join([parts[start] for start in sorted(parts)])
     result = result.replace(positions=result.positions.contiguous())
-    if message := passivity_warning(float(torch.nan_to_num(result.layer_gain).max())):
-        warn(message)
     rejected = result.rejected_steps[result.ok]
-    if message := rejection_warning(int(rejected.sum()), int((rejected > 0).sum())):
-        warn(message)
+    carried = given is not None and given.user_channel is not None
+    for message in (
+        passivity_warning(float(torch.nan_to_num(result.layer_gain).max())),
+        rejection_warning(int(rejected.sum()), int((rejected > 0).sum())),
+        travel_warning(farthest_move(config, result) if carried else 0),
+    ):
+        if message:
+            warn(message)
     return result

@@ -96,9 +96,13 @@ class Store:
         """Whether it was solved for dipoles that sent or received waves without their pattern."""
         if self.config.surface.atom != "dipole" or _ISOTROPIC_RELEASE not in self.solved_by:
             return False
-        stored = _read_archive(self.path(range(1)))  # given matrices alone need no pattern
-        far = self.config.channel.link == "far" and "feed" not in stored
-        return far or "user_channel" not in stored or bool({"gains", "feed_gains"} & stored.keys())
+        far = self.config.channel.link == "far" and not self.holds("feed")
+        waves = self.holds("gains") or self.holds("feed_gains") or not self.holds("user_channel")
+        return far or waves  # given matrices alone need no pattern
+
+    def holds(self, name: str) -> bool:
+        """Whether the chunks have that array. Of the channels, they have only given ones."""
+        return bool(_read_archive(self.path(range(1)), name))
 
     def warn_of_versions(self) -> None:
         if self.predates_pattern:

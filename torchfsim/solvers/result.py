@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfsim.config import Config
+from torchfsim.model import geometry
 from torchfsim.records import Batch
 from torchfsim.solvers.problem import Status
 
 PASSIVE_GAIN = 1.05  # a layer gain above this is clearly above 1
+_FAR = 0.1  # wavelengths; a move that turns a real channel by up to 36°
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,4 +73,22 @@ def rejection_warning(rejected_steps: int, drops: int) -> str | None:
     return (
         f"{rejected_steps} steps in {drops} drops were rejected, because their SDP could not be "
         "certified; the designs are valid, but may be poor, so compare solver.method = joint"
+    )
+
+
+def farthest_move(config: Config, result: Result) -> float:
+    """How far a last-layer atom of a solved drop lies from the home grid, in wavelengths."""
+    points = geometry.to_points(config, result.positions[result.ok])[:, -1]
+    home = torch.from_numpy(geometry.grid(config, config.surface.layout)[-1]).to(points)
+    return float((points - home).norm(dim=-1).max()) if len(points) else 0.0
+
+
+def travel_warning(wavelengths: float) -> str | None:
+    """For a given ``user_channel``, after the ``farthest_move``."""
+    if not wavelengths > _FAR:
+        return None
+    return (
+        f"atoms lie up to {wavelengths:.2g} λ from the home grid, and took their entries of the "
+        "given user_channel with them. If that channel depends on position, the rates are far too "
+        "high: give plane waves, or set surface.mobility = fixed"
     )
