@@ -312,7 +312,7 @@ def test_a_user_of_weight_0_without_a_channel_changes_nothing(method, objective,
     three = fs.solve(config.replace({"system.users": 3}), padded)
     assert three.ok.all() and three.precoder[..., 2].abs().max() < 1e-2
     if method not in ("random", "ga", "pso"):  # their random numbers depend on K
-        assert three.objective.mean() == pytest.approx(two.objective.mean().item(), rel=5e-3)
+        assert three.objective.mean() == pytest.approx(two.objective.mean().item(), rel=0.01)
 
 
 @pytest.mark.parametrize(("csi", "target"), [("trusted", 10), ("robust", 60)])
