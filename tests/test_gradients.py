@@ -8,9 +8,9 @@ from torchfsim.links import precoding
 from torchfsim.model import geometry
 from torchfsim.model.propagation import cascade
 from torchfsim.model.rates import weighted_rate
+from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.solvers.adjoint import moving_gradients
 from torchfsim.solvers.joint.lbfgs import Lbfgs
-from torchfsim.solvers.objectives import SumRate
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.rate_models import BestPrecoder, Nulling, rate_model
 

@@ -29,12 +29,16 @@ METHODS = {
     "random": "solvers.baselines.precoders:random",
 }
 
-# What each one's value is, and its unit.
+# What each one's value is, its unit, and its class.
 OBJECTIVES = {
-    "sum-rate": ("Sum rate", "bit/s/Hz"),
-    "max-min": ("Weakest user's rate", "bit/s/Hz"),
-    "proportional-fair": ("Geometric mean rate", "bit/s/Hz"),
-    "min-power": ("Transmit power", "dBm"),
+    "sum-rate": ("Sum rate", "bit/s/Hz", "objectives.sum_rate:SumRate"),
+    "max-min": ("Weakest user's rate", "bit/s/Hz", "objectives.max_min:MaxMin"),
+    "proportional-fair": (
+        "Geometric mean rate",
+        "bit/s/Hz",
+        "objectives.proportional_fair:ProportionalFair",
+    ),
+    "min-power": ("Transmit power", "dBm", "objectives.min_power:MinPower"),
 }
 
 # Each builds the ``Stack`` of a layout, which is all that the solvers know of an atom model.
@@ -208,4 +212,4 @@ def adopt(plugins: dict[Key, Plugin]) -> None:
 def described(objective: str) -> tuple[str, str]:
     """What an objective's value is, and its unit."""
     found = plugin("objective", objective)
-    return (objective, found.unit) if found else OBJECTIVES[objective]
+    return (objective, found.unit) if found else OBJECTIVES[objective][:2]

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from torchfsim.config import Config
+from torchfsim.objectives import objective_for
 from torchfsim.registry import described
-from torchfsim.solvers.objectives import objective_for
 from torchfsim.solvers.problem import Step
 
 _CURVE_POINTS, _PICTURES, _SINGLE_DROPS = 200, 5, 3

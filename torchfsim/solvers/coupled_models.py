@@ -14,8 +14,9 @@ from torchfsim.algebra import inverse, normalised, power, tiny
 from torchfsim.links import precoding
 from torchfsim.links.uplink import unit
 from torchfsim.model.rates import LN2
+from torchfsim.objectives.base import Levelled, Objective
+from torchfsim.objectives.custom import ChannelObjective
 from torchfsim.records import Batch, cast
-from torchfsim.solvers.objectives import ChannelObjective, Levelled, Objective
 
 _SEARCH_STEPS, _FINAL_STEPS = 6, 60  # of Newton's method on the levels
 _LONGEST = 8.0  # nepers in one such step

@@ -14,8 +14,9 @@ from torchfsim.model.adjoint import channel_at
 from torchfsim.model.channels import Channels
 from torchfsim.model.propagation import TURN, Stack, build_stack, cascade
 from torchfsim.model.randomness import uniform
+from torchfsim.objectives import objective_for
+from torchfsim.objectives.base import Objective
 from torchfsim.records import Batch, cast, pick, take
-from torchfsim.solvers.objectives import Objective, objective_for
 from torchfsim.solvers.portfolio import Portfolio
 
 DEFAULT_ITERATIONS = 30

@@ -13,9 +13,9 @@ from torchfsim.algebra import normalised, power, tiny
 from torchfsim.links import precoding, uplink
 from torchfsim.links.uplink import through_unit, unit
 from torchfsim.model.rates import LN2, signal_and_interference
+from torchfsim.objectives.base import Objective
 from torchfsim.records import Batch, cast
 from torchfsim.solvers.coupled_models import ChannelModel, Coupled
-from torchfsim.solvers.objectives import Objective
 
 
 @dataclass(frozen=True, eq=False)

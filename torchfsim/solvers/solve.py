@@ -17,9 +17,10 @@ from torchfsim.model.drops import estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.model.rates import signal_and_interference, user_rates
+from torchfsim.objectives.min_power import MinPower
+from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import join, pick, spread, take
 from torchfsim.solvers.joint.method import ascend, design_groups
-from torchfsim.solvers.objectives import MinPower, SumRate
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, Step, ending_at
 from torchfsim.solvers.result import Result

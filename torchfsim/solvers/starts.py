@@ -9,9 +9,9 @@ from torchfsim.links import precoding
 from torchfsim.model import geometry
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
+from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import Batch, spread
 from torchfsim.solvers.network import Network
-from torchfsim.solvers.objectives import SumRate
 from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.rate_models import rate_model
 

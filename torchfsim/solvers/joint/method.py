@@ -8,12 +8,15 @@ from torchfsim.links.precoding import wmmse
 from torchfsim.links.selection import best_subset, greedy_order, reachable
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import cascade
+from torchfsim.objectives.base import Levelled
+from torchfsim.objectives.custom import ChannelObjective
+from torchfsim.objectives.min_power import MinPower
+from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import pick
 from torchfsim.solvers.coupled_models import ChannelModel, Coupled
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.openings import forecast, open_candidates
 from torchfsim.solvers.joint.schedule import Plan, schedule
-from torchfsim.solvers.objectives import ChannelObjective, Levelled, MinPower, SumRate
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State
 from torchfsim.solvers.rate_models import BestPrecoder, GivenBeams, RateModel, rate_model

@@ -13,11 +13,12 @@ from torchfsim.algebra import power, tiny
 from torchfsim.links.precoding import plus_identity, solve
 from torchfsim.links.selection import reachable
 from torchfsim.model.propagation import cascade
+from torchfsim.objectives.max_min import MaxMin
+from torchfsim.objectives.min_power import MinPower
 from torchfsim.records import cast, pick
 from torchfsim.solvers.coupled_models import Coupled
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.stages import Stage, Steps
-from torchfsim.solvers.objectives import MaxMin, MinPower
 from torchfsim.solvers.rate_models import GivenBeams, Nulling
 
 _ROUND = 20  # steps between updates of the multipliers

@@ -6,9 +6,9 @@ from torch import Tensor
 from torchfsim.links import selection
 from torchfsim.links.uplink import unit
 from torchfsim.model.propagation import TURN
+from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
 from torchfsim.solvers.joint.schedule import Plan
-from torchfsim.solvers.objectives import SumRate
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.rate_models import RateModel, amplitudes_of

@@ -8,6 +8,7 @@ import torch
 
 from torchfsim.config import Config
 from torchfsim.links.selection import stream_counts
+from torchfsim.objectives import objective_for
 from torchfsim.registry import OBJECTIVES
 from torchfsim.solvers.joint import pilot
 from torchfsim.solvers.joint.nulling import NullInterference, RestoreNulls
@@ -21,7 +22,6 @@ from torchfsim.solvers.joint.stages import (
     SelectUsers,
     Stage,
 )
-from torchfsim.solvers.objectives import objective_for
 from torchfsim.solvers.robust import is_robust
 
 _EXPLORE, _FINAL = Pace(0.7, 0.2, 0.85, 4), Pace(0.55, 0.2, 0.9, 4)

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from torchfsim.algebra import tiny
 from torchfsim.links import selection
+from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import pick, spread
 from torchfsim.solvers.adjoint import gradients, moving_gradients
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.joint.adam import Adam
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.lbfgs import Lbfgs
-from torchfsim.solvers.objectives import SumRate
 from torchfsim.solvers.rate_models import BestPrecoder
 
 _RELAXED_STEPS = 25

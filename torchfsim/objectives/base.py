@@ -1,0 +1,87 @@
+"""What the solvers ask of an objective. Its *score* is always maximised.
+
+A new one is a subclass in a file of its own, and a line in ``registry.OBJECTIVES``. Most need only
+``value``.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import power
+from torchfsim.config import Config
+from torchfsim.model.rates import LN2, signal_and_interference
+from torchfsim.records import Batch
+
+
+@dataclass(frozen=True, eq=False)
+class Objective(Batch):
+    weights: Tensor  # [B, K]
+    serves_all: ClassVar[bool] = False  # whether no user may be switched off
+    linear: ClassVar[bool] = False  # whether it is Σ w_k R_k, which water-filling and WMMSE serve
+
+    @classmethod
+    def of(cls, config: Config, weights: Tensor) -> Self:
+        """The one place where an objective reads the settings."""
+        return cls(weights)
+
+    @property
+    def counted(self) -> Tensor:
+        """The users [B, K] whose rates matter. A weight of 0 pads a drop that has fewer."""
+        return (self.weights > 0) | (self.weights == 0).all(-1, keepdim=True)
+
+    def value(self, rates: Tensor) -> Tensor:
+        """A smooth score [..., B] of the users' rates [..., B, K], for gradients."""
+        raise NotImplementedError
+
+    def marginals(self, rates: Tensor) -> Tensor:
+        """The derivative of ``value`` in each rate, [B, K]."""
+        with torch.enable_grad():
+            rates = rates.detach().requires_grad_()
+            return torch.autograd.grad(self.value(rates).sum(), rates)[0].nan_to_num(0, 0, 0)
+
+    def of_levels(self, signal: Tensor, interference: Tensor, spent: Tensor) -> Tensor:
+        """The exact score, from the users' levels [..., B, K] and the power spent [..., B, 1]."""
+        return self.value((signal / (interference + 1)).log1p() / LN2)
+
+    def score(self, channel: Tensor, precoder: Tensor) -> Tensor:
+        """For H [..., B, K, M] and a precoder, at unit noise and a budget of 1."""
+        spent = power(precoder).sum((-2, -1))[..., None]
+        return self.of_levels(*signal_and_interference(channel @ precoder), spent)
+
+    def spending(self, signal: Tensor, interference: Tensor, precoder: Tensor) -> Tensor:
+        """``precoder``, which gave these levels, at the power that its score stands for."""
+        return precoder
+
+    def for_nulls(self, gains: Tensor) -> tuple["Objective", Tensor | float]:
+        """What to climb while nulling, for users with ``gains`` [B, K]: an objective of the rates,
+        and the share of the power budget [B, 1, 1] at which to do so."""
+        return self, 1.0
+
+    def shown(self, score: Tensor) -> Tensor:
+        """A score as the value that users see, in its own unit."""
+        return score
+
+    def reported(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+        """The value [B] of a design as it is, and whether it is in outage."""
+        value = self.shown(self.score(channel, precoder))
+        return value, torch.zeros_like(value, dtype=torch.bool)
+
+
+class Levelled(Objective):
+    """An objective at whose optimum every user is exactly at its own level.
+
+    One number s sets all: the users' log SINRs, the log of the power, and the score.
+    """
+
+    serves_all = True
+
+    def levels(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """For s [..., B, 1]: the log SINRs, their slopes in s, the log power and its slope."""
+        raise NotImplementedError
+
+    def score_at(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """The score [..., B, 1], and its slope in s."""
+        raise NotImplementedError

@@ -1,0 +1,63 @@
+"""Objectives that were registered from outside the package."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfsim import registry
+from torchfsim.errors import InputError, users_code
+from torchfsim.objectives.base import Objective
+
+
+@dataclass(frozen=True, eq=False)
+class CustomObjective(Objective):
+    """A registered function of the rates."""
+
+    name: str
+    plugin: registry.Plugin
+
+    @property
+    def counted(self) -> Tensor:
+        return torch.ones_like(self.weights, dtype=torch.bool)
+
+    def _called(self, argument: Tensor, axes: int) -> Tensor:
+        batch, rows = argument.shape[:-axes], argument.flatten(0, -axes - 1)
+        with users_code(f"the objective '{self.name}'"):
+            value = self.plugin.function(rows)
+        if not isinstance(value, Tensor) or value.shape != rows.shape[:1] or value.is_complex():
+            found = (
+                f"{value.dtype} {list(value.shape)}"
+                if isinstance(value, Tensor)
+                else type(value).__name__
+            )
+            raise InputError(
+                f"the objective '{self.name}' must return a real tensor with a value for each of "
+                f"its {len(rows)} rows, not {found}"
+            )
+        if rows.requires_grad and not value.requires_grad:
+            raise InputError(
+                f"the objective '{self.name}' has no gradient; write it with differentiable torch "
+                "functions, or use solver.method = ga or pso"
+            )
+        return self.shown(value.reshape(batch))
+
+    def value(self, rates: Tensor) -> Tensor:
+        return self._called(rates.double(), 1).to(rates.dtype)
+
+    def shown(self, score: Tensor) -> Tensor:
+        return -score if self.plugin.minimise else score
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelObjective(CustomObjective):
+    """A registered function of H, which it gets without the solvers' ``gain``."""
+
+    gain: float
+    serves_all = True
+
+    def of_channel(self, channel: Tensor) -> Tensor:
+        return self._called(channel.to(torch.complex128) / self.gain, 2).double()
+
+    def score(self, channel: Tensor, precoder: Tensor) -> Tensor:
+        return self.of_channel(channel)
