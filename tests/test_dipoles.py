@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from truth import QUICK_FLAGS, WAVELENGTH, antennas, gaussian, keeps_the_rule, small
 
 import torchfsim as fs
+from torchfsim.links.digital import Digital
 from torchfsim.model import dipoles, geometry, impedance
 from torchfsim.model.constraints import violations
 from torchfsim.model.propagation import build_stack, cascade
 from torchfsim.registry import MOBILITIES
 from torchfsim.solvers.adjoint import gradients, moving_gradients
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.rate_models import BestPrecoder
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 
@@ -172,7 +172,7 @@ def test_gradients_match_finite_differences(link, layers):
     positions, phases = shaken(config, 1)
     points, model, amplitudes = (
         geometry.to_points(config, positions),
-        BestPrecoder(problem.objective),
+        Digital(problem.objective),
         problem.weights,
     )
     moved, pull = moving_gradients(problem, False, model, points, phases, amplitudes)

@@ -5,6 +5,10 @@ from truth import gaussian, small
 
 import torchfsim as fs
 from torchfsim.links import precoding
+from torchfsim.links.beams import FixedBeams
+from torchfsim.links.choice import link_for
+from torchfsim.links.digital import Digital
+from torchfsim.links.nulls import Nulling
 from torchfsim.model import geometry
 from torchfsim.model.propagation import cascade
 from torchfsim.model.rates import weighted_rate
@@ -12,7 +16,6 @@ from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.solvers.adjoint import moving_gradients
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.rate_models import BestPrecoder, Nulling, rate_model
 
 
 @pytest.mark.parametrize(
@@ -45,7 +48,7 @@ def test_hand_written_gradient_equals_autograd(settings, flat):
         torch.tensor(x, requires_grad=True) for x in (*arrays, rng.uniform(1, 2, (3, users)))
     )
     precoder = torch.from_numpy(gaussian(rng, 3, count, users))
-    model = rate_model(problem.objective, precoder, problem.per_antenna, "B" in config.solver.order)
+    model = link_for(problem.objective, precoder, problem.per_antenna, "B" in config.solver.order)
 
     rate = model.value(cascade(problem.stack(points), phases), amplitudes)
     expected = torch.autograd.grad(rate.sum(), (points, phases, amplitudes), materialize_grads=True)
@@ -62,7 +65,7 @@ def test_the_slope_of_the_nulls_of_a_frozen_precoder_equals_autograd(users, ante
     rng, ones = np.random.default_rng(0), torch.ones(3, users).double()
     channel = torch.tensor(5 * gaussian(rng, 3, users, antennas), requires_grad=True)
     beams = torch.from_numpy(gaussian(rng, 3, antennas, users))
-    frozen = rate_model(SumRate(ones), beams, False, False)
+    frozen = FixedBeams(SumRate(ones), beams, False)
     with torch.no_grad():
         model = Nulling.opening(frozen, channel, ones, 10).updated(channel, ones, 10)
         slope = model.slopes(channel, ones)[1]
@@ -74,7 +77,7 @@ def test_on_its_nulls_a_user_hears_the_same_through_its_view_of_nearly_parallel_
     rng, ones = np.random.default_rng(0), torch.ones(3, 4).double()
     beams = torch.from_numpy(gaussian(rng, 3, 4, 1) + 0.03 * gaussian(rng, 3, 4, 4))
     channel = 1e3 * torch.linalg.inv(beams)
-    model = Nulling.opening(rate_model(SumRate(ones), beams, False, False), channel, ones, 10)
+    model = Nulling.opening(FixedBeams(SumRate(ones), beams, False), channel, ones, 10)
     assert (model.hear(channel, ones) - channel @ beams).abs().max() < 1  # the noise's amplitude
     assert torch.linalg.cond(model.views[..., 0, :, 1:]).max() < 1.01
 
@@ -85,7 +88,7 @@ def test_downlink_precoder_achieves_the_uplink_rate(users, antennas, scale):
     channel = torch.from_numpy(scale * gaussian(rng, 20, users, antennas))
     amplitudes, weights = (torch.from_numpy(rng.uniform(0.1, 2, (20, users))) for _ in range(2))
     amplitudes[::2, 0] = 0
-    model = BestPrecoder(SumRate(weights))
+    model = Digital(SumRate(weights))
     precoder = model.precoder(channel, amplitudes)
     torch.testing.assert_close(
         weighted_rate(channel, precoder, weights), model.value(channel, amplitudes)
@@ -133,7 +136,7 @@ def test_drops_that_share_a_layout_add_their_gradients(link):
         geometry.grid(config, "compact") + 0.1 * rng.normal(size=(2, 3, 9, 3))
     )
     design = torch.from_numpy(rng.uniform(0, 6, (6, 3, 9))), torch.ones(6, 2).double()
-    model = BestPrecoder(problem.objective)
+    model = Digital(problem.objective)
     shared, pooled = moving_gradients(problem, False, model, points, *design)
     apart, each = moving_gradients(problem, False, model, points.repeat_interleave(3, 0), *design)
     torch.testing.assert_close(pooled, each.unflatten(0, (2, 3)).sum(1))

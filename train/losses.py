@@ -5,10 +5,10 @@ from torch import Tensor
 
 from torchfsim.algebra import power
 from torchfsim.links import precoding
+from torchfsim.links.choice import link_for
 from torchfsim.records import cast, spread
 from torchfsim.solvers.network import Network
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.rate_models import rate_model
 
 _UNROLLED_STEP = 0.15  # root-mean-square change of the phases in one step, in radians
 
@@ -18,9 +18,7 @@ def forward(network: Network, problem: Problem, unrolled_steps: int = 0) -> tupl
     stack = problem.stack(network.layout)
     phases, amplitudes = network(stack.replace(users=spread(stack.users, len(problem))))
     channel = problem.channel(network.layout, phases)
-    model = rate_model(
-        problem.objective, precoding.diagonal(channel), problem.per_antenna, free=True
-    )
+    model = link_for(problem.objective, precoding.diagonal(channel), problem.per_antenna, free=True)
     for _ in range(unrolled_steps):
         rate = model.value(channel, amplitudes).sum()
         (gradient,) = torch.autograd.grad(rate, phases, create_graph=True)

@@ -14,11 +14,11 @@ from torch._inductor import metrics
 
 import torchfsim as fs
 from torchfsim import fusion
+from torchfsim.links.digital import Digital
 from torchfsim.model.mobility import Mobility
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.stages import OptimiseJointly, OptimisePhases, Stage
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.rate_models import BestPrecoder
 
 DROPS, STEPS = 256, 40
 FREE = "view select slice unsqueeze squeeze transpose permute expand unbind diagonal flatten "
@@ -55,7 +55,7 @@ def measure(kind: type[Stage]) -> tuple[int, float]:
     problem = Problem.of(JOINT, fs.draw_channels(JOINT, DROPS, device=DEVICE)).to(torch.float32)
     points = Mobility(JOINT, DEVICE, torch.float32).start()
     phases = 6 * problem.uniform("phases/0", *points.shape[1:3]).float()
-    rows = Candidates(problem, BestPrecoder(problem.objective), points, phases, 3 * problem.weights)
+    rows = Candidates(problem, Digital(problem.objective), points, phases, 3 * problem.weights)
     steps = kind(STEPS + 9).run(rows)
     for _ in range(4):
         next(steps)

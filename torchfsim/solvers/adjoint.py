@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfsim.links.base import Link
 from torchfsim.model.propagation import Stack
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.rate_models import RateModel
 
 
 @dataclass
@@ -17,7 +17,7 @@ class Gradients:
     amplitude_gradient: Tensor  # [B, K]
 
 
-def gradients(stack: Stack, model: RateModel, phases: Tensor, amplitudes: Tensor) -> Gradients:
+def gradients(stack: Stack, model: Link, phases: Tensor, amplitudes: Tensor) -> Gradients:
     """With the atoms where they are."""
     channel, pull = stack.vjp(phases)
     rate, slope, amplitude_gradient = model.slopes(channel, amplitudes)
@@ -27,7 +27,7 @@ def gradients(stack: Stack, model: RateModel, phases: Tensor, amplitudes: Tensor
 def moving_gradients(
     problem: Problem,
     flat: bool,
-    model: RateModel,
+    model: Link,
     points: Tensor,
     phases: Tensor,
     amplitudes: Tensor,

@@ -26,14 +26,14 @@ def _estimated(problem: Problem) -> dict[str, Tensor]:
     return {name: spread(arrays[name], len(problem)) for name in ESTIMATED if name in arrays}
 
 
-def variances(problem: Problem) -> Tensor:
-    """[B, K, probes]. The truth's power is not known, so it comes from the estimate's."""
+def variances(problem: Problem) -> Tensor | None:
+    """[B, K, probes], if robust. The truth's power is unknown, so it comes from the estimate's."""
     nmse = problem.config.channel.estimation_nmse
     parts = [
         power(value).mean(-1, keepdim=True).expand_as(value.real) * (nmse / (1 + nmse))
         for value in _estimated(problem).values()
     ]
-    return torch.cat([problem.weights[..., None][..., :0], *parts], -1)
+    return torch.cat(parts, -1) if parts else None
 
 
 def with_probes(problem: Problem) -> Problem:

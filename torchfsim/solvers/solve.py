@@ -16,8 +16,7 @@ from torchfsim.model.channels import Channels
 from torchfsim.model.drops import estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
-from torchfsim.model.rates import signal_and_interference, user_rates
-from torchfsim.objectives.min_power import MinPower
+from torchfsim.model.rates import user_rates
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import join, pick, spread, take
 from torchfsim.solvers.joint.method import ascend, design_groups
@@ -100,11 +99,6 @@ def _solved(
         outcome = _rounded(known, method(continuous, starting_state(continuous, init), observer))
     else:
         outcome = method(known, starting_state(known, init), observer)
-    objective, state = known.objective, outcome.state
-    if isinstance(objective, MinPower) and not is_robust(config):  # a robust design has its margin
-        heard = cascade(known.stack(state.points), state.phases) @ state.precoder
-        precoder = objective.spending(*signal_and_interference(heard), state.precoder)
-        outcome = replace(outcome, state=state.replace(precoder=precoder))
     return _scored(truth, known, outcome, finite)
 
 
@@ -112,7 +106,7 @@ def _rounded(problem: Problem, outcome: Outcome) -> Outcome:
     """The continuous answer with its phases rounded and its precoder fitted again."""
     points, phases = outcome.state.points, problem.snap(outcome.state.phases)
     channel, precoder = cascade(problem.stack(points), phases), outcome.state.precoder
-    if isinstance(problem.objective, SumRate) and not is_robust(problem.config):
+    if problem.objective.linear and not is_robust(problem.config):
         precoder = fitted(channel, precoder, problem.weights, problem.per_antenna)
         rate = problem.score(channel, precoder)
     else:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.links import precoding
+from torchfsim.links.choice import link_for
 from torchfsim.model import geometry
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
@@ -13,7 +14,6 @@ from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import Batch, spread
 from torchfsim.solvers.network import Network
 from torchfsim.solvers.problem import Problem, State
-from torchfsim.solvers.rate_models import rate_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ def starting_state(problem: Problem, init: Init) -> State:
 
     state = with_precoder(precoding.default(channel, problem.per_antenna))
     if amplitudes is not None:
-        model = rate_model(SumRate(problem.weights), state.precoder, problem.per_antenna, free=True)
+        model = link_for(SumRate(problem.weights), state.precoder, problem.per_antenna, free=True)
         offered = model.precoder(channel, amplitudes.double())
     if offered is not None:
         offered = precoding.allowed(spread(offered, drops) + 0j, problem.per_antenna)

@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import tiny
+from torchfsim.links.base import Link
+from torchfsim.links.beams import FixedBeams
+from torchfsim.links.digital import Digital
 from torchfsim.links.precoding import allowed, from_uplink, uplink_powers
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, Stack, cascade
@@ -16,7 +19,6 @@ from torchfsim.records import Batch, pick
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.problem import Problem, State
-from torchfsim.solvers.rate_models import BestPrecoder, GivenBeams, RateModel
 
 POSITION_TRIALS = 10
 _RELAX = 2.3  # a carried penalty falls by this, so that it can find its level from above too
@@ -75,16 +77,16 @@ class Precoding:
     """The precoder as a function of the channel, while P or T changes that channel."""
 
     problem: Problem
-    model: RateModel
+    model: Link
     amplitudes: Tensor
 
     @staticmethod
     def of(problem: Problem, state: State, stack: Stack, refit: bool) -> "Precoding":
         if not refit:
-            model = GivenBeams(problem.objective, state.precoder, free=False)
+            model = FixedBeams(problem.objective, state.precoder, free=False)
             return Precoding(problem, model, torch.ones_like(problem.weights))
         powers = uplink_powers(cascade(stack, state.phases), state.precoder)
-        return Precoding(problem, BestPrecoder(problem.objective, True), powers.sqrt())
+        return Precoding(problem, Digital(problem.objective, True), powers.sqrt())
 
     def score(self, channel: Tensor) -> Tensor:
         return self.model.value(channel, self.amplitudes)

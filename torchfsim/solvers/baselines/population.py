@@ -15,6 +15,7 @@ from torch import Tensor
 from torchfsim.links import precoding
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
+from torchfsim.model.rates import signal_and_interference
 from torchfsim.records import cast, spread
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State, iteration_limit
 
@@ -167,7 +168,9 @@ def _evolve(
             State(points, phases, precoder, problem.rate(points, phases, precoder))
         )
         history.add(state.rate, state.points, state.phases)
-    return history.outcome(state, solver.tolerance)
+    heard = cascade(problem.stack(state.points), state.phases) @ state.precoder
+    precoder = problem.objective.spending(*signal_and_interference(heard), state.precoder)
+    return history.outcome(state.replace(precoder=precoder), solver.tolerance)
 
 
 def genetic(problem: Problem, start: State, observer: Observer | None) -> Outcome:

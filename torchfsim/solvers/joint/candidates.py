@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchfsim.links.base import Link
+from torchfsim.links.nulls import Nulling
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import Stack, cascade
 from torchfsim.records import take
 from torchfsim.solvers.adjoint import Gradients, gradients
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.rate_models import Nulling, RateModel
 
 AMPLITUDE = 3.0  # typical size of a free amplitude, which makes its curvature like a phase's
 
@@ -29,7 +30,7 @@ class Candidates:
     def __init__(
         self,
         problem: Problem,
-        model: RateModel,
+        model: Link,
         points: Tensor,
         phases: Tensor,
         amplitudes: Tensor,
@@ -79,7 +80,7 @@ class Candidates:
         self.points, self.stack, self.ascent = points, self.problem.stack(points), None
         self.rescore()
 
-    def set_model(self, model: RateModel) -> None:
+    def set_model(self, model: Link) -> None:
         self.model, self.ascent = model, None
         self.rescore()
 

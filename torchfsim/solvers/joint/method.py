@@ -3,26 +3,18 @@
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power
-from torchfsim.links.precoding import wmmse
-from torchfsim.links.selection import best_subset, greedy_order, reachable
+from torchfsim.links.base import Link
+from torchfsim.links.choice import link_for
+from torchfsim.links.selection import greedy_order, reachable
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import cascade
-from torchfsim.objectives.base import Levelled
-from torchfsim.objectives.custom import ChannelObjective
-from torchfsim.objectives.min_power import MinPower
-from torchfsim.objectives.sum_rate import SumRate
-from torchfsim.records import pick
-from torchfsim.solvers.coupled_models import ChannelModel, Coupled
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.openings import forecast, open_candidates
 from torchfsim.solvers.joint.schedule import Plan, schedule
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State
-from torchfsim.solvers.rate_models import BestPrecoder, GivenBeams, RateModel, rate_model
-from torchfsim.solvers.robust import is_robust, variances, with_probes
+from torchfsim.solvers.robust import variances, with_probes
 
-_WMMSE_STEPS = 3  # the powers are nearly right already
 _WINDOW = 10  # steps over which the gain decides whether a drop has converged
 
 
@@ -56,20 +48,17 @@ def design_groups(problem: Problem) -> list[tuple[Tensor, Portfolio]]:
     return [((choice == n).nonzero()[:, 0], portfolio.only(n)) for n in choice.unique().tolist()]
 
 
-def model_for(problem: Problem, start: State) -> RateModel:
-    free, objective = "B" in problem.config.solver.blocks, problem.objective
-    if isinstance(objective, ChannelObjective):
-        return ChannelModel(objective, problem.per_antenna, None if free else start.precoder)
-    model = rate_model(objective, start.precoder, problem.per_antenna, free)
-    if is_robust(problem.config) or (isinstance(objective, Levelled) and free):
-        return Coupled(objective, variances(problem), getattr(model, "beams", None), free)
-    return model
+def link_of(problem: Problem, start: State) -> Link:
+    free = "B" in problem.config.solver.blocks
+    return link_for(
+        problem.objective, start.precoder, problem.per_antenna, free, variances(problem)
+    )
 
 
 def search(problem: Problem, start: State, plan: Plan, history: History) -> Candidates:
     """Race the candidates through the plan's stages, down to one for each drop."""
     dtype, drops = getattr(torch, problem.config.solver.precision), len(problem)
-    model = model_for(problem, start).to(dtype=dtype)
+    model = link_of(problem, start).to(dtype=dtype)
     rows = open_candidates(problem.to(dtype), model, start, plan)
     for stage in plan.stages:
         for rate in stage.run(rows):
@@ -82,10 +71,8 @@ def search(problem: Problem, start: State, plan: Plan, history: History) -> Cand
 
 def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome:
     solver, plan = problem.config.solver, plan_for(problem)
-    model, probed = model_for(problem, start), with_probes(problem)
-    if probed is not problem:
-        channel = cascade(probed.stack(start.points), start.phases)
-        start = _with_score(problem, model, start, channel)
+    model, probed = link_of(problem, start), with_probes(problem)
+    start = _with_score(model, start, cascade(probed.stack(start.points), start.phases))
     history = History(start, plan.steps, observer)
     if not plan.steps:
         return history.outcome(start, solver.tolerance)
@@ -100,34 +87,13 @@ def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome
         points, choice = problem.portfolio.points.to(problem.device), rows.choice
     phases = problem.snap(rows.phases.double()) if "T" in solver.blocks else start.phases
     channel = cascade(probed.stack(points, choice), phases)
-    precoder = _precoder(problem, model, channel, rows.amplitudes.double())
+    precoder = model.polished(channel, rows.amplitudes.double())
     points = points if choice is None else points[choice]
-    found = _with_score(problem, model, State(points, phases, precoder, start.rate), channel)
+    found = _with_score(model, State(points, phases, precoder, start.rate), channel)
     return history.outcome(start.or_better(found), solver.tolerance, _WINDOW)
 
 
-def _with_score(problem: Problem, model: RateModel, state: State, channel: Tensor) -> State:
+def _with_score(link: Link, state: State, channel: Tensor) -> State:
     """With its exact score, on a ``channel`` that has the probes if the design is robust."""
-    if not isinstance(model, Coupled):
-        return state.replace(rate=problem.score(channel, state.precoder))
-    levels, objective, precoder = (
-        model.levels(channel, state.precoder),
-        model.objective,
-        state.precoder,
-    )
-    rate = objective.of_levels(*levels, power(precoder).sum((1, 2))[:, None])
-    if isinstance(objective, MinPower):
-        precoder = objective.spending(*levels, precoder)
-    return state.replace(precoder=precoder, rate=rate)
-
-
-def _precoder(problem: Problem, model: RateModel, channel: Tensor, amplitudes: Tensor) -> Tensor:
-    plain = isinstance(model, BestPrecoder | GivenBeams) and isinstance(model.objective, SumRate)
-    if "B" not in problem.config.solver.blocks or not plain:
-        return model.precoder(channel, amplitudes)
-    if isinstance(model, BestPrecoder):
-        subset = best_subset(channel, problem.weights, amplitudes)
-        now, other = model.value(channel, torch.stack([amplitudes, subset]))
-        amplitudes = pick(other > now, subset, amplitudes)
-    precoder = model.precoder(channel, amplitudes)
-    return wmmse(channel, precoder, problem.weights, _WMMSE_STEPS, problem.per_antenna)
+    precoder, score = link.scored(channel, state.precoder)
+    return state.replace(precoder=precoder, rate=score)

@@ -9,20 +9,16 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power, tiny
+from torchfsim.algebra import power
+from torchfsim.links.nulls import Nulling
 from torchfsim.links.precoding import plus_identity, solve
 from torchfsim.links.selection import reachable
 from torchfsim.model.propagation import cascade
-from torchfsim.objectives.max_min import MaxMin
-from torchfsim.objectives.min_power import MinPower
 from torchfsim.records import cast, pick
-from torchfsim.solvers.coupled_models import Coupled
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.stages import Stage, Steps
-from torchfsim.solvers.rate_models import GivenBeams, Nulling
 
 _ROUND = 20  # steps between updates of the multipliers
-_POWER_MARGIN = 10  # over the power that perfect focusing would need; too much only deepens nulls
 _DAMPING = 1.0  # nats per rad²; a few times the curvature of the rate along the nulls
 
 
@@ -44,7 +40,7 @@ class NullInterference(Stage):
     def run(self, rows: Candidates) -> Steps:
         truth, (first, last) = rows.model, self.stiffness
         if rows.nulling is None:
-            rows.nulling = _opening(rows, first)
+            rows.nulling = Nulling.opening(truth, reachable(rows.stack), rows.amplitudes, first)
         rows.set_model(rows.nulling)
         rate = None
         for done, _ in enumerate(replace(self.inner, steps=self.steps).run(rows), 1):
@@ -57,20 +53,6 @@ class NullInterference(Stage):
                 rows.set_model(rows.nulling)
             yield rate
         rows.set_model(truth)
-
-
-def _opening(rows: Candidates, stiffness: float) -> Nulling:
-    truth = rows.model
-    assert isinstance(truth, GivenBeams | Coupled) and truth.beams is not None
-    objective, beams = truth.objective, truth.beams
-    reach = reachable(rows.stack)[:, : beams.shape[-1]]
-    if isinstance(objective, MinPower):  # the same as max-min at the power that it will need
-        needed = _POWER_MARGIN * objective.target / tiny(power(reach).sum(-1))
-        beams = beams * needed.sum(1).clamp_max(1).sqrt()[:, None, None]
-        objective = MaxMin(torch.ones_like(objective.weights))
-    return Nulling.opening(
-        GivenBeams(objective, beams, truth.free), reach, rows.amplitudes, stiffness
-    )
 
 
 class RestoreNulls(Stage):

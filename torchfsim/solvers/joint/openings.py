@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import power
 from torchfsim.links import selection
+from torchfsim.links.base import Link
 from torchfsim.links.uplink import unit
 from torchfsim.model.propagation import TURN
-from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
 from torchfsim.solvers.joint.schedule import Plan
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem, State
-from torchfsim.solvers.rate_models import RateModel, amplitudes_of
 from torchfsim.solvers.robust import with_probes
 
 _JITTER = 0.02  # of the amplitudes; equal users would otherwise stay on the saddle between them
@@ -24,7 +24,7 @@ def forecast(portfolio: Portfolio, weights: Tensor, turns: Tensor, gains: Tensor
     return (rates * (turns < portfolio.streams[:, None, None])).sum(2).nan_to_num(0)
 
 
-def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan) -> Candidates:
+def open_candidates(problem: Problem, model: Link, start: State, plan: Plan) -> Candidates:
     """``plan.variants`` rounds of candidates, each over ``plan.entries`` numbers of streams.
 
     The first round serves the greedy choice of users, the second doubts its favourite, and later
@@ -61,7 +61,7 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
             luck = luck.where((first > 0) | (variant > 1), 0.3)
             turns = selection.greedy_order(rows * luck.to(dtype)[..., None], weights, most)[0]
         served = (turns < streams[entries][..., None]) | everyone
-        if not isinstance(model.objective, SumRate):  # It may need more users than antennas.
+        if not model.objective.linear:  # It may need more users than antennas.
             served[0] |= variant % 2 == 0
         amplitudes.append((served & model.objective.counted).to(dtype))
         own = start.phases
@@ -76,7 +76,7 @@ def open_candidates(problem: Problem, model: RateModel, start: State, plan: Plan
             own = torch.cat([portfolio.phases[entries][:, :, :-1], own[:, :, -1:]], 2)
         phases.append(own)
     if plan.given_first:  # A user at exactly zero would have no gradient to come back by.
-        amplitudes[0][0] = amplitudes_of(start.precoder).clamp_min(0.02)
+        amplitudes[0][0] = power(start.precoder).sum(1).sqrt().clamp_min(0.02)
     shaken = torch.cat(amplitudes) * (1 + _JITTER * problem.uniform("ties", count)).to(dtype)
     return Candidates(
         with_probes(problem),

@@ -20,6 +20,7 @@ from torch import Tensor
 from torchfsim import registry
 from torchfsim.algebra import power
 from torchfsim.config import Config
+from torchfsim.links.digital import Digital
 from torchfsim.links.selection import greedy_order, reachable, stream_counts
 from torchfsim.model import geometry
 from torchfsim.model.drops import draw_channels
@@ -30,7 +31,6 @@ from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.stages import OptimiseJointly, OptimisePhases, Pace
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.rate_models import BestPrecoder
 
 PILOT_SEEDS = 2**65  # added to run.seed; no setting reaches these, so no pilot drop is scored
 _SNR = 10**4.5  # high enough that every stream counts, and low enough for float32
@@ -158,7 +158,7 @@ def _search(config: Config, start: Tensor) -> Portfolio:
         served = turns < streams[:, None, None]
         rows = Candidates(
             problem,
-            BestPrecoder(problem.objective, equal_powers=True),
+            Digital(problem.objective, equal_powers=True),
             points,
             phases.repeat_interleave(drops, 0),
             served.flatten(0, 1).float(),
@@ -188,7 +188,7 @@ def _probe(
     problem, turns, _ = _drops(config, start, first, _PROBE_DROPS)
     rows = Candidates(
         problem,
-        BestPrecoder(problem.objective, equal_powers=True),
+        Digital(problem.objective, equal_powers=True),
         points,
         phases.repeat_interleave(_PROBE_DROPS, 0),
         (turns < streams[:, None, None]).flatten(0, 1).float(),

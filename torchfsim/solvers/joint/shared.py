@@ -16,7 +16,7 @@ from torchfsim.model.randomness import uniform
 from torchfsim.records import spread
 from torchfsim.solvers.joint import pilot
 from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
-from torchfsim.solvers.joint.method import model_for, plan_for, search
+from torchfsim.solvers.joint.method import link_of, plan_for, search
 from torchfsim.solvers.joint.nulling import NullInterference
 from torchfsim.solvers.joint.stages import (
     OptimiseJointly,
@@ -124,7 +124,7 @@ def _on_phases(problem: Problem, start: State, phases: Tensor) -> Candidates:
     single = problem.to(torch.float32)
     rows = Candidates(
         with_probes(single),
-        model_for(problem, start).to(dtype=torch.float32),
+        link_of(problem, start).to(dtype=torch.float32),
         start.points.float(),
         spread(phases.float(), len(problem)),
         torch.full_like(single.weights, AMPLITUDE),

@@ -11,15 +11,12 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import tiny
-from torchfsim.links import selection
-from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import pick, spread
 from torchfsim.solvers.adjoint import gradients, moving_gradients
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.joint.adam import Adam
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.lbfgs import Lbfgs
-from torchfsim.solvers.rate_models import BestPrecoder
 
 _RELAXED_STEPS = 25
 _QUANTISE_ROUND = 10  # L-BFGS steps at one penalty weight
@@ -122,14 +119,11 @@ class SelectUsers(Stage):
 
     def run(self, rows: Candidates) -> Steps:
         for _ in range(self.steps):
-            if rows.model.objective.serves_all:
+            if not rows.model.selects:
                 yield rows.rate
                 continue
             channel, now = rows.channel(), rows.amplitudes
-            options = [now[None], selection.toggled(now)]
-            if isinstance(rows.model, BestPrecoder):
-                options.append(selection.best_subset(channel, rows.problem.weights, now)[None])
-            table = torch.cat(options)
+            table = torch.cat([now[None], rows.model.selections(channel, now)])
             rows.rate, best = rows.model.value(channel, table).nan_to_num(-torch.inf).max(0)
             chosen = table.take_along_dim(best[None, :, None], 0)[0]
             size = now.norm(dim=1, keepdim=True) / tiny(chosen.norm(dim=1, keepdim=True))
@@ -191,7 +185,7 @@ class QuantisePhases(Stage):
         channel = rows.channel()
         growth = (rows.model.slopes(channel, rows.amplitudes)[1] * channel).real.sum((1, 2)).abs()
         scale = growth.maximum(0.1 * rows.rate.abs()) / rows.shape[1]
-        if isinstance(rows.model.objective, SumRate):
+        if rows.model.objective.linear:
             scale = (rows.problem.weights.sum(1) * 2 / rows.shape[1]).minimum(rows.rate.abs())
         for done in range(0, steps, _QUANTISE_ROUND):
             weight = (scale * 0.03 * 100 ** (done / steps)).to(rows.x.dtype)

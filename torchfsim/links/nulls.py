@@ -1,102 +1,16 @@
-"""An objective as a function of H and K amplitudes, with the precoder inside.
-
-Gradients are written by hand. For a complex array A, its *slope* Z satisfies df = Re Σ Z·dA.
-"""
+"""The nulls that fixed beams need from the stack, as constraints."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchfsim.algebra import normalised, power, tiny
-from torchfsim.links import precoding, uplink
-from torchfsim.links.uplink import through_unit, unit
-from torchfsim.model.rates import LN2, signal_and_interference
-from torchfsim.objectives.base import Objective
-from torchfsim.records import Batch, cast
-from torchfsim.solvers.coupled_models import ChannelModel, Coupled
-
-
-@dataclass(frozen=True, eq=False)
-class BestPrecoder(Batch):
-    """The rate of the dual uplink with MMSE receivers, whose powers are the squared amplitudes.
-
-        R_k = −log2 [(I + A Aᴴ)⁻¹]_kk,   A = diag(amplitudes) H
-
-    By uplink-downlink duality, K amplitudes reach every Pareto-optimal linear precoder, at any
-    SNR and for K > M. An amplitude of zero switches a user off.
-    """
-
-    objective: Objective
-    equal_powers: bool = False  # whether the amplitudes stay as they are
-    first_step: ClassVar[float] = 0.5  # radians; how far a search may leap before it knows more
-
-    def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        """The rate [..., B] for H [..., B, K, M]; differentiable by autograd."""
-        return self.objective.value(uplink.rates(channel, amplitudes))
-
-    def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The rate, the slope of H and the gradient of the amplitudes."""
-        rates, *parts = uplink.forward(torch.view_as_real(channel), amplitudes)
-        marginals = self.objective.marginals(rates)
-        slope, gradient = uplink.backward(torch.view_as_real(channel), marginals, *parts)
-        gradient = torch.zeros_like(gradient) if self.equal_powers else gradient
-        return self.objective.value(rates), torch.view_as_complex(slope), gradient
-
-    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        return precoding.from_uplink(channel, unit(amplitudes)[0].square())
-
-
-@dataclass(frozen=True, eq=False)
-class GivenBeams(Batch):
-    """The rate with fixed beams, whose powers are the squared amplitudes if ``free``.
-
-    It ignores the probes of ``robust``.
-    """
-
-    objective: Objective
-    beams: Tensor  # [B, M, K], of unit norm if free
-    free: bool
-    first_step: ClassVar[float] = 0.01
-
-    def hear(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        """Each stream's amplitude at each user, [..., B, user, stream]."""
-        return channel[..., : amplitudes.shape[-1], :] @ self.precoder(channel, amplitudes)
-
-    def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        return self._heard(self.hear(channel, amplitudes), amplitudes)[0]
-
-    def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        probes, channel = channel[:, amplitudes.shape[-1] :], channel[:, : amplitudes.shape[-1]]
-        precoder = self.precoder(channel, amplitudes)
-        value, slope = self._heard(channel @ precoder, amplitudes)
-        gradient = torch.zeros_like(amplitudes)
-        if self._fits_powers:
-            raw = (slope * (channel @ self.beams.to(channel.dtype))).real.sum(-2)
-            gradient = through_unit(raw, *unit(amplitudes))
-        return value, torch.cat([slope @ precoder.mT, torch.zeros_like(probes)], 1), gradient
-
-    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        beams = self.beams.to(channel.dtype)
-        return beams * unit(amplitudes)[0][..., None, :] if self.free else beams
-
-    @property
-    def _fits_powers(self) -> bool:
-        return self.free
-
-    def _heard(self, heard: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective and its slope, from each stream's amplitude at each user."""
-        signal, interference = signal_and_interference(heard)
-        noise = interference + 1
-        rates = (signal / noise).log1p() / LN2
-        helps = self.objective.marginals(rates) / (signal + noise) * (2 / LN2)
-        factors = torch.where(_own(heard), helps[..., None], (-helps * signal / noise)[..., None])
-        return self.objective.value(rates), heard.conj() * factors
-
-
-def _own(heard: Tensor) -> Tensor:
-    return torch.eye(heard.shape[-1], dtype=torch.bool, device=heard.device)
+from torchfsim.links import precoding
+from torchfsim.links.base import Link
+from torchfsim.links.beams import FixedBeams, own_stream
+from torchfsim.model.rates import LN2
+from torchfsim.records import cast
 
 
 def _whitened(beams: Tensor, gains: Tensor) -> Tensor:
@@ -108,7 +22,7 @@ def _whitened(beams: Tensor, gains: Tensor) -> Tensor:
     orthogonal basis of the ways to leave that channel.
     """
     beams = cast(beams, torch.float64)[:, None]
-    own = _own(beams)[:, None]
+    own = own_stream(beams)[:, None]
     others, typical = beams * ~own, power(beams).sum(-2, keepdim=True).mean(-1, keepdim=True)
     noise = (1 / tiny(gains)[..., None, None]).maximum(1e-12 * typical)
     root = torch.linalg.cholesky_ex(precoding.plus_identity(others.mH @ others, noise)).L
@@ -120,8 +34,8 @@ def _whitened(beams: Tensor, gains: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Nulling(GivenBeams):
-    """``GivenBeams`` with the leaks between users split off, in an augmented Lagrangian.
+class Nulling(FixedBeams):
+    """``FixedBeams`` with the leaks between users split off, in an augmented Lagrangian.
 
     User k is taken to hear the ``leaks`` z, at a cost of c·|z|² with c = SINR / (signal + noise).
     The constraint is that z equals what the phases really leak, h. Eliminating z leaves the
@@ -143,8 +57,13 @@ class Nulling(GivenBeams):
         return 0.03 if self.focused else 0.5
 
     @staticmethod
-    def opening(model: GivenBeams, rows: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
-        """The first round, for users with the ``rows`` of ``selection.reachable``."""
+    def opening(link: Link, rows: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
+        """The first round for a link with fixed beams, and the ``selection.reachable`` rows."""
+        assert link.fixed_beams
+        beams, free = link.fixed_beams
+        rows = rows[:, : beams.shape[-1]]  # without probes
+        objective, share = link.objective.for_nulls(power(rows).sum(-1))
+        model = FixedBeams(objective, beams * share**0.5, free)
         gains, views, slack = power(rows).sum(-1), None, torch.ones_like(amplitudes)
         shares = power(model.precoder(rows, amplitudes)).sum(1)
         if not model.free:
@@ -188,7 +107,7 @@ class Nulling(GivenBeams):
     def updated(self, channel: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
         """The next round: new multipliers and leaks, and the weight for ``stiffness``."""
         heard = self.hear(channel, amplitudes)
-        force = (heard + self.shift) * (self.weight[..., None] * ~_own(heard))
+        force = (heard + self.shift) * (self.weight[..., None] * ~own_stream(heard))
         model = self.replace(leaks=force / tiny(self.price(heard, amplitudes))[..., None])
         signal, noise = model._levels(heard, amplitudes)
         worth = self.objective.marginals((signal / noise).log1p() / LN2)
@@ -204,28 +123,9 @@ class Nulling(GivenBeams):
 
     def _heard(self, heard: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
         signal, noise = self._levels(heard, amplitudes)
-        rates, own = (signal / noise).log1p() / LN2, _own(heard)
+        rates, own = (signal / noise).log1p() / LN2, own_stream(heard)
         helps = self.objective.marginals(rates) * (amplitudes != 0) / (signal + noise)
         shifted = heard + self.shift
         cost = self.weight * ((power(shifted) - power(self.shift)) * ~own).sum(-1)
         factors = torch.where(own, helps[..., None], -self.weight[..., None]) * (2 / LN2)
         return self.objective.value(rates) - cost.sum(-1) / LN2, shifted.conj() * factors
-
-
-RateModel = BestPrecoder | GivenBeams | Coupled | ChannelModel
-
-
-def rate_model(
-    objective: Objective, precoder: Tensor, per_antenna: bool, free: bool
-) -> BestPrecoder | GivenBeams:
-    """The model for a precoder that is ``free`` to change, or else stays as it is."""
-    if not free:
-        return GivenBeams(objective, precoder, False)
-    if per_antenna:
-        beams = precoding.diagonal(precoder.mT) * precoder.shape[-1] ** 0.5
-        return GivenBeams(objective, beams, True)
-    return BestPrecoder(objective)
-
-
-def amplitudes_of(precoder: Tensor) -> Tensor:
-    return power(precoder).sum(-2).sqrt()

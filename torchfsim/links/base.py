@@ -1,0 +1,62 @@
+"""What the solvers ask of a precoder family.
+
+A *link* gives the objective as a function of H and of a few free *amplitudes*, with the best
+precoder for those inside. A new family is a subclass in a file of its own, chosen in ``link_for``.
+It needs only ``value`` and ``precoder``; a closed-form gradient is its private fast path.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchfsim.links import selection
+from torchfsim.objectives.base import Objective
+from torchfsim.records import Batch
+
+WMMSE_STEPS = 3  # to polish a precoder whose powers are nearly right
+
+
+@dataclass(frozen=True, eq=False)
+class Link(Batch):
+    objective: Objective
+    first_step: ClassVar[float] = 0.5  # radians; how far a search may leap before it knows more
+
+    def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        """The smooth score [..., B] for H [..., B, K, M]; differentiable by autograd."""
+        raise NotImplementedError
+
+    def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """``value``, its slope Z in H (df = Re Σ Z·dH), and its gradient in the amplitudes."""
+        with torch.enable_grad():
+            leaves = channel.detach().requires_grad_(), amplitudes.detach().requires_grad_()
+            value = self.value(*leaves)
+            slope, gradient = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
+        return value.detach(), slope.conj_physical(), gradient
+
+    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        """The precoder [B, M, K] that ``value`` stands for."""
+        raise NotImplementedError
+
+    def polished(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        """``precoder``, or a better one that is worth finding only once, at the end."""
+        return self.precoder(channel, amplitudes)
+
+    def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+        """The precoder at the power that it should spend, and its exact score."""
+        return precoder, self.objective.score(channel, precoder)
+
+    @property
+    def selects(self) -> bool:
+        """Whether an amplitude of zero is a way to switch a user off, and that is allowed."""
+        return False
+
+    def selections(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        """Amplitudes [C, B, K] that serve other sets of users, which no gradient leads to."""
+        return selection.toggled(amplitudes)
+
+    @property
+    def fixed_beams(self) -> tuple[Tensor, bool] | None:
+        """If it cannot cancel interference: its beams, and whether their powers are free."""
+        return None

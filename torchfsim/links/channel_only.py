@@ -1,0 +1,24 @@
+"""No link at all: an objective of H alone."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchfsim.links import precoding
+from torchfsim.links.base import Link
+from torchfsim.objectives.custom import ChannelObjective
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelOnly(Link):
+    """The precoder does not count, and is the default one."""
+
+    objective: ChannelObjective
+    per_antenna: bool
+    held: Tensor | None  # the precoder, if it must stay
+
+    def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        return self.objective.of_channel(channel)
+
+    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        return precoding.default(channel, self.per_antenna) if self.held is None else self.held

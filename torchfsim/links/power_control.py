@@ -1,0 +1,77 @@
+"""Any objective of the rates with the estimation error as interference, by autograd.
+
+With the beams held, SINR_k = q_k·signal_k / (Σ_j cross_kj·q_j + 1) for powers q. A digital
+precoder's beams are the dual uplink's MMSE receivers. They are optimal, so they need no gradient.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import inverse, normalised, power
+from torchfsim.links import precoding
+from torchfsim.links.base import Link
+from torchfsim.links.uplink import unit
+from torchfsim.model.rates import LN2
+from torchfsim.records import cast
+
+
+@dataclass(frozen=True, eq=False)
+class PowerControl(Link):
+    """The amplitudes set the powers. The channel may have the probes of ``robust``."""
+
+    variances: Tensor  # [B, K, probes]
+    beams: Tensor | None  # [B, M, K], or None for the best ones
+    free: bool  # whether the powers are; if not, they are those of ``beams``
+
+    def coupling(self, channel: Tensor, beams: Tensor) -> tuple[Tensor, Tensor]:
+        """The downlink's signal [..., K] and cross [..., user, stream]."""
+        heard, users = power(channel @ beams), beams.shape[-1]
+        own, others = heard[..., :users, :], 1 - torch.eye(users, device=heard.device)
+        errors = cast(self.variances, heard.dtype) @ heard[..., users:, :]
+        return own.diagonal(dim1=-2, dim2=-1), own * others + errors
+
+    def _beams(self, channel: Tensor, powers: Tensor) -> Tensor:
+        if self.beams is not None:
+            return self.beams.to(channel.dtype)
+        errors = (powers[..., None, :] @ cast(self.variances, powers.dtype))[..., 0, :]
+        gram = channel.mH @ (torch.cat([powers, errors], -1)[..., None] * channel)
+        served = channel[..., : powers.shape[-1], :]
+        return normalised(inverse(precoding.plus_identity(gram)) @ served.mH, -2)
+
+    def _sinr(self, channel: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
+        """The SINRs, and each one's share of noise and interference from each stream."""
+        signal, cross = self.coupling(channel, self._beams(channel.detach(), powers.detach()))
+        cross = (cross.mT if self.beams is None else cross) * powers[..., None, :]
+        noise = cross.sum(-1) + 1
+        return powers * signal / noise, cross / noise[..., None]
+
+    def _powers(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        amplitudes = amplitudes.double()
+        return unit(amplitudes)[0].square() if self.free else torch.ones_like(amplitudes)
+
+    def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        channel, objective = cast(channel, torch.float64), self.objective.to(dtype=torch.float64)
+        sinr = self._sinr(channel, self._powers(channel, amplitudes))[0]
+        return objective.value(sinr.log1p() / LN2)
+
+    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        powers = self._powers(channel, amplitudes)
+        beams = self._beams(channel, powers)
+        if self.beams is None:
+            powers = precoding.dual_powers(self.coupling(channel, beams)[1], powers)
+        return beams * powers[..., None, :].sqrt()
+
+    def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+        signal, cross = self.coupling(channel, precoder)
+        levels, spent = (signal, cross.sum(-1)), power(precoder).sum((1, 2))[:, None]
+        return self.objective.spending(*levels, precoder), self.objective.of_levels(*levels, spent)
+
+    @property
+    def selects(self) -> bool:
+        return self.free and not self.objective.serves_all
+
+    @property
+    def fixed_beams(self) -> tuple[Tensor, bool] | None:
+        return None if self.beams is None else (self.beams, self.free)
