@@ -185,7 +185,7 @@ def test_gradients_match_finite_differences(link, layers):
     expected = (pull * step).sum((1, 2, 3)) + (still.phase_gradient * turn).sum((1, 2))
     torch.testing.assert_close((above - below) / 2, expected, rtol=1e-5, atol=0)
     torch.testing.assert_close(moved.phase_gradient, still.phase_gradient)
-    torch.testing.assert_close(moved.rate, still.rate)
+    torch.testing.assert_close(moved.score, still.score)
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,7 @@ def test_hand_written_gradient_equals_autograd(settings, flat):
     expected = torch.autograd.grad(rate.sum(), (points, phases, amplitudes), materialize_grads=True)
     with torch.no_grad():
         adjoint, gradient = moving_gradients(problem, flat, model, points, phases, amplitudes)
-    torch.testing.assert_close(adjoint.rate, rate)
+    torch.testing.assert_close(adjoint.score, rate)
     torch.testing.assert_close(gradient[..., free > 0], expected[0][..., free > 0])
     torch.testing.assert_close(adjoint.phase_gradient, expected[1])
     torch.testing.assert_close(adjoint.amplitude_gradient, expected[2])
@@ -142,5 +142,5 @@ def test_drops_that_share_a_layout_add_their_gradients(link):
     torch.testing.assert_close(pooled, each.unflatten(0, (2, 3)).sum(1))
     torch.testing.assert_close(shared.phase_gradient, apart.phase_gradient)
     torch.testing.assert_close(
-        model.value(cascade(problem.stack(points), design[0]), design[1]), apart.rate
+        model.value(cascade(problem.stack(points), design[0]), design[1]), apart.score
     )

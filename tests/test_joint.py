@@ -10,7 +10,7 @@ from truth import gaussian, ris, small
 
 import torchfsim as fs
 from torchfsim.links import selection
-from torchfsim.solvers.joint import pilot
+from torchfsim.solvers.joint import layouts
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 EFFORTS = ["quick", "normal"]
@@ -173,14 +173,14 @@ def test_the_layout_search_beats_the_gathered_start_which_a_given_init_keeps():
 
 
 def test_the_layout_search_runs_once_a_run_and_not_again_on_resuming(monkeypatch, tmp_path):
-    searches, search = [], pilot._search
-    monkeypatch.setattr(pilot, "_search", lambda *given: searches.append(1) or search(*given))
+    searches, search = [], layouts._search
+    monkeypatch.setattr(layouts, "_search", lambda *given: searches.append(1) or search(*given))
     config = small(solver__effort="quick", run__drops=6, run__chunk=2)
-    pilot._remembered.cache_clear()
+    layouts._remembered.cache_clear()
     fs.run(config, "run")
     whole = fs.load_run("run")[1].sum_rate
     (tmp_path / "run/chunks/000000002.npz").unlink()
-    pilot._remembered.cache_clear()
+    layouts._remembered.cache_clear()
     fs.run(config, "run")
     assert len(searches) == 1 and torch.equal(fs.load_run("run")[1].sum_rate, whole)
 

@@ -8,7 +8,7 @@ import scipy.stats
 from truth import QUICK_FLAGS
 
 from torchfsim.runs import sizing
-from torchfsim.solvers.joint import pilot, shared
+from torchfsim.solvers.joint import layouts, shared
 from torchfsim.studies import reproduce, style
 from torchfsim.studies.claims import Claim
 
@@ -136,12 +136,12 @@ def test_reproduce_computes_every_claim_from_its_own_data(cli, monkeypatch):
         "joint",
         reproduce._QUICK["ao"] | {"solver.iterations": 8, "solver.effort": "normal"},
     )
-    monkeypatch.setitem(pilot.ROUNDS, "normal", (pilot.Round(1, 3, 2),))
+    monkeypatch.setitem(layouts.ROUNDS, "normal", (layouts.Round(1, 3, 2),))
     monkeypatch.setitem(reproduce._QUICK_AXES, "atom", ("Area λ²/4", "Dipoles"))
-    monkeypatch.setitem(shared._ROUNDS, "P", ((2, 1, pilot.SETTLE),))
+    monkeypatch.setitem(shared._ROUNDS, "P", ((2, 1, layouts.SETTLE),))
     monkeypatch.setattr(sizing, "process_count", lambda *_: 1)  # helpers would lack these patches
-    monkeypatch.setattr(pilot, "_probe", lambda *_: 0.0)
-    monkeypatch.setattr(pilot, "_remembered", pilot._remembered.__wrapped__)
+    monkeypatch.setattr(layouts, "_probe", lambda *_: 0.0)
+    monkeypatch.setattr(layouts, "_remembered", layouts._remembered.__wrapped__)
     assert cli("reproduce", "--quick", "--drops", 2, "--out", "out")[0] == 0
     assert len(list(Path("out").glob("*/figure.pdf"))) == 10
     found = {

@@ -18,14 +18,14 @@ def forward(network: Network, problem: Problem, unrolled_steps: int = 0) -> tupl
     stack = problem.stack(network.layout)
     phases, amplitudes = network(stack.replace(users=spread(stack.users, len(problem))))
     channel = problem.channel(network.layout, phases)
-    model = link_for(problem.objective, precoding.diagonal(channel), problem.per_antenna, free=True)
+    link = link_for(problem.objective, precoding.diagonal(channel), problem.per_antenna, free=True)
     for _ in range(unrolled_steps):
-        rate = model.value(channel, amplitudes).sum()
+        rate = link.value(channel, amplitudes).sum()
         (gradient,) = torch.autograd.grad(rate, phases, create_graph=True)
         size = (gradient.square().mean((1, 2), keepdim=True) + 1e-20).sqrt()
         phases = phases + _UNROLLED_STEP * gradient / size
         channel = problem.channel(network.layout, phases)
-    return model.value(channel, amplitudes), channel
+    return link.value(channel, amplitudes), channel
 
 
 def gram_error(channel: Tensor, target: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torchfsim.links.selection import subset_count
 from torchfsim.registry import METHODS, plugins_for
 from torchfsim.runs.cores import Cores, process_count
 from torchfsim.runs.machine import require_memory, total_memory
-from torchfsim.solvers.joint import pilot
+from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.schedule import Plan, nulls, schedule
 from torchfsim.solvers.problem import iteration_limit
 from torchfsim.solvers.robust import is_robust
@@ -23,8 +23,8 @@ _WORTH_COMPILING, _GPU_SPEED = 300, 10
 
 
 def _plan(config: Config) -> Plan:
-    piloted = config.solver.init == "random" and pilot.applies(config)
-    designs = pilot.design_count(config) if piloted else 0
+    piloted = config.solver.init == "random" and layouts.applies(config)
+    designs = layouts.design_count(config) if piloted else 0
     # A file may bring a direct link, beside which every design races.
     return schedule(config, config.surface.mobility != "fixed", designs, bool(config.run.channels))
 

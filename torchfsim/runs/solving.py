@@ -20,7 +20,7 @@ from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.sizing import Load, chunk_size, even_chunks
 from torchfsim.runs.task import Pieces, Task, init_for
 from torchfsim.sdp.layers import require_backend
-from torchfsim.solvers.joint import pilot
+from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.preparation import fitted_on, prepare
 from torchfsim.solvers.result import (
     Result,
@@ -75,7 +75,7 @@ def check_method(config: Config) -> None:
     """Refuse settings that can score a design, but cannot be solved here."""
     registry.load_installed()
     registry.plugins_for(config.solver.method, config.solver.objective)
-    if config.solver.csi == "robust" and pilot.ignores_rates(config):
+    if config.solver.csi == "robust" and layouts.ignores_rates(config):
         raise InputError("solver.csi = robust needs an objective of the rates, not of the channel")
     check_room(config)
     if config.solver.alternates and not config.surface.plain:

@@ -12,22 +12,22 @@ from torchfsim.solvers.problem import Problem
 
 @dataclass
 class Gradients:
-    rate: Tensor  # [B]
+    score: Tensor  # [B]
     phase_gradient: Tensor  # [B, L, N]
     amplitude_gradient: Tensor  # [B, K]
 
 
-def gradients(stack: Stack, model: Link, phases: Tensor, amplitudes: Tensor) -> Gradients:
+def gradients(stack: Stack, link: Link, phases: Tensor, amplitudes: Tensor) -> Gradients:
     """With the atoms where they are."""
     channel, pull = stack.vjp(phases)
-    rate, slope, amplitude_gradient = model.slopes(channel, amplitudes)
+    rate, slope, amplitude_gradient = link.slopes(channel, amplitudes)
     return Gradients(rate, pull(slope), amplitude_gradient)
 
 
 def moving_gradients(
     problem: Problem,
     flat: bool,
-    model: Link,
+    link: Link,
     points: Tensor,
     phases: Tensor,
     amplitudes: Tensor,
@@ -36,7 +36,7 @@ def moving_gradients(
     leaves = points.detach().requires_grad_(), phases.detach().requires_grad_()
     with torch.enable_grad():
         channel = problem.channel(*leaves, flat)
-    rate, slope, amplitude_gradient = model.slopes(channel.detach(), amplitudes)
+    rate, slope, amplitude_gradient = link.slopes(channel.detach(), amplitudes)
     pull, phase_gradient = torch.autograd.grad(channel, leaves, slope.conj_physical())
     if flat:
         pull[..., 1] = 0

@@ -13,7 +13,7 @@ from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels, estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
 from torchfsim.solvers.ao.loop import refit_obstacle
-from torchfsim.solvers.joint import pilot
+from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.shared import fit_shared, training_drops
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
@@ -38,14 +38,14 @@ def prepare(config: Config, channels: Channels | None, init: Init) -> Portfolio 
     solver = config.solver
     if solver.method == "ao-refit" and (obstacle := refit_obstacle(config)):
         warn(f"ao-refit runs as ao here: {obstacle}")
-    guided = init is None and not _feed_differs(config, channels) and pilot.applies(config)
+    guided = init is None and not _feed_differs(config, channels) and layouts.applies(config)
     searches = guided and solver.method == "joint" and solver.iterations != 0
     with threads(1):  # their number would change the rounding, and with it the layout
         if not solver.shared:
-            return pilot.search_layouts(config) if searches else None
+            return layouts.search_layouts(config) if searches else None
         shared = fit_shared(_training(config, channels), init, guided)
         if searches and "T" in solver.blocks and config.surface.layers > 1:
-            return pilot.search_layouts(config, shared.points)
+            return layouts.search_layouts(config, shared.points)
         return shared
 
 

@@ -71,8 +71,8 @@ def starting_state(problem: Problem, init: Init) -> State:
 
     state = with_precoder(precoding.default(channel, problem.per_antenna))
     if amplitudes is not None:
-        model = link_for(SumRate(problem.weights), state.precoder, problem.per_antenna, free=True)
-        offered = model.precoder(channel, amplitudes.double())
+        link = link_for(SumRate(problem.weights), state.precoder, problem.per_antenna, free=True)
+        offered = link.precoder(channel, amplitudes.double())
     if offered is not None:
         offered = precoding.allowed(spread(offered, drops) + 0j, problem.per_antenna)
         state = state.or_better(with_precoder(offered))

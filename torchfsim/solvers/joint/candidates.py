@@ -25,12 +25,12 @@ class Candidates:
     that many layers from the first.
     """
 
-    rate: Tensor
+    score: Tensor
 
     def __init__(
         self,
         problem: Problem,
-        model: Link,
+        link: Link,
         points: Tensor,
         phases: Tensor,
         amplitudes: Tensor,
@@ -40,10 +40,10 @@ class Candidates:
         self.drops, self.shape, self.shared_layers = len(problem), phases.shape[1:], shared_layers
         if len(phases) > self.drops:
             tiled = torch.arange(len(phases), device=problem.device) % self.drops
-            problem, model = problem.take(tiled), take(model, tiled)
+            problem, link = problem.take(tiled), take(link, tiled)
         if len(points) == 1:
             choice = None
-        self.problem, self.model, self.choice = problem, model, choice
+        self.problem, self.link, self.choice = problem, link, choice
         self.points = points if choice is None else points[choice]
         self.stack: Stack = problem.stack(points, choice)
         self.locked = "T" not in problem.config.solver.blocks  # whether the phases must stay
@@ -80,8 +80,8 @@ class Candidates:
         self.points, self.stack, self.ascent = points, self.problem.stack(points), None
         self.rescore()
 
-    def set_model(self, model: Link) -> None:
-        self.model, self.ascent = model, None
+    def set_link(self, link: Link) -> None:
+        self.link, self.ascent = link, None
         self.rescore()
 
     def keep(self, count: int) -> None:
@@ -89,10 +89,10 @@ class Candidates:
         if count * self.drops >= len(self.x):
             return
         rows = self._best(count)
-        self.problem, self.model = self.problem.take(rows), take(self.model, rows)
+        self.problem, self.link = self.problem.take(rows), take(self.link, rows)
         self.stack = take(self.stack, rows)
         self.points = self.points if len(self.points) == 1 else self.points[rows]
-        self.x, self.rate = self.x[rows], self.rate[rows]
+        self.x, self.score = self.x[rows], self.score[rows]
         if self.choice is not None:
             self.choice = self.choice[rows]
         if self.nulling:
@@ -106,7 +106,7 @@ class Candidates:
         return self.points if len(self.points) == 1 else self.points[rows], self.phases[rows]
 
     def _best(self, count: int) -> Tensor:
-        best = self.rate.nan_to_num(-torch.inf).view(-1, self.drops).topk(count, 0).indices
+        best = self.score.nan_to_num(-torch.inf).view(-1, self.drops).topk(count, 0).indices
         return (best * self.drops + torch.arange(self.drops, device=best.device)).flatten()
 
     def by_layout(self, rate: Tensor) -> Tensor:
@@ -116,11 +116,11 @@ class Candidates:
         table = rate.unflatten(-1, (-1, self.drops))
         return table.mean(-1, keepdim=True).expand_as(table).flatten(-2)
 
-    def score(self, channel: Tensor) -> Tensor:
-        return self.model.value(channel, self.amplitudes)
+    def score_of(self, channel: Tensor) -> Tensor:
+        return self.link.value(channel, self.amplitudes)
 
     def rescore(self) -> None:
-        self.rate = self.score(self.channel())
+        self.score = self.score_of(self.channel())
 
     def gradient(self, adjoint: Gradients) -> Tensor:
         """The gradient of ``x``."""
@@ -134,5 +134,5 @@ class Candidates:
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The objective and its gradient, with the atoms where they are."""
-        adjoint = gradients(self.stack, self.model, *self.split(x))
-        return adjoint.rate, self.gradient(adjoint)
+        adjoint = gradients(self.stack, self.link, *self.split(x))
+        return adjoint.score, self.gradient(adjoint)

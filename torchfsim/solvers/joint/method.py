@@ -58,8 +58,8 @@ def link_of(problem: Problem, start: State) -> Link:
 def search(problem: Problem, start: State, plan: Plan, history: History) -> Candidates:
     """Race the candidates through the plan's stages, down to one for each drop."""
     dtype, drops = getattr(torch, problem.config.solver.precision), len(problem)
-    model = link_of(problem, start).to(dtype=dtype)
-    rows = open_candidates(problem.to(dtype), model, start, plan)
+    link = link_of(problem, start).to(dtype=dtype)
+    rows = open_candidates(problem.to(dtype), link, start, plan)
     for stage in plan.stages:
         for rate in stage.run(rows):
             best = start.rate if rate is None else rate.view(-1, drops).amax(0).double()
@@ -71,8 +71,8 @@ def search(problem: Problem, start: State, plan: Plan, history: History) -> Cand
 
 def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome:
     solver, plan = problem.config.solver, plan_for(problem)
-    model, probed = link_of(problem, start), with_probes(problem)
-    start = _with_score(model, start, cascade(probed.stack(start.points), start.phases))
+    link, probed = link_of(problem, start), with_probes(problem)
+    start = _with_score(link, start, cascade(probed.stack(start.points), start.phases))
     history = History(start, plan.steps, observer)
     if not plan.steps:
         return history.outcome(start, solver.tolerance)
@@ -87,9 +87,9 @@ def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome
         points, choice = problem.portfolio.points.to(problem.device), rows.choice
     phases = problem.snap(rows.phases.double()) if "T" in solver.blocks else start.phases
     channel = cascade(probed.stack(points, choice), phases)
-    precoder = model.polished(channel, rows.amplitudes.double())
+    precoder = link.polished(channel, rows.amplitudes.double())
     points = points if choice is None else points[choice]
-    found = _with_score(model, State(points, phases, precoder, start.rate), channel)
+    found = _with_score(link, State(points, phases, precoder, start.rate), channel)
     return history.outcome(start.or_better(found), solver.tolerance, _WINDOW)
 
 

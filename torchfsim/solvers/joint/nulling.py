@@ -38,10 +38,10 @@ class NullInterference(Stage):
         return self.inner.moves_atoms
 
     def run(self, rows: Candidates) -> Steps:
-        truth, (first, last) = rows.model, self.stiffness
+        truth, (first, last) = rows.link, self.stiffness
         if rows.nulling is None:
             rows.nulling = Nulling.opening(truth, reachable(rows.stack), rows.amplitudes, first)
-        rows.set_model(rows.nulling)
+        rows.set_link(rows.nulling)
         rate = None
         for done, _ in enumerate(replace(self.inner, steps=self.steps).run(rows), 1):
             if done % _ROUND == 0 or done == self.steps:
@@ -50,9 +50,9 @@ class NullInterference(Stage):
                 channel, weight = rows.channel(), first * (last / first) ** (done / self.steps)
                 rate = truth.value(channel, rows.amplitudes)
                 rows.nulling = rows.nulling.updated(channel, rows.amplitudes, weight)
-                rows.set_model(rows.nulling)
+                rows.set_link(rows.nulling)
             yield rate
-        rows.set_model(truth)
+        rows.set_link(truth)
 
 
 class RestoreNulls(Stage):
@@ -83,10 +83,10 @@ class RestoreNulls(Stage):
             closer = power(left).sum(1) < power(residual).sum(1)
             phases, residual = pick(closer, trial, phases), pick(closer, left, residual)
             length = pick(closer, (length * 2).clamp_max(1), length * 0.3)
-            rate = rows.score(channel)
-            rows.set_phases(pick(rate > rows.rate, trial, rows.phases))
-            rows.rate = torch.fmax(rate, rows.rate)
-            yield rows.rate
+            rate = rows.score_of(channel)
+            rows.set_phases(pick(rate > rows.score, trial, rows.phases))
+            rows.score = torch.fmax(rate, rows.score)
+            yield rows.score
 
 
 def _least_squares(jacobian: Tensor, residual: Tensor) -> Tensor:

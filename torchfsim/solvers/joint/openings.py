@@ -24,7 +24,7 @@ def forecast(portfolio: Portfolio, weights: Tensor, turns: Tensor, gains: Tensor
     return (rates * (turns < portfolio.streams[:, None, None])).sum(2).nan_to_num(0)
 
 
-def open_candidates(problem: Problem, model: Link, start: State, plan: Plan) -> Candidates:
+def open_candidates(problem: Problem, link: Link, start: State, plan: Plan) -> Candidates:
     """``plan.variants`` rounds of candidates, each over ``plan.entries`` numbers of streams.
 
     The first round serves the greedy choice of users, the second doubts its favourite, and later
@@ -45,7 +45,7 @@ def open_candidates(problem: Problem, model: Link, start: State, plan: Plan) -> 
             portfolio.to(problem.device, dtype),
             portfolio.streams.to(problem.device),
         )
-    everyone = model.objective.serves_all  # The first designs are those for the most users.
+    everyone = link.objective.serves_all  # The first designs are those for the most users.
     entries = torch.arange(plan.entries, device=problem.device)[:, None].expand(-1, drops)
     again = torch.zeros_like(entries, dtype=torch.bool)
     if portfolio is not None and plan.entries < len(streams) and not everyone:
@@ -61,9 +61,9 @@ def open_candidates(problem: Problem, model: Link, start: State, plan: Plan) -> 
             luck = luck.where((first > 0) | (variant > 1), 0.3)
             turns = selection.greedy_order(rows * luck.to(dtype)[..., None], weights, most)[0]
         served = (turns < streams[entries][..., None]) | everyone
-        if not model.objective.linear:  # It may need more users than antennas.
+        if not link.objective.linear:  # It may need more users than antennas.
             served[0] |= variant % 2 == 0
-        amplitudes.append((served & model.objective.counted).to(dtype))
+        amplitudes.append((served & link.objective.counted).to(dtype))
         own = start.phases
         if variant and "T" in problem.config.solver.blocks:
             own = TURN * problem.uniform(f"phases/{variant}", *own.shape[1:])
@@ -80,7 +80,7 @@ def open_candidates(problem: Problem, model: Link, start: State, plan: Plan) -> 
     shaken = torch.cat(amplitudes) * (1 + _JITTER * problem.uniform("ties", count)).to(dtype)
     return Candidates(
         with_probes(problem),
-        model,
+        link,
         points if portfolio is None or len(portfolio.points) == 1 else portfolio.points,
         torch.cat(phases).flatten(0, 1),
         unit(shaken.flatten(0, 1))[0] * (AMPLITUDE * count**0.5),

@@ -10,7 +10,7 @@ from torchfsim.config import Config
 from torchfsim.links.selection import stream_counts
 from torchfsim.objectives import objective_for
 from torchfsim.registry import OBJECTIVES
-from torchfsim.solvers.joint import pilot
+from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.nulling import NullInterference, RestoreNulls
 from torchfsim.solvers.joint.stages import (
     OptimiseJointly,
@@ -77,7 +77,7 @@ class Plan:
 def _beams_are_fixed(config: Config) -> bool:
     """Whether interference counts, and no precoder can cancel it."""
     fixed = config.system.precoding == "per-antenna" or "B" not in config.solver.blocks
-    return fixed and not pilot.ignores_rates(config)
+    return fixed and not layouts.ignores_rates(config)
 
 
 def nulls(config: Config) -> bool:
@@ -93,7 +93,7 @@ def schedule(
     ``shortfall`` is the portfolio's, if the pilot has measured it.
     """
     system, solver, work = config.system, config.solver, _USUAL_WORK
-    cold = not designs or not pilot.shares_phases(config)
+    cold = not designs or not layouts.shares_phases(config)
     plain = solver.objective == "sum-rate" and not is_robust(config)
     # Our objectives get the same steps, or one could win on another's measure by effort alone.
     cold = cold or is_robust(config) or solver.objective not in OBJECTIVES
@@ -113,7 +113,7 @@ def schedule(
     streams, given = stream_counts(most), solver.init != "random"
     entries, variants = designs or len(streams), effort.variants
     if objective_for(config, torch.zeros(0)).serves_all:
-        entries = max(1, designs // len(pilot.stream_choices(config)))
+        entries = max(1, designs // len(layouts.stream_choices(config)))
         variants *= 1 + bool(effort.moves)
     elif designs and plain and not nulls(config) and not direct:  # the pilot's forecast holds
         entries = min(entries, effort.entries)

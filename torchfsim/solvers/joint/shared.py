@@ -14,7 +14,7 @@ from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN
 from torchfsim.model.randomness import uniform
 from torchfsim.records import spread
-from torchfsim.solvers.joint import pilot
+from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
 from torchfsim.solvers.joint.method import link_of, plan_for, search
 from torchfsim.solvers.joint.nulling import NullInterference
@@ -34,8 +34,12 @@ from torchfsim.solvers.starts import Design, Init, starting_state
 # (drops, steps, pace). All starts run the first round, and the best one the rest. Shared phases
 # take more drops, because more is fitted to them, and each drop costs less.
 _ROUNDS = {
-    "P": ((24, 60, pilot.SETTLE), (192, 150, pilot.SETTLE)),
-    "PT": ((48, 150, pilot.ROAM), (256, 150, pilot.SETTLE), (1024, 50, Pace(0.05, 0.01, 0.85, 8))),
+    "P": ((24, 60, layouts.SETTLE), (192, 150, layouts.SETTLE)),
+    "PT": (
+        (48, 150, layouts.ROAM),
+        (256, 150, layouts.SETTLE),
+        (1024, 50, Pace(0.05, 0.01, 0.85, 8)),
+    ),
 }
 _WORK = {"quick": 0.5, "normal": 1, "thorough": 3}
 _PASSES = 3
@@ -60,7 +64,7 @@ def fit_shared(training: Problem, init: Init, guided: bool) -> Portfolio:
     own = starting_state(training.take(slice(0, 1)), _first(init))
     starts = [(own.points, own.phases)]
     if guided:
-        found = pilot.search_layouts(free)
+        found = layouts.search_layouts(free)
         starts += zip(
             spread(found.points, found.designs)[:, None], found.phases[:, None], strict=True
         )
@@ -72,7 +76,7 @@ def fit_shared(training: Problem, init: Init, guided: bool) -> Portfolio:
     for drops, steps, pace in _ROUNDS[solver.shared]:
         part, steps = training.take(slice(0, drops)), math.ceil(steps * _WORK[solver.effort])
         fitted = [_fitted(part, *start, tied, steps, pace) for start in starts]
-        rows = max(fitted, key=lambda rows: float(rows.rate.mean().nan_to_num(-torch.inf)))
+        rows = max(fitted, key=lambda rows: float(rows.score.mean().nan_to_num(-torch.inf)))
         starts = [(rows.points.double(), rows.phases[:1].double())]
     if tied and config.surface.phase_bits:
         _onto_levels(rows)
@@ -92,7 +96,7 @@ def _fitted(
     """All drops on the layout that Adam reaches from ``points``, with ``tied`` or own phases."""
     own = starting_state(problem, None).replace(points=points)
     rows = _on_phases(problem, own, phases) if tied else _solved(problem, own)
-    stages: list[Stage] = [*pilot.fitting(rows.mobility, steps, pace, rows.mobility.moves)]
+    stages: list[Stage] = [*layouts.fitting(rows.mobility, steps, pace, rows.mobility.moves)]
     if rows.nulling:
         stages = [
             NullInterference(s.steps, stiffness=(5, 10), inner=replace(s, pace=s.pace.gentler()))
@@ -104,7 +108,7 @@ def _fitted(
     for stage in stages:
         stage.finish(rows)
     if rows.nulling:  # It counts the nulls as met, as they will be once a drop is solved.
-        rows.set_model(rows.nulling)
+        rows.set_link(rows.nulling)
     return rows
 
 

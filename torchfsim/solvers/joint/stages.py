@@ -50,10 +50,10 @@ class OptimisePhases(Stage):
 
     def run(self, rows: Candidates) -> Steps:
         for _ in range(self.steps):
-            rows.ascent = rows.ascent or Lbfgs(rows.evaluate, rows.x, first=rows.model.first_step)
+            rows.ascent = rows.ascent or Lbfgs(rows.evaluate, rows.x, first=rows.link.first_step)
             rows.ascent.step(rows.evaluate)
-            rows.x, rows.rate = rows.ascent.x, rows.ascent.value
-            yield rows.rate
+            rows.x, rows.score = rows.ascent.x, rows.ascent.value
+            yield rows.score
 
 
 @dataclass(frozen=True)
@@ -94,18 +94,18 @@ class OptimiseJointly(Stage):
         rows.ascent = None
         for step in range(self.steps):
             if self.moves_atoms:
-                adjoint, gradient = moving(rows.model, points, *rows.split(x))
+                adjoint, gradient = moving(rows.link, points, *rows.split(x))
             else:
-                adjoint = gradients(rows.stack, rows.model, *rows.split(x))
-            better = rows.by_layout(adjoint.rate - rows.rate) > 0
-            rows.x, rows.rate = pick(better, x, rows.x), adjoint.rate.where(better, rows.rate)
+                adjoint = gradients(rows.stack, rows.link, *rows.split(x))
+            better = rows.by_layout(adjoint.score - rows.score) > 0
+            rows.x, rows.score = pick(better, x, rows.x), adjoint.score.where(better, rows.score)
             if self.moves_atoms:
                 rows.points = pick(better[::group], points, rows.points)
             if step < len(shares):
                 x = on_x.moved(x, rows.gradient(adjoint))[0]
                 if self.moves_atoms:
                     points = rows.sliding.project(*on_points.moved(points, gradient))
-            yield rows.rate
+            yield rows.score
         if self.moves_atoms and self.steps:
             rows.set_points(
                 rows.mobility.project(rows.points) if rows.mobility.step else rows.points
@@ -119,16 +119,16 @@ class SelectUsers(Stage):
 
     def run(self, rows: Candidates) -> Steps:
         for _ in range(self.steps):
-            if not rows.model.selects:
-                yield rows.rate
+            if not rows.link.selects:
+                yield rows.score
                 continue
             channel, now = rows.channel(), rows.amplitudes
-            table = torch.cat([now[None], rows.model.selections(channel, now)])
-            rows.rate, best = rows.model.value(channel, table).nan_to_num(-torch.inf).max(0)
+            table = torch.cat([now[None], rows.link.selections(channel, now)])
+            rows.score, best = rows.link.value(channel, table).nan_to_num(-torch.inf).max(0)
             chosen = table.take_along_dim(best[None, :, None], 0)[0]
             size = now.norm(dim=1, keepdim=True) / tiny(chosen.norm(dim=1, keepdim=True))
             rows.set_amplitudes(chosen * size)
-            yield rows.rate
+            yield rows.score
 
 
 class SearchPorts(Stage):
@@ -153,24 +153,24 @@ class SearchPorts(Stage):
                 rows.problem,
                 spread(rows.points, count),
                 rows.phases,
-                lambda channel: rows.by_layout(rows.score(channel)),
+                lambda channel: rows.by_layout(rows.score_of(channel)),
                 rephase=not rows.locked and not rows.shared_layers,
             )
             rows.set_phases(phases)
             rows.set_points(points if rows.shared_layers is None else points[:: rows.drops])
-            yield rows.rate
+            yield rows.score
 
     @staticmethod
     def _relaxed(rows: Candidates) -> Tensor:
         trial = copy.copy(rows)
         for pace in (Pace(0.25, 0.1, 0.6, 1), Pace(0.25, 0, 0.6, 1)):
             OptimiseJointly(_RELAXED_STEPS, pace=pace).finish(trial)
-        better = rows.by_layout(trial.rate - rows.rate) > 0
+        better = rows.by_layout(trial.score - rows.score) > 0
         rows.x = pick(better, trial.x, rows.x)
         rows.set_points(
             pick(better[:: len(better) // len(trial.points)], trial.points, rows.points)
         )
-        return rows.rate
+        return rows.score
 
 
 class QuantisePhases(Stage):
@@ -183,10 +183,10 @@ class QuantisePhases(Stage):
         levels, steps = 2**rows.problem.config.surface.phase_bits, self.steps
         # Roughly the score's curvature in one phase, which the penalty must come to outweigh.
         channel = rows.channel()
-        growth = (rows.model.slopes(channel, rows.amplitudes)[1] * channel).real.sum((1, 2)).abs()
-        scale = growth.maximum(0.1 * rows.rate.abs()) / rows.shape[1]
-        if rows.model.objective.linear:
-            scale = (rows.problem.weights.sum(1) * 2 / rows.shape[1]).minimum(rows.rate.abs())
+        growth = (rows.link.slopes(channel, rows.amplitudes)[1] * channel).real.sum((1, 2)).abs()
+        scale = growth.maximum(0.1 * rows.score.abs()) / rows.shape[1]
+        if rows.link.objective.linear:
+            scale = (rows.problem.weights.sum(1) * 2 / rows.shape[1]).minimum(rows.score.abs())
         for done in range(0, steps, _QUANTISE_ROUND):
             weight = (scale * 0.03 * 100 ** (done / steps)).to(rows.x.dtype)
             objective = partial(self._penalised, rows, weight[:, None, None], levels)
@@ -204,10 +204,10 @@ class QuantisePhases(Stage):
         rows: Candidates, weight: Tensor, levels: int, x: Tensor
     ) -> tuple[Tensor, Tensor]:
         phases, amplitudes = rows.split(x)
-        adjoint = gradients(rows.stack, rows.model, phases, amplitudes)
+        adjoint = gradients(rows.stack, rows.link, phases, amplitudes)
         adjoint.phase_gradient -= weight / levels * (levels * phases).sin()
         reward = (weight / levels**2 * (levels * phases).cos()).sum((1, 2))
-        return adjoint.rate + reward, rows.gradient(adjoint)
+        return adjoint.score + reward, rows.gradient(adjoint)
 
 
 class SearchLevels(Stage):
@@ -219,8 +219,8 @@ class SearchLevels(Stage):
         bits, layers = rows.problem.config.surface.phase_bits, range(rows.shape[0])
         for _ in range(self.steps):
             phases = search_phases(
-                rows.stack, rows.phases, bits, lambda h: rows.by_layout(rows.score(h)), layers
+                rows.stack, rows.phases, bits, lambda h: rows.by_layout(rows.score_of(h)), layers
             )
             rows.set_phases(phases)
             rows.rescore()
-            yield rows.rate
+            yield rows.score

@@ -167,7 +167,7 @@ def _search(config: Config, start: Tensor) -> Portfolio:
         steps = math.ceil(stage.steps * min(1, 64 * thrift) ** 0.5)
         for part in fitting(rows.mobility, steps, stage.pace, moves):
             part.finish(rows)
-        rates = rows.rate.view(-1, drops).mean(1).nan_to_num(-torch.inf)
+        rates = rows.score.view(-1, drops).mean(1).nan_to_num(-torch.inf)
         best = rates.view(-1, width).topk(survivors).indices
         best = (best + width * torch.arange(len(counts))[:, None]).flatten()
         points = rows.points[best] if moves else points
@@ -200,7 +200,7 @@ def _probe(
         trial = copy.copy(rows)
         OptimiseJointly(steps).finish(trial)
         OptimisePhases(5).finish(trial)
-        rates.append(trial.rate.view(-1, _PROBE_DROPS).mean(1))
+        rates.append(trial.score.view(-1, _PROBE_DROPS).mean(1))
     return float((rates[1] - rates[0]).sum() / streams.sum())
 
 
