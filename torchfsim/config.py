@@ -238,7 +238,7 @@ class Run(Section):
     chunk: int | None = setting(None, "Drops solved at once; unset fits memory", ge=1, le=10**6)
     device: str = setting("auto", "auto, cpu, cuda or cuda:N")
     compile: Annotated[str, one_of(["auto", "always", "never"])] = setting(
-        "auto", "Use torch.compile in joint: auto (in long runs), always or never"
+        "auto", "Fused loops, or torch.compile on a GPU: auto, always or never"
     )
 
     @field_validator("channels", mode="before")

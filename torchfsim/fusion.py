@@ -1,7 +1,8 @@
-"""``torch.compile`` for the real-valued parts of a step, in runs long enough to repay it.
+"""The switch between plain PyTorch and fused code.
 
-The compiler fuses no complex arithmetic, so these parts take and give complex tensors as pairs
-along a last axis. Compiled code is cached on disk by PyTorch.
+On the CPU, fused code means the loops of ``model/kernels``. They are on unless a run turns them
+off. On a GPU it means ``torch.compile`` on the real-valued parts of a step, which only a run long
+enough to repay it turns on.
 """
 
 import contextlib
@@ -18,14 +19,14 @@ from torch import Tensor
 from torchfsim.errors import is_out_of_memory, warn
 
 F = TypeVar("F", bound=Callable[..., Any])
-_FUSING = ContextVar("fusing", default=False)
+_FUSING = ContextVar[bool | None]("fusing", default=None)
 _COMPILED: dict[tuple[Any, ...], Callable[..., Any]] = {}  # by function and its arguments' form
 _FAILURES: list[str] = []  # one is enough to give up for the rest of the process
 
 
 @contextlib.contextmanager
 def fusing(wanted: bool = True) -> Iterator[None]:
-    """Within, the ``fusable`` functions run compiled."""
+    """Within, all fused code is on or off."""
     token = _FUSING.set(wanted)
     try:
         yield
@@ -33,15 +34,28 @@ def fusing(wanted: bool = True) -> Iterator[None]:
         _FUSING.reset(token)
 
 
+def as_set(compile_setting: str) -> contextlib.AbstractContextManager[None]:
+    """For work outside a run's chunks: ``run.compile = "never"`` holds there too."""
+    return fusing(False) if compile_setting == "never" else contextlib.nullcontext()
+
+
+def wants_loops() -> bool:
+    return _FUSING.get() is not False
+
+
+def _compiles(first: Tensor) -> bool:
+    """A single row would be a special case to compile, and gains nothing."""
+    return first.is_cuda and len(first) > 1
+
+
 def fusable(function: F) -> F:
-    """Mark a function of tensors, drop axis first, that changes none of its arguments."""
+    """Mark a function of real tensors for a GPU's compiler. It changes none of its arguments."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if not _FUSING.get() or _FAILURES or torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or not _FUSING.get():
             return function(*arguments)
-        # A single row would be a special case to compile, and gains nothing.
-        if len(arguments[0]) == 1:
+        if _FAILURES or not _compiles(arguments[0]):
             return function(*arguments)
         key = function, *((x.shape[1:], x.dtype) if isinstance(x, Tensor) else x for x in arguments)
         for value in arguments:

@@ -20,6 +20,7 @@ _SDP_STEPS = 150  # an iteration of ao, in such steps
 # Seconds for each process from which compiling is repaid: it takes about a minute, and saves a
 # quarter. A GPU is taken to be this many times faster than a core.
 _WORTH_COMPILING, _GPU_SPEED = 300, 10
+_WORTH_LOOPS = 2  # seconds; a shorter run should not wait for Numba, even once
 
 
 def _plan(config: Config) -> Plan:
@@ -145,7 +146,14 @@ class Load:
         return Cores(self.processes, self.drop_bytes)
 
     def fuses(self, config: Config, slots: int) -> bool:
-        """Whether to compile, if ``slots`` workers share this load."""
-        seconds = self.seconds / slots / (1 if self.on_cpu else _GPU_SPEED)
-        wanted = {"auto": seconds > _WORTH_COMPILING, "always": True, "never": False}
-        return config.solver.method == "joint" and wanted[config.run.compile]
+        """Whether to use fused code, if ``slots`` workers share this load.
+
+        It changes the rounding, so on a CPU it follows from the settings alone.
+        """
+        joint = config.solver.method == "joint"
+        if self.on_cpu:
+            worth = self.seconds > _WORTH_LOOPS or (joint and config.solver.iterations != 0)
+        else:
+            worth = self.seconds / slots / _GPU_SPEED > _WORTH_COMPILING
+        wanted = {"auto": worth, "always": True, "never": False}
+        return (self.on_cpu or joint) and wanted[config.run.compile]

@@ -1,0 +1,79 @@
+"""From a loop's Python source to object code that runs without Numba."""
+
+import importlib
+import itertools
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+
+from torchfsim.model.kernels import cache
+from torchfsim.model.kernels.lanes import Lanes, intrinsic, jit
+from torchfsim.model.kernels.memory import array_at
+from torchfsim.model.kernels.signature import Parameter, Signature
+
+_WORDS = types.CPointer(types.intp)
+_LIBRARY = {"memset", "memcpy", "memmove"}  # which every process has
+
+
+def _numba_type(parameter: Parameter, bits: int) -> Any:
+    dtype = {
+        "real": getattr(types, f"float{bits}"),
+        "complex": getattr(types, f"complex{2 * bits}"),
+        "lanes": Lanes(bits, True),
+        "bool": types.boolean,
+    }.get(parameter.kind, types.float64)
+    return types.Array(dtype, len(parameter.axes), "A") if parameter.axes else dtype
+
+
+def _unpacker(kinds: list[Any]) -> Any:
+    """Reads a loop's arguments from the words that ``loop.Loop`` packs."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = (
+            builder.load(builder.gep(values[0], [cgutils.intp_t(n)])) for n in itertools.count()
+        )
+        arguments = []
+        for kind, word in [(kind, next(words)) for kind in kinds]:
+            if isinstance(kind, types.Array):
+                shape, strides = ([next(words) for _ in range(kind.ndim)] for _ in range(2))
+                data = builder.inttoptr(word, cgutils.voidptr_t)
+                arguments.append(array_at(context, builder, kind, data, shape, strides))
+            else:
+                arguments.append(builder.bitcast(word, ir.DoubleType()))
+        return context.make_tuple(builder, signature.return_type, arguments)
+
+    return intrinsic(lambda _, words: (types.Tuple(kinds)(words), lower))
+
+
+def compiled(loop: str, signature: str, precision: str) -> bytes:
+    home, name = loop.split(".")
+    function = getattr(importlib.import_module(f"{__package__}.{home}"), name)
+    bits = getattr(types, precision).bitwidth
+    unpack = _unpacker([_numba_type(each, bits) for each in Signature(signature).parameters])
+
+    @jit
+    def entry(work: Any, words: Any) -> None:
+        function(work, *unpack(words))
+
+    entry.compile((_WORDS, _WORDS))
+    (result,) = entry.overloads.values()
+    module = binding.parse_assembly(result.library.get_llvm_str())
+    module.get_function(result.fndesc.mangled_name).name = cache.ENTRY
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name != cache.ENTRY:
+            value.linkage = "internal"
+    machine, passes = cache.machine(), binding.create_new_module_pass_manager()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(
+        module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options())
+    )
+    for value in (*module.functions, *module.global_variables):
+        if (
+            value.is_declaration
+            and not value.name.startswith("llvm.")
+            and value.name not in _LIBRARY
+        ):
+            raise RuntimeError(f"{loop} needs {value.name}")
+    return machine.emit_object(module)

@@ -1,0 +1,125 @@
+"""Calling a fused loop on tensors, or stepping aside for its plain twin."""
+
+import functools
+import threading
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfsim import fusion
+from torchfsim.errors import warn
+from torchfsim.model.kernels.signature import Form, Plan, Signature
+
+# The words at the head of a workspace, which the loops read and write.
+CAPACITY, USED, DROPS, BLOCK, STOP, RESULT, HEAD = 0, 1, 2, 3, 4, 5, 8
+_ORDINARY = (Tensor, torch.nn.Parameter)
+_FAILURES: list[str] = []  # one is enough to give up for the rest of the process
+_CPU = torch.device("cpu")
+
+
+class _Workspace(threading.local):
+    """Scratch memory. A loop that finds it too small says how much it needs, and does nothing."""
+
+    def __init__(self) -> None:
+        self.reserve(2**18)
+
+    def reserve(self, size: int) -> None:
+        self.memory = torch.empty(size // 8, dtype=torch.int64, device=_CPU)
+        self.head, self.address = self.memory.numpy().data, self.memory.data_ptr()
+
+    def run(self, code: Callable[..., int], words: bytes, drops: int, blocks: range) -> None:
+        while True:
+            head, size = self.head, self.head.nbytes
+            head[CAPACITY], head[USED], head[DROPS] = size, 8 * HEAD, drops
+            head[BLOCK], head[STOP] = blocks.start - 1, blocks.stop
+            result = self.address + 8 * RESULT
+            code(result, result, self.address, words)
+            if head[USED] <= size:
+                return
+            self.reserve(2 * head[USED])
+
+
+@functools.cache
+def _workspace() -> _Workspace:
+    return _Workspace()
+
+
+@functools.cache
+def _has_numba() -> bool:
+    return find_spec("numba") is not None
+
+
+def can_fuse(*tensors: Any) -> bool:
+    """Whether loops may run on these: nothing may want to see the operators that they replace."""
+    if (
+        torch.compiler.is_compiling()
+        or not fusion.wants_loops()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+        or torch._C._is_tracing()
+    ):
+        return False
+    recording = torch.is_grad_enabled()
+    for x in tensors:
+        if isinstance(x, Tensor) and (
+            type(x) not in _ORDINARY or not x.is_cpu or (recording and x.requires_grad)
+        ):
+            return False
+    return _has_numba() and not _FAILURES
+
+
+class Loop:
+    """The function ``name`` of this package's modules, with a ``signature.Signature``."""
+
+    def __init__(self, name: str, signature: str) -> None:
+        self.name, self._text, self._signature = name, signature, Signature(signature)
+        self._prepared = functools.lru_cache(256)(self._prepare)
+
+    def __call__(self, *inputs: Any, wanted: int | None = None) -> list[Tensor] | None:
+        """The first ``wanted`` outputs, or None if the caller must run the plain twin."""
+        if not can_fuse(*inputs):
+            return None
+        forms = [(x.shape, x.stride(), x.dtype) if isinstance(x, Tensor) else None for x in inputs]
+        prepared = self._prepared(wanted, *forms)
+        if prepared is None:
+            return None
+        code, plan, blocks = prepared
+        held = list(inputs)
+        for place in plan.copied:
+            held[place] = held[place].contiguous()
+        words = []
+        for place, x in enumerate(held):
+            if forms[place] and (x.is_conj() or x.is_neg()):
+                return self(*inputs[:place], _resolved(x), *inputs[place + 1 :], wanted=wanted)
+            words.append(x.data_ptr() if forms[place] else x or 0)
+        outputs = [torch.empty(shape, dtype=dtype, device=_CPU) for shape, dtype in plan.outputs]
+        words += [x.data_ptr() for x in outputs]
+        words += [0] * (len(self._signature.parameters) - len(words))
+        packed = self._signature.pack(*words) + plan.description
+        _workspace().run(code, packed, plan.sizes["B"], blocks)
+        return outputs
+
+    def _prepare(
+        self, wanted: int | None, *forms: Form
+    ) -> tuple[Callable[..., int], Plan, range] | None:
+        try:
+            from torchfsim.model.kernels import cache
+
+            count = len(self._signature.outputs) if wanted is None else wanted
+            plan = self._signature.plan(forms, count, cache.width())
+            if plan is None:
+                return None
+            code = cache.load(self.name, self._text, str(plan.precision).removeprefix("torch."))
+        except Exception as error:  # a Numba that does not suit this NumPy, say
+            _FAILURES.append((str(error).strip() or repr(error)).splitlines()[0][:150])
+            warn(f"Numba's loops are not used, which only costs time ({_FAILURES[0]})")
+            return None
+        return code, plan, range(-(-plan.sizes["B"] // cache.width()))
+
+
+def _resolved(value: Tensor) -> Tensor:
+    return value.resolve_conj().resolve_neg()

@@ -1,0 +1,117 @@
+"""What a loop takes and gives, and how a call's tensors are described to its machine code.
+
+A signature reads like ``real[B,N] complex[b,N,3] float -> real[B,3]``:
+
+- ``real`` and ``complex`` follow the call's precision, and ``double`` and ``bool`` do not.
+  ``lanes`` is complex and keeps the drops in the vector lanes, for a later loop to read.
+- A capital letter is a size that must agree wherever it occurs. B is the number of drops.
+- A small letter is a divisor of B: each entry serves that many consecutive drops.
+- ``!`` marks a tensor that is changed in place. ``float`` is a Python number.
+
+The loops check no index, so these rules are what keeps them within their tensors.
+"""
+
+import math
+import re
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+Form = tuple[Sequence[int], Sequence[int], torch.dtype] | None  # a tensor's shape and strides
+
+
+@dataclass(frozen=True)
+class Parameter:
+    kind: str
+    axes: tuple[str, ...]
+    in_place: bool
+
+    def dtype(self, precision: torch.dtype) -> torch.dtype:
+        fixed = {"double": torch.float64, "bool": torch.bool, "complex": precision.to_complex()}
+        return fixed.get(self.kind, precision)
+
+    def stored(self, sizes: Sequence[int], width: int) -> tuple[int, ...]:
+        """The tensor's shape. ``lanes`` has blocks of ``width`` drops, with the two parts apart."""
+        if self.kind != "lanes":
+            return tuple(sizes)
+        return -(-sizes[0] // width), *sizes[1:], 2, width
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a call needs beside its tensors' addresses."""
+
+    precision: torch.dtype
+    sizes: dict[str, int]
+    copied: tuple[int, ...]  # the inputs whose drops do not each lie in one piece
+    outputs: tuple[tuple[tuple[int, ...], torch.dtype], ...]
+    description: bytes  # each array's shape, then its strides in bytes
+
+
+class Signature:
+    def __init__(self, text: str) -> None:
+        self.inputs, self.outputs = (
+            [
+                Parameter(kind, tuple(filter(None, axes.split(","))), bool(mark))
+                for kind, axes, mark in re.findall(r"(\w+)(?:\[(.*?)\])?(!?)", side)
+            ]
+            for side in text.split("->")
+        )
+        self.parameters = self.inputs + self.outputs
+        codes = "".join("Q" if parameter.axes else "d" for parameter in self.parameters)
+        self.pack = struct.Struct(codes).pack  # addresses and numbers
+
+    def plan(self, forms: Sequence[Form], wanted: int, width: int) -> Plan | None:
+        """None if the inputs do not fit. Absent tensors and unwanted outputs become empty."""
+        given = [(p, form) for p, form in zip(self.inputs, forms, strict=True) if form]
+        precision = given[0][1][2].to_real()
+        sizes = _sizes(given)
+        if sizes is None or precision not in (torch.float32, torch.float64):
+            return None
+        copied, outputs, words = [], [], []
+        for place, parameter in enumerate(self.parameters):
+            form = forms[place] if place < len(forms) else None
+            if not form and not 0 <= place - len(forms) < wanted:
+                words += [0, 0] * len(parameter.axes)
+                continue
+            dtype = parameter.dtype(precision)
+            shape = parameter.stored(
+                [sizes.get(axis) or int(axis) for axis in parameter.axes], width
+            )
+            strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+            if not form:
+                outputs.append((shape, dtype))
+            elif tuple(form[0]) != shape or form[2] != dtype:
+                return None
+            elif _in_one_piece(shape, form[1], strides):
+                strides[0] = form[1][0]
+            elif parameter.in_place:
+                return None
+            else:
+                copied.append(place)
+            count = len(parameter.axes)
+            words += [*shape[:count], *(stride * dtype.itemsize for stride in strides[:count])]
+        description = struct.pack(f"{len(words)}q", *words)
+        return Plan(precision, sizes, tuple(copied), tuple(outputs), description)
+
+
+def _in_one_piece(shape: Sequence[int], strides: Sequence[int], dense: Sequence[int]) -> bool:
+    """Whether each drop's numbers are, however far apart the drops lie."""
+    return all(shape[axis] == 1 or strides[axis] == dense[axis] for axis in range(1, len(shape)))
+
+
+def _sizes(given: Sequence[tuple[Parameter, Form]]) -> dict[str, int] | None:
+    """What each letter stands for where it first occurs."""
+    sizes: dict[str, int] = {}
+    for parameter, form in given:
+        if not form or len(form[0]) < len(parameter.axes) or 0 in form[0]:
+            return None
+        if parameter.kind != "lanes":
+            sizes = {
+                a: n for a, n in zip(parameter.axes, form[0], strict=False) if a.isalpha()
+            } | sizes
+    divisors = [size for axis, size in sizes.items() if axis.islower()]
+    sizes.setdefault("B", max(divisors, default=1))
+    return None if any(sizes["B"] % size for size in divisors) else sizes
