@@ -4,23 +4,27 @@ The backward is the cascade's adjoint: the users' slopes travel back through the
 no graph, and is several times faster than autograd through ``propagation``.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchfsim import fusion
 from torchfsim.algebra import phasor
 from torchfsim.config import Config
-from torchfsim.model import geometry
+from torchfsim.model import fused, geometry
 from torchfsim.model.channels import Channels
 from torchfsim.model.kernel import Hop, Waves
+from torchfsim.model.kernels.loop import can_fuse
 from torchfsim.model.propagation import (
     build_stack,
     cascade,
     feed_matrix,
     phase_gradient,
     user_matrix,
+    with_direct,
 )
 from torchfsim.records import by_layout, is_traced, is_transformed, spread
 
@@ -53,7 +57,7 @@ def _users(channels: Channels, points: Tensor, flat: bool) -> tuple[Tensor, Pull
     return matrix, lambda slope: waves.backward(slope.conj_physical())
 
 
-def _vjp(
+def _plain_vjp(
     config: Config, channels: Channels, points: Tensor, phases: Tensor, flat: bool
 ) -> tuple[Tensor, Pull]:
     """H, and the function that turns its slope into the gradients of the points and the phases."""
@@ -80,7 +84,50 @@ def _vjp(
         gradient[:, 0] += pull_feed(slopes[0] * shifts[0])
         return gradient, phase_gradient(slopes, fields)
 
-    return channel if channels.direct is None else channel + channels.direct, pull
+    return with_direct(channel, channels.direct), pull
+
+
+@functools.lru_cache(16)
+def _constants(config: Config, dtype: torch.dtype) -> tuple[Tensor, float, float, float]:
+    antennas = geometry.antenna_points(config, torch.empty(0, dtype=dtype, device="cpu"))
+    return antennas[None], *geometry.gaps(config), config.surface.atom_area_wavelengths2
+
+
+def _vjp(
+    config: Config, channels: Channels, points: Tensor, phases: Tensor, flat: bool
+) -> tuple[Tensor, Pull]:
+    """``_plain_vjp`` by the fused loops, where they can serve."""
+    plain = functools.partial(_plain_vjp, config, channels, points, phases, flat)
+    if not can_fuse(points, phases):
+        return plain()
+    antennas, *form = _constants(config, points.dtype)
+    last, feed = points[:, -1], None
+    given = config.channel.link == "wired" or channels.feed is not None
+    if given or channels.feed_gains is not None:
+        feed = feed_matrix(config, channels, points[:, 0])
+    users = user_matrix(channels, last)
+    layers = fused.Layers(users, feed, antennas if feed is None else None, None, points, *form)
+    found = layers.forward(phases)
+    if not found:
+        return plain()
+
+    def pull(slope: Tensor) -> tuple[Tensor, Tensor]:
+        parts = layers.moving_backward(slope, found[1], phases, flat)
+        if not parts:
+            return plain()[1](slope)
+        phase_gradient, gradient, users_slope, *feed_slope = parts
+        faces: list[tuple[Any, ...]] = []
+        if channels.gains is not None:
+            faces.append((users_slope, channels.directions, channels.gains, last, -1, -1))
+        if feed is not None and not given:
+            waves = channels.feed_directions, channels.feed_gains
+            faces.append((feed_slope[0].mT, *waves, points[:, 0], 1, 0))
+        for *face, layer in faces:
+            if fused.waves_backward(*face, flat, gradient[:, layer]) is None:
+                return plain()[1](slope)
+        return by_layout(gradient, len(points)), phase_gradient
+
+    return with_direct(found[0], channels.direct), pull
 
 
 class Cascade(torch.autograd.Function):
@@ -152,4 +199,5 @@ def effective_channel(
     channels.check_shapes(config)
     channels = channels.to(phases.device, phases.dtype).scaled(config.surface.transmission)
     points = geometry.to_points(config, positions).to(phases.dtype)
-    return channel_at(config, channels, points, phases)
+    with fusion.as_set(config.run.compile):
+        return channel_at(config, channels, points, phases)

@@ -1,8 +1,9 @@
 """From the antennas through the layers to the users. Everything here is differentiable."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -11,11 +12,14 @@ from torchfsim import registry
 from torchfsim.algebra import phasor, times
 from torchfsim.config import Config
 from torchfsim.fusion import fusing
-from torchfsim.model import geometry
+from torchfsim.model import fused, geometry
 from torchfsim.model.channels import Channels
 from torchfsim.model.kernel import TURN as TURN
 from torchfsim.model.kernel import Hop
+from torchfsim.model.kernels.loop import can_fuse
 from torchfsim.records import Batch, is_traced, spread
+
+_FEW_DROPS, _MANY_ATOMS = 8, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,23 @@ class Stack(Batch):
 
     def vjp(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """H, and the function that turns its slope into the phases' gradient [B, L, N]."""
+        layers = _for_loops(self, phases)
+        if not (layers and (found := layers.forward(phases))):
+            return self._plain_vjp(phases)
+
+        def pull(slope: Tensor) -> Tensor:
+            gradient = layers.backward(slope, found[1], phases)
+            return gradient[0] if gradient else self._plain_vjp(phases)[1](slope)
+
+        return with_direct(found[0], self.direct), pull
+
+    def layers(self) -> fused.Layers | None:
+        """This stack for the fused loops, if they can take it."""
+        if not self.hops.shape[1]:
+            return fused.Layers(self.users, self.feed)
+        return fused.Layers(self.users, self.feed, hops=self.hops) if len(self.hops) == 1 else None
+
+    def _plain_vjp(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         shifts = phasor(phases)
         fields = radiated(self, shifts)
 
@@ -58,6 +79,34 @@ class Stack(Batch):
         return received(self, fields[-1]), next(ways), next(ways)
 
 
+@dataclass(frozen=True, eq=False)
+class StackOfPoints(Stack):
+    """For the fused loops, which need no N×N matrix: ``hops`` is built only if it is read."""
+
+    hops: Tensor = dataclasses.field(init=False, repr=False)
+    points: Tensor  # [G, L, N, 3]
+    gap: float
+    area: float
+    _built: list[Tensor] = dataclasses.field(default_factory=list, init=False, repr=False)
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "hops":
+            raise AttributeError(name)
+        if not self._built:
+            to, source = self.points[:, 1:], self.points[:, :-1]
+            self._built.append(diffraction(to, source, self.gap, self.area))
+        return self._built[0]
+
+    def layers(self) -> fused.Layers:
+        return fused.Layers(self.users, self.feed, points=self.points, gap=self.gap, area=self.area)
+
+
+def _for_loops(stack: Stack, phases: Tensor) -> fused.Layers | None:
+    """A few drops would leave the lanes empty, and on a large surface matrix products then win."""
+    few = phases.shape[0] < _FEW_DROPS and phases.shape[-1] > _MANY_ATOMS
+    return stack.layers() if stack.plain and not few else None
+
+
 def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
     """Rayleigh-Sommerfeld coefficients [..., to, source], with all lengths in wavelengths.
 
@@ -65,6 +114,10 @@ def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
 
     Each set of points [..., 3] counts y from its own plane, and the planes are ``gap`` apart.
     """
+    if can_fuse(to, source) and source.shape[:-2] in (to.shape[:-2], ()):
+        rows, sources = to.flatten(0, -2), source[None].flatten(0, -3)
+        if found := fused.diffraction(rows, sources, gap, area):
+            return found[0].unflatten(0, to.shape[:-1])
     if not (is_traced(to) or is_traced(source)):  # half the memory traffic
         with fusing(False):  # too rare to repay compiling
             return Hop(to, source, gap, area, False).matrix
@@ -76,9 +129,15 @@ def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
     return torch.complex(size * (cos / angle + sin), size * (sin / angle - cos))
 
 
-def wave_field(directions: Tensor, gains: Tensor, points: Tensor) -> Tensor:
-    """gains [B, K, P] @ exp(j·2π · directions [B, P, 3] · points [G, N, 3]), as [B, K, N]."""
-    return gains @ phasor(times(directions, (TURN * points).mT))
+def wave_field(directions: Tensor, gains: Tensor, points: Tensor, sign: int = 1) -> Tensor:
+    """gains [B, K, P] @ exp(j·2π · directions [B, P, 3] · points [G, N, 3]), as [B, K, N].
+
+    A ``sign`` of −1 conjugates it.
+    """
+    if found := fused.waves(directions, gains, points, sign):
+        return found[0]
+    total = gains @ phasor(times(directions, (TURN * points).mT))
+    return total if sign > 0 else total.conj_physical()
 
 
 def feed_matrix(config: Config, channels: Channels, points: Tensor) -> Tensor:
@@ -100,8 +159,8 @@ def user_matrix(channels: Channels, points: Tensor, atoms: slice = slice(None)) 
             assert channels.direct is not None
             return channels.direct.new_zeros(*channels.direct.shape[:2], points.shape[1])
         return channels.user_channel[..., atoms]
-    field = wave_field(channels.directions, channels.gains, points).conj_physical()
-    return field if channels.user_channel is None else field + channels.user_channel[..., atoms]
+    waves = wave_field(channels.directions, channels.gains, points, -1)
+    return waves if channels.user_channel is None else waves + channels.user_channel[..., atoms]
 
 
 def hop_matrix(config: Config, to: Tensor, source: Tensor) -> Tensor:
@@ -117,16 +176,14 @@ def build_stack(
 
 def build(config: Config, channels: Channels, points: Tensor, choice: Tensor | None) -> Stack:
     """The paper's atoms: small apertures that pass waves forwards only."""
+    chosen = points if choice is None else points[choice]
+    feed, users = feed_matrix(config, channels, chosen[:, 0]), user_matrix(channels, chosen[:, -1])
+    feed = spread(feed, len(channels)) if 1 < len(feed) < len(channels) else feed
+    if len(chosen) > 1 and can_fuse(chosen):
+        form = geometry.gaps(config)[1], config.surface.atom_area_wavelengths2
+        return StackOfPoints(feed.contiguous(), users, channels.direct, chosen, *form)
     hops = hop_matrix(config, points[:, 1:], points[:, :-1])
-    if choice is not None:
-        hops, points = hops[choice], points[choice]
-    feed = feed_matrix(config, channels, points[:, 0])
-    return Stack(
-        spread(feed, len(channels)) if 1 < len(feed) < len(channels) else feed,
-        hops,
-        user_matrix(channels, points[:, -1]),
-        channels.direct,
-    )
+    return Stack(feed, hops if choice is None else hops[choice], users, channels.direct)
 
 
 def radiated(stack: Stack, shifts: Tensor) -> list[Tensor]:
@@ -145,12 +202,17 @@ def phase_gradient(slopes: list[Tensor], fields: list[Tensor]) -> Tensor:
 
 def received(stack: Stack, field: Tensor) -> Tensor:
     """H [B, K, M] from the field behind the last layer."""
-    channel = stack.users @ field.mT
-    return channel if stack.direct is None else channel + stack.direct
+    return with_direct(stack.users @ field.mT, stack.direct)
+
+
+def with_direct(channel: Tensor, direct: Tensor | None) -> Tensor:
+    return channel if direct is None else channel + direct
 
 
 def cascade(stack: Stack, phases: Tensor) -> Tensor:
     """H [B, K, M]. Only M columns go through the stack; its N×N response is never formed."""
+    if (layers := _for_loops(stack, phases)) and (found := layers.forward(phases)):
+        return with_direct(found[0], stack.direct)
     return received(stack, stack.field(phases))
 
 
