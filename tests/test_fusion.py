@@ -1,69 +1,171 @@
 """The switch between plain PyTorch and fused code."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import torch
-from truth import QUICK_FLAGS, small
+from fakes import Syncs
+from truth import QUICK_FLAGS, SMALL_FLAGS, small
 
 import torchfsim as fs
 from torchfsim import fusion
+from torchfsim.model import fused
+from torchfsim.model.kernels import loop
 from torchfsim.runs import sizing
 
+pytest.importorskip("numba")
+TO, SOURCE = torch.arange(15.0).sin().view(5, 3), torch.arange(12.0).cos().view(1, 4, 3)
 
-def test_only_long_runs_compile():
-    config = fs.Config(solver={"method": "joint"})
-    assert [sizing.Load.of(config, n, True).fuses(config, 2) for n in (10**4, 10**6)] == [
-        False,
-        True,
-    ]
+
+def test_short_runs_stay_plain_on_a_cpu_and_only_long_ones_compile_on_a_gpu():
+    def fuses(method, drops, on_cpu, setting="auto"):
+        config = fs.Config(solver={"method": method}, run={"compile": setting})
+        return sizing.Load.of(config, drops, on_cpu).fuses(config, 2)
+
+    assert fuses("joint", 1, True) and fuses("ao", 32, True) and fuses("zf", 10**6, True)
+    assert not fuses("zf", 256, True) and fuses("zf", 1, True, "always")
+    assert not fuses("joint", 10**6, True, "never")
+    assert fuses("joint", 10**7, False) and not fuses("joint", 10**4, False)
+
+
+def test_a_loop_steps_aside_for_whatever_follows_the_operators():
+    def runs(to=TO):
+        return fused.diffraction(to, SOURCE, 1.0, 1.0) is not None
+
+    assert runs() and not runs(TO.to("meta")) and not runs(TO.clone().requires_grad_())
+    for context in (Syncs(), fusion.fusing(False), torch.autograd.forward_ad.dual_level()):
+        with context:
+            assert not runs()
+    assert not torch.func.vmap(lambda to: torch.tensor(runs(to)))(TO[None]).any()
+
+
+def test_a_loop_takes_any_strides_but_no_tensor_that_does_not_fit():
+    (expected,) = fused.diffraction(TO, SOURCE, 1.0, 1.0)
+    spaced = torch.zeros(5, 7, 2)
+    spaced[:, :3, 0] = TO
+    for to in (TO.T.contiguous().T, spaced[:, :3, 0], (-1j * TO).conj().imag):
+        assert torch.equal(fused.diffraction(to, SOURCE, 1.0, 1.0)[0], expected)
+    misfits = [(TO[:, :2], SOURCE), (TO, SOURCE.double()), (TO, SOURCE.expand(2, -1, -1))]
+    misfits += [(TO[None], SOURCE), (TO, SOURCE[0]), (TO[:0], SOURCE), (TO.half(), SOURCE.half())]
+    assert [fused.diffraction(*pair, 1.0, 1.0) for pair in misfits] == [None] * len(misfits)
+
+
+def test_the_workspace_grows_as_a_loop_needs():
+    many = SOURCE.repeat(1, 2000, 1)
+    loop._workspace().reserve(128)
+    (found,) = fused.diffraction(TO, many, 1.0, 1.0)
+    assert torch.equal(found, fused.diffraction(TO, SOURCE, 1.0, 1.0)[0].repeat(1, 2000))
+
+
+@pytest.fixture
+def forgetful(monkeypatch):
+    """A call of a loop as a new process would make it. Returns the answer and what was compiled."""
+    from torchfsim.model.kernels import cache, compiler
+
+    fused.diffraction(TO, SOURCE, 1.0, 1.0)
+    built, text = [], fused.diffraction._text
+    code = cache._read(cache._file_name("cascade.diffraction", text, "float32"))
+    monkeypatch.setattr(compiler, "compiled", lambda *given: built.append(given) or code)
+    monkeypatch.setattr(cache, "load", cache.load.__wrapped__)
+    monkeypatch.setattr(loop, "_FAILURES", [])
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+
+    def call():
+        built.clear()
+        return loop.Loop("cascade.diffraction", text)(TO, SOURCE, 1.0, 1.0), len(built)
+
+    return call
+
+
+def test_the_cache_moves_out_of_a_read_only_installation_and_mends_damage(forgetful, monkeypatch):
+    from torchfsim.model.kernels import cache
+
+    (expected,), _ = forgetful()
+    Path("blocked").touch()  # no folder can be made below a file
+    monkeypatch.setattr(cache, "_HERE", Path("blocked").absolute())
+    monkeypatch.setenv("XDG_CACHE_HOME", os.path.abspath("own"))
+    assert [forgetful()[1] for _ in range(2)] == [1, 0]
+    (file,) = Path("own/torchfsim").iterdir()
+    file.write_bytes(file.read_bytes()[:-9])
+    assert [forgetful()[1] for _ in range(2)] == [1, 0]
+    monkeypatch.setenv("XDG_CACHE_HOME", os.path.abspath("blocked"))
+    for found, built in (forgetful(), forgetful()):
+        assert built == 1 and torch.equal(found[0], expected)
+
+
+def test_a_numba_that_fails_costs_one_warning(forgetful, monkeypatch):
+    from torchfsim.model.kernels import compiler
+
+    def broken(*_):
+        raise ImportError("Numba needs NumPy 2.5 or less\nand much more")
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "empty")
+    monkeypatch.setattr(compiler, "compiled", broken)
+    with pytest.warns(fs.FsimWarning, match=r"only costs time \(Numba needs .* less\)") as said:
+        assert forgetful()[0] is None and forgetful()[0] is None
+    assert len(said) == 1
+
+
+def test_without_numba_a_solve_is_plain_and_silent(monkeypatch, recwarn):
+    config = small(solver__iterations=6, solver__start="home")
+    plain = fs.solve(config.replace({"run.compile": "never"}))
+    monkeypatch.setattr(loop, "_has_numba", lambda: False)
+    assert torch.equal(fs.solve(config).sum_rate, plain.sum_rate)
+    assert not [said for said in recwarn if "Numba" in str(said.message)]
+
+
+def test_a_warm_cache_needs_no_numba_and_a_short_run_no_loop():
+    fused.diffraction(TO, SOURCE, 1.0, 1.0)
+    flags = [*map(str, SMALL_FLAGS), "--solver.method", "zf"]
+    program = (
+        "import sys, torch, torchfsim.cli\n"
+        f"assert not torchfsim.cli.main(['solve', *{flags}]) and 'llvmlite' not in sys.modules\n"
+        "from torchfsim.model import fused\n"
+        "assert fused.diffraction(torch.ones(2, 3), torch.zeros(1, 2, 3), 1.0, 1.0)\n"
+        "assert 'numba' not in sys.modules"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize(
-    "settings", [{"surface__layers": 1}, {"surface__mobility": "flexible", "channel__link": "far"}]
+    "settings",
+    [
+        {"surface__layers": 1},
+        {"surface__mobility": "flexible", "channel__link": "far"},
+        {"solver__method": "ao-refit", "solver__iterations": 1},
+    ],
+    ids=str,
 )
-def test_the_steps_spelled_out_for_the_compiler_equal_the_eager_ones(monkeypatch, settings):
-    """Each part is checked against its eager twin on first use, which warns if they differ."""
-    traced = []
-
-    def spelled_out(function, **_):
-        def call(*arguments):
-            traced.append(function.__name__)
-            with monkeypatch.context() as patch:
-                patch.setattr(torch.compiler, "is_compiling", lambda: True)
-                return function(*arguments)
-
-        return call
-
-    config = small(solver__iterations=12, system__users=3, system__antennas=3, **settings)
-    eager = fs.solve(config)
-    monkeypatch.setattr(torch, "compile", spelled_out)
-    monkeypatch.setattr(fusion, "_COMPILED", {})
-    fused = fs.solve(config.replace({"run.compile": "always"}))
-    assert not fusion._FAILURES and {"_forward", "_trial", "_parts", "_pull"} <= set(traced)
-    torch.testing.assert_close(fused.sum_rate, eager.sum_rate, atol=0.02, rtol=0)
+def test_solvers_reach_the_same_rates_with_and_without_loops(settings):
+    sizes = {"system__users": 3, "system__antennas": 3, "solver__start": "home"}
+    config = small(**{"solver__iterations": 12} | sizes | settings)
+    plain, fast = (fs.solve(config.replace({"run.compile": x})) for x in ("never", "always"))
+    assert not torch.equal(fast.phases, plain.phases)
+    torch.testing.assert_close(fast.sum_rate, plain.sum_rate, atol=0.02, rtol=0)
 
 
-def test_the_real_compiler_builds_a_part(monkeypatch):
-    monkeypatch.setattr(fusion, "_FAILURES", [])
-    phases = torch.linspace(0, 6, 40).view(4, 2, 5)
-    with fusion.fusing():
-        shifts = fusion.fusable(lambda x: fusion.pair(x.cos(), x.sin()))(phases)
-    if fusion._FAILURES and "compiler" in fusion._FAILURES[0].lower():
-        pytest.skip("needs a C++ compiler")
-    assert not fusion._FAILURES
-    torch.testing.assert_close(torch.view_as_complex(shifts), torch.exp(1j * phases))
+@pytest.mark.parametrize("fault", [None, "no compiler", "differs"])
+def test_a_gpus_compiler_that_fails_or_errs_costs_one_line_and_no_result(cli, monkeypatch, fault):
+    compiled = []
 
-
-@pytest.mark.parametrize("fault", ["no compiler", "differs"])
-def test_a_compiler_that_fails_or_errs_costs_one_line_and_no_result(cli, monkeypatch, fault):
-    def broken(function, **_):
+    def compiler(function, **_):
+        compiled.append(function.__name__)
         if fault == "no compiler":
             raise RuntimeError("no compiler\nand much more")
-        return lambda *arguments: function(*(2 * x for x in arguments))
+        return lambda *arguments: function(*(2 * x if fault else x for x in arguments))
 
-    monkeypatch.setattr(torch, "compile", broken)
+    monkeypatch.setattr(torch, "compile", compiler)
+    monkeypatch.setattr(loop, "_has_numba", lambda: False)
+    monkeypatch.setattr(fusion, "_compiles", lambda first: len(first) > 1)
     for name, empty in (("_FAILURES", []), ("_COMPILED", {})):
         monkeypatch.setattr(fusion, name, empty)
-    _, out, err = cli("solve", *QUICK_FLAGS, "--drops", 4, "--run.compile", "always", "--out", "a")
-    (line,) = [line for line in err.splitlines() if "% of" not in line]
-    assert "torch.compile is not used" in line and fault in line
-    assert out.splitlines()[1] in cli("solve", *QUICK_FLAGS, "--drops", 4, "--out", "b")[1]
+    words = ["solve", *QUICK_FLAGS, "--drops", 4, "--run.compile"]
+    _, out, err = cli(*words, "always", "--out", "a")
+    lines = [line for line in err.splitlines() if "% of" not in line]
+    assert compiled and len(lines) == bool(fault)
+    assert all("torch.compile is not used" in line and fault in line for line in lines)
+    assert out.splitlines()[1] in cli(*words, "never", "--out", "b")[1]

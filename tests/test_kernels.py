@@ -1,0 +1,128 @@
+"""Each fused loop against its plain twin: at odd sizes, in both precisions, and beside a NaN."""
+
+import numpy as np
+import pytest
+import torch
+from truth import gaussian, small
+
+import torchfsim as fs
+from torchfsim.fusion import fusing
+from torchfsim.model import geometry
+from torchfsim.model.adjoint import channel_at
+from torchfsim.model.kernels import loop
+from torchfsim.model.propagation import build_stack, cascade
+from torchfsim.records import cast, take
+
+pytest.importorskip("numba")
+DROPS, BAD = 21, 17  # more than a block of lanes, and not a whole number of them
+ODD = {"surface__columns": 5, "surface__rows": 3, "surface__layers": 3, "channel__waves": 6}
+ODD |= {"system__users": 3, "system__antennas": 5}
+precisions = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+
+
+@pytest.fixture
+def twins(monkeypatch):
+    """Checks that ``compute`` runs the named loops, and gets the same without any."""
+    ran, call = set(), loop.Loop.__call__
+
+    def noted(self, *inputs, **options):
+        found = call(self, *inputs, **options)
+        ran.update([self.name] * (found is not None))
+        return found
+
+    def compare(compute, dtype, *names):
+        ran.clear()
+        with fusing(False):
+            expected = compute()
+        assert not ran
+        found = compute()
+        assert ran >= set(names)
+        for ours, plain in zip(found, expected, strict=True):
+            error = (3e-5 if dtype == torch.float32 else 1e-12) * float(plain.abs().max())
+            torch.testing.assert_close(ours, plain, atol=error, rtol=0)
+        return found
+
+    monkeypatch.setattr(loop.Loop, "__call__", noted)
+    return compare
+
+
+def spoiled(value):
+    value = value.clone()
+    value[BAD].view(-1)[-1] = torch.nan
+    return value
+
+
+def assert_others_unchanged(after, before):
+    others = torch.arange(DROPS) != BAD
+    for new, old in zip(after, before, strict=True):
+        assert len(new) != DROPS or torch.equal(new[others], old[others])
+
+
+def scene(dtype, layouts, flat=False, extras=(), **settings):
+    config, rng = small(**ODD | settings), np.random.default_rng(0)
+    system, atoms = config.system, config.surface.atoms
+    shapes = {"direct": (system.users, system.antennas), "feed": (atoms, system.antennas)}
+    shapes["user_channel"] = system.users, atoms
+    channels = fs.draw_channels(config, DROPS).scaled(1e4)
+    channels = channels.replace(**{name: gaussian(rng, DROPS, *shapes[name]) for name in extras})
+    grid = geometry.grid(config, "compact")
+    points = grid + 0.1 * rng.normal(size=(layouts, *grid.shape)) * [1, not flat, 1]
+    phases = rng.uniform(-20, 20, (DROPS, *grid.shape[:2]))
+    slope = gaussian(rng, DROPS, system.users, system.antennas)
+    arrays = (cast(torch.as_tensor(x), dtype) for x in (points, phases, slope))
+    return config, channels.to(dtype=dtype), *arrays
+
+
+SCENES = [
+    {"layouts": DROPS},
+    {"layouts": 7, "flat": True, "extras": ["direct", "user_channel"]},
+    {"layouts": 1, "surface__layers": 4, "channel__link": "far"},
+    {"layouts": DROPS, "flat": True, "surface__layers": 1, "channel__link": "far"},
+    {"layouts": 3, "extras": ["feed"], "system__users": 1, "system__antennas": 1},
+    {"layouts": 1, "channel__link": "wired", "system__antennas": 15, "system__users": 9},
+]
+
+
+@precisions
+@pytest.mark.parametrize("options", SCENES, ids=str)
+def test_the_still_cascade(twins, dtype, options):
+    config, channels, points, phases, slope = scene(dtype, **options)
+
+    def compute(phases=phases):
+        stack = build_stack(config, channels, points)
+        channel, pull = stack.vjp(phases)
+        return channel, pull(slope), cascade(stack, phases), stack.users, stack.feed.contiguous()
+
+    found = twins(compute, dtype, "waves.forward", "cascade.forward", "cascade.backward")
+    beside = compute(spoiled(phases))
+    assert_others_unchanged(beside, found)
+    assert beside[0][BAD].isnan().all()
+
+
+@precisions
+@pytest.mark.parametrize("options", SCENES, ids=str)
+def test_the_moving_cascade(twins, dtype, options):
+    config, channels, points, phases, slope = scene(dtype, **options)
+
+    def compute(channels=channels):
+        leaves = points.clone().requires_grad_(), phases.clone().requires_grad_()
+        channel = channel_at(config, channels, *leaves, options.get("flat", False))
+        return channel.detach(), *torch.autograd.grad(channel, leaves, slope)
+
+    found = twins(compute, dtype, "cascade.moving_backward", "waves.backward")
+    assert_others_unchanged(compute(channels.replace(gains=spoiled(channels.gains))), found)
+
+
+@precisions
+def test_a_stack_of_many_layouts_builds_its_hops_only_if_they_are_read(twins, dtype):
+    config, channels, points, phases, _ = scene(dtype, 4)
+    choice, rows = torch.arange(DROPS) % 4, torch.tensor([20, 3, 3, 8])
+
+    def compute():
+        stack = take(build_stack(config, channels, points, choice), rows)
+        return stack.hops, cascade(stack.to(dtype=torch.float64), phases[rows].double())
+
+    twins(compute, dtype, "cascade.diffraction")
+    stack = build_stack(config, channels, points, choice)
+    stack.vjp(phases)
+    assert "hops" not in stack.tensors() and not stack._built
