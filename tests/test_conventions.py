@@ -118,14 +118,28 @@ def test_several_files_are_pooled_on_the_command_line_and_in_a_config(cli, refus
     assert holds(load(["h.mat", "G.npy", "other.mat"], MAP.replace("=G", "=G/G")), OURS)
 
 
-def test_plain_hdf5_loads_from_its_groups_and_follows_no_link():
+def test_plain_hdf5_loads_from_its_groups():
     save_hdf5("data.h5", {f"data/{name}": value for name, value in OURS.items()})
     assert holds(load("data.h5", ",".join(f"{name}=data/{name}" for name in OURS)), OURS)
     assert "did you mean 'data/feed'" in said(
         "data.h5", "user_channel=/data/user_channel,feed=feed"
     )
-    save_hdf5("link.h5", {"user_channel": h5py.ExternalLink("data.h5", "data/user_channel")})
-    assert "it holds nothing" in said("link.h5", "")
+
+
+def test_links_within_an_hdf5_file_count_and_links_out_of_it_are_refused():
+    save_hdf5("other.h5", OURS)
+    save_hdf5("data.h5", {f"a/{name}": value for name, value in OURS.items()})
+    with h5py.File("data.h5", "r+") as file:
+        file["user_channel"], file["a/loop"] = file["a/user_channel"], file["/"]
+        file["b"], file["a/G"] = h5py.SoftLink("/a"), h5py.SoftLink("./feed")
+        file["feed"], file["direct"] = h5py.SoftLink("b/G"), h5py.SoftLink("/a/direct")
+        file["out"], file["far"] = h5py.ExternalLink("other.h5", "/"), h5py.SoftLink("/out/feed")
+        file["lost"], file["circle"] = h5py.SoftLink("/nothing"), h5py.SoftLink("/circle")
+    assert holds(load("data.h5", ""), OURS) and holds(load("data.h5", "feed=b/G"), OURS)
+    assert "a link to another file" in said("data.h5", "feed=far")
+    assert all("a broken link" in said("data.h5", f"feed={name}") for name in ("lost", "circle"))
+    save_hdf5("link.h5", OURS | {"direct": h5py.ExternalLink("other.h5", "direct")})
+    assert "'direct' is a link to another file" in said("link.h5", "")
 
 
 @pytest.mark.parametrize("version", ["v4", *MATLAB])

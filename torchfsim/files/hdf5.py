@@ -1,6 +1,7 @@
 """HDF5 files: plain ones with groups, and MATLAB's version 7.3. No link leaves the file."""
 
 import functools
+from collections import Counter, deque
 from collections.abc import Callable
 from typing import Any
 
@@ -24,18 +25,24 @@ _NUMBERS = (
     *(f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64)),
 )
 _PAIRS = (("real", "imag"), ("re", "im"), ("r", "i"))
+_MAX_ALIASES = 16  # of one group; links to groups can make the paths countless
 
 
 def read_plain(file: h5py.File) -> dict[str, Callable[[], Node]]:
-    """Each dataset's path, and a function that describes it."""
-    names: list[str] = []
-    file.visit(names.append)  # each object once, by hard links only
-    items = {name: file[name] for name in names}
-    return {
-        name: functools.partial(_dataset, item, False)
-        for name, item in items.items()
-        if isinstance(item, h5py.Dataset)
-    }
+    """Each path to a dataset, and a function that describes it."""
+    found: dict[str, Callable[[], Node]] = {}
+    visits: Counter[h5py.Group] = Counter()
+    groups: deque[tuple[str, tuple[h5py.Group, ...]]] = deque([("", (file["/"],))])
+    while groups:
+        path, parents = groups.popleft()
+        for name, item in _members(parents[-1]).items():
+            if isinstance(item, h5py.Dataset | Variable):
+                found[path + name] = functools.partial(_dataset, item, False)
+            elif isinstance(item, h5py.Group) and item not in parents:
+                visits[item] += 1
+                if visits[item] <= _MAX_ALIASES:
+                    groups.append((f"{path}{name}/", (*parents, item)))
+    return found
 
 
 def read_matlab73(file: h5py.File) -> dict[str, Callable[[], Node]]:
@@ -45,16 +52,35 @@ def read_matlab73(file: h5py.File) -> dict[str, Callable[[], Node]]:
 
 
 def from_octave(file: h5py.File) -> bool:
-    return any("OCTAVE_NEW_FORMAT" in item.attrs for item in _members(file).values())
+    items = _members(file).values()
+    return any("OCTAVE_NEW_FORMAT" in getattr(item, "attrs", ()) for item in items)
 
 
 def _members(group: h5py.Group) -> dict[str, Any]:
-    links = {name: group.get(name, getlink=True) for name in group}
-    return {name: group[name] for name, link in links.items() if isinstance(link, h5py.HardLink)}
+    return {name: _target(group, name) for name in group}
 
 
-def _dataset(item: h5py.Dataset, reverse: bool, name: str | None = None) -> Variable:
+def _target(item: Any, name: str) -> Any:
+    """Where a link leads. We take each step ourselves, since HDF5 would open other files."""
+    steps, hops = [name], 0
+    while steps:
+        step = steps.pop(0)
+        link = item.get(step, getlink=True) if isinstance(item, h5py.Group) else None
+        if isinstance(link, h5py.HardLink):
+            item = item[step]
+        elif isinstance(link, h5py.SoftLink) and hops < MAX_DEPTH:
+            item, hops = item["/"] if link.path.startswith("/") else item, hops + 1
+            steps = [part for part in link.path.split("/") if part not in ("", ".")] + steps
+        else:
+            outside = isinstance(link, h5py.ExternalLink)
+            return Variable((), "a link to another file" if outside else "a broken link")
+    return item
+
+
+def _dataset(item: h5py.Dataset | Variable, reverse: bool, name: str | None = None) -> Variable:
     """MATLAB stores the axes in ``reverse``, and complex numbers as pairs."""
+    if isinstance(item, Variable):
+        return item
     shape, dtype = (item.shape or ())[:: -1 if reverse else 1], item.dtype
     fields = tuple(field.lower() for field in dtype.names or ())
     if item.external or item.is_virtual:
@@ -78,6 +104,8 @@ def _dataset(item: h5py.Dataset, reverse: bool, name: str | None = None) -> Vari
 
 
 def _node(item: Any, parents: tuple[Any, ...]) -> Node:
+    if isinstance(item, Variable):
+        return item
     kind = item.attrs.get("MATLAB_class", "")
     kind = kind.decode() if isinstance(kind, bytes) else str(kind)
     if len(parents) >= MAX_DEPTH or item in parents:
