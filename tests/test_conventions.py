@@ -82,6 +82,10 @@ def by_drop(array):
             {"c": [{k: v[..., b] for k, v in PAPER.items()} for b in range(3)]},
             MAP.replace("=", "=c."),
         ),
+        (
+            {"s": {"H": [*PAPER.values(), "text"]}},
+            "user_channel=s.H{1}',feed=s.H{2},direct=s.H{3}'",
+        ),
         (PAPER | {"weights": np.ones((7, 5)), "feed": "text"}, MAP + ",weights="),
     ],
     ids=[
@@ -94,6 +98,7 @@ def by_drop(array):
         "both",
         "struct",
         "structs",
+        "one cell",
         "workspace",
     ],
 )

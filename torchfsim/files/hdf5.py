@@ -122,7 +122,9 @@ def _node(item: Any, parents: tuple[Any, ...]) -> Node:
         return _dataset(item, True, kind or "double")
     shape = item.shape[::-1]  # a cell array, or one field of a struct array
     return too_many_cells(shape) or Cells(
-        shape, [_node(item.file[reference], (*parents, item)) for reference in item[()].ravel()]
+        shape,
+        [_node(item.file[reference], (*parents, item)) for reference in item[()].ravel()],
+        kind != "cell",
     )
 
 

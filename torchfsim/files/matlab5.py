@@ -175,7 +175,7 @@ def _content(stream: _Stream, flags: int, shape: tuple[int, ...], depth: int) ->
         for start in range(0, len(names), max(width, 1))
     ]
     return too_many_cells(shape, max(len(fields), 1)) or Cells(
-        shape, [{field: _node(stream, depth + 1) for field in fields} for _ in range(count)]
+        shape, [{field: _node(stream, depth + 1) for field in fields} for _ in range(count)], True
     )
 
 

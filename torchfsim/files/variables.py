@@ -29,6 +29,7 @@ class Cells:
 
     shape: tuple[int, ...]
     items: list["Node"]  # column by column
+    of_structs: bool = False
 
 
 Node = Variable | Cells | dict[str, "Node"]
@@ -38,6 +39,26 @@ def too_many_cells(shape: tuple[int, ...], fields: int = 1) -> Variable | None:
     if math.prod(shape) * fields <= MAX_CELLS:
         return None
     return Variable(shape, f"an array of more cells than the limit of {MAX_CELLS:,}")
+
+
+def selected(node: Node, steps: list[str]) -> Node | None:
+    """The part of ``node`` at steps such as ``.field``, ``{3}`` and ``{:,2}``, if there is one."""
+    if not steps or isinstance(node, Variable):
+        return None if steps else node
+    step, *rest = steps
+    if isinstance(node, dict):
+        return selected(node[step[1:]], rest) if step[0] == "." and step[1:] in node else None
+    if step[0] == "." or node.of_structs:
+        shape, items, rest = node.shape, node.items, steps
+    else:
+        places = step[1:-1].split(",")
+        grid = np.arange(len(node.items)).reshape(node.shape if places[1:] else -1, order="F")
+        if len(places) != grid.ndim:
+            return None
+        grid = grid[tuple(slice(None) if p == ":" else slice(int(p) - 1, int(p)) for p in places)]
+        shape, items = grid.shape, [node.items[n] for n in grid.ravel("F")]
+    parts = [part for item in items if (part := selected(item, rest)) is not None]
+    return Cells(shape, parts) if parts and len(parts) == len(items) else None
 
 
 def flattened(name: str, node: Node) -> Iterator[tuple[str, Variable]]:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -11,10 +12,12 @@ import numpy as np
 from torchfsim.errors import InputError, suggestion
 from torchfsim.files.containers import list_file
 from torchfsim.files.disk import PathLike, existing_file
-from torchfsim.files.variables import MAX_ELEMENTS, Variable, flattened
+from torchfsim.files.variables import MAX_ELEMENTS, Node, Variable, flattened, selected
 
 Paths = PathLike | Sequence[PathLike]
 _LISTED = 30  # names in a message
+_LISTED_CELLS = 8  # of a cell array whose cells differ
+_STEP = re.compile(r"\.[^.{]+|\{(?:[1-9]\d{0,8}|:)(?:,(?:[1-9]\d{0,8}|:))*\}")
 
 
 def as_paths(paths: Paths | None) -> list[Path]:
@@ -39,22 +42,33 @@ class _File:
         self.path, self.label = path, label
         with _reading(path):
             self.listing, self.from_matlab = list_file(path, keep_open)
+        self._nodes: dict[str, Node] = {}
         self._described: dict[str, dict[str, Variable]] = {}
 
-    def within(self, top: str) -> dict[str, Variable]:
-        if top not in self._described:
+    def within(self, top: str, *steps: str) -> dict[str, Variable]:
+        name = "".join((top, *steps))
+        if name not in self._described:
             with _reading(self.path):
-                self._described[top] = dict(flattened(top, self.listing[top]()))
-        return self._described[top]
+                if top not in self._nodes:
+                    self._nodes[top] = self.listing[top]()
+                node = selected(self._nodes[top], list(steps))
+                self._described[name] = {} if node is None else dict(flattened(name, node))
+        return self._described[name]
 
     def get(self, name: str) -> Variable | None:
-        top = name if name in self.listing else name.partition(".")[0]
-        return self.within(top).get(name) if top in self.listing else None
+        top = name if name in self.listing else re.split(r"[.{]", name)[0]
+        steps = _STEP.findall(name[len(top) :]) if "{" in name else []
+        return self.within(top, *steps).get(name) if top in self.listing else None
 
     def variables(self) -> Iterator[tuple[str, Variable]]:
         for top in self.listing:
             try:
-                yield from self.within(top).items()
+                for name, variable in self.within(top).items():
+                    yield name, variable
+                    if variable.cell_sizes or not variable.load:  # as in {Hd, Hr, G}
+                        for number in range(1, _LISTED_CELLS + 1):
+                            steps = _STEP.findall(f"{name[len(top) :]}{{{number}}}")
+                            yield from self.within(top, *steps).items()
             except InputError:
                 yield top, Variable((), "damaged")
 
@@ -110,7 +124,7 @@ class Workspace(contextlib.ExitStack):
         if len(places) > 1:
             choices = " or ".join(f"{file.label}/{name}" for file, _ in places)
             raise InputError(
-                f"{self}: more than one file holds '{name}'. Name one in --map, as {choices}; "
+                f"{self}: more than one file holds '{name}'. Name one, as {choices}; "
                 "files of further drops need runs of their own"
             )
         return places[0]
