@@ -22,6 +22,15 @@ class Source:
     conjugated: bool = False
     paired: bool = False  # real and imaginary parts lie along an outer axis of 2
     axes: str | None = None  # the file's own axes, if the user gave them; they settle the order
+    # Only in a formula: H{k}(:,b) has the cells ("k",) and the subscripts (":", "b").
+    cells: tuple[str, ...] = ()
+    subscripts: tuple[str, ...] = ()
+    squeezed: bool = False
+
+    def turned(self, transposed: bool, conjugated: bool) -> "Source":
+        return replace(
+            self, transposed=self.transposed != transposed, conjugated=self.conjugated != conjugated
+        )
 
     def __str__(self) -> str:
         text = f"complex({self.name})" if self.paired else self.name
@@ -40,10 +49,24 @@ class Source:
 Sources = Mapping[str, Source | None]  # by our names; None ignores a variable
 
 
+def mapped_links(sources: Sources) -> list[str]:
+    """The parts of the channel itself that a map names."""
+    return [ours for ours in CHANNEL_AXES if sources.get(ours) and ours != "weights"]
+
+
+def flags(settings: Mapping[str, object]) -> str:
+    """Dotted settings as flags, quoted where a shell would change them."""
+    words = []
+    for key, value in settings.items():
+        plain = re.fullmatch(r"\w[\w=,:./-]*", str(value))
+        name = key.removeprefix("run.").replace("drop_axis", "drop-axis")
+        words += [f"--{name}", str(value) if plain else f'"{" ".join(str(value).split())}"']
+    return " ".join(words)
+
+
 def flag(sources: Sources) -> str:
-    """The whole ``--map`` flag, quoted if a shell would change it."""
-    text = spelled(sources)
-    return f"--map {text}" if re.fullmatch(r"[\w=,:./-]+", text) else f'--map "{text}"'
+    """The whole ``--map`` flag."""
+    return flags({"run.map": spelled(sources)})
 
 
 def spelled(sources: Sources) -> str:
@@ -85,14 +108,10 @@ def _source(text: str, present: Container[str]) -> Source:
         return Source(text)
     if found := _SUFFIX.fullmatch(text):
         inner, mark = _source(found[1], present), found[2].upper()
-        return replace(
-            inner,
-            transposed=inner.transposed != (mark != "^*"),
-            conjugated=inner.conjugated != (mark in ("^H", "'", "^*")),
-        )
+        return inner.turned(mark != "^*", mark in ("^H", "'", "^*"))
     if found := _CALL.fullmatch(text):
         inner = _source(found[2], present)
         if found[1] == "complex":
             return replace(inner, paired=True)
-        return replace(inner, conjugated=not inner.conjugated)
+        return inner.turned(False, True)
     return Source(text)
