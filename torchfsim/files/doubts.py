@@ -4,7 +4,17 @@ import itertools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from torchfsim.files.axes import FIRST, LAST, Array, Fit, Reading, fits, joint_readings
+from torchfsim.files.axes import (
+    FIRST,
+    LAST,
+    STRAY,
+    Array,
+    Fit,
+    Reading,
+    fits,
+    joint_readings,
+    strained,
+)
 from torchfsim.files.mapping import REAL_ARRAYS
 
 Sizes = Mapping[str, int]
@@ -17,6 +27,8 @@ class Doubt(NamedTuple):
 
 
 def doubts(arrays: list[Array], fit: Fit, known: Sizes, drop_axis: str) -> Iterator[Doubt]:
+    if any(array.span for array in arrays):  # a formula has said it all
+        return
     if drop_axis == "auto":
         yield from _about_drops(arrays, fit, known)
         yield from _about_pairs(arrays, fit, known)
@@ -40,6 +52,8 @@ def _about_drops(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Doubt]
     forms = [[a, a.flipped()] if len(a.axes) == 2 and not a.source.settled else [a] for a in arrays]
     for places, others in itertools.product((LAST, FIRST), map(list, itertools.product(*forms))):
         for other_fit in joint_readings(others, known, places):
+            if strained(other_fit, STRAY) > strained(fit, STRAY):
+                continue
             for array, ours, other in zip(arrays, fit, other_fit, strict=True):
                 if _drop_place(ours) != _drop_place(other):
                     text = f"'{array.source.name}' is read as {ours}, but may be {other}"
