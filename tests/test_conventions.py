@@ -334,35 +334,6 @@ def test_any_saved_problem_loads_as_itself_or_is_questioned(seed):
         assert holds(channels, ours) or (lone and not tells), (sizes, text)
 
 
-@pytest.mark.parametrize(
-    "save",
-    [
-        lambda: save_mat("data", PAPER | {"note": "text", "snr": np.arange(5.0)}, appendmat=False),
-        lambda: save_v73("data", {"chan": {name: by_drop(v) for name, v in PAPER.items()}}),
-        lambda: save_hdf5("data", {f"set/{name}": value for name, value in OURS.items()}),
-        lambda: save_mat("data", PAPER | {"weights": np.ones((7, 5))}, appendmat=False),
-    ],
-)
-def test_inspect_lists_a_file_and_its_config_loads_the_problem(cli, refused, save):
-    save()
-    code, out, err = cli("inspect", "data", "--out", "found.toml")
-    assert (code, err) == (0, "") and re.search(r"16 × 4( × 3)? +.*complex.* -?0\.\d dB", out)
-    config = fs.load_config("found.toml")
-    assert holds(fs.load_channels(config), OURS) and "Guessed" in out
-    assert (config.surface.layers, config.system.noise_dbm) == (1, 30)
-    assert cli("solve", "found.toml", "--solver.iterations", 0)[0] == 0
-    assert "exists" in refused("inspect", "data", "--out", "found.toml")
-
-
-def test_inspect_finds_unnamed_links_by_their_shapes_and_says_if_there_are_none(cli, refused):
-    ours = {"user_channel": gaussian(RNG, 7, 2, 20), "feed": gaussian(RNG, 7, 20, 5)}
-    np.savez("data.npz", a=ours["feed"], b=ours["user_channel"])
-    assert cli("inspect", "data.npz", "--out", "found.toml")[0] == 0
-    assert holds(fs.load_channels(fs.load_config("found.toml")), ours)
-    np.savez("none.npz", a=3)
-    assert "no arrays that fit together" in refused("inspect", "none.npz")
-
-
 def test_wrong_facings_and_units_of_ray_tracers_are_in_doubt():
     zenith, azimuth, gains = [[90, 95], [80]], [[0, 170], [10]], [[3, 1], [1j]]
     with pytest.raises(fs.FsimWarning, match=r"^5 % of the users' power leaves behind"):

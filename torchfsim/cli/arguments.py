@@ -11,6 +11,7 @@ _SHORTCUTS = {
     "drops": "N",
     "seed": "S",
     "channels": "FILE",
+    "formula": "CHANNEL",
     "map": "NAME=THEIRS",
     "drop_axis": "WHERE",
     "chunk": "N",

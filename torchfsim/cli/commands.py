@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib.util
-import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from torchfsim.cli.terminal import progress_bar, say, saying, show_table
 from torchfsim.config import SETTINGS
 from torchfsim.errors import InputError, RunError, suggestion
 from torchfsim.files.config_files import load_config
-from torchfsim.files.disk import to_json, write_text
+from torchfsim.files.disk import to_json
 from torchfsim.registry import opening_stored
 from torchfsim.runs.allocator import reuse_freed_memory
 
@@ -30,6 +29,8 @@ _DOTTED = (
 def solve(arguments: Namespace, overrides: Overrides) -> None:
     """optimise a batch of drops into a run folder; the same command resumes"""
     config = load_config(arguments.config, overrides)
+    if config.run.formula and not config.run.channels:
+        raise InputError("a formula needs the file that it describes; add --channels FILE")
     from torchfsim.runs.runner import run
 
     with saying("torchfsim"), progress_bar("drops") as progress:
@@ -37,35 +38,11 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
     show_summary(config, summary)
 
 
-def inspect(arguments: Namespace, _: Overrides) -> None:
-    """list the variables of channel files, and suggest settings and a --map that load them"""
-    import tomli_w
+def inspect(arguments: Namespace, overrides: Overrides) -> None:
+    """list the variables of channel files, and write the settings that load them"""
+    from torchfsim.cli.inspecting import inspect
 
-    from torchfsim.files.inspection import propose, variable_rows
-    from torchfsim.files.mapping import flag, spelled
-
-    out = arguments.out
-    if out and out.exists():
-        raise InputError(f"{out} exists; choose another --out")
-    show_table(["variable", "shape", "type", "level"], variable_rows(arguments.files))
-    found = propose(arguments.files)
-    if found.settings:
-        names = [os.path.relpath(name, out.parent) if out else name for name in arguments.files]
-        tables: dict[str, dict[str, Any]] = {}
-        for key, value in found.settings.items():
-            tables.setdefault(key.partition(".")[0], {})[key.partition(".")[2]] = value
-        tables["run"] = {
-            "channels": names if names[1:] else names[0],
-            "map": spelled(found.sources),
-        }
-        say(f"\n{tomli_w.dumps(tables)}")
-        if out:
-            write_text(out, tomli_w.dumps(tables))
-        say(f"Solve it with: torchfsim solve {out}" if out else "Save that with --out CONFIG.toml")
-        if spelled(found.sources):
-            say(f"The map as a flag: {flag(found.sources)}")
-        say("\nGuessed, so check:")
-    say("\n".join(f"- {guess}" for guess in found.guesses))
+    inspect(arguments.files, overrides, arguments.out)
 
 
 def export(arguments: Namespace, _: Overrides) -> None:
@@ -210,7 +187,7 @@ COMMANDS: dict[str, Callable[[Namespace, Overrides], None]] = {
         settings,
     )
 }
-_WITHOUT_SETTINGS = ("inspect", "export", "plot", "settings")
+_WITHOUT_SETTINGS = ("export", "plot", "settings")
 
 
 def _parser(name: str) -> Parser:
@@ -230,6 +207,7 @@ def _parser(name: str) -> Parser:
     elif name == "inspect":
         parser.add_argument("files", nargs="+", metavar="FILE")
         parser.add_argument("--out", type=Path, metavar="CONFIG.toml", help="save the settings")
+        parser.add_shortcuts("formula", "map", "drop_axis")
     elif name == "export":
         parser.add_argument("file", metavar="FILE.npz|FILE.mat")
     elif name == "evaluate":
@@ -238,7 +216,7 @@ def _parser(name: str) -> Parser:
             "file", metavar="FILE", help="a .npz or .mat file with phases and precoder"
         )
         parser.add_argument("--json", action="store_true", help="print every drop's rates as JSON")
-        parser.add_shortcuts("seed", "channels", "map", "drop_axis")
+        parser.add_shortcuts("seed", "channels", "formula", "map", "drop_axis")
     elif name == "plot":
         parser.add_argument("--drop", type=int, help="the drop whose layout and beams are drawn")
     elif name == "sweep":

@@ -1,33 +1,64 @@
 """What to tell a user whose arrays fit no reading, or several, or one that may not be meant.
 
-Every hint is a whole ``--map`` that has been tried on the shapes.
+Every remedy is a whole set of flags that has been tried on the shapes.
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from torchfsim.errors import InputError
-from torchfsim.files.axes import (
-    ANYWHERE,
-    Array,
-    Fit,
-    fits,
-    readings,
-)
+from torchfsim.files.axes import ANYWHERE, LITERAL, Array, Fit, Reading, fits, readings, size_of
 from torchfsim.files.doubts import doubts, is_square
-from torchfsim.files.mapping import REAL_ARRAYS, Sources, flag
+from torchfsim.files.formula import fault
+from torchfsim.files.mapping import REAL_ARRAYS, Sources, flags, spelled
 
-_SETTING = {
-    "K": "system.users",
-    "M": "system.antennas",
-    "N": "surface.columns × surface.rows",
-    "L": "surface.layers",
-}
+Settings = dict[str, Any]  # dotted
+SIZE_SETTINGS = {"K": "system.users", "M": "system.antennas"}
+_SETTING = SIZE_SETTINGS | {"N": "surface.columns × surface.rows", "L": "surface.layers"}
+_MOST_LISTED = 6  # readings in one message
 _CONJUGATE_OR_NOT = (
     "^H also conjugates, as Hr' does in the usual Hd' + Hr'·Θ·G; write ^T only if your formula has "
     "the plain transpose Hr.' there. The wrong one gives designs that are poor in your formula"
 )
+
+
+def size_settings(sizes: Mapping[str, int]) -> Settings:
+    """For K, M and N, with the atoms in the squarest grid."""
+    settings = {key: sizes[axis] for axis, key in SIZE_SETTINGS.items() if axis in sizes}
+    if atoms := sizes.get("N"):
+        rows = max(n for n in range(1, math.isqrt(atoms) + 1) if atoms % n == 0)
+        settings |= {"surface.columns": atoms // rows, "surface.rows": rows}
+    return settings
+
+
+def sizes_in_words(fit: Fit) -> str:
+    drops, sizes = size_of(fit, "B"), fit[-1].sizes
+    words = [f"{axis} = {sizes[axis]}" for axis in _SETTING if axis in sizes]
+    return ", ".join([*words, f"{drops} drop{'s' * (drops > 1)}"])
+
+
+def _meaning(fit: Fit) -> list[object]:
+    return [reading.meaning() for reading in fit]
+
+
+def _stated(array: Array, reading: Reading) -> Array:
+    """With its axes spelled out: in a map by their letters, in a formula by subscripts."""
+    source, cells = array.source, array.variable.cell_axes
+    if not array.span:
+        return array.read_as(axes=reading.order)
+    letters = {name: axis.lower() for name, axis in reading.counts}
+    subscripts = [letters.get(place, place) for place in source.subscripts]
+    if not subscripts and math.prod(array.cell_shape) > 1:
+        axes = (axis for axis, _ in reading.meaning())
+        subscripts = ["b" if size > 1 and next(axes) == "B" else ":" for size in array.cell_shape]
+        if "b" not in subscripts and len(subscripts) > len(array.axes):  # a drop axis of 1
+            subscripts[-(reading.order[0] != "B" and array.cell_shape[-1] == 1)] = "b"
+        subscripts += ["..."] * (len(subscripts) == 1)
+    outer = reading.order[len(reading.order) - cells :]
+    return array.read_as(subscripts=tuple(subscripts), cells=tuple(outer.lower()))
 
 
 @dataclass(frozen=True)
@@ -38,49 +69,94 @@ class Layout:
     known: Mapping[str, int]
     drop_axis: str
     sources: Sources  # the user's whole map
+    formula: str = ""
+
+    def fits(self) -> list[Fit]:
+        """The readings. If there is none, an error says why."""
+        found = fits(self.arrays, self.known, self.drop_axis)
+        if not found:
+            raise InputError(self._misfit())
+        return found
 
     def resolve(self) -> Fit:
         """The one reading of all arrays."""
-        found = fits(self.arrays, self.known, self.drop_axis)
-        if len(found) != 1:
-            raise InputError(self._ambiguity(*found[:2]) if found else self._misfit())
-        return found[0]
-
-    def settled(self, arrays: list[Array], fit: Fit) -> Sources:
-        """A map that reads ``arrays`` as ``fit`` without a doubt, stating the fewest axes."""
-        stated = [a.read_as(axes=reading.order) for a, reading in zip(arrays, fit, strict=True)]
-        wanted = [[reading.meaning() for reading in fit]]
-        for choice in sorted(itertools.product((0, 1), repeat=len(arrays)), key=sum):
-            trial = [pair[n] for n, *pair in zip(choice, arrays, stated, strict=True)]
-            found = fits(trial, self.known, self.drop_axis)
-            same = [[reading.meaning() for reading in each] for each in found] == wanted
-            if same and not any(doubts(trial, found[0], self.known, self.drop_axis)):
-                break
-        return {**self.sources, **{array.ours: array.source for array in trial}}
-
-    def _hint(self, arrays: list[Array], fit: Fit) -> str:
-        return flag(self.settled(arrays, fit))
-
-    def _ambiguity(self, first: Fit, second: Fit) -> str:
-        array, one, other = next(
-            row
-            for row in zip(self.arrays, first, second, strict=True)
-            if row[1].meaning() != row[2].meaning()
-        )
+        found = self.fits()
+        if self.is_settled(found):
+            return found[0]
         options = [
             f"--drop-axis {place}"
             for place in ANYWHERE
-            if self.drop_axis == "auto" and len(fits(self.arrays, self.known, place)) == 1
+            if self.drop_axis == "auto"
+            and replace(self, drop_axis=place).is_settled(fits(self.arrays, self.known, place))
         ]
-        return (
-            f"the axes are ambiguous. {array}, which fits both {one} and {other}. For the "
-            f"first, use {self._hint(self.arrays, first)} and for the second "
-            f"{self._hint(self.arrays, second)}"
-            + (f" or say where the drops are, with {' or '.join(options)}" if options else "")
+        raise InputError(
+            f"the axes are ambiguous: {self._shapes()}. {self._choices(self.arrays, found)}"
+            + (f". Or say where the drops are, with {' or '.join(options)}" if options else "")
         )
+
+    def is_settled(self, found: list[Fit]) -> bool:
+        """A formula must spell out drops that would also come from a slip in it."""
+        if len(found) != 1:
+            return False
+        pairs = [
+            (a, r) for a, r in zip(self.arrays, found[0], strict=True) if a.span and r.drops > 1
+        ]
+        mixed = {r.place for a, r in pairs if not a.frames} >= {"first", "last"}
+        # The users may pass for drops: in matrices that lack a transpose, or in a factor under *.
+        squeezed = [r.strain > LITERAL and r.place != "none" for a, r in pairs if not a.frames]
+        unchecked = "K" not in self.known and self.drop_axis == "auto" and set(squeezed) == {True}
+        factor = any(
+            a.frames == ("",) and r.place != "none" and r.drops == r.sizes["K"] for a, r in pairs
+        )
+        return not (mixed or unchecked or factor)
+
+    def remedy(self, arrays: list[Array], fit: Fit) -> Settings:
+        """The fewest settings under which ``arrays`` are read as ``fit``, without a doubt."""
+        # Each step spells out some arrays' axes, or gives a size.
+        named = {at for at, array in enumerate(arrays) if array.span}
+        steps: list[set[Any]] = [named, *({at} for at in range(len(arrays)) if at not in named)]
+        steps += [{axis} for axis in SIZE_SETTINGS if axis in fit[-1].sizes.keys() - self.known]
+        for choice in sorted(itertools.product((1, 0), repeat=len(steps)), key=sum):
+            taken = set().union(*itertools.compress(steps, choice))
+            trial = [_stated(a, fit[at]) if at in taken else a for at, a in enumerate(arrays)]
+            sizes = {axis: size for axis, size in fit[-1].sizes.items() if axis in taken}
+            known = {**self.known, **sizes}
+            found = fits(trial, known, self.drop_axis)
+            if (
+                list(map(_meaning, found)) == [_meaning(fit)]
+                and replace(self, arrays=trial, known=known).is_settled(found)
+                and not any(doubts(trial, found[0], known, self.drop_axis))
+            ):
+                break
+        sources = {**self.sources, **{a.ours: a.source for a in trial if not a.span}}
+        texts = {"run.formula": self._respelled(trial), "run.map": spelled(sources)}
+        return {key: text for key, text in texts.items() if text} | size_settings(sizes)
+
+    def _respelled(self, arrays: list[Array]) -> str:
+        text = self.formula
+        changed = {a.span: a.source for a in arrays if a.span and a not in self.arrays}
+        for (start, end), source in sorted(changed.items(), key=lambda item: -item[0][0]):
+            cells, places = ",".join(source.cells), ",".join(source.subscripts)
+            places = f"[{places}]" if "..." in places else places and f"({places})"
+            text = f"{text[:start]}{source.name}{cells and f'{{{cells}}}'}{places}{text[end:]}"
+        return text
+
+    def _hint(self, arrays: list[Array], fit: Fit) -> str:
+        return flags(self.remedy(arrays, fit))
+
+    def _choices(self, arrays: list[Array], found: list[Fit]) -> str:
+        return ". ".join(
+            f"For {sizes_in_words(fit)}, use {self._hint(arrays, fit)}"
+            for fit in found[:_MOST_LISTED]
+        )
+
+    def _shapes(self) -> str:
+        return ", ".join(f"'{a.source.name}' is {list(a.variable.shape)}" for a in self.arrays)
 
     def _variants(self, array: Array) -> list[tuple[int, Array]]:
         """Other ways to read one array that fit its shape, with how far-fetched each is."""
+        if array.span or ("K" not in self.known and array.ours != "weights"):  # too many would fit
+            return [(0, array)]
         plain = array.read_as(axes=None)
         forms = [(0, array), (1, plain)]
         if array.pair_axis is not None and array.ours not in REAL_ARRAYS:
@@ -92,34 +168,58 @@ class Layout:
         places = ANYWHERE if self.drop_axis == "auto" else (self.drop_axis, "none")
         return [form for form in forms if any(readings(form[1], self.known, places))][:6]
 
+    def _formula_misfit(self, arrays: list[Array]) -> str:
+        free = replace(self, arrays=arrays, known={})
+        if found := fits(arrays, {}, self.drop_axis):
+            wanted = ", ".join(f"{a} = {self.known[a]}" for a in "KMN" if a in self.known)
+            return f"the settings have {wanted}, which the formula does not fit. " + ". ".join(
+                f"For {sizes_in_words(fit)}, use "
+                + flags(free.remedy(arrays, fit) | size_settings(fit[-1].sizes))
+                for fit in found[:_MOST_LISTED]
+            )
+        at = next(n for n in range(len(arrays)) if not fits(arrays[: n + 1], {}, self.drop_axis))
+
+        def needs(array: Array) -> str:
+            axes = (array.frames or [array.axes])[0][:: -1 if array.source.transposed else 1]
+            return f"{array} and must be {' × '.join(axes) or 'one number'} in each drop"
+
+        others = f", while {', and '.join(map(needs, arrays[:at]))}" if at else ""
+        drops = "" if self.drop_axis == "auto" else f", with --drop-axis {self.drop_axis}"
+        reason = f"{needs(arrays[at])}{others}{drops}. Check the transposes and subscripts"
+        return str(fault(self.formula, arrays[at].span or (0, 0), reason))
+
     def _misfit(self) -> str:
+        named = [array for array in self.arrays if array.span]
+        if named and not fits(named, self.known, self.drop_axis):
+            return self._formula_misfit(named)
         odd = [a for a in self.arrays if not fits([a], self.known, self.drop_axis)]
         if odd:
             array = odd[0]
             sizes = ", ".join(
-                f"{a} = {self.known[a]} ({_SETTING[a]})" for a in array.axes if a in _SETTING
+                f"{a} = {self.known[a]} ({_SETTING[a]})"
+                for a in array.axes
+                if a in _SETTING and a in self.known
             )
-            fault = f"{array}, but {array.ours} must be [B, {', '.join(array.axes)}]"
-            fault += f" with {sizes}" if sizes else ""
+            cause = f"{array}, but {array.ours} must be [B, {', '.join(array.axes)}]"
+            cause += f" with {sizes}" if sizes else ""
         else:
-            shapes = ", ".join(f"'{a.source.name}' {list(a.variable.shape)}" for a in self.arrays)
-            fault = f"the arrays do not agree on the number of drops or of plane waves: {shapes}"
+            cause = (
+                f"the arrays do not agree on the number of drops or other sizes: {self._shapes()}"
+            )
         choices = itertools.product(*map(self._variants, self.arrays))
         for choice in sorted(choices, key=lambda choice: sum(cost for cost, _ in choice)):
             arrays = [array for _, array in choice]
             if fits(arrays, self.known, self.drop_axis):
-                return f"{fault}. {self._repair(arrays)}"
+                return f"{cause}. {self._repair(arrays)}"
         for array in odd or self.arrays:
             rest = [other for other in self.arrays if other is not array]
             if array.ours in ("weights", "direct") and array.ours not in self.sources and rest:
-                without = Layout(
-                    rest, self.known, self.drop_axis, {**self.sources, array.ours: None}
-                )
+                without = replace(self, arrays=rest, sources={**self.sources, array.ours: None})
                 for fit in fits(rest, self.known, self.drop_axis)[:1]:
                     return (
-                        f"{fault}. If it is something else, ignore it: {without._hint(rest, fit)}"
+                        f"{cause}. If it is something else, ignore it: {without._hint(rest, fit)}"
                     )
-        return f"{fault}. Change the settings; 'torchfsim inspect' suggests some for a file"
+        return f"{cause}. Change the settings or the map; 'torchfsim inspect FILE' lists readings"
 
     def _repair(self, arrays: list[Array]) -> str:
         pairs = list(zip(self.arrays, arrays, strict=True))
@@ -129,7 +229,8 @@ class Layout:
                 a.flipped() if a.ours == "direct" and is_square(a, self.known) else a
                 for a in arrays
             ]
-        hint = self._hint(arrays, fits(arrays, self.known, self.drop_axis)[0])
+        found = fits(arrays, self.known, self.drop_axis)
+        hint = self._choices(arrays, found) if found[1:] else self._hint(arrays, found[0])
         if any(array.source.conjugated for array in turned):
             return f"It fits as a conjugate transpose: {hint} ({_CONJUGATE_OR_NOT})"
         if any(new.source.paired > old.source.paired for old, new in pairs):

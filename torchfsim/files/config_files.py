@@ -47,8 +47,22 @@ def load_config(path: PathLike | None = None, overrides: Mapping[str, Any] | Non
     Args:
         path: The file, or None for the defaults.
         overrides: Dotted settings that win over the file, such as ``{"system.users": 6}``.
+
+    With ``run.channels`` and ``run.formula``, the sizes that are not set come from the channels.
     """
-    return Config(**read_settings(path, overrides))
+    return Config(**completed(read_settings(path, overrides)))
+
+
+def completed(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Dotted ``settings``, over those that their formula and its files imply."""
+    if not (settings.get("run.formula") and settings.get("run.channels")):
+        return dict(settings)
+    from torchfsim.files.scenario import implied
+
+    found, notes = implied(settings)
+    for note in notes:
+        warn(note)
+    return found | dict(settings)
 
 
 def to_toml(config: Config) -> str:

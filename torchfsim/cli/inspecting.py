@@ -1,0 +1,74 @@
+"""What ``torchfsim inspect`` prints, and the settings file that it writes."""
+
+import os
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from torchfsim.cli.terminal import say, saying, show_table
+from torchfsim.config import Config, dotted
+from torchfsim.errors import InputError
+from torchfsim.files.channel_files import load_channels
+from torchfsim.files.config_files import read_settings
+from torchfsim.files.disk import write_text
+from torchfsim.files.exports import EXPORT_MARK
+from torchfsim.files.inspection import propose, variable_rows
+from torchfsim.files.mapping import flags
+from torchfsim.files.plan import UNCHOSEN
+from torchfsim.files.workspace import Workspace
+
+
+def inspect(files: list[str], overrides: Mapping[str, Any], out: Path | None) -> None:
+    given = read_settings(None, {**overrides, "run.channels": files})
+    if out and out.exists() and not _awaits_a_formula(out, given):
+        raise InputError(f"{out} exists; choose another --out")
+    show_table(["variable", "shape", "type", "level"], variable_rows(files))
+    with Workspace(files) as workspace:
+        if EXPORT_MARK in workspace:
+            say("\nIt is an export: the run's config.toml has its settings.")
+            return
+    found = propose(given)
+    say("")
+    notes = [line for note in found.notes for line in textwrap.wrap(note, 98)]
+    if found.choices:
+        width = max(len(sizes) for sizes, _ in found.choices)
+        notes += [f"  {sizes:<{width}}  {flags(choice)}" for sizes, choice in found.choices]
+        settings = {"solver.method": "joint"} | given | {"run.formula": UNCHOSEN}
+        advice = "Run this command again with your --formula, or with one of those listed."
+    else:
+        config = Config(**found.settings)
+        with saying("torchfsim.files"):  # in the words of solve, since this is how it reads
+            drops = len(load_channels(config))
+        say(f"{'drops':<14} {drops}\n")
+        values = dotted(config.model_dump())
+        settings = {key: value for key, value in values.items() if key in found.settings}
+        advice = (
+            f"Solve it with: torchfsim solve {out}" if out else "Save that with --out FILE.toml"
+        )
+    names = [os.path.relpath(name, out.parent) if out else name for name in files]
+    text = _toml(notes, settings | {"run.channels": names if names[1:] else names[0]})
+    if out:
+        write_text(out, text)
+    say(f"{text}\n{advice}")
+
+
+def _toml(notes: list[str], settings: Mapping[str, Any]) -> str:
+    tables: dict[str, dict[str, Any]] = {}
+    for key, value in settings.items():
+        if value is not None:
+            tables.setdefault(key.partition(".")[0], {})[key.partition(".")[2]] = value
+    comments = ["".join(c if c.isprintable() else "?" for c in f"# {note}") for note in notes]
+    return "\n".join([*comments, *[""] * bool(comments), tomli_w.dumps(tables)])
+
+
+def _awaits_a_formula(path: Path, given: Mapping[str, Any]) -> bool:
+    """Whether an earlier ``inspect`` wrote it, and it holds nothing that would be lost."""
+    try:
+        settings = read_settings(path, None)
+    except InputError:
+        return False
+    unchosen = settings.pop("run.formula", "") == UNCHOSEN
+    return unchosen and settings.keys() <= {"solver.method", *given}
