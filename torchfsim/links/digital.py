@@ -27,11 +27,10 @@ class Digital(Link):
         return self.objective.value(uplink.rates(channel, amplitudes))
 
     def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rates, *parts = uplink.forward(torch.view_as_real(channel), amplitudes)
-        marginals = self.objective.marginals(rates)
-        slope, gradient = uplink.backward(torch.view_as_real(channel), marginals, *parts)
+        rates, pull = uplink.vjp(channel, amplitudes)
+        slope, gradient = pull(self.objective.marginals(rates))
         gradient = torch.zeros_like(gradient) if self.equal_powers else gradient
-        return self.objective.value(rates), torch.view_as_complex(slope), gradient
+        return self.objective.value(rates), slope, gradient
 
     def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         return precoding.from_uplink(channel, unit(amplitudes)[0].square())

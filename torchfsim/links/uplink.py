@@ -1,20 +1,25 @@
 """The users' rates in the dual uplink, R_k = −log2 [(I + A Aᴴ)⁻¹]_kk with A = diag(amplitudes) H.
 
 At 60 dB, float32 would lose the identity beside A Aᴴ, so these K×K matrices are in float64.
-``forward`` and ``backward`` take complex tensors as pairs; compiled, they spell the algebra out.
 """
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchfsim import algebra
 from torchfsim.algebra import tiny
-from torchfsim.fusion import fusable, product
 from torchfsim.links.precoding import plus_identity
+from torchfsim.model.kernels.loop import Loop, can_fuse
 from torchfsim.model.rates import LN2
 from torchfsim.records import cast
 
-_SPELLED_OUT = 8  # users; the compiled code grows with their number
+Pull = Callable[[Tensor], tuple[Tensor, Tensor]]
+_SOLVE = Loop(
+    "uplink.solve",
+    "complex[B,K,M] real[B,K] double[w,K] float -> double[B,K] complex[B,K,M] real[B,K]",
+)
 
 
 def unit(amplitudes: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,56 +38,47 @@ def _inverse(channel: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
     return rows, algebra.inverse(plus_identity(rows @ rows.mH))
 
 
+def _fused(channel: Tensor, amplitudes: Tensor, marginals: Tensor | None) -> list[Tensor] | None:
+    floor = torch.finfo(amplitudes.dtype).tiny ** 0.5
+    return _SOLVE(channel, amplitudes, marginals, floor, wanted=1 if marginals is None else 3)
+
+
 def rates(channel: Tensor, amplitudes: Tensor) -> Tensor:
     """[..., K] for H [..., K, M]; differentiable by autograd."""
+    if can_fuse(channel, amplitudes):
+        each, free = channel, amplitudes
+        if channel.shape[:-1] != amplitudes.shape:
+            each, free = torch.broadcast_tensors(channel, amplitudes[..., None])
+            free = free[..., 0]
+        if free.dim() > 1 and (found := _fused(each.flatten(0, -3), free.flatten(0, -2), None)):
+            return found[0].log2_().neg_().view(free.shape)
     return -_inverse(channel, unit(amplitudes)[0])[1].diagonal(dim1=-2, dim2=-1).real.log2()
 
 
-def _times(left: Tensor, right: Tensor) -> Tensor:
-    (a, b), (c, d) = left.unbind(-1), right.unbind(-1)
-    if not torch.compiler.is_compiling():
-        return torch.view_as_real(torch.view_as_complex(left) @ torch.view_as_complex(right))
-    return torch.stack([product(a, c) - product(b, d), product(a, d) + product(b, c)], -1)
+def vjp(channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Pull]:
+    """The rates [B, K], and the function that turns an objective's derivatives in them into the
+    slope of H and the gradient of the amplitudes."""
+    found = _fused(channel, amplitudes, None)
+    if not found:
+        return _plain_vjp(channel, amplitudes)
+
+    def pull(marginals: Tensor) -> tuple[Tensor, Tensor]:
+        # To invert again costs less than to keep the inverse.
+        parts = _fused(channel, amplitudes, marginals.double())
+        return (parts[1], parts[2]) if parts else _plain_vjp(channel, amplitudes)[1](marginals)
+
+    return found[0].log2_().neg_(), pull
 
 
-def _eliminated(rows: Tensor) -> Tensor:
-    """(I + A Aᴴ)⁻¹ by Gauss-Jordan steps, which need no pivoting on a definite matrix."""
-    a, b = rows.unbind(-1)
-    eye = torch.eye(a.shape[1], dtype=a.dtype, device=a.device)
-    real, imag = product(a, a.mT) + product(b, b.mT) + eye, product(b, a.mT) - product(a, b.mT)
-    for k, own in enumerate(eye):
-        share, others = 1 / real[:, k, k, None, None], (1 - own)[:, None] * (1 - own)
-        p, q = real[:, :, k, None] * (1 - own[:, None]) - own[:, None], imag[:, :, k, None]
-        r, s = (real[:, None, k] * (1 - own) + own) * share, imag[:, None, k] * share
-        real, imag = real * others - (p * r - q * s), imag * others - (p * s + q * r)
-    return torch.stack([real, imag], -1)
-
-
-def forward(channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, ...]:
-    """The rates [B, K], then what ``backward`` needs."""
-    fits = channel.shape[1] <= _SPELLED_OUT
-    return (_forward if fits else _forward.__wrapped__)(channel, amplitudes)  # type: ignore[attr-defined]
-
-
-@fusable
-def _forward(channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, ...]:
+def _plain_vjp(channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Pull]:
     scaled, scale = unit(amplitudes)
-    if torch.compiler.is_compiling():
-        rows = (channel * scaled[..., None, None]).double()
-        inverse = _eliminated(rows)
-    else:
-        rows, inverse = map(torch.view_as_real, _inverse(torch.view_as_complex(channel), scaled))
-    errors = inverse[..., 0].diagonal(dim1=1, dim2=2)
-    return -errors.log2(), scaled, scale, rows, inverse
+    rows, inverse = _inverse(channel, scaled)
+    errors = inverse.diagonal(dim1=1, dim2=2).real
 
+    def pull(marginals: Tensor) -> tuple[Tensor, Tensor]:
+        worth = marginals / errors * (2 / LN2)
+        slope = (inverse @ (inverse @ rows * worth[..., None])).to(channel.dtype).conj_physical()
+        gradient = through_unit((slope * channel).real.sum(2), scaled, scale)
+        return slope * scaled[..., None], gradient
 
-@fusable
-def backward(
-    channel: Tensor, marginals: Tensor, scaled: Tensor, scale: Tensor, rows: Tensor, inverse: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The slope of H and the gradient of the amplitudes, from the objective's ``marginals``."""
-    worth = marginals / inverse[..., 0].diagonal(dim1=1, dim2=2) * (2 / LN2)
-    pull = _times(inverse, _times(inverse, rows) * worth[..., None, None]).to(channel.dtype)
-    gradient = through_unit((pull * channel).sum((2, 3)), scaled, scale)
-    real, imag = (pull * scaled[..., None, None]).unbind(-1)
-    return torch.stack([real, -imag], -1), gradient
+    return -errors.log2(), pull
