@@ -1,22 +1,28 @@
 """The exact Euclidean projection onto a mobility set."""
 
 import contextlib
+import functools
 import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfsim import registry
+from torchfsim import fusion, registry
 from torchfsim.config import Config
 from torchfsim.errors import InputError
-from torchfsim.fusion import fusing
 from torchfsim.model import geometry
 from torchfsim.model.architectures import Limits
 from torchfsim.model.isotonic import OrderedGroups
+from torchfsim.model.kernels.loop import Loop, can_fuse
 from torchfsim.model.windows import order_windows
 
 _SLACK = 1e-9  # keeps a limit that lies on a lattice point from rounding away from it
+_PROJECT = Loop(
+    "projection.project",
+    "real[B,L,N,3] real[B,L,N,3] real[L,N,3] real[L,N,3] real[L,N,3] real[3] float "
+    "-> real[B,L,N,3]",
+)
 
 
 def limits_of(config: Config) -> Limits:
@@ -45,10 +51,26 @@ class Mobility:
 
     def project(self, points: Tensor, metric: Tensor | None = None) -> Tensor:
         """The feasible points nearest to ``points`` [B, L, N, 3], in Σ metric·change²."""
+        # One layout alone is a start, for which no run should wait for Numba.
+        if self._axes[0].block == 1 and (metric is not None or len(points) > 1):
+            step = self.step if self._rounds else 0
+            if can_fuse(points) and (found := _PROJECT(points, metric, *self._tables, step)):
+                return found[0]
         weights = [None] * 3 if metric is None else metric.unbind(-1)
         parts = zip(self._axes, points.unbind(-1), weights, strict=True)
-        with contextlib.nullcontext() if metric is not None else fusing(False):  # not in a step
+        with (
+            contextlib.nullcontext() if metric is not None else fusion.fusing(False)
+        ):  # not in a step
             return torch.stack([axis.project(x, w, self._rounds) for axis, x, w in parts], -1)
+
+    @functools.cached_property
+    def _tables(self) -> list[Tensor]:
+        """The base and the two bounds of each coordinate, and each axis's lines, for the loop."""
+        tables = [
+            torch.stack(parts, -1) for parts in zip(*(x.tables() for x in self._axes), strict=True)
+        ]
+        lines = [(x.pinned is None) * (x.base.shape[1] if x.ordered else 1) for x in self._axes]
+        return [*tables, tables[0].new_tensor(lines)]
 
     def start(self) -> Tensor:
         """The layout that ``solver.start`` names, [1, L, N, 3]."""
@@ -135,6 +157,13 @@ class _Axis:
         table = values.unflatten(-1, self.grid)
         return table.mT if self.transposed else table
 
+    def _atoms(self, table: Tensor) -> Tensor:
+        return (table.mT if self.transposed else table).flatten(-2)
+
+    def tables(self) -> list[Tensor]:
+        base = self._atoms(self.base) if self.pinned is None else self.pinned
+        return [base, *map(self._atoms, self.bounds)]
+
     def project(self, values: Tensor, weights: Tensor | None, rounds: bool) -> Tensor:
         if self.pinned is not None:
             return self.pinned.expand_as(values)
@@ -157,8 +186,7 @@ class _Axis:
             shift = (shift / self.step + 0.5).floor() * self.step
         if self.block > 1:
             shift = shift.repeat_interleave(self.block, -1).repeat_interleave(self.block, -2)
-        table = shift[..., :lines, :members] + self.base
-        return (table.mT if self.transposed else table).flatten(-2)
+        return self._atoms(shift[..., :lines, :members] + self.base)
 
 
 def project(config: Config, positions: Tensor) -> Tensor:
@@ -169,4 +197,6 @@ def project(config: Config, positions: Tensor) -> Tensor:
         positions: [B, L, N, 3], in metres.
     """
     mobility = Mobility(config, positions.device, positions.dtype)
-    return geometry.to_positions(config, mobility.project(geometry.to_points(config, positions)))
+    with fusion.as_set(config.run.compile):
+        points = mobility.project(geometry.to_points(config, positions))
+    return geometry.to_positions(config, points)
