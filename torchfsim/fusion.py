@@ -96,21 +96,3 @@ def _agree(ours: Tensor, eager: Tensor) -> bool:
     """In most rows: a badly conditioned drop can turn rounding into any difference."""
     close = (ours - eager).abs().amax(1) <= 1e-3 * eager.abs().amax(1)
     return bool((close | ~eager.isfinite().all(1)).double().mean() >= 0.9)
-
-
-def pair(real: Tensor, imag: Tensor) -> Tensor:
-    """The two parts of a complex tensor along a new last axis."""
-    if not torch.compiler.is_compiling():
-        return torch.view_as_real(torch.complex(real, imag))
-    if real.dtype != torch.float32:
-        return torch.stack([real, imag], -1)
-    # Stores of every other number would keep the whole loop from being vectorised.
-    low, high = (part.view(torch.int32).long() for part in (real, imag))
-    return ((low & 0xFFFFFFFF) | (high << 32))[..., None].view(torch.float32)
-
-
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """left @ right for small real matrices, which the compiler fuses only if it is spelled out."""
-    if torch.compiler.is_compiling():
-        return (left[..., None] * right[..., None, :, :]).sum(-2)
-    return left @ right

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import phasor, times
-from torchfsim.fusion import fusable, pair
+from torchfsim.fusion import fusable
 from torchfsim.records import by_layout, spread
 
 TURN = 2 * math.pi
@@ -22,9 +22,7 @@ def _offsets(to: Tensor, source: Tensor, axis: int) -> Tensor:
 
 
 @fusable
-def _parts(
-    to: Tensor, source: Tensor, gap: float, area: float, flat: bool
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _parts(to: Tensor, source: Tensor, gap: float, area: float, flat: bool) -> tuple[Tensor, ...]:
     dx, dz = _offsets(to, source, 0), _offsets(to, source, 2)
     dy = gap if flat else _offsets(to, source, 1).add_(gap)
     # Buffers are reused, because a step's time is mostly its memory traffic.
@@ -34,7 +32,7 @@ def _parts(
     size = near.square().mul_(dy * area)
     cos, sin = angle.cos().mul_(size), angle.sin_().mul_(size)
     real = sin.addcmul(cos, near, value=1 / TURN)
-    return pair(real, size.copy_(sin).mul_(near).mul_(1 / TURN).sub_(cos)), cos, sin, near
+    return real, size.copy_(sin).mul_(near).mul_(1 / TURN).sub_(cos), cos, sin, near
 
 
 @fusable
@@ -81,8 +79,8 @@ class Hop:
 
     def __init__(self, to: Tensor, source: Tensor, gap: float, area: float, flat: bool) -> None:
         self._points = to.mT.contiguous(), source.mT.contiguous()  # so that loops are vectorised
-        pairs, *self._saved = _parts(*self._points, gap, area, flat)
-        self.matrix, self._gap, self._flat = torch.view_as_complex(pairs), gap, flat
+        real, imag, *self._saved = _parts(*self._points, gap, area, flat)
+        self.matrix, self._gap, self._flat = torch.complex(real, imag), gap, flat
 
     def forward(self, field: Tensor) -> Tensor:
         """What arrives, [B, M, to], if the sources send ``field`` [B, M, source]."""

@@ -4,8 +4,13 @@ import torch
 from torch import Tensor
 
 from torchfsim.fusion import fusable
+from torchfsim.model.kernels.loop import Loop
 
 _SQUARE_DECAY = 0.99  # a shorter memory than the usual 0.999, for runs of tens of steps
+_STEP = Loop(
+    "ascent.adam",
+    "real[B,D] real[B,D] real[B,D]! real[B,D]! float float float float -> real[B,D] real[B,D]",
+)
 
 
 @fusable
@@ -17,7 +22,7 @@ def _step(
     gradient = gradient.nan_to_num(0, 0, 0)
     mean, square = mean.lerp(gradient, fresh), (square * _SQUARE_DECAY).addcmul_(gradient, gradient)
     size = square.sqrt()
-    typical = size.mean(list(range(1, size.dim())), keepdim=True).add_(1e-20)
+    typical = size.mean(1, keepdim=True).add_(1e-20)
     metric = size.div_(typical).add_(floor)
     return x.addcmul(mean / metric, length / typical), metric, mean, square
 
@@ -30,8 +35,8 @@ class Adam:
     """
 
     def __init__(self, like: Tensor, lengths: list[float], momentum: float, floor: float) -> None:
-        self.mean, self.square = torch.zeros_like(like), torch.zeros_like(like)
-        rows = [
+        self.mean, self.square = like.new_zeros(2, len(like), like.shape[1:].numel())
+        self._rows = [
             (
                 length * ((1 - _SQUARE_DECAY**n) / (1 - _SQUARE_DECAY)) ** 0.5 / (1 - momentum**n),
                 1 - momentum,
@@ -39,13 +44,14 @@ class Adam:
             )
             for n, length in enumerate(lengths, 1)
         ]
-        self.numbers = iter(
-            torch.tensor(rows, dtype=like.dtype).to(like.device).view(-1, 1, 3).unbind()
-        )
+        self._numbers = torch.tensor(self._rows, dtype=like.dtype).to(like.device).view(-1, 1, 3)
+        self._count = 0
 
     def moved(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """``x`` after a step of about the next length, and the metric that scaled the step."""
-        x, metric, self.mean, self.square = _step(
-            x, gradient, self.mean, self.square, next(self.numbers)
-        )
-        return x, metric
+        step, self._count = self._count, self._count + 1
+        given = x.flatten(1), gradient.flatten(1), self.mean, self.square
+        found = _STEP(*given, *self._rows[step], _SQUARE_DECAY)
+        if not found:
+            *found, self.mean, self.square = _step(*given, self._numbers[step])
+        return found[0].view_as(x), found[1].view_as(x)

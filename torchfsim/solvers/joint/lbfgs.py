@@ -6,10 +6,17 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import tiny
-from torchfsim.fusion import fusable, product
+from torchfsim.fusion import fusable
+from torchfsim.model.kernels.loop import Loop
 
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]  # x [B, D] to value [B] and gradient [B, D]
 _LONGEST = 1.5  # radians in one step; a phase that turns further meets another slope
+_MEMORY = "real[B,S,D]! real[B,S,D]! real[B,S,S]! real[B,1,S]! real[B,1]! real[B,1]!"
+_TRIAL = Loop("ascent.trial", f"real[B,D] real[B,D] {_MEMORY} float -> real[B,D] real[B,D]")
+_OUTCOME = Loop(
+    "ascent.outcome",
+    f"real[B,D] real[B,D] real[B,D] real[B,D] bool[B] {_MEMORY} float -> real[B,D] real[B,D]",
+)
 
 
 @fusable
@@ -23,10 +30,10 @@ def _trial(
     scale: Tensor,
     length: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    alpha = product(product(gradient[:, None], moves.mT), inverse.mT)
-    rest = (gradient[:, None] - product(alpha, turns)).mul_(scale[:, None])
-    beta = product(alpha * curvature - product(rest, turns.mT), inverse)
-    move = rest.add_(product(beta, moves))[:, 0]
+    alpha = gradient[:, None] @ moves.mT @ inverse.mT
+    rest = (gradient[:, None] - alpha @ turns).mul_(scale[:, None])
+    beta = (alpha * curvature - rest @ turns.mT) @ inverse
+    move = rest.add_(beta @ moves)[:, 0]
     move = move.mul_(length.minimum(_LONGEST / move.abs().amax(1, keepdim=True))).nan_to_num_(
         0, 0, 0
     )
@@ -36,11 +43,10 @@ def _trial(
 @fusable
 def _outcome(
     x: Tensor,
-    value: Tensor,
     gradient: Tensor,
     move: Tensor,
-    new_value: Tensor,
     new_gradient: Tensor,
+    better: Tensor,
     moves: Tensor,
     inverse: Tensor,
     curvatures: Tensor,
@@ -54,12 +60,11 @@ def _outcome(
     usable = (curvature > 1e-30) & (size > 1e-34)  # an objective may have any unit
     rho = torch.where(usable, 1 / curvature, 0)[..., None]
     inverse = inverse.masked_fill(slot | slot.mT, 0)
-    column = product(product(turn[:, None], moves.mT), inverse.mT).neg_().masked_fill_(slot, 1)
-    better = (new_value > value)[:, None]
+    column = (turn[:, None] @ moves.mT @ inverse.mT).neg_().masked_fill_(slot, 1)
+    better = better[:, None]
     taken = better.to(move.dtype)
     return (
         x.addcmul(move, taken),
-        torch.fmax(new_value, value),
         gradient.addcmul(turn, taken, value=-1),
         turn,
         torch.where(slot, (rho * column).mT, inverse),
@@ -101,11 +106,17 @@ class Lbfgs:
 
     def step(self, function: Function) -> None:
         slot, self.count = self.count % len(self.slots), self.count + 1
-        memory = self.inverse, self.curvature, self.scale, self.length
-        trial, move = _trial(self.x, self.gradient, self.moves, self.turns, *memory)
-        present = self.x, self.value, self.gradient
-        self.x, self.value, self.gradient, turn, *after = _outcome(
-            *present, move, *function(trial), self.moves, *memory, self.slots[slot]
+        present = self.x, self.gradient
+        memory = self.moves, self.turns, self.inverse, self.curvature, self.scale, self.length
+        trial, move = _TRIAL(*present, *memory, _LONGEST) or _trial(*present, *memory)
+        value, gradient = function(trial)
+        result = *present, move, gradient, value > self.value
+        self.value = torch.fmax(value, self.value)
+        if found := _OUTCOME(*result, *memory, slot):
+            self.x, self.gradient = found
+            return
+        self.x, self.gradient, turn, *after = _outcome(
+            *result, self.moves, *memory[2:], self.slots[slot]
         )
         self.inverse, self.curvature, self.scale, self.length = after
         self.moves[:, slot], self.turns[:, slot] = move, turn

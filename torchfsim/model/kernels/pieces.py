@@ -1,0 +1,91 @@
+"""For loops along one drop's long vectors: a piece of a vector at a time goes in the lanes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from torchfsim.model.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    intrinsic,
+    jit,
+    plus_product,
+    where,
+)
+from torchfsim.model.kernels.memory import first_lanes, lanes_of, masked_load, masked_store
+
+
+def _place(context: Any, builder: Any, kind: Any, vector: Any, start: Any) -> tuple[Any, Any]:
+    array = context.make_array(kind)(context, builder, vector)
+    left = builder.sub(builder.extract_value(array.shape, 0), start)
+    return builder.gep(array.data, [start]), first_lanes(builder, left)
+
+
+@intrinsic
+def piece(_: Any, vector: Any, start: Any) -> Any:
+    """``vector[start : start + WIDTH]``, filled up with zeros. The vector has no gaps."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return masked_load(builder, *_place(context, builder, vector, *values))
+
+    return lanes_of(vector.dtype)(vector, types.intp), lower
+
+
+@intrinsic
+def put(_: Any, vector: Any, start: Any, value: Any) -> Any:
+    """The reverse of ``piece``."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        masked_store(builder, values[2], *_place(context, builder, vector, *values[:2]))
+
+    return types.none(vector, types.intp, lanes_of(vector.dtype)), lower
+
+
+def _reduction(merge: Callable[..., Any]) -> Any:
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        value, half = values[0], WIDTH // 2
+        while half:
+            partners = ir.VectorType(cgutils.int32_t, WIDTH)([n ^ half for n in range(WIDTH)])
+            value, half = (
+                merge(builder, value, builder.shuffle_vector(value, value, partners)),
+                half // 2,
+            )
+        return builder.extract_element(value, cgutils.int32_t(0))
+
+    def typer(_: Any, value: Lanes) -> Any:
+        return getattr(types, f"float{value.bits}")(value), lower
+
+    return intrinsic(typer)
+
+
+summed = _reduction(lambda builder, a, b: builder.fadd(a, b))
+largest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+@jit
+def finite(value: Any) -> Any:
+    """With 0 for NaN and infinity."""
+    return where(absolute(value) < math.inf, value, 0)
+
+
+@jit
+def dot(a: Any, b: Any) -> Any:
+    total = piece(a, 0) * piece(b, 0)
+    for n in range(WIDTH, len(a), WIDTH):
+        total = plus_product(total, piece(a, n), piece(b, n))
+    return summed(total)
+
+
+@jit
+def add_rows(out: Any, start: Any, weights: Any, matrix: Any) -> None:
+    """out = start + weights @ matrix."""
+    for n in range(0, len(out), WIDTH):
+        total = piece(start, n)
+        for row in range(len(matrix)):
+            total = plus_product(total, piece(matrix[row], n), weights[row])
+        put(out, n, total)
