@@ -6,12 +6,17 @@ import torch
 from truth import gaussian, small
 
 import torchfsim as fs
+from torchfsim import registry
 from torchfsim.fusion import fusing
+from torchfsim.links import uplink
 from torchfsim.model import geometry
 from torchfsim.model.adjoint import channel_at
 from torchfsim.model.kernels import loop
+from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import build_stack, cascade
 from torchfsim.records import cast, take
+from torchfsim.solvers.joint.adam import Adam
+from torchfsim.solvers.joint.lbfgs import Lbfgs
 
 pytest.importorskip("numba")
 DROPS, BAD = 21, 17  # more than a block of lanes, and not a whole number of them
@@ -126,3 +131,74 @@ def test_a_stack_of_many_layouts_builds_its_hops_only_if_they_are_read(twins, dt
     stack = build_stack(config, channels, points, choice)
     stack.vjp(phases)
     assert "hops" not in stack.tensors() and not stack._built
+
+
+@precisions
+@pytest.mark.parametrize(("users", "antennas", "gain"), [(3, 5, 1e3), (7, 2, 3), (1, 1, 1e-1)])
+def test_the_uplink(twins, dtype, users, antennas, gain):
+    rng = np.random.default_rng(0)
+    channel = cast(gain * torch.as_tensor(gaussian(rng, DROPS, users, antennas)), dtype)
+    amplitudes, marginals = torch.tensor(rng.normal(size=(2, DROPS, users)), dtype=dtype)
+    amplitudes[0, 0], amplitudes[1] = 0, 0
+
+    def compute(channel=channel):
+        rates, pull = uplink.vjp(channel, amplitudes)
+        slope, gradient = pull(marginals)
+        options = uplink.rates(channel, torch.stack([amplitudes, marginals]))
+        return rates, slope, 1 + gradient, options[1]
+
+    found = twins(compute, dtype, "uplink.solve")
+    assert_others_unchanged(compute(spoiled(channel)), found)
+
+
+@precisions
+@pytest.mark.parametrize(
+    "settings",
+    [
+        *({"surface__mobility": name} for name in registry.MOBILITIES),
+        {"surface__position_step_m": 0.001},
+        {"surface__rows": 1, "surface__width_m": 0.03},
+    ],
+    ids=str,
+)
+def test_the_projection(twins, dtype, settings):
+    config, _, points, _, _ = scene(dtype, DROPS, **settings)
+    mobility, rng = Mobility(config, points.device, dtype), np.random.default_rng(1)
+    sizes = np.geomspace(0.01, 30, DROPS)[:, None, None, None]
+    points = points + torch.tensor(sizes * rng.normal(size=points.shape), dtype=dtype)
+    metric = torch.tensor(rng.uniform(0.03, 3, points.shape), dtype=dtype)
+
+    def compute(points=points):
+        return mobility.project(points), mobility.project(points, metric)
+
+    names = [] if config.surface.mobility == "grouped" else ["projection.project"]
+    found = twins(compute, dtype, *names)
+    beside = compute(spoiled(points))
+    assert_others_unchanged(beside, found)
+    assert bool(beside[0][BAD].isnan().any()) == mobility.free[2]
+
+
+@precisions
+@pytest.mark.parametrize(("size", "memory"), [(37, 3), (5, 8)])
+def test_lbfgs_and_adam(twins, dtype, size, memory):
+    rng = np.random.default_rng(0)
+    start, tops = torch.tensor(rng.uniform(-1, 1, (2, DROPS, size)), dtype=dtype)
+    start[::2] = tops[::2] + 0.3 * start[::2]  # the first trial overshoots
+
+    def compute(tops=tops):
+        def hills(x):
+            return (x - tops).cos().sum(1).double(), (tops - x).sin()
+
+        ascent, adam, x = Lbfgs(hills, start, memory, 4.0), Adam(start, [0.3] * 4, 0.6, 0.03), start
+        lengths = []
+        for _ in range(4):
+            ascent.step(hills)
+            lengths.append(ascent.length.clone())
+            x, metric = adam.moved(x, hills(x)[1])
+        return ascent.x, ascent.value, 1 + ascent.gradient, x, metric, torch.cat(lengths, 1)
+
+    found = twins(compute, dtype, "ascent.trial", "ascent.outcome", "ascent.adam")
+    assert (found[-1] < 1).any()  # some trials failed
+    beside = compute(spoiled(tops))
+    assert_others_unchanged(beside, found)
+    assert torch.equal(beside[0][BAD], start[BAD]) and beside[3].isfinite().all()
