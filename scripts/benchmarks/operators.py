@@ -1,82 +1,128 @@
-"""Operators and fused kernels in one step of ``joint``, and its time, eager and compiled.
+"""Each step of ``joint`` on one core, plain and fused, and its distance from the core's peak.
 
-Views and allocations launch nothing, and are not counted. A fused kernel is one of the compiler's
-loop nests for this device.
+The peak is that of float32 fused multiply-adds on registers. A step's arithmetic counts 8 for a
+complex multiply-add, and each coefficient of a hop or a wave once in each direction.
 """
 
 import time
 from collections.abc import Callable
 from typing import Any
 
+import numba
+import numpy as np
 import torch
-from common import DEVICE, JOINT, header, row
-from torch._inductor import metrics
+from common import JOINT, header, row
 
 import torchfsim as fs
-from torchfsim import fusion
-from torchfsim.links.digital import Digital
+from torchfsim.fusion import fusing
+from torchfsim.links import uplink
+from torchfsim.model.adjoint import channel_at
+from torchfsim.model.kernels.lanes import WIDTH, plus_product
+from torchfsim.model.kernels.pieces import piece, summed
 from torchfsim.model.mobility import Mobility
-from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.stages import OptimiseJointly, OptimisePhases, Stage
+from torchfsim.model.propagation import build_stack
+from torchfsim.solvers.joint.adam import Adam
+from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
 
-DROPS, STEPS = 256, 40
-FREE = "view select slice unsqueeze squeeze transpose permute expand unbind diagonal flatten "
-FREE += "reshape mT mH real imag conj empty detach alias as_strided split resolve_conj"
-kernels_run = 0
+FEW, MANY, MEMORY = 16, 512, 8
+COEFFICIENT, WAVE = 46, 30  # operations for one, with its polynomials for sin and cos
+Step = Callable[[], Any]
 
 
-def counting(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """``torch.compile``, adding each call's kernels to ``kernels_run``."""
-    compiled, kernels = compile_plainly(function, **options), []
-
-    def call(*arguments: Any) -> Any:
-        global kernels_run
-        before = metrics.generated_kernel_count
-        answer = compiled(*arguments)
-        kernels.append(metrics.generated_kernel_count - before)
-        kernels_run += kernels[0]
-        return answer
-
-    return call
+def microseconds(step: Step) -> float:
+    """The least of several rounds, in CPU time."""
+    step()
+    times = []
+    for _ in range(7):
+        began, calls = time.process_time(), 0
+        while time.process_time() - began < 0.02:
+            step()
+            calls += 1
+        times.append((time.process_time() - began) / calls)
+    return 1e6 * min(times)
 
 
-def launches(event: Any) -> int:
-    """1 for an operator that computes, 0 for one that only re-describes or passes on a tensor."""
-    if not event.name.startswith("aten::"):
-        return sum(map(launches, event.cpu_children))
-    name = event.name.removeprefix("aten::").lstrip("_")
-    if name in ("to", "contiguous") or any(word in name for word in FREE.split()):
-        return int(any(launches(child) for child in event.cpu_children))
-    return 1
+@numba.njit
+def multiply_add(numbers: np.ndarray, rounds: int) -> float:
+    x = piece(numbers, 0)
+    a, b, c, d, e, f = x, x + 1, x + 2, x + 3, x + 4, x + 5
+    g, h, i, j, k, m = -a, -b, -c, -d, -e, -f
+    for _ in range(rounds):
+        a, b, c = plus_product(x, x, a), plus_product(x, x, b), plus_product(x, x, c)
+        d, e, f = plus_product(x, x, d), plus_product(x, x, e), plus_product(x, x, f)
+        g, h, i = plus_product(x, x, g), plus_product(x, x, h), plus_product(x, x, i)
+        j, k, m = plus_product(x, x, j), plus_product(x, x, k), plus_product(x, x, m)
+    return summed(a + b + c + d + e + f + g + h + i + j + k + m)
 
 
-def measure(kind: type[Stage]) -> tuple[int, float]:
-    problem = Problem.of(JOINT, fs.draw_channels(JOINT, DROPS, device=DEVICE)).to(torch.float32)
-    points = Mobility(JOINT, DEVICE, torch.float32).start()
-    phases = 6 * problem.uniform("phases/0", *points.shape[1:3]).float()
-    rows = Candidates(problem, Digital(problem.objective), points, phases, 3 * problem.weights)
-    steps = kind(STEPS + 9).run(rows)
-    for _ in range(4):
-        next(steps)
-    before = kernels_run
-    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
-        next(steps)
-    count = (
-        sum(launches(e) for e in profile.events() if e.cpu_parent is None) + kernels_run - before
-    )
-    began = time.perf_counter()
-    for _ in range(STEPS):
-        rate = next(steps)
-    assert rate is not None and rate.isfinite().all()  # also waits for the device
-    return count, 1e6 * (time.perf_counter() - began) / STEPS / DROPS
+def peak() -> float:
+    """Operations in a microsecond."""
+    numbers, rounds = np.full(WIDTH, 0.5, np.float32), 10**5
+    return 24 * WIDTH * rounds / microseconds(lambda: multiply_add(numbers, rounds))
 
 
-compile_plainly, torch.compile = torch.compile, counting  # type: ignore[assignment]
+def arithmetic() -> dict[str, float]:
+    """The operations of each step, for one drop."""
+    surface, users, antennas = JOINT.surface, JOINT.system.users, JOINT.system.antennas
+    entries = (surface.layers - 1) * surface.atoms**2
+    waves = (JOINT.channel.waves + users) * surface.atoms * (WAVE + 8 * users)
+    still = 16 * antennas * (entries + users * surface.atoms)
+    own = still + 2 * COEFFICIENT * entries
+    return {
+        "Gradient, one still layout": still,
+        "Gradient, own still layouts": own,
+        "Gradient, moving atoms": own + (8 * antennas + 24) * entries + 2 * waves,
+        "Building a stack": waves + COEFFICIENT * surface.atoms * antennas,
+        "Uplink and its slopes": 8 * users**2 * (3 * antennas + users),
+        "L-BFGS": 10 * MEMORY * surface.layers * surface.atoms,
+        "Adam, on points": 12 * 3 * surface.layers * surface.atoms,
+        "Projection": 2 * surface.layers * 5 * surface.atoms**2 / 2,
+    }
+
+
+def steps(drops: int) -> list[Step]:
+    """In the order of ``arithmetic``."""
+    problem = Problem.of(JOINT, fs.draw_channels(JOINT, drops)).to(torch.float32)
+    mobility, channels = Mobility(JOINT, problem.device, torch.float32), problem.channels
+    start = mobility.start()
+    noise = problem.uniform("points", *start.shape[1:]).float()
+    points = mobility.project(start + noise)
+    phases = 6 * problem.uniform("phases", *start.shape[1:3]).float()
+    shared, own = (build_stack(JOINT, channels, x) for x in (start, points))
+    channel, weights = shared.vjp(phases)[0], problem.weights
+    slope = uplink.vjp(channel, weights)[1](weights)[0]
+
+    def moving() -> Any:
+        leaves = points.detach().requires_grad_(), phases.detach().requires_grad_()
+        return torch.autograd.grad(channel_at(JOINT, channels, *leaves, True), leaves, slope)
+
+    # Values that cost nothing, and keep the memory busy.
+    table = [(weights[:, 0] * n, (phases * n).flatten(1).sin()) for n in (1, 2, 3)]
+    ascent = Lbfgs(lambda _: table[0], phases.flatten(1), MEMORY)
+    adam = Adam(points, [0.1] * 10**5, 0.6, 0.03)
+    return [
+        lambda: shared.vjp(phases)[1](slope),
+        lambda: own.vjp(phases)[1](slope),
+        moving,
+        lambda: build_stack(JOINT, channels, points),
+        lambda: uplink.vjp(channel, weights)[1](weights),
+        lambda: ascent.step(lambda _: table[ascent.count % 3]),
+        lambda: adam.moved(points, noise),
+        lambda: mobility.project(points + noise, noise),
+    ]
+
+
+def column(drops: int, fused: bool) -> list[float]:
+    with fusing(fused):
+        return [microseconds(step) for step in steps(drops)]
+
+
 torch.set_num_threads(1)
-header("Step", "Eager", "µs a drop", "Compiled", "µs a drop")
-for name, stage in (("Phases", OptimisePhases), ("Positions", OptimiseJointly)):
-    with torch.no_grad():
-        eager = measure(stage)
-        with fusion.fusing():
-            row(name, *eager, *measure(stage))
+most = peak()
+print(f"Peak: {most / 1e3:.0f} Gflop/s")
+header("Step", f"µs for {FEW} drops, plain", "fused", "µs a drop, plain", "fused", "Of the peak")
+columns = [column(drops, fused) for drops in (FEW, MANY) for fused in (False, True)]
+for (name, count), *few, plain, fused in zip(arithmetic().items(), *columns, strict=True):
+    share = f"{100 * count * MANY / fused / most:.0f} %"
+    row(name, *map(round, few), plain / MANY, fused / MANY, share)
