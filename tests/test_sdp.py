@@ -7,7 +7,8 @@ from truth import gaussian, small
 import torchfsim as fs
 from torchfsim.model.propagation import cascade
 from torchfsim.records import take
-from torchfsim.sdp import Sdp, interior_point, solve_sdp
+from torchfsim.sdp import Sdp, interior_point, programs, solve_sdp
+from torchfsim.sdp.form import Shape, pack
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts import starting_state
@@ -31,13 +32,13 @@ def papers_sdp(block, power_dbm, drops=3, **settings):
     )
 
 
-def random_sdp(constraint, seed=0):
+def random_sdp(constraint, seed=0, logs=3):
     rng, blocks = np.random.default_rng(seed), 1 if constraint == "diagonal" else 2
     cost = gaussian(rng, 2, blocks, 4, 4)
     arrays = (
-        gaussian(rng, 2, blocks, 4, 3, 2),
-        rng.uniform(0.1, 1, (2, 3)),
-        rng.uniform(0.5, 2, (2, 3)),
+        gaussian(rng, 2, blocks, 4, logs, 2),
+        rng.uniform(0.1, 1, (2, logs)),
+        rng.uniform(0.5, 2, (2, logs)),
     )
     return Sdp(
         *map(torch.from_numpy, arrays),
@@ -72,6 +73,24 @@ def test_layer_states_the_complex_problem(constraint):
         cp.SCS, eps=1e-9
     )
     assert solve_sdp(sdp).objective[0].item() == pytest.approx(best, abs=2e-5)
+
+
+@pytest.mark.parametrize(("constraint", "logs"), [("diagonal", 17), ("trace", 3)])
+def test_the_program_with_factors_is_the_problem_that_our_back_end_solves(constraint, logs):
+    """Our back end only reads the program's data, so a stock solver checks the rest of it."""
+    sdp = random_sdp(constraint, logs=logs)  # 17 logs take two cones
+    program = programs.with_factors(Shape(constraint, *sdp.factors.shape[1:]))
+    factors = torch.view_as_real(sdp.factors.permute(0, 3, 1, 2, 4))
+    values = (factors, sdp.offsets, sdp.weights, pack(sdp.cost))
+    for parameter, value in zip(program.parameters, values, strict=True):
+        parameter.value = value[0].flatten().numpy()
+    best = program.problem.solve(cp.SCS, eps=1e-8, canon_backend="COO")
+    ours = solve_sdp(sdp, tolerance=1e-8)
+    assert ours.objective[0].item() == pytest.approx(best, abs=1e-5)
+    np.testing.assert_allclose(
+        program.variables[0].value, pack(ours.matrix)[0].flatten(), atol=1e-3
+    )
+    np.testing.assert_allclose(program.variables[1].value, ours.prices[0], atol=1e-3)
 
 
 @pytest.mark.parametrize("constraint", ["diagonal", "trace"])

@@ -1,12 +1,23 @@
 """The one form that both SDPs take, and the certificate of a solution's accuracy."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfsim.algebra import power
 from torchfsim.records import Batch
+
+
+class Shape(NamedTuple):
+    """What the problems of one layer have in common."""
+
+    constraint: str
+    blocks: int  # J
+    size: int  # n
+    logs: int  # K
+    rank: int  # r
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +82,16 @@ class SdpSolution:
 
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def pack(matrix: Tensor) -> Tensor:
+    """A Hermitian matrix as the real matrix Re + Im. This keeps inner products."""
+    return matrix.real + matrix.imag
+
+
+def unpack(packed: Tensor) -> Tensor:
+    half = packed / 2
+    return torch.complex(half + half.mT, half - half.mT)
 
 
 def real_product(left: Tensor, right: Tensor) -> Tensor:

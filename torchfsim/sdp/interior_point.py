@@ -2,7 +2,7 @@
 
 It follows V·S = μI with λ_k(⟨A_k, V⟩ + b_k) = w_k, by HKM directions with Mehrotra's second-order
 correction. The dual point is always feasible. A trace bound is met with equality, so its problem
-must come with a spare block of zero data.
+must be ``padded`` first.
 """
 
 from dataclasses import dataclass
@@ -26,6 +26,14 @@ class Iterate(Batch):
     multipliers: Tensor  # λ
     progress: Tensor  # [B], the last step length
     reach: Tensor  # [B], scales the step lengths tried; shrinks when none of them fits
+
+
+def padded(sdp: Sdp) -> Sdp:
+    """Under a trace bound, with a spare block of zero data that takes up the unused power."""
+    if sdp.constraint != "trace":
+        return sdp
+    factors, cost = (torch.cat([x, torch.zeros_like(x[:, :1])], 1) for x in (sdp.factors, sdp.cost))
+    return sdp.replace(factors=factors, cost=cost)
 
 
 def _inverse(matrix: Tensor) -> Tensor:
@@ -189,7 +197,7 @@ def solve(sdp: Sdp, tolerance: float, guess: Tensor | None = None) -> Iterate:
 
 
 def differentiate(sdp: Sdp, point: Iterate, upstream: Tensor) -> tuple[Tensor, ...]:
-    """The gradients of A [B, K, J, n, n], b, w and C, given the gradient of V.
+    """The gradients of F, b, w and C, given the gradient of V.
 
     The optimality conditions are self-adjoint, so one more Newton solve gives all four. The HKM
     linearisation is exact only on the central path, hence the centring steps.
@@ -199,6 +207,7 @@ def differentiate(sdp: Sdp, point: Iterate, upstream: Tensor) -> tuple[Tensor, .
     newton = Newton(sdp, point)
     target = -_hermitian(point.matrix @ upstream @ newton.inverse)
     change, _, nudge, _ = newton.solve(target, 0.0, 0.0)
-    each = (..., None, None, None)
-    data = -point.multipliers[each] * change[:, None] - nudge[each] * point.matrix[:, None]
+    factors, each = sdp.factors.flatten(-2), (slice(None), None, None, slice(None), None)
+    moved, held = ((x @ factors).view_as(sdp.factors) for x in (change, point.matrix))
+    data = -2 * (point.multipliers[each] * moved + nudge[each] * held)
     return data, -nudge, nudge / point.multipliers, change

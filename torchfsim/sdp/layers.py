@@ -4,14 +4,14 @@ import functools
 import sys
 import warnings
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchfsim.algebra import EIGEN_BATCH, eigenvalues, in_batches, tiny
 from torchfsim.errors import InputError
-from torchfsim.sdp.form import Sdp, SdpSolution, certified_gap, rescaled
+from torchfsim.sdp.form import Sdp, SdpSolution, Shape, certified_gap, pack, rescaled, unpack
 
 if TYPE_CHECKING:
     from cvxpylayers.torch import CvxpyLayer
@@ -40,58 +40,23 @@ def require_backend(backend: str) -> None:
         )
 
 
-def _fold(real: Any, size: int) -> Any:
-    """Re V + Im V for the Hermitian V that a real symmetric 2n×2n matrix stands for."""
-    top, bottom = slice(0, size), slice(size, None)
-    return (real[top, top] + real[bottom, bottom] + real[bottom, top] - real[top, bottom]) / 2
-
-
 @functools.lru_cache(maxsize=16)
-def _layer(
-    backend: str, constraint: str, blocks: int, size: int, users: int, rank: int
-) -> "CvxpyLayer":
-    """cvxpylayers refuses complex variables, so V enters as the real matrix Re V + Im V."""
-    import cvxpy as cp
+def _layer(backend: str, shape: Shape) -> "CvxpyLayer":
     from cvxpylayers.torch import CvxpyLayer
 
+    from torchfsim.sdp import programs
     from torchfsim.sdp.interface import BatchedSolver
 
-    entries = blocks * size * size
-    levels, logs = cp.Variable(users), cp.Variable(users)
-    data, offsets = cp.Parameter(users * entries), cp.Parameter(users)
-    weights, cost = cp.Parameter(users), cp.Parameter(entries)
-    packed: cp.Expression
-    if backend in STOCK:
-        # V is the image of a free real matrix. With the structured cone below, whose dual is not
-        # unique, Clarabel stalls far from the optimum at a high SNR.
-        unknowns = [cp.Variable((2 * size, 2 * size), symmetric=True) for _ in range(blocks)]
-        packed = cp.hstack([cp.vec(_fold(x, size), order="C") for x in unknowns])
-        cones = [x >> 0 for x in unknowns]
-    else:
-        unknowns = [cp.Variable(entries)]
-        packed = unknowns[0]
-        squares = (
-            cp.reshape(packed[j * size * size : (j + 1) * size * size], (size, size), order="C")
-            for j in range(blocks)
-        )
-        cones = [cp.bmat([[z + z.T, z.T - z], [z - z.T, z + z.T]]) >> 0 for z in squares]
-    diagonals = packed[
-        [j * size * size + n * (size + 1) for j in range(blocks) for n in range(size)]
-    ]
-    budget = diagonals == 1 if constraint == "diagonal" else cp.sum(diagonals) <= 1
-    heard = levels == cp.reshape(data, (users, entries), order="C") @ packed + offsets
-    problem = cp.Problem(
-        cp.Maximize(weights @ logs - cost @ packed), [*cones, budget, heard, logs <= cp.log(levels)]
-    )
+    stock = backend in STOCK
+    program = programs.with_matrices(shape) if stock else programs.with_factors(shape)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(too many parameters|Sparse).*")
         return CvxpyLayer(
-            problem,
-            parameters=[data, offsets, weights, cost],
-            variables=[*unknowns, budget.dual_variables[0], heard.dual_variables[0]],
-            solver=None
-            if backend in STOCK
-            else BatchedSolver(constraint, blocks, size, users, rank),
+            program.problem,
+            program.parameters,
+            program.variables,
+            solver=None if stock else BatchedSolver(shape),
+            canon_backend=None if stock else "COO",  # whose time is linear in the parameters
         )
 
 
@@ -106,29 +71,24 @@ def solve_sdp(
     of a similar problem's solution give ``batched`` a warm start.
     """
     require_backend(backend)
-    from torchfsim.sdp.interface import pack, unpack
-
     if backend != "batched" and backend not in STOCK:
         raise InputError(f"unknown SDP back end '{backend}'; choose batched, clarabel or scs")
-    count, blocks, size, users, rank = sdp.factors.shape
-    if sdp.constraint != "trace" and (sdp.constraint, blocks) != ("diagonal", 1):
+    shape = Shape(sdp.constraint, *sdp.factors.shape[1:])
+    if sdp.constraint != "trace" and (sdp.constraint, shape.blocks) != ("diagonal", 1):
         raise InputError("an Sdp's constraint is 'trace', or 'diagonal' with a single block")
-    layer = _layer(backend, sdp.constraint, blocks, size, users, rank)
-    factors = sdp.factors.permute(0, 3, 1, 2, 4)
-    inputs = (
-        pack(factors @ factors.mH).flatten(1),
-        sdp.offsets,
-        sdp.weights,
-        pack(sdp.cost).flatten(1),
-    )
+    layer, factors = _layer(backend, shape), sdp.factors.permute(0, 3, 1, 2, 4)
+    rest = (sdp.offsets, sdp.weights, pack(sdp.cost).flatten(1))
     if backend in STOCK:
-        packed, prices, multipliers = _one_by_one(layer, inputs, backend, size)
+        inputs = (pack(factors @ factors.mH).flatten(1), *rest)
+        packed, prices, multipliers = _one_by_one(layer, inputs, backend, shape.size)
     else:
         packed, prices, multipliers = layer(
-            *inputs, solver_args={"tolerance": tolerance, "prices": prices}
+            torch.view_as_real(factors.resolve_conj().flatten(1)).flatten(1),
+            *rest,
+            solver_args={"tolerance": tolerance, "prices": prices},
         )
     matrix = unpack(packed.reshape(sdp.cost.shape))
-    prices, multipliers = prices.detach().reshape(count, -1), multipliers.detach()
+    prices, multipliers = prices.detach().reshape(len(matrix), -1), multipliers.detach()
     if backend in STOCK:
         matrix, prices, multipliers = _repaired(sdp, matrix, prices, multipliers)
     matrix = rescaled(sdp, matrix)
@@ -143,6 +103,8 @@ def _one_by_one(
     """A stock solver raises on a problem that it cannot solve, which must not stop the others."""
     import diffcp
 
+    from torchfsim.sdp.programs import fold
+
     answers = []
     for row in zip(*(value.cpu() for value in inputs), strict=True):
         try:
@@ -153,7 +115,7 @@ def _one_by_one(
             *blocks, prices, multipliers = (
                 row[0].new_full(variable.shape, torch.nan) for variable in layer.ctx.variables or ()
             )
-        answers.append((torch.stack([_fold(x, size) for x in blocks]), prices, multipliers))
+        answers.append((torch.stack([fold(x, size) for x in blocks]), prices, multipliers))
     return [torch.stack(column).to(inputs[0].device) for column in zip(*answers, strict=True)]
 
 

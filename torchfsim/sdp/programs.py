@@ -1,0 +1,104 @@
+"""``Sdp`` stated in cvxpy: with the matrices A_k for stock solvers, with their factors for ours.
+
+cvxpylayers refuses complex variables, so a Hermitian matrix enters as the real matrix Re + Im.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from torchfsim.sdp.form import Shape
+
+_LEAST_COLUMNS = 32  # of F in one cone; many tiny cones are slow to state
+
+
+@dataclass(frozen=True)
+class Program:
+    problem: cp.Problem
+    parameters: list[cp.Parameter]  # A or F, then b, w and C, each flat
+    variables: list[cp.Variable]  # those that give V, then y and λ
+
+
+def fold(real: Any, size: int) -> Any:
+    """Re V + Im V for the Hermitian V that a real symmetric 2n×2n matrix stands for."""
+    top, bottom = slice(0, size), slice(size, None)
+    return (real[top, top] + real[bottom, bottom] + real[bottom, top] - real[top, bottom]) / 2
+
+
+def with_matrices(shape: Shape) -> Program:
+    """The first parameter is A [K, J, n, n].
+
+    V is the image of free real matrices. With the structured cone of ``with_factors``, whose dual
+    is not unique, Clarabel stalls far from the optimum at a high SNR.
+    """
+    size = shape.size
+    unknowns = [cp.Variable((2 * size, 2 * size), symmetric=True) for _ in range(shape.blocks)]
+    packed = cp.hstack([cp.vec(fold(x, size), order="C") for x in unknowns])
+    data = cp.Parameter(shape.logs * packed.size)
+    gains = cp.reshape(data, (shape.logs, packed.size), order="C") @ packed
+    return _program(shape, unknowns, packed, data, gains, [x >> 0 for x in unknowns])
+
+
+def with_factors(shape: Shape) -> Program:
+    """The first parameter is F [K, J, n, r, 2], in real and imaginary parts.
+
+    A parameter must enter linearly, and F does so in
+
+        tr(Fᴴ V F) = max {2 Re tr(Fᴴ X) − tr Y : [[V, X], [Xᴴ, Y]] ⪰ 0},
+
+    whose best point is X = V F and Y = Fᴴ V F. The objective rises with every such gain, so it
+    takes that maximum by itself. Only Y's diagonal counts, so a wide F is split over several cones.
+    """
+    blocks, size, logs, rank = shape.blocks, shape.size, shape.logs, shape.rank
+    packed, images = cp.Variable(blocks * size * size), cp.Variable(logs * blocks * size * rank * 2)
+    square = cp.reshape(packed, (blocks, size, size), order="C")
+    real, imag = (square + _transposed(square)) / 2, (square - _transposed(square)) / 2
+    matrix = _joined([[real, -imag], [imag, real]])
+    places = np.arange(images.size).reshape(logs, blocks, size, rank, 2)
+    places = places.transpose(1, 4, 2, 0, 3).reshape(blocks, 2 * size, logs * rank)
+
+    cones, corners, most = [], [], max(2 * size, _LEAST_COLUMNS)
+    for first in range(0, logs * rank, most):
+        edge = images[places[..., first : first + most]]
+        columns = np.arange(edge.shape[2])
+        corner = cp.Variable((blocks, len(columns), len(columns)))
+        cones.append(cp.PSD(_joined([[matrix, edge], [_transposed(edge), corner]])))
+        corners.append(cp.sum(corner[:, columns, columns], axis=0))
+
+    factors = cp.Parameter(images.size)
+    rows = cp.reshape(factors, (logs, 1, -1), order="C")
+    products = cp.vec(rows @ cp.reshape(images, (logs, -1, 1), order="C"), order="C")
+    traces = cp.sum(cp.reshape(cp.hstack(corners), (logs, rank), order="C"), axis=1)
+    return _program(shape, [packed], packed, factors, 2 * products - traces, cones)
+
+
+def _transposed(blocks: Any) -> Any:
+    return cp.swapaxes(blocks, 1, 2)
+
+
+def _joined(rows: list[list[Any]]) -> Any:
+    return cp.concatenate([cp.concatenate(row, 2) for row in rows], 1)
+
+
+def _program(
+    shape: Shape,
+    unknowns: list[cp.Variable],
+    packed: Any,
+    data: cp.Parameter,
+    gains: Any,
+    cones: list[Any],
+) -> Program:
+    levels, logs = cp.Variable(shape.logs), cp.Variable(shape.logs)
+    offsets, weights = cp.Parameter(shape.logs), cp.Parameter(shape.logs)
+    cost = cp.Parameter(packed.size)
+    places = np.arange(packed.size).reshape(shape.blocks, shape.size, shape.size)
+    diagonals = packed[places.diagonal(0, 1, 2).flatten()]
+    budget = diagonals == 1 if shape.constraint == "diagonal" else cp.sum(diagonals) <= 1
+    heard = levels == gains + offsets
+    problem = cp.Problem(
+        cp.Maximize(weights @ logs - cost @ packed), [*cones, budget, heard, logs <= cp.log(levels)]
+    )
+    duals = [budget.dual_variables[0], heard.dual_variables[0]]
+    return Program(problem, [data, offsets, weights, cost], [*unknowns, *duals])
