@@ -13,6 +13,7 @@ from torch import Tensor
 from torchfsim.algebra import power
 from torchfsim.records import Batch, pick, put, take
 from torchfsim.sdp.form import Sdp, diagonal, inner, is_definite, real_product
+from torchfsim.sdp.schur import Schur, inverse_from
 
 MAX_STEPS = 80
 _INSIDE = 0.97  # share of a verified step that is taken
@@ -37,10 +38,7 @@ def padded(sdp: Sdp) -> Sdp:
 
 
 def _inverse(matrix: Tensor) -> Tensor:
-    root = torch.linalg.cholesky_ex(matrix).L
-    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    half = torch.linalg.solve_triangular(root, eye.expand_as(root), upper=False)
-    return half.mH @ half
+    return inverse_from(torch.linalg.cholesky_ex(matrix).L)
 
 
 def _hermitian(matrix: Tensor) -> Tensor:
@@ -58,17 +56,10 @@ class Newton:
         self.levels = real_product(primal, factors).view(shape).sum((1, 2, 4)) + sdp.offsets
 
         entries = real_product(point.matrix, self.inverse)
-        if sdp.constraint == "diagonal":
-            corner = entries[:, 0]
-        else:
-            corner = entries.sum((1, 2, 3))[:, None, None]
-        edge = sdp.gather(real_product(primal, self.dual).view(shape).sum(-1))
+        edge = real_product(primal, self.dual).view(shape).sum(-1)
         pairs = real_product(factors.mH @ primal, factors.mH @ self.dual).sum(1)
         logs = pairs.view(-1, *shape[-2:], *shape[-2:]).sum((2, 4))
-        logs = logs + torch.diag_embed(self.levels / point.multipliers)
-        schur = torch.cat([torch.cat([corner, edge], 2), torch.cat([edge.mT, logs], 2)], 1)
-        diagonal(schur).mul_(1 + 1e-14)
-        self.root = torch.linalg.cholesky_ex(schur).L
+        self.schur = Schur(sdp, entries, edge, logs, self.levels / point.multipliers)
 
     def solve(
         self, target: Tensor, shortfall: Tensor | float, mismatch: Tensor | float
@@ -76,17 +67,10 @@ class Newton:
         """dV, dy, dλ and dS·S⁻¹ such that dV = target − sym(V·dS·S⁻¹), the constraints move by
         ``shortfall``, and λ·⟨A, dV⟩ + t·dλ = ``mismatch``."""
         sdp, point = self.sdp, self.point
-        right = torch.cat(
-            [
-                sdp.gather(diagonal(target).real) - shortfall,
-                sdp.gains(target) - mismatch / point.multipliers,
-            ],
-            1,
-        )[..., None]
-        right = torch.linalg.solve_triangular(self.root, right, upper=False)
-        answer = torch.linalg.solve_triangular(self.root.mT, right, upper=True)[..., 0]
-        users = sdp.offsets.shape[1]
-        prices, multipliers = answer[:, :-users], -answer[:, -users:]
+        prices, multipliers = self.schur.solve(
+            sdp.gather(diagonal(target).real) - shortfall,
+            sdp.gains(target) - mismatch / point.multipliers,
+        )
         scaled = (sdp.factors * -multipliers[:, None, None, :, None]).flatten(-2)
         ratio = (scaled @ self.dual.mH).addcmul_(self.inverse, sdp.scatter(prices)[..., None] + 0j)
         return target - _hermitian(point.matrix @ ratio), prices, multipliers, ratio

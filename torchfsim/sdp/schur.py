@@ -1,0 +1,41 @@
+"""The linear algebra that the two Newton methods share."""
+
+import torch
+from torch import Tensor
+
+from torchfsim.sdp.form import Sdp, diagonal
+
+
+def inverse_from(cholesky: Tensor) -> Tensor:
+    """(L Lᴴ)⁻¹. ``torch.cholesky_inverse`` would wait for the device on CUDA."""
+    eye = torch.eye(cholesky.shape[-1], dtype=cholesky.dtype, device=cholesky.device)
+    half = torch.linalg.solve_triangular(cholesky, eye.expand_as(cholesky), upper=False)
+    return half.mH @ half
+
+
+class Schur:
+    """The real, positive definite system for dy and dλ that is left once dV is eliminated.
+
+    ``entries`` [B, J, n, n] couples V's diagonal entries, ``edge`` [B, J, n, K] couples them with
+    the logs, and ``logs`` [B, K, K] couples those, whose own ``curvature`` [B, K] is added.
+    """
+
+    def __init__(
+        self, sdp: Sdp, entries: Tensor, edge: Tensor, logs: Tensor, curvature: Tensor
+    ) -> None:
+        if sdp.constraint == "diagonal":
+            corner = entries[:, 0]
+        else:
+            corner = entries.sum((1, 2, 3))[:, None, None]
+        edge, logs = sdp.gather(edge), logs + torch.diag_embed(curvature)
+        system = torch.cat([torch.cat([corner, edge], 2), torch.cat([edge.mT, logs], 2)], 1)
+        diagonal(system).mul_(1 + 1e-14)
+        self.cholesky = torch.linalg.cholesky_ex(system).L
+
+    def solve(self, constraints: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
+        """dy and dλ, from the two parts of the right side."""
+        right = torch.cat([constraints, logs], 1)[..., None]
+        right = torch.linalg.solve_triangular(self.cholesky, right, upper=False)
+        answer = torch.linalg.solve_triangular(self.cholesky.mT, right, upper=True)[..., 0]
+        count = constraints.shape[1]
+        return answer[:, :count], -answer[:, count:]
