@@ -49,6 +49,17 @@ def test_ao_penalty_loop_reaches_rank_one(monkeypatch):
     assert len(seen[1].penalty.unique()) > 1
 
 
+def test_the_leading_eigenvector_is_found_from_a_guess_or_from_none():
+    rng = np.random.default_rng(0)
+    basis = torch.from_numpy(np.linalg.qr(gaussian(rng, 2, 3, 6, 6))[0])
+    matrix = (basis * torch.tensor([5, 1, 0.5, 0, 0, 0])) @ basis.mH
+    guess = basis[..., :2].sum(-1) / 2**0.5
+    guess[:, 0] = 0
+    overlap = (sca.leading_eigenvector(matrix, guess) * basis[..., 0].conj()).sum(-1).abs()
+    assert overlap.min() > 1 - 1e-9
+    assert (sca.leading_eigenvector(0 * matrix, guess) == 0).all()
+
+
 def test_ao_gives_the_same_rates_with_clarabel():
     ours, stock = (
         solved(solver__method="ao", solver__iterations=1, solver__sdp=name, run__drops=2)
@@ -66,8 +77,8 @@ def test_an_inaccurate_stock_sdp_fails_its_drop():
 
 
 def test_an_uncertified_sdp_is_a_rejected_step_that_is_counted_and_reported(cli, monkeypatch):
-    def spoiled(sdp, backend, prices):  # every phase SDP of the first drop that is still running
-        solution = solve_sdp(sdp, backend, prices=prices)
+    def spoiled(sdp, backend, **hints):  # every phase SDP of the first drop that is still running
+        solution = solve_sdp(sdp, backend, **hints)
         if sdp.constraint == "diagonal" and len(sdp.cost) == 3:
             solution.gap[0] = torch.inf
         return solution

@@ -31,7 +31,7 @@ def test_each_sdp_step_stays_on_its_device_and_never_reads_it(block):
         sdp = lifted.surrogate(v[..., None] * v[..., None, :].conj(), v, state.rate)
         point, _ = interior_point.step(sdp, interior_point.start(sdp))
         gap = certified_gap(sdp, rescaled(sdp, point.matrix), point.prices, point.multipliers)
-        outputs = [gap, sca.leading_eigenvector(point.matrix)]
+        outputs = [gap, sca.leading_eigenvector(point.matrix, v)]
         outputs += interior_point.differentiate(sdp, point, point.matrix)
     assert {value.device.type for value in outputs} == {"meta"} and syncs.seen == []
 

@@ -20,6 +20,7 @@ _STIFFEST = 1e7
 RANK_ONE = 1e-4  # the paper's ε, as a share of the trace
 GROWTH = 4.0  # the paper's 1/α
 MAX_ROUNDS = 12
+_POWER_STEPS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,21 +37,26 @@ class Lifted(Batch):
     constraint: str
     noise: Tensor | float = 1.0  # [B, K]
 
+    @property
+    def interferes(self) -> bool:
+        return self.own.numel() > 1
+
     def surrogate(self, matrix: Tensor, leading: Tensor, penalty: Tensor) -> Sdp:
         """The convex problem with the interference and the spectral norm linearised at V.
 
         ``leading`` holds V's leading eigenvectors e. The penalty is tr V − eᴴVe.
         """
         image = (matrix @ self.beams.flatten(-2)).view_as(self.beams)
-        powers = (image * self.beams.conj()).real.sum(2, keepdim=True).clamp_min(0)
+        powers = (image * self.beams.conj()).sum(2, keepdim=True).real.clamp_min(0)
         total = powers.sum((1, 2, 4)) + self.noise
-        interference = (powers * ~self.own).sum((1, 2, 4)) + 1
-        interference = interference.maximum(total / _STIFFEST)
         user = (slice(None), None, None, slice(None), None)
-        harm = (self.beams * (~self.own * (self.weights / interference).sqrt()[user])).flatten(-2)
-        eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        off_rank = eye - outer(leading)
-        cost = harm @ harm.mH + penalty[:, None, None, None] * off_rank
+        cost = (leading * -penalty[:, None, None])[..., None] * leading[..., None, :].conj()
+        diagonal(cost).add_(penalty[:, None, None])
+        if self.interferes:
+            interference = (powers * ~self.own).sum((1, 2, 4)) + 1
+            interference = interference.maximum(total / _STIFFEST)
+            harm = self.beams * (~self.own * (self.weights / interference).sqrt()[user])
+            cost = cost + harm.flatten(-2) @ harm.flatten(-2).mH
         # Each log's argument is divided by its present value. A zero weight has no interior.
         weights = self.weights.clamp_min(1e-9)
         return Sdp(
@@ -134,13 +140,18 @@ def _rayleigh(matrix: Tensor, vector: Tensor) -> Tensor:
     return (vector.conj() * (matrix @ vector[..., None])[..., 0]).real.sum(-1)
 
 
-def leading_eigenvector(matrix: Tensor) -> Tensor:
-    """The largest column of V⁶⁴, by repeated squaring: ``eigh`` is slower and syncs on CUDA."""
-    for _ in range(6):
-        matrix = matrix / tiny(diagonal(matrix).real.sum(-1))[..., None, None]
-        matrix = matrix @ matrix
-    column = diagonal(matrix).real.argmax(-1)[..., None, None]
-    return normalised(matrix.take_along_dim(column, -1)[..., 0], -1)
+def leading_eigenvector(matrix: Tensor, guess: Tensor) -> Tensor:
+    """By power iteration from a unit ``guess``: ``eigh`` is slower and syncs on CUDA.
+
+    A little of V's largest column is added, since a beam that was off has no direction.
+    """
+    entries = diagonal(matrix).real
+    matrix = matrix * tiny(entries.sum(-1)).reciprocal()[..., None, None]
+    row = matrix.take_along_dim(entries.argmax(-1)[..., None, None], -2)
+    row = guess.conj()[..., None, :] + 1e-3 * row
+    for _ in range(_POWER_STEPS):
+        row = row @ matrix
+    return normalised(row[..., 0, :].conj_physical(), -1)
 
 
 def penalty_loop(
@@ -161,7 +172,7 @@ def penalty_loop(
         assert solution.prices is not None
         prices = pick(solution.gap <= ACCURATE_GAP, solution.prices, torch.zeros_like(now.prices))
         matrix = solution.matrix.nan_to_num(0, 0, 0)
-        leading = leading_eigenvector(matrix)
+        leading = leading_eigenvector(matrix, now.leading)
         trace = tiny(diagonal(matrix).real.sum((1, 2)))
         residual = (1 - _rayleigh(matrix, leading).sum(1) / trace).clamp_min(0)
         now = Rounds(matrix, leading, now.penalty, residual, now.gap.maximum(solution.gap), prices)
