@@ -2,49 +2,17 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from sdps import papers_sdp, random_sdp
 from truth import gaussian, small
 
 import torchfsim as fs
-from torchfsim.model.propagation import cascade
 from torchfsim.records import take
-from torchfsim.sdp import Sdp, interior_point, programs, solve_sdp
+from torchfsim.sdp import interior_point, programs, solve_sdp
 from torchfsim.sdp.form import Shape, pack
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts import starting_state
 from torchfsim.studies.bench import first_phase_sdp
-
-
-def papers_sdp(block, power_dbm, drops=3, **settings):
-    config = small(system__power_dbm=power_dbm, system__users=4, system__antennas=4, **settings)
-    problem = Problem.of(config, fs.draw_channels(config, drops))
-    start = starting_state(problem, None)
-    stack = problem.stack(start.points)
-    if block == "phases":
-        lifted, v = sca.phase_block(stack, start.phases, start.precoder, problem.weights, 1)
-    else:
-        lifted, v = sca.precoder_block(
-            cascade(stack, start.phases), start.precoder, problem.weights, False
-        )
-    matrix = v[..., None] * v[..., None, :].conj()
-    return lifted.surrogate(
-        matrix, v / v.norm(dim=-1, keepdim=True), torch.full_like(start.rate, 0.01)
-    )
-
-
-def random_sdp(constraint, seed=0, logs=3):
-    rng, blocks = np.random.default_rng(seed), 1 if constraint == "diagonal" else 2
-    cost = gaussian(rng, 2, blocks, 4, 4)
-    arrays = (
-        gaussian(rng, 2, blocks, 4, logs, 2),
-        rng.uniform(0.1, 1, (2, logs)),
-        rng.uniform(0.5, 2, (2, logs)),
-    )
-    return Sdp(
-        *map(torch.from_numpy, arrays),
-        torch.from_numpy(cost + cost.conj().swapaxes(2, 3)) / 4,
-        constraint,
-    )
 
 
 @pytest.mark.parametrize("power_dbm", [0, 10, 20, 30, 40])
@@ -163,18 +131,12 @@ def test_surrogate_touches_the_rate_and_stays_below_it():
         assert excess.min() > -1e-10 and excess.max() < slack
 
 
-def test_a_warm_start_saves_steps_and_a_wrong_one_does_no_harm(monkeypatch):
-    config, steps, step = (
-        fs.Config(solver={"iterations": 4}, run={"drops": 2}),
-        [],
-        interior_point.step,
-    )
+def test_prices_save_interior_point_steps_and_wrong_ones_do_no_harm(monkeypatch):
+    sdp, steps, step = first_phase_sdp(small(), fs.draw_channels(small())), [], interior_point.step
     monkeypatch.setattr(
         interior_point, "step", lambda s, p: steps.append(len(s.cost)) or step(s, p)
     )
-    warm, warm_steps = fs.solve(config), sum(steps)
-    monkeypatch.setattr(sca, "solve_sdp", lambda sdp, backend, prices: solve_sdp(sdp, backend))
-    torch.testing.assert_close(fs.solve(config).sum_rate, warm.sum_rate, atol=0.1, rtol=0)
-    assert warm_steps < 0.9 * (sum(steps) - warm_steps)
-    sdp = first_phase_sdp(small(), fs.draw_channels(small()))
-    assert solve_sdp(sdp, prices=-100 * solve_sdp(sdp).prices).gap.max() < 2e-5
+    prices, cold = solve_sdp(sdp).prices, sum(steps)
+    assert solve_sdp(sdp.replace(weights=1.01 * sdp.weights), prices=prices).gap.max() < 2e-5
+    assert sum(steps) - cold < 0.9 * cold
+    assert solve_sdp(sdp, prices=-100 * prices).gap.max() < 2e-5

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power
 from torchfsim.records import Batch
 
 
@@ -37,7 +36,7 @@ class Sdp(Batch):
     def gains(self, matrix: Tensor) -> Tensor:
         """⟨A_k, matrix⟩, [B, K]."""
         image = (matrix @ self.factors.flatten(-2)).view_as(self.factors)
-        return real_product(image, self.factors).sum((1, 2, 4))
+        return by_log(image, self.factors)
 
     def combination(self, multipliers: Tensor) -> Tensor:
         """Σ_k multipliers_k A_k, [B, J, n, n]."""
@@ -61,7 +60,7 @@ class Sdp(Batch):
 
     def slack(self, prices: Tensor, multipliers: Tensor) -> Tensor:
         """The dual slack S = C + Diag(y) − Σ_k λ_k A_k."""
-        slack = self.cost - self.combination(multipliers)
+        slack = self.combination(-multipliers).add_(self.cost)
         diagonal(slack).add_(self.scatter(prices))
         return slack
 
@@ -70,6 +69,15 @@ class Sdp(Batch):
         weights = self.weights
         logs = multipliers * self.offsets - weights + weights * (weights / multipliers).log()
         return prices.sum(1) + logs.sum(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Point(Batch):
+    """A primal and a dual point."""
+
+    matrix: Tensor  # V
+    prices: Tensor  # y
+    multipliers: Tensor  # λ
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +107,18 @@ def real_product(left: Tensor, right: Tensor) -> Tensor:
     return torch.addcmul(left.real * right.real, left.imag, right.imag)
 
 
+def _parts(value: Tensor) -> Tensor:
+    return torch.view_as_real(value.resolve_conj())
+
+
 def inner(left: Tensor, right: Tensor) -> Tensor:
-    return real_product(left, right).sum((1, 2, 3))
+    """Re⟨left, right⟩ over all axes but the first."""
+    return (_parts(left) * _parts(right)).flatten(1).sum(1)
+
+
+def by_log(left: Tensor, right: Tensor) -> Tensor:
+    """Re⟨left, right⟩ of [B, J, n, K, r] for each k, [B, K]."""
+    return (_parts(left) * _parts(right)).sum((1, 2)).flatten(2).sum(2)
 
 
 def is_definite(matrix: Tensor) -> Tensor:
@@ -117,16 +135,18 @@ def rescaled(sdp: Sdp, matrix: Tensor) -> Tensor:
     return matrix * (scale[..., None] * scale[..., None, :])
 
 
-def certified_gap(sdp: Sdp, matrix: Tensor, prices: Tensor, multipliers: Tensor) -> Tensor:
-    """Dual minus primal objective, once both points are checked; otherwise infinity."""
+def certified_gap(sdp: Sdp, point: Point, objective: Tensor) -> Tensor:
+    """The dual objective minus V's ``objective``, once both points are checked; else infinity."""
 
     def semidefinite(block: Tensor) -> Tensor:  # up to the rounding of its own entries
-        block = block.clone()
-        diagonal(block).add_(1e-14 * power(block).sum((1, 2, 3)).sqrt()[:, None, None] + 1e-300)
+        rounding = 1e-14 * torch.linalg.vector_norm(_parts(block).flatten(1), dim=1) + 1e-300
+        diagonal(block).add_(rounding[:, None, None])
         return is_definite(block)
 
-    gap = sdp.dual_objective(prices, multipliers) - sdp.objective(matrix)
-    valid = semidefinite(matrix) & semidefinite(sdp.slack(prices, multipliers)) & gap.isfinite()
+    prices, multipliers = point.prices, point.multipliers
+    gap = sdp.dual_objective(prices, multipliers) - objective
+    valid = semidefinite(point.matrix.clone()) & semidefinite(sdp.slack(prices, multipliers))
+    valid &= gap.isfinite()
     if sdp.constraint == "trace":
         valid &= prices[:, 0] >= 0
     return torch.where(valid, gap.abs(), torch.inf)

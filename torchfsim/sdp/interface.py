@@ -9,7 +9,7 @@ from cvxpy.reductions.utilities import ReducedMat
 from cvxpylayers.interfaces.base import SolverInterface
 from torch import Tensor
 
-from torchfsim.sdp import interior_point
+from torchfsim.sdp import batched
 from torchfsim.sdp.form import Sdp, Shape, pack, unpack
 
 
@@ -82,30 +82,27 @@ class BatchedSolver(SolverInterface):
     def solve_torch_batch(
         self, P: Any, q: Tensor, A: Tensor, dims: Any, solver_args: dict, needs_grad: bool
     ) -> tuple[Tensor, Tensor, Any]:
-        sdp = interior_point.padded(self._read(q, A))
-        # Closer to the boundary than this, rounding spoils the system that gives the gradient.
-        point = interior_point.solve(
-            sdp, max(solver_args["tolerance"], 1e-7 * needs_grad), solver_args["prices"]
-        )
+        sdp, tolerance = self._read(q, A), solver_args["tolerance"]
+        with torch.inference_mode():  # a fifth faster on small batches
+            point = batched.solve(sdp, tolerance, solver_args["start"], solver_args["prices"])
 
         matrix, prices, multipliers = self._outputs
         primal = q.new_zeros(len(q), matrix.stop)  # the layer returns no later variable
-        primal[:, matrix] = pack(point.matrix[:, : self.shape.blocks]).flatten(1)
+        primal[:, matrix] = pack(point.matrix).flatten(1)
         dual = q.new_zeros(len(q), max(prices.stop, multipliers.stop))
         dual[:, prices], dual[:, multipliers] = point.prices, point.multipliers
-        return primal, dual, (sdp, point, q.shape, A.shape) if needs_grad else None
+        saved = (sdp, tolerance, point.prices, q.shape, A.shape)
+        return primal, dual, saved if needs_grad else None
 
     def derivative_torch_batch(
         self, dprimal: Tensor, ddual: Tensor, saved_state: Any
     ) -> tuple[None, Tensor, Tensor]:
         """Gradients flow from V. The dual variables only certify it, and carry none."""
-        sdp, point, q_shape, a_shape = saved_state
-        blocks, size = self.shape.blocks, self.shape.size
-        upstream = torch.zeros_like(point.matrix)
-        upstream[:, :blocks] = unpack(dprimal[:, self._outputs[0]].reshape(-1, blocks, size, size))
-        factors, offsets, weights, cost = interior_point.differentiate(sdp, point, upstream)
-        factors = torch.view_as_real(factors[:, :blocks].permute(0, 3, 1, 2, 4))
-        gradients = (factors, offsets, weights, pack(cost[:, :blocks]))
+        sdp, tolerance, prices, q_shape, a_shape = saved_state
+        upstream = unpack(dprimal[:, self._outputs[0]].reshape(sdp.cost.shape))
+        factors, offsets, weights, cost = batched.differentiate(sdp, tolerance, prices, upstream)
+        factors = torch.view_as_real(factors.permute(0, 3, 1, 2, 4))
+        gradients = (factors, offsets, weights, pack(cost))
         dq, da = dprimal.new_zeros(q_shape), dprimal.new_zeros(a_shape)
         for target, gradient, (rows, signs) in zip(
             (da, da, dq, dq), gradients, self._index(dq.device), strict=True

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfsim.algebra import EIGEN_BATCH, eigenvalues, in_batches, tiny
 from torchfsim.errors import InputError
-from torchfsim.sdp.form import Sdp, SdpSolution, Shape, certified_gap, pack, rescaled, unpack
+from torchfsim.sdp.form import Point, Sdp, SdpSolution, Shape, certified_gap, pack, rescaled, unpack
 
 if TYPE_CHECKING:
     from cvxpylayers.torch import CvxpyLayer
@@ -61,14 +61,22 @@ def _layer(backend: str, shape: Shape) -> "CvxpyLayer":
 
 
 def solve_sdp(
-    sdp: Sdp, backend: str = "batched", tolerance: float = 1e-5, *, prices: Tensor | None = None
+    sdp: Sdp,
+    backend: str = "batched",
+    tolerance: float = 1e-5,
+    *,
+    prices: Tensor | None = None,
+    start: Tensor | None = None,
 ) -> SdpSolution:
     """Solve a batch through cvxpylayers. Judge each solution by its ``gap``.
 
     ``batched`` runs on the tensors' device and aims at a gap of ``tolerance``. ``clarabel`` and
     ``scs`` run on the CPU, a problem at a time. The gap is recomputed from the returned primal
-    and dual points, so it does not rest on what a back end says of itself. The ``prices``
-    of a similar problem's solution give ``batched`` a warm start.
+    and dual points, so it does not rest on what a back end says of itself.
+
+    Two hints speed ``batched`` up, and a poor one costs only time. ``start`` [B, J, n] holds
+    vectors v with v vᴴ near the solution, from which it tries a low-rank method first. ``prices``
+    are those of a similar problem's solution.
     """
     require_backend(backend)
     if backend != "batched" and backend not in STOCK:
@@ -76,6 +84,10 @@ def solve_sdp(
     shape = Shape(sdp.constraint, *sdp.factors.shape[1:])
     if sdp.constraint != "trace" and (sdp.constraint, shape.blocks) != ("diagonal", 1):
         raise InputError("an Sdp's constraint is 'trace', or 'diagonal' with a single block")
+    if start is not None and start.shape != sdp.cost.shape[:3]:
+        raise InputError(
+            f"start must be [B, J, n] = {list(sdp.cost.shape[:3])}, not {list(start.shape)}"
+        )
     layer, factors = _layer(backend, shape), sdp.factors.permute(0, 3, 1, 2, 4)
     rest = (sdp.offsets, sdp.weights, pack(sdp.cost).flatten(1))
     if backend in STOCK:
@@ -85,16 +97,17 @@ def solve_sdp(
         packed, prices, multipliers = layer(
             torch.view_as_real(factors.resolve_conj().flatten(1)).flatten(1),
             *rest,
-            solver_args={"tolerance": tolerance, "prices": prices},
+            solver_args={"tolerance": tolerance, "start": start, "prices": prices},
         )
     matrix = unpack(packed.reshape(sdp.cost.shape))
     prices, multipliers = prices.detach().reshape(len(matrix), -1), multipliers.detach()
     if backend in STOCK:
         matrix, prices, multipliers = _repaired(sdp, matrix, prices, multipliers)
     matrix = rescaled(sdp, matrix)
+    objective = sdp.objective(matrix)
     with torch.no_grad():
-        gap = certified_gap(sdp, matrix, prices, multipliers)
-    return SdpSolution(matrix, sdp.objective(matrix), gap, prices)
+        gap = certified_gap(sdp, Point(matrix, prices, multipliers), objective)
+    return SdpSolution(matrix, objective, gap, prices)
 
 
 def _one_by_one(

@@ -168,7 +168,9 @@ def penalty_loop(
     rows = torch.arange(len(penalty), device=penalty.device)
     for done in range(1, most + 1):
         sdp = lifted.surrogate(now.matrix, now.leading, now.penalty)
-        solution = solve_sdp(sdp, backend, prices=now.prices)
+        # Interference makes the cost too stiff for the gradient steps that would find the prices.
+        guess = now.prices if lifted.interferes else None
+        solution = solve_sdp(sdp, backend, prices=guess, start=now.vectors())
         assert solution.prices is not None
         prices = pick(solution.gap <= ACCURATE_GAP, solution.prices, torch.zeros_like(now.prices))
         matrix = solution.matrix.nan_to_num(0, 0, 0)

@@ -1,0 +1,44 @@
+"""The ``batched`` back end: the low-rank method first, and the interior-point method after it."""
+
+import torch
+from torch import Tensor
+
+from torchfsim.records import put, take
+from torchfsim.sdp import interior_point, low_rank
+from torchfsim.sdp.form import Point, Sdp
+
+# Closer to the boundary than this gap, rounding spoils the system that gives the gradient.
+_DIFFERENTIABLE = 1e-7
+
+
+def solve(sdp: Sdp, tolerance: float, start: Tensor | None, prices: Tensor | None) -> Point:
+    """Without a ``start``, the low-rank method has nothing to begin from."""
+    if start is None:
+        return _by_interior_point(sdp, tolerance, prices)
+    point, rows = low_rank.solve(sdp, tolerance, start.to(sdp.cost), prices)
+    if not len(rows):
+        return point
+    guess = point.prices[rows].nan_to_num(0, 0, 0)
+    return put(point, rows, _by_interior_point(take(sdp, rows), tolerance, guess))
+
+
+def _by_interior_point(sdp: Sdp, tolerance: float, prices: Tensor | None) -> Point:
+    point = interior_point.solve(interior_point.padded(sdp), tolerance, prices)
+    return Point(point.matrix[:, : sdp.cost.shape[1]], point.prices, point.multipliers)
+
+
+def differentiate(
+    sdp: Sdp, tolerance: float, prices: Tensor, upstream: Tensor
+) -> tuple[Tensor, ...]:
+    """The gradients of F, b, w and C, given the gradient of V and the solution's ``prices``.
+
+    They need a point on the central path, which a V of low rank is not. From these prices the
+    interior-point method soon finds one.
+    """
+    blocks, padded = sdp.cost.shape[1], interior_point.padded(sdp)
+    guess = prices.nan_to_num(0, 0, 0)
+    point = interior_point.solve(padded, max(tolerance, _DIFFERENTIABLE), guess)
+    whole = torch.zeros_like(point.matrix)
+    whole[:, :blocks] = upstream
+    factors, offsets, weights, cost = interior_point.differentiate(padded, point, whole)
+    return factors[:, :blocks], offsets, weights, cost[:, :blocks]
