@@ -22,8 +22,7 @@ from llvmlite import binding
 ENTRY = "torchfsim_loop"
 _HERE = Path(__file__).parent
 _ENGINES: list[Any] = []  # they own the code
-# Numba's convention: where the result and an exception go, then the arguments.
-_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 3, ctypes.c_char_p)
+_FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_char_p)  # workspace and arguments
 
 
 @functools.cache
@@ -94,7 +93,7 @@ def _file_name(loop: str, signature: str, precision: str) -> str:
 
 
 @functools.cache
-def load(loop: str, signature: str, precision: str) -> Callable[..., int]:
+def load(loop: str, signature: str, precision: str) -> Callable[[int, bytes], None]:
     name = _file_name(loop, signature, precision)
     code = _read(name)
     if code is None:

@@ -9,11 +9,10 @@ from numba import types
 from numba.core import cgutils
 
 from torchfsim.model.kernels import cache
-from torchfsim.model.kernels.lanes import Lanes, intrinsic, jit
+from torchfsim.model.kernels.lanes import Lanes
 from torchfsim.model.kernels.memory import array_at
 from torchfsim.model.kernels.signature import Parameter, Signature
 
-_WORDS = types.CPointer(types.intp)
 _LIBRARY = {"memset", "memcpy", "memmove"}  # which every process has
 
 
@@ -27,40 +26,35 @@ def _numba_type(parameter: Parameter, bits: int) -> Any:
     return types.Array(dtype, len(parameter.axes), "A") if parameter.axes else dtype
 
 
-def _unpacker(kinds: list[Any]) -> Any:
-    """Reads a loop's arguments from the words that ``loop.Loop`` packs."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        words = (
-            builder.load(builder.gep(values[0], [cgutils.intp_t(n)])) for n in itertools.count()
-        )
-        arguments = []
-        for kind, word in [(kind, next(words)) for kind in kinds]:
-            if isinstance(kind, types.Array):
-                shape, strides = ([next(words) for _ in range(kind.ndim)] for _ in range(2))
-                data = builder.inttoptr(word, cgutils.voidptr_t)
-                arguments.append(array_at(context, builder, kind, data, shape, strides))
-            else:
-                arguments.append(builder.bitcast(word, ir.DoubleType()))
-        return context.make_tuple(builder, signature.return_type, arguments)
-
-    return intrinsic(lambda _, words: (types.Tuple(kinds)(words), lower))
+def _entry(result: Any) -> Any:
+    """A module whose one function calls the loop, on the words that ``loop.Loop`` packs."""
+    context, kinds = result.target_context, result.signature.args
+    module, pointer = context.create_module("entry"), cgutils.intp_t.as_pointer()
+    entry = ir.Function(module, ir.FunctionType(ir.VoidType(), [pointer] * 2), cache.ENTRY)
+    builder, (work, packed) = ir.IRBuilder(entry.append_basic_block()), entry.args
+    words = (builder.load(builder.gep(packed, [cgutils.intp_t(n)])) for n in itertools.count())
+    arguments = [work]
+    for kind, word in [(kind, next(words)) for kind in kinds[1:]]:
+        if isinstance(kind, types.Array):
+            shape, strides = ([next(words) for _ in range(kind.ndim)] for _ in range(2))
+            data = builder.inttoptr(word, cgutils.voidptr_t)
+            arguments.append(array_at(context, builder, kind, data, shape, strides))
+        else:
+            arguments.append(builder.bitcast(word, ir.DoubleType()))
+    loop = context.declare_function(module, result.fndesc)
+    context.call_conv.call_function(builder, loop, types.none, kinds, arguments)
+    builder.ret_void()
+    return binding.parse_assembly(str(module))
 
 
 def compiled(loop: str, signature: str, precision: str) -> bytes:
     home, name = loop.split(".")
     function = getattr(importlib.import_module(f"{__package__}.{home}"), name)
     bits = getattr(types, precision).bitwidth
-    unpack = _unpacker([_numba_type(each, bits) for each in Signature(signature).parameters])
-
-    @jit
-    def entry(work: Any, words: Any) -> None:
-        function(work, *unpack(words))
-
-    entry.compile((_WORDS, _WORDS))
-    (result,) = entry.overloads.values()
+    kinds = (_numba_type(each, bits) for each in Signature(signature).parameters)
+    result = function.get_compile_result(types.none(types.CPointer(types.intp), *kinds))
     module = binding.parse_assembly(result.library.get_llvm_str())
-    module.get_function(result.fndesc.mangled_name).name = cache.ENTRY
+    module.link_in(_entry(result))
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != cache.ENTRY:
             value.linkage = "internal"

@@ -13,9 +13,10 @@ from torchfsim import fusion
 from torchfsim.errors import warn
 from torchfsim.model.kernels.signature import Form, Plan, Signature
 
+Code = Callable[[int, bytes], None]
 # The words at the head of a workspace, which the loops read and write.
-CAPACITY, USED, DROPS, BLOCK, STOP, RESULT, HEAD = 0, 1, 2, 3, 4, 5, 8
-_ORDINARY = (Tensor, torch.nn.Parameter)
+CAPACITY, USED, DROPS, BLOCK, STOP, HEAD = 0, 1, 2, 3, 4, 8
+_ORDINARY, _NUMBERS = (Tensor, torch.nn.Parameter), (float, int, bool)
 _FAILURES: list[str] = []  # one is enough to give up for the rest of the process
 _CPU = torch.device("cpu")
 
@@ -30,13 +31,12 @@ class _Workspace(threading.local):
         self.memory = torch.empty(size // 8, dtype=torch.int64, device=_CPU)
         self.head, self.address = self.memory.numpy().data, self.memory.data_ptr()
 
-    def run(self, code: Callable[..., int], words: bytes, drops: int, blocks: range) -> None:
+    def run(self, code: Code, words: bytes, drops: int, first: int, stop: int) -> None:
         while True:
             head, size = self.head, self.head.nbytes
             head[CAPACITY], head[USED], head[DROPS] = size, 8 * HEAD, drops
-            head[BLOCK], head[STOP] = blocks.start - 1, blocks.stop
-            result = self.address + 8 * RESULT
-            code(result, result, self.address, words)
+            head[BLOCK], head[STOP] = first - 1, stop
+            code(self.address, words)
             if head[USED] <= size:
                 return
             self.reserve(2 * head[USED])
@@ -52,7 +52,11 @@ def _has_numba() -> bool:
     return find_spec("numba") is not None
 
 
-def can_fuse(*tensors: Any) -> bool:
+def _is_ordinary(x: Tensor, recording: bool) -> bool:
+    return type(x) in _ORDINARY and x.is_cpu and not (recording and x.requires_grad)
+
+
+def can_fuse(*tensors: Tensor) -> bool:
     """Whether loops may run on these: nothing may want to see the operators that they replace."""
     if (
         torch.compiler.is_compiling()
@@ -63,11 +67,8 @@ def can_fuse(*tensors: Any) -> bool:
         or torch._C._is_tracing()
     ):
         return False
-    recording = torch.is_grad_enabled()
     for x in tensors:
-        if isinstance(x, Tensor) and (
-            type(x) not in _ORDINARY or not x.is_cpu or (recording and x.requires_grad)
-        ):
+        if not _is_ordinary(x, torch.is_grad_enabled()):
             return False
     return _has_numba() and not _FAILURES
 
@@ -81,31 +82,36 @@ class Loop:
 
     def __call__(self, *inputs: Any, wanted: int | None = None) -> list[Tensor] | None:
         """The first ``wanted`` outputs, or None if the caller must run the plain twin."""
-        if not can_fuse(*inputs):
+        if not can_fuse():
             return None
-        forms = [(x.shape, x.stride(), x.dtype) if isinstance(x, Tensor) else None for x in inputs]
+        # With few drops, this method is most of a step's time. So it looks at each input once.
+        recording, forms, words = torch.is_grad_enabled(), list[Form](), []
+        for x in inputs:
+            if x is None or type(x) in _NUMBERS:
+                forms.append(None)
+                words.append(x or 0)
+            elif not _is_ordinary(x, recording):
+                return None
+            elif x.is_conj() or x.is_neg():
+                return self(*map(_resolved, inputs), wanted=wanted)
+            else:
+                forms.append((x.shape, x.stride(), x.dtype))
+                words.append(x.data_ptr())
         prepared = self._prepared(wanted, *forms)
         if prepared is None:
             return None
-        code, plan, blocks = prepared
-        held = list(inputs)
+        code, plan = prepared
+        copies = []  # kept until the loop ends
         for place in plan.copied:
-            held[place] = held[place].contiguous()
-        words = []
-        for place, x in enumerate(held):
-            if forms[place] and (x.is_conj() or x.is_neg()):
-                return self(*inputs[:place], _resolved(x), *inputs[place + 1 :], wanted=wanted)
-            words.append(x.data_ptr() if forms[place] else x or 0)
-        outputs = [torch.empty(shape, dtype=dtype, device=_CPU) for shape, dtype in plan.outputs]
-        words += [x.data_ptr() for x in outputs]
-        words += [0] * (len(self._signature.parameters) - len(words))
-        packed = self._signature.pack(*words) + plan.description
-        _workspace().run(code, packed, plan.sizes["B"], blocks)
+            copies.append(inputs[place].contiguous())
+            words[place] = copies[-1].data_ptr()
+        outputs = [torch.empty(*shape, dtype=dtype, device=_CPU) for shape, dtype in plan.outputs]
+        words += map(Tensor.data_ptr, outputs)
+        packed = self._signature.pack(*words, *plan.unwanted) + plan.description
+        _workspace().run(code, packed, plan.drops, 0, plan.blocks)
         return outputs
 
-    def _prepare(
-        self, wanted: int | None, *forms: Form
-    ) -> tuple[Callable[..., int], Plan, range] | None:
+    def _prepare(self, wanted: int | None, *forms: Form) -> tuple[Code, Plan] | None:
         try:
             from torchfsim.model.kernels import cache
 
@@ -118,8 +124,8 @@ class Loop:
             _FAILURES.append((str(error).strip() or repr(error)).splitlines()[0][:150])
             warn(f"Numba's loops are not used, which only costs time ({_FAILURES[0]})")
             return None
-        return code, plan, range(-(-plan.sizes["B"] // cache.width()))
+        return code, plan
 
 
-def _resolved(value: Tensor) -> Tensor:
-    return value.resolve_conj().resolve_neg()
+def _resolved(value: Any) -> Any:
+    return value.resolve_conj().resolve_neg() if isinstance(value, Tensor) else value

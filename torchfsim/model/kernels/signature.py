@@ -44,9 +44,11 @@ class Plan:
     """All that a call needs beside its tensors' addresses."""
 
     precision: torch.dtype
-    sizes: dict[str, int]
+    drops: int
+    blocks: int
     copied: tuple[int, ...]  # the inputs whose drops do not each lie in one piece
     outputs: tuple[tuple[tuple[int, ...], torch.dtype], ...]
+    unwanted: tuple[int, ...]  # a null address for each output that is left out
     description: bytes  # each array's shape, then its strides in bytes
 
 
@@ -94,7 +96,11 @@ class Signature:
             count = len(parameter.axes)
             words += [*shape[:count], *(stride * dtype.itemsize for stride in strides[:count])]
         description = struct.pack(f"{len(words)}q", *words)
-        return Plan(precision, sizes, tuple(copied), tuple(outputs), description)
+        counts, unwanted = (
+            (sizes["B"], -(-sizes["B"] // width)),
+            (0,) * (len(self.outputs) - wanted),
+        )
+        return Plan(precision, *counts, tuple(copied), tuple(outputs), unwanted, description)
 
 
 def _in_one_piece(shape: Sequence[int], strides: Sequence[int], dense: Sequence[int]) -> bool:
