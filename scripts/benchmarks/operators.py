@@ -12,6 +12,7 @@ import numba
 import numpy as np
 import torch
 from common import JOINT, header, row
+from torch import Tensor
 
 import torchfsim as fs
 from torchfsim.fusion import fusing
@@ -25,7 +26,7 @@ from torchfsim.solvers.joint.adam import Adam
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
 
-FEW, MANY, MEMORY = 16, 512, 8
+FEW, MANY, MEMORY, ASCENT = 16, 512, 8, 20
 COEFFICIENT, WAVE = 46, 30  # operations for one, with its polynomials for sin and cos
 Step = Callable[[], Any]
 
@@ -75,7 +76,7 @@ def arithmetic() -> dict[str, float]:
         "Gradient, moving atoms": own + (8 * antennas + 24) * entries + 2 * waves,
         "Building a stack": waves + COEFFICIENT * surface.atoms * antennas,
         "Uplink and its slopes": 8 * users**2 * (3 * antennas + users),
-        "L-BFGS": 10 * MEMORY * surface.layers * surface.atoms,
+        f"L-BFGS, {ASCENT} steps": ASCENT * 10 * MEMORY * surface.layers * surface.atoms,
         "Adam, on points": 12 * 3 * surface.layers * surface.atoms,
         "Projection": 2 * surface.layers * 5 * surface.atoms**2 / 2,
     }
@@ -97,9 +98,23 @@ def steps(drops: int) -> list[Step]:
         leaves = points.detach().requires_grad_(), phases.detach().requires_grad_()
         return torch.autograd.grad(channel_at(JOINT, channels, *leaves, True), leaves, slope)
 
-    # Values that cost nothing, and keep the memory busy.
-    table = [(weights[:, 0] * n, (phases * n).flatten(1).sin()) for n in (1, 2, 3)]
-    ascent = Lbfgs(lambda _: table[0], phases.flatten(1), MEMORY)
+    def ascend() -> None:
+        """On a function that costs nothing, since its answers were recorded."""
+        replay = iter(answers)
+        ascent = Lbfgs(lambda _: next(replay), phases.flatten(1), MEMORY)
+        for _ in range(ASCENT):
+            ascent.step(lambda _: next(replay))
+
+    def record(x: Tensor) -> tuple[Tensor, Tensor]:
+        channel, pull = shared.vjp(x.view_as(phases))
+        rates, slopes = uplink.vjp(channel, weights)
+        answers.append((rates.sum(1), pull(slopes(weights)[0]).flatten(1)))
+        return answers[-1]
+
+    answers: list[tuple[Tensor, Tensor]] = []
+    ascent = Lbfgs(record, phases.flatten(1), MEMORY)
+    for _ in range(ASCENT):
+        ascent.step(record)
     adam = Adam(points, [0.1] * 10**5, 0.6, 0.03)
     return [
         lambda: shared.vjp(phases)[1](slope),
@@ -107,7 +122,7 @@ def steps(drops: int) -> list[Step]:
         moving,
         lambda: build_stack(JOINT, channels, points),
         lambda: uplink.vjp(channel, weights)[1](weights),
-        lambda: ascent.step(lambda _: table[ascent.count % 3]),
+        ascend,
         lambda: adam.moved(points, noise),
         lambda: mobility.project(points + noise, noise),
     ]

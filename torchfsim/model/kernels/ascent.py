@@ -4,7 +4,16 @@ from typing import Any
 
 from torchfsim.model.kernels.lanes import WIDTH, absolute, jit, most, sqrt
 from torchfsim.model.kernels.memory import numbers, own_drops
-from torchfsim.model.kernels.pieces import add_rows, dot, finite, largest, piece, put, summed
+from torchfsim.model.kernels.pieces import add_rows, finite, largest, piece, put, row_dots, summed
+
+
+@jit
+def _dot(a: Any, b: Any) -> Any:
+    """Of a few numbers that were just written, which a vector would have to wait for."""
+    total = a[0] * b[0]
+    for n in range(1, len(a)):
+        total += a[n] * b[n]
+    return total
 
 
 @jit
@@ -26,15 +35,15 @@ def trial(
     dots, weights = numbers(work, x, pairs), numbers(work, x, pairs)
     for drop in own_drops(work):
         move, table = moved[drop], inverse[drop]
+        row_dots(dots, moves[drop], gradient[drop])
         for i in range(pairs):
-            dots[i] = dot(moves[drop, i], gradient[drop])
-        for i in range(pairs):
-            weights[i] = -dot(table[i], dots)
+            weights[i] = -_dot(table[i], dots)
         add_rows(move, gradient[drop], weights, turns[drop])
         for n in range(0, size, WIDTH):
             put(move, n, piece(move, n) * scale[drop, 0])
+        row_dots(dots, turns[drop], move)
         for i in range(pairs):
-            dots[i] = -weights[i] * curvature[drop, 0, i] - dot(turns[drop, i], move)
+            dots[i] = -weights[i] * curvature[drop, 0, i] - dots[i]
         add_rows(weights, weights[:0], dots, table)
         add_rows(move, move, weights, moves[drop])
         peak = absolute(piece(move, 0))
@@ -69,22 +78,23 @@ def outcome(
     dots = numbers(work, x, pairs)
     for drop in own_drops(work):
         move, turn, table = moves[drop, slot], turns[drop, slot], inverse[drop]
-        taken = 1.0 if better[drop] else 0.0
+        taken, squares = 1.0 if better[drop] else 0.0, piece(turn[:0], 0)
         for n in range(0, size, WIDTH):
             step, before = piece(moved[drop], n), piece(gradient[drop], n)
             change = finite(before - piece(new_gradient[drop], n))
             put(move, n, step)
             put(turn, n, change)
+            squares += change * change
             put(next_x[drop], n, piece(x[drop], n) + step * taken)
             put(next_gradient[drop], n, before - change * taken)
+        row_dots(dots, moves[drop], turn)
         for i in range(pairs):
-            dots[i] = dot(moves[drop, i], turn)
             table[i, slot] = table[slot, i] = 0
-        curvature, square = dots[slot], dot(turn, turn)
+        curvature, square = dots[slot], summed(squares)
         usable = curvature > 1e-30 and square > 1e-34
         rho = 1 / curvature if usable else 0.0
         for i in range(pairs):
-            table[i, slot] = -rho * dot(table[i], dots)
+            table[i, slot] = -rho * _dot(table[i], dots)
         table[slot, slot], curvatures[drop, 0, slot] = rho, curvature
         scale[drop, 0] = min(curvature / square if usable else scale[drop, 0] * 2, 1e25)
         length[drop, 0] = min(length[drop, 0] * 4, 1.0) if better[drop] else length[drop, 0] / 2

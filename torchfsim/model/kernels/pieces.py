@@ -74,11 +74,17 @@ def finite(value: Any) -> Any:
 
 
 @jit
-def dot(a: Any, b: Any) -> Any:
-    total = piece(a, 0) * piece(b, 0)
-    for n in range(WIDTH, len(a), WIDTH):
-        total = plus_product(total, piece(a, n), piece(b, n))
-    return summed(total)
+def row_dots(out: Any, matrix: Any, vector: Any) -> None:
+    """out = matrix @ vector, four rows at a time. Spare ones repeat the last."""
+    last = len(matrix) - 1
+    for a in range(0, len(matrix), 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        p = q = r = s = piece(vector[:0], 0)
+        for n in range(0, len(vector), WIDTH):
+            x = piece(vector, n)
+            p, q = plus_product(p, piece(matrix[a], n), x), plus_product(q, piece(matrix[b], n), x)
+            r, s = plus_product(r, piece(matrix[c], n), x), plus_product(s, piece(matrix[d], n), x)
+        out[a], out[b], out[c], out[d] = summed(p), summed(q), summed(r), summed(s)
 
 
 @jit
