@@ -202,3 +202,19 @@ def test_lbfgs_and_adam(twins, dtype, size, memory):
     beside = compute(spoiled(tops))
     assert_others_unchanged(beside, found)
     assert torch.equal(beside[0][BAD], start[BAD]) and beside[3].isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_lbfgs_shortens_a_trial_that_fails_without_curvature(twins, dtype):
+    start = torch.linspace(0.05, 0.1, DROPS, dtype=dtype)[:, None]
+
+    def cliff(x):
+        return (x - 9 * (x > 0.2)).sum(1).double(), torch.ones_like(x)
+
+    def compute():
+        ascent = Lbfgs(cliff, start)
+        for _ in range(4):
+            ascent.step(cliff)
+        return ascent.x, ascent.scale
+
+    assert (twins(compute, dtype, "ascent.trial", "ascent.outcome")[0] > start).all()

@@ -96,7 +96,7 @@ def outcome(
         for i in range(pairs):
             table[i, slot] = -rho * _dot(table[i], dots)
         table[slot, slot], curvatures[drop, 0, slot] = rho, curvature
-        scale[drop, 0] = min(curvature / square if usable else scale[drop, 0] * 2, 1e25)
+        scale[drop, 0] = min(curvature / square if usable else scale[drop, 0] * (1 + taken), 1e25)
         length[drop, 0] = min(length[drop, 0] * 4, 1.0) if better[drop] else length[drop, 0] / 2
 
 
