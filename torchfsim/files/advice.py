@@ -90,8 +90,8 @@ class Layout:
             and replace(self, drop_axis=place).is_settled(fits(self.arrays, self.known, place))
         ]
         raise InputError(
-            f"the axes are ambiguous: {self._shapes()}. {self._choices(self.arrays, found)}"
-            + (f". Or say where the drops are, with {' or '.join(options)}" if options else "")
+            f"the axes are ambiguous: {self._shapes()}; {self._choices(self.arrays, found)}"
+            + (f" ; or say where the drops are, with {' or '.join(options)}" if options else "")
         )
 
     def is_settled(self, found: list[Fit]) -> bool:
@@ -145,8 +145,8 @@ class Layout:
         return flags(self.remedy(arrays, fit))
 
     def _choices(self, arrays: list[Array], found: list[Fit]) -> str:
-        return ". ".join(
-            f"For {sizes_in_words(fit)}, use {self._hint(arrays, fit)}"
+        return " ; ".join(  # a mark right after a flag would be copied with it
+            f"for {sizes_in_words(fit)}, use {self._hint(arrays, fit)}"
             for fit in found[:_MOST_LISTED]
         )
 
