@@ -1,3 +1,4 @@
+import functools
 import os
 import subprocess
 import sys
@@ -6,14 +7,30 @@ import pytest
 from hypothesis import settings
 
 from torchfsim.cli import main
+from torchfsim.solvers.joint import effort, layouts
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=15)
 settings.load_profile("seeded")
+
+_briefly_remembered = functools.cache(layouts._remembered.__wrapped__)
 
 
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def brief_preparation(request, monkeypatch):
+    """A run's layout search and its yardstick take seconds, which most tests have no use for.
+
+    Those that judge the search, or compare with another process, are marked ``full_preparation``.
+    """
+    if not request.node.get_closest_marker("full_preparation"):
+        monkeypatch.setattr(layouts, "ROUNDS", (layouts.Round(4, 4, 30), layouts.Round(1, 8, 20)))
+        monkeypatch.setattr(layouts, "_remembered", _briefly_remembered)
+        for name, value in {"_SAMPLE": 4, "_YARDSTICK": 1, "_LONGER": 1}.items():
+            monkeypatch.setattr(effort, name, value)
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from torchfsim.model import dipoles, geometry, impedance
 from torchfsim.model.constraints import violations
 from torchfsim.model.propagation import build_stack, cascade
 from torchfsim.registry import MOBILITIES
-from torchfsim.solvers.adjoint import gradients, moving_gradients
+from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
@@ -175,17 +175,16 @@ def test_gradients_match_finite_differences(link, layers):
         Digital(problem.objective),
         problem.weights,
     )
-    moved, pull = moving_gradients(problem, False, model, points, phases, amplitudes)
-    still = gradients(problem.stack(points), model, phases, amplitudes)
+    rows = Candidates(problem, model, points, phases, amplitudes)
+    (*moved, pull), still = rows.evaluate_at(points, rows.x, False), rows.evaluate(rows.x)
     step, turn = (1e-6 * torch.from_numpy(rng.normal(size=x.shape)) for x in (points, phases))
     above, below = (
         model.value(cascade(problem.stack(points + s * step), phases + s * turn), amplitudes)
         for s in (1, -1)
     )
-    expected = (pull * step).sum((1, 2, 3)) + (still.phase_gradient * turn).sum((1, 2))
+    expected = (pull * step).sum((1, 2, 3)) + (rows.split(still[1])[0] * turn).sum((1, 2))
     torch.testing.assert_close((above - below) / 2, expected, rtol=1e-5, atol=0)
-    torch.testing.assert_close(moved.phase_gradient, still.phase_gradient)
-    torch.testing.assert_close(moved.score, still.score)
+    torch.testing.assert_close(tuple(moved), still)
 
 
 @pytest.mark.parametrize(

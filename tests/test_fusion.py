@@ -144,7 +144,7 @@ def test_solvers_reach_the_same_rates_with_and_without_loops(settings):
     sizes = {"system__users": 3, "system__antennas": 3, "solver__start": "home"}
     config = small(**{"solver__iterations": 12} | sizes | settings)
     plain, fast = (fs.solve(config.replace({"run.compile": x})) for x in ("never", "always"))
-    assert not torch.equal(fast.phases, plain.phases)
+    assert not torch.equal(fast.sum_rate, plain.sum_rate)
     torch.testing.assert_close(fast.sum_rate, plain.sum_rate, atol=0.02, rtol=0)
 
 

@@ -13,7 +13,7 @@ from torchfsim.model import geometry
 from torchfsim.model.propagation import cascade
 from torchfsim.model.rates import weighted_rate
 from torchfsim.objectives.sum_rate import SumRate
-from torchfsim.solvers.adjoint import moving_gradients
+from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
 
@@ -53,11 +53,11 @@ def test_hand_written_gradient_equals_autograd(settings, flat):
     rate = model.value(cascade(problem.stack(points), phases), amplitudes)
     expected = torch.autograd.grad(rate.sum(), (points, phases, amplitudes), materialize_grads=True)
     with torch.no_grad():
-        adjoint, gradient = moving_gradients(problem, flat, model, points, phases, amplitudes)
-    torch.testing.assert_close(adjoint.score, rate)
-    torch.testing.assert_close(gradient[..., free > 0], expected[0][..., free > 0])
-    torch.testing.assert_close(adjoint.phase_gradient, expected[1])
-    torch.testing.assert_close(adjoint.amplitude_gradient, expected[2])
+        rows = Candidates(problem, model, points.detach(), phases.detach(), amplitudes.detach())
+        score, gradient, pull = rows.evaluate_at(rows.points, rows.x, flat)
+    torch.testing.assert_close(score, rate)
+    torch.testing.assert_close(pull[..., free > 0], expected[0][..., free > 0])
+    torch.testing.assert_close(rows.split(gradient), expected[1:])
 
 
 @pytest.mark.parametrize(("users", "antennas"), [(3, 4), (5, 2)])
@@ -65,7 +65,7 @@ def test_the_slope_of_the_nulls_of_a_frozen_precoder_equals_autograd(users, ante
     rng, ones = np.random.default_rng(0), torch.ones(3, users).double()
     channel = torch.tensor(5 * gaussian(rng, 3, users, antennas), requires_grad=True)
     beams = torch.from_numpy(gaussian(rng, 3, antennas, users))
-    frozen = FixedBeams(SumRate(ones), beams, False)
+    frozen = FixedBeams(SumRate(ones), beams, False, None)
     with torch.no_grad():
         model = Nulling.opening(frozen, channel, ones, 10).updated(channel, ones, 10)
         slope = model.slopes(channel, ones)[1]
@@ -77,7 +77,7 @@ def test_on_its_nulls_a_user_hears_the_same_through_its_view_of_nearly_parallel_
     rng, ones = np.random.default_rng(0), torch.ones(3, 4).double()
     beams = torch.from_numpy(gaussian(rng, 3, 4, 1) + 0.03 * gaussian(rng, 3, 4, 4))
     channel = 1e3 * torch.linalg.inv(beams)
-    model = Nulling.opening(FixedBeams(SumRate(ones), beams, False), channel, ones, 10)
+    model = Nulling.opening(FixedBeams(SumRate(ones), beams, False, None), channel, ones, 10)
     assert (model.hear(channel, ones) - channel @ beams).abs().max() < 1  # the noise's amplitude
     assert torch.linalg.cond(model.views[..., 0, :, 1:]).max() < 1.01
 
@@ -137,10 +137,11 @@ def test_drops_that_share_a_layout_add_their_gradients(link):
     )
     design = torch.from_numpy(rng.uniform(0, 6, (6, 3, 9))), torch.ones(6, 2).double()
     model = Digital(problem.objective)
-    shared, pooled = moving_gradients(problem, False, model, points, *design)
-    apart, each = moving_gradients(problem, False, model, points.repeat_interleave(3, 0), *design)
+    rows = Candidates(problem, model, points, *design)
+    _, shared, pooled = rows.evaluate_at(points, rows.x, False)
+    score, apart, each = rows.evaluate_at(points.repeat_interleave(3, 0), rows.x, False)
     torch.testing.assert_close(pooled, each.unflatten(0, (2, 3)).sum(1))
-    torch.testing.assert_close(shared.phase_gradient, apart.phase_gradient)
+    torch.testing.assert_close(shared, apart)
     torch.testing.assert_close(
-        model.value(cascade(problem.stack(points), design[0]), design[1]), apart.score
+        model.value(cascade(problem.stack(points), design[0]), design[1]), score
     )

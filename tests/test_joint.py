@@ -138,6 +138,7 @@ def test_discrete_phases_under_a_frozen_precoder_keep_that_precoder():
     assert end.sum_rate.mean() > start.sum_rate.mean()
 
 
+@pytest.mark.full_preparation
 def test_positions_alone_null_the_interference_of_per_antenna_precoding():
     config = small(system__precoding="per-antenna", solver__order="P")
     result = fs.solve(config)

@@ -15,7 +15,7 @@ from torchfsim.model.constraints import violations
 from torchfsim.model.drops import estimate
 from torchfsim.model.propagation import cascade
 from torchfsim.solvers import robust
-from torchfsim.solvers.joint.method import link_of
+from torchfsim.solvers.joint.plan import link_of
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts import starting_state
 
@@ -95,7 +95,10 @@ def test_slopes_match_finite_differences_with_the_estimation_error(objective, se
     problem, rng = Problem.of(config, fs.draw_channels(config)), np.random.default_rng(0)
     start = starting_state(problem, None)
     channel = cascade(robust.with_probes(problem).stack(start.points), start.phases)
-    model, amplitudes = link_of(problem, start), torch.from_numpy(rng.uniform(1, 2, (4, 2)))
+    model, amplitudes = (
+        link_of(problem, start.precoder),
+        torch.from_numpy(rng.uniform(1, 2, (4, 2))),
+    )
     change = 1e-6 * channel * torch.from_numpy(gaussian(rng, *channel.shape))
     rise = model.value(channel + change, amplitudes) - model.value(channel - change, amplitudes)
     slope = model.slopes(channel, amplitudes)[1]
@@ -134,7 +137,7 @@ def test_each_objective_wins_on_its_own_measure():
         {
             "system__precoding": "per-antenna",
             "channel__link": "far",
-            "system__power_dbm": 70,
+            "system__power_dbm": 80,
             "solver__iterations": None,
         },
         {"surface__phase_bits": 3, "solver__quantise": "round"},

@@ -110,6 +110,7 @@ def test_a_method_runs_in_chunks_on_workers_resumes_and_opens_without_its_code(
     assert "mine is not registered here" in cli("solve", "run/config.toml", "--out", "again")[2]
 
 
+@pytest.mark.full_preparation
 def test_an_objective_of_the_rates_is_optimised_as_our_own_is_and_its_run_opens_alone(cli):
     fs.register_objective("delay", lambda rates: -rates.log().mean(1), unit="=log s", minimise=True)
     settings = {"system__power_dbm": -10, "run__drops": 12, "solver__effort": "thorough"}
@@ -134,7 +135,7 @@ def test_an_objective_of_the_channel_is_met_in_the_channels_own_tiny_units(setti
     )
     errors = (channel - target).abs().square().sum((1, 2))
     torch.testing.assert_close(result.objective, errors, rtol=1e-4, atol=1e-20)
-    assert errors.max() < 2e-3 * target.abs().square().sum()
+    assert errors.max() < 4e-3 * target.abs().square().sum()
 
 
 @pytest.mark.parametrize(

@@ -120,6 +120,7 @@ def test_solving_leaves_global_state_alone_and_repeats_exactly():
     )
 
 
+@pytest.mark.full_preparation
 def test_joint_beats_the_plain_recipe_and_effort_pays():
     from torchfsim.studies.plain_recipe import plain_recipe
 

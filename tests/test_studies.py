@@ -136,11 +136,10 @@ def test_reproduce_computes_every_claim_from_its_own_data(cli, monkeypatch):
         "joint",
         reproduce._QUICK["ao"] | {"solver.iterations": 8, "solver.effort": "normal"},
     )
-    monkeypatch.setitem(layouts.ROUNDS, "normal", (layouts.Round(1, 3, 2),))
+    monkeypatch.setattr(layouts, "ROUNDS", (layouts.Round(1, 3, 2),))
     monkeypatch.setitem(reproduce._QUICK_AXES, "atom", ("Area λ²/4", "Dipoles"))
     monkeypatch.setitem(shared._ROUNDS, "P", ((2, 1, layouts.SETTLE),))
     monkeypatch.setattr(sizing, "process_count", lambda *_: 1)  # helpers would lack these patches
-    monkeypatch.setattr(layouts, "_probe", lambda *_: 0.0)
     monkeypatch.setattr(layouts, "_remembered", layouts._remembered.__wrapped__)
     assert cli("reproduce", "--quick", "--drops", 2, "--out", "out")[0] == 0
     assert len(list(Path("out").glob("*/figure.pdf"))) == 10

@@ -6,14 +6,19 @@ It needs only ``value`` and ``precoder``; a closed-form gradient is its private 
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import power
 from torchfsim.links import selection
+from torchfsim.model.rates import signal_and_interference
 from torchfsim.objectives.base import Objective
 from torchfsim.records import Batch
+
+if TYPE_CHECKING:
+    from torchfsim.links.beams import FixedBeams
 
 WMMSE_STEPS = 3  # to polish a precoder whose powers are nearly right
 
@@ -45,7 +50,13 @@ class Link(Batch):
 
     def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
         """The precoder at the power that it should spend, and its exact score."""
-        return precoder, self.objective.score(channel, precoder)
+        return self._at_levels(*signal_and_interference(channel @ precoder), precoder)
+
+    def _at_levels(
+        self, signal: Tensor, interference: Tensor, precoder: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        score = self.objective.of_levels(signal, interference, power(precoder).sum((1, 2))[:, None])
+        return self.objective.spending(signal, interference, precoder), score
 
     @property
     def selects(self) -> bool:
@@ -57,6 +68,6 @@ class Link(Batch):
         return selection.toggled(amplitudes)
 
     @property
-    def fixed_beams(self) -> tuple[Tensor, bool] | None:
-        """If it cannot cancel interference: its beams, and whether their powers are free."""
+    def fixed_beams(self) -> "FixedBeams | None":
+        """If it cannot cancel interference, so that the stack must: the link of its beams."""
         return None

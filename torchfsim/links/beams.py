@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import power
 from torchfsim.links import precoding
 from torchfsim.links.base import WMMSE_STEPS, Link
 from torchfsim.links.uplink import through_unit, unit
@@ -14,31 +15,62 @@ from torchfsim.model.rates import LN2, signal_and_interference
 
 @dataclass(frozen=True, eq=False)
 class FixedBeams(Link):
-    """The rate with fixed beams, whose powers are the squared amplitudes if ``free``.
-
-    It ignores the probes of ``robust``.
-    """
+    """The rate with fixed beams, whose powers are the squared amplitudes if ``free``."""
 
     beams: Tensor  # [B, M, K], of unit norm if free
     free: bool
+    variances: Tensor | None  # [B, K, probes], if the channel has the probes of ``robust``
     first_step: ClassVar[float] = 0.01
 
-    def hear(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def hear(self, channel: Tensor, precoder: Tensor) -> Tensor:
         """Each stream's amplitude at each user, [..., B, user, stream]."""
-        return channel[..., : amplitudes.shape[-1], :] @ self.precoder(channel, amplitudes)
+        return channel[..., : precoder.shape[-1], :] @ precoder
+
+    def _back(self, slope: Tensor, precoder: Tensor) -> Tensor:
+        """The slope of the users' channels, from that of what they ``hear``."""
+        return slope @ precoder.mT
+
+    def floor(self, channel: Tensor, precoder: Tensor) -> Tensor | float:
+        """Each user's noise, with the interference that the estimation error will cause."""
+        if self.variances is None:
+            return 1.0
+        probed = power(channel[..., precoder.shape[-1] :, :] @ precoder).sum(-1, keepdim=True)
+        return 1 + (self.variances @ probed)[..., 0]
 
     def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        return self._heard(self.hear(channel, amplitudes), amplitudes)[0]
+        precoder = self.precoder(channel, amplitudes)
+        heard, floor = self.hear(channel, precoder), self.floor(channel, precoder)
+        return self._value_and_slope(heard, floor, amplitudes)[0]
 
     def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        probes, channel = channel[:, amplitudes.shape[-1] :], channel[:, : amplitudes.shape[-1]]
         precoder = self.precoder(channel, amplitudes)
-        value, slope = self._heard(channel @ precoder, amplitudes)
-        gradient = torch.zeros_like(amplitudes)
+        heard, floor = self.hear(channel, precoder), self.floor(channel, precoder)
+        value, slope, price = self._value_and_slope(heard, floor, amplitudes)
+        back, gradient = self._back(slope, precoder), torch.zeros_like(amplitudes)
+        if self.variances is not None:
+            probed = channel[:, precoder.shape[-1] :] @ precoder
+            probed = probed.conj() * (self.variances.mT @ price[..., None] * (-2 / LN2))
+            slope, back = torch.cat([slope, probed], 1), torch.cat([back, probed @ precoder.mT], 1)
         if self._fits_powers:
             raw = (slope * (channel @ self.beams.to(channel.dtype))).real.sum(-2)
             gradient = through_unit(raw, *unit(amplitudes))
-        return value, torch.cat([slope @ precoder.mT, torch.zeros_like(probes)], 1), gradient
+        return value, back, gradient
+
+    def _value_and_slope(
+        self, heard: Tensor, floor: Tensor | float, amplitudes: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, its slope in ``heard``, and the nats [B, K] lost for each unit of noise."""
+        signal, interference = signal_and_interference(heard)
+        noise = interference + floor
+        rates = (signal / noise).log1p() / LN2
+        helps = self.objective.marginals(rates) / (signal + noise)
+        price = helps * signal / noise
+        factors = torch.where(own_stream(heard), helps[..., None], -price[..., None]) * (2 / LN2)
+        return self.objective.value(rates), heard.conj() * factors, price
+
+    @property
+    def _fits_powers(self) -> bool:
+        return self.free
 
     def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         beams = self.beams.to(channel.dtype)
@@ -46,32 +78,21 @@ class FixedBeams(Link):
 
     def polished(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         precoder = self.precoder(channel, amplitudes)
-        if not (self.free and self.objective.linear):
+        if not (self.free and self.objective.linear and self.variances is None):
             return precoder
         return precoding.wmmse(channel, precoder, self.objective.weights, WMMSE_STEPS, True)
+
+    def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+        signal, leaks = signal_and_interference(self.hear(channel, precoder))
+        return self._at_levels(signal, leaks + (self.floor(channel, precoder) - 1), precoder)
 
     @property
     def selects(self) -> bool:
         return self.free and not self.objective.serves_all
 
     @property
-    def fixed_beams(self) -> tuple[Tensor, bool]:
-        return self.beams, self.free
-
-    @property
-    def _fits_powers(self) -> bool:
-        return self.free
-
-    def _heard(self, heard: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective and its slope, from each stream's amplitude at each user."""
-        signal, interference = signal_and_interference(heard)
-        noise = interference + 1
-        rates = (signal / noise).log1p() / LN2
-        helps = self.objective.marginals(rates) / (signal + noise) * (2 / LN2)
-        factors = torch.where(
-            own_stream(heard), helps[..., None], (-helps * signal / noise)[..., None]
-        )
-        return self.objective.value(rates), heard.conj() * factors
+    def fixed_beams(self) -> "FixedBeams":
+        return self
 
 
 def own_stream(heard: Tensor) -> Tensor:

@@ -22,3 +22,6 @@ class ChannelOnly(Link):
 
     def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         return precoding.default(channel, self.per_antenna) if self.held is None else self.held
+
+    def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+        return precoder, self.objective.of_channel(channel)

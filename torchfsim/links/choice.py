@@ -23,12 +23,12 @@ def link_for(
     """Unless it is ``free``, ``precoder`` stays. ``variances`` are those of a robust design."""
     if isinstance(objective, ChannelObjective):
         return ChannelOnly(objective, per_antenna, None if free else precoder)
-    beams = None if free else precoder
-    if free and per_antenna:
-        beams = precoding.diagonal(precoder.mT) * precoder.shape[-1] ** 0.5
-    errors = objective.weights[..., None][..., :0] if variances is None else variances
-    if isinstance(objective, Levelled) and free:
-        return Levelling(objective, errors, beams, free)
-    if variances is not None:
-        return PowerControl(objective, errors, beams, free)
-    return Digital(objective) if beams is None else FixedBeams(objective, beams, free)
+    if not free:
+        return FixedBeams(objective, precoder, False, variances)
+    beams = precoding.diagonal(precoder.mT) * precoder.shape[-1] ** 0.5 if per_antenna else None
+    if isinstance(objective, Levelled):
+        no_errors = objective.weights[..., None][..., :0]
+        return Levelling(objective, no_errors if variances is None else variances, beams)
+    if beams is not None:
+        return FixedBeams(objective, beams, True, variances)
+    return Digital(objective) if variances is None else PowerControl(objective, variances, None)

@@ -59,12 +59,11 @@ class Nulling(FixedBeams):
     @staticmethod
     def opening(link: Link, rows: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
         """The first round for a link with fixed beams, and the ``selection.reachable`` rows."""
-        assert link.fixed_beams
-        beams, free = link.fixed_beams
-        rows = rows[:, : beams.shape[-1]]  # without probes
-        objective, share = link.objective.for_nulls(power(rows).sum(-1))
-        model = FixedBeams(objective, beams * share**0.5, free)
+        model, rows = link.fixed_beams, rows[:, : amplitudes.shape[-1]]  # without probes
+        assert model
         gains, views, slack = power(rows).sum(-1), None, torch.ones_like(amplitudes)
+        objective, share = link.objective.for_nulls(gains)
+        model = model.replace(objective=objective, beams=model.beams * share**0.5)
         shares = power(model.precoder(rows, amplitudes)).sum(1)
         if not model.free:
             views = _whitened(model.beams, gains).to(rows.dtype)
@@ -74,58 +73,62 @@ class Nulling(FixedBeams):
         weight = (amplitudes != 0) / (reach * slack / stiffness + 1 + 1 / reach)
         weight = weight * model.objective.marginals(reach.log1p() / LN2)
         zeros = torch.zeros_like(torch.diag_embed(reach + 0j))
-        state = zeros, zeros, weight, False
-        return Nulling(model.objective, model.beams, model.free, reach, *state, views, slack)
+        state = reach, zeros, zeros, weight, False, views, slack
+        return Nulling(objective, model.beams, model.free, model.variances, *state)
 
-    def seen(self, amplitudes: Tensor) -> Tensor:
+    def seen(self, precoder: Tensor) -> Tensor:
         """The beams that each user hears, [B, user or 1, M, stream]."""
-        return self.precoder(self.beams, amplitudes)[:, None] if self.views is None else self.views
+        return precoder[:, None] if self.views is None else self.views
 
-    def hear(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def hear(self, channel: Tensor, precoder: Tensor) -> Tensor:
         if self.views is None:
-            return super().hear(channel, amplitudes)
-        return (channel[..., : amplitudes.shape[-1], :, None] * self.views).sum(-2)
+            return super().hear(channel, precoder)
+        return (channel[..., : precoder.shape[-1], :, None] * self.views).sum(-2)
 
-    def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _back(self, slope: Tensor, precoder: Tensor) -> Tensor:
         if self.views is None:
-            return super().slopes(channel, amplitudes)
-        value, slope = self._heard(self.hear(channel, amplitudes), amplitudes)
-        probes = torch.zeros_like(channel[:, amplitudes.shape[-1] :])
-        slope = torch.cat([(self.views * slope[:, :, None]).sum(-1), probes], 1)
-        return value, slope, torch.zeros_like(amplitudes)
+            return super()._back(slope, precoder)
+        return (self.views * slope[:, :, None]).sum(-1)
 
     @property
     def _fits_powers(self) -> bool:
         return self.free and self.focused
 
-    def price(self, heard: Tensor, amplitudes: Tensor) -> Tensor:
-        """c [B, K]: what the objective loses, in nats, for each unit of leaked power."""
-        signal, noise = self._levels(heard, amplitudes)
-        worth = self.objective.marginals((signal / noise).log1p() / LN2)
-        return worth * signal / noise / (signal + noise)
-
-    def updated(self, channel: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
-        """The next round: new multipliers and leaks, and the weight for ``stiffness``."""
-        heard = self.hear(channel, amplitudes)
-        force = (heard + self.shift) * (self.weight[..., None] * ~own_stream(heard))
-        model = self.replace(leaks=force / tiny(self.price(heard, amplitudes))[..., None])
-        signal, noise = model._levels(heard, amplitudes)
-        worth = self.objective.marginals((signal / noise).log1p() / LN2)
-        # A user whose signal has faded must not get a weight so large that it pins the phases.
-        give = signal.maximum(1e-3 * self.reach) * self.slack / tiny(stiffness * worth)
-        price = model.price(heard, amplitudes)
-        weight = price / (1 + price * give)
-        return model.replace(shift=force * give[..., None], weight=weight, focused=True)
-
-    def _levels(self, heard: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
+    def _levels(
+        self, heard: Tensor, floor: Tensor | float, amplitudes: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Each user's signal, its noise with the leaks, and its rate."""
         signal = power(heard.diagonal(dim1=-2, dim2=-1)) * (amplitudes != 0)
-        return signal, 1 + power(self.leaks).sum(-1)
+        noise = floor + power(self.leaks).sum(-1)
+        return signal, noise, (signal / noise).log1p() / LN2
 
-    def _heard(self, heard: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
-        signal, noise = self._levels(heard, amplitudes)
-        rates, own = (signal / noise).log1p() / LN2, own_stream(heard)
+    def _value_and_slope(
+        self, heard: Tensor, floor: Tensor | float, amplitudes: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        (signal, noise, rates), own = self._levels(heard, floor, amplitudes), own_stream(heard)
         helps = self.objective.marginals(rates) * (amplitudes != 0) / (signal + noise)
         shifted = heard + self.shift
         cost = self.weight * ((power(shifted) - power(self.shift)) * ~own).sum(-1)
         factors = torch.where(own, helps[..., None], -self.weight[..., None]) * (2 / LN2)
-        return self.objective.value(rates) - cost.sum(-1) / LN2, shifted.conj() * factors
+        value = self.objective.value(rates) - cost.sum(-1) / LN2
+        return value, shifted.conj() * factors, helps * signal / noise
+
+    def price(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        """c [B, K]: what the objective loses, in nats, for each unit of leaked power."""
+        precoder = self.precoder(channel, amplitudes)
+        heard, floor = self.hear(channel, precoder), self.floor(channel, precoder)
+        return self._value_and_slope(heard, floor, amplitudes)[2]
+
+    def updated(self, channel: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
+        """The next round: new multipliers and leaks, and the weight for ``stiffness``."""
+        precoder = self.precoder(channel, amplitudes)
+        heard = self.hear(channel, precoder)
+        force = (heard + self.shift) * (self.weight[..., None] * ~own_stream(heard))
+        model = self.replace(leaks=force / tiny(self.price(channel, amplitudes))[..., None])
+        signal, _, rates = model._levels(heard, self.floor(channel, precoder), amplitudes)
+        worth = self.objective.marginals(rates)
+        # A user whose signal has faded must not get a weight so large that it pins the phases.
+        give = signal.maximum(1e-3 * self.reach) * self.slack / tiny(stiffness * worth)
+        price = model.price(channel, amplitudes)
+        weight = price / (1 + price * give)
+        return model.replace(shift=force * give[..., None], weight=weight, focused=True)

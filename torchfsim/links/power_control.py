@@ -12,6 +12,7 @@ from torch import Tensor
 from torchfsim.algebra import inverse, normalised, power
 from torchfsim.links import precoding
 from torchfsim.links.base import Link
+from torchfsim.links.beams import FixedBeams
 from torchfsim.links.uplink import unit
 from torchfsim.model.rates import LN2
 from torchfsim.records import cast
@@ -23,7 +24,6 @@ class PowerControl(Link):
 
     variances: Tensor  # [B, K, probes]
     beams: Tensor | None  # [B, M, K], or None for the best ones
-    free: bool  # whether the powers are; if not, they are those of ``beams``
 
     def coupling(self, channel: Tensor, beams: Tensor) -> tuple[Tensor, Tensor]:
         """The downlink's signal [..., K] and cross [..., user, stream]."""
@@ -48,8 +48,7 @@ class PowerControl(Link):
         return powers * signal / noise, cross / noise[..., None]
 
     def _powers(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        amplitudes = amplitudes.double()
-        return unit(amplitudes)[0].square() if self.free else torch.ones_like(amplitudes)
+        return unit(amplitudes.double())[0].square()
 
     def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         channel, objective = cast(channel, torch.float64), self.objective.to(dtype=torch.float64)
@@ -65,13 +64,15 @@ class PowerControl(Link):
 
     def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
         signal, cross = self.coupling(channel, precoder)
-        levels, spent = (signal, cross.sum(-1)), power(precoder).sum((1, 2))[:, None]
-        return self.objective.spending(*levels, precoder), self.objective.of_levels(*levels, spent)
+        return self._at_levels(signal, cross.sum(-1), precoder)
 
     @property
     def selects(self) -> bool:
-        return self.free and not self.objective.serves_all
+        return not self.objective.serves_all
 
     @property
-    def fixed_beams(self) -> tuple[Tensor, bool] | None:
-        return None if self.beams is None else (self.beams, self.free)
+    def fixed_beams(self) -> FixedBeams | None:
+        if self.beams is None:
+            return None
+        variances = self.variances if self.variances.shape[-1] else None
+        return FixedBeams(self.objective, self.beams, True, variances)

@@ -18,6 +18,8 @@ _FOCUS_STEPS = 12
 
 def stream_counts(most: int) -> list[int]:
     """Numbers of users to try, from ``most`` down to 1. Up to 6, that is all of them."""
+    if most <= 6:
+        return list(range(most, 0, -1))
     shares = (0.7, 0.5, 0.25)
     counts = {most, most - 1, 1, *(round(most * share) for share in shares)}
     return sorted(counts - {0}, reverse=True)

@@ -64,6 +64,14 @@ class Objective(Batch):
         """A score as the value that users see, in its own unit."""
         return score
 
+    def size(self, score: Tensor, start: Tensor) -> Tensor:
+        """What tolerances are shares of: the score, or if that tends to 0, the way it has come."""
+        return score.abs().maximum(score - start)
+
+    def share(self, gain: float, score: float) -> float:
+        """A gain in score, as a share of the objective."""
+        return gain / max(score, 1e-300)
+
     def reported(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
         """The value [B] of a design as it is, and whether it is in outage."""
         value = self.shown(self.score(channel, precoder))

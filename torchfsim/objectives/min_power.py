@@ -61,6 +61,13 @@ class MinPower(Levelled):
     def shown(self, score: Tensor) -> Tensor:
         return self.budget_dbm - score
 
+    def size(self, score: Tensor, start: Tensor) -> Tensor:
+        """The decibels that are worth as much as the target's whole rate."""
+        return torch.full_like(score, _DECIBELS * math.log1p(self.target) * (1 + 1 / self.target))
+
+    def share(self, gain: float, score: float) -> float:
+        return -math.expm1(-gain / _DECIBELS)
+
     def reported(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
         signal, interference = signal_and_interference(channel @ precoder)
         outage = self._least(signal / (interference + 1))[..., 0] < _MET * self.target

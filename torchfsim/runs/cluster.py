@@ -35,7 +35,7 @@ def _on_this_worker(config: Config) -> Config:
 
 
 def _chunk_on_worker(
-    config: Config, client_version: str, plugins: dict[Any, Any]
+    config: Config, work: int | None, client_version: str, plugins: dict[Any, Any]
 ) -> tuple[int, bool]:
     registry.adopt(plugins)
     if version("torchfsim") != client_version:
@@ -43,7 +43,7 @@ def _chunk_on_worker(
             f"a worker has torchfsim {version('torchfsim')}, and this machine {client_version}"
         )
     device = resolve_device(_on_this_worker(config).run.device)
-    return chunk_size(config, device), device.type == "cpu"
+    return chunk_size(config, device, work), device.type == "cpu"
 
 
 def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
@@ -87,10 +87,15 @@ class Cluster:
     def slots(self) -> int:
         return max(1, sum(self.client.nthreads().values()))
 
-    def chunk_size(self, config: Config) -> tuple[int, bool]:
+    def chunk_size(self, config: Config, work: int | None) -> tuple[int, bool]:
         """Sized for a worker's device, which this machine may not have; and whether it is a CPU."""
         plugins = registry.plugins_for(config.solver.method, config.solver.objective)
-        return self.client.submit(_chunk_on_worker, config, version("torchfsim"), plugins).result()
+        return self.client.submit(
+            _chunk_on_worker, config, work, version("torchfsim"), plugins
+        ).result()
+
+    def grow(self, processes: int) -> None:
+        """A cluster has the size that its owner gave it."""
 
     def start(self) -> None:
         """The workers are up already."""

@@ -88,6 +88,16 @@ class Cores:
     def __exit__(self, *error: Any) -> None:
         self._stack.close()
 
+    def grow(self, processes: int) -> None:
+        """Before any item is handed out: take more helpers, for work that has turned out larger."""
+        if processes > self.processes:
+            if self._helpers is not None:
+                self._helpers.shutdown(kill_workers=True)
+            self.processes, self._helpers = processes, None
+            self._threads = min(self._threads, usable_cores() // processes)
+            torch.set_num_threads(max(1, self._threads))
+            self.start()
+
     def start(self) -> None:
         """Let the helpers load PyTorch while this process prepares the run."""
         if self._helpers is None and self.processes > 1:

@@ -26,17 +26,17 @@ from torchfsim.runs.board import CONVERGENCE, open_board
 from torchfsim.runs.cluster import Cluster
 from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.report import write_report
-from torchfsim.runs.sizing import Load, chunk_size, even_chunks
+from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
 from torchfsim.runs.solving import check_method, given_channels, load_init
 from torchfsim.runs.store import MANIFEST, PORTFOLIO, VERSION, Store, to_arrays
 from torchfsim.runs.task import Answer, Pieces, Task, init_for
 from torchfsim.runs.trace import Record
-from torchfsim.solvers.portfolio import Portfolio
-from torchfsim.solvers.preparation import prepare
+from torchfsim.solvers.portfolio import Portfolio, Preparation
+from torchfsim.solvers.preparation import find_portfolio, measure_effort, prepared
 from torchfsim.solvers.solve import check_channels
 
 log = logging.getLogger(__name__)
-_SNR_DROPS = 1024  # drawn for the median SNR
+_SNR_DROPS, _SNR_GAINS = 1024, 2**21  # the most that are drawn for the median SNR
 # These say where and how a run is computed, not what it computes. Files count by their content.
 _INCIDENTAL = ("run.chunk", "run.device", "run.compile", "run.channels", "solver.init")
 # Settings that the first release lacked. At their defaults, they leave a folder's name as it was.
@@ -110,17 +110,11 @@ class Job:
                 SHIPPED if config.solver.init == "learned" else config.solver.init
             )
 
-        self._asked_chunk, self._alone = config.run.chunk, alone
+        check_preparation(config, None if self.channels is None else drops)
+        self._asked_chunk, self.alone, self._cluster = config.run.chunk, alone, cluster
         config = config.replace({"run.drops": drops})
-        if cluster is None:
-            device = resolve_device(config.run.device)
-            size, on_cpu = chunk_size(config, device), device.type == "cpu"
-        else:
-            size, on_cpu = cluster.chunk_size(config)
-        self.load = Load.of(config, drops, on_cpu)
-        slots = cluster.slots if cluster else self.load.processes
-        self._fuse = self.load.fuses(config, slots)
-        self._new_chunk = size = config.run.chunk or even_chunks(size, drops, slots if alone else 1)
+        self._new_chunk = size = self._size(config, None)
+        self._preparation: Preparation | None = None
         self.store = Store(
             folder or Path(),
             config.replace({"run.chunk": size}),
@@ -135,9 +129,23 @@ class Job:
         self._lock: BaseFileLock | None = None
         self.missing: set[range] = set()
 
+    def _size(self, config: Config, work: int | None) -> int:
+        """Estimate the load at that ``work``, and return the chunk size for it."""
+        config, drops = config.replace({"run.chunk": self._asked_chunk}), config.run.drops or 0
+        if self._cluster is None:
+            device = resolve_device(config.run.device)
+            size, on_cpu = chunk_size(config, device, work), device.type == "cpu"
+        else:
+            size, on_cpu = self._cluster.chunk_size(config, work)
+        self.load = Load.of(config, drops, on_cpu, work)
+        slots = self._cluster.slots if self._cluster else self.load.processes
+        self._fuse = self.load.fuses(config, slots)
+        return self._asked_chunk or even_chunks(size, drops, slots if self.alone else 1)
+
     def _describe(self) -> dict[str, Any]:
         config = self.store.config
-        channels = self.channels or draw_channels(config, min(self.store.drops, _SNR_DROPS))
+        room = _SNR_GAINS // (config.system.users * (config.channel.waves + config.system.users))
+        channels = self.channels or draw_channels(config, min(self.store.drops, _SNR_DROPS, room))
         system, surface, snr = config.system, config.surface, median_snr_db(config, channels)
         layers, atoms = (surface.layers, surface.atoms) if channels.has_surface else (0, 0)
         stack = f"{layers} layer{'s' * (layers > 1)} × {atoms} atoms" if layers else "no surface"
@@ -197,7 +205,7 @@ class Job:
         """Searched once and stored, so that every chunk has the same, whenever it is solved."""
         portfolio = self.store.portfolio()
         if portfolio is None:
-            portfolio = prepare(self.store.config, self.channels, self.init)
+            portfolio = find_portfolio(self.store.config, self.channels, self.init)
             if self.store.config.solver.shared and len(self.missing) < len(
                 list(self.store.spans())
             ):
@@ -209,27 +217,31 @@ class Job:
                 self.store.write_portfolio(portfolio)
         return portfolio
 
+    def prepare(self) -> None:
+        """Find or read what all chunks share. A run that has none yet is cut for the work found."""
+        store, spans = self.store, set(self.store.spans())
+        untouched = self.missing == spans and not store.calibration
+        if untouched and len(spans) == 1 and not self.alone and store.portfolio() is None:
+            return  # In a sweep of short runs this is most of the work, so it is spread too.
+        config, portfolio = store.config, self._portfolio()
+        found = store.calibration or measure_effort(config, self.channels, self.init, portfolio)
+        self._preparation = prepared(config, portfolio, found)
+        size = self._size(config, self._preparation.work)
+        if found != store.calibration:
+            config = config.replace({"run.chunk": size} if untouched else {})
+            self.store = replace(store, config=config, calibration=found)
+            self.store.write_manifest()
+            write_text(store.folder / "config.toml", to_toml(config))
+            self.missing = set(self.store.spans()) if untouched else self.missing
+
     def tasks(self) -> Iterator[Task]:
-        # In a sweep of short runs, the pilots are most of the work, so they are spread too.
-        whole = self.missing == {range(self.store.drops)}
-        prepares = whole and not self._alone and self.store.portfolio() is None
-        portfolio = self._portfolio() if self.missing and not prepares else None
+        config, shared = self.store.config, self._preparation
         for span in sorted(self.missing, key=lambda span: span.start):
             channels = None
             if self.channels is not None:  # copies, or pickling would send the whole file each time
                 channels = self.channels[span.start : span.stop].copy()
-            init = init_for(self.init, span.start, span.stop)
-            yield Task(
-                self.store.config,
-                span,
-                channels,
-                init,
-                portfolio,
-                self._fuse,
-                not span.start,
-                prepares,
-                self._pieces.size,
-            )
+            init, first = init_for(self.init, span.start, span.stop), not span.start
+            yield Task(config, span, channels, init, shared, self._fuse, first, self._pieces.size)
 
     def solve_here(self, task: Task, pictures: bool, progress: Callable[[float], None]) -> Answer:
         """Solve a chunk in this process. The first one logs to TensorBoard as it goes."""
@@ -254,8 +266,11 @@ class Job:
         if answer.device not in self.store.devices:
             self.store = replace(self.store, devices=(*self.store.devices, answer.device))
             self.store.write_manifest()
-        if answer.portfolio is not None:
-            self.store.write_portfolio(answer.portfolio)
+        if made := answer.preparation:
+            if made.portfolio is not None:
+                self.store.write_portfolio(made.portfolio)
+            self.store = replace(self.store, calibration=made.calibration)
+            self.store.write_manifest()
         self.store.write(task.span, to_arrays(answer.result, task.channels))
         self.missing.discard(task.span)
 

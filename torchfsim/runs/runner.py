@@ -37,6 +37,8 @@ def work_through(
             advance(job, job.store.drops - sum(map(len, job.missing)))
             if job.missing:
                 workers.start()
+                job.prepare()
+                workers.grow(job.load.processes if job.alone else 1)
             for task in job.tasks():
                 owners[id(task)] = job
                 yield task

@@ -1,5 +1,6 @@
 """Estimates of a drop's memory and time, and what follows: chunks, processes and compiling."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +11,8 @@ from torchfsim.registry import METHODS, plugins_for
 from torchfsim.runs.cores import Cores, process_count
 from torchfsim.runs.machine import require_memory, total_memory
 from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.schedule import Plan, nulls, schedule
+from torchfsim.solvers.joint.budget import EFFORTS, Budget
+from torchfsim.solvers.joint.shared import training_drops
 from torchfsim.solvers.problem import iteration_limit
 from torchfsim.solvers.robust import is_robust
 
@@ -23,78 +25,123 @@ _WORTH_COMPILING, _GPU_SPEED = 300, 10
 _WORTH_LOOPS = 2  # seconds; a shorter run should not wait for Numba, even once
 
 
-def _plan(config: Config) -> Plan:
-    piloted = config.solver.init == "random" and layouts.applies(config)
-    designs = layouts.design_count(config) if piloted else 0
-    # A file may bring a direct link, beside which every design races.
-    return schedule(config, config.surface.mobility != "fixed", designs, bool(config.run.channels))
+@dataclass(frozen=True)
+class _Bytes:
+    """Generous estimates of the working memory for one design of one drop."""
+
+    waves: int  # to turn its plane waves into a matrix
+    fields: int  # for a step with the atoms still
+    kernels: int  # and more for one in which they move
+    shared: int  # whatever the number of drops
+
+    @staticmethod
+    def of(config: Config) -> "_Bytes":
+        system, surface = config.system, config.surface
+        atoms, users, layers = surface.atoms, system.users, surface.layers
+        waves = 48 * (config.channel.waves + users) * (atoms + users)
+        fields = 100 * layers * atoms * max(system.antennas, users) + 200 * users**2
+        # The projection onto the spacing rule takes as much as half a kernel for each layer.
+        kernels = (64 * (layers - 1) + 16) * atoms**2 * (surface.mobility != "fixed")
+        if not surface.plain:  # each gap's network, and each layer's bounces
+            fields, kernels = fields + 100 * layers * atoms**2, kernels + 500 * layers * atoms**2
+        if is_robust(config):  # a probe for each wave, with its derivatives
+            waves += 200 * (config.channel.waves + users) * (config.channel.waves + atoms)
+            fields += waves
+        shared = (160 * (layers - 1) if surface.plain else 900 * layers) * atoms**2
+        return _Bytes(waves, fields, kernels, shared)
 
 
-def bytes_per_drop(config: Config) -> int:
-    """A generous estimate of the working memory that one drop needs."""
-    system, surface, solver = config.system, config.surface, config.solver
-    atoms, users, layers = surface.atoms, system.users, surface.layers
-    waves = 48 * (config.channel.waves + users) * (atoms + users)
-    fields = 100 * layers * atoms * max(system.antennas, users) + 200 * users**2
-    # The projection onto the spacing rule takes as much as half a kernel for each layer.
-    kernels = (64 * (layers - 1) + 16) * atoms**2 * (surface.mobility != "fixed")
-    if not surface.plain:  # each gap's network, and each layer's bounces
-        fields, kernels = fields + 100 * layers * atoms**2, kernels + 500 * layers * atoms**2
+def _choosing(config: Config) -> int:
+    """For trying sets of users."""
+    users, antennas = config.system.users, config.system.antennas
+    subsets = subset_count(users, antennas) * min(users, antennas) ** 2
+    return 48 * (subsets + min(users, 16) * users**2)
+
+
+def _joint(config: Config, work: int | None) -> tuple[int, float]:
+    """The bytes that a drop holds at most, and those that all its steps go through."""
+    system, surface, solver, size = config.system, config.surface, config.solver, _Bytes.of(config)
+    budget, fields = Budget.of(work or EFFORTS[solver.effort].least_work), size.fields
+    if system.precoding != "digital" or "B" not in solver.blocks:  # the nulls' Jacobian and views
+        fields += system.users**2 * (64 * surface.layers * surface.atoms + 200 * system.antennas)
+    still = fields + size.kernels // 8  # a still layout keeps only its matrices
+    moving = size.waves + size.kernels if budget.moves else 0
+    steps = 3 * budget.climbs + budget.moves
+    held = budget.candidates * (still + size.waves) + budget.finalists * (
+        moving + _choosing(config)
+    )
+    passed = (budget.candidates + budget.contenders + 1) * budget.climbs * still
+    passed += (budget.finalists + 3) * budget.moves * (still + moving) // 4
+    iterations = steps if solver.iterations is None else solver.iterations
+    return held + 128 * iterations, 5 * held + passed * iterations / steps
+
+
+def bytes_per_drop(config: Config, work: int | None = None) -> int:
+    """A generous estimate of one drop's working memory. ``work`` is that of ``joint``."""
+    system, solver, size = config.system, config.solver, _Bytes.of(config)
+    users, whole = system.users, size.waves + size.fields + size.kernels
     if solver.alternates:
-        lifted = (atoms + 1) ** 2 + (users + 1) * system.antennas**2
-        return waves + 4 * kernels + lifted * (400 + 100 * users) + 64 * (users + 1) * users**4
+        lifted = (config.surface.atoms + 1) ** 2 + (users + 1) * system.antennas**2
+        sdps = lifted * (400 + 100 * users) + 64 * (users + 1) * users**4
+        return size.waves + 4 * size.kernels + sdps
     if solver.method in ("ga", "pso"):
-        return solver.population * (waves + fields + kernels)
+        return solver.population * whole
     if solver.method not in METHODS:  # room for autograd through the model
-        return 4 * (waves + fields + kernels)
+        return 4 * whole
     if solver.method != "joint":
-        return waves + fields + 32 * (solver.iterations or 0)
-    plan = _plan(config)
-    starts = plan.entries * plan.variants
-    entering = [starts, *(min(stage.keep, starts) for stage in plan.stages)]
-    sliders = max(
-        (count for count, stage in zip(entering, plan.stages, strict=False) if stage.moves_atoms),
-        default=0,
-    )
-    most = min(users, system.antennas)
-    choosing = 48 * (subset_count(users, system.antennas) * most**2 + min(users, 16) * users**2)
-    if nulls(config):  # the Jacobian of the leaks
-        fields += 64 * users**2 * layers * atoms
-    if "B" not in solver.blocks:  # each user's view of the frozen beams
-        fields += 100 * users**2 * (system.antennas + users)
-    if is_robust(config):  # a probe for each wave, with its derivatives
-        waves += 200 * (config.channel.waves + users) * (config.channel.waves + atoms)
-        fields += waves
-    held = kernels // 8  # a still layout keeps only its matrices
-    return (
-        waves + choosing + starts * (fields + held) + sliders * (waves + kernels) + 32 * plan.steps
-    )
+        return size.waves + size.fields + 32 * (solver.iterations or 0)
+    return _joint(config, work)[0]
 
 
-def seconds_per_drop(config: Config) -> float:
+def seconds_per_drop(config: Config, work: int | None = None) -> float:
     """On one core, within a factor of about three."""
     solver, steps = config.solver, iteration_limit(config)
     if solver.method == "joint":
-        steps = _plan(config).steps
-    elif solver.alternates:
+        return _SECONDS_PER_BYTE * _joint(config, work)[1]
+    if solver.alternates:
         steps *= _SDP_STEPS
     elif solver.method in ("ga", "pso"):
         steps *= 3 * solver.generations
     return _SECONDS_PER_BYTE * bytes_per_drop(config) * (steps + 5)
 
 
-def chunk_size(config: Config, device: torch.device) -> int:
-    """``run.chunk``, or else a power of two: half of a GPU's memory, or the CPU's cache."""
-    memory, each = total_memory(device), bytes_per_drop(config)
-    shared = (
-        160 * (config.surface.layers - 1) if config.surface.plain else 900 * config.surface.layers
-    ) * config.surface.atoms**2
-    remedy = "reduce the atoms, layers, users or solver.population"
-    require_memory(each + shared, device, "one drop of this size", remedy)
-    fits = memory // 2 // each
+def check_preparation(config: Config, given: int | None) -> None:
+    """Refuse a run whose one-off work, on the CPU, cannot fit. ``given`` drops came from a file."""
+    size, solver, cpu = _Bytes.of(config), config.solver, torch.device("cpu")
+    each, remedy = size.waves + size.fields, "reduce the atoms, layers, users or channel.waves"
+    if solver.shared:
+        drops = min(training_drops(config), given or math.inf)
+        needed = size.shared + drops * (2 * each + _choosing(config))
+        require_memory(needed, cpu, f"solver.shared, which is fitted on {drops} drops,", remedy)
+    if (solver.shared or solver.method == "joint") and layouts.applies(config):
+        count, drops = layouts.largest_round(config)
+        needed = count * (size.kernels + drops * each)
+        require_memory(needed, cpu, "the layout search", remedy)
+
+
+def check_training(config: Config, drops: int, weights: int, device: torch.device) -> None:
+    size = _Bytes.of(config)
+    needed = size.shared + 2 * drops * (size.waves + size.fields) + 16 * weights
+    remedy = "reduce train.batch, train.validation_drops, train.width or the atoms"
+    require_memory(needed, device, "training", remedy)
+
+
+def drops_that_fit(config: Config, device: torch.device, work: int | None = None) -> int:
+    """A power of two: half of a GPU's memory, or the CPU's cache."""
+    each, remedy = (
+        bytes_per_drop(config, work),
+        "reduce the atoms, layers, users or solver.population",
+    )
+    require_memory(each + _Bytes.of(config).shared, device, "one drop of this size", remedy)
+    fits = total_memory(device) // 2 // each
     if device.type == "cpu":  # at least 16, or the calls cost more than the arithmetic
         fits = min(fits // 4, max(_CPU_WORKING_SET // each, 16))
-    return config.run.chunk or 2 ** max(min(fits, 2**16), 1).bit_length() // 2
+    return 2 ** max(min(fits, 2**16), 1).bit_length() // 2
+
+
+def chunk_size(config: Config, device: torch.device, work: int | None = None) -> int:
+    fits = drops_that_fit(config, device, work)
+    return config.run.chunk or fits
 
 
 def even_chunks(size: int, drops: int, slots: int) -> int:
@@ -124,9 +171,12 @@ class Load:
     portable: bool = True  # whether its code can go to another process
 
     @staticmethod
-    def of(config: Config, drops: int, on_cpu: bool) -> "Load":
+    def of(config: Config, drops: int, on_cpu: bool, work: int | None = None) -> "Load":
         return Load(
-            drops * seconds_per_drop(config), bytes_per_drop(config), on_cpu, _portable(config)
+            drops * seconds_per_drop(config, work),
+            bytes_per_drop(config, work),
+            on_cpu,
+            _portable(config),
         )
 
     def __add__(self, other: "Load") -> "Load":

@@ -17,13 +17,14 @@ from torchfsim.model.drops import default_drops, draw_channels
 from torchfsim.model.validation import check_values
 from torchfsim.records import drop_count, join
 from torchfsim.runs.devices import resolve_device
-from torchfsim.runs.sizing import Load, chunk_size, even_chunks
+from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
 from torchfsim.runs.task import Pieces, Task, init_for
 from torchfsim.sdp.layers import require_backend
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.preparation import fitted_on, prepare
 from torchfsim.solvers.result import (
     Result,
+    effort_warning,
     farthest_move,
     passivity_warning,
     rejection_warning,
@@ -121,21 +122,26 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
     if config.solver.shared and given is not None:
         warn(f"the shared design is fitted on {fitted_on(config, drops)}")
     config = config.replace({"run.device": str(device)})
-    init, load = load_init(config, first + drops), Load.of(config, drops, device.type == "cpu")
-    size = config.run.chunk or even_chunks(chunk_size(config, device), drops, load.processes)
+    init = load_init(config, first + drops)
+    check_preparation(config, None if given is None else drops)
+    chunk_size(config, device)  # refuses a drop that cannot fit
 
     def tasks() -> Iterator[Task]:
-        portfolio = prepare(config, given, init)
         for start in range(0, drops, size):
             span = range(first + start, first + min(start + size, drops))
             part = None if channels is None else channels[start : start + size].copy()
             own = init_for(init, span.start, span.stop)
-            yield Task(config, span, part, own, portfolio, fuse, piece=pieces.size)
+            yield Task(config, span, part, own, shared, fuse, piece=pieces.size)
 
-    parts, pieces = {}, Pieces()
-    with load.cores() as cores:
-        fuse = load.fuses(config, cores.processes)
+    parts, pieces, on_cpu = {}, Pieces(), device.type == "cpu"
+    with Load.of(config, drops, on_cpu).cores() as cores:
         cores.start()
+        shared = prepare(config, given, init, reported=False)
+        load = Load.of(config, drops, on_cpu, shared.work)
+        cores.grow(load.processes)
+        size = chunk_size(config, device, shared.work)
+        size = config.run.chunk or even_chunks(size, drops, load.processes)
+        fuse = load.fuses(config, cores.processes)
         for task, answer in cores.map(tasks(), Task.solve):
             parts[task.span.start] = answer.result
             pieces.learn(answer)
@@ -148,6 +154,7 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
     for message in (
         passivity_warning(float(torch.nan_to_num(result.layer_gain).max())),
         rejection_warning(int(rejected.sum()), int((rejected > 0).sum())),
+        effort_warning(config, shared.calibration),
         travel_warning(farthest_move(config, result) if carried else 0),
     ):
         if message:

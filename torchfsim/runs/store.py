@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from pydantic import TypeAdapter, ValidationError
 
 from torchfsim.config import Config, dotted
 from torchfsim.errors import InputError, warn
@@ -18,16 +19,17 @@ from torchfsim.model.channels import AXES, Channels
 from torchfsim.model.drops import draw_channels, with_far_feed
 from torchfsim.records import join, spread
 from torchfsim.registry import OBJECTIVES, opening_stored
-from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.portfolio import Calibration, Portfolio
 from torchfsim.solvers.result import Result
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION = version("torchfsim")
 _FIRST_RELEASE = "0.1.0"  # it wrote format 1, which names no version
 _ISOTROPIC_RELEASE = "0.2.0"  # its dipoles had no pattern
 _SOLVER = "torchfsim"  # the key of the version, in the manifest and in a chunk
 MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
 _RESULTS = [field.name for field in fields(Result)]
+_CALIBRATION: TypeAdapter[Calibration | None] = TypeAdapter(Calibration | None)
 Arrays = dict[str, np.ndarray]
 
 
@@ -67,6 +69,7 @@ class Store:
     solved_by: tuple[str, ...] = (VERSION,)  # the versions of torchfsim that have worked on it
     devices: tuple[str, ...] = ()  # and the devices
     unit: str = "bit/s/Hz"  # the objective's, which must be known without its code
+    calibration: Calibration | None = None  # of ``joint``, once it is measured
 
     @staticmethod
     def open(path: PathLike) -> "Store":
@@ -87,7 +90,10 @@ class Store:
             with opening_stored():
                 config = Config(**manifest["settings"])
             unit = str(manifest.get("unit", Store.unit))
-            return Store(folder, config, manifest["inputs"], versions, devices, unit)
+            calibration = _CALIBRATION.validate_python(manifest.get("search"))
+            return Store(folder, config, manifest["inputs"], versions, devices, unit, calibration)
+        except ValidationError:
+            raise InputError(f"{folder / MANIFEST} is damaged, under 'search'") from None
         except (KeyError, TypeError) as error:
             raise InputError(f"{folder / MANIFEST} is damaged: {error!r}") from None
 
@@ -121,18 +127,20 @@ class Store:
     def write_manifest(self) -> None:
         settings = dotted(self.config.model_dump())
         manifest = {"format_version": FORMAT_VERSION, "settings": settings, "inputs": self.inputs}
-        write_text(
-            self.folder / MANIFEST,
-            to_json(
-                manifest | {_SOLVER: self.solved_by, "devices": self.devices, "unit": self.unit}
-            ),
-        )
+        manifest |= {_SOLVER: self.solved_by, "devices": self.devices, "unit": self.unit}
+        manifest |= {"search": _CALIBRATION.dump_python(self.calibration)}
+        write_text(self.folder / MANIFEST, to_json(manifest))
 
     @property
     def measure(self) -> str:
         """The objective's value with its unit, as an axis shows it."""
         name = self.config.solver.objective
         return OBJECTIVES.get(name, [name])[0] + (f" ({self.unit})" if self.unit else "")
+
+    @property
+    def search(self) -> Calibration | None:
+        """What was measured of the search, if it holds for all chunks."""
+        return self.calibration if len(self.solved_by) == 1 else None
 
     @property
     def drops(self) -> int:
@@ -173,10 +181,10 @@ class Store:
     def portfolio(self) -> Portfolio | None:
         """The designs that all chunks start from, unless they are missing or damaged."""
         arrays = _read_archive(self.folder / PORTFOLIO)
+        arrays.pop("shortfall", None)  # format 2 had it
         if arrays.keys() != {field.name for field in fields(Portfolio)}:
             return None
-        shortfall = float(arrays.pop("shortfall"))
-        return Portfolio(**{k: torch.from_numpy(v) for k, v in arrays.items()}, shortfall=shortfall)
+        return Portfolio(**{k: torch.from_numpy(v) for k, v in arrays.items()})
 
     def _arrays(self, span: range) -> dict[str, torch.Tensor] | None:
         """A chunk's arrays, or None unless it is whole."""

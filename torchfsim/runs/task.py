@@ -12,8 +12,10 @@ from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels
 from torchfsim.records import join, take
 from torchfsim.runs.devices import device_name, resolve_device
+from torchfsim.runs.sizing import drops_that_fit
 from torchfsim.runs.trace import Record, Tracer
-from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.joint.budget import EFFORTS
+from torchfsim.solvers.portfolio import Preparation
 from torchfsim.solvers.preparation import prepare
 from torchfsim.solvers.problem import Observer
 from torchfsim.solvers.result import Result
@@ -31,7 +33,7 @@ class Answer:
     device: str
     records: list[Record] = field(default_factory=list)  # unless they were passed on live
     warnings: list[str] = field(default_factory=list)
-    portfolio: Portfolio | None = None  # if the task prepared it
+    preparation: Preparation | None = None  # if the task made it
     piece: int | None = None  # the drops that were solved at once, if memory ran out
 
 
@@ -41,10 +43,9 @@ class Task:
     span: range
     channels: Channels | None  # None if they are to be drawn
     init: Init
-    portfolio: Portfolio | None
+    preparation: Preparation | None  # None if the task is its whole run, and makes it itself
     fuse: bool = False
     traced: bool = False
-    prepares: bool = False  # whether it is its whole run, and finds the portfolio itself
     piece: int | None = None  # the most drops to solve at once
     plugins: dict[registry.Key, registry.Plugin] = field(
         default_factory=dict
@@ -57,10 +58,9 @@ class Task:
 
     def solve(self, live: Callable[[Record], None] | None = None) -> Answer:
         """On the device of ``run.device``, where the result stays."""
-        if self.prepares:
-            portfolio = prepare(self.config, self.channels, self.init)
-            answer = replace(self, portfolio=portfolio, prepares=False).solve(live)
-            return replace(answer, portfolio=portfolio)
+        if self.preparation is None:
+            made = prepare(self.config, self.channels, self.init)
+            return replace(replace(self, preparation=made).solve(live), preparation=made)
         device, span = resolve_device(self.config.run.device), self.span
         if self.channels is None:
             channels = draw_channels(self.config, len(span), first=span.start, device=device)
@@ -88,14 +88,18 @@ class Task:
         """The result, and the size of the pieces if memory ran out. The first one is observed."""
         parts: list[Result] = []
         done, piece, count = 0, self.piece, len(channels)
+        # A chunk may have been cut before its search was measured to need more candidates.
+        work = self.preparation.work if self.preparation else None
+        raised = (work or 0) > EFFORTS[self.config.solver.effort].least_work
+        most = drops_that_fit(self.config, channels.device, work) if raised else count
         while done < count:
-            stop = min(done + (piece or count), count)
+            stop = min(done + min(piece or count, most), count)
             whole = stop - done == count
             part = channels if whole else channels[done:stop]
             init = self.init if whole else init_for(self.init, done, stop)
             try:
                 seen = None if parts else observer
-                parts.append(solve_batch(self.config, part, init, self.portfolio, seen))
+                parts.append(solve_batch(self.config, part, init, self.preparation, seen))
                 done = stop
             except (RuntimeError, MemoryError) as error:
                 if not is_out_of_memory(error):

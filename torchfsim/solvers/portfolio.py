@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import tiny
+from torchfsim.objectives.base import Objective
 from torchfsim.records import Batch, take
 
 
@@ -19,12 +21,27 @@ class Portfolio(Batch):
     phases: Tensor  # [E, L, N]
     streams: Tensor  # [E], how many users each is made to serve
     efficiency: Tensor  # [E], the share of a user's separable gain that became SINR
-    shortfall: float = 0.0  # the bits a stream that a drop loses if its atoms take few steps
 
     @staticmethod
     def of(points: Tensor, phases: Tensor) -> "Portfolio":
         """One shared design, which leaves ``joint`` no choice among designs."""
         return Portfolio(points, phases, torch.zeros(0, dtype=torch.long), torch.zeros(0))
+
+    @staticmethod
+    def without_phases(points: Tensor, streams: list[int]) -> "Portfolio":
+        """Only the numbers of users to try, on one layout."""
+        counts = torch.tensor(streams)
+        return Portfolio(points, torch.zeros(len(streams), 1, points.shape[2]), counts, 1 / counts)
+
+    def promise(self, objective: Objective, turns: Tensor, gains: Tensor) -> Tensor:
+        """Each design's rough rate [E, B] over the best one's, from ``selection.greedy_order``."""
+        rates = (self.efficiency[:, None, None] * gains).log1p() * objective.weights
+        rates = (rates * (turns < self.streams[:, None, None])).sum(2).nan_to_num(0)
+        promise = rates / tiny(rates.amax(0))
+        if objective.serves_all:
+            needed = (self.streams[:, None] - objective.counted.sum(1)).abs()
+            promise = promise.where(needed > needed.amin(0), 1 + 0.01 * promise)
+        return promise
 
     def only(self, design: int) -> "Portfolio":
         return take(self, slice(design, design + 1))
@@ -33,3 +50,24 @@ class Portfolio(Batch):
     def designs(self) -> int:
         """How many designs a drop can choose among."""
         return len(self.streams)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What was measured on a sample of a run's drops."""
+
+    work: int  # that each drop's search gets
+    gap: float  # what a far longer search added, as a share of the objective
+    gain: float  # and in its unit
+    drops: int  # in the sample
+    met: bool  # whether that is within the effort's tolerance
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """All that is computed once for a run."""
+
+    portfolio: Portfolio | None = None
+    calibration: Calibration | None = None
+    work: int | None = None  # of ``joint``
+    one_design_each: bool = False  # whether a drop picks one of several layouts, and stays on it

@@ -7,17 +7,22 @@ import torch
 
 from torchfsim.algebra import power
 from torchfsim.config import Config
-from torchfsim.errors import InputError, warn
+from torchfsim.errors import InputError, RunError, is_out_of_memory, warn
 from torchfsim.links.selection import reachable
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels, estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
+from torchfsim.records import drop_count, take
 from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.joint import layouts
+from torchfsim.solvers.joint.budget import Budget
+from torchfsim.solvers.joint.effort import calibrate, sample_size
+from torchfsim.solvers.joint.plan import least_work
 from torchfsim.solvers.joint.shared import fit_shared, training_drops
-from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.portfolio import Calibration, Portfolio, Preparation
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.starts import Init
+from torchfsim.solvers.solve import problems, unrounded
+from torchfsim.solvers.starts import Design, Init
 
 _TRAINING_SEEDS = 2**66  # added to run.seed; no setting reaches these
 _STRONGEST = 1e30  # the largest SNR whose gradient float32 can hold
@@ -33,20 +38,72 @@ def threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def prepare(config: Config, channels: Channels | None, init: Init) -> Portfolio | None:
-    """The run's portfolio, if it has one. ``channels`` are all its drops, or None if drawn."""
+@contextlib.contextmanager
+def _alone(task: str) -> Iterator[None]:
+    """On one thread, since their number would change the rounding, and with it the outcome."""
+    try:
+        with threads(1):
+            yield
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise RunError(f"{task} ran out of memory; reduce the atoms, users or waves") from None
+
+
+def prepare(
+    config: Config, channels: Channels | None, init: Init, reported: bool = True
+) -> Preparation:
+    """``channels`` are all the run's drops, or None if they are drawn."""
+    portfolio = find_portfolio(config, channels, init)
+    return prepared(config, portfolio, measure_effort(config, channels, init, portfolio, reported))
+
+
+def prepared(
+    config: Config, portfolio: Portfolio | None, calibration: Calibration | None
+) -> Preparation:
+    work = calibration.work if calibration else least_work(config, portfolio)
+    budget, several = Budget.of(work), portfolio is not None and len(portfolio.points) > 1
+    stays = budget.candidates == 1 and not budget.moves
+    return Preparation(portfolio, calibration, work, several and stays)
+
+
+def find_portfolio(config: Config, channels: Channels | None, init: Init) -> Portfolio | None:
+    """The designs that all drops start from or share, if there are any."""
     solver = config.solver
     if solver.method == "ao-refit" and (obstacle := refit_obstacle(config)):
         warn(f"ao-refit runs as ao here: {obstacle}")
     guided = init is None and not _feed_differs(config, channels) and layouts.applies(config)
     searches = guided and solver.method == "joint" and solver.iterations != 0
-    with threads(1):  # their number would change the rounding, and with it the layout
+    with _alone("the shared design" if solver.shared else "the layout search"):
         if not solver.shared:
             return layouts.search_layouts(config) if searches else None
         shared = fit_shared(_training(config, channels), init, guided)
         if searches and "T" in solver.blocks and config.surface.layers > 1:
             return layouts.search_layouts(config, shared.points)
         return shared
+
+
+def measure_effort(
+    config: Config,
+    channels: Channels | None,
+    init: Init,
+    portfolio: Portfolio | None,
+    reported: bool = True,
+) -> Calibration | None:
+    """On the first sound drops. A fixed budget is measured only if the gap is ``reported``."""
+    fixed = config.solver.iterations is not None
+    if config.solver.method != "joint" or (fixed and not (reported and config.solver.iterations)):
+        return None
+    count, designs = sample_size(config), drop_count(init) if isinstance(init, Design) else 1
+    if channels is None:
+        channels = draw_channels(config, min(count, designs) if designs > 1 else count)
+    rows = channels.finite().nonzero()[:count, 0].cpu()
+    if not len(rows):
+        return None
+    with _alone("measuring the effort"), torch.no_grad():
+        first = channels[: int(rows[-1]) + 1].to("cpu")
+        sample = problems(config, first, portfolio)[1].take(rows)
+        return calibrate(unrounded(sample), take(init, sample.index) if designs > 1 else init)
 
 
 def fitted_on(config: Config, given: int | None) -> str:

@@ -37,7 +37,7 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         return (
-            "the last iterations gained less than solver.tolerance",
+            "the last iterations gained less than the tolerance",
             "a valid design that was still improving; raise solver.iterations or effort for more",
             "its channel holds NaN or infinity; mend the input",
             "a stock back end did not solve an SDP accurately; use solver.sdp = batched",
@@ -62,12 +62,18 @@ class Problem:
     weights: Tensor  # [B, K]
     index: Tensor  # [B]
     portfolio: Portfolio | None = None
+    work: int | None = None  # of ``joint``, if it was measured
     _last: list[Any] = field(
         default_factory=list, init=False, repr=False
     )  # points, and their stack
 
     @staticmethod
-    def of(config: Config, channels: Channels, portfolio: Portfolio | None = None) -> "Problem":
+    def of(
+        config: Config,
+        channels: Channels,
+        portfolio: Portfolio | None = None,
+        work: int | None = None,
+    ) -> "Problem":
         gain = math.sqrt(config.system.power_w / config.system.noise_w)
         channels = channels.to(dtype=torch.float64)
         weights = torch.ones(
@@ -76,7 +82,7 @@ class Problem:
         if channels.weights is not None:
             weights = weights * channels.weights
         scaled = channels.scaled(gain * config.surface.transmission, gain)
-        return Problem(config, scaled, weights, channels.indices(), portfolio)
+        return Problem(config, scaled, weights, channels.indices(), portfolio, work)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -217,12 +223,19 @@ class History:
             total = done if last else self.iterations
             self._observer(Step(done, total, self.rates[-1], points, phases, metrics or {}))
 
-    def outcome(self, state: State, tolerance: float, window: int = 1) -> Outcome:
-        """The end of a method with a fixed budget, judged on its last ``window`` iterations."""
+    def outcome(
+        self, state: State, tolerance: float, window: int = 1, slack: Tensor | float = 0.0
+    ) -> Outcome:
+        """The end of a method with a fixed budget, judged on its last ``window`` iterations.
+
+        They may gain the ``slack`` [B] on top of the tolerance.
+        """
         # Rates seen during a float32 search may lie a rounding error above the exact final one.
         history = ending_at(torch.stack(self.rates, 1), state.rate)
         done = len(self.rates) - 1
-        level = settled(history[:, max(done - window, 0)], state.rate, tolerance) & (done > 0)
+        level = settled(history[:, max(done - window, 0)] + slack, state.rate, tolerance) & (
+            done > 0
+        )
         status = torch.where(level, Status.CONVERGED, Status.ITERATION_LIMIT)
         return Outcome(state, history, status, torch.full_like(status, done))
 

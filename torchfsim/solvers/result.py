@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.model import geometry
 from torchfsim.records import Batch
+from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.problem import Status
 
 PASSIVE_GAIN = 1.05  # a layer gain above this is clearly above 1
@@ -91,4 +92,13 @@ def travel_warning(wavelengths: float) -> str | None:
         f"atoms lie up to {wavelengths:.2g} λ from the home grid, and took their entries of the "
         "given user_channel with them. If that channel depends on position, the rates are far too "
         "high: give plane waves, or set surface.mobility = fixed"
+    )
+
+
+def effort_warning(config: Config, measured: Calibration | None) -> str | None:
+    if measured is None or measured.met or config.solver.iterations is not None:
+        return None
+    return (
+        f"the search reached its limit of work, and a longer one still adds "
+        f"{100 * measured.gap:.1f} %, beyond what solver.effort = {config.solver.effort} aims at"
     )

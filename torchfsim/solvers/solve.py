@@ -19,12 +19,11 @@ from torchfsim.model.propagation import TURN, cascade
 from torchfsim.model.rates import user_rates
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import join, pick, spread, take
-from torchfsim.solvers.joint.method import ascend, design_groups
-from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.portfolio import Portfolio, Preparation
 from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, Step, ending_at
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.robust import is_robust
-from torchfsim.solvers.starts import Init, starting_state
+from torchfsim.solvers.starts import Init, by_design, starting_state
 from torchfsim.solvers.users_method import run_users_method
 
 
@@ -49,32 +48,47 @@ def check_channels(config: Config, channels: Channels) -> None:
         )
 
 
+def problems(
+    config: Config, channels: Channels, portfolio: Portfolio | None, work: int | None = None
+) -> tuple[Problem, Problem, Channels]:
+    """The true problem, the one that the base station knows, and the latter's channels."""
+    channels = with_far_feed(config, channels.to(dtype=torch.float64), config.run.seed)
+    if not channels.has_surface:  # The atoms reach no user, so there is only the precoder to find.
+        config = config.replace({"solver.order": "B"})
+    # A bad drop becomes a silent one and keeps its row, so the others see the same arithmetic.
+    channels = channels.replace(**{k: v.nan_to_num(0, 0, 0) for k, v in channels.tensors().items()})
+    truth, seen = Problem.of(config, channels, portfolio, work), estimate(config, channels)
+    known = Problem.of(config, seen, portfolio, work) if config.channel.estimation_nmse else truth
+    return truth, known, seen
+
+
+def unrounded(problem: Problem) -> Problem:
+    """What the method gets: under ``quantise = round``, the problem without the phase levels."""
+    config = problem.config
+    if config.surface.phase_bits and config.solver.quantise == "round":
+        return replace(problem, config=config.replace({"surface.phase_bits": 0}))
+    return problem
+
+
 @torch.no_grad()
 def solve_batch(
     config: Config,
     channels: Channels,
     init: Init = None,
-    portfolio: Portfolio | None = None,
+    prepared: Preparation | None = None,
     observer: Observer | None = None,
 ) -> Result:
     """Solve all of ``channels`` at once, on their device."""
-    channels = with_far_feed(config, channels.to(dtype=torch.float64), config.run.seed)
-    if not channels.has_surface:  # The atoms reach no user, so there is only the precoder to find.
-        config = config.replace({"solver.order": "B"})
-    # A bad drop becomes a silent one and keeps its row, so the others see the same arithmetic.
-    finite = channels.finite()
-    channels = channels.replace(**{k: v.nan_to_num(0, 0, 0) for k, v in channels.tensors().items()})
-    truth = Problem.of(config, channels, portfolio)
-    seen = estimate(config, channels)
-    known = Problem.of(config, seen, portfolio) if config.channel.estimation_nmse else truth
+    prepared, finite = prepared or Preparation(), channels.finite()
+    truth, known, seen = problems(config, channels, prepared.portfolio, prepared.work)
     if plugin := registry.plugin("method", config.solver.method):
         outcome = run_users_method(plugin, known, seen, starting_state(known, init), finite)
         return _scored(truth, known, outcome, finite)
-
-    groups = design_groups(known)
-    if not groups:
+    if not prepared.one_design_each:
         return _solved(truth, known, finite, init, observer)
-    parts = []
+
+    # Solved apart, the drops of a design share all its matrices, which halves the time.
+    groups, parts = by_design(known), []
     for rows, design in groups:
         part = replace(truth.take(rows), portfolio=design)
         its = part if known is truth else replace(known.take(rows), portfolio=design)
@@ -84,22 +98,17 @@ def solve_batch(
     result = take(join(parts), torch.cat([rows for rows, _ in groups]).argsort())
     if observer:  # It hears of the whole batch at the end, since each group is only a part.
         points, steps = geometry.to_points(config, result.positions), result.history.shape[1] - 1
-        for step, rate in enumerate(result.history.unbind(1)):
-            observer(Step(step, steps, rate, points, result.phases))
+        for step, score in enumerate(truth.objective.shown(result.history).unbind(1)):
+            observer(Step(step, steps, score, points, result.phases))
     return result
 
 
 def _solved(
     truth: Problem, known: Problem, finite: Tensor, init: Init, observer: Observer | None
 ) -> Result:
-    config = truth.config
-    method = registry.load(registry.METHODS[config.solver.method])
-    if config.surface.phase_bits and config.solver.quantise == "round":
-        continuous = replace(known, config=config.replace({"surface.phase_bits": 0}))
-        outcome = _rounded(known, method(continuous, starting_state(continuous, init), observer))
-    else:
-        outcome = method(known, starting_state(known, init), observer)
-    return _scored(truth, known, outcome, finite)
+    method, problem = registry.load(registry.METHODS[truth.config.solver.method]), unrounded(known)
+    outcome = method(problem, starting_state(problem, init), observer)
+    return _scored(truth, known, outcome if problem is known else _rounded(known, outcome), finite)
 
 
 def _rounded(problem: Problem, outcome: Outcome) -> Outcome:
@@ -112,9 +121,8 @@ def _rounded(problem: Problem, outcome: Outcome) -> Outcome:
     else:
         only = {"solver.order": "B", "solver.shared": None, "solver.iterations": None}
         still = replace(problem, config=problem.config.replace(only), portfolio=None)
-        found = ascend(
-            still, State(points, phases, precoder, problem.score(channel, precoder)), None
-        )
+        start = State(points, phases, precoder, problem.score(channel, precoder))
+        found = registry.load(registry.METHODS["joint"])(still, start, None)
         precoder, rate = found.state.precoder, found.state.rate
     history = ending_at(outcome.history, rate)
     return replace(outcome, state=State(points, phases, precoder, rate), history=history)

@@ -7,12 +7,14 @@ from torch import Tensor
 
 from torchfsim.links import precoding
 from torchfsim.links.choice import link_for
+from torchfsim.links.selection import greedy_order, reachable
 from torchfsim.model import geometry
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import Batch, spread
 from torchfsim.solvers.network import Network
+from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem, State
 
 
@@ -77,3 +79,13 @@ def starting_state(problem: Problem, init: Init) -> State:
         offered = precoding.allowed(spread(offered, drops) + 0j, problem.per_antenna)
         state = state.or_better(with_precoder(offered))
     return state
+
+
+def by_design(problem: Problem) -> list[tuple[Tensor, Portfolio]]:
+    """The drops for which each of the portfolio's designs promises most. This reads the device."""
+    portfolio, single = problem.portfolio, problem.to(torch.float32)
+    assert portfolio
+    rows = reachable(single.stack(Mobility(problem.config, problem.device, torch.float32).start()))
+    order = greedy_order(rows, single.weights, min(rows.shape[1], problem.config.system.antennas))
+    choice = portfolio.to(problem.device).promise(single.objective, *order).argmax(0)
+    return [((choice == n).nonzero()[:, 0], portfolio.only(n)) for n in choice.unique().tolist()]

@@ -144,13 +144,13 @@ class Bench(contextlib.ExitStack):
         """The result, the seconds per drop, and those of the set-up. Copies keep the cores busy."""
         config = self.config.replace(settings)
         init = load_init(config, len(channels))
-        portfolio, setup = timed(lambda: prepare(config, self.given, init), self.device)
+        prepared, setup = timed(lambda: prepare(config, self.given, init), self.device)
         share = -(-len(channels) * copies // self.cores.processes)
-        size = min(chunk_size(config, self.device), share)
+        size = min(chunk_size(config, self.device, prepared.work), share)
         parts = [channels[first : first + size].copy() for first in range(0, len(channels), size)]
         spans = [range(part.first, part.first + len(part)) for part in parts]
         tasks = [
-            Task(config, span, part, init_for(init, span.start, span.stop), portfolio)
+            Task(config, span, part, init_for(init, span.start, span.stop), prepared)
             for span, part in zip(spans, parts, strict=True)
         ]
         brief = replace(tasks[0], config=config.replace({"solver.iterations": 1}))

@@ -23,6 +23,7 @@ from torchfsim.runs.machine import usable_cores
 from torchfsim.runs.sizing import chunk_size
 from torchfsim.runs.solving import solve
 from torchfsim.runs.task import Task
+from torchfsim.solvers.portfolio import Preparation
 
 _PACKAGES = (
     "torchfsim",
@@ -156,7 +157,7 @@ _ROUTINES: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
 
 def _helper() -> str:
     config = Config(**_SMALL, solver={"method": "zf"}, run={"device": "cpu"})
-    tasks = [Task(config, range(2), None, None, None) for _ in range(2)]
+    tasks = [Task(config, range(2), None, None, Preparation()) for _ in range(2)]
     with warnings.catch_warnings(action="error", category=FsimWarning), Cores(2) as cores:
         here, there = (answer.result.sum_rate for _, answer in cores.map(tasks, Task.solve))
     if not torch.allclose(here, there):

@@ -83,7 +83,7 @@ class Precoding:
     @staticmethod
     def of(problem: Problem, state: State, stack: Stack, refit: bool) -> "Precoding":
         if not refit:
-            model = FixedBeams(problem.objective, state.precoder, free=False)
+            model = FixedBeams(problem.objective, state.precoder, False, None)
             return Precoding(problem, model, torch.ones_like(problem.weights))
         powers = uplink_powers(cascade(stack, state.phases), state.precoder)
         return Precoding(problem, Digital(problem.objective, True), powers.sqrt())

@@ -5,10 +5,8 @@ from torch import Tensor
 
 from torchfsim.links.base import Link
 from torchfsim.links.nulls import Nulling
-from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import Stack, cascade
 from torchfsim.records import take
-from torchfsim.solvers.adjoint import Gradients, gradients
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
 
@@ -18,8 +16,8 @@ AMPLITUDE = 3.0  # typical size of a free amplitude, which makes its curvature l
 class Candidates:
     """Several designs per drop, as rows: candidate s of drop b is row s·B + b.
 
-    ``x`` holds each row's phases followed by its K amplitudes, and ``rate`` its objective. With
-    ``choice`` [rows], each row starts on that one of the layouts in ``points``.
+    ``x`` holds each row's phases followed by its link's amplitudes, and ``score`` its objective.
+    With ``choice`` [rows], each row starts on that one of the layouts in ``points``.
 
     If ``shared_layers`` is given, all drops of a candidate share its layout, and the phases of
     that many layers from the first.
@@ -36,6 +34,7 @@ class Candidates:
         amplitudes: Tensor,
         choice: Tensor | None = None,
         shared_layers: int | None = None,
+        locked: bool = False,
     ) -> None:
         self.drops, self.shape, self.shared_layers = len(problem), phases.shape[1:], shared_layers
         if len(phases) > self.drops:
@@ -46,9 +45,7 @@ class Candidates:
         self.problem, self.link, self.choice = problem, link, choice
         self.points = points if choice is None else points[choice]
         self.stack: Stack = problem.stack(points, choice)
-        self.locked = "T" not in problem.config.solver.blocks  # whether the phases must stay
-        self.sliding = Mobility(problem.config, problem.device, phases.dtype, continuous=True)
-        self.mobility = Mobility(problem.config, problem.device, phases.dtype)
+        self.locked = locked  # whether the phases must stay
         self.x = torch.cat([phases.flatten(1), amplitudes], 1)
         self.ascent: Lbfgs | None = None
         self.nulling: Nulling | None = None
@@ -109,11 +106,11 @@ class Candidates:
         best = self.score.nan_to_num(-torch.inf).view(-1, self.drops).topk(count, 0).indices
         return (best * self.drops + torch.arange(self.drops, device=best.device)).flatten()
 
-    def by_layout(self, rate: Tensor) -> Tensor:
-        """``rate`` [..., rows] as its mean over the drops that share a layout, if any do."""
+    def by_layout(self, score: Tensor) -> Tensor:
+        """``score`` [..., rows] as its mean over the drops that share a layout, if any do."""
         if self.shared_layers is None:
-            return rate
-        table = rate.unflatten(-1, (-1, self.drops))
+            return score
+        table = score.unflatten(-1, (-1, self.drops))
         return table.mean(-1, keepdim=True).expand_as(table).flatten(-2)
 
     def score_of(self, channel: Tensor) -> Tensor:
@@ -122,17 +119,30 @@ class Candidates:
     def rescore(self) -> None:
         self.score = self.score_of(self.channel())
 
-    def gradient(self, adjoint: Gradients) -> Tensor:
-        """The gradient of ``x``."""
-        phases = adjoint.phase_gradient
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The score and the gradient of ``x``, with the atoms where they are."""
+        phases, amplitudes = self.split(x)
+        channel, pull = self.stack.vjp(phases)
+        score, slope, gradient = self.link.slopes(channel, amplitudes)
+        return score, self._joined(pull(slope), gradient)
+
+    def evaluate_at(self, points: Tensor, x: Tensor, flat: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The same at other ``points``, and their gradient. ``flat`` says that all y stay 0."""
+        phases, amplitudes = self.split(x)
+        leaves = points.detach().requires_grad_(), phases.detach().requires_grad_()
+        with torch.enable_grad():
+            channel = self.problem.channel(*leaves, flat)
+        score, slope, gradient = self.link.slopes(channel.detach(), amplitudes)
+        pull, turn = torch.autograd.grad(channel, leaves, slope.conj_physical())
+        if flat:
+            pull[..., 1] = 0
+        return score, self._joined(turn, gradient), pull
+
+    def _joined(self, phases: Tensor, amplitudes: Tensor) -> Tensor:
+        """The gradient of ``x`` from those of its parts."""
         if self.locked:
             phases = torch.zeros_like(phases)
         elif self.shared_layers:
             shared = phases.unflatten(0, (-1, self.drops))[:, :, : self.shared_layers]
             shared.copy_(shared.mean(1, keepdim=True))
-        return torch.cat([phases.flatten(1), adjoint.amplitude_gradient], 1)
-
-    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective and its gradient, with the atoms where they are."""
-        adjoint = gradients(self.stack, self.link, *self.split(x))
-        return adjoint.score, self.gradient(adjoint)
+        return torch.cat([phases.flatten(1), amplitudes], 1)

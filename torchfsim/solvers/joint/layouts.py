@@ -5,11 +5,10 @@ local. So many coarse layouts race here on drops of their own, which share each 
 phases of all layers but the last.
 
 The best layout depends on the SNR mostly through the number of users that are worth serving. The
-pilot therefore fits one for each number, at a fixed SNR, and every drop picks by its own channel.
+search therefore fits one for each number, at a fixed SNR, and every drop picks by its own channel.
 Neither the powers nor the units of the settings enter.
 """
 
-import copy
 import functools
 import math
 from dataclasses import dataclass, replace
@@ -28,13 +27,13 @@ from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN
 from torchfsim.model.randomness import uniform
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.stages import OptimiseJointly, OptimisePhases, Pace
+from torchfsim.solvers.joint.stages import Pace, Rails, Roam
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
 
-PILOT_SEEDS = 2**65  # added to run.seed; no setting reaches these, so no pilot drop is scored
+_SEEDS = 2**65  # added to run.seed; no setting reaches these, so no such drop is scored
 _SNR = 10**4.5  # high enough that every stream counts, and low enough for float32
-_WAVES = 16  # scattered waves in a pilot drop; their number hardly changes the statistics
+_WAVES = 16  # scattered waves in such a drop; their number hardly changes the statistics
 _FULL_SIZE = 2 * 36**2  # kernel entries of the paper's stack; larger ones get fewer layouts
 _COUPLED_COST = 10  # of a step with reflections, over one through a plain cascade
 _LARGEST = 2**21  # kernel entries beyond which the search would take longer than most runs
@@ -54,7 +53,6 @@ _LADDER = (
     (1.25, 1.25, 1.25, 1),
     (1.55, 1.55, 1.55, 1),
 )
-_PROBE_DROPS, _SHORT, _LONG = 10, 7, 24
 _CPU = torch.device("cpu")
 
 
@@ -66,11 +64,7 @@ class Round:
     pace: Pace = ROAM
 
 
-ROUNDS = {
-    "quick": (Round(10, 4, 60), Round(3, 10, 60), Round(1, 40, 110, _LAST)),
-    "normal": (Round(24, 3, 90), Round(6, 8, 100), Round(1, 40, 100, _LAST)),
-    "thorough": (Round(48, 3, 100), Round(10, 8, 200), Round(2, 40, 200, _LAST)),
-}
+ROUNDS = (Round(80, 3, 60), Round(14, 8, 90), Round(2, 32, 110, _LAST))
 
 
 def ignores_rates(config: Config) -> bool:
@@ -80,7 +74,7 @@ def ignores_rates(config: Config) -> bool:
 
 
 def applies(config: Config) -> bool:
-    """Whether the settings leave the pilot anything to search for."""
+    """Whether the settings leave anything to search for."""
     solver, surface = config.solver, config.surface
     if "T" not in solver.order or _size(config) > _LARGEST or ignores_rates(config):
         return False
@@ -94,10 +88,6 @@ def shares_phases(config: Config) -> bool:
     return config.channel.link != "far"
 
 
-def design_count(config: Config) -> int:
-    return len(stream_choices(config)) * ROUNDS[config.solver.effort][-1].layouts
-
-
 def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
     """The scenario's portfolio. Given ``points`` [1, L, N, 3], only phases are fitted, there."""
     neutral = Config(
@@ -109,7 +99,7 @@ def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
             exclude={"reference_gain_db", "path_loss_exponent", "estimation_nmse"}
         )
         | {"waves": min(config.channel.waves, _WAVES)},
-        solver=config.solver.model_dump(include={"effort", "start"})
+        solver=config.solver.model_dump(include={"start"})
         | {"method": "joint", "order": "PBT" if _moves(config) and points is None else "BT"},
         run={"seed": config.run.seed},
     )
@@ -135,6 +125,24 @@ def _size(config: Config) -> int:
     )
 
 
+def thrift(config: Config) -> float:
+    """A step's cost at the paper's size over its cost here, or 1 if it is cheaper here."""
+    return min(1, _FULL_SIZE / _size(config))
+
+
+def _sizes(config: Config) -> tuple[list[int], list[int]]:
+    """For each round, the layouts that race for each number of streams, and the drops on each."""
+    share = min(1, 4 / len(stream_choices(config))) * thrift(config) ** 0.75
+    widths = [max(round(stage.layouts * share), 1) for stage in ROUNDS]
+    return widths, [max(3, round(stage.drops * thrift(config) ** 0.25)) for stage in ROUNDS]
+
+
+def largest_round(config: Config) -> tuple[int, int]:
+    """The layouts and the drops on each, in the round that holds most."""
+    width, drops = max(zip(*_sizes(config), strict=True), key=math.prod)
+    return width * len(stream_choices(config)), drops
+
+
 def _moves(config: Config) -> bool:
     return "P" in config.solver.order and Mobility(config, _CPU, torch.float64).moves
 
@@ -142,18 +150,17 @@ def _moves(config: Config) -> bool:
 @torch.no_grad()
 def _search(config: Config, start: Tensor) -> Portfolio:
     surface, moves, counts = config.surface, _moves(config), stream_choices(config)
-    thrift = min(1, _FULL_SIZE / _size(config))
-    rounds = ROUNDS[config.solver.effort]
-    widths = [
-        max(rounds[-1].layouts, round(r.layouts * min(1, 4 / len(counts)) * thrift**0.75))
-        for r in rounds
-    ]
+    rails = Rails(config, _CPU, torch.float32) if moves else None
+    widths, samples = _sizes(config)
     streams = torch.tensor(counts).repeat_interleave(widths[0])
     points = _coarse_layouts(config, start, widths[0], len(counts)) if moves else start.float()
-    phases = uniform(config.run.seed, "pilot/phases", torch.arange(len(streams)), *start.shape[1:3])
+    phases = uniform(
+        config.run.seed, "layouts/phases", torch.arange(len(streams)), *start.shape[1:3]
+    )
     phases, first = TURN * phases.float(), 0
-    for stage, width, survivors in zip(rounds, widths, [*widths[1:], widths[-1]], strict=True):
-        drops = max(3, round(stage.drops * thrift**0.25))
+    for stage, width, drops, survivors in zip(
+        ROUNDS, widths, samples, [*widths[1:], widths[-1]], strict=True
+    ):
         problem, turns, gains = _drops(config, start, first, drops)
         served = turns < streams[:, None, None]
         rows = Candidates(
@@ -164,8 +171,8 @@ def _search(config: Config, start: Tensor) -> Portfolio:
             served.flatten(0, 1).float(),
             shared_layers=(surface.layers - 1) * shares_phases(config),
         )
-        steps = math.ceil(stage.steps * min(1, 64 * thrift) ** 0.5)
-        for part in fitting(rows.mobility, steps, stage.pace, moves):
+        steps = math.ceil(stage.steps * min(1, 64 * thrift(config)) ** 0.5)
+        for part in fitting(rails, steps, stage.pace):
             part.finish(rows)
         rates = rows.score.view(-1, drops).mean(1).nan_to_num(-torch.inf)
         best = rates.view(-1, width).topk(survivors).indices
@@ -175,46 +182,20 @@ def _search(config: Config, start: Tensor) -> Portfolio:
     separable = torch.where(served, gains.clamp_min(1).log2(), 0).sum(2).mean(1)
     efficiency = ((rates - separable)[best] / streams).exp2()
     points = Mobility(config, _CPU, torch.float64).project(points.double()) if moves else start
-    shortfall = _probe(config, start, first, points.float(), phases, streams) if moves else 0.0
-    return Portfolio(points, phases.double(), streams, efficiency, shortfall)
+    return Portfolio(points, phases.double(), streams, efficiency)
 
 
-def _probe(
-    config: Config, start: Tensor, first: int, points: Tensor, phases: Tensor, streams: Tensor
-) -> float:
-    """What a drop's own atoms gain from many steps over few, in bit/s/Hz for each stream."""
-    if config.solver.effort == "quick" or config.surface.mobility == "ports":
-        return 0.0
-    problem, turns, _ = _drops(config, start, first, _PROBE_DROPS)
-    rows = Candidates(
-        problem,
-        Digital(problem.objective, equal_powers=True),
-        points,
-        phases.repeat_interleave(_PROBE_DROPS, 0),
-        (turns < streams[:, None, None]).flatten(0, 1).float(),
-        torch.arange(len(streams)).repeat_interleave(_PROBE_DROPS),
-    )
-    OptimisePhases(18).finish(rows)
-    rates = []
-    for steps in (_SHORT, _LONG):
-        trial = copy.copy(rows)
-        OptimiseJointly(steps).finish(trial)
-        OptimisePhases(5).finish(trial)
-        rates.append(trial.score.view(-1, _PROBE_DROPS).mean(1))
-    return float((rates[1] - rates[0]).sum() / streams.sum())
-
-
-def fitting(mobility: Mobility, steps: int, pace: Pace, moves: bool) -> list[OptimiseJointly]:
+def fitting(rails: Rails | None, steps: int, pace: Pace) -> list[Roam]:
     """Adam on a shared layout. If it is rounded onto a lattice, the phases get time to follow."""
-    if not moves or mobility.port_pitch:
-        return [OptimiseJointly(steps, pace=replace(pace, points=0))]
-    follow = OptimiseJointly(steps // 3, pace=replace(SETTLE, points=0))
-    return [OptimiseJointly(steps, pace=pace), *[follow] * bool(mobility.step)]
+    if not rails or rails.sliding.port_pitch:
+        return [Roam(steps, pace=pace)]
+    follow = [Roam(steps // 3, pace=SETTLE)] if rails.lattice else []
+    return [Roam(steps, pace=pace, rails=rails), *follow]
 
 
 def _drops(config: Config, start: Tensor, first: int, count: int) -> tuple[Problem, Tensor, Tensor]:
-    """Drops with equally strong users at the pilot's SNR, and their users' greedy order."""
-    channels = draw_channels(config, count, seed=PILOT_SEEDS + config.run.seed, first=first)
+    """Drops with equally strong users at the search's SNR, and their users' greedy order."""
+    channels = draw_channels(config, count, seed=_SEEDS + config.run.seed, first=first)
     assert channels.gains is not None
     size = power(channels.gains).sum(-1, keepdim=True)
     if channels.user_channel is not None:
@@ -234,8 +215,8 @@ def _coarse_layouts(config: Config, start: Tensor, count: int, repeats: int) -> 
     to a cell or a block in front of the feed.
     """
     surface, seed, index = config.surface, config.run.seed, torch.arange(count * repeats)
-    size, stretched, shifted, alike = uniform(seed, "pilot/grids", index, 4, 1, 2).unbind(1)
-    by_layer = (2 * uniform(seed, "pilot/layers", index, surface.layers, 2)).clamp_max(1)
+    size, stretched, shifted, alike = uniform(seed, "layouts/grids", index, 4, 1, 2).unbind(1)
+    by_layer = (2 * uniform(seed, "layouts/layers", index, surface.layers, 2)).clamp_max(1)
     exponent = 0.75 * size.square() * (stretched < 0.7) * by_layer.where(alike[..., :1] < 0.6, 1)
     widest, home = (torch.tensor(geometry.pitch(config, x)) for x in ("spread", surface.layout))
     stretch = (widest / surface.min_spacing_wavelengths).clamp_min(1) ** exponent

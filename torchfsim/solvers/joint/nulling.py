@@ -15,30 +15,51 @@ from torchfsim.links.precoding import plus_identity, solve
 from torchfsim.links.selection import reachable
 from torchfsim.model.propagation import cascade
 from torchfsim.records import cast, pick
+from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.stages import Stage, Steps
+from torchfsim.solvers.joint.scheduling import SelectUsers
+from torchfsim.solvers.joint.stages import Climb, Stage, Steps
 
 _ROUND = 20  # steps between updates of the multipliers
+_RESTORING = 6  # Gauss-Newton steps, which converge quadratically
 _DAMPING = 1.0  # nats per rad²; a few times the curvature of the rate along the nulls
+
+
+class Nulls:
+    """The link's part, if its beams are fixed."""
+
+    def stages(self, before: list[Stage], budget: Budget) -> list[Stage]:
+        """The same stages under the constraints. Nulls are restored before scores are compared."""
+        stages: list[Stage] = []
+        entering = budget.candidates
+        for stage, following in zip(before, [*before[1:], None], strict=True):
+            if not stage.stiffness:
+                stages.append(stage)
+                continue
+            inner = stage.gentler()
+            stages.append(NullInterference(inner.steps, entering, inner=inner))
+            if stage.keep < entering or not (following and following.stiffness):
+                stages.append(RestoreNulls(_RESTORING, stage.keep))
+            entering = min(entering, stage.keep)
+        return [*stages, SelectUsers(1), Climb(budget.climbs)]
 
 
 @dataclass(frozen=True)
 class NullInterference(Stage):
     """Run ``inner`` on the augmented Lagrangian.
 
-    ``stiffness`` is the penalty's first and last weight, as the nats that interference as strong as
-    the signal would cost. A low one lets the search travel, and a high one holds the nulls.
+    Its stiffness is in the nats that interference as strong as the signal would cost.
     """
 
     inner: Stage = field(kw_only=True)
-    stiffness: tuple[float, float] = (10, 10)
 
     @property
     def moves_atoms(self) -> bool:
         return self.inner.moves_atoms
 
     def run(self, rows: Candidates) -> Steps:
-        truth, (first, last) = rows.link, self.stiffness
+        assert self.inner.stiffness
+        truth, (first, last) = rows.link, self.inner.stiffness
         if rows.nulling is None:
             rows.nulling = Nulling.opening(truth, reachable(rows.stack), rows.amplitudes, first)
         rows.set_link(rows.nulling)
@@ -62,14 +83,15 @@ class RestoreNulls(Stage):
 
     def run(self, rows: Candidates) -> Steps:
         nulling, amplitudes, phases = rows.nulling, rows.amplitudes, rows.phases
-        if nulling is None:
+        if nulling is None or rows.locked:
             yield from [None] * self.steps
             return
         users = amplitudes.shape[-1]
-        heard = nulling.hear(rows.channel(), amplitudes)
-        beams = nulling.seen(amplitudes).to(heard.dtype)
+        channel = rows.channel()
+        precoder = nulling.precoder(channel, amplitudes)
+        heard, beams = nulling.hear(channel, precoder), nulling.seen(precoder)
         others = 1 - torch.eye(users, device=phases.device)
-        scale = nulling.price(heard, amplitudes).sqrt()[..., None] * others
+        scale = nulling.price(channel, amplitudes).sqrt()[..., None] * others
         residual = ((heard - nulling.leaks) * scale).flatten(1)
         length = torch.ones_like(phases[:, :1, :1])
         for _ in range(self.steps):
@@ -79,7 +101,7 @@ class RestoreNulls(Stage):
             turn = _least_squares((1j * scale[..., None] * terms).flatten(1, 2), residual)
             trial = phases - length * turn.view(phases.shape).to(phases.dtype)
             channel = cascade(rows.stack, trial)
-            left = ((nulling.hear(channel, amplitudes) - nulling.leaks) * scale).flatten(1)
+            left = ((nulling.hear(channel, precoder) - nulling.leaks) * scale).flatten(1)
             closer = power(left).sum(1) < power(residual).sum(1)
             phases, residual = pick(closer, trial, phases), pick(closer, left, residual)
             length = pick(closer, (length * 2).clamp_max(1), length * 0.3)

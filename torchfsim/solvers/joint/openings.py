@@ -5,84 +5,93 @@ from torch import Tensor
 
 from torchfsim.algebra import power
 from torchfsim.links import selection
-from torchfsim.links.base import Link
 from torchfsim.links.uplink import unit
 from torchfsim.model.propagation import TURN
 from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
-from torchfsim.solvers.joint.schedule import Plan
+from torchfsim.solvers.joint.plan import Plan
+from torchfsim.solvers.joint.stages import Rails
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.robust import with_probes
 
 _JITTER = 0.02  # of the amplitudes; equal users would otherwise stay on the saddle between them
-_HOPELESS = 0.92  # of the best forecast; a design below it will not win the race
+_DISCOUNT = 0.08  # of a design's promise, for each doubling of the starts that it has had
+_FRESH = 3  # one in so many starts on a design leaves its phases and its layout
 
 
-def forecast(portfolio: Portfolio, weights: Tensor, turns: Tensor, gains: Tensor) -> Tensor:
-    """Roughly each drop's rate under each design, [E, B], from ``selection.greedy_order``."""
-    rates = (portfolio.efficiency[:, None, None] * gains).log1p() * weights
-    return (rates * (turns < portfolio.streams[:, None, None])).sum(2).nan_to_num(0)
+def _places(promise: Tensor, count: int, trusted: bool) -> tuple[Tensor, Tensor]:
+    """For ``count`` candidates, [count, B]: each one's design, and how many began on it before.
 
-
-def open_candidates(problem: Problem, link: Link, start: State, plan: Plan) -> Candidates:
-    """``plan.variants`` rounds of candidates, each over ``plan.entries`` numbers of streams.
-
-    The first round serves the greedy choice of users, the second doubts its favourite, and later
-    ones make ever more random choices.
-    ``problem`` and ``model`` are in the precision of the search.
+    Unless the ``promise`` is ``trusted``, every design has a start before any has two.
     """
-    portfolio, weights, dtype = problem.portfolio, problem.weights, problem.weights.dtype
-    portfolio = portfolio if portfolio and portfolio.designs else None
-    drops, count = weights.shape
-    points = start.points.to(dtype)
-    rows = selection.reachable(problem.stack(points))
-    most = min(count, problem.config.system.antennas)
-    turns, gains = selection.greedy_order(rows, weights, most)
-    if portfolio is None:
-        streams = torch.tensor(plan.streams).to(problem.device)
-    else:
-        portfolio, streams = (
-            portfolio.to(problem.device, dtype),
-            portfolio.streams.to(problem.device),
-        )
-    everyone = link.objective.serves_all  # The first designs are those for the most users.
-    entries = torch.arange(plan.entries, device=problem.device)[:, None].expand(-1, drops)
-    again = torch.zeros_like(entries, dtype=torch.bool)
-    if portfolio is not None and plan.entries < len(streams) and not everyone:
-        expected, entries = forecast(portfolio, weights, turns, gains).topk(plan.entries, 0)
-        if plan.variants == 1:  # Its place then goes to a second start on the best design.
-            again = expected < _HOPELESS * expected[:1].clamp_min(0)
-            entries = entries[:1].where(again, entries)
+    repeats = torch.arange(count, device=promise.device)
+    worth = promise - _DISCOUNT * (1 + repeats).log2()[:, None, None]
+    worth[0] += not trusted
+    best = worth.flatten(0, 1).argsort(dim=0, descending=True, stable=True)[:count]
+    return best % len(promise), best // len(promise)
 
-    first, phases, amplitudes = turns, [], []
-    for variant in range(plan.variants):
-        if variant:
-            luck = problem.uniform(f"users on/{variant}", count) ** min(0.25 * variant, 2.0)
-            luck = luck.where((first > 0) | (variant > 1), 0.3)
-            turns = selection.greedy_order(rows * luck.to(dtype)[..., None], weights, most)[0]
-        served = (turns < streams[entries][..., None]) | everyone
-        if not link.objective.linear:  # It may need more users than antennas.
-            served[0] |= variant % 2 == 0
-        amplitudes.append((served & link.objective.counted).to(dtype))
-        own = start.phases
-        if variant and "T" in problem.config.solver.blocks:
-            own = TURN * problem.uniform(f"phases/{variant}", *own.shape[1:])
-        own = own.to(dtype).expand(plan.entries, -1, -1, -1)
-        if portfolio is not None and plan.variants == 1 < plan.entries:
-            other = TURN * problem.uniform("phases/1", *own.shape[2:])
-            own = other.to(dtype).where(again[..., None, None], own)
-        # Every third round leaves the pilot's phases, whose optimum need not be the drop's best.
-        if portfolio is not None and variant % 3 < 2:
-            own = torch.cat([portfolio.phases[entries][:, :, :-1], own[:, :, -1:]], 2)
-        phases.append(own)
-    if plan.given_first:  # A user at exactly zero would have no gradient to come back by.
-        amplitudes[0][0] = power(start.precoder).sum(1).sqrt().clamp_min(0.02)
-    shaken = torch.cat(amplitudes) * (1 + _JITTER * problem.uniform("ties", count)).to(dtype)
+
+def _shaken(problem: Problem, points: Tensor, fresh: Tensor, rails: Rails) -> Tensor:
+    """A layout for each row, in which the ``fresh`` ones [count, B] are stretched and shaken."""
+    count, shape = len(fresh), points.shape[-3:]
+    stretch = problem.uniform("stretch", count, shape[0], 1, 3).transpose(0, 1).to(points.dtype)
+    shake = problem.uniform("shake", count, *shape).transpose(0, 1).to(points.dtype)
+    other = points * (1.5 * (stretch - 0.45)).exp() + 0.75 * (shake - 0.5)
+    chosen = other.where(fresh[..., None, None, None], points).flatten(0, 1)
+    return (rails.lattice or rails.sliding).project(chosen)
+
+
+def open_candidates(problem: Problem, start: State, plan: Plan) -> Candidates:
+    """The most promising designs get the most candidates.
+
+    The first one on a design serves the greedy choice of users, and later ones make ever more
+    random choices. Each has its own phases in the last layer.
+    """
+    problem, link = problem.to(plan.dtype), plan.link.to(dtype=plan.dtype)
+    (drops, users), count, objective = problem.weights.shape, plan.candidates, link.objective
+    points, most = start.points.to(plan.dtype), min(start.precoder.shape[1:])
+    portfolio = problem.portfolio
+    measured = portfolio is not None and portfolio.designs > 0 and problem.channels.direct is None
+    if portfolio is None or not portfolio.designs:
+        portfolio = Portfolio.without_phases(points, selection.stream_counts(most))
+    portfolio = portfolio.to(problem.device, plan.dtype)
+
+    rows = selection.reachable(problem.stack(points))
+    turns, gains = selection.greedy_order(rows, problem.weights, most)
+    design, repeat = _places(portfolio.promise(objective, turns, gains), count, measured)
+    if count > 1:
+        luck = problem.uniform("users on", count, users).transpose(0, 1).to(plan.dtype)
+        luck = luck ** (0.25 * repeat).clamp_max(2)[..., None]
+        shaken, weights = (rows * luck[..., None]).flatten(0, 1), problem.weights.repeat(count, 1)
+        turns = selection.greedy_order(shaken, weights, most)[0].view(count, drops, users)
+    served = (turns < portfolio.streams[design][..., None]) | objective.serves_all
+    if not objective.linear:  # It may need more users than there are antennas.
+        served[::2] = True
+    amplitudes = (served & objective.counted).to(plan.dtype)
+    if plan.warm:  # A user at exactly zero would have no gradient to come back by.
+        amplitudes[0] = power(start.precoder).sum(1).sqrt().clamp_min(0.02)
+    amplitudes = amplitudes * (1 + _JITTER * problem.uniform("ties", users)).to(plan.dtype)
+
+    phases = start.phases.to(plan.dtype).repeat(count, 1, 1, 1)
+    if count > 1 and not plan.locked:
+        draws = problem.uniform("phases/further", count - 1, *phases.shape[2:])
+        phases[1:] = TURN * draws.transpose(0, 1)
+    inner = portfolio.phases[:, :-1][design]
+    own = phases[:, :, : inner.shape[2]]
+    fresh = repeat % _FRESH == _FRESH - 1
+    own.copy_(own.where(fresh[..., None, None], inner))
+    if len(portfolio.points) > 1:
+        points = portfolio.points
+    choice: Tensor | None = design.flatten()
+    if plan.rails and count > _FRESH:
+        own = points[design] if len(points) > 1 else points
+        points, choice = _shaken(problem, own, fresh, plan.rails), None
     return Candidates(
         with_probes(problem),
         link,
-        points if portfolio is None or len(portfolio.points) == 1 else portfolio.points,
-        torch.cat(phases).flatten(0, 1),
-        unit(shaken.flatten(0, 1))[0] * (AMPLITUDE * count**0.5),
-        None if portfolio is None else entries.flatten().repeat(plan.variants),
+        points,
+        phases.flatten(0, 1),
+        unit(amplitudes.flatten(0, 1))[0] * (AMPLITUDE * users**0.5),
+        choice,
+        locked=plan.locked,
     )

@@ -15,17 +15,14 @@ from torchfsim.model.propagation import TURN
 from torchfsim.model.randomness import uniform
 from torchfsim.records import spread
 from torchfsim.solvers.joint import layouts
+from torchfsim.solvers.joint.atoms import SearchPorts
 from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
-from torchfsim.solvers.joint.method import link_of, plan_for, search
+from torchfsim.solvers.joint.method import search
 from torchfsim.solvers.joint.nulling import NullInterference
-from torchfsim.solvers.joint.stages import (
-    OptimiseJointly,
-    Pace,
-    SearchLevels,
-    SearchPorts,
-    SelectUsers,
-    Stage,
-)
+from torchfsim.solvers.joint.plan import link_of, plan_for
+from torchfsim.solvers.joint.scheduling import SelectUsers
+from torchfsim.solvers.joint.shifters import SearchLevels
+from torchfsim.solvers.joint.stages import Pace, Rails, Stage
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import History, Problem, State
 from torchfsim.solvers.robust import with_probes
@@ -43,6 +40,7 @@ _ROUNDS = {
 }
 _WORK = {"quick": 0.5, "normal": 1, "thorough": 3}
 _PASSES = 3
+_DROP_WORK = 8  # for each training drop's own phases
 
 
 def training_drops(config: Config) -> int:
@@ -52,7 +50,7 @@ def training_drops(config: Config) -> int:
 
 @torch.no_grad()
 def fit_shared(training: Problem, init: Init, guided: bool) -> Portfolio:
-    """The shared design for ``training``. If ``guided``, the pilot offers starts."""
+    """The shared design for ``training``. If ``guided``, the layout search offers starts."""
     config, solver = training.config, training.config.solver
     assert solver.shared
     order = "PBT" if "T" in solver.order else "PB"  # a frozen precoder is set after this fit
@@ -96,15 +94,15 @@ def _fitted(
     """All drops on the layout that Adam reaches from ``points``, with ``tied`` or own phases."""
     own = starting_state(problem, None).replace(points=points)
     rows = _on_phases(problem, own, phases) if tied else _solved(problem, own)
-    stages: list[Stage] = [*layouts.fitting(rows.mobility, steps, pace, rows.mobility.moves)]
+    rails = Rails(problem.config, problem.device, rows.x.dtype)
+    stages: list[Stage] = [*layouts.fitting(rails if rails.sliding.moves else None, steps, pace)]
     if rows.nulling:
         stages = [
-            NullInterference(s.steps, stiffness=(5, 10), inner=replace(s, pace=s.pace.gentler()))
-            for s in stages
-            if isinstance(s, OptimiseJointly)
+            NullInterference(stage.steps, inner=replace(stage.gentler(), stiffness=(5, 10)))
+            for stage in stages
         ]
-    if rows.mobility.port_pitch:
-        stages += [SearchPorts(1), stages[0]]
+    if rails.sliding.port_pitch:
+        stages += [SearchPorts(1, rails=rails), stages[0]]
     for stage in stages:
         stage.finish(rows)
     if rows.nulling:  # It counts the nulls as met, as they will be once a drop is solved.
@@ -115,9 +113,9 @@ def _fitted(
 def _solved(problem: Problem, start: State) -> Candidates:
     """Each drop's own phases and powers on the start's layout."""
     order = problem.config.solver.order.replace("P", "")
-    still = {"solver.order": order, "solver.effort": "quick", "surface.phase_bits": 0}
-    problem = replace(problem, config=problem.config.replace(still | {"solver.init": "random"}))
-    plan = plan_for(problem)
+    still = {"solver.order": order, "solver.init": "random", "surface.phase_bits": 0}
+    problem = replace(problem, config=problem.config.replace(still), work=_DROP_WORK)
+    plan = plan_for(problem, start.precoder)
     rows = search(problem, start, plan, History(start, plan.steps, None))
     rows.shared_layers = 0
     return rows
@@ -128,7 +126,7 @@ def _on_phases(problem: Problem, start: State, phases: Tensor) -> Candidates:
     single = problem.to(torch.float32)
     rows = Candidates(
         with_probes(single),
-        link_of(problem, start).to(dtype=torch.float32),
+        link_of(problem, start.precoder).to(dtype=torch.float32),
         start.points.float(),
         spread(phases.float(), len(problem)),
         torch.full_like(single.weights, AMPLITUDE),
@@ -143,4 +141,4 @@ def _onto_levels(rows: Candidates) -> None:
     rows.locked = True
     rows.rescore()
     if rows.problem.config.solver.quantise == "optimise":
-        SearchLevels(_PASSES).finish(rows)
+        SearchLevels(_PASSES, bits=rows.problem.config.surface.phase_bits).finish(rows)

@@ -1,0 +1,44 @@
+"""How one number, the *work*, sets the candidates and the steps of a search.
+
+The time of a search grows about as its work. The numbers are the same in every scenario; which
+work a scenario needs is measured, in ``effort``.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Budget:
+    candidates: int  # starts for each drop
+    contenders: int  # of those, how many go on after the first round
+    finalists: int  # and after the second
+    climbs: int  # steps of a round with the atoms still
+    moves: int  # steps with moving atoms, which cost several times more
+    passes: int  # of a discrete search
+
+    @staticmethod
+    def of(work: float) -> "Budget":
+        candidates = round(work**0.55)
+        return Budget(
+            candidates=candidates,
+            contenders=-(-candidates // 2),
+            finalists=-(-candidates // 4),
+            climbs=round(9.5 * work**0.25),
+            moves=round(2.4 * work**0.9) if work > 1 else 0,
+            passes=round(work**0.27),
+        )
+
+
+@dataclass(frozen=True)
+class Effort:
+    tolerance: float  # the share that a much longer search may still add
+    least_work: int
+    unguided_work: int  # the least if no layout search has helped, and steps move no atom
+    most_work: int
+
+
+EFFORTS = {
+    "quick": Effort(0.08, 1, 16, 32),
+    "normal": Effort(0.02, 4, 64, 128),
+    "thorough": Effort(0.006, 64, 256, 512),
+}

@@ -1,0 +1,104 @@
+"""What the phase shifters add to a search, if they are discrete or must stay as they are."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from torch import Tensor
+
+from torchfsim.solvers.discrete import search_phases
+from torchfsim.solvers.joint.atoms import Atoms
+from torchfsim.solvers.joint.budget import Budget
+from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.solvers.joint.lbfgs import Lbfgs
+from torchfsim.solvers.joint.stages import Climb, Stage, Steps
+
+_ROUND = 10  # L-BFGS steps at one penalty weight
+_REFIT = 12  # L-BFGS steps that are enough for the amplitudes alone
+
+
+@dataclass(frozen=True)
+class HeldPhases:
+    atoms: Atoms
+
+    def stages(self, before: list[Stage], budget: Budget) -> list[Stage]:
+        brief = [
+            stage if stage.moves_atoms else Climb(_REFIT, stage.keep, stiffness=stage.stiffness)
+            for stage in before
+        ]
+        return [*brief, *self.atoms.adaptation(budget, 1), Climb(budget.climbs)]
+
+
+@dataclass(frozen=True)
+class DiscretePhases:
+    """Levels spoil the ranking of the continuous designs, so the finalists race to the end."""
+
+    atoms: Atoms
+    bits: int
+
+    def stages(self, before: list[Stage], budget: Budget) -> list[Stage]:
+        keep = budget.finalists
+        return [
+            *(replace(stage, keep=max(stage.keep, keep)) for stage in before),
+            Quantise(
+                6 * budget.climbs + budget.moves // 2, keep, bits=self.bits, stiffness=(30, 100)
+            ),
+            SearchLevels(budget.passes, keep, bits=self.bits),
+            *self.atoms.adaptation(budget, keep),
+            Climb(_REFIT // 2),
+        ]
+
+
+@dataclass(frozen=True)
+class Quantise(Stage):
+    """Pull the phases onto their levels with a growing penalty, then lock them there.
+
+    While the penalty is weak, the phases that are still free make up for those caught.
+    """
+
+    bits: int = field(kw_only=True)
+
+    def run(self, rows: Candidates) -> Steps:
+        levels, steps = 2**self.bits, self.steps
+        # Roughly the score's curvature in one phase, which the penalty must come to outweigh.
+        channel = rows.channel()
+        growth = (rows.link.slopes(channel, rows.amplitudes)[1] * channel).real.sum((1, 2)).abs()
+        scale = growth.maximum(0.1 * rows.score.abs()) / rows.shape[1]
+        if rows.link.objective.linear:
+            scale = (rows.problem.weights.sum(1) * 2 / rows.shape[1]).minimum(rows.score.abs())
+        for done in range(0, steps, _ROUND):
+            weight = (scale * 0.03 * 100 ** (done / steps)).to(rows.x.dtype)
+            objective = partial(self._penalised, rows, weight[:, None], levels)
+            ascent = Lbfgs(objective, rows.x, first=0.3 / levels)
+            for _ in range(min(_ROUND, steps - done)):
+                ascent.step(objective)
+                rows.x = ascent.x
+                yield None
+        rows.set_phases(rows.problem.snap(rows.phases))
+        rows.locked = True
+        rows.rescore()
+
+    @staticmethod
+    def _penalised(
+        rows: Candidates, weight: Tensor, levels: int, x: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        (score, gradient), angles = rows.evaluate(x), levels * x[:, : rows.shape.numel()]
+        gradient[:, : angles.shape[1]] -= weight / levels * angles.sin()
+        return score + (weight / levels**2 * angles.cos()).sum(1), gradient
+
+
+@dataclass(frozen=True)
+class SearchLevels(Stage):
+    """Passes of the discrete search over phase levels."""
+
+    bits: int = field(kw_only=True)
+    elastic = False
+
+    def run(self, rows: Candidates) -> Steps:
+        bits, layers = self.bits, range(rows.shape[0])
+        for _ in range(self.steps):
+            phases = search_phases(
+                rows.stack, rows.phases, bits, lambda h: rows.by_layout(rows.score_of(h)), layers
+            )
+            rows.set_phases(phases)
+            rows.rescore()
+            yield rows.score
