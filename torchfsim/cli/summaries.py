@@ -19,8 +19,8 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
         spread = f" (95 % interval {limits[0]:{form}} to {limits[1]:{form}})"
         return f"{value:{form}} {unit}".strip() + spread * (summary["solved"] > 1)
 
+    name, unit = described(summary["objective"])
     if summary["objective"] != "sum-rate" and summary["solved"]:
-        name, unit = described(summary["objective"])
         say(
             f"{name.lower():<14} {mean(summary['mean_objective'], summary['objective_ci95'], unit)}"
         )
@@ -34,6 +34,12 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     )
     if summary["solved"]:
         say(f"mean sum rate  {mean(summary['mean_sum_rate'], summary['ci95'], 'bit/s/Hz')}")
+    if summary["search_gap"] is not None:
+        gain = f"{summary['search_gain']:.2g} {unit.replace('dBm', 'dB')}".strip()
+        say(
+            f"search gap     {100 * summary['search_gap']:.1f} %: a far longer search added {gain} "
+            f"on a sample of {summary['search_drops']} drops"
+        )
     if config.channel.estimation_nmse and summary["solved"]:
         say(f"on the estimate  {summary['mean_estimated_sum_rate']:.2f} bit/s/Hz")
     counts = ", ".join(f"{count} {name}" for name, count in summary["status"].items())
@@ -83,4 +89,8 @@ def show_sweep(rows: list[dict[str, Any]]) -> None:
         for line, row in zip(cells, rows, strict=True):
             line += [f"{row['objective_mean']:.4g} {row['objective_unit']}", str(row["outages"])]
             line.append(str(row["missed_targets"]))
+    if any(row["search_gap"] >= 0 for row in rows):
+        header.append("search gap")
+        for line, row in zip(cells, rows, strict=True):
+            line.append(f"{100 * row['search_gap']:.1f} %" if row["search_gap"] >= 0 else "")
     show_table(header, cells)

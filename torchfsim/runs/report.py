@@ -17,6 +17,7 @@ from torchfsim.solvers.preparation import fitted_on
 from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED, Status
 from torchfsim.solvers.result import (
     Result,
+    effort_warning,
     farthest_move,
     passivity_warning,
     rejection_warning,
@@ -101,6 +102,7 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
         passivity_warning(layer_gain),
         rejection_warning(rejected, rejecting),
         travel_warning(travel),
+        effort_warning(config, store.search),
     )
     summary = {
         "format_version": FORMAT_VERSION,
@@ -120,6 +122,10 @@ def write_report(store: Store, seconds: float, problem: dict[str, Any]) -> dict[
         "objective_unit": store.unit,
         "mean_objective": value.mean,
         "objective_ci95": [value.low, value.high],
+        "search_gap": store.search and store.search.gap,
+        "search_gain": store.search and store.search.gain,
+        "search_drops": store.search and store.search.drops,
+        "work": store.search and store.search.work,
         "outage_share": statuses[Status.OUTAGE] / max(judged, 1),
         "missed_target_share": statuses[Status.MISSED_TARGET] / max(judged, 1),
         **{f"mean_{name}": float(means[name]) for name in _MEANS},

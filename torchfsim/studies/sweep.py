@@ -14,7 +14,7 @@ from torchfsim.runs.runner import Progress, work_through
 from torchfsim.runs.sizing import Load
 from torchfsim.solvers.result import passivity_warning
 from torchfsim.studies.sweep_file import Point, Sweep, at_point, read_sweep
-from torchfsim.studies.tables import Measured, write_tables
+from torchfsim.studies.tables import Measured, gap_warning, write_tables
 
 FORMAT_VERSION = 1
 MANIFEST = "sweep.json"
@@ -109,6 +109,8 @@ def run_studies(
             answers.append((data, write_tables(study.sweep, data, study.folder)))
             sweep_figure(study.sweep, data, study.folder / "figure")
             _pass_on_warnings(study, summaries)
+            if message := gap_warning(study.sweep, data):
+                warn(f"{study.folder}: {message}")
     return answers
 
 

@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from torchfsim.files.disk import atomic, csv_text
 from torchfsim.model.statistics import Interval, interval
 from torchfsim.runs.store import Store
+from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED
 from torchfsim.solvers.result import PASSIVE_GAIN
 from torchfsim.studies.sweep_file import ITERATION, Point, Sweep
@@ -31,6 +33,7 @@ class Measured:
     measure: str
     unit: str
     passive: bool
+    search: Calibration | None = None
 
     @staticmethod
     def read(point: Point, folder: Path) -> "Measured":
@@ -44,7 +47,15 @@ class Measured:
         )
         passive = not (gains > PASSIVE_GAIN).any()
         return Measured(
-            point.labels, folder, rates, status, values, store.measure, store.unit, passive
+            point.labels,
+            folder,
+            rates,
+            status,
+            values,
+            store.measure,
+            store.unit,
+            passive,
+            store.search,
         )
 
     def history(self) -> np.ndarray:
@@ -83,6 +94,35 @@ def _objective(point: Measured, reference: Measured, shared: int) -> dict[str, A
     return {f"objective_{name}": cell for name, cell in zip(names, cells, strict=True)}
 
 
+def _abscissa(sweep: Sweep, point: Measured) -> str | None:
+    """Points are compared with those at the same x, or if there is only one series, with all."""
+    return point.labels.get(sweep.x) if len(sweep.axes) > 1 else None
+
+
+def gap_warning(sweep: Sweep, data: list[Measured]) -> str | None:
+    """Of points whose order a longer search could turn round."""
+    groups: dict[tuple[str | None, str], list[tuple[float, Measured]]] = {}
+    for point in data:
+        if np.isfinite(point.values).any():
+            entry = float(np.nanmean(point.values)), point
+            groups.setdefault((_abscissa(sweep, point), point.measure), []).append(entry)
+    doubts = []
+    for group in groups.values():
+        for (low, first), (high, second) in pairwise(sorted(group, key=lambda entry: entry[0])):
+            gain = max(point.search.gain if point.search else 0 for point in (first, second))
+            if gain > high - low:
+                doubts.append((gain, high - low, first, second))
+    if not doubts:
+        return None
+    gain, difference, *pair = max(doubts, key=lambda doubt: doubt[0] - doubt[1])
+    names = " and ".join(f"({', '.join(point.labels.values())})" for point in pair)
+    return (
+        f"the search gap exceeds the difference in {len(doubts)} of the pairs of points, so "
+        f"their order is open: {names} differ by {difference:.2g}, and a longer search "
+        f"adds {gain:.2g}. A higher solver.effort narrows the gap"
+    )
+
+
 def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[dict[str, Any]]:
     """Write the tidy and the summary table, and return the latter's rows.
 
@@ -103,9 +143,7 @@ def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[dict[
     references: dict[str | None, Measured] = {}
     rows = []
     for point in data:
-        reference = references.setdefault(
-            point.labels.get(sweep.x) if len(sweep.axes) > 1 else None, point
-        )
+        reference = references.setdefault(_abscissa(sweep, point), point)
         shared = min(len(point.rates), len(reference.rates))
         rate, change = (
             interval(point.rates),
@@ -123,6 +161,7 @@ def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[dict[
                 "difference_high": change.high,
             }
             | {"folder": point.folder.relative_to(folder).as_posix()}
+            | {"search_gap": point.search.gap if point.search else np.nan}
             | (_objective(point, reference, shared) | unserved if others else {})
         )
     write_csv(folder / "summary.csv", rows)
