@@ -16,6 +16,7 @@ from torchfsim.files.config_files import differences
 from torchfsim.files.disk import lock_folder
 from torchfsim.model.mobility import Mobility
 from torchfsim.runs.devices import resolve_device
+from torchfsim.runs.sizing import check_training
 from torchfsim.solvers.network import Network
 
 from .data import FreshDrops, StoredDrops
@@ -111,6 +112,13 @@ def train(
 ) -> dict[str, Any]:
     """Train, or go on training, in ``out``. Returns the record of the last checkpoint."""
     device = resolve_device(config.run.device)
+    weights = (
+        training.width
+        * (4 * config.system.users + 2 * config.surface.layers)
+        * config.surface.atoms
+    )
+    weights += 2 * training.depth * training.width**2
+    check_training(config, training.batch + training.validation_drops, weights, device)
     drops = (StoredDrops if training.runs else FreshDrops)(config, training, device)
     trainer = Trainer(config, training, device, command)
     with contextlib.ExitStack() as stack:

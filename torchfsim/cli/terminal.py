@@ -19,7 +19,7 @@ from rich.progress import (
 )
 from rich.table import Table
 
-from torchfsim.errors import FsimWarning, InputError, RunError
+from torchfsim.errors import FsimWarning, InputError, RunError, is_out_of_memory
 
 _PLAIN = {
     "λ": "lambda",
@@ -136,6 +136,10 @@ def guarded(command: Callable[[], int]) -> int:
         advice = "; free some space, and the same command resumes" if full else ""
         place = f"{error.filename}: " if error.filename else ""
         message, code = f"error: {place}{error.strerror or error}{advice}", 1
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        message, code = "error: out of memory; free some, or reduce the drops, atoms or users", 1
     except KeyboardInterrupt:
         message, code = "interrupted; the same command resumes", 130
     print(message, file=sys.stderr, flush=True)
