@@ -93,14 +93,6 @@ def test_other_files_cannot_be_solved_until_the_user_picks(cli, refused, variabl
     assert re.search(r"# Left out: (\w+, )?loss\.", Path("found.toml").read_text())
 
 
-def test_drops_of_one_user_are_not_taken_for_users(cli):
-    save_mat("data.mat", {"csi": OURS["direct"][:, :1]})
-    out = cli("inspect", "data.mat", "--formula", "csi")[1]
-    assert re.findall("K = .* drops", out) == ["K = 1, M = 4, 5 drops", "K = 5, M = 1, 4 drops"]
-    cli("inspect", "data.mat", "--formula", "csi", "--system.users", 1, "--out", "found.toml")
-    assert holds(fs.load_channels(fs.load_config("found.toml")), {"direct": OURS["direct"][:, :1]})
-
-
 def test_unrelated_weights_and_a_file_without_channels_are_explained(cli, refused):
     save_mat("data.mat", PAPER | {"weights": np.ones((7, 5))})
     flags = shlex.split(re.search(FLAGS, refused("inspect", "data.mat"))[0])
@@ -133,7 +125,7 @@ def test_a_slip_in_a_formula_does_not_turn_users_into_drops():
     save_mat("data.mat", {name: value[..., 0] for name, value in PAPER.items()})
     given = {"run.channels": "data.mat"}
     assert propose(given).settings["run.formula"] == "Hd' + Hr' * Theta * G"
-    with pytest.raises(fs.InputError, match="For K = 1, M = 4, N = 16, 3 drops"):
+    with pytest.raises(fs.InputError, match="for K = 1, M = 4, N = 16, 3 drops"):
         fs.load_config(None, given | {"run.formula": "Hd + Hr * Theta * G"})
     save_mat("data.mat", {"H": HD[..., :3], "loss": np.arange(1.0, 4)})
     with pytest.raises(fs.InputError, match=re.escape("loss(:,b)")):
@@ -205,3 +197,24 @@ def test_inspect_finds_the_problem_or_lists_it_among_choices_that_load():
             loaded = [fs.load_channels(fs.Config(**each.settings)) for each in found]
         assert any(holds(channels, truth) for channels in loaded), (seed, sizes, formula)
     assert 8 < asked < 56
+
+
+def test_a_lone_array_with_a_middle_axis_of_one_is_one_users_drops_and_says_so(cli):
+    csi = gaussian(RNG, 10, 1, 16)
+    save_mat("csi.mat", {"csi": csi})
+    code, out, _ = cli("inspect", "csi.mat", "--formula", "csi", "--out", "s.toml")
+    assert code == 0 and "K = 10, M = 1, 16 drops" in " ".join(out.replace("#", "").split())
+    assert holds(fs.load_channels(fs.load_config("s.toml")), {"direct": csi})
+
+
+def test_a_formula_without_a_file_is_refused_and_a_sweep_takes_its_sizes_from_one(cli, refused):
+    save_mat("drops.mat", PAPER)
+    text = """[solver]\nmethod="zf"\n[run]\nformula="Hd' + Hr' * Theta * G"\n"""
+    grid = "[grid]\nsystem.power_dbm=[0, 10]\n"
+    Path("none.toml").write_text(text + grid)
+    assert "needs the file" in refused("sweep", "none.toml")
+    with pytest.raises(fs.InputError, match="needs the file"):
+        fs.solve(fs.Config(run={"formula": "H"}))
+    Path("s.toml").write_text(text + 'channels="drops.mat"\n' + grid)
+    assert cli("sweep", "s.toml", "--out", "sweep")[0] == 0
+    assert fs.load_run(next(Path("sweep/points").iterdir()))[1].precoder.shape == (5, 4, 3)

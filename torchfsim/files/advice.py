@@ -78,9 +78,27 @@ class Layout:
             raise InputError(self._misfit())
         return found
 
+    def preferred(self, found: list[Fit]) -> list[Fit]:
+        return [fit for fit in found if fit not in self._passed_over(found)]
+
+    def _passed_over(self, found: list[Fit]) -> list[Fit]:
+        """One antenna for several users, if a formula's lone array may as well be one user's."""
+        odd = [fit for fit in found if size_of(fit, "M") == 1 < size_of(fit, "K")]
+        rest = [fit for fit in found if fit not in odd]
+        alone = bool(self.formula) and len(self.arrays) == 1 and len(rest) == 1
+        return odd if alone and size_of(rest[0], "K") == 1 < size_of(rest[0], "M") else []
+
+    def assumptions(self) -> Iterator[str]:
+        """What was decided for the user, each with the way to the other reading."""
+        for fit in self._passed_over(fits(self.arrays, self.known, self.drop_axis)):
+            yield (
+                f"{self._shapes()}, which is read as one user's drops. For {sizes_in_words(fit)}, "
+                f"use {self._hint(self.arrays, fit)}"
+            )
+
     def resolve(self) -> Fit:
         """The one reading of all arrays."""
-        found = self.fits()
+        found = self.preferred(self.fits())
         if self.is_settled(found):
             return found[0]
         options = [

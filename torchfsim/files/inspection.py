@@ -75,7 +75,7 @@ def propose(given: Mapping[str, Any]) -> Proposal:
         for option in options:
             plan = plan_for(files, {**given, **option})
             found = plan.fits()
-            if len(named) == 1 and plan.layout.is_settled(found):
+            if len(named) == 1 and plan.layout.is_settled(plan.layout.preferred(found)):
                 proposal = _settled(files, plan, {**given, **option})
                 if "run.formula" in option:
                     proposal.notes.insert(0, "The formula is the usual one for these names.")

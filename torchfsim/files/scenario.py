@@ -48,7 +48,7 @@ def implied(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
     with Workspace(section(Run, settings).channels or ()) as files:
         plan = plan_for(files, settings)
         sizes, roles = plan.resolve()[-1].sizes, {array.ours for array in plan.layout.arrays}
-    found, notes = size_settings(sizes), []
+    found, notes = size_settings(sizes), list(plan.layout.assumptions())
     unchecked = plan.formula and not settings.keys() & SIZE_SETTINGS.values()
     if unchecked and sizes["K"] > sizes.get("M", math.inf):
         notes.append(
