@@ -29,8 +29,6 @@ _DOTTED = (
 def solve(arguments: Namespace, overrides: Overrides) -> None:
     """optimise a batch of drops into a run folder; the same command resumes"""
     config = load_config(arguments.config, overrides)
-    if config.run.formula and not config.run.channels:
-        raise InputError("a formula needs the file that it describes; add --channels FILE")
     from torchfsim.runs.runner import run
 
     with saying("torchfsim"), progress_bar("drops") as progress:

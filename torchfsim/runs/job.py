@@ -27,7 +27,7 @@ from torchfsim.runs.cluster import Cluster
 from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.report import write_report
 from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
-from torchfsim.runs.solving import check_method, given_channels, load_init
+from torchfsim.runs.solving import check_formula, check_method, given_channels, load_init
 from torchfsim.runs.store import MANIFEST, PORTFOLIO, VERSION, Store, to_arrays
 from torchfsim.runs.task import Answer, Pieces, Task, init_for
 from torchfsim.runs.trace import Record
@@ -99,6 +99,7 @@ class Job:
         config = config.replace(flat_settings(config.model_dump(exclude_unset=True), Path.cwd()))
         Mobility(config, torch.device("cpu"), torch.float64)  # refuses ports that do not fit
         check_method(config)
+        check_formula(config)
         self.channels = given_channels(config)
         if self.channels is not None:
             check_channels(config, self.channels)

@@ -44,6 +44,12 @@ def given_channels(config: Config) -> Channels | None:
     return channels[:drops]
 
 
+def check_formula(config: Config) -> None:
+    """Drops would be drawn, with no word of the formula."""
+    if config.run.formula and not config.run.channels:
+        raise InputError("a formula needs the file that it describes; add --channels FILE")
+
+
 def load_init(config: Config, drops: int) -> Init:
     """What ``solver.init`` names, checked against the scenario and the number of drops."""
     name = config.solver.init
@@ -105,6 +111,7 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
     config = config or Config()
     check_method(config)
     if channels is None:
+        check_formula(config)
         device, channels = resolve_device(config.run.device), given_channels(config)
     else:
         stay = config.run.device == "auto"

@@ -12,7 +12,7 @@ from typing import Any
 
 from torchfsim.config import SETTINGS, Config, canonical_key, unknown_setting
 from torchfsim.errors import InputError, suggestion
-from torchfsim.files.config_files import flat_settings
+from torchfsim.files.config_files import completed, flat_settings
 from torchfsim.files.disk import PathLike
 from torchfsim.files.toml_text import read_toml
 from torchfsim.model.drops import default_drops
@@ -83,7 +83,7 @@ class Sweep:
             for axis, label in labels.items():
                 settings |= self.axes[axis][label]
             try:
-                points.append(Point(labels, Config(**settings)))
+                points.append(Point(labels, Config(**completed(settings))))
             except InputError as error:
                 raise at_point(labels, error) from None
         drops = min(default_drops(point.config) for point in points)
