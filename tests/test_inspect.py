@@ -212,7 +212,7 @@ def test_a_formula_without_a_file_is_refused_and_a_sweep_takes_its_sizes_from_on
     text = """[solver]\nmethod="zf"\n[run]\nformula="Hd' + Hr' * Theta * G"\n"""
     grid = "[grid]\nsystem.power_dbm=[0, 10]\n"
     Path("none.toml").write_text(text + grid)
-    assert "needs the file" in refused("sweep", "none.toml")
+    assert "needs the file" in refused("sweep", "none.toml", "--out", "none")
     with pytest.raises(fs.InputError, match="needs the file"):
         fs.solve(fs.Config(run={"formula": "H"}))
     Path("s.toml").write_text(text + 'channels="drops.mat"\n' + grid)
