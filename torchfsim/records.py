@@ -56,6 +56,11 @@ def take(record: Any, rows: Tensor | slice) -> Any:
     return record._map(lambda value: value if len(value) == 1 else value[rows])
 
 
+def copies(record: Any, rows: Tensor) -> Any:
+    """Those drops of a record that shares nothing, even if it has only one."""
+    return record._map(lambda value: value[rows])
+
+
 def put(record: Any, rows: Tensor, part: Any) -> Any:
     """``record``, which must share nothing, with the drops ``rows`` taken from ``part``."""
     new = part.tensors()

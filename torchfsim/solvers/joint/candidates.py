@@ -6,7 +6,7 @@ from torch import Tensor
 from torchfsim.links.base import Link
 from torchfsim.links.nulls import Nulling
 from torchfsim.model.propagation import Stack, cascade
-from torchfsim.records import take
+from torchfsim.records import copies, take
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
 
@@ -39,7 +39,7 @@ class Candidates:
         self.drops, self.shape, self.shared_layers = len(problem), phases.shape[1:], shared_layers
         if len(phases) > self.drops:
             tiled = torch.arange(len(phases), device=problem.device) % self.drops
-            problem, link = problem.take(tiled), take(link, tiled)
+            problem, link = problem.take(tiled), copies(link, tiled)
         if len(points) == 1:
             choice = None
         self.problem, self.link, self.choice = problem, link, choice
