@@ -33,7 +33,7 @@ def with_start(block, power_dbm, drops=3, **settings):
         )
     matrix = v[..., None] * v[..., None, :].conj()
     return lifted.surrogate(
-        matrix, v / v.norm(dim=-1, keepdim=True), torch.full_like(start.rate, 0.01)
+        matrix, v / v.norm(dim=-1, keepdim=True), torch.full_like(start.score, 0.01)
     ), v
 
 

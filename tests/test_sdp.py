@@ -126,7 +126,7 @@ def test_surrogate_touches_the_rate_and_stays_below_it():
         phases, moved = start.phases.clone(), v.clone()
         phases[:, 0] += size * turn
         moved[:, 0, :9] *= torch.exp(1j * size * turn)
-        true = (problem.rate(start.points, phases, start.precoder) - start.rate) * np.log(2)
+        true = (problem.score_at(start.points, phases, start.precoder) - start.score) * np.log(2)
         excess = true - (sdp.objective(outer(moved)) - sdp.objective(outer(v)))
         assert excess.min() > -1e-10 and excess.max() < slack
 

@@ -32,7 +32,7 @@ def test_each_sdp_step_stays_on_its_device_and_never_reads_it(block, monkeypatch
             lifted, v = sca.precoder_block(
                 cascade(stack, state.phases), state.precoder, problem.weights, False
             )
-        sdp = lifted.surrogate(v[..., None] * v[..., None, :].conj(), v, state.rate)
+        sdp = lifted.surrogate(v[..., None] * v[..., None, :].conj(), v, state.score)
         point, _ = interior_point.step(sdp, interior_point.start(sdp))
         found = Point(rescaled(sdp, point.matrix), point.prices, point.multipliers)
         outputs = [certified_gap(sdp, found, sdp.objective(found.matrix))]

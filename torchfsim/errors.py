@@ -37,7 +37,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 @contextlib.contextmanager
-def users_code(name: str) -> Iterator[None]:
+def plugin_code(name: str) -> Iterator[None]:
     """Turn a fault within into one message. In Python, its traceback is there as the cause."""
     try:
         yield

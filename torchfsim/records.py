@@ -82,7 +82,7 @@ def pick(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
     return torch.where(mask.view(-1, *[1] * (new.dim() - 1)), new, old)
 
 
-def spread(value: Tensor, drops: int) -> Tensor:
+def broadcast(value: Tensor, drops: int) -> Tensor:
     """One entry per drop, from one for all (as a view) or one for each equal run of drops."""
     if 1 < len(value) < drops:
         return value.repeat_interleave(drops // len(value), 0)
@@ -90,7 +90,7 @@ def spread(value: Tensor, drops: int) -> Tensor:
 
 
 def by_layout(values: Tensor, layouts: int) -> Tensor:
-    """The reverse of ``spread``: the sum over each of ``layouts`` equal runs of drops."""
+    """The reverse of ``broadcast``: the sum over each of ``layouts`` equal runs of drops."""
     return values if len(values) == layouts else values.unflatten(0, (layouts, -1)).sum(1)
 
 

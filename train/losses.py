@@ -6,7 +6,7 @@ from torch import Tensor
 from torchfsim.algebra import power
 from torchfsim.links import precoding
 from torchfsim.links.choice import link_for
-from torchfsim.records import cast, spread
+from torchfsim.records import broadcast, cast
 from torchfsim.solvers.network import Network
 from torchfsim.solvers.problem import Problem
 
@@ -16,7 +16,7 @@ _UNROLLED_STEP = 0.15  # root-mean-square change of the phases in one step, in r
 def forward(network: Network, problem: Problem, unrolled_steps: int = 0) -> tuple[Tensor, Tensor]:
     """The sum rate [B] and the channel H of the network's designs, after some gradient steps."""
     stack = problem.stack(network.layout)
-    phases, amplitudes = network(stack.replace(users=spread(stack.users, len(problem))))
+    phases, amplitudes = network(stack.replace(users=broadcast(stack.users, len(problem))))
     channel = problem.channel(network.layout, phases)
     link = link_for(problem.objective, precoding.diagonal(channel), problem.per_antenna, free=True)
     for _ in range(unrolled_steps):

@@ -26,7 +26,7 @@ from torchfsim.model.propagation import (
     user_matrix,
     with_direct,
 )
-from torchfsim.records import by_layout, is_traced, is_transformed, spread
+from torchfsim.records import broadcast, by_layout, is_traced, is_transformed
 
 Pull = Callable[[Tensor], Any]
 
@@ -38,12 +38,12 @@ def _feed(config: Config, channels: Channels, points: Tensor, flat: bool) -> tup
     if channels.feed_directions is not None and channels.feed_gains is not None:
         waves = Waves(channels.feed_directions, channels.feed_gains, points, flat)
         return waves.field, waves.backward
-    antennas = spread(geometry.antenna_points(config, points)[None], len(points))
+    antennas = broadcast(geometry.antenna_points(config, points)[None], len(points))
     hop = Hop(
         points, antennas, geometry.gaps(config)[0], config.surface.atom_area_wavelengths2, flat
     )
     eye = torch.eye(config.system.antennas, dtype=points.dtype.to_complex(), device=points.device)
-    each = spread(eye[None], len(points))  # each antenna sends alone
+    each = broadcast(eye[None], len(points))  # each antenna sends alone
     return hop.forward(each), lambda slope: hop.backward(by_layout(slope, len(points)), each)[1]
 
 
@@ -66,7 +66,7 @@ def _plain_vjp(
     hops = [Hop(to, source, *form) for to, source in zip(layers[1:], layers, strict=False)]
     feed, pull_feed = _feed(config, channels, layers[0], flat)
     users, pull_users = _users(channels, layers[-1], flat)
-    fields = [spread(feed, len(phases)) * shifts[0]]
+    fields = [broadcast(feed, len(phases)) * shifts[0]]
     for hop, shift in zip(hops, shifts[1:], strict=True):
         fields.append(hop.forward(fields[-1]) * shift)
     channel = users @ fields[-1].mT
@@ -179,7 +179,7 @@ def channel_at(
     if beyond or not config.surface.plain or not is_traced(points):
         return _plain(config, channels, points, phases)
     drops = max(len(channels), len(points), len(phases))
-    return Cascade.apply(points, spread(phases, drops), config, channels, flat)
+    return Cascade.apply(points, broadcast(phases, drops), config, channels, flat)
 
 
 def effective_channel(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError
-from torchfsim.records import Batch, as_tensor, drop_count, spread, take
+from torchfsim.records import Batch, as_tensor, broadcast, drop_count, take
 
 # Each array's axes after the drop axis: K users, N atoms, M antennas, P and Q plane waves.
 AXES = {
@@ -102,7 +102,7 @@ class Channels(Batch):
         start, stop, stride = drops.indices(len(self)) if isinstance(drops, slice) else (0, 0, 0)
         if stride != 1 or stop <= start:
             raise InputError("take channels by a non-empty slice of consecutive drops")
-        full = self._map(lambda value: spread(value, len(self)))
+        full = self._map(lambda value: broadcast(value, len(self)))
         return take(full, drops).replace(first=self.first + start)
 
     @property

@@ -18,7 +18,7 @@ from torchfsim.errors import InputError
 from torchfsim.model import geometry, impedance
 from torchfsim.model.channels import WAVES, Channels
 from torchfsim.model.propagation import Stack, feed_matrix, received, user_matrix
-from torchfsim.records import spread
+from torchfsim.records import broadcast
 
 # Relative errors of the impedances: in a result, in a search, and for the gradient of the points.
 _EXACT, _SINGLE, _MOVING = 1e-10, 1e-6, 1e-4
@@ -26,7 +26,7 @@ _THICKNESS = 1 / 50  # of a wire, over its length; any closer, the quadrature wo
 
 
 @dataclass(frozen=True, eq=False)
-class CoupledStack(Stack):
+class DipoleStack(Stack):
     """``feed`` and ``hops`` are the transmissions of the gaps, and these their reflections."""
 
     inner: Tensor  # [G, L, N, N], as each layer's face towards the feed sees its gap
@@ -64,7 +64,7 @@ class CoupledStack(Stack):
         arrives there when the users send."""
         shifts, antennas = phasor(phases), self.feed.shape[-1]
         layers, pad = self._forward(shifts), torch.nn.functional.pad
-        sent = spread(self.users.mT - self.outer[:, -1] @ self.users.mT, len(phases))
+        sent = broadcast(self.users.mT - self.outer[:, -1] @ self.users.mT, len(phases))
         coming, users = pad(sent, (antennas, 0)), sent.shape[-1]  # columns: antennas, then users
         from_outside: list[Tensor] = []
         from_inside: list[Tensor] = []
@@ -155,7 +155,7 @@ def build(config: Config, channels: Channels, points: Tensor, choice: Tensor | N
     if config.channel.link == "near" and channels.feed is None and channels.feed_gains is None:
         antennas = geometry.antenna_points(config, points)
         apart = impedance.rule(length, config.system.antenna_spacing_wavelengths, error)
-        array = spread(efficiency * impedance.among(antennas, apart)[None], len(points))
+        array = broadcast(efficiency * impedance.among(antennas, apart)[None], len(points))
         across = efficiency * impedance.mutual(points[:, 0], antennas, feed_gap, nodes(feed_gap))
         _, feed, first = _gap(array, across, own[:, 0])
     inner, outer = torch.cat([first[:, None], inner], 1), torch.cat([outer, last[:, None]], 1)
@@ -163,9 +163,9 @@ def build(config: Config, channels: Channels, points: Tensor, choice: Tensor | N
     def each(value: Tensor) -> Tensor:  # one for all drops, or one for each
         if choice is not None:
             return value[choice]
-        return spread(value, len(channels)) if 1 < len(value) < len(channels) else value
+        return broadcast(value, len(channels)) if 1 < len(value) < len(channels) else value
 
     points = each(points)
     feed = feed_matrix(config, channels, points[:, 0]) if feed is None else each(feed)
     users = user_matrix(channels, points[:, -1])
-    return CoupledStack(feed, each(hops), users, channels.direct, each(inner), each(outer))
+    return DipoleStack(feed, each(hops), users, channels.direct, each(inner), each(outer))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchfsim.algebra import phasor, times
 from torchfsim.fusion import fusable
-from torchfsim.records import by_layout, spread
+from torchfsim.records import broadcast, by_layout
 
 TURN = 2 * math.pi
 
@@ -103,7 +103,7 @@ class Waves:
     def __init__(self, directions: Tensor, gains: Tensor, points: Tensor, flat: bool) -> None:
         self._directions, self._gains, self._points, self._flat = directions, gains, points, flat
         if len(points) > 1:
-            directions = spread(directions, max(len(directions), len(gains), len(points)))
+            directions = broadcast(directions, max(len(directions), len(gains), len(points)))
         self._response = phasor(times(directions, (TURN * points).mT))
         self.field = gains @ self._response
 

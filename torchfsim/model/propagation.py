@@ -17,7 +17,7 @@ from torchfsim.model.channels import Channels
 from torchfsim.model.kernel import TURN as TURN
 from torchfsim.model.kernel import Hop
 from torchfsim.model.kernels.loop import can_fuse
-from torchfsim.records import Batch, is_traced, spread
+from torchfsim.records import Batch, broadcast, is_traced
 
 _FEW_DROPS, _MANY_ATOMS = 8, 100
 
@@ -72,7 +72,7 @@ class Stack(Batch):
         ∂H_km / ∂θ_ln = j · Σ_ways after_lkn · before_lmn
         """
         shifts = phasor(phases)
-        fields, after = radiated(self, shifts), [spread(self.users, len(phases))]
+        fields, after = radiated(self, shifts), [broadcast(self.users, len(phases))]
         for layer in range(phases.shape[1] - 1, 0, -1):
             after.insert(0, times(after[0] * shifts[:, layer, None], self.hops[:, layer - 1]))
         ways = (torch.stack(waves, 1)[:, :, None] for waves in (after, fields))
@@ -178,7 +178,7 @@ def build(config: Config, channels: Channels, points: Tensor, choice: Tensor | N
     """The paper's atoms: small apertures that pass waves forwards only."""
     chosen = points if choice is None else points[choice]
     feed, users = feed_matrix(config, channels, chosen[:, 0]), user_matrix(channels, chosen[:, -1])
-    feed = spread(feed, len(channels)) if 1 < len(feed) < len(channels) else feed
+    feed = broadcast(feed, len(channels)) if 1 < len(feed) < len(channels) else feed
     if len(chosen) > 1 and can_fuse(chosen):
         form = geometry.gaps(config)[1], config.surface.atom_area_wavelengths2
         return StackOfPoints(feed.contiguous(), users, channels.direct, chosen, *form)
@@ -231,6 +231,6 @@ def layer_terms(stack: Stack, phases: Tensor, layer: int) -> tuple[Tensor, Tenso
     after, before = around_layer(stack, phases, layer)
     terms, vector = after.mT[..., None] * before[:, :, None], phasor(phases[:, layer, None])
     if stack.direct is not None:
-        terms = torch.cat([terms, spread(stack.direct, len(terms))[:, None]], 1)
+        terms = torch.cat([terms, broadcast(stack.direct, len(terms))[:, None]], 1)
         vector = torch.nn.functional.pad(vector, (0, 1), value=1)
     return terms, vector

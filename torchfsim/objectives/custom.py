@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfsim import registry
-from torchfsim.errors import InputError, users_code
+from torchfsim.errors import InputError, plugin_code
 from torchfsim.objectives.base import Objective
 
 
@@ -23,7 +23,7 @@ class CustomObjective(Objective):
 
     def _called(self, argument: Tensor, axes: int) -> Tensor:
         batch, rows = argument.shape[:-axes], argument.flatten(0, -axes - 1)
-        with users_code(f"the objective '{self.name}'"):
+        with plugin_code(f"the objective '{self.name}'"):
             value = self.plugin.function(rows)
         if not isinstance(value, Tensor) or value.shape != rows.shape[:1] or value.is_complex():
             found = (

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchfsim.files.disk import PathLike
-from torchfsim.records import spread
+from torchfsim.records import broadcast
 from torchfsim.runs.store import open_run
 
 _KEPT = ("positions", "phases", "precoder", "sum_rate")
@@ -31,7 +31,7 @@ class RunDataset(Dataset[dict[str, Tensor]]):
             }
             arrays["drop"] = torch.arange(span.start, span.stop)
             parts.append(
-                {name: spread(value, len(span))[result.ok] for name, value in arrays.items()}
+                {name: broadcast(value, len(span))[result.ok] for name, value in arrays.items()}
             )
         self.config = store.config
         self.arrays = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

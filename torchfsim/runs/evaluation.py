@@ -18,7 +18,7 @@ from torchfsim.model.constraints import violations
 from torchfsim.model.dipoles import check_room
 from torchfsim.model.drops import draw_channels, with_far_feed
 from torchfsim.model.rates import user_rates
-from torchfsim.records import drop_count, spread
+from torchfsim.records import broadcast, drop_count
 from torchfsim.runs.sizing import chunk_size
 from torchfsim.runs.solving import given_channels
 
@@ -62,14 +62,14 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
             f"{path} holds {count} designs, but there are {len(channels)} drops of channels"
         )
     count = max(count, len(channels))
-    channels = channels.replace(**{k: spread(v, count) for k, v in channels.tensors().items()})
+    channels = channels.replace(**{k: broadcast(v, count) for k, v in channels.tensors().items()})
 
     home = geometry.to_positions(
         config, torch.from_numpy(geometry.grid(config, config.surface.layout))
     )
     positions = home[None] if design.positions is None else design.positions
     positions, phases, precoder = (
-        spread(x, count) for x in (positions, design.phases, design.precoder + 0j)
+        broadcast(x, count) for x in (positions, design.phases, design.precoder + 0j)
     )
     size = chunk_size(
         config.replace({"solver": Solver(method="joint").model_dump()}), phases.device

@@ -19,7 +19,7 @@ from torchfsim.files.workspace import as_paths
 from torchfsim.model import geometry
 from torchfsim.model.dipoles import with_pattern
 from torchfsim.model.propagation import feed_matrix, user_matrix
-from torchfsim.records import spread
+from torchfsim.records import broadcast
 from torchfsim.runs.store import Store, open_run
 
 _MAT_LIMIT = 2**31  # bytes in one variable of a v7 file
@@ -39,7 +39,7 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
         arriving = with_pattern(config, channels) if _has_pattern(store) else channels
         feed = feed_matrix(config, arriving, geometry.to_points(config, result.positions)[:, 0])
         channels = channels.replace(feed=feed, feed_directions=None, feed_gains=None)
-    return {k: spread(v, len(span)) for k, v in (channels.tensors() | result.tensors()).items()}
+    return {k: broadcast(v, len(span)) for k, v in (channels.tensors() | result.tensors()).items()}
 
 
 def export(run: PathLike, path: PathLike) -> None:

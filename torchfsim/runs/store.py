@@ -17,7 +17,7 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, atomic, read_json, to_json, write_text
 from torchfsim.model.channels import AXES, Channels
 from torchfsim.model.drops import draw_channels, with_far_feed
-from torchfsim.records import join, spread
+from torchfsim.records import broadcast, join
 from torchfsim.registry import OBJECTIVES, opening_stored
 from torchfsim.solvers.portfolio import Calibration, Portfolio
 from torchfsim.solvers.result import Result
@@ -37,7 +37,7 @@ def to_arrays(result: Result, channels: Channels | None) -> Arrays:
     """A chunk's content. An array that is the same for all its drops is kept once."""
     tensors = result.tensors() | (channels.tensors() if channels else {})
     for name in tensors.keys() & {"positions", *AXES}:
-        if torch.equal(tensors[name], spread(tensors[name][:1], len(tensors[name]))):
+        if torch.equal(tensors[name], broadcast(tensors[name][:1], len(tensors[name]))):
             tensors[name] = tensors[name][:1]
     return {name: value.cpu().contiguous().numpy(force=True) for name, value in tensors.items()}
 
@@ -194,7 +194,9 @@ class Store:
         whole = {"drop", *needed} <= arrays.keys() <= {"drop", *_RESULTS, *AXES}
         if not whole or not np.array_equal(arrays.pop("drop"), span):
             return None
-        return {name: spread(torch.from_numpy(value), len(span)) for name, value in arrays.items()}
+        return {
+            name: broadcast(torch.from_numpy(value), len(span)) for name, value in arrays.items()
+        }
 
     def is_whole(self, span: range) -> bool:
         return self._arrays(span) is not None

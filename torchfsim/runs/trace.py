@@ -56,11 +56,11 @@ class Tracer:
             for block in "PBT":
                 if isinstance(gain := step.metrics.get(f"block_gain/{block}"), torch.Tensor):
                     self.gains[block] = gain + self.gains.get(block, 0)
-        rows = self.rows[self.rows < len(step.rate)]  # after running out of memory, half a chunk
+        rows = self.rows[self.rows < len(step.score)]  # after running out of memory, half a chunk
         if not due(_CURVE_POINTS) or now <= self.last or not len(rows):
             return
         self.last = now
-        scalars = self._spread(f"{self.prefix}/", self.objective.shown(step.rate), rows)
+        scalars = self._spread(f"{self.prefix}/", self.objective.shown(step.score), rows)
         for name, metric in step.metrics.items():
             if not isinstance(metric, torch.Tensor) or not metric.dim():
                 scalars[name] = float(metric)

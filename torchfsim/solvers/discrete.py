@@ -21,7 +21,7 @@ from torchfsim.model.propagation import (
     hop_matrix,
     user_matrix,
 )
-from torchfsim.records import spread
+from torchfsim.records import broadcast
 from torchfsim.solvers.problem import Problem
 
 Score = Callable[[Tensor], Tensor]  # H [C, B, K, M] to rates [C, B]
@@ -96,7 +96,7 @@ def search_ports(
     With ``rephase``, an atom that moves also turns, so that its term in H changes least.
     """
     config, channels = problem.config, problem.channels
-    points, phases = spread(points, len(phases)).clone(), phases.clone()
+    points, phases = broadcast(points, len(phases)).clone(), phases.clone()
     moves = _port_moves(config.surface.port_pitch_wavelengths, points)
     last = phases.shape[1] - 1
     for layer in range(last + 1):

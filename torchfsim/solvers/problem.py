@@ -130,7 +130,7 @@ class Problem:
         """H, for autograd to differentiate. ``flat`` says that all y stay 0."""
         return channel_at(self.config, self.channels, points, phases, flat)
 
-    def rate(self, points: Tensor, phases: Tensor, precoder: Tensor) -> Tensor:
+    def score_at(self, points: Tensor, phases: Tensor, precoder: Tensor) -> Tensor:
         return self.score(cascade(self.stack(points), phases), precoder)
 
     def snap(self, phases: Tensor) -> Tensor:
@@ -143,16 +143,16 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class State(Batch):
-    """A feasible design, and as ``rate`` its score under the objective."""
+    """A feasible design, and its score under the objective."""
 
     points: Tensor  # [B, L, N, 3], or [1, L, N, 3] while all drops share a layout
     phases: Tensor  # [B, L, N]
     precoder: Tensor  # [B, M, K]
-    rate: Tensor  # [B]
+    score: Tensor  # [B]
 
     def or_better(self, other: "State") -> "State":
-        """Per drop, ``other`` if its rate is higher. A NaN never is."""
-        better, new = other.rate > self.rate, other.tensors()
+        """Per drop, ``other`` if its score is higher. A NaN never is."""
+        better, new = other.score > self.score, other.tensors()
         return self.replace(
             **{
                 name: old if new[name] is old else pick(better, new[name], old)
@@ -167,7 +167,7 @@ class Step:
 
     iteration: int
     iterations: int
-    rate: Tensor  # [B], the best so far
+    score: Tensor  # [B], the best so far
     points: Tensor
     phases: Tensor
     metrics: Mapping[str, Tensor | float] = field(default_factory=dict)
@@ -192,18 +192,18 @@ def settled(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
     return after - before <= tolerance * after.abs().clamp_max(1)
 
 
-def ending_at(history: Tensor, rate: Tensor) -> Tensor:
-    """``history`` [B, T + 1] capped at the final ``rate``, which becomes its last value."""
-    return torch.cat([history[:, :-1].minimum(rate[:, None]), rate[:, None]], 1)
+def ending_at(history: Tensor, score: Tensor) -> Tensor:
+    """``history`` [B, T + 1] capped at the final ``score``, which becomes its last value."""
+    return torch.cat([history[:, :-1].minimum(score[:, None]), score[:, None]], 1)
 
 
 class History:
-    """The best rate so far after each iteration, passed on to an observer as it grows."""
+    """The best score so far after each iteration, passed on to an observer as it grows."""
 
     def __init__(self, start: State, iterations: int, observer: Observer | None) -> None:
-        self.rates: list[Tensor] = []
+        self.scores: list[Tensor] = []
         self.iterations, self._observer = iterations, observer
-        self.add(start.rate, start.points, start.phases)
+        self.add(start.score, start.points, start.phases)
 
     @property
     def observed(self) -> bool:
@@ -211,17 +211,17 @@ class History:
 
     def add(
         self,
-        rate: Tensor,
+        score: Tensor,
         points: Tensor,
         phases: Tensor,
         metrics: Mapping[str, Tensor | float] | None = None,
         last: bool = False,
     ) -> None:
-        self.rates.append(torch.fmax(self.rates[-1], rate) if self.rates else rate)
+        self.scores.append(torch.fmax(self.scores[-1], score) if self.scores else score)
         if self._observer:
-            done = len(self.rates) - 1
+            done = len(self.scores) - 1
             total = done if last else self.iterations
-            self._observer(Step(done, total, self.rates[-1], points, phases, metrics or {}))
+            self._observer(Step(done, total, self.scores[-1], points, phases, metrics or {}))
 
     def outcome(
         self, state: State, tolerance: float, window: int = 1, slack: Tensor | float = 0.0
@@ -230,10 +230,10 @@ class History:
 
         They may gain the ``slack`` [B] on top of the tolerance.
         """
-        # Rates seen during a float32 search may lie a rounding error above the exact final one.
-        history = ending_at(torch.stack(self.rates, 1), state.rate)
-        done = len(self.rates) - 1
-        level = settled(history[:, max(done - window, 0)] + slack, state.rate, tolerance) & (
+        # Scores seen during a float32 search may lie a rounding error above the exact final one.
+        history = ending_at(torch.stack(self.scores, 1), state.score)
+        done = len(self.scores) - 1
+        level = settled(history[:, max(done - window, 0)] + slack, state.score, tolerance) & (
             done > 0
         )
         status = torch.where(level, Status.CONVERGED, Status.ITERATION_LIMIT)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.model.drops import ESTIMATED
-from torchfsim.records import spread
+from torchfsim.records import broadcast
 from torchfsim.solvers.problem import Problem
 
 
@@ -23,7 +23,7 @@ def is_robust(config: Config) -> bool:
 
 def _estimated(problem: Problem) -> dict[str, Tensor]:
     arrays = problem.channels.tensors() if is_robust(problem.config) else {}
-    return {name: spread(arrays[name], len(problem)) for name in ESTIMATED if name in arrays}
+    return {name: broadcast(arrays[name], len(problem)) for name in ESTIMATED if name in arrays}
 
 
 def variances(problem: Problem) -> Tensor | None:
@@ -44,7 +44,7 @@ def with_probes(problem: Problem) -> Problem:
     sizes = [value.shape[-1] for value in arrays.values()]
     eye = torch.eye(sum(sizes), device=problem.device).split(sizes, 1)
     probed = {
-        name: torch.cat([value, spread(rows.to(value.dtype)[None], len(value))], 1)
+        name: torch.cat([value, broadcast(rows.to(value.dtype)[None], len(value))], 1)
         for (name, value), rows in zip(arrays.items(), eye, strict=True)
     }
     return replace(problem, channels=problem.channels.replace(**probed))

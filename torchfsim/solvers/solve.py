@@ -18,13 +18,13 @@ from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.model.rates import user_rates
 from torchfsim.objectives.sum_rate import SumRate
-from torchfsim.records import join, pick, spread, take
+from torchfsim.records import broadcast, join, pick, take
+from torchfsim.solvers.plugin_method import run_plugin_method
 from torchfsim.solvers.portfolio import Portfolio, Preparation
 from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, Step, ending_at
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.robust import is_robust
 from torchfsim.solvers.starts import Init, by_design, starting_state
-from torchfsim.solvers.users_method import run_users_method
 
 
 def check_channels(config: Config, channels: Channels) -> None:
@@ -82,7 +82,7 @@ def solve_batch(
     prepared, finite = prepared or Preparation(), channels.finite()
     truth, known, seen = problems(config, channels, prepared.portfolio, prepared.work)
     if plugin := registry.plugin("method", config.solver.method):
-        outcome = run_users_method(plugin, known, seen, starting_state(known, init), finite)
+        outcome = run_plugin_method(plugin, known, seen, starting_state(known, init), finite)
         return _scored(truth, known, outcome, finite)
     if not prepared.one_design_each:
         return _solved(truth, known, finite, init, observer)
@@ -123,7 +123,7 @@ def _rounded(problem: Problem, outcome: Outcome) -> Outcome:
         still = replace(problem, config=problem.config.replace(only), portfolio=None)
         start = State(points, phases, precoder, problem.score(channel, precoder))
         found = registry.load(registry.METHODS["joint"])(still, start, None)
-        precoder, rate = found.state.precoder, found.state.rate
+        precoder, rate = found.state.precoder, found.state.score
     history = ending_at(outcome.history, rate)
     return replace(outcome, state=State(points, phases, precoder, rate), history=history)
 
@@ -144,7 +144,7 @@ def _scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) 
         drowned = power((channel - believed) @ state.precoder).sum(2).amax(1) > 1
         cause = cause.masked_fill(seemed_met | drowned, Status.MISSED_TARGET)
     status = cause.where(short & (outcome.status <= Status.ITERATION_LIMIT), outcome.status)
-    sound = (sum_rate + state.rate + value).isfinite() | (status == Status.INFEASIBLE)
+    sound = (sum_rate + state.score + value).isfinite() | (status == Status.INFEASIBLE)
     status = status.where(sound, Status.FAILED_NUMERICS)
     status = torch.where(finite, status, Status.FAILED_CHANNEL)
 
@@ -166,7 +166,9 @@ def _scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) 
     return Result(
         sum_rate=if_ok(sum_rate),
         user_rates=if_ok(rates),
-        positions=spread(geometry.to_positions(config, state.points), drops),  # a view, if shared
+        positions=broadcast(
+            geometry.to_positions(config, state.points), drops
+        ),  # a view, if shared
         phases=torch.where(phases < TURN - 1e-12, phases, 0),
         precoder=state.precoder * math.sqrt(config.system.power_w),
         history=if_ok(objective.shown(outcome.history)),
@@ -174,7 +176,7 @@ def _scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) 
         iterations=outcome.iterations,
         estimated_sum_rate=if_ok(estimated),
         objective=value.masked_fill(status > Status.ITERATION_LIMIT, torch.nan),
-        layer_gain=spread(gains.maximum(spectra.feed[:, 0] * diffracted), drops).contiguous(),
+        layer_gain=broadcast(gains.maximum(spectra.feed[:, 0] * diffracted), drops).contiguous(),
         layout_bound=if_ok(layout_bound),
         upper_bound=if_ok(upper_bound),
         rejected_steps=outcome.rejected_steps,  # type: ignore[arg-type]

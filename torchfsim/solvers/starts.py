@@ -12,7 +12,7 @@ from torchfsim.model import geometry
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.objectives.sum_rate import SumRate
-from torchfsim.records import Batch, spread
+from torchfsim.records import Batch, broadcast
 from torchfsim.solvers.network import Network
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem, State
@@ -56,12 +56,12 @@ def starting_state(problem: Problem, init: Init) -> State:
     stack = problem.stack(points)
 
     if shared is not None and "T" in (config.solver.shared or ""):
-        phases = spread(shared.phases.to(problem.device), drops)
+        phases = broadcast(shared.phases.to(problem.device), drops)
     elif isinstance(init, Network):
-        single = stack.replace(users=spread(stack.users, drops)).to(dtype=torch.float32)
+        single = stack.replace(users=broadcast(stack.users, drops)).to(dtype=torch.float32)
         phases, amplitudes = init.to(problem.device)(single)
     elif init is not None:
-        phases, offered = spread(init.phases.nan_to_num(0, 0, 0), drops), init.precoder
+        phases, offered = broadcast(init.phases.nan_to_num(0, 0, 0), drops), init.precoder
     else:
         phases = TURN * problem.uniform("phases/0", *points.shape[1:3])
 
@@ -76,7 +76,7 @@ def starting_state(problem: Problem, init: Init) -> State:
         link = link_for(SumRate(problem.weights), state.precoder, problem.per_antenna, free=True)
         offered = link.precoder(channel, amplitudes.double())
     if offered is not None:
-        offered = precoding.allowed(spread(offered, drops) + 0j, problem.per_antenna)
+        offered = precoding.allowed(broadcast(offered, drops) + 0j, problem.per_antenna)
         state = state.or_better(with_precoder(offered))
     return state
 

@@ -66,7 +66,7 @@ def first_phase_sdp(config: Config, channels: Channels) -> Sdp:
         config.surface.layers // 2,
     )
     return lifted.surrogate(
-        outer(vector), vector / vector.shape[-1] ** 0.5, torch.full_like(start.rate, 1e-3)
+        outer(vector), vector / vector.shape[-1] ** 0.5, torch.full_like(start.score, 1e-3)
     )
 
 

@@ -14,7 +14,7 @@ from torchfsim.model.channels import Channels
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.model.rates import weighted_rate
-from torchfsim.records import spread
+from torchfsim.records import broadcast
 from torchfsim.solvers.problem import Problem
 
 
@@ -22,7 +22,7 @@ def plain_recipe(config: Config, channels: Channels, steps: int = 300) -> Tensor
     """The sum rate [B] that the recipe ends at."""
     problem = Problem.of(config, channels)
     mobility = Mobility(config, problem.device, torch.float64)
-    points = spread(mobility.start(), len(problem)).clone().requires_grad_()
+    points = broadcast(mobility.start(), len(problem)).clone().requires_grad_()
     phases = (TURN * problem.uniform("phases/0", *points.shape[1:3])).requires_grad_()
     adam = torch.optim.Adam([{"params": [phases], "lr": 0.5}, {"params": [points], "lr": 0.02}])
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps)

@@ -49,10 +49,10 @@ class Memory(Batch):
     @staticmethod
     def fresh(start: State, refit: bool) -> "Memory":
         _, layers, atoms = start.phases.shape
-        zeros = start.rate.new_zeros(len(start.rate), 1 + layers)
+        zeros = start.score.new_zeros(len(start.score), 1 + layers)
         penalty, none = zeros + _FIRST_PENALTY / atoms, zeros[:, 0]
         if refit:
-            penalty[:, 1:] += _FIRST_TRUST / atoms * (start.rate[:, None] / _STIFF).clamp_max(1)
+            penalty[:, 1:] += _FIRST_TRUST / atoms * (start.score[:, None] / _STIFF).clamp_max(1)
         prices = zeros[..., None].repeat(1, 1, atoms + 1)
         return Memory(none + 0.1, penalty, zeros, none, none.long(), start.phases, none + 1, prices)
 
@@ -77,23 +77,23 @@ class Precoding:
     """The precoder as a function of the channel, while P or T changes that channel."""
 
     problem: Problem
-    model: Link
+    link: Link
     amplitudes: Tensor
 
     @staticmethod
     def of(problem: Problem, state: State, stack: Stack, refit: bool) -> "Precoding":
         if not refit:
-            model = FixedBeams(problem.objective, state.precoder, False, None)
-            return Precoding(problem, model, torch.ones_like(problem.weights))
+            link = FixedBeams(problem.objective, state.precoder, False, None)
+            return Precoding(problem, link, torch.ones_like(problem.weights))
         powers = uplink_powers(cascade(stack, state.phases), state.precoder)
         return Precoding(problem, Digital(problem.objective, True), powers.sqrt())
 
     def score(self, channel: Tensor) -> Tensor:
-        return self.model.value(channel, self.amplitudes)
+        return self.link.value(channel, self.amplitudes)
 
     def state(self, points: Tensor, phases: Tensor, stack: Stack) -> State:
         channel = cascade(stack, phases)
-        precoder = self.model.precoder(channel, self.amplitudes)
+        precoder = self.link.precoder(channel, self.amplitudes)
         return State(points, phases, precoder, self.problem.score(channel, precoder))
 
     def line_search(
@@ -108,7 +108,7 @@ class Precoding:
 
 
 def _if_certified(state: State, rounds: sca.Rounds) -> State:
-    return state.replace(rate=torch.where(rounds.certified, state.rate, -torch.inf))
+    return state.replace(score=torch.where(rounds.certified, state.score, -torch.inf))
 
 
 def _carried(memory: Memory, column: int) -> Tensor:
@@ -132,7 +132,7 @@ def beamforming(
         share = (_POWER_STEP * memory.iteration).clamp_max(1)[:, None]
         before, after = (uplink_powers(channel, each) for each in (state.precoder, precoder))
         precoder = from_uplink(channel, before.lerp(after, share))
-    found = state.replace(precoder=precoder, rate=problem.score(channel, precoder))
+    found = state.replace(precoder=precoder, score=problem.score(channel, precoder))
     return state.or_better(_if_certified(found, rounds)), memory.noting(0, rounds)
 
 
@@ -164,7 +164,7 @@ def phase_shifts(
             found = precoding.state(state.points, candidate, stack)
             state = state.or_better(_if_certified(found, rounds))
         if refit:  # The penalty is a trust region, which follows the length that was best.
-            factor = torch.where(state.rate > before.rate, length.rsqrt(), sca.GROWTH)
+            factor = torch.where(state.score > before.score, length.rsqrt(), sca.GROWTH)
             rounds = rounds.replace(penalty=(rounds.penalty * factor).clamp(1e-9, _NARROWEST))
         memory = memory.noting(1 + layer, rounds)
     if refit:

@@ -6,7 +6,7 @@ import torch
 
 from torchfsim.config import Config
 from torchfsim.model.mobility import Mobility
-from torchfsim.records import put, spread, take
+from torchfsim.records import broadcast, put, take
 from torchfsim.solvers.ao import blocks
 from torchfsim.solvers.ao.opening import for_separable_users
 from torchfsim.solvers.problem import (
@@ -39,7 +39,7 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
     if solver.init == "random" and "B" in solver.blocks:
         start = for_separable_users(problem, start)
     history = History(start, iteration_limit(problem.config), observer)
-    everyone = start.replace(points=spread(start.points, drops).clone())
+    everyone = start.replace(points=broadcast(start.points, drops).clone())
     status = torch.full_like(problem.index, Status.ITERATION_LIMIT)
     iterations, rejected = torch.zeros_like(status), torch.zeros_like(status)
 
@@ -47,21 +47,21 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
     state, memory = everyone, blocks.Memory.fresh(start, refit)
     rows = torch.arange(drops, device=problem.device)
     for iteration in range(1, history.iterations + 1):
-        opening, earlier = state.rate, memory
+        opening, earlier = state.score, memory
         metrics: dict[str, torch.Tensor | float] = {}
         for letter in solver.blocks:
-            before, began = state.rate, time.perf_counter()
+            before, began = state.score, time.perf_counter()
             state, memory = BLOCKS[letter](problem, state, memory, mobility, refit)
             metrics[f"block_seconds/{letter}"] = time.perf_counter() - began
-            after = everyone.rate.index_copy(0, rows, state.rate)
-            metrics[f"block_gain/{letter}"] = after - everyone.rate.index_copy(0, rows, before)
+            after = everyone.score.index_copy(0, rows, state.score)
+            metrics[f"block_gain/{letter}"] = after - everyone.score.index_copy(0, rows, before)
             metrics[f"sum_rate_after_{letter}"] = after
         everyone, memory = (
             put(everyone, rows, state),
             memory.replace(iteration=memory.iteration + 1),
         )
 
-        stopped = settled(opening, state.rate, solver.tolerance)
+        stopped = settled(opening, state.score, solver.tolerance)
         if refit:  # A step that went too far says nothing about the optimum.
             stopped &= memory.in_reach(earlier)
         # Without a certificate, no gain is no sign of convergence.
@@ -75,15 +75,15 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
         metrics["ao/share_converged"] = (status == Status.CONVERGED).double()
         metrics["ao/rejected_steps"] = rejected.double()
         metrics |= _health(memory, solver.blocks, mobility.moves)
-        running = (~stopped & state.rate.isfinite()).nonzero()[:, 0]  # the one sync
-        history.add(everyone.rate, everyone.points, everyone.phases, metrics, not len(running))
+        running = (~stopped & state.score.isfinite()).nonzero()[:, 0]  # the one sync
+        history.add(everyone.score, everyone.points, everyone.phases, metrics, not len(running))
         if not len(running):
             break
         if len(running) < len(rows):
             problem, rows = problem.take(running), rows[running]
             state, memory = take(state, running), take(memory, running)
 
-    rates = history.rates + history.rates[-1:] * (history.iterations + 1 - len(history.rates))
+    rates = history.scores + history.scores[-1:] * (history.iterations + 1 - len(history.scores))
     return Outcome(everyone, torch.stack(rates, 1), status, iterations, rejected)
 
 

@@ -90,7 +90,7 @@ def scaled(problem: Problem, state: State) -> Tensor:
     The SDPs' tolerances and penalties are absolute, so this makes them relative to the drop.
     """
     typical = problem.weights.sum(1) / problem.objective.counted.sum(1)
-    size = state.rate.minimum(typical).maximum(1e-9 * typical)
+    size = state.score.minimum(typical).maximum(1e-9 * typical)
     return problem.weights / tiny(size)[:, None]
 
 

@@ -16,7 +16,7 @@ from torchfsim.links import precoding
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.model.rates import signal_and_interference
-from torchfsim.records import cast, spread
+from torchfsim.records import broadcast, cast
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State, iteration_limit
 
 
@@ -33,7 +33,9 @@ class _Genome:
         rows = torch.arange(self.size * len(problem), device=problem.device) % len(problem)
         self.crowd = problem.to(self.dtype).take(rows)
         self.mobility = Mobility(problem.config, problem.device, self.dtype)
-        self.start = start.replace(points=spread(start.points, len(problem))).to(dtype=self.dtype)
+        self.start = start.replace(points=broadcast(start.points, len(problem))).to(
+            dtype=self.dtype
+        )
         first = self._parts(self.start.points, self.start.phases, self.start.precoder)
         self.lengths = [part.shape[1] for part in first]
         self.first = torch.cat(first, 1)
@@ -78,7 +80,7 @@ class _Genome:
             )
         precoder = precoder * self.crowd.objective.counted[:, None]
         precoder = precoding.allowed(precoder, self.crowd.per_antenna)
-        rate = self.crowd.rate(points, phases, precoder).nan_to_num(-torch.inf)
+        rate = self.crowd.score_at(points, phases, precoder).nan_to_num(-torch.inf)
         # Phases stay unrounded in the genes, so that small changes can add up to a level.
         parts = self._parts(points, genes.flatten(0, 1)[:, : self.lengths[0]], precoder)
         return torch.cat(parts, 1).view(genes.shape), rate.view(genes.shape[:2])
@@ -165,9 +167,9 @@ def _evolve(
             precoding.allowed(precoder, problem.per_antenna),
         )
         state = state.or_better(
-            State(points, phases, precoder, problem.rate(points, phases, precoder))
+            State(points, phases, precoder, problem.score_at(points, phases, precoder))
         )
-        history.add(state.rate, state.points, state.phases)
+        history.add(state.score, state.points, state.phases)
     heard = cascade(problem.stack(state.points), state.phases) @ state.precoder
     precoder = problem.objective.spending(*signal_and_interference(heard), state.precoder)
     return history.outcome(state.replace(precoder=precoder), solver.tolerance)

@@ -25,8 +25,8 @@ def _one_shot(problem: Problem, start: State, rule: Callable[[Tensor], Tensor]) 
     """The history is flat at the rule's own rate, so that it draws beside iterative methods."""
     channel = cascade(problem.stack(start.points), start.phases)
     precoder = rule(channel)
-    state = start.replace(precoder=precoder, rate=problem.score(channel, precoder))
-    history = state.rate[:, None].repeat(1, iteration_limit(problem.config) + 1)
+    state = start.replace(precoder=precoder, score=problem.score(channel, precoder))
+    history = state.score[:, None].repeat(1, iteration_limit(problem.config) + 1)
     status = torch.full_like(problem.index, Status.CONVERGED)
     return Outcome(state, history, status, torch.zeros_like(status))
 
@@ -61,6 +61,6 @@ def wmmse(problem: Problem, start: State, observer: Observer | None) -> Outcome:
             channel, state.precoder, problem.weights, _WMMSE_STEPS, problem.per_antenna
         )
         rate = problem.score(channel, precoder)
-        state = state.replace(precoder=precoder, rate=rate)
+        state = state.replace(precoder=precoder, score=rate)
         history.add(rate, state.points, state.phases)
     return history.outcome(state, problem.config.solver.tolerance)

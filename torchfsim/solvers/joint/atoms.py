@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from torchfsim.records import pick, spread
+from torchfsim.records import broadcast, pick
 from torchfsim.solvers.discrete import search_ports
 from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.candidates import Candidates
@@ -84,7 +84,7 @@ class SearchPorts(Stage):
                 continue
             points, phases = search_ports(
                 rows.problem,
-                spread(rows.points, count),
+                broadcast(rows.points, count),
                 rows.phases,
                 lambda channel: rows.by_layout(rows.score_of(channel)),
                 rephase=not rows.locked and not rows.shared_layers,

@@ -37,12 +37,12 @@ def calibrate(sample: Problem, init: Init) -> Calibration | None:
 
     def score(work: int) -> Tensor:
         if work not in scores:
-            scores[work] = ascend(replace(unlimited, work=work), start, None).state.rate
+            scores[work] = ascend(replace(unlimited, work=work), start, None).state.score
         return scores[work]
 
     work = least_work(sample.config, sample.portfolio)
     yardstick, most = (_power_of_two(full * share) for full in (_YARDSTICK, effort.most_work))
-    fixed = None if solver.iterations is None else ascend(sample, start, None).state.rate
+    fixed = None if solver.iterations is None else ascend(sample, start, None).state.score
     if solver.iterations:
         while (
             plan_for(replace(unlimited, work=yardstick), start.precoder).steps < solver.iterations
@@ -52,11 +52,11 @@ def calibrate(sample: Problem, init: Init) -> Calibration | None:
         found = score(work) if fixed is None else fixed
         score(max(min(_LONGER * work, _LONGEST), yardstick))
         best = functools.reduce(torch.fmax, scores.values(), found)
-        sound = (best - found + start.rate).isfinite()
+        sound = (best - found + start.score).isfinite()
         if not sound.any():
             return None
         gain = float((best - found)[sound].mean())
-        size = float(sample.objective.size(found, start.rate)[sound].mean())
+        size = float(sample.objective.size(found, start.score)[sound].mean())
         shortfall = gain / size if gain else 0.0
         if shortfall <= effort.tolerance or fixed is not None or work >= most:
             gap = sample.objective.share(gain, float(found[sound].abs().mean()))

@@ -22,7 +22,7 @@ def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome
     if plan.steps:
         winners = search(problem, start, plan, history)
         state = start.or_better(_exact(probed, start, plan, winners))
-    slack = plan.tolerance / 10 * plan.link.objective.size(state.rate, start.rate)
+    slack = plan.tolerance / 10 * plan.link.objective.size(state.score, start.score)
     return history.outcome(state, problem.config.solver.tolerance, _WINDOW, slack)
 
 
@@ -31,7 +31,7 @@ def search(problem: Problem, start: State, plan: Plan, history: History) -> Cand
     rows = open_candidates(problem, start, plan)
     for stage in plan.stages:
         for score in stage.run(rows):
-            best = start.rate if score is None else score.view(-1, len(problem)).amax(0).double()
+            best = start.score if score is None else score.view(-1, len(problem)).amax(0).double()
             history.add(best, *(rows.leaders() if history.observed else (rows.points, rows.phases)))
         rows.keep(stage.keep)
     rows.keep(1)
@@ -50,9 +50,9 @@ def _exact(problem: Problem, start: State, plan: Plan, rows: Candidates) -> Stat
     channel = cascade(problem.stack(points, choice), phases)
     precoder = plan.link.polished(channel, rows.amplitudes.double())
     points = points if choice is None else points[choice]
-    return _scored(plan.link, State(points, phases, precoder, start.rate), channel)
+    return _scored(plan.link, State(points, phases, precoder, start.score), channel)
 
 
 def _scored(link: Link, state: State, channel: Tensor) -> State:
     precoder, score = link.scored(channel, state.precoder)
-    return state.replace(precoder=precoder, rate=score)
+    return state.replace(precoder=precoder, score=score)

@@ -13,7 +13,7 @@ from torchfsim.config import Config
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN
 from torchfsim.model.randomness import uniform
-from torchfsim.records import spread
+from torchfsim.records import broadcast
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.atoms import SearchPorts
 from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
@@ -64,7 +64,7 @@ def fit_shared(training: Problem, init: Init, guided: bool) -> Portfolio:
     if guided:
         found = layouts.search_layouts(free)
         starts += zip(
-            spread(found.points, found.designs)[:, None], found.phases[:, None], strict=True
+            broadcast(found.points, found.designs)[:, None], found.phases[:, None], strict=True
         )
     elif "T" in solver.shared and init is None:
         draws = uniform(config.run.seed, "shared phases", torch.arange(4), *own.phases.shape[1:])
@@ -128,7 +128,7 @@ def _on_phases(problem: Problem, start: State, phases: Tensor) -> Candidates:
         with_probes(single),
         link_of(problem, start.precoder).to(dtype=torch.float32),
         start.points.float(),
-        spread(phases.float(), len(problem)),
+        broadcast(phases.float(), len(problem)),
         torch.full_like(single.weights, AMPLITUDE),
         shared_layers=phases.shape[1],
     )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.model.mobility import Mobility
-from torchfsim.records import pick, spread
+from torchfsim.records import broadcast, pick
 from torchfsim.solvers.joint.adam import Adam
 from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.candidates import Candidates
@@ -115,7 +115,7 @@ class Roam(Stage):
         shares = [min(1, n / pace.warm_up, 3 * (1 - n / count)) for n in range(1, count)]
         on_x = Adam(x, [pace.phases * share for share in shares], pace.momentum, _PHASE_FLOOR)
         if rails:
-            points = rows.points = spread(rows.points, len(x) // group).contiguous()
+            points = rows.points = broadcast(rows.points, len(x) // group).contiguous()
             lengths = [pace.points * share for share in shares]
             on_points = Adam(points, lengths, pace.momentum, _POINT_FLOOR)
         rows.ascent = None
