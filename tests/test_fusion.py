@@ -67,7 +67,7 @@ def forgetful(monkeypatch):
 
     fused.diffraction(TO, SOURCE, 1.0, 1.0)
     built, text = [], fused.diffraction._text
-    code = cache._read(cache._file_name("cascade.diffraction", text, "float32"))
+    code = cache._read(cache._file_name("hop.diffraction", text, "float32"))
     monkeypatch.setattr(compiler, "compiled", lambda *given: built.append(given) or code)
     monkeypatch.setattr(cache, "load", cache.load.__wrapped__)
     monkeypatch.setattr(loop, "_FAILURES", [])
@@ -75,7 +75,7 @@ def forgetful(monkeypatch):
 
     def call():
         built.clear()
-        return loop.Loop("cascade.diffraction", text)(TO, SOURCE, 1.0, 1.0), len(built)
+        return loop.Loop("hop.diffraction", text)(TO, SOURCE, 1.0, 1.0), len(built)
 
     return call
 

@@ -9,7 +9,7 @@ import torchfsim as fs
 from torchfsim import registry
 from torchfsim.fusion import fusing
 from torchfsim.links import uplink
-from torchfsim.model import geometry
+from torchfsim.model import fused, geometry
 from torchfsim.model.adjoint import channel_at
 from torchfsim.model.kernels import loop
 from torchfsim.model.mobility import Mobility
@@ -119,6 +119,26 @@ def test_the_moving_cascade(twins, dtype, options):
 
 
 @precisions
+@pytest.mark.parametrize("options", SCENES, ids=str)
+def test_a_large_surface_goes_a_hop_at_a_time(twins, monkeypatch, dtype, options):
+    monkeypatch.setattr(fused, "MANY_ATOMS", 0)
+    wider = {} if "wired" in options.values() else {"surface__columns": 7}  # than the lanes
+    config, channels, points, phases, slope = scene(dtype, **options | wider)
+
+    def compute(phases=phases):
+        leaves = points.clone().requires_grad_(), phases.clone().requires_grad_()
+        channel = channel_at(config, channels, *leaves, options.get("flat", False))
+        stack = build_stack(config, channels, points)
+        still, pull = stack.vjp(phases)
+        moving = channel.detach(), *torch.autograd.grad(channel, leaves, slope)
+        return still, pull(slope), *stack.sensitivity(phases), *moving
+
+    hops = ["hop.forward", "hop.backward"] * (config.surface.layers > 1)
+    found = twins(compute, dtype, "waves.backward", *hops)
+    assert_others_unchanged(compute(spoiled(phases)), found)
+
+
+@precisions
 def test_a_stack_of_many_layouts_builds_its_hops_only_if_they_are_read(twins, dtype):
     config, channels, points, phases, _ = scene(dtype, 4)
     choice, rows = torch.arange(DROPS) % 4, torch.tensor([20, 3, 3, 8])
@@ -127,7 +147,7 @@ def test_a_stack_of_many_layouts_builds_its_hops_only_if_they_are_read(twins, dt
         stack = take(build_stack(config, channels, points, choice), rows)
         return stack.hops, cascade(stack.to(dtype=torch.float64), phases[rows].double())
 
-    twins(compute, dtype, "cascade.diffraction")
+    twins(compute, dtype, "hop.diffraction")
     stack = build_stack(config, channels, points, choice)
     stack.vjp(phases)
     assert "hops" not in stack.tensors() and not stack._built

@@ -57,7 +57,7 @@ def _users(channels: Channels, points: Tensor, flat: bool) -> tuple[Tensor, Pull
     return matrix, lambda slope: waves.backward(slope.conj_physical())
 
 
-def _plain_vjp(
+def _vjp_by_hops(
     config: Config, channels: Channels, points: Tensor, phases: Tensor, flat: bool
 ) -> tuple[Tensor, Pull]:
     """H, and the function that turns its slope into the gradients of the points and the phases."""
@@ -96,10 +96,10 @@ def _constants(config: Config, dtype: torch.dtype) -> tuple[Tensor, float, float
 def _vjp(
     config: Config, channels: Channels, points: Tensor, phases: Tensor, flat: bool
 ) -> tuple[Tensor, Pull]:
-    """``_plain_vjp`` by the fused loops, where they can serve."""
-    plain = functools.partial(_plain_vjp, config, channels, points, phases, flat)
-    if not can_fuse(points, phases):
-        return plain()
+    """``_vjp_by_hops`` in one fused loop for each direction, where that can serve."""
+    by_hops = functools.partial(_vjp_by_hops, config, channels, points, phases, flat)
+    if phases.shape[-1] > fused.MANY_ATOMS or not can_fuse(points, phases):
+        return by_hops()
     antennas, *form = _constants(config, points.dtype)
     last, feed = points[:, -1], None
     given = config.channel.link == "wired" or channels.feed is not None
@@ -109,12 +109,12 @@ def _vjp(
     layers = fused.Layers(users, feed, antennas if feed is None else None, None, points, *form)
     found = layers.forward(phases)
     if not found:
-        return plain()
+        return by_hops()
 
     def pull(slope: Tensor) -> tuple[Tensor, Tensor]:
         parts = layers.moving_backward(slope, found[1], phases, flat)
         if not parts:
-            return plain()[1](slope)
+            return by_hops()[1](slope)
         phase_gradient, gradient, users_slope, *feed_slope = parts
         faces: list[tuple[Any, ...]] = []
         if channels.gains is not None:
@@ -124,7 +124,7 @@ def _vjp(
             faces.append((feed_slope[0].mT, *waves, points[:, 0], 1, 0))
         for *face, layer in faces:
             if fused.waves_backward(*face, flat, gradient[:, layer]) is None:
-                return plain()[1](slope)
+                return by_hops()[1](slope)
         return by_layout(gradient, len(points)), phase_gradient
 
     return with_direct(found[0], channels.direct), pull

@@ -6,7 +6,18 @@ from torch import Tensor
 
 from torchfsim.model.kernels.loop import Loop
 
-diffraction = Loop("cascade.diffraction", "real[B,3] real[g,M,3] float float -> complex[B,M]")
+# Beyond so many atoms in a layer, a hop at a time with the atoms in the lanes is faster.
+MANY_ATOMS = 100
+
+diffraction = Loop("hop.diffraction", "real[B,3] real[g,M,3] float float -> complex[B,M]")
+hop = Loop(
+    "hop.forward", "real[B,3,T] real[B,3,S] complex[B,C,S] float float float -> complex[B,C,T]"
+)
+hop_backward = Loop(
+    "hop.backward",
+    "real[B,3,T] real[B,3,S] complex[B,C,T] complex[B,C,S] float float float "
+    "-> complex[B,C,S] real[B,3,T] real[B,3,S]",
+)
 waves = Loop("waves.forward", "real[d,P,3] complex[a,K,P] real[g,N,3] float -> complex[B,K,N]")
 waves_backward = Loop(
     "waves.backward",

@@ -5,6 +5,7 @@ A, its *slope* Z satisfies df = Re Σ Z·dA. ``flat`` says that all points have 
 that their gradient along y is left at 0.
 """
 
+import functools
 import math
 
 import torch
@@ -12,6 +13,8 @@ from torch import Tensor
 
 from torchfsim.algebra import phasor, times
 from torchfsim.fusion import fusable
+from torchfsim.model import fused
+from torchfsim.model.kernels.loop import can_fuse
 from torchfsim.records import broadcast, by_layout
 
 TURN = 2 * math.pi
@@ -79,20 +82,36 @@ class Hop:
 
     def __init__(self, to: Tensor, source: Tensor, gap: float, area: float, flat: bool) -> None:
         self._points = to.mT.contiguous(), source.mT.contiguous()  # so that loops are vectorised
-        real, imag, *self._saved = _parts(*self._points, gap, area, flat)
-        self.matrix, self._gap, self._flat = torch.complex(real, imag), gap, flat
+        self._gap, self._area, self._flat = gap, area, flat
+
+    @functools.cached_property
+    def _built(self) -> tuple[Tensor, ...]:
+        real, imag, *saved = _parts(*self._points, self._gap, self._area, self._flat)
+        return torch.complex(real, imag), *saved
+
+    @property
+    def matrix(self) -> Tensor:
+        return self._built[0]
+
+    def _columns(self, field: Tensor) -> Tensor:
+        """[G, columns, N]: those of all drops that share a layout."""
+        return field.reshape(len(self._points[0]), -1, field.shape[-1])
 
     def forward(self, field: Tensor) -> Tensor:
         """What arrives, [B, M, to], if the sources send ``field`` [B, M, source]."""
+        if found := fused.hop(*self._points, self._columns(field), self._gap, self._area, 1):
+            return found[0].view(*field.shape[:2], -1)
         return times(field, self.matrix.mT)
 
     def backward(self, slope: Tensor, field: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From the slope of what arrives: that of ``field``, and both sets' gradients [G, N, 3]."""
-        rows, sent = (x.reshape(len(self.matrix), -1, x.shape[-1]) for x in (slope, field))
+        rows, sent, form = self._columns(slope), self._columns(field), (self._gap, self._area)
+        if found := fused.hop_backward(*self._points, rows, sent, *form, self._flat):
+            return found[0].view_as(field), found[1].mT, found[2].mT
         left = torch.cat([rows.real, rows.imag], 1).mT
         real = left @ torch.cat([sent.real, -sent.imag], 1)  # the two parts of the matrix's slope
         imag = left @ torch.cat([sent.imag, sent.real], 1)
-        cos, sin, near = self._saved
+        _, cos, sin, near = self._built
         pulls = _pull(*self._points, real, imag, cos, sin, near, self._gap, self._flat)
         return times(slope, self.matrix), _as_points(pulls[0]), _as_points(pulls[1])
 
@@ -102,13 +121,23 @@ class Waves:
 
     def __init__(self, directions: Tensor, gains: Tensor, points: Tensor, flat: bool) -> None:
         self._directions, self._gains, self._points, self._flat = directions, gains, points, flat
+        found = fused.waves(directions, gains, points, 1)
+        self.field = found[0] if found else gains @ self._response
+
+    @functools.cached_property
+    def _response(self) -> Tensor:
+        directions, points = self._directions, self._points
         if len(points) > 1:
-            directions = broadcast(directions, max(len(directions), len(gains), len(points)))
-        self._response = phasor(times(directions, (TURN * points).mT))
-        self.field = gains @ self._response
+            directions = broadcast(directions, max(len(directions), len(self._gains), len(points)))
+        return phasor(times(directions, (TURN * points).mT))
 
     def backward(self, slope: Tensor) -> Tensor:
         """The points' gradient [G, N, 3], from the field's slope."""
+        if can_fuse(slope):
+            each = self._points.new_zeros(len(slope), *self._points.shape[1:])
+            given = slope, self._directions, self._gains, self._points
+            if fused.waves_backward(*given, 1, self._flat, each) is not None:
+                return by_layout(each, len(self._points))
         along = self._directions.mT[:, :: 1 + self._flat, None] * self._gains[:, None]
         fields = (along.flatten(1, 2) @ self._response).unflatten(1, along.shape[1:3])
         pull = by_layout((fields * slope[:, None]).sum(2).imag, len(self._points))

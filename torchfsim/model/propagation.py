@@ -19,7 +19,7 @@ from torchfsim.model.kernel import Hop
 from torchfsim.model.kernels.loop import can_fuse
 from torchfsim.records import Batch, broadcast, is_traced
 
-_FEW_DROPS, _MANY_ATOMS = 8, 100
+_FEW_DROPS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,36 +32,48 @@ class Stack(Batch):
     direct: Tensor | None  # [B, K, M]
     plain: ClassVar[bool] = True  # whether H is just the product of these and the phase shifts
 
+    def onwards(self, layer: int, field: Tensor) -> Tensor:
+        """What arrives at ``layer``, [B, M, N], if the one before it sends ``field``."""
+        return times(field, self.hops[:, layer - 1].mT)
+
+    def back(self, layer: int, rows: Tensor) -> Tensor:
+        """The transpose of ``onwards``."""
+        return times(rows, self.hops[:, layer - 1])
+
     def field(self, phases: Tensor) -> Tensor:
         """What each antenna makes the last layer radiate, [B, M, N]."""
         return radiated(self, phasor(phases))[-1]
 
     def vjp(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """H, and the function that turns its slope into the phases' gradient [B, L, N]."""
-        layers = _for_loops(self, phases)
+        layers = self.layers(phases)
         if not (layers and (found := layers.forward(phases))):
-            return self._plain_vjp(phases)
+            return self._vjp_by_hops(phases)
 
         def pull(slope: Tensor) -> Tensor:
             gradient = layers.backward(slope, found[1], phases)
-            return gradient[0] if gradient else self._plain_vjp(phases)[1](slope)
+            return gradient[0] if gradient else self._vjp_by_hops(phases)[1](slope)
 
         return with_direct(found[0], self.direct), pull
 
-    def layers(self) -> fused.Layers | None:
-        """This stack for the fused loops, if they can take it."""
+    def layers(self, phases: Tensor) -> fused.Layers | None:
+        """This stack for the loops over a whole cascade, if they suit it."""
+        # A few drops leave the lanes empty, and on a large surface matrix products then win.
+        few = phases.shape[0] < _FEW_DROPS and phases.shape[-1] > fused.MANY_ATOMS
+        if few or not self.plain:
+            return None
         if not self.hops.shape[1]:
             return fused.Layers(self.users, self.feed)
         return fused.Layers(self.users, self.feed, hops=self.hops) if len(self.hops) == 1 else None
 
-    def _plain_vjp(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    def _vjp_by_hops(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         shifts = phasor(phases)
         fields = radiated(self, shifts)
 
         def pull(slope: Tensor) -> Tensor:
             slopes = [slope.mT @ self.users]
             for layer in range(phases.shape[1] - 1, 0, -1):
-                slopes.insert(0, times(slopes[0] * shifts[:, layer, None], self.hops[:, layer - 1]))
+                slopes.insert(0, self.back(layer, slopes[0] * shifts[:, layer, None]))
             return phase_gradient(slopes, fields)
 
         return received(self, fields[-1]), pull
@@ -74,7 +86,7 @@ class Stack(Batch):
         shifts = phasor(phases)
         fields, after = radiated(self, shifts), [broadcast(self.users, len(phases))]
         for layer in range(phases.shape[1] - 1, 0, -1):
-            after.insert(0, times(after[0] * shifts[:, layer, None], self.hops[:, layer - 1]))
+            after.insert(0, self.back(layer, after[0] * shifts[:, layer, None]))
         ways = (torch.stack(waves, 1)[:, :, None] for waves in (after, fields))
         return received(self, fields[-1]), next(ways), next(ways)
 
@@ -97,14 +109,26 @@ class StackOfPoints(Stack):
             self._built.append(diffraction(to, source, self.gap, self.area))
         return self._built[0]
 
-    def layers(self) -> fused.Layers:
+    def _hop(self, to: int, source: int, field: Tensor) -> Tensor | None:
+        if len(field) % len(self.points):
+            return None
+        ends = self.points[:, to].mT, self.points[:, source].mT
+        columns = field.reshape(len(self.points), -1, field.shape[-1])
+        found = fused.hop(*ends, columns, self.gap, self.area, to - source)
+        return found[0].view(field.shape) if found else None
+
+    def onwards(self, layer: int, field: Tensor) -> Tensor:
+        found = self._hop(layer, layer - 1, field)
+        return super().onwards(layer, field) if found is None else found
+
+    def back(self, layer: int, rows: Tensor) -> Tensor:
+        found = self._hop(layer - 1, layer, rows)
+        return super().back(layer, rows) if found is None else found
+
+    def layers(self, phases: Tensor) -> fused.Layers | None:
+        if phases.shape[-1] > fused.MANY_ATOMS:
+            return None
         return fused.Layers(self.users, self.feed, points=self.points, gap=self.gap, area=self.area)
-
-
-def _for_loops(stack: Stack, phases: Tensor) -> fused.Layers | None:
-    """A few drops would leave the lanes empty, and on a large surface matrix products then win."""
-    few = phases.shape[0] < _FEW_DROPS and phases.shape[-1] > _MANY_ATOMS
-    return stack.layers() if stack.plain and not few else None
 
 
 def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
@@ -190,7 +214,7 @@ def radiated(stack: Stack, shifts: Tensor) -> list[Tensor]:
     """Each antenna's field just behind each layer, [B, M, N], for shifts exp(jθ) [B, L, N]."""
     fields = [stack.feed.mT.contiguous() * shifts[:, 0, None]]
     for layer in range(1, shifts.shape[1]):
-        fields.append(times(fields[-1], stack.hops[:, layer - 1].mT) * shifts[:, layer, None])
+        fields.append(stack.onwards(layer, fields[-1]) * shifts[:, layer, None])
     return fields
 
 
@@ -211,7 +235,7 @@ def with_direct(channel: Tensor, direct: Tensor | None) -> Tensor:
 
 def cascade(stack: Stack, phases: Tensor) -> Tensor:
     """H [B, K, M]. Only M columns go through the stack; its N×N response is never formed."""
-    if (layers := _for_loops(stack, phases)) and (found := layers.forward(phases)):
+    if (layers := stack.layers(phases)) and (found := layers.forward(phases)):
         return with_direct(found[0], stack.direct)
     return received(stack, stack.field(phases))
 
@@ -221,7 +245,7 @@ def around_layer(stack: Stack, phases: Tensor, layer: int) -> tuple[Tensor, Tens
     shifts = phasor(phases)
     after = stack.users
     for later in range(phases.shape[1] - 1, layer, -1):
-        after = times(after * shifts[:, later, None], stack.hops[:, later - 1])
+        after = stack.back(later, after * shifts[:, later, None])
     before = radiated(stack, shifts[:, : layer + 1])[-1] * shifts[:, layer, None].conj()
     return after, before.mT
 

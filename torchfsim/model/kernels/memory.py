@@ -207,14 +207,17 @@ def _transposer(module: Any, vector: Any, inwards: bool) -> Any:
     return function
 
 
+def interleaved(builder: Any, a: Any, b: Any) -> list[Any]:
+    """a0, b0, a1, b1 and so on, in two vectors."""
+    orders = ([s + n // 2 + n % 2 * WIDTH for n in range(WIDTH)] for s in (0, WIDTH // 2))
+    return [builder.shuffle_vector(a, b, _EACH(order)) for order in orders]
+
+
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     """Interleaving the upper half's rows with the lower half's, log2(WIDTH) times, transposes."""
     half = WIDTH // 2
-    masks = [_EACH([s + n // 2 + n % 2 * WIDTH for n in range(WIDTH)]) for s in (0, half)]
     for _ in range(half.bit_length()):
-        rows = [
-            builder.shuffle_vector(rows[n], rows[n + half], m) for n in range(half) for m in masks
-        ]
+        rows = [x for n in range(half) for x in interleaved(builder, rows[n], rows[n + half])]
     return rows
 
 

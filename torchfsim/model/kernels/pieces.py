@@ -17,13 +17,29 @@ from torchfsim.model.kernels.lanes import (
     plus_product,
     where,
 )
-from torchfsim.model.kernels.memory import first_lanes, lanes_of, masked_load, masked_store
+from torchfsim.model.kernels.memory import (
+    first_lanes,
+    interleaved,
+    lanes_of,
+    masked_load,
+    masked_store,
+)
+
+_ORDER = ir.VectorType(cgutils.int32_t, WIDTH)
 
 
-def _place(context: Any, builder: Any, kind: Any, vector: Any, start: Any) -> tuple[Any, Any]:
-    array = context.make_array(kind)(context, builder, vector)
-    left = builder.sub(builder.extract_value(array.shape, 0), start)
-    return builder.gep(array.data, [start]), first_lanes(builder, left)
+def _places(
+    context: Any, builder: Any, kind: Any, vector: Any, start: Any
+) -> list[tuple[Any, Any]]:
+    """The address and the mask of each register's worth of real numbers in a piece."""
+    array, lanes = context.make_array(kind)(context, builder, vector), lanes_of(kind.dtype)
+    left, parts = builder.sub(builder.extract_value(array.shape, 0), start), 1 + lanes.is_complex
+    reals = builder.bitcast(builder.gep(array.data, [start]), lanes.vector.element.as_pointer())
+    left, offsets = (
+        builder.mul(left, left.type(parts)),
+        map(left.type, range(0, parts * WIDTH, WIDTH)),
+    )
+    return [(builder.gep(reals, [n]), first_lanes(builder, builder.sub(left, n))) for n in offsets]
 
 
 @intrinsic
@@ -31,7 +47,12 @@ def piece(_: Any, vector: Any, start: Any) -> Any:
     """``vector[start : start + WIDTH]``, filled up with zeros. The vector has no gaps."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return masked_load(builder, *_place(context, builder, vector, *values))
+        found = [masked_load(builder, *at) for at in _places(context, builder, vector, *values)]
+        if len(found) == 1:
+            return found[0]
+        orders = (_ORDER(list(range(part, 2 * WIDTH, 2))) for part in (0, 1))
+        parts = [builder.shuffle_vector(*found, order) for order in orders]
+        return cgutils.make_anonymous_struct(builder, parts)
 
     return lanes_of(vector.dtype)(vector, types.intp), lower
 
@@ -41,7 +62,11 @@ def put(_: Any, vector: Any, start: Any, value: Any) -> Any:
     """The reverse of ``piece``."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        masked_store(builder, values[2], *_place(context, builder, vector, *values[:2]))
+        places, parts = _places(context, builder, vector, *values[:2]), values[2:]
+        if len(places) == 2:
+            parts = interleaved(builder, *cgutils.unpack_tuple(builder, values[2], 2))
+        for part, place in zip(parts, places, strict=True):
+            masked_store(builder, part, *place)
 
     return types.none(vector, types.intp, lanes_of(vector.dtype)), lower
 
@@ -50,7 +75,7 @@ def _reduction(merge: Callable[..., Any]) -> Any:
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
         value, half = values[0], WIDTH // 2
         while half:
-            partners = ir.VectorType(cgutils.int32_t, WIDTH)([n ^ half for n in range(WIDTH)])
+            partners = _ORDER([n ^ half for n in range(WIDTH)])
             value, half = (
                 merge(builder, value, builder.shuffle_vector(value, value, partners)),
                 half // 2,
