@@ -16,10 +16,14 @@ PathLike = str | os.PathLike[str]
 PARTIAL = ".partial"
 
 
+def scratch_for(path: Path) -> Path:
+    return path.with_name(f".{path.name}{PARTIAL}")
+
+
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """A scratch path that replaces ``path`` once the block ends well, and is removed otherwise."""
-    scratch = path.with_name(f".{path.name}{PARTIAL}")
+    scratch = scratch_for(path)
     try:
         yield scratch
         with scratch.open("rb+") as stream:

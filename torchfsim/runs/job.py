@@ -28,9 +28,11 @@ from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.report import write_report
 from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
 from torchfsim.runs.solving import check_formula, check_method, given_channels, load_init
-from torchfsim.runs.store import MANIFEST, PORTFOLIO, VERSION, Store, to_arrays
+from torchfsim.runs.store import MANIFEST, PORTFOLIO, VERSION, Store, from_arrays, to_arrays
+from torchfsim.runs.tally import Tally
 from torchfsim.runs.task import Answer, Pieces, Task, init_for
 from torchfsim.runs.trace import Record
+from torchfsim.runs.writer import Writer
 from torchfsim.solvers.portfolio import Portfolio, Preparation
 from torchfsim.solvers.preparation import find_portfolio, measure_effort, prepared
 from torchfsim.solvers.solve import check_channels
@@ -128,6 +130,7 @@ class Job:
         self._stored: Store | None = None
         self._adopt()
         self._lock: BaseFileLock | None = None
+        self._tally: Tally | None = None
         self.missing: set[range] = set()
 
     def _size(self, config: Config, work: int | None) -> int:
@@ -256,7 +259,7 @@ class Job:
 
             return task.solve(live)
 
-    def keep(self, task: Task, answer: Answer, pictures: bool) -> None:
+    def keep(self, task: Task, answer: Answer, pictures: bool, writer: Writer) -> None:
         for message in answer.warnings:
             warn(message)
         self._pieces.learn(answer)
@@ -272,21 +275,34 @@ class Job:
                 self.store.write_portfolio(made.portfolio)
             self.store = replace(self.store, calibration=made.calibration)
             self.store.write_manifest()
-        self.store.write(task.span, to_arrays(answer.result, task.channels))
-        self.missing.discard(task.span)
+        # The copy to the host is made here. From the writer, it would wait behind the next chunk.
+        store, span, arrays = self.store, task.span, to_arrays(answer.result, task.channels)
+        tally = self._tally = self._tally or Tally(store, self.missing)
+
+        def write() -> None:
+            store.write(span, arrays)
+            tally.add(span, from_arrays(arrays, len(span)))
+
+        writer.submit(write)
+        self.missing.discard(span)
 
     def finish(self) -> dict[str, Any]:
+        """Once all chunks are written."""
         seconds, summary = time.perf_counter() - self._began, self.store.folder / "summary.json"
         if not self._fresh:
             try:
                 seconds = float(read_json(summary)["seconds"])
             except (OSError, InputError, KeyError, TypeError):
                 seconds = float("nan")
-        report = write_report(self.store, seconds, self._problem)
+        self._tally = self._tally or Tally(self.store, ())
+        self._tally.finish()
+        report = write_report(self.store, self._tally, seconds, self._problem)
         self.close()
         return report
 
     def close(self) -> None:
-        self.channels = None
+        if self._tally:
+            self._tally.close()
+        self.channels = self._tally = None
         if self._lock:
             self._lock.release()

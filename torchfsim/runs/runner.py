@@ -12,6 +12,7 @@ from torchfsim.runs.cluster import Cluster, open_cluster
 from torchfsim.runs.cores import Cores
 from torchfsim.runs.job import Job
 from torchfsim.runs.task import Answer, Task
+from torchfsim.runs.writer import Writer
 
 Progress = Callable[[float, int], None]  # drops done, and drops in all
 
@@ -20,14 +21,16 @@ def work_through(
     jobs: Iterable[Job], workers: Cluster | Cores, progress: Callable[[float], None], pictures: bool
 ) -> dict[Path, dict[str, Any]]:
     """Finish each job, and return the summaries by folder. Only this process writes files."""
-    summaries, done = {}, 0
+    summaries: dict[Path, dict[str, Any]] = {}
     owners: dict[int, Job] = {}
+    done = 0
 
     def advance(job: Job, drops: int) -> None:
         nonlocal done
         done += drops
         progress(done)
         if not job.missing:
+            writer.wait()
             summaries[job.store.folder] = job.finish()
 
     def tasks() -> Iterator[Task]:
@@ -46,10 +49,10 @@ def work_through(
     def here(task: Task) -> Answer:
         return owners[id(task)].solve_here(task, pictures, lambda part: progress(done + part))
 
-    with contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack, Writer() as writer:
         for task, answer in workers.map(tasks(), here):
             job = owners.pop(id(task))
-            job.keep(task, answer, pictures)
+            job.keep(task, answer, pictures, writer)
             advance(job, len(task.span))
     return summaries
 

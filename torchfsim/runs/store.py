@@ -2,7 +2,7 @@
 
 import bisect
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import MISSING, dataclass, fields
 from importlib.metadata import version
 from pathlib import Path
@@ -40,6 +40,14 @@ def to_arrays(result: Result, channels: Channels | None) -> Arrays:
         if torch.equal(tensors[name], broadcast(tensors[name][:1], len(tensors[name]))):
             tensors[name] = tensors[name][:1]
     return {name: value.cpu().contiguous().numpy(force=True) for name, value in tensors.items()}
+
+
+def from_arrays(arrays: Arrays, drops: int) -> dict[str, torch.Tensor]:
+    return {name: broadcast(torch.from_numpy(value), drops) for name, value in arrays.items()}
+
+
+def as_result(chunk: Mapping[str, torch.Tensor]) -> Result:
+    return Result(**{name: chunk[name] for name in _RESULTS if name in chunk})
 
 
 def _write_archive(path: Path, arrays: Arrays) -> None:
@@ -169,10 +177,9 @@ class Store:
 
     def write(self, span: range, arrays: Arrays) -> None:
         self.path(span).parent.mkdir(exist_ok=True)
+        drops = np.arange(span.start, span.stop)
         # A damaged zip index loses its tail without an error, so a needed array goes last.
-        _write_archive(
-            self.path(span), arrays | {_SOLVER: np.array(VERSION), "drop": np.asarray(span)}
-        )
+        _write_archive(self.path(span), arrays | {_SOLVER: np.array(VERSION), "drop": drops})
 
     def write_portfolio(self, portfolio: Portfolio) -> None:
         arrays = {name: np.asarray(value) for name, value in vars(portfolio).items()}
@@ -194,14 +201,12 @@ class Store:
         whole = {"drop", *needed} <= arrays.keys() <= {"drop", *_RESULTS, *AXES}
         if not whole or not np.array_equal(arrays.pop("drop"), span):
             return None
-        return {
-            name: broadcast(torch.from_numpy(value), len(span)) for name, value in arrays.items()
-        }
+        return from_arrays(arrays, len(span))
 
     def is_whole(self, span: range) -> bool:
         return self._arrays(span) is not None
 
-    def _whole(self, span: range) -> dict[str, torch.Tensor]:
+    def chunk(self, span: range) -> dict[str, torch.Tensor]:
         if (arrays := self._arrays(span)) is None:
             state = "damaged" if self.path(span).exists() else "not solved yet"
             raise InputError(
@@ -211,17 +216,17 @@ class Store:
         return arrays
 
     def result(self, span: range) -> Result:
-        arrays = self._whole(span)
+        arrays = self.chunk(span)
         if len(self.solved_by) > 1:  # versions differ in their steps; a history ends level anyway
             missing = self._longest_history - arrays["history"].shape[1]
             arrays["history"] = torch.nn.functional.pad(
                 arrays["history"], (0, missing), "replicate"
             )
-        return Result(**{name: arrays[name] for name in _RESULTS if name in arrays})
+        return as_result(arrays)
 
     @functools.cached_property
     def _longest_history(self) -> int:
-        return max(self._whole(span)["history"].shape[1] for span in self.spans())
+        return max(self.chunk(span)["history"].shape[1] for span in self.spans())
 
     def version_of(self, span: range) -> str:
         """The version of torchfsim that solved a chunk."""
@@ -232,7 +237,7 @@ class Store:
         if self.config.run.channels is None:
             as_drawn = {"surface.atom": "aperture"} if self.predates_pattern else {}
             return draw_channels(self.config.replace(as_drawn), len(span), first=span.start)
-        arrays = {name: value for name, value in self._whole(span).items() if name in AXES}
+        arrays = {name: value for name, value in self.chunk(span).items() if name in AXES}
         return with_far_feed(
             self.config, Channels(**arrays, first=span.start), self.config.run.seed
         )

@@ -1,0 +1,37 @@
+"""A thread that writes finished chunks while the next one is solved."""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+_QUEUE = 2  # chunks; this bounds both their memory and what ``kill -9`` can lose
+
+
+class Writer:
+    """Does its errands in order. One that fails raises in the caller, at a later call.
+
+    Leaving the ``with`` block waits for all of them, so an error or Ctrl-C loses no solved chunk.
+    """
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1, "torchfsim-writer")
+        self._pending = deque[Future[None]]()
+
+    def __enter__(self) -> "Writer":
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._thread.shutdown()
+        if error[0] is None:
+            self.wait()
+
+    def submit(self, errand: Callable[[], None]) -> None:
+        """Waits only while the queue is full."""
+        while self._pending and (self._pending[0].done() or len(self._pending) >= _QUEUE):
+            self._pending.popleft().result()
+        self._pending.append(self._thread.submit(errand))
+
+    def wait(self) -> None:
+        while self._pending:
+            self._pending.popleft().result()
