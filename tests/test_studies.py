@@ -10,7 +10,7 @@ from truth import QUICK_FLAGS
 from torchfsim.runs import sizing
 from torchfsim.solvers.joint import layouts, shared
 from torchfsim.studies import reproduce, style
-from torchfsim.studies.claims import Claim
+from torchfsim.studies.claims import Claim, Rates
 
 SWEEP = """
 [sweep]
@@ -117,7 +117,7 @@ def test_a_verdict_follows_the_intervals_of_all_comparisons():
     noise = np.array([-1, 0, 1, np.nan] * 5)
 
     def verdict(*means):
-        return Claim(1, "", {str(mean): mean + noise for mean in means}).verdict()[:2]
+        return Claim(1, "", {str(mean): Rates(mean + noise) for mean in means}).verdict()[:2]
 
     assert verdict(5, 2) == ("holds", "2")
     assert verdict(5, 0.1) == ("inconclusive", "0.1")

@@ -2,6 +2,7 @@
 
 Where the paper gives no number, "close" is within 5 %, and "much lower" is at least 10 % lower.
 Settings that a claim does not vary are the paper's: 30 dBm, 3 layers and 36 atoms.
+A difference within the search gap of its points decides nothing, however narrow its interval.
 """
 
 from collections.abc import Iterator
@@ -13,9 +14,25 @@ import numpy as np
 from torchfsim.model.statistics import Interval, interval
 from torchfsim.studies.tables import Measured
 
-Differences = dict[str, np.ndarray]
 _FIXED = ("Fixed, spread", "Fixed, compact", "Fixed, optimised")
 _PARTS = ("Gathering", "A better fixed layout", "Moving for each drop")
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """A point's rates, or a paired difference of several points' rates."""
+
+    values: np.ndarray  # [B]
+    search_gain: float = 0.0  # the most that a far longer search added at one of those points
+
+    def __sub__(self, other: "Rates") -> "Rates":
+        return Rates(self.values - other.values, max(self.search_gain, other.search_gain))
+
+    def __rmul__(self, share: float) -> "Rates":
+        return Rates(share * self.values, share * self.search_gain)
+
+
+Differences = dict[str, Rates]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +44,18 @@ class Claim:
     def intervals(self) -> dict[str, Interval]:
         """Intervals that hold together with 95 % confidence (Bonferroni)."""
         confidence = 1 - 0.05 / len(self.differences)
-        return {name: interval(values, confidence) for name, values in self.differences.items()}
+        return {name: interval(d.values, confidence) for name, d in self.differences.items()}
 
     def verdict(self) -> tuple[str, str, Interval]:
         """holds, fails or inconclusive, with the comparison that decides it."""
         found = self.intervals()
-        if refuted := [name for name in found if found[name].high < 0]:
+        beyond = {n for n in found if abs(found[n].mean) > self.differences[n].search_gain}
+        if refuted := [name for name in found if name in beyond and found[name].high < 0]:
             name = min(refuted, key=lambda name: found[name].high)
             return "fails", name, found[name]
-        name = min(found, key=lambda name: np.nan_to_num(found[name].low, nan=-np.inf))
-        return "holds" if found[name].low > 0 else "inconclusive", name, found[name]
+        undecided = [name for name in found if not (name in beyond and found[name].low > 0)]
+        name = min(undecided or found, key=lambda name: np.nan_to_num(found[name].low, nan=-np.inf))
+        return "inconclusive" if undecided else "holds", name, found[name]
 
 
 class _Table:
@@ -46,8 +65,8 @@ class _Table:
         self.points = {tuple(point.labels.values()): point for point in data}
         self.axes = [list(dict.fromkeys(column)) for column in zip(*self.points, strict=True)]
 
-    def __call__(self, *labels: str) -> np.ndarray:
-        return self.points[labels].rates
+    def __call__(self, *labels: str) -> Rates:
+        return Rates(self.points[labels].rates, self.points[labels].search_gain)
 
 
 def _convergence(rate: _Table) -> Iterator[Claim]:
@@ -56,11 +75,8 @@ def _convergence(rate: _Table) -> Iterator[Claim]:
 
     history = rate.points[("P-B-T",)].history()
     late = history[:, -1] - history[:, int(0.9 * (history.shape[1] - 1))]
-    yield Claim(
-        1,
-        "The algorithm converges",
-        {"1 % of the rate − gain of the last tenth": 0.01 * history[:, -1] - late},
-    )
+    margin = Rates(0.01 * history[:, -1] - late, rate("P-B-T").search_gain)
+    yield Claim(1, "The algorithm converges", {"1 % of the rate − gain of the last tenth": margin})
     yield Claim(1, "P-B-T is the best order", beats("P-T-B", "B-P-T", "B-T-P", "T-P-B", "T-B-P"))
     yield Claim(
         1, "Leaving out any block lowers the rate", beats("P-B", "P-T", "B-T", "P", "B", "T")
@@ -109,7 +125,7 @@ def _layers(rate: _Table) -> Iterator[Claim]:
     def above(*pairs: tuple[str, str]) -> Differences:
         return {f"{high} − {low}": rate("3", high) - rate("3", low) for high, low in pairs}
 
-    def growth(link: str) -> np.ndarray:
+    def growth(link: str) -> Rates:
         return rate(layers[-1], link) - rate(layers[0], link)
 
     yield Claim(3, "The near field is the best link", above((near, transmitter), (near, far)))
@@ -214,7 +230,7 @@ def gain_parts(figures: list[list[Measured]]) -> Iterator[tuple[str, str, Interv
     cases += [(model, models, ("3", model)) for model in models.axes[1]]
     for case, rate, labels in cases:
         for part, (low, high) in zip(_PARTS, pairwise((*_FIXED, "Whole")), strict=True):
-            yield case, part, interval(rate(*labels, high) - rate(*labels, low))
+            yield case, part, interval((rate(*labels, high) - rate(*labels, low)).values)
 
 
 def claims(figures: list[list[Measured]]) -> list[Claim]:

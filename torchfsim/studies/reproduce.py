@@ -84,7 +84,9 @@ def verdict_rows(found: Mapping[str, list[Claim]]) -> list[list[str]]:
             verdict, name, (mean, low, high, _) = claim.verdict()
             cells = rows.setdefault((claim.figure, claim.text), ["not run", ""] * len(found))
             cells[2 * column] = verdict
-            cells[2 * column + 1] = f"{mean:+.2f} [{low:+.2f}, {high:+.2f}] ({name})"
+            gain = claim.differences[name].search_gain
+            doubt = f", within the search gap of {gain:.2f}" if gain and abs(mean) <= gain else ""
+            cells[2 * column + 1] = f"{mean:+.2f} [{low:+.2f}, {high:+.2f}] ({name}){doubt}"
     return [[str(figure), text, *cells] for (figure, text), cells in rows.items()]
 
 
@@ -100,6 +102,7 @@ def _write_claims(out: Path, found: Mapping[str, list[Claim]], quick: bool) -> N
             }
             | {"comparison": name, "deciding": int(name == claim.verdict()[1])}
             | {"difference": span.mean, "low": span.low, "high": span.high, "drops": span.drops}
+            | {"search_gain": claim.differences[name].search_gain}
             for method, listed in found.items()
             for claim in listed
             for name, span in claim.intervals().items()
@@ -111,7 +114,7 @@ def _write_claims(out: Path, found: Mapping[str, list[Claim]], quick: bool) -> N
         "",
         "Each difference is paired over drops, in bit/s/Hz, and positive if the claim is right.",
         "A claim with several comparisons shows the deciding one; its intervals hold together",
-        "at 95 %.",
+        "at 95 %. A difference within its points' search gap is inconclusive.",
         *(["", "**A quick run: too few drops and iterations to publish.**"] if quick else []),
         "",
         *(

@@ -58,6 +58,11 @@ class Measured:
             store.search,
         )
 
+    @property
+    def search_gain(self) -> float:
+        """What a far longer search added, in the objective's unit; 0 if that was not measured."""
+        return self.search.gain if self.search else 0.0
+
     def history(self) -> np.ndarray:
         return first_histories(Store.open(self.folder))
 
@@ -109,7 +114,7 @@ def gap_warning(sweep: Sweep, data: list[Measured]) -> str | None:
     doubts = []
     for group in groups.values():
         for (low, first), (high, second) in pairwise(sorted(group, key=lambda entry: entry[0])):
-            gain = max(point.search.gain if point.search else 0 for point in (first, second))
+            gain = max(first.search_gain, second.search_gain)
             if gain > high - low:
                 doubts.append((gain, high - low, first, second))
     if not doubts:
