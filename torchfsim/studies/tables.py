@@ -1,7 +1,7 @@
 """A sweep's data, and its CSV files."""
 
 import csv
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -17,6 +17,7 @@ from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED
 from torchfsim.solvers.result import PASSIVE_GAIN
 from torchfsim.studies.sweep_file import ITERATION, Point, Sweep
 
+Row = dict[str, Any]
 RATE = "Sum rate (bit/s/Hz)"
 CURVE_DROPS = 10_000  # convergence curves are drawn from a run's first drops, up to this many
 
@@ -128,25 +129,25 @@ def gap_warning(sweep: Sweep, data: list[Measured]) -> str | None:
     )
 
 
-def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[dict[str, Any]]:
-    """Write the tidy and the summary table, and return the latter's rows.
+def _has_other_objectives(data: list[Measured]) -> bool:
+    return any(point.measure != RATE for point in data)
 
-    A point's paired difference is from the first series at the same x. With one series, it is
-    from the first point.
-    """
-    others = any(point.measure != RATE for point in data)  # than the sum rate
-    write_csv(
-        folder / "results.csv",
-        (
-            point.labels
-            | {"drop": drop, "sum_rate": float(rate), "status": STATUS_NAMES[code]}
-            | ({"objective_value": float(point.values[drop])} if others else {})
-            for point in data
-            for drop, (rate, code) in enumerate(zip(point.rates, point.status, strict=True))
-        ),
-    )
+
+def result_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
+    others = _has_other_objectives(data)
+    for point in data:
+        for drop, (rate, code) in enumerate(zip(point.rates, point.status, strict=True)):
+            yield (
+                point.labels
+                | {"drop": drop, "sum_rate": float(rate), "status": STATUS_NAMES[code]}
+                | ({"objective_value": float(point.values[drop])} if others else {})
+            )
+
+
+def summary_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
+    """A paired difference is from the first series at the same x, or else from the first point."""
+    others = _has_other_objectives(data)
     references: dict[str | None, Measured] = {}
-    rows = []
     for point in data:
         reference = references.setdefault(_abscissa(sweep, point), point)
         shared = min(len(point.rates), len(reference.rates))
@@ -156,7 +157,7 @@ def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[dict[
         )
         outages, missed = (int((point.status == code).sum()) for code in UNSERVED)
         unserved = {"outages": outages, "missed_targets": missed}
-        rows.append(
+        yield (
             point.labels
             | {"drops": rate.drops, "failed": len(point.rates) - rate.drops - outages - missed}
             | {"mean": rate.mean, "low": rate.low, "high": rate.high}
@@ -165,19 +166,26 @@ def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[dict[
                 "difference_low": change.low,
                 "difference_high": change.high,
             }
-            | {"folder": point.folder.relative_to(folder).as_posix()}
+            | {"folder": f"points/{point.folder.name}"}
             | {"search_gap": point.search.gap if point.search else np.nan}
             | (_objective(point, reference, shared) | unserved if others else {})
         )
+
+
+def convergence_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
+    for point in data:
+        for step, (mean, low, high, _) in enumerate(curve(point.history())):
+            yield point.labels | {ITERATION: step, "mean": mean, "low": low, "high": high}
+
+
+TABLES = {"summary": summary_rows, "results": result_rows, "convergence": convergence_rows}
+
+
+def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[Row]:
+    """Write the CSV files, and return the summary's rows."""
+    rows = list(summary_rows(sweep, data))
+    write_csv(folder / "results.csv", result_rows(sweep, data))
     write_csv(folder / "summary.csv", rows)
     if sweep.x == ITERATION:
-        write_csv(
-            folder / "convergence.csv",
-            (
-                point.labels
-                | {ITERATION: step, "mean": rate.mean, "low": rate.low, "high": rate.high}
-                for point in data
-                for step, rate in enumerate(curve(point.history()))
-            ),
-        )
+        write_csv(folder / "convergence.csv", convergence_rows(sweep, data))
     return rows
