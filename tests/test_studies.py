@@ -7,9 +7,10 @@ import pytest
 import scipy.stats
 from truth import QUICK_FLAGS
 
+import torchfsim as fs
 from torchfsim.runs import sizing
 from torchfsim.solvers.joint import layouts, shared
-from torchfsim.studies import reproduce, style
+from torchfsim.studies import reproduce
 from torchfsim.studies.claims import Claim, Rates
 
 SWEEP = """
@@ -91,9 +92,7 @@ def test_a_bad_sweep_is_refused_before_its_first_point(refused, text, cause):
     assert not Path("out").exists()
 
 
-def test_panels_share_the_cases_without_one_and_mark_what_is_not_passive(cli, monkeypatch):
-    figures = []
-    monkeypatch.setattr(style, "save", lambda figure, *_: figures.append(figure))
+def test_panels_share_the_cases_without_one_and_mark_what_is_not_passive(cli):
     Path("s.toml").write_text(
         "[grid]\nsystem.power_dbm = [0, 10]\nkind = [{ label = 'a' }, "
         "{ label = 'b', panel = 'Small', surface.atom_area_wavelengths2 = 0.1 }, "
@@ -103,13 +102,13 @@ def test_panels_share_the_cases_without_one_and_mark_what_is_not_passive(cli, mo
     assert code == 0 and err.count("not passive") == 1 and "at 2 of 6 points" in err
     drawn = {
         axes.get_title(): {line.get_gid(): line for line in axes.get_lines() if line.get_gid()}
-        for axes in figures[0].axes
+        for axes in fs.plot("out").axes
     }
     assert {title: list(lines) for title, lines in drawn.items()} == {
-        "Small": ["a", "b"],
-        "Large": ["a", "c", "Not passive"],
+        "(a) Small": ["a", "b"],
+        "(b) Large": ["a", "c", "Not passive"],
     }
-    large = drawn["Large"]
+    large = drawn["(b) Large"]
     assert large["Not passive"].get_xydata() == pytest.approx(large["c"].get_xydata())
 
 

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from torchfsim.solvers.result import Result as Result
     from torchfsim.solvers.starts import Design as Design
     from torchfsim.solvers.tracer_frame import tracer_design as tracer_design
+    from torchfsim.studies.plotting import plot as plot
     from torchfsim.studies.sweep import sweep as sweep
 
 _HOMES = {
@@ -64,6 +65,7 @@ _HOMES = {
     "register_objective": "registry",
     "Result": "solvers.result",
     "sweep": "studies.sweep",
+    "plot": "studies.plotting",
 }
 __all__ = list(_HOMES)
 

@@ -10,7 +10,8 @@ import torchfsim as fs
 from torchfsim.runs.allocator import reuse_freed_memory
 from torchfsim.runs.devices import resolve_device
 from torchfsim.studies.bench import timed
-from torchfsim.studies.style import column_figure, look
+from torchfsim.studies.panels import column_figure
+from torchfsim.studies.style import look
 from torchfsim.studies.tables import RATE
 
 reuse_freed_memory()  # as the command line does

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 from torchfsim.config import SETTINGS, canonical_key
 from torchfsim.errors import InputError, suggestion
+from torchfsim.studies.figure_options import OPTIONS
 
 _SHORTCUTS = {
     "drops": "N",
@@ -16,6 +17,12 @@ _SHORTCUTS = {
     "drop_axis": "WHERE",
     "chunk": "N",
     "device": "D",
+}
+_FIGURE_FLAGS: dict[str, dict[str, Any]] = {
+    "rename": {"nargs": 2, "action": "append", "metavar": ("OLD", "NEW")},
+    "maths": {"action": argparse.BooleanOptionalAction},
+    "x_limits": {"nargs": 2, "metavar": ("LOW", "HIGH")},
+    "y_limits": {"nargs": 2, "metavar": ("LOW", "HIGH")},
 }
 
 
@@ -52,6 +59,17 @@ class Parser(argparse.ArgumentParser):
                 action="append",
                 help=SETTINGS[f"run.{name}"].description,
             )
+
+    def add_figure_options(self) -> None:
+        group = self.add_argument_group("the figure's appearance, which wins over the sweep file")
+        for name, field in OPTIONS.items():
+            flags = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
+            group.add_argument(*flags, help=field.description, **_FIGURE_FLAGS.get(name, {}))
+
+    @staticmethod
+    def figure_options(arguments: argparse.Namespace) -> dict[str, Any]:
+        given = {name: value for name in OPTIONS if (value := getattr(arguments, name)) is not None}
+        return given | ({"rename": dict(given["rename"])} if "rename" in given else {})
 
     @staticmethod
     def shortcuts(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -82,11 +82,12 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> None:
 
 
 def plot(arguments: Namespace, _: Overrides) -> None:
-    """draw one run: convergence, rate CDF, layouts and beam pattern"""
-    from torchfsim.studies.run_plots import plot_run
+    """draw a sweep again, or a run: convergence, rate CDF, layouts and beam pattern"""
+    from torchfsim.studies.plotting import write_plots
 
-    folder = plot_run(arguments.run, arguments.drop)
-    say(f"wrote convergence, cdf, layout and beams (.pdf and .png) in {folder}")
+    chosen = arguments.out, arguments.kind, arguments.drop, arguments.x
+    paths = write_plots(arguments.folder, *chosen, Parser.figure_options(arguments))
+    say(f"wrote {', '.join(path.name for path in paths)} in {paths[0].parent}")
 
 
 def sweep(arguments: Namespace, overrides: Overrides) -> None:
@@ -191,7 +192,7 @@ _WITHOUT_SETTINGS = ("export", "plot", "settings")
 def _parser(name: str) -> Parser:
     epilog = None if name in _WITHOUT_SETTINGS else _DOTTED
     parser = Parser(prog=f"torchfsim {name}", description=COMMANDS[name].__doc__, epilog=epilog)
-    if name in ("export", "plot"):
+    if name == "export":
         parser.add_argument("run", metavar="DIR", help="a run folder")
     if name == "solve":
         parser.add_argument("config", nargs="?", metavar="CONFIG.toml")
@@ -216,7 +217,14 @@ def _parser(name: str) -> Parser:
         parser.add_argument("--json", action="store_true", help="print every drop's rates as JSON")
         parser.add_shortcuts("seed", "channels", "formula", "map", "drop_axis")
     elif name == "plot":
-        parser.add_argument("--drop", type=int, help="the drop whose layout and beams are drawn")
+        parser.add_argument("folder", type=Path, metavar="DIR", help="a sweep or a run folder")
+        parser.add_argument(
+            "--out", type=Path, metavar="FILE", help="a .pdf, .png, .svg or .eps; default: in DIR"
+        )
+        parser.add_argument("--x", metavar="AXIS", help="for a sweep: the axis to plot along")
+        parser.add_argument("--kind", help="for a run: only convergence, cdf, layout or beams")
+        parser.add_argument("--drop", type=int, help="for a run: the drop of layout and beams")
+        parser.add_figure_options()
     elif name == "sweep":
         parser.add_argument("sweep", metavar="SWEEP.toml")
         parser.add_shortcuts()

@@ -1,64 +1,90 @@
-"""A picture of each layer's atoms, coloured by phase."""
+"""Pictures of each layer's atoms, coloured by phase."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
 from torchfsim.config import Config
 from torchfsim.model import geometry
 
-_CARD_INCHES = (3.6, 1.85)  # what a TensorBoard card shows without scaling, at 100 dpi
-
-
-def layout_figure(config: Config, trail: np.ndarray, phases: np.ndarray, title: str) -> Figure:
-    """One panel a layer, with the atoms at the end of ``trail`` [T, L, N, 3], in wavelengths."""
-    layers = len(phases)
-    columns = min(layers, 4)
-    rows = math.ceil(layers / columns)
-    figure = Figure(figsize=(2.1 * columns + 0.9, 2.1 * rows + 0.5), layout="constrained")
-    panels = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).ravel()
-    for axes in panels[layers:]:
-        axes.set_axis_off()
-    for layer, axes in enumerate(panels[:layers]):
-        atoms = _draw_layer(axes, config, trail, phases, layer)
-        axes.set_xlabel("x (λ)", fontsize=8)
-        axes.set_ylabel("z (λ)" if layer % columns == 0 else "", fontsize=8)
-        axes.tick_params(labelsize=7)
-    bar = figure.colorbar(atoms, ax=list(panels), shrink=0.8)
-    bar.set_ticks([0, np.pi, 2 * np.pi], labels=["0", "π", "2π"], fontsize=8)
-    bar.set_label("Phase", fontsize=8)
-    figure.suptitle(title, fontsize=9)
-    return figure
+Marks = dict[str, dict[str, Any]]  # what each mark means, and the style of a line that shows it
+PHASE_COLOURS, PHASE_TICKS = "twilight", {0: "0", math.pi: "π", 2 * math.pi: "2π"}
+_ANTENNA: dict[str, Any] = {"color": "limegreen", "marker": "+", "markersize": 5, "linestyle": ""}
+_ANTENNA |= {"markeredgewidth": 1.2}
+_TRAIL: dict[str, Any] = {"color": "darkorange", "marker": "o", "markersize": 1.8, "linewidth": 1}
+_EDGE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8}
+# In inches. A TensorBoard card shows this width without scaling, at 100 dpi.
+_WIDTH, _SIDE, _GAP, _HEADING, _TITLE, _KEY = 3.6, 1.14, 0.05, 0.18, 0.34, 0.42
 
 
 def layout_card(
     config: Config, trail: np.ndarray, phases: np.ndarray, title: str, whole: bool
 ) -> Figure:
-    """A picture without axes, which draws ten times faster.
+    """A picture without ticks or automatic layout, which draws ten times faster.
 
     It has the ``whole`` stack, or else its first, middle and last layer at the size of a card.
     """
     layers = len(phases)
     shown = list(range(layers)) if whole else sorted({0, layers // 2, layers - 1})
-    rows = math.ceil(len(shown) / 3)
-    height = _CARD_INCHES[1] + (rows - 1) * _CARD_INCHES[0] / 2.6
-    figure = Figure(figsize=(_CARD_INCHES[0], height), dpi=200 if whole else 100)
-    figure.subplots_adjust(0.01, 0.01, 0.99, 1 - 0.6 / height, 0.04, 0.2)
-    for place, layer in enumerate(shown, 1):
-        axes = figure.add_subplot(rows, min(3, len(shown)), place, xticks=[], yticks=[])
-        _draw_layer(axes, config, trail, phases, layer)
-    figure.suptitle(title, fontsize=8, y=1 - 0.02 / height)
+    rows, columns = math.ceil(len(shown) / 3), min(3, len(shown))
+    height = _TITLE + rows * (_HEADING + _SIDE) + _KEY
+    figure = Figure(figsize=(_WIDTH, height), dpi=200 if whole else 100)
+    marks: Marks = {}
+    for place, layer in enumerate(shown):
+        row, column = divmod(place, columns)
+        left = (_WIDTH + _GAP) / 2 + (column - columns / 2) * (_SIDE + _GAP)
+        bottom = _KEY + (rows - 1 - row) * (_HEADING + _SIDE)
+        axes = _add_axes(figure, left, bottom, _SIDE, _SIDE)
+        marks |= draw_layer(axes, config, trail, phases, layer)[1]
+        axes.set_title(axes.get_title(), fontsize=7.5, pad=3, y=1)
+    _draw_key(figure, marks, float(np.ptp(axes.get_xlim())))
+    figure.suptitle(title, fontsize=8, y=1 - 0.02 / height, parse_math=False)
     return figure
 
 
-def _draw_layer(
+def _add_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
+    across, up = figure.get_size_inches()
+    axes = figure.add_axes((left / across, bottom / up, width / across, height / up))
+    axes.xaxis.set_visible(False)
+    axes.yaxis.set_visible(False)
+    return axes
+
+
+def _draw_key(figure: Figure, marks: Marks, span: float) -> None:
+    """A scale for panels that are ``span`` wavelengths wide, a colour bar, and the marks."""
+    inches: dict[str, Any] = {"transform": figure.dpi_scale_trans}
+    words: dict[str, Any] = {"fontsize": 7, "va": "center"} | inches
+    decade = 10 ** math.floor(math.log10(span / 2))
+    length = max(step * decade for step in (1, 2, 5) if step * decade <= span / 2 * (1 + 1e-9))
+    end = 0.06 + _SIDE * length / span
+    bar = Line2D([0.06, end], [0.31, 0.31], color="black", solid_capstyle="butt", **inches)
+    figure.add_artist(bar)
+    figure.text(end + 0.05, 0.31, f"{length:g} λ", **words)
+
+    colours = _add_axes(figure, 2.1, 0.26, 1.2, 0.1)
+    colours.imshow(np.linspace(0, 1, 128)[None], cmap=PHASE_COLOURS, aspect="auto")
+    figure.text(2.05, 0.31, "Phase  0", ha="right", **words)
+    figure.text(3.35, 0.31, "2π", **words)
+
+    left = 0.06
+    for name, style in marks.items():
+        figure.add_artist(
+            Line2D([left + 0.03, left + 0.14], [0.1, 0.1], markevery=[0], **style, **inches)
+        )
+        figure.text(left + (0.1 if style is _ANTENNA else 0.18), 0.1, name, **words)
+        left += 0.3 + 0.05 * len(name)
+
+
+def draw_layer(
     axes: Axes, config: Config, trail: np.ndarray, phases: np.ndarray, layer: int
-) -> EllipseCollection:
-    """Crosses mark the antennas, and lines lead from dots where the atoms started."""
+) -> tuple[EllipseCollection, Marks]:
+    """The atoms at the end of ``trail`` [T, L, N, 3], in wavelengths, and the marks in view."""
     (width, height), size = geometry.panel(config), config.surface.min_spacing_wavelengths
     ways, reach = trail[:, layer, :, ::2].swapaxes(0, 1), np.abs(trail[..., ::2]).max() + size
     atoms = EllipseCollection(
@@ -69,22 +95,26 @@ def _draw_layer(
         offsets=ways[:, -1],
         offset_transform=axes.transData,
         array=phases[layer] % (2 * np.pi),
-        cmap="twilight",
+        cmap=PHASE_COLOURS,
         clim=(0, 2 * np.pi),
         edgecolors="0.3",
         linewidths=0.3,
+        zorder=1 if size > reach / 8 else 3,  # a trail would hide a small atom's colour
     )
     axes.add_collection(atoms)
-    axes.add_patch(Rectangle((-width / 2, -height / 2), width, height, fill=False, color="0.6"))
-    name = f"Layer {layer + 1}"
+    axes.add_patch(Rectangle((-width / 2, -height / 2), width, height, fill=False, **_EDGE))
+    name, marks = f"Layer {layer + 1}", {}
+    if min(width, height) / 2 < reach:
+        marks["Edge"] = _EDGE
     if len(trail) > 1:
-        axes.add_collection(LineCollection(list(ways), colors="darkorange", linewidths=1.0))
-        axes.plot(*ways[:, 0].T, "o", color="darkorange", markersize=1.8)
+        axes.add_collection(LineCollection(list(ways), colors=_TRAIL["color"], linewidths=1.0))
+        axes.plot(*ways[:, 0].T, linestyle="", **_TRAIL)
         name += f", ≤ {np.linalg.norm(trail[-1, layer] - trail[0, layer], axis=-1).max():.2g} λ"
+        marks["Start and trail (≤ longest move)"] = _TRAIL
     if layer == 0 and config.channel.link == "near":
         count = config.system.antennas
         x = (np.arange(count) - (count - 1) / 2) * config.system.antenna_spacing_wavelengths
-        axes.plot(x, 0 * x, "+", color="limegreen", markersize=5, markeredgewidth=1.2)
-    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
-    axes.set_title(name, fontsize=7.5, pad=3)
-    return atoms
+        axes.plot(x, 0 * x, **_ANTENNA)
+        marks["Antenna"] = _ANTENNA
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", title=name)
+    return atoms, marks

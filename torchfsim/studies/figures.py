@@ -1,113 +1,222 @@
 """A sweep's figure."""
 
+import itertools
 import math
-import textwrap
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.figure import Figure
 
 from torchfsim.config import SETTINGS
+from torchfsim.errors import InputError
 from torchfsim.model.statistics import interval
-from torchfsim.studies.style import column_panels, look
-from torchfsim.studies.sweep_file import ITERATION, Sweep
+from torchfsim.studies.figure_options import FigureOptions
+from torchfsim.studies.lettering import check_maths
+from torchfsim.studies.panels import grid, iteration_axis, name_ticks, panels, whole_ticks
+from torchfsim.studies.style import look
+from torchfsim.studies.sweep_file import ITERATION, Sweep, as_numbers
 from torchfsim.studies.tables import RATE, Measured, curve
 
-Series = dict[str, list[Measured]]
+NOT_PASSIVE = "Not passive"
 _X_LABELS = {ITERATION: "Iteration", "system.power_dbm": "Transmit power (dBm)"}
 _SYMBOLS = {"system.users": "K", "system.antennas": "M", "surface.layers": "L"}
+_UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "wavelengths": "λ", "wavelengths2": "λ²"}
+_UNITS |= {"ghz": "GHz", "mhz": "MHz", "hz": "Hz"}
+_CAPITALS = {"sinr": "SINR", "nmse": "NMSE", "csi": "CSI", "sdp": "SDP", "rician": "Rician"}
+_MARKS = 5  # on a convergence curve, before its end
 
 
-def _series_name(labels: dict[str, str], x: str, panel: str) -> str:
-    parts = [
-        f"{_SYMBOLS.get(axis, axis.partition('.')[2])} = {label}" if axis in SETTINGS else label
-        for axis, label in labels.items()
-        if axis != x
-    ]
-    return textwrap.fill(", ".join([part for part in parts if part != panel] or parts), 60)
+@dataclass(frozen=True)
+class Series:
+    labels: dict[str, str]  # on every axis but x
+    parts: tuple[str, ...]  # of its name
+
+    def name(self, options: FigureOptions) -> str:
+        """A user can rename the whole, or a part in every series that has it."""
+        parts = filter(None, map(options.renamed, self.parts))
+        return options.rename.get(", ".join(self.parts), ", ".join(parts))
 
 
-def _places(labels: list[str]) -> list[float] | None:
-    try:
-        numbers = [float(label) for label in labels]
-    except ValueError:
-        return None
-    return numbers if all(map(math.isfinite, numbers)) else None
+Curves = list[tuple[str, int, list[Measured]]]  # each one's name, look and points
 
 
-def _bars(axes: Axes, x: Any, mean: Any, low: Any, series: int) -> None:
-    colour = look(series)["color"]
-    axes.errorbar(x, mean, mean - low, fmt="none", ecolor=colour, elinewidth=0.5, capsize=1.2)
+def _quantity(setting: str) -> tuple[str, str]:
+    """A setting's name in words, and its unit."""
+    words = setting.partition(".")[2].split("_")
+    unit = _UNITS[words.pop()] if words[-1] in _UNITS else ""
+    return " ".join(_CAPITALS.get(word, word) for word in words), unit
 
 
-def _mark_active(axes: Axes, places: list[tuple[float, float]]) -> None:
-    """Ring the points at which a layer creates energy."""
-    if places:
-        ring = {"marker": "o", "markersize": 7.5, "markeredgewidth": 0.5, "linestyle": "none"}
-        axes.plot(*zip(*places, strict=True), gid="Not passive", **look(0, color="#CC0000", **ring))
+def _x_label(x: str) -> str:
+    if x in _X_LABELS or x not in SETTINGS:
+        return _X_LABELS.get(x, x)
+    name, unit = _quantity(x)
+    return name[0].upper() + name[1:] + (f" ({unit})" if unit else "")
 
 
-def _against_iteration(axes: Axes, series: Series) -> None:
-    curves = {name: np.array(curve(points[0].history())) for name, points in series.items()}
-    last = max(2, *map(len, curves.values())) - 1
-    long = last > 100  # then most of the gain comes in a sliver of a linear axis
-    for number, (name, rows) in enumerate(curves.items()):
+def _part(axis: str, label: str) -> str:
+    if axis not in SETTINGS:
+        return label
+    name, unit = _quantity(axis)
+    return f"{_SYMBOLS.get(axis, name)} = {label} {unit}".strip()
+
+
+def _series_by_panel(sweep: Sweep) -> dict[str, list[Series]]:
+    axes = {axis: cases for axis, cases in sweep.axes.items() if axis != sweep.x}
+    every = replace(sweep, axes=axes).combinations()
+    found: dict[str, list[Series]] = {}
+    for title in list(filter(None, dict.fromkeys(map(sweep.panel, every)))) or [""]:
+        for labels in (labels for labels in every if sweep.panel(labels) in ("", title)):
+            parts = [_part(*case) for case in labels.items()]
+            parts = [part for part in parts if part != title] or parts
+            found.setdefault(title, []).append(Series(labels, tuple(parts)))
+    return found
+
+
+def _looks(by_panel: Mapping[str, list[Series]]) -> dict[tuple[str, ...], int]:
+    """A series looks the same in every panel, and unlike each that it shares one with."""
+    groups = [dict.fromkeys(series.parts for series in listed) for listed in by_panel.values()]
+    taken: list[set[int]] = [set() for _ in groups]
+    looks = {}
+    for parts in dict.fromkeys(itertools.chain(*groups)):
+        mine = [used for used, group in zip(taken, groups, strict=True) if parts in group]
+        looks[parts] = next(n for n in itertools.count() if all(n not in used for used in mine))
+        for used in mine:
+            used.add(looks[parts])
+    return looks
+
+
+def _named_ticks(sweep: Sweep) -> list[str]:
+    labels = list(sweep.axes.get(sweep.x, ()))
+    return [] if as_numbers(labels) else labels
+
+
+def _names(sweep: Sweep) -> list[str]:
+    """All that a user can rename."""
+    by_panel = _series_by_panel(sweep)
+    series = itertools.chain(*by_panel.values())
+    names = [name for each in series for name in (*each.parts, ", ".join(each.parts))]
+    return [*names, *by_panel, *_named_ticks(sweep), NOT_PASSIVE]
+
+
+def turned(sweep: Sweep, x: str) -> Sweep:
+    """The sweep along ``x``, without the options that were meant for its own x."""
+    new = sweep.along(x, "x")
+    if new.x == sweep.x:
+        return sweep
+    names = _names(new)
+    options = sweep.figure.model_dump(exclude={"x_label", "x_limits", "x_scale"})
+    options["rename"] = {old: text for old, text in options["rename"].items() if old in names}
+    return replace(new, figure=FigureOptions(**options))
+
+
+def check_figure(sweep: Sweep) -> None:
+    """Refuse what cannot be drawn, as far as that is known before any point is solved."""
+    options, by_panel, ticks = sweep.figure, _series_by_panel(sweep), _named_ticks(sweep)
+    series = list(itertools.chain(*by_panel.values()))
+    options.check_names(_names(sweep))
+    grid(options, len(by_panel))
+    if options.x_scale == "log" and ticks:
+        raise InputError(f"x_scale = log needs numbers, but {sweep.x} has '{ticks[-1]}'")
+    if options.maths:
+        x_label = _x_label(sweep.x) if options.x_label is None else options.x_label
+        texts = [options.title, x_label, options.y_label, *(each.name(options) for each in series)]
+        for text in filter(None, [*texts, *map(options.renamed, [*by_panel, *ticks, NOT_PASSIVE])]):
+            check_maths(text)
+
+
+def _draw(axes: Axes, name: str, number: int, x: Any, rows: np.ndarray, **changes: Any) -> None:
+    """A curve through the means of ``rows`` of intervals, with a bar at each marker."""
+    style, marked = look(number, **changes), changes.get("markevery", slice(None))
+    mean, low = rows[:, 0], rows[:, 1]
+    axes.plot(x, mean, gid=name, **style)
+    bars = {"ecolor": style["color"], "elinewidth": 0.5, "capsize": 1.2, "capthick": 0.5}
+    axes.errorbar(x[marked], mean[marked], (mean - low)[marked], fmt="none", **bars)
+
+
+def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> list[Any]:
+    """Returns the places of the points that are not passive, as ``_against_axis`` does."""
+    means = [np.array(curve(points[0].history())) for _, _, points in curves]
+    last = max(2, *map(len, means)) - 1
+    # In a long run, most of the gain comes in a sliver of a linear axis.
+    log = options.x_scale == "log" or (options.x_scale is None and last > 100)
+    iteration_axis(axes, last, log)
+    left, right = options.x_limits
+    first, end = np.clip([left or 0, last if right is None else right], 0, last)
+    for place, ((name, number, _), rows) in enumerate(zip(curves, means, strict=True)):
         rows = np.pad(rows, ((0, last + 1 - len(rows)), (0, 0)), "edge")  # a method that has ended
-        axes.plot(rows[:, 0], gid=name, markevery=(0.033 * (number % 6), 0.2), **look(number))
-        # Only the last value gets its interval, fanned out so that neighbours stay apart.
-        beyond = 1.02 + 0.012 * (number % 6)
-        _bars(axes, last**beyond if long else last * beyond, rows[-1, 0], rows[-1, 1], number)
-    _mark_active(
-        axes, [(last, curves[name][-1, 0]) for name in series if not series[name][0].passive]
-    )
-    if long:
-        axes.set_xscale("symlog", linthresh=1, linscale=0.3)
-        axes.set_xlim(left=0)
-        axes.xaxis.set_major_formatter("{x:g}")
-    else:
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        # Each series has its markers at other iterations, so that their bars stay apart.
+        shares = np.append(np.arange(_MARKS) + place / len(curves), _MARKS) / _MARKS
+        steps = (first + 1) ** (1 - shares) * (end + 1) ** shares - 1
+        steps = steps if log else first + shares * (end - first)
+        marks = np.unique(steps.round().astype(int)).tolist()
+        _draw(axes, name, number, np.arange(last + 1), rows, markevery=marks)
+    return [
+        (last, rows[-1, 0])
+        for (_, _, points), rows in zip(curves, means, strict=True)
+        if not points[0].passive
+    ]
 
 
-def _against_axis(axes: Axes, series: Series, labels: list[str]) -> None:
-    numbers = _places(labels)
+def _against_axis(
+    axes: Axes, curves: Curves, labels: list[str], options: FigureOptions
+) -> list[Any]:
+    numbers = as_numbers(labels)
     places = np.array(numbers or range(len(labels)))
     order, active = places.argsort(), []
-    for number, (name, points) in enumerate(series.items()):
-        mean, low, _, _ = np.array([interval(point.values) for point in points])[order].T
-        x = places[order] + (0 if numbers else 0.5 * ((number + 0.5) / len(series) - 0.5))
-        axes.plot(x, mean, gid=name, **look(number) if numbers else look(number, linestyle="none"))
-        _bars(axes, x, mean, low, number)
-        active += [(x[n], mean[n]) for n, place in enumerate(order) if not points[place].passive]
-    _mark_active(axes, active)
+    for place, (name, number, points) in enumerate(curves):
+        rows = np.array([interval(point.values) for point in points])[order]
+        x = places[order] + (0 if numbers else 0.5 * ((place + 0.5) / len(curves) - 0.5))
+        _draw(axes, name, number, x, rows, **({} if numbers else {"linestyle": "none"}))
+        active += [(x[n], rows[n, 0]) for n, at in enumerate(order) if not points[at].passive]
     if not numbers:
-        axes.set_xticks(places, labels, rotation=30, ha="right")
-    elif len(labels) <= 9:
+        name_ticks(axes, list(map(options.renamed, labels)), options)
+    elif options.x_limits == (None, None) and _can_be_ticks(axes, places, labels):
         axes.set_xticks(places, labels)
+    elif all(number.is_integer() for number in numbers) and options.x_scale != "log":
+        whole_ticks(axes)
+    return active
 
 
-def sweep_figure(sweep: Sweep, data: list[Measured], stem: Path) -> None:
+def _can_be_ticks(axes: Axes, places: np.ndarray, labels: list[str]) -> bool:
+    """Whether the points' own labels would stay apart."""
+    if axes.get_xscale() == "log" and places.min() <= 0:
+        return False
+    along = np.sort(np.log(places) if axes.get_xscale() == "log" else places)
+    letters = 0.9 * axes.bbox.width / axes.figure.dpi / 0.056  # digits that fit along the axis
+    closest = np.diff(along).min(initial=math.inf)
+    return bool(letters * closest >= (max(map(len, labels)) + 1) * np.ptp(along))
+
+
+def sweep_figure(sweep: Sweep, data: list[Measured]) -> Figure:
     """Means with their 95 % intervals: against x, or against the iteration."""
+    check_figure(sweep)
     measures = list(dict.fromkeys(point.measure for point in data))
     if measures[1:] and sweep.x != ITERATION:  # all that different objectives have in common
         measures, data = [RATE], [replace(point, values=point.rates) for point in data]
-    name = sweep.x
-    if name in SETTINGS:
-        name = name.partition(".")[2].replace("_", " ").capitalize()
-    titles = [title for title in dict.fromkeys(sweep.panel(p.labels) for p in data) if title]
-    with column_panels(stem, len(titles) or 1) as panels:
-        for axes, title in zip(panels, titles or [""], strict=True):
-            series: Series = {}
-            for point in data:
-                if sweep.panel(point.labels) in ("", title):
-                    series.setdefault(_series_name(point.labels, sweep.x, title), []).append(point)
+    points: dict[tuple[str, ...], list[Measured]] = {}
+    for point in data:
+        others = tuple(label for axis, label in point.labels.items() if axis != sweep.x)
+        points.setdefault(others, []).append(point)
+    options, by_panel = sweep.figure, _series_by_panel(sweep)
+    looks = _looks(by_panel)
+    # Series are renamed here, where the parts of their names are known.
+    with panels(options.model_copy(update={"rename": {}}), len(by_panel)) as (figure, drawn):
+        for axes, (title, listed) in zip(drawn, by_panel.items(), strict=True):
+            curves = [
+                (series.name(options), looks[series.parts], points[tuple(series.labels.values())])
+                for series in listed
+            ]
             if sweep.x == ITERATION:
-                _against_iteration(axes, series)
+                active = _against_iteration(axes, curves, options)
             else:
-                _against_axis(axes, series, list(sweep.axes[sweep.x]))
-            axes.set_xlabel(sweep.x_label or _X_LABELS.get(sweep.x, name))
+                active = _against_axis(axes, curves, list(sweep.axes[sweep.x]), options)
+            if active:
+                ring = look(0, color="#CC0000", markersize=7.5, markeredgewidth=0.5, linestyle="")
+                axes.plot(*zip(*active, strict=True), gid=options.renamed(NOT_PASSIVE), **ring)
+            axes.set(title=options.renamed(title), xlabel=_x_label(sweep.x))
             axes.set_ylabel(",\n".join(measures))
-            heading = [sweep.title] * (axes is panels[0]) + [title]
-            axes.set_title("\n".join(textwrap.fill(line, 60) for line in heading if line))
+    return figure

@@ -13,8 +13,9 @@ from torchfsim.runs.runner import Progress
 from torchfsim.runs.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.store import VERSION, Store
 from torchfsim.studies.claims import Claim, claims, gain_parts
-from torchfsim.studies.sweep import FORMAT_VERSION, Study, run_studies
+from torchfsim.studies.sweep import Study, run_studies
 from torchfsim.studies.sweep_file import Point, read_sweep
+from torchfsim.studies.sweep_folder import FORMAT_VERSION
 from torchfsim.studies.tables import write_csv
 
 MANIFEST = "reproduce.json"
@@ -70,7 +71,8 @@ def _study(path: Path, method: str, out: Path, quick: bool, overrides: Mapping[s
         base["run.drops"] = min(base["run.drops"], 4 if quick else 32)
     if "run.drops" not in overrides:  # whole points, pilots included, then spread over the cores
         base["run.chunk"] = base["run.drops"]
-    sweep = replace(sweep, axes=axes, base=base, title=f"{sweep.title}: {_TITLES[method]}")
+    figure = sweep.figure.changed({"title": f"{sweep.figure.title}: {_TITLES[method]}"})
+    sweep = replace(sweep, axes=axes, base=base, figure=figure)
     study = Study(sweep.overridden(overrides), out / f"{path.stem}-{method}", [])
     points = [_as_stored(point, study.place(point), overrides) for point in study.sweep.points()]
     return replace(study, points=points)

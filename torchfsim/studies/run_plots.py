@@ -1,78 +1,130 @@
-"""``torchfsim plot``: the figures of one run."""
+"""The figures of one run. A new one is a function, and a line in ``FIGURES``."""
 
-from pathlib import Path
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.figure import Figure
 
 from torchfsim.algebra import phasor, power
 from torchfsim.errors import InputError
-from torchfsim.files.disk import PathLike
 from torchfsim.model import geometry, impedance
 from torchfsim.model.propagation import TURN, build_stack
 from torchfsim.registry import OBJECTIVES
-from torchfsim.runs.pictures import layout_figure
-from torchfsim.runs.store import Store, open_run
-from torchfsim.studies.style import column_figure, look, save, styled
+from torchfsim.runs.pictures import PHASE_TICKS, draw_layer
+from torchfsim.runs.store import Store
+from torchfsim.studies.figure_options import FigureOptions
+from torchfsim.studies.panels import iteration_axis, panels
+from torchfsim.studies.style import PAGE_INCHES, look
 from torchfsim.studies.tables import CURVE_DROPS, first_histories
 
+_MARK_NAMES = {"Edge": "Edge of the surface", "Antenna": "Antenna, behind layer 1"}
 
-def plot_run(run: PathLike, drop: int | None = None) -> Path:
-    """Draw into the run's ``plots`` folder. ``drop`` defaults to the first that succeeded."""
-    store = open_run(run)
-    parts = [(r.objective.numpy(), r.user_rates.numpy()) for r in map(store.result, store.spans())]
-    rates, user_rates = (np.concatenate(column) for column in zip(*parts, strict=True))
-    solved = np.isfinite(rates)
-    drop = int(solved.argmax()) if drop is None else drop
-    if not 0 <= drop < store.drops:
-        raise InputError(f"--drop {drop}: the run has drops 0 to {store.drops - 1}")
-    if not solved[drop]:
-        raise InputError(f"drop {drop} did not succeed, so there is nothing to draw")
-    folder = store.folder / "plots"
-    folder.mkdir(exist_ok=True)
 
-    with column_figure(folder / "convergence") as axes:
-        history = first_histories(store)[solved[:CURVE_DROPS]]
+@dataclass(frozen=True, eq=False)
+class Shown:
+    """A run, and the drop that the figures of a single drop show."""
+
+    store: Store
+    values: np.ndarray  # [B], the objective, which is NaN unless a drop succeeded
+    user_rates: np.ndarray  # [B, K]
+    drop: int
+
+    @staticmethod
+    def read(store: Store, drop: int | None) -> "Shown":
+        """``drop`` defaults to the first that succeeded."""
+        results = map(store.result, store.spans())
+        parts = [(r.objective.numpy(), r.user_rates.numpy()) for r in results]
+        values, user_rates = (np.concatenate(column) for column in zip(*parts, strict=True))
+        drop = int(np.isfinite(values).argmax()) if drop is None else drop
+        if drop not in range(store.drops):
+            raise InputError(f"there is no drop {drop!r}: the run has drops 0 to {store.drops - 1}")
+        if not np.isfinite(values[int(drop)]):
+            raise InputError(f"drop {drop} did not succeed, so there is nothing to draw")
+        return Shown(store, values, user_rates, int(drop))
+
+    @property
+    def solved(self) -> np.ndarray:
+        return np.isfinite(self.values)
+
+    @functools.cached_property
+    def place(self) -> tuple[range, int]:
+        """The drop's chunk, and its row there."""
+        span = next(span for span in self.store.spans() if self.drop in span)
+        return span, self.drop - span.start
+
+
+def _convergence(run: Shown, options: FigureOptions) -> Figure:
+    history = first_histories(run.store)[run.solved[:CURVE_DROPS]]
+    with panels(options) as (figure, (axes,)):
         if len(history):
-            axes.plot(
-                history.mean(0), gid="Mean", markevery=max(1, history.shape[1] // 10), **look(0)
-            )
+            every = 0.1 if history.shape[1] > 20 else 1
+            axes.plot(history.mean(0), gid="Mean", markevery=every, **look(0))
             for number, share in enumerate((90, 10), 1):
                 style = look(number, marker="")
                 axes.plot(np.percentile(history, share, axis=0), gid=f"{share} % quantile", **style)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.set(xlabel="Iteration", ylabel=store.measure)
-    with column_figure(folder / "cdf") as axes:
-        name, curves = store.config.solver.objective, {"Single users": user_rates}
-        own = "Sum" if name == "sum-rate" else OBJECTIVES.get(name, [name])[0]
-        in_bits = store.unit == "bit/s/Hz"
-        for number, (name, values) in enumerate(
-            ({own: rates} | (curves if in_bits else {})).items()
-        ):
-            shares = np.linspace(0, 1, 501)
-            levels = np.quantile(values[solved], shares, method="inverted_cdf")
-            axes.plot(levels, shares, gid=name, **look(number, marker=""))
-        axes.set(
-            xlabel="Rate (bit/s/Hz)" if in_bits else store.measure,
-            ylabel="Cumulative share",
-            ylim=(0, 1),
-        )
+        iteration_axis(axes, history.shape[1] - 1, options.x_scale == "log")
+        axes.set(xlabel="Iteration", ylabel=run.store.measure)
+    return figure
 
-    span = next(span for span in store.spans() if drop in span)
-    row, result = drop - span.start, store.result(span)
-    points = geometry.to_points(store.config, result.positions[row])
-    with styled():
-        title = f"Drop {drop}: {rates[drop]:.4g} {store.unit}"
-        save(
-            layout_figure(store.config, points[None].numpy(), result.phases[row].numpy(), title),
-            folder / "layout",
-        )
-    with column_figure(folder / "beams") as axes:
-        _draw_beams(axes, store, span, row)
-        axes.set_title(f"Drop {drop}; markers on top show each user's strongest path")
-    return folder
+
+def _cdf(run: Shown, options: FigureOptions) -> Figure:
+    name, in_bits = run.store.config.solver.objective, run.store.unit == "bit/s/Hz"
+    curves = {"Sum" if name == "sum-rate" else OBJECTIVES.get(name, [name])[0]: run.values}
+    curves |= {"Single users": run.user_rates} if in_bits else {}
+    with panels(options) as (figure, (axes,)):
+        for number, (name, values) in enumerate(curves.items()):
+            ordered = np.sort(values[run.solved], axis=None)
+            # At most 1000 steps, of which half resolve the tail that a log scale shows.
+            spaced = (space(1, len(ordered), 500) for space in (np.linspace, np.geomspace))
+            counts = np.unique(np.concatenate(list(spaced)).round().astype(int))
+            levels, shares = ordered[counts - 1], counts / len(ordered)
+            if options.y_scale != "log":
+                levels, shares = np.append(levels[0], levels), np.append(0, shares)
+            axes.step(levels, shares, where="post", gid=name, **look(number, marker=""))
+        axes.set_xlabel("Rate (bit/s/Hz)" if in_bits else run.store.measure)
+        axes.set_ylabel("Cumulative share")
+        axes.set_ylim(None if options.y_scale == "log" else 0, 1)
+    return figure
+
+
+def _linear_only(options: FigureOptions, kind: str) -> None:
+    if "log" in (options.x_scale, options.y_scale):
+        raise InputError(f"the {kind} figure has negative values, so it cannot have a log scale")
+
+
+def _layout(run: Shown, options: FigureOptions) -> Figure:
+    _linear_only(options, "layout")
+    config, (span, row) = run.store.config, run.place
+    result = run.store.result(span)
+    points = geometry.to_points(config, result.positions[row])[None].numpy()
+    phases = result.phases[row].numpy()
+    title = f"Drop {run.drop}: {run.values[run.drop]:.4g} {run.store.unit}"
+    columns = np.clip(((options.width or PAGE_INCHES) - 0.6) // 1.3, 1, 4)
+    options = options.with_defaults(title=title, columns=int(columns))
+    spacing = config.surface.min_spacing_wavelengths
+    disc = look(0, color="0.3", markerfacecolor="0.85", markersize=6, linestyle="")
+    with panels(options, len(phases), square=True) as (figure, drawn):
+        for layer, axes in enumerate(drawn):
+            atoms, marks = draw_layer(axes, config, points, phases, layer)
+            axes.plot([], [], gid=f"Atom, as wide as the least spacing ({spacing:g} λ)", **disc)
+            for name, style in marks.items():
+                axes.plot([], [], gid=_MARK_NAMES.get(name, name), **style)
+            axes.set(xlabel="x (λ)", ylabel="z (λ)")
+        rows = drawn[0].get_gridspec().nrows  # type: ignore[union-attr]
+        bar = figure.colorbar(atoms, ax=drawn, label="Phase (rad)", pad=0.02, shrink=1 / rows)
+        bar.set_ticks(list(PHASE_TICKS), labels=list(PHASE_TICKS.values()))
+    return figure
+
+
+def _beams(run: Shown, options: FigureOptions) -> Figure:
+    _linear_only(options, "beams")
+    with panels(options.with_defaults(title=f"Drop {run.drop}")) as (figure, (axes,)):
+        _draw_beams(axes, run.store, *run.place)
+    return figure
 
 
 def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
@@ -101,5 +153,16 @@ def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
         )
     for user, bearing in enumerate(bearings):
         axes.plot([bearing], [3], **look(user, markerfacecolor=None))
+    if bearings:
+        key = look(0, color="0.5", markerfacecolor=None, linestyle="")
+        axes.plot([], [], gid="Filled: the user's strongest path", **key)
     axes.set(xlim=(-90, 90), ylim=(-40, 6), xticks=range(-90, 91, 30))
     axes.set(xlabel="Azimuth from the y axis (degrees)", ylabel="Power (dB below the peak)")
+
+
+FIGURES: dict[str, Callable[[Shown, FigureOptions], Figure]] = {
+    "convergence": _convergence,
+    "cdf": _cdf,
+    "layout": _layout,
+    "beams": _beams,
+}

@@ -7,17 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from torchfsim.errors import InputError, warn
-from torchfsim.files.disk import PathLike, lock_folder, read_json, to_json, write_text
+from torchfsim.files.disk import PathLike, lock_folder, write_text
 from torchfsim.runs.cluster import Cluster, open_cluster
 from torchfsim.runs.job import Job
 from torchfsim.runs.runner import Progress, work_through
 from torchfsim.runs.sizing import Load
 from torchfsim.solvers.result import passivity_warning
 from torchfsim.studies.sweep_file import Point, Sweep, at_point, read_sweep
+from torchfsim.studies.sweep_folder import MANIFEST, manifest_text, read_manifest
 from torchfsim.studies.tables import Measured, gap_warning, write_tables
-
-FORMAT_VERSION = 1
-MANIFEST = "sweep.json"
 
 
 @dataclass(frozen=True)
@@ -42,15 +40,12 @@ class Study:
         """The new manifest. The grid may have grown since the folder was made, but not shrunk."""
         names = {point.name: point.labels for point in self.points}
         if (self.folder / MANIFEST).exists():
-            stored = read_json(self.folder / MANIFEST)
-            if stored.get("format_version") != FORMAT_VERSION:
-                raise InputError(f"{self.folder} has an unknown sweep format; upgrade torchfsim")
-            for name in stored.get("points", {}).keys() - names.keys():
+            for name in read_manifest(self.folder).get("points", {}).keys() - names.keys():
                 raise InputError(
                     f"{self.folder} holds another sweep, with the point {name}; "
                     "choose another --out"
                 )
-        return to_json({"format_version": FORMAT_VERSION, "points": names})
+        return manifest_text(self.sweep, names)
 
 
 def _pass_on_warnings(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> None:
@@ -78,8 +73,11 @@ def run_studies(
     when_checked: Callable[[], None] | None = None,
 ) -> list[tuple[list[Measured], list[dict[str, Any]]]]:
     """Check every point of every study, and only then solve them. Returns data and summary rows."""
-    from torchfsim.studies.figures import sweep_figure
+    from torchfsim.studies.figures import check_figure, sweep_figure
+    from torchfsim.studies.style import both_formats, save
 
+    for study in studies:
+        check_figure(study.sweep)
     manifests = [study.manifest() for study in studies]
     total, load = 0, Load()
     dipoles: dict[bool, Path] = {}
@@ -107,10 +105,10 @@ def run_studies(
         for study in studies:
             data = [Measured.read(point, study.place(point)) for point in study.points]
             answers.append((data, write_tables(study.sweep, data, study.folder)))
-            sweep_figure(study.sweep, data, study.folder / "figure")
             _pass_on_warnings(study, summaries)
             if message := gap_warning(study.sweep, data):
                 warn(f"{study.folder}: {message}")
+            save(sweep_figure(study.sweep, data), both_formats(study.folder / "figure"))
     return answers
 
 

@@ -11,15 +11,15 @@ from pathlib import Path
 from typing import Any
 
 from torchfsim.config import SETTINGS, Config, canonical_key, unknown_setting
-from torchfsim.errors import InputError, suggestion
+from torchfsim.errors import InputError
 from torchfsim.files.config_files import completed, flat_settings
 from torchfsim.files.disk import PathLike
 from torchfsim.files.toml_text import read_toml
 from torchfsim.model.drops import default_drops
+from torchfsim.studies.figure_options import OPTIONS, FigureOptions
 
 MAX_POINTS, MAX_PANELS = 10_000, 12
 ITERATION = "iteration"
-_OPTIONS = ("title", "x", "x_label")
 _COLUMNS = (
     ITERATION,
     "drop",
@@ -53,14 +53,25 @@ class Point:
 class Sweep:
     axes: dict[str, Cases]
     x: str
-    title: str = ""
-    x_label: str = ""
+    figure: FigureOptions = field(default_factory=FigureOptions)
     base: dict[str, Any] = field(default_factory=dict)
     panels: dict[tuple[str, str], str] = field(default_factory=dict)  # by axis and label
 
     def panel(self, labels: Mapping[str, str]) -> str:
         """The title of a point's panel, or "" if it belongs in all."""
         return ", ".join(self.panels[case] for case in labels.items() if case in self.panels)
+
+    def along(self, x: str, source: str) -> "Sweep":
+        """With ``x`` as the axis to plot along. ``source`` is where the user chose it."""
+        choices = {canonical_key(name): name for name in (*self.axes, ITERATION)}
+        if canonical_key(x) not in choices:
+            raise InputError(f"{source} = '{x}' must be one of {', '.join(choices.values())}")
+        x = choices[canonical_key(x)]
+        if any(axis == x for axis, _ in self.panels):
+            raise InputError(
+                f"grid.{x} is the axis to plot along, so its cases cannot name a panel"
+            )
+        return replace(self, x=x)
 
     def overridden(self, settings: Mapping[str, Any]) -> "Sweep":
         """With ``settings`` over the file's own. One that the grid sweeps is refused."""
@@ -72,14 +83,19 @@ class Sweep:
                 )
         return replace(self, base=self.base | settings)
 
+    def combinations(self) -> list[dict[str, str]]:
+        """The labels of every point, with the last axis changing fastest."""
+        choices = itertools.product(*self.axes.values())
+        return [dict(zip(self.axes, choice, strict=True)) for choice in choices]
+
     def points(self) -> list[Point]:
         """Every combination, validated, all with the same drops."""
         count = math.prod(map(len, self.axes.values()))
         if count > MAX_POINTS:
             raise InputError(f"the grid has {count:,} points, and the limit is {MAX_POINTS:,}")
         points = []
-        for choice in itertools.product(*self.axes.values()):
-            labels, settings = dict(zip(self.axes, choice, strict=True)), dict(self.base)
+        for labels in self.combinations():
+            settings = dict(self.base)
             for axis, label in labels.items():
                 settings |= self.axes[axis][label]
             try:
@@ -93,6 +109,15 @@ class Sweep:
             else replace(point, config=point.config.replace({"run.drops": drops}))
             for point in points
         ]
+
+
+def as_numbers(labels: list[str]) -> list[float] | None:
+    """An axis's labels as numbers, if they all are."""
+    try:
+        numbers = [float(label) for label in labels]
+    except ValueError:
+        return None
+    return numbers if all(map(math.isfinite, numbers)) else None
 
 
 def at_point(labels: Mapping[str, str], error: InputError) -> InputError:
@@ -161,10 +186,10 @@ def read_sweep(path: PathLike) -> Sweep:
     if not isinstance(grid, dict) or not _flat_grid(grid):
         raise InputError(f"{path} needs a [grid] table, with a line such as system.users = [2, 4]")
     if not isinstance(options, dict):
-        raise InputError(f"{path}: sweep must be a table, with any of {', '.join(_OPTIONS)}")
-    options = {canonical_key(key): str(value).strip() for key, value in options.items()}
-    for key in options.keys() - set(_OPTIONS):
-        raise InputError(f"unknown setting 'sweep.{key}'{suggestion(key, _OPTIONS)}")
+        raise InputError(f"{path}: sweep must be a table, with any of x, {', '.join(OPTIONS)}")
+    options = {canonical_key(key): value for key, value in options.items()}
+    x = options.pop("x", None)
+    figure = FigureOptions().changed(options, "sweep.")
 
     axes: dict[str, Cases] = {}
     owners: dict[str, str] = {}
@@ -179,14 +204,8 @@ def read_sweep(path: PathLike) -> Sweep:
                 )
             owners[key] = name
         axes[name] = cases
-    choices = {canonical_key(name): name for name in (*axes, ITERATION)}
-    x = options.pop("x", next(iter(axes)))
-    if canonical_key(x) not in choices:
-        raise InputError(f"sweep.x = '{x}' must be one of {', '.join(choices.values())}")
-    x = choices[canonical_key(x)]
-    if any(axis == x for axis, _ in panels):
-        raise InputError(f"grid.{x} is the axis to plot along, so its cases cannot name a panel")
     named = [{title for (axis, _), title in panels.items() if axis == name} for name in axes]
     if math.prod(len(titles) or 1 for titles in named) > MAX_PANELS:
         raise InputError(f"the grid names more than {MAX_PANELS} panels")
-    return Sweep(axes, x, base=flat_settings(table, folder), panels=panels, **options)
+    sweep = Sweep(axes, next(iter(axes)), figure, flat_settings(table, folder), panels)
+    return sweep.along(sweep.x if x is None else str(x), "sweep.x")
