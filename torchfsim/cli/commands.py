@@ -93,12 +93,13 @@ def plot(arguments: Namespace, _: Overrides) -> None:
 def sweep(arguments: Namespace, overrides: Overrides) -> None:
     """solve a grid of settings on the same drops; the same command resumes"""
     from torchfsim.studies.sweep import sweep
+    from torchfsim.studies.sweep_folder import stored_sweep
 
     with saying("torchfsim.files"), progress_bar("drops") as progress:
         rows = sweep(
             arguments.sweep, arguments.out, overrides, **_cluster(arguments), progress=progress
         )
-    show_sweep(rows)
+    show_sweep(rows, stored_sweep(arguments.out.expanduser())[0].x)
     say(f"wrote results.csv, summary.csv, figure.pdf and figure.png in {arguments.out}")
     judged = ("drops", "outages", "missed_targets")
     if lost := sum(not any(map(row.get, judged)) for row in rows):

@@ -1,5 +1,6 @@
 """What the command line prints of a finished run or sweep."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -72,25 +73,44 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     say(f"run folder     {folder} (tensorboard --logdir {logs} --host 127.0.0.1)")
 
 
-def show_sweep(rows: list[dict[str, Any]]) -> None:
+def _with_interval(mean: float, high: float, sign: str = "") -> str:
+    """Two decimals, or as many as a small mean needs."""
+    if math.isnan(mean):
+        return "none"
+    form = ".2f" if abs(mean) >= 0.1 or not mean else ".2g"
+    return f"{mean:{sign}{form}}" + ("" if math.isnan(high) else f" ± {high - mean:{form}}")
+
+
+def show_sweep(rows: list[dict[str, Any]], x: str) -> None:
     axes = list(rows[0])[: list(rows[0]).index("drops")]
-    cells = [
-        [
-            *(row[axis] for axis in axes),
-            f"{row['mean']:.2f}",
-            f"{row['low']:.2f} to {row['high']:.2f}",
-            str(row["failed"]),
-        ]
-        for row in rows
+    others = "objective_mean" in rows[0]  # than the sum rate
+    prefix, paired = "objective_" * others, len(axes) > 1 and x in axes
+    table, references = [], set()
+    for row in rows:
+        mean, high, change, change_high = (
+            row[prefix + name] for name in ("mean", "high", "difference", "difference_high")
+        )
+        value, difference = _with_interval(mean, high), _with_interval(change, change_high, "+")
+        if others:
+            unit = row["objective_unit"]
+            value += f" {unit}".rstrip() * (not math.isnan(mean))
+            difference += " dB" * (unit == "dBm" and not math.isnan(change))
+        group = row[x] if paired else None
+        cells = {"objective" if others else "bit/s/Hz": value}
+        cells["difference"] = difference if group in references else "reference"
+        references.add(group)
+        if others:
+            cells["sum rate"] = _with_interval(row["mean"], row["high"])
+        cells["failed"] = str(row["failed"])
+        cells["outages"] = str(row.get("outages", 0))
+        cells["missed targets"] = str(row.get("missed_targets", 0))
+        cells["search gap"] = f"{100 * row['search_gap']:.1f} %" if row["search_gap"] >= 0 else ""
+        table.append(cells)
+    header = [n for n in table[0] if n == "failed" or any(c[n] not in ("", "0") for c in table)]
+    lines = [
+        [*(row[axis] for axis in axes), *(cells[name] for name in header)]
+        for row, cells in zip(rows, table, strict=True)
     ]
-    header = [*axes, "bit/s/Hz", "95 % interval", "failed"]
-    if "objective_mean" in rows[0]:
-        header += ["objective", "outages", "missed targets"]
-        for line, row in zip(cells, rows, strict=True):
-            line += [f"{row['objective_mean']:.4g} {row['objective_unit']}", str(row["outages"])]
-            line.append(str(row["missed_targets"]))
-    if any(row["search_gap"] >= 0 for row in rows):
-        header.append("search gap")
-        for line, row in zip(cells, rows, strict=True):
-            line.append(f"{100 * row['search_gap']:.1f} %" if row["search_gap"] >= 0 else "")
-    show_table(header, cells)
+    show_table([*axes, *header], lines)
+    where = f" at the same {x}" if paired else ""
+    say(f"± gives the 95 % interval. Differences are paired, from the reference{where}.")

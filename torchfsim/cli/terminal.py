@@ -17,7 +17,7 @@ from rich.progress import (
     TimeElapsedColumn,
     TimeRemainingColumn,
 )
-from rich.table import Table
+from rich.table import Column, Table
 
 from torchfsim.errors import FsimWarning, InputError, RunError, is_out_of_memory
 
@@ -28,6 +28,7 @@ _PLAIN = {
     "≥": ">=",
     "−": "-",
     "×": "x",
+    "±": "+-",
     "²": "^2",
     "·": "*",
 }
@@ -74,7 +75,7 @@ def saying(logger: str) -> Iterator[None]:
 
 
 def show_table(header: list[str], rows: list[list[str]]) -> None:
-    table = Table(*header, box=None, pad_edge=False)
+    table = Table(*(Column(name, overflow="fold") for name in header), box=None, pad_edge=False)
     for row in rows:
         table.add_row(*row)
     Console(
