@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from torchfsim.solvers.result import Result as Result
     from torchfsim.solvers.starts import Design as Design
     from torchfsim.solvers.tracer_frame import tracer_design as tracer_design
+    from torchfsim.studies.columns import sweep_table as sweep_table
     from torchfsim.studies.plotting import plot as plot
     from torchfsim.studies.sweep import sweep as sweep
 
@@ -65,6 +66,7 @@ _HOMES = {
     "register_objective": "registry",
     "Result": "solvers.result",
     "sweep": "studies.sweep",
+    "sweep_table": "studies.columns",
     "plot": "studies.plotting",
 }
 __all__ = list(_HOMES)
