@@ -18,7 +18,8 @@ from torchfsim.solvers.robust import is_robust
 
 _CPU_WORKING_SET = 2**27  # bytes; larger chunks fall out of the cache and run slower
 _SECONDS_PER_BYTE = 8e-11  # of working memory, in one step on one core
-_SDP_STEPS = 150  # an iteration of ao, in such steps
+_SDP_STEPS = 200  # an iteration of ao, in such steps
+_SPECTRUM_BYTES = 10  # times N³: the singular values of a hop, in such bytes
 # Seconds for each process from which compiling is repaid: it takes about a minute, and saves a
 # quarter. A GPU is taken to be this many times faster than a core.
 _WORTH_COMPILING, _GPU_SPEED = 300, 10
@@ -27,11 +28,11 @@ _WORTH_LOOPS = 2  # seconds; a shorter run should not wait for Numba, even once
 
 @dataclass(frozen=True)
 class _Bytes:
-    """Generous estimates of the working memory for one design of one drop."""
+    """The working memory of one design of one drop, in plain PyTorch. Fused loops need less."""
 
     waves: int  # to turn its plane waves into a matrix
     fields: int  # for a step with the atoms still
-    kernels: int  # and more for one in which they move
+    kernels: int  # for one in which they move, or for the bounds of its own layout
     shared: int  # whatever the number of drops
 
     @staticmethod
@@ -43,12 +44,17 @@ class _Bytes:
         # The projection onto the spacing rule takes as much as half a kernel for each layer.
         kernels = (64 * (layers - 1) + 16) * atoms**2 * (surface.mobility != "fixed")
         if not surface.plain:  # each gap's network, and each layer's bounces
-            fields, kernels = fields + 100 * layers * atoms**2, kernels + 500 * layers * atoms**2
+            fields, kernels = fields + 100 * layers * atoms**2, kernels + 250 * layers * atoms**2
         if is_robust(config):  # a probe for each wave, with its derivatives
-            waves += 200 * (config.channel.waves + users) * (config.channel.waves + atoms)
+            waves += 50 * (config.channel.waves + users) * (config.channel.waves + atoms)
             fields += waves
         shared = (160 * (layers - 1) if surface.plain else 900 * layers) * atoms**2
         return _Bytes(waves, fields, kernels, shared)
+
+    @property
+    def peak(self) -> int:
+        """Waves and kernels are worked on in turn."""
+        return max(self.waves, self.kernels) + self.fields
 
 
 def _choosing(config: Config) -> int:
@@ -67,27 +73,31 @@ def _joint(config: Config, work: int | None) -> tuple[int, float]:
     still = fields + size.kernels // 8  # a still layout keeps only its matrices
     moving = size.waves + size.kernels if budget.moves else 0
     steps = 3 * budget.climbs + budget.moves
-    held = budget.candidates * (still + size.waves) + budget.finalists * (
-        moving + _choosing(config)
-    )
+    # All candidates open at once, but only the contenders move.
+    share = getattr(torch, solver.precision).itemsize / 8
+    opening = max(1, budget.candidates * share) * size.waves
+    kernels = budget.contenders * size.kernels * 2 * share if moving else 0
+    held = max(opening, kernels, budget.finalists * _choosing(config))
+    held += budget.candidates * fields * share + size.waves // 8
     passed = (budget.candidates + budget.contenders + 1) * budget.climbs * still
     passed += (budget.finalists + 3) * budget.moves * (still + moving) // 4
     iterations = steps if solver.iterations is None else solver.iterations
-    return held + 128 * iterations, 5 * held + passed * iterations / steps
+    return int(held) + 32 * iterations, 15 * held + passed * iterations / steps
 
 
 def bytes_per_drop(config: Config, work: int | None = None) -> int:
-    """A generous estimate of one drop's working memory. ``work`` is that of ``joint``."""
+    """One drop's peak memory, from above. ``work`` is that of ``joint``."""
     system, solver, size = config.system, config.solver, _Bytes.of(config)
-    users, whole = system.users, size.waves + size.fields + size.kernels
+    users, whole = system.users, size.peak
     if solver.alternates:
         lifted = (config.surface.atoms + 1) ** 2 + (users + 1) * system.antennas**2
-        sdps = lifted * (400 + 100 * users) + 64 * (users + 1) * users**4
-        return size.waves + 4 * size.kernels + sdps
+        beams = users * max(users, system.antennas)
+        sdps = 400 * lifted + 200 * config.surface.atoms * beams + 64 * beams**2
+        return max(whole, size.fields + sdps)
     if solver.method in ("ga", "pso"):
         return solver.population * whole
     if solver.method not in METHODS:  # room for autograd through the model
-        return 4 * whole
+        return 6 * whole
     if solver.method != "joint":
         return size.waves + size.fields + 32 * (solver.iterations or 0)
     return _joint(config, work)[0]
@@ -97,7 +107,9 @@ def seconds_per_drop(config: Config, work: int | None = None) -> float:
     """On one core, within a factor of about three."""
     solver, steps = config.solver, iteration_limit(config)
     if solver.method == "joint":
-        return _SECONDS_PER_BYTE * _joint(config, work)[1]
+        surface = config.surface
+        spectra = (surface.layers - 1) * surface.atoms**3 * (surface.mobility != "fixed")
+        return _SECONDS_PER_BYTE * (_joint(config, work)[1] + _SPECTRUM_BYTES * spectra)
     if solver.alternates:
         steps *= _SDP_STEPS
     elif solver.method in ("ga", "pso"):
