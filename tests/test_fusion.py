@@ -117,6 +117,26 @@ def test_without_numba_a_solve_is_plain_and_silent(monkeypatch, recwarn):
     assert not [said for said in recwarn if "Numba" in str(said.message)]
 
 
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["solve", *QUICK_FLAGS, "--drops", 2, "--seed", 77, "--channel.link", "far"],
+        ["solve", *QUICK_FLAGS, "--drops", 2, "--solver.shared", "PT"],
+        ["train", *SMALL_FLAGS, "--train.steps", 2, "--train.validation_drops", 4],
+    ],
+    ids=["layout search", "shared design", "training"],
+)
+def test_never_holds_for_all_of_a_command(cli, monkeypatch, words):
+    ran, run = [], loop._Workspace.run
+    monkeypatch.setattr(loop._Workspace, "run", lambda *given: ran.append(run(*given)))
+    assert cli(*words, "--run.compile", "never", "--out", "plain")[0] == 0
+    if words[0] == "solve":
+        assert cli("export", "plain", "plain.npz")[0] == cli("plot", "plain")[0] == 0
+        assert cli("evaluate", "plain/config.toml", "plain.npz")[0] == 0
+    assert not ran
+    assert cli(*words, "--out", "fused")[0] == 0 and ran
+
+
 def test_a_warm_cache_needs_no_numba_and_a_short_run_no_loop():
     fused.diffraction(TO, SOURCE, 1.0, 1.0)
     flags = [*map(str, SMALL_FLAGS), "--solver.method", "zf"]

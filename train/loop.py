@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
+from torchfsim import fusion
 from torchfsim.config import Config, dotted
 from torchfsim.errors import InputError
 from torchfsim.files.checkpoints import read_checkpoint, save_network, scenario
@@ -119,9 +120,10 @@ def train(
     )
     weights += 2 * training.depth * training.width**2
     check_training(config, training.batch + training.validation_drops, weights, device)
-    drops = (StoredDrops if training.runs else FreshDrops)(config, training, device)
-    trainer = Trainer(config, training, device, command)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(fusion.as_set(config.run.compile))
+        drops = (StoredDrops if training.runs else FreshDrops)(config, training, device)
+        trainer = Trainer(config, training, device, command)
         stack.callback(lock_folder(out, LAST, "training folder").release)
         if (out / LAST).exists():
             trainer.resume(out / LAST)

@@ -16,6 +16,7 @@ from torchfsim.files.exports import (
     scenario_arrays,
 )
 from torchfsim.files.workspace import as_paths
+from torchfsim.fusion import fusing
 from torchfsim.model import geometry
 from torchfsim.model.dipoles import with_pattern
 from torchfsim.model.propagation import feed_matrix, user_matrix
@@ -37,7 +38,8 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
         channels = channels.replace(user_channel=user_matrix(channels, result.positions[:, -1]))
     if channels.feed_gains is not None or config.channel.link == "wired":
         arriving = with_pattern(config, channels) if _has_pattern(store) else channels
-        feed = feed_matrix(config, arriving, geometry.to_points(config, result.positions)[:, 0])
+        with fusing(False):  # too little work to repay compiling a loop
+            feed = feed_matrix(config, arriving, geometry.to_points(config, result.positions)[:, 0])
         channels = channels.replace(feed=feed, feed_directions=None, feed_gains=None)
     return {k: broadcast(v, len(span)) for k, v in (channels.tensors() | result.tensors()).items()}
 

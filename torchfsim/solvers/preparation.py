@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import torch
 
+from torchfsim import fusion
 from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.errors import InputError, RunError, is_out_of_memory, warn
@@ -39,10 +40,10 @@ def threads(count: int) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _alone(task: str) -> Iterator[None]:
+def _alone(config: Config, task: str) -> Iterator[None]:
     """On one thread, since their number would change the rounding, and with it the outcome."""
     try:
-        with threads(1):
+        with threads(1), fusion.as_set(config.run.compile):
             yield
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
@@ -74,7 +75,7 @@ def find_portfolio(config: Config, channels: Channels | None, init: Init) -> Por
         warn(f"ao-refit runs as ao here: {obstacle}")
     guided = init is None and not _feed_differs(config, channels) and layouts.applies(config)
     searches = guided and solver.method == "joint" and solver.iterations != 0
-    with _alone("the shared design" if solver.shared else "the layout search"):
+    with _alone(config, "the shared design" if solver.shared else "the layout search"):
         if not solver.shared:
             return layouts.search_layouts(config) if searches else None
         shared = fit_shared(_training(config, channels), init, guided)
@@ -100,7 +101,7 @@ def measure_effort(
     rows = channels.finite().nonzero()[:count, 0].cpu()
     if not len(rows):
         return None
-    with _alone("measuring the effort"), torch.no_grad():
+    with _alone(config, "measuring the effort"), torch.no_grad():
         first = channels[: int(rows[-1]) + 1].to("cpu")
         sample = problems(config, first, portfolio)[1].take(rows)
         return calibrate(unrounded(sample), take(init, sample.index) if designs > 1 else init)

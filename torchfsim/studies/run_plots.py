@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from torchfsim.algebra import phasor, power
 from torchfsim.errors import InputError
+from torchfsim.fusion import fusing
 from torchfsim.model import geometry, impedance
 from torchfsim.model.propagation import TURN, build_stack
 from torchfsim.registry import OBJECTIVES
@@ -131,7 +132,8 @@ def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
     """Each stream's far field over azimuth, at the elevation of its user's strongest path."""
     config, result, channels = store.config, store.result(span), store.channels(span)[row : row + 1]
     points = geometry.to_points(config, result.positions[row : row + 1])
-    field = build_stack(config, channels, points).field(result.phases[row : row + 1])
+    with fusing(False):  # too little work to repay compiling a loop
+        field = build_stack(config, channels, points).field(result.phases[row : row + 1])
     streams = result.precoder[row].T @ field[0]
     azimuth = torch.linspace(-90, 90, 1441, dtype=torch.float64)
     patterns, bearings = [], []
