@@ -18,7 +18,7 @@ from torchfsim.records import join, take
 from torchfsim.runs.cores import Cores
 from torchfsim.runs.devices import device_name, resolve_device
 from torchfsim.runs.machine import usable_cores
-from torchfsim.runs.sizing import chunk_size
+from torchfsim.runs.sizing import Load, chunk_size
 from torchfsim.runs.solving import check_method, given_channels, load_init
 from torchfsim.runs.task import Task, init_for
 from torchfsim.sdp import Sdp, solve_sdp
@@ -149,8 +149,10 @@ class Bench(contextlib.ExitStack):
         size = min(chunk_size(config, self.device, prepared.work), share)
         parts = [channels[first : first + size].copy() for first in range(0, len(channels), size)]
         spans = [range(part.first, part.first + len(part)) for part in parts]
+        load = Load.of(config, len(channels) * copies, self.device.type == "cpu", prepared.work)
+        fuse = load.fuses(config, self.cores.processes)
         tasks = [
-            Task(config, span, part, init_for(init, span.start, span.stop), prepared)
+            Task(config, span, part, init_for(init, span.start, span.stop), prepared, fuse)
             for span, part in zip(spans, parts, strict=True)
         ]
         brief = replace(tasks[0], config=config.replace({"solver.iterations": 1}))
