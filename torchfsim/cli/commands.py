@@ -17,7 +17,7 @@ from torchfsim.errors import InputError, RunError, suggestion
 from torchfsim.files.config_files import load_config
 from torchfsim.files.disk import to_json
 from torchfsim.registry import opening_stored
-from torchfsim.runs.allocator import reuse_freed_memory
+from torchfsim.runs.allocator import exit_without_collecting, reuse_freed_memory
 
 Overrides = dict[str, Any]
 _DOTTED = (
@@ -268,5 +268,6 @@ def dispatch(words: list[str]) -> int:
     rest, overrides = (words[1:], {}) if name in _WITHOUT_SETTINGS else split_settings(words[1:])
     arguments = _parser(name).parse_args(rest)
     reuse_freed_memory()
+    exit_without_collecting()
     COMMANDS[name](arguments, Parser.shortcuts(arguments) | overrides)
     return 0

@@ -1,6 +1,8 @@
-"""A memory setting for the processes that torchfsim owns: the command line and Dask workers."""
+"""Memory settings for the processes that torchfsim owns: the command line and Dask workers."""
 
+import atexit
 import ctypes
+import gc
 import platform
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
@@ -16,3 +18,8 @@ def reuse_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_MMAP_THRESHOLD, 2**25)
         libc.mallopt(_TRIM_THRESHOLD, 2**30)
+
+
+def exit_without_collecting() -> None:
+    """Python's last garbage collections walk through all of PyTorch, which takes half a second."""
+    atexit.register(gc.freeze)

@@ -133,7 +133,8 @@ class Candidates:
         with torch.enable_grad():
             channel = self.problem.channel(*leaves, flat)
         score, slope, gradient = self.link.slopes(channel.detach(), amplitudes)
-        pull, turn = torch.autograd.grad(channel, leaves, slope.conj_physical())
+        with torch.enable_grad():  # given as grad_outputs, the slope would make torch import SymPy
+            pull, turn = torch.autograd.grad((channel * slope).real.sum(), leaves)
         if flat:
             pull[..., 1] = 0
         return score, self._joined(turn, gradient), pull
