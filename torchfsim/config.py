@@ -114,6 +114,13 @@ class Surface(Section):
     flex_range_wavelengths: float = setting(1.0, "Travel along y under flexible", gt=0, le=1e3)
     position_step_m: float = setting(0.0, "Position resolution; 0 is continuous", ge=0, le=1e3)
     insertion_loss_db: float = setting(0.0, "Power lost in each layer", ge=0, le=30)
+    min_amplitude: float = setting(
+        1.0, "An atom's amplitude at its worst phase; 1 is lossless", ge=0, le=1
+    )
+    amplitude_offset: float = setting(
+        1.35, "Radians; the amplitude is least at this phase less π/2", ge=-7, le=7
+    )
+    amplitude_exponent: float = setting(1.6, "How wide the amplitude's dip is", ge=0, le=100)
 
     @property
     def atoms(self) -> int:

@@ -8,7 +8,10 @@ import torch
 from torchfsim.config import Config
 from torchfsim.model import geometry
 
-EXPORT_VERSION = 1
+EXPORT_VERSION = 2
+FEATURES = ("min_amplitude",)  # scenario arrays that stand for a feature
+# An export with none of these is of format 1, which earlier releases read rightly.
+SINCE_FORMAT_2 = FEATURES
 EXPORT_MARK = "torchfsim_format"
 PATTERN_MARK = "dipole_pattern"  # absent where dipoles still radiated isotropically
 
@@ -20,7 +23,11 @@ def scenario_arrays(config: Config) -> dict[str, Any]:
         "dipole_length_m": surface.dipole_length_wavelengths * wavelength,
         "dipole_efficiency": surface.dipole_efficiency,
     }
-    return (dipoles if surface.atom == "dipole" else {}) | {
+    lossy = surface.model_dump(include={"min_amplitude", "amplitude_offset", "amplitude_exponent"})
+    optional = (dipoles if surface.atom == "dipole" else {}) | (
+        lossy if surface.min_amplitude < 1 else {}
+    )
+    return optional | {
         "wavelength_m": wavelength,
         "atom_area_m2": surface.atom_area_wavelengths2 * wavelength**2,
         "antenna_positions": antennas.numpy(),

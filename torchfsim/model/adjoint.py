@@ -27,6 +27,7 @@ from torchfsim.model.propagation import (
     with_direct,
 )
 from torchfsim.records import broadcast, by_layout, is_traced, is_transformed
+from torchfsim.support import check_model
 
 Pull = Callable[[Tensor], Any]
 
@@ -166,6 +167,11 @@ def _plain(config: Config, channels: Channels, points: Tensor, phases: Tensor) -
     return cascade(build_stack(config, channels, points), phases)
 
 
+def has_adjoint(config: Config, channels: Channels) -> bool:
+    """Whether the model is the paper's, for which ``Cascade`` is written."""
+    return config.surface.plain and config.surface.min_amplitude == 1
+
+
 def channel_at(
     config: Config, channels: Channels, points: Tensor, phases: Tensor, flat: bool = False
 ) -> Tensor:
@@ -176,7 +182,7 @@ def channel_at(
     beyond = any(map(is_traced, channels.tensors().values())) or any(
         map(is_transformed, (points, phases))
     )
-    if beyond or not config.surface.plain or not is_traced(points):
+    if beyond or not has_adjoint(config, channels) or not is_traced(points):
         return _plain(config, channels, points, phases)
     drops = max(len(channels), len(points), len(phases))
     return Cascade.apply(points, broadcast(phases, drops), config, channels, flat)
@@ -196,6 +202,7 @@ def effective_channel(
     Returns:
         [B, K, M], complex, in linear amplitude with path loss and insertion loss.
     """
+    check_model(config)
     channels.check_shapes(config)
     channels = channels.to(phases.device, phases.dtype).scaled(config.surface.transmission)
     points = geometry.to_points(config, positions).to(phases.dtype)

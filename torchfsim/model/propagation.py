@@ -13,6 +13,7 @@ from torchfsim.algebra import phasor, times
 from torchfsim.config import Config
 from torchfsim.fusion import fusing
 from torchfsim.model import fused, geometry
+from torchfsim.model.amplitude import Amplitude, shifts
 from torchfsim.model.channels import Channels
 from torchfsim.model.kernel import TURN as TURN
 from torchfsim.model.kernel import Hop
@@ -30,7 +31,15 @@ class Stack(Batch):
     hops: Tensor  # [G, L − 1, N, N], to by from
     users: Tensor  # [B, K, N]
     direct: Tensor | None  # [B, K, M]
+    amplitude: Amplitude | None = dataclasses.field(default=None, kw_only=True)
     plain: ClassVar[bool] = True  # whether H is just the product of these and the phase shifts
+
+    def shifts(self, phases: Tensor) -> Tensor:
+        return shifts(phases, self.amplitude)
+
+    def turning(self, phases: Tensor) -> Tensor | complex:
+        """The derivative of the ``shifts`` over the shifts."""
+        return 1j if self.amplitude is None else 1j + self.amplitude.growth(phases)
 
     def onwards(self, layer: int, field: Tensor) -> Tensor:
         """What arrives at ``layer``, [B, M, N], if the one before it sends ``field``."""
@@ -42,7 +51,7 @@ class Stack(Batch):
 
     def field(self, phases: Tensor) -> Tensor:
         """What each antenna makes the last layer radiate, [B, M, N]."""
-        return radiated(self, phasor(phases))[-1]
+        return radiated(self, self.shifts(phases))[-1]
 
     def vjp(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """H, and the function that turns its slope into the phases' gradient [B, L, N]."""
@@ -60,30 +69,30 @@ class Stack(Batch):
         """This stack for the loops over a whole cascade, if they suit it."""
         # A few drops leave the lanes empty, and on a large surface matrix products then win.
         few = phases.shape[0] < _FEW_DROPS and phases.shape[-1] > fused.MANY_ATOMS
-        if few or not self.plain:
+        if few or not self.plain or self.amplitude:
             return None
         if not self.hops.shape[1]:
             return fused.Layers(self.users, self.feed)
         return fused.Layers(self.users, self.feed, hops=self.hops) if len(self.hops) == 1 else None
 
     def _vjp_by_hops(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        shifts = phasor(phases)
+        shifts = self.shifts(phases)
         fields = radiated(self, shifts)
 
         def pull(slope: Tensor) -> Tensor:
             slopes = [slope.mT @ self.users]
             for layer in range(phases.shape[1] - 1, 0, -1):
                 slopes.insert(0, self.back(layer, slopes[0] * shifts[:, layer, None]))
-            return phase_gradient(slopes, fields)
+            return phase_gradient(slopes, fields, self.turning(phases))
 
         return received(self, fields[-1]), pull
 
     def sensitivity(self, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """H, ``after`` [B, L, ways, K, N] and ``before`` [B, L, ways, M, N], such that
 
-        ∂H_km / ∂θ_ln = j · Σ_ways after_lkn · before_lmn
+        ∂H_km / ∂θ_ln = turning_ln · Σ_ways after_lkn · before_lmn
         """
-        shifts = phasor(phases)
+        shifts = self.shifts(phases)
         fields, after = radiated(self, shifts), [broadcast(self.users, len(phases))]
         for layer in range(phases.shape[1] - 1, 0, -1):
             after.insert(0, self.back(layer, after[0] * shifts[:, layer, None]))
@@ -126,7 +135,7 @@ class StackOfPoints(Stack):
         return super().back(layer, rows) if found is None else found
 
     def layers(self, phases: Tensor) -> fused.Layers | None:
-        if phases.shape[-1] > fused.MANY_ATOMS:
+        if phases.shape[-1] > fused.MANY_ATOMS or self.amplitude:
             return None
         return fused.Layers(self.users, self.feed, points=self.points, gap=self.gap, area=self.area)
 
@@ -203,25 +212,31 @@ def build(config: Config, channels: Channels, points: Tensor, choice: Tensor | N
     chosen = points if choice is None else points[choice]
     feed, users = feed_matrix(config, channels, chosen[:, 0]), user_matrix(channels, chosen[:, -1])
     feed = broadcast(feed, len(channels)) if 1 < len(feed) < len(channels) else feed
+    amplitude = Amplitude.of(config.surface)
     if len(chosen) > 1 and can_fuse(chosen):
         form = geometry.gaps(config)[1], config.surface.atom_area_wavelengths2
-        return StackOfPoints(feed.contiguous(), users, channels.direct, chosen, *form)
+        return StackOfPoints(
+            feed.contiguous(), users, channels.direct, chosen, *form, amplitude=amplitude
+        )
     hops = hop_matrix(config, points[:, 1:], points[:, :-1])
-    return Stack(feed, hops if choice is None else hops[choice], users, channels.direct)
+    hops = hops if choice is None else hops[choice]
+    return Stack(feed, hops, users, channels.direct, amplitude=amplitude)
 
 
 def radiated(stack: Stack, shifts: Tensor) -> list[Tensor]:
-    """Each antenna's field just behind each layer, [B, M, N], for shifts exp(jθ) [B, L, N]."""
+    """Each antenna's field just behind each layer, [B, M, N], for the ``shifts`` [B, L, N]."""
     fields = [stack.feed.mT.contiguous() * shifts[:, 0, None]]
     for layer in range(1, shifts.shape[1]):
         fields.append(stack.onwards(layer, fields[-1]) * shifts[:, layer, None])
     return fields
 
 
-def phase_gradient(slopes: list[Tensor], fields: list[Tensor]) -> Tensor:
+def phase_gradient(
+    slopes: list[Tensor], fields: list[Tensor], turning: Tensor | complex = 1j
+) -> Tensor:
     """[B, L, N], from the ``radiated`` fields and their slopes."""
     sums = [(slope * field).sum(1) for slope, field in zip(slopes, fields, strict=True)]
-    return -torch.stack(sums, 1).imag
+    return (torch.stack(sums, 1) * turning).real
 
 
 def received(stack: Stack, field: Tensor) -> Tensor:
@@ -242,18 +257,18 @@ def cascade(stack: Stack, phases: Tensor) -> Tensor:
 
 def around_layer(stack: Stack, phases: Tensor, layer: int) -> tuple[Tensor, Tensor]:
     """``after`` [B, K, N] and ``before`` [B, N, M] with H = direct + after Φ_layer before."""
-    shifts = phasor(phases)
+    shifts = stack.shifts(phases)
     after = stack.users
     for later in range(phases.shape[1] - 1, layer, -1):
         after = stack.back(later, after * shifts[:, later, None])
-    before = radiated(stack, shifts[:, : layer + 1])[-1] * shifts[:, layer, None].conj()
+    before = radiated(stack, shifts[:, : layer + 1])[-1] / shifts[:, layer, None]
     return after, before.mT
 
 
 def layer_terms(stack: Stack, phases: Tensor, layer: int) -> tuple[Tensor, Tensor]:
     """T [B, n, K, M] and v [B, 1, n] with H = Σ_n T_n v_n. A direct link adds a v_n of 1."""
     after, before = around_layer(stack, phases, layer)
-    terms, vector = after.mT[..., None] * before[:, :, None], phasor(phases[:, layer, None])
+    terms, vector = after.mT[..., None] * before[:, :, None], stack.shifts(phases[:, layer, None])
     if stack.direct is not None:
         terms = torch.cat([terms, broadcast(stack.direct, len(terms))[:, None]], 1)
         vector = torch.nn.functional.pad(vector, (0, 1), value=1)

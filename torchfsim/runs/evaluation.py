@@ -10,7 +10,7 @@ from torchfsim.config import Config, Solver
 from torchfsim.errors import InputError, warn
 from torchfsim.files.channel_files import holds_channels, load_channels, load_design
 from torchfsim.files.disk import PathLike
-from torchfsim.files.exports import EXPORT_MARK, PATTERN_MARK, scenario_arrays
+from torchfsim.files.exports import EXPORT_MARK, FEATURES, PATTERN_MARK, scenario_arrays
 from torchfsim.files.workspace import Workspace
 from torchfsim.model import geometry
 from torchfsim.model.adjoint import effective_channel
@@ -99,6 +99,9 @@ def _compare_scenario(config: Config, path: PathLike) -> None:
         made_for = "dipole" if "dipole_length_m" in files else "aperture"
         if (made_for == "dipole" or EXPORT_MARK in files) and made_for != config.surface.atom:
             different.append(f"its atoms, which are {made_for}s")
+        if EXPORT_MARK in files:  # it has these only if it was made for them
+            used = scenario_arrays(config)
+            different += [name for name in FEATURES if (name in files) != (name in used)]
         waves = EXPORT_MARK in files and "gains" in files
         if waves and made_for == "dipole" and PATTERN_MARK not in files:
             warn(

@@ -12,6 +12,7 @@ from torchfsim.files.exports import (
     EXPORT_MARK,
     EXPORT_VERSION,
     PATTERN_MARK,
+    SINCE_FORMAT_2,
     save_arrays,
     scenario_arrays,
 )
@@ -76,8 +77,9 @@ def export(run: PathLike, path: PathLike) -> None:
                 with Path(folder, name).open("ab") as stream:
                     stream.write(array.tobytes())
         arrays = {k: np.memmap(Path(folder, k), d, "r", shape=s) for k, (d, s) in layouts.items()}
-        extras = {EXPORT_MARK: EXPORT_VERSION, "transmission": store.config.surface.transmission}
+        extras = scenario_arrays(store.config) | {"transmission": store.config.surface.transmission}
+        extras[EXPORT_MARK] = EXPORT_VERSION if (arrays | extras).keys() & SINCE_FORMAT_2 else 1
         extras |= {PATTERN_MARK: 1} if _has_pattern(store) else {}
         with atomic(file) as scratch, scratch.open("wb") as stream:
-            save_arrays(stream, suffix, arrays | scenario_arrays(store.config) | extras)
+            save_arrays(stream, suffix, arrays | extras)
         del arrays

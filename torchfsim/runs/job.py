@@ -51,6 +51,9 @@ _ADDED = (
     "surface.dipole_length_wavelengths",
     "surface.dipole_efficiency",
     "run.formula",
+    "surface.min_amplitude",
+    "surface.amplitude_offset",
+    "surface.amplitude_exponent",
 )
 _UNNAMED = ("solver.method", "run.drops", "run.map", "run.formula", "run.drop_axis")
 _NAME_LENGTH = 60

@@ -32,6 +32,7 @@ from torchfsim.solvers.result import (
 )
 from torchfsim.solvers.solve import check_channels
 from torchfsim.solvers.starts import Init
+from torchfsim.support import check_solvable
 
 
 def given_channels(config: Config) -> Channels | None:
@@ -85,11 +86,7 @@ def check_method(config: Config) -> None:
     if config.solver.csi == "robust" and layouts.ignores_rates(config):
         raise InputError("solver.csi = robust needs an objective of the rates, not of the channel")
     check_room(config)
-    if config.solver.alternates and not config.surface.plain:
-        raise InputError(
-            f"solver.method = {config.solver.method} needs a channel that is linear in a layer's "
-            "phases, which reflections between dipoles rule out; use joint"
-        )
+    check_solvable(config)
     if config.solver.alternates:
         require_backend(config.solver.sdp)
 

@@ -9,7 +9,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import phasor
 from torchfsim.model import geometry
 from torchfsim.model.propagation import (
     TURN,
@@ -45,13 +44,14 @@ def search_phases(stack: Stack, phases: Tensor, bits: int, score: Score, layers:
     """One pass in which each atom of ``layers`` tries the phase levels next to its own."""
     levels = torch.arange(min(2**bits, 4), device=phases.device)
     turns = (((levels + 1) % 4 - 1) * (TURN / 2**bits)).to(phases.dtype)  # 0, 1, 2, −1 levels
-    change = (phasor(turns) - 1)[:, None, None, None]
     for layer in layers:
         channel, after, before = stack.sensitivity(phases)
-        turned, opening = phases.clone(), channel
+        turned, opening, own = phases.clone(), channel, phases[:, layer]
+        change = stack.shifts(own + turns[:, None, None]) / stack.shifts(own) - 1
+        change = change.view(*change.shape[:2], *[1] * (channel.dim() - 1), -1)
         for atom in range(phases.shape[2]):
-            term = (after[:, layer, :, :, atom, None] * before[:, layer, :, None, :, atom]).sum(1)
-            candidates = channel + change * term
+            term = (after[:, layer, ..., atom, None] * before[:, layer, ..., None, :, atom]).sum(1)
+            candidates = channel + change[..., atom] * term
             choose = _best(score, candidates)
             channel = choose(candidates)
             turned[:, layer, atom] += choose(turns[:, None].expand(-1, len(phases)))
@@ -103,11 +103,13 @@ def search_ports(
         stack = build_stack(config, channels, points)
         channel = cascade(stack, phases)
         if layer > 0:
-            source = around_layer(stack, phases, layer - 1)[1] * phasor(
+            source = around_layer(stack, phases, layer - 1)[1] * stack.shifts(
                 phases[:, layer - 1, :, None]
             )
         if layer < last:
-            sink = around_layer(stack, phases, layer + 1)[0] * phasor(phases[:, layer + 1, None])
+            sink = around_layer(stack, phases, layer + 1)[0] * stack.shifts(
+                phases[:, layer + 1, None]
+            )
         for atom in range(phases.shape[2]):
             places = points[:, layer, atom, None] + moves
             if layer > 0:
@@ -124,7 +126,7 @@ def search_ports(
             angles = phases[:, layer, atom].expand(len(moves), -1)
             if rephase:
                 angles = angles + problem.snap((terms[0] * terms.conj()).sum((-2, -1)).angle())
-            terms = terms * phasor(angles)[..., None, None]
+            terms = terms * stack.shifts(angles)[..., None, None]
             candidates = channel - terms[0] + terms
             choose = _best(score, candidates, _fits(problem, points[:, layer], atom, places))
             channel = choose(candidates)

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
-from torchfsim.model.adjoint import channel_at
+from torchfsim.model.adjoint import channel_at, has_adjoint
 from torchfsim.model.channels import Channels
+from torchfsim.model.composed import channel_by_hops
 from torchfsim.model.propagation import TURN, Stack, build_stack, cascade
 from torchfsim.model.randomness import uniform
 from torchfsim.objectives import objective_for
@@ -128,6 +129,8 @@ class Problem:
 
     def channel(self, points: Tensor, phases: Tensor, flat: bool = False) -> Tensor:
         """H, for autograd to differentiate. ``flat`` says that all y stay 0."""
+        if self.config.surface.plain and not has_adjoint(self.config, self.channels):
+            return channel_by_hops(self.config, self.channels, points, phases, flat)
         return channel_at(self.config, self.channels, points, phases, flat)
 
     def score_at(self, points: Tensor, phases: Tensor, precoder: Tensor) -> Tensor:

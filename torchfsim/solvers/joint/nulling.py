@@ -96,9 +96,10 @@ class RestoreNulls(Stage):
         length = torch.ones_like(phases[:, :1, :1])
         for _ in range(self.steps):
             _, after, before = rows.stack.sensitivity(phases)
+            before = before * rows.stack.turning(phases[:, :, None, None])
             terms = torch.einsum("blwkn,blwmn->bkmln", after[..., :users, :], before)
             terms = beams.mT @ terms.flatten(3)
-            turn = _least_squares((1j * scale[..., None] * terms).flatten(1, 2), residual)
+            turn = _least_squares((scale[..., None] * terms).flatten(1, 2), residual)
             trial = phases - length * turn.view(phases.shape).to(phases.dtype)
             channel = cascade(rows.stack, trial)
             left = ((nulling.hear(channel, precoder) - nulling.leaks) * scale).flatten(1)
