@@ -204,7 +204,6 @@ def test_a_run_and_a_sweep_show_the_power_and_the_outage(cli):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        (["--solver.objective", "max-min"], "solver.method = ao cannot serve"),
         (["--solver.objective", "maxmin"], "did you mean 'max-min'"),
         ([*QUICK_FLAGS, "--solver.objective", "min-power"], "needs system.sinr_target_db"),
         (["--solver.csi", "robust", "--solver.method", "zf"], "solver.method = zf has no"),

@@ -1,5 +1,6 @@
 """Validated settings. Every default is the paper's, or a decision listed in docs/model.md."""
 
+import math
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -9,6 +10,7 @@ from typing import Annotated, Any, Self
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     ValidationError,
@@ -24,7 +26,10 @@ SPEED_OF_LIGHT = 299_792_458.0
 MAX_ATOMS = 4096
 MAX_AO_ATOMS = 512
 MAX_ANTENNAS = 256
+MAX_USERS = 128
 INIT_KEYWORDS = ("random", "learned")
+MAX_RECEIVE_ANTENNAS = 512
+Points = tuple[tuple[float, ...], ...]
 
 
 def one_of(names: Iterable[str]) -> AfterValidator:
@@ -37,6 +42,26 @@ def one_of(names: Iterable[str]) -> AfterValidator:
         return word
 
     return AfterValidator(check)
+
+
+def rows_of(*lengths: int) -> BeforeValidator:
+    """A validator for a table of numbers, which a flag writes as ``"0,1,0; 2,1,0"``."""
+
+    def parse(value: Any) -> Any:
+        if isinstance(value, str):
+            value = [row.split(",") for row in value.split(";") if row.strip()]
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if value is None:
+            return None
+        listed = value if isinstance(value, list | tuple) else [value]
+        rows = [row if isinstance(row, list | tuple) else [row] for row in listed]
+        if not 0 < len(rows) <= 128 or any(len(row) not in lengths for row in rows):
+            example = "; ".join(",".join([number] * lengths[0]) for number in "12")
+            counts = " or ".join(map(str, lengths))
+            raise ValueError(f'must be up to 128 rows of {counts} numbers, as in "{example}"')
+        return rows
+
+    return BeforeValidator(parse)
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:
@@ -64,15 +89,25 @@ class Section(BaseModel):
 class System(Section):
     frequency_ghz: float = setting(28.0, "Carrier frequency", ge=1e-3, le=1e5)
     antennas: int = setting(4, "Base-station antennas, M", ge=1, le=MAX_ANTENNAS)
-    users: int = setting(4, "Single-antenna users, K", ge=1, le=128)
+    users: int = setting(4, "Users, K", ge=1, le=MAX_USERS)
+    user_antennas: int = setting(1, "Antennas of each user, R", ge=1, le=64)
+    streams: int | None = setting(
+        None, "The most streams for each user, D; unset is the lesser of R and M", ge=1, le=64
+    )
+    subcarriers: int = setting(1, "Subcarriers, F", ge=1, le=4096)
+    bandwidth_mhz: float = setting(0.0, "The band that the subcarriers fill", ge=0, le=1e8)
+    listeners: int = setting(0, "Receivers that are drawn but not served, E", ge=0, le=128)
     power_dbm: float = setting(30.0, "Total transmit power", ge=-200, le=200)
-    noise_dbm: float = setting(-104.0, "Noise power at each user", ge=-250, le=200)
+    noise_dbm: float = setting(
+        -104.0, "Noise power at each antenna, over the band", ge=-250, le=200
+    )
     precoding: Annotated[str, one_of(["digital", "per-antenna"])] = setting(
         "digital", "digital, or per-antenna: stream k on antenna k, with only its power free"
     )
     sinr_target_db: float | None = setting(
         None, "Each user's SINR under min-power", ge=-100, le=150
     )
+    min_rate: float = setting(0.0, "Each user's least rate, in bit/s/Hz", ge=0, le=1000)
     antenna_spacing_wavelengths: float = setting(0.5, "Antenna pitch along x", gt=0, le=1e3)
     mast_height_m: float = setting(10.0, "Height of the array above the users", gt=0, le=1e7)
 
@@ -81,12 +116,21 @@ class System(Section):
         return SPEED_OF_LIGHT / (self.frequency_ghz * 1e9)
 
     @property
+    def user_streams(self) -> int:
+        return self.streams or min(self.user_antennas, self.antennas)
+
+    @property
     def power_w(self) -> float:
         return 10 ** (self.power_dbm / 10 - 3)
 
     @property
     def noise_w(self) -> float:
         return 10 ** (self.noise_dbm / 10 - 3)
+
+    @property
+    def gain(self) -> float:
+        """The factor on a channel that makes the budget, and a subcarrier's noise, both 1."""
+        return math.sqrt(self.power_w / (self.noise_w / self.subcarriers))
 
 
 class Surface(Section):
@@ -146,10 +190,23 @@ class Channel(Section):
     scattering: Annotated[str, one_of(["field", "frozen"])] = setting(
         "field", "field (plane waves) or frozen (a draw that stays with each atom)"
     )
+    wavefront: Annotated[str, one_of(["plane", "spherical"])] = setting(
+        "plane", "Of the drawn lines of sight: plane or spherical"
+    )
     waves: int = setting(64, "Scattered plane waves", ge=1, le=4096)
     rician_factor: float = setting(10.0, "Line-of-sight over scattered power, linear", ge=0)
+    delay_spread_ns: float = setting(
+        30.0, "Mean and spread of the scattered waves' delays", ge=0, le=1e9
+    )
     user_distance_m: float = setting(100.0, "Last layer to the users' disc centre", gt=0, le=1e7)
     user_radius_m: float = setting(50.0, "Radius of the users' disc", ge=0, le=1e7)
+    user_positions_m: Annotated[Points | None, rows_of(3)] = setting(
+        None, "Instead of the disc: each user's x, y, z from the last layer's centre"
+    )
+    listener_bearings_deg: Annotated[Points | None, rows_of(1, 2)] = setting(
+        None, "Listeners in clear sight: each one's azimuth from +y to +x, and perhaps elevation"
+    )
+    listener_distance_m: float = setting(100.0, "Last layer to those listeners", gt=0, le=1e7)
     reference_gain_db: float = setting(-30.0, "Path gain at 1 m", ge=-200, le=100)
     path_loss_exponent: float = setting(2.5, "Path-loss exponent", gt=0, le=10)
     estimation_nmse: float = setting(
@@ -192,6 +249,9 @@ class Solver(Section):
     )
     quantise: Annotated[str, one_of(["optimise", "round"])] = setting(
         "optimise", "With phase_bits: optimise for them, or round the continuous answer"
+    )
+    design_for: Annotated[str, one_of(["band", "carrier"])] = setting(
+        "band", "With subcarriers: fit phases and positions to the band, or to the carrier alone"
     )
     population: int = setting(32, "Designs per drop in ga and pso", ge=4, le=4096)
     generations: int = setting(10, "Generations per iteration in ga and pso", ge=1, le=10_000)
@@ -334,23 +394,60 @@ class Config(Section):
     @model_validator(mode="after")
     def _servable(self) -> Self:
         solver, ours = self.solver, self.solver.method in METHODS
-        if solver.objective != "sum-rate" and ours and solver.method not in ("joint", "ga", "pso"):
-            raise ValueError(
-                f"solver.method = {solver.method} cannot serve solver.objective = "
-                f"{solver.objective}; use joint, ga or pso"
-            )
         if solver.csi == "robust" and solver.method != "joint":
             raise ValueError(
                 f"solver.method = {solver.method} has no solver.csi = robust; use joint"
             )
         if solver.shared and not ours:
             raise ValueError(f"solver.method = {solver.method} cannot be held to solver.shared")
-        if solver.objective == "min-power" and self.system.sinr_target_db is None:
-            raise ValueError("solver.objective = min-power needs system.sinr_target_db")
+        targets = self.system.sinr_target_db is not None or self.system.min_rate
+        if solver.objective == "min-power" and not targets:
+            raise ValueError(
+                "solver.objective = min-power needs system.sinr_target_db or system.min_rate"
+            )
         if solver.objective == "min-power" and "B" not in solver.order:
             raise ValueError(
                 "solver.objective = min-power sets the powers, so solver.order needs B"
             )
+        return self
+
+    @property
+    def listeners(self) -> int:
+        """How many are drawn."""
+        return len(self.channel.listener_bearings_deg or ()) or self.system.listeners
+
+    @model_validator(mode="after")
+    def _receivable(self) -> Self:
+        system, channel = self.system, self.channel
+        if system.user_streams > system.user_antennas:
+            raise ValueError(
+                f"system.streams = {system.streams} needs as many system.user_antennas, and there "
+                f"are {system.user_antennas}"
+            )
+        if (count := system.users * system.user_antennas) > MAX_RECEIVE_ANTENNAS:
+            raise ValueError(
+                f"system.users × system.user_antennas is {count}, above {MAX_RECEIVE_ANTENNAS}"
+            )
+        if system.bandwidth_mhz > 1e3 * system.frequency_ghz:
+            raise ValueError("system.bandwidth_mhz exceeds the carrier, system.frequency_ghz")
+        if places := channel.user_positions_m:
+            if len(places) != system.users:
+                raise ValueError(
+                    f"channel.user_positions_m places {len(places)}, but system.users is "
+                    f"{system.users}"
+                )
+            if min(y for _, y, _ in places) <= 0:
+                raise ValueError("channel.user_positions_m: y must be above 0, ahead of the panel")
+        if bearings := channel.listener_bearings_deg:
+            if system.listeners not in (0, len(bearings)):
+                raise ValueError(
+                    f"channel.listener_bearings_deg places {len(bearings)}, but system.listeners "
+                    f"is {system.listeners}; in a flag, put ; between listeners"
+                )
+            if max(abs(angle) for bearing in bearings for angle in bearing) > 90:
+                raise ValueError(
+                    "channel.listener_bearings_deg must lie within ±90, ahead of the panel"
+                )
         return self
 
     @model_validator(mode="after")

@@ -1,12 +1,16 @@
 """The combinations of settings that are refused, each by name. docs/model.md has the table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError
 
 Features = dict[str, bool]  # as the user would write each, and whether it is in use
 Conflict = tuple[Features, Features, str]  # any of these with any of those, and why
+
+
+def _band(config: Config) -> Features:
+    return {"system.subcarriers above 1": config.system.subcarriers > 1}
 
 
 def _of_the_model(config: Config) -> Iterator[Conflict]:
@@ -16,10 +20,15 @@ def _of_the_model(config: Config) -> Iterator[Conflict]:
         {"surface.min_amplitude below 1": surface.min_amplitude < 1},
         "the dipoles' network has lossless phase shifters; use surface.dipole_efficiency",
     )
+    yield (
+        {"surface.atom = dipole": surface.atom == "dipole"},
+        _band(config),
+        "the dipoles are matched at one frequency",
+    )
 
 
 def _of_the_methods(config: Config) -> Iterator[Conflict]:
-    surface, solver = config.surface, config.solver
+    system, surface, solver = config.system, config.surface, config.solver
     sdps = {f"solver.method = {solver.method}": solver.alternates}
     yield (
         sdps,
@@ -32,9 +41,36 @@ def _of_the_methods(config: Config) -> Iterator[Conflict]:
         {"surface.min_amplitude below 1": surface.min_amplitude < 1},
         "its SDP needs atoms of one amplitude; use joint",
     )
+    antennas = {"system.user_antennas above 1": system.user_antennas > 1}
+    yield (
+        {
+            "system.precoding = per-antenna": system.precoding == "per-antenna",
+            f"solver.order = {solver.order}": "B" not in solver.order,
+            "solver.csi = robust": solver.csi == "robust",
+        },
+        antennas | _band(config),
+        "these need a digital precoder that is optimised, on channels that it trusts",
+    )
+    banded = _band(config) if solver.design_for == "band" else {}
+    yield (
+        {"solver.method = ao": solver.method == "ao"},
+        antennas | banded,
+        "the paper's algorithm is for one antenna and one frequency; use ao-refit or joint",
+    )
+    yield (
+        sdps if surface.mobility == "ports" else {},
+        {f"{name} on ports": on for name, on in banded.items()},
+        "its search over ports is for one frequency; use joint",
+    )
+    network = solver.init == "learned" or solver.init.lower().endswith(".safetensors")
+    yield (
+        {"a learned start": network},
+        antennas | banded,
+        "the network is for one antenna and one frequency",
+    )
 
 
-def _refuse(conflicts: Iterator[Conflict]) -> None:
+def _refuse(conflicts: Iterable[Conflict]) -> None:
     for these, those, reason in conflicts:
         used = [next((name for name, on in side.items() if on), None) for side in (these, those)]
         if all(used):
@@ -49,3 +85,28 @@ def check_model(config: Config) -> None:
 def check_solvable(config: Config) -> None:
     check_model(config)
     _refuse(_of_the_methods(config))
+
+
+def check_drawable(config: Config) -> None:
+    frozen = {"channel.scattering = frozen": config.channel.scattering == "frozen"}
+    _refuse([(frozen, _band(config), "a frozen draw has no delays; use field")])
+
+
+def check_trainable(config: Config) -> None:
+    check_model(config)
+    wide = {"system.user_antennas above 1": config.system.user_antennas > 1} | _band(config)
+    _refuse([({"training": True}, wide, "the network is for one antenna and one frequency")])
+
+
+def doubts(config: Config) -> Iterator[str]:
+    """Settings that work, but may not do what the user expects."""
+    system, solver = config.system, config.solver
+    if system.bandwidth_mhz and system.subcarriers == 1:
+        yield "system.bandwidth_mhz has no effect on one subcarrier; set system.subcarriers"
+    if system.subcarriers > 1 and "bandwidth_mhz" not in system.model_fields_set:
+        yield "system.bandwidth_mhz is not set, so all subcarriers are at the carrier frequency"
+    if solver.alternates and (solver.objective != "sum-rate" or system.min_rate):
+        yield (
+            f"solver.method = {solver.method} optimises the plain sum rate, and is only scored on "
+            "your objective; joint optimises it"
+        )

@@ -8,7 +8,7 @@ from torchfsim.errors import InputError, suggestion
 from torchfsim.model.channels import AXES, REAL
 
 DESIGN_AXES = {"phases": "LN", "positions": "LN3", "precoder": "MK"}
-CHANNEL_AXES = {name: axes for name, axes in AXES.items() if not name.startswith("feed_")}
+CHANNEL_AXES = {name: axes for name, axes in AXES.items() if name in list(AXES)[:6]}
 KNOWN_AXES = CHANNEL_AXES | DESIGN_AXES
 REAL_ARRAYS = (*REAL, "phases", "positions")
 _SUFFIX = re.compile(r"(.+?)\s*(\^[HhTt*]|\.?')")

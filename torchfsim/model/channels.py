@@ -9,7 +9,8 @@ from torchfsim.config import Config
 from torchfsim.errors import InputError
 from torchfsim.records import Batch, as_tensor, broadcast, drop_count, take
 
-# Each array's axes after the drop axis: K users, N atoms, M antennas, P and Q plane waves.
+# Each array's axes after the drop axis: K users, N atoms, M antennas, P and Q paths, E listeners.
+# Except in the weights, K has a row for each antenna of each user.
 AXES = {
     "directions": "P3",
     "gains": "KP",
@@ -19,15 +20,24 @@ AXES = {
     "weights": "K",
     "feed_directions": "Q3",
     "feed_gains": "MQ",
+    "delays": "P",
+    "distances": "P",
+    "listener_gains": "EP",
+    "listener_channel": "EN",
+    "listener_direct": "EM",
 }
-REAL = ("directions", "weights", "feed_directions")
+REAL = ("directions", "weights", "feed_directions", "delays", "distances")
 WAVES = (("directions", "gains"), ("feed_directions", "feed_gains"))
+# The users' arrays, each with the listeners' one.
+HEARD = {"gains": "listener_gains", "user_channel": "listener_channel", "direct": "listener_direct"}
+# These may have an axis F of subcarriers, after that of the drops.
+BY_SUBCARRIER = ("user_channel", "feed", "direct", "listener_channel", "listener_direct")
 
 
 def axis_sizes(config: Config) -> dict[str, int]:
     system, surface = config.system, config.surface
     return {
-        "K": system.users,
+        "K": system.users * system.user_antennas,
         "M": system.antennas,
         "N": surface.atoms,
         "L": surface.layers,
@@ -42,7 +52,8 @@ class Channels(Batch):
         H = direct + (conj(gains @ exp(j·2π/λ · directions · r)) + user_channel) Φ_L W_L … Φ_1 W_1
 
     There are B drops, K users, M antennas, N atoms a layer and P plane waves. Coefficients are
-    complex, in linear amplitude.
+    complex, in linear amplitude. Users with R antennas have K·R rows, user by user. With F
+    subcarriers, the matrices of the users, the feed and the listeners may be [B, F, ·, ·].
 
     Attributes:
         directions: [B, P, 3], unit vectors along which the waves leave the last layer.
@@ -53,6 +64,10 @@ class Channels(Batch):
         weights: [K] or [B, K], of the users' rates.
         feed_directions, feed_gains: Replace W_1 by plane waves that follow the first layer's atoms.
         first: The index of the first drop, which sets the solvers' random numbers for these drops.
+        delays: [B, P] in seconds, by which the waves' gains turn from subcarrier to subcarrier.
+        distances: [B, P] in metres, to where each wave converges. Infinity is a plane wave.
+        listener_gains, listener_channel, listener_direct: The same as ``gains``, ``user_channel``
+            and ``direct``, for E listeners that hear the streams without being served.
     """
 
     directions: Tensor | None = None  # [B, P, 3], unit vectors
@@ -64,6 +79,11 @@ class Channels(Batch):
     feed_directions: Tensor | None = None  # [B, Q, 3]
     feed_gains: Tensor | None = None  # [B, M, Q]
     first: int = 0
+    delays: Tensor | None = None  # [B, P]
+    distances: Tensor | None = None  # [B, P]
+    listener_gains: Tensor | None = None  # [B, E, P]
+    listener_channel: Tensor | None = None  # [B, E, N]
+    listener_direct: Tensor | None = None  # [B, E, M]
 
     def __post_init__(self) -> None:
         device = None
@@ -85,6 +105,11 @@ class Channels(Batch):
         for pair in WAVES:
             if (getattr(self, pair[0]) is None) != (getattr(self, pair[1]) is None):
                 raise InputError(f"plane waves need both {pair[0]} and {pair[1]}")
+        for name in ("delays", "distances", "listener_gains"):
+            if self.directions is None and getattr(self, name) is not None:
+                raise InputError(f"{name} belong to paths, so they need directions and gains")
+        if not self.has_surface and self.listener_channel is not None:
+            raise InputError("listener_channel needs a surface: give user_channel too")
         if not self.has_surface and (self.direct is None or self.feed is not None):
             raise InputError(
                 "channels need directions with gains, or user_channel, or direct alone"
@@ -93,6 +118,11 @@ class Channels(Batch):
     @property
     def has_surface(self) -> bool:
         return self.gains is not None or self.user_channel is not None
+
+    @property
+    def listeners(self) -> int:
+        heard = (getattr(self, name) for name in HEARD.values())
+        return next((value.shape[-2] for value in heard if value is not None), 0)
 
     def __len__(self) -> int:
         return drop_count(self)
@@ -112,27 +142,72 @@ class Channels(Batch):
     def indices(self) -> Tensor:
         return torch.arange(self.first, self.first + len(self), device=self.device)
 
+    def finite_by_name(self) -> dict[str, Tensor]:
+        """For each array, which drops hold only finite numbers. A distance may be infinite."""
+        arrays = {k: v.clamp_max(1) if k == "distances" else v for k, v in self.tensors().items()}
+        return {name: (value * 0).flatten(1).sum(1).isfinite() for name, value in arrays.items()}
+
     def finite(self) -> Tensor:
         """Which drops hold only finite numbers, [B]."""
         good = torch.ones(len(self), dtype=torch.bool, device=self.device)
-        for value in self.tensors().values():
-            good = good & (value * 0).flatten(1).sum(1).isfinite()
+        for sound in self.finite_by_name().values():
+            good = good & sound
         return good
+
+    def silenced(self) -> "Channels":
+        """With zeros for all that is not finite. A distance of zero stands for a plane wave."""
+        return self._map(lambda value: value.nan_to_num(0, 0, 0))
 
     def scaled(self, surface: float | Tensor, direct: float = 1.0) -> "Channels":
         """With the paths through the surface and the direct link each scaled in amplitude."""
         factors = {"gains": surface, "user_channel": surface, "direct": direct}
+        factors |= {HEARD[name]: factor for name, factor in factors.items()}
         present = self.tensors()
         return self.replace(**{k: present[k] * f for k, f in factors.items() if k in present})
 
+    def with_listeners_as_users(self) -> "Channels":
+        """The listeners' rows after the users', with zeros where only one of them has a link."""
+        if not self.listeners:
+            return self
+        arrays, joined = self.tensors(), dict[str, Tensor | None]()
+        users = next(arrays[name].shape[-2] for name in HEARD if name in arrays)
+        for pair in HEARD.items():
+            present = [arrays[name] for name in pair if name in arrays]
+            if not present:
+                continue
+            shape = torch.broadcast_shapes(*(_banded(x, present).shape[:-2] for x in present))
+            parts = (
+                _banded(arrays[name], present).expand(*shape, -1, -1)
+                if name in arrays
+                else present[0].new_zeros(*shape, rows, present[0].shape[-1])
+                for name, rows in zip(pair, (users, self.listeners), strict=True)
+            )
+            joined |= {pair[0]: torch.cat(list(parts), -2), pair[1]: None}
+        return self.replace(**joined)
+
     def check_shapes(self, config: Config) -> None:
-        sizes = axis_sizes(config)
+        system = config.system
+        sizes = axis_sizes(config) | {"F": system.subcarriers}
+        sizes |= {"E": config.listeners} if config.listeners else {}
         for name, value in self.tensors().items():
-            for axis, size in zip(AXES[name], value.shape[1:], strict=False):
+            banded = name in BY_SUBCARRIER and value.dim() == 4 and system.subcarriers > 1
+            axes = "F" * banded + AXES[name]
+            for axis, size in zip(axes, value.shape[1:], strict=False):
                 sizes.setdefault(axis, size)
-            expected = [len(self), *(sizes.get(axis, -1) for axis in AXES[name])]
+            expected = [len(self), *(sizes.get(axis, -1) for axis in axes)]
+            if name == "weights":
+                expected[1] = system.users
             if list(value.shape) not in (expected, [1, *expected[1:]]):
+                rows = "K·R" if system.user_antennas > 1 and name != "weights" else "K"
+                hint = "; for an axis of subcarriers, set system.subcarriers"
                 raise InputError(
                     f"{name} has shape {list(value.shape)}, but the settings need "
-                    f"[B, {', '.join(AXES[name])}] = {expected}"
+                    f"[B, {', '.join(axes).replace('K', rows)}] = {expected}"
+                    + hint
+                    * (name in BY_SUBCARRIER and value.dim() == 4 and not banded)
                 )
+
+
+def _banded(value: Tensor, beside: list[Tensor]) -> Tensor:
+    """With an axis for the subcarriers, if any of ``beside`` has one."""
+    return value[:, None] if value.dim() < max(other.dim() for other in beside) else value

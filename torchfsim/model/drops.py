@@ -1,20 +1,23 @@
 """Random drops of the paper's scenario. A drop depends only on the seed and its index."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchfsim.algebra import phasor, power
-from torchfsim.config import Config
+from torchfsim.config import SPEED_OF_LIGHT, Config
 from torchfsim.errors import InputError
 from torchfsim.model import impedance
 from torchfsim.model.channels import Channels
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.randomness import complex_normal, uniform
 from torchfsim.records import cast
+from torchfsim.support import check_drawable
 
 ESTIMATED = ("gains", "user_channel", "direct")
+_USER_PITCH = 0.5  # wavelengths between a user's antennas
 
 
 def default_drops(config: Config) -> int:
@@ -44,31 +47,139 @@ def draw_channels(
     drops = default_drops(config) if drops is None else drops
     if drops < 1:
         raise InputError(f"drops = {drops}: must be at least 1")
+    check_drawable(config)
     seed = config.run.seed if seed is None else seed
     index = torch.arange(first, first + drops, device=device)
-    channel, users = config.channel, config.system.users
+    channel, system = config.channel, config.system
+    places = _in_the_disc(config, seed, "users", index, system.users)
+    if channel.user_positions_m:
+        places = places.new_tensor(channel.user_positions_m).expand_as(places)
+    sights = [_lines_of_sight(config, places, _arrays(config, seed, index))]
+    fading = [_fading(config, seed, "", index, places, system.user_antennas)]
+    if config.listeners:
+        places = _listeners(config, seed, index)
+        clear = bool(channel.listener_bearings_deg)
+        sights.append(_lines_of_sight(config, places, places[:, :, None] * 0, clear))
+        fading.append(_fading(config, seed, "listeners/", index, places, 1) * (not clear))
 
-    area, turn = uniform(seed, "users", index, users, 2).unbind(-1)
+    # The paths are the users' lines of sight, the scattered waves, and the listeners' lines.
+    frozen, paths = channel.scattering == "frozen", list(sights)
+    if not frozen:
+        paths.insert(1, _scattered(config, seed, index))
+    directions, delays, distances = (
+        torch.cat([getattr(each, name) for each in paths], 1)
+        for name in ("directions", "delays", "distances")
+    )
+    arrays = {"directions": directions}
+    arrays |= {"delays": delays} if system.subcarriers > 1 else {}
+    arrays |= {"distances": distances} if channel.wavefront == "spherical" else {}
+    names = ("gains", "user_channel"), ("listener_gains", "listener_channel")
+    for sight, faded, (gains, matrix) in zip(sights, fading, names, strict=False):
+        rows = [faded.new_zeros(*faded.shape[:2], each.delays.shape[1]) for each in paths]
+        rows[paths.index(sight)] = sight.gains
+        if frozen:
+            arrays[matrix] = faded
+        else:
+            rows[1] = faded
+        arrays[gains] = torch.cat(rows, -1)
+    return with_far_feed(config, Channels(**arrays, first=first), seed)
+
+
+@dataclass(frozen=True, eq=False)
+class _Paths:
+    directions: Tensor  # [B, P, 3]
+    delays: Tensor  # [B, P]
+    distances: Tensor  # [B, P]
+    gains: Tensor  # [B, rows, P], of those whose lines of sight they are
+
+
+def _in_the_disc(config: Config, seed: int, stream: str, index: Tensor, count: int) -> Tensor:
+    """Places [B, count, 3] on the ground, in metres from the last layer's centre."""
+    channel = config.channel
+    area, turn = uniform(seed, stream, index, count, 2).unbind(-1)
     ground = channel.user_radius_m * area.sqrt() * phasor(2 * math.pi * turn)
     height = torch.full_like(area, -config.system.mast_height_m)
-    offset = torch.stack([ground.real, ground.imag + channel.user_distance_m, height], -1)
-    distance = offset.norm(dim=-1, keepdim=True)
-    directions = offset / distance
-    sight, scatter = _amplitudes(config, distance)
-    gains = torch.diag_embed(sight[..., 0]).to(torch.complex128)
+    return torch.stack([ground.real, ground.imag + channel.user_distance_m, height], -1)
 
-    if channel.scattering == "frozen":
-        white = complex_normal(seed, "frozen", index, users, config.surface.atoms)
-        frozen = scatter * (white @ cast(_correlation_root(config).to(device), torch.float64))
-        drawn = Channels(directions, gains, user_channel=frozen, first=first)
+
+def _listeners(config: Config, seed: int, index: Tensor) -> Tensor:
+    places = _in_the_disc(config, seed, "listeners", index, config.listeners)
+    if bearings := config.channel.listener_bearings_deg:
+        azimuth, elevation = places.new_tensor([(*each, 0)[:2] for each in bearings]).deg2rad().T
+        level = azimuth.sin() * elevation.cos(), azimuth.cos() * elevation.cos()
+        directions = torch.stack([*level, elevation.sin()], -1)
+        places = (config.channel.listener_distance_m * directions).expand_as(places)
+    return places
+
+
+def nearest_receiver(config: Config) -> float:
+    """The least distance in metres at which a user or a listener can be drawn."""
+    channel = config.channel
+    disc = math.hypot(channel.user_distance_m - channel.user_radius_m, config.system.mast_height_m)
+    distances = [math.hypot(*place) for place in channel.user_positions_m or ()] or [disc]
+    listeners = channel.listener_distance_m if channel.listener_bearings_deg else disc
+    return min(distances + [listeners] * bool(config.listeners))
+
+
+def _arrays(config: Config, seed: int, index: Tensor) -> Tensor:
+    """Each user's antennas [B, K, R, 3] in metres from its first: a line, in any orientation."""
+    system = config.system
+    steps = torch.arange(system.user_antennas, device=index.device)[:, None]
+    along = _isotropic(seed, "orientations", index, system.users)
+    return along[:, :, None] * steps * (_USER_PITCH * system.wavelength_m)
+
+
+def _lines_of_sight(config: Config, places: Tensor, arrays: Tensor, clear: bool = False) -> _Paths:
+    """A plane wave for each receiver, or a spherical one for each of its antennas.
+
+    Receivers that are in the ``clear`` get all their power that way.
+    """
+    distance, spherical = places.norm(dim=-1, keepdim=True), config.channel.wavefront == "spherical"
+    if spherical:
+        places = (places[:, :, None] + arrays).flatten(1, 2)
+        each = places.norm(dim=-1, keepdim=True)
+        longer, distance = each.view(arrays.shape[:3]) - distance, each
     else:
-        fading = complex_normal(seed, "fading", index, users, channel.waves)
-        drawn = Channels(
-            torch.cat([directions, _isotropic(seed, "scatter", index, channel.waves)], 1),
-            torch.cat([gains, fading * (scatter / math.sqrt(channel.waves))], -1),
-            first=first,
+        longer = (arrays * (places / distance)[:, :, None]).sum(-1)
+    sight, scatter = _amplitudes(config, distance)
+    turns = phasor(-2 * math.pi / config.system.wavelength_m * longer).view(*distance.shape[:2], -1)
+    gains = (sight.hypot(scatter) if clear else sight) * turns
+    gains = torch.diag_embed(gains.mT).transpose(1, 2).flatten(1, 2)
+    delays = longer.view(*distance.shape[:2], -1)[..., 0] / SPEED_OF_LIGHT
+    return _Paths(places / distance, delays, distance[..., 0], gains)
+
+
+def _scattered(config: Config, seed: int, index: Tensor) -> _Paths:
+    """Equally strong waves with exponential delays, which makes an exponential delay profile."""
+    channel = config.channel
+    directions = _isotropic(seed, "scatter", index, channel.waves)
+    delays = torch.zeros_like(directions[..., 0])
+    if config.system.subcarriers > 1:
+        delays = (
+            -1e-9 * channel.delay_spread_ns * uniform(seed, "delays", index, channel.waves).log()
         )
-    return with_far_feed(config, drawn, seed)
+    return _Paths(directions, delays, torch.full_like(delays, torch.inf), directions[:, :0, 0])
+
+
+def _fading(
+    config: Config, seed: int, prefix: str, index: Tensor, places: Tensor, antennas: int
+) -> Tensor:
+    """Each antenna's gains on the scattered waves, or if they are frozen on the atoms."""
+    channel, count = config.channel, places.shape[1]
+    scatter = _amplitudes(config, places.norm(dim=-1, keepdim=True))[1]
+    if channel.scattering == "frozen":  # antennas half a wavelength apart fade independently
+        streams = [f"{prefix}frozen{f'/{n}' * (n > 0)}" for n in range(antennas)]
+        white = [complex_normal(seed, name, index, count, config.surface.atoms) for name in streams]
+        root = cast(_correlation_root(config).to(index.device), torch.float64)
+        return (scatter[..., None] * (torch.stack(white, 2) @ root)).flatten(1, 2)
+    fading = complex_normal(seed, f"{prefix}fading", index, count, channel.waves)
+    fading = fading * (scatter / math.sqrt(channel.waves))
+    if antennas == 1:
+        return fading
+    # Of waves that arrive from all round, the cosine to the array's axis is uniform.
+    cosine = 2 * uniform(seed, "arrivals", index, count, 1, channel.waves) - 1
+    steps = torch.arange(antennas, device=index.device)[:, None]
+    return (fading[:, :, None] * phasor(2 * math.pi * _USER_PITCH * steps * cosine)).flatten(1, 2)
 
 
 def with_far_feed(config: Config, channels: Channels, seed: int) -> Channels:
