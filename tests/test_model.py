@@ -73,7 +73,7 @@ def test_scattering_covariance_is_sinc(scattering):
         surface__min_spacing_wavelengths=0.3,
     )
     points = Mobility(config, torch.device("cpu"), torch.float64).start()[:, -1]
-    rows = user_matrix(fs.draw_channels(config, 6000), points).flatten(0, 1)
+    rows = user_matrix(config, fs.draw_channels(config, 6000), points).flatten(0, 1)
     covariance = rows.mH @ rows / len(rows) / (1e-3 * np.hypot(100, 10) ** -2.5)
     assert (covariance - torch.sinc(2 * torch.cdist(points, points)[0])).abs().max() < 0.04
 
@@ -89,7 +89,10 @@ def test_far_feed_has_the_path_loss_and_the_rician_factor():
 def test_estimation_error_has_the_stated_power():
     config = small(channel__estimation_nmse=0.05)
     true, point = fs.draw_channels(config, 4000), torch.ones(1, 1, 3).double()
-    truth, guess = user_matrix(true, point), user_matrix(estimate(config, true), point)
+    truth, guess = (
+        user_matrix(config, true, point),
+        user_matrix(config, estimate(config, true), point),
+    )
     assert (
         (guess - truth).abs().square().mean() / truth.abs().square().mean()
     ).item() == pytest.approx(0.05, rel=0.1)
@@ -201,7 +204,7 @@ def test_traced_path_matches_the_diffraction_kernel_towards_a_distant_user(degre
     points = np.random.default_rng(0).uniform(-2, 2, (5, 3))
     expected = np.exp(1j * k * np.linalg.norm(user - points * WAVELENGTH, axis=1))
     np.testing.assert_allclose(
-        user_matrix(channels, torch.from_numpy(points)[None])[0, 0], expected, atol=1e-3
+        user_matrix(small(), channels, torch.from_numpy(points)[None])[0, 0], expected, atol=1e-3
     )
 
 

@@ -26,6 +26,11 @@ def normalised(value: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     return value * tiny(power(value).sum(dim, keepdim=True)).rsqrt()
 
 
+def soft_least(values: Tensor, order: float, dim: int = -1) -> Tensor:
+    """(Σ values^−order)^(−1/order): smooth, at most the least value, and free of any unit."""
+    return (-(-order * tiny(values).log()).logsumexp(dim) / order).exp()
+
+
 def outer(vector: Tensor) -> Tensor:
     """v vᴴ, [..., n, n]."""
     return vector[..., None] * vector[..., None, :].conj()
@@ -51,6 +56,16 @@ def in_batches(routine: Callable[[Tensor], Tensor], matrices: Tensor, most: int)
 def eigenvalues(hermitian: Tensor) -> Tensor:
     most = EIGEN_BATCH if hermitian.shape[-1] <= EIGEN_SIZE else _LARGE_EIGEN_BATCH
     return in_batches(torch.linalg.eigvalsh, hermitian, most)
+
+
+def eigenvectors(hermitian: Tensor) -> Tensor:
+    """As columns, by rising eigenvalue. A matrix that is not finite counts as zero."""
+    sound = hermitian.where(hermitian.isfinite().all((-2, -1), keepdim=True), 0)
+    return in_batches(
+        lambda part: torch.linalg.eigh(part).eigenvectors,
+        sound,
+        _LARGE_EIGEN_BATCH if sound.shape[-1] > EIGEN_SIZE else EIGEN_BATCH,
+    )
 
 
 def inverse(matrix: Tensor) -> Tensor:

@@ -7,11 +7,17 @@ import torch
 
 from torchfsim.config import Config
 from torchfsim.model import geometry
+from torchfsim.model.band import frequencies_hz
+from torchfsim.model.channels import HEARD
 
 EXPORT_VERSION = 2
-FEATURES = ("min_amplitude",)  # scenario arrays that stand for a feature
+FEATURES = (
+    "min_amplitude",
+    "user_antennas",
+    "frequencies_hz",
+)  # scenario arrays that stand for a feature
 # An export with none of these is of format 1, which earlier releases read rightly.
-SINCE_FORMAT_2 = FEATURES
+SINCE_FORMAT_2 = (*FEATURES, "distances", *HEARD.values())
 EXPORT_MARK = "torchfsim_format"
 PATTERN_MARK = "dipole_pattern"  # absent where dipoles still radiated isotropically
 
@@ -19,14 +25,18 @@ PATTERN_MARK = "dipole_pattern"  # absent where dipoles still radiated isotropic
 def scenario_arrays(config: Config) -> dict[str, Any]:
     system, surface, wavelength = config.system, config.surface, config.system.wavelength_m
     antennas = geometry.antenna_points(config, torch.zeros(1, dtype=torch.float64)) * wavelength
-    dipoles = {
-        "dipole_length_m": surface.dipole_length_wavelengths * wavelength,
-        "dipole_efficiency": surface.dipole_efficiency,
-    }
-    lossy = surface.model_dump(include={"min_amplitude", "amplitude_offset", "amplitude_exponent"})
-    optional = (dipoles if surface.atom == "dipole" else {}) | (
-        lossy if surface.min_amplitude < 1 else {}
-    )
+    optional: dict[str, Any] = {}
+    if surface.atom == "dipole":
+        optional["dipole_length_m"] = surface.dipole_length_wavelengths * wavelength
+        optional["dipole_efficiency"] = surface.dipole_efficiency
+    if surface.min_amplitude < 1:
+        optional |= surface.model_dump(
+            include={"min_amplitude", "amplitude_offset", "amplitude_exponent"}
+        )
+    if system.user_antennas > 1:
+        optional["user_antennas"] = system.user_antennas
+    if system.subcarriers > 1:
+        optional["frequencies_hz"] = frequencies_hz(config)
     return optional | {
         "wavelength_m": wavelength,
         "atom_area_m2": surface.atom_area_wavelengths2 * wavelength**2,

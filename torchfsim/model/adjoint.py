@@ -15,6 +15,7 @@ from torchfsim import fusion
 from torchfsim.algebra import phasor
 from torchfsim.config import Config
 from torchfsim.model import fused, geometry
+from torchfsim.model.band import over_the_band
 from torchfsim.model.channels import Channels
 from torchfsim.model.kernel import Hop, Waves
 from torchfsim.model.kernels.loop import can_fuse
@@ -48,10 +49,10 @@ def _feed(config: Config, channels: Channels, points: Tensor, flat: bool) -> tup
     return hop.forward(each), lambda slope: hop.backward(by_layout(slope, len(points)), each)[1]
 
 
-def _users(channels: Channels, points: Tensor, flat: bool) -> tuple[Tensor, Pull]:
+def _users(config: Config, channels: Channels, points: Tensor, flat: bool) -> tuple[Tensor, Pull]:
     """The users' matrix [·, K, N], and the same for the last layer's points."""
     if channels.directions is None or channels.gains is None:
-        return user_matrix(channels, points), lambda _: 0
+        return user_matrix(config, channels, points), lambda _: 0
     waves = Waves(channels.directions, channels.gains, points, flat)
     matrix = waves.field.conj_physical()
     matrix = matrix if channels.user_channel is None else matrix + channels.user_channel
@@ -66,7 +67,7 @@ def _vjp_by_hops(
     layers, shifts = points.unbind(1), phasor(phases)[:, :, None].unbind(1)
     hops = [Hop(to, source, *form) for to, source in zip(layers[1:], layers, strict=False)]
     feed, pull_feed = _feed(config, channels, layers[0], flat)
-    users, pull_users = _users(channels, layers[-1], flat)
+    users, pull_users = _users(config, channels, layers[-1], flat)
     fields = [broadcast(feed, len(phases)) * shifts[0]]
     for hop, shift in zip(hops, shifts[1:], strict=True):
         fields.append(hop.forward(fields[-1]) * shift)
@@ -106,7 +107,7 @@ def _vjp(
     given = config.channel.link == "wired" or channels.feed is not None
     if given or channels.feed_gains is not None:
         feed = feed_matrix(config, channels, points[:, 0])
-    users = user_matrix(channels, last)
+    users = user_matrix(config, channels, last)
     layers = fused.Layers(users, feed, antennas if feed is None else None, None, points, *form)
     found = layers.forward(phases)
     if not found:
@@ -169,7 +170,8 @@ def _plain(config: Config, channels: Channels, points: Tensor, phases: Tensor) -
 
 def has_adjoint(config: Config, channels: Channels) -> bool:
     """Whether the model is the paper's, for which ``Cascade`` is written."""
-    return config.surface.plain and config.surface.min_amplitude == 1
+    lossless, narrow = config.surface.min_amplitude == 1, config.system.subcarriers == 1
+    return config.surface.plain and lossless and narrow and channels.distances is None
 
 
 def channel_at(
@@ -179,6 +181,8 @@ def channel_at(
 
     ``flat`` says that all y are 0, and that their gradient is of no interest.
     """
+    if config.system.subcarriers > 1:
+        return over_the_band(_plain, config, channels, points, phases)
     beyond = any(map(is_traced, channels.tensors().values())) or any(
         map(is_transformed, (points, phases))
     )
@@ -189,7 +193,12 @@ def channel_at(
 
 
 def effective_channel(
-    config: Config, channels: Channels, positions: Tensor, phases: Tensor
+    config: Config,
+    channels: Channels,
+    positions: Tensor,
+    phases: Tensor,
+    *,
+    listeners: bool = False,
 ) -> Tensor:
     """The channel H from the antennas to the users; differentiable in every tensor.
 
@@ -198,13 +207,18 @@ def effective_channel(
         channels: B drops.
         positions: [B, L, N, 3], in metres.
         phases: [B, L, N], in radians. Their device and precision are those of the result.
+        listeners: Whether to give the channel to the E listeners instead.
 
     Returns:
-        [B, K, M], complex, in linear amplitude with path loss and insertion loss.
+        [B, K·R, M], complex, in linear amplitude with path loss and insertion loss. With
+        subcarriers it is [B, F, K·R, M].
     """
     check_model(config)
     channels.check_shapes(config)
     channels = channels.to(phases.device, phases.dtype).scaled(config.surface.transmission)
     points = geometry.to_points(config, positions).to(phases.dtype)
     with fusion.as_set(config.run.compile):
-        return channel_at(config, channels, points, phases)
+        if not listeners:
+            return channel_at(config, channels, points, phases)
+        everyone = channel_at(config, channels.with_listeners_as_users(), points, phases)
+        return everyone[..., everyone.shape[-2] - channels.listeners :, :]

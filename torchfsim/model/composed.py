@@ -13,6 +13,7 @@ from torch.autograd.function import once_differentiable
 from torchfsim.config import Config
 from torchfsim.model import geometry
 from torchfsim.model.amplitude import Amplitude, shifts
+from torchfsim.model.band import over_the_band
 from torchfsim.model.channels import Channels
 from torchfsim.model.kernel import Hop, Waves
 from torchfsim.model.propagation import feed_matrix, user_matrix, with_direct
@@ -49,9 +50,9 @@ class _Received(torch.autograd.Function):
         return ctx.waves.backward(upstream.resolve_conj()), None, None, None
 
 
-def _users(channels: Channels, points: Tensor, flat: bool) -> Tensor:
-    if channels.gains is None:
-        return user_matrix(channels, points)
+def _users(config: Config, channels: Channels, points: Tensor, flat: bool) -> Tensor:
+    if channels.gains is None or channels.distances is not None:
+        return user_matrix(config, channels, points)
     matrix = _Received.apply(points, channels.directions, channels.gains, flat)
     return matrix if channels.user_channel is None else matrix + channels.user_channel
 
@@ -59,11 +60,19 @@ def _users(channels: Channels, points: Tensor, flat: bool) -> Tensor:
 def channel_by_hops(
     config: Config, channels: Channels, points: Tensor, phases: Tensor, flat: bool
 ) -> Tensor:
-    """H [B, K, M], with the arguments of ``adjoint.channel_at``."""
+    """H, with the arguments of ``adjoint.channel_at``."""
+    if config.system.subcarriers > 1:  # its points are off their planes
+        return over_the_band(_by_hops, config, channels, points, phases)
+    return _by_hops(config, channels, points, phases, flat)
+
+
+def _by_hops(
+    config: Config, channels: Channels, points: Tensor, phases: Tensor, flat: bool = False
+) -> Tensor:
     form = geometry.gaps(config)[1], config.surface.atom_area_wavelengths2, flat
     layers = points.unbind(1)
     turned = shifts(phases, Amplitude.of(config.surface))[:, :, None].unbind(1)
     field = broadcast(feed_matrix(config, channels, layers[0]).mT, len(phases)) * turned[0]
     for to, source, shift in zip(layers[1:], layers, turned[1:], strict=False):
         field = _Through.apply(to, source, field, form) * shift
-    return with_direct(_users(channels, layers[-1], flat) @ field.mT, channels.direct)
+    return with_direct(_users(config, channels, layers[-1], flat) @ field.mT, channels.direct)

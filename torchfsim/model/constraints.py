@@ -40,7 +40,7 @@ def violations(
     outside = anywhere((project(config, positions) - positions).abs() > 10 * LENGTH_SLACK_M)
     found["mobility"] = outside & ~torch.stack(list(found.values())).any(0)
 
-    found["transmit power"] = power(precoder).sum((1, 2)) > system.power_w * (1 + POWER_SLACK)
+    found["transmit power"] = power(precoder).flatten(1).sum(1) > system.power_w * (1 + POWER_SLACK)
     found["phase range"] = anywhere((phases < 0) | (phases >= TURN))
     if surface.phase_bits:
         step = TURN / 2**surface.phase_bits
@@ -48,7 +48,7 @@ def violations(
             (phases - step * (phases / step).round()).abs() > PHASE_SLACK
         )
     if system.precoding == "per-antenna":
-        others = 1 - torch.eye(*precoder.shape[1:], device=precoder.device)
+        others = 1 - torch.eye(*precoder.shape[-2:], device=precoder.device)
         found["per-antenna precoding"] = anywhere(power(precoder) * others > 1e-12 * system.power_w)
     found["finite values"] = torch.stack(
         [anywhere(~x.isfinite()) for x in (positions, phases, precoder)]

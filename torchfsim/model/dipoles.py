@@ -127,7 +127,7 @@ def with_pattern(config: Config, channels: Channels) -> Channels:
     return channels.replace(
         **{
             gains: arrays[gains] * impedance.pattern(arrays[directions], *form)[:, None]
-            for directions, gains in WAVES
+            for directions, gains in (*WAVES, ("directions", "listener_gains"))
             if gains in arrays
         }
     )
@@ -167,5 +167,5 @@ def build(config: Config, channels: Channels, points: Tensor, choice: Tensor | N
 
     points = each(points)
     feed = feed_matrix(config, channels, points[:, 0]) if feed is None else each(feed)
-    users = user_matrix(channels, points[:, -1])
+    users = user_matrix(config, channels, points[:, -1])
     return DipoleStack(feed, each(hops), users, channels.direct, each(inner), each(outer))

@@ -47,6 +47,8 @@ def plane_waves(
     degrees: bool = False,
     facing: float | None = None,
     valid: Any = None,
+    delays: Any = None,
+    distances: Any = None,
 ) -> Channels:
     """Channels from a ray tracer's paths, which leave the centre of the last layer.
 
@@ -55,26 +57,36 @@ def plane_waves(
         azimuth: The same from +x towards +y, as in Sionna RT and DeepMIMO.
         gains: The paths' baseband amplitudes, with the phase exp(−j2πfτ) of the delay included.
             Pass them unconjugated: the channel formula conjugates them into our time convention.
+            For users with R antennas they are [B, K, R, P] or [K, R, P].
         degrees: Whether the angles and ``facing`` are in degrees, not radians.
         facing: The azimuth of the stack's axis in the tracer's frame. By default it is +y.
         valid: False for padding. So is a zero gain, or NaN in a gain and both its angles. Any
             other NaN fails its drop.
+        delays: The paths' delays in seconds, shaped like the angles, for subcarriers.
+        distances: Metres to each path's first bounce, or to its user, shaped like the angles. The
+            waves are then spherical.
 
     Returns:
-        ``Channels`` with ``directions`` [B, K·P, 3] and ``gains`` [B, K, K·P].
+        ``Channels`` with ``directions`` [B, K·P, 3] and ``gains`` [B, K·R, K·P].
     """
     zenith, azimuth, gains = (as_tensor(_padded(x, math.nan)) for x in (zenith, azimuth, gains))
+    extras = {"delays": delays, "distances": distances}
+    extras = {k: as_tensor(_padded(x, math.nan)) for k, x in extras.items() if x is not None}
     valid = _padded(valid, False)
-    valid = torch.ones_like(gains, dtype=torch.bool) if valid is None else as_tensor(valid).bool()
-    shapes = [list(value.shape) for value in (zenith, azimuth, gains, valid)]
-    if gains.dim() not in (2, 3) or any(shape != shapes[0] for shape in shapes):
+    valid = torch.ones_like(zenith, dtype=torch.bool) if valid is None else as_tensor(valid).bool()
+    shapes = [list(value.shape) for value in (zenith, azimuth, gains, valid, *extras.values())]
+    gains = gains.unsqueeze(-2) if 0 < gains.dim() == zenith.dim() else gains
+    paths = [*shapes[:2], [*gains.shape[:-2], *gains.shape[-1:]], *shapes[3:]]
+    if zenith.dim() not in (2, 3) or any(shape != paths[0] for shape in paths):
         raise InputError(
-            f"zenith, azimuth, gains and valid must all be [B, K, P] or [K, P], not {shapes}"
+            f"{', '.join(['zenith', 'azimuth', 'gains', 'valid', *extras])} must all be [B, K, P] "
+            f"or [K, P], and only gains may have antennas R before P, but they are {shapes}"
         )
-    if zenith.is_complex() or azimuth.is_complex():
-        raise InputError("zenith and azimuth must be real")
+    if any(value.is_complex() for value in (zenith, azimuth, *extras.values())):
+        raise InputError("only the gains may be complex")
     unit = math.pi / 180 if degrees else 1.0
-    valid = valid & (gains != 0) & ~(gains.isnan() & zenith.isnan() & azimuth.isnan())
+    padding = gains.isnan().all(-2) & zenith.isnan() & azimuth.isnan()
+    valid = valid & (gains != 0).any(-2) & ~padding
     zenith, azimuth = (torch.where(valid, angle.double() * unit, 0) for angle in (zenith, azimuth))
     if ((zenith < -1e-5) | (zenith > math.pi + 1e-5)).any():
         raise InputError(
@@ -89,11 +101,10 @@ def plane_waves(
     azimuth = azimuth + frame_turn(facing, degrees)
     ring = zenith.sin() * phasor(azimuth)
     directions = torch.stack([ring.real, ring.imag, zenith.cos()], -1).flatten(-3, -2)
-    own = torch.eye(gains.shape[-2], dtype=torch.bool, device=gains.device)[..., None]
-    channels = Channels(
-        directions,
-        torch.where(own & valid[..., None, :], gains.cdouble()[..., None, :], 0).flatten(-2),
-    )
+    own = torch.eye(valid.shape[-2], dtype=torch.bool, device=gains.device)[:, None, :, None]
+    gains = torch.where(own & valid[..., None, None, :], gains.cdouble()[..., None, :], 0)
+    extras = {name: value.double().where(valid, 0).flatten(-2) for name, value in extras.items()}
+    channels = Channels(directions, gains.flatten(-2).flatten(-3, -2), **extras)
     warn_of_paths_behind(channels, _BEHIND)
     return channels
 

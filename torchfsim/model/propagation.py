@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -19,6 +19,9 @@ from torchfsim.model.kernel import TURN as TURN
 from torchfsim.model.kernel import Hop
 from torchfsim.model.kernels.loop import can_fuse
 from torchfsim.records import Batch, broadcast, is_traced
+
+if TYPE_CHECKING:
+    from torchfsim.model.band import AnyStack
 
 _FEW_DROPS = 8
 
@@ -52,6 +55,12 @@ class Stack(Batch):
     def field(self, phases: Tensor) -> Tensor:
         """What each antenna makes the last layer radiate, [B, M, N]."""
         return radiated(self, self.shifts(phases))[-1]
+
+    def channel(self, phases: Tensor) -> Tensor:
+        """H [B, K, M]. Only M columns go through the stack; its N×N response is never formed."""
+        if (layers := self.layers(phases)) and (found := layers.forward(phases)):
+            return with_direct(found[0], self.direct)
+        return received(self, self.field(phases))
 
     def vjp(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """H, and the function that turns its slope into the phases' gradient [B, L, N]."""
@@ -173,26 +182,46 @@ def wave_field(directions: Tensor, gains: Tensor, points: Tensor, sign: int = 1)
     return total if sign > 0 else total.conj_physical()
 
 
+def spherical_field(directions: Tensor, reach: Tensor, gains: Tensor, points: Tensor) -> Tensor:
+    """``wave_field`` of waves that converge at ``reach`` [B, P], and are 1 at the origin.
+
+    A reach of infinity or 0 is a plane wave.
+    """
+    points = broadcast(points, max(len(directions), len(reach), len(gains), len(points)))
+    curvature = reach.where(reach > 0, torch.inf).reciprocal()[..., None]
+    # With d an atom's distance from the focus, this is (reach² − d²) / reach, free of cancellation.
+    excess = 2 * directions @ points.mT - curvature * points.square().sum(-1)[:, None]
+    ratio = (1 - curvature * excess).sqrt()
+    angle = TURN * excess / (1 + ratio)
+    return gains @ torch.complex(angle.cos() / ratio, angle.sin() / ratio)
+
+
 def feed_matrix(config: Config, channels: Channels, points: Tensor) -> Tensor:
     """W_1 [B, N, M] for first-layer points [B, N, 3]."""
-    if config.channel.link == "wired":
-        return torch.eye(config.surface.atoms, dtype=points.dtype, device=points.device)[None] + 0j
     if channels.feed is not None:
         return channels.feed
+    if config.channel.link == "wired":
+        return torch.eye(config.surface.atoms, dtype=points.dtype, device=points.device)[None] + 0j
     if channels.feed_directions is not None and channels.feed_gains is not None:
         return wave_field(channels.feed_directions, channels.feed_gains, points).mT
     antennas, area = geometry.antenna_points(config, points), config.surface.atom_area_wavelengths2
     return diffraction(points, antennas, geometry.gaps(config)[0], area)
 
 
-def user_matrix(channels: Channels, points: Tensor, atoms: slice = slice(None)) -> Tensor:
+def user_matrix(
+    config: Config, channels: Channels, points: Tensor, atoms: slice = slice(None)
+) -> Tensor:
     """Last layer to users, [B, K, N], with the last layer's ``atoms`` at ``points`` [B, N, 3]."""
     if channels.directions is None or channels.gains is None:
         if channels.user_channel is None:  # no surface
             assert channels.direct is not None
-            return channels.direct.new_zeros(*channels.direct.shape[:2], points.shape[1])
+            return channels.direct.new_zeros(*channels.direct.shape[:-1], points.shape[1])
         return channels.user_channel[..., atoms]
-    waves = wave_field(channels.directions, channels.gains, points, -1)
+    if channels.distances is None:
+        waves = wave_field(channels.directions, channels.gains, points, -1)
+    else:
+        reach = channels.distances / config.system.wavelength_m
+        waves = spherical_field(channels.directions, reach, channels.gains, points).conj_physical()
     return waves if channels.user_channel is None else waves + channels.user_channel[..., atoms]
 
 
@@ -210,7 +239,10 @@ def build_stack(
 def build(config: Config, channels: Channels, points: Tensor, choice: Tensor | None) -> Stack:
     """The paper's atoms: small apertures that pass waves forwards only."""
     chosen = points if choice is None else points[choice]
-    feed, users = feed_matrix(config, channels, chosen[:, 0]), user_matrix(channels, chosen[:, -1])
+    feed, users = (
+        feed_matrix(config, channels, chosen[:, 0]),
+        user_matrix(config, channels, chosen[:, -1]),
+    )
     feed = broadcast(feed, len(channels)) if 1 < len(feed) < len(channels) else feed
     amplitude = Amplitude.of(config.surface)
     if len(chosen) > 1 and can_fuse(chosen):
@@ -248,11 +280,8 @@ def with_direct(channel: Tensor, direct: Tensor | None) -> Tensor:
     return channel if direct is None else channel + direct
 
 
-def cascade(stack: Stack, phases: Tensor) -> Tensor:
-    """H [B, K, M]. Only M columns go through the stack; its N×N response is never formed."""
-    if (layers := stack.layers(phases)) and (found := layers.forward(phases)):
-        return with_direct(found[0], stack.direct)
-    return received(stack, stack.field(phases))
+def cascade(stack: "AnyStack", phases: Tensor) -> Tensor:
+    return stack.channel(phases)
 
 
 def around_layer(stack: Stack, phases: Tensor, layer: int) -> tuple[Tensor, Tensor]:

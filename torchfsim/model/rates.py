@@ -2,26 +2,15 @@
 
 import math
 
-import torch
 from torch import Tensor
 
-from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.model.adjoint import effective_channel
 from torchfsim.model.channels import Channels
+from torchfsim.model.receivers import LN2 as LN2
+from torchfsim.model.receivers import Receivers
+from torchfsim.model.receivers import signal_and_interference as signal_and_interference
 from torchfsim.records import cast
-
-LN2 = math.log(2)
-
-
-def signal_and_interference(amplitudes: Tensor) -> tuple[Tensor, Tensor]:
-    """Both [..., K], from the amplitude [..., K, K] of each stream (column) at each user (row).
-
-    The interference is summed directly: total minus signal cancels in float32.
-    """
-    powers = power(amplitudes)
-    others = 1 - torch.eye(powers.shape[-1], dtype=powers.dtype, device=powers.device)
-    return powers.diagonal(dim1=-2, dim2=-1), (powers * others).sum(-1)
 
 
 def sinr(channel: Tensor, precoder: Tensor, noise_w: float) -> Tensor:
@@ -36,9 +25,34 @@ def sinr(channel: Tensor, precoder: Tensor, noise_w: float) -> Tensor:
     return signal / (interference + 1)
 
 
-def user_rates(channel: Tensor, precoder: Tensor, noise_w: float) -> Tensor:
-    """log2(1 + SINR) in bit/s/Hz, [B, K], without weights. The arguments are those of ``sinr``."""
-    return sinr(channel, precoder, noise_w).log1p() / LN2
+def user_rates(
+    channel: Tensor,
+    precoder: Tensor,
+    noise_w: float,
+    *,
+    user_antennas: int = 1,
+    subcarriers: int = 1,
+) -> Tensor:
+    """Each user's rate in bit/s/Hz, [B, K], without weights. Other users' streams are noise.
+
+    It is log2(1 + SINR), or with several antennas the log-det rate.
+
+    Args:
+        channel: H, [B, K·R, M], in linear amplitude.
+        precoder: [B, M, K·D], in √W.
+        noise_w: The noise power in W at each antenna, over the whole band.
+        user_antennas: R.
+        subcarriers: F. If it is above 1, both arrays are [B, F, ·, ·] and the rate is the mean.
+    """
+    users = channel.shape[-2] // user_antennas
+    receivers = Receivers(users, user_antennas, precoder.shape[-1] // users, subcarriers)
+    return receivers.rates(channel @ precoder / math.sqrt(noise_w / subcarriers))
+
+
+def rates_under(config: Config, channel: Tensor, precoder: Tensor) -> Tensor:
+    system = config.system
+    form = {"user_antennas": system.user_antennas, "subcarriers": system.subcarriers}
+    return user_rates(channel, precoder.to(channel.dtype), system.noise_w, **form)
 
 
 def weighted_rate(channel: Tensor, precoder: Tensor, weights: Tensor) -> Tensor:
@@ -56,10 +70,10 @@ def sum_rate(
         channels: B drops, perhaps with weights.
         positions: [B, L, N, 3], in metres.
         phases: [B, L, N], in radians.
-        precoder: [B, M, K], in √W.
+        precoder: [B, M, K·D] in √W, or with subcarriers [B, F, M, K·D].
     """
     channel = effective_channel(config, channels, positions, phases)
-    rates = user_rates(channel, precoder.to(channel.dtype), config.system.noise_w)
+    rates = rates_under(config, channel, precoder)
     if channels.weights is not None:
         rates = rates * cast(channels.weights, rates.dtype).to(rates.device)
     return rates.sum(-1)

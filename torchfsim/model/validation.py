@@ -7,6 +7,7 @@ import torch
 from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
+from torchfsim.model.band import at_carrier
 from torchfsim.model.channels import Channels
 
 PLAUSIBLE_SNR_DB = (-40, 130)
@@ -16,7 +17,7 @@ def check_values(config: Config, channels: Channels) -> None:
     """Refuse what cannot be meant, and warn of drops that will fail and of doubtful units."""
     finite = channels.finite()
     if not finite.all():
-        names = " and ".join(k for k, v in channels.tensors().items() if not v.isfinite().all())
+        names = " and ".join(k for k, sound in channels.finite_by_name().items() if not sound.all())
         if not finite.any():
             raise InputError(f"{names}: non-finite values (NaN or infinity) in every drop")
         bad = (~finite).nonzero()[:, 0] + channels.first
@@ -33,6 +34,15 @@ def check_values(config: Config, channels: Channels) -> None:
                 f"directions must be unit vectors, but path {path} of drop {drop} has length "
                 f"{lengths.expand_as(wrong)[drop, path]:.4g}"
             )
+    if channels.distances is not None and channels.gains is not None:
+        used = (channels.gains != 0).any(1) & finite[:, None]
+        if ((channels.distances <= 0) & used).any():
+            raise InputError("distances must be above 0, in metres; infinity is a plane wave")
+    if (
+        channels.delays is not None
+        and (channels.delays[finite[: len(channels.delays)]].abs() > 1).any()
+    ):
+        raise InputError("delays must be in seconds, and some exceed 1")
     if channels.weights is not None and (
         (channels.weights < 0).any() or not channels.weights.any()
     ):
@@ -48,7 +58,7 @@ def check_values(config: Config, channels: Channels) -> None:
 
 def median_snr_db(config: Config, channels: Channels) -> float:
     """Over the drops, a user's SNR with all the power and a lossless stack focused on it."""
-    atoms = config.surface.atoms
+    atoms, channels = config.surface.atoms, at_carrier(channels)
     gain = torch.zeros(len(channels), dtype=torch.float64, device=channels.device)
     for rows, repeats in ((channels.gains, atoms), (channels.user_channel, 1)):
         if rows is not None:

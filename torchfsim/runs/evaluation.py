@@ -17,7 +17,7 @@ from torchfsim.model.adjoint import effective_channel
 from torchfsim.model.constraints import violations
 from torchfsim.model.dipoles import check_room
 from torchfsim.model.drops import draw_channels, with_far_feed
-from torchfsim.model.rates import user_rates
+from torchfsim.model.rates import rates_under
 from torchfsim.records import broadcast, drop_count
 from torchfsim.runs.sizing import chunk_size
 from torchfsim.runs.solving import given_channels
@@ -79,7 +79,7 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
         rows = slice(first, first + size)
         part = with_far_feed(config, channels[rows], config.run.seed)
         channel = effective_channel(config, part, positions[rows], phases[rows])
-        rates.append(user_rates(channel, precoder[rows], config.system.noise_w))
+        rates.append(rates_under(config, channel, precoder[rows]))
         for name, mask in violations(config, positions[rows], phases[rows], precoder[rows]).items():
             if mask.any():
                 broken.setdefault(name, []).extend((mask.nonzero()[:, 0] + first).tolist())

@@ -19,6 +19,7 @@ from torchfsim.files.exports import (
 from torchfsim.files.workspace import as_paths
 from torchfsim.fusion import fusing
 from torchfsim.model import geometry
+from torchfsim.model.band import feed_by_subcarrier
 from torchfsim.model.dipoles import with_pattern
 from torchfsim.model.propagation import feed_matrix, user_matrix
 from torchfsim.records import broadcast
@@ -36,11 +37,17 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
     config, result = store.config, store.result(span)
     channels = store.channels(span).scaled(config.surface.transmission)
     if not channels.has_surface:  # so that the one formula for H holds for every export
-        channels = channels.replace(user_channel=user_matrix(channels, result.positions[:, -1]))
+        channels = channels.replace(
+            user_channel=user_matrix(config, channels, result.positions[:, -1])
+        )
     if channels.feed_gains is not None or config.channel.link == "wired":
         arriving = with_pattern(config, channels) if _has_pattern(store) else channels
+        points = geometry.to_points(config, result.positions)
         with fusing(False):  # too little work to repay compiling a loop
-            feed = feed_matrix(config, arriving, geometry.to_points(config, result.positions)[:, 0])
+            if config.system.subcarriers > 1 and channels.feed_gains is not None:
+                feed = feed_by_subcarrier(config, arriving, points)
+            else:
+                feed = feed_matrix(config, arriving, points[:, 0])
         channels = channels.replace(feed=feed, feed_directions=None, feed_gains=None)
     return {k: broadcast(v, len(span)) for k, v in (channels.tensors() | result.tensors()).items()}
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchfsim.model import geometry
+from torchfsim.model.band import AnyStack
 from torchfsim.model.propagation import (
     TURN,
-    Stack,
     around_layer,
     build_stack,
     cascade,
@@ -40,7 +40,9 @@ def _best(
     return lambda candidates: candidates[winner, drop]
 
 
-def search_phases(stack: Stack, phases: Tensor, bits: int, score: Score, layers: range) -> Tensor:
+def search_phases(
+    stack: AnyStack, phases: Tensor, bits: int, score: Score, layers: range
+) -> Tensor:
     """One pass in which each atom of ``layers`` tries the phase levels next to its own."""
     levels = torch.arange(min(2**bits, 4), device=phases.device)
     turns = (((levels + 1) % 4 - 1) * (TURN / 2**bits)).to(phases.dtype)  # 0, 1, 2, −1 levels
@@ -121,7 +123,7 @@ def search_ports(
             if layer < last:
                 after = sink @ hop_matrix(config, points[:, layer + 1], places)
             else:
-                after = user_matrix(channels, places, slice(atom, atom + 1))
+                after = user_matrix(config, channels, places, slice(atom, atom + 1))
             terms = (after.mT[..., None] * before[..., None, :]).transpose(0, 1)
             angles = phases[:, layer, atom].expand(len(moves), -1)
             if rephase:

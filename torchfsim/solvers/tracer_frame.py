@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.model import geometry
+from torchfsim.model.band import stack_at
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import with_far_feed
 from torchfsim.model.paths import frame_turn
-from torchfsim.model.propagation import TURN, build_stack
+from torchfsim.model.propagation import TURN
 from torchfsim.solvers.result import Result
 
 
@@ -48,12 +49,13 @@ def tracer_design(
         ``positions`` [B, L, N, 3] and ``antenna_positions`` [M, 3], in metres from the tracer's
         transmitter, which is the centre of the last layer; ``phases`` [B, L, N] in radians;
         ``precoder`` [B, M, K] in √W; and ``excitation`` [B, N, K] in √W, each stream's wave
-        leaving each atom of the last layer, with the insertion loss.
+        leaving each atom of the last layer, with the insertion loss. With subcarriers, the last
+        two have the axis F after B.
     """
     channels.check_shapes(config)
     channels = channels.to(result.phases.device, result.phases.dtype)
     points = geometry.to_points(config, result.positions)
-    stack = build_stack(config, with_far_feed(config, channels, config.run.seed), points)
+    stack = stack_at(config, with_far_feed(config, channels, config.run.seed), points, len(result))
     field = stack.field(result.phases).mT * config.surface.transmission
     cos, sin = (f(frame_turn(facing, degrees)) for f in (math.cos, math.sin))
     rotation = points.new_tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])

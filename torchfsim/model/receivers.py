@@ -1,0 +1,106 @@
+"""The users' antennas, streams and subcarriers, and the rates that they make of what they hear."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import power
+from torchfsim.config import Config
+from torchfsim.records import cast
+
+LN2 = math.log(2)
+
+
+def signal_and_interference(amplitudes: Tensor) -> tuple[Tensor, Tensor]:
+    """Both [..., K], from the amplitude [..., K, K] of each stream (column) at each user (row).
+
+    The interference is summed directly: total minus signal cancels in float32.
+    """
+    powers = power(amplitudes)
+    others = 1 - torch.eye(powers.shape[-1], dtype=powers.dtype, device=powers.device)
+    return powers.diagonal(dim1=-2, dim2=-1), (powers * others).sum(-1)
+
+
+def own_blocks(matrix: Tensor, users: int) -> Tensor:
+    """The diagonal blocks [..., K, R, D] of [..., K·R, K·D]."""
+    table = matrix.unflatten(-1, (users, -1)).unflatten(-3, (users, -1))
+    return table.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+
+
+def log_det(matrix: Tensor) -> Tensor:
+    """Of a positive definite one."""
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0, 0].real.log()
+    return torch.linalg.slogdet(matrix).logabsdet
+
+
+@dataclass(frozen=True)
+class Receivers:
+    """A channel is [..., K·R, M] and a precoder [..., M, K·D], user by user.
+
+    With several subcarriers, both have an axis F before those two. Rows after the users' are
+    listeners or probes.
+    """
+
+    users: int
+    antennas: int = 1
+    streams: int = 1
+    subcarriers: int = 1
+
+    @staticmethod
+    def of(config: Config) -> "Receivers":
+        system = config.system
+        return Receivers(
+            system.users, system.user_antennas, system.user_streams, system.subcarriers
+        )
+
+    @property
+    def scalar(self) -> bool:
+        """Whether each user hears one number, so that its SINR says it all."""
+        return self.antennas == self.subcarriers == 1
+
+    @property
+    def rows(self) -> int:
+        return self.users * self.antennas
+
+    def banded(self, matrix: Tensor) -> Tensor:
+        """With the axis F, even if there is one subcarrier."""
+        return matrix if self.subcarriers > 1 else matrix.unsqueeze(-3)
+
+    def unbanded(self, matrix: Tensor) -> Tensor:
+        return matrix if self.subcarriers > 1 else matrix.squeeze(-3)
+
+    def by_user(self, matrix: Tensor) -> Tensor:
+        """The users' rows, as [..., F, K, R, ·]."""
+        return self.banded(matrix)[..., : self.rows, :].unflatten(-2, (self.users, -1))
+
+    def spent(self, precoder: Tensor) -> Tensor:
+        """The transmit power [...]."""
+        return power(self.banded(precoder)).sum((-3, -2, -1))
+
+    def owners(self, device: torch.device) -> Tensor:
+        """The mask [K, K·D] of each user's own streams."""
+        eye = torch.eye(self.users, dtype=torch.bool, device=device)
+        return eye.repeat_interleave(self.streams, 1)
+
+    def whitened(self, heard: Tensor) -> tuple[Tensor, Tensor]:
+        """Each user's own streams S [..., F, K, R, D], and C⁻¹S for its noise and interference C.
+
+        ``heard`` is channel @ precoder at unit noise. Single precision would lose that noise.
+        """
+        heard = cast(self.by_user(heard), torch.float64)
+        own, others = own_blocks(heard.flatten(-3, -2), self.users), ~self.owners(heard.device)
+        leaks = heard * others[:, None]
+        noise = leaks @ leaks.mH + torch.eye(self.antennas, device=heard.device)
+        return own, torch.linalg.solve_ex(noise, own).result
+
+    def rates(self, heard: Tensor) -> Tensor:
+        """[..., K] in bit/s/Hz: log2 det(I + SᴴC⁻¹S), as the mean over the subcarriers."""
+        if self.antennas == 1:
+            signal, interference = signal_and_interference(self.banded(heard)[..., : self.users, :])
+            return (signal / (interference + 1)).log1p().mean(-2) / LN2
+        own, filters = self.whitened(heard)
+        gram = own.mH @ filters + torch.eye(self.streams, device=heard.device)
+        return (log_det(gram).mean(-2) / LN2).to(heard.real.dtype)
