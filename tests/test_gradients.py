@@ -67,7 +67,7 @@ def test_the_slope_of_the_nulls_of_a_frozen_precoder_equals_autograd(users, ante
     beams = torch.from_numpy(gaussian(rng, 3, antennas, users))
     frozen = FixedBeams(SumRate(ones), beams, False, None)
     with torch.no_grad():
-        model = Nulling.opening(frozen, channel, ones, 10).updated(channel, ones, 10)
+        model = Nulling.first_round(frozen, channel, ones, 10).updated(channel, ones, 10)
         slope = model.slopes(channel, ones)[1]
     (expected,) = torch.autograd.grad(model.value(channel, ones).sum(), channel)
     torch.testing.assert_close(slope, expected.conj())
@@ -77,7 +77,7 @@ def test_on_its_nulls_a_user_hears_the_same_through_its_view_of_nearly_parallel_
     rng, ones = np.random.default_rng(0), torch.ones(3, 4).double()
     beams = torch.from_numpy(gaussian(rng, 3, 4, 1) + 0.03 * gaussian(rng, 3, 4, 4))
     channel = 1e3 * torch.linalg.inv(beams)
-    model = Nulling.opening(FixedBeams(SumRate(ones), beams, False, None), channel, ones, 10)
+    model = Nulling.first_round(FixedBeams(SumRate(ones), beams, False, None), channel, ones, 10)
     assert (model.hear(channel, ones) - channel @ beams).abs().max() < 1  # the noise's amplitude
     assert torch.linalg.cond(model.views[..., 0, :, 1:]).max() < 1.01
 

@@ -29,6 +29,13 @@ METHODS = {
     "random": "solvers.baselines.precoders:random",
 }
 
+PRECODERS = ("zf", "mmse", "mrt", "wmmse", "random")  # they leave the stack as it starts
+SUM_RATE_ONLY = (
+    "ao",
+    "ao-refit",
+    *PRECODERS,
+)  # under another objective, they are only scored on it
+
 # What each one's value is, its unit, and its class.
 OBJECTIVES = {
     "sum-rate": ("Sum rate", "bit/s/Hz", "objectives.sum_rate:SumRate"),

@@ -19,6 +19,7 @@ from torchfsim.model.mobility import Mobility
 from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.sizing import check_training
 from torchfsim.solvers.network import Network
+from torchfsim.support import check_trainable
 
 from .data import FreshDrops, StoredDrops
 from .losses import forward, gram_error
@@ -112,6 +113,7 @@ def train(
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
     """Train, or go on training, in ``out``. Returns the record of the last checkpoint."""
+    check_trainable(config)
     device = resolve_device(config.run.device)
     weights = (
         training.width

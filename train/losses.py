@@ -6,6 +6,8 @@ from torch import Tensor
 from torchfsim.algebra import power
 from torchfsim.links import precoding
 from torchfsim.links.choice import link_for
+from torchfsim.model.adjoint import channel_at
+from torchfsim.model.band import narrowband
 from torchfsim.records import broadcast, cast
 from torchfsim.solvers.network import Network
 from torchfsim.solvers.problem import Problem
@@ -15,16 +17,16 @@ _UNROLLED_STEP = 0.15  # root-mean-square change of the phases in one step, in r
 
 def forward(network: Network, problem: Problem, unrolled_steps: int = 0) -> tuple[Tensor, Tensor]:
     """The sum rate [B] and the channel H of the network's designs, after some gradient steps."""
-    stack = problem.stack(network.layout)
+    stack = narrowband(problem.stack(network.layout))
     phases, amplitudes = network(stack.replace(users=broadcast(stack.users, len(problem))))
-    channel = problem.channel(network.layout, phases)
+    channel = channel_at(problem.config, problem.channels, network.layout, phases)
     link = link_for(problem.objective, precoding.diagonal(channel), problem.per_antenna, free=True)
     for _ in range(unrolled_steps):
         rate = link.value(channel, amplitudes).sum()
         (gradient,) = torch.autograd.grad(rate, phases, create_graph=True)
         size = (gradient.square().mean((1, 2), keepdim=True) + 1e-20).sqrt()
         phases = phases + _UNROLLED_STEP * gradient / size
-        channel = problem.channel(network.layout, phases)
+        channel = channel_at(problem.config, problem.channels, network.layout, phases)
     return link.value(channel, amplitudes), channel
 
 

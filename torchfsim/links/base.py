@@ -2,24 +2,26 @@
 
 A *link* gives the objective as a function of H and of a few free *amplitudes*, with the best
 precoder for those inside. A new family is a subclass in a file of its own, chosen in ``link_for``.
-It needs only ``value`` and ``precoder``; a closed-form gradient is its private fast path.
+It needs only ``signals`` and ``precoder``; a closed-form gradient is its private fast path.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchfsim.algebra import power
 from torchfsim.links import selection
+from torchfsim.links.uplink import unit
 from torchfsim.model.rates import signal_and_interference
-from torchfsim.objectives.base import Objective
+from torchfsim.objectives.base import Objective, Signals
 from torchfsim.records import Batch
 
 if TYPE_CHECKING:
     from torchfsim.links.beams import FixedBeams
 
+AMPLITUDE = 3.0  # typical size of a free amplitude, which makes its curvature like a phase's
 WMMSE_STEPS = 3  # to polish a precoder whose powers are nearly right
 
 
@@ -27,10 +29,40 @@ WMMSE_STEPS = 3  # to polish a precoder whose powers are nearly right
 class Link(Batch):
     objective: Objective
     first_step: ClassVar[float] = 0.5  # radians; how far a search may leap before it knows more
+    polishes: ClassVar[bool] = True  # whether ``polished`` finds the best amplitudes without help
+
+    def opening(self, served: Tensor) -> Tensor:
+        """The free amplitudes to start from, for streams as strong as ``served`` [..., B, K·D]."""
+        return unit(served)[0] * (AMPLITUDE * served.shape[-1] ** 0.5)
+
+    @property
+    def stride(self) -> float:
+        """A step of the amplitudes that is worth one radian of a phase."""
+        return 1.0
+
+    def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
+        """For H [..., B, K, M]; differentiable by autograd."""
+        raise NotImplementedError
 
     def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        """The smooth score [..., B] for H [..., B, K, M]; differentiable by autograd."""
-        raise NotImplementedError
+        """The smooth score [..., B]."""
+        return self.objective.smooth(self.signals(channel, amplitudes))
+
+    @property
+    def tightens(self) -> bool:
+        return self.objective.tightens
+
+    def tightened(self, channel: Tensor, amplitudes: Tensor, stiffness: float) -> Self:
+        signals = self.signals(channel, amplitudes)
+        return self.replace(objective=self.objective.tightened(signals, stiffness))
+
+    def at(self, points: Tensor) -> Self:
+        """For atoms at ``points``, which only matters if the objective sees them."""
+        return self
+
+    def pull(self, channel: Tensor, amplitudes: Tensor) -> Tensor | float:
+        """The gradient of those points, other than through the channel."""
+        return 0.0
 
     def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """``value``, its slope Z in H (df = Re Σ Z·dH), and its gradient in the amplitudes."""

@@ -11,6 +11,7 @@ from torchfsim.links import precoding
 from torchfsim.links.base import WMMSE_STEPS, Link
 from torchfsim.links.uplink import through_unit, unit
 from torchfsim.model.rates import LN2, signal_and_interference
+from torchfsim.objectives.base import Signals
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,11 @@ class FixedBeams(Link):
         probed = power(channel[..., precoder.shape[-1] :, :] @ precoder).sum(-1, keepdim=True)
         return 1 + (self.variances @ probed)[..., 0]
 
+    def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
+        precoder = self.precoder(channel, amplitudes)
+        signal, leaks = signal_and_interference(self.hear(channel, precoder))
+        return Signals((signal / (leaks + self.floor(channel, precoder))).log1p() / LN2)
+
     def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         precoder = self.precoder(channel, amplitudes)
         heard, floor = self.hear(channel, precoder), self.floor(channel, precoder)
@@ -52,9 +58,10 @@ class FixedBeams(Link):
             probed = probed.conj() * (self.variances.mT @ price[..., None] * (-2 / LN2))
             slope, back = torch.cat([slope, probed], 1), torch.cat([back, probed @ precoder.mT], 1)
         if self._fits_powers:
-            raw = (slope * (channel @ self.beams.to(channel.dtype))).real.sum(-2)
-            gradient = through_unit(raw, *unit(amplitudes))
-        return value, back, gradient
+            raw = slope * (channel[:, : slope.shape[1]] @ self.beams.to(channel.dtype))
+            gradient = through_unit(raw.real.sum(-2), *unit(amplitudes))
+        listeners = channel.shape[1] - back.shape[1]
+        return value, torch.nn.functional.pad(back, (0, 0, 0, listeners)), gradient
 
     def _value_and_slope(
         self, heard: Tensor, floor: Tensor | float, amplitudes: Tensor

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchfsim.links import precoding
+from torchfsim.links import streams
 from torchfsim.links.base import Link
 from torchfsim.objectives.custom import ChannelObjective
 
@@ -21,7 +21,11 @@ class ChannelOnly(Link):
         return self.objective.of_channel(channel)
 
     def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        return precoding.default(channel, self.per_antenna) if self.held is None else self.held
+        return (
+            streams.default(self.objective.receivers, channel, self.per_antenna)
+            if self.held is None
+            else self.held
+        )
 
     def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
         return precoder, self.objective.of_channel(channel)

@@ -7,6 +7,7 @@ from torchfsim.links.base import Link
 from torchfsim.links.beams import FixedBeams
 from torchfsim.links.channel_only import ChannelOnly
 from torchfsim.links.digital import Digital
+from torchfsim.links.dual import Dual
 from torchfsim.links.levelling import Levelling
 from torchfsim.links.power_control import PowerControl
 from torchfsim.objectives.base import Levelled, Objective
@@ -23,6 +24,8 @@ def link_for(
     """Unless it is ``free``, ``precoder`` stays. ``variances`` are those of a robust design."""
     if isinstance(objective, ChannelObjective):
         return ChannelOnly(objective, per_antenna, None if free else precoder)
+    if not objective.receivers.scalar:
+        return Dual(objective)
     if not free:
         return FixedBeams(objective, precoder, False, variances)
     beams = precoding.diagonal(precoder.mT) * precoder.shape[-1] ** 0.5 if per_antenna else None

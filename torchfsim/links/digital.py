@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfsim.links import precoding, selection, uplink
 from torchfsim.links.base import WMMSE_STEPS, Link
 from torchfsim.links.uplink import unit
+from torchfsim.objectives.base import Signals
 from torchfsim.records import pick
 
 
@@ -23,8 +24,8 @@ class Digital(Link):
 
     equal_powers: bool = False  # whether the amplitudes stay as they are
 
-    def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        return self.objective.value(uplink.rates(channel, amplitudes))
+    def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
+        return Signals(uplink.rates(channel, amplitudes))
 
     def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rates, pull = uplink.vjp(channel, amplitudes)

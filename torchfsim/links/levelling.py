@@ -18,6 +18,10 @@ _LONGEST = 8.0  # nepers in one such step
 class Levelling(PowerControl):
     objective: Levelled
 
+    @property
+    def tightens(self) -> bool:
+        return False
+
     def _levelled(self, channel: Tensor, steps: int) -> tuple[Tensor, ...]:
         """The powers that put every user on its level, that level s, and ds / d log SINR."""
         objective = self.objective.to(dtype=torch.float64)

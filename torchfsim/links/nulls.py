@@ -57,7 +57,7 @@ class Nulling(FixedBeams):
         return 0.03 if self.focused else 0.5
 
     @staticmethod
-    def opening(link: Link, rows: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
+    def first_round(link: Link, rows: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
         """The first round for a link with fixed beams, and the ``selection.reachable`` rows."""
         model, rows = link.fixed_beams, rows[:, : amplitudes.shape[-1]]  # without probes
         assert model

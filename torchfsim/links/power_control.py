@@ -15,6 +15,7 @@ from torchfsim.links.base import Link
 from torchfsim.links.beams import FixedBeams
 from torchfsim.links.uplink import unit
 from torchfsim.model.rates import LN2
+from torchfsim.objectives.base import Signals
 from torchfsim.records import cast
 
 
@@ -50,10 +51,9 @@ class PowerControl(Link):
     def _powers(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         return unit(amplitudes.double())[0].square()
 
-    def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        channel, objective = cast(channel, torch.float64), self.objective.to(dtype=torch.float64)
-        sinr = self._sinr(channel, self._powers(channel, amplitudes))[0]
-        return objective.value(sinr.log1p() / LN2)
+    def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
+        channel = cast(channel, torch.float64)
+        return Signals(self._sinr(channel, self._powers(channel, amplitudes))[0].log1p() / LN2)
 
     def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         powers = self._powers(channel, amplitudes)

@@ -1,20 +1,21 @@
 """What is optimised, each objective in a file of its own."""
 
-import math
-
 from torch import Tensor
 
 from torchfsim import registry
 from torchfsim.config import Config
+from torchfsim.model.receivers import Receivers
 from torchfsim.objectives.base import Objective
-from torchfsim.objectives.custom import ChannelObjective, CustomObjective
+from torchfsim.objectives.custom import custom_objective
+from torchfsim.objectives.min_rate import WithMinRate
 
 
 def objective_for(config: Config, weights: Tensor) -> Objective:
-    name, system = config.solver.objective, config.system
-    plugin = registry.plugin("objective", name)
-    if plugin is None:
-        return registry.load(registry.OBJECTIVES[name][2]).of(config, weights)
-    if plugin.of == "channel":
-        return ChannelObjective(weights, name, plugin, math.sqrt(system.power_w / system.noise_w))
-    return CustomObjective(weights, name, plugin)
+    name, least, receivers = config.solver.objective, config.system.min_rate, Receivers.of(config)
+    if plugin := registry.plugin("objective", name):
+        objective = custom_objective(config, weights, plugin)
+    else:
+        objective = registry.load(registry.OBJECTIVES[name][2]).of(config, weights)
+    objective = objective if receivers.scalar else objective.replace(form=receivers)
+    # The least power has the rate among its own targets.
+    return WithMinRate.around(objective, least) if least and name != "min-power" else objective

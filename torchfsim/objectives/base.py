@@ -1,31 +1,64 @@
 """What the solvers ask of an objective. Its *score* is always maximised.
 
-A new one is a subclass in a file of its own, and a line in ``registry.OBJECTIVES``. Most need only
-``value``.
+A new one is a subclass in a file of its own, and a line in ``registry.OBJECTIVES``. One of the
+rates needs only ``value``, and any other only ``smooth``.
 """
 
-from dataclasses import dataclass
+import enum
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power
 from torchfsim.config import Config
-from torchfsim.model.rates import LN2, signal_and_interference
+from torchfsim.model.receivers import LN2, Receivers
 from torchfsim.records import Batch
+
+UNMET = -1e30  # a design that breaks a constraint scores this or less
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """What an objective sees of designs [..., B], at unit noise and a budget of 1.
+
+    A link need give no more than the objective ``needs``.
+    """
+
+    rates: Tensor  # [..., B, K]
+    spent: Tensor | float = 1.0  # [..., B]
+    channel: Tensor | None = None  # with the listeners' rows after the users'
+    precoder: Tensor | None = None
+    points: Tensor | None = None  # [B or 1, L, N, 3]
+
+
+class Needs(enum.IntEnum):
+    """Each includes those before it."""
+
+    RATES = 0
+    POWER = 1  # the power spent, which may then stay below the budget
+    LISTENERS = 2  # the channel and the precoder, for what listeners hear
+    ANYTHING = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Objective(Batch):
     weights: Tensor  # [B, K]
+    form: Receivers | None = field(default=None, kw_only=True)  # if they are not scalar
+    sharpness: float = field(default=30.0, kw_only=True)  # of what stands for a minimum or maximum
+    needs: ClassVar[Needs] = Needs.RATES
+    tightens: ClassVar[bool] = False  # whether ``smooth`` only tends to ``exact``, by ``tightened``
     serves_all: ClassVar[bool] = False  # whether no user may be switched off
     linear: ClassVar[bool] = False  # whether it is Σ w_k R_k, which water-filling and WMMSE serve
 
     @classmethod
-    def of(cls, config: Config, weights: Tensor) -> Self:
+    def of(cls, config: Config, weights: Tensor) -> "Objective":
         """The one place where an objective reads the settings."""
         return cls(weights)
+
+    @property
+    def receivers(self) -> Receivers:
+        return self.form or Receivers(self.weights.shape[-1])
 
     @property
     def counted(self) -> Tensor:
@@ -42,17 +75,35 @@ class Objective(Batch):
             rates = rates.detach().requires_grad_()
             return torch.autograd.grad(self.value(rates).sum(), rates)[0].nan_to_num(0, 0, 0)
 
+    def smooth(self, signals: Signals) -> Tensor:
+        """The score [..., B] that gradients climb."""
+        return self.value(signals.rates)
+
+    def exact(self, signals: Signals) -> Tensor:
+        return self.smooth(signals)
+
+    def tightened(self, signals: Signals, stiffness: float) -> Self:
+        """For the next round of a search that has come to ``signals``: nearer to ``exact``."""
+        return self.replace(sharpness=3 * stiffness)
+
     def of_levels(self, signal: Tensor, interference: Tensor, spent: Tensor) -> Tensor:
         """The exact score, from the users' levels [..., B, K] and the power spent [..., B, 1]."""
-        return self.value((signal / (interference + 1)).log1p() / LN2)
+        return self.exact(Signals((signal / (interference + 1)).log1p() / LN2, spent[..., 0]))
 
-    def score(self, channel: Tensor, precoder: Tensor) -> Tensor:
-        """For H [..., B, K, M] and a precoder, at unit noise and a budget of 1."""
-        spent = power(precoder).sum((-2, -1))[..., None]
-        return self.of_levels(*signal_and_interference(channel @ precoder), spent)
+    def signals(self, channel: Tensor, precoder: Tensor, points: Tensor | None = None) -> Signals:
+        rates, spent = self.receivers.rates(channel @ precoder), self.receivers.spent(precoder)
+        return Signals(rates, spent, channel, precoder, points)
+
+    def score(self, channel: Tensor, precoder: Tensor, points: Tensor | None = None) -> Tensor:
+        """The exact score [..., B] of a channel and a precoder, at unit noise and a budget of 1."""
+        return self.exact(self.signals(channel, precoder, points))
 
     def spending(self, signal: Tensor, interference: Tensor, precoder: Tensor) -> Tensor:
         """``precoder``, which gave these levels, at the power that its score stands for."""
+        return precoder
+
+    def trimmed(self, channel: Tensor, precoder: Tensor) -> Tensor:
+        """``precoder`` at the least power that meets the targets, if that is the objective."""
         return precoder
 
     def for_nulls(self, gains: Tensor) -> tuple["Objective", Tensor | float]:
@@ -72,9 +123,9 @@ class Objective(Batch):
         """A gain in score, as a share of the objective."""
         return gain / max(score, 1e-300)
 
-    def reported(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+    def reported(self, signals: Signals) -> tuple[Tensor, Tensor]:
         """The value [B] of a design as it is, and whether it is in outage."""
-        value = self.shown(self.score(channel, precoder))
+        value = self.shown(self.exact(signals))
         return value, torch.zeros_like(value, dtype=torch.bool)
 
 

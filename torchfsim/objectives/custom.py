@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchfsim import registry
+from torchfsim.config import Config
 from torchfsim.errors import InputError, plugin_code
-from torchfsim.objectives.base import Objective
+from torchfsim.objectives.base import Objective, Signals
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,16 @@ class ChannelObjective(CustomObjective):
     serves_all = True
 
     def of_channel(self, channel: Tensor) -> Tensor:
-        return self._called(channel.to(torch.complex128) / self.gain, 2).double()
+        axes = 2 + (self.receivers.subcarriers > 1)
+        return self._called(channel.to(torch.complex128) / self.gain, axes).double()
 
-    def score(self, channel: Tensor, precoder: Tensor) -> Tensor:
-        return self.of_channel(channel)
+    def smooth(self, signals: Signals) -> Tensor:
+        assert signals.channel is not None
+        return self.of_channel(signals.channel)
+
+
+def custom_objective(config: Config, weights: Tensor, plugin: registry.Plugin) -> Objective:
+    name = config.solver.objective
+    if plugin.of == "channel":
+        return ChannelObjective(weights, name, plugin, config.system.gain)
+    return CustomObjective(weights, name, plugin)

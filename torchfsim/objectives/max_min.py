@@ -3,25 +3,24 @@
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import tiny
+from torchfsim.algebra import soft_least, tiny
 from torchfsim.model.rates import LN2
-from torchfsim.objectives.base import Levelled
-
-_SOFT_MIN = 30  # order of the mean that stands for a minimum where no powers can level the rates
+from torchfsim.objectives.base import Levelled, Signals
 
 
 class MaxMin(Levelled):
     """min_k R_k / w_k. A user of weight 0 does not count."""
 
+    tightens = True  # where no powers can level the rates
+
     def _relative(self, rates: Tensor) -> Tensor:
         return (rates / tiny(self.weights)).masked_fill(self.weights == 0, 1e30)
 
     def value(self, rates: Tensor) -> Tensor:
-        return (-(-_SOFT_MIN * tiny(self._relative(rates)).log()).logsumexp(-1) / _SOFT_MIN).exp()
+        return soft_least(self._relative(rates), self.sharpness)
 
-    def of_levels(self, signal: Tensor, interference: Tensor, spent: Tensor) -> Tensor:
-        least = self._relative((signal / (interference + 1)).log1p() / LN2).amin(-1)
-        return least * (self.weights.amax(-1) > 0)
+    def exact(self, signals: Signals) -> Tensor:
+        return self._relative(signals.rates).amin(-1) * (self.weights.amax(-1) > 0)
 
     def levels(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """s is the log SINR of the user with the largest weight."""

@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchfsim.algebra import power, tiny
 from torchfsim.config import Config
-from torchfsim.model.rates import signal_and_interference
-from torchfsim.objectives.base import Levelled, Objective
+from torchfsim.model.receivers import LN2, Receivers, signal_and_interference
+from torchfsim.objectives.base import Levelled, Needs, Objective, Signals
 from torchfsim.objectives.max_min import MaxMin
+from torchfsim.objectives.min_rate import WithMinRate
+from torchfsim.records import pick
 
 _DECIBELS = 10 / math.log(10)  # in a neper of power
 _MET = 1 - 1e-6  # of a target
@@ -19,20 +20,60 @@ _MARGIN = 10  # over the power that perfect focusing would need; too much only d
 
 
 @dataclass(frozen=True, eq=False)
-class MinPower(Levelled):
-    """The least power that gives each user the ``target``.
+class LeastPower(Objective):
+    """The power's distance below the budget in dB, with the ``target`` left to ``WithMinRate``."""
 
-    The score is that power's distance below the budget in dB. In outage it goes on below 0, as the
-    weakest user's distance from the target at full power, so that a search can leave the outage.
+    target: float  # an SINR; with several streams or subcarriers, it stands for its rate
+    budget_dbm: float
+    needs = Needs.POWER
+
+    def smooth(self, signals: Signals) -> Tensor:
+        spent = signals.spent + torch.zeros_like(signals.rates[..., 0])
+        return -_DECIBELS * tiny(spent).log()
+
+    def trimmed(self, channel: Tensor, precoder: Tensor) -> Tensor:
+        """By bisection, since every rate rises with the power."""
+        heard, least = channel @ precoder, math.log1p(self.target) / LN2 * (1 + 1e-9)
+        low = self.weights.new_full((len(heard),) + (1,) * (heard.dim() - 1), -40.0)
+        high = torch.zeros_like(low)  # nepers of amplitude
+        for _ in range(40):
+            middle = (low + high) / 2
+            rates = self.receivers.rates(heard * middle.exp())
+            met = ((rates >= least) | ~self.counted).all(-1)
+            low, high = pick(met, low, middle), pick(met, middle, high)
+        return precoder * high.exp()
+
+    def shown(self, score: Tensor) -> Tensor:
+        return self.budget_dbm - score
+
+    def size(self, score: Tensor, start: Tensor) -> Tensor:
+        """The decibels that are worth as much as the target's whole rate."""
+        nats = math.log1p(self.target) / self.receivers.streams
+        return torch.full_like(score, _DECIBELS * nats / -math.expm1(-nats))
+
+    def share(self, gain: float, score: float) -> float:
+        return -math.expm1(-gain / _DECIBELS)
+
+
+@dataclass(frozen=True, eq=False)
+class MinPower(Levelled, LeastPower):
+    """The least power that gives each user the ``target``, where an SINR is all that it has.
+
+    In outage the score goes on below 0, as the weakest user's distance from the target at full
+    power, so that a search can leave the outage.
     """
 
-    target: float
-    budget_dbm: float
+    needs = Needs.RATES  # its levels set the power
 
     @classmethod
-    def of(cls, config: Config, weights: Tensor) -> Self:
-        assert config.system.sinr_target_db is not None
-        return cls(weights, 10 ** (config.system.sinr_target_db / 10), config.system.power_dbm)
+    def of(cls, config: Config, weights: Tensor) -> Objective:
+        system, receivers = config.system, Receivers.of(config)
+        target = 0.0 if system.sinr_target_db is None else 10 ** (system.sinr_target_db / 10)
+        target = max(target, math.expm1(LN2 * system.min_rate))
+        if receivers.scalar:
+            return cls(weights, target, system.power_dbm)
+        least = LeastPower(weights, target, system.power_dbm, form=receivers)
+        return WithMinRate.around(least, math.log1p(target) / LN2)
 
     def _needed(self, signal: Tensor, interference: Tensor) -> Tensor:
         """The factor on all powers that just meets every target; huge if none does."""
@@ -58,20 +99,14 @@ class MinPower(Levelled):
         needed = (_MARGIN * self.target / tiny(gains) * self.counted).sum(1).clamp_max(1)
         return MaxMin(self.counted.to(self.weights.dtype)), needed[:, None, None]
 
-    def shown(self, score: Tensor) -> Tensor:
-        return self.budget_dbm - score
+    def exact(self, signals: Signals) -> Tensor:
+        assert signals.channel is not None and signals.precoder is not None
+        levels = signal_and_interference(signals.channel @ signals.precoder)
+        return self.of_levels(*levels, torch.as_tensor(signals.spent)[..., None])
 
-    def size(self, score: Tensor, start: Tensor) -> Tensor:
-        """The decibels that are worth as much as the target's whole rate."""
-        return torch.full_like(score, _DECIBELS * math.log1p(self.target) * (1 + 1 / self.target))
-
-    def share(self, gain: float, score: float) -> float:
-        return -math.expm1(-gain / _DECIBELS)
-
-    def reported(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
-        signal, interference = signal_and_interference(channel @ precoder)
-        outage = self._least(signal / (interference + 1))[..., 0] < _MET * self.target
-        return self.budget_dbm + _DECIBELS * tiny(power(precoder).sum((1, 2))).log(), outage
+    def reported(self, signals: Signals) -> tuple[Tensor, Tensor]:
+        outage = self._least((LN2 * signals.rates).expm1())[..., 0] < _MET * self.target
+        return self.budget_dbm + _DECIBELS * tiny(torch.as_tensor(signals.spent)).log(), outage
 
     def levels(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """s is the score in nepers."""

@@ -12,6 +12,7 @@ from torchfsim.config import Config
 from torchfsim.objectives import objective_for
 from torchfsim.registry import described
 from torchfsim.solvers.problem import Step
+from torchfsim.solvers.simpler import optimised_settings
 
 _CURVE_POINTS, _PICTURES, _SINGLE_DROPS = 200, 5, 3
 
@@ -39,6 +40,7 @@ class Tracer:
     def __init__(
         self, config: Config, sink: Callable[[Record], None], finite: torch.Tensor
     ) -> None:
+        config = optimised_settings(config)
         self.objective, self.prefix = objective_for(config, finite), tag_of(config)
         self.sink, self.rows, self.last = sink, finite.nonzero()[:, 0], -1
         self.gains: dict[str, torch.Tensor] = {}

@@ -35,12 +35,13 @@ class Portfolio(Batch):
 
     def promise(self, objective: Objective, turns: Tensor, gains: Tensor) -> Tensor:
         """Each design's rough rate [E, B] over the best one's, from ``selection.greedy_order``."""
-        rates = (self.efficiency[:, None, None] * gains).log1p() * objective.weights
+        weights = objective.weights.repeat_interleave(objective.receivers.streams, 1)
+        rates = (self.efficiency[:, None, None] * gains).log1p() * weights
         rates = (rates * (turns < self.streams[:, None, None])).sum(2).nan_to_num(0)
         promise = rates / tiny(rates.amax(0))
         if objective.serves_all:
-            needed = (self.streams[:, None] - objective.counted.sum(1)).abs()
-            promise = promise.where(needed > needed.amin(0), 1 + 0.01 * promise)
+            missing = (objective.counted.sum(1) - self.streams[:, None]).clamp_min(0)
+            promise = promise.where(missing > missing.amin(0), 1 + 0.01 * promise)
         return promise
 
     def only(self, design: int) -> "Portfolio":

@@ -9,7 +9,6 @@ from torchfsim import fusion
 from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.errors import InputError, RunError, is_out_of_memory, warn
-from torchfsim.links.selection import reachable
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels, estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
@@ -22,7 +21,8 @@ from torchfsim.solvers.joint.plan import least_work
 from torchfsim.solvers.joint.shared import fit_shared, training_drops
 from torchfsim.solvers.portfolio import Calibration, Portfolio, Preparation
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.solve import problems, unrounded
+from torchfsim.solvers.simpler import idealised, narrowed
+from torchfsim.solvers.solve import problems
 from torchfsim.solvers.starts import Design, Init
 
 _TRAINING_SEEDS = 2**66  # added to run.seed; no setting reaches these
@@ -78,7 +78,7 @@ def find_portfolio(config: Config, channels: Channels | None, init: Init) -> Por
     with _alone(config, "the shared design" if solver.shared else "the layout search"):
         if not solver.shared:
             return layouts.search_layouts(config) if searches else None
-        shared = fit_shared(_training(config, channels), init, guided)
+        shared = fit_shared(narrowed(_training(config, channels)), init, guided)
         if searches and "T" in solver.blocks and config.surface.layers > 1:
             return layouts.search_layouts(config, shared.points)
         return shared
@@ -104,7 +104,7 @@ def measure_effort(
     with _alone(config, "measuring the effort"), torch.no_grad():
         first = channels[: int(rows[-1]) + 1].to("cpu")
         sample = problems(config, first, portfolio)[1].take(rows)
-        return calibrate(unrounded(sample), take(init, sample.index) if designs > 1 else init)
+        return calibrate(idealised(sample), take(init, sample.index) if designs > 1 else init)
 
 
 def fitted_on(config: Config, given: int | None) -> str:
@@ -122,7 +122,7 @@ def _training(config: Config, channels: Channels | None) -> Problem:
     channels = with_far_feed(config, channels[:count].to("cpu", torch.float64), config.run.seed)
     problem = Problem.of(config, estimate(config, channels))
     # One bad drop would spoil the gradient of all.
-    rows = reachable(problem.stack(Mobility(config, problem.device, torch.float64).start()))
+    rows = problem.reachable(Mobility(config, problem.device, torch.float64).start())[0]
     sound = channels.finite() & (power(rows).sum((1, 2)) < _STRONGEST)
     if not sound.any():
         raise InputError(f"solver.shared: none of the first {count} drops has a usable channel")

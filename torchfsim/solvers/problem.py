@@ -1,7 +1,6 @@
 """What every method takes and gives."""
 
 import enum
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,13 +9,17 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
+from torchfsim.links import streams
+from torchfsim.links.selection import reachable
 from torchfsim.model.adjoint import channel_at, has_adjoint
-from torchfsim.model.channels import Channels
+from torchfsim.model.band import AnyStack, at_carrier, narrowband, stack_at
+from torchfsim.model.channels import HEARD, Channels
 from torchfsim.model.composed import channel_by_hops
-from torchfsim.model.propagation import TURN, Stack, build_stack, cascade
+from torchfsim.model.propagation import TURN, build_stack, cascade
 from torchfsim.model.randomness import uniform
+from torchfsim.model.receivers import Receivers
 from torchfsim.objectives import objective_for
-from torchfsim.objectives.base import Objective
+from torchfsim.objectives.base import Needs, Objective
 from torchfsim.records import Batch, cast, pick, take
 from torchfsim.solvers.portfolio import Portfolio
 
@@ -43,9 +46,9 @@ class Status(enum.IntEnum):
             "its channel holds NaN or infinity; mend the input",
             "a stock back end did not solve an SDP accurately; use solver.sdp = batched",
             "its rate or design is not finite; check the units of the channels and the powers",
-            "it cannot meet system.sinr_target_db within system.power_dbm",
+            "it cannot meet system.sinr_target_db or min_rate within system.power_dbm",
             "the method's design breaks a constraint",
-            "it misses system.sinr_target_db because of channel.estimation_nmse, and not for lack "
+            "it misses its target because of channel.estimation_nmse, and not for lack "
             "of power; solver.csi = robust or a lower target leaves a margin",
         )[self]
 
@@ -56,7 +59,10 @@ STATUS_NAMES = [status.name.lower() for status in Status]  # as tables spell the
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Drops scaled so that the power budget and the noise are both 1."""
+    """Drops scaled so that the power budget and the noise are both 1.
+
+    If the objective needs the listeners, their rows follow the users' in every array.
+    """
 
     config: Config
     channels: Channels
@@ -75,13 +81,15 @@ class Problem:
         portfolio: Portfolio | None = None,
         work: int | None = None,
     ) -> "Problem":
-        gain = math.sqrt(config.system.power_w / config.system.noise_w)
-        channels = channels.to(dtype=torch.float64)
+        gain, channels = config.system.gain, channels.to(dtype=torch.float64)
         weights = torch.ones(
             len(channels), config.system.users, dtype=torch.float64, device=channels.device
         )
         if channels.weights is not None:
             weights = weights * channels.weights
+        if objective_for(config, weights).needs >= Needs.LISTENERS:
+            channels = channels.with_listeners_as_users()
+        channels = channels.replace(**dict.fromkeys(HEARD.values()))
         scaled = channels.scaled(gain * config.surface.transmission, gain)
         return Problem(config, scaled, weights, channels.indices(), portfolio, work)
 
@@ -100,9 +108,21 @@ class Problem:
     def objective(self) -> Objective:
         return objective_for(self.config, self.weights)
 
-    def score(self, channel: Tensor, precoder: Tensor) -> Tensor:
+    @property
+    def receivers(self) -> Receivers:
+        return Receivers.of(self.config)
+
+    def score(self, channel: Tensor, precoder: Tensor, points: Tensor | None = None) -> Tensor:
         """The objective's score [..., B] for H [..., B, K, M] and a precoder."""
-        return self.objective.score(channel, precoder)
+        return self.objective.score(channel, precoder, points)
+
+    def default_precoder(self, channel: Tensor) -> Tensor:
+        return streams.default(self.receivers, channel, self.per_antenna)
+
+    def allowed(self, precoder: Tensor) -> Tensor:
+        """At full power, unless the objective counts the power."""
+        full = self.objective.needs < Needs.POWER
+        return streams.allowed(self.receivers, precoder, self.per_antenna, full)
 
     def take(self, rows: Tensor | slice) -> "Problem":
         return replace(
@@ -119,13 +139,30 @@ class Problem:
     def uniform(self, stream: str, *shape: int) -> Tensor:
         return uniform(self.config.run.seed, stream, self.index, *shape)
 
-    def stack(self, points: Tensor, choice: Tensor | None = None) -> Stack:
+    def stack(self, points: Tensor, choice: Tensor | None = None) -> AnyStack:
         """The matrices at ``points``, which must not change in place: the last are remembered."""
         if choice is not None or points.requires_grad:
-            return build_stack(self.config, self.channels, points, choice)
+            return stack_at(self.config, self.channels, points, len(self), choice)
         if not self._last or self._last[0] is not points:
-            self._last[:] = points, build_stack(self.config, self.channels, points)
+            self._last[:] = points, stack_at(self.config, self.channels, points, len(self))
         return self._last[1]
+
+    def reachable(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """``selection.reachable`` rows [B, K·D, ·] and their weights, for choosing among streams.
+
+        Stream d of a user stands for its antenna d, at the carrier.
+        """
+        form = self.receivers
+        if form.subcarriers == 1:
+            stack = narrowband(self.stack(points))
+        else:
+            stack = build_stack(self.config, at_carrier(self.channels), points)
+        rows = reachable(stack)[:, : form.rows].unflatten(1, (form.users, -1))[:, :, : form.streams]
+        return rows.flatten(1, 2) / form.subcarriers**0.5, self.for_streams(self.weights)
+
+    def for_streams(self, values: Tensor) -> Tensor:
+        """[B, K·D] from the users' values [B, K]."""
+        return values.repeat_interleave(self.receivers.streams, 1)
 
     def channel(self, points: Tensor, phases: Tensor, flat: bool = False) -> Tensor:
         """H, for autograd to differentiate. ``flat`` says that all y stay 0."""
@@ -134,7 +171,7 @@ class Problem:
         return channel_at(self.config, self.channels, points, phases, flat)
 
     def score_at(self, points: Tensor, phases: Tensor, precoder: Tensor) -> Tensor:
-        return self.score(cascade(self.stack(points), phases), precoder)
+        return self.score(cascade(self.stack(points), phases), precoder, points)
 
     def snap(self, phases: Tensor) -> Tensor:
         """The nearest phases that the shifters can set."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.model import geometry
+from torchfsim.model.drops import nearest_receiver
 from torchfsim.records import Batch
 from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.problem import Status
@@ -23,7 +24,8 @@ class Result(Batch):
         sum_rate: [B], Σ w_k R_k in bit/s/Hz on the true channel, whatever the objective.
         objective: [B], the objective's value in its own unit; NaN unless the drop is ``ok``.
         user_rates: [B, K], without weights.
-        positions: [B, L, N, 3] in metres. ``phases`` is [B, L, N] and ``precoder`` [B, M, K] in √W.
+        positions: [B, L, N, 3] in metres. ``phases`` is [B, L, N] and ``precoder`` [B, M, K·D]
+            in √W, or with subcarriers [B, F, M, K·D].
         history: [B, T + 1], the objective at the start and after each iteration.
         status: [B], each drop's ``Status``. A failed drop has NaN for its rates.
     """
@@ -101,4 +103,22 @@ def effort_warning(config: Config, measured: Calibration | None) -> str | None:
     return (
         f"the search reached its limit of work, and a longer one still adds "
         f"{100 * measured.gap:.1f} %, beyond what solver.effort = {config.solver.effort} aims at"
+    )
+
+
+def widest_extent(result: Result) -> float:
+    """The largest diagonal, in metres, of the box round the last layer of a solved drop."""
+    atoms = result.positions[:, -1][result.ok]
+    return float((atoms.amax(1) - atoms.amin(1)).norm(dim=-1).max()) if len(atoms) else 0.0
+
+
+def near_field_warning(config: Config, extent: float) -> str | None:
+    """For drawn channels, after the ``widest_extent``."""
+    rayleigh, nearest = 2 * extent**2 / config.system.wavelength_m, nearest_receiver(config)
+    if config.channel.wavefront == "spherical" or nearest >= rayleigh:
+        return None
+    return (
+        f"the atoms span {extent:.2g} m, so their near field reaches {rayleigh:.3g} m, and "
+        f"receivers come as near as {nearest:.3g} m. Plane waves do not hold there; set "
+        "channel.wavefront = spherical"
     )

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.links import precoding
 from torchfsim.links.choice import link_for
-from torchfsim.links.selection import greedy_order, reachable
+from torchfsim.links.selection import greedy_order
 from torchfsim.model import geometry
+from torchfsim.model.band import narrowband
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
 from torchfsim.objectives.sum_rate import SumRate
@@ -25,7 +25,7 @@ class Design(Batch):
     Attributes:
         phases: [B, L, N], in radians.
         positions: [B, L, N, 3], in metres from the centre of the antenna array.
-        precoder: [B, M, K], complex, in √W.
+        precoder: [B, M, K·D], complex, in √W. With subcarriers it is [B, F, M, K·D].
 
     ``design.replace(phases=...)`` gives a changed copy.
     """
@@ -58,7 +58,9 @@ def starting_state(problem: Problem, init: Init) -> State:
     if shared is not None and "T" in (config.solver.shared or ""):
         phases = broadcast(shared.phases.to(problem.device), drops)
     elif isinstance(init, Network):
-        single = stack.replace(users=broadcast(stack.users, drops)).to(dtype=torch.float32)
+        single = narrowband(stack)
+        users = broadcast(single.users[:, : config.system.users], drops)
+        single = single.replace(users=users).to(dtype=torch.float32)
         phases, amplitudes = init.to(problem.device)(single)
     elif init is not None:
         phases, offered = broadcast(init.phases.nan_to_num(0, 0, 0), drops), init.precoder
@@ -69,14 +71,16 @@ def starting_state(problem: Problem, init: Init) -> State:
     channel = cascade(stack, phases)
 
     def with_precoder(precoder: Tensor) -> State:
-        return State(points, phases, precoder, problem.score(channel, precoder))
+        return State(points, phases, precoder, problem.score(channel, precoder, points))
 
-    state = with_precoder(precoding.default(channel, problem.per_antenna))
+    state = with_precoder(problem.default_precoder(channel))
     if amplitudes is not None:
         link = link_for(SumRate(problem.weights), state.precoder, problem.per_antenna, free=True)
-        offered = link.precoder(channel, amplitudes.double())
-    if offered is not None:
-        offered = precoding.allowed(broadcast(offered, drops) + 0j, problem.per_antenna)
+        offered = link.precoder(channel[:, : config.system.users], amplitudes.double())
+    if (
+        offered is not None and offered.dim() == state.precoder.dim()
+    ):  # not one for other subcarriers
+        offered = problem.allowed(broadcast(offered, drops) + 0j)
         state = state.or_better(with_precoder(offered))
     return state
 
@@ -85,7 +89,9 @@ def by_design(problem: Problem) -> list[tuple[Tensor, Portfolio]]:
     """The drops for which each of the portfolio's designs promises most. This reads the device."""
     portfolio, single = problem.portfolio, problem.to(torch.float32)
     assert portfolio
-    rows = reachable(single.stack(Mobility(problem.config, problem.device, torch.float32).start()))
-    order = greedy_order(rows, single.weights, min(rows.shape[1], problem.config.system.antennas))
+    rows, weights = single.reachable(
+        Mobility(problem.config, problem.device, torch.float32).start()
+    )
+    order = greedy_order(rows, weights, min(rows.shape[1], problem.config.system.antennas))
     choice = portfolio.to(problem.device).promise(single.objective, *order).argmax(0)
     return [((choice == n).nonzero()[:, 0], portfolio.only(n)) for n in choice.unique().tolist()]

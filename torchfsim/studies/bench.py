@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchfsim.algebra import outer
 from torchfsim.config import Config
+from torchfsim.model.band import narrowband
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels
 from torchfsim.records import join, take
@@ -59,7 +60,7 @@ def first_phase_sdp(config: Config, channels: Channels) -> Sdp:
     problem = Problem.of(config, channels)
     start = starting_state(problem, None)
     lifted, vector = sca.phase_block(
-        problem.stack(start.points),
+        narrowband(problem.stack(start.points)),
         start.phases,
         start.precoder,
         problem.weights,

@@ -12,11 +12,13 @@ from torchfsim.algebra import tiny
 from torchfsim.links.base import Link
 from torchfsim.links.beams import FixedBeams
 from torchfsim.links.digital import Digital
+from torchfsim.links.dual import Dual
 from torchfsim.links.precoding import allowed, from_uplink, uplink_powers
+from torchfsim.model.band import AnyStack, narrowband
 from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import TURN, Stack, cascade
+from torchfsim.model.propagation import TURN, cascade
 from torchfsim.records import Batch, pick
-from torchfsim.solvers.ao import sca
+from torchfsim.solvers.ao import by_streams, sca
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.problem import Problem, State
 
@@ -81,23 +83,35 @@ class Precoding:
     amplitudes: Tensor
 
     @staticmethod
-    def of(problem: Problem, state: State, stack: Stack, refit: bool) -> "Precoding":
+    def of(problem: Problem, state: State, stack: AnyStack, refit: bool) -> "Precoding":
         if not refit:
             link = FixedBeams(problem.objective, state.precoder, False, None)
             return Precoding(problem, link, torch.ones_like(problem.weights))
+        if not problem.receivers.scalar:
+            dual = Dual(problem.objective)
+            amplitudes = dual.matching(cascade(stack, state.phases), state.precoder)
+            return Precoding(problem, dual, amplitudes)
         powers = uplink_powers(cascade(stack, state.phases), state.precoder)
         return Precoding(problem, Digital(problem.objective, True), powers.sqrt())
 
     def score(self, channel: Tensor) -> Tensor:
         return self.link.value(channel, self.amplitudes)
 
-    def state(self, points: Tensor, phases: Tensor, stack: Stack) -> State:
+    def state(self, points: Tensor, phases: Tensor, stack: AnyStack) -> State:
         channel = cascade(stack, phases)
         precoder = self.link.precoder(channel, self.amplitudes)
         return State(points, phases, precoder, self.problem.score(channel, precoder))
 
+    def block(
+        self, stack: AnyStack, phases: Tensor, weights: Tensor, layer: int
+    ) -> tuple[sca.Lifted, Tensor]:
+        """A layer's problem when the precoder follows."""
+        if self.problem.receivers.scalar:
+            return sca.uplink_block(narrowband(stack), phases, self.amplitudes, weights, layer)
+        return by_streams.uplink_block(self.problem, stack, phases, self.amplitudes, weights, layer)
+
     def line_search(
-        self, stack: Stack, phases: Tensor, turn: Tensor, lengths: tuple[float, ...]
+        self, stack: AnyStack, phases: Tensor, turn: Tensor, lengths: tuple[float, ...]
     ) -> tuple[Tensor, Tensor]:
         """The best of ``phases`` + length · ``turn``, the short way round, and that length [B]."""
         turn, scales = turn - TURN * (turn / TURN).round(), torch.tensor(lengths).to(turn)
@@ -115,10 +129,9 @@ def _carried(memory: Memory, column: int) -> Tensor:
     return (memory.penalty[:, column] / _RELAX).clamp_min(1e-9)
 
 
-def beamforming(
-    problem: Problem, state: State, memory: Memory, _: Mobility, refit: bool
-) -> tuple[State, Memory]:
-    channel = cascade(problem.stack(state.points), state.phases)
+def _precoder_step(
+    problem: Problem, channel: Tensor, state: State, memory: Memory, share: Tensor | None
+) -> tuple[Tensor, sca.Rounds]:
     weights = sca.scaled(problem, state)
     block = sca.precoder_block(channel, state.precoder, weights, problem.per_antenna)
     rounds = sca.penalty_loop(
@@ -128,10 +141,22 @@ def beamforming(
     if problem.per_antenna:
         precoder = precoder.expand_as(state.precoder)
     precoder = allowed(precoder, problem.per_antenna)  # full power raises every SINR
-    if refit:
-        share = (_POWER_STEP * memory.iteration).clamp_max(1)[:, None]
+    if share is not None:
         before, after = (uplink_powers(channel, each) for each in (state.precoder, precoder))
         precoder = from_uplink(channel, before.lerp(after, share))
+    return precoder, rounds
+
+
+def beamforming(
+    problem: Problem, state: State, memory: Memory, _: Mobility, refit: bool
+) -> tuple[State, Memory]:
+    channel = cascade(problem.stack(state.points), state.phases)
+    share = (_POWER_STEP * memory.iteration).clamp_max(1)[:, None]
+    if problem.receivers.scalar:
+        precoder, rounds = _precoder_step(problem, channel, state, memory, share if refit else None)
+    else:
+        penalty = _carried(memory, 0)
+        precoder, rounds = by_streams.precoder_step(problem, channel, state, penalty, share)
     found = state.replace(precoder=precoder, score=problem.score(channel, precoder))
     return state.or_better(_if_certified(found, rounds)), memory.noting(0, rounds)
 
@@ -144,15 +169,19 @@ def phase_shifts(
     entry = state.phases
     for layer in range(entry.shape[1]):
         before, weights = state, sca.scaled(problem, state)
-        prices = memory.prices[:, 1 + layer, : entry.shape[2] + (stack.direct is not None)]
+        prices = memory.prices[
+            :, 1 + layer, : entry.shape[2] + (problem.channels.direct is not None)
+        ]
         if refit:
-            block = sca.uplink_block(stack, state.phases, precoding.amplitudes, weights, layer)
+            block = precoding.block(stack, state.phases, weights, layer)
             rounds = sca.penalty_loop(*block, memory.penalty[:, 1 + layer], prices, backend, most=1)
         else:
-            block = sca.phase_block(stack, state.phases, state.precoder, weights, layer)
+            block = sca.phase_block(narrowband(stack), state.phases, state.precoder, weights, layer)
             rounds = sca.penalty_loop(*block, _carried(memory, 1 + layer), prices, backend)
         phases = state.phases.clone()
-        phases[:, layer] = _angles(rounds.leading[:, 0], block[1][:, 0], stack.direct is not None)
+        phases[:, layer] = _angles(
+            rounds.leading[:, 0], block[1][:, 0], problem.channels.direct is not None
+        )
         if refit:
             phases, length = precoding.line_search(
                 stack, state.phases, phases - state.phases, _LENGTHS

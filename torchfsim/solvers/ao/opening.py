@@ -4,8 +4,10 @@ import torch
 
 from torchfsim.algebra import normalised
 from torchfsim.links import precoding, selection
+from torchfsim.model.band import narrowband
 from torchfsim.model.propagation import cascade, layer_terms
 from torchfsim.records import pick
+from torchfsim.solvers.ao.by_streams import for_separable_streams
 from torchfsim.solvers.problem import Problem, State
 
 
@@ -15,7 +17,9 @@ def for_separable_users(problem: Problem, start: State) -> State:
     With more, they jam each other on a saddle of the rate, where the linearised steps stop. If that
     leaves one user, the last layer is focused on it, or B would go to whoever is strong by chance.
     """
-    stack, weights, phases = problem.stack(start.points), problem.weights, start.phases
+    if not problem.receivers.scalar:
+        return for_separable_streams(problem, start)
+    stack, weights, phases = narrowband(problem.stack(start.points)), problem.weights, start.phases
     channel = cascade(stack, phases)
     most, (_, layers, atoms) = min(channel.shape[1:]), phases.shape
     # N² is optimistic, because a user that is left out here may never come back.

@@ -12,10 +12,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchfsim.links import precoding
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN, cascade
-from torchfsim.model.rates import signal_and_interference
 from torchfsim.records import broadcast, cast
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State, iteration_limit
 
@@ -75,11 +73,11 @@ class _Genome:
         points, phases, precoder = self.design(genes.flatten(0, 1))
         points = self.mobility.project(points)
         if refit:
-            precoder = precoding.default(
-                cascade(self.crowd.stack(points), phases), self.crowd.per_antenna
-            )
-        precoder = precoder * self.crowd.objective.counted[:, None]
-        precoder = precoding.allowed(precoder, self.crowd.per_antenna)
+            precoder = self.crowd.default_precoder(cascade(self.crowd.stack(points), phases))
+        counted = self.crowd.for_streams(self.crowd.objective.counted)
+        precoder = self.crowd.allowed(
+            precoder * counted.view(len(counted), *[1] * (precoder.dim() - 2), -1)
+        )
         rate = self.crowd.score_at(points, phases, precoder).nan_to_num(-torch.inf)
         # Phases stay unrounded in the genes, so that small changes can add up to a level.
         parts = self._parts(points, genes.flatten(0, 1)[:, : self.lengths[0]], precoder)
@@ -162,16 +160,13 @@ def _evolve(
             genes, rate = next(generations)
         leader = cast(_members(genes, rate.argmax(0, keepdim=True))[0], torch.float64)
         points, phases, precoder = genome.design(leader)
-        points, precoder = (
-            mobility.project(points),
-            precoding.allowed(precoder, problem.per_antenna),
-        )
+        points, precoder = mobility.project(points), problem.allowed(precoder)
         state = state.or_better(
             State(points, phases, precoder, problem.score_at(points, phases, precoder))
         )
         history.add(state.score, state.points, state.phases)
-    heard = cascade(problem.stack(state.points), state.phases) @ state.precoder
-    precoder = problem.objective.spending(*signal_and_interference(heard), state.precoder)
+    channel = cascade(problem.stack(state.points), state.phases)
+    precoder = problem.objective.trimmed(channel, state.precoder)
     return history.outcome(state.replace(precoder=precoder), solver.tolerance)
 
 

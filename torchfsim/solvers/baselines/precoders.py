@@ -1,11 +1,12 @@
 """Classical precoders on the starting phases and positions, and a random one."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchfsim.links import precoding
+from torchfsim.links import precoding, streams
 from torchfsim.model.propagation import cascade
 from torchfsim.model.randomness import complex_normal
 from torchfsim.solvers.problem import (
@@ -32,23 +33,29 @@ def _one_shot(problem: Problem, start: State, rule: Callable[[Tensor], Tensor]) 
 
 
 def zf(problem: Problem, start: State, _: Observer | None) -> Outcome:
-    return _one_shot(problem, start, precoding.zero_forcing)
+    return _one_shot(
+        problem, start, partial(streams.by_rule, precoding.zero_forcing, problem.receivers)
+    )
 
 
 def mmse(problem: Problem, start: State, _: Observer | None) -> Outcome:
-    return _one_shot(problem, start, precoding.regularised)
+    return _one_shot(
+        problem, start, partial(streams.by_rule, precoding.regularised, problem.receivers)
+    )
 
 
 def mrt(problem: Problem, start: State, _: Observer | None) -> Outcome:
-    return _one_shot(problem, start, precoding.maximum_ratio)
+    return _one_shot(
+        problem, start, partial(streams.by_rule, precoding.maximum_ratio, problem.receivers)
+    )
 
 
 def random(problem: Problem, start: State, _: Observer | None) -> Outcome:
     def rule(channel: Tensor) -> Tensor:
-        draw = complex_normal(
-            problem.config.run.seed, "precoder", problem.index, *channel.mT.shape[1:]
-        )
-        return precoding.allowed(draw * precoding.audible(channel)[:, None], problem.per_antenna)
+        seed, form = problem.config.run.seed, problem.receivers
+        draw = complex_normal(seed, "precoder", problem.index, *start.precoder.shape[1:])
+        audible = precoding.audible(streams.eigenchannels(form, channel))[..., None, :]
+        return problem.allowed(draw * form.unbanded(audible))
 
     return _one_shot(problem, start, rule)
 
@@ -57,8 +64,13 @@ def wmmse(problem: Problem, start: State, observer: Observer | None) -> Outcome:
     channel = cascade(problem.stack(start.points), start.phases)
     state, history = start, History(start, iteration_limit(problem.config), observer)
     for _ in range(history.iterations):
-        precoder = precoding.wmmse(
-            channel, state.precoder, problem.weights, _WMMSE_STEPS, problem.per_antenna
+        precoder = streams.wmmse(
+            problem.receivers,
+            channel,
+            state.precoder,
+            problem.weights,
+            _WMMSE_STEPS,
+            problem.per_antenna,
         )
         rate = problem.score(channel, precoder)
         state = state.replace(precoder=precoder, score=rate)

@@ -5,12 +5,10 @@ from torch import Tensor
 
 from torchfsim.links.base import Link
 from torchfsim.links.nulls import Nulling
-from torchfsim.model.propagation import Stack, cascade
+from torchfsim.model.propagation import cascade
 from torchfsim.records import copies, take
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
-
-AMPLITUDE = 3.0  # typical size of a free amplitude, which makes its curvature like a phase's
 
 
 class Candidates:
@@ -42,9 +40,9 @@ class Candidates:
             problem, link = problem.take(tiled), copies(link, tiled)
         if len(points) == 1:
             choice = None
-        self.problem, self.link, self.choice = problem, link, choice
+        self.problem, self.choice = problem, choice
         self.points = points if choice is None else points[choice]
-        self.stack: Stack = problem.stack(points, choice)
+        self.stack, self.link = problem.stack(points, choice), link.at(self.points)
         self.locked = locked  # whether the phases must stay
         self.x = torch.cat([phases.flatten(1), amplitudes], 1)
         self.ascent: Lbfgs | None = None
@@ -52,7 +50,7 @@ class Candidates:
         self.rescore()
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Phases [rows, L, N] and amplitudes [rows, K]."""
+        """Phases [rows, L, N] and amplitudes [rows, ·]."""
         count = self.shape.numel()
         return x[:, :count].unflatten(1, self.shape), x[:, count:]
 
@@ -64,6 +62,12 @@ class Candidates:
     def amplitudes(self) -> Tensor:
         return self.split(self.x)[1]
 
+    def strode(self, x: Tensor, moved: Tensor) -> Tensor:
+        """``moved``, with the amplitudes' way from ``x`` cut to the link's stride."""
+        if self.link.stride != 1:
+            self.split(moved)[1].lerp_(self.split(x)[1], 1 - self.link.stride)
+        return moved
+
     def channel(self) -> Tensor:
         return cascade(self.stack, self.phases)
 
@@ -74,12 +78,20 @@ class Candidates:
         self.x, self.ascent = torch.cat([self.phases.flatten(1), amplitudes], 1), None
 
     def set_points(self, points: Tensor) -> None:
-        self.points, self.stack, self.ascent = points, self.problem.stack(points), None
-        self.rescore()
+        self.points, self.stack = points, self.problem.stack(points)
+        self.set_link(self.link)
 
     def set_link(self, link: Link) -> None:
-        self.link, self.ascent = link, None
+        self.link, self.ascent = link.at(self.points), None
         self.rescore()
+
+    def tighten(self, stiffness: float) -> None:
+        """The score changes little, so L-BFGS keeps its memory."""
+        self.link = self.link.tightened(self.channel(), self.amplitudes, stiffness)
+        if self.ascent:
+            self.score, _ = self.ascent.value, self.ascent.gradient = self.evaluate(self.x)
+        else:
+            self.rescore()
 
     def keep(self, count: int) -> None:
         """Drop all but the best ``count`` candidates of each drop."""
@@ -132,9 +144,13 @@ class Candidates:
         leaves = points.detach().requires_grad_(), phases.detach().requires_grad_()
         with torch.enable_grad():
             channel = self.problem.channel(*leaves, flat)
-        score, slope, gradient = self.link.slopes(channel.detach(), amplitudes)
+        link = self.link.at(points)
+        score, slope, gradient = link.slopes(channel.detach(), amplitudes)
         with torch.enable_grad():  # given as grad_outputs, the slope would make torch import SymPy
-            pull, turn = torch.autograd.grad((channel * slope).real.sum(), leaves)
+            pull, turn = torch.autograd.grad(
+                (channel * slope).real.sum(), leaves, materialize_grads=True
+            )
+        pull = pull + link.pull(channel.detach(), amplitudes)
         if flat:
             pull[..., 1] = 0
         return score, self._joined(turn, gradient), pull

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
+from torchfsim.objectives.base import UNMET
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.budget import EFFORTS
 from torchfsim.solvers.joint.method import ascend
@@ -20,8 +21,12 @@ _SAMPLE, _FEWEST, _YARDSTICK = 16, 4, 256
 _LONGER, _LONGEST = 4, 1024  # the yardstick has at least so many times the work, up to this
 
 
+def _thrift(config: Config) -> float:
+    return layouts.thrift(config, config.system.subcarriers)
+
+
 def sample_size(config: Config) -> int:
-    return max(_FEWEST, round(_SAMPLE * layouts.thrift(config) ** 0.5))
+    return max(_FEWEST, round(_SAMPLE * _thrift(config) ** 0.5))
 
 
 def calibrate(sample: Problem, init: Init) -> Calibration | None:
@@ -31,7 +36,7 @@ def calibrate(sample: Problem, init: Init) -> Calibration | None:
     """
     solver, start = sample.config.solver, starting_state(sample, init)
     effort = EFFORTS[solver.effort]
-    share = layouts.thrift(sample.config) * _SAMPLE / sample_size(sample.config)
+    share = _thrift(sample.config) * _SAMPLE / sample_size(sample.config)
     unlimited = replace(sample, config=sample.config.replace({"solver.iterations": None}))
     scores: dict[int, Tensor] = {}
 
@@ -52,9 +57,11 @@ def calibrate(sample: Problem, init: Init) -> Calibration | None:
         found = score(work) if fixed is None else fixed
         score(max(min(_LONGER * work, _LONGEST), yardstick))
         best = functools.reduce(torch.fmax, scores.values(), found)
-        sound = (best - found + start.score).isfinite()
+        sound = (best - found + start.score).isfinite() & (best > UNMET)
         if not sound.any():
             return None
+        # A needless outage loses the whole of its drop.
+        found = found.where(found > UNMET, best - sample.objective.size(best, best))
         gain = float((best - found)[sound].mean())
         size = float(sample.objective.size(found, start.score)[sound].mean())
         shortfall = gain / size if gain else 0.0

@@ -18,9 +18,9 @@ from torch import Tensor
 
 from torchfsim import registry
 from torchfsim.algebra import power
-from torchfsim.config import Config
+from torchfsim.config import MAX_USERS, Config
 from torchfsim.links.digital import Digital
-from torchfsim.links.selection import greedy_order, reachable, stream_counts
+from torchfsim.links.selection import greedy_order, stream_counts
 from torchfsim.model import geometry
 from torchfsim.model.drops import draw_channels
 from torchfsim.model.mobility import Mobility
@@ -53,6 +53,9 @@ _LADDER = (
     (1.25, 1.25, 1.25, 1),
     (1.55, 1.55, 1.55, 1),
 )
+_GEOMETRY = {"frequency_ghz", "antennas", "antenna_spacing_wavelengths", "mast_height_m"}
+_IMMATERIAL = {"reference_gain_db", "path_loss_exponent", "estimation_nmse", "delay_spread_ns"}
+_IMMATERIAL |= {"listener_bearings_deg", "listener_distance_m"}
 _CPU = torch.device("cpu")
 
 
@@ -90,15 +93,15 @@ def shares_phases(config: Config) -> bool:
 
 def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
     """The scenario's portfolio. Given ``points`` [1, L, N, 3], only phases are fitted, there."""
+    system, channel = config.system, config.channel
+    # Each stream counts as a user of its own, at the carrier.
+    users, places = min(system.users * system.user_streams, MAX_USERS), channel.user_positions_m
     neutral = Config(
-        system=config.system.model_dump(
-            exclude={"power_dbm", "noise_dbm", "precoding", "sinr_target_db"}
-        ),
+        system=system.model_dump(include=_GEOMETRY) | {"users": users},
         surface=config.surface.model_dump(exclude={"insertion_loss_db", "phase_bits"}),
-        channel=config.channel.model_dump(
-            exclude={"reference_gain_db", "path_loss_exponent", "estimation_nmse"}
-        )
-        | {"waves": min(config.channel.waves, _WAVES)},
+        channel=channel.model_dump(exclude=_IMMATERIAL)
+        | {"waves": min(channel.waves, _WAVES)}
+        | {"user_positions_m": places and (places * system.user_streams)[:users]},
         solver=config.solver.model_dump(include={"start"})
         | {"method": "joint", "order": "PBT" if _moves(config) and points is None else "BT"},
         run={"seed": config.run.seed},
@@ -112,12 +115,15 @@ def _remembered(config: Config) -> Portfolio:
 
 
 def stream_choices(config: Config) -> list[int]:
-    return stream_counts(min(config.system.users, config.system.antennas, config.surface.atoms))
+    system = config.system
+    return stream_counts(
+        min(system.users * system.user_streams, system.antennas, config.surface.atoms)
+    )
 
 
 def _size(config: Config) -> int:
     surface, system = config.surface, config.system
-    streams = min(system.users, system.antennas)
+    streams = min(system.users * system.user_streams, system.antennas)
     return (
         (1 if surface.plain else _COUPLED_COST)
         * surface.atoms
@@ -125,9 +131,9 @@ def _size(config: Config) -> int:
     )
 
 
-def thrift(config: Config) -> float:
+def thrift(config: Config, subcarriers: int = 1) -> float:
     """A step's cost at the paper's size over its cost here, or 1 if it is cheaper here."""
-    return min(1, _FULL_SIZE / _size(config))
+    return min(1, _FULL_SIZE / (subcarriers * _size(config)))
 
 
 def _sizes(config: Config) -> tuple[list[int], list[int]]:
@@ -201,7 +207,7 @@ def _drops(config: Config, start: Tensor, first: int, count: int) -> tuple[Probl
     if channels.user_channel is not None:
         size = size + power(channels.user_channel).mean(-1, keepdim=True)
     problem = Problem.of(config, channels.scaled(size.rsqrt()))
-    rows = reachable(problem.stack(start))
+    rows = problem.reachable(start)[0]
     gain = math.sqrt(_SNR / float(power(rows).sum(-1).mean()))
     problem = replace(problem, channels=problem.channels.scaled(gain))
     most = min(config.system.users, config.system.antennas)

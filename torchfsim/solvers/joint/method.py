@@ -9,6 +9,7 @@ from torchfsim.model.propagation import cascade
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.openings import open_candidates
 from torchfsim.solvers.joint.plan import Plan, plan_for
+from torchfsim.solvers.joint.tightening import settled
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State
 from torchfsim.solvers.robust import with_probes
 
@@ -48,11 +49,16 @@ def _exact(problem: Problem, start: State, plan: Plan, rows: Candidates) -> Stat
         points, choice = problem.portfolio.points.to(problem.device), rows.choice
     phases = start.phases if plan.locked else problem.snap(rows.phases.double())
     channel = cascade(problem.stack(points, choice), phases)
-    precoder = plan.link.polished(channel, rows.amplitudes.double())
     points = points if choice is None else points[choice]
+    link, amplitudes = plan.link.at(points), rows.amplitudes.double()
+    if link.tightens:  # from the search's multipliers
+        link = link.replace(objective=rows.link.objective.to(dtype=torch.float64))
+    if link.tightens or not link.polishes:
+        amplitudes = settled(link, channel, amplitudes)
+    precoder = link.polished(channel, amplitudes)
     return _scored(plan.link, State(points, phases, precoder, start.score), channel)
 
 
 def _scored(link: Link, state: State, channel: Tensor) -> State:
-    precoder, score = link.scored(channel, state.precoder)
+    precoder, score = link.at(state.points).scored(channel, state.precoder)
     return state.replace(precoder=precoder, score=score)

@@ -13,6 +13,7 @@ from torchfsim.algebra import power
 from torchfsim.links.nulls import Nulling
 from torchfsim.links.precoding import plus_identity, solve
 from torchfsim.links.selection import reachable
+from torchfsim.model.band import narrowband
 from torchfsim.model.propagation import cascade
 from torchfsim.records import cast, pick
 from torchfsim.solvers.joint.budget import Budget
@@ -61,7 +62,9 @@ class NullInterference(Stage):
         assert self.inner.stiffness
         truth, (first, last) = rows.link, self.inner.stiffness
         if rows.nulling is None:
-            rows.nulling = Nulling.opening(truth, reachable(rows.stack), rows.amplitudes, first)
+            rows.nulling = Nulling.first_round(
+                truth, reachable(narrowband(rows.stack)), rows.amplitudes, first
+            )
         rows.set_link(rows.nulling)
         rate = None
         for done, _ in enumerate(replace(self.inner, steps=self.steps).run(rows), 1):
@@ -96,7 +99,7 @@ class RestoreNulls(Stage):
         length = torch.ones_like(phases[:, :1, :1])
         for _ in range(self.steps):
             _, after, before = rows.stack.sensitivity(phases)
-            before = before * rows.stack.turning(phases[:, :, None, None])
+            before = before * narrowband(rows.stack).turning(phases[:, :, None, None])
             terms = torch.einsum("blwkn,blwmn->bkmln", after[..., :users, :], before)
             terms = beams.mT @ terms.flatten(3)
             turn = _least_squares((scale[..., None] * terms).flatten(1, 2), residual)

@@ -5,9 +5,8 @@ from torch import Tensor
 
 from torchfsim.algebra import power
 from torchfsim.links import selection
-from torchfsim.links.uplink import unit
 from torchfsim.model.propagation import TURN
-from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
+from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.plan import Plan
 from torchfsim.solvers.joint.stages import Rails
 from torchfsim.solvers.portfolio import Portfolio
@@ -48,29 +47,33 @@ def open_candidates(problem: Problem, start: State, plan: Plan) -> Candidates:
     random choices. Each has its own phases in the last layer.
     """
     problem, link = problem.to(plan.dtype), plan.link.to(dtype=plan.dtype)
-    (drops, users), count, objective = problem.weights.shape, plan.candidates, link.objective
-    points, most = start.points.to(plan.dtype), min(start.precoder.shape[1:])
+    count, objective = plan.candidates, link.objective
+    points, most = start.points.to(plan.dtype), min(start.precoder.shape[-2:])
     portfolio = problem.portfolio
     measured = portfolio is not None and portfolio.designs > 0 and problem.channels.direct is None
     if portfolio is None or not portfolio.designs:
         portfolio = Portfolio.without_phases(points, selection.stream_counts(most))
     portfolio = portfolio.to(problem.device, plan.dtype)
 
-    rows = selection.reachable(problem.stack(points))
-    turns, gains = selection.greedy_order(rows, problem.weights, most)
+    rows, weights = problem.reachable(points)
+    drops, streams = weights.shape
+    turns, gains = selection.greedy_order(rows, weights, most)
     design, repeat = _places(portfolio.promise(objective, turns, gains), count, measured)
     if count > 1:
-        luck = problem.uniform("users on", count, users).transpose(0, 1).to(plan.dtype)
+        luck = problem.uniform("users on", count, streams).transpose(0, 1).to(plan.dtype)
         luck = luck ** (0.25 * repeat).clamp_max(2)[..., None]
-        shaken, weights = (rows * luck[..., None]).flatten(0, 1), problem.weights.repeat(count, 1)
-        turns = selection.greedy_order(shaken, weights, most)[0].view(count, drops, users)
-    served = (turns < portfolio.streams[design][..., None]) | objective.serves_all
+        shaken = (rows * luck[..., None]).flatten(0, 1)
+        turns = selection.greedy_order(shaken, weights.repeat(count, 1), most)[0].view(
+            count, drops, -1
+        )
+    served, each = turns < portfolio.streams[design][..., None], problem.receivers.streams
     if not objective.linear:  # It may need more users than there are antennas.
-        served[::2] = True
-    amplitudes = (served & objective.counted).to(plan.dtype)
+        served[:: 2 - objective.serves_all, :, ::each] = True
+    counted = problem.for_streams(objective.counted)
+    amplitudes = (served & counted).to(plan.dtype)
     if plan.warm:  # A user at exactly zero would have no gradient to come back by.
-        amplitudes[0] = power(start.precoder).sum(1).sqrt().clamp_min(0.02)
-    amplitudes = amplitudes * (1 + _JITTER * problem.uniform("ties", users)).to(plan.dtype)
+        amplitudes[0] = power(start.precoder).flatten(1, -2).sum(1).sqrt().clamp_min(0.02)
+    amplitudes = amplitudes * (1 + _JITTER * problem.uniform("ties", streams)).to(plan.dtype)
 
     phases = start.phases.to(plan.dtype).repeat(count, 1, 1, 1)
     if count > 1 and not plan.locked:
@@ -91,7 +94,7 @@ def open_candidates(problem: Problem, start: State, plan: Plan) -> Candidates:
         link,
         points,
         phases.flatten(0, 1),
-        unit(amplitudes.flatten(0, 1))[0] * (AMPLITUDE * users**0.5),
+        link.opening(amplitudes).flatten(0, 1),
         choice,
         locked=plan.locked,
     )

@@ -15,6 +15,7 @@ from torchfsim.solvers.joint.nulling import Nulls
 from torchfsim.solvers.joint.scheduling import Scheduling
 from torchfsim.solvers.joint.shifters import DiscretePhases, HeldPhases
 from torchfsim.solvers.joint.stages import Part, Rails, Stage
+from torchfsim.solvers.joint.tightening import Tightening
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.robust import variances
@@ -65,6 +66,8 @@ def plan_for(problem: Problem, precoder: Tensor) -> Plan:
         parts.append(DiscretePhases(atoms, config.surface.phase_bits))
     can_null = atoms.rails or not locked
     parts.append(Nulls() if link.fixed_beams and can_null else Scheduling())
+    if link.tightens:
+        parts.append(Tightening())
 
     budget = Budget.of(problem.work or least_work(config, problem.portfolio))
     tolerance = EFFORTS[solver.effort].tolerance

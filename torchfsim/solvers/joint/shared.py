@@ -16,13 +16,14 @@ from torchfsim.model.randomness import uniform
 from torchfsim.records import broadcast
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.atoms import SearchPorts
-from torchfsim.solvers.joint.candidates import AMPLITUDE, Candidates
+from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.method import search
 from torchfsim.solvers.joint.nulling import NullInterference
 from torchfsim.solvers.joint.plan import link_of, plan_for
 from torchfsim.solvers.joint.scheduling import SelectUsers
 from torchfsim.solvers.joint.shifters import SearchLevels
 from torchfsim.solvers.joint.stages import Pace, Rails, Stage
+from torchfsim.solvers.joint.tightening import Tighten
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import History, Problem, State
 from torchfsim.solvers.robust import with_probes
@@ -101,6 +102,8 @@ def _fitted(
             NullInterference(stage.steps, inner=replace(stage.gentler(), stiffness=(5, 10)))
             for stage in stages
         ]
+    elif rows.link.tightens:
+        stages = [Tighten(s.steps, inner=replace(s, stiffness=(5, 15))) for s in stages]
     if rails.sliding.port_pitch:
         stages += [SearchPorts(1, rails=rails), stages[0]]
     for stage in stages:
@@ -124,12 +127,13 @@ def _solved(problem: Problem, start: State) -> Candidates:
 def _on_phases(problem: Problem, start: State, phases: Tensor) -> Candidates:
     """Each drop's own choice of users, on the start's layout and the shared ``phases``."""
     single = problem.to(torch.float32)
+    link = link_of(problem, start.precoder).to(dtype=torch.float32)
     rows = Candidates(
         with_probes(single),
-        link_of(problem, start.precoder).to(dtype=torch.float32),
+        link,
         start.points.float(),
         broadcast(phases.float(), len(problem)),
-        torch.full_like(single.weights, AMPLITUDE),
+        link.opening(torch.ones_like(single.for_streams(single.weights))),
         shared_layers=phases.shape[1],
     )
     SelectUsers(_PASSES).finish(rows)

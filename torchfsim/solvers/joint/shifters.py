@@ -61,10 +61,14 @@ class Quantise(Stage):
         levels, steps = 2**self.bits, self.steps
         # Roughly the score's curvature in one phase, which the penalty must come to outweigh.
         channel = rows.channel()
-        growth = (rows.link.slopes(channel, rows.amplitudes)[1] * channel).real.sum((1, 2)).abs()
+        growth = (
+            (rows.link.slopes(channel, rows.amplitudes)[1] * channel).real.flatten(1).sum(1).abs()
+        )
         scale = growth.maximum(0.1 * rows.score.abs()) / rows.shape[1]
         if rows.link.objective.linear:
-            scale = (rows.problem.weights.sum(1) * 2 / rows.shape[1]).minimum(rows.score.abs())
+            scale = (
+                rows.problem.for_streams(rows.problem.weights).sum(1) * 2 / rows.shape[1]
+            ).minimum(rows.score.abs())
         for done in range(0, steps, _ROUND):
             weight = (scale * 0.03 * 100 ** (done / steps)).to(rows.x.dtype)
             objective = partial(self._penalised, rows, weight[:, None], levels)

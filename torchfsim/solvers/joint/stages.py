@@ -129,7 +129,7 @@ class Roam(Stage):
             if rails:
                 rows.points = pick(better[::group], points, rows.points)
             if step < len(shares):
-                x = on_x.moved(x, gradient)[0]
+                x = rows.strode(x, on_x.moved(x, gradient)[0])
                 if rails:
                     points = rails.sliding.project(*on_points.moved(points, pull))
             if step >= count - self.steps:

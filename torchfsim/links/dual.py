@@ -1,0 +1,107 @@
+"""A digital precoder for any ``Receivers``, and at any power, through the dual uplink."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import eigenvectors, inverse, normalised, power, tiny
+from torchfsim.links import precoding, streams
+from torchfsim.links.base import AMPLITUDE, Link
+from torchfsim.links.uplink import unit
+from torchfsim.model.receivers import LN2, log_det, own_blocks
+from torchfsim.objectives.base import Needs, Signals
+from torchfsim.records import cast
+
+_FAINT = 0.1  # of a stream that starts switched off; at zero it would have no gradient
+BACK_OFF = 2.0  # to start from, which is 4 dB below the budget
+
+
+def share_of_budget(back_off: Tensor) -> Tensor:
+    """Any share is a few steps away, and the whole budget is a smooth optimum at 0."""
+    return (-back_off.square() / 4).exp()
+
+
+@dataclass(frozen=True, eq=False)
+class Dual(Link):
+    """Each user sends through a free D×R block T on each subcarrier, and is heard with MMSE.
+
+        R_k = mean over f of −log2 det [(I + A Aᴴ)⁻¹]_kk,   A = T H,   Σ ‖T‖² = the power spent
+
+    The amplitudes are the entries of all T, and last a back-off if the objective counts power.
+    """
+
+    polishes: ClassVar[bool] = False
+
+    @property
+    def _backs_off(self) -> bool:
+        return self.objective.needs >= Needs.POWER
+
+    @property
+    def stride(self) -> float:
+        return self.objective.receivers.subcarriers**-0.5
+
+    def opening(self, served: Tensor) -> Tensor:
+        """Stream d of each user starts on its antenna d, on all subcarriers alike."""
+        form = self.objective.receivers
+        sizes = served.clamp_min(_FAINT * served.amax(-1, keepdim=True))
+        sizes = sizes.unflatten(-1, (form.users, -1)) * self.objective.counted[..., None]
+        blocks = sizes[..., None] * torch.eye(form.streams, form.antennas, device=served.device)
+        return self.amplitudes_of(torch.stack([blocks + 0j] * form.subcarriers, -4))
+
+    def amplitudes_of(self, blocks: Tensor) -> Tensor:
+        """For ``blocks`` T [..., F, K, D, R] of any size."""
+        real = blocks.abs()[..., None] if blocks.shape[-1] == 1 else torch.view_as_real(blocks)
+        free = unit(real.flatten(-5))[0] * (AMPLITUDE * blocks.shape[-3:-1].numel() ** 0.5)
+        return torch.nn.functional.pad(free, (0, self._backs_off), value=BACK_OFF)
+
+    def matching(self, channel: Tensor, precoder: Tensor) -> Tensor:
+        """Amplitudes that give every user at least its rate under ``precoder``."""
+        form = self.objective.receivers
+        filters, precoder = streams.decoupled(form, channel, precoder)
+        rows = self.rows(channel, filters)
+        powers = precoding.uplink_powers(rows, precoder).view(*filters.shape[:-1], 1)
+        return self.amplitudes_of(filters * powers.sqrt())
+
+    def blocks(self, amplitudes: Tensor) -> tuple[Tensor, Tensor | float]:
+        """T [..., B, F, K, D, R], and the power that it spends."""
+        form, free = self.objective.receivers, amplitudes.double()
+        spent = share_of_budget(free[..., -1]) if self._backs_off else 1.0
+        free = unit(free[..., : free.shape[-1] - self._backs_off])[0]
+        free = free * spent.sqrt()[..., None] if isinstance(spent, Tensor) else free
+        if form.antennas > 1:
+            free = torch.complex(free[..., ::2], free[..., 1::2])
+        return free.unflatten(-1, (form.subcarriers, form.users, form.streams, -1)), spent
+
+    def rows(self, channel: Tensor, blocks: Tensor) -> Tensor:
+        """A [..., B, F, K·D, M]."""
+        users = cast(self.objective.receivers.by_user(channel), torch.float64)
+        return (blocks * users if blocks.shape[-1] == 1 else blocks @ users).flatten(-3, -2)
+
+    def _errors(self, channel: Tensor, blocks: Tensor) -> Tensor:
+        """The covariance [..., B, F, K, D, D] of the error in each user's streams."""
+        rows = self.rows(channel, blocks)
+        return own_blocks(inverse(precoding.plus_identity(rows @ rows.mH)), blocks.shape[-3])
+
+    def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
+        blocks, spent = self.blocks(amplitudes)
+        return Signals(-log_det(self._errors(channel, blocks)).mean(-2) / LN2, spent)
+
+    def decoupled(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        """The blocks, turned so that a user's streams do not disturb each other. Rates stay."""
+        blocks = self.blocks(amplitudes)[0]
+        if blocks.shape[-2] == 1:
+            return blocks
+        return eigenvectors(self._errors(channel, blocks)).mH @ blocks
+
+    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        """Once decoupled, each stream is a single-antenna user, and their duality holds."""
+        blocks = self.decoupled(channel, amplitudes)
+        powers = power(blocks + 0j).sum(-1).flatten(-2)
+        rows = self.rows(channel, normalised(blocks + 0j, -1))
+        each = precoding.from_uplink(rows, powers) * tiny(powers.sum(-1)).sqrt()[..., None, None]
+        return self.objective.receivers.unbanded(each).to(channel.dtype)
+
+    def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+        return precoder, self.objective.score(channel, precoder)

@@ -1,0 +1,86 @@
+"""A least rate for each user, as a constraint on any objective."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import tiny
+from torchfsim.objectives.base import UNMET, Needs, Objective, Signals
+from torchfsim.objectives.proportional_fair import ProportionalFair
+
+_MARGIN, _WIDEST = 0.3, 0.01  # a search aims above the rate by this share over its stiffness
+
+
+@dataclass(frozen=True, eq=False)
+class WithMinRate(Objective):
+    """Gradients climb an augmented Lagrangian of the constraints log(least / R_k) ≤ 0.
+
+    In the exact score, any design that meets them beats any that does not.
+    """
+
+    inner: Objective
+    least: float
+    prices: Tensor  # [B, K], the multipliers
+    weight: Tensor  # [B, 1], of the penalty
+    margin: float = 0.0
+    serves_all = tightens = True
+
+    @staticmethod
+    def around(inner: Objective, least: float) -> "WithMinRate":
+        zeros = torch.zeros(inner.weights.shape, dtype=torch.float64, device=inner.weights.device)
+        return WithMinRate(inner.weights, inner, least, zeros, zeros[..., :1], form=inner.form)
+
+    @property
+    def needs(self) -> Needs:  # type: ignore[override]
+        return self.inner.needs
+
+    def _excess(self, rates: Tensor) -> Tensor:
+        return (math.log(self.least) + self.margin - tiny(rates).log()) * self.counted
+
+    def _penalty(self, rates: Tensor) -> Tensor:
+        excess = self._excess(rates).maximum(-self.prices / tiny(self.weight))
+        return (excess * (self.prices + self.weight / 2 * excess)).sum(-1)
+
+    def _short(self, rates: Tensor) -> Tensor:
+        return ((1 - rates / self.least).clamp_min(0) * self.counted).sum(-1)
+
+    def value(self, rates: Tensor) -> Tensor:
+        return self.inner.value(rates) - self._penalty(rates)
+
+    def smooth(self, signals: Signals) -> Tensor:
+        return self.inner.smooth(signals) - self._penalty(signals.rates)
+
+    def exact(self, signals: Signals) -> Tensor:
+        short = self._short(signals.rates)
+        return self.inner.exact(signals).where(short == 0, UNMET * (1 + short))
+
+    def tightened(self, signals: Signals, stiffness: float) -> Self:
+        score = self.inner.smooth(signals)
+        prices = (self.prices + self.weight * self._excess(signals.rates)).nan_to_num(0, 0, 0)
+        return self.replace(
+            inner=self.inner.tightened(signals, stiffness),
+            prices=prices.clamp_min(0),
+            weight=stiffness * tiny(self.inner.size(score, score))[..., None],
+            margin=min(_MARGIN / stiffness, _WIDEST),
+        )
+
+    def trimmed(self, channel: Tensor, precoder: Tensor) -> Tensor:
+        return self.inner.trimmed(channel, precoder)
+
+    def for_nulls(self, gains: Tensor) -> tuple[Objective, float]:
+        return ProportionalFair(self.weights), 1.0
+
+    def shown(self, score: Tensor) -> Tensor:
+        return self.inner.shown(score).masked_fill(score <= UNMET, torch.nan)
+
+    def size(self, score: Tensor, start: Tensor) -> Tensor:
+        return self.inner.size(score, start.where(start > UNMET, score))
+
+    def share(self, gain: float, score: float) -> float:
+        return self.inner.share(gain, score)
+
+    def reported(self, signals: Signals) -> tuple[Tensor, Tensor]:
+        return self.inner.reported(signals)[0], self._short(signals.rates) > 0

@@ -1,0 +1,111 @@
+"""The SDPs of ``ao-refit`` with receive antennas or subcarriers.
+
+Behind its receive filter, each stream on each subcarrier is a single-antenna user. So the SDPs
+keep their form, and their cost grows only linearly with the subcarriers.
+"""
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import inverse, power, tiny
+from torchfsim.links import precoding, selection, streams
+from torchfsim.links.dual import Dual
+from torchfsim.model.band import AnyStack, BandStack
+from torchfsim.model.propagation import cascade, layer_terms
+from torchfsim.sdp.form import diagonal
+from torchfsim.solvers.ao import sca
+from torchfsim.solvers.problem import Problem, State
+
+_SHARING_STEPS = 4
+
+
+def for_separable_streams(problem: Problem, start: State) -> State:
+    """The start, with no more streams on each subcarrier than there are antennas."""
+    form, channel = problem.receivers, cascade(problem.stack(start.points), start.phases)
+    rows = streams.eigenchannels(form, channel).flatten(0, 1)
+    weights = problem.for_streams(problem.weights).repeat_interleave(form.subcarriers, 0)
+    most = min(rows.shape[1:])
+    served = selection.greedy_order(rows, weights, most)[0] < most
+    each = precoding.regularised(rows * served[..., None] / form.subcarriers**0.5)
+    precoder = streams.full_power(form, each.view(start.precoder.shape))
+    return start.replace(precoder=precoder, score=problem.score(channel, precoder))
+
+
+def uplink_block(
+    problem: Problem,
+    stack: AnyStack,
+    phases: Tensor,
+    amplitudes: Tensor,
+    weights: Tensor,
+    layer: int,
+) -> tuple[sca.Lifted, Tensor]:
+    """``sca.uplink_block``, with one logarithm for each user.
+
+    The mean of the logarithms of a user's streams and subcarriers, each over its present value, is
+    replaced by the logarithm of the mean. That has the same slope, and touches it from above.
+    """
+    form, link = problem.receivers, Dual(problem.objective)
+    blocks = link.decoupled(cascade(stack, phases), amplitudes) + 0j
+    if isinstance(stack, BandStack):
+        terms, vector = layer_terms(stack.rows, stack.each(phases), layer)
+        terms, vector = stack.apart(terms).transpose(1, 2), vector[:: form.subcarriers]
+    else:
+        terms, vector = layer_terms(stack, phases, layer)
+    terms = link.rows(terms, blocks[:, None])  # [B, n, F, K·D, M]
+    rows = (terms * vector.mT[..., None, None]).sum(1)
+    errors = inverse(precoding.plus_identity(rows @ rows.mH))
+    filters = (
+        errors * (diagonal(errors).real[..., None, :] * form.subcarriers * form.streams).rsqrt()
+    )
+    beams = (filters.mH[:, None] @ terms).conj_physical().unflatten(3, (form.users, -1))
+    beams = beams.permute(0, 3, 1, 2, 4, 5).flatten(3)  # [B, K, n, F·D·M]
+    if beams.shape[3] > beams.shape[2]:  # a square factor of the same matrix
+        floor = tiny(1e-13 * power(beams).sum((2, 3), keepdim=True))
+        beams = torch.linalg.cholesky_ex(precoding.plus_identity(beams @ beams.mH, floor)).L
+    noise = power(filters).sum((1, 2)).view(len(beams), form.users, -1).sum(2)
+    own = torch.ones(1, 1, 1, 1, 1, dtype=torch.bool, device=phases.device)
+    beams = beams.transpose(1, 2)[:, None].contiguous()
+    return sca.Lifted(beams, own, weights * form.streams, "diagonal", noise), vector
+
+
+def precoder_step(
+    problem: Problem, channel: Tensor, state: State, penalty: Tensor, share: Tensor
+) -> tuple[Tensor, sca.Rounds]:
+    """The paper's SDP on each subcarrier at its present power, which is then shared anew.
+
+    The streams' powers go ``share`` [B, 1] of the way. The rounds are the worst subcarrier's.
+    """
+    form, link = problem.receivers, Dual(problem.objective)
+    filters, precoder = streams.decoupled(form, channel, state.precoder)
+    size = tiny(power(precoder).sum((2, 3), keepdim=True)).sqrt()
+    rows, precoder = (
+        (link.rows(channel, filters) * size).flatten(0, 1),
+        (precoder / size).flatten(0, 1),
+    )
+    weights, penalty, share = (
+        value.repeat_interleave(form.subcarriers, 0)
+        for value in (problem.for_streams(sca.scaled(problem, state)), penalty, share)
+    )
+    block, prices = sca.precoder_block(rows, precoder, weights, False), torch.zeros_like(share)
+    rounds = sca.penalty_loop(*block, penalty, prices, problem.config.solver.sdp)
+    found = precoding.full_power(rounds.vectors().mT)
+    before, after = (precoding.uplink_powers(rows, each) for each in (precoder, found))
+    found = precoding.from_uplink(rows, before.lerp(after, share)).unflatten(0, size.shape[:2])
+    worst = {
+        name: getattr(rounds, name).unflatten(0, size.shape[:2]).amax(1)
+        for name in ("penalty", "residual", "gap", "prices")
+    }
+    return _shared_out(problem, channel, form.unbanded(found * size)), rounds.replace(**worst)
+
+
+def _shared_out(problem: Problem, channel: Tensor, precoder: Tensor) -> Tensor:
+    """Each subcarrier's power times its marginal rate, which stops at water-filling."""
+    for _ in range(_SHARING_STEPS * (problem.receivers.subcarriers > 1)):
+        level = torch.zeros_like(precoder.real[..., :1, :1]).requires_grad_()
+        with torch.enable_grad():
+            (worth,) = torch.autograd.grad(
+                problem.score(channel, precoder * level.exp()).sum(), level
+            )
+        each = precoding.full_power(precoder) * worth.clamp_min(0).sqrt()
+        precoder = streams.full_power(problem.receivers, each)
+    return precoder

@@ -1,0 +1,70 @@
+"""What an objective adds to a search if it has constraints, or a minimum that is smoothed.
+
+Its smooth score is then only near the exact one, and comes nearer round by round.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torchfsim.links.base import Link
+from torchfsim.records import pick
+from torchfsim.solvers.joint.budget import Budget
+from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.solvers.joint.lbfgs import Lbfgs
+from torchfsim.solvers.joint.stages import Stage, Steps
+
+_ROUND = 8  # steps between updates of the multipliers
+_SETTLING = (30, 30, 100, 300, 1000, 3000)  # the stiffness of each last round
+_SETTLING_STEPS = 14
+
+
+class Tightening:
+    def stages(self, before: list[Stage], budget: Budget) -> list[Stage]:
+        return [Tighten(s.steps, s.keep, inner=s) if s.stiffness else s for s in before]
+
+
+@dataclass(frozen=True)
+class Tighten(Stage):
+    """Run ``inner`` while its stiffness rises."""
+
+    inner: Stage = field(kw_only=True)
+
+    @property
+    def moves_atoms(self) -> bool:
+        return self.inner.moves_atoms
+
+    def run(self, rows: Candidates) -> Steps:
+        assert self.inner.stiffness
+        first, last = self.inner.stiffness
+        rows.tighten(first)
+        for done, score in enumerate(replace(self.inner, steps=self.steps).run(rows), 1):
+            if done % _ROUND == 0 and done + _ROUND // 2 <= self.steps:
+                if self.moves_atoms:
+                    rows.stack = rows.problem.stack(rows.points)
+                rows.tighten(first * (last / first) ** (done / self.steps))
+            yield score
+
+
+def settled(link: Link, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    """The amplitudes with the best exact score that L-BFGS finds on this one ``channel``."""
+
+    def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+        score, _, gradient = link.slopes(channel, x)
+        return score, gradient
+
+    def exact(x: Tensor) -> Tensor:
+        return link.objective.exact(link.signals(channel, x))
+
+    best, top = amplitudes, exact(amplitudes)
+    ascent = Lbfgs(evaluate, amplitudes, first=0.1 * link.stride)
+    for stiffness in _SETTLING if link.tightens else _SETTLING[:2]:
+        if link.tightens:
+            link = link.tightened(channel, ascent.x, stiffness)
+            ascent.value, ascent.gradient = evaluate(ascent.x)
+        for _ in range(_SETTLING_STEPS):
+            ascent.step(evaluate)
+        score = exact(ascent.x)
+        best, top = pick(score > top, ascent.x, best), torch.fmax(score, top)
+    return best

@@ -1,0 +1,98 @@
+"""From a method's outcome to a ``Result``: the true rates, each drop's status, and the bounds."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import power
+from torchfsim.model import bounds, geometry
+from torchfsim.model.band import AnyStack, BandStack, largest_gain
+from torchfsim.model.mobility import Mobility
+from torchfsim.model.propagation import TURN, cascade
+from torchfsim.records import broadcast, pick
+from torchfsim.solvers.problem import Outcome, Problem, Status
+from torchfsim.solvers.result import Result
+from torchfsim.solvers.simpler import users_alone
+
+
+def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The largest gain of a layer, the bound for this layout, and that for any.
+
+    The proofs need a plain cascade and scalar receivers, and the last one plane waves too.
+    """
+    config, channels, weights = problem.config, users_alone(problem), problem.weights
+    given = channels.feed is not None or channels.feed_gains is not None
+    diffracted = not given and config.channel.link == "near"
+    unproven = torch.full_like(weights[:, 0], torch.nan)
+    if isinstance(stack, BandStack):
+        return largest_gain(config, points, diffracted), unproven, unproven
+    rows, direct = problem.receivers.rows, stack.direct
+    stack = stack.replace(
+        users=stack.users[:, :rows], direct=direct if direct is None else direct[:, :rows]
+    )
+    spectra = bounds.Spectra.of(stack)
+    gain = torch.nn.functional.pad(spectra.hops[..., 0], (0, 1)).amax(1)
+    gain = gain.maximum(spectra.feed[:, 0] * diffracted)
+    if not (stack.plain and problem.receivers.scalar):
+        return gain, unproven, unproven
+    here = bounds.layout_bound(stack, spectra, weights)
+    if not Mobility(config, problem.device, torch.float64).moves:
+        return gain, here, here
+    if channels.distances is not None:
+        return gain, here, unproven
+    return gain, here, bounds.any_layout_bound(config, channels, weights)
+
+
+def _filled(history: Tensor) -> Tensor:
+    """Until a drop meets its constraints it has no value, and shows the first one that it gets."""
+    first = history.isnan().long().argmin(1, keepdim=True)
+    return history.where(~history.isnan(), history.gather(1, first))
+
+
+def scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) -> Result:
+    """The design was made for the ``known`` channels, and is scored on those of ``problem``."""
+    config, state, drops = problem.config, outcome.state, len(problem)
+    stack = problem.stack(state.points)
+    channel, objective = cascade(stack, state.phases), problem.objective
+    signals = believed = objective.signals(channel, state.precoder, state.points)
+    value, short = objective.reported(signals)
+    cause = torch.full_like(outcome.status, Status.OUTAGE)
+    if known is not problem:
+        estimate = cascade(known.stack(state.points), state.phases)
+        believed = objective.signals(estimate, state.precoder, state.points)
+        # The budget is not the cause if it seemed enough, or if the error outweighs the noise.
+        seemed_met = ~objective.reported(believed)[1]
+        drowned = power((channel - estimate) @ state.precoder).sum(-1).flatten(1).amax(1) > 1
+        cause = cause.masked_fill(seemed_met | drowned, Status.MISSED_TARGET)
+    sum_rate, estimated = ((each.rates * problem.weights).sum(1) for each in (signals, believed))
+    status = cause.where(short & (outcome.status <= Status.ITERATION_LIMIT), outcome.status)
+    sound = (sum_rate + state.score + value).isfinite() | (status == Status.INFEASIBLE)
+    sound &= power(channel).flatten(1).sum(1).isfinite()
+    status = status.where(sound, Status.FAILED_NUMERICS)
+    status = torch.where(finite, status, Status.FAILED_CHANNEL)
+    layer_gain, layout_bound, upper_bound = _bounds(problem, stack, state.points)
+
+    def if_ok(value: Tensor) -> Tensor:
+        valid = (status <= Status.ITERATION_LIMIT) | (status == cause)
+        return pick(valid, value, torch.full_like(value, torch.nan))
+
+    phases = state.phases.remainder(TURN)
+    return Result(
+        sum_rate=if_ok(sum_rate),
+        user_rates=if_ok(signals.rates),
+        positions=broadcast(
+            geometry.to_positions(config, state.points), drops
+        ),  # a view, if shared
+        phases=torch.where(phases < TURN - 1e-12, phases, 0),
+        precoder=state.precoder * math.sqrt(config.system.power_w),
+        history=if_ok(_filled(objective.shown(outcome.history))),
+        status=status,
+        iterations=outcome.iterations,
+        estimated_sum_rate=if_ok(estimated),
+        objective=value.masked_fill(status > Status.ITERATION_LIMIT, torch.nan),
+        layer_gain=broadcast(layer_gain, drops).contiguous(),
+        layout_bound=if_ok(layout_bound),
+        upper_bound=if_ok(upper_bound),
+        rejected_steps=outcome.rejected_steps,  # type: ignore[arg-type]
+    )
