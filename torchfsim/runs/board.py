@@ -83,6 +83,7 @@ class Board:
     def hparams(self, config: Config, metrics: Mapping[str, float]) -> None:
         of_files = {"channels", "map", "formula", "drop_axis"}
         settings = dotted(config.model_dump(exclude={"run": of_files}))
+        settings = {k: str(v) if isinstance(v, tuple) else v for k, v in settings.items()}
         # One type per column, or the dashboard cannot filter it.
         settings["solver.iterations"] = str(
             settings["solver.iterations"] if settings["solver.iterations"] is not None else "auto"

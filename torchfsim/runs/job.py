@@ -27,7 +27,7 @@ from torchfsim.runs.cluster import Cluster
 from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.report import write_report
 from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
-from torchfsim.runs.solving import check_formula, check_method, given_channels, load_init
+from torchfsim.runs.solving import check_method, check_source, given_channels, load_init
 from torchfsim.runs.store import MANIFEST, PORTFOLIO, VERSION, Store, from_arrays, to_arrays
 from torchfsim.runs.tally import Tally
 from torchfsim.runs.task import Answer, Pieces, Task, init_for
@@ -54,6 +54,18 @@ _ADDED = (
     "surface.min_amplitude",
     "surface.amplitude_offset",
     "surface.amplitude_exponent",
+    "system.user_antennas",
+    "system.streams",
+    "system.subcarriers",
+    "system.bandwidth_mhz",
+    "system.listeners",
+    "system.min_rate",
+    "solver.design_for",
+    "channel.wavefront",
+    "channel.delay_spread_ns",
+    "channel.user_positions_m",
+    "channel.listener_bearings_deg",
+    "channel.listener_distance_m",
 )
 _UNNAMED = ("solver.method", "run.drops", "run.map", "run.formula", "run.drop_axis")
 _NAME_LENGTH = 60
@@ -104,7 +116,7 @@ class Job:
         config = config.replace(flat_settings(config.model_dump(exclude_unset=True), Path.cwd()))
         Mobility(config, torch.device("cpu"), torch.float64)  # refuses ports that do not fit
         check_method(config)
-        check_formula(config)
+        check_source(config)
         self.channels = given_channels(config)
         if self.channels is not None:
             check_channels(config, self.channels)

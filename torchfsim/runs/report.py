@@ -16,6 +16,7 @@ from torchfsim.solvers.preparation import fitted_on
 from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED, Status
 from torchfsim.solvers.result import (
     effort_warning,
+    near_field_warning,
     passivity_warning,
     rejection_warning,
     travel_warning,
@@ -58,6 +59,7 @@ def write_report(
         rejection_warning(tally.rejected_steps, tally.rejecting_drops),
         travel_warning(tally.travel),
         effort_warning(config, store.search),
+        near_field_warning(config, tally.extent),
     )
     summary = {
         "format_version": FORMAT_VERSION,

@@ -38,8 +38,10 @@ class _Bytes:
     @staticmethod
     def of(config: Config) -> "_Bytes":
         system, surface = config.system, config.surface
-        atoms, users, layers = surface.atoms, system.users, surface.layers
+        atoms, layers, band = surface.atoms, surface.layers, system.subcarriers
+        users = system.users * system.user_antennas + config.listeners
         waves = 48 * (config.channel.waves + users) * (atoms + users)
+        waves *= 3 if config.channel.wavefront == "spherical" else 1
         fields = 100 * layers * atoms * max(system.antennas, users) + 200 * users**2
         # The projection onto the spacing rule takes as much as half a kernel for each layer.
         kernels = (64 * (layers - 1) + 16) * atoms**2 * (surface.mobility != "fixed")
@@ -49,7 +51,10 @@ class _Bytes:
             waves += 50 * (config.channel.waves + users) * (config.channel.waves + atoms)
             fields += waves
         shared = (160 * (layers - 1) if surface.plain else 900 * layers) * atoms**2
-        return _Bytes(waves, fields, kernels, shared)
+        if band > 1:  # no two subcarriers share a hop
+            fields += 16 * (layers - 1) * atoms**2
+            kernels = max(kernels, 64 * (layers - 1) * atoms**2)
+        return _Bytes(band * waves, band * fields, band * kernels, shared)
 
     @property
     def peak(self) -> int:
@@ -88,18 +93,23 @@ def _joint(config: Config, work: int | None) -> tuple[int, float]:
 def bytes_per_drop(config: Config, work: int | None = None) -> int:
     """One drop's peak memory, from above. ``work`` is that of ``joint``."""
     system, solver, size = config.system, config.solver, _Bytes.of(config)
-    users, whole = system.users, size.peak
+    users, whole = system.users * system.user_streams, size.peak
     if solver.alternates:
         lifted = (config.surface.atoms + 1) ** 2 + (users + 1) * system.antennas**2
         beams = users * max(users, system.antennas)
         sdps = 400 * lifted + 200 * config.surface.atoms * beams + 64 * beams**2
-        return max(whole, size.fields + sdps)
+        return max(whole, size.fields + system.subcarriers * sdps)
     if solver.method in ("ga", "pso"):
         return solver.population * whole
     if solver.method not in METHODS:  # room for autograd through the model
         return 6 * whole
     if solver.method != "joint":
-        return size.waves + size.fields + 32 * (solver.iterations or 0)
+        return (
+            size.waves
+            + size.fields
+            + size.kernels * (system.subcarriers > 1)
+            + 32 * (solver.iterations or 0)
+        )
     return _joint(config, work)[0]
 
 
@@ -120,14 +130,17 @@ def seconds_per_drop(config: Config, work: int | None = None) -> float:
 def check_preparation(config: Config, given: int | None) -> None:
     """Refuse a run whose one-off work, on the CPU, cannot fit. ``given`` drops came from a file."""
     size, solver, cpu = _Bytes.of(config), config.solver, torch.device("cpu")
-    each, remedy = size.waves + size.fields, "reduce the atoms, layers, users or channel.waves"
+    each, remedy = (
+        size.waves + size.fields,
+        "reduce the atoms, layers, users, subcarriers or channel.waves",
+    )
     if solver.shared:
         drops = min(training_drops(config), given or math.inf)
         needed = size.shared + drops * (2 * each + _choosing(config))
         require_memory(needed, cpu, f"solver.shared, which is fitted on {drops} drops,", remedy)
     if (solver.shared or solver.method == "joint") and layouts.applies(config):
         count, drops = layouts.largest_round(config)
-        needed = count * (size.kernels + drops * each)
+        needed = count * (size.kernels + drops * each) // config.system.subcarriers
         require_memory(needed, cpu, "the layout search", remedy)
 
 
@@ -142,7 +155,7 @@ def drops_that_fit(config: Config, device: torch.device, work: int | None = None
     """A power of two: half of a GPU's memory, or the CPU's cache."""
     each, remedy = (
         bytes_per_drop(config, work),
-        "reduce the atoms, layers, users or solver.population",
+        "reduce the atoms, layers, users, subcarriers or solver.population",
     )
     require_memory(each + _Bytes.of(config).shared, device, "one drop of this size", remedy)
     fits = total_memory(device) // 2 // each

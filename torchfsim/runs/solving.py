@@ -26,13 +26,15 @@ from torchfsim.solvers.result import (
     Result,
     effort_warning,
     farthest_move,
+    near_field_warning,
     passivity_warning,
     rejection_warning,
     travel_warning,
+    widest_extent,
 )
 from torchfsim.solvers.solve import check_channels
 from torchfsim.solvers.starts import Init
-from torchfsim.support import check_solvable
+from torchfsim.support import check_drawable, check_solvable, doubts
 
 
 def given_channels(config: Config) -> Channels | None:
@@ -45,10 +47,12 @@ def given_channels(config: Config) -> Channels | None:
     return channels[:drops]
 
 
-def check_formula(config: Config) -> None:
-    """Drops would be drawn, with no word of the formula."""
+def check_source(config: Config) -> None:
+    """Refuse settings that name no channels, and under which none can be drawn."""
     if config.run.formula and not config.run.channels:
         raise InputError("a formula needs the file that it describes; add --channels FILE")
+    if not config.run.channels:
+        check_drawable(config)
 
 
 def load_init(config: Config, drops: int) -> Init:
@@ -87,6 +91,8 @@ def check_method(config: Config) -> None:
         raise InputError("solver.csi = robust needs an objective of the rates, not of the channel")
     check_room(config)
     check_solvable(config)
+    for message in doubts(config):
+        warn(message)
     if config.solver.alternates:
         require_backend(config.solver.sdp)
 
@@ -108,7 +114,7 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
     config = config or Config()
     check_method(config)
     if channels is None:
-        check_formula(config)
+        check_source(config)
         device, channels = resolve_device(config.run.device), given_channels(config)
     else:
         stay = config.run.device == "auto"
@@ -159,6 +165,7 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
         passivity_warning(float(torch.nan_to_num(result.layer_gain).max())),
         rejection_warning(int(rejected.sum()), int((rejected > 0).sum())),
         effort_warning(config, shared.calibration),
+        near_field_warning(config, widest_extent(result) if given is None else 0),
         travel_warning(farthest_move(config, result) if carried else 0),
     ):
         if message:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfsim.files.disk import atomic, scratch_for
 from torchfsim.runs.store import VERSION, Store, as_result
 from torchfsim.solvers.problem import STATUS_NAMES
-from torchfsim.solvers.result import Result, farthest_move
+from torchfsim.solvers.result import Result, farthest_move, widest_extent
 
 MEANS = ("estimated_sum_rate", "layout_bound", "upper_bound")
 _COLUMNS = ("iterations", *MEANS, "layer_gain")
@@ -56,6 +56,7 @@ class Tally:
         self.sums, self.history = np.zeros(len(MEANS)), np.zeros(1)  # over the solved drops
         self.user_rates: list[np.ndarray] = []  # of the first drops
         self.layer_gain, self.travel, self.rejected_steps, self.rejecting_drops = 0.0, 0.0, 0, 0
+        self.extent, self._drawn = 0.0, not store.config.run.channels
         self._store, self._path = store, store.folder / "results.csv"
         self._spans, self._awaited = collections.deque(store.spans()), set(awaited)
         self._early: dict[range, tuple[bytes, np.ndarray, np.ndarray, np.ndarray]] = {}
@@ -87,6 +88,8 @@ class Tally:
         self.versions[version] += len(span)
         self.statuses.update(result.status.tolist())
         self.layer_gain = max(self.layer_gain, float(result.layer_gain.max()))
+        if self._drawn:
+            self.extent = max(self.extent, widest_extent(result))
         if "user_channel" in chunk:
             self.travel = max(self.travel, farthest_move(self._store.config, result))
         rejected = result.rejected_steps.numpy()[ok]
