@@ -16,7 +16,7 @@ from torchfsim.solvers.joint.shared import training_drops
 from torchfsim.solvers.problem import iteration_limit
 from torchfsim.solvers.robust import is_robust
 
-_CPU_WORKING_SET = 2**27  # bytes; larger chunks fall out of the cache and run slower
+_CPU_WORKING_SET = 2**28  # bytes; from here on, larger chunks are no faster
 _SECONDS_PER_BYTE = 8e-11  # of working memory, in one step on one core
 _SDP_STEPS = 200  # an iteration of ao, in such steps
 _SPECTRUM_BYTES = 10  # times N³: the singular values of a hop, in such bytes
@@ -123,7 +123,7 @@ def seconds_per_drop(config: Config, work: int | None = None) -> float:
     if solver.alternates:
         steps *= _SDP_STEPS
     elif solver.method in ("ga", "pso"):
-        steps *= 3 * solver.generations
+        steps *= 5 * solver.generations
     return _SECONDS_PER_BYTE * bytes_per_drop(config) * (steps + 5)
 
 
@@ -152,7 +152,7 @@ def check_training(config: Config, drops: int, weights: int, device: torch.devic
 
 
 def drops_that_fit(config: Config, device: torch.device, work: int | None = None) -> int:
-    """A power of two: half of a GPU's memory, or the CPU's cache."""
+    """A power of two: half of a GPU's memory, or what is worth having on a CPU."""
     each, remedy = (
         bytes_per_drop(config, work),
         "reduce the atoms, layers, users, subcarriers or solver.population",
