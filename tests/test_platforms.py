@@ -100,6 +100,27 @@ def test_a_helper_that_grows_is_not_taken_for_leaking():
 
 
 @needs_two
+def test_a_helper_takes_item_after_item_while_this_process_is_busy(tmp_path):
+    class Mark:
+        def __init__(self, number):
+            self.path = tmp_path / str(number)
+
+        def solve_remotely(self):
+            self.path.touch()
+            return os.getpid()
+
+    def here(_):
+        began = time.monotonic()
+        while not marks[-1].path.exists() and time.monotonic() < began + 60:
+            time.sleep(0.02)
+        return "here"
+
+    marks = [Mark(number) for number in range(4)]
+    with cores.Cores(2) as pool:
+        answers = dict(pool.map(marks, here))
+    assert [answers[mark] == "here" for mark in marks] == [True, False, False, False]
+
+
 @pytest.mark.parametrize("victim", ["helper", "parent", "ctrl-c"])
 def test_no_death_loses_a_drop_or_leaves_a_helper_behind(spawn, victim):
     words = ["solve", *LONG, "--solver.iterations", 8, "--out", "run"]

@@ -10,9 +10,8 @@ import os
 import signal
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol, TypeVar
 
 import psutil
@@ -24,7 +23,7 @@ from torchfsim.runs.machine import free_memory, usable_cores
 from torchfsim.solvers.preparation import threads
 
 _WORTH_A_HELPER = 4.0  # seconds of work for each process; a helper needs about 3 to start
-_QUEUE = 3  # items for each helper
+_QUEUE = 4  # items for each helper
 _HELPER_BYTES = 2**30  # PyTorch, cvxpy and a chunk
 _LARGE_DROP = 2**26  # bytes; from here on one drop's operators are long enough for threads
 
@@ -111,6 +110,9 @@ class Cores:
                 env={"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"},
             )
             self._stack.callback(self._helpers.shutdown, kill_workers=True)
+            # One thread for each helper brings it the next item, while this one is solving.
+            self._couriers = ThreadPoolExecutor(self.processes - 1, "torchfsim-courier")
+            self._stack.callback(self._couriers.shutdown, wait=False, cancel_futures=True)
             with _deaf_to_ctrl_c():
                 self._helpers.submit(int)
 
@@ -118,33 +120,31 @@ class Cores:
         """Each item with its answer, as they finish. This process does ``here``, first of all."""
         from loky import BrokenProcessPool
 
-        source, waiting = iter(items), deque[T]()
+        source = iter(items)
         pending: dict[Future[Any], T] = {}
         while True:
-            helpers = self.processes - 1
-            waiting.extend(
-                itertools.islice(source, max(0, 2 * _QUEUE * helpers + 1 - len(waiting)))
-            )
-            if not waiting and not pending:
-                return
-            own = waiting.popleft() if waiting else None
-            # Further items keep a helper busy while we are, but at the end they would idle us.
-            depth = _QUEUE if len(waiting) >= 2 * _QUEUE * helpers else 1
-            with contextlib.suppress(BrokenProcessPool):
-                while waiting and len(pending) < depth * helpers:
-                    self.start()
-                    pending[self._helpers.submit(_solve, waiting[0])] = waiting[0]
-                    waiting.popleft()
-            if own is None:
+            # An item can be taken back until a helper begins it, so nobody idles while one waits.
+            waiting = next((future for future in pending if future.cancel()), None)
+            own = pending.pop(waiting) if waiting else next(source, None)
+            room = _QUEUE * (self.processes - 1) - len(pending)
+            for item in itertools.islice(source, max(0, room)):
+                self.start()
+                pending[self._couriers.submit(self._hand_over, item)] = item
+            if own is not None:
+                yield own, here(own)
+            elif pending:
                 wait(pending, return_when=FIRST_COMPLETED)
             else:
-                yield own, here(own)
+                return
             for future in [future for future in pending if future.done()]:
                 item = pending.pop(future)
                 if not isinstance(future.exception(), BrokenProcessPool):
                     yield item, future.result()
                     continue
-                waiting.appendleft(item)
+                source = itertools.chain([item], source)
                 if self.processes > 1:
                     self.processes = 1
                     warn("a helper process died, probably for memory; going on with one core")
+
+    def _hand_over(self, item: Work) -> Any:
+        return self._helpers.submit(_solve, item).result()
