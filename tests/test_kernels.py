@@ -9,7 +9,7 @@ import torchfsim as fs
 from torchfsim import registry
 from torchfsim.fusion import fusing
 from torchfsim.links import uplink
-from torchfsim.model import fused, geometry
+from torchfsim.model import fused, geometry, spectra
 from torchfsim.model.adjoint import channel_at
 from torchfsim.model.kernels import loop
 from torchfsim.model.mobility import Mobility
@@ -238,3 +238,25 @@ def test_lbfgs_shortens_a_trial_that_fails_without_curvature(twins, dtype):
         return ascent.x, ascent.scale
 
     assert (twins(compute, dtype, "ascent.trial", "ascent.outcome")[0] > start).all()
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "count"), [(13, 13, 4), (15, 3, 3), (2, 7, 1), (1, 1, 1)]
+)
+def test_singular_values(twins, monkeypatch, rows, columns, count):
+    monkeypatch.setattr(spectra, "_FEW_MATRICES", 1)
+    matrix = torch.as_tensor(gaussian(np.random.default_rng(0), DROPS, rows, columns))
+    matrix[0], matrix[1], matrix[2] = 0, torch.eye(rows, columns), 1  # with repeated values
+    matrix[3] *= torch.logspace(0, -200, rows, dtype=torch.float64)[:, None]
+    matrix[4, -1] = 0
+    units = torch.logspace(-100, 100, DROPS, dtype=torch.float64)[:, None]
+
+    def compute(matrix=matrix):
+        return [(spectra.singular_values(matrix * units[..., None], count) / units).square()]
+
+    (found,) = twins(compute, torch.float64, "spectra.leading")
+    truth = torch.linalg.svdvals(matrix)[:, :count].square()
+    assert (found >= truth).all() and (found <= truth + 1e-13 * truth[:, :1]).all()
+    beside = compute(spoiled(matrix))
+    assert_others_unchanged(beside, [found])
+    assert not beside[0][BAD].any()

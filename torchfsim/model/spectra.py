@@ -6,23 +6,41 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import EIGEN_BATCH, EIGEN_SIZE, eigenvalues, in_batches, power, tiny
+from torchfsim.model.fused import MANY_ATOMS
+from torchfsim.model.kernels.loop import Loop, can_fuse
 from torchfsim.model.randomness import complex_normal
 
 _SPARE = 8  # vectors beyond those asked for; they speed the iteration up
 _SQUARINGS, _TRIALS = 8, 6
 _LEAST_MARGIN, _MOST_MARGIN = -12.0, 4.0  # as powers of ten
+_FEW_MATRICES = 128  # fewer would not repay compiling the loop
+_LEADING = Loop("spectra.leading", "complex[B,R,C] real[1,S] -> real[B,S]")
 
 
 def singular_values(matrix: Tensor, count: int) -> Tensor:
     """The ``count`` largest, rounded up. A non-finite matrix gives 0 and fails elsewhere."""
+    squares = _fused_squares(matrix, count)
+    squares = _squares(matrix, count) if squares is None else squares
+    return (squares.clamp_min(0) + 1e-14 * squares[..., :1].abs()).sqrt()
+
+
+def _fused_squares(matrix: Tensor, count: int) -> Tensor | None:
+    batch, size = matrix.shape[:-2], min(matrix.shape[-2:])
+    suits = batch.numel() >= _FEW_MATRICES and 0 < count <= size <= MANY_ATOMS
+    if not (suits and matrix.dtype == torch.complex128 and can_fuse(matrix)):
+        return None
+    wide = matrix if matrix.shape[-2] == size else matrix.mT
+    found = _LEADING(wide.flatten(0, -3), matrix.real.new_empty(1, count))
+    return found[0].unflatten(0, batch) if found else None
+
+
+def _squares(matrix: Tensor, count: int) -> Tensor:
     gram = matrix.mH @ matrix if matrix.shape[-2] > matrix.shape[-1] else matrix @ matrix.mH
     gram = gram.nan_to_num(0, 0, 0)
     # Above this size, CUDA's eigenvalue routines take a millisecond or megabytes for each matrix.
     if gram.device.type != "cpu" and count + _SPARE <= EIGEN_SIZE < gram.shape[-1]:
-        squares = in_batches(partial(certified_eigenvalues, count=count), gram, EIGEN_BATCH)
-    else:
-        squares = eigenvalues(gram).flip(-1)[..., :count]
-    return (squares.clamp_min(0) + 1e-14 * squares[..., :1].abs()).sqrt()
+        return in_batches(partial(certified_eigenvalues, count=count), gram, EIGEN_BATCH)
+    return eigenvalues(gram).flip(-1)[..., :count]
 
 
 def _orthonormal(vectors: Tensor) -> Tensor:
