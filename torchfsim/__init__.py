@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from torchfsim.model.rates import sinr as sinr
     from torchfsim.model.rates import sum_rate as sum_rate
     from torchfsim.model.rates import user_rates as user_rates
+    from torchfsim.objectives.whole_link import WholeLink as WholeLink
     from torchfsim.registry import register_method as register_method
     from torchfsim.registry import register_objective as register_objective
     from torchfsim.runs.dataset import RunDataset as RunDataset
@@ -62,6 +63,7 @@ _HOMES = {
     "load_run": "runs.store",
     "Status": "solvers.problem",
     "Design": "solvers.starts",
+    "WholeLink": "objectives.whole_link",
     "register_method": "registry",
     "register_objective": "registry",
     "Result": "solvers.result",

@@ -108,6 +108,12 @@ class System(Section):
         None, "Each user's SINR under min-power", ge=-100, le=150
     )
     min_rate: float = setting(0.0, "Each user's least rate, in bit/s/Hz", ge=0, le=1000)
+    static_power_dbm: float = setting(
+        20.0, "Power drawn whatever is sent, for energy-efficiency", ge=-200, le=200
+    )
+    amplifier_efficiency: float = setting(
+        0.4, "Power sent over the power drawn for it, for energy-efficiency", gt=0, le=1
+    )
     antenna_spacing_wavelengths: float = setting(0.5, "Antenna pitch along x", gt=0, le=1e3)
     mast_height_m: float = setting(10.0, "Height of the array above the users", gt=0, le=1e7)
 
@@ -158,6 +164,9 @@ class Surface(Section):
     flex_range_wavelengths: float = setting(1.0, "Travel along y under flexible", gt=0, le=1e3)
     position_step_m: float = setting(0.0, "Position resolution; 0 is continuous", ge=0, le=1e3)
     insertion_loss_db: float = setting(0.0, "Power lost in each layer", ge=0, le=30)
+    atom_power_mw: float = setting(
+        0.0, "Static power of each atom, for energy-efficiency", ge=0, le=1e9
+    )
     min_amplitude: float = setting(
         1.0, "An atom's amplitude at its worst phase; 1 is lossless", ge=0, le=1
     )

@@ -46,6 +46,13 @@ OBJECTIVES = {
         "objectives.proportional_fair:ProportionalFair",
     ),
     "min-power": ("Transmit power", "dBm", "objectives.min_power:MinPower"),
+    "energy-efficiency": (
+        "Energy efficiency",
+        "bit/s/Hz/W",
+        "objectives.energy_efficiency:EnergyEfficiency",
+    ),
+    "secrecy": ("Secrecy rate", "bit/s/Hz", "objectives.secrecy:Secrecy"),
+    "illumination": ("Illumination", "dBm", "objectives.illumination:Illumination"),
 }
 
 # Each builds the ``Stack`` of a layout, which is all that the solvers know of an atom model.
@@ -121,23 +128,24 @@ def register_objective(
 ) -> None:
     """Make your own objective available as ``solver.objective = name``.
 
-    ``joint``, ``ga`` and ``pso`` optimise it, and any registered method is scored on it.
+    ``joint``, ``ga`` and ``pso`` optimise it, and every other method is scored on it.
 
     Args:
         name: Letters, digits, dots and hyphens. Registering it again replaces the function.
         function: A differentiable torch function with one real value for each row, [B]. It must
             treat all rows alike: they are candidates of any drop, in any number.
-        of: ``"rates"`` for a function of the users' rates [B, K] in bit/s/Hz, without weights. Or
+        of: ``"rates"`` for a function of the users' rates [B, K] in bit/s/Hz, without weights.
             ``"channel"`` for one of the end-to-end channel H [B, K, M], in linear amplitude with
-            path loss; the precoder is then the MMSE one.
+            path loss; the precoder is then the MMSE one. Or ``"link"`` for one of a ``WholeLink``;
+            the transmit power is then free up to the budget.
         unit: The value's unit, for summaries and plots.
         minimise: Whether less is better.
 
     Example:
         ``register_objective("root-sum", lambda rates: rates.sqrt().sum(1))``
     """
-    if of not in ("rates", "channel"):
-        raise InputError(f"of = {of!r}: must be 'rates' or 'channel'")
+    if of not in ("rates", "channel", "link"):
+        raise InputError(f"of = {of!r}: must be 'rates', 'channel' or 'link'")
     _register("objective", name, Plugin(function, of, str(unit), bool(minimise)))
 
 

@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.model.receivers import LN2, Receivers
 from torchfsim.records import Batch
@@ -36,9 +37,10 @@ class Needs(enum.IntEnum):
     """Each includes those before it."""
 
     RATES = 0
-    POWER = 1  # the power spent, which may then stay below the budget
-    LISTENERS = 2  # the channel and the precoder, for what listeners hear
-    ANYTHING = 3
+    CHANNEL = 1
+    POWER = 2  # the power spent
+    LISTENERS = 3  # and the precoder, for what they hear
+    ANYTHING = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,20 @@ class Objective(Batch):
     @property
     def receivers(self) -> Receivers:
         return self.form or Receivers(self.weights.shape[-1])
+
+    @property
+    def saves_power(self) -> bool:
+        """Whether it may pay to send less than the budget."""
+        return self.needs >= Needs.POWER
+
+    @property
+    def courts_listeners(self) -> bool | None:
+        """Whether it wants listeners lit rather than users served; None if that is not known."""
+        return None
+
+    @property
+    def least_rate(self) -> float:
+        return 0.0
 
     @property
     def counted(self) -> Tensor:
@@ -93,6 +109,12 @@ class Objective(Batch):
     def signals(self, channel: Tensor, precoder: Tensor, points: Tensor | None = None) -> Signals:
         rates, spent = self.receivers.rates(channel @ precoder), self.receivers.spent(precoder)
         return Signals(rates, spent, channel, precoder, points)
+
+    def overheard(self, signals: Signals) -> Tensor:
+        """Each stream's power at each listener, [..., B, F, E, K·D]."""
+        assert signals.channel is not None and signals.precoder is not None
+        listeners = signals.channel[..., self.receivers.rows :, :]
+        return self.receivers.banded(power(listeners @ signals.precoder))
 
     def score(self, channel: Tensor, precoder: Tensor, points: Tensor | None = None) -> Tensor:
         """The exact score [..., B] of a channel and a precoder, at unit noise and a budget of 1."""

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.errors import InputError, plugin_code
-from torchfsim.objectives.base import Objective, Signals
+from torchfsim.objectives.base import Needs, Objective, Signals
+from torchfsim.objectives.whole_link import whole_link
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +23,10 @@ class CustomObjective(Objective):
     def counted(self) -> Tensor:
         return torch.ones_like(self.weights, dtype=torch.bool)
 
-    def _called(self, argument: Tensor, axes: int) -> Tensor:
-        batch, rows = argument.shape[:-axes], argument.flatten(0, -axes - 1)
+    def _called(self, argument: object, rows: Tensor, batch: torch.Size) -> Tensor:
+        """The score [*batch] for an ``argument`` whose rows are like those of ``rows``."""
         with plugin_code(f"the objective '{self.name}'"):
-            value = self.plugin.function(rows)
+            value = self.plugin.function(argument)
         if not isinstance(value, Tensor) or value.shape != rows.shape[:1] or value.is_complex():
             found = (
                 f"{value.dtype} {list(value.shape)}"
@@ -44,7 +45,8 @@ class CustomObjective(Objective):
         return self.shown(value.reshape(batch))
 
     def value(self, rates: Tensor) -> Tensor:
-        return self._called(rates.double(), 1).to(rates.dtype)
+        rows = rates.double().flatten(0, -2)
+        return self._called(rows, rows, rates.shape[:-1]).to(rates.dtype)
 
     def shown(self, score: Tensor) -> Tensor:
         return -score if self.plugin.minimise else score
@@ -55,19 +57,39 @@ class ChannelObjective(CustomObjective):
     """A registered function of H, which it gets without the solvers' ``gain``."""
 
     gain: float
+    needs = Needs.CHANNEL
     serves_all = True
 
     def of_channel(self, channel: Tensor) -> Tensor:
         axes = 2 + (self.receivers.subcarriers > 1)
-        return self._called(channel.to(torch.complex128) / self.gain, axes).double()
+        rows = (channel.to(torch.complex128) / self.gain).flatten(0, -axes - 1)
+        return self._called(rows, rows, channel.shape[:-axes]).double()
 
     def smooth(self, signals: Signals) -> Tensor:
         assert signals.channel is not None
         return self.of_channel(signals.channel)
 
 
+@dataclass(frozen=True, eq=False)
+class LinkObjective(CustomObjective):
+    """A registered function of the ``WholeLink``."""
+
+    config: Config
+    needs = Needs.ANYTHING
+
+    def smooth(self, signals: Signals) -> Tensor:
+        link = whole_link(self.config, self.weights, signals)
+        batch, anchor = (
+            signals.rates.shape[:-1],
+            0 * signals.rates.sum(-1),
+        )  # it may see only positions
+        return self._called(link, link.weights, batch).double() + anchor
+
+
 def custom_objective(config: Config, weights: Tensor, plugin: registry.Plugin) -> Objective:
     name = config.solver.objective
     if plugin.of == "channel":
         return ChannelObjective(weights, name, plugin, config.system.gain)
+    if plugin.of == "link":
+        return LinkObjective(weights, name, plugin, config)
     return CustomObjective(weights, name, plugin)

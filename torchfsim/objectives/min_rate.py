@@ -37,6 +37,18 @@ class WithMinRate(Objective):
     def needs(self) -> Needs:  # type: ignore[override]
         return self.inner.needs
 
+    @property
+    def saves_power(self) -> bool:
+        return self.inner.saves_power
+
+    @property
+    def courts_listeners(self) -> bool | None:
+        return self.inner.courts_listeners
+
+    @property
+    def least_rate(self) -> float:
+        return self.least
+
     def _excess(self, rates: Tensor) -> Tensor:
         return (math.log(self.least) + self.margin - tiny(rates).log()) * self.counted
 

@@ -112,6 +112,13 @@ class Problem:
     def receivers(self) -> Receivers:
         return Receivers.of(self.config)
 
+    @property
+    def listeners(self) -> int:
+        arrays = self.channels.tensors()
+        return (
+            next(arrays[name].shape[-2] for name in HEARD if name in arrays) - self.receivers.rows
+        )
+
     def score(self, channel: Tensor, precoder: Tensor, points: Tensor | None = None) -> Tensor:
         """The objective's score [..., B] for H [..., B, K, M] and a precoder."""
         return self.objective.score(channel, precoder, points)
@@ -121,7 +128,7 @@ class Problem:
 
     def allowed(self, precoder: Tensor) -> Tensor:
         """At full power, unless the objective counts the power."""
-        full = self.objective.needs < Needs.POWER
+        full = not self.objective.saves_power
         return streams.allowed(self.receivers, precoder, self.per_antenna, full)
 
     def take(self, rows: Tensor | slice) -> "Problem":

@@ -1,0 +1,28 @@
+"""``energy-efficiency``"""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchfsim.config import Config
+from torchfsim.objectives.base import Needs, Objective, Signals
+
+
+@dataclass(frozen=True, eq=False)
+class EnergyEfficiency(Objective):
+    """Σ_k w_k R_k over the power drawn."""
+
+    static_w: float
+    amplifier_w: float  # drawn to send the whole budget
+    needs = Needs.POWER
+
+    @classmethod
+    def of(cls, config: Config, weights: Tensor) -> Objective:
+        system, surface = config.system, config.surface
+        atoms_w = 1e-3 * surface.atom_power_mw * surface.layers * surface.atoms
+        static_w = 10 ** (system.static_power_dbm / 10 - 3) + atoms_w
+        return cls(weights, static_w, system.power_w / system.amplifier_efficiency)
+
+    def smooth(self, signals: Signals) -> Tensor:
+        drawn = self.static_w + self.amplifier_w * signals.spent
+        return (signals.rates * self.weights).sum(-1) / drawn

@@ -1,0 +1,38 @@
+"""``secrecy``"""
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import soft_least, tiny
+from torchfsim.model.receivers import LN2
+from torchfsim.objectives.base import Needs, Objective, Signals
+
+
+class Secrecy(Objective):
+    """Σ_k w_k max(R_k − the best listener's rate for user k's streams, 0).
+
+    Listeners do not cooperate, and take all other streams as noise.
+    """
+
+    needs = Needs.LISTENERS
+    tightens = True
+
+    @property
+    def courts_listeners(self) -> bool:
+        return False
+
+    def _leaked(self, signals: Signals) -> Tensor:
+        """[..., B, E, K] in bit/s/Hz."""
+        heard = self.overheard(signals)
+        own = self.receivers.owners(heard.device).T.to(heard.dtype)
+        return (heard @ own / (heard @ (1 - own) + 1)).log1p().mean(-3) / LN2
+
+    def smooth(self, signals: Signals) -> Tensor:
+        worst = 1 / soft_least(1 / tiny(self._leaked(signals)), self.sharpness, -2)
+        width = tiny(signals.rates.mean(-1, keepdim=True)) / self.sharpness
+        margins = torch.nn.functional.softplus((signals.rates - worst) / width) * width
+        return (margins * self.weights).sum(-1)
+
+    def exact(self, signals: Signals) -> Tensor:
+        margins = signals.rates - self._leaked(signals).amax(-2)
+        return (margins.clamp_min(0) * self.weights).sum(-1)
