@@ -2,8 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 
+from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.errors import InputError
+
+_OF_LISTENERS = ("secrecy", "illumination")
+_BEYOND_RATES = ("energy-efficiency", *_OF_LISTENERS)
 
 Features = dict[str, bool]  # as the user would write each, and whether it is in use
 Conflict = tuple[Features, Features, str]  # any of these with any of those, and why
@@ -51,6 +55,13 @@ def _of_the_methods(config: Config) -> Iterator[Conflict]:
         antennas | _band(config),
         "these need a digital precoder that is optimised, on channels that it trusts",
     )
+    plugin = registry.plugin("objective", solver.objective)
+    of_rates = plugin.of == "rates" if plugin else solver.objective not in _BEYOND_RATES
+    yield (
+        {"solver.csi = robust": solver.csi == "robust"},
+        {f"solver.objective = {solver.objective}": not of_rates},
+        "it needs an objective of the rates alone",
+    )
     banded = _band(config) if solver.design_for == "band" else {}
     yield (
         {"solver.method = ao": solver.method == "ao"},
@@ -85,6 +96,15 @@ def check_model(config: Config) -> None:
 def check_solvable(config: Config) -> None:
     check_model(config)
     _refuse(_of_the_methods(config))
+
+
+def check_listeners(config: Config, count: int) -> None:
+    if config.solver.objective in _OF_LISTENERS and not count:
+        raise InputError(
+            f"solver.objective = {config.solver.objective} needs listeners: set system.listeners "
+            "or channel.listener_bearings_deg, or give listener_gains, listener_channel or "
+            "listener_direct"
+        )
 
 
 def check_drawable(config: Config) -> None:

@@ -11,7 +11,7 @@ from torchfsim.links import precoding, streams
 from torchfsim.links.base import AMPLITUDE, Link
 from torchfsim.links.uplink import unit
 from torchfsim.model.receivers import LN2, log_det, own_blocks
-from torchfsim.objectives.base import Needs, Signals
+from torchfsim.objectives.base import Signals
 from torchfsim.records import cast
 
 _FAINT = 0.1  # of a stream that starts switched off; at zero it would have no gradient
@@ -36,7 +36,7 @@ class Dual(Link):
 
     @property
     def _backs_off(self) -> bool:
-        return self.objective.needs >= Needs.POWER
+        return self.objective.saves_power
 
     @property
     def stride(self) -> float:
@@ -86,7 +86,7 @@ class Dual(Link):
 
     def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
         blocks, spent = self.blocks(amplitudes)
-        return Signals(-log_det(self._errors(channel, blocks)).mean(-2) / LN2, spent)
+        return Signals(-log_det(self._errors(channel, blocks)).mean(-2) / LN2, spent, channel)
 
     def decoupled(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         """The blocks, turned so that a user's streams do not disturb each other. Rates stay."""

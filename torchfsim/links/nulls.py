@@ -10,6 +10,8 @@ from torchfsim.links import precoding
 from torchfsim.links.base import Link
 from torchfsim.links.beams import FixedBeams, own_stream
 from torchfsim.model.rates import LN2
+from torchfsim.objectives.base import Needs
+from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import cast
 
 
@@ -63,6 +65,7 @@ class Nulling(FixedBeams):
         assert model
         gains, views, slack = power(rows).sum(-1), None, torch.ones_like(amplitudes)
         objective, share = link.objective.for_nulls(gains)
+        objective = objective if objective.needs == Needs.RATES else SumRate(objective.weights)
         model = model.replace(objective=objective, beams=model.beams * share**0.5)
         shares = power(model.precoder(rows, amplitudes)).sum(1)
         if not model.free:

@@ -20,7 +20,6 @@ from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
 from torchfsim.runs.task import Pieces, Task, init_for
 from torchfsim.sdp.layers import require_backend
-from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.preparation import fitted_on, prepare
 from torchfsim.solvers.result import (
     Result,
@@ -34,7 +33,7 @@ from torchfsim.solvers.result import (
 )
 from torchfsim.solvers.solve import check_channels
 from torchfsim.solvers.starts import Init
-from torchfsim.support import check_drawable, check_solvable, doubts
+from torchfsim.support import check_drawable, check_listeners, check_solvable, doubts
 
 
 def given_channels(config: Config) -> Channels | None:
@@ -53,6 +52,7 @@ def check_source(config: Config) -> None:
         raise InputError("a formula needs the file that it describes; add --channels FILE")
     if not config.run.channels:
         check_drawable(config)
+        check_listeners(config, config.listeners)
 
 
 def load_init(config: Config, drops: int) -> Init:
@@ -87,8 +87,6 @@ def check_method(config: Config) -> None:
     """Refuse settings that can score a design, but cannot be solved here."""
     registry.load_installed()
     registry.plugins_for(config.solver.method, config.solver.objective)
-    if config.solver.csi == "robust" and layouts.ignores_rates(config):
-        raise InputError("solver.csi = robust needs an objective of the rates, not of the channel")
     check_room(config)
     check_solvable(config)
     for message in doubts(config):

@@ -20,6 +20,7 @@ from torchfsim.solvers.result import Result
 from torchfsim.solvers.scoring import scored
 from torchfsim.solvers.simpler import as_optimised, idealised, realised, rescored
 from torchfsim.solvers.starts import Init, by_design, starting_state
+from torchfsim.support import check_listeners
 
 
 def _check_features(config: Config, channels: Channels) -> None:
@@ -49,9 +50,11 @@ def check_channels(config: Config, channels: Channels) -> None:
     """Refuse channels that do not fit the settings."""
     channels.check_shapes(config)
     _check_features(config, channels)
-    given = ["feed"] * (channels.feed is not None)
-    if channels.user_channel is not None and config.channel.scattering != "frozen":
-        given.append("user_channel")
+    check_listeners(config, channels.listeners)
+    matrices = ["feed"] + ["user_channel", "listener_channel"] * (
+        config.channel.scattering != "frozen"
+    )
+    given = [name for name in matrices if name in channels.tensors()]
     if config.channel.link == "wired" and channels.tensors().keys() & {"feed", "feed_gains"}:
         raise InputError("channel.link = wired has no feed, but the channels bring one")
     if not channels.has_surface and config.solver.shared:

@@ -26,8 +26,11 @@ _RESTORING = 6  # Gauss-Newton steps, which converge quadratically
 _DAMPING = 1.0  # nats per rad²; a few times the curvature of the rate along the nulls
 
 
+@dataclass(frozen=True)
 class Nulls:
     """The link's part, if its beams are fixed."""
+
+    by_proxy: bool  # whether the nulls are for a stand-in, so that the real search must follow
 
     def stages(self, before: list[Stage], budget: Budget) -> list[Stage]:
         """The same stages under the constraints. Nulls are restored before scores are compared."""
@@ -42,7 +45,8 @@ class Nulls:
             if stage.keep < entering or not (following and following.stiffness):
                 stages.append(RestoreNulls(_RESTORING, stage.keep))
             entering = min(entering, stage.keep)
-        return [*stages, SelectUsers(1), Climb(budget.climbs)]
+        again = [stage.gentler() for stage in before] * self.by_proxy
+        return [*stages, *again, SelectUsers(1), Climb(budget.climbs)]
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.links.base import Link
 from torchfsim.links.choice import link_for
+from torchfsim.objectives.base import Needs
+from torchfsim.objectives.min_rate import WithMinRate
 from torchfsim.solvers.joint.atoms import Atoms, AtomsOnPorts
 from torchfsim.solvers.joint.budget import EFFORTS, Budget
 from torchfsim.solvers.joint.nulling import Nulls
@@ -39,7 +41,8 @@ class Plan:
 
 def link_of(problem: Problem, precoder: Tensor) -> Link:
     free = "B" in problem.config.solver.blocks
-    return link_for(problem.objective, precoder, problem.per_antenna, free, variances(problem))
+    form = problem.per_antenna, free, variances(problem), problem.listeners
+    return link_for(problem.objective, precoder, *form)
 
 
 def least_work(config: Config, portfolio: Portfolio | None) -> int:
@@ -65,7 +68,8 @@ def plan_for(problem: Problem, precoder: Tensor) -> Plan:
     elif config.surface.phase_bits:
         parts.append(DiscretePhases(atoms, config.surface.phase_bits))
     can_null = atoms.rails or not locked
-    parts.append(Nulls() if link.fixed_beams and can_null else Scheduling())
+    by_proxy = link.objective.needs > Needs.RATES or isinstance(link.objective, WithMinRate)
+    parts.append(Nulls(by_proxy) if link.fixed_beams and can_null else Scheduling())
     if link.tightens:
         parts.append(Tightening())
 

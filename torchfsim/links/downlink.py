@@ -1,0 +1,159 @@
+"""Links for objectives that see more than the rates, and so need the precoder at every step."""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import normalised, power, tiny
+from torchfsim.links import streams
+from torchfsim.links.base import AMPLITUDE, Link
+from torchfsim.links.beams import FixedBeams
+from torchfsim.links.dual import BACK_OFF, share_of_budget
+from torchfsim.links.precoding import plus_identity, solve
+from torchfsim.links.uplink import unit
+from torchfsim.objectives.base import Needs, Signals
+from torchfsim.records import cast
+
+_FAINT = 0.1  # of a stream that starts switched off
+_LARGEST = 25.0  # exponent
+_EASE = 10.0  # the amplitude at which users are protected only as far as their least rate needs
+
+
+@dataclass(frozen=True, eq=False)
+class Downlink(Link):
+    """The objective of the precoder itself, by autograd in double precision."""
+
+    points: Tensor | None = field(default=None, kw_only=True)
+    polishes: ClassVar[bool] = False
+
+    def at(self, points: Tensor) -> Self:
+        return self.replace(points=points) if self.objective.needs == Needs.ANYTHING else self
+
+    def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
+        channel = cast(channel, torch.float64)
+        precoder = self.precoder(channel, amplitudes.double())
+        return self.objective.signals(channel, precoder, self.points)
+
+    def pull(self, channel: Tensor, amplitudes: Tensor) -> Tensor | float:
+        if self.points is None:
+            return 0.0
+        signals, points = self.signals(channel, amplitudes), self.points.detach().requires_grad_()
+        with torch.enable_grad():
+            score = self.objective.smooth(replace(signals, points=points)).sum()
+        return torch.autograd.grad(score, points)[0] if score.requires_grad else 0.0
+
+    def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+        return precoder, self.objective.score(channel, precoder, self.points)
+
+
+@dataclass(frozen=True, eq=False)
+class Steered(Downlink):
+    """A digital precoder, in the form that is stationary for any objective of received powers.
+
+        w_s = √p_s · unit((I + Σ q hᴴh + Σ b gᴴg)⁻¹ h_sᴴ) + Σ_e c_es · (I + Σ q hᴴh)⁻¹ g_eᴴ
+
+    The h are the streams' channels behind their receive filters, and the g the listeners'. The
+    inverse keeps the users' nulls as the channel changes, so the search is not stiff. p, q, b and c
+    span many decades, so the amplitudes are their logarithms. For an objective that may see any
+    entry of the precoder, the antennas count among the g of the last sum.
+    """
+
+    antennas: int
+    listeners: int
+
+    @property
+    def stride(self) -> float:
+        return self.objective.receivers.subcarriers**-0.5
+
+    @property
+    def _sizes(self) -> list[int]:
+        """For each subcarrier: of the filters, p, q, b and c."""
+        form = self.objective.receivers
+        count = form.users * form.streams
+        aims = self.listeners + self.antennas * (self.objective.needs == Needs.ANYTHING)
+        filters = 2 * count * form.antennas * (form.antennas > 1)
+        return [filters, count, count, self.listeners, 2 * aims * count]
+
+    def opening(self, served: Tensor) -> Tensor:
+        """MMSE beams. Stream d of each user starts on its antenna d."""
+        form, sizes = self.objective.receivers, self._sizes
+        eye = torch.eye(form.streams, form.antennas, device=served.device).repeat(form.users, 1)
+        filters = torch.view_as_real(AMPLITUDE * eye + 0j).flatten()[: sizes[0]].to(served.dtype)
+        levels = AMPLITUDE * (served / tiny(served.amax(-1, keepdim=True))).clamp_min(_FAINT).log()
+        each = torch.cat([filters.expand(*levels.shape[:-1], -1), levels], -1)
+        each = torch.nn.functional.pad(each, (0, sum(sizes[2:]))) * self.stride
+        ends = torch.full_like(each[..., :1], BACK_OFF / 2).repeat_interleave(2, -1)
+        courts = self.objective.courts_listeners
+        ends[..., 0] = _EASE * bool(courts)
+        if courts is None and served.dim() > 2:  # every other candidate
+            ends[1::2, :, 0] = _EASE
+        return torch.cat([each.tile(form.subcarriers), ends], -1)
+
+    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        objective, form = self.objective, self.objective.receivers
+        free = amplitudes[..., :-2].unflatten(-1, (form.subcarriers, -1)) / self.stride
+        filters, p, q, b, c = free.split(self._sizes, -1)
+        size = share_of_budget(amplitudes[..., -1:, None, None] * objective.saves_power).sqrt()
+        rows, aims = form.by_user(channel), form.banded(channel)[..., form.rows :, :] * size
+        if form.antennas > 1:
+            filters = _complex(filters).unflatten(-1, (form.users, form.streams, -1))
+            rows = normalised(filters, -1) @ rows
+        rows = rows.flatten(-3, -2) * size
+        # Users who need only their least rate can bear leaks as if their SNR were just enough.
+        enough = 2 ** (objective.least_rate / form.streams) * rows.shape[-3:-1].numel()
+        ease = amplitudes[..., -2:-1, None, None] / _EASE
+        rows = rows * (1 + power(rows).sum(-1, keepdim=True) / enough) ** (-ease.clamp(-1, 2) / 2)
+        counted = objective.counted.repeat_interleave(form.streams, -1)[:, None]
+        p = unit((_grown(p / AMPLITUDE) * counted).flatten(-2))[0].view(p.shape)
+        uplink = rows * (p * _grown(q / AMPLITUDE))[..., None]
+        gram = plus_identity(uplink.mH @ uplink)
+
+        # At b = 1 a listener is either nulled like a user, if there is room, or barely noticed.
+        room = self.antennas >= rows.shape[-2] + self.listeners
+        room = room and objective.courts_listeners is False
+        b = _grown(b)[..., None] / (
+            form.subcarriers + power(aims).sum(-1, keepdim=True) * (not room)
+        )
+        beams = normalised(solve(gram + aims.mH @ (b * aims), rows.mH), -2) * p[..., None, :]
+
+        if objective.needs == Needs.ANYTHING:
+            eye = torch.eye(self.antennas, device=aims.device)
+            aims = torch.cat([aims, eye.expand(*aims.shape[:-2], -1, -1)], -2)
+        aims = normalised(solve(gram, aims.mH), -2)
+        # At c = 1 it leaks about the noise to the users.
+        aims = aims * (form.subcarriers + power(rows @ aims).sum(-2, keepdim=True)).rsqrt()
+        c = _complex(c.clamp(-_LARGEST, _LARGEST).sinh()).unflatten(-1, (-1, rows.shape[-2]))
+        precoder = form.banded(streams.full_power(form, form.unbanded(beams + aims @ c)))
+        return form.unbanded(precoder * size)
+
+
+def _grown(exponent: Tensor) -> Tensor:
+    return exponent.clamp(-_LARGEST, _LARGEST).exp()
+
+
+def _complex(pairs: Tensor) -> Tensor:
+    return torch.complex(pairs[..., ::2], pairs[..., 1::2])
+
+
+@dataclass(frozen=True, eq=False)
+class GivenBeams(Downlink):
+    """``FixedBeams`` for such an objective. The amplitudes' norm sets the back-off."""
+
+    beams: Tensor  # [B, M, K], of unit norm if free
+    free: bool
+    first_step: ClassVar[float] = 0.01
+
+    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        beams = self.beams.to(channel.dtype)
+        if not self.free:
+            return beams
+        shares, scale = unit(amplitudes)
+        back_off = BACK_OFF - 4 * (scale * AMPLITUDE * amplitudes.shape[-1] ** 0.5).log()
+        size = share_of_budget(back_off * self.objective.saves_power).sqrt()
+        return beams * (shares * size)[..., None, :]
+
+    @property
+    def fixed_beams(self) -> FixedBeams:
+        return FixedBeams(self.objective, self.beams, self.free, None)
