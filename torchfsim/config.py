@@ -308,6 +308,7 @@ class Run(Section):
     channels: str | tuple[str, ...] | None = setting(None, "A file of channels, or a list of files")
     map: str = setting("", "The file's own names, as in feed=G,user_channel=Hr^H")
     formula: str = setting("", "The channel in the file's names, as in Hd' + Hr' * Theta * G")
+    listener_formula: str = setting("", "The listeners' channel, as in He' * Theta * G")
     drop_axis: Annotated[str, one_of(["auto", "first", "last", "none"])] = setting(
         "auto", "Where the file has its drop axis: auto, first, last or none"
     )

@@ -13,6 +13,7 @@ _SHORTCUTS = {
     "seed": "S",
     "channels": "FILE",
     "formula": "CHANNEL",
+    "listener_formula": "CHANNEL",
     "map": "NAME=THEIRS",
     "drop_axis": "WHERE",
     "chunk": "N",

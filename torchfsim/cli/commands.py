@@ -207,7 +207,7 @@ def _parser(name: str) -> Parser:
     elif name == "inspect":
         parser.add_argument("files", nargs="+", metavar="FILE")
         parser.add_argument("--out", type=Path, metavar="CONFIG.toml", help="save the settings")
-        parser.add_shortcuts("formula", "map", "drop_axis")
+        parser.add_shortcuts("formula", "listener_formula", "map", "drop_axis")
     elif name == "export":
         parser.add_argument("file", metavar="FILE.npz|FILE.mat")
     elif name == "evaluate":
@@ -216,7 +216,7 @@ def _parser(name: str) -> Parser:
             "file", metavar="FILE", help="a .npz or .mat file with phases and precoder"
         )
         parser.add_argument("--json", action="store_true", help="print every drop's rates as JSON")
-        parser.add_shortcuts("seed", "channels", "formula", "map", "drop_axis")
+        parser.add_shortcuts("seed", "channels", "formula", "listener_formula", "map", "drop_axis")
     elif name == "plot":
         parser.add_argument("folder", type=Path, metavar="DIR", help="a sweep or a run folder")
         parser.add_argument(

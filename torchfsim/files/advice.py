@@ -12,12 +12,23 @@ from typing import Any
 from torchfsim.errors import InputError
 from torchfsim.files.axes import ANYWHERE, LITERAL, Array, Fit, Reading, fits, readings, size_of
 from torchfsim.files.doubts import doubts, is_square
-from torchfsim.files.formula import fault
-from torchfsim.files.mapping import REAL_ARRAYS, Sources, flags, spelled
+from torchfsim.files.formula import fault, of_listeners
+from torchfsim.files.mapping import (
+    BANDED,
+    LISTENERS,
+    REAL_ARRAYS,
+    Sources,
+    flags,
+    optional_axes,
+    spelled,
+)
 
 Settings = dict[str, Any]  # dotted
 SIZE_SETTINGS = {"K": "system.users", "M": "system.antennas"}
 _SETTING = SIZE_SETTINGS | {"N": "surface.columns × surface.rows", "L": "surface.layers"}
+_SETTING |= {"F": "system.subcarriers", "E": "system.listeners"}
+_FEATURES = {"F": "system.subcarriers", "R": "system.user_antennas"}
+_IGNORABLE = ("weights", "direct", "delays", *LISTENERS)
 _MOST_LISTED = 6  # readings in one message
 _CONJUGATE_OR_NOT = (
     "^H also conjugates, as Hr' does in the usual Hd' + Hr'·Θ·G; write ^T only if your formula has "
@@ -25,8 +36,14 @@ _CONJUGATE_OR_NOT = (
 )
 
 
+def _by_user(sizes: Mapping[str, int]) -> dict[str, int]:
+    """With K as the settings have it: the users, and not their rows."""
+    return {**sizes, **({"K": sizes["K"] // sizes.get("R", 1)} if "K" in sizes else {})}
+
+
 def size_settings(sizes: Mapping[str, int]) -> Settings:
     """For K, M and N, with the atoms in the squarest grid."""
+    sizes = _by_user(sizes)
     settings = {key: sizes[axis] for axis, key in SIZE_SETTINGS.items() if axis in sizes}
     if atoms := sizes.get("N"):
         rows = max(n for n in range(1, math.isqrt(atoms) + 1) if atoms % n == 0)
@@ -35,8 +52,9 @@ def size_settings(sizes: Mapping[str, int]) -> Settings:
 
 
 def sizes_in_words(fit: Fit) -> str:
-    drops, sizes = size_of(fit, "B"), fit[-1].sizes
-    words = [f"{axis} = {sizes[axis]}" for axis in _SETTING if axis in sizes]
+    drops, sizes = size_of(fit, "B"), _by_user(fit[-1].sizes)
+    shown = [axis for axis in "KRMNLFE" if sizes.get(axis, 0) > (axis in _FEATURES)]
+    words = [f"{axis} = {sizes[axis]}" for axis in shown]
     return ", ".join([*words, f"{drops} drop{'s' * (drops > 1)}"])
 
 
@@ -48,16 +66,20 @@ def _stated(array: Array, reading: Reading) -> Array:
     """With its axes spelled out: in a map by their letters, in a formula by subscripts."""
     source, cells = array.source, array.variable.cell_axes
     if not array.span:
-        return array.read_as(axes=reading.order)
-    letters = {name: axis.lower() for name, axis in reading.counts}
+        return array.read_as(axes=reading.spelled)
+    letters = {name: axis.replace("U", "K").lower() for name, axis in reading.counts}
     subscripts = [letters.get(place, place) for place in source.subscripts]
     if not subscripts and math.prod(array.cell_shape) > 1:
-        axes = (axis for axis, _ in reading.meaning())
-        subscripts = ["b" if size > 1 and next(axes) == "B" else ":" for size in array.cell_shape]
-        if "b" not in subscripts and len(subscripts) > len(array.axes):  # a drop axis of 1
-            subscripts[-(reading.order[0] != "B" and array.cell_shape[-1] == 1)] = "b"
+        names = ({"B": "b", "F": "f"}.get(axis, ":") for axis, _ in reading.meaning())
+        subscripts = [next(names) if size > 1 else ":" for size in array.cell_shape]
+        if "b" not in subscripts and subscripts.count(":") > len(array.axes):  # a drop axis of 1
+            at = -(reading.order[0] != "B" and array.cell_shape[-1] == 1)
+            if "f" in subscripts:
+                ones = [n for n, size in enumerate(array.cell_shape) if size == 1] or [at]
+                at = ones[-1 if reading.order.find("B") > 1 else 0]
+            subscripts[at] = "b"
         subscripts += ["..."] * (len(subscripts) == 1)
-    outer = reading.order[len(reading.order) - cells :]
+    outer = reading.spelled[len(reading.order) - cells :]
     return array.read_as(subscripts=tuple(subscripts), cells=tuple(outer.lower()))
 
 
@@ -70,13 +92,49 @@ class Layout:
     drop_axis: str
     sources: Sources  # the user's whole map
     formula: str = ""
+    listener_formula: str = ""
+
+    def readings(self) -> list[Fit]:
+        return fits(self.arrays, self.known, self.drop_axis)
 
     def fits(self) -> list[Fit]:
         """The readings. If there is none, an error says why."""
-        found = fits(self.arrays, self.known, self.drop_axis)
+        found = self.readings()
         if not found:
-            raise InputError(self._misfit())
+            raise InputError(self._misfit() + self._other_features())
         return found
+
+    def sizes_in_file(self) -> list[int]:
+        return sorted({size for array in self.arrays for size in array.shape if size > 1})
+
+    def _other_features(self) -> str:
+        """The end of a message, if the arrays fit with subcarriers or receive antennas."""
+        sizes, users = self.sizes_in_file(), self.known.get("K")
+        deep = [
+            len(a.shape) > 3 or "f" in a.source.subscripts for a in self.arrays if a.ours in BANDED
+        ]
+        options: dict[str, list[int]] = {"F": sizes * any(deep), "R": []}
+        if not any(array.ours == "phases" for array in self.arrays):
+            options["R"] = sorted(
+                {*sizes, *(n // users for n in sizes if users and n > users)} - {1}
+            )
+        unset = [axis for axis in _FEATURES if self.known.get(axis, 1) == 1]
+        for axes in (*unset, *["FR"] * (len(unset) == 2)):
+            hints = []
+            for values in itertools.product(*(options[axis] for axis in axes)):
+                more = dict(zip(axes, values, strict=True))
+                rows = {"K": users * more["R"]} if users and "R" in more else {}
+                wider = replace(self, known={**self.known, **more, **rows})
+                settings = {_FEATURES[axis]: size for axis, size in more.items()}
+                hints += [
+                    f"for {sizes_in_words(fit)}, use "
+                    + flags(settings | wider.remedy(self.arrays, fit))
+                    for fit in fits(self.arrays, wider.known, self.drop_axis)[:2]
+                ]
+            if hints:
+                what = " and ".join({"F": "subcarriers", "R": "receive antennas"}[a] for a in axes)
+                return f" ; or, with {what}: {' ; '.join(hints[:_MOST_LISTED])}"
+        return ""
 
     def preferred(self, found: list[Fit]) -> list[Fit]:
         return [fit for fit in found if fit not in self._passed_over(found)]
@@ -124,7 +182,10 @@ class Layout:
         squeezed = [r.strain > LITERAL and r.place != "none" for a, r in pairs if not a.frames]
         unchecked = "K" not in self.known and self.drop_axis == "auto" and set(squeezed) == {True}
         factor = any(
-            a.frames == ("",) and r.place != "none" and r.drops == r.sizes["K"] for a, r in pairs
+            a.frames == ("",)
+            and r.place != "none"
+            and r.drops in map(r.sizes.get, "KU" + a.axes[0].strip("N"))
+            for a, r in pairs
         )
         return not (mixed or unchecked or factor)
 
@@ -147,11 +208,17 @@ class Layout:
             ):
                 break
         sources = {**self.sources, **{a.ours: a.source for a in trial if not a.span}}
-        texts = {"run.formula": self._respelled(trial), "run.map": spelled(sources)}
+        texts = {
+            "run.formula": self._respelled(trial, listeners=False),
+            "run.listener_formula": self._respelled(trial, listeners=True),
+            "run.map": spelled(sources),
+        }
+        sizes["R"] = size_of(fit, "R")
         return {key: text for key, text in texts.items() if text} | size_settings(sizes)
 
-    def _respelled(self, arrays: list[Array]) -> str:
-        text = self.formula
+    def _respelled(self, arrays: list[Array], listeners: bool) -> str:
+        text = self.listener_formula if listeners else self.formula
+        arrays = [array for array in arrays if (array.ours in LISTENERS) == listeners]
         changed = {a.span: a.source for a in arrays if a.span and a not in self.arrays}
         for (start, end), source in sorted(changed.items(), key=lambda item: -item[0][0]):
             cells, places = ",".join(source.cells), ",".join(source.subscripts)
@@ -181,21 +248,28 @@ class Layout:
             forms.append((2, plain.read_as(paired=not array.source.paired)))
         if len(array.axes) == 2:
             forms += [(cost + 1, form.flipped()) for cost, form in forms[1:]]
-        orders = map("".join, itertools.permutations("B" + array.axes))
+        more = [a for a in optional_axes(array.ours) if a == "B" or self.known.get(a, 1) > 1]
+        orders = [
+            "".join(order)
+            for count in range(len(more))
+            for others in itertools.combinations(more[1:], count)
+            for order in itertools.permutations(["B", *others, *array.axes])
+        ]
         forms += [(9, array.read_as(axes=order)) for order in orders]
         places = ANYWHERE if self.drop_axis == "auto" else (self.drop_axis, "none")
         return [form for form in forms if any(readings(form[1], self.known, places))][:6]
 
     def _formula_misfit(self, arrays: list[Array]) -> str:
-        free = replace(self, arrays=arrays, known={})
-        if found := fits(arrays, {}, self.drop_axis):
-            wanted = ", ".join(f"{a} = {self.known[a]}" for a in "KMN" if a in self.known)
+        kept = {axis: size for axis, size in self.known.items() if axis in _FEATURES}
+        free, known = replace(self, arrays=arrays, known=kept), _by_user(self.known)
+        if found := fits(arrays, kept, self.drop_axis):
+            wanted = ", ".join(f"{a} = {known[a]}" for a in "KMNE" if a in known)
             return f"the settings have {wanted}, which the formula does not fit. " + ". ".join(
                 f"For {sizes_in_words(fit)}, use "
-                + flags(free.remedy(arrays, fit) | size_settings(fit[-1].sizes))
+                + flags(free.remedy(arrays, fit) | self._all_sizes(fit))
                 for fit in found[:_MOST_LISTED]
             )
-        at = next(n for n in range(len(arrays)) if not fits(arrays[: n + 1], {}, self.drop_axis))
+        at = next(n for n in range(len(arrays)) if not fits(arrays[: n + 1], kept, self.drop_axis))
 
         def needs(array: Array) -> str:
             axes = (array.frames or [array.axes])[0][:: -1 if array.source.transposed else 1]
@@ -203,8 +277,27 @@ class Layout:
 
         others = f", while {', and '.join(map(needs, arrays[:at]))}" if at else ""
         drops = "" if self.drop_axis == "auto" else f", with --drop-axis {self.drop_axis}"
+        drops += "".join(f", at {_FEATURES[a]} = {size}" for a, size in kept.items() if size > 1)
         reason = f"{needs(arrays[at])}{others}{drops}. Check the transposes and subscripts"
+        if arrays[at].ours in LISTENERS:
+            return of_listeners(fault(self.listener_formula, arrays[at].span or (0, 0), reason))
         return str(fault(self.formula, arrays[at].span or (0, 0), reason))
+
+    def _all_sizes(self, fit: Fit) -> Settings:
+        heard = {_SETTING["E"]: size_of(fit, "E")} if "E" in self.known else {}
+        return size_settings(fit[-1].sizes) | heard
+
+    def _needs(self, array: Array) -> str:
+        """The shape that the settings ask of an array."""
+        axes, names = ["B", *"F" * array.is_banded(self.known), *array.axes], dict(_SETTING)
+        sizes, shown = _by_user(self.known), {axis: axis for axis in axes}
+        if self.known.get("R", 1) > 1 and array.ours != "weights":
+            letter, key = ("D", "streams") if array.ours == "precoder" else ("R", "user_antennas")
+            sizes, shown["K"] = dict(self.known), f"K·{letter}"
+            names["K"] += f" × system.{key}"
+        text = f"{array.ours} must be [{', '.join(shown[axis] for axis in axes)}]"
+        given = [f"{shown[a]} = {sizes[a]} ({names[a]})" for a in axes if a in names and a in sizes]
+        return text + f" with {', '.join(given)}" * bool(given)
 
     def _misfit(self) -> str:
         named = [array for array in self.arrays if array.span]
@@ -212,14 +305,7 @@ class Layout:
             return self._formula_misfit(named)
         odd = [a for a in self.arrays if not fits([a], self.known, self.drop_axis)]
         if odd:
-            array = odd[0]
-            sizes = ", ".join(
-                f"{a} = {self.known[a]} ({_SETTING[a]})"
-                for a in array.axes
-                if a in _SETTING and a in self.known
-            )
-            cause = f"{array}, but {array.ours} must be [B, {', '.join(array.axes)}]"
-            cause += f" with {sizes}" if sizes else ""
+            cause = f"{odd[0]}, but {self._needs(odd[0])}"
         else:
             cause = (
                 f"the arrays do not agree on the number of drops or other sizes: {self._shapes()}"
@@ -231,7 +317,7 @@ class Layout:
                 return f"{cause}. {self._repair(arrays)}"
         for array in odd or self.arrays:
             rest = [other for other in self.arrays if other is not array]
-            if array.ours in ("weights", "direct") and array.ours not in self.sources and rest:
+            if array.ours in _IGNORABLE and array.ours not in self.sources and rest:
                 without = replace(self, arrays=rest, sources={**self.sources, array.ours: None})
                 for fit in fits(rest, self.known, self.drop_axis)[:1]:
                     return (
@@ -257,10 +343,9 @@ class Layout:
 
     def warnings(self, fit: Fit) -> Iterator[str]:
         """One for each way in which ``fit`` may not be what the user means."""
-        for text, arrays, others in doubts(self.arrays, fit, self.known, self.drop_axis):
-            other = (
-                f"If so, use {self._hint(arrays, others[0])} and if not"
-                if others
-                else "If that is right"
+        for text, arrays, others, band in doubts(self.arrays, fit, self.known, self.drop_axis):
+            hint = (
+                self._hint(arrays, others[0]) if others else band and flags({_SETTING["F"]: band})
             )
+            other = f"If so, use {hint} and if not" if hint else "If that is right"
             yield f"{text}. {other}, say so with {self._hint(self.arrays, fit)}"

@@ -8,8 +8,8 @@ import torch
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike
-from torchfsim.files.exports import EXPORT_MARK
-from torchfsim.files.mapping import CHANNEL_AXES, DESIGN_AXES, Source, flag
+from torchfsim.files.exports import EXPORT_MARK, stated_features
+from torchfsim.files.mapping import CHANNEL_AXES, DESIGN_AXES, LINKS, Source, flag, flags
 from torchfsim.files.plan import Plan, sources_in
 from torchfsim.files.workspace import Paths, Workspace
 from torchfsim.model.channels import Channels, axis_sizes
@@ -20,9 +20,19 @@ from torchfsim.solvers.starts import Design
 _BEHIND = 0.25  # of the power; isotropic scattering alone puts some behind the panel
 
 
-def _read(config: Config, files: Workspace, wanted: Iterable[str]) -> dict[str, torch.Tensor]:
+def _sizes(config: Config, each: int) -> dict[str, int]:
+    """With ``each`` rows or columns for a user."""
+    system = config.system
+    sizes = axis_sizes(config) | {"K": system.users * each, "R": each, "F": system.subcarriers}
+    return sizes | ({"E": config.listeners} if config.listeners else {})
+
+
+def _read(
+    config: Config, files: Workspace, wanted: Iterable[str], each: int
+) -> dict[str, torch.Tensor]:
     """By our names, drop axis first."""
-    plan = Plan(files, config.run, axis_sizes(config), wanted)
+    spherical = config.channel.wavefront == "spherical"
+    plan = Plan(files, config.run, _sizes(config, each), wanted, spherical)
     return {name: torch.from_numpy(values) for name, values in plan.read().items()}
 
 
@@ -31,8 +41,17 @@ def holds_channels(config: Config, path: PathLike) -> bool:
         return True
     with Workspace(path) as files:
         sources = sources_in(files, config.run.map)
-        found = (sources.get(name, Source(name)) for name in CHANNEL_AXES)
+        found = (sources.get(name, Source(name)) for name in (*LINKS, "weights"))
         return any(source.name in files for source in found if source)
+
+
+def other_features(config: Config, files: Workspace, *names: str) -> str:
+    """The flags for those of an export's system settings that differ from ours."""
+    if EXPORT_MARK not in files:
+        return ""
+    stated = stated_features(files)
+    theirs = {name: stated.get(f"system.{name}", 1) for name in names}
+    return flags({f"system.{k}": v for k, v in theirs.items() if v != getattr(config.system, k)})
 
 
 def load_channels(
@@ -41,7 +60,7 @@ def load_channels(
     """Read channels from NumPy, MATLAB or HDF5 files.
 
     Args:
-        config: Gives K, M and N. ``run.formula`` or ``run.map`` gives the files' own names and
+        config: Gives the sizes. ``run.formula`` or ``run.map`` gives the files' own names and
             conventions, and ``run.drop_axis`` settles unclear axes.
         path: A file, or a list of files whose variables are pooled. Default: ``run.channels``.
         formula: The channel in the files' names, with a row for each user, as in
@@ -56,7 +75,14 @@ def load_channels(
     if not path:
         raise InputError("no channels file: pass a path or set run.channels")
     with Workspace(path) as files:
-        arrays, exported = _read(config, files, CHANNEL_AXES), EXPORT_MARK in files
+        exported, sources = EXPORT_MARK in files, sources_in(files, config.run.map)
+        banded = any(s and "F" in (s.axes or "") for k, s in sources.items() if k in CHANNEL_AXES)
+        if banded and other_features(config, files, "subcarriers"):
+            theirs = other_features(config, files, "subcarriers", "user_antennas")
+            raise InputError(f"{files} holds matrices for each of its subcarriers; use {theirs}")
+        arrays = _read(config, files, CHANNEL_AXES, config.system.user_antennas)
+        if theirs := other_features(config, files, "user_antennas"):
+            warn(f"{files} was made with {theirs}, so its rows now belong to other users")
         if exported and "direct" in arrays and not arrays.get("user_channel", torch.ones(1)).any():
             del arrays["user_channel"]  # it stands for no surface
         if exported and config.channel.link == "wired":
@@ -90,7 +116,7 @@ def _check_no_surface(config: Config, files: Workspace, arrays: dict[str, torch.
             "Give your channel with --formula; 'torchfsim inspect' lists those that fit"
         )
     sources = sources_in(files, config.run.map)
-    used = {"direct", *(source.name for source in sources.values() if source)}
+    used = {*arrays, *(source.name for source in sources.values() if source)}
     unread = [
         name
         for name, variable in files.variables().items()
@@ -106,7 +132,12 @@ def _check_no_surface(config: Config, files: Workspace, arrays: dict[str, torch.
 def load_design(config: Config, path: PathLike) -> Design:
     """The ``phases`` in a file, with its ``positions`` and ``precoder`` if it has them."""
     with Workspace(path) as files:
-        arrays = _read(config, files, DESIGN_AXES)
+        # A precoder for other subcarriers is of no use, but the rest can still start a search.
+        wanted = DESIGN_AXES.keys() - {"precoder"}
+        if not other_features(config, files, "subcarriers"):
+            wanted.add("precoder")
+        names = [name for name in DESIGN_AXES if name in wanted]
+        arrays = _read(config, files, names, config.system.user_streams)
         if "phases" not in arrays:
             raise InputError(
                 f"{files} has no phases; {files.contents()}. Name yours as in --map phases=NAME"

@@ -15,7 +15,7 @@ from torchfsim.files.axes import (
     joint_readings,
     strained,
 )
-from torchfsim.files.mapping import REAL_ARRAYS
+from torchfsim.files.mapping import BANDED, REAL_ARRAYS, Source
 
 Sizes = Mapping[str, int]
 
@@ -24,9 +24,11 @@ class Doubt(NamedTuple):
     text: str
     arrays: list[Array]  # as they would be read if the doubt is right
     fits: list[Fit]  # of those; empty if there is no other reading to offer
+    subcarriers: int = 0  # if the other reading is one of a band
 
 
 def doubts(arrays: list[Array], fit: Fit, known: Sizes, drop_axis: str) -> Iterator[Doubt]:
+    yield from itertools.islice(_about_subcarriers(arrays, fit), 1)
     if any(array.span for array in arrays):  # a formula has said it all
         return
     if drop_axis == "auto":
@@ -41,6 +43,26 @@ def is_square(array: Array, known: Sizes) -> bool:
     """Whether neither its shape nor the user has said if the array is transposed."""
     sizes = [known.get(axis, 1) for axis in array.axes]
     return len(sizes) == 2 and sizes[0] == sizes[1] > 1 and not array.source.settled
+
+
+def _about_subcarriers(arrays: list[Array], fit: Fit) -> Iterator[Doubt]:
+    """Without system.subcarriers, what looks like their axis is read as another."""
+    for array, reading in zip(arrays, fit, strict=True):
+        axis, shape = dict(reading.counts).get("f", "F"), array.shape
+        if reading.sizes["F"] > 1:
+            return
+        if reading.sizes[axis] > 1:
+            what = {"B": "drops", "E": "listeners"}.get(axis, "users")
+            text = f"the subscript f is read as {what}, but may count subcarriers"
+            yield Doubt(text, arrays, [], reading.sizes[axis])
+        ours = array.ours in BANDED and array.source == Source(array.ours) and not array.span
+        if (
+            ours
+            and reading.drops > 1
+            and shape == (1, reading.drops, *map(reading.sizes.get, array.axes))
+        ):
+            text = f"{array} and is read as {shape[1]} drops, but may be one drop's subcarriers"
+            yield Doubt(text, arrays, [], shape[1])
 
 
 def _about_drops(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Doubt]:
@@ -84,13 +106,16 @@ def _about_pairs(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Doubt]
 
 def _about_transposes(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[tuple[Array, str]]:
     matrices = [(a, r) for a, r in zip(arrays, fit, strict=True) if a.ours not in REAL_ARRAYS]
-    turned = [a for a, r in matrices if a.source.settled and r.order.replace("B", "") != a.axes]
+    turned = [a for a, r in matrices if a.source.settled and r.matrix != a.axes]
     alone = not any(array.ours in ("user_channel", "gains", "phases") for array in arrays)
     for array, reading in matrices:
         name = array.source.name
         # Otherwise a user_channel that is not square shows which way round the users lie.
         unanchored = array.ours == "user_channel" or (alone and name != array.ours)
-        if is_square(array, known) and (turned or unanchored):
+        sizes = {**known, "E": reading.sizes.get("E", 1)}
+        if "R" in reading.order:
+            sizes["K"] = reading.sizes["R"]
+        if is_square(array, sizes) and (turned or unanchored):
             beside = f" like '{turned[0].source.name}'" if turned else ""
             yield (
                 array,
@@ -107,7 +132,8 @@ def _lies_transposed(array: Array, reading: Reading) -> bool:
     axes, sizes = array.axes, {**reading.sizes}
     orders = [reading.order]
     if reading.place == "none" and not array.variable.cell_axes:
-        orders, sizes["B"] = [axes, "B" + axes, axes + "B"], 1
+        rest = reading.order.replace("B", "")
+        orders, sizes["B"] = [rest, "B" + rest, rest + "B"], 1
     literal, turned = (
         {tuple(sizes[axis] for axis in order.replace(axes, way)) for order in orders}
         for way in (axes, axes[::-1])

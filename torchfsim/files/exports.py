@@ -1,21 +1,21 @@
 """The export format: its mark, its scenario arrays, and its two containers."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchfsim.config import Config
+from torchfsim.files.mapping import BANDED, KNOWN_AXES
+from torchfsim.files.workspace import Workspace
 from torchfsim.model import geometry
 from torchfsim.model.band import frequencies_hz
 from torchfsim.model.channels import HEARD
 
 EXPORT_VERSION = 2
-FEATURES = (
-    "min_amplitude",
-    "user_antennas",
-    "frequencies_hz",
-)  # scenario arrays that stand for a feature
+# Scenario arrays that stand for a feature
+FEATURES = ("min_amplitude", "user_antennas", "frequencies_hz")
 # An export with none of these is of format 1, which earlier releases read rightly.
 SINCE_FORMAT_2 = (*FEATURES, "distances", *HEARD.values())
 EXPORT_MARK = "torchfsim_format"
@@ -50,6 +50,51 @@ def scenario_arrays(config: Config) -> dict[str, Any]:
         "height_m": surface.height_m,
         "min_spacing_m": surface.min_spacing_wavelengths * wavelength,
     }
+
+
+def _values(files: Workspace, name: str) -> np.ndarray:
+    """Those of a real vector, or none."""
+    variable = files.variables().get(name) if name in files else None
+    if not variable or not variable.load or variable.is_complex:
+        return np.zeros(0)
+    vector = 0 < math.prod(variable.shape) == max(variable.shape, default=1)
+    return files.read(name).ravel() if vector else np.zeros(0)
+
+
+def stated_features(files: Workspace) -> dict[str, Any]:
+    """The settings that ``user_antennas`` and ``frequencies_hz`` stand for, in any file."""
+    antennas, band = _values(files, "user_antennas"), _values(files, "frequencies_hz")
+    found: dict[str, Any] = {}
+    if len(antennas) == 1 and antennas[0] > 1 and antennas[0].is_integer():
+        found["system.user_antennas"] = int(antennas[0])
+    if len(band) > 1 and np.isfinite(band).all():
+        found["system.subcarriers"] = len(band)
+        width = np.ptp(band) * len(band) / (len(band) - 1)
+        if band.mean() > max(width, 1e6):  # else they are offsets from the carrier
+            found["system.frequency_ghz"] = float(f"{band.mean() / 1e9:.10g}")
+        found["system.bandwidth_mhz"] = float(f"{width / 1e6:.8g}")
+    return found
+
+
+def exported_axes(files: Workspace, name: str) -> str:
+    """An array's axes in an export, even if MATLAB has dropped its trailing axes of 1."""
+    axes = KNOWN_AXES[name]
+    if name not in BANDED or "frequencies_hz" not in files:
+        return "B" + axes
+    shape = files.numeric(name).shape
+    if len(shape) == 4 or name == "precoder":
+        return "BF" + axes
+
+    def count(name: str) -> int:
+        return int(_values(files, name).prod())
+
+    sizes = {
+        "K": math.prod(files.numeric("user_rates").shape[1:]) * count("user_antennas"),
+        "M": files.numeric("antenna_positions").shape[0],
+        "N": count("columns") * count("rows"),
+        "E": count("listeners"),
+    }
+    return ("BF" if math.prod(shape[1:]) > math.prod(sizes[a] for a in axes) else "B") + axes
 
 
 def save_arrays(stream: Any, suffix: str, arrays: dict[str, Any]) -> None:

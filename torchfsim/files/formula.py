@@ -34,7 +34,7 @@ _TYPESET = str.maketrans("′’·−", "''*-")
 _NUMBER = r"(\d+(\.(?![*/^'])\d*)?|\.\d+)([eE][+-]?\d+)?[ij]?"
 _MODULE = r"((np|numpy|torch|math)\.)?"
 _WORD = r"[^\W\d]\w*"
-SUBSCRIPTS = "a subscript must be ':', or a name that runs over all drops or all users"
+SUBSCRIPTS = "a subscript must be ':', or a name that runs over all drops, users or subcarriers"
 Span = tuple[int, int]
 
 
@@ -64,6 +64,11 @@ class Term:
     def names(self) -> list["Term"]:
         return [term for term in self.walk() if term.op == "name"]
 
+    def outline(self) -> list[object]:
+        """What it computes, wherever it stands and whatever its subscripts are called."""
+        plain = replace(self.source, cells=(), subscripts=(), squeezed=False)
+        return [self.op, self.number, self.op == "name" and plain, *map(Term.outline, self.parts)]
+
     def turned(self, transposed: bool, conjugated: bool) -> "Term":
         parts = tuple(part.turned(transposed, conjugated) for part in self.parts)
         return replace(
@@ -78,6 +83,11 @@ def fault(text: str, span: Span, reason: str) -> InputError:
     piece = " ".join(text[span[0] : span[1]].split())
     place = f'character {span[0] + 1}, "{piece[:40]}"' if piece else "its end"
     return InputError(f"the formula, at {place}: {reason}")
+
+
+def of_listeners(error: InputError) -> str:
+    """A ``fault``, as one of the listeners' formula."""
+    return str(error).replace("the formula, at", "the listener formula, at", 1)
 
 
 def joined(op: str, *parts: Term) -> Term:

@@ -63,7 +63,7 @@ def _level(files: Workspace, name: str) -> str:
 
 def propose(given: Mapping[str, Any]) -> Proposal:
     """For the files in ``run.channels``. What is ``given`` stands."""
-    run, sizes = section(Run, given), known_sizes(given).keys() - {"3"}
+    run, sizes = section(Run, given), known_sizes(given).keys() & set("KMNE")
     with Workspace(given["run.channels"]) as files:
         told = run.formula or mapped_links(parse_map(run.map))
         named = [{}] if told else by_names(files, given)

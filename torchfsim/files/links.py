@@ -15,6 +15,7 @@ from torchfsim.files.axes import Array
 from torchfsim.files.formula import ELEMENTWISE, SUBSCRIPTS, Span, Term, fault, joined, parse
 from torchfsim.files.mapping import KNOWN_AXES, flags
 from torchfsim.files.workspace import Workspace
+from torchfsim.model.channels import HEARD
 
 DIRECT, BEFORE, AFTER = "direct", "user_channel", "feed"  # DIRECT + BEFORE * Theta * AFTER
 MAX_ARRAYS = 12  # other than single numbers; each can double the readings to try
@@ -41,9 +42,12 @@ def _factors(term: Term, ops: tuple[str, ...] = ("*",)) -> list[Term]:
 
 
 class Formula:
-    """Its ``links`` by our names, and the ``arrays`` that they are made of."""
+    """Its ``links`` by our names, and the ``arrays`` that they are made of.
 
-    def __init__(self, text: str, files: Workspace) -> None:
+    One that is ``beside`` the users' formula is the listeners', and has no feed of its own.
+    """
+
+    def __init__(self, text: str, files: Workspace, beside: "Formula | None" = None) -> None:
         self.text, self.files = text, files
         whole = parse(text, files)
         self.surface = self._find_surface(whole)
@@ -53,6 +57,9 @@ class Formula:
             if AFTER in self.links and not self.links[AFTER].names():  # a number
                 self._attach(self.links, BEFORE, "*", self.links.pop(AFTER), False)
             self._need_users(self.links)
+        if beside:
+            self._check_shared(beside)
+            self.links = {HEARD[name]: term for name, term in self.links.items() if name in HEARD}
         self.links = {name: self.links[name] for name in KNOWN_AXES if name in self.links}
         found = [a for n, term in self.links.items() for a in self._arrays(term, n, KNOWN_AXES[n])]
         self.arrays = sorted(found, key=lambda array: bool(array.frames))  # the factors last
@@ -61,6 +68,22 @@ class Formula:
 
     def _fault(self, term: Term, reason: str) -> InputError:
         return fault(self.text, term.span, reason)
+
+    def _check_shared(self, users: "Formula") -> None:
+        """Listeners hear the same surface as the users, under the same feed."""
+        if not self.surface:
+            return
+        if not users.surface or users.surface.outline() != self.surface.outline():
+            raise self._fault(self.surface, "the phase matrix must be that of the users' formula")
+        ours, theirs = self.links.get(AFTER), users.links.get(AFTER)
+        if (ours and ours.outline()) != (theirs and theirs.outline()):
+            names = ", ".join(term.source.name for term in theirs.names()) if theirs else ""
+            raise self._fault(
+                ours or self.surface,
+                "listeners share the users' feed, so the same must stand on the right of the phase "
+                f"matrix in both formulas, and the users' has {names or 'nothing'} there. Put "
+                "factors that differ on the left",
+            )
 
     def _find_surface(self, whole: Term) -> Term | None:
         """The name that the files lack, or else the ``diag`` that stands behind a matrix."""
@@ -146,7 +169,7 @@ class Formula:
     def _array(self, term: Term, ours: str = DIRECT, frames: tuple[str, ...] = ()) -> Array:
         for place in (*term.source.cells, *term.source.subscripts):
             listed = self.files.variables().get(place) if place in self.files else None
-            if listed and place not in ("b", "k") and math.prod(listed.shape) > 1:
+            if listed and place not in ("b", "k", "f") and math.prod(listed.shape) > 1:
                 raise self._fault(term, f"{place} is an array, but {SUBSCRIPTS}")
         return Array(ours, term.source, self.files.numeric(term.source.name), term.span, frames)
 

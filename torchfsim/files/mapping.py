@@ -5,12 +5,16 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 
 from torchfsim.errors import InputError, suggestion
-from torchfsim.model.channels import AXES, REAL
+from torchfsim.model.channels import AXES, BY_SUBCARRIER, HEARD, REAL
 
 DESIGN_AXES = {"phases": "LN", "positions": "LN3", "precoder": "MK"}
-CHANNEL_AXES = {name: axes for name, axes in AXES.items() if name in list(AXES)[:6]}
+CHANNEL_AXES = {name: axes for name, axes in AXES.items() if "Q" not in axes}
 KNOWN_AXES = CHANNEL_AXES | DESIGN_AXES
 REAL_ARRAYS = (*REAL, "phases", "positions")
+LINKS = ("directions", "gains", "user_channel", "feed", "direct")  # from the antennas to the users
+OF_PATHS = ("delays", "distances")
+LISTENERS = tuple(HEARD.values())
+BANDED = (*BY_SUBCARRIER, "precoder")  # these may have an axis F
 _SUFFIX = re.compile(r"(.+?)\s*(\^[HhTt*]|\.?')")
 _CALL = re.compile(r"(conj|complex)\s*\(\s*(.+?)\s*\)")
 
@@ -49,9 +53,14 @@ class Source:
 Sources = Mapping[str, Source | None]  # by our names; None ignores a variable
 
 
+def optional_axes(ours: str) -> str:
+    """Drops, subcarriers, and each user's antennas or streams apart from the users."""
+    return "B" + "F" * (ours in BANDED) + "R" * ("K" in KNOWN_AXES[ours] and ours != "weights")
+
+
 def mapped_links(sources: Sources) -> list[str]:
     """The parts of the channel itself that a map names."""
-    return [ours for ours in CHANNEL_AXES if sources.get(ours) and ours != "weights"]
+    return [ours for ours in LINKS if sources.get(ours)]
 
 
 def flags(settings: Mapping[str, object]) -> str:
@@ -59,7 +68,7 @@ def flags(settings: Mapping[str, object]) -> str:
     words = []
     for key, value in settings.items():
         plain = re.fullmatch(r"\w[\w=,:./-]*", str(value))
-        name = key.removeprefix("run.").replace("drop_axis", "drop-axis")
+        name = key.removeprefix("run.").replace("_", "-") if key.startswith("run.") else key
         words += [f"--{name}", str(value) if plain else f'"{" ".join(str(value).split())}"']
     return " ".join(words)
 
@@ -88,9 +97,11 @@ def parse_map(text: str, present: Container[str] = ()) -> dict[str, Source | Non
                 f"--map {item}: write NAME=THEIRS, with NAME one of {', '.join(KNOWN_AXES)}{hint}"
             )
         needed = KNOWN_AXES[ours]
-        if axes and sorted(axes.upper().replace("B", "", 1)) != sorted(needed):
+        optional = optional_axes(ours)
+        if axes and sorted(axes.upper()) != sorted({*needed, *set(optional) & set(axes.upper())}):
             raise InputError(
-                f"--map {item}: the axes must be {needed} in any order, with or without B"
+                f"--map {item}: the axes must be {needed} in any order, with or without "
+                + ", ".join(optional)
             )
         source = _source(theirs, present) if theirs else None
         if source and source.transposed and len(needed) > 2:

@@ -4,18 +4,22 @@ import contextlib
 import logging
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from torchfsim.config import Run
 from torchfsim.errors import InputError, warn
 from torchfsim.files.advice import Layout
-from torchfsim.files.axes import Array, Fit, Reading, size_of
-from torchfsim.files.exports import EXPORT_MARK, EXPORT_VERSION
-from torchfsim.files.formula import Span
+from torchfsim.files.axes import LITERAL, Array, Fit, Reading, fits, size_of
+from torchfsim.files.exports import EXPORT_MARK, EXPORT_VERSION, exported_axes
+from torchfsim.files.formula import Span, Term, of_listeners
 from torchfsim.files.links import DIRECT, Formula, computed
 from torchfsim.files.mapping import (
+    BANDED,
     KNOWN_AXES,
+    LISTENERS,
+    OF_PATHS,
     REAL_ARRAYS,
     Source,
     Sources,
@@ -38,8 +42,10 @@ def sources_in(files: Workspace, text: str) -> Sources:
         raise InputError(f"{files} has export format {version:g}; upgrade torchfsim to read it")
     ignored = {name for name, source in parse_map(text).items() if source is None}
     return {
-        name: Source(name, axes="B" + axes) if name in files and name not in ignored else None
-        for name, axes in KNOWN_AXES.items()
+        name: Source(name, axes=exported_axes(files, name))
+        if name in files and name not in ignored
+        else None
+        for name in KNOWN_AXES
     }
 
 
@@ -47,28 +53,78 @@ class Plan:
     """How the ``wanted`` arrays come out of the files. Making one looks at headers only."""
 
     def __init__(
-        self, files: Workspace, run: Run, known: Mapping[str, int], wanted: Iterable[str]
+        self,
+        files: Workspace,
+        run: Run,
+        known: Mapping[str, int],
+        wanted: Iterable[str],
+        spherical: bool = False,
     ) -> None:
-        self.files, self.formula = files, None
-        sources, wanted, arrays = sources_in(files, run.map), list(wanted), []
-        text = run.formula if DIRECT in wanted else ""
+        self.files, self.links = files, dict[str, Term]()
+        sources, wanted, arrays = sources_in(files, run.map), list(wanted), list[Array]()
+        text, heard = (run.formula, run.listener_formula) if DIRECT in wanted else ("", "")
+        if heard and not text:
+            raise InputError(
+                "a listener formula shares the phase matrix and the feed of the users' one; add "
+                "--formula, or name the listeners' arrays as in --map listener_channel=NAME"
+            )
         if text == UNCHOSEN and mapped_links(sources):
             text = ""
         elif text and EXPORT_MARK in files:
-            text = ""
+            text = heard = ""
             warn(f"{files} is an export, with our own names, so the formula is not used")
         elif text:
             with self._naming_the_files():
-                self.formula = _formula(text, files, sources)
-            arrays, wanted = self.formula.arrays, ["weights"]
-        arrays = arrays + _mapped(files, sources, wanted, arrays)
+                for formula in _formulas(text, heard, files, sources):
+                    self.links, arrays = self.links | formula.links, arrays + formula.arrays
+            unsaid = ["weights", *LISTENERS[1:] * (not heard)]
+            wanted = [ours for ours in wanted if ours in unsaid or sources.get(ours)]
+        if known.get("F", 1) == 1:
+            wanted = [ours for ours in wanted if ours != "delays"]
+        # A variable with one of these names may mean something else.
+        guessed = [ours for ours in wanted if ours in OF_PATHS and ours not in sources]
+        arrays += _mapped(files, sources, [ours for ours in wanted if ours not in guessed], arrays)
         for array in arrays:
             if array.source.paired and array.pair_axis is None:
                 raise InputError(
                     f"{files}: complex({array.source.name}) needs a real array whose first or "
                     "last axis is 2"
                 )
-        self.layout = Layout(arrays, known, run.drop_axis, sources, text)
+        if not files.from_matlab and run.drop_axis in ("auto", "first"):
+            arrays = _in_our_order(arrays, known, run.drop_axis)
+        self.layout = Layout(arrays, known, run.drop_axis, sources, text, heard)
+        for ours in guessed if any(array.ours == "directions" for array in arrays) else ():
+            self._add_to_paths(ours, needed=spherical or ours == "delays")
+
+    def _add_to_paths(self, ours: str, needed: bool) -> None:
+        """Read a variable that has our name, if it has a value for each path."""
+        layout = self.layout
+        used = {source.name for source in layout.sources.values() if source}
+        found = [] if ours in used or ours not in self.files else layout.readings()
+        if not found:
+            return
+        try:
+            array = Array(ours, Source(ours), self.files.numeric(ours))
+            wider = replace(layout, arrays=[*layout.arrays, array])
+            _check_padding(wider.arrays)
+            before = [[reading.meaning() for reading in fit] for fit in found]
+            alike = [
+                [reading.meaning() for reading in fit[:-1]] in before
+                and size_of(fit, "B") == size_of(fit[:-1], "B")
+                for fit in wider.readings()
+            ]
+            if array.variable.is_complex or not any(alike):
+                sizes = [size_of(found[0], axis) for axis in "BP"]
+                raise InputError(
+                    f"{self.files}: {array}, but must hold a real number for each path: "
+                    f"[B, P] = {sizes}"
+                )
+            self.layout = wider
+        except InputError as error:
+            if needed:
+                remedy = flag({**layout.sources, ours: None})
+                remedy += " --channel.wavefront plane" * (ours == "distances")
+                raise InputError(f"{error}. If it is something else, use {remedy}") from None
 
     @contextlib.contextmanager
     def _naming_the_files(self) -> Iterator[None]:
@@ -92,17 +148,21 @@ class Plan:
         files, fit = self.files, self.resolve()
         for doubt in self.layout.warnings(fit):
             warn(f"{files}: {doubt}")
-        links = self.formula.links if self.formula else {}
+        links, pairs = self.links, list(zip(self.layout.arrays, fit, strict=True))
         for ours in links:
-            if math.prod(size_of(fit, axis) for axis in "B" + KNOWN_AXES[ours]) > MAX_ELEMENTS:
+            band = any(array.ours == ours and "F" in reading.order for array, reading in pairs)
+            axes = "B" + "F" * band + KNOWN_AXES[ours]
+            if math.prod(size_of(fit, axis) for axis in axes) > MAX_ELEMENTS:
                 raise InputError(
                     f"{files}: {ours} would pass the limit of {MAX_ELEMENTS:,} elements; split "
                     "the drops over several runs"
                 )
-        if links:
-            log.info(f"{'formula':<14} {' '.join(self.layout.formula.split())}")
+        texts = {"formula": self.layout.formula, "listeners": self.layout.listener_formula}
+        for label, text in texts.items():
+            if text:
+                log.info(f"{label:<14} {' '.join(text.split())}")
         parts: dict[str, dict[Span | None, np.ndarray]] = {}
-        for array, reading in zip(self.layout.arrays, fit, strict=True):
+        for array, reading in pairs:
             values = array.arrange(files.read(array.source.name), reading)
             if array.ours in REAL_ARRAYS and np.iscomplexobj(values):
                 if np.any(values.imag):
@@ -112,22 +172,52 @@ class Plan:
             log.info(_described(array, reading, values))
             parts.setdefault(array.ours, {})[array.span] = values
         with np.errstate(all="ignore"):  # what is not finite is reported for each drop
-            return {
+            whole = {
                 ours: computed(links[ours], found) if ours in links else found[None]
                 for ours, found in parts.items()
             }
+        flat = [k for k, v in whole.items() if k in BANDED and v.ndim == 4 and v.shape[1] == 1]
+        return whole | {ours: whole[ours][:, 0] for ours in flat}
 
 
-def _formula(text: str, files: Workspace, sources: Sources) -> Formula:
+def _formulas(text: str, heard: str, files: Workspace, sources: Sources) -> list[Formula]:
+    """The users', and the listeners' if there is one."""
     if text == UNCHOSEN:
         raise InputError(
             "its names and shapes do not settle how to read it. Put your channel formula in place "
             f'of formula = "{UNCHOSEN}" in the settings file, which lists those that fit, or give '
             "it with --formula"
         )
-    for ours in mapped_links(sources):
+    for ours in mapped_links(sources) + [ours for ours in LISTENERS if heard and sources.get(ours)]:
         raise InputError(f"the formula gives the whole channel, so take {ours} out of the map")
-    return Formula(text, files)
+    users = Formula(text, files)
+    try:
+        return [users, Formula(heard, files, users)] if heard else [users]
+    except InputError as error:
+        raise InputError(of_listeners(error)) from None
+
+
+def _in_our_order(arrays: list[Array], known: Mapping[str, int], drop_axis: str) -> list[Array]:
+    """In a band, arrays that have our names and exactly our axes are taken at their word.
+
+    Three axes that begin with F are not: they may be drops, or one drop's subcarriers.
+    """
+
+    def stated(array: Array) -> Array:
+        shape = array.shape
+        if not array.is_banded(known) or array.span or array.source != Source(array.ours):
+            return array
+        if len(shape) == 4:
+            return array.read_as(axes="BF" + array.axes)
+        flat = len(shape) == 3 and shape[0] != known["F"] and array.ours != "precoder"
+        return array.read_as(axes="B" + array.axes) if flat else array
+
+    trial = [stated(array) for array in arrays]
+    changed = [at for at, array in enumerate(arrays) if trial[at] is not array]
+    found = fits(trial, known, drop_axis) if changed else []
+    return (
+        trial if any(all(fit[at].strain == LITERAL for at in changed) for fit in found) else arrays
+    )
 
 
 def _mapped(
@@ -141,7 +231,7 @@ def _mapped(
         try:
             arrays += [Array(ours, source, files.numeric(source.name))] if source else []
         except InputError as error:
-            if ours in sources or ours not in ("weights", "direct", "feed"):
+            if ours in sources or ours not in ("weights", "direct", "feed", *LISTENERS):
                 raise
             raise InputError(
                 f"{error}. To ignore it, use {flag({**sources, ours: None})}"
@@ -150,7 +240,7 @@ def _mapped(
 
 
 def _check_padding(arrays: list[Array]) -> None:
-    """Only path lists may differ from drop to drop, and the two must then differ alike."""
+    """Only path lists may differ from drop to drop, and they must then differ alike."""
     paths = {
         array.ours: [size / sum(array.variable.cell_sizes) for size in array.variable.cell_sizes]
         for array in arrays
@@ -159,11 +249,13 @@ def _check_padding(arrays: list[Array]) -> None:
     for array in arrays:
         if array.variable.cell_sizes and "P" not in array.axes:
             raise InputError(f"the cells of '{array.source.name}' differ in size")
-    if len(paths) == 2 and paths["directions"] != paths["gains"]:
-        raise InputError(
-            "the ragged path lists differ between directions and gains; a drop's cells must be "
-            "[P, 3] and [K, P] with one P. For paths of each user, use torchfsim.plane_waves"
-        )
+    for ours in paths if "directions" in paths else ():
+        if paths[ours] != paths["directions"]:
+            raise InputError(
+                f"the ragged path lists differ between directions and {ours}; a drop's cells "
+                "must be [P, 3] and [K, P] with one P. For paths of each user, use "
+                "torchfsim.plane_waves"
+            )
 
 
 def _described(array: Array, reading: Reading, values: np.ndarray) -> str:
@@ -173,6 +265,8 @@ def _described(array: Array, reading: Reading, values: np.ndarray) -> str:
     notes = [f"{reading.drops} drops" if reading.drops > 1 else "one for all drops"]
     if array.ours not in REAL_ARRAYS and (array.variable.is_complex or not array.span):
         notes.append("conjugated" if source.conjugated else "not conjugated")
+    if array.is_banded(reading.sizes) and "F" not in reading.order:
+        notes.append("flat over the band")
     if array.variable.cell_sizes:
         notes.append("padded with empty paths")
     name = f"factor {source.name}" if array.frames else source

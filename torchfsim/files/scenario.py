@@ -32,13 +32,27 @@ def section(kind: type[S], settings: Mapping[str, Any]) -> S:
 def known_sizes(settings: Mapping[str, Any]) -> dict[str, int]:
     """Only those that are among the dotted ``settings``, and not the defaults."""
     system, surface = section(System, settings), section(Surface, settings)
-    sizes = {"K": system.users, "M": system.antennas}
+    sizes = {"K": system.users * system.user_antennas, "M": system.antennas}
     known = {axis: sizes[axis] for axis, key in SIZE_SETTINGS.items() if key in settings}
-    return known | {"3": 3} | ({"N": surface.atoms} if settings.keys() >= set(_GRID) else {})
+    known |= {"3": 3, "R": system.user_antennas, "F": system.subcarriers}
+    known |= {"E": system.listeners} if system.listeners else {}
+    return known | ({"N": surface.atoms} if settings.keys() >= set(_GRID) else {})
 
 
 def plan_for(files: Workspace, settings: Mapping[str, Any]) -> Plan:
-    return Plan(files, section(Run, settings), known_sizes(settings), CHANNEL_AXES)
+    spherical = section(Channel, settings).wavefront == "spherical"
+    return Plan(files, section(Run, settings), known_sizes(settings), CHANNEL_AXES, spherical)
+
+
+def subcarriers_in(files: Workspace, settings: Mapping[str, Any]) -> Settings:
+    """Their number, if it is open and a formula fits only with its subscript f counting them."""
+    layout = plan_for(files, settings).layout
+    named = any("f" in (*a.source.cells, *a.source.subscripts) for a in layout.arrays)
+    if "system.subcarriers" in settings or not named or layout.readings():
+        return {}
+    options = [{"system.subcarriers": size} for size in layout.sizes_in_file() if size <= 4096]
+    found = [each for each in options if plan_for(files, {**settings, **each}).layout.readings()]
+    return found[0] if len(found) == 1 else {}
 
 
 def implied(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
@@ -46,13 +60,14 @@ def implied(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
     if settings.keys() >= _IMPLIED:
         return {}, []
     with Workspace(section(Run, settings).channels or ()) as files:
-        plan = plan_for(files, settings)
+        band = subcarriers_in(files, settings)
+        plan = plan_for(files, {**settings, **band})
         sizes, roles = plan.resolve()[-1].sizes, {array.ours for array in plan.layout.arrays}
-    found, notes = size_settings(sizes), list(plan.layout.assumptions())
-    unchecked = plan.formula and not settings.keys() & SIZE_SETTINGS.values()
-    if unchecked and sizes["K"] > sizes.get("M", math.inf):
+    found, notes = size_settings(sizes) | band, list(plan.layout.assumptions())
+    unchecked = plan.links and not settings.keys() & SIZE_SETTINGS.values()
+    if unchecked and sizes["U"] > sizes.get("M", math.inf):
         notes.append(
-            f"There are more users ({sizes['K']}) than antennas ({sizes['M']}). Each row of the "
+            f"There are more users ({sizes['U']}) than antennas ({sizes['M']}). Each row of the "
             "channel is taken as a user: if yours are columns, put the formula in (...)'."
         )
     if "feed" in roles:

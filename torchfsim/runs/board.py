@@ -81,7 +81,7 @@ class Board:
             self.add(summary.histogram(tag, single, bins=40))
 
     def hparams(self, config: Config, metrics: Mapping[str, float]) -> None:
-        of_files = {"channels", "map", "formula", "drop_axis"}
+        of_files = {"channels", "map", "formula", "listener_formula", "drop_axis"}
         settings = dotted(config.model_dump(exclude={"run": of_files}))
         settings = {k: str(v) if isinstance(v, tuple) else v for k, v in settings.items()}
         # One type per column, or the dashboard cannot filter it.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfsim.config import Config, Solver
 from torchfsim.errors import InputError, warn
-from torchfsim.files.channel_files import holds_channels, load_channels, load_design
+from torchfsim.files.channel_files import holds_channels, load_channels, load_design, other_features
 from torchfsim.files.disk import PathLike
 from torchfsim.files.exports import EXPORT_MARK, FEATURES, PATTERN_MARK, scenario_arrays
 from torchfsim.files.workspace import Workspace
@@ -36,14 +36,18 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
     Args:
         config: The scenario. The channels are its ``run.channels``, or else the file's own, or
             else drawn from ``run.seed``.
-        path: A file with ``phases`` [B, L, N] in radians, ``precoder`` [B, M, K] in √W and perhaps
-            ``positions`` [B, L, N, 3] in metres. Without those, the atoms are on the home grid.
+        path: A file with ``phases`` [B, L, N] in radians, ``precoder`` [B, M, K·D] in √W and
+            perhaps ``positions`` [B, L, N, 3] in metres. Without those, the atoms are on the home
+            grid. With subcarriers, the precoder is [B, F, M, K·D].
 
     Returns:
         ``sum_rate`` [B] and ``user_rates`` [B, K] in bit/s/Hz, and under ``violations`` a mask [B]
         for each constraint.
     """
     check_room(config)
+    with Workspace(path) as files:
+        if theirs := other_features(config, files, "subcarriers"):
+            raise InputError(f"{path} holds precoders for other subcarriers; use {theirs}")
     design = load_design(config, path)
     if design.precoder is None:
         raise InputError(f"{path} has no precoder; name yours as in --map precoder=NAME")

@@ -16,6 +16,7 @@ from torchfsim.files.exports import (
     save_arrays,
     scenario_arrays,
 )
+from torchfsim.files.mapping import LISTENERS
 from torchfsim.files.workspace import as_paths
 from torchfsim.fusion import fusing
 from torchfsim.model import geometry
@@ -85,6 +86,8 @@ def export(run: PathLike, path: PathLike) -> None:
                     stream.write(array.tobytes())
         arrays = {k: np.memmap(Path(folder, k), d, "r", shape=s) for k, (d, s) in layouts.items()}
         extras = scenario_arrays(store.config) | {"transmission": store.config.surface.transmission}
+        for name in arrays.keys() & LISTENERS:
+            extras["listeners"] = arrays[name].shape[-2]
         extras[EXPORT_MARK] = EXPORT_VERSION if (arrays | extras).keys() & SINCE_FORMAT_2 else 1
         extras |= {PATTERN_MARK: 1} if _has_pattern(store) else {}
         with atomic(file) as scratch, scratch.open("wb") as stream:

@@ -51,6 +51,7 @@ _ADDED = (
     "surface.dipole_length_wavelengths",
     "surface.dipole_efficiency",
     "run.formula",
+    "run.listener_formula",
     "surface.min_amplitude",
     "surface.amplitude_offset",
     "surface.amplitude_exponent",
@@ -70,7 +71,14 @@ _ADDED = (
     "channel.listener_bearings_deg",
     "channel.listener_distance_m",
 )
-_UNNAMED = ("solver.method", "run.drops", "run.map", "run.formula", "run.drop_axis")
+_UNNAMED = (
+    "solver.method",
+    "run.drops",
+    "run.map",
+    "run.formula",
+    "run.listener_formula",
+    "run.drop_axis",
+)
 _NAME_LENGTH = 60
 
 

@@ -48,7 +48,7 @@ def given_channels(config: Config) -> Channels | None:
 
 def check_source(config: Config) -> None:
     """Refuse settings that name no channels, and under which none can be drawn."""
-    if config.run.formula and not config.run.channels:
+    if (config.run.formula or config.run.listener_formula) and not config.run.channels:
         raise InputError("a formula needs the file that it describes; add --channels FILE")
     if not config.run.channels:
         check_drawable(config)
