@@ -28,7 +28,12 @@ ROWS = {  # the flags and the drops
     "thorough": (f"{JOINT} thorough", 2048),
     "normal-20x20": (f"{JOINT} normal --surface.columns 20 --surface.rows 20", 64),
 }
-SHORT = "--drops 32 --solver.iterations 2"  # enough to fill the caches of bytecode and loops
+WARM_UP = [  # short runs that compile every loop, and Python's bytecode
+    "--solver.method ao-refit --drops 2",
+    "--solver.method ao-refit --drops 2 --surface.columns 11 --surface.rows 10",
+    "--solver.method joint --drops 128",
+    "--solver.method joint --drops 2 --surface.columns 11 --surface.rows 10",
+]
 
 
 @dataclass(frozen=True)
@@ -74,9 +79,9 @@ if unknown := set(wanted) - set(ROWS):
     sys.exit(f"there is no row {unknown.pop()}; choose from {', '.join(ROWS)}")
 with tempfile.TemporaryDirectory() as release:
     extract_release(Path(release))
-    solve(Path(release), f"{ROWS['ao'][0]} {SHORT}")
-    for name in ("ao-refit", "normal"):
-        solve(REPOSITORY, f"{ROWS[name][0]} {SHORT} --run.compile always")
+    solve(Path(release), f"{WARM_UP[0]} --solver.iterations 1")
+    for flags in WARM_UP:
+        solve(REPOSITORY, f"{flags} --solver.iterations 4 --run.compile always")
     header("Row", "Drops", "Faster by", "Seconds", "CPU seconds", "bit/s/Hz", "Other load")
     for name in wanted:
         flags, drops = ROWS[name]
