@@ -178,7 +178,9 @@ def _search(config: Config, start: Tensor) -> Portfolio:
             shared_layers=(surface.layers - 1) * shares_phases(config),
         )
         steps = math.ceil(stage.steps * min(1, 64 * thrift(config)) ** 0.5)
-        for part in fitting(rails, steps, stage.pace):
+        # Under poor phases the atoms would drift out of a narrow optimum that they start in.
+        focus = steps // 4 if moves else 0
+        for part in (Roam(focus, pace=stage.pace), *fitting(rails, steps - focus // 2, stage.pace)):
             part.finish(rows)
         rates = rows.score.view(-1, drops).mean(1).nan_to_num(-torch.inf)
         best = rates.view(-1, width).topk(survivors).indices
