@@ -3,12 +3,31 @@
 import random
 from typing import Any
 
+from torchfsim import Config, InputError
 from torchfsim.registry import MOBILITIES, OBJECTIVES
+from torchfsim.support import check_drawable, check_solvable
+
+_NEAR = {"channel.user_distance_m": 3, "channel.user_radius_m": 1, "system.mast_height_m": 1}
 
 
 def mixture(seed: int) -> dict[str, Any]:
-    """Each feature is on in a good share of the seeds, whatever the others are."""
+    """Each feature is on in a good share of the seeds. Unsupported mixtures are drawn again."""
     draw = random.Random(seed)
+    while not supported(settings := _drawn(draw)):
+        pass
+    return settings
+
+
+def supported(settings: dict[str, Any]) -> bool:
+    try:
+        check_solvable(Config(**settings))
+        check_drawable(Config(**settings))
+    except InputError:
+        return False
+    return True
+
+
+def _drawn(draw: random.Random) -> dict[str, Any]:
     pick, antennas, side = draw.choice, draw.randint(2, 6), draw.choice([0.05, 0.08, 0.2])
     settings: dict[str, Any] = {
         "system.antennas": antennas,
@@ -35,8 +54,17 @@ def mixture(seed: int) -> dict[str, Any]:
         (0.1, {"channel.scattering": "frozen"}),
         (0.1, {"surface.insertion_loss_db": 0.5}),
     ]
+    features += [
+        (0.2, {"surface.min_amplitude": pick([0.2, 0.6])}),
+        (0.15, {"channel.wavefront": "spherical"} | _NEAR),
+        (0.25, {"system.user_antennas": 2, "system.streams": pick([1, 2])}),
+        (0.25, {"system.subcarriers": pick([2, 4]), "system.bandwidth_mhz": pick([100, 2000])}),
+        (0.15, {"system.min_rate": 0.5, "system.power_dbm": pick([30, 50])}),
+    ]
     for share, feature in features:
         settings |= feature if draw.random() < share else {}
+    if settings["solver.objective"] in ("secrecy", "illumination"):
+        settings["system.listeners"] = pick([1, 2])
     if settings["surface.mobility"] == "ports":
         settings.pop("surface.position_step_m", None)
     if settings["solver.objective"] == "min-power":  # a target that can be met

@@ -1,0 +1,128 @@
+"""Each effort's share of the best value found, in random mixtures of all settings.
+
+Arguments: the first seed and the number of mixtures (default 0 and 16), and ``orderings`` to check
+also that more freedom is never clearly worse and that each objective wins on its own measure.
+
+The best is each drop's highest value among the efforts and a fourth search, from another layout
+search and other starts, with four times the work of ``thorough``. Runs are kept, so it resumes.
+"""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from common import OUT, header, row
+from mixing import mixture, supported
+from torch import Tensor
+
+import torchfsim as fs
+from torchfsim.model import geometry
+from torchfsim.objectives import objective_for
+from torchfsim.solvers.joint.budget import EFFORTS
+from torchfsim.solvers.portfolio import Calibration
+from torchfsim.solvers.preparation import find_portfolio, prepared
+from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.solve import solve_batch
+
+DROPS = 16
+CLEARLY = 2 * EFFORTS["normal"].tolerance  # orderings are checked under that effort
+LESS_FREEDOM: dict[str, dict[str, Any]] = {
+    "fixed atoms": {"surface.mobility": "fixed"},
+    "one phase bit": {"surface.phase_bits": 1},
+    "per-antenna": {"system.precoding": "per-antenna"},
+    "no P block": {"solver.order": "BT"},
+}
+RIVALS = ("sum-rate", "max-min", "proportional-fair", "energy-efficiency")
+
+
+def solved(config: fs.Config, name: str) -> tuple[fs.Result, dict[str, Any]]:
+    summary = fs.run(config, OUT / "mixtures" / name)
+    return fs.load_run(summary["folder"])[1], summary
+
+
+def longest(config: fs.Config, work: int, name: str) -> Tensor:
+    path, other = OUT / "mixtures" / f"{name}.npy", config.replace({"run.seed": 1})
+    if not path.exists():
+        search = prepared(
+            other, find_portfolio(other, None, None), Calibration(work, 0, 0, 0, True)
+        )
+        channels = fs.draw_channels(config)
+        # The estimation error follows the seed, and must be the same.
+        same = config if config.channel.estimation_nmse else other
+        np.save(path, seen(solve_batch(same, channels, None, search)))
+    return torch.from_numpy(np.load(path))
+
+
+def shares(config: fs.Config, values: Tensor) -> list[float]:
+    """Of each drop's best in ``values`` [searches, B]. An outage that was avoidable counts as 0."""
+    objective = objective_for(config, torch.ones(1, config.system.users))
+    scores = -values if config.solver.objective == "min-power" else values
+    best = scores.nan_to_num(-torch.inf).amax(0)
+    size = objective.size(best, best)
+    lost = (best - scores).where(scores.isfinite(), size)[:, best.isfinite()]
+    return (1 - lost.mean(1) / size[best.isfinite()].mean()).tolist()
+
+
+def seen(result: fs.Result) -> Tensor:
+    """The objective on the channels that the solver knew, which is all that a search can raise."""
+    return result.history[:, -1].where(result.status != fs.Status.OUTAGE, torch.nan)
+
+
+def rescored(config: fs.Config, result: fs.Result) -> Tensor:
+    """Another objective's designs under this one."""
+    channels = fs.draw_channels(config)
+    problem, precoder = Problem.of(config, channels), result.precoder / config.system.power_w**0.5
+    points = geometry.to_points(config, result.positions)
+    return problem.objective.shown(problem.score_at(points, result.phases, precoder))
+
+
+def disorder(seed: int, settings: dict[str, Any]) -> Iterator[tuple[str, float]]:
+    """Each rival that should not win, with the share by which it does."""
+    config = fs.Config(**settings)
+    ours = solved(config, f"{seed}-normal")[0]
+    for name, change in LESS_FREEDOM.items():
+        if (
+            supported(settings | change)
+            and fs.Config(**settings | change).model_dump() != config.model_dump()
+        ):
+            rival = solved(config.replace(change), f"{seed}-{name.replace(' ', '-')}")[0]
+            first, second = shares(config, torch.stack([seen(ours), seen(rival)]))
+            yield name, second - first
+    for name in RIVALS:
+        change = {"solver.objective": name}
+        if name != config.solver.objective != "min-power" and supported(settings | change):
+            rival = solved(config.replace(change), f"{seed}-{name}")[0]
+            first, second = shares(
+                config, torch.stack([rescored(config, x) for x in (ours, rival)])
+            )
+            yield name, second - first
+
+
+warnings.simplefilter("ignore", fs.FsimWarning)
+numbers = [int(word) for word in sys.argv[1:] if word.isdecimal()]
+first, count = numbers + [0, 16][len(numbers) :]
+drawn = {seed: mixture(seed) | {"run.drops": DROPS} for seed in range(first, first + count)}
+header("Seed", "Objective", *(f"`{effort}`: share, gap, work" for effort in EFFORTS))
+for seed, settings in drawn.items():
+    config = fs.Config(**settings)
+    runs = [solved(config.replace({"solver.effort": e}), f"{seed}-{e}") for e in EFFORTS]
+    values = [seen(result) for result, _ in runs]
+    values.append(longest(config, 4 * (runs[-1][1]["work"] or 64), f"{seed}-longest"))
+    cells = [
+        f"{100 * share:.1f} %, {100 * (summary['search_gap'] or 0):.1f} %, {summary['work']}"
+        for share, (_, summary) in zip(shares(config, torch.stack(values)), runs, strict=False)
+    ]
+    row(seed, config.solver.objective, *cells)
+if "orderings" in sys.argv:
+    header("Seed", "Rivals", "Nearest", "Its lead")
+    broken = 0
+    for seed, settings in drawn.items():
+        leads = dict(disorder(seed, settings))
+        if leads:
+            nearest = max(leads, key=leads.__getitem__)
+            row(seed, len(leads), nearest, f"{100 * leads[nearest]:+.1f} %")
+            broken += sum(lead > CLEARLY for lead in leads.values())
+    sys.exit(f"{broken} orderings are broken" if broken else 0)
