@@ -14,7 +14,7 @@ from torchfsim.errors import InputError
 from torchfsim.files.channel_files import load_channels
 from torchfsim.files.config_files import read_settings
 from torchfsim.files.disk import write_text
-from torchfsim.files.exports import EXPORT_MARK
+from torchfsim.files.exports import EXPORT_MARK, stated_features
 from torchfsim.files.inspection import propose, variable_rows
 from torchfsim.files.mapping import flags
 from torchfsim.files.plan import UNCHOSEN
@@ -29,6 +29,8 @@ def inspect(files: list[str], overrides: Mapping[str, Any], out: Path | None) ->
     with Workspace(files) as workspace:
         if EXPORT_MARK in workspace:
             say("\nIt is an export: the run's config.toml has its settings.")
+            if features := stated_features(workspace):
+                say(f"Among them are {flags(features)}")
             return
     found = propose(given)
     say("")

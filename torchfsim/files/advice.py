@@ -72,12 +72,12 @@ def _stated(array: Array, reading: Reading) -> Array:
     if not subscripts and math.prod(array.cell_shape) > 1:
         names = ({"B": "b", "F": "f"}.get(axis, ":") for axis, _ in reading.meaning())
         subscripts = [next(names) if size > 1 else ":" for size in array.cell_shape]
-        if "b" not in subscripts and subscripts.count(":") > len(array.axes):  # a drop axis of 1
-            at = -(reading.order[0] != "B" and array.cell_shape[-1] == 1)
-            if "f" in subscripts:
-                ones = [n for n, size in enumerate(array.cell_shape) if size == 1] or [at]
-                at = ones[-1 if reading.order.find("B") > 1 else 0]
-            subscripts[at] = "b"
+        if "f" in subscripts and "B" in reading.order and reading.drops == 1:
+            ones = [at for at, size in enumerate(array.cell_shape) if size == 1]
+            if ones and (subscripts.count(":") > len(array.axes) or reading.strain > LITERAL):
+                subscripts[ones[-1 if reading.order.find("B") > 1 else 0]] = "b"
+        elif "b" not in subscripts and subscripts.count(":") > len(array.axes):  # a drop axis of 1
+            subscripts[-(reading.order[0] != "B" and array.cell_shape[-1] == 1)] = "b"
         subscripts += ["..."] * (len(subscripts) == 1)
     outer = reading.spelled[len(reading.order) - cells :]
     return array.read_as(subscripts=tuple(subscripts), cells=tuple(outer.lower()))
@@ -230,9 +230,13 @@ class Layout:
         return flags(self.remedy(arrays, fit))
 
     def _choices(self, arrays: list[Array], found: list[Fit]) -> str:
-        return " ; ".join(  # a mark right after a flag would be copied with it
-            f"for {sizes_in_words(fit)}, use {self._hint(arrays, fit)}"
-            for fit in found[:_MOST_LISTED]
+        left = len(found) - _MOST_LISTED
+        return (
+            " ; ".join(  # a mark right after a flag would be copied with it
+                f"for {sizes_in_words(fit)}, use {self._hint(arrays, fit)}"
+                for fit in found[:_MOST_LISTED]
+            )
+            + f" ; or spell out one of {left} more readings likewise" * (left > 0)
         )
 
     def _shapes(self) -> str:
@@ -277,7 +281,8 @@ class Layout:
 
         others = f", while {', and '.join(map(needs, arrays[:at]))}" if at else ""
         drops = "" if self.drop_axis == "auto" else f", with --drop-axis {self.drop_axis}"
-        drops += "".join(f", at {_FEATURES[a]} = {size}" for a, size in kept.items() if size > 1)
+        used = [f"{_FEATURES[axis]} = {size}" for axis, size in kept.items() if size > 1]
+        drops += f", at {' and '.join(used)}" * bool(used)
         reason = f"{needs(arrays[at])}{others}{drops}. Check the transposes and subscripts"
         if arrays[at].ours in LISTENERS:
             return of_listeners(fault(self.listener_formula, arrays[at].span or (0, 0), reason))

@@ -282,7 +282,9 @@ def joint_readings(arrays: list[Array], known: Mapping[str, int], places: Places
 
 
 def _counts_agree(fit: Fit) -> bool:
-    """A subscript counts one thing throughout: b the drops, and in a band f the subcarriers."""
+    """A subscript counts one thing throughout: b drops, f a band's subcarriers, e listeners."""
+    if any(dict(r.counts).get("e", "E") != "E" for r in fit if "E" in r.order):
+        return False
     counts = {(name, "K" if axis in "UE" else axis) for r in fit for name, axis in r.counts}
     counts |= {("b", "B"), *[("f", "F")] * (fit[0].sizes["F"] > 1)}
     return len(counts) == len(dict(counts))
@@ -351,11 +353,17 @@ def _most_regular(arrays: list[Array], found: list[Fit], drop_axis: str) -> list
         end = 0 if drop_axis == "first" else -1
         return sum(r.place == drop_axis and r.order[end] == "B" for r in fit)
 
+    def oddity(fit: Fit) -> tuple[bool, int]:
+        """For the order of a list: [B, F, K, N] and K × N × F × B are the usual ones."""
+        both = [r.order for r in fit if {"B", "F"} <= set(r.order)]
+        odd = sum(not (order.startswith("BF") or order.endswith("FB")) for order in both)
+        return {"B", "F"} <= set(styles(fit)), odd + styles(fit).count("F")
+
     if drop_axis in ("first", "last"):
         most = max(map(at_the_end, found))
         found = [fit for fit in found if at_the_end(fit) == most]
     found = [fit for fit in found if not {"BF", "FB"} <= set(styles(fit))] or found
-    return sorted(found, key=lambda fit: len(set(styles(fit))))
+    return sorted(found, key=oddity)
 
 
 def size_of(fit: Fit, axis: str) -> int:

@@ -1,5 +1,6 @@
 """How a file might be read if the user has given neither a formula nor a map."""
 
+import contextlib
 import itertools
 import math
 import re
@@ -9,11 +10,20 @@ from typing import Any
 from torchfsim.errors import InputError
 from torchfsim.files.advice import Settings
 from torchfsim.files.axes import SQUEEZED, Array, Fit, fits, size_of, strained
-from torchfsim.files.mapping import CHANNEL_AXES, KNOWN_AXES, Source, parse_map, spelled
-from torchfsim.files.scenario import plan_for
+from torchfsim.files.mapping import (
+    CHANNEL_AXES,
+    DESIGN_AXES,
+    LISTENERS,
+    OF_PATHS,
+    Source,
+    parse_map,
+    spelled,
+)
+from torchfsim.files.scenario import known_sizes, plan_for
 from torchfsim.files.workspace import Workspace
 
 _USUAL = ("Hd", "Hr", "G")
+_USERS_ALONE = "weights=,listener_channel=,listener_direct="
 _MOST_OPERANDS = 8  # the largest are tried
 
 
@@ -26,7 +36,7 @@ def _formula(direct: str, users: str, feed: str, files: Workspace) -> str:
 def _fits(files: Workspace, settings: Mapping[str, Any]) -> list[Fit]:
     """The readings of the channel itself; the weights have their own errors."""
     try:
-        layout = plan_for(files, {**settings, "run.map": "weights="}).layout
+        layout = plan_for(files, {**settings, "run.map": _USERS_ALONE}).layout
     except InputError:
         return []
     return fits(layout.arrays, layout.known, layout.drop_axis)
@@ -38,7 +48,7 @@ def _operands(files: Workspace) -> dict[str, set[str]]:
         name: variable
         for name, variable in files.variables().items()
         if variable.load and math.prod(variable.shape) > 1 and not variable.cell_sizes
-        if name in CHANNEL_AXES or name not in KNOWN_AXES
+        if name not in (*DESIGN_AXES, *LISTENERS)
     }
     names = sorted(arrays, key=lambda name: -math.prod(arrays[name].shape))
     found = {}
@@ -54,6 +64,20 @@ def _operands(files: Workspace) -> dict[str, set[str]]:
     return found or {name: {name} for name in names}
 
 
+def _without_namesakes(
+    files: Workspace, given: Mapping[str, Any], ours: dict[str, Source]
+) -> dict[str, Source]:
+    """Without a struct's ``delays`` and ``distances``, unless they belong to its paths."""
+    kept = {name: source for name, source in ours.items() if name not in OF_PATHS}
+    for name in OF_PATHS if "directions" in ours else ():
+        if name in ours:
+            with contextlib.suppress(InputError):
+                plan = plan_for(files, {**given, "run.map": spelled(kept)})
+                if plan.with_path_array(name, ours[name]):
+                    kept[name] = ours[name]
+    return kept
+
+
 def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
     """The readings that our names or the usual ones allow, in whichever struct or group."""
     groups: dict[str, dict[str, str]] = {}
@@ -64,13 +88,15 @@ def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
     found: list[Settings] = []
     for prefix, names in groups.items():
         ours = {n: Source(names[n]) for n in CHANNEL_AXES if n in names and n not in sources}
+        ours = _without_namesakes(files, given, ours) if prefix else ours
         direct, users, feed = usual = [names.get(name, "") for name in _USUAL]
         # Beside other complex arrays, a link that is missing may only have another name.
         if ours.keys() & {"user_channel", "gains"} or (
             "direct" in ours and operands.keys() <= {ours["direct"].name}
         ):
             option = {"run.map": text} if (text := spelled({**ours, **sources})) else {}
-            if "run.drop_axis" not in given and not files.from_matlab:
+            narrow = known_sizes(given)["F"] == 1  # else the first axis may count subcarriers
+            if "run.drop_axis" not in given and not files.from_matlab and narrow:
                 # If the shapes fit both ways, our arrays have their drops first, outside MATLAB.
                 every = plan_for(files, {**given, **option}).fits()
                 if every[1:] and any(fit[0].place == "first" for fit in every):

@@ -96,6 +96,8 @@ def load_channels(
             check_values(config, channels)
         except InputError as error:
             raise InputError(f"{files}: {error}") from None
+        if not exported and "subcarriers" not in config.system.model_fields_set:
+            _doubt_the_drops(files, len(channels))
     if not exported:
         warn_of_paths_behind(channels, _BEHIND)
     if not exported and "feed" in arrays and "layers" not in config.surface.model_fields_set:
@@ -106,6 +108,14 @@ def load_channels(
             f"--surface.layers {layers}"
         )
     return channels
+
+
+def _doubt_the_drops(files: Workspace, drops: int) -> None:
+    if stated_features(files).get("system.subcarriers") == drops:
+        warn(
+            f"{files} is read as {drops} drops, but has as many frequencies_hz. If they are "
+            f"subcarriers, use --system.subcarriers {drops} and otherwise --system.subcarriers 1"
+        )
 
 
 def _check_no_surface(config: Config, files: Workspace, arrays: dict[str, torch.Tensor]) -> None:

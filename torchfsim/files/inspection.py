@@ -13,6 +13,7 @@ from torchfsim.errors import FsimWarning, InputError
 from torchfsim.files.advice import Settings, sizes_in_words
 from torchfsim.files.candidates import by_names, by_shapes, oddity
 from torchfsim.files.channel_files import load_channels
+from torchfsim.files.features import band_hint, noticed
 from torchfsim.files.mapping import mapped_links, parse_map
 from torchfsim.files.plan import Plan
 from torchfsim.files.scenario import implied, known_sizes, plan_for, section
@@ -65,12 +66,16 @@ def propose(given: Mapping[str, Any]) -> Proposal:
     """For the files in ``run.channels``. What is ``given`` stands."""
     run, sizes = section(Run, given), known_sizes(given).keys() & set("KMNE")
     with Workspace(given["run.channels"]) as files:
-        told = run.formula or mapped_links(parse_map(run.map))
+        features, remarks = noticed(files, given)
+        given = {**features, **given}
+        hint = band_hint(files, given)
+        told = run.formula or run.listener_formula or mapped_links(parse_map(run.map))
         named = [{}] if told else by_names(files, given)
         options = named or by_shapes(files, given)
         if not options:
             limits = " under these settings" * bool(sizes or run.drop_axis != "auto")
-            raise InputError(f"{files} holds no arrays that fit together as channels{limits}")
+            cause = f"{files} holds no arrays that fit together as channels{limits}"
+            raise InputError(". ".join([cause, *hint]))
         choices = []
         for option in options:
             plan = plan_for(files, {**given, **option})
@@ -79,11 +84,14 @@ def propose(given: Mapping[str, Any]) -> Proposal:
                 proposal = _settled(files, plan, {**given, **option})
                 if "run.formula" in option:
                     proposal.notes.insert(0, "The formula is the usual one for these names.")
+                proposal.notes.extend(remarks)
                 return proposal
             choices += [(plan.layout, fit) for fit in found]
     choices.sort(key=lambda choice: oddity(choice[0].arrays, choice[1]))
-    listed = [(sizes_in_words(fit), it.remedy(it.arrays, fit)) for it, fit in choices[:_LISTED]]
-    notes = [_WHICH_AXES if named else _WHICH_FORMULA]
+    listed = [
+        (sizes_in_words(fit), it.remedy(it.arrays, fit) | features) for it, fit in choices[:_LISTED]
+    ]
+    notes = [_WHICH_AXES if named else _WHICH_FORMULA, *remarks, *hint]
     if len(choices) > _LISTED:
         notes.append(f"These are the first {_LISTED} of {len(choices)}.")
     return Proposal(notes=notes, choices=listed)
@@ -111,7 +119,10 @@ def _settled(files: Workspace, plan: Plan, given: Settings) -> Proposal:
         notes.append(
             f"Set your own powers: these are not from the file. The median SNR is {snr:.0f} dB."
         )
-    if left := _left_out(files, [array.source.name for array in plan.layout.arrays]):
+    used = [array.source.name for array in plan.layout.arrays]
+    used += ["user_antennas"] * (config.system.user_antennas > 1)
+    used += ["frequencies_hz"] * (config.system.subcarriers > 1)
+    if left := _left_out(files, used):
         notes.append(
             f"Left out: {', '.join(left)}. A path loss belongs in the formula as a factor, and "
             "users' weights in --map weights=NAME."

@@ -93,38 +93,37 @@ class Plan:
         if not files.from_matlab and run.drop_axis in ("auto", "first"):
             arrays = _in_our_order(arrays, known, run.drop_axis)
         self.layout = Layout(arrays, known, run.drop_axis, sources, text, heard)
+        taken = {source.name for source in sources.values() if source}
         for ours in guessed if any(array.ours == "directions" for array in arrays) else ():
-            self._add_to_paths(ours, needed=spherical or ours == "delays")
+            try:
+                if ours in files and ours not in taken:
+                    self.layout = self.with_path_array(ours, Source(ours)) or self.layout
+            except InputError as error:
+                if spherical or ours == "delays":
+                    remedy = flag({**sources, ours: None})
+                    remedy += " --channel.wavefront plane" * (ours == "distances")
+                    raise InputError(f"{error}. If it is something else, use {remedy}") from None
 
-    def _add_to_paths(self, ours: str, needed: bool) -> None:
-        """Read a variable that has our name, if it has a value for each path."""
-        layout = self.layout
-        used = {source.name for source in layout.sources.values() if source}
-        found = [] if ours in used or ours not in self.files else layout.readings()
-        if not found:
-            return
-        try:
-            array = Array(ours, Source(ours), self.files.numeric(ours))
-            wider = replace(layout, arrays=[*layout.arrays, array])
-            _check_padding(wider.arrays)
-            before = [[reading.meaning() for reading in fit] for fit in found]
-            alike = [
-                [reading.meaning() for reading in fit[:-1]] in before
-                and size_of(fit, "B") == size_of(fit[:-1], "B")
-                for fit in wider.readings()
-            ]
-            if array.variable.is_complex or not any(alike):
+    def with_path_array(self, ours: str, source: Source) -> Layout | None:
+        """With a variable that must have a value for each path; None if the paths do not fit."""
+        if not (found := self.layout.readings()):
+            return None
+        array = Array(ours, source, self.files.numeric(source.name))
+        wider = replace(self.layout, arrays=[*self.layout.arrays, array])
+        before = [[reading.meaning() for reading in fit] for fit in found]
+        alike = any(
+            [reading.meaning() for reading in fit[:-1]] in before
+            and size_of(fit, "B") == size_of(fit[:-1], "B")
+            for fit in wider.readings()
+        )
+        with self._naming_the_files():
+            if array.variable.is_complex or not alike:
                 sizes = [size_of(found[0], axis) for axis in "BP"]
                 raise InputError(
-                    f"{self.files}: {array}, but must hold a real number for each path: "
-                    f"[B, P] = {sizes}"
+                    f"{array}, but must hold a real number for each path: [B, P] = {sizes}"
                 )
-            self.layout = wider
-        except InputError as error:
-            if needed:
-                remedy = flag({**layout.sources, ours: None})
-                remedy += " --channel.wavefront plane" * (ours == "distances")
-                raise InputError(f"{error}. If it is something else, use {remedy}") from None
+            _check_padding(wider.arrays)
+        return wider
 
     @contextlib.contextmanager
     def _naming_the_files(self) -> Iterator[None]:

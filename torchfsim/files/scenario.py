@@ -55,6 +55,17 @@ def subcarriers_in(files: Workspace, settings: Mapping[str, Any]) -> Settings:
     return found[0] if len(found) == 1 else {}
 
 
+def _panel(settings: Mapping[str, Any]) -> Settings:
+    """The sides that must grow to hold the atoms."""
+    surface = section(Surface, settings)
+    pitch = surface.min_spacing_wavelengths * section(System, settings).wavelength_m
+    return {
+        f"surface.{side}": math.ceil(100 * count * pitch) / 100
+        for side, count in (("width_m", surface.columns), ("height_m", surface.rows))
+        if count * pitch > getattr(surface, side)
+    }
+
+
 def implied(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
     """Settings for ``run.channels``, and notes on those that the files cannot tell."""
     if settings.keys() >= _IMPLIED:
@@ -73,7 +84,7 @@ def implied(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
     if "feed" in roles:
         found["surface.layers"] = 1
     if "user_channel" not in roles:
-        return found, notes
+        return found | (_panel(settings) if "gains" in roles else {}), notes
 
     if section(Channel, settings).scattering != "frozen":
         found["surface.mobility"] = "fixed"
@@ -85,10 +96,7 @@ def implied(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
             count = getattr(section(Surface, settings), one.partition(".")[2])
             found[other] = max(sizes["N"] // count, 1)
     surface = section(Surface, found | dict(settings))
-    pitch = surface.min_spacing_wavelengths * section(System, settings).wavelength_m
-    for side, count in (("width_m", surface.columns), ("height_m", surface.rows)):
-        if count * pitch > getattr(surface, side):
-            found[f"surface.{side}"] = math.ceil(100 * count * pitch) / 100
+    found |= _panel(found | dict(settings))
     in_one_place = surface.layers == 1 and surface.mobility == "fixed" and surface.plain
     if not ("feed" in roles and in_one_place):  # else the grid does not matter
         notes.append(
