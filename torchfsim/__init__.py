@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from torchfsim.model.rates import sum_rate as sum_rate
     from torchfsim.model.rates import user_rates as user_rates
     from torchfsim.objectives.whole_link import WholeLink as WholeLink
-    from torchfsim.registry import register_method as register_method
-    from torchfsim.registry import register_objective as register_objective
+    from torchfsim.registering import register_method as register_method
+    from torchfsim.registering import register_objective as register_objective
     from torchfsim.runs.dataset import RunDataset as RunDataset
     from torchfsim.runs.evaluation import evaluate as evaluate
     from torchfsim.runs.export import export as export
@@ -64,8 +64,8 @@ _HOMES = {
     "Status": "solvers.problem",
     "Design": "solvers.starts",
     "WholeLink": "objectives.whole_link",
-    "register_method": "registry",
-    "register_objective": "registry",
+    "register_method": "registering",
+    "register_objective": "registering",
     "Result": "solvers.result",
     "sweep": "studies.sweep",
     "sweep_table": "studies.columns",

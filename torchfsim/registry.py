@@ -99,57 +99,7 @@ def canonical(name: str) -> str:
     return name.strip().lower().replace("_", "-")
 
 
-def register_method(name: str, function: Callable[..., Any]) -> None:
-    """Make your own algorithm available as ``solver.method = name``.
-
-    It then runs in ``solve``, ``run`` and ``sweep``, a chunk of B drops at a time, and perhaps in
-    other processes. We score its designs, and fail each drop that breaks a constraint.
-
-    Args:
-        name: Letters, digits, dots and hyphens. Registering it again replaces the function.
-        function: ``function(config, channels, start)`` returns a ``Design``. ``channels`` are the
-            ``Channels`` as the base station knows them, and ``start`` is a feasible ``Design``,
-            both in SI units, in double precision and on the run's device. What the returned design
-            leaves out stays as in ``start``.
-
-    Example:
-        ``register_method("still", lambda config, channels, start: start)``
-    """
-    _register("method", name, Plugin(function))
-
-
-def register_objective(
-    name: str,
-    function: Callable[..., Any],
-    *,
-    of: str = "rates",
-    unit: str = "",
-    minimise: bool = False,
-) -> None:
-    """Make your own objective available as ``solver.objective = name``.
-
-    ``joint``, ``ga`` and ``pso`` optimise it, and every other method is scored on it.
-
-    Args:
-        name: Letters, digits, dots and hyphens. Registering it again replaces the function.
-        function: A differentiable torch function with one real value for each row, [B]. It must
-            treat all rows alike: they are candidates of any drop, in any number.
-        of: ``"rates"`` for a function of the users' rates [B, K] in bit/s/Hz, without weights.
-            ``"channel"`` for one of the end-to-end channel H [B, K, M], in linear amplitude with
-            path loss; the precoder is then the MMSE one. Or ``"link"`` for one of a ``WholeLink``;
-            the transmit power is then free up to the budget.
-        unit: The value's unit, for summaries and plots.
-        minimise: Whether less is better.
-
-    Example:
-        ``register_objective("root-sum", lambda rates: rates.sqrt().sum(1))``
-    """
-    if of not in ("rates", "channel", "link"):
-        raise InputError(f"of = {of!r}: must be 'rates', 'channel' or 'link'")
-    _register("objective", name, Plugin(function, of, str(unit), bool(minimise)))
-
-
-def _register(kind: str, name: str, plugin: Plugin) -> None:
+def register(kind: str, name: str, plugin: Plugin) -> None:
     word = canonical(str(name))
     if word in _OURS[kind]:
         raise InputError(f"'{word}' is a built-in {kind}; choose another name")
@@ -174,7 +124,7 @@ def load_installed() -> None:
         try:
             found = entry.load()
             if (kind, name) not in _PLUGINS:
-                _register(kind, name, Plugin(found))
+                register(kind, name, Plugin(found))
         except Exception as error:  # another package's fault must not stop runs that do not need it
             warn(f"the installed {kind} '{name}' could not be loaded: {error}")
 
