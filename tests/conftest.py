@@ -6,6 +6,7 @@ import sys
 import pytest
 from hypothesis import settings
 
+from torchfsim import registry
 from torchfsim.cli import main
 from torchfsim.solvers.joint import effort, layouts
 
@@ -31,6 +32,18 @@ def brief_preparation(request, monkeypatch):
         monkeypatch.setattr(layouts, "_remembered", _briefly_remembered)
         for name, value in {"_SAMPLE": 4, "_YARDSTICK": 1, "_LONGER": 1}.items():
             monkeypatch.setattr(effort, name, value)
+
+
+@pytest.fixture
+def fresh_registry(monkeypatch):
+    """No code of users is known. Calling it forgets again, as a new process would."""
+
+    def forget():
+        monkeypatch.setattr(registry, "_PLUGINS", {})
+        monkeypatch.setattr(registry, "_STORED", set())
+
+    forget()
+    return forget
 
 
 @pytest.fixture

@@ -15,13 +15,10 @@ import torchfsim as fs
 from torchfsim import Status, registry
 from torchfsim.runs import sizing
 
-pytestmark = pytest.mark.filterwarnings("ignore:the model is not passive")
-
-
-@pytest.fixture(autouse=True)
-def fresh_registry(monkeypatch):
-    monkeypatch.setattr(registry, "_PLUGINS", {})
-    monkeypatch.setattr(registry, "_STORED", set())
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:the model is not passive"),
+    pytest.mark.usefixtures("fresh_registry"),
+]
 
 
 def zero_forcing():

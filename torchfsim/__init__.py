@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from torchfsim.model.rates import sum_rate as sum_rate
     from torchfsim.model.rates import user_rates as user_rates
     from torchfsim.objectives.whole_link import WholeLink as WholeLink
+    from torchfsim.options import Option as Option
     from torchfsim.registering import register_method as register_method
     from torchfsim.registering import register_objective as register_objective
     from torchfsim.runs.dataset import RunDataset as RunDataset
@@ -63,6 +64,7 @@ _HOMES = {
     "load_run": "runs.store",
     "Status": "solvers.problem",
     "Design": "solvers.starts",
+    "Option": "options",
     "WholeLink": "objectives.whole_link",
     "register_method": "registering",
     "register_objective": "registering",

@@ -20,6 +20,7 @@ from pydantic import (
 )
 
 from torchfsim.errors import InputError, suggestion
+from torchfsim.options import PREFIX, Kept, Options, known, options_for
 from torchfsim.registry import ATOMS, METHODS, MOBILITIES, OBJECTIVES, known_name
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -377,14 +378,16 @@ class Config(Section):
     channel: Channel = Channel()
     solver: Solver = Solver()
     run: Run = Run()
+    options: Options = Options()
 
     def __init__(self, /, **sections: Any) -> None:
-        tables: dict[str, dict[str, Any]] = {}
+        tables: dict[str, Any] = {}
         for key, value in dotted(sections).items():
-            if canonical_key(key) not in SETTINGS:
+            if not is_setting(canonical_key(key)):
                 raise unknown_setting(key)
-            section, name = canonical_key(key).split(".")
+            section, name = canonical_key(key).split(".", 1)
             tables.setdefault(section, {})[name] = value
+        tables["options"] = options_for(tables.pop("options", {}), dotted(tables))
         link = str(tables.get("channel", {}).get("link", "")).strip().lower()
         follows = link == "wired" and "antennas" not in tables.setdefault("system", {})
         try:
@@ -399,7 +402,13 @@ class Config(Section):
     def replace(self, settings: Mapping[str, Any]) -> "Config":
         """A copy with some settings changed: ``config.replace({"system.users": 6})``."""
         changes = {canonical_key(key): value for key, value in dotted(settings).items()}
-        return Config(**(dotted(self.model_dump(exclude_unset=True)) | changes))
+        old = dotted(self.model_dump(exclude_unset=True))
+        kept = {key: Kept(value) for key, value in old.items() if key.startswith(PREFIX)}
+        return Config(**(old | kept | changes))
+
+    def with_current_options(self) -> "Config":
+        """With the options checked, and their defaults taken, as the code now declares them."""
+        return self.replace({"options": self.options})
 
     @model_validator(mode="after")
     def _servable(self) -> Self:
@@ -531,8 +540,14 @@ SETTINGS = {
 }
 
 
+def is_setting(key: str) -> bool:
+    """Whether a canonical key is ours, or has the form of a user's option."""
+    return key in SETTINGS or key.startswith(PREFIX)
+
+
 def unknown_setting(key: str) -> InputError:
     name = canonical_key(key).rpartition(".")[2]
-    elsewhere = [known for known in SETTINGS if known.endswith(f".{name}")]
-    hint = f"; did you mean '{elsewhere[0]}'?" if elsewhere else suggestion(key, SETTINGS)
+    keys = [*SETTINGS, *dict(known())]
+    elsewhere = [each for each in keys if each.endswith(f".{name}")]
+    hint = f"; did you mean '{elsewhere[0]}'?" if elsewhere else suggestion(key, keys)
     return InputError(f"unknown setting '{key}'{hint or '; torchfsim settings lists them all'}")

@@ -1,13 +1,16 @@
 """The public functions by which users add their own code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torchfsim.errors import InputError
+from torchfsim.options import Option, Value, declared
 from torchfsim.registry import Plugin, register
 
+Declared = Mapping[str, Option | Value] | None
 
-def register_method(name: str, function: Callable[..., Any]) -> None:
+
+def register_method(name: str, function: Callable[..., Any], *, options: Declared = None) -> None:
     """Make your own algorithm available as ``solver.method = name``.
 
     It then runs in ``solve``, ``run`` and ``sweep``, a chunk of B drops at a time, and perhaps in
@@ -19,11 +22,13 @@ def register_method(name: str, function: Callable[..., Any]) -> None:
             ``Channels`` as the base station knows them, and ``start`` is a feasible ``Design``,
             both in SI units, in double precision and on the run's device. What the returned design
             leaves out stays as in ``start``.
+        options: Settings of its own: by name, a default or an ``Option``. With ``{"steps": 50}``,
+            ``options.steps`` is set and swept like any setting, and is ``config.options.steps``.
 
     Example:
         ``register_method("still", lambda config, channels, start: start)``
     """
-    register("method", name, Plugin(function))
+    register("method", name, Plugin(function, options=declared(options)))
 
 
 def register_objective(
@@ -33,6 +38,7 @@ def register_objective(
     of: str = "rates",
     unit: str = "",
     minimise: bool = False,
+    options: Declared = None,
 ) -> None:
     """Make your own objective available as ``solver.objective = name``.
 
@@ -48,10 +54,12 @@ def register_objective(
             the transmit power is then free up to the budget.
         unit: The value's unit, for summaries and plots.
         minimise: Whether less is better.
+        options: As for ``register_method``. An objective of the link finds them in its ``config``;
+            one of the rates or the channel is then called as ``function(rates, config)``.
 
     Example:
         ``register_objective("root-sum", lambda rates: rates.sqrt().sum(1))``
     """
     if of not in ("rates", "channel", "link"):
         raise InputError(f"of = {of!r}: must be 'rates', 'channel' or 'link'")
-    register("objective", name, Plugin(function, of, str(unit), bool(minimise)))
+    register("objective", name, Plugin(function, of, str(unit), bool(minimise), declared(options)))

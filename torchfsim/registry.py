@@ -1,20 +1,25 @@
 """The methods, objectives and mobility sets by name: ours, and those that users register.
 
 A name never leads to an import of its own. Ours are in the tables here, and all installed entry
-points are loaded when a solve begins, whatever its settings say.
+points are loaded when a solve begins, whatever its settings say, or when an option is unknown.
 """
 
 import contextlib
 import functools
 import pkgutil
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import EntryPoint, entry_points
-from typing import Any
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any
 
 from torchfsim.errors import InputError, suggestion, warn
+
+if TYPE_CHECKING:
+    from torchfsim.config import Config
+    from torchfsim.options import Option
 
 METHODS = {
     "ao": "solvers.ao.loop:alternate",
@@ -80,14 +85,18 @@ class Plugin:
     of: str = "rates"
     unit: str = ""
     minimise: bool = False
+    options: Mapping[str, "Option"] = field(default_factory=dict)
 
 
-Key = tuple[str, str]  # "method" or "objective", and a name
+# Each kind of users' code, and the setting that chooses it.
+CHOSEN_BY = {"method": "solver.method", "objective": "solver.objective"}
+Key = tuple[str, str]  # a kind and a name
 _OURS: dict[str, Any] = {"method": METHODS, "objective": OBJECTIVES}
 _NAME = re.compile(r"[a-z0-9][a-z0-9.-]{0,39}")
 _PLUGINS: dict[Key, Plugin] = {}
 _STORED: set[Key] = set()  # met in a stored run, so known, although the code may be missing
 _OPENING = ContextVar("opening", default=False)
+_LOADED: set[Key] = set()  # entry points
 
 
 @functools.cache
@@ -117,10 +126,12 @@ def _installed() -> dict[Key, EntryPoint]:
     return {(kind, canonical(entry.name)): entry for kind, entry in found}
 
 
-@functools.cache
 def load_installed() -> None:
     """An entry point is a function, or a module that registers the entry's name itself."""
     for (kind, name), entry in _installed().items():
+        if (kind, name) in _LOADED:
+            continue
+        _LOADED.add((kind, name))
         try:
             found = entry.load()
             if (kind, name) not in _PLUGINS:
@@ -137,6 +148,14 @@ def opening_stored() -> Iterator[None]:
         yield
     finally:
         _OPENING.reset(token)
+
+
+def is_opening() -> bool:
+    return _OPENING.get()
+
+
+def registered() -> Mapping[Key, Plugin]:
+    return _PLUGINS
 
 
 def known_name(kind: str, name: str) -> str:
@@ -158,15 +177,15 @@ def plugin(kind: str, name: str) -> Plugin | None:
         return None
     if (kind, name) not in _PLUGINS:
         raise InputError(
-            f"solver.{kind} = {name} is not registered here; install its package, or call "
+            f"{CHOSEN_BY[kind]} = {name} is not registered here; install its package, or call "
             f"torchfsim.register_{kind} before solving"
         )
     return _PLUGINS[kind, name]
 
 
-def plugins_for(method: str, objective: str) -> dict[Key, Plugin]:
-    """What a worker needs to ``adopt`` before it can solve with these."""
-    keys = ("method", method), ("objective", objective)
+def plugins_for(config: "Config") -> dict[Key, Plugin]:
+    """What a worker needs to ``adopt`` before it can solve with these settings."""
+    keys = ((kind, attrgetter(key)(config)) for kind, key in CHOSEN_BY.items())
     return {key: found for key in keys if (found := plugin(*key))}
 
 

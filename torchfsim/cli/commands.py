@@ -16,7 +16,8 @@ from torchfsim.config import SETTINGS
 from torchfsim.errors import InputError, RunError, suggestion
 from torchfsim.files.config_files import load_config
 from torchfsim.files.disk import to_json
-from torchfsim.registry import opening_stored
+from torchfsim.options import known
+from torchfsim.registry import load_installed, opening_stored
 from torchfsim.runs.allocator import exit_without_collecting, reuse_freed_memory
 
 Overrides = dict[str, Any]
@@ -165,6 +166,8 @@ def settings(arguments: Namespace, _: Overrides) -> None:
         [key, "" if f.default is None else str(f.default), f.description or ""]
         for key, f in SETTINGS.items()
     ]
+    load_installed()
+    rows += [[key, str(option.default), option.description] for key, option in known()]
     show_table(["setting", "default", "meaning"], rows)
 
 

@@ -66,7 +66,7 @@ def completed(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def to_toml(config: Config) -> str:
-    return tomli_w.dumps(config.model_dump(exclude_none=True))
+    return tomli_w.dumps({k: v for k, v in config.model_dump(exclude_none=True).items() if v})
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:

@@ -18,6 +18,7 @@ class CustomObjective(Objective):
 
     name: str
     plugin: registry.Plugin
+    config: Config
 
     @property
     def counted(self) -> Tensor:
@@ -25,8 +26,9 @@ class CustomObjective(Objective):
 
     def _called(self, argument: object, rows: Tensor, batch: torch.Size) -> Tensor:
         """The score [*batch] for an ``argument`` whose rows are like those of ``rows``."""
+        settings = [self.config] if self.plugin.options and self.plugin.of != "link" else []
         with plugin_code(f"the objective '{self.name}'"):
-            value = self.plugin.function(argument)
+            value = self.plugin.function(argument, *settings)
         if not isinstance(value, Tensor) or value.shape != rows.shape[:1] or value.is_complex():
             found = (
                 f"{value.dtype} {list(value.shape)}"
@@ -74,7 +76,6 @@ class ChannelObjective(CustomObjective):
 class LinkObjective(CustomObjective):
     """A registered function of the ``WholeLink``."""
 
-    config: Config
     needs = Needs.ANYTHING
 
     def smooth(self, signals: Signals) -> Tensor:
@@ -89,7 +90,7 @@ class LinkObjective(CustomObjective):
 def custom_objective(config: Config, weights: Tensor, plugin: registry.Plugin) -> Objective:
     name = config.solver.objective
     if plugin.of == "channel":
-        return ChannelObjective(weights, name, plugin, config.system.gain)
+        return ChannelObjective(weights, name, plugin, config, config.system.gain)
     if plugin.of == "link":
         return LinkObjective(weights, name, plugin, config)
-    return CustomObjective(weights, name, plugin)
+    return CustomObjective(weights, name, plugin, config)

@@ -89,7 +89,7 @@ class Cluster:
 
     def chunk_size(self, config: Config, work: int | None) -> tuple[int, bool]:
         """Sized for a worker's device, which this machine may not have; and whether it is a CPU."""
-        plugins = registry.plugins_for(config.solver.method, config.solver.objective)
+        plugins = registry.plugins_for(config)
         return self.client.submit(
             _chunk_on_worker, config, work, version("torchfsim"), plugins
         ).result()

@@ -21,6 +21,7 @@ from torchfsim.files.workspace import Paths, as_paths
 from torchfsim.model.drops import default_drops, draw_channels
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.validation import median_snr_db
+from torchfsim.options import PREFIX
 from torchfsim.registry import described
 from torchfsim.runs.board import CONVERGENCE, open_board
 from torchfsim.runs.cluster import Cluster
@@ -107,7 +108,8 @@ def _default_folder(store: Store) -> Path:
     changed = [
         f"{key.partition('.')[2]}={f'{value:g}' if isinstance(value, float) else value}"
         for key, value in identity.items()
-        if key in SETTINGS and key not in _UNNAMED and value != SETTINGS[key].default
+        if key.startswith(PREFIX)
+        or (key in SETTINGS and key not in _UNNAMED and value != SETTINGS[key].default)
     ]
     words = re.sub(r"[^\w=.-]", "_", "-".join([method, *changed]), flags=re.ASCII)[:_NAME_LENGTH]
     return short if short.exists() else short.with_name(f"{words}-{code}")
@@ -127,6 +129,7 @@ class Job:
         config = config.replace(flat_settings(config.model_dump(exclude_unset=True), Path.cwd()))
         Mobility(config, torch.device("cpu"), torch.float64)  # refuses ports that do not fit
         check_method(config)
+        config = config.with_current_options()
         check_source(config)
         self.channels = given_channels(config)
         if self.channels is not None:

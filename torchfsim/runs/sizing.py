@@ -176,7 +176,7 @@ def even_chunks(size: int, drops: int, slots: int) -> int:
 
 
 def _portable(config: Config) -> bool:
-    if plugins := plugins_for(config.solver.method, config.solver.objective):
+    if plugins := plugins_for(config):
         from loky.backend.reduction import dumps
 
         try:

@@ -86,7 +86,7 @@ def _drawn(config: Config, channels: Channels) -> bool:
 def check_method(config: Config) -> None:
     """Refuse settings that can score a design, but cannot be solved here."""
     registry.load_installed()
-    registry.plugins_for(config.solver.method, config.solver.objective)
+    registry.plugins_for(config)
     check_room(config)
     check_solvable(config)
     for message in doubts(config):
@@ -111,6 +111,7 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
     """
     config = config or Config()
     check_method(config)
+    config = config.with_current_options()
     if channels is None:
         check_source(config)
         device, channels = resolve_device(config.run.device), given_channels(config)

@@ -52,9 +52,7 @@ class Task:
     )  # they travel with it
 
     def __post_init__(self) -> None:
-        self.plugins.update(
-            registry.plugins_for(self.config.solver.method, self.config.solver.objective)
-        )
+        self.plugins.update(registry.plugins_for(self.config))
 
     def solve(self, live: Callable[[Record], None] | None = None) -> Answer:
         """On the device of ``run.device``, where the result stays."""

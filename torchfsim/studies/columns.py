@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfsim.config import SETTINGS
+from torchfsim.config import is_setting
 from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike
 from torchfsim.studies.sweep_file import Point, as_numbers
@@ -17,7 +17,7 @@ from torchfsim.studies.tables import TABLES
 def _values(axis: str, points: list[Point]) -> dict[str, Any]:
     """What each label of an axis stands for: all numbers, or else the labels themselves."""
     labels = list(dict.fromkeys(point.labels[axis] for point in points))
-    if axis in SETTINGS:
+    if is_setting(axis):
         values = {point.labels[axis]: attrgetter(axis)(point.config) for point in points}
         if all(isinstance(value, int | float) for value in values.values()):
             return values

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchfsim.config import SETTINGS
+from torchfsim.config import is_setting
 from torchfsim.errors import InputError
 from torchfsim.model.statistics import interval
 from torchfsim.studies.figure_options import FigureOptions
@@ -46,19 +46,19 @@ Curves = list[tuple[str, int, list[Measured]]]  # each one's name, look and poin
 def _quantity(setting: str) -> tuple[str, str]:
     """A setting's name in words, and its unit."""
     words = setting.partition(".")[2].split("_")
-    unit = _UNITS[words.pop()] if words[-1] in _UNITS else ""
+    unit = _UNITS[words.pop()] if words[1:] and words[-1] in _UNITS else ""
     return " ".join(_CAPITALS.get(word, word) for word in words), unit
 
 
 def _x_label(x: str) -> str:
-    if x in _X_LABELS or x not in SETTINGS:
+    if x in _X_LABELS or not is_setting(x):
         return _X_LABELS.get(x, x)
     name, unit = _quantity(x)
     return name[0].upper() + name[1:] + (f" ({unit})" if unit else "")
 
 
 def _part(axis: str, label: str) -> str:
-    if axis not in SETTINGS:
+    if not is_setting(axis):
         return label
     name, unit = _quantity(axis)
     return f"{_SYMBOLS.get(axis, name)} = {label} {unit}".strip()

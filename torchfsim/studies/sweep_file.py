@@ -10,12 +10,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from torchfsim.config import SETTINGS, Config, canonical_key, unknown_setting
+from torchfsim.config import Config, canonical_key, is_setting, unknown_setting
 from torchfsim.errors import InputError
 from torchfsim.files.config_files import completed, flat_settings
 from torchfsim.files.disk import PathLike
 from torchfsim.files.toml_text import read_toml
 from torchfsim.model.drops import default_drops
+from torchfsim.options import checked
 from torchfsim.studies.figure_options import OPTIONS, FigureOptions
 
 MAX_POINTS, MAX_PANELS = 10_000, 12
@@ -128,9 +129,12 @@ def at_point(labels: Mapping[str, str], error: InputError) -> InputError:
 
 def _label(key: str, value: Any) -> str:
     """A value as the settings understand it, so that "4" and 4, or "AO" and "ao", are one."""
-    section, name = key.split(".")
+    section, name = key.split(".", 1)
     try:
-        value = getattr(type(getattr(Config(), section))(**{name: value}), name)
+        if section == "options":
+            value = checked(name, value)
+        else:
+            value = getattr(type(getattr(Config(), section))(**{name: value}), name)
     except ValueError:
         return str(value)  # the point's own validation names the fault
     return f"{value:.15g}" if isinstance(value, float) else str(value)
@@ -153,7 +157,7 @@ def _axis(name: str, values: Any, folder: Path) -> tuple[str, Cases, dict[str, s
             panels |= {pairs[-1][0]: panel} if panel else {}
     else:
         name = canonical_key(name)
-        if name not in SETTINGS:
+        if not is_setting(name):
             raise unknown_setting(name)
         pairs = [(_label(name, value), flat_settings({name: value}, folder)) for value in values]
     cases = dict(pairs)
