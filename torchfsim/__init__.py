@@ -19,11 +19,13 @@ if TYPE_CHECKING:
     from torchfsim.model.drops import draw_channels as draw_channels
     from torchfsim.model.mobility import project as project
     from torchfsim.model.paths import plane_waves as plane_waves
+    from torchfsim.model.randomness import Random as Random
     from torchfsim.model.rates import sinr as sinr
     from torchfsim.model.rates import sum_rate as sum_rate
     from torchfsim.model.rates import user_rates as user_rates
     from torchfsim.objectives.whole_link import WholeLink as WholeLink
     from torchfsim.options import Option as Option
+    from torchfsim.registering import register_channel_model as register_channel_model
     from torchfsim.registering import register_method as register_method
     from torchfsim.registering import register_objective as register_objective
     from torchfsim.runs.dataset import RunDataset as RunDataset
@@ -65,6 +67,8 @@ _HOMES = {
     "Status": "solvers.problem",
     "Design": "solvers.starts",
     "Option": "options",
+    "Random": "model.randomness",
+    "register_channel_model": "registering",
     "WholeLink": "objectives.whole_link",
     "register_method": "registering",
     "register_objective": "registering",

@@ -192,6 +192,9 @@ class Surface(Section):
 
 
 class Channel(Section):
+    model: Annotated[str, AfterValidator(partial(known_name, "channel model"))] = setting(
+        "rician", "rician, or the name of a channel model of your own"
+    )
     link: Annotated[str, one_of(["near", "far", "wired"])] = setting(
         "near",
         "near (diffraction), far (Rician), or wired (the first layer's atoms are the antennas)",
@@ -222,6 +225,11 @@ class Channel(Section):
     estimation_nmse: float = setting(
         0.0, "Channel-estimation error power over channel power, linear", ge=0, le=100
     )
+
+    @property
+    def is_modelled(self) -> bool:
+        """Whether the drops come from a user's model."""
+        return self.model != "rician"
 
 
 class Solver(Section):
@@ -387,7 +395,7 @@ class Config(Section):
                 raise unknown_setting(key)
             section, name = canonical_key(key).split(".", 1)
             tables.setdefault(section, {})[name] = value
-        tables["options"] = options_for(tables.pop("options", {}), dotted(tables))
+        options = tables.pop("options", {})
         link = str(tables.get("channel", {}).get("link", "")).strip().lower()
         follows = link == "wired" and "antennas" not in tables.setdefault("system", {})
         try:
@@ -396,6 +404,9 @@ class Config(Section):
             super().__init__(**tables)
         except ValidationError as error:
             raise describe(error) from None
+        # Last, because an unknown method is the likelier cause of an unknown option.
+        object.__setattr__(self, "options", options_for(options, dotted(tables)))
+        self.model_fields_set.add("options")
         if follows:  # so that it goes on following the atoms in ``replace``
             self.system.model_fields_set.discard("antennas")
 
@@ -429,6 +440,11 @@ class Config(Section):
                 "solver.objective = min-power sets the powers, so solver.order needs B"
             )
         return self
+
+    @property
+    def own_channels(self) -> bool:
+        """Whether the channels are the user's, from a file or a model. A run stores those."""
+        return self.run.channels is not None or self.channel.is_modelled
 
     @property
     def listeners(self) -> int:

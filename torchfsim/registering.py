@@ -63,3 +63,20 @@ def register_objective(
     if of not in ("rates", "channel", "link"):
         raise InputError(f"of = {of!r}: must be 'rates', 'channel' or 'link'")
     register("objective", name, Plugin(function, of, str(unit), bool(minimise), declared(options)))
+
+
+def register_channel_model(
+    name: str, function: Callable[..., Any], *, options: Declared = None
+) -> None:
+    """Make your own random drops available as ``channel.model = name``.
+
+    They are checked like given channels, and stored with a run.
+
+    Args:
+        name: Letters, digits, dots and hyphens. Registering it again replaces the function.
+        function: ``function(config, drops)`` returns the ``Channels`` of the consecutive indices
+            ``drops`` [B], a tensor on the CPU. A drop should depend only on the settings and its
+            index, as the numbers of ``Random(config.run.seed, drops)`` do.
+        options: As for ``register_method``.
+    """
+    register("channel model", name, Plugin(function, options=declared(options)))

@@ -1,4 +1,4 @@
-"""The methods, objectives and mobility sets by name: ours, and those that users register.
+"""Methods, objectives, models and starts by name: ours, and those that users register.
 
 A name never leads to an import of its own. Ours are in the tables here, and all installed entry
 points are loaded when a solve begins, whatever its settings say, or when an option is unknown.
@@ -79,7 +79,7 @@ MOBILITIES = {
 
 @dataclass(frozen=True)
 class Plugin:
-    """A user's method or objective."""
+    """A piece of a user's code."""
 
     function: Callable[..., Any]
     of: str = "rates"
@@ -89,9 +89,17 @@ class Plugin:
 
 
 # Each kind of users' code, and the setting that chooses it.
-CHOSEN_BY = {"method": "solver.method", "objective": "solver.objective"}
+CHOSEN_BY = {
+    "method": "solver.method",
+    "objective": "solver.objective",
+    "channel model": "channel.model",
+}
 Key = tuple[str, str]  # a kind and a name
-_OURS: dict[str, Any] = {"method": METHODS, "objective": OBJECTIVES}
+_OURS: dict[str, Any] = {
+    "method": METHODS,
+    "objective": OBJECTIVES,
+    "channel model": ("rician",),
+}
 _NAME = re.compile(r"[a-z0-9][a-z0-9.-]{0,39}")
 _PLUGINS: dict[Key, Plugin] = {}
 _STORED: set[Key] = set()  # met in a stored run, so known, although the code may be missing
@@ -122,7 +130,8 @@ def register(kind: str, name: str, plugin: Plugin) -> None:
 @functools.cache
 def _installed() -> dict[Key, EntryPoint]:
     """From the packages' metadata alone."""
-    found = ((kind, entry) for kind in _OURS for entry in entry_points(group=f"torchfsim.{kind}s"))
+    groups = {kind: f"torchfsim.{kind}s".replace(" ", "_") for kind in _OURS}
+    found = ((kind, entry) for kind in _OURS for entry in entry_points(group=groups[kind]))
     return {(kind, canonical(entry.name)): entry for kind, entry in found}
 
 
@@ -142,7 +151,7 @@ def load_installed() -> None:
 
 @contextlib.contextmanager
 def opening_stored() -> Iterator[None]:
-    """Within, settings may name a method or an objective whose code is not here."""
+    """Within, settings may name code that is not here."""
     token = _OPENING.set(True)
     try:
         yield
@@ -178,7 +187,7 @@ def plugin(kind: str, name: str) -> Plugin | None:
     if (kind, name) not in _PLUGINS:
         raise InputError(
             f"{CHOSEN_BY[kind]} = {name} is not registered here; install its package, or call "
-            f"torchfsim.register_{kind} before solving"
+            f"torchfsim.register_{kind.replace(' ', '_')} before solving"
         )
     return _PLUGINS[kind, name]
 

@@ -14,6 +14,7 @@ from torchfsim.config import Config, dotted
 from torchfsim.errors import InputError, warn
 from torchfsim.files.config_files import differences
 from torchfsim.files.disk import PathLike, atomic, existing_file
+from torchfsim.registry import opening_stored
 from torchfsim.solvers.network import Network
 
 FORMAT_VERSION = 1
@@ -77,7 +78,9 @@ def read_checkpoint(path: PathLike) -> tuple[Network, dict[str, Any], dict[str, 
         width, depth = record["width"], record["depth"]
         if width and (len(tensors["entry.bias"]) != width or depth > len(tensors)):
             raise ValueError("its sizes do not match its weights")
-        network = Network(Config(**record["scenario"], solver={"method": "joint"}), width, depth)
+        with opening_stored():  # it may have been trained on a user's channel model
+            config = Config(**record["scenario"], solver={"method": "joint"})
+        network = Network(config, width, depth)
         network.load_state_dict(tensors)
         training = record["training"]
     except InputError:

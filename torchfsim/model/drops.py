@@ -12,6 +12,7 @@ from torchfsim.errors import InputError
 from torchfsim.model import impedance
 from torchfsim.model.channels import Channels
 from torchfsim.model.mobility import Mobility
+from torchfsim.model.plugin_model import modelled
 from torchfsim.model.randomness import complex_normal, uniform
 from torchfsim.records import cast
 from torchfsim.support import check_drawable
@@ -32,7 +33,7 @@ def draw_channels(
     first: int = 0,
     device: torch.device | str = "cpu",
 ) -> Channels:
-    """Draw Rician ``Channels``, in double precision and with path loss.
+    """Draw the ``Channels`` of ``channel.model``, in double precision and with path loss.
 
     A drop depends only on the seed and its index. User k's place and fading do not depend on the
     number of users, so scenarios that differ in K stay paired.
@@ -47,8 +48,11 @@ def draw_channels(
     drops = default_drops(config) if drops is None else drops
     if drops < 1:
         raise InputError(f"drops = {drops}: must be at least 1")
-    check_drawable(config)
     seed = config.run.seed if seed is None else seed
+    if config.channel.is_modelled:
+        channels = modelled(config, range(first, first + drops), seed)
+        return with_far_feed(config, channels.to(device), seed)
+    check_drawable(config)
     index = torch.arange(first, first + drops, device=device)
     channel, system = config.channel, config.system
     places = _in_the_disc(config, seed, "users", index, system.users)

@@ -44,3 +44,42 @@ def complex_normal(seed: int, stream: str, index: Tensor, *shape: int) -> Tensor
     """CN(0, 1) in complex128, [B, *shape]."""
     size, turn = uniform(seed, stream, index, *shape, 2).unbind(-1)
     return (-size.log()).sqrt() * phasor(2 * math.pi * turn)
+
+
+class Random:
+    """Random numbers that depend only on a seed, a name and each drop's index.
+
+    So a drop is the same in any chunk, on any worker and at every point of a sweep. Give each
+    quantity its own name: the same name gives the same numbers. Results are [B, *shape] in double
+    precision, and lengthening the first axis of ``shape`` only appends.
+
+    Args:
+        seed: Usually ``config.run.seed``.
+        drops: The drops' indices [B].
+
+    Example:
+        ``Random(config.run.seed, drops).uniform("bearings", config.system.users)``
+    """
+
+    def __init__(self, seed: int, drops: Tensor) -> None:
+        self._seed, self._drops = int(seed), torch.as_tensor(drops).long()
+
+    def uniform(self, name: str, *shape: int) -> Tensor:
+        """Between 0 and 1."""
+        return uniform(self._seed, self._stream("uniform", name), self._drops, *shape)
+
+    def normal(self, name: str, *shape: int) -> Tensor:
+        """Real, with mean 0 and variance 1."""
+        stream = self._stream("normal", name)
+        return torch.special.ndtri(uniform(self._seed, stream, self._drops, *shape))
+
+    def complex_normal(self, name: str, *shape: int) -> Tensor:
+        """Circular, with mean 0 and variance 1."""
+        return complex_normal(self._seed, self._stream("complex", name), self._drops, *shape)
+
+    @staticmethod
+    def _stream(law: str, name: str) -> str:
+        """Apart from our own streams, and from those of the other laws."""
+        if not isinstance(name, str):
+            raise TypeError('give the numbers a name first, as in uniform("bearings", 4)')
+        return f"own/{law}/{name}"

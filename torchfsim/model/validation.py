@@ -25,14 +25,27 @@ def check_values(config: Config, channels: Channels) -> None:
             f"{names}: non-finite values in {len(bad)} of {len(channels)} drops (first: drop "
             f"{int(bad[0])}); these are marked as failed"
         )
+    check_meaning(channels)
+    decibels = median_snr_db(config, channels)
+    if not PLAUSIBLE_SNR_DB[0] <= decibels <= PLAUSIBLE_SNR_DB[1]:
+        warn(
+            f"the channels are so {'weak' if decibels < 0 else 'strong'} (an SNR near "
+            f"{decibels:.0f} dB) that the units are probably wrong: they must be linear amplitudes "
+            "with path loss included; check system.power_dbm and system.noise_dbm too"
+        )
+
+
+def check_meaning(channels: Channels) -> None:
+    """Refuse values that no channel can have. Drops that are not finite only fail."""
+    finite = channels.finite()
     if channels.directions is not None and channels.gains is not None:
         lengths = channels.directions.norm(dim=-1)
         wrong = ((lengths - 1).abs() > 1e-3) & (channels.gains != 0).any(1) & finite[:, None]
         if wrong.any():  # a padded path, with no gain, may point anywhere
             drop, path = wrong.nonzero()[0].tolist()
             raise InputError(
-                f"directions must be unit vectors, but path {path} of drop {drop} has length "
-                f"{lengths.expand_as(wrong)[drop, path]:.4g}"
+                f"directions must be unit vectors, but path {path} of drop "
+                f"{drop + channels.first} has length {lengths.expand_as(wrong)[drop, path]:.4g}"
             )
     if channels.distances is not None and channels.gains is not None:
         used = (channels.gains != 0).any(1) & finite[:, None]
@@ -47,13 +60,6 @@ def check_values(config: Config, channels: Channels) -> None:
         (channels.weights < 0).any() or not channels.weights.any()
     ):
         raise InputError("weights must not be negative, nor all zero")
-    decibels = median_snr_db(config, channels)
-    if not PLAUSIBLE_SNR_DB[0] <= decibels <= PLAUSIBLE_SNR_DB[1]:
-        warn(
-            f"the channels are so {'weak' if decibels < 0 else 'strong'} (an SNR near "
-            f"{decibels:.0f} dB) that the units are probably wrong: they must be linear amplitudes "
-            "with path loss included; check system.power_dbm and system.noise_dbm too"
-        )
 
 
 def median_snr_db(config: Config, channels: Channels) -> float:

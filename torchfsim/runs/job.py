@@ -20,6 +20,7 @@ from torchfsim.files.disk import PARTIAL, lock_folder, read_json, to_json, write
 from torchfsim.files.workspace import Paths, as_paths
 from torchfsim.model.drops import default_drops, draw_channels
 from torchfsim.model.mobility import Mobility
+from torchfsim.model.plugin_model import check_alike
 from torchfsim.model.validation import median_snr_db
 from torchfsim.options import PREFIX
 from torchfsim.registry import described
@@ -66,6 +67,7 @@ _ADDED = (
     "system.amplifier_efficiency",
     "surface.atom_power_mw",
     "solver.design_for",
+    "channel.model",
     "channel.wavefront",
     "channel.delay_spread_ns",
     "channel.user_positions_m",
@@ -130,7 +132,7 @@ class Job:
         Mobility(config, torch.device("cpu"), torch.float64)  # refuses ports that do not fit
         check_method(config)
         config = config.with_current_options()
-        check_source(config)
+        self._sample = check_source(config)
         self.channels = given_channels(config)
         if self.channels is not None:
             check_channels(config, self.channels)
@@ -292,6 +294,8 @@ class Job:
         for message in answer.warnings:
             warn(message)
         self._pieces.learn(answer)
+        if self._sample and answer.channels:
+            check_alike(task.config, answer.channels, self._sample)
         if answer.records:
             with open_board(self.store.folder, CONVERGENCE) as board:
                 for record in answer.records:
@@ -305,7 +309,8 @@ class Job:
             self.store = replace(self.store, calibration=made.calibration)
             self.store.write_manifest()
         # The copy to the host is made here. From the writer, it would wait behind the next chunk.
-        store, span, arrays = self.store, task.span, to_arrays(answer.result, task.channels)
+        store, span = self.store, task.span
+        arrays = to_arrays(answer.result, task.channels or answer.channels)
         tally = self._tally = self._tally or Tally(store, self.missing)
 
         def write() -> None:

@@ -14,6 +14,7 @@ from torchfsim.files.disk import existing_file
 from torchfsim.model.channels import Channels
 from torchfsim.model.dipoles import check_room
 from torchfsim.model.drops import default_drops, draw_channels
+from torchfsim.model.plugin_model import blamed, checked_sample, ignores_seed, same
 from torchfsim.model.validation import check_values
 from torchfsim.records import drop_count, join
 from torchfsim.runs.devices import resolve_device
@@ -46,13 +47,24 @@ def given_channels(config: Config) -> Channels | None:
     return channels[:drops]
 
 
-def check_source(config: Config) -> None:
-    """Refuse settings that name no channels, and under which none can be drawn."""
+def check_source(config: Config) -> Channels | None:
+    """Refuse settings under which there are no channels. Returns a sample of a user's model."""
     if (config.run.formula or config.run.listener_formula) and not config.run.channels:
         raise InputError("a formula needs the file that it describes; add --channels FILE")
+    if config.run.channels and config.channel.is_modelled:
+        raise InputError(
+            f"run.channels and channel.model = {config.channel.model} both give the channels; "
+            "leave one out"
+        )
+    if config.channel.is_modelled:
+        sample = checked_sample(config, default_drops(config))
+        with blamed(config):
+            check_channels(config, sample)
+        return sample
     if not config.run.channels:
         check_drawable(config)
         check_listeners(config, config.listeners)
+    return None
 
 
 def load_init(config: Config, drops: int) -> Init:
@@ -75,12 +87,8 @@ def load_init(config: Config, drops: int) -> Init:
 
 def _drawn(config: Config, channels: Channels) -> bool:
     """Whether ``channels`` begin with the drop that the settings draw, so that there are more."""
-    ours = channels[:1].to("cpu", torch.float64).tensors()
-    drawn = draw_channels(config, 1, first=channels.first).tensors()
-    return ours.keys() == drawn.keys() and all(
-        ours[name].shape == value.shape and torch.allclose(ours[name], value, atol=0)
-        for name, value in drawn.items()
-    )
+    drawn = draw_channels(config, 1, first=channels.first)
+    return same(channels[:1].to("cpu", torch.float64), drawn) and not ignores_seed(config)
 
 
 def check_method(config: Config) -> None:
@@ -113,9 +121,10 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
     check_method(config)
     config = config.with_current_options()
     if channels is None:
-        check_source(config)
+        sample = check_source(config)
         device, channels = resolve_device(config.run.device), given_channels(config)
     else:
+        sample = channels
         stay = config.run.device == "auto"
         device = channels.device if stay else resolve_device(config.run.device)
         channels.check_shapes(config)
@@ -128,7 +137,7 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
             len(channels),
             None if _drawn(config, channels) else channels,
         )
-    if config.solver.shared and given is not None:
+    if config.solver.shared and (given is not None or ignores_seed(config)):
         warn(f"the shared design is fitted on {fitted_on(config, drops)}")
     config = config.replace({"run.device": str(device)})
     init = load_init(config, first + drops)
@@ -159,12 +168,14 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
     result = join([parts[start] for start in sorted(parts)])
     result = result.replace(positions=result.positions.contiguous())
     rejected = result.rejected_steps[result.ok]
-    carried = given is not None and given.user_channel is not None
+    own = given is not None or config.channel.is_modelled
+    source = given or sample
+    carried = own and source is not None and source.user_channel is not None
     for message in (
         passivity_warning(float(torch.nan_to_num(result.layer_gain).max())),
         rejection_warning(int(rejected.sum()), int((rejected > 0).sum())),
         effort_warning(config, shared.calibration),
-        near_field_warning(config, widest_extent(result) if given is None else 0),
+        near_field_warning(config, 0 if own else widest_extent(result)),
         travel_warning(farthest_move(config, result) if carried else 0),
     ):
         if message:

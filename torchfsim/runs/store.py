@@ -233,8 +233,8 @@ class Store:
         return str(_read_archive(self.path(span), _SOLVER).get(_SOLVER, _FIRST_RELEASE))
 
     def channels(self, span: range) -> Channels:
-        """The true channels: stored if they came from a file, and drawn again otherwise."""
-        if self.config.run.channels is None:
+        """The true channels: stored if they are the user's, and drawn again otherwise."""
+        if not self.config.own_channels:
             as_drawn = {"surface.atom": "aperture"} if self.predates_pattern else {}
             return draw_channels(self.config.replace(as_drawn), len(span), first=span.start)
         arrays = {name: value for name, value in self.chunk(span).items() if name in AXES}
@@ -253,7 +253,7 @@ def open_run(path: PathLike) -> Store:
 def load_run(path: PathLike) -> tuple[Config, Result]:
     """The settings and the ``Result`` of all drops, on the CPU, of the finished run in ``path``.
 
-    The code of a user's method or objective is not needed, and never imported.
+    A user's own code is not needed, and never imported.
     """
     store = open_run(path)
     return store.config, join([store.result(span) for span in store.spans()])

@@ -56,7 +56,7 @@ class Tally:
         self.sums, self.history = np.zeros(len(MEANS)), np.zeros(1)  # over the solved drops
         self.user_rates: list[np.ndarray] = []  # of the first drops
         self.layer_gain, self.travel, self.rejected_steps, self.rejecting_drops = 0.0, 0.0, 0, 0
-        self.extent, self._drawn = 0.0, not store.config.run.channels
+        self.extent, self._drawn = 0.0, not store.config.own_channels
         self._store, self._path = store, store.folder / "results.csv"
         self._spans, self._awaited = collections.deque(store.spans()), set(awaited)
         self._early: dict[range, tuple[bytes, np.ndarray, np.ndarray, np.ndarray]] = {}

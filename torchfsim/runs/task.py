@@ -35,6 +35,7 @@ class Answer:
     warnings: list[str] = field(default_factory=list)
     preparation: Preparation | None = None  # if the task made it
     piece: int | None = None  # the drops that were solved at once, if memory ran out
+    channels: Channels | None = None  # if a user's model drew them
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ class Task:
         )
         with fusing(self.fuse):
             result, piece = self._in_pieces(channels, tracer)
-        return Answer(result, device_name(device), records, piece=piece)
+        modelled = channels if self.config.channel.is_modelled else None
+        return Answer(result, device_name(device), records, piece=piece, channels=modelled)
 
     def solve_remotely(self) -> Answer:
         """The same for another process, which gets the warnings too."""
@@ -78,7 +80,8 @@ class Task:
         with warnings.catch_warnings(record=True, action="always", category=FsimWarning) as caught:
             answer = self.solve()
         said = [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]
-        return replace(answer, result=answer.result.to("cpu"), warnings=said)
+        channels = answer.channels and answer.channels.to("cpu")
+        return replace(answer, result=answer.result.to("cpu"), warnings=said, channels=channels)
 
     def _in_pieces(
         self, channels: Channels, observer: Observer | None

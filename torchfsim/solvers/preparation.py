@@ -10,8 +10,9 @@ from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.errors import InputError, RunError, is_out_of_memory, warn
 from torchfsim.model.channels import Channels
-from torchfsim.model.drops import draw_channels, estimate, with_far_feed
+from torchfsim.model.drops import default_drops, draw_channels, estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
+from torchfsim.model.plugin_model import ignores_seed
 from torchfsim.records import drop_count, take
 from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.joint import layouts
@@ -97,6 +98,7 @@ def measure_effort(
         return None
     count, designs = sample_size(config), drop_count(init) if isinstance(init, Design) else 1
     if channels is None:
+        count = min(count, _only_scored(config) or count)
         channels = draw_channels(config, min(count, designs) if designs > 1 else count)
     rows = channels.finite().nonzero()[:count, 0].cpu()
     if not len(rows):
@@ -107,9 +109,14 @@ def measure_effort(
         return calibrate(idealised(sample), take(init, sample.index) if designs > 1 else init)
 
 
+def _only_scored(config: Config) -> int | None:
+    """The run's drops, if its channel model has no others."""
+    return default_drops(config) if ignores_seed(config) else None
+
+
 def fitted_on(config: Config, given: int | None) -> str:
     """Which drops a shared design is fitted on, if ``given`` drops came from the user."""
-    count = training_drops(config)
+    count, given = training_drops(config), given or _only_scored(config)
     if given is None:
         return f"{count} drawn drops, none of which is scored"
     return f"the first {min(count, given)} of the {given} given drops, which are scored too"
@@ -118,6 +125,7 @@ def fitted_on(config: Config, given: int | None) -> str:
 def _training(config: Config, channels: Channels | None) -> Problem:
     count = training_drops(config)
     if channels is None:
+        count = min(count, _only_scored(config) or count)
         channels = draw_channels(config, count, seed=_TRAINING_SEEDS + config.run.seed)
     channels = with_far_feed(config, channels[:count].to("cpu", torch.float64), config.run.seed)
     problem = Problem.of(config, estimate(config, channels))
@@ -131,6 +139,8 @@ def _training(config: Config, channels: Channels | None) -> Problem:
 
 def _feed_differs(config: Config, channels: Channels | None) -> bool:
     """Whether the channels bring a feed that the settings do not describe, or need none."""
+    if channels is None and config.channel.is_modelled:
+        channels = draw_channels(config, 1)
     if channels is None:
         return False
     waves = channels.feed_gains is not None and config.channel.link != "far"

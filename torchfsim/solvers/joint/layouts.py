@@ -55,7 +55,7 @@ _LADDER = (
 )
 _GEOMETRY = {"frequency_ghz", "antennas", "antenna_spacing_wavelengths", "mast_height_m"}
 _IMMATERIAL = {"reference_gain_db", "path_loss_exponent", "estimation_nmse", "delay_spread_ns"}
-_IMMATERIAL |= {"listener_bearings_deg", "listener_distance_m"}
+_IMMATERIAL |= {"listener_bearings_deg", "listener_distance_m", "model"}
 _CPU = torch.device("cpu")
 
 
