@@ -180,3 +180,15 @@ def test_an_objective_of_listeners_is_refused_without_any(refused):
     assert "needs listeners" in refused("solve", "--solver.objective", "secrecy")
     with pytest.raises(fs.InputError, match="needs listeners"):
         fs.solve(small(solver__objective="illumination"), fs.draw_channels(small()))
+
+
+def test_the_beam_plot_marks_the_listeners_and_peaks_at_the_one_that_is_lit():
+    wide = {"system__subcarriers": 2, "system__bandwidth_mhz": 100, "system__user_antennas": 2}
+    config = small(solver__objective="illumination", channel__listener_bearings_deg="25,-6", **wide)
+    compact = {"surface.columns": 6, "surface.mobility": "fixed", "surface.layout": "compact"}
+    fs.run(config.replace({"run.drops": 1, "solver.iterations": 60} | compact), "run")
+    lines = {line.get_gid(): line for line in fs.plot("run", "beams").axes[0].lines}
+    star = lines["Listener, at the power of all streams"]
+    beam = max(lines["User 0"], lines["User 1"], key=lambda line: max(line.get_ydata()))
+    assert star.get_xdata()[0] == pytest.approx(25) and star.get_ydata()[0] > -1
+    assert beam.get_xdata()[np.argmax(beam.get_ydata())] == pytest.approx(25, abs=4)

@@ -8,12 +8,17 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torchfsim.algebra import phasor, power
+from torchfsim.config import SPEED_OF_LIGHT
 from torchfsim.errors import InputError
 from torchfsim.fusion import fusing
 from torchfsim.model import geometry, impedance
-from torchfsim.model.propagation import TURN, build_stack
+from torchfsim.model.band import frequencies_hz, stack_at
+from torchfsim.model.channels import Channels
+from torchfsim.model.propagation import spherical_field
+from torchfsim.model.receivers import Receivers
 from torchfsim.registry import OBJECTIVES
 from torchfsim.runs.pictures import PHASE_TICKS, draw_layer
 from torchfsim.runs.store import Store
@@ -128,36 +133,69 @@ def _beams(run: Shown, options: FigureOptions) -> Figure:
     return figure
 
 
+def _strongest_paths(channels: Channels, gains: Tensor | None, step: int) -> tuple[Tensor, Tensor]:
+    """The direction [n, 3] and the distance [n] of one path for every ``step``-th row of gains."""
+    if channels.directions is None or gains is None:
+        return torch.zeros(0, 3).double(), torch.zeros(0).double()
+    paths, directions = gains[0, ::step].abs().argmax(1), channels.directions[0]
+    distances = channels.distances[0] if channels.distances is not None else directions[:, 0] * 0
+    return directions[paths], distances[paths]
+
+
 def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
-    """Each stream's far field over azimuth, at the elevation of its user's strongest path."""
+    """Each user's streams over azimuth, at the elevation and distance of its strongest path.
+
+    With subcarriers, they are those of the middle one.
+    """
     config, result, channels = store.config, store.result(span), store.channels(span)[row : row + 1]
-    points = geometry.to_points(config, result.positions[row : row + 1])
+    points, form = geometry.to_points(config, result.positions[row : row + 1]), Receivers.of(config)
     with fusing(False):  # too little work to repay compiling a loop
-        field = build_stack(config, channels, points).field(result.phases[row : row + 1])
-    streams = result.precoder[row].T @ field[0]
-    azimuth = torch.linspace(-90, 90, 1441, dtype=torch.float64)
-    patterns, bearings = [], []
-    for user, stream in enumerate(streams):
-        height = torch.zeros(())
-        if channels.directions is not None and channels.gains is not None:
-            x, y, height = channels.directions[0, channels.gains[0, user].abs().argmax()]
-            bearings.append(float(x.atan2(y).rad2deg()))
+        field = stack_at(config, channels, points, 1).field(result.phases[row : row + 1])
+    middle = form.subcarriers // 2
+    streams = form.banded(field.mT @ result.precoder[row])[0, middle]
+    wavelength = SPEED_OF_LIGHT / float(frequencies_hz(config)[middle])
+    atoms = points[:, -1] * config.system.wavelength_m / wavelength
+
+    def radiated(directions: Tensor, distances: Tensor, sent: Tensor) -> Tensor:
+        """The power [n] of the streams ``sent`` [N, ·]."""
+        each = torch.eye(len(directions), dtype=sent.dtype)[None]
+        rows = spherical_field(directions[None], distances[None] / wavelength, each, atoms)[
+            0
+        ].conj()
+        if config.surface.atom == "dipole":
+            length = config.surface.dipole_length_wavelengths
+            rows = rows * impedance.pattern(directions, length, 1)[:, None]
+        return power(rows @ sent).sum(1)
+
+    azimuth, patterns = torch.linspace(-90, 90, 1441, dtype=torch.float64), []
+    ways, distances = _strongest_paths(channels, channels.gains, form.antennas)
+    for user, sent in enumerate(streams.split(form.streams, 1)):
+        height, distance = (ways[user, 2], distances[user]) if len(ways) else torch.zeros(2)
         flat = (1 - height**2).clamp_min(0).sqrt() * phasor(azimuth.deg2rad())
         directions = torch.stack([flat.imag, flat.real, height.expand_as(azimuth)], 1)
-        pattern = phasor(-TURN * directions @ points[0, -1].T) @ stream
-        if config.surface.atom == "dipole":
-            pattern *= impedance.pattern(directions, config.surface.dipole_length_wavelengths, 1)
-        patterns.append(power(pattern))
-    decibels = 10 * (torch.stack(patterns) / torch.stack(patterns).max()).clamp_min(1e-9).log10()
-    for user, pattern in enumerate(decibels):
-        axes.plot(
-            azimuth, pattern, gid=f"User {user}", markevery=(40 * user % 240, 240), **look(user)
-        )
-    for user, bearing in enumerate(bearings):
+        patterns.append(radiated(directions, distance.expand_as(azimuth), sent))
+    listeners = _strongest_paths(channels, channels.listener_gains, 1)
+    heard = radiated(*listeners, streams)
+    peak = torch.cat([*patterns, heard]).max()
+
+    def decibels(value: Tensor) -> Tensor:
+        return 10 * (value / peak).clamp_min(1e-9).log10()
+
+    def bearings(directions: Tensor) -> list[float]:
+        return directions[:, 0].atan2(directions[:, 1]).rad2deg().tolist()
+
+    for user, pattern in enumerate(patterns):
+        every = 40 * user % 240, 240
+        axes.plot(azimuth, decibels(pattern), gid=f"User {user}", markevery=every, **look(user))
+    for user, bearing in enumerate(bearings(ways)):
         axes.plot([bearing], [3], **look(user, markerfacecolor=None))
-    if bearings:
+    if len(ways):
         key = look(0, color="0.5", markerfacecolor=None, linestyle="")
         axes.plot([], [], gid="Filled: the user's strongest path", **key)
+    if len(heard):
+        star = look(0, color="black", marker="*", markersize=8, linestyle="", clip_on=False)
+        label = "Listener, at the power of all streams"
+        axes.plot(bearings(listeners[0]), decibels(heard).clamp_min(-40), gid=label, **star)
     axes.set(xlim=(-90, 90), ylim=(-40, 6), xticks=range(-90, 91, 30))
     axes.set(xlabel="Azimuth from the y axis (degrees)", ylabel="Power (dB below the peak)")
 
