@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from torchfsim.registering import register_channel_model as register_channel_model
     from torchfsim.registering import register_method as register_method
     from torchfsim.registering import register_objective as register_objective
+    from torchfsim.registering import register_start as register_start
     from torchfsim.runs.dataset import RunDataset as RunDataset
     from torchfsim.runs.evaluation import evaluate as evaluate
     from torchfsim.runs.export import export as export
@@ -69,6 +70,7 @@ _HOMES = {
     "Option": "options",
     "Random": "model.randomness",
     "register_channel_model": "registering",
+    "register_start": "registering",
     "WholeLink": "objectives.whole_link",
     "register_method": "registering",
     "register_objective": "registering",

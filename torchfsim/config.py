@@ -21,7 +21,7 @@ from pydantic import (
 
 from torchfsim.errors import InputError, suggestion
 from torchfsim.options import PREFIX, Kept, Options, known, options_for
-from torchfsim.registry import ATOMS, METHODS, MOBILITIES, OBJECTIVES, known_name
+from torchfsim.registry import ATOMS, METHODS, MOBILITIES, OBJECTIVES, canonical, known_name, starts
 
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_ATOMS = 4096
@@ -255,7 +255,11 @@ class Solver(Section):
     start: Annotated[str, one_of(["gathered", "home"])] = setting(
         "gathered", "Starting layout: gathered (nearest to the compact grid) or home"
     )
-    init: str = setting("random", "random, learned, or a design or checkpoint file", min_length=1)
+    init: str = setting(
+        "random",
+        "random, learned, a design or checkpoint file, or a start of your own",
+        min_length=1,
+    )
     sdp: Annotated[str, one_of(["batched", "clarabel", "scs"])] = setting(
         "batched", "SDP back end of ao and ao-refit: batched, clarabel or scs"
     )
@@ -303,7 +307,7 @@ class Solver(Section):
     @field_validator("init")
     @classmethod
     def _keyword_or_path(cls, value: str) -> str:
-        return value.lower() if value.lower() in INIT_KEYWORDS else value
+        return canonical(value) if canonical(value) in (*INIT_KEYWORDS, *starts()) else value
 
 
 class Run(Section):

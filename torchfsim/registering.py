@@ -80,3 +80,16 @@ def register_channel_model(
         options: As for ``register_method``.
     """
     register("channel model", name, Plugin(function, options=declared(options)))
+
+
+def register_start(name: str, function: Callable[..., Any], *, options: Declared = None) -> None:
+    """Make your own starting point available to every method, as ``solver.init = name``.
+
+    Args:
+        name: Letters, digits, dots and hyphens. Registering it again replaces the function.
+        function: ``function(config, channels)`` returns a ``Design`` for the ``Channels`` as the
+            base station knows them. Its positions are moved to the nearest feasible ones, and its
+            precoder is used where it beats the MMSE one. Both may be left out.
+        options: As for ``register_method``.
+    """
+    register("start", name, Plugin(function, options=declared(options)))

@@ -93,12 +93,14 @@ CHOSEN_BY = {
     "method": "solver.method",
     "objective": "solver.objective",
     "channel model": "channel.model",
+    "start": "solver.init",
 }
 Key = tuple[str, str]  # a kind and a name
 _OURS: dict[str, Any] = {
     "method": METHODS,
     "objective": OBJECTIVES,
     "channel model": ("rician",),
+    "start": ("random", "learned", "search"),
 }
 _NAME = re.compile(r"[a-z0-9][a-z0-9.-]{0,39}")
 _PLUGINS: dict[Key, Plugin] = {}
@@ -167,6 +169,15 @@ def registered() -> Mapping[Key, Plugin]:
     return _PLUGINS
 
 
+def _theirs(kind: str) -> list[str]:
+    return [name for each, name in {**_PLUGINS, **_installed()} if each == kind]
+
+
+def starts() -> list[str]:
+    """The names of users' starts. Any other ``solver.init`` is ours, or a file."""
+    return _theirs("start")
+
+
 def known_name(kind: str, name: str) -> str:
     """For the settings' validation."""
     word = canonical(name)
@@ -174,7 +185,7 @@ def known_name(kind: str, name: str) -> str:
         _STORED.add((kind, word))
     if word in _OURS[kind] or (kind, word) in _STORED:
         return word
-    names = [*_OURS[kind], *(each for k, each in {**_PLUGINS, **_installed()} if k == kind)]
+    names = [*_OURS[kind], *_theirs(kind)]
     if word not in names:
         raise ValueError(f"must be one of {', '.join(names)}{suggestion(word, names)}")
     return word
@@ -182,7 +193,7 @@ def known_name(kind: str, name: str) -> str:
 
 def plugin(kind: str, name: str) -> Plugin | None:
     """The user's code of that name, or None if it is ours."""
-    if name in _OURS[kind]:
+    if name in _OURS[kind] or (kind == "start" and name not in starts()):  # then it is a file
         return None
     if (kind, name) not in _PLUGINS:
         raise InputError(

@@ -10,6 +10,7 @@ from torchfsim.config import INIT_KEYWORDS, Config, canonical_key, dotted
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike
 from torchfsim.files.toml_text import read_toml
+from torchfsim.registry import canonical, starts
 
 
 def _absolute(value: Any, folder: Path) -> Any:
@@ -27,7 +28,8 @@ def flat_settings(table: Mapping[str, Any], folder: Path | None = None) -> dict[
         key = canonical_key(spelled)
         if key in settings:
             raise InputError(f"the setting '{key}' is given twice")
-        if folder and key in ("run.channels", "solver.init", "train.runs"):
+        named = key == "solver.init" and canonical(str(value)) in starts()
+        if folder and not named and key in ("run.channels", "solver.init", "train.runs"):
             value = _absolute(value, folder)
         settings[key] = value
     return settings

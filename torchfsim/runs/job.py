@@ -38,6 +38,7 @@ from torchfsim.runs.writer import Writer
 from torchfsim.solvers.portfolio import Portfolio, Preparation
 from torchfsim.solvers.preparation import find_portfolio, measure_effort, prepared
 from torchfsim.solvers.solve import check_channels
+from torchfsim.solvers.starts import RegisteredStart
 
 log = logging.getLogger(__name__)
 _SNR_DROPS, _SNR_GAINS = 1024, 2**21  # the most that are drawn for the median SNR
@@ -139,7 +140,7 @@ class Job:
         drops = default_drops(config) if self.channels is None else len(self.channels)
         self.init = load_init(config, drops)
         inputs = {"run.channels": _digest(config.run.channels)} if config.run.channels else {}
-        if self.init is not None:
+        if not isinstance(self.init, RegisteredStart | None):
             inputs["solver.init"] = _digest(
                 SHIPPED if config.solver.init == "learned" else config.solver.init
             )

@@ -7,7 +7,7 @@ import torch
 
 from torchfsim import registry
 from torchfsim.config import Config
-from torchfsim.errors import InputError, warn
+from torchfsim.errors import InputError, suggestion, warn
 from torchfsim.files.channel_files import load_channels, load_design
 from torchfsim.files.checkpoints import load_network
 from torchfsim.files.disk import existing_file
@@ -33,7 +33,7 @@ from torchfsim.solvers.result import (
     widest_extent,
 )
 from torchfsim.solvers.solve import check_channels
-from torchfsim.solvers.starts import Init
+from torchfsim.solvers.starts import Init, RegisteredStart
 from torchfsim.support import check_drawable, check_listeners, check_solvable, doubts
 
 
@@ -72,9 +72,14 @@ def load_init(config: Config, drops: int) -> Init:
     name = config.solver.init
     if name == "random":
         return None
+    if name in registry.starts():
+        return RegisteredStart(name)
     if name != "learned" and not Path(name).exists():
+        hint = (
+            suggestion(Path(name).name, registry.starts()) or "; register a start of your own first"
+        )
         raise InputError(
-            f"solver.init must be random, learned or a file, and {name} does not exist"
+            f"solver.init must be random, learned or a file, and {name} does not exist{hint}"
         )
     if name == "learned" or existing_file(name).suffix.lower() == ".safetensors":
         return load_network(config)

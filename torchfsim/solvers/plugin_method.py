@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchfsim.errors import InputError, plugin_code, warn
+from torchfsim.errors import plugin_code, warn
 from torchfsim.model import geometry
 from torchfsim.model.channels import Channels
 from torchfsim.model.constraints import violations
 from torchfsim.model.propagation import TURN
-from torchfsim.records import as_tensor, broadcast, cast
+from torchfsim.records import broadcast
 from torchfsim.registry import Plugin
+from torchfsim.solvers.exchange import checked_design, with_stand_ins
 from torchfsim.solvers.problem import Outcome, Problem, State, Status
 from torchfsim.solvers.starts import Design
 
@@ -24,27 +25,11 @@ def run_plugin_method(
     name, amplitude = f"the method '{config.solver.method}'", math.sqrt(config.system.power_w)
     positions = broadcast(geometry.to_positions(config, start.points), drops)
     offered = Design(start.phases.remainder(TURN), positions, start.precoder * amplitude)
-    rows = torch.arange(drops, device=problem.device).where(sound, sound.long().argmax())
-    stand_ins = (
-        record.replace(**{k: broadcast(v, drops)[rows] for k, v in record.tensors().items()})
-        for record in (channels, offered)
-    )
+    stand_ins = with_stand_ins(channels, sound), with_stand_ins(offered, sound)
     with torch.enable_grad(), plugin_code(name):
         returned = plugin.function(config, *stand_ins)
-    if not isinstance(returned, Design):
-        raise InputError(f"{name} must return a torchfsim.Design, not {type(returned).__name__}")
-    design = {}
-    for field, default in offered.tensors().items():
-        value = getattr(returned, field)
-        value = default if value is None else as_tensor(value).detach().to(problem.device)
-        if value.shape not in (default.shape, (1, *default.shape[1:])) or (
-            value.is_complex() and not default.is_complex()
-        ):
-            raise InputError(
-                f"{name} returned {field} as {value.dtype} {list(value.shape)}, but they must be "
-                f"{'complex' if default.is_complex() else 'real'} {list(default.shape)}"
-            )
-        design[field] = broadcast(cast(value, torch.float64).to(default.dtype), drops)
+    design = offered.tensors() | checked_design(name, config, returned, channels).tensors()
+    design = {field: broadcast(value, drops) for field, value in design.items()}
     phases = design["phases"].remainder(TURN)
     phases = phases.where(~(phases >= TURN), 0)
     broken = violations(config, design["positions"], phases, design["precoder"])

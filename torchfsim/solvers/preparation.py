@@ -20,11 +20,12 @@ from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.effort import calibrate, sample_size
 from torchfsim.solvers.joint.plan import least_work
 from torchfsim.solvers.joint.shared import fit_shared, training_drops
+from torchfsim.solvers.plugin_start import resolved
 from torchfsim.solvers.portfolio import Calibration, Portfolio, Preparation
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.simpler import idealised, narrowed
 from torchfsim.solvers.solve import problems
-from torchfsim.solvers.starts import Design, Init
+from torchfsim.solvers.starts import Design, Init, RegisteredStart
 
 _TRAINING_SEEDS = 2**66  # added to run.seed; no setting reaches these
 _STRONGEST = 1e30  # the largest SNR whose gradient float32 can hold
@@ -79,7 +80,8 @@ def find_portfolio(config: Config, channels: Channels | None, init: Init) -> Por
     with _alone(config, "the shared design" if solver.shared else "the layout search"):
         if not solver.shared:
             return layouts.search_layouts(config) if searches else None
-        shared = fit_shared(narrowed(_training(config, channels)), init, guided)
+        training, init = _training(config, channels, init)
+        shared = fit_shared(narrowed(training), init, guided)
         if searches and "T" in solver.blocks and config.surface.layers > 1:
             return layouts.search_layouts(config, shared.points)
         return shared
@@ -105,8 +107,13 @@ def measure_effort(
         return None
     with _alone(config, "measuring the effort"), torch.no_grad():
         first = channels[: int(rows[-1]) + 1].to("cpu")
-        sample = problems(config, first, portfolio)[1].take(rows)
-        return calibrate(idealised(sample), take(init, sample.index) if designs > 1 else init)
+        _, known, seen = problems(config, first, portfolio)
+        sample = known.take(rows)
+        if isinstance(init, Design):
+            init = take(init, sample.index)
+        elif isinstance(init, RegisteredStart):
+            init = take(resolved(init, config, seen, first.finite()), rows)
+        return calibrate(idealised(sample), init)
 
 
 def _only_scored(config: Config) -> int | None:
@@ -122,19 +129,23 @@ def fitted_on(config: Config, given: int | None) -> str:
     return f"the first {min(count, given)} of the {given} given drops, which are scored too"
 
 
-def _training(config: Config, channels: Channels | None) -> Problem:
+def _training(config: Config, channels: Channels | None, init: Init) -> tuple[Problem, Init]:
+    """The drops to fit a shared design on, and the start of the first."""
     count = training_drops(config)
     if channels is None:
         count = min(count, _only_scored(config) or count)
         channels = draw_channels(config, count, seed=_TRAINING_SEEDS + config.run.seed)
     channels = with_far_feed(config, channels[:count].to("cpu", torch.float64), config.run.seed)
-    problem = Problem.of(config, estimate(config, channels))
+    seen = estimate(config, channels)
+    problem = Problem.of(config, seen)
     # One bad drop would spoil the gradient of all.
     rows = problem.reachable(Mobility(config, problem.device, torch.float64).start())[0]
     sound = channels.finite() & (power(rows).sum((1, 2)) < _STRONGEST)
     if not sound.any():
         raise InputError(f"solver.shared: none of the first {count} drops has a usable channel")
-    return problem.take(sound.nonzero()[:, 0])
+    kept = sound.nonzero()[:, 0]
+    first = slice(int(kept[0]), int(kept[0]) + 1)
+    return problem.take(kept), resolved(init, config, seen[first], sound[first])
 
 
 def _feed_differs(config: Config, channels: Channels | None) -> bool:

@@ -14,6 +14,7 @@ from torchfsim.model.drops import estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
 from torchfsim.records import join, take
 from torchfsim.solvers.plugin_method import run_plugin_method
+from torchfsim.solvers.plugin_start import resolved
 from torchfsim.solvers.portfolio import Portfolio, Preparation
 from torchfsim.solvers.problem import Observer, Problem, Step
 from torchfsim.solvers.result import Result
@@ -95,6 +96,7 @@ def solve_batch(
     """Solve all of ``channels`` at once, on their device."""
     prepared, finite = prepared or Preparation(), channels.finite()
     truth, known, seen = problems(config, channels, prepared.portfolio, prepared.work)
+    init = resolved(init, config, seen, finite)
     if plugin := registry.plugin("method", config.solver.method):
         outcome = run_plugin_method(plugin, known, seen, starting_state(known, init), finite)
         return scored(truth, known, outcome, finite)

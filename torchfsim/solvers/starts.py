@@ -35,11 +35,19 @@ class Design(Batch):
     precoder: Tensor | None = None
 
 
-Init = Design | Network | None
+@dataclass(frozen=True)
+class RegisteredStart:
+    """A user's function. It is ``resolved`` to a design where the channels are at hand."""
+
+    name: str
+
+
+Init = Design | Network | RegisteredStart | None
 
 
 def starting_state(problem: Problem, init: Init) -> State:
     """A feasible state. Its precoder is the MMSE one, unless ``init`` offers a better one."""
+    assert not isinstance(init, RegisteredStart)
     config, drops = problem.config, len(problem)
     mobility = Mobility(config, problem.device, torch.float64)
     points, amplitudes, offered = mobility.start(), None, None
@@ -64,6 +72,7 @@ def starting_state(problem: Problem, init: Init) -> State:
         phases, amplitudes = init.to(problem.device)(single)
     elif init is not None:
         phases, offered = broadcast(init.phases.nan_to_num(0, 0, 0), drops), init.precoder
+        offered = offered if offered is None else offered / config.system.power_w**0.5
     else:
         phases = TURN * problem.uniform("phases/0", *points.shape[1:3])
 

@@ -1,0 +1,29 @@
+"""Calling a registered start."""
+
+import torch
+from torch import Tensor
+
+from torchfsim import registry
+from torchfsim.config import Config
+from torchfsim.errors import InputError, plugin_code, warn
+from torchfsim.model.channels import Channels
+from torchfsim.solvers.exchange import checked_design, with_stand_ins
+from torchfsim.solvers.starts import Init, RegisteredStart
+
+
+def resolved(init: Init, config: Config, channels: Channels, sound: Tensor) -> Init:
+    """``init``, or if it is a registered start, its design for the known ``channels``."""
+    if not isinstance(init, RegisteredStart):
+        return init
+    if not sound.any():
+        return None
+    plugin, name = registry.plugin("start", init.name), f"the start '{init.name}'"
+    assert plugin
+    with torch.enable_grad(), plugin_code(name):
+        returned = plugin.function(config, with_stand_ins(channels, sound))
+    design = checked_design(name, config, returned, channels)
+    if design.phases is None:
+        raise InputError(f"{name} must return phases")
+    if not all(value.isfinite().all() for value in design.tensors().values()):
+        warn(f"{name} returned NaN or infinity; zeros or the MMSE precoder stand in for those")
+    return design
