@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from truth import SMALL_FLAGS, small
 
 import torchfsim as fs
@@ -77,6 +78,47 @@ def test_a_faulty_method_is_named(method, cause):
     fs.register_method("faulty", method)
     with pytest.raises((fs.InputError, fs.RunError), match=cause):
         fs.solve(small(solver__method="faulty"))
+
+
+def test_a_method_that_reports_gets_a_history_and_curves_though_its_chunks_differ_in_length(cli):
+    def louder(config, channels, start, report):
+        for step in range(1, 3 + channels.first):
+            design = start.replace(precoder=start.precoder * step / 8)
+            report(design, share=step / 8, each=channels.indices())
+        return design
+
+    fs.register_method("louder", louder)
+    config = small(solver__method="louder", run__chunk=2)
+    fs.run(config, "run")
+    result, channels = fs.load_run("run")[1], fs.draw_channels(config)
+    start = fs.solve(config.replace({"solver.method": "mmse"}))
+    rates = {
+        step: fs.sum_rate(
+            config, channels, start.positions, start.phases, start.precoder * step / 8
+        )
+        for step in (1, 2, 3, 4, 8)
+    }
+    for drop, steps in ((0, [8, 1, 2, 2, 2, 2]), (3, [8, 1, 2, 3, 4, 4])):
+        assert result.history[drop].tolist() == pytest.approx(
+            [rates[n][drop].item() for n in steps]
+        )
+    torch.testing.assert_close(fs.solve(config).history, result.history)
+    assert result.iterations.tolist() == [3, 3, 5, 5]
+
+    board = EventAccumulator("run/tensorboard").Reload()
+    means = [event.value for event in board.Scalars("sum_rate/mean")]
+    assert means == pytest.approx(result.history[:2, :4].mean(0).tolist())
+    assert [event.value for event in board.Scalars("method/share")] == [1 / 8, 2 / 8]
+    assert board.Scalars("method/each")[0].value == 0.5
+
+
+def test_a_methods_own_further_parameters_get_no_report():
+    def method(config, channels, start, share=0.5, report=False, *more, **others):
+        assert (report, more, others) == (False, (), {})
+        return start.replace(precoder=share * start.precoder)
+
+    fs.register_method("old", method)
+    assert fs.solve(small(solver__method="old")).history.shape == (4, 2)
 
 
 @pytest.mark.parametrize("name", ["joint", "=cmd()", "os:system"])

@@ -21,7 +21,8 @@ def register_method(name: str, function: Callable[..., Any], *, options: Declare
         function: ``function(config, channels, start)`` returns a ``Design``. ``channels`` are the
             ``Channels`` as the base station knows them, and ``start`` is a feasible ``Design``,
             both in SI units, in double precision and on the run's device. What the returned design
-            leaves out stays as in ``start``.
+            leaves out stays as in ``start``. If it has a fourth parameter ``report``, it can call
+            ``report(design, **values)`` after each iteration, for the history and TensorBoard.
         options: Settings of its own: by name, a default or an ``Option``. With ``{"steps": 50}``,
             ``options.steps`` is set and swept like any setting, and is ``config.options.steps``.
 

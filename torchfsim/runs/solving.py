@@ -16,7 +16,7 @@ from torchfsim.model.dipoles import check_room
 from torchfsim.model.drops import default_drops, draw_channels
 from torchfsim.model.plugin_model import blamed, checked_sample, ignores_seed, same
 from torchfsim.model.validation import check_values
-from torchfsim.records import drop_count, join
+from torchfsim.records import drop_count
 from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
 from torchfsim.runs.task import Pieces, Task, init_for
@@ -26,6 +26,7 @@ from torchfsim.solvers.result import (
     Result,
     effort_warning,
     farthest_move,
+    joined,
     near_field_warning,
     passivity_warning,
     rejection_warning,
@@ -170,7 +171,7 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
             pieces.learn(answer)
             for said in answer.warnings:
                 warn(said)
-    result = join([parts[start] for start in sorted(parts)])
+    result = joined([parts[start] for start in sorted(parts)])
     result = result.replace(positions=result.positions.contiguous())
     rejected = result.rejected_steps[result.ok]
     own = given is not None or config.channel.is_modelled

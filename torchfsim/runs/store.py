@@ -18,9 +18,9 @@ from torchfsim.files.disk import PathLike, atomic, read_json, to_json, write_tex
 from torchfsim.model.channels import AXES, Channels
 from torchfsim.model.drops import draw_channels, with_far_feed
 from torchfsim.records import broadcast, join
-from torchfsim.registry import OBJECTIVES, opening_stored
+from torchfsim.registry import METHODS, OBJECTIVES, opening_stored
 from torchfsim.solvers.portfolio import Calibration, Portfolio
-from torchfsim.solvers.result import Result
+from torchfsim.solvers.result import Result, lengthened
 
 FORMAT_VERSION = 3
 VERSION = version("torchfsim")
@@ -217,11 +217,9 @@ class Store:
 
     def result(self, span: range) -> Result:
         arrays = self.chunk(span)
-        if len(self.solved_by) > 1:  # versions differ in their steps; a history ends level anyway
-            missing = self._longest_history - arrays["history"].shape[1]
-            arrays["history"] = torch.nn.functional.pad(
-                arrays["history"], (0, missing), "replicate"
-            )
+        # Versions differ in their steps, and a user's method may stop when it likes.
+        if len(self.solved_by) > 1 or self.config.solver.method not in METHODS:
+            arrays["history"] = lengthened(arrays["history"], self._longest_history)
         return as_result(arrays)
 
     @functools.cached_property

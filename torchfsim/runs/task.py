@@ -10,7 +10,7 @@ from torchfsim.errors import FsimWarning, RunError, is_out_of_memory, warn
 from torchfsim.fusion import fusing
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels
-from torchfsim.records import join, take
+from torchfsim.records import take
 from torchfsim.runs.devices import device_name, resolve_device
 from torchfsim.runs.sizing import drops_that_fit
 from torchfsim.runs.trace import Record, Tracer
@@ -18,7 +18,7 @@ from torchfsim.solvers.joint.budget import EFFORTS
 from torchfsim.solvers.portfolio import Preparation
 from torchfsim.solvers.preparation import prepare
 from torchfsim.solvers.problem import Observer
-from torchfsim.solvers.result import Result
+from torchfsim.solvers.result import Result, joined
 from torchfsim.solvers.solve import solve_batch
 from torchfsim.solvers.starts import Design, Init
 
@@ -110,7 +110,7 @@ class Task:
                 raise RunError(
                     f"{channels.device} has too little free memory for even one drop of this size"
                 )
-        return join(parts), piece
+        return joined(parts), piece
 
 
 class Pieces:

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.model import geometry
 from torchfsim.model.drops import nearest_receiver
-from torchfsim.records import Batch
+from torchfsim.records import Batch, join
 from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.problem import Status
 
@@ -59,6 +60,18 @@ class Result(Batch):
     def ok(self) -> Tensor:
         """Which drops succeeded, [B]."""
         return self.status <= Status.ITERATION_LIMIT
+
+
+def lengthened(history: Tensor, length: int) -> Tensor:
+    """``history`` [B, ·], held at its last value."""
+    return torch.cat([history, history[:, -1:].expand(-1, length - history.shape[1])], 1)
+
+
+def joined(parts: Sequence[Result]) -> Result:
+    """End to end. A user's method may have taken more steps in one part than in another."""
+    if len(lengths := {part.history.shape[1] for part in parts}) > 1:
+        parts = [part.replace(history=lengthened(part.history, max(lengths))) for part in parts]
+    return join(parts)
 
 
 def passivity_warning(layer_gain: float) -> str | None:

@@ -98,7 +98,8 @@ def solve_batch(
     truth, known, seen = problems(config, channels, prepared.portfolio, prepared.work)
     init = resolved(init, config, seen, finite)
     if plugin := registry.plugin("method", config.solver.method):
-        outcome = run_plugin_method(plugin, known, seen, starting_state(known, init), finite)
+        start = starting_state(known, init)
+        outcome = run_plugin_method(plugin, known, seen, start, finite, observer)
         return scored(truth, known, outcome, finite)
     if not prepared.one_design_each:
         return _solved(truth, known, finite, init, observer)
