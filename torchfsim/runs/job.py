@@ -27,6 +27,7 @@ from torchfsim.registry import described
 from torchfsim.runs.board import CONVERGENCE, open_board
 from torchfsim.runs.cluster import Cluster
 from torchfsim.runs.devices import resolve_device
+from torchfsim.runs.own_code import code_digests, compare_code
 from torchfsim.runs.report import write_report
 from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
 from torchfsim.runs.solving import check_method, check_source, given_channels, load_init
@@ -99,6 +100,7 @@ def _digest(paths: Paths) -> str:
 def _identity(store: Store) -> dict[str, Any]:
     settings = dotted(store.config.model_dump())
     inputs = {f"the content of {key}": value[:16] for key, value in store.inputs.items()}
+    inputs |= {"the start": settings["solver.init"]} if "solver.init" in store.code else {}
     left_out = (*_INCIDENTAL, *(key for key in _ADDED if settings[key] == SETTINGS[key].default))
     return {key: value for key, value in settings.items() if key not in left_out} | inputs
 
@@ -106,6 +108,11 @@ def _identity(store: Store) -> dict[str, Any]:
 def _default_folder(store: Store) -> Path:
     """Named after the settings: the same command resumes, and TensorBoard tells runs apart."""
     identity, method = _identity(store), store.config.solver.method
+    if store.code and "solver.init" not in store.code:
+        earlier = _default_folder(replace(store, code={}))  # as releases without digests named it
+        if earlier.exists():
+            return earlier
+    identity |= {f"the code of {key}": digest for key, digest in store.code.items()}
     code = hashlib.sha256(to_json(identity).encode()).hexdigest()[:8]
     short = Path("runs", f"{method}-{code}")  # as the first release named it
     changed = [
@@ -132,7 +139,7 @@ class Job:
         config = config.replace(flat_settings(config.model_dump(exclude_unset=True), Path.cwd()))
         Mobility(config, torch.device("cpu"), torch.float64)  # refuses ports that do not fit
         check_method(config)
-        config = config.with_current_options()
+        config, self._code = config.with_current_options(), code_digests(config)
         self._sample = check_source(config)
         self.channels = given_channels(config)
         if self.channels is not None:
@@ -155,11 +162,13 @@ class Job:
             config.replace({"run.chunk": size}),
             inputs,
             unit=described(config.solver.objective)[1],
+            code=self._code,
         )
         if folder is None:
             self.store = replace(self.store, folder=_default_folder(self.store))
         self._pieces = Pieces()
         self._stored: Store | None = None
+        self._doubt: str | None = None
         self._adopt()
         self._lock: BaseFileLock | None = None
         self._tally: Tally | None = None
@@ -200,6 +209,7 @@ class Job:
         old = Store.open(new.folder)
         if changed := differences(_identity(old), _identity(new)):
             raise InputError(f"{new.folder} holds another run ({changed}); choose another --out")
+        self._doubt = compare_code(old, self._code)
         if old.predates_pattern and not all(map(old.is_whole, old.spans())):
             raise InputError(
                 f"{old.folder} was begun before dipoles got their radiation pattern, and corrected "
@@ -234,6 +244,8 @@ class Job:
         if resized or not (store.folder / "config.toml").exists():
             write_text(store.folder / "config.toml", to_toml(store.config))
         self.store.warn_of_versions()
+        if self._doubt:
+            warn(self._doubt)
         if damaged := sum(store.path(span).exists() for span in self.missing):
             warn(f"{store.folder}: solving {damaged} damaged chunk{'s' * (damaged > 1)} again")
 

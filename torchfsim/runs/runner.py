@@ -11,6 +11,7 @@ from torchfsim.files.disk import PathLike
 from torchfsim.runs.cluster import Cluster, open_cluster
 from torchfsim.runs.cores import Cores
 from torchfsim.runs.job import Job
+from torchfsim.runs.own_code import own_changes_ignored
 from torchfsim.runs.task import Answer, Task
 from torchfsim.runs.writer import Writer
 
@@ -57,6 +58,7 @@ def work_through(
     return summaries
 
 
+@own_changes_ignored()
 def run(
     config: Config,
     out: PathLike | None = None,

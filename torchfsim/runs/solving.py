@@ -18,6 +18,7 @@ from torchfsim.model.plugin_model import blamed, checked_sample, ignores_seed, s
 from torchfsim.model.validation import check_values
 from torchfsim.records import drop_count
 from torchfsim.runs.devices import resolve_device
+from torchfsim.runs.own_code import code_digests, own_changes_ignored
 from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
 from torchfsim.runs.task import Pieces, Task, init_for
 from torchfsim.sdp.layers import require_backend
@@ -109,6 +110,7 @@ def check_method(config: Config) -> None:
         require_backend(config.solver.sdp)
 
 
+@own_changes_ignored()
 def solve(config: Config | None = None, channels: Channels | None = None) -> Result:
     """Optimise every drop in memory, in chunks that fit the device. On a CPU, all cores are used.
 
@@ -126,6 +128,7 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
     config = config or Config()
     check_method(config)
     config = config.with_current_options()
+    code_digests(config)  # so that a later run still knows the code
     if channels is None:
         sample = check_source(config)
         device, channels = resolve_device(config.run.device), given_channels(config)

@@ -3,7 +3,7 @@
 import bisect
 import functools
 from collections.abc import Iterator, Mapping
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, dataclass, field, fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -78,6 +78,7 @@ class Store:
     devices: tuple[str, ...] = ()  # and the devices
     unit: str = "bit/s/Hz"  # the objective's, which must be known without its code
     calibration: Calibration | None = None  # of ``joint``, once it is measured
+    code: dict[str, str] = field(default_factory=dict)  # digests of users' code, by its setting
 
     @staticmethod
     def open(path: PathLike) -> "Store":
@@ -99,10 +100,12 @@ class Store:
                 config = Config(**manifest["settings"])
             unit = str(manifest.get("unit", Store.unit))
             calibration = _CALIBRATION.validate_python(manifest.get("search"))
-            return Store(folder, config, manifest["inputs"], versions, devices, unit, calibration)
+            code = {key: str(digest) for key, digest in manifest.get("code", {}).items()}
+            inputs = manifest["inputs"]
+            return Store(folder, config, inputs, versions, devices, unit, calibration, code)
         except ValidationError:
             raise InputError(f"{folder / MANIFEST} is damaged, under 'search'") from None
-        except (KeyError, TypeError) as error:
+        except (AttributeError, KeyError, TypeError) as error:
             raise InputError(f"{folder / MANIFEST} is damaged: {error!r}") from None
 
     @property
@@ -137,6 +140,7 @@ class Store:
         manifest = {"format_version": FORMAT_VERSION, "settings": settings, "inputs": self.inputs}
         manifest |= {_SOLVER: self.solved_by, "devices": self.devices, "unit": self.unit}
         manifest |= {"search": _CALIBRATION.dump_python(self.calibration)}
+        manifest |= {"code": self.code} if self.code else {}
         write_text(self.folder / MANIFEST, to_json(manifest))
 
     @property

@@ -10,6 +10,7 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, lock_folder, write_text
 from torchfsim.runs.cluster import Cluster, open_cluster
 from torchfsim.runs.job import Job
+from torchfsim.runs.own_code import own_changes_ignored
 from torchfsim.runs.runner import Progress, work_through
 from torchfsim.runs.sizing import Load
 from torchfsim.solvers.result import passivity_warning
@@ -66,6 +67,7 @@ def _pass_on_warnings(study: Study, summaries: Mapping[Path, dict[str, Any]]) ->
         )
 
 
+@own_changes_ignored()
 def run_studies(
     studies: list[Study],
     cluster: Cluster | None,

@@ -1,0 +1,172 @@
+"""A digest of a user's function, with the code and the data that it refers to by name.
+
+It reads bytecode, which a notebook has too, and which is what runs: a source file may have been
+edited since it was imported. Comments, docstrings, file names and line numbers do not count.
+Of other people's libraries, only the names count.
+"""
+
+import argparse
+import collections
+import contextlib
+import dataclasses
+import dis
+import enum
+import functools
+import hashlib
+import sys
+import types
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import torch
+from pydantic import BaseModel
+
+_SCALARS = (type(None), bool, int, float, complex, str, bytes, np.generic)
+_LITERAL = (*_SCALARS, range, slice, enum.Enum, PurePath, np.dtype, torch.dtype)
+_RECORDS = (types.SimpleNamespace, argparse.Namespace, BaseModel, np.vectorize)
+_LIBRARIES = {"torchfsim", "torch", "numpy", "scipy", *sys.stdlib_module_names}
+_DEEPEST = 64  # references from the function; Python's stack must hold them
+
+
+def fingerprint(function: Any) -> str:
+    return _Reader(function).digest(function)
+
+
+def _home(value: Any) -> str:
+    """The name of the module in which a function or a class was written."""
+    if isinstance(value, types.FunctionType):  # a decorator copies __module__, but not this
+        return str(value.__globals__.get("__name__"))
+    return str(getattr(value, "__module__", None))
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    """With those of the functions and comprehensions within."""
+    for each in dis.get_instructions(code):
+        yield each
+        if isinstance(each.argval, types.CodeType):
+            yield from _instructions(each.argval)
+
+
+class _Reader:
+    def __init__(self, function: Any) -> None:
+        while isinstance(function, functools.partial):
+            function = function.func
+        self._package = str(getattr(function, "__module__", None)).partition(".")[0]
+        self._done: dict[int, tuple[Any, str]] = {}  # with the object, so that its id stays its own
+        self._depth = 0
+
+    def _is_users(self, module: str) -> bool:
+        """The function's own package is, even if it is installed."""
+        package = module.partition(".")[0]
+        if package in ("__main__", self._package):
+            return package not in _LIBRARIES
+        path = PurePath(getattr(sys.modules.get(package), "__file__", None) or "")
+        return package not in _LIBRARIES and not {"site-packages", "dist-packages"} & {*path.parts}
+
+    def digest(self, value: Any) -> str:
+        if isinstance(value, _LITERAL):
+            return repr(value)
+        if id(value) not in self._done and self._depth < _DEEPEST:
+            self._done[id(value)] = value, "itself"
+            self._depth += 1
+            total = hashlib.sha256()
+            # An object that will not be read counts with what has been read of it.
+            with contextlib.suppress(Exception):
+                for part in self._parts(value):
+                    total.update(self.digest(part).encode() + b"\0")
+            self._depth -= 1
+            self._done[id(value)] = value, total.hexdigest()
+        return self._done.get(id(value), (None, "too deep"))[1]
+
+    def _parts(self, value: Any) -> Iterator[Any]:
+        yield type(value).__name__
+        if isinstance(value, torch.Tensor):
+            flat = value.detach().cpu().resolve_conj().resolve_neg().flatten().contiguous()
+            yield from (value.dtype, tuple(value.shape), flat.view(torch.uint8).numpy())
+        elif isinstance(value, np.ndarray):
+            yield from (value.dtype, value.shape)
+            if value.dtype.hasobject:
+                yield value.tolist()
+            else:
+                yield hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
+        elif isinstance(value, list | tuple | collections.deque):
+            yield from value
+        elif isinstance(value, set | frozenset):
+            yield from sorted(map(self.digest, value))
+        elif isinstance(value, dict | types.MappingProxyType):
+            yield from value.items()
+        elif isinstance(value, types.CodeType):
+            yield value.co_argcount, value.co_kwonlyargcount, value.co_varnames
+            yield from ((each.opname, each.argval) for each in dis.get_instructions(value))
+        elif isinstance(value, functools.partial):
+            yield from (value.func, value.args, value.keywords)
+        elif isinstance(value, types.MethodType):
+            yield from (value.__func__, value.__self__)
+        elif isinstance(value, property):
+            yield value.fget
+        elif isinstance(value, functools.cached_property):
+            yield value.func
+        elif isinstance(value, types.ModuleType):
+            yield value.__name__
+        elif isinstance(value, type):
+            yield from self._of_class(value)
+        elif isinstance(value, types.FunctionType) and self._is_users(_home(value)):
+            yield from self._of_function(value)
+        else:
+            yield from self._of_object(value)
+
+    def _of_function(self, function: types.FunctionType) -> Iterator[Any]:
+        yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
+        used = list(_instructions(function.__code__))
+        names = sorted({each.argval for each in used if each.opcode in dis.hasname})
+        read = {each.argval for each in used if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+        values = [function.__globals__.get(name) for name in sorted(read)]
+        for cell in function.__closure__ or ():
+            with contextlib.suppress(ValueError):  # an empty cell
+                values.append(cell.cell_contents)
+        yield from self._through_modules(values, names, set())
+
+    def _through_modules(
+        self, values: Iterable[Any], names: list[str], met: set[str]
+    ) -> Iterator[Any]:
+        """The ``values``, and what a user's modules among them hold under those ``names``."""
+        for value in values:
+            yield value
+            module = value.__name__ if isinstance(value, types.ModuleType) else None
+            if module and module not in met and self._is_users(module):
+                met.add(module)
+                held = [vars(value)[name] for name in names if name in vars(value)]
+                yield from self._through_modules(held, names, met)
+
+    def _of_class(self, kind: type) -> Iterator[Any]:
+        yield kind.__name__
+        if self._is_users(_home(kind)):
+            yield kind.__bases__
+            for name, member in vars(kind).items():
+                if not name.startswith("__") or isinstance(member, types.FunctionType):
+                    yield name, member
+
+    def _of_object(self, value: Any) -> Iterator[Any]:
+        kind = type(value)
+        if isinstance(value, torch.nn.Module):
+            state: Mapping[str, Any] = vars(value)
+            ours = vars(torch.nn.Module()).keys() - {
+                "_parameters",
+                "_buffers",
+                "_modules",
+                "training",
+            }
+            yield from (kind, {name: state[name] for name in sorted(state.keys() - ours)})
+        elif (
+            self._is_users(_home(kind))
+            or dataclasses.is_dataclass(value)
+            or isinstance(value, _RECORDS)
+        ):
+            yield kind
+            yield dict(value) if isinstance(value, BaseModel) else object.__getstate__(value)
+        else:  # a library's function or object, perhaps a decorator round the user's
+            named = isinstance(value, types.FunctionType | types.BuiltinFunctionType | np.ufunc)
+            yield value.__name__ if named else None
+            yield getattr(value, "__wrapped__", None)
