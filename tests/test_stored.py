@@ -8,9 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import stated
 import torch
 
 import torchfsim as fs
+from torchfsim.runs import job
 from torchfsim.studies.reproduce import _as_stored
 from torchfsim.studies.sweep_file import Point
 
@@ -137,3 +139,37 @@ def test_a_point_of_an_older_reproduction_keeps_its_work_unless_a_flag_says_othe
     assert _as_stored(point, STORED / "run-1", {}).config == stored
     assert _as_stored(point, STORED / "run-1", {"solver.effort": "thorough"}) is point
     assert _as_stored(point, Path("new"), {}) is point
+
+
+def test_a_stored_run_of_format_3_still_opens_whole_and_resumes_with_its_search(cli, monkeypatch):
+    config, result = fs.load_run(STORED / "run-3")
+    design = result.positions, result.phases, result.precoder
+    assert result.precoder.shape == (4, 2, 3, 4)
+    rates = fs.sum_rate(config, fs.draw_channels(config), *design)
+    torch.testing.assert_close(rates, result.sum_rate)
+    shutil.copytree(STORED / "run-3", "run")
+    Path("run/chunks/000000002.npz").unlink()
+    before = chunk_bytes("run")
+    monkeypatch.setattr(job, "measure_effort", lambda *_: pytest.fail("it is measured again"))
+    assert cli("solve", "run/config.toml", "--out", "run")[0] == 0
+    assert before.items() < chunk_bytes("run").items()
+    assert Path("run/portfolio.npz").read_bytes() == (STORED / "run-3/portfolio.npz").read_bytes()
+    old, new = (json.loads((at / "run.json").read_text()) for at in (STORED / "run-3", Path("run")))
+    assert old["search"]["drops"] == 16 and new["search"] == old["search"]
+    assert (fs.load_run("run")[1].sum_rate > 0.95 * result.sum_rate).all()
+
+
+@pytest.mark.filterwarnings("error::torchfsim.FsimWarning")
+def test_a_stored_export_of_format_2_with_every_feature_scores_as_it_did():
+    config = fs.Config(
+        system={"users": 2, "antennas": 3, "user_antennas": 2, "power_dbm": -10},
+        surface={"layers": 2, "columns": 3, "rows": 3, "min_amplitude": 0.3},
+        channel={"wavefront": "spherical"},
+    ).replace({"system.subcarriers": 3, "system.bandwidth_mhz": 2000})
+    config, path = config.replace({"surface.insertion_loss_db": 1}), STORED / "export-2.npz"
+    stored, found = dict(np.load(path)), fs.evaluate(config, path)
+    assert stored["torchfsim_format"] == 2 and not found.violations
+    np.testing.assert_allclose(found.user_rates, stored["user_rates"], atol=1e-9)
+    design = (torch.from_numpy(stored[name]) for name in ("positions", "phases"))
+    heard = fs.effective_channel(config, fs.load_channels(config, path), *design, listeners=True)
+    np.testing.assert_allclose(heard[1, 2], stated.channel(stored, 1, 2, listeners=True))
