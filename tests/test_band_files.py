@@ -91,6 +91,10 @@ def test_axes_may_be_spelled_out_and_a_users_antennas_may_have_their_own():
     for users in ("H:BKRNF", "T:BKFN"):
         config = WIDE.replace({"run.map": f"user_channel={users},feed=G:MNB,weights=w:KB"})
         assert holds(fs.load_channels(config, "data.npz"), expected)
+    save_mat("data.mat", FILE)
+    for users in ("users", "users:RNFBK"):
+        config = WIDE.replace({"run.map": f"user_channel={users}"})
+        assert holds(fs.load_channels(config, "data.mat"), {"user_channel": rows})
     (found,) = asked(WIDE.replace({"run.map": "user_channel=H"}), "data.npz")
     assert holds(found, {"user_channel": rows})
     with pytest.raises(fs.InputError, match=r"with or without B$"):
