@@ -401,6 +401,8 @@ def test_an_export_under_other_features_says_what_it_was_made_for(cli):
         "--system.subcarriers 3 --system.frequency_ghz 28.0 --system.bandwidth_mhz 2000"
         in cli("inspect", "run.npz")[1]
     )
+    with pytest.raises(fs.InputError, match="needs the distances"):
+        fs.evaluate(config.replace({"run.map": "distances=", "channel.link": "far"}), "run.npz")
     np.savez("flat.npz", phases=arrays["phases"], precoder=arrays["precoder"][:, 0])
     with pytest.raises(fs.InputError, match=re.escape("precoder must be [B, F, M, K·D]")):
         fs.evaluate(config, "flat.npz")

@@ -61,6 +61,9 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
             f"{path} holds no channels, so it is scored on drops drawn from seed {config.run.seed}"
         )
         channels = draw_channels(config, count if count > 1 else config.run.drops or 1)
+    plane = channels.directions is not None and channels.distances is None
+    if plane and config.channel.wavefront == "spherical":
+        raise InputError("channel.wavefront = spherical needs the distances of the given paths")
     if 1 not in (count, len(channels)) and count != len(channels):
         raise InputError(
             f"{path} holds {count} designs, but there are {len(channels)} drops of channels"
