@@ -134,7 +134,7 @@ class Objective(Batch):
         return self, 1.0
 
     def shown(self, score: Tensor) -> Tensor:
-        """A score as the value that users see, in its own unit."""
+        """A score as the value that users see, in its own unit; and the other way round."""
         return score
 
     def size(self, score: Tensor, start: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ _DECADE = 10.0  # dB; an effort's tolerance is a share of this
 
 @dataclass(frozen=True, eq=False)
 class Illumination(Objective):
-    """The power of all streams at the weakest listener. The score is in dB over the noise."""
+    """The power of all streams at the weakest listener, in dBm."""
 
     noise_dbm: float
     needs = Needs.LISTENERS
@@ -37,13 +37,10 @@ class Illumination(Objective):
         return self.overheard(signals).sum(-1).mean(-2)
 
     def smooth(self, signals: Signals) -> Tensor:
-        return 10 * soft_least(self._received(signals), self.sharpness / 3).log10()
+        return self.noise_dbm + 10 * soft_least(self._received(signals), self.sharpness / 3).log10()
 
     def exact(self, signals: Signals) -> Tensor:
-        return 10 * tiny(self._received(signals).amin(-1)).log10()
-
-    def shown(self, score: Tensor) -> Tensor:
-        return self.noise_dbm + score
+        return self.noise_dbm + 10 * tiny(self._received(signals).amin(-1)).log10()
 
     def size(self, score: Tensor, start: Tensor) -> Tensor:
         return torch.full_like(score, _DECADE)
