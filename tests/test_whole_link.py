@@ -1,5 +1,7 @@
 """Objectives of the power and the listeners, minimum rates, and users' objectives of the link."""
 
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -192,3 +194,12 @@ def test_the_beam_plot_marks_the_listeners_and_peaks_at_the_one_that_is_lit():
     beam = max(lines["User 0"], lines["User 1"], key=lambda line: max(line.get_ydata()))
     assert star.get_xdata()[0] == pytest.approx(25) and star.get_ydata()[0] > -1
     assert beam.get_xdata()[np.argmax(beam.get_ydata())] == pytest.approx(25, abs=4)
+
+
+def test_outages_under_the_sum_rate_show_in_the_summary_and_in_a_sweeps_table(cli):
+    text = "[solver]\nmethod='zf'\n[run]\ndrops=8\n"
+    Path("one.toml").write_text(text + "[system]\nmin_rate=8")
+    Path("s.toml").write_text(text + "[grid]\nsystem.min_rate=[0, 8]")
+    rows = fs.sweep("s.toml", "sweep")
+    assert rows[0]["outages"] == 0 < rows[1]["outages"] == 8 - rows[1]["drops"]
+    assert f"outage         {100 * rows[1]['outages'] / 8:.1f} %" in cli("solve", "one.toml")[1]

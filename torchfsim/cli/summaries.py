@@ -25,7 +25,7 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
         say(
             f"{name.lower():<14} {mean(summary['mean_objective'], summary['objective_ci95'], unit)}"
         )
-    if summary["objective"] == "min-power":
+    if summary["objective"] == "min-power" or config.system.min_rate:
         say(f"outage         {100 * summary['outage_share']:.1f} %, left out of the means")
     if missed := summary["missed_target_share"]:
         say(f"missed target  {100 * missed:.1f} % through the estimation error, left out too")

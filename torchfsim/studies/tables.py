@@ -146,6 +146,7 @@ def result_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
 
 def summary_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
     """A paired difference is from the first series at the same x, or else from the first point."""
+    any_unserved = any(np.isin(point.status, UNSERVED).any() for point in data)
     others = _has_other_objectives(data)
     references: dict[str | None, Measured] = {}
     for point in data:
@@ -168,7 +169,8 @@ def summary_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
             }
             | {"folder": f"points/{point.folder.name}"}
             | {"search_gap": point.search.gap if point.search else np.nan}
-            | (_objective(point, reference, shared) | unserved if others else {})
+            | (_objective(point, reference, shared) if others else {})
+            | (unserved if others or any_unserved else {})
         )
 
 
