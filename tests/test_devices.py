@@ -101,6 +101,30 @@ def test_the_position_block_stays_on_its_device_and_never_reads_it():
     assert state.points.device.type == "meta" and syncs.seen == []
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {
+            "system__subcarriers": 2,
+            "surface__min_amplitude": 0.5,
+            "channel__wavefront": "spherical",
+        },
+        {"system__user_antennas": 2, "system__listeners": 1, "solver__objective": "secrecy"},
+    ],
+    ids=str,
+)
+def test_wider_models_read_the_device_only_before_and_after_the_search(settings, monkeypatch):
+    monkeypatch.setattr("torchfsim.solvers.joint.tightening._SETTLING_STEPS", 1)
+    seen = []
+    for steps in (2, 4):
+        config = small(solver__iterations=steps, surface__columns=2, surface__rows=2, **settings)
+        with fake(), Syncs() as syncs:
+            result = solve_batch(config, fs.draw_channels(config, device="meta"))
+        assert {value.device.type for value in result.tensors().values()} == {"meta"}
+        seen.append(syncs.seen)
+    assert seen[0] == seen[1] and set(seen[0]) == {"_linalg_eigh"}
+
+
 @pytest.mark.parametrize("method", ["ao", "joint", "ga"])
 def test_a_chunks_tensors_are_freed_without_the_garbage_collector(method):
     config = small(solver__method=method, solver__iterations=2, surface__phase_bits=2)

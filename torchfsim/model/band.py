@@ -23,15 +23,19 @@ from torchfsim.records import Batch, broadcast
 
 def frequencies_hz(config: Config) -> np.ndarray:
     """The centres of F equal parts of the band."""
-    system = config.system
-    places = (np.arange(system.subcarriers) + 0.5) / system.subcarriers - 0.5
-    return 1e9 * system.frequency_ghz + 1e6 * system.bandwidth_mhz * places
+    offsets = _offsets(config, torch.empty(0, dtype=torch.float64, device="cpu")).numpy()
+    return 1e9 * config.system.frequency_ghz * (1 + offsets)
+
+
+def _relative_band(config: Config) -> float:
+    return 1e-3 * config.system.bandwidth_mhz / config.system.frequency_ghz
 
 
 def _offsets(config: Config, like: Tensor) -> Tensor:
     """Each subcarrier's distance from the carrier, over the carrier."""
-    offsets = frequencies_hz(config) / (1e9 * config.system.frequency_ghz) - 1
-    return torch.from_numpy(offsets).to(like.device, like.dtype)
+    count = config.system.subcarriers
+    middles = torch.arange(count, dtype=like.dtype, device=like.device) + 0.5
+    return (middles / count - 0.5) * _relative_band(config)
 
 
 def at_carrier(channels: Channels) -> Channels:
@@ -88,7 +92,9 @@ def as_rows(
     if rows.has_surface:
         feed = _feed(config, rows, points[:, 0], offset) * (1 + offset) ** (2 * (layers - 1))
         rows = rows.replace(feed=feed, feed_directions=None, feed_gains=None)
-    depths = geometry.gaps(config)[1] * torch.arange(1 - layers, 1).to(points)
+    depths = geometry.gaps(config)[1] * torch.arange(
+        1 - layers, 1, dtype=points.dtype, device=points.device
+    )
     return rows, points + torch.nn.functional.pad(offset[..., None] * depths[:, None, None], (1, 1))
 
 
@@ -171,7 +177,8 @@ def largest_gain(config: Config, points: Tensor, with_feed: bool) -> Tensor:
     hops = [(points[:, 1:], points[:, :-1], hop_gap)]
     hops += [(points[:, :1], geometry.antenna_points(config, points), feed_gap)] * with_feed
     gains = [points.new_zeros(len(points), 1)]
-    for ratio in (frequencies_hz(config)[[0, -1]] / (1e9 * config.system.frequency_ghz)).tolist():
+    edge = _relative_band(config) * (1 - 1 / config.system.subcarriers) / 2
+    for ratio in (1 - edge, 1 + edge):
         for to, source, gap in hops:
             matrix = diffraction(ratio * to, ratio * source, ratio * gap, ratio**2 * area)
             gains.append(singular_values(matrix, 1)[..., 0])
