@@ -23,6 +23,7 @@ from torchfsim.runs.machine import free_memory, usable_cores
 from torchfsim.solvers.preparation import threads
 
 _WORTH_A_HELPER = 4.0  # seconds of work for each process; a helper needs about 3 to start
+_PATIENCE = 3.0  # seconds that work of unknown length is solved here alone
 _QUEUE = 4  # items for each helper
 _HELPER_BYTES = 2**30  # PyTorch, cvxpy and a chunk
 _LARGE_DROP = 2**26  # bytes; from here on one drop's operators are long enough for threads
@@ -73,18 +74,24 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
 
 
 class Cores:
-    """This process and ``processes`` − 1 helpers. No ``__main__`` guard is needed for them."""
+    """This process and ``processes`` − 1 helpers. No ``__main__`` guard is needed for them.
 
-    def __init__(self, processes: int, drop_bytes: int = 0) -> None:
+    If they are ``on_call``, helpers start only once this process has been solving for a while.
+    """
+
+    def __init__(self, processes: int, drop_bytes: int = 0, on_call: bool = False) -> None:
         self.processes, self._stack = processes, contextlib.ExitStack()
         self._threads = usable_cores() // processes if drop_bytes > _LARGE_DROP else 1
         self._helpers: Any = None
+        self._on_call, self._ended = on_call, threading.Event()
+        self._solving = False
 
     def __enter__(self) -> "Cores":
         self._stack.enter_context(threads(max(1, self._threads)))
         return self
 
     def __exit__(self, *error: Any) -> None:
+        self._ended.set()
         self._stack.close()
 
     def grow(self, processes: int) -> None:
@@ -113,8 +120,24 @@ class Cores:
             # One thread for each helper brings it the next item, while this one is solving.
             self._couriers = ThreadPoolExecutor(self.processes - 1, "torchfsim-courier")
             self._stack.callback(self._couriers.shutdown, wait=False, cancel_futures=True)
+            if self._on_call:  # Items queue behind these, where this process can take them back.
+                for _ in range(self.processes - 1):
+                    self._couriers.submit(self._call_when_needed, self._helpers)
+                return
             with _deaf_to_ctrl_c():
                 self._helpers.submit(int)
+
+    def _call_when_needed(self, helpers: Any) -> None:
+        """In a courier's thread. It returns once a helper is up."""
+        seconds = 0.0
+        while seconds < _PATIENCE:
+            began = time.monotonic()
+            if self._ended.wait(0.05):
+                return
+            seconds += self._solving * (time.monotonic() - began)
+        if hasattr(signal, "pthread_sigmask"):  # what _deaf_to_ctrl_c does for the main thread
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        helpers.submit(int).result()
 
     def map(self, items: Iterable[T], here: Callable[[T], Any]) -> Iterator[tuple[T, Any]]:
         """Each item with its answer, as they finish. This process does ``here``, first of all."""
@@ -131,7 +154,9 @@ class Cores:
                 self.start()
                 pending[self._couriers.submit(self._hand_over, item)] = item
             if own is not None:
-                yield own, here(own)
+                self._solving = True
+                answer, self._solving = here(own), False
+                yield own, answer
             elif pending:
                 wait(pending, return_when=FIRST_COMPLETED)
             else:

@@ -1,7 +1,8 @@
 """Estimates of a drop's memory and time, and what follows: chunks, processes and compiling."""
 
 import math
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -23,6 +24,7 @@ _SPECTRUM_BYTES = 10  # times N³: the singular values of a hop, in such bytes
 # Seconds for each process from which compiling is repaid: it takes about a minute, and saves a
 # quarter. A GPU is taken to be this many times faster than a core.
 _WORTH_COMPILING, _GPU_SPEED = 300, 10
+_FEWEST_DROPS = 8  # in a chunk that is cut for a user's method, in case it is slow
 _WORTH_LOOPS = 2  # seconds; a shorter run should not wait for Numba, even once
 
 
@@ -194,15 +196,19 @@ class Load:
     drop_bytes: int = 0
     on_cpu: bool = True
     portable: bool = True  # whether its code can go to another process
+    guessed: float = (
+        0.0  # the part of the seconds that users' methods take, of which we know nothing
+    )
+    parts: int = 0  # how many processes could share that part
 
     @staticmethod
     def of(config: Config, drops: int, on_cpu: bool, work: int | None = None) -> "Load":
-        return Load(
-            drops * seconds_per_drop(config, work),
-            bytes_per_drop(config, work),
-            on_cpu,
-            _portable(config),
-        )
+        seconds, chunk = drops * seconds_per_drop(config, work), config.run.chunk
+        load = Load(seconds, bytes_per_drop(config, work), on_cpu, _portable(config))
+        if config.solver.method in METHODS:
+            return load
+        parts = -(-drops // chunk) if chunk else max(drops // _FEWEST_DROPS, 1)
+        return replace(load, guessed=seconds, parts=parts)
 
     def __add__(self, other: "Load") -> "Load":
         largest = max(self.drop_bytes, other.drop_bytes)
@@ -211,14 +217,24 @@ class Load:
             largest,
             self.on_cpu and other.on_cpu,
             self.portable and other.portable,
+            self.guessed + other.guessed,
+            self.parts + other.parts,
         )
 
     @property
     def processes(self) -> int:
-        return process_count(self.seconds, self.drop_bytes) if self.on_cpu and self.portable else 1
+        """The most that may be used. Chunks are cut for them, so no result depends on a clock."""
+        if not (self.on_cpu and self.portable):
+            return 1
+        return max(self._repaid, min(self.parts, process_count(sys.maxsize, self.drop_bytes)))
+
+    @property
+    def _repaid(self) -> int:
+        return process_count(self.seconds - self.guessed, self.drop_bytes)
 
     def cores(self) -> Cores:
-        return Cores(self.processes, self.drop_bytes)
+        """Helpers for a user's method start only if it turns out to be slow."""
+        return Cores(self.processes, self.drop_bytes, on_call=self.parts > 0 and self._repaid == 1)
 
     def fuses(self, config: Config, slots: int) -> bool:
         """Whether to use fused code, if ``slots`` workers share this load.

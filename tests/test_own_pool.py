@@ -1,0 +1,42 @@
+"""Helpers start for a user's method when it has been measured to be slow."""
+
+import os
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from truth import small
+
+import torchfsim as fs
+from torchfsim.runs import cores, sizing
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:the model is not passive"),
+    pytest.mark.usefixtures("fresh_registry"),
+]
+
+
+def test_a_slow_method_gets_a_helper_and_a_fast_one_none_with_the_same_result(monkeypatch):
+    folder, parent = Path.cwd(), os.getpid()
+
+    def method(config, channels, start):
+        (folder / f"{config.options.slow}-{channels.first}-{os.getpid() == parent}").touch()
+        deadline = time.monotonic() + 120 * config.options.slow
+        while not any(folder.glob("*-False")) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return start.replace(phases=start.phases + channels.gains.angle().mean())  # of the chunk
+
+    fs.register_method("mine", method, options={"slow": False})
+    monkeypatch.setattr(cores, "usable_cores", lambda: 2)
+    monkeypatch.setattr(cores, "free_memory", lambda: 2**40)
+    config = small(solver__method="mine", run__drops=16)
+    with monkeypatch.context() as patch:
+        patch.setattr(sizing, "seconds_per_drop", lambda *_: 1e6)  # the guess does not count
+        assert sizing.Load.of(config, 16, True).cores()._on_call
+    fast = fs.solve(config)
+    monkeypatch.setattr(cores, "_PATIENCE", 0.2)
+    slow = fs.solve(config.replace({"options.slow": True}))
+    calls = {path.name for path in folder.iterdir()}
+    assert calls == {"False-0-True", "False-8-True", "True-0-True", "True-8-False"}
+    assert torch.equal(slow.sum_rate, fast.sum_rate)
