@@ -103,6 +103,17 @@ def test_a_shared_design_is_fitted_on_other_drops_of_the_model_if_it_has_any():
     assert "4 given drops, which are scored too" in fs.run(config, "table")["shared_fitted_on"]
 
 
+def test_a_model_gets_the_far_feed_and_the_listeners_that_the_settings_describe():
+    register(rays())
+    fs.register_objective("heard", lambda link: link.listener_channel[:, 1, 0].imag, of="link")
+    settings = {"channel__link": "far", "channel__listener_bearings_deg": "10; -40,5"}
+    config = with_rays(solver__objective="heard", **settings)
+    fs.run(config, "run")
+    result, rician = fs.load_run("run")[1], fs.solve(config.replace({"channel.model": "rician"}))
+    torch.testing.assert_close(result.objective, rician.objective, atol=0, rtol=1e-9)
+    torch.testing.assert_close(result.sum_rate, fs.solve(with_rays(channel__link="far")).sum_rate)
+
+
 def test_one_bad_drop_fails_alone_even_as_a_whole_chunk():
     def model(config, drops):
         channels = rays()(config, drops)

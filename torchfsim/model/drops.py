@@ -1,7 +1,7 @@
 """Random drops of the paper's scenario. A drop depends only on the seed and its index."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -50,8 +50,8 @@ def draw_channels(
         raise InputError(f"drops = {drops}: must be at least 1")
     seed = config.run.seed if seed is None else seed
     if config.channel.is_modelled:
-        channels = modelled(config, range(first, first + drops), seed)
-        return with_far_feed(config, channels.to(device), seed)
+        channels = modelled(config, range(first, first + drops), seed).to(device)
+        return with_far_feed(config, _with_bearings(config, channels), seed)
     check_drawable(config)
     index = torch.arange(first, first + drops, device=device)
     channel, system = config.channel, config.system
@@ -114,6 +114,26 @@ def _listeners(config: Config, seed: int, index: Tensor) -> Tensor:
         directions = torch.stack([*level, elevation.sin()], -1)
         places = (config.channel.listener_distance_m * directions).expand_as(places)
     return places
+
+
+def _with_bearings(config: Config, channels: Channels) -> Channels:
+    """A model's paths, and one more to each listener at a bearing, unless it has its own."""
+    if not config.channel.listener_bearings_deg or channels.listeners or channels.gains is None:
+        return channels
+    places = _listeners(config, 0, channels.indices())
+    sight = _lines_of_sight(config, places, places[:, :, None] * 0, clear=True)
+    if config.channel.wavefront == "plane":
+        sight = replace(sight, distances=torch.full_like(sight.distances, torch.inf))
+    arrays, pad = channels.tensors(), torch.nn.functional.pad
+    longer: dict[str, Tensor] = {
+        name: torch.cat([arrays[name], getattr(sight, name)], 1)
+        for name in arrays.keys() & {"directions", "delays", "distances"}
+    }
+    return channels.replace(
+        **longer,
+        gains=pad(channels.gains, (0, config.listeners)),
+        listener_gains=pad(sight.gains, (channels.gains.shape[-1], 0)),
+    )
 
 
 def nearest_receiver(config: Config) -> float:

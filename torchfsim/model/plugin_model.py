@@ -79,8 +79,8 @@ def _size(value: torch.Tensor) -> float:
     return float(value.abs().nan_to_num(0, 0, 0).mean().nan_to_num(0))
 
 
-def checked_sample(config: Config, drops: int) -> Channels:
-    """The first few of a run's ``drops``, after all the checks that given channels get."""
+def check_sample(config: Config, drops: int) -> None:
+    """Check the values of the first few of a run's ``drops``, and that they can be repeated."""
     count, seed = min(drops, _SAMPLE), config.run.seed
     sample = modelled(config, range(count), seed)
     last = modelled(config, range(count - 1, count), seed)
@@ -92,7 +92,6 @@ def checked_sample(config: Config, drops: int) -> Channels:
             f"{_name(config)} gives a drop other channels when asked for it again, so results "
             "cannot be repeated and a sweep's points are not paired; draw with torchfsim.Random"
         )
-    return sample
 
 
 def ignores_seed(config: Config) -> bool:

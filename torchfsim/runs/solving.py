@@ -14,7 +14,7 @@ from torchfsim.files.disk import existing_file
 from torchfsim.model.channels import Channels
 from torchfsim.model.dipoles import check_room
 from torchfsim.model.drops import default_drops, draw_channels
-from torchfsim.model.plugin_model import blamed, checked_sample, ignores_seed, same
+from torchfsim.model.plugin_model import blamed, check_sample, ignores_seed, same
 from torchfsim.model.validation import check_values
 from torchfsim.records import drop_count
 from torchfsim.runs.devices import resolve_device
@@ -59,7 +59,8 @@ def check_source(config: Config) -> Channels | None:
             "leave one out"
         )
     if config.channel.is_modelled:
-        sample = checked_sample(config, default_drops(config))
+        check_sample(config, default_drops(config))
+        sample = draw_channels(config, 1)
         with blamed(config):
             check_channels(config, sample)
         return sample
