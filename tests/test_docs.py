@@ -26,7 +26,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples_run_and_print_numbers(page, capsys):
+def test_python_examples_run_and_print_numbers(page, capsys, fresh_registry):
     names = {}
     for code in blocks(page, "python"):
         exec(code, names)

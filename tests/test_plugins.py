@@ -193,11 +193,15 @@ def test_entry_points_load_when_solving_whatever_the_settings_and_never_when_ope
     Path("site/theirs-1.dist-info/entry_points.txt").write_text(
         "[torchfsim.methods]\nstill = theirs:still\ngone = missing:x\n"
         "[torchfsim.objectives]\nworst = theirs\n"
+        "[torchfsim.starts]\nflat = theirs:flat\n[torchfsim.channel_models]\none-ray = theirs\n"
     )
     Path("site/theirs.py").write_text(
         "import torchfsim as fs\nprint('imported')\n"
         "def still(config, channels, start): return start\n"
         "fs.register_objective('worst', lambda rates: rates.amin(1), unit='bit/s/Hz')\n"
+        "def flat(config, channels): return fs.Design([[[0.5] * 9] * 2])\n"
+        "def ray(c, drops): return fs.Channels([[0, 1, 0]], [[c.options.gain], [1e-5j]])\n"
+        "fs.register_channel_model('one-ray', ray, options={'gain': 1e-5})\n"
     )
 
     def command(*words):
@@ -207,8 +211,10 @@ def test_entry_points_load_when_solving_whatever_the_settings_and_never_when_ope
         )
 
     flags = ["--solver.method", "still", "--solver.objective", "worst", "--drops", 2]
+    flags += ["--solver.init", "flat", "--channel.model", "one-ray", "--options.gain", 2e-5]
     done = command("solve", *SMALL_FLAGS, *flags, "--out", "run")
     assert "imported" in done.stdout and "'gone' could not be loaded" in done.stderr
     assert "imported" not in command("export", "run", "out.npz").stdout
     arrays = np.load("out.npz")
     np.testing.assert_allclose(arrays["objective"], arrays["user_rates"].min(1))
+    assert (arrays["phases"] == 0.5).all() and (arrays["gains"][:, 0] == 2e-5).all()
