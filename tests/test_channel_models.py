@@ -139,6 +139,7 @@ def test_one_bad_drop_fails_alone_even_as_a_whole_chunk():
             lambda c, drops: c.replace(direct=c.gains[..., :2]) if drops[0] > 7 else c,
             "All drops need the same shapes",
         ),
+        (lambda c, drops: fs.draw_channels(with_rays()), "it draws from itself"),
         (lambda c, drops: 1 / 0, r"test_channel_models.py:\d+ with ZeroDivisionError"),
     ],
 )

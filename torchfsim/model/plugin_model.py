@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 from collections.abc import Iterator
+from contextvars import ContextVar
 
 import torch
 
@@ -14,6 +15,7 @@ from torchfsim.model.validation import check_meaning, check_values
 from torchfsim.records import broadcast
 
 _SAMPLE = 8  # drops that are checked before a run begins
+_DRAWING = ContextVar("drawing", default="")  # the model that has been called
 
 
 def _name(config: Config) -> str:
@@ -38,8 +40,14 @@ def modelled(config: Config, drops: range, seed: int) -> Channels:
     if seed >= 2**63:  # of training drops; the model reads it from settings, which cannot hold it
         seed = int.from_bytes(hashlib.blake2b(str(seed).encode(), digest_size=7).digest())
     config = config.replace({"run.seed": seed})
-    with plugin_code(_name(config)):
-        channels = plugin.function(config, torch.arange(drops.start, drops.stop))
+    if _DRAWING.get() == config.channel.model:
+        raise InputError("it draws from itself; for our drops, set channel.model = rician first")
+    token = _DRAWING.set(config.channel.model)
+    try:
+        with plugin_code(_name(config)):
+            channels = plugin.function(config, torch.arange(drops.start, drops.stop))
+    finally:
+        _DRAWING.reset(token)
     with blamed(config):
         if not isinstance(channels, Channels):
             raise InputError(f"it must return torchfsim.Channels, not {type(channels).__name__}")
