@@ -9,12 +9,38 @@ import torch
 from truth import small
 
 import torchfsim as fs
-from torchfsim.runs import cores, sizing
+from torchfsim.runs import cores, machine, sizing
+from torchfsim.solvers.preparation import threads
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:the model is not passive"),
     pytest.mark.usefixtures("fresh_registry"),
 ]
+
+
+@pytest.fixture(autouse=True)
+def two_cores(monkeypatch):
+    monkeypatch.setattr(cores, "free_memory", lambda: 2**40)
+    with threads(2):
+        if machine.usable_cores() < 2:
+            pytest.skip("needs two cores")
+        yield
+
+
+@pytest.mark.parametrize("solve", [fs.solve, fs.run])
+def test_a_long_run_of_ours_is_cut_for_all_cores_once_its_work_is_measured(monkeypatch, solve):
+    spans = []
+
+    def alone(self, tasks, here):
+        for task in tasks:
+            spans.append(task.span)
+            yield task, here(task)
+
+    monkeypatch.setattr(sizing, "seconds_per_drop", lambda config, work: 100 if work else 0)
+    monkeypatch.setattr(cores.Cores, "start", lambda self: None)
+    monkeypatch.setattr(cores.Cores, "map", alone)
+    solve(small(solver__iterations=2))
+    assert spans == [range(2), range(2, 4)]
 
 
 def test_a_slow_method_gets_a_helper_and_a_fast_one_none_with_the_same_result(monkeypatch):
@@ -28,8 +54,6 @@ def test_a_slow_method_gets_a_helper_and_a_fast_one_none_with_the_same_result(mo
         return start.replace(phases=start.phases + channels.gains.angle().mean())  # of the chunk
 
     fs.register_method("mine", method, options={"slow": False})
-    monkeypatch.setattr(cores, "usable_cores", lambda: 2)
-    monkeypatch.setattr(cores, "free_memory", lambda: 2**40)
     config = small(solver__method="mine", run__drops=16)
     with monkeypatch.context() as patch:
         patch.setattr(sizing, "seconds_per_drop", lambda *_: 1e6)  # the guess does not count

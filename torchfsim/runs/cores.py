@@ -36,10 +36,10 @@ class Work(Protocol):
 T = TypeVar("T", bound=Work)
 
 
-def process_count(seconds: float, drop_bytes: int) -> int:
+def process_count(seconds: float, drop_bytes: int, cores: int | None = None) -> int:
     """How many processes, this one included, work of about ``seconds`` on one core repays."""
     room = 1 + free_memory() // (_HELPER_BYTES + 16 * drop_bytes)
-    return int(max(1, min(usable_cores(), room, seconds // _WORTH_A_HELPER)))
+    return int(max(1, min(cores or usable_cores(), room, seconds // _WORTH_A_HELPER)))
 
 
 def _start_helper(parent: int, count: int) -> None:
@@ -81,7 +81,8 @@ class Cores:
 
     def __init__(self, processes: int, drop_bytes: int = 0, on_call: bool = False) -> None:
         self.processes, self._stack = processes, contextlib.ExitStack()
-        self._threads = usable_cores() // processes if drop_bytes > _LARGE_DROP else 1
+        self._usable = usable_cores()  # before this process is held to its threads
+        self._threads = self._usable // processes if drop_bytes > _LARGE_DROP else 1
         self._helpers: Any = None
         self._on_call, self._ended = on_call, threading.Event()
         self._solving = False
@@ -100,7 +101,7 @@ class Cores:
             if self._helpers is not None:
                 self._helpers.shutdown(kill_workers=True)
             self.processes, self._helpers = processes, None
-            self._threads = min(self._threads, usable_cores() // processes)
+            self._threads = min(self._threads, self._usable // processes)
             torch.set_num_threads(max(1, self._threads))
             self.start()
 

@@ -155,8 +155,8 @@ class Job:
         check_preparation(config, None if self.channels is None else drops)
         self._asked_chunk, self.alone, self._cluster = config.run.chunk, alone, cluster
         config = config.replace({"run.drops": drops})
-        self._new_chunk = size = self._size(config, None)
         self._preparation: Preparation | None = None
+        self._new_chunk = size = self._size(config, None)
         self.store = Store(
             folder or Path(),
             config.replace({"run.chunk": size}),
@@ -182,7 +182,10 @@ class Job:
             size, on_cpu = chunk_size(config, device, work), device.type == "cpu"
         else:
             size, on_cpu = self._cluster.chunk_size(config, work)
-        self.load = Load.of(config, drops, on_cpu, work)
+        if self._preparation is None:
+            self.load: Load = Load.of(config, drops, on_cpu)
+        else:
+            self.load = self.load.revised(config, drops, work)
         slots = self._cluster.slots if self._cluster else self.load.processes
         self._fuse = self.load.fuses(config, slots)
         return self._asked_chunk or even_chunks(size, drops, slots if self.alone else 1)

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 
@@ -10,7 +10,7 @@ from torchfsim.config import Config
 from torchfsim.links.selection import subset_count
 from torchfsim.registry import METHODS, plugins_for
 from torchfsim.runs.cores import Cores, process_count
-from torchfsim.runs.machine import require_memory, total_memory
+from torchfsim.runs.machine import require_memory, total_memory, usable_cores
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.budget import EFFORTS, Budget
 from torchfsim.solvers.joint.shared import training_drops
@@ -196,10 +196,11 @@ class Load:
     drop_bytes: int = 0
     on_cpu: bool = True
     portable: bool = True  # whether its code can go to another process
-    guessed: float = (
-        0.0  # the part of the seconds that users' methods take, of which we know nothing
-    )
-    parts: int = 0  # how many processes could share that part
+    guessed: float = 0.0  # the seconds of users' methods, which may be far off
+    parts: int = 0  # how many processes could share those
+    usable: int = field(
+        default_factory=usable_cores
+    )  # cores; within ``Cores`` there seems to be one
 
     @staticmethod
     def of(config: Config, drops: int, on_cpu: bool, work: int | None = None) -> "Load":
@@ -210,6 +211,10 @@ class Load:
         parts = -(-drops // chunk) if chunk else max(drops // _FEWEST_DROPS, 1)
         return replace(load, guessed=seconds, parts=parts)
 
+    def revised(self, config: Config, drops: int, work: int | None) -> "Load":
+        """Once the ``work`` has been measured."""
+        return replace(Load.of(config, drops, self.on_cpu, work), usable=self.usable)
+
     def __add__(self, other: "Load") -> "Load":
         largest = max(self.drop_bytes, other.drop_bytes)
         return Load(
@@ -219,6 +224,7 @@ class Load:
             self.portable and other.portable,
             self.guessed + other.guessed,
             self.parts + other.parts,
+            self.usable,
         )
 
     @property
@@ -226,11 +232,12 @@ class Load:
         """The most that may be used. Chunks are cut for them, so no result depends on a clock."""
         if not (self.on_cpu and self.portable):
             return 1
-        return max(self._repaid, min(self.parts, process_count(sys.maxsize, self.drop_bytes)))
+        most = process_count(sys.maxsize, self.drop_bytes, self.usable)
+        return max(self._repaid, min(self.parts, most))
 
     @property
     def _repaid(self) -> int:
-        return process_count(self.seconds - self.guessed, self.drop_bytes)
+        return process_count(self.seconds - self.guessed, self.drop_bytes, self.usable)
 
     def cores(self) -> Cores:
         """Helpers for a user's method start only if it turns out to be slow."""

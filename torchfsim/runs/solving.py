@@ -162,10 +162,11 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
             yield Task(config, span, part, own, shared, fuse, piece=pieces.size)
 
     parts, pieces, on_cpu = {}, Pieces(), device.type == "cpu"
-    with Load.of(config, drops, on_cpu).cores() as cores:
+    load = Load.of(config, drops, on_cpu)
+    with load.cores() as cores:
         cores.start()
         shared = prepare(config, given, init, reported=False)
-        load = Load.of(config, drops, on_cpu, shared.work)
+        load = load.revised(config, drops, shared.work)
         cores.grow(load.processes)
         size = chunk_size(config, device, shared.work)
         size = config.run.chunk or even_chunks(size, drops, load.processes)
