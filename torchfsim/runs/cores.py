@@ -12,6 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from multiprocessing import resource_tracker
 from typing import Any, Protocol, TypeVar
 
 import psutil
@@ -137,6 +138,7 @@ class Cores:
                 return
             seconds += self._solving * (time.monotonic() - began)
         if hasattr(signal, "pthread_sigmask"):  # what _deaf_to_ctrl_c does for the main thread
+            resource_tracker.ensure_running()  # loky needs it, and its start lifts the mask
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         helpers.submit(int).result()
 
