@@ -62,6 +62,8 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     )
     if not surface.plain:
         say("upper bound    none is proven for dipoles")
+    elif config.system.subcarriers > 1 or config.system.user_antennas > 1:
+        say("upper bound    none is proven for receive antennas or subcarriers")
     elif summary["objective"] == "sum-rate":
         say(f"upper bound    {summary['mean_layout_bound']:.2f} on these layouts{anywhere}")
     if layers:
