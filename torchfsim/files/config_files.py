@@ -51,8 +51,11 @@ def load_config(path: PathLike | None = None, overrides: Mapping[str, Any] | Non
         overrides: Dotted settings that win over the file, such as ``{"system.users": 6}``.
 
     With ``run.channels`` and ``run.formula``, the sizes that are not set come from the channels.
+    A ``[train]`` section is left to training.
     """
-    return Config(**completed(read_settings(path, overrides)))
+    settings, own = read_settings(path, overrides), flat_settings(overrides or {}, None)
+    scenario = {k: v for k, v in settings.items() if k in own or not k.startswith("train.")}
+    return Config(**completed(scenario))
 
 
 def completed(settings: Mapping[str, Any]) -> dict[str, Any]:
