@@ -1,3 +1,4 @@
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from truth import SMALL_FLAGS, small
 import torchfsim as fs
 from torchfsim.files import checkpoints
 from torchfsim.registry import MOBILITIES
+from torchfsim.solvers.joint import layouts
 from train.__main__ import main
 from train.loop import train
 from train.losses import gram_error
@@ -67,6 +69,9 @@ def test_checkpoints_that_do_not_fit_are_refused(refused, monkeypatch):
     assert "surface.layers is 3 there and 2 here" in refused(
         "solve", "--solver.init", "learned", "--surface.layers", 2
     )
+    assert "system.users is 4 there" in refused(
+        "solve", "--solver.init", "learned", "--system.users", 5
+    )
     Path("cut.safetensors").write_bytes(checkpoints.SHIPPED.read_bytes()[:100_000])
     safetensors.torch.save_file({"weight": torch.ones(1)}, "foreign.safetensors")
     for name in ("cut", "foreign"):
@@ -75,6 +80,26 @@ def test_checkpoints_that_do_not_fit_are_refused(refused, monkeypatch):
         )
     monkeypatch.setattr(checkpoints, "FORMAT_VERSION", 0)
     assert "upgrade torchfsim" in refused("solve", "--solver.init", "learned")
+
+
+@pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
+def test_the_command_in_a_refusal_trains_a_network_that_fits(refused, cli):
+    places = ["--channel.user_positions_m", "0,90,-10; 30,80,-10"]
+    line = refused("solve", "--solver.init", "learned", *SMALL_FLAGS, *places)
+    words = shlex.split(line.partition("Train one with: torchfsim")[2])
+    assert cli(*words, "--train.steps", 2, "--train.width", 8)[0] == 0
+    Path("both.toml").write_text("[solver]\nmethod = 'zf'\n[train]\nsteps = 2\n")
+    init = ["--solver.init", "runs/train/best.safetensors"]
+    code, _, err = cli("solve", "both.toml", *init, *SMALL_FLAGS, *places, "--drops", 2)
+    assert code == 0 and "warning" not in err
+
+
+def test_training_begins_on_the_searched_layout(tmp_path):
+    far = {"surface__feed_gap_m": 0.1}
+    train(small(**far), Training(**TINY | {"steps": 1}), tmp_path)
+    layout = checkpoints.read_checkpoint(tmp_path / "best.safetensors")[0].layout
+    nearest = (layouts.search_layouts(small(**far)).points - layout).abs().amax((1, 2, 3)).min()
+    assert nearest < 0.01
 
 
 def test_a_checkpoint_of_format_1_still_gives_its_rates():

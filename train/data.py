@@ -1,5 +1,7 @@
 """Where training and validation drops come from."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -18,6 +20,7 @@ from .settings import Training
 
 # Added to run.seed. No setting reaches these seeds, so no solve ever meets a training drop.
 TRAINING_SEEDS, VALIDATION_SEEDS = 2**63, 2**64
+_FEWER = 0.1  # share of the fresh drops in which some users are absent
 
 
 class FreshDrops:
@@ -33,7 +36,13 @@ class FreshDrops:
         return Problem.of(self.config, channels).to(torch.float32)
 
     def batch(self, step: int) -> tuple[Problem, Tensor | None]:
-        return self._draw(TRAINING_SEEDS, step * self.size, self.size), None
+        problem = self._draw(TRAINING_SEEDS, step * self.size, self.size)
+        users, luck = self.config.system.users, problem.uniform("absent users", 2)
+        count = torch.where(
+            luck[:, :1] < _FEWER, 1 + (users - 1) * luck[:, 1:].sqrt(), users
+        ).long()
+        present = (torch.arange(users, device=self.device) < count).float()
+        return replace(problem, channels=problem.channels.scaled(present[..., None])), None
 
 
 class StoredDrops:

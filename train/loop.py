@@ -12,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchfsim import fusion
 from torchfsim.config import Config, dotted
 from torchfsim.errors import InputError
-from torchfsim.files.checkpoints import read_checkpoint, save_network, scenario
+from torchfsim.files.checkpoints import FEWER_USERS, read_checkpoint, save_network, scenario
 from torchfsim.files.config_files import differences
 from torchfsim.files.disk import lock_folder
 from torchfsim.model.mobility import Mobility
@@ -21,6 +21,7 @@ from torchfsim.runs.sizing import check_training
 from torchfsim.solvers.network import Network
 from torchfsim.support import check_trainable
 
+from .beginning import begin_from_the_search
 from .data import FreshDrops, StoredDrops
 from .losses import forward, gram_error
 from .settings import Training
@@ -57,6 +58,7 @@ class Trainer:
             "seconds": 0.0,
             "validation_rate": None,
             "best_rate": None,
+            FEWER_USERS: not training.runs,
         }
 
     def step(self, drops: FreshDrops | StoredDrops) -> torch.Tensor:
@@ -130,6 +132,7 @@ def train(
         if (out / LAST).exists():
             trainer.resume(out / LAST)
         else:
+            begin_from_the_search(trainer.network, drops.validation)
             trainer.save(out / LAST)
         record, rates, clock = trainer.record, [], time.perf_counter()
         writer = stack.enter_context(

@@ -41,9 +41,14 @@ def load(path: PathLike | None, overrides: Mapping[str, Any]) -> tuple[Config, T
     if training.regression and not training.runs:
         raise InputError("train.regression needs solved drops; set train.runs to a run folder")
     config = Config(**({"solver.method": "joint"} | settings))
-    if (config.solver.objective, config.solver.csi) != ("sum-rate", "trusted"):
+    if (config.solver.objective, config.solver.csi, config.system.min_rate) != (
+        "sum-rate",
+        "trusted",
+        0,
+    ):
         raise InputError(
-            "training maximises the sum rate; leave out solver.objective and solver.csi"
+            "training maximises the sum rate; leave out solver.objective, solver.csi and "
+            "system.min_rate"
         )
     if config.run.channels and not training.runs:
         raise InputError("to train on a channels file, solve it and set train.runs to that run")

@@ -14,6 +14,7 @@ from torchfsim.config import Config, dotted
 from torchfsim.errors import InputError, warn
 from torchfsim.files.config_files import differences
 from torchfsim.files.disk import PathLike, atomic, existing_file
+from torchfsim.files.mapping import flags
 from torchfsim.registry import opening_stored
 from torchfsim.solvers.network import Network
 
@@ -29,6 +30,14 @@ _STRUCTURE = (
     "surface.columns",
     "surface.rows",
 )
+# Training ignores these.
+_UNTRAINED = (
+    "system.min_rate",
+    "system.static_power_dbm",
+    "system.amplifier_efficiency",
+    "surface.atom_power_mw",
+)
+FEWER_USERS = "fewer_users"  # in the record of a training that met drops with absent users
 
 
 def scenario(config: Config) -> dict[str, Any]:
@@ -97,10 +106,31 @@ def load_network(config: Config) -> Network:
     """The network that ``solver.init`` names, if it fits the scenario."""
     shipped = config.solver.init == "learned"
     name = "the shipped checkpoint" if shipped else f"the checkpoint {config.solver.init}"
-    network = read_checkpoint(SHIPPED if shipped else config.solver.init)[0]
+    network, training, _ = read_checkpoint(SHIPPED if shipped else config.solver.init)
     trained, wanted = scenario(network.config), scenario(config)
-    if mismatch := differences(*({k: side[k] for k in _STRUCTURE} for side in (trained, wanted))):
-        raise InputError(f"{name} does not fit: {mismatch}. Train one with 'torchfsim train'")
-    if drift := differences(trained, wanted):
+    sizes = [{key: side[key] for key in _STRUCTURE} for side in (trained, wanted)]
+    if wanted["system.users"] < trained["system.users"]:  # the others are absent
+        sizes[0]["system.users"] = wanted["system.users"]
+        trained |= sizes[0] if training.get(FEWER_USERS) else {}
+    if mismatch := differences(*sizes):
+        raise InputError(
+            f"{name} does not fit: {mismatch}. Train one with: {_training_command(wanted)}"
+        )
+    if drift := differences(
+        *({k: v for k, v in side.items() if k not in _UNTRAINED} for side in (trained, wanted))
+    ):
         warn(f"{name} is used outside its training range: {drift}")
     return network
+
+
+def _training_command(wanted: Mapping[str, Any]) -> str:
+    def spelled(value: Any) -> Any:
+        return (
+            ";".join(",".join(map(str, row)) for row in value)
+            if isinstance(value, tuple)
+            else value
+        )
+
+    usual = scenario(Config())
+    own = {k: spelled(v) for k, v in wanted.items() if v != usual[k] and k not in _UNTRAINED}
+    return " ".join(filter(None, ["torchfsim train", flags(own), "--out runs/train"]))

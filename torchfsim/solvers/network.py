@@ -5,9 +5,11 @@ from torch import Tensor, nn
 
 from torchfsim.algebra import phasor, power, tiny
 from torchfsim.config import Config
-from torchfsim.links.precoding import plus_identity, solve
+from torchfsim.links.precoding import audible, plus_identity, solve
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import Stack, around_layer
+
+_FIRM = 2.0  # length of a given phasor; the longer, the less the hidden layers turn it at first
 
 
 class Network(nn.Module):
@@ -51,10 +53,18 @@ class Network(nn.Module):
                 module.weight.uniform_(-limit, limit, generator=generator)
                 module.bias.zero_()
 
+    @torch.no_grad()
+    def begin_at(self, points: Tensor, phases: Tensor) -> None:
+        """On the layout ``points`` [1, L, N, 3], with the inner layers at ``phases`` [1, L, N]."""
+        self.layout.copy_(points)
+        shifts = self.common[: self.sizes[0]].view(*phases.shape[1:], 2)
+        count = len(shifts) - bool(self.width)
+        shifts[:count] = _FIRM * torch.view_as_real(phasor(phases[0, :count]))
+
     def _canonical(self, users: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Unit-power channels without their common phases, sorted by bearing; strengths; order."""
         surface = self.config.surface
-        strength = tiny(power(users).mean(-1))
+        strength, present = tiny(power(users).mean(-1)), audible(users)
         table = (users * strength.rsqrt()[..., None]).unflatten(-1, (surface.rows, surface.columns))
         if surface.columns == 1:
             table = table.mT
@@ -62,14 +72,27 @@ class Network(nn.Module):
         place = torch.arange(table.shape[-1], device=users.device) - (table.shape[-1] - 1) / 2
         common = (table * phasor(-bearing[..., None, None] * place)).sum((-2, -1)).angle()
         rows = users * (strength.rsqrt() * phasor(-common))[..., None]
-        level = strength.log() - strength.log().mean(1, keepdim=True)
-        order = (bearing + 1e-3 * level).argsort(1)
+        mean = (strength.log() * present).sum(1, keepdim=True) / present.sum(
+            1, keepdim=True
+        ).clamp_min(1)
+        level = (strength.log() - mean) * present
+        order = (bearing + 1e-3 * level).where(present, torch.inf).argsort(1)
         if self.config.system.precoding == "per-antenna":  # user k is tied to antenna k
             order = torch.arange(order.shape[1], device=users.device).expand_as(order)
         return rows.take_along_dim(order[..., None], 1), level.gather(1, order), order
 
     def forward(self, stack: Stack) -> tuple[Tensor, Tensor]:
-        """Phases [B, L, N] and the users' amplitudes [B, K], for a float32 stack."""
+        """Phases [B, L, N] and the users' amplitudes [B, K], for a float32 stack.
+
+        Fewer users than it was made for are padded with ones that have no channel.
+        """
+        given, users = stack.users.shape[1], self.config.system.users
+        padded = torch.nn.functional.pad(stack.users, (0, 0, 0, users - given))
+        phases, amplitudes = self._for_all(stack.replace(users=padded))
+        heard = audible(stack.users) | (stack.direct is not None)
+        return phases, amplitudes[:, :given] * heard
+
+    def _for_all(self, stack: Stack) -> tuple[Tensor, Tensor]:
         drops, users, atoms = stack.users.shape
         output = self.common.expand(drops, -1)
         if not self.width:
