@@ -22,6 +22,7 @@ from torchfsim.model.kernels.lanes import WIDTH, plus_product
 from torchfsim.model.kernels.pieces import piece, summed
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import build_stack
+from torchfsim.model.spectra import singular_values
 from torchfsim.solvers.joint.adam import Adam
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
@@ -79,6 +80,7 @@ def arithmetic() -> dict[str, float]:
         f"L-BFGS, {ASCENT} steps": ASCENT * 10 * MEMORY * surface.layers * surface.atoms,
         "Adam, on points": 12 * 3 * surface.layers * surface.atoms,
         "Projection": 2 * surface.layers * 5 * surface.atoms**2 / 2,
+        "The hops' singular values": (4 + 16 / 3) * entries * surface.atoms,
     }
 
 
@@ -115,6 +117,7 @@ def steps(drops: int) -> list[Step]:
     ascent = Lbfgs(record, phases.flatten(1), MEMORY)
     for _ in range(ASCENT):
         ascent.step(record)
+    hops = own.hops.to(torch.complex128)
     adam = Adam(points, [0.1] * 10**5, 0.6, 0.03)
     return [
         lambda: shared.vjp(phases)[1](slope),
@@ -125,6 +128,7 @@ def steps(drops: int) -> list[Step]:
         ascend,
         lambda: adam.moved(points, noise),
         lambda: mobility.project(points + noise, noise),
+        lambda: singular_values(hops, JOINT.system.users),
     ]
 
 

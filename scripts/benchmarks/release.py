@@ -27,6 +27,8 @@ ROWS = {  # the flags and the drops
     "normal": (f"{JOINT} normal", 32768),
     "thorough": (f"{JOINT} thorough", 2048),
     "normal-20x20": (f"{JOINT} normal --surface.columns 20 --surface.rows 20", 64),
+    "default": ("", 32),
+    "short": ("--solver.method zf", 256),
 }
 WARM_UP = [  # short runs that compile every loop, and Python's bytecode
     "--solver.method ao-refit --drops 2",

@@ -17,7 +17,7 @@ for effort, lengths in (
     ("normal", (None, 70, 150, 300)),
     ("thorough", (None, 600)),
 ):
-    measure({"solver.effort": effort}, 1, 1)  # runs the pilot, which is remembered
+    measure({"solver.effort": effort}, 1, 1)  # runs the layout search, which is remembered
     curves[f"joint, {effort}"] = [
         measure(
             {"solver.effort": effort, "solver.iterations": n},
