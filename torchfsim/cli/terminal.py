@@ -9,16 +9,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TimeElapsedColumn,
-    TimeRemainingColumn,
-)
-from rich.table import Column, Table
-
 from torchfsim.errors import FsimWarning, InputError, RunError, is_out_of_memory
 
 _PLAIN = {
@@ -75,6 +65,9 @@ def saying(logger: str) -> Iterator[None]:
 
 
 def show_table(header: list[str], rows: list[list[str]]) -> None:
+    from rich.console import Console
+    from rich.table import Table
+
     table = Table(*(Column(name, overflow="fold") for name in header), box=None, pad_edge=False)
     for row in rows:
         table.add_row(*row)
@@ -86,6 +79,15 @@ def show_table(header: list[str], rows: list[list[str]]) -> None:
 @contextlib.contextmanager
 def progress_bar(unit: str) -> Iterator[Callable[[float, int], None]]:
     """A function of (done, total). Off a terminal, it prints a line at every tenth."""
+    from rich.console import Console
+    from rich.progress import (
+        BarColumn,
+        MofNCompleteColumn,
+        Progress,
+        TimeElapsedColumn,
+        TimeRemainingColumn,
+    )
+
     console = Console(stderr=True)
     columns = (BarColumn(), MofNCompleteColumn(), unit, TimeElapsedColumn(), TimeRemainingColumn())
     bar, tenths = Progress(*columns, console=console, redirect_stdout=False), 0
