@@ -66,7 +66,7 @@ def saying(logger: str) -> Iterator[None]:
 
 def show_table(header: list[str], rows: list[list[str]]) -> None:
     from rich.console import Console
-    from rich.table import Table
+    from rich.table import Column, Table
 
     table = Table(*(Column(name, overflow="fold") for name in header), box=None, pad_edge=False)
     for row in rows:
