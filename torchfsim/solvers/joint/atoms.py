@@ -1,11 +1,8 @@
 """What the atoms add to a search: they stand still, slide, or hop between ports."""
 
-import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
-from torch import Tensor
-
-from torchfsim.records import broadcast, pick
+from torchfsim.records import broadcast
 from torchfsim.solvers.discrete import search_ports
 from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.candidates import Candidates
@@ -13,7 +10,6 @@ from torchfsim.solvers.joint.stages import Climb, Pace, Rails, Roam, Stage, Step
 
 _LOOSE, _FIRM, _FINAL = (5, 8), (10, 15), (10, 60)  # a loose penalty lets the search travel
 _ADAPT, _LAND = Pace(0.25, 0.04), Pace(0.02, 0.002)
-_RELAXED_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -52,24 +48,22 @@ class Atoms:
 
 @dataclass(frozen=True)
 class AtomsOnPorts(Atoms):
-    rails: Rails
+    """They slide and are rounded like any others, and then each tries the ports around it."""
 
     def travel(self, moves: int, keep: int, budget: Budget) -> list[Stage]:
         """A pass over the ports costs as much as hundreds of moves."""
-        passes = round(budget.passes * moves / max(budget.moves, 1))
+        if not moves:
+            return []
         climb = Climb(budget.climbs, budget.candidates, stiffness=_FIRM)
-        stages = [SearchPorts(1, budget.candidates, rails=self.rails), climb] * passes
-        return [*stages[:-1], replace(climb, keep=keep)] if moves else []
+        passes = max(round(budget.passes * moves / budget.moves), 1)
+        hopping = [climb, SearchPorts(1, budget.candidates)] * passes
+        sliding = super().travel(moves, budget.candidates, budget)
+        return [*sliding, *hopping, replace(climb, keep=keep)]
 
 
-@dataclass(frozen=True)
 class SearchPorts(Stage):
-    """Passes of the discrete search over ports.
+    """Passes of the discrete search over ports, which needs a plain cascade."""
 
-    Without a plain cascade a port's worth has no cheap form. The atoms then slide and are rounded.
-    """
-
-    rails: Rails = field(kw_only=True)
     elastic = False
 
     @property
@@ -77,14 +71,10 @@ class SearchPorts(Stage):
         return True
 
     def run(self, rows: Candidates) -> Steps:
-        count = len(rows.x)
         for _ in range(self.steps):
-            if not rows.stack.plain:
-                yield self._relaxed(rows)
-                continue
             points, phases = search_ports(
                 rows.problem,
-                broadcast(rows.points, count),
+                broadcast(rows.points, len(rows.x)),
                 rows.phases,
                 lambda channel: rows.by_layout(rows.score_of(channel)),
                 rephase=not rows.locked and not rows.shared_layers,
@@ -92,14 +82,3 @@ class SearchPorts(Stage):
             rows.set_phases(phases)
             rows.set_points(points if rows.shared_layers is None else points[:: rows.drops])
             yield rows.score
-
-    def _relaxed(self, rows: Candidates) -> Tensor:
-        trial = copy.copy(rows)
-        for rails in (self.rails, None):
-            Roam(_RELAXED_STEPS, pace=Pace(0.25, 0.1, 0.6, 1), rails=rails).finish(trial)
-        better = rows.by_layout(trial.score - rows.score) > 0
-        rows.x = pick(better, trial.x, rows.x)
-        rows.set_points(
-            pick(better[:: len(better) // len(trial.points)], trial.points, rows.points)
-        )
-        return rows.score

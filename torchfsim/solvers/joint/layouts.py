@@ -195,7 +195,7 @@ def _search(config: Config, start: Tensor) -> Portfolio:
 
 def fitting(rails: Rails | None, steps: int, pace: Pace) -> list[Roam]:
     """Adam on a shared layout. If it is rounded onto a lattice, the phases get time to follow."""
-    if not rails or rails.sliding.port_pitch:
+    if not rails:
         return [Roam(steps, pace=pace)]
     follow = [Roam(steps // 3, pace=SETTLE)] if rails.lattice else []
     return [Roam(steps, pace=pace, rails=rails), *follow]

@@ -58,7 +58,8 @@ def plan_for(problem: Problem, precoder: Tensor) -> Plan:
     config, link = problem.config, link_of(problem, precoder)
     solver, dtype = config.solver, getattr(torch, config.solver.precision)
     rails, locked = Rails(config, problem.device, dtype), "T" not in solver.blocks
-    atoms = AtomsOnPorts(rails) if rails.sliding.port_pitch else Atoms(rails)
+    plain = config.surface.plain and config.system.subcarriers == 1
+    atoms = AtomsOnPorts(rails) if rails.sliding.port_pitch and plain else Atoms(rails)
     if not (rails.sliding.moves and "P" in solver.blocks):
         atoms = Atoms(None)
 

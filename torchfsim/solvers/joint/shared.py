@@ -104,8 +104,8 @@ def _fitted(
         ]
     elif rows.link.tightens:
         stages = [Tighten(s.steps, inner=replace(s, stiffness=(5, 15))) for s in stages]
-    if rails.sliding.port_pitch:
-        stages += [SearchPorts(1, rails=rails), stages[0]]
+    if rails.sliding.port_pitch and rows.stack.plain:
+        stages += [SearchPorts(1), stages[-1]]
     for stage in stages:
         stage.finish(rows)
     if rows.nulling:  # It counts the nulls as met, as they will be once a drop is solved.
