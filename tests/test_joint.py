@@ -209,3 +209,22 @@ def test_quick_solves_the_drops_of_each_design_apart_and_reports_them_in_order()
     torch.testing.assert_close(together.sum_rate, alone, rtol=1e-3, atol=0)
     curve = EventAccumulator("run/tensorboard").Reload().Scalars("sum_rate/mean")
     assert curve[-1].value == pytest.approx(together.sum_rate.mean().item())
+
+
+@pytest.mark.parametrize("method", ["ao", "ao-refit", "pso", "wmmse", "joint", "still"])
+def test_any_method_starts_from_the_searched_design(method):
+    fs.register_method("still", lambda config, channels, start: start)
+    config = small(surface__mobility="grouped", surface__columns=4, surface__rows=4)
+    theirs = config.replace({"solver.method": method, "solver.iterations": 1})
+    plain, searched = fs.solve(theirs), fs.solve(theirs.replace({"solver.init": "search"}))
+    assert searched.history[:, 0].mean() > 0.95 * fs.solve(config).sum_rate.mean()
+    assert searched.sum_rate.mean() > plain.sum_rate.mean() and searched.ok.all()
+    torch.testing.assert_close(fs.project(config, searched.positions), searched.positions)
+
+
+def test_a_searched_start_has_a_folder_of_its_own_and_keeps_a_shared_design():
+    config = small(solver__method="zf", solver__shared="P", solver__effort="quick")
+    plain, searched = (fs.run(config.replace({"solver.init": x})) for x in ("random", "search"))
+    first, second = (fs.load_run(summary["folder"])[1] for summary in (plain, searched))
+    assert second.sum_rate.mean() > first.sum_rate.mean() + 3
+    assert len(second.positions.unique(dim=0)) == 1

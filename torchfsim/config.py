@@ -28,7 +28,7 @@ MAX_ATOMS = 4096
 MAX_AO_ATOMS = 512
 MAX_ANTENNAS = 256
 MAX_USERS = 128
-INIT_KEYWORDS = ("random", "learned")
+INIT_KEYWORDS = ("random", "search", "learned")
 MAX_RECEIVE_ANTENNAS = 512
 Points = tuple[tuple[float, ...], ...]
 

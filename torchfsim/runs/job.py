@@ -147,7 +147,9 @@ class Job:
         drops = default_drops(config) if self.channels is None else len(self.channels)
         self.init = load_init(config, drops)
         inputs = {"run.channels": _digest(config.run.channels)} if config.run.channels else {}
-        if not isinstance(self.init, RegisteredStart | None):
+        if config.solver.init == "search":
+            inputs["solver.init"] = "search"
+        elif not isinstance(self.init, RegisteredStart | None):
             inputs["solver.init"] = _digest(
                 SHIPPED if config.solver.init == "learned" else config.solver.init
             )

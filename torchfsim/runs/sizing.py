@@ -94,6 +94,9 @@ def _joint(config: Config, work: int | None) -> tuple[int, float]:
 
 def bytes_per_drop(config: Config, work: int | None = None) -> int:
     """One drop's peak memory, from above. ``work`` is that of ``joint``."""
+    if config.solver.init == "search" and config.solver.method != "joint":
+        method = bytes_per_drop(config.replace({"solver.init": "random"}))
+        return max(method, _joint(config, EFFORTS["normal"].least_work)[0])
     system, solver, size = config.system, config.solver, _Bytes.of(config)
     users, whole = system.users * system.user_streams, size.peak
     if solver.alternates:
@@ -140,7 +143,9 @@ def check_preparation(config: Config, given: int | None) -> None:
         drops = min(training_drops(config), given or math.inf)
         needed = size.shared + drops * (2 * each + _choosing(config))
         require_memory(needed, cpu, f"solver.shared, which is fitted on {drops} drops,", remedy)
-    if (solver.shared or solver.method == "joint") and layouts.applies(config):
+    if (solver.shared or solver.method == "joint" or solver.init == "search") and layouts.applies(
+        config
+    ):
         count, drops = layouts.largest_round(config)
         needed = count * (size.kernels + drops * each) // config.system.subcarriers
         require_memory(needed, cpu, "the layout search", remedy)

@@ -73,7 +73,7 @@ def check_source(config: Config) -> Channels | None:
 def load_init(config: Config, drops: int) -> Init:
     """What ``solver.init`` names, checked against the scenario and the number of drops."""
     name = config.solver.init
-    if name == "random":
+    if name in ("random", "search"):
         return None
     if name in registry.starts():
         return RegisteredStart(name)
@@ -82,7 +82,7 @@ def load_init(config: Config, drops: int) -> Init:
             suggestion(Path(name).name, registry.starts()) or "; register a start of your own first"
         )
         raise InputError(
-            f"solver.init must be random, learned or a file, and {name} does not exist{hint}"
+            f"solver.init must be random, search, learned or a file, and {name} does not exist{hint}"
         )
     if name == "learned" or existing_file(name).suffix.lower() == ".safetensors":
         return load_network(config)

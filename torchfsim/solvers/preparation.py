@@ -19,6 +19,7 @@ from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.effort import calibrate, sample_size
 from torchfsim.solvers.joint.plan import least_work
+from torchfsim.solvers.joint.searched_start import for_the_search
 from torchfsim.solvers.joint.shared import fit_shared, training_drops
 from torchfsim.solvers.plugin_start import resolved
 from torchfsim.solvers.portfolio import Calibration, Portfolio, Preparation
@@ -66,7 +67,7 @@ def prepared(
 ) -> Preparation:
     work = calibration.work if calibration else least_work(config, portfolio)
     budget, several = Budget.of(work), portfolio is not None and len(portfolio.points) > 1
-    stays = budget.candidates == 1 and not budget.moves
+    stays = config.solver.method == "joint" and budget.candidates == 1 and not budget.moves
     return Preparation(portfolio, calibration, work, several and stays)
 
 
@@ -75,15 +76,16 @@ def find_portfolio(config: Config, channels: Channels | None, init: Init) -> Por
     solver = config.solver
     if solver.method == "ao-refit" and (obstacle := refit_obstacle(config)):
         warn(f"ao-refit runs as ao here: {obstacle}")
-    guided = init is None and not _feed_differs(config, channels) and layouts.applies(config)
-    searches = guided and solver.method == "joint" and solver.iterations != 0
+    searching = for_the_search(config) if solver.init == "search" else config
+    guided = init is None and not _feed_differs(config, channels) and layouts.applies(searching)
+    searches = guided and searching.solver.method == "joint" and searching.solver.iterations != 0
     with _alone(config, "the shared design" if solver.shared else "the layout search"):
         if not solver.shared:
-            return layouts.search_layouts(config) if searches else None
+            return layouts.search_layouts(searching) if searches else None
         training, init = _training(config, channels, init)
         shared = fit_shared(narrowed(training), init, guided)
-        if searches and "T" in solver.blocks and config.surface.layers > 1:
-            return layouts.search_layouts(config, shared.points)
+        if searches and "T" in searching.solver.blocks and config.surface.layers > 1:
+            return layouts.search_layouts(searching, shared.points)
         return shared
 
 

@@ -13,10 +13,11 @@ from torchfsim.model.channels import BY_SUBCARRIER, Channels
 from torchfsim.model.drops import estimate, with_far_feed
 from torchfsim.model.mobility import Mobility
 from torchfsim.records import join, take
+from torchfsim.solvers.joint.searched_start import searched_start
 from torchfsim.solvers.plugin_method import run_plugin_method
 from torchfsim.solvers.plugin_start import resolved
 from torchfsim.solvers.portfolio import Portfolio, Preparation
-from torchfsim.solvers.problem import Observer, Problem, Step
+from torchfsim.solvers.problem import Observer, Problem, State, Step
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.scoring import scored
 from torchfsim.solvers.simpler import as_optimised, idealised, realised, rescored
@@ -98,7 +99,7 @@ def solve_batch(
     truth, known, seen = problems(config, channels, prepared.portfolio, prepared.work)
     init = resolved(init, config, seen, finite)
     if plugin := registry.plugin("method", config.solver.method):
-        start = starting_state(known, init)
+        start = _start(known, init)
         outcome = run_plugin_method(plugin, known, seen, start, finite, observer)
         return scored(truth, known, outcome, finite)
     if not prepared.one_design_each:
@@ -120,13 +121,18 @@ def solve_batch(
     return result
 
 
+def _start(problem: Problem, init: Init) -> State:
+    start = starting_state(problem, init)
+    return searched_start(problem, start) if problem.config.solver.init == "search" else start
+
+
 def _solved(
     truth: Problem, known: Problem, finite: Tensor, init: Init, observer: Observer | None
 ) -> Result:
     method = registry.load(registry.METHODS[truth.config.solver.method])
     optimised = as_optimised(known)
     problem = idealised(optimised)
-    outcome = method(problem, starting_state(problem, init), observer)
+    outcome = method(problem, _start(problem, init), observer)
     if problem is not optimised:
         outcome = realised(optimised, outcome)
     if optimised is not known:
