@@ -257,7 +257,7 @@ class Solver(Section):
     )
     init: str = setting(
         "random",
-        "random, learned, a design or checkpoint file, or a start of your own",
+        "random, search, learned, a design or checkpoint file, or a start of your own",
         min_length=1,
     )
     sdp: Annotated[str, one_of(["batched", "clarabel", "scs"])] = setting(

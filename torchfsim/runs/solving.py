@@ -82,7 +82,7 @@ def load_init(config: Config, drops: int) -> Init:
             suggestion(Path(name).name, registry.starts()) or "; register a start of your own first"
         )
         raise InputError(
-            f"solver.init must be random, search, learned or a file, and {name} does not exist{hint}"
+            f"solver.init must be random, search, learned or a file; {name} does not exist{hint}"
         )
     if name == "learned" or existing_file(name).suffix.lower() == ".safetensors":
         return load_network(config)

@@ -129,7 +129,9 @@ def sweep(
         path: The sweep file; see docs/sweeps.md.
         out: The folder for its results.
         overrides: Dotted settings that win over the file, such as ``{"run.drops": 8}``.
-        workers, scheduler, progress: As for ``run``.
+        workers: As for ``run``.
+        scheduler: As for ``run``.
+        progress: As for ``run``.
 
     Returns:
         The rows of summary.csv, one for each point.
