@@ -9,6 +9,7 @@ from torchfsim.model.drops import estimate
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import feed_matrix, user_matrix
 from torchfsim.model.randomness import splitmix
+from torchfsim.model.spectra import singular_values
 
 
 def design(config, drops, seed=0):
@@ -240,3 +241,12 @@ def test_a_design_taken_back_to_the_tracer_scores_there_what_it_did_here(facing)
     for source, to, phases in zip(planes, planes[1:], design.phases[0].numpy(), strict=False):
         field = 10**-0.05 * np.exp(1j * phases)[:, None] * (hop(to, source).conj() @ field)
     np.testing.assert_allclose(field, design.excitation[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+def test_a_large_hops_singular_values_are_bounded_tightly_in_any_unit(scale):
+    matrices = scale * gaussian(np.random.default_rng(0), 3, 130, 120)
+    matrices[2, 0, 0] = np.nan
+    found = singular_values(torch.from_numpy(matrices), 4).numpy()
+    shares = found[:2] / np.linalg.svd(matrices[:2], compute_uv=False)[:, :4]
+    assert shares.min() >= 1 and shares.max() < 1.0001 and not found[2].any()
