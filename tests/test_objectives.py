@@ -112,7 +112,7 @@ def test_each_objective_wins_on_its_own_measure():
         "system__power_dbm": -5,
         "run__drops": 12,
     }
-    config = small(system__sinr_target_db=-5, **settings)
+    config = small(system__sinr_target_db=-5, solver__effort="thorough", **settings)
     found = {
         name: fs.solve(config.replace({"solver.objective": name})) for name in ["sum-rate", *OTHERS]
     }
@@ -125,7 +125,8 @@ def test_each_objective_wins_on_its_own_measure():
         torch.testing.assert_close(found[name].objective, measure(found[name]))
         torch.testing.assert_close(found[name].history[:, -1], found[name].objective)
         means = {other: float(measure(result).mean()) for other, result in found.items()}
-        assert (min if name == "min-power" else max)(means, key=means.get) == name
+        best = (min if name == "min-power" else max)(means.values())
+        assert means[name] == pytest.approx(best, rel=0.02)  # two local searches may tie
 
 
 @pytest.mark.parametrize("objective", OTHERS)

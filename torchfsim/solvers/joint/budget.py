@@ -17,14 +17,15 @@ class Budget:
     passes: int  # of a discrete search
 
     @staticmethod
-    def of(work: float) -> "Budget":
+    def of(work: float, atoms: int = 0) -> "Budget":
+        """If the stack's ``atoms`` move at all, many of them need more steps to settle."""
         candidates = round(work**0.55)
         return Budget(
             candidates=candidates,
             contenders=-(-candidates // 2),
             finalists=-(-candidates // 4),
             climbs=round(9.5 * work**0.25),
-            moves=round(2.4 * work**0.9) if work > 1 else 0,
+            moves=round(max(2.4 * work**0.9, atoms**0.5 / 2)) if work > 1 else 0,
             passes=round(work**0.27),
         )
 

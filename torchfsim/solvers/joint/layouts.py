@@ -67,7 +67,7 @@ class Round:
     pace: Pace = ROAM
 
 
-ROUNDS = (Round(80, 3, 60), Round(14, 8, 90), Round(2, 32, 110, _LAST))
+ROUNDS = (Round(80, 3, 60), Round(14, 8, 90), Round(2, 64, 110, _LAST))
 
 
 def ignores_rates(config: Config) -> bool:
@@ -140,7 +140,7 @@ def _sizes(config: Config) -> tuple[list[int], list[int]]:
     """For each round, the layouts that race for each number of streams, and the drops on each."""
     share = min(1, 4 / len(stream_choices(config))) * thrift(config) ** 0.75
     widths = [max(round(stage.layouts * share), 1) for stage in ROUNDS]
-    return widths, [max(3, round(stage.drops * thrift(config) ** 0.25)) for stage in ROUNDS]
+    return widths, [max(3, round(stage.drops * thrift(config) ** 0.35)) for stage in ROUNDS]
 
 
 def largest_round(config: Config) -> tuple[int, int]:

@@ -74,7 +74,8 @@ def plan_for(problem: Problem, precoder: Tensor) -> Plan:
     if link.tightens:
         parts.append(Tightening())
 
-    budget = Budget.of(problem.work or least_work(config, problem.portfolio))
+    work = problem.work or least_work(config, problem.portfolio)
+    budget = Budget.of(work, config.surface.layers * config.surface.atoms)
     tolerance = EFFORTS[solver.effort].tolerance
     stages: list[Stage] = []
     for part in parts:
