@@ -30,5 +30,5 @@ def test_the_first_goes_from_a_solve_to_a_figure(capsys):
 
 
 def test_the_second_trains_a_network_that_helps_ao():
-    rates = executed("2-your-own-network.ipynb", STEPS=40, SIDE=3, DROPS=2)["rates"]
+    rates = executed("2-your-own-network.ipynb", STEPS=40, SIDE=6, DROPS=2)["rates"]
     assert rates["mine"] > rates["random"] + 2

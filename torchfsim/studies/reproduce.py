@@ -69,7 +69,7 @@ def _study(path: Path, method: str, out: Path, quick: bool, overrides: Mapping[s
     base = METHODS[method] | (_QUICK[method] if quick else {})
     if "atom" in axes:  # a drop of moving dipoles costs as much as a hundred others
         base["run.drops"] = min(base["run.drops"], 4 if quick else 32)
-    if "run.drops" not in overrides:  # whole points, pilots included, then spread over the cores
+    if "run.drops" not in overrides:  # whole points, with their set-up, then spread over the cores
         base["run.chunk"] = base["run.drops"]
     figure = sweep.figure.changed({"title": f"{sweep.figure.title}: {_TITLES[method]}"})
     sweep = replace(sweep, axes=axes, base=base, figure=figure)
