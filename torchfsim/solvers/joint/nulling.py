@@ -4,7 +4,7 @@ At a high SNR the rate is then too stiff to climb, and its nearest optimum gives
 nulls are constraints: an augmented Lagrangian comes near them, and Gauss-Newton steps land on them.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from torchfsim.records import cast, pick
 from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.scheduling import SelectUsers
-from torchfsim.solvers.joint.stages import Climb, Stage, Steps
+from torchfsim.solvers.joint.stages import Around, Climb, Stage, Steps
 
 _ROUND = 20  # steps between updates of the multipliers
 _RESTORING = 6  # Gauss-Newton steps, which converge quadratically
@@ -45,37 +45,31 @@ class Nulls:
             if stage.keep < entering or not (following and following.stiffness):
                 stages.append(RestoreNulls(_RESTORING, stage.keep))
             entering = min(entering, stage.keep)
-        again = [stage.gentler() for stage in before] * self.by_proxy
+        # Powers alone cannot mend a constraint afterwards, so it ends stiffly.
+        ending = Climb(2 * budget.climbs, stiffness=(30, 300))
+        again = [*(stage.gentler() for stage in before), ending] * self.by_proxy
         return [*stages, *again, SelectUsers(1), Climb(budget.climbs)]
 
 
-@dataclass(frozen=True)
-class NullInterference(Stage):
+class NullInterference(Around):
     """Run ``inner`` on the augmented Lagrangian.
 
     Its stiffness is in the nats that interference as strong as the signal would cost.
     """
 
-    inner: Stage = field(kw_only=True)
-
-    @property
-    def moves_atoms(self) -> bool:
-        return self.inner.moves_atoms
-
     def run(self, rows: Candidates) -> Steps:
-        assert self.inner.stiffness
-        truth, (first, last) = rows.link, self.inner.stiffness
+        truth, first = rows.link, self.stiffness_after(0)
         if rows.nulling is None:
             rows.nulling = Nulling.first_round(
                 truth, reachable(narrowband(rows.stack)), rows.amplitudes, first
             )
         rows.set_link(rows.nulling)
         rate = None
-        for done, _ in enumerate(replace(self.inner, steps=self.steps).run(rows), 1):
+        for done, _ in self.inner_steps(rows):
             if done % _ROUND == 0 or done == self.steps:
                 if self.moves_atoms:
                     rows.stack = rows.problem.stack(rows.points)
-                channel, weight = rows.channel(), first * (last / first) ** (done / self.steps)
+                channel, weight = rows.channel(), self.stiffness_after(done)
                 rate = truth.value(channel, rows.amplitudes)
                 rows.nulling = rows.nulling.updated(channel, rows.amplitudes, weight)
                 rows.set_link(rows.nulling)

@@ -47,6 +47,25 @@ class Stage(ABC):
             pass
 
 
+@dataclass(frozen=True)
+class Around(Stage):
+    """Runs ``inner`` for its own number of steps, and changes the score on the way."""
+
+    inner: Stage = field(kw_only=True)
+
+    @property
+    def moves_atoms(self) -> bool:
+        return self.inner.moves_atoms
+
+    def stiffness_after(self, done: int) -> float:
+        assert self.inner.stiffness
+        first, last = self.inner.stiffness
+        return first * (last / first) ** (done / max(self.steps, 1))
+
+    def inner_steps(self, rows: Candidates) -> Iterator[tuple[int, Tensor | None]]:
+        return enumerate(replace(self.inner, steps=self.steps).run(rows), 1)
+
+
 class Part(Protocol):
     """The atoms, the phase shifters or the link, each of which adds the stages that it needs."""
 

@@ -3,8 +3,6 @@
 Its smooth score is then only near the exact one, and comes nearer round by round.
 """
 
-from dataclasses import dataclass, field, replace
-
 import torch
 from torch import Tensor
 
@@ -13,7 +11,7 @@ from torchfsim.records import pick
 from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.lbfgs import Lbfgs
-from torchfsim.solvers.joint.stages import Stage, Steps
+from torchfsim.solvers.joint.stages import Around, Stage, Steps
 
 _ROUND = 8  # steps between updates of the multipliers
 _SETTLING = (30, 30, 100, 300, 1000, 3000)  # the stiffness of each last round
@@ -25,25 +23,16 @@ class Tightening:
         return [Tighten(s.steps, s.keep, inner=s) if s.stiffness else s for s in before]
 
 
-@dataclass(frozen=True)
-class Tighten(Stage):
+class Tighten(Around):
     """Run ``inner`` while its stiffness rises."""
 
-    inner: Stage = field(kw_only=True)
-
-    @property
-    def moves_atoms(self) -> bool:
-        return self.inner.moves_atoms
-
     def run(self, rows: Candidates) -> Steps:
-        assert self.inner.stiffness
-        first, last = self.inner.stiffness
-        rows.tighten(first)
-        for done, score in enumerate(replace(self.inner, steps=self.steps).run(rows), 1):
+        rows.tighten(self.stiffness_after(0))
+        for done, score in self.inner_steps(rows):
             if done % _ROUND == 0 and done + _ROUND // 2 <= self.steps:
                 if self.moves_atoms:
                     rows.stack = rows.problem.stack(rows.points)
-                rows.tighten(first * (last / first) ** (done / self.steps))
+                rows.tighten(self.stiffness_after(done))
             yield score
 
 
