@@ -8,12 +8,19 @@ from hypothesis import settings
 
 from torchfsim import registry
 from torchfsim.cli import main
-from torchfsim.solvers.joint import effort, layouts
+from torchfsim.solvers import preparation
+from torchfsim.solvers.joint import layouts
+from torchfsim.solvers.joint.plan import least_work
+from torchfsim.solvers.portfolio import Calibration
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=15)
 settings.load_profile("seeded")
 
 _briefly_remembered = functools.cache(layouts._remembered.__wrapped__)
+
+
+def _least_work(sample, init):
+    return Calibration(least_work(sample.config, sample.portfolio), 0.0, 0.0, len(sample), True)
 
 
 @pytest.fixture(autouse=True)
@@ -23,15 +30,14 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def brief_preparation(request, monkeypatch):
-    """A run's layout search and its yardstick take seconds, which most tests have no use for.
+    """The layout search and measuring the work take seconds, which most tests have no use for.
 
     Those that judge the search, or compare with another process, are marked ``full_preparation``.
     """
     if not request.node.get_closest_marker("full_preparation"):
         monkeypatch.setattr(layouts, "ROUNDS", (layouts.Round(4, 4, 30), layouts.Round(1, 8, 20)))
         monkeypatch.setattr(layouts, "_remembered", _briefly_remembered)
-        for name, value in {"_SAMPLE": 4, "_YARDSTICK": 1, "_LONGER": 1}.items():
-            monkeypatch.setattr(effort, name, value)
+        monkeypatch.setattr(preparation, "calibrate", _least_work)
 
 
 @pytest.fixture

@@ -129,5 +129,6 @@ def test_precoder_and_phases_change_only_by_what_cvxpylayers_returns(method, mon
 
 
 def test_training_moves_its_layout_through_the_adjoint(cli, adjoints):
-    code, _, _ = cli("train", *SMALL_FLAGS, "--train.steps", 2, "--train.width", 4)
+    home = "--solver.start", "home"  # so that no layout search comes first
+    code, _, _ = cli("train", *SMALL_FLAGS, "--train.steps", 2, "--train.width", 4, *home)
     assert code == 0 and len(adjoints) == 2

@@ -11,15 +11,14 @@ import numpy as np
 import psutil
 import pytest
 import torch
-from truth import QUICK_FLAGS, small, wait_for
+from truth import QUICK_FLAGS, SMALL_FLAGS, small, wait_for
 
 import torchfsim as fs
 from torchfsim.runs import cluster
 
 
-@pytest.mark.full_preparation
 def test_killing_a_worker_loses_no_drop_and_repeats_none(cli, spawn):
-    words = ["solve", *QUICK_FLAGS, "--drops", 240, "--chunk", 4]
+    words = ["solve", *SMALL_FLAGS, "--solver.method", "wmmse", "--drops", 240, "--chunk", 4]
     process = spawn(*words, "--workers", 2, "--out", "many")
     wait_for(lambda: len(list(Path("many").glob("chunks/*.npz"))) >= 3, process)
     family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
@@ -42,7 +41,8 @@ def test_killing_a_worker_loses_no_drop_and_repeats_none(cli, spawn):
 
 
 def test_ctrl_c_ends_the_workers_without_a_traceback(spawn):
-    words = ["solve", *QUICK_FLAGS, "--drops", 4000, "--chunk", 4, "--workers", 1, "--out", "run"]
+    words = ["solve", *SMALL_FLAGS, "--solver.method", "zf", "--drops", 4000, "--chunk", 4]
+    words += ["--workers", 1, "--out", "run"]
     process = spawn(*words, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     wait_for(lambda: any(Path("run").glob("chunks/*.npz")), process)
     os.killpg(process.pid, signal.SIGINT)

@@ -8,6 +8,7 @@ from fakes import Syncs, fake
 from truth import small
 
 import torchfsim as fs
+from torchfsim.fusion import fusing
 from torchfsim.model import geometry
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import hop_matrix
@@ -115,8 +116,9 @@ def test_the_position_block_stays_on_its_device_and_never_reads_it():
 )
 def test_wider_models_read_the_device_only_before_and_after_the_search(settings, monkeypatch):
     monkeypatch.setattr("torchfsim.solvers.joint.tightening._SETTLING_STEPS", 1)
+    monkeypatch.setattr("torchfsim.solvers.joint.tightening._SETTLING", (30,))
     seen = []
-    for steps in (2, 4):
+    for steps in (1, 3):
         config = small(solver__iterations=steps, surface__columns=2, surface__rows=2, **settings)
         with fake(), Syncs() as syncs:
             result = solve_batch(config, fs.draw_channels(config, device="meta"))
@@ -230,7 +232,8 @@ def test_no_eigenvalue_call_gets_more_matrices_than_cusolver_takes(monkeypatch):
         solver__method="ao",
     )
     channels = fs.draw_channels(config, 8200)
-    result = solve_batch(config, channels)
+    with fusing(False):  # as on a GPU
+        result = solve_batch(config, channels)
     assert max(sizes) == 8192 and sum(sizes) == 4 * 8200
     torch.testing.assert_close(
         result.layout_bound[-2:], solve_batch(config, channels[-2:]).layout_bound

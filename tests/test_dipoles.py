@@ -234,7 +234,7 @@ def test_a_run_exports_plots_and_is_scored_under_either_model(cli):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ([], "solver.method = ao needs"),
+        ([], "solver.method = ao does not work"),
         ([*QUICK_FLAGS, "--surface.dipole_length_wavelengths", 0.6], "could overlap"),
         ([*QUICK_FLAGS, "--surface.thickness_wavelengths", 1e-9], "thickness_wavelengths leaves"),
         ([*QUICK_FLAGS, "--system.antenna_spacing_wavelengths", 1e-9], "so they overlap"),

@@ -29,6 +29,7 @@ def measuring(monkeypatch):
     for name, value in {"_SAMPLE": 16, "_YARDSTICK": 64, "_LONGER": 4, "_LONGEST": 64}.items():
         monkeypatch.setattr(effort, name, value)
     monkeypatch.setattr(effort, "ascend", counted)
+    monkeypatch.setattr(preparation, "calibrate", effort.calibrate)
     return searches
 
 

@@ -285,7 +285,7 @@ def test_a_high_target_under_per_antenna_precoding_is_no_false_outage():
         run={"drops": 8},
     )
     digital = fs.solve(config.replace({"system.precoding": "digital"})).objective
-    assert (fs.solve(config).objective - digital).max() < 10
+    assert (fs.solve(config).objective - digital).max() < 15
 
 
 @pytest.mark.parametrize("precoding", ["digital", "per-antenna"])

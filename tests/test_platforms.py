@@ -203,7 +203,7 @@ def test_an_unpacked_wheel_trains_and_runs_ao_without_diffcp(tmp_path):
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall("site")
     assert sorted(os.listdir("site"))[0] == "torchfsim" and len(os.listdir("site")) == 2
-    flags = [str(word) for word in SMALL_FLAGS]
+    flags = [*map(str, SMALL_FLAGS), "--run.compile", "never", "--solver.start", "home"]
     program = (
         "import sys; sys.path.insert(0, 'site'); sys.modules['diffcp'] = None\n"
         "import torchfsim.cli as cli; assert 'site' in cli.__file__\n"

@@ -66,7 +66,7 @@ def test_a_file_means_the_same_however_it_was_saved(tmp_path, encoding, newline)
             "GiB",
         ),
         (["--solver.order", "PP"], "solver.order"),
-        (["--solver.init", "lerned"], "random, learned or a file"),
+        (["--solver.init", "lerned"], "random, search, learned or a file"),
         (["--system.precoding", "per-antenna", "--system.users", 3], "cannot exceed"),
         (["--drops", 0], "run.drops"),
         (["--drops", "1.5e0"], "run.drops"),
