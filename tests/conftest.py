@@ -1,3 +1,4 @@
+import collections
 import functools
 import os
 import subprocess
@@ -8,6 +9,7 @@ from hypothesis import settings
 
 from torchfsim import registry
 from torchfsim.cli import main
+from torchfsim.runs import trace
 from torchfsim.solvers import preparation
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.plan import least_work
@@ -17,6 +19,22 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 _briefly_remembered = functools.cache(layouts._remembered.__wrapped__)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also the slow tests and all sampled cases")
+
+
+def pytest_collection_modifyitems(config, items):
+    """The default run must fit CI's ten minutes, with the installation."""
+    met, kept, left = collections.Counter(), [], []
+    for item in items:
+        sampled, name = item.get_closest_marker("sampled"), item.originalname
+        spare = item.get_closest_marker("slow") or (sampled and met[name] % sampled.args[0])
+        (left if spare and not config.getoption("--all") else kept).append(item)
+        met[name] += 1
+    config.hook.pytest_deselected(items=left)
+    items[:] = kept
 
 
 def _least_work(sample, init):
@@ -38,6 +56,13 @@ def brief_preparation(request, monkeypatch):
         monkeypatch.setattr(layouts, "ROUNDS", (layouts.Round(4, 4, 30), layouts.Round(1, 8, 20)))
         monkeypatch.setattr(layouts, "_remembered", _briefly_remembered)
         monkeypatch.setattr(preparation, "calibrate", _least_work)
+
+
+@pytest.fixture(autouse=True)
+def few_pictures(request, monkeypatch):
+    """TensorBoard's pictures take most of a small run's time."""
+    if not request.node.get_closest_marker("all_pictures"):
+        monkeypatch.setattr(trace, "_PICTURES", 1)
 
 
 @pytest.fixture

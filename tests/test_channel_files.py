@@ -169,6 +169,7 @@ def test_doubtful_units_get_a_warning(scale, word):
     ],
     ids=str,
 )
+@pytest.mark.sampled(3)
 def test_an_export_scores_the_same_by_hand_and_by_evaluate(cli, suffix, flags):
     write("npz", MATRICES)
     assert (

@@ -17,6 +17,7 @@ import torchfsim as fs
 from torchfsim.runs import cluster
 
 
+@pytest.mark.slow
 def test_killing_a_worker_loses_no_drop_and_repeats_none(cli, spawn):
     words = ["solve", *SMALL_FLAGS, "--solver.method", "wmmse", "--drops", 240, "--chunk", 4]
     process = spawn(*words, "--workers", 2, "--out", "many")

@@ -139,6 +139,7 @@ def test_discrete_phases_under_a_frozen_precoder_keep_that_precoder():
 
 
 @pytest.mark.full_preparation
+@pytest.mark.slow
 def test_positions_alone_null_the_interference_of_per_antenna_precoding():
     config = small(system__precoding="per-antenna", solver__order="P")
     result = fs.solve(config)

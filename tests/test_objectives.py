@@ -149,6 +149,7 @@ def test_each_objective_wins_on_its_own_measure():
     ],
     ids=str,
 )
+@pytest.mark.sampled(2)
 def test_every_objective_improves_feasibly_everywhere(objective, settings):
     base = {"solver__objective": objective, "system__sinr_target_db": 8, "solver__iterations": 50}
     config = small(solver__population=8, **base | settings)
@@ -299,6 +300,7 @@ def test_a_high_target_under_per_antenna_precoding_is_no_false_outage():
         ("pso", "max-min"),
     ],
 )
+@pytest.mark.sampled(2)
 def test_a_user_of_weight_0_without_a_channel_changes_nothing(method, objective, precoding):
     if precoding != "digital" and method in ("zf", "mmse", "mrt"):
         precoding, antennas = "digital", 2

@@ -128,6 +128,7 @@ def test_names_that_are_ours_or_unsafe_are_refused(name):
 
 
 @pytest.mark.parametrize("where", ["helpers", "dask", "here alone"])
+@pytest.mark.sampled(3)
 def test_a_method_runs_in_chunks_on_workers_resumes_and_opens_without_its_code(
     cli, monkeypatch, where
 ):
@@ -150,6 +151,7 @@ def test_a_method_runs_in_chunks_on_workers_resumes_and_opens_without_its_code(
 
 
 @pytest.mark.full_preparation
+@pytest.mark.slow
 def test_an_objective_of_the_rates_is_optimised_as_our_own_is_and_its_run_opens_alone(cli):
     fs.register_objective("delay", lambda rates: -rates.log().mean(1), unit="=log s", minimise=True)
     settings = {"system__power_dbm": -10, "run__drops": 12, "solver__effort": "thorough"}

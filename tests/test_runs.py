@@ -110,6 +110,7 @@ def test_a_changed_channels_file_is_another_run(cli, refused):
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.sampled(2)
 def test_an_interrupted_run_resumes_to_the_same_results(cli, refused, spawn, unbroken, how):
     process = spawn(
         "solve",
@@ -132,6 +133,7 @@ def test_an_interrupted_run_resumes_to_the_same_results(cli, refused, spawn, unb
 
 
 @pytest.mark.parametrize("room", [4000, 20_000])
+@pytest.mark.sampled(2)
 def test_a_run_that_cannot_write_says_so_and_resumes(cli, spawn, unbroken, room):
     process = spawn(
         "solve",
@@ -159,6 +161,7 @@ def test_damaged_chunks_are_found_and_solved_again(cli, refused):
     assert code == 0 and "3 damaged chunks" in err and table("run") == expected
 
 
+@pytest.mark.all_pictures
 def test_tensorboard_has_every_page(cli):
     cli("solve", *SMALL_FLAGS, "--drops", 4, "--solver.iterations", 3, "--out", "run")
     events = EventAccumulator("run/tensorboard").Reload()

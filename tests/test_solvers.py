@@ -69,6 +69,7 @@ def test_every_architecture_is_solved_feasibly_and_moves_if_it_can(method, mobil
     ],
     ids=str,
 )
+@pytest.mark.sampled(2)
 def test_unusual_scenarios_are_solved_feasibly(method, settings):
     steps = 30 if method == "joint" else 2
     assert solved(solver__method=method, solver__iterations=steps, **settings).history.shape == (

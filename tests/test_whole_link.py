@@ -123,6 +123,7 @@ def test_minimum_rates_lift_the_water_and_what_no_power_meets_is_an_outage():
     ],
     ids=str,
 )
+@pytest.mark.sampled(2)
 def test_a_minimum_rate_is_met_exactly_under_any_objective(objective, settings):
     base = {"system__listeners": 2, "system__min_rate": 3, "system__power_dbm": 10}
     config = small(solver__objective=objective, solver__iterations=80, **base | settings)
