@@ -41,5 +41,5 @@ class Effort:
 EFFORTS = {
     "quick": Effort(0.08, 1, 16, 32),
     "normal": Effort(0.02, 4, 64, 128),
-    "thorough": Effort(0.006, 64, 256, 512),
+    "thorough": Effort(0.005, 64, 256, 512),
 }

@@ -1,6 +1,7 @@
 """Measuring how much work a run's drops need, and how much a far longer search would still add."""
 
 import functools
+import math
 from dataclasses import replace
 
 import torch
@@ -19,10 +20,13 @@ from torchfsim.solvers.starts import Init, starting_state
 # At the paper's size. Larger stacks get fewer drops, a shorter yardstick and a lower limit.
 _SAMPLE, _FEWEST, _YARDSTICK = 16, 4, 256
 _LONGER, _LONGEST = 4, 1024  # the yardstick has at least so many times the work, up to this
+_SHARED_HOPS = 0.1  # a step's relative cost if all drops share their hops
 
 
 def _thrift(config: Config) -> float:
-    return layouts.thrift(config, config.system.subcarriers)
+    surface, band = config.surface, config.system.subcarriers
+    shared = surface.mobility == "fixed" and surface.plain and surface.layers > 1 and band == 1
+    return layouts.thrift(config, _SHARED_HOPS if shared else band)
 
 
 def sample_size(config: Config) -> int:
@@ -72,4 +76,4 @@ def calibrate(sample: Problem, init: Init) -> Calibration | None:
 
 
 def _power_of_two(value: float) -> int:
-    return 2 ** max(round(value), 1).bit_length() // 2
+    return 2 ** round(math.log2(max(value, 1)))

@@ -131,9 +131,9 @@ def _size(config: Config) -> int:
     )
 
 
-def thrift(config: Config, subcarriers: int = 1) -> float:
+def thrift(config: Config, factor: float = 1) -> float:
     """A step's cost at the paper's size over its cost here, or 1 if it is cheaper here."""
-    return min(1, _FULL_SIZE / (subcarriers * _size(config)))
+    return min(1, _FULL_SIZE / (factor * _size(config)))
 
 
 def _sizes(config: Config) -> tuple[list[int], list[int]]:
