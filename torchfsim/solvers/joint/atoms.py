@@ -6,7 +6,7 @@ from torchfsim.records import broadcast
 from torchfsim.solvers.discrete import search_ports
 from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.stages import Climb, Pace, Rails, Roam, Stage, Steps
+from torchfsim.solvers.joint.stages import Climb, Pace, Rails, Retreat, Roam, Stage, Steps
 
 _LOOSE, _FIRM, _FINAL = (5, 8), (10, 15), (10, 60)  # a loose penalty lets the search travel
 _ADAPT, _LAND = Pace(0.25, 0.04), Pace(0.02, 0.002)
@@ -34,7 +34,16 @@ class Atoms:
         """What to do with that many of the budget's moves."""
         if not moves:
             return []
-        return [Roam(moves, keep, pace=Pace.over(moves), rails=self.rails, stiffness=_LOOSE)]
+        roam = Roam(moves, keep, pace=Pace.over(moves), rails=self.rails, stiffness=_LOOSE)
+        if not (self.rails and self.rails.lattice):
+            return [roam]
+        everyone = budget.candidates
+        landing = self.landing(moves, budget)
+        return [Retreat(1, everyone), replace(roam, keep=everyone), *landing, Retreat(1, keep)]
+
+    def landing(self, moves: int, budget: Budget) -> list[Stage]:
+        """What mends the rounding onto a lattice."""
+        return [Climb(budget.climbs, budget.candidates, stiffness=_FIRM)]
 
     def adaptation(self, budget: Budget, keep: int) -> list[Stage]:
         """Short steps, to suit phases that can no longer change."""
@@ -50,15 +59,11 @@ class Atoms:
 class AtomsOnPorts(Atoms):
     """They slide and are rounded like any others, and then each tries the ports around it."""
 
-    def travel(self, moves: int, keep: int, budget: Budget) -> list[Stage]:
+    def landing(self, moves: int, budget: Budget) -> list[Stage]:
         """A pass over the ports costs as much as hundreds of moves."""
-        if not moves:
-            return []
-        climb = Climb(budget.climbs, budget.candidates, stiffness=_FIRM)
+        climb = super().landing(moves, budget)
         passes = max(round(budget.passes * moves / budget.moves), 1)
-        hopping = [climb, SearchPorts(1, budget.candidates)] * passes
-        sliding = super().travel(moves, budget.candidates, budget)
-        return [*sliding, *hopping, replace(climb, keep=keep)]
+        return [*climb, SearchPorts(1, budget.candidates)] * passes + climb
 
 
 class SearchPorts(Stage):

@@ -1,14 +1,25 @@
 """The designs that ``joint`` holds while it searches."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from torchfsim.links.base import Link
 from torchfsim.links.nulls import Nulling
 from torchfsim.model.propagation import cascade
-from torchfsim.records import copies, take
+from torchfsim.records import Batch, copies, pick, take
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class _Mark(Batch):
+    """The rows as they once were."""
+
+    points: Tensor
+    x: Tensor
+    channel: Tensor
 
 
 class Candidates:
@@ -47,6 +58,8 @@ class Candidates:
         self.x = torch.cat([phases.flatten(1), amplitudes], 1)
         self.ascent: Lbfgs | None = None
         self.nulling: Nulling | None = None
+        self._mark: _Mark | None = None
+        self._moved = False  # since the mark
         self.rescore()
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,7 +91,7 @@ class Candidates:
         self.x, self.ascent = torch.cat([self.phases.flatten(1), amplitudes], 1), None
 
     def set_points(self, points: Tensor) -> None:
-        self.points, self.stack = points, self.problem.stack(points)
+        self.points, self.stack, self._moved = points, self.problem.stack(points), True
         self.set_link(self.link)
 
     def set_link(self, link: Link) -> None:
@@ -93,6 +106,23 @@ class Candidates:
         else:
             self.rescore()
 
+    def lock(self) -> None:
+        """Put the phases on their levels for good. No earlier design is on them."""
+        self.set_phases(self.problem.snap(self.phases))
+        self.locked, self._mark = True, None
+        self.rescore()
+
+    def retreat(self) -> None:
+        """Rows that were better at the last call go back to where they were then."""
+        if mark := self._mark:
+            before = self.link.at(mark.points).value(mark.channel, self.split(mark.x)[1])
+            back = before > self.score.nan_to_num(-torch.inf)
+            self.x, self.ascent = pick(back, mark.x, self.x), None
+            self.score = before.where(back, self.score)
+            if self._moved:
+                self.set_points(pick(back, mark.points, self.points))
+        self._mark, self._moved = _Mark(self.points, self.x, self.channel()), False
+
     def keep(self, count: int) -> None:
         """Drop all but the best ``count`` candidates of each drop."""
         if count * self.drops >= len(self.x):
@@ -106,6 +136,8 @@ class Candidates:
             self.choice = self.choice[rows]
         if self.nulling:
             self.nulling = take(self.nulling, rows)
+        if self._mark:
+            self._mark = take(self._mark, rows)
         if self.ascent:
             self.ascent.keep(rows)
 

@@ -19,7 +19,7 @@ from torchfsim.records import cast, pick
 from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.scheduling import SelectUsers
-from torchfsim.solvers.joint.stages import Around, Climb, Stage, Steps
+from torchfsim.solvers.joint.stages import Around, Climb, Retreat, Stage, Steps
 
 _ROUND = 20  # steps between updates of the multipliers
 _RESTORING = 6  # Gauss-Newton steps, which converge quadratically
@@ -43,7 +43,7 @@ class Nulls:
             inner = stage.gentler()
             stages.append(NullInterference(inner.steps, entering, inner=inner))
             if stage.keep < entering or not (following and following.stiffness):
-                stages.append(RestoreNulls(_RESTORING, stage.keep))
+                stages += [RestoreNulls(_RESTORING, entering), Retreat(1, stage.keep)]
             entering = min(entering, stage.keep)
         # Powers alone cannot mend a constraint afterwards, so it ends stiffly.
         ending = Climb(2 * budget.climbs, stiffness=(30, 300))

@@ -141,8 +141,6 @@ def _on_phases(problem: Problem, start: State, phases: Tensor) -> Candidates:
 
 
 def _onto_levels(rows: Candidates) -> None:
-    rows.set_phases(rows.problem.snap(rows.phases))
-    rows.locked = True
-    rows.rescore()
+    rows.lock()
     if rows.problem.config.solver.quantise == "optimise":
         SearchLevels(_PASSES, bits=rows.problem.config.surface.phase_bits).finish(rows)

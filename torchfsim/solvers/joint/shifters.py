@@ -77,9 +77,7 @@ class Quantise(Stage):
                 ascent.step(objective)
                 rows.x = ascent.x
                 yield None
-        rows.set_phases(rows.problem.snap(rows.phases))
-        rows.locked = True
-        rows.rescore()
+        rows.lock()
 
     @staticmethod
     def _penalised(

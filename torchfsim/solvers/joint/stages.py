@@ -83,6 +83,20 @@ class Climb(Stage):
             yield rows.score
 
 
+class Retreat(Stage):
+    """Undo the stages since the last retreat, for the rows that they left worse.
+
+    Long steps under constraints, and rounding onto a lattice, are gambles that some rows lose.
+    """
+
+    elastic = False
+
+    def run(self, rows: Candidates) -> Steps:
+        for _ in range(self.steps):
+            rows.retreat()
+            yield rows.score
+
+
 @dataclass(frozen=True)
 class Pace:
     """Adam's steps. Long ones climb out of a local optimum, and need more time to settle."""
