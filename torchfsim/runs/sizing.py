@@ -80,10 +80,11 @@ def _joint(config: Config, work: int | None) -> tuple[int, float]:
     still = fields + size.kernels // 8  # a still layout keeps only its matrices
     moving = size.waves + size.kernels if budget.moves else 0
     steps = 3 * budget.climbs + budget.moves
-    # All candidates open at once, but only the contenders move.
+    # All candidates open at once, but few move.
     share = getattr(torch, solver.precision).itemsize / 8
     opening = max(1, budget.candidates * share) * size.waves
-    kernels = budget.contenders * size.kernels * 2 * share if moving else 0
+    moved = budget.candidates if surface.phase_bits == 1 else budget.contenders
+    kernels = moved * size.kernels * 2 * share if moving else 0
     held = max(opening, kernels, budget.finalists * _choosing(config))
     held += budget.candidates * fields * share + size.waves // 8
     passed = (budget.candidates + budget.contenders + 1) * budget.climbs * still

@@ -9,7 +9,7 @@ from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.stages import Climb, Pace, Rails, Retreat, Roam, Stage, Steps
 
 _LOOSE, _FIRM, _FINAL = (5, 8), (10, 15), (10, 60)  # a loose penalty lets the search travel
-_ADAPT, _LAND = Pace(0.25, 0.04), Pace(0.02, 0.002)
+_DETOUR, _ADAPT, _LAND = Pace(0.25, 0.1), Pace(0.25, 0.04), Pace(0.02, 0.002)
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,20 @@ class Atoms:
         """What mends the rounding onto a lattice."""
         return [Climb(budget.climbs, budget.candidates, stiffness=_FIRM)]
 
+    @property
+    def _slide_finely(self) -> bool:
+        """Rounding onto a lattice would undo what they do for phases that cannot follow."""
+        return self.rails is not None and not self.rails.lattice
+
+    def detour(self, budget: Budget, keep: int) -> list[Stage]:
+        """Moves under locked phases, after which other levels may suit."""
+        if not (self._slide_finely and budget.moves):
+            return []
+        return [Roam(budget.moves // 4, keep, pace=_DETOUR, rails=self.rails, stiffness=(30, 100))]
+
     def adaptation(self, budget: Budget, keep: int) -> list[Stage]:
         """Short steps, to suit phases that can no longer change."""
-        if not self.rails or self.rails.lattice:  # rounding would undo them
+        if not self._slide_finely:
             return []
         return [
             Roam(3 * budget.moves // 4, keep, pace=_ADAPT, rails=self.rails, stiffness=(30, 1000)),

@@ -29,6 +29,10 @@ class Budget:
             passes=round(work**0.27),
         )
 
+    def onto_levels(self, bits: int) -> int:
+        """The candidates whose phases are made discrete: all with one bit, and half with two."""
+        return max(self.finalists, -(-self.candidates // 2 ** (bits - 1)))
+
 
 @dataclass(frozen=True)
 class Effort:

@@ -30,18 +30,28 @@ class HeldPhases:
 
 @dataclass(frozen=True)
 class DiscretePhases:
-    """Levels spoil the ranking of the continuous designs, so the finalists race to the end."""
+    """Levels spoil the ranking of the continuous designs, and the more so the fewer they are.
+
+    So more candidates are put on the levels, and they share the steps of the finalists.
+    """
 
     atoms: Atoms
     bits: int
 
     def stages(self, before: list[Stage], budget: Budget) -> list[Stage]:
-        keep = budget.finalists
+        wide, keep = budget.onto_levels(self.bits), budget.finalists
+
+        def shared(steps: int) -> int:
+            return max(steps * keep // wide, min(steps, budget.climbs))
+
+        stages = [replace(s, steps=shared(s.steps), keep=max(s.keep, wide)) for s in before]
+        steps = 6 * budget.climbs + shared(budget.moves // 2)
+        stages.append(Quantise(steps, wide, bits=self.bits, stiffness=(30, 100)))
+        for survivors in (max(wide // 2, keep), keep):  # An atom that moves turns its wave too.
+            if moving := self.atoms.detour(budget, survivors):
+                stages += [SearchLevels(-(-budget.passes // 2), wide, bits=self.bits), *moving]
         return [
-            *(replace(stage, keep=max(stage.keep, keep)) for stage in before),
-            Quantise(
-                6 * budget.climbs + budget.moves // 2, keep, bits=self.bits, stiffness=(30, 100)
-            ),
+            *stages,
             SearchLevels(budget.passes, keep, bits=self.bits),
             *self.atoms.adaptation(budget, keep),
             Climb(_REFIT // 2),
