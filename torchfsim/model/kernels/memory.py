@@ -242,4 +242,10 @@ def masked_load(builder: Any, pointer: Any, mask: Any) -> Any:
 
 
 def masked_store(builder: Any, value: Any, pointer: Any, mask: Any) -> None:
-    _masked(builder, "store", ir.VoidType(), value.type, value, pointer, _INDEX(4), mask)
+    """For a mask of ``first_lanes``. On AMD's cores with AVX2, a plain store is far faster."""
+    last = builder.extract_element(mask, _INDEX(WIDTH - 1))
+    with builder.if_else(last, likely=True) as (full, partial):
+        with full:
+            builder.store(value, builder.bitcast(pointer, value.type.as_pointer()), align=4)
+        with partial:
+            _masked(builder, "store", ir.VoidType(), value.type, value, pointer, _INDEX(4), mask)
