@@ -3,7 +3,9 @@
 In P and T, the paper holds the precoder. With ``refit`` it follows the channel instead.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,7 +18,7 @@ from torchfsim.links.dual import Dual
 from torchfsim.links.precoding import allowed, from_uplink, uplink_powers
 from torchfsim.model.band import AnyStack, narrowband
 from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import TURN, cascade
+from torchfsim.model.propagation import TURN, Stack, around_layer, cascade, with_direct
 from torchfsim.records import Batch, pick
 from torchfsim.solvers.ao import by_streams, sca
 from torchfsim.solvers.discrete import search_phases, search_ports
@@ -111,14 +113,25 @@ class Precoding:
         return by_streams.uplink_block(self.problem, stack, phases, self.amplitudes, weights, layer)
 
     def line_search(
-        self, stack: AnyStack, phases: Tensor, turn: Tensor, lengths: tuple[float, ...]
+        self,
+        channels_at: Callable[[Tensor], Tensor],
+        phases: Tensor,
+        turn: Tensor,
+        lengths: tuple[float, ...],
     ) -> tuple[Tensor, Tensor]:
         """The best of ``phases`` + length · ``turn``, the short way round, and that length [B]."""
         turn, scales = turn - TURN * (turn / TURN).round(), torch.tensor(lengths).to(turn)
         trials = self.problem.snap(phases + scales[:, None, None, None] * turn)
-        rates = self.score(torch.stack([cascade(stack, trial) for trial in trials]))
-        best = rates.nan_to_num(-torch.inf).argmax(0)
+        best = self.score(channels_at(trials)).nan_to_num(-torch.inf).argmax(0)
         return trials.take_along_dim(best[None, :, None, None], 0)[0], scales[best]
+
+
+def _channels(stack: AnyStack, trials: Tensor, layer: int | None = None) -> Tensor:
+    """H [C, B, ...] for phases [C, B, L, N]. If only one ``layer`` varies, they share the hops."""
+    if layer is None or not isinstance(stack, Stack):
+        return torch.stack([cascade(stack, trial) for trial in trials])
+    after, before = around_layer(stack, trials[0], layer)
+    return with_direct((after * stack.shifts(trials[:, :, layer, None])) @ before, stack.direct)
 
 
 def _if_certified(state: State, rounds: sca.Rounds) -> State:
@@ -184,7 +197,10 @@ def phase_shifts(
         )
         if refit:
             phases, length = precoding.line_search(
-                stack, state.phases, phases - state.phases, _LENGTHS
+                partial(_channels, stack, layer=layer),
+                state.phases,
+                phases - state.phases,
+                _LENGTHS,
             )
         for candidate in (problem.snap(phases), state.phases) if bits else (phases,):
             if bits:
@@ -198,7 +214,7 @@ def phase_shifts(
         memory = memory.noting(1 + layer, rounds)
     if refit:
         turn = state.phases - memory.phases
-        phases = precoding.line_search(stack, state.phases, turn, _MOMENTA)[0]
+        phases = precoding.line_search(partial(_channels, stack), state.phases, turn, _MOMENTA)[0]
         state = state.or_better(precoding.state(state.points, phases, stack))
     return state, memory.replace(phases=entry)
 
