@@ -20,7 +20,7 @@ class Atoms:
 
     def stages(self, before: list[Stage], budget: Budget) -> list[Stage]:
         """Among few candidates, still rounds decide. Many race for a part of the moves too."""
-        climb, moves = Climb(budget.climbs, stiffness=_FIRM), budget.moves
+        climb, moves = Climb(budget.climbs, stiffness=_FIRM, memory=budget.memory), budget.moves
         race: list[Stage] = [replace(climb, keep=budget.contenders)]
         if budget.finalists == 1:
             race.append(climb)

@@ -15,6 +15,7 @@ class Budget:
     climbs: int  # steps of a round with the atoms still
     moves: int  # steps with moving atoms, which cost several times more
     passes: int  # of a discrete search
+    memory: int  # pairs that L-BFGS keeps; in the shortest search, more cost more than they gain
 
     @staticmethod
     def of(work: float, atoms: int = 0) -> "Budget":
@@ -27,6 +28,7 @@ class Budget:
             climbs=round(9.5 * work**0.25),
             moves=round(max(2.4 * work**0.9, atoms**0.5 / 2)) if work > 1 else 0,
             passes=round(work**0.27),
+            memory=8 if work > 1 else 4,
         )
 
     def onto_levels(self, bits: int) -> int:

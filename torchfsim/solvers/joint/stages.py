@@ -72,12 +72,17 @@ class Part(Protocol):
     def stages(self, before: list[Stage], budget: Budget) -> list[Stage]: ...
 
 
+@dataclass(frozen=True)
 class Climb(Stage):
     """L-BFGS on phases and amplitudes. The atoms stand still, so their matrices are reused."""
 
+    memory: int = field(default=8, kw_only=True)
+
     def run(self, rows: Candidates) -> Steps:
         for _ in range(self.steps):
-            rows.ascent = rows.ascent or Lbfgs(rows.evaluate, rows.x, first=rows.link.first_step)
+            rows.ascent = rows.ascent or Lbfgs(
+                rows.evaluate, rows.x, self.memory, rows.link.first_step
+            )
             rows.ascent.step(rows.evaluate)
             rows.x, rows.score = rows.ascent.x, rows.ascent.value
             yield rows.score
