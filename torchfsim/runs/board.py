@@ -59,17 +59,13 @@ class Board:
 
     def record(self, config: Config, record: Record, pictures: bool) -> None:
         if pictures and record.layout:
-            from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-            from torchfsim.runs.pictures import layout_card
+            from torchfsim.runs.pictures import card_pixels
 
             title = f"{config.solver.method}, iteration {record.iteration}: the first drop's atoms"
             if gains := ", ".join(f"{block} {gain:.2f}" for block, gain in record.gains.items()):
                 title += f"\nMean gain of each block so far: {gains}"
-            for name, whole in zip(_names("atoms"), (True, False), strict=True):
-                canvas = FigureCanvasAgg(layout_card(config, *record.layout, title, whole))
-                canvas.draw()
-                pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+            cards = card_pixels(config, *record.layout, title)
+            for name, pixels in zip(_names("atoms"), cards, strict=True):
                 image = summary.image(name, pixels, dataformats="HWC")
                 self.add(image, record.iteration, record.wall_time)
         self.scalars(record.scalars, record.iteration, record.wall_time)

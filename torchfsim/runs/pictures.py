@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -21,6 +22,25 @@ _TRAIL: dict[str, Any] = {"color": "darkorange", "marker": "o", "markersize": 1.
 _EDGE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8}
 # In inches. A TensorBoard card shows this width without scaling, at 100 dpi.
 _WIDTH, _SIDE, _GAP, _HEADING, _TITLE, _KEY = 3.6, 1.14, 0.05, 0.18, 0.34, 0.42
+
+
+def card_pixels(
+    config: Config, trail: np.ndarray, phases: np.ndarray, title: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The whole stack's ``layout_card`` and the small one, as RGB arrays."""
+
+    def drawn(whole: bool) -> np.ndarray:
+        canvas = FigureCanvasAgg(layout_card(config, trail, phases, title, whole))
+        canvas.draw()
+        return np.asarray(canvas.buffer_rgba())[..., :3]
+
+    large = drawn(True)
+    if len(phases) > 3:
+        return large, drawn(False)
+    # Both show the same, and drawing is most of a short run's logging.
+    even = large[: len(large) // 2 * 2].astype(np.uint16)
+    halved = (even[::2, ::2] + even[::2, 1::2] + even[1::2, ::2] + even[1::2, 1::2]) // 4
+    return large, halved.astype(np.uint8)
 
 
 def layout_card(
