@@ -244,3 +244,12 @@ def test_the_manuals_examples_work(cli):
         if "pandas" not in code:
             exec(code, {"fs": fs})
     assert Path("rate.pdf").exists() and Path("marked.pdf").exists()
+
+
+def test_a_run_without_a_surface_has_no_figure_of_atoms(cli, refused):
+    np.savez("direct.npz", direct=np.random.default_rng(0).normal(size=(3, 2, 2)) * 1e-4 + 0j)
+    flags = ["--system.users", 2, "--system.antennas", 2, "--solver.method", "zf"]
+    assert cli("solve", "--channels", "direct.npz", *flags, "--out", "run")[0] == 0
+    assert cli("plot", "run")[0] == 0
+    assert {path.stem for path in Path("run/plots").iterdir()} == {"convergence", "cdf"}
+    assert "has no surface" in refused("plot", "run", "--kind", "layout")

@@ -65,19 +65,23 @@ def plot(
         sweep = replace(sweep, figure=sweep.figure.changed(options))
         warn_unless_figure_is_recorded(folder)
         return sweep_figure(sweep, data)
-    return _run_figures(folder, [kind or next(iter(FIGURES))], drop, x, options)[0]
+    kind = kind or next(iter(FIGURES))
+    return _run_figures(folder, kind, drop, x, options)[kind]
 
 
 def _run_figures(
-    folder: Path, kinds: list[str], drop: int | None, x: str | None, options: Mapping[str, Any]
-) -> list[Figure]:
+    folder: Path, kind: str | None, drop: int | None, x: str | None, options: Mapping[str, Any]
+) -> dict[str, Figure]:
+    """That ``kind``, or all that the run has."""
     if x is not None:
         raise InputError(f"{folder} is a run, and only a sweep has a choice of x")
-    for kind in set(kinds) - FIGURES.keys():
+    if kind and kind not in FIGURES:
         raise InputError(f"kind = {kind!r} must be one of {', '.join(FIGURES)}")
     checked = FigureOptions().changed(options)
     run = Shown.read(open_run(folder), drop)
-    return [FIGURES[kind](run, checked) for kind in kinds]
+    if kind and kind not in run.kinds:
+        raise InputError(f"{folder} has no surface, so it has no {kind} figure")
+    return {name: FIGURES[name](run, checked) for name in ([kind] if kind else run.kinds)}
 
 
 def write_plots(
@@ -101,9 +105,8 @@ def write_plots(
                 f"--{single[0].replace('_', '-')} is for one figure of a run; "
                 f"add --kind with one of {', '.join(FIGURES)}"
             )
-        kinds = [kind] if kind else list(FIGURES)
-        figures = _run_figures(folder, kinds, drop, x, options)
-        stems = [folder / "plots" / name for name in kinds]
+        drawn = _run_figures(folder, kind, drop, x, options)
+        figures, stems = list(drawn.values()), [folder / "plots" / name for name in drawn]
     written = []
     for figure, stem in zip(figures, stems, strict=True):
         paths = [out] if out else both_formats(stem)

@@ -56,6 +56,12 @@ class Shown:
     def solved(self) -> np.ndarray:
         return np.isfinite(self.values)
 
+    @property
+    def kinds(self) -> list[str]:
+        """The figures that it has. Without a surface, no atom sends anything."""
+        has_surface = self.store.channels(self.place[0]).has_surface
+        return [kind for kind in FIGURES if has_surface or kind not in ("layout", "beams")]
+
     @functools.cached_property
     def place(self) -> tuple[range, int]:
         """The drop's chunk, and its row there."""
