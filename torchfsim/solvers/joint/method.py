@@ -9,7 +9,7 @@ from torchfsim.model.propagation import cascade
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.openings import open_candidates
 from torchfsim.solvers.joint.plan import Plan, plan_for
-from torchfsim.solvers.joint.tightening import settled
+from torchfsim.solvers.joint.tightening import best_amplitudes
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State
 from torchfsim.solvers.robust import with_probes
 
@@ -54,7 +54,7 @@ def _exact(problem: Problem, start: State, plan: Plan, rows: Candidates) -> Stat
     if link.tightens:  # from the search's multipliers
         link = link.replace(objective=rows.link.objective.to(dtype=torch.float64))
     if link.tightens or not link.polishes:
-        amplitudes = settled(link, channel, amplitudes)
+        amplitudes = best_amplitudes(link, channel, amplitudes)
     precoder = link.polished(channel, amplitudes)
     return _scored(plan.link, State(points, phases, precoder, start.score), channel)
 

@@ -36,7 +36,7 @@ class Tighten(Around):
             yield score
 
 
-def settled(link: Link, channel: Tensor, amplitudes: Tensor) -> Tensor:
+def best_amplitudes(link: Link, channel: Tensor, amplitudes: Tensor) -> Tensor:
     """The amplitudes with the best exact score that L-BFGS finds on this one ``channel``."""
 
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
