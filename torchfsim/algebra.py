@@ -53,19 +53,19 @@ def in_batches(routine: Callable[[Tensor], Tensor], matrices: Tensor, most: int)
     return torch.cat(parts).unflatten(0, batch)
 
 
-def eigenvalues(hermitian: Tensor) -> Tensor:
+def _in_eigen_batches(routine: Callable[[Tensor], Tensor], hermitian: Tensor) -> Tensor:
     most = EIGEN_BATCH if hermitian.shape[-1] <= EIGEN_SIZE else _LARGE_EIGEN_BATCH
-    return in_batches(torch.linalg.eigvalsh, hermitian, most)
+    return in_batches(routine, hermitian, most)
+
+
+def eigenvalues(hermitian: Tensor) -> Tensor:
+    return _in_eigen_batches(torch.linalg.eigvalsh, hermitian)
 
 
 def eigenvectors(hermitian: Tensor) -> Tensor:
     """As columns, by rising eigenvalue. A matrix that is not finite counts as zero."""
     sound = hermitian.where(hermitian.isfinite().all((-2, -1), keepdim=True), 0)
-    return in_batches(
-        lambda part: torch.linalg.eigh(part).eigenvectors,
-        sound,
-        _LARGE_EIGEN_BATCH if sound.shape[-1] > EIGEN_SIZE else EIGEN_BATCH,
-    )
+    return _in_eigen_batches(lambda part: torch.linalg.eigh(part).eigenvectors, sound)
 
 
 def inverse(matrix: Tensor) -> Tensor:

@@ -35,10 +35,6 @@ class Dual(Link):
     polishes: ClassVar[bool] = False
 
     @property
-    def _backs_off(self) -> bool:
-        return self.objective.saves_power
-
-    @property
     def stride(self) -> float:
         return self.objective.receivers.subcarriers**-0.5
 
@@ -54,7 +50,7 @@ class Dual(Link):
         """For ``blocks`` T [..., F, K, D, R] of any size."""
         real = blocks.abs()[..., None] if blocks.shape[-1] == 1 else torch.view_as_real(blocks)
         free = unit(real.flatten(-5))[0] * (AMPLITUDE * blocks.shape[-3:-1].numel() ** 0.5)
-        return torch.nn.functional.pad(free, (0, self._backs_off), value=BACK_OFF)
+        return torch.nn.functional.pad(free, (0, self.objective.saves_power), value=BACK_OFF)
 
     def matching(self, channel: Tensor, precoder: Tensor) -> Tensor:
         """Amplitudes that give every user at least its rate under ``precoder``."""
@@ -67,8 +63,8 @@ class Dual(Link):
     def blocks(self, amplitudes: Tensor) -> tuple[Tensor, Tensor | float]:
         """T [..., B, F, K, D, R], and the power that it spends."""
         form, free = self.objective.receivers, amplitudes.double()
-        spent = share_of_budget(free[..., -1]) if self._backs_off else 1.0
-        free = unit(free[..., : free.shape[-1] - self._backs_off])[0]
+        spent = share_of_budget(free[..., -1]) if self.objective.saves_power else 1.0
+        free = unit(free[..., : free.shape[-1] - self.objective.saves_power])[0]
         free = free * spent.sqrt()[..., None] if isinstance(spent, Tensor) else free
         if form.antennas > 1:
             free = torch.complex(free[..., ::2], free[..., 1::2])
