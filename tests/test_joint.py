@@ -11,6 +11,9 @@ from truth import gaussian, ris, small
 import torchfsim as fs
 from torchfsim.links import selection
 from torchfsim.solvers.joint import layouts
+from torchfsim.solvers.portfolio import Calibration
+from torchfsim.solvers.preparation import prepared
+from torchfsim.solvers.solve import solve_batch
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 EFFORTS = ["quick", "normal"]
@@ -229,3 +232,18 @@ def test_a_searched_start_has_a_folder_of_its_own_and_keeps_a_shared_design():
     first, second = (fs.load_run(summary["folder"])[1] for summary in (plain, searched))
     assert second.sum_rate.mean() > first.sum_rate.mean() + 3
     assert len(second.positions.unique(dim=0)) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.full_preparation
+def test_a_deep_stack_serves_as_a_transmitter_no_worse_than_a_shallow_one():
+    """More layers have more phases to null with, but long steps in all of them shake the nulls."""
+    config = fs.Config(system={"precoding": "per-antenna"}, run={"drops": 8})
+    config = config.replace({"solver.method": "joint"})
+
+    def rate(layers):
+        deep = config.replace({"surface.layers": layers})
+        search = prepared(deep, layouts.search_layouts(deep), Calibration(128, 0, 0, 0, True))
+        return solve_batch(deep, fs.draw_channels(deep), None, search).sum_rate.mean()
+
+    assert rate(6) > rate(2)

@@ -142,7 +142,7 @@ class Roam(Stage):
         return self.rails is not None
 
     def gentler(self) -> Stage:
-        pace = Pace(0.4 * self.pace.phases, 0.4 * self.pace.points)
+        pace = Pace(0.2 * self.pace.phases, 0.2 * self.pace.points)
         return replace(self, steps=2 * self.steps, pace=pace)
 
     def run(self, rows: Candidates) -> Steps:
