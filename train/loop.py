@@ -10,6 +10,7 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 
 from torchfsim import fusion
+from torchfsim.algebra import tiny
 from torchfsim.config import Config, dotted
 from torchfsim.errors import InputError
 from torchfsim.files.checkpoints import FEWER_USERS, read_checkpoint, save_network, scenario
@@ -28,6 +29,7 @@ from .settings import Training
 
 BEST, LAST = "best.safetensors", "last.safetensors"
 _LAYOUT_RATE = 2e-3  # wavelengths per step
+_METRIC_FLOOR = 0.03  # bounds the range of the weights, which float32 sums must hold
 _SHARED_RATE = 30  # a design shared by all drops has no hidden layer to amplify its steps
 
 
@@ -78,10 +80,18 @@ class Trainer:
                 parameter.grad.nan_to_num_(0, 0, 0)
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
         self.optimiser.step()
-        with torch.no_grad():
-            self.network.layout.copy_(self.mobility.project(self.network.layout))
+        self._project_layout()
         self.record["step"] += 1
         return rate.detach().mean()
+
+    @torch.no_grad()
+    def _project_layout(self) -> None:
+        """In Adam's own metric. In any other, its steps along a constraint need not ascend."""
+        layout, metric = self.network.layout, None
+        if layout.requires_grad:
+            sizes = self.optimiser.state[layout]["exp_avg_sq"].sqrt()
+            metric = sizes / tiny(sizes.mean()) + _METRIC_FLOOR
+        layout.copy_(self.mobility.project(layout, metric))
 
     def save(self, path: Path) -> None:
         moments = {

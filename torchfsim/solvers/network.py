@@ -9,7 +9,7 @@ from torchfsim.links.precoding import audible, plus_identity, solve
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import Stack, around_layer
 
-_FIRM = 2.0  # length of a given phasor; the longer, the less the hidden layers turn it at first
+_FIRM = 0.5  # length of a given phasor; the longer, the less the hidden layers turn it at first
 
 
 class Network(nn.Module):
