@@ -40,8 +40,16 @@ def start_rate(init, **settings):
 def test_the_shipped_network_starts_near_the_optimum():
     assert checkpoints.SHIPPED.stat().st_size < 5e6
     record = checkpoints.read_checkpoint(checkpoints.SHIPPED)[1]
-    assert record["command"].startswith("scripts/run train") and "run.seed" in record["settings"]
+    assert record["command"].startswith("torchfsim train") and "run.seed" in record["settings"]
     assert fs.solve(LEARNED).sum_rate.mean() > 65
+
+
+@pytest.mark.filterwarnings("error::torchfsim.FsimWarning")
+@pytest.mark.parametrize("users", [1, 2, 3])
+def test_it_serves_fewer_users_without_a_warning(users):
+    config = LEARNED.replace({"system.users": users, "run.drops": 16})
+    climbed = fs.solve(config.replace({"solver.iterations": 40})).sum_rate.mean()
+    assert fs.solve(config).sum_rate.mean() > 0.93 * climbed
 
 
 def test_the_start_ignores_the_order_and_the_common_phases_of_the_users():

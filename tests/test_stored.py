@@ -107,6 +107,16 @@ def test_an_unfinished_run_of_format_2_resumes_on_its_shared_design(cli):
         torch.testing.assert_close(value, value[:1].expand_as(value), atol=1e-9, rtol=0)
 
 
+def test_a_run_goes_on_with_the_network_that_was_shipped_when_it_began(cli):
+    shutil.copytree(STORED / "learned-run-2", "run")
+    Path("run/chunks/000000002.npz").unlink()
+    for out in ("run", "new"):
+        assert cli("solve", "run/config.toml", "--out", out)[0] == 0
+    old, resumed, new = (fs.load_run(at)[1] for at in (STORED / "learned-run-2", "run", "new"))
+    torch.testing.assert_close(resumed.sum_rate, old.sum_rate, atol=1e-3, rtol=0)
+    assert (new.sum_rate - old.sum_rate).abs().max() > 0.01
+
+
 def test_a_stored_dipole_run_keeps_its_numbers_and_says_that_it_predates_the_pattern(cli):
     shutil.copytree(STORED / "dipole-run-2", "run")
     assert "predates a correction" in cli("export", "run", "again.npz")[2]

@@ -20,6 +20,7 @@ from torchfsim.solvers.network import Network
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).parents[1] / "data" / "paper.safetensors"
+FORMERLY_SHIPPED = SHIPPED.with_stem("paper-0.2")  # runs that began with it go on with it
 _SCENARIO = {"system", "surface", "channel"}
 # A network's shape and meaning depend on these. It runs under any other change, if less well.
 _STRUCTURE = (
@@ -102,11 +103,11 @@ def read_checkpoint(path: PathLike) -> tuple[Network, dict[str, Any], dict[str, 
     return network, training, extra
 
 
-def load_network(config: Config) -> Network:
+def load_network(config: Config, learned: Path = SHIPPED) -> Network:
     """The network that ``solver.init`` names, if it fits the scenario."""
     shipped = config.solver.init == "learned"
     name = "the shipped checkpoint" if shipped else f"the checkpoint {config.solver.init}"
-    network, training, _ = read_checkpoint(SHIPPED if shipped else config.solver.init)
+    network, training, _ = read_checkpoint(learned if shipped else config.solver.init)
     trained, wanted = scenario(network.config), scenario(config)
     sizes = [{key: side[key] for key in _STRUCTURE} for side in (trained, wanted)]
     if wanted["system.users"] < trained["system.users"]:  # the others are absent

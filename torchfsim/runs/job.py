@@ -14,7 +14,7 @@ from filelock import BaseFileLock
 
 from torchfsim.config import SETTINGS, Config, dotted
 from torchfsim.errors import InputError, warn
-from torchfsim.files.checkpoints import SHIPPED
+from torchfsim.files.checkpoints import FORMERLY_SHIPPED, SHIPPED, load_network
 from torchfsim.files.config_files import differences, flat_settings, to_toml
 from torchfsim.files.disk import PARTIAL, lock_folder, read_json, to_json, write_text
 from torchfsim.files.workspace import Paths, as_paths
@@ -212,6 +212,11 @@ class Job:
         if not (new.folder / MANIFEST).exists():
             return
         old = Store.open(new.folder)
+        if new.config.solver.init == "learned":
+            former = {"solver.init": _digest(FORMERLY_SHIPPED)}
+            if former.items() <= old.inputs.items():
+                self.init = load_network(new.config, FORMERLY_SHIPPED)
+                new = replace(new, inputs=new.inputs | former)
         if changed := differences(_identity(old), _identity(new)):
             raise InputError(f"{new.folder} holds another run ({changed}); choose another --out")
         self._doubt = compare_code(old, self._code)
