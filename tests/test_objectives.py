@@ -279,6 +279,7 @@ def test_a_wired_layer_is_a_movable_array(cli, method, mobility):
     assert cli("evaluate", "run/config.toml", "out.npz")[1].endswith("no constraint is broken\n")
 
 
+@pytest.mark.full_preparation
 def test_a_high_target_under_per_antenna_precoding_is_no_false_outage():
     config = fs.Config(
         system={"precoding": "per-antenna", "sinr_target_db": 35},
@@ -286,7 +287,7 @@ def test_a_high_target_under_per_antenna_precoding_is_no_false_outage():
         run={"drops": 8},
     )
     digital = fs.solve(config.replace({"system.precoding": "digital"})).objective
-    assert (fs.solve(config).objective - digital).max() < 15
+    assert (fs.solve(config).objective - digital).max() < 8
 
 
 @pytest.mark.parametrize("precoding", ["digital", "per-antenna"])
