@@ -76,7 +76,7 @@ def test_the_discrete_searches_and_the_network_stay_on_their_device():
     config = small(
         surface__mobility="ports", surface__phase_bits=2, surface__columns=2, surface__rows=1
     )
-    network = Network(config, 8, 1).to("meta")
+    network = Network(config, 8, 1, 2).to("meta")
     with fake(), Syncs() as syncs:
         problem = Problem.of(config, fs.draw_channels(config, device="meta"))
         state, stack = starting_state(problem, None), problem.stack(network.layout.double())

@@ -1,4 +1,5 @@
 import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +11,18 @@ from truth import SMALL_FLAGS, small
 
 import torchfsim as fs
 from torchfsim.files import checkpoints
+from torchfsim.model.propagation import Stack
 from torchfsim.registry import MOBILITIES
 from torchfsim.solvers.joint import layouts
+from torchfsim.solvers.network import Network
+from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.refocusing import Refocusing
 from train.__main__ import main
 from train.loop import train
 from train.losses import gram_error
 from train.settings import Training
 
+STORED = Path(__file__).parent / "stored"
 LEARNED = fs.Config(
     solver={"method": "joint", "init": "learned", "iterations": 0}, run={"drops": 64, "seed": 21}
 )
@@ -110,11 +116,58 @@ def test_training_begins_on_the_searched_layout(tmp_path):
     assert nearest < 0.01
 
 
-def test_a_checkpoint_of_format_1_still_gives_its_rates():
-    folder = Path(__file__).parent / "stored"
-    assert start_rate(folder / "checkpoint-1.safetensors") == pytest.approx(
-        float((folder / "checkpoint-1.txt").read_text()), abs=1e-3
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_still_gives_its_rates(version):
+    assert start_rate(STORED / f"checkpoint-{version}.safetensors") == pytest.approx(
+        float((STORED / f"checkpoint-{version}.txt").read_text()), abs=1e-3
     )
+
+
+def test_a_training_of_release_0_2_goes_on_with_its_own_network(tmp_path):
+    folder = shutil.copytree(STORED / "unfinished-training-1", tmp_path / "old")
+    before = checkpoints.read_checkpoint(folder / "last.safetensors")[1]
+    record = train(small(), Training(**TINY | {"steps": 100, "width": 8}), folder)
+    assert (before["step"], record["step"]) == (50, 100)
+    assert record["validation_rate"] > before["validation_rate"]
+    assert checkpoints.read_checkpoint(folder / "best.safetensors")[0].rounds == 0
+
+
+@pytest.mark.parametrize("settings", [{}, {"surface__min_amplitude": 0.3}], ids=str)
+def test_a_round_turns_each_atom_of_the_last_layer_uphill(settings):
+    config = small(**settings)
+    problem = Problem.of(config, fs.draw_channels(config, 8))
+    stack, amplitudes = (
+        problem.stack(Network(config, 0, 0).layout.detach().double()),
+        torch.ones(8, 2),
+    )
+    phases = (6 * problem.uniform("test", 2, config.surface.atoms)).requires_grad_()
+    heard = stack.channel(phases) / 2**0.5
+    errors = torch.linalg.inv(torch.eye(2) + heard @ heard.mH).diagonal(dim1=1, dim2=2).real
+    (gradient,) = torch.autograd.grad(-errors.log().sum(), phases)
+    turn = Refocusing(1).double()(stack, phases, amplitudes.double()) - phases
+    assert (turn[:, 0] == 0).all() and (turn[:, 1] * gradient[:, 1] > 0).all()
+
+
+def test_refocusing_focuses_on_one_user_in_phase_with_its_direct_link():
+    parts = np.random.default_rng(0).normal(size=(3, 4, 9, 2)).view(complex)
+    rows, feed, direct = torch.from_numpy(parts)
+    stack = Stack(feed, torch.zeros(1, 0, 9, 9), rows.mT, 3 * direct[:, :1])
+    phases = Refocusing(300).double()(
+        stack, torch.zeros(4, 1, 9).double(), torch.ones(4, 1).double()
+    )
+    best = (rows * feed).abs().sum(1) + 3 * direct[:, 0].abs()
+    torch.testing.assert_close(stack.channel(phases).abs()[:, 0], best, rtol=1e-3, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
+def test_a_silent_or_broken_drop_changes_no_other_start():
+    config = small(solver__init=STORED / "checkpoint-2.safetensors", solver__iterations=0)
+    channels = fs.draw_channels(config, 4)
+    spoilt = channels.gains * torch.tensor([0, torch.nan, 1, 1])[:, None, None]
+    plain, result = (fs.solve(config, c) for c in (channels, channels.replace(gains=spoilt)))
+    assert result.sum_rate[0] == 0 and result.phases[0].isfinite().all()
+    assert result.status[1] == fs.Status.FAILED_CHANNEL
+    torch.testing.assert_close(result.sum_rate[2:], plain.sum_rate[2:])
 
 
 def test_a_tiny_model_beats_the_random_start_on_unseen_drops(capsys):

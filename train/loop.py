@@ -31,6 +31,12 @@ BEST, LAST = "best.safetensors", "last.safetensors"
 _LAYOUT_RATE = 2e-3  # wavelengths per step
 _METRIC_FLOOR = 0.03  # bounds the range of the weights, which float32 sums must hold
 _SHARED_RATE = 30  # a design shared by all drops has no hidden layer to amplify its steps
+_ROUNDS = 8  # of refocusing
+
+
+def _rounds(config: Config, training: Training) -> int:
+    """Refocusing counts on a digital precoder, and would make a shared design follow the drop."""
+    return _ROUNDS if training.width and config.system.precoding == "digital" else 0
 
 
 class Trainer:
@@ -39,19 +45,13 @@ class Trainer:
     def __init__(
         self, config: Config, training: Training, device: torch.device, command: str
     ) -> None:
-        self.training, self.network = training, Network(config, training.width, training.depth)
-        self.network.initialise(config.run.seed)
-        self.network.to(device)
+        self.training, self.device = training, device
         self.mobility = Mobility(config, device, torch.float32)
-        self.network.layout.requires_grad_(self.mobility.moves and not self.mobility.step)
-        rest = [value for name, value in self.network.named_parameters() if name != "layout"]
         self.rates = [
             training.learning_rate * (1 if training.width else _SHARED_RATE),
             _LAYOUT_RATE,
         ]
-        self.optimiser = torch.optim.Adam(
-            [{"params": rest}, {"params": [self.network.layout]}], fused=True
-        )
+        self._begin(config, _rounds(config, training))
         settings = dotted({"train": training}) | {"run.seed": config.run.seed}
         self.record: dict[str, Any] = {
             "command": command,
@@ -63,13 +63,25 @@ class Trainer:
             FEWER_USERS: not training.runs,
         }
 
+    def _begin(self, config: Config, rounds: int) -> None:
+        self.network = Network(config, self.training.width, self.training.depth, rounds)
+        self.network.initialise(config.run.seed)
+        self.network.to(self.device)
+        self.network.layout.requires_grad_(self.mobility.moves and not self.mobility.step)
+        rest = [value for name, value in self.network.named_parameters() if name != "layout"]
+        self.optimiser = torch.optim.Adam(
+            [{"params": rest}, {"params": [self.network.layout]}], fused=True
+        )
+
     def step(self, drops: FreshDrops | StoredDrops) -> torch.Tensor:
         """One optimiser step; returns the batch's mean rate."""
         training, done = self.training, self.record["step"] / self.training.steps
         for group, peak in zip(self.optimiser.param_groups, self.rates, strict=True):
             group["lr"] = peak * min(1, 0.05 + 50 * done, 1.25 * (1 - done))
         problem, target = drops.batch(self.record["step"])
-        rate, channel = forward(self.network, problem, training.unrolled_steps)
+        # Half of the drops stop early, so that each round learns to be a gain by itself.
+        stops = ((2 * self.network.rounds + 1) * problem.uniform("rounds", 1)[:, 0]).floor()
+        rate, channel = forward(self.network, problem, training.unrolled_steps, stops)
         loss = -rate.mean() * (1 - training.regression)
         if target is not None:
             loss = loss + training.regression * 10 * gram_error(channel, target).mean()
@@ -108,6 +120,7 @@ class Trainer:
             raise InputError(
                 f"{path.parent} holds another training ({changed}); choose another --out"
             )
+        self._begin(self.network.config, network.rounds)
         self.network.load_state_dict(network.state_dict())
         saved = self.optimiser.state_dict()
         for key, value in moments.items():

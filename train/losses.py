@@ -15,10 +15,12 @@ from torchfsim.solvers.problem import Problem
 _UNROLLED_STEP = 0.15  # root-mean-square change of the phases in one step, in radians
 
 
-def forward(network: Network, problem: Problem, unrolled_steps: int = 0) -> tuple[Tensor, Tensor]:
+def forward(
+    network: Network, problem: Problem, unrolled_steps: int = 0, stops: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The sum rate [B] and the channel H of the network's designs, after some gradient steps."""
     stack = narrowband(problem.stack(network.layout))
-    phases, amplitudes = network(stack.replace(users=broadcast(stack.users, len(problem))))
+    phases, amplitudes = network(stack.replace(users=broadcast(stack.users, len(problem))), stops)
     channel = channel_at(problem.config, problem.channels, network.layout, phases)
     link = link_for(problem.objective, precoding.diagonal(channel), problem.per_antenna, free=True)
     for _ in range(unrolled_steps):

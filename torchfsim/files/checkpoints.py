@@ -18,7 +18,7 @@ from torchfsim.files.mapping import flags
 from torchfsim.registry import opening_stored
 from torchfsim.solvers.network import Network
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parents[1] / "data" / "paper.safetensors"
 FORMERLY_SHIPPED = SHIPPED.with_stem("paper-0.2")  # runs that began with it go on with it
 _SCENARIO = {"system", "surface", "channel"}
@@ -53,7 +53,7 @@ def save_network(
 ) -> None:
     """``training`` says how it was made. ``extra`` tensors ride along, for resuming."""
     record = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if network.rounds else 1,
         "scenario": scenario(network.config),
         "width": network.width,
         "depth": network.depth,
@@ -90,7 +90,7 @@ def read_checkpoint(path: PathLike) -> tuple[Network, dict[str, Any], dict[str, 
             raise ValueError("its sizes do not match its weights")
         with opening_stored():  # it may have been trained on a user's channel model
             config = Config(**record["scenario"], solver={"method": "joint"})
-        network = Network(config, width, depth)
+        network = Network(config, width, depth, len(tensors.get("refocusing.weights", ())))
         network.load_state_dict(tensors)
         training = record["training"]
     except InputError:

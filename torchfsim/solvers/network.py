@@ -8,6 +8,7 @@ from torchfsim.config import Config
 from torchfsim.links.precoding import audible, plus_identity, solve
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import Stack, around_layer
+from torchfsim.solvers.refocusing import Refocusing
 
 _FIRM = 0.5  # length of a given phasor; the longer, the less the hidden layers turn it at first
 
@@ -16,15 +17,16 @@ class Network(nn.Module):
     """From the users' channels to phases and powers, on one learned layout.
 
     A residual MLP sets the inner layers. For the last layer it gives a K×M mix of the users'
-    zero-forcing beams and the incident fields, which is the form that optimal phases take. All
-    drops share the layout, so solvers that start here keep the shared matrices that make them fast.
+    zero-forcing beams and the incident fields, which is the form that optimal phases take. Some
+    ``rounds`` of refocusing follow. All drops share the layout, so solvers that start here keep the
+    shared matrices that make them fast.
 
     With ``width`` 0 the network ignores its input, and is one design for all drops.
     """
 
-    def __init__(self, config: Config, width: int, depth: int) -> None:
+    def __init__(self, config: Config, width: int, depth: int, rounds: int = 0) -> None:
         super().__init__()
-        self.config, self.width, self.depth = config, width, depth
+        self.config, self.width, self.depth, self.rounds = config, width, depth, rounds
         users, surface = config.system.users, config.surface
         self.sizes = [2 * surface.layers * surface.atoms, 2 * users * config.system.antennas, users]
         self.layout = nn.Parameter(Mobility(config, torch.device("cpu"), torch.float32).start())
@@ -42,6 +44,7 @@ class Network(nn.Module):
                 for _ in range(depth)
             )
             self.exit = nn.Sequential(nn.LayerNorm(width), linear(width, sum(self.sizes)))
+        self.refocusing = Refocusing(rounds) if rounds else None
 
     @torch.no_grad()
     def initialise(self, seed: int) -> None:
@@ -81,16 +84,20 @@ class Network(nn.Module):
             order = torch.arange(order.shape[1], device=users.device).expand_as(order)
         return rows.take_along_dim(order[..., None], 1), level.gather(1, order), order
 
-    def forward(self, stack: Stack) -> tuple[Tensor, Tensor]:
+    def forward(self, stack: Stack, stops: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Phases [B, L, N] and the users' amplitudes [B, K], for a float32 stack.
 
-        Fewer users than it was made for are padded with ones that have no channel.
+        Fewer users than it was made for are padded with ones that have no channel. For training,
+        ``stops`` [B] ends each drop's refocusing early.
         """
         given, users = stack.users.shape[1], self.config.system.users
         padded = torch.nn.functional.pad(stack.users, (0, 0, 0, users - given))
         phases, amplitudes = self._for_all(stack.replace(users=padded))
         heard = audible(stack.users) | (stack.direct is not None)
-        return phases, amplitudes[:, :given] * heard
+        amplitudes = amplitudes[:, :given] * heard
+        if self.refocusing is not None:
+            phases = self.refocusing(stack, phases, amplitudes, stops)
+        return phases, amplitudes
 
     def _for_all(self, stack: Stack) -> tuple[Tensor, Tensor]:
         drops, users, atoms = stack.users.shape
