@@ -47,7 +47,7 @@ def test_the_shipped_network_starts_near_the_optimum():
     assert checkpoints.SHIPPED.stat().st_size < 5e6
     record = checkpoints.read_checkpoint(checkpoints.SHIPPED)[1]
     assert record["command"].startswith("torchfsim train") and "run.seed" in record["settings"]
-    assert fs.solve(LEARNED).sum_rate.mean() > 65
+    assert fs.solve(LEARNED).sum_rate.mean() > 67
 
 
 @pytest.mark.filterwarnings("error::torchfsim.FsimWarning")

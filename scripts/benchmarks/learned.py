@@ -21,7 +21,7 @@ header("Start", "Steps", "ms per drop", "bit/s/Hz")
 curves = {}
 for name, init in STARTS.items():
     quick = {"solver.init": init, "solver.effort": "quick"}
-    curves[name] = [measure(quick | {"solver.iterations": steps}, 1024) for steps in STEPS]
+    curves[name] = [measure(quick | {"solver.iterations": steps}, 1024, 9) for steps in STEPS]
     curves[name].append(measure({"solver.init": init}, 1024))
     for steps, point in zip((*STEPS, "normal"), curves[name], strict=True):
         row(name, steps, *point)
