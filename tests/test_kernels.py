@@ -154,6 +154,20 @@ def test_a_stack_of_many_layouts_builds_its_hops_only_if_they_are_read(twins, dt
 
 
 @precisions
+def test_drops_that_chose_the_same_layout_share_its_hops(twins, dtype):
+    config, channels, points, phases, slope = scene(dtype, 4)
+    choice, rows = torch.arange(DROPS) ** 2 % 7 % 4, torch.tensor([20, 3, 3, 8, 0, 1])
+
+    def compute(phases=phases):
+        stack = build_stack(config, channels, points, choice)
+        channel, pull = stack.vjp(phases)
+        return channel, pull(slope), take(stack, rows).vjp(phases[rows])[0]
+
+    found = twins(compute, dtype, "cascade.forward", "cascade.backward")
+    assert_others_unchanged(compute(spoiled(phases))[:2], found[:2])
+
+
+@precisions
 @pytest.mark.parametrize(("users", "antennas", "gain"), [(3, 5, 1e3), (7, 2, 3), (1, 1, 1e-1)])
 def test_the_uplink(twins, dtype, users, antennas, gain):
     rng = np.random.default_rng(0)

@@ -1,6 +1,7 @@
 """From the antennas through the layers to the users. Everything here is differentiable."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -18,7 +19,7 @@ from torchfsim.model.channels import Channels
 from torchfsim.model.kernel import TURN as TURN
 from torchfsim.model.kernel import Hop
 from torchfsim.model.kernels.loop import can_fuse
-from torchfsim.records import Batch, broadcast, is_traced
+from torchfsim.records import Batch, broadcast, is_traced, take
 
 if TYPE_CHECKING:
     from torchfsim.model.band import AnyStack
@@ -149,6 +150,35 @@ class StackOfPoints(Stack):
         return fused.Layers(self.users, self.feed, points=self.points, gap=self.gap, area=self.area)
 
 
+@dataclass(frozen=True, eq=False)
+class StackOfChoices(StackOfPoints):
+    """Drops that each chose one of a few layouts. Those on one layout share its hops."""
+
+    choice: Tensor  # [B]
+
+    @functools.cached_property
+    def _groups(self) -> list[tuple[Tensor, Stack]]:
+        groups = []
+        for layout in self.choice.unique():
+            rows = (self.choice == layout).nonzero()[:, 0]
+            points = self.points[rows[:1]]
+            hops = diffraction(points[:, 1:], points[:, :-1], self.gap, self.area)
+            groups.append((rows, take(Stack(self.feed, hops, self.users, self.direct), rows)))
+        return groups
+
+    def vjp(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        if not self.layers(phases):
+            return super().vjp(phases)
+        groups = [rows for rows, _ in self._groups]
+        parts, pulls = zip(*(stack.vjp(phases[rows]) for rows, stack in self._groups), strict=True)
+        order = torch.cat(groups).argsort()
+
+        def pull(slope: Tensor) -> Tensor:
+            return torch.cat([f(slope[rows]) for f, rows in zip(pulls, groups, strict=True)])[order]
+
+        return torch.cat(parts)[order], pull
+
+
 def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
     """Rayleigh-Sommerfeld coefficients [..., to, source], with all lengths in wavelengths.
 
@@ -247,9 +277,10 @@ def build(config: Config, channels: Channels, points: Tensor, choice: Tensor | N
     amplitude = Amplitude.of(config.surface)
     if len(chosen) > 1 and can_fuse(chosen):
         form = geometry.gaps(config)[1], config.surface.atom_area_wavelengths2
-        return StackOfPoints(
-            feed.contiguous(), users, channels.direct, chosen, *form, amplitude=amplitude
-        )
+        arrays = feed.contiguous(), users, channels.direct, chosen
+        if choice is None:
+            return StackOfPoints(*arrays, *form, amplitude=amplitude)
+        return StackOfChoices(*arrays, *form, choice, amplitude=amplitude)
     hops = hop_matrix(config, points[:, 1:], points[:, :-1])
     hops = hops if choice is None else hops[choice]
     return Stack(feed, hops, users, channels.direct, amplitude=amplitude)
