@@ -18,11 +18,17 @@ STARTS = {
 STEPS = (0, 3, 6, 10, 15, 20, 30, 45, 60, 75, 100, 130)
 
 header("Start", "Steps", "ms per drop", "bit/s/Hz")
+BUDGETS = [*({"solver.effort": "quick", "solver.iterations": steps} for steps in STEPS), {}]
+passes = [  # A machine's speed drifts, so each point takes its best of passes through them all.
+    {
+        name: [measure({"solver.init": init} | budget, 1024, 1) for budget in BUDGETS]
+        for name, init in STARTS.items()
+    }
+    for _ in range(7)
+]
 curves = {}
-for name, init in STARTS.items():
-    quick = {"solver.init": init, "solver.effort": "quick"}
-    curves[name] = [measure(quick | {"solver.iterations": steps}, 1024, 9) for steps in STEPS]
-    curves[name].append(measure({"solver.init": init}, 1024))
+for name in STARTS:
+    curves[name] = [min(tries) for tries in zip(*(found[name] for found in passes), strict=True)]
     for steps, point in zip((*STEPS, "normal"), curves[name], strict=True):
         row(name, steps, *point)
 rate_against_time("learned-against-time", curves, 63)
