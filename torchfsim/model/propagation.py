@@ -157,21 +157,21 @@ class StackOfChoices(StackOfPoints):
     choice: Tensor  # [B]
 
     @functools.cached_property
-    def _groups(self) -> list[tuple[Tensor, Stack]]:
-        groups = []
-        for layout in self.choice.unique():
-            rows = (self.choice == layout).nonzero()[:, 0]
-            points = self.points[rows[:1]]
-            hops = diffraction(points[:, 1:], points[:, :-1], self.gap, self.area)
-            groups.append((rows, take(Stack(self.feed, hops, self.users, self.direct), rows)))
-        return groups
+    def _groups(self) -> tuple[list[Tensor], list[Stack], Tensor]:
+        """Each layout's drops, their stack, and each drop's place in the groups end to end."""
+        groups = [(self.choice == layout).nonzero()[:, 0] for layout in self.choice.unique()]
+        stacks = [
+            take(Stack(self.feed, take(self, rows[:1]).hops, self.users, self.direct), rows)
+            for rows in groups
+        ]
+        return groups, stacks, torch.cat(groups).argsort()
 
     def vjp(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         if not self.layers(phases):
             return super().vjp(phases)
-        groups = [rows for rows, _ in self._groups]
-        parts, pulls = zip(*(stack.vjp(phases[rows]) for rows, stack in self._groups), strict=True)
-        order = torch.cat(groups).argsort()
+        groups, stacks, order = self._groups
+        found = [stack.vjp(phases[rows]) for rows, stack in zip(groups, stacks, strict=True)]
+        parts, pulls = zip(*found, strict=True)
 
         def pull(slope: Tensor) -> Tensor:
             return torch.cat([f(slope[rows]) for f, rows in zip(pulls, groups, strict=True)])[order]
