@@ -19,6 +19,7 @@ from torchfsim.files.disk import lock_folder
 from torchfsim.model.mobility import Mobility
 from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.sizing import check_training
+from torchfsim.solvers.joint.stages import POINT_FLOOR
 from torchfsim.solvers.network import Network
 from torchfsim.support import check_trainable
 
@@ -29,7 +30,6 @@ from .settings import Training
 
 BEST, LAST = "best.safetensors", "last.safetensors"
 _LAYOUT_RATE = 2e-3  # wavelengths per step
-_METRIC_FLOOR = 0.03  # bounds the range of the weights, which float32 sums must hold
 _SHARED_RATE = 30  # a design shared by all drops has no hidden layer to amplify its steps
 _ROUNDS = 8  # of refocusing
 
@@ -51,7 +51,9 @@ class Trainer:
             training.learning_rate * (1 if training.width else _SHARED_RATE),
             _LAYOUT_RATE,
         ]
-        self._begin(config, _rounds(config, training))
+        network = Network(config, training.width, training.depth, _rounds(config, training))
+        network.initialise(config.run.seed)
+        self._adopt(network)
         settings = dotted({"train": training}) | {"run.seed": config.run.seed}
         self.record: dict[str, Any] = {
             "command": command,
@@ -63,10 +65,8 @@ class Trainer:
             FEWER_USERS: not training.runs,
         }
 
-    def _begin(self, config: Config, rounds: int) -> None:
-        self.network = Network(config, self.training.width, self.training.depth, rounds)
-        self.network.initialise(config.run.seed)
-        self.network.to(self.device)
+    def _adopt(self, network: Network) -> None:
+        self.network = network.to(self.device)
         self.network.layout.requires_grad_(self.mobility.moves and not self.mobility.step)
         rest = [value for name, value in self.network.named_parameters() if name != "layout"]
         self.optimiser = torch.optim.Adam(
@@ -102,7 +102,7 @@ class Trainer:
         layout, metric = self.network.layout, None
         if layout.requires_grad:
             sizes = self.optimiser.state[layout]["exp_avg_sq"].sqrt()
-            metric = sizes / tiny(sizes.mean()) + _METRIC_FLOOR
+            metric = sizes / tiny(sizes.mean()) + POINT_FLOOR
         layout.copy_(self.mobility.project(layout, metric))
 
     def save(self, path: Path) -> None:
@@ -120,8 +120,7 @@ class Trainer:
             raise InputError(
                 f"{path.parent} holds another training ({changed}); choose another --out"
             )
-        self._begin(self.network.config, network.rounds)
-        self.network.load_state_dict(network.state_dict())
+        self._adopt(network)
         saved = self.optimiser.state_dict()
         for key, value in moments.items():
             number, name = key.split(".")

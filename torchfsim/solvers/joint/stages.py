@@ -17,7 +17,7 @@ from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.lbfgs import Lbfgs
 
 # Adam's floors. That of the points also bounds the metric's range, which float32 sums must hold.
-_PHASE_FLOOR, _POINT_FLOOR = 1e-3, 0.03
+_PHASE_FLOOR, POINT_FLOOR = 1e-3, 0.03
 
 Steps = Iterator[Tensor | None]  # after each step, the rows' score if the stage knows it
 
@@ -155,7 +155,7 @@ class Roam(Stage):
         if rails:
             points = rows.points = broadcast(rows.points, len(x) // group).contiguous()
             lengths = [pace.points * share for share in shares]
-            on_points = Adam(points, lengths, pace.momentum, _POINT_FLOOR)
+            on_points = Adam(points, lengths, pace.momentum, POINT_FLOOR)
         rows.ascent = None
         for step in range(count):
             if rails:
