@@ -183,3 +183,35 @@ def test_a_stored_export_of_format_2_with_every_feature_scores_as_it_did():
     design = (torch.from_numpy(stored[name]) for name in ("positions", "phases"))
     heard = fs.effective_channel(config, fs.load_channels(config, path), *design, listeners=True)
     np.testing.assert_allclose(heard[1, 2], stated.channel(stored, 1, 2, listeners=True))
+
+
+def test_an_unfinished_run_of_format_3_resumes_with_its_layouts_and_its_work(cli):
+    shutil.copytree(STORED / "unfinished-run-3", "run")
+    before = chunk_bytes("run")
+    assert cli("solve", "run/config.toml", "--out", "run")[0] == 0
+    assert len(before) == 2 and before.items() < chunk_bytes("run").items()
+    old, new = (at / "portfolio.npz" for at in (STORED / "unfinished-run-3", Path("run")))
+    assert old.read_bytes() == new.read_bytes()
+    old, new = (json.loads(at.with_name("run.json").read_text())["search"] for at in (old, new))
+    assert old["work"] and old == new
+    config, result = fs.load_run("run")
+    design = result.positions, result.phases, result.precoder
+    assert len(result) == 6 and result.ok.all() and (result.user_rates >= 1).all()
+    torch.testing.assert_close(
+        fs.sum_rate(config, fs.draw_channels(config), *design), result.sum_rate
+    )
+
+
+def test_a_stored_sweep_is_drawn_with_its_figures_options_and_can_grow(cli):
+    shutil.copytree(STORED / "figure-sweep-1", "sweep")
+    figure, before = fs.plot("sweep"), chunk_bytes("sweep")
+    left, right = figure.axes
+    assert figure.get_size_inches().tolist() == [6.5, 3] and "$R_\\Sigma$" in figure.get_suptitle()
+    assert [axes.get_title() for axes in figure.axes] == ["(a) Moving", "(b) Still"]
+    assert left.get_position().x0 < right.get_position().x0 and left.get_xlim()[0] == 5
+    assert (left.get_xlabel(), left.get_ylabel()) == ("Power $P$ (dBm)", "Rate")
+    assert left.get_yscale() == "log" and left.get_ylim() == (0.5, 40)
+    assert [text.get_text() for text in left.get_legend().texts] == ["Proposed"]
+    Path("s.toml").write_text((STORED / "figure-sweep-1.toml").read_text().rstrip("]\n") + ", 30]")
+    assert cli("sweep", "s.toml", "--out", "sweep")[0] == 0
+    assert before.items() < chunk_bytes("sweep").items() and len(rows("sweep/summary.csv")) == 6
