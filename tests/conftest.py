@@ -6,6 +6,7 @@ import sys
 
 import pytest
 from hypothesis import settings
+from sampling import covering_sample
 
 from torchfsim import registry
 from torchfsim.cli import main
@@ -27,14 +28,20 @@ def pytest_addoption(parser):
 
 def pytest_collection_modifyitems(config, items):
     """The default run must fit CI's ten minutes, with the installation."""
-    met, kept, left = collections.Counter(), [], []
+    if config.getoption("--all"):
+        return
+    cases = collections.defaultdict(list)
     for item in items:
-        sampled, name = item.get_closest_marker("sampled"), item.originalname
-        spare = item.get_closest_marker("slow") or (sampled and met[name] % sampled.args[0])
-        (left if spare and not config.getoption("--all") else kept).append(item)
-        met[name] += 1
-    config.hook.pytest_deselected(items=left)
-    items[:] = kept
+        if not item.get_closest_marker("slow"):
+            cases[item.path, item.originalname].append(item)
+    kept = set()
+    for group in cases.values():
+        if sampled := group[0].get_closest_marker("sampled"):
+            grid = [{name: repr(x) for name, x in item.callspec.params.items()} for item in group]
+            group = [group[number] for number in covering_sample(grid, *sampled.args)]
+        kept.update(group)
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
 
 
 def _least_work(sample, init):

@@ -239,7 +239,6 @@ def test_a_feed_with_the_default_layers_is_in_doubt(cli):
 
 
 @pytest.mark.parametrize("method", ["joint", "ao", "wmmse"])
-@pytest.mark.sampled(2)
 def test_a_direct_link_alone_is_solved_as_no_surface(cli, method):
     direct = np.diag([4.0, 2.0, 0.1, 0.1]) @ np.linalg.qr(gaussian(RNG, 4, 4))[0]
     np.savez("data.npz", direct=direct)

@@ -55,7 +55,6 @@ def test_the_harness_catches_mixed_devices_and_host_reads():
     ],
     ids=str,
 )
-@pytest.mark.sampled(2)
 def test_a_whole_solve_stays_on_its_device_and_never_reads_it(settings):
     config = small(
         **{
@@ -115,7 +114,6 @@ def test_the_position_block_stays_on_its_device_and_never_reads_it():
     ],
     ids=str,
 )
-@pytest.mark.sampled(2)
 def test_wider_models_read_the_device_only_before_and_after_the_search(settings, monkeypatch):
     monkeypatch.setattr("torchfsim.solvers.joint.tightening._SETTLING_STEPS", 1)
     monkeypatch.setattr("torchfsim.solvers.joint.tightening._SETTLING", (30,))

@@ -202,7 +202,6 @@ def test_gradients_match_finite_differences(link, layers):
     ],
     ids=str,
 )
-@pytest.mark.sampled(2)
 def test_everything_that_serves_dipoles_improves_feasibly(settings):
     base = {"solver__start": "home", "solver__iterations": 24, "system__sinr_target_db": 5}
     config = coupled(solver__population=8, **base | settings)

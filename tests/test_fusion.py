@@ -126,7 +126,6 @@ def test_without_numba_a_solve_is_plain_and_silent(monkeypatch, recwarn):
     ],
     ids=["layout search", "shared design", "training"],
 )
-@pytest.mark.sampled(3)
 def test_never_holds_for_all_of_a_command(cli, monkeypatch, words):
     ran, run = [], loop._Workspace.run
     monkeypatch.setattr(loop._Workspace, "run", lambda *given: ran.append(run(*given)))
@@ -170,7 +169,6 @@ def test_solvers_reach_the_same_rates_with_and_without_loops(settings):
 
 
 @pytest.mark.parametrize("fault", [None, "no compiler", "differs"])
-@pytest.mark.sampled(2)
 def test_a_gpus_compiler_that_fails_or_errs_costs_one_line_and_no_result(cli, monkeypatch, fault):
     compiled = []
 

@@ -99,7 +99,6 @@ def qp(config, home, target, pitches, layer, metric=1.0):
 @pytest.mark.parametrize("mobility", [name for name in MOBILITIES if name != "ports"])
 @settings(max_examples=30)
 @given(case=cases)
-@pytest.mark.sampled(3)
 def test_projection_equals_a_quadratic_program(mobility, case):
     config, home, target, pitches = scenario(mobility, case)
     ours = projected(config, target)

@@ -128,7 +128,6 @@ def test_names_that_are_ours_or_unsafe_are_refused(name):
 
 
 @pytest.mark.parametrize("where", ["helpers", "dask", "here alone"])
-@pytest.mark.sampled(3)
 def test_a_method_runs_in_chunks_on_workers_resumes_and_opens_without_its_code(
     cli, monkeypatch, where
 ):

@@ -110,7 +110,6 @@ def test_a_changed_channels_file_is_another_run(cli, refused):
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
-@pytest.mark.sampled(2)
 def test_an_interrupted_run_resumes_to_the_same_results(cli, refused, spawn, unbroken, how):
     process = spawn(
         "solve",
@@ -133,7 +132,6 @@ def test_an_interrupted_run_resumes_to_the_same_results(cli, refused, spawn, unb
 
 
 @pytest.mark.parametrize("room", [4000, 20_000])
-@pytest.mark.sampled(2)
 def test_a_run_that_cannot_write_says_so_and_resumes(cli, spawn, unbroken, room):
     process = spawn(
         "solve",
