@@ -52,7 +52,7 @@ def open_candidates(problem: Problem, start: State, plan: Plan) -> Candidates:
     portfolio = problem.portfolio
     measured = portfolio is not None and portfolio.designs > 0 and problem.channels.direct is None
     if portfolio is None or not portfolio.designs:
-        portfolio = Portfolio.without_phases(points, selection.stream_counts(most))
+        portfolio = Portfolio.without_phases(points[:1], selection.stream_counts(most))
     portfolio = portfolio.to(problem.device, plan.dtype)
 
     rows, weights = problem.reachable(points)
@@ -83,12 +83,14 @@ def open_candidates(problem: Problem, start: State, plan: Plan) -> Candidates:
     own = phases[:, :, : inner.shape[2]]
     fresh = repeat % _FRESH == _FRESH - 1
     own.copy_(own.where(fresh[..., None, None], inner))
+    choice: Tensor | None = None
     if len(portfolio.points) > 1:
-        points = portfolio.points
-    choice: Tensor | None = design.flatten()
+        points, choice = portfolio.points, design.flatten()
     if plan.rails and count > _FRESH:
-        own = points[design] if len(points) > 1 else points
+        own = points if choice is None else points[design]
         points, choice = _shaken(problem, own, fresh, plan.rails), None
+    elif choice is None and len(points) > 1:  # each drop has its own layout
+        points = points.repeat(count, 1, 1, 1)
     return Candidates(
         with_probes(problem),
         link,
