@@ -215,3 +215,12 @@ def test_a_stored_sweep_is_drawn_with_its_figures_options_and_can_grow(cli):
     Path("s.toml").write_text((STORED / "figure-sweep-1.toml").read_text().rstrip("]\n") + ", 30]")
     assert cli("sweep", "s.toml", "--out", "sweep")[0] == 0
     assert before.items() < chunk_bytes("sweep").items() and len(rows("sweep/summary.csv")) == 6
+
+
+@pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
+def test_a_stored_run_of_format_4_keeps_its_own_subcarriers():
+    config, result = fs.load_run(STORED / "run-4")
+    fs.export(STORED / "run-4", "run.npz")
+    assert np.load("run.npz")["frequencies_hz"].tolist() == [27.5e9, 28e9, 28.1e9]
+    found = fs.evaluate(config.replace({"run.channels": None}), "run.npz")
+    torch.testing.assert_close(found.sum_rate, result.sum_rate)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from torchfsim import registry
 from torchfsim.config import Config
-from torchfsim.errors import InputError
+from torchfsim.errors import InputError, warn
 
 _OF_LISTENERS = ("secrecy", "illumination")
 _BEYOND_RATES = ("energy-efficiency", *_OF_LISTENERS)
@@ -118,13 +118,17 @@ def check_trainable(config: Config) -> None:
     _refuse([({"training": True}, wide, "the network is for one antenna and one frequency")])
 
 
+def warn_of_unset_bandwidth(config: Config) -> None:
+    """For channels that do not bring their own frequencies."""
+    if config.system.subcarriers > 1 and "bandwidth_mhz" not in config.system.model_fields_set:
+        warn("system.bandwidth_mhz is not set, so all subcarriers are at the carrier frequency")
+
+
 def doubts(config: Config) -> Iterator[str]:
     """Settings that work, but may not do what the user expects."""
     system, solver = config.system, config.solver
     if system.bandwidth_mhz and system.subcarriers == 1:
         yield "system.bandwidth_mhz has no effect on one subcarrier; set system.subcarriers"
-    if system.subcarriers > 1 and "bandwidth_mhz" not in system.model_fields_set:
-        yield "system.bandwidth_mhz is not set, so all subcarriers are at the carrier frequency"
     if solver.alternates and (solver.objective != "sum-rate" or system.min_rate):
         yield (
             f"solver.method = {solver.method} optimises the plain sum rate, and is only scored on "

@@ -9,6 +9,7 @@ from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike
 from torchfsim.files.exports import EXPORT_MARK, stated_features
+from torchfsim.files.frequencies import own_frequencies
 from torchfsim.files.mapping import CHANNEL_AXES, DESIGN_AXES, LINKS, Source, flag, flags
 from torchfsim.files.plan import Plan, sources_in
 from torchfsim.files.workspace import Paths, Workspace
@@ -90,7 +91,8 @@ def load_channels(
         if not arrays.keys() & {"directions", "gains", "user_channel"} and not config.run.formula:
             _check_no_surface(config, files, arrays)
         try:
-            channels = Channels(**arrays)  # type: ignore[arg-type]
+            band = own_frequencies(config, files, exported)
+            channels = Channels(**arrays, frequencies_hz=band)  # type: ignore[arg-type]
             if exported:  # its channels include the loss that the settings add again
                 channels = channels.scaled(1 / float(files.read("transmission").max()))
             check_values(config, channels)

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 
 from torchfsim.config import Config
+from torchfsim.files.frequencies import band_settings
 from torchfsim.files.mapping import BANDED, KNOWN_AXES
 from torchfsim.files.workspace import Workspace
 from torchfsim.model import geometry
 from torchfsim.model.band import frequencies_hz
-from torchfsim.model.channels import HEARD
+from torchfsim.model.channels import HEARD, Channels
 
 EXPORT_VERSION = 2
 # Scenario arrays that stand for a feature
@@ -22,7 +23,7 @@ EXPORT_MARK = "torchfsim_format"
 PATTERN_MARK = "dipole_pattern"  # absent where dipoles still radiated isotropically
 
 
-def scenario_arrays(config: Config) -> dict[str, Any]:
+def scenario_arrays(config: Config, channels: Channels) -> dict[str, Any]:
     system, surface, wavelength = config.system, config.surface, config.system.wavelength_m
     antennas = geometry.antenna_points(config, torch.zeros(1, dtype=torch.float64)) * wavelength
     optional: dict[str, Any] = {}
@@ -36,7 +37,7 @@ def scenario_arrays(config: Config) -> dict[str, Any]:
     if system.user_antennas > 1:
         optional["user_antennas"] = system.user_antennas
     if system.subcarriers > 1:
-        optional["frequencies_hz"] = frequencies_hz(config)
+        optional["frequencies_hz"] = frequencies_hz(config, channels)
     return optional | {
         "wavelength_m": wavelength,
         "atom_area_m2": surface.atom_area_wavelengths2 * wavelength**2,
@@ -52,27 +53,11 @@ def scenario_arrays(config: Config) -> dict[str, Any]:
     }
 
 
-def _values(files: Workspace, name: str) -> np.ndarray:
-    """Those of a real vector, or none."""
-    variable = files.variables().get(name) if name in files else None
-    if not variable or not variable.load or variable.is_complex:
-        return np.zeros(0)
-    vector = 0 < math.prod(variable.shape) == max(variable.shape, default=1)
-    return files.read(name).ravel() if vector else np.zeros(0)
-
-
 def stated_features(files: Workspace) -> dict[str, Any]:
     """The settings that ``user_antennas`` and ``frequencies_hz`` stand for, in any file."""
-    antennas, band = _values(files, "user_antennas"), _values(files, "frequencies_hz")
-    found: dict[str, Any] = {}
+    antennas, found = files.real_vector("user_antennas"), band_settings(files)
     if len(antennas) == 1 and antennas[0] > 1 and antennas[0].is_integer():
         found["system.user_antennas"] = int(antennas[0])
-    if len(band) > 1 and np.isfinite(band).all():
-        found["system.subcarriers"] = len(band)
-        width = np.ptp(band) * len(band) / (len(band) - 1)
-        if band.mean() > max(width, 1e6):  # else they are offsets from the carrier
-            found["system.frequency_ghz"] = float(f"{band.mean() / 1e9:.10g}")
-        found["system.bandwidth_mhz"] = float(f"{width / 1e6:.8g}")
     return found
 
 
@@ -86,7 +71,7 @@ def exported_axes(files: Workspace, name: str) -> str:
         return "BF" + axes
 
     def count(name: str) -> int:
-        return int(_values(files, name).prod())
+        return int(files.real_vector(name).prod())
 
     sizes = {
         "K": math.prod(files.numeric("user_rates").shape[1:]) * count("user_antennas"),

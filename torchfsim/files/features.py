@@ -7,6 +7,7 @@ from torchfsim.errors import InputError
 from torchfsim.files.advice import Settings
 from torchfsim.files.axes import Array, Fit
 from torchfsim.files.exports import stated_features
+from torchfsim.files.frequencies import carrier_note
 from torchfsim.files.mapping import BANDED, flags
 from torchfsim.files.scenario import plan_for, subcarriers_in
 from torchfsim.files.workspace import Workspace
@@ -63,6 +64,7 @@ def noticed(files: Workspace, given: Mapping[str, Any]) -> tuple[Settings, list[
     found, notes = _by_variables(files, given), []
     if found:
         notes.append(f"From the file's own variables: {', '.join(found)}.")
+        notes += carrier_note(found)
     if _COUNT not in (settings := {**given, **found}):
         named = settings.get("run.formula") and subcarriers_in(files, settings)
         if band := named or _by_shapes(files, settings):

@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from torchfsim.config import Channel, Run, Section, Surface, System, describe, unknown_setting
 from torchfsim.files.advice import SIZE_SETTINGS, Settings, size_settings
+from torchfsim.files.frequencies import band_settings, carrier_note
 from torchfsim.files.mapping import CHANNEL_AXES
 from torchfsim.files.plan import Plan
 from torchfsim.files.workspace import Workspace
@@ -74,20 +75,25 @@ def implied(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
         band = subcarriers_in(files, settings)
         plan = plan_for(files, {**settings, **band})
         sizes, roles = plan.resolve()[-1].sizes, {array.ours for array in plan.layout.arrays}
+        listed = band_settings(files)
     found, notes = size_settings(sizes) | band, list(plan.layout.assumptions())
+    if listed.get("system.subcarriers") == sizes["F"]:
+        listed = {key: value for key, value in listed.items() if key not in settings}
+        found, notes = found | listed, notes + carrier_note(listed)
     unchecked = plan.links and not settings.keys() & SIZE_SETTINGS.values()
     if unchecked and sizes["U"] > sizes.get("M", math.inf):
         notes.append(
             f"There are more users ({sizes['U']}) than antennas ({sizes['M']}). Each row of the "
             "channel is taken as a user: if yours are columns, put the formula in (...)'."
         )
+    frozen = section(Channel, settings).scattering == "frozen"
     if "feed" in roles:
-        found["surface.layers"] = 1
+        found |= {"surface.layers": 1, "surface.mobility": "fixed"}
+    if roles & {"user_channel", "listener_channel"} and not frozen:
+        found["surface.mobility"] = "fixed"
     if "user_channel" not in roles:
         return found | (_panel(settings) if "gains" in roles else {}), notes
 
-    if section(Channel, settings).scattering != "frozen":
-        found["surface.mobility"] = "fixed"
     if settings.keys() >= set(_GRID):  # the user has laid out the surface
         return found, notes
     found["surface.layout"] = "compact"

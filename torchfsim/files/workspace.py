@@ -151,3 +151,11 @@ class Workspace(contextlib.ExitStack):
         with _reading(self._place(name)[0].path):
             array = variable.load().reshape(variable.shape)  # fails if header and data disagree
         return np.asarray(array, np.complex128 if np.iscomplexobj(array) else np.float64)
+
+    def real_vector(self, name: str) -> np.ndarray:
+        """The variable's values if it is a real vector or number, and otherwise an empty array."""
+        variable = self.variables().get(name) if name in self else None
+        if not variable or not variable.load or variable.is_complex:
+            return np.zeros(0)
+        vector = 0 < math.prod(variable.shape) == max(variable.shape, default=1)
+        return self.read(name).ravel() if vector else np.zeros(0)

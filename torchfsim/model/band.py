@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import phasor
+from torchfsim.algebra import phasor, power
 from torchfsim.config import Config
 from torchfsim.model import geometry
 from torchfsim.model.channels import BY_SUBCARRIER, Channels
@@ -20,28 +20,47 @@ from torchfsim.model.propagation import TURN, Stack, build_stack, diffraction, f
 from torchfsim.model.spectra import singular_values
 from torchfsim.records import Batch, broadcast
 
-
-def frequencies_hz(config: Config) -> np.ndarray:
-    """The centres of F equal parts of the band."""
-    offsets = _offsets(config, torch.empty(0, dtype=torch.float64, device="cpu")).numpy()
-    return 1e9 * config.system.frequency_ghz * (1 + offsets)
+_UNUSED = 1e-12  # a subcarrier with less than this share of the strongest one's power
 
 
-def _relative_band(config: Config) -> float:
-    return 1e-3 * config.system.bandwidth_mhz / config.system.frequency_ghz
+def frequencies_hz(config: Config, channels: Channels | None = None) -> np.ndarray:
+    """The subcarriers [F]: the channels' own, or else the centres of F equal parts of the band."""
+    if channels is not None and channels.frequencies_hz:
+        return np.array(channels.frequencies_hz)
+    return 1e9 * config.system.frequency_ghz * (1 + _offsets(config, channels))
 
 
-def _offsets(config: Config, like: Tensor) -> Tensor:
+def _offsets(config: Config, channels: Channels | None) -> np.ndarray:
     """Each subcarrier's distance from the carrier, over the carrier."""
+    system = config.system
+    if channels is not None and channels.frequencies_hz:
+        return np.array(channels.frequencies_hz) / (1e9 * system.frequency_ghz) - 1
+    middles = (np.arange(system.subcarriers) + 0.5) / system.subcarriers - 0.5
+    return middles * (1e-3 * system.bandwidth_mhz / system.frequency_ghz)
+
+
+def nearest_used(config: Config, channels: Channels, powers: Tensor) -> Tensor:
+    """For ``powers`` [B, F, ·], the subcarrier [B, 1, ·] with power that is nearest the carrier."""
     count = config.system.subcarriers
-    middles = torch.arange(count, dtype=like.dtype, device=like.device) + 0.5
-    return (middles / count - 0.5) * _relative_band(config)
+    distances = np.abs(_offsets(config, channels)).round(14)
+    rank = np.lexsort((np.abs(np.arange(count) - count / 2), distances)).argsort()
+    unused = powers <= _UNUSED * powers.amax(1, keepdim=True)
+    return (torch.from_numpy(rank).to(powers.device)[:, None] + count * unused).argmin(1, True)
 
 
-def at_carrier(channels: Channels) -> Channels:
-    """Narrowband channels. Of matrices for each subcarrier, they have the middle one's."""
-    banded = {k: v for k, v in channels.tensors().items() if k in BY_SUBCARRIER and v.dim() == 4}
-    return channels.replace(delays=None, **{k: v[:, v.shape[1] // 2] for k, v in banded.items()})
+def at_carrier(config: Config, channels: Channels) -> Channels:
+    """Narrowband channels. A matrix for each subcarrier gives the used one nearest the carrier.
+
+    Receivers may use different subcarriers, so each of their rows is chosen on its own.
+    """
+    narrow = {}
+    for name, value in channels.tensors().items():
+        if name in BY_SUBCARRIER and value.dim() == 4:
+            powers = power(value).sum(3)
+            powers = powers.sum(2, keepdim=True) if name == "feed" else powers
+            chosen = nearest_used(config, channels, powers)
+            narrow[name] = value.take_along_dim(chosen[..., None], 1)[:, 0]
+    return channels.replace(delays=None, frequencies_hz=None, **narrow)
 
 
 def _feed(config: Config, channels: Channels, points: Tensor, offset: Tensor) -> Tensor:
@@ -58,7 +77,7 @@ def _scaled(
     config: Config, channels: Channels, points: Tensor, drops: int
 ) -> tuple[Channels, Tensor, Tensor]:
     """Each row's channels and points in its own wavelengths, and its offset [B·F, 1, 1]."""
-    offset = _offsets(config, points).repeat(drops)[:, None, None]
+    offset = torch.from_numpy(_offsets(config, channels)).to(points).repeat(drops)[:, None, None]
 
     def each(value: Tensor, banded: bool = False) -> Tensor:
         value = broadcast(value, drops)
@@ -171,14 +190,14 @@ def over_the_band(
     )
 
 
-def largest_gain(config: Config, points: Tensor, with_feed: bool) -> Tensor:
+def largest_gain(config: Config, channels: Channels, points: Tensor, with_feed: bool) -> Tensor:
     """The largest ‖W‖₂ [G] of a diffraction hop, at the two outermost subcarriers."""
     (feed_gap, hop_gap), area = geometry.gaps(config), config.surface.atom_area_wavelengths2
     hops = [(points[:, 1:], points[:, :-1], hop_gap)]
     hops += [(points[:, :1], geometry.antenna_points(config, points), feed_gap)] * with_feed
     gains = [points.new_zeros(len(points), 1)]
-    edge = _relative_band(config) * (1 - 1 / config.system.subcarriers) / 2
-    for ratio in (1 - edge, 1 + edge):
+    offsets = _offsets(config, channels)
+    for ratio in (1 + float(offsets.min()), 1 + float(offsets.max())):
         for to, source, gap in hops:
             matrix = diffraction(ratio * to, ratio * source, ratio * gap, ratio**2 * area)
             gains.append(singular_values(matrix, 1)[..., 0])

@@ -1,5 +1,6 @@
 """The channels of a batch of drops."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -68,6 +69,8 @@ class Channels(Batch):
         distances: [B, P] in metres, to where each wave converges. Infinity is a plane wave.
         listener_gains, listener_channel, listener_direct: The same as ``gains``, ``user_channel``
             and ``direct``, for E listeners that hear the streams without being served.
+        frequencies_hz: [F], the subcarriers' frequencies in all drops, if they are not the even
+            grid that ``system.bandwidth_mhz`` gives. ``gains`` stay those at the carrier.
     """
 
     directions: Tensor | None = None  # [B, P, 3], unit vectors
@@ -84,8 +87,14 @@ class Channels(Batch):
     listener_gains: Tensor | None = None  # [B, E, P]
     listener_channel: Tensor | None = None  # [B, E, N]
     listener_direct: Tensor | None = None  # [B, E, M]
+    frequencies_hz: Sequence[float] | None = None  # [F]
 
     def __post_init__(self) -> None:
+        if self.frequencies_hz is not None:
+            band = as_tensor(self.frequencies_hz)
+            if band.dim() != 1 or band.is_complex() or not (band.isfinite() & (band > 0)).all():
+                raise InputError("frequencies_hz must be a vector of positive numbers, in Hz")
+            object.__setattr__(self, "frequencies_hz", tuple(band.double().tolist()))
         device = None
         for name in AXES:
             value = getattr(self, name)
@@ -187,6 +196,15 @@ class Channels(Batch):
 
     def check_shapes(self, config: Config) -> None:
         system = config.system
+        if self.frequencies_hz and len(self.frequencies_hz) != system.subcarriers:
+            raise InputError(
+                f"there are {len(self.frequencies_hz)} frequencies_hz, but system.subcarriers is "
+                f"{system.subcarriers}"
+            )
+        if self.frequencies_hz and system.subcarriers == 1:
+            raise InputError(
+                "frequencies_hz are for subcarriers; for one, set system.frequency_ghz"
+            )
         sizes = axis_sizes(config) | {"F": system.subcarriers}
         sizes |= {"E": config.listeners} if config.listeners else {}
         for name, value in self.tensors().items():

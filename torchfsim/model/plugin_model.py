@@ -66,6 +66,8 @@ def _shapes(channels: Channels) -> dict[str, list[int]]:
 
 def check_alike(config: Config, channels: Channels, others: Channels) -> None:
     """Drops are stored and exported side by side, so they need the same arrays."""
+    if channels.frequencies_hz != others.frequencies_hz:
+        raise InputError(f"{_name(config)} must give all drops the same frequencies_hz")
     if _shapes(channels) != _shapes(others):
         raise InputError(
             f"{_name(config)} gave {_shapes(others)} from drop {others.first} on, but "

@@ -64,7 +64,7 @@ def check_meaning(channels: Channels) -> None:
 
 def median_snr_db(config: Config, channels: Channels) -> float:
     """Over the drops, a user's SNR with all the power and a lossless stack focused on it."""
-    atoms, channels = config.surface.atoms, at_carrier(channels)
+    atoms, channels = config.surface.atoms, at_carrier(config, channels)
     gain = torch.zeros(len(channels), dtype=torch.float64, device=channels.device)
     for rows, repeats in ((channels.gains, atoms), (channels.user_channel, 1)):
         if rows is not None:

@@ -14,6 +14,7 @@ from torchfsim.files.exports import EXPORT_MARK, FEATURES, PATTERN_MARK, scenari
 from torchfsim.files.workspace import Workspace
 from torchfsim.model import geometry
 from torchfsim.model.adjoint import effective_channel
+from torchfsim.model.channels import Channels
 from torchfsim.model.constraints import violations
 from torchfsim.model.dipoles import check_room
 from torchfsim.model.drops import draw_channels, with_far_feed
@@ -51,7 +52,6 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
     design = load_design(config, path)
     if design.precoder is None:
         raise InputError(f"{path} has no precoder; name yours as in --map precoder=NAME")
-    _compare_scenario(config, path)
     count = drop_count(design)
     channels = given_channels(config)
     if channels is None and holds_channels(config, path):
@@ -61,6 +61,7 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
             f"{path} holds no channels, so it is scored on drops drawn from seed {config.run.seed}"
         )
         channels = draw_channels(config, count if count > 1 else config.run.drops or 1)
+    _compare_scenario(config, channels, path)
     plane = channels.directions is not None and channels.distances is None
     if plane and config.channel.wavefront == "spherical":
         raise InputError("channel.wavefront = spherical needs the distances of the given paths")
@@ -94,12 +95,14 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
     return Evaluation((torch.cat(rates) * weights).sum(1), torch.cat(rates), broken)
 
 
-def _compare_scenario(config: Config, path: PathLike) -> None:
-    different = []
+def _compare_scenario(config: Config, channels: Channels, path: PathLike) -> None:
+    different, used = [], scenario_arrays(config, channels)
     with Workspace(path) as files:
-        for name, ours in scenario_arrays(config).items():
+        for name, ours in used.items():
             if name in files and files.variables()[name].load:
                 theirs, ours = files.read(name).ravel(), np.ravel(ours)
+                if name == "frequencies_hz" and EXPORT_MARK not in files:
+                    continue  # they may count from the carrier, and are the channels' anyway
                 slack = 1e-6 * np.abs(ours).max()
                 if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=0, atol=slack):
                     different.append(name)
@@ -107,7 +110,6 @@ def _compare_scenario(config: Config, path: PathLike) -> None:
         if (made_for == "dipole" or EXPORT_MARK in files) and made_for != config.surface.atom:
             different.append(f"its atoms, which are {made_for}s")
         if EXPORT_MARK in files:  # it has these only if it was made for them
-            used = scenario_arrays(config)
             different += [name for name in FEATURES if (name in files) != (name in used)]
         waves = EXPORT_MARK in files and "gains" in files
         if waves and made_for == "dipole" and PATTERN_MARK not in files:

@@ -85,7 +85,8 @@ def export(run: PathLike, path: PathLike) -> None:
                 with Path(folder, name).open("ab") as stream:
                     stream.write(array.tobytes())
         arrays = {k: np.memmap(Path(folder, k), d, "r", shape=s) for k, (d, s) in layouts.items()}
-        extras = scenario_arrays(store.config) | {"transmission": store.config.surface.transmission}
+        extras = scenario_arrays(store.config, store.channels(span))
+        extras["transmission"] = store.config.surface.transmission
         for name in arrays.keys() & LISTENERS:
             extras["listeners"] = arrays[name].shape[-2]
         extras[EXPORT_MARK] = EXPORT_VERSION if (arrays | extras).keys() & SINCE_FORMAT_2 else 1

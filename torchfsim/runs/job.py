@@ -31,7 +31,15 @@ from torchfsim.runs.own_code import code_digests, compare_code
 from torchfsim.runs.report import write_report
 from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
 from torchfsim.runs.solving import check_method, check_source, given_channels, load_init
-from torchfsim.runs.store import MANIFEST, PORTFOLIO, VERSION, Store, from_arrays, to_arrays
+from torchfsim.runs.store import (
+    FREQUENCIES,
+    MANIFEST,
+    PORTFOLIO,
+    VERSION,
+    Store,
+    from_arrays,
+    to_arrays,
+)
 from torchfsim.runs.tally import Tally
 from torchfsim.runs.task import Answer, Pieces, Task, init_for
 from torchfsim.runs.trace import Record
@@ -225,6 +233,12 @@ class Job:
                 f"{old.folder} was begun before dipoles got their radiation pattern, and corrected "
                 "chunks cannot be mixed with its own; choose another --out"
             )
+        own_band = self.channels is not None and self.channels.frequencies_hz
+        if own_band and old.holds("drop") and not old.holds(FREQUENCIES):
+            cause = f"{old.folder} was solved on an even grid, and not on the file's frequencies_hz"
+            if not all(map(old.is_whole, old.spans())):
+                raise InputError(f"{cause}; choose another --out")
+            self._doubt = f"{cause}. It keeps its numbers, but solve into a new folder"
         # The same chunks give the same rounding, and so the results of an unbroken run.
         begun = any(old.path(span).exists() for span in old.spans())
         size = self._asked_chunk or (old.config.run.chunk if begun else self._new_chunk)

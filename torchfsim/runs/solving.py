@@ -36,7 +36,13 @@ from torchfsim.solvers.result import (
 )
 from torchfsim.solvers.solve import check_channels
 from torchfsim.solvers.starts import Init, RegisteredStart
-from torchfsim.support import check_drawable, check_listeners, check_solvable, doubts
+from torchfsim.support import (
+    check_drawable,
+    check_listeners,
+    check_solvable,
+    doubts,
+    warn_of_unset_bandwidth,
+)
 
 
 def given_channels(config: Config) -> Channels | None:
@@ -66,6 +72,7 @@ def check_source(config: Config) -> Channels | None:
         return sample
     if not config.run.channels:
         check_drawable(config)
+        warn_of_unset_bandwidth(config)
         check_listeners(config, config.listeners)
     return None
 

@@ -22,12 +22,13 @@ from torchfsim.registry import METHODS, OBJECTIVES, opening_stored
 from torchfsim.solvers.portfolio import Calibration, Portfolio
 from torchfsim.solvers.result import Result, lengthened
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 VERSION = version("torchfsim")
 _FIRST_RELEASE = "0.1.0"  # it wrote format 1, which names no version
 _ISOTROPIC_RELEASE = "0.2.0"  # its dipoles had no pattern
 _SOLVER = "torchfsim"  # the key of the version, in the manifest and in a chunk
 MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
+FREQUENCIES = "frequencies_hz"  # in a chunk, if the channels bring their own
 _RESULTS = [field.name for field in fields(Result)]
 _CALIBRATION: TypeAdapter[Calibration | None] = TypeAdapter(Calibration | None)
 Arrays = dict[str, np.ndarray]
@@ -39,7 +40,10 @@ def to_arrays(result: Result, channels: Channels | None) -> Arrays:
     for name in tensors.keys() & {"positions", *AXES}:
         if torch.equal(tensors[name], broadcast(tensors[name][:1], len(tensors[name]))):
             tensors[name] = tensors[name][:1]
-    return {name: value.cpu().contiguous().numpy(force=True) for name, value in tensors.items()}
+    arrays = {name: value.cpu().contiguous().numpy(force=True) for name, value in tensors.items()}
+    if channels and channels.frequencies_hz:
+        arrays[FREQUENCIES] = np.array([channels.frequencies_hz])
+    return arrays
 
 
 def from_arrays(arrays: Arrays, drops: int) -> dict[str, torch.Tensor]:
@@ -52,7 +56,7 @@ def as_result(chunk: Mapping[str, torch.Tensor]) -> Result:
 
 def _write_archive(path: Path, arrays: Arrays) -> None:
     with atomic(path) as scratch, scratch.open("wb") as stream:
-        np.savez(stream, allow_pickle=False, **arrays)
+        np.savez(stream, **arrays)  # type: ignore[arg-type]
 
 
 def _read_archive(path: Path, only: str | None = None) -> Arrays:
@@ -202,7 +206,7 @@ class Store:
         needed = {field.name for field in fields(Result) if field.default is MISSING}
         arrays = _read_archive(self.path(span))
         arrays.pop(_SOLVER, None)
-        whole = {"drop", *needed} <= arrays.keys() <= {"drop", *_RESULTS, *AXES}
+        whole = {"drop", *needed} <= arrays.keys() <= {"drop", *_RESULTS, *AXES, FREQUENCIES}
         if not whole or not np.array_equal(arrays.pop("drop"), span):
             return None
         return from_arrays(arrays, len(span))
@@ -239,7 +243,9 @@ class Store:
         if not self.config.own_channels:
             as_drawn = {"surface.atom": "aperture"} if self.predates_pattern else {}
             return draw_channels(self.config.replace(as_drawn), len(span), first=span.start)
-        arrays = {name: value for name, value in self.chunk(span).items() if name in AXES}
+        chunk = self.chunk(span)
+        arrays: dict[str, Any] = {name: value for name, value in chunk.items() if name in AXES}
+        arrays |= {FREQUENCIES: chunk[FREQUENCIES][0]} if FREQUENCIES in chunk else {}
         return with_far_feed(
             self.config, Channels(**arrays, first=span.start), self.config.run.seed
         )

@@ -163,7 +163,7 @@ class Problem:
         if form.subcarriers == 1:
             stack = narrowband(self.stack(points))
         else:
-            stack = build_stack(self.config, at_carrier(self.channels), points)
+            stack = build_stack(self.config, at_carrier(self.config, self.channels), points)
         rows = reachable(stack)[:, : form.rows].unflatten(1, (form.users, -1))[:, :, : form.streams]
         return rows.flatten(1, 2) / form.subcarriers**0.5, self.for_streams(self.weights)
 

@@ -26,7 +26,7 @@ def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, 
     diffracted = not given and config.channel.link == "near"
     unproven = torch.full_like(weights[:, 0], torch.nan)
     if isinstance(stack, BandStack):
-        return largest_gain(config, points, diffracted), unproven, unproven
+        return largest_gain(config, channels, points, diffracted), unproven, unproven
     rows, direct = problem.receivers.rows, stack.direct
     stack = stack.replace(
         users=stack.users[:, :rows], direct=direct if direct is None else direct[:, :rows]

@@ -56,7 +56,7 @@ def narrowed(problem: Problem) -> Problem:
     if not for_the_carrier(problem.config):
         return problem
     gain = problem.config.system.subcarriers**-0.5
-    channels = at_carrier(problem.channels).scaled(gain, gain)
+    channels = at_carrier(problem.config, problem.channels).scaled(gain, gain)
     return replace(
         problem, config=problem.config.replace({"system.subcarriers": 1}), channels=channels
     )

@@ -22,7 +22,7 @@ from torchfsim.solvers.result import Result
 from torchfsim.solvers.scoring import scored
 from torchfsim.solvers.simpler import as_optimised, idealised, realised, rescored
 from torchfsim.solvers.starts import Init, by_design, starting_state
-from torchfsim.support import check_listeners
+from torchfsim.support import check_listeners, warn_of_unset_bandwidth
 
 
 def _check_features(config: Config, channels: Channels) -> None:
@@ -41,6 +41,8 @@ def _check_features(config: Config, channels: Channels) -> None:
         and "wavefront" in channel.model_fields_set
     ):
         warn("the given paths have distances, so they are spherical whatever channel.wavefront is")
+    if not channels.frequencies_hz:
+        warn_of_unset_bandwidth(config)
     banded = any(
         channels.tensors()[k].dim() == 4 for k in channels.tensors().keys() & BY_SUBCARRIER
     )

@@ -15,7 +15,7 @@ from torchfsim.config import SPEED_OF_LIGHT
 from torchfsim.errors import InputError
 from torchfsim.fusion import fusing
 from torchfsim.model import geometry, impedance
-from torchfsim.model.band import frequencies_hz, stack_at
+from torchfsim.model.band import frequencies_hz, nearest_used, stack_at
 from torchfsim.model.channels import Channels
 from torchfsim.model.propagation import spherical_field
 from torchfsim.model.receivers import Receivers
@@ -151,15 +151,16 @@ def _strongest_paths(channels: Channels, gains: Tensor | None, step: int) -> tup
 def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
     """Each user's streams over azimuth, at the elevation and distance of its strongest path.
 
-    With subcarriers, they are those of the middle one.
+    With subcarriers, they are those of the one with power that is nearest the carrier.
     """
     config, result, channels = store.config, store.result(span), store.channels(span)[row : row + 1]
     points, form = geometry.to_points(config, result.positions[row : row + 1]), Receivers.of(config)
     with fusing(False):  # too little work to repay compiling a loop
         field = stack_at(config, channels, points, 1).field(result.phases[row : row + 1])
-    middle = form.subcarriers // 2
+    powers = power(form.banded(result.precoder[row : row + 1])).sum((2, 3))
+    middle = int(nearest_used(config, channels, powers[..., None]))
     streams = form.banded(field.mT @ result.precoder[row])[0, middle]
-    wavelength = SPEED_OF_LIGHT / float(frequencies_hz(config)[middle])
+    wavelength = SPEED_OF_LIGHT / float(frequencies_hz(config, channels)[middle])
     atoms = points[:, -1] * config.system.wavelength_m / wavelength
 
     def radiated(directions: Tensor, distances: Tensor, sent: Tensor) -> Tensor:
