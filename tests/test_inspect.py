@@ -1,5 +1,6 @@
 """``inspect`` settles a file only if it is sure, and every choice or remedy that we offer works."""
 
+import pickle
 import re
 import shlex
 import warnings
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from savers import save_hdf5, save_mat, save_v73
 from truth import gaussian
 
@@ -218,3 +220,27 @@ def test_a_formula_without_a_file_is_refused_and_a_sweep_takes_its_sizes_from_on
     Path("s.toml").write_text(text + 'channels="drops.mat"\n' + grid)
     assert cli("sweep", "s.toml", "--out", "sweep")[0] == 0
     assert fs.load_run(next(Path("sweep/points").iterdir()))[1].precoder.shape == (5, 4, 3)
+
+
+def test_pages_of_one_row_may_be_users_or_drops(cli):
+    pages = gaussian(np.random.default_rng(0), 1, 8, 4)
+    save_mat("pages.mat", {"H": pages})
+    out = cli("inspect", "pages.mat", "--formula", "H(:,:,k)")[1]
+    assert "K = 4, M = 8, 1 drop" in out and "K = 1, M = 8, 4 drops" in out
+    for users, expected in ((4, pages.transpose(0, 2, 1)), (1, pages.transpose(2, 0, 1))):
+        config = fs.Config(system={"users": users, "antennas": 8, "noise_dbm": 30})
+        found = fs.load_channels(config, "pages.mat", formula="H(:,:,k)")
+        np.testing.assert_array_equal(found.direct, expected)
+
+
+@pytest.mark.parametrize("form", ["zip", "old", "pickle"])
+def test_a_file_that_needs_unpickling_is_named_with_a_line_that_converts_it(refused, form):
+    arrays = {"direct": torch.ones(3, 2, 2, dtype=torch.complex64)}
+    if form == "pickle":
+        Path("drops.pt").write_bytes(pickle.dumps(arrays))
+    else:
+        torch.save(arrays, "drops.pt", _use_new_zipfile_serialization=form == "zip")
+    message = refused("inspect", "drops.pt")
+    assert "needs unpickling" in message and ("PyTorch" in message) == (form != "pickle")
+    exec(message.partition("with: ")[2], {"numpy": np, "torch": torch, "pickle": pickle})
+    np.testing.assert_array_equal(np.load("drops.npz")["direct"], arrays["direct"])

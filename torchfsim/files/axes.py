@@ -207,7 +207,10 @@ def _subscripted(array: Array, frame: str, countable: list[str], band: bool) -> 
         counts = tuple((places[at], axis) for at, axis in axes.items())
         sizes = tuple((axis, math.prod(shape[at : at + 1])) for at, axis in axes.items())
         spare = band and "F" not in chosen and colons > len(rest) and not array.frames
-        for left in _placed(rest, "none", spare):
+        pages = _placed(rest, "none", spare)
+        if len(frame) == colons > len(rest):  # in H(:,:,k), each page may be one user's row
+            pages.append("".join("1" if axis in chosen else axis for axis in frame))
+        for left in pages:
             inner = ""
             for at in range(len(places)):
                 last = ":" not in places[at + 1 :]

@@ -15,6 +15,7 @@ from torchfsim.files.matlab5 import read_matlab5
 from torchfsim.files.variables import Node, Variable
 
 Listing = dict[str, Callable[[], Node]]  # each name, with a function that describes it
+_OLD_TORCH = bytes.fromhex("6cfc9c46f9206aa85019")  # torch.save's mark before it wrote zip files
 _OCTAVE = "is not a MATLAB-format file; in Octave, save it with -v7"
 
 
@@ -24,6 +25,8 @@ def list_file(path: Path, keep_open: contextlib.ExitStack) -> tuple[Listing, boo
     head = file.read(128)
     if head.startswith(b"PK"):
         archive = keep_open.enter_context(zipfile.ZipFile(file))
+        if any(name.endswith("/data.pkl") for name in archive.namelist()):
+            raise _needs_unpickling(path, "PyTorch", "torch.load({})")
         return {
             name[:-4]: functools.partial(_npy, functools.partial(archive.open, name))
             for name in archive.namelist()
@@ -31,6 +34,10 @@ def list_file(path: Path, keep_open: contextlib.ExitStack) -> tuple[Listing, boo
         }, False
     if head.startswith(b"\x93NUMPY"):
         return {path.stem: functools.partial(_npy, lambda: path.open("rb"))}, False
+    if head[:1] == b"\x80" and head[1:2] in (b"\2", b"\3", b"\4", b"\5"):
+        if _OLD_TORCH in head:
+            raise _needs_unpickling(path, "PyTorch", "torch.load({})")
+        raise _needs_unpickling(path, "pickle", "pickle.load(open({}, 'rb'))")
     if head.startswith((b"# Created by Octave", b"Octave-1")):
         raise InputError(f"{path} {_OCTAVE}")
     new = head.startswith(b"MATLAB 7.3") or head[124:] in (b"\0\2IM", b"\2\0MI")
@@ -48,6 +55,15 @@ def list_file(path: Path, keep_open: contextlib.ExitStack) -> tuple[Listing, boo
     if _is_matlab4(head):
         return _matlab4(path), True
     raise InputError(f"{path} is {'not a NumPy, MATLAB or HDF5 file' if head else 'empty'}")
+
+
+def _needs_unpickling(path: Path, kind: str, load: str) -> InputError:
+    source, target = repr(str(path)), repr(str(path.with_suffix(".npz")))
+    return InputError(
+        f"{path} is a {kind} file. Reading it needs unpickling, which can run code, so torchfsim "
+        f"does not. If you trust it and it holds a dict of arrays on the CPU, save it in Python "
+        f"with: numpy.savez({target}, **{load.format(source)})"
+    )
 
 
 def _npy(opened: Callable[[], IO[bytes]]) -> Variable:

@@ -202,9 +202,7 @@ class Channels(Batch):
                 f"{system.subcarriers}"
             )
         if self.frequencies_hz and system.subcarriers == 1:
-            raise InputError(
-                "frequencies_hz are for subcarriers; for one, set system.frequency_ghz"
-            )
+            raise InputError("frequencies_hz need subcarriers; for one, set system.frequency_ghz")
         sizes = axis_sizes(config) | {"F": system.subcarriers}
         sizes |= {"E": config.listeners} if config.listeners else {}
         for name, value in self.tensors().items():
