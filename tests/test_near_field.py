@@ -6,6 +6,7 @@ import torch
 from truth import WAVELENGTH, small
 
 import torchfsim as fs
+from torchfsim.model import geometry
 from torchfsim.model.propagation import user_matrix
 
 CLEAR = {"channel__rician_factor": 1e18, "channel__wavefront": "spherical"}
@@ -58,3 +59,21 @@ def test_plane_waves_warn_inside_the_rayleigh_distance_of_where_the_atoms_are():
 def test_places_that_cannot_be_meant_are_refused(refused, places):
     line = refused("solve", "--system.users", 2, "--channel.user_positions_m", places)
     assert "channel.user_positions_m" in line
+
+
+def test_a_reflected_wave_converges_at_the_users_image():
+    """Against the exact way from each atom by a wall at x = 1 m to a user."""
+    config = fs.Config(system={"users": 1}, surface={"layers": 1}, solver={"start": "home"})
+    image, wavelength = np.array([2 - 0.2, 3.0, -0.5]), config.system.wavelength_m
+    length = np.linalg.norm(image)
+    angles = [[np.arccos(image[2] / length)]], [[np.arctan2(image[1], image[0])]]
+    gain = [[np.exp(-2j * np.pi * length / wavelength) / length]]
+    points = torch.from_numpy(geometry.grid(config, "spread"))
+    ways = np.linalg.norm(image - wavelength * points[0].numpy(), axis=1)
+    exact = np.exp(2j * np.pi * ways / wavelength) / ways
+
+    def error(distance):
+        channels = fs.plane_waves(*angles, gain, distances=[[distance]])
+        return np.abs(user_matrix(config, channels, points)[0, 0].numpy() / exact - 1).max()
+
+    assert error(length) < 1e-9 and error(length / image[0]) > 0.3  # to the bounce

@@ -63,8 +63,10 @@ def plane_waves(
         valid: False for padding. So is a zero gain, or NaN in a gain and both its angles. Any
             other NaN fails its drop.
         delays: The paths' delays in seconds, shaped like the angles, for subcarriers.
-        distances: Metres to each path's first bounce, or to its user, shaped like the angles. The
-            waves are then spherical.
+        distances: Metres to where each wave converges, shaped like the angles. The waves are then
+            spherical. For a direct or specularly reflected path, that is the user or its mirror
+            image, at the speed of light times the path's whole delay. Only a diffusely scattered
+            wave converges at its scatterer.
 
     Returns:
         ``Channels`` with ``directions`` [B, K·P, 3] and ``gains`` [B, K·R, K·P].
@@ -74,6 +76,10 @@ def plane_waves(
     extras = {k: as_tensor(_padded(x, math.nan)) for k, x in extras.items() if x is not None}
     valid = _padded(valid, False)
     valid = torch.ones_like(zenith, dtype=torch.bool) if valid is None else as_tensor(valid).bool()
+    given = (zenith, azimuth, gains, valid, *extras.values())
+    device = next((x.device for x in given if not x.is_cpu), zenith.device)
+    zenith, azimuth, gains, valid = (x.to(device) for x in given[:4])
+    extras = {name: value.to(device) for name, value in extras.items()}
     shapes = [list(value.shape) for value in (zenith, azimuth, gains, valid, *extras.values())]
     gains = gains.unsqueeze(-2) if 0 < gains.dim() == zenith.dim() else gains
     paths = [*shapes[:2], [*gains.shape[:-2], *gains.shape[-1:]], *shapes[3:]]
