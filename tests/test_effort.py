@@ -1,6 +1,7 @@
 """The work of ``joint`` is measured on a sample of the run, and so is what a longer search adds."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -93,3 +94,23 @@ def test_the_gap_is_printed_and_a_sweep_warns_where_it_hides_a_difference(measur
         Path("s.toml").write_text(text + f"[run]\ndrops=4\n[grid]\nsystem.power_dbm=[{powers}]")
         code, out, err = cli("sweep", "s.toml", "--out", f"sweep{doubtful}")
         assert code == 0 and "search gap" in out and ("their order is open" in err) == doubtful
+
+
+@pytest.mark.parametrize("objective", ["error-rate", "decibels", "min-power"])
+def test_the_tolerance_is_one_on_the_printed_gap_and_a_miss_warns(
+    measuring, fresh_registry, monkeypatch, objective
+):
+    def error_rate(rates):
+        return (-(rates.exp2() - 1) / 2).exp().mean(1) / 2
+
+    fs.register_objective("error-rate", error_rate, minimise=True)
+    fs.register_objective("decibels", lambda rates: 3 * rates.sum(1) + 1000, unit="dBm")
+    monkeypatch.setitem(EFFORTS, "quick", replace(EFFORTS["quick"], most_work=1))
+    settings = {"solver.objective": objective, "system.sinr_target_db": 5, "system.power_dbm": -5}
+    summary = fs.run(small(solver__effort="quick", **HARD).replace(settings), "run")
+    gap, gain = summary["search_gap"], summary["search_gain"]
+    assert gap > EFFORTS["quick"].tolerance
+    assert any(f"search gap of {100 * gap:.1f} %" in text for text in summary["warnings"])
+    assert not json.loads(Path("run/run.json").read_text())["search"]["met"]
+    shares = {"decibels": 10 ** (gain / 10) - 1, "min-power": 1 - 10 ** (-gain / 10)}
+    assert gap == pytest.approx(shares.get(objective, min(gap, 1)))

@@ -53,7 +53,8 @@ def register_objective(
             ``"channel"`` for one of the end-to-end channel H [B, K, M], in linear amplitude with
             path loss; the precoder is then the MMSE one. Or ``"link"`` for one of a ``WholeLink``;
             the transmit power is then free up to the budget.
-        unit: The value's unit, for summaries and plots.
+        unit: The value's unit, for summaries and plots. If it begins with dB, the search gap is a
+            share of the power that the value stands for.
         minimise: Whether less is better.
         options: As for ``register_method``. An objective of the link finds them in its ``config``;
             one of the rates or the channel is then called as ``function(rates, config)``.

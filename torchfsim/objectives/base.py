@@ -5,6 +5,7 @@ rates needs only ``value``, and any other only ``smooth``.
 """
 
 import enum
+import math
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
@@ -17,6 +18,12 @@ from torchfsim.model.receivers import LN2, Receivers
 from torchfsim.records import Batch
 
 UNMET = -1e30  # a design that breaks a constraint scores this or less
+
+
+def power_share(decibels: float, minimise: bool) -> float:
+    """The share by which a power rises, or if it is minimised falls, for a gain in dB."""
+    nepers = min(decibels, 60) / 10 * math.log(10)
+    return -math.expm1(-nepers) if minimise else math.expm1(nepers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,12 +145,12 @@ class Objective(Batch):
         return score
 
     def size(self, score: Tensor, start: Tensor) -> Tensor:
-        """What tolerances are shares of: the score, or if that tends to 0, the way it has come."""
+        """The scale of the score: its size, or if that tends to 0, its gain since the start."""
         return score.abs().maximum(score - start)
 
     def share(self, gain: float, score: float) -> float:
-        """A gain in score, as a share of the objective."""
-        return gain / max(score, 1e-300)
+        """A gain in score as a share of the objective, which is the search gap."""
+        return gain / max(score, 1e-6 * gain)
 
     def reported(self, signals: Signals) -> tuple[Tensor, Tensor]:
         """The value [B] of a design as it is, and whether it is in outage."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.errors import InputError, plugin_code
-from torchfsim.objectives.base import Needs, Objective, Signals
+from torchfsim.objectives.base import Needs, Objective, Signals, power_share
 from torchfsim.objectives.whole_link import whole_link
 
 
@@ -52,6 +52,18 @@ class CustomObjective(Objective):
 
     def shown(self, score: Tensor) -> Tensor:
         return -score if self.plugin.minimise else score
+
+    @property
+    def _in_decibels(self) -> bool:
+        return self.plugin.unit.strip().lower().startswith("db")
+
+    def size(self, score: Tensor, start: Tensor) -> Tensor:
+        return torch.full_like(score, 10) if self._in_decibels else super().size(score, start)
+
+    def share(self, gain: float, score: float) -> float:
+        if self._in_decibels:
+            return power_share(gain, self.plugin.minimise)
+        return super().share(gain, score)
 
 
 @dataclass(frozen=True, eq=False)

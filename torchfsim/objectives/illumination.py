@@ -1,6 +1,5 @@
 """``illumination``"""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -8,9 +7,9 @@ from torch import Tensor
 
 from torchfsim.algebra import soft_least, tiny
 from torchfsim.config import Config
-from torchfsim.objectives.base import Needs, Objective, Signals
+from torchfsim.objectives.base import Needs, Objective, Signals, power_share
 
-_DECADE = 10.0  # dB; an effort's tolerance is a share of this
+_DECADE = 10.0  # dB; the scale of the score, whose zero is arbitrary
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,4 +45,4 @@ class Illumination(Objective):
         return torch.full_like(score, _DECADE)
 
     def share(self, gain: float, score: float) -> float:
-        return math.expm1(gain / 10 * math.log(10))
+        return power_share(gain, minimise=False)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfsim.algebra import power, tiny
 from torchfsim.config import Config
 from torchfsim.model.receivers import LN2, Receivers, signal_and_interference
-from torchfsim.objectives.base import Levelled, Needs, Objective, Signals
+from torchfsim.objectives.base import Levelled, Needs, Objective, Signals, power_share
 from torchfsim.objectives.max_min import MaxMin
 from torchfsim.objectives.min_rate import WithMinRate
 from torchfsim.records import pick
@@ -52,7 +52,7 @@ class LeastPower(Objective):
         return torch.full_like(score, _DECIBELS * nats / -math.expm1(-nats))
 
     def share(self, gain: float, score: float) -> float:
-        return -math.expm1(-gain / _DECIBELS)
+        return power_share(gain, minimise=True)
 
 
 @dataclass(frozen=True, eq=False)

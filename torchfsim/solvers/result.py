@@ -10,6 +10,7 @@ from torchfsim.config import Config
 from torchfsim.model import geometry
 from torchfsim.model.drops import nearest_receiver
 from torchfsim.records import Batch, join
+from torchfsim.solvers.joint.budget import EFFORTS
 from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.problem import Status
 
@@ -111,11 +112,14 @@ def travel_warning(wavelengths: float) -> str | None:
 
 
 def effort_warning(config: Config, measured: Calibration | None) -> str | None:
-    if measured is None or measured.met or config.solver.iterations is not None:
+    if measured is None or config.solver.iterations is not None:
+        return None
+    tolerance = EFFORTS[config.solver.effort].tolerance
+    if measured.gap <= tolerance:
         return None
     return (
-        f"the search reached its limit of work, and a longer one still adds "
-        f"{100 * measured.gap:.1f} %, beyond what solver.effort = {config.solver.effort} aims at"
+        f"the search reached its limit of work with a search gap of {100 * measured.gap:.1f} %, "
+        f"above the {100 * tolerance:g} % that solver.effort = {config.solver.effort} aims at"
     )
 
 

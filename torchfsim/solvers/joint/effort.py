@@ -67,11 +67,9 @@ def calibrate(sample: Problem, init: Init) -> Calibration | None:
         # A needless outage loses the whole of its drop.
         found = found.where(found > UNMET, best - sample.objective.size(best, best))
         gain = float((best - found)[sound].mean())
-        size = float(sample.objective.size(found, start.score)[sound].mean())
-        shortfall = gain / size if gain else 0.0
-        if shortfall <= effort.tolerance or fixed is not None or work >= most:
-            gap = sample.objective.share(gain, float(found[sound].abs().mean()))
-            return Calibration(work, gap, gain, int(sound.sum()), shortfall <= effort.tolerance)
+        gap = sample.objective.share(gain, float(found[sound].abs().mean())) if gain else 0.0
+        if gap <= effort.tolerance or fixed is not None or work >= most:
+            return Calibration(work, gap, gain, int(sound.sum()), gap <= effort.tolerance)
         work *= 2
 
 
