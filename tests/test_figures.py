@@ -253,3 +253,16 @@ def test_a_run_without_a_surface_has_no_figure_of_atoms(cli, refused):
     assert cli("plot", "run")[0] == 0
     assert {path.stem for path in Path("run/plots").iterdir()} == {"convergence", "cdf"}
     assert "has no surface" in refused("plot", "run", "--kind", "layout")
+
+
+@pytest.mark.parametrize("x", ["system.sinr_target_db", "iteration"])
+def test_each_point_that_leaves_drops_out_is_marked_with_their_share(x):
+    text = (Path(__file__).parent / "stored/min-power-sweep-1.toml").read_text()
+    Path("s.toml").write_text(text.replace("[10, 37]", "[10, 34, 90]").replace("= 3\n", "= 8\n"))
+    rows = fs.sweep("s.toml", "sweep")
+    shares = [100 * row["outages"] / 8 for row in rows]
+    (axes,) = fs.plot("sweep", x=x).axes
+    assert shares[0] == 0 < shares[1] < shares[2] == 100
+    assert [text.get_text() for text in axes.texts] == [f"{shares[1]:.2g}%", "100%"]
+    (boxes,) = (line for line in axes.lines if line.get_gid() == "Share of drops left out")
+    assert boxes.get_ydata()[0] == pytest.approx(rows[1]["objective_mean"])

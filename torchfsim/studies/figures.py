@@ -2,9 +2,10 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,11 +17,11 @@ from torchfsim.model.statistics import interval
 from torchfsim.studies.figure_options import FigureOptions
 from torchfsim.studies.lettering import check_maths
 from torchfsim.studies.panels import grid, iteration_axis, name_ticks, panels, whole_ticks
-from torchfsim.studies.style import look
+from torchfsim.studies.style import LEGEND_POINTS, look
 from torchfsim.studies.sweep_file import ITERATION, Sweep, as_numbers
 from torchfsim.studies.tables import RATE, Measured, curve
 
-NOT_PASSIVE = "Not passive"
+NOT_PASSIVE, LEFT_OUT = "Not passive", "Share of drops left out"
 _X_LABELS = {ITERATION: "Iteration", "system.power_dbm": "Transmit power (dBm)"}
 _SYMBOLS = {"system.users": "K", "system.antennas": "M", "surface.layers": "L"}
 _UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "wavelengths": "λ", "wavelengths2": "λ²"}
@@ -38,6 +39,15 @@ class Series:
         """A user can rename the whole, or a part in every series that has it."""
         parts = filter(None, map(options.renamed, self.parts))
         return options.rename.get(", ".join(self.parts), ", ".join(parts))
+
+
+class Drawn(NamedTuple):
+    """Where a point's mean is drawn, and the look of its series."""
+
+    point: Measured
+    x: float
+    y: float
+    look: int
 
 
 Curves = list[tuple[str, int, list[Measured]]]  # each one's name, look and points
@@ -99,7 +109,7 @@ def _names(sweep: Sweep) -> list[str]:
     by_panel = _series_by_panel(sweep)
     series = itertools.chain(*by_panel.values())
     names = [name for each in series for name in (*each.parts, ", ".join(each.parts))]
-    return [*names, *by_panel, *_named_ticks(sweep), NOT_PASSIVE]
+    return [*names, *by_panel, *_named_ticks(sweep), NOT_PASSIVE, LEFT_OUT]
 
 
 def turned(sweep: Sweep, x: str) -> Sweep:
@@ -124,7 +134,8 @@ def check_figure(sweep: Sweep) -> None:
     if options.maths:
         x_label = _x_label(sweep.x) if options.x_label is None else options.x_label
         texts = [options.title, x_label, options.y_label, *(each.name(options) for each in series)]
-        for text in filter(None, [*texts, *map(options.renamed, [*by_panel, *ticks, NOT_PASSIVE])]):
+        names = [*by_panel, *ticks, NOT_PASSIVE, LEFT_OUT]
+        for text in filter(None, [*texts, *map(options.renamed, names)]):
             check_maths(text)
 
 
@@ -137,8 +148,8 @@ def _draw(axes: Axes, name: str, number: int, x: Any, rows: np.ndarray, **change
     axes.errorbar(x[marked], mean[marked], (mean - low)[marked], fmt="none", **bars)
 
 
-def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> list[Any]:
-    """Returns the places of the points that are not passive, as ``_against_axis`` does."""
+def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> list[Drawn]:
+    """Returns each point at the end of its curve."""
     means = [np.array(curve(points[0].history())) for _, _, points in curves]
     last = max(2, *map(len, means)) - 1
     # In a long run, most of the gain comes in a sliver of a linear axis.
@@ -155,30 +166,29 @@ def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> li
         marks = np.unique(steps.round().astype(int)).tolist()
         _draw(axes, name, number, np.arange(last + 1), rows, markevery=marks)
     return [
-        (last, rows[-1, 0])
-        for (_, _, points), rows in zip(curves, means, strict=True)
-        if not points[0].passive
+        Drawn(points[0], last, rows[-1, 0], number)
+        for (_, number, points), rows in zip(curves, means, strict=True)
     ]
 
 
 def _against_axis(
     axes: Axes, curves: Curves, labels: list[str], options: FigureOptions
-) -> list[Any]:
+) -> list[Drawn]:
     numbers = as_numbers(labels)
     places = np.array(numbers or range(len(labels)))
-    order, active = places.argsort(), []
+    order, drawn = places.argsort(), []
     for place, (name, number, points) in enumerate(curves):
         rows = np.array([interval(point.values) for point in points])[order]
         x = places[order] + (0 if numbers else 0.5 * ((place + 0.5) / len(curves) - 0.5))
         _draw(axes, name, number, x, rows, **({} if numbers else {"linestyle": "none"}))
-        active += [(x[n], rows[n, 0]) for n, at in enumerate(order) if not points[at].passive]
+        drawn += [Drawn(points[at], x[n], rows[n, 0], number) for n, at in enumerate(order)]
     if not numbers:
         name_ticks(axes, list(map(options.renamed, labels)), options)
     elif options.x_limits == (None, None) and _can_be_ticks(axes, places, labels):
         axes.set_xticks(places, labels)
     elif all(number.is_integer() for number in numbers) and options.x_scale != "log":
         whole_ticks(axes)
-    return active
+    return drawn
 
 
 def _can_be_ticks(axes: Axes, places: np.ndarray, labels: list[str]) -> bool:
@@ -189,6 +199,32 @@ def _can_be_ticks(axes: Axes, places: np.ndarray, labels: list[str]) -> bool:
     letters = 0.9 * axes.bbox.width / axes.figure.dpi / 0.056  # digits that fit along the axis
     closest = np.diff(along).min(initial=math.inf)
     return bool(letters * closest >= (max(map(len, labels)) + 1) * np.ptp(along))
+
+
+def _mark_not_passive(axes: Axes, shown: list[Drawn], options: FigureOptions) -> None:
+    if places := [(each.x, each.y) for each in shown if not each.point.passive]:
+        ring = look(0, color="#CC0000", markersize=7.5, markeredgewidth=0.5, linestyle="")
+        axes.plot(*zip(*places, strict=True), gid=options.renamed(NOT_PASSIVE), **ring)
+
+
+def _mark_left_out(axes: Axes, shown: list[Drawn], options: FigureOptions) -> None:
+    """Box each mean that leaves drops out, and write their share below it, above the x axis."""
+    partial = [each for each in shown if not np.isfinite(each.point.values).all()]
+    if not partial:
+        return
+    box = look(0, color="0.3", marker="s", markersize=8, markeredgewidth=0.5, linestyle="")
+    places = [each.x for each in partial], [each.y for each in partial]
+    axes.plot(*places, gid=options.renamed(LEFT_OUT), **box)
+    below = Counter[float]()  # shares written so far at each x
+    for each in partial:
+        share = 100 * float(np.mean(~np.isfinite(each.point.values)))
+        text = "100%" if share == 100 else f"{min(share, 99):.2g}%"
+        style = {"color": look(each.look)["color"], "fontsize": LEGEND_POINTS - 1, "ha": "center"}
+        frames = ("data", "axes fraction"), "offset points"
+        axes.annotate(text, (each.x, 0), (0, 3 + 7 * below[each.x]), *frames, **style)
+        axes.update_datalim([(each.x, 1)], updatey=False)  # a point without a mean too
+        below[each.x] += 1
+    axes.margins(0.08, 0.05 + 0.07 * min(max(below.values()), 6))
 
 
 def sweep_figure(sweep: Sweep, data: list[Measured]) -> Figure:
@@ -211,12 +247,11 @@ def sweep_figure(sweep: Sweep, data: list[Measured]) -> Figure:
                 for series in listed
             ]
             if sweep.x == ITERATION:
-                active = _against_iteration(axes, curves, options)
+                shown = _against_iteration(axes, curves, options)
             else:
-                active = _against_axis(axes, curves, list(sweep.axes[sweep.x]), options)
-            if active:
-                ring = look(0, color="#CC0000", markersize=7.5, markeredgewidth=0.5, linestyle="")
-                axes.plot(*zip(*active, strict=True), gid=options.renamed(NOT_PASSIVE), **ring)
+                shown = _against_axis(axes, curves, list(sweep.axes[sweep.x]), options)
+            _mark_not_passive(axes, shown, options)
+            _mark_left_out(axes, shown, options)
             axes.set(title=options.renamed(title), xlabel=_x_label(sweep.x))
             axes.set_ylabel(",\n".join(measures))
     return figure
