@@ -331,3 +331,23 @@ def test_a_target_missed_through_the_estimation_error_is_no_lack_of_power(cli, c
     assert summary["missed_target_share"] > 0.5 and not summary["outage_share"] + summary["failed"]
     cli("solve", *flags, "--system.power_dbm", -60, "--out", "poor")
     assert json.loads(Path("poor/summary.json").read_text())["status"] == {"outage": 6}
+
+
+@pytest.mark.parametrize("method", ["ga", "pso"])
+def test_a_populations_history_of_the_least_power_ends_at_its_result(method):
+    settings = {"solver.objective": "min-power", "system.min_rate": 2, "system.user_antennas": 2}
+    config = small(solver__method=method, solver__iterations=2, solver__generations=2)
+    result = fs.solve(config.replace(settings))
+    assert result.ok.all() and (result.objective < config.system.power_dbm - 3).all()
+    torch.testing.assert_close(result.history[:, -1], result.objective)
+
+
+@pytest.mark.parametrize(
+    ("settings", "robust"),
+    [({}, True), ({"system.user_antennas": 2}, False), ({"solver.method": "mmse"}, False)],
+)
+def test_a_robust_design_is_recommended_only_where_it_is_accepted(settings, robust):
+    config = small(solver__objective="min-power", solver__iterations=4, system__min_rate=6)
+    with pytest.warns(fs.FsimWarning, match="missed_target") as caught:
+        fs.run(config.replace(settings | {"channel.estimation_nmse": 0.3}))
+    assert any("csi = robust" in str(each.message) for each in caught) == robust

@@ -1,6 +1,7 @@
 """The combinations of settings that are refused, each by name. docs/model.md has the table."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 from torchfsim import registry
 from torchfsim.config import Config
@@ -64,14 +65,14 @@ def _of_the_methods(config: Config) -> Iterator[Conflict]:
     )
     banded = _band(config) if solver.design_for == "band" else {}
     yield (
-        {"solver.method = ao": solver.method == "ao"},
-        antennas | banded,
-        "the paper's algorithm is for one antenna and one frequency; use ao-refit or joint",
-    )
-    yield (
         sdps if surface.mobility == "ports" else {},
         {f"{name} on ports": on for name, on in banded.items()},
         "its search over ports is for one frequency; use joint",
+    )
+    yield (
+        {"solver.method = ao": solver.method == "ao"},
+        antennas | banded,
+        "the paper's algorithm is for one antenna and one frequency; use ao-refit or joint",
     )
     network = solver.init == "learned" or solver.init.lower().endswith(".safetensors")
     yield (
@@ -96,6 +97,15 @@ def check_model(config: Config) -> None:
 def check_solvable(config: Config) -> None:
     check_model(config)
     _refuse(_of_the_methods(config))
+
+
+def can_solve(config: Config, changes: Mapping[str, Any]) -> bool:
+    """Whether the settings with those changes are accepted. Ask before recommending them."""
+    try:
+        check_solvable(config.replace(changes))
+    except InputError:
+        return False
+    return True
 
 
 def check_listeners(config: Config, count: int) -> None:

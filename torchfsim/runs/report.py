@@ -21,6 +21,7 @@ from torchfsim.solvers.result import (
     rejection_warning,
     travel_warning,
 )
+from torchfsim.support import can_solve
 
 
 def _shared(store: Store) -> dict[str, str]:
@@ -29,6 +30,12 @@ def _shared(store: Store) -> dict[str, str]:
         return {}
     given = store.drops if config.run.channels else None
     return {"shared": config.solver.shared, "shared_fitted_on": fitted_on(config, given)}
+
+
+def _status_message(config: Config, code: int) -> str:
+    robust = code == Status.MISSED_TARGET and config.solver.csi != "robust"
+    robust = robust and can_solve(config, {"solver.csi": "robust"})
+    return Status(code).message + ", or leave a margin with solver.csi = robust" * robust
 
 
 def _advice(config: Config, unconverged: int) -> list[str]:
@@ -47,7 +54,7 @@ def write_report(
     judged = rate.drops + sum(statuses[code] for code in UNSERVED)
     means, history = (total / (rate.drops or np.nan) for total in (tally.sums, tally.history))
     warnings = [
-        f"{count} of {store.drops} drops: {STATUS_NAMES[code]}, {Status(code).message}"
+        f"{count} of {store.drops} drops: {STATUS_NAMES[code]}, {_status_message(config, code)}"
         for code, count in sorted(statuses.items())
         if code > Status.ITERATION_LIMIT and code != Status.OUTAGE
     ]

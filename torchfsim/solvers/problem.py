@@ -49,7 +49,7 @@ class Status(enum.IntEnum):
             "it cannot meet system.sinr_target_db or min_rate within system.power_dbm",
             "the method's design breaks a constraint",
             "it misses its target because of channel.estimation_nmse, and not for lack "
-            "of power; solver.csi = robust or a lower target leaves a margin",
+            "of power; lower the target or the error",
         )[self]
 
 

@@ -125,8 +125,15 @@ def gap_warning(sweep: Sweep, data: list[Measured]) -> str | None:
     return (
         f"the search gap exceeds the difference in {len(doubts)} of the pairs of points, so "
         f"their order is open: {names} differ by {difference:.2g}, and a longer search "
-        f"adds {gain:.2g}. A higher solver.effort narrows the gap"
+        f"adds {gain:.2g}{_narrowing(max(pair, key=lambda point: point.search_gain))}"
     )
+
+
+def _narrowing(point: Measured) -> str:
+    solver = Store.open(point.folder).config.solver
+    if solver.iterations is not None:
+        return ". More solver.iterations narrow the gap"
+    return "" if solver.effort == "thorough" else ". A higher solver.effort narrows the gap"
 
 
 def _has_other_objectives(data: list[Measured]) -> bool:

@@ -148,8 +148,13 @@ def _evolve(
     start: State,
     observer: Observer | None,
 ) -> Outcome:
-    solver = problem.config.solver
-    state, history = start, History(start, iteration_limit(problem.config), observer)
+    def scored(points: Tensor, phases: Tensor, precoder: Tensor) -> State:
+        channel = cascade(problem.stack(points), phases)
+        precoder = problem.objective.trimmed(channel, precoder)
+        return State(points, phases, precoder, problem.score(channel, precoder, points))
+
+    solver, state = problem.config.solver, scored(start.points, start.phases, start.precoder)
+    history = History(state, iteration_limit(problem.config), observer)
     genome, mobility = (
         _Genome(problem, start),
         Mobility(problem.config, problem.device, torch.float64),
@@ -160,14 +165,9 @@ def _evolve(
             genes, rate = next(generations)
         leader = cast(_members(genes, rate.argmax(0, keepdim=True))[0], torch.float64)
         points, phases, precoder = genome.design(leader)
-        points, precoder = mobility.project(points), problem.allowed(precoder)
-        state = state.or_better(
-            State(points, phases, precoder, problem.score_at(points, phases, precoder))
-        )
+        state = state.or_better(scored(mobility.project(points), phases, problem.allowed(precoder)))
         history.add(state.score, state.points, state.phases)
-    channel = cascade(problem.stack(state.points), state.phases)
-    precoder = problem.objective.trimmed(channel, state.precoder)
-    return history.outcome(state.replace(precoder=precoder), solver.tolerance)
+    return history.outcome(state, solver.tolerance)
 
 
 def genetic(problem: Problem, start: State, observer: Observer | None) -> Outcome:
