@@ -12,9 +12,11 @@ from truth import QUICK_FLAGS, SMALL_FLAGS, small
 
 import torchfsim as fs
 from torchfsim import fusion
+from torchfsim.fusion import wants_loops
 from torchfsim.model import fused
 from torchfsim.model.kernels import loop
 from torchfsim.runs import sizing
+from torchfsim.solvers.joint import layouts
 
 pytest.importorskip("numba")
 TO, SOURCE = torch.arange(15.0).sin().view(5, 3), torch.arange(12.0).cos().view(1, 4, 3)
@@ -189,3 +191,11 @@ def test_a_gpus_compiler_that_fails_or_errs_costs_one_line_and_no_result(cli, mo
     assert compiled and len(lines) == bool(fault)
     assert all("torch.compile is not used" in line and fault in line for line in lines)
     assert out.splitlines()[1] in cli(*words, "never", "--out", "b")[1]
+
+
+def test_a_layout_search_without_loops_is_not_one_remembered_with_them(monkeypatch):
+    fused, search = [], layouts._search
+    monkeypatch.setattr(layouts, "_search", lambda *a: fused.append(wants_loops()) or search(*a))
+    for setting in ("auto", "never", "always", "never"):
+        fs.solve(small(run__seed=2612, run__compile=setting, solver__iterations=1))
+    assert fused == [True, False]

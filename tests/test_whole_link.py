@@ -12,6 +12,7 @@ from truth import gaussian, ris, small
 
 import torchfsim as fs
 from torchfsim.model.constraints import violations
+from torchfsim.solvers.joint.candidates import Candidates
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 OBJECTIVES = ["energy-efficiency", "secrecy", "illumination"]
@@ -204,3 +205,19 @@ def test_outages_under_the_sum_rate_show_in_the_summary_and_in_a_sweeps_table(cl
     rows = fs.sweep("s.toml", "sweep")
     assert rows[0]["outages"] == 0 < rows[1]["outages"] == 8 - rows[1]["drops"]
     assert f"outage         {100 * rows[1]['outages'] / 8:.1f} %" in cli("solve", "one.toml")[1]
+
+
+def test_an_objective_of_the_positions_is_rescored_where_the_atoms_are(fresh_registry, monkeypatch):
+    def travelling(link):
+        return link.rates.sum(1) - 300 * link.positions[..., 0].abs().sum((1, 2))
+
+    def checked(rows, stiffness):
+        tighten(rows, stiffness)
+        expected = rows.link.at(rows.points).value(rows.channel(), rows.amplitudes)
+        errors.append(float((rows.score - expected).abs().max()))
+
+    errors, tighten = [], Candidates.tighten
+    monkeypatch.setattr(Candidates, "tighten", checked)
+    fs.register_objective("travelling", travelling, of="link")
+    fs.solve(small(solver__objective="travelling", solver__iterations=150, system__min_rate=1))
+    assert len(errors) > 5 and max(errors) < 1e-3

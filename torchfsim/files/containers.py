@@ -35,7 +35,7 @@ def list_file(path: Path, keep_open: contextlib.ExitStack) -> tuple[Listing, boo
     if head.startswith(b"\x93NUMPY"):
         return {path.stem: functools.partial(_npy, lambda: path.open("rb"))}, False
     if head[:1] == b"\x80" and head[1:2] in (b"\2", b"\3", b"\4", b"\5"):
-        if _OLD_TORCH in head:
+        if _OLD_TORCH in head[:24]:
             raise _needs_unpickling(path, "PyTorch", "torch.load({})")
         raise _needs_unpickling(path, "pickle", "pickle.load(open({}, 'rb'))")
     if head.startswith((b"# Created by Octave", b"Octave-1")):

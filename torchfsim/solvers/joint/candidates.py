@@ -94,6 +94,10 @@ class Candidates:
         self.points, self.stack, self._moved = points, self.problem.stack(points), True
         self.set_link(self.link)
 
+    def follow_points(self) -> None:
+        """Within a stage that moves the atoms: bring the matrices and the link to ``points``."""
+        self.stack, self.link = self.problem.stack(self.points), self.link.at(self.points)
+
     def set_link(self, link: Link) -> None:
         self.link, self.ascent = link.at(self.points), None
         self.rescore()

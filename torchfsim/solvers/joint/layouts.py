@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfsim import registry
+from torchfsim import fusion, registry
 from torchfsim.algebra import power
 from torchfsim.config import MAX_USERS, Config
 from torchfsim.links.digital import Digital
@@ -104,7 +104,8 @@ def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
         | {"user_positions_m": places and (places * system.user_streams)[:users]},
         solver=config.solver.model_dump(include={"start"})
         | {"method": "joint", "order": "PBT" if _moves(config) and points is None else "BT"},
-        run={"seed": config.run.seed},
+        # The fused loops round otherwise, which can change the outcome.
+        run={"seed": config.run.seed, "compile": "auto" if fusion.wants_loops() else "never"},
     )
     return _remembered(neutral) if points is None else _search(neutral, points)
 

@@ -68,9 +68,9 @@ class NullInterference(Around):
         for done, _ in self.inner_steps(rows):
             if done % _ROUND == 0 or done == self.steps:
                 if self.moves_atoms:
-                    rows.stack = rows.problem.stack(rows.points)
+                    rows.follow_points()
                 channel, weight = rows.channel(), self.stiffness_after(done)
-                rate = truth.value(channel, rows.amplitudes)
+                rate = truth.at(rows.points).value(channel, rows.amplitudes)
                 rows.nulling = rows.nulling.updated(channel, rows.amplitudes, weight)
                 rows.set_link(rows.nulling)
             yield rate

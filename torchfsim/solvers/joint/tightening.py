@@ -31,7 +31,7 @@ class Tighten(Around):
         for done, score in self.inner_steps(rows):
             if done % _ROUND == 0 and done + _ROUND // 2 <= self.steps:
                 if self.moves_atoms:
-                    rows.stack = rows.problem.stack(rows.points)
+                    rows.follow_points()
                 rows.tighten(self.stiffness_after(done))
             yield score
 
