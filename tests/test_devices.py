@@ -8,12 +8,13 @@ from fakes import Syncs, fake
 from truth import small
 
 import torchfsim as fs
+from torchfsim import devices
 from torchfsim.fusion import fusing
 from torchfsim.model import geometry
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import hop_matrix
 from torchfsim.model.spectra import certified_eigenvalues, singular_values
-from torchfsim.runs import devices, sizing, task
+from torchfsim.runs import sizing, task
 from torchfsim.solvers.ao import blocks
 from torchfsim.solvers.network import Network
 from torchfsim.solvers.problem import Problem

@@ -12,12 +12,12 @@ from torch.utils.tensorboard import SummaryWriter
 from torchfsim import fusion
 from torchfsim.algebra import tiny
 from torchfsim.config import Config, dotted
+from torchfsim.devices import resolve_device
 from torchfsim.errors import InputError
 from torchfsim.files.checkpoints import FEWER_USERS, read_checkpoint, save_network, scenario
 from torchfsim.files.config_files import differences
 from torchfsim.files.disk import lock_folder
 from torchfsim.model.mobility import Mobility
-from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.sizing import check_training
 from torchfsim.solvers.joint.stages import POINT_FLOOR
 from torchfsim.solvers.network import Network

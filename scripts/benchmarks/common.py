@@ -7,8 +7,8 @@ from typing import Any
 from matplotlib.ticker import LogLocator
 
 import torchfsim as fs
+from torchfsim.devices import resolve_device
 from torchfsim.runs.allocator import reuse_freed_memory
-from torchfsim.runs.devices import resolve_device
 from torchfsim.studies.bench import timed
 from torchfsim.studies.panels import column_figure
 from torchfsim.studies.style import look

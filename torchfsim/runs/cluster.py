@@ -13,9 +13,9 @@ import torch
 
 from torchfsim import registry
 from torchfsim.config import Config
+from torchfsim.devices import resolve_device
 from torchfsim.errors import InputError, RunError, warn
 from torchfsim.runs.allocator import reuse_freed_memory
-from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.machine import usable_cores
 from torchfsim.runs.sizing import chunk_size
 from torchfsim.runs.task import Answer, Task

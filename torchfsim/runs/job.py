@@ -13,6 +13,7 @@ import torch
 from filelock import BaseFileLock
 
 from torchfsim.config import SETTINGS, Config, dotted
+from torchfsim.devices import resolve_device
 from torchfsim.errors import InputError, warn
 from torchfsim.files.checkpoints import FORMERLY_SHIPPED, SHIPPED, load_network
 from torchfsim.files.config_files import differences, flat_settings, to_toml
@@ -26,7 +27,6 @@ from torchfsim.options import PREFIX
 from torchfsim.registry import described
 from torchfsim.runs.board import CONVERGENCE, open_board
 from torchfsim.runs.cluster import Cluster
-from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.own_code import code_digests, compare_code
 from torchfsim.runs.report import write_report
 from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks

@@ -7,6 +7,7 @@ import torch
 
 from torchfsim import registry
 from torchfsim.config import Config
+from torchfsim.devices import resolve_device
 from torchfsim.errors import InputError, suggestion, warn
 from torchfsim.files.channel_files import load_channels, load_design
 from torchfsim.files.checkpoints import load_network
@@ -17,7 +18,6 @@ from torchfsim.model.drops import default_drops, draw_channels
 from torchfsim.model.plugin_model import blamed, check_sample, ignores_seed, same
 from torchfsim.model.validation import check_values
 from torchfsim.records import drop_count
-from torchfsim.runs.devices import resolve_device
 from torchfsim.runs.own_code import code_digests, own_changes_ignored
 from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
 from torchfsim.runs.task import Pieces, Task, init_for

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 
 from torchfsim import registry
 from torchfsim.config import Config
+from torchfsim.devices import device_name, resolve_device
 from torchfsim.errors import FsimWarning, RunError, is_out_of_memory, warn
 from torchfsim.fusion import fusing
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels
 from torchfsim.records import take
-from torchfsim.runs.devices import device_name, resolve_device
 from torchfsim.runs.sizing import drops_that_fit
 from torchfsim.runs.trace import Record, Tracer
 from torchfsim.solvers.joint.budget import EFFORTS

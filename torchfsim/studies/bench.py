@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchfsim.algebra import outer
 from torchfsim.config import Config
+from torchfsim.devices import device_name, resolve_device
 from torchfsim.model.band import narrowband
 from torchfsim.model.channels import Channels
 from torchfsim.model.drops import draw_channels
 from torchfsim.records import join, take
 from torchfsim.runs.cores import Cores
-from torchfsim.runs.devices import device_name, resolve_device
 from torchfsim.runs.machine import usable_cores
 from torchfsim.runs.sizing import Load, chunk_size
 from torchfsim.runs.solving import check_method, given_channels, load_init

@@ -14,11 +14,11 @@ import torch
 
 from torchfsim.algebra import eigenvalues, inverse
 from torchfsim.config import Config
+from torchfsim.devices import device_name, resolve_device
 from torchfsim.errors import FsimWarning, InputError, is_out_of_memory
 from torchfsim.links.precoding import plus_identity
 from torchfsim.registry import METHODS
 from torchfsim.runs.cores import Cores
-from torchfsim.runs.devices import device_name, resolve_device
 from torchfsim.runs.machine import usable_cores
 from torchfsim.runs.sizing import chunk_size
 from torchfsim.runs.solving import solve
