@@ -14,6 +14,7 @@ from torch import Tensor
 from torchfsim import fusion
 from torchfsim.algebra import phasor
 from torchfsim.config import Config
+from torchfsim.errors import InputError
 from torchfsim.model import fused, geometry
 from torchfsim.model.band import over_the_band
 from torchfsim.model.channels import Channels
@@ -28,6 +29,7 @@ from torchfsim.model.propagation import (
     with_direct,
 )
 from torchfsim.records import broadcast, by_layout, is_traced, is_transformed
+from torchfsim.shapes import check_drops, checked
 from torchfsim.support import check_model
 
 Pull = Callable[[Tensor], Any]
@@ -215,6 +217,14 @@ def effective_channel(
     """
     check_model(config)
     channels.check_shapes(config)
+    atoms = {"B": None, "L": config.surface.layers, "N": config.surface.atoms}
+    phases = checked("phases", phases, atoms, real=True)
+    positions = checked("positions", positions, atoms | {"3": 3}, real=True).to(phases.device)
+    drops = check_drops(channels=len(channels), phases=len(phases))
+    if drops % len(positions):  # else each layout serves as many consecutive drops
+        check_drops(channels=len(channels), phases=len(phases), positions=len(positions))
+    if listeners and not channels.listeners:
+        raise InputError("listeners=True, but the channels have no listeners")
     channels = channels.to(phases.device, phases.dtype).scaled(config.surface.transmission)
     points = geometry.to_points(config, positions).to(phases.dtype)
     with fusion.as_set(config.run.compile):

@@ -16,6 +16,7 @@ from torchfsim.model.architectures import Limits
 from torchfsim.model.isotonic import OrderedGroups
 from torchfsim.model.kernels.loop import Loop, can_fuse
 from torchfsim.model.windows import order_windows
+from torchfsim.shapes import checked
 
 _SLACK = 1e-9  # keeps a limit that lies on a lattice point from rounding away from it
 _PROJECT = Loop(
@@ -196,6 +197,8 @@ def project(config: Config, positions: Tensor) -> Tensor:
         config: Its ``surface`` sets the panel, the spacing and the mobility.
         positions: [B, L, N, 3], in metres.
     """
+    axes = {"...": None, "L": config.surface.layers, "N": config.surface.atoms, "3": 3}
+    positions = checked("positions", positions, axes, real=True)
     mobility = Mobility(config, positions.device, positions.dtype)
     with fusion.as_set(config.run.compile):
         points = mobility.project(geometry.to_points(config, positions))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import phasor
+from torchfsim.errors import InputError
 
 _GAMMA, _FIRST, _SECOND = (
     word - 2**64 for word in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
@@ -63,6 +64,10 @@ class Random:
 
     def __init__(self, seed: int, drops: Tensor) -> None:
         self._seed, self._drops = int(seed), torch.as_tensor(drops).long()
+        if self._drops.dim() != 1:
+            raise InputError(
+                f"drops has shape {list(self._drops.shape)}, but must be the drops' indices [B]"
+            )
 
     def uniform(self, name: str, *shape: int) -> Tensor:
         """Between 0 and 1."""

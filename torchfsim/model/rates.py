@@ -2,15 +2,45 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from torchfsim.config import Config
+from torchfsim.errors import InputError
 from torchfsim.model.adjoint import effective_channel
 from torchfsim.model.channels import Channels
 from torchfsim.model.receivers import LN2 as LN2
 from torchfsim.model.receivers import Receivers
 from torchfsim.model.receivers import signal_and_interference as signal_and_interference
 from torchfsim.records import cast
+from torchfsim.shapes import checked
+
+
+def _received(
+    channel: Tensor, precoder: Tensor, noise_w: float, antennas: int, subcarriers: int
+) -> Tensor:
+    """channel @ precoder over the noise amplitude of a subcarrier, once the shapes are checked."""
+    if not noise_w > 0 or antennas < 1 or subcarriers < 1:
+        raise InputError("noise_w, user_antennas and subcarriers must be above 0")
+    band: dict[str, int | None] = (
+        {"...": None, "F": subcarriers} if subcarriers > 1 else {"...": None}
+    )
+    channel = checked("channel", channel, band | {"K·R": None, "M": None})
+    users, rest = divmod(channel.shape[-2], antennas)
+    if rest or not users:
+        raise InputError(f"channel has {channel.shape[-2]} rows for {antennas} antennas a user")
+    columns = {"K": users} if antennas == 1 else {"K·D": None}
+    precoder = checked("precoder", precoder, {"...": None, "M": channel.shape[-1], **columns})
+    if precoder.shape[-1] % users or not precoder.shape[-1]:
+        raise InputError(f"precoder has {precoder.shape[-1]} columns for {users} users")
+    batches = channel.shape[-3::-1], precoder.shape[-3::-1]
+    if any(1 != ours != theirs != 1 for ours, theirs in zip(*batches, strict=False)):
+        raise InputError(
+            f"channel {list(channel.shape)} and precoder {list(precoder.shape)} differ in their "
+            "drops or subcarriers"
+        )
+    dtype = torch.promote_types(channel.dtype, precoder.dtype).to_complex()
+    return channel.to(dtype) @ precoder.to(dtype) / math.sqrt(noise_w / subcarriers)
 
 
 def sinr(channel: Tensor, precoder: Tensor, noise_w: float) -> Tensor:
@@ -21,7 +51,7 @@ def sinr(channel: Tensor, precoder: Tensor, noise_w: float) -> Tensor:
         precoder: [B, M, K], in √W.
         noise_w: The noise power in W.
     """
-    signal, interference = signal_and_interference(channel @ precoder / math.sqrt(noise_w))
+    signal, interference = signal_and_interference(_received(channel, precoder, noise_w, 1, 1))
     return signal / (interference + 1)
 
 
@@ -44,9 +74,9 @@ def user_rates(
         user_antennas: R.
         subcarriers: F. If it is above 1, both arrays are [B, F, ·, ·] and the rate is the mean.
     """
-    users = channel.shape[-2] // user_antennas
-    receivers = Receivers(users, user_antennas, precoder.shape[-1] // users, subcarriers)
-    return receivers.rates(channel @ precoder / math.sqrt(noise_w / subcarriers))
+    heard = _received(channel, precoder, noise_w, user_antennas, subcarriers)
+    users = heard.shape[-2] // user_antennas
+    return Receivers(users, user_antennas, heard.shape[-1] // users, subcarriers).rates(heard)
 
 
 def rates_under(config: Config, channel: Tensor, precoder: Tensor) -> Tensor:
@@ -57,7 +87,7 @@ def rates_under(config: Config, channel: Tensor, precoder: Tensor) -> Tensor:
 
 def weighted_rate(channel: Tensor, precoder: Tensor, weights: Tensor) -> Tensor:
     """The weighted sum rate [...] at unit noise."""
-    return (user_rates(channel, precoder, 1.0) * weights).sum(-1)
+    return (Receivers(channel.shape[-2]).rates(channel @ precoder) * weights).sum(-1)
 
 
 def sum_rate(
@@ -73,6 +103,11 @@ def sum_rate(
         precoder: [B, M, K·D] in √W, or with subcarriers [B, F, M, K·D].
     """
     channel = effective_channel(config, channels, positions, phases)
+    system = config.system
+    axes: dict[str, int | None] = {"...": None, "M": system.antennas, "K·D": None}
+    precoder = checked("precoder", precoder, axes).to(channel.device)
+    if system.subcarriers > 1 and precoder.dim() == 3 and len(precoder) != 1:
+        raise InputError(f"precoder has shape {list(precoder.shape)}, but must be [B, F, M, K·D]")
     rates = rates_under(config, channel, precoder)
     if channels.weights is not None:
         rates = rates * cast(channels.weights, rates.dtype).to(rates.device)

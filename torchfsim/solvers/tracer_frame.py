@@ -12,6 +12,7 @@ from torchfsim.model.channels import Channels
 from torchfsim.model.drops import with_far_feed
 from torchfsim.model.paths import frame_turn
 from torchfsim.model.propagation import TURN
+from torchfsim.shapes import check_drops, checked
 from torchfsim.solvers.result import Result
 
 
@@ -53,6 +54,12 @@ def tracer_design(
         two have the axis F after B.
     """
     channels.check_shapes(config)
+    system, surface = config.system, config.surface
+    checked("result.phases", result.phases, {"B": None, "L": surface.layers, "N": surface.atoms})
+    band = {"F": system.subcarriers} if system.subcarriers > 1 else {}
+    beams = {"M": system.antennas, "K·D": system.users * system.user_streams}
+    checked("result.precoder", result.precoder, {"B": None, **band, **beams})
+    check_drops(channels=len(channels), result=len(result))
     channels = channels.to(result.phases.device, result.phases.dtype)
     points = geometry.to_points(config, result.positions)
     stack = stack_at(config, with_far_feed(config, channels, config.run.seed), points, len(result))

@@ -1,0 +1,40 @@
+"""Checking the shapes of the arrays that users pass to public functions."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchfsim.errors import InputError
+from torchfsim.records import as_tensor
+
+
+def checked(name: str, value: Any, axes: dict[str, int | None], real: bool = False) -> Tensor:
+    """``value`` as a floating-point tensor with those ``axes``, by their names and sizes.
+
+    A size of None is free, and a first axis called "..." stands for any number of them.
+    """
+    try:
+        value = as_tensor(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a tensor, not {type(value).__name__}") from None
+    sizes = [size for axis, size in axes.items() if axis != "..."]
+    enough = value.dim() >= len(sizes) if "..." in axes else value.dim() == len(sizes)
+    ends = zip(reversed(value.shape), reversed(sizes), strict=False)
+    if not enough or any(size not in (None, found) for found, size in ends):
+        known = ", ".join(f"{axis} = {size}" for axis, size in axes.items() if size and axis != "3")
+        raise InputError(
+            f"{name} has shape {list(value.shape)}, but must be [{', '.join(axes)}]"
+            + f" with {known}" * bool(known)
+        )
+    if real and value.is_complex():
+        raise InputError(f"{name} must be real")
+    return value if value.is_floating_point() or value.is_complex() else value.double()
+
+
+def check_drops(**counts: int) -> int:
+    """The number of drops, if each of the ``counts`` is that number or 1."""
+    drops = max(counts.values())
+    if not set(counts.values()) <= {1, drops}:
+        listed = ", ".join(f"{name} {count}" for name, count in counts.items())
+        raise InputError(f"the numbers of drops differ ({listed}); each must be the same, or 1")
+    return drops
