@@ -183,12 +183,17 @@ def test_without_flock_a_stale_lock_is_named(cli, refused, monkeypatch):
     assert cli(*words)[0] == 0
 
 
-def test_windows_needs_no_diffcp_and_ao_says_what_to_add(cli, refused, monkeypatch):
+def test_a_platform_without_its_wheel_needs_no_diffcp_and_ao_says_what_to_add(
+    cli, refused, monkeypatch
+):
     needs = map(
         Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     )
-    names = {r.name for r in needs if not r.marker or r.marker.evaluate({"sys_platform": "win32"})}
-    assert "torch" in names and not names & {"diffcp", "cvxpylayers"}
+    for need in needs:
+        assert need.name != "numpy" or "2.1.0" in need.specifier  # Colab has loaded its own
+        for place in ({"sys_platform": "win32"}, {"python_version": "3.14"}):
+            needed = not need.marker or need.marker.evaluate(place)
+            assert need.name == "numba" or needed != (need.name in ("diffcp", "cvxpylayers"))
     monkeypatch.setattr(layers, "find_spec", lambda name: None)
     remedy = '/my env/bin/python" -m pip install --no-deps "cvxpylayers'
     monkeypatch.setattr(sys, "executable", "/my env/bin/python")
