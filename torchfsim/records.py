@@ -97,12 +97,15 @@ def by_layout(values: Tensor, layouts: int) -> Tensor:
 def is_transformed(value: Tensor) -> bool:
     """Whether forward-mode autograd, ``torch.func``, a vectorised backward or the compiler is at
     work. All need plain operators, with no change in place."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._functorch.is_legacy_batchedtensor(value)
-        or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
-    )
+    try:
+        return (
+            torch.compiler.is_compiling()
+            or torch._C._are_functorch_transforms_active()
+            or torch._C._functorch.is_legacy_batchedtensor(value)
+            or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+        )
+    except (AttributeError, TypeError):  # A later PyTorch may change these private names.
+        return True
 
 
 def is_traced(value: Tensor) -> bool:

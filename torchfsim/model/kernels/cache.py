@@ -13,6 +13,7 @@ import os
 import platform
 import uuid
 from collections.abc import Callable
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from llvmlite import binding
 
 ENTRY = "torchfsim_loop"
 _HERE = Path(__file__).parent
+_NO_CODE = ("NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS")  # settings that leave the code as it is
 _ENGINES: list[Any] = []  # they own the code
 _FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_char_p)  # workspace and arguments
 
@@ -58,7 +60,17 @@ def folders() -> list[Path]:
 @functools.cache
 def _fingerprint() -> bytes:
     sources = [path.read_bytes() for path in sorted(_HERE.glob("*.py"))]
-    return _digest(repr((sources, llvmlite.__version__, platform.system(), _processor())).encode())
+    versions = llvmlite.__version__, version("numba")
+    return _digest(repr((sources, versions, _settings(), platform.system(), _processor())).encode())
+
+
+def _settings() -> list[object]:
+    """What Numba reads its settings from. Some of them change the code that it makes."""
+    names = sorted(name for name in os.environ if name.startswith("NUMBA_"))
+    found: list[object] = [(name, os.environ[name]) for name in names if name not in _NO_CODE]
+    with contextlib.suppress(OSError):
+        found.append(Path(".numba_config.yaml").read_bytes())
+    return found
 
 
 def _digest(data: bytes) -> bytes:
@@ -69,7 +81,7 @@ def _read(name: str) -> bytes | None:
     for folder in folders():
         with contextlib.suppress(OSError):
             data = (folder / name).read_bytes()
-            if data[:32] == _digest(data[32:]):
+            if data[:32] == _digest(name.encode() + data[32:]):
                 return data[32:]
     return None
 
@@ -80,7 +92,7 @@ def _write(name: str, code: bytes) -> None:
         scratch = folder / f"{uuid.uuid4().hex}.partial"
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            scratch.write_bytes(_digest(code) + code)
+            scratch.write_bytes(_digest(name.encode() + code) + code)
             scratch.replace(folder / name)
             return
         except OSError:
@@ -94,6 +106,7 @@ def _file_name(loop: str, signature: str, precision: str) -> str:
 
 @functools.cache
 def load(loop: str, signature: str, precision: str) -> Callable[[int, bytes], None]:
+    binding.check_jit_execution()  # raises where executable memory is denied; a call would crash
     name = _file_name(loop, signature, precision)
     code = _read(name)
     if code is None:

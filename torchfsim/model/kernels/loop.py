@@ -56,16 +56,22 @@ def _is_ordinary(x: Tensor, recording: bool) -> bool:
     return type(x) in _ORDINARY and x.is_cpu and not (recording and x.requires_grad)
 
 
+def _operators_are_watched() -> bool:
+    try:
+        return bool(
+            torch.compiler.is_compiling()
+            or torch._C._len_torch_dispatch_stack()
+            or torch._C._are_functorch_transforms_active()
+            or torch.autograd.forward_ad._current_level >= 0
+            or torch._C._is_tracing()
+        )
+    except (AttributeError, TypeError):  # A later PyTorch may change these private names.
+        return True
+
+
 def can_fuse(*tensors: Tensor) -> bool:
     """Whether loops may run on these: nothing may want to see the operators that they replace."""
-    if (
-        torch.compiler.is_compiling()
-        or not fusion.wants_loops()
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad._current_level >= 0
-        or torch._C._is_tracing()
-    ):
+    if not fusion.wants_loops() or _operators_are_watched():
         return False
     for x in tensors:
         if not _is_ordinary(x, torch.is_grad_enabled()):

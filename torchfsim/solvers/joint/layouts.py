@@ -16,13 +16,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfsim import fusion, registry
+from torchfsim import registry
 from torchfsim.algebra import power
 from torchfsim.config import MAX_USERS, Config
 from torchfsim.links.digital import Digital
 from torchfsim.links.selection import greedy_order, stream_counts
 from torchfsim.model import geometry
 from torchfsim.model.drops import draw_channels
+from torchfsim.model.kernels.loop import can_fuse
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.propagation import TURN
 from torchfsim.model.randomness import uniform
@@ -105,7 +106,7 @@ def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
         solver=config.solver.model_dump(include={"start"})
         | {"method": "joint", "order": "PBT" if _moves(config) and points is None else "BT"},
         # The fused loops round otherwise, which can change the outcome.
-        run={"seed": config.run.seed, "compile": "auto" if fusion.wants_loops() else "never"},
+        run={"seed": config.run.seed, "compile": "auto" if can_fuse() else "never"},
     )
     return _remembered(neutral) if points is None else _search(neutral, points)
 
@@ -227,7 +228,8 @@ def _coarse_layouts(config: Config, start: Tensor, count: int, repeats: int) -> 
     size, stretched, shifted, alike = uniform(seed, "layouts/grids", index, 4, 1, 2).unbind(1)
     by_layer = (2 * uniform(seed, "layouts/layers", index, surface.layers, 2)).clamp_max(1)
     exponent = 0.75 * size.square() * (stretched < 0.7) * by_layer.where(alike[..., :1] < 0.6, 1)
-    widest, home = (torch.tensor(geometry.pitch(config, x)) for x in ("spread", surface.layout))
+    pitches = [geometry.pitch(config, layout) for layout in ("spread", surface.layout)]
+    widest, home = torch.tensor(pitches, dtype=torch.float32)
     stretch = (widest / surface.min_spacing_wavelengths).clamp_min(1) ** exponent
     mobility = Mobility(config, _CPU, torch.float64)
     points = torch.from_numpy(geometry.grid(config, "compact")).repeat(len(index), 1, 1, 1)
