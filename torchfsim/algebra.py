@@ -31,17 +31,33 @@ def soft_least(values: Tensor, order: float, dim: int = -1) -> Tensor:
     return (-(-order * tiny(values).log()).logsumexp(dim) / order).exp()
 
 
+def identity(size: int, like: Tensor, columns: int | None = None) -> Tensor:
+    """A real identity matrix, with the device and the precision of ``like``."""
+    return torch.eye(size, columns or size, dtype=like.dtype.to_real(), device=like.device)
+
+
 def outer(vector: Tensor) -> Tensor:
     """v vᴴ, [..., n, n]."""
     return vector[..., None] * vector[..., None, :].conj()
 
 
-# Matrices in one call. cuSOLVER's batched eigensolver rejects about 32 000 (mujocolab/mjlab#732).
-# PyTorch tests its batched LU routines up to 2¹⁸.
-EIGEN_BATCH, LU_BATCH = 8192, 2**18
+LU_BATCH = 2**18  # matrices in one call; PyTorch tests its batched LU routines up to this
 # Above this size, CUDA loops over the matrices (pytorch/pytorch#175585), or in later versions needs
 # megabytes of workspace for each.
-EIGEN_SIZE, _LARGE_EIGEN_BATCH = 32, 512
+EIGEN_SIZE = 32
+# For matrices up to that size and above it: the most in one call, and the bytes of workspace for
+# each. cuSOLVER rejects about 32 000 (mujocolab/mjlab#732). It took 4.4 GB for 16 000 real 3×3
+# ones (mujocolab/mjlab#754), and complex doubles are taken to need four times as much.
+_SMALL_EIGEN, _LARGE_EIGEN = (8192, 2**20), (512, 2**23)
+_EIGEN_SHARE = 8  # the workspace may take one part in so many of a GPU's memory
+
+
+def eigen_batch(size: int, device: torch.device) -> int:
+    """How many Hermitian matrices of that ``size`` one call of an eigenvalue routine may get."""
+    most, workspace = _SMALL_EIGEN if size <= EIGEN_SIZE else _LARGE_EIGEN
+    if device.type != "cuda":
+        return most
+    return max(1, min(most, torch.cuda.mem_get_info(device)[1] // _EIGEN_SHARE // workspace))
 
 
 def in_batches(routine: Callable[[Tensor], Tensor], matrices: Tensor, most: int) -> Tensor:
@@ -53,19 +69,18 @@ def in_batches(routine: Callable[[Tensor], Tensor], matrices: Tensor, most: int)
     return torch.cat(parts).unflatten(0, batch)
 
 
-def _in_eigen_batches(routine: Callable[[Tensor], Tensor], hermitian: Tensor) -> Tensor:
-    most = EIGEN_BATCH if hermitian.shape[-1] <= EIGEN_SIZE else _LARGE_EIGEN_BATCH
-    return in_batches(routine, hermitian, most)
+def in_eigen_batches(routine: Callable[[Tensor], Tensor], hermitian: Tensor) -> Tensor:
+    return in_batches(routine, hermitian, eigen_batch(hermitian.shape[-1], hermitian.device))
 
 
 def eigenvalues(hermitian: Tensor) -> Tensor:
-    return _in_eigen_batches(torch.linalg.eigvalsh, hermitian)
+    return in_eigen_batches(torch.linalg.eigvalsh, hermitian)
 
 
 def eigenvectors(hermitian: Tensor) -> Tensor:
     """As columns, by rising eigenvalue. A matrix that is not finite counts as zero."""
     sound = hermitian.where(hermitian.isfinite().all((-2, -1), keepdim=True), 0)
-    return _in_eigen_batches(lambda part: torch.linalg.eigh(part).eigenvectors, sound)
+    return in_eigen_batches(lambda part: torch.linalg.eigh(part).eigenvectors, sound)
 
 
 def inverse(matrix: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import torch
 
+from torchfsim.caller import usual_modes
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike
@@ -55,6 +56,7 @@ def other_features(config: Config, files: Workspace, *names: str) -> str:
     return flags({f"system.{k}": v for k, v in theirs.items() if v != getattr(config.system, k)})
 
 
+@usual_modes()
 def load_channels(
     config: Config, path: Paths | None = None, *, formula: str | None = None
 ) -> Channels:

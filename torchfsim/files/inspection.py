@@ -111,7 +111,7 @@ def _settled(files: Workspace, plan: Plan, given: Settings) -> Proposal:
     settings = found | {"solver.method": "joint"} | given
     config = Config(**settings)
     with warnings.catch_warnings(action="ignore", category=FsimWarning):
-        snr = median_snr_db(config, load_channels(config))
+        snr = median_snr_db(config, [load_channels(config)])
     power, noise = config.system.power_dbm, config.system.noise_dbm
     if not given.keys() & {"system.power_dbm", "system.noise_dbm"}:
         if snr > PLAUSIBLE_SNR_DB[1] - 20:  # the channels seem to be divided by the noise already

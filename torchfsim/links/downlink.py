@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import normalised, power, tiny
+from torchfsim.algebra import identity, normalised, power, tiny
 from torchfsim.links import streams
 from torchfsim.links.base import AMPLITUDE, Link
 from torchfsim.links.beams import FixedBeams
@@ -79,7 +79,7 @@ class Steered(Downlink):
     def opening(self, served: Tensor) -> Tensor:
         """MMSE beams. Stream d of each user starts on its antenna d."""
         form, sizes = self.objective.receivers, self._sizes
-        eye = torch.eye(form.streams, form.antennas, device=served.device).repeat(form.users, 1)
+        eye = identity(form.streams, served, form.antennas).repeat(form.users, 1)
         filters = torch.view_as_real(AMPLITUDE * eye + 0j).flatten()[: sizes[0]].to(served.dtype)
         levels = AMPLITUDE * (served / tiny(served.amax(-1, keepdim=True))).clamp_min(_FAINT).log()
         each = torch.cat([filters.expand(*levels.shape[:-1], -1), levels], -1)
@@ -119,7 +119,7 @@ class Steered(Downlink):
         beams = normalised(solve(gram + aims.mH @ (b * aims), rows.mH), -2) * p[..., None, :]
 
         if objective.needs == Needs.ANYTHING:
-            eye = torch.eye(self.antennas, device=aims.device)
+            eye = identity(self.antennas, aims)
             aims = torch.cat([aims, eye.expand(*aims.shape[:-2], -1, -1)], -2)
         aims = normalised(solve(gram, aims.mH), -2)
         # At c = 1 it leaks about the noise to the users.

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import eigenvectors, inverse, normalised, power, tiny
+from torchfsim.algebra import eigenvectors, identity, inverse, normalised, power, tiny
 from torchfsim.links import precoding, streams
 from torchfsim.links.base import AMPLITUDE, Link
 from torchfsim.links.uplink import unit
@@ -43,7 +43,7 @@ class Dual(Link):
         form = self.objective.receivers
         sizes = served.clamp_min(_FAINT * served.amax(-1, keepdim=True))
         sizes = sizes.unflatten(-1, (form.users, -1)) * self.objective.counted[..., None]
-        blocks = sizes[..., None] * torch.eye(form.streams, form.antennas, device=served.device)
+        blocks = sizes[..., None] * identity(form.streams, served, form.antennas)
         return self.amplitudes_of(torch.stack([blocks + 0j] * form.subcarriers, -4))
 
     def amplitudes_of(self, blocks: Tensor) -> Tensor:

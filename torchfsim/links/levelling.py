@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import inverse, tiny
+from torchfsim.algebra import identity, inverse, tiny
 from torchfsim.links.power_control import PowerControl
 from torchfsim.objectives.base import Levelled
 from torchfsim.records import cast
@@ -27,7 +27,7 @@ class Levelling(PowerControl):
         objective = self.objective.to(dtype=torch.float64)
         users, counted = objective.weights.shape[-1], objective.counted
         logs = torch.zeros_like(channel.real[..., :users, 0]).masked_fill(~counted, -torch.inf)
-        s, eye = torch.zeros_like(logs[..., :1]), torch.eye(users, device=logs.device)
+        s, eye = torch.zeros_like(logs[..., :1]), identity(users, logs)
         for _ in range(steps):
             wanted, slope, total, total_slope = objective.levels(s)
             logs = logs.log_softmax(-1) + total

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import inverse, normalised, power
+from torchfsim.algebra import identity, inverse, normalised, power
 from torchfsim.links import precoding
 from torchfsim.links.base import Link
 from torchfsim.links.beams import FixedBeams
@@ -29,7 +29,7 @@ class PowerControl(Link):
     def coupling(self, channel: Tensor, beams: Tensor) -> tuple[Tensor, Tensor]:
         """The downlink's signal [..., K] and cross [..., user, stream]."""
         heard, users = power(channel @ beams), beams.shape[-1]
-        own, others = heard[..., :users, :], 1 - torch.eye(users, device=heard.device)
+        own, others = heard[..., :users, :], 1 - identity(users, heard)
         errors = cast(self.variances, heard.dtype) @ heard[..., users:, :]
         return own.diagonal(dim1=-2, dim2=-1), own * others + errors
 

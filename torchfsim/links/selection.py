@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import inverse, normalised, power, times, tiny
+from torchfsim.algebra import identity, inverse, normalised, power, times, tiny
 from torchfsim.model.propagation import Stack
 from torchfsim.records import cast
 
@@ -104,7 +104,7 @@ def best_subset(channel: Tensor, weights: Tensor, amplitudes: Tensor) -> Tensor:
     order = amplitudes.abs().argsort(dim=1, descending=True, stable=True)
     rows = cast(channel, torch.float64).take_along_dim(order[..., None], 1)
     blocks = (rows @ rows.mH)[:, members[:, :, None], members[:, None]]
-    blocks = torch.where(used[:, :, None] & used[:, None], blocks, torch.eye(most, device=device))
+    blocks = torch.where(used[:, :, None] & used[:, None], blocks, identity(most, rows))
     floors = inverse(blocks).diagonal(dim1=-2, dim2=-1).real
     worth = weights.gather(1, order)[:, members] * used
     level = (1 + (floors * used).sum(-1, keepdim=True)) / worth.sum(-1, keepdim=True)

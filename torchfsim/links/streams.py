@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import eigenvectors, normalised, power, tiny
+from torchfsim.algebra import eigenvectors, identity, normalised, power, tiny
 from torchfsim.links import precoding
 from torchfsim.model.receivers import Receivers
 from torchfsim.records import cast, pick
@@ -62,7 +62,7 @@ def decoupled(receivers: Receivers, channel: Tensor, precoder: Tensor) -> tuple[
     beams = receivers.banded(precoder).unflatten(-1, (receivers.users, -1)).transpose(-3, -2)
     filters = normalised((filters @ turn).mH, -1).resolve_conj()
     # A stream without power has no filter, and would never be heard again.
-    spare = torch.eye(receivers.streams, receivers.antennas, device=channel.device)
+    spare = identity(receivers.streams, channel, receivers.antennas)
     filters = filters.where(power(filters).sum(-1, keepdim=True) > 0.5, spare)
     return filters, (beams @ turn).transpose(-3, -2).flatten(-2)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power
+from torchfsim.algebra import identity, power
 from torchfsim.config import Config
 from torchfsim.model import geometry
 from torchfsim.model.mobility import limits_of, project
@@ -48,7 +48,7 @@ def violations(
             (phases - step * (phases / step).round()).abs() > PHASE_SLACK
         )
     if system.precoding == "per-antenna":
-        others = 1 - torch.eye(*precoder.shape[-2:], device=precoder.device)
+        others = 1 - identity(precoder.shape[-2], precoder, precoder.shape[-1])
         found["per-antenna precoding"] = anywhere(power(precoder) * others > 1e-12 * system.power_w)
     found["finite values"] = torch.stack(
         [anywhere(~x.isfinite()) for x in (positions, phases, precoder)]

@@ -12,7 +12,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import inverse, phasor
+from torchfsim.algebra import identity, inverse, phasor
 from torchfsim.config import Config
 from torchfsim.errors import InputError
 from torchfsim.model import geometry, impedance
@@ -38,7 +38,7 @@ class DipoleStack(Stack):
 
         Both include all bounces between it and the gap beyond.
         """
-        eye = torch.eye(shifts.shape[-1], device=shifts.device)
+        eye = identity(shifts.shape[-1], shifts)
         arriving, echo, layers = self.feed, self.inner[:, 0], []
         for layer in range(shifts.shape[1]):
             shift = shifts[:, layer, :, None]
@@ -86,7 +86,7 @@ class DipoleStack(Stack):
 
 def scattering(coupling: Tensor) -> Tensor:
     """S = (z + I)⁻¹(z − I) of matched dipoles, for z = I + ``coupling``."""
-    eye = torch.eye(coupling.shape[-1], device=coupling.device)
+    eye = identity(coupling.shape[-1], coupling)
     return eye - inverse(eye + coupling / 2)
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import phasor, power
+from torchfsim.algebra import identity, phasor, power
+from torchfsim.caller import usual_modes
 from torchfsim.config import SPEED_OF_LIGHT, Config
 from torchfsim.errors import InputError
 from torchfsim.model import impedance
@@ -25,6 +26,7 @@ def default_drops(config: Config) -> int:
     return config.run.drops or (32 if config.solver.alternates else 256)
 
 
+@usual_modes()
 def draw_channels(
     config: Config,
     drops: int | None = None,
@@ -202,7 +204,8 @@ def _fading(
         return fading
     # Of waves that arrive from all round, the cosine to the array's axis is uniform.
     cosine = 2 * uniform(seed, "arrivals", index, count, 1, channel.waves) - 1
-    steps = torch.arange(antennas, device=index.device)[:, None]
+    # Stored runs draw their channels again, so the rounding of this precision must stay.
+    steps = torch.arange(antennas, dtype=torch.float32, device=index.device)[:, None]
     return (fading[:, :, None] * phasor(2 * math.pi * _USER_PITCH * steps * cosine)).flatten(1, 2)
 
 
@@ -265,7 +268,7 @@ def _correlation_root(config: Config) -> Tensor:
     points = Mobility(config, torch.device("cpu"), torch.float64).start()[0, -1]
     if surface.atom == "dipole":
         nodes = impedance.rule(surface.dipole_length_wavelengths, 0, 1e-10)
-        resistance = impedance.among(points, nodes).real + torch.eye(len(points))
+        resistance = impedance.among(points, nodes).real + identity(len(points), points)
         covariance = surface.dipole_efficiency * resistance
     else:
         covariance = torch.sinc(2 * (points[:, None] - points).norm(dim=-1))

@@ -22,12 +22,9 @@ class OrderedGroups:
         first, border = index[:-members, None], index[: groups - 1]
         self.counts = (index[members:] - first + 1).clamp_min(1).to(like.dtype)[None, ..., None]
         # Added to a candidate, these rule out a b before the border and an a after it.
-        self.too_early = torch.where(border < border[:, None], torch.inf, 0).to(like)[
-            None, ..., None
-        ]
-        self.too_late = torch.where(first // members > border, -torch.inf, 0).to(like)[
-            None, ..., None
-        ]
+        zero = like.new_zeros(())
+        self.too_early = zero.masked_fill(border < border[:, None], torch.inf)[None, ..., None]
+        self.too_late = zero.masked_fill(first // members > border, -torch.inf)[None, ..., None]
 
     def project(self, values: Tensor, weights: Tensor | None, bounds: Bounds | None) -> Tensor:
         """The nearest such array in Σ weights·change², within ``bounds`` (lower, upper)."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power
+from torchfsim.algebra import identity, power
 from torchfsim.config import Config
 from torchfsim.records import cast
 
@@ -93,7 +93,7 @@ class Receivers:
         heard = cast(self.by_user(heard), torch.float64)
         own, others = own_blocks(heard.flatten(-3, -2), self.users), ~self.owners(heard.device)
         leaks = heard * others[:, None]
-        noise = leaks @ leaks.mH + torch.eye(self.antennas, device=heard.device)
+        noise = leaks @ leaks.mH + identity(self.antennas, heard)
         return own, torch.linalg.solve_ex(noise, own).result
 
     def rates(self, heard: Tensor) -> Tensor:
@@ -102,5 +102,5 @@ class Receivers:
             signal, interference = signal_and_interference(self.banded(heard)[..., : self.users, :])
             return (signal / (interference + 1)).log1p().mean(-2) / LN2
         own, filters = self.whitened(heard)
-        gram = own.mH @ filters + torch.eye(self.streams, device=heard.device)
+        gram = own.mH @ filters + identity(self.streams, heard)
         return (log_det(gram).mean(-2) / LN2).to(heard.real.dtype)

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import EIGEN_BATCH, EIGEN_SIZE, eigenvalues, in_batches, power, tiny
+from torchfsim.algebra import EIGEN_SIZE, eigen_batch, eigenvalues, in_batches, power, tiny
 from torchfsim.model.fused import MANY_ATOMS
 from torchfsim.model.kernels.loop import Loop, can_fuse
 from torchfsim.model.randomness import complex_normal
@@ -48,7 +48,8 @@ def _squares(matrix: Tensor, count: int) -> Tensor:
     gram = gram.nan_to_num(0, 0, 0)
     # Above this size, CUDA's eigenvalue routines take a millisecond or megabytes for each matrix.
     if gram.device.type != "cpu" and count + _SPARE <= EIGEN_SIZE < gram.shape[-1]:
-        return in_batches(partial(certified_eigenvalues, count=count), gram, EIGEN_BATCH)
+        most = eigen_batch(count + _SPARE, gram.device)
+        return in_batches(partial(certified_eigenvalues, count=count), gram, most)
     return eigenvalues(gram).flip(-1)[..., :count]
 
 

@@ -1,6 +1,7 @@
 """Whether the values of a user's channels can be meant."""
 
 import math
+from collections.abc import Iterable
 
 import torch
 
@@ -26,7 +27,7 @@ def check_values(config: Config, channels: Channels) -> None:
             f"{int(bad[0])}); these are marked as failed"
         )
     check_meaning(channels)
-    decibels = median_snr_db(config, channels)
+    decibels = median_snr_db(config, [channels])
     if not PLAUSIBLE_SNR_DB[0] <= decibels <= PLAUSIBLE_SNR_DB[1]:
         warn(
             f"the channels are so {'weak' if decibels < 0 else 'strong'} (an SNR near "
@@ -62,8 +63,15 @@ def check_meaning(channels: Channels) -> None:
         raise InputError("weights must not be negative, nor all zero")
 
 
-def median_snr_db(config: Config, channels: Channels) -> float:
-    """Over the drops, a user's SNR with all the power and a lossless stack focused on it."""
+def median_snr_db(config: Config, parts: Iterable[Channels]) -> float:
+    """Over the drops of all ``parts``, a user's SNR with all the power and the stack focused."""
+    gains = torch.cat([_focused_gains(config, part) for part in parts])
+    snr = float(gains.median()) * config.system.power_w / config.system.noise_w
+    return 10 * math.log10(snr) if snr else -math.inf
+
+
+def _focused_gains(config: Config, channels: Channels) -> torch.Tensor:
+    """The users' mean power gain through a lossless stack, for each finite drop."""
     atoms, channels = config.surface.atoms, at_carrier(config, channels)
     gain = torch.zeros(len(channels), dtype=torch.float64, device=channels.device)
     for rows, repeats in ((channels.gains, atoms), (channels.user_channel, 1)):
@@ -75,5 +83,4 @@ def median_snr_db(config: Config, channels: Channels) -> float:
         gain = gain * atoms * power(channels.feed_gains).sum(-1).mean(1)
     if channels.direct is not None:
         gain = gain + power(channels.direct).sum(-1).mean(1)
-    snr = float(gain[channels.finite()].median()) * config.system.power_w / config.system.noise_w
-    return 10 * math.log10(snr) if snr else -math.inf
+    return gain[channels.finite()]

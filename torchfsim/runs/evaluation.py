@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfsim.caller import usual_modes
 from torchfsim.config import Config, Solver
 from torchfsim.errors import InputError, warn
 from torchfsim.files.channel_files import holds_channels, load_channels, load_design, other_features
@@ -31,6 +32,7 @@ class Evaluation:
     violations: dict[str, list[int]]  # each broken constraint, with the drops that break it
 
 
+@usual_modes()
 def evaluate(config: Config, path: PathLike) -> Evaluation:
     """Score the design in a file as it is, feasible or not, under the settings.
 

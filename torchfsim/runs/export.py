@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchfsim.caller import usual_modes
 from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike, atomic
 from torchfsim.files.exports import (
@@ -53,6 +54,7 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
     return {k: broadcast(v, len(span)) for k, v in (channels.tensors() | result.tensors()).items()}
 
 
+@usual_modes()
 def export(run: PathLike, path: PathLike) -> None:
     """Write a run's channels, designs and results to one file, drop axis first and in SI units.
 

@@ -19,6 +19,7 @@ from torchfsim.files.checkpoints import FORMERLY_SHIPPED, SHIPPED, load_network
 from torchfsim.files.config_files import differences, flat_settings, to_toml
 from torchfsim.files.disk import PARTIAL, lock_folder, read_json, to_json, write_text
 from torchfsim.files.workspace import Paths, as_paths
+from torchfsim.model.channels import Channels
 from torchfsim.model.drops import default_drops, draw_channels
 from torchfsim.model.mobility import Mobility
 from torchfsim.model.plugin_model import check_alike
@@ -200,12 +201,28 @@ class Job:
         self._fuse = self.load.fuses(config, slots)
         return self._asked_chunk or even_chunks(size, drops, slots if self.alone else 1)
 
+    def _snr_sample(self) -> Iterator[Channels]:
+        """The given channels, or the first drawn ones a chunk at a time."""
+        if self.channels is not None:
+            yield self.channels
+            return
+        config = self.store.config
+        rows = config.system.users * config.system.user_antennas + config.listeners
+        room = max(_SNR_GAINS // (rows * (config.channel.waves + rows)), 1)
+        count, size = min(self.store.drops, _SNR_DROPS, room), config.run.chunk or 1
+        for first in range(0, count, size):
+            yield draw_channels(config, min(size, count - first), first=first)
+
     def _describe(self) -> dict[str, Any]:
         config = self.store.config
-        room = _SNR_GAINS // (config.system.users * (config.channel.waves + config.system.users))
-        channels = self.channels or draw_channels(config, min(self.store.drops, _SNR_DROPS, room))
-        system, surface, snr = config.system, config.surface, median_snr_db(config, channels)
-        layers, atoms = (surface.layers, surface.atoms) if channels.has_surface else (0, 0)
+        system, surface, snr = (
+            config.system,
+            config.surface,
+            median_snr_db(config, self._snr_sample()),
+        )
+        channels = self.channels or self._sample
+        has_surface = channels is None or channels.has_surface
+        layers, atoms = (surface.layers, surface.atoms) if has_surface else (0, 0)
         stack = f"{layers} layer{'s' * (layers > 1)} × {atoms} atoms" if layers else "no surface"
         log.info(
             f"problem        K = {system.users} users, M = {system.antennas} antennas, {stack}, "

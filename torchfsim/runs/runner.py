@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from torchfsim.caller import usual_modes
 from torchfsim.config import Config
 from torchfsim.errors import warn
 from torchfsim.files.disk import PathLike
@@ -59,6 +60,7 @@ def work_through(
 
 
 @own_changes_ignored()
+@usual_modes()
 def run(
     config: Config,
     out: PathLike | None = None,

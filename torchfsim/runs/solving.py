@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from torchfsim import registry
+from torchfsim.caller import usual_modes
 from torchfsim.config import Config
 from torchfsim.devices import resolve_device
 from torchfsim.errors import InputError, suggestion, warn
@@ -119,6 +120,7 @@ def check_method(config: Config) -> None:
 
 
 @own_changes_ignored()
+@usual_modes()
 def solve(config: Config | None = None, channels: Channels | None = None) -> Result:
     """Optimise every drop in memory, in chunks that fit the device. On a CPU, all cores are used.
 
@@ -141,9 +143,18 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
         sample = check_source(config)
         device, channels = resolve_device(config.run.device), given_channels(config)
     else:
-        sample = channels
-        stay = config.run.device == "auto"
-        device = channels.device if stay else resolve_device(config.run.device)
+        if not isinstance(channels, Channels):
+            raise InputError(f"channels must be torchfsim.Channels, not {type(channels).__name__}")
+        if any(value.is_inference() for value in channels.tensors().values()):
+            channels = channels.copy()  # autograd refuses tensors from inference mode
+        sample, device = channels, resolve_device(config.run.device)
+        if config.run.device.lower() == "auto":
+            if channels.device.type != device.type == "cuda":
+                warn(
+                    "the given channels are on the CPU, so they are solved there and the GPU is "
+                    "not used; set run.device to cuda, or to cpu if that is meant"
+                )
+            device = channels.device
         channels.check_shapes(config)
         check_values(config, channels)
     first, drops, given = 0, default_drops(config), None

@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import torch
+
 from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.devices import device_name, resolve_device
@@ -51,6 +53,7 @@ class Task:
     plugins: dict[registry.Key, registry.Plugin] = field(
         default_factory=dict
     )  # they travel with it
+    default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)  # of users' code
 
     def __post_init__(self) -> None:
         self.plugins.update(registry.plugins_for(self.config))
@@ -77,6 +80,7 @@ class Task:
     def solve_remotely(self) -> Answer:
         """The same for another process, which gets the warnings too."""
         registry.adopt(self.plugins)
+        torch.set_default_dtype(self.default_dtype)
         with warnings.catch_warnings(record=True, action="always", category=FsimWarning) as caught:
             answer = self.solve()
         said = [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import EIGEN_BATCH, eigenvalues, in_batches, tiny
+from torchfsim.algebra import eigenvalues, in_eigen_batches, tiny
+from torchfsim.caller import usual_modes
 from torchfsim.errors import InputError
 from torchfsim.sdp.form import Point, Sdp, SdpSolution, Shape, certified_gap, pack, rescaled, unpack
+from torchfsim.shapes import checked
 
 if TYPE_CHECKING:
     from cvxpylayers.torch import CvxpyLayer
@@ -41,6 +43,7 @@ def require_backend(backend: str) -> None:
 
 
 @functools.lru_cache(maxsize=16)
+@usual_modes()
 def _layer(backend: str, shape: Shape) -> "CvxpyLayer":
     from cvxpylayers.torch import CvxpyLayer
 
@@ -81,7 +84,7 @@ def solve_sdp(
     require_backend(backend)
     if backend != "batched" and backend not in STOCK:
         raise InputError(f"unknown SDP back end '{backend}'; choose batched, clarabel or scs")
-    shape = Shape(sdp.constraint, *sdp.factors.shape[1:])
+    shape = _checked_shape(sdp, prices)
     if sdp.constraint != "trace" and (sdp.constraint, shape.blocks) != ("diagonal", 1):
         raise InputError("an Sdp's constraint is 'trace', or 'diagonal' with a single block")
     if start is not None and start.shape != sdp.cost.shape[:3]:
@@ -108,6 +111,18 @@ def solve_sdp(
     with torch.no_grad():
         gap = certified_gap(sdp, Point(matrix, prices, multipliers), objective)
     return SdpSolution(matrix, objective, gap, prices)
+
+
+def _checked_shape(sdp: Sdp, prices: Tensor | None) -> Shape:
+    factors = checked("factors", sdp.factors, dict.fromkeys(["B", "J", "n", "K", "r"]))
+    drops, blocks, size, logs, rank = factors.shape
+    checked("offsets", sdp.offsets, {"B": drops, "K": logs}, real=True)
+    checked("weights", sdp.weights, {"B": drops, "K": logs}, real=True)
+    checked("cost", sdp.cost, {"B": drops, "J": blocks, "n": size, "n′": size})
+    if prices is not None:
+        count = size if sdp.constraint == "diagonal" else 1
+        checked("prices", prices, {"B": drops, "constraints": count}, real=True)
+    return Shape(sdp.constraint, blocks, size, logs, rank)
 
 
 def _one_by_one(
@@ -142,7 +157,7 @@ def _repaired(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A stock solver's answer, which is only nearly feasible, moved onto the two cones."""
     with torch.no_grad():
-        lift = in_batches(_negative_part, matrix.nan_to_num(0, 0, 0), EIGEN_BATCH)
+        lift = in_eigen_batches(_negative_part, matrix.nan_to_num(0, 0, 0))
         multipliers = tiny(multipliers)
         least = eigenvalues(sdp.slack(prices, multipliers).nan_to_num(0, 0, 0))
         prices = prices - least.amin((1, 2))[:, None]

@@ -34,7 +34,7 @@ class Network(nn.Module):
         if width:
 
             def linear(inputs: int, outputs: int) -> nn.Module:  # leaves torch's generator alone
-                return nn.utils.skip_init(nn.Linear, inputs, outputs)
+                return nn.utils.skip_init(nn.Linear, inputs, outputs, dtype=torch.float32)
 
             self.entry = linear(users * (4 * surface.atoms + 1), width)
             self.blocks = nn.ModuleList(
@@ -45,6 +45,7 @@ class Network(nn.Module):
             )
             self.exit = nn.Sequential(nn.LayerNorm(width), linear(width, sum(self.sizes)))
         self.refocusing = Refocusing(rounds) if rounds else None
+        self.float()  # whatever torch's default precision is
 
     @torch.no_grad()
     def initialise(self, seed: int) -> None:
@@ -72,7 +73,9 @@ class Network(nn.Module):
         if surface.columns == 1:
             table = table.mT
         bearing = (table[..., 1:] * table[..., :-1].conj()).sum((-2, -1)).angle()
-        place = torch.arange(table.shape[-1], device=users.device) - (table.shape[-1] - 1) / 2
+        place = (
+            torch.arange(table.shape[-1], device=users.device).float() - (table.shape[-1] - 1) / 2
+        )
         common = (table * phasor(-bearing[..., None, None] * place)).sum((-2, -1)).angle()
         rows = users * (strength.rsqrt() * phasor(-common))[..., None]
         mean = (strength.log() * present).sum(1, keepdim=True) / present.sum(

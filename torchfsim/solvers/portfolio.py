@@ -25,13 +25,14 @@ class Portfolio(Batch):
     @staticmethod
     def of(points: Tensor, phases: Tensor) -> "Portfolio":
         """One shared design, which leaves ``joint`` no choice among designs."""
-        return Portfolio(points, phases, torch.zeros(0, dtype=torch.long), torch.zeros(0))
+        return Portfolio(points, phases, torch.zeros(0, dtype=torch.long), phases.new_zeros(0))
 
     @staticmethod
     def without_phases(points: Tensor, streams: list[int]) -> "Portfolio":
         """Only the numbers of users to try, on one layout."""
         counts = torch.tensor(streams)
-        return Portfolio(points, torch.zeros(len(streams), 1, points.shape[2]), counts, 1 / counts)
+        phases = points.new_zeros(len(streams), 1, points.shape[2])
+        return Portfolio(points, phases, counts, 1 / counts.float())
 
     def promise(self, objective: Objective, turns: Tensor, gains: Tensor) -> Tensor:
         """Each design's rough rate [E, B] over the best one's, from ``selection.greedy_order``."""

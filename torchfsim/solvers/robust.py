@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power
+from torchfsim.algebra import identity, power
 from torchfsim.config import Config
 from torchfsim.model.drops import ESTIMATED
 from torchfsim.records import broadcast
@@ -42,7 +42,7 @@ def with_probes(problem: Problem) -> Problem:
     if not arrays:
         return problem
     sizes = [value.shape[-1] for value in arrays.values()]
-    eye = torch.eye(sum(sizes), device=problem.device).split(sizes, 1)
+    eye = identity(sum(sizes), problem.weights).split(sizes, 1)
     probed = {
         name: torch.cat([value, broadcast(rows.to(value.dtype)[None], len(value))], 1)
         for (name, value), rows in zip(arrays.items(), eye, strict=True)

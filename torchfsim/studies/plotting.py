@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from torchfsim.caller import usual_modes
 from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike
 from torchfsim.runs.store import MANIFEST as RUN_MANIFEST
@@ -30,6 +31,7 @@ def _is_sweep(folder: Path) -> bool:
     raise InputError(f"{folder} is not a run or a sweep: {reason}")
 
 
+@usual_modes()
 def plot(
     folder: PathLike,
     kind: str | None = None,

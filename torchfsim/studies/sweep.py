@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torchfsim.caller import usual_modes
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, lock_folder, write_text
 from torchfsim.runs.cluster import Cluster, open_cluster
@@ -114,6 +115,7 @@ def run_studies(
     return answers
 
 
+@usual_modes()
 def sweep(
     path: PathLike,
     out: PathLike,

@@ -120,7 +120,7 @@ class Precoding:
         lengths: tuple[float, ...],
     ) -> tuple[Tensor, Tensor]:
         """The best of ``phases`` + length · ``turn``, the short way round, and that length [B]."""
-        turn, scales = turn - TURN * (turn / TURN).round(), torch.tensor(lengths).to(turn)
+        turn, scales = turn - TURN * (turn / TURN).round(), turn.new_tensor(lengths)
         trials = self.problem.snap(phases + scales[:, None, None, None] * turn)
         best = self.score(channels_at(trials)).nan_to_num(-torch.inf).argmax(0)
         return trials.take_along_dim(best[None, :, None, None], 0)[0], scales[best]

@@ -40,7 +40,7 @@ class _Genome:
         phases, points, precoder = (torch.ones_like(part[0]) for part in first)
         self.circular = torch.cat([phases, points * 0, precoder * 0]) > 0
         # A large change of each gene; 0 for those that must stay.
-        stride = max(0.5, 2 * self.mobility.step) * self.mobility.movable.flatten()
+        stride = max(0.5, 2 * self.mobility.step) * self.mobility.movable.flatten().float()
         self.scale = torch.cat(
             [
                 phases * math.pi * ("T" in solver.blocks),
@@ -86,7 +86,7 @@ class _Genome:
     def founders(self) -> tuple[Tensor, Tensor]:
         """The start, and others with random phases and shaken positions."""
         genes = self.first + (2 * self.uniform("founders") - 1) * self.scale * (
-            0.2 + 0.8 * self.circular
+            0.2 + 0.8 * self.circular.float()
         )
         if "B" in self.problem.config.solver.blocks:
             genes = self.score(genes, refit=True)[0]

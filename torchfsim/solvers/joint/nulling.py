@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power
+from torchfsim.algebra import identity, power
 from torchfsim.links.nulls import Nulling
 from torchfsim.links.precoding import plus_identity, solve
 from torchfsim.links.selection import reachable
@@ -91,7 +91,7 @@ class RestoreNulls(Stage):
         channel = rows.channel()
         precoder = nulling.precoder(channel, amplitudes)
         heard, beams = nulling.hear(channel, precoder), nulling.seen(precoder)
-        others = 1 - torch.eye(users, device=phases.device)
+        others = 1 - identity(users, phases)
         scale = nulling.price(channel, amplitudes).sqrt()[..., None] * others
         residual = ((heard - nulling.leaks) * scale).flatten(1)
         length = torch.ones_like(phases[:, :1, :1])

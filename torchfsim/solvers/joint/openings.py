@@ -24,7 +24,7 @@ def _places(promise: Tensor, count: int, trusted: bool) -> tuple[Tensor, Tensor]
     Unless the ``promise`` is ``trusted``, every design has a start before any has two.
     """
     repeats = torch.arange(count, device=promise.device)
-    worth = promise - _DISCOUNT * (1 + repeats).log2()[:, None, None]
+    worth = promise - _DISCOUNT * (1 + repeats).float().log2()[:, None, None]
     worth[0] += not trusted
     best = worth.flatten(0, 1).argsort(dim=0, descending=True, stable=True)[:count]
     return best % len(promise), best // len(promise)
@@ -61,7 +61,7 @@ def open_candidates(problem: Problem, start: State, plan: Plan) -> Candidates:
     design, repeat = _places(portfolio.promise(objective, turns, gains), count, measured)
     if count > 1:
         luck = problem.uniform("users on", count, streams).transpose(0, 1).to(plan.dtype)
-        luck = luck ** (0.25 * repeat).clamp_max(2)[..., None]
+        luck = luck ** (0.25 * repeat.float()).clamp_max(2)[..., None]
         shaken = (rows * luck[..., None]).flatten(0, 1)
         turns = selection.greedy_order(shaken, weights.repeat(count, 1), most)[0].view(
             count, drops, -1
