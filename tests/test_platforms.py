@@ -183,7 +183,7 @@ def test_without_flock_a_stale_lock_is_named(cli, refused, monkeypatch):
     assert cli(*words)[0] == 0
 
 
-def test_a_platform_without_its_wheel_needs_no_diffcp_and_ao_says_what_to_add(
+def test_without_its_wheel_diffcp_is_left_out_and_ao_says_what_to_add(
     cli, refused, monkeypatch
 ):
     needs = map(

@@ -2,6 +2,7 @@
 
 import torch
 
+from torchfsim.config import Config
 from torchfsim.errors import InputError
 
 
@@ -29,3 +30,14 @@ def device_name(device: torch.device) -> str:
         return device.type
     index = torch.cuda.current_device() if device.index is None else device.index
     return f"cuda:{index} ({torch.cuda.get_device_name(index)})"
+
+
+def users_device(config: Config, present: torch.device) -> torch.device:
+    """Where a user's code gets tensors that are on the ``present`` device: on the run's device.
+
+    A run is prepared on the CPU, but the code may hold tensors on the GPU. A machine that only
+    sends work to a cluster may have none.
+    """
+    if present.type != "cpu" or not torch.cuda.is_available():
+        return present
+    return resolve_device(config.run.device)

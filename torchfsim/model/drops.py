@@ -88,7 +88,8 @@ def draw_channels(
         else:
             rows[1] = faded
         arrays[gains] = torch.cat(rows, -1)
-    return with_far_feed(config, Channels(**arrays, first=first), seed)
+    channels = Channels(**arrays, first=first)  # type: ignore[arg-type]
+    return with_far_feed(config, channels, seed)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchfsim import registry
 from torchfsim.config import Config
+from torchfsim.devices import users_device
 from torchfsim.errors import InputError, plugin_code
 from torchfsim.objectives.base import Needs, Objective, Signals, power_share
-from torchfsim.objectives.whole_link import whole_link
+from torchfsim.objectives.whole_link import WholeLink, whole_link
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +25,10 @@ class CustomObjective(Objective):
     def counted(self) -> Tensor:
         return torch.ones_like(self.weights, dtype=torch.bool)
 
-    def _called(self, argument: object, rows: Tensor, batch: torch.Size) -> Tensor:
+    def _called(self, argument: Tensor | WholeLink, rows: Tensor, batch: torch.Size) -> Tensor:
         """The score [*batch] for an ``argument`` whose rows are like those of ``rows``."""
         settings = [self.config] if self.plugin.options and self.plugin.of != "link" else []
+        argument = argument.to(users_device(self.config, rows.device))
         with plugin_code(f"the objective '{self.name}'"):
             value = self.plugin.function(argument, *settings)
         if not isinstance(value, Tensor) or value.shape != rows.shape[:1] or value.is_complex():
@@ -44,7 +46,7 @@ class CustomObjective(Objective):
                 f"the objective '{self.name}' has no gradient; write it with differentiable torch "
                 "functions, or use solver.method = ga or pso"
             )
-        return self.shown(value.reshape(batch))
+        return self.shown(value.reshape(batch).to(rows.device))
 
     def value(self, rates: Tensor) -> Tensor:
         rows = rates.double().flatten(0, -2)

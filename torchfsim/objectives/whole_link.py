@@ -9,11 +9,11 @@ from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.model import geometry
 from torchfsim.objectives.base import Signals
-from torchfsim.records import broadcast, cast
+from torchfsim.records import Batch, broadcast, cast
 
 
 @dataclass(frozen=True, eq=False)
-class WholeLink:
+class WholeLink(Batch):
     """B designs on their channels, in SI units and double precision. All is differentiable.
 
     With subcarriers, the channels, the precoder and ``overheard`` have an axis F after B.

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchfsim import registry
 from torchfsim.config import Config
+from torchfsim.devices import users_device
 from torchfsim.errors import InputError, plugin_code, warn
 from torchfsim.model.channels import Channels
 from torchfsim.solvers.exchange import checked_design, with_stand_ins
@@ -19,8 +20,9 @@ def resolved(init: Init, config: Config, channels: Channels, sound: Tensor) -> I
         return None
     plugin, name = registry.plugin("start", init.name), f"the start '{init.name}'"
     assert plugin
+    given = with_stand_ins(channels, sound).to(users_device(config, channels.device))
     with torch.enable_grad(), plugin_code(name):
-        returned = plugin.function(config, with_stand_ins(channels, sound))
+        returned = plugin.function(config, given)
     design = checked_design(name, config, returned, channels)
     if design.phases is None:
         raise InputError(f"{name} must return phases")

@@ -1,0 +1,105 @@
+"""Whole jobs on CUDA against the CPU. ``test_cuda.py`` runs these in a process of their own."""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from truth import SMALL_FLAGS, small
+
+import torchfsim as fs
+from torchfsim import algebra
+from torchfsim.files.checkpoints import read_checkpoint
+from torchfsim.solvers import preparation
+from torchfsim.solvers.joint import effort, layouts, shared
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
+DEVICES = ("cpu", "cuda")
+
+
+@pytest.mark.parametrize(
+    ("method", "iterations", "tolerance"),
+    [("ao", 2, 1e-4), ("ao-refit", 2, 1e-4), ("joint", 25, 0.05)],
+)
+def test_a_run_and_its_export_agree_with_the_cpu(cli, method, iterations, tolerance):
+    flags = [*SMALL_FLAGS, "--solver.method", method, "--solver.iterations", iterations]
+    for device in DEVICES:
+        assert cli("solve", *flags, "--drops", 3, "--device", device, "--out", device)[0] == 0
+        assert cli("export", device, f"{device}.npz")[0] == 0
+        assert json.loads(Path(device, "summary.json").read_text())["device"].startswith(device)
+        assert Path(device, "tensorboard/events.out.tfevents.1-convergence").stat().st_size > 1000
+    cpu, cuda = (np.load(f"{device}.npz") for device in DEVICES)
+    assert (cuda["history"][:, -1] > cuda["history"][:, 0] + 1).all()
+    np.testing.assert_allclose(cuda["gains"], cpu["gains"], rtol=1e-9)
+    np.testing.assert_allclose(cuda["sum_rate"], cpu["sum_rate"], atol=tolerance)
+    found = fs.evaluate(fs.load_config("cuda/config.toml"), "cuda.npz")
+    np.testing.assert_allclose(found.sum_rate, cuda["sum_rate"])
+    assert not found.violations
+
+
+def test_training_agrees_with_the_cpu(cli):
+    flags = ["--train.steps", 3, "--train.width", 8, "--train.depth", 1, "--train.batch", 4]
+    flags += ["--train.validation_drops", 4, *SMALL_FLAGS]
+    for device in DEVICES:
+        assert cli("train", *flags, "--device", device, "--out", device)[0] == 0
+    cpu, cuda = (read_checkpoint(f"{device}/last.safetensors")[1] for device in DEVICES)
+    assert cuda["step"] == 3
+    assert cuda["validation_rate"] == pytest.approx(cpu["validation_rate"], abs=0.05)
+
+
+@pytest.mark.parametrize("kind", ["start", "rates", "link", "shared"])
+def test_a_users_code_may_hold_tensors_on_the_gpu(fresh_registry, monkeypatch, kind):
+    def solved(device):
+        held = torch.tensor([1.0, 2.0], dtype=torch.float64, device=device)
+        fs.register_objective("rates", lambda rates: rates @ held)
+        fs.register_objective("link", lambda link: link.rates @ held, of="link")
+        fs.register_start(
+            "own", lambda _, channels: fs.Design(held[:, None] * channels.gains[:, :, :9].angle())
+        )
+        settings = {
+            "start": {"solver.init": "own"},
+            "shared": {"solver.objective": "rates", "solver.shared": "PT", "solver.order": "PT"},
+        }.get(kind, {"solver.objective": kind})
+        config = small(run__device=device, run__drops=2, solver__effort="quick")
+        return fs.solve(config.replace(settings)).objective
+
+    for name, value in {"_SAMPLE": 4, "_YARDSTICK": 1, "_LONGER": 1}.items():
+        monkeypatch.setattr(effort, name, value)
+    monkeypatch.setattr(preparation, "calibrate", effort.calibrate)
+    monkeypatch.setattr(shared, "_ROUNDS", {"PT": ((4, 3, layouts.SETTLE),)})
+    cpu, cuda = map(solved, DEVICES)
+    assert cuda.is_cuda
+    torch.testing.assert_close(cuda.cpu(), cpu, rtol=0.02, atol=0)
+
+
+def test_channels_that_stay_on_the_cpu_beside_a_gpu_are_named():
+    config = small(run__device="auto", solver__method="mmse")
+    with pytest.warns(fs.FsimWarning, match="the GPU is not used"):
+        assert fs.solve(config, fs.draw_channels(config)).sum_rate.is_cpu
+    with warnings.catch_warnings(action="error"):
+        assert fs.solve(config).sum_rate.is_cuda
+        assert fs.solve(config, fs.draw_channels(config, device="cuda")).sum_rate.is_cuda
+        assert fs.solve(config.replace({"run.device": "cpu"}), fs.draw_channels(config)).ok.all()
+
+
+def test_paths_on_the_gpu_may_come_with_numpy_arrays():
+    zenith, valid = torch.tensor([[1.5, 1.6], [1.4, 1.7]]), np.array([[1, 1], [1, 0]], bool)
+    cpu, cuda = (
+        fs.plane_waves(
+            zenith.to(at), zenith.numpy(), zenith.to(at), valid=valid, delays=valid / 1e9
+        )
+        for at in DEVICES
+    )
+    assert cuda.gains.is_cuda and cuda.delays.is_cuda
+    torch.testing.assert_close(cuda.gains.cpu(), cpu.gains)
+
+
+def test_the_eigenvalue_workspace_fits_the_gpus_memory(monkeypatch):
+    sizes, eigvalsh = [], torch.linalg.eigvalsh
+    monkeypatch.setattr(torch.linalg, "eigvalsh", lambda x: sizes.append(len(x)) or eigvalsh(x))
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (4 << 30, 4 << 30))
+    found = algebra.eigenvalues(torch.eye(3, device="cuda").expand(16_000, 3, 3))
+    assert sum(sizes) == 16_000 and (found.cpu() == 1).all()
+    assert max(sizes) * 4.4e9 / 16_000 < (4 << 30) / 8
