@@ -8,9 +8,9 @@ import pytest
 from hypothesis import settings
 from sampling import covering_sample
 
-from torchfsim import registry
 from torchfsim.cli import main
-from torchfsim.runs import trace
+from torchfsim.plugins import registry
+from torchfsim.runs.reporting import trace
 from torchfsim.solvers import preparation
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.plan import least_work

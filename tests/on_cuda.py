@@ -11,7 +11,7 @@ from truth import SMALL_FLAGS, small
 
 import torchfsim as fs
 from torchfsim import algebra
-from torchfsim.files.checkpoints import read_checkpoint
+from torchfsim.files.formats.checkpoints import read_checkpoint
 from torchfsim.solvers import preparation
 from torchfsim.solvers.joint import effort, layouts, shared
 

@@ -5,11 +5,11 @@ import torch
 from truth import gaussian, small
 
 import torchfsim as fs
-from torchfsim.model.propagation import cascade
+from torchfsim.model.stack import cascade
 from torchfsim.sdp import Sdp
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.starts import starting_state
+from torchfsim.solvers.starts.state import starting_state
 
 
 def papers_sdp(*args, **settings):

@@ -10,11 +10,11 @@ import torchfsim as fs
 from torchfsim import Status
 from torchfsim.algebra import outer
 from torchfsim.links import precoding
-from torchfsim.model.propagation import cascade
+from torchfsim.model.stack import cascade
 from torchfsim.sdp import solve_sdp
 from torchfsim.solvers.ao import blocks, sca
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.starts import starting_state
+from torchfsim.solvers.starts.state import starting_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 both = pytest.mark.parametrize("method", ["ao", "ao-refit"])

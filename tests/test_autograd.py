@@ -8,7 +8,8 @@ from torch.autograd.functional import jacobian
 from truth import SMALL_FLAGS, gaussian, small
 
 import torchfsim as fs
-from torchfsim.model import adjoint, geometry
+from torchfsim.model import system as adjoint
+from torchfsim.model.scenario import geometry
 from torchfsim.solvers.ao import sca
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")

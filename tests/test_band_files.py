@@ -14,7 +14,7 @@ from test_inspect import FLAGS, holds, remedies
 from truth import gaussian, ris, small
 
 import torchfsim as fs
-from torchfsim.files.inspection import propose
+from torchfsim.files.inspection.proposal import propose
 
 RNG = np.random.default_rng(0)
 B, F, K, R, M, N, E, P = 5, 7, 3, 2, 4, 16, 2, 8

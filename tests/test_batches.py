@@ -8,8 +8,8 @@ import torch
 from truth import small
 
 import torchfsim as fs
-from torchfsim.files.checkpoints import save_network
-from torchfsim.solvers.network import Network
+from torchfsim.files.formats.checkpoints import save_network
+from torchfsim.solvers.starts.network import Network
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 BAND = {"system.subcarriers": 2, "system.bandwidth_mhz": 500}

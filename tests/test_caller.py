@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 from truth import QUICK_FLAGS, small
 
 import torchfsim as fs
-from torchfsim.model.kernels import cache, loop
+from torchfsim.kernels import cache, loop
 from torchfsim.runs import job
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
@@ -111,7 +111,7 @@ def test_the_twins_run_if_a_private_function_of_torch_is_gone(monkeypatch, name)
 
     config = scenario("joint").replace({"solver.precision": "float64", "solver.start": "home"})
     expected = fs.solve(config).sum_rate
-    for module in ("torchfsim.model.kernels.loop", "torchfsim.records"):
+    for module in ("torchfsim.kernels.loop", "torchfsim.records"):
         monkeypatch.setattr(f"{module}.torch", Without())
     assert not loop.can_fuse()
     torch.testing.assert_close(fs.solve(config).sum_rate, expected, rtol=1e-4, atol=0)

@@ -12,8 +12,8 @@ import pytest
 from truth import small
 
 import torchfsim as fs
-from torchfsim.runs import fingerprint as module
-from torchfsim.runs.fingerprint import fingerprint
+from torchfsim.plugins import fingerprint as module
+from torchfsim.plugins.fingerprint import fingerprint
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:the model is not passive"),

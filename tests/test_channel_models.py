@@ -9,7 +9,7 @@ import torch
 from truth import small
 
 import torchfsim as fs
-from torchfsim.runs import sizing
+from torchfsim.runs.execution import sizing
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:the model is not passive"),

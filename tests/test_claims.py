@@ -3,9 +3,9 @@ from pathlib import Path
 import numpy as np
 
 from torchfsim.solvers.portfolio import Calibration
-from torchfsim.studies import claims
-from torchfsim.studies.reproduce import verdict_rows
-from torchfsim.studies.tables import Measured
+from torchfsim.studies.paper import claims
+from torchfsim.studies.paper.reproduce import verdict_rows
+from torchfsim.studies.sweeps.tables import Measured
 
 NOISE = np.array([-0.01, 0, 0.01] * 5)
 

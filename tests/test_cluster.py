@@ -14,7 +14,7 @@ import torch
 from truth import QUICK_FLAGS, SMALL_FLAGS, small, wait_for
 
 import torchfsim as fs
-from torchfsim.runs import cluster
+from torchfsim.runs.execution import cluster
 
 
 @pytest.mark.slow

@@ -9,17 +9,17 @@ from truth import small
 
 import torchfsim as fs
 from torchfsim import devices
-from torchfsim.fusion import fusing
-from torchfsim.model import geometry
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import hop_matrix
-from torchfsim.model.spectra import certified_eigenvalues, singular_values
-from torchfsim.runs import sizing, task
+from torchfsim.kernels.switch import fusing
+from torchfsim.model.bounds.spectra import certified_eigenvalues, singular_values
+from torchfsim.model.scenario import geometry
+from torchfsim.model.stack import hop_matrix
+from torchfsim.runs.execution import sizing, task
+from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.ao import blocks
-from torchfsim.solvers.network import Network
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.solve import solve_batch
-from torchfsim.solvers.starts import starting_state
+from torchfsim.solvers.starts.network import Network
+from torchfsim.solvers.starts.state import starting_state
 
 
 def test_the_harness_catches_mixed_devices_and_host_reads():

@@ -11,10 +11,11 @@ from truth import QUICK_FLAGS, WAVELENGTH, antennas, gaussian, keeps_the_rule, s
 
 import torchfsim as fs
 from torchfsim.links.digital import Digital
-from torchfsim.model import dipoles, geometry, impedance
-from torchfsim.model.constraints import violations
-from torchfsim.model.propagation import build_stack, cascade
-from torchfsim.registry import MOBILITIES
+from torchfsim.model.elements import dipoles, impedance
+from torchfsim.model.mobility.constraints import violations
+from torchfsim.model.scenario import geometry
+from torchfsim.model.stack import build_stack, cascade
+from torchfsim.plugins.registry import MOBILITIES
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.problem import Problem
 

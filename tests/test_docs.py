@@ -9,7 +9,7 @@ import pytest
 
 import torchfsim as fs
 from torchfsim.config import SETTINGS
-from torchfsim.studies.sweep_file import read_sweep
+from torchfsim.studies.sweeps.sweep_file import read_sweep
 from train import settings as training
 
 ROOT = Path(__file__).parents[1]

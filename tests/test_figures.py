@@ -14,8 +14,8 @@ from matplotlib.image import imread
 from sweeps import SMALL, STORED, rows, solved
 
 import torchfsim as fs
-from torchfsim.model import geometry
-from torchfsim.runs.pictures import layout_card
+from torchfsim.model.scenario import geometry
+from torchfsim.runs.reporting.pictures import layout_card
 
 pytestmark = pytest.mark.filterwarnings("ignore:the run holds results of")
 STUDY = """

@@ -13,8 +13,8 @@ from savers import save_hdf5, save_mat, save_v73
 from truth import gaussian, ris
 
 import torchfsim as fs
-from torchfsim.files.links import Formula
-from torchfsim.files.workspace import Workspace
+from torchfsim.files.containers.workspace import Workspace
+from torchfsim.files.formulas.links import Formula
 
 RNG = np.random.default_rng(0)
 B, K, M, N = 5, 3, 4, 16

@@ -9,7 +9,7 @@ import torch
 from truth import gaussian, small
 
 import torchfsim as fs
-from torchfsim.files.inspection import propose
+from torchfsim.files.inspection.proposal import propose
 
 OFFSETS, DELAY = 1e6 * np.array([-5, 0, 1, 30]), 1e-7
 TWO_PATHS = {
@@ -120,7 +120,7 @@ def test_chunks_from_an_even_grid_are_not_mixed_with_those_on_the_files_own(monk
     np.savez("paths.npz", **fs.draw_channels(config).tensors(), frequencies_hz=OFFSETS)
     config = config.replace({"run.channels": "paths.npz"})
     with monkeypatch.context() as earlier:
-        earlier.setattr("torchfsim.files.channel_files.own_frequencies", lambda *_: None)
+        earlier.setattr("torchfsim.files.formats.channel_files.own_frequencies", lambda *_: None)
         fs.run(config, "run")
     with pytest.warns(fs.FsimWarning, match="solved on an even grid"):
         fs.run(config, "run")

@@ -11,11 +11,10 @@ from fakes import Syncs
 from truth import QUICK_FLAGS, SMALL_FLAGS, small
 
 import torchfsim as fs
-from torchfsim import fusion
-from torchfsim.fusion import wants_loops
+from torchfsim.kernels import loop, switch
+from torchfsim.kernels.switch import wants_loops
 from torchfsim.model import fused
-from torchfsim.model.kernels import loop
-from torchfsim.runs import sizing
+from torchfsim.runs.execution import sizing
 from torchfsim.solvers.joint import layouts
 
 pytest.importorskip("numba")
@@ -38,7 +37,7 @@ def test_a_loop_steps_aside_for_whatever_follows_the_operators():
         return fused.diffraction(to, SOURCE, 1.0, 1.0) is not None
 
     assert runs() and not runs(TO.to("meta")) and not runs(TO.clone().requires_grad_())
-    for context in (Syncs(), fusion.fusing(False), torch.autograd.forward_ad.dual_level()):
+    for context in (Syncs(), switch.fusing(False), torch.autograd.forward_ad.dual_level()):
         with context:
             assert not runs()
     assert not torch.func.vmap(lambda to: torch.tensor(runs(to)))(TO[None]).any()
@@ -65,7 +64,7 @@ def test_the_workspace_grows_as_a_loop_needs():
 @pytest.fixture
 def forgetful(monkeypatch):
     """A call of a loop as a new process would make it. Returns the answer and what was compiled."""
-    from torchfsim.model.kernels import cache, compiler
+    from torchfsim.kernels import cache, compiler
 
     fused.diffraction(TO, SOURCE, 1.0, 1.0)
     built, text = [], fused.diffraction._text
@@ -83,7 +82,7 @@ def forgetful(monkeypatch):
 
 
 def test_the_cache_moves_out_of_a_read_only_installation_and_mends_damage(forgetful, monkeypatch):
-    from torchfsim.model.kernels import cache
+    from torchfsim.kernels import cache
 
     (expected,), _ = forgetful()
     Path("blocked").touch()  # no folder can be made below a file
@@ -99,7 +98,7 @@ def test_the_cache_moves_out_of_a_read_only_installation_and_mends_damage(forget
 
 
 def test_a_numba_that_fails_costs_one_warning(forgetful, monkeypatch):
-    from torchfsim.model.kernels import compiler
+    from torchfsim.kernels import compiler
 
     def broken(*_):
         raise ImportError("Numba needs NumPy 2.5 or less\nand much more")
@@ -182,9 +181,9 @@ def test_a_gpus_compiler_that_fails_or_errs_costs_one_line_and_no_result(cli, mo
 
     monkeypatch.setattr(torch, "compile", compiler)
     monkeypatch.setattr(loop, "_has_numba", lambda: False)
-    monkeypatch.setattr(fusion, "_compiles", lambda first: len(first) > 1)
+    monkeypatch.setattr(switch, "_compiles", lambda first: len(first) > 1)
     for name, empty in (("_FAILURES", []), ("_COMPILED", {})):
-        monkeypatch.setattr(fusion, name, empty)
+        monkeypatch.setattr(switch, name, empty)
     words = ["solve", *QUICK_FLAGS, "--drops", 4, "--run.compile"]
     _, out, err = cli(*words, "always", "--out", "a")
     lines = [line for line in err.splitlines() if "% of" not in line]

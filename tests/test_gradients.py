@@ -9,12 +9,12 @@ from torchfsim.links.beams import FixedBeams
 from torchfsim.links.choice import link_for
 from torchfsim.links.digital import Digital
 from torchfsim.links.nulls import Nulling
-from torchfsim.model import geometry
-from torchfsim.model.propagation import cascade
 from torchfsim.model.rates import weighted_rate
+from torchfsim.model.scenario import geometry
+from torchfsim.model.stack import cascade
 from torchfsim.objectives.sum_rate import SumRate
+from torchfsim.search.lbfgs import Lbfgs
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
 
 

@@ -13,8 +13,8 @@ from savers import save_hdf5, save_mat, save_v73
 from truth import gaussian
 
 import torchfsim as fs
-from torchfsim.files.config_files import read_settings
-from torchfsim.files.inspection import propose
+from torchfsim.files.formats.config_files import read_settings
+from torchfsim.files.inspection.proposal import propose
 
 RNG = np.random.default_rng(0)
 AXES = {"user_channel": "KN", "feed": "NM", "direct": "KM"}

@@ -6,17 +6,19 @@ import torch
 from truth import gaussian, small
 
 import torchfsim as fs
-from torchfsim import registry
-from torchfsim.fusion import fusing
+from torchfsim.kernels import loop
+from torchfsim.kernels.switch import fusing
 from torchfsim.links import uplink
-from torchfsim.model import fused, geometry, spectra
-from torchfsim.model.adjoint import channel_at
-from torchfsim.model.kernels import loop
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import build_stack, cascade
+from torchfsim.model import fused
+from torchfsim.model.bounds import spectra
+from torchfsim.model.scenario import geometry
+from torchfsim.model.stack import build_stack, cascade
+from torchfsim.model.system import channel_at
+from torchfsim.plugins import registry
 from torchfsim.records import cast, take
-from torchfsim.solvers.joint.adam import Adam
-from torchfsim.solvers.joint.lbfgs import Lbfgs
+from torchfsim.search.adam import Adam
+from torchfsim.search.lbfgs import Lbfgs
+from torchfsim.search.sets.layout import Mobility
 
 pytest.importorskip("numba")
 DROPS, BAD = 21, 17  # more than a block of lanes, and not a whole number of them

@@ -10,13 +10,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from truth import SMALL_FLAGS, small
 
 import torchfsim as fs
-from torchfsim.files import checkpoints
-from torchfsim.model.propagation import Stack
-from torchfsim.registry import MOBILITIES
+from torchfsim.files.formats import checkpoints
+from torchfsim.model.stack import Stack
+from torchfsim.plugins.registry import MOBILITIES
 from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.network import Network
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.refocusing import Refocusing
+from torchfsim.solvers.starts.network import Network
+from torchfsim.solvers.starts.refocusing import Refocusing
 from train.__main__ import main
 from train.loop import train
 from train.losses import gram_error

@@ -9,12 +9,12 @@ import torch
 from truth import gaussian, ris, small, solved
 
 import torchfsim as fs
-from torchfsim.fusion import fusing
+from torchfsim.kernels.switch import fusing
 from torchfsim.links.digital import Digital
-from torchfsim.model.propagation import cascade
+from torchfsim.model.stack import cascade
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.starts import starting_state
+from torchfsim.solvers.starts.state import starting_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 LOSSY = {"surface__min_amplitude": 0.2}

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from truth import WAVELENGTH, keeps_the_rule, small
 
 import torchfsim as fs
-from torchfsim.model import geometry
-from torchfsim.model.mobility import Mobility
-from torchfsim.registry import MOBILITIES
+from torchfsim.model.scenario import geometry
+from torchfsim.plugins.registry import MOBILITIES
+from torchfsim.search.sets.layout import Mobility
 
 cases = st.tuples(
     st.integers(1, 7),

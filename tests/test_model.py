@@ -4,12 +4,12 @@ import torch
 from truth import WAVELENGTH, antennas, gaussian, hop, small
 
 import torchfsim as fs
-from torchfsim.model import geometry
-from torchfsim.model.drops import estimate
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import feed_matrix, user_matrix
-from torchfsim.model.randomness import splitmix
-from torchfsim.model.spectra import singular_values
+from torchfsim.model.bounds.spectra import singular_values
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.drops import estimate
+from torchfsim.model.stack import feed_matrix, user_matrix
+from torchfsim.randomness import splitmix
+from torchfsim.search.sets.layout import Mobility
 
 
 def design(config, drops, seed=0):

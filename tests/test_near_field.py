@@ -6,8 +6,8 @@ import torch
 from truth import WAVELENGTH, small
 
 import torchfsim as fs
-from torchfsim.model import geometry
-from torchfsim.model.propagation import user_matrix
+from torchfsim.model.scenario import geometry
+from torchfsim.model.stack import user_matrix
 
 CLEAR = {"channel__rician_factor": 1e18, "channel__wavefront": "spherical"}
 POINTS = torch.from_numpy(np.random.default_rng(0).uniform(-9, 9, (1, 7, 3)))

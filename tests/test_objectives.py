@@ -11,13 +11,13 @@ from truth import QUICK_FLAGS, export_rates, gaussian, keeps_the_rule, ris, smal
 
 import torchfsim as fs
 from torchfsim import Status
-from torchfsim.model.constraints import violations
-from torchfsim.model.drops import estimate
-from torchfsim.model.propagation import cascade
+from torchfsim.model.mobility.constraints import violations
+from torchfsim.model.scenario.drops import estimate
+from torchfsim.model.stack import cascade
 from torchfsim.solvers import robust
 from torchfsim.solvers.joint.plan import link_of
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.starts import starting_state
+from torchfsim.solvers.starts.state import starting_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 OTHERS = ["max-min", "proportional-fair", "min-power"]

@@ -9,7 +9,7 @@ import torch
 from truth import small
 
 import torchfsim as fs
-from torchfsim.runs import cores, machine, sizing
+from torchfsim.runs.execution import cores, machine, sizing
 from torchfsim.solvers.preparation import threads
 
 pytestmark = [

@@ -21,7 +21,7 @@ from truth import QUICK_FLAGS, SMALL_FLAGS, small, wait_for
 import torchfsim as fs
 from torchfsim.errors import is_out_of_memory
 from torchfsim.files import disk
-from torchfsim.runs import cores, machine, sizing, task
+from torchfsim.runs.execution import cores, machine, sizing, task
 from torchfsim.sdp import layers
 from torchfsim.studies import doctor
 
@@ -183,9 +183,7 @@ def test_without_flock_a_stale_lock_is_named(cli, refused, monkeypatch):
     assert cli(*words)[0] == 0
 
 
-def test_without_its_wheel_diffcp_is_left_out_and_ao_says_what_to_add(
-    cli, refused, monkeypatch
-):
+def test_without_its_wheel_diffcp_is_left_out_and_ao_says_what_to_add(cli, refused, monkeypatch):
     needs = map(
         Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     )

@@ -13,8 +13,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from truth import SMALL_FLAGS, small
 
 import torchfsim as fs
-from torchfsim import Status, registry
-from torchfsim.runs import sizing
+from torchfsim import Status
+from torchfsim.plugins import registry
+from torchfsim.runs.execution import sizing
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:the model is not passive"),

@@ -7,15 +7,15 @@ import torch
 from truth import gaussian, ris, small
 
 import torchfsim as fs
-from torchfsim.fusion import fusing
+from torchfsim.kernels.switch import fusing
 from torchfsim.links.dual import Dual
 from torchfsim.model.band import frequencies_hz
-from torchfsim.model.constraints import violations
-from torchfsim.model.propagation import cascade
+from torchfsim.model.mobility.constraints import violations
+from torchfsim.model.stack import cascade
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.starts import starting_state
+from torchfsim.solvers.starts.state import starting_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 BAND = {"system__subcarriers": 3, "system__bandwidth_mhz": 4000}

@@ -11,7 +11,7 @@ from torchfsim.sdp import interior_point, programs, solve_sdp
 from torchfsim.sdp.form import Shape, pack
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.starts import starting_state
+from torchfsim.solvers.starts.state import starting_state
 from torchfsim.studies.bench import first_phase_sdp
 
 

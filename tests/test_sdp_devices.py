@@ -8,13 +8,13 @@ from fakes import Syncs, fake
 from truth import small
 
 import torchfsim as fs
-from torchfsim.model.propagation import cascade
+from torchfsim.model.stack import cascade
 from torchfsim.sdp import ascent, interior_point, low_rank
 from torchfsim.sdp.form import Point, certified_gap, rescaled
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.solve import solve_batch
-from torchfsim.solvers.starts import starting_state
+from torchfsim.solvers.starts.state import starting_state
 
 
 @pytest.mark.parametrize("block", ["phases", "precoder"])

@@ -7,7 +7,7 @@ import torch
 from truth import QUICK_FLAGS, small
 
 import torchfsim as fs
-from torchfsim.model.constraints import violations
+from torchfsim.model.mobility.constraints import violations
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model is not passive")
 

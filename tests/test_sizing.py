@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import torchfsim as fs
-from torchfsim.fusion import fusing
-from torchfsim.runs.sizing import bytes_per_drop
+from torchfsim.kernels.switch import fusing
+from torchfsim.runs.execution.sizing import bytes_per_drop
 from torchfsim.solvers.portfolio import Preparation
 from torchfsim.solvers.solve import solve_batch
 

@@ -7,7 +7,7 @@ from truth import antennas, gaussian, hop, small, solved
 
 import torchfsim as fs
 from torchfsim import Status
-from torchfsim.registry import METHODS, MOBILITIES
+from torchfsim.plugins.registry import METHODS, MOBILITIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 

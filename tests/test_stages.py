@@ -5,12 +5,12 @@ import torch
 from truth import small
 
 import torchfsim as fs
+from torchfsim.search.stages import Climb, Retreat
 from torchfsim.solvers.joint.openings import open_candidates
 from torchfsim.solvers.joint.plan import plan_for
 from torchfsim.solvers.joint.shifters import Quantise
-from torchfsim.solvers.joint.stages import Climb, Retreat
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.starts import starting_state
+from torchfsim.solvers.starts.state import starting_state
 
 
 def opened(work, **settings):

@@ -13,8 +13,8 @@ import torch
 
 import torchfsim as fs
 from torchfsim.runs import job
-from torchfsim.studies.reproduce import _as_stored
-from torchfsim.studies.sweep_file import Point
+from torchfsim.studies.paper.reproduce import _as_stored
+from torchfsim.studies.sweeps.sweep_file import Point
 
 pytestmark = pytest.mark.filterwarnings("ignore:the run holds results of")
 STORED = Path(__file__).parent / "stored"

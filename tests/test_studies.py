@@ -8,10 +8,10 @@ import scipy.stats
 from truth import QUICK_FLAGS
 
 import torchfsim as fs
-from torchfsim.runs import sizing
+from torchfsim.runs.execution import sizing
 from torchfsim.solvers.joint import layouts, shared
-from torchfsim.studies import reproduce
-from torchfsim.studies.claims import Claim, Rates
+from torchfsim.studies.paper import reproduce
+from torchfsim.studies.paper.claims import Claim, Rates
 
 SWEEP = """
 [sweep]

@@ -11,7 +11,7 @@ import torch
 from truth import gaussian, ris, small
 
 import torchfsim as fs
-from torchfsim.model.constraints import violations
+from torchfsim.model.mobility.constraints import violations
 from torchfsim.solvers.joint.candidates import Candidates
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")

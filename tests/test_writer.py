@@ -11,9 +11,9 @@ import torch
 from truth import small
 
 import torchfsim as fs
-from torchfsim.runs.store import Store
-from torchfsim.runs.tally import Tally
-from torchfsim.runs.task import Task
+from torchfsim.runs.execution.task import Task
+from torchfsim.runs.reporting.tally import Tally
+from torchfsim.runs.storage.store import Store
 
 CONFIG = small(solver__method="zf", run__drops=12, run__chunk=2)
 

@@ -7,7 +7,7 @@ import torch
 
 import torchfsim as fs
 from torchfsim import Config
-from torchfsim.model.constraints import violations
+from torchfsim.model.mobility.constraints import violations
 
 WAVELENGTH = 299_792_458 / 28e9
 

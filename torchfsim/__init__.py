@@ -12,72 +12,72 @@ if TYPE_CHECKING:
     from torchfsim.errors import FsimWarning as FsimWarning
     from torchfsim.errors import InputError as InputError
     from torchfsim.errors import RunError as RunError
-    from torchfsim.files.channel_files import load_channels as load_channels
-    from torchfsim.files.config_files import load_config as load_config
-    from torchfsim.model.adjoint import effective_channel as effective_channel
-    from torchfsim.model.channels import Channels as Channels
-    from torchfsim.model.drops import draw_channels as draw_channels
-    from torchfsim.model.mobility import project as project
-    from torchfsim.model.paths import plane_waves as plane_waves
-    from torchfsim.model.randomness import Random as Random
+    from torchfsim.files.formats.channel_files import load_channels as load_channels
+    from torchfsim.files.formats.config_files import load_config as load_config
     from torchfsim.model.rates import sinr as sinr
     from torchfsim.model.rates import sum_rate as sum_rate
     from torchfsim.model.rates import user_rates as user_rates
+    from torchfsim.model.scenario.channels import Channels as Channels
+    from torchfsim.model.scenario.drops import draw_channels as draw_channels
+    from torchfsim.model.scenario.ray_paths import plane_waves as plane_waves
+    from torchfsim.model.system import effective_channel as effective_channel
     from torchfsim.objectives.whole_link import WholeLink as WholeLink
-    from torchfsim.options import Option as Option
-    from torchfsim.registering import register_channel_model as register_channel_model
-    from torchfsim.registering import register_method as register_method
-    from torchfsim.registering import register_objective as register_objective
-    from torchfsim.registering import register_start as register_start
-    from torchfsim.runs.dataset import RunDataset as RunDataset
+    from torchfsim.plugins.options import Option as Option
+    from torchfsim.plugins.registering import register_channel_model as register_channel_model
+    from torchfsim.plugins.registering import register_method as register_method
+    from torchfsim.plugins.registering import register_objective as register_objective
+    from torchfsim.plugins.registering import register_start as register_start
+    from torchfsim.randomness import Random as Random
     from torchfsim.runs.evaluation import evaluate as evaluate
-    from torchfsim.runs.export import export as export
     from torchfsim.runs.runner import run as run
     from torchfsim.runs.solving import solve as solve
-    from torchfsim.runs.store import load_run as load_run
+    from torchfsim.runs.storage.dataset import RunDataset as RunDataset
+    from torchfsim.runs.storage.export import export as export
+    from torchfsim.runs.storage.store import load_run as load_run
+    from torchfsim.search.sets.layout import project as project
     from torchfsim.solvers.problem import Status as Status
     from torchfsim.solvers.result import Result as Result
-    from torchfsim.solvers.starts import Design as Design
+    from torchfsim.solvers.starts.state import Design as Design
     from torchfsim.solvers.tracer_frame import tracer_design as tracer_design
-    from torchfsim.studies.columns import sweep_table as sweep_table
-    from torchfsim.studies.plotting import plot as plot
-    from torchfsim.studies.sweep import sweep as sweep
+    from torchfsim.studies.plots.plotting import plot as plot
+    from torchfsim.studies.sweeps.columns import sweep_table as sweep_table
+    from torchfsim.studies.sweeps.sweep import sweep as sweep
 
 _HOMES = {
     "Config": "config",
     "FsimWarning": "errors",
     "InputError": "errors",
     "RunError": "errors",
-    "Channels": "model.channels",
-    "draw_channels": "model.drops",
-    "project": "model.mobility",
-    "plane_waves": "model.paths",
+    "Channels": "model.scenario.channels",
+    "draw_channels": "model.scenario.drops",
+    "project": "search.sets.layout",
+    "plane_waves": "model.scenario.ray_paths",
     "tracer_design": "solvers.tracer_frame",
-    "effective_channel": "model.adjoint",
+    "effective_channel": "model.system",
     "sinr": "model.rates",
     "sum_rate": "model.rates",
     "user_rates": "model.rates",
-    "load_channels": "files.channel_files",
-    "RunDataset": "runs.dataset",
+    "load_channels": "files.formats.channel_files",
+    "RunDataset": "runs.storage.dataset",
     "evaluate": "runs.evaluation",
-    "export": "runs.export",
+    "export": "runs.storage.export",
     "run": "runs.runner",
-    "load_config": "files.config_files",
+    "load_config": "files.formats.config_files",
     "solve": "runs.solving",
-    "load_run": "runs.store",
+    "load_run": "runs.storage.store",
     "Status": "solvers.problem",
-    "Design": "solvers.starts",
-    "Option": "options",
-    "Random": "model.randomness",
-    "register_channel_model": "registering",
-    "register_start": "registering",
+    "Design": "solvers.starts.state",
+    "Option": "plugins.options",
+    "Random": "randomness",
+    "register_channel_model": "plugins.registering",
+    "register_start": "plugins.registering",
     "WholeLink": "objectives.whole_link",
-    "register_method": "registering",
-    "register_objective": "registering",
+    "register_method": "plugins.registering",
+    "register_objective": "plugins.registering",
     "Result": "solvers.result",
-    "sweep": "studies.sweep",
-    "sweep_table": "studies.columns",
-    "plot": "studies.plotting",
+    "sweep": "studies.sweeps.sweep",
+    "sweep_table": "studies.sweeps.columns",
+    "plot": "studies.plots.plotting",
 }
 __all__ = list(_HOMES)
 

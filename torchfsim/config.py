@@ -20,8 +20,16 @@ from pydantic import (
 )
 
 from torchfsim.errors import InputError, suggestion
-from torchfsim.options import PREFIX, Kept, Options, known, options_for
-from torchfsim.registry import ATOMS, METHODS, MOBILITIES, OBJECTIVES, canonical, known_name, starts
+from torchfsim.plugins.options import PREFIX, Kept, Options, known, options_for
+from torchfsim.plugins.registry import (
+    ATOMS,
+    METHODS,
+    MOBILITIES,
+    OBJECTIVES,
+    canonical,
+    known_name,
+    starts,
+)
 
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_ATOMS = 4096

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
+from torchfsim.plugins import registry
 
 _OF_LISTENERS = ("secrecy", "illumination")
 _BEYOND_RATES = ("energy-efficiency", *_OF_LISTENERS)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torchfsim.cli.arguments import Parser, split_settings
 from torchfsim.cli.terminal import guarded, progress_bar, say
-from torchfsim.runs.allocator import reuse_freed_memory
+from torchfsim.runs.execution.allocator import reuse_freed_memory
 
 
 def command(words: list[str]) -> int:

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from torchfsim.solvers.network import Network
 from torchfsim.solvers.preparation import find_portfolio
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.starts import by_design
+from torchfsim.solvers.starts.network import Network
+from torchfsim.solvers.starts.state import by_design
 
 
 def begin_from_the_search(network: Network, drops: Problem) -> None:

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError
-from torchfsim.files.checkpoints import scenario
-from torchfsim.files.config_files import differences
-from torchfsim.model import geometry
-from torchfsim.model.channels import AXES, Channels
-from torchfsim.model.drops import draw_channels
-from torchfsim.model.propagation import cascade
-from torchfsim.model.randomness import uniform
+from torchfsim.files.formats.checkpoints import scenario
+from torchfsim.files.formats.config_files import differences
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.channels import AXES, Channels
+from torchfsim.model.scenario.drops import draw_channels
+from torchfsim.model.stack import cascade
+from torchfsim.randomness import uniform
 from torchfsim.solvers.problem import Problem
 
 from .settings import Training
@@ -49,7 +49,7 @@ class StoredDrops:
     """A run's solved drops, each with the channel H that its design gives. The last validate."""
 
     def __init__(self, config: Config, training: Training, device: torch.device) -> None:
-        from torchfsim.runs.dataset import RunDataset
+        from torchfsim.runs.storage.dataset import RunDataset
 
         assert training.runs
         dataset = RunDataset(training.runs)

@@ -9,18 +9,18 @@ from typing import Any
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
-from torchfsim import fusion
 from torchfsim.algebra import tiny
 from torchfsim.config import Config, dotted
 from torchfsim.devices import resolve_device
 from torchfsim.errors import InputError
-from torchfsim.files.checkpoints import FEWER_USERS, read_checkpoint, save_network, scenario
-from torchfsim.files.config_files import differences
 from torchfsim.files.disk import lock_folder
-from torchfsim.model.mobility import Mobility
-from torchfsim.runs.sizing import check_training
-from torchfsim.solvers.joint.stages import POINT_FLOOR
-from torchfsim.solvers.network import Network
+from torchfsim.files.formats.checkpoints import FEWER_USERS, read_checkpoint, save_network, scenario
+from torchfsim.files.formats.config_files import differences
+from torchfsim.kernels import switch
+from torchfsim.runs.execution.sizing import check_training
+from torchfsim.search.sets.layout import Mobility
+from torchfsim.search.stages import POINT_FLOOR
+from torchfsim.solvers.starts.network import Network
 from torchfsim.support import check_trainable
 
 from .beginning import begin_from_the_search
@@ -147,7 +147,7 @@ def train(
     weights += 2 * training.depth * training.width**2
     check_training(config, training.batch + training.validation_drops, weights, device)
     with contextlib.ExitStack() as stack:
-        stack.enter_context(fusion.as_set(config.run.compile))
+        stack.enter_context(switch.as_set(config.run.compile))
         drops = (StoredDrops if training.runs else FreshDrops)(config, training, device)
         trainer = Trainer(config, training, device, command)
         stack.callback(lock_folder(out, LAST, "training folder").release)

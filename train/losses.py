@@ -6,11 +6,11 @@ from torch import Tensor
 from torchfsim.algebra import power
 from torchfsim.links import precoding
 from torchfsim.links.choice import link_for
-from torchfsim.model.adjoint import channel_at
 from torchfsim.model.band import narrowband
+from torchfsim.model.system import channel_at
 from torchfsim.records import broadcast, cast
-from torchfsim.solvers.network import Network
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.starts.network import Network
 
 _UNROLLED_STEP = 0.15  # root-mean-square change of the phases in one step, in radians
 

@@ -7,8 +7,8 @@ from pydantic import ValidationError
 
 from torchfsim.config import Config, Section, describe, setting
 from torchfsim.errors import InputError, suggestion
-from torchfsim.files.config_files import read_settings
 from torchfsim.files.disk import PathLike
+from torchfsim.files.formats.config_files import read_settings
 
 
 class Training(Section):

@@ -8,11 +8,11 @@ from matplotlib.ticker import LogLocator
 
 import torchfsim as fs
 from torchfsim.devices import resolve_device
-from torchfsim.runs.allocator import reuse_freed_memory
+from torchfsim.runs.execution.allocator import reuse_freed_memory
 from torchfsim.studies.bench import timed
-from torchfsim.studies.panels import column_figure
-from torchfsim.studies.style import look
-from torchfsim.studies.tables import RATE
+from torchfsim.studies.plots.panels import column_figure
+from torchfsim.studies.plots.style import look
+from torchfsim.studies.sweeps.tables import RATE
 
 reuse_freed_memory()  # as the command line does
 OUT = Path("runs/benchmarks")

@@ -4,7 +4,7 @@ import random
 from typing import Any
 
 from torchfsim import Config, InputError
-from torchfsim.registry import MOBILITIES, OBJECTIVES
+from torchfsim.plugins.registry import MOBILITIES, OBJECTIVES
 from torchfsim.support import check_drawable, check_solvable
 
 _NEAR = {"channel.user_distance_m": 3, "channel.user_radius_m": 1, "system.mast_height_m": 1}

@@ -19,9 +19,9 @@ from mixing import mixture, supported
 from torch import Tensor
 
 import torchfsim as fs
-from torchfsim.model import geometry
+from torchfsim.model.scenario import geometry
 from torchfsim.objectives import objective_for
-from torchfsim.solvers.joint.budget import EFFORTS
+from torchfsim.search.budget import EFFORTS
 from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.preparation import find_portfolio, prepared
 from torchfsim.solvers.problem import Problem

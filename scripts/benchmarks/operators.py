@@ -15,16 +15,16 @@ from common import JOINT, header, row
 from torch import Tensor
 
 import torchfsim as fs
-from torchfsim.fusion import fusing
+from torchfsim.kernels.lanes import WIDTH, plus_product
+from torchfsim.kernels.pieces import piece, summed
+from torchfsim.kernels.switch import fusing
 from torchfsim.links import uplink
-from torchfsim.model.adjoint import channel_at
-from torchfsim.model.kernels.lanes import WIDTH, plus_product
-from torchfsim.model.kernels.pieces import piece, summed
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import build_stack
-from torchfsim.model.spectra import singular_values
-from torchfsim.solvers.joint.adam import Adam
-from torchfsim.solvers.joint.lbfgs import Lbfgs
+from torchfsim.model.bounds.spectra import singular_values
+from torchfsim.model.stack import build_stack
+from torchfsim.model.system import channel_at
+from torchfsim.search.adam import Adam
+from torchfsim.search.lbfgs import Lbfgs
+from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.problem import Problem
 
 FEW, MANY, MEMORY, ASCENT = 16, 512, 8, 20

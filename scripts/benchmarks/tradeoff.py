@@ -3,7 +3,7 @@
 from common import DEVICE, JOINT, header, measure, rate_against_time, row
 
 import torchfsim as fs
-from torchfsim.runs.cores import Cores
+from torchfsim.runs.execution.cores import Cores
 from torchfsim.studies.bench import Recipe
 
 recipe = Recipe(JOINT, fs.draw_channels(JOINT, 256, device=DEVICE), Cores(1))

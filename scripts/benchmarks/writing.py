@@ -9,8 +9,8 @@ from common import JOINT, OUT, header, row
 
 import torchfsim as fs
 from torchfsim.records import take
-from torchfsim.runs.store import Store, from_arrays, to_arrays
-from torchfsim.runs.tally import Tally
+from torchfsim.runs.reporting.tally import Tally
+from torchfsim.runs.storage.store import Store, from_arrays, to_arrays
 
 DROPS, CHUNKS = 16384, 8
 

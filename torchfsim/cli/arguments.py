@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from torchfsim.config import SETTINGS, canonical_key
 from torchfsim.errors import InputError, suggestion
-from torchfsim.studies.figure_options import OPTIONS
+from torchfsim.studies.plots.figure_options import OPTIONS
 
 _SHORTCUTS = {
     "drops": "N",

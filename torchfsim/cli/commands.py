@@ -14,11 +14,11 @@ from torchfsim.cli.summaries import show_summary, show_sweep
 from torchfsim.cli.terminal import progress_bar, say, saying, show_table
 from torchfsim.config import SETTINGS
 from torchfsim.errors import InputError, RunError, suggestion
-from torchfsim.files.config_files import load_config
 from torchfsim.files.disk import to_json
-from torchfsim.options import known
-from torchfsim.registry import load_installed, opening_stored
-from torchfsim.runs.allocator import exit_without_collecting, reuse_freed_memory
+from torchfsim.files.formats.config_files import load_config
+from torchfsim.plugins.options import known
+from torchfsim.plugins.registry import load_installed, opening_stored
+from torchfsim.runs.execution.allocator import exit_without_collecting, reuse_freed_memory
 
 Overrides = dict[str, Any]
 _DOTTED = (
@@ -46,7 +46,7 @@ def inspect(arguments: Namespace, overrides: Overrides) -> None:
 
 def export(arguments: Namespace, _: Overrides) -> None:
     """write a run's channels, designs and scenario to one .npz or .mat file"""
-    from torchfsim.runs.export import export
+    from torchfsim.runs.storage.export import export
 
     export(arguments.run, arguments.file)
     say(f"wrote {arguments.file}")
@@ -56,8 +56,8 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> None:
     """score a stored or foreign design, and list the constraints that it breaks"""
     with opening_stored():  # scoring needs neither the method's code nor the objective's
         config = load_config(arguments.config, overrides)
-    from torchfsim.model.statistics import interval
     from torchfsim.runs.evaluation import evaluate
+    from torchfsim.runs.reporting.statistics import interval
 
     with contextlib.nullcontext() if arguments.json else saying("torchfsim.files"):
         found = evaluate(config, arguments.file)
@@ -84,7 +84,7 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> None:
 
 def plot(arguments: Namespace, _: Overrides) -> None:
     """draw a sweep again, or a run: convergence, rate CDF, layouts and beam pattern"""
-    from torchfsim.studies.plotting import write_plots
+    from torchfsim.studies.plots.plotting import write_plots
 
     chosen = arguments.out, arguments.kind, arguments.drop, arguments.x
     paths = write_plots(arguments.folder, *chosen, Parser.figure_options(arguments))
@@ -93,8 +93,8 @@ def plot(arguments: Namespace, _: Overrides) -> None:
 
 def sweep(arguments: Namespace, overrides: Overrides) -> None:
     """solve a grid of settings on the same drops; the same command resumes"""
-    from torchfsim.studies.sweep import sweep
-    from torchfsim.studies.sweep_folder import stored_sweep
+    from torchfsim.studies.sweeps.sweep import sweep
+    from torchfsim.studies.sweeps.sweep_folder import stored_sweep
 
     with saying("torchfsim.files"), progress_bar("drops") as progress:
         rows = sweep(
@@ -109,7 +109,7 @@ def sweep(arguments: Namespace, overrides: Overrides) -> None:
 
 def reproduce(arguments: Namespace, overrides: Overrides) -> None:
     """make the paper's figures and a verdict on each claim; the same command resumes"""
-    from torchfsim.studies.reproduce import reproduce, verdict_rows
+    from torchfsim.studies.paper.reproduce import reproduce, verdict_rows
 
     with progress_bar("drops") as progress:
         found = reproduce(

@@ -11,14 +11,14 @@ import tomli_w
 from torchfsim.cli.terminal import say, saying, show_table
 from torchfsim.config import Config, dotted
 from torchfsim.errors import InputError
-from torchfsim.files.channel_files import load_channels
-from torchfsim.files.config_files import read_settings
+from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.disk import write_text
-from torchfsim.files.exports import EXPORT_MARK, stated_features
-from torchfsim.files.inspection import propose, variable_rows
-from torchfsim.files.mapping import flags
-from torchfsim.files.plan import UNCHOSEN
-from torchfsim.files.workspace import Workspace
+from torchfsim.files.formats.channel_files import load_channels
+from torchfsim.files.formats.config_files import read_settings
+from torchfsim.files.formats.exports import EXPORT_MARK, stated_features
+from torchfsim.files.formulas.mapping import flags
+from torchfsim.files.formulas.plan import UNCHOSEN
+from torchfsim.files.inspection.proposal import propose, variable_rows
 
 
 def inspect(files: list[str], overrides: Mapping[str, Any], out: Path | None) -> None:

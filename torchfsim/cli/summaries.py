@@ -7,7 +7,7 @@ from typing import Any
 from torchfsim.cli.terminal import say, show_table
 from torchfsim.config import Config
 from torchfsim.errors import RunError
-from torchfsim.registry import described
+from torchfsim.plugins.registry import described
 
 
 def show_summary(config: Config, summary: dict[str, Any]) -> None:

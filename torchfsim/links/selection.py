@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import identity, inverse, normalised, power, times, tiny
-from torchfsim.model.propagation import Stack
+from torchfsim.model.stack import Stack
 from torchfsim.records import cast
 
 _MOST_SUBSETS = 256  # all subsets up to K = 8; beyond, only the nested ones

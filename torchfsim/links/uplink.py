@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchfsim import algebra
 from torchfsim.algebra import tiny
+from torchfsim.kernels.loop import Loop, can_fuse
 from torchfsim.links.precoding import plus_identity
-from torchfsim.model.kernels.loop import Loop, can_fuse
 from torchfsim.model.rates import LN2
 from torchfsim.records import cast
 

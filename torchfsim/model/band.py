@@ -14,10 +14,10 @@ from torch import Tensor
 
 from torchfsim.algebra import phasor, power
 from torchfsim.config import Config
-from torchfsim.model import geometry
-from torchfsim.model.channels import BY_SUBCARRIER, Channels
-from torchfsim.model.propagation import TURN, Stack, build_stack, diffraction, feed_matrix
-from torchfsim.model.spectra import singular_values
+from torchfsim.model.bounds.spectra import singular_values
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.channels import BY_SUBCARRIER, Channels
+from torchfsim.model.stack import TURN, Stack, build_stack, diffraction, feed_matrix
 from torchfsim.records import Batch, broadcast
 
 _UNUSED = 1e-12  # a subcarrier with less than this share of the strongest one's power

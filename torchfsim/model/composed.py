@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchfsim.config import Config
-from torchfsim.model import geometry
-from torchfsim.model.amplitude import Amplitude, shifts
 from torchfsim.model.band import over_the_band
-from torchfsim.model.channels import Channels
-from torchfsim.model.kernel import Hop, Waves
-from torchfsim.model.propagation import feed_matrix, user_matrix, with_direct
+from torchfsim.model.elements.diffraction import Hop, Waves
+from torchfsim.model.elements.shifts import Amplitude, shifts
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.stack import feed_matrix, user_matrix, with_direct
 from torchfsim.records import broadcast
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchfsim.model.kernels.loop import Loop
+from torchfsim.kernels.loop import Loop
 
 # Beyond so many atoms in a layer, a hop at a time with the atoms in the lanes is faster.
 MANY_ATOMS = 100

@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.model.receivers import Receivers
 from torchfsim.objectives.base import Objective
 from torchfsim.objectives.custom import custom_objective
 from torchfsim.objectives.min_rate import WithMinRate
+from torchfsim.plugins import registry
 
 
 def objective_for(config: Config, weights: Tensor) -> Objective:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.devices import users_device
 from torchfsim.errors import InputError, plugin_code
 from torchfsim.objectives.base import Needs, Objective, Signals, power_share
 from torchfsim.objectives.whole_link import WholeLink, whole_link
+from torchfsim.plugins import registry
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfsim.algebra import power
 from torchfsim.config import Config
-from torchfsim.model import geometry
+from torchfsim.model.scenario import geometry
 from torchfsim.objectives.base import Signals
 from torchfsim.records import Batch, broadcast, cast
 

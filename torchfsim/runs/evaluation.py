@@ -9,19 +9,24 @@ from torch import Tensor
 from torchfsim.caller import usual_modes
 from torchfsim.config import Config, Solver
 from torchfsim.errors import InputError, warn
-from torchfsim.files.channel_files import holds_channels, load_channels, load_design, other_features
+from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.disk import PathLike
-from torchfsim.files.exports import EXPORT_MARK, FEATURES, PATTERN_MARK, scenario_arrays
-from torchfsim.files.workspace import Workspace
-from torchfsim.model import geometry
-from torchfsim.model.adjoint import effective_channel
-from torchfsim.model.channels import Channels
-from torchfsim.model.constraints import violations
-from torchfsim.model.dipoles import check_room
-from torchfsim.model.drops import draw_channels, with_far_feed
+from torchfsim.files.formats.channel_files import (
+    holds_channels,
+    load_channels,
+    load_design,
+    other_features,
+)
+from torchfsim.files.formats.exports import EXPORT_MARK, FEATURES, PATTERN_MARK, scenario_arrays
+from torchfsim.model.elements.dipoles import check_room
+from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.rates import rates_under
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.drops import draw_channels, with_far_feed
+from torchfsim.model.system import effective_channel
 from torchfsim.records import broadcast, drop_count
-from torchfsim.runs.sizing import chunk_size
+from torchfsim.runs.execution.sizing import chunk_size
 from torchfsim.runs.solving import given_channels
 
 

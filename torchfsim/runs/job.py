@@ -15,24 +15,27 @@ from filelock import BaseFileLock
 from torchfsim.config import SETTINGS, Config, dotted
 from torchfsim.devices import resolve_device
 from torchfsim.errors import InputError, warn
-from torchfsim.files.checkpoints import FORMERLY_SHIPPED, SHIPPED, load_network
-from torchfsim.files.config_files import differences, flat_settings, to_toml
+from torchfsim.files.containers.workspace import Paths, as_paths
 from torchfsim.files.disk import PARTIAL, lock_folder, read_json, to_json, write_text
-from torchfsim.files.workspace import Paths, as_paths
-from torchfsim.model.channels import Channels
-from torchfsim.model.drops import default_drops, draw_channels
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.plugin_model import check_alike
-from torchfsim.model.validation import median_snr_db
-from torchfsim.options import PREFIX
-from torchfsim.registry import described
-from torchfsim.runs.board import CONVERGENCE, open_board
-from torchfsim.runs.cluster import Cluster
-from torchfsim.runs.own_code import code_digests, compare_code
-from torchfsim.runs.report import write_report
-from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
+from torchfsim.files.formats.checkpoints import FORMERLY_SHIPPED, SHIPPED, load_network
+from torchfsim.files.formats.config_files import differences, flat_settings, to_toml
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.drops import default_drops, draw_channels
+from torchfsim.model.scenario.own_model import check_alike
+from torchfsim.model.scenario.validation import median_snr_db
+from torchfsim.plugins.options import PREFIX
+from torchfsim.plugins.registry import described
+from torchfsim.runs.execution.cluster import Cluster
+from torchfsim.runs.execution.sizing import Load, check_preparation, chunk_size, even_chunks
+from torchfsim.runs.execution.task import Answer, Pieces, Task, init_for
+from torchfsim.runs.execution.writer import Writer
+from torchfsim.runs.reporting.board import CONVERGENCE, open_board
+from torchfsim.runs.reporting.report import write_report
+from torchfsim.runs.reporting.tally import Tally
+from torchfsim.runs.reporting.trace import Record
 from torchfsim.runs.solving import check_method, check_source, given_channels, load_init
-from torchfsim.runs.store import (
+from torchfsim.runs.storage.own_code import code_digests, compare_code
+from torchfsim.runs.storage.store import (
     FREQUENCIES,
     MANIFEST,
     PORTFOLIO,
@@ -41,14 +44,11 @@ from torchfsim.runs.store import (
     from_arrays,
     to_arrays,
 )
-from torchfsim.runs.tally import Tally
-from torchfsim.runs.task import Answer, Pieces, Task, init_for
-from torchfsim.runs.trace import Record
-from torchfsim.runs.writer import Writer
+from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.portfolio import Portfolio, Preparation
 from torchfsim.solvers.preparation import find_portfolio, measure_effort, prepared
 from torchfsim.solvers.solve import check_channels
-from torchfsim.solvers.starts import RegisteredStart
+from torchfsim.solvers.starts.state import RegisteredStart
 
 log = logging.getLogger(__name__)
 _SNR_DROPS, _SNR_GAINS = 1024, 2**21  # the most that are drawn for the median SNR

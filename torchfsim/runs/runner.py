@@ -9,12 +9,12 @@ from torchfsim.caller import usual_modes
 from torchfsim.config import Config
 from torchfsim.errors import warn
 from torchfsim.files.disk import PathLike
-from torchfsim.runs.cluster import Cluster, open_cluster
-from torchfsim.runs.cores import Cores
+from torchfsim.runs.execution.cluster import Cluster, open_cluster
+from torchfsim.runs.execution.cores import Cores
+from torchfsim.runs.execution.task import Answer, Task
+from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.job import Job
-from torchfsim.runs.own_code import own_changes_ignored
-from torchfsim.runs.task import Answer, Task
-from torchfsim.runs.writer import Writer
+from torchfsim.runs.storage.own_code import own_changes_ignored
 
 Progress = Callable[[float, int], None]  # drops done, and drops in all
 

@@ -5,23 +5,23 @@ from pathlib import Path
 
 import torch
 
-from torchfsim import registry
 from torchfsim.caller import usual_modes
 from torchfsim.config import Config
 from torchfsim.devices import resolve_device
 from torchfsim.errors import InputError, suggestion, warn
-from torchfsim.files.channel_files import load_channels, load_design
-from torchfsim.files.checkpoints import load_network
 from torchfsim.files.disk import existing_file
-from torchfsim.model.channels import Channels
-from torchfsim.model.dipoles import check_room
-from torchfsim.model.drops import default_drops, draw_channels
-from torchfsim.model.plugin_model import blamed, check_sample, ignores_seed, same
-from torchfsim.model.validation import check_values
+from torchfsim.files.formats.channel_files import load_channels, load_design
+from torchfsim.files.formats.checkpoints import load_network
+from torchfsim.model.elements.dipoles import check_room
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.drops import default_drops, draw_channels
+from torchfsim.model.scenario.own_model import blamed, check_sample, ignores_seed, same
+from torchfsim.model.scenario.validation import check_values
+from torchfsim.plugins import registry
 from torchfsim.records import drop_count
-from torchfsim.runs.own_code import code_digests, own_changes_ignored
-from torchfsim.runs.sizing import Load, check_preparation, chunk_size, even_chunks
-from torchfsim.runs.task import Pieces, Task, init_for
+from torchfsim.runs.execution.sizing import Load, check_preparation, chunk_size, even_chunks
+from torchfsim.runs.execution.task import Pieces, Task, init_for
+from torchfsim.runs.storage.own_code import code_digests, own_changes_ignored
 from torchfsim.sdp.layers import require_backend
 from torchfsim.solvers.preparation import fitted_on, prepare
 from torchfsim.solvers.result import (
@@ -36,7 +36,7 @@ from torchfsim.solvers.result import (
     widest_extent,
 )
 from torchfsim.solvers.solve import check_channels
-from torchfsim.solvers.starts import Init, RegisteredStart
+from torchfsim.solvers.starts.state import Init, RegisteredStart
 from torchfsim.support import (
     check_drawable,
     check_listeners,

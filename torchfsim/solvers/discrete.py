@@ -9,9 +9,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfsim.model import geometry
 from torchfsim.model.band import AnyStack
-from torchfsim.model.propagation import (
+from torchfsim.model.scenario import geometry
+from torchfsim.model.stack import (
     TURN,
     around_layer,
     build_stack,

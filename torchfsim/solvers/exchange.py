@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError
-from torchfsim.model.channels import Channels
+from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import Batch, as_tensor, broadcast
-from torchfsim.solvers.starts import Design
+from torchfsim.solvers.starts.state import Design
 
 T = TypeVar("T", bound=Batch)
 

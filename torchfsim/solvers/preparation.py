@@ -5,28 +5,28 @@ from collections.abc import Iterator
 
 import torch
 
-from torchfsim import fusion
 from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.errors import InputError, RunError, is_out_of_memory, warn
-from torchfsim.model.channels import Channels
-from torchfsim.model.drops import default_drops, draw_channels, estimate, with_far_feed
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.plugin_model import ignores_seed
+from torchfsim.kernels import switch
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.drops import default_drops, draw_channels, estimate, with_far_feed
+from torchfsim.model.scenario.own_model import ignores_seed
 from torchfsim.records import drop_count, take
+from torchfsim.search.budget import Budget
+from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.effort import calibrate, sample_size
 from torchfsim.solvers.joint.plan import least_work
-from torchfsim.solvers.joint.searched_start import for_the_search
 from torchfsim.solvers.joint.shared import fit_shared, training_drops
-from torchfsim.solvers.plugin_start import resolved
 from torchfsim.solvers.portfolio import Calibration, Portfolio, Preparation
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.simpler import idealised, narrowed
 from torchfsim.solvers.solve import problems
-from torchfsim.solvers.starts import Design, Init, RegisteredStart
+from torchfsim.solvers.starts.own import resolved
+from torchfsim.solvers.starts.searched import for_the_search
+from torchfsim.solvers.starts.state import Design, Init, RegisteredStart
 
 _TRAINING_SEEDS = 2**66  # added to run.seed; no setting reaches these
 _STRONGEST = 1e30  # the largest SNR whose gradient float32 can hold
@@ -46,7 +46,7 @@ def threads(count: int) -> Iterator[None]:
 def _alone(config: Config, task: str) -> Iterator[None]:
     """On one thread, since their number would change the rounding, and with it the outcome."""
     try:
-        with threads(1), fusion.as_set(config.run.compile):
+        with threads(1), switch.as_set(config.run.compile):
             yield
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):

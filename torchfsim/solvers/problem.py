@@ -11,15 +11,15 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.links import streams
 from torchfsim.links.selection import reachable
-from torchfsim.model.adjoint import channel_at, has_adjoint
 from torchfsim.model.band import AnyStack, at_carrier, narrowband, stack_at
-from torchfsim.model.channels import HEARD, Channels
 from torchfsim.model.composed import channel_by_hops
-from torchfsim.model.propagation import TURN, build_stack, cascade
-from torchfsim.model.randomness import uniform
 from torchfsim.model.receivers import Receivers
+from torchfsim.model.scenario.channels import HEARD, Channels
+from torchfsim.model.stack import TURN, build_stack, cascade
+from torchfsim.model.system import channel_at, has_adjoint
 from torchfsim.objectives import objective_for
 from torchfsim.objectives.base import Needs, Objective
+from torchfsim.randomness import uniform
 from torchfsim.records import Batch, cast, pick, take
 from torchfsim.solvers.portfolio import Portfolio
 

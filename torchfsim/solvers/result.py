@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
-from torchfsim.model import geometry
-from torchfsim.model.drops import nearest_receiver
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.drops import nearest_receiver
 from torchfsim.records import Batch, join
-from torchfsim.solvers.joint.budget import EFFORTS
+from torchfsim.search.budget import EFFORTS
 from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.problem import Status
 

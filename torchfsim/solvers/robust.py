@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchfsim.algebra import identity, power
 from torchfsim.config import Config
-from torchfsim.model.drops import ESTIMATED
+from torchfsim.model.scenario.drops import ESTIMATED
 from torchfsim.records import broadcast
 from torchfsim.solvers.problem import Problem
 

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import power
-from torchfsim.model import bounds, geometry
 from torchfsim.model.band import AnyStack, BandStack, largest_gain
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import TURN, cascade
+from torchfsim.model.bounds import sum_rate as bounds
+from torchfsim.model.scenario import geometry
+from torchfsim.model.stack import TURN, cascade
 from torchfsim.records import broadcast, pick
+from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.problem import Outcome, Problem, Status
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.simpler import users_alone

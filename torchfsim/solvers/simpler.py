@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.links.precoding import fitted
 from torchfsim.model.band import at_carrier
-from torchfsim.model.channels import HEARD, Channels
-from torchfsim.model.propagation import cascade
+from torchfsim.model.scenario.channels import HEARD, Channels
+from torchfsim.model.stack import cascade
+from torchfsim.plugins import registry
 from torchfsim.solvers.problem import Outcome, Problem, State, ending_at
 from torchfsim.solvers.robust import is_robust
 

@@ -5,23 +5,23 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfsim import registry
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
-from torchfsim.model import geometry
-from torchfsim.model.channels import BY_SUBCARRIER, Channels
-from torchfsim.model.drops import estimate, with_far_feed
-from torchfsim.model.mobility import Mobility
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.channels import BY_SUBCARRIER, Channels
+from torchfsim.model.scenario.drops import estimate, with_far_feed
+from torchfsim.plugins import registry
 from torchfsim.records import join, take
-from torchfsim.solvers.joint.searched_start import searched_start
-from torchfsim.solvers.plugin_method import run_plugin_method
-from torchfsim.solvers.plugin_start import resolved
+from torchfsim.search.sets.layout import Mobility
+from torchfsim.solvers.own_method import run_plugin_method
 from torchfsim.solvers.portfolio import Portfolio, Preparation
 from torchfsim.solvers.problem import Observer, Problem, State, Step
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.scoring import scored
 from torchfsim.solvers.simpler import as_optimised, idealised, realised, rescored
-from torchfsim.solvers.starts import Init, by_design, starting_state
+from torchfsim.solvers.starts.own import resolved
+from torchfsim.solvers.starts.searched import searched_start
+from torchfsim.solvers.starts.state import Init, by_design, starting_state
 from torchfsim.support import check_listeners, warn_of_unset_bandwidth
 
 

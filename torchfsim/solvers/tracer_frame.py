@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchfsim.config import Config
-from torchfsim.model import geometry
 from torchfsim.model.band import stack_at
-from torchfsim.model.channels import Channels
-from torchfsim.model.drops import with_far_feed
-from torchfsim.model.paths import frame_turn
-from torchfsim.model.propagation import TURN
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.drops import with_far_feed
+from torchfsim.model.scenario.ray_paths import frame_turn
+from torchfsim.model.stack import TURN
 from torchfsim.shapes import check_drops, checked
 from torchfsim.solvers.result import Result
 

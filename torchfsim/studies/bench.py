@@ -14,21 +14,21 @@ from torchfsim.algebra import outer
 from torchfsim.config import Config
 from torchfsim.devices import device_name, resolve_device
 from torchfsim.model.band import narrowband
-from torchfsim.model.channels import Channels
-from torchfsim.model.drops import draw_channels
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.drops import draw_channels
 from torchfsim.records import join, take
-from torchfsim.runs.cores import Cores
-from torchfsim.runs.machine import usable_cores
-from torchfsim.runs.sizing import Load, chunk_size
+from torchfsim.runs.execution.cores import Cores
+from torchfsim.runs.execution.machine import usable_cores
+from torchfsim.runs.execution.sizing import Load, chunk_size
+from torchfsim.runs.execution.task import Task, init_for
 from torchfsim.runs.solving import check_method, given_channels, load_init
-from torchfsim.runs.task import Task, init_for
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.preparation import prepare
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.solve import check_channels
-from torchfsim.solvers.starts import starting_state
+from torchfsim.solvers.starts.state import starting_state
 from torchfsim.studies.plain_recipe import plain_recipe
 
 T = TypeVar("T")

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.links.precoding import regularised
-from torchfsim.model.channels import Channels
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import TURN, cascade
 from torchfsim.model.rates import weighted_rate
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.stack import TURN, cascade
 from torchfsim.records import broadcast
+from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.problem import Problem
 
 

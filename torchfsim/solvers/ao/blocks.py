@@ -17,9 +17,9 @@ from torchfsim.links.digital import Digital
 from torchfsim.links.dual import Dual
 from torchfsim.links.precoding import allowed, from_uplink, uplink_powers
 from torchfsim.model.band import AnyStack, narrowband
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import TURN, Stack, around_layer, cascade, with_direct
+from torchfsim.model.stack import TURN, Stack, around_layer, cascade, with_direct
 from torchfsim.records import Batch, pick
+from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.ao import by_streams, sca
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.problem import Problem, State

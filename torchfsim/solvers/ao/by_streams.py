@@ -11,7 +11,7 @@ from torchfsim.algebra import inverse, power, tiny
 from torchfsim.links import precoding, selection, streams
 from torchfsim.links.dual import Dual
 from torchfsim.model.band import AnyStack, BandStack
-from torchfsim.model.propagation import cascade, layer_terms
+from torchfsim.model.stack import cascade, layer_terms
 from torchfsim.sdp.form import diagonal
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem, State

@@ -5,8 +5,8 @@ import time
 import torch
 
 from torchfsim.config import Config
-from torchfsim.model.mobility import Mobility
 from torchfsim.records import broadcast, put, take
+from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.ao import blocks
 from torchfsim.solvers.ao.opening import for_separable_users
 from torchfsim.solvers.problem import (

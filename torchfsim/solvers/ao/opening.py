@@ -5,7 +5,7 @@ import torch
 from torchfsim.algebra import normalised
 from torchfsim.links import precoding, selection
 from torchfsim.model.band import narrowband
-from torchfsim.model.propagation import cascade, layer_terms
+from torchfsim.model.stack import cascade, layer_terms
 from torchfsim.records import pick
 from torchfsim.solvers.ao.by_streams import for_separable_streams
 from torchfsim.solvers.problem import Problem, State

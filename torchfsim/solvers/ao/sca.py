@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfsim.algebra import normalised, outer, power, tiny
 from torchfsim.links.precoding import plus_identity
-from torchfsim.model.propagation import Stack, layer_terms
+from torchfsim.model.stack import Stack, layer_terms
 from torchfsim.records import Batch, pick, put, take
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.sdp.form import diagonal

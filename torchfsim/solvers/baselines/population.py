@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import TURN, cascade
+from torchfsim.model.stack import TURN, cascade
 from torchfsim.records import broadcast, cast
+from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State, iteration_limit
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchfsim.links import precoding, streams
-from torchfsim.model.propagation import cascade
-from torchfsim.model.randomness import complex_normal
+from torchfsim.model.stack import cascade
+from torchfsim.randomness import complex_normal
 from torchfsim.solvers.problem import (
     History,
     Observer,

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 from torchfsim.records import broadcast
+from torchfsim.search.budget import Budget
+from torchfsim.search.stages import Climb, Pace, Rails, Retreat, Roam, Stage, Steps
 from torchfsim.solvers.discrete import search_ports
-from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.stages import Climb, Pace, Rails, Retreat, Roam, Stage, Steps
 
 _LOOSE, _FIRM, _FINAL = (5, 8), (10, 15), (10, 60)  # a loose penalty lets the search travel
 _DETOUR, _ADAPT, _LAND = Pace(0.25, 0.1), Pace(0.25, 0.04), Pace(0.02, 0.002)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchfsim.links.base import Link
 from torchfsim.links.nulls import Nulling
-from torchfsim.model.propagation import cascade
+from torchfsim.model.stack import cascade
 from torchfsim.records import Batch, copies, pick, take
-from torchfsim.solvers.joint.lbfgs import Lbfgs
+from torchfsim.search.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
 
 

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.objectives.base import UNMET
+from torchfsim.search.budget import EFFORTS
 from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.budget import EFFORTS
 from torchfsim.solvers.joint.method import ascend
 from torchfsim.solvers.joint.plan import least_work, plan_for
 from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.starts import Init, starting_state
+from torchfsim.solvers.starts.state import Init, starting_state
 
 # At the paper's size. Larger stacks get fewer drops, a shorter yardstick and a lower limit.
 _SAMPLE, _FEWEST, _YARDSTICK = 16, 4, 256

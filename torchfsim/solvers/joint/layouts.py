@@ -16,19 +16,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfsim import registry
 from torchfsim.algebra import power
 from torchfsim.config import MAX_USERS, Config
+from torchfsim.kernels.loop import can_fuse
 from torchfsim.links.digital import Digital
 from torchfsim.links.selection import greedy_order, stream_counts
-from torchfsim.model import geometry
-from torchfsim.model.drops import draw_channels
-from torchfsim.model.kernels.loop import can_fuse
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import TURN
-from torchfsim.model.randomness import uniform
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.drops import draw_channels
+from torchfsim.model.stack import TURN
+from torchfsim.plugins import registry
+from torchfsim.randomness import uniform
+from torchfsim.search.sets.layout import Mobility
+from torchfsim.search.stages import Pace, Rails, Roam
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.stages import Pace, Rails, Roam
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
 

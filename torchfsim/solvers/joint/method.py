@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchfsim.links.base import Link
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import cascade
+from torchfsim.model.stack import cascade
+from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.openings import open_candidates
 from torchfsim.solvers.joint.plan import Plan, plan_for

@@ -14,12 +14,12 @@ from torchfsim.links.nulls import Nulling
 from torchfsim.links.precoding import plus_identity, solve
 from torchfsim.links.selection import reachable
 from torchfsim.model.band import narrowband
-from torchfsim.model.propagation import cascade
+from torchfsim.model.stack import cascade
 from torchfsim.records import cast, pick
-from torchfsim.solvers.joint.budget import Budget
+from torchfsim.search.budget import Budget
+from torchfsim.search.stages import Around, Climb, Retreat, Stage, Steps
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.scheduling import SelectUsers
-from torchfsim.solvers.joint.stages import Around, Climb, Retreat, Stage, Steps
 
 _ROUND = 20  # steps between updates of the multipliers
 _RESTORING = 6  # Gauss-Newton steps, which converge quadratically

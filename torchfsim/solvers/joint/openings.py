@@ -5,10 +5,10 @@ from torch import Tensor
 
 from torchfsim.algebra import power
 from torchfsim.links import selection
-from torchfsim.model.propagation import TURN
+from torchfsim.model.stack import TURN
+from torchfsim.search.stages import Rails
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.plan import Plan
-from torchfsim.solvers.joint.stages import Rails
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.robust import with_probes

@@ -11,12 +11,12 @@ from torchfsim.links.base import Link
 from torchfsim.links.choice import link_for
 from torchfsim.objectives.base import Needs
 from torchfsim.objectives.min_rate import WithMinRate
+from torchfsim.search.budget import EFFORTS, Budget
+from torchfsim.search.stages import Part, Rails, Stage
 from torchfsim.solvers.joint.atoms import Atoms, AtomsOnPorts
-from torchfsim.solvers.joint.budget import EFFORTS, Budget
 from torchfsim.solvers.joint.nulling import Nulls
 from torchfsim.solvers.joint.scheduling import Scheduling
 from torchfsim.solvers.joint.shifters import DiscretePhases, HeldPhases
-from torchfsim.solvers.joint.stages import Part, Rails, Stage
 from torchfsim.solvers.joint.tightening import Tightening
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem

@@ -3,9 +3,9 @@
 import torch
 
 from torchfsim.algebra import tiny
-from torchfsim.solvers.joint.budget import Budget
+from torchfsim.search.budget import Budget
+from torchfsim.search.stages import Stage, Steps
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.stages import Stage, Steps
 
 
 class Scheduling:

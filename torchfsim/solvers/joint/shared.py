@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
-from torchfsim.model.mobility import Mobility
-from torchfsim.model.propagation import TURN
-from torchfsim.model.randomness import uniform
+from torchfsim.model.stack import TURN
+from torchfsim.randomness import uniform
 from torchfsim.records import broadcast
+from torchfsim.search.sets.layout import Mobility
+from torchfsim.search.stages import Pace, Rails, Stage
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.atoms import SearchPorts
 from torchfsim.solvers.joint.candidates import Candidates
@@ -22,12 +23,11 @@ from torchfsim.solvers.joint.nulling import NullInterference
 from torchfsim.solvers.joint.plan import link_of, plan_for
 from torchfsim.solvers.joint.scheduling import SelectUsers
 from torchfsim.solvers.joint.shifters import SearchLevels
-from torchfsim.solvers.joint.stages import Pace, Rails, Stage
 from torchfsim.solvers.joint.tightening import Tighten
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import History, Problem, State
 from torchfsim.solvers.robust import with_probes
-from torchfsim.solvers.starts import Design, Init, starting_state
+from torchfsim.solvers.starts.state import Design, Init, starting_state
 
 # (drops, steps, pace). All starts run the first round, and the best one the rest. Shared phases
 # take more drops, because more is fitted to them, and each drop costs less.

@@ -5,12 +5,12 @@ from functools import partial
 
 from torch import Tensor
 
+from torchfsim.search.budget import Budget
+from torchfsim.search.lbfgs import Lbfgs
+from torchfsim.search.stages import Climb, Stage, Steps
 from torchfsim.solvers.discrete import search_phases
 from torchfsim.solvers.joint.atoms import Atoms
-from torchfsim.solvers.joint.budget import Budget
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.lbfgs import Lbfgs
-from torchfsim.solvers.joint.stages import Climb, Stage, Steps
 
 _ROUND = 10  # L-BFGS steps at one penalty weight
 _REFIT = 12  # L-BFGS steps that are enough for the amplitudes alone

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchfsim.links.base import Link
 from torchfsim.records import pick
-from torchfsim.solvers.joint.budget import Budget
+from torchfsim.search.budget import Budget
+from torchfsim.search.lbfgs import Lbfgs
+from torchfsim.search.stages import Around, Stage, Steps
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.lbfgs import Lbfgs
-from torchfsim.solvers.joint.stages import Around, Stage, Steps
 
 _ROUND = 8  # steps between updates of the multipliers
 _SETTLING = (30, 30, 100, 300, 1000, 3000)  # the stiffness of each last round

@@ -1,0 +1,1 @@
+"""The variables in NumPy, MATLAB and HDF5 files, whatever they mean."""

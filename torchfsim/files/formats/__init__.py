@@ -1,0 +1,1 @@
+"""Channels, designs, settings, exports and checkpoints as files."""

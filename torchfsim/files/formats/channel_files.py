@@ -1,0 +1,162 @@
+"""Channels and designs from users' files."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+
+from torchfsim.caller import usual_modes
+from torchfsim.config import Config
+from torchfsim.errors import InputError, warn
+from torchfsim.files.containers.workspace import Paths, Workspace
+from torchfsim.files.disk import PathLike
+from torchfsim.files.formats.exports import EXPORT_MARK, stated_features
+from torchfsim.files.formats.frequencies import own_frequencies
+from torchfsim.files.formulas.mapping import CHANNEL_AXES, DESIGN_AXES, LINKS, Source, flag, flags
+from torchfsim.files.formulas.plan import Plan, sources_in
+from torchfsim.model.scenario.channels import Channels, axis_sizes
+from torchfsim.model.scenario.ray_paths import warn_of_paths_behind
+from torchfsim.model.scenario.validation import check_values
+from torchfsim.solvers.starts.state import Design
+
+_BEHIND = 0.25  # of the power; isotropic scattering alone puts some behind the panel
+
+
+def _sizes(config: Config, each: int) -> dict[str, int]:
+    """With ``each`` rows or columns for a user."""
+    system = config.system
+    sizes = axis_sizes(config) | {"K": system.users * each, "R": each, "F": system.subcarriers}
+    return sizes | ({"E": config.listeners} if config.listeners else {})
+
+
+def _read(
+    config: Config, files: Workspace, wanted: Iterable[str], each: int
+) -> dict[str, torch.Tensor]:
+    """By our names, drop axis first."""
+    spherical = config.channel.wavefront == "spherical"
+    plan = Plan(files, config.run, _sizes(config, each), wanted, spherical)
+    return {name: torch.from_numpy(values) for name, values in plan.read().items()}
+
+
+def holds_channels(config: Config, path: PathLike) -> bool:
+    if config.run.formula:
+        return True
+    with Workspace(path) as files:
+        sources = sources_in(files, config.run.map)
+        found = (sources.get(name, Source(name)) for name in (*LINKS, "weights"))
+        return any(source.name in files for source in found if source)
+
+
+def other_features(config: Config, files: Workspace, *names: str) -> str:
+    """The flags for those of an export's system settings that differ from ours."""
+    if EXPORT_MARK not in files:
+        return ""
+    stated = stated_features(files)
+    theirs = {name: stated.get(f"system.{name}", 1) for name in names}
+    return flags({f"system.{k}": v for k, v in theirs.items() if v != getattr(config.system, k)})
+
+
+@usual_modes()
+def load_channels(
+    config: Config, path: Paths | None = None, *, formula: str | None = None
+) -> Channels:
+    """Read channels from NumPy, MATLAB or HDF5 files.
+
+    Args:
+        config: Gives the sizes. ``run.formula`` or ``run.map`` gives the files' own names and
+            conventions, and ``run.drop_axis`` settles unclear axes.
+        path: A file, or a list of files whose variables are pooled. Default: ``run.channels``.
+        formula: The channel in the files' names, with a row for each user, as in
+            ``"Hd' + Hr' * Theta * G"``. Default: ``run.formula``.
+
+    Returns:
+        ``Channels`` on the CPU, in double precision, with the drop axis first. A reading that may
+        not be meant gives an ``FsimWarning``.
+    """
+    config = config if formula is None else config.replace({"run.formula": formula})
+    path = path or config.run.channels
+    if not path:
+        raise InputError("no channels file: pass a path or set run.channels")
+    with Workspace(path) as files:
+        exported, sources = EXPORT_MARK in files, sources_in(files, config.run.map)
+        banded = any(s and "F" in (s.axes or "") for k, s in sources.items() if k in CHANNEL_AXES)
+        if banded and other_features(config, files, "subcarriers"):
+            theirs = other_features(config, files, "subcarriers", "user_antennas")
+            raise InputError(f"{files} holds matrices for each of its subcarriers; use {theirs}")
+        arrays = _read(config, files, CHANNEL_AXES, config.system.user_antennas)
+        if theirs := other_features(config, files, "user_antennas"):
+            warn(f"{files} was made with {theirs}, so its rows now belong to other users")
+        if exported and "direct" in arrays and not arrays.get("user_channel", torch.ones(1)).any():
+            del arrays["user_channel"]  # it stands for no surface
+        if exported and config.channel.link == "wired":
+            arrays.pop("feed", None)
+        if not arrays.keys() & {"directions", "gains", "user_channel"} and not config.run.formula:
+            _check_no_surface(config, files, arrays)
+        try:
+            band = own_frequencies(config, files, exported)
+            channels = Channels(**arrays, frequencies_hz=band)  # type: ignore[arg-type]
+            if exported:  # its channels include the loss that the settings add again
+                channels = channels.scaled(1 / float(files.read("transmission").max()))
+            check_values(config, channels)
+        except InputError as error:
+            raise InputError(f"{files}: {error}") from None
+        if not exported and "subcarriers" not in config.system.model_fields_set:
+            _doubt_the_drops(files, len(channels))
+    if not exported:
+        warn_of_paths_behind(channels, _BEHIND)
+    if not exported and "feed" in arrays and "layers" not in config.surface.model_fields_set:
+        layers = config.surface.layers
+        warn(
+            f"{files} has a feed, and surface.layers is at its default, so the wave passes "
+            f"{layers} layers. For one surface (an RIS), use --surface.layers 1 and otherwise "
+            f"--surface.layers {layers}"
+        )
+    return channels
+
+
+def _doubt_the_drops(files: Workspace, drops: int) -> None:
+    if stated_features(files).get("system.subcarriers") == drops:
+        warn(
+            f"{files} is read as {drops} drops, but has as many frequencies_hz. If they are "
+            f"subcarriers, use --system.subcarriers {drops} and otherwise --system.subcarriers 1"
+        )
+
+
+def _check_no_surface(config: Config, files: Workspace, arrays: dict[str, torch.Tensor]) -> None:
+    """``direct`` alone is a baseline, unless the users' channel was only not named."""
+    if "direct" not in arrays or "feed" in arrays:
+        raise InputError(
+            f"{files} has neither directions with gains nor user_channel; {files.contents()}. "
+            "Give your channel with --formula; 'torchfsim inspect' lists those that fit"
+        )
+    sources = sources_in(files, config.run.map)
+    used = {*arrays, *(source.name for source in sources.values() if source)}
+    unread = [
+        name
+        for name, variable in files.variables().items()
+        if variable.is_complex and math.prod(variable.shape) > 1 and name not in used
+    ]
+    if unread and "user_channel" not in sources:
+        warn(
+            f"{files}: only the direct link is read, and not {', '.join(unread[:5])}. If no "
+            f"surface is meant, say so with {flag({**sources, 'user_channel': None})}"
+        )
+
+
+def load_design(config: Config, path: PathLike) -> Design:
+    """The ``phases`` in a file, with its ``positions`` and ``precoder`` if it has them."""
+    with Workspace(path) as files:
+        # A precoder for other subcarriers is of no use, but the rest can still start a search.
+        wanted = DESIGN_AXES.keys() - {"precoder"}
+        if not other_features(config, files, "subcarriers"):
+            wanted.add("precoder")
+        names = [name for name in DESIGN_AXES if name in wanted]
+        arrays = _read(config, files, names, config.system.user_streams)
+        if "phases" not in arrays:
+            raise InputError(
+                f"{files} has no phases; {files.contents()}. Name yours as in --map phases=NAME"
+            )
+    for name, value in arrays.items():
+        if not value.isfinite().flatten(1).all(1).any():
+            raise InputError(f"{files}: {name}: non-finite values (NaN or infinity) in every drop")
+    return Design(**arrays)

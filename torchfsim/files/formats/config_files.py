@@ -1,0 +1,80 @@
+"""Settings to and from TOML files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from torchfsim.config import INIT_KEYWORDS, Config, canonical_key, dotted
+from torchfsim.errors import InputError, warn
+from torchfsim.files.disk import PathLike
+from torchfsim.files.formats.toml_text import read_toml
+from torchfsim.plugins.registry import canonical, starts
+
+
+def _absolute(value: Any, folder: Path) -> Any:
+    if isinstance(value, list | tuple):
+        return [_absolute(item, folder) for item in value]
+    if isinstance(value, str) and value.strip() and value.strip().lower() not in INIT_KEYWORDS:
+        return str((folder / Path(value.strip()).expanduser()).absolute())
+    return value
+
+
+def flat_settings(table: Mapping[str, Any], folder: Path | None = None) -> dict[str, Any]:
+    """A table as canonical dotted keys. Paths in it count from ``folder``."""
+    settings: dict[str, Any] = {}
+    for spelled, value in dotted(table).items():
+        key = canonical_key(spelled)
+        if key in settings:
+            raise InputError(f"the setting '{key}' is given twice")
+        named = key == "solver.init" and canonical(str(value)) in starts()
+        if folder and not named and key in ("run.channels", "solver.init", "train.runs"):
+            value = _absolute(value, folder)
+        settings[key] = value
+    return settings
+
+
+def read_settings(path: PathLike | None, overrides: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A file's settings with ``overrides`` on top, not yet validated."""
+    settings = flat_settings(read_toml(path), Path(path).expanduser().parent) if path else {}
+    if path and not settings:
+        warn(f"{path} holds no settings, so the defaults apply")
+    return settings | flat_settings(overrides or {}, Path.cwd())
+
+
+def load_config(path: PathLike | None = None, overrides: Mapping[str, Any] | None = None) -> Config:
+    """Read a ``Config`` from a TOML file.
+
+    Args:
+        path: The file, or None for the defaults.
+        overrides: Dotted settings that win over the file, such as ``{"system.users": 6}``.
+
+    With ``run.channels`` and ``run.formula``, the sizes that are not set come from the channels.
+    A ``[train]`` section is left to training.
+    """
+    settings, own = read_settings(path, overrides), flat_settings(overrides or {}, None)
+    scenario = {k: v for k, v in settings.items() if k in own or not k.startswith("train.")}
+    return Config(**completed(scenario))
+
+
+def completed(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Dotted ``settings``, over those that their formula and its files imply."""
+    if not (settings.get("run.formula") and settings.get("run.channels")):
+        return dict(settings)
+    from torchfsim.files.inspection.scenario import implied
+
+    found, notes = implied(settings)
+    for note in notes:
+        warn(note)
+    return found | dict(settings)
+
+
+def to_toml(config: Config) -> str:
+    return tomli_w.dumps({k: v for k, v in config.model_dump(exclude_none=True).items() if v})
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+    """The dotted keys whose values differ, in words; empty if there are none."""
+    changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
+    return "; ".join(f"{key} is {old.get(key)} there and {new.get(key)} here" for key in changed)

@@ -1,0 +1,365 @@
+"""What to tell a user whose arrays fit no reading, or several, or one that may not be meant.
+
+Every remedy is a whole set of flags that has been tried on the shapes.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torchfsim.errors import InputError
+from torchfsim.files.formulas.axes import (
+    ANYWHERE,
+    LITERAL,
+    Array,
+    Fit,
+    Reading,
+    fits,
+    readings,
+    size_of,
+)
+from torchfsim.files.formulas.doubts import doubts, is_square
+from torchfsim.files.formulas.mapping import (
+    BANDED,
+    LISTENERS,
+    REAL_ARRAYS,
+    Sources,
+    flags,
+    optional_axes,
+    spelled,
+)
+from torchfsim.files.formulas.parser import fault, of_listeners
+
+Settings = dict[str, Any]  # dotted
+SIZE_SETTINGS = {"K": "system.users", "M": "system.antennas"}
+_SETTING = SIZE_SETTINGS | {"N": "surface.columns × surface.rows", "L": "surface.layers"}
+_SETTING |= {"F": "system.subcarriers", "E": "system.listeners"}
+_FEATURES = {"F": "system.subcarriers", "R": "system.user_antennas"}
+_IGNORABLE = ("weights", "direct", "delays", *LISTENERS)
+_MOST_LISTED = 6  # readings in one message
+_CONJUGATE_OR_NOT = (
+    "^H also conjugates, as Hr' does in the usual Hd' + Hr'·Θ·G; write ^T only if your formula has "
+    "the plain transpose Hr.' there. The wrong one gives designs that are poor in your formula"
+)
+
+
+def _by_user(sizes: Mapping[str, int]) -> dict[str, int]:
+    """With K as the settings have it: the users, and not their rows."""
+    return {**sizes, **({"K": sizes["K"] // sizes.get("R", 1)} if "K" in sizes else {})}
+
+
+def size_settings(sizes: Mapping[str, int]) -> Settings:
+    """For K, M and N, with the atoms in the squarest grid."""
+    sizes = _by_user(sizes)
+    settings = {key: sizes[axis] for axis, key in SIZE_SETTINGS.items() if axis in sizes}
+    if atoms := sizes.get("N"):
+        rows = max(n for n in range(1, math.isqrt(atoms) + 1) if atoms % n == 0)
+        settings |= {"surface.columns": atoms // rows, "surface.rows": rows}
+    return settings
+
+
+def sizes_in_words(fit: Fit) -> str:
+    drops, sizes = size_of(fit, "B"), _by_user(fit[-1].sizes)
+    shown = [axis for axis in "KRMNLFE" if sizes.get(axis, 0) > (axis in _FEATURES)]
+    words = [f"{axis} = {sizes[axis]}" for axis in shown]
+    return ", ".join([*words, f"{drops} drop{'s' * (drops > 1)}"])
+
+
+def _meaning(fit: Fit) -> list[object]:
+    return [reading.meaning() for reading in fit]
+
+
+def _stated(array: Array, reading: Reading) -> Array:
+    """With its axes spelled out: in a map by their letters, in a formula by subscripts."""
+    source, cells = array.source, array.variable.cell_axes
+    if not array.span:
+        return array.read_as(axes=reading.spelled)
+    letters = {name: axis.replace("U", "K").lower() for name, axis in reading.counts}
+    subscripts = [letters.get(place, place) for place in source.subscripts]
+    if not subscripts and math.prod(array.cell_shape) > 1:
+        names = ({"B": "b", "F": "f"}.get(axis, ":") for axis, _ in reading.meaning())
+        subscripts = [next(names) if size > 1 else ":" for size in array.cell_shape]
+        if "f" in subscripts and "B" in reading.order and reading.drops == 1:
+            ones = [at for at, size in enumerate(array.cell_shape) if size == 1]
+            if ones and (subscripts.count(":") > len(array.axes) or reading.strain > LITERAL):
+                subscripts[ones[-1 if reading.order.find("B") > 1 else 0]] = "b"
+        elif "b" not in subscripts and subscripts.count(":") > len(array.axes):  # a drop axis of 1
+            subscripts[-(reading.order[0] != "B" and array.cell_shape[-1] == 1)] = "b"
+        subscripts += ["..."] * (len(subscripts) == 1)
+    outer = reading.spelled[len(reading.order) - cells :]
+    return array.read_as(subscripts=tuple(subscripts), cells=tuple(outer.lower()))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The arrays of a file, and all that is known about their axes."""
+
+    arrays: list[Array]
+    known: Mapping[str, int]
+    drop_axis: str
+    sources: Sources  # the user's whole map
+    formula: str = ""
+    listener_formula: str = ""
+
+    def readings(self) -> list[Fit]:
+        return fits(self.arrays, self.known, self.drop_axis)
+
+    def fits(self) -> list[Fit]:
+        """The readings. If there is none, an error says why."""
+        found = self.readings()
+        if not found:
+            raise InputError(self._misfit() + self._other_features())
+        return found
+
+    def sizes_in_file(self) -> list[int]:
+        return sorted({size for array in self.arrays for size in array.shape if size > 1})
+
+    def _other_features(self) -> str:
+        """The end of a message, if the arrays fit with subcarriers or receive antennas."""
+        sizes, users = self.sizes_in_file(), self.known.get("K")
+        deep = [
+            len(a.shape) > 3 or "f" in a.source.subscripts for a in self.arrays if a.ours in BANDED
+        ]
+        options: dict[str, list[int]] = {"F": sizes * any(deep), "R": []}
+        if not any(array.ours == "phases" for array in self.arrays):
+            options["R"] = sorted(
+                {*sizes, *(n // users for n in sizes if users and n > users)} - {1}
+            )
+        unset = [axis for axis in _FEATURES if self.known.get(axis, 1) == 1]
+        for axes in (*unset, *["FR"] * (len(unset) == 2)):
+            hints = []
+            for values in itertools.product(*(options[axis] for axis in axes)):
+                more = dict(zip(axes, values, strict=True))
+                rows = {"K": users * more["R"]} if users and "R" in more else {}
+                wider = replace(self, known={**self.known, **more, **rows})
+                settings = {_FEATURES[axis]: size for axis, size in more.items()}
+                hints += [
+                    f"for {sizes_in_words(fit)}, use "
+                    + flags(settings | wider.remedy(self.arrays, fit))
+                    for fit in fits(self.arrays, wider.known, self.drop_axis)[:2]
+                ]
+            if hints:
+                what = " and ".join({"F": "subcarriers", "R": "receive antennas"}[a] for a in axes)
+                return f" ; or, with {what}: {' ; '.join(hints[:_MOST_LISTED])}"
+        return ""
+
+    def preferred(self, found: list[Fit]) -> list[Fit]:
+        return [fit for fit in found if fit not in self._passed_over(found)]
+
+    def _passed_over(self, found: list[Fit]) -> list[Fit]:
+        """One antenna for several users, if a formula's lone array may as well be one user's."""
+        odd = [fit for fit in found if size_of(fit, "M") == 1 < size_of(fit, "K")]
+        rest = [fit for fit in found if fit not in odd]
+        alone = bool(self.formula) and len(self.arrays) == 1 and len(rest) == 1
+        return odd if alone and size_of(rest[0], "K") == 1 < size_of(rest[0], "M") else []
+
+    def assumptions(self) -> Iterator[str]:
+        """What was decided for the user, each with the way to the other reading."""
+        for fit in self._passed_over(fits(self.arrays, self.known, self.drop_axis)):
+            yield (
+                f"{self._shapes()}, which is read as one user's drops. For {sizes_in_words(fit)}, "
+                f"use {self._hint(self.arrays, fit)}"
+            )
+
+    def resolve(self) -> Fit:
+        """The one reading of all arrays."""
+        found = self.preferred(self.fits())
+        if self.is_settled(found):
+            return found[0]
+        options = [
+            f"--drop-axis {place}"
+            for place in ANYWHERE
+            if self.drop_axis == "auto"
+            and replace(self, drop_axis=place).is_settled(fits(self.arrays, self.known, place))
+        ]
+        raise InputError(
+            f"the axes are ambiguous: {self._shapes()}; {self._choices(self.arrays, found)}"
+            + (f" ; or say where the drops are, with {' or '.join(options)}" if options else "")
+        )
+
+    def is_settled(self, found: list[Fit]) -> bool:
+        """A formula must spell out drops that would also come from a slip in it."""
+        if len(found) != 1:
+            return False
+        pairs = [
+            (a, r) for a, r in zip(self.arrays, found[0], strict=True) if a.span and r.drops > 1
+        ]
+        mixed = {r.place for a, r in pairs if not a.frames} >= {"first", "last"}
+        # The users may pass for drops: in matrices that lack a transpose, or in a factor under *.
+        squeezed = [r.strain > LITERAL and r.place != "none" for a, r in pairs if not a.frames]
+        unchecked = "K" not in self.known and self.drop_axis == "auto" and set(squeezed) == {True}
+        factor = any(
+            a.frames == ("",)
+            and r.place != "none"
+            and r.drops in map(r.sizes.get, "KU" + a.axes[0].strip("N"))
+            for a, r in pairs
+        )
+        return not (mixed or unchecked or factor)
+
+    def remedy(self, arrays: list[Array], fit: Fit) -> Settings:
+        """The fewest settings under which ``arrays`` are read as ``fit``, without a doubt."""
+        # Each step spells out some arrays' axes, or gives a size.
+        named = {at for at, array in enumerate(arrays) if array.span}
+        steps: list[set[Any]] = [named, *({at} for at in range(len(arrays)) if at not in named)]
+        steps += [{axis} for axis in SIZE_SETTINGS if axis in fit[-1].sizes.keys() - self.known]
+        for choice in sorted(itertools.product((1, 0), repeat=len(steps)), key=sum):
+            taken = set().union(*itertools.compress(steps, choice))
+            trial = [_stated(a, fit[at]) if at in taken else a for at, a in enumerate(arrays)]
+            sizes = {axis: size for axis, size in fit[-1].sizes.items() if axis in taken}
+            known = {**self.known, **sizes}
+            found = fits(trial, known, self.drop_axis)
+            if (
+                list(map(_meaning, found)) == [_meaning(fit)]
+                and replace(self, arrays=trial, known=known).is_settled(found)
+                and not any(doubts(trial, found[0], known, self.drop_axis))
+            ):
+                break
+        sources = {**self.sources, **{a.ours: a.source for a in trial if not a.span}}
+        texts = {
+            "run.formula": self._respelled(trial, listeners=False),
+            "run.listener_formula": self._respelled(trial, listeners=True),
+            "run.map": spelled(sources),
+        }
+        sizes["R"] = size_of(fit, "R")
+        return {key: text for key, text in texts.items() if text} | size_settings(sizes)
+
+    def _respelled(self, arrays: list[Array], listeners: bool) -> str:
+        text = self.listener_formula if listeners else self.formula
+        arrays = [array for array in arrays if (array.ours in LISTENERS) == listeners]
+        changed = {a.span: a.source for a in arrays if a.span and a not in self.arrays}
+        for (start, end), source in sorted(changed.items(), key=lambda item: -item[0][0]):
+            cells, places = ",".join(source.cells), ",".join(source.subscripts)
+            places = f"[{places}]" if "..." in places else places and f"({places})"
+            text = f"{text[:start]}{source.name}{cells and f'{{{cells}}}'}{places}{text[end:]}"
+        return text
+
+    def _hint(self, arrays: list[Array], fit: Fit) -> str:
+        return flags(self.remedy(arrays, fit))
+
+    def _choices(self, arrays: list[Array], found: list[Fit]) -> str:
+        left = len(found) - _MOST_LISTED
+        return (
+            " ; ".join(  # a mark right after a flag would be copied with it
+                f"for {sizes_in_words(fit)}, use {self._hint(arrays, fit)}"
+                for fit in found[:_MOST_LISTED]
+            )
+            + f" ; or spell out one of {left} more readings likewise" * (left > 0)
+        )
+
+    def _shapes(self) -> str:
+        return ", ".join(f"'{a.source.name}' is {list(a.variable.shape)}" for a in self.arrays)
+
+    def _variants(self, array: Array) -> list[tuple[int, Array]]:
+        """Other ways to read one array that fit its shape, with how far-fetched each is."""
+        if array.span or ("K" not in self.known and array.ours != "weights"):  # too many would fit
+            return [(0, array)]
+        plain = array.read_as(axes=None)
+        forms = [(0, array), (1, plain)]
+        if array.pair_axis is not None and array.ours not in REAL_ARRAYS:
+            forms.append((2, plain.read_as(paired=not array.source.paired)))
+        if len(array.axes) == 2:
+            forms += [(cost + 1, form.flipped()) for cost, form in forms[1:]]
+        more = [a for a in optional_axes(array.ours) if a == "B" or self.known.get(a, 1) > 1]
+        orders = [
+            "".join(order)
+            for count in range(len(more))
+            for others in itertools.combinations(more[1:], count)
+            for order in itertools.permutations(["B", *others, *array.axes])
+        ]
+        forms += [(9, array.read_as(axes=order)) for order in orders]
+        places = ANYWHERE if self.drop_axis == "auto" else (self.drop_axis, "none")
+        return [form for form in forms if any(readings(form[1], self.known, places))][:6]
+
+    def _formula_misfit(self, arrays: list[Array]) -> str:
+        kept = {axis: size for axis, size in self.known.items() if axis in _FEATURES}
+        free, known = replace(self, arrays=arrays, known=kept), _by_user(self.known)
+        if found := fits(arrays, kept, self.drop_axis):
+            wanted = ", ".join(f"{a} = {known[a]}" for a in "KMNE" if a in known)
+            return f"the settings have {wanted}, which the formula does not fit. " + ". ".join(
+                f"For {sizes_in_words(fit)}, use "
+                + flags(free.remedy(arrays, fit) | self._all_sizes(fit))
+                for fit in found[:_MOST_LISTED]
+            )
+        at = next(n for n in range(len(arrays)) if not fits(arrays[: n + 1], kept, self.drop_axis))
+
+        def needs(array: Array) -> str:
+            axes = (array.frames or [array.axes])[0][:: -1 if array.source.transposed else 1]
+            return f"{array} and must be {' × '.join(axes) or 'one number'} in each drop"
+
+        others = f", while {', and '.join(map(needs, arrays[:at]))}" if at else ""
+        drops = "" if self.drop_axis == "auto" else f", with --drop-axis {self.drop_axis}"
+        used = [f"{_FEATURES[axis]} = {size}" for axis, size in kept.items() if size > 1]
+        drops += f", at {' and '.join(used)}" * bool(used)
+        reason = f"{needs(arrays[at])}{others}{drops}. Check the transposes and subscripts"
+        if arrays[at].ours in LISTENERS:
+            return of_listeners(fault(self.listener_formula, arrays[at].span or (0, 0), reason))
+        return str(fault(self.formula, arrays[at].span or (0, 0), reason))
+
+    def _all_sizes(self, fit: Fit) -> Settings:
+        heard = {_SETTING["E"]: size_of(fit, "E")} if "E" in self.known else {}
+        return size_settings(fit[-1].sizes) | heard
+
+    def _needs(self, array: Array) -> str:
+        """The shape that the settings ask of an array."""
+        axes, names = ["B", *"F" * array.is_banded(self.known), *array.axes], dict(_SETTING)
+        sizes, shown = _by_user(self.known), {axis: axis for axis in axes}
+        if self.known.get("R", 1) > 1 and array.ours != "weights":
+            letter, key = ("D", "streams") if array.ours == "precoder" else ("R", "user_antennas")
+            sizes, shown["K"] = dict(self.known), f"K·{letter}"
+            names["K"] += f" × system.{key}"
+        text = f"{array.ours} must be [{', '.join(shown[axis] for axis in axes)}]"
+        given = [f"{shown[a]} = {sizes[a]} ({names[a]})" for a in axes if a in names and a in sizes]
+        return text + f" with {', '.join(given)}" * bool(given)
+
+    def _misfit(self) -> str:
+        named = [array for array in self.arrays if array.span]
+        if named and not fits(named, self.known, self.drop_axis):
+            return self._formula_misfit(named)
+        odd = [a for a in self.arrays if not fits([a], self.known, self.drop_axis)]
+        if odd:
+            cause = f"{odd[0]}, but {self._needs(odd[0])}"
+        else:
+            cause = (
+                f"the arrays do not agree on the number of drops or other sizes: {self._shapes()}"
+            )
+        choices = itertools.product(*map(self._variants, self.arrays))
+        for choice in sorted(choices, key=lambda choice: sum(cost for cost, _ in choice)):
+            arrays = [array for _, array in choice]
+            if fits(arrays, self.known, self.drop_axis):
+                return f"{cause}. {self._repair(arrays)}"
+        for array in odd or self.arrays:
+            rest = [other for other in self.arrays if other is not array]
+            if array.ours in _IGNORABLE and array.ours not in self.sources and rest:
+                without = replace(self, arrays=rest, sources={**self.sources, array.ours: None})
+                for fit in fits(rest, self.known, self.drop_axis)[:1]:
+                    return (
+                        f"{cause}. If it is something else, ignore it: {without._hint(rest, fit)}"
+                    )
+        return f"{cause}. Change the settings or the map; 'torchfsim inspect FILE' lists readings"
+
+    def _repair(self, arrays: list[Array]) -> str:
+        pairs = list(zip(self.arrays, arrays, strict=True))
+        turned = [new for old, new in pairs if new.source.transposed > old.source.transposed]
+        if any(array.ours == "user_channel" for array in turned):  # users lie the same way in both
+            arrays = [
+                a.flipped() if a.ours == "direct" and is_square(a, self.known) else a
+                for a in arrays
+            ]
+        found = fits(arrays, self.known, self.drop_axis)
+        hint = self._choices(arrays, found) if found[1:] else self._hint(arrays, found[0])
+        if any(array.source.conjugated for array in turned):
+            return f"It fits as a conjugate transpose: {hint} ({_CONJUGATE_OR_NOT})"
+        if any(new.source.paired > old.source.paired for old, new in pairs):
+            return f"It fits as real and imaginary parts: {hint}"
+        return f"It fits with its axes in another order: {hint}"
+
+    def warnings(self, fit: Fit) -> Iterator[str]:
+        """One for each way in which ``fit`` may not be what the user means."""
+        for text, arrays, others, band in doubts(self.arrays, fit, self.known, self.drop_axis):
+            hint = (
+                self._hint(arrays, others[0]) if others else band and flags({_SETTING["F"]: band})
+            )
+            other = f"If so, use {hint} and if not" if hint else "If that is right"
+            yield f"{text}. {other}, say so with {self._hint(self.arrays, fit)}"

@@ -1,0 +1,128 @@
+"""``--map``: which of a file's variables is which of our arrays, and in what form."""
+
+import re
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, replace
+
+from torchfsim.errors import InputError, suggestion
+from torchfsim.model.scenario.channels import AXES, BY_SUBCARRIER, HEARD, REAL
+
+DESIGN_AXES = {"phases": "LN", "positions": "LN3", "precoder": "MK"}
+CHANNEL_AXES = {name: axes for name, axes in AXES.items() if "Q" not in axes}
+KNOWN_AXES = CHANNEL_AXES | DESIGN_AXES
+REAL_ARRAYS = (*REAL, "phases", "positions")
+LINKS = ("directions", "gains", "user_channel", "feed", "direct")  # from the antennas to the users
+OF_PATHS = ("delays", "distances")
+LISTENERS = tuple(HEARD.values())
+BANDED = (*BY_SUBCARRIER, "precoder")  # these may have an axis F
+_SUFFIX = re.compile(r"(.+?)\s*(\^[HhTt*]|\.?')")
+_CALL = re.compile(r"(conj|complex)\s*\(\s*(.+?)\s*\)")
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str  # in the file
+    transposed: bool = False  # each drop's matrix
+    conjugated: bool = False
+    paired: bool = False  # real and imaginary parts lie along an outer axis of 2
+    axes: str | None = None  # the file's own axes, if the user gave them; they settle the order
+    # Only in a formula: H{k}(:,b) has the cells ("k",) and the subscripts (":", "b").
+    cells: tuple[str, ...] = ()
+    subscripts: tuple[str, ...] = ()
+    squeezed: bool = False
+
+    def turned(self, transposed: bool, conjugated: bool) -> "Source":
+        return replace(
+            self, transposed=self.transposed != transposed, conjugated=self.conjugated != conjugated
+        )
+
+    def __str__(self) -> str:
+        text = f"complex({self.name})" if self.paired else self.name
+        if self.transposed:
+            text += "^H" if self.conjugated else "^T"
+        elif self.conjugated:
+            text = f"conj({text})"
+        return f"{text}:{self.axes}" if self.axes else text
+
+    @property
+    def settled(self) -> bool:
+        """Whether the user has said which way round it lies."""
+        return self.transposed or self.conjugated or self.axes is not None
+
+
+Sources = Mapping[str, Source | None]  # by our names; None ignores a variable
+
+
+def optional_axes(ours: str) -> str:
+    """Drops, subcarriers, and each user's antennas or streams apart from the users."""
+    return "B" + "F" * (ours in BANDED) + "R" * ("K" in KNOWN_AXES[ours] and ours != "weights")
+
+
+def mapped_links(sources: Sources) -> list[str]:
+    """The parts of the channel itself that a map names."""
+    return [ours for ours in LINKS if sources.get(ours)]
+
+
+def flags(settings: Mapping[str, object]) -> str:
+    """Dotted settings as flags, quoted where a shell would change them."""
+    words = []
+    for key, value in settings.items():
+        plain = re.fullmatch(r"\w[\w=,:./-]*", str(value))
+        name = key.removeprefix("run.").replace("_", "-") if key.startswith("run.") else key
+        words += [f"--{name}", str(value) if plain else f'"{" ".join(str(value).split())}"']
+    return " ".join(words)
+
+
+def flag(sources: Sources) -> str:
+    """The whole ``--map`` flag."""
+    return flags({"run.map": spelled(sources)})
+
+
+def spelled(sources: Sources) -> str:
+    needed = {ours: source for ours, source in sources.items() if source != Source(ours)}
+    return ",".join(f"{ours}={source or ''}" for ours, source in needed.items())
+
+
+def parse_map(text: str, present: Container[str] = ()) -> dict[str, Source | None]:
+    """``feed=G,user_channel=Hr^H``. A name that is ``present`` is taken as it stands."""
+    sources: dict[str, Source | None] = {}
+    for item in filter(None, (part.strip().strip('"') for part in text.split(","))):
+        ours, equals, target = (part.strip() for part in item.partition("="))
+        theirs, _, axes = (part.strip() for part in target.partition(":"))
+        if ours not in KNOWN_AXES and theirs in KNOWN_AXES:
+            raise InputError(f"--map {item}: our name comes first, as in {theirs}={ours}")
+        if not equals or (axes and not theirs) or ours not in KNOWN_AXES:
+            hint = suggestion(ours, KNOWN_AXES) if equals else ""
+            raise InputError(
+                f"--map {item}: write NAME=THEIRS, with NAME one of {', '.join(KNOWN_AXES)}{hint}"
+            )
+        needed = KNOWN_AXES[ours]
+        optional = optional_axes(ours)
+        if axes and sorted(axes.upper()) != sorted({*needed, *set(optional) & set(axes.upper())}):
+            raise InputError(
+                f"--map {item}: the axes must be {needed} in any order, with or without "
+                + ", ".join(optional)
+            )
+        source = _source(theirs, present) if theirs else None
+        if source and source.transposed and len(needed) > 2:
+            raise InputError(
+                f"--map {item}: {ours} is no matrix; give its axes, as in :{needed[::-1]}B"
+            )
+        if ours in sources:
+            raise InputError(f"--map names {ours} twice")
+        sources[ours] = source and replace(source, axes=axes.upper() or None)
+    return sources
+
+
+def _source(text: str, present: Container[str]) -> Source:
+    if text in present:
+        return Source(text)
+    if found := _SUFFIX.fullmatch(text):
+        inner, mark = _source(found[1], present), found[2].upper()
+        return inner.turned(mark != "^*", mark in ("^H", "'", "^*"))
+    if found := _CALL.fullmatch(text):
+        inner = _source(found[2], present)
+        if found[1] == "complex":
+            return replace(inner, paired=True)
+        return inner.turned(False, True)
+    return Source(text)

@@ -1,0 +1,1 @@
+"""Proposing settings that load a file."""

@@ -1,0 +1,149 @@
+"""How a file might be read if the user has given neither a formula nor a map."""
+
+import contextlib
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from torchfsim.errors import InputError
+from torchfsim.files.containers.workspace import Workspace
+from torchfsim.files.formulas.advice import Settings
+from torchfsim.files.formulas.axes import SQUEEZED, Array, Fit, fits, size_of, strained
+from torchfsim.files.formulas.mapping import (
+    CHANNEL_AXES,
+    DESIGN_AXES,
+    LISTENERS,
+    OF_PATHS,
+    Source,
+    parse_map,
+    spelled,
+)
+from torchfsim.files.inspection.scenario import known_sizes, plan_for
+
+_USUAL = ("Hd", "Hr", "G")
+_USERS_ALONE = "weights=,listener_channel=,listener_direct="
+_MOST_OPERANDS = 8  # the largest are tried
+
+
+def _formula(direct: str, users: str, feed: str, files: Workspace) -> str:
+    phases = "diag(Theta)" if "Theta" in files else "Theta"
+    cascade = " * ".join(filter(None, [users, phases, feed])) if users else ""
+    return " + ".join(filter(None, [direct, cascade]))
+
+
+def _fits(files: Workspace, settings: Mapping[str, Any]) -> list[Fit]:
+    """The readings of the channel itself; the weights have their own errors."""
+    try:
+        layout = plan_for(files, {**settings, "run.map": _USERS_ALONE}).layout
+    except InputError:
+        return []
+    return fits(layout.arrays, layout.known, layout.drop_axis)
+
+
+def _operands(files: Workspace) -> dict[str, set[str]]:
+    """What could be a link, as a formula has it, with the variables that it uses."""
+    arrays = {
+        name: variable
+        for name, variable in files.variables().items()
+        if variable.load and math.prod(variable.shape) > 1 and not variable.cell_sizes
+        if name not in (*DESIGN_AXES, *LISTENERS)
+    }
+    names = sorted(arrays, key=lambda name: -math.prod(arrays[name].shape))
+    found = {}
+    for name in names:
+        other = re.sub("(?i)re(al)?(?!.*re)", lambda re_: "imag" if re_[1] else "im", name).lower()
+        twins = [n for n in names if n.lower() == other != name.lower()]
+        if arrays[name].is_complex:
+            found[name] = {name}
+        elif twins:
+            found[f"({name} + 1i * {twins[0]})"] = {name, twins[0]}
+        elif arrays[name].shape[2:] and Array("", Source(name), arrays[name]).pair_axis is not None:
+            found[f"complex({name})"] = {name}
+    return found or {name: {name} for name in names}
+
+
+def _without_namesakes(
+    files: Workspace, given: Mapping[str, Any], ours: dict[str, Source]
+) -> dict[str, Source]:
+    """Without a struct's ``delays`` and ``distances``, unless they belong to its paths."""
+    kept = {name: source for name, source in ours.items() if name not in OF_PATHS}
+    for name in OF_PATHS if "directions" in ours else ():
+        if name in ours:
+            with contextlib.suppress(InputError):
+                plan = plan_for(files, {**given, "run.map": spelled(kept)})
+                if plan.with_path_array(name, ours[name]):
+                    kept[name] = ours[name]
+    return kept
+
+
+def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
+    """The readings that our names or the usual ones allow, in whichever struct or group."""
+    groups: dict[str, dict[str, str]] = {}
+    for name in files.variables():
+        last = re.split("[./]", name)[-1]
+        groups.setdefault(name.removesuffix(last), {})[last] = name
+    sources, operands = parse_map(given.get("run.map", ""), files), _operands(files)
+    found: list[Settings] = []
+    for prefix, names in groups.items():
+        ours = {n: Source(names[n]) for n in CHANNEL_AXES if n in names and n not in sources}
+        ours = _without_namesakes(files, given, ours) if prefix else ours
+        direct, users, feed = usual = [names.get(name, "") for name in _USUAL]
+        # Beside other complex arrays, a link that is missing may only have another name.
+        if ours.keys() & {"user_channel", "gains"} or (
+            "direct" in ours and operands.keys() <= {ours["direct"].name}
+        ):
+            option = {"run.map": text} if (text := spelled({**ours, **sources})) else {}
+            narrow = known_sizes(given)["F"] == 1  # else the first axis may count subcarriers
+            if "run.drop_axis" not in given and not files.from_matlab and narrow:
+                # If the shapes fit both ways, our arrays have their drops first, outside MATLAB.
+                every = plan_for(files, {**given, **option}).fits()
+                if every[1:] and any(fit[0].place == "first" for fit in every):
+                    option["run.drop_axis"] = "first"
+            if not prefix:
+                return [option]
+            found.append(option)
+        elif users and feed and (direct or operands.keys() <= set(usual)):
+            # The users are columns in both, or rows: whichever fits more literally.
+            texts = [_formula(direct and direct + m, users + m, feed, files) for m in ("'", "")]
+            squeezed = {
+                text: min(strained(fit, SQUEEZED) for fit in every)
+                for text in texts
+                if (every := _fits(files, {**given, "run.formula": text}))
+            }
+            found += [
+                {"run.formula": t} for t, n in squeezed.items() if n == min(squeezed.values())
+            ]
+    return found
+
+
+def by_shapes(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
+    """The formulas that fit and leave out no array that another one has room for."""
+    operands = dict(itertools.islice(_operands(files).items(), _MOST_OPERANDS))
+
+    def grown(links: tuple[str, ...], used: set[str]) -> Iterator[tuple[str, set[str]]]:
+        """From the users' channel, the feed and the direct link so far, any of them empty."""
+        users, feed, direct = (*links, "", "", "")[:3]
+        text = _formula(direct, users, feed, files)
+        if (feed and not users) or (text and not _fits(files, {**given, "run.formula": text})):
+            return
+        if len(links) == 3:
+            yield from [(text, used)] if text else []
+            return
+        yield from grown((*links, ""), used)
+        for (operand, names), mark in itertools.product(operands.items(), ("", "'")):
+            if not names & used:
+                yield from grown((*links, operand + mark), used | names)
+
+    options = list(grown((), set()))
+    sets = {frozenset(used) for _, used in options}
+    return [{"run.formula": t} for t, used in options if not any(used < each for each in sets)]
+
+
+def oddity(arrays: list[Array], fit: Fit) -> tuple[int, ...]:
+    """The order in which to list readings. It decides nothing."""
+    users, antennas, atoms = (size_of(fit, axis) for axis in "KMN")
+    roles = {array.ours for array in arrays}
+    unfed = "user_channel" in roles and "feed" not in roles
+    return unfed, -len(arrays), strained(fit, SQUEEZED), -atoms, users > antennas

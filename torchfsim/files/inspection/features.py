@@ -1,0 +1,84 @@
+"""The subcarriers and receive antennas that a file shows, for ``inspect`` to propose."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchfsim.errors import InputError
+from torchfsim.files.containers.workspace import Workspace
+from torchfsim.files.formats.exports import stated_features
+from torchfsim.files.formats.frequencies import carrier_note
+from torchfsim.files.formulas.advice import Settings
+from torchfsim.files.formulas.axes import Array, Fit
+from torchfsim.files.formulas.mapping import BANDED, flags
+from torchfsim.files.inspection.scenario import plan_for, subcarriers_in
+
+_COUNT, _ANTENNAS = "system.subcarriers", "system.user_antennas"
+
+
+def _readings(files: Workspace, settings: Mapping[str, Any]) -> list[tuple[list[Array], Fit]]:
+    try:
+        layout = plan_for(files, settings).layout
+    except InputError:  # it comes again when the channels are read
+        return []
+    return [(layout.arrays, fit) for fit in layout.readings()]
+
+
+def _by_variables(files: Workspace, given: Mapping[str, Any]) -> Settings:
+    """What ``user_antennas`` and ``frequencies_hz`` say, unless the channels contradict it."""
+    stated = {key: value for key, value in stated_features(files).items() if key not in given}
+    antennas = {key: value for key, value in stated.items() if key == _ANTENNAS}
+    for settings in (stated, antennas):
+        for arrays, fit in _readings(files, {**given, **settings}):
+            banded = any("F" in r.order for r in fit) or any(a.ours == "delays" for a in arrays)
+            if banded or not arrays or settings == antennas:
+                return settings
+    return {}
+
+
+def _by_shapes(files: Workspace, given: Mapping[str, Any]) -> Settings:
+    """The subcarriers of a matrix with four axes: [B, F, K, N], or MATLAB's K × N × F × B."""
+    try:
+        arrays = plan_for(files, given).layout.arrays
+    except InputError:
+        return {}
+    for array in arrays:
+        source, shape = array.source, array.shape
+        if source.axes and "F" in source.axes and len(source.axes) == len(shape):
+            return {_COUNT: shape[source.axes.index("F")]}
+        said = source.axes or source.subscripts or array.variable.cell_axes
+        if said or len(shape) != 4 or array.ours not in BANDED or array.pair_axis is not None:
+            continue
+        sizes = dict.fromkeys([*shape[1:3], 1])
+        counts = [size for size in sizes if _readings(files, {**given, _COUNT: size})]
+        ours = source.name == array.ours and not files.from_matlab
+        if len(counts) == 1 or (ours and shape[1] in counts):
+            return {_COUNT: counts[0]} if counts[0] > 1 else {}
+        if counts:
+            choices = " or ".join(flags({_COUNT: count}) for count in counts)
+            raise InputError(f"{files}: {array}. Say how many subcarriers it has, with {choices}")
+    return {}
+
+
+def noticed(files: Workspace, given: Mapping[str, Any]) -> tuple[Settings, list[str]]:
+    """Settings that are not ``given``, and notes that say where they come from."""
+    found, notes = _by_variables(files, given), []
+    if found:
+        notes.append(f"From the file's own variables: {', '.join(found)}.")
+        notes += carrier_note(found)
+    if _COUNT not in (settings := {**given, **found}):
+        named = settings.get("run.formula") and subcarriers_in(files, settings)
+        if band := named or _by_shapes(files, settings):
+            found |= band
+            notes.append(
+                f"An axis of {band[_COUNT]} is taken for the subcarriers. Set "
+                "system.bandwidth_mhz; power and noise are totals over the band."
+            )
+    return found, notes
+
+
+def band_hint(files: Workspace, given: Mapping[str, Any]) -> list[str]:
+    """For a file whose arrays have more axes than one frequency needs."""
+    deep = [name for name, v in files.variables().items() if v.is_complex and len(v.shape) > 3]
+    if not deep or _COUNT in given:
+        return []
+    return [f"If an axis of '{deep[0]}' counts subcarriers, set {_COUNT} to their number."]

@@ -1,0 +1,113 @@
+"""The settings that a file of channels implies, where the user has left them open."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from torchfsim.config import Channel, Run, Section, Surface, System, describe, unknown_setting
+from torchfsim.files.containers.workspace import Workspace
+from torchfsim.files.formats.frequencies import band_settings, carrier_note
+from torchfsim.files.formulas.advice import SIZE_SETTINGS, Settings, size_settings
+from torchfsim.files.formulas.mapping import CHANNEL_AXES
+from torchfsim.files.formulas.plan import Plan
+
+_GRID = ("surface.columns", "surface.rows")
+_IMPLIED = {*SIZE_SETTINGS.values(), *_GRID, "surface.layers", "surface.mobility"}
+S = TypeVar("S", bound=Section)
+
+
+def section(kind: type[S], settings: Mapping[str, Any]) -> S:
+    """One section alone, since the whole may be valid only once it is complete."""
+    prefix = f"{kind.__name__.lower()}."
+    table = {k.removeprefix(prefix): v for k, v in settings.items() if k.startswith(prefix)}
+    for key in table.keys() - kind.model_fields:
+        raise unknown_setting(prefix + key)
+    try:
+        return kind(**table)
+    except ValidationError as error:
+        raise describe(error, prefix) from None
+
+
+def known_sizes(settings: Mapping[str, Any]) -> dict[str, int]:
+    """Only those that are among the dotted ``settings``, and not the defaults."""
+    system, surface = section(System, settings), section(Surface, settings)
+    sizes = {"K": system.users * system.user_antennas, "M": system.antennas}
+    known = {axis: sizes[axis] for axis, key in SIZE_SETTINGS.items() if key in settings}
+    known |= {"3": 3, "R": system.user_antennas, "F": system.subcarriers}
+    known |= {"E": system.listeners} if system.listeners else {}
+    return known | ({"N": surface.atoms} if settings.keys() >= set(_GRID) else {})
+
+
+def plan_for(files: Workspace, settings: Mapping[str, Any]) -> Plan:
+    spherical = section(Channel, settings).wavefront == "spherical"
+    return Plan(files, section(Run, settings), known_sizes(settings), CHANNEL_AXES, spherical)
+
+
+def subcarriers_in(files: Workspace, settings: Mapping[str, Any]) -> Settings:
+    """Their number, if it is open and a formula fits only with its subscript f counting them."""
+    layout = plan_for(files, settings).layout
+    named = any("f" in (*a.source.cells, *a.source.subscripts) for a in layout.arrays)
+    if "system.subcarriers" in settings or not named or layout.readings():
+        return {}
+    options = [{"system.subcarriers": size} for size in layout.sizes_in_file() if size <= 4096]
+    found = [each for each in options if plan_for(files, {**settings, **each}).layout.readings()]
+    return found[0] if len(found) == 1 else {}
+
+
+def _panel(settings: Mapping[str, Any]) -> Settings:
+    """The sides that must grow to hold the atoms."""
+    surface = section(Surface, settings)
+    pitch = surface.min_spacing_wavelengths * section(System, settings).wavelength_m
+    return {
+        f"surface.{side}": math.ceil(100 * count * pitch) / 100
+        for side, count in (("width_m", surface.columns), ("height_m", surface.rows))
+        if count * pitch > getattr(surface, side)
+    }
+
+
+def implied(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
+    """Settings for ``run.channels``, and notes on those that the files cannot tell."""
+    if settings.keys() >= _IMPLIED:
+        return {}, []
+    with Workspace(section(Run, settings).channels or ()) as files:
+        band = subcarriers_in(files, settings)
+        plan = plan_for(files, {**settings, **band})
+        sizes, roles = plan.resolve()[-1].sizes, {array.ours for array in plan.layout.arrays}
+        listed = band_settings(files)
+    found, notes = size_settings(sizes) | band, list(plan.layout.assumptions())
+    if listed.get("system.subcarriers") == sizes["F"]:
+        listed = {key: value for key, value in listed.items() if key not in settings}
+        found, notes = found | listed, notes + carrier_note(listed)
+    unchecked = plan.links and not settings.keys() & SIZE_SETTINGS.values()
+    if unchecked and sizes["U"] > sizes.get("M", math.inf):
+        notes.append(
+            f"There are more users ({sizes['U']}) than antennas ({sizes['M']}). Each row of the "
+            "channel is taken as a user: if yours are columns, put the formula in (...)'."
+        )
+    frozen = section(Channel, settings).scattering == "frozen"
+    if "feed" in roles:
+        found |= {"surface.layers": 1, "surface.mobility": "fixed"}
+    if roles & {"user_channel", "listener_channel"} and not frozen:
+        found["surface.mobility"] = "fixed"
+    if "user_channel" not in roles:
+        return found | (_panel(settings) if "gains" in roles else {}), notes
+
+    if settings.keys() >= set(_GRID):  # the user has laid out the surface
+        return found, notes
+    found["surface.layout"] = "compact"
+    for one, other in (_GRID, _GRID[::-1]):
+        if one in settings:
+            count = getattr(section(Surface, settings), one.partition(".")[2])
+            found[other] = max(sizes["N"] // count, 1)
+    surface = section(Surface, found | dict(settings))
+    found |= _panel(found | dict(settings))
+    in_one_place = surface.layers == 1 and surface.mobility == "fixed" and surface.plain
+    if not ("feed" in roles and in_one_place):  # else the grid does not matter
+        notes.append(
+            f"The file does not say where the atoms are. They are taken as {surface.layers} "
+            f"layer{'s' * (surface.layers > 1)} on a {surface.layout} grid of {surface.columns} × "
+            f"{surface.rows}; set surface.layers, columns, rows and layout to your own."
+        )
+    return found, notes

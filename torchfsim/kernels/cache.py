@@ -1,0 +1,121 @@
+"""A loop's machine code, from the disk if it is there, and from Numba otherwise.
+
+Numba's own cache needs all of Numba in every process, which takes a second and 100 MB. It also
+misses changes to the functions that a loop calls. So the object code is kept here, and llvmlite
+alone loads it. A fresh loop is loaded in the same way, so the cache changes no digit.
+"""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import uuid
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+from llvmlite import binding
+
+ENTRY = "torchfsim_loop"
+_HERE = Path(__file__).parent
+_NO_CODE = ("NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS")  # settings that leave the code as it is
+_ENGINES: list[Any] = []  # they own the code
+_FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_char_p)  # workspace and arguments
+
+
+@functools.cache
+def _processor() -> tuple[str, str]:
+    features = ""
+    with contextlib.suppress(RuntimeError):  # LLVM cannot tell on every system
+        features = binding.get_host_cpu_features().flatten()
+    return binding.get_host_cpu_name(), features
+
+
+@functools.cache
+def width() -> int:
+    """The number of drops side by side: as many as leave the inner loops enough registers."""
+    return 16 if "+avx512f" in _processor()[1] else 8
+
+
+def machine() -> Any:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    relocation = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(*_processor(), reloc=relocation, jit=True)
+
+
+def folders() -> list[Path]:
+    """Where code is looked for. It is kept in the first that can be written."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen, "torchfsim")]
+    own = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [_HERE / "__pycache__", *[Path(own, "torchfsim")] * os.path.isabs(own)]
+
+
+@functools.cache
+def _fingerprint() -> bytes:
+    sources = [path.read_bytes() for path in sorted(_HERE.glob("*.py"))]
+    versions = llvmlite.__version__, version("numba")
+    return _digest(repr((sources, versions, _settings(), platform.system(), _processor())).encode())
+
+
+def _settings() -> list[object]:
+    """What Numba reads its settings from. Some of them change the code that it makes."""
+    names = sorted(name for name in os.environ if name.startswith("NUMBA_"))
+    found: list[object] = [(name, os.environ[name]) for name in names if name not in _NO_CODE]
+    with contextlib.suppress(OSError):
+        found.append(Path(".numba_config.yaml").read_bytes())
+    return found
+
+
+def _digest(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+def _read(name: str) -> bytes | None:
+    for folder in folders():
+        with contextlib.suppress(OSError):
+            data = (folder / name).read_bytes()
+            if data[:32] == _digest(name.encode() + data[32:]):
+                return data[32:]
+    return None
+
+
+def _write(name: str, code: bytes) -> None:
+    """Whole or not at all. Processes that compile at once write the same file."""
+    for folder in folders():
+        scratch = folder / f"{uuid.uuid4().hex}.partial"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            scratch.write_bytes(_digest(name.encode() + code) + code)
+            scratch.replace(folder / name)
+            return
+        except OSError:
+            with contextlib.suppress(OSError):
+                scratch.unlink()
+
+
+def _file_name(loop: str, signature: str, precision: str) -> str:
+    return f"{loop}-{precision}-{_digest(_fingerprint() + signature.encode()).hex()[:16]}.loop"
+
+
+@functools.cache
+def load(loop: str, signature: str, precision: str) -> Callable[[int, bytes], None]:
+    binding.check_jit_execution()  # raises where executable memory is denied; a call would crash
+    name = _file_name(loop, signature, precision)
+    code = _read(name)
+    if code is None:
+        from torchfsim.kernels.compiler import compiled
+
+        code = compiled(loop, signature, precision)
+        _write(name, code)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine())
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    _ENGINES.append(engine)
+    return _FUNCTION(engine.get_function_address(ENTRY))

@@ -1,0 +1,73 @@
+"""From a loop's Python source to object code that runs without Numba."""
+
+import importlib
+import itertools
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+
+from torchfsim.kernels import cache
+from torchfsim.kernels.lanes import Lanes
+from torchfsim.kernels.memory import array_at
+from torchfsim.kernels.signature import Parameter, Signature
+
+_LIBRARY = {"memset", "memcpy", "memmove"}  # which every process has
+
+
+def _numba_type(parameter: Parameter, bits: int) -> Any:
+    dtype = {
+        "real": getattr(types, f"float{bits}"),
+        "complex": getattr(types, f"complex{2 * bits}"),
+        "lanes": Lanes(bits, True),
+        "bool": types.boolean,
+    }.get(parameter.kind, types.float64)
+    return types.Array(dtype, len(parameter.axes), "A") if parameter.axes else dtype
+
+
+def _entry(result: Any) -> Any:
+    """A module whose one function calls the loop, on the words that ``loop.Loop`` packs."""
+    context, kinds = result.target_context, result.signature.args
+    module, pointer = context.create_module("entry"), cgutils.intp_t.as_pointer()
+    entry = ir.Function(module, ir.FunctionType(ir.VoidType(), [pointer] * 2), cache.ENTRY)
+    builder, (work, packed) = ir.IRBuilder(entry.append_basic_block()), entry.args
+    words = (builder.load(builder.gep(packed, [cgutils.intp_t(n)])) for n in itertools.count())
+    arguments = [work]
+    for kind, word in [(kind, next(words)) for kind in kinds[1:]]:
+        if isinstance(kind, types.Array):
+            shape, strides = ([next(words) for _ in range(kind.ndim)] for _ in range(2))
+            data = builder.inttoptr(word, cgutils.voidptr_t)
+            arguments.append(array_at(context, builder, kind, data, shape, strides))
+        else:
+            arguments.append(builder.bitcast(word, ir.DoubleType()))
+    loop = context.declare_function(module, result.fndesc)
+    context.call_conv.call_function(builder, loop, types.none, kinds, arguments)
+    builder.ret_void()
+    return binding.parse_assembly(str(module))
+
+
+def compiled(loop: str, signature: str, precision: str) -> bytes:
+    home, name = loop.split(".")
+    function = getattr(importlib.import_module(f"{__package__}.{home}"), name)
+    bits = getattr(types, precision).bitwidth
+    kinds = (_numba_type(each, bits) for each in Signature(signature).parameters)
+    result = function.get_compile_result(types.none(types.CPointer(types.intp), *kinds))
+    module = binding.parse_assembly(result.library.get_llvm_str())
+    module.link_in(_entry(result))
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration and value.name != cache.ENTRY:
+            value.linkage = "internal"
+    machine, passes = cache.machine(), binding.create_new_module_pass_manager()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(
+        module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options())
+    )
+    for value in (*module.functions, *module.global_variables):
+        if (
+            value.is_declaration
+            and not value.name.startswith("llvm.")
+            and value.name not in _LIBRARY
+        ):
+            raise RuntimeError(f"{loop} needs {value.name}")
+    return machine.emit_object(module)

@@ -1,0 +1,118 @@
+"""One hop. Its twin is ``kernel.Hop``.
+
+``forward`` and ``backward`` put a layout's atoms in the lanes. On a large surface that fills them
+with any number of drops, and drops that share a layout share the work on its coefficients.
+"""
+
+from typing import Any
+
+from torchfsim.kernels.formulas import TURN, combine, phasor
+from torchfsim.kernels.lanes import WIDTH, jit, sqrt
+from torchfsim.kernels.memory import advance, blank, load, own_drops, scratch, store
+from torchfsim.kernels.pieces import piece, put, summed
+
+
+@jit
+def coefficients(row: Any, point: Any, others: Any, gap: float, area: float, sign: float) -> None:
+    """The coefficients between a point and ``others``, which lie before it if ``sign`` is 1."""
+    x, y, z = point[0], point[1] * sign + gap, point[2]
+    for n in range(len(row)):
+        dx, dy, dz = x - others[n, 0], y - others[n, 1] * sign, z - others[n, 2]
+        distance = sqrt(dx * dx + (dz * dz + dy * dy))
+        near = 1 / distance
+        wave, ratio, size = phasor(distance), near * (1 / TURN), near * near * (dy * area)
+        row[n] = complex(wave.real * ratio + wave.imag, wave.imag * ratio - wave.real) * size
+
+
+@jit
+def pulled_coefficients(
+    row: Any, slopes: Any, source: Any, to: Any, pulls: Any, gap: float, area: float, flat: float
+) -> Any:
+    """A source's ``coefficients``. Their ``slopes`` add to the ``pulls``; returns what they add."""
+    x, y, z = source[0], gap - source[1], source[2]
+    along_x = along_y = along_z = x - x
+    for n in range(len(row)):
+        dx, dy, dz = to[n, 0] - x, to[n, 1] + y, to[n, 2] - z
+        distance = sqrt(dx * dx + (dz * dz + dy * dy))
+        near = 1 / distance
+        ratio, size = near * (1 / TURN), near * near * area
+        wave = phasor(distance) * size
+        each = complex(wave.real * ratio + wave.imag, wave.imag * ratio - wave.real)
+        row[n] = each * dy
+        direct = (slopes[n] * each).real
+        force = ((slopes[n] * wave).real * TURN - direct * near * 3) * (near * dy)
+        pulls[n, 0] += force * dx
+        pulls[n, 2] += force * dz
+        along_x, along_z = along_x + force * dx, along_z + force * dz
+        if not flat:
+            pulls[n, 1] += force * dy + direct
+            along_y += force * dy + direct
+    return along_x, along_y, along_z
+
+
+@jit
+def diffraction(work: Any, to: Any, source: Any, gap: float, area: float, matrix: Any) -> None:
+    """The matrices' rows take the place of drops, so that a single matrix fills the lanes too."""
+    while advance(work):
+        point, others, row = load(work, to), load(work, source), blank(work, matrix)
+        coefficients(row, point, others, gap, area, 1.0)
+        store(work, row, matrix)
+
+
+@jit
+def _gather(point: Any, points: Any, first: int) -> None:
+    for axis in range(3):
+        point[axis] = piece(points[axis], first)
+
+
+@jit
+def forward(
+    work: Any, to: Any, source: Any, field: Any, gap: float, area: float, sign: float, out: Any
+) -> None:
+    """Points are [3, N], and ``field`` has all columns of a layout's drops."""
+    point, row = scratch(work, to, (3,)), scratch(work, field, (source.shape[2],))
+    sums = scratch(work, field, (field.shape[1],))
+    for layout in own_drops(work):
+        for first in range(0, to.shape[2], WIDTH):
+            _gather(point, to[layout], first)
+            coefficients(row, point, source[layout].T, gap, area, sign)
+            combine(sums, row, field[layout].T)
+            for column in range(len(sums)):
+                put(out[layout, column], first, sums[column])
+
+
+@jit
+def backward(
+    work: Any,
+    to: Any,
+    source: Any,
+    slope: Any,
+    field: Any,
+    gap: float,
+    area: float,
+    flat: float,
+    field_slope: Any,
+    to_gradient: Any,
+    source_gradient: Any,
+) -> None:
+    atoms = to.shape[2]
+    point, pulls = scratch(work, to, (3,)), scratch(work, to, (atoms, 3))
+    row, entries = scratch(work, field, (atoms,)), scratch(work, field, (atoms,))
+    sent = scratch(work, field, (field.shape[1],))
+    for layout in own_drops(work):
+        for n in range(atoms):
+            pulls[n, 0] = pulls[n, 1] = pulls[n, 2] = 0
+        for first in range(0, source.shape[2], WIDTH):
+            _gather(point, source[layout], first)
+            for column in range(len(sent)):
+                sent[column] = piece(field[layout, column], first)
+            combine(entries, sent, slope[layout])
+            along = pulled_coefficients(row, entries, point, to[layout].T, pulls, gap, area, flat)
+            for axis in range(3):
+                put(source_gradient[layout, axis], first, -along[axis])
+            combine(sent, row, slope[layout].T)
+            for column in range(len(sent)):
+                put(field_slope[layout, column], first, sent[column])
+        for n in range(atoms):
+            for axis in range(3):
+                to_gradient[layout, axis, n] = summed(pulls[n, axis])

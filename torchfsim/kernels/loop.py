@@ -1,0 +1,137 @@
+"""Calling a fused loop on tensors, or stepping aside for its plain twin."""
+
+import functools
+import threading
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfsim.errors import warn
+from torchfsim.kernels import switch
+from torchfsim.kernels.signature import Form, Plan, Signature
+
+Code = Callable[[int, bytes], None]
+# The words at the head of a workspace, which the loops read and write.
+CAPACITY, USED, DROPS, BLOCK, STOP, HEAD = 0, 1, 2, 3, 4, 8
+_ORDINARY, _NUMBERS = (Tensor, torch.nn.Parameter), (float, int, bool)
+_FAILURES: list[str] = []  # one is enough to give up for the rest of the process
+_CPU = torch.device("cpu")
+
+
+class _Workspace(threading.local):
+    """Scratch memory. A loop that finds it too small says how much it needs, and does nothing."""
+
+    def __init__(self) -> None:
+        self.reserve(2**18)
+
+    def reserve(self, size: int) -> None:
+        self.memory = torch.empty(size // 8, dtype=torch.int64, device=_CPU)
+        self.head, self.address = self.memory.numpy().data, self.memory.data_ptr()
+
+    def run(self, code: Code, words: bytes, drops: int, first: int, stop: int) -> None:
+        while True:
+            head, size = self.head, self.head.nbytes
+            head[CAPACITY], head[USED], head[DROPS] = size, 8 * HEAD, drops
+            head[BLOCK], head[STOP] = first - 1, stop
+            code(self.address, words)
+            if head[USED] <= size:
+                return
+            self.reserve(2 * head[USED])
+
+
+@functools.cache
+def _workspace() -> _Workspace:
+    return _Workspace()
+
+
+@functools.cache
+def _has_numba() -> bool:
+    return find_spec("numba") is not None
+
+
+def _is_ordinary(x: Tensor, recording: bool) -> bool:
+    return type(x) in _ORDINARY and x.is_cpu and not (recording and x.requires_grad)
+
+
+def _operators_are_watched() -> bool:
+    try:
+        return bool(
+            torch.compiler.is_compiling()
+            or torch._C._len_torch_dispatch_stack()
+            or torch._C._are_functorch_transforms_active()
+            or torch.autograd.forward_ad._current_level >= 0
+            or torch._C._is_tracing()
+        )
+    except (AttributeError, TypeError):  # A later PyTorch may change these private names.
+        return True
+
+
+def can_fuse(*tensors: Tensor) -> bool:
+    """Whether loops may run on these: nothing may want to see the operators that they replace."""
+    if not switch.wants_loops() or _operators_are_watched():
+        return False
+    for x in tensors:
+        if not _is_ordinary(x, torch.is_grad_enabled()):
+            return False
+    return _has_numba() and not _FAILURES
+
+
+class Loop:
+    """The function ``name`` of this package's modules, with a ``signature.Signature``."""
+
+    def __init__(self, name: str, signature: str) -> None:
+        self.name, self._text, self._signature = name, signature, Signature(signature)
+        self._prepared = functools.lru_cache(256)(self._prepare)
+
+    def __call__(self, *inputs: Any, wanted: int | None = None) -> list[Tensor] | None:
+        """The first ``wanted`` outputs, or None if the caller must run the plain twin."""
+        if not can_fuse():
+            return None
+        # With few drops, this method is most of a step's time. So it looks at each input once.
+        recording, forms, words = torch.is_grad_enabled(), list[Form](), []
+        for x in inputs:
+            if x is None or type(x) in _NUMBERS:
+                forms.append(None)
+                words.append(x or 0)
+            elif not _is_ordinary(x, recording):
+                return None
+            elif x.is_conj() or x.is_neg():
+                return self(*map(_resolved, inputs), wanted=wanted)
+            else:
+                forms.append((x.shape, x.stride(), x.dtype))
+                words.append(x.data_ptr())
+        prepared = self._prepared(wanted, *forms)
+        if prepared is None:
+            return None
+        code, plan = prepared
+        copies = []  # kept until the loop ends
+        for place in plan.copied:
+            copies.append(inputs[place].contiguous())
+            words[place] = copies[-1].data_ptr()
+        outputs = [torch.empty(*shape, dtype=dtype, device=_CPU) for shape, dtype in plan.outputs]
+        words += map(Tensor.data_ptr, outputs)
+        packed = self._signature.pack(*words, *plan.unwanted) + plan.description
+        _workspace().run(code, packed, plan.drops, 0, plan.blocks)
+        return outputs
+
+    def _prepare(self, wanted: int | None, *forms: Form) -> tuple[Code, Plan] | None:
+        try:
+            from torchfsim.kernels import cache
+
+            count = len(self._signature.outputs) if wanted is None else wanted
+            plan = self._signature.plan(forms, count, cache.width())
+            if plan is None:
+                return None
+            code = cache.load(self.name, self._text, str(plan.precision).removeprefix("torch."))
+        except Exception as error:  # a Numba that does not suit this NumPy, say
+            _FAILURES.append((str(error).strip() or repr(error)).splitlines()[0][:150])
+            warn(f"Numba's loops are not used, which only costs time ({_FAILURES[0]})")
+            return None
+        return code, plan
+
+
+def _resolved(value: Any) -> Any:
+    return value.resolve_conj().resolve_neg() if isinstance(value, Tensor) else value

@@ -1,0 +1,251 @@
+"""Moving drops between tensors and lanes, and the scratch arrays that hold them meanwhile.
+
+A loop has the form
+
+    while advance(work):                    # to the next block of WIDTH drops
+        x, y = load(work, given), blank(work, wanted)
+        ...                                 # x and y are arrays of lanes, without the drop axis
+        store(work, y, wanted)
+
+Lanes beyond the last drop repeat it. Whatever makes an array leaves the loop at once if the
+workspace is too small, so only the loop itself may do that, and before it changes a tensor.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.np.arrayobj import populate_array
+
+from torchfsim.kernels.lanes import ALIGNED, WIDTH, Lanes, broadcast, intrinsic, jit
+from torchfsim.kernels.loop import BLOCK, CAPACITY, DROPS, HEAD, STOP, USED
+
+_WORD, _INDEX, _BYTES = cgutils.intp_t, cgutils.int32_t, cgutils.voidptr_t
+_EACH = ir.VectorType(_INDEX, WIDTH)
+
+
+@jit
+def advance(work: Any) -> bool:
+    work[USED] = 8 * HEAD
+    work[BLOCK] += 1
+    return work[BLOCK] < work[STOP]
+
+
+@jit
+def block(work: Any) -> int:
+    return work[BLOCK]
+
+
+@jit
+def own_drops(work: Any) -> range:
+    """For a loop that takes the drops one by one, with each drop's numbers in the lanes."""
+    return range(WIDTH * (work[BLOCK] + 1), min(WIDTH * work[STOP], work[DROPS]))
+
+
+def lanes_of(dtype: Any) -> Lanes:
+    if isinstance(dtype, Lanes):
+        return dtype
+    is_complex = isinstance(dtype, types.Complex)
+    return Lanes(dtype.bitwidth // (1 + is_complex), is_complex)
+
+
+def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: Any, strides: Any) -> Any:
+    array, item = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
+    pointer = builder.bitcast(data, array.data.type)
+    populate_array(array, pointer, shape, strides, context.get_abi_sizeof(item), None)
+    return array._getvalue()
+
+
+def _word(builder: Any, work: Any, place: int) -> Any:
+    return builder.gep(work, [_WORD(place)])
+
+
+def _allocate(context: Any, builder: Any, work: Any, kind: Any, shape: list[Any]) -> Any:
+    strides = [_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    for length in reversed(shape):
+        strides.insert(0, builder.mul(strides[0], length))
+    start = builder.load(_word(builder, work, USED))
+    end = builder.and_(builder.add(builder.add(start, strides[0]), _WORD(63)), _WORD(-64))
+    builder.store(end, _word(builder, work, USED))
+    short = builder.icmp_signed(">", end, builder.load(_word(builder, work, CAPACITY)))
+    with builder.if_then(short, likely=False):
+        context.call_conv.return_native_none(builder)
+    data = builder.gep(builder.bitcast(work, _BYTES), [start])
+    return array_at(context, builder, kind, data, shape, strides[1:])
+
+
+@intrinsic
+def scratch(_: Any, work: Any, like: Any, shape: Any) -> Any:
+    """An array of lanes with the tuple ``shape``, for the numbers of an array or a dtype."""
+    kind = types.Array(lanes_of(like.dtype), len(shape), "A")
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _allocate(
+            context, builder, values[0], kind, cgutils.unpack_tuple(builder, values[2])
+        )
+
+    return kind(work, like, types.UniTuple(types.intp, len(shape))), lower
+
+
+@intrinsic
+def numbers(_: Any, work: Any, like: Any, count: Any) -> Any:
+    """A vector of plain numbers."""
+    kind = types.Array(like.dtype, 1, "A")
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _allocate(context, builder, values[0], kind, [values[2]])
+
+    return kind(work, like, types.intp), lower
+
+
+def _one_block(work: Any, tensor: Any, content: str) -> Any:
+    kind = types.Array(lanes_of(tensor.dtype), tensor.ndim - 1, "A")
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        shape = context.make_array(tensor)(context, builder, values[1]).shape
+        table = _allocate(
+            context, builder, values[0], kind, cgutils.unpack_tuple(builder, shape)[1:]
+        )
+        if content == "drops":
+            _transfer(context, builder, values[0], kind, table, tensor, values[1], True)
+        elif content == "zeros":
+            array = context.make_array(kind)(context, builder, table)
+            cgutils.memset(builder, array.data, builder.mul(array.nitems, array.itemsize), 0)
+        return table
+
+    return kind(work, tensor), lower
+
+
+@intrinsic
+def blank(_: Any, work: Any, tensor: Any) -> Any:
+    """Room for a block of ``tensor``'s drops."""
+    return _one_block(work, tensor, "anything")
+
+
+@intrinsic
+def zeros(_: Any, work: Any, tensor: Any) -> Any:
+    return _one_block(work, tensor, "zeros")
+
+
+@intrinsic
+def load(_: Any, work: Any, tensor: Any) -> Any:
+    """The present block of ``tensor``. Its entries may each serve several consecutive drops."""
+    return _one_block(work, tensor, "drops")
+
+
+@intrinsic
+def store(_: Any, work: Any, table: Any, tensor: Any) -> Any:
+    """The reverse of ``load``, for a ``table`` that lies in one piece."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        _transfer(context, builder, values[0], table, values[1], tensor, values[2], False)
+
+    return types.none(work, table, tensor), lower
+
+
+def _transfer(
+    context: Any,
+    builder: Any,
+    work: Any,
+    kind: Any,
+    table: Any,
+    of: Any,
+    tensor: Any,
+    inwards: bool,
+) -> None:
+    table = context.make_array(kind)(context, builder, table)
+    tensor = context.make_array(of)(context, builder, tensor)
+    count = builder.mul(table.nitems, _WORD(1 + kind.dtype.is_complex))
+    rows, stride = (builder.extract_value(x, 0) for x in (tensor.shape, tensor.strides))
+    data = [builder.bitcast(array.data, _BYTES) for array in (table, tensor)]
+    function = _transposer(builder.module, kind.dtype.vector, inwards)
+    builder.call(function, [work, *data, rows, stride, count])
+
+
+def _transposer(module: Any, vector: Any, inwards: bool) -> Any:
+    """A function that moves ``count`` numbers of each drop, a square of WIDTH² at a time."""
+    name = f"{'load' if inwards else 'store'}_{vector.element.intrinsic_name}"
+    if name in module.globals:
+        return module.globals[name]
+    form = ir.FunctionType(ir.VoidType(), [_WORD.as_pointer(), _BYTES, _BYTES, *[_WORD] * 3])
+    function = ir.Function(module, form, name)
+    function.linkage = "internal"
+    function.attributes.add("noinline")
+    builder = ir.IRBuilder(function.append_basic_block())
+    work, table, data, rows, stride, count = function.args
+    table = builder.bitcast(table, vector.as_pointer())
+    with builder.if_then(builder.icmp_signed("==", rows, _WORD(0))):
+        builder.ret_void()
+    drops, index = (builder.load(_word(builder, work, place)) for place in (DROPS, BLOCK))
+    starts = cgutils.alloca_once(builder, _BYTES, WIDTH)
+    served, last = builder.udiv(drops, rows), builder.sub(drops, _WORD(1))
+    with cgutils.for_range(builder, _WORD(WIDTH)) as lane:
+        drop = builder.add(builder.mul(index, _WORD(WIDTH)), lane.index)
+        row = builder.udiv(_smaller(builder, drop, last), served)
+        builder.store(
+            builder.gep(data, [builder.mul(row, stride)]), builder.gep(starts, [lane.index])
+        )
+    spare = cgutils.alloca_once(builder, vector)  # stands for the table's entries beyond its end
+    with cgutils.for_range_slice(builder, _WORD(0), count, _WORD(WIDTH)) as (first, _):
+        left, pieces, entries = builder.sub(count, first), [], []
+        for n in range(WIDTH):
+            start = builder.load(builder.gep(starts, [_WORD(n)]))
+            pieces.append(builder.gep(builder.bitcast(start, vector.element.as_pointer()), [first]))
+            entry = builder.gep(table, [builder.add(first, _WORD(n))])
+            entries.append(builder.select(builder.icmp_signed(">", left, _WORD(n)), entry, spare))
+        mask = first_lanes(builder, left)
+        if inwards:
+            square = _transposed(builder, [masked_load(builder, at, mask) for at in pieces])
+            for value, entry in zip(square, entries, strict=True):
+                builder.store(value, entry, align=ALIGNED)
+        else:
+            square = _transposed(builder, [builder.load(at, align=ALIGNED) for at in entries])
+            for value, piece in zip(square, pieces, strict=True):
+                masked_store(builder, value, piece, mask)
+    builder.ret_void()
+    return function
+
+
+def interleaved(builder: Any, a: Any, b: Any) -> list[Any]:
+    """a0, b0, a1, b1 and so on, in two vectors."""
+    orders = ([s + n // 2 + n % 2 * WIDTH for n in range(WIDTH)] for s in (0, WIDTH // 2))
+    return [builder.shuffle_vector(a, b, _EACH(order)) for order in orders]
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Interleaving the upper half's rows with the lower half's, log2(WIDTH) times, transposes."""
+    half = WIDTH // 2
+    for _ in range(half.bit_length()):
+        rows = [x for n in range(half) for x in interleaved(builder, rows[n], rows[n + half])]
+    return rows
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.icmp_signed("<", a, b), a, b)
+
+
+def first_lanes(builder: Any, count: Any) -> Any:
+    count = builder.trunc(_smaller(builder, count, _WORD(WIDTH)), _INDEX)
+    return builder.icmp_signed("<", _EACH(list(range(WIDTH))), broadcast(builder, count))
+
+
+def _masked(builder: Any, name: str, result: Any, vector: Any, *values: Any) -> Any:
+    name = f"llvm.masked.{name}.v{WIDTH}{vector.element.intrinsic_name}.p0"
+    form = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, form, name), values)
+
+
+def masked_load(builder: Any, pointer: Any, mask: Any) -> Any:
+    vector = ir.VectorType(pointer.type.pointee, WIDTH)
+    return _masked(builder, "load", vector, vector, pointer, _INDEX(4), mask, vector(None))
+
+
+def masked_store(builder: Any, value: Any, pointer: Any, mask: Any) -> None:
+    """For a mask of ``first_lanes``. On AMD's cores with AVX2, a plain store is far faster."""
+    last = builder.extract_element(mask, _INDEX(WIDTH - 1))
+    with builder.if_else(last, likely=True) as (full, partial):
+        with full:
+            builder.store(value, builder.bitcast(pointer, value.type.as_pointer()), align=4)
+        with partial:
+            _masked(builder, "store", ir.VoidType(), value.type, value, pointer, _INDEX(4), mask)

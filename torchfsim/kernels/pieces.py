@@ -1,0 +1,122 @@
+"""For loops along one drop's long vectors: a piece of a vector at a time goes in the lanes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from torchfsim.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    intrinsic,
+    jit,
+    plus_product,
+    where,
+)
+from torchfsim.kernels.memory import (
+    first_lanes,
+    interleaved,
+    lanes_of,
+    masked_load,
+    masked_store,
+)
+
+_ORDER = ir.VectorType(cgutils.int32_t, WIDTH)
+
+
+def _places(
+    context: Any, builder: Any, kind: Any, vector: Any, start: Any
+) -> list[tuple[Any, Any]]:
+    """The address and the mask of each register's worth of real numbers in a piece."""
+    array, lanes = context.make_array(kind)(context, builder, vector), lanes_of(kind.dtype)
+    left, parts = builder.sub(builder.extract_value(array.shape, 0), start), 1 + lanes.is_complex
+    reals = builder.bitcast(builder.gep(array.data, [start]), lanes.vector.element.as_pointer())
+    left, offsets = (
+        builder.mul(left, left.type(parts)),
+        map(left.type, range(0, parts * WIDTH, WIDTH)),
+    )
+    return [(builder.gep(reals, [n]), first_lanes(builder, builder.sub(left, n))) for n in offsets]
+
+
+@intrinsic
+def piece(_: Any, vector: Any, start: Any) -> Any:
+    """``vector[start : start + WIDTH]``, filled up with zeros. The vector has no gaps."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        found = [masked_load(builder, *at) for at in _places(context, builder, vector, *values)]
+        if len(found) == 1:
+            return found[0]
+        orders = (_ORDER(list(range(part, 2 * WIDTH, 2))) for part in (0, 1))
+        parts = [builder.shuffle_vector(*found, order) for order in orders]
+        return cgutils.make_anonymous_struct(builder, parts)
+
+    return lanes_of(vector.dtype)(vector, types.intp), lower
+
+
+@intrinsic
+def put(_: Any, vector: Any, start: Any, value: Any) -> Any:
+    """The reverse of ``piece``."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        places, parts = _places(context, builder, vector, *values[:2]), values[2:]
+        if len(places) == 2:
+            parts = interleaved(builder, *cgutils.unpack_tuple(builder, values[2], 2))
+        for part, place in zip(parts, places, strict=True):
+            masked_store(builder, part, *place)
+
+    return types.none(vector, types.intp, lanes_of(vector.dtype)), lower
+
+
+def _reduction(merge: Callable[..., Any]) -> Any:
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        value, half = values[0], WIDTH // 2
+        while half:
+            partners = _ORDER([n ^ half for n in range(WIDTH)])
+            value, half = (
+                merge(builder, value, builder.shuffle_vector(value, value, partners)),
+                half // 2,
+            )
+        return builder.extract_element(value, cgutils.int32_t(0))
+
+    def typer(_: Any, value: Lanes) -> Any:
+        return getattr(types, f"float{value.bits}")(value), lower
+
+    return intrinsic(typer)
+
+
+summed = _reduction(lambda builder, a, b: builder.fadd(a, b))
+largest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+@jit
+def finite(value: Any) -> Any:
+    """With 0 for NaN and infinity."""
+    return where(absolute(value) < math.inf, value, 0)
+
+
+@jit
+def row_dots(out: Any, matrix: Any, vector: Any) -> None:
+    """out = matrix @ vector, four rows at a time. Spare ones repeat the last."""
+    last = len(matrix) - 1
+    for a in range(0, len(matrix), 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        p = q = r = s = piece(vector[:0], 0)
+        for n in range(0, len(vector), WIDTH):
+            x = piece(vector, n)
+            p, q = plus_product(p, piece(matrix[a], n), x), plus_product(q, piece(matrix[b], n), x)
+            r, s = plus_product(r, piece(matrix[c], n), x), plus_product(s, piece(matrix[d], n), x)
+        out[a], out[b], out[c], out[d] = summed(p), summed(q), summed(r), summed(s)
+
+
+@jit
+def add_rows(out: Any, start: Any, weights: Any, matrix: Any) -> None:
+    """out = start + weights @ matrix."""
+    for n in range(0, len(out), WIDTH):
+        total = piece(start, n)
+        for row in range(len(matrix)):
+            total = plus_product(total, piece(matrix[row], n), weights[row])
+        put(out, n, total)

@@ -1,0 +1,89 @@
+"""A matrix's largest squared singular values, in float64. Its twin is in ``model/spectra``.
+
+Householder reflections make the Gram matrix tridiagonal, and bisection finds its eigenvalues. Both
+take the same steps in every lane.
+"""
+
+from typing import Any
+
+from torchfsim.kernels.formulas import combine
+from torchfsim.kernels.lanes import absolute, conj, jit, most, plus_product, sqrt, where
+from torchfsim.kernels.memory import advance, blank, load, scratch, store
+from torchfsim.kernels.pieces import finite
+
+_TINY = 1e-280  # of the trace
+_HALVINGS = 58  # of the trace, until the largest eigenvalue's last digit
+
+
+@jit
+def _reflect(gram: Any, v: Any, w: Any, k: int) -> Any:
+    """Fold row ``k`` of a lower triangle into its entry k − 1, and return that entry's power."""
+    total = gram[k, k].real * 0
+    for j in range(k):
+        v[j], w[j] = conj(gram[k, j]), 0
+        total += (v[j] * gram[k, j]).real
+    last, length = v[k - 1], sqrt(total)
+    size = sqrt((last * conj(last)).real)
+    v[k - 1] = where(size * size > _TINY, last + last * (length / size), last + length)
+    share = where(total > _TINY, 1 / (total + size * length), 0)
+    for i in range(k):
+        own, entry = v[i], v[i] * gram[i, i].real
+        for j in range(i):
+            entry = plus_product(entry, gram[i, j], v[j])
+            w[j] = plus_product(w[j], conj(gram[i, j]), own)
+        w[i] = entry
+    along = total * 0
+    for j in range(k):
+        along += (conj(v[j]) * w[j]).real
+    for i in range(k):
+        w[i] = (w[i] - v[i] * (along * share * 0.5)) * share
+        a, b = -v[i], -w[i]
+        for j in range(i + 1):
+            gram[i, j] = plus_product(plus_product(gram[i, j], a, conj(w[j])), b, conj(v[j]))
+    return total
+
+
+@jit
+def _bisect(high: Any, room: Any, diagonal: Any, powers: Any) -> None:
+    """Upper ends for eigenvalues within [0, 1]. A shift's positive pivots count those above it."""
+    pivots, above, width = room[0], room[1], 1.0
+    for rank in range(len(high)):
+        high[rank] = 1
+    for _ in range(_HALVINGS):
+        width /= 2
+        for rank in range(len(high)):
+            pivots[rank], above[rank] = 1, 0
+        for n in range(len(diagonal)):
+            for rank in range(len(high)):
+                pivot = diagonal[n] - (high[rank] - width) - powers[n] / pivots[rank]
+                pivots[rank] = where(absolute(pivot) < _TINY, -_TINY, pivot)
+                above[rank] = where(pivots[rank] > 0, above[rank] + 1, above[rank])
+        for rank in range(len(high)):
+            high[rank] = where(above[rank] > rank, high[rank], high[rank] - width)
+
+
+@jit
+def leading(work: Any, matrix: Any, wanted: Any, squares: Any) -> None:
+    """``matrix`` has no more rows than columns. Only the length of ``wanted`` counts."""
+    size, columns = matrix.shape[1], matrix.shape[2]
+    while advance(work):
+        rows, out = load(work, matrix), blank(work, squares)
+        gram, vectors = scratch(work, matrix, (size, size)), scratch(work, matrix, (2, columns))
+        reals = scratch(work, squares, (4, size))
+        trace = rows[0, 0].real * 0
+        for i in range(size):
+            for j in range(columns):
+                vectors[0, j] = conj(rows[i, j])
+            combine(gram[i, : i + 1], vectors[0], rows.T)
+            trace += gram[i, i].real
+        scale = 1 / most(trace, _TINY)
+        for i in range(size):
+            for j in range(i + 1):
+                gram[i, j] *= scale
+        for k in range(size - 1, 0, -1):
+            reals[0, k], reals[1, k] = gram[k, k].real, _reflect(gram, vectors[0], vectors[1], k)
+        reals[0, 0], reals[1, 0] = gram[0, 0].real, 0
+        _bisect(out, reals[2:], reals[0], reals[1])
+        for rank in range(len(out)):
+            out[rank] = finite(out[rank] * trace)
+        store(work, out, squares)

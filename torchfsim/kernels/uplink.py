@@ -1,0 +1,85 @@
+"""The K×K algebra of the dual uplink, in float64. Its twin is in ``links/uplink``."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchfsim.kernels.formulas import combine
+from torchfsim.kernels.lanes import conj, jit, most, plus_product, sqrt
+from torchfsim.kernels.memory import advance, blank, load, scratch, store
+
+_PER_NAT = 1 / math.log(2)
+
+
+@jit
+def _invert(matrix: Any) -> None:
+    """In place, by Gauss-Jordan steps. A definite matrix needs no pivoting."""
+    size = len(matrix)
+    for k in range(size):
+        share = 1 / matrix[k, k].real
+        matrix[k, k] = 1
+        for j in range(size):
+            matrix[k, j] *= share
+        for i in range(size):
+            if i != k:
+                factor = -matrix[i, k]
+                matrix[i, k] = 0
+                for j in range(size):
+                    matrix[i, j] = plus_product(matrix[i, j], matrix[k, j], factor)
+
+
+@jit
+def solve(
+    work: Any,
+    channel: Any,
+    amplitudes: Any,
+    marginals: Any,
+    tiny: float,
+    diagonal: Any,
+    slope: Any,
+    gradient: Any,
+) -> None:
+    """The diagonal of (I + A Aᴴ)⁻¹. With ``marginals``, also the gradients."""
+    users, antennas = channel.shape[1], channel.shape[2]
+    while advance(work):
+        given, free, worth = load(work, channel), load(work, amplitudes), load(work, marginals)
+        errors, slopes, out = blank(work, diagonal), blank(work, slope), blank(work, gradient)
+        scaled, pulls = blank(work, diagonal), blank(work, diagonal)
+        both = scratch(work, np.complex128, (2, users, antennas))
+        inverse, rows, other = scratch(work, np.complex128, (users, users)), both[0], both[1]
+        total = free[0] * free[0]
+        for k in range(1, users):
+            total += free[k] * free[k]
+        scale = 1 / sqrt(most(total, tiny))
+        for k in range(users):
+            scaled[k] = free[k] * scale
+            for m in range(antennas):
+                rows[k, m] = given[k, m] * scaled[k]
+                other[k, m] = conj(rows[k, m])
+        for k in range(users):
+            combine(inverse[k], rows[k], other.T)
+            inverse[k, k] += 1
+        _invert(inverse)
+        for k in range(users):
+            errors[k] = inverse[k, k].real
+        store(work, errors, diagonal)
+        if not len(marginals):
+            continue
+        for k in range(users):
+            combine(other[k], inverse[k], rows)
+            factor = worth[k] / errors[k] * (2 * _PER_NAT)
+            for m in range(antennas):
+                other[k, m] *= factor
+        along = scaled[0] - scaled[0]
+        for k in range(users):
+            combine(rows[k], inverse[k], other)
+            pulls[k] = 0
+            for m in range(antennas):
+                pulls[k] += (conj(rows[k, m]) * given[k, m]).real
+                slopes[k, m] = conj(rows[k, m]) * scaled[k]
+            along += pulls[k] * scaled[k]
+        for k in range(users):
+            out[k] = (pulls[k] - scaled[k] * along) * scale
+        store(work, slopes, slope)
+        store(work, out, gradient)

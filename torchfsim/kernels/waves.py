@@ -1,0 +1,59 @@
+"""Plane waves at the atoms, and the atoms' gradient. Their twin is ``kernel.Waves``.
+
+With a ``sign`` of −1, the field is conjugated.
+"""
+
+from typing import Any
+
+from torchfsim.kernels.formulas import TURN, combine, phasor
+from torchfsim.kernels.lanes import jit
+from torchfsim.kernels.memory import advance, blank, load, scratch, store
+
+
+@jit
+def forward(work: Any, directions: Any, gains: Any, points: Any, sign: float, field: Any) -> None:
+    while advance(work):
+        ways, table, places = load(work, directions), load(work, gains), load(work, points)
+        out, row = blank(work, field), scratch(work, gains, (len(ways),))
+        for n in range(len(places)):
+            x, y, z = places[n, 0], places[n, 1], places[n, 2]
+            for p in range(len(row)):
+                row[p] = phasor(ways[p, 0] * x + ways[p, 1] * y + ways[p, 2] * z)
+            combine(out[:, n], row, table.T)
+            for k in range(len(out)):
+                out[k, n] = complex(out[k, n].real, out[k, n].imag * sign)
+        store(work, out, field)
+
+
+@jit
+def backward(
+    work: Any,
+    slope: Any,
+    directions: Any,
+    gains: Any,
+    points: Any,
+    sign: float,
+    flat: float,
+    gradient: Any,
+) -> None:
+    """Adds to ``gradient``."""
+    while advance(work):
+        ways, table, places = load(work, directions), load(work, gains), load(work, points)
+        slopes, out = load(work, slope), load(work, gradient)
+        row = scratch(work, gains, (len(ways),))
+        for n in range(len(places)):
+            for k in range(len(slopes)):
+                slopes[k, n] = complex(slopes[k, n].real, slopes[k, n].imag * sign) * -TURN
+            combine(row, slopes[:, n], table)
+            x, y, z = places[n, 0], places[n, 1], places[n, 2]
+            along_x, along_y, along_z = out[n, 0], out[n, 1], out[n, 2]
+            for p in range(len(row)):
+                u, v, w = ways[p, 0], ways[p, 1], ways[p, 2]
+                force = (row[p] * phasor(u * x + v * y + w * z)).imag
+                along_x += force * u
+                along_y += force * v
+                along_z += force * w
+            out[n, 0], out[n, 2] = along_x, along_z
+            if not flat:
+                out[n, 1] = along_y
+        store(work, out, gradient)

@@ -1,0 +1,101 @@
+"""Upper bounds on a matrix's leading singular values, as tight as rounding or a search allows."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import EIGEN_SIZE, eigen_batch, eigenvalues, in_batches, power, tiny
+from torchfsim.kernels.loop import Loop, can_fuse
+from torchfsim.model.fused import MANY_ATOMS
+from torchfsim.randomness import complex_normal
+
+_SPARE = 8  # vectors beyond those asked for; they speed the iteration up
+_SQUARINGS, _TRIALS = 8, 6
+_LEAST_MARGIN, _MOST_MARGIN = -12.0, 4.0  # as powers of ten
+_FEW_MATRICES = 128  # fewer would not repay compiling the loop
+_LEADING = Loop("spectra.leading", "complex[B,R,C] real[1,S] -> real[B,S]")
+
+
+def singular_values(matrix: Tensor, count: int) -> Tensor:
+    """The ``count`` largest, rounded up. A non-finite matrix gives 0 and fails elsewhere."""
+    squares = _fused_squares(matrix, count)
+    squares = _squares(matrix, count) if squares is None else squares
+    return (squares.clamp_min(0) + 1e-14 * squares[..., :1].abs()).sqrt()
+
+
+def _fused_squares(matrix: Tensor, count: int) -> Tensor | None:
+    batch, size = matrix.shape[:-2], min(matrix.shape[-2:])
+    suits = batch.numel() >= _FEW_MATRICES and 0 < count <= size <= MANY_ATOMS
+    if not (suits and matrix.dtype == torch.complex128 and can_fuse(matrix)):
+        return None
+    wide = matrix if matrix.shape[-2] == size else matrix.mT
+    found = _LEADING(wide.flatten(0, -3), matrix.real.new_empty(1, count))
+    return found[0].unflatten(0, batch) if found else None
+
+
+def _squares(matrix: Tensor, count: int) -> Tensor:
+    size = min(matrix.shape[-2:])
+    if matrix.is_cpu and matrix.dtype == torch.complex128 and size > MANY_ATOMS + count:
+        # In single precision, with its rounding error added. Double would take most of a run.
+        scale = tiny(torch.view_as_real(matrix.resolve_conj()).abs().amax((-3, -2, -1)))[..., None]
+        squares = _squares(
+            (matrix * scale[..., None].reciprocal()).to(torch.complex64), count
+        ).double()
+        rounding = 2 * max(matrix.shape[-2:]) * torch.finfo(torch.float32).eps
+        return ((squares + rounding * squares[..., :1]) * scale.square()).nan_to_num(0, 0, 0)
+    gram = matrix.mH @ matrix if matrix.shape[-2] > matrix.shape[-1] else matrix @ matrix.mH
+    gram = gram.nan_to_num(0, 0, 0)
+    # Above this size, CUDA's eigenvalue routines take a millisecond or megabytes for each matrix.
+    if gram.device.type != "cpu" and count + _SPARE <= EIGEN_SIZE < gram.shape[-1]:
+        most = eigen_batch(count + _SPARE, gram.device)
+        return in_batches(partial(certified_eigenvalues, count=count), gram, most)
+    return eigenvalues(gram).flip(-1)[..., :count]
+
+
+def _orthonormal(vectors: Tensor) -> Tensor:
+    root = torch.linalg.cholesky_ex(vectors.mH @ vectors).L
+    return torch.linalg.solve_triangular(root.mH, vectors, upper=True, left=False)
+
+
+def _unit(matrix: Tensor) -> Tensor:
+    return matrix / tiny(power(matrix).sum((-2, -1), keepdim=True).sqrt())
+
+
+def _leading_space(gram: Tensor, width: int) -> Tensor:
+    """Subspace iteration. High powers separate a cluster at the top, and low ones the rest."""
+    powers = [_unit(gram)]
+    for _ in range(_SQUARINGS):
+        powers.append(_unit(powers[-1] @ powers[-1]))
+    index = torch.zeros(1, dtype=torch.long, device=gram.device)
+    basis = _orthonormal(complex_normal(0, "spectra", index, gram.shape[-1], width)[0])
+    for matrix in reversed(powers):
+        for _ in range(2):  # The second term keeps the directions that a power all but removes.
+            basis = _orthonormal(matrix @ basis + 1e-6 * basis)
+    return _orthonormal(basis)
+
+
+def certified_eigenvalues(gram: Tensor, count: int) -> Tensor:
+    """Proven upper bounds on the ``count`` largest of a semidefinite matrix G, largest first.
+
+    Ritz pairs give a matrix M with known eigenvalues: theirs, and the last one repeated. If
+    c·M − G has a Cholesky factor, then each eigenvalue of G is at most c times that of M.
+    """
+    trace = tiny(gram.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True))
+    gram = gram / trace[..., None]
+    basis = _leading_space(gram, count + _SPARE)
+    values, vectors = torch.linalg.eigh((basis.mH @ gram @ basis).nan_to_num(0, 0, 0))
+    values, vectors = values[..., -count:].clamp_min(0) + 1e-13, basis @ vectors[..., -count:]
+    model = (vectors * (values - values[..., :1])[..., None, :]) @ vectors.mH
+    model.diagonal(dim1=-2, dim2=-1).add_(values[..., :1])
+
+    rank = torch.arange(1, count + 1, device=gram.device).to(trace)
+    bounds = (1 / rank + 1e-13).expand_as(values)  # by the trace alone, should no trial hold
+    low, high = (torch.full_like(trace, margin) for margin in (_LEAST_MARGIN, _MOST_MARGIN))
+    for _ in range(_TRIALS):
+        middle = (low + high) / 2
+        factor = 1 + 10**middle
+        holds = torch.linalg.cholesky_ex(model * factor[..., None] - gram).info[..., None] == 0
+        bounds = bounds.minimum(factor * values.flip(-1) + 1e-13).where(holds, bounds)
+        low, high = low.where(holds, middle), middle.where(holds, high)
+    return bounds * trace

@@ -1,0 +1,121 @@
+"""Proven upper bounds on the sum rate, at unit power and noise. docs/bounds.md derives them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import power, tiny
+from torchfsim.config import Config
+from torchfsim.model.bounds.spectra import singular_values
+from torchfsim.model.rates import LN2
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.stack import TURN, Stack
+from torchfsim.search.sets.layout import limits_of
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """The leading singular values of each matrix of a stack, [B, ..., min(K, M, N)]."""
+
+    feed: Tensor
+    hops: Tensor
+    users: Tensor
+
+    @staticmethod
+    def of(stack: Stack) -> "Spectra":
+        count = min(stack.users.shape[1], *stack.feed.shape[1:])
+        return Spectra(*(singular_values(x, count) for x in (stack.feed, stack.hops, stack.users)))
+
+
+def water_filling(gains: Tensor, weights: Tensor) -> Tensor:
+    """max Σ w log2(1 + p·gain) over powers that sum to 1, as the least of its dual values."""
+    gains, weights = tiny(gains), tiny(weights).expand_as(gains)
+    order = (weights * gains).argsort(-1, descending=True)
+    gains, weights = gains.gather(-1, order), weights.gather(-1, order)
+    price = (weights.cumsum(-1) / (1 + (1 / gains).cumsum(-1)))[..., None]
+    excess = (weights[:, None] * gains[:, None] / price - 1).clamp_min(0)
+    duals = (weights[:, None] * (excess.log1p() - excess / (1 + excess))).sum(-1) + price[..., 0]
+    return duals.amin(-1) / LN2
+
+
+def _bound(spectra: Spectra, reach: Tensor, direct: Tensor | None, weights: Tensor) -> Tensor:
+    """The lesser of two bounds: users that never interfere, and users that cooperate.
+
+    ``reach`` [B, K] bounds the norm of each user's channel through the surface.
+    """
+    modes = spectra.users * spectra.hops.prod(1) * spectra.feed
+    if direct is not None:
+        reach = reach + power(direct).sum(-1).sqrt()
+        rank = torch.arange(1, modes.shape[1] + 1, device=modes.device)
+        each = (tiny(modes).log().cumsum(1) / rank).exp()
+        each = torch.nn.functional.pad(each, (0, min(direct.shape[1:]) - modes.shape[1]))
+        modes = each + singular_values(direct, 1)
+    alone = water_filling(reach.square().expand_as(weights), weights)
+    together = water_filling(modes.square().expand(len(weights), -1), weights.amax(1, keepdim=True))
+    return alone.minimum(together)
+
+
+def layout_bound(stack: Stack, spectra: Spectra, weights: Tensor) -> Tensor:
+    """No phases and no precoder beat this rate [B] while the atoms stay where they are."""
+    by_norms = (
+        power(stack.users).sum(-1).sqrt() * spectra.hops[..., :1].prod(1) * spectra.feed[:, :1]
+    )
+    strongest = power(stack.feed).sum(-1, keepdim=True).sqrt()
+    for hop in power(stack.hops).sqrt().unbind(1):
+        strongest = hop @ strongest
+    by_paths = (power(stack.users).sqrt() @ strongest)[..., 0]
+    return _bound(spectra, by_norms.minimum(by_paths), stack.direct, weights)
+
+
+def _packed_kernel(config: Config, least_gap: float, most_gap: float) -> np.ndarray:
+    """Bounds on |w| from one point to each atom of a layer, over all layouts that keep the rule.
+
+    The i-th nearest column (from 0) is at least i/2 spacings away, and so is the i-th row.
+    """
+    surface = config.surface
+    offsets = np.hypot(np.arange(surface.columns), np.arange(surface.rows)[:, None]).ravel()
+    aside = offsets * surface.min_spacing_wavelengths / 2
+    gap = aside.clip(least_gap, most_gap)
+    closeness = np.hypot(1, 1 / (TURN * np.hypot(aside, least_gap)))
+    return surface.atom_area_wavelengths2 * gap / (gap**2 + aside**2) * closeness
+
+
+def _spectrum(energy: Tensor, largest: float, count: int) -> Tensor:
+    """Values whose running products bound those of any matrix with this Σσ² [B] and this σ₁."""
+    rank = torch.arange(1, count + 1, device=energy.device)
+    logs = rank * tiny(energy[:, None] / rank).sqrt().clamp_max(largest).log()
+    return logs.diff(prepend=torch.zeros_like(logs[:, :1])).exp()
+
+
+def any_layout_bound(config: Config, channels: Channels, weights: Tensor) -> Tensor:
+    """No feasible design at all beats this rate [B], wherever its atoms go."""
+    atoms, antennas = config.surface.atoms, config.system.antennas
+    count, one = min(config.system.users, antennas, atoms), torch.ones_like(weights[:1, 0])
+    limits, (feed_gap, hop_gap) = limits_of(config), geometry.gaps(config)
+    back, forth = limits.lower[:, 0, 1], limits.upper[:, 0, 1]
+
+    rows = torch.zeros_like(weights)
+    if channels.gains is not None:
+        rows = rows + math.sqrt(atoms) * power(channels.gains).sqrt().sum(-1)
+    if channels.user_channel is not None:
+        rows = rows + power(channels.user_channel).sum(-1).sqrt()
+    if config.channel.link == "wired":
+        feed = _spectrum(one * atoms, 1.0, count)
+    elif channels.feed_gains is not None:
+        energy = atoms * power(channels.feed_gains).sqrt().sum(-1).square().sum(-1)
+        feed = _spectrum(energy, math.inf, count)
+    else:
+        sizes = _packed_kernel(config, feed_gap + back[0], feed_gap + forth[0])
+        schur = math.sqrt(sizes.sum() * antennas * sizes.max())
+        feed = _spectrum(one * antennas * float(np.square(sizes).sum()), schur, count)
+    hops = torch.ones_like(feed[:1, None])
+    for layer in range(1, config.surface.layers):
+        nearest = hop_gap + back[layer] - forth[layer - 1]
+        sizes = _packed_kernel(config, nearest, hop_gap + forth[layer] - back[layer - 1])
+        hops = hops * _spectrum(one * atoms * float(np.square(sizes).sum()), sizes.sum(), count)
+    spectra = Spectra(feed, hops, _spectrum(rows.square().sum(1), math.inf, count))
+    return _bound(spectra, rows * hops[:, 0, :1] * feed[:, :1], channels.direct, weights)

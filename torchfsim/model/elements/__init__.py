@@ -1,0 +1,1 @@
+"""The elements that a channel is made of. Each maps a field to a field."""

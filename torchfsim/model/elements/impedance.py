@@ -1,0 +1,113 @@
+"""Mutual impedances of equal, z-directed dipoles with sinusoidal currents, by the induced EMF.
+
+Lengths are in wavelengths. With h half a dipole's length, one dipole's field along another is that
+of three point sources, at its tips and its centre. Integrating it against the other's current gives
+
+    Z(ρ, Δz) ∝ ∫ c(t) · (sin 2πR − j·cos 2πR) / R dt,   R² = ρ² + (Δz + t)²,   |t| ≤ 2h
+
+where c is the current shifted onto each source. It is smooth on each of four intervals.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import tiny
+from torchfsim.model.elements.diffraction import TURN
+
+Rule = tuple[tuple[float, float], ...]  # nodes t, with weights over the radiation resistance
+_MOST_NODES = 48  # on an interval; enough for dipoles that touch
+
+
+@functools.cache
+def _rule(length: float, count: int) -> Rule:
+    def weighted(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+        half, (x, w) = length / 2, np.polynomial.legendre.leggauss(nodes)
+        t = (half * (x[:, None] / 2 + np.array([-1.5, -0.5, 0.5, 1.5]))).ravel()
+        current = [np.sin(TURN * (half - abs(t - at)).clip(0)) for at in (half, -half, 0)]
+        return t, w.repeat(4) * (current[0] + current[1] - 2 * np.cos(TURN * half) * current[2])
+
+    t, weights = weighted(_MOST_NODES)
+    resistance = weights @ (TURN * np.sinc(2 * t))
+    t, weights = weighted(count)
+    return tuple(zip(t.tolist(), (weights / resistance).tolist(), strict=True))
+
+
+def rule(length: float, distance: float, error: float) -> Rule:
+    """Gauss nodes for a relative ``error``, if no two dipoles come closer than ``distance``."""
+    ratio = 4 * distance / length  # how far the integrand's pole lies from an interval
+    for_pole = -math.log(error) / max(2 * math.asinh(ratio), 1e-9)
+    for_wave = -math.log10(error) / 3 * (1 + 2 * length)
+    return _rule(length, math.ceil(min(max(for_pole, for_wave), _MOST_NODES)))
+
+
+class _Mutual(torch.autograd.Function):
+    """The derivatives are summed beside the value, so that no node's arrays are kept."""
+
+    @staticmethod
+    def forward(ctx: Any, aside: Tensor, along: Tensor, nodes: Rule) -> Tensor:
+        sums = aside.new_zeros(6 if any(ctx.needs_input_grad) else 2, *aside.shape)
+        for node, weight in nodes:
+            offset = along + node
+            square = aside.addcmul(offset, offset)
+            near = square.rsqrt()
+            angle = square.mul_(near).mul_(TURN)
+            cos, sin = angle.cos().mul_(near), angle.sin_().mul_(near)
+            sums[0].add_(sin, alpha=weight)
+            sums[1].add_(cos, alpha=-weight)
+            if len(sums) > 2:  # (1/R)·d/dR of both parts
+                real = (cos * TURN).addcmul_(sin, near, value=-1).mul_(near)
+                imag = (sin * TURN).addcmul_(cos, near).mul_(near)
+                for total, part in zip((2, 3), (real, imag), strict=True):
+                    sums[total].add_(part, alpha=weight / 2)
+                    sums[total + 2].addcmul_(part, offset, value=weight)
+        ctx.save_for_backward(sums[2:])
+        return torch.complex(sums[0], sums[1])
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None]:
+        (slopes,), real, imag = ctx.saved_tensors, upstream.real, upstream.imag
+        return real * slopes[0] + imag * slopes[1], real * slopes[2] + imag * slopes[3], None
+
+
+def mutual(to: Tensor, source: Tensor, gap: float, nodes: Rule) -> Tensor:
+    """Over the radiation resistance, [..., to, source], for points on planes ``gap`` apart."""
+    dx, dy, dz = (to[..., :, None, axis] - source[..., None, :, axis] for axis in range(3))
+    return _Mutual.apply(dx.square() + (dy + gap).square(), dz, nodes)
+
+
+def among(points: Tensor, nodes: Rule) -> Tensor:
+    """The same within one set of points, with zeros on the diagonal. Each pair is computed once."""
+    count = points.shape[-2]
+    first, second = torch.triu_indices(count, count, 1).to(points.device)
+    dx, dy, dz = (points[..., first, :] - points[..., second, :]).unbind(-1)
+    pairs = _Mutual.apply(dx.square() + dy.square(), dz.contiguous(), nodes)
+    upper = pairs.new_zeros(*pairs.shape[:-1], count * count).index_copy(
+        -1, first * count + second, pairs
+    )
+    upper = upper.unflatten(-1, (count, count))
+    return upper + upper.mT
+
+
+@functools.cache
+def _mean_square(length: float) -> float:
+    """Of the unscaled ``pattern``, over the sphere."""
+    cos, weights = np.polynomial.legendre.leggauss(_MOST_NODES)
+    tips = np.sinc(length * (1 + cos) / 2) * np.sinc(length * (1 - cos) / 2)
+    return float(tips**2 * (1 - cos**2) @ weights) / 2
+
+
+def pattern(directions: Tensor, length: float, efficiency: float) -> Tensor:
+    """A dipole's amplitude gain [...] along unit ``directions`` [..., 3], over an isotropic source.
+
+    Its square is the directivity times the efficiency. The shape is written as a product that
+    equals (cos(πℓ·cos θ) − cos πℓ) / sin θ, but has no 0/0 along the dipole.
+    """
+    cos = directions[..., 2]
+    tips = torch.sinc(length * (1 + cos) / 2) * torch.sinc(length * (1 - cos) / 2)
+    return tips * tiny(1 - cos.square()).sqrt() * math.sqrt(efficiency / _mean_square(length))

@@ -1,0 +1,1 @@
+"""Where the atoms may go under each architecture."""

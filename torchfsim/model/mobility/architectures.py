@@ -1,0 +1,106 @@
+"""The mobility sets, each as limits on the atoms' points. Lengths are in wavelengths."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchfsim.config import Config
+from torchfsim.model.scenario import geometry
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """A box for each atom. The spacing rule between columns and between rows holds on top."""
+
+    lower: np.ndarray  # [L, N, 3]
+    upper: np.ndarray  # [L, N, 3]
+    anchor: str  # the grid that rigid blocks copy and that discrete steps count from
+    block: int = 1  # side of a rigid block: 1, or 2 if the boxes are the whole panel
+    port_pitch: float = 0.0  # above 0, atoms hop between lattice points and cannot slide
+
+
+def whole(config: Config) -> Limits:
+    """Anywhere on the panel."""
+    width, height = geometry.panel(config)
+    edge = np.zeros_like(_home(config)) + np.array([width / 2, 0, height / 2])
+    return Limits(-edge, edge, config.surface.layout)
+
+
+def fixed(config: Config) -> Limits:
+    """On the home grid."""
+    return _free_where(config, np.array(False))
+
+
+def horizontal(config: Config) -> Limits:
+    """Along x only."""
+    return _free_where(config, np.array([True, False, False]))
+
+
+def vertical(config: Config) -> Limits:
+    """Along z only."""
+    return _free_where(config, np.array([False, False, True]))
+
+
+def partial(config: Config) -> Limits:
+    """A share of the atoms moves: those nearest the centre, and among equals the first."""
+    distance = np.linalg.norm(_home(config)[0], axis=-1).round(9)
+    count = int(config.surface.movable_share * len(distance) + 0.5)
+    free = np.zeros(len(distance), dtype=bool)
+    free[np.argsort(distance, kind="stable")[:count]] = True
+    return _free_where(config, free[:, None])
+
+
+def regions(config: Config) -> Limits:
+    """In the atom's home quadrant. A middle column or row belongs to the positive side."""
+    limits, positive = whole(config), _home(config) >= 0
+    return replace(
+        limits, lower=np.where(positive, 0, limits.lower), upper=np.where(positive, limits.upper, 0)
+    )
+
+
+def patch(config: Config) -> Limits:
+    """In the atom's own cell of the home grid."""
+    limits, home = whole(config), _home(config)
+    along_x, along_z = geometry.pitch(config, config.surface.layout)
+    reach = np.array([along_x / 2, 0, along_z / 2])
+    return replace(
+        limits,
+        lower=np.maximum(home - reach, limits.lower),
+        upper=np.minimum(home + reach, limits.upper),
+    )
+
+
+def grouped(config: Config) -> Limits:
+    """In rigid 2×2 blocks of the home grid. An odd last column or row makes narrower blocks."""
+    return replace(whole(config), block=2)
+
+
+def ports(config: Config) -> Limits:
+    """On a square lattice through the first atom of the compact grid."""
+    return replace(
+        whole(config), anchor="compact", port_pitch=config.surface.port_pitch_wavelengths
+    )
+
+
+def flexible(config: Config) -> Limits:
+    """Along y only. Each gap keeps the minimum spacing, or half its size if that is less."""
+    surface, limits = config.surface, fixed(config)
+    feed, hop = (
+        gap - min(surface.min_spacing_wavelengths, gap / 2) for gap in geometry.gaps(config)
+    )
+    back, forth = np.full((2, surface.layers), hop / 2)
+    back[0], forth[-1] = np.inf if config.channel.link == "wired" else feed, np.inf
+    limits.lower[..., 1] = -np.minimum(back, surface.flex_range_wavelengths / 2)[:, None]
+    limits.upper[..., 1] = np.minimum(forth, surface.flex_range_wavelengths / 2)[:, None]
+    return limits
+
+
+def _home(config: Config) -> np.ndarray:
+    return geometry.grid(config, config.surface.layout)
+
+
+def _free_where(config: Config, free: np.ndarray) -> Limits:
+    limits, home = whole(config), _home(config)
+    return replace(
+        limits, lower=np.where(free, limits.lower, home), upper=np.where(free, limits.upper, home)
+    )

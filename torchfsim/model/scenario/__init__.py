@@ -1,0 +1,1 @@
+"""The drops: their geometry, their channels, and where those come from."""

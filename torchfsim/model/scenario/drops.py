@@ -1,0 +1,277 @@
+"""Random drops of the paper's scenario. A drop depends only on the seed and its index."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import identity, phasor, power
+from torchfsim.caller import usual_modes
+from torchfsim.config import SPEED_OF_LIGHT, Config
+from torchfsim.errors import InputError
+from torchfsim.model.elements import impedance
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.own_model import modelled
+from torchfsim.randomness import complex_normal, uniform
+from torchfsim.records import cast
+from torchfsim.search.sets.layout import Mobility
+from torchfsim.support import check_drawable
+
+ESTIMATED = ("gains", "user_channel", "direct")
+_USER_PITCH = 0.5  # wavelengths between a user's antennas
+
+
+def default_drops(config: Config) -> int:
+    return config.run.drops or (32 if config.solver.alternates else 256)
+
+
+@usual_modes()
+def draw_channels(
+    config: Config,
+    drops: int | None = None,
+    *,
+    seed: int | None = None,
+    first: int = 0,
+    device: torch.device | str = "cpu",
+) -> Channels:
+    """Draw the ``Channels`` of ``channel.model``, in double precision and with path loss.
+
+    A drop depends only on the seed and its index. User k's place and fading do not depend on the
+    number of users, so scenarios that differ in K stay paired.
+
+    Args:
+        config: The scenario.
+        drops: How many; the default is ``run.drops``.
+        seed: The default is ``run.seed``.
+        first: The index of the first drop.
+        device: Where the tensors are made.
+    """
+    drops = default_drops(config) if drops is None else drops
+    if drops < 1:
+        raise InputError(f"drops = {drops}: must be at least 1")
+    seed = config.run.seed if seed is None else seed
+    if config.channel.is_modelled:
+        channels = modelled(config, range(first, first + drops), seed).to(device)
+        return with_far_feed(config, _with_bearings(config, channels), seed)
+    check_drawable(config)
+    index = torch.arange(first, first + drops, device=device)
+    channel, system = config.channel, config.system
+    places = _in_the_disc(config, seed, "users", index, system.users)
+    if channel.user_positions_m:
+        places = places.new_tensor(channel.user_positions_m).expand_as(places)
+    sights = [_lines_of_sight(config, places, _arrays(config, seed, index))]
+    fading = [_fading(config, seed, "", index, places, system.user_antennas)]
+    if config.listeners:
+        places = _listeners(config, seed, index)
+        clear = bool(channel.listener_bearings_deg)
+        sights.append(_lines_of_sight(config, places, places[:, :, None] * 0, clear))
+        fading.append(_fading(config, seed, "listeners/", index, places, 1) * (not clear))
+
+    # The paths are the users' lines of sight, the scattered waves, and the listeners' lines.
+    frozen, paths = channel.scattering == "frozen", list(sights)
+    if not frozen:
+        paths.insert(1, _scattered(config, seed, index))
+    directions, delays, distances = (
+        torch.cat([getattr(each, name) for each in paths], 1)
+        for name in ("directions", "delays", "distances")
+    )
+    arrays = {"directions": directions}
+    arrays |= {"delays": delays} if system.subcarriers > 1 else {}
+    arrays |= {"distances": distances} if channel.wavefront == "spherical" else {}
+    names = ("gains", "user_channel"), ("listener_gains", "listener_channel")
+    for sight, faded, (gains, matrix) in zip(sights, fading, names, strict=False):
+        rows = [faded.new_zeros(*faded.shape[:2], each.delays.shape[1]) for each in paths]
+        rows[paths.index(sight)] = sight.gains
+        if frozen:
+            arrays[matrix] = faded
+        else:
+            rows[1] = faded
+        arrays[gains] = torch.cat(rows, -1)
+    channels = Channels(**arrays, first=first)  # type: ignore[arg-type]
+    return with_far_feed(config, channels, seed)
+
+
+@dataclass(frozen=True, eq=False)
+class _Paths:
+    directions: Tensor  # [B, P, 3]
+    delays: Tensor  # [B, P]
+    distances: Tensor  # [B, P]
+    gains: Tensor  # [B, rows, P], of those whose lines of sight they are
+
+
+def _in_the_disc(config: Config, seed: int, stream: str, index: Tensor, count: int) -> Tensor:
+    """Places [B, count, 3] on the ground, in metres from the last layer's centre."""
+    channel = config.channel
+    area, turn = uniform(seed, stream, index, count, 2).unbind(-1)
+    ground = channel.user_radius_m * area.sqrt() * phasor(2 * math.pi * turn)
+    height = torch.full_like(area, -config.system.mast_height_m)
+    return torch.stack([ground.real, ground.imag + channel.user_distance_m, height], -1)
+
+
+def _listeners(config: Config, seed: int, index: Tensor) -> Tensor:
+    places = _in_the_disc(config, seed, "listeners", index, config.listeners)
+    if bearings := config.channel.listener_bearings_deg:
+        azimuth, elevation = places.new_tensor([(*each, 0)[:2] for each in bearings]).deg2rad().T
+        level = azimuth.sin() * elevation.cos(), azimuth.cos() * elevation.cos()
+        directions = torch.stack([*level, elevation.sin()], -1)
+        places = (config.channel.listener_distance_m * directions).expand_as(places)
+    return places
+
+
+def _with_bearings(config: Config, channels: Channels) -> Channels:
+    """A model's paths, and one more to each listener at a bearing, unless it has its own."""
+    if not config.channel.listener_bearings_deg or channels.listeners or channels.gains is None:
+        return channels
+    places = _listeners(config, 0, channels.indices())
+    sight = _lines_of_sight(config, places, places[:, :, None] * 0, clear=True)
+    if config.channel.wavefront == "plane":
+        sight = replace(sight, distances=torch.full_like(sight.distances, torch.inf))
+    arrays, pad = channels.tensors(), torch.nn.functional.pad
+    longer: dict[str, Tensor] = {
+        name: torch.cat([arrays[name], getattr(sight, name)], 1)
+        for name in arrays.keys() & {"directions", "delays", "distances"}
+    }
+    return channels.replace(
+        **longer,
+        gains=pad(channels.gains, (0, config.listeners)),
+        listener_gains=pad(sight.gains, (channels.gains.shape[-1], 0)),
+    )
+
+
+def nearest_receiver(config: Config) -> float:
+    """The least distance in metres at which a user or a listener can be drawn."""
+    channel = config.channel
+    disc = math.hypot(channel.user_distance_m - channel.user_radius_m, config.system.mast_height_m)
+    distances = [math.hypot(*place) for place in channel.user_positions_m or ()] or [disc]
+    listeners = channel.listener_distance_m if channel.listener_bearings_deg else disc
+    return min(distances + [listeners] * bool(config.listeners))
+
+
+def _arrays(config: Config, seed: int, index: Tensor) -> Tensor:
+    """Each user's antennas [B, K, R, 3] in metres from its first: a line, in any orientation."""
+    system = config.system
+    steps = torch.arange(system.user_antennas, device=index.device)[:, None]
+    along = _isotropic(seed, "orientations", index, system.users)
+    return along[:, :, None] * steps * (_USER_PITCH * system.wavelength_m)
+
+
+def _lines_of_sight(config: Config, places: Tensor, arrays: Tensor, clear: bool = False) -> _Paths:
+    """A plane wave for each receiver, or a spherical one for each of its antennas.
+
+    Receivers that are in the ``clear`` get all their power that way.
+    """
+    distance, spherical = places.norm(dim=-1, keepdim=True), config.channel.wavefront == "spherical"
+    if spherical:
+        places = (places[:, :, None] + arrays).flatten(1, 2)
+        each = places.norm(dim=-1, keepdim=True)
+        longer, distance = each.view(arrays.shape[:3]) - distance, each
+    else:
+        longer = (arrays * (places / distance)[:, :, None]).sum(-1)
+    sight, scatter = _amplitudes(config, distance)
+    turns = phasor(-2 * math.pi / config.system.wavelength_m * longer).view(*distance.shape[:2], -1)
+    gains = (sight.hypot(scatter) if clear else sight) * turns
+    gains = torch.diag_embed(gains.mT).transpose(1, 2).flatten(1, 2)
+    delays = longer.view(*distance.shape[:2], -1)[..., 0] / SPEED_OF_LIGHT
+    return _Paths(places / distance, delays, distance[..., 0], gains)
+
+
+def _scattered(config: Config, seed: int, index: Tensor) -> _Paths:
+    """Equally strong waves with exponential delays, which makes an exponential delay profile."""
+    channel = config.channel
+    directions = _isotropic(seed, "scatter", index, channel.waves)
+    delays = torch.zeros_like(directions[..., 0])
+    if config.system.subcarriers > 1:
+        delays = (
+            -1e-9 * channel.delay_spread_ns * uniform(seed, "delays", index, channel.waves).log()
+        )
+    return _Paths(directions, delays, torch.full_like(delays, torch.inf), directions[:, :0, 0])
+
+
+def _fading(
+    config: Config, seed: int, prefix: str, index: Tensor, places: Tensor, antennas: int
+) -> Tensor:
+    """Each antenna's gains on the scattered waves, or if they are frozen on the atoms."""
+    channel, count = config.channel, places.shape[1]
+    scatter = _amplitudes(config, places.norm(dim=-1, keepdim=True))[1]
+    if channel.scattering == "frozen":  # antennas half a wavelength apart fade independently
+        streams = [f"{prefix}frozen{f'/{n}' * (n > 0)}" for n in range(antennas)]
+        white = [complex_normal(seed, name, index, count, config.surface.atoms) for name in streams]
+        root = cast(_correlation_root(config).to(index.device), torch.float64)
+        return (scatter[..., None] * (torch.stack(white, 2) @ root)).flatten(1, 2)
+    fading = complex_normal(seed, f"{prefix}fading", index, count, channel.waves)
+    fading = fading * (scatter / math.sqrt(channel.waves))
+    if antennas == 1:
+        return fading
+    # Of waves that arrive from all round, the cosine to the array's axis is uniform.
+    cosine = 2 * uniform(seed, "arrivals", index, count, 1, channel.waves) - 1
+    # Stored runs draw their channels again, so the rounding of this precision must stay.
+    steps = torch.arange(antennas, dtype=torch.float32, device=index.device)[:, None]
+    return (fading[:, :, None] * phasor(2 * math.pi * _USER_PITCH * steps * cosine)).flatten(1, 2)
+
+
+def with_far_feed(config: Config, channels: Channels, seed: int) -> Channels:
+    """``channels`` with a Rician feed drawn for them, if the link is far and they have none."""
+    channel, antennas = config.channel, config.system.antennas
+    if channel.link != "far" or not channels.has_surface:
+        return channels
+    if channels.feed is not None or channels.feed_gains is not None:
+        return channels
+    index = channels.indices()
+    fading = complex_normal(seed, "feed fading", index, antennas, channel.waves)
+    distance = torch.full_like(fading.real[..., :1], channel.feed_distance_m)
+    sight, scatter = _amplitudes(config, distance)
+    scattered = _isotropic(seed, "feed scatter", index, channel.waves)
+    broadside = torch.zeros_like(scattered[:, :1])
+    broadside[..., 1] = 1
+    return channels.replace(
+        feed_directions=torch.cat([broadside, scattered], 1),
+        feed_gains=torch.cat([sight + 0j, fading * (scatter / math.sqrt(channel.waves))], -1),
+    )
+
+
+def estimate(config: Config, channels: Channels) -> Channels:
+    """The users' channels as the base station knows them: the truth plus white Gaussian error.
+
+    Each user's error, in each array, has ``estimation_nmse`` times that user's mean power there.
+    """
+    nmse, noisy = config.channel.estimation_nmse, {}
+    for name, value in channels.tensors().items():
+        if nmse and name in ESTIMATED:
+            error = complex_normal(
+                config.run.seed, f"error/{name}", channels.indices(), *value.shape[1:]
+            )
+            noisy[name] = value + (nmse * power(value).mean(-1, keepdim=True)).sqrt() * error
+    return channels.replace(**noisy)
+
+
+def _amplitudes(config: Config, distance: Tensor) -> tuple[Tensor, Tensor]:
+    """The line-of-sight and the scattered amplitude at a distance in metres."""
+    channel = config.channel
+    gain = 10 ** (channel.reference_gain_db / 10) * distance**-channel.path_loss_exponent
+    scattered = gain / (channel.rician_factor + 1)
+    return (scattered * channel.rician_factor).sqrt(), scattered.sqrt()
+
+
+def _isotropic(seed: int, stream: str, index: Tensor, count: int) -> Tensor:
+    level, turn = uniform(seed, stream, index, count, 2).unbind(-1)
+    z = 2 * level - 1
+    ring = (1 - z.square()).sqrt() * phasor(2 * math.pi * turn)
+    return torch.stack([ring.real, ring.imag, z], -1)
+
+
+def _correlation_root(config: Config) -> Tensor:
+    """The symmetric square root of isotropic scattering's covariance at the last layer's start.
+
+    It is sinc(2d/λ), or through the pattern of dipoles their mutual resistance.
+    """
+    surface = config.surface
+    points = Mobility(config, torch.device("cpu"), torch.float64).start()[0, -1]
+    if surface.atom == "dipole":
+        nodes = impedance.rule(surface.dipole_length_wavelengths, 0, 1e-10)
+        resistance = impedance.among(points, nodes).real + identity(len(points), points)
+        covariance = surface.dipole_efficiency * resistance
+    else:
+        covariance = torch.sinc(2 * (points[:, None] - points).norm(dim=-1))
+    values, vectors = torch.linalg.eigh(covariance)
+    return (vectors * values.clamp_min(0).sqrt()) @ vectors.T + 0j

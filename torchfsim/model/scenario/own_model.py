@@ -1,0 +1,109 @@
+"""Calling a registered channel model, and holding its channels to the settings."""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+import torch
+
+from torchfsim.config import Config
+from torchfsim.errors import InputError, plugin_code, warn
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.validation import check_meaning, check_values
+from torchfsim.plugins import registry
+from torchfsim.records import broadcast
+
+_SAMPLE = 8  # drops that are checked before a run begins
+_DRAWING = ContextVar("drawing", default="")  # the model that has been called
+
+
+def _name(config: Config) -> str:
+    return f"the channel model '{config.channel.model}'"
+
+
+@contextlib.contextmanager
+def blamed(config: Config) -> Iterator[None]:
+    """Name the model as the cause of what is refused within."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{_name(config)}: {error}") from None
+
+
+def modelled(config: Config, drops: range, seed: int) -> Channels:
+    """Those drops of the model, on the CPU and in double precision."""
+    if ("channel model", config.channel.model) not in registry.registered():
+        registry.load_installed()
+    plugin = registry.plugin("channel model", config.channel.model)
+    assert plugin
+    if seed >= 2**63:  # of training drops; the model reads it from settings, which cannot hold it
+        seed = int.from_bytes(hashlib.blake2b(str(seed).encode(), digest_size=7).digest())
+    config = config.replace({"run.seed": seed})
+    if _DRAWING.get() == config.channel.model:
+        raise InputError("it draws from itself; for our drops, set channel.model = rician first")
+    token = _DRAWING.set(config.channel.model)
+    try:
+        with plugin_code(_name(config)):
+            channels = plugin.function(config, torch.arange(drops.start, drops.stop))
+    finally:
+        _DRAWING.reset(token)
+    with blamed(config):
+        if not isinstance(channels, Channels):
+            raise InputError(f"it must return torchfsim.Channels, not {type(channels).__name__}")
+        if len(channels) not in (1, len(drops)):
+            raise InputError(f"it returned {len(channels)} drops when asked for {len(drops)}")
+        channels.check_shapes(config)
+        arrays = {name: broadcast(value, len(drops)) for name, value in channels.tensors().items()}
+        channels = channels.replace(**arrays, first=drops.start).to("cpu", torch.float64).copy()
+        check_meaning(channels)
+    return channels
+
+
+def _shapes(channels: Channels) -> dict[str, list[int]]:
+    return {name: list(value.shape[1:]) for name, value in channels.tensors().items()}
+
+
+def check_alike(config: Config, channels: Channels, others: Channels) -> None:
+    """Drops are stored and exported side by side, so they need the same arrays."""
+    if channels.frequencies_hz != others.frequencies_hz:
+        raise InputError(f"{_name(config)} must give all drops the same frequencies_hz")
+    if _shapes(channels) != _shapes(others):
+        raise InputError(
+            f"{_name(config)} gave {_shapes(others)} from drop {others.first} on, but "
+            f"{_shapes(channels)} from drop {channels.first} on. All drops need the same shapes; "
+            "pad with paths of zero gain"
+        )
+
+
+def same(channels: Channels, others: Channels) -> bool:
+    """Up to rounding, which may depend on the size of a batch."""
+    arrays = others.tensors()
+    return _shapes(channels) == _shapes(others) and all(
+        torch.allclose(value, arrays[name], atol=1e-6 * _size(value), equal_nan=True)
+        for name, value in channels.tensors().items()
+    )
+
+
+def _size(value: torch.Tensor) -> float:
+    return float(value.abs().nan_to_num(0, 0, 0).mean().nan_to_num(0))
+
+
+def check_sample(config: Config, drops: int) -> None:
+    """Check the values of the first few of a run's ``drops``, and that they can be repeated."""
+    count, seed = min(drops, _SAMPLE), config.run.seed
+    sample = modelled(config, range(count), seed)
+    last = modelled(config, range(count - 1, count), seed)
+    check_alike(config, last, sample)
+    with blamed(config):
+        check_values(config, sample)
+    if not same(sample[-1:], last):
+        warn(
+            f"{_name(config)} gives a drop other channels when asked for it again, so results "
+            "cannot be repeated and a sweep's points are not paired; draw with torchfsim.Random"
+        )
+
+
+def ignores_seed(config: Config) -> bool:
+    """Whether the settings name a model with no other drops than the scored ones, as a table is."""
+    return config.channel.is_modelled and same(*(modelled(config, range(1), n) for n in (0, 1)))

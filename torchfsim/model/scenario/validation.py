@@ -1,0 +1,86 @@
+"""Whether the values of a user's channels can be meant."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+
+from torchfsim.algebra import power
+from torchfsim.config import Config
+from torchfsim.errors import InputError, warn
+from torchfsim.model.band import at_carrier
+from torchfsim.model.scenario.channels import Channels
+
+PLAUSIBLE_SNR_DB = (-40, 130)
+
+
+def check_values(config: Config, channels: Channels) -> None:
+    """Refuse what cannot be meant, and warn of drops that will fail and of doubtful units."""
+    finite = channels.finite()
+    if not finite.all():
+        names = " and ".join(k for k, sound in channels.finite_by_name().items() if not sound.all())
+        if not finite.any():
+            raise InputError(f"{names}: non-finite values (NaN or infinity) in every drop")
+        bad = (~finite).nonzero()[:, 0] + channels.first
+        warn(
+            f"{names}: non-finite values in {len(bad)} of {len(channels)} drops (first: drop "
+            f"{int(bad[0])}); these are marked as failed"
+        )
+    check_meaning(channels)
+    decibels = median_snr_db(config, [channels])
+    if not PLAUSIBLE_SNR_DB[0] <= decibels <= PLAUSIBLE_SNR_DB[1]:
+        warn(
+            f"the channels are so {'weak' if decibels < 0 else 'strong'} (an SNR near "
+            f"{decibels:.0f} dB) that the units are probably wrong: they must be linear amplitudes "
+            "with path loss included; check system.power_dbm and system.noise_dbm too"
+        )
+
+
+def check_meaning(channels: Channels) -> None:
+    """Refuse values that no channel can have. Drops that are not finite only fail."""
+    finite = channels.finite()
+    if channels.directions is not None and channels.gains is not None:
+        lengths = channels.directions.norm(dim=-1)
+        wrong = ((lengths - 1).abs() > 1e-3) & (channels.gains != 0).any(1) & finite[:, None]
+        if wrong.any():  # a padded path, with no gain, may point anywhere
+            drop, path = wrong.nonzero()[0].tolist()
+            raise InputError(
+                f"directions must be unit vectors, but path {path} of drop "
+                f"{drop + channels.first} has length {lengths.expand_as(wrong)[drop, path]:.4g}"
+            )
+    if channels.distances is not None and channels.gains is not None:
+        used = (channels.gains != 0).any(1) & finite[:, None]
+        if ((channels.distances <= 0) & used).any():
+            raise InputError("distances must be above 0, in metres; infinity is a plane wave")
+    if (
+        channels.delays is not None
+        and (channels.delays[finite[: len(channels.delays)]].abs() > 1).any()
+    ):
+        raise InputError("delays must be in seconds, and some exceed 1")
+    if channels.weights is not None and (
+        (channels.weights < 0).any() or not channels.weights.any()
+    ):
+        raise InputError("weights must not be negative, nor all zero")
+
+
+def median_snr_db(config: Config, parts: Iterable[Channels]) -> float:
+    """Over the drops of all ``parts``, a user's SNR with all the power and the stack focused."""
+    gains = torch.cat([_focused_gains(config, part) for part in parts])
+    snr = float(gains.median()) * config.system.power_w / config.system.noise_w
+    return 10 * math.log10(snr) if snr else -math.inf
+
+
+def _focused_gains(config: Config, channels: Channels) -> torch.Tensor:
+    """The users' mean power gain through a lossless stack, for each finite drop."""
+    atoms, channels = config.surface.atoms, at_carrier(config, channels)
+    gain = torch.zeros(len(channels), dtype=torch.float64, device=channels.device)
+    for rows, repeats in ((channels.gains, atoms), (channels.user_channel, 1)):
+        if rows is not None:
+            gain = gain + repeats * power(rows).sum(-1).mean(1)
+    if channels.feed is not None:
+        gain = gain * power(channels.feed).sum(1).mean(1)
+    elif channels.feed_gains is not None:
+        gain = gain * atoms * power(channels.feed_gains).sum(-1).mean(1)
+    if channels.direct is not None:
+        gain = gain + power(channels.direct).sum(-1).mean(1)
+    return gain[channels.finite()]

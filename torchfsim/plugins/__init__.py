@@ -1,0 +1,1 @@
+"""Users' own code by name: its registry, its options and its fingerprint."""

@@ -1,0 +1,219 @@
+"""Methods, objectives, models and starts by name: ours, and those that users register.
+
+A name never leads to an import of its own. Ours are in the tables here, and all installed entry
+points are loaded when a solve begins, whatever its settings say, or when an option is unknown.
+"""
+
+import contextlib
+import functools
+import pkgutil
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from importlib.metadata import EntryPoint, entry_points
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any
+
+from torchfsim.errors import InputError, suggestion, warn
+
+if TYPE_CHECKING:
+    from torchfsim.config import Config
+    from torchfsim.plugins.options import Option
+
+METHODS = {
+    "ao": "solvers.ao.loop:alternate",
+    "ao-refit": "solvers.ao.loop:alternate",
+    "joint": "solvers.joint.method:ascend",
+    "ga": "solvers.baselines.population:genetic",
+    "pso": "solvers.baselines.population:swarm",
+    "zf": "solvers.baselines.precoders:zf",
+    "mmse": "solvers.baselines.precoders:mmse",
+    "mrt": "solvers.baselines.precoders:mrt",
+    "wmmse": "solvers.baselines.precoders:wmmse",
+    "random": "solvers.baselines.precoders:random",
+}
+
+PRECODERS = ("zf", "mmse", "mrt", "wmmse", "random")  # they leave the stack as it starts
+SUM_RATE_ONLY = (
+    "ao",
+    "ao-refit",
+    *PRECODERS,
+)  # under another objective, they are only scored on it
+
+# What each one's value is, its unit, and its class.
+OBJECTIVES = {
+    "sum-rate": ("Sum rate", "bit/s/Hz", "objectives.sum_rate:SumRate"),
+    "max-min": ("Weakest user's rate", "bit/s/Hz", "objectives.max_min:MaxMin"),
+    "proportional-fair": (
+        "Geometric mean rate",
+        "bit/s/Hz",
+        "objectives.proportional_fair:ProportionalFair",
+    ),
+    "min-power": ("Transmit power", "dBm", "objectives.min_power:MinPower"),
+    "energy-efficiency": (
+        "Energy efficiency",
+        "bit/s/Hz/W",
+        "objectives.energy_efficiency:EnergyEfficiency",
+    ),
+    "secrecy": ("Secrecy rate", "bit/s/Hz", "objectives.secrecy:Secrecy"),
+    "illumination": ("Illumination", "dBm", "objectives.illumination:Illumination"),
+}
+
+# Each builds the ``Stack`` of a layout, which is all that the solvers know of an atom model.
+ATOMS = {"aperture": "model.stack:build", "dipole": "model.elements.dipoles:build"}
+
+MOBILITIES = {
+    "whole": "model.mobility.architectures:whole",
+    "regions": "model.mobility.architectures:regions",
+    "partial": "model.mobility.architectures:partial",
+    "grouped": "model.mobility.architectures:grouped",
+    "patch": "model.mobility.architectures:patch",
+    "horizontal": "model.mobility.architectures:horizontal",
+    "vertical": "model.mobility.architectures:vertical",
+    "ports": "model.mobility.architectures:ports",
+    "flexible": "model.mobility.architectures:flexible",
+    "fixed": "model.mobility.architectures:fixed",
+}
+
+
+@dataclass(frozen=True)
+class Plugin:
+    """A piece of a user's code."""
+
+    function: Callable[..., Any]
+    of: str = "rates"
+    unit: str = ""
+    minimise: bool = False
+    options: Mapping[str, "Option"] = field(default_factory=dict)
+
+
+# Each kind of users' code, and the setting that chooses it.
+CHOSEN_BY = {
+    "method": "solver.method",
+    "objective": "solver.objective",
+    "channel model": "channel.model",
+    "start": "solver.init",
+}
+Key = tuple[str, str]  # a kind and a name
+_OURS: dict[str, Any] = {
+    "method": METHODS,
+    "objective": OBJECTIVES,
+    "channel model": ("rician",),
+    "start": ("random", "learned", "search"),
+}
+_NAME = re.compile(r"[a-z0-9][a-z0-9.-]{0,39}")
+_PLUGINS: dict[Key, Plugin] = {}
+_STORED: set[Key] = set()  # met in a stored run, so known, although the code may be missing
+_OPENING = ContextVar("opening", default=False)
+_LOADED: set[Key] = set()  # entry points
+
+
+@functools.cache
+def load(entry: str) -> Any:
+    return pkgutil.resolve_name(f"torchfsim.{entry}")
+
+
+def canonical(name: str) -> str:
+    return name.strip().lower().replace("_", "-")
+
+
+def register(kind: str, name: str, plugin: Plugin) -> None:
+    word = canonical(str(name))
+    if word in _OURS[kind]:
+        raise InputError(f"'{word}' is a built-in {kind}; choose another name")
+    if not _NAME.fullmatch(word):
+        raise InputError(f"{name!r}: a name is up to 40 letters, digits, dots and hyphens")
+    if not callable(plugin.function):
+        raise InputError(f"the {kind} '{word}' must be a function")
+    _PLUGINS[kind, word] = plugin
+
+
+@functools.cache
+def _installed() -> dict[Key, EntryPoint]:
+    """From the packages' metadata alone."""
+    groups = {kind: f"torchfsim.{kind}s".replace(" ", "_") for kind in _OURS}
+    found = ((kind, entry) for kind in _OURS for entry in entry_points(group=groups[kind]))
+    return {(kind, canonical(entry.name)): entry for kind, entry in found}
+
+
+def load_installed() -> None:
+    """An entry point is a function, or a module that registers the entry's name itself."""
+    for (kind, name), entry in _installed().items():
+        if (kind, name) in _LOADED:
+            continue
+        _LOADED.add((kind, name))
+        try:
+            found = entry.load()
+            if (kind, name) not in _PLUGINS:
+                register(kind, name, Plugin(found))
+        except Exception as error:  # another package's fault must not stop runs that do not need it
+            warn(f"the installed {kind} '{name}' could not be loaded: {error}")
+
+
+@contextlib.contextmanager
+def opening_stored() -> Iterator[None]:
+    """Within, settings may name code that is not here."""
+    token = _OPENING.set(True)
+    try:
+        yield
+    finally:
+        _OPENING.reset(token)
+
+
+def is_opening() -> bool:
+    return _OPENING.get()
+
+
+def registered() -> Mapping[Key, Plugin]:
+    return _PLUGINS
+
+
+def _theirs(kind: str) -> list[str]:
+    return [name for each, name in {**_PLUGINS, **_installed()} if each == kind]
+
+
+def starts() -> list[str]:
+    """The names of users' starts. Any other ``solver.init`` is ours, or a file."""
+    return _theirs("start")
+
+
+def known_name(kind: str, name: str) -> str:
+    """For the settings' validation."""
+    word = canonical(name)
+    if _OPENING.get() and _NAME.fullmatch(word):
+        _STORED.add((kind, word))
+    if word in _OURS[kind] or (kind, word) in _STORED:
+        return word
+    names = [*_OURS[kind], *_theirs(kind)]
+    if word not in names:
+        raise ValueError(f"must be one of {', '.join(names)}{suggestion(word, names)}")
+    return word
+
+
+def plugin(kind: str, name: str) -> Plugin | None:
+    """The user's code of that name, or None if it is ours."""
+    if name in _OURS[kind] or (kind == "start" and name not in starts()):  # then it is a file
+        return None
+    if (kind, name) not in _PLUGINS:
+        raise InputError(
+            f"{CHOSEN_BY[kind]} = {name} is not registered here; install its package, or call "
+            f"torchfsim.register_{kind.replace(' ', '_')} before solving"
+        )
+    return _PLUGINS[kind, name]
+
+
+def plugins_for(config: "Config") -> dict[Key, Plugin]:
+    """What a worker needs to ``adopt`` before it can solve with these settings."""
+    keys = ((kind, attrgetter(key)(config)) for kind, key in CHOSEN_BY.items())
+    return {key: found for key in keys if (found := plugin(*key))}
+
+
+def adopt(plugins: dict[Key, Plugin]) -> None:
+    _PLUGINS.update(plugins)
+
+
+def described(objective: str) -> tuple[str, str]:
+    """What an objective's value is, and its unit."""
+    found = plugin("objective", objective)
+    return (objective, found.unit) if found else OBJECTIVES[objective][:2]

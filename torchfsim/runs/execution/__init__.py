@@ -1,0 +1,1 @@
+"""Where chunks are solved: cores, clusters, and the memory that they need."""

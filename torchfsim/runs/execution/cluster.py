@@ -1,0 +1,187 @@
+"""Solving chunks on Dask workers. Inputs and results travel over the network, not through files."""
+
+import contextlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import torch
+
+from torchfsim.config import Config
+from torchfsim.devices import resolve_device
+from torchfsim.errors import InputError, RunError, warn
+from torchfsim.plugins import registry
+from torchfsim.runs.execution.allocator import reuse_freed_memory
+from torchfsim.runs.execution.machine import usable_cores
+from torchfsim.runs.execution.sizing import chunk_size
+from torchfsim.runs.execution.task import Answer, Task
+
+HOST = "127.0.0.1"
+MAX_WORKERS = 256
+_WORKER_WAIT_S = 3600  # a batch queue may take this long to start the first worker
+_DASK_SETTINGS = {
+    "distributed.comm.timeouts.connect": "10s",
+    "distributed.scheduler.allowed-failures": 5,
+}
+
+
+def _on_this_worker(config: Config) -> Config:
+    """Dask would set CUDA_VISIBLE_DEVICES only after the user's script may have asked for a GPU."""
+    return config.replace({"run.device": os.environ.get("TORCHFSIM_DEVICE", config.run.device)})
+
+
+def _chunk_on_worker(
+    config: Config, work: int | None, client_version: str, plugins: dict[Any, Any]
+) -> tuple[int, bool]:
+    registry.adopt(plugins)
+    if version("torchfsim") != client_version:
+        raise InputError(
+            f"a worker has torchfsim {version('torchfsim')}, and this machine {client_version}"
+        )
+    device = resolve_device(_on_this_worker(config).run.device)
+    return chunk_size(config, device, work), device.type == "cpu"
+
+
+def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
+    """One process each, with its share of the cores, and its own GPU where there are GPUs."""
+    from distributed import Nanny
+
+    chosen = resolve_device(device)
+    spread_out = chosen.type == "cuda" and chosen.index is None
+    gpus = torch.cuda.device_count()
+    specs = {}
+    for number in range(count):
+        env = {"TORCHFSIM_DEVICE": f"cuda:{number % gpus}"} if spread_out else {}
+        options = {
+            "host": HOST,
+            "dashboard_address": f"{HOST}:0",
+            "nthreads": 1,
+            # Ctrl-C reaches the whole process group, and it is this process that ends the workers.
+            "preload": ["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
+            "memory_limit": 0,
+            "local_directory": folder,
+            "silence_logs": logging.CRITICAL,
+            "env": env | {"TORCHFSIM_THREADS": str(max(1, usable_cores() // count))},
+        }
+        specs[str(number)] = {"cls": Nanny, "options": options}
+    return specs
+
+
+def _run_task(task: Task) -> Answer:
+    reuse_freed_memory()
+    registry.adopt(task.plugins)
+    if threads := os.environ.get("TORCHFSIM_THREADS"):  # Dask starts its workers with one thread
+        torch.set_num_threads(int(threads))
+    return replace(task, config=_on_this_worker(task.config)).solve_remotely()
+
+
+class Cluster:
+    def __init__(self, client: Any) -> None:
+        self.client = client
+
+    @property
+    def slots(self) -> int:
+        return max(1, sum(self.client.nthreads().values()))
+
+    def chunk_size(self, config: Config, work: int | None) -> tuple[int, bool]:
+        """Sized for a worker's device, which this machine may not have; and whether it is a CPU."""
+        plugins = registry.plugins_for(config)
+        return self.client.submit(
+            _chunk_on_worker, config, work, version("torchfsim"), plugins
+        ).result()
+
+    def grow(self, processes: int) -> None:
+        """A cluster has the size that its owner gave it."""
+
+    def start(self) -> None:
+        """The workers are up already."""
+
+    def map(
+        self, tasks: Iterable[Task], _: Callable[[Task], Answer]
+    ) -> Iterator[tuple[Task, Answer]]:
+        """Each task with its answer, as they finish. Dask reruns those whose worker died."""
+        from distributed import wait
+
+        pending: dict[Any, Task] = {}
+
+        def finished() -> tuple[Task, Answer]:
+            future = next(iter(wait(list(pending), return_when="FIRST_COMPLETED").done))
+            return pending.pop(future), future.result()
+
+        for number, task in enumerate(tasks):
+            # Without a priority, a worker can leave an early chunk waiting behind all later ones.
+            pending[self.client.submit(_run_task, task, pure=False, priority=-number)] = task
+            # Two chunks a worker keep it busy, and bound both memory and what a crash can lose.
+            while len(pending) >= 2 * self.slots:
+                yield finished()
+        while pending:
+            yield finished()
+
+
+@contextlib.contextmanager
+def open_cluster(
+    workers: int | None, scheduler: str | None, device: str
+) -> Iterator[Cluster | None]:
+    """A local cluster of ``workers``, the one at ``scheduler``, or None for neither."""
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("give --workers or --scheduler, not both")
+    if workers is not None and not 1 <= workers <= MAX_WORKERS:
+        raise InputError(f"--workers must be from 1 to {MAX_WORKERS}, not {workers}")
+    try:
+        import dask
+        import distributed
+        from distributed.client import FuturesCancelledError
+        from distributed.comm import CommClosedError
+    except ImportError:
+        raise InputError(
+            "--workers and --scheduler need Dask: install torchfsim's 'dask' extra"
+        ) from None
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(dask.config.set(_DASK_SETTINGS))
+        address: Any = scheduler
+        if workers is not None:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+            options = {
+                "host": HOST,
+                "port": 0,
+                "dashboard": False,
+                "dashboard_address": f"{HOST}:0",
+            }
+            address = stack.enter_context(
+                distributed.SpecCluster(
+                    _worker_specs(workers, device, folder),
+                    {"cls": distributed.Scheduler, "options": options},
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+        try:
+            client = stack.enter_context(distributed.Client(address, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach the scheduler at {scheduler}: {error}") from None
+        try:
+            if scheduler and not client.nthreads():
+                warn(f"the scheduler at {scheduler} has no worker yet; waiting up to an hour")
+            client.wait_for_workers(workers or 1, timeout=_WORKER_WAIT_S)
+            with client.as_current():
+                yield Cluster(client)
+        except distributed.KilledWorker:
+            raise RunError(
+                "one chunk killed several workers, probably by memory; lower --chunk"
+            ) from None
+        except ModuleNotFoundError as error:
+            raise RunError(f"a worker lacks a package ({error}); install torchfsim there") from None
+        except (
+            CommClosedError,
+            FuturesCancelledError,
+            distributed.CancelledError,
+            TimeoutError,
+        ) as error:
+            raise RunError(f"the cluster was lost ({error}); the same command resumes") from None

@@ -1,0 +1,178 @@
+"""Spreading chunks over this machine's cores, with one thread each.
+
+Threads within an operator gain little on tensors this small, and fight if two runs share the cores.
+This process solves chunks too, so a short run never waits for its helpers to start.
+"""
+
+import contextlib
+import itertools
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from multiprocessing import resource_tracker
+from typing import Any, Protocol, TypeVar
+
+import psutil
+import torch
+
+from torchfsim.errors import warn
+from torchfsim.runs.execution.allocator import reuse_freed_memory
+from torchfsim.runs.execution.machine import free_memory, usable_cores
+from torchfsim.solvers.preparation import threads
+
+_WORTH_A_HELPER = 4.0  # seconds of work for each process; a helper needs about 3 to start
+_PATIENCE = 3.0  # seconds that work of unknown length is solved here alone
+_QUEUE = 4  # items for each helper
+_HELPER_BYTES = 2**30  # PyTorch, cvxpy and a chunk
+_LARGE_DROP = 2**26  # bytes; from here on one drop's operators are long enough for threads
+
+
+class Work(Protocol):
+    def solve_remotely(self) -> Any: ...
+
+
+T = TypeVar("T", bound=Work)
+
+
+def process_count(seconds: float, drop_bytes: int, cores: int | None = None) -> int:
+    """How many processes, this one included, work of about ``seconds`` on one core repays."""
+    room = 1 + free_memory() // (_HELPER_BYTES + 16 * drop_bytes)
+    return int(max(1, min(cores or usable_cores(), room, seconds // _WORTH_A_HELPER)))
+
+
+def _start_helper(parent: int, count: int) -> None:
+    def end_with_parent() -> None:
+        with contextlib.suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    torch.set_num_threads(count)
+    reuse_freed_memory()
+
+
+def _solve(work: Work) -> Any:
+    return work.solve_remotely()
+
+
+@contextlib.contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Processes started within inherit that. Ctrl-C reaches them too, but it is we who end them."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler or signal.SIG_DFL)
+
+
+class Cores:
+    """This process and ``processes`` − 1 helpers. No ``__main__`` guard is needed for them.
+
+    If they are ``on_call``, helpers start only once this process has been solving for a while.
+    """
+
+    def __init__(self, processes: int, drop_bytes: int = 0, on_call: bool = False) -> None:
+        self.processes, self._stack = processes, contextlib.ExitStack()
+        self._usable = usable_cores()  # before this process is held to its threads
+        self._threads = self._usable // processes if drop_bytes > _LARGE_DROP else 1
+        self._helpers: Any = None
+        self._on_call, self._ended = on_call, threading.Event()
+        self._solving = False
+
+    def __enter__(self) -> "Cores":
+        self._stack.enter_context(threads(max(1, self._threads)))
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._ended.set()
+        self._stack.close()
+
+    def grow(self, processes: int) -> None:
+        """Before any item is handed out: take more helpers, for work that has turned out larger."""
+        if processes > self.processes:
+            if self._helpers is not None:
+                self._helpers.shutdown(kill_workers=True)
+            self.processes, self._helpers = processes, None
+            self._threads = min(self._threads, self._usable // processes)
+            torch.set_num_threads(max(1, self._threads))
+            self.start()
+
+    def start(self) -> None:
+        """Let the helpers load PyTorch while this process prepares the run."""
+        if self._helpers is None and self.processes > 1:
+            import loky
+
+            self._helpers = loky.ProcessPoolExecutor(
+                self.processes - 1,
+                initializer=_start_helper,
+                initargs=(os.getpid(), max(1, self._threads)),
+                # Helpers keep freed memory on purpose, and loky would restart them for it.
+                env={"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"},
+            )
+            self._stack.callback(self._helpers.shutdown, kill_workers=True)
+            # One thread for each helper brings it the next item, while this one is solving.
+            self._couriers = ThreadPoolExecutor(self.processes - 1, "torchfsim-courier")
+            self._stack.callback(self._couriers.shutdown, wait=False, cancel_futures=True)
+            if self._on_call:  # Items queue behind these, where this process can take them back.
+                for _ in range(self.processes - 1):
+                    self._couriers.submit(self._call_when_needed, self._helpers)
+                return
+            with _deaf_to_ctrl_c():
+                self._helpers.submit(int)
+
+    def _call_when_needed(self, helpers: Any) -> None:
+        """In a courier's thread. It returns once a helper is up."""
+        seconds = 0.0
+        while seconds < _PATIENCE:
+            began = time.monotonic()
+            if self._ended.wait(0.05):
+                return
+            seconds += self._solving * (time.monotonic() - began)
+        if hasattr(signal, "pthread_sigmask"):  # what _deaf_to_ctrl_c does for the main thread
+            resource_tracker.ensure_running()  # loky needs it, and its start lifts the mask
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        helpers.submit(int).result()
+
+    def map(self, items: Iterable[T], here: Callable[[T], Any]) -> Iterator[tuple[T, Any]]:
+        """Each item with its answer, as they finish. This process does ``here``, first of all."""
+        from loky import BrokenProcessPool
+
+        source = iter(items)
+        pending: dict[Future[Any], T] = {}
+        while True:
+            # An item can be taken back until a helper begins it, so nobody idles while one waits.
+            waiting = next((future for future in pending if future.cancel()), None)
+            own = pending.pop(waiting) if waiting else next(source, None)
+            room = _QUEUE * (self.processes - 1) - len(pending)
+            for item in itertools.islice(source, max(0, room)):
+                self.start()
+                pending[self._couriers.submit(self._hand_over, item)] = item
+            if own is not None:
+                self._solving = True
+                answer, self._solving = here(own), False
+                yield own, answer
+            elif pending:
+                wait(pending, return_when=FIRST_COMPLETED)
+            else:
+                return
+            for future in [future for future in pending if future.done()]:
+                item = pending.pop(future)
+                if not isinstance(future.exception(), BrokenProcessPool):
+                    yield item, future.result()
+                    continue
+                source = itertools.chain([item], source)
+                if self.processes > 1:
+                    self.processes = 1
+                    warn("a helper process died, probably for memory; going on with one core")
+
+    def _hand_over(self, item: Work) -> Any:
+        return self._helpers.submit(_solve, item).result()

@@ -1,0 +1,98 @@
+"""TensorBoard logs. Their size does not grow with the number of drops."""
+
+import contextlib
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
+
+from torchfsim.config import Config, dotted
+from torchfsim.runs.reporting.trace import Record
+
+# TensorBoard reads a folder's files in the order of their names.
+CONVERGENCE, TOTALS = "1-convergence", "2-totals"
+# It shows groups in the order of their names too, so these copies make up its first screen.
+_OVERVIEW = {
+    "atoms": "0_overview/2_atoms",
+    "block_gain/P": "0_overview/3_gain_of_positions",
+    "block_gain/B": "0_overview/4_gain_of_beamforming",
+    "block_gain/T": "0_overview/5_gain_of_phases",
+}
+
+
+def _names(tag: str) -> list[str]:
+    group, _, name = tag.partition("/")
+    if name == "mean" and (group == "sum_rate" or group.startswith("objective_")):
+        return [tag, f"0_overview/1_{group.removeprefix('objective_')}"]
+    return [tag, _OVERVIEW[tag]] if tag in _OVERVIEW else [tag]
+
+
+class Board:
+    """One event file, written in the calling thread so that a full disk raises there.
+
+    ``SummaryWriter`` writes from a thread of its own, which hangs the caller once it has died.
+    """
+
+    def __init__(self, stream: Any) -> None:
+        self._records = RecordWriter(stream)
+        self._records.write(
+            Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString()
+        )
+
+    def add(self, value: Any, step: int = 0, wall_time: float | None = None) -> None:
+        self._records.write(
+            Event(wall_time=wall_time or time.time(), step=step, summary=value).SerializeToString()
+        )
+
+    def scalars(
+        self, values: Mapping[str, float], step: int, wall_time: float | None = None
+    ) -> None:
+        for tag, value in values.items():
+            for name in _names(tag):
+                self.add(summary.scalar(name, value), step, wall_time)
+        self._records.flush()
+
+    def record(self, config: Config, record: Record, pictures: bool) -> None:
+        if pictures and record.layout:
+            from torchfsim.runs.reporting.pictures import card_pixels
+
+            title = f"{config.solver.method}, iteration {record.iteration}: the first drop's atoms"
+            if gains := ", ".join(f"{block} {gain:.2f}" for block, gain in record.gains.items()):
+                title += f"\nMean gain of each block so far: {gains}"
+            cards = card_pixels(config, *record.layout, title)
+            for name, pixels in zip(_names("atoms"), cards, strict=True):
+                image = summary.image(name, pixels, dataformats="HWC")
+                self.add(image, record.iteration, record.wall_time)
+        self.scalars(record.scalars, record.iteration, record.wall_time)
+
+    def histogram(self, tag: str, values: np.ndarray) -> None:
+        if len(values):
+            # Rates that all sit on a target differ by rounding, which leaves no room for bins.
+            single = values.astype(np.float32).astype(np.float64)
+            self.add(summary.histogram(tag, single, bins=40))
+
+    def hparams(self, config: Config, metrics: Mapping[str, float]) -> None:
+        of_files = {"channels", "map", "formula", "listener_formula", "drop_axis"}
+        settings = dotted(config.model_dump(exclude={"run": of_files}))
+        settings = {k: str(v) if isinstance(v, tuple) else v for k, v in settings.items()}
+        # One type per column, or the dashboard cannot filter it.
+        settings["solver.iterations"] = str(
+            settings["solver.iterations"] if settings["solver.iterations"] is not None else "auto"
+        )
+        for part in summary.hparams(settings, dict(metrics)):
+            self.add(part)
+        self.scalars(metrics, 0)
+
+
+@contextlib.contextmanager
+def open_board(run_folder: Path, part: str) -> Iterator[Board]:
+    """Start one of a run's two event files afresh."""
+    folder = run_folder / "tensorboard"
+    folder.mkdir(exist_ok=True)
+    with (folder / f"events.out.tfevents.{part}").open("wb") as stream:
+        yield Board(stream)

@@ -1,0 +1,116 @@
+"""results.csv and the sums behind summary.json, which grow as a run's chunks are finished."""
+
+import collections
+import contextlib
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from pydantic_core import to_json
+from torch import Tensor
+
+from torchfsim.files.disk import atomic, scratch_for
+from torchfsim.runs.storage.store import VERSION, Store, as_result
+from torchfsim.solvers.problem import STATUS_NAMES
+from torchfsim.solvers.result import Result, farthest_move, widest_extent
+
+MEANS = ("estimated_sum_rate", "layout_bound", "upper_bound")
+_COLUMNS = ("iterations", *MEANS, "layer_gain")
+_HISTOGRAM_DROPS = 20_000
+_CSV_OF_JSON = ((b"],[", b"\n"), (b'"', b""), (b"NaN", b"nan"), (b"Infinity", b"inf"))
+
+
+def _lines(span: range, result: Result, extra: list[str]) -> bytes:
+    """The JSON writer prints exact floats several times faster than ``csv``."""
+    rows = zip(
+        span,
+        result.sum_rate.tolist(),
+        map(STATUS_NAMES.__getitem__, result.status.tolist()),
+        *(getattr(result, name).tolist() for name in _COLUMNS),
+        *result.user_rates.T.tolist(),
+        *(getattr(result, name).tolist() for name in extra),
+        strict=True,
+    )
+    text = to_json(rows, inf_nan_mode="constants")[2:-2]
+    for old, new in _CSV_OF_JSON:
+        text = text.replace(old, new)
+    return text + b"\n"
+
+
+def _sum_of_curves(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Versions differ in their number of steps. A history ends level, so the shorter is held."""
+    if len(first) == len(second):
+        return first + second
+    length = max(len(first), len(second))
+    return np.sum([np.pad(x, (0, length - len(x)), "edge") for x in (first, second)], 0)
+
+
+class Tally:
+    """Chunks may be added in any order. They are summed and listed in the order of their drops.
+
+    Those that are not ``awaited`` are on the disk already, and are read when their turn comes.
+    """
+
+    def __init__(self, store: Store, awaited: Iterable[range]) -> None:
+        self.rates, self.values = np.empty((2, store.drops))  # NaN for a drop that failed
+        self.statuses, self.versions = collections.Counter[int](), collections.Counter[str]()
+        self.sums, self.history = np.zeros(len(MEANS)), np.zeros(1)  # over the solved drops
+        self.user_rates: list[np.ndarray] = []  # of the first drops
+        self.layer_gain, self.travel, self.rejected_steps, self.rejecting_drops = 0.0, 0.0, 0, 0
+        self.extent, self._drawn = 0.0, not store.config.own_channels
+        self._store, self._path = store, store.folder / "results.csv"
+        self._spans, self._awaited = collections.deque(store.spans()), set(awaited)
+        self._early: dict[range, tuple[bytes, np.ndarray, np.ndarray, np.ndarray]] = {}
+        self._extra = ["objective"] * (store.config.solver.objective != "sum-rate")
+        users = [f"user_rate_{user}" for user in range(store.config.system.users)]
+        names = ["drop", "sum_rate", "status", *_COLUMNS, *users, *self._extra]
+        scratch_for(self._path).write_bytes(",".join(names).encode() + b"\n")
+
+    def add(self, span: range, chunk: Mapping[str, Tensor]) -> None:
+        self._count(span, chunk, VERSION)
+        self._catch_up()
+
+    def finish(self) -> None:
+        with atomic(self._path):
+            self._catch_up()
+            assert not self._spans
+
+    def close(self) -> None:
+        """Remove an unfinished table."""
+        with contextlib.suppress(OSError):
+            scratch_for(self._path).unlink()
+
+    def _count(self, span: range, chunk: Mapping[str, Tensor], version: str) -> None:
+        """Take in all that does not depend on the order, and keep the rest for its turn."""
+        result = as_result(chunk)
+        ok, drops = result.ok.numpy(), slice(span.start, span.stop)
+        self.rates[drops] = np.where(ok, result.sum_rate.numpy(), np.nan)
+        self.values[drops] = result.objective.numpy()
+        self.versions[version] += len(span)
+        self.statuses.update(result.status.tolist())
+        self.layer_gain = max(self.layer_gain, float(result.layer_gain.max()))
+        if self._drawn:
+            self.extent = max(self.extent, widest_extent(result))
+        if "user_channel" in chunk:
+            self.travel = max(self.travel, farthest_move(self._store.config, result))
+        rejected = result.rejected_steps.numpy()[ok]
+        self.rejected_steps += int(rejected.sum())
+        self.rejecting_drops += int(np.count_nonzero(rejected))
+        sums = np.array([getattr(result, name).numpy()[ok].sum() for name in MEANS])
+        history = result.history.numpy().sum(0, where=ok[:, None])
+        sample = result.user_rates.numpy()[
+            ok & (np.arange(span.start, span.stop) < _HISTOGRAM_DROPS)
+        ]
+        self._early[span] = _lines(span, result, self._extra), sums, history, sample
+
+    def _catch_up(self) -> None:
+        with scratch_for(self._path).open("ab") as table:
+            while self._spans:
+                span = self._spans[0]
+                if span not in self._awaited:
+                    self._count(span, self._store.chunk(span), self._store.version_of(span))
+                if span not in self._early:
+                    return
+                lines, sums, history, sample = self._early.pop(self._spans.popleft())
+                table.write(lines)
+                self.sums, self.history = self.sums + sums, _sum_of_curves(self.history, history)
+                self.user_rates += [sample] * (span.start < _HISTOGRAM_DROPS)

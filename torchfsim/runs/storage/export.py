@@ -1,0 +1,98 @@
+"""A run as one self-contained file."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchfsim.caller import usual_modes
+from torchfsim.errors import InputError
+from torchfsim.files.containers.workspace import as_paths
+from torchfsim.files.disk import PathLike, atomic
+from torchfsim.files.formats.exports import (
+    EXPORT_MARK,
+    EXPORT_VERSION,
+    PATTERN_MARK,
+    SINCE_FORMAT_2,
+    save_arrays,
+    scenario_arrays,
+)
+from torchfsim.files.formulas.mapping import LISTENERS
+from torchfsim.kernels.switch import fusing
+from torchfsim.model.band import feed_by_subcarrier
+from torchfsim.model.elements.dipoles import with_pattern
+from torchfsim.model.scenario import geometry
+from torchfsim.model.stack import feed_matrix, user_matrix
+from torchfsim.records import broadcast
+from torchfsim.runs.storage.store import Store, open_run
+
+_MAT_LIMIT = 2**31  # bytes in one variable of a v7 file
+
+
+def _has_pattern(store: Store) -> bool:
+    return store.config.surface.atom == "dipole" and not store.predates_pattern
+
+
+def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
+    """The results, and the channels as used: with the insertion loss, and the feed as a matrix."""
+    config, result = store.config, store.result(span)
+    channels = store.channels(span).scaled(config.surface.transmission)
+    if not channels.has_surface:  # so that the one formula for H holds for every export
+        channels = channels.replace(
+            user_channel=user_matrix(config, channels, result.positions[:, -1])
+        )
+    if channels.feed_gains is not None or config.channel.link == "wired":
+        arriving = with_pattern(config, channels) if _has_pattern(store) else channels
+        points = geometry.to_points(config, result.positions)
+        with fusing(False):  # too little work to repay compiling a loop
+            if config.system.subcarriers > 1 and channels.feed_gains is not None:
+                feed = feed_by_subcarrier(config, arriving, points)
+            else:
+                feed = feed_matrix(config, arriving, points[:, 0])
+        channels = channels.replace(feed=feed, feed_directions=None, feed_gains=None)
+    return {k: broadcast(v, len(span)) for k, v in (channels.tensors() | result.tensors()).items()}
+
+
+@usual_modes()
+def export(run: PathLike, path: PathLike) -> None:
+    """Write a run's channels, designs and results to one file, drop axis first and in SI units.
+
+    Args:
+        run: The folder of a finished run.
+        path: The file to write, ending in .npz or .mat. docs/formats.md lists its arrays.
+    """
+    store, file = open_run(run), Path(path).expanduser()
+    suffix = file.suffix.lower()
+    if suffix not in (".npz", ".mat"):
+        raise InputError(f"{file}: an export must end in .npz or .mat")
+    if not file.parent.is_dir():
+        raise InputError(f"{file}: the folder {file.parent} does not exist")
+    inputs = [path.resolve() for path in as_paths(store.config.run.channels)]
+    inputs.append(Path(store.config.solver.init).resolve())
+    if file.resolve() in inputs or file.resolve().parent == (store.folder / "chunks").resolve():
+        raise InputError(f"{file} is one of the run's own files; choose another name")
+
+    # Chunks go through files on disk, so a run larger than memory exports too.
+    with tempfile.TemporaryDirectory(dir=file.parent, prefix=".export") as folder:
+        layouts = {}
+        for span in store.spans():
+            for name, value in _drop_arrays(store, span).items():
+                array = value.contiguous().numpy(force=True)
+                layouts[name] = array.dtype, (store.drops, *array.shape[1:])
+                if suffix == ".mat" and array[0].nbytes * store.drops >= _MAT_LIMIT:
+                    raise InputError(
+                        f"{name} would pass the 2 GiB that a .mat variable holds; use .npz"
+                    )
+                with Path(folder, name).open("ab") as stream:
+                    stream.write(array.tobytes())
+        arrays = {k: np.memmap(Path(folder, k), d, "r", shape=s) for k, (d, s) in layouts.items()}
+        extras = scenario_arrays(store.config, store.channels(span))
+        extras["transmission"] = store.config.surface.transmission
+        for name in arrays.keys() & LISTENERS:
+            extras["listeners"] = arrays[name].shape[-2]
+        extras[EXPORT_MARK] = EXPORT_VERSION if (arrays | extras).keys() & SINCE_FORMAT_2 else 1
+        extras |= {PATTERN_MARK: 1} if _has_pattern(store) else {}
+        with atomic(file) as scratch, scratch.open("wb") as stream:
+            save_arrays(stream, suffix, arrays | extras)
+        del arrays

@@ -1,0 +1,267 @@
+"""A run's folder: its manifest and its chunks."""
+
+import bisect
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import MISSING, dataclass, field, fields
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pydantic import TypeAdapter, ValidationError
+
+from torchfsim.config import Config, dotted
+from torchfsim.errors import InputError, warn
+from torchfsim.files.disk import PathLike, atomic, read_json, to_json, write_text
+from torchfsim.model.scenario.channels import AXES, Channels
+from torchfsim.model.scenario.drops import draw_channels, with_far_feed
+from torchfsim.plugins.registry import METHODS, OBJECTIVES, opening_stored
+from torchfsim.records import broadcast, join
+from torchfsim.solvers.portfolio import Calibration, Portfolio
+from torchfsim.solvers.result import Result, lengthened
+
+FORMAT_VERSION = 4
+VERSION = version("torchfsim")
+_FIRST_RELEASE = "0.1.0"  # it wrote format 1, which names no version
+_ISOTROPIC_RELEASE = "0.2.0"  # its dipoles had no pattern
+_SOLVER = "torchfsim"  # the key of the version, in the manifest and in a chunk
+MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
+FREQUENCIES = "frequencies_hz"  # in a chunk, if the channels bring their own
+_RESULTS = [field.name for field in fields(Result)]
+_CALIBRATION: TypeAdapter[Calibration | None] = TypeAdapter(Calibration | None)
+Arrays = dict[str, np.ndarray]
+
+
+def to_arrays(result: Result, channels: Channels | None) -> Arrays:
+    """A chunk's content. An array that is the same for all its drops is kept once."""
+    tensors = result.tensors() | (channels.tensors() if channels else {})
+    for name in tensors.keys() & {"positions", *AXES}:
+        if torch.equal(tensors[name], broadcast(tensors[name][:1], len(tensors[name]))):
+            tensors[name] = tensors[name][:1]
+    arrays = {name: value.cpu().contiguous().numpy(force=True) for name, value in tensors.items()}
+    if channels and channels.frequencies_hz:
+        arrays[FREQUENCIES] = np.array([channels.frequencies_hz])
+    return arrays
+
+
+def from_arrays(arrays: Arrays, drops: int) -> dict[str, torch.Tensor]:
+    return {name: broadcast(torch.from_numpy(value), drops) for name, value in arrays.items()}
+
+
+def as_result(chunk: Mapping[str, torch.Tensor]) -> Result:
+    return Result(**{name: chunk[name] for name in _RESULTS if name in chunk})
+
+
+def _write_archive(path: Path, arrays: Arrays) -> None:
+    with atomic(path) as scratch, scratch.open("wb") as stream:
+        np.savez(stream, **arrays)  # type: ignore[arg-type]
+
+
+def _read_archive(path: Path, only: str | None = None) -> Arrays:
+    """The arrays, or none if the file is missing or damaged: zip checksums every one of them."""
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+            if only:
+                return {only: archive[only]}
+            # NumPy stops short of a checksum if a shape has shrunk.
+            return {} if archive.zip.testzip() else dict(archive)
+    except (PermissionError, MemoryError):
+        raise
+    except Exception:  # any of the many ways in which a damaged zip can fail
+        return {}
+
+
+@dataclass(frozen=True)
+class Store:
+    folder: Path
+    config: Config  # with run.drops and run.chunk set
+    inputs: dict[str, str]  # SHA-256 of the channels file and the initialisation
+    solved_by: tuple[str, ...] = (VERSION,)  # the versions of torchfsim that have worked on it
+    devices: tuple[str, ...] = ()  # and the devices
+    unit: str = "bit/s/Hz"  # the objective's, which must be known without its code
+    calibration: Calibration | None = None  # of ``joint``, once it is measured
+    code: dict[str, str] = field(default_factory=dict)  # digests of users' code, by its setting
+
+    @staticmethod
+    def open(path: PathLike) -> "Store":
+        folder = Path(path).expanduser()
+        if not (folder / MANIFEST).is_file():
+            reason = f"it has no {MANIFEST}" if folder.exists() else "no such folder"
+            raise InputError(f"{folder} is not a run: {reason}")
+        manifest: dict[str, Any] = read_json(folder / MANIFEST)
+        try:
+            if manifest["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{folder} has run format {manifest['format_version']}, "
+                    "and this torchfsim reads "
+                    f"up to {FORMAT_VERSION}; upgrade torchfsim"
+                )
+            versions = tuple(map(str, manifest.get(_SOLVER, [_FIRST_RELEASE])))
+            devices = tuple(map(str, manifest.get("devices", ())))
+            with opening_stored():
+                config = Config(**manifest["settings"])
+            unit = str(manifest.get("unit", Store.unit))
+            calibration = _CALIBRATION.validate_python(manifest.get("search"))
+            code = {key: str(digest) for key, digest in manifest.get("code", {}).items()}
+            inputs = manifest["inputs"]
+            return Store(folder, config, inputs, versions, devices, unit, calibration, code)
+        except ValidationError:
+            raise InputError(f"{folder / MANIFEST} is damaged, under 'search'") from None
+        except (AttributeError, KeyError, TypeError) as error:
+            raise InputError(f"{folder / MANIFEST} is damaged: {error!r}") from None
+
+    @property
+    def predates_pattern(self) -> bool:
+        """Whether it was solved for dipoles that sent or received waves without their pattern."""
+        if self.config.surface.atom != "dipole" or _ISOTROPIC_RELEASE not in self.solved_by:
+            return False
+        far = self.config.channel.link == "far" and not self.holds("feed")
+        waves = self.holds("gains") or self.holds("feed_gains") or not self.holds("user_channel")
+        return far or waves  # given matrices alone need no pattern
+
+    def holds(self, name: str) -> bool:
+        """Whether the chunks have that array. Of the channels, they have only given ones."""
+        return bool(_read_archive(self.path(range(1)), name))
+
+    def warn_of_versions(self) -> None:
+        if self.predates_pattern:
+            warn(
+                f"{self.folder} predates a correction: its dipoles radiated isotropically, which "
+                "can create energy. It keeps its numbers, but do not publish them; solve into a "
+                "new folder"
+            )
+        if others := [name for name in self.solved_by if name != VERSION]:
+            warn(
+                f"the run holds results of torchfsim {' and '.join(others)}, and this is "
+                f"{VERSION}, whose solvers may find other designs. Finished chunks stay as they "
+                "are; solve into a new folder to compare like with like"
+            )
+
+    def write_manifest(self) -> None:
+        settings = dotted(self.config.model_dump())
+        manifest = {"format_version": FORMAT_VERSION, "settings": settings, "inputs": self.inputs}
+        manifest |= {_SOLVER: self.solved_by, "devices": self.devices, "unit": self.unit}
+        manifest |= {"search": _CALIBRATION.dump_python(self.calibration)}
+        manifest |= {"code": self.code} if self.code else {}
+        write_text(self.folder / MANIFEST, to_json(manifest))
+
+    @property
+    def measure(self) -> str:
+        """The objective's value with its unit, as an axis shows it."""
+        name = self.config.solver.objective
+        return OBJECTIVES.get(name, [name])[0] + (f" ({self.unit})" if self.unit else "")
+
+    @property
+    def search(self) -> Calibration | None:
+        """What was measured of the search, if it holds for all chunks."""
+        return self.calibration if len(self.solved_by) == 1 else None
+
+    @property
+    def drops(self) -> int:
+        assert self.config.run.drops
+        return self.config.run.drops
+
+    def spans(self) -> Iterator[range]:
+        """The drops of each chunk: those on disk as they are, and the rest in ``run.chunk``."""
+        names = (path.stem for path in self.folder.glob("chunks/*.npz"))
+        starts = sorted({self.drops, *(int(name) for name in names if name.isdecimal())})
+        first, size = 0, self.config.run.chunk or self.drops
+        while first < self.drops:
+            room = min(starts[bisect.bisect(starts, first)], self.drops) - first
+            stored = self._length(range(first, first + 1))
+            span = range(first, first + (stored if 0 < stored <= room else min(size, room)))
+            yield span
+            first = span.stop
+
+    def _length(self, span: range) -> int:
+        """The drops in the chunk that begins as ``span`` does; 0 if it is missing or damaged."""
+        drops = _read_archive(self.path(span), "drop").get("drop", np.zeros(0))
+        return drops.size if drops.size and drops.flat[0] == span.start else 0
+
+    def path(self, span: range) -> Path:
+        return self.folder / "chunks" / f"{span.start:09d}.npz"
+
+    def write(self, span: range, arrays: Arrays) -> None:
+        self.path(span).parent.mkdir(exist_ok=True)
+        drops = np.arange(span.start, span.stop)
+        # A damaged zip index loses its tail without an error, so a needed array goes last.
+        _write_archive(self.path(span), arrays | {_SOLVER: np.array(VERSION), "drop": drops})
+
+    def write_portfolio(self, portfolio: Portfolio) -> None:
+        arrays = {name: np.asarray(value) for name, value in vars(portfolio).items()}
+        _write_archive(self.folder / PORTFOLIO, arrays)
+
+    def portfolio(self) -> Portfolio | None:
+        """The designs that all chunks start from, unless they are missing or damaged."""
+        arrays = _read_archive(self.folder / PORTFOLIO)
+        arrays.pop("shortfall", None)  # format 2 had it
+        if arrays.keys() != {field.name for field in fields(Portfolio)}:
+            return None
+        return Portfolio(**{k: torch.from_numpy(v) for k, v in arrays.items()})
+
+    def _arrays(self, span: range) -> dict[str, torch.Tensor] | None:
+        """A chunk's arrays, or None unless it is whole."""
+        needed = {field.name for field in fields(Result) if field.default is MISSING}
+        arrays = _read_archive(self.path(span))
+        arrays.pop(_SOLVER, None)
+        whole = {"drop", *needed} <= arrays.keys() <= {"drop", *_RESULTS, *AXES, FREQUENCIES}
+        if not whole or not np.array_equal(arrays.pop("drop"), span):
+            return None
+        return from_arrays(arrays, len(span))
+
+    def is_whole(self, span: range) -> bool:
+        return self._arrays(span) is not None
+
+    def chunk(self, span: range) -> dict[str, torch.Tensor]:
+        if (arrays := self._arrays(span)) is None:
+            state = "damaged" if self.path(span).exists() else "not solved yet"
+            raise InputError(
+                f"drops {span.start} to {span.stop - 1} of {self.folder} are {state}; run "
+                f"'torchfsim solve {self.folder / 'config.toml'} --out {self.folder}' to finish it"
+            )
+        return arrays
+
+    def result(self, span: range) -> Result:
+        arrays = self.chunk(span)
+        # Versions differ in their steps, and a user's method may stop when it likes.
+        if len(self.solved_by) > 1 or self.config.solver.method not in METHODS:
+            arrays["history"] = lengthened(arrays["history"], self._longest_history)
+        return as_result(arrays)
+
+    @functools.cached_property
+    def _longest_history(self) -> int:
+        return max(self.chunk(span)["history"].shape[1] for span in self.spans())
+
+    def version_of(self, span: range) -> str:
+        """The version of torchfsim that solved a chunk."""
+        return str(_read_archive(self.path(span), _SOLVER).get(_SOLVER, _FIRST_RELEASE))
+
+    def channels(self, span: range) -> Channels:
+        """The true channels: stored if they are the user's, and drawn again otherwise."""
+        if not self.config.own_channels:
+            as_drawn = {"surface.atom": "aperture"} if self.predates_pattern else {}
+            return draw_channels(self.config.replace(as_drawn), len(span), first=span.start)
+        chunk = self.chunk(span)
+        arrays: dict[str, Any] = {name: value for name, value in chunk.items() if name in AXES}
+        arrays |= {FREQUENCIES: chunk[FREQUENCIES][0]} if FREQUENCIES in chunk else {}
+        return with_far_feed(
+            self.config, Channels(**arrays, first=span.start), self.config.run.seed
+        )
+
+
+def open_run(path: PathLike) -> Store:
+    """A run that a user asks for, with a warning if another version solved it."""
+    store = Store.open(path)
+    store.warn_of_versions()
+    return store
+
+
+def load_run(path: PathLike) -> tuple[Config, Result]:
+    """The settings and the ``Result`` of all drops, on the CPU, of the finished run in ``path``.
+
+    A user's own code is not needed, and never imported.
+    """
+    store = open_run(path)
+    return store.config, join([store.result(span) for span in store.spans()])

@@ -1,0 +1,122 @@
+"""L-BFGS ascent with a separate memory and step size for each drop, and no device sync."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import tiny
+from torchfsim.kernels.loop import Loop
+from torchfsim.kernels.switch import fusable
+
+Function = Callable[[Tensor], tuple[Tensor, Tensor]]  # x [B, D] to value [B] and gradient [B, D]
+_LONGEST = 1.5  # radians in one step; a phase that turns further meets another slope
+_MEMORY = "real[B,S,D]! real[B,S,D]! real[B,S,S]! real[B,1,S]! real[B,1]! real[B,1]!"
+_TRIAL = Loop("ascent.trial", f"real[B,D] real[B,D] {_MEMORY} float -> real[B,D] real[B,D]")
+_OUTCOME = Loop(
+    "ascent.outcome",
+    f"real[B,D] real[B,D] real[B,D] real[B,D] bool[B] {_MEMORY} float -> real[B,D] real[B,D]",
+)
+
+
+@fusable
+def _trial(
+    x: Tensor,
+    gradient: Tensor,
+    moves: Tensor,
+    turns: Tensor,
+    inverse: Tensor,
+    curvature: Tensor,
+    scale: Tensor,
+    length: Tensor,
+) -> tuple[Tensor, Tensor]:
+    alpha = gradient[:, None] @ moves.mT @ inverse.mT
+    rest = (gradient[:, None] - alpha @ turns).mul_(scale[:, None])
+    beta = (alpha * curvature - rest @ turns.mT) @ inverse
+    move = rest.add_(beta @ moves)[:, 0]
+    move = move.mul_(length.minimum(_LONGEST / move.abs().amax(1, keepdim=True))).nan_to_num_(
+        0, 0, 0
+    )
+    return x + move, move
+
+
+@fusable
+def _outcome(
+    x: Tensor,
+    gradient: Tensor,
+    move: Tensor,
+    new_gradient: Tensor,
+    better: Tensor,
+    moves: Tensor,
+    inverse: Tensor,
+    curvatures: Tensor,
+    scale: Tensor,
+    length: Tensor,
+    slot: Tensor,
+) -> tuple[Tensor, ...]:
+    """The state after a trial. ``slot`` [1, 1, m] marks the pair that the new one replaces."""
+    turn = (gradient - new_gradient).nan_to_num_(0, 0, 0)
+    curvature, size = (move * turn).sum(1, keepdim=True), (turn * turn).sum(1, keepdim=True)
+    usable = (curvature > 1e-30) & (size > 1e-34)  # an objective may have any unit
+    rho = torch.where(usable, 1 / curvature, 0)[..., None]
+    inverse = inverse.masked_fill(slot | slot.mT, 0)
+    column = (turn[:, None] @ moves.mT @ inverse.mT).neg_().masked_fill_(slot, 1)
+    better = better[:, None]
+    taken = better.to(move.dtype)
+    return (
+        x.addcmul(move, taken),
+        gradient.addcmul(turn, taken, value=-1),
+        turn,
+        torch.where(slot, (rho * column).mT, inverse),
+        torch.where(slot, curvature[..., None], curvatures),
+        # Only a success may lengthen the step, or a trial across a cusp would repeat for ever.
+        torch.where(usable, curvature / size, scale * (1 + taken)).clamp_max_(1e25),
+        torch.where(better, (length * 4).clamp_max_(1), length * 0.5),
+    )
+
+
+class Lbfgs:
+    """Each ``step`` costs one evaluation. A drop whose trial fails stays and shortens its step.
+
+    The memory is in the compact form of Byrd, Nocedal and Schnabel (1994). The inverse of the
+    triangular matrix SᵀY is updated, so a direction takes a few batched products and no loop over
+    the pairs. A failed trial still teaches the memory its curvature.
+
+    The function is not stored. It refers to this object's owner, and that cycle would keep a
+    chunk's tensors alive until the garbage collector came by.
+    """
+
+    def __init__(self, function: Function, x: Tensor, memory: int = 8, first: float = 0.5) -> None:
+        self.x, self.count = x, 0
+        self.value, self.gradient = function(x)
+        drops, size = x.shape
+        self.moves = x.new_zeros(drops, memory, size)
+        self.turns = x.new_zeros(drops, memory, size)
+        self.inverse = x.new_zeros(drops, memory, memory)
+        self.curvature = x.new_zeros(drops, 1, memory)
+        self.scale = first / tiny(self.gradient.abs().amax(1, keepdim=True))
+        self.length = torch.ones_like(self.scale)
+        self.slots = torch.eye(memory, dtype=torch.bool, device=x.device)[:, None, None].unbind()
+
+    def keep(self, rows: Tensor) -> None:
+        """Go on with only some rows."""
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                setattr(self, name, value[rows])
+
+    def step(self, function: Function) -> None:
+        slot, self.count = self.count % len(self.slots), self.count + 1
+        present = self.x, self.gradient
+        memory = self.moves, self.turns, self.inverse, self.curvature, self.scale, self.length
+        trial, move = _TRIAL(*present, *memory, _LONGEST) or _trial(*present, *memory)
+        value, gradient = function(trial)
+        result = *present, move, gradient, value > self.value
+        self.value = torch.fmax(value, self.value)
+        if found := _OUTCOME(*result, *memory, slot):
+            self.x, self.gradient = found
+            return
+        self.x, self.gradient, turn, *after = _outcome(
+            *result, self.moves, *memory[2:], self.slots[slot]
+        )
+        self.inverse, self.curvature, self.scale, self.length = after
+        self.moves[:, slot], self.turns[:, slot] = move, turn

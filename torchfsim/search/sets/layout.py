@@ -1,0 +1,206 @@
+"""The exact Euclidean projection onto a mobility set."""
+
+import contextlib
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfsim.config import Config
+from torchfsim.errors import InputError
+from torchfsim.kernels import switch
+from torchfsim.kernels.loop import Loop, can_fuse
+from torchfsim.model.mobility.architectures import Limits
+from torchfsim.model.scenario import geometry
+from torchfsim.plugins import registry
+from torchfsim.search.sets.isotonic import OrderedGroups
+from torchfsim.search.sets.windows import order_windows
+from torchfsim.shapes import checked
+
+_SLACK = 1e-9  # keeps a limit that lies on a lattice point from rounding away from it
+_PROJECT = Loop(
+    "projection.project",
+    "real[B,L,N,3] real[B,L,N,3] real[L,N,3] real[L,N,3] real[L,N,3] real[3] float "
+    "-> real[B,L,N,3]",
+)
+
+
+def limits_of(config: Config) -> Limits:
+    return registry.load(registry.MOBILITIES[config.surface.mobility])(config)
+
+
+class Mobility:
+    """The feasible points of one architecture, on one device and in one precision.
+
+    With ``continuous``, points keep the limits of their lattice but are not rounded onto it, for a
+    search that rounds at its end.
+    """
+
+    def __init__(
+        self, config: Config, device: torch.device, dtype: torch.dtype, continuous: bool = False
+    ) -> None:
+        limits = limits_of(config)
+        self.port_pitch = limits.port_pitch
+        self.step = limits.port_pitch or config.surface.position_step_m / config.system.wavelength_m
+        self.free = [bool((limits.lower < limits.upper)[..., axis].any()) for axis in range(3)]
+        self.moves = any(self.free)
+        self.movable = torch.from_numpy(limits.lower < limits.upper).to(device)  # [L, N, 3]
+        self._config, self._device, self._dtype = config, device, dtype
+        self._rounds = bool(self.step) and not continuous
+        self._axes = [_Axis(config, limits, axis, self.step, device, dtype) for axis in range(3)]
+
+    def project(self, points: Tensor, metric: Tensor | None = None) -> Tensor:
+        """The feasible points nearest to ``points`` [B, L, N, 3], in Σ metric·change²."""
+        # One layout alone is a start, for which no run should wait for Numba.
+        if self._axes[0].block == 1 and (metric is not None or len(points) > 1):
+            step = self.step if self._rounds else 0
+            if can_fuse(points) and (found := _PROJECT(points, metric, *self._tables, step)):
+                return found[0]
+        weights = [None] * 3 if metric is None else metric.unbind(-1)
+        parts = zip(self._axes, points.unbind(-1), weights, strict=True)
+        with (
+            contextlib.nullcontext() if metric is not None else switch.fusing(False)
+        ):  # not in a step
+            return torch.stack([axis.project(x, w, self._rounds) for axis, x, w in parts], -1)
+
+    @functools.cached_property
+    def _tables(self) -> list[Tensor]:
+        """The base and the two bounds of each coordinate, and each axis's lines, for the loop."""
+        tables = [
+            torch.stack(parts, -1) for parts in zip(*(x.tables() for x in self._axes), strict=True)
+        ]
+        lines = [(x.pinned is None) * (x.base.shape[1] if x.ordered else 1) for x in self._axes]
+        return [*tables, tables[0].new_tensor(lines)]
+
+    def start(self) -> Tensor:
+        """The layout that ``solver.start`` names, [1, L, N, 3]."""
+        config = self._config
+        layout = "compact" if config.solver.start == "gathered" else config.surface.layout
+        grid = torch.from_numpy(geometry.grid(config, layout)[None])
+        return self.project(grid.to(self._device, self._dtype))
+
+
+class _Axis:
+    """One coordinate of every atom. The three coordinates are projected independently.
+
+    A coordinate is written as base + shift. ``base`` packs the lines (columns for x, rows for z)
+    as tightly as the rule allows, so the rule only says that shifts never fall from line to line.
+    On a lattice, the limits are first tightened to it; rounding the continuous answer is then
+    exact, because a quadratic's rise from k − 1 to k is its slope at k − ½.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        limits: Limits,
+        axis: int,
+        step: float,
+        device: torch.device,
+        dtype: torch.dtype,
+    ) -> None:
+        surface = config.surface
+        self.grid, self.transposed = (surface.rows, surface.columns), axis == 0
+        self.block, self.step = limits.block, step
+
+        def lines(array: np.ndarray) -> np.ndarray:
+            table = array[..., axis].reshape(-1, *self.grid)
+            return table.swapaxes(1, 2) if self.transposed else table
+
+        def tensor(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(np.ascontiguousarray(array)).to(device, dtype)
+
+        base = lines(geometry.grid(config, limits.anchor))
+        room = 0.0  # how much closer than on the anchor grid two lines may come
+        if axis != 1:
+            pitch = geometry.pitch(config, limits.anchor)[axis // 2]
+            room = pitch - surface.min_spacing_wavelengths
+            if limits.port_pitch:  # the lattice runs through the first atom only
+                room = pitch - step * math.ceil(pitch / step - _SLACK)
+            elif step:
+                room = step * math.floor(room / step + _SLACK)
+            base = base - room * (np.arange(base.shape[1]) // self.block)[:, None]
+        lower, upper = lines(limits.lower) - base, lines(limits.upper) - base
+        if step:
+            lower = step * np.ceil(lower / step - _SLACK)
+            upper = step * np.floor(upper / step + _SLACK)
+        # A last block that is one line wide has no spacing of its own to keep.
+        self.widths = [max(room, 0)] * (base.shape[1] // 2) + [math.inf] * (base.shape[1] % 2)
+        lower, upper = self._pool(np.maximum, lower), self._pool(np.minimum, upper)
+        self.ordered = axis != 1 and base.shape[1] > 1 and bool((lower < upper).any())
+        self.boxed = False
+        if (
+            limits.port_pitch
+            and (np.maximum.accumulate(lower.max(2), 1) > upper.min(2) + 1e-6).any()
+        ):
+            raise InputError(
+                "the atoms do not fit on the panel at this surface.port_pitch_wavelengths"
+            )
+        if self.ordered:
+            # If the outer lines' limits imply all others, one clamp at the end is exact.
+            first, last = lower[:, 0].min(), upper[:, -1].max()
+            self.span = float(first), float(last)
+            self.boxed = bool((lower > first + 1e-12).any() or (upper < last - 1e-12).any())
+            if not self.boxed:
+                lower, upper = np.full_like(lower, first), np.full_like(upper, last)
+        still = (limits.lower >= limits.upper)[..., axis].all()
+        self.pinned = tensor(limits.lower[..., axis]) if still else None
+        self.base, self.bounds = tensor(base), (tensor(lower), tensor(upper))
+        if self.ordered and self.block == 1:
+            self.groups = OrderedGroups(base.shape[1], base.shape[2], self.base)
+
+    def _pool(self, merge: np.ufunc, table: np.ndarray) -> np.ndarray:
+        for axis in (1, 2):
+            table = merge.reduceat(table, np.arange(0, table.shape[axis], self.block), axis)
+        return table
+
+    def _lines(self, values: Tensor) -> Tensor:
+        table = values.unflatten(-1, self.grid)
+        return table.mT if self.transposed else table
+
+    def _atoms(self, table: Tensor) -> Tensor:
+        return (table.mT if self.transposed else table).flatten(-2)
+
+    def tables(self) -> list[Tensor]:
+        base = self._atoms(self.base) if self.pinned is None else self.pinned
+        return [base, *map(self._atoms, self.bounds)]
+
+    def project(self, values: Tensor, weights: Tensor | None, rounds: bool) -> Tensor:
+        if self.pinned is not None:
+            return self.pinned.expand_as(values)
+        shift = self._lines(values) - self.base
+        weights = None if weights is None else self._lines(weights)
+        lines, members = shift.shape[-2:]
+        if self.block > 1:
+            weights = torch.ones_like(shift) if weights is None else weights
+            shift, weights = (
+                torch.nn.functional.avg_pool2d(x, self.block, ceil_mode=True, divisor_override=1)
+                for x in (shift * weights, weights)
+            )
+            shift = shift / weights
+            if self.ordered:
+                shift = order_windows(shift, weights, self.widths, *self.span)
+        elif self.ordered:
+            shift = self.groups.project(shift, weights, self.bounds if self.boxed else None)
+        shift = shift.clamp(*self.bounds)
+        if rounds:
+            shift = (shift / self.step + 0.5).floor() * self.step
+        if self.block > 1:
+            shift = shift.repeat_interleave(self.block, -1).repeat_interleave(self.block, -2)
+        return self._atoms(shift[..., :lines, :members] + self.base)
+
+
+def project(config: Config, positions: Tensor) -> Tensor:
+    """The nearest feasible positions, in the same shape, unit and precision.
+
+    Args:
+        config: Its ``surface`` sets the panel, the spacing and the mobility.
+        positions: [B, L, N, 3], in metres.
+    """
+    axes = {"...": None, "L": config.surface.layers, "N": config.surface.atoms, "3": 3}
+    positions = checked("positions", positions, axes, real=True)
+    mobility = Mobility(config, positions.device, positions.dtype)
+    with switch.as_set(config.run.compile):
+        points = mobility.project(geometry.to_points(config, positions))
+    return geometry.to_positions(config, points)

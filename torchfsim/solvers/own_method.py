@@ -1,0 +1,118 @@
+"""Running a registered method, and holding its design to the constraints."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfsim.errors import InputError, plugin_code, warn
+from torchfsim.model.mobility.constraints import violations
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.stack import TURN
+from torchfsim.plugins.registry import Plugin
+from torchfsim.records import as_tensor, broadcast
+from torchfsim.solvers.exchange import checked_design, with_stand_ins
+from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, Step
+from torchfsim.solvers.starts.state import Design
+
+_EXPECTED_STEPS = 200  # without solver.iterations, for the progress bar and TensorBoard's thinning
+
+
+def _report_parameter(function: Callable[..., Any]) -> str | None:
+    """The parameter that takes the ``report``: one of that name, or a fourth that needs a value."""
+    called = function.forward if isinstance(function, torch.nn.Module) else function
+    try:
+        further = list(inspect.signature(called).parameters.values())[3:]
+    except (TypeError, ValueError):
+        return None
+    for each in further:
+        if each.kind not in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY):
+            continue
+        if each.default is each.empty or (each.name == "report" and each.default is None):
+            return each.name
+    return None
+
+
+class _Course:
+    """The designs that a method comes up with, from its start to its answer, each scored by us."""
+
+    def __init__(self, problem: Problem, start: State, observer: Observer | None) -> None:
+        config = problem.config
+        self.problem, self.start, self.observer = problem, start, observer
+        self.name = f"the method '{config.solver.method}'"
+        self.amplitude = math.sqrt(config.system.power_w)
+        positions = broadcast(geometry.to_positions(config, start.points), len(problem))
+        precoder = start.precoder * self.amplitude
+        self.offered = Design(start.phases.remainder(TURN), positions, precoder)
+        self.scores: list[Tensor] = []
+        self.expected = config.solver.iterations or _EXPECTED_STEPS
+        self.add(start, {})
+
+    def completed(self, given: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """The positions, phases and precoder of every drop, with the start's for those left out."""
+        design = checked_design(self.name, self.problem.config, given, self.problem.channels)
+        arrays = self.offered.tensors() | design.tensors()
+        positions, phases, precoder = (
+            broadcast(arrays[name], len(self.problem))
+            for name in ("positions", "phases", "precoder")
+        )
+        phases = phases.remainder(TURN)
+        return positions, phases.where(~(phases >= TURN), 0), precoder
+
+    def state(self, positions: Tensor, phases: Tensor, precoder: Tensor) -> State:
+        still = torch.equal(
+            positions, self.offered.tensors()["positions"]
+        )  # its matrices are built
+        points = self.start.points if still else geometry.to_points(self.problem.config, positions)
+        precoder = precoder / self.amplitude
+        return State(points, phases, precoder, self.problem.score_at(points, phases, precoder))
+
+    def add(self, state: State, metrics: dict[str, Tensor], last: bool = False) -> None:
+        done = len(self.scores)
+        self.scores.append(state.score)
+        if done > self.expected:
+            self.expected *= 2
+        if self.observer:
+            total = done if last else self.expected
+            self.observer(Step(done, total, state.score, state.points, state.phases, metrics))
+
+    @torch.no_grad()
+    def report(self, design: Design, /, **values: Any) -> None:
+        metrics = {}
+        for name, given in values.items():
+            value = as_tensor(given).detach().to(self.problem.device)
+            if value.shape not in ((), (len(self.problem),)) or value.is_complex():
+                raise InputError(f"report: {name} must be a real number, or one for each drop")
+            metrics[f"method/{name}"] = value.double()
+        self.add(self.state(*self.completed(design)), metrics)
+
+
+def run_plugin_method(
+    plugin: Plugin,
+    problem: Problem,
+    channels: Channels,
+    start: State,
+    sound: Tensor,
+    observer: Observer | None,
+) -> Outcome:
+    """``channels`` are in SI units. The method gets a copy of a ``sound`` drop for each other."""
+    parameter = _report_parameter(plugin.function)
+    course = _Course(problem, start, observer if parameter else None)
+    stand_ins = with_stand_ins(channels, sound), with_stand_ins(course.offered, sound)
+    reporting = {parameter: course.report} if parameter else {}
+    with torch.enable_grad(), plugin_code(course.name):
+        returned = plugin.function(problem.config, *stand_ins, **reporting)
+    design = course.completed(returned)
+    broken = violations(problem.config, *design)
+    if names := [key for key, mask in broken.items() if (mask & sound).any()]:
+        warn(f"{course.name} breaks constraints in some drops, which fail: {', '.join(names)}")
+    state = course.state(*design)
+    course.add(state, {}, last=True)
+    infeasible = torch.stack(list(broken.values())).any(0)
+    status = torch.where(infeasible, Status.INFEASIBLE, Status.CONVERGED)
+    steps = torch.full_like(status, len(course.scores) - 1)
+    return Outcome(state, torch.stack(course.scores, 1), status, steps)

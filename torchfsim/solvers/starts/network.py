@@ -1,0 +1,134 @@
+"""The network behind learned initialisations."""
+
+import torch
+from torch import Tensor, nn
+
+from torchfsim.algebra import phasor, power, tiny
+from torchfsim.config import Config
+from torchfsim.links.precoding import audible, plus_identity, solve
+from torchfsim.model.stack import Stack, around_layer
+from torchfsim.search.sets.layout import Mobility
+from torchfsim.solvers.starts.refocusing import Refocusing
+
+_FIRM = 0.5  # length of a given phasor; the longer, the less the hidden layers turn it at first
+
+
+class Network(nn.Module):
+    """From the users' channels to phases and powers, on one learned layout.
+
+    A residual MLP sets the inner layers. For the last layer it gives a K×M mix of the users'
+    zero-forcing beams and the incident fields, which is the form that optimal phases take. Some
+    ``rounds`` of refocusing follow. All drops share the layout, so solvers that start here keep the
+    shared matrices that make them fast.
+
+    With ``width`` 0 the network ignores its input, and is one design for all drops.
+    """
+
+    def __init__(self, config: Config, width: int, depth: int, rounds: int = 0) -> None:
+        super().__init__()
+        self.config, self.width, self.depth, self.rounds = config, width, depth, rounds
+        users, surface = config.system.users, config.surface
+        self.sizes = [2 * surface.layers * surface.atoms, 2 * users * config.system.antennas, users]
+        self.layout = nn.Parameter(Mobility(config, torch.device("cpu"), torch.float32).start())
+        self.common = nn.Parameter(torch.zeros(sum(self.sizes)))
+        if width:
+
+            def linear(inputs: int, outputs: int) -> nn.Module:  # leaves torch's generator alone
+                return nn.utils.skip_init(nn.Linear, inputs, outputs, dtype=torch.float32)
+
+            self.entry = linear(users * (4 * surface.atoms + 1), width)
+            self.blocks = nn.ModuleList(
+                nn.Sequential(
+                    nn.LayerNorm(width), linear(width, width), nn.SiLU(), linear(width, width)
+                )
+                for _ in range(depth)
+            )
+            self.exit = nn.Sequential(nn.LayerNorm(width), linear(width, sum(self.sizes)))
+        self.refocusing = Refocusing(rounds) if rounds else None
+        self.float()  # whatever torch's default precision is
+
+    @torch.no_grad()
+    def initialise(self, seed: int) -> None:
+        generator = torch.Generator().manual_seed(seed)
+        self.common[: -self.sizes[2]].normal_(generator=generator)
+        for name, module in self.named_modules():
+            if isinstance(module, nn.Linear):
+                limit = module.in_features**-0.5 * (0.1 if name.startswith("exit") else 1)
+                module.weight.uniform_(-limit, limit, generator=generator)
+                module.bias.zero_()
+
+    @torch.no_grad()
+    def begin_at(self, points: Tensor, phases: Tensor) -> None:
+        """On the layout ``points`` [1, L, N, 3], with the inner layers at ``phases`` [1, L, N]."""
+        self.layout.copy_(points)
+        shifts = self.common[: self.sizes[0]].view(*phases.shape[1:], 2)
+        count = len(shifts) - bool(self.width)
+        shifts[:count] = _FIRM * torch.view_as_real(phasor(phases[0, :count]))
+
+    def _canonical(self, users: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Unit-power channels without their common phases, sorted by bearing; strengths; order."""
+        surface = self.config.surface
+        strength, present = tiny(power(users).mean(-1)), audible(users)
+        table = (users * strength.rsqrt()[..., None]).unflatten(-1, (surface.rows, surface.columns))
+        if surface.columns == 1:
+            table = table.mT
+        bearing = (table[..., 1:] * table[..., :-1].conj()).sum((-2, -1)).angle()
+        place = (
+            torch.arange(table.shape[-1], device=users.device).float() - (table.shape[-1] - 1) / 2
+        )
+        common = (table * phasor(-bearing[..., None, None] * place)).sum((-2, -1)).angle()
+        rows = users * (strength.rsqrt() * phasor(-common))[..., None]
+        mean = (strength.log() * present).sum(1, keepdim=True) / present.sum(
+            1, keepdim=True
+        ).clamp_min(1)
+        level = (strength.log() - mean) * present
+        order = (bearing + 1e-3 * level).where(present, torch.inf).argsort(1)
+        if self.config.system.precoding == "per-antenna":  # user k is tied to antenna k
+            order = torch.arange(order.shape[1], device=users.device).expand_as(order)
+        return rows.take_along_dim(order[..., None], 1), level.gather(1, order), order
+
+    def forward(self, stack: Stack, stops: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Phases [B, L, N] and the users' amplitudes [B, K], for a float32 stack.
+
+        Fewer users than it was made for are padded with ones that have no channel. For training,
+        ``stops`` [B] ends each drop's refocusing early.
+        """
+        given, users = stack.users.shape[1], self.config.system.users
+        padded = torch.nn.functional.pad(stack.users, (0, 0, 0, users - given))
+        phases, amplitudes = self._for_all(stack.replace(users=padded))
+        heard = audible(stack.users) | (stack.direct is not None)
+        amplitudes = amplitudes[:, :given] * heard
+        if self.refocusing is not None:
+            phases = self.refocusing(stack, phases, amplitudes, stops)
+        return phases, amplitudes
+
+    def _for_all(self, stack: Stack) -> tuple[Tensor, Tensor]:
+        drops, users, atoms = stack.users.shape
+        output = self.common.expand(drops, -1)
+        if not self.width:
+            shifts = output[:, : self.sizes[0]].unflatten(1, (-1, atoms, 2))
+            return shifts[..., 1].atan2(shifts[..., 0]), torch.ones_like(output[:, -users:])
+
+        rows, level, order = self._canonical(stack.users.detach())
+        beams = solve(plus_identity(rows @ rows.mH, 0.01 * atoms), rows)
+        beams = beams * tiny(power(beams).mean(-1, keepdim=True)).rsqrt()
+        features = [
+            torch.view_as_real(rows).flatten(1),
+            torch.view_as_real(beams).flatten(1),
+            level,
+        ]
+        hidden = self.entry(torch.cat(features, 1))
+        for block in self.blocks:
+            hidden = hidden + block(hidden)
+        shifts, mix, powers = (output + self.exit(hidden)).split(self.sizes, 1)
+        shifts, mix = shifts.unflatten(1, (-1, atoms, 2)), mix.unflatten(1, (users, -1, 2))
+
+        phases = shifts[..., 1].atan2(shifts[..., 0])
+        incident = around_layer(stack, phases, phases.shape[1] - 1)[1].mT
+        incident = incident * tiny(power(incident).mean((1, 2), keepdim=True)).rsqrt()
+        match = ((torch.complex(mix[..., 0], mix[..., 1]).mT @ beams) * incident).sum(1)
+        last = (shifts[:, -1, :, 1] - match.imag).atan2(shifts[:, -1, :, 0] + match.real)
+        amplitudes = torch.empty_like(level).scatter(1, order, (0.2 * powers).softmax(1).sqrt())
+        if self.config.system.precoding == "per-antenna":  # free powers would collapse to one user
+            amplitudes = torch.ones_like(amplitudes)
+        return torch.cat([phases[:, :-1], last[:, None]], 1), amplitudes

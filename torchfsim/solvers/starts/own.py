@@ -1,0 +1,31 @@
+"""Calling a registered start."""
+
+import torch
+from torch import Tensor
+
+from torchfsim.config import Config
+from torchfsim.devices import users_device
+from torchfsim.errors import InputError, plugin_code, warn
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.plugins import registry
+from torchfsim.solvers.exchange import checked_design, with_stand_ins
+from torchfsim.solvers.starts.state import Init, RegisteredStart
+
+
+def resolved(init: Init, config: Config, channels: Channels, sound: Tensor) -> Init:
+    """``init``, or if it is a registered start, its design for the known ``channels``."""
+    if not isinstance(init, RegisteredStart):
+        return init
+    if not sound.any():
+        return None
+    plugin, name = registry.plugin("start", init.name), f"the start '{init.name}'"
+    assert plugin
+    given = with_stand_ins(channels, sound).to(users_device(config, channels.device))
+    with torch.enable_grad(), plugin_code(name):
+        returned = plugin.function(config, given)
+    design = checked_design(name, config, returned, channels)
+    if design.phases is None:
+        raise InputError(f"{name} must return phases")
+    if not all(value.isfinite().all() for value in design.tensors().values()):
+        warn(f"{name} returned NaN or infinity; zeros or the MMSE precoder stand in for those")
+    return design

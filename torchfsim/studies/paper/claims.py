@@ -1,0 +1,241 @@
+"""The claims of the paper's abstract and results, each as paired differences that must be positive.
+
+Where the paper gives no number, "close" is within 5 %, and "much lower" is at least 10 % lower.
+Settings that a claim does not vary are the paper's: 30 dBm, 3 layers and 36 atoms.
+A difference within the search gap of its points decides nothing, however narrow its interval.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from torchfsim.runs.reporting.statistics import Interval, interval
+from torchfsim.studies.sweeps.tables import Measured
+
+_FIXED = ("Fixed, spread", "Fixed, compact", "Fixed, optimised")
+_PARTS = ("Gathering", "A better fixed layout", "Moving for each drop")
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """A point's rates, or a paired difference of several points' rates."""
+
+    values: np.ndarray  # [B]
+    search_gain: float = 0.0  # the most that a far longer search added at one of those points
+
+    def __sub__(self, other: "Rates") -> "Rates":
+        return Rates(self.values - other.values, max(self.search_gain, other.search_gain))
+
+    def __rmul__(self, share: float) -> "Rates":
+        return Rates(share * self.values, share * self.search_gain)
+
+
+Differences = dict[str, Rates]
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    figure: int
+    text: str
+    differences: Differences
+
+    def intervals(self) -> dict[str, Interval]:
+        """Intervals that hold together with 95 % confidence (Bonferroni)."""
+        confidence = 1 - 0.05 / len(self.differences)
+        return {name: interval(d.values, confidence) for name, d in self.differences.items()}
+
+    def verdict(self) -> tuple[str, str, Interval]:
+        """holds, fails or inconclusive, with the comparison that decides it."""
+        found = self.intervals()
+        beyond = {n for n in found if abs(found[n].mean) > self.differences[n].search_gain}
+        if refuted := [name for name in found if name in beyond and found[name].high < 0]:
+            name = min(refuted, key=lambda name: found[name].high)
+            return "fails", name, found[name]
+        undecided = [name for name in found if not (name in beyond and found[name].low > 0)]
+        name = min(undecided or found, key=lambda name: np.nan_to_num(found[name].low, nan=-np.inf))
+        return "inconclusive" if undecided else "holds", name, found[name]
+
+
+class _Table:
+    """A figure's rates by their labels, in the order of its axes."""
+
+    def __init__(self, data: list[Measured]) -> None:
+        self.points = {tuple(point.labels.values()): point for point in data}
+        self.axes = [list(dict.fromkeys(column)) for column in zip(*self.points, strict=True)]
+
+    def __call__(self, *labels: str) -> Rates:
+        return Rates(self.points[labels].rates, self.points[labels].search_gain)
+
+
+def _convergence(rate: _Table) -> Iterator[Claim]:
+    def beats(*others: str) -> Differences:
+        return {f"P-B-T − {other}": rate("P-B-T") - rate(other) for other in others}
+
+    history = rate.points[("P-B-T",)].history()
+    late = history[:, -1] - history[:, int(0.9 * (history.shape[1] - 1))]
+    margin = Rates(0.01 * history[:, -1] - late, rate("P-B-T").search_gain)
+    yield Claim(1, "The algorithm converges", {"1 % of the rate − gain of the last tenth": margin})
+    yield Claim(1, "P-B-T is the best order", beats("P-T-B", "B-P-T", "B-T-P", "T-P-B", "T-B-P"))
+    yield Claim(
+        1, "Leaving out any block lowers the rate", beats("P-B", "P-T", "B-T", "P", "B", "T")
+    )
+    yield Claim(1, "It beats GA and PSO", beats("GA", "PSO"))
+    yield Claim(1, "It beats conventional beamforming", beats("ZF", "MMSE", "MRT", "WMMSE"))
+    yield Claim(1, "ZF is worse than random", {"Random − ZF": rate("Random") - rate("ZF")})
+
+
+def _power(rate: _Table) -> Iterator[Claim]:
+    powers, users, antennas = rate.axes
+    yield Claim(
+        2,
+        "The rate rises with power",
+        {
+            f"{high} − {low} dBm, K = {k}, M = {m}": rate(high, k, m) - rate(low, k, m)
+            for low, high in pairwise(powers)
+            for k in users
+            for m in antennas
+        },
+    )
+    yield Claim(
+        2,
+        "More antennas raise the rate",
+        {
+            f"M = {many} − M = {few}, K = {k}": rate("30", k, many) - rate("30", k, few)
+            for few, many in pairwise(antennas)
+            for k in users
+        },
+    )
+    yield Claim(
+        2,
+        "K = 2 beats K = 4 and K = 6",
+        {
+            f"K = 2 − K = {k}, M = {m}": rate("30", "2", m) - rate("30", k, m)
+            for k in ("4", "6")
+            for m in antennas
+        },
+    )
+
+
+def _layers(rate: _Table) -> Iterator[Claim]:
+    layers = rate.axes[0]
+    near, thin, thick, transmitter, far = rate.axes[1]
+
+    def above(*pairs: tuple[str, str]) -> Differences:
+        return {f"{high} − {low}": rate("3", high) - rate("3", low) for high, low in pairs}
+
+    def growth(link: str) -> Rates:
+        return rate(layers[-1], link) - rate(layers[0], link)
+
+    yield Claim(3, "The near field is the best link", above((near, transmitter), (near, far)))
+    yield Claim(3, "The far field is the worst link", above((near, far), (transmitter, far)))
+    yield Claim(
+        3,
+        "More layers raise the near-field rate",
+        {
+            f"L = {more} − L = {less}": rate(more, near) - rate(less, near)
+            for less, more in pairwise(layers)
+        },
+    )
+    yield Claim(
+        3,
+        "FSIM as TX gains less from layers",
+        {
+            f"near-field gain − TX gain, L = {layers[0]} to {layers[-1]}": growth(near)
+            - growth(transmitter)
+        },
+    )
+    yield Claim(3, "A thicker stack lowers the rate", above((thin, near), (near, thick)))
+
+
+def _architectures(rate: _Table) -> Iterator[Claim]:
+    atoms, kinds = rate.axes
+    whole, fixed = rate("36", "Whole"), _FIXED
+
+    def below(*others: str) -> Differences:
+        return {f"Whole − {other}": whole - rate("36", other) for other in others}
+
+    yield Claim(
+        4,
+        "More atoms raise every scheme's rate",
+        {
+            f"N = {more} − N = {less}, {kind}": rate(more, kind) - rate(less, kind)
+            for less, more in pairwise(atoms)
+            for kind in kinds
+        },
+    )
+    yield Claim(4, "Whole is the best architecture", below(*kinds[1:]))
+    yield Claim(4, "Whole beats a fixed SIM on the spread grid", below(fixed[0]))
+    yield Claim(4, "Whole beats a fixed SIM on the compact grid", below(fixed[1]))
+    yield Claim(4, "Whole beats a fixed SIM on an optimised layout", below(fixed[2]))
+    yield Claim(4, "Whole beats four regions", below("Regions"))
+    yield Claim(
+        4, "Whole beats partial fluidity", below("Partial 60 %", "Partial 40 %", "Partial 20 %")
+    )
+    yield Claim(4, "Whole beats groups and patches", below("Grouped", "Patch"))
+    yield Claim(4, "Whole beats the flexible metasurface", below("Flexible"))
+    yield Claim(4, "Whole beats discrete ports", below("Ports"))
+    for kind in ("Regions", "Partial 60 %"):
+        yield Claim(
+            4,
+            f"{kind} comes close to whole",
+            {f"{kind} − 95 % of Whole": rate("36", kind) - 0.95 * whole},
+        )
+    yield Claim(
+        4,
+        "One axis alone is much lower",
+        {
+            f"90 % of Whole − {kind}": 0.9 * whole - rate("36", kind)
+            for kind in ("Horizontal", "Vertical")
+        },
+    )
+    for grid in fixed[:2]:
+        yield Claim(
+            4,
+            f"Fixed on the {grid.partition(', ')[2]} grid is the worst",
+            {
+                f"{kind} − {grid}": rate("36", kind) - rate("36", grid)
+                for kind in kinds
+                if kind not in fixed
+            },
+        )
+
+
+def _assumptions(rate: _Table) -> Iterator[Claim]:
+    layers, models, _ = rate.axes
+    for model in models:
+        for kind in ("Whole", _FIXED[0]):
+            yield Claim(
+                5,
+                f"{model}: more layers raise the rate of {kind.lower()}",
+                {
+                    f"L = {more} − L = {less}": rate(more, model, kind) - rate(less, model, kind)
+                    for less, more in pairwise(layers)
+                },
+            )
+        whole = rate("3", model, "Whole")
+        yield Claim(
+            5,
+            f"{model}: whole beats every fixed SIM",
+            {f"Whole − {kind}": whole - rate("3", model, kind) for kind in _FIXED},
+        )
+
+
+def gain_parts(figures: list[list[Measured]]) -> Iterator[tuple[str, str, Interval]]:
+    """The gain of fluid atoms over the spread grid in three parts, by size and by atom model."""
+    sizes, models = _Table(figures[3]), _Table(figures[4])
+    cases: list[tuple[str, _Table, tuple[str, ...]]]
+    cases = [(f"N = {atoms}", sizes, (atoms,)) for atoms in sizes.axes[0]]
+    cases += [(model, models, ("3", model)) for model in models.axes[1]]
+    for case, rate, labels in cases:
+        for part, (low, high) in zip(_PARTS, pairwise((*_FIXED, "Whole")), strict=True):
+            yield case, part, interval((rate(*labels, high) - rate(*labels, low)).values)
+
+
+def claims(figures: list[list[Measured]]) -> list[Claim]:
+    """All claims, from the data of the five figures under one method."""
+    makers = (_convergence, _power, _layers, _architectures, _assumptions)
+    return [
+        claim for make, data in zip(makers, figures, strict=True) for claim in make(_Table(data))
+    ]

@@ -1,0 +1,166 @@
+"""``torchfsim reproduce``: the paper's figures and claims under two methods, and their limits."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchfsim.errors import InputError
+from torchfsim.files.disk import lock_folder, to_json, write_text
+from torchfsim.runs.execution.cluster import open_cluster
+from torchfsim.runs.runner import Progress
+from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
+from torchfsim.runs.storage.store import VERSION, Store
+from torchfsim.studies.paper.claims import Claim, claims, gain_parts
+from torchfsim.studies.sweeps.sweep import Study, run_studies
+from torchfsim.studies.sweeps.sweep_file import Point, read_sweep
+from torchfsim.studies.sweeps.sweep_folder import FORMAT_VERSION
+from torchfsim.studies.sweeps.tables import write_csv
+
+MANIFEST = "reproduce.json"
+SWEEPS = sorted(Path(__file__).parent.glob("*.toml"))
+METHODS: dict[str, dict[str, Any]] = {
+    "ao": {"solver.method": "ao", "solver.start": "home", "run.drops": 16},
+    "joint": {
+        "solver.method": "joint",
+        "solver.start": "gathered",
+        "solver.effort": "thorough",
+        "run.drops": 128,
+    },
+}
+_TITLES = {"ao": "ao from the home grid", "joint": "joint from the gathered start"}
+_QUICK: dict[str, dict[str, Any]] = {
+    "ao": {"run.drops": 4, "solver.iterations": 8, "solver.generations": 3},
+    "joint": {"run.drops": 16, "solver.effort": "normal", "solver.generations": 1},
+}
+_QUICK_AXES = {
+    "system.power_dbm": ("10", "30"),
+    "system.antennas": ("4", "8"),
+    "surface.layers": ("1", "3"),
+    "atoms": ("16", "36"),
+    "atom": ("Area λ²/4", "A whole cell", "Dipoles"),
+}
+
+
+def _as_stored(point: Point, folder: Path, overrides: Mapping[str, Any]) -> Point:
+    """A point that another version began keeps the work that it was given then."""
+    if not (folder / RUN_MANIFEST).exists():
+        return point
+    store = Store.open(folder)
+    solver = store.config.solver
+    kept = {"solver.effort": solver.effort, "solver.iterations": solver.iterations}
+    if VERSION in store.solved_by[:1] or kept.keys() & overrides.keys():
+        return point
+    return replace(point, config=point.config.replace(kept))
+
+
+def _study(path: Path, method: str, out: Path, quick: bool, overrides: Mapping[str, Any]) -> Study:
+    sweep = read_sweep(path)
+    axes = {
+        name: {
+            label: case
+            for label, case in cases.items()
+            if (not quick or label in _QUICK_AXES.get(name, cases))
+            and (method == "joint" or "surface.atom" not in case)  # ao needs a plain cascade
+        }
+        for name, cases in sweep.axes.items()
+    }
+    base = METHODS[method] | (_QUICK[method] if quick else {})
+    if "atom" in axes:  # a drop of moving dipoles costs as much as a hundred others
+        base["run.drops"] = min(base["run.drops"], 4 if quick else 32)
+    if "run.drops" not in overrides:  # whole points, with their set-up, then spread over the cores
+        base["run.chunk"] = base["run.drops"]
+    figure = sweep.figure.changed({"title": f"{sweep.figure.title}: {_TITLES[method]}"})
+    sweep = replace(sweep, axes=axes, base=base, figure=figure)
+    study = Study(sweep.overridden(overrides), out / f"{path.stem}-{method}", [])
+    points = [_as_stored(point, study.place(point), overrides) for point in study.sweep.points()]
+    return replace(study, points=points)
+
+
+def verdict_rows(found: Mapping[str, list[Claim]]) -> list[list[str]]:
+    """A row a claim: its figure and text, then each method's verdict and deciding difference."""
+    rows: dict[tuple[int, str], list[str]] = {}
+    for column, listed in enumerate(found.values()):
+        for claim in listed:
+            verdict, name, (mean, low, high, _) = claim.verdict()
+            cells = rows.setdefault((claim.figure, claim.text), ["not run", ""] * len(found))
+            cells[2 * column] = verdict
+            gain = claim.differences[name].search_gain
+            doubt = f", within the search gap of {gain:.2f}" if gain and abs(mean) <= gain else ""
+            cells[2 * column + 1] = f"{mean:+.2f} [{low:+.2f}, {high:+.2f}] ({name}){doubt}"
+    return [[str(figure), text, *cells] for (figure, text), cells in rows.items()]
+
+
+def _write_claims(out: Path, found: Mapping[str, list[Claim]], quick: bool) -> None:
+    write_csv(
+        out / "claims.csv",
+        (
+            {
+                "figure": claim.figure,
+                "claim": claim.text,
+                "method": method,
+                "verdict": claim.verdict()[0],
+            }
+            | {"comparison": name, "deciding": int(name == claim.verdict()[1])}
+            | {"difference": span.mean, "low": span.low, "high": span.high, "drops": span.drops}
+            | {"search_gain": claim.differences[name].search_gain}
+            for method, listed in found.items()
+            for claim in listed
+            for name, span in claim.intervals().items()
+        ),
+    )
+    header = ["Fig.", "Claim", *(text for name in found for text in (f"`{name}`", "Difference"))]
+    lines = [
+        "# The paper's claims",
+        "",
+        "Each difference is paired over drops, in bit/s/Hz, and positive if the claim is right.",
+        "A claim with several comparisons shows the deciding one; its intervals hold together",
+        "at 95 %. A difference within its points' search gap is inconclusive.",
+        *(["", "**A quick run: too few drops and iterations to publish.**"] if quick else []),
+        "",
+        *(
+            f"| {' | '.join(row)} |"
+            for row in (header, ["---"] * len(header), *verdict_rows(found))
+        ),
+    ]
+    write_text(out / "claims.md", "\n".join(lines) + "\n")
+
+
+def reproduce(
+    out: Path,
+    quick: bool,
+    overrides: Mapping[str, Any],
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> dict[str, list[Claim]]:
+    """Run or resume all ten sweeps in ``out``; returns the claims under each method."""
+    if "solver.start" in overrides:
+        raise InputError(
+            "reproduce sets solver.start for each method; use 'torchfsim sweep' for another"
+        )
+    studies = [_study(path, method, out, quick, overrides) for method in METHODS for path in SWEEPS]
+    with contextlib.ExitStack() as stack:
+        cluster = stack.enter_context(
+            open_cluster(workers, scheduler, studies[0].points[0].config.run.device)
+        )
+
+        def claim_folder() -> None:
+            stack.callback(lock_folder(out, MANIFEST, "reproduction").release)
+            write_text(out / MANIFEST, to_json({"format_version": FORMAT_VERSION, "quick": quick}))
+
+        data = [figure for figure, _ in run_studies(studies, cluster, progress, claim_folder)]
+        count = len(SWEEPS)
+        figures = {method: data[n * count : (n + 1) * count] for n, method in enumerate(METHODS)}
+        found = {method: claims(listed) for method, listed in figures.items()}
+        write_csv(  # under ao, fluid atoms start elsewhere than the fixed ones, so it has no split
+            out / "gain.csv",
+            (
+                {"case": case, "part": part, "difference": span.mean}
+                | {"low": span.low, "high": span.high, "drops": span.drops}
+                for case, part, span in gain_parts(figures["joint"])
+            ),
+        )
+        _write_claims(out, found, quick)
+    return found

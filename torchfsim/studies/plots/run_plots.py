@@ -1,0 +1,216 @@
+"""The figures of one run. A new one is a function, and a line in ``FIGURES``."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchfsim.algebra import phasor, power
+from torchfsim.config import SPEED_OF_LIGHT
+from torchfsim.errors import InputError
+from torchfsim.kernels.switch import fusing
+from torchfsim.model.band import frequencies_hz, nearest_used, stack_at
+from torchfsim.model.elements import impedance
+from torchfsim.model.receivers import Receivers
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.stack import spherical_field
+from torchfsim.plugins.registry import OBJECTIVES
+from torchfsim.runs.reporting.pictures import PHASE_TICKS, draw_layer
+from torchfsim.runs.storage.store import Store
+from torchfsim.studies.plots.figure_options import FigureOptions
+from torchfsim.studies.plots.panels import iteration_axis, panels
+from torchfsim.studies.plots.style import PAGE_INCHES, look
+from torchfsim.studies.sweeps.tables import CURVE_DROPS, first_histories
+
+_MARK_NAMES = {"Edge": "Edge of the surface", "Antenna": "Antenna, behind layer 1"}
+
+
+@dataclass(frozen=True, eq=False)
+class Shown:
+    """A run, and the drop that the figures of a single drop show."""
+
+    store: Store
+    values: np.ndarray  # [B], the objective, which is NaN unless a drop succeeded
+    user_rates: np.ndarray  # [B, K]
+    drop: int
+
+    @staticmethod
+    def read(store: Store, drop: int | None) -> "Shown":
+        """``drop`` defaults to the first that succeeded."""
+        results = map(store.result, store.spans())
+        parts = [(r.objective.numpy(), r.user_rates.numpy()) for r in results]
+        values, user_rates = (np.concatenate(column) for column in zip(*parts, strict=True))
+        drop = int(np.isfinite(values).argmax()) if drop is None else drop
+        if drop not in range(store.drops):
+            raise InputError(f"there is no drop {drop!r}: the run has drops 0 to {store.drops - 1}")
+        if not np.isfinite(values[int(drop)]):
+            raise InputError(f"drop {drop} did not succeed, so there is nothing to draw")
+        return Shown(store, values, user_rates, int(drop))
+
+    @property
+    def solved(self) -> np.ndarray:
+        return np.isfinite(self.values)
+
+    @property
+    def kinds(self) -> list[str]:
+        """The figures that it has. Without a surface, no atom sends anything."""
+        has_surface = self.store.channels(self.place[0]).has_surface
+        return [kind for kind in FIGURES if has_surface or kind not in ("layout", "beams")]
+
+    @functools.cached_property
+    def place(self) -> tuple[range, int]:
+        """The drop's chunk, and its row there."""
+        span = next(span for span in self.store.spans() if self.drop in span)
+        return span, self.drop - span.start
+
+
+def _convergence(run: Shown, options: FigureOptions) -> Figure:
+    history = first_histories(run.store)[run.solved[:CURVE_DROPS]]
+    with panels(options) as (figure, (axes,)):
+        if len(history):
+            every = 0.1 if history.shape[1] > 20 else 1
+            axes.plot(history.mean(0), gid="Mean", markevery=every, **look(0))
+            for number, share in enumerate((90, 10), 1):
+                style = look(number, marker="")
+                axes.plot(np.percentile(history, share, axis=0), gid=f"{share} % quantile", **style)
+        iteration_axis(axes, history.shape[1] - 1, options.x_scale == "log")
+        axes.set(xlabel="Iteration", ylabel=run.store.measure)
+    return figure
+
+
+def _cdf(run: Shown, options: FigureOptions) -> Figure:
+    name, in_bits = run.store.config.solver.objective, run.store.unit == "bit/s/Hz"
+    curves = {"Sum" if name == "sum-rate" else OBJECTIVES.get(name, [name])[0]: run.values}
+    curves |= {"Single users": run.user_rates} if in_bits else {}
+    with panels(options) as (figure, (axes,)):
+        for number, (name, values) in enumerate(curves.items()):
+            ordered = np.sort(values[run.solved], axis=None)
+            # At most 1000 steps, of which half resolve the tail that a log scale shows.
+            spaced = (space(1, len(ordered), 500) for space in (np.linspace, np.geomspace))
+            counts = np.unique(np.concatenate(list(spaced)).round().astype(int))
+            levels, shares = ordered[counts - 1], counts / len(ordered)
+            if options.y_scale != "log":
+                levels, shares = np.append(levels[0], levels), np.append(0, shares)
+            axes.step(levels, shares, where="post", gid=name, **look(number, marker=""))
+        axes.set_xlabel("Rate (bit/s/Hz)" if in_bits else run.store.measure)
+        axes.set_ylabel("Cumulative share")
+        axes.set_ylim(None if options.y_scale == "log" else 0, 1)
+    return figure
+
+
+def _linear_only(options: FigureOptions, kind: str) -> None:
+    if "log" in (options.x_scale, options.y_scale):
+        raise InputError(f"the {kind} figure has negative values, so it cannot have a log scale")
+
+
+def _layout(run: Shown, options: FigureOptions) -> Figure:
+    _linear_only(options, "layout")
+    config, (span, row) = run.store.config, run.place
+    result = run.store.result(span)
+    points = geometry.to_points(config, result.positions[row])[None].numpy()
+    phases = result.phases[row].numpy()
+    title = f"Drop {run.drop}: {run.values[run.drop]:.4g} {run.store.unit}"
+    columns = np.clip(((options.width or PAGE_INCHES) - 0.6) // 1.3, 1, 4)
+    options = options.with_defaults(title=title, columns=int(columns))
+    spacing = config.surface.min_spacing_wavelengths
+    disc = look(0, color="0.3", markerfacecolor="0.85", markersize=6, linestyle="")
+    with panels(options, len(phases), square=True) as (figure, drawn):
+        for layer, axes in enumerate(drawn):
+            atoms, marks = draw_layer(axes, config, points, phases, layer)
+            axes.plot([], [], gid=f"Atom, as wide as the least spacing ({spacing:g} λ)", **disc)
+            for name, style in marks.items():
+                axes.plot([], [], gid=_MARK_NAMES.get(name, name), **style)
+            axes.set(xlabel="x (λ)", ylabel="z (λ)")
+        rows = drawn[0].get_gridspec().nrows  # type: ignore[union-attr]
+        bar = figure.colorbar(atoms, ax=drawn, label="Phase (rad)", pad=0.02, shrink=1 / rows)
+        bar.set_ticks(list(PHASE_TICKS), labels=list(PHASE_TICKS.values()))
+    return figure
+
+
+def _beams(run: Shown, options: FigureOptions) -> Figure:
+    _linear_only(options, "beams")
+    with panels(options.with_defaults(title=f"Drop {run.drop}")) as (figure, (axes,)):
+        _draw_beams(axes, run.store, *run.place)
+    return figure
+
+
+def _strongest_paths(channels: Channels, gains: Tensor | None, step: int) -> tuple[Tensor, Tensor]:
+    """The direction [n, 3] and the distance [n] of one path for every ``step``-th row of gains."""
+    if channels.directions is None or gains is None:
+        return torch.zeros(0, 3).double(), torch.zeros(0).double()
+    paths, directions = gains[0, ::step].abs().argmax(1), channels.directions[0]
+    distances = channels.distances[0] if channels.distances is not None else directions[:, 0] * 0
+    return directions[paths], distances[paths]
+
+
+def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
+    """Each user's streams over azimuth, at the elevation and distance of its strongest path.
+
+    With subcarriers, they are those of the one with power that is nearest the carrier.
+    """
+    config, result, channels = store.config, store.result(span), store.channels(span)[row : row + 1]
+    points, form = geometry.to_points(config, result.positions[row : row + 1]), Receivers.of(config)
+    with fusing(False):  # too little work to repay compiling a loop
+        field = stack_at(config, channels, points, 1).field(result.phases[row : row + 1])
+    powers = power(form.banded(result.precoder[row : row + 1])).sum((2, 3))
+    middle = int(nearest_used(config, channels, powers[..., None]))
+    streams = form.banded(field.mT @ result.precoder[row])[0, middle]
+    wavelength = SPEED_OF_LIGHT / float(frequencies_hz(config, channels)[middle])
+    atoms = points[:, -1] * config.system.wavelength_m / wavelength
+
+    def radiated(directions: Tensor, distances: Tensor, sent: Tensor) -> Tensor:
+        """The power [n] of the streams ``sent`` [N, ·]."""
+        each = torch.eye(len(directions), dtype=sent.dtype)[None]
+        rows = spherical_field(directions[None], distances[None] / wavelength, each, atoms)[
+            0
+        ].conj()
+        if config.surface.atom == "dipole":
+            length = config.surface.dipole_length_wavelengths
+            rows = rows * impedance.pattern(directions, length, 1)[:, None]
+        return power(rows @ sent).sum(1)
+
+    azimuth, patterns = torch.linspace(-90, 90, 1441, dtype=torch.float64), []
+    ways, distances = _strongest_paths(channels, channels.gains, form.antennas)
+    for user, sent in enumerate(streams.split(form.streams, 1)):
+        height, distance = (ways[user, 2], distances[user]) if len(ways) else torch.zeros(2)
+        flat = (1 - height**2).clamp_min(0).sqrt() * phasor(azimuth.deg2rad())
+        directions = torch.stack([flat.imag, flat.real, height.expand_as(azimuth)], 1)
+        patterns.append(radiated(directions, distance.expand_as(azimuth), sent))
+    listeners = _strongest_paths(channels, channels.listener_gains, 1)
+    heard = radiated(*listeners, streams)
+    peak = torch.cat([*patterns, heard]).max()
+
+    def decibels(value: Tensor) -> Tensor:
+        return 10 * (value / peak).clamp_min(1e-9).log10()
+
+    def bearings(directions: Tensor) -> list[float]:
+        return directions[:, 0].atan2(directions[:, 1]).rad2deg().tolist()
+
+    for user, pattern in enumerate(patterns):
+        every = 40 * user % 240, 240
+        axes.plot(azimuth, decibels(pattern), gid=f"User {user}", markevery=every, **look(user))
+    for user, bearing in enumerate(bearings(ways)):
+        axes.plot([bearing], [3], **look(user, markerfacecolor=None))
+    if len(ways):
+        key = look(0, color="0.5", markerfacecolor=None, linestyle="")
+        axes.plot([], [], gid="Filled: the user's strongest path", **key)
+    if len(heard):
+        star = look(0, color="black", marker="*", markersize=8, linestyle="", clip_on=False)
+        label = "Listener, at the power of all streams"
+        axes.plot(bearings(listeners[0]), decibels(heard).clamp_min(-40), gid=label, **star)
+    axes.set(xlim=(-90, 90), ylim=(-40, 6), xticks=range(-90, 91, 30))
+    axes.set(xlabel="Azimuth from the y axis (degrees)", ylabel="Power (dB below the peak)")
+
+
+FIGURES: dict[str, Callable[[Shown, FigureOptions], Figure]] = {
+    "convergence": _convergence,
+    "cdf": _cdf,
+    "layout": _layout,
+    "beams": _beams,
+}

@@ -1,0 +1,144 @@
+"""Running sweeps. Each point is an ordinary run, so a sweep resumes as runs do."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchfsim.caller import usual_modes
+from torchfsim.errors import InputError, warn
+from torchfsim.files.disk import PathLike, lock_folder, write_text
+from torchfsim.runs.execution.cluster import Cluster, open_cluster
+from torchfsim.runs.execution.sizing import Load
+from torchfsim.runs.job import Job
+from torchfsim.runs.runner import Progress, work_through
+from torchfsim.runs.storage.own_code import own_changes_ignored
+from torchfsim.solvers.result import passivity_warning
+from torchfsim.studies.sweeps.sweep_file import Point, Sweep, at_point, read_sweep
+from torchfsim.studies.sweeps.sweep_folder import MANIFEST, manifest_text, read_manifest
+from torchfsim.studies.sweeps.tables import Measured, gap_warning, write_tables
+
+
+@dataclass(frozen=True)
+class Study:
+    """A sweep and its folder."""
+
+    sweep: Sweep
+    folder: Path
+    points: list[Point]
+
+    def place(self, point: Point) -> Path:
+        return self.folder / "points" / point.name
+
+    def jobs(self, cluster: Cluster | None) -> Iterator[Job]:
+        for point in self.points:
+            try:
+                yield Job(point.config, self.place(point), cluster)
+            except InputError as error:
+                raise at_point(point.labels, error) from None
+
+    def manifest(self) -> str:
+        """The new manifest. The grid may have grown since the folder was made, but not shrunk."""
+        names = {point.name: point.labels for point in self.points}
+        if (self.folder / MANIFEST).exists():
+            for name in read_manifest(self.folder).get("points", {}).keys() - names.keys():
+                raise InputError(
+                    f"{self.folder} holds another sweep, with the point {name}; "
+                    "choose another --out"
+                )
+        return manifest_text(self.sweep, names)
+
+
+def _pass_on_warnings(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> None:
+    """Each point's own, but one for all points that are not passive, which the figure marks."""
+    gains = []
+    for place in map(study.place, study.points):
+        gain = summaries[place]["largest_layer_gain"]
+        for message in summaries[place]["warnings"]:
+            if message == passivity_warning(gain):
+                gains.append(gain)
+            else:
+                warn(f"{place}: {message}")
+    if gains:
+        warn(
+            f"{study.folder}: at {len(gains)} of {len(study.points)} points, ringed in the figure, "
+            f"the model is not passive: a layer has a gain of up to {max(gains):.2f}, so it "
+            "creates energy and the rates are optimistic"
+        )
+
+
+@own_changes_ignored()
+def run_studies(
+    studies: list[Study],
+    cluster: Cluster | None,
+    progress: Progress | None,
+    when_checked: Callable[[], None] | None = None,
+) -> list[tuple[list[Measured], list[dict[str, Any]]]]:
+    """Check every point of every study, and only then solve them. Returns data and summary rows."""
+    from torchfsim.studies.plots.figures import check_figure, sweep_figure
+    from torchfsim.studies.plots.style import both_formats, save
+
+    for study in studies:
+        check_figure(study.sweep)
+    manifests = [study.manifest() for study in studies]
+    total, load = 0, Load()
+    dipoles: dict[bool, Path] = {}
+    for job in (job for study in studies for job in study.jobs(cluster)):
+        total, load = total + job.store.drops, load + job.load
+        if job.store.config.surface.atom == "dipole":
+            dipoles[job.store.predates_pattern] = job.store.folder
+    if len(dipoles) > 1:
+        raise InputError(
+            f"{dipoles[True]} was solved before dipoles got their radiation pattern, and cannot be "
+            "compared with corrected points; delete those with dipoles, or choose another --out"
+        )
+    if when_checked:
+        when_checked()
+    with contextlib.ExitStack() as stack:
+        for study, manifest in zip(studies, manifests, strict=True):
+            stack.callback(lock_folder(study.folder, MANIFEST, "sweep").release)
+            write_text(study.folder / MANIFEST, manifest)
+        workers = cluster or stack.enter_context(load.cores())
+        report = progress or (lambda done, total: None)
+        jobs = (job for study in studies for job in study.jobs(cluster))
+        summaries = work_through(jobs, workers, lambda done: report(done, total), False)
+
+        answers = []
+        for study in studies:
+            data = [Measured.read(point, study.place(point)) for point in study.points]
+            answers.append((data, write_tables(study.sweep, data, study.folder)))
+            _pass_on_warnings(study, summaries)
+            if message := gap_warning(study.sweep, data):
+                warn(f"{study.folder}: {message}")
+            save(sweep_figure(study.sweep, data), both_formats(study.folder / "figure"))
+    return answers
+
+
+@usual_modes()
+def sweep(
+    path: PathLike,
+    out: PathLike,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> list[dict[str, Any]]:
+    """Run or resume a sweep, and write its tables and its figure.
+
+    Args:
+        path: The sweep file; see docs/sweeps.md.
+        out: The folder for its results.
+        overrides: Dotted settings that win over the file, such as ``{"run.drops": 8}``.
+        workers: As for ``run``.
+        scheduler: As for ``run``.
+        progress: As for ``run``.
+
+    Returns:
+        The rows of summary.csv, one for each point.
+    """
+    plan = read_sweep(path).overridden(overrides or {})
+    study = Study(plan, Path(out).expanduser(), plan.points())
+    with open_cluster(workers, scheduler, study.points[0].config.run.device) as cluster:
+        return run_studies([study], cluster, progress)[0][1]

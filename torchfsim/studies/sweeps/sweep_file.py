@@ -1,0 +1,215 @@
+"""A sweep file, checked and expanded into points."""
+
+import hashlib
+import itertools
+import json
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from torchfsim.config import Config, canonical_key, is_setting, unknown_setting
+from torchfsim.errors import InputError
+from torchfsim.files.disk import PathLike
+from torchfsim.files.formats.config_files import completed, flat_settings
+from torchfsim.files.formats.toml_text import read_toml
+from torchfsim.model.scenario.drops import default_drops
+from torchfsim.plugins.options import checked
+from torchfsim.studies.plots.figure_options import OPTIONS, FigureOptions
+
+MAX_POINTS, MAX_PANELS = 10_000, 12
+ITERATION = "iteration"
+_COLUMNS = (
+    ITERATION,
+    "drop",
+    "sum_rate",
+    "status",
+    "drops",
+    "failed",
+    "mean",
+    "low",
+    "high",
+    "folder",
+)
+Cases = dict[str, dict[str, Any]]  # an axis: each label, with the settings that it stands for
+
+
+@dataclass(frozen=True)
+class Point:
+    labels: dict[str, str]  # by axis
+    config: Config
+
+    @property
+    def name(self) -> str:
+        """A folder name that is safe whatever the labels hold, and unique to them."""
+        words = re.sub(r"[^a-z0-9]+", "-", " ".join(self.labels.values()).lower()).strip("-")[:50]
+        return (
+            f"{words or 'point'}-{hashlib.sha256(json.dumps(self.labels).encode()).hexdigest()[:8]}"
+        )
+
+
+@dataclass(frozen=True)
+class Sweep:
+    axes: dict[str, Cases]
+    x: str
+    figure: FigureOptions = field(default_factory=FigureOptions)
+    base: dict[str, Any] = field(default_factory=dict)
+    panels: dict[tuple[str, str], str] = field(default_factory=dict)  # by axis and label
+
+    def panel(self, labels: Mapping[str, str]) -> str:
+        """The title of a point's panel, or "" if it belongs in all."""
+        return ", ".join(self.panels[case] for case in labels.items() if case in self.panels)
+
+    def along(self, x: str, source: str) -> "Sweep":
+        """With ``x`` as the axis to plot along. ``source`` is where the user chose it."""
+        choices = {canonical_key(name): name for name in (*self.axes, ITERATION)}
+        if canonical_key(x) not in choices:
+            raise InputError(f"{source} = '{x}' must be one of {', '.join(choices.values())}")
+        x = choices[canonical_key(x)]
+        if any(axis == x for axis, _ in self.panels):
+            raise InputError(
+                f"grid.{x} is the axis to plot along, so its cases cannot name a panel"
+            )
+        return replace(self, x=x)
+
+    def overridden(self, settings: Mapping[str, Any]) -> "Sweep":
+        """With ``settings`` over the file's own. One that the grid sweeps is refused."""
+        settings = flat_settings(settings, Path.cwd())
+        for axis, cases in self.axes.items():
+            for key in settings.keys() & {key for case in cases.values() for key in case}:
+                raise InputError(
+                    f"{key} cannot be set for the whole sweep: its axis '{axis}' sets it"
+                )
+        return replace(self, base=self.base | settings)
+
+    def combinations(self) -> list[dict[str, str]]:
+        """The labels of every point, with the last axis changing fastest."""
+        choices = itertools.product(*self.axes.values())
+        return [dict(zip(self.axes, choice, strict=True)) for choice in choices]
+
+    def points(self) -> list[Point]:
+        """Every combination, validated, all with the same drops."""
+        count = math.prod(map(len, self.axes.values()))
+        if count > MAX_POINTS:
+            raise InputError(f"the grid has {count:,} points, and the limit is {MAX_POINTS:,}")
+        points = []
+        for labels in self.combinations():
+            settings = dict(self.base)
+            for axis, label in labels.items():
+                settings |= self.axes[axis][label]
+            try:
+                points.append(Point(labels, Config(**completed(settings))))
+            except InputError as error:
+                raise at_point(labels, error) from None
+        drops = min(default_drops(point.config) for point in points)
+        return [
+            point
+            if point.config.run.channels
+            else replace(point, config=point.config.replace({"run.drops": drops}))
+            for point in points
+        ]
+
+
+def as_numbers(labels: list[str]) -> list[float] | None:
+    """An axis's labels as numbers, if they all are."""
+    try:
+        numbers = [float(label) for label in labels]
+    except ValueError:
+        return None
+    return numbers if all(map(math.isfinite, numbers)) else None
+
+
+def at_point(labels: Mapping[str, str], error: InputError) -> InputError:
+    return InputError(
+        f"at {', '.join(f'{axis} = {label}' for axis, label in labels.items())}: {error}"
+    )
+
+
+def _label(key: str, value: Any) -> str:
+    """A value as the settings understand it, so that "4" and 4, or "AO" and "ao", are one."""
+    section, name = key.split(".", 1)
+    try:
+        if section == "options":
+            value = checked(name, value)
+        else:
+            value = getattr(type(getattr(Config(), section))(**{name: value}), name)
+    except ValueError:
+        return str(value)  # the point's own validation names the fault
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def _axis(name: str, values: Any, folder: Path) -> tuple[str, Cases, dict[str, str]]:
+    """An axis's name, its cases, and the panels of those that name one."""
+    panels: dict[str, str] = {}
+    if not isinstance(values, list) or not values:
+        raise InputError(f"grid.{name} must be a list with at least one value")
+    if all(isinstance(value, dict) for value in values):
+        if name in _COLUMNS or name.startswith(("difference", "objective_")):
+            raise InputError(f"grid.{name}: that name is a column of the tables; choose another")
+        pairs = []
+        for value in values:
+            settings = flat_settings(value, folder)
+            panel = str(settings.pop("panel", "")).strip()
+            label = settings.pop("label", ", ".join(str(item) for item in settings.values()))
+            pairs.append((str(label).strip(), settings))
+            panels |= {pairs[-1][0]: panel} if panel else {}
+    else:
+        name = canonical_key(name)
+        if not is_setting(name):
+            raise unknown_setting(name)
+        pairs = [(_label(name, value), flat_settings({name: value}, folder)) for value in values]
+    cases = dict(pairs)
+    if len(cases) < len(pairs):
+        raise InputError(f"grid.{name} has the same value or label twice")
+    for key in {key for case in cases.values() for key in case} & {"run.drops", "run.seed"}:
+        raise InputError(f"{key} cannot be swept: all points share the same drops")
+    return name, cases, panels
+
+
+def _flat_grid(table: Mapping[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
+    return [
+        pair
+        for key, value in table.items()
+        for pair in (
+            _flat_grid(value, f"{prefix}{key}.")
+            if isinstance(value, dict)
+            else [(prefix + key, value)]
+        )
+    ]
+
+
+def read_sweep(path: PathLike) -> Sweep:
+    table = {canonical_key(key): value for key, value in read_toml(path).items()}
+    folder, grid, options = (
+        Path(path).expanduser().parent,
+        table.pop("grid", None),
+        table.pop("sweep", {}),
+    )
+    if not isinstance(grid, dict) or not _flat_grid(grid):
+        raise InputError(f"{path} needs a [grid] table, with a line such as system.users = [2, 4]")
+    if not isinstance(options, dict):
+        raise InputError(f"{path}: sweep must be a table, with any of x, {', '.join(OPTIONS)}")
+    options = {canonical_key(key): value for key, value in options.items()}
+    x = options.pop("x", None)
+    figure = FigureOptions().changed(options, "sweep.")
+
+    axes: dict[str, Cases] = {}
+    owners: dict[str, str] = {}
+    panels: dict[tuple[str, str], str] = {}
+    for spelled, values in _flat_grid(grid):
+        name, cases, titles = _axis(spelled, values, folder)
+        panels |= {(name, label): title for label, title in titles.items()}
+        for key in {key for case in cases.values() for key in case}:
+            if key in owners:
+                raise InputError(
+                    f"{key} is set by two axes of the grid, '{owners[key]}' and '{name}'"
+                )
+            owners[key] = name
+        axes[name] = cases
+    named = [{title for (axis, _), title in panels.items() if axis == name} for name in axes]
+    if math.prod(len(titles) or 1 for titles in named) > MAX_PANELS:
+        raise InputError(f"the grid names more than {MAX_PANELS} panels")
+    sweep = Sweep(axes, next(iter(axes)), figure, flat_settings(table, folder), panels)
+    return sweep.along(sweep.x if x is None else str(x), "sweep.x")

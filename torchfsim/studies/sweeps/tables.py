@@ -1,0 +1,200 @@
+"""A sweep's data, and its CSV files."""
+
+import csv
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchfsim.files.disk import atomic, csv_text
+from torchfsim.runs.reporting.statistics import Interval, interval
+from torchfsim.runs.storage.store import Store
+from torchfsim.solvers.portfolio import Calibration
+from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED
+from torchfsim.solvers.result import PASSIVE_GAIN
+from torchfsim.studies.sweeps.sweep_file import ITERATION, Point, Sweep
+
+Row = dict[str, Any]
+RATE = "Sum rate (bit/s/Hz)"
+CURVE_DROPS = 10_000  # convergence curves are drawn from a run's first drops, up to this many
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """One point's rates and objective. Drops that did not succeed are NaN."""
+
+    labels: dict[str, str]
+    folder: Path
+    rates: np.ndarray  # [B]
+    status: np.ndarray  # [B]
+    values: np.ndarray  # [B]
+    measure: str
+    unit: str
+    passive: bool
+    search: Calibration | None = None
+
+    @staticmethod
+    def read(point: Point, folder: Path) -> "Measured":
+        store = Store.open(folder)
+        parts = [
+            (r.sum_rate.where(r.ok, np.nan), r.status, r.objective, r.layer_gain)
+            for r in map(store.result, store.spans())
+        ]
+        rates, status, values, gains = (
+            np.concatenate(column) for column in zip(*parts, strict=True)
+        )
+        passive = not (gains > PASSIVE_GAIN).any()
+        return Measured(
+            point.labels,
+            folder,
+            rates,
+            status,
+            values,
+            store.measure,
+            store.unit,
+            passive,
+            store.search,
+        )
+
+    @property
+    def search_gain(self) -> float:
+        """What a far longer search added, in the objective's unit; 0 if that was not measured."""
+        return self.search.gain if self.search else 0.0
+
+    def history(self) -> np.ndarray:
+        return first_histories(Store.open(self.folder))
+
+
+def first_histories(store: Store) -> np.ndarray:
+    spans = [span for span in store.spans() if span.start < CURVE_DROPS]
+    parts = [r.history.where(r.ok[:, None], np.nan).numpy() for r in map(store.result, spans)]
+    return np.concatenate(parts)[:CURVE_DROPS]
+
+
+def curve(history: np.ndarray) -> list[Interval]:
+    return [interval(column) for column in history.T]
+
+
+def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    def cells(values: Iterable[Any]) -> list[Any]:
+        return [csv_text(value) if isinstance(value, str) else value for value in values]
+
+    with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
+        table = csv.writer(stream)
+        for number, row in enumerate(rows):
+            if not number:
+                table.writerow(cells(row))
+            table.writerow(cells(row.values()))
+
+
+def _objective(point: Measured, reference: Measured, shared: int) -> dict[str, Any]:
+    """There is no difference between two objectives."""
+    same = 1 if point.measure == reference.measure else np.nan
+    value = interval(point.values)
+    change = interval(same * (point.values[:shared] - reference.values[:shared]))
+    names = ("mean", "low", "high", "difference", "difference_low", "difference_high", "unit")
+    cells = (*value[:3], *change[:3], point.unit)
+    return {f"objective_{name}": cell for name, cell in zip(names, cells, strict=True)}
+
+
+def _abscissa(sweep: Sweep, point: Measured) -> str | None:
+    """Points are compared with those at the same x, or if there is only one series, with all."""
+    return point.labels.get(sweep.x) if len(sweep.axes) > 1 else None
+
+
+def gap_warning(sweep: Sweep, data: list[Measured]) -> str | None:
+    """Of points whose order a longer search could turn round."""
+    groups: dict[tuple[str | None, str], list[tuple[float, Measured]]] = {}
+    for point in data:
+        if np.isfinite(point.values).any():
+            entry = float(np.nanmean(point.values)), point
+            groups.setdefault((_abscissa(sweep, point), point.measure), []).append(entry)
+    doubts = []
+    for group in groups.values():
+        for (low, first), (high, second) in pairwise(sorted(group, key=lambda entry: entry[0])):
+            gain = max(first.search_gain, second.search_gain)
+            if gain > high - low:
+                doubts.append((gain, high - low, first, second))
+    if not doubts:
+        return None
+    gain, difference, *pair = max(doubts, key=lambda doubt: doubt[0] - doubt[1])
+    names = " and ".join(f"({', '.join(point.labels.values())})" for point in pair)
+    return (
+        f"the search gap exceeds the difference in {len(doubts)} of the pairs of points, so "
+        f"their order is open: {names} differ by {difference:.2g}, and a longer search "
+        f"adds {gain:.2g}{_narrowing(max(pair, key=lambda point: point.search_gain))}"
+    )
+
+
+def _narrowing(point: Measured) -> str:
+    solver = Store.open(point.folder).config.solver
+    if solver.iterations is not None:
+        return ". More solver.iterations narrow the gap"
+    return "" if solver.effort == "thorough" else ". A higher solver.effort narrows the gap"
+
+
+def _has_other_objectives(data: list[Measured]) -> bool:
+    return any(point.measure != RATE for point in data)
+
+
+def result_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
+    others = _has_other_objectives(data)
+    for point in data:
+        for drop, (rate, code) in enumerate(zip(point.rates, point.status, strict=True)):
+            yield (
+                point.labels
+                | {"drop": drop, "sum_rate": float(rate), "status": STATUS_NAMES[code]}
+                | ({"objective_value": float(point.values[drop])} if others else {})
+            )
+
+
+def summary_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
+    """A paired difference is from the first series at the same x, or else from the first point."""
+    any_unserved = any(np.isin(point.status, UNSERVED).any() for point in data)
+    others = _has_other_objectives(data)
+    references: dict[str | None, Measured] = {}
+    for point in data:
+        reference = references.setdefault(_abscissa(sweep, point), point)
+        shared = min(len(point.rates), len(reference.rates))
+        rate, change = (
+            interval(point.rates),
+            interval(point.rates[:shared] - reference.rates[:shared]),
+        )
+        outages, missed = (int((point.status == code).sum()) for code in UNSERVED)
+        unserved = {"outages": outages, "missed_targets": missed}
+        yield (
+            point.labels
+            | {"drops": rate.drops, "failed": len(point.rates) - rate.drops - outages - missed}
+            | {"mean": rate.mean, "low": rate.low, "high": rate.high}
+            | {
+                "difference": change.mean,
+                "difference_low": change.low,
+                "difference_high": change.high,
+            }
+            | {"folder": f"points/{point.folder.name}"}
+            | {"search_gap": point.search.gap if point.search else np.nan}
+            | (_objective(point, reference, shared) if others else {})
+            | (unserved if others or any_unserved else {})
+        )
+
+
+def convergence_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
+    for point in data:
+        for step, (mean, low, high, _) in enumerate(curve(point.history())):
+            yield point.labels | {ITERATION: step, "mean": mean, "low": low, "high": high}
+
+
+TABLES = {"summary": summary_rows, "results": result_rows, "convergence": convergence_rows}
+
+
+def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[Row]:
+    """Write the CSV files, and return the summary's rows."""
+    rows = list(summary_rows(sweep, data))
+    write_csv(folder / "results.csv", result_rows(sweep, data))
+    write_csv(folder / "summary.csv", rows)
+    if sweep.x == ITERATION:
+        write_csv(folder / "convergence.csv", convergence_rows(sweep, data))
+    return rows
