@@ -22,7 +22,7 @@ from train.loop import train
 from train.losses import gram_error
 from train.settings import Training
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 LEARNED = fs.Config(
     solver={"method": "joint", "init": "learned", "iterations": 0}, run={"drops": 64, "seed": 21}
 )

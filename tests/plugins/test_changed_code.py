@@ -152,7 +152,7 @@ def test_a_run_whose_code_cannot_be_compared_resumes_with_a_warning(code):
 @pytest.mark.filterwarnings("ignore:the run holds results", "ignore:the means mix")
 def test_a_run_of_release_0_2_resumes_in_its_default_folder():
     folder = Path("runs/half-antennas=2-users=2-layers=1-columns=2-rows=2-objective=-4d9b91b4")
-    shutil.copytree(Path(__file__).parent / "stored/unfinished-plugin-run-2", folder)
+    shutil.copytree(Path(__file__).parents[1] / "stored/unfinished-plugin-run-2", folder)
     kept = (folder / "chunks/000000000.npz").read_bytes()
     fs.register_method("half", lambda c, h, start: start.replace(precoder=start.precoder / 2))
     fs.register_objective("worst", lambda rates: rates.amin(1), unit="bit/s/Hz")

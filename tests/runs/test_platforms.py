@@ -25,7 +25,7 @@ from torchfsim.runs.execution import cores, machine, sizing, task
 from torchfsim.sdp import layers
 from torchfsim.studies import doctor
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 TWO_CORES = os.environ | {"OMP_NUM_THREADS": "2"}
 LONG = [*SMALL_FLAGS, "--solver.method", "ga", "--drops", 320, "--chunk", 8]
 needs_two = pytest.mark.skipif(len(psutil.Process().cpu_affinity()) < 2, reason="needs two cores")

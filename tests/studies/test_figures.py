@@ -227,7 +227,7 @@ def test_the_layers_of_a_layout_keep_their_text_apart():
 
 
 def test_the_manuals_examples_work(cli):
-    page = (Path(__file__).parents[1] / "docs/sweeps.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/sweeps.md").read_text(encoding="utf-8")
 
     def blocks(language):
         return re.findall(rf"```{language}\n(.*?)```", page, re.DOTALL)
@@ -257,7 +257,7 @@ def test_a_run_without_a_surface_has_no_figure_of_atoms(cli, refused):
 
 @pytest.mark.parametrize("x", ["system.sinr_target_db", "iteration"])
 def test_each_point_that_leaves_drops_out_is_marked_with_their_share(x):
-    text = (Path(__file__).parent / "stored/min-power-sweep-1.toml").read_text()
+    text = (Path(__file__).parents[1] / "stored/min-power-sweep-1.toml").read_text()
     Path("s.toml").write_text(text.replace("[10, 37]", "[10, 34, 90]").replace("= 3\n", "= 8\n"))
     rows = fs.sweep("s.toml", "sweep")
     shares = [100 * row["outages"] / 8 for row in rows]
