@@ -5,7 +5,6 @@ import torch
 from truth import gaussian, small
 
 import torchfsim as fs
-from torchfsim.model.stack import cascade
 from torchfsim.sdp import Sdp
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem
@@ -29,7 +28,7 @@ def with_start(block, power_dbm, drops=3, **settings):
         lifted, v = sca.uplink_block(stack, start.phases, amplitudes, problem.weights, 1)
     else:
         lifted, v = sca.precoder_block(
-            cascade(stack, start.phases), start.precoder, problem.weights, False
+            stack.channel(start.phases), start.precoder, problem.weights, False
         )
     matrix = v[..., None] * v[..., None, :].conj()
     return lifted.surrogate(

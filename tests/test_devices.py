@@ -11,10 +11,10 @@ import torchfsim as fs
 from torchfsim import devices
 from torchfsim.kernels.switch import fusing
 from torchfsim.model.bounds.spectra import certified_eigenvalues, singular_values
+from torchfsim.model.building import paper_chain
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario import geometry
-from torchfsim.model.stack import hop_matrix
 from torchfsim.runs.execution import sizing, task
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.ao import blocks
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.solve import solve_batch
@@ -96,7 +96,7 @@ def test_the_position_block_stays_on_its_device_and_never_reads_it():
         problem = Problem.of(config, fs.draw_channels(config, device="meta"))
         state = starting_state(problem, None)
         state = state.replace(points=state.points.repeat(4, 1, 1, 1))
-        mobility = Mobility(config, problem.device, torch.float64)
+        mobility = layout_set(config, problem.device, torch.float64)
         state, _ = blocks.positions(
             problem, state, blocks.Memory.fresh(state, True), mobility, True
         )
@@ -201,7 +201,7 @@ def test_the_bounds_for_cuda_are_above_the_eigenvalues_and_as_tight(thickness, l
     config = fs.Config(surface={"thickness_wavelengths": thickness})
     shake = torch.randn(6, 2, 36, 3, generator=torch.Generator().manual_seed(0))
     points = torch.from_numpy(geometry.grid(config, layout))[:2] + 0.02 * shake
-    hop = hop_matrix(config, points[:, 1], points[:, 0])
+    hop = paper_chain(config).hop.matrix(points[:, 1], points[:, 0])
     hop[0], hop[1] = 0, hop[1, :, :1] * hop[1, :1]
     gram = hop @ hop.mH
     exact, bounds = torch.linalg.eigvalsh(gram).flip(-1)[:, :4], certified_eigenvalues(gram, 4)

@@ -14,13 +14,14 @@ if TYPE_CHECKING:
     from torchfsim.errors import RunError as RunError
     from torchfsim.files.formats.channel_files import load_channels as load_channels
     from torchfsim.files.formats.config_files import load_config as load_config
+    from torchfsim.model.building import effective_channel as effective_channel
+    from torchfsim.model.mobility.layouts import project as project
     from torchfsim.model.rates import sinr as sinr
     from torchfsim.model.rates import sum_rate as sum_rate
     from torchfsim.model.rates import user_rates as user_rates
     from torchfsim.model.scenario.channels import Channels as Channels
     from torchfsim.model.scenario.drops import draw_channels as draw_channels
     from torchfsim.model.scenario.ray_paths import plane_waves as plane_waves
-    from torchfsim.model.system import effective_channel as effective_channel
     from torchfsim.objectives.whole_link import WholeLink as WholeLink
     from torchfsim.plugins.options import Option as Option
     from torchfsim.plugins.registering import register_channel_model as register_channel_model
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
     from torchfsim.runs.storage.dataset import RunDataset as RunDataset
     from torchfsim.runs.storage.export import export as export
     from torchfsim.runs.storage.store import load_run as load_run
-    from torchfsim.search.sets.layout import project as project
     from torchfsim.solvers.problem import Status as Status
     from torchfsim.solvers.result import Result as Result
     from torchfsim.solvers.starts.state import Design as Design
@@ -50,10 +50,10 @@ _HOMES = {
     "RunError": "errors",
     "Channels": "model.scenario.channels",
     "draw_channels": "model.scenario.drops",
-    "project": "search.sets.layout",
+    "project": "model.mobility.layouts",
     "plane_waves": "model.scenario.ray_paths",
     "tracer_design": "solvers.tracer_frame",
-    "effective_channel": "model.system",
+    "effective_channel": "model.building",
     "sinr": "model.rates",
     "sum_rate": "model.rates",
     "user_rates": "model.rates",

@@ -1,9 +1,12 @@
 """Small tensor formulas that the model and the solvers share."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+TURN = 2 * math.pi
 
 
 def power(value: Tensor) -> Tensor:

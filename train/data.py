@@ -12,7 +12,6 @@ from torchfsim.files.formats.config_files import differences
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import AXES, Channels
 from torchfsim.model.scenario.drops import draw_channels
-from torchfsim.model.stack import cascade
 from torchfsim.randomness import uniform
 from torchfsim.solvers.problem import Problem
 
@@ -77,4 +76,4 @@ class StoredDrops:
         problem = self.problem.take(rows)
         if not self.training.regression:
             return problem, None
-        return problem, cascade(problem.stack(self.points[rows]), self.phases[rows])
+        return problem, problem.stack(self.points[rows]).channel(self.phases[rows])

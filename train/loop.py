@@ -17,8 +17,8 @@ from torchfsim.files.disk import lock_folder
 from torchfsim.files.formats.checkpoints import FEWER_USERS, read_checkpoint, save_network, scenario
 from torchfsim.files.formats.config_files import differences
 from torchfsim.kernels import switch
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.runs.execution.sizing import check_training
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.search.stages import POINT_FLOOR
 from torchfsim.solvers.starts.network import Network
 from torchfsim.support import check_trainable
@@ -46,7 +46,7 @@ class Trainer:
         self, config: Config, training: Training, device: torch.device, command: str
     ) -> None:
         self.training, self.device = training, device
-        self.mobility = Mobility(config, device, torch.float32)
+        self.mobility = layout_set(config, device, torch.float32)
         self.rates = [
             training.learning_rate * (1 if training.width else _SHARED_RATE),
             _LAYOUT_RATE,

@@ -7,7 +7,6 @@ from torchfsim.algebra import power
 from torchfsim.links import precoding
 from torchfsim.links.choice import link_for
 from torchfsim.model.band import narrowband
-from torchfsim.model.system import channel_at
 from torchfsim.records import broadcast, cast
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.network import Network
@@ -21,14 +20,14 @@ def forward(
     """The sum rate [B] and the channel H of the network's designs, after some gradient steps."""
     stack = narrowband(problem.stack(network.layout))
     phases, amplitudes = network(stack.replace(users=broadcast(stack.users, len(problem))), stops)
-    channel = channel_at(problem.config, problem.channels, network.layout, phases)
+    channel = problem.channel(network.layout, phases)
     link = link_for(problem.objective, precoding.diagonal(channel), problem.per_antenna, free=True)
     for _ in range(unrolled_steps):
         rate = link.value(channel, amplitudes).sum()
         (gradient,) = torch.autograd.grad(rate, phases, create_graph=True)
         size = (gradient.square().mean((1, 2), keepdim=True) + 1e-20).sqrt()
         phases = phases + _UNROLLED_STEP * gradient / size
-        channel = channel_at(problem.config, problem.channels, network.layout, phases)
+        channel = problem.channel(network.layout, phases)
     return link.value(channel, amplitudes), channel
 
 

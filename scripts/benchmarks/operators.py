@@ -20,11 +20,10 @@ from torchfsim.kernels.pieces import piece, summed
 from torchfsim.kernels.switch import fusing
 from torchfsim.links import uplink
 from torchfsim.model.bounds.spectra import singular_values
-from torchfsim.model.stack import build_stack
-from torchfsim.model.system import channel_at
+from torchfsim.model.building import paper_chain, system_for
+from torchfsim.model.mobility.layouts import layout_set, start_layout
 from torchfsim.search.adam import Adam
 from torchfsim.search.lbfgs import Lbfgs
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.problem import Problem
 
 FEW, MANY, MEMORY, ASCENT = 16, 512, 8, 20
@@ -87,18 +86,22 @@ def arithmetic() -> dict[str, float]:
 def steps(drops: int) -> list[Step]:
     """In the order of ``arithmetic``."""
     problem = Problem.of(JOINT, fs.draw_channels(JOINT, drops)).to(torch.float32)
-    mobility, channels = Mobility(JOINT, problem.device, torch.float32), problem.channels
-    start = mobility.start()
+    mobility, channels = layout_set(JOINT, problem.device, torch.float32), problem.channels
+    start = start_layout(JOINT, dtype=torch.float32)
     noise = problem.uniform("points", *start.shape[1:]).float()
     points = mobility.project(start + noise)
     phases = 6 * problem.uniform("phases", *start.shape[1:3]).float()
-    shared, own = (build_stack(JOINT, channels, x) for x in (start, points))
+    shared, own = (paper_chain(JOINT).stack(x, channels, None) for x in (start, points))
     channel, weights = shared.vjp(phases)[0], problem.weights
     slope = uplink.vjp(channel, weights)[1](weights)[0]
 
     def moving() -> Any:
         leaves = points.detach().requires_grad_(), phases.detach().requires_grad_()
-        return torch.autograd.grad(channel_at(JOINT, channels, *leaves, True), leaves, slope)
+        return torch.autograd.grad(
+            system_for(JOINT, True)({"points": leaves[0], "phases": leaves[1]}, channels),
+            leaves,
+            slope,
+        )
 
     def ascend() -> None:
         """On a function that costs nothing, since its answers were recorded."""
@@ -123,7 +126,7 @@ def steps(drops: int) -> list[Step]:
         lambda: shared.vjp(phases)[1](slope),
         lambda: own.vjp(phases)[1](slope),
         moving,
-        lambda: build_stack(JOINT, channels, points),
+        lambda: system_for(JOINT).stack(points, channels),
         lambda: uplink.vjp(channel, weights)[1](weights),
         ascend,
         lambda: adam.moved(points, noise),

@@ -6,19 +6,17 @@ import torch
 from truth import gaussian, small
 
 import torchfsim as fs
-from torchfsim.kernels import loop
+from torchfsim.kernels import calls, loop
 from torchfsim.kernels.switch import fusing
 from torchfsim.links import uplink
-from torchfsim.model import fused
 from torchfsim.model.bounds import spectra
+from torchfsim.model.building import system_for
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario import geometry
-from torchfsim.model.stack import build_stack, cascade
-from torchfsim.model.system import channel_at
 from torchfsim.plugins import registry
 from torchfsim.records import cast, take
 from torchfsim.search.adam import Adam
 from torchfsim.search.lbfgs import Lbfgs
-from torchfsim.search.sets.layout import Mobility
 
 pytest.importorskip("numba")
 DROPS, BAD = 21, 17  # more than a block of lanes, and not a whole number of them
@@ -96,11 +94,13 @@ def test_the_still_cascade(twins, dtype, options):
     config, channels, points, phases, slope = scene(dtype, **options)
 
     def compute(phases=phases):
-        stack = build_stack(config, channels, points)
+        stack = system_for(config).stack(points, channels)
         channel, pull = stack.vjp(phases)
-        return channel, pull(slope), cascade(stack, phases), stack.users, stack.feed.contiguous()
+        return channel, pull(slope), stack.channel(phases), stack.users, stack.feed.contiguous()
 
-    found = twins(compute, dtype, "waves.forward", "cascade.forward", "cascade.backward")
+    shared = len(points) == 1 or config.surface.layers == 1
+    loops = ["cascade.forward", "cascade.backward"] if shared else ["hop.diffraction"]
+    found = twins(compute, dtype, "waves.forward", *loops)
     beside = compute(spoiled(phases))
     assert_others_unchanged(beside, found)
     assert beside[0][BAD].isnan().all()
@@ -113,7 +113,9 @@ def test_the_moving_cascade(twins, dtype, options):
 
     def compute(channels=channels):
         leaves = points.clone().requires_grad_(), phases.clone().requires_grad_()
-        channel = channel_at(config, channels, *leaves, options.get("flat", False))
+        channel = system_for(config, options.get("flat", False))(
+            {"points": leaves[0], "phases": leaves[1]}, channels
+        )
         return channel.detach(), *torch.autograd.grad(channel, leaves, slope)
 
     found = twins(compute, dtype, "cascade.moving_backward", "waves.backward")
@@ -123,14 +125,16 @@ def test_the_moving_cascade(twins, dtype, options):
 @precisions
 @pytest.mark.parametrize("options", SCENES, ids=str)
 def test_a_large_surface_goes_a_hop_at_a_time(twins, monkeypatch, dtype, options):
-    monkeypatch.setattr(fused, "MANY_ATOMS", 0)
+    monkeypatch.setattr(calls, "MANY_ATOMS", 0)
     wider = {} if "wired" in options.values() else {"surface__columns": 7}  # than the lanes
     config, channels, points, phases, slope = scene(dtype, **options | wider)
 
     def compute(phases=phases):
         leaves = points.clone().requires_grad_(), phases.clone().requires_grad_()
-        channel = channel_at(config, channels, *leaves, options.get("flat", False))
-        stack = build_stack(config, channels, points)
+        channel = system_for(config, options.get("flat", False))(
+            {"points": leaves[0], "phases": leaves[1]}, channels
+        )
+        stack = system_for(config).stack(points, channels)
         still, pull = stack.vjp(phases)
         moving = channel.detach(), *torch.autograd.grad(channel, leaves, slope)
         return still, pull(slope), *stack.sensitivity(phases), *moving
@@ -141,27 +145,12 @@ def test_a_large_surface_goes_a_hop_at_a_time(twins, monkeypatch, dtype, options
 
 
 @precisions
-def test_a_stack_of_many_layouts_builds_its_hops_only_if_they_are_read(twins, dtype):
-    config, channels, points, phases, _ = scene(dtype, 4)
-    choice, rows = torch.arange(DROPS) % 4, torch.tensor([20, 3, 3, 8])
-
-    def compute():
-        stack = take(build_stack(config, channels, points, choice), rows)
-        return stack.hops, cascade(stack.to(dtype=torch.float64), phases[rows].double())
-
-    twins(compute, dtype, "hop.diffraction")
-    stack = build_stack(config, channels, points, choice)
-    stack.vjp(phases)
-    assert "hops" not in stack.tensors() and not stack._built
-
-
-@precisions
 def test_drops_that_chose_the_same_layout_share_its_hops(twins, dtype):
     config, channels, points, phases, slope = scene(dtype, 4)
     choice, rows = torch.arange(DROPS) ** 2 % 7 % 4, torch.tensor([20, 3, 3, 8, 0, 1])
 
     def compute(phases=phases):
-        stack = build_stack(config, channels, points, choice)
+        stack = system_for(config).stack(points, channels, choice)
         channel, pull = stack.vjp(phases)
         return channel, pull(slope), take(stack, rows).vjp(phases[rows])[0]
 
@@ -199,7 +188,7 @@ def test_the_uplink(twins, dtype, users, antennas, gain):
 )
 def test_the_projection(twins, dtype, settings):
     config, _, points, _, _ = scene(dtype, DROPS, **settings)
-    mobility, rng = Mobility(config, points.device, dtype), np.random.default_rng(1)
+    mobility, rng = layout_set(config, points.device, dtype), np.random.default_rng(1)
     sizes = np.geomspace(0.01, 30, DROPS)[:, None, None, None]
     points = points + torch.tensor(sizes * rng.normal(size=points.shape), dtype=dtype)
     metric = torch.tensor(rng.uniform(0.03, 3, points.shape), dtype=dtype)
@@ -211,7 +200,7 @@ def test_the_projection(twins, dtype, settings):
     found = twins(compute, dtype, *names)
     beside = compute(spoiled(points))
     assert_others_unchanged(beside, found)
-    assert bool(beside[0][BAD].isnan().any()) == mobility.free[2]
+    assert bool(beside[0][BAD].isnan().any()) == bool(mobility.movable[..., 2].any())
 
 
 @precisions

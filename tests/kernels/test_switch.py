@@ -11,9 +11,8 @@ from fakes import Syncs
 from truth import QUICK_FLAGS, SMALL_FLAGS, small
 
 import torchfsim as fs
-from torchfsim.kernels import loop, switch
+from torchfsim.kernels import calls, loop, switch
 from torchfsim.kernels.switch import wants_loops
-from torchfsim.model import fused
 from torchfsim.runs.execution import sizing
 from torchfsim.solvers.joint import layouts
 
@@ -34,7 +33,7 @@ def test_short_runs_stay_plain_on_a_cpu_and_only_long_ones_compile_on_a_gpu():
 
 def test_a_loop_steps_aside_for_whatever_follows_the_operators():
     def runs(to=TO):
-        return fused.diffraction(to, SOURCE, 1.0, 1.0) is not None
+        return calls.diffraction(to, SOURCE, 1.0, 1.0) is not None
 
     assert runs() and not runs(TO.to("meta")) and not runs(TO.clone().requires_grad_())
     for context in (Syncs(), switch.fusing(False), torch.autograd.forward_ad.dual_level()):
@@ -44,21 +43,21 @@ def test_a_loop_steps_aside_for_whatever_follows_the_operators():
 
 
 def test_a_loop_takes_any_strides_but_no_tensor_that_does_not_fit():
-    (expected,) = fused.diffraction(TO, SOURCE, 1.0, 1.0)
+    (expected,) = calls.diffraction(TO, SOURCE, 1.0, 1.0)
     spaced = torch.zeros(5, 7, 2)
     spaced[:, :3, 0] = TO
     for to in (TO.T.contiguous().T, spaced[:, :3, 0], (-1j * TO).conj().imag):
-        assert torch.equal(fused.diffraction(to, SOURCE, 1.0, 1.0)[0], expected)
+        assert torch.equal(calls.diffraction(to, SOURCE, 1.0, 1.0)[0], expected)
     misfits = [(TO[:, :2], SOURCE), (TO, SOURCE.double()), (TO, SOURCE.expand(2, -1, -1))]
     misfits += [(TO[None], SOURCE), (TO, SOURCE[0]), (TO[:0], SOURCE), (TO.half(), SOURCE.half())]
-    assert [fused.diffraction(*pair, 1.0, 1.0) for pair in misfits] == [None] * len(misfits)
+    assert [calls.diffraction(*pair, 1.0, 1.0) for pair in misfits] == [None] * len(misfits)
 
 
 def test_the_workspace_grows_as_a_loop_needs():
     many = SOURCE.repeat(1, 2000, 1)
     loop._workspace().reserve(128)
-    (found,) = fused.diffraction(TO, many, 1.0, 1.0)
-    assert torch.equal(found, fused.diffraction(TO, SOURCE, 1.0, 1.0)[0].repeat(1, 2000))
+    (found,) = calls.diffraction(TO, many, 1.0, 1.0)
+    assert torch.equal(found, calls.diffraction(TO, SOURCE, 1.0, 1.0)[0].repeat(1, 2000))
 
 
 @pytest.fixture
@@ -66,8 +65,8 @@ def forgetful(monkeypatch):
     """A call of a loop as a new process would make it. Returns the answer and what was compiled."""
     from torchfsim.kernels import cache, compiler
 
-    fused.diffraction(TO, SOURCE, 1.0, 1.0)
-    built, text = [], fused.diffraction._text
+    calls.diffraction(TO, SOURCE, 1.0, 1.0)
+    built, text = [], calls.diffraction._text
     code = cache._read(cache._file_name("hop.diffraction", text, "float32"))
     monkeypatch.setattr(compiler, "compiled", lambda *given: built.append(given) or code)
     monkeypatch.setattr(cache, "load", cache.load.__wrapped__)
@@ -139,13 +138,13 @@ def test_never_holds_for_all_of_a_command(cli, monkeypatch, words):
 
 
 def test_a_warm_cache_needs_no_numba_and_a_short_run_no_loop():
-    fused.diffraction(TO, SOURCE, 1.0, 1.0)
+    calls.diffraction(TO, SOURCE, 1.0, 1.0)
     flags = [*map(str, SMALL_FLAGS), "--solver.method", "zf"]
     program = (
         "import sys, torch, torchfsim.cli\n"
         f"assert not torchfsim.cli.main(['solve', *{flags}]) and 'llvmlite' not in sys.modules\n"
-        "from torchfsim.model import fused\n"
-        "assert fused.diffraction(torch.ones(2, 3), torch.zeros(1, 2, 3), 1.0, 1.0)\n"
+        "from torchfsim.kernels import calls\n"
+        "assert calls.diffraction(torch.ones(2, 3), torch.zeros(1, 2, 3), 1.0, 1.0)\n"
         "assert 'numba' not in sys.modules"
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

@@ -8,7 +8,7 @@ from torch.autograd.functional import jacobian
 from truth import SMALL_FLAGS, gaussian, small
 
 import torchfsim as fs
-from torchfsim.model import system as adjoint
+from torchfsim.model import adjoint
 from torchfsim.model.scenario import geometry
 from torchfsim.solvers.ao import sca
 
@@ -38,9 +38,9 @@ def case(layouts=2, turns=2, drops=2, extras=(), **settings):
 @pytest.fixture
 def adjoints(monkeypatch):
     """Counts the calls of the hand-written backward, which only autograd can make."""
-    calls, backward = [], adjoint.Cascade.backward
+    calls, backward = [], adjoint.Adjoint.backward
     counted = staticmethod(lambda *given: calls.append(1) or backward(*given))
-    monkeypatch.setattr(adjoint.Cascade, "backward", counted)
+    monkeypatch.setattr(adjoint.Adjoint, "backward", counted)
     return calls
 
 
@@ -132,4 +132,4 @@ def test_precoder_and_phases_change_only_by_what_cvxpylayers_returns(method, mon
 def test_training_moves_its_layout_through_the_adjoint(cli, adjoints):
     home = "--solver.start", "home"  # so that no layout search comes first
     code, _, _ = cli("train", *SMALL_FLAGS, "--train.steps", 2, "--train.width", 4, *home)
-    assert code == 0 and len(adjoints) == 2
+    assert code == 0 and len(adjoints) == 2 * 2  # the paths and the stack

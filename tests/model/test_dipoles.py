@@ -11,10 +11,10 @@ from truth import QUICK_FLAGS, WAVELENGTH, antennas, gaussian, keeps_the_rule, s
 
 import torchfsim as fs
 from torchfsim.links.digital import Digital
+from torchfsim.model.building import system_for
 from torchfsim.model.elements import dipoles, impedance
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.scenario import geometry
-from torchfsim.model.stack import build_stack, cascade
 from torchfsim.plugins.registry import MOBILITIES
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.problem import Problem
@@ -108,7 +108,7 @@ def test_the_stack_equals_waves_that_bounce_until_they_fade():
         ]
         back = shifts[..., None] * np.array([heard[1][:4], heard[2][:4], out @ forth[-1]])
         forth = shifts[..., None] * np.array([wave[-4:] for wave in heard])
-    stack = build_stack(config, channels, geometry.to_points(config, positions))
+    stack = system_for(config).stack(geometry.to_points(config, positions), channels)
     np.testing.assert_allclose(stack.field(phases)[0].T, forth[-1] - out @ forth[-1], atol=1e-8)
 
 
@@ -136,7 +136,7 @@ def random_case(seed, layers, length, thickness, mobility):
 @given(layouts)
 def test_no_layout_radiates_more_than_it_is_fed(case):
     config, points, phases = random_case(*case)
-    field = build_stack(config, fs.draw_channels(config), points).field(phases).mT
+    field = system_for(config).stack(points, fs.draw_channels(config)).field(phases).mT
     nodes = impedance.rule(case[2], 0, 1e-10)
     resistances = torch.eye(9) + impedance.among(points[:, -1], nodes).real + 0j
     assert torch.linalg.eigvalsh(field.mH @ resistances @ field).max() <= 1 + 1e-8
@@ -155,8 +155,8 @@ def test_the_stack_turned_round_gives_the_transposed_channel(case):
     back = fs.Channels(user_channel=feed.swapaxes(1, 2), feed=rows.swapaxes(1, 2))
     mirrored = points.flip(1) * torch.tensor([1, -1, 1])
     torch.testing.assert_close(
-        cascade(build_stack(config, forth, points), phases).mT,
-        cascade(build_stack(config, back, mirrored), phases.flip(1)),
+        system_for(config).stack(points, forth).channel(phases).mT,
+        system_for(config).stack(mirrored, back).channel(phases.flip(1)),
     )
 
 
@@ -169,7 +169,10 @@ def test_gradients_match_finite_differences(link, layers):
         system__power_dbm=60,
         **({"system__antennas": 9} if link == "wired" else {}),
     )
-    problem, rng = Problem.of(config, fs.draw_channels(config)), np.random.default_rng(1)
+    problem, rng = (
+        Problem.of(config.replace({"surface.mobility": "flexible"}), fs.draw_channels(config)),
+        np.random.default_rng(1),
+    )
     positions, phases = shaken(config, 1)
     points, model, amplitudes = (
         geometry.to_points(config, positions),
@@ -177,10 +180,10 @@ def test_gradients_match_finite_differences(link, layers):
         problem.weights,
     )
     rows = Candidates(problem, model, points, phases, amplitudes)
-    (*moved, pull), still = rows.evaluate_at(points, rows.x, False), rows.evaluate(rows.x)
+    (*moved, pull), still = rows.evaluate_at(points, rows.x), rows.evaluate(rows.x)
     step, turn = (1e-6 * torch.from_numpy(rng.normal(size=x.shape)) for x in (points, phases))
     above, below = (
-        model.value(cascade(problem.stack(points + s * step), phases + s * turn), amplitudes)
+        model.value(problem.stack(points + s * step).channel(phases + s * turn), amplitudes)
         for s in (1, -1)
     )
     expected = (pull * step).sum((1, 2, 3)) + (rows.split(still[1])[0] * turn).sum((1, 2))
@@ -274,10 +277,10 @@ def test_the_power_over_the_sphere_never_exceeds_the_incident_power(case, effici
     config = config.replace({"surface.dipole_efficiency": efficiency})
     directions, weights = sphere()
     everywhere = fs.Channels(directions, np.diag(weights**0.5), feed=np.eye(9))
-    far_field = cascade(build_stack(config, everywhere, points[:1]), phases[:1])
+    far_field = system_for(config).stack(points[:1], everywhere).channel(phases[:1])
     assert torch.linalg.matrix_norm(far_field, 2) <= 1 + 1e-6
     alone = everywhere.replace(feed=np.eye(1))
-    far_field = cascade(build_stack(config, alone, points[:1, :1, :1]), phases[:1, :1, :1])
+    far_field = system_for(config).stack(points[:1, :1, :1], alone).channel(phases[:1, :1, :1])
     assert far_field.abs().square().sum() == pytest.approx(efficiency)
 
 
@@ -296,7 +299,7 @@ def test_a_frozen_draw_has_the_covariance_of_plane_waves_through_the_pattern():
     config = coupled(channel__rician_factor=0, channel__user_radius_m=0, run__drops=3000)
     points = torch.from_numpy(geometry.grid(config, "compact"))[None]
     rows = (
-        build_stack(each, fs.draw_channels(each), points).users.flatten(0, 1)
+        system_for(each).stack(points, fs.draw_channels(each)).users.flatten(0, 1)
         for each in (config, config.replace({"channel.scattering": "frozen"}))
     )
     field, frozen = (x.mH @ x for x in rows)

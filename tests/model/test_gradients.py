@@ -11,7 +11,6 @@ from torchfsim.links.digital import Digital
 from torchfsim.links.nulls import Nulling
 from torchfsim.model.rates import weighted_rate
 from torchfsim.model.scenario import geometry
-from torchfsim.model.stack import cascade
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.search.lbfgs import Lbfgs
 from torchfsim.solvers.joint.candidates import Candidates
@@ -33,6 +32,7 @@ from torchfsim.solvers.problem import Problem
 @pytest.mark.parametrize("flat", [True, False])
 def test_hand_written_gradient_equals_autograd(settings, flat):
     config, rng = small(system__power_dbm=0, **settings), np.random.default_rng(0)
+    config = config if flat else config.replace({"surface.mobility": "flexible"})
     users, count = config.system.users, config.system.antennas
     extras = {
         "direct": 1e-5 * gaussian(rng, 3, users, count),
@@ -50,11 +50,11 @@ def test_hand_written_gradient_equals_autograd(settings, flat):
     precoder = torch.from_numpy(gaussian(rng, 3, count, users))
     model = link_for(problem.objective, precoder, problem.per_antenna, "B" in config.solver.order)
 
-    rate = model.value(cascade(problem.stack(points), phases), amplitudes)
+    rate = model.value(problem.stack(points).channel(phases), amplitudes)
     expected = torch.autograd.grad(rate.sum(), (points, phases, amplitudes), materialize_grads=True)
     with torch.no_grad():
         rows = Candidates(problem, model, points.detach(), phases.detach(), amplitudes.detach())
-        score, gradient, pull = rows.evaluate_at(rows.points, rows.x, flat)
+        score, gradient, pull = rows.evaluate_at(rows.points, rows.x)
     torch.testing.assert_close(score, rate)
     torch.testing.assert_close(pull[..., free > 0], expected[0][..., free > 0])
     torch.testing.assert_close(rows.split(gradient), expected[1:])
@@ -138,10 +138,10 @@ def test_drops_that_share_a_layout_add_their_gradients(link):
     design = torch.from_numpy(rng.uniform(0, 6, (6, 3, 9))), torch.ones(6, 2).double()
     model = Digital(problem.objective)
     rows = Candidates(problem, model, points, *design)
-    _, shared, pooled = rows.evaluate_at(points, rows.x, False)
-    score, apart, each = rows.evaluate_at(points.repeat_interleave(3, 0), rows.x, False)
+    _, shared, pooled = rows.evaluate_at(points, rows.x)
+    score, apart, each = rows.evaluate_at(points.repeat_interleave(3, 0), rows.x)
     torch.testing.assert_close(pooled, each.unflatten(0, (2, 3)).sum(1))
     torch.testing.assert_close(shared, apart)
     torch.testing.assert_close(
-        model.value(cascade(problem.stack(points), design[0]), design[1]), score
+        model.value(problem.stack(points).channel(design[0]), design[1]), score
     )

@@ -11,7 +11,6 @@ from truth import gaussian, ris, small, solved
 import torchfsim as fs
 from torchfsim.kernels.switch import fusing
 from torchfsim.links.digital import Digital
-from torchfsim.model.stack import cascade
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import starting_state
@@ -32,15 +31,15 @@ def test_an_export_with_moving_atoms_has_the_stated_rates():
 @pytest.mark.parametrize("least", [0, 0.3])
 def test_both_gradients_match_finite_differences(least, fused):
     config, rng = small(surface__min_amplitude=least, surface__layers=3), np.random.default_rng(0)
-    problem = Problem.of(config, fs.draw_channels(config))
+    problem = Problem.of(config.replace({"surface.mobility": "flexible"}), fs.draw_channels(config))
     start, link = starting_state(problem, None), Digital(problem.objective)
     points, phases = start.points.repeat(4, 1, 1, 1), start.phases
     step, turn = (1e-6 * torch.from_numpy(rng.normal(size=x.shape)) for x in (points, phases))
     with fusing(fused), torch.no_grad():
         rows = Candidates(problem, link, points, phases, problem.weights)
-        (*moved, pull), still = rows.evaluate_at(points, rows.x, False), rows.evaluate(rows.x)
+        (*moved, pull), still = rows.evaluate_at(points, rows.x), rows.evaluate(rows.x)
     above, below = (
-        rows.score_of(cascade(problem.stack(points + s * step), phases + s * turn)) for s in (1, -1)
+        rows.score_of(problem.stack(points + s * step).channel(phases + s * turn)) for s in (1, -1)
     )
     expected = (pull * step).sum((1, 2, 3)) + (rows.split(still[1])[0] * turn).sum((1, 2))
     torch.testing.assert_close((above - below) / 2, expected, rtol=1e-4, atol=0)

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from truth import WAVELENGTH, keeps_the_rule, small
 
 import torchfsim as fs
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario import geometry
 from torchfsim.plugins.registry import MOBILITIES
-from torchfsim.search.sets.layout import Mobility
 
 cases = st.tuples(
     st.integers(1, 7),
@@ -114,7 +114,7 @@ def test_projection_equals_a_quadratic_program(mobility, case):
 def test_projection_in_a_metric_equals_a_quadratic_program(mobility, case):
     config, home, target, pitches = scenario(mobility, case)
     metric = 10 ** np.random.default_rng(case[-1]).uniform(-1, 1, home.shape)
-    points = Mobility(config, torch.device("cpu"), torch.float64).project(
+    points = layout_set(config).project(
         geometry.to_points(config, torch.from_numpy(target))[None], torch.from_numpy(metric)[None]
     )
     np.testing.assert_allclose(

@@ -5,11 +5,11 @@ from truth import WAVELENGTH, antennas, gaussian, hop, small
 
 import torchfsim as fs
 from torchfsim.model.bounds.spectra import singular_values
+from torchfsim.model.building import paper_chain
+from torchfsim.model.mobility.layouts import start_layout
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.drops import estimate
-from torchfsim.model.stack import feed_matrix, user_matrix
 from torchfsim.randomness import splitmix
-from torchfsim.search.sets.layout import Mobility
 
 
 def design(config, drops, seed=0):
@@ -73,15 +73,17 @@ def test_scattering_covariance_is_sinc(scattering):
         channel__user_radius_m=0,
         surface__min_spacing_wavelengths=0.3,
     )
-    points = Mobility(config, torch.device("cpu"), torch.float64).start()[:, -1]
-    rows = user_matrix(config, fs.draw_channels(config, 6000), points).flatten(0, 1)
+    points = start_layout(config)[:, -1]
+    rows = paper_chain(config).paths.matrix(points, fs.draw_channels(config, 6000)).flatten(0, 1)
     covariance = rows.mH @ rows / len(rows) / (1e-3 * np.hypot(100, 10) ** -2.5)
     assert (covariance - torch.sinc(2 * torch.cdist(points, points)[0])).abs().max() < 0.04
 
 
 def test_far_feed_has_the_path_loss_and_the_rician_factor():
     config = small(channel__link="far")
-    feed = feed_matrix(config, fs.draw_channels(config, 4000), torch.zeros(1, 1, 3).double())
+    feed = paper_chain(config).feed.matrix(
+        torch.zeros(1, 1, 3).double(), fs.draw_channels(config, 4000)
+    )
     gain = 1e-3 * 50**-2.5
     assert feed.mean().real.item() ** 2 == pytest.approx(gain * 10 / 11, rel=0.03, abs=0)
     assert feed.var().item() == pytest.approx(gain / 11, rel=0.05, abs=0)
@@ -91,8 +93,8 @@ def test_estimation_error_has_the_stated_power():
     config = small(channel__estimation_nmse=0.05)
     true, point = fs.draw_channels(config, 4000), torch.ones(1, 1, 3).double()
     truth, guess = (
-        user_matrix(config, true, point),
-        user_matrix(config, estimate(config, true), point),
+        paper_chain(config).paths.matrix(point, true),
+        paper_chain(config).paths.matrix(point, estimate(config, true)),
     )
     assert (
         (guess - truth).abs().square().mean() / truth.abs().square().mean()
@@ -205,7 +207,9 @@ def test_traced_path_matches_the_diffraction_kernel_towards_a_distant_user(degre
     points = np.random.default_rng(0).uniform(-2, 2, (5, 3))
     expected = np.exp(1j * k * np.linalg.norm(user - points * WAVELENGTH, axis=1))
     np.testing.assert_allclose(
-        user_matrix(small(), channels, torch.from_numpy(points)[None])[0, 0], expected, atol=1e-3
+        paper_chain(small()).paths.matrix(torch.from_numpy(points)[None], channels)[0, 0],
+        expected,
+        atol=1e-3,
     )
 
 

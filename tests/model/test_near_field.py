@@ -6,8 +6,8 @@ import torch
 from truth import WAVELENGTH, small
 
 import torchfsim as fs
+from torchfsim.model.building import paper_chain
 from torchfsim.model.scenario import geometry
-from torchfsim.model.stack import user_matrix
 
 CLEAR = {"channel__rician_factor": 1e18, "channel__wavefront": "spherical"}
 POINTS = torch.from_numpy(np.random.default_rng(0).uniform(-9, 9, (1, 7, 3)))
@@ -19,7 +19,7 @@ def test_a_placed_user_hears_each_atom_by_its_own_distance():
     away = np.linalg.norm(places[:, None] - POINTS[0].numpy() * WAVELENGTH, axis=2)
     centre = np.linalg.norm(places, axis=1, keepdims=True)
     waves = centre / away * np.exp(2j * np.pi * (away - centre) / WAVELENGTH)
-    found = user_matrix(config, fs.draw_channels(config, 1), POINTS)[0]
+    found = paper_chain(config).paths.matrix(POINTS, fs.draw_channels(config, 1))[0]
     np.testing.assert_allclose(found, np.sqrt(1e-3 * centre**-2.5) * waves, rtol=1e-7)
 
 
@@ -28,7 +28,7 @@ def test_a_placed_user_hears_each_atom_by_its_own_distance():
 def test_distant_spherical_waves_are_plane_ones(antennas, dtype):
     plane = small(channel__user_distance_m=1e6, system__user_antennas=antennas)
     near, far = (
-        user_matrix(config, fs.draw_channels(config).to(dtype=dtype), POINTS.to(dtype))
+        paper_chain(config).paths.matrix(POINTS.to(dtype), fs.draw_channels(config).to(dtype=dtype))
         for config in (plane.replace({"channel.wavefront": "spherical"}), plane)
     )
     torch.testing.assert_close(near, far, rtol=0, atol=1e-4 * float(far.abs().max()))
@@ -74,6 +74,8 @@ def test_a_reflected_wave_converges_at_the_users_image():
 
     def error(distance):
         channels = fs.plane_waves(*angles, gain, distances=[[distance]])
-        return np.abs(user_matrix(config, channels, points)[0, 0].numpy() / exact - 1).max()
+        return np.abs(
+            paper_chain(config).paths.matrix(points, channels)[0, 0].numpy() / exact - 1
+        ).max()
 
     assert error(length) < 1e-9 and error(length / image[0]) > 0.3  # to the bounce

@@ -9,9 +9,8 @@ from truth import gaussian, ris, small
 import torchfsim as fs
 from torchfsim.kernels.switch import fusing
 from torchfsim.links.dual import Dual
-from torchfsim.model.band import frequencies_hz
 from torchfsim.model.mobility.constraints import violations
-from torchfsim.model.stack import cascade
+from torchfsim.model.scenario.subcarriers import frequencies_hz
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.problem import Problem
@@ -110,16 +109,16 @@ def test_both_gradients_match_finite_differences(settings, fused):
         small(surface__layers=3, system__power_dbm=0, **settings),
         np.random.default_rng(0),
     )
-    problem = Problem.of(config, fs.draw_channels(config))
+    problem = Problem.of(config.replace({"surface.mobility": "flexible"}), fs.draw_channels(config))
     start, link = starting_state(problem, None), Dual(problem.objective)
     points, phases = start.points.repeat(2, 1, 1, 1), start.phases  # two drops on each layout
     step, turn = (1e-6 * torch.from_numpy(rng.normal(size=x.shape)) for x in (points, phases))
     with fusing(fused), torch.no_grad():
         amplitudes = link.opening(problem.for_streams(problem.weights))
         rows = Candidates(problem, link, points, phases, amplitudes)
-        (*moved, pull), still = rows.evaluate_at(points, rows.x, False), rows.evaluate(rows.x)
+        (*moved, pull), still = rows.evaluate_at(points, rows.x), rows.evaluate(rows.x)
     above, below = (
-        rows.score_of(cascade(problem.stack(points + s * step), phases + s * turn)) for s in (1, -1)
+        rows.score_of(problem.stack(points + s * step).channel(phases + s * turn)) for s in (1, -1)
     )
     expected = (pull * step).sum() + (rows.split(still[1])[0] * turn).sum()
     torch.testing.assert_close((above - below).sum() / 2, expected, rtol=1e-3, atol=0)

@@ -13,7 +13,6 @@ import torchfsim as fs
 from torchfsim import Status
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.scenario.drops import estimate
-from torchfsim.model.stack import cascade
 from torchfsim.solvers import robust
 from torchfsim.solvers.joint.plan import link_of
 from torchfsim.solvers.problem import Problem
@@ -94,7 +93,7 @@ def test_slopes_match_finite_differences_with_the_estimation_error(objective, se
     )
     problem, rng = Problem.of(config, fs.draw_channels(config)), np.random.default_rng(0)
     start = starting_state(problem, None)
-    channel = cascade(robust.with_probes(problem).stack(start.points), start.phases)
+    channel = robust.with_probes(problem).stack(start.points).channel(start.phases)
     model, amplitudes = (
         link_of(problem, start.precoder),
         torch.from_numpy(rng.uniform(1, 2, (4, 2))),
@@ -228,7 +227,7 @@ def test_the_probes_give_the_mean_power_of_the_error_that_is_drawn():
     truth, seen = Problem.of(config, many), Problem.of(config, estimate(config, many))
     start = starting_state(Problem.of(config, one), None)
     true, believed, probed = (
-        cascade(p.stack(start.points), start.phases) @ start.precoder
+        p.stack(start.points).channel(start.phases) @ start.precoder
         for p in (truth, seen, robust.with_probes(seen))
     )
     expected = robust.variances(seen) @ probed[:, 2:].abs().square()

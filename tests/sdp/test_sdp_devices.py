@@ -8,7 +8,6 @@ from fakes import Syncs, fake
 from truth import small
 
 import torchfsim as fs
-from torchfsim.model.stack import cascade
 from torchfsim.sdp import ascent, interior_point, low_rank
 from torchfsim.sdp.form import Point, certified_gap, rescaled
 from torchfsim.solvers.ao import sca
@@ -30,7 +29,7 @@ def test_each_sdp_step_stays_on_its_device_and_never_reads_it(block, monkeypatch
             lifted, v = sca.phase_block(stack, state.phases, state.precoder, problem.weights, 0)
         else:
             lifted, v = sca.precoder_block(
-                cascade(stack, state.phases), state.precoder, problem.weights, False
+                stack.channel(state.phases), state.precoder, problem.weights, False
             )
         sdp = lifted.surrogate(v[..., None] * v[..., None, :].conj(), v, state.score)
         point, _ = interior_point.step(sdp, interior_point.start(sdp))

@@ -10,7 +10,6 @@ import torchfsim as fs
 from torchfsim import Status
 from torchfsim.algebra import outer
 from torchfsim.links import precoding
-from torchfsim.model.stack import cascade
 from torchfsim.sdp import solve_sdp
 from torchfsim.solvers.ao import blocks, sca
 from torchfsim.solvers.problem import Problem
@@ -117,7 +116,7 @@ def test_the_refit_sdp_touches_the_rate_from_above_and_agrees_with_clarabel(dire
     stack = problem.stack(start.points)
 
     def nats(phases):
-        rows = (amplitudes[..., None] * cascade(stack, phases)).numpy()
+        rows = (amplitudes[..., None] * stack.channel(phases)).numpy()
         errors = np.linalg.inv(np.eye(3) + rows @ rows.conj().swapaxes(1, 2))
         return -np.log(errors.diagonal(0, 1, 2).real).sum(1)
 

@@ -1,4 +1,4 @@
-"""The cascade and its adjoint. Their twins are in ``propagation``, ``adjoint`` and ``kernel``.
+"""The cascade and its adjoint. Their twins are ``model.system`` and ``model.stack``.
 
 Fields are [N, M]. The hops are either matrices that all drops share, or computed a row at a time
 from each drop's points. The feed is either a matrix, or computed from the antennas' points.
@@ -46,10 +46,10 @@ def forward(
                 if layer and len(hops):
                     combine(arriving, hops[0, layer - 1, n], field[layer - 1])
                 elif layer:
-                    coefficients(row, places[layer, n], places[layer - 1], gap, area, 1.0)
+                    coefficients(row, places[layer, n], places[layer - 1], gap, area)
                     combine(arriving, row, field[layer - 1])
                 elif len(antennas):
-                    coefficients(arriving, places[0, n], array, feed_gap, area, 1.0)
+                    coefficients(arriving, places[0, n], array, feed_gap, area)
                 else:
                     for m in range(len(arriving)):
                         arriving[m] = fed[n, m]
@@ -73,33 +73,21 @@ def _unshift(slopes: Any, field: Any, phases: Any, gradient: Any) -> None:
 
 @jit
 def backward(
-    work: Any,
-    slope: Any,
-    fields: Any,
-    phases: Any,
-    hops: Any,
-    points: Any,
-    users: Any,
-    gap: float,
-    area: float,
-    gradient: Any,
+    work: Any, derivative: Any, fields: Any, phases: Any, hops: Any, users: Any, gradient: Any
 ) -> None:
-    """The phases' gradient alone."""
+    """Compute the phases' gradient alone, for hop matrices that all drops share."""
     layers, atoms = phases.shape[1], phases.shape[2]
     while advance(work):
-        top, angles, out = load(work, slope), load(work, phases), blank(work, gradient)
-        places, heard, field = load(work, points), load(work, users), fields[block(work)]
-        row, both = scratch(work, users, (atoms,)), scratch(work, users, (2, atoms, slope.shape[2]))
+        top, angles, out = load(work, derivative), load(work, phases), blank(work, gradient)
+        heard, field = load(work, users), fields[block(work)]
+        both = scratch(work, users, (2, atoms, derivative.shape[2]))
         for layer in range(layers - 1, -1, -1):
             slopes, later = both[layer % 2], both[1 - layer % 2]
             for n in range(atoms):
                 if layer == layers - 1:
                     combine(slopes[n], heard[:, n], top)
-                elif len(hops):
-                    combine(slopes[n], hops[0, layer, :, n], later)
                 else:
-                    coefficients(row, places[layer, n], places[layer + 1], gap, area, -1.0)
-                    combine(slopes[n], row, later)
+                    combine(slopes[n], hops[0, layer, :, n], later)
             _unshift(slopes, field[layer], angles[layer], out[layer])
         store(work, out, gradient)
 

@@ -1,4 +1,4 @@
-"""One hop. Its twin is ``kernel.Hop``.
+"""One hop. Its twin is ``model.elements.diffraction``.
 
 ``forward`` and ``backward`` put a layout's atoms in the lanes. On a large surface that fills them
 with any number of drops, and drops that share a layout share the work on its coefficients.
@@ -13,11 +13,11 @@ from torchfsim.kernels.pieces import piece, put, summed
 
 
 @jit
-def coefficients(row: Any, point: Any, others: Any, gap: float, area: float, sign: float) -> None:
-    """The coefficients between a point and ``others``, which lie before it if ``sign`` is 1."""
-    x, y, z = point[0], point[1] * sign + gap, point[2]
+def coefficients(row: Any, point: Any, others: Any, gap: float, area: float) -> None:
+    """Fill ``row`` with the diffraction coefficients from the ``others`` to one point."""
+    x, y, z = point[0], point[1] + gap, point[2]
     for n in range(len(row)):
-        dx, dy, dz = x - others[n, 0], y - others[n, 1] * sign, z - others[n, 2]
+        dx, dy, dz = x - others[n, 0], y - others[n, 1], z - others[n, 2]
         distance = sqrt(dx * dx + (dz * dz + dy * dy))
         near = 1 / distance
         wave, ratio, size = phasor(distance), near * (1 / TURN), near * near * (dy * area)
@@ -28,7 +28,7 @@ def coefficients(row: Any, point: Any, others: Any, gap: float, area: float, sig
 def pulled_coefficients(
     row: Any, slopes: Any, source: Any, to: Any, pulls: Any, gap: float, area: float, flat: float
 ) -> Any:
-    """A source's ``coefficients``. Their ``slopes`` add to the ``pulls``; returns what they add."""
+    """Fill ``row`` for one source, accumulate the position gradients, and return their sum."""
     x, y, z = source[0], gap - source[1], source[2]
     along_x = along_y = along_z = x - x
     for n in range(len(row)):
@@ -55,7 +55,7 @@ def diffraction(work: Any, to: Any, source: Any, gap: float, area: float, matrix
     """The matrices' rows take the place of drops, so that a single matrix fills the lanes too."""
     while advance(work):
         point, others, row = load(work, to), load(work, source), blank(work, matrix)
-        coefficients(row, point, others, gap, area, 1.0)
+        coefficients(row, point, others, gap, area)
         store(work, row, matrix)
 
 
@@ -66,16 +66,14 @@ def _gather(point: Any, points: Any, first: int) -> None:
 
 
 @jit
-def forward(
-    work: Any, to: Any, source: Any, field: Any, gap: float, area: float, sign: float, out: Any
-) -> None:
+def forward(work: Any, to: Any, source: Any, field: Any, gap: float, area: float, out: Any) -> None:
     """Points are [3, N], and ``field`` has all columns of a layout's drops."""
     point, row = scratch(work, to, (3,)), scratch(work, field, (source.shape[2],))
     sums = scratch(work, field, (field.shape[1],))
     for layout in own_drops(work):
         for first in range(0, to.shape[2], WIDTH):
             _gather(point, to[layout], first)
-            coefficients(row, point, source[layout].T, gap, area, sign)
+            coefficients(row, point, source[layout].T, gap, area)
             combine(sums, row, field[layout].T)
             for column in range(len(sums)):
                 put(out[layout, column], first, sums[column])

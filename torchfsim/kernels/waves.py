@@ -1,4 +1,4 @@
-"""Plane waves at the atoms, and the atoms' gradient. Their twin is ``kernel.Waves``.
+"""Plane waves at the atoms, and the atoms' gradient. Their twin is ``model.elements.waves``.
 
 With a ``sign`` of −1, the field is conjugated.
 """

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfsim.algebra import power
 from torchfsim.links import selection
 from torchfsim.links.uplink import unit
-from torchfsim.model.rates import signal_and_interference
+from torchfsim.model.receivers import signal_and_interference
 from torchfsim.objectives.base import Objective, Signals
 from torchfsim.records import Batch
 

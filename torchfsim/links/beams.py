@@ -10,7 +10,7 @@ from torchfsim.algebra import power
 from torchfsim.links import precoding
 from torchfsim.links.base import WMMSE_STEPS, Link
 from torchfsim.links.uplink import through_unit, unit
-from torchfsim.model.rates import LN2, signal_and_interference
+from torchfsim.model.receivers import LN2, signal_and_interference
 from torchfsim.objectives.base import Signals
 
 

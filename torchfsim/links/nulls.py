@@ -9,7 +9,7 @@ from torchfsim.algebra import normalised, power, tiny
 from torchfsim.links import precoding
 from torchfsim.links.base import Link
 from torchfsim.links.beams import FixedBeams, own_stream
-from torchfsim.model.rates import LN2
+from torchfsim.model.receivers import LN2
 from torchfsim.objectives.base import Needs
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import cast

@@ -14,7 +14,7 @@ from torchfsim.links import precoding
 from torchfsim.links.base import Link
 from torchfsim.links.beams import FixedBeams
 from torchfsim.links.uplink import unit
-from torchfsim.model.rates import LN2
+from torchfsim.model.receivers import LN2
 from torchfsim.objectives.base import Signals
 from torchfsim.records import cast
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import normalised, power, tiny
-from torchfsim.model.rates import signal_and_interference, weighted_rate
+from torchfsim.model.rates import weighted_rate
+from torchfsim.model.receivers import signal_and_interference
 from torchfsim.records import pick
 
 

@@ -12,7 +12,7 @@ from torchfsim import algebra
 from torchfsim.algebra import tiny
 from torchfsim.kernels.loop import Loop, can_fuse
 from torchfsim.links.precoding import plus_identity
-from torchfsim.model.rates import LN2
+from torchfsim.model.receivers import LN2
 from torchfsim.records import cast
 
 Pull = Callable[[Tensor], tuple[Tensor, Tensor]]

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError
+from torchfsim.model.building import effective_channel
 from torchfsim.model.receivers import LN2 as LN2
 from torchfsim.model.receivers import Receivers
 from torchfsim.model.receivers import signal_and_interference as signal_and_interference
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.system import effective_channel
 from torchfsim.records import cast
 from torchfsim.shapes import checked
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import soft_least, tiny
-from torchfsim.model.rates import LN2
+from torchfsim.model.receivers import LN2
 from torchfsim.objectives.base import Levelled, Signals
 
 

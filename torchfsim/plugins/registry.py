@@ -60,9 +60,7 @@ OBJECTIVES = {
     "illumination": ("Illumination", "dBm", "objectives.illumination:Illumination"),
 }
 
-# Each builds the ``Stack`` of a layout, which is all that the solvers know of an atom model.
-ATOMS = {"aperture": "model.stack:build", "dipole": "model.elements.dipoles:build"}
-
+ATOMS = ("aperture", "dipole")
 MOBILITIES = {
     "whole": "model.mobility.architectures:whole",
     "regions": "model.mobility.architectures:regions",

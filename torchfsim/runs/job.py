@@ -19,6 +19,7 @@ from torchfsim.files.containers.workspace import Paths, as_paths
 from torchfsim.files.disk import PARTIAL, lock_folder, read_json, to_json, write_text
 from torchfsim.files.formats.checkpoints import FORMERLY_SHIPPED, SHIPPED, load_network
 from torchfsim.files.formats.config_files import differences, flat_settings, to_toml
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import default_drops, draw_channels
 from torchfsim.model.scenario.own_model import check_alike
@@ -44,7 +45,6 @@ from torchfsim.runs.storage.store import (
     from_arrays,
     to_arrays,
 )
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.portfolio import Portfolio, Preparation
 from torchfsim.solvers.preparation import find_portfolio, measure_effort, prepared
 from torchfsim.solvers.solve import check_channels
@@ -146,7 +146,7 @@ class Job:
     ) -> None:
         # Paths become absolute, or the stored config.toml would read them from the run's folder.
         config = config.replace(flat_settings(config.model_dump(exclude_unset=True), Path.cwd()))
-        Mobility(config, torch.device("cpu"), torch.float64)  # refuses ports that do not fit
+        layout_set(config, torch.device("cpu"), torch.float64)  # refuses ports that do not fit
         check_method(config)
         config, self._code = config.with_current_options(), code_digests(config)
         self._sample = check_source(config)

@@ -12,7 +12,7 @@ from torchfsim.errors import InputError, suggestion, warn
 from torchfsim.files.disk import existing_file
 from torchfsim.files.formats.channel_files import load_channels, load_design
 from torchfsim.files.formats.checkpoints import load_network
-from torchfsim.model.elements.dipoles import check_room
+from torchfsim.model.building import check_room
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import default_drops, draw_channels
 from torchfsim.model.scenario.own_model import blamed, check_sample, ignores_seed, same

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.records import broadcast, pick
 from torchfsim.search.adam import Adam
 from torchfsim.search.budget import Budget
 from torchfsim.search.lbfgs import Lbfgs
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.joint.candidates import Candidates
 
 # Adam's floors. That of the points also bounds the metric's range, which float32 sums must hold.
@@ -123,8 +123,8 @@ class Rails:
     """Where atoms may go: the ``sliding`` set, and within it the ``lattice`` if there is one."""
 
     def __init__(self, config: Config, device: torch.device, dtype: torch.dtype) -> None:
-        self.sliding = Mobility(config, device, dtype, continuous=True)
-        self.lattice = Mobility(config, device, dtype) if self.sliding.step else None
+        self.sliding = layout_set(config, device, dtype).relaxed
+        self.lattice = layout_set(config, device, dtype) if self.sliding.step else None
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ class Roam(Stage):
         rows.ascent = None
         for step in range(count):
             if rails:
-                score, gradient, pull = rows.evaluate_at(points, x, flat=not rails.sliding.free[1])
+                score, gradient, pull = rows.evaluate_at(points, x)
             else:
                 score, gradient = rows.evaluate(x)
             better = rows.by_layout(score - rows.score) > 0

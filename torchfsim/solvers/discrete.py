@@ -9,17 +9,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfsim.model.band import AnyStack
+from torchfsim.algebra import TURN
+from torchfsim.model.band import AnyStack, narrowband
+from torchfsim.model.building import paper_chain, system_for
 from torchfsim.model.scenario import geometry
-from torchfsim.model.stack import (
-    TURN,
-    around_layer,
-    build_stack,
-    cascade,
-    feed_matrix,
-    hop_matrix,
-    user_matrix,
-)
 from torchfsim.records import broadcast
 from torchfsim.solvers.problem import Problem
 
@@ -58,7 +51,7 @@ def search_phases(
             channel = choose(candidates)
             turned[:, layer, atom] += choose(turns[:, None].expand(-1, len(phases)))
         # With reflections the terms hold only to first order, so the pass must prove itself.
-        choose = _best(score, torch.stack([opening, cascade(stack, turned)]))
+        choose = _best(score, torch.stack([opening, stack.channel(turned)]))
         phases = choose(torch.stack([phases, turned]))
     return phases
 
@@ -102,28 +95,28 @@ def search_ports(
     moves = _port_moves(config.surface.port_pitch_wavelengths, points)
     last = phases.shape[1] - 1
     for layer in range(last + 1):
-        stack = build_stack(config, channels, points)
-        channel = cascade(stack, phases)
+        stack = narrowband(system_for(config).stack(points, channels))
+        channel = stack.channel(phases)
         if layer > 0:
-            source = around_layer(stack, phases, layer - 1)[1] * stack.shifts(
+            source = stack.around_layer(phases, layer - 1)[1] * stack.shifts(
                 phases[:, layer - 1, :, None]
             )
         if layer < last:
-            sink = around_layer(stack, phases, layer + 1)[0] * stack.shifts(
+            sink = stack.around_layer(phases, layer + 1)[0] * stack.shifts(
                 phases[:, layer + 1, None]
             )
         for atom in range(phases.shape[2]):
             places = points[:, layer, atom, None] + moves
             if layer > 0:
-                before = hop_matrix(config, places, points[:, layer - 1]) @ source
+                before = paper_chain(config).hop.matrix(places, points[:, layer - 1]) @ source
             else:
-                before = feed_matrix(config, channels, places)
+                before = paper_chain(config).feed.matrix(places, channels)
                 if config.channel.link == "wired":  # its antenna goes with it
                     before = before[:, atom, None].expand(-1, len(moves), -1)
             if layer < last:
-                after = sink @ hop_matrix(config, points[:, layer + 1], places)
+                after = sink @ paper_chain(config).hop.matrix(points[:, layer + 1], places)
             else:
-                after = user_matrix(config, channels, places, slice(atom, atom + 1))
+                after = paper_chain(config).paths.matrix(places, channels, slice(atom, atom + 1))
             terms = (after.mT[..., None] * before[..., None, :]).transpose(0, 1)
             angles = phases[:, layer, atom].expand(len(moves), -1)
             if rephase:

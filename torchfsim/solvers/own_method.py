@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import TURN
 from torchfsim.errors import InputError, plugin_code, warn
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.stack import TURN
 from torchfsim.plugins.registry import Plugin
 from torchfsim.records import as_tensor, broadcast
 from torchfsim.solvers.exchange import checked_design, with_stand_ins

@@ -9,12 +9,12 @@ from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.errors import InputError, RunError, is_out_of_memory, warn
 from torchfsim.kernels import switch
+from torchfsim.model.mobility.layouts import start_layout
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import default_drops, draw_channels, estimate, with_far_feed
 from torchfsim.model.scenario.own_model import ignores_seed
 from torchfsim.records import drop_count, take
 from torchfsim.search.budget import Budget
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.effort import calibrate, sample_size
@@ -141,7 +141,7 @@ def _training(config: Config, channels: Channels | None, init: Init) -> tuple[Pr
     seen = estimate(config, channels)
     problem = Problem.of(config, seen)
     # One bad drop would spoil the gradient of all.
-    rows = problem.reachable(Mobility(config, problem.device, torch.float64).start())[0]
+    rows = problem.reachable(start_layout(config, problem.device, torch.float64))[0]
     sound = channels.finite() & (power(rows).sum((1, 2)) < _STRONGEST)
     if not sound.any():
         raise InputError(f"solver.shared: none of the first {count} drops has a usable channel")

@@ -1,6 +1,7 @@
 """What every method takes and gives."""
 
 import enum
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,15 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import TURN
 from torchfsim.config import Config
 from torchfsim.links import streams
 from torchfsim.links.selection import reachable
-from torchfsim.model.band import AnyStack, at_carrier, narrowband, stack_at
-from torchfsim.model.composed import channel_by_hops
+from torchfsim.model.band import AnyStack, Band, narrowband
+from torchfsim.model.building import paper_chain, system_for
 from torchfsim.model.receivers import Receivers
 from torchfsim.model.scenario.channels import HEARD, Channels
-from torchfsim.model.stack import TURN, build_stack, cascade
-from torchfsim.model.system import channel_at, has_adjoint
+from torchfsim.model.scenario.subcarriers import at_carrier
+from torchfsim.model.system import System
 from torchfsim.objectives import objective_for
 from torchfsim.objectives.base import Needs, Objective
 from torchfsim.randomness import uniform
@@ -146,12 +148,16 @@ class Problem:
     def uniform(self, stream: str, *shape: int) -> Tensor:
         return uniform(self.config.run.seed, stream, self.index, *shape)
 
-    def stack(self, points: Tensor, choice: Tensor | None = None) -> AnyStack:
-        """The matrices at ``points``, which must not change in place: the last are remembered."""
-        if choice is not None or points.requires_grad:
-            return stack_at(self.config, self.channels, points, len(self), choice)
+    @functools.cached_property
+    def system(self) -> System | Band:
+        return system_for(self.config, planar=self.config.surface.mobility != "flexible")
+
+    def stack(self, points: Tensor, layout: Tensor | None = None) -> AnyStack:
+        """Return the matrices at ``points``. The last are kept, so points must not change in place."""
+        if layout is not None or points.requires_grad:
+            return self.system.stack(points, self.channels, layout, len(self))
         if not self._last or self._last[0] is not points:
-            self._last[:] = points, stack_at(self.config, self.channels, points, len(self))
+            self._last[:] = points, self.system.stack(points, self.channels, None, len(self))
         return self._last[1]
 
     def reachable(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -163,7 +169,9 @@ class Problem:
         if form.subcarriers == 1:
             stack = narrowband(self.stack(points))
         else:
-            stack = build_stack(self.config, at_carrier(self.config, self.channels), points)
+            stack = paper_chain(self.config).stack(
+                points, at_carrier(self.config, self.channels), None
+            )
         rows = reachable(stack)[:, : form.rows].unflatten(1, (form.users, -1))[:, :, : form.streams]
         return rows.flatten(1, 2) / form.subcarriers**0.5, self.for_streams(self.weights)
 
@@ -171,14 +179,12 @@ class Problem:
         """[B, K·D] from the users' values [B, K]."""
         return values.repeat_interleave(self.receivers.streams, 1)
 
-    def channel(self, points: Tensor, phases: Tensor, flat: bool = False) -> Tensor:
-        """H, for autograd to differentiate. ``flat`` says that all y stay 0."""
-        if self.config.surface.plain and not has_adjoint(self.config, self.channels):
-            return channel_by_hops(self.config, self.channels, points, phases, flat)
-        return channel_at(self.config, self.channels, points, phases, flat)
+    def channel(self, points: Tensor, phases: Tensor) -> Tensor:
+        """Return H, differentiable by autograd, without keeping the matrices."""
+        return self.system({"points": points, "phases": phases}, self.channels)
 
     def score_at(self, points: Tensor, phases: Tensor, precoder: Tensor) -> Tensor:
-        return self.score(cascade(self.stack(points), phases), precoder, points)
+        return self.score(self.channel(points, phases), precoder, points)
 
     def snap(self, phases: Tensor) -> Tensor:
         """The nearest phases that the shifters can set."""

@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power
-from torchfsim.model.band import AnyStack, BandStack, largest_gain
+from torchfsim.algebra import TURN, power
+from torchfsim.model.band import AnyStack, Band, narrowband
 from torchfsim.model.bounds import sum_rate as bounds
+from torchfsim.model.building import paper_chain
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario import geometry
-from torchfsim.model.stack import TURN, cascade
 from torchfsim.records import broadcast, pick
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.problem import Outcome, Problem, Status
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.simpler import users_alone
@@ -23,22 +23,21 @@ def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, 
     The proofs need a plain cascade and scalar receivers, and the last one plane waves too.
     """
     config, channels, weights = problem.config, users_alone(problem), problem.weights
-    given = channels.feed is not None or channels.feed_gains is not None
-    diffracted = not given and config.channel.link == "near"
     unproven = torch.full_like(weights[:, 0], torch.nan)
-    if isinstance(stack, BandStack):
-        return largest_gain(config, channels, points, diffracted), unproven, unproven
+    if isinstance(problem.system, Band):
+        return problem.system.largest_gain(points, channels), unproven, unproven
+    stack = narrowband(stack)
     rows, direct = problem.receivers.rows, stack.direct
     stack = stack.replace(
         users=stack.users[:, :rows], direct=direct if direct is None else direct[:, :rows]
     )
     spectra = bounds.Spectra.of(stack)
     gain = torch.nn.functional.pad(spectra.hops[..., 0], (0, 1)).amax(1)
-    gain = gain.maximum(spectra.feed[:, 0] * diffracted)
+    gain = gain.maximum(spectra.feed[:, 0] * paper_chain(config).feed.diffracts(channels))
     if not (stack.plain and problem.receivers.scalar):
         return gain, unproven, unproven
     here = bounds.layout_bound(stack, spectra, weights)
-    if not Mobility(config, problem.device, torch.float64).moves:
+    if not layout_set(config, problem.device, torch.float64).moves:
         return gain, here, here
     if channels.distances is not None:
         return gain, here, unproven
@@ -55,12 +54,12 @@ def scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) -
     """The design was made for the ``known`` channels, and is scored on those of ``problem``."""
     config, state, drops = problem.config, outcome.state, len(problem)
     stack = problem.stack(state.points)
-    channel, objective = cascade(stack, state.phases), problem.objective
+    channel, objective = stack.channel(state.phases), problem.objective
     signals = believed = objective.signals(channel, state.precoder, state.points)
     value, short = objective.reported(signals)
     cause = torch.full_like(outcome.status, Status.OUTAGE)
     if known is not problem:
-        estimate = cascade(known.stack(state.points), state.phases)
+        estimate = known.stack(state.points).channel(state.phases)
         believed = objective.signals(estimate, state.precoder, state.points)
         # The budget is not the cause if it seemed enough, or if the error outweighs the noise.
         seemed_met = ~objective.reported(believed)[1]

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 from torchfsim.config import Config
 from torchfsim.links.precoding import fitted
-from torchfsim.model.band import at_carrier
 from torchfsim.model.scenario.channels import HEARD, Channels
-from torchfsim.model.stack import cascade
+from torchfsim.model.scenario.subcarriers import at_carrier
 from torchfsim.plugins import registry
 from torchfsim.solvers.problem import Outcome, Problem, State, ending_at
 from torchfsim.solvers.robust import is_robust
@@ -39,7 +38,7 @@ def as_optimised(problem: Problem) -> Problem:
 def rescored(problem: Problem, outcome: Outcome) -> Outcome:
     """A design for the sum rate under the real objective, of which it has no history."""
     state, objective = outcome.state, problem.objective
-    channel = cascade(problem.stack(state.points), state.phases)
+    channel = problem.stack(state.points).channel(state.phases)
     precoder = objective.trimmed(channel, state.precoder)
     state = state.replace(precoder=precoder, score=objective.score(channel, precoder, state.points))
     return replace(outcome, state=state, history=state.score[:, None].expand_as(outcome.history))
@@ -75,7 +74,7 @@ def idealised(problem: Problem) -> Problem:
 def realised(problem: Problem, outcome: Outcome) -> Outcome:
     """An ``idealised`` answer with its phases rounded and its precoder fitted again."""
     points, phases = outcome.state.points, problem.snap(outcome.state.phases)
-    channel, precoder = cascade(problem.stack(points), phases), outcome.state.precoder
+    channel, precoder = problem.stack(points).channel(phases), outcome.state.precoder
     if problem.objective.linear and problem.receivers.scalar and not is_robust(problem.config):
         precoder = fitted(channel, precoder, problem.weights, problem.per_antenna)
         score = problem.score(channel, precoder)

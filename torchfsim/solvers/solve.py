@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import BY_SUBCARRIER, Channels
 from torchfsim.model.scenario.drops import estimate, with_far_feed
 from torchfsim.plugins import registry
 from torchfsim.records import join, take
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.own_method import run_plugin_method
 from torchfsim.solvers.portfolio import Portfolio, Preparation
 from torchfsim.solvers.problem import Observer, Problem, State, Step
@@ -65,7 +65,7 @@ def check_channels(config: Config, channels: Channels) -> None:
         raise InputError("solver.shared needs a surface, and the channels have only a direct link")
     if not channels.has_surface and "B" not in config.solver.order:
         raise InputError("the channels have only a direct link, so solver.order needs B")
-    if given and Mobility(config, torch.device("cpu"), torch.float64).moves:
+    if given and layout_set(config).moves:
         raise InputError(
             f"{' and '.join(given)}: a given matrix does not depend on the atoms' positions, so "
             f"surface.mobility = {config.surface.mobility} cannot move the atoms "

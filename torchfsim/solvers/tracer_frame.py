@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchfsim.algebra import TURN
 from torchfsim.config import Config
-from torchfsim.model.band import stack_at
+from torchfsim.model.building import system_for
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import with_far_feed
 from torchfsim.model.scenario.ray_paths import frame_turn
-from torchfsim.model.stack import TURN
 from torchfsim.shapes import check_drops, checked
 from torchfsim.solvers.result import Result
 
@@ -62,7 +62,9 @@ def tracer_design(
     check_drops(channels=len(channels), result=len(result))
     channels = channels.to(result.phases.device, result.phases.dtype)
     points = geometry.to_points(config, result.positions)
-    stack = stack_at(config, with_far_feed(config, channels, config.run.seed), points, len(result))
+    stack = system_for(config).stack(
+        points, with_far_feed(config, channels, config.run.seed), drops=len(result)
+    )
     field = stack.field(result.phases).mT * config.surface.transmission
     cos, sin = (f(frame_turn(facing, degrees)) for f in (math.cos, math.sin))
     rotation = points.new_tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])

@@ -8,27 +8,27 @@ it gains from their tuning too.
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import TURN
 from torchfsim.config import Config
 from torchfsim.links.precoding import regularised
+from torchfsim.model.mobility.layouts import layout_set, start_layout
 from torchfsim.model.rates import weighted_rate
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.stack import TURN, cascade
 from torchfsim.records import broadcast
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.problem import Problem
 
 
 def plain_recipe(config: Config, channels: Channels, steps: int = 300) -> Tensor:
     """The sum rate [B] that the recipe ends at."""
     problem = Problem.of(config, channels)
-    mobility = Mobility(config, problem.device, torch.float64)
-    points = broadcast(mobility.start(), len(problem)).clone().requires_grad_()
+    mobility = layout_set(config, problem.device, torch.float64)
+    points = broadcast(start_layout(config, problem.device), len(problem)).clone().requires_grad_()
     phases = (TURN * problem.uniform("phases/0", *points.shape[1:3])).requires_grad_()
     adam = torch.optim.Adam([{"params": [phases], "lr": 0.5}, {"params": [points], "lr": 0.02}])
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps)
 
     def rate() -> Tensor:
-        channel = cascade(problem.stack(points), phases)
+        channel = problem.stack(points).channel(phases)
         return weighted_rate(channel, regularised(channel), problem.weights)
 
     for _ in range(steps):

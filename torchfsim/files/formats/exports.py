@@ -10,9 +10,9 @@ from torchfsim.config import Config
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.formats.frequencies import band_settings
 from torchfsim.files.formulas.mapping import BANDED, KNOWN_AXES
-from torchfsim.model.band import frequencies_hz
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import HEARD, Channels
+from torchfsim.model.scenario.subcarriers import frequencies_hz
 
 EXPORT_VERSION = 2
 # Scenario arrays that stand for a feature

@@ -7,7 +7,7 @@ import numpy as np
 from torchfsim.config import SPEED_OF_LIGHT, Config
 from torchfsim.errors import InputError, warn
 from torchfsim.files.containers.workspace import Workspace
-from torchfsim.model.band import frequencies_hz
+from torchfsim.model.scenario.subcarriers import frequencies_hz
 
 NAME = "frequencies_hz"
 

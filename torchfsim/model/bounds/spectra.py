@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import EIGEN_SIZE, eigen_batch, eigenvalues, in_batches, power, tiny
+from torchfsim.kernels.calls import MANY_ATOMS
 from torchfsim.kernels.loop import Loop, can_fuse
-from torchfsim.model.fused import MANY_ATOMS
 from torchfsim.randomness import complex_normal
 
 _SPARE = 8  # vectors beyond those asked for; they speed the iteration up

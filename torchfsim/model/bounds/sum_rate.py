@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power, tiny
+from torchfsim.algebra import TURN, power, tiny
 from torchfsim.config import Config
 from torchfsim.model.bounds.spectra import singular_values
-from torchfsim.model.rates import LN2
+from torchfsim.model.mobility.layouts import limits_of
+from torchfsim.model.receivers import LN2
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.stack import TURN, Stack
-from torchfsim.search.sets.layout import limits_of
+from torchfsim.model.stack import Stack
 
 
 @dataclass(frozen=True, eq=False)

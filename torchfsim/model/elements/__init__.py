@@ -1,1 +1,19 @@
-"""The elements that a channel is made of. Each maps a field to a field."""
+"""The elements that a channel is made of. Each holds its own constants.
+
+A *field* [B, M, N] is the wave at N atoms when each of the M antennas sends alone. Lengths are in
+wavelengths. ``variables`` holds the ``phases`` [B, L, N], the ``points`` [G, L, N, 3], and whatever
+further elements need. Each of the G layouts serves B/G consecutive drops.
+
+``planar`` promises that all points have y = 0 and keep it, so no gradient along y is computed.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor
+
+from torchfsim.model.scenario.channels import Channels
+
+Variables = Mapping[str, Tensor]
+# From the field that arrives to the one that leaves. The first element of a system gets None.
+Element = Callable[[Any, Variables, Channels], Tensor]

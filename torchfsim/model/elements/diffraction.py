@@ -1,23 +1,100 @@
-"""The two operators through which the atoms' points enter the channel, with gradients by hand.
+"""Rayleigh-Sommerfeld diffraction between two planes of points, with its adjoint.
 
-Lengths are in wavelengths. G layouts serve B drops, each B/G consecutive ones. For a complex array
-A, its *slope* Z satisfies df = Re Σ Z·dA. ``flat`` says that all points have y = 0 and keep it, so
-that their gradient along y is left at 0.
+    w = a·(1/(2πd) − j)·exp(j·2πd),   a = area·Δy/d²,   dw/dd = 2π·a·exp(j·2πd) − 3w/d
+
+Each set of points counts y from its own plane, and the planes are ``gap`` apart.
 """
 
-import functools
-import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import phasor, times
+from torchfsim.algebra import TURN, times
+from torchfsim.kernels import calls
 from torchfsim.kernels.loop import can_fuse
-from torchfsim.kernels.switch import fusable
-from torchfsim.model import fused
-from torchfsim.records import broadcast, by_layout
+from torchfsim.kernels.switch import fusable, fusing
+from torchfsim.model.adjoint import can_use_adjoint, with_adjoint
+from torchfsim.model.elements import Variables
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.records import is_traced
 
-TURN = 2 * math.pi
+
+@dataclass(frozen=True)
+class Hop:
+    """Diffraction from the atoms of ``layer`` − 1 to those of ``layer``."""
+
+    layer: int
+    gap: float
+    area: float
+    planar: bool = False
+
+    def matrix(self, to: Tensor, source: Tensor) -> Tensor:
+        return diffraction(to, source, self.gap, self.area)
+
+    def __call__(self, field: Tensor, variables: Variables, channels: Channels) -> Tensor:
+        to, source = variables["points"][:, self.layer], variables["points"][:, self.layer - 1]
+        return diffracted(field, to, source, self.gap, self.area, self.planar)
+
+
+def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
+    """Return the coefficients w [..., T, S] from ``source`` [..., S, 3] to ``to`` [..., T, 3]."""
+    if can_fuse(to, source) and source.shape[:-2] in (to.shape[:-2], ()):
+        rows, sources = to.flatten(0, -2), source[None].flatten(0, -3)
+        if found := calls.diffraction(rows, sources, gap, area):
+            return found[0].unflatten(0, to.shape[:-1])
+    if not (is_traced(to) or is_traced(source)):  # in place, with half the memory traffic
+        with fusing(False):  # too rare to repay compiling
+            real, imag, *_ = _terms(to.mT.contiguous(), source.mT.contiguous(), gap, area, False)
+        return torch.complex(real, imag)
+    dx, dy, dz = (to[..., :, None, axis] - source[..., None, :, axis] for axis in range(3))
+    dy = dy + gap
+    square = dx * dx + dy * dy + dz * dz
+    angle = TURN * square.sqrt()
+    size, cos, sin = area * dy / square, angle.cos(), angle.sin()
+    return torch.complex(size * (cos / angle + sin), size * (sin / angle - cos))
+
+
+def diffracted(
+    field: Tensor, to: Tensor, source: Tensor, gap: float, area: float, planar: bool
+) -> Tensor:
+    """Return the field [B, M, T] at ``to`` [G, T, 3] if ``source`` [G, S, 3] sends ``field``."""
+
+    def plain(field: Tensor, to: Tensor, source: Tensor) -> Tensor:
+        return times(field, diffraction(to, source, gap, area).mT)
+
+    if not can_use_adjoint(to, source):
+        return plain(field, to, source)
+    ends = to.detach().mT.contiguous(), source.detach().mT.contiguous()
+    sent = field.detach().reshape(len(to), -1, field.shape[-1])  # all drops of each layout
+    if found := calls.hop(*ends, sent, gap, area):
+        arriving, terms = found[0], None
+    else:
+        real, imag, *terms = _terms(*ends, gap, area, planar)
+        matrix = torch.complex(real, imag)
+        arriving = sent @ matrix.mT
+
+    def backward(derivative: Tensor) -> tuple[Tensor, ...] | None:
+        rows = derivative.reshape(len(sent), -1, derivative.shape[-1])
+        if terms is None:
+            found = calls.hop_backward(*ends, rows, sent, gap, area, planar)
+            return (found[0].view(shape), found[1].mT, found[2].mT) if found else None
+        left = torch.cat([rows.real, rows.imag], 1).mT
+        real = left @ torch.cat([sent.real, -sent.imag], 1)  # of the matrix's derivative
+        imag = left @ torch.cat([sent.imag, sent.real], 1)
+        cos, sin, near = terms
+        gradients = _point_gradients(*ends, real, imag, cos, sin, near, gap, planar)
+        return (rows @ matrix).view(shape), *map(as_points, gradients)
+
+    shape = field.shape
+    return with_adjoint(arriving.view(*shape[:2], -1), backward, plain, field, to, source)
+
+
+def as_points(by_axis: Tensor) -> Tensor:
+    """Return [G, N, 3] for [G, axis, N], whose axes may be x and z alone."""
+    gradient = by_axis.new_zeros(len(by_axis), by_axis.shape[-1], 3)
+    gradient[..., :: 4 - by_axis.shape[1]] = by_axis.mT
+    return gradient
 
 
 def _offsets(to: Tensor, source: Tensor, axis: int) -> Tensor:
@@ -25,9 +102,10 @@ def _offsets(to: Tensor, source: Tensor, axis: int) -> Tensor:
 
 
 @fusable
-def _parts(to: Tensor, source: Tensor, gap: float, area: float, flat: bool) -> tuple[Tensor, ...]:
+def _terms(to: Tensor, source: Tensor, gap: float, area: float, planar: bool) -> tuple[Tensor, ...]:
+    """Return Re w, Im w, a·cos 2πd, a·sin 2πd and 1/d, for points [..., 3, N]."""
     dx, dz = _offsets(to, source, 0), _offsets(to, source, 2)
-    dy = gap if flat else _offsets(to, source, 1).add_(gap)
+    dy = gap if planar else _offsets(to, source, 1).add_(gap)
     # Buffers are reused, because a step's time is mostly its memory traffic.
     square = dx.square_().addcmul_(dz, dz).add_(dy * dy)
     near = dz.copy_(square).rsqrt_()
@@ -39,7 +117,7 @@ def _parts(to: Tensor, source: Tensor, gap: float, area: float, flat: bool) -> t
 
 
 @fusable
-def _pull(
+def _point_gradients(
     to: Tensor,
     source: Tensor,
     real: Tensor,
@@ -48,97 +126,19 @@ def _pull(
     sin: Tensor,
     near: Tensor,
     gap: float,
-    flat: bool,
+    planar: bool,
 ) -> tuple[Tensor, Tensor]:
-    force = (real * cos).addcmul_(imag, sin, value=-1)
-    direct = (real * sin).addcmul_(imag, cos).addcmul_(force, near, value=1 / TURN)
-    force.addcmul_(direct, near, value=-3 / TURN).mul_(near)
+    """Return the gradients [G, axis, N] of both sets, from the parts of w's derivative."""
+    radial = (real * cos).addcmul_(imag, sin, value=-1)
+    product = (real * sin).addcmul_(imag, cos).addcmul_(radial, near, value=1 / TURN)
+    radial.addcmul_(product, near, value=-3 / TURN).mul_(near)
     ahead, behind = [], []
-    for axis in (0, 2) if flat else (0, 1, 2):
+    for axis in (0, 2) if planar else (0, 1, 2):
         offsets = _offsets(to, source, axis)
         if axis == 1:
-            along = (force * offsets.add_(gap)).addcdiv_(direct, offsets, value=1 / TURN)
+            along = (radial * offsets.add_(gap)).addcdiv_(product, offsets, value=1 / TURN)
         else:
-            along = offsets.mul_(force)
+            along = offsets.mul_(radial)
         ahead.append(along.sum(-1))
         behind.append(along.sum(-2))
     return torch.stack(ahead, -2) * TURN, torch.stack(behind, -2) * -TURN
-
-
-def _as_points(by_axis: Tensor) -> Tensor:
-    """[G, N, 3] from [G, axis, N], whose axes may be x and z alone."""
-    gradient = by_axis.new_zeros(len(by_axis), by_axis.shape[-1], 3)
-    gradient[..., :: 4 - by_axis.shape[1]] = by_axis.mT
-    return gradient
-
-
-class Hop:
-    """Diffraction from ``source`` to ``to``, both [..., N, 3], on planes ``gap`` apart.
-
-        w = a·(1/(2πd) − j)·e,   a = area·Δy/d²,   e = exp(j·2πd)
-
-    Its radial derivative is 2π·a·e − 3w/d.
-    """
-
-    def __init__(self, to: Tensor, source: Tensor, gap: float, area: float, flat: bool) -> None:
-        self._points = to.mT.contiguous(), source.mT.contiguous()  # so that loops are vectorised
-        self._gap, self._area, self._flat = gap, area, flat
-
-    @functools.cached_property
-    def _built(self) -> tuple[Tensor, ...]:
-        real, imag, *saved = _parts(*self._points, self._gap, self._area, self._flat)
-        return torch.complex(real, imag), *saved
-
-    @property
-    def matrix(self) -> Tensor:
-        return self._built[0]
-
-    def _columns(self, field: Tensor) -> Tensor:
-        """[G, columns, N]: those of all drops that share a layout."""
-        return field.reshape(len(self._points[0]), -1, field.shape[-1])
-
-    def forward(self, field: Tensor) -> Tensor:
-        """What arrives, [B, M, to], if the sources send ``field`` [B, M, source]."""
-        if found := fused.hop(*self._points, self._columns(field), self._gap, self._area, 1):
-            return found[0].view(*field.shape[:2], -1)
-        return times(field, self.matrix.mT)
-
-    def backward(self, slope: Tensor, field: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """From the slope of what arrives: that of ``field``, and both sets' gradients [G, N, 3]."""
-        rows, sent, form = self._columns(slope), self._columns(field), (self._gap, self._area)
-        if found := fused.hop_backward(*self._points, rows, sent, *form, self._flat):
-            return found[0].view_as(field), found[1].mT, found[2].mT
-        left = torch.cat([rows.real, rows.imag], 1).mT
-        real = left @ torch.cat([sent.real, -sent.imag], 1)  # the two parts of the matrix's slope
-        imag = left @ torch.cat([sent.imag, sent.real], 1)
-        _, cos, sin, near = self._built
-        pulls = _pull(*self._points, real, imag, cos, sin, near, self._gap, self._flat)
-        return times(slope, self.matrix), _as_points(pulls[0]), _as_points(pulls[1])
-
-
-class Waves:
-    """The ``field`` [B, K, N] = gains [B, K, P] @ exp(j·2π · directions [B, P, 3] · points)."""
-
-    def __init__(self, directions: Tensor, gains: Tensor, points: Tensor, flat: bool) -> None:
-        self._directions, self._gains, self._points, self._flat = directions, gains, points, flat
-        found = fused.waves(directions, gains, points, 1)
-        self.field = found[0] if found else gains @ self._response
-
-    @functools.cached_property
-    def _response(self) -> Tensor:
-        directions, points = self._directions, self._points
-        if len(points) > 1:
-            directions = broadcast(directions, max(len(directions), len(self._gains), len(points)))
-        return phasor(times(directions, (TURN * points).mT))
-
-    def backward(self, slope: Tensor) -> Tensor:
-        """The points' gradient [G, N, 3], from the field's slope."""
-        if can_fuse(slope):
-            each = self._points.new_zeros(len(slope), *self._points.shape[1:])
-            given = slope, self._directions, self._gains, self._points
-            if fused.waves_backward(*given, 1, self._flat, each) is not None:
-                return by_layout(each, len(self._points))
-        along = self._directions.mT[:, :: 1 + self._flat, None] * self._gains[:, None]
-        fields = (along.flatten(1, 2) @ self._response).unflatten(1, along.shape[1:3])
-        pull = by_layout((fields * slope[:, None]).sum(2).imag, len(self._points))
-        return _as_points(pull * -TURN)

@@ -5,7 +5,6 @@ face added; docs/model.md has the equations. Every matrix here that relates a fa
 symmetric, because the network is reciprocal.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -13,17 +12,15 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import identity, inverse, phasor
-from torchfsim.config import Config
-from torchfsim.errors import InputError
-from torchfsim.model.elements import impedance
-from torchfsim.model.scenario import geometry
+from torchfsim.model.elements import Variables, impedance
+from torchfsim.model.elements.feed import Feed
+from torchfsim.model.elements.waves import Paths
 from torchfsim.model.scenario.channels import WAVES, Channels
-from torchfsim.model.stack import Stack, feed_matrix, received, user_matrix
+from torchfsim.model.stack import PhaseGradient, Stack
 from torchfsim.records import broadcast
 
 # Relative errors of the impedances: in a result, in a search, and for the gradient of the points.
 _EXACT, _SINGLE, _MOVING = 1e-10, 1e-6, 1e-4
-_THICKNESS = 1 / 50  # of a wire, over its length; any closer, the quadrature would fail too
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +53,7 @@ class DipoleStack(Stack):
         leaving = self._forward(phasor(phases))[-1][0]
         return (leaving - self.outer[:, -1] @ leaving).mT
 
-    def vjp(self, phases: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    def vjp(self, phases: Tensor) -> tuple[Tensor, PhaseGradient]:
         channel, after, before = self.sensitivity(phases)
         return channel, lambda slope: -((slope.mT[:, None, None] @ after) * before).sum((2, 3)).imag
 
@@ -73,7 +70,7 @@ class DipoleStack(Stack):
             leaving = pad(layers[layer][0], (0, users)) + layers[layer][1] @ coming
             returned = self.outer[:, layer] @ leaving
             if layer + 1 == len(layers):
-                channel = received(self, (leaving - returned)[..., :antennas].mT)
+                channel = self.received((leaving - returned)[..., :antennas].mT)
             shift = shifts[:, layer, :, None]
             from_outside.insert(0, coming + returned)
             from_inside.insert(0, leaving * shift.conj())
@@ -100,73 +97,62 @@ def _gap(first: Tensor, across: Tensor, second: Tensor) -> tuple[Tensor, Tensor,
     return matrix[..., :size, :size], matrix[..., size:, :size], matrix[..., size:, size:]
 
 
-def check_room(config: Config) -> None:
-    """Refuse dipoles that stand closer side by side than a wire is thick."""
-    surface, (feed_gap, hop_gap) = config.surface, geometry.gaps(config)
-    near, least = config.channel.link == "near", _THICKNESS * surface.dipole_length_wavelengths
-    distances = {
-        "surface.thickness_wavelengths": (hop_gap, surface.layers > 1),
-        "surface.min_spacing_wavelengths": (surface.min_spacing_wavelengths, surface.columns > 1),
-        "surface.feed_gap_m": (feed_gap, near),
-        "system.antenna_spacing_wavelengths": (
-            config.system.antenna_spacing_wavelengths,
-            near and config.system.antennas > 1,
-        ),
-    }
-    for key, (distance, applies) in distances.items():
-        if surface.atom == "dipole" and applies and distance < least:
-            raise InputError(
-                f"{key} leaves {distance:.3g} λ between dipoles, so they overlap; at their length "
-                f"they need {least:.3g} λ"
-            )
+@dataclass(frozen=True)
+class Dipoles:
+    """The whole network of dipoles, from the antennas to the receivers, with its reflections."""
 
+    feed: Feed
+    paths: Paths
+    gap: float  # between layers
+    length: float
+    efficiency: float
+    spacing: float  # the least between the centres of two atoms in a layer
+    in_columns: bool  # whether atoms lie above one another, tip to tip
+    flexible: bool  # whether they move along y, and so come closer than the gaps
 
-def with_pattern(config: Config, channels: Channels) -> Channels:
-    """Each plane wave's gain times the pattern of the dipoles that send or receive it."""
-    form = config.surface.dipole_length_wavelengths, config.surface.dipole_efficiency
-    arrays = channels.tensors()
-    return channels.replace(
-        **{
-            gains: arrays[gains] * impedance.pattern(arrays[directions], *form)[:, None]
-            for directions, gains in (*WAVES, ("directions", "listener_gains"))
-            if gains in arrays
-        }
-    )
+    def with_pattern(self, channels: Channels) -> Channels:
+        """Return the channels with each wave's gain times the dipoles' pattern in its direction."""
+        arrays, scaled = channels.tensors(), {}
+        for directions, gains in (*WAVES, ("directions", "listener_gains")):
+            if gains in arrays:
+                pattern = impedance.pattern(arrays[directions], self.length, self.efficiency)
+                scaled[gains] = arrays[gains] * pattern[:, None]
+        return channels.replace(**scaled)
 
+    def __call__(self, _: None, variables: Variables, channels: Channels) -> Tensor:
+        return self.stack(variables["points"], channels, None).channel(variables["phases"]).mT
 
-def build(config: Config, channels: Channels, points: Tensor, choice: Tensor | None) -> Stack:
-    channels = with_pattern(config, channels)
-    surface, (feed_gap, hop_gap) = config.surface, geometry.gaps(config)
-    length, efficiency = surface.dipole_length_wavelengths, surface.dipole_efficiency
-    error = (
-        _EXACT if points.dtype == torch.float64 else _MOVING if points.requires_grad else _SINGLE
-    )
-    spacing = surface.min_spacing_wavelengths
+    def stack(self, points: Tensor, channels: Channels, layout: Tensor | None) -> Stack:
+        """Return the matrices at ``points`` [G, L, N, 3]; ``layout`` [B] picks each drop's."""
+        channels, single = self.with_pattern(channels), _MOVING if points.requires_grad else _SINGLE
+        error = _EXACT if points.dtype == torch.float64 else single
 
-    def nodes(gap: float) -> impedance.Rule:
-        closest = min(spacing, gap / 2) if surface.mobility == "flexible" else gap
-        return impedance.rule(length, closest, error)
+        def within(points: Tensor, closest: float) -> Tensor:
+            nodes = impedance.rule(self.length, closest, error)
+            return self.efficiency * impedance.among(points, nodes)
 
-    beside = impedance.rule(length, spacing - length * (surface.rows > 1), error)
-    own = efficiency * impedance.among(points, beside)
-    across = efficiency * impedance.mutual(points[:, 1:], points[:, :-1], hop_gap, nodes(hop_gap))
-    outer, hops, inner = _gap(own[:, :-1], across, own[:, 1:])
-    nothing, feed = torch.zeros_like(own[:, 0]), None
-    first, last = nothing, nothing if channels.gains is None else scattering(own[:, -1])
-    if config.channel.link == "near" and channels.feed is None and channels.feed_gains is None:
-        antennas = geometry.antenna_points(config, points)
-        apart = impedance.rule(length, config.system.antenna_spacing_wavelengths, error)
-        array = broadcast(efficiency * impedance.among(antennas, apart)[None], len(points))
-        across = efficiency * impedance.mutual(points[:, 0], antennas, feed_gap, nodes(feed_gap))
-        _, feed, first = _gap(array, across, own[:, 0])
-    inner, outer = torch.cat([first[:, None], inner], 1), torch.cat([outer, last[:, None]], 1)
+        def across(to: Tensor, source: Tensor, gap: float) -> Tensor:
+            closest = min(self.spacing, gap / 2) if self.flexible else gap
+            nodes = impedance.rule(self.length, closest, error)
+            return self.efficiency * impedance.mutual(to, source, gap, nodes)
 
-    def each(value: Tensor) -> Tensor:  # one for all drops, or one for each
-        if choice is not None:
-            return value[choice]
-        return broadcast(value, len(channels)) if 1 < len(value) < len(channels) else value
+        def each(value: Tensor) -> Tensor:  # one for all drops, or one for each
+            if layout is not None:
+                return value[layout]
+            return broadcast(value, len(channels)) if 1 < len(value) < len(channels) else value
 
-    points = each(points)
-    feed = feed_matrix(config, channels, points[:, 0]) if feed is None else each(feed)
-    users = user_matrix(config, channels, points[:, -1])
-    return DipoleStack(feed, each(hops), users, channels.direct, each(inner), each(outer))
+        own = within(points, self.spacing - self.length * self.in_columns)
+        between = across(points[:, 1:], points[:, :-1], self.gap)
+        outer, hops, inner = _gap(own[:, :-1], between, own[:, 1:])
+        first = torch.zeros_like(own[:, 0])
+        last = first if channels.gains is None else scattering(own[:, -1])
+        if self.feed.diffracts(channels):
+            antennas = self.feed.antenna_points(points)
+            array = broadcast(within(antennas, self.feed.spacing)[None], len(points))
+            _, feed, first = _gap(array, across(points[:, 0], antennas, self.feed.gap), own[:, 0])
+            feed = each(feed)
+        else:
+            feed = self.feed.matrix(each(points)[:, 0], channels)
+        inner, outer = torch.cat([first[:, None], inner], 1), torch.cat([outer, last[:, None]], 1)
+        users = self.paths.matrix(each(points)[:, -1], channels)
+        return DipoleStack(feed, each(hops), users, channels.direct, each(inner), each(outer))

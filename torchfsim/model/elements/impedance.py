@@ -16,8 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import tiny
-from torchfsim.model.elements.diffraction import TURN
+from torchfsim.algebra import TURN, tiny
 
 Rule = tuple[tuple[float, float], ...]  # nodes t, with weights over the radiation resistance
 _MOST_NODES = 48  # on an interval; enough for dipoles that touch

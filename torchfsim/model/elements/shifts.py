@@ -1,28 +1,27 @@
-"""Atoms whose amplitude depends on their phase, after Abeywickrama, Zhang, Wu and Yuen (2020)."""
+"""The phase shifters of a layer."""
 
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from torchfsim.algebra import phasor
-from torchfsim.config import Surface
+from torchfsim.model.elements import Variables
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.records import broadcast
 
 _FLOOR = 1e-12  # keeps the slope of the logarithm finite where the amplitude vanishes
 
 
 @dataclass(frozen=True)
 class Amplitude:
-    """β(θ) = least + (1 − least) · ((sin(θ − offset) + 1) / 2)^exponent"""
+    """An atom's amplitude as a function of its phase (Abeywickrama, Zhang, Wu and Yuen, 2020).
+
+    β(θ) = least + (1 − least) · ((sin(θ − offset) + 1) / 2)^exponent
+    """
 
     least: float
     offset: float
     exponent: float
-
-    @staticmethod
-    def of(surface: Surface) -> "Amplitude | None":
-        """None for lossless atoms."""
-        form = surface.min_amplitude, surface.amplitude_offset, surface.amplitude_exponent
-        return Amplitude(*form) if surface.min_amplitude < 1 else None
 
     def _parts(self, phases: Tensor) -> tuple[Tensor, Tensor]:
         rise = (((phases - self.offset).sin() + 1) / 2).clamp_min(_FLOOR)
@@ -32,12 +31,24 @@ class Amplitude:
         return (self.least + self._parts(phases)[1]).clamp_min(_FLOOR)
 
     def growth(self, phases: Tensor) -> Tensor:
-        """d log β / dθ."""
+        """Return d log β / dθ."""
         rise, varying = self._parts(phases)
         slope = self.exponent * varying / rise * (phases - self.offset).cos() / 2
         return slope / (self.least + varying).clamp_min(_FLOOR)
 
 
 def shifts(phases: Tensor, amplitude: Amplitude | None) -> Tensor:
-    """What each atom multiplies its wave by."""
+    """Return β(θ)·exp(jθ), by which each atom multiplies its wave. None is lossless."""
     return phasor(phases) if amplitude is None else phasor(phases) * amplitude.at(phases)
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """Each atom of ``layer`` multiplies the field by β(θ)·exp(jθ)."""
+
+    layer: int
+    amplitude: Amplitude | None = None
+
+    def __call__(self, field: Tensor, variables: Variables, channels: Channels) -> Tensor:
+        phases = variables["phases"][:, self.layer, None]
+        return broadcast(field, len(phases)) * shifts(phases, self.amplitude)

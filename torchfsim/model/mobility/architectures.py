@@ -1,43 +1,42 @@
 """The mobility sets, each as limits on the atoms' points. Lengths are in wavelengths."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from torchfsim.config import Config
 from torchfsim.model.scenario import geometry
-
-
-@dataclass(frozen=True, eq=False)
-class Limits:
-    """A box for each atom. The spacing rule between columns and between rows holds on top."""
-
-    lower: np.ndarray  # [L, N, 3]
-    upper: np.ndarray  # [L, N, 3]
-    anchor: str  # the grid that rigid blocks copy and that discrete steps count from
-    block: int = 1  # side of a rigid block: 1, or 2 if the boxes are the whole panel
-    port_pitch: float = 0.0  # above 0, atoms hop between lattice points and cannot slide
+from torchfsim.search.sets.layout import Limits
 
 
 def whole(config: Config) -> Limits:
-    """Anywhere on the panel."""
+    """Atoms move anywhere on the panel."""
     width, height = geometry.panel(config)
     edge = np.zeros_like(_home(config)) + np.array([width / 2, 0, height / 2])
-    return Limits(-edge, edge, config.surface.layout)
+    surface = config.surface
+    return Limits(
+        -edge,
+        edge,
+        (surface.rows, surface.columns),
+        surface.min_spacing_wavelengths,
+        _home(config),
+        geometry.pitch(config, surface.layout),
+        step=surface.position_step_m / config.system.wavelength_m,
+    )
 
 
 def fixed(config: Config) -> Limits:
-    """On the home grid."""
+    """Atoms stand on the home grid."""
     return _free_where(config, np.array(False))
 
 
 def horizontal(config: Config) -> Limits:
-    """Along x only."""
+    """Atoms move along x only."""
     return _free_where(config, np.array([True, False, False]))
 
 
 def vertical(config: Config) -> Limits:
-    """Along z only."""
+    """Atoms move along z only."""
     return _free_where(config, np.array([False, False, True]))
 
 
@@ -51,7 +50,7 @@ def partial(config: Config) -> Limits:
 
 
 def regions(config: Config) -> Limits:
-    """In the atom's home quadrant. A middle column or row belongs to the positive side."""
+    """Atoms move in the atom's home quadrant. A middle column or row belongs to the positive side."""
     limits, positive = whole(config), _home(config) >= 0
     return replace(
         limits, lower=np.where(positive, 0, limits.lower), upper=np.where(positive, limits.upper, 0)
@@ -59,7 +58,7 @@ def regions(config: Config) -> Limits:
 
 
 def patch(config: Config) -> Limits:
-    """In the atom's own cell of the home grid."""
+    """Atoms move in the atom's own cell of the home grid."""
     limits, home = whole(config), _home(config)
     along_x, along_z = geometry.pitch(config, config.surface.layout)
     reach = np.array([along_x / 2, 0, along_z / 2])
@@ -71,19 +70,23 @@ def patch(config: Config) -> Limits:
 
 
 def grouped(config: Config) -> Limits:
-    """In rigid 2×2 blocks of the home grid. An odd last column or row makes narrower blocks."""
+    """Atoms move in rigid 2×2 blocks of the home grid. An odd last column or row makes narrower blocks."""
     return replace(whole(config), block=2)
 
 
 def ports(config: Config) -> Limits:
-    """On a square lattice through the first atom of the compact grid."""
+    """Atoms stand on a square lattice through the first atom of the compact grid."""
     return replace(
-        whole(config), anchor="compact", port_pitch=config.surface.port_pitch_wavelengths
+        whole(config),
+        anchor=geometry.grid(config, "compact"),
+        pitch=geometry.pitch(config, "compact"),
+        step=config.surface.port_pitch_wavelengths,
+        ports=True,
     )
 
 
 def flexible(config: Config) -> Limits:
-    """Along y only. Each gap keeps the minimum spacing, or half its size if that is less."""
+    """Atoms move along y only. Each gap keeps the minimum spacing, or half its size if that is less."""
     surface, limits = config.surface, fixed(config)
     feed, hop = (
         gap - min(surface.min_spacing_wavelengths, gap / 2) for gap in geometry.gaps(config)

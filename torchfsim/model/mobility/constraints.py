@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import identity, power
+from torchfsim.algebra import TURN, identity, power
 from torchfsim.config import Config
+from torchfsim.model.mobility.layouts import limits_of, project
 from torchfsim.model.scenario import geometry
-from torchfsim.model.stack import TURN
-from torchfsim.search.sets.layout import limits_of, project
 
 LENGTH_SLACK_M, POWER_SLACK, PHASE_SLACK = 1e-7, 1e-5, 1e-5
 

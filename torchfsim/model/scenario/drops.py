@@ -11,11 +11,11 @@ from torchfsim.caller import usual_modes
 from torchfsim.config import SPEED_OF_LIGHT, Config
 from torchfsim.errors import InputError
 from torchfsim.model.elements import impedance
+from torchfsim.model.mobility.layouts import start_layout
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.own_model import modelled
 from torchfsim.randomness import complex_normal, uniform
 from torchfsim.records import cast
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.support import check_drawable
 
 ESTIMATED = ("gains", "user_channel", "direct")
@@ -266,7 +266,7 @@ def _correlation_root(config: Config) -> Tensor:
     It is sinc(2d/λ), or through the pattern of dipoles their mutual resistance.
     """
     surface = config.surface
-    points = Mobility(config, torch.device("cpu"), torch.float64).start()[0, -1]
+    points = start_layout(config)[0, -1]
     if surface.atom == "dipole":
         nodes = impedance.rule(surface.dipole_length_wavelengths, 0, 1e-10)
         resistance = impedance.among(points, nodes).real + identity(len(points), points)

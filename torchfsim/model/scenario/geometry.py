@@ -53,9 +53,13 @@ def grid(config: Config, layout: str) -> np.ndarray:
 
 def antenna_points(config: Config, like: Tensor) -> Tensor:
     """The antennas in wavelengths, [M, 3], with the device and precision of ``like``."""
-    count = config.system.antennas
+    return linear_array(config.system.antennas, config.system.antenna_spacing_wavelengths, like)
+
+
+def linear_array(count: int, spacing: float, like: Tensor) -> Tensor:
+    """Return ``count`` points [count, 3] along x, centred on the origin."""
     x = torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2
-    return torch.nn.functional.pad(x[:, None] * config.system.antenna_spacing_wavelengths, (0, 2))
+    return torch.nn.functional.pad(x[:, None] * spacing, (0, 2))
 
 
 def _centres(config: Config, like: Tensor) -> Tensor:

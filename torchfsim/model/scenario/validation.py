@@ -8,8 +8,8 @@ import torch
 from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
-from torchfsim.model.band import at_carrier
 from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.subcarriers import at_carrier
 
 PLAUSIBLE_SNR_DB = (-40, 130)
 

@@ -20,10 +20,9 @@ from torchfsim.files.formats.exports import (
 )
 from torchfsim.files.formulas.mapping import LISTENERS
 from torchfsim.kernels.switch import fusing
-from torchfsim.model.band import feed_by_subcarrier
-from torchfsim.model.elements.dipoles import with_pattern
+from torchfsim.model.band import Band
+from torchfsim.model.building import dipoles, paper_chain, system_for
 from torchfsim.model.scenario import geometry
-from torchfsim.model.stack import feed_matrix, user_matrix
 from torchfsim.records import broadcast
 from torchfsim.runs.storage.store import Store, open_run
 
@@ -40,16 +39,16 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
     channels = store.channels(span).scaled(config.surface.transmission)
     if not channels.has_surface:  # so that the one formula for H holds for every export
         channels = channels.replace(
-            user_channel=user_matrix(config, channels, result.positions[:, -1])
+            user_channel=paper_chain(config).paths.matrix(result.positions[:, -1], channels)
         )
     if channels.feed_gains is not None or config.channel.link == "wired":
-        arriving = with_pattern(config, channels) if _has_pattern(store) else channels
+        arriving = dipoles(config).with_pattern(channels) if _has_pattern(store) else channels
         points = geometry.to_points(config, result.positions)
         with fusing(False):  # too little work to repay compiling a loop
-            if config.system.subcarriers > 1 and channels.feed_gains is not None:
-                feed = feed_by_subcarrier(config, arriving, points)
+            if isinstance(system := system_for(config), Band) and channels.feed_gains is not None:
+                feed = system.feed(points, arriving)
             else:
-                feed = feed_matrix(config, arriving, points[:, 0])
+                feed = paper_chain(config).feed.matrix(points[:, 0], arriving)
         channels = channels.replace(feed=feed, feed_directions=None, feed_gains=None)
     return {k: broadcast(v, len(span)) for k, v in (channels.tensors() | result.tensors()).items()}
 

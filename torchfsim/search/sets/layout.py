@@ -1,23 +1,19 @@
-"""The exact Euclidean projection onto a mobility set."""
+"""Layouts of points in columns and rows, with the exact Euclidean projection onto them."""
 
 import contextlib
+import copy
 import functools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfsim.config import Config
-from torchfsim.errors import InputError
 from torchfsim.kernels import switch
 from torchfsim.kernels.loop import Loop, can_fuse
-from torchfsim.model.mobility.architectures import Limits
-from torchfsim.model.scenario import geometry
-from torchfsim.plugins import registry
 from torchfsim.search.sets.isotonic import OrderedGroups
 from torchfsim.search.sets.windows import order_windows
-from torchfsim.shapes import checked
 
 _SLACK = 1e-9  # keeps a limit that lies on a lattice point from rounding away from it
 _PROJECT = Loop(
@@ -27,43 +23,53 @@ _PROJECT = Loop(
 )
 
 
-def limits_of(config: Config) -> Limits:
-    return registry.load(registry.MOBILITIES[config.surface.mobility])(config)
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """Where L layers of N points may lie: each in its box, and a ``spacing`` from other lines.
 
-
-class Mobility:
-    """The feasible points of one architecture, on one device and in one precision.
-
-    With ``continuous``, points keep the limits of their lattice but are not rounded onto it, for a
-    search that rounds at its end.
+    A layer's points form rows along x and columns along z, which keep their order.
     """
 
-    def __init__(
-        self, config: Config, device: torch.device, dtype: torch.dtype, continuous: bool = False
-    ) -> None:
-        limits = limits_of(config)
-        self.port_pitch = limits.port_pitch
-        self.step = limits.port_pitch or config.surface.position_step_m / config.system.wavelength_m
-        self.free = [bool((limits.lower < limits.upper)[..., axis].any()) for axis in range(3)]
-        self.moves = any(self.free)
+    lower: np.ndarray  # [L, N, 3]
+    upper: np.ndarray  # [L, N, 3]
+    grid: tuple[int, int]  # rows and columns
+    spacing: float
+    anchor: np.ndarray  # [L, N, 3], the even grid that rigid blocks copy and steps count from
+    pitch: tuple[float, float]  # of that grid, along x and z
+    block: int = 1  # side of a rigid block: 1, or 2 if the boxes are the whole panel
+    step: float = 0.0  # above 0, coordinates lie on a lattice
+    ports: bool = False  # whether that is one lattice for all points, through the first
+
+
+class LayoutSet:
+    """The ``FeasibleSet`` of points [B, L, N, 3] within ``limits``, on a device in a precision."""
+
+    def __init__(self, limits: Limits, device: torch.device, dtype: torch.dtype) -> None:
+        self.limits, self.step, self.discrete = limits, limits.step, bool(limits.step)
+        self.moves = bool((limits.lower < limits.upper).any())
         self.movable = torch.from_numpy(limits.lower < limits.upper).to(device)  # [L, N, 3]
-        self._config, self._device, self._dtype = config, device, dtype
-        self._rounds = bool(self.step) and not continuous
-        self._axes = [_Axis(config, limits, axis, self.step, device, dtype) for axis in range(3)]
+        self._axes = [_Axis(limits, axis, device, dtype) for axis in range(3)]
+        self.is_empty = any(axis.is_empty for axis in self._axes)
+
+    @functools.cached_property
+    def relaxed(self) -> "LayoutSet":
+        """The set within the lattice's limits, but without the lattice."""
+        relaxed = copy.copy(self)
+        relaxed.discrete = False
+        return relaxed
 
     def project(self, points: Tensor, metric: Tensor | None = None) -> Tensor:
-        """The feasible points nearest to ``points`` [B, L, N, 3], in Σ metric·change²."""
+        """Return the feasible points nearest to ``points`` [B, L, N, 3], in Σ metric·change²."""
         # One layout alone is a start, for which no run should wait for Numba.
         if self._axes[0].block == 1 and (metric is not None or len(points) > 1):
-            step = self.step if self._rounds else 0
+            step = self.step if self.discrete else 0
             if can_fuse(points) and (found := _PROJECT(points, metric, *self._tables, step)):
                 return found[0]
         weights = [None] * 3 if metric is None else metric.unbind(-1)
         parts = zip(self._axes, points.unbind(-1), weights, strict=True)
-        with (
-            contextlib.nullcontext() if metric is not None else switch.fusing(False)
-        ):  # not in a step
-            return torch.stack([axis.project(x, w, self._rounds) for axis, x, w in parts], -1)
+        # Only the steps of a search, which have a metric, recur often enough to repay compiling.
+        with switch.fusing(False) if metric is None else contextlib.nullcontext():
+            return torch.stack([axis.project(x, w, self.discrete) for axis, x, w in parts], -1)
 
     @functools.cached_property
     def _tables(self) -> list[Tensor]:
@@ -73,13 +79,6 @@ class Mobility:
         ]
         lines = [(x.pinned is None) * (x.base.shape[1] if x.ordered else 1) for x in self._axes]
         return [*tables, tables[0].new_tensor(lines)]
-
-    def start(self) -> Tensor:
-        """The layout that ``solver.start`` names, [1, L, N, 3]."""
-        config = self._config
-        layout = "compact" if config.solver.start == "gathered" else config.surface.layout
-        grid = torch.from_numpy(geometry.grid(config, layout)[None])
-        return self.project(grid.to(self._device, self._dtype))
 
 
 class _Axis:
@@ -91,18 +90,9 @@ class _Axis:
     exact, because a quadratic's rise from k − 1 to k is its slope at k − ½.
     """
 
-    def __init__(
-        self,
-        config: Config,
-        limits: Limits,
-        axis: int,
-        step: float,
-        device: torch.device,
-        dtype: torch.dtype,
-    ) -> None:
-        surface = config.surface
-        self.grid, self.transposed = (surface.rows, surface.columns), axis == 0
-        self.block, self.step = limits.block, step
+    def __init__(self, limits: Limits, axis: int, device: torch.device, dtype: torch.dtype) -> None:
+        self.grid, self.transposed = limits.grid, axis == 0
+        self.block, self.step, step = limits.block, limits.step, limits.step
 
         def lines(array: np.ndarray) -> np.ndarray:
             table = array[..., axis].reshape(-1, *self.grid)
@@ -111,12 +101,12 @@ class _Axis:
         def tensor(array: np.ndarray) -> Tensor:
             return torch.from_numpy(np.ascontiguousarray(array)).to(device, dtype)
 
-        base = lines(geometry.grid(config, limits.anchor))
+        base = lines(limits.anchor)
         room = 0.0  # how much closer than on the anchor grid two lines may come
         if axis != 1:
-            pitch = geometry.pitch(config, limits.anchor)[axis // 2]
-            room = pitch - surface.min_spacing_wavelengths
-            if limits.port_pitch:  # the lattice runs through the first atom only
+            pitch = limits.pitch[axis // 2]
+            room = pitch - limits.spacing
+            if limits.ports:  # the lattice runs through the first atom only
                 room = pitch - step * math.ceil(pitch / step - _SLACK)
             elif step:
                 room = step * math.floor(room / step + _SLACK)
@@ -130,13 +120,8 @@ class _Axis:
         lower, upper = self._pool(np.maximum, lower), self._pool(np.minimum, upper)
         self.ordered = axis != 1 and base.shape[1] > 1 and bool((lower < upper).any())
         self.boxed = False
-        if (
-            limits.port_pitch
-            and (np.maximum.accumulate(lower.max(2), 1) > upper.min(2) + 1e-6).any()
-        ):
-            raise InputError(
-                "the atoms do not fit on the panel at this surface.port_pitch_wavelengths"
-            )
+        least = np.maximum.accumulate(lower.max(2), 1)
+        self.is_empty = limits.ports and bool((least > upper.min(2) + 1e-6).any())
         if self.ordered:
             # If the outer lines' limits imply all others, one clamp at the end is exact.
             first, last = lower[:, 0].min(), upper[:, -1].max()
@@ -189,18 +174,3 @@ class _Axis:
         if self.block > 1:
             shift = shift.repeat_interleave(self.block, -1).repeat_interleave(self.block, -2)
         return self._atoms(shift[..., :lines, :members] + self.base)
-
-
-def project(config: Config, positions: Tensor) -> Tensor:
-    """The nearest feasible positions, in the same shape, unit and precision.
-
-    Args:
-        config: Its ``surface`` sets the panel, the spacing and the mobility.
-        positions: [B, L, N, 3], in metres.
-    """
-    axes = {"...": None, "L": config.surface.layers, "N": config.surface.atoms, "3": 3}
-    positions = checked("positions", positions, axes, real=True)
-    mobility = Mobility(config, positions.device, positions.dtype)
-    with switch.as_set(config.run.compile):
-        points = mobility.project(geometry.to_points(config, positions))
-    return geometry.to_positions(config, points)

@@ -10,16 +10,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import tiny
+from torchfsim.algebra import TURN, tiny
 from torchfsim.links.base import Link
 from torchfsim.links.beams import FixedBeams
 from torchfsim.links.digital import Digital
 from torchfsim.links.dual import Dual
 from torchfsim.links.precoding import allowed, from_uplink, uplink_powers
 from torchfsim.model.band import AnyStack, narrowband
-from torchfsim.model.stack import TURN, Stack, around_layer, cascade, with_direct
+from torchfsim.model.elements.waves import with_direct
+from torchfsim.model.stack import Stack
 from torchfsim.records import Batch, pick
-from torchfsim.search.sets.layout import Mobility
+from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.solvers.ao import by_streams, sca
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.problem import Problem, State
@@ -91,16 +92,16 @@ class Precoding:
             return Precoding(problem, link, torch.ones_like(problem.weights))
         if not problem.receivers.scalar:
             dual = Dual(problem.objective)
-            amplitudes = dual.matching(cascade(stack, state.phases), state.precoder)
+            amplitudes = dual.matching(stack.channel(state.phases), state.precoder)
             return Precoding(problem, dual, amplitudes)
-        powers = uplink_powers(cascade(stack, state.phases), state.precoder)
+        powers = uplink_powers(stack.channel(state.phases), state.precoder)
         return Precoding(problem, Digital(problem.objective, True), powers.sqrt())
 
     def score(self, channel: Tensor) -> Tensor:
         return self.link.value(channel, self.amplitudes)
 
     def state(self, points: Tensor, phases: Tensor, stack: AnyStack) -> State:
-        channel = cascade(stack, phases)
+        channel = stack.channel(phases)
         precoder = self.link.precoder(channel, self.amplitudes)
         return State(points, phases, precoder, self.problem.score(channel, precoder))
 
@@ -129,8 +130,8 @@ class Precoding:
 def _channels(stack: AnyStack, trials: Tensor, layer: int | None = None) -> Tensor:
     """H [C, B, ...] for phases [C, B, L, N]. If only one ``layer`` varies, they share the hops."""
     if layer is None or not isinstance(stack, Stack):
-        return torch.stack([cascade(stack, trial) for trial in trials])
-    after, before = around_layer(stack, trials[0], layer)
+        return torch.stack([stack.channel(trial) for trial in trials])
+    after, before = stack.around_layer(trials[0], layer)
     return with_direct((after * stack.shifts(trials[:, :, layer, None])) @ before, stack.direct)
 
 
@@ -161,9 +162,9 @@ def _precoder_step(
 
 
 def beamforming(
-    problem: Problem, state: State, memory: Memory, _: Mobility, refit: bool
+    problem: Problem, state: State, memory: Memory, _: LayoutSet, refit: bool
 ) -> tuple[State, Memory]:
-    channel = cascade(problem.stack(state.points), state.phases)
+    channel = problem.stack(state.points).channel(state.phases)
     share = (_POWER_STEP * memory.iteration).clamp_max(1)[:, None]
     if problem.receivers.scalar:
         precoder, rounds = _precoder_step(problem, channel, state, memory, share if refit else None)
@@ -175,7 +176,7 @@ def beamforming(
 
 
 def phase_shifts(
-    problem: Problem, state: State, memory: Memory, _: Mobility, refit: bool
+    problem: Problem, state: State, memory: Memory, _: LayoutSet, refit: bool
 ) -> tuple[State, Memory]:
     stack, bits = problem.stack(state.points), problem.config.surface.phase_bits
     precoding, backend = Precoding.of(problem, state, stack, refit), problem.config.solver.sdp
@@ -227,7 +228,7 @@ def _angles(vector: Tensor, present: Tensor, direct: bool) -> Tensor:
 
 
 def positions(
-    problem: Problem, state: State, memory: Memory, mobility: Mobility, refit: bool
+    problem: Problem, state: State, memory: Memory, mobility: LayoutSet, refit: bool
 ) -> tuple[State, Memory]:
     """Projected gradient steps. A drop's step grows after a success and shrinks after a failure."""
     if not mobility.moves:
@@ -238,11 +239,11 @@ def positions(
     def climb(points: Tensor) -> tuple[Tensor, Tensor]:
         points = points.detach().requires_grad_()
         with torch.enable_grad():
-            rate = precoding.score(problem.channel(points, state.phases, flat=not mobility.free[1]))
+            rate = precoding.score(problem.channel(points, state.phases))
             gradient = torch.autograd.grad(rate.sum(), points)[0] * mobility.movable
         return rate.detach(), gradient / tiny(gradient.abs().amax((1, 2, 3), keepdim=True))
 
-    if mobility.port_pitch:
+    if mobility.limits.ports:
         points = search_ports(problem, points, state.phases, precoding.score, rephase=False)[0]
     else:
         least, most = max(1e-7, 0.6 * mobility.step), max(1.0, mobility.step)

@@ -11,7 +11,6 @@ from torchfsim.algebra import inverse, power, tiny
 from torchfsim.links import precoding, selection, streams
 from torchfsim.links.dual import Dual
 from torchfsim.model.band import AnyStack, BandStack
-from torchfsim.model.stack import cascade, layer_terms
 from torchfsim.sdp.form import diagonal
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem, State
@@ -21,7 +20,7 @@ _SHARING_STEPS = 4
 
 def for_separable_streams(problem: Problem, start: State) -> State:
     """The start, with no more streams on each subcarrier than there are antennas."""
-    form, channel = problem.receivers, cascade(problem.stack(start.points), start.phases)
+    form, channel = problem.receivers, problem.stack(start.points).channel(start.phases)
     rows = streams.eigenchannels(form, channel).flatten(0, 1)
     weights = problem.for_streams(problem.weights).repeat_interleave(form.subcarriers, 0)
     most = min(rows.shape[1:])
@@ -45,12 +44,12 @@ def uplink_block(
     replaced by the logarithm of the mean. That has the same slope, and touches it from above.
     """
     form, link = problem.receivers, Dual(problem.objective)
-    blocks = link.decoupled(cascade(stack, phases), amplitudes) + 0j
+    blocks = link.decoupled(stack.channel(phases), amplitudes) + 0j
     if isinstance(stack, BandStack):
-        terms, vector = layer_terms(stack.rows, stack.each(phases), layer)
+        terms, vector = stack.rows.layer_terms(stack.each(phases), layer)
         terms, vector = stack.apart(terms).transpose(1, 2), vector[:: form.subcarriers]
     else:
-        terms, vector = layer_terms(stack, phases, layer)
+        terms, vector = stack.layer_terms(phases, layer)
     terms = link.rows(terms, blocks[:, None])  # [B, n, F, K·D, M]
     rows = (terms * vector.mT[..., None, None]).sum(1)
     errors = inverse(precoding.plus_identity(rows @ rows.mH))

@@ -5,7 +5,6 @@ import torch
 from torchfsim.algebra import normalised
 from torchfsim.links import precoding, selection
 from torchfsim.model.band import narrowband
-from torchfsim.model.stack import cascade, layer_terms
 from torchfsim.records import pick
 from torchfsim.solvers.ao.by_streams import for_separable_streams
 from torchfsim.solvers.problem import Problem, State
@@ -20,12 +19,12 @@ def for_separable_users(problem: Problem, start: State) -> State:
     if not problem.receivers.scalar:
         return for_separable_streams(problem, start)
     stack, weights, phases = narrowband(problem.stack(start.points)), problem.weights, start.phases
-    channel = cascade(stack, phases)
+    channel = stack.channel(phases)
     most, (_, layers, atoms) = min(channel.shape[1:]), phases.shape
     # N² is optimistic, because a user that is left out here may never come back.
     separable = selection.greedy_order(channel, weights, most)[1]
     count = selection.worth_serving(separable * atoms**2, weights)
-    terms = layer_terms(stack, phases, layers - 1)[0]
+    terms = stack.layer_terms(phases, layers - 1)[0]
     reach, shifts = selection.focused(terms)
     if problem.per_antenna:
         own = terms.diagonal(dim1=2, dim2=3).mT
@@ -38,7 +37,7 @@ def for_separable_users(problem: Problem, start: State) -> State:
             shifts = shifts[..., :-1] * shifts[..., -1:].conj()
         focused = torch.cat([phases[:, :-1], problem.snap(shifts.angle())], 1)
         phases = pick(count == 1, focused, phases)
-        channel = cascade(stack, phases)
+        channel = stack.channel(phases)
     served = turns < count[:, None]
     fewer = precoding.default(channel * served[..., None], problem.per_antenna) * served[:, None]
     precoder = precoding.full_power(fewer)

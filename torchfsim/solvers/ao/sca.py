@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfsim.algebra import normalised, outer, power, tiny
 from torchfsim.links.precoding import plus_identity
-from torchfsim.model.stack import Stack, layer_terms
+from torchfsim.model.stack import Stack
 from torchfsim.records import Batch, pick, put, take
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.sdp.form import diagonal
@@ -98,7 +98,7 @@ def phase_block(
     stack: Stack, phases: Tensor, precoder: Tensor, weights: Tensor, layer: int
 ) -> tuple[Lifted, Tensor]:
     """One layer's problem under a held precoder, and its present vector."""
-    terms, vector = layer_terms(stack, phases, layer)
+    terms, vector = stack.layer_terms(phases, layer)
     own = torch.eye(precoder.shape[-1], dtype=torch.bool, device=phases.device)[None, None, None]
     beams = (terms @ precoder[:, None]).conj_physical()[:, None]
     return Lifted(beams, own, weights, "diagonal"), vector
@@ -112,7 +112,7 @@ def uplink_block(
     User k's rate is log min {‖u‖² + ‖uᴴ A H‖² : u_k = 1} for the uplink amplitudes A. With u held
     at its best, all M terms are signal, and nothing interferes.
     """
-    terms, vector = layer_terms(stack, phases, layer)
+    terms, vector = stack.layer_terms(phases, layer)
     terms = terms * amplitudes[:, None, :, None]
     rows = (terms * vector.mT[..., None]).sum(1)
     filters = torch.linalg.inv_ex(plus_identity(rows @ rows.mH)).inverse

@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchfsim.model.stack import TURN, cascade
+from torchfsim.algebra import TURN
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.records import broadcast, cast
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State, iteration_limit
 
 
@@ -30,7 +30,7 @@ class _Genome:
         )
         rows = torch.arange(self.size * len(problem), device=problem.device) % len(problem)
         self.crowd = problem.to(self.dtype).take(rows)
-        self.mobility = Mobility(problem.config, problem.device, self.dtype)
+        self.mobility = layout_set(problem.config, problem.device, self.dtype)
         self.start = start.replace(points=broadcast(start.points, len(problem))).to(
             dtype=self.dtype
         )
@@ -73,7 +73,7 @@ class _Genome:
         points, phases, precoder = self.design(genes.flatten(0, 1))
         points = self.mobility.project(points)
         if refit:
-            precoder = self.crowd.default_precoder(cascade(self.crowd.stack(points), phases))
+            precoder = self.crowd.default_precoder(self.crowd.stack(points).channel(phases))
         counted = self.crowd.for_streams(self.crowd.objective.counted)
         precoder = self.crowd.allowed(
             precoder * counted.view(len(counted), *[1] * (precoder.dim() - 2), -1)
@@ -149,7 +149,7 @@ def _evolve(
     observer: Observer | None,
 ) -> Outcome:
     def scored(points: Tensor, phases: Tensor, precoder: Tensor) -> State:
-        channel = cascade(problem.stack(points), phases)
+        channel = problem.stack(points).channel(phases)
         precoder = problem.objective.trimmed(channel, precoder)
         return State(points, phases, precoder, problem.score(channel, precoder, points))
 
@@ -157,7 +157,7 @@ def _evolve(
     history = History(state, iteration_limit(problem.config), observer)
     genome, mobility = (
         _Genome(problem, start),
-        Mobility(problem.config, problem.device, torch.float64),
+        layout_set(problem.config, problem.device, torch.float64),
     )
     generations = method(genome)
     for _ in range(history.iterations):

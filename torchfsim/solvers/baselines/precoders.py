@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchfsim.links import precoding, streams
-from torchfsim.model.stack import cascade
 from torchfsim.randomness import complex_normal
 from torchfsim.solvers.problem import (
     History,
@@ -24,7 +23,7 @@ _WMMSE_STEPS = 10  # per iteration
 
 def _one_shot(problem: Problem, start: State, rule: Callable[[Tensor], Tensor]) -> Outcome:
     """The history is flat at the rule's own rate, so that it draws beside iterative methods."""
-    channel = cascade(problem.stack(start.points), start.phases)
+    channel = problem.stack(start.points).channel(start.phases)
     precoder = rule(channel)
     state = start.replace(precoder=precoder, score=problem.score(channel, precoder))
     history = state.score[:, None].repeat(1, iteration_limit(problem.config) + 1)
@@ -61,7 +60,7 @@ def random(problem: Problem, start: State, _: Observer | None) -> Outcome:
 
 
 def wmmse(problem: Problem, start: State, observer: Observer | None) -> Outcome:
-    channel = cascade(problem.stack(start.points), start.phases)
+    channel = problem.stack(start.points).channel(start.phases)
     state, history = start, History(start, iteration_limit(problem.config), observer)
     for _ in range(history.iterations):
         precoder = streams.wmmse(

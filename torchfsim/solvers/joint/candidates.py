@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchfsim.links.base import Link
 from torchfsim.links.nulls import Nulling
-from torchfsim.model.stack import cascade
 from torchfsim.records import Batch, copies, pick, take
 from torchfsim.search.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
@@ -82,7 +81,7 @@ class Candidates:
         return moved
 
     def channel(self) -> Tensor:
-        return cascade(self.stack, self.phases)
+        return self.stack.channel(self.phases)
 
     def set_phases(self, phases: Tensor) -> None:
         self.x, self.ascent = torch.cat([phases.flatten(1), self.amplitudes], 1), None
@@ -174,12 +173,12 @@ class Candidates:
         score, slope, gradient = self.link.slopes(channel, amplitudes)
         return score, self._joined(pull(slope), gradient)
 
-    def evaluate_at(self, points: Tensor, x: Tensor, flat: bool) -> tuple[Tensor, Tensor, Tensor]:
+    def evaluate_at(self, points: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The same at other ``points``, and their gradient. ``flat`` says that all y stay 0."""
         phases, amplitudes = self.split(x)
         leaves = points.detach().requires_grad_(), phases.detach().requires_grad_()
         with torch.enable_grad():
-            channel = self.problem.channel(*leaves, flat)
+            channel = self.problem.channel(*leaves)
         link = self.link.at(points)
         score, slope, gradient = link.slopes(channel.detach(), amplitudes)
         with torch.enable_grad():  # given as grad_outputs, the slope would make torch import SymPy
@@ -187,7 +186,7 @@ class Candidates:
                 (channel * slope).real.sum(), leaves, materialize_grads=True
             )
         pull = pull + link.pull(channel.detach(), amplitudes)
-        if flat:
+        if self.problem.config.surface.mobility != "flexible":
             pull[..., 1] = 0
         return score, self._joined(turn, gradient), pull
 

@@ -16,17 +16,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power
+from torchfsim.algebra import TURN, power
 from torchfsim.config import MAX_USERS, Config
 from torchfsim.kernels.loop import can_fuse
 from torchfsim.links.digital import Digital
 from torchfsim.links.selection import greedy_order, stream_counts
+from torchfsim.model.mobility.layouts import layout_set, start_layout
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.drops import draw_channels
-from torchfsim.model.stack import TURN
 from torchfsim.plugins import registry
 from torchfsim.randomness import uniform
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.search.stages import Pace, Rails, Roam
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.portfolio import Portfolio
@@ -113,7 +112,7 @@ def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
 
 @functools.lru_cache(maxsize=64)  # a sweep over the power, say, searches once
 def _remembered(config: Config) -> Portfolio:
-    return _search(config, Mobility(config, _CPU, torch.float64).start())
+    return _search(config, start_layout(config))
 
 
 def stream_choices(config: Config) -> list[int]:
@@ -152,7 +151,7 @@ def largest_round(config: Config) -> tuple[int, int]:
 
 
 def _moves(config: Config) -> bool:
-    return "P" in config.solver.order and Mobility(config, _CPU, torch.float64).moves
+    return "P" in config.solver.order and layout_set(config).moves
 
 
 @torch.no_grad()
@@ -191,7 +190,7 @@ def _search(config: Config, start: Tensor) -> Portfolio:
         phases, streams, first = rows.phases[::drops][best], streams[best], first + drops
     separable = torch.where(served, gains.clamp_min(1).log2(), 0).sum(2).mean(1)
     efficiency = ((rates - separable)[best] / streams).exp2()
-    points = Mobility(config, _CPU, torch.float64).project(points.double()) if moves else start
+    points = layout_set(config).project(points.double()) if moves else start
     return Portfolio(points, phases.double(), streams, efficiency)
 
 
@@ -231,7 +230,7 @@ def _coarse_layouts(config: Config, start: Tensor, count: int, repeats: int) -> 
     pitches = [geometry.pitch(config, layout) for layout in ("spread", surface.layout)]
     widest, home = torch.tensor(pitches, dtype=torch.float32)
     stretch = (widest / surface.min_spacing_wavelengths).clamp_min(1) ** exponent
-    mobility = Mobility(config, _CPU, torch.float64)
+    mobility = layout_set(config)
     points = torch.from_numpy(geometry.grid(config, "compact")).repeat(len(index), 1, 1, 1)
     tied = not torch.allclose(start, points[:1], atol=surface.min_spacing_wavelengths)
     ladder = torch.tensor(_LADDER[: -(-count // 2)], dtype=stretch.dtype)
@@ -240,7 +239,7 @@ def _coarse_layouts(config: Config, start: Tensor, count: int, repeats: int) -> 
     rungs[:, :, -1, 0], rungs[:, :, 0, 0] = ladder[:, 2], ladder[:, 0]
     points[..., ::2] *= stretch[:, :, None]
     points[..., ::2] += (home / 2 * (shifted < 0.4) * tied)[:, :, None]
-    if mobility.free[1]:
+    if surface.mobility == "flexible":
         points[..., 1] = (2 * by_layer[..., :1] - 1.5) * surface.flex_range_wavelengths
     points = mobility.project(points)
     points[::count] = start

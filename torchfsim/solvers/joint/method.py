@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.links.base import Link
-from torchfsim.model.stack import cascade
-from torchfsim.search.sets.layout import Mobility
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.openings import open_candidates
 from torchfsim.solvers.joint.plan import Plan, plan_for
@@ -18,7 +17,7 @@ _WINDOW = 10  # steps over which a converged drop gains a tenth of the tolerance
 
 def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome:
     plan, probed = plan_for(problem, start.precoder), with_probes(problem)
-    state = start = _scored(plan.link, start, cascade(probed.stack(start.points), start.phases))
+    state = start = _scored(plan.link, start, probed.stack(start.points).channel(start.phases))
     history = History(start, plan.steps, observer)
     if plan.steps:
         winners = search(problem, start, plan, history)
@@ -43,12 +42,12 @@ def _exact(problem: Problem, start: State, plan: Plan, rows: Candidates) -> Stat
     """The winners in float64, exactly feasible, with their precoders."""
     points, choice = start.points, None
     if plan.rails:
-        mobility = Mobility(problem.config, problem.device, torch.float64)
+        mobility = layout_set(problem.config, problem.device, torch.float64)
         points = mobility.project(rows.points.double())
     elif problem.portfolio and rows.choice is not None:
         points, choice = problem.portfolio.points.to(problem.device), rows.choice
     phases = start.phases if plan.locked else problem.snap(rows.phases.double())
-    channel = cascade(problem.stack(points, choice), phases)
+    channel = problem.stack(points, choice).channel(phases)
     points = points if choice is None else points[choice]
     link, amplitudes = plan.link.at(points), rows.amplitudes.double()
     if link.tightens:  # from the search's multipliers

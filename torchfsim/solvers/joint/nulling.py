@@ -14,7 +14,6 @@ from torchfsim.links.nulls import Nulling
 from torchfsim.links.precoding import plus_identity, solve
 from torchfsim.links.selection import reachable
 from torchfsim.model.band import narrowband
-from torchfsim.model.stack import cascade
 from torchfsim.records import cast, pick
 from torchfsim.search.budget import Budget
 from torchfsim.search.stages import Around, Climb, Retreat, Stage, Steps
@@ -97,12 +96,12 @@ class RestoreNulls(Stage):
         length = torch.ones_like(phases[:, :1, :1])
         for _ in range(self.steps):
             _, after, before = rows.stack.sensitivity(phases)
-            before = before * narrowband(rows.stack).turning(phases[:, :, None, None])
+            before = before * narrowband(rows.stack).log_derivative(phases[:, :, None, None])
             terms = torch.einsum("blwkn,blwmn->bkmln", after[..., :users, :], before)
             terms = beams.mT @ terms.flatten(3)
             turn = _least_squares((scale[..., None] * terms).flatten(1, 2), residual)
             trial = phases - length * turn.view(phases.shape).to(phases.dtype)
-            channel = cascade(rows.stack, trial)
+            channel = rows.stack.channel(trial)
             left = ((nulling.hear(channel, precoder) - nulling.leaks) * scale).flatten(1)
             closer = power(left).sum(1) < power(residual).sum(1)
             phases, residual = pick(closer, trial, phases), pick(closer, left, residual)

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import power
+from torchfsim.algebra import TURN, power
 from torchfsim.links import selection
-from torchfsim.model.stack import TURN
 from torchfsim.search.stages import Rails
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.plan import Plan

@@ -59,7 +59,7 @@ def plan_for(problem: Problem, precoder: Tensor) -> Plan:
     solver, dtype = config.solver, getattr(torch, config.solver.precision)
     rails, locked = Rails(config, problem.device, dtype), "T" not in solver.blocks
     plain = config.surface.plain and config.system.subcarriers == 1
-    atoms = AtomsOnPorts(rails) if rails.sliding.port_pitch and plain else Atoms(rails)
+    atoms = AtomsOnPorts(rails) if rails.sliding.limits.ports and plain else Atoms(rails)
     if not (rails.sliding.moves and "P" in solver.blocks):
         atoms = Atoms(None)
 

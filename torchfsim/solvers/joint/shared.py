@@ -9,11 +9,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import TURN
 from torchfsim.config import Config
-from torchfsim.model.stack import TURN
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.randomness import uniform
 from torchfsim.records import broadcast
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.search.stages import Pace, Rails, Stage
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.atoms import SearchPorts
@@ -79,7 +79,7 @@ def fit_shared(training: Problem, init: Init, guided: bool) -> Portfolio:
         starts = [(rows.points.double(), rows.phases[:1].double())]
     if tied and config.surface.phase_bits:
         _onto_levels(rows)
-    points = Mobility(config, training.device, torch.float64).project(rows.points.double())
+    points = layout_set(config, training.device, torch.float64).project(rows.points.double())
     return Portfolio.of(points, training.snap(rows.phases[:1].double()))
 
 
@@ -104,7 +104,7 @@ def _fitted(
         ]
     elif rows.link.tightens:
         stages = [Tighten(s.steps, inner=replace(s, stiffness=(5, 15))) for s in stages]
-    if rails.sliding.port_pitch and rows.stack.plain:
+    if rails.sliding.limits.ports and rows.stack.plain:
         stages += [SearchPorts(1), stages[-1]]
     for stage in stages:
         stage.finish(rows)

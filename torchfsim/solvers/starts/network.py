@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from torchfsim.algebra import phasor, power, tiny
 from torchfsim.config import Config
 from torchfsim.links.precoding import audible, plus_identity, solve
-from torchfsim.model.stack import Stack, around_layer
-from torchfsim.search.sets.layout import Mobility
+from torchfsim.model.mobility.layouts import start_layout
+from torchfsim.model.stack import Stack
 from torchfsim.solvers.starts.refocusing import Refocusing
 
 _FIRM = 0.5  # length of a given phasor; the longer, the less the hidden layers turn it at first
@@ -29,7 +29,7 @@ class Network(nn.Module):
         self.config, self.width, self.depth, self.rounds = config, width, depth, rounds
         users, surface = config.system.users, config.surface
         self.sizes = [2 * surface.layers * surface.atoms, 2 * users * config.system.antennas, users]
-        self.layout = nn.Parameter(Mobility(config, torch.device("cpu"), torch.float32).start())
+        self.layout = nn.Parameter(start_layout(config, torch.device("cpu"), torch.float32))
         self.common = nn.Parameter(torch.zeros(sum(self.sizes)))
         if width:
 
@@ -124,7 +124,7 @@ class Network(nn.Module):
         shifts, mix = shifts.unflatten(1, (-1, atoms, 2)), mix.unflatten(1, (users, -1, 2))
 
         phases = shifts[..., 1].atan2(shifts[..., 0])
-        incident = around_layer(stack, phases, phases.shape[1] - 1)[1].mT
+        incident = stack.around_layer(phases, phases.shape[1] - 1)[1].mT
         incident = incident * tiny(power(incident).mean((1, 2), keepdim=True)).rsqrt()
         match = ((torch.complex(mix[..., 0], mix[..., 1]).mT @ beams) * incident).sum(1)
         last = (shifts[:, -1, :, 1] - match.imag).atan2(shifts[:, -1, :, 0] + match.real)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchfsim.algebra import power, tiny
 from torchfsim.links.digital import Digital
-from torchfsim.model.stack import Stack, around_layer
+from torchfsim.model.stack import Stack
 from torchfsim.objectives.sum_rate import SumRate
 
 _STRIDE = 10  # these few weights must travel far, under the step size of the hidden layers
@@ -30,7 +30,7 @@ class Refocusing(nn.Module):
         A gradient through all rounds is chaotic, so a drop's reaches only the weights of its last.
         """
         with torch.no_grad():
-            after, before = around_layer(stack, phases, phases.shape[1] - 1)
+            after, before = stack.around_layer(phases, phases.shape[1] - 1)
             direct = 0 if stack.direct is None else stack.direct[:, : after.shape[1]]
         link = Digital(SumRate(torch.ones_like(amplitudes)))
         last, turn = phases[:, -1], torch.zeros_like(phases[:, -1])
@@ -42,7 +42,7 @@ class Refocusing(nn.Module):
                 slope = link.slopes(after @ waves + direct, amplitudes.detach())[1]
                 worth = (after * (slope @ waves.mT)).sum(1)
                 worth = worth * tiny(power(worth).mean(1, keepdim=True)).rsqrt()
-                uphill = (worth * stack.turning(last)).real
+                uphill = (worth * stack.log_derivative(last)).real
             turn = share.exp() * uphill.atan2(worth.real + hold.exp()) + momentum * turn.detach()
             last, left = last + turn.where(left == 1, turn.detach() * (left > 1)), left - 1
         return torch.cat([phases[:, :-1], last[:, None]], 1)

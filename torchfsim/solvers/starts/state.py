@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import TURN
 from torchfsim.links.choice import link_for
 from torchfsim.links.selection import greedy_order
 from torchfsim.model.band import narrowband
+from torchfsim.model.mobility.layouts import layout_set, start_layout
 from torchfsim.model.scenario import geometry
-from torchfsim.model.stack import TURN, cascade
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import Batch, broadcast
-from torchfsim.search.sets.layout import Mobility
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.starts.network import Network
@@ -49,8 +49,8 @@ def starting_state(problem: Problem, init: Init) -> State:
     """A feasible state. Its precoder is the MMSE one, unless ``init`` offers a better one."""
     assert not isinstance(init, RegisteredStart)
     config, drops = problem.config, len(problem)
-    mobility = Mobility(config, problem.device, torch.float64)
-    points, amplitudes, offered = mobility.start(), None, None
+    mobility = layout_set(config, problem.device, torch.float64)
+    points, amplitudes, offered = start_layout(config, problem.device), None, None
     shared = problem.portfolio if problem.portfolio and len(problem.portfolio.points) == 1 else None
     if isinstance(init, Design):
         init = init.to(problem.device, torch.float64)
@@ -77,7 +77,7 @@ def starting_state(problem: Problem, init: Init) -> State:
         phases = TURN * problem.uniform("phases/0", *points.shape[1:3])
 
     phases = problem.snap(phases.double())
-    channel = cascade(stack, phases)
+    channel = stack.channel(phases)
 
     def with_precoder(precoder: Tensor) -> State:
         return State(points, phases, precoder, problem.score(channel, precoder, points))
@@ -98,9 +98,7 @@ def by_design(problem: Problem) -> list[tuple[Tensor, Portfolio]]:
     """The drops for which each of the portfolio's designs promises most. This reads the device."""
     portfolio, single = problem.portfolio, problem.to(torch.float32)
     assert portfolio
-    rows, weights = single.reachable(
-        Mobility(problem.config, problem.device, torch.float32).start()
-    )
+    rows, weights = single.reachable(start_layout(problem.config, problem.device, torch.float32))
     order = greedy_order(rows, weights, min(rows.shape[1], problem.config.system.antennas))
     choice = portfolio.to(problem.device).promise(single.objective, *order).argmax(0)
     return [((choice == n).nonzero()[:, 0], portfolio.only(n)) for n in choice.unique().tolist()]

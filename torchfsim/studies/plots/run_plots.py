@@ -14,12 +14,13 @@ from torchfsim.algebra import phasor, power
 from torchfsim.config import SPEED_OF_LIGHT
 from torchfsim.errors import InputError
 from torchfsim.kernels.switch import fusing
-from torchfsim.model.band import frequencies_hz, nearest_used, stack_at
+from torchfsim.model.building import system_for
 from torchfsim.model.elements import impedance
+from torchfsim.model.elements.waves import spherical_field
 from torchfsim.model.receivers import Receivers
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.stack import spherical_field
+from torchfsim.model.scenario.subcarriers import frequencies_hz, nearest_used
 from torchfsim.plugins.registry import OBJECTIVES
 from torchfsim.runs.reporting.pictures import PHASE_TICKS, draw_layer
 from torchfsim.runs.storage.store import Store
@@ -157,7 +158,9 @@ def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
     config, result, channels = store.config, store.result(span), store.channels(span)[row : row + 1]
     points, form = geometry.to_points(config, result.positions[row : row + 1]), Receivers.of(config)
     with fusing(False):  # too little work to repay compiling a loop
-        field = stack_at(config, channels, points, 1).field(result.phases[row : row + 1])
+        field = (
+            system_for(config).stack(points, channels, drops=1).field(result.phases[row : row + 1])
+        )
     powers = power(form.banded(result.precoder[row : row + 1])).sum((2, 3))
     middle = int(nearest_used(config, channels, powers[..., None]))
     streams = form.banded(field.mT @ result.precoder[row])[0, middle]

@@ -1,0 +1,123 @@
+"""From the settings to their ``System``. No element reads the settings itself."""
+
+import functools
+
+from torch import Tensor
+
+from torchfsim.config import Config
+from torchfsim.errors import InputError
+from torchfsim.kernels import switch
+from torchfsim.model.band import Band
+from torchfsim.model.elements.diffraction import Hop
+from torchfsim.model.elements.dipoles import Dipoles
+from torchfsim.model.elements.feed import Feed
+from torchfsim.model.elements.shifts import Amplitude, Shifts
+from torchfsim.model.elements.waves import Paths
+from torchfsim.model.paper_chain import PaperChain
+from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.subcarriers import Grid
+from torchfsim.model.system import System
+from torchfsim.shapes import check_drops, checked
+from torchfsim.support import check_model
+
+_THICKNESS = 1 / 50  # of a wire, over its length; any closer, the quadrature would fail too
+
+
+def paper_chain(config: Config, planar: bool = False) -> PaperChain:
+    """Return the scenario's chain of aperture atoms at the carrier."""
+    system, surface, (feed_gap, hop_gap) = config.system, config.surface, geometry.gaps(config)
+    area, wired = surface.atom_area_wavelengths2, config.channel.link == "wired"
+    loss = Amplitude(surface.min_amplitude, surface.amplitude_offset, surface.amplitude_exponent)
+    return PaperChain(
+        Feed(system.antennas, system.antenna_spacing_wavelengths, feed_gap, area, wired, planar),
+        Shifts(0, loss if surface.min_amplitude < 1 else None),
+        Hop(1, hop_gap, area, planar),
+        Paths(system.wavelength_m, planar),
+        surface.layers,
+    )
+
+
+def dipoles(config: Config) -> Dipoles:
+    """Return the scenario's network of dipole atoms."""
+    surface, chain = config.surface, paper_chain(config)
+    return Dipoles(
+        chain.feed,
+        chain.paths,
+        chain.hop.gap,
+        surface.dipole_length_wavelengths,
+        surface.dipole_efficiency,
+        surface.min_spacing_wavelengths,
+        in_columns=surface.rows > 1,
+        flexible=surface.mobility == "flexible",
+    )
+
+
+@functools.lru_cache(64)
+def system_for(config: Config, planar: bool = False) -> System | Band:
+    """Return the channel of the settings. ``planar`` promises that all points keep y = 0."""
+    if config.surface.atom == "dipole":
+        return System(dipoles(config))
+    if config.system.subcarriers > 1:  # whose points leave their planes
+        return Band(System(*paper_chain(config).elements()), Grid.of(config))
+    return System(*paper_chain(config, planar).elements())
+
+
+def check_room(config: Config) -> None:
+    """Refuse dipoles that stand closer side by side than a wire is thick."""
+    surface, (feed_gap, hop_gap) = config.surface, geometry.gaps(config)
+    near, least = config.channel.link == "near", _THICKNESS * surface.dipole_length_wavelengths
+    distances = {
+        "surface.thickness_wavelengths": (hop_gap, surface.layers > 1),
+        "surface.min_spacing_wavelengths": (surface.min_spacing_wavelengths, surface.columns > 1),
+        "surface.feed_gap_m": (feed_gap, near),
+        "system.antenna_spacing_wavelengths": (
+            config.system.antenna_spacing_wavelengths,
+            near and config.system.antennas > 1,
+        ),
+    }
+    for key, (distance, applies) in distances.items():
+        if surface.atom == "dipole" and applies and distance < least:
+            raise InputError(
+                f"{key} leaves {distance:.3g} λ between dipoles, so they overlap; at their length "
+                f"they need {least:.3g} λ"
+            )
+
+
+def effective_channel(
+    config: Config,
+    channels: Channels,
+    positions: Tensor,
+    phases: Tensor,
+    *,
+    listeners: bool = False,
+) -> Tensor:
+    """The channel H from the antennas to the users; differentiable in every tensor.
+
+    Args:
+        config: The scenario.
+        channels: B drops.
+        positions: [B, L, N, 3], in metres.
+        phases: [B, L, N], in radians. Their device and precision are those of the result.
+        listeners: Whether to give the channel to the E listeners instead.
+
+    Returns:
+        [B, K·R, M], complex, in linear amplitude with path loss and insertion loss. With
+        subcarriers it is [B, F, K·R, M].
+    """
+    check_model(config)
+    channels.check_shapes(config)
+    atoms = {"B": None, "L": config.surface.layers, "N": config.surface.atoms}
+    phases = checked("phases", phases, atoms, real=True)
+    positions = checked("positions", positions, atoms | {"3": 3}, real=True).to(phases.device)
+    drops = check_drops(channels=len(channels), phases=len(phases))
+    if drops % len(positions):  # else each layout serves as many consecutive drops
+        check_drops(channels=len(channels), phases=len(phases), positions=len(positions))
+    if listeners and not channels.listeners:
+        raise InputError("listeners=True, but the channels have no listeners")
+    channels = channels.to(phases.device, phases.dtype).scaled(config.surface.transmission)
+    points = geometry.to_points(config, positions).to(phases.dtype)
+    heard = channels.with_listeners_as_users() if listeners else channels
+    with switch.as_set(config.run.compile):
+        channel = system_for(config)({"points": points, "phases": phases}, heard)
+    return channel[..., -channels.listeners :, :] if listeners else channel

@@ -1,0 +1,66 @@
+"""Where the subcarriers lie, and which of them stands for the carrier."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import power
+from torchfsim.config import Config
+from torchfsim.model.scenario.channels import BY_SUBCARRIER, Channels
+
+_UNUSED = 1e-12  # a subcarrier with less than this share of the strongest one's power
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The settings' subcarriers, which lie at the centres of equal parts of the band."""
+
+    carrier_hz: float
+    relative_bandwidth: float
+    subcarriers: int
+
+    @staticmethod
+    def of(config: Config) -> "Grid":
+        system = config.system
+        width = 1e-3 * system.bandwidth_mhz / system.frequency_ghz
+        return Grid(1e9 * system.frequency_ghz, width, system.subcarriers)
+
+    def offsets(self, channels: Channels | None) -> np.ndarray:
+        """Return (f − carrier) / carrier [F], for the channels' own frequencies if they have any."""
+        if channels is not None and channels.frequencies_hz:
+            return np.array(channels.frequencies_hz) / self.carrier_hz - 1
+        middles = (np.arange(self.subcarriers) + 0.5) / self.subcarriers - 0.5
+        return middles * self.relative_bandwidth
+
+
+def frequencies_hz(config: Config, channels: Channels | None = None) -> np.ndarray:
+    """The subcarriers [F]: the channels' own, or else the centres of F equal parts of the band."""
+    if channels is not None and channels.frequencies_hz:
+        return np.array(channels.frequencies_hz)
+    return 1e9 * config.system.frequency_ghz * (1 + Grid.of(config).offsets(channels))
+
+
+def nearest_used(config: Config, channels: Channels, powers: Tensor) -> Tensor:
+    """For ``powers`` [B, F, ·], the subcarrier [B, 1, ·] with power that is nearest the carrier."""
+    count = config.system.subcarriers
+    distances = np.abs(Grid.of(config).offsets(channels)).round(14)
+    rank = np.lexsort((np.abs(np.arange(count) - count / 2), distances)).argsort()
+    unused = powers <= _UNUSED * powers.amax(1, keepdim=True)
+    return (torch.from_numpy(rank).to(powers.device)[:, None] + count * unused).argmin(1, True)
+
+
+def at_carrier(config: Config, channels: Channels) -> Channels:
+    """Narrowband channels. A matrix for each subcarrier gives the used one nearest the carrier.
+
+    Receivers may use different subcarriers, so each of their rows is chosen on its own.
+    """
+    narrow = {}
+    for name, value in channels.tensors().items():
+        if name in BY_SUBCARRIER and value.dim() == 4:
+            powers = power(value).sum(3)
+            powers = powers.sum(2, keepdim=True) if name == "feed" else powers
+            chosen = nearest_used(config, channels, powers)
+            narrow[name] = value.take_along_dim(chosen[..., None], 1)[:, 0]
+    return channels.replace(delays=None, frequencies_hz=None, **narrow)
