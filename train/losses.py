@@ -19,16 +19,16 @@ def forward(
 ) -> tuple[Tensor, Tensor]:
     """The sum rate [B] and the channel H of the network's designs, after some gradient steps."""
     stack = narrowband(problem.stack(network.layout))
-    phases, amplitudes = network(stack.replace(users=broadcast(stack.users, len(problem))), stops)
+    phases, root_powers = network(stack.replace(users=broadcast(stack.users, len(problem))), stops)
     channel = problem.channel(network.layout, phases)
     link = link_for(problem.objective, precoding.diagonal(channel), problem.per_antenna, free=True)
     for _ in range(unrolled_steps):
-        rate = link.value(channel, amplitudes).sum()
+        rate = link.value(channel, root_powers).sum()
         (gradient,) = torch.autograd.grad(rate, phases, create_graph=True)
         size = (gradient.square().mean((1, 2), keepdim=True) + 1e-20).sqrt()
         phases = phases + _UNROLLED_STEP * gradient / size
         channel = problem.channel(network.layout, phases)
-    return link.value(channel, amplitudes), channel
+    return link.value(channel, root_powers), channel
 
 
 def gram_error(channel: Tensor, target: Tensor) -> Tensor:

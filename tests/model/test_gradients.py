@@ -68,7 +68,7 @@ def test_the_slope_of_the_nulls_of_a_frozen_precoder_equals_autograd(users, ante
     frozen = FixedBeams(SumRate(ones), beams, False, None)
     with torch.no_grad():
         model = Nulling.first_round(frozen, channel, ones, 10).updated(channel, ones, 10)
-        slope = model.slopes(channel, ones)[1]
+        slope = model.derivatives(channel, ones)[1]
     (expected,) = torch.autograd.grad(model.value(channel, ones).sum(), channel)
     torch.testing.assert_close(slope, expected.conj())
 

@@ -21,7 +21,7 @@ BAND = {"system__subcarriers": 3, "system__bandwidth_mhz": 4000}
 ANTENNAS = {"system__user_antennas": 2, "system__antennas": 3}
 NEAR = {"channel__wavefront": "spherical", "channel__user_positions_m": "0,0.3,0; 0.1,0.2,-0.1"}
 EVERYTHING = BAND | ANTENNAS | NEAR | {"surface__min_amplitude": 0.3}
-FEW_ROUNDS = ((16, 60, layouts.ROAM),)
+FEW_ROUNDS = ((16, 60, layouts.LONG_STEPS),)
 
 
 def water_filling(gains):
@@ -114,7 +114,7 @@ def test_both_gradients_match_finite_differences(settings, fused):
     points, phases = start.points.repeat(2, 1, 1, 1), start.phases  # two drops on each layout
     step, turn = (1e-6 * torch.from_numpy(rng.normal(size=x.shape)) for x in (points, phases))
     with fusing(fused), torch.no_grad():
-        amplitudes = link.opening(problem.for_streams(problem.weights))
+        amplitudes = link.initial(problem.for_streams(problem.weights))
         rows = Candidates(problem, link, points, phases, amplitudes)
         (*moved, pull), still = rows.evaluate_at(points, rows.x), rows.evaluate(rows.x)
     above, below = (

@@ -100,7 +100,7 @@ def test_slopes_match_finite_differences_with_the_estimation_error(objective, se
     )
     change = 1e-6 * channel * torch.from_numpy(gaussian(rng, *channel.shape))
     rise = model.value(channel + change, amplitudes) - model.value(channel - change, amplitudes)
-    slope = model.slopes(channel, amplitudes)[1]
+    slope = model.derivatives(channel, amplitudes)[1]
     torch.testing.assert_close(2 * (slope * change).real.sum((1, 2)), rise, rtol=1e-3, atol=1e-11)
 
 

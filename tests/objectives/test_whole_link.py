@@ -211,9 +211,9 @@ def test_an_objective_of_the_positions_is_rescored_where_the_atoms_are(fresh_reg
     def travelling(link):
         return link.rates.sum(1) - 300 * link.positions[..., 0].abs().sum((1, 2))
 
-    def checked(rows, stiffness):
-        tighten(rows, stiffness)
-        expected = rows.link.at(rows.points).value(rows.channel(), rows.amplitudes)
+    def checked(rows, penalty):
+        tighten(rows, penalty)
+        expected = rows.link.at(rows.points).value(rows.channel(), rows.parameters)
         errors.append(float((rows.score - expected).abs().max()))
 
     errors, tighten = [], Candidates.tighten

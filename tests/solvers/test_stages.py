@@ -5,8 +5,8 @@ import torch
 from truth import small
 
 import torchfsim as fs
-from torchfsim.search.stages import Climb, Retreat
-from torchfsim.solvers.joint.openings import open_candidates
+from torchfsim.search.stages import QuasiNewton, RevertIfWorse
+from torchfsim.solvers.joint.openings import initial_candidates
 from torchfsim.solvers.joint.plan import plan_for
 from torchfsim.solvers.joint.shifters import Quantise
 from torchfsim.solvers.problem import Problem
@@ -18,19 +18,19 @@ def opened(work, **settings):
     problem = Problem.of(config, fs.draw_channels(config), work=work)
     start = starting_state(problem, None)
     plan = plan_for(problem, start.precoder)
-    return open_candidates(problem, start, plan), plan
+    return initial_candidates(problem, start, plan), plan
 
 
 def test_only_the_rows_that_lost_go_back():
     rows, _ = opened(4)
-    Climb(10).finish(rows)
-    rows.retreat()
+    QuasiNewton(10).finish(rows)
+    rows.revert_if_worse()
     marked, points = rows.score, rows.points
-    Climb(10).finish(rows)
+    QuasiNewton(10).finish(rows)
     climbed, spoilt = rows.score, torch.arange(len(marked)) % 2 == 0
     rows.set_points(points * torch.where(spoilt, 4.0, 1.0)[:, None, None, None])
     assert (rows.score[spoilt] < marked[spoilt]).all() and (climbed > marked).all()
-    rows.retreat()
+    rows.revert_if_worse()
     torch.testing.assert_close(rows.score, marked.where(spoilt, climbed))
     torch.testing.assert_close(rows.points, points.expand_as(rows.points))
 
@@ -49,7 +49,7 @@ def test_no_round_ends_below_an_earlier_one(settings):
     ends = []
     for stage in plan.stages:
         stage.finish(rows)
-        if isinstance(stage, Retreat):
+        if isinstance(stage, RevertIfWorse):
             ends.append(rows.score.view(-1, rows.drops).amax(0))
         rows.keep(stage.keep)
     assert len(ends) > 2 and (torch.stack(ends).diff(dim=0) > -1e-3).all()
@@ -57,9 +57,9 @@ def test_no_round_ends_below_an_earlier_one(settings):
 
 def test_no_retreat_leaves_the_phase_levels():
     rows, _ = opened(4, surface__phase_bits=1)
-    Climb(20).finish(rows)
-    rows.retreat()
+    QuasiNewton(20).finish(rows)
+    rows.revert_if_worse()
     continuous = rows.score
     Quantise(10, bits=1).finish(rows)
-    rows.retreat()
+    rows.revert_if_worse()
     assert (rows.score < continuous).any() and rows.phases.sin().abs().max() < 1e-5

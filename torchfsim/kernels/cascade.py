@@ -7,7 +7,7 @@ from each drop's points. The feed is either a matrix, or computed from the anten
 from typing import Any
 
 from torchfsim.kernels.formulas import TURN, combine, phasor
-from torchfsim.kernels.hop import coefficients, pulled_coefficients
+from torchfsim.kernels.hop import coefficients, coefficients_backward
 from torchfsim.kernels.lanes import jit
 from torchfsim.kernels.memory import advance, blank, block, load, scratch, store, zeros
 
@@ -38,7 +38,7 @@ def forward(
     layers, atoms = phases.shape[1], phases.shape[2]
     while advance(work):
         angles, fed, array = load(work, phases), load(work, feed), load(work, antennas)
-        places, heard, out = load(work, points), load(work, users), blank(work, channel)
+        places, receivers, out = load(work, points), load(work, users), blank(work, channel)
         row, field = scratch(work, users, (atoms,)), fields[block(work)]
         for layer in range(layers):
             for n in range(atoms):
@@ -55,19 +55,19 @@ def forward(
                         arriving[m] = fed[n, m]
             _shift(field[layer], angles[layer])
         for k in range(len(out)):
-            combine(out[k], heard[k], field[layers - 1])
+            combine(out[k], receivers[k], field[layers - 1])
         store(work, out, channel)
 
 
 @jit
-def _unshift(slopes: Any, field: Any, phases: Any, gradient: Any) -> None:
+def _unshift(derivatives: Any, field: Any, phases: Any, gradient: Any) -> None:
     """The adjoint of ``_shift``, which made ``field``."""
     for n in range(len(field)):
         shift = phasor(phases[n] * (1 / TURN))
         total = shift.real - shift.real
         for m in range(field.shape[1]):
-            total -= (slopes[n, m] * field[n, m]).imag
-            slopes[n, m] *= shift
+            total -= (derivatives[n, m] * field[n, m]).imag
+            derivatives[n, m] *= shift
         gradient[n] = total
 
 
@@ -79,23 +79,23 @@ def backward(
     layers, atoms = phases.shape[1], phases.shape[2]
     while advance(work):
         top, angles, out = load(work, derivative), load(work, phases), blank(work, gradient)
-        heard, field = load(work, users), fields[block(work)]
+        receivers, field = load(work, users), fields[block(work)]
         both = scratch(work, users, (2, atoms, derivative.shape[2]))
         for layer in range(layers - 1, -1, -1):
-            slopes, later = both[layer % 2], both[1 - layer % 2]
+            derivatives, later = both[layer % 2], both[1 - layer % 2]
             for n in range(atoms):
                 if layer == layers - 1:
-                    combine(slopes[n], heard[:, n], top)
+                    combine(derivatives[n], receivers[:, n], top)
                 else:
-                    combine(slopes[n], hops[0, layer, :, n], later)
-            _unshift(slopes, field[layer], angles[layer], out[layer])
+                    combine(derivatives[n], hops[0, layer, :, n], later)
+            _unshift(derivatives, field[layer], angles[layer], out[layer])
         store(work, out, gradient)
 
 
 @jit
 def moving_backward(
     work: Any,
-    slope: Any,
+    derivative: Any,
     fields: Any,
     phases: Any,
     antennas: Any,
@@ -104,41 +104,44 @@ def moving_backward(
     feed_gap: float,
     gap: float,
     area: float,
-    flat: float,
+    planar: float,
     gradient: Any,
     point_gradient: Any,
-    users_slope: Any,
-    feed_slope: Any,
+    users_derivative: Any,
+    feed_derivative: Any,
 ) -> None:
-    """Also the points' gradient through the hops and from the antennas, and the outer slopes."""
+    """Also the points' gradient through the hops and from the antennas, and the outer derivatives."""
     layers, atoms = phases.shape[1], phases.shape[2]
     while advance(work):
-        top, angles, out = load(work, slope), load(work, phases), blank(work, gradient)
-        places, heard, field = load(work, points), load(work, users), fields[block(work)]
-        array, pulls = load(work, antennas), zeros(work, point_gradient)
-        outer, both = blank(work, users_slope), scratch(work, users, (2, atoms, slope.shape[2]))
+        top, angles, out = load(work, derivative), load(work, phases), blank(work, gradient)
+        places, receivers, field = load(work, points), load(work, users), fields[block(work)]
+        array, gradients = load(work, antennas), zeros(work, point_gradient)
+        outer, both = (
+            blank(work, users_derivative),
+            scratch(work, users, (2, atoms, derivative.shape[2])),
+        )
         row, entries = scratch(work, users, (atoms,)), scratch(work, users, (atoms,))
         for k in range(len(outer)):
             combine(outer[k], top[k], field[layers - 1].T)
         for layer in range(layers - 1, -1, -1):
-            slopes, later = both[layer % 2], both[1 - layer % 2]
+            derivatives, later = both[layer % 2], both[1 - layer % 2]
             for n in range(atoms):
                 if layer == layers - 1:
-                    combine(slopes[n], heard[:, n], top)
+                    combine(derivatives[n], receivers[:, n], top)
                     continue
-                combine(entries, field[layer, n], later.T)  # the slopes of the hop's column n
+                combine(entries, field[layer, n], later.T)  # the derivatives of the hop's column n
                 source, to = places[layer, n], places[layer + 1]
-                x, y, z = pulled_coefficients(
-                    row, entries, source, to, pulls[layer + 1], gap, area, flat
+                x, y, z = coefficients_backward(
+                    row, entries, source, to, gradients[layer + 1], gap, area, planar
                 )
-                pulls[layer, n, 0], pulls[layer, n, 1], pulls[layer, n, 2] = -x, -y, -z
-                combine(slopes[n], row, later)
-            _unshift(slopes, field[layer], angles[layer], out[layer])
+                gradients[layer, n, 0], gradients[layer, n, 1], gradients[layer, n, 2] = -x, -y, -z
+                combine(derivatives[n], row, later)
+            _unshift(derivatives, field[layer], angles[layer], out[layer])
         for m in range(len(array)):
-            pulled_coefficients(
-                row, both[0, :, m], array[m], places[0], pulls[0], feed_gap, area, flat
+            coefficients_backward(
+                row, both[0, :, m], array[m], places[0], gradients[0], feed_gap, area, planar
             )
         store(work, out, gradient)
-        store(work, pulls, point_gradient)
-        store(work, outer, users_slope)
-        store(work, both[0], feed_slope)
+        store(work, gradients, point_gradient)
+        store(work, outer, users_derivative)
+        store(work, both[0], feed_derivative)

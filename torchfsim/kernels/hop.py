@@ -25,8 +25,15 @@ def coefficients(row: Any, point: Any, others: Any, gap: float, area: float) -> 
 
 
 @jit
-def pulled_coefficients(
-    row: Any, slopes: Any, source: Any, to: Any, pulls: Any, gap: float, area: float, flat: float
+def coefficients_backward(
+    row: Any,
+    derivatives: Any,
+    source: Any,
+    to: Any,
+    gradients: Any,
+    gap: float,
+    area: float,
+    planar: float,
 ) -> Any:
     """Fill ``row`` for one source, accumulate the position gradients, and return their sum."""
     x, y, z = source[0], gap - source[1], source[2]
@@ -39,14 +46,14 @@ def pulled_coefficients(
         wave = phasor(distance) * size
         each = complex(wave.real * ratio + wave.imag, wave.imag * ratio - wave.real)
         row[n] = each * dy
-        direct = (slopes[n] * each).real
-        force = ((slopes[n] * wave).real * TURN - direct * near * 3) * (near * dy)
-        pulls[n, 0] += force * dx
-        pulls[n, 2] += force * dz
-        along_x, along_z = along_x + force * dx, along_z + force * dz
-        if not flat:
-            pulls[n, 1] += force * dy + direct
-            along_y += force * dy + direct
+        direct = (derivatives[n] * each).real
+        radial = ((derivatives[n] * wave).real * TURN - direct * near * 3) * (near * dy)
+        gradients[n, 0] += radial * dx
+        gradients[n, 2] += radial * dz
+        along_x, along_z = along_x + radial * dx, along_z + radial * dz
+        if not planar:
+            gradients[n, 1] += radial * dy + direct
+            along_y += radial * dy + direct
     return along_x, along_y, along_z
 
 
@@ -84,33 +91,35 @@ def backward(
     work: Any,
     to: Any,
     source: Any,
-    slope: Any,
+    derivative: Any,
     field: Any,
     gap: float,
     area: float,
-    flat: float,
-    field_slope: Any,
+    planar: float,
+    field_derivative: Any,
     to_gradient: Any,
     source_gradient: Any,
 ) -> None:
     atoms = to.shape[2]
-    point, pulls = scratch(work, to, (3,)), scratch(work, to, (atoms, 3))
+    point, gradients = scratch(work, to, (3,)), scratch(work, to, (atoms, 3))
     row, entries = scratch(work, field, (atoms,)), scratch(work, field, (atoms,))
     sent = scratch(work, field, (field.shape[1],))
     for layout in own_drops(work):
         for n in range(atoms):
-            pulls[n, 0] = pulls[n, 1] = pulls[n, 2] = 0
+            gradients[n, 0] = gradients[n, 1] = gradients[n, 2] = 0
         for first in range(0, source.shape[2], WIDTH):
             _gather(point, source[layout], first)
             for column in range(len(sent)):
                 sent[column] = piece(field[layout, column], first)
-            combine(entries, sent, slope[layout])
-            along = pulled_coefficients(row, entries, point, to[layout].T, pulls, gap, area, flat)
+            combine(entries, sent, derivative[layout])
+            along = coefficients_backward(
+                row, entries, point, to[layout].T, gradients, gap, area, planar
+            )
             for axis in range(3):
                 put(source_gradient[layout, axis], first, -along[axis])
-            combine(sent, row, slope[layout].T)
+            combine(sent, row, derivative[layout].T)
             for column in range(len(sent)):
-                put(field_slope[layout, column], first, sent[column])
+                put(field_derivative[layout, column], first, sent[column])
         for n in range(atoms):
             for axis in range(3):
-                to_gradient[layout, axis, n] = summed(pulls[n, axis])
+                to_gradient[layout, axis, n] = summed(gradients[n, axis])

@@ -33,19 +33,23 @@ def _invert(matrix: Any) -> None:
 def solve(
     work: Any,
     channel: Any,
-    amplitudes: Any,
+    root_powers: Any,
     marginals: Any,
     tiny: float,
     diagonal: Any,
-    slope: Any,
+    derivative: Any,
     gradient: Any,
 ) -> None:
     """The diagonal of (I + A Aᴴ)⁻¹. With ``marginals``, also the gradients."""
     users, antennas = channel.shape[1], channel.shape[2]
     while advance(work):
-        given, free, worth = load(work, channel), load(work, amplitudes), load(work, marginals)
-        errors, slopes, out = blank(work, diagonal), blank(work, slope), blank(work, gradient)
-        scaled, pulls = blank(work, diagonal), blank(work, diagonal)
+        given, free, worth = load(work, channel), load(work, root_powers), load(work, marginals)
+        errors, derivatives, out = (
+            blank(work, diagonal),
+            blank(work, derivative),
+            blank(work, gradient),
+        )
+        scaled, gradients = blank(work, diagonal), blank(work, diagonal)
         both = scratch(work, np.complex128, (2, users, antennas))
         inverse, rows, other = scratch(work, np.complex128, (users, users)), both[0], both[1]
         total = free[0] * free[0]
@@ -74,12 +78,12 @@ def solve(
         along = scaled[0] - scaled[0]
         for k in range(users):
             combine(rows[k], inverse[k], other)
-            pulls[k] = 0
+            gradients[k] = 0
             for m in range(antennas):
-                pulls[k] += (conj(rows[k, m]) * given[k, m]).real
-                slopes[k, m] = conj(rows[k, m]) * scaled[k]
-            along += pulls[k] * scaled[k]
+                gradients[k] += (conj(rows[k, m]) * given[k, m]).real
+                derivatives[k, m] = conj(rows[k, m]) * scaled[k]
+            along += gradients[k] * scaled[k]
         for k in range(users):
-            out[k] = (pulls[k] - scaled[k] * along) * scale
-        store(work, slopes, slope)
+            out[k] = (gradients[k] - scaled[k] * along) * scale
+        store(work, derivatives, derivative)
         store(work, out, gradient)

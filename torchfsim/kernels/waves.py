@@ -28,32 +28,34 @@ def forward(work: Any, directions: Any, gains: Any, points: Any, sign: float, fi
 @jit
 def backward(
     work: Any,
-    slope: Any,
+    derivative: Any,
     directions: Any,
     gains: Any,
     points: Any,
     sign: float,
-    flat: float,
+    planar: float,
     gradient: Any,
 ) -> None:
     """Adds to ``gradient``."""
     while advance(work):
         ways, table, places = load(work, directions), load(work, gains), load(work, points)
-        slopes, out = load(work, slope), load(work, gradient)
+        derivatives, out = load(work, derivative), load(work, gradient)
         row = scratch(work, gains, (len(ways),))
         for n in range(len(places)):
-            for k in range(len(slopes)):
-                slopes[k, n] = complex(slopes[k, n].real, slopes[k, n].imag * sign) * -TURN
-            combine(row, slopes[:, n], table)
+            for k in range(len(derivatives)):
+                derivatives[k, n] = (
+                    complex(derivatives[k, n].real, derivatives[k, n].imag * sign) * -TURN
+                )
+            combine(row, derivatives[:, n], table)
             x, y, z = places[n, 0], places[n, 1], places[n, 2]
             along_x, along_y, along_z = out[n, 0], out[n, 1], out[n, 2]
             for p in range(len(row)):
                 u, v, w = ways[p, 0], ways[p, 1], ways[p, 2]
-                force = (row[p] * phasor(u * x + v * y + w * z)).imag
-                along_x += force * u
-                along_y += force * v
-                along_z += force * w
+                radial = (row[p] * phasor(u * x + v * y + w * z)).imag
+                along_x += radial * u
+                along_y += radial * v
+                along_z += radial * w
             out[n, 0], out[n, 2] = along_x, along_z
-            if not flat:
+            if not planar:
                 out[n, 1] = along_y
         store(work, out, gradient)

@@ -1,6 +1,6 @@
 """What the solvers ask of a precoder family.
 
-A *link* gives the objective as a function of H and of a few free *amplitudes*, with the best
+A *link* gives the objective as a function of H and of a few free *parameters*, with the best
 precoder for those inside. A new family is a subclass in a file of its own, chosen in ``link_for``.
 It needs only ``signals`` and ``precoder``; a closed-form gradient is its private fast path.
 """
@@ -21,7 +21,7 @@ from torchfsim.records import Batch
 if TYPE_CHECKING:
     from torchfsim.links.beams import FixedBeams
 
-AMPLITUDE = 3.0  # typical size of a free amplitude, which makes its curvature like a phase's
+PARAMETER_SIZE = 3.0  # typical size of a free amplitude, which makes its curvature like a phase's
 WMMSE_STEPS = 3  # to polish a precoder whose powers are nearly right
 
 
@@ -29,56 +29,56 @@ WMMSE_STEPS = 3  # to polish a precoder whose powers are nearly right
 class Link(Batch):
     objective: Objective
     first_step: ClassVar[float] = 0.5  # radians; how far a search may leap before it knows more
-    polishes: ClassVar[bool] = True  # whether ``polished`` finds the best amplitudes without help
+    polishes: ClassVar[bool] = True  # whether ``polished`` finds the best parameters without help
 
-    def opening(self, served: Tensor) -> Tensor:
-        """The free amplitudes to start from, for streams as strong as ``served`` [..., B, K·D]."""
-        return unit(served)[0] * (AMPLITUDE * served.shape[-1] ** 0.5)
+    def initial(self, served: Tensor) -> Tensor:
+        """The free parameters to start from, for streams as strong as ``served`` [..., B, K·D]."""
+        return unit(served)[0] * (PARAMETER_SIZE * served.shape[-1] ** 0.5)
 
     @property
-    def stride(self) -> float:
-        """A step of the amplitudes that is worth one radian of a phase."""
+    def step_scale(self) -> float:
+        """A step of the parameters that is worth one radian of a phase."""
         return 1.0
 
-    def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
+    def signals(self, channel: Tensor, parameters: Tensor) -> Signals:
         """For H [..., B, K, M]; differentiable by autograd."""
         raise NotImplementedError
 
-    def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def value(self, channel: Tensor, parameters: Tensor) -> Tensor:
         """The smooth score [..., B]."""
-        return self.objective.smooth(self.signals(channel, amplitudes))
+        return self.objective.smooth(self.signals(channel, parameters))
 
     @property
     def tightens(self) -> bool:
         return self.objective.tightens
 
-    def tightened(self, channel: Tensor, amplitudes: Tensor, stiffness: float) -> Self:
-        signals = self.signals(channel, amplitudes)
-        return self.replace(objective=self.objective.tightened(signals, stiffness))
+    def tightened(self, channel: Tensor, parameters: Tensor, penalty: float) -> Self:
+        signals = self.signals(channel, parameters)
+        return self.replace(objective=self.objective.tightened(signals, penalty))
 
     def at(self, points: Tensor) -> Self:
         """For atoms at ``points``, which only matters if the objective sees them."""
         return self
 
-    def pull(self, channel: Tensor, amplitudes: Tensor) -> Tensor | float:
+    def pull(self, channel: Tensor, parameters: Tensor) -> Tensor | float:
         """The gradient of those points, other than through the channel."""
         return 0.0
 
-    def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """``value``, its slope Z in H (df = Re Σ Z·dH), and its gradient in the amplitudes."""
+    def derivatives(self, channel: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """``value``, its slope Z in H (df = Re Σ Z·dH), and its gradient in the parameters."""
         with torch.enable_grad():
-            leaves = channel.detach().requires_grad_(), amplitudes.detach().requires_grad_()
+            leaves = channel.detach().requires_grad_(), parameters.detach().requires_grad_()
             value = self.value(*leaves)
             slope, gradient = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
         return value.detach(), slope.conj_physical(), gradient
 
-    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
         """The precoder [B, M, K] that ``value`` stands for."""
         raise NotImplementedError
 
-    def polished(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def polished(self, channel: Tensor, parameters: Tensor) -> Tensor:
         """``precoder``, or a better one that is worth finding only once, at the end."""
-        return self.precoder(channel, amplitudes)
+        return self.precoder(channel, parameters)
 
     def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
         """The precoder at the power that it should spend, and its exact score."""
@@ -95,9 +95,9 @@ class Link(Batch):
         """Whether an amplitude of zero is a way to switch a user off, and that is allowed."""
         return False
 
-    def selections(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def selections(self, channel: Tensor, parameters: Tensor) -> Tensor:
         """Amplitudes [C, B, K] that serve other sets of users, which no gradient leads to."""
-        return selection.toggled(amplitudes)
+        return selection.toggled(parameters)
 
     @property
     def fixed_beams(self) -> "FixedBeams | None":

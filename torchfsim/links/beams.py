@@ -16,20 +16,20 @@ from torchfsim.objectives.base import Signals
 
 @dataclass(frozen=True, eq=False)
 class FixedBeams(Link):
-    """The rate with fixed beams, whose powers are the squared amplitudes if ``free``."""
+    """The rate with fixed beams, whose powers are the squared parameters if ``free``."""
 
     beams: Tensor  # [B, M, K], of unit norm if free
     free: bool
     variances: Tensor | None  # [B, K, probes], if the channel has the probes of ``robust``
     first_step: ClassVar[float] = 0.01
 
-    def hear(self, channel: Tensor, precoder: Tensor) -> Tensor:
+    def received_by(self, channel: Tensor, precoder: Tensor) -> Tensor:
         """Each stream's amplitude at each user, [..., B, user, stream]."""
         return channel[..., : precoder.shape[-1], :] @ precoder
 
-    def _back(self, slope: Tensor, precoder: Tensor) -> Tensor:
-        """The slope of the users' channels, from that of what they ``hear``."""
-        return slope @ precoder.mT
+    def _back(self, derivative: Tensor, precoder: Tensor) -> Tensor:
+        """The derivative of the users' channels, from that of what they ``received_by``."""
+        return derivative @ precoder.mT
 
     def floor(self, channel: Tensor, precoder: Tensor) -> Tensor | float:
         """Each user's noise, with the interference that the estimation error will cause."""
@@ -38,59 +38,62 @@ class FixedBeams(Link):
         probed = power(channel[..., precoder.shape[-1] :, :] @ precoder).sum(-1, keepdim=True)
         return 1 + (self.variances @ probed)[..., 0]
 
-    def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
-        precoder = self.precoder(channel, amplitudes)
-        signal, leaks = signal_and_interference(self.hear(channel, precoder))
+    def signals(self, channel: Tensor, parameters: Tensor) -> Signals:
+        precoder = self.precoder(channel, parameters)
+        signal, leaks = signal_and_interference(self.received_by(channel, precoder))
         return Signals((signal / (leaks + self.floor(channel, precoder))).log1p() / LN2)
 
-    def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        precoder = self.precoder(channel, amplitudes)
-        heard, floor = self.hear(channel, precoder), self.floor(channel, precoder)
-        return self._value_and_slope(heard, floor, amplitudes)[0]
+    def value(self, channel: Tensor, parameters: Tensor) -> Tensor:
+        precoder = self.precoder(channel, parameters)
+        received, floor = self.received_by(channel, precoder), self.floor(channel, precoder)
+        return self._value_and_derivative(received, floor, parameters)[0]
 
-    def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        precoder = self.precoder(channel, amplitudes)
-        heard, floor = self.hear(channel, precoder), self.floor(channel, precoder)
-        value, slope, price = self._value_and_slope(heard, floor, amplitudes)
-        back, gradient = self._back(slope, precoder), torch.zeros_like(amplitudes)
+    def derivatives(self, channel: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        precoder = self.precoder(channel, parameters)
+        received, floor = self.received_by(channel, precoder), self.floor(channel, precoder)
+        value, derivative, price = self._value_and_derivative(received, floor, parameters)
+        back, gradient = self._back(derivative, precoder), torch.zeros_like(parameters)
         if self.variances is not None:
             probed = channel[:, precoder.shape[-1] :] @ precoder
             probed = probed.conj() * (self.variances.mT @ price[..., None] * (-2 / LN2))
-            slope, back = torch.cat([slope, probed], 1), torch.cat([back, probed @ precoder.mT], 1)
+            derivative, back = (
+                torch.cat([derivative, probed], 1),
+                torch.cat([back, probed @ precoder.mT], 1),
+            )
         if self._fits_powers:
-            raw = slope * (channel[:, : slope.shape[1]] @ self.beams.to(channel.dtype))
-            gradient = through_unit(raw.real.sum(-2), *unit(amplitudes))
+            raw = derivative * (channel[:, : derivative.shape[1]] @ self.beams.to(channel.dtype))
+            gradient = through_unit(raw.real.sum(-2), *unit(parameters))
         listeners = channel.shape[1] - back.shape[1]
         return value, torch.nn.functional.pad(back, (0, 0, 0, listeners)), gradient
 
-    def _value_and_slope(
-        self, heard: Tensor, floor: Tensor | float, amplitudes: Tensor
+    def _value_and_derivative(
+        self, received: Tensor, floor: Tensor | float, parameters: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The value, its slope in ``heard``, and the nats [B, K] lost for each unit of noise."""
-        signal, interference = signal_and_interference(heard)
+        """The value, its derivative in ``received``, and the nats [B, K] lost for each unit of noise."""
+        signal, interference = signal_and_interference(received)
         noise = interference + floor
         rates = (signal / noise).log1p() / LN2
         helps = self.objective.marginals(rates) / (signal + noise)
         price = helps * signal / noise
-        factors = torch.where(own_stream(heard), helps[..., None], -price[..., None]) * (2 / LN2)
-        return self.objective.value(rates), heard.conj() * factors, price
+        factors = torch.where(own_stream(received), helps[..., None], -price[..., None]) * (2 / LN2)
+        return self.objective.value(rates), received.conj() * factors, price
 
     @property
     def _fits_powers(self) -> bool:
         return self.free
 
-    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
         beams = self.beams.to(channel.dtype)
-        return beams * unit(amplitudes)[0][..., None, :] if self.free else beams
+        return beams * unit(parameters)[0][..., None, :] if self.free else beams
 
-    def polished(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        precoder = self.precoder(channel, amplitudes)
+    def polished(self, channel: Tensor, parameters: Tensor) -> Tensor:
+        precoder = self.precoder(channel, parameters)
         if not (self.free and self.objective.linear and self.variances is None):
             return precoder
         return precoding.wmmse(channel, precoder, self.objective.weights, WMMSE_STEPS, True)
 
     def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
-        signal, leaks = signal_and_interference(self.hear(channel, precoder))
+        signal, leaks = signal_and_interference(self.received_by(channel, precoder))
         return self._at_levels(signal, leaks + (self.floor(channel, precoder) - 1), precoder)
 
     @property
@@ -102,6 +105,6 @@ class FixedBeams(Link):
         return self
 
 
-def own_stream(heard: Tensor) -> Tensor:
+def own_stream(received: Tensor) -> Tensor:
     """The mask [user, stream] of what is signal."""
-    return torch.eye(heard.shape[-1], dtype=torch.bool, device=heard.device)
+    return torch.eye(received.shape[-1], dtype=torch.bool, device=received.device)

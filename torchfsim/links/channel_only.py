@@ -17,10 +17,10 @@ class ChannelOnly(Link):
     per_antenna: bool
     held: Tensor | None  # the precoder, if it must stay
 
-    def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def value(self, channel: Tensor, parameters: Tensor) -> Tensor:
         return self.objective.of_channel(channel)
 
-    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
         return (
             streams.default(self.objective.receivers, channel, self.per_antenna)
             if self.held is None

@@ -14,41 +14,41 @@ from torchfsim.records import pick
 
 @dataclass(frozen=True, eq=False)
 class Digital(Link):
-    """The rate of the dual uplink with MMSE receivers, whose powers are the squared amplitudes.
+    """The rate of the dual uplink with MMSE receivers, whose powers are the squared parameters.
 
-        R_k = −log2 [(I + A Aᴴ)⁻¹]_kk,   A = diag(amplitudes) H
+        R_k = −log2 [(I + A Aᴴ)⁻¹]_kk,   A = diag(parameters) H
 
-    By uplink-downlink duality, K amplitudes reach every Pareto-optimal linear precoder, at any
+    By uplink-downlink duality, K parameters reach every Pareto-optimal linear precoder, at any
     SNR and for K > M. An amplitude of zero switches a user off.
     """
 
-    equal_powers: bool = False  # whether the amplitudes stay as they are
+    equal_powers: bool = False  # whether the parameters stay as they are
 
-    def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
-        return Signals(uplink.rates(channel, amplitudes))
+    def signals(self, channel: Tensor, parameters: Tensor) -> Signals:
+        return Signals(uplink.rates(channel, parameters))
 
-    def slopes(self, channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rates, pull = uplink.vjp(channel, amplitudes)
-        slope, gradient = pull(self.objective.marginals(rates))
+    def derivatives(self, channel: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rates, backward = uplink.vjp(channel, parameters)
+        derivative, gradient = backward(self.objective.marginals(rates))
         gradient = torch.zeros_like(gradient) if self.equal_powers else gradient
-        return self.objective.value(rates), slope, gradient
+        return self.objective.value(rates), derivative, gradient
 
-    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        return precoding.from_uplink(channel, unit(amplitudes)[0].square())
+    def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
+        return precoding.from_uplink(channel, unit(parameters)[0].square())
 
-    def polished(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def polished(self, channel: Tensor, parameters: Tensor) -> Tensor:
         if not self.objective.linear:
-            return self.precoder(channel, amplitudes)
+            return self.precoder(channel, parameters)
         weights = self.objective.weights
-        subset = selection.best_subset(channel, weights, amplitudes)
-        now, other = self.value(channel, torch.stack([amplitudes, subset]))
-        precoder = self.precoder(channel, pick(other > now, subset, amplitudes))
+        subset = selection.best_subset(channel, weights, parameters)
+        now, other = self.value(channel, torch.stack([parameters, subset]))
+        precoder = self.precoder(channel, pick(other > now, subset, parameters))
         return precoding.wmmse(channel, precoder, weights, WMMSE_STEPS)
 
     @property
     def selects(self) -> bool:
         return not self.objective.serves_all
 
-    def selections(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        subset = selection.best_subset(channel, self.objective.weights, amplitudes)
-        return torch.cat([selection.toggled(amplitudes), subset[None]])
+    def selections(self, channel: Tensor, parameters: Tensor) -> Tensor:
+        subset = selection.best_subset(channel, self.objective.weights, parameters)
+        return torch.cat([selection.toggled(parameters), subset[None]])

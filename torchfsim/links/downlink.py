@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfsim.algebra import identity, normalised, power, tiny
 from torchfsim.links import streams
-from torchfsim.links.base import AMPLITUDE, Link
+from torchfsim.links.base import PARAMETER_SIZE, Link
 from torchfsim.links.beams import FixedBeams
 from torchfsim.links.dual import BACK_OFF, share_of_budget
 from torchfsim.links.precoding import plus_identity, solve
@@ -31,15 +31,15 @@ class Downlink(Link):
     def at(self, points: Tensor) -> Self:
         return self.replace(points=points) if self.objective.needs == Needs.ANYTHING else self
 
-    def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
+    def signals(self, channel: Tensor, parameters: Tensor) -> Signals:
         channel = cast(channel, torch.float64)
-        precoder = self.precoder(channel, amplitudes.double())
+        precoder = self.precoder(channel, parameters.double())
         return self.objective.signals(channel, precoder, self.points)
 
-    def pull(self, channel: Tensor, amplitudes: Tensor) -> Tensor | float:
+    def pull(self, channel: Tensor, parameters: Tensor) -> Tensor | float:
         if self.points is None:
             return 0.0
-        signals, points = self.signals(channel, amplitudes), self.points.detach().requires_grad_()
+        signals, points = self.signals(channel, parameters), self.points.detach().requires_grad_()
         with torch.enable_grad():
             score = self.objective.smooth(replace(signals, points=points)).sum()
         return torch.autograd.grad(score, points)[0] if score.requires_grad else 0.0
@@ -56,7 +56,7 @@ class Steered(Downlink):
 
     The h are the streams' channels behind their receive filters, and the g the listeners'. The
     inverse keeps the users' nulls as the channel changes, so the search is not stiff. p, q, b and c
-    span many decades, so the amplitudes are their logarithms. For an objective that may see any
+    span many decades, so the parameters are their logarithms. For an objective that may see any
     entry of the precoder, the antennas count among the g of the last sum.
     """
 
@@ -64,7 +64,7 @@ class Steered(Downlink):
     listeners: int
 
     @property
-    def stride(self) -> float:
+    def step_scale(self) -> float:
         return self.objective.receivers.subcarriers**-0.5
 
     @property
@@ -76,14 +76,18 @@ class Steered(Downlink):
         filters = 2 * count * form.antennas * (form.antennas > 1)
         return [filters, count, count, self.listeners, 2 * aims * count]
 
-    def opening(self, served: Tensor) -> Tensor:
+    def initial(self, served: Tensor) -> Tensor:
         """MMSE beams. Stream d of each user starts on its antenna d."""
         form, sizes = self.objective.receivers, self._sizes
         eye = identity(form.streams, served, form.antennas).repeat(form.users, 1)
-        filters = torch.view_as_real(AMPLITUDE * eye + 0j).flatten()[: sizes[0]].to(served.dtype)
-        levels = AMPLITUDE * (served / tiny(served.amax(-1, keepdim=True))).clamp_min(_FAINT).log()
+        filters = (
+            torch.view_as_real(PARAMETER_SIZE * eye + 0j).flatten()[: sizes[0]].to(served.dtype)
+        )
+        levels = (
+            PARAMETER_SIZE * (served / tiny(served.amax(-1, keepdim=True))).clamp_min(_FAINT).log()
+        )
         each = torch.cat([filters.expand(*levels.shape[:-1], -1), levels], -1)
-        each = torch.nn.functional.pad(each, (0, sum(sizes[2:]))) * self.stride
+        each = torch.nn.functional.pad(each, (0, sum(sizes[2:]))) * self.step_scale
         ends = torch.full_like(each[..., :1], BACK_OFF / 2).repeat_interleave(2, -1)
         courts = self.objective.courts_listeners
         ends[..., 0] = _EASE * bool(courts)
@@ -91,11 +95,11 @@ class Steered(Downlink):
             ends[1::2, :, 0] = _EASE
         return torch.cat([each.tile(form.subcarriers), ends], -1)
 
-    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
         objective, form = self.objective, self.objective.receivers
-        free = amplitudes[..., :-2].unflatten(-1, (form.subcarriers, -1)) / self.stride
+        free = parameters[..., :-2].unflatten(-1, (form.subcarriers, -1)) / self.step_scale
         filters, p, q, b, c = free.split(self._sizes, -1)
-        size = share_of_budget(amplitudes[..., -1:, None, None] * objective.saves_power).sqrt()
+        size = share_of_budget(parameters[..., -1:, None, None] * objective.saves_power).sqrt()
         rows, aims = form.by_user(channel), form.banded(channel)[..., form.rows :, :] * size
         if form.antennas > 1:
             filters = _complex(filters).unflatten(-1, (form.users, form.streams, -1))
@@ -103,11 +107,11 @@ class Steered(Downlink):
         rows = rows.flatten(-3, -2) * size
         # Users who need only their least rate can bear leaks as if their SNR were just enough.
         enough = 2 ** (objective.least_rate / form.streams) * rows.shape[-3:-1].numel()
-        ease = amplitudes[..., -2:-1, None, None] / _EASE
+        ease = parameters[..., -2:-1, None, None] / _EASE
         rows = rows * (1 + power(rows).sum(-1, keepdim=True) / enough) ** (-ease.clamp(-1, 2) / 2)
         counted = objective.counted.repeat_interleave(form.streams, -1)[:, None]
-        p = unit((_grown(p / AMPLITUDE) * counted).flatten(-2))[0].view(p.shape)
-        uplink = rows * (p * _grown(q / AMPLITUDE))[..., None]
+        p = unit((_grown(p / PARAMETER_SIZE) * counted).flatten(-2))[0].view(p.shape)
+        uplink = rows * (p * _grown(q / PARAMETER_SIZE))[..., None]
         gram = plus_identity(uplink.mH @ uplink)
 
         # At b = 1 a listener is either nulled like a user, if there is room, or barely noticed.
@@ -139,18 +143,18 @@ def _complex(pairs: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class GivenBeams(Downlink):
-    """``FixedBeams`` for such an objective. The amplitudes' norm sets the back-off."""
+    """``FixedBeams`` for such an objective. The parameters' norm sets the back-off."""
 
     beams: Tensor  # [B, M, K], of unit norm if free
     free: bool
     first_step: ClassVar[float] = 0.01
 
-    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
         beams = self.beams.to(channel.dtype)
         if not self.free:
             return beams
-        shares, scale = unit(amplitudes)
-        back_off = BACK_OFF - 4 * (scale * AMPLITUDE * amplitudes.shape[-1] ** 0.5).log()
+        shares, scale = unit(parameters)
+        back_off = BACK_OFF - 4 * (scale * PARAMETER_SIZE * parameters.shape[-1] ** 0.5).log()
         size = share_of_budget(back_off * self.objective.saves_power).sqrt()
         return beams * (shares * size)[..., None, :]
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfsim.algebra import eigenvectors, identity, inverse, normalised, power, tiny
 from torchfsim.links import precoding, streams
-from torchfsim.links.base import AMPLITUDE, Link
+from torchfsim.links.base import PARAMETER_SIZE, Link
 from torchfsim.links.uplink import unit
 from torchfsim.model.receivers import LN2, log_det, own_blocks
 from torchfsim.objectives.base import Signals
@@ -25,31 +25,31 @@ def share_of_budget(back_off: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Dual(Link):
-    """Each user sends through a free D×R block T on each subcarrier, and is heard with MMSE.
+    """Each user sends through a free D×R block T on each subcarrier, and is received with MMSE.
 
         R_k = mean over f of −log2 det [(I + A Aᴴ)⁻¹]_kk,   A = T H,   Σ ‖T‖² = the power spent
 
-    The amplitudes are the entries of all T, and last a back-off if the objective counts power.
+    The parameters are the entries of all T, and last a back-off if the objective counts power.
     """
 
     polishes: ClassVar[bool] = False
 
     @property
-    def stride(self) -> float:
+    def step_scale(self) -> float:
         return self.objective.receivers.subcarriers**-0.5
 
-    def opening(self, served: Tensor) -> Tensor:
+    def initial(self, served: Tensor) -> Tensor:
         """Stream d of each user starts on its antenna d, on all subcarriers alike."""
         form = self.objective.receivers
         sizes = served.clamp_min(_FAINT * served.amax(-1, keepdim=True))
         sizes = sizes.unflatten(-1, (form.users, -1)) * self.objective.counted[..., None]
         blocks = sizes[..., None] * identity(form.streams, served, form.antennas)
-        return self.amplitudes_of(torch.stack([blocks + 0j] * form.subcarriers, -4))
+        return self.parameters_of(torch.stack([blocks + 0j] * form.subcarriers, -4))
 
-    def amplitudes_of(self, blocks: Tensor) -> Tensor:
+    def parameters_of(self, blocks: Tensor) -> Tensor:
         """For ``blocks`` T [..., F, K, D, R] of any size."""
         real = blocks.abs()[..., None] if blocks.shape[-1] == 1 else torch.view_as_real(blocks)
-        free = unit(real.flatten(-5))[0] * (AMPLITUDE * blocks.shape[-3:-1].numel() ** 0.5)
+        free = unit(real.flatten(-5))[0] * (PARAMETER_SIZE * blocks.shape[-3:-1].numel() ** 0.5)
         return torch.nn.functional.pad(free, (0, self.objective.saves_power), value=BACK_OFF)
 
     def matching(self, channel: Tensor, precoder: Tensor) -> Tensor:
@@ -58,11 +58,11 @@ class Dual(Link):
         filters, precoder = streams.decoupled(form, channel, precoder)
         rows = self.rows(channel, filters)
         powers = precoding.uplink_powers(rows, precoder).view(*filters.shape[:-1], 1)
-        return self.amplitudes_of(filters * powers.sqrt())
+        return self.parameters_of(filters * powers.sqrt())
 
-    def blocks(self, amplitudes: Tensor) -> tuple[Tensor, Tensor | float]:
+    def blocks(self, parameters: Tensor) -> tuple[Tensor, Tensor | float]:
         """T [..., B, F, K, D, R], and the power that it spends."""
-        form, free = self.objective.receivers, amplitudes.double()
+        form, free = self.objective.receivers, parameters.double()
         spent = share_of_budget(free[..., -1]) if self.objective.saves_power else 1.0
         free = unit(free[..., : free.shape[-1] - self.objective.saves_power])[0]
         free = free * spent.sqrt()[..., None] if isinstance(spent, Tensor) else free
@@ -80,20 +80,20 @@ class Dual(Link):
         rows = self.rows(channel, blocks)
         return own_blocks(inverse(precoding.plus_identity(rows @ rows.mH)), blocks.shape[-3])
 
-    def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
-        blocks, spent = self.blocks(amplitudes)
+    def signals(self, channel: Tensor, parameters: Tensor) -> Signals:
+        blocks, spent = self.blocks(parameters)
         return Signals(-log_det(self._errors(channel, blocks)).mean(-2) / LN2, spent, channel)
 
-    def decoupled(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def decoupled(self, channel: Tensor, parameters: Tensor) -> Tensor:
         """The blocks, turned so that a user's streams do not disturb each other. Rates stay."""
-        blocks = self.blocks(amplitudes)[0]
+        blocks = self.blocks(parameters)[0]
         if blocks.shape[-2] == 1:
             return blocks
         return eigenvectors(self._errors(channel, blocks)).mH @ blocks
 
-    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
         """Once decoupled, each stream is a single-antenna user, and their duality holds."""
-        blocks = self.decoupled(channel, amplitudes)
+        blocks = self.decoupled(channel, parameters)
         powers = power(blocks + 0j).sum(-1).flatten(-2)
         rows = self.rows(channel, normalised(blocks + 0j, -1))
         each = precoding.from_uplink(rows, powers) * tiny(powers.sum(-1)).sqrt()[..., None, None]

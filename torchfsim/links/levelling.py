@@ -45,10 +45,10 @@ class Levelling(PowerControl):
             logs, s = logs + step[..., :users], s + step[..., users:]
         return (logs.log_softmax(-1) + objective.levels(s)[2]).exp(), s, -answer[..., users, :]
 
-    def _powers(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def _powers(self, channel: Tensor, parameters: Tensor) -> Tensor:
         return self._levelled(channel, _FINAL_STEPS)[0]
 
-    def value(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def value(self, channel: Tensor, parameters: Tensor) -> Tensor:
         channel, objective = cast(channel, torch.float64), self.objective.to(dtype=torch.float64)
         powers, s, effect = self._levelled(channel.detach(), _SEARCH_STEPS)
         logs, slope = tiny(self._sinr(channel, powers)[0]).log(), objective.score_at(s)[1]

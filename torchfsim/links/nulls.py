@@ -39,7 +39,7 @@ def _whitened(beams: Tensor, gains: Tensor) -> Tensor:
 class Nulling(FixedBeams):
     """``FixedBeams`` with the leaks between users split off, in an augmented Lagrangian.
 
-    User k is taken to hear the ``leaks`` z, at a cost of c·|z|² with c = SINR / (signal + noise).
+    User k is taken to received_by the ``leaks`` z, at a cost of c·|z|² with c = SINR / (signal + noise).
     The constraint is that z equals what the phases really leak, h. Eliminating z leaves the
     penalty |h + shift|² with the weight 1 / (1/ρ + 1/c). At a high SNR that is the usual Lagrangian
     with weight ρ, and z is 0. At a low one it is the rate's own cost, and nothing is nulled that is
@@ -59,21 +59,21 @@ class Nulling(FixedBeams):
         return 0.03 if self.focused else 0.5
 
     @staticmethod
-    def first_round(link: Link, rows: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
+    def first_round(link: Link, rows: Tensor, parameters: Tensor, penalty: float) -> "Nulling":
         """The first round for a link with fixed beams, and the ``selection.reachable`` rows."""
-        model, rows = link.fixed_beams, rows[:, : amplitudes.shape[-1]]  # without probes
+        model, rows = link.fixed_beams, rows[:, : parameters.shape[-1]]  # without probes
         assert model
-        gains, views, slack = power(rows).sum(-1), None, torch.ones_like(amplitudes)
+        gains, views, slack = power(rows).sum(-1), None, torch.ones_like(parameters)
         objective, share = link.objective.for_nulls(gains)
         objective = objective if objective.needs == Needs.RATES else SumRate(objective.weights)
         model = model.replace(objective=objective, beams=model.beams * share**0.5)
-        shares = power(model.precoder(rows, amplitudes)).sum(1)
+        shares = power(model.precoder(rows, parameters)).sum(1)
         if not model.free:
             views = _whitened(model.beams, gains).to(rows.dtype)
             whole, shares = shares, power(views.diagonal(dim1=1, dim2=3)).sum(1)
             slack = tiny(whole) / tiny(shares)
         reach = tiny(gains * shares)
-        weight = (amplitudes != 0) / (reach * slack / stiffness + 1 + 1 / reach)
+        weight = (parameters != 0) / (reach * slack / penalty + 1 + 1 / reach)
         weight = weight * model.objective.marginals(reach.log1p() / LN2)
         zeros = torch.zeros_like(torch.diag_embed(reach + 0j))
         state = reach, zeros, zeros, weight, False, views, slack
@@ -83,55 +83,58 @@ class Nulling(FixedBeams):
         """The beams that each user hears, [B, user or 1, M, stream]."""
         return precoder[:, None] if self.views is None else self.views
 
-    def hear(self, channel: Tensor, precoder: Tensor) -> Tensor:
+    def received_by(self, channel: Tensor, precoder: Tensor) -> Tensor:
         if self.views is None:
-            return super().hear(channel, precoder)
+            return super().received_by(channel, precoder)
         return (channel[..., : precoder.shape[-1], :, None] * self.views).sum(-2)
 
-    def _back(self, slope: Tensor, precoder: Tensor) -> Tensor:
+    def _back(self, derivative: Tensor, precoder: Tensor) -> Tensor:
         if self.views is None:
-            return super()._back(slope, precoder)
-        return (self.views * slope[:, :, None]).sum(-1)
+            return super()._back(derivative, precoder)
+        return (self.views * derivative[:, :, None]).sum(-1)
 
     @property
     def _fits_powers(self) -> bool:
         return self.free and self.focused
 
     def _levels(
-        self, heard: Tensor, floor: Tensor | float, amplitudes: Tensor
+        self, received: Tensor, floor: Tensor | float, parameters: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Each user's signal, its noise with the leaks, and its rate."""
-        signal = power(heard.diagonal(dim1=-2, dim2=-1)) * (amplitudes != 0)
+        signal = power(received.diagonal(dim1=-2, dim2=-1)) * (parameters != 0)
         noise = floor + power(self.leaks).sum(-1)
         return signal, noise, (signal / noise).log1p() / LN2
 
-    def _value_and_slope(
-        self, heard: Tensor, floor: Tensor | float, amplitudes: Tensor
+    def _value_and_derivative(
+        self, received: Tensor, floor: Tensor | float, parameters: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        (signal, noise, rates), own = self._levels(heard, floor, amplitudes), own_stream(heard)
-        helps = self.objective.marginals(rates) * (amplitudes != 0) / (signal + noise)
-        shifted = heard + self.shift
+        (signal, noise, rates), own = (
+            self._levels(received, floor, parameters),
+            own_stream(received),
+        )
+        helps = self.objective.marginals(rates) * (parameters != 0) / (signal + noise)
+        shifted = received + self.shift
         cost = self.weight * ((power(shifted) - power(self.shift)) * ~own).sum(-1)
         factors = torch.where(own, helps[..., None], -self.weight[..., None]) * (2 / LN2)
         value = self.objective.value(rates) - cost.sum(-1) / LN2
         return value, shifted.conj() * factors, helps * signal / noise
 
-    def price(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+    def price(self, channel: Tensor, parameters: Tensor) -> Tensor:
         """c [B, K]: what the objective loses, in nats, for each unit of leaked power."""
-        precoder = self.precoder(channel, amplitudes)
-        heard, floor = self.hear(channel, precoder), self.floor(channel, precoder)
-        return self._value_and_slope(heard, floor, amplitudes)[2]
+        precoder = self.precoder(channel, parameters)
+        received, floor = self.received_by(channel, precoder), self.floor(channel, precoder)
+        return self._value_and_derivative(received, floor, parameters)[2]
 
-    def updated(self, channel: Tensor, amplitudes: Tensor, stiffness: float) -> "Nulling":
-        """The next round: new multipliers and leaks, and the weight for ``stiffness``."""
-        precoder = self.precoder(channel, amplitudes)
-        heard = self.hear(channel, precoder)
-        force = (heard + self.shift) * (self.weight[..., None] * ~own_stream(heard))
-        model = self.replace(leaks=force / tiny(self.price(channel, amplitudes))[..., None])
-        signal, _, rates = model._levels(heard, self.floor(channel, precoder), amplitudes)
+    def updated(self, channel: Tensor, parameters: Tensor, penalty: float) -> "Nulling":
+        """The next round: new multipliers and leaks, and the weight for ``penalty``."""
+        precoder = self.precoder(channel, parameters)
+        received = self.received_by(channel, precoder)
+        force = (received + self.shift) * (self.weight[..., None] * ~own_stream(received))
+        model = self.replace(leaks=force / tiny(self.price(channel, parameters))[..., None])
+        signal, _, rates = model._levels(received, self.floor(channel, precoder), parameters)
         worth = self.objective.marginals(rates)
         # A user whose signal has faded must not get a weight so large that it pins the phases.
-        give = signal.maximum(1e-3 * self.reach) * self.slack / tiny(stiffness * worth)
-        price = model.price(channel, amplitudes)
+        give = signal.maximum(1e-3 * self.reach) * self.slack / tiny(penalty * worth)
+        price = model.price(channel, parameters)
         weight = price / (1 + price * give)
         return model.replace(shift=force * give[..., None], weight=weight, focused=True)

@@ -21,16 +21,16 @@ from torchfsim.records import cast
 
 @dataclass(frozen=True, eq=False)
 class PowerControl(Link):
-    """The amplitudes set the powers. The channel may have the probes of ``robust``."""
+    """The parameters set the powers. The channel may have the probes of ``robust``."""
 
     variances: Tensor  # [B, K, probes]
     beams: Tensor | None  # [B, M, K], or None for the best ones
 
     def coupling(self, channel: Tensor, beams: Tensor) -> tuple[Tensor, Tensor]:
         """The downlink's signal [..., K] and cross [..., user, stream]."""
-        heard, users = power(channel @ beams), beams.shape[-1]
-        own, others = heard[..., :users, :], 1 - identity(users, heard)
-        errors = cast(self.variances, heard.dtype) @ heard[..., users:, :]
+        received, users = power(channel @ beams), beams.shape[-1]
+        own, others = received[..., :users, :], 1 - identity(users, received)
+        errors = cast(self.variances, received.dtype) @ received[..., users:, :]
         return own.diagonal(dim1=-2, dim2=-1), own * others + errors
 
     def _beams(self, channel: Tensor, powers: Tensor) -> Tensor:
@@ -48,15 +48,15 @@ class PowerControl(Link):
         noise = cross.sum(-1) + 1
         return powers * signal / noise, cross / noise[..., None]
 
-    def _powers(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        return unit(amplitudes.double())[0].square()
+    def _powers(self, channel: Tensor, parameters: Tensor) -> Tensor:
+        return unit(parameters.double())[0].square()
 
-    def signals(self, channel: Tensor, amplitudes: Tensor) -> Signals:
+    def signals(self, channel: Tensor, parameters: Tensor) -> Signals:
         channel = cast(channel, torch.float64)
-        return Signals(self._sinr(channel, self._powers(channel, amplitudes))[0].log1p() / LN2)
+        return Signals(self._sinr(channel, self._powers(channel, parameters))[0].log1p() / LN2)
 
-    def precoder(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        powers = self._powers(channel, amplitudes)
+    def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
+        powers = self._powers(channel, parameters)
         beams = self._beams(channel, powers)
         if self.beams is None:
             powers = precoding.dual_powers(self.coupling(channel, beams)[1], powers)

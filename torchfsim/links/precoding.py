@@ -91,9 +91,9 @@ def wmmse(
     """
     start = precoder
     for _ in range(steps):
-        amplitudes = channel @ precoder
-        signal, interference = signal_and_interference(amplitudes)
-        receiver = amplitudes.diagonal(dim1=-2, dim2=-1) / (signal + interference + 1)
+        received = channel @ precoder
+        signal, interference = signal_and_interference(received)
+        receiver = received.diagonal(dim1=-2, dim2=-1) / (signal + interference + 1)
         priority = weights * (1 + signal / (interference + 1))
         load = priority * power(receiver)
         gram = channel.mH @ (load[..., None] * channel)

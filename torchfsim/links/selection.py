@@ -92,16 +92,16 @@ def subset_count(users: int, antennas: int) -> int:
     return len(_subsets(users, min(users, antennas)))
 
 
-def best_subset(channel: Tensor, weights: Tensor, amplitudes: Tensor) -> Tensor:
+def best_subset(channel: Tensor, weights: Tensor, root_powers: Tensor) -> Tensor:
     """Amplitudes [B, K] of the best zero forcing with water-filling, over subsets of the users.
 
-    With many users, the subsets are those that hold the largest ``amplitudes``.
+    With many users, the subsets are those that hold the largest ``root_powers``.
     """
     most, device = min(channel.shape[1:]), channel.device
     subsets = _subsets(channel.shape[1], most)
     members = torch.tensor([(*s, *[0] * (most - len(s))) for s in subsets]).to(device)
     used = torch.tensor([[n < len(s) for n in range(most)] for s in subsets]).to(device)
-    order = amplitudes.abs().argsort(dim=1, descending=True, stable=True)
+    order = root_powers.abs().argsort(dim=1, descending=True, stable=True)
     rows = cast(channel, torch.float64).take_along_dim(order[..., None], 1)
     blocks = (rows @ rows.mH)[:, members[:, :, None], members[:, None]]
     blocks = torch.where(used[:, :, None] & used[:, None], blocks, identity(most, rows))
@@ -110,23 +110,23 @@ def best_subset(channel: Tensor, weights: Tensor, amplitudes: Tensor) -> Tensor:
     level = (1 + (floors * used).sum(-1, keepdim=True)) / worth.sum(-1, keepdim=True)
     powers = worth * level - floors * used
     # A subset that would leave a member dry is no better than the subset without that member.
-    sound = ((powers >= 0) & (floors > 0)).all(-1)
-    rates = (worth * (powers / floors).log1p()).sum(-1).nan_to_num(-1).masked_fill(~sound, -1)
+    valid = ((powers >= 0) & (floors > 0)).all(-1)
+    rates = (worth * (powers / floors).log1p()).sum(-1).nan_to_num(-1).masked_fill(~valid, -1)
     best = rates.argmax(1)
     powers = powers.take_along_dim(best[:, None, None], 1)[:, 0].nan_to_num(0).clamp_min(0)
-    shares = torch.zeros_like(amplitudes).scatter_add(
-        1, order.gather(1, members[best]), powers.to(amplitudes.dtype)
+    shares = torch.zeros_like(root_powers).scatter_add(
+        1, order.gather(1, members[best]), powers.to(root_powers.dtype)
     )
     return shares.sqrt()
 
 
-def toggled(amplitudes: Tensor) -> Tensor:
-    """``amplitudes`` [B, K] with one user switched on or off, [C, B, K], for the weakest users."""
-    users, shares = amplitudes.shape[1], amplitudes.square()
+def toggled(root_powers: Tensor) -> Tensor:
+    """``root_powers`` [B, K] with one user switched on or off, [C, B, K], for the weakest users."""
+    users, shares = root_powers.shape[1], root_powers.square()
     typical = shares.square().sum(1, keepdim=True) / tiny(shares.sum(1, keepdim=True))
     off = shares < 1e-6 * typical
     count = min(users, _TOGGLES)
     first = (off.sum(1, keepdim=True) - count // 2).clamp(0, users - count)
     chosen = shares.argsort(1).gather(1, first + torch.arange(count, device=off.device))
     change = chosen.T[..., None] == torch.arange(users, device=off.device)
-    return torch.where(change, off * (typical / 2).sqrt(), amplitudes)
+    return torch.where(change, off * (typical / 2).sqrt(), root_powers)

@@ -61,7 +61,7 @@ def decoupled(receivers: Receivers, channel: Tensor, precoder: Tensor) -> tuple[
     turn = eigenvectors(own.mH @ filters)
     beams = receivers.banded(precoder).unflatten(-1, (receivers.users, -1)).transpose(-3, -2)
     filters = normalised((filters @ turn).mH, -1).resolve_conj()
-    # A stream without power has no filter, and would never be heard again.
+    # A stream without power has no filter, and would never be received again.
     spare = identity(receivers.streams, channel, receivers.antennas)
     filters = filters.where(power(filters).sum(-1, keepdim=True) > 0.5, spare)
     return filters, (beams @ turn).transpose(-3, -2).flatten(-2)

@@ -1,4 +1,4 @@
-"""The users' rates in the dual uplink, R_k = −log2 [(I + A Aᴴ)⁻¹]_kk with A = diag(amplitudes) H.
+"""The users' rates in the dual uplink, R_k = −log2 [(I + A Aᴴ)⁻¹]_kk with A = diag(root_powers) H.
 
 At 60 dB, float32 would lose the identity beside A Aᴴ, so these K×K matrices are in float64.
 """
@@ -15,21 +15,21 @@ from torchfsim.links.precoding import plus_identity
 from torchfsim.model.receivers import LN2
 from torchfsim.records import cast
 
-Pull = Callable[[Tensor], tuple[Tensor, Tensor]]
+Backward = Callable[[Tensor], tuple[Tensor, Tensor]]
 _SOLVE = Loop(
     "uplink.solve",
     "complex[B,K,M] real[B,K] double[w,K] float -> double[B,K] complex[B,K,M] real[B,K]",
 )
 
 
-def unit(amplitudes: Tensor) -> tuple[Tensor, Tensor]:
-    """Free amplitudes scaled to the power budget, and the scale used."""
-    scale = tiny(amplitudes.square().sum(-1, keepdim=True)).rsqrt()
-    return amplitudes * scale, scale
+def unit(root_powers: Tensor) -> tuple[Tensor, Tensor]:
+    """Free root_powers scaled to the power budget, and the scale used."""
+    scale = tiny(root_powers.square().sum(-1, keepdim=True)).rsqrt()
+    return root_powers * scale, scale
 
 
 def through_unit(gradient: Tensor, scaled: Tensor, scale: Tensor) -> Tensor:
-    """The gradient of the free amplitudes, from that of the ``scaled`` ones."""
+    """The gradient of the free root_powers, from that of the ``scaled`` ones."""
     return (gradient - scaled * (gradient * scaled).sum(-1, keepdim=True)) * scale
 
 
@@ -38,47 +38,49 @@ def _inverse(channel: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
     return rows, algebra.inverse(plus_identity(rows @ rows.mH))
 
 
-def _fused(channel: Tensor, amplitudes: Tensor, marginals: Tensor | None) -> list[Tensor] | None:
-    floor = torch.finfo(amplitudes.dtype).tiny ** 0.5
-    return _SOLVE(channel, amplitudes, marginals, floor, wanted=1 if marginals is None else 3)
+def _fused(channel: Tensor, root_powers: Tensor, marginals: Tensor | None) -> list[Tensor] | None:
+    floor = torch.finfo(root_powers.dtype).tiny ** 0.5
+    return _SOLVE(channel, root_powers, marginals, floor, wanted=1 if marginals is None else 3)
 
 
-def rates(channel: Tensor, amplitudes: Tensor) -> Tensor:
+def rates(channel: Tensor, root_powers: Tensor) -> Tensor:
     """[..., K] for H [..., K, M]; differentiable by autograd."""
-    if can_fuse(channel, amplitudes):
-        each, free = channel, amplitudes
-        if channel.shape[:-1] != amplitudes.shape:
-            each, free = torch.broadcast_tensors(channel, amplitudes[..., None])
+    if can_fuse(channel, root_powers):
+        each, free = channel, root_powers
+        if channel.shape[:-1] != root_powers.shape:
+            each, free = torch.broadcast_tensors(channel, root_powers[..., None])
             free = free[..., 0]
         if free.dim() > 1 and (found := _fused(each.flatten(0, -3), free.flatten(0, -2), None)):
             return found[0].log2_().neg_().view(free.shape)
-    return -_inverse(channel, unit(amplitudes)[0])[1].diagonal(dim1=-2, dim2=-1).real.log2()
+    return -_inverse(channel, unit(root_powers)[0])[1].diagonal(dim1=-2, dim2=-1).real.log2()
 
 
-def vjp(channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Pull]:
+def vjp(channel: Tensor, root_powers: Tensor) -> tuple[Tensor, Backward]:
     """The rates [B, K], and the function that turns an objective's derivatives in them into the
-    slope of H and the gradient of the amplitudes."""
-    found = _fused(channel, amplitudes, None)
+    derivative of H and the gradient of the root_powers."""
+    found = _fused(channel, root_powers, None)
     if not found:
-        return _plain_vjp(channel, amplitudes)
+        return _plain_vjp(channel, root_powers)
 
-    def pull(marginals: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(marginals: Tensor) -> tuple[Tensor, Tensor]:
         # To invert again costs less than to keep the inverse.
-        parts = _fused(channel, amplitudes, marginals.double())
-        return (parts[1], parts[2]) if parts else _plain_vjp(channel, amplitudes)[1](marginals)
+        parts = _fused(channel, root_powers, marginals.double())
+        return (parts[1], parts[2]) if parts else _plain_vjp(channel, root_powers)[1](marginals)
 
-    return found[0].log2_().neg_(), pull
+    return found[0].log2_().neg_(), backward
 
 
-def _plain_vjp(channel: Tensor, amplitudes: Tensor) -> tuple[Tensor, Pull]:
-    scaled, scale = unit(amplitudes)
+def _plain_vjp(channel: Tensor, root_powers: Tensor) -> tuple[Tensor, Backward]:
+    scaled, scale = unit(root_powers)
     rows, inverse = _inverse(channel, scaled)
     errors = inverse.diagonal(dim1=1, dim2=2).real
 
-    def pull(marginals: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(marginals: Tensor) -> tuple[Tensor, Tensor]:
         worth = marginals / errors * (2 / LN2)
-        slope = (inverse @ (inverse @ rows * worth[..., None])).to(channel.dtype).conj_physical()
-        gradient = through_unit((slope * channel).real.sum(2), scaled, scale)
-        return slope * scaled[..., None], gradient
+        derivative = (
+            (inverse @ (inverse @ rows * worth[..., None])).to(channel.dtype).conj_physical()
+        )
+        gradient = through_unit((derivative * channel).real.sum(2), scaled, scale)
+        return derivative * scaled[..., None], gradient
 
-    return -errors.log2(), pull
+    return -errors.log2(), backward

@@ -17,7 +17,7 @@ Backward = Callable[[Tensor], Sequence[Tensor | None] | None]
 
 
 def can_use_adjoint(*inputs: Tensor) -> bool:
-    """Return whether reverse-mode autograd follows some of the ``inputs``, and nothing else does."""
+    """Return whether reverse-mode autograd, and nothing else, follows some of the inputs."""
     return any(map(is_traced, inputs)) and not any(map(is_transformed, inputs))
 
 

@@ -117,7 +117,7 @@ def effective_channel(
         raise InputError("listeners=True, but the channels have no listeners")
     channels = channels.to(phases.device, phases.dtype).scaled(config.surface.transmission)
     points = geometry.to_points(config, positions).to(phases.dtype)
-    heard = channels.with_listeners_as_users() if listeners else channels
+    received = channels.with_listeners_as_users() if listeners else channels
     with switch.as_set(config.run.compile):
-        channel = system_for(config)({"points": points, "phases": phases}, heard)
+        channel = system_for(config)({"points": points, "phases": phases}, received)
     return channel[..., -channels.listeners :, :] if listeners else channel

@@ -74,9 +74,9 @@ def user_rates(
         user_antennas: R.
         subcarriers: F. If it is above 1, both arrays are [B, F, ·, ·] and the rate is the mean.
     """
-    heard = _received(channel, precoder, noise_w, user_antennas, subcarriers)
-    users = heard.shape[-2] // user_antennas
-    return Receivers(users, user_antennas, heard.shape[-1] // users, subcarriers).rates(heard)
+    received = _received(channel, precoder, noise_w, user_antennas, subcarriers)
+    users = received.shape[-2] // user_antennas
+    return Receivers(users, user_antennas, received.shape[-1] // users, subcarriers).rates(received)
 
 
 def rates_under(config: Config, channel: Tensor, precoder: Tensor) -> Tensor:

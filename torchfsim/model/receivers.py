@@ -1,4 +1,4 @@
-"""The users' antennas, streams and subcarriers, and the rates that they make of what they hear."""
+"""The users' antennas, streams and subcarriers, and the rates that they make of what they received_by."""
 
 import math
 from dataclasses import dataclass
@@ -13,12 +13,12 @@ from torchfsim.records import cast
 LN2 = math.log(2)
 
 
-def signal_and_interference(amplitudes: Tensor) -> tuple[Tensor, Tensor]:
+def signal_and_interference(received: Tensor) -> tuple[Tensor, Tensor]:
     """Both [..., K], from the amplitude [..., K, K] of each stream (column) at each user (row).
 
     The interference is summed directly: total minus signal cancels in float32.
     """
-    powers = power(amplitudes)
+    powers = power(received)
     others = 1 - torch.eye(powers.shape[-1], dtype=powers.dtype, device=powers.device)
     return powers.diagonal(dim1=-2, dim2=-1), (powers * others).sum(-1)
 
@@ -85,22 +85,27 @@ class Receivers:
         eye = torch.eye(self.users, dtype=torch.bool, device=device)
         return eye.repeat_interleave(self.streams, 1)
 
-    def whitened(self, heard: Tensor) -> tuple[Tensor, Tensor]:
+    def whitened(self, received: Tensor) -> tuple[Tensor, Tensor]:
         """Each user's own streams S [..., F, K, R, D], and C⁻¹S for its noise and interference C.
 
-        ``heard`` is channel @ precoder at unit noise. Single precision would lose that noise.
+        ``received`` is channel @ precoder at unit noise. Single precision would lose that noise.
         """
-        heard = cast(self.by_user(heard), torch.float64)
-        own, others = own_blocks(heard.flatten(-3, -2), self.users), ~self.owners(heard.device)
-        leaks = heard * others[:, None]
-        noise = leaks @ leaks.mH + identity(self.antennas, heard)
+        received = cast(self.by_user(received), torch.float64)
+        own, others = (
+            own_blocks(received.flatten(-3, -2), self.users),
+            ~self.owners(received.device),
+        )
+        leaks = received * others[:, None]
+        noise = leaks @ leaks.mH + identity(self.antennas, received)
         return own, torch.linalg.solve_ex(noise, own).result
 
-    def rates(self, heard: Tensor) -> Tensor:
+    def rates(self, received: Tensor) -> Tensor:
         """[..., K] in bit/s/Hz: log2 det(I + SᴴC⁻¹S), as the mean over the subcarriers."""
         if self.antennas == 1:
-            signal, interference = signal_and_interference(self.banded(heard)[..., : self.users, :])
+            signal, interference = signal_and_interference(
+                self.banded(received)[..., : self.users, :]
+            )
             return (signal / (interference + 1)).log1p().mean(-2) / LN2
-        own, filters = self.whitened(heard)
-        gram = own.mH @ filters + identity(self.streams, heard)
-        return (log_det(gram).mean(-2) / LN2).to(heard.real.dtype)
+        own, filters = self.whitened(received)
+        gram = own.mH @ filters + identity(self.streams, received)
+        return (log_det(gram).mean(-2) / LN2).to(received.real.dtype)

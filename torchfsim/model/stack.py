@@ -133,7 +133,7 @@ class Stack(Batch):
         return self.received(fields[-1]), ways[0], ways[1]
 
     def around_layer(self, phases: Tensor, layer: int) -> tuple[Tensor, Tensor]:
-        """Return ``after`` [B, K, N] and ``before`` [B, N, M]: H = direct + after Φ_layer before."""
+        """Return A [B, K, N] and C [B, N, M] such that H = direct + A Φ_layer C."""
         shifts = self.shifts(phases)
         before = self._fields(shifts[:, : layer + 1])[-1] / shifts[:, layer, None]
         return self._backwards(self.users, shifts, layer)[0], before.mT

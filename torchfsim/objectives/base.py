@@ -46,7 +46,7 @@ class Needs(enum.IntEnum):
     RATES = 0
     CHANNEL = 1
     POWER = 2  # the power spent
-    LISTENERS = 3  # and the precoder, for what they hear
+    LISTENERS = 3  # and the precoder, for what they received_by
     ANYTHING = 4
 
 
@@ -105,9 +105,9 @@ class Objective(Batch):
     def exact(self, signals: Signals) -> Tensor:
         return self.smooth(signals)
 
-    def tightened(self, signals: Signals, stiffness: float) -> Self:
+    def tightened(self, signals: Signals, penalty: float) -> Self:
         """For the next round of a search that has come to ``signals``: nearer to ``exact``."""
-        return self.replace(sharpness=3 * stiffness)
+        return self.replace(sharpness=3 * penalty)
 
     def of_levels(self, signal: Tensor, interference: Tensor, spent: Tensor) -> Tensor:
         """The exact score, from the users' levels [..., B, K] and the power spent [..., B, 1]."""

@@ -33,12 +33,12 @@ class LeastPower(Objective):
 
     def trimmed(self, channel: Tensor, precoder: Tensor) -> Tensor:
         """By bisection, since every rate rises with the power."""
-        heard, least = channel @ precoder, math.log1p(self.target) / LN2 * (1 + 1e-9)
-        low = self.weights.new_full((len(heard),) + (1,) * (heard.dim() - 1), -40.0)
+        received, least = channel @ precoder, math.log1p(self.target) / LN2 * (1 + 1e-9)
+        low = self.weights.new_full((len(received),) + (1,) * (received.dim() - 1), -40.0)
         high = torch.zeros_like(low)  # nepers of amplitude
         for _ in range(40):
             middle = (low + high) / 2
-            rates = self.receivers.rates(heard * middle.exp())
+            rates = self.receivers.rates(received * middle.exp())
             met = ((rates >= least) | ~self.counted).all(-1)
             low, high = pick(met, low, middle), pick(met, middle, high)
         return precoder * high.exp()

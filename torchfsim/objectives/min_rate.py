@@ -11,7 +11,7 @@ from torchfsim.algebra import tiny
 from torchfsim.objectives.base import UNMET, Needs, Objective, Signals
 from torchfsim.objectives.proportional_fair import ProportionalFair
 
-_MARGIN, _WIDEST = 0.3, 0.01  # a search aims above the rate by this share over its stiffness
+_MARGIN, _WIDEST = 0.3, 0.01  # a search aims above the rate by this share over its penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +69,14 @@ class WithMinRate(Objective):
         short = self._short(signals.rates)
         return self.inner.exact(signals).where(short == 0, UNMET * (1 + short))
 
-    def tightened(self, signals: Signals, stiffness: float) -> Self:
+    def tightened(self, signals: Signals, penalty: float) -> Self:
         score = self.inner.smooth(signals)
         prices = (self.prices + self.weight * self._excess(signals.rates)).nan_to_num(0, 0, 0)
         return self.replace(
-            inner=self.inner.tightened(signals, stiffness),
+            inner=self.inner.tightened(signals, penalty),
             prices=prices.clamp_min(0),
-            weight=stiffness * tiny(self.inner.size(score, score))[..., None],
-            margin=min(_MARGIN / stiffness, _WIDEST),
+            weight=penalty * tiny(self.inner.size(score, score))[..., None],
+            margin=min(_MARGIN / penalty, _WIDEST),
         )
 
     def trimmed(self, channel: Tensor, precoder: Tensor) -> Tensor:

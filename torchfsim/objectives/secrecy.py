@@ -23,9 +23,9 @@ class Secrecy(Objective):
 
     def _leaked(self, signals: Signals) -> Tensor:
         """[..., B, E, K] in bit/s/Hz."""
-        heard = self.overheard(signals)
-        own = self.receivers.owners(heard.device).T.to(heard.dtype)
-        return (heard @ own / (heard @ (1 - own) + 1)).log1p().mean(-3) / LN2
+        received = self.overheard(signals)
+        own = self.receivers.owners(received.device).T.to(received.dtype)
+        return (received @ own / (received @ (1 - own) + 1)).log1p().mean(-3) / LN2
 
     def smooth(self, signals: Signals) -> Tensor:
         worst = 1 / soft_least(1 / tiny(self._leaked(signals)), self.sharpness, -2)

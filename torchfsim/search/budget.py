@@ -12,7 +12,7 @@ class Budget:
     candidates: int  # starts for each drop
     contenders: int  # of those, how many go on after the first round
     finalists: int  # and after the second
-    climbs: int  # steps of a round with the atoms still
+    still_steps: int  # steps of a round with the atoms still
     moves: int  # steps with moving atoms, which cost several times more
     passes: int  # of a discrete search
     memory: int  # pairs that L-BFGS keeps; in the shortest search, more cost more than they gain
@@ -25,7 +25,7 @@ class Budget:
             candidates=candidates,
             contenders=-(-candidates // 2),
             finalists=-(-candidates // 4),
-            climbs=round(9.5 * work**0.25),
+            still_steps=round(9.5 * work**0.25),
             moves=round(max(2.4 * work**0.9, atoms**0.5 / 2)) if work > 1 else 0,
             passes=round(work**0.27),
             memory=8 if work > 1 else 4,

@@ -27,11 +27,11 @@ class Stage(ABC):
     steps: int
     keep: int = 1  # candidates per drop that go on to the next stage
     # If the link has constraints: the first and last weight of their penalty. None ignores them.
-    stiffness: tuple[float, float] | None = field(default=None, kw_only=True)
+    penalty: tuple[float, float] | None = field(default=None, kw_only=True)
     elastic: ClassVar[bool] = True  # whether it makes sense with any number of steps
 
     @property
-    def moves_atoms(self) -> bool:
+    def moves_points(self) -> bool:
         return False
 
     def gentler(self) -> "Stage":
@@ -48,18 +48,18 @@ class Stage(ABC):
 
 
 @dataclass(frozen=True)
-class Around(Stage):
+class Wrapper(Stage):
     """Runs ``inner`` for its own number of steps, and changes the score on the way."""
 
     inner: Stage = field(kw_only=True)
 
     @property
-    def moves_atoms(self) -> bool:
-        return self.inner.moves_atoms
+    def moves_points(self) -> bool:
+        return self.inner.moves_points
 
-    def stiffness_after(self, done: int) -> float:
-        assert self.inner.stiffness
-        first, last = self.inner.stiffness
+    def penalty_after(self, done: int) -> float:
+        assert self.inner.penalty
+        first, last = self.inner.penalty
         return first * (last / first) ** (done / max(self.steps, 1))
 
     def inner_steps(self, rows: Candidates) -> Iterator[tuple[int, Tensor | None]]:
@@ -73,7 +73,7 @@ class Part(Protocol):
 
 
 @dataclass(frozen=True)
-class Climb(Stage):
+class QuasiNewton(Stage):
     """L-BFGS on phases and amplitudes. The atoms stand still, so their matrices are reused."""
 
     memory: int = field(default=8, kw_only=True)
@@ -88,8 +88,8 @@ class Climb(Stage):
             yield rows.score
 
 
-class Retreat(Stage):
-    """Undo the stages since the last retreat, for the rows that they left worse.
+class RevertIfWorse(Stage):
+    """Undo the stages since the last revert_if_worse, for the rows that they left worse.
 
     Long steps under constraints, and rounding onto a lattice, are gambles that some rows lose.
     """
@@ -98,12 +98,12 @@ class Retreat(Stage):
 
     def run(self, rows: Candidates) -> Steps:
         for _ in range(self.steps):
-            rows.retreat()
+            rows.revert_if_worse()
             yield rows.score
 
 
 @dataclass(frozen=True)
-class Pace:
+class StepSizes:
     """Adam's steps. Long ones climb out of a local optimum, and need more time to settle."""
 
     phases: float  # radians
@@ -112,11 +112,11 @@ class Pace:
     warm_up: int = 4  # steps until the full length
 
     @staticmethod
-    def over(steps: int) -> "Pace":
+    def over(steps: int) -> "StepSizes":
         """The longest that ``steps`` can settle."""
         length = min(1, (steps / 40) ** 0.6)
         momentum = min(max(1 - steps**-0.5, 0.5), 0.9)
-        return Pace(0.7 * length, 0.24 * length, momentum, min(-(-steps // 8), 4))
+        return StepSizes(0.7 * length, 0.24 * length, momentum, min(-(-steps // 8), 4))
 
 
 class Rails:
@@ -128,34 +128,34 @@ class Rails:
 
 
 @dataclass(frozen=True)
-class Roam(Stage):
+class ProjectedAdam(Stage):
     """Adam on phases and amplitudes, keeping each row's best.
 
     On ``rails`` the atoms move too, by projected steps, and reach any lattice at the end.
     """
 
-    pace: Pace = field(kw_only=True)
+    sizes: StepSizes = field(kw_only=True)
     rails: Rails | None = field(default=None, kw_only=True)
 
     @property
-    def moves_atoms(self) -> bool:
+    def moves_points(self) -> bool:
         return self.rails is not None
 
     def gentler(self) -> Stage:
-        pace = Pace(0.2 * self.pace.phases, 0.2 * self.pace.points)
-        return replace(self, steps=2 * self.steps, pace=pace)
+        sizes = StepSizes(0.2 * self.sizes.phases, 0.2 * self.sizes.points)
+        return replace(self, steps=2 * self.steps, sizes=sizes)
 
     def run(self, rows: Candidates) -> Steps:
-        pace, x, rails = self.pace, rows.x, self.rails
+        sizes, x, rails = self.sizes, rows.x, self.rails
         group = 1 if rows.shared_layers is None else rows.drops
         # The last evaluation only scores where the one before it went, so one step needs two.
         count = self.steps + (self.steps == 1)
-        shares = [min(1, n / pace.warm_up, 3 * (1 - n / count)) for n in range(1, count)]
-        on_x = Adam(x, [pace.phases * share for share in shares], pace.momentum, _PHASE_FLOOR)
+        shares = [min(1, n / sizes.warm_up, 3 * (1 - n / count)) for n in range(1, count)]
+        on_x = Adam(x, [sizes.phases * share for share in shares], sizes.momentum, _PHASE_FLOOR)
         if rails:
             points = rows.points = broadcast(rows.points, len(x) // group).contiguous()
-            lengths = [pace.points * share for share in shares]
-            on_points = Adam(points, lengths, pace.momentum, POINT_FLOOR)
+            lengths = [sizes.points * share for share in shares]
+            on_points = Adam(points, lengths, sizes.momentum, POINT_FLOOR)
         rows.ascent = None
         for step in range(count):
             if rails:

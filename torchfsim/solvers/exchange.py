@@ -14,11 +14,11 @@ from torchfsim.solvers.starts.state import Design
 T = TypeVar("T", bound=Batch)
 
 
-def with_stand_ins(record: T, sound: Tensor) -> T:
-    """A copy with a row for every drop, where a ``sound`` drop stands in for each other."""
-    rows = torch.arange(len(sound), device=sound.device).where(sound, sound.long().argmax())
+def with_valid_copies(record: T, valid: Tensor) -> T:
+    """A copy with a row for every drop, where a ``valid`` drop stands in for each other."""
+    rows = torch.arange(len(valid), device=valid.device).where(valid, valid.long().argmax())
     arrays = record.tensors()
-    return record.replace(**{k: broadcast(v, len(sound))[rows] for k, v in arrays.items()})
+    return record.replace(**{k: broadcast(v, len(valid))[rows] for k, v in arrays.items()})
 
 
 def checked_design(name: str, config: Config, given: Any, channels: Channels) -> Design:

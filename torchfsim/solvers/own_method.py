@@ -15,7 +15,7 @@ from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.plugins.registry import Plugin
 from torchfsim.records import as_tensor, broadcast
-from torchfsim.solvers.exchange import checked_design, with_stand_ins
+from torchfsim.solvers.exchange import checked_design, with_valid_copies
 from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, Step
 from torchfsim.solvers.starts.state import Design
 
@@ -37,7 +37,7 @@ def _report_parameter(function: Callable[..., Any]) -> str | None:
     return None
 
 
-class _Course:
+class _Progress:
     """The designs that a method comes up with, from its start to its answer, each scored by us."""
 
     def __init__(self, problem: Problem, start: State, observer: Observer | None) -> None:
@@ -96,19 +96,19 @@ def run_plugin_method(
     problem: Problem,
     channels: Channels,
     start: State,
-    sound: Tensor,
+    valid: Tensor,
     observer: Observer | None,
 ) -> Outcome:
-    """``channels`` are in SI units. The method gets a copy of a ``sound`` drop for each other."""
+    """``channels`` are in SI units. The method gets a copy of a ``valid`` drop for each other."""
     parameter = _report_parameter(plugin.function)
-    course = _Course(problem, start, observer if parameter else None)
-    stand_ins = with_stand_ins(channels, sound), with_stand_ins(course.offered, sound)
+    course = _Progress(problem, start, observer if parameter else None)
+    copies = with_valid_copies(channels, valid), with_valid_copies(course.offered, valid)
     reporting = {parameter: course.report} if parameter else {}
     with torch.enable_grad(), plugin_code(course.name):
-        returned = plugin.function(problem.config, *stand_ins, **reporting)
+        returned = plugin.function(problem.config, *copies, **reporting)
     design = course.completed(returned)
     broken = violations(problem.config, *design)
-    if names := [key for key, mask in broken.items() if (mask & sound).any()]:
+    if names := [key for key, mask in broken.items() if (mask & valid).any()]:
         warn(f"{course.name} breaks constraints in some drops, which fail: {', '.join(names)}")
     state = course.state(*design)
     course.add(state, {}, last=True)

@@ -96,7 +96,7 @@ def measure_effort(
     portfolio: Portfolio | None,
     reported: bool = True,
 ) -> Calibration | None:
-    """On the first sound drops. A fixed budget is measured only if the gap is ``reported``."""
+    """On the first valid drops. A fixed budget is measured only if the gap is ``reported``."""
     fixed = config.solver.iterations is not None
     if config.solver.method != "joint" or (fixed and not (reported and config.solver.iterations)):
         return None
@@ -142,12 +142,12 @@ def _training(config: Config, channels: Channels | None, init: Init) -> tuple[Pr
     problem = Problem.of(config, seen)
     # One bad drop would spoil the gradient of all.
     rows = problem.reachable(start_layout(config, problem.device, torch.float64))[0]
-    sound = channels.finite() & (power(rows).sum((1, 2)) < _STRONGEST)
-    if not sound.any():
+    valid = channels.finite() & (power(rows).sum((1, 2)) < _STRONGEST)
+    if not valid.any():
         raise InputError(f"solver.shared: none of the first {count} drops has a usable channel")
-    kept = sound.nonzero()[:, 0]
+    kept = valid.nonzero()[:, 0]
     first = slice(int(kept[0]), int(kept[0]) + 1)
-    return problem.take(kept), resolved(init, config, seen[first], sound[first])
+    return problem.take(kept), resolved(init, config, seen[first], valid[first])
 
 
 def _feed_differs(config: Config, channels: Channels | None) -> bool:

@@ -153,7 +153,7 @@ class Problem:
         return system_for(self.config, planar=self.config.surface.mobility != "flexible")
 
     def stack(self, points: Tensor, layout: Tensor | None = None) -> AnyStack:
-        """Return the matrices at ``points``. The last are kept, so points must not change in place."""
+        """Return the matrices at ``points``. The last are kept, so never change those in place."""
         if layout is not None or points.requires_grad:
             return self.system.stack(points, self.channels, layout, len(self))
         if not self._last or self._last[0] is not points:

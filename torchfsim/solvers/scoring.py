@@ -67,9 +67,9 @@ def scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) -
         cause = cause.masked_fill(seemed_met | drowned, Status.MISSED_TARGET)
     sum_rate, estimated = ((each.rates * problem.weights).sum(1) for each in (signals, believed))
     status = cause.where(short & (outcome.status <= Status.ITERATION_LIMIT), outcome.status)
-    sound = (sum_rate + state.score + value).isfinite() | (status == Status.INFEASIBLE)
-    sound &= power(channel).flatten(1).sum(1).isfinite()
-    status = status.where(sound, Status.FAILED_NUMERICS)
+    valid = (sum_rate + state.score + value).isfinite() | (status == Status.INFEASIBLE)
+    valid &= power(channel).flatten(1).sum(1).isfinite()
+    status = status.where(valid, Status.FAILED_NUMERICS)
     status = torch.where(finite, status, Status.FAILED_CHANNEL)
     layer_gain, layout_bound, upper_bound = _bounds(problem, stack, state.points)
 

@@ -37,7 +37,7 @@ def tracer_design(
 
     Give the tracer's transmitter isotropic elements at ``positions[b, -1]``, without turning it.
     For dipole atoms, give it elements with the dipoles' gain pattern.
-    With its channel h [K, N] from those elements, the users hear ``h @ excitation[b]``.
+    With its channel h [K, N] from those elements, the users received_by ``h @ excitation[b]``.
 
     Args:
         config: The settings of the solve.

@@ -55,7 +55,10 @@ class DipoleStack(Stack):
 
     def vjp(self, phases: Tensor) -> tuple[Tensor, PhaseGradient]:
         channel, after, before = self.sensitivity(phases)
-        return channel, lambda slope: -((slope.mT[:, None, None] @ after) * before).sum((2, 3)).imag
+        return (
+            channel,
+            lambda derivative: -((derivative.mT[:, None, None] @ after) * before).sum((2, 3)).imag,
+        )
 
     def sensitivity(self, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Waves pass each shifter both ways. By reciprocity, what they give the users is what

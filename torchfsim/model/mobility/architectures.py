@@ -50,7 +50,7 @@ def partial(config: Config) -> Limits:
 
 
 def regions(config: Config) -> Limits:
-    """Atoms move in the atom's home quadrant. A middle column or row belongs to the positive side."""
+    """Atoms move in their home quadrant. A middle column or row belongs to the positive side."""
     limits, positive = whole(config), _home(config) >= 0
     return replace(
         limits, lower=np.where(positive, 0, limits.lower), upper=np.where(positive, limits.upper, 0)
@@ -58,7 +58,7 @@ def regions(config: Config) -> Limits:
 
 
 def patch(config: Config) -> Limits:
-    """Atoms move in the atom's own cell of the home grid."""
+    """Atoms move in their own cell of the home grid."""
     limits, home = whole(config), _home(config)
     along_x, along_z = geometry.pitch(config, config.surface.layout)
     reach = np.array([along_x / 2, 0, along_z / 2])
@@ -70,7 +70,7 @@ def patch(config: Config) -> Limits:
 
 
 def grouped(config: Config) -> Limits:
-    """Atoms move in rigid 2×2 blocks of the home grid. An odd last column or row makes narrower blocks."""
+    """Atoms move in rigid 2×2 blocks of the home grid, or narrower ones at an odd edge."""
     return replace(whole(config), block=2)
 
 
@@ -86,7 +86,7 @@ def ports(config: Config) -> Limits:
 
 
 def flexible(config: Config) -> Limits:
-    """Atoms move along y only. Each gap keeps the minimum spacing, or half its size if that is less."""
+    """Atoms move along y only. Each gap keeps the minimum spacing, or at least half its size."""
     surface, limits = config.surface, fixed(config)
     feed, hop = (
         gap - min(surface.min_spacing_wavelengths, gap / 2) for gap in geometry.gaps(config)

@@ -28,7 +28,7 @@ class Grid:
         return Grid(1e9 * system.frequency_ghz, width, system.subcarriers)
 
     def offsets(self, channels: Channels | None) -> np.ndarray:
-        """Return (f − carrier) / carrier [F], for the channels' own frequencies if they have any."""
+        """Return (f − carrier) / carrier [F], of the channels' own frequencies if given."""
         if channels is not None and channels.frequencies_hz:
             return np.array(channels.frequencies_hz) / self.carrier_hz - 1
         middles = (np.arange(self.subcarriers) + 0.5) / self.subcarriers - 0.5

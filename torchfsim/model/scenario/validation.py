@@ -18,7 +18,7 @@ def check_values(config: Config, channels: Channels) -> None:
     """Refuse what cannot be meant, and warn of drops that will fail and of doubtful units."""
     finite = channels.finite()
     if not finite.all():
-        names = " and ".join(k for k, sound in channels.finite_by_name().items() if not sound.all())
+        names = " and ".join(k for k, valid in channels.finite_by_name().items() if not valid.all())
         if not finite.any():
             raise InputError(f"{names}: non-finite values (NaN or infinity) in every drop")
         bad = (~finite).nonzero()[:, 0] + channels.first

@@ -79,7 +79,7 @@ def _joint(config: Config, work: int | None) -> tuple[int, float]:
         fields += system.users**2 * (64 * surface.layers * surface.atoms + 200 * system.antennas)
     still = fields + size.kernels // 8  # a still layout keeps only its matrices
     moving = size.waves + size.kernels if budget.moves else 0
-    steps = 3 * budget.climbs + budget.moves
+    steps = 3 * budget.still_steps + budget.moves
     # All candidates open at once, but few move.
     share = getattr(torch, solver.precision).itemsize / 8
     opening = max(1, budget.candidates * share) * size.waves
@@ -87,7 +87,7 @@ def _joint(config: Config, work: int | None) -> tuple[int, float]:
     kernels = moved * size.kernels * 2 * share if moving else 0
     held = max(opening, kernels, budget.finalists * _choosing(config))
     held += budget.candidates * fields * share + size.waves // 8
-    passed = (budget.candidates + budget.contenders + 1) * budget.climbs * still
+    passed = (budget.candidates + budget.contenders + 1) * budget.still_steps * still
     passed += (budget.finalists + 3) * budget.moves * (still + moving) // 4
     iterations = steps if solver.iterations is None else solver.iterations
     return int(held) + 32 * iterations, 15 * held + passed * iterations / steps

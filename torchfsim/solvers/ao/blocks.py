@@ -83,7 +83,7 @@ class Precoding:
 
     problem: Problem
     link: Link
-    amplitudes: Tensor
+    parameters: Tensor
 
     @staticmethod
     def of(problem: Problem, state: State, stack: AnyStack, refit: bool) -> "Precoding":
@@ -92,17 +92,17 @@ class Precoding:
             return Precoding(problem, link, torch.ones_like(problem.weights))
         if not problem.receivers.scalar:
             dual = Dual(problem.objective)
-            amplitudes = dual.matching(stack.channel(state.phases), state.precoder)
-            return Precoding(problem, dual, amplitudes)
+            parameters = dual.matching(stack.channel(state.phases), state.precoder)
+            return Precoding(problem, dual, parameters)
         powers = uplink_powers(stack.channel(state.phases), state.precoder)
         return Precoding(problem, Digital(problem.objective, True), powers.sqrt())
 
     def score(self, channel: Tensor) -> Tensor:
-        return self.link.value(channel, self.amplitudes)
+        return self.link.value(channel, self.parameters)
 
     def state(self, points: Tensor, phases: Tensor, stack: AnyStack) -> State:
         channel = stack.channel(phases)
-        precoder = self.link.precoder(channel, self.amplitudes)
+        precoder = self.link.precoder(channel, self.parameters)
         return State(points, phases, precoder, self.problem.score(channel, precoder))
 
     def block(
@@ -110,8 +110,8 @@ class Precoding:
     ) -> tuple[sca.Lifted, Tensor]:
         """A layer's problem when the precoder follows."""
         if self.problem.receivers.scalar:
-            return sca.uplink_block(narrowband(stack), phases, self.amplitudes, weights, layer)
-        return by_streams.uplink_block(self.problem, stack, phases, self.amplitudes, weights, layer)
+            return sca.uplink_block(narrowband(stack), phases, self.parameters, weights, layer)
+        return by_streams.uplink_block(self.problem, stack, phases, self.parameters, weights, layer)
 
     def line_search(
         self,

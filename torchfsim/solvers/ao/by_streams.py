@@ -34,7 +34,7 @@ def uplink_block(
     problem: Problem,
     stack: AnyStack,
     phases: Tensor,
-    amplitudes: Tensor,
+    parameters: Tensor,
     weights: Tensor,
     layer: int,
 ) -> tuple[sca.Lifted, Tensor]:
@@ -44,7 +44,7 @@ def uplink_block(
     replaced by the logarithm of the mean. That has the same slope, and touches it from above.
     """
     form, link = problem.receivers, Dual(problem.objective)
-    blocks = link.decoupled(stack.channel(phases), amplitudes) + 0j
+    blocks = link.decoupled(stack.channel(phases), parameters) + 0j
     if isinstance(stack, BandStack):
         terms, vector = stack.rows.layer_terms(stack.each(phases), layer)
         terms, vector = stack.apart(terms).transpose(1, 2), vector[:: form.subcarriers]

@@ -105,15 +105,15 @@ def phase_block(
 
 
 def uplink_block(
-    stack: Stack, phases: Tensor, amplitudes: Tensor, weights: Tensor, layer: int
+    stack: Stack, phases: Tensor, root_powers: Tensor, weights: Tensor, layer: int
 ) -> tuple[Lifted, Tensor]:
     """One layer's problem when the precoder follows, and its present vector.
 
-    User k's rate is log min {‖u‖² + ‖uᴴ A H‖² : u_k = 1} for the uplink amplitudes A. With u held
+    User k's rate is log min {‖u‖² + ‖uᴴ A H‖² : u_k = 1} for the uplink root_powers A. With u held
     at its best, all M terms are signal, and nothing interferes.
     """
     terms, vector = stack.layer_terms(phases, layer)
-    terms = terms * amplitudes[:, None, :, None]
+    terms = terms * root_powers[:, None, :, None]
     rows = (terms * vector.mT[..., None]).sum(1)
     filters = torch.linalg.inv_ex(plus_identity(rows @ rows.mH)).inverse
     filters = filters / diagonal(filters)[:, None]

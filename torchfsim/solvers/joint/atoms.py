@@ -4,12 +4,20 @@ from dataclasses import dataclass, replace
 
 from torchfsim.records import broadcast
 from torchfsim.search.budget import Budget
-from torchfsim.search.stages import Climb, Pace, Rails, Retreat, Roam, Stage, Steps
+from torchfsim.search.stages import (
+    ProjectedAdam,
+    QuasiNewton,
+    Rails,
+    RevertIfWorse,
+    Stage,
+    Steps,
+    StepSizes,
+)
 from torchfsim.solvers.discrete import search_ports
 from torchfsim.solvers.joint.candidates import Candidates
 
 _LOOSE, _FIRM, _FINAL = (5, 8), (10, 15), (10, 60)  # a loose penalty lets the search travel
-_DETOUR, _ADAPT, _LAND = Pace(0.25, 0.1), Pace(0.25, 0.04), Pace(0.02, 0.002)
+_DETOUR, _ADAPT, _LAND = StepSizes(0.25, 0.1), StepSizes(0.25, 0.04), StepSizes(0.02, 0.002)
 
 
 @dataclass(frozen=True)
@@ -20,7 +28,10 @@ class Atoms:
 
     def stages(self, before: list[Stage], budget: Budget) -> list[Stage]:
         """Among few candidates, still rounds decide. Many race for a part of the moves too."""
-        climb, moves = Climb(budget.climbs, stiffness=_FIRM, memory=budget.memory), budget.moves
+        climb, moves = (
+            QuasiNewton(budget.still_steps, penalty=_FIRM, memory=budget.memory),
+            budget.moves,
+        )
         race: list[Stage] = [replace(climb, keep=budget.contenders)]
         if budget.finalists == 1:
             race.append(climb)
@@ -28,22 +39,29 @@ class Atoms:
             race += self.travel(moves // 8, budget.finalists, budget)
             race += self.travel(moves // 4, 1, budget)
             moves -= moves // 4
-        return [*before, *race, *self.travel(moves, 1, budget), replace(climb, stiffness=_FINAL)]
+        return [*before, *race, *self.travel(moves, 1, budget), replace(climb, penalty=_FINAL)]
 
     def travel(self, moves: int, keep: int, budget: Budget) -> list[Stage]:
         """What to do with that many of the budget's moves."""
         if not moves:
             return []
-        roam = Roam(moves, keep, pace=Pace.over(moves), rails=self.rails, stiffness=_LOOSE)
+        roam = ProjectedAdam(
+            moves, keep, sizes=StepSizes.over(moves), rails=self.rails, penalty=_LOOSE
+        )
         if not (self.rails and self.rails.lattice):
             return [roam]
         everyone = budget.candidates
         landing = self.landing(moves, budget)
-        return [Retreat(1, everyone), replace(roam, keep=everyone), *landing, Retreat(1, keep)]
+        return [
+            RevertIfWorse(1, everyone),
+            replace(roam, keep=everyone),
+            *landing,
+            RevertIfWorse(1, keep),
+        ]
 
     def landing(self, moves: int, budget: Budget) -> list[Stage]:
         """What mends the rounding onto a lattice."""
-        return [Climb(budget.climbs, budget.candidates, stiffness=_FIRM)]
+        return [QuasiNewton(budget.still_steps, budget.candidates, penalty=_FIRM)]
 
     @property
     def _slide_finely(self) -> bool:
@@ -54,15 +72,21 @@ class Atoms:
         """Moves under locked phases, after which other levels may suit."""
         if not (self._slide_finely and budget.moves):
             return []
-        return [Roam(budget.moves // 4, keep, pace=_DETOUR, rails=self.rails, stiffness=(30, 100))]
+        return [
+            ProjectedAdam(
+                budget.moves // 4, keep, sizes=_DETOUR, rails=self.rails, penalty=(30, 100)
+            )
+        ]
 
     def adaptation(self, budget: Budget, keep: int) -> list[Stage]:
         """Short steps, to suit phases that can no longer change."""
         if not self._slide_finely:
             return []
         return [
-            Roam(3 * budget.moves // 4, keep, pace=_ADAPT, rails=self.rails, stiffness=(30, 1000)),
-            Roam(budget.moves // 4, pace=_LAND, rails=self.rails),
+            ProjectedAdam(
+                3 * budget.moves // 4, keep, sizes=_ADAPT, rails=self.rails, penalty=(30, 1000)
+            ),
+            ProjectedAdam(budget.moves // 4, sizes=_LAND, rails=self.rails),
         ]
 
 
@@ -83,7 +107,7 @@ class SearchPorts(Stage):
     elastic = False
 
     @property
-    def moves_atoms(self) -> bool:
+    def moves_points(self) -> bool:
         return True
 
     def run(self, rows: Candidates) -> Steps:

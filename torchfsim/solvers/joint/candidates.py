@@ -24,7 +24,7 @@ class _Mark(Batch):
 class Candidates:
     """Several designs per drop, as rows: candidate s of drop b is row s·B + b.
 
-    ``x`` holds each row's phases followed by its link's amplitudes, and ``score`` its objective.
+    ``x`` holds each row's phases followed by its link's parameters, and ``score`` its objective.
     With ``choice`` [rows], each row starts on that one of the layouts in ``points``.
 
     If ``shared_layers`` is given, all drops of a candidate share its layout, and the phases of
@@ -39,7 +39,7 @@ class Candidates:
         link: Link,
         points: Tensor,
         phases: Tensor,
-        amplitudes: Tensor,
+        parameters: Tensor,
         choice: Tensor | None = None,
         shared_layers: int | None = None,
         locked: bool = False,
@@ -54,7 +54,7 @@ class Candidates:
         self.points = points if choice is None else points[choice]
         self.stack, self.link = problem.stack(points, choice), link.at(self.points)
         self.locked = locked  # whether the phases must stay
-        self.x = torch.cat([phases.flatten(1), amplitudes], 1)
+        self.x = torch.cat([phases.flatten(1), parameters], 1)
         self.ascent: Lbfgs | None = None
         self.nulling: Nulling | None = None
         self._mark: _Mark | None = None
@@ -62,7 +62,7 @@ class Candidates:
         self.rescore()
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Phases [rows, L, N] and amplitudes [rows, ·]."""
+        """Phases [rows, L, N] and parameters [rows, ·]."""
         count = self.shape.numel()
         return x[:, :count].unflatten(1, self.shape), x[:, count:]
 
@@ -71,23 +71,23 @@ class Candidates:
         return self.split(self.x)[0]
 
     @property
-    def amplitudes(self) -> Tensor:
+    def parameters(self) -> Tensor:
         return self.split(self.x)[1]
 
     def strode(self, x: Tensor, moved: Tensor) -> Tensor:
-        """``moved``, with the amplitudes' way from ``x`` cut to the link's stride."""
-        if self.link.stride != 1:
-            self.split(moved)[1].lerp_(self.split(x)[1], 1 - self.link.stride)
+        """``moved``, with the parameters' way from ``x`` cut to the link's step_scale."""
+        if self.link.step_scale != 1:
+            self.split(moved)[1].lerp_(self.split(x)[1], 1 - self.link.step_scale)
         return moved
 
     def channel(self) -> Tensor:
         return self.stack.channel(self.phases)
 
     def set_phases(self, phases: Tensor) -> None:
-        self.x, self.ascent = torch.cat([phases.flatten(1), self.amplitudes], 1), None
+        self.x, self.ascent = torch.cat([phases.flatten(1), self.parameters], 1), None
 
-    def set_amplitudes(self, amplitudes: Tensor) -> None:
-        self.x, self.ascent = torch.cat([self.phases.flatten(1), amplitudes], 1), None
+    def set_parameters(self, parameters: Tensor) -> None:
+        self.x, self.ascent = torch.cat([self.phases.flatten(1), parameters], 1), None
 
     def set_points(self, points: Tensor) -> None:
         self.points, self.stack, self._moved = points, self.problem.stack(points), True
@@ -101,9 +101,9 @@ class Candidates:
         self.link, self.ascent = link.at(self.points), None
         self.rescore()
 
-    def tighten(self, stiffness: float) -> None:
+    def tighten(self, penalty: float) -> None:
         """The score changes little, so L-BFGS keeps its memory."""
-        self.link = self.link.tightened(self.channel(), self.amplitudes, stiffness)
+        self.link = self.link.tightened(self.channel(), self.parameters, penalty)
         if self.ascent:
             self.score, _ = self.ascent.value, self.ascent.gradient = self.evaluate(self.x)
         else:
@@ -115,7 +115,7 @@ class Candidates:
         self.locked, self._mark = True, None
         self.rescore()
 
-    def retreat(self) -> None:
+    def revert_if_worse(self) -> None:
         """Rows that were better at the last call go back to where they were then."""
         if mark := self._mark:
             before = self.link.at(mark.points).value(mark.channel, self.split(mark.x)[1])
@@ -161,40 +161,40 @@ class Candidates:
         return table.mean(-1, keepdim=True).expand_as(table).flatten(-2)
 
     def score_of(self, channel: Tensor) -> Tensor:
-        return self.link.value(channel, self.amplitudes)
+        return self.link.value(channel, self.parameters)
 
     def rescore(self) -> None:
         self.score = self.score_of(self.channel())
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The score and the gradient of ``x``, with the atoms where they are."""
-        phases, amplitudes = self.split(x)
+        phases, parameters = self.split(x)
         channel, pull = self.stack.vjp(phases)
-        score, slope, gradient = self.link.slopes(channel, amplitudes)
+        score, slope, gradient = self.link.derivatives(channel, parameters)
         return score, self._joined(pull(slope), gradient)
 
     def evaluate_at(self, points: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The same at other ``points``, and their gradient. ``flat`` says that all y stay 0."""
-        phases, amplitudes = self.split(x)
+        phases, parameters = self.split(x)
         leaves = points.detach().requires_grad_(), phases.detach().requires_grad_()
         with torch.enable_grad():
             channel = self.problem.channel(*leaves)
         link = self.link.at(points)
-        score, slope, gradient = link.slopes(channel.detach(), amplitudes)
+        score, slope, gradient = link.derivatives(channel.detach(), parameters)
         with torch.enable_grad():  # given as grad_outputs, the slope would make torch import SymPy
             pull, turn = torch.autograd.grad(
                 (channel * slope).real.sum(), leaves, materialize_grads=True
             )
-        pull = pull + link.pull(channel.detach(), amplitudes)
+        pull = pull + link.pull(channel.detach(), parameters)
         if self.problem.config.surface.mobility != "flexible":
             pull[..., 1] = 0
         return score, self._joined(turn, gradient), pull
 
-    def _joined(self, phases: Tensor, amplitudes: Tensor) -> Tensor:
+    def _joined(self, phases: Tensor, parameters: Tensor) -> Tensor:
         """The gradient of ``x`` from those of its parts."""
         if self.locked:
             phases = torch.zeros_like(phases)
         elif self.shared_layers:
             shared = phases.unflatten(0, (-1, self.drops))[:, :, : self.shared_layers]
             shared.copy_(shared.mean(1, keepdim=True))
-        return torch.cat([phases.flatten(1), amplitudes], 1)
+        return torch.cat([phases.flatten(1), parameters], 1)

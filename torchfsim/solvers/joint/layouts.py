@@ -26,7 +26,7 @@ from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.drops import draw_channels
 from torchfsim.plugins import registry
 from torchfsim.randomness import uniform
-from torchfsim.search.stages import Pace, Rails, Roam
+from torchfsim.search.stages import ProjectedAdam, Rails, StepSizes
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
@@ -37,8 +37,8 @@ _WAVES = 16  # scattered waves in such a drop; their number hardly changes the s
 _FULL_SIZE = 2 * 36**2  # kernel entries of the paper's stack; larger ones get fewer layouts
 _COUPLED_COST = 10  # of a step with reflections, over one through a plain cascade
 _LARGEST = 2**21  # kernel entries beyond which the search would take longer than most runs
-ROAM, SETTLE = Pace(1.0, 0.07, 0.85, 8), Pace(0.4, 0.03, 0.85, 8)
-_LAST = Pace(0.8, 0.06, 0.85, 8)
+LONG_STEPS, SHORT_STEPS = StepSizes(1.0, 0.07, 0.85, 8), StepSizes(0.4, 0.03, 0.85, 8)
+_LAST = StepSizes(0.8, 0.06, 0.85, 8)
 # Stretches that are always tried: along x for the first, the inner and the last layer, and along z.
 # A wide first layer suits a distant feed, and a wide last one users that stand close together.
 _LADDER = (
@@ -64,7 +64,7 @@ class Round:
     layouts: int  # for each of four numbers of streams
     drops: int  # few are enough to rank layouts; many keep the winner from fitting their fading
     steps: int
-    pace: Pace = ROAM
+    sizes: StepSizes = LONG_STEPS
 
 
 ROUNDS = (Round(80, 3, 60), Round(14, 8, 90), Round(2, 64, 110, _LAST))
@@ -132,16 +132,16 @@ def _size(config: Config) -> int:
     )
 
 
-def thrift(config: Config, factor: float = 1) -> float:
+def budget_scale(config: Config, factor: float = 1) -> float:
     """A step's cost at the paper's size over its cost here, or 1 if it is cheaper here."""
     return min(1, _FULL_SIZE / (factor * _size(config)))
 
 
 def _sizes(config: Config) -> tuple[list[int], list[int]]:
     """For each round, the layouts that race for each number of streams, and the drops on each."""
-    share = min(1, 4 / len(stream_choices(config))) * thrift(config) ** 0.75
+    share = min(1, 4 / len(stream_choices(config))) * budget_scale(config) ** 0.75
     widths = [max(round(stage.layouts * share), 1) for stage in ROUNDS]
-    return widths, [max(3, round(stage.drops * thrift(config) ** 0.35)) for stage in ROUNDS]
+    return widths, [max(3, round(stage.drops * budget_scale(config) ** 0.35)) for stage in ROUNDS]
 
 
 def largest_round(config: Config) -> tuple[int, int]:
@@ -178,10 +178,13 @@ def _search(config: Config, start: Tensor) -> Portfolio:
             served.flatten(0, 1).float(),
             shared_layers=(surface.layers - 1) * shares_phases(config),
         )
-        steps = math.ceil(stage.steps * min(1, 64 * thrift(config)) ** 0.5)
+        steps = math.ceil(stage.steps * min(1, 64 * budget_scale(config)) ** 0.5)
         # Under poor phases the atoms would drift out of a narrow optimum that they start in.
         focus = steps // 4 if moves else 0
-        for part in (Roam(focus, pace=stage.pace), *fitting(rails, steps - focus // 2, stage.pace)):
+        for part in (
+            ProjectedAdam(focus, sizes=stage.sizes),
+            *fitting(rails, steps - focus // 2, stage.sizes),
+        ):
             part.finish(rows)
         rates = rows.score.view(-1, drops).mean(1).nan_to_num(-torch.inf)
         best = rates.view(-1, width).topk(survivors).indices
@@ -194,12 +197,12 @@ def _search(config: Config, start: Tensor) -> Portfolio:
     return Portfolio(points, phases.double(), streams, efficiency)
 
 
-def fitting(rails: Rails | None, steps: int, pace: Pace) -> list[Roam]:
+def fitting(rails: Rails | None, steps: int, sizes: StepSizes) -> list[ProjectedAdam]:
     """Adam on a shared layout. If it is rounded onto a lattice, the phases get time to follow."""
     if not rails:
-        return [Roam(steps, pace=pace)]
-    follow = [Roam(steps // 3, pace=SETTLE)] if rails.lattice else []
-    return [Roam(steps, pace=pace, rails=rails), *follow]
+        return [ProjectedAdam(steps, sizes=sizes)]
+    follow = [ProjectedAdam(steps // 3, sizes=SHORT_STEPS)] if rails.lattice else []
+    return [ProjectedAdam(steps, sizes=sizes, rails=rails), *follow]
 
 
 def _drops(config: Config, start: Tensor, first: int, count: int) -> tuple[Problem, Tensor, Tensor]:

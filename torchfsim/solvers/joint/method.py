@@ -6,9 +6,9 @@ from torch import Tensor
 from torchfsim.links.base import Link
 from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.openings import open_candidates
-from torchfsim.solvers.joint.plan import Plan, plan_for
-from torchfsim.solvers.joint.tightening import best_amplitudes
+from torchfsim.solvers.joint.openings import initial_candidates
+from torchfsim.solvers.joint.plan import SearchPlan, plan_for
+from torchfsim.solvers.joint.tightening import best_parameters
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State
 from torchfsim.solvers.robust import with_probes
 
@@ -26,9 +26,9 @@ def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome
     return history.outcome(state, problem.config.solver.tolerance, _WINDOW, slack)
 
 
-def search(problem: Problem, start: State, plan: Plan, history: History) -> Candidates:
+def search(problem: Problem, start: State, plan: SearchPlan, history: History) -> Candidates:
     """Race the candidates through the plan's stages, down to one for each drop."""
-    rows = open_candidates(problem, start, plan)
+    rows = initial_candidates(problem, start, plan)
     for stage in plan.stages:
         for score in stage.run(rows):
             best = start.score if score is None else score.view(-1, len(problem)).amax(0).double()
@@ -38,7 +38,7 @@ def search(problem: Problem, start: State, plan: Plan, history: History) -> Cand
     return rows
 
 
-def _exact(problem: Problem, start: State, plan: Plan, rows: Candidates) -> State:
+def _exact(problem: Problem, start: State, plan: SearchPlan, rows: Candidates) -> State:
     """The winners in float64, exactly feasible, with their precoders."""
     points, choice = start.points, None
     if plan.rails:
@@ -49,12 +49,12 @@ def _exact(problem: Problem, start: State, plan: Plan, rows: Candidates) -> Stat
     phases = start.phases if plan.locked else problem.snap(rows.phases.double())
     channel = problem.stack(points, choice).channel(phases)
     points = points if choice is None else points[choice]
-    link, amplitudes = plan.link.at(points), rows.amplitudes.double()
+    link, parameters = plan.link.at(points), rows.parameters.double()
     if link.tightens:  # from the search's multipliers
         link = link.replace(objective=rows.link.objective.to(dtype=torch.float64))
     if link.tightens or not link.polishes:
-        amplitudes = best_amplitudes(link, channel, amplitudes)
-    precoder = link.polished(channel, amplitudes)
+        parameters = best_parameters(link, channel, parameters)
+    precoder = link.polished(channel, parameters)
     return _scored(plan.link, State(points, phases, precoder, start.score), channel)
 
 

@@ -16,7 +16,7 @@ from torchfsim.links.selection import reachable
 from torchfsim.model.band import narrowband
 from torchfsim.records import cast, pick
 from torchfsim.search.budget import Budget
-from torchfsim.search.stages import Around, Climb, Retreat, Stage, Steps
+from torchfsim.search.stages import QuasiNewton, RevertIfWorse, Stage, Steps, Wrapper
 from torchfsim.solvers.joint.candidates import Candidates
 from torchfsim.solvers.joint.scheduling import SelectUsers
 
@@ -36,41 +36,41 @@ class Nulls:
         stages: list[Stage] = []
         entering = budget.candidates
         for stage, following in zip(before, [*before[1:], None], strict=True):
-            if not stage.stiffness:
+            if not stage.penalty:
                 stages.append(stage)
                 continue
             inner = stage.gentler()
             stages.append(NullInterference(inner.steps, entering, inner=inner))
-            if stage.keep < entering or not (following and following.stiffness):
-                stages += [RestoreNulls(_RESTORING, entering), Retreat(1, stage.keep)]
+            if stage.keep < entering or not (following and following.penalty):
+                stages += [RestoreNulls(_RESTORING, entering), RevertIfWorse(1, stage.keep)]
             entering = min(entering, stage.keep)
         # Powers alone cannot mend a constraint afterwards, so it ends stiffly.
-        ending = Climb(2 * budget.climbs, stiffness=(30, 300))
+        ending = QuasiNewton(2 * budget.still_steps, penalty=(30, 300))
         again = [*(stage.gentler() for stage in before), ending] * self.by_proxy
-        return [*stages, *again, SelectUsers(1), Climb(budget.climbs)]
+        return [*stages, *again, SelectUsers(1), QuasiNewton(budget.still_steps)]
 
 
-class NullInterference(Around):
+class NullInterference(Wrapper):
     """Run ``inner`` on the augmented Lagrangian.
 
-    Its stiffness is in the nats that interference as strong as the signal would cost.
+    Its penalty is in the nats that interference as strong as the signal would cost.
     """
 
     def run(self, rows: Candidates) -> Steps:
-        truth, first = rows.link, self.stiffness_after(0)
+        truth, first = rows.link, self.penalty_after(0)
         if rows.nulling is None:
             rows.nulling = Nulling.first_round(
-                truth, reachable(narrowband(rows.stack)), rows.amplitudes, first
+                truth, reachable(narrowband(rows.stack)), rows.parameters, first
             )
         rows.set_link(rows.nulling)
         rate = None
         for done, _ in self.inner_steps(rows):
             if done % _ROUND == 0 or done == self.steps:
-                if self.moves_atoms:
+                if self.moves_points:
                     rows.follow_points()
-                channel, weight = rows.channel(), self.stiffness_after(done)
-                rate = truth.at(rows.points).value(channel, rows.amplitudes)
-                rows.nulling = rows.nulling.updated(channel, rows.amplitudes, weight)
+                channel, weight = rows.channel(), self.penalty_after(done)
+                rate = truth.at(rows.points).value(channel, rows.parameters)
+                rows.nulling = rows.nulling.updated(channel, rows.parameters, weight)
                 rows.set_link(rows.nulling)
             yield rate
         rows.set_link(truth)
@@ -82,17 +82,17 @@ class RestoreNulls(Stage):
     elastic = False
 
     def run(self, rows: Candidates) -> Steps:
-        nulling, amplitudes, phases = rows.nulling, rows.amplitudes, rows.phases
+        nulling, parameters, phases = rows.nulling, rows.parameters, rows.phases
         if nulling is None or rows.locked:
             yield from [None] * self.steps
             return
-        users = amplitudes.shape[-1]
+        users = parameters.shape[-1]
         channel = rows.channel()
-        precoder = nulling.precoder(channel, amplitudes)
-        heard, beams = nulling.hear(channel, precoder), nulling.seen(precoder)
+        precoder = nulling.precoder(channel, parameters)
+        received, beams = nulling.received_by(channel, precoder), nulling.seen(precoder)
         others = 1 - identity(users, phases)
-        scale = nulling.price(channel, amplitudes).sqrt()[..., None] * others
-        residual = ((heard - nulling.leaks) * scale).flatten(1)
+        scale = nulling.price(channel, parameters).sqrt()[..., None] * others
+        residual = ((received - nulling.leaks) * scale).flatten(1)
         length = torch.ones_like(phases[:, :1, :1])
         for _ in range(self.steps):
             _, after, before = rows.stack.sensitivity(phases)
@@ -102,7 +102,7 @@ class RestoreNulls(Stage):
             turn = _least_squares((scale[..., None] * terms).flatten(1, 2), residual)
             trial = phases - length * turn.view(phases.shape).to(phases.dtype)
             channel = rows.stack.channel(trial)
-            left = ((nulling.hear(channel, precoder) - nulling.leaks) * scale).flatten(1)
+            left = ((nulling.received_by(channel, precoder) - nulling.leaks) * scale).flatten(1)
             closer = power(left).sum(1) < power(residual).sum(1)
             phases, residual = pick(closer, trial, phases), pick(closer, left, residual)
             length = pick(closer, (length * 2).clamp_max(1), length * 0.3)

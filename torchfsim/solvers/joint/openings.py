@@ -7,12 +7,12 @@ from torchfsim.algebra import TURN, power
 from torchfsim.links import selection
 from torchfsim.search.stages import Rails
 from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.plan import Plan
+from torchfsim.solvers.joint.plan import SearchPlan
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.robust import with_probes
 
-_JITTER = 0.02  # of the amplitudes; equal users would otherwise stay on the saddle between them
+_JITTER = 0.02  # of the parameters; equal users would otherwise stay on the saddle between them
 _DISCOUNT = 0.08  # of a design's promise, for each doubling of the starts that it has had
 _FRESH = 3  # one in so many starts on a design leaves its phases and its layout
 
@@ -39,7 +39,7 @@ def _shaken(problem: Problem, points: Tensor, fresh: Tensor, rails: Rails) -> Te
     return (rails.lattice or rails.sliding).project(chosen)
 
 
-def open_candidates(problem: Problem, start: State, plan: Plan) -> Candidates:
+def initial_candidates(problem: Problem, start: State, plan: SearchPlan) -> Candidates:
     """The most promising designs get the most candidates.
 
     The first one on a design serves the greedy choice of users, and later ones make ever more
@@ -69,10 +69,10 @@ def open_candidates(problem: Problem, start: State, plan: Plan) -> Candidates:
     if not objective.linear:  # It may need more users than there are antennas.
         served[:: 2 - objective.serves_all, :, ::each] = True
     counted = problem.for_streams(objective.counted)
-    amplitudes = (served & counted).to(plan.dtype)
+    parameters = (served & counted).to(plan.dtype)
     if plan.warm:  # A user at exactly zero would have no gradient to come back by.
-        amplitudes[0] = power(start.precoder).flatten(1, -2).sum(1).sqrt().clamp_min(0.02)
-    amplitudes = amplitudes * (1 + _JITTER * problem.uniform("ties", streams)).to(plan.dtype)
+        parameters[0] = power(start.precoder).flatten(1, -2).sum(1).sqrt().clamp_min(0.02)
+    parameters = parameters * (1 + _JITTER * problem.uniform("ties", streams)).to(plan.dtype)
 
     phases = start.phases.to(plan.dtype).repeat(count, 1, 1, 1)
     if count > 1 and not plan.locked:
@@ -95,7 +95,7 @@ def open_candidates(problem: Problem, start: State, plan: Plan) -> Candidates:
         link,
         points,
         phases.flatten(0, 1),
-        link.opening(amplitudes).flatten(0, 1),
+        link.initial(parameters).flatten(0, 1),
         choice,
         locked=plan.locked,
     )

@@ -24,7 +24,7 @@ from torchfsim.solvers.robust import variances
 
 
 @dataclass(frozen=True)
-class Plan:
+class SearchPlan:
     link: Link
     dtype: torch.dtype  # of the search
     candidates: int
@@ -53,7 +53,7 @@ def least_work(config: Config, portfolio: Portfolio | None) -> int:
     return effort.least_work if guided or moves else effort.unguided_work
 
 
-def plan_for(problem: Problem, precoder: Tensor) -> Plan:
+def plan_for(problem: Problem, precoder: Tensor) -> SearchPlan:
     """For the ``problem``'s work, and a start with that ``precoder``."""
     config, link = problem.config, link_of(problem, precoder)
     solver, dtype = config.solver, getattr(torch, config.solver.precision)
@@ -83,9 +83,9 @@ def plan_for(problem: Problem, precoder: Tensor) -> Plan:
     stages = [stage for stage in stages if stage.steps]
     if solver.iterations is not None:
         stages, tolerance = _rescaled(stages, solver.iterations), 0
-    moves = any(stage.moves_atoms and stage.steps for stage in stages)
+    moves = any(stage.moves_points and stage.steps for stage in stages)
     used, warm = rails if moves else None, solver.init != "random"
-    return Plan(link, dtype, budget.candidates, stages, used, locked, warm, tolerance)
+    return SearchPlan(link, dtype, budget.candidates, stages, used, locked, warm, tolerance)
 
 
 def _rescaled(stages: list[Stage], iterations: int) -> list[Stage]:

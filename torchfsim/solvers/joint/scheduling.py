@@ -27,10 +27,10 @@ class SelectUsers(Stage):
             if not rows.link.selects:
                 yield rows.score
                 continue
-            channel, now = rows.channel(), rows.amplitudes
+            channel, now = rows.channel(), rows.parameters
             table = torch.cat([now[None], rows.link.selections(channel, now)])
             rows.score, best = rows.link.value(channel, table).nan_to_num(-torch.inf).max(0)
             chosen = table.take_along_dim(best[None, :, None], 0)[0]
             size = now.norm(dim=1, keepdim=True) / tiny(chosen.norm(dim=1, keepdim=True))
-            rows.set_amplitudes(chosen * size)
+            rows.set_parameters(chosen * size)
             yield rows.score

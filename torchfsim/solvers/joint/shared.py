@@ -14,7 +14,7 @@ from torchfsim.config import Config
 from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.randomness import uniform
 from torchfsim.records import broadcast
-from torchfsim.search.stages import Pace, Rails, Stage
+from torchfsim.search.stages import Rails, Stage, StepSizes
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.atoms import SearchPorts
 from torchfsim.solvers.joint.candidates import Candidates
@@ -29,14 +29,14 @@ from torchfsim.solvers.problem import History, Problem, State
 from torchfsim.solvers.robust import with_probes
 from torchfsim.solvers.starts.state import Design, Init, starting_state
 
-# (drops, steps, pace). All starts run the first round, and the best one the rest. Shared phases
+# (drops, steps, sizes). All starts run the first round, and the best one the rest. Shared phases
 # take more drops, because more is fitted to them, and each drop costs less.
 _ROUNDS = {
-    "P": ((24, 60, layouts.SETTLE), (192, 150, layouts.SETTLE)),
+    "P": ((24, 60, layouts.SHORT_STEPS), (192, 150, layouts.SHORT_STEPS)),
     "PT": (
-        (48, 150, layouts.ROAM),
-        (256, 150, layouts.SETTLE),
-        (1024, 50, Pace(0.05, 0.01, 0.85, 8)),
+        (48, 150, layouts.LONG_STEPS),
+        (256, 150, layouts.SHORT_STEPS),
+        (1024, 50, StepSizes(0.05, 0.01, 0.85, 8)),
     ),
 }
 _WORK = {"quick": 0.5, "normal": 1, "thorough": 3}
@@ -72,9 +72,9 @@ def fit_shared(training: Problem, init: Init, guided: bool) -> Portfolio:
         starts += [(own.points, TURN * draw[None]) for draw in draws]
 
     tied = "T" in solver.shared
-    for drops, steps, pace in _ROUNDS[solver.shared]:
+    for drops, steps, sizes in _ROUNDS[solver.shared]:
         part, steps = training.take(slice(0, drops)), math.ceil(steps * _WORK[solver.effort])
-        fitted = [_fitted(part, *start, tied, steps, pace) for start in starts]
+        fitted = [_fitted(part, *start, tied, steps, sizes) for start in starts]
         rows = max(fitted, key=lambda rows: float(rows.score.mean().nan_to_num(-torch.inf)))
         starts = [(rows.points.double(), rows.phases[:1].double())]
     if tied and config.surface.phase_bits:
@@ -90,20 +90,20 @@ def _first(init: Init) -> Init:
 
 
 def _fitted(
-    problem: Problem, points: Tensor, phases: Tensor, tied: bool, steps: int, pace: Pace
+    problem: Problem, points: Tensor, phases: Tensor, tied: bool, steps: int, sizes: StepSizes
 ) -> Candidates:
     """All drops on the layout that Adam reaches from ``points``, with ``tied`` or own phases."""
     own = starting_state(problem, None).replace(points=points)
     rows = _on_phases(problem, own, phases) if tied else _solved(problem, own)
     rails = Rails(problem.config, problem.device, rows.x.dtype)
-    stages: list[Stage] = [*layouts.fitting(rails if rails.sliding.moves else None, steps, pace)]
+    stages: list[Stage] = [*layouts.fitting(rails if rails.sliding.moves else None, steps, sizes)]
     if rows.nulling:
         stages = [
-            NullInterference(stage.steps, inner=replace(stage.gentler(), stiffness=(5, 10)))
+            NullInterference(stage.steps, inner=replace(stage.gentler(), penalty=(5, 10)))
             for stage in stages
         ]
     elif rows.link.tightens:
-        stages = [Tighten(s.steps, inner=replace(s, stiffness=(5, 15))) for s in stages]
+        stages = [Tighten(s.steps, inner=replace(s, penalty=(5, 15))) for s in stages]
     if rails.sliding.limits.ports and rows.stack.plain:
         stages += [SearchPorts(1), stages[-1]]
     for stage in stages:
@@ -133,7 +133,7 @@ def _on_phases(problem: Problem, start: State, phases: Tensor) -> Candidates:
         link,
         start.points.float(),
         broadcast(phases.float(), len(problem)),
-        link.opening(torch.ones_like(single.for_streams(single.weights))),
+        link.initial(torch.ones_like(single.for_streams(single.weights))),
         shared_layers=phases.shape[1],
     )
     SelectUsers(_PASSES).finish(rows)

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchfsim.search.budget import Budget
 from torchfsim.search.lbfgs import Lbfgs
-from torchfsim.search.stages import Climb, Stage, Steps
+from torchfsim.search.stages import QuasiNewton, Stage, Steps
 from torchfsim.solvers.discrete import search_phases
 from torchfsim.solvers.joint.atoms import Atoms
 from torchfsim.solvers.joint.candidates import Candidates
 
 _ROUND = 10  # L-BFGS steps at one penalty weight
-_REFIT = 12  # L-BFGS steps that are enough for the amplitudes alone
+_REFIT = 12  # L-BFGS steps that are enough for the parameters alone
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,10 @@ class HeldPhases:
 
     def stages(self, before: list[Stage], budget: Budget) -> list[Stage]:
         brief = [
-            stage if stage.moves_atoms else Climb(_REFIT, stage.keep, stiffness=stage.stiffness)
+            stage if stage.moves_points else QuasiNewton(_REFIT, stage.keep, penalty=stage.penalty)
             for stage in before
         ]
-        return [*brief, *self.atoms.adaptation(budget, 1), Climb(budget.climbs)]
+        return [*brief, *self.atoms.adaptation(budget, 1), QuasiNewton(budget.still_steps)]
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,11 @@ class DiscretePhases:
         wide, keep = budget.onto_levels(self.bits), budget.finalists
 
         def shared(steps: int) -> int:
-            return max(steps * keep // wide, min(steps, budget.climbs))
+            return max(steps * keep // wide, min(steps, budget.still_steps))
 
         stages = [replace(s, steps=shared(s.steps), keep=max(s.keep, wide)) for s in before]
-        steps = 6 * budget.climbs + shared(budget.moves // 2)
-        stages.append(Quantise(steps, wide, bits=self.bits, stiffness=(30, 100)))
+        steps = 6 * budget.still_steps + shared(budget.moves // 2)
+        stages.append(Quantise(steps, wide, bits=self.bits, penalty=(30, 100)))
         for survivors in (max(wide // 2, keep), keep):  # An atom that moves turns its wave too.
             if moving := self.atoms.detour(budget, survivors):
                 stages += [SearchLevels(-(-budget.passes // 2), wide, bits=self.bits), *moving]
@@ -54,7 +54,7 @@ class DiscretePhases:
             *stages,
             SearchLevels(budget.passes, keep, bits=self.bits),
             *self.atoms.adaptation(budget, keep),
-            Climb(_REFIT // 2),
+            QuasiNewton(_REFIT // 2),
         ]
 
 
@@ -72,7 +72,10 @@ class Quantise(Stage):
         # Roughly the score's curvature in one phase, which the penalty must come to outweigh.
         channel = rows.channel()
         growth = (
-            (rows.link.slopes(channel, rows.amplitudes)[1] * channel).real.flatten(1).sum(1).abs()
+            (rows.link.derivatives(channel, rows.parameters)[1] * channel)
+            .real.flatten(1)
+            .sum(1)
+            .abs()
         )
         scale = growth.maximum(0.1 * rows.score.abs()) / rows.shape[1]
         if rows.link.objective.linear:

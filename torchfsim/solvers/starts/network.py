@@ -88,19 +88,19 @@ class Network(nn.Module):
         return rows.take_along_dim(order[..., None], 1), level.gather(1, order), order
 
     def forward(self, stack: Stack, stops: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Phases [B, L, N] and the users' amplitudes [B, K], for a float32 stack.
+        """Phases [B, L, N] and the users' root_powers [B, K], for a float32 stack.
 
         Fewer users than it was made for are padded with ones that have no channel. For training,
         ``stops`` [B] ends each drop's refocusing early.
         """
         given, users = stack.users.shape[1], self.config.system.users
         padded = torch.nn.functional.pad(stack.users, (0, 0, 0, users - given))
-        phases, amplitudes = self._for_all(stack.replace(users=padded))
-        heard = audible(stack.users) | (stack.direct is not None)
-        amplitudes = amplitudes[:, :given] * heard
+        phases, root_powers = self._for_all(stack.replace(users=padded))
+        received = audible(stack.users) | (stack.direct is not None)
+        root_powers = root_powers[:, :given] * received
         if self.refocusing is not None:
-            phases = self.refocusing(stack, phases, amplitudes, stops)
-        return phases, amplitudes
+            phases = self.refocusing(stack, phases, root_powers, stops)
+        return phases, root_powers
 
     def _for_all(self, stack: Stack) -> tuple[Tensor, Tensor]:
         drops, users, atoms = stack.users.shape
@@ -128,7 +128,7 @@ class Network(nn.Module):
         incident = incident * tiny(power(incident).mean((1, 2), keepdim=True)).rsqrt()
         match = ((torch.complex(mix[..., 0], mix[..., 1]).mT @ beams) * incident).sum(1)
         last = (shifts[:, -1, :, 1] - match.imag).atan2(shifts[:, -1, :, 0] + match.real)
-        amplitudes = torch.empty_like(level).scatter(1, order, (0.2 * powers).softmax(1).sqrt())
+        root_powers = torch.empty_like(level).scatter(1, order, (0.2 * powers).softmax(1).sqrt())
         if self.config.system.precoding == "per-antenna":  # free powers would collapse to one user
-            amplitudes = torch.ones_like(amplitudes)
-        return torch.cat([phases[:, :-1], last[:, None]], 1), amplitudes
+            root_powers = torch.ones_like(root_powers)
+        return torch.cat([phases[:, :-1], last[:, None]], 1), root_powers

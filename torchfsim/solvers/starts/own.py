@@ -8,19 +8,19 @@ from torchfsim.devices import users_device
 from torchfsim.errors import InputError, plugin_code, warn
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.plugins import registry
-from torchfsim.solvers.exchange import checked_design, with_stand_ins
+from torchfsim.solvers.exchange import checked_design, with_valid_copies
 from torchfsim.solvers.starts.state import Init, RegisteredStart
 
 
-def resolved(init: Init, config: Config, channels: Channels, sound: Tensor) -> Init:
+def resolved(init: Init, config: Config, channels: Channels, valid: Tensor) -> Init:
     """``init``, or if it is a registered start, its design for the known ``channels``."""
     if not isinstance(init, RegisteredStart):
         return init
-    if not sound.any():
+    if not valid.any():
         return None
     plugin, name = registry.plugin("start", init.name), f"the start '{init.name}'"
     assert plugin
-    given = with_stand_ins(channels, sound).to(users_device(config, channels.device))
+    given = with_valid_copies(channels, valid).to(users_device(config, channels.device))
     with torch.enable_grad(), plugin_code(name):
         returned = plugin.function(config, given)
     design = checked_design(name, config, returned, channels)

@@ -23,7 +23,7 @@ class Refocusing(nn.Module):
         self.weights = nn.Parameter(torch.zeros(rounds, 3))
 
     def forward(
-        self, stack: Stack, phases: Tensor, amplitudes: Tensor, stops: Tensor | None = None
+        self, stack: Stack, phases: Tensor, root_powers: Tensor, stops: Tensor | None = None
     ) -> Tensor:
         """``phases`` [B, L, N] with the last layer's turned. A drop ``stops`` [B] after that round.
 
@@ -32,15 +32,15 @@ class Refocusing(nn.Module):
         with torch.no_grad():
             after, before = stack.around_layer(phases, phases.shape[1] - 1)
             direct = 0 if stack.direct is None else stack.direct[:, : after.shape[1]]
-        link = Digital(SumRate(torch.ones_like(amplitudes)))
+        link = Digital(SumRate(torch.ones_like(root_powers)))
         last, turn = phases[:, -1], torch.zeros_like(phases[:, -1])
         left = torch.full_like(last[:, :1], len(self.weights))
         left = left if stops is None else left.minimum(stops[:, None])
         for hold, share, momentum in _STRIDE * self.weights:
             with torch.no_grad():
                 waves = stack.shifts(last)[..., None] * before
-                slope = link.slopes(after @ waves + direct, amplitudes.detach())[1]
-                worth = (after * (slope @ waves.mT)).sum(1)
+                derivative = link.derivatives(after @ waves + direct, root_powers.detach())[1]
+                worth = (after * (derivative @ waves.mT)).sum(1)
                 worth = worth * tiny(power(worth).mean(1, keepdim=True)).rsqrt()
                 uphill = (worth * stack.log_derivative(last)).real
             turn = share.exp() * uphill.atan2(worth.real + hold.exp()) + momentum * turn.detach()

@@ -50,7 +50,7 @@ def starting_state(problem: Problem, init: Init) -> State:
     assert not isinstance(init, RegisteredStart)
     config, drops = problem.config, len(problem)
     mobility = layout_set(config, problem.device, torch.float64)
-    points, amplitudes, offered = start_layout(config, problem.device), None, None
+    points, root_powers, offered = start_layout(config, problem.device), None, None
     shared = problem.portfolio if problem.portfolio and len(problem.portfolio.points) == 1 else None
     if isinstance(init, Design):
         init = init.to(problem.device, torch.float64)
@@ -69,7 +69,7 @@ def starting_state(problem: Problem, init: Init) -> State:
         single = narrowband(stack)
         users = broadcast(single.users[:, : config.system.users], drops)
         single = single.replace(users=users).to(dtype=torch.float32)
-        phases, amplitudes = init.to(problem.device)(single)
+        phases, root_powers = init.to(problem.device)(single)
     elif init is not None:
         phases, offered = broadcast(init.phases.nan_to_num(0, 0, 0), drops), init.precoder
         offered = offered if offered is None else offered / config.system.power_w**0.5
@@ -83,9 +83,9 @@ def starting_state(problem: Problem, init: Init) -> State:
         return State(points, phases, precoder, problem.score(channel, precoder, points))
 
     state = with_precoder(problem.default_precoder(channel))
-    if amplitudes is not None:
+    if root_powers is not None:
         link = link_for(SumRate(problem.weights), state.precoder, problem.per_antenna, free=True)
-        offered = link.precoder(channel[:, : config.system.users], amplitudes.double())
+        offered = link.precoder(channel[:, : config.system.users], root_powers.double())
     if (
         offered is not None and offered.dim() == state.precoder.dim()
     ):  # not one for other subcarriers
