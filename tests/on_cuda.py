@@ -65,7 +65,7 @@ def test_a_users_code_may_hold_tensors_on_the_gpu(fresh_registry, monkeypatch, k
         config = small(run__device=device, run__drops=2, solver__effort="quick")
         return fs.solve(config.replace(settings)).objective
 
-    for name, value in {"_SAMPLE": 4, "_REFERENCE_WORK": 1, "_LONGER": 1}.items():
+    for name, value in {"_SAMPLE": 4, "_REFERENCE_WORK": 1}.items():
         monkeypatch.setattr(effort, name, value)
     monkeypatch.setattr(preparation, "calibrate", effort.calibrate)
     monkeypatch.setattr(shared, "_ROUNDS", {"PT": ((4, 3, layouts.SHORT_STEPS),)})

@@ -61,7 +61,7 @@ def shares(config: fs.Config, values: Tensor) -> list[float]:
     objective = objective_for(config, torch.ones(1, config.system.users))
     scores = -values if config.solver.objective == "min-power" else values
     best = scores.nan_to_num(-torch.inf).amax(0)
-    size = objective.size(best, best)
+    size = objective.unit.scale(best, best)
     lost = (best - scores).where(scores.isfinite(), size)[:, best.isfinite()]
     return (1 - lost.mean(1) / size[best.isfinite()].mean()).tolist()
 
@@ -76,7 +76,7 @@ def rescored(config: fs.Config, result: fs.Result) -> Tensor:
     channels = fs.draw_channels(config)
     problem, precoder = Problem.of(config, channels), result.precoder / config.system.power_w**0.5
     points = geometry.to_points(config, result.positions)
-    return problem.objective.shown(problem.score_at(points, result.phases, precoder))
+    return problem.objective.unit.shown(problem.score_at(points, result.phases, precoder))
 
 
 def disorder(seed: int, settings: dict[str, Any]) -> Iterator[tuple[str, float]]:

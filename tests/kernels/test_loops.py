@@ -222,7 +222,7 @@ def test_lbfgs_and_adam(twins, dtype, size, memory):
             x, metric = adam.moved(x, hills(x)[1])
         return ascent.x, ascent.value, 1 + ascent.gradient, x, metric, torch.cat(lengths, 1)
 
-    found = twins(compute, dtype, "ascent.trial", "ascent.outcome", "ascent.adam")
+    found = twins(compute, dtype, "ascent.trial", "ascent.outcome")
     assert (found[-1] < 1).any()  # some trials failed
     beside = compute(spoiled(tops))
     assert_others_unchanged(beside, found)

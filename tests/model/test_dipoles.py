@@ -16,7 +16,7 @@ from torchfsim.model.elements import dipoles, impedance
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.scenario import geometry
 from torchfsim.plugins.registry import MOBILITIES
-from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.solvers.joint.designs import Designs
 from torchfsim.solvers.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
@@ -179,7 +179,7 @@ def test_gradients_match_finite_differences(link, layers):
         Digital(problem.objective),
         problem.weights,
     )
-    rows = Candidates(problem, model, points, phases, amplitudes)
+    rows = Designs(problem, model, points, phases, amplitudes)
     (*moved, pull), still = rows.evaluate_at(points, rows.x), rows.evaluate(rows.x)
     step, turn = (1e-6 * torch.from_numpy(rng.normal(size=x.shape)) for x in (points, phases))
     above, below = (

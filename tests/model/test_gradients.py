@@ -13,7 +13,7 @@ from torchfsim.model.rates import weighted_rate
 from torchfsim.model.scenario import geometry
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.search.lbfgs import Lbfgs
-from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.solvers.joint.designs import Designs
 from torchfsim.solvers.problem import Problem
 
 
@@ -53,7 +53,7 @@ def test_hand_written_gradient_equals_autograd(settings, flat):
     rate = model.value(problem.stack(points).channel(phases), amplitudes)
     expected = torch.autograd.grad(rate.sum(), (points, phases, amplitudes), materialize_grads=True)
     with torch.no_grad():
-        rows = Candidates(problem, model, points.detach(), phases.detach(), amplitudes.detach())
+        rows = Designs(problem, model, points.detach(), phases.detach(), amplitudes.detach())
         score, gradient, pull = rows.evaluate_at(rows.points, rows.x)
     torch.testing.assert_close(score, rate)
     torch.testing.assert_close(pull[..., free > 0], expected[0][..., free > 0])
@@ -137,7 +137,7 @@ def test_drops_that_share_a_layout_add_their_gradients(link):
     )
     design = torch.from_numpy(rng.uniform(0, 6, (6, 3, 9))), torch.ones(6, 2).double()
     model = Digital(problem.objective)
-    rows = Candidates(problem, model, points, *design)
+    rows = Designs(problem, model, points, *design)
     _, shared, pooled = rows.evaluate_at(points, rows.x)
     score, apart, each = rows.evaluate_at(points.repeat_interleave(3, 0), rows.x)
     torch.testing.assert_close(pooled, each.unflatten(0, (2, 3)).sum(1))

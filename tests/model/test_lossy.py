@@ -11,7 +11,7 @@ from truth import gaussian, ris, small, solved
 import torchfsim as fs
 from torchfsim.kernels.switch import fusing
 from torchfsim.links.digital import Digital
-from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.solvers.joint.designs import Designs
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import starting_state
 
@@ -36,7 +36,7 @@ def test_both_gradients_match_finite_differences(least, fused):
     points, phases = start.points.repeat(4, 1, 1, 1), start.phases
     step, turn = (1e-6 * torch.from_numpy(rng.normal(size=x.shape)) for x in (points, phases))
     with fusing(fused), torch.no_grad():
-        rows = Candidates(problem, link, points, phases, problem.weights)
+        rows = Designs(problem, link, points, phases, problem.weights)
         (*moved, pull), still = rows.evaluate_at(points, rows.x), rows.evaluate(rows.x)
     above, below = (
         rows.score_of(problem.stack(points + s * step).channel(phases + s * turn)) for s in (1, -1)

@@ -12,7 +12,7 @@ from torchfsim.links.dual import Dual
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.scenario.subcarriers import frequencies_hz
 from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.solvers.joint.designs import Designs
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import starting_state
 
@@ -115,7 +115,7 @@ def test_both_gradients_match_finite_differences(settings, fused):
     step, turn = (1e-6 * torch.from_numpy(rng.normal(size=x.shape)) for x in (points, phases))
     with fusing(fused), torch.no_grad():
         amplitudes = link.initial(problem.for_streams(problem.weights))
-        rows = Candidates(problem, link, points, phases, amplitudes)
+        rows = Designs(problem, link, points, phases, amplitudes)
         (*moved, pull), still = rows.evaluate_at(points, rows.x), rows.evaluate(rows.x)
     above, below = (
         rows.score_of(problem.stack(points + s * step).channel(phases + s * turn)) for s in (1, -1)

@@ -12,7 +12,7 @@ from truth import gaussian, ris, small
 
 import torchfsim as fs
 from torchfsim.model.mobility.constraints import violations
-from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.solvers.joint.designs import Designs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 OBJECTIVES = ["energy-efficiency", "secrecy", "illumination"]
@@ -213,11 +213,11 @@ def test_an_objective_of_the_positions_is_rescored_where_the_atoms_are(fresh_reg
 
     def checked(rows, penalty):
         tighten(rows, penalty)
-        expected = rows.link.at(rows.points).value(rows.channel(), rows.parameters)
+        expected = rows.link.at(rows.row_points).value(rows.channel(), rows.parameters)
         errors.append(float((rows.score - expected).abs().max()))
 
-    errors, tighten = [], Candidates.tighten
-    monkeypatch.setattr(Candidates, "tighten", checked)
+    errors, tighten = [], Designs.tighten
+    monkeypatch.setattr(Designs, "tighten", checked)
     fs.register_objective("travelling", travelling, of="link")
     fs.solve(small(solver__objective="travelling", solver__iterations=150, system__min_rate=1))
     assert len(errors) > 5 and max(errors) < 1e-3

@@ -27,8 +27,8 @@ def measuring(monkeypatch):
         searches.append((len(problem), problem.work))
         return ascend(problem, *rest)
 
-    for name, value in {"_SAMPLE": 16, "_REFERENCE_WORK": 64, "_LONGER": 4, "_LONGEST": 64}.items():
-        monkeypatch.setattr(effort, name, value)
+    monkeypatch.setattr(effort, "_REFERENCE_WORK", 64)
+    monkeypatch.setattr("torchfsim.search.effort._LONGEST", 64)
     monkeypatch.setattr(effort, "ascend", counted)
     monkeypatch.setattr(preparation, "calibrate", effort.calibrate)
     return searches

@@ -6,7 +6,7 @@ from truth import small
 
 import torchfsim as fs
 from torchfsim.search.stages import QuasiNewton, RevertIfWorse
-from torchfsim.solvers.joint.openings import initial_candidates
+from torchfsim.solvers.joint.openings import initial_designs
 from torchfsim.solvers.joint.plan import plan_for
 from torchfsim.solvers.joint.shifters import Quantise
 from torchfsim.solvers.problem import Problem
@@ -18,7 +18,7 @@ def opened(work, **settings):
     problem = Problem.of(config, fs.draw_channels(config), work=work)
     start = starting_state(problem, None)
     plan = plan_for(problem, start.precoder)
-    return initial_candidates(problem, start, plan), plan
+    return initial_designs(problem, start, plan), plan
 
 
 def test_only_the_rows_that_lost_go_back():

@@ -1,8 +1,8 @@
-"""The arithmetic of L-BFGS and Adam, a drop at a time. Their twins are in ``solvers/joint``."""
+"""The arithmetic of L-BFGS, a drop at a time. Its twin is ``search.lbfgs``."""
 
 from typing import Any
 
-from torchfsim.kernels.lanes import WIDTH, absolute, jit, most, sqrt
+from torchfsim.kernels.lanes import WIDTH, absolute, jit, most
 from torchfsim.kernels.memory import numbers, own_drops
 from torchfsim.kernels.pieces import add_rows, finite, largest, piece, put, row_dots, summed
 
@@ -98,35 +98,3 @@ def outcome(
         table[slot, slot], curvatures[drop, 0, slot] = rho, curvature
         scale[drop, 0] = min(curvature / square if usable else scale[drop, 0] * (1 + taken), 1e25)
         length[drop, 0] = min(length[drop, 0] * 4, 1.0) if better[drop] else length[drop, 0] / 2
-
-
-@jit
-def adam(
-    work: Any,
-    x: Any,
-    gradient: Any,
-    mean: Any,
-    square: Any,
-    length: float,
-    fresh: float,
-    floor: float,
-    decay: float,
-    moved: Any,
-    metric: Any,
-) -> None:
-    size = x.shape[1]
-    for drop in own_drops(work):
-        means, squares, sizes = mean[drop], square[drop], metric[drop]
-        total = piece(sizes[:0], 0)
-        for n in range(0, size, WIDTH):
-            new, old = finite(piece(gradient[drop], n)), piece(means, n)
-            power = piece(squares, n) * decay + new * new
-            put(means, n, old + (new - old) * fresh)
-            put(squares, n, power)
-            put(sizes, n, sqrt(power))
-            total += sqrt(power)
-        share = 1 / (summed(total) / size + 1e-20)
-        for n in range(0, size, WIDTH):
-            weight = piece(sizes, n) * share + floor
-            put(sizes, n, weight)
-            put(moved[drop], n, piece(x[drop], n) + piece(means, n) / weight * (length * share))

@@ -110,7 +110,7 @@ def moving_backward(
     users_derivative: Any,
     feed_derivative: Any,
 ) -> None:
-    """Also the points' gradient through the hops and from the antennas, and the outer derivatives."""
+    """Compute the gradients of phases and points, and the derivatives in the users and feed."""
     layers, atoms = phases.shape[1], phases.shape[2]
     while advance(work):
         top, angles, out = load(work, derivative), load(work, phases), blank(work, gradient)

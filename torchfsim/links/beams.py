@@ -9,14 +9,16 @@ from torch import Tensor
 from torchfsim.algebra import power
 from torchfsim.links import precoding
 from torchfsim.links.base import WMMSE_STEPS, Link
+from torchfsim.links.selection import toggled
 from torchfsim.links.uplink import through_unit, unit
 from torchfsim.model.receivers import LN2, signal_and_interference
 from torchfsim.objectives.base import Signals
+from torchfsim.objectives.sum_rate import SumRate, rate_weights
 
 
 @dataclass(frozen=True, eq=False)
 class FixedBeams(Link):
-    """The rate with fixed beams, whose powers are the squared parameters if ``free``."""
+    """Beams that stay as they are. If ``free``, the squared parameters set their powers."""
 
     beams: Tensor  # [B, M, K], of unit norm if free
     free: bool
@@ -24,15 +26,15 @@ class FixedBeams(Link):
     first_step: ClassVar[float] = 0.01
 
     def received_by(self, channel: Tensor, precoder: Tensor) -> Tensor:
-        """Each stream's amplitude at each user, [..., B, user, stream]."""
+        """Return each stream's amplitude at each user, [..., B, user, stream]."""
         return channel[..., : precoder.shape[-1], :] @ precoder
 
     def _back(self, derivative: Tensor, precoder: Tensor) -> Tensor:
-        """The derivative of the users' channels, from that of what they ``received_by``."""
+        """Return the derivative in the users' channels, from that in ``received_by``."""
         return derivative @ precoder.mT
 
     def floor(self, channel: Tensor, precoder: Tensor) -> Tensor | float:
-        """Each user's noise, with the interference that the estimation error will cause."""
+        """Return each user's noise, with the interference that the estimation error will cause."""
         if self.variances is None:
             return 1.0
         probed = power(channel[..., precoder.shape[-1] :, :] @ precoder).sum(-1, keepdim=True)
@@ -69,14 +71,14 @@ class FixedBeams(Link):
     def _value_and_derivative(
         self, received: Tensor, floor: Tensor | float, parameters: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The value, its derivative in ``received``, and the nats [B, K] lost for each unit of noise."""
+        """Return the value, its derivative in ``received``, and the nats lost per unit of noise."""
         signal, interference = signal_and_interference(received)
         noise = interference + floor
         rates = (signal / noise).log1p() / LN2
-        helps = self.objective.marginals(rates) / (signal + noise)
+        helps = rate_weights(self.objective, rates) / (signal + noise)
         price = helps * signal / noise
         factors = torch.where(own_stream(received), helps[..., None], -price[..., None]) * (2 / LN2)
-        return self.objective.value(rates), received.conj() * factors, price
+        return self.objective.smooth(Signals(rates)), received.conj() * factors, price
 
     @property
     def _fits_powers(self) -> bool:
@@ -88,23 +90,18 @@ class FixedBeams(Link):
 
     def polished(self, channel: Tensor, parameters: Tensor) -> Tensor:
         precoder = self.precoder(channel, parameters)
-        if not (self.free and self.objective.linear and self.variances is None):
+        if not (self.free and isinstance(self.objective, SumRate) and self.variances is None):
             return precoder
         return precoding.wmmse(channel, precoder, self.objective.weights, WMMSE_STEPS, True)
 
-    def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+    def _received_powers(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
         signal, leaks = signal_and_interference(self.received_by(channel, precoder))
-        return self._at_levels(signal, leaks + (self.floor(channel, precoder) - 1), precoder)
+        return signal, leaks + (self.floor(channel, precoder) - 1)
 
-    @property
-    def selects(self) -> bool:
-        return self.free and not self.objective.serves_all
-
-    @property
-    def fixed_beams(self) -> "FixedBeams":
-        return self
+    def other_schedules(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
+        return toggled(parameters) if self.free and not self.objective.serves_all else None
 
 
 def own_stream(received: Tensor) -> Tensor:
-    """The mask [user, stream] of what is signal."""
+    """Return the mask [user, stream] of what is signal."""
     return torch.eye(received.shape[-1], dtype=torch.bool, device=received.device)

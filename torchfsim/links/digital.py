@@ -9,6 +9,7 @@ from torchfsim.links import precoding, selection, uplink
 from torchfsim.links.base import WMMSE_STEPS, Link
 from torchfsim.links.uplink import unit
 from torchfsim.objectives.base import Signals
+from torchfsim.objectives.sum_rate import SumRate, rate_weights
 from torchfsim.records import pick
 
 
@@ -19,7 +20,7 @@ class Digital(Link):
         R_k = −log2 [(I + A Aᴴ)⁻¹]_kk,   A = diag(parameters) H
 
     By uplink-downlink duality, K parameters reach every Pareto-optimal linear precoder, at any
-    SNR and for K > M. An amplitude of zero switches a user off.
+    SNR and for K > M. A parameter of zero switches a user off.
     """
 
     equal_powers: bool = False  # whether the parameters stay as they are
@@ -29,15 +30,15 @@ class Digital(Link):
 
     def derivatives(self, channel: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rates, backward = uplink.vjp(channel, parameters)
-        derivative, gradient = backward(self.objective.marginals(rates))
+        derivative, gradient = backward(rate_weights(self.objective, rates))
         gradient = torch.zeros_like(gradient) if self.equal_powers else gradient
-        return self.objective.value(rates), derivative, gradient
+        return self.objective.smooth(Signals(rates)), derivative, gradient
 
     def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
         return precoding.from_uplink(channel, unit(parameters)[0].square())
 
     def polished(self, channel: Tensor, parameters: Tensor) -> Tensor:
-        if not self.objective.linear:
+        if not isinstance(self.objective, SumRate):
             return self.precoder(channel, parameters)
         weights = self.objective.weights
         subset = selection.best_subset(channel, weights, parameters)
@@ -45,10 +46,8 @@ class Digital(Link):
         precoder = self.precoder(channel, pick(other > now, subset, parameters))
         return precoding.wmmse(channel, precoder, weights, WMMSE_STEPS)
 
-    @property
-    def selects(self) -> bool:
-        return not self.objective.serves_all
-
-    def selections(self, channel: Tensor, parameters: Tensor) -> Tensor:
+    def other_schedules(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
+        if self.objective.serves_all:
+            return None
         subset = selection.best_subset(channel, self.objective.weights, parameters)
         return torch.cat([selection.toggled(parameters), subset[None]])

@@ -9,16 +9,19 @@ from torch import Tensor
 from torchfsim.algebra import identity, normalised, power, tiny
 from torchfsim.links import streams
 from torchfsim.links.base import PARAMETER_SIZE, Link
-from torchfsim.links.beams import FixedBeams
 from torchfsim.links.dual import BACK_OFF, share_of_budget
 from torchfsim.links.precoding import plus_identity, solve
 from torchfsim.links.uplink import unit
 from torchfsim.objectives.base import Needs, Signals
+from torchfsim.objectives.custom import LinkObjective
+from torchfsim.objectives.illumination import Illumination
+from torchfsim.objectives.min_rate import WithMinRate, without_min_rate
+from torchfsim.objectives.secrecy import Secrecy
 from torchfsim.records import cast
 
-_FAINT = 0.1  # of a stream that starts switched off
+_WEAK = 0.1  # of a stream that starts switched off
 _LARGEST = 25.0  # exponent
-_EASE = 10.0  # the amplitude at which users are protected only as far as their least rate needs
+_EASE = 10.0  # the parameter at which users are protected only as far as their least rate needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,8 @@ class Downlink(Link):
         precoder = self.precoder(channel, parameters.double())
         return self.objective.signals(channel, precoder, self.points)
 
-    def pull(self, channel: Tensor, parameters: Tensor) -> Tensor | float:
+    def point_gradient(self, channel: Tensor, parameters: Tensor) -> Tensor | float:
+        """Return the score's gradient in the ``points``, other than through the channel."""
         if self.points is None:
             return 0.0
         signals, points = self.signals(channel, parameters), self.points.detach().requires_grad_()
@@ -45,12 +49,14 @@ class Downlink(Link):
         return torch.autograd.grad(score, points)[0] if score.requires_grad else 0.0
 
     def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
-        return precoder, self.objective.score(channel, precoder, self.points)
+        return precoder, self.objective.exact(
+            self.objective.signals(channel, precoder, self.points)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Steered(Downlink):
-    """A digital precoder, in the form that is stationary for any objective of received powers.
+    """A digital precoder, in the receivers that is stationary for any objective of received powers.
 
         w_s = √p_s · unit((I + Σ q hᴴh + Σ b gᴴg)⁻¹ h_sᴴ) + Σ_e c_es · (I + Σ q hᴴh)⁻¹ g_eᴴ
 
@@ -69,56 +75,60 @@ class Steered(Downlink):
 
     @property
     def _sizes(self) -> list[int]:
-        """For each subcarrier: of the filters, p, q, b and c."""
-        form = self.objective.receivers
-        count = form.users * form.streams
+        """The number of parameters on each subcarrier for the filters, p, q, b and c."""
+        receivers = self.objective.receivers
+        count = receivers.users * receivers.streams
         aims = self.listeners + self.antennas * (self.objective.needs == Needs.ANYTHING)
-        filters = 2 * count * form.antennas * (form.antennas > 1)
+        filters = 2 * count * receivers.antennas * (receivers.antennas > 1)
         return [filters, count, count, self.listeners, 2 * aims * count]
 
     def initial(self, served: Tensor) -> Tensor:
-        """MMSE beams. Stream d of each user starts on its antenna d."""
-        form, sizes = self.objective.receivers, self._sizes
-        eye = identity(form.streams, served, form.antennas).repeat(form.users, 1)
+        """Start from MMSE beams. Stream d of each user starts on its antenna d."""
+        receivers, sizes = self.objective.receivers, self._sizes
+        eye = identity(receivers.streams, served, receivers.antennas).repeat(receivers.users, 1)
         filters = (
             torch.view_as_real(PARAMETER_SIZE * eye + 0j).flatten()[: sizes[0]].to(served.dtype)
         )
         levels = (
-            PARAMETER_SIZE * (served / tiny(served.amax(-1, keepdim=True))).clamp_min(_FAINT).log()
+            PARAMETER_SIZE * (served / tiny(served.amax(-1, keepdim=True))).clamp_min(_WEAK).log()
         )
         each = torch.cat([filters.expand(*levels.shape[:-1], -1), levels], -1)
         each = torch.nn.functional.pad(each, (0, sum(sizes[2:]))) * self.step_scale
         ends = torch.full_like(each[..., :1], BACK_OFF / 2).repeat_interleave(2, -1)
-        courts = self.objective.courts_listeners
-        ends[..., 0] = _EASE * bool(courts)
-        if courts is None and served.dim() > 2:  # every other candidate
+        aim = without_min_rate(self.objective)
+        ends[..., 0] = _EASE if isinstance(aim, Illumination) else 0
+        if isinstance(aim, LinkObjective) and served.dim() > 2:  # either may suit, so try both
             ends[1::2, :, 0] = _EASE
-        return torch.cat([each.tile(form.subcarriers), ends], -1)
+        return torch.cat([each.tile(receivers.subcarriers), ends], -1)
 
     def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
-        objective, form = self.objective, self.objective.receivers
-        free = parameters[..., :-2].unflatten(-1, (form.subcarriers, -1)) / self.step_scale
+        objective, receivers = self.objective, self.objective.receivers
+        free = parameters[..., :-2].unflatten(-1, (receivers.subcarriers, -1)) / self.step_scale
         filters, p, q, b, c = free.split(self._sizes, -1)
         size = share_of_budget(parameters[..., -1:, None, None] * objective.saves_power).sqrt()
-        rows, aims = form.by_user(channel), form.banded(channel)[..., form.rows :, :] * size
-        if form.antennas > 1:
-            filters = _complex(filters).unflatten(-1, (form.users, form.streams, -1))
+        rows, aims = (
+            receivers.by_user(channel),
+            receivers.banded(channel)[..., receivers.rows :, :] * size,
+        )
+        if receivers.antennas > 1:
+            filters = _complex(filters).unflatten(-1, (receivers.users, receivers.streams, -1))
             rows = normalised(filters, -1) @ rows
         rows = rows.flatten(-3, -2) * size
         # Users who need only their least rate can bear leaks as if their SNR were just enough.
-        enough = 2 ** (objective.least_rate / form.streams) * rows.shape[-3:-1].numel()
+        least = objective.least if isinstance(objective, WithMinRate) else 0.0
+        enough = 2 ** (least / receivers.streams) * rows.shape[-3:-1].numel()
         ease = parameters[..., -2:-1, None, None] / _EASE
         rows = rows * (1 + power(rows).sum(-1, keepdim=True) / enough) ** (-ease.clamp(-1, 2) / 2)
-        counted = objective.counted.repeat_interleave(form.streams, -1)[:, None]
+        counted = objective.counted.repeat_interleave(receivers.streams, -1)[:, None]
         p = unit((_grown(p / PARAMETER_SIZE) * counted).flatten(-2))[0].view(p.shape)
         uplink = rows * (p * _grown(q / PARAMETER_SIZE))[..., None]
         gram = plus_identity(uplink.mH @ uplink)
 
         # At b = 1 a listener is either nulled like a user, if there is room, or barely noticed.
         room = self.antennas >= rows.shape[-2] + self.listeners
-        room = room and objective.courts_listeners is False
+        room = room and isinstance(without_min_rate(objective), Secrecy)
         b = _grown(b)[..., None] / (
-            form.subcarriers + power(aims).sum(-1, keepdim=True) * (not room)
+            receivers.subcarriers + power(aims).sum(-1, keepdim=True) * (not room)
         )
         beams = normalised(solve(gram + aims.mH @ (b * aims), rows.mH), -2) * p[..., None, :]
 
@@ -127,10 +137,12 @@ class Steered(Downlink):
             aims = torch.cat([aims, eye.expand(*aims.shape[:-2], -1, -1)], -2)
         aims = normalised(solve(gram, aims.mH), -2)
         # At c = 1 it leaks about the noise to the users.
-        aims = aims * (form.subcarriers + power(rows @ aims).sum(-2, keepdim=True)).rsqrt()
+        aims = aims * (receivers.subcarriers + power(rows @ aims).sum(-2, keepdim=True)).rsqrt()
         c = _complex(c.clamp(-_LARGEST, _LARGEST).sinh()).unflatten(-1, (-1, rows.shape[-2]))
-        precoder = form.banded(streams.full_power(form, form.unbanded(beams + aims @ c)))
-        return form.unbanded(precoder * size)
+        precoder = receivers.banded(
+            streams.full_power(receivers, receivers.unbanded(beams + aims @ c))
+        )
+        return receivers.unbanded(precoder * size)
 
 
 def _grown(exponent: Tensor) -> Tensor:
@@ -143,7 +155,7 @@ def _complex(pairs: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class GivenBeams(Downlink):
-    """``FixedBeams`` for such an objective. The parameters' norm sets the back-off."""
+    """Fixed beams under such an objective. The norm of the parameters sets the power spent."""
 
     beams: Tensor  # [B, M, K], of unit norm if free
     free: bool
@@ -157,7 +169,3 @@ class GivenBeams(Downlink):
         back_off = BACK_OFF - 4 * (scale * PARAMETER_SIZE * parameters.shape[-1] ** 0.5).log()
         size = share_of_budget(back_off * self.objective.saves_power).sqrt()
         return beams * (shares * size)[..., None, :]
-
-    @property
-    def fixed_beams(self) -> FixedBeams:
-        return FixedBeams(self.objective, self.beams, self.free, None)

@@ -14,12 +14,12 @@ from torchfsim.model.receivers import LN2, log_det, own_blocks
 from torchfsim.objectives.base import Signals
 from torchfsim.records import cast
 
-_FAINT = 0.1  # of a stream that starts switched off; at zero it would have no gradient
+_WEAK = 0.1  # of a stream that starts switched off; at zero it would have no gradient
 BACK_OFF = 2.0  # to start from, which is 4 dB below the budget
 
 
 def share_of_budget(back_off: Tensor) -> Tensor:
-    """Any share is a few steps away, and the whole budget is a smooth optimum at 0."""
+    """Return exp(−back_off²/4): any share is a few steps away, and 1 is a smooth maximum."""
     return (-back_off.square() / 4).exp()
 
 
@@ -40,43 +40,45 @@ class Dual(Link):
 
     def initial(self, served: Tensor) -> Tensor:
         """Stream d of each user starts on its antenna d, on all subcarriers alike."""
-        form = self.objective.receivers
-        sizes = served.clamp_min(_FAINT * served.amax(-1, keepdim=True))
-        sizes = sizes.unflatten(-1, (form.users, -1)) * self.objective.counted[..., None]
-        blocks = sizes[..., None] * identity(form.streams, served, form.antennas)
-        return self.parameters_of(torch.stack([blocks + 0j] * form.subcarriers, -4))
+        receivers = self.objective.receivers
+        sizes = served.clamp_min(_WEAK * served.amax(-1, keepdim=True))
+        sizes = sizes.unflatten(-1, (receivers.users, -1)) * self.objective.counted[..., None]
+        blocks = sizes[..., None] * identity(receivers.streams, served, receivers.antennas)
+        return self.parameters_of(torch.stack([blocks + 0j] * receivers.subcarriers, -4))
 
     def parameters_of(self, blocks: Tensor) -> Tensor:
-        """For ``blocks`` T [..., F, K, D, R] of any size."""
+        """Return the parameters for ``blocks`` T [..., F, K, D, R] of any size."""
         real = blocks.abs()[..., None] if blocks.shape[-1] == 1 else torch.view_as_real(blocks)
         free = unit(real.flatten(-5))[0] * (PARAMETER_SIZE * blocks.shape[-3:-1].numel() ** 0.5)
         return torch.nn.functional.pad(free, (0, self.objective.saves_power), value=BACK_OFF)
 
     def matching(self, channel: Tensor, precoder: Tensor) -> Tensor:
-        """Amplitudes that give every user at least its rate under ``precoder``."""
-        form = self.objective.receivers
-        filters, precoder = streams.decoupled(form, channel, precoder)
+        """Return parameters that give every user at least its rate under ``precoder``."""
+        receivers = self.objective.receivers
+        filters, precoder = streams.decoupled(receivers, channel, precoder)
         rows = self.rows(channel, filters)
         powers = precoding.uplink_powers(rows, precoder).view(*filters.shape[:-1], 1)
         return self.parameters_of(filters * powers.sqrt())
 
     def blocks(self, parameters: Tensor) -> tuple[Tensor, Tensor | float]:
-        """T [..., B, F, K, D, R], and the power that it spends."""
-        form, free = self.objective.receivers, parameters.double()
+        """Return T [..., B, F, K, D, R], and the power that it spends."""
+        receivers, free = self.objective.receivers, parameters.double()
         spent = share_of_budget(free[..., -1]) if self.objective.saves_power else 1.0
         free = unit(free[..., : free.shape[-1] - self.objective.saves_power])[0]
         free = free * spent.sqrt()[..., None] if isinstance(spent, Tensor) else free
-        if form.antennas > 1:
+        if receivers.antennas > 1:
             free = torch.complex(free[..., ::2], free[..., 1::2])
-        return free.unflatten(-1, (form.subcarriers, form.users, form.streams, -1)), spent
+        return free.unflatten(
+            -1, (receivers.subcarriers, receivers.users, receivers.streams, -1)
+        ), spent
 
     def rows(self, channel: Tensor, blocks: Tensor) -> Tensor:
-        """A [..., B, F, K·D, M]."""
+        """Return A = T H, [..., B, F, K·D, M]."""
         users = cast(self.objective.receivers.by_user(channel), torch.float64)
         return (blocks * users if blocks.shape[-1] == 1 else blocks @ users).flatten(-3, -2)
 
     def _errors(self, channel: Tensor, blocks: Tensor) -> Tensor:
-        """The covariance [..., B, F, K, D, D] of the error in each user's streams."""
+        """Return the covariance [..., B, F, K, D, D] of the error in each user's streams."""
         rows = self.rows(channel, blocks)
         return own_blocks(inverse(precoding.plus_identity(rows @ rows.mH)), blocks.shape[-3])
 
@@ -85,7 +87,7 @@ class Dual(Link):
         return Signals(-log_det(self._errors(channel, blocks)).mean(-2) / LN2, spent, channel)
 
     def decoupled(self, channel: Tensor, parameters: Tensor) -> Tensor:
-        """The blocks, turned so that a user's streams do not disturb each other. Rates stay."""
+        """Return T, rotated so that a user's streams do not interfere. The rates stay."""
         blocks = self.blocks(parameters)[0]
         if blocks.shape[-2] == 1:
             return blocks
@@ -100,4 +102,4 @@ class Dual(Link):
         return self.objective.receivers.unbanded(each).to(channel.dtype)
 
     def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
-        return precoder, self.objective.score(channel, precoder)
+        return precoder, self.objective.exact(self.objective.signals(channel, precoder))

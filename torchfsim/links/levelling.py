@@ -1,4 +1,4 @@
-"""Powers that put every user exactly on its level, by Newton's method. No amplitude is free."""
+"""Powers that put every user exactly on its level, by Newton's method. It has no free parameter."""
 
 from dataclasses import dataclass
 
@@ -18,12 +18,8 @@ _LONGEST = 8.0  # nepers in one such step
 class Levelling(PowerControl):
     objective: Levelled
 
-    @property
-    def tightens(self) -> bool:
-        return False
-
     def _levelled(self, channel: Tensor, steps: int) -> tuple[Tensor, ...]:
-        """The powers that put every user on its level, that level s, and ds / d log SINR."""
+        """Return the powers that put every user on its level, that level s, and ds / d log SINR."""
         objective = self.objective.to(dtype=torch.float64)
         users, counted = objective.weights.shape[-1], objective.counted
         logs = torch.zeros_like(channel.real[..., :users, 0]).masked_fill(~counted, -torch.inf)

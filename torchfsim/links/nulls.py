@@ -9,14 +9,43 @@ from torchfsim.algebra import normalised, power, tiny
 from torchfsim.links import precoding
 from torchfsim.links.base import Link
 from torchfsim.links.beams import FixedBeams, own_stream
+from torchfsim.links.downlink import GivenBeams
+from torchfsim.links.power_control import PowerControl
 from torchfsim.model.receivers import LN2
-from torchfsim.objectives.base import Needs
-from torchfsim.objectives.sum_rate import SumRate
+from torchfsim.objectives.base import Needs, Objective, Signals
+from torchfsim.objectives.max_min import MaxMin
+from torchfsim.objectives.min_power import MinPower
+from torchfsim.objectives.min_rate import WithMinRate
+from torchfsim.objectives.proportional_fair import ProportionalFair
+from torchfsim.objectives.sum_rate import SumRate, rate_weights
 from torchfsim.records import cast
+
+_MARGIN = 10  # over the power that perfect focusing would need; too much only deepens nulls
+
+
+def fixed_beams(link: Link) -> FixedBeams | None:
+    """Return the link's beams if they cannot cancel interference, so that the stack must."""
+    if isinstance(link, GivenBeams):
+        return FixedBeams(link.objective, link.beams, link.free, None)
+    if isinstance(link, PowerControl) and link.beams is not None:
+        variances = link.variances if link.variances.shape[-1] else None
+        return FixedBeams(link.objective, link.beams, True, variances)
+    return link if isinstance(link, FixedBeams) else None
+
+
+def _surrogate(objective: Objective, gains: Tensor) -> tuple[Objective, Tensor | float]:
+    """Return an objective of the rates to maximise while nulling, for users with ``gains`` [B, K],
+    and the share of the power budget [B, 1, 1] at which to do so."""
+    if isinstance(objective, WithMinRate):
+        return ProportionalFair(objective.weights), 1.0
+    if isinstance(objective, MinPower):  # the same as max-min, at the power that will be needed
+        needed = (_MARGIN * objective.target / tiny(gains) * objective.counted).sum(1).clamp_max(1)
+        return MaxMin(objective.counted.to(objective.weights.dtype)), needed[:, None, None]
+    return objective if objective.needs == Needs.RATES else SumRate(objective.weights), 1.0
 
 
 def _whitened(beams: Tensor, gains: Tensor) -> Tensor:
-    """For each user, beams [B, user, M, stream] with the same nulls, and the same signal on them.
+    """Return beams [B, user, M, stream] that give each user the same nulls and signal.
 
     A precoder for users who stand close together has nearly parallel beams. Their nulls are then
     nearly one constraint, and most of a user's own beam leaks. So the own beam is cut to its part
@@ -43,7 +72,7 @@ class Nulling(FixedBeams):
     The constraint is that z equals what the phases really leak, h. Eliminating z leaves the
     penalty |h + shift|² with the weight 1 / (1/ρ + 1/c). At a high SNR that is the usual Lagrangian
     with weight ρ, and z is 0. At a low one it is the rate's own cost, and nothing is nulled that is
-    not worth it. A user with zero amplitude is not served, and needs no nulls.
+    not worth it. A user whose parameter is 0 is not served.
     """
 
     reach: Tensor  # [B, K], about the signal that focusing can give
@@ -60,12 +89,11 @@ class Nulling(FixedBeams):
 
     @staticmethod
     def first_round(link: Link, rows: Tensor, parameters: Tensor, penalty: float) -> "Nulling":
-        """The first round for a link with fixed beams, and the ``selection.reachable`` rows."""
-        model, rows = link.fixed_beams, rows[:, : parameters.shape[-1]]  # without probes
+        """Return the first round for a link with fixed beams and its ``reachable`` rows."""
+        model, rows = fixed_beams(link), rows[:, : parameters.shape[-1]]  # without probes
         assert model
         gains, views, slack = power(rows).sum(-1), None, torch.ones_like(parameters)
-        objective, share = link.objective.for_nulls(gains)
-        objective = objective if objective.needs == Needs.RATES else SumRate(objective.weights)
+        objective, share = _surrogate(link.objective, gains)
         model = model.replace(objective=objective, beams=model.beams * share**0.5)
         shares = power(model.precoder(rows, parameters)).sum(1)
         if not model.free:
@@ -74,13 +102,13 @@ class Nulling(FixedBeams):
             slack = tiny(whole) / tiny(shares)
         reach = tiny(gains * shares)
         weight = (parameters != 0) / (reach * slack / penalty + 1 + 1 / reach)
-        weight = weight * model.objective.marginals(reach.log1p() / LN2)
+        weight = weight * rate_weights(objective, reach.log1p() / LN2)
         zeros = torch.zeros_like(torch.diag_embed(reach + 0j))
         state = reach, zeros, zeros, weight, False, views, slack
         return Nulling(objective, model.beams, model.free, model.variances, *state)
 
     def seen(self, precoder: Tensor) -> Tensor:
-        """The beams that each user hears, [B, user or 1, M, stream]."""
+        """Return the beams that each user receives, [B, user or 1, M, stream]."""
         return precoder[:, None] if self.views is None else self.views
 
     def received_by(self, channel: Tensor, precoder: Tensor) -> Tensor:
@@ -100,7 +128,7 @@ class Nulling(FixedBeams):
     def _levels(
         self, received: Tensor, floor: Tensor | float, parameters: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Each user's signal, its noise with the leaks, and its rate."""
+        """Return each user's signal, its noise with the leaks, and its rate."""
         signal = power(received.diagonal(dim1=-2, dim2=-1)) * (parameters != 0)
         noise = floor + power(self.leaks).sum(-1)
         return signal, noise, (signal / noise).log1p() / LN2
@@ -112,27 +140,27 @@ class Nulling(FixedBeams):
             self._levels(received, floor, parameters),
             own_stream(received),
         )
-        helps = self.objective.marginals(rates) * (parameters != 0) / (signal + noise)
+        helps = rate_weights(self.objective, rates) * (parameters != 0) / (signal + noise)
         shifted = received + self.shift
         cost = self.weight * ((power(shifted) - power(self.shift)) * ~own).sum(-1)
         factors = torch.where(own, helps[..., None], -self.weight[..., None]) * (2 / LN2)
-        value = self.objective.value(rates) - cost.sum(-1) / LN2
+        value = self.objective.smooth(Signals(rates)) - cost.sum(-1) / LN2
         return value, shifted.conj() * factors, helps * signal / noise
 
     def price(self, channel: Tensor, parameters: Tensor) -> Tensor:
-        """c [B, K]: what the objective loses, in nats, for each unit of leaked power."""
+        """Return c [B, K], what the objective loses, in nats, for each unit of leaked power."""
         precoder = self.precoder(channel, parameters)
         received, floor = self.received_by(channel, precoder), self.floor(channel, precoder)
         return self._value_and_derivative(received, floor, parameters)[2]
 
     def updated(self, channel: Tensor, parameters: Tensor, penalty: float) -> "Nulling":
-        """The next round: new multipliers and leaks, and the weight for ``penalty``."""
+        """Return the next round: new multipliers and leaks, and the weight for ``penalty``."""
         precoder = self.precoder(channel, parameters)
         received = self.received_by(channel, precoder)
         force = (received + self.shift) * (self.weight[..., None] * ~own_stream(received))
         model = self.replace(leaks=force / tiny(self.price(channel, parameters))[..., None])
         signal, _, rates = model._levels(received, self.floor(channel, precoder), parameters)
-        worth = self.objective.marginals(rates)
+        worth = rate_weights(self.objective, rates)
         # A user whose signal has faded must not get a weight so large that it pins the phases.
         give = signal.maximum(1e-3 * self.reach) * self.slack / tiny(penalty * worth)
         price = model.price(channel, parameters)

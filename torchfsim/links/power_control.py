@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfsim.algebra import identity, inverse, normalised, power
 from torchfsim.links import precoding
 from torchfsim.links.base import Link
-from torchfsim.links.beams import FixedBeams
+from torchfsim.links.selection import toggled
 from torchfsim.links.uplink import unit
 from torchfsim.model.receivers import LN2
 from torchfsim.objectives.base import Signals
@@ -27,7 +27,7 @@ class PowerControl(Link):
     beams: Tensor | None  # [B, M, K], or None for the best ones
 
     def coupling(self, channel: Tensor, beams: Tensor) -> tuple[Tensor, Tensor]:
-        """The downlink's signal [..., K] and cross [..., user, stream]."""
+        """Return the downlink's signal [..., K] and cross [..., user, stream]."""
         received, users = power(channel @ beams), beams.shape[-1]
         own, others = received[..., :users, :], 1 - identity(users, received)
         errors = cast(self.variances, received.dtype) @ received[..., users:, :]
@@ -42,7 +42,7 @@ class PowerControl(Link):
         return normalised(inverse(precoding.plus_identity(gram)) @ served.mH, -2)
 
     def _sinr(self, channel: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
-        """The SINRs, and each one's share of noise and interference from each stream."""
+        """Return the SINRs, and each one's share of noise and interference from each stream."""
         signal, cross = self.coupling(channel, self._beams(channel.detach(), powers.detach()))
         cross = (cross.mT if self.beams is None else cross) * powers[..., None, :]
         noise = cross.sum(-1) + 1
@@ -62,17 +62,9 @@ class PowerControl(Link):
             powers = precoding.dual_powers(self.coupling(channel, beams)[1], powers)
         return beams * powers[..., None, :].sqrt()
 
-    def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+    def _received_powers(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
         signal, cross = self.coupling(channel, precoder)
-        return self._at_levels(signal, cross.sum(-1), precoder)
+        return signal, cross.sum(-1)
 
-    @property
-    def selects(self) -> bool:
-        return not self.objective.serves_all
-
-    @property
-    def fixed_beams(self) -> FixedBeams | None:
-        if self.beams is None:
-            return None
-        variances = self.variances if self.variances.shape[-1] else None
-        return FixedBeams(self.objective, self.beams, True, variances)
+    def other_schedules(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
+        return None if self.objective.serves_all else toggled(parameters)

@@ -38,9 +38,9 @@ def _inverse(channel: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
     return rows, algebra.inverse(plus_identity(rows @ rows.mH))
 
 
-def _fused(channel: Tensor, root_powers: Tensor, marginals: Tensor | None) -> list[Tensor] | None:
+def _fused(channel: Tensor, root_powers: Tensor, weights: Tensor | None) -> list[Tensor] | None:
     floor = torch.finfo(root_powers.dtype).tiny ** 0.5
-    return _SOLVE(channel, root_powers, marginals, floor, wanted=1 if marginals is None else 3)
+    return _SOLVE(channel, root_powers, weights, floor, wanted=1 if weights is None else 3)
 
 
 def rates(channel: Tensor, root_powers: Tensor) -> Tensor:
@@ -62,10 +62,10 @@ def vjp(channel: Tensor, root_powers: Tensor) -> tuple[Tensor, Backward]:
     if not found:
         return _plain_vjp(channel, root_powers)
 
-    def backward(marginals: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(weights: Tensor) -> tuple[Tensor, Tensor]:
         # To invert again costs less than to keep the inverse.
-        parts = _fused(channel, root_powers, marginals.double())
-        return (parts[1], parts[2]) if parts else _plain_vjp(channel, root_powers)[1](marginals)
+        parts = _fused(channel, root_powers, weights.double())
+        return (parts[1], parts[2]) if parts else _plain_vjp(channel, root_powers)[1](weights)
 
     return found[0].log2_().neg_(), backward
 
@@ -75,10 +75,12 @@ def _plain_vjp(channel: Tensor, root_powers: Tensor) -> tuple[Tensor, Backward]:
     rows, inverse = _inverse(channel, scaled)
     errors = inverse.diagonal(dim1=1, dim2=2).real
 
-    def backward(marginals: Tensor) -> tuple[Tensor, Tensor]:
-        worth = marginals / errors * (2 / LN2)
+    def backward(weights: Tensor) -> tuple[Tensor, Tensor]:
+        scaled_weights = weights / errors * (2 / LN2)
         derivative = (
-            (inverse @ (inverse @ rows * worth[..., None])).to(channel.dtype).conj_physical()
+            (inverse @ (inverse @ rows * scaled_weights[..., None]))
+            .to(channel.dtype)
+            .conj_physical()
         )
         gradient = through_unit((derivative * channel).real.sum(2), scaled, scale)
         return derivative * scaled[..., None], gradient

@@ -1,4 +1,4 @@
-"""The users' antennas, streams and subcarriers, and the rates that they make of what they received_by."""
+"""The users' antennas, streams and subcarriers, and their rates."""
 
 import math
 from dataclasses import dataclass

@@ -16,6 +16,6 @@ def objective_for(config: Config, weights: Tensor) -> Objective:
         objective = custom_objective(config, weights, plugin)
     else:
         objective = registry.load(registry.OBJECTIVES[name][2]).of(config, weights)
-    objective = objective if receivers.scalar else objective.replace(form=receivers)
+    objective = objective.replace(receivers=receivers)
     # The least power has the rate among its own targets.
     return WithMinRate.around(objective, least) if least and name != "min-power" else objective

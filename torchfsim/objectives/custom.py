@@ -8,9 +8,10 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.devices import users_device
 from torchfsim.errors import InputError, plugin_code
-from torchfsim.objectives.base import Needs, Objective, Signals, power_share
+from torchfsim.objectives.base import Needs, Objective, Signals
 from torchfsim.objectives.whole_link import WholeLink, whole_link
 from torchfsim.plugins import registry
+from torchfsim.search.units import Unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class CustomObjective(Objective):
         return torch.ones_like(self.weights, dtype=torch.bool)
 
     def _called(self, argument: Tensor | WholeLink, rows: Tensor, batch: torch.Size) -> Tensor:
-        """The score [*batch] for an ``argument`` whose rows are like those of ``rows``."""
+        """Return the score [*batch] for an ``argument`` whose rows are like those of ``rows``."""
         settings = [self.config] if self.plugin.options and self.plugin.of != "link" else []
         argument = argument.to(users_device(self.config, rows.device))
         with plugin_code(f"the objective '{self.name}'"):
@@ -46,26 +47,12 @@ class CustomObjective(Objective):
                 f"the objective '{self.name}' has no gradient; write it with differentiable torch "
                 "functions, or use solver.method = ga or pso"
             )
-        return self.shown(value.reshape(batch).to(rows.device))
+        value = value.reshape(batch).to(rows.device)
+        return -value if self.plugin.minimise else value
 
-    def value(self, rates: Tensor) -> Tensor:
-        rows = rates.double().flatten(0, -2)
-        return self._called(rows, rows, rates.shape[:-1]).to(rates.dtype)
-
-    def shown(self, score: Tensor) -> Tensor:
-        return -score if self.plugin.minimise else score
-
-    @property
-    def _in_decibels(self) -> bool:
-        return self.plugin.unit.strip().lower().startswith("db")
-
-    def size(self, score: Tensor, start: Tensor) -> Tensor:
-        return torch.full_like(score, 10) if self._in_decibels else super().size(score, start)
-
-    def share(self, gain: float, score: float) -> float:
-        if self._in_decibels:
-            return power_share(gain, self.plugin.minimise)
-        return super().share(gain, score)
+    def smooth(self, signals: Signals) -> Tensor:
+        rows = signals.rates.double().flatten(0, -2)
+        return self._called(rows, rows, signals.rates.shape[:-1]).to(signals.rates.dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,21 +77,17 @@ class ChannelObjective(CustomObjective):
 class LinkObjective(CustomObjective):
     """A registered function of the ``WholeLink``."""
 
-    needs = Needs.ANYTHING
+    needs, saves_power = Needs.ANYTHING, True
 
     def smooth(self, signals: Signals) -> Tensor:
         link = whole_link(self.config, self.weights, signals)
-        batch, anchor = (
-            signals.rates.shape[:-1],
-            0 * signals.rates.sum(-1),
-        )  # it may see only positions
-        return self._called(link, link.weights, batch).double() + anchor
+        score = self._called(link, link.weights, signals.rates.shape[:-1]).double()
+        return score + 0 * signals.rates.sum(-1)  # so that it has a graph if it sees only positions
 
 
 def custom_objective(config: Config, weights: Tensor, plugin: registry.Plugin) -> Objective:
-    name = config.solver.objective
+    given = weights, config.solver.objective, plugin, config
+    unit = Unit(plugin.minimise, decibels=10 if plugin.unit.strip()[:2].lower() == "db" else None)
     if plugin.of == "channel":
-        return ChannelObjective(weights, name, plugin, config, config.system.gain)
-    if plugin.of == "link":
-        return LinkObjective(weights, name, plugin, config)
-    return CustomObjective(weights, name, plugin, config)
+        return ChannelObjective(*given, config.system.gain, unit=unit)
+    return (LinkObjective if plugin.of == "link" else CustomObjective)(*given, unit=unit)

@@ -14,7 +14,7 @@ class EnergyEfficiency(Objective):
 
     static_w: float
     amplifier_w: float  # drawn to send the whole budget
-    needs = Needs.POWER
+    needs, saves_power = Needs.POWER, True
 
     @classmethod
     def of(cls, config: Config, weights: Tensor) -> Objective:

@@ -16,8 +16,8 @@ class MaxMin(Levelled):
     def _relative(self, rates: Tensor) -> Tensor:
         return (rates / tiny(self.weights)).masked_fill(self.weights == 0, 1e30)
 
-    def value(self, rates: Tensor) -> Tensor:
-        return soft_least(self._relative(rates), self.sharpness)
+    def smooth(self, signals: Signals) -> Tensor:
+        return soft_least(self._relative(signals.rates), self.sharpness)
 
     def exact(self, signals: Signals) -> Tensor:
         return self._relative(signals.rates).amin(-1) * (self.weights.amax(-1) > 0)

@@ -8,22 +8,22 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import tiny
-from torchfsim.objectives.base import UNMET, Needs, Objective, Signals
-from torchfsim.objectives.proportional_fair import ProportionalFair
+from torchfsim.objectives.base import Needs, Objective, Signals
+from torchfsim.search.units import UNMET
 
 _MARGIN, _WIDEST = 0.3, 0.01  # a search aims above the rate by this share over its penalty
 
 
 @dataclass(frozen=True, eq=False)
 class WithMinRate(Objective):
-    """Gradients climb an augmented Lagrangian of the constraints log(least / R_k) ≤ 0.
+    """The smooth score is an augmented Lagrangian of the constraints log(least / R_k) ≤ 0.
 
     In the exact score, any design that meets them beats any that does not.
     """
 
     inner: Objective
     least: float
-    prices: Tensor  # [B, K], the multipliers
+    multipliers: Tensor  # [B, K]
     weight: Tensor  # [B, 1], of the penalty
     margin: float = 0.0
     serves_all = tightens = True
@@ -31,36 +31,26 @@ class WithMinRate(Objective):
     @staticmethod
     def around(inner: Objective, least: float) -> "WithMinRate":
         zeros = torch.zeros(inner.weights.shape, dtype=torch.float64, device=inner.weights.device)
-        return WithMinRate(inner.weights, inner, least, zeros, zeros[..., :1], form=inner.form)
+        state = inner.weights, inner, least, zeros, zeros[..., :1]
+        return WithMinRate(*state, receivers=inner.receivers, unit=inner.unit)
 
     @property
     def needs(self) -> Needs:  # type: ignore[override]
         return self.inner.needs
 
     @property
-    def saves_power(self) -> bool:
+    def saves_power(self) -> bool:  # type: ignore[override]
         return self.inner.saves_power
-
-    @property
-    def courts_listeners(self) -> bool | None:
-        return self.inner.courts_listeners
-
-    @property
-    def least_rate(self) -> float:
-        return self.least
 
     def _excess(self, rates: Tensor) -> Tensor:
         return (math.log(self.least) + self.margin - tiny(rates).log()) * self.counted
 
     def _penalty(self, rates: Tensor) -> Tensor:
-        excess = self._excess(rates).maximum(-self.prices / tiny(self.weight))
-        return (excess * (self.prices + self.weight / 2 * excess)).sum(-1)
+        excess = self._excess(rates).maximum(-self.multipliers / tiny(self.weight))
+        return (excess * (self.multipliers + self.weight / 2 * excess)).sum(-1)
 
     def _short(self, rates: Tensor) -> Tensor:
         return ((1 - rates / self.least).clamp_min(0) * self.counted).sum(-1)
-
-    def value(self, rates: Tensor) -> Tensor:
-        return self.inner.value(rates) - self._penalty(rates)
 
     def smooth(self, signals: Signals) -> Tensor:
         return self.inner.smooth(signals) - self._penalty(signals.rates)
@@ -71,28 +61,22 @@ class WithMinRate(Objective):
 
     def tightened(self, signals: Signals, penalty: float) -> Self:
         score = self.inner.smooth(signals)
-        prices = (self.prices + self.weight * self._excess(signals.rates)).nan_to_num(0, 0, 0)
+        multipliers = (self.multipliers + self.weight * self._excess(signals.rates)).nan_to_num(
+            0, 0, 0
+        )
         return self.replace(
             inner=self.inner.tightened(signals, penalty),
-            prices=prices.clamp_min(0),
-            weight=penalty * tiny(self.inner.size(score, score))[..., None],
+            multipliers=multipliers.clamp_min(0),
+            weight=penalty * tiny(self.unit.scale(score, score))[..., None],
             margin=min(_MARGIN / penalty, _WIDEST),
         )
 
-    def trimmed(self, channel: Tensor, precoder: Tensor) -> Tensor:
-        return self.inner.trimmed(channel, precoder)
-
-    def for_nulls(self, gains: Tensor) -> tuple[Objective, float]:
-        return ProportionalFair(self.weights), 1.0
-
-    def shown(self, score: Tensor) -> Tensor:
-        return self.inner.shown(score).masked_fill(score <= UNMET, torch.nan)
-
-    def size(self, score: Tensor, start: Tensor) -> Tensor:
-        return self.inner.size(score, start.where(start > UNMET, score))
-
-    def share(self, gain: float, score: float) -> float:
-        return self.inner.share(gain, score)
+    def trimmed(self, signals: Signals) -> Tensor:
+        return self.inner.trimmed(signals)
 
     def reported(self, signals: Signals) -> tuple[Tensor, Tensor]:
         return self.inner.reported(signals)[0], self._short(signals.rates) > 0
+
+
+def without_min_rate(objective: Objective) -> Objective:
+    return objective.inner if isinstance(objective, WithMinRate) else objective

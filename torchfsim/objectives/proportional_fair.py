@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchfsim.algebra import tiny
-from torchfsim.objectives.base import Objective
+from torchfsim.objectives.base import Objective, Signals
 
 
 class ProportionalFair(Objective):
@@ -11,5 +11,6 @@ class ProportionalFair(Objective):
 
     serves_all = True
 
-    def value(self, rates: Tensor) -> Tensor:
-        return ((tiny(rates).log() * self.weights).sum(-1) / tiny(self.weights.sum(-1))).exp()
+    def smooth(self, signals: Signals) -> Tensor:
+        logs = (tiny(signals.rates).log() * self.weights).sum(-1)
+        return (logs / tiny(self.weights.sum(-1))).exp()

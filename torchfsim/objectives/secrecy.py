@@ -15,15 +15,11 @@ class Secrecy(Objective):
     """
 
     needs = Needs.LISTENERS
-    tightens = True
-
-    @property
-    def courts_listeners(self) -> bool:
-        return False
+    tightens = saves_power = True
 
     def _leaked(self, signals: Signals) -> Tensor:
-        """[..., B, E, K] in bit/s/Hz."""
-        received = self.overheard(signals)
+        """Return each listener's rate for each user's streams, [..., B, E, K]."""
+        received = signals.at_listeners(self.receivers)
         own = self.receivers.owners(received.device).T.to(received.dtype)
         return (received @ own / (received @ (1 - own) + 1)).log1p().mean(-3) / LN2
 

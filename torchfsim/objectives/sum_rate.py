@@ -1,17 +1,23 @@
 """``sum-rate``"""
 
+import torch
 from torch import Tensor
 
-from torchfsim.objectives.base import Objective
+from torchfsim.objectives.base import Objective, Signals
 
 
 class SumRate(Objective):
-    """Σ_k w_k R_k."""
+    """Σ_k w_k R_k, which water-filling and WMMSE serve."""
 
-    linear = True
+    def smooth(self, signals: Signals) -> Tensor:
+        return (signals.rates * self.weights).sum(-1)
 
-    def value(self, rates: Tensor) -> Tensor:
-        return (rates * self.weights).sum(-1)
 
-    def marginals(self, rates: Tensor) -> Tensor:
-        return self.weights
+def rate_weights(objective: Objective, rates: Tensor) -> Tensor:
+    """Return the weights [B, K] of the sum rate that touches an objective of the rates there."""
+    if isinstance(objective, SumRate):
+        return objective.weights
+    with torch.enable_grad():
+        rates = rates.detach().requires_grad_()
+        score = objective.smooth(Signals(rates)).sum()
+        return torch.autograd.grad(score, rates)[0].nan_to_num(0, 0, 0)

@@ -1,16 +1,10 @@
 """Adam's step for each drop."""
 
-import torch
 from torch import Tensor
 
-from torchfsim.kernels.loop import Loop
 from torchfsim.kernels.switch import fusable
 
 _SQUARE_DECAY = 0.99  # a shorter memory than the usual 0.999, for runs of tens of steps
-_STEP = Loop(
-    "ascent.adam",
-    "real[B,D] real[B,D] real[B,D]! real[B,D]! float float float float -> real[B,D] real[B,D]",
-)
 
 
 @fusable
@@ -28,30 +22,24 @@ def _step(
 
 
 class Adam:
-    """``torch.optim.Adam`` would need leaves with a graph, and steps in place.
+    """Adam's ascent steps of the given ``lengths``, for each row on its own and without a graph.
 
     ``floor`` is the share of the mean gradient below which a coordinate's step shrinks. It follows
-    the drop's own gradient, so weak channels move as far as strong ones.
+    the row's own gradient, so the steps do not depend on the score's unit.
     """
 
     def __init__(self, like: Tensor, lengths: list[float], momentum: float, floor: float) -> None:
         self.mean, self.square = like.new_zeros(2, len(like), like.shape[1:].numel())
-        self._rows = [
-            (
-                length * ((1 - _SQUARE_DECAY**n) / (1 - _SQUARE_DECAY)) ** 0.5 / (1 - momentum**n),
-                1 - momentum,
-                floor,
-            )
+        unbiased = (
+            length * ((1 - _SQUARE_DECAY**n) / (1 - _SQUARE_DECAY)) ** 0.5 / (1 - momentum**n)
             for n, length in enumerate(lengths, 1)
-        ]
-        self._numbers = torch.tensor(self._rows, dtype=like.dtype).to(like.device).view(-1, 1, 3)
-        self._count = 0
+        )
+        numbers = like.new_tensor([(length, 1 - momentum, floor) for length in unbiased])
+        self._numbers = iter(numbers.view(-1, 1, 3))
 
     def moved(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """``x`` after a step of about the next length, and the metric that scaled the step."""
-        step, self._count = self._count, self._count + 1
-        given = x.flatten(1), gradient.flatten(1), self.mean, self.square
-        found = _STEP(*given, *self._rows[step], _SQUARE_DECAY)
-        if not found:
-            *found, self.mean, self.square = _step(*given, self._numbers[step])
-        return found[0].view_as(x), found[1].view_as(x)
+        """Return ``x`` after a step of about the next length, and the metric that scaled it."""
+        moved, metric, self.mean, self.square = _step(
+            x.flatten(1), gradient.flatten(1), self.mean, self.square, next(self._numbers)
+        )
+        return moved.view_as(x), metric.view_as(x)

@@ -12,35 +12,31 @@ class Budget:
     candidates: int  # starts for each drop
     contenders: int  # of those, how many go on after the first round
     finalists: int  # and after the second
-    still_steps: int  # steps of a round with the atoms still
-    moves: int  # steps with moving atoms, which cost several times more
+    still_steps: int  # steps of a round with the points still
+    moves: int  # steps with moving points, which cost several times more
     passes: int  # of a discrete search
     memory: int  # pairs that L-BFGS keeps; in the shortest search, more cost more than they gain
 
     @staticmethod
-    def of(work: float, atoms: int = 0) -> "Budget":
-        """If the stack's ``atoms`` move at all, many of them need more steps to settle."""
+    def of(work: float, points: int = 0) -> "Budget":
+        """If the ``points`` move at all, many of them need more steps to converge."""
         candidates = round(work**0.55)
         return Budget(
             candidates=candidates,
             contenders=-(-candidates // 2),
             finalists=-(-candidates // 4),
             still_steps=round(9.5 * work**0.25),
-            moves=round(max(2.4 * work**0.9, atoms**0.5 / 2)) if work > 1 else 0,
+            moves=round(max(2.4 * work**0.9, points**0.5 / 2)) if work > 1 else 0,
             passes=round(work**0.27),
             memory=8 if work > 1 else 4,
         )
-
-    def onto_levels(self, bits: int) -> int:
-        """The candidates whose phases are made discrete: all with one bit, and half with two."""
-        return max(self.finalists, -(-self.candidates // 2 ** (bits - 1)))
 
 
 @dataclass(frozen=True)
 class Effort:
     tolerance: float  # the share that a much longer search may still add
     least_work: int
-    unguided_work: int  # the least if no layout search has helped, and steps move no atom
+    unguided_work: int  # the least from random starts, if no point moves
     most_work: int
 
 

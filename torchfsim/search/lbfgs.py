@@ -10,7 +10,7 @@ from torchfsim.kernels.loop import Loop
 from torchfsim.kernels.switch import fusable
 
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]  # x [B, D] to value [B] and gradient [B, D]
-_LONGEST = 1.5  # radians in one step; a phase that turns further meets another slope
+_LONGEST = 1.5  # radians in one step; a phase that moves further passes another optimum
 _MEMORY = "real[B,S,D]! real[B,S,D]! real[B,S,S]! real[B,1,S]! real[B,1]! real[B,1]!"
 _TRIAL = Loop("ascent.trial", f"real[B,D] real[B,D] {_MEMORY} float -> real[B,D] real[B,D]")
 _OUTCOME = Loop(
@@ -24,15 +24,15 @@ def _trial(
     x: Tensor,
     gradient: Tensor,
     moves: Tensor,
-    turns: Tensor,
+    changes: Tensor,
     inverse: Tensor,
     curvature: Tensor,
     scale: Tensor,
     length: Tensor,
 ) -> tuple[Tensor, Tensor]:
     alpha = gradient[:, None] @ moves.mT @ inverse.mT
-    rest = (gradient[:, None] - alpha @ turns).mul_(scale[:, None])
-    beta = (alpha * curvature - rest @ turns.mT) @ inverse
+    rest = (gradient[:, None] - alpha @ changes).mul_(scale[:, None])
+    beta = (alpha * curvature - rest @ changes.mT) @ inverse
     move = rest.add_(beta @ moves)[:, 0]
     move = move.mul_(length.minimum(_LONGEST / move.abs().amax(1, keepdim=True))).nan_to_num_(
         0, 0, 0
@@ -55,18 +55,18 @@ def _outcome(
     slot: Tensor,
 ) -> tuple[Tensor, ...]:
     """The state after a trial. ``slot`` [1, 1, m] marks the pair that the new one replaces."""
-    turn = (gradient - new_gradient).nan_to_num_(0, 0, 0)
-    curvature, size = (move * turn).sum(1, keepdim=True), (turn * turn).sum(1, keepdim=True)
+    change = (gradient - new_gradient).nan_to_num_(0, 0, 0)
+    curvature, size = (move * change).sum(1, keepdim=True), (change * change).sum(1, keepdim=True)
     usable = (curvature > 1e-30) & (size > 1e-34)  # an objective may have any unit
     rho = torch.where(usable, 1 / curvature, 0)[..., None]
     inverse = inverse.masked_fill(slot | slot.mT, 0)
-    column = (turn[:, None] @ moves.mT @ inverse.mT).neg_().masked_fill_(slot, 1)
+    column = (change[:, None] @ moves.mT @ inverse.mT).neg_().masked_fill_(slot, 1)
     better = better[:, None]
     taken = better.to(move.dtype)
     return (
         x.addcmul(move, taken),
-        gradient.addcmul(turn, taken, value=-1),
-        turn,
+        gradient.addcmul(change, taken, value=-1),
+        change,
         torch.where(slot, (rho * column).mT, inverse),
         torch.where(slot, curvature[..., None], curvatures),
         # Only a success may lengthen the step, or a trial across a cusp would repeat for ever.
@@ -91,7 +91,7 @@ class Lbfgs:
         self.value, self.gradient = function(x)
         drops, size = x.shape
         self.moves = x.new_zeros(drops, memory, size)
-        self.turns = x.new_zeros(drops, memory, size)
+        self.changes = x.new_zeros(drops, memory, size)
         self.inverse = x.new_zeros(drops, memory, memory)
         self.curvature = x.new_zeros(drops, 1, memory)
         self.scale = first / tiny(self.gradient.abs().amax(1, keepdim=True))
@@ -107,7 +107,7 @@ class Lbfgs:
     def step(self, function: Function) -> None:
         slot, self.count = self.count % len(self.slots), self.count + 1
         present = self.x, self.gradient
-        memory = self.moves, self.turns, self.inverse, self.curvature, self.scale, self.length
+        memory = self.moves, self.changes, self.inverse, self.curvature, self.scale, self.length
         trial, move = _TRIAL(*present, *memory, _LONGEST) or _trial(*present, *memory)
         value, gradient = function(trial)
         result = *present, move, gradient, value > self.value
@@ -115,8 +115,8 @@ class Lbfgs:
         if found := _OUTCOME(*result, *memory, slot):
             self.x, self.gradient = found
             return
-        self.x, self.gradient, turn, *after = _outcome(
+        self.x, self.gradient, change, *after = _outcome(
             *result, self.moves, *memory[2:], self.slots[slot]
         )
         self.inverse, self.curvature, self.scale, self.length = after
-        self.moves[:, slot], self.turns[:, slot] = move, turn
+        self.moves[:, slot], self.changes[:, slot] = move, change

@@ -1,23 +1,20 @@
-"""Stages, and the two that follow gradients. A stage says how long it runs and who survives it."""
+"""The stages of a search. Each says how long it runs, and how many candidates go on after it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
-from torchfsim.config import Config
-from torchfsim.model.mobility.layouts import layout_set
-from torchfsim.records import broadcast, pick
+from torchfsim.records import pick
 from torchfsim.search.adam import Adam
-from torchfsim.search.budget import Budget
+from torchfsim.search.candidates import Candidates
 from torchfsim.search.lbfgs import Lbfgs
-from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.search.sets import FeasibleSet
 
 # Adam's floors. That of the points also bounds the metric's range, which float32 sums must hold.
-_PHASE_FLOOR, POINT_FLOOR = 1e-3, 0.03
+_X_FLOOR, POINT_FLOOR = 1e-3, 0.03
 
 Steps = Iterator[Tensor | None]  # after each step, the rows' score if the stage knows it
 
@@ -26,21 +23,21 @@ Steps = Iterator[Tensor | None]  # after each step, the rows' score if the stage
 class Stage(ABC):
     steps: int
     keep: int = 1  # candidates per drop that go on to the next stage
-    # If the link has constraints: the first and last weight of their penalty. None ignores them.
+    # If the score has a penalty: its first and last weight. With None it stays as it is.
     penalty: tuple[float, float] | None = field(default=None, kw_only=True)
-    elastic: ClassVar[bool] = True  # whether it makes sense with any number of steps
+    scalable: ClassVar[bool] = True  # whether it makes sense with any number of steps
 
     @property
     def moves_points(self) -> bool:
         return False
 
-    def gentler(self) -> "Stage":
-        """For a score with a stiff penalty, which long steps would only shake."""
+    def with_shorter_steps(self) -> "Stage":
+        """Return the stage for a score with a steep penalty, on which long steps oscillate."""
         return self
 
     @abstractmethod
-    def run(self, rows: Candidates) -> Steps:
-        """Improve ``rows``."""
+    def run(self, rows: Any) -> Steps:
+        """Improve the ``Candidates``, and yield after each step."""
 
     def finish(self, rows: Candidates) -> None:
         for _ in self.run(rows):
@@ -48,53 +45,26 @@ class Stage(ABC):
 
 
 @dataclass(frozen=True)
-class Wrapper(Stage):
-    """Runs ``inner`` for its own number of steps, and changes the score on the way."""
-
-    inner: Stage = field(kw_only=True)
-
-    @property
-    def moves_points(self) -> bool:
-        return self.inner.moves_points
-
-    def penalty_after(self, done: int) -> float:
-        assert self.inner.penalty
-        first, last = self.inner.penalty
-        return first * (last / first) ** (done / max(self.steps, 1))
-
-    def inner_steps(self, rows: Candidates) -> Iterator[tuple[int, Tensor | None]]:
-        return enumerate(replace(self.inner, steps=self.steps).run(rows), 1)
-
-
-class Part(Protocol):
-    """The atoms, the phase shifters or the link, each of which adds the stages that it needs."""
-
-    def stages(self, before: list[Stage], budget: Budget) -> list[Stage]: ...
-
-
-@dataclass(frozen=True)
 class QuasiNewton(Stage):
-    """L-BFGS on phases and amplitudes. The atoms stand still, so their matrices are reused."""
+    """L-BFGS on x. The points stand still, so whatever depends on them alone is reused."""
 
     memory: int = field(default=8, kw_only=True)
 
     def run(self, rows: Candidates) -> Steps:
         for _ in range(self.steps):
-            rows.ascent = rows.ascent or Lbfgs(
-                rows.evaluate, rows.x, self.memory, rows.link.first_step
-            )
-            rows.ascent.step(rows.evaluate)
-            rows.x, rows.score = rows.ascent.x, rows.ascent.value
+            rows.lbfgs = rows.lbfgs or Lbfgs(rows.evaluate, rows.x, self.memory, rows.first_step)
+            rows.lbfgs.step(rows.evaluate)
+            rows.x, rows.score = rows.lbfgs.x, rows.lbfgs.value
             yield rows.score
 
 
 class RevertIfWorse(Stage):
-    """Undo the stages since the last revert_if_worse, for the rows that they left worse.
+    """Undo the stages since the last of this kind, in the rows whose score they lowered.
 
-    Long steps under constraints, and rounding onto a lattice, are gambles that some rows lose.
+    Long steps under a penalty, and rounding onto a lattice, can do that.
     """
 
-    elastic = False
+    scalable = False
 
     def run(self, rows: Candidates) -> Steps:
         for _ in range(self.steps):
@@ -104,73 +74,65 @@ class RevertIfWorse(Stage):
 
 @dataclass(frozen=True)
 class StepSizes:
-    """Adam's steps. Long ones climb out of a local optimum, and need more time to settle."""
+    """Adam's settings. Long steps leave a local optimum, and need more time to converge."""
 
-    phases: float  # radians
-    points: float  # wavelengths
+    x: float  # radians, for a phase
+    points: float  # wavelengths, for an atom
     momentum: float = 0.85
     warm_up: int = 4  # steps until the full length
 
     @staticmethod
     def over(steps: int) -> "StepSizes":
-        """The longest that ``steps`` can settle."""
+        """Return the largest sizes that converge within that many ``steps``."""
         length = min(1, (steps / 40) ** 0.6)
         momentum = min(max(1 - steps**-0.5, 0.5), 0.9)
         return StepSizes(0.7 * length, 0.24 * length, momentum, min(-(-steps // 8), 4))
 
 
-class Rails:
-    """Where atoms may go: the ``sliding`` set, and within it the ``lattice`` if there is one."""
-
-    def __init__(self, config: Config, device: torch.device, dtype: torch.dtype) -> None:
-        self.sliding = layout_set(config, device, dtype).relaxed
-        self.lattice = layout_set(config, device, dtype) if self.sliding.step else None
-
-
 @dataclass(frozen=True)
 class ProjectedAdam(Stage):
-    """Adam on phases and amplitudes, keeping each row's best.
+    """Adam on x, and on the points within a ``feasible_set`` if given. Each row keeps its best.
 
-    On ``rails`` the atoms move too, by projected steps, and reach any lattice at the end.
+    Points move through the relaxed set, and are rounded after the last step.
     """
 
     sizes: StepSizes = field(kw_only=True)
-    rails: Rails | None = field(default=None, kw_only=True)
+    feasible_set: FeasibleSet | None = field(default=None, kw_only=True)
 
     @property
     def moves_points(self) -> bool:
-        return self.rails is not None
+        return self.feasible_set is not None
 
-    def gentler(self) -> Stage:
-        sizes = StepSizes(0.2 * self.sizes.phases, 0.2 * self.sizes.points)
+    def with_shorter_steps(self) -> Stage:
+        sizes = StepSizes(0.2 * self.sizes.x, 0.2 * self.sizes.points)
         return replace(self, steps=2 * self.steps, sizes=sizes)
 
     def run(self, rows: Candidates) -> Steps:
-        sizes, x, rails = self.sizes, rows.x, self.rails
-        group = 1 if rows.shared_layers is None else rows.drops
+        if not self.steps:
+            return
+        sizes, x, feasible = self.sizes, rows.x, self.feasible_set
         # The last evaluation only scores where the one before it went, so one step needs two.
-        count = self.steps + (self.steps == 1)
+        count = max(self.steps, 2)
         shares = [min(1, n / sizes.warm_up, 3 * (1 - n / count)) for n in range(1, count)]
-        on_x = Adam(x, [sizes.phases * share for share in shares], sizes.momentum, _PHASE_FLOOR)
-        if rails:
-            points = rows.points = broadcast(rows.points, len(x) // group).contiguous()
-            lengths = [sizes.points * share for share in shares]
+        on_x = Adam(x, [sizes.x * share for share in shares], sizes.momentum, _X_FLOOR)
+        if feasible:
+            points, lengths = rows.release_points(), [sizes.points * share for share in shares]
             on_points = Adam(points, lengths, sizes.momentum, POINT_FLOOR)
-        rows.ascent = None
+        rows.lbfgs = None
         for step in range(count):
-            if rails:
-                score, gradient, pull = rows.evaluate_at(points, x)
+            if feasible:
+                score, gradient, point_gradient = rows.evaluate_at(points, x)
             else:
                 score, gradient = rows.evaluate(x)
-            better = rows.by_layout(score - rows.score) > 0
+            better = rows.layout_mean(score - rows.score) > 0
             rows.x, rows.score = pick(better, x, rows.x), score.where(better, rows.score)
-            if rails:
-                rows.points = pick(better[::group], points, rows.points)
+            if feasible:
+                rows.points = pick(rows.per_layout(better), points, rows.points)
             if step < len(shares):
-                x = rows.strode(x, on_x.moved(x, gradient)[0])
-                if rails:
-                    points = rails.sliding.project(*on_points.moved(points, pull))
+                x = rows.scaled_step(x, on_x.moved(x, gradient)[0])
+                if feasible:
+                    points = feasible.relaxed.project(*on_points.moved(points, point_gradient))
             if step >= count - self.steps:
                 yield rows.score
-        if rails and self.steps:
-            rows.set_points(rails.lattice.project(rows.points) if rails.lattice else rows.points)
+        if feasible:
+            rows.set_points(feasible.project(rows.points) if feasible.discrete else rows.points)

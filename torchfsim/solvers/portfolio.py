@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfsim.algebra import tiny
 from torchfsim.objectives.base import Objective
 from torchfsim.records import Batch, take
+from torchfsim.search.effort import Calibration
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +53,6 @@ class Portfolio(Batch):
     def designs(self) -> int:
         """How many designs a drop can choose among."""
         return len(self.streams)
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """What was measured on a sample of a run's drops."""
-
-    work: int  # that each drop's search gets
-    gap: float  # what a far longer search added, as a share of the objective
-    gain: float  # and in its unit
-    drops: int  # in the sample
-    met: bool  # whether that is within the effort's tolerance
 
 
 @dataclass(frozen=True)

@@ -122,8 +122,9 @@ class Problem:
         )
 
     def score(self, channel: Tensor, precoder: Tensor, points: Tensor | None = None) -> Tensor:
-        """The objective's score [..., B] for H [..., B, K, M] and a precoder."""
-        return self.objective.score(channel, precoder, points)
+        """Return the objective's exact score [..., B] for H [..., B, K, M] and a precoder."""
+        objective = self.objective
+        return objective.exact(objective.signals(channel, precoder, points))
 
     def default_precoder(self, channel: Tensor) -> Tensor:
         return streams.default(self.receivers, channel, self.per_antenna)

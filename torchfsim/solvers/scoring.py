@@ -86,7 +86,7 @@ def scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) -
         ),  # a view, if shared
         phases=torch.where(phases < TURN - 1e-12, phases, 0),
         precoder=state.precoder * math.sqrt(config.system.power_w),
-        history=if_ok(_filled(objective.shown(outcome.history))),
+        history=if_ok(_filled(objective.unit.shown(outcome.history))),
         status=status,
         iterations=outcome.iterations,
         estimated_sum_rate=if_ok(estimated),

@@ -6,6 +6,7 @@ from torchfsim.config import Config
 from torchfsim.links.precoding import fitted
 from torchfsim.model.scenario.channels import HEARD, Channels
 from torchfsim.model.scenario.subcarriers import at_carrier
+from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.plugins import registry
 from torchfsim.solvers.problem import Outcome, Problem, State, ending_at
 from torchfsim.solvers.robust import is_robust
@@ -39,8 +40,8 @@ def rescored(problem: Problem, outcome: Outcome) -> Outcome:
     """A design for the sum rate under the real objective, of which it has no history."""
     state, objective = outcome.state, problem.objective
     channel = problem.stack(state.points).channel(state.phases)
-    precoder = objective.trimmed(channel, state.precoder)
-    state = state.replace(precoder=precoder, score=objective.score(channel, precoder, state.points))
+    precoder = objective.trimmed(objective.signals(channel, state.precoder, state.points))
+    state = state.replace(precoder=precoder, score=problem.score(channel, precoder, state.points))
     return replace(outcome, state=state, history=state.score[:, None].expand_as(outcome.history))
 
 
@@ -75,7 +76,8 @@ def realised(problem: Problem, outcome: Outcome) -> Outcome:
     """An ``idealised`` answer with its phases rounded and its precoder fitted again."""
     points, phases = outcome.state.points, problem.snap(outcome.state.phases)
     channel, precoder = problem.stack(points).channel(phases), outcome.state.precoder
-    if problem.objective.linear and problem.receivers.scalar and not is_robust(problem.config):
+    sum_rate = isinstance(problem.objective, SumRate)
+    if sum_rate and problem.receivers.scalar and not is_robust(problem.config):
         precoder = fitted(channel, precoder, problem.weights, problem.per_antenna)
         score = problem.score(channel, precoder)
     else:

@@ -118,7 +118,7 @@ def solve_batch(
     result = take(join(parts), torch.cat([rows for rows, _ in groups]).argsort())
     if observer:  # It hears of the whole batch at the end, since each group is only a part.
         points, steps = geometry.to_points(config, result.positions), result.history.shape[1] - 1
-        for step, score in enumerate(truth.objective.shown(result.history).unbind(1)):
+        for step, score in enumerate(truth.objective.unit.shown(result.history).unbind(1)):
             observer(Step(step, steps, score, points, result.phases))
     return result
 

@@ -150,7 +150,7 @@ def _evolve(
 ) -> Outcome:
     def scored(points: Tensor, phases: Tensor, precoder: Tensor) -> State:
         channel = problem.stack(points).channel(phases)
-        precoder = problem.objective.trimmed(channel, precoder)
+        precoder = problem.objective.trimmed(problem.objective.signals(channel, precoder, points))
         return State(points, phases, precoder, problem.score(channel, precoder, points))
 
     solver, state = problem.config.solver, scored(start.points, start.phases, start.precoder)

@@ -1,25 +1,21 @@
-"""Measuring how much work a run's drops need, and how much a far longer search would still add."""
+"""The measurement of ``joint``'s work, on a sample that suits the stack's size."""
 
-import functools
 import math
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchfsim.config import Config
-from torchfsim.objectives.base import UNMET
 from torchfsim.search.budget import EFFORTS
+from torchfsim.search.effort import Calibration, measure_work
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.method import ascend
 from torchfsim.solvers.joint.plan import least_work, plan_for
-from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import Init, starting_state
 
-# At the paper's size. Larger stacks get fewer drops, a shorter yardstick and a lower limit.
+# At the paper's size. Larger stacks get fewer drops, a shorter reference and a lower limit.
 _SAMPLE, _FEWEST, _REFERENCE_WORK = 16, 4, 256
-_LONGER, _LONGEST = 4, 1024  # the yardstick has at least so many times the work, up to this
 _SHARED_HOPS = 0.1  # a step's relative cost if all drops share their hops
 
 
@@ -34,43 +30,21 @@ def sample_size(config: Config) -> int:
 
 
 def calibrate(sample: Problem, init: Init) -> Calibration | None:
-    """Double the work until the best of all searches adds no more than the effort's tolerance.
+    """Return the work that ``solver.effort`` needs on the ``sample``, and its search gap."""
+    config, start = sample.config, starting_state(sample, init)
+    effort, iterations = EFFORTS[config.solver.effort], config.solver.iterations
+    unlimited = replace(sample, config=config.replace({"solver.iterations": None}))
+    share = _budget_scale(config) * _SAMPLE / sample_size(config)
+    reference, most = (_power_of_two(full * share) for full in (_REFERENCE_WORK, effort.most_work))
+    while plan_for(replace(unlimited, work=reference), start.precoder).steps < (iterations or 0):
+        reference *= 2
 
-    A fixed number of iterations is only measured. There is no answer if every drop fails.
-    """
-    solver, start = sample.config.solver, starting_state(sample, init)
-    effort = EFFORTS[solver.effort]
-    share = _budget_scale(sample.config) * _SAMPLE / sample_size(sample.config)
-    unlimited = replace(sample, config=sample.config.replace({"solver.iterations": None}))
-    scores: dict[int, Tensor] = {}
+    def score_at(work: int) -> Tensor:  # NaN in a drop that overflows
+        return ascend(replace(unlimited, work=work), start, None).state.score + 0 * start.score
 
-    def score(work: int) -> Tensor:
-        if work not in scores:
-            scores[work] = ascend(replace(unlimited, work=work), start, None).state.score
-        return scores[work]
-
-    work = least_work(sample.config, sample.portfolio)
-    yardstick, most = (_power_of_two(full * share) for full in (_REFERENCE_WORK, effort.most_work))
-    fixed = None if solver.iterations is None else ascend(sample, start, None).state.score
-    if solver.iterations:
-        while (
-            plan_for(replace(unlimited, work=yardstick), start.precoder).steps < solver.iterations
-        ):
-            yardstick *= 2
-    while True:
-        found = score(work) if fixed is None else fixed
-        score(max(min(_LONGER * work, _LONGEST), yardstick))
-        best = functools.reduce(torch.fmax, scores.values(), found)
-        valid = (best - found + start.score).isfinite() & (best > UNMET)
-        if not valid.any():
-            return None
-        # A needless outage loses the whole of its drop.
-        found = found.where(found > UNMET, best - sample.objective.size(best, best))
-        gain = float((best - found)[valid].mean())
-        gap = sample.objective.share(gain, float(found[valid].abs().mean())) if gain else 0.0
-        if gap <= effort.tolerance or fixed is not None or work >= most:
-            return Calibration(work, gap, gain, int(valid.sum()), gap <= effort.tolerance)
-        work *= 2
+    fixed = None if iterations is None else ascend(sample, start, None).state.score
+    works = least_work(config, sample.portfolio), most
+    return measure_work(score_at, sample.objective.unit, effort.tolerance, works, reference, fixed)
 
 
 def _power_of_two(value: float) -> int:

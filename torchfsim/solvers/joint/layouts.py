@@ -1,7 +1,7 @@
 """The search for layouts that suit a scenario, before any drop is solved.
 
 A layout that is good for a scenario is good for nearly all its drops, but steps on positions are
-local. So many coarse layouts race here on drops of their own, which share each layout and the
+local. So many coarse layouts compete here on drops of their own, which share each layout and the
 phases of all layers but the last.
 
 The best layout depends on the SNR mostly through the number of users that are worth serving. The
@@ -26,8 +26,9 @@ from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.drops import draw_channels
 from torchfsim.plugins import registry
 from torchfsim.randomness import uniform
-from torchfsim.search.stages import ProjectedAdam, Rails, StepSizes
-from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.search.sets.layout import LayoutSet
+from torchfsim.search.stages import ProjectedAdam, StepSizes
+from torchfsim.solvers.joint.designs import Designs
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
 
@@ -56,7 +57,6 @@ _LADDER = (
 _GEOMETRY = {"frequency_ghz", "antennas", "antenna_spacing_wavelengths", "mast_height_m"}
 _IMMATERIAL = {"reference_gain_db", "path_loss_exponent", "estimation_nmse", "delay_spread_ns"}
 _IMMATERIAL |= {"listener_bearings_deg", "listener_distance_m", "model"}
-_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ def budget_scale(config: Config, factor: float = 1) -> float:
 
 
 def _sizes(config: Config) -> tuple[list[int], list[int]]:
-    """For each round, the layouts that race for each number of streams, and the drops on each."""
+    """Return for each round the layouts for each number of streams, and the drops on each."""
     share = min(1, 4 / len(stream_choices(config))) * budget_scale(config) ** 0.75
     widths = [max(round(stage.layouts * share), 1) for stage in ROUNDS]
     return widths, [max(3, round(stage.drops * budget_scale(config) ** 0.35)) for stage in ROUNDS]
@@ -157,7 +157,7 @@ def _moves(config: Config) -> bool:
 @torch.no_grad()
 def _search(config: Config, start: Tensor) -> Portfolio:
     surface, moves, counts = config.surface, _moves(config), stream_choices(config)
-    rails = Rails(config, _CPU, torch.float32) if moves else None
+    feasible = layout_set(config, dtype=torch.float32) if moves else None
     widths, samples = _sizes(config)
     streams = torch.tensor(counts).repeat_interleave(widths[0])
     points = _coarse_layouts(config, start, widths[0], len(counts)) if moves else start.float()
@@ -170,7 +170,7 @@ def _search(config: Config, start: Tensor) -> Portfolio:
     ):
         problem, turns, gains = _drops(config, start, first, drops)
         served = turns < streams[:, None, None]
-        rows = Candidates(
+        rows = Designs(
             problem,
             Digital(problem.objective, equal_powers=True),
             points,
@@ -183,7 +183,7 @@ def _search(config: Config, start: Tensor) -> Portfolio:
         focus = steps // 4 if moves else 0
         for part in (
             ProjectedAdam(focus, sizes=stage.sizes),
-            *fitting(rails, steps - focus // 2, stage.sizes),
+            *fitting(feasible, steps - focus // 2, stage.sizes),
         ):
             part.finish(rows)
         rates = rows.score.view(-1, drops).mean(1).nan_to_num(-torch.inf)
@@ -197,12 +197,10 @@ def _search(config: Config, start: Tensor) -> Portfolio:
     return Portfolio(points, phases.double(), streams, efficiency)
 
 
-def fitting(rails: Rails | None, steps: int, sizes: StepSizes) -> list[ProjectedAdam]:
-    """Adam on a shared layout. If it is rounded onto a lattice, the phases get time to follow."""
-    if not rails:
-        return [ProjectedAdam(steps, sizes=sizes)]
-    follow = [ProjectedAdam(steps // 3, sizes=SHORT_STEPS)] if rails.lattice else []
-    return [ProjectedAdam(steps, sizes=sizes, rails=rails), *follow]
+def fitting(layouts: LayoutSet | None, steps: int, sizes: StepSizes) -> list[ProjectedAdam]:
+    """Return Adam on a shared layout. After rounding onto a lattice, the phases get more steps."""
+    follow = [ProjectedAdam(steps // 3, sizes=SHORT_STEPS)] if layouts and layouts.discrete else []
+    return [ProjectedAdam(steps, sizes=sizes, feasible_set=layouts), *follow]
 
 
 def _drops(config: Config, start: Tensor, first: int, count: int) -> tuple[Problem, Tensor, Tensor]:
@@ -221,7 +219,7 @@ def _drops(config: Config, start: Tensor, first: int, count: int) -> tuple[Probl
 
 
 def _coarse_layouts(config: Config, start: Tensor, count: int, repeats: int) -> Tensor:
-    """For each of ``repeats`` races, the start and ``count`` − 1 stretched and shifted grids.
+    """For each of ``repeats`` searches, the start and ``count`` − 1 stretched and shifted grids.
 
     Stretches lean to the compact end. Shifts are half a home cell, which brings atoms that are tied
     to a cell or a block in front of the feed.

@@ -5,14 +5,17 @@ from torch import Tensor
 
 from torchfsim.links.base import Link
 from torchfsim.model.mobility.layouts import layout_set
-from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.openings import initial_candidates
+from torchfsim.records import pick
+from torchfsim.search.lbfgs import Lbfgs
+from torchfsim.search.schedule import search
+from torchfsim.solvers.joint.designs import Designs, tightened, tightens
+from torchfsim.solvers.joint.openings import initial_designs, starting_layouts
 from torchfsim.solvers.joint.plan import SearchPlan, plan_for
-from torchfsim.solvers.joint.tightening import best_parameters
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State
 from torchfsim.solvers.robust import with_probes
 
 _WINDOW = 10  # steps over which a converged drop gains a tenth of the tolerance at most
+_LAST_PENALTIES, _LAST_STEPS = (30, 30, 100, 300, 1000, 3000), 14  # of the rounds in float64
 
 
 def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome:
@@ -20,39 +23,29 @@ def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome
     state = start = _scored(plan.link, start, probed.stack(start.points).channel(start.phases))
     history = History(start, plan.steps, observer)
     if plan.steps:
-        winners = search(problem, start, plan, history)
-        state = start.or_better(_exact(probed, start, plan, winners))
-    slack = plan.tolerance / 10 * plan.link.objective.size(state.score, start.score)
+        rows = initial_designs(problem, start, plan)
+        for best in search(rows, plan.stages):
+            shown = rows.best_rows(1) if history.observed else slice(0)
+            points, phases = rows.points[rows.layout[shown]], rows.phases[shown]
+            history.add(start.score if best is None else best.double(), points, phases)
+        state = start.or_better(_exact(probed, start, plan, rows))
+    slack = plan.tolerance / 10 * plan.link.objective.unit.scale(state.score, start.score)
     return history.outcome(state, problem.config.solver.tolerance, _WINDOW, slack)
 
 
-def search(problem: Problem, start: State, plan: SearchPlan, history: History) -> Candidates:
-    """Race the candidates through the plan's stages, down to one for each drop."""
-    rows = initial_candidates(problem, start, plan)
-    for stage in plan.stages:
-        for score in stage.run(rows):
-            best = start.score if score is None else score.view(-1, len(problem)).amax(0).double()
-            history.add(best, *(rows.leaders() if history.observed else (rows.points, rows.phases)))
-        rows.keep(stage.keep)
-    rows.keep(1)
-    return rows
-
-
-def _exact(problem: Problem, start: State, plan: SearchPlan, rows: Candidates) -> State:
-    """The winners in float64, exactly feasible, with their precoders."""
-    points, choice = start.points, None
-    if plan.rails:
-        mobility = layout_set(problem.config, problem.device, torch.float64)
-        points = mobility.project(rows.points.double())
-    elif problem.portfolio and rows.choice is not None:
-        points, choice = problem.portfolio.points.to(problem.device), rows.choice
+def _exact(problem: Problem, start: State, plan: SearchPlan, rows: Designs) -> State:
+    """Return each drop's best design in float64, exactly feasible and with its precoder."""
     phases = start.phases if plan.locked else problem.snap(rows.phases.double())
-    channel = problem.stack(points, choice).channel(phases)
-    points = points if choice is None else points[choice]
+    if rows.has_moved:
+        points = layout_set(problem.config, problem.device).project(rows.row_points.double())
+    else:
+        points = starting_layouts(problem, start)
+        points = points if len(points) == 1 else points[rows.layout]
+    channel = problem.channel(points, phases)
     link, parameters = plan.link.at(points), rows.parameters.double()
-    if link.tightens:  # from the search's multipliers
+    if tightens(link):  # from the search's multipliers
         link = link.replace(objective=rows.link.objective.to(dtype=torch.float64))
-    if link.tightens or not link.polishes:
+    if tightens(link) or not link.polishes:
         parameters = best_parameters(link, channel, parameters)
     precoder = link.polished(channel, parameters)
     return _scored(plan.link, State(points, phases, precoder, start.score), channel)
@@ -61,3 +54,26 @@ def _exact(problem: Problem, start: State, plan: SearchPlan, rows: Candidates) -
 def _scored(link: Link, state: State, channel: Tensor) -> State:
     precoder, score = link.at(state.points).scored(channel, state.precoder)
     return state.replace(precoder=precoder, score=score)
+
+
+def best_parameters(link: Link, channel: Tensor, parameters: Tensor) -> Tensor:
+    """Return the parameters with the best exact score that L-BFGS finds on this one channel."""
+
+    def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+        score, _, gradient = link.derivatives(channel, x)
+        return score, gradient
+
+    def exact(x: Tensor) -> Tensor:
+        return link.objective.exact(link.signals(channel, x))
+
+    best, top = parameters, exact(parameters)
+    lbfgs = Lbfgs(evaluate, parameters, first=0.1 * link.step_scale)
+    for penalty in _LAST_PENALTIES if tightens(link) else _LAST_PENALTIES[:2]:
+        if tightens(link):
+            link = tightened(link, channel, lbfgs.x, penalty)
+            lbfgs.value, lbfgs.gradient = evaluate(lbfgs.x)
+        for _ in range(_LAST_STEPS):
+            lbfgs.step(evaluate)
+        score = exact(lbfgs.x)
+        best, top = pick(score > top, lbfgs.x, best), torch.fmax(score, top)
+    return best

@@ -1,10 +1,8 @@
 """Stages for phases that must cancel the interference themselves, with no precoder to help.
 
-At a high SNR the rate is then too stiff to climb, and its nearest optimum gives users up. So the
-nulls are constraints: an augmented Lagrangian comes near them, and Gauss-Newton steps land on them.
+At a high SNR the rate is then ill-conditioned, and its nearest optimum gives users up. So the nulls
+are constraints: an augmented Lagrangian comes near them, and Gauss-Newton steps land on them.
 """
-
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,8 +14,9 @@ from torchfsim.links.selection import reachable
 from torchfsim.model.band import narrowband
 from torchfsim.records import cast, pick
 from torchfsim.search.budget import Budget
-from torchfsim.search.stages import QuasiNewton, RevertIfWorse, Stage, Steps, Wrapper
-from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.search.penalties import Wrapper
+from torchfsim.search.stages import QuasiNewton, RevertIfWorse, Stage, Steps
+from torchfsim.solvers.joint.designs import Designs
 from torchfsim.solvers.joint.scheduling import SelectUsers
 
 _ROUND = 20  # steps between updates of the multipliers
@@ -25,29 +24,26 @@ _RESTORING = 6  # Gauss-Newton steps, which converge quadratically
 _DAMPING = 1.0  # nats per rad²; a few times the curvature of the rate along the nulls
 
 
-@dataclass(frozen=True)
-class Nulls:
-    """The link's part, if its beams are fixed."""
+def with_nulls(plain: list[Stage], budget: Budget, by_surrogate: bool) -> list[Stage]:
+    """Return the same stages under the constraints, with nulls restored before rows are ranked.
 
-    by_proxy: bool  # whether the nulls are for a stand-in, so that the real search must follow
-
-    def stages(self, before: list[Stage], budget: Budget) -> list[Stage]:
-        """The same stages under the constraints. Nulls are restored before scores are compared."""
-        stages: list[Stage] = []
-        entering = budget.candidates
-        for stage, following in zip(before, [*before[1:], None], strict=True):
-            if not stage.penalty:
-                stages.append(stage)
-                continue
-            inner = stage.gentler()
-            stages.append(NullInterference(inner.steps, entering, inner=inner))
-            if stage.keep < entering or not (following and following.penalty):
-                stages += [RestoreNulls(_RESTORING, entering), RevertIfWorse(1, stage.keep)]
-            entering = min(entering, stage.keep)
-        # Powers alone cannot mend a constraint afterwards, so it ends stiffly.
-        ending = QuasiNewton(2 * budget.still_steps, penalty=(30, 300))
-        again = [*(stage.gentler() for stage in before), ending] * self.by_proxy
-        return [*stages, *again, SelectUsers(1), QuasiNewton(budget.still_steps)]
+    If nulling maximises a surrogate objective, the stages then run again on the real one.
+    """
+    stages: list[Stage] = []
+    entering = budget.candidates
+    for stage, following in zip(plain, [*plain[1:], None], strict=True):
+        if not stage.penalty:
+            stages.append(stage)
+            continue
+        inner = stage.with_shorter_steps()
+        stages.append(NullInterference(inner.steps, entering, inner=inner))
+        if stage.keep < entering or not (following and following.penalty):
+            stages += [RestoreNulls(_RESTORING, entering), RevertIfWorse(1, stage.keep)]
+        entering = min(entering, stage.keep)
+    if by_surrogate:  # Powers alone cannot mend a constraint later, so the last penalty is heavy.
+        stages += [stage.with_shorter_steps() for stage in plain]
+        stages.append(QuasiNewton(2 * budget.still_steps, penalty=(30, 300)))
+    return [*stages, SelectUsers(1), QuasiNewton(budget.still_steps)]
 
 
 class NullInterference(Wrapper):
@@ -56,7 +52,7 @@ class NullInterference(Wrapper):
     Its penalty is in the nats that interference as strong as the signal would cost.
     """
 
-    def run(self, rows: Candidates) -> Steps:
+    def run(self, rows: Designs) -> Steps:
         truth, first = rows.link, self.penalty_after(0)
         if rows.nulling is None:
             rows.nulling = Nulling.first_round(
@@ -69,7 +65,7 @@ class NullInterference(Wrapper):
                 if self.moves_points:
                     rows.follow_points()
                 channel, weight = rows.channel(), self.penalty_after(done)
-                rate = truth.at(rows.points).value(channel, rows.parameters)
+                rate = truth.at(rows.row_points).value(channel, rows.parameters)
                 rows.nulling = rows.nulling.updated(channel, rows.parameters, weight)
                 rows.set_link(rows.nulling)
             yield rate
@@ -77,11 +73,11 @@ class NullInterference(Wrapper):
 
 
 class RestoreNulls(Stage):
-    """Damped Gauss-Newton steps: the least turn of the phases that puts the leaks on target."""
+    """Damped Gauss-Newton steps: the least change of the phases that puts the leaks on target."""
 
-    elastic = False
+    scalable = False
 
-    def run(self, rows: Candidates) -> Steps:
+    def run(self, rows: Designs) -> Steps:
         nulling, parameters, phases = rows.nulling, rows.parameters, rows.phases
         if nulling is None or rows.locked:
             yield from [None] * self.steps
@@ -113,7 +109,7 @@ class RestoreNulls(Stage):
 
 
 def _least_squares(jacobian: Tensor, residual: Tensor) -> Tensor:
-    """The real δ that minimises |J δ − r|² + damping·|δ|², through the smaller normal matrix."""
+    """Return the real δ that minimises |J δ − r|² + damping·|δ|², by the smaller normal matrix."""
     matrix, right = (
         cast(torch.cat([x.real, x.imag], 1), torch.float64) for x in (jacobian, residual[..., None])
     )

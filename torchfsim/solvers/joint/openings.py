@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchfsim.algebra import TURN, power
 from torchfsim.links import selection
-from torchfsim.search.stages import Rails
-from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.objectives.sum_rate import SumRate
+from torchfsim.search.sets.layout import LayoutSet
+from torchfsim.solvers.joint.designs import Designs
 from torchfsim.solvers.joint.plan import SearchPlan
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem, State
@@ -18,7 +19,7 @@ _FRESH = 3  # one in so many starts on a design leaves its phases and its layout
 
 
 def _places(promise: Tensor, count: int, trusted: bool) -> tuple[Tensor, Tensor]:
-    """For ``count`` candidates, [count, B]: each one's design, and how many began on it before.
+    """Return each candidate's design [count, B], and how many began on that design before it.
 
     Unless the ``promise`` is ``trusted``, every design has a start before any has two.
     """
@@ -29,18 +30,24 @@ def _places(promise: Tensor, count: int, trusted: bool) -> tuple[Tensor, Tensor]
     return best % len(promise), best // len(promise)
 
 
-def _shaken(problem: Problem, points: Tensor, fresh: Tensor, rails: Rails) -> Tensor:
-    """A layout for each row, in which the ``fresh`` ones [count, B] are stretched and shaken."""
+def starting_layouts(problem: Problem, start: State) -> Tensor:
+    """Return the layouts that candidates begin on: the layout search's, or else the start's."""
+    portfolio = problem.portfolio
+    several = portfolio is not None and len(portfolio.points) > 1
+    return portfolio.points.to(problem.device) if portfolio and several else start.points
+
+
+def _perturbed(problem: Problem, points: Tensor, fresh: Tensor, layouts: LayoutSet) -> Tensor:
+    """Return ``points`` [count, B, L, N, 3] as rows, the ``fresh`` ones stretched and displaced."""
     count, shape = len(fresh), points.shape[-3:]
     stretch = problem.uniform("stretch", count, shape[0], 1, 3).transpose(0, 1).to(points.dtype)
     shake = problem.uniform("shake", count, *shape).transpose(0, 1).to(points.dtype)
     other = points * (1.5 * (stretch - 0.45)).exp() + 0.75 * (shake - 0.5)
-    chosen = other.where(fresh[..., None, None, None], points).flatten(0, 1)
-    return (rails.lattice or rails.sliding).project(chosen)
+    return layouts.project(other.where(fresh[..., None, None, None], points).flatten(0, 1))
 
 
-def initial_candidates(problem: Problem, start: State, plan: SearchPlan) -> Candidates:
-    """The most promising designs get the most candidates.
+def initial_designs(problem: Problem, start: State, plan: SearchPlan) -> Designs:
+    """Return the candidates to start from. The most promising designs get the most.
 
     The first one on a design serves the greedy choice of users, and later ones make ever more
     random choices. Each has its own phases in the last layer.
@@ -66,7 +73,7 @@ def initial_candidates(problem: Problem, start: State, plan: SearchPlan) -> Cand
             count, drops, -1
         )
     served, each = turns < portfolio.streams[design][..., None], problem.receivers.streams
-    if not objective.linear:  # It may need more users than there are antennas.
+    if not isinstance(objective, SumRate):  # It may need more users than there are antennas.
         served[:: 2 - objective.serves_all, :, ::each] = True
     counted = problem.for_streams(objective.counted)
     parameters = (served & counted).to(plan.dtype)
@@ -82,20 +89,21 @@ def initial_candidates(problem: Problem, start: State, plan: SearchPlan) -> Cand
     own = phases[:, :, : inner.shape[2]]
     fresh = repeat % _FRESH == _FRESH - 1
     own.copy_(own.where(fresh[..., None, None], inner))
-    choice: Tensor | None = None
-    if len(portfolio.points) > 1:
-        points, choice = portfolio.points, design.flatten()
-    if plan.rails and count > _FRESH:
-        own = points if choice is None else points[design]
-        points, choice = _shaken(problem, own, fresh, plan.rails), None
-    elif choice is None and len(points) > 1:  # each drop has its own layout
-        points = points.repeat(count, 1, 1, 1)
-    return Candidates(
+    # The layout search gives a layout for each design, and a start one for all drops or for each.
+    points, layout = starting_layouts(problem, start).to(plan.dtype), design
+    if len(portfolio.points) == 1:
+        layout = (torch.arange(drops, device=design.device) % len(points)).expand_as(design)
+    perturbs = plan.layouts and count > _FRESH
+    designs = Designs(
         with_probes(problem),
         link,
-        points,
+        _perturbed(problem, points[layout], fresh, plan.layouts)
+        if plan.layouts and perturbs
+        else points,
         phases.flatten(0, 1),
         link.initial(parameters).flatten(0, 1),
-        choice,
+        None if perturbs else layout.flatten(),
         locked=plan.locked,
     )
+    designs.has_moved = bool(perturbs)
+    return designs

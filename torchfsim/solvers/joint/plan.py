@@ -1,7 +1,6 @@
 """From the settings to the stages of a search. This is the one place where ``joint`` reads them."""
 
-from dataclasses import dataclass, replace
-from itertools import accumulate
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -9,15 +8,20 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.links.base import Link
 from torchfsim.links.choice import link_for
+from torchfsim.links.nulls import fixed_beams
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.objectives.base import Needs
 from torchfsim.objectives.min_rate import WithMinRate
 from torchfsim.search.budget import EFFORTS, Budget
-from torchfsim.search.stages import Part, Rails, Stage
-from torchfsim.solvers.joint.atoms import Atoms, AtomsOnPorts
-from torchfsim.solvers.joint.nulling import Nulls
-from torchfsim.solvers.joint.scheduling import Scheduling
-from torchfsim.solvers.joint.shifters import DiscretePhases, HeldPhases
-from torchfsim.solvers.joint.tightening import Tightening
+from torchfsim.search.penalties import with_tightening
+from torchfsim.search.schedule import Schedule, rescaled
+from torchfsim.search.sets.layout import LayoutSet
+from torchfsim.search.stages import Stage
+from torchfsim.solvers.joint.atoms import PortSchedule
+from torchfsim.solvers.joint.designs import tightens
+from torchfsim.solvers.joint.nulling import with_nulls
+from torchfsim.solvers.joint.scheduling import with_scheduling
+from torchfsim.solvers.joint.shifters import for_discrete_phases, for_held_phases
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.robust import variances
@@ -29,7 +33,7 @@ class SearchPlan:
     dtype: torch.dtype  # of the search
     candidates: int
     stages: list[Stage]
-    rails: Rails | None  # if the atoms move
+    layouts: LayoutSet | None  # if the atoms move
     locked: bool  # whether the phases must stay
     warm: bool  # whether the start was given, so that its powers are worth keeping
     tolerance: float  # the effort's, or 0 under a fixed number of iterations
@@ -46,7 +50,7 @@ def link_of(problem: Problem, precoder: Tensor) -> Link:
 
 
 def least_work(config: Config, portfolio: Portfolio | None) -> int:
-    """Where the measurement of the work begins."""
+    """Return the work at which its measurement begins."""
     solver, effort = config.solver, EFFORTS[config.solver.effort]
     guided = solver.init != "random" or (portfolio is not None and portfolio.designs > 0)
     moves = "P" in solver.blocks and config.surface.mobility != "fixed"
@@ -54,51 +58,33 @@ def least_work(config: Config, portfolio: Portfolio | None) -> int:
 
 
 def plan_for(problem: Problem, precoder: Tensor) -> SearchPlan:
-    """For the ``problem``'s work, and a start with that ``precoder``."""
+    """Return the search for the ``problem``'s work, and a start with that ``precoder``."""
     config, link = problem.config, link_of(problem, precoder)
-    solver, dtype = config.solver, getattr(torch, config.solver.precision)
-    rails, locked = Rails(config, problem.device, dtype), "T" not in solver.blocks
-    plain = config.surface.plain and config.system.subcarriers == 1
-    atoms = AtomsOnPorts(rails) if rails.sliding.limits.ports and plain else Atoms(rails)
-    if not (rails.sliding.moves and "P" in solver.blocks):
-        atoms = Atoms(None)
-
-    parts: list[Part] = [atoms]
-    if locked:
-        parts.append(HeldPhases(atoms))
-    elif config.surface.phase_bits:
-        parts.append(DiscretePhases(atoms, config.surface.phase_bits))
-    can_null = atoms.rails or not locked
-    by_proxy = link.objective.needs > Needs.RATES or isinstance(link.objective, WithMinRate)
-    parts.append(Nulls(by_proxy) if link.fixed_beams and can_null else Scheduling())
-    if link.tightens:
-        parts.append(Tightening())
-
+    solver, surface, dtype = config.solver, config.surface, getattr(torch, config.solver.precision)
+    feasible, locked = layout_set(config, problem.device, dtype), "T" not in solver.blocks
+    layouts = feasible if feasible.moves and "P" in solver.blocks else None
     work = problem.work or least_work(config, problem.portfolio)
-    budget = Budget.of(work, config.surface.layers * config.surface.atoms)
-    tolerance = EFFORTS[solver.effort].tolerance
-    stages: list[Stage] = []
-    for part in parts:
-        stages = part.stages(stages, budget)
-    stages = [stage for stage in stages if stage.steps]
+    budget = Budget.of(work, surface.layers * surface.atoms)
+
+    ports = layouts and layouts.limits.ports and surface.plain and config.system.subcarriers == 1
+    stages = (PortSchedule if ports else Schedule)(layouts).stages(budget)
+    if locked:
+        stages = for_held_phases(stages, layouts, budget)
+    elif surface.phase_bits:
+        stages = for_discrete_phases(stages, layouts, budget, surface.phase_bits)
+    if fixed_beams(link) and (layouts or not locked):
+        objective = link.objective
+        by_surrogate = objective.needs > Needs.RATES or isinstance(objective, WithMinRate)
+        stages = with_nulls(stages, budget, by_surrogate)
+    else:
+        stages = with_scheduling(stages, budget)
+    if tightens(link):
+        stages = with_tightening(stages)
+
+    stages, tolerance = [stage for stage in stages if stage.steps], EFFORTS[solver.effort].tolerance
     if solver.iterations is not None:
-        stages, tolerance = _rescaled(stages, solver.iterations), 0
-    moves = any(stage.moves_points and stage.steps for stage in stages)
-    used, warm = rails if moves else None, solver.init != "random"
-    return SearchPlan(link, dtype, budget.candidates, stages, used, locked, warm, tolerance)
-
-
-def _rescaled(stages: list[Stage], iterations: int) -> list[Stage]:
-    """The same stages with ``iterations`` steps in all, in proportion.
-
-    Stages that are not elastic keep their steps, if those fit.
-    """
-    kept = [stage.steps * (not stage.elastic) for stage in stages]
-    if 2 * sum(kept) > iterations:
-        kept = [0] * len(stages)
-    shares = [stage.steps - steps for stage, steps in zip(stages, kept, strict=True)]
-    ends = [-(-end * (iterations - sum(kept)) // sum(shares)) for end in accumulate(shares)]
-    return [
-        replace(stage, steps=steps + end - begin)
-        for stage, steps, begin, end in zip(stages, kept, [0, *ends], ends, strict=False)
-    ]
+        stages, tolerance = rescaled(stages, solver.iterations), 0
+    if not any(stage.moves_points and stage.steps for stage in stages):
+        layouts = None
+    warm = solver.init != "random"
+    return SearchPlan(link, dtype, budget.candidates, stages, layouts, locked, warm, tolerance)

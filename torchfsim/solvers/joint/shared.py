@@ -14,18 +14,19 @@ from torchfsim.config import Config
 from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.randomness import uniform
 from torchfsim.records import broadcast
-from torchfsim.search.stages import Rails, Stage, StepSizes
+from torchfsim.search.penalties import Tighten
+from torchfsim.search.schedule import search
+from torchfsim.search.stages import Stage, StepSizes
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.atoms import SearchPorts
-from torchfsim.solvers.joint.candidates import Candidates
-from torchfsim.solvers.joint.method import search
+from torchfsim.solvers.joint.designs import Designs, tightens
 from torchfsim.solvers.joint.nulling import NullInterference
+from torchfsim.solvers.joint.openings import initial_designs
 from torchfsim.solvers.joint.plan import link_of, plan_for
 from torchfsim.solvers.joint.scheduling import SelectUsers
 from torchfsim.solvers.joint.shifters import SearchLevels
-from torchfsim.solvers.joint.tightening import Tighten
 from torchfsim.solvers.portfolio import Portfolio
-from torchfsim.solvers.problem import History, Problem, State
+from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.robust import with_probes
 from torchfsim.solvers.starts.state import Design, Init, starting_state
 
@@ -91,20 +92,22 @@ def _first(init: Init) -> Init:
 
 def _fitted(
     problem: Problem, points: Tensor, phases: Tensor, tied: bool, steps: int, sizes: StepSizes
-) -> Candidates:
+) -> Designs:
     """All drops on the layout that Adam reaches from ``points``, with ``tied`` or own phases."""
     own = starting_state(problem, None).replace(points=points)
     rows = _on_phases(problem, own, phases) if tied else _solved(problem, own)
-    rails = Rails(problem.config, problem.device, rows.x.dtype)
-    stages: list[Stage] = [*layouts.fitting(rails if rails.sliding.moves else None, steps, sizes)]
+    feasible = layout_set(problem.config, problem.device, rows.x.dtype)
+    stages: list[Stage] = [*layouts.fitting(feasible if feasible.moves else None, steps, sizes)]
     if rows.nulling:
         stages = [
-            NullInterference(stage.steps, inner=replace(stage.gentler(), penalty=(5, 10)))
+            NullInterference(
+                stage.steps, inner=replace(stage.with_shorter_steps(), penalty=(5, 10))
+            )
             for stage in stages
         ]
-    elif rows.link.tightens:
+    elif tightens(rows.link):
         stages = [Tighten(s.steps, inner=replace(s, penalty=(5, 15))) for s in stages]
-    if rails.sliding.limits.ports and rows.stack.plain:
+    if feasible.limits.ports and rows.stack.plain:
         stages += [SearchPorts(1), stages[-1]]
     for stage in stages:
         stage.finish(rows)
@@ -113,22 +116,24 @@ def _fitted(
     return rows
 
 
-def _solved(problem: Problem, start: State) -> Candidates:
+def _solved(problem: Problem, start: State) -> Designs:
     """Each drop's own phases and powers on the start's layout."""
     order = problem.config.solver.order.replace("P", "")
     still = {"solver.order": order, "solver.init": "random", "surface.phase_bits": 0}
     problem = replace(problem, config=problem.config.replace(still), work=_DROP_WORK)
     plan = plan_for(problem, start.precoder)
-    rows = search(problem, start, plan, History(start, plan.steps, None))
-    rows.shared_layers = 0
+    rows = initial_designs(problem, start, plan)
+    for _ in search(rows, plan.stages):
+        pass
+    rows.shared, rows.shared_layers = True, 0
     return rows
 
 
-def _on_phases(problem: Problem, start: State, phases: Tensor) -> Candidates:
+def _on_phases(problem: Problem, start: State, phases: Tensor) -> Designs:
     """Each drop's own choice of users, on the start's layout and the shared ``phases``."""
     single = problem.to(torch.float32)
     link = link_of(problem, start.precoder).to(dtype=torch.float32)
-    rows = Candidates(
+    rows = Designs(
         with_probes(single),
         link,
         start.points.float(),
@@ -140,7 +145,7 @@ def _on_phases(problem: Problem, start: State, phases: Tensor) -> Candidates:
     return rows
 
 
-def _onto_levels(rows: Candidates) -> None:
+def _onto_levels(rows: Designs) -> None:
     rows.lock()
     if rows.problem.config.solver.quantise == "optimise":
         SearchLevels(_PASSES, bits=rows.problem.config.surface.phase_bits).finish(rows)

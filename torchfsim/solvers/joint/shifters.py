@@ -5,69 +5,76 @@ from functools import partial
 
 from torch import Tensor
 
+from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.search.budget import Budget
 from torchfsim.search.lbfgs import Lbfgs
-from torchfsim.search.stages import QuasiNewton, Stage, Steps
+from torchfsim.search.sets import FeasibleSet
+from torchfsim.search.stages import ProjectedAdam, QuasiNewton, Stage, Steps, StepSizes
 from torchfsim.solvers.discrete import search_phases
-from torchfsim.solvers.joint.atoms import Atoms
-from torchfsim.solvers.joint.candidates import Candidates
+from torchfsim.solvers.joint.designs import Designs
 
 _ROUND = 10  # L-BFGS steps at one penalty weight
-_REFIT = 12  # L-BFGS steps that are enough for the parameters alone
+_REFIT = 12  # L-BFGS steps that are enough for the link's parameters alone
+_LONG, _SHORT, _FINE = StepSizes(0.25, 0.1), StepSizes(0.25, 0.04), StepSizes(0.02, 0.002)
 
 
-@dataclass(frozen=True)
-class HeldPhases:
-    atoms: Atoms
-
-    def stages(self, before: list[Stage], budget: Budget) -> list[Stage]:
-        brief = [
-            stage if stage.moves_points else QuasiNewton(_REFIT, stage.keep, penalty=stage.penalty)
-            for stage in before
-        ]
-        return [*brief, *self.atoms.adaptation(budget, 1), QuasiNewton(budget.still_steps)]
+def _adapting(layouts: FeasibleSet | None, budget: Budget, keep: int) -> list[Stage]:
+    """Return short moves that suit the atoms to phases that can no longer change."""
+    if not layouts or layouts.discrete:  # the rounding would undo them
+        return []
+    adam = partial(ProjectedAdam, feasible_set=layouts)
+    first = adam(3 * budget.moves // 4, keep, sizes=_SHORT, penalty=(30, 1000))
+    return [first, adam(budget.moves // 4, sizes=_FINE)]
 
 
-@dataclass(frozen=True)
-class DiscretePhases:
-    """Levels spoil the ranking of the continuous designs, and the more so the fewer they are.
+def for_held_phases(
+    stages: list[Stage], layouts: FeasibleSet | None, budget: Budget
+) -> list[Stage]:
+    brief = [
+        s if s.moves_points else QuasiNewton(_REFIT, s.keep, penalty=s.penalty) for s in stages
+    ]
+    return [*brief, *_adapting(layouts, budget, 1), QuasiNewton(budget.still_steps)]
 
-    So more candidates are put on the levels, and they share the steps of the finalists.
+
+def for_discrete_phases(
+    stages: list[Stage], layouts: FeasibleSet | None, budget: Budget, bits: int
+) -> list[Stage]:
+    """Return the stages for continuous phases, followed by those that put them on their levels.
+
+    The fewer the levels, the less the continuous ranking says. So all candidates are quantised with
+    one bit and half with two, and they share the steps of the finalists.
     """
+    keep = budget.finalists
+    wide = max(keep, -(-budget.candidates // 2 ** (bits - 1)))
 
-    atoms: Atoms
-    bits: int
+    def shared(steps: int) -> int:
+        return max(steps * keep // wide, min(steps, budget.still_steps))
 
-    def stages(self, before: list[Stage], budget: Budget) -> list[Stage]:
-        wide, keep = budget.onto_levels(self.bits), budget.finalists
-
-        def shared(steps: int) -> int:
-            return max(steps * keep // wide, min(steps, budget.still_steps))
-
-        stages = [replace(s, steps=shared(s.steps), keep=max(s.keep, wide)) for s in before]
-        steps = 6 * budget.still_steps + shared(budget.moves // 2)
-        stages.append(Quantise(steps, wide, bits=self.bits, penalty=(30, 100)))
-        for survivors in (max(wide // 2, keep), keep):  # An atom that moves turns its wave too.
-            if moving := self.atoms.detour(budget, survivors):
-                stages += [SearchLevels(-(-budget.passes // 2), wide, bits=self.bits), *moving]
-        return [
-            *stages,
-            SearchLevels(budget.passes, keep, bits=self.bits),
-            *self.atoms.adaptation(budget, keep),
-            QuasiNewton(_REFIT // 2),
-        ]
+    stages = [replace(s, steps=shared(s.steps), keep=max(s.keep, wide)) for s in stages]
+    steps = 6 * budget.still_steps + shared(budget.moves // 2)
+    stages.append(Quantise(steps, wide, bits=bits, penalty=(30, 100)))
+    if layouts and not layouts.discrete and budget.moves:
+        # A move changes the phase of an atom's wave too, after which other levels may suit.
+        adam = ProjectedAdam(
+            budget.moves // 4, sizes=_LONG, feasible_set=layouts, penalty=(30, 100)
+        )
+        for survivors in (max(wide // 2, keep), keep):
+            levels = SearchLevels(-(-budget.passes // 2), wide, bits=bits)
+            stages += [levels, replace(adam, keep=survivors)]
+    levels = SearchLevels(budget.passes, keep, bits=bits)
+    return [*stages, levels, *_adapting(layouts, budget, keep), QuasiNewton(_REFIT // 2)]
 
 
 @dataclass(frozen=True)
 class Quantise(Stage):
     """Pull the phases onto their levels with a growing penalty, then lock them there.
 
-    While the penalty is weak, the phases that are still free make up for those caught.
+    While the penalty is weak, the phases that are still free make up for those on a level.
     """
 
     bits: int = field(kw_only=True)
 
-    def run(self, rows: Candidates) -> Steps:
+    def run(self, rows: Designs) -> Steps:
         levels, steps = 2**self.bits, self.steps
         # Roughly the score's curvature in one phase, which the penalty must come to outweigh.
         channel = rows.channel()
@@ -78,7 +85,7 @@ class Quantise(Stage):
             .abs()
         )
         scale = growth.maximum(0.1 * rows.score.abs()) / rows.shape[1]
-        if rows.link.objective.linear:
+        if isinstance(rows.link.objective, SumRate):
             scale = (
                 rows.problem.for_streams(rows.problem.weights).sum(1) * 2 / rows.shape[1]
             ).minimum(rows.score.abs())
@@ -93,9 +100,7 @@ class Quantise(Stage):
         rows.lock()
 
     @staticmethod
-    def _penalised(
-        rows: Candidates, weight: Tensor, levels: int, x: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _penalised(rows: Designs, weight: Tensor, levels: int, x: Tensor) -> tuple[Tensor, Tensor]:
         (score, gradient), angles = rows.evaluate(x), levels * x[:, : rows.shape.numel()]
         gradient[:, : angles.shape[1]] -= weight / levels * angles.sin()
         return score + (weight / levels**2 * angles.cos()).sum(1), gradient
@@ -106,13 +111,13 @@ class SearchLevels(Stage):
     """Passes of the discrete search over phase levels."""
 
     bits: int = field(kw_only=True)
-    elastic = False
+    scalable = False
 
-    def run(self, rows: Candidates) -> Steps:
+    def run(self, rows: Designs) -> Steps:
         bits, layers = self.bits, range(rows.shape[0])
         for _ in range(self.steps):
             phases = search_phases(
-                rows.stack, rows.phases, bits, lambda h: rows.by_layout(rows.score_of(h)), layers
+                rows.stack, rows.phases, bits, lambda h: rows.layout_mean(rows.score_of(h)), layers
             )
             rows.set_phases(phases)
             rows.rescore()

@@ -1,0 +1,165 @@
+"""The points that a search holds: several candidates for each drop, as the rows of one batch."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfsim.records import pick
+from torchfsim.search.lbfgs import Lbfgs
+
+
+class Candidates(ABC):
+    """Rows with free reals ``x`` [rows, D], and ``points`` that must stay in a feasible set.
+
+    Row r is a candidate for the drop ``drop[r]``, and stands on the layout ``points[layout[r]]``.
+    The rows hold every drop's first candidate, then every drop's second, and so on. If layouts are
+    ``shared``, all drops of a candidate stay on one layout as it moves.
+
+    A subclass says what a row scores, and calls ``rescore`` once it can.
+    """
+
+    score: Tensor  # [rows]
+
+    def __init__(
+        self,
+        x: Tensor,
+        points: Tensor,
+        drops: int,
+        layout: Tensor | None = None,
+        shared: bool = False,
+    ) -> None:
+        """Without ``layout``, each of the layouts in ``points`` serves as many rows in turn."""
+        self.x, self.points, self.drops, self.shared = x, points, drops, shared
+        self.drop = torch.arange(len(x), device=x.device) % drops
+        self.layout = self._in_turn(len(points)) if layout is None else layout
+        self.lbfgs: Lbfgs | None = None  # its memory, as long as the score stays the same function
+        self.checkpoint: tuple[Tensor, Tensor] | None = None  # x, and each row's points
+        self.has_moved = False  # whether ``points`` is no longer the table that was given
+
+    @abstractmethod
+    def value(self, x: Tensor, points: Tensor | None = None) -> Tensor:
+        """Return the score [rows] of ``x``, with the rows' present points or at other ones."""
+
+    @abstractmethod
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the score and its gradient in ``x``, at the present points."""
+
+    @abstractmethod
+    def evaluate_at(self, points: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the score and its gradients in ``x`` and ``points``, which serve rows in turn."""
+
+    @property
+    def first_step(self) -> float:
+        """How far any entry of ``x`` may go before the curvature is known."""
+        return 0.5
+
+    def scaled_step(self, x: Tensor, moved: Tensor) -> Tensor:
+        """Return where ``x`` goes, if Adam's step of one length for all entries is to ``moved``."""
+        return moved
+
+    def follow_points(self) -> None:  # noqa: B027
+        """Update whatever is kept for the present points."""
+
+    def tighten(self, penalty: float) -> None:  # noqa: B027
+        """If the score is a smooth stand-in, bring it nearer the exact one. See ``penalties``."""
+
+    def _in_turn(self, layouts: int) -> Tensor:
+        return torch.arange(len(self.x), device=self.x.device) // (len(self.x) // layouts)
+
+    @property
+    def row_points(self) -> Tensor:
+        """Each row's points, or one layout if all rows stand on it."""
+        return self.points if len(self.points) == 1 else self.points[self.layout]
+
+    def per_layout(self, values: Tensor) -> Tensor:
+        """Return ``values`` [rows, ...] once for each layout that can move on its own."""
+        return values[:: self.drops] if self.shared else values
+
+    def layout_mean(self, score: Tensor) -> Tensor:
+        """Return ``score`` [..., rows] averaged over the drops that share a layout."""
+        if not self.shared:
+            return score
+        table = score.unflatten(-1, (-1, self.drops))
+        return table.mean(-1, keepdim=True).expand_as(table).flatten(-2)
+
+    def release_points(self) -> Tensor:
+        """Give each row, or if layouts are shared each candidate, points of its own."""
+        self.points = self.points[self.per_layout(self.layout)]
+        self.layout, self.has_moved = self._in_turn(len(self.points)), True
+        return self.points
+
+    def set_points(self, points: Tensor) -> None:
+        """Move to ``points``, whose layouts serve the rows in turn."""
+        self.points, self.layout, self.has_moved = points, self._in_turn(len(points)), True
+        self.follow_points()
+        self.set_x(self.x)
+
+    def set_x(self, x: Tensor) -> None:
+        self.x, self.lbfgs = x, None
+        self.rescore()
+
+    def rescore(self) -> None:
+        self.score = self.value(self.x)
+
+    def revert_if_worse(self) -> None:
+        """Send the rows that scored more at the last call back to where they were then."""
+        if self.checkpoint:
+            x, points = self.checkpoint
+            before = self.value(x, points if self.has_moved else None)
+            back = before > self.score.nan_to_num(-torch.inf)
+            self.x, self.lbfgs = pick(back, x, self.x), None
+            self.score = before.where(back, self.score)
+            if self.has_moved:
+                self.set_points(pick(back, points, self.row_points))
+        self.checkpoint = self.x, self.points[self.layout]
+
+    def best_rows(self, count: int) -> Tensor:
+        """Return the rows of each drop's ``count`` best candidates."""
+        best = self.score.nan_to_num(-torch.inf).view(-1, self.drops).topk(count, 0).indices
+        return (best * self.drops + self.drop[: self.drops]).flatten()
+
+    def keep(self, count: int) -> None:
+        """Discard all but the best ``count`` candidates of each drop."""
+        if count * self.drops < len(self.x):
+            self.select(self.best_rows(count))
+
+    def select(self, rows: Tensor) -> None:
+        """Go on with those ``rows``, which have the same number of candidates for every drop."""
+        self.x, self.score, self.drop = self.x[rows], self.score[rows], self.drop[rows]
+        self.layout = self.layout[rows]
+        if self.checkpoint:
+            self.checkpoint = self.checkpoint[0][rows], self.checkpoint[1][rows]
+        if self.lbfgs:
+            self.lbfgs.keep(rows)
+
+
+Function = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+class FunctionCandidates(Candidates):
+    """Candidates that ``function(x, points, drop)`` scores, with gradients from autograd.
+
+    It gets one row of each argument for each candidate, and returns one value for each.
+    """
+
+    def __init__(self, function: Function, x: Tensor, points: Tensor, drops: int) -> None:
+        super().__init__(x, points, drops)
+        self.function = function
+        self.rescore()
+
+    def value(self, x: Tensor, points: Tensor | None = None) -> Tensor:
+        return self.function(x, self.points[self.layout] if points is None else points, self.drop)
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            score = self.value(x := x.detach().requires_grad_())
+            return score.detach(), torch.autograd.grad(score.sum(), x)[0]
+
+    def evaluate_at(self, points: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x, points = x.detach().requires_grad_(), points.detach().requires_grad_()
+        with torch.enable_grad():
+            score = self.value(x, points[self._in_turn(len(points))])
+            gradients = torch.autograd.grad(score.sum(), (x, points), materialize_grads=True)
+        return score.detach(), gradients[0], gradients[1]

@@ -1,0 +1,51 @@
+"""Stages for a score that only approximates the exact one, by a penalty or a smoothed minimum.
+
+Round by round, its multipliers are updated and its weight rises, as in an augmented Lagrangian.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from torch import Tensor
+
+from torchfsim.search.candidates import Candidates
+from torchfsim.search.stages import Stage, Steps
+
+_ROUND = 8  # steps between updates of the multipliers
+
+
+@dataclass(frozen=True)
+class Wrapper(Stage):
+    """A stage that runs ``inner`` for its own number of steps, and changes the score on the way."""
+
+    inner: Stage = field(kw_only=True)
+
+    @property
+    def moves_points(self) -> bool:
+        return self.inner.moves_points
+
+    def penalty_after(self, done: int) -> float:
+        """Return the weight after ``done`` steps, which rises geometrically."""
+        assert self.inner.penalty
+        first, last = self.inner.penalty
+        return first * (last / first) ** (done / max(self.steps, 1))
+
+    def inner_steps(self, rows: Candidates) -> Iterator[tuple[int, Tensor | None]]:
+        return enumerate(replace(self.inner, steps=self.steps).run(rows), 1)
+
+
+class Tighten(Wrapper):
+    """Run ``inner`` while the weight of its penalty rises."""
+
+    def run(self, rows: Candidates) -> Steps:
+        rows.tighten(self.penalty_after(0))
+        for done, score in self.inner_steps(rows):
+            if done % _ROUND == 0 and done + _ROUND // 2 <= self.steps:
+                if self.moves_points:
+                    rows.follow_points()
+                rows.tighten(self.penalty_after(done))
+            yield score
+
+
+def with_tightening(stages: list[Stage]) -> list[Stage]:
+    return [Tighten(s.steps, s.keep, inner=s) if s.penalty else s for s in stages]

@@ -1,0 +1,78 @@
+"""The order of a search's stages, and running them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+from torch import Tensor
+
+from torchfsim.search.budget import Budget
+from torchfsim.search.candidates import Candidates
+from torchfsim.search.sets import FeasibleSet
+from torchfsim.search.stages import ProjectedAdam, QuasiNewton, RevertIfWorse, Stage, StepSizes
+
+# Weights of a penalty. A light one lets the search cross infeasible ground.
+_LIGHT, _FIRM, _FINAL = (5, 8), (10, 15), (10, 60)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Successive halving: all candidates get a few steps, and ever fewer get more."""
+
+    feasible_set: FeasibleSet | None  # None if the points stand still
+
+    def stages(self, budget: Budget) -> list[Stage]:
+        """Few candidates are ranked with still points. Many get a part of the moves first."""
+        still = QuasiNewton(budget.still_steps, penalty=_FIRM, memory=budget.memory)
+        stages: list[Stage] = [replace(still, keep=budget.contenders)]
+        moves = budget.moves
+        if budget.finalists == 1:
+            stages.append(still)
+        else:
+            stages += self.moving(moves // 8, budget.finalists, budget)
+            stages += self.moving(moves // 4, 1, budget)
+            moves -= moves // 4
+        return [*stages, *self.moving(moves, 1, budget), replace(still, penalty=_FINAL)]
+
+    def moving(self, moves: int, keep: int, budget: Budget) -> list[Stage]:
+        """Return the stages that spend that many of the budget's ``moves``."""
+        if not moves:
+            return []
+        sizes, feasible, everyone = StepSizes.over(moves), self.feasible_set, budget.candidates
+        adam = ProjectedAdam(moves, keep, sizes=sizes, feasible_set=feasible, penalty=_LIGHT)
+        if not (feasible and feasible.discrete):
+            return [adam]
+        rounded = [replace(adam, keep=everyone), *self.after_rounding(moves, budget)]
+        return [RevertIfWorse(1, everyone), *rounded, RevertIfWorse(1, keep)]
+
+    def after_rounding(self, moves: int, budget: Budget) -> list[Stage]:
+        """Return the stages that make up for the rounding onto a lattice."""
+        return [QuasiNewton(budget.still_steps, budget.candidates, penalty=_FIRM)]
+
+
+def rescaled(stages: list[Stage], iterations: int) -> list[Stage]:
+    """Return the same stages with ``iterations`` steps in all, in proportion.
+
+    Stages that are not scalable keep their steps, if those fit.
+    """
+    kept = [0 if stage.scalable else stage.steps for stage in stages]
+    if 2 * sum(kept) > iterations:
+        kept = [0] * len(stages)
+    shares = [stage.steps - steps for stage, steps in zip(stages, kept, strict=True)]
+    ends = [-(-end * (iterations - sum(kept)) // sum(shares)) for end in accumulate(shares)]
+    return [
+        replace(stage, steps=steps + end - begin)
+        for stage, steps, begin, end in zip(stages, kept, [0, *ends], ends, strict=False)
+    ]
+
+
+def search(rows: Candidates, stages: list[Stage]) -> Iterator[Tensor | None]:
+    """Run the stages, down to one candidate for each drop.
+
+    After each step, yield each drop's best score if the stage knows it.
+    """
+    for stage in stages:
+        for score in stage.run(rows):
+            yield None if score is None else score.view(-1, rows.drops).amax(0)
+        rows.keep(stage.keep)
+    rows.keep(1)

@@ -1,0 +1,150 @@
+"""The candidates of ``joint``: phases, a link's parameters and points, scored through that link."""
+
+import torch
+from torch import Tensor
+
+from torchfsim.links.base import Link
+from torchfsim.links.downlink import Downlink
+from torchfsim.links.levelling import Levelling
+from torchfsim.links.nulls import Nulling
+from torchfsim.records import copies, take
+from torchfsim.search.candidates import Candidates
+from torchfsim.solvers.problem import Problem
+
+
+def tightens(link: Link) -> bool:
+    """Return whether the link's score only approximates the objective's exact one."""
+    return link.objective.tightens and not isinstance(link, Levelling)
+
+
+def tightened(link: Link, channel: Tensor, parameters: Tensor, penalty: float) -> Link:
+    signals = link.signals(channel, parameters)
+    return link.replace(objective=link.objective.tightened(signals, penalty))
+
+
+class Designs(Candidates):
+    """``x`` holds each row's phases, followed by its link's parameters.
+
+    If ``shared_layers`` is given, all drops of a candidate share its layout, and the phases of
+    that many layers from the first. ``locked`` phases must stay as they are.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        link: Link,
+        points: Tensor,
+        phases: Tensor,
+        parameters: Tensor,
+        layout: Tensor | None = None,
+        shared_layers: int | None = None,
+        locked: bool = False,
+    ) -> None:
+        x = torch.cat([phases.flatten(1), parameters], 1)
+        super().__init__(x, points, len(problem), layout, shared_layers is not None)
+        self.shape, self.shared_layers, self.locked = phases.shape[1:], shared_layers, locked
+        if len(x) > self.drops:
+            problem, link = problem.take(self.drop), copies(link, self.drop)
+        self.problem, self.link = problem, link.at(self.row_points)
+        self.stack = problem.stack(points, layout if len(points) > 1 else None)
+        self.nulling: Nulling | None = None
+        self.rescore()
+
+    def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the phases [rows, L, N] and the link's parameters [rows, ·]."""
+        count = self.shape.numel()
+        return x[:, :count].unflatten(1, self.shape), x[:, count:]
+
+    @property
+    def phases(self) -> Tensor:
+        return self.split(self.x)[0]
+
+    @property
+    def parameters(self) -> Tensor:
+        return self.split(self.x)[1]
+
+    def set_phases(self, phases: Tensor) -> None:
+        """Set them without scoring them."""
+        self.x, self.lbfgs = torch.cat([phases.flatten(1), self.parameters], 1), None
+
+    def set_parameters(self, parameters: Tensor) -> None:
+        """Set them without scoring them."""
+        self.x, self.lbfgs = torch.cat([self.phases.flatten(1), parameters], 1), None
+
+    def set_link(self, link: Link) -> None:
+        self.link = link.at(self.row_points)
+        self.set_x(self.x)
+
+    def lock(self) -> None:
+        """Put the phases on their levels for good, and forget the designs that were not."""
+        self.set_phases(self.problem.snap(self.phases))
+        self.locked, self.checkpoint = True, None
+        self.rescore()
+
+    def channel(self) -> Tensor:
+        return self.stack.channel(self.phases)
+
+    def score_of(self, channel: Tensor) -> Tensor:
+        """Return the score of other channels [..., rows, K, M] under the rows' parameters."""
+        return self.link.value(channel, self.parameters)
+
+    def value(self, x: Tensor, points: Tensor | None = None) -> Tensor:
+        phases, parameters = self.split(x)
+        if points is None:
+            return self.link.value(self.stack.channel(phases), parameters)
+        return self.link.at(points).value(self.problem.channel(points, phases), parameters)
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        phases, parameters = self.split(x)
+        channel, backward = self.stack.vjp(phases)
+        score, derivative, gradient = self.link.derivatives(channel, parameters)
+        return score, self._joined(backward(derivative), gradient)
+
+    def evaluate_at(self, points: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        (phases, parameters), link = self.split(x), self.link.at(points)
+        leaves = points.detach().requires_grad_(), phases.detach().requires_grad_()
+        with torch.enable_grad():
+            channel = self.problem.channel(*leaves)
+        score, derivative, gradient = link.derivatives(channel.detach(), parameters)
+        with torch.enable_grad():  # As grad_outputs, the derivative would make torch import SymPy.
+            linear = (channel * derivative).real.sum()
+            of_points, of_phases = torch.autograd.grad(linear, leaves, materialize_grads=True)
+        if isinstance(link, Downlink):
+            of_points = of_points + link.point_gradient(channel.detach(), parameters)
+        if self.problem.config.surface.mobility != "flexible":
+            of_points[..., 1] = 0
+        return score, self._joined(of_phases, gradient), of_points
+
+    def _joined(self, phases: Tensor, parameters: Tensor) -> Tensor:
+        """Return the gradient of ``x``, from those of its parts."""
+        if self.locked:
+            phases = torch.zeros_like(phases)
+        elif self.shared_layers:
+            shared = phases.unflatten(0, (-1, self.drops))[:, :, : self.shared_layers]
+            shared.copy_(shared.mean(1, keepdim=True))
+        return torch.cat([phases.flatten(1), parameters], 1)
+
+    @property
+    def first_step(self) -> float:
+        return self.link.first_step
+
+    def scaled_step(self, x: Tensor, moved: Tensor) -> Tensor:
+        if self.link.step_scale != 1:
+            self.split(moved)[1].lerp_(self.split(x)[1], 1 - self.link.step_scale)
+        return moved
+
+    def follow_points(self) -> None:
+        self.stack, self.link = self.problem.stack(self.points), self.link.at(self.points)
+
+    def tighten(self, penalty: float) -> None:
+        """The score changes little, so L-BFGS keeps its memory."""
+        self.link = tightened(self.link, self.channel(), self.parameters, penalty)
+        if self.lbfgs:
+            self.score, _ = self.lbfgs.value, self.lbfgs.gradient = self.evaluate(self.x)
+        else:
+            self.rescore()
+
+    def select(self, rows: Tensor) -> None:
+        super().select(rows)
+        self.problem, self.link = self.problem.take(rows), take(self.link, rows)
+        self.stack, self.nulling = take(self.stack, rows), self.nulling and take(self.nulling, rows)
