@@ -14,7 +14,7 @@ from truth import gaussian, ris
 
 import torchfsim as fs
 from torchfsim.files.containers.workspace import Workspace
-from torchfsim.files.formulas.links import Formula
+from torchfsim.files.formulas.formula import Formula
 
 RNG = np.random.default_rng(0)
 B, K, M, N = 5, 3, 4, 16

@@ -33,13 +33,13 @@ def test_each_sdp_step_stays_on_its_device_and_never_reads_it(block, monkeypatch
             )
         sdp = lifted.surrogate(v[..., None] * v[..., None, :].conj(), v, state.score)
         point, _ = interior_point.step(sdp, interior_point.start(sdp))
-        found = Point(rescaled(sdp, point.matrix), point.prices, point.multipliers)
+        found = Point(rescaled(sdp, point.matrix), point.duals, point.multipliers)
         outputs = [certified_gap(sdp, found, sdp.objective(found.matrix))]
         outputs += [sca.leading_eigenvector(point.matrix, v)]
         outputs += interior_point.differentiate(sdp, point, point.matrix)
-        low_rank.start(sdp, v, point.prices)
+        low_rank.start(sdp, v, point.duals)
         first = low_rank.start(sdp, v, None)
-        trial, solved = low_rank.examine(sdp, first, 1e-5)
+        trial, solved = low_rank.certify(sdp, first, 1e-5)
         outputs += [solved, *low_rank.step(sdp, first, trial).tensors().values()]
     assert {value.device.type for value in outputs} == {"meta"} and syncs.seen == []
 
@@ -47,7 +47,7 @@ def test_each_sdp_step_stays_on_its_device_and_never_reads_it(block, monkeypatch
 @pytest.mark.parametrize("method", ["ao", "ao-refit"])
 def test_each_ao_loop_has_one_stopping_check(method, monkeypatch):
     rounds = []
-    loops = [(interior_point, "step"), (low_rank, "examine"), (sca, "solve_sdp")]
+    loops = [(interior_point, "step"), (low_rank, "certify"), (sca, "solve_sdp")]
     for module, name in loops:
         original = getattr(module, name)
         monkeypatch.setattr(

@@ -11,7 +11,7 @@ from typing import Any
 
 from torchfsim.cli.arguments import Parser, split_settings
 from torchfsim.cli.summaries import show_summary, show_sweep
-from torchfsim.cli.terminal import progress_bar, say, saying, show_table
+from torchfsim.cli.terminal import print_log, progress_bar, say, show_table
 from torchfsim.config import SETTINGS
 from torchfsim.errors import InputError, RunError, suggestion
 from torchfsim.files.disk import to_json
@@ -32,7 +32,7 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
     config = load_config(arguments.config, overrides)
     from torchfsim.runs.runner import run
 
-    with saying("torchfsim"), progress_bar("drops") as progress:
+    with print_log("torchfsim"), progress_bar("drops") as progress:
         summary = run(config, arguments.out, **_cluster(arguments), progress=progress)
     show_summary(config, summary)
 
@@ -59,7 +59,7 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> None:
     from torchfsim.runs.evaluation import evaluate
     from torchfsim.runs.reporting.statistics import interval
 
-    with contextlib.nullcontext() if arguments.json else saying("torchfsim.files"):
+    with contextlib.nullcontext() if arguments.json else print_log("torchfsim.files"):
         found = evaluate(config, arguments.file)
     rate, drops = interval(found.sum_rate.numpy()), len(found.sum_rate)
     if arguments.json:
@@ -96,14 +96,14 @@ def sweep(arguments: Namespace, overrides: Overrides) -> None:
     from torchfsim.studies.sweeps.sweep import sweep
     from torchfsim.studies.sweeps.sweep_folder import stored_sweep
 
-    with saying("torchfsim.files"), progress_bar("drops") as progress:
+    with print_log("torchfsim.files"), progress_bar("drops") as progress:
         rows = sweep(
             arguments.sweep, arguments.out, overrides, **_cluster(arguments), progress=progress
         )
     show_sweep(rows, stored_sweep(arguments.out.expanduser())[0].x)
     say(f"wrote results.csv, summary.csv, figure.pdf and figure.png in {arguments.out}")
-    judged = ("drops", "outages", "missed_targets")
-    if lost := sum(not any(map(row.get, judged)) for row in rows):
+    counts = ("drops", "outages", "missed_targets")
+    if lost := sum(not any(map(row.get, counts)) for row in rows):
         raise RunError(f"every drop failed at {lost} of {len(rows)} points")
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import tomli_w
 
-from torchfsim.cli.terminal import say, saying, show_table
+from torchfsim.cli.terminal import print_log, say, show_table
 from torchfsim.config import Config, dotted
 from torchfsim.errors import InputError
 from torchfsim.files.containers.workspace import Workspace
@@ -17,13 +17,13 @@ from torchfsim.files.formats.channel_files import load_channels
 from torchfsim.files.formats.config_files import read_settings
 from torchfsim.files.formats.exports import EXPORT_MARK, stated_features
 from torchfsim.files.formulas.mapping import flags
-from torchfsim.files.formulas.plan import UNCHOSEN
+from torchfsim.files.formulas.reader import UNCHOSEN
 from torchfsim.files.inspection.proposal import propose, variable_rows
 
 
 def inspect(files: list[str], overrides: Mapping[str, Any], out: Path | None) -> None:
     given = read_settings(None, {**overrides, "run.channels": files})
-    if out and out.exists() and not _awaits_a_formula(out, given):
+    if out and out.exists() and not _is_unfinished_proposal(out, given):
         raise InputError(f"{out} exists; choose another --out")
     show_table(["variable", "shape", "type", "level"], variable_rows(files))
     with Workspace(files) as workspace:
@@ -42,7 +42,7 @@ def inspect(files: list[str], overrides: Mapping[str, Any], out: Path | None) ->
         advice = "Run this command again with your --formula, or with one of those listed."
     else:
         config = Config(**found.settings)
-        with saying("torchfsim.files"):  # in the words of solve, since this is how it reads
+        with print_log("torchfsim.files"):  # in the words of solve, since this is how it reads
             drops = len(load_channels(config))
         say(f"{'drops':<14} {drops}\n")
         values = dotted(config.model_dump())
@@ -66,7 +66,7 @@ def _toml(notes: list[str], settings: Mapping[str, Any]) -> str:
     return "\n".join([*comments, *[""] * bool(comments), tomli_w.dumps(tables)])
 
 
-def _awaits_a_formula(path: Path, given: Mapping[str, Any]) -> bool:
+def _is_unfinished_proposal(path: Path, given: Mapping[str, Any]) -> bool:
     """Whether an earlier ``inspect`` wrote it, and it holds nothing that would be lost."""
     try:
         settings = read_settings(path, None)

@@ -11,7 +11,7 @@ from typing import Any
 
 from torchfsim.errors import FsimWarning, InputError, RunError, is_out_of_memory
 
-_PLAIN = {
+_ASCII = {
     "λ": "lambda",
     "Θ": "Theta",
     "π": "pi",
@@ -24,15 +24,15 @@ _PLAIN = {
 }
 
 
-def _spelled_out(error: UnicodeError) -> tuple[str, int]:
+def _ascii_fallback(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
     letters = error.object[error.start : error.end]
-    return "".join(_PLAIN.get(letter, ascii(letter)[1:-1]) for letter in letters), error.end
+    return "".join(_ASCII.get(letter, ascii(letter)[1:-1]) for letter in letters), error.end
 
 
-def allow_any_text() -> None:
+def allow_unicode() -> None:
     """A pipe on Windows has a legacy code page, which lacks some signs and letters."""
-    codecs.register_error("torchfsim", _spelled_out)
+    codecs.register_error("torchfsim", _ascii_fallback)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="torchfsim")
@@ -43,7 +43,7 @@ def say(text: str) -> None:
 
 
 @contextlib.contextmanager
-def saying(logger: str) -> Iterator[None]:
+def print_log(logger: str) -> Iterator[None]:
     """Print what the library's ``logger`` notes, each line once."""
     seen: set[str] = set()
 
@@ -112,7 +112,7 @@ def progress_bar(unit: str) -> Iterator[Callable[[float, int], None]]:
 
 def guarded(command: Callable[[], int]) -> int:
     """Run a command, and turn what the user can mend into one message and an exit code."""
-    allow_any_text()
+    allow_unicode()
     seen: set[str] = set()
     default = warnings.showwarning
 

@@ -27,14 +27,14 @@ _SCALARS = (type(None), bool, int, float, complex, str, bytes, np.generic)
 _LITERAL = (*_SCALARS, range, slice, enum.Enum, PurePath, np.dtype, torch.dtype)
 _RECORDS = (types.SimpleNamespace, argparse.Namespace, BaseModel, np.vectorize)
 _LIBRARIES = {"torchfsim", "torch", "numpy", "scipy", *sys.stdlib_module_names}
-_DEEPEST = 64  # references from the function; Python's stack must hold them
+_MAX_DEPTH = 64  # references from the function; Python's stack must hold them
 
 
 def fingerprint(function: Any) -> str:
-    return _Reader(function).digest(function)
+    return _Hasher(function).digest(function)
 
 
-def _home(value: Any) -> str:
+def _defining_module(value: Any) -> str:
     """The name of the module in which a function or a class was written."""
     if isinstance(value, types.FunctionType):  # a decorator copies __module__, but not this
         return str(value.__globals__.get("__name__"))
@@ -49,7 +49,7 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(each.argval)
 
 
-class _Reader:
+class _Hasher:
     def __init__(self, function: Any) -> None:
         while isinstance(function, functools.partial):
             function = function.func
@@ -57,7 +57,7 @@ class _Reader:
         self._done: dict[int, tuple[Any, str]] = {}  # with the object, so that its id stays its own
         self._depth = 0
 
-    def _is_users(self, module: str) -> bool:
+    def _is_user_module(self, module: str) -> bool:
         """The function's own package is, even if it is installed."""
         package = module.partition(".")[0]
         if package in ("__main__", self._package):
@@ -68,7 +68,7 @@ class _Reader:
     def digest(self, value: Any) -> str:
         if isinstance(value, _LITERAL):
             return repr(value)
-        if id(value) not in self._done and self._depth < _DEEPEST:
+        if id(value) not in self._done and self._depth < _MAX_DEPTH:
             self._done[id(value)] = value, "itself"
             self._depth += 1
             total = hashlib.sha256()
@@ -112,7 +112,9 @@ class _Reader:
             yield value.__name__
         elif isinstance(value, type):
             yield from self._of_class(value)
-        elif isinstance(value, types.FunctionType) and self._is_users(_home(value)):
+        elif isinstance(value, types.FunctionType) and self._is_user_module(
+            _defining_module(value)
+        ):
             yield from self._of_function(value)
         else:
             yield from self._of_object(value)
@@ -129,20 +131,20 @@ class _Reader:
         yield from self._through_modules(values, names, set())
 
     def _through_modules(
-        self, values: Iterable[Any], names: list[str], met: set[str]
+        self, values: Iterable[Any], names: list[str], visited: set[str]
     ) -> Iterator[Any]:
         """The ``values``, and what a user's modules among them hold under those ``names``."""
         for value in values:
             yield value
             module = value.__name__ if isinstance(value, types.ModuleType) else None
-            if module and module not in met and self._is_users(module):
-                met.add(module)
+            if module and module not in visited and self._is_user_module(module):
+                visited.add(module)
                 held = [vars(value)[name] for name in names if name in vars(value)]
-                yield from self._through_modules(held, names, met)
+                yield from self._through_modules(held, names, visited)
 
     def _of_class(self, kind: type) -> Iterator[Any]:
         yield kind.__name__
-        if self._is_users(_home(kind)):
+        if self._is_user_module(_defining_module(kind)):
             yield kind.__bases__
             for name, member in vars(kind).items():
                 if not name.startswith("__") or isinstance(member, types.FunctionType):
@@ -152,15 +154,15 @@ class _Reader:
         kind = type(value)
         if isinstance(value, torch.nn.Module):
             state: Mapping[str, Any] = vars(value)
-            ours = vars(torch.nn.Module()).keys() - {
+            internal = vars(torch.nn.Module()).keys() - {
                 "_parameters",
                 "_buffers",
                 "_modules",
                 "training",
             }
-            yield from (kind, {name: state[name] for name in sorted(state.keys() - ours)})
+            yield from (kind, {name: state[name] for name in sorted(state.keys() - internal)})
         elif (
-            self._is_users(_home(kind))
+            self._is_user_module(_defining_module(kind))
             or dataclasses.is_dataclass(value)
             or isinstance(value, _RECORDS)
         ):

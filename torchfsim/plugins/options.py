@@ -49,22 +49,22 @@ class Option:
         if kind is str and (self.least, self.most) != (None, None):
             raise InputError(f"{PREFIX}{name}: least and most are for numbers; use choices")
 
-        def refusal(reason: str) -> InputError:
+        def invalid(reason: str) -> InputError:
             return InputError(f"{PREFIX}{name} = {given!r}: {reason}")
 
         if isinstance(given, bool) and kind is not bool:  # pydantic would take it for 0 or 1
-            raise refusal("must not be true or false")
+            raise invalid("must not be true or false")
         try:
             value = TypeAdapter(_TYPES[kind]).validate_python(given)
         except ValidationError as error:
-            raise refusal(error.errors()[0]["msg"].replace("Input should", "must")) from None
+            raise invalid(error.errors()[0]["msg"].replace("Input should", "must")) from None
         if self.least is not None and value < self.least:
-            raise refusal(f"must be at least {self.least}")
+            raise invalid(f"must be at least {self.least}")
         if self.most is not None and value > self.most:
-            raise refusal(f"must be at most {self.most}")
+            raise invalid(f"must be at most {self.most}")
         if self.choices is not None and value not in self.choices:
             words = list(map(str, self.choices))
-            raise refusal(f"must be one of {', '.join(words)}{suggestion(str(value), words)}")
+            raise invalid(f"must be one of {', '.join(words)}{suggestion(str(value), words)}")
         return value
 
 
@@ -123,13 +123,13 @@ def checked(name: str, value: Any, owners: Sequence[Option] = ()) -> Value:
         registry.load_installed()
     names = [key.removeprefix(PREFIX) for key, _ in known()]
     hint = suggestion(name, names) or "; register the code that declares it first"
-    refusal = InputError(f"unknown setting '{PREFIX}{name}'{hint}")
+    invalid = InputError(f"unknown setting '{PREFIX}{name}'{hint}")
     for option in (option for key, option in known() if key == PREFIX + name):
         try:
             return option.checked(name, value)
         except InputError as error:
-            refusal = error
-    raise refusal
+            invalid = error
+    raise invalid
 
 
 def options_for(given: Mapping[str, Any], settings: Mapping[str, Any]) -> Options:

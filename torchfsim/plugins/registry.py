@@ -94,7 +94,7 @@ CHOSEN_BY = {
     "start": "solver.init",
 }
 Key = tuple[str, str]  # a kind and a name
-_OURS: dict[str, Any] = {
+_BUILT_IN: dict[str, Any] = {
     "method": METHODS,
     "objective": OBJECTIVES,
     "channel model": ("rician",),
@@ -118,7 +118,7 @@ def canonical(name: str) -> str:
 
 def register(kind: str, name: str, plugin: Plugin) -> None:
     word = canonical(str(name))
-    if word in _OURS[kind]:
+    if word in _BUILT_IN[kind]:
         raise InputError(f"'{word}' is a built-in {kind}; choose another name")
     if not _NAME.fullmatch(word):
         raise InputError(f"{name!r}: a name is up to 40 letters, digits, dots and hyphens")
@@ -130,8 +130,8 @@ def register(kind: str, name: str, plugin: Plugin) -> None:
 @functools.cache
 def _installed() -> dict[Key, EntryPoint]:
     """From the packages' metadata alone."""
-    groups = {kind: f"torchfsim.{kind}s".replace(" ", "_") for kind in _OURS}
-    found = ((kind, entry) for kind in _OURS for entry in entry_points(group=groups[kind]))
+    groups = {kind: f"torchfsim.{kind}s".replace(" ", "_") for kind in _BUILT_IN}
+    found = ((kind, entry) for kind in _BUILT_IN for entry in entry_points(group=groups[kind]))
     return {(kind, canonical(entry.name)): entry for kind, entry in found}
 
 
@@ -167,13 +167,13 @@ def registered() -> Mapping[Key, Plugin]:
     return _PLUGINS
 
 
-def _theirs(kind: str) -> list[str]:
+def _user_names(kind: str) -> list[str]:
     return [name for each, name in {**_PLUGINS, **_installed()} if each == kind]
 
 
 def starts() -> list[str]:
     """The names of users' starts. Any other ``solver.init`` is ours, or a file."""
-    return _theirs("start")
+    return _user_names("start")
 
 
 def known_name(kind: str, name: str) -> str:
@@ -181,9 +181,9 @@ def known_name(kind: str, name: str) -> str:
     word = canonical(name)
     if _OPENING.get() and _NAME.fullmatch(word):
         _STORED.add((kind, word))
-    if word in _OURS[kind] or (kind, word) in _STORED:
+    if word in _BUILT_IN[kind] or (kind, word) in _STORED:
         return word
-    names = [*_OURS[kind], *_theirs(kind)]
+    names = [*_BUILT_IN[kind], *_user_names(kind)]
     if word not in names:
         raise ValueError(f"must be one of {', '.join(names)}{suggestion(word, names)}")
     return word
@@ -191,7 +191,7 @@ def known_name(kind: str, name: str) -> str:
 
 def plugin(kind: str, name: str) -> Plugin | None:
     """The user's code of that name, or None if it is ours."""
-    if name in _OURS[kind] or (kind == "start" and name not in starts()):  # then it is a file
+    if name in _BUILT_IN[kind] or (kind == "start" and name not in starts()):  # then it is a file
         return None
     if (kind, name) not in _PLUGINS:
         raise InputError(

@@ -23,18 +23,20 @@ def ascend(sdp: Sdp, root: Tensor) -> Tensor:
     """Repeat R ← (∇f + ‖C‖)·R, scaled to meet the constraint, where ∇f = Σ_k λ_k A_k − C."""
     count, _, _, logs, rank = sdp.factors.shape
     # R is held as Rᴴ, which the products take faster.
-    rows = earlier = root.mH.to(torch.complex64).resolve_conj().contiguous()
+    rows = previous = root.mH.to(torch.complex64).resolve_conj().contiguous()
     factors, linear = sdp.factors.flatten(-2).to(rows.dtype), -sdp.cost.to(rows.dtype)
     adjoint = factors.mH.resolve_conj().contiguous()
     diagonal(linear).add_(_spectral_norm(linear, rows)[:, None, None])
     offsets, weights = (x.float()[:, None, :, None] for x in (sdp.offsets, sdp.weights))
-    bound = 2 if sdp.constraint == "diagonal" else (1, 2, 3)  # the axes that share a unit length
+    norm_axes = (
+        2 if sdp.constraint == "diagonal" else (1, 2, 3)
+    )  # the axes that share a unit length
     for _ in range(STEPS):
-        ahead = torch.add(rows, rows - earlier, alpha=_MOMENTUM)
+        ahead = torch.add(rows, rows - previous, alpha=_MOMENTUM)
         projections = ahead @ factors
         parts = torch.view_as_real(projections).view(count, -1, logs, 2 * rank)
-        levels = parts.square().sum(1, keepdim=True).sum(3, keepdim=True).add_(offsets)
-        parts *= weights / levels  # λ, which scales the projections
-        earlier, rows = rows, (ahead @ linear).add_(projections @ adjoint)
-        rows *= tiny((rows * rows.conj()).sum(bound, keepdim=True).real).rsqrt_()
+        log_arguments = parts.square().sum(1, keepdim=True).sum(3, keepdim=True).add_(offsets)
+        parts *= weights / log_arguments  # λ, which scales the projections
+        previous, rows = rows, (ahead @ linear).add_(projections @ adjoint)
+        rows *= tiny((rows * rows.conj()).sum(norm_axes, keepdim=True).real).rsqrt_()
     return rows.mH.to(root.dtype).resolve_conj()

@@ -11,24 +11,24 @@ from torchfsim.sdp.form import Point, Sdp
 _DIFFERENTIABLE = 1e-7
 
 
-def solve(sdp: Sdp, tolerance: float, start: Tensor | None, prices: Tensor | None) -> Point:
+def solve(sdp: Sdp, tolerance: float, start: Tensor | None, duals: Tensor | None) -> Point:
     """Without a ``start``, the low-rank method has nothing to begin from."""
     if start is None:
-        return _by_interior_point(sdp, tolerance, prices)
-    point, rows = low_rank.solve(sdp, tolerance, start.to(sdp.cost), prices)
+        return _by_interior_point(sdp, tolerance, duals)
+    point, rows = low_rank.solve(sdp, tolerance, start.to(sdp.cost), duals)
     if not len(rows):
         return point
-    guess = point.prices[rows].nan_to_num(0, 0, 0)
+    guess = point.duals[rows].nan_to_num(0, 0, 0)
     return put(point, rows, _by_interior_point(take(sdp, rows), tolerance, guess))
 
 
-def _by_interior_point(sdp: Sdp, tolerance: float, prices: Tensor | None) -> Point:
-    point = interior_point.solve(interior_point.padded(sdp), tolerance, prices)
-    return Point(point.matrix[:, : sdp.cost.shape[1]], point.prices, point.multipliers)
+def _by_interior_point(sdp: Sdp, tolerance: float, duals: Tensor | None) -> Point:
+    point = interior_point.solve(interior_point.padded(sdp), tolerance, duals)
+    return Point(point.matrix[:, : sdp.cost.shape[1]], point.duals, point.multipliers)
 
 
 def differentiate(
-    sdp: Sdp, tolerance: float, prices: Tensor, upstream: Tensor
+    sdp: Sdp, tolerance: float, duals: Tensor, upstream: Tensor
 ) -> tuple[Tensor, ...]:
     """The gradients of F, b, w and C, given the gradient of V and the solution's ``prices``.
 
@@ -36,7 +36,7 @@ def differentiate(
     interior-point method soon finds one.
     """
     blocks, padded = sdp.cost.shape[1], interior_point.padded(sdp)
-    guess = prices.nan_to_num(0, 0, 0)
+    guess = duals.nan_to_num(0, 0, 0)
     point = interior_point.solve(padded, max(tolerance, _DIFFERENTIABLE), guess)
     whole = torch.zeros_like(point.matrix)
     whole[:, :blocks] = upstream

@@ -36,7 +36,7 @@ class Sdp(Batch):
     def gains(self, matrix: Tensor) -> Tensor:
         """⟨A_k, matrix⟩, [B, K]."""
         image = (matrix @ self.factors.flatten(-2)).view_as(self.factors)
-        return by_log(image, self.factors)
+        return inner_per_log(image, self.factors)
 
     def combination(self, multipliers: Tensor) -> Tensor:
         """Σ_k multipliers_k A_k, [B, J, n, n]."""
@@ -76,7 +76,7 @@ class Point(Batch):
     """A primal and a dual point."""
 
     matrix: Tensor  # V
-    prices: Tensor  # y
+    duals: Tensor  # y
     multipliers: Tensor  # λ
 
 
@@ -116,7 +116,7 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
     return (_parts(left) * _parts(right)).flatten(1).sum(1)
 
 
-def by_log(left: Tensor, right: Tensor) -> Tensor:
+def inner_per_log(left: Tensor, right: Tensor) -> Tensor:
     """Re⟨left, right⟩ of [B, J, n, K, r] for each k, [B, K]."""
     return (_parts(left) * _parts(right)).sum((1, 2)).flatten(2).sum(2)
 
@@ -143,10 +143,10 @@ def certified_gap(sdp: Sdp, point: Point, objective: Tensor) -> Tensor:
         diagonal(block).add_(rounding[:, None, None])
         return is_definite(block)
 
-    prices, multipliers = point.prices, point.multipliers
-    gap = sdp.dual_objective(prices, multipliers) - objective
-    valid = semidefinite(point.matrix.clone()) & semidefinite(sdp.slack(prices, multipliers))
+    duals, multipliers = point.duals, point.multipliers
+    gap = sdp.dual_objective(duals, multipliers) - objective
+    valid = semidefinite(point.matrix.clone()) & semidefinite(sdp.slack(duals, multipliers))
     valid &= gap.isfinite()
     if sdp.constraint == "trace":
-        valid &= prices[:, 0] >= 0
+        valid &= duals[:, 0] >= 0
     return torch.where(valid, gap.abs(), torch.inf)

@@ -52,20 +52,20 @@ class BatchedSolver(SolverInterface):
         sizes = [parameter.size for parameter in ctx.parameters]
         order = np.argsort(ctx.user_order_to_col_order)
         starts = dict(zip(order, np.cumsum([0, *(sizes[i] for i in order)]), strict=False))
-        self._places = []
+        self._entries = []
         for number, table in enumerate([ctx.reduced_A.reduced_mat] * 2 + [ctx.q] * 2):
             columns = table.tocsc()[:, starts[number] : starts[number] + sizes[number]]
             columns.eliminate_zeros()
             if (np.diff(columns.indptr) != 1).any():
                 raise RuntimeError("this version of cvxpy lays the cone program out in a new way")
-            self._places.append((columns.indices.astype(np.int64), columns.data))
+            self._entries.append((columns.indices.astype(np.int64), columns.data))
         self._outputs = [found.primal or found.dual for found in ctx.var_recover]
 
     def _index(self, device: torch.device) -> list[tuple[Tensor, Tensor]]:
         if device not in self._maps:
             self._maps[device] = [
                 (torch.from_numpy(rows).to(device), torch.from_numpy(signs).to(device))
-                for rows, signs in self._places
+                for rows, signs in self._entries
             ]
         return self._maps[device]
 
@@ -86,21 +86,21 @@ class BatchedSolver(SolverInterface):
         with torch.inference_mode():  # a fifth faster on small batches
             point = batched.solve(sdp, tolerance, solver_args["start"], solver_args["prices"])
 
-        matrix, prices, multipliers = self._outputs
+        matrix, duals, multipliers = self._outputs
         primal = q.new_zeros(len(q), matrix.stop)  # the layer returns no later variable
         primal[:, matrix] = pack(point.matrix).flatten(1)
-        dual = q.new_zeros(len(q), max(prices.stop, multipliers.stop))
-        dual[:, prices], dual[:, multipliers] = point.prices, point.multipliers
-        saved = (sdp, tolerance, point.prices, q.shape, A.shape)
+        dual = q.new_zeros(len(q), max(duals.stop, multipliers.stop))
+        dual[:, duals], dual[:, multipliers] = point.duals, point.multipliers
+        saved = (sdp, tolerance, point.duals, q.shape, A.shape)
         return primal, dual, saved if needs_grad else None
 
     def derivative_torch_batch(
         self, dprimal: Tensor, ddual: Tensor, saved_state: Any
     ) -> tuple[None, Tensor, Tensor]:
         """Gradients flow from V. The dual variables only certify it, and carry none."""
-        sdp, tolerance, prices, q_shape, a_shape = saved_state
+        sdp, tolerance, duals, q_shape, a_shape = saved_state
         upstream = unpack(dprimal[:, self._outputs[0]].reshape(sdp.cost.shape))
-        factors, offsets, weights, cost = batched.differentiate(sdp, tolerance, prices, upstream)
+        factors, offsets, weights, cost = batched.differentiate(sdp, tolerance, duals, upstream)
         factors = torch.view_as_real(factors.permute(0, 3, 1, 2, 4))
         gradients = (factors, offsets, weights, pack(cost))
         dq, da = dprimal.new_zeros(q_shape), dprimal.new_zeros(a_shape)

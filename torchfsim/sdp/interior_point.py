@@ -16,17 +16,17 @@ from torchfsim.sdp.form import Sdp, diagonal, inner, is_definite, real_product
 from torchfsim.sdp.schur import Schur, inverse_from
 
 MAX_STEPS = 80
-_INSIDE = 0.97  # share of a verified step that is taken
+_FRACTION_TO_BOUNDARY = 0.97  # share of a verified step that is taken
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate(Batch):
     matrix: Tensor  # V
     slack: Tensor  # S
-    prices: Tensor  # y
+    duals: Tensor  # y
     multipliers: Tensor  # λ
-    progress: Tensor  # [B], the last step length
-    reach: Tensor  # [B], scales the step lengths tried; shrinks when none of them fits
+    step_length: Tensor  # [B], the last step length
+    step_scale: Tensor  # [B], scales the step lengths tried; shrinks when none of them fits
 
 
 def padded(sdp: Sdp) -> Sdp:
@@ -53,27 +53,27 @@ class Newton:
         shape, factors = sdp.factors.shape, sdp.factors.flatten(-2)
         self.inverse = _inverse(point.slack)
         primal, self.dual = point.matrix @ factors, self.inverse @ factors
-        self.levels = real_product(primal, factors).view(shape).sum((1, 2, 4)) + sdp.offsets
+        self.log_arguments = real_product(primal, factors).view(shape).sum((1, 2, 4)) + sdp.offsets
 
         entries = real_product(point.matrix, self.inverse)
         edge = real_product(primal, self.dual).view(shape).sum(-1)
         pairs = real_product(factors.mH @ primal, factors.mH @ self.dual).sum(1)
         logs = pairs.view(-1, *shape[-2:], *shape[-2:]).sum((2, 4))
-        self.schur = Schur(sdp, entries, edge, logs, self.levels / point.multipliers)
+        self.schur = Schur(sdp, entries, edge, logs, self.log_arguments / point.multipliers)
 
     def solve(
-        self, target: Tensor, shortfall: Tensor | float, mismatch: Tensor | float
+        self, target: Tensor, residual: Tensor | float, log_residual: Tensor | float
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """dV, dy, dλ and dS·S⁻¹ such that dV = target − sym(V·dS·S⁻¹), the constraints move by
         ``shortfall``, and λ·⟨A, dV⟩ + t·dλ = ``mismatch``."""
         sdp, point = self.sdp, self.point
-        prices, multipliers = self.schur.solve(
-            sdp.gather(diagonal(target).real) - shortfall,
-            sdp.gains(target) - mismatch / point.multipliers,
+        d_duals, d_multipliers = self.schur.solve(
+            sdp.gather(diagonal(target).real) - residual,
+            sdp.gains(target) - log_residual / point.multipliers,
         )
-        scaled = (sdp.factors * -multipliers[:, None, None, :, None]).flatten(-2)
-        ratio = (scaled @ self.dual.mH).addcmul_(self.inverse, sdp.scatter(prices)[..., None] + 0j)
-        return target - _hermitian(point.matrix @ ratio), prices, multipliers, ratio
+        scaled = (sdp.factors * -d_multipliers[:, None, None, :, None]).flatten(-2)
+        ratio = (scaled @ self.dual.mH).addcmul_(self.inverse, sdp.scatter(d_duals)[..., None] + 0j)
+        return target - _hermitian(point.matrix @ ratio), d_duals, d_multipliers, ratio
 
 
 def start(sdp: Sdp, guess: Tensor | None = None) -> Iterate:
@@ -84,37 +84,37 @@ def start(sdp: Sdp, guess: Tensor | None = None) -> Iterate:
     multipliers = sdp.weights / (1 + sdp.offsets)
     ones = sdp.gather(torch.ones_like(diagonal(sdp.cost).real))
     guess = torch.zeros_like(ones) if guess is None else guess
-    bare = sdp.slack(guess, multipliers)
+    unshifted = sdp.slack(guess, multipliers)
     # Bisect the exponent of the shift, between the least that is added anyway and a sure one.
     least = 1e-3 * sdp.weights.sum(1) / ones.shape[1]
-    enough = power(bare).sum((1, 2, 3)).sqrt() * 1.01 + least
+    enough = power(unshifted).sum((1, 2, 3)).sqrt() * 1.01 + least
     low, shift = least, enough
     for _ in range(4):
         trial = (low * shift).sqrt()
-        shifted = bare.clone()
+        shifted = unshifted.clone()
         diagonal(shifted).add_(trial[:, None, None])
         fits = is_definite(shifted)
         low, shift = low.where(fits, trial), trial.where(fits, shift)
-    prices = guess + (2 * shift + least)[:, None]
-    slack = sdp.slack(prices, multipliers)
+    duals = guess + (2 * shift + least)[:, None]
+    slack = sdp.slack(duals, multipliers)
     matrix = _inverse(slack)
     matrix = matrix / sdp.gather(diagonal(matrix).real).mean(1)[:, None, None, None]
     half = torch.full_like(shift, 0.5)
-    return Iterate(matrix, slack, prices, multipliers, half, torch.ones_like(shift))
+    return Iterate(matrix, slack, duals, multipliers, half, torch.ones_like(shift))
 
 
-def _length(matrix: Tensor, change: Tensor, reach: Tensor) -> Tensor:
+def _step_length(matrix: Tensor, d_matrix: Tensor, step_scale: Tensor) -> Tensor:
     """A step that keeps ``matrix`` definite, found by two Cholesky trials on a ladder.
 
     Eigenvalues would give the exact limit, but cost more and synchronise on CUDA.
     """
-    rung, passed = torch.zeros_like(reach), torch.zeros_like(reach)
+    level, passed = torch.zeros_like(step_scale), torch.zeros_like(step_scale)
     for stride in (2, 1):
-        height = (rung + stride) / 3
-        trial = reach * (0.46 + height * (0.96 - 0.33 * height))  # 0.74, 0.95 or 1.09
-        fits = is_definite(matrix.addcmul(change, trial[:, None, None, None] + 0j))
-        rung, passed = rung + stride * fits, torch.where(fits, trial, passed)
-    return (_INSIDE * passed).clamp_max(1)
+        height = (level + stride) / 3
+        trial = step_scale * (0.46 + height * (0.96 - 0.33 * height))  # 0.74, 0.95 or 1.09
+        fits = is_definite(matrix.addcmul(d_matrix, trial[:, None, None, None] + 0j))
+        level, passed = level + stride * fits, torch.where(fits, trial, passed)
+    return (_FRACTION_TO_BOUNDARY * passed).clamp_max(1)
 
 
 def step(sdp: Sdp, point: Iterate, centre: bool = False) -> tuple[Iterate, Tensor]:
@@ -123,34 +123,34 @@ def step(sdp: Sdp, point: Iterate, centre: bool = False) -> tuple[Iterate, Tenso
     matrix, multipliers = point.matrix, point.multipliers
     product = inner(matrix, point.slack)
     mu = product / diagonal(matrix)[0].numel()
-    shortfall = 1 - sdp.gather(diagonal(matrix).real)
-    mismatch = sdp.weights - multipliers * newton.levels
+    residual = 1 - sdp.gather(diagonal(matrix).real)
+    log_residual = sdp.weights - multipliers * newton.log_arguments
 
     if centre:
         target = newton.inverse * mu[:, None, None, None] - matrix
     else:
-        change, _, nudge, ratio = newton.solve(-matrix, shortfall, mismatch)
-        sigma = (1 - point.progress).square().clamp(0.02, 0.8)
-        trust = point.progress.sqrt()
+        d_matrix, _, d_multipliers, ratio = newton.solve(-matrix, residual, log_residual)
+        sigma = (1 - point.step_length).square().clamp(0.02, 0.8)
+        damping = point.step_length.sqrt()
         target = newton.inverse * (sigma * mu)[:, None, None, None] - matrix
-        target -= _hermitian(change @ ratio) * trust[:, None, None, None]
-        mismatch = mismatch - nudge * sdp.gains(change) * trust[:, None]
-    change, prices, nudge, _ = newton.solve(target, shortfall, mismatch)
-    shift = -sdp.combination(nudge)
-    diagonal(shift).add_(sdp.scatter(prices))
+        target -= _hermitian(d_matrix @ ratio) * damping[:, None, None, None]
+        log_residual = log_residual - d_multipliers * sdp.gains(d_matrix) * damping[:, None]
+    d_matrix, d_duals, d_multipliers, _ = newton.solve(target, residual, log_residual)
+    d_slack = -sdp.combination(d_multipliers)
+    diagonal(d_slack).add_(sdp.scatter(d_duals))
 
-    primal = _length(matrix, change, point.reach)
-    dual = _length(point.slack, shift, point.reach)
-    dual = dual.minimum(0.9 / (-nudge / multipliers).amax(1).clamp_min(1e-9))
-    sound = (change.real.sum((1, 2, 3)) + prices.sum(1) + nudge.sum(1)).isfinite()
-    progress = torch.where(sound, primal.minimum(dual), 0)
+    primal = _step_length(matrix, d_matrix, point.step_scale)
+    dual = _step_length(point.slack, d_slack, point.step_scale)
+    dual = dual.minimum(0.9 / (-d_multipliers / multipliers).amax(1).clamp_min(1e-9))
+    finite = (d_matrix.real.sum((1, 2, 3)) + d_duals.sum(1) + d_multipliers.sum(1)).isfinite()
+    step_length = torch.where(finite, primal.minimum(dual), 0)
     moved = Iterate(
-        pick(sound, matrix.addcmul(change, primal[:, None, None, None] + 0j), matrix),
-        pick(sound, point.slack.addcmul(shift, dual[:, None, None, None] + 0j), point.slack),
-        pick(sound, point.prices + dual[:, None] * prices, point.prices),
-        pick(sound, multipliers + dual[:, None] * nudge, multipliers),
-        progress,
-        torch.where(progress > 0, (point.reach * 3).clamp_max(1), point.reach * 0.2),
+        pick(finite, matrix.addcmul(d_matrix, primal[:, None, None, None] + 0j), matrix),
+        pick(finite, point.slack.addcmul(d_slack, dual[:, None, None, None] + 0j), point.slack),
+        pick(finite, point.duals + dual[:, None] * d_duals, point.duals),
+        pick(finite, multipliers + dual[:, None] * d_multipliers, multipliers),
+        step_length,
+        torch.where(step_length > 0, (point.step_scale * 3).clamp_max(1), point.step_scale * 0.2),
     )
     return moved, error(sdp, moved)
 
@@ -160,9 +160,9 @@ def error(sdp: Sdp, point: Iterate) -> Tensor:
     balance = point.multipliers * (sdp.gains(point.matrix) + sdp.offsets) / sdp.weights
     logs = (sdp.weights * (balance - 1 - balance.log())).sum(1)
     residual = (1 - sdp.gather(diagonal(point.matrix).real)).abs().amax(1)
-    stiffness = diagonal(point.slack).real.sum((1, 2))
-    size = point.prices.abs().sum(1) + sdp.weights.sum(1)
-    return inner(point.matrix, point.slack) + logs + residual * (size + residual * stiffness)
+    slack_trace = diagonal(point.slack).real.sum((1, 2))
+    size = point.duals.abs().sum(1) + sdp.weights.sum(1)
+    return inner(point.matrix, point.slack) + logs + residual * (size + residual * slack_trace)
 
 
 def solve(sdp: Sdp, tolerance: float, guess: Tensor | None = None) -> Iterate:
@@ -171,7 +171,9 @@ def solve(sdp: Sdp, tolerance: float, guess: Tensor | None = None) -> Iterate:
     rows = torch.arange(len(sdp.cost), device=sdp.cost.device)
     for _ in range(MAX_STEPS):
         point, distance = step(sdp, point)
-        running = ((distance > tolerance) & (point.reach > 1e-4)).nonzero()[:, 0]  # the one sync
+        running = ((distance > tolerance) & (point.step_scale > 1e-4)).nonzero()[
+            :, 0
+        ]  # the one sync
         if len(running) < len(rows):
             answer = put(answer, rows, point)
             if not len(running):
@@ -190,8 +192,8 @@ def differentiate(sdp: Sdp, point: Iterate, upstream: Tensor) -> tuple[Tensor, .
         point = step(sdp, point, centre=True)[0]
     newton = Newton(sdp, point)
     target = -_hermitian(point.matrix @ upstream @ newton.inverse)
-    change, _, nudge, _ = newton.solve(target, 0.0, 0.0)
+    d_matrix, _, d_multipliers, _ = newton.solve(target, 0.0, 0.0)
     factors, each = sdp.factors.flatten(-2), (slice(None), None, None, slice(None), None)
-    moved, held = ((x @ factors).view_as(sdp.factors) for x in (change, point.matrix))
-    data = -2 * (point.multipliers[each] * moved + nudge[each] * held)
-    return data, -nudge, nudge / point.multipliers, change
+    moved, held = ((x @ factors).view_as(sdp.factors) for x in (d_matrix, point.matrix))
+    data = -2 * (point.multipliers[each] * moved + d_multipliers[each] * held)
+    return data, -d_multipliers, d_multipliers / point.multipliers, d_matrix

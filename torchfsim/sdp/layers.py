@@ -18,7 +18,7 @@ from torchfsim.shapes import checked
 if TYPE_CHECKING:
     from cvxpylayers.torch import CvxpyLayer
 
-STOCK = {
+CONIC_SOLVERS = {
     # With its default of 0.99, Clarabel now and then stalls 10⁻³ short of the optimum.
     "clarabel": {"solve_method": "Clarabel", "max_step_fraction": 0.9},
     "scs": {"solve_method": "SCS", "eps": 1e-4, "max_iters": 5000},
@@ -35,7 +35,7 @@ def require_backend(backend: str) -> None:
             "the SDP layers need cvxpylayers, which is left out where diffcp has no wheel. Our "
             f'back end runs without diffcp: {pip} --no-deps "cvxpylayers>=1.2,<1.3"'
         )
-    if backend in STOCK and not find_spec("diffcp"):
+    if backend in CONIC_SOLVERS and not find_spec("diffcp"):
         raise InputError(
             f"solver.sdp = {backend} needs diffcp, which a C++ compiler builds: "
             f'{pip} "diffcp>=1.1.9"'
@@ -50,16 +50,16 @@ def _layer(backend: str, shape: Shape) -> "CvxpyLayer":
     from torchfsim.sdp import programs
     from torchfsim.sdp.interface import BatchedSolver
 
-    stock = backend in STOCK
-    program = programs.with_matrices(shape) if stock else programs.with_factors(shape)
+    conic = backend in CONIC_SOLVERS
+    program = programs.with_matrices(shape) if conic else programs.with_factors(shape)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(too many parameters|Sparse).*")
         return CvxpyLayer(
             program.problem,
             program.parameters,
             program.variables,
-            solver=None if stock else BatchedSolver(shape),
-            canon_backend=None if stock else "COO",  # whose time is linear in the parameters
+            solver=None if conic else BatchedSolver(shape),
+            canon_backend=None if conic else "COO",  # whose time is linear in the parameters
         )
 
 
@@ -82,7 +82,7 @@ def solve_sdp(
     are those of a similar problem's solution.
     """
     require_backend(backend)
-    if backend != "batched" and backend not in STOCK:
+    if backend != "batched" and backend not in CONIC_SOLVERS:
         raise InputError(f"unknown SDP back end '{backend}'; choose batched, clarabel or scs")
     shape = _checked_shape(sdp, prices)
     if sdp.constraint != "trace" and (sdp.constraint, shape.blocks) != ("diagonal", 1):
@@ -93,9 +93,9 @@ def solve_sdp(
         )
     layer, factors = _layer(backend, shape), sdp.factors.permute(0, 3, 1, 2, 4)
     rest = (sdp.offsets, sdp.weights, pack(sdp.cost).flatten(1))
-    if backend in STOCK:
+    if backend in CONIC_SOLVERS:
         inputs = (pack(factors @ factors.mH).flatten(1), *rest)
-        packed, prices, multipliers = _one_by_one(layer, inputs, backend, shape.size)
+        packed, prices, multipliers = _solve_each(layer, inputs, backend, shape.size)
     else:
         packed, prices, multipliers = layer(
             torch.view_as_real(factors.resolve_conj().flatten(1)).flatten(1),
@@ -104,8 +104,8 @@ def solve_sdp(
         )
     matrix = unpack(packed.reshape(sdp.cost.shape))
     prices, multipliers = prices.detach().reshape(len(matrix), -1), multipliers.detach()
-    if backend in STOCK:
-        matrix, prices, multipliers = _repaired(sdp, matrix, prices, multipliers)
+    if backend in CONIC_SOLVERS:
+        matrix, prices, multipliers = _made_feasible(sdp, matrix, prices, multipliers)
     matrix = rescaled(sdp, matrix)
     objective = sdp.objective(matrix)
     with torch.no_grad():
@@ -125,7 +125,7 @@ def _checked_shape(sdp: Sdp, prices: Tensor | None) -> Shape:
     return Shape(sdp.constraint, blocks, size, logs, rank)
 
 
-def _one_by_one(
+def _solve_each(
     layer: "CvxpyLayer", inputs: tuple[Tensor, ...], backend: str, size: int
 ) -> list[Tensor]:
     """A stock solver raises on a problem that it cannot solve, which must not stop the others."""
@@ -138,12 +138,12 @@ def _one_by_one(
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # "inaccurate": the gap tells that, and by how much
-                *blocks, prices, multipliers = layer(*row, solver_args=STOCK[backend])
+                *blocks, duals, multipliers = layer(*row, solver_args=CONIC_SOLVERS[backend])
         except (diffcp.SolverError, ValueError):
-            *blocks, prices, multipliers = (
+            *blocks, duals, multipliers = (
                 row[0].new_full(variable.shape, torch.nan) for variable in layer.ctx.variables or ()
             )
-        answers.append((torch.stack([fold(x, size) for x in blocks]), prices, multipliers))
+        answers.append((torch.stack([fold(x, size) for x in blocks]), duals, multipliers))
     return [torch.stack(column).to(inputs[0].device) for column in zip(*answers, strict=True)]
 
 
@@ -152,13 +152,17 @@ def _negative_part(matrix: Tensor) -> Tensor:
     return (vectors * (-values).clamp_min(0)[..., None, :]) @ vectors.mH
 
 
-def _repaired(
-    sdp: Sdp, matrix: Tensor, prices: Tensor, multipliers: Tensor
+def _made_feasible(
+    sdp: Sdp, matrix: Tensor, duals: Tensor, multipliers: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A stock solver's answer, which is only nearly feasible, moved onto the two cones."""
     with torch.no_grad():
-        lift = in_eigen_batches(_negative_part, matrix.nan_to_num(0, 0, 0))
+        correction = in_eigen_batches(_negative_part, matrix.nan_to_num(0, 0, 0))
         multipliers = tiny(multipliers)
-        least = eigenvalues(sdp.slack(prices, multipliers).nan_to_num(0, 0, 0))
-        prices = prices - least.amin((1, 2))[:, None]
-    return matrix + lift, prices.clamp_min(0) if sdp.constraint == "trace" else prices, multipliers
+        least = eigenvalues(sdp.slack(duals, multipliers).nan_to_num(0, 0, 0))
+        duals = duals - least.amin((1, 2))[:, None]
+    return (
+        matrix + correction,
+        duals.clamp_min(0) if sdp.constraint == "trace" else duals,
+        multipliers,
+    )

@@ -90,15 +90,16 @@ def _program(
     gains: Any,
     cones: list[Any],
 ) -> Program:
-    levels, logs = cp.Variable(shape.logs), cp.Variable(shape.logs)
+    log_arguments, logs = cp.Variable(shape.logs), cp.Variable(shape.logs)
     offsets, weights = cp.Parameter(shape.logs), cp.Parameter(shape.logs)
     cost = cp.Parameter(packed.size)
     places = np.arange(packed.size).reshape(shape.blocks, shape.size, shape.size)
     diagonals = packed[places.diagonal(0, 1, 2).flatten()]
     budget = diagonals == 1 if shape.constraint == "diagonal" else cp.sum(diagonals) <= 1
-    heard = levels == gains + offsets
+    link_logs = log_arguments == gains + offsets
     problem = cp.Problem(
-        cp.Maximize(weights @ logs - cost @ packed), [*cones, budget, heard, logs <= cp.log(levels)]
+        cp.Maximize(weights @ logs - cost @ packed),
+        [*cones, budget, link_logs, logs <= cp.log(log_arguments)],
     )
-    duals = [budget.dual_variables[0], heard.dual_variables[0]]
+    duals = [budget.dual_variables[0], link_logs.dual_variables[0]]
     return Program(problem, [data, offsets, weights, cost], [*unknowns, *duals])

@@ -51,11 +51,11 @@ def selected(node: Node, steps: list[str]) -> Node | None:
     if step[0] == "." or node.of_structs:
         shape, items, rest = node.shape, node.items, steps
     else:
-        places = step[1:-1].split(",")
-        grid = np.arange(len(node.items)).reshape(node.shape if places[1:] else -1, order="F")
-        if len(places) != grid.ndim:
+        indices = step[1:-1].split(",")
+        grid = np.arange(len(node.items)).reshape(node.shape if indices[1:] else -1, order="F")
+        if len(indices) != grid.ndim:
             return None
-        grid = grid[tuple(slice(None) if p == ":" else slice(int(p) - 1, int(p)) for p in places)]
+        grid = grid[tuple(slice(None) if p == ":" else slice(int(p) - 1, int(p)) for p in indices)]
         shape, items = grid.shape, [node.items[n] for n in grid.ravel("F")]
     parts = [part for item in items if (part := selected(item, rest)) is not None]
     return Cells(shape, parts) if parts and len(parts) == len(items) else None

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from torchfsim.errors import InputError, suggestion
-from torchfsim.files.containers.kinds import list_file
+from torchfsim.files.containers.file_types import list_file
 from torchfsim.files.containers.variables import MAX_ELEMENTS, Node, Variable, flattened, selected
 from torchfsim.files.disk import PathLike, existing_file
 
@@ -91,15 +91,15 @@ class Workspace(contextlib.ExitStack):
     def __str__(self) -> str:
         return " + ".join(str(file.path) for file in self._files)
 
-    def _places(self, name: str) -> list[tuple[_File, Variable]]:
+    def _matches(self, name: str) -> list[tuple[_File, Variable]]:
         label, _, rest = name.partition("/")
-        places = [(file, file.get(name)) for file in self._files]
-        if not any(variable for _, variable in places):
-            places = [(file, file.get(rest)) for file in self._files if label in ("", file.label)]
-        return [(file, variable) for file, variable in places if variable]
+        matches = [(file, file.get(name)) for file in self._files]
+        if not any(variable for _, variable in matches):
+            matches = [(file, file.get(rest)) for file in self._files if label in ("", file.label)]
+        return [(file, variable) for file, variable in matches if variable]
 
     def __contains__(self, name: object) -> bool:
-        return bool(self._places(str(name)))
+        return bool(self._matches(str(name)))
 
     def variables(self) -> dict[str, Variable]:
         every = [(file, *item) for file in self._files for item in file.variables()]
@@ -117,21 +117,21 @@ class Workspace(contextlib.ExitStack):
         hint = f"; did you mean '{inside[0]}'?" if inside else suggestion(wanted, names)
         return f"it holds {listed or 'nothing'}{hint}"
 
-    def _place(self, name: str) -> tuple[_File, Variable]:
-        places = self._places(name)
-        if not places:
+    def _locate(self, name: str) -> tuple[_File, Variable]:
+        matches = self._matches(name)
+        if not matches:
             raise InputError(f"{self} has no variable '{name}'; {self.contents(name)}")
-        if len(places) > 1:
-            choices = " or ".join(f"{file.label}/{name}" for file, _ in places)
+        if len(matches) > 1:
+            choices = " or ".join(f"{file.label}/{name}" for file, _ in matches)
             raise InputError(
                 f"{self}: more than one file holds '{name}'. Name one, as {choices}; "
                 "files of further drops need runs of their own"
             )
-        return places[0]
+        return matches[0]
 
     def numeric(self, name: str) -> Variable:
         """The variable, if it can be loaded within the limits."""
-        file, variable = self._place(name)
+        file, variable = self._locate(name)
         count = math.prod(variable.shape)
         if variable.load is None:
             raise InputError(f"{file.path}: '{name}' is {variable.kind}, not a numeric array")
@@ -148,7 +148,7 @@ class Workspace(contextlib.ExitStack):
         """The variable as float64 or complex128."""
         variable = self.numeric(name)
         assert variable.load
-        with _reading(self._place(name)[0].path):
+        with _reading(self._locate(name)[0].path):
             array = variable.load().reshape(variable.shape)  # fails if header and data disagree
         return np.asarray(array, np.complex128 if np.iscomplexobj(array) else np.float64)
 

@@ -12,30 +12,41 @@ from torchfsim.files.containers.workspace import Paths, Workspace
 from torchfsim.files.disk import PathLike
 from torchfsim.files.formats.exports import EXPORT_MARK, stated_features
 from torchfsim.files.formats.frequencies import own_frequencies
-from torchfsim.files.formulas.mapping import CHANNEL_AXES, DESIGN_AXES, LINKS, Source, flag, flags
-from torchfsim.files.formulas.plan import Plan, sources_in
+from torchfsim.files.formulas.mapping import (
+    CHANNEL_AXES,
+    DESIGN_AXES,
+    LINKS,
+    Source,
+    flags,
+    map_flag,
+)
+from torchfsim.files.formulas.reader import ArrayReader, sources_in
 from torchfsim.model.scenario.channels import Channels, axis_sizes
 from torchfsim.model.scenario.ray_paths import warn_of_paths_behind
 from torchfsim.model.scenario.validation import check_values
 from torchfsim.solvers.starts.state import Design
 
-_BEHIND = 0.25  # of the power; isotropic scattering alone puts some behind the panel
+_MAX_SHARE_BEHIND = 0.25  # of the power; isotropic scattering alone puts some behind the panel
 
 
-def _sizes(config: Config, each: int) -> dict[str, int]:
+def _sizes(config: Config, per_user: int) -> dict[str, int]:
     """With ``each`` rows or columns for a user."""
     system = config.system
-    sizes = axis_sizes(config) | {"K": system.users * each, "R": each, "F": system.subcarriers}
+    sizes = axis_sizes(config) | {
+        "K": system.users * per_user,
+        "R": per_user,
+        "F": system.subcarriers,
+    }
     return sizes | ({"E": config.listeners} if config.listeners else {})
 
 
 def _read(
-    config: Config, files: Workspace, wanted: Iterable[str], each: int
+    config: Config, files: Workspace, wanted: Iterable[str], per_user: int
 ) -> dict[str, torch.Tensor]:
     """By our names, drop axis first."""
     spherical = config.channel.wavefront == "spherical"
-    plan = Plan(files, config.run, _sizes(config, each), wanted, spherical)
-    return {name: torch.from_numpy(values) for name, values in plan.read().items()}
+    reader = ArrayReader(files, config.run, _sizes(config, per_user), wanted, spherical)
+    return {name: torch.from_numpy(values) for name, values in reader.read().items()}
 
 
 def holds_channels(config: Config, path: PathLike) -> bool:
@@ -52,8 +63,8 @@ def other_features(config: Config, files: Workspace, *names: str) -> str:
     if EXPORT_MARK not in files:
         return ""
     stated = stated_features(files)
-    theirs = {name: stated.get(f"system.{name}", 1) for name in names}
-    return flags({f"system.{k}": v for k, v in theirs.items() if v != getattr(config.system, k)})
+    exported = {name: stated.get(f"system.{name}", 1) for name in names}
+    return flags({f"system.{k}": v for k, v in exported.items() if v != getattr(config.system, k)})
 
 
 @usual_modes()
@@ -81,11 +92,13 @@ def load_channels(
         exported, sources = EXPORT_MARK in files, sources_in(files, config.run.map)
         banded = any(s and "F" in (s.axes or "") for k, s in sources.items() if k in CHANNEL_AXES)
         if banded and other_features(config, files, "subcarriers"):
-            theirs = other_features(config, files, "subcarriers", "user_antennas")
-            raise InputError(f"{files} holds matrices for each of its subcarriers; use {theirs}")
+            export_flags = other_features(config, files, "subcarriers", "user_antennas")
+            raise InputError(
+                f"{files} holds matrices for each of its subcarriers; use {export_flags}"
+            )
         arrays = _read(config, files, CHANNEL_AXES, config.system.user_antennas)
-        if theirs := other_features(config, files, "user_antennas"):
-            warn(f"{files} was made with {theirs}, so its rows now belong to other users")
+        if export_flags := other_features(config, files, "user_antennas"):
+            warn(f"{files} was made with {export_flags}, so its rows now belong to other users")
         if exported and "direct" in arrays and not arrays.get("user_channel", torch.ones(1)).any():
             del arrays["user_channel"]  # it stands for no surface
         if exported and config.channel.link == "wired":
@@ -101,9 +114,9 @@ def load_channels(
         except InputError as error:
             raise InputError(f"{files}: {error}") from None
         if not exported and "subcarriers" not in config.system.model_fields_set:
-            _doubt_the_drops(files, len(channels))
+            _warn_if_drops_are_subcarriers(files, len(channels))
     if not exported:
-        warn_of_paths_behind(channels, _BEHIND)
+        warn_of_paths_behind(channels, _MAX_SHARE_BEHIND)
     if not exported and "feed" in arrays and "layers" not in config.surface.model_fields_set:
         layers = config.surface.layers
         warn(
@@ -114,7 +127,7 @@ def load_channels(
     return channels
 
 
-def _doubt_the_drops(files: Workspace, drops: int) -> None:
+def _warn_if_drops_are_subcarriers(files: Workspace, drops: int) -> None:
     if stated_features(files).get("system.subcarriers") == drops:
         warn(
             f"{files} is read as {drops} drops, but has as many frequencies_hz. If they are "
@@ -139,7 +152,7 @@ def _check_no_surface(config: Config, files: Workspace, arrays: dict[str, torch.
     if unread and "user_channel" not in sources:
         warn(
             f"{files}: only the direct link is read, and not {', '.join(unread[:5])}. If no "
-            f"surface is meant, say so with {flag({**sources, 'user_channel': None})}"
+            f"surface is meant, say so with {map_flag({**sources, 'user_channel': None})}"
         )
 
 

@@ -24,8 +24,8 @@ def _absolute(value: Any, folder: Path) -> Any:
 def flat_settings(table: Mapping[str, Any], folder: Path | None = None) -> dict[str, Any]:
     """A table as canonical dotted keys. Paths in it count from ``folder``."""
     settings: dict[str, Any] = {}
-    for spelled, value in dotted(table).items():
-        key = canonical_key(spelled)
+    for raw_key, value in dotted(table).items():
+        key = canonical_key(raw_key)
         if key in settings:
             raise InputError(f"the setting '{key}' is given twice")
         named = key == "solver.init" and canonical(str(value)) in starts()
@@ -62,9 +62,9 @@ def completed(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Dotted ``settings``, over those that their formula and its files imply."""
     if not (settings.get("run.formula") and settings.get("run.channels")):
         return dict(settings)
-    from torchfsim.files.inspection.scenario import implied
+    from torchfsim.files.inspection.implied_settings import implied_settings
 
-    found, notes = implied(settings)
+    found, notes = implied_settings(settings)
     for note in notes:
         warn(note)
     return found | dict(settings)

@@ -14,7 +14,7 @@ _STRING_OR_COMMENT = re.compile(
     re.DOTALL,
 )
 # Spaces that editors and web pages put in. The last is a no-break space in a Windows code page.
-_ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u205f\u3000\ufeff\udca0]")
+_UNICODE_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u205f\u3000\ufeff\udca0]")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -31,7 +31,7 @@ def _decode(raw: bytes) -> str:
 def _cleaned(text: str) -> str:
     """Without comments and odd spaces, where a legacy code page then cannot matter."""
     parts = _STRING_OR_COMMENT.split(text.replace("\r\n", "\n").replace("\r", "\n"))
-    parts[::2] = [_ODD_SPACE.sub(" ", part) for part in parts[::2]]
+    parts[::2] = [_UNICODE_SPACE.sub(" ", part) for part in parts[::2]]
     parts[1::2] = ["" if part.startswith("#") else part for part in parts[1::2]]
     return "".join(parts)
 

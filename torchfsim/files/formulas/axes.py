@@ -22,7 +22,7 @@ Places = tuple[str, ...]  # where a drop axis may be: first, last or none
 FIRST, LAST, ANYWHERE = ("first", "none"), ("last", "none"), ("first", "last", "none")
 _COUNTED = "BFKUEL"  # the axes that cells and subscripts can count
 # How an array's axes of length 1 differ from those of a reading: not, by fewer, or otherwise
-LITERAL, SQUEEZED, STRAY = range(3)
+EXACT, SQUEEZED, IRREGULAR = range(3)
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,10 @@ class Reading:
     order: str  # the file's axes
     sizes: Mapping[str, int]
     place: str = "none"  # of the drop axis, if that was for us to find
-    strain: int = LITERAL
+    mismatch: int = EXACT
     counts: tuple[tuple[str, str], ...] = ()  # each named subscript, with its axis
 
-    def meaning(self) -> tuple[tuple[str, int], ...]:
+    def nontrivial_axes(self) -> tuple[tuple[str, int], ...]:
         return tuple((axis, self.sizes[axis]) for axis in self.order if self.sizes[axis] > 1)
 
     @property
@@ -41,7 +41,7 @@ class Reading:
         return self.sizes["B"] if "B" in self.order else 1
 
     @property
-    def spelled(self) -> str:
+    def letters(self) -> str:
         """The order as a map has it."""
         return self.order.replace("U", "K")
 
@@ -51,22 +51,22 @@ class Reading:
         return "".join(axis for axis in self.order if axis not in "BFU").replace("R", "K")
 
     def __str__(self) -> str:
-        return f"[{', '.join(self.spelled)}]"
+        return f"[{', '.join(self.letters)}]"
 
 
 @dataclass(frozen=True)
 class Array:
     """One of our arrays as a file has it, or one of those that a formula makes it of."""
 
-    ours: str
+    role: str
     source: Source
     variable: Variable
     span: tuple[int, int] | None = None  # in the formula
-    frames: tuple[str, ...] = ()  # for a factor, the axes that it may have; 1 is a shared one
+    factor_axes: tuple[str, ...] = ()  # for a factor, the axes that it may have; 1 is a shared one
 
     @property
     def axes(self) -> str:
-        return KNOWN_AXES[self.ours]
+        return KNOWN_AXES[self.role]
 
     @property
     def pair_axis(self) -> int | None:
@@ -87,15 +87,17 @@ class Array:
 
     def is_banded(self, sizes: Mapping[str, int]) -> bool:
         """Whether it may have an axis of subcarriers."""
-        return self.ours in BANDED and sizes.get("F", 1) > 1
+        return self.role in BANDED and sizes.get("F", 1) > 1
 
     def read_as(self, **changes: object) -> "Array":
         return replace(self, source=replace(self.source, **changes))  # type: ignore[arg-type]
 
     def flipped(self) -> "Array":
         """Read the other way round: by the conjugate transpose, if the array can be complex."""
-        turn = not self.source.transposed
-        return self.read_as(transposed=turn, conjugated=turn and self.ours not in REAL_ARRAYS)
+        transposed = not self.source.transposed
+        return self.read_as(
+            transposed=transposed, conjugated=transposed and self.role not in REAL_ARRAYS
+        )
 
     def __str__(self) -> str:
         return f"'{self.source.name}' has shape {list(self.variable.shape)}"
@@ -106,16 +108,16 @@ class Array:
             real, imaginary = np.moveaxis(values, self.pair_axis or 0, 0)
             values = real + 1j * imaginary
         apart = "U" in reading.order
-        ours = "B" + "F" * self.is_banded(reading.sizes)
-        ours += self.axes.replace("K", "UR") if apart else self.axes
-        order = reading.order + "".join(a for a in ours if a not in reading.order)
+        target = "B" + "F" * self.is_banded(reading.sizes)
+        target += self.axes.replace("K", "UR") if apart else self.axes
+        order = reading.order + "".join(a for a in target if a not in reading.order)
         values = values.reshape([reading.sizes[a] if a in reading.order else 1 for a in order])
         # An axis F that is spelled out has a length of 1 outside a band.
-        values = values.transpose([order.index(axis) for axis in dict.fromkeys(ours + order)])
-        values = values.reshape(values.shape[: len(ours)])
+        values = values.transpose([order.index(axis) for axis in dict.fromkeys(target + order)])
+        values = values.reshape(values.shape[: len(target)])
         if apart:
-            at = ours.index("U")
-            if self.frames and "R" not in reading.order:  # a user's factor is for all its rows
+            at = target.index("U")
+            if self.factor_axes and "R" not in reading.order:  # a user's factor is for all its rows
                 values = values.repeat(reading.sizes["R"], at + 1)
             values = values.reshape(*values.shape[:at], -1, *values.shape[at + 2 :])
         return np.require(values.conj() if self.source.conjugated else values, None, ["C", "W"])
@@ -134,10 +136,10 @@ class _Order(NamedTuple):
 
 def _countable(array: Array, known: Mapping[str, int], places: Places) -> list[str]:
     """The axes that the array's cells and subscripts may count."""
-    named = "f" in (*array.source.cells, *array.source.subscripts) and array.ours in BANDED
+    named = "f" in (*array.source.cells, *array.source.subscripts) and array.role in BANDED
     axes = "B" * (places != ("none",)) + "F" * (array.is_banded(known) or named) + array.axes
     if known["R"] > 1:
-        axes = axes.replace("K", "U" if array.ours == "weights" else "KU")
+        axes = axes.replace("K", "U" if array.role == "weights" else "KU")
     return [axis for axis in axes if axis in _COUNTED]
 
 
@@ -146,7 +148,7 @@ def _choices(countable: list[str], count: int) -> Iterator[str]:
     return (chosen for chosen in every if not {"K", "U"} <= set(chosen))
 
 
-def _placed(rest: str, place: str, band: bool) -> list[str]:
+def _with_batch_axes(rest: str, place: str, band: bool) -> list[str]:
     """``rest`` with the drops at that end, and perhaps with subcarriers at either end."""
     before, after = "B" * (place == "first"), "B" * (place == "last")
     orders = [before + rest + after]
@@ -158,13 +160,13 @@ def _placed(rest: str, place: str, band: bool) -> list[str]:
 
 def _orders(array: Array, known: Mapping[str, int], places: Places) -> Iterator[_Order]:
     source, cells = array.source, array.variable.cell_axes
-    users = "U" if array.ours == "weights" and known["R"] > 1 else "K"
+    users = "U" if array.role == "weights" and known["R"] > 1 else "K"
     if source.axes:
         yield _Order(source.axes.replace("K", "U" if "R" in source.axes else users))
         return
     countable = _countable(array, known, places)
-    for frame in array.frames or (array.axes.replace("K", users),):
-        axes = frame[:: -1 if source.transposed else 1]
+    for matrix_axes in array.factor_axes or (array.axes.replace("K", users),):
+        axes = matrix_axes[:: -1 if source.transposed else 1]
         for outer in _choices(countable, cells):
             rest = "".join("1" if axis in outer else axis for axis in axes)
             rest = rest.replace("K", "R") if "U" in outer else rest
@@ -180,55 +182,57 @@ def _orders(array: Array, known: Mapping[str, int], places: Places) -> Iterator[
             for place in ("none",) if "B" in outer else ANYWHERE if cells else places:
                 column = place != "first" and array.shape[:1] != (1,)
                 either = array.span or len(axes) != 2 or array.shape[:2] == (1, 1)
-                for inner in _placed(rest, place, band):
+                for inner in _with_batch_axes(rest, place, band):
                     lies = either or inner[0] == "F" or column == (axes[0] not in "KE")
                     if lies or not {"K", "E"} & set(outer):
                         yield _Order(inner, outer, "none" if cells else place, counts)
 
 
-def _subscripted(array: Array, frame: str, countable: list[str], band: bool) -> Iterator[_Order]:
+def _subscripted(
+    array: Array, matrix_axes: str, countable: list[str], band: bool
+) -> Iterator[_Order]:
     """A named subscript counts one of the ``countable`` axes, and the colons are the others."""
-    places, shape = list(array.source.subscripts), array.cell_shape
-    if "..." in places:
-        at = places.index("...")
-        places[at : at + 1] = ":" * (len(shape) - len(places) + 1)
-    elif len(places) == 1 and max(shape, default=1) == math.prod(shape):
+    subscripts, shape = list(array.source.subscripts), array.cell_shape
+    if "..." in subscripts:
+        at = subscripts.index("...")
+        subscripts[at : at + 1] = ":" * (len(shape) - len(subscripts) + 1)
+    elif len(subscripts) == 1 and max(shape, default=1) == math.prod(shape):
         shape = (math.prod(shape),)
-    if math.prod(shape[len(places) :]) > 1:
+    if math.prod(shape[len(subscripts) :]) > 1:
         return
-    named = [at for at, place in enumerate(places) if place != ":"]
+    named = [at for at, subscript in enumerate(subscripts) if subscript != ":"]
     for chosen in _choices(countable, len(named)):
         axes = dict(zip(named, chosen, strict=True))
-        rest = "".join(axis for axis in frame if axis not in chosen)
+        rest = "".join(axis for axis in matrix_axes if axis not in chosen)
         rest = rest.replace("K", "R") if "U" in chosen else rest
-        colons = len(places) - len(named)
+        colons = len(subscripts) - len(named)
         if len(rest) > colons:  # as in h(:,b), where K or N is 1
             rest = rest.replace("1", "")
-        counts = tuple((places[at], axis) for at, axis in axes.items())
+        counts = tuple((subscripts[at], axis) for at, axis in axes.items())
         sizes = tuple((axis, math.prod(shape[at : at + 1])) for at, axis in axes.items())
-        spare = band and "F" not in chosen and colons > len(rest) and not array.frames
-        pages = _placed(rest, "none", spare)
-        if len(frame) == colons > len(rest):  # in H(:,:,k), each page may be one user's row
-            pages.append("".join("1" if axis in chosen else axis for axis in frame))
+        spare = band and "F" not in chosen and colons > len(rest) and not array.factor_axes
+        pages = _with_batch_axes(rest, "none", spare)
+        if len(matrix_axes) == colons > len(rest):  # in H(:,:,k), each page may be one user's row
+            pages.append("".join("1" if axis in chosen else axis for axis in matrix_axes))
         for left in pages:
             inner = ""
-            for at in range(len(places)):
-                last = ":" not in places[at + 1 :]
+            for at in range(len(subscripts)):
+                last = ":" not in subscripts[at + 1 :]
                 taken = 0 if at in axes else len(left) if last else 1
                 inner, left = inner + (axes.get(at) or left[:taken] or "1"), left[taken:]
             yield _Order(inner + left, counts=counts, sizes=sizes)
 
 
-def _strain(array: Array, order: _Order, sizes: Mapping[str, int]) -> int:
+def _mismatch(array: Array, order: _Order, sizes: Mapping[str, int]) -> int:
     shape, expected = array.cell_shape, [sizes.get(axis, 1) for axis in order.inner]
     if len(order.inner.replace("B", "").replace("F", "")) < 2 or math.prod(shape) == 1:
-        return LITERAL
-    if array.frames and len(shape) == 1:  # NumPy spreads a vector along the rows
+        return EXACT
+    if array.factor_axes and len(shape) == 1:  # NumPy spreads a vector along the rows
         shape = (1, *shape)
     if list(shape) == expected or (array.source.subscripts and [*shape, 1] == expected):
-        return LITERAL
+        return EXACT
     remaining = iter(expected)
-    return SQUEEZED if all(size in remaining for size in shape) else STRAY
+    return SQUEEZED if all(size in remaining for size in shape) else IRREGULAR
 
 
 def _with_users(sizes: dict[str, int]) -> dict[str, int] | None:
@@ -244,16 +248,16 @@ def readings(array: Array, known: Mapping[str, int], places: Places) -> Iterator
     """Each way to read one array. Axes of length 1 may be missing or extra."""
     found = [size for size in array.shape if size > 1]
     # In a formula, a row is not a column. And only its subscripts let a factor bring in drops.
-    exact = array.span and not (array.frames or array.source.squeezed)
+    exact = array.span and not (array.factor_axes or array.source.squeezed)
     known = _with_users({"F": 1, "R": 1, **known}) or {}
     distinct: dict[object, Reading] = {}
     for each in _orders(array, known, places) if known else ():
         order = each.inner.replace("1", "") + each.outer
-        if array.ours == "precoder" and known["F"] > 1 and "F" not in order:
+        if array.role == "precoder" and known["F"] > 1 and "F" not in order:
             continue
         strict = exact and len(array.cell_shape) <= len(array.axes) + 1 + ("F" in each.inner)
         free = [axis for axis in order if axis not in known]
-        if array.frames and "B" in free and not any(axis == "B" for _, axis in each.counts):
+        if array.factor_axes and "B" in free and not any(axis == "B" for _, axis in each.counts):
             continue
         for values in itertools.product(sorted({1, *found}, reverse=True), repeat=len(free)):
             sizes = _with_users({**known, **dict(zip(free, values, strict=True))})
@@ -265,10 +269,10 @@ def readings(array: Array, known: Mapping[str, int], places: Places) -> Iterator
             ):
                 continue
             place = each.place if sizes.get("B", 1) > 1 else "none"
-            reading = Reading(order, sizes, place, _strain(array, each, sizes), each.counts)
-            key = reading.meaning(), tuple(sorted(sizes.items())), each.counts
-            if reading.strain <= (
-                distinct[key].strain if key in distinct else STRAY - bool(strict)
+            reading = Reading(order, sizes, place, _mismatch(array, each, sizes), each.counts)
+            key = reading.nontrivial_axes(), tuple(sorted(sizes.items())), each.counts
+            if reading.mismatch <= (
+                distinct[key].mismatch if key in distinct else IRREGULAR - bool(strict)
             ):
                 distinct[key] = reading
     return iter(distinct.values())
@@ -293,8 +297,8 @@ def _counts_agree(fit: Fit) -> bool:
     return len(counts) == len(dict(counts))
 
 
-def strained(fit: Fit, strain: int) -> int:
-    return sum(reading.strain == strain for reading in fit)
+def count_mismatches(fit: Fit, mismatch: int) -> int:
+    return sum(reading.mismatch == mismatch for reading in fit)
 
 
 def fits(arrays: list[Array], known: Mapping[str, int], drop_axis: str) -> list[Fit]:
@@ -305,58 +309,58 @@ def fits(arrays: list[Array], known: Mapping[str, int], drop_axis: str) -> list[
     for attempt in attempts:
         found = [fit for places in attempt for fit in joint_readings(arrays, known, places)]
         if found:
-            found = _most_literal(arrays, found, drop_axis)
+            found = _closest_matches(arrays, found, drop_axis)
             if size_of(found[0], "F") > 1:
-                found = _most_regular(arrays, found, drop_axis)
+                found = _most_consistent(arrays, found, drop_axis)
             return list(
-                {tuple(reading.meaning() for reading in fit): fit for fit in found}.values()
+                {tuple(reading.nontrivial_axes() for reading in fit): fit for fit in found}.values()
             )
     return []
 
 
-def _most_literal(arrays: list[Array], found: list[Fit], drop_axis: str) -> list[Fit]:
-    fewest = min(strained(fit, STRAY) for fit in found)
-    found = [fit for fit in found if strained(fit, STRAY) == fewest]
+def _closest_matches(arrays: list[Array], found: list[Fit], drop_axis: str) -> list[Fit]:
+    fewest = min(count_mismatches(fit, IRREGULAR) for fit in found)
+    found = [fit for fit in found if count_mismatches(fit, IRREGULAR) == fewest]
     if drop_axis in ("first", "last") or any("B" in (a.source.axes or "") for a in arrays):
         found = [fit for fit in found if size_of(fit, "B") > 1] or found  # there is a drop axis
 
     def costs(fit: Fit) -> tuple[int, int, int]:
         """An array that seems to serve all drops or subcarriers may as well be squeezed."""
         shared = sum(
-            reading.drops < size_of(fit, "B") and bool(reading.meaning())
+            reading.drops < size_of(fit, "B") and bool(reading.nontrivial_axes())
             for array, reading in zip(arrays, fit, strict=True)
-            if array.ours != "weights"
+            if array.role != "weights"
         )
         flat = sum(
             array.is_banded(reading.sizes) and "F" not in reading.order
             for array, reading in zip(arrays, fit, strict=True)
         )
-        return strained(fit, SQUEEZED), shared, flat
+        return count_mismatches(fit, SQUEEZED), shared, flat
 
     every = {costs(fit) for fit in found}
-    beaten = {
+    dominated = {
         one
         for one, other in itertools.product(every, every)
         if other[0] < one[0] and other[1] <= one[1] and other[2] <= one[2]
     }
-    return [fit for fit in found if costs(fit) not in beaten]
+    return [fit for fit in found if costs(fit) not in dominated]
 
 
-def _most_regular(arrays: list[Array], found: list[Fit], drop_axis: str) -> list[Fit]:
+def _most_consistent(arrays: list[Array], found: list[Fit], drop_axis: str) -> list[Fit]:
     """Of readings in a band, those that treat drops and subcarriers alike in all arrays."""
 
     def styles(fit: Fit) -> list[str]:
         return [
-            "".join(axis for axis, _ in reading.meaning() if axis in "BF")
+            "".join(axis for axis, _ in reading.nontrivial_axes() if axis in "BF")
             for array, reading in zip(arrays, fit, strict=True)
-            if array.ours in BANDED and not (array.source.axes or reading.counts)
+            if array.role in BANDED and not (array.source.axes or reading.counts)
         ]
 
     def at_the_end(fit: Fit) -> int:
         end = 0 if drop_axis == "first" else -1
         return sum(r.place == drop_axis and r.order[end] == "B" for r in fit)
 
-    def oddity(fit: Fit) -> tuple[bool, int]:
+    def listing_order(fit: Fit) -> tuple[bool, int]:
         """For the order of a list: [B, F, K, N] and K × N × F × B are the usual ones."""
         both = [r.order for r in fit if {"B", "F"} <= set(r.order)]
         odd = sum(not (order.startswith("BF") or order.endswith("FB")) for order in both)
@@ -366,7 +370,7 @@ def _most_regular(arrays: list[Array], found: list[Fit], drop_axis: str) -> list
         most = max(map(at_the_end, found))
         found = [fit for fit in found if at_the_end(fit) == most]
     found = [fit for fit in found if not {"BF", "FB"} <= set(styles(fit))] or found
-    return sorted(found, key=oddity)
+    return sorted(found, key=listing_order)
 
 
 def size_of(fit: Fit, axis: str) -> int:

@@ -12,7 +12,7 @@ CHANNEL_AXES = {name: axes for name, axes in AXES.items() if "Q" not in axes}
 KNOWN_AXES = CHANNEL_AXES | DESIGN_AXES
 REAL_ARRAYS = (*REAL, "phases", "positions")
 LINKS = ("directions", "gains", "user_channel", "feed", "direct")  # from the antennas to the users
-OF_PATHS = ("delays", "distances")
+OPTIONAL_PATH_ARRAYS = ("delays", "distances")
 LISTENERS = tuple(HEARD.values())
 BANDED = (*BY_SUBCARRIER, "precoder")  # these may have an axis F
 _SUFFIX = re.compile(r"(.+?)\s*(\^[HhTt*]|\.?')")
@@ -31,7 +31,7 @@ class Source:
     subscripts: tuple[str, ...] = ()
     squeezed: bool = False
 
-    def turned(self, transposed: bool, conjugated: bool) -> "Source":
+    def transformed(self, transposed: bool, conjugated: bool) -> "Source":
         return replace(
             self, transposed=self.transposed != transposed, conjugated=self.conjugated != conjugated
         )
@@ -45,7 +45,7 @@ class Source:
         return f"{text}:{self.axes}" if self.axes else text
 
     @property
-    def settled(self) -> bool:
+    def has_orientation(self) -> bool:
         """Whether the user has said which way round it lies."""
         return self.transposed or self.conjugated or self.axes is not None
 
@@ -53,14 +53,14 @@ class Source:
 Sources = Mapping[str, Source | None]  # by our names; None ignores a variable
 
 
-def optional_axes(ours: str) -> str:
+def optional_axes(role: str) -> str:
     """Drops, subcarriers, and each user's antennas or streams apart from the users."""
-    return "B" + "F" * (ours in BANDED) + "R" * ("K" in KNOWN_AXES[ours] and ours != "weights")
+    return "B" + "F" * (role in BANDED) + "R" * ("K" in KNOWN_AXES[role] and role != "weights")
 
 
 def mapped_links(sources: Sources) -> list[str]:
     """The parts of the channel itself that a map names."""
-    return [ours for ours in LINKS if sources.get(ours)]
+    return [role for role in LINKS if sources.get(role)]
 
 
 def flags(settings: Mapping[str, object]) -> str:
@@ -73,56 +73,56 @@ def flags(settings: Mapping[str, object]) -> str:
     return " ".join(words)
 
 
-def flag(sources: Sources) -> str:
+def map_flag(sources: Sources) -> str:
     """The whole ``--map`` flag."""
-    return flags({"run.map": spelled(sources)})
+    return flags({"run.map": map_text(sources)})
 
 
-def spelled(sources: Sources) -> str:
-    needed = {ours: source for ours, source in sources.items() if source != Source(ours)}
-    return ",".join(f"{ours}={source or ''}" for ours, source in needed.items())
+def map_text(sources: Sources) -> str:
+    needed = {role: source for role, source in sources.items() if source != Source(role)}
+    return ",".join(f"{role}={source or ''}" for role, source in needed.items())
 
 
 def parse_map(text: str, present: Container[str] = ()) -> dict[str, Source | None]:
     """``feed=G,user_channel=Hr^H``. A name that is ``present`` is taken as it stands."""
     sources: dict[str, Source | None] = {}
     for item in filter(None, (part.strip().strip('"') for part in text.split(","))):
-        ours, equals, target = (part.strip() for part in item.partition("="))
-        theirs, _, axes = (part.strip() for part in target.partition(":"))
-        if ours not in KNOWN_AXES and theirs in KNOWN_AXES:
-            raise InputError(f"--map {item}: our name comes first, as in {theirs}={ours}")
-        if not equals or (axes and not theirs) or ours not in KNOWN_AXES:
-            hint = suggestion(ours, KNOWN_AXES) if equals else ""
+        role, equals, target = (part.strip() for part in item.partition("="))
+        variable, _, axes = (part.strip() for part in target.partition(":"))
+        if role not in KNOWN_AXES and variable in KNOWN_AXES:
+            raise InputError(f"--map {item}: our name comes first, as in {variable}={role}")
+        if not equals or (axes and not variable) or role not in KNOWN_AXES:
+            hint = suggestion(role, KNOWN_AXES) if equals else ""
             raise InputError(
                 f"--map {item}: write NAME=THEIRS, with NAME one of {', '.join(KNOWN_AXES)}{hint}"
             )
-        needed = KNOWN_AXES[ours]
-        optional = optional_axes(ours)
+        needed = KNOWN_AXES[role]
+        optional = optional_axes(role)
         if axes and sorted(axes.upper()) != sorted({*needed, *set(optional) & set(axes.upper())}):
             raise InputError(
                 f"--map {item}: the axes must be {needed} in any order, with or without "
                 + ", ".join(optional)
             )
-        source = _source(theirs, present) if theirs else None
+        source = _parse_source(variable, present) if variable else None
         if source and source.transposed and len(needed) > 2:
             raise InputError(
-                f"--map {item}: {ours} is no matrix; give its axes, as in :{needed[::-1]}B"
+                f"--map {item}: {role} is no matrix; give its axes, as in :{needed[::-1]}B"
             )
-        if ours in sources:
-            raise InputError(f"--map names {ours} twice")
-        sources[ours] = source and replace(source, axes=axes.upper() or None)
+        if role in sources:
+            raise InputError(f"--map names {role} twice")
+        sources[role] = source and replace(source, axes=axes.upper() or None)
     return sources
 
 
-def _source(text: str, present: Container[str]) -> Source:
+def _parse_source(text: str, present: Container[str]) -> Source:
     if text in present:
         return Source(text)
     if found := _SUFFIX.fullmatch(text):
-        inner, mark = _source(found[1], present), found[2].upper()
-        return inner.turned(mark != "^*", mark in ("^H", "'", "^*"))
+        inner, mark = _parse_source(found[1], present), found[2].upper()
+        return inner.transformed(mark != "^*", mark in ("^H", "'", "^*"))
     if found := _CALL.fullmatch(text):
-        inner = _source(found[2], present)
+        inner = _parse_source(found[2], present)
         if found[1] == "complex":
             return replace(inner, paired=True)
-        return inner.turned(False, True)
+        return inner.transformed(False, True)
     return Source(text)

@@ -18,18 +18,18 @@ ELEMENTWISE: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "db2mag": lambda decibels: 10 ** (decibels / 20),
 }
 # Whether each transposes, and whether it conjugates
-_TURNS = {
+_TRANSFORMS = {
     "ctranspose": (True, True),
     "transpose": (True, False),
     "conjugate": (False, True),
     "conj": (False, True),
 }
-_MARKS = {
-    r"'|\^H\b|\.m?H\b": _TURNS["ctranspose"],
-    r"\.'|\^T\b|\.m?T\b|\.transpose\(\s*\)": _TURNS["transpose"],
-    r"\^\*|\.conj(ugate)?\(\s*\)": _TURNS["conj"],
+_POSTFIXES = {
+    r"'|\^H\b|\.m?H\b": _TRANSFORMS["ctranspose"],
+    r"\.'|\^T\b|\.m?T\b|\.transpose\(\s*\)": _TRANSFORMS["transpose"],
+    r"\^\*|\.conj(ugate)?\(\s*\)": _TRANSFORMS["conj"],
 }
-_FUNCTIONS = (*ELEMENTWISE, *_TURNS, "diag", "complex", "squeeze")
+_FUNCTIONS = (*ELEMENTWISE, *_TRANSFORMS, "diag", "complex", "squeeze")
 _TYPESET = str.maketrans("′’·−", "''*-")
 _NUMBER = r"(\d+(\.(?![*/^'])\d*)?|\.\d+)([eE][+-]?\d+)?[ij]?"
 _MODULE = r"((np|numpy|torch|math)\.)?"
@@ -64,28 +64,28 @@ class Term:
     def names(self) -> list["Term"]:
         return [term for term in self.walk() if term.op == "name"]
 
-    def outline(self) -> list[object]:
+    def signature(self) -> list[object]:
         """What it computes, wherever it stands and whatever its subscripts are called."""
         plain = replace(self.source, cells=(), subscripts=(), squeezed=False)
-        return [self.op, self.number, self.op == "name" and plain, *map(Term.outline, self.parts)]
+        return [self.op, self.number, self.op == "name" and plain, *map(Term.signature, self.parts)]
 
-    def turned(self, transposed: bool, conjugated: bool) -> "Term":
-        parts = tuple(part.turned(transposed, conjugated) for part in self.parts)
+    def transformed(self, transposed: bool, conjugated: bool) -> "Term":
+        parts = tuple(part.transformed(transposed, conjugated) for part in self.parts)
         return replace(
             self,
             parts=parts[::-1] if transposed and self.op == "*" else parts,
-            source=self.source.turned(transposed, conjugated),
+            source=self.source.transformed(transposed, conjugated),
             number=self.number.conjugate() if conjugated else self.number,
         )
 
 
-def fault(text: str, span: Span, reason: str) -> InputError:
+def formula_error(text: str, span: Span, reason: str) -> InputError:
     piece = " ".join(text[span[0] : span[1]].split())
-    place = f'character {span[0] + 1}, "{piece[:40]}"' if piece else "its end"
-    return InputError(f"the formula, at {place}: {reason}")
+    where = f'character {span[0] + 1}, "{piece[:40]}"' if piece else "its end"
+    return InputError(f"the formula, at {where}: {reason}")
 
 
-def of_listeners(error: InputError) -> str:
+def listener_message(error: InputError) -> str:
     """A ``fault``, as one of the listeners' formula."""
     return str(error).replace("the formula, at", "the listener formula, at", 1)
 
@@ -110,31 +110,37 @@ class _Parser:
 
     def __init__(self, text: str, present: Container[str]) -> None:
         self.text, self.present = text.translate(_TYPESET), present
-        self.at = self.nesting = 0
+        self.position = self.nesting = 0
 
     def take(self, pattern: str) -> str | None:
-        found = re.compile(rf"\s*({pattern})").match(self.text, self.at)
-        self.at = found.end() if found else self.at
+        found = re.compile(rf"\s*({pattern})").match(self.text, self.position)
+        self.position = found.end() if found else self.position
         return found[1] if found else None
 
     def expect(self, pattern: str, wanted: str) -> str:
         if (found := self.take(pattern)) is None:
             self.take("")
-            raise fault(self.text, (self.at, len(self.text)), f"expected {wanted}")
+            raise formula_error(self.text, (self.position, len(self.text)), f"expected {wanted}")
         return found
 
-    def limited(self, term: Term) -> Term:
+    def checked_depth(self, term: Term) -> Term:
         if term.depth > MAX_NESTING:
-            raise fault(self.text, term.span, f"more than {MAX_NESTING} operations are nested")
+            raise formula_error(
+                self.text, term.span, f"more than {MAX_NESTING} operations are nested"
+            )
         return term
 
     def sum(self) -> Term:
         self.nesting += 1
         if self.nesting > MAX_NESTING:
-            raise fault(self.text, (self.at - 1, self.at), f"over {MAX_NESTING} brackets are open")
+            raise formula_error(
+                self.text,
+                (self.position - 1, self.position),
+                f"over {MAX_NESTING} brackets are open",
+            )
         term = self.product()
         while self.take("(?=[+-])") is not None:
-            term = self.limited(joined("+", term, self.product()))
+            term = self.checked_depth(joined("+", term, self.product()))
         self.nesting -= 1
         return term
 
@@ -145,7 +151,7 @@ class _Parser:
             dot = "." * (sign[0] == "." or (sign != "@" and "@" in self.text))
             factor = self.signed(self.power)
             factor = joined(f"1{dot}/", factor) if sign[-1] == "/" else factor
-            term = self.limited(joined(f"{dot}*", term, factor))
+            term = self.checked_depth(joined(f"{dot}*", term, factor))
         return term
 
     def signed(self, operand: Callable[[], Term]) -> Term:
@@ -154,20 +160,22 @@ class _Parser:
         return _times(-1, term) if signs.count("-") % 2 else term
 
     def power(self) -> Term:
-        term = self.marked(self.operand())
+        term = self.postfixed(self.operand())
         if sign := self.take(r"\.?\^|\*\*"):
             exponent = self.signed(self.operand)
-            term = self.marked(joined("^" if sign == "^" else ".^", term, exponent))
-        return self.limited(term)
+            term = self.postfixed(joined("^" if sign == "^" else ".^", term, exponent))
+        return self.checked_depth(term)
 
-    def marked(self, term: Term) -> Term:
-        while turn := next((turn for mark, turn in _MARKS.items() if self.take(mark)), None):
-            term = term.turned(*turn)
+    def postfixed(self, term: Term) -> Term:
+        while transform := next(
+            (transform for postfix, transform in _POSTFIXES.items() if self.take(postfix)), None
+        ):
+            term = term.transformed(*transform)
         return term
 
     def operand(self) -> Term:
         self.take("")
-        start = self.at
+        start = self.position
         if self.take(r"\("):
             term = self.sum()
             self.expect(r"\)", "')'")
@@ -175,23 +183,25 @@ class _Parser:
         name = self.variable()
         if not name and (digits := self.take(_NUMBER) or self.take(r"[ij]\b")):
             number = complex(digits.replace("i", "j"))
-            return Term("number", (start, self.at), number=number if number.imag else number.real)
+            return Term(
+                "number", (start, self.position), number=number if number.imag else number.real
+            )
         calls = rf"{_MODULE}({'|'.join(_FUNCTIONS)})\s*\("
         if not name and (call := self.take(calls)):
             return self.call(call.rpartition(".")[2].rstrip("( \t\n"), start)
         if not name and self.take(rf"{_MODULE}{_WORD}(?=\((?![\w\s,]*(:|\)\.\w)))"):
             reason = f"this is not in the file, nor one of the functions {', '.join(_FUNCTIONS)}"
-            raise fault(self.text, (start, self.at), reason)
+            raise formula_error(self.text, (start, self.position), reason)
         source = self.subscripted(name or self.expect(_WORD, "a name, a number or '('"))
-        return Term("name", (start, self.at), source=source)
+        return Term("name", (start, self.position), source=source)
 
     def variable(self) -> str:
         """The longest name of a variable that stands here."""
-        word = re.compile(r"[\w./-]*").match(self.text, self.at)
+        word = re.compile(r"[\w./-]*").match(self.text, self.position)
         assert word
         for end in reversed([found.end() for found in re.finditer(r"\w+", word[0])]):
             if word[0][:end] in self.present and not re.fullmatch(_NUMBER, word[0][:end]):
-                self.at += end
+                self.position += end
                 return word[0][:end]
         return ""
 
@@ -201,12 +211,14 @@ class _Parser:
         self.expect(r"\)", "')'")
         if imaginary:
             return joined("+", term, _times(1j, imaginary))
-        if function in _TURNS:
-            return term.turned(*_TURNS[function])
+        if function in _TRANSFORMS:
+            return term.transformed(*_TRANSFORMS[function])
         if function not in ("complex", "squeeze"):
-            return Term(function, (start, self.at), (term,))
+            return Term(function, (start, self.position), (term,))
         if term.op != "name":
-            raise fault(self.text, term.span, f"{function}() takes the name of one variable")
+            raise formula_error(
+                self.text, term.span, f"{function}() takes the name of one variable"
+            )
         if function == "complex":
             return replace(term, source=replace(term.source, paired=True))
         return replace(term, source=replace(term.source, squeezed=True))
@@ -216,37 +228,39 @@ class _Parser:
         cells: list[str] = []
         subscripts: list[str] = []
         while True:
-            start = self.at
+            start = self.position
             if not subscripts and self.take(r"\{"):
-                places = self.places(r"\}")
-                cells = [place for place in places if re.match(_WORD, place)] + cells
-                name += "{" + ",".join(p if p.isdecimal() else ":" for p in places) + "}"
+                indices = self.indices(r"\}")
+                cells = [index for index in indices if re.match(_WORD, index)] + cells
+                name += "{" + ",".join(p if p.isdecimal() else ":" for p in indices) + "}"
             elif not subscripts and (bracket := self.take(r"[(\[]")):
-                subscripts = self.places(r"\)" if bracket == "(" else r"\]")
+                subscripts = self.indices(r"\)" if bracket == "(" else r"\]")
                 if bracket == "[" and "..." not in subscripts:
                     subscripts.append("...")
-                if any(place.isdecimal() for place in subscripts):
-                    raise fault(self.text, (start, self.at), SUBSCRIPTS)
+                if any(index.isdecimal() for index in subscripts):
+                    raise formula_error(self.text, (start, self.position), SUBSCRIPTS)
             elif (field := self.take(rf"\.{_WORD}")) and (
-                _plain(name + field) in self.present
-                or not any(re.match(mark, self.text[start:].lstrip()) for mark in _MARKS)
+                _without_full_braces(name + field) in self.present
+                or not any(re.match(postfix, self.text[start:].lstrip()) for postfix in _POSTFIXES)
             ):  # the subscripts before a field count the structs
-                cells = [place for place in subscripts if re.match(_WORD, place)] + cells
+                cells = [index for index in subscripts if re.match(_WORD, index)] + cells
                 name, subscripts = name + field, []
             else:
-                self.at = start
-                return Source(_plain(name), subscripts=tuple(subscripts), cells=tuple(cells))
+                self.position = start
+                return Source(
+                    _without_full_braces(name), subscripts=tuple(subscripts), cells=tuple(cells)
+                )
 
-    def places(self, closing: str) -> list[str]:
+    def indices(self, closing: str) -> list[str]:
         found: list[str] = []
         while not found or self.take(","):
-            place = rf":|\.\.\.|[0-9]+|(?!(end|None)\b){_WORD}"
-            found.append(self.expect(place, "':', or a name that runs over all drops or users"))
+            index = rf":|\.\.\.|[0-9]+|(?!(end|None)\b){_WORD}"
+            found.append(self.expect(index, "':', or a name that runs over all drops or users"))
         self.expect(closing, f"',' or '{closing[-1]}'")
         return found
 
 
-def _plain(name: str) -> str:
+def _without_full_braces(name: str) -> str:
     """Without the braces that take all cells, unless a numbered cell follows them."""
     return re.sub(r"\{[:,]+\}(?!.*\{[:,]*\d)", "", name)
 

@@ -7,20 +7,20 @@ from torchfsim.errors import InputError
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.formats.exports import stated_features
 from torchfsim.files.formats.frequencies import carrier_note
-from torchfsim.files.formulas.advice import Settings
 from torchfsim.files.formulas.axes import Array, Fit
 from torchfsim.files.formulas.mapping import BANDED, flags
-from torchfsim.files.inspection.scenario import plan_for, subcarriers_in
+from torchfsim.files.formulas.resolver import Settings
+from torchfsim.files.inspection.implied_settings import reader_for, subcarriers_in
 
 _COUNT, _ANTENNAS = "system.subcarriers", "system.user_antennas"
 
 
 def _readings(files: Workspace, settings: Mapping[str, Any]) -> list[tuple[list[Array], Fit]]:
     try:
-        layout = plan_for(files, settings).layout
+        resolver = reader_for(files, settings).resolver
     except InputError:  # it comes again when the channels are read
         return []
-    return [(layout.arrays, fit) for fit in layout.readings()]
+    return [(resolver.arrays, fit) for fit in resolver.possible_fits()]
 
 
 def _by_variables(files: Workspace, given: Mapping[str, Any]) -> Settings:
@@ -29,7 +29,7 @@ def _by_variables(files: Workspace, given: Mapping[str, Any]) -> Settings:
     antennas = {key: value for key, value in stated.items() if key == _ANTENNAS}
     for settings in (stated, antennas):
         for arrays, fit in _readings(files, {**given, **settings}):
-            banded = any("F" in r.order for r in fit) or any(a.ours == "delays" for a in arrays)
+            banded = any("F" in r.order for r in fit) or any(a.role == "delays" for a in arrays)
             if banded or not arrays or settings == antennas:
                 return settings
     return {}
@@ -38,20 +38,20 @@ def _by_variables(files: Workspace, given: Mapping[str, Any]) -> Settings:
 def _by_shapes(files: Workspace, given: Mapping[str, Any]) -> Settings:
     """The subcarriers of a matrix with four axes: [B, F, K, N], or MATLAB's K × N × F × B."""
     try:
-        arrays = plan_for(files, given).layout.arrays
+        arrays = reader_for(files, given).resolver.arrays
     except InputError:
         return {}
     for array in arrays:
         source, shape = array.source, array.shape
         if source.axes and "F" in source.axes and len(source.axes) == len(shape):
             return {_COUNT: shape[source.axes.index("F")]}
-        said = source.axes or source.subscripts or array.variable.cell_axes
-        if said or len(shape) != 4 or array.ours not in BANDED or array.pair_axis is not None:
+        explicit = source.axes or source.subscripts or array.variable.cell_axes
+        if explicit or len(shape) != 4 or array.role not in BANDED or array.pair_axis is not None:
             continue
         sizes = dict.fromkeys([*shape[1:3], 1])
         counts = [size for size in sizes if _readings(files, {**given, _COUNT: size})]
-        ours = source.name == array.ours and not files.from_matlab
-        if len(counts) == 1 or (ours and shape[1] in counts):
+        has_standard_name = source.name == array.role and not files.from_matlab
+        if len(counts) == 1 or (has_standard_name and shape[1] in counts):
             return {_COUNT: counts[0]} if counts[0] > 1 else {}
         if counts:
             choices = " or ".join(flags({_COUNT: count}) for count in counts)
@@ -59,7 +59,7 @@ def _by_shapes(files: Workspace, given: Mapping[str, Any]) -> Settings:
     return {}
 
 
-def noticed(files: Workspace, given: Mapping[str, Any]) -> tuple[Settings, list[str]]:
+def detect_features(files: Workspace, given: Mapping[str, Any]) -> tuple[Settings, list[str]]:
     """Settings that are not ``given``, and notes that say where they come from."""
     found, notes = _by_variables(files, given), []
     if found:

@@ -12,12 +12,17 @@ from torchfsim.config import Config, Run
 from torchfsim.errors import FsimWarning, InputError
 from torchfsim.files.containers.workspace import Paths, Workspace
 from torchfsim.files.formats.channel_files import load_channels
-from torchfsim.files.formulas.advice import Settings, sizes_in_words
 from torchfsim.files.formulas.mapping import mapped_links, parse_map
-from torchfsim.files.formulas.plan import Plan
-from torchfsim.files.inspection.candidates import by_names, by_shapes, oddity
-from torchfsim.files.inspection.features import band_hint, noticed
-from torchfsim.files.inspection.scenario import implied, known_sizes, plan_for, section
+from torchfsim.files.formulas.reader import ArrayReader
+from torchfsim.files.formulas.resolver import Settings, sizes_in_words
+from torchfsim.files.inspection.features import band_hint, detect_features
+from torchfsim.files.inspection.guesses import by_names, by_shapes, listing_order
+from torchfsim.files.inspection.implied_settings import (
+    implied_settings,
+    known_sizes,
+    reader_for,
+    section,
+)
 from torchfsim.model.scenario.validation import PLAUSIBLE_SNR_DB, median_snr_db
 
 _LISTED = 12  # choices
@@ -66,11 +71,11 @@ def propose(given: Mapping[str, Any]) -> Proposal:
     """For the files in ``run.channels``. What is ``given`` stands."""
     run, sizes = section(Run, given), known_sizes(given).keys() & set("KMNE")
     with Workspace(given["run.channels"]) as files:
-        features, remarks = noticed(files, given)
+        features, remarks = detect_features(files, given)
         given = {**features, **given}
         hint = band_hint(files, given)
-        told = run.formula or run.listener_formula or mapped_links(parse_map(run.map))
-        named = [{}] if told else by_names(files, given)
+        explicit = run.formula or run.listener_formula or mapped_links(parse_map(run.map))
+        named = [{}] if explicit else by_names(files, given)
         options = named or by_shapes(files, given)
         if not options:
             limits = " under these settings" * bool(sizes or run.drop_axis != "auto")
@@ -78,18 +83,19 @@ def propose(given: Mapping[str, Any]) -> Proposal:
             raise InputError(". ".join([cause, *hint]))
         choices = []
         for option in options:
-            plan = plan_for(files, {**given, **option})
-            found = plan.fits()
-            if len(named) == 1 and plan.layout.is_settled(plan.layout.preferred(found)):
-                proposal = _settled(files, plan, {**given, **option})
+            reader = reader_for(files, {**given, **option})
+            found = reader.fits()
+            if len(named) == 1 and reader.resolver.is_unambiguous(reader.resolver.preferred(found)):
+                proposal = _complete_proposal(files, reader, {**given, **option})
                 if "run.formula" in option:
                     proposal.notes.insert(0, "The formula is the usual one for these names.")
                 proposal.notes.extend(remarks)
                 return proposal
-            choices += [(plan.layout, fit) for fit in found]
-    choices.sort(key=lambda choice: oddity(choice[0].arrays, choice[1]))
+            choices += [(reader.resolver, fit) for fit in found]
+    choices.sort(key=lambda choice: listing_order(choice[0].arrays, choice[1]))
     listed = [
-        (sizes_in_words(fit), it.remedy(it.arrays, fit) | features) for it, fit in choices[:_LISTED]
+        (sizes_in_words(fit), resolver.settings_for(resolver.arrays, fit) | features)
+        for resolver, fit in choices[:_LISTED]
     ]
     notes = [_WHICH_AXES if named else _WHICH_FORMULA, *remarks, *hint]
     if len(choices) > _LISTED:
@@ -106,8 +112,8 @@ def _left_out(files: Workspace, used: list[str]) -> list[str]:
     ]
 
 
-def _settled(files: Workspace, plan: Plan, given: Settings) -> Proposal:
-    found, notes = implied(given)
+def _complete_proposal(files: Workspace, reader: ArrayReader, given: Settings) -> Proposal:
+    found, notes = implied_settings(given)
     settings = found | {"solver.method": "joint"} | given
     config = Config(**settings)
     with warnings.catch_warnings(action="ignore", category=FsimWarning):
@@ -119,7 +125,7 @@ def _settled(files: Workspace, plan: Plan, given: Settings) -> Proposal:
         notes.append(
             f"Set your own powers: these are not from the file. The median SNR is {snr:.0f} dB."
         )
-    used = [array.source.name for array in plan.layout.arrays]
+    used = [array.source.name for array in reader.resolver.arrays]
     used += ["user_antennas"] * (config.system.user_antennas > 1)
     used += ["frequencies_hz"] * (config.system.subcarriers > 1)
     if left := _left_out(files, used):

@@ -46,8 +46,8 @@ class FigureOptions(BaseModel):
     def _two_ends(cls, value: Any) -> Any:
         with contextlib.suppress(TypeError, ValueError):
             ends = [None if str(end).lower() in ("auto", "none") else float(end) for end in value]
-            sound = all(abs(end or 0) < 1e100 for end in ends)
-            if len(ends) == 2 and sound and not isinstance(value, str):
+            finite = all(abs(end or 0) < 1e100 for end in ends)
+            if len(ends) == 2 and finite and not isinstance(value, str):
                 return ends
         raise ValueError("must be two finite numbers, of which either can be 'auto'")
 

@@ -16,7 +16,7 @@ from torchfsim.errors import InputError
 from torchfsim.runs.reporting.statistics import interval
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.lettering import check_maths
-from torchfsim.studies.plots.panels import grid, iteration_axis, name_ticks, panels, whole_ticks
+from torchfsim.studies.plots.panels import grid, integer_ticks, iteration_axis, name_ticks, panels
 from torchfsim.studies.plots.style import LEGEND_POINTS, look
 from torchfsim.studies.sweeps.sweep_file import ITERATION, Sweep, as_numbers
 from torchfsim.studies.sweeps.tables import RATE, Measured, curve
@@ -27,7 +27,7 @@ _SYMBOLS = {"system.users": "K", "system.antennas": "M", "surface.layers": "L"}
 _UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "wavelengths": "λ", "wavelengths2": "λ²"}
 _UNITS |= {"ghz": "GHz", "mhz": "MHz", "hz": "Hz"}
 _CAPITALS = {"sinr": "SINR", "nmse": "NMSE", "csi": "CSI", "sdp": "SDP", "rician": "Rician"}
-_MARKS = 5  # on a convergence curve, before its end
+_MARKERS_PER_CURVE = 5  # on a convergence curve, before its end
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,13 @@ class Series:
         return options.rename.get(", ".join(self.parts), ", ".join(parts))
 
 
-class Drawn(NamedTuple):
+class PlottedPoint(NamedTuple):
     """Where a point's mean is drawn, and the look of its series."""
 
     point: Measured
     x: float
     y: float
-    look: int
+    style: int
 
 
 Curves = list[tuple[str, int, list[Measured]]]  # each one's name, look and points
@@ -86,17 +86,17 @@ def _series_by_panel(sweep: Sweep) -> dict[str, list[Series]]:
     return found
 
 
-def _looks(by_panel: Mapping[str, list[Series]]) -> dict[tuple[str, ...], int]:
+def _style_indices(by_panel: Mapping[str, list[Series]]) -> dict[tuple[str, ...], int]:
     """A series looks the same in every panel, and unlike each that it shares one with."""
     groups = [dict.fromkeys(series.parts for series in listed) for listed in by_panel.values()]
     taken: list[set[int]] = [set() for _ in groups]
-    looks = {}
+    styles = {}
     for parts in dict.fromkeys(itertools.chain(*groups)):
         mine = [used for used, group in zip(taken, groups, strict=True) if parts in group]
-        looks[parts] = next(n for n in itertools.count() if all(n not in used for used in mine))
+        styles[parts] = next(n for n in itertools.count() if all(n not in used for used in mine))
         for used in mine:
-            used.add(looks[parts])
-    return looks
+            used.add(styles[parts])
+    return styles
 
 
 def _named_ticks(sweep: Sweep) -> list[str]:
@@ -112,7 +112,7 @@ def _names(sweep: Sweep) -> list[str]:
     return [*names, *by_panel, *_named_ticks(sweep), NOT_PASSIVE, LEFT_OUT]
 
 
-def turned(sweep: Sweep, x: str) -> Sweep:
+def with_x_axis(sweep: Sweep, x: str) -> Sweep:
     """The sweep along ``x``, without the options that were meant for its own x."""
     new = sweep.along(x, "x")
     if new.x == sweep.x:
@@ -148,7 +148,7 @@ def _draw(axes: Axes, name: str, number: int, x: Any, rows: np.ndarray, **change
     axes.errorbar(x[marked], mean[marked], (mean - low)[marked], fmt="none", **bars)
 
 
-def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> list[Drawn]:
+def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> list[PlottedPoint]:
     """Returns each point at the end of its curve."""
     means = [np.array(curve(points[0].history())) for _, _, points in curves]
     last = max(2, *map(len, means)) - 1
@@ -160,20 +160,23 @@ def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> li
     for place, ((name, number, _), rows) in enumerate(zip(curves, means, strict=True)):
         rows = np.pad(rows, ((0, last + 1 - len(rows)), (0, 0)), "edge")  # a method that has ended
         # Each series has its markers at other iterations, so that their bars stay apart.
-        shares = np.append(np.arange(_MARKS) + place / len(curves), _MARKS) / _MARKS
+        shares = (
+            np.append(np.arange(_MARKERS_PER_CURVE) + place / len(curves), _MARKERS_PER_CURVE)
+            / _MARKERS_PER_CURVE
+        )
         steps = (first + 1) ** (1 - shares) * (end + 1) ** shares - 1
         steps = steps if log else first + shares * (end - first)
         marks = np.unique(steps.round().astype(int)).tolist()
         _draw(axes, name, number, np.arange(last + 1), rows, markevery=marks)
     return [
-        Drawn(points[0], last, rows[-1, 0], number)
+        PlottedPoint(points[0], last, rows[-1, 0], number)
         for (_, number, points), rows in zip(curves, means, strict=True)
     ]
 
 
 def _against_axis(
     axes: Axes, curves: Curves, labels: list[str], options: FigureOptions
-) -> list[Drawn]:
+) -> list[PlottedPoint]:
     numbers = as_numbers(labels)
     places = np.array(numbers or range(len(labels)))
     order, drawn = places.argsort(), []
@@ -181,13 +184,13 @@ def _against_axis(
         rows = np.array([interval(point.values) for point in points])[order]
         x = places[order] + (0 if numbers else 0.5 * ((place + 0.5) / len(curves) - 0.5))
         _draw(axes, name, number, x, rows, **({} if numbers else {"linestyle": "none"}))
-        drawn += [Drawn(points[at], x[n], rows[n, 0], number) for n, at in enumerate(order)]
+        drawn += [PlottedPoint(points[at], x[n], rows[n, 0], number) for n, at in enumerate(order)]
     if not numbers:
         name_ticks(axes, list(map(options.renamed, labels)), options)
     elif options.x_limits == (None, None) and _can_be_ticks(axes, places, labels):
         axes.set_xticks(places, labels)
     elif all(number.is_integer() for number in numbers) and options.x_scale != "log":
-        whole_ticks(axes)
+        integer_ticks(axes)
     return drawn
 
 
@@ -201,13 +204,13 @@ def _can_be_ticks(axes: Axes, places: np.ndarray, labels: list[str]) -> bool:
     return bool(letters * closest >= (max(map(len, labels)) + 1) * np.ptp(along))
 
 
-def _mark_not_passive(axes: Axes, shown: list[Drawn], options: FigureOptions) -> None:
+def _mark_not_passive(axes: Axes, shown: list[PlottedPoint], options: FigureOptions) -> None:
     if places := [(each.x, each.y) for each in shown if not each.point.passive]:
         ring = look(0, color="#CC0000", markersize=7.5, markeredgewidth=0.5, linestyle="")
         axes.plot(*zip(*places, strict=True), gid=options.renamed(NOT_PASSIVE), **ring)
 
 
-def _mark_left_out(axes: Axes, shown: list[Drawn], options: FigureOptions) -> None:
+def _mark_left_out(axes: Axes, shown: list[PlottedPoint], options: FigureOptions) -> None:
     """Box each mean that leaves drops out, and write their share below it, above the x axis."""
     partial = [each for each in shown if not np.isfinite(each.point.values).all()]
     if not partial:
@@ -219,7 +222,7 @@ def _mark_left_out(axes: Axes, shown: list[Drawn], options: FigureOptions) -> No
     for each in partial:
         share = 100 * float(np.mean(~np.isfinite(each.point.values)))
         text = "100%" if share == 100 else f"{min(share, 99):.2g}%"
-        style = {"color": look(each.look)["color"], "fontsize": LEGEND_POINTS - 1, "ha": "center"}
+        style = {"color": look(each.style)["color"], "fontsize": LEGEND_POINTS - 1, "ha": "center"}
         frames = ("data", "axes fraction"), "offset points"
         axes.annotate(text, (each.x, 0), (0, 3 + 7 * below[each.x]), *frames, **style)
         axes.update_datalim([(each.x, 1)], updatey=False)  # a point without a mean too
@@ -238,12 +241,12 @@ def sweep_figure(sweep: Sweep, data: list[Measured]) -> Figure:
         others = tuple(label for axis, label in point.labels.items() if axis != sweep.x)
         points.setdefault(others, []).append(point)
     options, by_panel = sweep.figure, _series_by_panel(sweep)
-    looks = _looks(by_panel)
+    styles = _style_indices(by_panel)
     # Series are renamed here, where the parts of their names are known.
     with panels(options.model_copy(update={"rename": {}}), len(by_panel)) as (figure, drawn):
         for axes, (title, listed) in zip(drawn, by_panel.items(), strict=True):
             curves = [
-                (series.name(options), looks[series.parts], points[tuple(series.labels.values())])
+                (series.name(options), styles[series.parts], points[tuple(series.labels.values())])
                 for series in listed
             ]
             if sweep.x == ITERATION:

@@ -10,7 +10,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from torchfsim.errors import warn
 from torchfsim.studies.plots.figure_options import FigureOptions
-from torchfsim.studies.plots.lettering import inches, lettered, printable
+from torchfsim.studies.plots.lettering import printable, text_width, typeset
 from torchfsim.studies.plots.style import LEGEND_POINTS
 
 _MOST_ENTRIES = 120
@@ -29,8 +29,8 @@ def _appearance(line: Line2D) -> tuple[Any, ...]:
 def _entries(lines: list[Line2D], options: FigureOptions, width: float) -> dict[str, Any]:
     """The arguments of a legend, with as few rows as ``width`` allows."""
     room = width - _BESIDE_TEXT
-    texts = [lettered(str(line.get_gid()), options.maths, room, LEGEND_POINTS) for line in lines]
-    widths = np.array([inches(text, LEGEND_POINTS) + _BESIDE_TEXT for text in texts])
+    texts = [typeset(str(line.get_gid()), options.maths, room, LEGEND_POINTS) for line in lines]
+    widths = np.array([text_width(text, LEGEND_POINTS) + _BESIDE_TEXT for text in texts])
     counts = range(1, 1 + min(len(lines), 4 if options.legend == "inside" else 8))
     fitting = [n for n in counts if sum(map(max, np.array_split(widths, n))) <= width] or [1]
     enough = 6 if options.legend == "inside" else 1  # rows
@@ -44,7 +44,7 @@ def add_legends(figure: Figure, panels: list[Axes], options: FigureOptions, cell
         line.set_gid(options.renamed(str(line.get_gid())))
     groups = {axes: named_lines(axes) for axes in panels}
     distinct = {(k.get_gid(), _appearance(k)): k for lines in groups.values() for k in lines}
-    shared = len(panels) == 1 or len(distinct) == len({look for _, look in distinct})
+    shared = len(panels) == 1 or len(distinct) == len({appearance for _, appearance in distinct})
     if shared:
         groups = {panels[0]: list(distinct.values())}
     for axes, lines in groups.items():

@@ -21,8 +21,8 @@ def printable(text: str) -> str:
     return _CONTROL.sub(" ", text)
 
 
-def inches(text: str, size: float) -> float:
-    """The width of lettered ``text`` in a font of ``size`` points."""
+def text_width(text: str, size: float) -> float:
+    """The width of typeset ``text`` in a font of ``size`` points."""
     widths = [0.0]
     for line in filter(None, text.split("\n")):
         maths = is_math_text(line)
@@ -32,21 +32,21 @@ def inches(text: str, size: float) -> float:
 
 
 def check_maths(text: str) -> None:
-    def fault(reason: str) -> InputError:
+    def error_for(reason: str) -> InputError:
         return InputError(f"bad maths in '{printable(' '.join(text.splitlines()))}': {reason}")
 
     if any(re.search(r"[\a-\r]", formula) for formula in _DOLLAR.split(text)[1:-1:2]):
-        raise fault(
+        raise error_for(
             "a backslash was read as an escape; use single quotes in TOML, or r'...' in Python"
         )
     for line in printable(text).split("\n"):
         if len(_DOLLAR.findall(line)) % 2:
-            raise fault(r"a $ is not closed; write \$ for a dollar sign")
+            raise error_for(r"a $ is not closed; write \$ for a dollar sign")
         try:
             with styled():
-                inches(line, 8)
+                text_width(line, 8)
         except (ValueError, RecursionError) as error:
-            raise fault(_reason(error)) from None
+            raise error_for(_reason(error)) from None
 
 
 def _reason(error: Exception) -> str:
@@ -57,7 +57,7 @@ def _reason(error: Exception) -> str:
     return found[1] if found else "Matplotlib cannot read it; check each brace, ^ and _"
 
 
-def lettered(text: str, maths: bool, width: float, size: float) -> str:
+def typeset(text: str, maths: bool, width: float, size: float) -> str:
     """``text`` in lines of at most ``width`` inches. Unless ``maths``, a $ stays a dollar sign."""
     if maths:
         check_maths(text)
@@ -70,18 +70,18 @@ def lettered(text: str, maths: bool, width: float, size: float) -> str:
 
 
 def _wrapped(text: str, width: float, size: float) -> list[str]:
-    if inches(text, size) <= width:
+    if text_width(text, size) <= width:
         return [text]
     lines: list[str] = []
     line: list[str] = []
     used = 0.0
     for piece in _PIECE.findall(text):
-        room = inches(piece, size) if piece != " " else size / 4 / 72
+        room = text_width(piece, size) if piece != " " else size / 4 / 72
         if line and piece != " " and used + room > width:
             cut = len(line) - line[::-1].index(" ") if " " in line else len(line)
             lines.append("".join(line[:cut]).rstrip())
             line = line[cut:]
-            used = inches("".join(line), size)
+            used = text_width("".join(line), size)
         if room > width:
             warn(f"{piece} is wider than its place in the figure; split it, or set a larger width")
         line.append(piece)

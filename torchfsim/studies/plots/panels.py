@@ -22,7 +22,7 @@ from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, Symmetrical
 from torchfsim.errors import InputError, warn
 from torchfsim.studies.plots.figure_options import MAX_INCHES, FigureOptions
 from torchfsim.studies.plots.legends import add_legends, named_lines
-from torchfsim.studies.plots.lettering import inches, lettered, warn_of_missing_letters
+from torchfsim.studies.plots.lettering import text_width, typeset, warn_of_missing_letters
 from torchfsim.studies.plots.style import (
     COLUMN_INCHES,
     PAGE_INCHES,
@@ -75,7 +75,7 @@ def panels(
         for axis in "xy":
             _set_range(drawn, axis, options)
         beside = min(tall, options.height / rows - 0.6) if options.height else tall
-        _letter(figure, drawn, options, columns, cell, max(beside, _LEAST) + 0.2)
+        _set_labels(figure, drawn, options, columns, cell, max(beside, _LEAST) + 0.2)
         add_legends(figure, drawn, options, cell)
         _set_height(figure, drawn, options, columns, tall)
         for _ in range(_SQUARE_PASSES * square):
@@ -91,14 +91,14 @@ def column_figure(stem: Path) -> Iterator[Axes]:
     save(figure, both_formats(stem))
 
 
-def whole_ticks(axes: Axes) -> None:
+def integer_ticks(axes: Axes) -> None:
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
 def iteration_axis(axes: Axes, last: int, log: bool) -> None:
     """Make x count iterations. Its log scale has room for iteration 0."""
     if not log:
-        return whole_ticks(axes)
+        return integer_ticks(axes)
     axes.set_xscale("symlog", linthresh=1, linscale=0.3)
     steps = (1,) if last > 100 else (1, 2, 5)
     axes.xaxis.set_major_locator(SymmetricalLogLocator(linthresh=1, base=10, subs=steps))
@@ -113,12 +113,12 @@ def name_ticks(axes: Axes, names: list[str], options: FigureOptions) -> None:
     room = (figure.get_figwidth() / cells.ncols - _Y_AXIS) / len(names)
 
     def texts(width: float) -> list[str]:
-        return [lettered(name, options.maths, width, TEXT_POINTS) for name in names]
+        return [typeset(name, options.maths, width, TEXT_POINTS) for name in names]
 
     whole = texts(math.inf)
     words = [text.split() if not options.maths else [text] for text in whole]
-    level = all(inches(word, TEXT_POINTS) < 0.9 * room for parts in words for word in parts)
-    if level and all(inches(text, TEXT_POINTS) < 2 * room for text in whole):
+    level = all(text_width(word, TEXT_POINTS) < 0.9 * room for parts in words for word in parts)
+    if level and all(text_width(text, TEXT_POINTS) < 2 * room for text in whole):
         axes.set_xticks(range(len(names)), texts(0.9 * room))
     else:
         lines = texts(1.3 if room > 0.4 else 2.6)
@@ -138,7 +138,7 @@ def name_ticks(axes: Axes, names: list[str], options: FigureOptions) -> None:
 def _set_range(drawn: list[Axes], axis: str, options: FigureOptions) -> None:
     limits = getattr(options, f"{axis}_limits")
     if getattr(drawn[0], f"get_{axis}scale")() == "log":
-        _hide_what_has_no_logarithm(drawn, axis)
+        _hide_non_positive(drawn, axis)
     for axes in drawn:
         if limits != (None, None):
             low, high = getattr(axes, f"get_{axis}lim")()  # this settles the automatic ends
@@ -148,16 +148,18 @@ def _set_range(drawn: list[Axes], axis: str, options: FigureOptions) -> None:
             if low >= high:
                 raise InputError(f"{axis}_limits leaves nothing to show; give both ends")
             axes.set(**{f"{axis}lim": (low, high)})
-        ruler = getattr(axes, f"{axis}axis")
-        low, high = ruler.get_view_interval()
-        if ruler.get_scale() == "log" and high < 1000 * low:  # 20 reads better than 2 × 10¹
-            ruler.set_minor_formatter("")
-            if not isinstance(ruler.get_major_locator(), FixedLocator):
-                ruler.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 5 * low else "all"))
-                ruler.set_major_formatter("{x:g}")
+        axis_artist = getattr(axes, f"{axis}axis")
+        low, high = axis_artist.get_view_interval()
+        if axis_artist.get_scale() == "log" and high < 1000 * low:  # 20 reads better than 2 × 10¹
+            axis_artist.set_minor_formatter("")
+            if not isinstance(axis_artist.get_major_locator(), FixedLocator):
+                axis_artist.set_major_locator(
+                    LogLocator(subs=(1, 2, 5) if high > 5 * low else "all")
+                )
+                axis_artist.set_major_formatter("{x:g}")
 
 
-def _hide_what_has_no_logarithm(drawn: list[Axes], axis: str) -> None:
+def _hide_non_positive(drawn: list[Axes], axis: str) -> None:
     hidden = shown = 0
     for line in (line for axes in drawn for line in axes.get_lines()):
         if line.get_marker() != "_":  # the cap of an error bar may leave the axes
@@ -176,7 +178,7 @@ def _panel_letter(number: int) -> str:
     ]
 
 
-def _letter(
+def _set_labels(
     figure: Figure,
     drawn: list[Axes],
     options: FigureOptions,
@@ -187,7 +189,7 @@ def _letter(
     """Titles and labels, wrapped for panels that are ``cell`` inches wide with their y axis."""
 
     def text(given: str | None, own: str, width: float) -> str:
-        return lettered(own if given is None else given, options.maths, width, TEXT_POINTS)
+        return typeset(own if given is None else given, options.maths, width, TEXT_POINTS)
 
     for number, axes in enumerate(drawn):
         axes.set_ylabel("" if number % columns else text(options.y_label, axes.get_ylabel(), tall))

@@ -13,7 +13,7 @@ from torchfsim.files.disk import PathLike
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import open_run
 from torchfsim.studies.plots.figure_options import FigureOptions
-from torchfsim.studies.plots.figures import sweep_figure, turned
+from torchfsim.studies.plots.figures import sweep_figure, with_x_axis
 from torchfsim.studies.plots.run_plots import FIGURES, Shown
 from torchfsim.studies.plots.style import both_formats, save
 from torchfsim.studies.sweeps.sweep_folder import (
@@ -67,7 +67,7 @@ def plot(
                 f"as those in {folder / 'points'}"
             )
         sweep, _, data = open_sweep(folder)
-        sweep = turned(sweep, x or sweep.x)
+        sweep = with_x_axis(sweep, x or sweep.x)
         sweep = replace(sweep, figure=sweep.figure.changed(options))
         warn_unless_figure_is_recorded(folder)
         return sweep_figure(sweep, data)

@@ -198,8 +198,8 @@ def read_sweep(path: PathLike) -> Sweep:
     axes: dict[str, Cases] = {}
     owners: dict[str, str] = {}
     panels: dict[tuple[str, str], str] = {}
-    for spelled, values in _flat_grid(grid):
-        name, cases, titles = _axis(spelled, values, folder)
+    for raw_name, values in _flat_grid(grid):
+        name, cases, titles = _axis(raw_name, values, folder)
         panels |= {(name, label): title for label, title in titles.items()}
         for key in {key for case in cases.values() for key in case}:
             if key in owners:

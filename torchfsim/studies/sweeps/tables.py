@@ -112,24 +112,24 @@ def gap_warning(sweep: Sweep, data: list[Measured]) -> str | None:
         if np.isfinite(point.values).any():
             entry = float(np.nanmean(point.values)), point
             groups.setdefault((_abscissa(sweep, point), point.measure), []).append(entry)
-    doubts = []
+    close_pairs = []
     for group in groups.values():
         for (low, first), (high, second) in pairwise(sorted(group, key=lambda entry: entry[0])):
             gain = max(first.search_gain, second.search_gain)
             if gain > high - low:
-                doubts.append((gain, high - low, first, second))
-    if not doubts:
+                close_pairs.append((gain, high - low, first, second))
+    if not close_pairs:
         return None
-    gain, difference, *pair = max(doubts, key=lambda doubt: doubt[0] - doubt[1])
+    gain, difference, *pair = max(close_pairs, key=lambda entry: entry[0] - entry[1])
     names = " and ".join(f"({', '.join(point.labels.values())})" for point in pair)
     return (
-        f"the search gap exceeds the difference in {len(doubts)} of the pairs of points, so "
+        f"the search gap exceeds the difference in {len(close_pairs)} of the pairs of points, so "
         f"their order is open: {names} differ by {difference:.2g}, and a longer search "
-        f"adds {gain:.2g}{_narrowing(max(pair, key=lambda point: point.search_gain))}"
+        f"adds {gain:.2g}{_gap_advice(max(pair, key=lambda point: point.search_gain))}"
     )
 
 
-def _narrowing(point: Measured) -> str:
+def _gap_advice(point: Measured) -> str:
     solver = Store.open(point.folder).config.solver
     if solver.iterations is not None:
         return ". More solver.iterations narrow the gap"

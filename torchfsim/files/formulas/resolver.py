@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torchfsim.errors import InputError
+from torchfsim.files.formulas.ambiguities import ambiguities, is_square
 from torchfsim.files.formulas.axes import (
     ANYWHERE,
-    LITERAL,
+    EXACT,
     Array,
     Fit,
     Reading,
@@ -20,17 +21,16 @@ from torchfsim.files.formulas.axes import (
     readings,
     size_of,
 )
-from torchfsim.files.formulas.doubts import doubts, is_square
 from torchfsim.files.formulas.mapping import (
     BANDED,
     LISTENERS,
     REAL_ARRAYS,
     Sources,
     flags,
+    map_text,
     optional_axes,
-    spelled,
 )
-from torchfsim.files.formulas.parser import fault, of_listeners
+from torchfsim.files.formulas.parser import formula_error, listener_message
 
 Settings = dict[str, Any]  # dotted
 SIZE_SETTINGS = {"K": "system.users", "M": "system.antennas"}
@@ -67,33 +67,33 @@ def sizes_in_words(fit: Fit) -> str:
     return ", ".join([*words, f"{drops} drop{'s' * (drops > 1)}"])
 
 
-def _meaning(fit: Fit) -> list[object]:
-    return [reading.meaning() for reading in fit]
+def _nontrivial_axes(fit: Fit) -> list[object]:
+    return [reading.nontrivial_axes() for reading in fit]
 
 
-def _stated(array: Array, reading: Reading) -> Array:
+def _with_explicit_axes(array: Array, reading: Reading) -> Array:
     """With its axes spelled out: in a map by their letters, in a formula by subscripts."""
     source, cells = array.source, array.variable.cell_axes
     if not array.span:
-        return array.read_as(axes=reading.spelled)
+        return array.read_as(axes=reading.letters)
     letters = {name: axis.replace("U", "K").lower() for name, axis in reading.counts}
-    subscripts = [letters.get(place, place) for place in source.subscripts]
+    subscripts = [letters.get(index, index) for index in source.subscripts]
     if not subscripts and math.prod(array.cell_shape) > 1:
-        names = ({"B": "b", "F": "f"}.get(axis, ":") for axis, _ in reading.meaning())
+        names = ({"B": "b", "F": "f"}.get(axis, ":") for axis, _ in reading.nontrivial_axes())
         subscripts = [next(names) if size > 1 else ":" for size in array.cell_shape]
         if "f" in subscripts and "B" in reading.order and reading.drops == 1:
             ones = [at for at, size in enumerate(array.cell_shape) if size == 1]
-            if ones and (subscripts.count(":") > len(array.axes) or reading.strain > LITERAL):
+            if ones and (subscripts.count(":") > len(array.axes) or reading.mismatch > EXACT):
                 subscripts[ones[-1 if reading.order.find("B") > 1 else 0]] = "b"
         elif "b" not in subscripts and subscripts.count(":") > len(array.axes):  # a drop axis of 1
             subscripts[-(reading.order[0] != "B" and array.cell_shape[-1] == 1)] = "b"
         subscripts += ["..."] * (len(subscripts) == 1)
-    outer = reading.spelled[len(reading.order) - cells :]
+    outer = reading.letters[len(reading.order) - cells :]
     return array.read_as(subscripts=tuple(subscripts), cells=tuple(outer.lower()))
 
 
 @dataclass(frozen=True)
-class Layout:
+class AxisResolver:
     """The arrays of a file, and all that is known about their axes."""
 
     arrays: list[Array]
@@ -103,27 +103,27 @@ class Layout:
     formula: str = ""
     listener_formula: str = ""
 
-    def readings(self) -> list[Fit]:
+    def possible_fits(self) -> list[Fit]:
         return fits(self.arrays, self.known, self.drop_axis)
 
     def fits(self) -> list[Fit]:
         """The readings. If there is none, an error says why."""
-        found = self.readings()
+        found = self.possible_fits()
         if not found:
-            raise InputError(self._misfit() + self._other_features())
+            raise InputError(self._explain_no_fit() + self._feature_hint())
         return found
 
     def sizes_in_file(self) -> list[int]:
         return sorted({size for array in self.arrays for size in array.shape if size > 1})
 
-    def _other_features(self) -> str:
+    def _feature_hint(self) -> str:
         """The end of a message, if the arrays fit with subcarriers or receive antennas."""
         sizes, users = self.sizes_in_file(), self.known.get("K")
         deep = [
-            len(a.shape) > 3 or "f" in a.source.subscripts for a in self.arrays if a.ours in BANDED
+            len(a.shape) > 3 or "f" in a.source.subscripts for a in self.arrays if a.role in BANDED
         ]
         options: dict[str, list[int]] = {"F": sizes * any(deep), "R": []}
-        if not any(array.ours == "phases" for array in self.arrays):
+        if not any(array.role == "phases" for array in self.arrays):
             options["R"] = sorted(
                 {*sizes, *(n // users for n in sizes if users and n > users)} - {1}
             )
@@ -137,7 +137,7 @@ class Layout:
                 settings = {_FEATURES[axis]: size for axis, size in more.items()}
                 hints += [
                     f"for {sizes_in_words(fit)}, use "
-                    + flags(settings | wider.remedy(self.arrays, fit))
+                    + flags(settings | wider.settings_for(self.arrays, fit))
                     for fit in fits(self.arrays, wider.known, self.drop_axis)[:2]
                 ]
             if hints:
@@ -146,9 +146,9 @@ class Layout:
         return ""
 
     def preferred(self, found: list[Fit]) -> list[Fit]:
-        return [fit for fit in found if fit not in self._passed_over(found)]
+        return [fit for fit in found if fit not in self._implausible(found)]
 
-    def _passed_over(self, found: list[Fit]) -> list[Fit]:
+    def _implausible(self, found: list[Fit]) -> list[Fit]:
         """One antenna for several users, if a formula's lone array may as well be one user's."""
         odd = [fit for fit in found if size_of(fit, "M") == 1 < size_of(fit, "K")]
         rest = [fit for fit in found if fit not in odd]
@@ -157,7 +157,7 @@ class Layout:
 
     def assumptions(self) -> Iterator[str]:
         """What was decided for the user, each with the way to the other reading."""
-        for fit in self._passed_over(fits(self.arrays, self.known, self.drop_axis)):
+        for fit in self._implausible(fits(self.arrays, self.known, self.drop_axis)):
             yield (
                 f"{self._shapes()}, which is read as one user's drops. For {sizes_in_words(fit)}, "
                 f"use {self._hint(self.arrays, fit)}"
@@ -166,39 +166,39 @@ class Layout:
     def resolve(self) -> Fit:
         """The one reading of all arrays."""
         found = self.preferred(self.fits())
-        if self.is_settled(found):
+        if self.is_unambiguous(found):
             return found[0]
         options = [
             f"--drop-axis {place}"
             for place in ANYWHERE
             if self.drop_axis == "auto"
-            and replace(self, drop_axis=place).is_settled(fits(self.arrays, self.known, place))
+            and replace(self, drop_axis=place).is_unambiguous(fits(self.arrays, self.known, place))
         ]
         raise InputError(
             f"the axes are ambiguous: {self._shapes()}; {self._choices(self.arrays, found)}"
             + (f" ; or say where the drops are, with {' or '.join(options)}" if options else "")
         )
 
-    def is_settled(self, found: list[Fit]) -> bool:
+    def is_unambiguous(self, found: list[Fit]) -> bool:
         """A formula must spell out drops that would also come from a slip in it."""
         if len(found) != 1:
             return False
         pairs = [
             (a, r) for a, r in zip(self.arrays, found[0], strict=True) if a.span and r.drops > 1
         ]
-        mixed = {r.place for a, r in pairs if not a.frames} >= {"first", "last"}
+        mixed = {r.place for a, r in pairs if not a.factor_axes} >= {"first", "last"}
         # The users may pass for drops: in matrices that lack a transpose, or in a factor under *.
-        squeezed = [r.strain > LITERAL and r.place != "none" for a, r in pairs if not a.frames]
+        squeezed = [r.mismatch > EXACT and r.place != "none" for a, r in pairs if not a.factor_axes]
         unchecked = "K" not in self.known and self.drop_axis == "auto" and set(squeezed) == {True}
         factor = any(
-            a.frames == ("",)
+            a.factor_axes == ("",)
             and r.place != "none"
             and r.drops in map(r.sizes.get, "KU" + a.axes[0].strip("N"))
             for a, r in pairs
         )
         return not (mixed or unchecked or factor)
 
-    def remedy(self, arrays: list[Array], fit: Fit) -> Settings:
+    def settings_for(self, arrays: list[Array], fit: Fit) -> Settings:
         """The fewest settings under which ``arrays`` are read as ``fit``, without a doubt."""
         # Each step spells out some arrays' axes, or gives a size.
         named = {at for at, array in enumerate(arrays) if array.span}
@@ -206,37 +206,39 @@ class Layout:
         steps += [{axis} for axis in SIZE_SETTINGS if axis in fit[-1].sizes.keys() - self.known]
         for choice in sorted(itertools.product((1, 0), repeat=len(steps)), key=sum):
             taken = set().union(*itertools.compress(steps, choice))
-            trial = [_stated(a, fit[at]) if at in taken else a for at, a in enumerate(arrays)]
+            trial = [
+                _with_explicit_axes(a, fit[at]) if at in taken else a for at, a in enumerate(arrays)
+            ]
             sizes = {axis: size for axis, size in fit[-1].sizes.items() if axis in taken}
             known = {**self.known, **sizes}
             found = fits(trial, known, self.drop_axis)
             if (
-                list(map(_meaning, found)) == [_meaning(fit)]
-                and replace(self, arrays=trial, known=known).is_settled(found)
-                and not any(doubts(trial, found[0], known, self.drop_axis))
+                list(map(_nontrivial_axes, found)) == [_nontrivial_axes(fit)]
+                and replace(self, arrays=trial, known=known).is_unambiguous(found)
+                and not any(ambiguities(trial, found[0], known, self.drop_axis))
             ):
                 break
-        sources = {**self.sources, **{a.ours: a.source for a in trial if not a.span}}
+        sources = {**self.sources, **{a.role: a.source for a in trial if not a.span}}
         texts = {
-            "run.formula": self._respelled(trial, listeners=False),
-            "run.listener_formula": self._respelled(trial, listeners=True),
-            "run.map": spelled(sources),
+            "run.formula": self._rewritten_formula(trial, listeners=False),
+            "run.listener_formula": self._rewritten_formula(trial, listeners=True),
+            "run.map": map_text(sources),
         }
         sizes["R"] = size_of(fit, "R")
         return {key: text for key, text in texts.items() if text} | size_settings(sizes)
 
-    def _respelled(self, arrays: list[Array], listeners: bool) -> str:
+    def _rewritten_formula(self, arrays: list[Array], listeners: bool) -> str:
         text = self.listener_formula if listeners else self.formula
-        arrays = [array for array in arrays if (array.ours in LISTENERS) == listeners]
+        arrays = [array for array in arrays if (array.role in LISTENERS) == listeners]
         changed = {a.span: a.source for a in arrays if a.span and a not in self.arrays}
         for (start, end), source in sorted(changed.items(), key=lambda item: -item[0][0]):
-            cells, places = ",".join(source.cells), ",".join(source.subscripts)
-            places = f"[{places}]" if "..." in places else places and f"({places})"
-            text = f"{text[:start]}{source.name}{cells and f'{{{cells}}}'}{places}{text[end:]}"
+            cells, indices = ",".join(source.cells), ",".join(source.subscripts)
+            indices = f"[{indices}]" if "..." in indices else indices and f"({indices})"
+            text = f"{text[:start]}{source.name}{cells and f'{{{cells}}}'}{indices}{text[end:]}"
         return text
 
     def _hint(self, arrays: list[Array], fit: Fit) -> str:
-        return flags(self.remedy(arrays, fit))
+        return flags(self.settings_for(arrays, fit))
 
     def _choices(self, arrays: list[Array], found: list[Fit]) -> str:
         left = len(found) - _MOST_LISTED
@@ -253,15 +255,15 @@ class Layout:
 
     def _variants(self, array: Array) -> list[tuple[int, Array]]:
         """Other ways to read one array that fit its shape, with how far-fetched each is."""
-        if array.span or ("K" not in self.known and array.ours != "weights"):  # too many would fit
+        if array.span or ("K" not in self.known and array.role != "weights"):  # too many would fit
             return [(0, array)]
         plain = array.read_as(axes=None)
         forms = [(0, array), (1, plain)]
-        if array.pair_axis is not None and array.ours not in REAL_ARRAYS:
+        if array.pair_axis is not None and array.role not in REAL_ARRAYS:
             forms.append((2, plain.read_as(paired=not array.source.paired)))
         if len(array.axes) == 2:
             forms += [(cost + 1, form.flipped()) for cost, form in forms[1:]]
-        more = [a for a in optional_axes(array.ours) if a == "B" or self.known.get(a, 1) > 1]
+        more = [a for a in optional_axes(array.role) if a == "B" or self.known.get(a, 1) > 1]
         orders = [
             "".join(order)
             for count in range(len(more))
@@ -272,20 +274,20 @@ class Layout:
         places = ANYWHERE if self.drop_axis == "auto" else (self.drop_axis, "none")
         return [form for form in forms if any(readings(form[1], self.known, places))][:6]
 
-    def _formula_misfit(self, arrays: list[Array]) -> str:
+    def _explain_formula(self, arrays: list[Array]) -> str:
         kept = {axis: size for axis, size in self.known.items() if axis in _FEATURES}
         free, known = replace(self, arrays=arrays, known=kept), _by_user(self.known)
         if found := fits(arrays, kept, self.drop_axis):
             wanted = ", ".join(f"{a} = {known[a]}" for a in "KMNE" if a in known)
             return f"the settings have {wanted}, which the formula does not fit. " + ". ".join(
                 f"For {sizes_in_words(fit)}, use "
-                + flags(free.remedy(arrays, fit) | self._all_sizes(fit))
+                + flags(free.settings_for(arrays, fit) | self._all_sizes(fit))
                 for fit in found[:_MOST_LISTED]
             )
         at = next(n for n in range(len(arrays)) if not fits(arrays[: n + 1], kept, self.drop_axis))
 
         def needs(array: Array) -> str:
-            axes = (array.frames or [array.axes])[0][:: -1 if array.source.transposed else 1]
+            axes = (array.factor_axes or [array.axes])[0][:: -1 if array.source.transposed else 1]
             return f"{array} and must be {' × '.join(axes) or 'one number'} in each drop"
 
         others = f", while {', and '.join(map(needs, arrays[:at]))}" if at else ""
@@ -293,33 +295,35 @@ class Layout:
         used = [f"{_FEATURES[axis]} = {size}" for axis, size in kept.items() if size > 1]
         drops += f", at {' and '.join(used)}" * bool(used)
         reason = f"{needs(arrays[at])}{others}{drops}. Check the transposes and subscripts"
-        if arrays[at].ours in LISTENERS:
-            return of_listeners(fault(self.listener_formula, arrays[at].span or (0, 0), reason))
-        return str(fault(self.formula, arrays[at].span or (0, 0), reason))
+        if arrays[at].role in LISTENERS:
+            return listener_message(
+                formula_error(self.listener_formula, arrays[at].span or (0, 0), reason)
+            )
+        return str(formula_error(self.formula, arrays[at].span or (0, 0), reason))
 
     def _all_sizes(self, fit: Fit) -> Settings:
-        heard = {_SETTING["E"]: size_of(fit, "E")} if "E" in self.known else {}
-        return size_settings(fit[-1].sizes) | heard
+        listeners = {_SETTING["E"]: size_of(fit, "E")} if "E" in self.known else {}
+        return size_settings(fit[-1].sizes) | listeners
 
-    def _needs(self, array: Array) -> str:
+    def _required_shape(self, array: Array) -> str:
         """The shape that the settings ask of an array."""
         axes, names = ["B", *"F" * array.is_banded(self.known), *array.axes], dict(_SETTING)
         sizes, shown = _by_user(self.known), {axis: axis for axis in axes}
-        if self.known.get("R", 1) > 1 and array.ours != "weights":
-            letter, key = ("D", "streams") if array.ours == "precoder" else ("R", "user_antennas")
+        if self.known.get("R", 1) > 1 and array.role != "weights":
+            letter, key = ("D", "streams") if array.role == "precoder" else ("R", "user_antennas")
             sizes, shown["K"] = dict(self.known), f"K·{letter}"
             names["K"] += f" × system.{key}"
-        text = f"{array.ours} must be [{', '.join(shown[axis] for axis in axes)}]"
+        text = f"{array.role} must be [{', '.join(shown[axis] for axis in axes)}]"
         given = [f"{shown[a]} = {sizes[a]} ({names[a]})" for a in axes if a in names and a in sizes]
         return text + f" with {', '.join(given)}" * bool(given)
 
-    def _misfit(self) -> str:
+    def _explain_no_fit(self) -> str:
         named = [array for array in self.arrays if array.span]
         if named and not fits(named, self.known, self.drop_axis):
-            return self._formula_misfit(named)
+            return self._explain_formula(named)
         odd = [a for a in self.arrays if not fits([a], self.known, self.drop_axis)]
         if odd:
-            cause = f"{odd[0]}, but {self._needs(odd[0])}"
+            cause = f"{odd[0]}, but {self._required_shape(odd[0])}"
         else:
             cause = (
                 f"the arrays do not agree on the number of drops or other sizes: {self._shapes()}"
@@ -328,28 +332,32 @@ class Layout:
         for choice in sorted(choices, key=lambda choice: sum(cost for cost, _ in choice)):
             arrays = [array for _, array in choice]
             if fits(arrays, self.known, self.drop_axis):
-                return f"{cause}. {self._repair(arrays)}"
+                return f"{cause}. {self._describe_fix(arrays)}"
         for array in odd or self.arrays:
             rest = [other for other in self.arrays if other is not array]
-            if array.ours in _IGNORABLE and array.ours not in self.sources and rest:
-                without = replace(self, arrays=rest, sources={**self.sources, array.ours: None})
+            if array.role in _IGNORABLE and array.role not in self.sources and rest:
+                without = replace(self, arrays=rest, sources={**self.sources, array.role: None})
                 for fit in fits(rest, self.known, self.drop_axis)[:1]:
                     return (
                         f"{cause}. If it is something else, ignore it: {without._hint(rest, fit)}"
                     )
         return f"{cause}. Change the settings or the map; 'torchfsim inspect FILE' lists readings"
 
-    def _repair(self, arrays: list[Array]) -> str:
+    def _describe_fix(self, arrays: list[Array]) -> str:
         pairs = list(zip(self.arrays, arrays, strict=True))
-        turned = [new for old, new in pairs if new.source.transposed > old.source.transposed]
-        if any(array.ours == "user_channel" for array in turned):  # users lie the same way in both
+        transposed_arrays = [
+            new for old, new in pairs if new.source.transposed > old.source.transposed
+        ]
+        if any(
+            array.role == "user_channel" for array in transposed_arrays
+        ):  # users lie the same way in both
             arrays = [
-                a.flipped() if a.ours == "direct" and is_square(a, self.known) else a
+                a.flipped() if a.role == "direct" and is_square(a, self.known) else a
                 for a in arrays
             ]
         found = fits(arrays, self.known, self.drop_axis)
         hint = self._choices(arrays, found) if found[1:] else self._hint(arrays, found[0])
-        if any(array.source.conjugated for array in turned):
+        if any(array.source.conjugated for array in transposed_arrays):
             return f"It fits as a conjugate transpose: {hint} ({_CONJUGATE_OR_NOT})"
         if any(new.source.paired > old.source.paired for old, new in pairs):
             return f"It fits as real and imaginary parts: {hint}"
@@ -357,7 +365,7 @@ class Layout:
 
     def warnings(self, fit: Fit) -> Iterator[str]:
         """One for each way in which ``fit`` may not be what the user means."""
-        for text, arrays, others, band in doubts(self.arrays, fit, self.known, self.drop_axis):
+        for text, arrays, others, band in ambiguities(self.arrays, fit, self.known, self.drop_axis):
             hint = (
                 self._hint(arrays, others[0]) if others else band and flags({_SETTING["F"]: band})
             )

@@ -9,9 +9,9 @@ from pydantic import ValidationError
 from torchfsim.config import Channel, Run, Section, Surface, System, describe, unknown_setting
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.formats.frequencies import band_settings, carrier_note
-from torchfsim.files.formulas.advice import SIZE_SETTINGS, Settings, size_settings
 from torchfsim.files.formulas.mapping import CHANNEL_AXES
-from torchfsim.files.formulas.plan import Plan
+from torchfsim.files.formulas.reader import ArrayReader
+from torchfsim.files.formulas.resolver import SIZE_SETTINGS, Settings, size_settings
 
 _GRID = ("surface.columns", "surface.rows")
 _IMPLIED = {*SIZE_SETTINGS.values(), *_GRID, "surface.layers", "surface.mobility"}
@@ -40,23 +40,27 @@ def known_sizes(settings: Mapping[str, Any]) -> dict[str, int]:
     return known | ({"N": surface.atoms} if settings.keys() >= set(_GRID) else {})
 
 
-def plan_for(files: Workspace, settings: Mapping[str, Any]) -> Plan:
+def reader_for(files: Workspace, settings: Mapping[str, Any]) -> ArrayReader:
     spherical = section(Channel, settings).wavefront == "spherical"
-    return Plan(files, section(Run, settings), known_sizes(settings), CHANNEL_AXES, spherical)
+    return ArrayReader(
+        files, section(Run, settings), known_sizes(settings), CHANNEL_AXES, spherical
+    )
 
 
 def subcarriers_in(files: Workspace, settings: Mapping[str, Any]) -> Settings:
     """Their number, if it is open and a formula fits only with its subscript f counting them."""
-    layout = plan_for(files, settings).layout
-    named = any("f" in (*a.source.cells, *a.source.subscripts) for a in layout.arrays)
-    if "system.subcarriers" in settings or not named or layout.readings():
+    resolver = reader_for(files, settings).resolver
+    named = any("f" in (*a.source.cells, *a.source.subscripts) for a in resolver.arrays)
+    if "system.subcarriers" in settings or not named or resolver.possible_fits():
         return {}
-    options = [{"system.subcarriers": size} for size in layout.sizes_in_file() if size <= 4096]
-    found = [each for each in options if plan_for(files, {**settings, **each}).layout.readings()]
+    options = [{"system.subcarriers": size} for size in resolver.sizes_in_file() if size <= 4096]
+    found = [
+        each for each in options if reader_for(files, {**settings, **each}).resolver.possible_fits()
+    ]
     return found[0] if len(found) == 1 else {}
 
 
-def _panel(settings: Mapping[str, Any]) -> Settings:
+def _panel_size(settings: Mapping[str, Any]) -> Settings:
     """The sides that must grow to hold the atoms."""
     surface = section(Surface, settings)
     pitch = surface.min_spacing_wavelengths * section(System, settings).wavelength_m
@@ -67,20 +71,20 @@ def _panel(settings: Mapping[str, Any]) -> Settings:
     }
 
 
-def implied(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
+def implied_settings(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
     """Settings for ``run.channels``, and notes on those that the files cannot tell."""
     if settings.keys() >= _IMPLIED:
         return {}, []
     with Workspace(section(Run, settings).channels or ()) as files:
         band = subcarriers_in(files, settings)
-        plan = plan_for(files, {**settings, **band})
-        sizes, roles = plan.resolve()[-1].sizes, {array.ours for array in plan.layout.arrays}
+        reader = reader_for(files, {**settings, **band})
+        sizes, roles = reader.resolve()[-1].sizes, {array.role for array in reader.resolver.arrays}
         listed = band_settings(files)
-    found, notes = size_settings(sizes) | band, list(plan.layout.assumptions())
+    found, notes = size_settings(sizes) | band, list(reader.resolver.assumptions())
     if listed.get("system.subcarriers") == sizes["F"]:
         listed = {key: value for key, value in listed.items() if key not in settings}
         found, notes = found | listed, notes + carrier_note(listed)
-    unchecked = plan.links and not settings.keys() & SIZE_SETTINGS.values()
+    unchecked = reader.links and not settings.keys() & SIZE_SETTINGS.values()
     if unchecked and sizes["U"] > sizes.get("M", math.inf):
         notes.append(
             f"There are more users ({sizes['U']}) than antennas ({sizes['M']}). Each row of the "
@@ -92,7 +96,7 @@ def implied(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
     if roles & {"user_channel", "listener_channel"} and not frozen:
         found["surface.mobility"] = "fixed"
     if "user_channel" not in roles:
-        return found | (_panel(settings) if "gains" in roles else {}), notes
+        return found | (_panel_size(settings) if "gains" in roles else {}), notes
 
     if settings.keys() >= set(_GRID):  # the user has laid out the surface
         return found, notes
@@ -102,7 +106,7 @@ def implied(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
             count = getattr(section(Surface, settings), one.partition(".")[2])
             found[other] = max(sizes["N"] // count, 1)
     surface = section(Surface, found | dict(settings))
-    found |= _panel(found | dict(settings))
+    found |= _panel_size(found | dict(settings))
     in_one_place = surface.layers == 1 and surface.mobility == "fixed" and surface.plain
     if not ("feed" in roles and in_one_place):  # else the grid does not matter
         notes.append(

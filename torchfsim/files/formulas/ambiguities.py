@@ -6,28 +6,28 @@ from typing import NamedTuple
 
 from torchfsim.files.formulas.axes import (
     FIRST,
+    IRREGULAR,
     LAST,
-    STRAY,
     Array,
     Fit,
     Reading,
+    count_mismatches,
     fits,
     joint_readings,
-    strained,
 )
 from torchfsim.files.formulas.mapping import BANDED, REAL_ARRAYS, Source
 
 Sizes = Mapping[str, int]
 
 
-class Doubt(NamedTuple):
+class Ambiguity(NamedTuple):
     text: str
     arrays: list[Array]  # as they would be read if the doubt is right
     fits: list[Fit]  # of those; empty if there is no other reading to offer
     subcarriers: int = 0  # if the other reading is one of a band
 
 
-def doubts(arrays: list[Array], fit: Fit, known: Sizes, drop_axis: str) -> Iterator[Doubt]:
+def ambiguities(arrays: list[Array], fit: Fit, known: Sizes, drop_axis: str) -> Iterator[Ambiguity]:
     yield from itertools.islice(_about_subcarriers(arrays, fit), 1)
     if any(array.span for array in arrays):  # a formula has said it all
         return
@@ -36,16 +36,16 @@ def doubts(arrays: list[Array], fit: Fit, known: Sizes, drop_axis: str) -> Itera
         yield from _about_pairs(arrays, fit, known)
     for array, text in _about_transposes(arrays, fit, known):
         others = [array.flipped() if each is array else each for each in arrays]
-        yield Doubt(text, others, fits(others, known, drop_axis))
+        yield Ambiguity(text, others, fits(others, known, drop_axis))
 
 
 def is_square(array: Array, known: Sizes) -> bool:
     """Whether neither its shape nor the user has said if the array is transposed."""
     sizes = [known.get(axis, 1) for axis in array.axes]
-    return len(sizes) == 2 and sizes[0] == sizes[1] > 1 and not array.source.settled
+    return len(sizes) == 2 and sizes[0] == sizes[1] > 1 and not array.source.has_orientation
 
 
-def _about_subcarriers(arrays: list[Array], fit: Fit) -> Iterator[Doubt]:
+def _about_subcarriers(arrays: list[Array], fit: Fit) -> Iterator[Ambiguity]:
     """Without system.subcarriers, what looks like their axis is read as another."""
     for array, reading in zip(arrays, fit, strict=True):
         axis, shape = dict(reading.counts).get("f", "F"), array.shape
@@ -54,88 +54,93 @@ def _about_subcarriers(arrays: list[Array], fit: Fit) -> Iterator[Doubt]:
         if reading.sizes[axis] > 1:
             what = {"B": "drops", "E": "listeners"}.get(axis, "users")
             text = f"the subscript f is read as {what}, but may count subcarriers"
-            yield Doubt(text, arrays, [], reading.sizes[axis])
-        ours = array.ours in BANDED and array.source == Source(array.ours) and not array.span
+            yield Ambiguity(text, arrays, [], reading.sizes[axis])
+        has_standard_name = (
+            array.role in BANDED and array.source == Source(array.role) and not array.span
+        )
         if (
-            ours
+            has_standard_name
             and reading.drops > 1
             and shape == (1, reading.drops, *map(reading.sizes.get, array.axes))
         ):
             text = f"{array} and is read as {shape[1]} drops, but may be one drop's subcarriers"
-            yield Doubt(text, arrays, [], shape[1])
+            yield Ambiguity(text, arrays, [], shape[1])
 
 
-def _about_drops(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Doubt]:
+def _about_drops(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Ambiguity]:
     """The drops may lie at the other end of an array that is transposed."""
     at = {r.place: a.source.name for a, r in zip(arrays, fit, strict=True) if a.axes != "K"}
     mixed = []
     if "first" in at and "last" in at:
         mixed = [f"'{at['first']}' is read with its drops first, but '{at['last']}' with them last"]
-    forms = [[a, a.flipped()] if len(a.axes) == 2 and not a.source.settled else [a] for a in arrays]
+    forms = [
+        [a, a.flipped()] if len(a.axes) == 2 and not a.source.has_orientation else [a]
+        for a in arrays
+    ]
     for places, others in itertools.product((LAST, FIRST), map(list, itertools.product(*forms))):
         for other_fit in joint_readings(others, known, places):
-            if strained(other_fit, STRAY) > strained(fit, STRAY):
+            if count_mismatches(other_fit, IRREGULAR) > count_mismatches(fit, IRREGULAR):
                 continue
-            for array, ours, other in zip(arrays, fit, other_fit, strict=True):
-                if _drop_place(ours) != _drop_place(other):
-                    text = f"'{array.source.name}' is read as {ours}, but may be {other}"
-                    yield Doubt("; ".join([*mixed, text]), others, [other_fit])
+            for array, reading, other in zip(arrays, fit, other_fit, strict=True):
+                if _drop_place(reading) != _drop_place(other):
+                    text = f"'{array.source.name}' is read as {reading}, but may be {other}"
+                    yield Ambiguity("; ".join([*mixed, text]), others, [other_fit])
                     return
     if mixed:
-        yield Doubt(mixed[0], arrays, [])
+        yield Ambiguity(mixed[0], arrays, [])
 
 
 def _drop_place(reading: Reading) -> int:
-    return "".join(axis for axis, _ in reading.meaning()).find("B")
+    return "".join(axis for axis, _ in reading.nontrivial_axes()).find("B")
 
 
-def _about_pairs(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Doubt]:
+def _about_pairs(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Ambiguity]:
     """Two real drops may be the real and the imaginary part of one."""
     twos = [
         array
         for array, reading in zip(arrays, fit, strict=True)
-        if "B" in reading.order and reading.sizes["B"] == 2 and array.ours not in REAL_ARRAYS
+        if "B" in reading.order and reading.sizes["B"] == 2 and array.role not in REAL_ARRAYS
     ]
     if twos and all(
         a.pair_axis is not None and not (a.source.paired or a.source.axes) for a in twos
     ):
         others = [array.read_as(paired=True) if array in twos else array for array in arrays]
         text = f"{twos[0]} and is read as two real drops, but may hold real and imaginary parts"
-        yield Doubt(text, others, fits(others, known, "auto"))
+        yield Ambiguity(text, others, fits(others, known, "auto"))
 
 
 def _about_transposes(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[tuple[Array, str]]:
-    matrices = [(a, r) for a, r in zip(arrays, fit, strict=True) if a.ours not in REAL_ARRAYS]
-    turned = [a for a, r in matrices if a.source.settled and r.matrix != a.axes]
-    alone = not any(array.ours in ("user_channel", "gains", "phases") for array in arrays)
+    matrices = [(a, r) for a, r in zip(arrays, fit, strict=True) if a.role not in REAL_ARRAYS]
+    transposed = [a for a, r in matrices if a.source.has_orientation and r.matrix != a.axes]
+    alone = not any(array.role in ("user_channel", "gains", "phases") for array in arrays)
     for array, reading in matrices:
         name = array.source.name
         # Otherwise a user_channel that is not square shows which way round the users lie.
-        unanchored = array.ours == "user_channel" or (alone and name != array.ours)
+        unanchored = array.role == "user_channel" or (alone and name != array.role)
         sizes = {**known, "E": reading.sizes.get("E", 1)}
         if "R" in reading.order:
             sizes["K"] = reading.sizes["R"]
-        if is_square(array, sizes) and (turned or unanchored):
-            beside = f" like '{turned[0].source.name}'" if turned else ""
+        if is_square(array, sizes) and (transposed or unanchored):
+            beside = f" like '{transposed[0].source.name}'" if transposed else ""
             yield (
                 array,
                 f"'{name}' is square and is taken as it lies, but may be transposed{beside}",
             )
-        elif array.variable.is_complex and _lies_transposed(array, reading):
+        elif array.variable.is_complex and _looks_transposed(array, reading):
             yield array, f"{array}, so your formula may have its conjugate transpose"
 
 
-def _lies_transposed(array: Array, reading: Reading) -> bool:
+def _looks_transposed(array: Array, reading: Reading) -> bool:
     """Whether it fits only because an axis of length 1 may stand anywhere."""
-    if array.source.settled or array.variable.cell_axes > 1:
+    if array.source.has_orientation or array.variable.cell_axes > 1:
         return False
     axes, sizes = array.axes, {**reading.sizes}
     orders = [reading.order]
     if reading.place == "none" and not array.variable.cell_axes:
         rest = reading.order.replace("B", "")
         orders, sizes["B"] = [rest, "B" + rest, rest + "B"], 1
-    literal, turned = (
+    literal, transposed = (
         {tuple(sizes[axis] for axis in order.replace(axes, way)) for order in orders}
         for way in (axes, axes[::-1])
     )
-    return array.shape in turned - literal
+    return array.shape in transposed - literal

@@ -13,22 +13,22 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.containers.variables import MAX_ELEMENTS
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.formats.exports import EXPORT_MARK, EXPORT_VERSION, exported_axes
-from torchfsim.files.formulas.advice import Layout
-from torchfsim.files.formulas.axes import LITERAL, Array, Fit, Reading, fits, size_of
-from torchfsim.files.formulas.links import DIRECT, Formula, computed
+from torchfsim.files.formulas.axes import EXACT, Array, Fit, Reading, fits, size_of
+from torchfsim.files.formulas.formula import DIRECT, Formula, evaluate_term
 from torchfsim.files.formulas.mapping import (
     BANDED,
     KNOWN_AXES,
     LISTENERS,
-    OF_PATHS,
+    OPTIONAL_PATH_ARRAYS,
     REAL_ARRAYS,
     Source,
     Sources,
-    flag,
+    map_flag,
     mapped_links,
     parse_map,
 )
-from torchfsim.files.formulas.parser import Span, Term, of_listeners
+from torchfsim.files.formulas.parser import Span, Term, listener_message
+from torchfsim.files.formulas.resolver import AxisResolver
 
 log = logging.getLogger(__name__)
 UNCHOSEN = "?"  # the formula that inspect writes if the user has to choose
@@ -49,7 +49,7 @@ def sources_in(files: Workspace, text: str) -> Sources:
     }
 
 
-class Plan:
+class ArrayReader:
     """How the ``wanted`` arrays come out of the files. Making one looks at headers only."""
 
     def __init__(
@@ -62,8 +62,8 @@ class Plan:
     ) -> None:
         self.files, self.links = files, dict[str, Term]()
         sources, wanted, arrays = sources_in(files, run.map), list(wanted), list[Array]()
-        text, heard = (run.formula, run.listener_formula) if DIRECT in wanted else ("", "")
-        if heard and not text:
+        text, listener_text = (run.formula, run.listener_formula) if DIRECT in wanted else ("", "")
+        if listener_text and not text:
             raise InputError(
                 "a listener formula shares the phase matrix and the feed of the users' one; add "
                 "--formula, or name the listeners' arrays as in --map listener_channel=NAME"
@@ -71,19 +71,21 @@ class Plan:
         if text == UNCHOSEN and mapped_links(sources):
             text = ""
         elif text and EXPORT_MARK in files:
-            text = heard = ""
+            text = listener_text = ""
             warn(f"{files} is an export, with our own names, so the formula is not used")
         elif text:
             with self._naming_the_files():
-                for formula in _formulas(text, heard, files, sources):
+                for formula in _formulas(text, listener_text, files, sources):
                     self.links, arrays = self.links | formula.links, arrays + formula.arrays
-            unsaid = ["weights", *LISTENERS[1:] * (not heard)]
-            wanted = [ours for ours in wanted if ours in unsaid or sources.get(ours)]
+            outside_formula = ["weights", *LISTENERS[1:] * (not listener_text)]
+            wanted = [role for role in wanted if role in outside_formula or sources.get(role)]
         if known.get("F", 1) == 1:
-            wanted = [ours for ours in wanted if ours != "delays"]
+            wanted = [role for role in wanted if role != "delays"]
         # A variable with one of these names may mean something else.
-        guessed = [ours for ours in wanted if ours in OF_PATHS and ours not in sources]
-        arrays += _mapped(files, sources, [ours for ours in wanted if ours not in guessed], arrays)
+        guessed = [role for role in wanted if role in OPTIONAL_PATH_ARRAYS and role not in sources]
+        arrays += _mapped_arrays(
+            files, sources, [role for role in wanted if role not in guessed], arrays
+        )
         for array in arrays:
             if array.source.paired and array.pair_axis is None:
                 raise InputError(
@@ -91,30 +93,30 @@ class Plan:
                     "last axis is 2"
                 )
         if not files.from_matlab and run.drop_axis in ("auto", "first"):
-            arrays = _in_our_order(arrays, known, run.drop_axis)
-        self.layout = Layout(arrays, known, run.drop_axis, sources, text, heard)
+            arrays = _assume_standard_axes(arrays, known, run.drop_axis)
+        self.resolver = AxisResolver(arrays, known, run.drop_axis, sources, text, listener_text)
         taken = {source.name for source in sources.values() if source}
-        for ours in guessed if any(array.ours == "directions" for array in arrays) else ():
+        for role in guessed if any(array.role == "directions" for array in arrays) else ():
             try:
-                if ours in files and ours not in taken:
-                    self.layout = self.with_path_array(ours, Source(ours)) or self.layout
+                if role in files and role not in taken:
+                    self.resolver = self.with_path_array(role, Source(role)) or self.resolver
             except InputError as error:
-                if spherical or ours == "delays":
-                    remedy = flag({**sources, ours: None})
-                    remedy += " --channel.wavefront plane" * (ours == "distances")
-                    raise InputError(f"{error}. If it is something else, use {remedy}") from None
+                if spherical or role == "delays":
+                    hint = map_flag({**sources, role: None})
+                    hint += " --channel.wavefront plane" * (role == "distances")
+                    raise InputError(f"{error}. If it is something else, use {hint}") from None
 
-    def with_path_array(self, ours: str, source: Source) -> Layout | None:
+    def with_path_array(self, role: str, source: Source) -> AxisResolver | None:
         """With a variable that must have a value for each path; None if the paths do not fit."""
-        if not (found := self.layout.readings()):
+        if not (found := self.resolver.possible_fits()):
             return None
-        array = Array(ours, source, self.files.numeric(source.name))
-        wider = replace(self.layout, arrays=[*self.layout.arrays, array])
-        before = [[reading.meaning() for reading in fit] for fit in found]
+        array = Array(role, source, self.files.numeric(source.name))
+        wider = replace(self.resolver, arrays=[*self.resolver.arrays, array])
+        before = [[reading.nontrivial_axes() for reading in fit] for fit in found]
         alike = any(
-            [reading.meaning() for reading in fit[:-1]] in before
+            [reading.nontrivial_axes() for reading in fit[:-1]] in before
             and size_of(fit, "B") == size_of(fit[:-1], "B")
-            for fit in wider.readings()
+            for fit in wider.possible_fits()
         )
         with self._naming_the_files():
             if array.variable.is_complex or not alike:
@@ -135,51 +137,51 @@ class Plan:
 
     def fits(self) -> list[Fit]:
         with self._naming_the_files():
-            return self.layout.fits()
+            return self.resolver.fits()
 
     def resolve(self) -> Fit:
         with self._naming_the_files():
-            _check_padding(self.layout.arrays)
-            return self.layout.resolve()
+            _check_padding(self.resolver.arrays)
+            return self.resolver.resolve()
 
     def read(self) -> dict[str, np.ndarray]:
         """By our names, drop axis first."""
         files, fit = self.files, self.resolve()
-        for doubt in self.layout.warnings(fit):
-            warn(f"{files}: {doubt}")
-        links, pairs = self.links, list(zip(self.layout.arrays, fit, strict=True))
-        for ours in links:
-            band = any(array.ours == ours and "F" in reading.order for array, reading in pairs)
-            axes = "B" + "F" * band + KNOWN_AXES[ours]
+        for warning in self.resolver.warnings(fit):
+            warn(f"{files}: {warning}")
+        links, pairs = self.links, list(zip(self.resolver.arrays, fit, strict=True))
+        for role in links:
+            band = any(array.role == role and "F" in reading.order for array, reading in pairs)
+            axes = "B" + "F" * band + KNOWN_AXES[role]
             if math.prod(size_of(fit, axis) for axis in axes) > MAX_ELEMENTS:
                 raise InputError(
-                    f"{files}: {ours} would pass the limit of {MAX_ELEMENTS:,} elements; split "
+                    f"{files}: {role} would pass the limit of {MAX_ELEMENTS:,} elements; split "
                     "the drops over several runs"
                 )
-        texts = {"formula": self.layout.formula, "listeners": self.layout.listener_formula}
+        texts = {"formula": self.resolver.formula, "listeners": self.resolver.listener_formula}
         for label, text in texts.items():
             if text:
                 log.info(f"{label:<14} {' '.join(text.split())}")
         parts: dict[str, dict[Span | None, np.ndarray]] = {}
         for array, reading in pairs:
             values = array.arrange(files.read(array.source.name), reading)
-            if array.ours in REAL_ARRAYS and np.iscomplexobj(values):
+            if array.role in REAL_ARRAYS and np.iscomplexobj(values):
                 if np.any(values.imag):
-                    unit = " (angles in radians)" if array.ours == "phases" else ""
-                    raise InputError(f"{files}: {array.ours} must be real{unit}, but it is complex")
+                    unit = " (angles in radians)" if array.role == "phases" else ""
+                    raise InputError(f"{files}: {array.role} must be real{unit}, but it is complex")
                 values = values.real.copy()
-            log.info(_described(array, reading, values))
-            parts.setdefault(array.ours, {})[array.span] = values
+            log.info(_log_line(array, reading, values))
+            parts.setdefault(array.role, {})[array.span] = values
         with np.errstate(all="ignore"):  # what is not finite is reported for each drop
             whole = {
-                ours: computed(links[ours], found) if ours in links else found[None]
-                for ours, found in parts.items()
+                role: evaluate_term(links[role], found) if role in links else found[None]
+                for role, found in parts.items()
             }
         flat = [k for k, v in whole.items() if k in BANDED and v.ndim == 4 and v.shape[1] == 1]
-        return whole | {ours: whole[ours][:, 0] for ours in flat}
+        return whole | {role: whole[role][:, 0] for role in flat}
 
 
-def _formulas(text: str, heard: str, files: Workspace, sources: Sources) -> list[Formula]:
+def _formulas(text: str, listener_text: str, files: Workspace, sources: Sources) -> list[Formula]:
     """The users', and the listeners' if there is one."""
     if text == UNCHOSEN:
         raise InputError(
@@ -187,53 +189,57 @@ def _formulas(text: str, heard: str, files: Workspace, sources: Sources) -> list
             f'of formula = "{UNCHOSEN}" in the settings file, which lists those that fit, or give '
             "it with --formula"
         )
-    for ours in mapped_links(sources) + [ours for ours in LISTENERS if heard and sources.get(ours)]:
-        raise InputError(f"the formula gives the whole channel, so take {ours} out of the map")
+    for role in mapped_links(sources) + [
+        role for role in LISTENERS if listener_text and sources.get(role)
+    ]:
+        raise InputError(f"the formula gives the whole channel, so take {role} out of the map")
     users = Formula(text, files)
     try:
-        return [users, Formula(heard, files, users)] if heard else [users]
+        return [users, Formula(listener_text, files, users)] if listener_text else [users]
     except InputError as error:
-        raise InputError(of_listeners(error)) from None
+        raise InputError(listener_message(error)) from None
 
 
-def _in_our_order(arrays: list[Array], known: Mapping[str, int], drop_axis: str) -> list[Array]:
+def _assume_standard_axes(
+    arrays: list[Array], known: Mapping[str, int], drop_axis: str
+) -> list[Array]:
     """In a band, arrays that have our names and exactly our axes are taken at their word.
 
     Three axes that begin with F are not: they may be drops, or one drop's subcarriers.
     """
 
-    def stated(array: Array) -> Array:
+    def with_standard_axes(array: Array) -> Array:
         shape = array.shape
-        if not array.is_banded(known) or array.span or array.source != Source(array.ours):
+        if not array.is_banded(known) or array.span or array.source != Source(array.role):
             return array
         if len(shape) == 4:
             return array.read_as(axes="BF" + array.axes)
-        flat = len(shape) == 3 and shape[0] != known["F"] and array.ours != "precoder"
+        flat = len(shape) == 3 and shape[0] != known["F"] and array.role != "precoder"
         return array.read_as(axes="B" + array.axes) if flat else array
 
-    trial = [stated(array) for array in arrays]
+    trial = [with_standard_axes(array) for array in arrays]
     changed = [at for at, array in enumerate(arrays) if trial[at] is not array]
     found = fits(trial, known, drop_axis) if changed else []
     return (
-        trial if any(all(fit[at].strain == LITERAL for at in changed) for fit in found) else arrays
+        trial if any(all(fit[at].mismatch == EXACT for at in changed) for fit in found) else arrays
     )
 
 
-def _mapped(
+def _mapped_arrays(
     files: Workspace, sources: Sources, wanted: list[str], others: list[Array]
 ) -> list[Array]:
     """Those of the ``wanted`` arrays that are mapped, or that the files hold by our names."""
     used = [*sources.values(), *(array.source for array in others)]
     taken, arrays = {source.name for source in used if source}, []
-    for ours in wanted:
-        source = sources.get(ours, Source(ours) if ours not in taken and ours in files else None)
+    for role in wanted:
+        source = sources.get(role, Source(role) if role not in taken and role in files else None)
         try:
-            arrays += [Array(ours, source, files.numeric(source.name))] if source else []
+            arrays += [Array(role, source, files.numeric(source.name))] if source else []
         except InputError as error:
-            if ours in sources or ours not in ("weights", "direct", "feed", *LISTENERS):
+            if role in sources or role not in ("weights", "direct", "feed", *LISTENERS):
                 raise
             raise InputError(
-                f"{error}. To ignore it, use {flag({**sources, ours: None})}"
+                f"{error}. To ignore it, use {map_flag({**sources, role: None})}"
             ) from None
     return arrays
 
@@ -241,32 +247,32 @@ def _mapped(
 def _check_padding(arrays: list[Array]) -> None:
     """Only path lists may differ from drop to drop, and they must then differ alike."""
     paths = {
-        array.ours: [size / sum(array.variable.cell_sizes) for size in array.variable.cell_sizes]
+        array.role: [size / sum(array.variable.cell_sizes) for size in array.variable.cell_sizes]
         for array in arrays
         if "P" in array.axes
     }
     for array in arrays:
         if array.variable.cell_sizes and "P" not in array.axes:
             raise InputError(f"the cells of '{array.source.name}' differ in size")
-    for ours in paths if "directions" in paths else ():
-        if paths[ours] != paths["directions"]:
+    for role in paths if "directions" in paths else ():
+        if paths[role] != paths["directions"]:
             raise InputError(
-                f"the ragged path lists differ between directions and {ours}; a drop's cells "
+                f"the ragged path lists differ between directions and {role}; a drop's cells "
                 "must be [P, 3] and [K, P] with one P. For paths of each user, use "
                 "torchfsim.plane_waves"
             )
 
 
-def _described(array: Array, reading: Reading, values: np.ndarray) -> str:
+def _log_line(array: Array, reading: Reading, values: np.ndarray) -> str:
     source, shape = array.source, " × ".join(map(str, array.variable.shape))
-    if array.frames and values.size == 1:
-        return f"{array.ours:<14} {source.name} = {values.item():g}"
+    if array.factor_axes and values.size == 1:
+        return f"{array.role:<14} {source.name} = {values.item():g}"
     notes = [f"{reading.drops} drops" if reading.drops > 1 else "one for all drops"]
-    if array.ours not in REAL_ARRAYS and (array.variable.is_complex or not array.span):
+    if array.role not in REAL_ARRAYS and (array.variable.is_complex or not array.span):
         notes.append("conjugated" if source.conjugated else "not conjugated")
     if array.is_banded(reading.sizes) and "F" not in reading.order:
         notes.append("flat over the band")
     if array.variable.cell_sizes:
         notes.append("padded with empty paths")
-    name = f"factor {source.name}" if array.frames else source
-    return f"{array.ours:<14} {name}: {shape} read as {reading}, {', '.join(notes)}"
+    name = f"factor {source.name}" if array.factor_axes else source
+    return f"{array.role:<14} {name}: {shape} read as {reading}, {', '.join(notes)}"

@@ -19,13 +19,13 @@ from torchfsim.files.formulas.parser import (
     SUBSCRIPTS,
     Span,
     Term,
-    fault,
+    formula_error,
     joined,
     parse,
 )
 from torchfsim.model.scenario.channels import HEARD
 
-DIRECT, BEFORE, AFTER = "direct", "user_channel", "feed"  # DIRECT + BEFORE * Theta * AFTER
+DIRECT, USER_CHANNEL, FEED = "direct", "user_channel", "feed"  # DIRECT + BEFORE * Theta * AFTER
 MAX_ARRAYS = 12  # other than single numbers; each can double the readings to try
 _FORM = "as in Hd' + Hr' * Theta * G"
 _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
@@ -38,11 +38,11 @@ _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-def computed(term: Term, values: Mapping[Span | None, np.ndarray]) -> np.ndarray:
+def evaluate_term(term: Term, values: Mapping[Span | None, np.ndarray]) -> np.ndarray:
     """``values`` holds each name's array, with our axes."""
     if not term.parts:
         return values[term.span] if term.op == "name" else np.asarray(term.number * 1.0)
-    return _OPERATIONS[term.op](*(computed(part, values) for part in term.parts))
+    return _OPERATIONS[term.op](*(evaluate_term(part, values) for part in term.parts))
 
 
 def _factors(term: Term, ops: tuple[str, ...] = ("*",)) -> list[Term]:
@@ -62,32 +62,32 @@ class Formula:
         self.links = self._split(whole)
         if self.surface:
             self._check_phases(self.surface)
-            if AFTER in self.links and not self.links[AFTER].names():  # a number
-                self._attach(self.links, BEFORE, "*", self.links.pop(AFTER), False)
-            self._need_users(self.links)
+            if FEED in self.links and not self.links[FEED].names():  # a number
+                self._attach(self.links, USER_CHANNEL, "*", self.links.pop(FEED), False)
+            self._require_user_channel(self.links)
         if beside:
             self._check_shared(beside)
             self.links = {HEARD[name]: term for name, term in self.links.items() if name in HEARD}
         self.links = {name: self.links[name] for name in KNOWN_AXES if name in self.links}
         found = [a for n, term in self.links.items() for a in self._arrays(term, n, KNOWN_AXES[n])]
-        self.arrays = sorted(found, key=lambda array: bool(array.frames))  # the factors last
+        self.arrays = sorted(found, key=lambda array: bool(array.factor_axes))  # the factors last
         if sum(math.prod(array.shape) > 1 for array in found) > MAX_ARRAYS:
-            raise self._fault(whole, f"it has more than {MAX_ARRAYS} arrays")
+            raise self._error(whole, f"it has more than {MAX_ARRAYS} arrays")
 
-    def _fault(self, term: Term, reason: str) -> InputError:
-        return fault(self.text, term.span, reason)
+    def _error(self, term: Term, reason: str) -> InputError:
+        return formula_error(self.text, term.span, reason)
 
     def _check_shared(self, users: "Formula") -> None:
         """Listeners hear the same surface as the users, under the same feed."""
         if not self.surface:
             return
-        if not users.surface or users.surface.outline() != self.surface.outline():
-            raise self._fault(self.surface, "the phase matrix must be that of the users' formula")
-        ours, theirs = self.links.get(AFTER), users.links.get(AFTER)
-        if (ours and ours.outline()) != (theirs and theirs.outline()):
-            names = ", ".join(term.source.name for term in theirs.names()) if theirs else ""
-            raise self._fault(
-                ours or self.surface,
+        if not users.surface or users.surface.signature() != self.surface.signature():
+            raise self._error(self.surface, "the phase matrix must be that of the users' formula")
+        feed, users_feed = self.links.get(FEED), users.links.get(FEED)
+        if (feed and feed.signature()) != (users_feed and users_feed.signature()):
+            names = ", ".join(term.source.name for term in users_feed.names()) if users_feed else ""
+            raise self._error(
+                feed or self.surface,
                 "listeners share the users' feed, so the same must stand on the right of the phase "
                 f"matrix in both formulas, and the users' has {names or 'nothing'} there. Put "
                 "factors that differ on the left",
@@ -102,12 +102,12 @@ class Formula:
         )
         if unknown[1:]:
             names = [term.source.name for term in unknown]
-            slips = ["did you mean" in self.files.contents(name) for name in names]
-            odd = unknown[slips.index(max(slips))]
-            raise self._fault(
-                odd,
+            typos = ["did you mean" in self.files.contents(name) for name in names]
+            culprit = unknown[typos.index(max(typos))]
+            raise self._error(
+                culprit,
                 f"{' and '.join(names[:4])} are not in the file. Only the phase matrix may be "
-                f"missing, and it stands once; {self.files.contents(odd.source.name)}",
+                f"missing, and it stands once; {self.files.contents(culprit.source.name)}",
             )
         if unknown:
             return next((each for each in diagonals if unknown[0] in each.names()), unknown[0])
@@ -115,10 +115,11 @@ class Formula:
             factor
             for chain in map(_factors, whole.walk())
             for at, factor in enumerate(chain)
-            if factor.op == "diag" and any(self._rank(other)[0] > 0 for other in chain[:at])
+            if factor.op == "diag"
+            and any(self._matrix_priority(other)[0] > 0 for other in chain[:at])
         ]
         if len(set(behind)) > 1:
-            raise self._fault(behind[-1], "only one diag() may stand behind a matrix")
+            raise self._error(behind[-1], "only one diag() may stand behind a matrix")
         return behind[0] if behind else None
 
     def _check_phases(self, surface: Term) -> None:
@@ -129,7 +130,7 @@ class Formula:
         scale = math.prod(factor.number for factor in factors if factor.op == "number")
         rest = [factor for factor in factors if factor.op != "number"]
         if [term.op for term in rest] != ["name"] or scale not in ((1j, -1j) if angles else (1,)):
-            raise self._fault(surface, "the phases must be diag(name) or diag(exp(1i * name))")
+            raise self._error(surface, "the phases must be diag(name) or diag(exp(1i * name))")
         if scale == -1j if angles else inner.source.conjugated:
             name = rest[0].source.name
             warn(
@@ -137,10 +138,10 @@ class Formula:
                 "negatives of those in torchfsim's designs"
             )
 
-    def _need_users(self, links: dict[str, Term]) -> None:
-        if BEFORE not in links or not links[BEFORE].names():
+    def _require_user_channel(self, links: dict[str, Term]) -> None:
+        if USER_CHANNEL not in links or not links[USER_CHANNEL].names():
             assert self.surface
-            raise self._fault(
+            raise self._error(
                 self.surface,
                 "this is not in the file or is a diag(), so it is taken for the phase matrix. The "
                 f"users' channel must then stand on its left, {_FORM}; {self.files.contents()}",
@@ -154,17 +155,17 @@ class Formula:
         if not any(holds):
             return {DIRECT: term}
         if term.op not in ("+", "*", ".*"):
-            raise self._fault(term, f"the phase matrix must stand between two links, {_FORM}")
+            raise self._error(term, f"the phase matrix must stand between two links, {_FORM}")
         links, other = self._split(term.parts[holds[1]]), term.parts[holds[0]]
         if term.op == "+":
-            self._need_users(links)
+            self._require_user_channel(links)
             return links | {DIRECT: joined("+", links[DIRECT], other) if DIRECT in links else other}
         if DIRECT in links:
             self._attach(links, DIRECT, term.op, other, holds[1])
-        side = BEFORE if holds[1] else AFTER
-        filled = {name for name in (BEFORE, AFTER) if name in links and links[name].names()}
+        side = USER_CHANNEL if holds[1] else FEED
+        filled = {name for name in (USER_CHANNEL, FEED) if name in links and links[name].names()}
         if term.op == ".*" and len(filled) == 2:  # of a whole cascade, each user's row can scale
-            self._attach(links, BEFORE, "rows", other, True)
+            self._attach(links, USER_CHANNEL, "rows", other, True)
         else:
             self._attach(links, side, term.op if side in filled else "*", other, holds[1])
         return links
@@ -174,58 +175,62 @@ class Formula:
         parts = [other, *([links[name]] if name in links else [])][:: 1 if first else -1]
         links[name] = functools.reduce(functools.partial(joined, op), parts)
 
-    def _array(self, term: Term, ours: str = DIRECT, frames: tuple[str, ...] = ()) -> Array:
-        for place in (*term.source.cells, *term.source.subscripts):
-            listed = self.files.variables().get(place) if place in self.files else None
-            if listed and place not in ("b", "k", "f") and math.prod(listed.shape) > 1:
-                raise self._fault(term, f"{place} is an array, but {SUBSCRIPTS}")
-        return Array(ours, term.source, self.files.numeric(term.source.name), term.span, frames)
+    def _array(self, term: Term, role: str = DIRECT, factor_axes: tuple[str, ...] = ()) -> Array:
+        for index in (*term.source.cells, *term.source.subscripts):
+            listed = self.files.variables().get(index) if index in self.files else None
+            if listed and index not in ("b", "k", "f") and math.prod(listed.shape) > 1:
+                raise self._error(term, f"{index} is an array, but {SUBSCRIPTS}")
+        return Array(
+            role, term.source, self.files.numeric(term.source.name), term.span, factor_axes
+        )
 
-    def _rank(self, term: Term) -> tuple[int, bool, int]:
+    def _matrix_priority(self, term: Term) -> tuple[int, bool, int]:
         """The highest in a product is its matrix: by its axes, then complex, then the largest."""
         if term.op in ("diag", "^", "1/", "1./", "number"):
             return -1, bool(term.number.imag), 0
         if term.op != "name":
-            ranks = [self._rank(part) for part in term.parts]
+            ranks = [self._matrix_priority(part) for part in term.parts]
             return max(ranks)[0], any(rank[1] for rank in ranks), max(ranks)[2]
         array = self._array(term)
-        counted = sum(place not in (":", "...") for place in term.source.subscripts)
+        counted = sum(index not in (":", "...") for index in term.source.subscripts)
         axes = max(sum(size > 1 for size in array.cell_shape) - counted, 0)
         return axes, array.variable.is_complex or term.source.paired, math.prod(array.shape)
 
-    def _arrays(self, term: Term, ours: str, *frames: str, factor: bool = False) -> Iterator[Array]:
+    def _arrays(
+        self, term: Term, role: str, *factor_axes: str, factor: bool = False
+    ) -> Iterator[Array]:
         """Those in ``term``, which has one of the ``frames``: our axes, with 1 for a shared one."""
         if term.op == "name":
-            yield self._array(term, ours, frames if factor else ())
+            yield self._array(term, role, factor_axes if factor else ())
             return
-        if term.op == "diag" or (not factor and self._rank(term)[0] < 0):
-            raise self._fault(term, f"{ours} needs a matrix of the file here, {_FORM}")
+        if term.op == "diag" or (not factor and self._matrix_priority(term)[0] < 0):
+            raise self._error(term, f"{role} needs a matrix of the file here, {_FORM}")
         parts = _factors(term) if term.op == "*" else term.parts
-        main = max(range(len(parts)), key=lambda at: self._rank(parts[at]), default=0)
+        main = max(range(len(parts)), key=lambda at: self._matrix_priority(parts[at]), default=0)
         main = {"rows": 1, "^": -1, "1/": -1}.get(term.op, main)
         for at, part in enumerate(parts):
             if at == main or term.op == "+":
-                yield from self._arrays(part, ours, *frames, factor=factor)
+                yield from self._arrays(part, role, *factor_axes, factor=factor)
             elif term.op in (".*", ".^", "rows"):
-                axes = frames[0][0] + "1" if term.op == "rows" else frames[0]
+                axes = factor_axes[0][0] + "1" if term.op == "rows" else factor_axes[0]
                 shared = map("".join, itertools.product(*({axis: 0, "1": 0} for axis in axes)))
-                yield from self._arrays(part, ours, *shared, factor=True)
-            elif part.op == "diag" and len(frames[0]) == 2 and not factor:
-                yield from self._arrays(part.parts[0], ours, frames[0][at > main], factor=True)
-            elif self._rank(part)[:2] >= (1, True):
-                raise self._matrix_product(term, parts)
+                yield from self._arrays(part, role, *shared, factor=True)
+            elif part.op == "diag" and len(factor_axes[0]) == 2 and not factor:
+                yield from self._arrays(part.parts[0], role, factor_axes[0][at > main], factor=True)
+            elif self._matrix_priority(part)[:2] >= (1, True):
+                raise self._matrix_product_error(term, parts)
             else:
-                yield from self._arrays(part, ours, "", factor=True)
+                yield from self._arrays(part, role, "", factor=True)
 
-    def _matrix_product(self, term: Term, parts: Sequence[Term]) -> InputError:
-        matrices = [part for part in parts if self._rank(part)[0] > 0]
+    def _matrix_product_error(self, term: Term, parts: Sequence[Term]) -> InputError:
+        matrices = [part for part in parts if self._matrix_priority(part)[0] > 0]
         if not self.surface and len(matrices) == 3 and matrices[1].op == "name":
             start, end = matrices[1].span
-            mended = f"{self.text[:start]}diag({self.text[start:end]}){self.text[end:]}"
+            corrected = f"{self.text[:start]}diag({self.text[start:end]}){self.text[end:]}"
             reason = "this is in the file. If it stands for the phases to be optimised, use"
-            return self._fault(matrices[1], f"{reason} {flags({'run.formula': mended})}")
+            return self._error(matrices[1], f"{reason} {flags({'run.formula': corrected})}")
         shapes = " and ".join(str(self._array(name)) for name in term.names()[:4])
-        return self._fault(
+        return self._error(
             term,
             f"{shapes}. Only the phase matrix can stand between two matrices, and only a number "
             "can be a divisor or have a power: write .* or ./ or .^ to work element by element, "

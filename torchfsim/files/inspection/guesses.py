@@ -9,18 +9,18 @@ from typing import Any
 
 from torchfsim.errors import InputError
 from torchfsim.files.containers.workspace import Workspace
-from torchfsim.files.formulas.advice import Settings
-from torchfsim.files.formulas.axes import SQUEEZED, Array, Fit, fits, size_of, strained
+from torchfsim.files.formulas.axes import SQUEEZED, Array, Fit, count_mismatches, fits, size_of
 from torchfsim.files.formulas.mapping import (
     CHANNEL_AXES,
     DESIGN_AXES,
     LISTENERS,
-    OF_PATHS,
+    OPTIONAL_PATH_ARRAYS,
     Source,
+    map_text,
     parse_map,
-    spelled,
 )
-from torchfsim.files.inspection.scenario import known_sizes, plan_for
+from torchfsim.files.formulas.resolver import Settings
+from torchfsim.files.inspection.implied_settings import known_sizes, reader_for
 
 _USUAL = ("Hd", "Hr", "G")
 _USERS_ALONE = "weights=,listener_channel=,listener_direct="
@@ -36,10 +36,10 @@ def _formula(direct: str, users: str, feed: str, files: Workspace) -> str:
 def _fits(files: Workspace, settings: Mapping[str, Any]) -> list[Fit]:
     """The readings of the channel itself; the weights have their own errors."""
     try:
-        layout = plan_for(files, {**settings, "run.map": _USERS_ALONE}).layout
+        resolver = reader_for(files, {**settings, "run.map": _USERS_ALONE}).resolver
     except InputError:
         return []
-    return fits(layout.arrays, layout.known, layout.drop_axis)
+    return fits(resolver.arrays, resolver.known, resolver.drop_axis)
 
 
 def _operands(files: Workspace) -> dict[str, set[str]]:
@@ -54,27 +54,27 @@ def _operands(files: Workspace) -> dict[str, set[str]]:
     found = {}
     for name in names:
         other = re.sub("(?i)re(al)?(?!.*re)", lambda re_: "imag" if re_[1] else "im", name).lower()
-        twins = [n for n in names if n.lower() == other != name.lower()]
+        imaginary = [n for n in names if n.lower() == other != name.lower()]
         if arrays[name].is_complex:
             found[name] = {name}
-        elif twins:
-            found[f"({name} + 1i * {twins[0]})"] = {name, twins[0]}
+        elif imaginary:
+            found[f"({name} + 1i * {imaginary[0]})"] = {name, imaginary[0]}
         elif arrays[name].shape[2:] and Array("", Source(name), arrays[name]).pair_axis is not None:
             found[f"complex({name})"] = {name}
     return found or {name: {name} for name in names}
 
 
-def _without_namesakes(
-    files: Workspace, given: Mapping[str, Any], ours: dict[str, Source]
+def _without_unrelated(
+    files: Workspace, given: Mapping[str, Any], mapped: dict[str, Source]
 ) -> dict[str, Source]:
     """Without a struct's ``delays`` and ``distances``, unless they belong to its paths."""
-    kept = {name: source for name, source in ours.items() if name not in OF_PATHS}
-    for name in OF_PATHS if "directions" in ours else ():
-        if name in ours:
+    kept = {name: source for name, source in mapped.items() if name not in OPTIONAL_PATH_ARRAYS}
+    for name in OPTIONAL_PATH_ARRAYS if "directions" in mapped else ():
+        if name in mapped:
             with contextlib.suppress(InputError):
-                plan = plan_for(files, {**given, "run.map": spelled(kept)})
-                if plan.with_path_array(name, ours[name]):
-                    kept[name] = ours[name]
+                reader = reader_for(files, {**given, "run.map": map_text(kept)})
+                if reader.with_path_array(name, mapped[name]):
+                    kept[name] = mapped[name]
     return kept
 
 
@@ -87,18 +87,18 @@ def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
     sources, operands = parse_map(given.get("run.map", ""), files), _operands(files)
     found: list[Settings] = []
     for prefix, names in groups.items():
-        ours = {n: Source(names[n]) for n in CHANNEL_AXES if n in names and n not in sources}
-        ours = _without_namesakes(files, given, ours) if prefix else ours
+        mapped = {n: Source(names[n]) for n in CHANNEL_AXES if n in names and n not in sources}
+        mapped = _without_unrelated(files, given, mapped) if prefix else mapped
         direct, users, feed = usual = [names.get(name, "") for name in _USUAL]
         # Beside other complex arrays, a link that is missing may only have another name.
-        if ours.keys() & {"user_channel", "gains"} or (
-            "direct" in ours and operands.keys() <= {ours["direct"].name}
+        if mapped.keys() & {"user_channel", "gains"} or (
+            "direct" in mapped and operands.keys() <= {mapped["direct"].name}
         ):
-            option = {"run.map": text} if (text := spelled({**ours, **sources})) else {}
+            option = {"run.map": text} if (text := map_text({**mapped, **sources})) else {}
             narrow = known_sizes(given)["F"] == 1  # else the first axis may count subcarriers
             if "run.drop_axis" not in given and not files.from_matlab and narrow:
                 # If the shapes fit both ways, our arrays have their drops first, outside MATLAB.
-                every = plan_for(files, {**given, **option}).fits()
+                every = reader_for(files, {**given, **option}).fits()
                 if every[1:] and any(fit[0].place == "first" for fit in every):
                     option["run.drop_axis"] = "first"
             if not prefix:
@@ -108,7 +108,7 @@ def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
             # The users are columns in both, or rows: whichever fits more literally.
             texts = [_formula(direct and direct + m, users + m, feed, files) for m in ("'", "")]
             squeezed = {
-                text: min(strained(fit, SQUEEZED) for fit in every)
+                text: min(count_mismatches(fit, SQUEEZED) for fit in every)
                 for text in texts
                 if (every := _fits(files, {**given, "run.formula": text}))
             }
@@ -122,7 +122,7 @@ def by_shapes(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
     """The formulas that fit and leave out no array that another one has room for."""
     operands = dict(itertools.islice(_operands(files).items(), _MOST_OPERANDS))
 
-    def grown(links: tuple[str, ...], used: set[str]) -> Iterator[tuple[str, set[str]]]:
+    def extend(links: tuple[str, ...], used: set[str]) -> Iterator[tuple[str, set[str]]]:
         """From the users' channel, the feed and the direct link so far, any of them empty."""
         users, feed, direct = (*links, "", "", "")[:3]
         text = _formula(direct, users, feed, files)
@@ -131,19 +131,19 @@ def by_shapes(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
         if len(links) == 3:
             yield from [(text, used)] if text else []
             return
-        yield from grown((*links, ""), used)
+        yield from extend((*links, ""), used)
         for (operand, names), mark in itertools.product(operands.items(), ("", "'")):
             if not names & used:
-                yield from grown((*links, operand + mark), used | names)
+                yield from extend((*links, operand + mark), used | names)
 
-    options = list(grown((), set()))
+    options = list(extend((), set()))
     sets = {frozenset(used) for _, used in options}
     return [{"run.formula": t} for t, used in options if not any(used < each for each in sets)]
 
 
-def oddity(arrays: list[Array], fit: Fit) -> tuple[int, ...]:
+def listing_order(arrays: list[Array], fit: Fit) -> tuple[int, ...]:
     """The order in which to list readings. It decides nothing."""
     users, antennas, atoms = (size_of(fit, axis) for axis in "KMN")
-    roles = {array.ours for array in arrays}
+    roles = {array.role for array in arrays}
     unfed = "user_channel" in roles and "feed" not in roles
-    return unfed, -len(arrays), strained(fit, SQUEEZED), -atoms, users > antennas
+    return unfed, -len(arrays), count_mismatches(fit, SQUEEZED), -atoms, users > antennas
