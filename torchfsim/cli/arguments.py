@@ -51,7 +51,7 @@ class Parser(argparse.ArgumentParser):
         return found, unknown
 
     def add_shortcuts(self, *names: str) -> None:
-        """Flags such as ``--drops``, short for ``--run.drops``."""
+        """Add flags such as ``--drops``, short for ``--run.drops``."""
         for name in names or _SHORTCUTS:
             self.add_argument(
                 *dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"]),
@@ -79,7 +79,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def _merged(key: str, values: list[str]) -> Any:
-    """A repeated flag: files add up, a later map overrides by name, and otherwise the last wins."""
+    """Merge a repeated flag: files add up, maps merge by name, and otherwise the last wins."""
     if key == "run.channels":
         return values
     if key != "run.map" or len(values) == 1:
@@ -89,7 +89,7 @@ def _merged(key: str, values: list[str]) -> Any:
 
 
 def split_settings(words: list[str]) -> tuple[list[str], dict[str, Any]]:
-    """The words without ``--section.key VALUE``, and those settings."""
+    """Return the words without ``--section.key VALUE``, and those settings."""
     given: dict[str, list[str]] = {}
     rest, remaining = [], iter(words)
     for word in remaining:

@@ -67,7 +67,7 @@ def _toml(notes: list[str], settings: Mapping[str, Any]) -> str:
 
 
 def _is_unfinished_proposal(path: Path, given: Mapping[str, Any]) -> bool:
-    """Whether an earlier ``inspect`` wrote it, and it holds nothing that would be lost."""
+    """Return whether an earlier ``inspect`` wrote ``path``, and overwriting it loses nothing."""
     try:
         settings = read_settings(path, None)
     except InputError:

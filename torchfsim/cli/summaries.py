@@ -76,7 +76,7 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
 
 
 def _with_interval(mean: float, high: float, sign: str = "") -> str:
-    """Two decimals, or as many as a small mean needs."""
+    """Format "mean ± half-width" with two decimals, or more if the mean is small."""
     if math.isnan(mean):
         return "none"
     form = ".2f" if abs(mean) >= 0.1 or not mean else ".2g"

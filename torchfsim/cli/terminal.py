@@ -31,7 +31,7 @@ def _ascii_fallback(error: UnicodeError) -> tuple[str, int]:
 
 
 def allow_unicode() -> None:
-    """A pipe on Windows has a legacy code page, which lacks some signs and letters."""
+    """Print ASCII for characters that the stream cannot encode, as in a pipe on Windows."""
     codecs.register_error("torchfsim", _ascii_fallback)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -44,7 +44,7 @@ def say(text: str) -> None:
 
 @contextlib.contextmanager
 def print_log(logger: str) -> Iterator[None]:
-    """Print what the library's ``logger`` notes, each line once."""
+    """Print each distinct INFO message of ``logger`` once."""
     seen: set[str] = set()
 
     class Printer(logging.Handler):
@@ -78,7 +78,7 @@ def show_table(header: list[str], rows: list[list[str]]) -> None:
 
 @contextlib.contextmanager
 def progress_bar(unit: str) -> Iterator[Callable[[float, int], None]]:
-    """A function of (done, total). Off a terminal, it prints a line at every tenth."""
+    """Yield a callback (done, total). Without a terminal, it prints a line every 10 %."""
     from rich.console import Console
     from rich.progress import (
         BarColumn,
@@ -111,7 +111,7 @@ def progress_bar(unit: str) -> Iterator[Callable[[float, int], None]]:
 
 
 def guarded(command: Callable[[], int]) -> int:
-    """Run a command, and turn what the user can mend into one message and an exit code."""
+    """Run a command, and turn errors that the user can fix into one message and an exit code."""
     allow_unicode()
     seen: set[str] = set()
     default = warnings.showwarning

@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and finding and locking them."""
+"""Atomic writes, JSON files and folder locks."""
 
 import contextlib
 import json
@@ -22,7 +22,7 @@ def scratch_for(path: Path) -> Path:
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """A scratch path that replaces ``path`` once the block ends well, and is removed otherwise."""
+    """Yield a scratch path that replaces ``path`` on success, and is removed on failure."""
     scratch = scratch_for(path)
     try:
         yield scratch
@@ -44,7 +44,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def to_json(value: Any) -> str:
-    """Strict JSON, in which NaN and infinity become null."""
+    """Return strict JSON, in which NaN and infinity become null."""
 
     def strict(item: Any) -> Any:
         if isinstance(item, Mapping):
@@ -100,7 +100,7 @@ def lock_folder(folder: Path, marker: str, kind: str) -> BaseFileLock:
 
 
 def csv_text(text: str) -> str:
-    """A user's text, kept from being read as a formula by a spreadsheet."""
+    """Escape ``text`` so that a spreadsheet does not read it as a formula."""
     try:
         float(text)
     except ValueError:

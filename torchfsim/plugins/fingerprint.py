@@ -35,14 +35,14 @@ def fingerprint(function: Any) -> str:
 
 
 def _defining_module(value: Any) -> str:
-    """The name of the module in which a function or a class was written."""
+    """Return the name of the module in which a function or a class was written."""
     if isinstance(value, types.FunctionType):  # a decorator copies __module__, but not this
         return str(value.__globals__.get("__name__"))
     return str(getattr(value, "__module__", None))
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
-    """With those of the functions and comprehensions within."""
+    """Yield the instructions of ``code`` and of its nested functions and comprehensions."""
     for each in dis.get_instructions(code):
         yield each
         if isinstance(each.argval, types.CodeType):
@@ -54,11 +54,11 @@ class _Hasher:
         while isinstance(function, functools.partial):
             function = function.func
         self._package = str(getattr(function, "__module__", None)).partition(".")[0]
-        self._done: dict[int, tuple[Any, str]] = {}  # with the object, so that its id stays its own
+        self._done: dict[int, tuple[Any, str]] = {}  # with the object, so its id is not reused
         self._depth = 0
 
     def _is_user_module(self, module: str) -> bool:
-        """The function's own package is, even if it is installed."""
+        """Return whether ``module`` is the user's: not a library, or the function's own package."""
         package = module.partition(".")[0]
         if package in ("__main__", self._package):
             return package not in _LIBRARIES
@@ -72,7 +72,7 @@ class _Hasher:
             self._done[id(value)] = value, "itself"
             self._depth += 1
             total = hashlib.sha256()
-            # An object that will not be read counts with what has been read of it.
+            # If reading an object fails, its digest covers the parts read so far.
             with contextlib.suppress(Exception):
                 for part in self._parts(value):
                     total.update(self.digest(part).encode() + b"\0")
@@ -133,7 +133,7 @@ class _Hasher:
     def _through_modules(
         self, values: Iterable[Any], names: list[str], visited: set[str]
     ) -> Iterator[Any]:
-        """The ``values``, and what a user's modules among them hold under those ``names``."""
+        """Yield ``values``, and the attributes ``names`` of the user's modules among them."""
         for value in values:
             yield value
             module = value.__name__ if isinstance(value, types.ModuleType) else None

@@ -42,7 +42,7 @@ class Option:
     choices: Sequence[Value] | None = None
 
     def checked(self, name: str, given: Any) -> Value:
-        """``given`` in the default's type. It may be the text of a flag."""
+        """Validate ``given``, which may be a flag's text, and return it in the default's type."""
         kind = next((kind for kind in _TYPES if isinstance(self.default, kind)), None)
         if kind is None:
             raise InputError(f"{PREFIX}{name}: its default must be a bool, int, float or str")
@@ -89,13 +89,13 @@ class Options(BaseModel):
 
 @dataclass(frozen=True)
 class Kept:
-    """A value that has been checked before, perhaps by code that is not here."""
+    """A value that was validated earlier, perhaps by code that is no longer registered."""
 
     value: Value
 
 
 def declared(options: Mapping[str, Any] | None) -> dict[str, Option]:
-    """What a user passed as ``options``, where a plain value stands for its ``Option``."""
+    """Validate a user's ``options``, and wrap each plain default in an ``Option``."""
     if not isinstance(options, Mapping | None):
         raise InputError('options must map names to defaults, as in {"steps": 50}')
     found = {}
@@ -110,13 +110,13 @@ def declared(options: Mapping[str, Any] | None) -> dict[str, Option]:
 
 
 def known() -> list[tuple[str, Option]]:
-    """The key of every registered option. Several pieces of code may declare the same."""
+    """Return (key, option) for every registered option. A key may occur more than once."""
     plugins = registry.registered().values()
     return [(PREFIX + name, option) for each in plugins for name, option in each.options.items()]
 
 
 def checked(name: str, value: Any, owners: Sequence[Option] = ()) -> Value:
-    """By all the ``owners`` that a run uses. If it uses none, by any that declares the option."""
+    """Validate ``value`` against all ``owners``, or without any, against some declared option."""
     if owners:
         return [owner.checked(name, value) for owner in owners][0]  # noqa: RUF015
     if PREFIX + name not in dict(known()):
@@ -133,7 +133,7 @@ def checked(name: str, value: Any, owners: Sequence[Option] = ()) -> Value:
 
 
 def options_for(given: Mapping[str, Any], settings: Mapping[str, Any]) -> Options:
-    """The ``given`` values, over the defaults of the code that dotted ``settings`` choose."""
+    """Return the ``given`` values over the defaults of the plugins that ``settings`` select."""
     if registry.is_opening():
         return Options(**{k: v.value if isinstance(v, Kept) else v for k, v in given.items()})
     owners: dict[str, list[Option]] = {}

@@ -1,7 +1,7 @@
-"""Methods, objectives, models and starts by name: ours, and those that users register.
+"""Built-in and user-registered methods, objectives, models and starts, by name.
 
-A name never leads to an import of its own. Ours are in the tables here, and all installed entry
-points are loaded when a solve begins, whatever its settings say, or when an option is unknown.
+A name in the settings never causes an import. The built-in ones are in the tables here, and all
+installed entry points are loaded when a solve begins, or when an option is unknown.
 """
 
 import contextlib
@@ -41,7 +41,7 @@ SUM_RATE_ONLY = (
     *PRECODERS,
 )  # under another objective, they are only scored on it
 
-# What each one's value is, its unit, and its class.
+# Each objective's display name, unit and class.
 OBJECTIVES = {
     "sum-rate": ("Sum rate", "bit/s/Hz", "objectives.sum_rate:SumRate"),
     "max-min": ("Weakest user's rate", "bit/s/Hz", "objectives.max_min:MaxMin"),
@@ -77,7 +77,7 @@ MOBILITIES = {
 
 @dataclass(frozen=True)
 class Plugin:
-    """A piece of a user's code."""
+    """A user's function, with the arguments that it was registered with."""
 
     function: Callable[..., Any]
     of: str = "rates"
@@ -102,7 +102,7 @@ _BUILT_IN: dict[str, Any] = {
 }
 _NAME = re.compile(r"[a-z0-9][a-z0-9.-]{0,39}")
 _PLUGINS: dict[Key, Plugin] = {}
-_STORED: set[Key] = set()  # met in a stored run, so known, although the code may be missing
+_STORED: set[Key] = set()  # names in stored runs, accepted even if the code is missing
 _OPENING = ContextVar("opening", default=False)
 _LOADED: set[Key] = set()  # entry points
 
@@ -129,14 +129,14 @@ def register(kind: str, name: str, plugin: Plugin) -> None:
 
 @functools.cache
 def _installed() -> dict[Key, EntryPoint]:
-    """From the packages' metadata alone."""
+    """List the entry points from the packages' metadata, without importing them."""
     groups = {kind: f"torchfsim.{kind}s".replace(" ", "_") for kind in _BUILT_IN}
     found = ((kind, entry) for kind in _BUILT_IN for entry in entry_points(group=groups[kind]))
     return {(kind, canonical(entry.name)): entry for kind, entry in found}
 
 
 def load_installed() -> None:
-    """An entry point is a function, or a module that registers the entry's name itself."""
+    """Load every entry point: a function, or a module that registers the entry's name itself."""
     for (kind, name), entry in _installed().items():
         if (kind, name) in _LOADED:
             continue
@@ -151,7 +151,7 @@ def load_installed() -> None:
 
 @contextlib.contextmanager
 def opening_stored() -> Iterator[None]:
-    """Within, settings may name code that is not here."""
+    """Let settings name plugins that are not registered, as a stored run's may."""
     token = _OPENING.set(True)
     try:
         yield
@@ -172,12 +172,12 @@ def _user_names(kind: str) -> list[str]:
 
 
 def starts() -> list[str]:
-    """The names of users' starts. Any other ``solver.init`` is ours, or a file."""
+    """Return the names of users' starts. Any other ``solver.init`` is built in, or a file."""
     return _user_names("start")
 
 
 def known_name(kind: str, name: str) -> str:
-    """For the settings' validation."""
+    """Return ``name`` in canonical form, or raise ValueError if no such ``kind`` is known."""
     word = canonical(name)
     if _OPENING.get() and _NAME.fullmatch(word):
         _STORED.add((kind, word))
@@ -190,7 +190,7 @@ def known_name(kind: str, name: str) -> str:
 
 
 def plugin(kind: str, name: str) -> Plugin | None:
-    """The user's code of that name, or None if it is ours."""
+    """Return the user's plugin of that name, or None if the name is built in."""
     if name in _BUILT_IN[kind] or (kind == "start" and name not in starts()):  # then it is a file
         return None
     if (kind, name) not in _PLUGINS:
@@ -202,7 +202,7 @@ def plugin(kind: str, name: str) -> Plugin | None:
 
 
 def plugins_for(config: "Config") -> dict[Key, Plugin]:
-    """What a worker needs to ``adopt`` before it can solve with these settings."""
+    """Return the plugins that ``config`` selects, which a worker must ``adopt`` to solve it."""
     keys = ((kind, attrgetter(key)(config)) for kind, key in CHOSEN_BY.items())
     return {key: found for key in keys if (found := plugin(*key))}
 
@@ -212,6 +212,6 @@ def adopt(plugins: dict[Key, Plugin]) -> None:
 
 
 def described(objective: str) -> tuple[str, str]:
-    """What an objective's value is, and its unit."""
+    """Return an objective's display name and unit."""
     found = plugin("objective", objective)
     return (objective, found.unit) if found else OBJECTIVES[objective][:2]

@@ -1,4 +1,4 @@
-"""Projected gradient ascent for ``Sdp`` on a root of few columns, V = R Rᴴ.
+"""Projected gradient ascent for ``Sdp`` on a low-rank factor R, with V = R Rᴴ.
 
 A step needs no factorisation, and a few dozen settle most problems whose cost is not stiff. They
 run in single precision, because what follows checks and corrects their result in double.
@@ -15,7 +15,7 @@ _MOMENTUM = 0.6
 
 
 def _spectral_norm(matrix: Tensor, rows: Tensor) -> Tensor:
-    """An estimate from below, [B], by two steps of power iteration on ``rows``."""
+    """Estimate ‖matrix‖₂ from below, [B], by two steps of power iteration on ``rows``."""
     return power(normalised(rows @ matrix, -1) @ matrix).sum(-1).amax((1, 2)).sqrt()
 
 

@@ -12,7 +12,7 @@ _DIFFERENTIABLE = 1e-7
 
 
 def solve(sdp: Sdp, tolerance: float, start: Tensor | None, duals: Tensor | None) -> Point:
-    """Without a ``start``, the low-rank method has nothing to begin from."""
+    """Solve a batch. Without a ``start``, only the interior-point method runs."""
     if start is None:
         return _by_interior_point(sdp, tolerance, duals)
     point, rows = low_rank.solve(sdp, tolerance, start.to(sdp.cost), duals)
@@ -30,9 +30,9 @@ def _by_interior_point(sdp: Sdp, tolerance: float, duals: Tensor | None) -> Poin
 def differentiate(
     sdp: Sdp, tolerance: float, duals: Tensor, upstream: Tensor
 ) -> tuple[Tensor, ...]:
-    """The gradients of F, b, w and C, given the gradient of V and the solution's ``prices``.
+    """Return the gradients of F, b, w and C, given the gradient of V and the solution's ``duals``.
 
-    They need a point on the central path, which a V of low rank is not. From these prices the
+    They need a point on the central path, which a V of low rank is not. From these duals the
     interior-point method soon finds one.
     """
     blocks, padded = sdp.cost.shape[1], interior_point.padded(sdp)

@@ -10,7 +10,7 @@ from torchfsim.records import Batch
 
 
 class Shape(NamedTuple):
-    """What the problems of one layer have in common."""
+    """The constraint and sizes that all problems of one layer share."""
 
     constraint: str
     blocks: int  # J
@@ -34,38 +34,38 @@ class Sdp(Batch):
     constraint: str
 
     def gains(self, matrix: Tensor) -> Tensor:
-        """⟨A_k, matrix⟩, [B, K]."""
+        """Return ⟨A_k, matrix⟩, [B, K]."""
         image = (matrix @ self.factors.flatten(-2)).view_as(self.factors)
         return inner_per_log(image, self.factors)
 
     def combination(self, multipliers: Tensor) -> Tensor:
-        """Σ_k multipliers_k A_k, [B, J, n, n]."""
+        """Return Σ_k multipliers_k A_k, [B, J, n, n]."""
         scaled = self.factors * multipliers[:, None, None, :, None]
         return scaled.flatten(-2) @ self.factors.flatten(-2).mH
 
     def objective(self, matrix: Tensor) -> Tensor:
-        """The objective at V = ``matrix``, [B]."""
+        """Return the objective at V = ``matrix``, [B]."""
         logs = self.weights * (self.gains(matrix) + self.offsets).log()
         return logs.sum(1) - inner(self.cost, matrix)
 
     def gather(self, entries: Tensor) -> Tensor:
-        """What the constraints see of diagonal entries [B, J, n, ...]: each one, or their sum."""
+        """Apply the constraint map to diagonal entries [B, J, n, ...]: keep each, or sum them."""
         flat = entries.flatten(1, 2)
         return flat if self.constraint == "diagonal" else flat.sum(1, keepdim=True)
 
     def scatter(self, prices: Tensor) -> Tensor:
-        """The adjoint of ``gather``: from one number a constraint to [B, J, n]."""
+        """Apply the adjoint of ``gather``, from [B, constraints] to [B, J, n]."""
         blocks, size = self.cost.shape[1:3]
         return prices.expand(-1, blocks * size).reshape(-1, blocks, size)
 
     def slack(self, prices: Tensor, multipliers: Tensor) -> Tensor:
-        """The dual slack S = C + Diag(y) − Σ_k λ_k A_k."""
+        """Return the dual slack S = C + Diag(y) − Σ_k λ_k A_k, with y = ``prices``."""
         slack = self.combination(-multipliers).add_(self.cost)
         diagonal(slack).add_(self.scatter(prices))
         return slack
 
     def dual_objective(self, prices: Tensor, multipliers: Tensor) -> Tensor:
-        """An upper bound on the objective, wherever the slack is positive semidefinite."""
+        """Return Σ y + Σ_k (λ_k b_k − w_k + w_k log(w_k/λ_k)), [B]: an upper bound if S ⪰ 0."""
         weights = self.weights
         logs = multipliers * self.offsets - weights + weights * (weights / multipliers).log()
         return prices.sum(1) + logs.sum(1)
@@ -93,7 +93,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 
 def pack(matrix: Tensor) -> Tensor:
-    """A Hermitian matrix as the real matrix Re + Im. This keeps inner products."""
+    """Return the real matrix Re + Im of a Hermitian one, which preserves inner products."""
     return matrix.real + matrix.imag
 
 
@@ -103,7 +103,7 @@ def unpack(packed: Tensor) -> Tensor:
 
 
 def real_product(left: Tensor, right: Tensor) -> Tensor:
-    """Re(left · conj(right))."""
+    """Return Re(left · conj(right)), element by element."""
     return torch.addcmul(left.real * right.real, left.imag, right.imag)
 
 
@@ -112,22 +112,22 @@ def _parts(value: Tensor) -> Tensor:
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
-    """Re⟨left, right⟩ over all axes but the first."""
+    """Return Re⟨left, right⟩ over all axes but the first, [B]."""
     return (_parts(left) * _parts(right)).flatten(1).sum(1)
 
 
 def inner_per_log(left: Tensor, right: Tensor) -> Tensor:
-    """Re⟨left, right⟩ of [B, J, n, K, r] for each k, [B, K]."""
+    """Return Re⟨left, right⟩ of two [B, J, n, K, r] tensors for each k, [B, K]."""
     return (_parts(left) * _parts(right)).sum((1, 2)).flatten(2).sum(2)
 
 
 def is_definite(matrix: Tensor) -> Tensor:
-    """Whether every block of a problem is positive definite, [B]. No device sync."""
+    """Return whether all blocks of a problem are positive definite, [B], with no device sync."""
     return (torch.linalg.cholesky_ex(matrix).info == 0).all(-1)
 
 
 def rescaled(sdp: Sdp, matrix: Tensor) -> Tensor:
-    """A positive semidefinite ``matrix``, scaled so that it meets the constraint."""
+    """Scale a positive semidefinite ``matrix`` so that it meets the constraint."""
     entries = diagonal(matrix).real
     if sdp.constraint == "trace":
         return matrix / entries.sum((1, 2)).clamp_min(1)[:, None, None, None]
@@ -136,7 +136,7 @@ def rescaled(sdp: Sdp, matrix: Tensor) -> Tensor:
 
 
 def certified_gap(sdp: Sdp, point: Point, objective: Tensor) -> Tensor:
-    """The dual objective minus V's ``objective``, once both points are checked; else infinity."""
+    """Return the duality gap [B], or infinity where V or the slack S is not semidefinite."""
 
     def semidefinite(block: Tensor) -> Tensor:  # up to the rounding of its own entries
         rounding = 1e-14 * torch.linalg.vector_norm(_parts(block).flatten(1), dim=1) + 1e-300

@@ -30,7 +30,7 @@ class Iterate(Batch):
 
 
 def padded(sdp: Sdp) -> Sdp:
-    """Under a trace bound, with a spare block of zero data that takes up the unused power."""
+    """Under a trace bound, append a slack block of zero data that takes up the unused power."""
     if sdp.constraint != "trace":
         return sdp
     factors, cost = (torch.cat([x, torch.zeros_like(x[:, :1])], 1) for x in (sdp.factors, sdp.cost))
@@ -77,15 +77,15 @@ class Newton:
 
 
 def start(sdp: Sdp, guess: Tensor | None = None) -> Iterate:
-    """A perfectly centred point with the right trace: S is shifted until V = μS⁻¹ exists.
+    """Return a point on the central path, V = μS⁻¹, by shifting the duals y until S is definite.
 
-    The prices y start from a ``guess``. A good one needs little shift, and so starts near the end.
+    The duals start from ``guess``. A good one needs little shift, and so starts near the optimum.
     """
     multipliers = sdp.weights / (1 + sdp.offsets)
     ones = sdp.gather(torch.ones_like(diagonal(sdp.cost).real))
     guess = torch.zeros_like(ones) if guess is None else guess
     unshifted = sdp.slack(guess, multipliers)
-    # Bisect the exponent of the shift, between the least that is added anyway and a sure one.
+    # Bisect the exponent of the shift, between the minimum and a value that surely suffices.
     least = 1e-3 * sdp.weights.sum(1) / ones.shape[1]
     enough = power(unshifted).sum((1, 2, 3)).sqrt() * 1.01 + least
     low, shift = least, enough
@@ -104,7 +104,7 @@ def start(sdp: Sdp, guess: Tensor | None = None) -> Iterate:
 
 
 def _step_length(matrix: Tensor, d_matrix: Tensor, step_scale: Tensor) -> Tensor:
-    """A step that keeps ``matrix`` definite, found by two Cholesky trials on a ladder.
+    """Return a step length [B] that keeps ``matrix`` definite, from two Cholesky trials.
 
     Eigenvalues would give the exact limit, but cost more and synchronise on CUDA.
     """
@@ -118,7 +118,7 @@ def _step_length(matrix: Tensor, d_matrix: Tensor, step_scale: Tensor) -> Tensor
 
 
 def step(sdp: Sdp, point: Iterate, centre: bool = False) -> tuple[Iterate, Tensor]:
-    """The next iterate, and how far it is from optimal. With ``centre``, μ is held."""
+    """Return the next iterate and its ``error``. With ``centre``, μ is held constant."""
     newton = Newton(sdp, point)
     matrix, multipliers = point.matrix, point.multipliers
     product = inner(matrix, point.slack)
@@ -156,7 +156,7 @@ def step(sdp: Sdp, point: Iterate, centre: bool = False) -> tuple[Iterate, Tenso
 
 
 def error(sdp: Sdp, point: Iterate) -> Tensor:
-    """The duality gap, plus what the constraints' residual could add to it."""
+    """Return the duality gap plus what the constraints' residual could add to it, [B]."""
     balance = point.multipliers * (sdp.gains(point.matrix) + sdp.offsets) / sdp.weights
     logs = (sdp.weights * (balance - 1 - balance.log())).sum(1)
     residual = (1 - sdp.gather(diagonal(point.matrix).real)).abs().amax(1)
@@ -183,7 +183,7 @@ def solve(sdp: Sdp, tolerance: float, guess: Tensor | None = None) -> Iterate:
 
 
 def differentiate(sdp: Sdp, point: Iterate, upstream: Tensor) -> tuple[Tensor, ...]:
-    """The gradients of F, b, w and C, given the gradient of V.
+    """Return the gradients of F, b, w and C, given the gradient of V.
 
     The optimality conditions are self-adjoint, so one more Newton solve gives all four. The HKM
     linearisation is exact only on the central path, hence the centring steps.

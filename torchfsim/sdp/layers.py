@@ -26,7 +26,7 @@ CONIC_SOLVERS = {
 
 
 def require_backend(backend: str) -> None:
-    """Say what to add if the layers cannot run. Without a diffcp wheel, they are not installed."""
+    """Raise an error with the pip command if cvxpylayers or a needed diffcp is missing."""
     # In full, since another python may come first on the PATH.
     python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
     pip = f"{python} -m pip install"
@@ -75,11 +75,11 @@ def solve_sdp(
 
     ``batched`` runs on the tensors' device and aims at a gap of ``tolerance``. ``clarabel`` and
     ``scs`` run on the CPU, a problem at a time. The gap is recomputed from the returned primal
-    and dual points, so it does not rest on what a back end says of itself.
+    and dual points, so it does not rest on a back end's own report.
 
     Two hints speed ``batched`` up, and a poor one costs only time. ``start`` [B, J, n] holds
     vectors v with v vᴴ near the solution, from which it tries a low-rank method first. ``prices``
-    are those of a similar problem's solution.
+    are the dual variables y of a similar problem's solution.
     """
     require_backend(backend)
     if backend != "batched" and backend not in CONIC_SOLVERS:
@@ -128,7 +128,7 @@ def _checked_shape(sdp: Sdp, prices: Tensor | None) -> Shape:
 def _solve_each(
     layer: "CvxpyLayer", inputs: tuple[Tensor, ...], backend: str, size: int
 ) -> list[Tensor]:
-    """A stock solver raises on a problem that it cannot solve, which must not stop the others."""
+    """Solve one problem at a time, so that a failure gives NaN and does not stop the others."""
     import diffcp
 
     from torchfsim.sdp.programs import fold
@@ -155,7 +155,7 @@ def _negative_part(matrix: Tensor) -> Tensor:
 def _made_feasible(
     sdp: Sdp, matrix: Tensor, duals: Tensor, multipliers: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """A stock solver's answer, which is only nearly feasible, moved onto the two cones."""
+    """Move a conic solver's nearly feasible answer onto the cones V ⪰ 0 and S ⪰ 0."""
     with torch.no_grad():
         correction = in_eigen_batches(_negative_part, matrix.nan_to_num(0, 0, 0))
         multipliers = tiny(multipliers)

@@ -1,6 +1,6 @@
-"""Newton's method for ``Sdp`` on a root of few columns, V = R Rᴴ.
+"""Newton's method for ``Sdp`` on a low-rank factor R, with V = R Rᴴ.
 
-It solves S·R = 0, with R feasible and λ_k(⟨A_k, V⟩ + b_k) = w_k. Before each step, all prices are
+It solves S·R = 0, with R feasible and λ_k(⟨A_k, V⟩ + b_k) = w_k. Before each step, all duals y are
 shifted until S is definite. That keeps the step away from saddles, and once the shift is small it
 certifies the answer. R gains no columns, so a problem of a higher rank stays uncertified.
 """
@@ -18,7 +18,7 @@ from torchfsim.sdp.schur import Schur, inverse_from
 
 RANK = 3
 MAX_STEPS = 12
-# The size of the added columns. Ascent shrinks needless ones for free; Newton pays steps for it.
+# The norm of the added columns. Ascent shrinks needless ones quickly; Newton needs extra steps.
 _ASCENT_SCALE, _NEWTON_SCALE = 0.3, 0.05
 # The first margin: a share of the residual that ascent leaves, or of the weights.
 _ASCENT_MARGIN, _NEWTON_MARGIN = 0.02, 0.1
@@ -36,7 +36,7 @@ class Iterate(Batch):
 
 @dataclass(frozen=True, eq=False)
 class Certificate(Batch):
-    """What follows from an iterate and a shift of its prices."""
+    """An iterate's V, with the shifted dual point that may certify it."""
 
     matrix: Tensor  # V
     projections: Tensor  # FᴴR, [B, J, K, r, p]
@@ -48,7 +48,7 @@ class Certificate(Batch):
 
 
 def _with_extra_columns(sdp: Sdp, vectors: Tensor, scale: float) -> Tensor:
-    """``vectors`` and further small columns: chirps, which share no symmetry with a surface."""
+    """Return R: ``vectors`` and small chirp columns, which share no symmetry with a surface."""
     blocks, size = vectors.shape[1:]
     entries = torch.arange(size, dtype=torch.float64, device=vectors.device)
     rates = torch.arange(1, min(RANK, size), dtype=torch.float64, device=vectors.device)
@@ -63,13 +63,13 @@ def _feasible(sdp: Sdp, root: Tensor) -> Tensor:
 
 
 def _projections(sdp: Sdp, root: Tensor) -> tuple[Tensor, Tensor]:
-    """FᴴR, and ⟨A_k, V⟩ from it."""
+    """Return FᴴR [B, J, K, r, p] and ⟨A_k, V⟩ [B, K]."""
     projections = (sdp.factors.flatten(-2).mH @ root).unflatten(2, sdp.factors.shape[-2:])
     return projections, torch.view_as_real(projections).square().flatten(3).sum((1, 3))
 
 
 def start(sdp: Sdp, vectors: Tensor, duals: Tensor | None) -> Iterate:
-    """From V = v vᴴ. Without ``prices``, gradient ascent comes first and finds them."""
+    """Return an iterate near V = v vᴴ. Without ``duals``, gradient ascent estimates them."""
     if duals is not None:
         root = _with_extra_columns(sdp, vectors, _NEWTON_SCALE)
         return Iterate(root, root, duals, _NEWTON_MARGIN * sdp.weights.sum(1) / duals.shape[1])
@@ -84,7 +84,7 @@ def start(sdp: Sdp, vectors: Tensor, duals: Tensor | None) -> Iterate:
 
 
 def _least_eigenvalue(matrix: Tensor, unscaled: Tensor) -> Tensor:
-    """An estimate from above: the least Rayleigh quotient of the orthogonalised ``probe``."""
+    """Estimate λ_min from above, [B], by Rayleigh quotients of the orthogonalised columns."""
     gram = unscaled.mH @ unscaled
     diagonal(gram).mul_(1 + 1e-13)
     upper = torch.linalg.cholesky_ex(gram, upper=True).L
@@ -95,26 +95,26 @@ def _least_eigenvalue(matrix: Tensor, unscaled: Tensor) -> Tensor:
 
 
 def certify(sdp: Sdp, point: Iterate, tolerance: float) -> tuple[Certificate, Tensor]:
-    """The dual point that goes with ``point``, and whether their gap is within ``tolerance``."""
+    """Return the certificate of ``point``, and whether its gap is within ``tolerance``, [B]."""
     matrix = point.root @ point.root.mH
     projections, gains = _projections(sdp, point.root)
     multipliers = sdp.weights / (gains + sdp.offsets)
     slack = sdp.slack(point.duals, multipliers)
     needed = point.margin - _OVERSHOOT * _least_eigenvalue(slack, point.unscaled).clamp_max(0)
-    # With these λ the gap is ⟨S, V⟩. The largest shift that it allows is the likeliest to do.
+    # With these λ the gap is ⟨S, V⟩. The largest shift that it allows is the likeliest to certify.
     allowed = (0.9 * tolerance - inner(slack, matrix)) / point.duals.shape[1]
     shift = needed.maximum(allowed)
     diagonal(slack).add_(shift[:, None, None])
     definite = is_definite(slack)
     feasible = sdp.gather(diagonal(matrix).real).amin(1) > 1 - 1e-9  # zeros cannot be scaled
     solved = definite & feasible & (needed <= allowed)
-    if sdp.constraint == "trace":  # all the power is used here, which a negative price regrets
+    if sdp.constraint == "trace":  # the trace is 1 here, which is optimal only if y ≥ 0
         solved &= point.duals[:, 0] + shift >= 0
     return Certificate(matrix, projections, gains, multipliers, shift, slack, definite), solved
 
 
 def step(sdp: Sdp, point: Iterate, certificate: Certificate) -> Iterate:
-    """R becomes −S⁻¹·dS·R, with the dy and dλ that keep the other conditions to first order."""
+    """Set R ← −S⁻¹·dS·R, with the dy and dλ that keep the other conditions to first order."""
     root, slack = point.root, certificate.slack.clone()
     shift = certificate.shift.where(certificate.definite, _GROWTH * certificate.shift)
     diagonal(slack).add_((shift - certificate.shift)[:, None, None])
@@ -147,7 +147,7 @@ def step(sdp: Sdp, point: Iterate, certificate: Certificate) -> Iterate:
 def solve(
     sdp: Sdp, tolerance: float, vectors: Tensor, duals: Tensor | None
 ) -> tuple[Point, Tensor]:
-    """Each problem's last point, and the rows of those that are not within ``tolerance``."""
+    """Return each problem's last point, and the indices of those not within ``tolerance``."""
     point = start(sdp, vectors, duals)
     answer = Point(*map(torch.empty_like, (sdp.cost, point.duals, sdp.weights)))
     rows = torch.arange(len(sdp.cost), device=sdp.cost.device)

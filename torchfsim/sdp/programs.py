@@ -1,4 +1,4 @@
-"""``Sdp`` stated in cvxpy: with the matrices A_k for stock solvers, with their factors for ours.
+"""``Sdp`` in cvxpy: with matrices A_k for conic solvers, and with factors F_k for ``batched``.
 
 cvxpylayers refuses complex variables, so a Hermitian matrix enters as the real matrix Re + Im.
 """
@@ -22,13 +22,13 @@ class Program:
 
 
 def fold(real: Any, size: int) -> Any:
-    """Re V + Im V for the Hermitian V that a real symmetric 2n×2n matrix stands for."""
+    """Return Re V + Im V for the Hermitian V that a real symmetric 2n×2n matrix represents."""
     top, bottom = slice(0, size), slice(size, None)
     return (real[top, top] + real[bottom, bottom] + real[bottom, top] - real[top, bottom]) / 2
 
 
 def with_matrices(shape: Shape) -> Program:
-    """The first parameter is A [K, J, n, n].
+    """Build the program whose first parameter is A [K, J, n, n].
 
     V is the image of free real matrices. With the structured cone of ``with_factors``, whose dual
     is not unique, Clarabel stalls far from the optimum at a high SNR.
@@ -42,7 +42,7 @@ def with_matrices(shape: Shape) -> Program:
 
 
 def with_factors(shape: Shape) -> Program:
-    """The first parameter is F [K, J, n, r, 2], in real and imaginary parts.
+    """Build the program whose first parameter is F [K, J, n, r, 2], in real and imaginary parts.
 
     A parameter must enter linearly, and F does so in
 

@@ -7,7 +7,7 @@ from torchfsim.sdp.form import Sdp, diagonal
 
 
 def inverse_from(cholesky: Tensor) -> Tensor:
-    """(L Lᴴ)⁻¹. ``torch.cholesky_inverse`` would wait for the device on CUDA."""
+    """Return (L Lᴴ)⁻¹. ``torch.cholesky_inverse`` would wait for the device on CUDA."""
     eye = torch.eye(cholesky.shape[-1], dtype=cholesky.dtype, device=cholesky.device)
     half = torch.linalg.solve_triangular(cholesky, eye.expand_as(cholesky), upper=False)
     return half.mH @ half
@@ -33,7 +33,7 @@ class Schur:
         self.cholesky = torch.linalg.cholesky_ex(system).L
 
     def solve(self, constraints: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
-        """dy and dλ, from the two parts of the right side."""
+        """Return dy and dλ, given the two parts of the right-hand side."""
         right = torch.cat([constraints, logs], 1)[..., None]
         right = torch.linalg.solve_triangular(self.cholesky, right, upper=False)
         answer = torch.linalg.solve_triangular(self.cholesky.mT, right, upper=True)[..., 0]

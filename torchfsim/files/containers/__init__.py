@@ -1,1 +1,1 @@
-"""The variables in NumPy, MATLAB and HDF5 files, whatever they mean."""
+"""List and load the variables in NumPy, MATLAB and HDF5 files."""

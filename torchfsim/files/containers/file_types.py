@@ -1,4 +1,4 @@
-"""Telling a file's kind from its first bytes, and listing it. Nothing is ever unpickled."""
+"""Detect a file's type from its first bytes, and list it. Nothing is ever unpickled."""
 
 import contextlib
 import functools
@@ -20,7 +20,7 @@ _OCTAVE = "is not a MATLAB-format file; in Octave, save it with -v7"
 
 
 def list_file(path: Path, keep_open: contextlib.ExitStack) -> tuple[Listing, bool]:
-    """What the file holds, whatever its name, and whether it is MATLAB's."""
+    """Return the file's variables and whether it is a MATLAB file. Its suffix is ignored."""
     file = keep_open.enter_context(path.open("rb"))
     head = file.read(128)
     if head.startswith(b"PK"):
@@ -87,7 +87,7 @@ def _npy(opened: Callable[[], IO[bytes]]) -> Variable:
 
 
 def _is_matlab4(head: bytes) -> bool:
-    """It has no signature, so the first variable's header must make sense."""
+    """Detect version 4, which has no signature, by a plausible first header."""
     for order, machine in (("<", 0), (">", 1)) if len(head) > 20 else ():
         kind, _, _, imaginary, name = struct.unpack(f"{order}5I", head[:20])
         if kind // 1000 == machine and kind % 1000 <= 52 and imaginary < 2 and 1 < name < 100:

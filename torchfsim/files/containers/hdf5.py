@@ -29,7 +29,7 @@ _MAX_ALIASES = 16  # of one group; links to groups can make the paths countless
 
 
 def read_plain(file: h5py.File) -> dict[str, Callable[[], Node]]:
-    """Each path to a dataset, and a function that describes it."""
+    """Map each dataset's path to a function that describes it."""
     found: dict[str, Callable[[], Node]] = {}
     visits: Counter[h5py.Group] = Counter()
     groups: deque[tuple[str, tuple[h5py.Group, ...]]] = deque([("", (file["/"],))])
@@ -46,7 +46,7 @@ def read_plain(file: h5py.File) -> dict[str, Callable[[], Node]]:
 
 
 def read_matlab73(file: h5py.File) -> dict[str, Callable[[], Node]]:
-    """Each variable's name, and a function that describes it."""
+    """Map each variable's name to a function that describes it."""
     members = _members(file)
     return {k: functools.partial(_node, v, ()) for k, v in members.items() if not k.startswith("#")}
 
@@ -61,7 +61,7 @@ def _members(group: h5py.Group) -> dict[str, Any]:
 
 
 def _target(item: Any, name: str) -> Any:
-    """Where a link leads. We take each step ourselves, since HDF5 would open other files."""
+    """Resolve a link step by step, since HDF5 itself would follow it into other files."""
     steps, hops = [name], 0
     while steps:
         step = steps.pop(0)
@@ -78,7 +78,7 @@ def _target(item: Any, name: str) -> Any:
 
 
 def _dataset(item: h5py.Dataset | Variable, reverse: bool, name: str | None = None) -> Variable:
-    """MATLAB stores the axes in ``reverse``, and complex numbers as pairs."""
+    """Describe a dataset. MATLAB stores the axes in ``reverse``, and complex numbers as pairs."""
     if isinstance(item, Variable):
         return item
     shape, dtype = (item.shape or ())[:: -1 if reverse else 1], item.dtype

@@ -45,7 +45,7 @@ _BLOCK, _LONGEST_HEADER = 2**20, 2**22
 
 
 class _Stream:
-    """One top-level variable's bytes, inflated on the way. Going back starts again."""
+    """One top-level variable's bytes, decompressed as they are read. Seeking back restarts."""
 
     def __init__(self, file: BinaryIO, start: int, size: int, compressed: bool, order: str) -> None:
         self.file, self.start, self.size = file, start, size
@@ -60,7 +60,7 @@ class _Stream:
         return self.file.read(max(0, min(count, self.size - offset)))
 
     def _inflate(self, most: int) -> bytes:
-        """Up to ``most`` more bytes, and none only at the end, where zlib tests its checksum."""
+        """Return up to ``most`` more bytes, or none at the end, where zlib tests its checksum."""
         while not self._inflater.eof:
             source = self._inflater.unconsumed_tail
             if not source:
@@ -95,7 +95,7 @@ class _Stream:
             pass
 
     def tag(self) -> tuple[int, int, int]:
-        """The next element's type and length, and where the one after it begins."""
+        """Read the next element's type and length, and the position of the one after it."""
         (word,) = struct.unpack(f"{self.order}I", self.read(4))
         if word >> 16:  # up to four bytes share their eight with the tag
             return word & 0xFFFF, word >> 16, self.position + 4
@@ -103,7 +103,7 @@ class _Stream:
         return word, length, self.position + length + -length % 8
 
     def element(self, most: int = _LONGEST_HEADER, dtype: str | None = None) -> np.ndarray:
-        """The next element's numbers. One of more than ``most`` bytes contradicts its header."""
+        """Read the next element's numbers, and refuse more than ``most`` bytes."""
         kind, length, after = self.tag()
         if length > most:
             raise ValueError("an array holds more data than its shape allows")
@@ -115,7 +115,7 @@ class _Stream:
 
 
 def read_matlab5(file: BinaryIO) -> dict[str, Callable[[], Node]]:
-    """Each variable's name, and a function that describes it."""
+    """Map each variable's name to a function that describes it."""
     file.seek(126)
     order, end = {b"IM": "<", b"MI": ">"}[file.read(2)], file.seek(0, 2)
     found: dict[str, Callable[[], Node]] = {}

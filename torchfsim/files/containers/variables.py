@@ -19,7 +19,7 @@ class Variable:
     kind: str
     load: Callable[[], np.ndarray] | None = None
     is_complex: bool = False
-    cell_axes: int = 0  # so many of the last axes count cells
+    cell_axes: int = 0  # the number of trailing axes that index cells
     cell_sizes: tuple[int, ...] = ()  # each cell's elements, if they differ and are padded
 
 
@@ -42,7 +42,7 @@ def too_many_cells(shape: tuple[int, ...], fields: int = 1) -> Variable | None:
 
 
 def selected(node: Node, steps: list[str]) -> Node | None:
-    """The part of ``node`` at steps such as ``.field``, ``{3}`` and ``{:,2}``, if there is one."""
+    """Return the part of ``node`` at steps such as ``.field``, ``{3}`` and ``{:,2}``, or None."""
     if not steps or isinstance(node, Variable):
         return None if steps else node
     step, *rest = steps
@@ -62,7 +62,7 @@ def selected(node: Node, steps: list[str]) -> Node | None:
 
 
 def flattened(name: str, node: Node) -> Iterator[tuple[str, Variable]]:
-    """The variables in ``node``, with struct fields as ``name.field`` and cells as further axes."""
+    """Yield the variables in ``node``, with fields as ``name.field`` and cells as further axes."""
     if isinstance(node, Variable):
         yield name, node
     elif isinstance(node, dict):
@@ -113,7 +113,7 @@ def _stacked(items: list[Variable], shape: tuple[int, ...]) -> Variable:
 def dense(
     shape: tuple[int, ...], rows: np.ndarray, starts: np.ndarray, data: np.ndarray
 ) -> np.ndarray:
-    """A matrix from MATLAB's compressed columns. NumPy checks the indices, which SciPy does not."""
+    """Expand MATLAB's compressed columns. NumPy checks the indices, which SciPy does not."""
     counts, used = np.diff(starts.astype(float)).astype(int), int(starts[-1])
     if len(counts) != shape[1] or (counts < 0).any() or counts.sum() > len(rows):
         raise ValueError("a sparse array's columns do not add up")

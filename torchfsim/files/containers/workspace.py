@@ -36,7 +36,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 class _File:
-    """Variables are described on demand, so that one that is not wanted can do no harm."""
+    """One file. Variables are described on demand, so an unused damaged one raises no error."""
 
     def __init__(self, path: Path, label: str, keep_open: contextlib.ExitStack) -> None:
         self.path, self.label = path, label
@@ -74,7 +74,7 @@ class _File:
 
 
 class Workspace(contextlib.ExitStack):
-    """A name that several files hold is told apart as ``stem/name``, with a file's stem."""
+    """The pooled variables of files. A name that several hold becomes ``file_stem/name``."""
 
     def __init__(self, paths: Paths) -> None:
         super().__init__()
@@ -110,7 +110,7 @@ class Workspace(contextlib.ExitStack):
         }
 
     def contents(self, wanted: str = "") -> str:
-        """The end of a message about a missing variable."""
+        """List the variables, as the end of a message about the missing ``wanted``."""
         names = list(self.variables())
         listed = ", ".join(names[:_LISTED]) + (", …" if len(names) > _LISTED else "")
         inside = [name for name in names if name.replace("/", ".").endswith(f".{wanted}")]
@@ -130,7 +130,7 @@ class Workspace(contextlib.ExitStack):
         return matches[0]
 
     def numeric(self, name: str) -> Variable:
-        """The variable, if it can be loaded within the limits."""
+        """Return a variable's header, or raise if it is not numeric, is empty or is too large."""
         file, variable = self._locate(name)
         count = math.prod(variable.shape)
         if variable.load is None:
@@ -145,7 +145,7 @@ class Workspace(contextlib.ExitStack):
         return variable
 
     def read(self, name: str) -> np.ndarray:
-        """The variable as float64 or complex128."""
+        """Load a variable as float64 or complex128."""
         variable = self.numeric(name)
         assert variable.load
         with _reading(self._locate(name)[0].path):
@@ -153,7 +153,7 @@ class Workspace(contextlib.ExitStack):
         return np.asarray(array, np.complex128 if np.iscomplexobj(array) else np.float64)
 
     def real_vector(self, name: str) -> np.ndarray:
-        """The variable's values if it is a real vector or number, and otherwise an empty array."""
+        """Load a real vector or scalar. Return an empty array if ``name`` is anything else."""
         variable = self.variables().get(name) if name in self else None
         if not variable or not variable.load or variable.is_complex:
             return np.zeros(0)

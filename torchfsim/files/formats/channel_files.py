@@ -30,7 +30,7 @@ _MAX_SHARE_BEHIND = 0.25  # of the power; isotropic scattering alone puts some b
 
 
 def _sizes(config: Config, per_user: int) -> dict[str, int]:
-    """With ``each`` rows or columns for a user."""
+    """Return the size of each axis, with ``per_user`` rows or columns for each user."""
     system = config.system
     sizes = axis_sizes(config) | {
         "K": system.users * per_user,
@@ -43,7 +43,7 @@ def _sizes(config: Config, per_user: int) -> dict[str, int]:
 def _read(
     config: Config, files: Workspace, wanted: Iterable[str], per_user: int
 ) -> dict[str, torch.Tensor]:
-    """By our names, drop axis first."""
+    """Return the ``wanted`` arrays by role, with the drop axis first."""
     spherical = config.channel.wavefront == "spherical"
     reader = ArrayReader(files, config.run, _sizes(config, per_user), wanted, spherical)
     return {name: torch.from_numpy(values) for name, values in reader.read().items()}
@@ -59,7 +59,7 @@ def holds_channels(config: Config, path: PathLike) -> bool:
 
 
 def other_features(config: Config, files: Workspace, *names: str) -> str:
-    """The flags for those of an export's system settings that differ from ours."""
+    """Return flags for the system settings ``names`` in which an export differs from ``config``."""
     if EXPORT_MARK not in files:
         return ""
     stated = stated_features(files)
@@ -136,7 +136,7 @@ def _warn_if_drops_are_subcarriers(files: Workspace, drops: int) -> None:
 
 
 def _check_no_surface(config: Config, files: Workspace, arrays: dict[str, torch.Tensor]) -> None:
-    """``direct`` alone is a baseline, unless the users' channel was only not named."""
+    """Accept ``direct`` alone as a baseline, and warn if other complex arrays go unread."""
     if "direct" not in arrays or "feed" in arrays:
         raise InputError(
             f"{files} has neither directions with gains nor user_channel; {files.contents()}. "
@@ -157,7 +157,7 @@ def _check_no_surface(config: Config, files: Workspace, arrays: dict[str, torch.
 
 
 def load_design(config: Config, path: PathLike) -> Design:
-    """The ``phases`` in a file, with its ``positions`` and ``precoder`` if it has them."""
+    """Read the ``phases`` in a file, and its ``positions`` and ``precoder`` if it has them."""
     with Workspace(path) as files:
         # A precoder for other subcarriers is of no use, but the rest can still start a search.
         wanted = DESIGN_AXES.keys() - {"precoder"}

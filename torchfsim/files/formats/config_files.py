@@ -22,7 +22,7 @@ def _absolute(value: Any, folder: Path) -> Any:
 
 
 def flat_settings(table: Mapping[str, Any], folder: Path | None = None) -> dict[str, Any]:
-    """A table as canonical dotted keys. Paths in it count from ``folder``."""
+    """Flatten a table to canonical dotted keys, with paths resolved against ``folder``."""
     settings: dict[str, Any] = {}
     for raw_key, value in dotted(table).items():
         key = canonical_key(raw_key)
@@ -36,7 +36,7 @@ def flat_settings(table: Mapping[str, Any], folder: Path | None = None) -> dict[
 
 
 def read_settings(path: PathLike | None, overrides: Mapping[str, Any] | None) -> dict[str, Any]:
-    """A file's settings with ``overrides`` on top, not yet validated."""
+    """Return a file's settings with ``overrides`` applied, not yet validated."""
     settings = flat_settings(read_toml(path), Path(path).expanduser().parent) if path else {}
     if path and not settings:
         warn(f"{path} holds no settings, so the defaults apply")
@@ -59,7 +59,7 @@ def load_config(path: PathLike | None = None, overrides: Mapping[str, Any] | Non
 
 
 def completed(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Dotted ``settings``, over those that their formula and its files imply."""
+    """Return ``settings`` plus those that their formula and channel files imply."""
     if not (settings.get("run.formula") and settings.get("run.channels")):
         return dict(settings)
     from torchfsim.files.inspection.implied_settings import implied_settings
@@ -75,6 +75,6 @@ def to_toml(config: Config) -> str:
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
-    """The dotted keys whose values differ, in words; empty if there are none."""
+    """Describe the dotted keys whose values differ, or return "" if none do."""
     changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
     return "; ".join(f"{key} is {old.get(key)} there and {new.get(key)} here" for key in changed)

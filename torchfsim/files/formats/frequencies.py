@@ -13,12 +13,12 @@ NAME = "frequencies_hz"
 
 
 def _width(band: np.ndarray) -> float:
-    """The bandwidth that an even grid with the same first and last subcarrier fills."""
+    """Return the bandwidth (max − min)·F/(F − 1) of an even grid with the same end points."""
     return float(np.ptp(band)) * len(band) / (len(band) - 1)
 
 
 def _are_offsets(band: np.ndarray) -> bool:
-    """Whether they count from the carrier, as Sionna's do."""
+    """Return whether the frequencies are relative to the carrier, as Sionna's are."""
     return bool(band.mean() <= max(_width(band), 1e6))
 
 
@@ -27,14 +27,14 @@ def _is_even(band: np.ndarray) -> bool:
 
 
 def _likely_carrier(band: np.ndarray) -> float:
-    """The roundest of the band's centre and the subcarriers that could be the carrier."""
+    """Guess the carrier: the roundest number among the centre and the plausible subcarriers."""
     options = [band.mean(), band[len(band) // 2]] if _is_even(band) else [band.mean(), *band]
     rounded = [float(f"{option:.10g}") for option in options]
     return min(rounded, key=lambda x: (len(f"{x:.0f}".rstrip("0")), abs(x - band.mean())))
 
 
 def band_settings(files: Workspace) -> dict[str, Any]:
-    """The number of subcarriers, the bandwidth and the carrier, if the files list subcarriers."""
+    """Return the subcarrier count, bandwidth and carrier that ``frequencies_hz`` implies."""
     band, wavelength = files.real_vector(NAME), files.real_vector("wavelength_m")
     if len(band) < 2 or not np.isfinite(band).all():
         return {}
@@ -51,7 +51,7 @@ def _rounded(value: float) -> float:
 
 
 def carrier_note(settings: dict[str, Any]) -> list[str]:
-    """For ``band_settings`` that the user has not overridden."""
+    """Return a note on the guessed carrier, if ``settings`` hold one."""
     if "system.frequency_ghz" not in settings:
         return []
     return [
@@ -61,7 +61,7 @@ def carrier_note(settings: dict[str, Any]) -> list[str]:
 
 
 def own_frequencies(config: Config, files: Workspace, exported: bool) -> np.ndarray | None:
-    """The subcarriers in Hz, if the files list them and they are not the settings' even grid."""
+    """Return the files' subcarriers [F] in Hz, or None if the settings' even grid applies."""
     system, band = config.system, files.real_vector(NAME)
     carrier = 1e9 * system.frequency_ghz
     if not 1 < len(band) == system.subcarriers:

@@ -1,4 +1,4 @@
-"""Reading TOML as people save it."""
+"""Read TOML in the encodings that editors produce."""
 
 import codecs
 import re
@@ -29,7 +29,7 @@ def _decode(raw: bytes) -> str:
 
 
 def _cleaned(text: str) -> str:
-    """Without comments and odd spaces, where a legacy code page then cannot matter."""
+    """Remove comments and normalise spaces, so that a legacy code page cannot matter there."""
     parts = _STRING_OR_COMMENT.split(text.replace("\r\n", "\n").replace("\r", "\n"))
     parts[::2] = [_UNICODE_SPACE.sub(" ", part) for part in parts[::2]]
     parts[1::2] = ["" if part.startswith("#") else part for part in parts[1::2]]
@@ -37,7 +37,7 @@ def _cleaned(text: str) -> str:
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
-    """A TOML file in UTF-8, UTF-16 or UTF-32, with any line endings."""
+    """Read a TOML file in UTF-8, UTF-16 or UTF-32, with any line endings."""
     file = existing_file(path)
     with file.open("rb") as stream:
         raw = stream.read(_MAX_TOML_BYTES + 1)

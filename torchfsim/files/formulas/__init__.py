@@ -1,1 +1,1 @@
-"""From a formula or a map to our arrays: which variable is which, and how its axes lie."""
+"""Reading channels through a formula or a map: which variable is which array, and its axes."""

@@ -1,4 +1,4 @@
-"""Ways in which a reading that fits may still not be the one that the user means."""
+"""Detect readings that fit the shapes but may not be what the user means."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -22,14 +22,14 @@ Sizes = Mapping[str, int]
 
 class Ambiguity(NamedTuple):
     text: str
-    arrays: list[Array]  # as they would be read if the doubt is right
-    fits: list[Fit]  # of those; empty if there is no other reading to offer
+    arrays: list[Array]  # as they would be read under the other interpretation
+    fits: list[Fit]  # of those arrays; empty if there is no other reading to offer
     subcarriers: int = 0  # if the other reading is one of a band
 
 
 def ambiguities(arrays: list[Array], fit: Fit, known: Sizes, drop_axis: str) -> Iterator[Ambiguity]:
     yield from itertools.islice(_about_subcarriers(arrays, fit), 1)
-    if any(array.span for array in arrays):  # a formula has said it all
+    if any(array.span for array in arrays):  # a formula already states the transposes
         return
     if drop_axis == "auto":
         yield from _about_drops(arrays, fit, known)
@@ -40,13 +40,13 @@ def ambiguities(arrays: list[Array], fit: Fit, known: Sizes, drop_axis: str) -> 
 
 
 def is_square(array: Array, known: Sizes) -> bool:
-    """Whether neither its shape nor the user has said if the array is transposed."""
+    """Return whether the array is square and the user has not stated its orientation."""
     sizes = [known.get(axis, 1) for axis in array.axes]
     return len(sizes) == 2 and sizes[0] == sizes[1] > 1 and not array.source.has_orientation
 
 
 def _about_subcarriers(arrays: list[Array], fit: Fit) -> Iterator[Ambiguity]:
-    """Without system.subcarriers, what looks like their axis is read as another."""
+    """Detect a subcarrier axis that is read as another because system.subcarriers is not set."""
     for array, reading in zip(arrays, fit, strict=True):
         axis, shape = dict(reading.counts).get("f", "F"), array.shape
         if reading.sizes["F"] > 1:
@@ -68,7 +68,7 @@ def _about_subcarriers(arrays: list[Array], fit: Fit) -> Iterator[Ambiguity]:
 
 
 def _about_drops(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Ambiguity]:
-    """The drops may lie at the other end of an array that is transposed."""
+    """Detect arrays that also fit when transposed, with the drop axis at the other end."""
     at = {r.place: a.source.name for a, r in zip(arrays, fit, strict=True) if a.axes != "K"}
     mixed = []
     if "first" in at and "last" in at:
@@ -95,7 +95,7 @@ def _drop_place(reading: Reading) -> int:
 
 
 def _about_pairs(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Ambiguity]:
-    """Two real drops may be the real and the imaginary part of one."""
+    """Detect two real drops that may be the real and imaginary parts of one."""
     twos = [
         array
         for array, reading in zip(arrays, fit, strict=True)
@@ -131,7 +131,7 @@ def _about_transposes(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[t
 
 
 def _looks_transposed(array: Array, reading: Reading) -> bool:
-    """Whether it fits only because an axis of length 1 may stand anywhere."""
+    """Return whether the array fits untransposed only by moving an axis of length 1."""
     if array.source.has_orientation or array.variable.cell_axes > 1:
         return False
     axes, sizes = array.axes, {**reading.sizes}

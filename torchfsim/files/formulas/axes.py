@@ -1,7 +1,7 @@
-"""Working out which axis of a user's array is which.
+"""Enumerate the ways to read the axes of a user's arrays.
 
 The settings may give K, M, N, L and E. The file must settle the other sizes, among them the number
-of drops B, and where the drop axis is. All readings are tried, and the most literal ones are kept.
+of drops B, and where the drop axis is. All readings are tried, and the closest matches are kept.
 
 The subcarriers F, and each user's antennas or streams R, are 1 unless the settings say otherwise.
 Here K counts all users' rows and U the users, so K = U·R. In text, both are called K.
@@ -21,15 +21,17 @@ from torchfsim.files.formulas.mapping import BANDED, KNOWN_AXES, REAL_ARRAYS, So
 Places = tuple[str, ...]  # where a drop axis may be: first, last or none
 FIRST, LAST, ANYWHERE = ("first", "none"), ("last", "none"), ("first", "last", "none")
 _COUNTED = "BFKUEL"  # the axes that cells and subscripts can count
-# How an array's axes of length 1 differ from those of a reading: not, by fewer, or otherwise
+# An array's axes of length 1 match a reading exactly, lack some of its axes, or differ otherwise.
 EXACT, SQUEEZED, IRREGULAR = range(3)
 
 
 @dataclass(frozen=True)
 class Reading:
+    """One assignment of letters and sizes to the axes of one array."""
+
     order: str  # the file's axes
     sizes: Mapping[str, int]
-    place: str = "none"  # of the drop axis, if that was for us to find
+    place: str = "none"  # of the drop axis, if it had to be inferred
     mismatch: int = EXACT
     counts: tuple[tuple[str, str], ...] = ()  # each named subscript, with its axis
 
@@ -42,7 +44,7 @@ class Reading:
 
     @property
     def letters(self) -> str:
-        """The order as a map has it."""
+        """The axis order as it is written in a map."""
         return self.order.replace("U", "K")
 
     @property
@@ -56,13 +58,13 @@ class Reading:
 
 @dataclass(frozen=True)
 class Array:
-    """One of our arrays as a file has it, or one of those that a formula makes it of."""
+    """A variable in a file, used as the array ``role`` or as a part of it in a formula."""
 
-    role: str
+    role: str  # the array that it supplies, a key of KNOWN_AXES
     source: Source
     variable: Variable
     span: tuple[int, int] | None = None  # in the formula
-    factor_axes: tuple[str, ...] = ()  # for a factor, the axes that it may have; 1 is a shared one
+    factor_axes: tuple[str, ...] = ()  # for a factor, the axes that it may have; 1 broadcasts
 
     @property
     def axes(self) -> str:
@@ -86,14 +88,14 @@ class Array:
         return self.shape[: len(self.shape) - self.variable.cell_axes]
 
     def is_banded(self, sizes: Mapping[str, int]) -> bool:
-        """Whether it may have an axis of subcarriers."""
+        """Return whether the array may have a subcarrier axis."""
         return self.role in BANDED and sizes.get("F", 1) > 1
 
     def read_as(self, **changes: object) -> "Array":
         return replace(self, source=replace(self.source, **changes))  # type: ignore[arg-type]
 
     def flipped(self) -> "Array":
-        """Read the other way round: by the conjugate transpose, if the array can be complex."""
+        """Return the array with its transpose toggled: ^H, or ^T if the role is real."""
         transposed = not self.source.transposed
         return self.read_as(
             transposed=transposed, conjugated=transposed and self.role not in REAL_ARRAYS
@@ -103,7 +105,7 @@ class Array:
         return f"'{self.source.name}' has shape {list(self.variable.shape)}"
 
     def arrange(self, values: np.ndarray, reading: Reading) -> np.ndarray:
-        """The variable's ``values`` as [B or 1, *axes], or [B or 1, F or 1, *axes] in a band."""
+        """Reorder ``values`` to [B or 1, *axes], or with subcarriers [B or 1, F or 1, *axes]."""
         if self.source.paired:
             real, imaginary = np.moveaxis(values, self.pair_axis or 0, 0)
             values = real + 1j * imaginary
@@ -135,7 +137,7 @@ class _Order(NamedTuple):
 
 
 def _countable(array: Array, known: Mapping[str, int], places: Places) -> list[str]:
-    """The axes that the array's cells and subscripts may count."""
+    """Return the axes that the array's cells and subscripts may index."""
     named = "f" in (*array.source.cells, *array.source.subscripts) and array.role in BANDED
     axes = "B" * (places != ("none",)) + "F" * (array.is_banded(known) or named) + array.axes
     if known["R"] > 1:
@@ -149,7 +151,7 @@ def _choices(countable: list[str], count: int) -> Iterator[str]:
 
 
 def _with_batch_axes(rest: str, place: str, band: bool) -> list[str]:
-    """``rest`` with the drops at that end, and perhaps with subcarriers at either end."""
+    """Return the orders of ``rest`` with B at ``place`` and, if ``band``, F at either end."""
     before, after = "B" * (place == "first"), "B" * (place == "last")
     orders = [before + rest + after]
     if band:
@@ -191,7 +193,7 @@ def _orders(array: Array, known: Mapping[str, int], places: Places) -> Iterator[
 def _subscripted(
     array: Array, matrix_axes: str, countable: list[str], band: bool
 ) -> Iterator[_Order]:
-    """A named subscript counts one of the ``countable`` axes, and the colons are the others."""
+    """Yield the orders in which named subscripts index ``countable`` axes, and colons the rest."""
     subscripts, shape = list(array.source.subscripts), array.cell_shape
     if "..." in subscripts:
         at = subscripts.index("...")
@@ -236,7 +238,7 @@ def _mismatch(array: Array, order: _Order, sizes: Mapping[str, int]) -> int:
 
 
 def _with_users(sizes: dict[str, int]) -> dict[str, int] | None:
-    """With both K and U if there is one of them, or None if they cannot agree."""
+    """Complete ``sizes`` with K = U·R, or return None if they contradict it."""
     if not sizes.keys() & {"K", "U"}:
         return sizes
     users = sizes.get("U") or sizes["K"] // sizes["R"]
@@ -245,7 +247,7 @@ def _with_users(sizes: dict[str, int]) -> dict[str, int] | None:
 
 
 def readings(array: Array, known: Mapping[str, int], places: Places) -> Iterator[Reading]:
-    """Each way to read one array. Axes of length 1 may be missing or extra."""
+    """Yield each way to read one array. Axes of length 1 may be missing or extra."""
     found = [size for size in array.shape if size > 1]
     # In a formula, a row is not a column. And only its subscripts let a factor bring in drops.
     exact = array.span and not (array.factor_axes or array.source.squeezed)
@@ -289,7 +291,7 @@ def joint_readings(arrays: list[Array], known: Mapping[str, int], places: Places
 
 
 def _counts_agree(fit: Fit) -> bool:
-    """A subscript counts one thing throughout: b drops, f a band's subcarriers, e listeners."""
+    """Return whether each subscript indexes one axis: b drops, f subcarriers, e listeners."""
     if any(dict(r.counts).get("e", "E") != "E" for r in fit if "E" in r.order):
         return False
     counts = {(name, "K" if axis in "UE" else axis) for r in fit for name, axis in r.counts}
@@ -302,7 +304,7 @@ def count_mismatches(fit: Fit, mismatch: int) -> int:
 
 
 def fits(arrays: list[Array], known: Mapping[str, int], drop_axis: str) -> list[Fit]:
-    """The different readings of all arrays. One without a drop axis serves all drops."""
+    """Return the distinct joint readings. An array without a drop axis is shared by all drops."""
     attempts: list[list[Places]] = [[tuple(dict.fromkeys((drop_axis, "none")))]]
     if drop_axis == "auto":  # a file that fits one convention is not read as a mixture of two
         attempts = [[FIRST, LAST], [ANYWHERE]]
@@ -325,7 +327,7 @@ def _closest_matches(arrays: list[Array], found: list[Fit], drop_axis: str) -> l
         found = [fit for fit in found if size_of(fit, "B") > 1] or found  # there is a drop axis
 
     def costs(fit: Fit) -> tuple[int, int, int]:
-        """An array that seems to serve all drops or subcarriers may as well be squeezed."""
+        """Count the squeezed arrays, and those shared by all drops or by all subcarriers."""
         shared = sum(
             reading.drops < size_of(fit, "B") and bool(reading.nontrivial_axes())
             for array, reading in zip(arrays, fit, strict=True)
@@ -347,7 +349,7 @@ def _closest_matches(arrays: list[Array], found: list[Fit], drop_axis: str) -> l
 
 
 def _most_consistent(arrays: list[Array], found: list[Fit], drop_axis: str) -> list[Fit]:
-    """Of readings in a band, those that treat drops and subcarriers alike in all arrays."""
+    """Keep the fits that order drops and subcarriers alike in all arrays."""
 
     def styles(fit: Fit) -> list[str]:
         return [
@@ -361,7 +363,7 @@ def _most_consistent(arrays: list[Array], found: list[Fit], drop_axis: str) -> l
         return sum(r.place == drop_axis and r.order[end] == "B" for r in fit)
 
     def listing_order(fit: Fit) -> tuple[bool, int]:
-        """For the order of a list: [B, F, K, N] and K × N × F × B are the usual ones."""
+        """Sort the usual orders, [B, F, K, N] and K × N × F × B, first."""
         both = [r.order for r in fit if {"B", "F"} <= set(r.order)]
         odd = sum(not (order.startswith("BF") or order.endswith("FB")) for order in both)
         return {"B", "F"} <= set(styles(fit)), odd + styles(fit).count("F")

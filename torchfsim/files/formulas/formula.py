@@ -1,4 +1,4 @@
-"""What a formula means: which of its parts is which link, and which names are only factors.
+"""Split a formula H = direct + user_channel · Θ · feed into its links and their factors.
 
 Once the transposes are settled, each link is a sum of products of arrays, element by element.
 """
@@ -39,7 +39,7 @@ _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
 
 
 def evaluate_term(term: Term, values: Mapping[Span | None, np.ndarray]) -> np.ndarray:
-    """``values`` holds each name's array, with our axes."""
+    """Evaluate ``term``, given each name's array in ``values`` with its axes in standard order."""
     if not term.parts:
         return values[term.span] if term.op == "name" else np.asarray(term.number * 1.0)
     return _OPERATIONS[term.op](*(evaluate_term(part, values) for part in term.parts))
@@ -50,9 +50,9 @@ def _factors(term: Term, ops: tuple[str, ...] = ("*",)) -> list[Term]:
 
 
 class Formula:
-    """Its ``links`` by our names, and the ``arrays`` that they are made of.
+    """A parsed formula: its ``links`` by role, and the ``arrays`` that they are made of.
 
-    One that is ``beside`` the users' formula is the listeners', and has no feed of its own.
+    For the listeners' formula, ``beside`` is the users' formula, whose feed it shares.
     """
 
     def __init__(self, text: str, files: Workspace, beside: "Formula | None" = None) -> None:
@@ -78,7 +78,7 @@ class Formula:
         return formula_error(self.text, term.span, reason)
 
     def _check_shared(self, users: "Formula") -> None:
-        """Listeners hear the same surface as the users, under the same feed."""
+        """Require the same phase matrix and feed as in the users' formula."""
         if not self.surface:
             return
         if not users.surface or users.surface.signature() != self.surface.signature():
@@ -94,7 +94,7 @@ class Formula:
             )
 
     def _find_surface(self, whole: Term) -> Term | None:
-        """The name that the files lack, or else the ``diag`` that stands behind a matrix."""
+        """Return Θ: the name that the files lack, or else the ``diag`` to the right of a matrix."""
         diagonals = [term for term in whole.walk() if term.op == "diag"]
         unknown = sorted(
             (term for term in whole.names() if term.source.name not in self.files),
@@ -123,7 +123,7 @@ class Formula:
         return behind[0] if behind else None
 
     def _check_phases(self, surface: Term) -> None:
-        """Whatever stands in ``diag`` is replaced, so it must hold nothing but the phases."""
+        """Require that Θ holds nothing but the phases, since the solver replaces all of it."""
         inner = surface.parts[0] if surface.op == "diag" else surface
         angles = inner.op == "exp"
         factors = _factors(inner.parts[0], ("*", ".*")) if angles else [inner]
@@ -148,7 +148,7 @@ class Formula:
             )
 
     def _split(self, term: Term) -> dict[str, Term]:
-        """The links within ``term``. The bare phase matrix has none."""
+        """Return the links within ``term`` by role. Θ alone has none."""
         if term is self.surface:
             return {}
         holds = [any(inner is self.surface for inner in part.walk()) for part in term.parts]
@@ -185,7 +185,7 @@ class Formula:
         )
 
     def _matrix_priority(self, term: Term) -> tuple[int, bool, int]:
-        """The highest in a product is its matrix: by its axes, then complex, then the largest."""
+        """Return (axes, is complex, size). A product's highest term is taken as its matrix."""
         if term.op in ("diag", "^", "1/", "1./", "number"):
             return -1, bool(term.number.imag), 0
         if term.op != "name":
@@ -199,7 +199,7 @@ class Formula:
     def _arrays(
         self, term: Term, role: str, *factor_axes: str, factor: bool = False
     ) -> Iterator[Array]:
-        """Those in ``term``, which has one of the ``frames``: our axes, with 1 for a shared one."""
+        """Yield the arrays in ``term``, whose axes are one of ``factor_axes`` (1 broadcasts)."""
         if term.op == "name":
             yield self._array(term, role, factor_axes if factor else ())
             return

@@ -1,4 +1,4 @@
-"""``--map``: which of a file's variables is which of our arrays, and in what form."""
+"""Parse ``--map``, which gives the variable for each role (``feed``, ``direct``, ...)."""
 
 import re
 from collections.abc import Container, Mapping
@@ -46,25 +46,25 @@ class Source:
 
     @property
     def has_orientation(self) -> bool:
-        """Whether the user has said which way round it lies."""
+        """Whether the user has stated a transpose, a conjugate or the axes."""
         return self.transposed or self.conjugated or self.axes is not None
 
 
-Sources = Mapping[str, Source | None]  # by our names; None ignores a variable
+Sources = Mapping[str, Source | None]  # by role; None ignores a variable
 
 
 def optional_axes(role: str) -> str:
-    """Drops, subcarriers, and each user's antennas or streams apart from the users."""
+    """Return the axes that ``role`` may add: B (drops), F (subcarriers), R (a user's rows)."""
     return "B" + "F" * (role in BANDED) + "R" * ("K" in KNOWN_AXES[role] and role != "weights")
 
 
 def mapped_links(sources: Sources) -> list[str]:
-    """The parts of the channel itself that a map names."""
+    """Return the roles of the channel's links that a map names."""
     return [role for role in LINKS if sources.get(role)]
 
 
 def flags(settings: Mapping[str, object]) -> str:
-    """Dotted settings as flags, quoted where a shell would change them."""
+    """Format dotted settings as flags, quoted where a shell would change them."""
     words = []
     for key, value in settings.items():
         plain = re.fullmatch(r"\w[\w=,:./-]*", str(value))
@@ -74,7 +74,6 @@ def flags(settings: Mapping[str, object]) -> str:
 
 
 def map_flag(sources: Sources) -> str:
-    """The whole ``--map`` flag."""
     return flags({"run.map": map_text(sources)})
 
 
@@ -84,7 +83,7 @@ def map_text(sources: Sources) -> str:
 
 
 def parse_map(text: str, present: Container[str] = ()) -> dict[str, Source | None]:
-    """``feed=G,user_channel=Hr^H``. A name that is ``present`` is taken as it stands."""
+    """Parse a map such as ``feed=G,user_channel=Hr^H``. Names in ``present`` are not parsed."""
     sources: dict[str, Source | None] = {}
     for item in filter(None, (part.strip().strip('"') for part in text.split(","))):
         role, equals, target = (part.strip() for part in item.partition("="))

@@ -1,4 +1,4 @@
-"""``--formula`` as a tree. The text is parsed by the rules here, and never run as code."""
+"""Parse ``--formula`` into an expression tree. The text is never run as code."""
 
 import re
 from collections.abc import Callable, Container, Iterator
@@ -65,7 +65,7 @@ class Term:
         return [term for term in self.walk() if term.op == "name"]
 
     def signature(self) -> list[object]:
-        """What it computes, wherever it stands and whatever its subscripts are called."""
+        """Return a value for comparing terms, which ignores positions and subscripts."""
         plain = replace(self.source, cells=(), subscripts=(), squeezed=False)
         return [self.op, self.number, self.op == "name" and plain, *map(Term.signature, self.parts)]
 
@@ -86,7 +86,7 @@ def formula_error(text: str, span: Span, reason: str) -> InputError:
 
 
 def listener_message(error: InputError) -> str:
-    """A ``fault``, as one of the listeners' formula."""
+    """Return the text of a ``formula_error``, reworded for the listeners' formula."""
     return str(error).replace("the formula, at", "the listener formula, at", 1)
 
 
@@ -95,7 +95,7 @@ def joined(op: str, *parts: Term) -> Term:
 
 
 def parse(text: str, present: Container[str]) -> Term:
-    """``present`` names the variables, which tells the dataset ``data/G`` from a division."""
+    """Parse ``text``. The names in ``present`` tell the dataset ``data/G`` from a division."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
     parser = _Parser(text, present)
@@ -196,7 +196,7 @@ class _Parser:
         return Term("name", (start, self.position), source=source)
 
     def variable(self) -> str:
-        """The longest name of a variable that stands here."""
+        """Consume and return the longest variable name at this position, or ""."""
         word = re.compile(r"[\w./-]*").match(self.text, self.position)
         assert word
         for end in reversed([found.end() for found in re.finditer(r"\w+", word[0])]):
@@ -224,7 +224,7 @@ class _Parser:
         return replace(term, source=replace(term.source, squeezed=True))
 
     def subscripted(self, name: str) -> Source:
-        """With its fields, its cells and its subscripts."""
+        """Consume the fields, cell indices and subscripts that follow ``name``."""
         cells: list[str] = []
         subscripts: list[str] = []
         while True:
@@ -261,7 +261,7 @@ class _Parser:
 
 
 def _without_full_braces(name: str) -> str:
-    """Without the braces that take all cells, unless a numbered cell follows them."""
+    """Remove each ``{:}`` from ``name``, unless a numbered cell follows it."""
     return re.sub(r"\{[:,]+\}(?!.*\{[:,]*\d)", "", name)
 
 

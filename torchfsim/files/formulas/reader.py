@@ -1,4 +1,4 @@
-"""From a formula or a map to the variables that are read, and from those to our arrays."""
+"""Read the variables that a formula or a map names, and compute torchfsim's arrays from them."""
 
 import contextlib
 import logging
@@ -35,7 +35,7 @@ UNCHOSEN = "?"  # the formula that inspect writes if the user has to choose
 
 
 def sources_in(files: Workspace, text: str) -> Sources:
-    """The map in ``text``. An export brings its own."""
+    """Return the parsed map ``text``, or the fixed map of an export."""
     if EXPORT_MARK not in files:
         return parse_map(text, files)
     if (version := files.read(EXPORT_MARK).max()) > EXPORT_VERSION:
@@ -50,7 +50,7 @@ def sources_in(files: Workspace, text: str) -> Sources:
 
 
 class ArrayReader:
-    """How the ``wanted`` arrays come out of the files. Making one looks at headers only."""
+    """Reads the ``wanted`` arrays from ``files``. Only ``read`` loads more than headers."""
 
     def __init__(
         self,
@@ -107,7 +107,7 @@ class ArrayReader:
                     raise InputError(f"{error}. If it is something else, use {hint}") from None
 
     def with_path_array(self, role: str, source: Source) -> AxisResolver | None:
-        """With a variable that must have a value for each path; None if the paths do not fit."""
+        """Return the resolver with a [B, P] array added, or None if the others do not fit."""
         if not (found := self.resolver.possible_fits()):
             return None
         array = Array(role, source, self.files.numeric(source.name))
@@ -145,7 +145,7 @@ class ArrayReader:
             return self.resolver.resolve()
 
     def read(self) -> dict[str, np.ndarray]:
-        """By our names, drop axis first."""
+        """Return each array by its role, with the drop axis first."""
         files, fit = self.files, self.resolve()
         for warning in self.resolver.warnings(fit):
             warn(f"{files}: {warning}")
@@ -182,7 +182,7 @@ class ArrayReader:
 
 
 def _formulas(text: str, listener_text: str, files: Workspace, sources: Sources) -> list[Formula]:
-    """The users', and the listeners' if there is one."""
+    """Parse the users' formula, and the listeners' if there is one."""
     if text == UNCHOSEN:
         raise InputError(
             "its names and shapes do not settle how to read it. Put your channel formula in place "
@@ -203,9 +203,9 @@ def _formulas(text: str, listener_text: str, files: Workspace, sources: Sources)
 def _assume_standard_axes(
     arrays: list[Array], known: Mapping[str, int], drop_axis: str
 ) -> list[Array]:
-    """In a band, arrays that have our names and exactly our axes are taken at their word.
+    """With subcarriers, read arrays with standard names as [B, F, ...] or [B, ...] if that fits.
 
-    Three axes that begin with F are not: they may be drops, or one drop's subcarriers.
+    A 3-D array whose first size is F stays open: it may hold drops, or one drop's subcarriers.
     """
 
     def with_standard_axes(array: Array) -> Array:
@@ -228,7 +228,7 @@ def _assume_standard_axes(
 def _mapped_arrays(
     files: Workspace, sources: Sources, wanted: list[str], others: list[Array]
 ) -> list[Array]:
-    """Those of the ``wanted`` arrays that are mapped, or that the files hold by our names."""
+    """Return the ``wanted`` arrays that the map names, or that have their standard names."""
     used = [*sources.values(), *(array.source for array in others)]
     taken, arrays = {source.name for source in used if source}, []
     for role in wanted:
@@ -245,7 +245,7 @@ def _mapped_arrays(
 
 
 def _check_padding(arrays: list[Array]) -> None:
-    """Only path lists may differ from drop to drop, and they must then differ alike."""
+    """Refuse cells of different sizes, unless they are path lists with matching lengths."""
     paths = {
         array.role: [size / sum(array.variable.cell_sizes) for size in array.variable.cell_sizes]
         for array in arrays

@@ -1,6 +1,6 @@
-"""What to tell a user whose arrays fit no reading, or several, or one that may not be meant.
+"""Choose the one reading of a file's axes, or explain why there are none or several.
 
-Every remedy is a whole set of flags that has been tried on the shapes.
+Every suggestion in a message is a complete set of flags that has been tested on the shapes.
 """
 
 import itertools
@@ -46,12 +46,12 @@ _CONJUGATE_OR_NOT = (
 
 
 def _by_user(sizes: Mapping[str, int]) -> dict[str, int]:
-    """With K as the settings have it: the users, and not their rows."""
+    """Return ``sizes`` with K counting users, as the settings do, instead of their rows."""
     return {**sizes, **({"K": sizes["K"] // sizes.get("R", 1)} if "K" in sizes else {})}
 
 
 def size_settings(sizes: Mapping[str, int]) -> Settings:
-    """For K, M and N, with the atoms in the squarest grid."""
+    """Return the settings for K, M and N, with the atoms in the squarest grid."""
     sizes = _by_user(sizes)
     settings = {key: sizes[axis] for axis, key in SIZE_SETTINGS.items() if axis in sizes}
     if atoms := sizes.get("N"):
@@ -72,7 +72,7 @@ def _nontrivial_axes(fit: Fit) -> list[object]:
 
 
 def _with_explicit_axes(array: Array, reading: Reading) -> Array:
-    """With its axes spelled out: in a map by their letters, in a formula by subscripts."""
+    """Return ``array`` with its axes stated: by letters in a map, by subscripts in a formula."""
     source, cells = array.source, array.variable.cell_axes
     if not array.span:
         return array.read_as(axes=reading.letters)
@@ -94,7 +94,7 @@ def _with_explicit_axes(array: Array, reading: Reading) -> Array:
 
 @dataclass(frozen=True)
 class AxisResolver:
-    """The arrays of a file, and all that is known about their axes."""
+    """Assigns axes to a file's ``arrays``, given the ``known`` sizes."""
 
     arrays: list[Array]
     known: Mapping[str, int]
@@ -107,7 +107,7 @@ class AxisResolver:
         return fits(self.arrays, self.known, self.drop_axis)
 
     def fits(self) -> list[Fit]:
-        """The readings. If there is none, an error says why."""
+        """Return the possible fits, or raise an error that explains why there are none."""
         found = self.possible_fits()
         if not found:
             raise InputError(self._explain_no_fit() + self._feature_hint())
@@ -117,7 +117,7 @@ class AxisResolver:
         return sorted({size for array in self.arrays for size in array.shape if size > 1})
 
     def _feature_hint(self) -> str:
-        """The end of a message, if the arrays fit with subcarriers or receive antennas."""
+        """Return a message's ending if the arrays fit with subcarriers or receive antennas."""
         sizes, users = self.sizes_in_file(), self.known.get("K")
         deep = [
             len(a.shape) > 3 or "f" in a.source.subscripts for a in self.arrays if a.role in BANDED
@@ -149,14 +149,14 @@ class AxisResolver:
         return [fit for fit in found if fit not in self._implausible(found)]
 
     def _implausible(self, found: list[Fit]) -> list[Fit]:
-        """One antenna for several users, if a formula's lone array may as well be one user's."""
+        """Return the fits with M = 1 < K, if a formula's only array also fits as K = 1 < M."""
         odd = [fit for fit in found if size_of(fit, "M") == 1 < size_of(fit, "K")]
         rest = [fit for fit in found if fit not in odd]
         alone = bool(self.formula) and len(self.arrays) == 1 and len(rest) == 1
         return odd if alone and size_of(rest[0], "K") == 1 < size_of(rest[0], "M") else []
 
     def assumptions(self) -> Iterator[str]:
-        """What was decided for the user, each with the way to the other reading."""
+        """Yield a note on each fit that was discarded, with the flags that select it."""
         for fit in self._implausible(fits(self.arrays, self.known, self.drop_axis)):
             yield (
                 f"{self._shapes()}, which is read as one user's drops. For {sizes_in_words(fit)}, "
@@ -164,7 +164,7 @@ class AxisResolver:
             )
 
     def resolve(self) -> Fit:
-        """The one reading of all arrays."""
+        """Return the only fit, or raise an error that lists the choices."""
         found = self.preferred(self.fits())
         if self.is_unambiguous(found):
             return found[0]
@@ -180,7 +180,7 @@ class AxisResolver:
         )
 
     def is_unambiguous(self, found: list[Fit]) -> bool:
-        """A formula must spell out drops that would also come from a slip in it."""
+        """Return whether there is one fit, whose drop axis cannot come from a formula's typo."""
         if len(found) != 1:
             return False
         pairs = [
@@ -199,7 +199,7 @@ class AxisResolver:
         return not (mixed or unchecked or factor)
 
     def settings_for(self, arrays: list[Array], fit: Fit) -> Settings:
-        """The fewest settings under which ``arrays`` are read as ``fit``, without a doubt."""
+        """Return the fewest settings under which ``arrays`` are read as ``fit`` without warning."""
         # Each step spells out some arrays' axes, or gives a size.
         named = {at for at, array in enumerate(arrays) if array.span}
         steps: list[set[Any]] = [named, *({at} for at in range(len(arrays)) if at not in named)]
@@ -254,7 +254,7 @@ class AxisResolver:
         return ", ".join(f"'{a.source.name}' is {list(a.variable.shape)}" for a in self.arrays)
 
     def _variants(self, array: Array) -> list[tuple[int, Array]]:
-        """Other ways to read one array that fit its shape, with how far-fetched each is."""
+        """Return other forms of ``array`` that fit its shape, each with a cost (low is likely)."""
         if array.span or ("K" not in self.known and array.role != "weights"):  # too many would fit
             return [(0, array)]
         plain = array.read_as(axes=None)
@@ -306,7 +306,7 @@ class AxisResolver:
         return size_settings(fit[-1].sizes) | listeners
 
     def _required_shape(self, array: Array) -> str:
-        """The shape that the settings ask of an array."""
+        """Describe the shape that the settings require of ``array``."""
         axes, names = ["B", *"F" * array.is_banded(self.known), *array.axes], dict(_SETTING)
         sizes, shown = _by_user(self.known), {axis: axis for axis in axes}
         if self.known.get("R", 1) > 1 and array.role != "weights":
@@ -364,7 +364,7 @@ class AxisResolver:
         return f"It fits with its axes in another order: {hint}"
 
     def warnings(self, fit: Fit) -> Iterator[str]:
-        """One for each way in which ``fit`` may not be what the user means."""
+        """Yield a warning for each way in which ``fit`` may not be what the user means."""
         for text, arrays, others, band in ambiguities(self.arrays, fit, self.known, self.drop_axis):
             hint = (
                 self._hint(arrays, others[0]) if others else band and flags({_SETTING["F"]: band})

@@ -1,4 +1,4 @@
-"""The subcarriers and receive antennas that a file shows, for ``inspect`` to propose."""
+"""Detect a file's subcarriers and receive antennas, for ``inspect`` to propose."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,13 +18,13 @@ _COUNT, _ANTENNAS = "system.subcarriers", "system.user_antennas"
 def _readings(files: Workspace, settings: Mapping[str, Any]) -> list[tuple[list[Array], Fit]]:
     try:
         resolver = reader_for(files, settings).resolver
-    except InputError:  # it comes again when the channels are read
+    except InputError:  # it is raised again when the channels are read
         return []
     return [(resolver.arrays, fit) for fit in resolver.possible_fits()]
 
 
 def _by_variables(files: Workspace, given: Mapping[str, Any]) -> Settings:
-    """What ``user_antennas`` and ``frequencies_hz`` say, unless the channels contradict it."""
+    """Return what ``user_antennas`` and ``frequencies_hz`` imply, if the channels agree."""
     stated = {key: value for key, value in stated_features(files).items() if key not in given}
     antennas = {key: value for key, value in stated.items() if key == _ANTENNAS}
     for settings in (stated, antennas):
@@ -36,7 +36,7 @@ def _by_variables(files: Workspace, given: Mapping[str, Any]) -> Settings:
 
 
 def _by_shapes(files: Workspace, given: Mapping[str, Any]) -> Settings:
-    """The subcarriers of a matrix with four axes: [B, F, K, N], or MATLAB's K × N × F × B."""
+    """Infer the subcarrier count from a 4-D array: [B, F, K, N], or MATLAB's K × N × F × B."""
     try:
         arrays = reader_for(files, given).resolver.arrays
     except InputError:
@@ -60,7 +60,7 @@ def _by_shapes(files: Workspace, given: Mapping[str, Any]) -> Settings:
 
 
 def detect_features(files: Workspace, given: Mapping[str, Any]) -> tuple[Settings, list[str]]:
-    """Settings that are not ``given``, and notes that say where they come from."""
+    """Return the detected settings that are not ``given``, and notes on where they come from."""
     found, notes = _by_variables(files, given), []
     if found:
         notes.append(f"From the file's own variables: {', '.join(found)}.")
@@ -77,7 +77,7 @@ def detect_features(files: Workspace, given: Mapping[str, Any]) -> tuple[Setting
 
 
 def band_hint(files: Workspace, given: Mapping[str, Any]) -> list[str]:
-    """For a file whose arrays have more axes than one frequency needs."""
+    """Suggest system.subcarriers if a complex array has more than three axes."""
     deep = [name for name, v in files.variables().items() if v.is_complex and len(v.shape) > 3]
     if not deep or _COUNT in given:
         return []

@@ -1,4 +1,4 @@
-"""How a file might be read if the user has given neither a formula nor a map."""
+"""Guess how to read a file when the user has given neither a formula nor a map."""
 
 import contextlib
 import itertools
@@ -34,7 +34,7 @@ def _formula(direct: str, users: str, feed: str, files: Workspace) -> str:
 
 
 def _fits(files: Workspace, settings: Mapping[str, Any]) -> list[Fit]:
-    """The readings of the channel itself; the weights have their own errors."""
+    """Return the fits of the users' channel, ignoring weights and listeners."""
     try:
         resolver = reader_for(files, {**settings, "run.map": _USERS_ALONE}).resolver
     except InputError:
@@ -43,7 +43,7 @@ def _fits(files: Workspace, settings: Mapping[str, Any]) -> list[Fit]:
 
 
 def _operands(files: Workspace) -> dict[str, set[str]]:
-    """What could be a link, as a formula has it, with the variables that it uses."""
+    """Map each expression that could be a link to the variables that it uses."""
     arrays = {
         name: variable
         for name, variable in files.variables().items()
@@ -67,7 +67,7 @@ def _operands(files: Workspace) -> dict[str, set[str]]:
 def _without_unrelated(
     files: Workspace, given: Mapping[str, Any], mapped: dict[str, Source]
 ) -> dict[str, Source]:
-    """Without a struct's ``delays`` and ``distances``, unless they belong to its paths."""
+    """Remove a struct's ``delays`` and ``distances`` from ``mapped`` unless they fit its paths."""
     kept = {name: source for name, source in mapped.items() if name not in OPTIONAL_PATH_ARRAYS}
     for name in OPTIONAL_PATH_ARRAYS if "directions" in mapped else ():
         if name in mapped:
@@ -79,7 +79,7 @@ def _without_unrelated(
 
 
 def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
-    """The readings that our names or the usual ones allow, in whichever struct or group."""
+    """Return settings for each struct or group with the standard names, or with Hd, Hr and G."""
     groups: dict[str, dict[str, str]] = {}
     for name in files.variables():
         last = re.split("[./]", name)[-1]
@@ -105,7 +105,7 @@ def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
                 return [option]
             found.append(option)
         elif users and feed and (direct or operands.keys() <= set(usual)):
-            # The users are columns in both, or rows: whichever fits more literally.
+            # The users are columns in both, or rows: whichever fits more exactly.
             texts = [_formula(direct and direct + m, users + m, feed, files) for m in ("'", "")]
             squeezed = {
                 text: min(count_mismatches(fit, SQUEEZED) for fit in every)
@@ -119,11 +119,11 @@ def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
 
 
 def by_shapes(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
-    """The formulas that fit and leave out no array that another one has room for."""
+    """Return the formulas that fit, except those that use a subset of another's variables."""
     operands = dict(itertools.islice(_operands(files).items(), _MOST_OPERANDS))
 
     def extend(links: tuple[str, ...], used: set[str]) -> Iterator[tuple[str, set[str]]]:
-        """From the users' channel, the feed and the direct link so far, any of them empty."""
+        """Yield the formulas that complete ``links``: (users, feed, direct), "" if absent."""
         users, feed, direct = (*links, "", "", "")[:3]
         text = _formula(direct, users, feed, files)
         if (feed and not users) or (text and not _fits(files, {**given, "run.formula": text})):
@@ -142,7 +142,7 @@ def by_shapes(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
 
 
 def listing_order(arrays: list[Array], fit: Fit) -> tuple[int, ...]:
-    """The order in which to list readings. It decides nothing."""
+    """Return a sort key that lists likelier fits first. It never selects one."""
     users, antennas, atoms = (size_of(fit, axis) for axis in "KMN")
     roles = {array.role for array in arrays}
     unfed = "user_channel" in roles and "feed" not in roles

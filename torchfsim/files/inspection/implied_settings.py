@@ -19,7 +19,7 @@ S = TypeVar("S", bound=Section)
 
 
 def section(kind: type[S], settings: Mapping[str, Any]) -> S:
-    """One section alone, since the whole may be valid only once it is complete."""
+    """Validate one section alone, since incomplete settings may be invalid as a whole."""
     prefix = f"{kind.__name__.lower()}."
     table = {k.removeprefix(prefix): v for k, v in settings.items() if k.startswith(prefix)}
     for key in table.keys() - kind.model_fields:
@@ -31,7 +31,7 @@ def section(kind: type[S], settings: Mapping[str, Any]) -> S:
 
 
 def known_sizes(settings: Mapping[str, Any]) -> dict[str, int]:
-    """Only those that are among the dotted ``settings``, and not the defaults."""
+    """Return the axis sizes that ``settings`` fix. Defaults of K, M and N do not count."""
     system, surface = section(System, settings), section(Surface, settings)
     sizes = {"K": system.users * system.user_antennas, "M": system.antennas}
     known = {axis: sizes[axis] for axis, key in SIZE_SETTINGS.items() if key in settings}
@@ -48,7 +48,7 @@ def reader_for(files: Workspace, settings: Mapping[str, Any]) -> ArrayReader:
 
 
 def subcarriers_in(files: Workspace, settings: Mapping[str, Any]) -> Settings:
-    """Their number, if it is open and a formula fits only with its subscript f counting them."""
+    """Infer an unset system.subcarriers if a formula fits only with f indexing them."""
     resolver = reader_for(files, settings).resolver
     named = any("f" in (*a.source.cells, *a.source.subscripts) for a in resolver.arrays)
     if "system.subcarriers" in settings or not named or resolver.possible_fits():
@@ -61,7 +61,7 @@ def subcarriers_in(files: Workspace, settings: Mapping[str, Any]) -> Settings:
 
 
 def _panel_size(settings: Mapping[str, Any]) -> Settings:
-    """The sides that must grow to hold the atoms."""
+    """Return a larger width or height where the panel is too small for the atoms."""
     surface = section(Surface, settings)
     pitch = surface.min_spacing_wavelengths * section(System, settings).wavelength_m
     return {
@@ -72,7 +72,7 @@ def _panel_size(settings: Mapping[str, Any]) -> Settings:
 
 
 def implied_settings(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
-    """Settings for ``run.channels``, and notes on those that the files cannot tell."""
+    """Return the settings that ``run.channels`` imply, and notes on what was assumed."""
     if settings.keys() >= _IMPLIED:
         return {}, []
     with Workspace(section(Run, settings).channels or ()) as files:

@@ -44,7 +44,7 @@ class Proposal:
 
 
 def variable_rows(paths: Paths) -> list[list[str]]:
-    """Each variable's name, shape, type and mean power in dB, or its value if it has one."""
+    """Return each variable's name, shape, type, and mean power in dB (or a scalar's value)."""
     with Workspace(paths) as files:
         return [
             [name, " × ".join(map(str, variable.shape)), variable.kind, _level(files, name)]
@@ -68,7 +68,7 @@ def _level(files: Workspace, name: str) -> str:
 
 
 def propose(given: Mapping[str, Any]) -> Proposal:
-    """For the files in ``run.channels``. What is ``given`` stands."""
+    """Propose settings that load the files in ``run.channels``, keeping those ``given``."""
     run, sizes = section(Run, given), known_sizes(given).keys() & set("KMNE")
     with Workspace(given["run.channels"]) as files:
         features, remarks = detect_features(files, given)

@@ -42,12 +42,12 @@ class Claim:
     differences: Differences
 
     def intervals(self) -> dict[str, Interval]:
-        """Intervals that hold together with 95 % confidence (Bonferroni)."""
+        """Return intervals that hold together with 95 % confidence (Bonferroni)."""
         confidence = 1 - 0.05 / len(self.differences)
         return {name: interval(d.values, confidence) for name, d in self.differences.items()}
 
     def verdict(self) -> tuple[str, str, Interval]:
-        """holds, fails or inconclusive, with the comparison that decides it."""
+        """Return "holds", "fails" or "inconclusive", with the comparison that decides it."""
         found = self.intervals()
         beyond = {n for n in found if abs(found[n].mean) > self.differences[n].search_gain}
         if refuted := [name for name in found if name in beyond and found[name].high < 0]:
@@ -223,7 +223,7 @@ def _assumptions(rate: _Table) -> Iterator[Claim]:
 
 
 def gain_parts(figures: list[list[Measured]]) -> Iterator[tuple[str, str, Interval]]:
-    """The gain of fluid atoms over the spread grid in three parts, by size and by atom model."""
+    """Split the gain of fluid atoms over the spread grid in three, by size and by atom model."""
     sizes, models = _Table(figures[3]), _Table(figures[4])
     cases: list[tuple[str, _Table, tuple[str, ...]]]
     cases = [(f"N = {atoms}", sizes, (atoms,)) for atoms in sizes.axes[0]]
@@ -234,7 +234,7 @@ def gain_parts(figures: list[list[Measured]]) -> Iterator[tuple[str, str, Interv
 
 
 def claims(figures: list[list[Measured]]) -> list[Claim]:
-    """All claims, from the data of the five figures under one method."""
+    """Return all claims, from the data of the five figures under one method."""
     makers = (_convergence, _power, _layers, _architectures, _assumptions)
     return [
         claim for make, data in zip(makers, figures, strict=True) for claim in make(_Table(data))

@@ -15,7 +15,7 @@ Scale = Annotated[str, one_of(["linear", "log"])]
 
 
 class FigureOptions(BaseModel):
-    """None leaves the choice to the figure."""
+    """A figure's appearance. None selects the figure's own default."""
 
     model_config = ConfigDict(
         frozen=True,
@@ -62,7 +62,7 @@ class FigureOptions(BaseModel):
         return self
 
     def changed(self, changes: Mapping[str, Any], prefix: str = "") -> "FigureOptions":
-        """With ``changes`` on top. New names add to the old ones."""
+        """Return the options with ``changes`` applied. Entries of ``rename`` are merged."""
         given = {canonical_key(key): value for key, value in changes.items() if value is not None}
         for key in given.keys() - OPTIONS.keys():
             hint = suggestion(key, OPTIONS) or f"; a figure has {', '.join(OPTIONS)}"

@@ -36,13 +36,13 @@ class Series:
     parts: tuple[str, ...]  # of its name
 
     def name(self, options: FigureOptions) -> str:
-        """A user can rename the whole, or a part in every series that has it."""
+        """Return the legend text, after the user's renames of the whole name or of its parts."""
         parts = filter(None, map(options.renamed, self.parts))
         return options.rename.get(", ".join(self.parts), ", ".join(parts))
 
 
 class PlottedPoint(NamedTuple):
-    """Where a point's mean is drawn, and the look of its series."""
+    """Where a point's mean is drawn, and the style index of its series."""
 
     point: Measured
     x: float
@@ -50,11 +50,11 @@ class PlottedPoint(NamedTuple):
     style: int
 
 
-Curves = list[tuple[str, int, list[Measured]]]  # each one's name, look and points
+Curves = list[tuple[str, int, list[Measured]]]  # each one's name, style index and points
 
 
 def _quantity(setting: str) -> tuple[str, str]:
-    """A setting's name in words, and its unit."""
+    """Return a setting's name in words, and its unit."""
     words = setting.partition(".")[2].split("_")
     unit = _UNITS[words.pop()] if words[1:] and words[-1] in _UNITS else ""
     return " ".join(_CAPITALS.get(word, word) for word in words), unit
@@ -87,7 +87,7 @@ def _series_by_panel(sweep: Sweep) -> dict[str, list[Series]]:
 
 
 def _style_indices(by_panel: Mapping[str, list[Series]]) -> dict[tuple[str, ...], int]:
-    """A series looks the same in every panel, and unlike each that it shares one with."""
+    """Give each series one style index for all panels, distinct within each panel."""
     groups = [dict.fromkeys(series.parts for series in listed) for listed in by_panel.values()]
     taken: list[set[int]] = [set() for _ in groups]
     styles = {}
@@ -105,7 +105,7 @@ def _named_ticks(sweep: Sweep) -> list[str]:
 
 
 def _names(sweep: Sweep) -> list[str]:
-    """All that a user can rename."""
+    """Return all names that a user can rename."""
     by_panel = _series_by_panel(sweep)
     series = itertools.chain(*by_panel.values())
     names = [name for each in series for name in (*each.parts, ", ".join(each.parts))]
@@ -113,7 +113,7 @@ def _names(sweep: Sweep) -> list[str]:
 
 
 def with_x_axis(sweep: Sweep, x: str) -> Sweep:
-    """The sweep along ``x``, without the options that were meant for its own x."""
+    """Return the sweep plotted along ``x``, without the options meant for its original x axis."""
     new = sweep.along(x, "x")
     if new.x == sweep.x:
         return sweep
@@ -140,7 +140,7 @@ def check_figure(sweep: Sweep) -> None:
 
 
 def _draw(axes: Axes, name: str, number: int, x: Any, rows: np.ndarray, **changes: Any) -> None:
-    """A curve through the means of ``rows`` of intervals, with a bar at each marker."""
+    """Draw the means of ``rows`` (mean, low, ...) as a curve, with an error bar at each marker."""
     style, marked = look(number, **changes), changes.get("markevery", slice(None))
     mean, low = rows[:, 0], rows[:, 1]
     axes.plot(x, mean, gid=name, **style)
@@ -149,7 +149,7 @@ def _draw(axes: Axes, name: str, number: int, x: Any, rows: np.ndarray, **change
 
 
 def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> list[PlottedPoint]:
-    """Returns each point at the end of its curve."""
+    """Draw convergence curves, and return the last point of each."""
     means = [np.array(curve(points[0].history())) for _, _, points in curves]
     last = max(2, *map(len, means)) - 1
     # In a long run, most of the gain comes in a sliver of a linear axis.
@@ -195,7 +195,7 @@ def _against_axis(
 
 
 def _can_be_ticks(axes: Axes, places: np.ndarray, labels: list[str]) -> bool:
-    """Whether the points' own labels would stay apart."""
+    """Return whether the points' labels fit as ticks without overlapping."""
     if axes.get_xscale() == "log" and places.min() <= 0:
         return False
     along = np.sort(np.log(places) if axes.get_xscale() == "log" else places)
@@ -231,7 +231,7 @@ def _mark_left_out(axes: Axes, shown: list[PlottedPoint], options: FigureOptions
 
 
 def sweep_figure(sweep: Sweep, data: list[Measured]) -> Figure:
-    """Means with their 95 % intervals: against x, or against the iteration."""
+    """Draw the means with their 95 % intervals, against x or against the iteration."""
     check_figure(sweep)
     measures = list(dict.fromkeys(point.measure for point in data))
     if measures[1:] and sweep.x != ITERATION:  # all that different objectives have in common

@@ -1,4 +1,4 @@
-"""Legends. A line's name travels as its gid, since Matplotlib hides a label that starts with _."""
+"""Legends. A line's name is kept in its gid, since Matplotlib hides labels that start with _."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ def _appearance(line: Line2D) -> tuple[Any, ...]:
 
 
 def _entries(lines: list[Line2D], options: FigureOptions, width: float) -> dict[str, Any]:
-    """The arguments of a legend, with as few rows as ``width`` allows."""
+    """Return the arguments of a legend, with as few rows as ``width`` allows."""
     room = width - _BESIDE_TEXT
     texts = [typeset(str(line.get_gid()), options.maths, room, LEGEND_POINTS) for line in lines]
     widths = np.array([text_width(text, LEGEND_POINTS) + _BESIDE_TEXT for text in texts])
@@ -39,7 +39,7 @@ def _entries(lines: list[Line2D], options: FigureOptions, width: float) -> dict[
 
 
 def add_legends(figure: Figure, panels: list[Axes], options: FigureOptions, cell: float) -> None:
-    """One for all panels if every mark has one meaning, and else one each, ``cell`` inches wide."""
+    """Add one legend if each style has one name, or else one a panel, ``cell`` inches wide."""
     for line in (line for axes in panels for line in named_lines(axes)):
         line.set_gid(options.renamed(str(line.get_gid())))
     groups = {axes: named_lines(axes) for axes in panels}

@@ -1,4 +1,4 @@
-"""A user's text, as Matplotlib must get it: checked, escaped, and wrapped to a width."""
+"""Check, escape and wrap a user's text for Matplotlib."""
 
 import re
 from collections.abc import Iterable
@@ -22,7 +22,7 @@ def printable(text: str) -> str:
 
 
 def text_width(text: str, size: float) -> float:
-    """The width of typeset ``text`` in a font of ``size`` points."""
+    """Return the width in inches of typeset ``text`` in a font of ``size`` points."""
     widths = [0.0]
     for line in filter(None, text.split("\n")):
         maths = is_math_text(line)
@@ -50,7 +50,7 @@ def check_maths(text: str) -> None:
 
 
 def _reason(error: Exception) -> str:
-    """The parser's own words if they help: often they list its whole grammar."""
+    """Return the parser's message, unless it only lists the whole grammar."""
     found = re.search(
         r"Exception: ((?:Unknown|Double|Expected \\).*?)(, found .*)? +\(at", str(error)
     )
@@ -58,7 +58,7 @@ def _reason(error: Exception) -> str:
 
 
 def typeset(text: str, maths: bool, width: float, size: float) -> str:
-    """``text`` in lines of at most ``width`` inches. Unless ``maths``, a $ stays a dollar sign."""
+    """Wrap ``text`` to ``width`` inches. Unless ``maths``, a $ stays a dollar sign."""
     if maths:
         check_maths(text)
     text = printable(text if maths else text.replace("$", r"\$"))

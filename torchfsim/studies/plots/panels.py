@@ -39,7 +39,7 @@ _SQUARE_PASSES = 3  # of the layout, which nears its end only slowly if panels k
 
 
 def grid(options: FigureOptions, count: int) -> tuple[int, int, float]:
-    """The rows and columns of ``count`` panels, and the figure's width."""
+    """Return the rows and columns of ``count`` panels, and the figure's width."""
     columns = min(options.columns or 1, count)
     width = options.width or (COLUMN_INCHES if columns == 1 else PAGE_INCHES)
     if width < (needed := columns * (_Y_AXIS + _LEAST)):
@@ -85,7 +85,7 @@ def panels(
 
 @contextlib.contextmanager
 def column_figure(stem: Path) -> Iterator[Axes]:
-    """One panel in the default style, saved as PDF and PNG."""
+    """Yield one panel in the default style, then save it as PDF and PNG."""
     with panels(FigureOptions()) as (figure, (axes,)):
         yield axes
     save(figure, both_formats(stem))
@@ -107,7 +107,7 @@ def iteration_axis(axes: Axes, last: int, log: bool) -> None:
 
 
 def name_ticks(axes: Axes, names: list[str], options: FigureOptions) -> None:
-    """Put ``names`` at 0, 1, … along x: level if they have room, and turned otherwise."""
+    """Put ``names`` at 0, 1, … along x: horizontal if they have room, and rotated otherwise."""
     cells: Any = axes.get_gridspec()
     figure: Any = axes.figure
     room = (figure.get_figwidth() / cells.ncols - _Y_AXIS) / len(names)
@@ -186,7 +186,7 @@ def _set_labels(
     cell: float,
     tall: float,
 ) -> None:
-    """Titles and labels, wrapped for panels that are ``cell`` inches wide with their y axis."""
+    """Set titles and labels, wrapped for panels that are ``cell`` inches wide with their y axis."""
 
     def text(given: str | None, own: str, width: float) -> str:
         return typeset(own if given is None else given, options.maths, width, TEXT_POINTS)

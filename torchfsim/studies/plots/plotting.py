@@ -78,7 +78,7 @@ def plot(
 def _run_figures(
     folder: Path, kind: str | None, drop: int | None, x: str | None, options: Mapping[str, Any]
 ) -> dict[str, Figure]:
-    """That ``kind``, or all that the run has."""
+    """Draw a run's figure of that ``kind``, or all its figures if it is None."""
     if x is not None:
         raise InputError(f"{folder} is a run, and only a sweep has a choice of x")
     if kind and kind not in FIGURES:

@@ -1,4 +1,4 @@
-"""Figures that fit an IEEE column and can be read in grey."""
+"""Figures that fit an IEEE column and can be read in greyscale."""
 
 import contextlib
 import io
@@ -39,7 +39,7 @@ _SETTINGS: Any = {
 
 
 def look(series: int, **changes: Any) -> dict[str, Any]:
-    """The first 52 series differ in marker or dashes, so none relies on its colour."""
+    """Return a series' line style. The first 52 differ in marker or dashes, not only colour."""
     return {
         "color": _COLOURS[series % len(_COLOURS)],
         "marker": _MARKERS[series % len(_MARKERS)],
@@ -56,7 +56,7 @@ def styled() -> Iterator[None]:
 
 
 class PaperFigure(Figure):
-    """A figure that keeps its style in a user's hands: Matplotlib reads some of it only to draw."""
+    """A figure that reapplies its style when drawn or saved, when Matplotlib reads some of it."""
 
     def draw(self, renderer: Any) -> None:
         with styled():
@@ -67,7 +67,7 @@ class PaperFigure(Figure):
             super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
-        """What a notebook shows, even if pyplot was never imported."""
+        """Render the figure for a notebook, even if pyplot was never imported."""
         stream = io.BytesIO()
         self.savefig(stream, format="png", dpi=150)
         return stream.getvalue()

@@ -15,7 +15,7 @@ from torchfsim.studies.sweeps.tables import TABLES
 
 
 def _values(axis: str, points: list[Point]) -> dict[str, Any]:
-    """What each label of an axis stands for: all numbers, or else the labels themselves."""
+    """Map an axis's labels to numbers if they all stand for one, and otherwise to themselves."""
     labels = list(dict.fromkeys(point.labels[axis] for point in points))
     if is_setting(axis):
         values = {point.labels[axis]: attrgetter(axis)(point.config) for point in points}

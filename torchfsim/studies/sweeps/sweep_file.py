@@ -59,11 +59,11 @@ class Sweep:
     panels: dict[tuple[str, str], str] = field(default_factory=dict)  # by axis and label
 
     def panel(self, labels: Mapping[str, str]) -> str:
-        """The title of a point's panel, or "" if it belongs in all."""
+        """Return the title of a point's panel, or "" if it belongs in all."""
         return ", ".join(self.panels[case] for case in labels.items() if case in self.panels)
 
     def along(self, x: str, source: str) -> "Sweep":
-        """With ``x`` as the axis to plot along. ``source`` is where the user chose it."""
+        """Return the sweep with ``x`` as its x axis. ``source`` names the option, for errors."""
         choices = {canonical_key(name): name for name in (*self.axes, ITERATION)}
         if canonical_key(x) not in choices:
             raise InputError(f"{source} = '{x}' must be one of {', '.join(choices.values())}")
@@ -75,7 +75,7 @@ class Sweep:
         return replace(self, x=x)
 
     def overridden(self, settings: Mapping[str, Any]) -> "Sweep":
-        """With ``settings`` over the file's own. One that the grid sweeps is refused."""
+        """Return the sweep with ``settings`` applied. One that the grid sweeps is refused."""
         settings = flat_settings(settings, Path.cwd())
         for axis, cases in self.axes.items():
             for key in settings.keys() & {key for case in cases.values() for key in case}:
@@ -85,12 +85,12 @@ class Sweep:
         return replace(self, base=self.base | settings)
 
     def combinations(self) -> list[dict[str, str]]:
-        """The labels of every point, with the last axis changing fastest."""
+        """Return the labels of every point, with the last axis changing fastest."""
         choices = itertools.product(*self.axes.values())
         return [dict(zip(self.axes, choice, strict=True)) for choice in choices]
 
     def points(self) -> list[Point]:
-        """Every combination, validated, all with the same drops."""
+        """Return every combination as a validated point, all with the same drops."""
         count = math.prod(map(len, self.axes.values()))
         if count > MAX_POINTS:
             raise InputError(f"the grid has {count:,} points, and the limit is {MAX_POINTS:,}")
@@ -113,7 +113,7 @@ class Sweep:
 
 
 def as_numbers(labels: list[str]) -> list[float] | None:
-    """An axis's labels as numbers, if they all are."""
+    """Return an axis's labels as finite numbers, or None if any is not one."""
     try:
         numbers = [float(label) for label in labels]
     except ValueError:
@@ -128,7 +128,7 @@ def at_point(labels: Mapping[str, str], error: InputError) -> InputError:
 
 
 def _label(key: str, value: Any) -> str:
-    """A value as the settings understand it, so that "4" and 4, or "AO" and "ao", are one."""
+    """Return a value's canonical label, so that "4" and 4, or "AO" and "ao", are equal."""
     section, name = key.split(".", 1)
     try:
         if section == "options":
@@ -141,7 +141,7 @@ def _label(key: str, value: Any) -> str:
 
 
 def _axis(name: str, values: Any, folder: Path) -> tuple[str, Cases, dict[str, str]]:
-    """An axis's name, its cases, and the panels of those that name one."""
+    """Parse an axis into its name, its cases, and the panel of each case that names one."""
     panels: dict[str, str] = {}
     if not isinstance(values, list) or not values:
         raise InputError(f"grid.{name} must be a list with at least one value")

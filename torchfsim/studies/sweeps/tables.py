@@ -61,7 +61,7 @@ class Measured:
 
     @property
     def search_gain(self) -> float:
-        """What a far longer search added, in the objective's unit; 0 if that was not measured."""
+        """The objective's gain from a far longer search, or 0 if that was not measured."""
         return self.search.gain if self.search else 0.0
 
     def history(self) -> np.ndarray:
@@ -91,7 +91,7 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
 
 
 def _objective(point: Measured, reference: Measured, shared: int) -> dict[str, Any]:
-    """There is no difference between two objectives."""
+    """Return the objective's columns. The difference is NaN between unlike objectives."""
     same = 1 if point.measure == reference.measure else np.nan
     value = interval(point.values)
     change = interval(same * (point.values[:shared] - reference.values[:shared]))
@@ -101,12 +101,12 @@ def _objective(point: Measured, reference: Measured, shared: int) -> dict[str, A
 
 
 def _abscissa(sweep: Sweep, point: Measured) -> str | None:
-    """Points are compared with those at the same x, or if there is only one series, with all."""
+    """Return the x within which points are compared, or None to compare all of a single series."""
     return point.labels.get(sweep.x) if len(sweep.axes) > 1 else None
 
 
 def gap_warning(sweep: Sweep, data: list[Measured]) -> str | None:
-    """Of points whose order a longer search could turn round."""
+    """Return a warning if two points differ by less than the gain from a longer search."""
     groups: dict[tuple[str | None, str], list[tuple[float, Measured]]] = {}
     for point in data:
         if np.isfinite(point.values).any():
@@ -152,7 +152,7 @@ def result_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
 
 
 def summary_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
-    """A paired difference is from the first series at the same x, or else from the first point."""
+    """Yield a row a point, paired with the first series at the same x or else the first point."""
     any_unserved = any(np.isin(point.status, UNSERVED).any() for point in data)
     others = _has_other_objectives(data)
     references: dict[str | None, Measured] = {}
