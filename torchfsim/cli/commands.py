@@ -64,16 +64,8 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> None:
     rate, drops = interval(found.sum_rate.numpy()), len(found.sum_rate)
     if arguments.json:
         rates = {"sum_rate": found.sum_rate.tolist(), "user_rates": found.user_rates.tolist()}
-        say(
-            to_json(
-                {
-                    "mean_sum_rate": rate.mean,
-                    "failed": drops - rate.drops,
-                    "violations": found.violations,
-                }
-                | rates
-            ).rstrip()
-        )
+        totals = {"mean_sum_rate": rate.mean, "failed": drops - rate.drops}
+        say(to_json({**totals, "violations": found.violations, **rates}).rstrip())
         return
     say(f"mean sum rate  {rate.mean:.6f} bit/s/Hz over {rate.drops} of {drops} drops")
     for name, broken in found.violations.items():
@@ -175,29 +167,14 @@ def _cluster(arguments: Namespace) -> dict[str, Any]:
     return {"workers": arguments.workers, "scheduler": arguments.scheduler}
 
 
-COMMANDS: dict[str, Callable[[Namespace, Overrides], None]] = {
-    command.__name__: command
-    for command in (
-        solve,
-        inspect,
-        export,
-        evaluate,
-        plot,
-        sweep,
-        reproduce,
-        bench,
-        doctor,
-        settings,
-    )
-}
+_FUNCTIONS = (solve, inspect, export, evaluate, plot, sweep, reproduce, bench, doctor, settings)
+COMMANDS: dict[str, Callable[[Namespace, Overrides], None]] = {f.__name__: f for f in _FUNCTIONS}
 _WITHOUT_SETTINGS = ("export", "plot", "settings")
 
 
 def _parser(name: str) -> Parser:
     epilog = None if name in _WITHOUT_SETTINGS else _DOTTED
     parser = Parser(prog=f"torchfsim {name}", description=COMMANDS[name].__doc__, epilog=epilog)
-    if name == "export":
-        parser.add_argument("run", metavar="DIR", help="a run folder")
     if name == "solve":
         parser.add_argument("config", nargs="?", metavar="CONFIG.toml")
         parser.add_argument(
@@ -212,6 +189,7 @@ def _parser(name: str) -> Parser:
         parser.add_argument("--out", type=Path, metavar="CONFIG.toml", help="save the settings")
         parser.add_shortcuts("formula", "listener_formula", "map", "drop_axis")
     elif name == "export":
+        parser.add_argument("run", metavar="DIR", help="a run folder")
         parser.add_argument("file", metavar="FILE.npz|FILE.mat")
     elif name == "evaluate":
         parser.add_argument("config", metavar="CONFIG.toml")

@@ -18,21 +18,19 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     def mean(value: float, limits: list[float], unit: str) -> str:
         form = ".2f" if abs(value) >= 0.1 else ".3g"
         spread = f" (95 % interval {limits[0]:{form}} to {limits[1]:{form}})"
-        return f"{value:{form}} {unit}".strip() + spread * (summary["solved"] > 1)
+        return f"{value:{form}} {unit}".strip() + (spread if summary["solved"] > 1 else "")
 
     name, unit = described(summary["objective"])
     if summary["objective"] != "sum-rate" and summary["solved"]:
-        say(
-            f"{name.lower():<14} {mean(summary['mean_objective'], summary['objective_ci95'], unit)}"
-        )
+        value = mean(summary["mean_objective"], summary["objective_ci95"], unit)
+        say(f"{name.lower():<14} {value}")
     if summary["objective"] == "min-power" or config.system.min_rate:
         say(f"outage         {100 * summary['outage_share']:.1f} %, left out of the means")
     if missed := summary["missed_target_share"]:
         say(f"missed target  {100 * missed:.1f} % through the estimation error, left out too")
     surface = config.surface
-    where = (
-        f"fixed on the {surface.layout} grid" if surface.mobility == "fixed" else surface.mobility
-    )
+    fixed = surface.mobility == "fixed"
+    where = f"fixed on the {surface.layout} grid" if fixed else surface.mobility
     if summary["solved"]:
         say(f"mean sum rate  {mean(summary['mean_sum_rate'], summary['ci95'], 'bit/s/Hz')}")
     if summary["search_gap"] is not None:
@@ -52,14 +50,10 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     if config.solver.shared:
         what = "layout" if config.solver.shared == "P" else "layout and phases"
         say(f"shared         {what}, fitted on {summary['shared_fitted_on']}")
-    if surface.mobility == "fixed" and config.run.channels is None:
+    if fixed and config.run.channels is None:
         other = "compact" if surface.layout == "spread" else "spread"
         say(f"               the grid matters most: compare --surface.layout {other}")
-    anywhere = (
-        f", {summary['mean_upper_bound']:.2f} on any"
-        if surface.mobility != "fixed" and layers
-        else ""
-    )
+    anywhere = f", {summary['mean_upper_bound']:.2f} on any" if layers and not fixed else ""
     if not surface.plain:
         say("upper bound    none is proven for dipoles")
     elif config.system.subcarriers > 1 or config.system.user_antennas > 1:
@@ -86,7 +80,8 @@ def _with_interval(mean: float, high: float, sign: str = "") -> str:
 def show_sweep(rows: list[dict[str, Any]], x: str) -> None:
     axes = list(rows[0])[: list(rows[0]).index("drops")]
     others = "objective_mean" in rows[0]  # than the sum rate
-    prefix, paired = "objective_" * others, len(axes) > 1 and x in axes
+    prefix = "objective_" if others else ""
+    paired = len(axes) > 1 and x in axes
     table, references = [], set()
     for row in rows:
         mean, high, change, change_high = (
@@ -95,8 +90,8 @@ def show_sweep(rows: list[dict[str, Any]], x: str) -> None:
         value, difference = _with_interval(mean, high), _with_interval(change, change_high, "+")
         if others:
             unit = row["objective_unit"]
-            value += f" {unit}".rstrip() * (not math.isnan(mean))
-            difference += " dB" * (unit == "dBm" and not math.isnan(change))
+            value += "" if math.isnan(mean) else f" {unit}".rstrip()
+            difference += " dB" if unit == "dBm" and not math.isnan(change) else ""
         group = row[x] if paired else None
         cells = {"objective" if others else "bit/s/Hz": value}
         cells["difference"] = difference if group in references else "reference"

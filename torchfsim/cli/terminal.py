@@ -11,17 +11,8 @@ from typing import Any
 
 from torchfsim.errors import FsimWarning, InputError, RunError, is_out_of_memory
 
-_ASCII = {
-    "λ": "lambda",
-    "Θ": "Theta",
-    "π": "pi",
-    "≥": ">=",
-    "−": "-",
-    "×": "x",
-    "±": "+-",
-    "²": "^2",
-    "·": "*",
-}
+_ASCII = {"λ": "lambda", "Θ": "Theta", "π": "pi"}
+_ASCII |= {"≥": ">=", "−": "-", "×": "x", "±": "+-", "²": "^2", "·": "*"}
 
 
 def _ascii_fallback(error: UnicodeError) -> tuple[str, int]:
@@ -71,26 +62,20 @@ def show_table(header: list[str], rows: list[list[str]]) -> None:
     table = Table(*(Column(name, overflow="fold") for name in header), box=None, pad_edge=False)
     for row in rows:
         table.add_row(*row)
-    Console(
-        markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200
-    ).print(table)
+    width = None if sys.stdout.isatty() else 200
+    Console(markup=False, emoji=False, highlight=False, width=width).print(table)
 
 
 @contextlib.contextmanager
 def progress_bar(unit: str) -> Iterator[Callable[[float, int], None]]:
     """Yield a callback (done, total). Without a terminal, it prints a line every 10 %."""
+    from rich import progress
     from rich.console import Console
-    from rich.progress import (
-        BarColumn,
-        MofNCompleteColumn,
-        Progress,
-        TimeElapsedColumn,
-        TimeRemainingColumn,
-    )
 
     console = Console(stderr=True)
-    columns = (BarColumn(), MofNCompleteColumn(), unit, TimeElapsedColumn(), TimeRemainingColumn())
-    bar, tenths = Progress(*columns, console=console, redirect_stdout=False), 0
+    counts = progress.BarColumn(), progress.MofNCompleteColumn(), unit
+    times = progress.TimeElapsedColumn(), progress.TimeRemainingColumn()
+    bar, tenths = progress.Progress(*counts, *times, console=console, redirect_stdout=False), 0
 
     def update(done: float, total: int) -> None:
         nonlocal tenths

@@ -65,10 +65,10 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def existing_file(path: PathLike) -> Path:
     file = Path(path).expanduser()
-    if not file.exists() or file.is_dir():
-        raise InputError(
-            f"{file} is a folder, not a file" if file.exists() else f"{file}: no such file"
-        )
+    if file.is_dir():
+        raise InputError(f"{file} is a folder, not a file")
+    if not file.exists():
+        raise InputError(f"{file}: no such file")
     return file
 
 

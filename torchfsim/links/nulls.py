@@ -68,7 +68,7 @@ def _whitened(beams: Tensor, gains: Tensor) -> Tensor:
 class Nulling(FixedBeams):
     """``FixedBeams`` with the leaks between users split off, in an augmented Lagrangian.
 
-    User k is taken to received_by the ``leaks`` z, at a cost of c·|z|² with c = SINR / (signal + noise).
+    User k is taken to get the ``leaks`` z, at a cost of c·|z|² with c = SINR / (signal + noise).
     The constraint is that z equals what the phases really leak, h. Eliminating z leaves the
     penalty |h + shift|² with the weight 1 / (1/ρ + 1/c). At a high SNR that is the usual Lagrangian
     with weight ρ, and z is 0. At a low one it is the rate's own cost, and nothing is nulled that is

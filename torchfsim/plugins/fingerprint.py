@@ -34,13 +34,6 @@ def fingerprint(function: Any) -> str:
     return _Hasher(function).digest(function)
 
 
-def _defining_module(value: Any) -> str:
-    """Return the name of the module in which a function or a class was written."""
-    if isinstance(value, types.FunctionType):  # a decorator copies __module__, but not this
-        return str(value.__globals__.get("__name__"))
-    return str(getattr(value, "__module__", None))
-
-
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
     """Yield the instructions of ``code`` and of its nested functions and comprehensions."""
     for each in dis.get_instructions(code):
@@ -64,6 +57,12 @@ class _Hasher:
             return package not in _LIBRARIES
         path = PurePath(getattr(sys.modules.get(package), "__file__", None) or "")
         return package not in _LIBRARIES and not {"site-packages", "dist-packages"} & {*path.parts}
+
+    def _is_user_code(self, value: Any) -> bool:
+        """Return whether a function or a class was written in a user's module."""
+        if isinstance(value, types.FunctionType):  # a decorator copies __module__, but not this
+            return self._is_user_module(str(value.__globals__.get("__name__")))
+        return self._is_user_module(str(getattr(value, "__module__", None)))
 
     def digest(self, value: Any) -> str:
         if isinstance(value, _LITERAL):
@@ -112,9 +111,7 @@ class _Hasher:
             yield value.__name__
         elif isinstance(value, type):
             yield from self._of_class(value)
-        elif isinstance(value, types.FunctionType) and self._is_user_module(
-            _defining_module(value)
-        ):
+        elif isinstance(value, types.FunctionType) and self._is_user_code(value):
             yield from self._of_function(value)
         else:
             yield from self._of_object(value)
@@ -144,7 +141,7 @@ class _Hasher:
 
     def _of_class(self, kind: type) -> Iterator[Any]:
         yield kind.__name__
-        if self._is_user_module(_defining_module(kind)):
+        if self._is_user_code(kind):
             yield kind.__bases__
             for name, member in vars(kind).items():
                 if not name.startswith("__") or isinstance(member, types.FunctionType):
@@ -154,15 +151,11 @@ class _Hasher:
         kind = type(value)
         if isinstance(value, torch.nn.Module):
             state: Mapping[str, Any] = vars(value)
-            internal = vars(torch.nn.Module()).keys() - {
-                "_parameters",
-                "_buffers",
-                "_modules",
-                "training",
-            }
+            own_state = {"_parameters", "_buffers", "_modules", "training"}
+            internal = vars(torch.nn.Module()).keys() - own_state
             yield from (kind, {name: state[name] for name in sorted(state.keys() - internal)})
         elif (
-            self._is_user_module(_defining_module(kind))
+            self._is_user_code(kind)
             or dataclasses.is_dataclass(value)
             or isinstance(value, _RECORDS)
         ):

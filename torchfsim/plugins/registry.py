@@ -35,11 +35,7 @@ METHODS = {
 }
 
 PRECODERS = ("zf", "mmse", "mrt", "wmmse", "random")  # they leave the stack as it starts
-SUM_RATE_ONLY = (
-    "ao",
-    "ao-refit",
-    *PRECODERS,
-)  # under another objective, they are only scored on it
+SUM_RATE_ONLY = ("ao", "ao-refit", *PRECODERS)  # other objectives only score their designs
 
 # Each objective's display name, unit and class.
 OBJECTIVES = {

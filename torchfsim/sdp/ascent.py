@@ -28,9 +28,7 @@ def ascend(sdp: Sdp, root: Tensor) -> Tensor:
     adjoint = factors.mH.resolve_conj().contiguous()
     diagonal(linear).add_(_spectral_norm(linear, rows)[:, None, None])
     offsets, weights = (x.float()[:, None, :, None] for x in (sdp.offsets, sdp.weights))
-    norm_axes = (
-        2 if sdp.constraint == "diagonal" else (1, 2, 3)
-    )  # the axes that share a unit length
+    norm_axes = 2 if sdp.constraint == "diagonal" else (1, 2, 3)  # R has unit norm over these
     for _ in range(STEPS):
         ahead = torch.add(rows, rows - previous, alpha=_MOMENTUM)
         projections = ahead @ factors

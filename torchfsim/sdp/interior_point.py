@@ -171,9 +171,8 @@ def solve(sdp: Sdp, tolerance: float, guess: Tensor | None = None) -> Iterate:
     rows = torch.arange(len(sdp.cost), device=sdp.cost.device)
     for _ in range(MAX_STEPS):
         point, distance = step(sdp, point)
-        running = ((distance > tolerance) & (point.step_scale > 1e-4)).nonzero()[
-            :, 0
-        ]  # the one sync
+        unfinished = (distance > tolerance) & (point.step_scale > 1e-4)
+        running = unfinished.nonzero()[:, 0]  # the only device sync
         if len(running) < len(rows):
             answer = put(answer, rows, point)
             if not len(running):

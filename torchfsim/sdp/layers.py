@@ -161,8 +161,6 @@ def _made_feasible(
         multipliers = tiny(multipliers)
         least = eigenvalues(sdp.slack(duals, multipliers).nan_to_num(0, 0, 0))
         duals = duals - least.amin((1, 2))[:, None]
-    return (
-        matrix + correction,
-        duals.clamp_min(0) if sdp.constraint == "trace" else duals,
-        multipliers,
-    )
+    if sdp.constraint == "trace":
+        duals = duals.clamp_min(0)
+    return matrix + correction, duals, multipliers

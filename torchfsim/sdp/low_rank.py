@@ -153,7 +153,7 @@ def solve(
     rows = torch.arange(len(sdp.cost), device=sdp.cost.device)
     for steps_left in reversed(range(MAX_STEPS + 1)):
         certificate, solved = certify(sdp, point, tolerance)
-        running = (~solved).nonzero()[:, 0]  # the one sync
+        running = (~solved).nonzero()[:, 0]  # the only device sync
         if len(running) < len(rows) or not steps_left:
             answer.matrix.index_copy_(0, rows, certificate.matrix)
             answer.duals.index_copy_(0, rows, point.duals + certificate.shift[:, None])

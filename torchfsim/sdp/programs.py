@@ -96,10 +96,8 @@ def _program(
     places = np.arange(packed.size).reshape(shape.blocks, shape.size, shape.size)
     diagonals = packed[places.diagonal(0, 1, 2).flatten()]
     budget = diagonals == 1 if shape.constraint == "diagonal" else cp.sum(diagonals) <= 1
-    link_logs = log_arguments == gains + offsets
-    problem = cp.Problem(
-        cp.Maximize(weights @ logs - cost @ packed),
-        [*cones, budget, link_logs, logs <= cp.log(log_arguments)],
-    )
-    duals = [budget.dual_variables[0], link_logs.dual_variables[0]]
+    defined = log_arguments == gains + offsets
+    constraints = [*cones, budget, defined, logs <= cp.log(log_arguments)]
+    problem = cp.Problem(cp.Maximize(weights @ logs - cost @ packed), constraints)
+    duals = [budget.dual_variables[0], defined.dual_variables[0]]
     return Program(problem, [data, offsets, weights, cost], [*unknowns, *duals])

@@ -18,12 +18,8 @@ from torchfsim.files.containers.variables import (
     too_many_cells,
 )
 
-_NUMBERS = (
-    "double",
-    "single",
-    "logical",
-    *(f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64)),
-)
+_INTEGERS = [f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)]
+_NUMBERS = ("double", "single", "logical", *_INTEGERS)
 _PAIRS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _MAX_ALIASES = 16  # of one group; links to groups can make the paths countless
 
@@ -131,10 +127,8 @@ def _node(item: Any, parents: tuple[Any, ...]) -> Node:
 def _sparse(group: h5py.Group, kind: str) -> Variable:
     parts = {name: _dataset(item, False) for name, item in _members(group).items()}
     shape = int(group.attrs["MATLAB_sparse"]), parts["jc"].shape[0] - 1
-    if any(
-        not p.load or np.prod(p.shape, dtype=float) > shape[0] * shape[1] + 1
-        for p in parts.values()
-    ):
+    most = shape[0] * shape[1] + 1
+    if any(not p.load or np.prod(p.shape, dtype=float) > most for p in parts.values()):
         raise ValueError("a sparse array holds more data than its shape allows")
     is_complex = "data" in parts and parts["data"].is_complex
 

@@ -22,23 +22,12 @@ from torchfsim.files.containers.variables import (
     too_many_cells,
 )
 
-_TYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
+_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
+_TYPES |= {7: "f4", 9: "f8"}
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _SPARSE, _OPAQUE = 1, 2, 5, 17
-_NUMBERS = dict(
-    enumerate(["double", "single", *(f"{u}int{b}" for b in (8, 16, 32, 64) for u in ("", "u"))], 6)
-)
+_INTEGERS = [f"{u}int{bits}" for bits in (8, 16, 32, 64) for u in ("", "u")]
+_NUMBERS = dict(enumerate(["double", "single", *_INTEGERS], 6))
 _OTHERS = {3: "a MATLAB object", 4: "text", 16: "a function handle"}
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _BLOCK, _LONGEST_HEADER = 2**20, 2**22

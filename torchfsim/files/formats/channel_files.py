@@ -12,14 +12,7 @@ from torchfsim.files.containers.workspace import Paths, Workspace
 from torchfsim.files.disk import PathLike
 from torchfsim.files.formats.exports import EXPORT_MARK, stated_features
 from torchfsim.files.formats.frequencies import own_frequencies
-from torchfsim.files.formulas.mapping import (
-    CHANNEL_AXES,
-    DESIGN_AXES,
-    LINKS,
-    Source,
-    flags,
-    map_flag,
-)
+from torchfsim.files.formulas.mapping import CHANNEL_AXES, LINKS, Source, flags, map_flag
 from torchfsim.files.formulas.reader import ArrayReader, sources_in
 from torchfsim.model.scenario.channels import Channels, axis_sizes
 from torchfsim.model.scenario.ray_paths import warn_of_paths_behind
@@ -31,12 +24,8 @@ _MAX_SHARE_BEHIND = 0.25  # of the power; isotropic scattering alone puts some b
 
 def _sizes(config: Config, per_user: int) -> dict[str, int]:
     """Return the size of each axis, with ``per_user`` rows or columns for each user."""
-    system = config.system
-    sizes = axis_sizes(config) | {
-        "K": system.users * per_user,
-        "R": per_user,
-        "F": system.subcarriers,
-    }
+    rows, subcarriers = config.system.users * per_user, config.system.subcarriers
+    sizes = axis_sizes(config) | {"K": rows, "R": per_user, "F": subcarriers}
     return sizes | ({"E": config.listeners} if config.listeners else {})
 
 
@@ -92,10 +81,8 @@ def load_channels(
         exported, sources = EXPORT_MARK in files, sources_in(files, config.run.map)
         banded = any(s and "F" in (s.axes or "") for k, s in sources.items() if k in CHANNEL_AXES)
         if banded and other_features(config, files, "subcarriers"):
-            export_flags = other_features(config, files, "subcarriers", "user_antennas")
-            raise InputError(
-                f"{files} holds matrices for each of its subcarriers; use {export_flags}"
-            )
+            hint = other_features(config, files, "subcarriers", "user_antennas")
+            raise InputError(f"{files} holds matrices for each of its subcarriers; use {hint}")
         arrays = _read(config, files, CHANNEL_AXES, config.system.user_antennas)
         if export_flags := other_features(config, files, "user_antennas"):
             warn(f"{files} was made with {export_flags}, so its rows now belong to other users")
@@ -160,10 +147,9 @@ def load_design(config: Config, path: PathLike) -> Design:
     """Read the ``phases`` in a file, and its ``positions`` and ``precoder`` if it has them."""
     with Workspace(path) as files:
         # A precoder for other subcarriers is of no use, but the rest can still start a search.
-        wanted = DESIGN_AXES.keys() - {"precoder"}
+        names = ["phases", "positions"]
         if not other_features(config, files, "subcarriers"):
-            wanted.add("precoder")
-        names = [name for name in DESIGN_AXES if name in wanted]
+            names.append("precoder")
         arrays = _read(config, files, names, config.system.user_streams)
         if "phases" not in arrays:
             raise InputError(

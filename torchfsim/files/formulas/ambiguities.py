@@ -55,14 +55,9 @@ def _about_subcarriers(arrays: list[Array], fit: Fit) -> Iterator[Ambiguity]:
             what = {"B": "drops", "E": "listeners"}.get(axis, "users")
             text = f"the subscript f is read as {what}, but may count subcarriers"
             yield Ambiguity(text, arrays, [], reading.sizes[axis])
-        has_standard_name = (
-            array.role in BANDED and array.source == Source(array.role) and not array.span
-        )
-        if (
-            has_standard_name
-            and reading.drops > 1
-            and shape == (1, reading.drops, *map(reading.sizes.get, array.axes))
-        ):
+        standard = array.role in BANDED and array.source == Source(array.role) and not array.span
+        as_one_drop = (1, reading.drops, *map(reading.sizes.get, array.axes))
+        if standard and reading.drops > 1 and shape == as_one_drop:
             text = f"{array} and is read as {shape[1]} drops, but may be one drop's subcarriers"
             yield Ambiguity(text, arrays, [], shape[1])
 
@@ -73,10 +68,8 @@ def _about_drops(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Ambigu
     mixed = []
     if "first" in at and "last" in at:
         mixed = [f"'{at['first']}' is read with its drops first, but '{at['last']}' with them last"]
-    forms = [
-        [a, a.flipped()] if len(a.axes) == 2 and not a.source.has_orientation else [a]
-        for a in arrays
-    ]
+    flippable = [a for a in arrays if len(a.axes) == 2 and not a.source.has_orientation]
+    forms = [[a, a.flipped()] if a in flippable else [a] for a in arrays]
     for places, others in itertools.product((LAST, FIRST), map(list, itertools.product(*forms))):
         for other_fit in joint_readings(others, known, places):
             if count_mismatches(other_fit, IRREGULAR) > count_mismatches(fit, IRREGULAR):
@@ -122,10 +115,8 @@ def _about_transposes(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[t
             sizes["K"] = reading.sizes["R"]
         if is_square(array, sizes) and (transposed or unanchored):
             beside = f" like '{transposed[0].source.name}'" if transposed else ""
-            yield (
-                array,
-                f"'{name}' is square and is taken as it lies, but may be transposed{beside}",
-            )
+            text = f"'{name}' is square and is taken as it lies, but may be transposed{beside}"
+            yield array, text
         elif array.variable.is_complex and _looks_transposed(array, reading):
             yield array, f"{array}, so your formula may have its conjugate transpose"
 

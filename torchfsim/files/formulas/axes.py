@@ -96,10 +96,8 @@ class Array:
 
     def flipped(self) -> "Array":
         """Return the array with its transpose toggled: ^H, or ^T if the role is real."""
-        transposed = not self.source.transposed
-        return self.read_as(
-            transposed=transposed, conjugated=transposed and self.role not in REAL_ARRAYS
-        )
+        flip = not self.source.transposed
+        return self.read_as(transposed=flip, conjugated=flip and self.role not in REAL_ARRAYS)
 
     def __str__(self) -> str:
         return f"'{self.source.name}' has shape {list(self.variable.shape)}"
@@ -273,9 +271,8 @@ def readings(array: Array, known: Mapping[str, int], places: Places) -> Iterator
             place = each.place if sizes.get("B", 1) > 1 else "none"
             reading = Reading(order, sizes, place, _mismatch(array, each, sizes), each.counts)
             key = reading.nontrivial_axes(), tuple(sorted(sizes.items())), each.counts
-            if reading.mismatch <= (
-                distinct[key].mismatch if key in distinct else IRREGULAR - bool(strict)
-            ):
+            allowed = SQUEEZED if strict else IRREGULAR
+            if reading.mismatch <= (distinct[key].mismatch if key in distinct else allowed):
                 distinct[key] = reading
     return iter(distinct.values())
 
@@ -314,9 +311,8 @@ def fits(arrays: list[Array], known: Mapping[str, int], drop_axis: str) -> list[
             found = _closest_matches(arrays, found, drop_axis)
             if size_of(found[0], "F") > 1:
                 found = _most_consistent(arrays, found, drop_axis)
-            return list(
-                {tuple(reading.nontrivial_axes() for reading in fit): fit for fit in found}.values()
-            )
+            distinct = {tuple(r.nontrivial_axes() for r in fit): fit for fit in found}
+            return list(distinct.values())
     return []
 
 

@@ -3,7 +3,6 @@
 Once the transposes are settled, each link is a sum of products of arrays, element by element.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -172,17 +171,17 @@ class Formula:
 
     @staticmethod
     def _attach(links: dict[str, Term], name: str, op: str, other: Term, first: bool) -> None:
-        parts = [other, *([links[name]] if name in links else [])][:: 1 if first else -1]
-        links[name] = functools.reduce(functools.partial(joined, op), parts)
+        if name in links:
+            other = joined(op, other, links[name]) if first else joined(op, links[name], other)
+        links[name] = other
 
     def _array(self, term: Term, role: str = DIRECT, factor_axes: tuple[str, ...] = ()) -> Array:
         for index in (*term.source.cells, *term.source.subscripts):
             listed = self.files.variables().get(index) if index in self.files else None
             if listed and index not in ("b", "k", "f") and math.prod(listed.shape) > 1:
                 raise self._error(term, f"{index} is an array, but {SUBSCRIPTS}")
-        return Array(
-            role, term.source, self.files.numeric(term.source.name), term.span, factor_axes
-        )
+        variable = self.files.numeric(term.source.name)
+        return Array(role, term.source, variable, term.span, factor_axes)
 
     def _matrix_priority(self, term: Term) -> tuple[int, bool, int]:
         """Return (axes, is complex, size). A product's highest term is taken as its matrix."""

@@ -112,6 +112,9 @@ class _Parser:
         self.text, self.present = text.translate(_TYPESET), present
         self.position = self.nesting = 0
 
+    def error(self, span: Span, reason: str) -> InputError:
+        return formula_error(self.text, span, reason)
+
     def take(self, pattern: str) -> str | None:
         found = re.compile(rf"\s*({pattern})").match(self.text, self.position)
         self.position = found.end() if found else self.position
@@ -120,24 +123,19 @@ class _Parser:
     def expect(self, pattern: str, wanted: str) -> str:
         if (found := self.take(pattern)) is None:
             self.take("")
-            raise formula_error(self.text, (self.position, len(self.text)), f"expected {wanted}")
+            raise self.error((self.position, len(self.text)), f"expected {wanted}")
         return found
 
     def checked_depth(self, term: Term) -> Term:
         if term.depth > MAX_NESTING:
-            raise formula_error(
-                self.text, term.span, f"more than {MAX_NESTING} operations are nested"
-            )
+            raise self.error(term.span, f"more than {MAX_NESTING} operations are nested")
         return term
 
     def sum(self) -> Term:
         self.nesting += 1
         if self.nesting > MAX_NESTING:
-            raise formula_error(
-                self.text,
-                (self.position - 1, self.position),
-                f"over {MAX_NESTING} brackets are open",
-            )
+            bracket = self.position - 1, self.position
+            raise self.error(bracket, f"over {MAX_NESTING} brackets are open")
         term = self.product()
         while self.take("(?=[+-])") is not None:
             term = self.checked_depth(joined("+", term, self.product()))
@@ -148,7 +146,7 @@ class _Parser:
         term = self.signed(self.power)
         while sign := self.take(r"\.?[*/]|@"):
             # Beside NumPy's @, the other signs work element by element.
-            dot = "." * (sign[0] == "." or (sign != "@" and "@" in self.text))
+            dot = "." if sign[0] == "." or (sign != "@" and "@" in self.text) else ""
             factor = self.signed(self.power)
             factor = joined(f"1{dot}/", factor) if sign[-1] == "/" else factor
             term = self.checked_depth(joined(f"{dot}*", term, factor))
@@ -167,9 +165,7 @@ class _Parser:
         return self.checked_depth(term)
 
     def postfixed(self, term: Term) -> Term:
-        while transform := next(
-            (transform for postfix, transform in _POSTFIXES.items() if self.take(postfix)), None
-        ):
+        while transform := next((t for sign, t in _POSTFIXES.items() if self.take(sign)), None):
             term = term.transformed(*transform)
         return term
 
@@ -183,15 +179,14 @@ class _Parser:
         name = self.variable()
         if not name and (digits := self.take(_NUMBER) or self.take(r"[ij]\b")):
             number = complex(digits.replace("i", "j"))
-            return Term(
-                "number", (start, self.position), number=number if number.imag else number.real
-            )
+            value = number if number.imag else number.real
+            return Term("number", (start, self.position), number=value)
         calls = rf"{_MODULE}({'|'.join(_FUNCTIONS)})\s*\("
         if not name and (call := self.take(calls)):
             return self.call(call.rpartition(".")[2].rstrip("( \t\n"), start)
         if not name and self.take(rf"{_MODULE}{_WORD}(?=\((?![\w\s,]*(:|\)\.\w)))"):
             reason = f"this is not in the file, nor one of the functions {', '.join(_FUNCTIONS)}"
-            raise formula_error(self.text, (start, self.position), reason)
+            raise self.error((start, self.position), reason)
         source = self.subscripted(name or self.expect(_WORD, "a name, a number or '('"))
         return Term("name", (start, self.position), source=source)
 
@@ -216,9 +211,7 @@ class _Parser:
         if function not in ("complex", "squeeze"):
             return Term(function, (start, self.position), (term,))
         if term.op != "name":
-            raise formula_error(
-                self.text, term.span, f"{function}() takes the name of one variable"
-            )
+            raise self.error(term.span, f"{function}() takes the name of one variable")
         if function == "complex":
             return replace(term, source=replace(term.source, paired=True))
         return replace(term, source=replace(term.source, squeezed=True))
@@ -238,7 +231,7 @@ class _Parser:
                 if bracket == "[" and "..." not in subscripts:
                     subscripts.append("...")
                 if any(index.isdecimal() for index in subscripts):
-                    raise formula_error(self.text, (start, self.position), SUBSCRIPTS)
+                    raise self.error((start, self.position), SUBSCRIPTS)
             elif (field := self.take(rf"\.{_WORD}")) and (
                 _without_full_braces(name + field) in self.present
                 or not any(re.match(postfix, self.text[start:].lstrip()) for postfix in _POSTFIXES)
@@ -247,9 +240,8 @@ class _Parser:
                 name, subscripts = name + field, []
             else:
                 self.position = start
-                return Source(
-                    _without_full_braces(name), subscripts=tuple(subscripts), cells=tuple(cells)
-                )
+                name = _without_full_braces(name)
+                return Source(name, subscripts=tuple(subscripts), cells=tuple(cells))
 
     def indices(self, closing: str) -> list[str]:
         found: list[str] = []

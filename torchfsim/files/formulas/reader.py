@@ -77,15 +77,14 @@ class ArrayReader:
             with self._naming_the_files():
                 for formula in _formulas(text, listener_text, files, sources):
                     self.links, arrays = self.links | formula.links, arrays + formula.arrays
-            outside_formula = ["weights", *LISTENERS[1:] * (not listener_text)]
+            outside_formula = ["weights"] if listener_text else ["weights", *LISTENERS[1:]]
             wanted = [role for role in wanted if role in outside_formula or sources.get(role)]
         if known.get("F", 1) == 1:
             wanted = [role for role in wanted if role != "delays"]
         # A variable with one of these names may mean something else.
         guessed = [role for role in wanted if role in OPTIONAL_PATH_ARRAYS and role not in sources]
-        arrays += _mapped_arrays(
-            files, sources, [role for role in wanted if role not in guessed], arrays
-        )
+        certain = [role for role in wanted if role not in guessed]
+        arrays += _mapped_arrays(files, sources, certain, arrays)
         for array in arrays:
             if array.source.paired and array.pair_axis is None:
                 raise InputError(
@@ -103,7 +102,7 @@ class ArrayReader:
             except InputError as error:
                 if spherical or role == "delays":
                     hint = map_flag({**sources, role: None})
-                    hint += " --channel.wavefront plane" * (role == "distances")
+                    hint += " --channel.wavefront plane" if role == "distances" else ""
                     raise InputError(f"{error}. If it is something else, use {hint}") from None
 
     def with_path_array(self, role: str, source: Source) -> AxisResolver | None:
@@ -189,10 +188,9 @@ def _formulas(text: str, listener_text: str, files: Workspace, sources: Sources)
             f'of formula = "{UNCHOSEN}" in the settings file, which lists those that fit, or give '
             "it with --formula"
         )
-    for role in mapped_links(sources) + [
-        role for role in LISTENERS if listener_text and sources.get(role)
-    ]:
-        raise InputError(f"the formula gives the whole channel, so take {role} out of the map")
+    listeners = [role for role in LISTENERS if listener_text and sources.get(role)]
+    if mapped := mapped_links(sources) + listeners:
+        raise InputError(f"the formula gives the whole channel, so take {mapped[0]} out of the map")
     users = Formula(text, files)
     try:
         return [users, Formula(listener_text, files, users)] if listener_text else [users]
@@ -220,9 +218,8 @@ def _assume_standard_axes(
     trial = [with_standard_axes(array) for array in arrays]
     changed = [at for at, array in enumerate(arrays) if trial[at] is not array]
     found = fits(trial, known, drop_axis) if changed else []
-    return (
-        trial if any(all(fit[at].mismatch == EXACT for at in changed) for fit in found) else arrays
-    )
+    exact = any(all(fit[at].mismatch == EXACT for at in changed) for fit in found)
+    return trial if exact else arrays
 
 
 def _mapped_arrays(
@@ -238,9 +235,8 @@ def _mapped_arrays(
         except InputError as error:
             if role in sources or role not in ("weights", "direct", "feed", *LISTENERS):
                 raise
-            raise InputError(
-                f"{error}. To ignore it, use {map_flag({**sources, role: None})}"
-            ) from None
+            hint = map_flag({**sources, role: None})
+            raise InputError(f"{error}. To ignore it, use {hint}") from None
     return arrays
 
 

@@ -119,14 +119,12 @@ class AxisResolver:
     def _feature_hint(self) -> str:
         """Return a message's ending if the arrays fit with subcarriers or receive antennas."""
         sizes, users = self.sizes_in_file(), self.known.get("K")
-        deep = [
-            len(a.shape) > 3 or "f" in a.source.subscripts for a in self.arrays if a.role in BANDED
-        ]
-        options: dict[str, list[int]] = {"F": sizes * any(deep), "R": []}
+        banded = [array for array in self.arrays if array.role in BANDED]
+        deep = any(len(a.shape) > 3 or "f" in a.source.subscripts for a in banded)
+        options: dict[str, list[int]] = {"F": sizes if deep else [], "R": []}
         if not any(array.role == "phases" for array in self.arrays):
-            options["R"] = sorted(
-                {*sizes, *(n // users for n in sizes if users and n > users)} - {1}
-            )
+            quotients = [n // users for n in sizes if users and n > users]
+            options["R"] = sorted({*sizes, *quotients} - {1})
         unset = [axis for axis in _FEATURES if self.known.get(axis, 1) == 1]
         for axes in (*unset, *["FR"] * (len(unset) == 2)):
             hints = []
@@ -183,9 +181,8 @@ class AxisResolver:
         """Return whether there is one fit, whose drop axis cannot come from a formula's typo."""
         if len(found) != 1:
             return False
-        pairs = [
-            (a, r) for a, r in zip(self.arrays, found[0], strict=True) if a.span and r.drops > 1
-        ]
+        every = zip(self.arrays, found[0], strict=True)
+        pairs = [(a, r) for a, r in every if a.span and r.drops > 1]
         mixed = {r.place for a, r in pairs if not a.factor_axes} >= {"first", "last"}
         # The users may pass for drops: in matrices that lack a transpose, or in a factor under *.
         squeezed = [r.mismatch > EXACT and r.place != "none" for a, r in pairs if not a.factor_axes]
@@ -241,14 +238,13 @@ class AxisResolver:
         return flags(self.settings_for(arrays, fit))
 
     def _choices(self, arrays: list[Array], found: list[Fit]) -> str:
-        left = len(found) - _MOST_LISTED
-        return (
-            " ; ".join(  # a mark right after a flag would be copied with it
-                f"for {sizes_in_words(fit)}, use {self._hint(arrays, fit)}"
-                for fit in found[:_MOST_LISTED]
-            )
-            + f" ; or spell out one of {left} more readings likewise" * (left > 0)
-        )
+        choices = [
+            f"for {sizes_in_words(fit)}, use {self._hint(arrays, fit)}"
+            for fit in found[:_MOST_LISTED]
+        ]
+        if left := len(found[_MOST_LISTED:]):
+            choices.append(f"or spell out one of {left} more readings likewise")
+        return " ; ".join(choices)  # punctuation right after a flag would be copied with it
 
     def _shapes(self) -> str:
         return ", ".join(f"'{a.source.name}' is {list(a.variable.shape)}" for a in self.arrays)
@@ -293,13 +289,12 @@ class AxisResolver:
         others = f", while {', and '.join(map(needs, arrays[:at]))}" if at else ""
         drops = "" if self.drop_axis == "auto" else f", with --drop-axis {self.drop_axis}"
         used = [f"{_FEATURES[axis]} = {size}" for axis, size in kept.items() if size > 1]
-        drops += f", at {' and '.join(used)}" * bool(used)
+        drops += f", at {' and '.join(used)}" if used else ""
         reason = f"{needs(arrays[at])}{others}{drops}. Check the transposes and subscripts"
+        span = arrays[at].span or (0, 0)
         if arrays[at].role in LISTENERS:
-            return listener_message(
-                formula_error(self.listener_formula, arrays[at].span or (0, 0), reason)
-            )
-        return str(formula_error(self.formula, arrays[at].span or (0, 0), reason))
+            return listener_message(formula_error(self.listener_formula, span, reason))
+        return str(formula_error(self.formula, span, reason))
 
     def _all_sizes(self, fit: Fit) -> Settings:
         listeners = {_SETTING["E"]: size_of(fit, "E")} if "E" in self.known else {}
@@ -315,19 +310,16 @@ class AxisResolver:
             names["K"] += f" × system.{key}"
         text = f"{array.role} must be [{', '.join(shown[axis] for axis in axes)}]"
         given = [f"{shown[a]} = {sizes[a]} ({names[a]})" for a in axes if a in names and a in sizes]
-        return text + f" with {', '.join(given)}" * bool(given)
+        return f"{text} with {', '.join(given)}" if given else text
 
     def _explain_no_fit(self) -> str:
         named = [array for array in self.arrays if array.span]
         if named and not fits(named, self.known, self.drop_axis):
             return self._explain_formula(named)
         odd = [a for a in self.arrays if not fits([a], self.known, self.drop_axis)]
+        cause = f"the arrays do not agree on the number of drops or other sizes: {self._shapes()}"
         if odd:
             cause = f"{odd[0]}, but {self._required_shape(odd[0])}"
-        else:
-            cause = (
-                f"the arrays do not agree on the number of drops or other sizes: {self._shapes()}"
-            )
         choices = itertools.product(*map(self._variants, self.arrays))
         for choice in sorted(choices, key=lambda choice: sum(cost for cost, _ in choice)):
             arrays = [array for _, array in choice]
@@ -338,26 +330,21 @@ class AxisResolver:
             if array.role in _IGNORABLE and array.role not in self.sources and rest:
                 without = replace(self, arrays=rest, sources={**self.sources, array.role: None})
                 for fit in fits(rest, self.known, self.drop_axis)[:1]:
-                    return (
-                        f"{cause}. If it is something else, ignore it: {without._hint(rest, fit)}"
-                    )
+                    hint = without._hint(rest, fit)
+                    return f"{cause}. If it is something else, ignore it: {hint}"
         return f"{cause}. Change the settings or the map; 'torchfsim inspect FILE' lists readings"
 
     def _describe_fix(self, arrays: list[Array]) -> str:
         pairs = list(zip(self.arrays, arrays, strict=True))
-        transposed_arrays = [
-            new for old, new in pairs if new.source.transposed > old.source.transposed
-        ]
-        if any(
-            array.role == "user_channel" for array in transposed_arrays
-        ):  # users lie the same way in both
+        flipped = [new for old, new in pairs if new.source.transposed > old.source.transposed]
+        if any(a.role == "user_channel" for a in flipped):  # direct has its users on the same axis
             arrays = [
                 a.flipped() if a.role == "direct" and is_square(a, self.known) else a
                 for a in arrays
             ]
         found = fits(arrays, self.known, self.drop_axis)
         hint = self._choices(arrays, found) if found[1:] else self._hint(arrays, found[0])
-        if any(array.source.conjugated for array in transposed_arrays):
+        if any(array.source.conjugated for array in flipped):
             return f"It fits as a conjugate transpose: {hint} ({_CONJUGATE_OR_NOT})"
         if any(new.source.paired > old.source.paired for old, new in pairs):
             return f"It fits as real and imaginary parts: {hint}"
@@ -366,8 +353,7 @@ class AxisResolver:
     def warnings(self, fit: Fit) -> Iterator[str]:
         """Yield a warning for each way in which ``fit`` may not be what the user means."""
         for text, arrays, others, band in ambiguities(self.arrays, fit, self.known, self.drop_axis):
-            hint = (
-                self._hint(arrays, others[0]) if others else band and flags({_SETTING["F"]: band})
-            )
+            hint = flags({_SETTING["F"]: band}) if band else ""
+            hint = self._hint(arrays, others[0]) if others else hint
             other = f"If so, use {hint} and if not" if hint else "If that is right"
             yield f"{text}. {other}, say so with {self._hint(self.arrays, fit)}"

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchfsim.errors import InputError
 from torchfsim.files.containers.workspace import Workspace
-from torchfsim.files.formulas.axes import SQUEEZED, Array, Fit, count_mismatches, fits, size_of
+from torchfsim.files.formulas.axes import SQUEEZED, Array, Fit, count_mismatches, size_of
 from torchfsim.files.formulas.mapping import (
     CHANNEL_AXES,
     DESIGN_AXES,
@@ -39,7 +39,7 @@ def _fits(files: Workspace, settings: Mapping[str, Any]) -> list[Fit]:
         resolver = reader_for(files, {**settings, "run.map": _USERS_ALONE}).resolver
     except InputError:
         return []
-    return fits(resolver.arrays, resolver.known, resolver.drop_axis)
+    return resolver.possible_fits()
 
 
 def _operands(files: Workspace) -> dict[str, set[str]]:
@@ -112,9 +112,8 @@ def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
                 for text in texts
                 if (every := _fits(files, {**given, "run.formula": text}))
             }
-            found += [
-                {"run.formula": t} for t, n in squeezed.items() if n == min(squeezed.values())
-            ]
+            fewest = min(squeezed.values(), default=0)
+            found += [{"run.formula": text} for text, n in squeezed.items() if n == fewest]
     return found
 
 

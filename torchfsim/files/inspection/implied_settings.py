@@ -42,9 +42,8 @@ def known_sizes(settings: Mapping[str, Any]) -> dict[str, int]:
 
 def reader_for(files: Workspace, settings: Mapping[str, Any]) -> ArrayReader:
     spherical = section(Channel, settings).wavefront == "spherical"
-    return ArrayReader(
-        files, section(Run, settings), known_sizes(settings), CHANNEL_AXES, spherical
-    )
+    run, known = section(Run, settings), known_sizes(settings)
+    return ArrayReader(files, run, known, CHANNEL_AXES, spherical)
 
 
 def subcarriers_in(files: Workspace, settings: Mapping[str, Any]) -> Settings:
@@ -54,9 +53,7 @@ def subcarriers_in(files: Workspace, settings: Mapping[str, Any]) -> Settings:
     if "system.subcarriers" in settings or not named or resolver.possible_fits():
         return {}
     options = [{"system.subcarriers": size} for size in resolver.sizes_in_file() if size <= 4096]
-    found = [
-        each for each in options if reader_for(files, {**settings, **each}).resolver.possible_fits()
-    ]
+    found = [o for o in options if reader_for(files, {**settings, **o}).resolver.possible_fits()]
     return found[0] if len(found) == 1 else {}
 
 

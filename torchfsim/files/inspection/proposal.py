@@ -60,7 +60,7 @@ def _level(files: Workspace, name: str) -> str:
     if values.size == 1:
         return f"= {values.item():g}"
     sizes = np.abs(values[np.isfinite(values)])
-    note = ", not all finite" * (sizes.size < values.size)
+    note = ", not all finite" if sizes.size < values.size else ""
     if not sizes.any():
         return ("zero" if sizes.size else "") + note
     peak = sizes.max()
@@ -78,7 +78,7 @@ def propose(given: Mapping[str, Any]) -> Proposal:
         named = [{}] if explicit else by_names(files, given)
         options = named or by_shapes(files, given)
         if not options:
-            limits = " under these settings" * bool(sizes or run.drop_axis != "auto")
+            limits = " under these settings" if sizes or run.drop_axis != "auto" else ""
             cause = f"{files} holds no arrays that fit together as channels{limits}"
             raise InputError(". ".join([cause, *hint]))
         choices = []

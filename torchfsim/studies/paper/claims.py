@@ -7,7 +7,7 @@ A difference within the search gap of its points decides nothing, however narrow
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -69,6 +69,14 @@ class _Table:
         return Rates(self.points[labels].rates, self.points[labels].search_gain)
 
 
+def _by_layers(rate: _Table, *labels: str) -> Differences:
+    """Return the gain from each step along the first axis, the layers, at the other ``labels``."""
+    return {
+        f"L = {more} − L = {less}": rate(more, *labels) - rate(less, *labels)
+        for less, more in pairwise(rate.axes[0])
+    }
+
+
 def _convergence(rate: _Table) -> Iterator[Claim]:
     def beats(*others: str) -> Differences:
         return {f"P-B-T − {other}": rate("P-B-T") - rate(other) for other in others}
@@ -88,34 +96,21 @@ def _convergence(rate: _Table) -> Iterator[Claim]:
 
 def _power(rate: _Table) -> Iterator[Claim]:
     powers, users, antennas = rate.axes
-    yield Claim(
-        2,
-        "The rate rises with power",
-        {
-            f"{high} − {low} dBm, K = {k}, M = {m}": rate(high, k, m) - rate(low, k, m)
-            for low, high in pairwise(powers)
-            for k in users
-            for m in antennas
-        },
-    )
-    yield Claim(
-        2,
-        "More antennas raise the rate",
-        {
-            f"M = {many} − M = {few}, K = {k}": rate("30", k, many) - rate("30", k, few)
-            for few, many in pairwise(antennas)
-            for k in users
-        },
-    )
-    yield Claim(
-        2,
-        "K = 2 beats K = 4 and K = 6",
-        {
-            f"K = 2 − K = {k}, M = {m}": rate("30", "2", m) - rate("30", k, m)
-            for k in ("4", "6")
-            for m in antennas
-        },
-    )
+    by_power = {
+        f"{high} − {low} dBm, K = {k}, M = {m}": rate(high, k, m) - rate(low, k, m)
+        for (low, high), k, m in product(pairwise(powers), users, antennas)
+    }
+    yield Claim(2, "The rate rises with power", by_power)
+    by_antennas = {
+        f"M = {many} − M = {few}, K = {k}": rate("30", k, many) - rate("30", k, few)
+        for (few, many), k in product(pairwise(antennas), users)
+    }
+    yield Claim(2, "More antennas raise the rate", by_antennas)
+    by_users = {
+        f"K = 2 − K = {k}, M = {m}": rate("30", "2", m) - rate("30", k, m)
+        for k, m in product(("4", "6"), antennas)
+    }
+    yield Claim(2, "K = 2 beats K = 4 and K = 6", by_users)
 
 
 def _layers(rate: _Table) -> Iterator[Claim]:
@@ -130,22 +125,10 @@ def _layers(rate: _Table) -> Iterator[Claim]:
 
     yield Claim(3, "The near field is the best link", above((near, transmitter), (near, far)))
     yield Claim(3, "The far field is the worst link", above((near, far), (transmitter, far)))
-    yield Claim(
-        3,
-        "More layers raise the near-field rate",
-        {
-            f"L = {more} − L = {less}": rate(more, near) - rate(less, near)
-            for less, more in pairwise(layers)
-        },
-    )
-    yield Claim(
-        3,
-        "FSIM as TX gains less from layers",
-        {
-            f"near-field gain − TX gain, L = {layers[0]} to {layers[-1]}": growth(near)
-            - growth(transmitter)
-        },
-    )
+    yield Claim(3, "More layers raise the near-field rate", _by_layers(rate, near))
+    name = f"near-field gain − TX gain, L = {layers[0]} to {layers[-1]}"
+    excess = growth(near) - growth(transmitter)
+    yield Claim(3, "FSIM as TX gains less from layers", {name: excess})
     yield Claim(3, "A thicker stack lowers the rate", above((thin, near), (near, thick)))
 
 
@@ -156,15 +139,11 @@ def _architectures(rate: _Table) -> Iterator[Claim]:
     def below(*others: str) -> Differences:
         return {f"Whole − {other}": whole - rate("36", other) for other in others}
 
-    yield Claim(
-        4,
-        "More atoms raise every scheme's rate",
-        {
-            f"N = {more} − N = {less}, {kind}": rate(more, kind) - rate(less, kind)
-            for less, more in pairwise(atoms)
-            for kind in kinds
-        },
-    )
+    by_atoms = {
+        f"N = {more} − N = {less}, {kind}": rate(more, kind) - rate(less, kind)
+        for (less, more), kind in product(pairwise(atoms), kinds)
+    }
+    yield Claim(4, "More atoms raise every scheme's rate", by_atoms)
     yield Claim(4, "Whole is the best architecture", below(*kinds[1:]))
     yield Claim(4, "Whole beats a fixed SIM on the spread grid", below(fixed[0]))
     yield Claim(4, "Whole beats a fixed SIM on the compact grid", below(fixed[1]))
@@ -177,49 +156,25 @@ def _architectures(rate: _Table) -> Iterator[Claim]:
     yield Claim(4, "Whole beats the flexible metasurface", below("Flexible"))
     yield Claim(4, "Whole beats discrete ports", below("Ports"))
     for kind in ("Regions", "Partial 60 %"):
-        yield Claim(
-            4,
-            f"{kind} comes close to whole",
-            {f"{kind} − 95 % of Whole": rate("36", kind) - 0.95 * whole},
-        )
-    yield Claim(
-        4,
-        "One axis alone is much lower",
-        {
-            f"90 % of Whole − {kind}": 0.9 * whole - rate("36", kind)
-            for kind in ("Horizontal", "Vertical")
-        },
-    )
+        margin = rate("36", kind) - 0.95 * whole
+        yield Claim(4, f"{kind} comes close to whole", {f"{kind} − 95 % of Whole": margin})
+    one_axis = ("Horizontal", "Vertical")
+    margins = {f"90 % of Whole − {kind}": 0.9 * whole - rate("36", kind) for kind in one_axis}
+    yield Claim(4, "One axis alone is much lower", margins)
+    fluid = [kind for kind in kinds if kind not in fixed]
     for grid in fixed[:2]:
-        yield Claim(
-            4,
-            f"Fixed on the {grid.partition(', ')[2]} grid is the worst",
-            {
-                f"{kind} − {grid}": rate("36", kind) - rate("36", grid)
-                for kind in kinds
-                if kind not in fixed
-            },
-        )
+        gains = {f"{kind} − {grid}": rate("36", kind) - rate("36", grid) for kind in fluid}
+        yield Claim(4, f"Fixed on the {grid.partition(', ')[2]} grid is the worst", gains)
 
 
 def _assumptions(rate: _Table) -> Iterator[Claim]:
-    layers, models, _ = rate.axes
-    for model in models:
+    for model in rate.axes[1]:
         for kind in ("Whole", _FIXED[0]):
-            yield Claim(
-                5,
-                f"{model}: more layers raise the rate of {kind.lower()}",
-                {
-                    f"L = {more} − L = {less}": rate(more, model, kind) - rate(less, model, kind)
-                    for less, more in pairwise(layers)
-                },
-            )
+            text = f"{model}: more layers raise the rate of {kind.lower()}"
+            yield Claim(5, text, _by_layers(rate, model, kind))
         whole = rate("3", model, "Whole")
-        yield Claim(
-            5,
-            f"{model}: whole beats every fixed SIM",
-            {f"Whole − {kind}": whole - rate("3", model, kind) for kind in _FIXED},
-        )
+        gains = {f"Whole − {kind}": whole - rate("3", model, kind) for kind in _FIXED}
+        yield Claim(5, f"{model}: whole beats every fixed SIM", gains)
 
 
 def gain_parts(figures: list[list[Measured]]) -> Iterator[tuple[str, str, Interval]]:

@@ -85,7 +85,7 @@ class FigureOptions(BaseModel):
         """Refuse to rename what is not among a figure's ``names``."""
         known = [name for name in dict.fromkeys(names) if name]
         for name in (name for name in self.rename if name not in known):
-            listed = ", ".join(map(repr, known[:20])) + ", …" * (len(known) > 20)
+            listed = ", ".join(map(repr, known[:20])) + (", …" if len(known) > 20 else "")
             raise InputError(f"cannot rename {name!r}: the figure has {listed or 'no names'}")
 
 

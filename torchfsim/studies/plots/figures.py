@@ -160,10 +160,8 @@ def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> li
     for place, ((name, number, _), rows) in enumerate(zip(curves, means, strict=True)):
         rows = np.pad(rows, ((0, last + 1 - len(rows)), (0, 0)), "edge")  # a method that has ended
         # Each series has its markers at other iterations, so that their bars stay apart.
-        shares = (
-            np.append(np.arange(_MARKERS_PER_CURVE) + place / len(curves), _MARKERS_PER_CURVE)
-            / _MARKERS_PER_CURVE
-        )
+        count = _MARKERS_PER_CURVE
+        shares = np.append(np.arange(count) + place / len(curves), count) / count
         steps = (first + 1) ** (1 - shares) * (end + 1) ** shares - 1
         steps = steps if log else first + shares * (end - first)
         marks = np.unique(steps.round().astype(int)).tolist()

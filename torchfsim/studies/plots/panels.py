@@ -43,7 +43,7 @@ def grid(options: FigureOptions, count: int) -> tuple[int, int, float]:
     columns = min(options.columns or 1, count)
     width = options.width or (COLUMN_INCHES if columns == 1 else PAGE_INCHES)
     if width < (needed := columns * (_Y_AXIS + _LEAST)):
-        fewer = ", or fewer columns" * (columns > 1)
+        fewer = ", or fewer columns" if columns > 1 else ""
         raise InputError(
             f"a width of {width:g} inches is too small; set {needed:.2f} or more{fewer}"
         )
@@ -123,15 +123,8 @@ def name_ticks(axes: Axes, names: list[str], options: FigureOptions) -> None:
     else:
         lines = texts(1.3 if room > 0.4 else 2.6)
         angle = 45 if room > 0.2 else 90
-        axes.set_xticks(
-            range(len(names)),
-            lines,
-            rotation=angle,
-            rotation_mode="anchor",
-            ha="right",
-            va="center",
-            ma="right",
-        )
+        alignment = {"rotation_mode": "anchor", "ha": "right", "va": "center", "ma": "right"}
+        axes.set_xticks(range(len(names)), lines, minor=False, rotation=angle, **alignment)
     axes.set_xlim(-0.5, len(names) - 0.5)
 
 
@@ -142,9 +135,8 @@ def _set_range(drawn: list[Axes], axis: str, options: FigureOptions) -> None:
     for axes in drawn:
         if limits != (None, None):
             low, high = getattr(axes, f"get_{axis}lim")()  # this settles the automatic ends
-            low, high = (
-                auto if end is None else end for auto, end in zip((low, high), limits, strict=True)
-            )
+            low = low if limits[0] is None else limits[0]
+            high = high if limits[1] is None else limits[1]
             if low >= high:
                 raise InputError(f"{axis}_limits leaves nothing to show; give both ends")
             axes.set(**{f"{axis}lim": (low, high)})
@@ -153,9 +145,8 @@ def _set_range(drawn: list[Axes], axis: str, options: FigureOptions) -> None:
         if axis_artist.get_scale() == "log" and high < 1000 * low:  # 20 reads better than 2 × 10¹
             axis_artist.set_minor_formatter("")
             if not isinstance(axis_artist.get_major_locator(), FixedLocator):
-                axis_artist.set_major_locator(
-                    LogLocator(subs=(1, 2, 5) if high > 5 * low else "all")
-                )
+                locator = LogLocator(subs=(1, 2, 5) if high > 5 * low else "all")
+                axis_artist.set_major_locator(locator)
                 axis_artist.set_major_formatter("{x:g}")
 
 
@@ -173,9 +164,8 @@ def _hide_non_positive(drawn: list[Axes], axis: str) -> None:
 
 
 def _panel_letter(number: int) -> str:
-    return (_panel_letter(number // 26 - 1) if number > 25 else "") + string.ascii_lowercase[
-        number % 26
-    ]
+    prefix = _panel_letter(number // 26 - 1) if number > 25 else ""
+    return prefix + string.ascii_lowercase[number % 26]
 
 
 def _set_labels(

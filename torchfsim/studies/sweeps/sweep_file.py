@@ -21,18 +21,8 @@ from torchfsim.studies.plots.figure_options import OPTIONS, FigureOptions
 
 MAX_POINTS, MAX_PANELS = 10_000, 12
 ITERATION = "iteration"
-_COLUMNS = (
-    ITERATION,
-    "drop",
-    "sum_rate",
-    "status",
-    "drops",
-    "failed",
-    "mean",
-    "low",
-    "high",
-    "folder",
-)
+_COLUMNS = {ITERATION, "drop", "sum_rate", "status"}  # of the CSV files
+_COLUMNS |= {"drops", "failed", "mean", "low", "high", "folder"}
 Cases = dict[str, dict[str, Any]]  # an axis: each label, with the settings that it stands for
 
 
@@ -45,9 +35,8 @@ class Point:
     def name(self) -> str:
         """A folder name that is safe whatever the labels hold, and unique to them."""
         words = re.sub(r"[^a-z0-9]+", "-", " ".join(self.labels.values()).lower()).strip("-")[:50]
-        return (
-            f"{words or 'point'}-{hashlib.sha256(json.dumps(self.labels).encode()).hexdigest()[:8]}"
-        )
+        digest = hashlib.sha256(json.dumps(self.labels).encode()).hexdigest()
+        return f"{words or 'point'}-{digest[:8]}"
 
 
 @dataclass(frozen=True)
@@ -122,9 +111,8 @@ def as_numbers(labels: list[str]) -> list[float] | None:
 
 
 def at_point(labels: Mapping[str, str], error: InputError) -> InputError:
-    return InputError(
-        f"at {', '.join(f'{axis} = {label}' for axis, label in labels.items())}: {error}"
-    )
+    where = ", ".join(f"{axis} = {label}" for axis, label in labels.items())
+    return InputError(f"at {where}: {error}")
 
 
 def _label(key: str, value: Any) -> str:
@@ -169,24 +157,19 @@ def _axis(name: str, values: Any, folder: Path) -> tuple[str, Cases, dict[str, s
 
 
 def _flat_grid(table: Mapping[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
-    return [
-        pair
-        for key, value in table.items()
-        for pair in (
-            _flat_grid(value, f"{prefix}{key}.")
-            if isinstance(value, dict)
-            else [(prefix + key, value)]
-        )
-    ]
+    pairs = []
+    for key, value in table.items():
+        if isinstance(value, dict):
+            pairs += _flat_grid(value, f"{prefix}{key}.")
+        else:
+            pairs.append((prefix + key, value))
+    return pairs
 
 
 def read_sweep(path: PathLike) -> Sweep:
     table = {canonical_key(key): value for key, value in read_toml(path).items()}
-    folder, grid, options = (
-        Path(path).expanduser().parent,
-        table.pop("grid", None),
-        table.pop("sweep", {}),
-    )
+    folder = Path(path).expanduser().parent
+    grid, options = table.pop("grid", None), table.pop("sweep", {})
     if not isinstance(grid, dict) or not _flat_grid(grid):
         raise InputError(f"{path} needs a [grid] table, with a line such as system.users = [2, 4]")
     if not isinstance(options, dict):

@@ -43,20 +43,11 @@ class Measured:
             (r.sum_rate.where(r.ok, np.nan), r.status, r.objective, r.layer_gain)
             for r in map(store.result, store.spans())
         ]
-        rates, status, values, gains = (
-            np.concatenate(column) for column in zip(*parts, strict=True)
-        )
+        rates, status, values, gains = map(np.concatenate, zip(*parts, strict=True))
         passive = not (gains > PASSIVE_GAIN).any()
+        arrays = rates, status, values
         return Measured(
-            point.labels,
-            folder,
-            rates,
-            status,
-            values,
-            store.measure,
-            store.unit,
-            passive,
-            store.search,
+            point.labels, folder, *arrays, store.measure, store.unit, passive, store.search
         )
 
     @property
@@ -144,11 +135,10 @@ def result_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
     others = _has_other_objectives(data)
     for point in data:
         for drop, (rate, code) in enumerate(zip(point.rates, point.status, strict=True)):
-            yield (
-                point.labels
-                | {"drop": drop, "sum_rate": float(rate), "status": STATUS_NAMES[code]}
-                | ({"objective_value": float(point.values[drop])} if others else {})
-            )
+            row = {"drop": drop, "sum_rate": float(rate), "status": STATUS_NAMES[code]}
+            if others:
+                row["objective_value"] = float(point.values[drop])
+            yield point.labels | row
 
 
 def summary_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
@@ -159,21 +149,16 @@ def summary_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
     for point in data:
         reference = references.setdefault(_abscissa(sweep, point), point)
         shared = min(len(point.rates), len(reference.rates))
-        rate, change = (
-            interval(point.rates),
-            interval(point.rates[:shared] - reference.rates[:shared]),
-        )
+        rate = interval(point.rates)
+        change = interval(point.rates[:shared] - reference.rates[:shared])
         outages, missed = (int((point.status == code).sum()) for code in UNSERVED)
         unserved = {"outages": outages, "missed_targets": missed}
         yield (
             point.labels
             | {"drops": rate.drops, "failed": len(point.rates) - rate.drops - outages - missed}
             | {"mean": rate.mean, "low": rate.low, "high": rate.high}
-            | {
-                "difference": change.mean,
-                "difference_low": change.low,
-                "difference_high": change.high,
-            }
+            | {"difference": change.mean}
+            | {"difference_low": change.low, "difference_high": change.high}
             | {"folder": f"points/{point.folder.name}"}
             | {"search_gap": point.search.gap if point.search else np.nan}
             | (_objective(point, reference, shared) if others else {})
