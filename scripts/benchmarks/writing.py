@@ -9,7 +9,7 @@ from common import JOINT, OUT, header, row
 
 import torchfsim as fs
 from torchfsim.records import take
-from torchfsim.runs.reporting.tally import Tally
+from torchfsim.runs.reporting.aggregator import Aggregator
 from torchfsim.runs.storage.store import Store, from_arrays, to_arrays
 
 DROPS, CHUNKS = 16384, 8
@@ -22,14 +22,14 @@ config = config.replace({"run.drops": DROPS * CHUNKS, "run.chunk": DROPS})
 with tempfile.TemporaryDirectory(dir=OUT) as folder:
     store = Store(Path(folder), config, {})
     spans = list(store.spans())
-    tally = Tally(store, spans)
+    totals = Aggregator(store, spans)
     began = time.perf_counter()
     for span in spans:
         store.write(span, arrays)
     written = time.perf_counter()
     for span in spans:
-        tally.add(span, from_arrays(arrays, DROPS))
-    tally.finish()
+        totals.add(span, from_arrays(arrays, DROPS))
+    totals.finish()
     seconds = written - began, time.perf_counter() - written
 header("µs a drop for the chunk's file", "for the report")
 row(*(1e6 * part / store.drops for part in seconds))

@@ -57,9 +57,9 @@ def test_a_slow_method_gets_a_helper_and_a_fast_one_none_with_the_same_result(mo
     config = small(solver__method="mine", run__drops=16)
     with monkeypatch.context() as patch:
         patch.setattr(sizing, "seconds_per_drop", lambda *_: 1e6)  # the guess does not count
-        assert sizing.Load.of(config, 16, True).cores()._on_call
+        assert sizing.Load.of(config, 16, True).cores()._lazy
     fast = fs.solve(config)
-    monkeypatch.setattr(cores, "_PATIENCE", 0.2)
+    monkeypatch.setattr(cores, "_LAZY_DELAY", 0.2)
     slow = fs.solve(config.replace({"options.slow": True}))
     calls = {path.name for path in folder.iterdir()}
     assert calls == {"False-0-True", "False-8-True", "True-0-True", "True-8-False"}

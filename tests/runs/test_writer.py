@@ -12,7 +12,7 @@ from truth import small
 
 import torchfsim as fs
 from torchfsim.runs.execution.task import Task
-from torchfsim.runs.reporting.tally import Tally
+from torchfsim.runs.reporting.aggregator import Aggregator
 from torchfsim.runs.storage.store import Store
 
 CONFIG = small(solver__method="zf", run__drops=12, run__chunk=2)
@@ -76,15 +76,15 @@ def test_the_table_has_exact_numbers_in_order_however_the_chunks_arrive(tmp_path
     odd = [np.nan, np.inf, -np.inf, 5e-324, 1e-5, 1e22, -0.0]
     bounds = np.concatenate([odd, rng.normal(size=5) * 10.0 ** rng.integers(-300, 300, 5)])
     spans = list(store.spans())
-    tally = Tally(store, spans)
+    totals = Aggregator(store, spans)
     for span in (spans[n] for n in (3, 5, 0, 2, 1, 4)):
         changed = {"upper_bound": torch.tensor(bounds[span.start : span.stop])}
         with np.errstate(invalid="ignore"):
-            tally.add(span, store.chunk(span) | changed)
-    tally.finish()
+            totals.add(span, store.chunk(span) | changed)
+    totals.finish()
     rows = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
     result = fs.load_run(tmp_path)[1]
     np.testing.assert_array_equal([float(row["upper_bound"]) for row in rows], bounds)
     assert [float(row["user_rate_1"]) for row in rows] == result.user_rates[:, 1].tolist()
     assert [int(row["drop"]) for row in rows] == list(range(12))
-    np.testing.assert_allclose(tally.history, result.history.sum(0))
+    np.testing.assert_allclose(totals.history, result.history.sum(0))

@@ -22,7 +22,7 @@ from llvmlite import binding
 
 ENTRY = "torchfsim_loop"
 _HERE = Path(__file__).parent
-_NO_CODE = ("NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS")  # settings that leave the code as it is
+_IRRELEVANT = ("NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS")  # settings that leave the code as it is
 _ENGINES: list[Any] = []  # they own the code
 _FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_char_p)  # workspace and arguments
 
@@ -67,7 +67,7 @@ def _fingerprint() -> bytes:
 def _settings() -> list[object]:
     """What Numba reads its settings from. Some of them change the code that it makes."""
     names = sorted(name for name in os.environ if name.startswith("NUMBA_"))
-    found: list[object] = [(name, os.environ[name]) for name in names if name not in _NO_CODE]
+    found: list[object] = [(name, os.environ[name]) for name in names if name not in _IRRELEVANT]
     with contextlib.suppress(OSError):
         found.append(Path(".numba_config.yaml").read_bytes())
     return found

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchfsim.errors import warn
 from torchfsim.kernels import switch
-from torchfsim.kernels.signature import Form, Plan, Signature
+from torchfsim.kernels.signature import CallLayout, Signature, TensorForm
 
 Code = Callable[[int, bytes], None]
 # The words at the head of a workspace, which the loops read and write.
 CAPACITY, USED, DROPS, BLOCK, STOP, HEAD = 0, 1, 2, 3, 4, 8
-_ORDINARY, _NUMBERS = (Tensor, torch.nn.Parameter), (float, int, bool)
+_PLAIN, _NUMBERS = (Tensor, torch.nn.Parameter), (float, int, bool)
 _FAILURES: list[str] = []  # one is enough to give up for the rest of the process
 _CPU = torch.device("cpu")
 
@@ -52,11 +52,11 @@ def _has_numba() -> bool:
     return find_spec("numba") is not None
 
 
-def _is_ordinary(x: Tensor, recording: bool) -> bool:
-    return type(x) in _ORDINARY and x.is_cpu and not (recording and x.requires_grad)
+def _is_plain_tensor(x: Tensor, recording: bool) -> bool:
+    return type(x) in _PLAIN and x.is_cpu and not (recording and x.requires_grad)
 
 
-def _operators_are_watched() -> bool:
+def _operators_are_intercepted() -> bool:
     try:
         return bool(
             torch.compiler.is_compiling()
@@ -71,10 +71,10 @@ def _operators_are_watched() -> bool:
 
 def can_fuse(*tensors: Tensor) -> bool:
     """Whether loops may run on these: nothing may want to see the operators that they replace."""
-    if not switch.wants_loops() or _operators_are_watched():
+    if not switch.wants_loops() or _operators_are_intercepted():
         return False
     for x in tensors:
-        if not _is_ordinary(x, torch.is_grad_enabled()):
+        if not _is_plain_tensor(x, torch.is_grad_enabled()):
             return False
     return _has_numba() and not _FAILURES
 
@@ -91,12 +91,12 @@ class Loop:
         if not can_fuse():
             return None
         # With few drops, this method is most of a step's time. So it looks at each input once.
-        recording, forms, words = torch.is_grad_enabled(), list[Form](), []
+        recording, forms, words = torch.is_grad_enabled(), list[TensorForm](), []
         for x in inputs:
             if x is None or type(x) in _NUMBERS:
                 forms.append(None)
                 words.append(x or 0)
-            elif not _is_ordinary(x, recording):
+            elif not _is_plain_tensor(x, recording):
                 return None
             elif x.is_conj() or x.is_neg():
                 return self(*map(_resolved, inputs), wanted=wanted)
@@ -106,31 +106,31 @@ class Loop:
         prepared = self._prepared(wanted, *forms)
         if prepared is None:
             return None
-        code, plan = prepared
+        code, layout = prepared
         copies = []  # kept until the loop ends
-        for place in plan.copied:
+        for place in layout.copied:
             copies.append(inputs[place].contiguous())
             words[place] = copies[-1].data_ptr()
-        outputs = [torch.empty(*shape, dtype=dtype, device=_CPU) for shape, dtype in plan.outputs]
+        outputs = [torch.empty(*shape, dtype=dtype, device=_CPU) for shape, dtype in layout.outputs]
         words += map(Tensor.data_ptr, outputs)
-        packed = self._signature.pack(*words, *plan.unwanted) + plan.description
-        _workspace().run(code, packed, plan.drops, 0, plan.blocks)
+        packed = self._signature.pack(*words, *layout.unwanted) + layout.description
+        _workspace().run(code, packed, layout.drops, 0, layout.blocks)
         return outputs
 
-    def _prepare(self, wanted: int | None, *forms: Form) -> tuple[Code, Plan] | None:
+    def _prepare(self, wanted: int | None, *forms: TensorForm) -> tuple[Code, CallLayout] | None:
         try:
             from torchfsim.kernels import cache
 
             count = len(self._signature.outputs) if wanted is None else wanted
-            plan = self._signature.plan(forms, count, cache.width())
-            if plan is None:
+            layout = self._signature.layout(forms, count, cache.width())
+            if layout is None:
                 return None
-            code = cache.load(self.name, self._text, str(plan.precision).removeprefix("torch."))
+            code = cache.load(self.name, self._text, str(layout.precision).removeprefix("torch."))
         except Exception as error:  # a Numba that does not suit this NumPy, say
             _FAILURES.append((str(error).strip() or repr(error)).splitlines()[0][:150])
             warn(f"Numba's loops are not used, which only costs time ({_FAILURES[0]})")
             return None
-        return code, plan
+        return code, layout
 
 
 def _resolved(value: Any) -> Any:

@@ -152,20 +152,20 @@ def _transfer(
     table: Any,
     of: Any,
     tensor: Any,
-    inwards: bool,
+    is_load: bool,
 ) -> None:
     table = context.make_array(kind)(context, builder, table)
     tensor = context.make_array(of)(context, builder, tensor)
     count = builder.mul(table.nitems, _WORD(1 + kind.dtype.is_complex))
     rows, stride = (builder.extract_value(x, 0) for x in (tensor.shape, tensor.strides))
     data = [builder.bitcast(array.data, _BYTES) for array in (table, tensor)]
-    function = _transposer(builder.module, kind.dtype.vector, inwards)
+    function = _transposer(builder.module, kind.dtype.vector, is_load)
     builder.call(function, [work, *data, rows, stride, count])
 
 
-def _transposer(module: Any, vector: Any, inwards: bool) -> Any:
+def _transposer(module: Any, vector: Any, is_load: bool) -> Any:
     """A function that moves ``count`` numbers of each drop, a square of WIDTH² at a time."""
-    name = f"{'load' if inwards else 'store'}_{vector.element.intrinsic_name}"
+    name = f"{'load' if is_load else 'store'}_{vector.element.intrinsic_name}"
     if name in module.globals:
         return module.globals[name]
     form = ir.FunctionType(ir.VoidType(), [_WORD.as_pointer(), _BYTES, _BYTES, *[_WORD] * 3])
@@ -195,7 +195,7 @@ def _transposer(module: Any, vector: Any, inwards: bool) -> Any:
             entry = builder.gep(table, [builder.add(first, _WORD(n))])
             entries.append(builder.select(builder.icmp_signed(">", left, _WORD(n)), entry, spare))
         mask = first_lanes(builder, left)
-        if inwards:
+        if is_load:
             square = _transposed(builder, [masked_load(builder, at, mask) for at in pieces])
             for value, entry in zip(square, entries, strict=True):
                 builder.store(value, entry, align=ALIGNED)

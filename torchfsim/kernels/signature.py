@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import torch
 
-Form = tuple[Sequence[int], Sequence[int], torch.dtype] | None  # a tensor's shape and strides
+TensorForm = tuple[Sequence[int], Sequence[int], torch.dtype] | None  # a tensor's shape and strides
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Parameter:
 
 
 @dataclass(frozen=True)
-class Plan:
+class CallLayout:
     """All that a call needs beside its tensors' addresses."""
 
     precision: torch.dtype
@@ -65,7 +65,7 @@ class Signature:
         codes = "".join("Q" if parameter.axes else "d" for parameter in self.parameters)
         self.pack = struct.Struct(codes).pack  # addresses and numbers
 
-    def plan(self, forms: Sequence[Form], wanted: int, width: int) -> Plan | None:
+    def layout(self, forms: Sequence[TensorForm], wanted: int, width: int) -> CallLayout | None:
         """None if the inputs do not fit. Absent tensors and unwanted outputs become empty."""
         given = [(p, form) for p, form in zip(self.inputs, forms, strict=True) if form]
         precision = given[0][1][2].to_real()
@@ -87,7 +87,7 @@ class Signature:
                 outputs.append((shape, dtype))
             elif tuple(form[0]) != shape or form[2] != dtype:
                 return None
-            elif _in_one_piece(shape, form[1], strides):
+            elif _dense_per_drop(shape, form[1], strides):
                 strides[0] = form[1][0]
             elif parameter.in_place:
                 return None
@@ -100,15 +100,15 @@ class Signature:
             (sizes["B"], -(-sizes["B"] // width)),
             (0,) * (len(self.outputs) - wanted),
         )
-        return Plan(precision, *counts, tuple(copied), tuple(outputs), unwanted, description)
+        return CallLayout(precision, *counts, tuple(copied), tuple(outputs), unwanted, description)
 
 
-def _in_one_piece(shape: Sequence[int], strides: Sequence[int], dense: Sequence[int]) -> bool:
+def _dense_per_drop(shape: Sequence[int], strides: Sequence[int], dense: Sequence[int]) -> bool:
     """Whether each drop's numbers are, however far apart the drops lie."""
     return all(shape[axis] == 1 or strides[axis] == dense[axis] for axis in range(1, len(shape)))
 
 
-def _sizes(given: Sequence[tuple[Parameter, Form]]) -> dict[str, int] | None:
+def _sizes(given: Sequence[tuple[Parameter, TensorForm]]) -> dict[str, int] | None:
     """What each letter stands for where it first occurs."""
     sizes: dict[str, int] = {}
     for parameter, form in given:

@@ -28,11 +28,11 @@ from torchfsim.plugins.options import PREFIX
 from torchfsim.plugins.registry import described
 from torchfsim.runs.execution.cluster import Cluster
 from torchfsim.runs.execution.sizing import Load, check_preparation, chunk_size, even_chunks
-from torchfsim.runs.execution.task import Answer, Pieces, Task, init_for
+from torchfsim.runs.execution.task import Pieces, Task, TaskOutput, init_for
 from torchfsim.runs.execution.writer import Writer
+from torchfsim.runs.reporting.aggregator import Aggregator
 from torchfsim.runs.reporting.board import CONVERGENCE, open_board
 from torchfsim.runs.reporting.report import write_report
-from torchfsim.runs.reporting.tally import Tally
 from torchfsim.runs.reporting.trace import Record
 from torchfsim.runs.solving import check_method, check_source, given_channels, load_init
 from torchfsim.runs.storage.own_code import code_digests, compare_code
@@ -135,14 +135,14 @@ def _default_folder(store: Store) -> Path:
 
 
 class Job:
-    """Making one checks the input and writes nothing. One that is ``alone`` is cut up for all."""
+    """A run in a folder. Creating a job checks the input and writes nothing."""
 
     def __init__(
         self,
         config: Config,
         folder: Path | None,
         cluster: Cluster | None = None,
-        alone: bool = False,
+        uses_all_workers: bool = False,
     ) -> None:
         # Paths become absolute, or the stored config.toml would read them from the run's folder.
         config = config.replace(flat_settings(config.model_dump(exclude_unset=True), Path.cwd()))
@@ -164,7 +164,11 @@ class Job:
             )
 
         check_preparation(config, None if self.channels is None else drops)
-        self._asked_chunk, self.alone, self._cluster = config.run.chunk, alone, cluster
+        self._requested_chunk, self.uses_all_workers, self._cluster = (
+            config.run.chunk,
+            uses_all_workers,
+            cluster,
+        )
         config = config.replace({"run.drops": drops})
         self._preparation: Preparation | None = None
         self._new_chunk = size = self._size(config, None)
@@ -179,15 +183,15 @@ class Job:
             self.store = replace(self.store, folder=_default_folder(self.store))
         self._pieces = Pieces()
         self._stored: Store | None = None
-        self._doubt: str | None = None
-        self._adopt()
+        self._resume_warning: str | None = None
+        self._resume()
         self._lock: BaseFileLock | None = None
-        self._tally: Tally | None = None
+        self._totals: Aggregator | None = None
         self.missing: set[range] = set()
 
     def _size(self, config: Config, work: int | None) -> int:
         """Estimate the load at that ``work``, and return the chunk size for it."""
-        config, drops = config.replace({"run.chunk": self._asked_chunk}), config.run.drops or 0
+        config, drops = config.replace({"run.chunk": self._requested_chunk}), config.run.drops or 0
         if self._cluster is None:
             device = resolve_device(config.run.device)
             size, on_cpu = chunk_size(config, device, work), device.type == "cpu"
@@ -199,7 +203,9 @@ class Job:
             self.load = self.load.revised(config, drops, work)
         slots = self._cluster.slots if self._cluster else self.load.processes
         self._fuse = self.load.fuses(config, slots)
-        return self._asked_chunk or even_chunks(size, drops, slots if self.alone else 1)
+        return self._requested_chunk or even_chunks(
+            size, drops, slots if self.uses_all_workers else 1
+        )
 
     def _snr_sample(self) -> Iterator[Channels]:
         """The given channels, or the first drawn ones a chunk at a time."""
@@ -231,7 +237,7 @@ class Job:
         sizes = {"users": system.users, "antennas": system.antennas, "layers": layers}
         return sizes | {"atoms": atoms, "median_snr_db": snr}
 
-    def _adopt(self) -> None:
+    def _resume(self) -> None:
         """If the folder holds this run, keep its chunks; if it holds another, refuse."""
         new = self.store
         if not (new.folder / MANIFEST).exists():
@@ -244,7 +250,7 @@ class Job:
                 new = replace(new, inputs=new.inputs | former)
         if changed := differences(_identity(old), _identity(new)):
             raise InputError(f"{new.folder} holds another run ({changed}); choose another --out")
-        self._doubt = compare_code(old, self._code)
+        self._resume_warning = compare_code(old, self._code)
         if old.predates_pattern and not all(map(old.is_whole, old.spans())):
             raise InputError(
                 f"{old.folder} was begun before dipoles got their radiation pattern, and corrected "
@@ -255,16 +261,16 @@ class Job:
             cause = f"{old.folder} was solved on an even grid, and not on the file's frequencies_hz"
             if not all(map(old.is_whole, old.spans())):
                 raise InputError(f"{cause}; choose another --out")
-            self._doubt = f"{cause}. It keeps its numbers, but solve into a new folder"
+            self._resume_warning = f"{cause}. It keeps its numbers, but solve into a new folder"
         # The same chunks give the same rounding, and so the results of an unbroken run.
         begun = any(old.path(span).exists() for span in old.spans())
-        size = self._asked_chunk or (old.config.run.chunk if begun else self._new_chunk)
+        size = self._requested_chunk or (old.config.run.chunk if begun else self._new_chunk)
         self.store, self._stored = replace(old, config=new.config.replace({"run.chunk": size})), old
 
     def open(self) -> None:
         """Lock the folder and find the chunks that are missing or damaged."""
         self._lock = lock_folder(self.store.folder, MANIFEST, "run")
-        self._adopt()
+        self._resume()
         self._problem = self._describe()
         store, self._began = self.store, time.perf_counter()
         if not (store.folder / MANIFEST).exists():
@@ -272,21 +278,21 @@ class Job:
         for leftover in store.folder.glob(f"**/.*{PARTIAL}"):
             leftover.unlink()
         self.missing = {span for span in store.spans() if not store.is_whole(span)}
-        self._fresh = bool(self.missing)
+        self._has_work = bool(self.missing)
         untouched = sum(map(len, self.missing)) == store.drops
         versions = () if untouched else store.solved_by
         self.store = replace(
-            store, solved_by=tuple(dict.fromkeys(versions + (VERSION,) * self._fresh))
+            store, solved_by=tuple(dict.fromkeys(versions + (VERSION,) * self._has_work))
         )
         old = self._stored or store
-        resized = self._fresh and old.config.run.chunk != store.config.run.chunk
+        resized = self._has_work and old.config.run.chunk != store.config.run.chunk
         if resized or self.store.solved_by != store.solved_by:
             self.store.write_manifest()
         if resized or not (store.folder / "config.toml").exists():
             write_text(store.folder / "config.toml", to_toml(store.config))
         self.store.warn_of_versions()
-        if self._doubt:
-            warn(self._doubt)
+        if self._resume_warning:
+            warn(self._resume_warning)
         if damaged := sum(store.path(span).exists() for span in self.missing):
             warn(f"{store.folder}: solving {damaged} damaged chunk{'s' * (damaged > 1)} again")
 
@@ -310,7 +316,12 @@ class Job:
         """Find or read what all chunks share. A run that has none yet is cut for the work found."""
         store, spans = self.store, set(self.store.spans())
         untouched = self.missing == spans and not store.calibration
-        if untouched and len(spans) == 1 and not self.alone and store.portfolio() is None:
+        if (
+            untouched
+            and len(spans) == 1
+            and not self.uses_all_workers
+            and store.portfolio() is None
+        ):
             return  # In a sweep of short runs this is most of the work, so it is spread too.
         config, portfolio = store.config, self._portfolio()
         found = store.calibration or measure_effort(config, self.channels, self.init, portfolio)
@@ -332,44 +343,46 @@ class Job:
             init, first = init_for(self.init, span.start, span.stop), not span.start
             yield Task(config, span, channels, init, shared, self._fuse, first, self._pieces.size)
 
-    def solve_here(self, task: Task, pictures: bool, progress: Callable[[float], None]) -> Answer:
+    def solve_locally(
+        self, task: Task, pictures: bool, progress: Callable[[float], None]
+    ) -> TaskOutput:
         """Solve a chunk in this process. The first one logs to TensorBoard as it goes."""
         if not task.traced:
             return task.solve()
         with open_board(self.store.folder, CONVERGENCE) as board:
 
-            def live(record: Record) -> None:
+            def on_record(record: Record) -> None:
                 board.record(task.config, record, pictures)
                 progress(record.share_done * len(task.span))
 
-            return task.solve(live)
+            return task.solve(on_record)
 
-    def keep(self, task: Task, answer: Answer, pictures: bool, writer: Writer) -> None:
-        for message in answer.warnings:
+    def save(self, task: Task, output: TaskOutput, pictures: bool, writer: Writer) -> None:
+        for message in output.warnings:
             warn(message)
-        self._pieces.learn(answer)
-        if self._sample and answer.channels:
-            check_alike(task.config, answer.channels, self._sample)
-        if answer.records:
+        self._pieces.learn(output)
+        if self._sample and output.channels:
+            check_alike(task.config, output.channels, self._sample)
+        if output.records:
             with open_board(self.store.folder, CONVERGENCE) as board:
-                for record in answer.records:
+                for record in output.records:
                     board.record(self.store.config, record, pictures)
-        if answer.device not in self.store.devices:
-            self.store = replace(self.store, devices=(*self.store.devices, answer.device))
+        if output.device not in self.store.devices:
+            self.store = replace(self.store, devices=(*self.store.devices, output.device))
             self.store.write_manifest()
-        if made := answer.preparation:
+        if made := output.preparation:
             if made.portfolio is not None:
                 self.store.write_portfolio(made.portfolio)
             self.store = replace(self.store, calibration=made.calibration)
             self.store.write_manifest()
         # The copy to the host is made here. From the writer, it would wait behind the next chunk.
         store, span = self.store, task.span
-        arrays = to_arrays(answer.result, task.channels or answer.channels)
-        tally = self._tally = self._tally or Tally(store, self.missing)
+        arrays = to_arrays(output.result, task.channels or output.channels)
+        totals = self._totals = self._totals or Aggregator(store, self.missing)
 
         def write() -> None:
             store.write(span, arrays)
-            tally.add(span, from_arrays(arrays, len(span)))
+            totals.add(span, from_arrays(arrays, len(span)))
 
         writer.submit(write)
         self.missing.discard(span)
@@ -377,20 +390,20 @@ class Job:
     def finish(self) -> dict[str, Any]:
         """Once all chunks are written."""
         seconds, summary = time.perf_counter() - self._began, self.store.folder / "summary.json"
-        if not self._fresh:
+        if not self._has_work:
             try:
                 seconds = float(read_json(summary)["seconds"])
             except (OSError, InputError, KeyError, TypeError):
                 seconds = float("nan")
-        self._tally = self._tally or Tally(self.store, ())
-        self._tally.finish()
-        report = write_report(self.store, self._tally, seconds, self._problem)
+        self._totals = self._totals or Aggregator(self.store, ())
+        self._totals.finish()
+        report = write_report(self.store, self._totals, seconds, self._problem)
         self.close()
         return report
 
     def close(self) -> None:
-        if self._tally:
-            self._tally.close()
-        self.channels = self._tally = None
+        if self._totals:
+            self._totals.close()
+        self.channels = self._totals = None
         if self._lock:
             self._lock.release()

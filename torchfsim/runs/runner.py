@@ -11,7 +11,7 @@ from torchfsim.errors import warn
 from torchfsim.files.disk import PathLike
 from torchfsim.runs.execution.cluster import Cluster, open_cluster
 from torchfsim.runs.execution.cores import Cores
-from torchfsim.runs.execution.task import Answer, Task
+from torchfsim.runs.execution.task import Task, TaskOutput
 from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.job import Job
 from torchfsim.runs.storage.own_code import own_changes_ignored
@@ -19,7 +19,7 @@ from torchfsim.runs.storage.own_code import own_changes_ignored
 Progress = Callable[[float, int], None]  # drops done, and drops in all
 
 
-def work_through(
+def run_jobs(
     jobs: Iterable[Job], workers: Cluster | Cores, progress: Callable[[float], None], pictures: bool
 ) -> dict[Path, dict[str, Any]]:
     """Finish each job, and return the summaries by folder. Only this process writes files."""
@@ -43,18 +43,18 @@ def work_through(
             if job.missing:
                 workers.start()
                 job.prepare()
-                workers.grow(job.load.processes if job.alone else 1)
+                workers.grow(job.load.processes if job.uses_all_workers else 1)
             for task in job.tasks():
                 owners[id(task)] = job
                 yield task
 
-    def here(task: Task) -> Answer:
-        return owners[id(task)].solve_here(task, pictures, lambda part: progress(done + part))
+    def solve_locally(task: Task) -> TaskOutput:
+        return owners[id(task)].solve_locally(task, pictures, lambda part: progress(done + part))
 
     with contextlib.ExitStack() as stack, Writer() as writer:
-        for task, answer in workers.map(tasks(), here):
+        for task, output in workers.map(tasks(), solve_locally):
             job = owners.pop(id(task))
-            job.keep(task, answer, pictures, writer)
+            job.save(task, output, pictures, writer)
             advance(job, len(task.span))
     return summaries
 
@@ -86,10 +86,12 @@ def run(
         ``run(Config(solver={"method": "joint"}), "runs/mine")["mean_sum_rate"]``
     """
     with open_cluster(workers, scheduler, config.run.device) as cluster:
-        job = Job(config, None if out is None else Path(out).expanduser(), cluster, alone=True)
+        job = Job(
+            config, None if out is None else Path(out).expanduser(), cluster, uses_all_workers=True
+        )
         report = progress or (lambda done, total: None)
         with contextlib.nullcontext(cluster) if cluster else job.load.cores() as pool:
-            summaries = work_through([job], pool, lambda done: report(done, job.store.drops), True)
+            summaries = run_jobs([job], pool, lambda done: report(done, job.store.drops), True)
     summary = summaries[job.store.folder]
     for message in summary["warnings"]:
         warn(message)

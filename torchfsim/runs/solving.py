@@ -177,7 +177,7 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
             span = range(first + start, first + min(start + size, drops))
             part = None if channels is None else channels[start : start + size].copy()
             own = init_for(init, span.start, span.stop)
-            yield Task(config, span, part, own, shared, fuse, piece=pieces.size)
+            yield Task(config, span, part, own, shared, fuse, batch_limit=pieces.size)
 
     parts, pieces, on_cpu = {}, Pieces(), device.type == "cpu"
     load = Load.of(config, drops, on_cpu)
@@ -189,11 +189,11 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
         size = chunk_size(config, device, shared.work)
         size = config.run.chunk or even_chunks(size, drops, load.processes)
         fuse = load.fuses(config, cores.processes)
-        for task, answer in cores.map(tasks(), Task.solve):
-            parts[task.span.start] = answer.result
-            pieces.learn(answer)
-            for said in answer.warnings:
-                warn(said)
+        for task, output in cores.map(tasks(), Task.solve):
+            parts[task.span.start] = output.result
+            pieces.learn(output)
+            for message in output.warnings:
+                warn(message)
     result = joined([parts[start] for start in sorted(parts)])
     result = result.replace(positions=result.positions.contiguous())
     rejected = result.rejected_steps[result.ok]

@@ -18,7 +18,7 @@ from torchfsim.plugins import registry
 from torchfsim.runs.execution.allocator import reuse_freed_memory
 from torchfsim.runs.execution.machine import usable_cores
 from torchfsim.runs.execution.sizing import chunk_size
-from torchfsim.runs.execution.task import Answer, Task
+from torchfsim.runs.execution.task import Task, TaskOutput
 
 HOST = "127.0.0.1"
 MAX_WORKERS = 256
@@ -71,7 +71,7 @@ def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
     return specs
 
 
-def _run_task(task: Task) -> Answer:
+def _run_task(task: Task) -> TaskOutput:
     reuse_freed_memory()
     registry.adopt(task.plugins)
     if threads := os.environ.get("TORCHFSIM_THREADS"):  # Dask starts its workers with one thread
@@ -101,14 +101,14 @@ class Cluster:
         """The workers are up already."""
 
     def map(
-        self, tasks: Iterable[Task], _: Callable[[Task], Answer]
-    ) -> Iterator[tuple[Task, Answer]]:
-        """Each task with its answer, as they finish. Dask reruns those whose worker died."""
+        self, tasks: Iterable[Task], _: Callable[[Task], TaskOutput]
+    ) -> Iterator[tuple[Task, TaskOutput]]:
+        """Each task with its output, as they finish. Dask reruns those whose worker died."""
         from distributed import wait
 
         pending: dict[Any, Task] = {}
 
-        def finished() -> tuple[Task, Answer]:
+        def finished() -> tuple[Task, TaskOutput]:
             future = next(iter(wait(list(pending), return_when="FIRST_COMPLETED").done))
             return pending.pop(future), future.result()
 

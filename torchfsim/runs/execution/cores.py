@@ -23,27 +23,27 @@ from torchfsim.runs.execution.allocator import reuse_freed_memory
 from torchfsim.runs.execution.machine import free_memory, usable_cores
 from torchfsim.solvers.preparation import threads
 
-_WORTH_A_HELPER = 4.0  # seconds of work for each process; a helper needs about 3 to start
-_PATIENCE = 3.0  # seconds that work of unknown length is solved here alone
+_MIN_SECONDS = 4.0  # seconds of work for each process; a helper needs about 3 to start
+_LAZY_DELAY = 3.0  # seconds that work of unknown length is solved solve_locally alone
 _QUEUE = 4  # items for each helper
 _HELPER_BYTES = 2**30  # PyTorch, cvxpy and a chunk
-_LARGE_DROP = 2**26  # bytes; from here on one drop's operators are long enough for threads
+_LARGE_DROP = 2**26  # bytes; from solve_locally on one drop's operators are long enough for threads
 
 
-class Work(Protocol):
+class Solvable(Protocol):
     def solve_remotely(self) -> Any: ...
 
 
-T = TypeVar("T", bound=Work)
+T = TypeVar("T", bound=Solvable)
 
 
 def process_count(seconds: float, drop_bytes: int, cores: int | None = None) -> int:
     """How many processes, this one included, work of about ``seconds`` on one core repays."""
     room = 1 + free_memory() // (_HELPER_BYTES + 16 * drop_bytes)
-    return int(max(1, min(cores or usable_cores(), room, seconds // _WORTH_A_HELPER)))
+    return int(max(1, min(cores or usable_cores(), room, seconds // _MIN_SECONDS)))
 
 
-def _start_helper(parent: int, count: int) -> None:
+def _init_helper(parent: int, count: int) -> None:
     def end_with_parent() -> None:
         with contextlib.suppress(psutil.Error):
             process = psutil.Process(parent)
@@ -57,12 +57,12 @@ def _start_helper(parent: int, count: int) -> None:
     reuse_freed_memory()
 
 
-def _solve(work: Work) -> Any:
+def _solve(work: Solvable) -> Any:
     return work.solve_remotely()
 
 
 @contextlib.contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
+def _sigint_ignored() -> Iterator[None]:
     """Processes started within inherit that. Ctrl-C reaches them too, but it is we who end them."""
     if threading.current_thread() is not threading.main_thread():
         yield
@@ -77,15 +77,15 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
 class Cores:
     """This process and ``processes`` − 1 helpers. No ``__main__`` guard is needed for them.
 
-    If they are ``on_call``, helpers start only once this process has been solving for a while.
+    If they are ``lazy``, helpers start only once this process has been solving for a while.
     """
 
-    def __init__(self, processes: int, drop_bytes: int = 0, on_call: bool = False) -> None:
+    def __init__(self, processes: int, drop_bytes: int = 0, lazy: bool = False) -> None:
         self.processes, self._stack = processes, contextlib.ExitStack()
         self._usable = usable_cores()  # before this process is held to its threads
         self._threads = self._usable // processes if drop_bytes > _LARGE_DROP else 1
         self._helpers: Any = None
-        self._on_call, self._ended = on_call, threading.Event()
+        self._lazy, self._ended = lazy, threading.Event()
         self._solving = False
 
     def __enter__(self) -> "Cores":
@@ -113,37 +113,37 @@ class Cores:
 
             self._helpers = loky.ProcessPoolExecutor(
                 self.processes - 1,
-                initializer=_start_helper,
+                initializer=_init_helper,
                 initargs=(os.getpid(), max(1, self._threads)),
                 # Helpers keep freed memory on purpose, and loky would restart them for it.
                 env={"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"},
             )
             self._stack.callback(self._helpers.shutdown, kill_workers=True)
             # One thread for each helper brings it the next item, while this one is solving.
-            self._couriers = ThreadPoolExecutor(self.processes - 1, "torchfsim-courier")
-            self._stack.callback(self._couriers.shutdown, wait=False, cancel_futures=True)
-            if self._on_call:  # Items queue behind these, where this process can take them back.
+            self._dispatchers = ThreadPoolExecutor(self.processes - 1, "torchfsim-dispatcher")
+            self._stack.callback(self._dispatchers.shutdown, wait=False, cancel_futures=True)
+            if self._lazy:  # Items queue behind these, where this process can take them back.
                 for _ in range(self.processes - 1):
-                    self._couriers.submit(self._call_when_needed, self._helpers)
+                    self._dispatchers.submit(self._start_after_delay, self._helpers)
                 return
-            with _deaf_to_ctrl_c():
+            with _sigint_ignored():
                 self._helpers.submit(int)
 
-    def _call_when_needed(self, helpers: Any) -> None:
-        """In a courier's thread. It returns once a helper is up."""
+    def _start_after_delay(self, helpers: Any) -> None:
+        """In a dispatcher's thread. It returns once a helper is up."""
         seconds = 0.0
-        while seconds < _PATIENCE:
+        while seconds < _LAZY_DELAY:
             began = time.monotonic()
             if self._ended.wait(0.05):
                 return
             seconds += self._solving * (time.monotonic() - began)
-        if hasattr(signal, "pthread_sigmask"):  # what _deaf_to_ctrl_c does for the main thread
+        if hasattr(signal, "pthread_sigmask"):  # what _sigint_ignored does for the main thread
             resource_tracker.ensure_running()  # loky needs it, and its start lifts the mask
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         helpers.submit(int).result()
 
-    def map(self, items: Iterable[T], here: Callable[[T], Any]) -> Iterator[tuple[T, Any]]:
-        """Each item with its answer, as they finish. This process does ``here``, first of all."""
+    def map(self, items: Iterable[T], solve_locally: Callable[[T], Any]) -> Iterator[tuple[T, Any]]:
+        """Yield each item with its output as it finishes. This process takes the first item."""
         from loky import BrokenProcessPool
 
         source = iter(items)
@@ -155,11 +155,11 @@ class Cores:
             room = _QUEUE * (self.processes - 1) - len(pending)
             for item in itertools.islice(source, max(0, room)):
                 self.start()
-                pending[self._couriers.submit(self._hand_over, item)] = item
+                pending[self._dispatchers.submit(self._solve_in_helper, item)] = item
             if own is not None:
                 self._solving = True
-                answer, self._solving = here(own), False
-                yield own, answer
+                output, self._solving = solve_locally(own), False
+                yield own, output
             elif pending:
                 wait(pending, return_when=FIRST_COMPLETED)
             else:
@@ -174,5 +174,5 @@ class Cores:
                     self.processes = 1
                     warn("a helper process died, probably for memory; going on with one core")
 
-    def _hand_over(self, item: Work) -> Any:
+    def _solve_in_helper(self, item: Solvable) -> Any:
         return self._helpers.submit(_solve, item).result()

@@ -247,7 +247,7 @@ class Load:
 
     def cores(self) -> Cores:
         """Helpers for a user's method start only if it turns out to be slow."""
-        return Cores(self.processes, self.drop_bytes, on_call=self.parts > 0 and self._repaid == 1)
+        return Cores(self.processes, self.drop_bytes, lazy=self.parts > 0 and self._repaid == 1)
 
     def fuses(self, config: Config, slots: int) -> bool:
         """Whether to use fused code, if ``slots`` workers share this load.

@@ -30,13 +30,13 @@ def init_for(init: Init, start: int, stop: int) -> Init:
 
 
 @dataclass(frozen=True)
-class Answer:
+class TaskOutput:
     result: Result
     device: str
-    records: list[Record] = field(default_factory=list)  # unless they were passed on live
+    records: list[Record] = field(default_factory=list)  # unless they were passed on on_record
     warnings: list[str] = field(default_factory=list)
     preparation: Preparation | None = None  # if the task made it
-    piece: int | None = None  # the drops that were solved at once, if memory ran out
+    batch_limit: int | None = None  # the drops that were solved at once, if memory ran out
     channels: Channels | None = None  # if a user's model drew them
 
 
@@ -49,7 +49,7 @@ class Task:
     preparation: Preparation | None  # None if the task is its whole run, and makes it itself
     fuse: bool = False
     traced: bool = False
-    piece: int | None = None  # the most drops to solve at once
+    batch_limit: int | None = None  # the most drops to solve at once
     plugins: dict[registry.Key, registry.Plugin] = field(
         default_factory=dict
     )  # they travel with it
@@ -58,11 +58,11 @@ class Task:
     def __post_init__(self) -> None:
         self.plugins.update(registry.plugins_for(self.config))
 
-    def solve(self, live: Callable[[Record], None] | None = None) -> Answer:
+    def solve(self, on_record: Callable[[Record], None] | None = None) -> TaskOutput:
         """On the device of ``run.device``, where the result stays."""
         if self.preparation is None:
             made = prepare(self.config, self.channels, self.init)
-            return replace(replace(self, preparation=made).solve(live), preparation=made)
+            return replace(replace(self, preparation=made).solve(on_record), preparation=made)
         device, span = resolve_device(self.config.run.device), self.span
         if self.channels is None:
             channels = draw_channels(self.config, len(span), first=span.start, device=device)
@@ -70,35 +70,39 @@ class Task:
             channels = self.channels.to(device)
         records: list[Record] = []
         tracer = (
-            Tracer(self.config, live or records.append, channels.finite()) if self.traced else None
+            Tracer(self.config, on_record or records.append, channels.finite())
+            if self.traced
+            else None
         )
         with fusing(self.fuse):
-            result, piece = self._in_pieces(channels, tracer)
+            result, batch_limit = self._solve_in_batches(channels, tracer)
         modelled = channels if self.config.channel.is_modelled else None
-        return Answer(result, device_name(device), records, piece=piece, channels=modelled)
+        return TaskOutput(
+            result, device_name(device), records, batch_limit=batch_limit, channels=modelled
+        )
 
-    def solve_remotely(self) -> Answer:
+    def solve_remotely(self) -> TaskOutput:
         """The same for another process, which gets the warnings too."""
         registry.adopt(self.plugins)
         torch.set_default_dtype(self.default_dtype)
         with warnings.catch_warnings(record=True, action="always", category=FsimWarning) as caught:
-            answer = self.solve()
-        said = [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]
-        channels = answer.channels and answer.channels.to("cpu")
-        return replace(answer, result=answer.result.to("cpu"), warnings=said, channels=channels)
+            output = self.solve()
+        messages = [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]
+        channels = output.channels and output.channels.to("cpu")
+        return replace(output, result=output.result.to("cpu"), warnings=messages, channels=channels)
 
-    def _in_pieces(
+    def _solve_in_batches(
         self, channels: Channels, observer: Observer | None
     ) -> tuple[Result, int | None]:
         """The result, and the size of the pieces if memory ran out. The first one is observed."""
         parts: list[Result] = []
-        done, piece, count = 0, self.piece, len(channels)
+        done, batch_limit, count = 0, self.batch_limit, len(channels)
         # A chunk may have been cut before its search was measured to need more candidates.
         work = self.preparation.work if self.preparation else None
         raised = (work or 0) > EFFORTS[self.config.solver.effort].least_work
         most = drops_that_fit(self.config, channels.device, work) if raised else count
         while done < count:
-            stop = min(done + min(piece or count, most), count)
+            stop = min(done + min(batch_limit or count, most), count)
             whole = stop - done == count
             part = channels if whole else channels[done:stop]
             init = self.init if whole else init_for(self.init, done, stop)
@@ -109,12 +113,12 @@ class Task:
             except (RuntimeError, MemoryError) as error:
                 if not is_out_of_memory(error):
                     raise
-                piece = (stop - done) // 2
-            if piece == 0:
+                batch_limit = (stop - done) // 2
+            if batch_limit == 0:
                 raise RunError(
                     f"{channels.device} has too little free memory for even one drop of this size"
                 )
-        return joined(parts), piece
+        return joined(parts), batch_limit
 
 
 class Pieces:
@@ -122,10 +126,10 @@ class Pieces:
 
     size: int | None = None
 
-    def learn(self, answer: Answer) -> None:
-        if answer.piece and answer.piece < (self.size or answer.piece + 1):
-            self.size = answer.piece
+    def learn(self, output: TaskOutput) -> None:
+        if output.batch_limit and output.batch_limit < (self.size or output.batch_limit + 1):
+            self.size = output.batch_limit
             warn(
-                f"{answer.device} ran out of memory, so the run goes on with {self.size} drops at "
+                f"{output.device} ran out of memory, so the run goes on with {self.size} drops at "
                 f"a time; --chunk {self.size} avoids the failed attempts"
             )

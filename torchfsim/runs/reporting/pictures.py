@@ -21,7 +21,7 @@ _ANTENNA |= {"markeredgewidth": 1.2}
 _TRAIL: dict[str, Any] = {"color": "darkorange", "marker": "o", "markersize": 1.8, "linewidth": 1}
 _EDGE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8}
 # In inches. A TensorBoard card shows this width without scaling, at 100 dpi.
-_WIDTH, _SIDE, _GAP, _HEADING, _TITLE, _KEY = 3.6, 1.14, 0.05, 0.18, 0.34, 0.42
+_WIDTH, _SIDE, _GAP, _HEADING, _TITLE, _LEGEND = 3.6, 1.14, 0.05, 0.18, 0.34, 0.42
 
 
 def card_pixels(
@@ -53,17 +53,17 @@ def layout_card(
     layers = len(phases)
     shown = list(range(layers)) if whole else sorted({0, layers // 2, layers - 1})
     rows, columns = math.ceil(len(shown) / 3), min(3, len(shown))
-    height = _TITLE + rows * (_HEADING + _SIDE) + _KEY
+    height = _TITLE + rows * (_HEADING + _SIDE) + _LEGEND
     figure = Figure(figsize=(_WIDTH, height), dpi=200 if whole else 100)
     marks: Marks = {}
     for place, layer in enumerate(shown):
         row, column = divmod(place, columns)
         left = (_WIDTH + _GAP) / 2 + (column - columns / 2) * (_SIDE + _GAP)
-        bottom = _KEY + (rows - 1 - row) * (_HEADING + _SIDE)
+        bottom = _LEGEND + (rows - 1 - row) * (_HEADING + _SIDE)
         axes = _add_axes(figure, left, bottom, _SIDE, _SIDE)
         marks |= draw_layer(axes, config, trail, phases, layer)[1]
         axes.set_title(axes.get_title(), fontsize=7.5, pad=3, y=1)
-    _draw_key(figure, marks, float(np.ptp(axes.get_xlim())))
+    _draw_legend(figure, marks, float(np.ptp(axes.get_xlim())))
     figure.suptitle(title, fontsize=8, y=1 - 0.02 / height, parse_math=False)
     return figure
 
@@ -76,28 +76,28 @@ def _add_axes(figure: Figure, left: float, bottom: float, width: float, height: 
     return axes
 
 
-def _draw_key(figure: Figure, marks: Marks, span: float) -> None:
+def _draw_legend(figure: Figure, marks: Marks, span: float) -> None:
     """A scale for panels that are ``span`` wavelengths wide, a colour bar, and the marks."""
     inches: dict[str, Any] = {"transform": figure.dpi_scale_trans}
-    words: dict[str, Any] = {"fontsize": 7, "va": "center"} | inches
+    text_style: dict[str, Any] = {"fontsize": 7, "va": "center"} | inches
     decade = 10 ** math.floor(math.log10(span / 2))
     length = max(step * decade for step in (1, 2, 5) if step * decade <= span / 2 * (1 + 1e-9))
     end = 0.06 + _SIDE * length / span
     bar = Line2D([0.06, end], [0.31, 0.31], color="black", solid_capstyle="butt", **inches)
     figure.add_artist(bar)
-    figure.text(end + 0.05, 0.31, f"{length:g} λ", **words)
+    figure.text(end + 0.05, 0.31, f"{length:g} λ", **text_style)
 
     colours = _add_axes(figure, 2.1, 0.26, 1.2, 0.1)
     colours.imshow(np.linspace(0, 1, 128)[None], cmap=PHASE_COLOURS, aspect="auto")
-    figure.text(2.05, 0.31, "Phase  0", ha="right", **words)
-    figure.text(3.35, 0.31, "2π", **words)
+    figure.text(2.05, 0.31, "Phase  0", ha="right", **text_style)
+    figure.text(3.35, 0.31, "2π", **text_style)
 
     left = 0.06
     for name, style in marks.items():
         figure.add_artist(
             Line2D([left + 0.03, left + 0.14], [0.1, 0.1], markevery=[0], **style, **inches)
         )
-        figure.text(left + (0.1 if style is _ANTENNA else 0.18), 0.1, name, **words)
+        figure.text(left + (0.1 if style is _ANTENNA else 0.18), 0.1, name, **text_style)
         left += 0.3 + 0.05 * len(name)
 
 
@@ -106,13 +106,13 @@ def draw_layer(
 ) -> tuple[EllipseCollection, Marks]:
     """The atoms at the end of ``trail`` [T, L, N, 3], in wavelengths, and the marks in view."""
     (width, height), size = geometry.panel(config), config.surface.min_spacing_wavelengths
-    ways, reach = trail[:, layer, :, ::2].swapaxes(0, 1), np.abs(trail[..., ::2]).max() + size
+    paths, reach = trail[:, layer, :, ::2].swapaxes(0, 1), np.abs(trail[..., ::2]).max() + size
     atoms = EllipseCollection(
         size,
         size,
         0,
         units="xy",
-        offsets=ways[:, -1],
+        offsets=paths[:, -1],
         offset_transform=axes.transData,
         array=phases[layer] % (2 * np.pi),
         cmap=PHASE_COLOURS,
@@ -127,8 +127,8 @@ def draw_layer(
     if min(width, height) / 2 < reach:
         marks["Edge"] = _EDGE
     if len(trail) > 1:
-        axes.add_collection(LineCollection(list(ways), colors=_TRAIL["color"], linewidths=1.0))
-        axes.plot(*ways[:, 0].T, linestyle="", **_TRAIL)
+        axes.add_collection(LineCollection(list(paths), colors=_TRAIL["color"], linewidths=1.0))
+        axes.plot(*paths[:, 0].T, linestyle="", **_TRAIL)
         name += f", ≤ {np.linalg.norm(trail[-1, layer] - trail[0, layer], axis=-1).max():.2g} λ"
         marks["Start and trail (≤ longest move)"] = _TRAIL
     if layer == 0 and config.channel.link == "near":

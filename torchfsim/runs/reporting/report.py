@@ -6,9 +6,9 @@ import numpy as np
 
 from torchfsim.config import Config
 from torchfsim.files.disk import to_json, write_text
+from torchfsim.runs.reporting.aggregator import MEANS, Aggregator
 from torchfsim.runs.reporting.board import TOTALS, open_board
 from torchfsim.runs.reporting.statistics import interval
-from torchfsim.runs.reporting.tally import MEANS, Tally
 from torchfsim.runs.reporting.trace import tag_of
 from torchfsim.runs.storage.store import FORMAT_VERSION, Store
 from torchfsim.solvers.ao.loop import refit_obstacle
@@ -46,13 +46,17 @@ def _advice(config: Config, unconverged: int) -> list[str]:
 
 
 def write_report(
-    store: Store, tally: Tally, seconds: float, problem: dict[str, Any]
+    store: Store, totals: Aggregator, seconds: float, problem: dict[str, Any]
 ) -> dict[str, Any]:
-    """Write and return the summary of a finished ``tally``. Means leave failed drops out."""
-    config, statuses, versions = store.config, tally.statuses, dict(sorted(tally.versions.items()))
-    rate, value = interval(tally.rates), interval(tally.values)
+    """Write and return the summary of a finished ``totals``. Means leave failed drops out."""
+    config, statuses, versions = (
+        store.config,
+        totals.statuses,
+        dict(sorted(totals.versions.items())),
+    )
+    rate, value = interval(totals.rates), interval(totals.values)
     judged = rate.drops + sum(statuses[code] for code in UNSERVED)
-    means, history = (total / (rate.drops or np.nan) for total in (tally.sums, tally.history))
+    means, history = (total / (rate.drops or np.nan) for total in (totals.sums, totals.history))
     warnings = [
         f"{count} of {store.drops} drops: {STATUS_NAMES[code]}, {_status_message(config, code)}"
         for code, count in sorted(statuses.items())
@@ -62,11 +66,11 @@ def write_report(
         parts = " and ".join(f"{count} by {name}" for name, count in versions.items())
         warnings.append(f"the means mix versions of torchfsim: of the drops, {parts}")
     doubts = (
-        passivity_warning(tally.layer_gain),
-        rejection_warning(tally.rejected_steps, tally.rejecting_drops),
-        travel_warning(tally.travel),
+        passivity_warning(totals.layer_gain),
+        rejection_warning(totals.rejected_steps, totals.rejecting_drops),
+        travel_warning(totals.travel),
         effort_warning(config, store.search),
-        near_field_warning(config, tally.extent),
+        near_field_warning(config, totals.extent),
     )
     summary = {
         "format_version": FORMAT_VERSION,
@@ -93,8 +97,8 @@ def write_report(
         "outage_share": statuses[Status.OUTAGE] / max(judged, 1),
         "missed_target_share": statuses[Status.MISSED_TARGET] / max(judged, 1),
         **{f"mean_{name}": float(mean) for name, mean in zip(MEANS, means, strict=True)},
-        "largest_layer_gain": tally.layer_gain,
-        "rejected_steps": tally.rejected_steps,
+        "largest_layer_gain": totals.layer_gain,
+        "rejected_steps": totals.rejected_steps,
         "seconds": seconds,
         "warnings": warnings + [doubt for doubt in doubts if doubt],
         "advice": _advice(config, statuses[Status.ITERATION_LIMIT]),
@@ -102,8 +106,8 @@ def write_report(
     with open_board(store.folder, TOTALS) as board:
         for step in np.unique(np.linspace(0, len(history) - 1, 200).round().astype(int)):
             board.scalars({f"{tag_of(config)}/mean_of_all_chunks": float(history[step])}, step)
-        board.histogram("rates/user", np.concatenate(tally.user_rates).ravel())
-        board.histogram("rates/sum", tally.rates[np.isfinite(tally.rates)])
+        board.histogram("rates/user", np.concatenate(totals.user_rates).ravel())
+        board.histogram("rates/sum", totals.rates[np.isfinite(totals.rates)])
         board.hparams(
             config,
             {

@@ -62,12 +62,12 @@ class Tracer:
         if not due(_CURVE_POINTS) or now <= self.last or not len(rows):
             return
         self.last = now
-        scalars = self._spread(f"{self.prefix}/", self.objective.unit.shown(step.score), rows)
+        scalars = self._statistics(f"{self.prefix}/", self.objective.shown(step.score), rows)
         for name, metric in step.metrics.items():
             if not isinstance(metric, torch.Tensor) or not metric.dim():
                 scalars[name] = float(metric)
             elif name.startswith("sum_rate"):
-                scalars |= self._spread(f"{name}/", metric, rows)
+                scalars |= self._statistics(f"{name}/", metric, rows)
             else:
                 scalars[name] = float(metric[rows].mean())
         self.trail.append(step.points[min(int(rows[0]), len(step.points) - 1)].cpu().numpy().copy())
@@ -78,12 +78,12 @@ class Tracer:
         self.sink(Record(now, now / total, scalars, layout, gains, time.time()))
 
     @staticmethod
-    def _spread(prefix: str, rate: torch.Tensor, rows: torch.Tensor) -> dict[str, float]:
+    def _statistics(prefix: str, rate: torch.Tensor, rows: torch.Tensor) -> dict[str, float]:
         """The mean, three quantiles and the first few drops."""
         rates = rate[rows].cpu().numpy()
         finite = np.isfinite(rates)  # a finite channel can still overflow
-        sound = rates[finite] if finite.any() else rates
-        values = {"mean": sound.mean()}
-        values |= {f"quantile_{share}": np.percentile(sound, share) for share in (10, 50, 90)}
+        valid = rates[finite] if finite.any() else rates
+        values = {"mean": valid.mean()}
+        values |= {f"quantile_{share}": np.percentile(valid, share) for share in (10, 50, 90)}
         values |= {f"drop_{drop}": rates[n] for n, drop in enumerate(rows[:_SINGLE_DROPS].tolist())}
         return {prefix + name: float(value) for name, value in values.items()}

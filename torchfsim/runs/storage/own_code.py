@@ -50,7 +50,7 @@ def code_digests(config: Config) -> dict[str, str]:
 
 def compare_code(old: Store, code: dict[str, str]) -> str | None:
     """Refuse a folder that other code has solved. Returns a warning if that cannot be told."""
-    doubt = None
+    warning = None
     for kind, key in registry.CHOSEN_BY.items():
         if key not in code or old.code.get(key) == code[key]:
             continue
@@ -61,8 +61,8 @@ def compare_code(old: Store, code: dict[str, str]) -> str | None:
                 f"{old.folder}; delete that folder, or choose another --out"
             )
         maker = "another version of Python" if key in old.code else "an earlier torchfsim"
-        doubt = (
+        warning = (
             f"{old.folder} was begun by {maker}, so a change to {name} would go unnoticed. Its "
             "finished chunks are kept; if you have changed the code, solve into a new folder"
         )
-    return doubt
+    return warning

@@ -26,7 +26,7 @@ FORMAT_VERSION = 4
 VERSION = version("torchfsim")
 _FIRST_RELEASE = "0.1.0"  # it wrote format 1, which names no version
 _ISOTROPIC_RELEASE = "0.2.0"  # its dipoles had no pattern
-_SOLVER = "torchfsim"  # the key of the version, in the manifest and in a chunk
+_VERSION_KEY = "torchfsim"  # the key of the version, in the manifest and in a chunk
 MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
 FREQUENCIES = "frequencies_hz"  # in a chunk, if the channels bring their own
 _RESULTS = [field.name for field in fields(Result)]
@@ -98,7 +98,7 @@ class Store:
                     "and this torchfsim reads "
                     f"up to {FORMAT_VERSION}; upgrade torchfsim"
                 )
-            versions = tuple(map(str, manifest.get(_SOLVER, [_FIRST_RELEASE])))
+            versions = tuple(map(str, manifest.get(_VERSION_KEY, [_FIRST_RELEASE])))
             devices = tuple(map(str, manifest.get("devices", ())))
             with opening_stored():
                 config = Config(**manifest["settings"])
@@ -142,7 +142,7 @@ class Store:
     def write_manifest(self) -> None:
         settings = dotted(self.config.model_dump())
         manifest = {"format_version": FORMAT_VERSION, "settings": settings, "inputs": self.inputs}
-        manifest |= {_SOLVER: self.solved_by, "devices": self.devices, "unit": self.unit}
+        manifest |= {_VERSION_KEY: self.solved_by, "devices": self.devices, "unit": self.unit}
         manifest |= {"search": _CALIBRATION.dump_python(self.calibration)}
         manifest |= {"code": self.code} if self.code else {}
         write_text(self.folder / MANIFEST, to_json(manifest))
@@ -187,7 +187,7 @@ class Store:
         self.path(span).parent.mkdir(exist_ok=True)
         drops = np.arange(span.start, span.stop)
         # A damaged zip index loses its tail without an error, so a needed array goes last.
-        _write_archive(self.path(span), arrays | {_SOLVER: np.array(VERSION), "drop": drops})
+        _write_archive(self.path(span), arrays | {_VERSION_KEY: np.array(VERSION), "drop": drops})
 
     def write_portfolio(self, portfolio: Portfolio) -> None:
         arrays = {name: np.asarray(value) for name, value in vars(portfolio).items()}
@@ -205,7 +205,7 @@ class Store:
         """A chunk's arrays, or None unless it is whole."""
         needed = {field.name for field in fields(Result) if field.default is MISSING}
         arrays = _read_archive(self.path(span))
-        arrays.pop(_SOLVER, None)
+        arrays.pop(_VERSION_KEY, None)
         whole = {"drop", *needed} <= arrays.keys() <= {"drop", *_RESULTS, *AXES, FREQUENCIES}
         if not whole or not np.array_equal(arrays.pop("drop"), span):
             return None
@@ -236,7 +236,7 @@ class Store:
 
     def version_of(self, span: range) -> str:
         """The version of torchfsim that solved a chunk."""
-        return str(_read_archive(self.path(span), _SOLVER).get(_SOLVER, _FIRST_RELEASE))
+        return str(_read_archive(self.path(span), _VERSION_KEY).get(_VERSION_KEY, _FIRST_RELEASE))
 
     def channels(self, span: range) -> Channels:
         """The true channels: stored if they are the user's, and drawn again otherwise."""

@@ -74,7 +74,9 @@ def _study(path: Path, method: str, out: Path, quick: bool, overrides: Mapping[s
     figure = sweep.figure.changed({"title": f"{sweep.figure.title}: {_TITLES[method]}"})
     sweep = replace(sweep, axes=axes, base=base, figure=figure)
     study = Study(sweep.overridden(overrides), out / f"{path.stem}-{method}", [])
-    points = [_as_stored(point, study.place(point), overrides) for point in study.sweep.points()]
+    points = [
+        _as_stored(point, study.point_folder(point), overrides) for point in study.sweep.points()
+    ]
     return replace(study, points=points)
 
 
@@ -87,8 +89,8 @@ def verdict_rows(found: Mapping[str, list[Claim]]) -> list[list[str]]:
             cells = rows.setdefault((claim.figure, claim.text), ["not run", ""] * len(found))
             cells[2 * column] = verdict
             gain = claim.differences[name].search_gain
-            doubt = f", within the search gap of {gain:.2f}" if gain and abs(mean) <= gain else ""
-            cells[2 * column + 1] = f"{mean:+.2f} [{low:+.2f}, {high:+.2f}] ({name}){doubt}"
+            note = f", within the search gap of {gain:.2f}" if gain and abs(mean) <= gain else ""
+            cells[2 * column + 1] = f"{mean:+.2f} [{low:+.2f}, {high:+.2f}] ({name}){note}"
     return [[str(figure), text, *cells] for (figure, text), cells in rows.items()]
 
 
@@ -146,11 +148,11 @@ def reproduce(
             open_cluster(workers, scheduler, studies[0].points[0].config.run.device)
         )
 
-        def claim_folder() -> None:
+        def lock_output() -> None:
             stack.callback(lock_folder(out, MANIFEST, "reproduction").release)
             write_text(out / MANIFEST, to_json({"format_version": FORMAT_VERSION, "quick": quick}))
 
-        data = [figure for figure, _ in run_studies(studies, cluster, progress, claim_folder)]
+        data = [figure for figure, _ in run_studies(studies, cluster, progress, lock_output)]
         count = len(SWEEPS)
         figures = {method: data[n * count : (n + 1) * count] for n, method in enumerate(METHODS)}
         found = {method: claims(listed) for method, listed in figures.items()}

@@ -12,7 +12,7 @@ from torchfsim.files.disk import PathLike, lock_folder, write_text
 from torchfsim.runs.execution.cluster import Cluster, open_cluster
 from torchfsim.runs.execution.sizing import Load
 from torchfsim.runs.job import Job
-from torchfsim.runs.runner import Progress, work_through
+from torchfsim.runs.runner import Progress, run_jobs
 from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.solvers.result import passivity_warning
 from torchfsim.studies.sweeps.sweep_file import Point, Sweep, at_point, read_sweep
@@ -28,13 +28,13 @@ class Study:
     folder: Path
     points: list[Point]
 
-    def place(self, point: Point) -> Path:
+    def point_folder(self, point: Point) -> Path:
         return self.folder / "points" / point.name
 
     def jobs(self, cluster: Cluster | None) -> Iterator[Job]:
         for point in self.points:
             try:
-                yield Job(point.config, self.place(point), cluster)
+                yield Job(point.config, self.point_folder(point), cluster)
             except InputError as error:
                 raise at_point(point.labels, error) from None
 
@@ -50,16 +50,16 @@ class Study:
         return manifest_text(self.sweep, names)
 
 
-def _pass_on_warnings(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> None:
+def _warn_of_points(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> None:
     """Each point's own, but one for all points that are not passive, which the figure marks."""
     gains = []
-    for place in map(study.place, study.points):
-        gain = summaries[place]["largest_layer_gain"]
-        for message in summaries[place]["warnings"]:
+    for point_folder in map(study.point_folder, study.points):
+        gain = summaries[point_folder]["largest_layer_gain"]
+        for message in summaries[point_folder]["warnings"]:
             if message == passivity_warning(gain):
                 gains.append(gain)
             else:
-                warn(f"{place}: {message}")
+                warn(f"{point_folder}: {message}")
     if gains:
         warn(
             f"{study.folder}: at {len(gains)} of {len(study.points)} points, ringed in the figure, "
@@ -102,17 +102,17 @@ def run_studies(
         workers = cluster or stack.enter_context(load.cores())
         report = progress or (lambda done, total: None)
         jobs = (job for study in studies for job in study.jobs(cluster))
-        summaries = work_through(jobs, workers, lambda done: report(done, total), False)
+        summaries = run_jobs(jobs, workers, lambda done: report(done, total), False)
 
-        answers = []
+        tables = []
         for study in studies:
-            data = [Measured.read(point, study.place(point)) for point in study.points]
-            answers.append((data, write_tables(study.sweep, data, study.folder)))
-            _pass_on_warnings(study, summaries)
+            data = [Measured.read(point, study.point_folder(point)) for point in study.points]
+            tables.append((data, write_tables(study.sweep, data, study.folder)))
+            _warn_of_points(study, summaries)
             if message := gap_warning(study.sweep, data):
                 warn(f"{study.folder}: {message}")
             save(sweep_figure(study.sweep, data), both_formats(study.folder / "figure"))
-    return answers
+    return tables
 
 
 @usual_modes()

@@ -75,7 +75,7 @@ def open_sweep(path: PathLike) -> tuple[Sweep, list[Point], list[Measured]]:
     """A finished sweep, with a warning if another version solved it."""
     folder = Path(path).expanduser()
     sweep, names = stored_sweep(folder)
-    points, data, doubts = [], [], {}
+    points, data, by_version = [], [], {}
     for name, labels in names.items():
         place = folder / "points" / Path(name).name
         store = Store.open(place) if (place / RUN_MANIFEST).exists() else None
@@ -84,10 +84,10 @@ def open_sweep(path: PathLike) -> tuple[Sweep, list[Point], list[Measured]]:
                 f"{place} is unfinished or damaged; repeat the 'torchfsim sweep' command that "
                 f"made {folder}"
             )
-        doubts[store.solved_by, store.predates_pattern] = store
+        by_version[store.solved_by, store.predates_pattern] = store
         points.append(Point(labels, store.config))
         data.append(Measured.read(points[-1], place))
-    for store in doubts.values():
+    for store in by_version.values():
         store.warn_of_versions()
     return sweep, points, data
 

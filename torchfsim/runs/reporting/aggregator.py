@@ -19,7 +19,7 @@ _HISTOGRAM_DROPS = 20_000
 _CSV_OF_JSON = ((b"],[", b"\n"), (b'"', b""), (b"NaN", b"nan"), (b"Infinity", b"inf"))
 
 
-def _lines(span: range, result: Result, extra: list[str]) -> bytes:
+def _csv_rows(span: range, result: Result, extra: list[str]) -> bytes:
     """The JSON writer prints exact floats several times faster than ``csv``."""
     rows = zip(
         span,
@@ -44,13 +44,13 @@ def _sum_of_curves(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.sum([np.pad(x, (0, length - len(x)), "edge") for x in (first, second)], 0)
 
 
-class Tally:
+class Aggregator:
     """Chunks may be added in any order. They are summed and listed in the order of their drops.
 
-    Those that are not ``awaited`` are on the disk already, and are read when their turn comes.
+    Those that are not ``unsolved`` are on the disk already, and are read when their turn comes.
     """
 
-    def __init__(self, store: Store, awaited: Iterable[range]) -> None:
+    def __init__(self, store: Store, unsolved: Iterable[range]) -> None:
         self.rates, self.values = np.empty((2, store.drops))  # NaN for a drop that failed
         self.statuses, self.versions = collections.Counter[int](), collections.Counter[str]()
         self.sums, self.history = np.zeros(len(MEANS)), np.zeros(1)  # over the solved drops
@@ -58,8 +58,8 @@ class Tally:
         self.layer_gain, self.travel, self.rejected_steps, self.rejecting_drops = 0.0, 0.0, 0, 0
         self.extent, self._drawn = 0.0, not store.config.own_channels
         self._store, self._path = store, store.folder / "results.csv"
-        self._spans, self._awaited = collections.deque(store.spans()), set(awaited)
-        self._early: dict[range, tuple[bytes, np.ndarray, np.ndarray, np.ndarray]] = {}
+        self._spans, self._unsolved = collections.deque(store.spans()), set(unsolved)
+        self._buffered: dict[range, tuple[bytes, np.ndarray, np.ndarray, np.ndarray]] = {}
         self._extra = ["objective"] * (store.config.solver.objective != "sum-rate")
         users = [f"user_rate_{user}" for user in range(store.config.system.users)]
         names = ["drop", "sum_rate", "status", *_COLUMNS, *users, *self._extra]
@@ -67,11 +67,11 @@ class Tally:
 
     def add(self, span: range, chunk: Mapping[str, Tensor]) -> None:
         self._count(span, chunk, VERSION)
-        self._catch_up()
+        self._flush()
 
     def finish(self) -> None:
         with atomic(self._path):
-            self._catch_up()
+            self._flush()
             assert not self._spans
 
     def close(self) -> None:
@@ -100,17 +100,17 @@ class Tally:
         sample = result.user_rates.numpy()[
             ok & (np.arange(span.start, span.stop) < _HISTOGRAM_DROPS)
         ]
-        self._early[span] = _lines(span, result, self._extra), sums, history, sample
+        self._buffered[span] = _csv_rows(span, result, self._extra), sums, history, sample
 
-    def _catch_up(self) -> None:
+    def _flush(self) -> None:
         with scratch_for(self._path).open("ab") as table:
             while self._spans:
                 span = self._spans[0]
-                if span not in self._awaited:
+                if span not in self._unsolved:
                     self._count(span, self._store.chunk(span), self._store.version_of(span))
-                if span not in self._early:
+                if span not in self._buffered:
                     return
-                lines, sums, history, sample = self._early.pop(self._spans.popleft())
+                lines, sums, history, sample = self._buffered.pop(self._spans.popleft())
                 table.write(lines)
                 self.sums, self.history = self.sums + sums, _sum_of_curves(self.history, history)
                 self.user_rates += [sample] * (span.start < _HISTOGRAM_DROPS)
