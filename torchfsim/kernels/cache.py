@@ -20,33 +20,13 @@ from typing import Any
 import llvmlite
 from llvmlite import binding
 
-ENTRY = "torchfsim_loop"
+from torchfsim.kernels.signature import ENTRY
+from torchfsim.kernels.target import machine, processor
+
 _HERE = Path(__file__).parent
 _IRRELEVANT = ("NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS")  # settings that leave the code as it is
 _ENGINES: list[Any] = []  # they own the code
 _FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_char_p)  # workspace and arguments
-
-
-@functools.cache
-def _processor() -> tuple[str, str]:
-    features = ""
-    with contextlib.suppress(RuntimeError):  # LLVM cannot tell on every system
-        features = binding.get_host_cpu_features().flatten()
-    return binding.get_host_cpu_name(), features
-
-
-@functools.cache
-def width() -> int:
-    """The number of drops side by side: as many as leave the inner loops enough registers."""
-    return 16 if "+avx512f" in _processor()[1] else 8
-
-
-def machine() -> Any:
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    target = binding.Target.from_triple(binding.get_process_triple())
-    relocation = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(*_processor(), reloc=relocation, jit=True)
 
 
 def folders() -> list[Path]:
@@ -61,7 +41,7 @@ def folders() -> list[Path]:
 def _fingerprint() -> bytes:
     sources = [path.read_bytes() for path in sorted(_HERE.glob("*.py"))]
     versions = llvmlite.__version__, version("numba")
-    return _digest(repr((sources, versions, _settings(), platform.system(), _processor())).encode())
+    return _digest(repr((sources, versions, _settings(), platform.system(), processor())).encode())
 
 
 def _settings() -> list[object]:

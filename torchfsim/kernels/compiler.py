@@ -8,10 +8,10 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 
-from torchfsim.kernels import cache
+from torchfsim.kernels import target
 from torchfsim.kernels.lanes import Lanes
 from torchfsim.kernels.memory import array_at
-from torchfsim.kernels.signature import Parameter, Signature
+from torchfsim.kernels.signature import ENTRY, Parameter, Signature
 
 _LIBRARY = {"memset", "memcpy", "memmove"}  # which every process has
 
@@ -30,7 +30,7 @@ def _entry(result: Any) -> Any:
     """A module whose one function calls the loop, on the words that ``loop.Loop`` packs."""
     context, kinds = result.target_context, result.signature.args
     module, pointer = context.create_module("entry"), cgutils.intp_t.as_pointer()
-    entry = ir.Function(module, ir.FunctionType(ir.VoidType(), [pointer] * 2), cache.ENTRY)
+    entry = ir.Function(module, ir.FunctionType(ir.VoidType(), [pointer] * 2), ENTRY)
     builder, (work, packed) = ir.IRBuilder(entry.append_basic_block()), entry.args
     words = (builder.load(builder.gep(packed, [cgutils.intp_t(n)])) for n in itertools.count())
     arguments = [work]
@@ -56,9 +56,9 @@ def compiled(loop: str, signature: str, precision: str) -> bytes:
     module = binding.parse_assembly(result.library.get_llvm_str())
     module.link_in(_entry(result))
     for value in (*module.functions, *module.global_variables):
-        if not value.is_declaration and value.name != cache.ENTRY:
+        if not value.is_declaration and value.name != ENTRY:
             value.linkage = "internal"
-    machine, passes = cache.machine(), binding.create_new_module_pass_manager()
+    machine, passes = target.machine(), binding.create_new_module_pass_manager()
     passes.add_global_dead_code_eliminate_pass()
     passes.run(
         module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options())

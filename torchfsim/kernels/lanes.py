@@ -24,7 +24,7 @@ from numba.extending import (
     type_callable,
 )
 
-from torchfsim.kernels.cache import width
+from torchfsim.kernels.target import width
 
 WIDTH = width()
 ALIGNED = 4 * WIDTH  # bytes

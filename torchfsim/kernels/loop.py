@@ -11,11 +11,19 @@ from torch import Tensor
 
 from torchfsim.errors import warn
 from torchfsim.kernels import switch
-from torchfsim.kernels.signature import CallLayout, Signature, TensorForm
+from torchfsim.kernels.signature import (
+    BLOCK,
+    CAPACITY,
+    DROPS,
+    HEAD,
+    STOP,
+    USED,
+    CallLayout,
+    Signature,
+    TensorForm,
+)
 
 Code = Callable[[int, bytes], None]
-# The words at the head of a workspace, which the loops read and write.
-CAPACITY, USED, DROPS, BLOCK, STOP, HEAD = 0, 1, 2, 3, 4, 8
 _PLAIN, _NUMBERS = (Tensor, torch.nn.Parameter), (float, int, bool)
 _FAILURES: list[str] = []  # one is enough to give up for the rest of the process
 _CPU = torch.device("cpu")
@@ -119,10 +127,10 @@ class Loop:
 
     def _prepare(self, wanted: int | None, *forms: TensorForm) -> tuple[Code, CallLayout] | None:
         try:
-            from torchfsim.kernels import cache
+            from torchfsim.kernels import cache, target
 
             count = len(self._signature.outputs) if wanted is None else wanted
-            layout = self._signature.layout(forms, count, cache.width())
+            layout = self._signature.layout(forms, count, target.width())
             if layout is None:
                 return None
             code = cache.load(self.name, self._text, str(layout.precision).removeprefix("torch."))

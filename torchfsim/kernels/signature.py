@@ -19,6 +19,9 @@ from dataclasses import dataclass
 
 import torch
 
+ENTRY = "torchfsim_loop"  # the one function that a loop's object code exports
+# The words at the head of a workspace, which the loops read and write.
+CAPACITY, USED, DROPS, BLOCK, STOP, HEAD = 0, 1, 2, 3, 4, 8
 TensorForm = tuple[Sequence[int], Sequence[int], torch.dtype] | None  # a tensor's shape and strides
 
 
