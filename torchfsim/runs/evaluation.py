@@ -17,8 +17,8 @@ from torchfsim.files.formats.channel_files import (
     load_design,
     other_features,
 )
-from torchfsim.files.formats.exports import EXPORT_MARK, FEATURES, PATTERN_MARK, scenario_arrays
-from torchfsim.model.building import check_room, effective_channel
+from torchfsim.files.formats.exports import EXPORT_MARK, FEATURES, scenario_arrays
+from torchfsim.model.elements.dipoles import check_room
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.rates import rates_under
 from torchfsim.model.scenario import geometry
@@ -27,6 +27,7 @@ from torchfsim.model.scenario.drops import draw_channels, with_far_feed
 from torchfsim.records import broadcast, drop_count
 from torchfsim.runs.execution.sizing import chunk_size
 from torchfsim.runs.solving import given_channels
+from torchfsim.runs.storage import legacy
 
 
 @dataclass(frozen=True)
@@ -117,11 +118,6 @@ def _compare_scenario(config: Config, channels: Channels, path: PathLike) -> Non
             different.append(f"its atoms, which are {made_for}s")
         if EXPORT_MARK in files:  # it has these only if it was made for them
             different += [name for name in FEATURES if (name in files) != (name in used)]
-        waves = EXPORT_MARK in files and "gains" in files
-        if waves and made_for == "dipole" and PATTERN_MARK not in files:
-            warn(
-                f"{path} predates a correction: its rates are for dipoles that radiate "
-                "isotropically, and it is scored here with their pattern"
-            )
+        legacy.warn_of_isotropic_export(files, path)
     if different:
         warn(f"{path} differs from the settings in {', '.join(different)}; the settings are used")

@@ -1,8 +1,6 @@
 """One run from settings to summary: what is left to solve, and where results go."""
 
-import hashlib
 import logging
-import re
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,19 +10,16 @@ from typing import Any
 import torch
 from filelock import BaseFileLock
 
-from torchfsim.config import SETTINGS, Config, dotted
+from torchfsim.config import Config
 from torchfsim.devices import resolve_device
 from torchfsim.errors import InputError, warn
-from torchfsim.files.containers.workspace import Paths, as_paths
-from torchfsim.files.disk import PARTIAL, lock_folder, read_json, to_json, write_text
-from torchfsim.files.formats.checkpoints import FORMERLY_SHIPPED, SHIPPED, load_network
-from torchfsim.files.formats.config_files import differences, flat_settings, to_toml
-from torchfsim.model.mobility.layouts import layout_set
+from torchfsim.files.disk import PARTIAL, lock_folder, read_json, write_text
+from torchfsim.files.formats.checkpoints import load_network
+from torchfsim.files.formats.config_files import flat_settings, to_toml
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import default_drops, draw_channels
 from torchfsim.model.scenario.own_model import check_alike
 from torchfsim.model.scenario.validation import median_snr_db
-from torchfsim.plugins.options import PREFIX
 from torchfsim.plugins.registry import described
 from torchfsim.runs.execution.cluster import Cluster
 from torchfsim.runs.execution.sizing import Load, check_preparation, chunk_size, even_chunks
@@ -35,9 +30,15 @@ from torchfsim.runs.reporting.board import CONVERGENCE, open_board
 from torchfsim.runs.reporting.report import write_report
 from torchfsim.runs.reporting.trace import Record
 from torchfsim.runs.solving import check_method, check_source, given_channels, load_init
-from torchfsim.runs.storage.own_code import code_digests, compare_code
+from torchfsim.runs.storage import legacy
+from torchfsim.runs.storage.identity import (
+    check_same_run,
+    default_folder,
+    file_digest,
+    input_digests,
+)
+from torchfsim.runs.storage.own_code import code_digests
 from torchfsim.runs.storage.store import (
-    FREQUENCIES,
     MANIFEST,
     PORTFOLIO,
     VERSION,
@@ -48,90 +49,9 @@ from torchfsim.runs.storage.store import (
 from torchfsim.solvers.portfolio import Portfolio, Preparation
 from torchfsim.solvers.preparation import find_portfolio, measure_effort, prepared
 from torchfsim.solvers.solve import check_channels
-from torchfsim.solvers.starts.state import RegisteredStart
 
 log = logging.getLogger(__name__)
 _SNR_DROPS, _SNR_GAINS = 1024, 2**21  # the most that are drawn for the median SNR
-# These say where and how a run is computed, not what it computes. Files count by their content.
-_INCIDENTAL = ("run.chunk", "run.device", "run.compile", "run.channels", "solver.init")
-# Settings that the first release lacked. At their defaults, they leave a folder's name as it was.
-_ADDED = (
-    "system.sinr_target_db",
-    "solver.objective",
-    "solver.csi",
-    "solver.shared",
-    "surface.atom",
-    "surface.dipole_length_wavelengths",
-    "surface.dipole_efficiency",
-    "run.formula",
-    "run.listener_formula",
-    "surface.min_amplitude",
-    "surface.amplitude_offset",
-    "surface.amplitude_exponent",
-    "system.user_antennas",
-    "system.streams",
-    "system.subcarriers",
-    "system.bandwidth_mhz",
-    "system.listeners",
-    "system.min_rate",
-    "system.static_power_dbm",
-    "system.amplifier_efficiency",
-    "surface.atom_power_mw",
-    "solver.design_for",
-    "channel.model",
-    "channel.wavefront",
-    "channel.delay_spread_ns",
-    "channel.user_positions_m",
-    "channel.listener_bearings_deg",
-    "channel.listener_distance_m",
-)
-_UNNAMED = (
-    "solver.method",
-    "run.drops",
-    "run.map",
-    "run.formula",
-    "run.listener_formula",
-    "run.drop_axis",
-)
-_NAME_LENGTH = 60
-
-
-def _digest(paths: Paths) -> str:
-    digests = []
-    for path in as_paths(paths):
-        with path.open("rb") as stream:
-            digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
-    return (
-        digests[0] if len(digests) == 1 else hashlib.sha256(" ".join(digests).encode()).hexdigest()
-    )
-
-
-def _identity(store: Store) -> dict[str, Any]:
-    settings = dotted(store.config.model_dump())
-    inputs = {f"the content of {key}": value[:16] for key, value in store.inputs.items()}
-    inputs |= {"the start": settings["solver.init"]} if "solver.init" in store.code else {}
-    left_out = (*_INCIDENTAL, *(key for key in _ADDED if settings[key] == SETTINGS[key].default))
-    return {key: value for key, value in settings.items() if key not in left_out} | inputs
-
-
-def _default_folder(store: Store) -> Path:
-    """Named after the settings: the same command resumes, and TensorBoard tells runs apart."""
-    identity, method = _identity(store), store.config.solver.method
-    if store.code and "solver.init" not in store.code:
-        earlier = _default_folder(replace(store, code={}))  # as releases without digests named it
-        if earlier.exists():
-            return earlier
-    identity |= {f"the code of {key}": digest for key, digest in store.code.items()}
-    code = hashlib.sha256(to_json(identity).encode()).hexdigest()[:8]
-    short = Path("runs", f"{method}-{code}")  # as the first release named it
-    changed = [
-        f"{key.partition('.')[2]}={f'{value:g}' if isinstance(value, float) else value}"
-        for key, value in identity.items()
-        if key.startswith(PREFIX)
-        or (key in SETTINGS and key not in _UNNAMED and value != SETTINGS[key].default)
-    ]
-    words = re.sub(r"[^\w=.-]", "_", "-".join([method, *changed]), flags=re.ASCII)[:_NAME_LENGTH]
-    return short if short.exists() else short.with_name(f"{words}-{code}")
 
 
 class Job:
@@ -155,14 +75,7 @@ class Job:
             check_channels(config, self.channels)
         drops = default_drops(config) if self.channels is None else len(self.channels)
         self.init = load_init(config, drops)
-        inputs = {"run.channels": _digest(config.run.channels)} if config.run.channels else {}
-        if config.solver.init == "search":
-            inputs["solver.init"] = "search"
-        elif not isinstance(self.init, RegisteredStart | None):
-            inputs["solver.init"] = _digest(
-                SHIPPED if config.solver.init == "learned" else config.solver.init
-            )
-
+        inputs = input_digests(config, self.init)
         check_preparation(config, None if self.channels is None else drops)
         self._requested_chunk, self.uses_all_workers, self._cluster = (
             config.run.chunk,
@@ -180,7 +93,7 @@ class Job:
             code=self._code,
         )
         if folder is None:
-            self.store = replace(self.store, folder=_default_folder(self.store))
+            self.store = replace(self.store, folder=default_folder(self.store))
         self._pieces = Pieces()
         self._stored: Store | None = None
         self._resume_warning: str | None = None
@@ -244,24 +157,13 @@ class Job:
             return
         old = Store.open(new.folder)
         if new.config.solver.init == "learned":
-            former = {"solver.init": _digest(FORMERLY_SHIPPED)}
+            former = {"solver.init": file_digest(legacy.FORMER_NETWORK)}
             if former.items() <= old.inputs.items():
-                self.init = load_network(new.config, FORMERLY_SHIPPED)
+                self.init = load_network(new.config, legacy.FORMER_NETWORK)
                 new = replace(new, inputs=new.inputs | former)
-        if changed := differences(_identity(old), _identity(new)):
-            raise InputError(f"{new.folder} holds another run ({changed}); choose another --out")
-        self._resume_warning = compare_code(old, self._code)
-        if old.predates_pattern and not all(map(old.is_whole, old.spans())):
-            raise InputError(
-                f"{old.folder} was begun before dipoles got their radiation pattern, and corrected "
-                "chunks cannot be mixed with its own; choose another --out"
-            )
-        own_band = self.channels is not None and self.channels.frequencies_hz
-        if own_band and old.holds("drop") and not old.holds(FREQUENCIES):
-            cause = f"{old.folder} was solved on an even grid, and not on the file's frequencies_hz"
-            if not all(map(old.is_whole, old.spans())):
-                raise InputError(f"{cause}; choose another --out")
-            self._resume_warning = f"{cause}. It keeps its numbers, but solve into a new folder"
+        of_code = check_same_run(old, new, self._code)
+        own_frequencies = bool(self.channels is not None and self.channels.frequencies_hz)
+        self._resume_warning = legacy.check_resumable(old, own_frequencies) or of_code
         # The same chunks give the same rounding, and so the results of an unbroken run.
         begun = any(old.path(span).exists() for span in old.spans())
         size = self._requested_chunk or (old.config.run.chunk if begun else self._new_chunk)

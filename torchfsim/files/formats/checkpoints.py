@@ -20,7 +20,6 @@ from torchfsim.solvers.starts.network import Network
 
 FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parents[2] / "data" / "paper.safetensors"
-FORMERLY_SHIPPED = SHIPPED.with_stem("paper-0.2")  # runs that began with it go on with it
 _SCENARIO = {"system", "surface", "channel"}
 # A network's shape and meaning depend on these. It runs under any other change, if less well.
 _STRUCTURE = (

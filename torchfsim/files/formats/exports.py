@@ -17,10 +17,10 @@ from torchfsim.model.scenario.subcarriers import frequencies_hz
 EXPORT_VERSION = 2
 # Scenario arrays that stand for a feature
 FEATURES = ("min_amplitude", "user_antennas", "frequencies_hz")
-# An export with none of these is of format 1, which earlier releases read rightly.
+# An export with none of these is written as format 1.
 SINCE_FORMAT_2 = (*FEATURES, "distances", *HEARD.values())
 EXPORT_MARK = "torchfsim_format"
-PATTERN_MARK = "dipole_pattern"  # absent where dipoles still radiated isotropically
+PATTERN_MARK = "dipole_pattern"  # present if the waves get the dipoles' radiation pattern
 
 
 def scenario_arrays(config: Config, channels: Channels) -> dict[str, Any]:

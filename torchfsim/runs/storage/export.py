@@ -24,13 +24,14 @@ from torchfsim.model.band import Band
 from torchfsim.model.building import dipoles, paper_chain, system_for
 from torchfsim.model.scenario import geometry
 from torchfsim.records import broadcast
+from torchfsim.runs.storage.legacy import has_isotropic_dipoles
 from torchfsim.runs.storage.store import Store, open_run
 
 _MAT_LIMIT = 2**31  # bytes in one variable of a v7 file
 
 
 def _has_pattern(store: Store) -> bool:
-    return store.config.surface.atom == "dipole" and not store.predates_pattern
+    return store.config.surface.atom == "dipole" and not has_isotropic_dipoles(store)
 
 
 def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:

@@ -19,13 +19,12 @@ from torchfsim.model.scenario.channels import AXES, Channels
 from torchfsim.model.scenario.drops import draw_channels, with_far_feed
 from torchfsim.plugins.registry import METHODS, OBJECTIVES, opening_stored
 from torchfsim.records import broadcast, join
+from torchfsim.runs.storage import legacy
 from torchfsim.solvers.portfolio import Calibration, Portfolio
 from torchfsim.solvers.result import Result, lengthened
 
 FORMAT_VERSION = 4
 VERSION = version("torchfsim")
-_FIRST_RELEASE = "0.1.0"  # it wrote format 1, which names no version
-_ISOTROPIC_RELEASE = "0.2.0"  # its dipoles had no pattern
 _VERSION_KEY = "torchfsim"  # the key of the version, in the manifest and in a chunk
 MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
 FREQUENCIES = "frequencies_hz"  # in a chunk, if the channels bring their own
@@ -98,7 +97,7 @@ class Store:
                     "and this torchfsim reads "
                     f"up to {FORMAT_VERSION}; upgrade torchfsim"
                 )
-            versions = tuple(map(str, manifest.get(_VERSION_KEY, [_FIRST_RELEASE])))
+            versions = tuple(map(str, manifest.get(_VERSION_KEY, [legacy.FIRST_RELEASE])))
             devices = tuple(map(str, manifest.get("devices", ())))
             with opening_stored():
                 config = Config(**manifest["settings"])
@@ -112,26 +111,12 @@ class Store:
         except (AttributeError, KeyError, TypeError) as error:
             raise InputError(f"{folder / MANIFEST} is damaged: {error!r}") from None
 
-    @property
-    def predates_pattern(self) -> bool:
-        """Whether it was solved for dipoles that sent or received waves without their pattern."""
-        if self.config.surface.atom != "dipole" or _ISOTROPIC_RELEASE not in self.solved_by:
-            return False
-        far = self.config.channel.link == "far" and not self.holds("feed")
-        waves = self.holds("gains") or self.holds("feed_gains") or not self.holds("user_channel")
-        return far or waves  # given matrices alone need no pattern
-
     def holds(self, name: str) -> bool:
         """Whether the chunks have that array. Of the channels, they have only given ones."""
         return bool(_read_archive(self.path(range(1)), name))
 
     def warn_of_versions(self) -> None:
-        if self.predates_pattern:
-            warn(
-                f"{self.folder} predates a correction: its dipoles radiated isotropically, which "
-                "can create energy. It keeps its numbers, but do not publish them; solve into a "
-                "new folder"
-            )
+        legacy.warn_of_isotropic_run(self)
         if others := [name for name in self.solved_by if name != VERSION]:
             warn(
                 f"the run holds results of torchfsim {' and '.join(others)}, and this is "
@@ -196,7 +181,7 @@ class Store:
     def portfolio(self) -> Portfolio | None:
         """The designs that all chunks start from, unless they are missing or damaged."""
         arrays = _read_archive(self.folder / PORTFOLIO)
-        arrays.pop("shortfall", None)  # format 2 had it
+        arrays.pop(legacy.UNUSED_PORTFOLIO_ARRAY, None)
         if arrays.keys() != {field.name for field in fields(Portfolio)}:
             return None
         return Portfolio(**{k: torch.from_numpy(v) for k, v in arrays.items()})
@@ -213,6 +198,9 @@ class Store:
 
     def is_whole(self, span: range) -> bool:
         return self._arrays(span) is not None
+
+    def is_finished(self) -> bool:
+        return all(map(self.is_whole, self.spans()))
 
     def chunk(self, span: range) -> dict[str, torch.Tensor]:
         if (arrays := self._arrays(span)) is None:
@@ -236,13 +224,14 @@ class Store:
 
     def version_of(self, span: range) -> str:
         """The version of torchfsim that solved a chunk."""
-        return str(_read_archive(self.path(span), _VERSION_KEY).get(_VERSION_KEY, _FIRST_RELEASE))
+        return str(
+            _read_archive(self.path(span), _VERSION_KEY).get(_VERSION_KEY, legacy.FIRST_RELEASE)
+        )
 
     def channels(self, span: range) -> Channels:
         """The true channels: stored if they are the user's, and drawn again otherwise."""
         if not self.config.own_channels:
-            as_drawn = {"surface.atom": "aperture"} if self.predates_pattern else {}
-            return draw_channels(self.config.replace(as_drawn), len(span), first=span.start)
+            return draw_channels(legacy.drawing_config(self), len(span), first=span.start)
         chunk = self.chunk(span)
         arrays: dict[str, Any] = {name: value for name, value in chunk.items() if name in AXES}
         arrays |= {FREQUENCIES: chunk[FREQUENCIES][0]} if FREQUENCIES in chunk else {}

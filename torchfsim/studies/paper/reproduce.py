@@ -10,6 +10,7 @@ from torchfsim.errors import InputError
 from torchfsim.files.disk import lock_folder, to_json, write_text
 from torchfsim.runs.execution.cluster import open_cluster
 from torchfsim.runs.runner import Progress
+from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import VERSION, Store
 from torchfsim.studies.paper.claims import Claim, claims, gain_parts
@@ -44,15 +45,11 @@ _QUICK_AXES = {
 
 
 def _as_stored(point: Point, folder: Path, overrides: Mapping[str, Any]) -> Point:
-    """A point that another version began keeps the work that it was given then."""
+    """Give a point that another version began the effort that it had then."""
     if not (folder / RUN_MANIFEST).exists():
         return point
-    store = Store.open(folder)
-    solver = store.config.solver
-    kept = {"solver.effort": solver.effort, "solver.iterations": solver.iterations}
-    if VERSION in store.solved_by[:1] or kept.keys() & overrides.keys():
-        return point
-    return replace(point, config=point.config.replace(kept))
+    effort = legacy.stored_effort(Store.open(folder), VERSION, overrides)
+    return replace(point, config=point.config.replace(effort)) if effort else point
 
 
 def _study(path: Path, method: str, out: Path, quick: bool, overrides: Mapping[str, Any]) -> Study:

@@ -10,17 +10,14 @@ from matplotlib.figure import Figure
 from torchfsim.caller import usual_modes
 from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike
+from torchfsim.runs.storage.legacy import warn_of_unrecorded_figure
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import open_run
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.figures import sweep_figure, with_x_axis
 from torchfsim.studies.plots.run_plots import FIGURES, Shown
 from torchfsim.studies.plots.style import both_formats, save
-from torchfsim.studies.sweeps.sweep_folder import (
-    MANIFEST,
-    open_sweep,
-    warn_unless_figure_is_recorded,
-)
+from torchfsim.studies.sweeps.sweep_folder import MANIFEST, open_sweep, read_manifest
 
 _FORMATS = (".pdf", ".png", ".svg", ".eps")
 _FOR_ALL_FIGURES = {"title", "maths", "width", "height", "columns", "legend"}
@@ -69,7 +66,7 @@ def plot(
         sweep, _, data = open_sweep(folder)
         sweep = with_x_axis(sweep, x or sweep.x)
         sweep = replace(sweep, figure=sweep.figure.changed(options))
-        warn_unless_figure_is_recorded(folder)
+        warn_of_unrecorded_figure(folder, read_manifest(folder))
         return sweep_figure(sweep, data)
     kind = kind or next(iter(FIGURES))
     return _run_figures(folder, kind, drop, x, options)[kind]

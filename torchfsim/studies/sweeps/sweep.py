@@ -13,6 +13,7 @@ from torchfsim.runs.execution.cluster import Cluster, open_cluster
 from torchfsim.runs.execution.sizing import Load
 from torchfsim.runs.job import Job
 from torchfsim.runs.runner import Progress, run_jobs
+from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.solvers.result import passivity_warning
 from torchfsim.studies.sweeps.sweep_file import Point, Sweep, at_point, read_sweep
@@ -82,17 +83,12 @@ def run_studies(
     for study in studies:
         check_figure(study.sweep)
     manifests = [study.manifest() for study in studies]
-    total, load = 0, Load()
-    dipoles: dict[bool, Path] = {}
+    stores, load = [], Load()
     for job in (job for study in studies for job in study.jobs(cluster)):
-        total, load = total + job.store.drops, load + job.load
-        if job.store.config.surface.atom == "dipole":
-            dipoles[job.store.predates_pattern] = job.store.folder
-    if len(dipoles) > 1:
-        raise InputError(
-            f"{dipoles[True]} was solved before dipoles got their radiation pattern, and cannot be "
-            "compared with corrected points; delete those with dipoles, or choose another --out"
-        )
+        stores.append(job.store)
+        load += job.load
+    legacy.check_comparable(stores)
+    total = sum(store.drops for store in stores)
     if when_checked:
         when_checked()
     with contextlib.ExitStack() as stack:

@@ -1,16 +1,16 @@
 """A sweep's folder: its manifest, and opening it without the sweep file."""
 
-import csv
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torchfsim.errors import InputError, warn
+from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike, read_json, to_json
+from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import Store
 from torchfsim.studies.plots.figure_options import FigureOptions
-from torchfsim.studies.sweeps.sweep_file import ITERATION, Cases, Point, Sweep
+from torchfsim.studies.sweeps.sweep_file import Cases, Point, Sweep
 from torchfsim.studies.sweeps.tables import Measured
 
 FORMAT_VERSION = 1
@@ -35,22 +35,6 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return stored
 
 
-def _earlier_x(folder: Path, axes: list[str], points: Labels) -> str:
-    """The first releases did not record x, but their differences are zero at each new x."""
-    if (folder / "convergence.csv").exists():
-        return ITERATION
-    if not (folder / "summary.csv").exists():
-        return axes[0]
-    text = (folder / "summary.csv").read_text(encoding="utf-8", errors="replace")
-    rows = csv.DictReader(text.splitlines(keepends=True))
-    zero = {row.get("folder") for row in rows if row.get("difference") in ("0.0", "nan")}
-    for axis in axes:
-        firsts = {labels[axis]: f"points/{name}" for name, labels in reversed(list(points.items()))}
-        if len(firsts) > 1 and zero >= set(firsts.values()):
-            return axis
-    return axes[0]
-
-
 def stored_sweep(folder: Path) -> tuple[Sweep, Labels]:
     """The sweep as it was last run. Its cases have their labels, but not their settings."""
     stored = read_manifest(folder)
@@ -62,7 +46,7 @@ def stored_sweep(folder: Path) -> tuple[Sweep, Labels]:
         }
         panels = {(axis, label): title for axis, label, title in stored.get("panels", ())}
         figure = FigureOptions().changed(stored.get("figure", {}))
-        x = stored.get("x") or _earlier_x(folder, list(axes), points)
+        x = stored.get("x") or legacy.infer_sweep_x(folder, list(axes), points)
         sweep = Sweep(axes, x, figure, panels=panels).along(x, "x")
         if list(points.values()) != sweep.combinations():
             raise ValueError("its points do not make a grid")
@@ -79,22 +63,14 @@ def open_sweep(path: PathLike) -> tuple[Sweep, list[Point], list[Measured]]:
     for name, labels in names.items():
         place = folder / "points" / Path(name).name
         store = Store.open(place) if (place / RUN_MANIFEST).exists() else None
-        if store is None or not all(map(store.is_whole, store.spans())):
+        if store is None or not store.is_finished():
             raise InputError(
                 f"{place} is unfinished or damaged; repeat the 'torchfsim sweep' command that "
                 f"made {folder}"
             )
-        by_version[store.solved_by, store.predates_pattern] = store
+        by_version[store.solved_by, legacy.has_isotropic_dipoles(store)] = store
         points.append(Point(labels, store.config))
         data.append(Measured.read(points[-1], place))
     for store in by_version.values():
         store.warn_of_versions()
     return sweep, points, data
-
-
-def warn_unless_figure_is_recorded(folder: Path) -> None:
-    if "figure" not in read_manifest(folder):
-        warn(
-            f"{folder} is from a release that did not record a sweep's title, x label and panels. "
-            "To get them back, repeat its 'torchfsim sweep' command, which solves nothing again"
-        )

@@ -1,0 +1,96 @@
+"""What identifies a run: the name of its folder, and whether a folder holds the same run."""
+
+import hashlib
+import re
+from dataclasses import replace
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+from torchfsim.config import SETTINGS, Config, dotted
+from torchfsim.errors import InputError
+from torchfsim.files.containers.workspace import Paths, as_paths
+from torchfsim.files.disk import to_json
+from torchfsim.files.formats.checkpoints import SHIPPED
+from torchfsim.files.formats.config_files import differences
+from torchfsim.plugins.options import PREFIX
+from torchfsim.plugins.registry import CHOSEN_BY
+from torchfsim.runs.storage import legacy
+from torchfsim.runs.storage.own_code import PYTHON
+from torchfsim.runs.storage.store import Store
+from torchfsim.solvers.starts.state import Init, RegisteredStart
+
+# These say where and how a run is computed, not what it computes. Files count by their content.
+_INCIDENTAL = ("run.chunk", "run.device", "run.compile", "run.channels", "solver.init")
+_FILE_READING = ("run.map", "run.formula", "run.listener_formula", "run.drop_axis")
+_NOT_IN_NAME = ("solver.method", "run.drops", *_FILE_READING)
+_NAME_LENGTH = 60
+
+
+def file_digest(paths: Paths) -> str:
+    """Return the SHA-256 of a file, or that of several files' digests."""
+    found = []
+    for path in as_paths(paths):
+        with path.open("rb") as stream:
+            found.append(hashlib.file_digest(stream, "sha256").hexdigest())
+    return found[0] if len(found) == 1 else hashlib.sha256(" ".join(found).encode()).hexdigest()
+
+
+def input_digests(config: Config, init: Init) -> dict[str, str]:
+    """Return a digest for each setting that names an input file."""
+    inputs = {"run.channels": file_digest(config.run.channels)} if config.run.channels else {}
+    if (name := config.solver.init) == "search":
+        inputs["solver.init"] = name
+    elif not isinstance(init, RegisteredStart | None):
+        inputs["solver.init"] = file_digest(SHIPPED if name == "learned" else name)
+    return inputs
+
+
+def _identity(store: Store) -> dict[str, Any]:
+    settings = dotted(store.config.model_dump())
+    inputs = {f"the content of {key}": value[:16] for key, value in store.inputs.items()}
+    inputs |= {"the start": settings["solver.init"]} if "solver.init" in store.code else {}
+    unused = [key for key in legacy.ADDED_SETTINGS if settings[key] == SETTINGS[key].default]
+    return {k: v for k, v in settings.items() if k not in (*_INCIDENTAL, *unused)} | inputs
+
+
+def _named_folder(store: Store) -> Path:
+    identity = _identity(store) | {f"the code of {key}": x for key, x in store.code.items()}
+    changed = [
+        f"{key.partition('.')[2]}={f'{value:g}' if isinstance(value, float) else value}"
+        for key, value in identity.items()
+        if key.startswith(PREFIX)
+        or (key in SETTINGS and key not in _NOT_IN_NAME and value != SETTINGS[key].default)
+    ]
+    name = re.sub(r"[^\w=.-]", "_", "-".join([store.config.solver.method, *changed]), flags=re.A)
+    digest = hashlib.sha256(to_json(identity).encode()).hexdigest()[:8]
+    return Path("runs", f"{name[:_NAME_LENGTH]}-{digest}")
+
+
+def default_folder(store: Store) -> Path:
+    """Name a folder after the run's settings, so that the same command resumes in it."""
+    folder = _named_folder(store)
+    without_code = None if "solver.init" in store.code else _named_folder(replace(store, code={}))
+    return legacy.existing_folder(store, folder, without_code) or folder
+
+
+def check_same_run(old: Store, new: Store, code: dict[str, str]) -> str | None:
+    """Refuse other settings, files or users' code. Returns a warning if code cannot be compared."""
+    if changed := differences(_identity(old), _identity(new)):
+        raise InputError(f"{new.folder} holds another run ({changed}); choose another --out")
+    warning = None
+    for kind, key in CHOSEN_BY.items():
+        if key not in code or old.code.get(key) == code[key]:
+            continue
+        name = f"the {kind} '{attrgetter(key)(old.config)}'"
+        if old.code.get(key, "").startswith(f"{PYTHON}:"):
+            raise InputError(
+                f"{name}, or data that it refers to, has changed since it was used for "
+                f"{old.folder}; delete that folder, or choose another --out"
+            )
+        maker = "another version of Python" if key in old.code else "an earlier torchfsim"
+        warning = (
+            f"{old.folder} was begun by {maker}, so a change to {name} would go unnoticed. Its "
+            "finished chunks are kept; if you have changed the code, solve into a new folder"
+        )
+    return warning

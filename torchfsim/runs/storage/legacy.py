@@ -1,0 +1,155 @@
+"""All that serves only the files of releases 0.1.0 to 0.3.0. docs/formats.md lists the cases."""
+
+import csv
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Protocol
+
+from torchfsim.config import Config
+from torchfsim.errors import InputError, warn
+from torchfsim.files.containers.workspace import Workspace
+from torchfsim.files.formats.checkpoints import SHIPPED
+from torchfsim.files.formats.exports import EXPORT_MARK, PATTERN_MARK
+
+FIRST_RELEASE = "0.1.0"  # it wrote run format 1, which names no version
+FORMER_NETWORK = SHIPPED.with_stem("paper-0.2")  # a run that began with it continues with it
+UNUSED_PORTFOLIO_ARRAY = "shortfall"  # of run format 2
+# Settings that the first release lacked. At their defaults, they leave a folder's name as it was.
+ADDED_SETTINGS = (
+    "system.sinr_target_db",
+    "solver.objective",
+    "solver.csi",
+    "solver.shared",
+    "surface.atom",
+    "surface.dipole_length_wavelengths",
+    "surface.dipole_efficiency",
+    "run.formula",
+    "run.listener_formula",
+    "surface.min_amplitude",
+    "surface.amplitude_offset",
+    "surface.amplitude_exponent",
+    "system.user_antennas",
+    "system.streams",
+    "system.subcarriers",
+    "system.bandwidth_mhz",
+    "system.listeners",
+    "system.min_rate",
+    "system.static_power_dbm",
+    "system.amplifier_efficiency",
+    "surface.atom_power_mw",
+    "solver.design_for",
+    "channel.model",
+    "channel.wavefront",
+    "channel.delay_spread_ns",
+    "channel.user_positions_m",
+    "channel.listener_bearings_deg",
+    "channel.listener_distance_m",
+)
+
+
+class Run(Protocol):
+    """The part of ``Store`` that is read here."""
+
+    @property
+    def folder(self) -> Path: ...
+    @property
+    def config(self) -> Config: ...
+    @property
+    def solved_by(self) -> tuple[str, ...]: ...
+    def holds(self, name: str) -> bool: ...
+    def is_finished(self) -> bool: ...
+
+
+def existing_folder(run: Run, folder: Path, without_code: Path | None) -> Path | None:
+    """Find the run under an earlier name: 0.2.0 hashed no code, and 0.1.0 listed no settings."""
+    method, folders = run.config.solver.method, filter(None, (without_code, folder))
+    names = (x for f in folders for x in (f.with_name(f"{method}-{f.name[-8:]}"), f))
+    return next(filter(Path.exists, names), None)
+
+
+def has_isotropic_dipoles(run: Run) -> bool:
+    """Whether 0.2.0 solved the run for dipoles that met waves without their radiation pattern."""
+    if run.config.surface.atom != "dipole" or "0.2.0" not in run.solved_by:
+        return False
+    far = run.config.channel.link == "far" and not run.holds("feed")
+    waves = run.holds("gains") or run.holds("feed_gains") or not run.holds("user_channel")
+    return far or waves  # given matrices alone need no pattern
+
+
+def drawing_config(run: Run) -> Config:
+    """Return the settings under which the run's channels were drawn."""
+    return run.config.replace({"surface.atom": "aperture"} if has_isotropic_dipoles(run) else {})
+
+
+def warn_of_isotropic_run(run: Run) -> None:
+    if has_isotropic_dipoles(run):
+        warn(
+            f"{run.folder} predates a correction: its dipoles radiated isotropically, which can "
+            "create energy. It keeps its numbers, but do not publish them; solve into a new folder"
+        )
+
+
+def warn_of_isotropic_export(files: Workspace, path: object) -> None:
+    dipoles_in_waves = all(name in files for name in (EXPORT_MARK, "gains", "dipole_length_m"))
+    if dipoles_in_waves and PATTERN_MARK not in files:
+        warn(
+            f"{path} predates a correction: its rates are for dipoles that radiate "
+            "isotropically, and it is scored here with their pattern"
+        )
+
+
+def check_resumable(run: Run, own_frequencies: bool) -> str | None:
+    """Refuse to add chunks to a run whose model has since been corrected. Returns any warning."""
+    if has_isotropic_dipoles(run) and not run.is_finished():
+        raise InputError(
+            f"{run.folder} was begun before dipoles got their radiation pattern, and corrected "
+            "chunks cannot be mixed with its own; choose another --out"
+        )
+    if not own_frequencies or not run.holds("drop") or run.holds("frequencies_hz"):
+        return None
+    cause = f"{run.folder} was solved on an even grid, and not on the file's frequencies_hz"
+    if not run.is_finished():
+        raise InputError(f"{cause}; choose another --out")
+    return f"{cause}. It keeps its numbers, but solve into a new folder"
+
+
+def check_comparable(points: Iterable[Run]) -> None:
+    """Refuse a sweep that has points with isotropic dipoles beside points with corrected ones."""
+    dipoles = (point for point in points if point.config.surface.atom == "dipole")
+    folders = {has_isotropic_dipoles(point): point.folder for point in dipoles}
+    if len(folders) > 1:
+        raise InputError(
+            f"{folders[True]} was solved before dipoles got their radiation pattern, and cannot be "
+            "compared with corrected points; delete those with dipoles, or choose another --out"
+        )
+
+
+def stored_effort(point: Run, version: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings that a point of ``reproduce`` keeps if another version began it."""
+    solver = point.config.solver
+    effort = {"solver.effort": solver.effort, "solver.iterations": solver.iterations}
+    return {} if version in point.solved_by[:1] or effort.keys() & overrides.keys() else effort
+
+
+def infer_sweep_x(folder: Path, axes: list[str], points: Mapping[str, dict[str, str]]) -> str:
+    """Find a sweep's unrecorded x axis: the paired differences are zero at each new x."""
+    if (folder / "convergence.csv").exists():
+        return "iteration"
+    if not (folder / "summary.csv").exists():
+        return axes[0]
+    text = (folder / "summary.csv").read_text(encoding="utf-8", errors="replace")
+    rows = csv.DictReader(text.splitlines(keepends=True))
+    zero = {row.get("folder") for row in rows if row.get("difference") in ("0.0", "nan")}
+    for axis in axes:
+        firsts = {labels[axis]: f"points/{name}" for name, labels in reversed(list(points.items()))}
+        if len(firsts) > 1 and zero >= set(firsts.values()):
+            return axis
+    return axes[0]
+
+
+def warn_of_unrecorded_figure(folder: Path, manifest: Mapping[str, Any]) -> None:
+    if "figure" not in manifest:
+        warn(
+            f"{folder} is from a release that did not record a sweep's title, x label and panels. "
+            "To get them back, repeat its 'torchfsim sweep' command, which solves nothing again"
+        )
