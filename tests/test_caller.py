@@ -12,7 +12,7 @@ from truth import QUICK_FLAGS, small
 
 import torchfsim as fs
 from torchfsim.kernels import cache, loop
-from torchfsim.runs import job
+from torchfsim.runs.reporting import report
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 PAPER = {"surface": {"layers": 3, "columns": 6, "rows": 6}, "system": {"users": 4, "antennas": 4}}
@@ -88,8 +88,10 @@ def test_nothing_is_computed_in_the_default_precision(name):
 
 
 def test_the_median_snr_is_drawn_a_chunk_at_a_time(monkeypatch):
-    sizes, draw = [], job.draw_channels
-    monkeypatch.setattr(job, "draw_channels", lambda c, n, **k: sizes.append(n) or draw(c, n, **k))
+    sizes, draw = [], report.draw_channels
+    monkeypatch.setattr(
+        report, "draw_channels", lambda c, n, **k: sizes.append(n) or draw(c, n, **k)
+    )
     config = small(solver__method="mrt", system__user_antennas=64, run__drops=7)
     medians = [fs.run(config.replace({"run.chunk": n}), f"{n}")["problem"] for n in (3, 7)]
     assert sizes == [3, 3, 1, 7] and medians[0] == pytest.approx(medians[1])

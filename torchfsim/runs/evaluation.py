@@ -18,7 +18,7 @@ from torchfsim.files.formats.channel_files import (
     other_features,
 )
 from torchfsim.files.formats.exports import EXPORT_MARK, FEATURES, scenario_arrays
-from torchfsim.model.elements.dipoles import check_room
+from torchfsim.model.building import check_room, effective_channel
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.rates import rates_under
 from torchfsim.model.scenario import geometry
@@ -26,7 +26,7 @@ from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import draw_channels, with_far_feed
 from torchfsim.records import broadcast, drop_count
 from torchfsim.runs.execution.sizing import chunk_size
-from torchfsim.runs.solving import given_channels
+from torchfsim.runs.inputs import given_channels
 from torchfsim.runs.storage import legacy
 
 

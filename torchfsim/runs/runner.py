@@ -43,7 +43,7 @@ def run_jobs(
             if job.missing:
                 workers.start()
                 job.prepare()
-                workers.grow(job.load.processes if job.uses_all_workers else 1)
+                workers.grow(job.computation.load.processes if job.uses_all_workers else 1)
             for task in job.tasks():
                 owners[id(task)] = job
                 yield task
@@ -86,11 +86,10 @@ def run(
         ``run(Config(solver={"method": "joint"}), "runs/mine")["mean_sum_rate"]``
     """
     with open_cluster(workers, scheduler, config.run.device) as cluster:
-        job = Job(
-            config, None if out is None else Path(out).expanduser(), cluster, uses_all_workers=True
-        )
+        folder = None if out is None else Path(out).expanduser()
+        job = Job(config, folder, cluster, uses_all_workers=True)
         report = progress or (lambda done, total: None)
-        with contextlib.nullcontext(cluster) if cluster else job.load.cores() as pool:
+        with contextlib.nullcontext(cluster) if cluster else job.computation.load.cores() as pool:
             summaries = run_jobs([job], pool, lambda done: report(done, job.store.drops), True)
     summary = summaries[job.store.folder]
     for message in summary["warnings"]:

@@ -21,7 +21,7 @@ from torchfsim.runs.execution.cores import Cores
 from torchfsim.runs.execution.machine import usable_cores
 from torchfsim.runs.execution.sizing import Load, chunk_size
 from torchfsim.runs.execution.task import Task, init_for
-from torchfsim.runs.solving import check_method, given_channels, load_init
+from torchfsim.runs.inputs import check_method, given_channels, load_init
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.preparation import prepare

@@ -8,7 +8,7 @@ import torch
 
 from torchfsim.config import Config
 from torchfsim.devices import device_name, resolve_device
-from torchfsim.errors import FsimWarning, RunError, is_out_of_memory, warn
+from torchfsim.errors import FsimWarning, RunError, is_out_of_memory
 from torchfsim.kernels.switch import fusing
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import draw_channels
@@ -119,17 +119,3 @@ class Task:
                     f"{channels.device} has too little free memory for even one drop of this size"
                 )
         return joined(parts), batch_limit
-
-
-class Pieces:
-    """How many drops fit at once. Once a chunk has run out of memory, later ones do not try."""
-
-    size: int | None = None
-
-    def learn(self, output: TaskOutput) -> None:
-        if output.batch_limit and output.batch_limit < (self.size or output.batch_limit + 1):
-            self.size = output.batch_limit
-            warn(
-                f"{output.device} ran out of memory, so the run goes on with {self.size} drops at "
-                f"a time; --chunk {self.size} avoids the failed attempts"
-            )

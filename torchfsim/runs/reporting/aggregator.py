@@ -9,9 +9,10 @@ from pydantic_core import to_json
 from torch import Tensor
 
 from torchfsim.files.disk import atomic, scratch_for
+from torchfsim.runs.reporting.diagnostics import Diagnostics
 from torchfsim.runs.storage.store import VERSION, Store, as_result
 from torchfsim.solvers.problem import STATUS_NAMES
-from torchfsim.solvers.result import Result, farthest_move, widest_extent
+from torchfsim.solvers.result import Result
 
 MEANS = ("estimated_sum_rate", "layout_bound", "upper_bound")
 _COLUMNS = ("iterations", *MEANS, "layer_gain")
@@ -55,8 +56,7 @@ class Aggregator:
         self.statuses, self.versions = collections.Counter[int](), collections.Counter[str]()
         self.sums, self.history = np.zeros(len(MEANS)), np.zeros(1)  # over the solved drops
         self.user_rates: list[np.ndarray] = []  # of the first drops
-        self.layer_gain, self.travel, self.rejected_steps, self.rejecting_drops = 0.0, 0.0, 0, 0
-        self.extent, self._drawn = 0.0, not store.config.own_channels
+        self.diagnostics = Diagnostics(store.config, drawn=not store.config.own_channels)
         self._store, self._path = store, store.folder / "results.csv"
         self._spans, self._unsolved = collections.deque(store.spans()), set(unsolved)
         self._buffered: dict[range, tuple[bytes, np.ndarray, np.ndarray, np.ndarray]] = {}
@@ -87,14 +87,7 @@ class Aggregator:
         self.values[drops] = result.objective.numpy()
         self.versions[version] += len(span)
         self.statuses.update(result.status.tolist())
-        self.layer_gain = max(self.layer_gain, float(result.layer_gain.max()))
-        if self._drawn:
-            self.extent = max(self.extent, widest_extent(result))
-        if "user_channel" in chunk:
-            self.travel = max(self.travel, farthest_move(self._store.config, result))
-        rejected = result.rejected_steps.numpy()[ok]
-        self.rejected_steps += int(rejected.sum())
-        self.rejecting_drops += int(np.count_nonzero(rejected))
+        self.diagnostics.add(result, "user_channel" in chunk)
         sums = np.array([getattr(result, name).numpy()[ok].sum() for name in MEANS])
         history = result.history.numpy().sum(0, where=ok[:, None])
         sample = result.user_rates.numpy()[

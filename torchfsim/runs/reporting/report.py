@@ -1,11 +1,16 @@
-"""summary.json and the closing TensorBoard values."""
+"""A run's description of its problem, its summary.json, and its closing TensorBoard values."""
 
+import logging
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from torchfsim.config import Config
 from torchfsim.files.disk import to_json, write_text
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.drops import draw_channels
+from torchfsim.model.scenario.validation import median_snr_db
 from torchfsim.runs.reporting.aggregator import MEANS, Aggregator
 from torchfsim.runs.reporting.board import TOTALS, open_board
 from torchfsim.runs.reporting.statistics import interval
@@ -14,14 +19,34 @@ from torchfsim.runs.storage.store import FORMAT_VERSION, Store
 from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.preparation import fitted_on
 from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED, Status
-from torchfsim.solvers.result import (
-    effort_warning,
-    near_field_warning,
-    passivity_warning,
-    rejection_warning,
-    travel_warning,
-)
 from torchfsim.support import can_solve
+
+log = logging.getLogger(__name__)
+_SNR_DROPS, _SNR_GAINS = 1024, 2**21  # the most that are drawn for the median SNR
+
+
+def _snr_drops(store: Store) -> Iterable[Channels]:
+    """Draw the first drops of the run, a chunk at a time."""
+    config = store.config
+    rows = config.system.users * config.system.user_antennas + config.listeners
+    room = max(_SNR_GAINS // (rows * (config.channel.waves + rows)), 1)
+    count, size = min(store.drops, _SNR_DROPS, room), config.run.chunk or 1
+    return (draw_channels(config, min(size, count - n), first=n) for n in range(0, count, size))
+
+
+def describe_problem(store: Store, given: Channels | None, sample: Channels | None) -> dict:
+    """Log and return the sizes and the median SNR. ``sample`` is a drop of a user's model."""
+    system, surface, channels = store.config.system, store.config.surface, given or sample
+    snr = median_snr_db(store.config, _snr_drops(store) if given is None else [given])
+    has_surface = channels is None or channels.has_surface
+    layers, atoms = (surface.layers, surface.atoms) if has_surface else (0, 0)
+    stack = f"{layers} layer{'s' * (layers > 1)} × {atoms} atoms" if layers else "no surface"
+    log.info(
+        f"problem        K = {system.users} users, M = {system.antennas} antennas, {stack}, "
+        f"median SNR {snr:.1f} dB"
+    )
+    sizes = {"users": system.users, "antennas": system.antennas, "layers": layers}
+    return sizes | {"atoms": atoms, "median_snr_db": snr}
 
 
 def _shared(store: Store) -> dict[str, str]:
@@ -65,13 +90,6 @@ def write_report(
     if len(versions) > 1:
         parts = " and ".join(f"{count} by {name}" for name, count in versions.items())
         warnings.append(f"the means mix versions of torchfsim: of the drops, {parts}")
-    doubts = (
-        passivity_warning(totals.layer_gain),
-        rejection_warning(totals.rejected_steps, totals.rejecting_drops),
-        travel_warning(totals.travel),
-        effort_warning(config, store.search),
-        near_field_warning(config, totals.extent),
-    )
     summary = {
         "format_version": FORMAT_VERSION,
         "torchfsim": store.solved_by[-1],
@@ -97,10 +115,10 @@ def write_report(
         "outage_share": statuses[Status.OUTAGE] / max(judged, 1),
         "missed_target_share": statuses[Status.MISSED_TARGET] / max(judged, 1),
         **{f"mean_{name}": float(mean) for name, mean in zip(MEANS, means, strict=True)},
-        "largest_layer_gain": totals.layer_gain,
-        "rejected_steps": totals.rejected_steps,
+        "largest_layer_gain": totals.diagnostics.layer_gain,
+        "rejected_steps": totals.diagnostics.rejected_steps,
         "seconds": seconds,
-        "warnings": warnings + [doubt for doubt in doubts if doubt],
+        "warnings": warnings + totals.diagnostics.warnings(store.search),
         "advice": _advice(config, statuses[Status.ITERATION_LIMIT]),
     }
     with open_board(store.folder, TOTALS) as board:

@@ -62,7 +62,7 @@ class Tracer:
         if not due(_CURVE_POINTS) or now <= self.last or not len(rows):
             return
         self.last = now
-        scalars = self._statistics(f"{self.prefix}/", self.objective.shown(step.score), rows)
+        scalars = self._statistics(f"{self.prefix}/", self.objective.unit.shown(step.score), rows)
         for name, metric in step.metrics.items():
             if not isinstance(metric, torch.Tensor) or not metric.dim():
                 scalars[name] = float(metric)

@@ -35,7 +35,7 @@ class Study:
     def jobs(self, cluster: Cluster | None) -> Iterator[Job]:
         for point in self.points:
             try:
-                yield Job(point.config, self.point_folder(point), cluster)
+                yield Job(point.config, self.point_folder(point), cluster, uses_all_workers=False)
             except InputError as error:
                 raise at_point(point.labels, error) from None
 
@@ -86,7 +86,7 @@ def run_studies(
     stores, load = [], Load()
     for job in (job for study in studies for job in study.jobs(cluster)):
         stores.append(job.store)
-        load += job.load
+        load += job.computation.load
     legacy.check_comparable(stores)
     total = sum(store.drops for store in stores)
     if when_checked:

@@ -1,0 +1,76 @@
+"""What ``solve`` and a run in a folder share: the checked input, and its division into tasks."""
+
+from collections.abc import Iterable, Iterator
+
+from torchfsim.config import Config
+from torchfsim.devices import resolve_device
+from torchfsim.errors import warn
+from torchfsim.model.mobility.layouts import layout_set
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.drops import default_drops
+from torchfsim.runs import inputs
+from torchfsim.runs.execution.cluster import Cluster
+from torchfsim.runs.execution.sizing import Load, chunk_size, even_chunks
+from torchfsim.runs.execution.task import Task, TaskOutput, init_for
+from torchfsim.runs.storage.own_code import code_digests
+from torchfsim.solvers.portfolio import Preparation
+from torchfsim.solvers.solve import check_channels
+
+
+class Computation:
+    """The drops to solve: the given ``channels``, or else those that the settings name."""
+
+    def __init__(self, config: Config, channels: Channels | None = None) -> None:
+        layout_set(config)  # refuses ports that do not fit
+        inputs.check_method(config)
+        self.config = config = config.with_current_options()
+        self.code = code_digests(config)  # before the user's code is first called
+        if channels is None:
+            self.model_sample, channels = inputs.check_source(config), inputs.given_channels(config)
+        else:
+            self.model_sample, channels = None, inputs.checked_channels(config, channels)
+        self.channels, self.drops = channels, range(default_drops(config))
+        if channels is not None:
+            check_channels(config, channels)
+            self.drops = range(channels.first, channels.first + len(channels))
+        self.init = inputs.load_init(config, self.drops.stop)
+        self.preparation: Preparation | None = None
+        self._batch_limit: int | None = None
+
+    def size_chunks(self, cluster: Cluster | None = None, uses_all_workers: bool = True) -> int:
+        """Estimate ``load`` and return the chunk size. Repeat it once ``preparation`` is set."""
+        config, drops = self.config, len(self.drops)
+        work = self.preparation.work if self.preparation else None
+        if cluster is None:
+            device = resolve_device(config.run.device)
+            size, on_cpu = chunk_size(config, device, work), device.type == "cpu"
+        else:
+            size, on_cpu = cluster.chunk_size(config, work)
+        if self.preparation is None:
+            self.load = Load.of(config, drops, on_cpu)
+        else:
+            self.load = self.load.revised(config, drops, work)
+        slots = cluster.slots if cluster else self.load.processes
+        self._fuse = self.load.fuses(config, slots)
+        return config.run.chunk or even_chunks(size, drops, slots if uses_all_workers else 1)
+
+    def tasks(self, config: Config, spans: Iterable[range], trace: bool = False) -> Iterator[Task]:
+        """Yield a task for each span of drops. With ``trace``, that of drop 0 records its steps."""
+        first, shared = self.drops.start, self.preparation
+        for span in spans:
+            part = None
+            if self.channels is not None:  # a copy, or pickling would send all drops each time
+                part = self.channels[span.start - first : span.stop - first].copy()
+            init, traced = init_for(self.init, span.start, span.stop), trace and not span.start
+            yield Task(config, span, part, init, shared, self._fuse, traced, self._batch_limit)
+
+    def receive(self, output: TaskOutput) -> None:
+        """Repeat a task's warnings. If it ran out of memory, later tasks use its smaller batch."""
+        for message in output.warnings:
+            warn(message)
+        if (limit := output.batch_limit) and limit < (self._batch_limit or limit + 1):
+            self._batch_limit = limit
+            warn(
+                f"{output.device} ran out of memory, so the run goes on with {limit} drops at "
+                f"a time; --chunk {limit} avoids the failed attempts"
+            )

@@ -1,0 +1,97 @@
+"""Checking a run's settings, and loading the channels and the start that they name."""
+
+from pathlib import Path
+
+from torchfsim import support
+from torchfsim.config import Config
+from torchfsim.errors import InputError, suggestion, warn
+from torchfsim.files.disk import existing_file
+from torchfsim.files.formats.channel_files import load_channels, load_design
+from torchfsim.files.formats.checkpoints import load_network
+from torchfsim.model.building import check_room
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.drops import default_drops, draw_channels
+from torchfsim.model.scenario.own_model import blamed, check_sample
+from torchfsim.model.scenario.validation import check_values
+from torchfsim.plugins import registry
+from torchfsim.records import drop_count
+from torchfsim.sdp.layers import require_backend
+from torchfsim.solvers.solve import check_channels
+from torchfsim.solvers.starts.state import Init, RegisteredStart
+
+
+def given_channels(config: Config) -> Channels | None:
+    """Load the first ``run.drops`` drops of ``run.channels``. Returns None if drops are drawn."""
+    if config.run.channels is None:
+        return None
+    channels, drops = load_channels(config), config.run.drops
+    if drops and drops > len(channels):
+        raise InputError(f"run.drops = {drops}, but run.channels holds only {len(channels)}")
+    return channels[:drops]
+
+
+def check_source(config: Config) -> Channels | None:
+    """Refuse settings under which there are no channels. Returns a sample of a user's model."""
+    if (config.run.formula or config.run.listener_formula) and not config.run.channels:
+        raise InputError("a formula needs the file that it describes; add --channels FILE")
+    if config.run.channels and config.channel.is_modelled:
+        raise InputError(
+            f"run.channels and channel.model = {config.channel.model} both give the channels; "
+            "leave one out"
+        )
+    if config.channel.is_modelled:
+        check_sample(config, default_drops(config))
+        sample = draw_channels(config, 1)
+        with blamed(config):
+            check_channels(config, sample)
+        return sample
+    if not config.run.channels:
+        support.check_drawable(config)
+        support.warn_of_unset_bandwidth(config)
+        support.check_listeners(config, config.listeners)
+    return None
+
+
+def load_init(config: Config, drops: int) -> Init:
+    """Load what ``solver.init`` names, and check it against the scenario and the drops."""
+    name = config.solver.init
+    if name in ("random", "search"):
+        return None
+    if name in registry.starts():
+        return RegisteredStart(name)
+    if name != "learned" and not Path(name).exists():
+        hint = suggestion(Path(name).name, registry.starts())
+        hint = hint or "; register a start of your own first"
+        raise InputError(
+            f"solver.init must be random, search, learned or a file; {name} does not exist{hint}"
+        )
+    if name == "learned" or existing_file(name).suffix.lower() == ".safetensors":
+        return load_network(config)
+    design = load_design(config, name)
+    count = drop_count(design)
+    if 1 < count < drops:
+        raise InputError(f"solver.init: {name} holds {count} designs, too few for {drops} drops")
+    return design
+
+
+def check_method(config: Config) -> None:
+    """Refuse settings that can score a design, but cannot be solved here."""
+    registry.load_installed()
+    registry.plugins_for(config)
+    check_room(config)
+    support.check_solvable(config)
+    for message in support.doubts(config):
+        warn(message)
+    if config.solver.alternates:
+        require_backend(config.solver.sdp)
+
+
+def checked_channels(config: Config, channels: Channels) -> Channels:
+    """Check the type, shapes and values of a caller's channels, and return them for solving."""
+    if not isinstance(channels, Channels):
+        raise InputError(f"channels must be torchfsim.Channels, not {type(channels).__name__}")
+    if any(value.is_inference() for value in channels.tensors().values()):
+        channels = channels.copy()  # autograd refuses tensors from inference mode
+    channels.check_shapes(config)
+    check_values(config, channels)
+    return channels

@@ -1,0 +1,40 @@
+"""The warnings that follow a solve, and the figures over all chunks that they rest on."""
+
+import math
+from dataclasses import dataclass
+
+from torchfsim.config import Config
+from torchfsim.solvers import result as results
+from torchfsim.solvers.portfolio import Calibration
+
+
+@dataclass
+class Diagnostics:
+    config: Config
+    drawn: bool  # whether the channels are from the built-in model
+    layer_gain: float = 0.0  # the largest
+    extent: float = 0.0  # of the last layer, in metres
+    travel: float = 0.0  # of atoms with a given ``user_channel``, in wavelengths
+    rejected_steps: int = 0
+    rejecting_drops: int = 0
+
+    def add(self, result: results.Result, has_user_channel: bool) -> None:
+        gain = float(result.layer_gain.nan_to_num(0, math.inf).max())
+        self.layer_gain = max(self.layer_gain, gain)
+        if self.drawn:
+            self.extent = max(self.extent, results.widest_extent(result))
+        elif has_user_channel:
+            self.travel = max(self.travel, results.farthest_move(self.config, result))
+        rejected = result.rejected_steps[result.ok]
+        self.rejected_steps += int(rejected.sum())
+        self.rejecting_drops += int((rejected > 0).sum())
+
+    def warnings(self, calibration: Calibration | None) -> list[str]:
+        messages = (
+            results.passivity_warning(self.layer_gain),
+            results.rejection_warning(self.rejected_steps, self.rejecting_drops),
+            results.travel_warning(self.travel),
+            results.effort_warning(self.config, calibration),
+            results.near_field_warning(self.config, self.extent),
+        )
+        return [message for message in messages if message]
