@@ -1,8 +1,7 @@
-"""A loop's machine code, from the disk if it is there, and from Numba otherwise.
+"""Loading a loop's machine code from the disk with llvmlite, after compiling it if it is missing.
 
-Numba's own cache needs all of Numba in every process, which takes a second and 100 MB. It also
-misses changes to the functions that a loop calls. So the object code is kept here, and llvmlite
-alone loads it. A fresh loop is loaded in the same way, so the cache changes no digit.
+docs/kernels.md compares this with Numba's own cache. A freshly compiled loop is loaded in the
+same way, so the cache changes no digit.
 """
 
 import contextlib
@@ -30,7 +29,7 @@ _FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_char_p)  # workspac
 
 
 def folders() -> list[Path]:
-    """Where code is looked for. It is kept in the first that can be written."""
+    """List the cache's folders. New code goes into the first that can be written."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, "torchfsim")]
     own = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -45,7 +44,7 @@ def _fingerprint() -> bytes:
 
 
 def _settings() -> list[object]:
-    """What Numba reads its settings from. Some of them change the code that it makes."""
+    """Collect Numba's settings, some of which change the code that it makes."""
     names = sorted(name for name in os.environ if name.startswith("NUMBA_"))
     found: list[object] = [(name, os.environ[name]) for name in names if name not in _IRRELEVANT]
     with contextlib.suppress(OSError):
@@ -67,7 +66,7 @@ def _read(name: str) -> bytes | None:
 
 
 def _write(name: str, code: bytes) -> None:
-    """Whole or not at all. Processes that compile at once write the same file."""
+    """Write the file atomically, since several processes may compile the same loop at once."""
     for folder in folders():
         scratch = folder / f"{uuid.uuid4().hex}.partial"
         try:

@@ -1,4 +1,4 @@
-"""From a loop's Python source to object code that runs without Numba."""
+"""Compiling a loop's Python source to object code that runs without Numba."""
 
 import importlib
 import itertools
@@ -27,7 +27,7 @@ def _numba_type(parameter: Parameter, bits: int) -> Any:
 
 
 def _entry(result: Any) -> Any:
-    """A module whose one function calls the loop, on the words that ``loop.Loop`` packs."""
+    """Build the module whose entry point calls the loop on the words that ``Loop`` packs."""
     context, kinds = result.target_context, result.signature.args
     module, pointer = context.create_module("entry"), cgutils.intp_t.as_pointer()
     entry = ir.Function(module, ir.FunctionType(ir.VoidType(), [pointer] * 2), ENTRY)
@@ -60,14 +60,9 @@ def compiled(loop: str, signature: str, precision: str) -> bytes:
             value.linkage = "internal"
     machine, passes = target.machine(), binding.create_new_module_pass_manager()
     passes.add_global_dead_code_eliminate_pass()
-    passes.run(
-        module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options())
-    )
+    options = binding.create_pipeline_tuning_options()
+    passes.run(module, binding.create_pass_builder(machine, options))
     for value in (*module.functions, *module.global_variables):
-        if (
-            value.is_declaration
-            and not value.name.startswith("llvm.")
-            and value.name not in _LIBRARY
-        ):
+        if value.is_declaration and not (value.name.startswith("llvm.") or value.name in _LIBRARY):
             raise RuntimeError(f"{loop} needs {value.name}")
     return machine.emit_object(module)

@@ -14,15 +14,7 @@ from numba import extending, njit, types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    infer_getattr,
-    lower_builtin,
-    lower_cast,
-    lower_getattr,
-    models,
-    register_model,
-    type_callable,
-)
+from numba.extending import lower_builtin, lower_cast, lower_getattr, models, register_model
 
 from torchfsim.kernels.target import width
 
@@ -70,7 +62,7 @@ def _is_complex(kind: Any) -> bool:
 
 
 def _common(*kinds: Any) -> Any:
-    """The type in which numbers and lanes meet, or None if there are no lanes."""
+    """Return the common type of numbers and lanes, or None if there are no lanes."""
     bits = [kind.bits for kind in kinds if isinstance(kind, Lanes)]
     if bits and all(map(_is_number, kinds)):
         return Lanes(max(bits), any(map(_is_complex, kinds)))
@@ -78,14 +70,13 @@ def _common(*kinds: Any) -> Any:
 
 
 def broadcast(builder: Any, value: Any) -> Any:
-    single = builder.insert_element(
-        ir.VectorType(value.type, WIDTH)(None), value, cgutils.int32_t(0)
-    )
+    empty = ir.VectorType(value.type, WIDTH)(None)
+    single = builder.insert_element(empty, value, cgutils.int32_t(0))
     return builder.shuffle_vector(single, single, ir.VectorType(cgutils.int32_t, WIDTH)(None))
 
 
 def _parts(context: Any, builder: Any, value: Any, kind: Any, to: Lanes) -> list[Any]:
-    """The real part, and the imaginary one if there is any, as vectors with the bits of ``to``."""
+    """Return the real part and any imaginary part, as vectors in the precision of ``to``."""
     parts = [builder.extract_value(value, n) for n in (0, 1)] if _is_complex(kind) else [value]
     if isinstance(kind, Lanes):
         resize = builder.fpext if to.bits > kind.bits else builder.fptrunc
@@ -106,7 +97,7 @@ def _cast(context: Any, builder: Any, kind: Any, to: Lanes, value: Any) -> Any:
 
 
 def _lowering(formula: Callable[..., list[Any]]) -> Any:
-    """``formula`` gets the builder, and the parts of each argument at their common precision."""
+    """Lower a ``formula`` of the builder and of each argument's parts at a common precision."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         to = _common(*filter(_is_number, signature.args))
@@ -122,7 +113,7 @@ def _lowering(formula: Callable[..., list[Any]]) -> Any:
 def _define(functions: list[Any], formula: Callable[..., list[Any]], typer: Any) -> None:
     """Give Python's own ``functions`` a meaning for lanes."""
     for function in functions:
-        type_callable(function)(lambda _: typer)
+        extending.type_callable(function)(lambda _: typer)
         for kinds in ((Lanes,), (Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
             lower_builtin(function, *kinds)(_lowering(formula))
 
@@ -144,7 +135,7 @@ def _negate(builder: Any, a: list[Any]) -> list[Any]:
 
 
 def _multiply(builder: Any, a: list[Any], b: list[Any], c: list[Any] | None = None) -> list[Any]:
-    """a·b + c, with one fused operation for each product of two parts."""
+    """Compute a·b + c, with one fused operation for each product of two parts."""
     total = dict(enumerate(c or []))
     for i, x in enumerate(a):
         for j, y in enumerate(b):
@@ -178,7 +169,7 @@ for _function, _sign in ((operator.lt, "<"), (operator.gt, ">"), (operator.eq, "
     _define([_function], _comparison(_sign), lambda a, b: _common(a, b) and Lanes(1))
 
 
-@infer_getattr
+@extending.infer_getattr
 class _Attributes(AttributeTemplate):
     key = Lanes
 
@@ -194,7 +185,7 @@ lower_getattr(Lanes, "imag")(lambda _, builder, kind, value: builder.extract_val
 
 @intrinsic
 def plus_product(_: Any, total: Any, a: Any, b: Any) -> Any:
-    """total + a·b."""
+    """Compute total + a·b."""
     formula = _lowering(lambda builder, c, x, y: _multiply(builder, x, y, c))
     return _common(total, a, b)(total, a, b), formula
 
@@ -218,7 +209,7 @@ def _elementwise(name: str) -> Any:
 
 
 def _extreme(sign: str) -> Any:
-    """If either is NaN, the result is the first."""
+    """Build the minimum or maximum of two values. If either is NaN, it returns the first."""
 
     def formula(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
         return [builder.select(builder.fcmp_ordered(sign, b[0], a[0]), b[0], a[0])]

@@ -1,4 +1,4 @@
-"""Calling a fused loop on tensors, or stepping aside for its plain twin."""
+"""Calling a fused loop on tensors, or declining so that the caller runs plain PyTorch."""
 
 import functools
 import threading
@@ -10,27 +10,18 @@ import torch
 from torch import Tensor
 
 from torchfsim.errors import warn
-from torchfsim.kernels import switch
-from torchfsim.kernels.signature import (
-    BLOCK,
-    CAPACITY,
-    DROPS,
-    HEAD,
-    STOP,
-    USED,
-    CallLayout,
-    Signature,
-    TensorForm,
-)
+from torchfsim.kernels import signature, switch
+from torchfsim.kernels.signature import BLOCK, CAPACITY, DROPS, HEAD, STOP, USED, TensorForm
 
 Code = Callable[[int, bytes], None]
+Prepared = tuple[Code, signature.CallLayout]
 _PLAIN, _NUMBERS = (Tensor, torch.nn.Parameter), (float, int, bool)
 _FAILURES: list[str] = []  # one is enough to give up for the rest of the process
 _CPU = torch.device("cpu")
 
 
 class _Workspace(threading.local):
-    """Scratch memory. A loop that finds it too small says how much it needs, and does nothing."""
+    """A thread's scratch memory. A loop that finds it too small reports its need and returns."""
 
     def __init__(self) -> None:
         self.reserve(2**18)
@@ -78,7 +69,7 @@ def _operators_are_intercepted() -> bool:
 
 
 def can_fuse(*tensors: Tensor) -> bool:
-    """Whether loops may run on these: nothing may want to see the operators that they replace."""
+    """Whether loops may run on these tensors: neither autograd nor a tracer needs the operators."""
     if not switch.wants_loops() or _operators_are_intercepted():
         return False
     for x in tensors:
@@ -88,14 +79,14 @@ def can_fuse(*tensors: Tensor) -> bool:
 
 
 class Loop:
-    """The function ``name`` of this package's modules, with a ``signature.Signature``."""
+    """The compiled function ``name``, as in ``hop.diffraction``, with the signature ``text``."""
 
-    def __init__(self, name: str, signature: str) -> None:
-        self.name, self._text, self._signature = name, signature, Signature(signature)
+    def __init__(self, name: str, text: str) -> None:
+        self.name, self._text, self._signature = name, text, signature.Signature(text)
         self._prepared = functools.lru_cache(256)(self._prepare)
 
     def __call__(self, *inputs: Any, wanted: int | None = None) -> list[Tensor] | None:
-        """The first ``wanted`` outputs, or None if the caller must run the plain twin."""
+        """Return the first ``wanted`` outputs, or None if the caller must run plain PyTorch."""
         if not can_fuse():
             return None
         # With few drops, this method is most of a step's time. So it looks at each input once.
@@ -125,7 +116,7 @@ class Loop:
         _workspace().run(code, packed, layout.drops, 0, layout.blocks)
         return outputs
 
-    def _prepare(self, wanted: int | None, *forms: TensorForm) -> tuple[Code, CallLayout] | None:
+    def _prepare(self, wanted: int | None, *forms: TensorForm) -> Prepared | None:
         try:
             from torchfsim.kernels import cache, target
 

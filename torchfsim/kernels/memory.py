@@ -39,7 +39,7 @@ def block(work: Any) -> int:
 
 @jit
 def own_drops(work: Any) -> range:
-    """For a loop that takes the drops one by one, with each drop's numbers in the lanes."""
+    """Return the remaining drops, for a loop that puts one drop's numbers in the lanes."""
     return range(WIDTH * (work[BLOCK] + 1), min(WIDTH * work[STOP], work[DROPS]))
 
 
@@ -77,20 +77,19 @@ def _allocate(context: Any, builder: Any, work: Any, kind: Any, shape: list[Any]
 
 @intrinsic
 def scratch(_: Any, work: Any, like: Any, shape: Any) -> Any:
-    """An array of lanes with the tuple ``shape``, for the numbers of an array or a dtype."""
+    """Allocate an array of lanes of ``shape``, in the precision of an array or a dtype."""
     kind = types.Array(lanes_of(like.dtype), len(shape), "A")
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return _allocate(
-            context, builder, values[0], kind, cgutils.unpack_tuple(builder, values[2])
-        )
+        lengths = cgutils.unpack_tuple(builder, values[2])
+        return _allocate(context, builder, values[0], kind, lengths)
 
     return kind(work, like, types.UniTuple(types.intp, len(shape))), lower
 
 
 @intrinsic
 def numbers(_: Any, work: Any, like: Any, count: Any) -> Any:
-    """A vector of plain numbers."""
+    """Allocate a vector of ``count`` plain numbers."""
     kind = types.Array(like.dtype, 1, "A")
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -104,11 +103,10 @@ def _one_block(work: Any, tensor: Any, content: str) -> Any:
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
         shape = context.make_array(tensor)(context, builder, values[1]).shape
-        table = _allocate(
-            context, builder, values[0], kind, cgutils.unpack_tuple(builder, shape)[1:]
-        )
+        lengths = cgutils.unpack_tuple(builder, shape)[1:]
+        table = _allocate(context, builder, values[0], kind, lengths)
         if content == "drops":
-            _transfer(context, builder, values[0], kind, table, tensor, values[1], True)
+            _transfer(context, builder, values[0], (kind, table), (tensor, values[1]), True)
         elif content == "zeros":
             array = context.make_array(kind)(context, builder, table)
             cgutils.memset(builder, array.data, builder.mul(array.nitems, array.itemsize), 0)
@@ -119,7 +117,7 @@ def _one_block(work: Any, tensor: Any, content: str) -> Any:
 
 @intrinsic
 def blank(_: Any, work: Any, tensor: Any) -> Any:
-    """Room for a block of ``tensor``'s drops."""
+    """Allocate an uninitialised block for ``tensor``'s drops."""
     return _one_block(work, tensor, "anything")
 
 
@@ -130,41 +128,33 @@ def zeros(_: Any, work: Any, tensor: Any) -> Any:
 
 @intrinsic
 def load(_: Any, work: Any, tensor: Any) -> Any:
-    """The present block of ``tensor``. Its entries may each serve several consecutive drops."""
+    """Load the current block of ``tensor``, whose rows may each serve several drops."""
     return _one_block(work, tensor, "drops")
 
 
 @intrinsic
 def store(_: Any, work: Any, table: Any, tensor: Any) -> Any:
-    """The reverse of ``load``, for a ``table`` that lies in one piece."""
+    """Store a contiguous ``table`` as the current block of ``tensor``."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        _transfer(context, builder, values[0], table, values[1], tensor, values[2], False)
+        _transfer(context, builder, values[0], (table, values[1]), (tensor, values[2]), False)
 
     return types.none(work, table, tensor), lower
 
 
-def _transfer(
-    context: Any,
-    builder: Any,
-    work: Any,
-    kind: Any,
-    table: Any,
-    of: Any,
-    tensor: Any,
-    is_load: bool,
-) -> None:
-    table = context.make_array(kind)(context, builder, table)
-    tensor = context.make_array(of)(context, builder, tensor)
+def _transfer(context: Any, builder: Any, work: Any, table: Any, tensor: Any, load: bool) -> None:
+    """Copy a block of drops between ``table`` and ``tensor``, each a Numba type with its value."""
+    kind = table[0]
+    table, tensor = (context.make_array(of)(context, builder, x) for of, x in (table, tensor))
     count = builder.mul(table.nitems, _WORD(1 + kind.dtype.is_complex))
     rows, stride = (builder.extract_value(x, 0) for x in (tensor.shape, tensor.strides))
     data = [builder.bitcast(array.data, _BYTES) for array in (table, tensor)]
-    function = _transposer(builder.module, kind.dtype.vector, is_load)
+    function = _transposer(builder.module, kind.dtype.vector, load)
     builder.call(function, [work, *data, rows, stride, count])
 
 
 def _transposer(module: Any, vector: Any, is_load: bool) -> Any:
-    """A function that moves ``count`` numbers of each drop, a square of WIDTH² at a time."""
+    """Build a function that moves ``count`` numbers of each drop, WIDTH × WIDTH at a time."""
     name = f"{'load' if is_load else 'store'}_{vector.element.intrinsic_name}"
     if name in module.globals:
         return module.globals[name]
@@ -183,38 +173,38 @@ def _transposer(module: Any, vector: Any, is_load: bool) -> Any:
     with cgutils.for_range(builder, _WORD(WIDTH)) as lane:
         drop = builder.add(builder.mul(index, _WORD(WIDTH)), lane.index)
         row = builder.udiv(_smaller(builder, drop, last), served)
-        builder.store(
-            builder.gep(data, [builder.mul(row, stride)]), builder.gep(starts, [lane.index])
-        )
+        address = builder.gep(data, [builder.mul(row, stride)])
+        builder.store(address, builder.gep(starts, [lane.index]))
     spare = cgutils.alloca_once(builder, vector)  # stands for the table's entries beyond its end
     with cgutils.for_range_slice(builder, _WORD(0), count, _WORD(WIDTH)) as (first, _):
-        left, pieces, entries = builder.sub(count, first), [], []
+        left, addresses, entries = builder.sub(count, first), [], []
         for n in range(WIDTH):
             start = builder.load(builder.gep(starts, [_WORD(n)]))
-            pieces.append(builder.gep(builder.bitcast(start, vector.element.as_pointer()), [first]))
+            start = builder.bitcast(start, vector.element.as_pointer())
+            addresses.append(builder.gep(start, [first]))
             entry = builder.gep(table, [builder.add(first, _WORD(n))])
             entries.append(builder.select(builder.icmp_signed(">", left, _WORD(n)), entry, spare))
         mask = first_lanes(builder, left)
         if is_load:
-            square = _transposed(builder, [masked_load(builder, at, mask) for at in pieces])
+            square = _transposed(builder, [masked_load(builder, at, mask) for at in addresses])
             for value, entry in zip(square, entries, strict=True):
                 builder.store(value, entry, align=ALIGNED)
         else:
             square = _transposed(builder, [builder.load(at, align=ALIGNED) for at in entries])
-            for value, piece in zip(square, pieces, strict=True):
-                masked_store(builder, value, piece, mask)
+            for value, address in zip(square, addresses, strict=True):
+                masked_store(builder, value, address, mask)
     builder.ret_void()
     return function
 
 
 def interleaved(builder: Any, a: Any, b: Any) -> list[Any]:
-    """a0, b0, a1, b1 and so on, in two vectors."""
+    """Return a0, b0, a1, b1 and so on, in two vectors."""
     orders = ([s + n // 2 + n % 2 * WIDTH for n in range(WIDTH)] for s in (0, WIDTH // 2))
     return [builder.shuffle_vector(a, b, _EACH(order)) for order in orders]
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    """Interleaving the upper half's rows with the lower half's, log2(WIDTH) times, transposes."""
+    """Transpose a square by interleaving its upper and lower rows log2(WIDTH) times."""
     half = WIDTH // 2
     for _ in range(half.bit_length()):
         rows = [x for n in range(half) for x in interleaved(builder, rows[n], rows[n + half])]
@@ -242,7 +232,7 @@ def masked_load(builder: Any, pointer: Any, mask: Any) -> Any:
 
 
 def masked_store(builder: Any, value: Any, pointer: Any, mask: Any) -> None:
-    """For a mask of ``first_lanes``. On AMD's cores with AVX2, a plain store is far faster."""
+    """Store under a mask of ``first_lanes``. A full mask takes a plain store, faster on AMD."""
     last = builder.extract_element(mask, _INDEX(WIDTH - 1))
     with builder.if_else(last, likely=True) as (full, partial):
         with full:

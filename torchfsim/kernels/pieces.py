@@ -1,4 +1,4 @@
-"""For loops along one drop's long vectors: a piece of a vector at a time goes in the lanes."""
+"""Operations on one drop's long vectors, which go into the lanes ``WIDTH`` entries at a time."""
 
 import math
 from collections.abc import Callable
@@ -8,46 +8,28 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from torchfsim.kernels.lanes import (
-    WIDTH,
-    Lanes,
-    absolute,
-    intrinsic,
-    jit,
-    plus_product,
-    where,
-)
-from torchfsim.kernels.memory import (
-    first_lanes,
-    interleaved,
-    lanes_of,
-    masked_load,
-    masked_store,
-)
+from torchfsim.kernels.lanes import WIDTH, Lanes, absolute, intrinsic, jit, plus_product, where
+from torchfsim.kernels.memory import first_lanes, interleaved, lanes_of, masked_load, masked_store
 
 _ORDER = ir.VectorType(cgutils.int32_t, WIDTH)
 
 
-def _places(
-    context: Any, builder: Any, kind: Any, vector: Any, start: Any
-) -> list[tuple[Any, Any]]:
-    """The address and the mask of each register's worth of real numbers in a piece."""
+def _addresses(context: Any, builder: Any, kind: Any, vector: Any, start: Any) -> list[Any]:
+    """Return the address and the mask of each register of real numbers in a slice."""
     array, lanes = context.make_array(kind)(context, builder, vector), lanes_of(kind.dtype)
     left, parts = builder.sub(builder.extract_value(array.shape, 0), start), 1 + lanes.is_complex
     reals = builder.bitcast(builder.gep(array.data, [start]), lanes.vector.element.as_pointer())
-    left, offsets = (
-        builder.mul(left, left.type(parts)),
-        map(left.type, range(0, parts * WIDTH, WIDTH)),
-    )
+    left = builder.mul(left, left.type(parts))
+    offsets = map(left.type, range(0, parts * WIDTH, WIDTH))
     return [(builder.gep(reals, [n]), first_lanes(builder, builder.sub(left, n))) for n in offsets]
 
 
 @intrinsic
 def piece(_: Any, vector: Any, start: Any) -> Any:
-    """``vector[start : start + WIDTH]``, filled up with zeros. The vector has no gaps."""
+    """Load ``vector[start : start + WIDTH]`` of a contiguous vector, padded with zeros."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        found = [masked_load(builder, *at) for at in _places(context, builder, vector, *values)]
+        found = [masked_load(builder, *x) for x in _addresses(context, builder, vector, *values)]
         if len(found) == 1:
             return found[0]
         orders = (_ORDER(list(range(part, 2 * WIDTH, 2))) for part in (0, 1))
@@ -59,10 +41,10 @@ def piece(_: Any, vector: Any, start: Any) -> Any:
 
 @intrinsic
 def put(_: Any, vector: Any, start: Any, value: Any) -> Any:
-    """The reverse of ``piece``."""
+    """Store ``value`` in ``vector[start : start + WIDTH]``, as far as the vector reaches."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        places, parts = _places(context, builder, vector, *values[:2]), values[2:]
+        places, parts = _addresses(context, builder, vector, *values[:2]), values[2:]
         if len(places) == 2:
             parts = interleaved(builder, *cgutils.unpack_tuple(builder, values[2], 2))
         for part, place in zip(parts, places, strict=True):
@@ -76,10 +58,8 @@ def _reduction(merge: Callable[..., Any]) -> Any:
         value, half = values[0], WIDTH // 2
         while half:
             partners = _ORDER([n ^ half for n in range(WIDTH)])
-            value, half = (
-                merge(builder, value, builder.shuffle_vector(value, value, partners)),
-                half // 2,
-            )
+            value = merge(builder, value, builder.shuffle_vector(value, value, partners))
+            half //= 2
         return builder.extract_element(value, cgutils.int32_t(0))
 
     def typer(_: Any, value: Lanes) -> Any:
@@ -94,13 +74,13 @@ largest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered("
 
 @jit
 def finite(value: Any) -> Any:
-    """With 0 for NaN and infinity."""
+    """Replace NaN and infinity by 0."""
     return where(absolute(value) < math.inf, value, 0)
 
 
 @jit
 def row_dots(out: Any, matrix: Any, vector: Any) -> None:
-    """out = matrix @ vector, four rows at a time. Spare ones repeat the last."""
+    """Compute out = matrix @ vector, four rows at a time. Spare rows repeat the last."""
     last = len(matrix) - 1
     for a in range(0, len(matrix), 4):
         b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
@@ -114,7 +94,7 @@ def row_dots(out: Any, matrix: Any, vector: Any) -> None:
 
 @jit
 def add_rows(out: Any, start: Any, weights: Any, matrix: Any) -> None:
-    """out = start + weights @ matrix."""
+    """Compute out = start + weights @ matrix."""
     for n in range(0, len(out), WIDTH):
         total = piece(start, n)
         for row in range(len(matrix)):

@@ -36,7 +36,7 @@ class Parameter:
         return fixed.get(self.kind, precision)
 
     def stored(self, sizes: Sequence[int], width: int) -> tuple[int, ...]:
-        """The tensor's shape. ``lanes`` has blocks of ``width`` drops, with the two parts apart."""
+        """Return the shape in memory. ``lanes`` is [B / width, ..., 2, width], real part first."""
         if self.kind != "lanes":
             return tuple(sizes)
         return -(-sizes[0] // width), *sizes[1:], 2, width
@@ -44,12 +44,12 @@ class Parameter:
 
 @dataclass(frozen=True)
 class CallLayout:
-    """All that a call needs beside its tensors' addresses."""
+    """The description of a call's tensors, apart from their addresses."""
 
     precision: torch.dtype
     drops: int
     blocks: int
-    copied: tuple[int, ...]  # the inputs whose drops do not each lie in one piece
+    copied: tuple[int, ...]  # the inputs whose drops are not each contiguous
     outputs: tuple[tuple[tuple[int, ...], torch.dtype], ...]
     unwanted: tuple[int, ...]  # a null address for each output that is left out
     description: bytes  # each array's shape, then its strides in bytes
@@ -69,7 +69,7 @@ class Signature:
         self.pack = struct.Struct(codes).pack  # addresses and numbers
 
     def layout(self, forms: Sequence[TensorForm], wanted: int, width: int) -> CallLayout | None:
-        """None if the inputs do not fit. Absent tensors and unwanted outputs become empty."""
+        """Describe a call, or return None if the inputs do not fit. Absent tensors are empty."""
         given = [(p, form) for p, form in zip(self.inputs, forms, strict=True) if form]
         precision = given[0][1][2].to_real()
         sizes = _sizes(given)
@@ -82,9 +82,8 @@ class Signature:
                 words += [0, 0] * len(parameter.axes)
                 continue
             dtype = parameter.dtype(precision)
-            shape = parameter.stored(
-                [sizes.get(axis) or int(axis) for axis in parameter.axes], width
-            )
+            logical = [sizes.get(axis) or int(axis) for axis in parameter.axes]
+            shape = parameter.stored(logical, width)
             strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
             if not form:
                 outputs.append((shape, dtype))
@@ -99,28 +98,25 @@ class Signature:
             count = len(parameter.axes)
             words += [*shape[:count], *(stride * dtype.itemsize for stride in strides[:count])]
         description = struct.pack(f"{len(words)}q", *words)
-        counts, unwanted = (
-            (sizes["B"], -(-sizes["B"] // width)),
-            (0,) * (len(self.outputs) - wanted),
-        )
+        counts = sizes["B"], -(-sizes["B"] // width)
+        unwanted = (0,) * (len(self.outputs) - wanted)
         return CallLayout(precision, *counts, tuple(copied), tuple(outputs), unwanted, description)
 
 
 def _dense_per_drop(shape: Sequence[int], strides: Sequence[int], dense: Sequence[int]) -> bool:
-    """Whether each drop's numbers are, however far apart the drops lie."""
+    """Whether each drop's numbers are contiguous, however far apart the drops lie."""
     return all(shape[axis] == 1 or strides[axis] == dense[axis] for axis in range(1, len(shape)))
 
 
 def _sizes(given: Sequence[tuple[Parameter, TensorForm]]) -> dict[str, int] | None:
-    """What each letter stands for where it first occurs."""
+    """Return the size of each named axis, taken from where it first occurs."""
     sizes: dict[str, int] = {}
     for parameter, form in given:
         if not form or len(form[0]) < len(parameter.axes) or 0 in form[0]:
             return None
         if parameter.kind != "lanes":
-            sizes = {
-                a: n for a, n in zip(parameter.axes, form[0], strict=False) if a.isalpha()
-            } | sizes
+            pairs = zip(parameter.axes, form[0], strict=False)
+            sizes = {axis: size for axis, size in pairs if axis.isalpha()} | sizes
     divisors = [size for axis, size in sizes.items() if axis.islower()]
     sizes.setdefault("B", max(divisors, default=1))
     return None if any(sizes["B"] % size for size in divisors) else sizes

@@ -17,7 +17,7 @@ def processor() -> tuple[str, str]:
 
 @functools.cache
 def width() -> int:
-    """The number of drops side by side: as many as leave the inner loops enough registers."""
+    """Return the number of vector lanes: as many as leave the inner loops enough registers."""
     return 16 if "+avx512f" in processor()[1] else 8
 
 

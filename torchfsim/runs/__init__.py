@@ -1,1 +1,1 @@
-"""Runs on disk: chunks, storage, reports, TensorBoard and workers."""
+"""Solving many drops, in memory or into a folder: chunks, workers, storage and reports."""

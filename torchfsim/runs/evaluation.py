@@ -11,12 +11,7 @@ from torchfsim.config import Config, Solver
 from torchfsim.errors import InputError, warn
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.disk import PathLike
-from torchfsim.files.formats.channel_files import (
-    holds_channels,
-    load_channels,
-    load_design,
-    other_features,
-)
+from torchfsim.files.formats import channel_files
 from torchfsim.files.formats.exports import EXPORT_MARK, FEATURES, scenario_arrays
 from torchfsim.model.building import check_room, effective_channel
 from torchfsim.model.mobility.constraints import violations
@@ -54,15 +49,15 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
     """
     check_room(config)
     with Workspace(path) as files:
-        if theirs := other_features(config, files, "subcarriers"):
+        if theirs := channel_files.other_features(config, files, "subcarriers"):
             raise InputError(f"{path} holds precoders for other subcarriers; use {theirs}")
-    design = load_design(config, path)
+    design = channel_files.load_design(config, path)
     if design.precoder is None:
         raise InputError(f"{path} has no precoder; name yours as in --map precoder=NAME")
     count = drop_count(design)
     channels = given_channels(config)
-    if channels is None and holds_channels(config, path):
-        channels = load_channels(config, path)
+    if channels is None and channel_files.holds_channels(config, path):
+        channels = channel_files.load_channels(config, path)
     if channels is None:
         warn(
             f"{path} holds no channels, so it is scored on drops drawn from seed {config.run.seed}"
@@ -79,16 +74,12 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
     count = max(count, len(channels))
     channels = channels.replace(**{k: broadcast(v, count) for k, v in channels.tensors().items()})
 
-    home = geometry.to_positions(
-        config, torch.from_numpy(geometry.grid(config, config.surface.layout))
-    )
-    positions = home[None] if design.positions is None else design.positions
-    positions, phases, precoder = (
-        broadcast(x, count) for x in (positions, design.phases, design.precoder + 0j)
-    )
-    size = chunk_size(
-        config.replace({"solver": Solver(method="joint").model_dump()}), phases.device
-    )
+    grid = torch.from_numpy(geometry.grid(config, config.surface.layout))
+    home = geometry.to_positions(config, grid)[None]
+    positions = broadcast(home if design.positions is None else design.positions, count)
+    phases, precoder = broadcast(design.phases, count), broadcast(design.precoder + 0j, count)
+    as_joint = config.replace({"solver": Solver(method="joint").model_dump()})
+    size = chunk_size(as_joint, phases.device)
     rates, broken = [], {}  # type: list[Tensor], dict[str, list[int]]
     for first in range(0, count, size):
         rows = slice(first, first + size)

@@ -1,4 +1,4 @@
-"""Working through jobs, on this machine's cores or on a cluster."""
+"""Running jobs, on this machine's cores or on a cluster."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator

@@ -50,7 +50,7 @@ def save_network(
     training: Mapping[str, Any],
     extra: Mapping[str, Tensor] | None = None,
 ) -> None:
-    """``training`` says how it was made. ``extra`` tensors ride along, for resuming."""
+    """Write a network with the record of its ``training``, and ``extra`` tensors for resuming."""
     record = {
         "format_version": FORMAT_VERSION if network.rounds else 1,
         "scenario": scenario(network.config),
@@ -68,7 +68,7 @@ def save_network(
 
 
 def read_checkpoint(path: PathLike) -> tuple[Network, dict[str, Any], dict[str, Tensor]]:
-    """The network, how it was made, and the extra tensors."""
+    """Read a network, the record of its training, and the extra tensors."""
     file = existing_file(path)
     try:
         with safetensors.safe_open(file, "pt") as stream:
@@ -79,11 +79,8 @@ def read_checkpoint(path: PathLike) -> tuple[Network, dict[str, Any], dict[str, 
                 f"{file} has checkpoint format {record['format_version']}, and this torchfsim "
                 f"reads up to {FORMAT_VERSION}; upgrade torchfsim"
             )
-        extra = {
-            k.removeprefix("extra."): tensors.pop(k)
-            for k in list(tensors)
-            if k.startswith("extra.")
-        }
+        names = [name for name in tensors if name.startswith("extra.")]
+        extra = {name.removeprefix("extra."): tensors.pop(name) for name in names}
         width, depth = record["width"], record["depth"]
         if width and (len(tensors["entry.bias"]) != width or depth > len(tensors)):
             raise ValueError("its sizes do not match its weights")
@@ -103,7 +100,7 @@ def read_checkpoint(path: PathLike) -> tuple[Network, dict[str, Any], dict[str, 
 
 
 def load_network(config: Config, learned: Path = SHIPPED) -> Network:
-    """The network that ``solver.init`` names, if it fits the scenario."""
+    """Load the network that ``solver.init`` names, and check that it fits the scenario."""
     shipped = config.solver.init == "learned"
     name = "the shipped checkpoint" if shipped else f"the checkpoint {config.solver.init}"
     network, training, _ = read_checkpoint(learned if shipped else config.solver.init)
@@ -116,20 +113,16 @@ def load_network(config: Config, learned: Path = SHIPPED) -> Network:
         raise InputError(
             f"{name} does not fit: {mismatch}. Train one with: {_training_command(wanted)}"
         )
-    if drift := differences(
-        *({k: v for k, v in side.items() if k not in _UNTRAINED} for side in (trained, wanted))
-    ):
+    ranges = ({k: v for k, v in side.items() if k not in _UNTRAINED} for side in (trained, wanted))
+    if drift := differences(*ranges):
         warn(f"{name} is used outside its training range: {drift}")
     return network
 
 
 def _training_command(wanted: Mapping[str, Any]) -> str:
     def spelled(value: Any) -> Any:
-        return (
-            ";".join(",".join(map(str, row)) for row in value)
-            if isinstance(value, tuple)
-            else value
-        )
+        is_table = isinstance(value, tuple)
+        return ";".join(",".join(map(str, row)) for row in value) if is_table else value
 
     usual = scenario(Config())
     own = {k: spelled(v) for k, v in wanted.items() if v != usual[k] and k not in _UNTRAINED}

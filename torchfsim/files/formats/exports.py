@@ -31,9 +31,8 @@ def scenario_arrays(config: Config, channels: Channels) -> dict[str, Any]:
         optional["dipole_length_m"] = surface.dipole_length_wavelengths * wavelength
         optional["dipole_efficiency"] = surface.dipole_efficiency
     if surface.min_amplitude < 1:
-        optional |= surface.model_dump(
-            include={"min_amplitude", "amplitude_offset", "amplitude_exponent"}
-        )
+        names = {"min_amplitude", "amplitude_offset", "amplitude_exponent"}
+        optional |= surface.model_dump(include=names)
     if system.user_antennas > 1:
         optional["user_antennas"] = system.user_antennas
     if system.subcarriers > 1:
@@ -54,7 +53,7 @@ def scenario_arrays(config: Config, channels: Channels) -> dict[str, Any]:
 
 
 def stated_features(files: Workspace) -> dict[str, Any]:
-    """The settings that ``user_antennas`` and ``frequencies_hz`` stand for, in any file."""
+    """Return the settings that a file's ``user_antennas`` and ``frequencies_hz`` imply."""
     antennas, found = files.real_vector("user_antennas"), band_settings(files)
     if len(antennas) == 1 and antennas[0] > 1 and antennas[0].is_integer():
         found["system.user_antennas"] = int(antennas[0])
@@ -62,7 +61,7 @@ def stated_features(files: Workspace) -> dict[str, Any]:
 
 
 def exported_axes(files: Workspace, name: str) -> str:
-    """An array's axes in an export, even if MATLAB has dropped its trailing axes of 1."""
+    """Return an exported array's axes, even if MATLAB has dropped its trailing axes of 1."""
     axes = KNOWN_AXES[name]
     if name not in BANDED or "frequencies_hz" not in files:
         return "B" + axes

@@ -21,5 +21,5 @@ def reuse_freed_memory() -> None:
 
 
 def exit_without_collecting() -> None:
-    """Python's last garbage collections walk through all of PyTorch, which takes half a second."""
+    """Skip Python's garbage collection at exit, which takes half a second with PyTorch."""
     atexit.register(gc.freeze)

@@ -21,6 +21,7 @@ from torchfsim.runs.execution.sizing import chunk_size
 from torchfsim.runs.execution.task import Task, TaskOutput
 
 HOST = "127.0.0.1"
+_ANY_PORT = f"{HOST}:0"
 MAX_WORKERS = 256
 _WORKER_WAIT_S = 3600  # a batch queue may take this long to start the first worker
 _DASK_SETTINGS = {
@@ -30,7 +31,7 @@ _DASK_SETTINGS = {
 
 
 def _on_this_worker(config: Config) -> Config:
-    """Dask would set CUDA_VISIBLE_DEVICES only after the user's script may have asked for a GPU."""
+    """Set this worker's GPU by name, since Dask would set CUDA_VISIBLE_DEVICES too late."""
     return config.replace({"run.device": os.environ.get("TORCHFSIM_DEVICE", config.run.device)})
 
 
@@ -47,7 +48,7 @@ def _chunk_on_worker(
 
 
 def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
-    """One process each, with its share of the cores, and its own GPU where there are GPUs."""
+    """Specify the workers: a process each, with a share of the cores and any GPUs in turn."""
     from distributed import Nanny
 
     chosen = resolve_device(device)
@@ -58,7 +59,7 @@ def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
         env = {"TORCHFSIM_DEVICE": f"cuda:{number % gpus}"} if spread_out else {}
         options = {
             "host": HOST,
-            "dashboard_address": f"{HOST}:0",
+            "dashboard_address": _ANY_PORT,
             "nthreads": 1,
             # Ctrl-C reaches the whole process group, and it is this process that ends the workers.
             "preload": ["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
@@ -88,22 +89,20 @@ class Cluster:
         return max(1, sum(self.client.nthreads().values()))
 
     def chunk_size(self, config: Config, work: int | None) -> tuple[int, bool]:
-        """Sized for a worker's device, which this machine may not have; and whether it is a CPU."""
-        plugins = registry.plugins_for(config)
-        return self.client.submit(
-            _chunk_on_worker, config, work, version("torchfsim"), plugins
-        ).result()
+        """Return the chunk size for a worker's device, and whether that is a CPU."""
+        arguments = config, work, version("torchfsim"), registry.plugins_for(config)
+        return self.client.submit(_chunk_on_worker, *arguments).result()
 
     def grow(self, processes: int) -> None:
-        """A cluster has the size that its owner gave it."""
+        """Do nothing, since a cluster's owner sets its size."""
 
     def start(self) -> None:
-        """The workers are up already."""
+        """Do nothing, since the workers are running already."""
 
     def map(
         self, tasks: Iterable[Task], _: Callable[[Task], TaskOutput]
     ) -> Iterator[tuple[Task, TaskOutput]]:
-        """Each task with its output, as they finish. Dask reruns those whose worker died."""
+        """Yield each task with its output as it finishes. Dask reruns those of a dead worker."""
         from distributed import wait
 
         pending: dict[Any, Task] = {}
@@ -126,7 +125,7 @@ class Cluster:
 def open_cluster(
     workers: int | None, scheduler: str | None, device: str
 ) -> Iterator[Cluster | None]:
-    """A local cluster of ``workers``, the one at ``scheduler``, or None for neither."""
+    """Start a local cluster of ``workers``, or join ``scheduler``. Yields None for neither."""
     if workers is None and scheduler is None:
         yield None
         return
@@ -144,24 +143,17 @@ def open_cluster(
             "--workers and --scheduler need Dask: install torchfsim's 'dask' extra"
         ) from None
 
+    lost = CommClosedError, FuturesCancelledError, distributed.CancelledError, TimeoutError
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(_DASK_SETTINGS))
         address: Any = scheduler
         if workers is not None:
             folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-            options = {
-                "host": HOST,
-                "port": 0,
-                "dashboard": False,
-                "dashboard_address": f"{HOST}:0",
-            }
-            address = stack.enter_context(
-                distributed.SpecCluster(
-                    _worker_specs(workers, device, folder),
-                    {"cls": distributed.Scheduler, "options": options},
-                    silence_logs=logging.CRITICAL,
-                )
-            )
+            options = {"host": HOST, "port": 0, "dashboard": False, "dashboard_address": _ANY_PORT}
+            specs = _worker_specs(workers, device, folder)
+            head = {"cls": distributed.Scheduler, "options": options}
+            local = distributed.SpecCluster(specs, head, silence_logs=logging.CRITICAL)
+            address = stack.enter_context(local)
         try:
             client = stack.enter_context(distributed.Client(address, set_as_default=False))
         except (OSError, ValueError) as error:
@@ -178,10 +170,5 @@ def open_cluster(
             ) from None
         except ModuleNotFoundError as error:
             raise RunError(f"a worker lacks a package ({error}); install torchfsim there") from None
-        except (
-            CommClosedError,
-            FuturesCancelledError,
-            distributed.CancelledError,
-            TimeoutError,
-        ) as error:
+        except lost as error:
             raise RunError(f"the cluster was lost ({error}); the same command resumes") from None

@@ -24,10 +24,10 @@ from torchfsim.runs.execution.machine import free_memory, usable_cores
 from torchfsim.solvers.preparation import threads
 
 _MIN_SECONDS = 4.0  # seconds of work for each process; a helper needs about 3 to start
-_LAZY_DELAY = 3.0  # seconds that work of unknown length is solved solve_locally alone
+_LAZY_DELAY = 3.0  # seconds that work of unknown length is solved without helpers
 _QUEUE = 4  # items for each helper
 _HELPER_BYTES = 2**30  # PyTorch, cvxpy and a chunk
-_LARGE_DROP = 2**26  # bytes; from solve_locally on one drop's operators are long enough for threads
+_LARGE_DROP = 2**26  # bytes; from this size on one drop's operators are long enough for threads
 
 
 class Solvable(Protocol):
@@ -38,7 +38,7 @@ T = TypeVar("T", bound=Solvable)
 
 
 def process_count(seconds: float, drop_bytes: int, cores: int | None = None) -> int:
-    """How many processes, this one included, work of about ``seconds`` on one core repays."""
+    """Return how many processes, this one included, pay off for ``seconds`` of work."""
     room = 1 + free_memory() // (_HELPER_BYTES + 16 * drop_bytes)
     return int(max(1, min(cores or usable_cores(), room, seconds // _MIN_SECONDS)))
 
@@ -63,7 +63,7 @@ def _solve(work: Solvable) -> Any:
 
 @contextlib.contextmanager
 def _sigint_ignored() -> Iterator[None]:
-    """Processes started within inherit that. Ctrl-C reaches them too, but it is we who end them."""
+    """Ignore Ctrl-C, so that processes started within inherit that. Their parent ends them."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -77,7 +77,7 @@ def _sigint_ignored() -> Iterator[None]:
 class Cores:
     """This process and ``processes`` − 1 helpers. No ``__main__`` guard is needed for them.
 
-    If they are ``lazy``, helpers start only once this process has been solving for a while.
+    With ``lazy``, helpers start only once this process has been solving for a while.
     """
 
     def __init__(self, processes: int, drop_bytes: int = 0, lazy: bool = False) -> None:
@@ -97,7 +97,7 @@ class Cores:
         self._stack.close()
 
     def grow(self, processes: int) -> None:
-        """Before any item is handed out: take more helpers, for work that has turned out larger."""
+        """Use more processes, for work that has turned out larger. Call it before ``map``."""
         if processes > self.processes:
             if self._helpers is not None:
                 self._helpers.shutdown(kill_workers=True)
@@ -119,7 +119,7 @@ class Cores:
                 env={"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"},
             )
             self._stack.callback(self._helpers.shutdown, kill_workers=True)
-            # One thread for each helper brings it the next item, while this one is solving.
+            # A thread for each helper sends it the next item, while the main thread solves.
             self._dispatchers = ThreadPoolExecutor(self.processes - 1, "torchfsim-dispatcher")
             self._stack.callback(self._dispatchers.shutdown, wait=False, cancel_futures=True)
             if self._lazy:  # Items queue behind these, where this process can take them back.
@@ -130,7 +130,7 @@ class Cores:
                 self._helpers.submit(int)
 
     def _start_after_delay(self, helpers: Any) -> None:
-        """In a dispatcher's thread. It returns once a helper is up."""
+        """Start a helper, from a dispatcher thread, once this process has solved for a while."""
         seconds = 0.0
         while seconds < _LAZY_DELAY:
             began = time.monotonic()

@@ -19,7 +19,7 @@ _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's group and of all above it, in version 1 or 2."""
+    """Yield the folders of this process's control group and its ancestors, in version 1 or 2."""
     with contextlib.suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
@@ -29,7 +29,7 @@ def _groups(controller: str) -> Iterator[Path]:
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """Those in the files that exist. Without a limit, a file says "max" or −1."""
+    """Read the numbers in those files that exist. Without a limit, a file says max or −1."""
     words = []
     for name in names:
         with contextlib.suppress(OSError):
@@ -38,7 +38,7 @@ def _numbers(folder: Path, *names: str) -> list[int]:
 
 
 def usable_cores() -> int:
-    """Those of the affinity and the quota, or fewer if PyTorch was told so by OMP_NUM_THREADS."""
+    """Count the cores that the affinity, the quota and OMP_NUM_THREADS allow."""
     process = psutil.Process()
     allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count()
     counts = [allowed or 1, torch.get_num_threads()]
@@ -55,7 +55,7 @@ def _memory_limits() -> list[int]:
 
 
 def total_memory(device: torch.device) -> int:
-    """In bytes, for this process. On a CPU, ``ulimit -v`` counts too."""
+    """Return the bytes that this process may use on ``device``, within ``ulimit -v`` on a CPU."""
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[1]
     limits, process = [psutil.virtual_memory().total, *_memory_limits()], psutil.Process()
@@ -65,7 +65,7 @@ def total_memory(device: torch.device) -> int:
 
 
 def free_memory() -> int:
-    """The host's bytes that further processes may take."""
+    """Return the bytes of host memory that further processes may take."""
     held = psutil.Process().memory_info().rss
     return max(0, min([psutil.virtual_memory().available, *(x - held for x in _memory_limits())]))
 

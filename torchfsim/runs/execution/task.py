@@ -33,11 +33,11 @@ def init_for(init: Init, start: int, stop: int) -> Init:
 class TaskOutput:
     result: Result
     device: str
-    records: list[Record] = field(default_factory=list)  # unless they were passed on on_record
-    warnings: list[str] = field(default_factory=list)
-    preparation: Preparation | None = None  # if the task made it
+    records: list[Record] = field(default_factory=list)  # unless they were passed to ``on_record``
     batch_limit: int | None = None  # the drops that were solved at once, if memory ran out
     channels: Channels | None = None  # if a user's model drew them
+    preparation: Preparation | None = None  # if the task made it
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -50,16 +50,14 @@ class Task:
     fuse: bool = False
     traced: bool = False
     batch_limit: int | None = None  # the most drops to solve at once
-    plugins: dict[registry.Key, registry.Plugin] = field(
-        default_factory=dict
-    )  # they travel with it
+    plugins: dict[registry.Key, registry.Plugin] = field(default_factory=dict)  # users' code
     default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)  # of users' code
 
     def __post_init__(self) -> None:
         self.plugins.update(registry.plugins_for(self.config))
 
     def solve(self, on_record: Callable[[Record], None] | None = None) -> TaskOutput:
-        """On the device of ``run.device``, where the result stays."""
+        """Solve the chunk on ``run.device``, where the result stays."""
         if self.preparation is None:
             made = prepare(self.config, self.channels, self.init)
             return replace(replace(self, preparation=made).solve(on_record), preparation=made)
@@ -69,32 +67,27 @@ class Task:
         else:
             channels = self.channels.to(device)
         records: list[Record] = []
-        tracer = (
-            Tracer(self.config, on_record or records.append, channels.finite())
-            if self.traced
-            else None
-        )
+        sink = on_record or records.append
+        tracer = Tracer(self.config, sink, channels.finite()) if self.traced else None
         with fusing(self.fuse):
-            result, batch_limit = self._solve_in_batches(channels, tracer)
+            result, limit = self._solve_in_batches(channels, tracer)
         modelled = channels if self.config.channel.is_modelled else None
-        return TaskOutput(
-            result, device_name(device), records, batch_limit=batch_limit, channels=modelled
-        )
+        return TaskOutput(result, device_name(device), records, limit, modelled)
 
     def solve_remotely(self) -> TaskOutput:
-        """The same for another process, which gets the warnings too."""
+        """Solve the chunk for another process: the output is on the CPU, with the warnings."""
         registry.adopt(self.plugins)
         torch.set_default_dtype(self.default_dtype)
         with warnings.catch_warnings(record=True, action="always", category=FsimWarning) as caught:
             output = self.solve()
-        messages = [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]
+        ours = [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]
         channels = output.channels and output.channels.to("cpu")
-        return replace(output, result=output.result.to("cpu"), warnings=messages, channels=channels)
+        return replace(output, result=output.result.to("cpu"), warnings=ours, channels=channels)
 
     def _solve_in_batches(
         self, channels: Channels, observer: Observer | None
     ) -> tuple[Result, int | None]:
-        """The result, and the size of the pieces if memory ran out. The first one is observed."""
+        """Solve, halving the batch while memory runs out. Returns the result and that limit."""
         parts: list[Result] = []
         done, batch_limit, count = 0, self.batch_limit, len(channels)
         # A chunk may have been cut before its search was measured to need more candidates.
@@ -107,9 +100,8 @@ class Task:
             part = channels if whole else channels[done:stop]
             init = self.init if whole else init_for(self.init, done, stop)
             try:
-                seen = None if parts else observer
-                parts.append(solve_batch(self.config, part, init, self.preparation, seen))
-                done = stop
+                parts.append(solve_batch(self.config, part, init, self.preparation, observer))
+                done, observer = stop, None
             except (RuntimeError, MemoryError) as error:
                 if not is_out_of_memory(error):
                     raise

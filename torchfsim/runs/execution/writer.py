@@ -9,7 +9,7 @@ _QUEUE = 2  # chunks; this bounds both their memory and what ``kill -9`` can los
 
 
 class Writer:
-    """Does its writes in order. One that fails raises in the caller, at a later call.
+    """Runs writes in order in a thread. A failed one raises in the caller, at a later call.
 
     Leaving the ``with`` block waits for all of them, so an error or Ctrl-C loses no solved chunk.
     """
@@ -27,7 +27,7 @@ class Writer:
             self.wait()
 
     def submit(self, write: Callable[[], None]) -> None:
-        """Waits only while the queue is full."""
+        """Queue a write, and wait only while the queue is full."""
         while self._pending and (self._pending[0].done() or len(self._pending) >= _QUEUE):
             self._pending.popleft().result()
         self._pending.append(self._thread.submit(write))

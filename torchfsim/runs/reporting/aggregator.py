@@ -21,7 +21,7 @@ _CSV_OF_JSON = ((b"],[", b"\n"), (b'"', b""), (b"NaN", b"nan"), (b"Infinity", b"
 
 
 def _csv_rows(span: range, result: Result, extra: list[str]) -> bytes:
-    """The JSON writer prints exact floats several times faster than ``csv``."""
+    """Format a chunk's rows with the JSON writer, which is several times faster than ``csv``."""
     rows = zip(
         span,
         result.sum_rate.tolist(),
@@ -38,7 +38,7 @@ def _csv_rows(span: range, result: Result, extra: list[str]) -> bytes:
 
 
 def _sum_of_curves(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Versions differ in their number of steps. A history ends level, so the shorter is held."""
+    """Add two histories. If their lengths differ, the shorter one holds its last value."""
     if len(first) == len(second):
         return first + second
     length = max(len(first), len(second))
@@ -46,9 +46,9 @@ def _sum_of_curves(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class Aggregator:
-    """Chunks may be added in any order. They are summed and listed in the order of their drops.
+    """Sums chunks and writes their rows in the order of their drops, however they arrive.
 
-    Those that are not ``unsolved`` are on the disk already, and are read when their turn comes.
+    Chunks that are not among the ``unsolved`` are read from the disk.
     """
 
     def __init__(self, store: Store, unsolved: Iterable[range]) -> None:
@@ -80,7 +80,7 @@ class Aggregator:
             scratch_for(self._path).unlink()
 
     def _count(self, span: range, chunk: Mapping[str, Tensor], version: str) -> None:
-        """Take in all that does not depend on the order, and keep the rest for its turn."""
+        """Count what does not depend on the chunks' order, and buffer the rest."""
         result = as_result(chunk)
         ok, drops = result.ok.numpy(), slice(span.start, span.stop)
         self.rates[drops] = np.where(ok, result.sum_rate.numpy(), np.nan)
@@ -90,9 +90,8 @@ class Aggregator:
         self.diagnostics.add(result, "user_channel" in chunk)
         sums = np.array([getattr(result, name).numpy()[ok].sum() for name in MEANS])
         history = result.history.numpy().sum(0, where=ok[:, None])
-        sample = result.user_rates.numpy()[
-            ok & (np.arange(span.start, span.stop) < _HISTOGRAM_DROPS)
-        ]
+        early = np.arange(span.start, span.stop) < _HISTOGRAM_DROPS
+        sample = result.user_rates.numpy()[ok & early]
         self._buffered[span] = _csv_rows(span, result, self._extra), sums, history, sample
 
     def _flush(self) -> None:

@@ -40,14 +40,13 @@ class Board:
 
     def __init__(self, stream: Any) -> None:
         self._records = RecordWriter(stream)
-        self._records.write(
-            Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString()
-        )
+        self._write(Event(wall_time=time.time(), file_version="brain.Event:2"))
+
+    def _write(self, event: Any) -> None:
+        self._records.write(event.SerializeToString())
 
     def add(self, value: Any, step: int = 0, wall_time: float | None = None) -> None:
-        self._records.write(
-            Event(wall_time=wall_time or time.time(), step=step, summary=value).SerializeToString()
-        )
+        self._write(Event(wall_time=wall_time or time.time(), step=step, summary=value))
 
     def scalars(
         self, values: Mapping[str, float], step: int, wall_time: float | None = None
@@ -81,9 +80,8 @@ class Board:
         settings = dotted(config.model_dump(exclude={"run": of_files}))
         settings = {k: str(v) if isinstance(v, tuple) else v for k, v in settings.items()}
         # One type per column, or the dashboard cannot filter it.
-        settings["solver.iterations"] = str(
-            settings["solver.iterations"] if settings["solver.iterations"] is not None else "auto"
-        )
+        iterations = config.solver.iterations
+        settings["solver.iterations"] = "auto" if iterations is None else str(iterations)
         for part in summary.hparams(settings, dict(metrics)):
             self.add(part)
         self.scalars(metrics, 0)

@@ -27,7 +27,7 @@ _WIDTH, _SIDE, _GAP, _HEADING, _TITLE, _LEGEND = 3.6, 1.14, 0.05, 0.18, 0.34, 0.
 def card_pixels(
     config: Config, trail: np.ndarray, phases: np.ndarray, title: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The whole stack's ``layout_card`` and the small one, as RGB arrays."""
+    """Draw the ``layout_card`` of the whole stack and the small one, as RGB arrays."""
 
     def drawn(whole: bool) -> np.ndarray:
         canvas = FigureCanvasAgg(layout_card(config, trail, phases, title, whole))
@@ -46,7 +46,7 @@ def card_pixels(
 def layout_card(
     config: Config, trail: np.ndarray, phases: np.ndarray, title: str, whole: bool
 ) -> Figure:
-    """A picture without ticks or automatic layout, which draws ten times faster.
+    """Draw the layers without ticks or automatic layout, which is ten times faster.
 
     It has the ``whole`` stack, or else its first, middle and last layer at the size of a card.
     """
@@ -77,7 +77,7 @@ def _add_axes(figure: Figure, left: float, bottom: float, width: float, height: 
 
 
 def _draw_legend(figure: Figure, marks: Marks, span: float) -> None:
-    """A scale for panels that are ``span`` wavelengths wide, a colour bar, and the marks."""
+    """Draw a scale for panels ``span`` wavelengths wide, a colour bar, and the marks."""
     inches: dict[str, Any] = {"transform": figure.dpi_scale_trans}
     text_style: dict[str, Any] = {"fontsize": 7, "va": "center"} | inches
     decade = 10 ** math.floor(math.log10(span / 2))
@@ -104,7 +104,7 @@ def _draw_legend(figure: Figure, marks: Marks, span: float) -> None:
 def draw_layer(
     axes: Axes, config: Config, trail: np.ndarray, phases: np.ndarray, layer: int
 ) -> tuple[EllipseCollection, Marks]:
-    """The atoms at the end of ``trail`` [T, L, N, 3], in wavelengths, and the marks in view."""
+    """Draw a layer at the end of ``trail`` [T, L, N, 3]. Returns its atoms and the marks used."""
     (width, height), size = geometry.panel(config), config.surface.min_spacing_wavelengths
     paths, reach = trail[:, layer, :, ::2].swapaxes(0, 1), np.abs(trail[..., ::2]).max() + size
     atoms = EllipseCollection(

@@ -21,6 +21,7 @@ from torchfsim.solvers.preparation import fitted_on
 from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED, Status
 from torchfsim.support import can_solve
 
+Summary = dict[str, Any]
 log = logging.getLogger(__name__)
 _SNR_DROPS, _SNR_GAINS = 1024, 2**21  # the most that are drawn for the median SNR
 
@@ -34,7 +35,7 @@ def _snr_drops(store: Store) -> Iterable[Channels]:
     return (draw_channels(config, min(size, count - n), first=n) for n in range(0, count, size))
 
 
-def describe_problem(store: Store, given: Channels | None, sample: Channels | None) -> dict:
+def describe_problem(store: Store, given: Channels | None, sample: Channels | None) -> Summary:
     """Log and return the sizes and the median SNR. ``sample`` is a drop of a user's model."""
     system, surface, channels = store.config.system, store.config.surface, given or sample
     snr = median_snr_db(store.config, _snr_drops(store) if given is None else [given])
@@ -49,7 +50,7 @@ def describe_problem(store: Store, given: Channels | None, sample: Channels | No
     return sizes | {"atoms": atoms, "median_snr_db": snr}
 
 
-def _shared(store: Store) -> dict[str, str]:
+def _shared_design(store: Store) -> dict[str, str]:
     config = store.config
     if not config.solver.shared:
         return {}
@@ -70,17 +71,15 @@ def _advice(config: Config, unconverged: int) -> list[str]:
     return [f"ao stalls at a high SNR; --solver.method {others} reaches more, sooner"]
 
 
-def write_report(
-    store: Store, totals: Aggregator, seconds: float, problem: dict[str, Any]
-) -> dict[str, Any]:
-    """Write and return the summary of a finished ``totals``. Means leave failed drops out."""
+def write_report(store: Store, totals: Aggregator, seconds: float, problem: Summary) -> Summary:
+    """Write and return the summary of a finished run. Means leave failed drops out."""
     config, statuses, versions = (
         store.config,
         totals.statuses,
         dict(sorted(totals.versions.items())),
     )
     rate, value = interval(totals.rates), interval(totals.values)
-    judged = rate.drops + sum(statuses[code] for code in UNSERVED)
+    completed = rate.drops + sum(statuses[code] for code in UNSERVED)
     means, history = (total / (rate.drops or np.nan) for total in (totals.sums, totals.history))
     warnings = [
         f"{count} of {store.drops} drops: {STATUS_NAMES[code]}, {_status_message(config, code)}"
@@ -97,10 +96,10 @@ def write_report(
         "method": config.solver.method,
         "device": ", ".join(store.devices) or None,
         "problem": problem,
-        **_shared(store),
+        **_shared_design(store),
         "drops": store.drops,
         "solved": rate.drops,
-        "failed": store.drops - judged,
+        "failed": store.drops - completed,
         "status": {STATUS_NAMES[code]: count for code, count in sorted(statuses.items())},
         "mean_sum_rate": rate.mean,
         "ci95": [rate.low, rate.high],
@@ -112,8 +111,8 @@ def write_report(
         "search_gain": store.search and store.search.gain,
         "search_drops": store.search and store.search.drops,
         "work": store.search and store.search.work,
-        "outage_share": statuses[Status.OUTAGE] / max(judged, 1),
-        "missed_target_share": statuses[Status.MISSED_TARGET] / max(judged, 1),
+        "outage_share": statuses[Status.OUTAGE] / max(completed, 1),
+        "missed_target_share": statuses[Status.MISSED_TARGET] / max(completed, 1),
         **{f"mean_{name}": float(mean) for name, mean in zip(MEANS, means, strict=True)},
         "largest_layer_gain": totals.diagnostics.layer_gain,
         "rejected_steps": totals.diagnostics.rejected_steps,
@@ -126,14 +125,8 @@ def write_report(
             board.scalars({f"{tag_of(config)}/mean_of_all_chunks": float(history[step])}, step)
         board.histogram("rates/user", np.concatenate(totals.user_rates).ravel())
         board.histogram("rates/sum", totals.rates[np.isfinite(totals.rates)])
-        board.hparams(
-            config,
-            {
-                "result/mean_sum_rate": rate.mean,
-                "result/mean_objective": value.mean,
-                "result/seconds": seconds,
-                "result/failed": store.drops - judged,
-            },
-        )
+        metrics = {"mean_sum_rate": rate.mean, "mean_objective": value.mean, "seconds": seconds}
+        metrics["failed"] = store.drops - completed
+        board.hparams(config, {f"result/{name}": metric for name, metric in metrics.items()})
     write_text(store.folder / "summary.json", to_json(summary))
     return summary

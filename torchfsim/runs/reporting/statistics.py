@@ -14,7 +14,7 @@ class Interval(NamedTuple):
 
 
 def interval(values: np.ndarray, confidence: float = 0.95) -> Interval:
-    """Student's interval over the finite values. It is NaN with fewer than two of them."""
+    """Return the mean of the finite values with Student's interval, which needs two of them."""
     from scipy.special import stdtrit
 
     values = values[np.isfinite(values)]
@@ -22,7 +22,6 @@ def interval(values: np.ndarray, confidence: float = 0.95) -> Interval:
     mean = float(values.mean()) if count else math.nan
     half = math.nan
     if count > 1:
-        half = float(stdtrit(count - 1, (1 + confidence) / 2) * values.std(ddof=1)) / math.sqrt(
-            count
-        )
+        quantile = stdtrit(count - 1, (1 + confidence) / 2)
+        half = float(quantile * values.std(ddof=1)) / math.sqrt(count)
     return Interval(mean, mean - half, mean + half, count)

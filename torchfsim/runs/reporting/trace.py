@@ -18,7 +18,7 @@ _CURVE_POINTS, _PICTURES, _SINGLE_DROPS = 200, 5, 3
 
 
 def tag_of(config: Config) -> str:
-    """The group of an objective's curves, which names its unit."""
+    """Return the TensorBoard group of the objective's curves, which names its unit."""
     name = config.solver.objective
     unit = re.sub(r"\W+", "_", described(name)[1].replace("/", " per "))
     return "sum_rate" if name == "sum-rate" else f"objective_{name}{unit and '_in_'}{unit}"
@@ -79,7 +79,7 @@ class Tracer:
 
     @staticmethod
     def _statistics(prefix: str, rate: torch.Tensor, rows: torch.Tensor) -> dict[str, float]:
-        """The mean, three quantiles and the first few drops."""
+        """Return the mean, three quantiles and the values of the first few drops."""
         rates = rate[rows].cpu().numpy()
         finite = np.isfinite(rates)  # a finite channel can still overflow
         valid = rates[finite] if finite.any() else rates

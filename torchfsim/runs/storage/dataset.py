@@ -26,13 +26,9 @@ class RunDataset(Dataset[dict[str, Tensor]]):
         store, parts = open_run(run), []
         for span in store.spans():
             result = store.result(span)
-            arrays = store.channels(span).tensors() | {
-                name: getattr(result, name) for name in _KEPT
-            }
+            arrays = store.channels(span).tensors() | {k: getattr(result, k) for k in _KEPT}
             arrays["drop"] = torch.arange(span.start, span.stop)
-            parts.append(
-                {name: broadcast(value, len(span))[result.ok] for name, value in arrays.items()}
-            )
+            parts.append({k: broadcast(v, len(span))[result.ok] for k, v in arrays.items()})
         self.config = store.config
         self.arrays = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 

@@ -23,7 +23,7 @@ def _digest(plugin: registry.Plugin) -> str:
 
 @contextlib.contextmanager
 def own_changes_ignored() -> Iterator[None]:
-    """What code does to its own data within, as to a cache or a counter, is no change of it."""
+    """Ignore what users' code does to its own data within, such as to a cache or a counter."""
     used: dict[int, tuple[registry.Plugin, str]] = {}
     token = _IN_USE.set(used)
     try:
@@ -34,7 +34,7 @@ def own_changes_ignored() -> Iterator[None]:
 
 
 def code_digests(config: Config) -> dict[str, str]:
-    """For each setting that names a user's code. Take them before that code is first called."""
+    """Return a digest for each setting that names a user's code. Call it before that code."""
     used, digests = _IN_USE.get(), {}
     used = {} if used is None else used
     for (kind, _), plugin in registry.plugins_for(config).items():

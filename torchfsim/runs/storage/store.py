@@ -34,7 +34,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def to_arrays(result: Result, channels: Channels | None) -> Arrays:
-    """A chunk's content. An array that is the same for all its drops is kept once."""
+    """Convert a chunk to NumPy arrays. An array that all its drops share is stored once."""
     tensors = result.tensors() | (channels.tensors() if channels else {})
     for name in tensors.keys() & {"positions", *AXES}:
         if torch.equal(tensors[name], broadcast(tensors[name][:1], len(tensors[name]))):
@@ -59,7 +59,7 @@ def _write_archive(path: Path, arrays: Arrays) -> None:
 
 
 def _read_archive(path: Path, only: str | None = None) -> Arrays:
-    """The arrays, or none if the file is missing or damaged: zip checksums every one of them."""
+    """Read an archive's arrays, or none if the file is missing or fails a checksum."""
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
             if only:
@@ -93,9 +93,8 @@ class Store:
         try:
             if manifest["format_version"] > FORMAT_VERSION:
                 raise InputError(
-                    f"{folder} has run format {manifest['format_version']}, "
-                    "and this torchfsim reads "
-                    f"up to {FORMAT_VERSION}; upgrade torchfsim"
+                    f"{folder} has run format {manifest['format_version']}, and this torchfsim "
+                    f"reads up to {FORMAT_VERSION}; upgrade torchfsim"
                 )
             versions = tuple(map(str, manifest.get(_VERSION_KEY, [legacy.FIRST_RELEASE])))
             devices = tuple(map(str, manifest.get("devices", ())))
@@ -112,7 +111,7 @@ class Store:
             raise InputError(f"{folder / MANIFEST} is damaged: {error!r}") from None
 
     def holds(self, name: str) -> bool:
-        """Whether the chunks have that array. Of the channels, they have only given ones."""
+        """Whether the chunks have the array ``name``. Drawn channels are not stored."""
         return bool(_read_archive(self.path(range(1)), name))
 
     def warn_of_versions(self) -> None:
@@ -134,13 +133,13 @@ class Store:
 
     @property
     def measure(self) -> str:
-        """The objective's value with its unit, as an axis shows it."""
+        """The axis label of the objective, with its unit."""
         name = self.config.solver.objective
         return OBJECTIVES.get(name, [name])[0] + (f" ({self.unit})" if self.unit else "")
 
     @property
     def search(self) -> Calibration | None:
-        """What was measured of the search, if it holds for all chunks."""
+        """The measured work and search gap, if they hold for all chunks."""
         return self.calibration if len(self.solved_by) == 1 else None
 
     @property
@@ -149,7 +148,7 @@ class Store:
         return self.config.run.drops
 
     def spans(self) -> Iterator[range]:
-        """The drops of each chunk: those on disk as they are, and the rest in ``run.chunk``."""
+        """Yield each chunk's drops: as they are on disk, and the rest cut by ``run.chunk``."""
         names = (path.stem for path in self.folder.glob("chunks/*.npz"))
         starts = sorted({self.drops, *(int(name) for name in names if name.isdecimal())})
         first, size = 0, self.config.run.chunk or self.drops
@@ -161,7 +160,7 @@ class Store:
             first = span.stop
 
     def _length(self, span: range) -> int:
-        """The drops in the chunk that begins as ``span`` does; 0 if it is missing or damaged."""
+        """Count the drops of the chunk at ``span.start``: 0 if it is missing or damaged."""
         drops = _read_archive(self.path(span), "drop").get("drop", np.zeros(0))
         return drops.size if drops.size and drops.flat[0] == span.start else 0
 
@@ -179,7 +178,7 @@ class Store:
         _write_archive(self.folder / PORTFOLIO, arrays)
 
     def portfolio(self) -> Portfolio | None:
-        """The designs that all chunks start from, unless they are missing or damaged."""
+        """Read the designs that all chunks start from, or None if they are missing or damaged."""
         arrays = _read_archive(self.folder / PORTFOLIO)
         arrays.pop(legacy.UNUSED_PORTFOLIO_ARRAY, None)
         if arrays.keys() != {field.name for field in fields(Portfolio)}:
@@ -187,7 +186,7 @@ class Store:
         return Portfolio(**{k: torch.from_numpy(v) for k, v in arrays.items()})
 
     def _arrays(self, span: range) -> dict[str, torch.Tensor] | None:
-        """A chunk's arrays, or None unless it is whole."""
+        """Read a chunk's arrays, or return None if it is missing or damaged."""
         needed = {field.name for field in fields(Result) if field.default is MISSING}
         arrays = _read_archive(self.path(span))
         arrays.pop(_VERSION_KEY, None)
@@ -223,25 +222,24 @@ class Store:
         return max(self.chunk(span)["history"].shape[1] for span in self.spans())
 
     def version_of(self, span: range) -> str:
-        """The version of torchfsim that solved a chunk."""
+        """Return the version of torchfsim that solved a chunk."""
         return str(
             _read_archive(self.path(span), _VERSION_KEY).get(_VERSION_KEY, legacy.FIRST_RELEASE)
         )
 
     def channels(self, span: range) -> Channels:
-        """The true channels: stored if they are the user's, and drawn again otherwise."""
+        """Return a chunk's true channels: read if they are the user's, or else drawn again."""
         if not self.config.own_channels:
             return draw_channels(legacy.drawing_config(self), len(span), first=span.start)
         chunk = self.chunk(span)
         arrays: dict[str, Any] = {name: value for name, value in chunk.items() if name in AXES}
         arrays |= {FREQUENCIES: chunk[FREQUENCIES][0]} if FREQUENCIES in chunk else {}
-        return with_far_feed(
-            self.config, Channels(**arrays, first=span.start), self.config.run.seed
-        )
+        stored = Channels(**arrays, first=span.start)
+        return with_far_feed(self.config, stored, self.config.run.seed)
 
 
 def open_run(path: PathLike) -> Store:
-    """A run that a user asks for, with a warning if another version solved it."""
+    """Open a run, with a warning if another version solved it."""
     store = Store.open(path)
     store.warn_of_versions()
     return store

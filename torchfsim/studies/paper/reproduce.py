@@ -9,6 +9,7 @@ from typing import Any
 from torchfsim.errors import InputError
 from torchfsim.files.disk import lock_folder, to_json, write_text
 from torchfsim.runs.execution.cluster import open_cluster
+from torchfsim.runs.reporting.statistics import Interval
 from torchfsim.runs.runner import Progress
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
@@ -78,7 +79,7 @@ def _study(path: Path, method: str, out: Path, quick: bool, overrides: Mapping[s
 
 
 def verdict_rows(found: Mapping[str, list[Claim]]) -> list[list[str]]:
-    """A row a claim: its figure and text, then each method's verdict and deciding difference."""
+    """Return a row for each claim: figure, text, and each method's verdict and difference."""
     rows: dict[tuple[int, str], list[str]] = {}
     for column, listed in enumerate(found.values()):
         for claim in listed:
@@ -91,25 +92,23 @@ def verdict_rows(found: Mapping[str, list[Claim]]) -> list[list[str]]:
     return [[str(figure), text, *cells] for (figure, text), cells in rows.items()]
 
 
+def _columns(interval: Interval) -> dict[str, Any]:
+    return dict(zip(("difference", "low", "high", "drops"), interval, strict=True))
+
+
 def _write_claims(out: Path, found: Mapping[str, list[Claim]], quick: bool) -> None:
-    write_csv(
-        out / "claims.csv",
-        (
-            {
-                "figure": claim.figure,
-                "claim": claim.text,
-                "method": method,
-                "verdict": claim.verdict()[0],
-            }
-            | {"comparison": name, "deciding": int(name == claim.verdict()[1])}
-            | {"difference": span.mean, "low": span.low, "high": span.high, "drops": span.drops}
-            | {"search_gain": claim.differences[name].search_gain}
-            for method, listed in found.items()
-            for claim in listed
-            for name, span in claim.intervals().items()
-        ),
+    rows = (
+        {"figure": claim.figure, "claim": claim.text, "method": method}
+        | {"verdict": claim.verdict()[0], "comparison": name}
+        | {"deciding": int(name == claim.verdict()[1]), **_columns(interval)}
+        | {"search_gain": claim.differences[name].search_gain}
+        for method, listed in found.items()
+        for claim in listed
+        for name, interval in claim.intervals().items()
     )
+    write_csv(out / "claims.csv", rows)
     header = ["Fig.", "Claim", *(text for name in found for text in (f"`{name}`", "Difference"))]
+    table = header, ["---"] * len(header), *verdict_rows(found)
     lines = [
         "# The paper's claims",
         "",
@@ -118,10 +117,7 @@ def _write_claims(out: Path, found: Mapping[str, list[Claim]], quick: bool) -> N
         "at 95 %. A difference within its points' search gap is inconclusive.",
         *(["", "**A quick run: too few drops and iterations to publish.**"] if quick else []),
         "",
-        *(
-            f"| {' | '.join(row)} |"
-            for row in (header, ["---"] * len(header), *verdict_rows(found))
-        ),
+        *(f"| {' | '.join(row)} |" for row in table),
     ]
     write_text(out / "claims.md", "\n".join(lines) + "\n")
 
@@ -153,13 +149,9 @@ def reproduce(
         count = len(SWEEPS)
         figures = {method: data[n * count : (n + 1) * count] for n, method in enumerate(METHODS)}
         found = {method: claims(listed) for method, listed in figures.items()}
-        write_csv(  # under ao, fluid atoms start elsewhere than the fixed ones, so it has no split
-            out / "gain.csv",
-            (
-                {"case": case, "part": part, "difference": span.mean}
-                | {"low": span.low, "high": span.high, "drops": span.drops}
-                for case, part, span in gain_parts(figures["joint"])
-            ),
-        )
+        # Under ao, fluid atoms start elsewhere than the fixed ones, so its gain has no split.
+        parts = gain_parts(figures["joint"])
+        rows = ({"case": case, "part": part, **_columns(gain)} for case, part, gain in parts)
+        write_csv(out / "gain.csv", rows)
         _write_claims(out, found, quick)
     return found

@@ -40,7 +40,7 @@ class Study:
                 raise at_point(point.labels, error) from None
 
     def manifest(self) -> str:
-        """The new manifest. The grid may have grown since the folder was made, but not shrunk."""
+        """Return the new manifest. The grid may have grown since the last one, but not shrunk."""
         names = {point.name: point.labels for point in self.points}
         if (self.folder / MANIFEST).exists():
             for name in read_manifest(self.folder).get("points", {}).keys() - names.keys():
@@ -52,7 +52,7 @@ class Study:
 
 
 def _warn_of_points(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> None:
-    """Each point's own, but one for all points that are not passive, which the figure marks."""
+    """Repeat each point's warnings, but merge those about passivity into one."""
     gains = []
     for point_folder in map(study.point_folder, study.points):
         gain = summaries[point_folder]["largest_layer_gain"]

@@ -36,7 +36,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def stored_sweep(folder: Path) -> tuple[Sweep, Labels]:
-    """The sweep as it was last run. Its cases have their labels, but not their settings."""
+    """Read the sweep as it was last run. Its cases have labels, but no settings."""
     stored = read_manifest(folder)
     try:
         points = stored["points"]
@@ -56,7 +56,7 @@ def stored_sweep(folder: Path) -> tuple[Sweep, Labels]:
 
 
 def open_sweep(path: PathLike) -> tuple[Sweep, list[Point], list[Measured]]:
-    """A finished sweep, with a warning if another version solved it."""
+    """Open a finished sweep, with a warning if another version solved it."""
     folder = Path(path).expanduser()
     sweep, names = stored_sweep(folder)
     points, data, by_version = [], [], {}
