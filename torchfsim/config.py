@@ -20,7 +20,7 @@ from pydantic import (
 )
 
 from torchfsim.errors import InputError, suggestion
-from torchfsim.plugins.options import PREFIX, Kept, Options, known, options_for
+from torchfsim.plugins.options import PREFIX, Options, Validated, known, options_for
 from torchfsim.plugins.registry import (
     ATOMS,
     METHODS,
@@ -426,7 +426,7 @@ class Config(Section):
         """A copy with some settings changed: ``config.replace({"system.users": 6})``."""
         changes = {canonical_key(key): value for key, value in dotted(settings).items()}
         old = dotted(self.model_dump(exclude_unset=True))
-        kept = {key: Kept(value) for key, value in old.items() if key.startswith(PREFIX)}
+        kept = {key: Validated(value) for key, value in old.items() if key.startswith(PREFIX)}
         return Config(**(old | kept | changes))
 
     def with_current_options(self) -> "Config":

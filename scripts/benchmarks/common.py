@@ -11,7 +11,7 @@ from torchfsim.devices import resolve_device
 from torchfsim.runs.execution.allocator import reuse_freed_memory
 from torchfsim.studies.bench import timed
 from torchfsim.studies.plots.panels import column_figure
-from torchfsim.studies.plots.style import look
+from torchfsim.studies.plots.style import line_style
 from torchfsim.studies.sweeps.tables import RATE
 
 reuse_freed_memory()  # as the command line does
@@ -46,7 +46,7 @@ def rate_against_time(name: str, curves: Mapping[str, Sequence[Point]], least: f
     OUT.mkdir(parents=True, exist_ok=True)
     with column_figure(OUT / name) as axes:
         for number, (label, points) in enumerate(curves.items()):
-            axes.plot(*zip(*points, strict=True), gid=label, **look(number))
+            axes.plot(*zip(*points, strict=True), gid=label, **line_style(number))
         axes.set(xscale="log", xlabel="Time per drop (ms)", ylabel=RATE)
         axes.set_ylim(least, max(rate for points in curves.values() for _, rate in points) + 0.4)
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))

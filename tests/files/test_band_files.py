@@ -161,15 +161,19 @@ def test_distances_bring_no_drops_and_may_be_ragged_like_the_paths():
         )
 
 
-USERS, FEED, HEARD = MATRICES["user_channel"], MATRICES["feed"], MATRICES["listener_channel"]
+USERS, FEED, LISTENER_ARRAY = (
+    MATRICES["user_channel"],
+    MATRICES["feed"],
+    MATRICES["listener_channel"],
+)
 BY_USER, LOSS = USERS.reshape(B, F, K, R, N), MATRICES["weights"]
 FILE = {"H": as_in_matlab(USERS), "G": as_in_matlab(FEED), "ours": USERS, "pl": LOSS.T}
 FILE |= {"users": [as_in_matlab(BY_USER[:, :, k]) for k in range(K)], "five": BY_USER.T}
 FILE |= {"bands": [as_in_matlab(USERS[:, f]) for f in range(F)], "tilt": np.arange(1.0, F + 1)}
-FILE |= {"He": as_in_matlab(HEARD).conj().swapaxes(0, 1), "G2": 2 * FILE["G"]}
+FILE |= {"He": as_in_matlab(LISTENER_ARRAY).conj().swapaxes(0, 1), "G2": 2 * FILE["G"]}
 FILE |= {
     "Hde": as_in_matlab(MATRICES["listener_direct"]),
-    "eves": list(HEARD.transpose(2, 3, 1, 0)),
+    "eves": list(LISTENER_ARRAY.transpose(2, 3, 1, 0)),
 }
 MEANINGS = {
     "H * Theta * G": USERS,

@@ -5,7 +5,7 @@ import numpy as np
 from torchfsim.solvers.portfolio import Calibration
 from torchfsim.studies.paper import claims
 from torchfsim.studies.paper.reproduce import verdict_rows
-from torchfsim.studies.sweeps.tables import Measured
+from torchfsim.studies.sweeps.tables import PointResult
 
 NOISE = np.array([-0.01, 0, 0.01] * 5)
 
@@ -29,7 +29,9 @@ def test_a_claim_takes_the_larger_gap_of_the_points_that_it_compares():
                 rates, gain = mean * (1 + NOISE), gains.get(link)
                 search = gain and Calibration(8, gain / mean, gain, 16, True)
                 labels = {"layers": layers, "link": link}
-                data.append(Measured(labels, Path(), rates, 0 * rates, rates, "", "", True, search))
+                data.append(
+                    PointResult(labels, Path(), rates, 0 * rates, rates, "", "", True, search)
+                )
         return verdict_rows({"joint": list(claims._layers(claims._Table(data)))})[-1][2:]
 
     assert thickness_claim()[0] == thickness_claim(near=0.3, thin=0.3, far=5, thick=5)[0] == "holds"

@@ -17,7 +17,7 @@ from torchfsim.errors import InputError, RunError, suggestion
 from torchfsim.files.disk import to_json
 from torchfsim.files.formats.config_files import load_config
 from torchfsim.plugins.options import known
-from torchfsim.plugins.registry import load_installed, opening_stored
+from torchfsim.plugins.registry import allow_unregistered, load_installed
 from torchfsim.runs.execution.allocator import exit_without_collecting, reuse_freed_memory
 
 Overrides = dict[str, Any]
@@ -54,7 +54,7 @@ def export(arguments: Namespace, _: Overrides) -> None:
 
 def evaluate(arguments: Namespace, overrides: Overrides) -> None:
     """score a stored or foreign design, and list the constraints that it breaks"""
-    with opening_stored():  # scoring needs neither the method's code nor the objective's
+    with allow_unregistered():  # scoring needs neither the method's code nor the objective's
         config = load_config(arguments.config, overrides)
     from torchfsim.runs.evaluation import evaluate
     from torchfsim.runs.reporting.statistics import interval

@@ -88,7 +88,7 @@ class Options(BaseModel):
 
 
 @dataclass(frozen=True)
-class Kept:
+class Validated:
     """A value that was validated earlier, perhaps by code that is no longer registered."""
 
     value: Value
@@ -135,14 +135,16 @@ def checked(name: str, value: Any, owners: Sequence[Option] = ()) -> Value:
 def options_for(given: Mapping[str, Any], settings: Mapping[str, Any]) -> Options:
     """Return the ``given`` values over the defaults of the plugins that ``settings`` select."""
     if registry.is_opening():
-        return Options(**{k: v.value if isinstance(v, Kept) else v for k, v in given.items()})
+        return Options(**{k: v.value if isinstance(v, Validated) else v for k, v in given.items()})
     owners: dict[str, list[Option]] = {}
     for kind, key in registry.CHOSEN_BY.items():
         plugin = registry.registered().get((kind, registry.canonical(str(settings.get(key)))))
         for name, option in plugin.options.items() if plugin else ():
             owners.setdefault(name, []).append(option)
     values = {
-        name: value.value if isinstance(value, Kept) else checked(name, value, owners.get(name, ()))
+        name: value.value
+        if isinstance(value, Validated)
+        else checked(name, value, owners.get(name, ()))
         for name, value in given.items()
     }
     for name in owners.keys() - given.keys():

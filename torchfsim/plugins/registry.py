@@ -13,13 +13,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from importlib.metadata import EntryPoint, entry_points
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torchfsim.errors import InputError, suggestion, warn
-
-if TYPE_CHECKING:
-    from torchfsim.config import Config
-    from torchfsim.plugins.options import Option
 
 METHODS = {
     "ao": "solvers.ao.loop:alternate",
@@ -79,7 +75,7 @@ class Plugin:
     of: str = "rates"
     unit: str = ""
     minimise: bool = False
-    options: Mapping[str, "Option"] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
 
 
 # Each kind of users' code, and the setting that chooses it.
@@ -146,7 +142,7 @@ def load_installed() -> None:
 
 
 @contextlib.contextmanager
-def opening_stored() -> Iterator[None]:
+def allow_unregistered() -> Iterator[None]:
     """Let settings name plugins that are not registered, as a stored run's may."""
     token = _OPENING.set(True)
     try:
@@ -197,7 +193,7 @@ def plugin(kind: str, name: str) -> Plugin | None:
     return _PLUGINS[kind, name]
 
 
-def plugins_for(config: "Config") -> dict[Key, Plugin]:
+def plugins_for(config: Any) -> dict[Key, Plugin]:
     """Return the plugins that ``config`` selects, which a worker must ``adopt`` to solve it."""
     keys = ((kind, attrgetter(key)(config)) for kind, key in CHOSEN_BY.items())
     return {key: found for key in keys if (found := plugin(*key))}

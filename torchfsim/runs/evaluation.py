@@ -49,7 +49,7 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
     """
     check_room(config)
     with Workspace(path) as files:
-        if theirs := channel_files.other_features(config, files, "subcarriers"):
+        if theirs := channel_files.differing_export_flags(config, files, "subcarriers"):
             raise InputError(f"{path} holds precoders for other subcarriers; use {theirs}")
     design = channel_files.load_design(config, path)
     if design.precoder is None:

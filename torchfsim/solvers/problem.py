@@ -16,7 +16,7 @@ from torchfsim.links.selection import reachable
 from torchfsim.model.band import AnyStack, Band, narrowband
 from torchfsim.model.building import paper_chain, system_for
 from torchfsim.model.receivers import Receivers
-from torchfsim.model.scenario.channels import HEARD, Channels
+from torchfsim.model.scenario.channels import LISTENER_ARRAY, Channels
 from torchfsim.model.scenario.subcarriers import at_carrier
 from torchfsim.model.system import System
 from torchfsim.objectives import objective_for
@@ -91,7 +91,7 @@ class Problem:
             weights = weights * channels.weights
         if objective_for(config, weights).needs >= Needs.LISTENERS:
             channels = channels.with_listeners_as_users()
-        channels = channels.replace(**dict.fromkeys(HEARD.values()))
+        channels = channels.replace(**dict.fromkeys(LISTENER_ARRAY.values()))
         scaled = channels.scaled(gain * config.surface.transmission, gain)
         return Problem(config, scaled, weights, channels.indices(), portfolio, work)
 
@@ -118,7 +118,8 @@ class Problem:
     def listeners(self) -> int:
         arrays = self.channels.tensors()
         return (
-            next(arrays[name].shape[-2] for name in HEARD if name in arrays) - self.receivers.rows
+            next(arrays[name].shape[-2] for name in LISTENER_ARRAY if name in arrays)
+            - self.receivers.rows
         )
 
     def score(self, channel: Tensor, precoder: Tensor, points: Tensor | None = None) -> Tensor:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torchfsim.config import Config
 from torchfsim.links.precoding import fitted
-from torchfsim.model.scenario.channels import HEARD, Channels
+from torchfsim.model.scenario.channels import LISTENER_ARRAY, Channels
 from torchfsim.model.scenario.subcarriers import at_carrier
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.plugins import registry
@@ -26,7 +26,9 @@ def optimised_settings(config: Config) -> Config:
 def users_alone(problem: Problem) -> Channels:
     """The problem's channels without the listeners' rows."""
     arrays, rows = problem.channels.tensors(), problem.receivers.rows
-    return problem.channels.replace(**{k: arrays[k][..., :rows, :] for k in HEARD if k in arrays})
+    return problem.channels.replace(
+        **{k: arrays[k][..., :rows, :] for k in LISTENER_ARRAY if k in arrays}
+    )
 
 
 def as_optimised(problem: Problem) -> Problem:

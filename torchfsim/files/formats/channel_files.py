@@ -47,7 +47,7 @@ def holds_channels(config: Config, path: PathLike) -> bool:
         return any(source.name in files for source in found if source)
 
 
-def other_features(config: Config, files: Workspace, *names: str) -> str:
+def differing_export_flags(config: Config, files: Workspace, *names: str) -> str:
     """Return flags for the system settings ``names`` in which an export differs from ``config``."""
     if EXPORT_MARK not in files:
         return ""
@@ -80,11 +80,11 @@ def load_channels(
     with Workspace(path) as files:
         exported, sources = EXPORT_MARK in files, sources_in(files, config.run.map)
         banded = any(s and "F" in (s.axes or "") for k, s in sources.items() if k in CHANNEL_AXES)
-        if banded and other_features(config, files, "subcarriers"):
-            hint = other_features(config, files, "subcarriers", "user_antennas")
+        if banded and differing_export_flags(config, files, "subcarriers"):
+            hint = differing_export_flags(config, files, "subcarriers", "user_antennas")
             raise InputError(f"{files} holds matrices for each of its subcarriers; use {hint}")
         arrays = _read(config, files, CHANNEL_AXES, config.system.user_antennas)
-        if export_flags := other_features(config, files, "user_antennas"):
+        if export_flags := differing_export_flags(config, files, "user_antennas"):
             warn(f"{files} was made with {export_flags}, so its rows now belong to other users")
         if exported and "direct" in arrays and not arrays.get("user_channel", torch.ones(1)).any():
             del arrays["user_channel"]  # it stands for no surface
@@ -148,7 +148,7 @@ def load_design(config: Config, path: PathLike) -> Design:
     with Workspace(path) as files:
         # A precoder for other subcarriers is of no use, but the rest can still start a search.
         names = ["phases", "positions"]
-        if not other_features(config, files, "subcarriers"):
+        if not differing_export_flags(config, files, "subcarriers"):
             names.append("precoder")
         arrays = _read(config, files, names, config.system.user_streams)
         if "phases" not in arrays:

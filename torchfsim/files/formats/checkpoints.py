@@ -15,7 +15,7 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, atomic, existing_file
 from torchfsim.files.formats.config_files import differences
 from torchfsim.files.formulas.mapping import flags
-from torchfsim.plugins.registry import opening_stored
+from torchfsim.plugins.registry import allow_unregistered
 from torchfsim.solvers.starts.network import Network
 
 FORMAT_VERSION = 2
@@ -84,7 +84,7 @@ def read_checkpoint(path: PathLike) -> tuple[Network, dict[str, Any], dict[str, 
         width, depth = record["width"], record["depth"]
         if width and (len(tensors["entry.bias"]) != width or depth > len(tensors)):
             raise ValueError("its sizes do not match its weights")
-        with opening_stored():  # it may have been trained on a user's channel model
+        with allow_unregistered():  # it may have been trained on a user's channel model
             config = Config(**record["scenario"], solver={"method": "joint"})
         network = Network(config, width, depth, len(tensors.get("refocusing.weights", ())))
         network.load_state_dict(tensors)

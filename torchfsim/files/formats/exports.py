@@ -11,14 +11,14 @@ from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.formats.frequencies import band_settings
 from torchfsim.files.formulas.mapping import BANDED, KNOWN_AXES
 from torchfsim.model.scenario import geometry
-from torchfsim.model.scenario.channels import HEARD, Channels
+from torchfsim.model.scenario.channels import LISTENER_ARRAY, Channels
 from torchfsim.model.scenario.subcarriers import frequencies_hz
 
 EXPORT_VERSION = 2
 # Scenario arrays that stand for a feature
 FEATURES = ("min_amplitude", "user_antennas", "frequencies_hz")
 # An export with none of these is written as format 1.
-SINCE_FORMAT_2 = (*FEATURES, "distances", *HEARD.values())
+SINCE_FORMAT_2 = (*FEATURES, "distances", *LISTENER_ARRAY.values())
 EXPORT_MARK = "torchfsim_format"
 PATTERN_MARK = "dipole_pattern"  # present if the waves get the dipoles' radiation pattern
 

@@ -22,7 +22,7 @@ from torchfsim.files.formulas.parser import (
     joined,
     parse,
 )
-from torchfsim.model.scenario.channels import HEARD
+from torchfsim.model.scenario.channels import LISTENER_ARRAY
 
 DIRECT, USER_CHANNEL, FEED = "direct", "user_channel", "feed"  # DIRECT + BEFORE * Theta * AFTER
 MAX_ARRAYS = 12  # other than single numbers; each can double the readings to try
@@ -66,7 +66,11 @@ class Formula:
             self._require_user_channel(self.links)
         if beside:
             self._check_shared(beside)
-            self.links = {HEARD[name]: term for name, term in self.links.items() if name in HEARD}
+            self.links = {
+                LISTENER_ARRAY[name]: term
+                for name, term in self.links.items()
+                if name in LISTENER_ARRAY
+            }
         self.links = {name: self.links[name] for name in KNOWN_AXES if name in self.links}
         found = [a for n, term in self.links.items() for a in self._arrays(term, n, KNOWN_AXES[n])]
         self.arrays = sorted(found, key=lambda array: bool(array.factor_axes))  # the factors last

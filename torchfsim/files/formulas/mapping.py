@@ -5,7 +5,7 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 
 from torchfsim.errors import InputError, suggestion
-from torchfsim.model.scenario.channels import AXES, BY_SUBCARRIER, HEARD, REAL
+from torchfsim.model.scenario.channels import AXES, BY_SUBCARRIER, LISTENER_ARRAY, REAL
 
 DESIGN_AXES = {"phases": "LN", "positions": "LN3", "precoder": "MK"}
 CHANNEL_AXES = {name: axes for name, axes in AXES.items() if "Q" not in axes}
@@ -13,7 +13,7 @@ KNOWN_AXES = CHANNEL_AXES | DESIGN_AXES
 REAL_ARRAYS = (*REAL, "phases", "positions")
 LINKS = ("directions", "gains", "user_channel", "feed", "direct")  # from the antennas to the users
 OPTIONAL_PATH_ARRAYS = ("delays", "distances")
-LISTENERS = tuple(HEARD.values())
+LISTENERS = tuple(LISTENER_ARRAY.values())
 BANDED = (*BY_SUBCARRIER, "precoder")  # these may have an axis F
 _SUFFIX = re.compile(r"(.+?)\s*(\^[HhTt*]|\.?')")
 _CALL = re.compile(r"(conj|complex)\s*\(\s*(.+?)\s*\)")

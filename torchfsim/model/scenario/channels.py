@@ -30,7 +30,11 @@ AXES = {
 REAL = ("directions", "weights", "feed_directions", "delays", "distances")
 WAVES = (("directions", "gains"), ("feed_directions", "feed_gains"))
 # The users' arrays, each with the listeners' one.
-HEARD = {"gains": "listener_gains", "user_channel": "listener_channel", "direct": "listener_direct"}
+LISTENER_ARRAY = {
+    "gains": "listener_gains",
+    "user_channel": "listener_channel",
+    "direct": "listener_direct",
+}
 # These may have an axis F of subcarriers, after that of the drops.
 BY_SUBCARRIER = ("user_channel", "feed", "direct", "listener_channel", "listener_direct")
 
@@ -130,7 +134,7 @@ class Channels(Batch):
 
     @property
     def listeners(self) -> int:
-        heard = (getattr(self, name) for name in HEARD.values())
+        heard = (getattr(self, name) for name in LISTENER_ARRAY.values())
         return next((value.shape[-2] for value in heard if value is not None), 0)
 
     def __len__(self) -> int:
@@ -170,7 +174,7 @@ class Channels(Batch):
     def scaled(self, surface: float | Tensor, direct: float = 1.0) -> "Channels":
         """With the paths through the surface and the direct link each scaled in amplitude."""
         factors = {"gains": surface, "user_channel": surface, "direct": direct}
-        factors |= {HEARD[name]: factor for name, factor in factors.items()}
+        factors |= {LISTENER_ARRAY[name]: factor for name, factor in factors.items()}
         present = self.tensors()
         return self.replace(**{k: present[k] * f for k, f in factors.items() if k in present})
 
@@ -179,8 +183,8 @@ class Channels(Batch):
         if not self.listeners:
             return self
         arrays, joined = self.tensors(), dict[str, Tensor | None]()
-        users = next(arrays[name].shape[-2] for name in HEARD if name in arrays)
-        for pair in HEARD.items():
+        users = next(arrays[name].shape[-2] for name in LISTENER_ARRAY if name in arrays)
+        for pair in LISTENER_ARRAY.items():
             present = [arrays[name] for name in pair if name in arrays]
             if not present:
                 continue

@@ -17,7 +17,7 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, atomic, read_json, to_json, write_text
 from torchfsim.model.scenario.channels import AXES, Channels
 from torchfsim.model.scenario.drops import draw_channels, with_far_feed
-from torchfsim.plugins.registry import METHODS, OBJECTIVES, opening_stored
+from torchfsim.plugins.registry import METHODS, OBJECTIVES, allow_unregistered
 from torchfsim.records import broadcast, join
 from torchfsim.runs.storage import legacy
 from torchfsim.solvers.portfolio import Calibration, Portfolio
@@ -98,7 +98,7 @@ class Store:
                 )
             versions = tuple(map(str, manifest.get(_VERSION_KEY, [legacy.FIRST_RELEASE])))
             devices = tuple(map(str, manifest.get("devices", ())))
-            with opening_stored():
+            with allow_unregistered():
                 config = Config(**manifest["settings"])
             unit = str(manifest.get("unit", Store.unit))
             calibration = _CALIBRATION.validate_python(manifest.get("search"))

@@ -12,7 +12,7 @@ from itertools import pairwise, product
 import numpy as np
 
 from torchfsim.runs.reporting.statistics import Interval, interval
-from torchfsim.studies.sweeps.tables import Measured
+from torchfsim.studies.sweeps.tables import PointResult
 
 _FIXED = ("Fixed, spread", "Fixed, compact", "Fixed, optimised")
 _PARTS = ("Gathering", "A better fixed layout", "Moving for each drop")
@@ -61,7 +61,7 @@ class Claim:
 class _Table:
     """A figure's rates by their labels, in the order of its axes."""
 
-    def __init__(self, data: list[Measured]) -> None:
+    def __init__(self, data: list[PointResult]) -> None:
         self.points = {tuple(point.labels.values()): point for point in data}
         self.axes = [list(dict.fromkeys(column)) for column in zip(*self.points, strict=True)]
 
@@ -177,7 +177,7 @@ def _assumptions(rate: _Table) -> Iterator[Claim]:
         yield Claim(5, f"{model}: whole beats every fixed SIM", gains)
 
 
-def gain_parts(figures: list[list[Measured]]) -> Iterator[tuple[str, str, Interval]]:
+def gain_parts(figures: list[list[PointResult]]) -> Iterator[tuple[str, str, Interval]]:
     """Split the gain of fluid atoms over the spread grid in three, by size and by atom model."""
     sizes, models = _Table(figures[3]), _Table(figures[4])
     cases: list[tuple[str, _Table, tuple[str, ...]]]
@@ -188,7 +188,7 @@ def gain_parts(figures: list[list[Measured]]) -> Iterator[tuple[str, str, Interv
             yield case, part, interval((rate(*labels, high) - rate(*labels, low)).values)
 
 
-def claims(figures: list[list[Measured]]) -> list[Claim]:
+def claims(figures: list[list[PointResult]]) -> list[Claim]:
     """Return all claims, from the data of the five figures under one method."""
     makers = (_convergence, _power, _layers, _architectures, _assumptions)
     return [

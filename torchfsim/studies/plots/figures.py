@@ -17,9 +17,9 @@ from torchfsim.runs.reporting.statistics import interval
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.lettering import check_maths
 from torchfsim.studies.plots.panels import grid, integer_ticks, iteration_axis, name_ticks, panels
-from torchfsim.studies.plots.style import LEGEND_POINTS, look
+from torchfsim.studies.plots.style import LEGEND_POINTS, line_style
 from torchfsim.studies.sweeps.sweep_file import ITERATION, Sweep, as_numbers
-from torchfsim.studies.sweeps.tables import RATE, Measured, curve
+from torchfsim.studies.sweeps.tables import RATE, PointResult, curve
 
 NOT_PASSIVE, LEFT_OUT = "Not passive", "Share of drops left out"
 _X_LABELS = {ITERATION: "Iteration", "system.power_dbm": "Transmit power (dBm)"}
@@ -44,13 +44,13 @@ class Series:
 class PlottedPoint(NamedTuple):
     """Where a point's mean is drawn, and the style index of its series."""
 
-    point: Measured
+    point: PointResult
     x: float
     y: float
     style: int
 
 
-Curves = list[tuple[str, int, list[Measured]]]  # each one's name, style index and points
+Curves = list[tuple[str, int, list[PointResult]]]  # each one's name, style index and points
 
 
 def _quantity(setting: str) -> tuple[str, str]:
@@ -141,7 +141,7 @@ def check_figure(sweep: Sweep) -> None:
 
 def _draw(axes: Axes, name: str, number: int, x: Any, rows: np.ndarray, **changes: Any) -> None:
     """Draw the means of ``rows`` (mean, low, ...) as a curve, with an error bar at each marker."""
-    style, marked = look(number, **changes), changes.get("markevery", slice(None))
+    style, marked = line_style(number, **changes), changes.get("markevery", slice(None))
     mean, low = rows[:, 0], rows[:, 1]
     axes.plot(x, mean, gid=name, **style)
     bars = {"ecolor": style["color"], "elinewidth": 0.5, "capsize": 1.2, "capthick": 0.5}
@@ -204,7 +204,7 @@ def _can_be_ticks(axes: Axes, places: np.ndarray, labels: list[str]) -> bool:
 
 def _mark_not_passive(axes: Axes, shown: list[PlottedPoint], options: FigureOptions) -> None:
     if places := [(each.x, each.y) for each in shown if not each.point.passive]:
-        ring = look(0, color="#CC0000", markersize=7.5, markeredgewidth=0.5, linestyle="")
+        ring = line_style(0, color="#CC0000", markersize=7.5, markeredgewidth=0.5, linestyle="")
         axes.plot(*zip(*places, strict=True), gid=options.renamed(NOT_PASSIVE), **ring)
 
 
@@ -213,14 +213,18 @@ def _mark_left_out(axes: Axes, shown: list[PlottedPoint], options: FigureOptions
     partial = [each for each in shown if not np.isfinite(each.point.values).all()]
     if not partial:
         return
-    box = look(0, color="0.3", marker="s", markersize=8, markeredgewidth=0.5, linestyle="")
+    box = line_style(0, color="0.3", marker="s", markersize=8, markeredgewidth=0.5, linestyle="")
     places = [each.x for each in partial], [each.y for each in partial]
     axes.plot(*places, gid=options.renamed(LEFT_OUT), **box)
     below = Counter[float]()  # shares written so far at each x
     for each in partial:
         share = 100 * float(np.mean(~np.isfinite(each.point.values)))
         text = "100%" if share == 100 else f"{min(share, 99):.2g}%"
-        style = {"color": look(each.style)["color"], "fontsize": LEGEND_POINTS - 1, "ha": "center"}
+        style = {
+            "color": line_style(each.style)["color"],
+            "fontsize": LEGEND_POINTS - 1,
+            "ha": "center",
+        }
         frames = ("data", "axes fraction"), "offset points"
         axes.annotate(text, (each.x, 0), (0, 3 + 7 * below[each.x]), *frames, **style)
         axes.update_datalim([(each.x, 1)], updatey=False)  # a point without a mean too
@@ -228,13 +232,13 @@ def _mark_left_out(axes: Axes, shown: list[PlottedPoint], options: FigureOptions
     axes.margins(0.08, 0.05 + 0.07 * min(max(below.values()), 6))
 
 
-def sweep_figure(sweep: Sweep, data: list[Measured]) -> Figure:
+def sweep_figure(sweep: Sweep, data: list[PointResult]) -> Figure:
     """Draw the means with their 95 % intervals, against x or against the iteration."""
     check_figure(sweep)
     measures = list(dict.fromkeys(point.measure for point in data))
     if measures[1:] and sweep.x != ITERATION:  # all that different objectives have in common
         measures, data = [RATE], [replace(point, values=point.rates) for point in data]
-    points: dict[tuple[str, ...], list[Measured]] = {}
+    points: dict[tuple[str, ...], list[PointResult]] = {}
     for point in data:
         others = tuple(label for axis, label in point.labels.items() if axis != sweep.x)
         points.setdefault(others, []).append(point)

@@ -26,7 +26,7 @@ from torchfsim.runs.reporting.pictures import PHASE_TICKS, draw_layer
 from torchfsim.runs.storage.store import Store
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.panels import iteration_axis, panels
-from torchfsim.studies.plots.style import PAGE_INCHES, look
+from torchfsim.studies.plots.style import PAGE_INCHES, line_style
 from torchfsim.studies.sweeps.tables import CURVE_DROPS, first_histories
 
 _MARK_NAMES = {"Edge": "Edge of the surface", "Antenna": "Antenna, behind layer 1"}
@@ -76,9 +76,9 @@ def _convergence(run: Shown, options: FigureOptions) -> Figure:
     with panels(options) as (figure, (axes,)):
         if len(history):
             every = 0.1 if history.shape[1] > 20 else 1
-            axes.plot(history.mean(0), gid="Mean", markevery=every, **look(0))
+            axes.plot(history.mean(0), gid="Mean", markevery=every, **line_style(0))
             for number, share in enumerate((90, 10), 1):
-                style = look(number, marker="")
+                style = line_style(number, marker="")
                 axes.plot(np.percentile(history, share, axis=0), gid=f"{share} % quantile", **style)
         iteration_axis(axes, history.shape[1] - 1, options.x_scale == "log")
         axes.set(xlabel="Iteration", ylabel=run.store.measure)
@@ -98,7 +98,7 @@ def _cdf(run: Shown, options: FigureOptions) -> Figure:
             levels, shares = ordered[counts - 1], counts / len(ordered)
             if options.y_scale != "log":
                 levels, shares = np.append(levels[0], levels), np.append(0, shares)
-            axes.step(levels, shares, where="post", gid=name, **look(number, marker=""))
+            axes.step(levels, shares, where="post", gid=name, **line_style(number, marker=""))
         axes.set_xlabel("Rate (bit/s/Hz)" if in_bits else run.store.measure)
         axes.set_ylabel("Cumulative share")
         axes.set_ylim(None if options.y_scale == "log" else 0, 1)
@@ -120,7 +120,7 @@ def _layout(run: Shown, options: FigureOptions) -> Figure:
     columns = np.clip(((options.width or PAGE_INCHES) - 0.6) // 1.3, 1, 4)
     options = options.with_defaults(title=title, columns=int(columns))
     spacing = config.surface.min_spacing_wavelengths
-    disc = look(0, color="0.3", markerfacecolor="0.85", markersize=6, linestyle="")
+    disc = line_style(0, color="0.3", markerfacecolor="0.85", markersize=6, linestyle="")
     with panels(options, len(phases), square=True) as (figure, drawn):
         for layer, axes in enumerate(drawn):
             atoms, marks = draw_layer(axes, config, points, phases, layer)
@@ -197,14 +197,16 @@ def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
 
     for user, pattern in enumerate(patterns):
         every = 40 * user % 240, 240
-        axes.plot(azimuth, decibels(pattern), gid=f"User {user}", markevery=every, **look(user))
+        axes.plot(
+            azimuth, decibels(pattern), gid=f"User {user}", markevery=every, **line_style(user)
+        )
     for user, bearing in enumerate(bearings(ways)):
-        axes.plot([bearing], [3], **look(user, markerfacecolor=None))
+        axes.plot([bearing], [3], **line_style(user, markerfacecolor=None))
     if len(ways):
-        key = look(0, color="0.5", markerfacecolor=None, linestyle="")
+        key = line_style(0, color="0.5", markerfacecolor=None, linestyle="")
         axes.plot([], [], gid="Filled: the user's strongest path", **key)
     if len(heard):
-        star = look(0, color="black", marker="*", markersize=8, linestyle="", clip_on=False)
+        star = line_style(0, color="black", marker="*", markersize=8, linestyle="", clip_on=False)
         label = "Listener, at the power of all streams"
         axes.plot(bearings(listeners[0]), decibels(heard).clamp_min(-40), gid=label, **star)
     axes.set(xlim=(-90, 90), ylim=(-40, 6), xticks=range(-90, 91, 30))

@@ -38,7 +38,7 @@ _SETTINGS: Any = {
 }
 
 
-def look(series: int, **changes: Any) -> dict[str, Any]:
+def line_style(series: int, **changes: Any) -> dict[str, Any]:
     """Return a series' line style. The first 52 differ in marker or dashes, not only colour."""
     return {
         "color": _COLOURS[series % len(_COLOURS)],

@@ -18,7 +18,7 @@ from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.solvers.result import passivity_warning
 from torchfsim.studies.sweeps.sweep_file import Point, Sweep, at_point, read_sweep
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST, manifest_text, read_manifest
-from torchfsim.studies.sweeps.tables import Measured, gap_warning, write_tables
+from torchfsim.studies.sweeps.tables import PointResult, gap_warning, write_tables
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def run_studies(
     cluster: Cluster | None,
     progress: Progress | None,
     when_checked: Callable[[], None] | None = None,
-) -> list[tuple[list[Measured], list[dict[str, Any]]]]:
+) -> list[tuple[list[PointResult], list[dict[str, Any]]]]:
     """Check every point of every study, and only then solve them. Returns data and summary rows."""
     from torchfsim.studies.plots.figures import check_figure, sweep_figure
     from torchfsim.studies.plots.style import both_formats, save
@@ -102,7 +102,7 @@ def run_studies(
 
         tables = []
         for study in studies:
-            data = [Measured.read(point, study.point_folder(point)) for point in study.points]
+            data = [PointResult.read(point, study.point_folder(point)) for point in study.points]
             tables.append((data, write_tables(study.sweep, data, study.folder)))
             _warn_of_points(study, summaries)
             if message := gap_warning(study.sweep, data):

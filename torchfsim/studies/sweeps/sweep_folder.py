@@ -11,7 +11,7 @@ from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import Store
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.sweeps.sweep_file import Cases, Point, Sweep
-from torchfsim.studies.sweeps.tables import Measured
+from torchfsim.studies.sweeps.tables import PointResult
 
 FORMAT_VERSION = 1
 MANIFEST = "sweep.json"
@@ -55,7 +55,7 @@ def stored_sweep(folder: Path) -> tuple[Sweep, Labels]:
     return sweep, points
 
 
-def open_sweep(path: PathLike) -> tuple[Sweep, list[Point], list[Measured]]:
+def open_sweep(path: PathLike) -> tuple[Sweep, list[Point], list[PointResult]]:
     """Open a finished sweep, with a warning if another version solved it."""
     folder = Path(path).expanduser()
     sweep, names = stored_sweep(folder)
@@ -70,7 +70,7 @@ def open_sweep(path: PathLike) -> tuple[Sweep, list[Point], list[Measured]]:
             )
         by_version[store.solved_by, legacy.has_isotropic_dipoles(store)] = store
         points.append(Point(labels, store.config))
-        data.append(Measured.read(points[-1], place))
+        data.append(PointResult.read(points[-1], place))
     for store in by_version.values():
         store.warn_of_versions()
     return sweep, points, data

@@ -23,7 +23,7 @@ CURVE_DROPS = 10_000  # convergence curves are drawn from a run's first drops, u
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class PointResult:
     """One point's rates and objective. Drops that did not succeed are NaN."""
 
     labels: dict[str, str]
@@ -37,7 +37,7 @@ class Measured:
     search: Calibration | None = None
 
     @staticmethod
-    def read(point: Point, folder: Path) -> "Measured":
+    def read(point: Point, folder: Path) -> "PointResult":
         store = Store.open(folder)
         parts = [
             (r.sum_rate.where(r.ok, np.nan), r.status, r.objective, r.layer_gain)
@@ -46,7 +46,7 @@ class Measured:
         rates, status, values, gains = map(np.concatenate, zip(*parts, strict=True))
         passive = not (gains > PASSIVE_GAIN).any()
         arrays = rates, status, values
-        return Measured(
+        return PointResult(
             point.labels, folder, *arrays, store.measure, store.unit, passive, store.search
         )
 
@@ -81,7 +81,7 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
             table.writerow(cells(row.values()))
 
 
-def _objective(point: Measured, reference: Measured, shared: int) -> dict[str, Any]:
+def _objective(point: PointResult, reference: PointResult, shared: int) -> dict[str, Any]:
     """Return the objective's columns. The difference is NaN between unlike objectives."""
     same = 1 if point.measure == reference.measure else np.nan
     value = interval(point.values)
@@ -91,14 +91,14 @@ def _objective(point: Measured, reference: Measured, shared: int) -> dict[str, A
     return {f"objective_{name}": cell for name, cell in zip(names, cells, strict=True)}
 
 
-def _abscissa(sweep: Sweep, point: Measured) -> str | None:
+def _abscissa(sweep: Sweep, point: PointResult) -> str | None:
     """Return the x within which points are compared, or None to compare all of a single series."""
     return point.labels.get(sweep.x) if len(sweep.axes) > 1 else None
 
 
-def gap_warning(sweep: Sweep, data: list[Measured]) -> str | None:
+def gap_warning(sweep: Sweep, data: list[PointResult]) -> str | None:
     """Return a warning if two points differ by less than the gain from a longer search."""
-    groups: dict[tuple[str | None, str], list[tuple[float, Measured]]] = {}
+    groups: dict[tuple[str | None, str], list[tuple[float, PointResult]]] = {}
     for point in data:
         if np.isfinite(point.values).any():
             entry = float(np.nanmean(point.values)), point
@@ -120,18 +120,18 @@ def gap_warning(sweep: Sweep, data: list[Measured]) -> str | None:
     )
 
 
-def _gap_advice(point: Measured) -> str:
+def _gap_advice(point: PointResult) -> str:
     solver = Store.open(point.folder).config.solver
     if solver.iterations is not None:
         return ". More solver.iterations narrow the gap"
     return "" if solver.effort == "thorough" else ". A higher solver.effort narrows the gap"
 
 
-def _has_other_objectives(data: list[Measured]) -> bool:
+def _has_other_objectives(data: list[PointResult]) -> bool:
     return any(point.measure != RATE for point in data)
 
 
-def result_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
+def result_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
     others = _has_other_objectives(data)
     for point in data:
         for drop, (rate, code) in enumerate(zip(point.rates, point.status, strict=True)):
@@ -141,11 +141,11 @@ def result_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
             yield point.labels | row
 
 
-def summary_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
+def summary_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
     """Yield a row a point, paired with the first series at the same x or else the first point."""
     any_unserved = any(np.isin(point.status, UNSERVED).any() for point in data)
     others = _has_other_objectives(data)
-    references: dict[str | None, Measured] = {}
+    references: dict[str | None, PointResult] = {}
     for point in data:
         reference = references.setdefault(_abscissa(sweep, point), point)
         shared = min(len(point.rates), len(reference.rates))
@@ -166,7 +166,7 @@ def summary_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
         )
 
 
-def convergence_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
+def convergence_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
     for point in data:
         for step, (mean, low, high, _) in enumerate(curve(point.history())):
             yield point.labels | {ITERATION: step, "mean": mean, "low": low, "high": high}
@@ -175,7 +175,7 @@ def convergence_rows(sweep: Sweep, data: list[Measured]) -> Iterator[Row]:
 TABLES = {"summary": summary_rows, "results": result_rows, "convergence": convergence_rows}
 
 
-def write_tables(sweep: Sweep, data: list[Measured], folder: Path) -> list[Row]:
+def write_tables(sweep: Sweep, data: list[PointResult], folder: Path) -> list[Row]:
     """Write the CSV files, and return the summary's rows."""
     rows = list(summary_rows(sweep, data))
     write_csv(folder / "results.csv", result_rows(sweep, data))
