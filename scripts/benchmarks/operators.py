@@ -22,7 +22,6 @@ from torchfsim.links import uplink
 from torchfsim.model.bounds.spectra import singular_values
 from torchfsim.model.building import paper_chain, system_for
 from torchfsim.model.mobility.layouts import layout_set, start_layout
-from torchfsim.search.adam import Adam
 from torchfsim.search.lbfgs import Lbfgs
 from torchfsim.solvers.problem import Problem
 
@@ -72,12 +71,10 @@ def arithmetic() -> dict[str, float]:
     own = still + 2 * COEFFICIENT * entries
     return {
         "Gradient, one still layout": still,
-        "Gradient, own still layouts": own,
         "Gradient, moving atoms": own + (8 * antennas + 24) * entries + 2 * waves,
         "Building a stack": waves + COEFFICIENT * surface.atoms * antennas,
-        "Uplink and its slopes": 8 * users**2 * (3 * antennas + users),
+        "Uplink and its derivatives": 8 * users**2 * (3 * antennas + users),
         f"L-BFGS, {ASCENT} steps": ASCENT * 10 * MEMORY * surface.layers * surface.atoms,
-        "Adam, on points": 12 * 3 * surface.layers * surface.atoms,
         "Projection": 2 * surface.layers * 5 * surface.atoms**2 / 2,
         "The hops' singular values": (4 + 16 / 3) * entries * surface.atoms,
     }
@@ -121,15 +118,12 @@ def steps(drops: int) -> list[Step]:
     for _ in range(ASCENT):
         ascent.step(record)
     hops = own.hops.to(torch.complex128)
-    adam = Adam(points, [0.1] * 10**5, 0.6, 0.03)
     return [
         lambda: shared.vjp(phases)[1](slope),
-        lambda: own.vjp(phases)[1](slope),
         moving,
         lambda: system_for(JOINT).stack(points, channels),
         lambda: uplink.vjp(channel, weights)[1](weights),
         ascend,
-        lambda: adam.moved(points, noise),
         lambda: mobility.project(points + noise, noise),
         lambda: singular_values(hops, JOINT.system.users),
     ]

@@ -78,7 +78,9 @@ def test_on_its_nulls_a_user_hears_the_same_through_its_view_of_nearly_parallel_
     beams = torch.from_numpy(gaussian(rng, 3, 4, 1) + 0.03 * gaussian(rng, 3, 4, 4))
     channel = 1e3 * torch.linalg.inv(beams)
     model = Nulling.first_round(FixedBeams(SumRate(ones), beams, False, None), channel, ones, 10)
-    assert (model.hear(channel, ones) - channel @ beams).abs().max() < 1  # the noise's amplitude
+    assert (
+        model.received_by(channel, ones) - channel @ beams
+    ).abs().max() < 1  # the noise's amplitude
     assert torch.linalg.cond(model.views[..., 0, :, 1:]).max() < 1.01
 
 

@@ -58,7 +58,7 @@ def plane_field(
         return phasor(times(broadcast(directions, drops), (TURN * points).mT))
 
     def summed(response: Tensor) -> Tensor:
-        return (gains @ response).conj_physical() if conjugated else gains @ response
+        return (gains @ response).conj().resolve_conj() if conjugated else gains @ response
 
     def plain(points: Tensor) -> Tensor:
         return summed(response(points))
