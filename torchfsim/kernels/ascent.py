@@ -3,7 +3,7 @@
 from typing import Any
 
 from torchfsim.kernels.lanes import WIDTH, absolute, jit, most
-from torchfsim.kernels.memory import numbers, own_drops
+from torchfsim.kernels.memory import numbers
 from torchfsim.kernels.pieces import add_rows, finite, largest, piece, put, row_dots, summed
 
 
@@ -33,7 +33,7 @@ def trial(
 ) -> None:
     pairs, size = moves.shape[1], moves.shape[2]
     dots, weights = numbers(work, x, pairs), numbers(work, x, pairs)
-    for drop in own_drops(work):
+    for drop in range(len(x)):
         move, table = moved[drop], inverse[drop]
         row_dots(dots, moves[drop], gradient[drop])
         for i in range(pairs):
@@ -76,7 +76,7 @@ def outcome(
 ) -> None:
     pairs, size, slot = moves.shape[1], moves.shape[2], int(place)
     dots = numbers(work, x, pairs)
-    for drop in own_drops(work):
+    for drop in range(len(x)):
         move, turn, table = moves[drop, slot], turns[drop, slot], inverse[drop]
         taken, squares = 1.0 if better[drop] else 0.0, piece(turn[:0], 0)
         for n in range(0, size, WIDTH):

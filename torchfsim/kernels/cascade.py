@@ -116,10 +116,8 @@ def moving_backward(
         top, angles, out = load(work, derivative), load(work, phases), blank(work, gradient)
         places, receivers, field = load(work, points), load(work, users), fields[block(work)]
         array, gradients = load(work, antennas), zeros(work, point_gradient)
-        outer, both = (
-            blank(work, users_derivative),
-            scratch(work, users, (2, atoms, derivative.shape[2])),
-        )
+        outer = blank(work, users_derivative)
+        both = scratch(work, users, (2, atoms, derivative.shape[2]))
         row, entries = scratch(work, users, (atoms,)), scratch(work, users, (atoms,))
         for k in range(len(outer)):
             combine(outer[k], top[k], field[layers - 1].T)

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchfsim.kernels.formulas import TURN, combine, phasor
 from torchfsim.kernels.lanes import WIDTH, jit, sqrt
-from torchfsim.kernels.memory import advance, blank, load, own_drops, scratch, store
+from torchfsim.kernels.memory import advance, blank, load, scratch, store
 from torchfsim.kernels.pieces import piece, put, summed
 
 
@@ -77,7 +77,7 @@ def forward(work: Any, to: Any, source: Any, field: Any, gap: float, area: float
     """Points are [3, N], and ``field`` has all columns of a layout's drops."""
     point, row = scratch(work, to, (3,)), scratch(work, field, (source.shape[2],))
     sums = scratch(work, field, (field.shape[1],))
-    for layout in own_drops(work):
+    for layout in range(len(to)):
         for first in range(0, to.shape[2], WIDTH):
             _gather(point, to[layout], first)
             coefficients(row, point, source[layout].T, gap, area)
@@ -104,7 +104,7 @@ def backward(
     point, gradients = scratch(work, to, (3,)), scratch(work, to, (atoms, 3))
     row, entries = scratch(work, field, (atoms,)), scratch(work, field, (atoms,))
     sent = scratch(work, field, (field.shape[1],))
-    for layout in own_drops(work):
+    for layout in range(len(to)):
         for n in range(atoms):
             gradients[n, 0] = gradients[n, 1] = gradients[n, 2] = 0
         for first in range(0, source.shape[2], WIDTH):
@@ -112,9 +112,8 @@ def backward(
             for column in range(len(sent)):
                 sent[column] = piece(field[layout, column], first)
             combine(entries, sent, derivative[layout])
-            along = coefficients_backward(
-                row, entries, point, to[layout].T, gradients, gap, area, planar
-            )
+            ends = point, to[layout].T
+            along = coefficients_backward(row, entries, *ends, gradients, gap, area, planar)
             for axis in range(3):
                 put(source_gradient[layout, axis], first, -along[axis])
             combine(sent, row, derivative[layout].T)

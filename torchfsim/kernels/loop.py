@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfsim.errors import warn
 from torchfsim.kernels import signature, switch
-from torchfsim.kernels.signature import BLOCK, CAPACITY, DROPS, HEAD, STOP, USED, TensorForm
+from torchfsim.kernels.signature import BLOCK, CAPACITY, DROPS, HEAD, USED, TensorForm
 
 Code = Callable[[int, bytes], None]
 Prepared = tuple[Code, signature.CallLayout]
@@ -30,11 +30,10 @@ class _Workspace(threading.local):
         self.memory = torch.empty(size // 8, dtype=torch.int64, device=_CPU)
         self.head, self.address = self.memory.numpy().data, self.memory.data_ptr()
 
-    def run(self, code: Code, words: bytes, drops: int, first: int, stop: int) -> None:
+    def run(self, code: Code, words: bytes, drops: int) -> None:
         while True:
             head, size = self.head, self.head.nbytes
-            head[CAPACITY], head[USED], head[DROPS] = size, 8 * HEAD, drops
-            head[BLOCK], head[STOP] = first - 1, stop
+            head[CAPACITY], head[USED], head[DROPS], head[BLOCK] = size, 8 * HEAD, drops, -1
             code(self.address, words)
             if head[USED] <= size:
                 return
@@ -113,7 +112,7 @@ class Loop:
         outputs = [torch.empty(*shape, dtype=dtype, device=_CPU) for shape, dtype in layout.outputs]
         words += map(Tensor.data_ptr, outputs)
         packed = self._signature.pack(*words, *layout.unwanted) + layout.description
-        _workspace().run(code, packed, layout.drops, 0, layout.blocks)
+        _workspace().run(code, packed, layout.drops)
         return outputs
 
     def _prepare(self, wanted: int | None, *forms: TensorForm) -> Prepared | None:

@@ -19,7 +19,7 @@ from numba.core import cgutils
 from numba.np.arrayobj import populate_array
 
 from torchfsim.kernels.lanes import ALIGNED, WIDTH, Lanes, broadcast, intrinsic, jit
-from torchfsim.kernels.signature import BLOCK, CAPACITY, DROPS, HEAD, STOP, USED
+from torchfsim.kernels.signature import BLOCK, CAPACITY, DROPS, HEAD, USED
 
 _WORD, _INDEX, _BYTES = cgutils.intp_t, cgutils.int32_t, cgutils.voidptr_t
 _EACH = ir.VectorType(_INDEX, WIDTH)
@@ -29,18 +29,12 @@ _EACH = ir.VectorType(_INDEX, WIDTH)
 def advance(work: Any) -> bool:
     work[USED] = 8 * HEAD
     work[BLOCK] += 1
-    return work[BLOCK] < work[STOP]
+    return WIDTH * work[BLOCK] < work[DROPS]
 
 
 @jit
 def block(work: Any) -> int:
     return work[BLOCK]
-
-
-@jit
-def own_drops(work: Any) -> range:
-    """Return the remaining drops, for a loop that puts one drop's numbers in the lanes."""
-    return range(WIDTH * (work[BLOCK] + 1), min(WIDTH * work[STOP], work[DROPS]))
 
 
 def lanes_of(dtype: Any) -> Lanes:

@@ -21,7 +21,7 @@ import torch
 
 ENTRY = "torchfsim_loop"  # the one function that a loop's object code exports
 # The words at the head of a workspace, which the loops read and write.
-CAPACITY, USED, DROPS, BLOCK, STOP, HEAD = 0, 1, 2, 3, 4, 8
+CAPACITY, USED, DROPS, BLOCK, HEAD = 0, 1, 2, 3, 8
 TensorForm = tuple[Sequence[int], Sequence[int], torch.dtype] | None  # a tensor's shape and strides
 
 
@@ -48,22 +48,20 @@ class CallLayout:
 
     precision: torch.dtype
     drops: int
-    blocks: int
     copied: tuple[int, ...]  # the inputs whose drops are not each contiguous
     outputs: tuple[tuple[tuple[int, ...], torch.dtype], ...]
     unwanted: tuple[int, ...]  # a null address for each output that is left out
     description: bytes  # each array's shape, then its strides in bytes
 
 
+def _parameters(text: str) -> list[Parameter]:
+    found = re.findall(r"(\w+)(?:\[(.*?)\])?(!?)", text)
+    return [Parameter(kind, tuple(re.findall(r"\w+", axes)), bool(m)) for kind, axes, m in found]
+
+
 class Signature:
     def __init__(self, text: str) -> None:
-        self.inputs, self.outputs = (
-            [
-                Parameter(kind, tuple(filter(None, axes.split(","))), bool(mark))
-                for kind, axes, mark in re.findall(r"(\w+)(?:\[(.*?)\])?(!?)", side)
-            ]
-            for side in text.split("->")
-        )
+        self.inputs, self.outputs = map(_parameters, text.split("->"))
         self.parameters = self.inputs + self.outputs
         codes = "".join("Q" if parameter.axes else "d" for parameter in self.parameters)
         self.pack = struct.Struct(codes).pack  # addresses and numbers
@@ -98,9 +96,8 @@ class Signature:
             count = len(parameter.axes)
             words += [*shape[:count], *(stride * dtype.itemsize for stride in strides[:count])]
         description = struct.pack(f"{len(words)}q", *words)
-        counts = sizes["B"], -(-sizes["B"] // width)
-        unwanted = (0,) * (len(self.outputs) - wanted)
-        return CallLayout(precision, *counts, tuple(copied), tuple(outputs), unwanted, description)
+        drops, unwanted = sizes["B"], (0,) * (len(self.outputs) - wanted)
+        return CallLayout(precision, drops, tuple(copied), tuple(outputs), unwanted, description)
 
 
 def _dense_per_drop(shape: Sequence[int], strides: Sequence[int], dense: Sequence[int]) -> bool:

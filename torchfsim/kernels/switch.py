@@ -53,9 +53,8 @@ def fusable(function: F) -> F:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if torch.compiler.is_compiling() or not _FUSING.get():
-            return function(*arguments)
-        if _FAILURES or not _compiles(arguments[0]):
+        wanted = not torch.compiler.is_compiling() and _FUSING.get()
+        if not wanted or _FAILURES or not _compiles(arguments[0]):
             return function(*arguments)
         key = function, *((x.shape[1:], x.dtype) if isinstance(x, Tensor) else x for x in arguments)
         for value in arguments:

@@ -44,12 +44,8 @@ def solve(
     users, antennas = channel.shape[1], channel.shape[2]
     while advance(work):
         given, free, worth = load(work, channel), load(work, root_powers), load(work, marginals)
-        errors, derivatives, out = (
-            blank(work, diagonal),
-            blank(work, derivative),
-            blank(work, gradient),
-        )
-        scaled, gradients = blank(work, diagonal), blank(work, diagonal)
+        errors, derivatives = blank(work, diagonal), blank(work, derivative)
+        out, scaled, gradients = blank(work, gradient), blank(work, diagonal), blank(work, diagonal)
         both = scratch(work, np.complex128, (2, users, antennas))
         inverse, rows, other = scratch(work, np.complex128, (users, users)), both[0], both[1]
         total = free[0] * free[0]

@@ -43,9 +43,8 @@ def backward(
         row = scratch(work, gains, (len(ways),))
         for n in range(len(places)):
             for k in range(len(derivatives)):
-                derivatives[k, n] = (
-                    complex(derivatives[k, n].real, derivatives[k, n].imag * sign) * -TURN
-                )
+                entry = derivatives[k, n]
+                derivatives[k, n] = complex(entry.real, entry.imag * sign) * -TURN
             combine(row, derivatives[:, n], table)
             x, y, z = places[n, 0], places[n, 1], places[n, 2]
             along_x, along_y, along_z = out[n, 0], out[n, 1], out[n, 2]
