@@ -1,6 +1,6 @@
 """The combinations of settings that are refused, each by name. docs/model.md has the table."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torchfsim.config import Config
@@ -11,92 +11,70 @@ _OF_LISTENERS = ("secrecy", "illumination")
 _BEYOND_RATES = ("energy-efficiency", *_OF_LISTENERS)
 
 Features = dict[str, bool]  # as the user would write each, and whether it is in use
-Conflict = tuple[Features, Features, str]  # any of these with any of those, and why
+_NARROWBAND_NETWORK = "the network is for one antenna and one frequency"
+
+
+def _refuse(these: Features, those: Features, reason: str) -> None:
+    """Raise if any of ``these`` is in use together with any of ``those``."""
+    used = [next((name for name, on in side.items() if on), None) for side in (these, those)]
+    if all(used):
+        raise InputError(f"{used[0]} does not work with {used[1]}: {reason}")
 
 
 def _band(config: Config) -> Features:
     return {"system.subcarriers above 1": config.system.subcarriers > 1}
 
 
-def _of_the_model(config: Config) -> Iterator[Conflict]:
-    surface = config.surface
-    yield (
-        {"surface.atom = dipole": surface.atom == "dipole"},
-        {"surface.min_amplitude below 1": surface.min_amplitude < 1},
-        "the dipoles' network has lossless phase shifters; use surface.dipole_efficiency",
-    )
-    yield (
-        {"surface.atom = dipole": surface.atom == "dipole"},
-        _band(config),
-        "the dipoles are matched at one frequency",
-    )
+def _antennas(config: Config) -> Features:
+    return {"system.user_antennas above 1": config.system.user_antennas > 1}
 
 
-def _of_the_methods(config: Config) -> Iterator[Conflict]:
-    system, surface, solver = config.system, config.surface, config.solver
-    sdps = {f"solver.method = {solver.method}": solver.alternates}
-    yield (
-        sdps,
-        {"surface.atom = dipole": surface.atom == "dipole"},
-        "its SDP needs a channel that is linear in a layer's phases, which reflections between "
-        "dipoles rule out; use joint",
-    )
-    yield (
-        sdps,
-        {"surface.min_amplitude below 1": surface.min_amplitude < 1},
-        "its SDP needs atoms of one amplitude; use joint",
-    )
-    antennas = {"system.user_antennas above 1": system.user_antennas > 1}
-    yield (
-        {
-            "system.precoding = per-antenna": system.precoding == "per-antenna",
-            f"solver.order = {solver.order}": "B" not in solver.order,
-            "solver.csi = robust": solver.csi == "robust",
-        },
-        antennas | _band(config),
-        "these need a digital precoder that is optimised, on channels that it trusts",
-    )
-    plugin = registry.plugin("objective", solver.objective)
-    of_rates = plugin.of == "rates" if plugin else solver.objective not in _BEYOND_RATES
-    yield (
-        {"solver.csi = robust": solver.csi == "robust"},
-        {f"solver.objective = {solver.objective}": not of_rates},
-        "it needs an objective of the rates alone",
-    )
-    banded = _band(config) if solver.design_for == "band" else {}
-    yield (
-        sdps if surface.mobility == "ports" else {},
-        {f"{name} on ports": on for name, on in banded.items()},
-        "its search over ports is for one frequency; use joint",
-    )
-    yield (
-        {"solver.method = ao": solver.method == "ao"},
-        antennas | banded,
-        "the paper's algorithm is for one antenna and one frequency; use ao-refit or joint",
-    )
-    network = solver.init == "learned" or solver.init.lower().endswith(".safetensors")
-    yield (
-        {"a learned start": network},
-        antennas | banded,
-        "the network is for one antenna and one frequency",
-    )
+def _dipoles(config: Config) -> Features:
+    return {"surface.atom = dipole": config.surface.atom == "dipole"}
 
 
-def _refuse(conflicts: Iterable[Conflict]) -> None:
-    for these, those, reason in conflicts:
-        used = [next((name for name, on in side.items() if on), None) for side in (these, those)]
-        if all(used):
-            raise InputError(f"{used[0]} does not work with {used[1]}: {reason}")
+def _lossy(config: Config) -> Features:
+    return {"surface.min_amplitude below 1": config.surface.min_amplitude < 1}
 
 
 def check_model(config: Config) -> None:
     """Refuse settings under which no design can even be scored."""
-    _refuse(_of_the_model(config))
+    reason = "the dipoles' network has lossless phase shifters; use surface.dipole_efficiency"
+    _refuse(_dipoles(config), _lossy(config), reason)
+    _refuse(_dipoles(config), _band(config), "the dipoles are matched at one frequency")
 
 
 def check_solvable(config: Config) -> None:
+    """Refuse settings that the model, the method or the start does not support."""
     check_model(config)
-    _refuse(_of_the_methods(config))
+    solver, antennas = config.solver, _antennas(config)
+    sdps = {f"solver.method = {solver.method}": solver.alternates}
+    reason = (
+        "its SDP needs a channel that is linear in a layer's phases, which reflections between "
+        "dipoles rule out; use joint"
+    )
+    _refuse(sdps, _dipoles(config), reason)
+    _refuse(sdps, _lossy(config), "its SDP needs atoms of one amplitude; use joint")
+
+    robust = {"solver.csi = robust": solver.csi == "robust"}
+    per_antenna = {"system.precoding = per-antenna": config.system.precoding == "per-antenna"}
+    held_precoder = {f"solver.order = {solver.order}": "B" not in solver.order}
+    reason = "these need a digital precoder that is optimised, on channels that it trusts"
+    _refuse(per_antenna | held_precoder | robust, antennas | _band(config), reason)
+
+    plugin = registry.plugin("objective", solver.objective)
+    of_rates = plugin.of == "rates" if plugin else solver.objective not in _BEYOND_RATES
+    beyond_rates = {f"solver.objective = {solver.objective}": not of_rates}
+    _refuse(robust, beyond_rates, "it needs an objective of the rates alone")
+
+    banded = _band(config) if solver.design_for == "band" else {}
+    if config.surface.mobility == "ports":
+        on_ports = {f"{name} on ports": on for name, on in banded.items()}
+        _refuse(sdps, on_ports, "its search over ports is for one frequency; use joint")
+    reason = "the paper's algorithm is for one antenna and one frequency; use ao-refit or joint"
+    _refuse({"solver.method = ao": solver.method == "ao"}, antennas | banded, reason)
+    network = solver.init == "learned" or solver.init.lower().endswith(".safetensors")
+    _refuse({"a learned start": network}, antennas | banded, _NARROWBAND_NETWORK)
 
 
 def can_solve(config: Config, changes: Mapping[str, Any]) -> bool:
@@ -119,13 +97,12 @@ def check_listeners(config: Config, count: int) -> None:
 
 def check_drawable(config: Config) -> None:
     frozen = {"channel.scattering = frozen": config.channel.scattering == "frozen"}
-    _refuse([(frozen, _band(config), "a frozen draw has no delays; use field")])
+    _refuse(frozen, _band(config), "a frozen draw has no delays; use field")
 
 
 def check_trainable(config: Config) -> None:
     check_model(config)
-    wide = {"system.user_antennas above 1": config.system.user_antennas > 1} | _band(config)
-    _refuse([({"training": True}, wide, "the network is for one antenna and one frequency")])
+    _refuse({"training": True}, _antennas(config) | _band(config), _NARROWBAND_NETWORK)
 
 
 def warn_of_unset_bandwidth(config: Config) -> None:
