@@ -19,6 +19,11 @@ def phasor(angle: Tensor) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
+def wrapped(angle: Tensor) -> Tensor:
+    """Return ``angle`` modulo 2π, in [−π, π]."""
+    return angle - TURN * (angle / TURN).round()
+
+
 def tiny(value: Tensor) -> Tensor:
     """``value`` kept away from zero, for use as a divisor."""
     return value.clamp_min(torch.finfo(value.dtype).tiny ** 0.5)

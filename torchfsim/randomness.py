@@ -65,9 +65,8 @@ class Random:
     def __init__(self, seed: int, drops: Tensor) -> None:
         self._seed, self._drops = int(seed), torch.as_tensor(drops).long()
         if self._drops.dim() != 1:
-            raise InputError(
-                f"drops has shape {list(self._drops.shape)}, but must be the drops' indices [B]"
-            )
+            shape = list(self._drops.shape)
+            raise InputError(f"drops has shape {shape}, but must be the drops' indices [B]")
 
     def uniform(self, name: str, *shape: int) -> Tensor:
         """Between 0 and 1."""

@@ -63,10 +63,8 @@ def copies(record: Any, rows: Tensor) -> Any:
 
 def put(record: Any, rows: Tensor, part: Any) -> Any:
     """``record``, which must share nothing, with the drops ``rows`` taken from ``part``."""
-    new = part.tensors()
-    return record.replace(
-        **{name: old.index_copy(0, rows, new[name]) for name, old in record.tensors().items()}
-    )
+    old, new = record.tensors(), part.tensors()
+    return record.replace(**{name: old[name].index_copy(0, rows, new[name]) for name in old})
 
 
 def join(parts: Sequence[Any]) -> Any:

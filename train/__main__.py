@@ -12,9 +12,8 @@ from torchfsim.runs.execution.allocator import reuse_freed_memory
 def command(words: list[str]) -> int:
     from .settings import Training, load
 
-    lines = [
-        f"  --train.{k:<18}{v.description} ({v.default})" for k, v in Training.model_fields.items()
-    ]
+    fields = Training.model_fields
+    lines = [f"  --train.{k:<18}{v.description} ({v.default})" for k, v in fields.items()]
     parser = Parser(
         prog="torchfsim train",
         description="Train a network for --solver.init. The same command resumes.",
@@ -30,10 +29,9 @@ def command(words: list[str]) -> int:
     from .loop import BEST, train
 
     reuse_freed_memory()
+    command_line = shlex.join(["torchfsim", "train", *words])
     with progress_bar("steps") as progress:
-        record = train(
-            config, training, arguments.out, shlex.join(["torchfsim", "train", *words]), progress
-        )
+        record = train(config, training, arguments.out, command_line, progress)
     say(f"best validation rate {record['best_rate']:.2f} bit/s/Hz after {record['seconds']:.0f} s")
     say(f"use it with: --solver.init {arguments.out / BEST}")
     return 0

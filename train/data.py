@@ -37,9 +37,8 @@ class FreshDrops:
     def batch(self, step: int) -> tuple[Problem, Tensor | None]:
         problem = self._draw(TRAINING_SEEDS, step * self.size, self.size)
         users, luck = self.config.system.users, problem.uniform("absent users", 2)
-        count = torch.where(
-            luck[:, :1] < _FEWER, 1 + (users - 1) * luck[:, 1:].sqrt(), users
-        ).long()
+        fewer = 1 + (users - 1) * luck[:, 1:].sqrt()
+        count = torch.where(luck[:, :1] < _FEWER, fewer, users).long()
         present = (torch.arange(users, device=self.device) < count).float()
         return replace(problem, channels=problem.channels.scaled(present[..., None])), None
 

@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,12 @@ from torchfsim.kernels import switch
 from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.runs.execution.sizing import check_training
 from torchfsim.search.stages import POINT_FLOOR
+from torchfsim.solvers.preparation import find_portfolio
+from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.network import Network
+from torchfsim.solvers.starts.state import by_design
 from torchfsim.support import check_trainable
 
-from .beginning import begin_from_the_search
 from .data import FreshDrops, StoredDrops
 from .losses import forward, gram_error
 from .settings import Training
@@ -34,9 +37,14 @@ _SHARED_RATE = 30  # a design shared by all drops has no hidden layer to amplify
 _ROUNDS = 8  # of refocusing
 
 
-def _rounds(config: Config, training: Training) -> int:
-    """Refocusing counts on a digital precoder, and would make a shared design follow the drop."""
-    return _ROUNDS if training.width and config.system.precoding == "digital" else 0
+def _start_from_layout_search(network: Network, drops: Problem) -> None:
+    """Take the layout search's design that suits most ``drops``, since gradients find no layout."""
+    searching = {"solver.method": "joint", "solver.iterations": None, "solver.shared": None}
+    portfolio = find_portfolio(drops.config.replace(searching), drops.channels, None)
+    if portfolio is not None:
+        groups = by_design(replace(drops, portfolio=portfolio))
+        design = max(groups, key=lambda group: len(group[0]))[1]
+        network.begin_at(design.points, design.phases)
 
 
 class Trainer:
@@ -47,11 +55,11 @@ class Trainer:
     ) -> None:
         self.training, self.device = training, device
         self.mobility = layout_set(config, device, torch.float32)
-        self.rates = [
-            training.learning_rate * (1 if training.width else _SHARED_RATE),
-            _LAYOUT_RATE,
-        ]
-        network = Network(config, training.width, training.depth, _rounds(config, training))
+        rate = training.learning_rate * (1 if training.width else _SHARED_RATE)
+        self.rates = [rate, _LAYOUT_RATE]
+        # Refocusing needs a digital precoder, and would make a shared design follow the drop.
+        rounds = _ROUNDS if training.width and config.system.precoding == "digital" else 0
+        network = Network(config, training.width, training.depth, rounds)
         network.initialise(config.run.seed)
         self._adopt(network)
         settings = dotted({"train": training}) | {"run.seed": config.run.seed}
@@ -69,9 +77,8 @@ class Trainer:
         self.network = network.to(self.device)
         self.network.layout.requires_grad_(self.mobility.moves and not self.mobility.step)
         rest = [value for name, value in self.network.named_parameters() if name != "layout"]
-        self.optimiser = torch.optim.Adam(
-            [{"params": rest}, {"params": [self.network.layout]}], fused=True
-        )
+        groups = [{"params": rest}, {"params": [self.network.layout]}]
+        self.optimiser = torch.optim.Adam(groups, fused=True)
 
     def step(self, drops: FreshDrops | StoredDrops) -> torch.Tensor:
         """One optimiser step; returns the batch's mean rate."""
@@ -139,12 +146,8 @@ def train(
     """Train, or go on training, in ``out``. Returns the record of the last checkpoint."""
     check_trainable(config)
     device = resolve_device(config.run.device)
-    weights = (
-        training.width
-        * (4 * config.system.users + 2 * config.surface.layers)
-        * config.surface.atoms
-    )
-    weights += 2 * training.depth * training.width**2
+    ends = (4 * config.system.users + 2 * config.surface.layers) * config.surface.atoms
+    weights = training.width * ends + 2 * training.depth * training.width**2
     check_training(config, training.batch + training.validation_drops, weights, device)
     with contextlib.ExitStack() as stack:
         stack.enter_context(switch.as_set(config.run.compile))
@@ -154,20 +157,18 @@ def train(
         if (out / LAST).exists():
             trainer.resume(out / LAST)
         else:
-            begin_from_the_search(trainer.network, drops.validation)
+            _start_from_layout_search(trainer.network, drops.validation)
             trainer.save(out / LAST)
         record, rates, clock = trainer.record, [], time.perf_counter()
-        writer = stack.enter_context(
-            SummaryWriter(str(out / "tensorboard"), purge_step=record["step"] + 1)
-        )
+        writer = SummaryWriter(str(out / "tensorboard"), purge_step=record["step"] + 1)
+        stack.enter_context(writer)
         while record["step"] < training.steps:
             rates.append(trainer.step(drops))
             step = record["step"]
             if step % 50 == 0:
                 writer.add_scalar("train/sum_rate", torch.stack(rates).mean(), step)
-                writer.add_scalar(
-                    "train/learning_rate", trainer.optimiser.param_groups[0]["lr"], step
-                )
+                learning_rate = trainer.optimiser.param_groups[0]["lr"]
+                writer.add_scalar("train/learning_rate", learning_rate, step)
                 rates.clear()
             if step % training.validate_every == 0 or step == training.steps:
                 with torch.no_grad():

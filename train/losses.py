@@ -36,10 +36,8 @@ def gram_error(channel: Tensor, target: Tensor) -> Tensor:
 
     Very different phases give the same HHᴴ, and with a digital precoder it alone sets the rate.
     """
-    ours, theirs = (
-        precoding.plus_identity(h @ h.mH)
-        for h in (cast(x, torch.float64) for x in (channel, target))
-    )
+    channel, target = cast(channel, torch.float64), cast(target, torch.float64)
+    ours, theirs = (precoding.plus_identity(h @ h.mH) for h in (channel, target))
     root = torch.linalg.cholesky_ex(theirs).L
     half = torch.linalg.solve_triangular(root, ours - theirs, upper=False)
     return power(torch.linalg.solve_triangular(root, half.mH, upper=False)).sum((1, 2)).log1p()

@@ -28,9 +28,8 @@ class Training(Section):
 
 def load(path: PathLike | None, overrides: Mapping[str, Any]) -> tuple[Config, Training]:
     settings = read_settings(path, overrides)
-    own = {
-        k.removeprefix("train."): settings.pop(k) for k in list(settings) if k.startswith("train.")
-    }
+    names = [name for name in settings if name.startswith("train.")]
+    own = {name.removeprefix("train."): settings.pop(name) for name in names}
     for name in own.keys() - Training.model_fields.keys():
         known = [f"train.{field}" for field in Training.model_fields]
         raise InputError(f"unknown setting 'train.{name}'{suggestion(f'train.{name}', known)}")
@@ -41,11 +40,8 @@ def load(path: PathLike | None, overrides: Mapping[str, Any]) -> tuple[Config, T
     if training.regression and not training.runs:
         raise InputError("train.regression needs solved drops; set train.runs to a run folder")
     config = Config(**({"solver.method": "joint"} | settings))
-    if (config.solver.objective, config.solver.csi, config.system.min_rate) != (
-        "sum-rate",
-        "trusted",
-        0,
-    ):
+    solver = config.solver
+    if solver.objective != "sum-rate" or solver.csi != "trusted" or config.system.min_rate != 0:
         raise InputError(
             "training maximises the sum rate; leave out solver.objective, solver.csi and "
             "system.min_rate"

@@ -8,9 +8,7 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.errors import InputError
 from torchfsim.model.building import effective_channel
-from torchfsim.model.receivers import LN2 as LN2
-from torchfsim.model.receivers import Receivers
-from torchfsim.model.receivers import signal_and_interference as signal_and_interference
+from torchfsim.model.receivers import Receivers, signal_and_interference
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import cast
 from torchfsim.shapes import checked
@@ -22,10 +20,8 @@ def _received(
     """channel @ precoder over the noise amplitude of a subcarrier, once the shapes are checked."""
     if not noise_w > 0 or antennas < 1 or subcarriers < 1:
         raise InputError("noise_w, user_antennas and subcarriers must be above 0")
-    band: dict[str, int | None] = (
-        {"...": None, "F": subcarriers} if subcarriers > 1 else {"...": None}
-    )
-    channel = checked("channel", channel, band | {"K·R": None, "M": None})
+    band = {"F": subcarriers} if subcarriers > 1 else {}
+    channel = checked("channel", channel, {"...": None, **band, "K·R": None, "M": None})
     users, rest = divmod(channel.shape[-2], antennas)
     if rest or not users:
         raise InputError(f"channel has {channel.shape[-2]} rows for {antennas} antennas a user")
@@ -104,7 +100,7 @@ def sum_rate(
     """
     channel = effective_channel(config, channels, positions, phases)
     system = config.system
-    axes: dict[str, int | None] = {"...": None, "M": system.antennas, "K·D": None}
+    axes = {"...": None, "M": system.antennas, "K·D": None}
     precoder = checked("precoder", precoder, axes).to(channel.device)
     if system.subcarriers > 1 and precoder.dim() == 3 and len(precoder) != 1:
         raise InputError(f"precoder has shape {list(precoder.shape)}, but must be [B, F, M, K·D]")

@@ -52,9 +52,8 @@ class Receivers:
     @staticmethod
     def of(config: Config) -> "Receivers":
         system = config.system
-        return Receivers(
-            system.users, system.user_antennas, system.user_streams, system.subcarriers
-        )
+        antennas, streams = system.user_antennas, system.user_streams
+        return Receivers(system.users, antennas, streams, system.subcarriers)
 
     @property
     def scalar(self) -> bool:
@@ -91,20 +90,16 @@ class Receivers:
         ``received`` is channel @ precoder at unit noise. Single precision would lose that noise.
         """
         received = cast(self.by_user(received), torch.float64)
-        own, others = (
-            own_blocks(received.flatten(-3, -2), self.users),
-            ~self.owners(received.device),
-        )
-        leaks = received * others[:, None]
+        own = own_blocks(received.flatten(-3, -2), self.users)
+        leaks = received * ~self.owners(received.device)[:, None]
         noise = leaks @ leaks.mH + identity(self.antennas, received)
         return own, torch.linalg.solve_ex(noise, own).result
 
     def rates(self, received: Tensor) -> Tensor:
         """[..., K] in bit/s/Hz: log2 det(I + SᴴC⁻¹S), as the mean over the subcarriers."""
         if self.antennas == 1:
-            signal, interference = signal_and_interference(
-                self.banded(received)[..., : self.users, :]
-            )
+            rows = self.banded(received)[..., : self.users, :]
+            signal, interference = signal_and_interference(rows)
             return (signal / (interference + 1)).log1p().mean(-2) / LN2
         own, filters = self.whitened(received)
         gram = own.mH @ filters + identity(self.streams, received)

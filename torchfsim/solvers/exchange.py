@@ -37,9 +37,8 @@ def checked_design(name: str, config: Config, given: Any, channels: Channels) ->
         if getattr(given, field) is None:
             continue
         value, real = as_tensor(getattr(given, field)).detach(), field != "precoder"
-        if list(value.shape) not in ([len(channels), *shape], [1, *shape]) or (
-            value.is_complex() and real
-        ):
+        fits = list(value.shape) in ([len(channels), *shape], [1, *shape])
+        if not fits or (real and value.is_complex()):
             raise InputError(
                 f"{name} returned {field} as {value.dtype} {list(value.shape)}, but they must be "
                 f"{'real' if real else 'complex'} {[len(channels), *shape]}"

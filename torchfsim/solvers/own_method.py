@@ -56,17 +56,14 @@ class _Progress:
         """The positions, phases and precoder of every drop, with the start's for those left out."""
         design = checked_design(self.name, self.problem.config, given, self.problem.channels)
         arrays = self.offered.tensors() | design.tensors()
-        positions, phases, precoder = (
-            broadcast(arrays[name], len(self.problem))
-            for name in ("positions", "phases", "precoder")
-        )
+        names = "positions", "phases", "precoder"
+        positions, phases, precoder = (broadcast(arrays[name], len(self.problem)) for name in names)
         phases = phases.remainder(TURN)
         return positions, phases.where(~(phases >= TURN), 0), precoder
 
     def state(self, positions: Tensor, phases: Tensor, precoder: Tensor) -> State:
-        still = torch.equal(
-            positions, self.offered.tensors()["positions"]
-        )  # its matrices are built
+        # The start's own points are passed on, since their matrices are cached.
+        still = torch.equal(positions, self.offered.tensors()["positions"])
         points = self.start.points if still else geometry.to_points(self.problem.config, positions)
         precoder = precoder / self.amplitude
         return State(points, phases, precoder, self.problem.score_at(points, phases, precoder))

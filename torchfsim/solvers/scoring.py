@@ -27,10 +27,9 @@ def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, 
     if isinstance(problem.system, Band):
         return problem.system.largest_gain(points, channels), unproven, unproven
     stack = narrowband(stack)
-    rows, direct = problem.receivers.rows, stack.direct
-    stack = stack.replace(
-        users=stack.users[:, :rows], direct=direct if direct is None else direct[:, :rows]
-    )
+    rows = problem.receivers.rows
+    direct = None if stack.direct is None else stack.direct[:, :rows]
+    stack = stack.replace(users=stack.users[:, :rows], direct=direct)
     spectra = bounds.Spectra.of(stack)
     gain = torch.nn.functional.pad(spectra.hops[..., 0], (0, 1)).amax(1)
     gain = gain.maximum(spectra.feed[:, 0] * paper_chain(config).feed.diffracts(channels))
@@ -77,13 +76,11 @@ def scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) -
         valid = (status <= Status.ITERATION_LIMIT) | (status == cause)
         return pick(valid, value, torch.full_like(value, torch.nan))
 
-    phases = state.phases.remainder(TURN)
+    phases, positions = state.phases.remainder(TURN), geometry.to_positions(config, state.points)
     return Result(
         sum_rate=if_ok(sum_rate),
         user_rates=if_ok(signals.rates),
-        positions=broadcast(
-            geometry.to_positions(config, state.points), drops
-        ),  # a view, if shared
+        positions=broadcast(positions, drops),  # a view, if shared
         phases=torch.where(phases < TURN - 1e-12, phases, 0),
         precoder=state.precoder * math.sqrt(config.system.power_w),
         history=if_ok(_filled(objective.unit.shown(outcome.history))),

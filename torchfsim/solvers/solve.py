@@ -35,17 +35,12 @@ def _check_features(config: Config, channels: Channels) -> None:
             "listeners are only drawn with drawn users; give listener_gains, listener_channel or "
             "listener_direct with your own channels"
         )
-    if (
-        channels.distances is not None
-        and channel.wavefront == "plane"
-        and "wavefront" in channel.model_fields_set
-    ):
+    set_to_plane = channel.wavefront == "plane" and "wavefront" in channel.model_fields_set
+    if channels.distances is not None and set_to_plane:
         warn("the given paths have distances, so they are spherical whatever channel.wavefront is")
     if not channels.frequencies_hz:
         warn_of_unset_bandwidth(config)
-    banded = any(
-        channels.tensors()[k].dim() == 4 for k in channels.tensors().keys() & BY_SUBCARRIER
-    )
+    banded = any(x.dim() == 4 for name, x in channels.tensors().items() if name in BY_SUBCARRIER)
     if config.system.subcarriers > 1 and channels.delays is None and not banded:
         warn("the channels have no delays and no axis of subcarriers, so their fading is flat")
 
@@ -55,9 +50,8 @@ def check_channels(config: Config, channels: Channels) -> None:
     channels.check_shapes(config)
     _check_features(config, channels)
     check_listeners(config, channels.listeners)
-    matrices = ["feed"] + ["user_channel", "listener_channel"] * (
-        config.channel.scattering != "frozen"
-    )
+    frozen = config.channel.scattering == "frozen"
+    matrices = ["feed"] if frozen else ["feed", "user_channel", "listener_channel"]
     given = [name for name in matrices if name in channels.tensors()]
     if config.channel.link == "wired" and channels.tensors().keys() & {"feed", "feed_gains"}:
         raise InputError("channel.link = wired has no feed, but the channels bring one")
@@ -68,9 +62,8 @@ def check_channels(config: Config, channels: Channels) -> None:
     if given and layout_set(config).moves:
         raise InputError(
             f"{' and '.join(given)}: a given matrix does not depend on the atoms' positions, so "
-            f"surface.mobility = {config.surface.mobility} cannot move the atoms "
-            "that it describes. "
-            "Set surface.mobility = fixed, or give plane waves (directions and gains)"
+            f"surface.mobility = {config.surface.mobility} cannot move the atoms that it "
+            "describes. Set surface.mobility = fixed, or give plane waves (directions and gains)"
         )
 
 

@@ -62,9 +62,8 @@ def tracer_design(
     check_drops(channels=len(channels), result=len(result))
     channels = channels.to(result.phases.device, result.phases.dtype)
     points = geometry.to_points(config, result.positions)
-    stack = system_for(config).stack(
-        points, with_far_feed(config, channels, config.run.seed), drops=len(result)
-    )
+    channels = with_far_feed(config, channels, config.run.seed)
+    stack = system_for(config).stack(points, channels, drops=len(result))
     field = stack.field(result.phases).mT * config.surface.transmission
     cos, sin = (f(frame_turn(facing, degrees)) for f in (math.cos, math.sin))
     rotation = points.new_tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])

@@ -39,9 +39,8 @@ def _squares(matrix: Tensor, count: int) -> Tensor:
     if matrix.is_cpu and matrix.dtype == torch.complex128 and size > MANY_ATOMS + count:
         # In single precision, with its rounding error added. Double would take most of a run.
         scale = tiny(torch.view_as_real(matrix.resolve_conj()).abs().amax((-3, -2, -1)))[..., None]
-        squares = _squares(
-            (matrix * scale[..., None].reciprocal()).to(torch.complex64), count
-        ).double()
+        single = (matrix * scale[..., None].reciprocal()).to(torch.complex64)
+        squares = _squares(single, count).double()
         rounding = 2 * max(matrix.shape[-2:]) * torch.finfo(torch.float32).eps
         return ((squares + rounding * squares[..., :1]) * scale.square()).nan_to_num(0, 0, 0)
     gram = matrix.mH @ matrix if matrix.shape[-2] > matrix.shape[-1] else matrix @ matrix.mH

@@ -61,9 +61,8 @@ def _bound(spectra: Spectra, reach: Tensor, direct: Tensor | None, weights: Tens
 
 def layout_bound(stack: Stack, spectra: Spectra, weights: Tensor) -> Tensor:
     """No phases and no precoder beat this rate [B] while the atoms stay where they are."""
-    by_norms = (
-        power(stack.users).sum(-1).sqrt() * spectra.hops[..., :1].prod(1) * spectra.feed[:, :1]
-    )
+    norms = power(stack.users).sum(-1).sqrt()
+    by_norms = norms * spectra.hops[..., :1].prod(1) * spectra.feed[:, :1]
     strongest = power(stack.feed).sum(-1, keepdim=True).sqrt()
     for hop in power(stack.hops).sqrt().unbind(1):
         strongest = hop @ strongest

@@ -55,10 +55,11 @@ class DipoleStack(Stack):
 
     def vjp(self, phases: Tensor) -> tuple[Tensor, PhaseGradient]:
         channel, after, before = self.sensitivity(phases)
-        return (
-            channel,
-            lambda derivative: -((derivative.mT[:, None, None] @ after) * before).sum((2, 3)).imag,
-        )
+
+        def backward(derivative: Tensor) -> Tensor:
+            return -((derivative.mT[:, None, None] @ after) * before).sum((2, 3)).imag
+
+        return channel, backward
 
     def sensitivity(self, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Waves pass each shifter both ways. By reciprocity, what they give the users is what
@@ -94,9 +95,8 @@ def scattering(coupling: Tensor) -> Tensor:
 def _gap(first: Tensor, across: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The first face's reflection, the transmission from it to the second, and that one's."""
     size = first.shape[-1]
-    matrix = scattering(
-        torch.cat([torch.cat([first, across.mT], -1), torch.cat([across, second], -1)], -2)
-    )
+    rows = [torch.cat([first, across.mT], -1), torch.cat([across, second], -1)]
+    matrix = scattering(torch.cat(rows, -2))
     return matrix[..., :size, :size], matrix[..., size:, :size], matrix[..., size:, size:]
 
 

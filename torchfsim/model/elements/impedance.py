@@ -86,10 +86,8 @@ def among(points: Tensor, nodes: Rule) -> Tensor:
     first, second = torch.triu_indices(count, count, 1).to(points.device)
     dx, dy, dz = (points[..., first, :] - points[..., second, :]).unbind(-1)
     pairs = _Mutual.apply(dx.square() + dy.square(), dz.contiguous(), nodes)
-    upper = pairs.new_zeros(*pairs.shape[:-1], count * count).index_copy(
-        -1, first * count + second, pairs
-    )
-    upper = upper.unflatten(-1, (count, count))
+    zeros = pairs.new_zeros(*pairs.shape[:-1], count * count)
+    upper = zeros.index_copy(-1, first * count + second, pairs).unflatten(-1, (count, count))
     return upper + upper.mT
 
 

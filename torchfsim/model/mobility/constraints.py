@@ -23,17 +23,14 @@ def violations(
     table = positions.unflatten(2, (surface.rows, surface.columns))
     spacing = surface.min_spacing_wavelengths * system.wavelength_m
     found = {}
-    for name, lines, size in (
-        ("x", table[..., 0].mT, surface.width_m),
-        ("z", table[..., 2], surface.height_m),
-    ):
+    axes = ("x", table[..., 0].mT, surface.width_m), ("z", table[..., 2], surface.height_m)
+    for name, lines, size in axes:
         found[f"{name} boundary"] = anywhere(lines.abs() > size / 2 + LENGTH_SLACK_M)
         gaps = lines.amin(-1)[..., 1:] - lines.amax(-1)[..., :-1]
         found[f"{name} spacing"] = anywhere(gaps < spacing - LENGTH_SLACK_M)
     limits, depth = limits_of(config), geometry.to_points(config, positions)[..., 1]
-    allowed = depth.clamp(
-        *(torch.from_numpy(x[..., 1]).to(depth) for x in (limits.lower, limits.upper))
-    )
+    lower, upper = (torch.from_numpy(x[..., 1]).to(depth) for x in (limits.lower, limits.upper))
+    allowed = depth.clamp(lower, upper)
     found["layer plane"] = anywhere((depth - allowed).abs() * system.wavelength_m > LENGTH_SLACK_M)
     # The architecture is named only where none of the rules above explains the distance.
     outside = anywhere((project(config, positions) - positions).abs() > 10 * LENGTH_SLACK_M)
@@ -43,13 +40,11 @@ def violations(
     found["phase range"] = anywhere((phases < 0) | (phases >= TURN))
     if surface.phase_bits:
         step = TURN / 2**surface.phase_bits
-        found["phase bits"] = anywhere(
-            (phases - step * (phases / step).round()).abs() > PHASE_SLACK
-        )
+        rounded = step * (phases / step).round()
+        found["phase bits"] = anywhere((phases - rounded).abs() > PHASE_SLACK)
     if system.precoding == "per-antenna":
         others = 1 - identity(precoder.shape[-2], precoder, precoder.shape[-1])
         found["per-antenna precoding"] = anywhere(power(precoder) * others > 1e-12 * system.power_w)
-    found["finite values"] = torch.stack(
-        [anywhere(~x.isfinite()) for x in (positions, phases, precoder)]
-    ).any(0)
+    non_finite = [anywhere(~x.isfinite()) for x in (positions, phases, precoder)]
+    found["finite values"] = torch.stack(non_finite).any(0)
     return found

@@ -41,13 +41,8 @@ BY_SUBCARRIER = ("user_channel", "feed", "direct", "listener_channel", "listener
 
 def axis_sizes(config: Config) -> dict[str, int]:
     system, surface = config.system, config.surface
-    return {
-        "K": system.users * system.user_antennas,
-        "M": system.antennas,
-        "N": surface.atoms,
-        "L": surface.layers,
-        "3": 3,
-    }
+    rows = system.users * system.user_antennas
+    return {"K": rows, "M": system.antennas, "N": surface.atoms, "L": surface.layers, "3": 3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,10 +157,8 @@ class Channels(Batch):
 
     def finite(self) -> Tensor:
         """Which drops hold only finite numbers, [B]."""
-        good = torch.ones(len(self), dtype=torch.bool, device=self.device)
-        for sound in self.finite_by_name().values():
-            good = good & sound
-        return good
+        masks = [mask.expand(len(self)) for mask in self.finite_by_name().values()]
+        return torch.stack(masks).all(0)
 
     def silenced(self) -> "Channels":
         """With zeros for all that is not finite. A distance of zero stands for a plane wave."""
@@ -210,7 +203,8 @@ class Channels(Batch):
         sizes = axis_sizes(config) | {"F": system.subcarriers}
         sizes |= {"E": config.listeners} if config.listeners else {}
         for name, value in self.tensors().items():
-            banded = name in BY_SUBCARRIER and value.dim() == 4 and system.subcarriers > 1
+            has_band = name in BY_SUBCARRIER and value.dim() == 4
+            banded = has_band and system.subcarriers > 1
             axes = "F" * banded + AXES[name]
             for axis, size in zip(axes, value.shape[1:], strict=False):
                 sizes.setdefault(axis, size)
@@ -220,11 +214,10 @@ class Channels(Batch):
             if list(value.shape) not in (expected, [1, *expected[1:]]):
                 rows = "K·R" if system.user_antennas > 1 and name != "weights" else "K"
                 hint = "; for an axis of subcarriers, set system.subcarriers"
+                hint = hint if has_band and not banded else ""
                 raise InputError(
                     f"{name} has shape {list(value.shape)}, but the settings need "
-                    f"[B, {', '.join(axes).replace('K', rows)}] = {expected}"
-                    + hint
-                    * (name in BY_SUBCARRIER and value.dim() == 4 and not banded)
+                    f"[B, {', '.join(axes).replace('K', rows)}] = {expected}{hint}"
                 )
 
 

@@ -182,9 +182,8 @@ def _scattered(config: Config, seed: int, index: Tensor) -> _Paths:
     directions = _isotropic(seed, "scatter", index, channel.waves)
     delays = torch.zeros_like(directions[..., 0])
     if config.system.subcarriers > 1:
-        delays = (
-            -1e-9 * channel.delay_spread_ns * uniform(seed, "delays", index, channel.waves).log()
-        )
+        draw = uniform(seed, "delays", index, channel.waves)
+        delays = -1e-9 * channel.delay_spread_ns * draw.log()
     return _Paths(directions, delays, torch.full_like(delays, torch.inf), directions[:, :0, 0])
 
 
@@ -238,9 +237,8 @@ def estimate(config: Config, channels: Channels) -> Channels:
     nmse, noisy = config.channel.estimation_nmse, {}
     for name, value in channels.tensors().items():
         if nmse and name in ESTIMATED:
-            error = complex_normal(
-                config.run.seed, f"error/{name}", channels.indices(), *value.shape[1:]
-            )
+            stream, shape = f"error/{name}", value.shape[1:]
+            error = complex_normal(config.run.seed, stream, channels.indices(), *shape)
             noisy[name] = value + (nmse * power(value).mean(-1, keepdim=True)).sqrt() * error
     return channels.replace(**noisy)
 

@@ -38,28 +38,22 @@ def check_values(config: Config, channels: Channels) -> None:
 
 def check_meaning(channels: Channels) -> None:
     """Refuse values that no channel can have. Drops that are not finite only fail."""
-    finite = channels.finite()
+    finite, delays, weights = channels.finite(), channels.delays, channels.weights
     if channels.directions is not None and channels.gains is not None:
+        used = (channels.gains != 0).any(1) & finite[:, None]  # padded paths have no gain
         lengths = channels.directions.norm(dim=-1)
-        wrong = ((lengths - 1).abs() > 1e-3) & (channels.gains != 0).any(1) & finite[:, None]
-        if wrong.any():  # a padded path, with no gain, may point anywhere
+        wrong = ((lengths - 1).abs() > 1e-3) & used
+        if wrong.any():
             drop, path = wrong.nonzero()[0].tolist()
             raise InputError(
                 f"directions must be unit vectors, but path {path} of drop "
                 f"{drop + channels.first} has length {lengths.expand_as(wrong)[drop, path]:.4g}"
             )
-    if channels.distances is not None and channels.gains is not None:
-        used = (channels.gains != 0).any(1) & finite[:, None]
-        if ((channels.distances <= 0) & used).any():
+        if channels.distances is not None and ((channels.distances <= 0) & used).any():
             raise InputError("distances must be above 0, in metres; infinity is a plane wave")
-    if (
-        channels.delays is not None
-        and (channels.delays[finite[: len(channels.delays)]].abs() > 1).any()
-    ):
+    if delays is not None and (delays[finite[: len(delays)]].abs() > 1).any():
         raise InputError("delays must be in seconds, and some exceed 1")
-    if channels.weights is not None and (
-        (channels.weights < 0).any() or not channels.weights.any()
-    ):
+    if weights is not None and ((weights < 0).any() or not weights.any()):
         raise InputError("weights must not be negative, nor all zero")
 
 

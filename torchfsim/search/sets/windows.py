@@ -35,9 +35,8 @@ def order_windows(
         # The next edge lies up to ``reach`` above this one, which opens a flat stretch at the best.
         reach = high - low if upper else min(widths[group], high - low)
         reaches.append(reach)
-        knots = torch.cat(
-            [knots + reach * (slopes >= 0).to(knots.dtype), best[-1], best[-1] + reach], -1
-        )
+        moved = knots + reach * (slopes >= 0).to(knots.dtype)
+        knots = torch.cat([moved, best[-1], best[-1] + reach], -1)
         knots, slopes = knots.sort().values, torch.nn.functional.pad(slopes, (0, 2)).sort().values
     for edge in reversed(range(len(best) - 1)):
         best[edge] = best[edge].clamp(best[edge + 1] - reaches[edge], best[edge + 1])
@@ -48,6 +47,5 @@ def _interpolate(at: Tensor, x: Tensor, y: Tensor) -> Tensor:
     """A rising polyline's value; constant beyond its ends."""
     right = (x[..., None, :] < at[..., None]).sum(-1).clamp(1, x.shape[-1] - 1)
     x0, x1 = x.gather(-1, right - 1), x.gather(-1, right)
-    return y.gather(-1, right - 1).lerp(
-        y.gather(-1, right), ((at - x0) / tiny(x1 - x0)).clamp(0, 1)
-    )
+    y0, y1 = y.gather(-1, right - 1), y.gather(-1, right)
+    return y0.lerp(y1, ((at - x0) / tiny(x1 - x0)).clamp(0, 1))

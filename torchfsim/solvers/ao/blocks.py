@@ -3,14 +3,12 @@
 In P and T, the paper holds the precoder. With ``refit`` it follows the channel instead.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import TURN, tiny
+from torchfsim.algebra import tiny, wrapped
 from torchfsim.links.base import Link
 from torchfsim.links.beams import FixedBeams
 from torchfsim.links.digital import Digital
@@ -67,14 +65,11 @@ class Memory(Batch):
         return ((penalty <= earlier.penalty[:, 1:]) | (penalty >= _NARROWEST)).all(1)
 
     def noting(self, column: int, rounds: sca.Rounds) -> "Memory":
-        penalty, residual = self.penalty.clone(), self.residual.clone()
-        penalty[:, column], residual[:, column] = rounds.penalty, rounds.residual
+        memory = self.copy()
+        memory.penalty[:, column], memory.residual[:, column] = rounds.penalty, rounds.residual
+        memory.prices[:, column, : rounds.prices.shape[1]] = rounds.prices
         gap, rejected = self.gap.maximum(rounds.gap), self.rejected + ~rounds.certified
-        prices = self.prices.clone()
-        prices[:, column, : rounds.prices.shape[1]] = rounds.prices
-        return self.replace(
-            penalty=penalty, residual=residual, gap=gap, rejected=rejected, prices=prices
-        )
+        return memory.replace(gap=gap, rejected=rejected)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,19 +110,20 @@ class Precoding:
 
     def line_search(
         self,
-        channels_at: Callable[[Tensor], Tensor],
+        stack: AnyStack,
         phases: Tensor,
-        turn: Tensor,
+        step: Tensor,
         lengths: tuple[float, ...],
+        layer: int | None,
     ) -> tuple[Tensor, Tensor]:
-        """The best of ``phases`` + length · ``turn``, the short way round, and that length [B]."""
-        turn, scales = turn - TURN * (turn / TURN).round(), turn.new_tensor(lengths)
-        trials = self.problem.snap(phases + scales[:, None, None, None] * turn)
-        best = self.score(channels_at(trials)).nan_to_num(-torch.inf).argmax(0)
+        """Return the best ``phases`` + length · ``step``, wrapped to ±π, and that length [B]."""
+        step, scales = wrapped(step), step.new_tensor(lengths)
+        trials = self.problem.snap(phases + scales[:, None, None, None] * step)
+        best = self.score(_channels(stack, trials, layer)).nan_to_num(-torch.inf).argmax(0)
         return trials.take_along_dim(best[None, :, None, None], 0)[0], scales[best]
 
 
-def _channels(stack: AnyStack, trials: Tensor, layer: int | None = None) -> Tensor:
+def _channels(stack: AnyStack, trials: Tensor, layer: int | None) -> Tensor:
     """H [C, B, ...] for phases [C, B, L, N]. If only one ``layer`` varies, they share the hops."""
     if layer is None or not isinstance(stack, Stack):
         return torch.stack([stack.channel(trial) for trial in trials])
@@ -148,9 +144,8 @@ def _precoder_step(
 ) -> tuple[Tensor, sca.Rounds]:
     weights = sca.scaled(problem, state)
     block = sca.precoder_block(channel, state.precoder, weights, problem.per_antenna)
-    rounds = sca.penalty_loop(
-        *block, _carried(memory, 0), memory.prices[:, 0, :1], problem.config.solver.sdp
-    )
+    prices, backend = memory.prices[:, 0, :1], problem.config.solver.sdp
+    rounds = sca.penalty_loop(*block, _carried(memory, 0), prices, backend)
     precoder = rounds.vectors().mT
     if problem.per_antenna:
         precoder = precoder.expand_as(state.precoder)
@@ -180,12 +175,10 @@ def phase_shifts(
 ) -> tuple[State, Memory]:
     stack, bits = problem.stack(state.points), problem.config.surface.phase_bits
     precoding, backend = Precoding.of(problem, state, stack, refit), problem.config.solver.sdp
-    entry = state.phases
+    entry, direct = state.phases, problem.channels.direct is not None
     for layer in range(entry.shape[1]):
         before, weights = state, sca.scaled(problem, state)
-        prices = memory.prices[
-            :, 1 + layer, : entry.shape[2] + (problem.channels.direct is not None)
-        ]
+        prices = memory.prices[:, 1 + layer, : entry.shape[2] + direct]
         if refit:
             block = precoding.block(stack, state.phases, weights, layer)
             rounds = sca.penalty_loop(*block, memory.penalty[:, 1 + layer], prices, backend, most=1)
@@ -193,16 +186,10 @@ def phase_shifts(
             block = sca.phase_block(narrowband(stack), state.phases, state.precoder, weights, layer)
             rounds = sca.penalty_loop(*block, _carried(memory, 1 + layer), prices, backend)
         phases = state.phases.clone()
-        phases[:, layer] = _angles(
-            rounds.leading[:, 0], block[1][:, 0], problem.channels.direct is not None
-        )
+        phases[:, layer] = _angles(rounds.leading[:, 0], block[1][:, 0], direct)
         if refit:
-            phases, length = precoding.line_search(
-                partial(_channels, stack, layer=layer),
-                state.phases,
-                phases - state.phases,
-                _LENGTHS,
-            )
+            step = phases - state.phases
+            phases, length = precoding.line_search(stack, state.phases, step, _LENGTHS, layer)
         for candidate in (problem.snap(phases), state.phases) if bits else (phases,):
             if bits:
                 only = range(layer, layer + 1)
@@ -214,8 +201,8 @@ def phase_shifts(
             rounds = rounds.replace(penalty=(rounds.penalty * factor).clamp(1e-9, _NARROWEST))
         memory = memory.noting(1 + layer, rounds)
     if refit:
-        turn = state.phases - memory.phases
-        phases = precoding.line_search(partial(_channels, stack), state.phases, turn, _MOMENTA)[0]
+        step = state.phases - memory.phases
+        phases = precoding.line_search(stack, state.phases, step, _MOMENTA, None)[0]
         state = state.or_better(precoding.state(state.points, phases, stack))
     return state, memory.replace(phases=entry)
 

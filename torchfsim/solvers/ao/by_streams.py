@@ -53,9 +53,8 @@ def uplink_block(
     terms = link.rows(terms, blocks[:, None])  # [B, n, F, K·D, M]
     rows = (terms * vector.mT[..., None, None]).sum(1)
     errors = inverse(precoding.plus_identity(rows @ rows.mH))
-    filters = (
-        errors * (diagonal(errors).real[..., None, :] * form.subcarriers * form.streams).rsqrt()
-    )
+    mean_square = diagonal(errors).real[..., None, :] * form.subcarriers * form.streams
+    filters = errors * mean_square.rsqrt()
     beams = (filters.mH[:, None] @ terms).conj_physical().unflatten(3, (form.users, -1))
     beams = beams.permute(0, 3, 1, 2, 4, 5).flatten(3)  # [B, K, n, F·D·M]
     if beams.shape[3] > beams.shape[2]:  # a square factor of the same matrix
@@ -77,10 +76,8 @@ def precoder_step(
     form, link = problem.receivers, Dual(problem.objective)
     filters, precoder = streams.decoupled(form, channel, state.precoder)
     size = tiny(power(precoder).sum((2, 3), keepdim=True)).sqrt()
-    rows, precoder = (
-        (link.rows(channel, filters) * size).flatten(0, 1),
-        (precoder / size).flatten(0, 1),
-    )
+    rows = (link.rows(channel, filters) * size).flatten(0, 1)
+    precoder = (precoder / size).flatten(0, 1)
     weights, penalty, share = (
         value.repeat_interleave(form.subcarriers, 0)
         for value in (problem.for_streams(sca.scaled(problem, state)), penalty, share)
@@ -102,9 +99,8 @@ def _shared_out(problem: Problem, channel: Tensor, precoder: Tensor) -> Tensor:
     for _ in range(_SHARING_STEPS * (problem.receivers.subcarriers > 1)):
         level = torch.zeros_like(precoder.real[..., :1, :1]).requires_grad_()
         with torch.enable_grad():
-            (worth,) = torch.autograd.grad(
-                problem.score(channel, precoder * level.exp()).sum(), level
-            )
+            rate = problem.score(channel, precoder * level.exp()).sum()
+            (worth,) = torch.autograd.grad(rate, level)
         each = precoding.full_power(precoder) * worth.clamp_min(0).sqrt()
         precoder = streams.full_power(problem.receivers, each)
     return precoder

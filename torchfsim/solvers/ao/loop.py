@@ -56,10 +56,8 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
             after = everyone.score.index_copy(0, rows, state.score)
             metrics[f"block_gain/{letter}"] = after - everyone.score.index_copy(0, rows, before)
             metrics[f"sum_rate_after_{letter}"] = after
-        everyone, memory = (
-            put(everyone, rows, state),
-            memory.replace(iteration=memory.iteration + 1),
-        )
+        everyone = put(everyone, rows, state)
+        memory = memory.replace(iteration=memory.iteration + 1)
 
         stopped = settled(opening, state.score, solver.tolerance)
         if refit:  # A step that went too far says nothing about the optimum.

@@ -59,9 +59,8 @@ class Lifted(Batch):
             cost = cost + harm.flatten(-2) @ harm.flatten(-2).mH
         # Each log's argument is divided by its present value. A zero weight has no interior.
         weights = self.weights.clamp_min(1e-9)
-        return Sdp(
-            self.beams * total.rsqrt()[user], self.noise / total, weights, cost, self.constraint
-        )
+        beams = self.beams * total.rsqrt()[user]
+        return Sdp(beams, self.noise / total, weights, cost, self.constraint)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import TURN
+from torchfsim.algebra import wrapped
 from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.records import broadcast, cast
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State, iteration_limit
@@ -23,17 +23,13 @@ class _Genome:
 
     def __init__(self, problem: Problem, start: State) -> None:
         solver = problem.config.solver
-        self.dtype, self.size, self.problem = (
-            getattr(torch, solver.precision),
-            solver.population,
-            problem,
-        )
+        self.problem, self.size = problem, solver.population
+        self.dtype = getattr(torch, solver.precision)
         rows = torch.arange(self.size * len(problem), device=problem.device) % len(problem)
         self.crowd = problem.to(self.dtype).take(rows)
         self.mobility = layout_set(problem.config, problem.device, self.dtype)
-        self.start = start.replace(points=broadcast(start.points, len(problem))).to(
-            dtype=self.dtype
-        )
+        start = start.replace(points=broadcast(start.points, len(problem)))
+        self.start = start.to(dtype=self.dtype)
         first = self._parts(self.start.points, self.start.phases, self.start.precoder)
         self.lengths = [part.shape[1] for part in first]
         self.first = torch.cat(first, 1)
@@ -41,13 +37,10 @@ class _Genome:
         self.circular = torch.cat([phases, points * 0, precoder * 0]) > 0
         # A large change of each gene; 0 for those that must stay.
         stride = max(0.5, 2 * self.mobility.step) * self.mobility.movable.flatten().float()
-        self.scale = torch.cat(
-            [
-                phases * math.pi * ("T" in solver.blocks),
-                points * stride * ("P" in solver.blocks),
-                precoder * ("B" in solver.blocks) / math.sqrt(len(precoder)),
-            ]
-        )
+        phases = phases * math.pi * ("T" in solver.blocks)
+        points = points * stride * ("P" in solver.blocks)
+        precoder = precoder * ("B" in solver.blocks) / math.sqrt(len(precoder))
+        self.scale = torch.cat([phases, points, precoder])
 
     @staticmethod
     def _parts(points: Tensor, phases: Tensor, precoder: Tensor) -> list[Tensor]:
@@ -58,11 +51,9 @@ class _Genome:
         """Points, phases and precoder of genes [rows, D]."""
         phases, points, precoder = genes.split(self.lengths, 1)
         pairs = precoder.unflatten(1, (*self.start.precoder.shape[1:], 2))
-        return (
-            points.unflatten(1, self.start.points.shape[1:]),
-            self.problem.snap(phases.unflatten(1, self.start.phases.shape[1:])),
-            torch.complex(pairs[..., 0], pairs[..., 1]),
-        )
+        points = points.unflatten(1, self.start.points.shape[1:])
+        phases = self.problem.snap(phases.unflatten(1, self.start.phases.shape[1:]))
+        return points, phases, torch.complex(pairs[..., 0], pairs[..., 1])
 
     def uniform(self, stream: str, length: int | None = None) -> Tensor:
         draw = self.problem.uniform(stream, self.size, length or len(self.scale))
@@ -75,9 +66,8 @@ class _Genome:
         if refit:
             precoder = self.crowd.default_precoder(self.crowd.stack(points).channel(phases))
         counted = self.crowd.for_streams(self.crowd.objective.counted)
-        precoder = self.crowd.allowed(
-            precoder * counted.view(len(counted), *[1] * (precoder.dim() - 2), -1)
-        )
+        counted = counted.view(len(counted), *[1] * (precoder.dim() - 2), -1)
+        precoder = self.crowd.allowed(precoder * counted)
         rate = self.crowd.score_at(points, phases, precoder).nan_to_num(-torch.inf)
         # Phases stay unrounded in the genes, so that small changes can add up to a level.
         parts = self._parts(points, genes.flatten(0, 1)[:, : self.lengths[0]], precoder)
@@ -85,9 +75,8 @@ class _Genome:
 
     def founders(self) -> tuple[Tensor, Tensor]:
         """The start, and others with random phases and shaken positions."""
-        genes = self.first + (2 * self.uniform("founders") - 1) * self.scale * (
-            0.2 + 0.8 * self.circular.float()
-        )
+        spread = 0.2 + 0.8 * self.circular.float()
+        genes = self.first + (2 * self.uniform("founders") - 1) * self.scale * spread
         if "B" in self.problem.config.solver.blocks:
             genes = self.score(genes, refit=True)[0]
         return self.score(torch.cat([self.first[None], genes[1:]]))
@@ -95,7 +84,7 @@ class _Genome:
     def difference(self, target: Tensor, genes: Tensor) -> Tensor:
         """target − genes, the short way round for phases."""
         plain = target - genes
-        return torch.where(self.circular, plain - TURN * (plain / TURN).round(), plain)
+        return torch.where(self.circular, wrapped(plain), plain)
 
 
 Generations = Iterator[tuple[Tensor, Tensor]]  # the genes and rates that hold the best so far
@@ -115,9 +104,8 @@ def _breed(genome: _Genome) -> Generations:
         ranks = (genome.size * (1 - (1 - luck[..., :2]) ** 0.25)).long().clamp_max(genome.size - 1)
         mother, father = _members(genes, ranks[..., 0]), _members(genes, ranks[..., 1])
         coin = genome.uniform(f"ga/genes/{generation}")
-        children = torch.where(
-            ((coin * 1024).frac() < 0.5) & (luck[..., 2:3] < 0.9), father, mother
-        )
+        crossover = ((coin * 1024).frac() < 0.5) & (luck[..., 2:3] < 0.9)
+        children = torch.where(crossover, father, mother)
         mutation = (coin < 0.02) * (100 * coin - 1) * genome.scale * 0.1 ** luck[..., 3:]
         children, child_rate = genome.score(children + mutation)
         rate, rank = torch.cat([rate, child_rate]).topk(genome.size, 0)
@@ -131,10 +119,7 @@ def _fly(genome: _Genome) -> Generations:
     for generation in itertools.count():
         yield best, best_rate
         leader = _members(best, best_rate.argmax(0, keepdim=True))
-        own, social = (
-            genome.uniform(f"pso/own/{generation}"),
-            genome.uniform(f"pso/social/{generation}"),
-        )
+        own, social = (genome.uniform(f"pso/{name}/{generation}") for name in ("own", "social"))
         pull = own * genome.difference(best, genes) + social * genome.difference(leader, genes)
         velocity = 0.6 * velocity + 1.2 * pull + 0.02 * genome.scale * (own - social)
         genes, rate = genome.score(genes + velocity)
@@ -155,10 +140,8 @@ def _evolve(
 
     solver, state = problem.config.solver, scored(start.points, start.phases, start.precoder)
     history = History(state, iteration_limit(problem.config), observer)
-    genome, mobility = (
-        _Genome(problem, start),
-        layout_set(problem.config, problem.device, torch.float64),
-    )
+    genome = _Genome(problem, start)
+    mobility = layout_set(problem.config, problem.device, torch.float64)
     generations = method(genome)
     for _ in range(history.iterations):
         for _ in range(solver.generations):

@@ -31,22 +31,20 @@ def _one_shot(problem: Problem, start: State, rule: Callable[[Tensor], Tensor]) 
     return Outcome(state, history, status, torch.zeros_like(status))
 
 
+def _linear(problem: Problem, start: State, rule: Callable[[Tensor], Tensor]) -> Outcome:
+    return _one_shot(problem, start, partial(streams.by_rule, rule, problem.receivers))
+
+
 def zf(problem: Problem, start: State, _: Observer | None) -> Outcome:
-    return _one_shot(
-        problem, start, partial(streams.by_rule, precoding.zero_forcing, problem.receivers)
-    )
+    return _linear(problem, start, precoding.zero_forcing)
 
 
 def mmse(problem: Problem, start: State, _: Observer | None) -> Outcome:
-    return _one_shot(
-        problem, start, partial(streams.by_rule, precoding.regularised, problem.receivers)
-    )
+    return _linear(problem, start, precoding.regularised)
 
 
 def mrt(problem: Problem, start: State, _: Observer | None) -> Outcome:
-    return _one_shot(
-        problem, start, partial(streams.by_rule, precoding.maximum_ratio, problem.receivers)
-    )
+    return _linear(problem, start, precoding.maximum_ratio)
 
 
 def random(problem: Problem, start: State, _: Observer | None) -> Outcome:
@@ -62,16 +60,9 @@ def random(problem: Problem, start: State, _: Observer | None) -> Outcome:
 def wmmse(problem: Problem, start: State, observer: Observer | None) -> Outcome:
     channel = problem.stack(start.points).channel(start.phases)
     state, history = start, History(start, iteration_limit(problem.config), observer)
+    improve = partial(streams.wmmse, problem.receivers, channel)
     for _ in range(history.iterations):
-        precoder = streams.wmmse(
-            problem.receivers,
-            channel,
-            state.precoder,
-            problem.weights,
-            _WMMSE_STEPS,
-            problem.per_antenna,
-        )
-        rate = problem.score(channel, precoder)
-        state = state.replace(precoder=precoder, score=rate)
-        history.add(rate, state.points, state.phases)
+        precoder = improve(state.precoder, problem.weights, _WMMSE_STEPS, problem.per_antenna)
+        state = state.replace(precoder=precoder, score=problem.score(channel, precoder))
+        history.add(state.score, state.points, state.phases)
     return history.outcome(state, problem.config.solver.tolerance)

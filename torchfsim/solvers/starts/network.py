@@ -13,6 +13,16 @@ from torchfsim.solvers.starts.refocusing import Refocusing
 _FIRM = 0.5  # length of a given phasor; the longer, the less the hidden layers turn it at first
 
 
+def _linear(inputs: int, outputs: int) -> nn.Module:
+    """Return an uninitialised linear layer, which leaves torch's generator alone."""
+    return nn.utils.skip_init(nn.Linear, inputs, outputs, dtype=torch.float32)
+
+
+def _residual_block(width: int) -> nn.Module:
+    norm = nn.LayerNorm(width)
+    return nn.Sequential(norm, _linear(width, width), nn.SiLU(), _linear(width, width))
+
+
 class Network(nn.Module):
     """From the users' channels to phases and powers, on one learned layout.
 
@@ -32,18 +42,9 @@ class Network(nn.Module):
         self.layout = nn.Parameter(start_layout(config, torch.device("cpu"), torch.float32))
         self.common = nn.Parameter(torch.zeros(sum(self.sizes)))
         if width:
-
-            def linear(inputs: int, outputs: int) -> nn.Module:  # leaves torch's generator alone
-                return nn.utils.skip_init(nn.Linear, inputs, outputs, dtype=torch.float32)
-
-            self.entry = linear(users * (4 * surface.atoms + 1), width)
-            self.blocks = nn.ModuleList(
-                nn.Sequential(
-                    nn.LayerNorm(width), linear(width, width), nn.SiLU(), linear(width, width)
-                )
-                for _ in range(depth)
-            )
-            self.exit = nn.Sequential(nn.LayerNorm(width), linear(width, sum(self.sizes)))
+            self.entry = _linear(users * (4 * surface.atoms + 1), width)
+            self.blocks = nn.ModuleList(_residual_block(width) for _ in range(depth))
+            self.exit = nn.Sequential(nn.LayerNorm(width), _linear(width, sum(self.sizes)))
         self.refocusing = Refocusing(rounds) if rounds else None
         self.float()  # whatever torch's default precision is
 
@@ -73,14 +74,12 @@ class Network(nn.Module):
         if surface.columns == 1:
             table = table.mT
         bearing = (table[..., 1:] * table[..., :-1].conj()).sum((-2, -1)).angle()
-        place = (
-            torch.arange(table.shape[-1], device=users.device).float() - (table.shape[-1] - 1) / 2
-        )
+        columns = table.shape[-1]
+        place = torch.arange(columns, device=users.device).float() - (columns - 1) / 2
         common = (table * phasor(-bearing[..., None, None] * place)).sum((-2, -1)).angle()
         rows = users * (strength.rsqrt() * phasor(-common))[..., None]
-        mean = (strength.log() * present).sum(1, keepdim=True) / present.sum(
-            1, keepdim=True
-        ).clamp_min(1)
+        count = present.sum(1, keepdim=True).clamp_min(1)
+        mean = (strength.log() * present).sum(1, keepdim=True) / count
         level = (strength.log() - mean) * present
         order = (bearing + 1e-3 * level).where(present, torch.inf).argsort(1)
         if self.config.system.precoding == "per-antenna":  # user k is tied to antenna k
@@ -112,12 +111,8 @@ class Network(nn.Module):
         rows, level, order = self._canonical(stack.users.detach())
         beams = solve(plus_identity(rows @ rows.mH, 0.01 * atoms), rows)
         beams = beams * tiny(power(beams).mean(-1, keepdim=True)).rsqrt()
-        features = [
-            torch.view_as_real(rows).flatten(1),
-            torch.view_as_real(beams).flatten(1),
-            level,
-        ]
-        hidden = self.entry(torch.cat(features, 1))
+        features = [torch.view_as_real(x).flatten(1) for x in (rows, beams)]
+        hidden = self.entry(torch.cat([*features, level], 1))
         for block in self.blocks:
             hidden = hidden + block(hidden)
         shifts, mix, powers = (output + self.exit(hidden)).split(self.sizes, 1)

@@ -86,9 +86,8 @@ def starting_state(problem: Problem, init: Init) -> State:
     if root_powers is not None:
         link = link_for(SumRate(problem.weights), state.precoder, problem.per_antenna, free=True)
         offered = link.precoder(channel[:, : config.system.users], root_powers.double())
-    if (
-        offered is not None and offered.dim() == state.precoder.dim()
-    ):  # not one for other subcarriers
+    # A precoder for another number of subcarriers is ignored.
+    if offered is not None and offered.dim() == state.precoder.dim():
         offered = problem.allowed(broadcast(offered, drops) + 0j)
         state = state.or_better(with_precoder(offered))
     return state
