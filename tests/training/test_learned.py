@@ -15,8 +15,7 @@ from torchfsim.model.stack import Stack
 from torchfsim.plugins.registry import MOBILITIES
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.starts.network import Network
-from torchfsim.solvers.starts.refocusing import Refocusing
+from torchfsim.solvers.starts.network import Network, Refocusing
 from train.__main__ import main
 from train.loop import train
 from train.losses import gram_error

@@ -29,11 +29,9 @@ def _estimated(problem: Problem) -> dict[str, Tensor]:
 def variances(problem: Problem) -> Tensor | None:
     """[B, K, probes], if robust. The truth's power is unknown, so it comes from the estimate's."""
     nmse = problem.config.channel.estimation_nmse
-    parts = [
-        power(value).mean(-1, keepdim=True).expand_as(value.real) * (nmse / (1 + nmse))
-        for value in _estimated(problem).values()
-    ]
-    return torch.cat(parts, -1) if parts else None
+    arrays = _estimated(problem).values()
+    means = [power(value).mean(-1, keepdim=True).expand_as(value.real) for value in arrays]
+    return torch.cat(means, -1) * (nmse / (1 + nmse)) if means else None
 
 
 def with_probes(problem: Problem) -> Problem:

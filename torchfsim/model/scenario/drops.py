@@ -72,13 +72,9 @@ def draw_channels(
     frozen, paths = channel.scattering == "frozen", list(sights)
     if not frozen:
         paths.insert(1, _scattered(config, seed, index))
-    directions, delays, distances = (
-        torch.cat([getattr(each, name) for each in paths], 1)
-        for name in ("directions", "delays", "distances")
-    )
-    arrays = {"directions": directions}
-    arrays |= {"delays": delays} if system.subcarriers > 1 else {}
-    arrays |= {"distances": distances} if channel.wavefront == "spherical" else {}
+    needed = {"directions": True, "delays": system.subcarriers > 1}
+    needed["distances"] = channel.wavefront == "spherical"
+    arrays = {k: torch.cat([getattr(each, k) for each in paths], 1) for k in needed if needed[k]}
     names = ("gains", "user_channel"), ("listener_gains", "listener_channel")
     for sight, faded, (gains, matrix) in zip(sights, fading, names, strict=False):
         rows = [faded.new_zeros(*faded.shape[:2], each.delays.shape[1]) for each in paths]
@@ -132,11 +128,9 @@ def _with_bearings(config: Config, channels: Channels) -> Channels:
         name: torch.cat([arrays[name], getattr(sight, name)], 1)
         for name in arrays.keys() & {"directions", "delays", "distances"}
     }
-    return channels.replace(
-        **longer,
-        gains=pad(channels.gains, (0, config.listeners)),
-        listener_gains=pad(sight.gains, (channels.gains.shape[-1], 0)),
-    )
+    gains = pad(channels.gains, (0, config.listeners))
+    listener_gains = pad(sight.gains, (channels.gains.shape[-1], 0))
+    return channels.replace(**longer, gains=gains, listener_gains=listener_gains)
 
 
 def nearest_receiver(config: Config) -> float:
@@ -223,10 +217,9 @@ def with_far_feed(config: Config, channels: Channels, seed: int) -> Channels:
     scattered = _isotropic(seed, "feed scatter", index, channel.waves)
     broadside = torch.zeros_like(scattered[:, :1])
     broadside[..., 1] = 1
-    return channels.replace(
-        feed_directions=torch.cat([broadside, scattered], 1),
-        feed_gains=torch.cat([sight + 0j, fading * (scatter / math.sqrt(channel.waves))], -1),
-    )
+    directions = torch.cat([broadside, scattered], 1)
+    gains = torch.cat([sight + 0j, fading * (scatter / math.sqrt(channel.waves))], -1)
+    return channels.replace(feed_directions=directions, feed_gains=gains)
 
 
 def estimate(config: Config, channels: Channels) -> Channels:

@@ -48,16 +48,19 @@ class Memory(Batch):
     phases: Tensor  # [B, L, N], before the last sweep over the layers
     iteration: Tensor  # [B], from 1
     prices: Tensor  # [B, 1 + L, N + 1], the dual variables of each block's last SDP
+    mobility: LayoutSet
+    refit: bool  # whether the precoder follows the channel in P and T
 
     @staticmethod
-    def fresh(start: State, refit: bool) -> "Memory":
+    def fresh(start: State, mobility: LayoutSet, refit: bool) -> "Memory":
         _, layers, atoms = start.phases.shape
         zeros = start.score.new_zeros(len(start.score), 1 + layers)
         penalty, none = zeros + _FIRST_PENALTY / atoms, zeros[:, 0]
         if refit:
             penalty[:, 1:] += _FIRST_TRUST / atoms * (start.score[:, None] / _STIFF).clamp_max(1)
         prices = zeros[..., None].repeat(1, 1, atoms + 1)
-        return Memory(none + 0.1, penalty, zeros, none, none.long(), start.phases, none + 1, prices)
+        per_drop = none + 0.1, penalty, zeros, none, none.long(), start.phases, none + 1, prices
+        return Memory(*per_drop, mobility, refit)
 
     def in_reach(self, earlier: "Memory") -> Tensor:
         """Whether no phase step since ``earlier`` overshot a trust region that can still narrow."""
@@ -140,7 +143,7 @@ def _carried(memory: Memory, column: int) -> Tensor:
 
 
 def _precoder_step(
-    problem: Problem, channel: Tensor, state: State, memory: Memory, share: Tensor | None
+    problem: Problem, channel: Tensor, state: State, memory: Memory, share: Tensor
 ) -> tuple[Tensor, sca.Rounds]:
     weights = sca.scaled(problem, state)
     block = sca.precoder_block(channel, state.precoder, weights, problem.per_antenna)
@@ -150,19 +153,17 @@ def _precoder_step(
     if problem.per_antenna:
         precoder = precoder.expand_as(state.precoder)
     precoder = allowed(precoder, problem.per_antenna)  # full power raises every SINR
-    if share is not None:
+    if memory.refit:
         before, after = (uplink_powers(channel, each) for each in (state.precoder, precoder))
         precoder = from_uplink(channel, before.lerp(after, share))
     return precoder, rounds
 
 
-def beamforming(
-    problem: Problem, state: State, memory: Memory, _: LayoutSet, refit: bool
-) -> tuple[State, Memory]:
+def beamforming(problem: Problem, state: State, memory: Memory) -> tuple[State, Memory]:
     channel = problem.stack(state.points).channel(state.phases)
     share = (_POWER_STEP * memory.iteration).clamp_max(1)[:, None]
     if problem.receivers.scalar:
-        precoder, rounds = _precoder_step(problem, channel, state, memory, share if refit else None)
+        precoder, rounds = _precoder_step(problem, channel, state, memory, share)
     else:
         penalty = _carried(memory, 0)
         precoder, rounds = by_streams.precoder_step(problem, channel, state, penalty, share)
@@ -170,10 +171,12 @@ def beamforming(
     return state.or_better(_if_certified(found, rounds)), memory.noting(0, rounds)
 
 
-def phase_shifts(
-    problem: Problem, state: State, memory: Memory, _: LayoutSet, refit: bool
-) -> tuple[State, Memory]:
-    stack, bits = problem.stack(state.points), problem.config.surface.phase_bits
+def phase_shifts(problem: Problem, state: State, memory: Memory) -> tuple[State, Memory]:
+    stack, bits, refit = (
+        problem.stack(state.points),
+        problem.config.surface.phase_bits,
+        memory.refit,
+    )
     precoding, backend = Precoding.of(problem, state, stack, refit), problem.config.solver.sdp
     entry, direct = state.phases, problem.channels.direct is not None
     for layer in range(entry.shape[1]):
@@ -214,13 +217,12 @@ def _angles(vector: Tensor, present: Tensor, direct: bool) -> Tensor:
     return (vector * (present * vector.conj()).sum(1, keepdim=True)).angle()
 
 
-def positions(
-    problem: Problem, state: State, memory: Memory, mobility: LayoutSet, refit: bool
-) -> tuple[State, Memory]:
+def positions(problem: Problem, state: State, memory: Memory) -> tuple[State, Memory]:
     """Projected gradient steps. A drop's step grows after a success and shrinks after a failure."""
+    mobility = memory.mobility
     if not mobility.moves:
         return state, memory
-    precoding = Precoding.of(problem, state, problem.stack(state.points), refit)
+    precoding = Precoding.of(problem, state, problem.stack(state.points), memory.refit)
     points, step = state.points, memory.step
 
     def climb(points: Tensor) -> tuple[Tensor, Tensor]:

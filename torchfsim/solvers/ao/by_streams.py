@@ -31,12 +31,7 @@ def for_separable_streams(problem: Problem, start: State) -> State:
 
 
 def uplink_block(
-    problem: Problem,
-    stack: AnyStack,
-    phases: Tensor,
-    parameters: Tensor,
-    weights: Tensor,
-    layer: int,
+    problem: Problem, stack: AnyStack, phases: Tensor, uplink: Tensor, weights: Tensor, layer: int
 ) -> tuple[sca.Lifted, Tensor]:
     """``sca.uplink_block``, with one logarithm for each user.
 
@@ -44,7 +39,7 @@ def uplink_block(
     replaced by the logarithm of the mean. That has the same slope, and touches it from above.
     """
     form, link = problem.receivers, Dual(problem.objective)
-    blocks = link.decoupled(stack.channel(phases), parameters) + 0j
+    blocks = link.decoupled(stack.channel(phases), uplink) + 0j
     if isinstance(stack, BandStack):
         terms, vector = stack.rows.layer_terms(stack.each(phases), layer)
         terms, vector = stack.apart(terms).transpose(1, 2), vector[:: form.subcarriers]
@@ -78,19 +73,15 @@ def precoder_step(
     size = tiny(power(precoder).sum((2, 3), keepdim=True)).sqrt()
     rows = (link.rows(channel, filters) * size).flatten(0, 1)
     precoder = (precoder / size).flatten(0, 1)
-    weights, penalty, share = (
-        value.repeat_interleave(form.subcarriers, 0)
-        for value in (problem.for_streams(sca.scaled(problem, state)), penalty, share)
-    )
+    per_drop = problem.for_streams(sca.scaled(problem, state)), penalty, share
+    weights, penalty, share = (x.repeat_interleave(form.subcarriers, 0) for x in per_drop)
     block, prices = sca.precoder_block(rows, precoder, weights, False), torch.zeros_like(share)
     rounds = sca.penalty_loop(*block, penalty, prices, problem.config.solver.sdp)
     found = precoding.full_power(rounds.vectors().mT)
     before, after = (precoding.uplink_powers(rows, each) for each in (precoder, found))
     found = precoding.from_uplink(rows, before.lerp(after, share)).unflatten(0, size.shape[:2])
-    worst = {
-        name: getattr(rounds, name).unflatten(0, size.shape[:2]).amax(1)
-        for name in ("penalty", "residual", "gap", "prices")
-    }
+    names = "penalty", "residual", "gap", "prices"
+    worst = {name: getattr(rounds, name).unflatten(0, size.shape[:2]).amax(1) for name in names}
     return _shared_out(problem, channel, form.unbanded(found * size)), rounds.replace(**worst)
 
 

@@ -44,14 +44,14 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
     iterations, rejected = torch.zeros_like(status), torch.zeros_like(status)
 
     # From here on, problem, state and memory hold only the drops that are still running.
-    state, memory = everyone, blocks.Memory.fresh(start, refit)
+    state, memory = everyone, blocks.Memory.fresh(start, mobility, refit)
     rows = torch.arange(drops, device=problem.device)
     for iteration in range(1, history.iterations + 1):
         opening, earlier = state.score, memory
         metrics: dict[str, torch.Tensor | float] = {}
         for letter in solver.blocks:
             before, began = state.score, time.perf_counter()
-            state, memory = BLOCKS[letter](problem, state, memory, mobility, refit)
+            state, memory = BLOCKS[letter](problem, state, memory)
             metrics[f"block_seconds/{letter}"] = time.perf_counter() - began
             after = everyone.score.index_copy(0, rows, state.score)
             metrics[f"block_gain/{letter}"] = after - everyone.score.index_copy(0, rows, before)
@@ -72,7 +72,7 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
         rejected = rejected.index_copy(0, rows, memory.rejected)
         metrics["ao/share_converged"] = (status == Status.CONVERGED).double()
         metrics["ao/rejected_steps"] = rejected.double()
-        metrics |= _health(memory, solver.blocks, mobility.moves)
+        metrics |= _health(memory, solver.blocks)
         running = (~stopped & state.score.isfinite()).nonzero()[:, 0]  # the one sync
         history.add(everyone.score, everyone.points, everyone.phases, metrics, not len(running))
         if not len(running):
@@ -85,10 +85,10 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
     return Outcome(everyone, torch.stack(rates, 1), status, iterations, rejected)
 
 
-def _health(memory: blocks.Memory, order: str, moves: bool) -> dict[str, torch.Tensor]:
+def _health(memory: blocks.Memory, order: str) -> dict[str, torch.Tensor]:
     """The running drops' step sizes, penalties and residuals, for the observer."""
     metrics = {}
-    if "P" in order and moves:
+    if "P" in order and memory.mobility.moves:
         metrics["ao/step_size_wavelengths"] = memory.step.mean()
     for letter, columns in (("B", slice(0, 1)), ("T", slice(1, None))):
         if letter in order:

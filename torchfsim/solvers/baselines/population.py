@@ -88,6 +88,7 @@ class _Genome:
 
 
 Generations = Iterator[tuple[Tensor, Tensor]]  # the genes and rates that hold the best so far
+Heuristic = Callable[[_Genome], Generations]
 
 
 def _members(genes: Tensor, rank: Tensor) -> Tensor:
@@ -127,12 +128,7 @@ def _fly(genome: _Genome) -> Generations:
         best_rate = rate.maximum(best_rate)
 
 
-def _evolve(
-    method: Callable[[_Genome], Generations],
-    problem: Problem,
-    start: State,
-    observer: Observer | None,
-) -> Outcome:
+def _run(method: Heuristic, problem: Problem, start: State, observer: Observer | None) -> Outcome:
     def scored(points: Tensor, phases: Tensor, precoder: Tensor) -> State:
         channel = problem.stack(points).channel(phases)
         precoder = problem.objective.trimmed(problem.objective.signals(channel, precoder, points))
@@ -154,8 +150,8 @@ def _evolve(
 
 
 def genetic(problem: Problem, start: State, observer: Observer | None) -> Outcome:
-    return _evolve(_breed, problem, start, observer)
+    return _run(_breed, problem, start, observer)
 
 
 def swarm(problem: Problem, start: State, observer: Observer | None) -> Outcome:
-    return _evolve(_fly, problem, start, observer)
+    return _run(_fly, problem, start, observer)
