@@ -87,8 +87,8 @@ def eigenvalues(hermitian: Tensor) -> Tensor:
 
 def eigenvectors(hermitian: Tensor) -> Tensor:
     """As columns, by rising eigenvalue. A matrix that is not finite counts as zero."""
-    sound = hermitian.where(hermitian.isfinite().all((-2, -1), keepdim=True), 0)
-    return in_eigen_batches(lambda part: torch.linalg.eigh(part).eigenvectors, sound)
+    finite = hermitian.where(hermitian.isfinite().all((-2, -1), keepdim=True), 0)
+    return in_eigen_batches(lambda part: torch.linalg.eigh(part).eigenvectors, finite)
 
 
 def inverse(matrix: Tensor) -> Tensor:

@@ -43,8 +43,8 @@ def uniform(seed: int, stream: str, index: Tensor, *shape: int) -> Tensor:
 
 def complex_normal(seed: int, stream: str, index: Tensor, *shape: int) -> Tensor:
     """CN(0, 1) in complex128, [B, *shape]."""
-    size, turn = uniform(seed, stream, index, *shape, 2).unbind(-1)
-    return (-size.log()).sqrt() * phasor(2 * math.pi * turn)
+    size, angle = uniform(seed, stream, index, *shape, 2).unbind(-1)
+    return (-size.log()).sqrt() * phasor(2 * math.pi * angle)
 
 
 class Random:
@@ -82,8 +82,8 @@ class Random:
         return complex_normal(self._seed, self._stream("complex", name), self._drops, *shape)
 
     @staticmethod
-    def _stream(law: str, name: str) -> str:
+    def _stream(distribution: str, name: str) -> str:
         """Apart from our own streams, and from those of the other laws."""
         if not isinstance(name, str):
             raise TypeError('give the numbers a name first, as in uniform("bearings", 4)')
-        return f"own/{law}/{name}"
+        return f"own/{distribution}/{name}"

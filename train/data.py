@@ -36,9 +36,9 @@ class FreshDrops:
 
     def batch(self, step: int) -> tuple[Problem, Tensor | None]:
         problem = self._draw(TRAINING_SEEDS, step * self.size, self.size)
-        users, luck = self.config.system.users, problem.uniform("absent users", 2)
-        fewer = 1 + (users - 1) * luck[:, 1:].sqrt()
-        count = torch.where(luck[:, :1] < _FEWER, fewer, users).long()
+        users, draw = self.config.system.users, problem.uniform("absent users", 2)
+        fewer = 1 + (users - 1) * draw[:, 1:].sqrt()
+        count = torch.where(draw[:, :1] < _FEWER, fewer, users).long()
         present = (torch.arange(users, device=self.device) < count).float()
         return replace(problem, channels=problem.channels.scaled(present[..., None])), None
 

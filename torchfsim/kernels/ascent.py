@@ -22,7 +22,7 @@ def trial(
     x: Any,
     gradient: Any,
     moves: Any,
-    turns: Any,
+    changes: Any,
     inverse: Any,
     curvature: Any,
     scale: Any,
@@ -38,10 +38,10 @@ def trial(
         row_dots(dots, moves[drop], gradient[drop])
         for i in range(pairs):
             weights[i] = -_dot(table[i], dots)
-        add_rows(move, gradient[drop], weights, turns[drop])
+        add_rows(move, gradient[drop], weights, changes[drop])
         for n in range(0, size, WIDTH):
             put(move, n, piece(move, n) * scale[drop, 0])
-        row_dots(dots, turns[drop], move)
+        row_dots(dots, changes[drop], move)
         for i in range(pairs):
             dots[i] = -weights[i] * curvature[drop, 0, i] - dots[i]
         add_rows(weights, weights[:0], dots, table)
@@ -65,7 +65,7 @@ def outcome(
     new_gradient: Any,
     better: Any,
     moves: Any,
-    turns: Any,
+    changes: Any,
     inverse: Any,
     curvatures: Any,
     scale: Any,
@@ -77,17 +77,17 @@ def outcome(
     pairs, size, slot = moves.shape[1], moves.shape[2], int(place)
     dots = numbers(work, x, pairs)
     for drop in range(len(x)):
-        move, turn, table = moves[drop, slot], turns[drop, slot], inverse[drop]
-        taken, squares = 1.0 if better[drop] else 0.0, piece(turn[:0], 0)
+        move, latest, table = moves[drop, slot], changes[drop, slot], inverse[drop]
+        taken, squares = 1.0 if better[drop] else 0.0, piece(latest[:0], 0)
         for n in range(0, size, WIDTH):
             step, before = piece(moved[drop], n), piece(gradient[drop], n)
             change = finite(before - piece(new_gradient[drop], n))
             put(move, n, step)
-            put(turn, n, change)
+            put(latest, n, change)
             squares += change * change
             put(next_x[drop], n, piece(x[drop], n) + step * taken)
             put(next_gradient[drop], n, before - change * taken)
-        row_dots(dots, moves[drop], turn)
+        row_dots(dots, moves[drop], latest)
         for i in range(pairs):
             table[i, slot] = table[slot, i] = 0
         curvature, square = dots[slot], summed(squares)

@@ -121,8 +121,8 @@ def _define(functions: list[Any], formula: Callable[..., list[Any]], typer: Any)
 def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
     kind = vectors[0].type
     name = f"llvm.{name}.v{WIDTH}{kind.element.intrinsic_name}"
-    form = ir.FunctionType(kind, [kind] * len(vectors))
-    return builder.call(cgutils.get_or_insert_function(builder.module, form, name), vectors)
+    prototype = ir.FunctionType(kind, [kind] * len(vectors))
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), vectors)
 
 
 def _add(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:

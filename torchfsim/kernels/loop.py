@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfsim.errors import warn
 from torchfsim.kernels import signature, switch
-from torchfsim.kernels.signature import BLOCK, CAPACITY, DROPS, HEAD, USED, TensorForm
+from torchfsim.kernels.signature import BLOCK, CAPACITY, DROPS, HEAD, USED, TensorSpec
 
 Code = Callable[[int, bytes], None]
 Prepared = tuple[Code, signature.CallLayout]
@@ -89,19 +89,19 @@ class Loop:
         if not can_fuse():
             return None
         # With few drops, this method is most of a step's time. So it looks at each input once.
-        recording, forms, words = torch.is_grad_enabled(), list[TensorForm](), []
+        recording, specs, words = torch.is_grad_enabled(), list[TensorSpec](), []
         for x in inputs:
             if x is None or type(x) in _NUMBERS:
-                forms.append(None)
+                specs.append(None)
                 words.append(x or 0)
             elif not _is_plain_tensor(x, recording):
                 return None
             elif x.is_conj() or x.is_neg():
                 return self(*map(_resolved, inputs), wanted=wanted)
             else:
-                forms.append((x.shape, x.stride(), x.dtype))
+                specs.append((x.shape, x.stride(), x.dtype))
                 words.append(x.data_ptr())
-        prepared = self._prepared(wanted, *forms)
+        prepared = self._prepared(wanted, *specs)
         if prepared is None:
             return None
         code, layout = prepared
@@ -115,12 +115,12 @@ class Loop:
         _workspace().run(code, packed, layout.drops)
         return outputs
 
-    def _prepare(self, wanted: int | None, *forms: TensorForm) -> Prepared | None:
+    def _prepare(self, wanted: int | None, *specs: TensorSpec) -> Prepared | None:
         try:
             from torchfsim.kernels import cache, target
 
             count = len(self._signature.outputs) if wanted is None else wanted
-            layout = self._signature.layout(forms, count, target.width())
+            layout = self._signature.layout(specs, count, target.width())
             if layout is None:
                 return None
             code = cache.load(self.name, self._text, str(layout.precision).removeprefix("torch."))

@@ -152,8 +152,8 @@ def _transposer(module: Any, vector: Any, is_load: bool) -> Any:
     name = f"{'load' if is_load else 'store'}_{vector.element.intrinsic_name}"
     if name in module.globals:
         return module.globals[name]
-    form = ir.FunctionType(ir.VoidType(), [_WORD.as_pointer(), _BYTES, _BYTES, *[_WORD] * 3])
-    function = ir.Function(module, form, name)
+    prototype = ir.FunctionType(ir.VoidType(), [_WORD.as_pointer(), _BYTES, _BYTES, *[_WORD] * 3])
+    function = ir.Function(module, prototype, name)
     function.linkage = "internal"
     function.attributes.add("noinline")
     builder = ir.IRBuilder(function.append_basic_block())
@@ -216,8 +216,8 @@ def first_lanes(builder: Any, count: Any) -> Any:
 
 def _masked(builder: Any, name: str, result: Any, vector: Any, *values: Any) -> Any:
     name = f"llvm.masked.{name}.v{WIDTH}{vector.element.intrinsic_name}.p0"
-    form = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, form, name), values)
+    prototype = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
 
 
 def masked_load(builder: Any, pointer: Any, mask: Any) -> Any:

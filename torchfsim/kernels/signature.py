@@ -22,7 +22,7 @@ import torch
 ENTRY = "torchfsim_loop"  # the one function that a loop's object code exports
 # The words at the head of a workspace, which the loops read and write.
 CAPACITY, USED, DROPS, BLOCK, HEAD = 0, 1, 2, 3, 8
-TensorForm = tuple[Sequence[int], Sequence[int], torch.dtype] | None  # a tensor's shape and strides
+TensorSpec = tuple[Sequence[int], Sequence[int], torch.dtype] | None  # a tensor's shape and strides
 
 
 @dataclass(frozen=True)
@@ -66,29 +66,29 @@ class Signature:
         codes = "".join("Q" if parameter.axes else "d" for parameter in self.parameters)
         self.pack = struct.Struct(codes).pack  # addresses and numbers
 
-    def layout(self, forms: Sequence[TensorForm], wanted: int, width: int) -> CallLayout | None:
+    def layout(self, specs: Sequence[TensorSpec], wanted: int, width: int) -> CallLayout | None:
         """Describe a call, or return None if the inputs do not fit. Absent tensors are empty."""
-        given = [(p, form) for p, form in zip(self.inputs, forms, strict=True) if form]
+        given = [(p, spec) for p, spec in zip(self.inputs, specs, strict=True) if spec]
         precision = given[0][1][2].to_real()
         sizes = _sizes(given)
         if sizes is None or precision not in (torch.float32, torch.float64):
             return None
         copied, outputs, words = [], [], []
         for place, parameter in enumerate(self.parameters):
-            form = forms[place] if place < len(forms) else None
-            if not form and not 0 <= place - len(forms) < wanted:
+            spec = specs[place] if place < len(specs) else None
+            if not spec and not 0 <= place - len(specs) < wanted:
                 words += [0, 0] * len(parameter.axes)
                 continue
             dtype = parameter.dtype(precision)
             logical = [sizes.get(axis) or int(axis) for axis in parameter.axes]
             shape = parameter.stored(logical, width)
             strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-            if not form:
+            if not spec:
                 outputs.append((shape, dtype))
-            elif tuple(form[0]) != shape or form[2] != dtype:
+            elif tuple(spec[0]) != shape or spec[2] != dtype:
                 return None
-            elif _dense_per_drop(shape, form[1], strides):
-                strides[0] = form[1][0]
+            elif _dense_per_drop(shape, spec[1], strides):
+                strides[0] = spec[1][0]
             elif parameter.in_place:
                 return None
             else:
@@ -105,14 +105,14 @@ def _dense_per_drop(shape: Sequence[int], strides: Sequence[int], dense: Sequenc
     return all(shape[axis] == 1 or strides[axis] == dense[axis] for axis in range(1, len(shape)))
 
 
-def _sizes(given: Sequence[tuple[Parameter, TensorForm]]) -> dict[str, int] | None:
+def _sizes(given: Sequence[tuple[Parameter, TensorSpec]]) -> dict[str, int] | None:
     """Return the size of each named axis, taken from where it first occurs."""
     sizes: dict[str, int] = {}
-    for parameter, form in given:
-        if not form or len(form[0]) < len(parameter.axes) or 0 in form[0]:
+    for parameter, spec in given:
+        if not spec or len(spec[0]) < len(parameter.axes) or 0 in spec[0]:
             return None
         if parameter.kind != "lanes":
-            pairs = zip(parameter.axes, form[0], strict=False)
+            pairs = zip(parameter.axes, spec[0], strict=False)
             sizes = {axis: size for axis, size in pairs if axis.isalpha()} | sizes
     divisors = [size for axis, size in sizes.items() if axis.islower()]
     sizes.setdefault("B", max(divisors, default=1))

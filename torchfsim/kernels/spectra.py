@@ -44,9 +44,9 @@ def _reflect(gram: Any, v: Any, w: Any, k: int) -> Any:
 
 
 @jit
-def _bisect(high: Any, room: Any, diagonal: Any, powers: Any) -> None:
+def _bisect(high: Any, buffers: Any, diagonal: Any, powers: Any) -> None:
     """Upper ends for eigenvalues within [0, 1]. A shift's positive pivots count those above it."""
-    pivots, above, width = room[0], room[1], 1.0
+    pivots, above, width = buffers[0], buffers[1], 1.0
     for rank in range(len(high)):
         high[rank] = 1
     for _ in range(_HALVINGS):

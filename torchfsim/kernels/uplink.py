@@ -43,7 +43,7 @@ def solve(
     """The diagonal of (I + A Aᴴ)⁻¹. With ``marginals``, also the gradients."""
     users, antennas = channel.shape[1], channel.shape[2]
     while advance(work):
-        given, free, worth = load(work, channel), load(work, root_powers), load(work, marginals)
+        given, free, weights = load(work, channel), load(work, root_powers), load(work, marginals)
         errors, derivatives = blank(work, diagonal), blank(work, derivative)
         out, scaled, gradients = blank(work, gradient), blank(work, diagonal), blank(work, diagonal)
         both = scratch(work, np.complex128, (2, users, antennas))
@@ -68,7 +68,7 @@ def solve(
             continue
         for k in range(users):
             combine(other[k], inverse[k], rows)
-            factor = worth[k] / errors[k] * (2 * _PER_NAT)
+            factor = weights[k] / errors[k] * (2 * _PER_NAT)
             for m in range(antennas):
                 other[k, m] *= factor
         along = scaled[0] - scaled[0]

@@ -13,12 +13,12 @@ from torchfsim.kernels.memory import advance, blank, load, scratch, store
 @jit
 def forward(work: Any, directions: Any, gains: Any, points: Any, sign: float, field: Any) -> None:
     while advance(work):
-        ways, table, places = load(work, directions), load(work, gains), load(work, points)
-        out, row = blank(work, field), scratch(work, gains, (len(ways),))
+        normals, table, places = load(work, directions), load(work, gains), load(work, points)
+        out, row = blank(work, field), scratch(work, gains, (len(normals),))
         for n in range(len(places)):
             x, y, z = places[n, 0], places[n, 1], places[n, 2]
             for p in range(len(row)):
-                row[p] = phasor(ways[p, 0] * x + ways[p, 1] * y + ways[p, 2] * z)
+                row[p] = phasor(normals[p, 0] * x + normals[p, 1] * y + normals[p, 2] * z)
             combine(out[:, n], row, table.T)
             for k in range(len(out)):
                 out[k, n] = complex(out[k, n].real, out[k, n].imag * sign)
@@ -38,9 +38,9 @@ def backward(
 ) -> None:
     """Adds to ``gradient``."""
     while advance(work):
-        ways, table, places = load(work, directions), load(work, gains), load(work, points)
+        normals, table, places = load(work, directions), load(work, gains), load(work, points)
         derivatives, out = load(work, derivative), load(work, gradient)
-        row = scratch(work, gains, (len(ways),))
+        row = scratch(work, gains, (len(normals),))
         for n in range(len(places)):
             for k in range(len(derivatives)):
                 entry = derivatives[k, n]
@@ -49,7 +49,7 @@ def backward(
             x, y, z = places[n, 0], places[n, 1], places[n, 2]
             along_x, along_y, along_z = out[n, 0], out[n, 1], out[n, 2]
             for p in range(len(row)):
-                u, v, w = ways[p, 0], ways[p, 1], ways[p, 2]
+                u, v, w = normals[p, 0], normals[p, 1], normals[p, 2]
                 radial = (row[p] * phasor(u * x + v * y + w * z)).imag
                 along_x += radial * u
                 along_y += radial * v

@@ -77,8 +77,8 @@ def user_rates(
 
 def rates_under(config: Config, channel: Tensor, precoder: Tensor) -> Tensor:
     system = config.system
-    form = {"user_antennas": system.user_antennas, "subcarriers": system.subcarriers}
-    return user_rates(channel, precoder.to(channel.dtype), system.noise_w, **form)
+    sizes = {"user_antennas": system.user_antennas, "subcarriers": system.subcarriers}
+    return user_rates(channel, precoder.to(channel.dtype), system.noise_w, **sizes)
 
 
 def weighted_rate(channel: Tensor, precoder: Tensor, weights: Tensor) -> Tensor:

@@ -98,18 +98,18 @@ def run_plugin_method(
 ) -> Outcome:
     """``channels`` are in SI units. The method gets a copy of a ``valid`` drop for each other."""
     parameter = _report_parameter(plugin.function)
-    course = _Progress(problem, start, observer if parameter else None)
-    copies = with_valid_copies(channels, valid), with_valid_copies(course.offered, valid)
-    reporting = {parameter: course.report} if parameter else {}
-    with torch.enable_grad(), plugin_code(course.name):
+    progress = _Progress(problem, start, observer if parameter else None)
+    copies = with_valid_copies(channels, valid), with_valid_copies(progress.offered, valid)
+    reporting = {parameter: progress.report} if parameter else {}
+    with torch.enable_grad(), plugin_code(progress.name):
         returned = plugin.function(problem.config, *copies, **reporting)
-    design = course.completed(returned)
+    design = progress.completed(returned)
     broken = violations(problem.config, *design)
     if names := [key for key, mask in broken.items() if (mask & valid).any()]:
-        warn(f"{course.name} breaks constraints in some drops, which fail: {', '.join(names)}")
-    state = course.state(*design)
-    course.add(state, {}, last=True)
+        warn(f"{progress.name} breaks constraints in some drops, which fail: {', '.join(names)}")
+    state = progress.state(*design)
+    progress.add(state, {}, last=True)
     infeasible = torch.stack(list(broken.values())).any(0)
     status = torch.where(infeasible, Status.INFEASIBLE, Status.CONVERGED)
-    steps = torch.full_like(status, len(course.scores) - 1)
-    return Outcome(state, torch.stack(course.scores, 1), status, steps)
+    steps = torch.full_like(status, len(progress.scores) - 1)
+    return Outcome(state, torch.stack(progress.scores, 1), status, steps)

@@ -43,7 +43,7 @@ def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, 
     return gain, here, bounds.any_layout_bound(config, channels, weights)
 
 
-def _filled(history: Tensor) -> Tensor:
+def _backfilled(history: Tensor) -> Tensor:
     """Until a drop meets its constraints it has no value, and shows the first one that it gets."""
     first = history.isnan().long().argmin(1, keepdim=True)
     return history.where(~history.isnan(), history.gather(1, first))
@@ -54,17 +54,17 @@ def scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) -
     config, state, drops = problem.config, outcome.state, len(problem)
     stack = problem.stack(state.points)
     channel, objective = stack.channel(state.phases), problem.objective
-    signals = believed = objective.signals(channel, state.precoder, state.points)
+    signals = predicted = objective.signals(channel, state.precoder, state.points)
     value, short = objective.reported(signals)
     cause = torch.full_like(outcome.status, Status.OUTAGE)
     if known is not problem:
         estimate = known.stack(state.points).channel(state.phases)
-        believed = objective.signals(estimate, state.precoder, state.points)
+        predicted = objective.signals(estimate, state.precoder, state.points)
         # The budget is not the cause if it seemed enough, or if the error outweighs the noise.
-        seemed_met = ~objective.reported(believed)[1]
-        drowned = power((channel - estimate) @ state.precoder).sum(-1).flatten(1).amax(1) > 1
-        cause = cause.masked_fill(seemed_met | drowned, Status.MISSED_TARGET)
-    sum_rate, estimated = ((each.rates * problem.weights).sum(1) for each in (signals, believed))
+        seemed_met = ~objective.reported(predicted)[1]
+        error = power((channel - estimate) @ state.precoder).sum(-1).flatten(1).amax(1)
+        cause = cause.masked_fill(seemed_met | (error > 1), Status.MISSED_TARGET)
+    sum_rate, estimated = ((each.rates * problem.weights).sum(1) for each in (signals, predicted))
     status = cause.where(short & (outcome.status <= Status.ITERATION_LIMIT), outcome.status)
     valid = (sum_rate + state.score + value).isfinite() | (status == Status.INFEASIBLE)
     valid &= power(channel).flatten(1).sum(1).isfinite()
@@ -83,7 +83,7 @@ def scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) -
         positions=broadcast(positions, drops),  # a view, if shared
         phases=torch.where(phases < TURN - 1e-12, phases, 0),
         precoder=state.precoder * math.sqrt(config.system.power_w),
-        history=if_ok(_filled(objective.unit.shown(outcome.history))),
+        history=if_ok(_backfilled(objective.unit.shown(outcome.history))),
         status=status,
         iterations=outcome.iterations,
         estimated_sum_rate=if_ok(estimated),

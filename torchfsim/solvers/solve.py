@@ -75,7 +75,7 @@ def problems(
     if not channels.has_surface:  # The atoms reach no user, so there is only the precoder to find.
         config = config.replace({"solver.order": "B"})
     # A bad drop becomes a silent one and keeps its row, so the others see the same arithmetic.
-    channels = channels.silenced()
+    channels = channels.non_finite_zeroed()
     truth, seen = Problem.of(config, channels, portfolio, work), estimate(config, channels)
     known = Problem.of(config, seen, portfolio, work) if config.channel.estimation_nmse else truth
     return truth, known, seen
@@ -104,8 +104,9 @@ def solve_batch(
     groups, parts = by_design(known), []
     for rows, design in groups:
         part = replace(truth.take(rows), portfolio=design)
-        its = part if known is truth else replace(known.take(rows), portfolio=design)
-        parts.append(_solved(part, its, finite[rows], init, observer if len(groups) == 1 else None))
+        known_part = part if known is truth else replace(known.take(rows), portfolio=design)
+        part_observer = observer if len(groups) == 1 else None
+        parts.append(_solved(part, known_part, finite[rows], init, part_observer))
     if len(groups) == 1:
         return parts[0]
     result = take(join(parts), torch.cat([rows for rows, _ in groups]).argsort())

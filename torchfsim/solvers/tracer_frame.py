@@ -11,7 +11,7 @@ from torchfsim.model.building import system_for
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import with_far_feed
-from torchfsim.model.scenario.ray_paths import frame_turn
+from torchfsim.model.scenario.ray_paths import frame_rotation
 from torchfsim.shapes import check_drops, checked
 from torchfsim.solvers.result import Result
 
@@ -65,7 +65,7 @@ def tracer_design(
     channels = with_far_feed(config, channels, config.run.seed)
     stack = system_for(config).stack(points, channels, drops=len(result))
     field = stack.field(result.phases).mT * config.surface.transmission
-    cos, sin = (f(frame_turn(facing, degrees)) for f in (math.cos, math.sin))
+    cos, sin = (f(frame_rotation(facing, degrees)) for f in (math.cos, math.sin))
     rotation = points.new_tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
     origin = points.new_tensor([0, geometry.layer_y_m(config)[-1], 0])
     antennas = geometry.antenna_points(config, points) * config.system.wavelength_m

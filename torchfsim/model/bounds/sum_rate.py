@@ -36,25 +36,25 @@ def water_filling(gains: Tensor, weights: Tensor) -> Tensor:
     gains, weights = tiny(gains), tiny(weights).expand_as(gains)
     order = (weights * gains).argsort(-1, descending=True)
     gains, weights = gains.gather(-1, order), weights.gather(-1, order)
-    price = (weights.cumsum(-1) / (1 + (1 / gains).cumsum(-1)))[..., None]
-    excess = (weights[:, None] * gains[:, None] / price - 1).clamp_min(0)
-    duals = (weights[:, None] * (excess.log1p() - excess / (1 + excess))).sum(-1) + price[..., 0]
-    return duals.amin(-1) / LN2
+    multiplier = (weights.cumsum(-1) / (1 + (1 / gains).cumsum(-1)))[..., None]
+    excess = (weights[:, None] * gains[:, None] / multiplier - 1).clamp_min(0)
+    rates = (weights[:, None] * (excess.log1p() - excess / (1 + excess))).sum(-1)
+    return (rates + multiplier[..., 0]).amin(-1) / LN2
 
 
-def _bound(spectra: Spectra, reach: Tensor, direct: Tensor | None, weights: Tensor) -> Tensor:
+def _bound(spectra: Spectra, row_norms: Tensor, direct: Tensor | None, weights: Tensor) -> Tensor:
     """The lesser of two bounds: users that never interfere, and users that cooperate.
 
-    ``reach`` [B, K] bounds the norm of each user's channel through the surface.
+    ``row_norms`` [B, K] bounds the norm of each user's channel through the surface.
     """
     modes = spectra.users * spectra.hops.prod(1) * spectra.feed
     if direct is not None:
-        reach = reach + power(direct).sum(-1).sqrt()
+        row_norms = row_norms + power(direct).sum(-1).sqrt()
         rank = torch.arange(1, modes.shape[1] + 1, device=modes.device)
         each = (tiny(modes).log().cumsum(1) / rank).exp()
         each = torch.nn.functional.pad(each, (0, min(direct.shape[1:]) - modes.shape[1]))
         modes = each + singular_values(direct, 1)
-    alone = water_filling(reach.square().expand_as(weights), weights)
+    alone = water_filling(row_norms.square().expand_as(weights), weights)
     together = water_filling(modes.square().expand(len(weights), -1), weights.amax(1, keepdim=True))
     return alone.minimum(together)
 
@@ -70,17 +70,17 @@ def layout_bound(stack: Stack, spectra: Spectra, weights: Tensor) -> Tensor:
     return _bound(spectra, by_norms.minimum(by_paths), stack.direct, weights)
 
 
-def _packed_kernel(config: Config, least_gap: float, most_gap: float) -> np.ndarray:
+def _coefficient_bounds(config: Config, least_gap: float, most_gap: float) -> np.ndarray:
     """Bounds on |w| from one point to each atom of a layer, over all layouts that keep the rule.
 
     The i-th nearest column (from 0) is at least i/2 spacings away, and so is the i-th row.
     """
     surface = config.surface
     offsets = np.hypot(np.arange(surface.columns), np.arange(surface.rows)[:, None]).ravel()
-    aside = offsets * surface.min_spacing_wavelengths / 2
-    gap = aside.clip(least_gap, most_gap)
-    closeness = np.hypot(1, 1 / (TURN * np.hypot(aside, least_gap)))
-    return surface.atom_area_wavelengths2 * gap / (gap**2 + aside**2) * closeness
+    lateral = offsets * surface.min_spacing_wavelengths / 2
+    gap = lateral.clip(least_gap, most_gap)
+    closeness = np.hypot(1, 1 / (TURN * np.hypot(lateral, least_gap)))
+    return surface.atom_area_wavelengths2 * gap / (gap**2 + lateral**2) * closeness
 
 
 def _spectrum(energy: Tensor, largest: float, count: int) -> Tensor:
@@ -108,13 +108,13 @@ def any_layout_bound(config: Config, channels: Channels, weights: Tensor) -> Ten
         energy = atoms * power(channels.feed_gains).sqrt().sum(-1).square().sum(-1)
         feed = _spectrum(energy, math.inf, count)
     else:
-        sizes = _packed_kernel(config, feed_gap + back[0], feed_gap + forth[0])
+        sizes = _coefficient_bounds(config, feed_gap + back[0], feed_gap + forth[0])
         schur = math.sqrt(sizes.sum() * antennas * sizes.max())
         feed = _spectrum(one * antennas * float(np.square(sizes).sum()), schur, count)
     hops = torch.ones_like(feed[:1, None])
     for layer in range(1, config.surface.layers):
         nearest = hop_gap + back[layer] - forth[layer - 1]
-        sizes = _packed_kernel(config, nearest, hop_gap + forth[layer] - back[layer - 1])
+        sizes = _coefficient_bounds(config, nearest, hop_gap + forth[layer] - back[layer - 1])
         hops = hops * _spectrum(one * atoms * float(np.square(sizes).sum()), sizes.sum(), count)
     spectra = Spectra(feed, hops, _spectrum(rows.square().sum(1), math.inf, count))
     return _bound(spectra, rows * hops[:, 0, :1] * feed[:, :1], channels.direct, weights)

@@ -37,16 +37,16 @@ class DipoleStack(Stack):
         Both include all bounces between it and the gap beyond.
         """
         eye = identity(shifts.shape[-1], shifts)
-        arriving, echo, layers = self.feed, self.inner[:, 0], []
+        arriving, behind, layers = self.feed, self.inner[:, 0], []
         for layer in range(shifts.shape[1]):
             shift = shifts[:, layer, :, None]
-            reflection = shift * echo * shift.mT
+            reflection = shift * behind * shift.mT
             bounces = inverse(eye - reflection @ self.outer[:, layer])
             layers.append((bounces @ (shift * arriving), bounces @ reflection))
             if layer + 1 < shifts.shape[1]:
                 hop = self.hops[:, layer]
                 arriving = hop @ layers[-1][0]
-                echo = self.inner[:, layer + 1] + hop @ layers[-1][1] @ hop.mT
+                behind = self.inner[:, layer + 1] + hop @ layers[-1][1] @ hop.mT
         return layers
 
     def field(self, phases: Tensor) -> Tensor:

@@ -48,11 +48,11 @@ class _Mutual(torch.autograd.Function):
     """The derivatives are summed beside the value, so that no node's arrays are kept."""
 
     @staticmethod
-    def forward(ctx: Any, aside: Tensor, along: Tensor, nodes: Rule) -> Tensor:
-        sums = aside.new_zeros(6 if any(ctx.needs_input_grad) else 2, *aside.shape)
+    def forward(ctx: Any, radial_square: Tensor, along: Tensor, nodes: Rule) -> Tensor:
+        sums = radial_square.new_zeros(6 if any(ctx.needs_input_grad) else 2, *radial_square.shape)
         for node, weight in nodes:
             offset = along + node
-            square = aside.addcmul(offset, offset)
+            square = radial_square.addcmul(offset, offset)
             near = square.rsqrt()
             angle = square.mul_(near).mul_(TURN)
             cos, sin = angle.cos().mul_(near), angle.sin_().mul_(near)
@@ -70,8 +70,12 @@ class _Mutual(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None]:
-        (slopes,), real, imag = ctx.saved_tensors, upstream.real, upstream.imag
-        return real * slopes[0] + imag * slopes[1], real * slopes[2] + imag * slopes[3], None
+        (derivatives,), real, imag = ctx.saved_tensors, upstream.real, upstream.imag
+        return (
+            real * derivatives[0] + imag * derivatives[1],
+            real * derivatives[2] + imag * derivatives[3],
+            None,
+        )
 
 
 def mutual(to: Tensor, source: Tensor, gap: float, nodes: Rule) -> Tensor:

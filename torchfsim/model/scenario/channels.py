@@ -129,8 +129,8 @@ class Channels(Batch):
 
     @property
     def listeners(self) -> int:
-        heard = (getattr(self, name) for name in LISTENER_ARRAY.values())
-        return next((value.shape[-2] for value in heard if value is not None), 0)
+        arrays = (getattr(self, name) for name in LISTENER_ARRAY.values())
+        return next((value.shape[-2] for value in arrays if value is not None), 0)
 
     def __len__(self) -> int:
         return drop_count(self)
@@ -160,7 +160,7 @@ class Channels(Batch):
         masks = [mask.expand(len(self)) for mask in self.finite_by_name().values()]
         return torch.stack(masks).all(0)
 
-    def silenced(self) -> "Channels":
+    def non_finite_zeroed(self) -> "Channels":
         """With zeros for all that is not finite. A distance of zero stands for a plane wave."""
         return self._map(lambda value: value.nan_to_num(0, 0, 0))
 

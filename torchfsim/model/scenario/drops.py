@@ -60,25 +60,25 @@ def draw_channels(
     places = _in_the_disc(config, seed, "users", index, system.users)
     if channel.user_positions_m:
         places = places.new_tensor(channel.user_positions_m).expand_as(places)
-    sights = [_lines_of_sight(config, places, _arrays(config, seed, index))]
+    los_groups = [_los_paths(config, places, _arrays(config, seed, index))]
     fading = [_fading(config, seed, "", index, places, system.user_antennas)]
     if config.listeners:
         places = _listeners(config, seed, index)
-        clear = bool(channel.listener_bearings_deg)
-        sights.append(_lines_of_sight(config, places, places[:, :, None] * 0, clear))
-        fading.append(_fading(config, seed, "listeners/", index, places, 1) * (not clear))
+        los_only = bool(channel.listener_bearings_deg)
+        los_groups.append(_los_paths(config, places, places[:, :, None] * 0, los_only))
+        fading.append(_fading(config, seed, "listeners/", index, places, 1) * (not los_only))
 
     # The paths are the users' lines of sight, the scattered waves, and the listeners' lines.
-    frozen, paths = channel.scattering == "frozen", list(sights)
+    frozen, paths = channel.scattering == "frozen", list(los_groups)
     if not frozen:
         paths.insert(1, _scattered(config, seed, index))
     needed = {"directions": True, "delays": system.subcarriers > 1}
     needed["distances"] = channel.wavefront == "spherical"
     arrays = {k: torch.cat([getattr(each, k) for each in paths], 1) for k in needed if needed[k]}
     names = ("gains", "user_channel"), ("listener_gains", "listener_channel")
-    for sight, faded, (gains, matrix) in zip(sights, fading, names, strict=False):
+    for los, faded, (gains, matrix) in zip(los_groups, fading, names, strict=False):
         rows = [faded.new_zeros(*faded.shape[:2], each.delays.shape[1]) for each in paths]
-        rows[paths.index(sight)] = sight.gains
+        rows[paths.index(los)] = los.gains
         if frozen:
             arrays[matrix] = faded
         else:
@@ -99,8 +99,8 @@ class _Paths:
 def _in_the_disc(config: Config, seed: int, stream: str, index: Tensor, count: int) -> Tensor:
     """Places [B, count, 3] on the ground, in metres from the last layer's centre."""
     channel = config.channel
-    area, turn = uniform(seed, stream, index, count, 2).unbind(-1)
-    ground = channel.user_radius_m * area.sqrt() * phasor(2 * math.pi * turn)
+    area, angle = uniform(seed, stream, index, count, 2).unbind(-1)
+    ground = channel.user_radius_m * area.sqrt() * phasor(2 * math.pi * angle)
     height = torch.full_like(area, -config.system.mast_height_m)
     return torch.stack([ground.real, ground.imag + channel.user_distance_m, height], -1)
 
@@ -120,16 +120,16 @@ def _with_bearings(config: Config, channels: Channels) -> Channels:
     if not config.channel.listener_bearings_deg or channels.listeners or channels.gains is None:
         return channels
     places = _listeners(config, 0, channels.indices())
-    sight = _lines_of_sight(config, places, places[:, :, None] * 0, clear=True)
+    los = _los_paths(config, places, places[:, :, None] * 0, los_only=True)
     if config.channel.wavefront == "plane":
-        sight = replace(sight, distances=torch.full_like(sight.distances, torch.inf))
+        los = replace(los, distances=torch.full_like(los.distances, torch.inf))
     arrays, pad = channels.tensors(), torch.nn.functional.pad
     longer: dict[str, Tensor] = {
-        name: torch.cat([arrays[name], getattr(sight, name)], 1)
+        name: torch.cat([arrays[name], getattr(los, name)], 1)
         for name in arrays.keys() & {"directions", "delays", "distances"}
     }
     gains = pad(channels.gains, (0, config.listeners))
-    listener_gains = pad(sight.gains, (channels.gains.shape[-1], 0))
+    listener_gains = pad(los.gains, (channels.gains.shape[-1], 0))
     return channels.replace(**longer, gains=gains, listener_gains=listener_gains)
 
 
@@ -150,10 +150,10 @@ def _arrays(config: Config, seed: int, index: Tensor) -> Tensor:
     return along[:, :, None] * steps * (_USER_PITCH * system.wavelength_m)
 
 
-def _lines_of_sight(config: Config, places: Tensor, arrays: Tensor, clear: bool = False) -> _Paths:
+def _los_paths(config: Config, places: Tensor, arrays: Tensor, los_only: bool = False) -> _Paths:
     """A plane wave for each receiver, or a spherical one for each of its antennas.
 
-    Receivers that are in the ``clear`` get all their power that way.
+    Receivers that are in the ``los_only`` get all their power that way.
     """
     distance, spherical = places.norm(dim=-1, keepdim=True), config.channel.wavefront == "spherical"
     if spherical:
@@ -162,11 +162,12 @@ def _lines_of_sight(config: Config, places: Tensor, arrays: Tensor, clear: bool 
         longer, distance = each.view(arrays.shape[:3]) - distance, each
     else:
         longer = (arrays * (places / distance)[:, :, None]).sum(-1)
-    sight, scatter = _amplitudes(config, distance)
-    turns = phasor(-2 * math.pi / config.system.wavelength_m * longer).view(*distance.shape[:2], -1)
-    gains = (sight.hypot(scatter) if clear else sight) * turns
+    los, scatter = _amplitudes(config, distance)
+    longer = longer.view(*distance.shape[:2], -1)
+    shifts = phasor(-2 * math.pi / config.system.wavelength_m * longer)
+    gains = (los.hypot(scatter) if los_only else los) * shifts
     gains = torch.diag_embed(gains.mT).transpose(1, 2).flatten(1, 2)
-    delays = longer.view(*distance.shape[:2], -1)[..., 0] / SPEED_OF_LIGHT
+    delays = longer[..., 0] / SPEED_OF_LIGHT
     return _Paths(places / distance, delays, distance[..., 0], gains)
 
 
@@ -213,12 +214,12 @@ def with_far_feed(config: Config, channels: Channels, seed: int) -> Channels:
     index = channels.indices()
     fading = complex_normal(seed, "feed fading", index, antennas, channel.waves)
     distance = torch.full_like(fading.real[..., :1], channel.feed_distance_m)
-    sight, scatter = _amplitudes(config, distance)
+    los, scatter = _amplitudes(config, distance)
     scattered = _isotropic(seed, "feed scatter", index, channel.waves)
     broadside = torch.zeros_like(scattered[:, :1])
     broadside[..., 1] = 1
     directions = torch.cat([broadside, scattered], 1)
-    gains = torch.cat([sight + 0j, fading * (scatter / math.sqrt(channel.waves))], -1)
+    gains = torch.cat([los + 0j, fading * (scatter / math.sqrt(channel.waves))], -1)
     return channels.replace(feed_directions=directions, feed_gains=gains)
 
 
@@ -245,9 +246,9 @@ def _amplitudes(config: Config, distance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _isotropic(seed: int, stream: str, index: Tensor, count: int) -> Tensor:
-    level, turn = uniform(seed, stream, index, count, 2).unbind(-1)
+    level, angle = uniform(seed, stream, index, count, 2).unbind(-1)
     z = 2 * level - 1
-    ring = (1 - z.square()).sqrt() * phasor(2 * math.pi * turn)
+    ring = (1 - z.square()).sqrt() * phasor(2 * math.pi * angle)
     return torch.stack([ring.real, ring.imag, z], -1)
 
 

@@ -14,7 +14,7 @@ from torchfsim.records import as_tensor
 _BEHIND = 0.01  # share of the power behind the panel that is worth a warning
 
 
-def frame_turn(facing: float | None, degrees: bool) -> float:
+def frame_rotation(facing: float | None, degrees: bool) -> float:
     """What an azimuth gains on the way from the tracer's frame to ours, in radians."""
     return 0 if facing is None else math.pi / 2 - (math.radians(facing) if degrees else facing)
 
@@ -104,7 +104,7 @@ def plane_waves(
         warn("degrees=True, but no angle exceeds 2π, so they look like radians")
     if not degrees and max(largest, abs(facing or 0)) > 4 * math.pi:
         warn("an azimuth or facing exceeds 4π, so it looks like degrees, but degrees=False")
-    azimuth = azimuth + frame_turn(facing, degrees)
+    azimuth = azimuth + frame_rotation(facing, degrees)
     ring = zenith.sin() * phasor(azimuth)
     directions = torch.stack([ring.real, ring.imag, zenith.cos()], -1).flatten(-3, -2)
     own = torch.eye(valid.shape[-2], dtype=torch.bool, device=gains.device)[:, None, :, None]

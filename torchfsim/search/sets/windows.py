@@ -20,7 +20,7 @@ def order_windows(
     function of the latest edge, is a rising polyline, kept as its ``knots`` and ``slopes``.
     """
     knots = torch.stack([torch.full_like(values[..., 0, 0], end) for end in (low, high)], -1)
-    slopes, top, best, reaches = torch.zeros_like(knots), knots[..., 1:], [], []
+    slopes, top, best, max_gaps = torch.zeros_like(knots), knots[..., 1:], [], []
     for edge in range(2 * len(widths)):
         group, upper = divmod(edge, 2)
         members = values[..., group, :]
@@ -32,14 +32,14 @@ def order_windows(
         slopes = slopes + (cut * weights[..., group, None, :]).sum(-1)
         best.append(_interpolate(torch.zeros_like(top), slopes, knots))
 
-        # The next edge lies up to ``reach`` above this one, which opens a flat stretch at the best.
-        reach = high - low if upper else min(widths[group], high - low)
-        reaches.append(reach)
-        moved = knots + reach * (slopes >= 0).to(knots.dtype)
-        knots = torch.cat([moved, best[-1], best[-1] + reach], -1)
+        # The next edge lies up to ``max_gap`` higher, which opens a flat stretch at the best.
+        max_gap = high - low if upper else min(widths[group], high - low)
+        max_gaps.append(max_gap)
+        moved = knots + max_gap * (slopes >= 0).to(knots.dtype)
+        knots = torch.cat([moved, best[-1], best[-1] + max_gap], -1)
         knots, slopes = knots.sort().values, torch.nn.functional.pad(slopes, (0, 2)).sort().values
     for edge in reversed(range(len(best) - 1)):
-        best[edge] = best[edge].clamp(best[edge + 1] - reaches[edge], best[edge + 1])
+        best[edge] = best[edge].clamp(best[edge + 1] - max_gaps[edge], best[edge + 1])
     return values.clamp(torch.stack(best[::2], -2), torch.stack(best[1::2], -2))
 
 

@@ -24,14 +24,14 @@ from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.problem import Problem, State
 
 POSITION_TRIALS = 10
-_RELAX = 2.3  # a carried penalty falls by this, so that it can find its level from above too
+_PENALTY_DECAY = 2.3  # per iteration, so that a penalty can find its level from above too
 # The first penalties, times N. The paper's loop raises its own; a trust region starts narrow.
 _FIRST_PENALTY, _FIRST_TRUST = 0.1, 3.0
-_STIFF = 8.0  # bit/s/Hz; below this rate there is little interference to overshoot on
+_HIGH_RATE = 8.0  # bit/s/Hz; below this rate there is little interference to overshoot on
 # The powers go this share of the way to the SDP's, times the iteration. A user that random phases
 # leave weak would otherwise be switched off before T could focus on it.
 _POWER_STEP = 0.1
-_NARROWEST = 1.0  # a penalty that outweighs the rate's curvature in any phase
+_MAX_PENALTY = 1.0  # a penalty that outweighs the rate's curvature in any phase
 _LENGTHS = (1.0, 0.25, 0.5, 2.0)  # tried along an SDP's step
 _MOMENTA = (0.25, 0.5, 1.0, 2.0)  # tried along the last two sweeps, which zigzag
 
@@ -47,30 +47,31 @@ class Memory(Batch):
     rejected: Tensor  # [B], steps so far whose SDP could not be certified
     phases: Tensor  # [B, L, N], before the last sweep over the layers
     iteration: Tensor  # [B], from 1
-    prices: Tensor  # [B, 1 + L, N + 1], the dual variables of each block's last SDP
+    duals: Tensor  # [B, 1 + L, N + 1], the dual variables of each block's last SDP
     mobility: LayoutSet
     refit: bool  # whether the precoder follows the channel in P and T
 
     @staticmethod
-    def fresh(start: State, mobility: LayoutSet, refit: bool) -> "Memory":
+    def initial(start: State, mobility: LayoutSet, refit: bool) -> "Memory":
         _, layers, atoms = start.phases.shape
         zeros = start.score.new_zeros(len(start.score), 1 + layers)
         penalty, none = zeros + _FIRST_PENALTY / atoms, zeros[:, 0]
         if refit:
-            penalty[:, 1:] += _FIRST_TRUST / atoms * (start.score[:, None] / _STIFF).clamp_max(1)
-        prices = zeros[..., None].repeat(1, 1, atoms + 1)
-        per_drop = none + 0.1, penalty, zeros, none, none.long(), start.phases, none + 1, prices
+            stiffness = (start.score[:, None] / _HIGH_RATE).clamp_max(1)
+            penalty[:, 1:] += _FIRST_TRUST / atoms * stiffness
+        duals = zeros[..., None].repeat(1, 1, atoms + 1)
+        per_drop = none + 0.1, penalty, zeros, none, none.long(), start.phases, none + 1, duals
         return Memory(*per_drop, mobility, refit)
 
-    def in_reach(self, earlier: "Memory") -> Tensor:
+    def trust_region_held(self, earlier: "Memory") -> Tensor:
         """Whether no phase step since ``earlier`` overshot a trust region that can still narrow."""
         penalty = self.penalty[:, 1:]
-        return ((penalty <= earlier.penalty[:, 1:]) | (penalty >= _NARROWEST)).all(1)
+        return ((penalty <= earlier.penalty[:, 1:]) | (penalty >= _MAX_PENALTY)).all(1)
 
-    def noting(self, column: int, rounds: sca.Rounds) -> "Memory":
+    def with_rounds(self, column: int, rounds: sca.Rounds) -> "Memory":
         memory = self.copy()
         memory.penalty[:, column], memory.residual[:, column] = rounds.penalty, rounds.residual
-        memory.prices[:, column, : rounds.prices.shape[1]] = rounds.prices
+        memory.duals[:, column, : rounds.duals.shape[1]] = rounds.duals
         gap, rejected = self.gap.maximum(rounds.gap), self.rejected + ~rounds.certified
         return memory.replace(gap=gap, rejected=rejected)
 
@@ -138,8 +139,8 @@ def _if_certified(state: State, rounds: sca.Rounds) -> State:
     return state.replace(score=torch.where(rounds.certified, state.score, -torch.inf))
 
 
-def _carried(memory: Memory, column: int) -> Tensor:
-    return (memory.penalty[:, column] / _RELAX).clamp_min(1e-9)
+def _decayed_penalty(memory: Memory, column: int) -> Tensor:
+    return (memory.penalty[:, column] / _PENALTY_DECAY).clamp_min(1e-9)
 
 
 def _precoder_step(
@@ -147,8 +148,8 @@ def _precoder_step(
 ) -> tuple[Tensor, sca.Rounds]:
     weights = sca.scaled(problem, state)
     block = sca.precoder_block(channel, state.precoder, weights, problem.per_antenna)
-    prices, backend = memory.prices[:, 0, :1], problem.config.solver.sdp
-    rounds = sca.penalty_loop(*block, _carried(memory, 0), prices, backend)
+    duals, backend = memory.duals[:, 0, :1], problem.config.solver.sdp
+    rounds = sca.penalty_loop(*block, _decayed_penalty(memory, 0), duals, backend)
     precoder = rounds.vectors().mT
     if problem.per_antenna:
         precoder = precoder.expand_as(state.precoder)
@@ -165,10 +166,10 @@ def beamforming(problem: Problem, state: State, memory: Memory) -> tuple[State, 
     if problem.receivers.scalar:
         precoder, rounds = _precoder_step(problem, channel, state, memory, share)
     else:
-        penalty = _carried(memory, 0)
+        penalty = _decayed_penalty(memory, 0)
         precoder, rounds = by_streams.precoder_step(problem, channel, state, penalty, share)
     found = state.replace(precoder=precoder, score=problem.score(channel, precoder))
-    return state.or_better(_if_certified(found, rounds)), memory.noting(0, rounds)
+    return state.or_better(_if_certified(found, rounds)), memory.with_rounds(0, rounds)
 
 
 def phase_shifts(problem: Problem, state: State, memory: Memory) -> tuple[State, Memory]:
@@ -181,13 +182,13 @@ def phase_shifts(problem: Problem, state: State, memory: Memory) -> tuple[State,
     entry, direct = state.phases, problem.channels.direct is not None
     for layer in range(entry.shape[1]):
         before, weights = state, sca.scaled(problem, state)
-        prices = memory.prices[:, 1 + layer, : entry.shape[2] + direct]
+        duals = memory.duals[:, 1 + layer, : entry.shape[2] + direct]
         if refit:
             block = precoding.block(stack, state.phases, weights, layer)
-            rounds = sca.penalty_loop(*block, memory.penalty[:, 1 + layer], prices, backend, most=1)
+            rounds = sca.penalty_loop(*block, memory.penalty[:, 1 + layer], duals, backend, most=1)
         else:
             block = sca.phase_block(narrowband(stack), state.phases, state.precoder, weights, layer)
-            rounds = sca.penalty_loop(*block, _carried(memory, 1 + layer), prices, backend)
+            rounds = sca.penalty_loop(*block, _decayed_penalty(memory, 1 + layer), duals, backend)
         phases = state.phases.clone()
         phases[:, layer] = _angles(rounds.leading[:, 0], block[1][:, 0], direct)
         if refit:
@@ -201,8 +202,8 @@ def phase_shifts(problem: Problem, state: State, memory: Memory) -> tuple[State,
             state = state.or_better(_if_certified(found, rounds))
         if refit:  # The penalty is a trust region, which follows the length that was best.
             factor = torch.where(state.score > before.score, length.rsqrt(), sca.GROWTH)
-            rounds = rounds.replace(penalty=(rounds.penalty * factor).clamp(1e-9, _NARROWEST))
-        memory = memory.noting(1 + layer, rounds)
+            rounds = rounds.replace(penalty=(rounds.penalty * factor).clamp(1e-9, _MAX_PENALTY))
+        memory = memory.with_rounds(1 + layer, rounds)
     if refit:
         step = state.phases - memory.phases
         phases = precoding.line_search(stack, state.phases, step, _MOMENTA, None)[0]
@@ -225,7 +226,7 @@ def positions(problem: Problem, state: State, memory: Memory) -> tuple[State, Me
     precoding = Precoding.of(problem, state, problem.stack(state.points), memory.refit)
     points, step = state.points, memory.step
 
-    def climb(points: Tensor) -> tuple[Tensor, Tensor]:
+    def rate_and_direction(points: Tensor) -> tuple[Tensor, Tensor]:
         points = points.detach().requires_grad_()
         with torch.enable_grad():
             rate = precoding.score(problem.channel(points, state.phases))
@@ -236,10 +237,10 @@ def positions(problem: Problem, state: State, memory: Memory) -> tuple[State, Me
         points = search_ports(problem, points, state.phases, precoding.score, rephase=False)[0]
     else:
         least, most = max(1e-7, 0.6 * mobility.step), max(1.0, mobility.step)
-        rate, direction = climb(points)
+        rate, direction = rate_and_direction(points)
         for _ in range(POSITION_TRIALS):
             trial = mobility.project(points + step[:, None, None, None] * direction)
-            new_rate, new_direction = climb(trial)
+            new_rate, new_direction = rate_and_direction(trial)
             better = new_rate > rate
             points, direction = pick(better, trial, points), pick(better, new_direction, direction)
             rate = torch.fmax(new_rate, rate)

@@ -8,7 +8,7 @@ from torchfsim.config import Config
 from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.records import broadcast, put, take
 from torchfsim.solvers.ao import blocks
-from torchfsim.solvers.ao.opening import for_separable_users
+from torchfsim.solvers.ao.start import for_separable_users
 from torchfsim.solvers.problem import (
     History,
     Observer,
@@ -39,29 +39,29 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
     if solver.init == "random" and "B" in solver.blocks:
         start = for_separable_users(problem, start)
     history = History(start, iteration_limit(problem.config), observer)
-    everyone = start.replace(points=broadcast(start.points, drops).clone())
+    all_drops = start.replace(points=broadcast(start.points, drops).clone())
     status = torch.full_like(problem.index, Status.ITERATION_LIMIT)
     iterations, rejected = torch.zeros_like(status), torch.zeros_like(status)
 
     # From here on, problem, state and memory hold only the drops that are still running.
-    state, memory = everyone, blocks.Memory.fresh(start, mobility, refit)
+    state, memory = all_drops, blocks.Memory.initial(start, mobility, refit)
     rows = torch.arange(drops, device=problem.device)
     for iteration in range(1, history.iterations + 1):
-        opening, earlier = state.score, memory
+        previous, earlier = state.score, memory
         metrics: dict[str, torch.Tensor | float] = {}
         for letter in solver.blocks:
             before, began = state.score, time.perf_counter()
             state, memory = BLOCKS[letter](problem, state, memory)
             metrics[f"block_seconds/{letter}"] = time.perf_counter() - began
-            after = everyone.score.index_copy(0, rows, state.score)
-            metrics[f"block_gain/{letter}"] = after - everyone.score.index_copy(0, rows, before)
+            after = all_drops.score.index_copy(0, rows, state.score)
+            metrics[f"block_gain/{letter}"] = after - all_drops.score.index_copy(0, rows, before)
             metrics[f"sum_rate_after_{letter}"] = after
-        everyone = put(everyone, rows, state)
+        all_drops = put(all_drops, rows, state)
         memory = memory.replace(iteration=memory.iteration + 1)
 
-        stopped = settled(opening, state.score, solver.tolerance)
+        stopped = settled(previous, state.score, solver.tolerance)
         if refit:  # A step that went too far says nothing about the optimum.
-            stopped &= memory.in_reach(earlier)
+            stopped &= memory.trust_region_held(earlier)
         # Without a certificate, no gain is no sign of convergence.
         certified = memory.rejected == earlier.rejected
         ending = torch.where(stopped & certified, Status.CONVERGED, Status.ITERATION_LIMIT)
@@ -72,9 +72,9 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
         rejected = rejected.index_copy(0, rows, memory.rejected)
         metrics["ao/share_converged"] = (status == Status.CONVERGED).double()
         metrics["ao/rejected_steps"] = rejected.double()
-        metrics |= _health(memory, solver.blocks)
+        metrics |= _diagnostics(memory, solver.blocks)
         running = (~stopped & state.score.isfinite()).nonzero()[:, 0]  # the one sync
-        history.add(everyone.score, everyone.points, everyone.phases, metrics, not len(running))
+        history.add(all_drops.score, all_drops.points, all_drops.phases, metrics, not len(running))
         if not len(running):
             break
         if len(running) < len(rows):
@@ -82,10 +82,10 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
             state, memory = take(state, running), take(memory, running)
 
     rates = history.scores + history.scores[-1:] * (history.iterations + 1 - len(history.scores))
-    return Outcome(everyone, torch.stack(rates, 1), status, iterations, rejected)
+    return Outcome(all_drops, torch.stack(rates, 1), status, iterations, rejected)
 
 
-def _health(memory: blocks.Memory, order: str) -> dict[str, torch.Tensor]:
+def _diagnostics(memory: blocks.Memory, order: str) -> dict[str, torch.Tensor]:
     """The running drops' step sizes, penalties and residuals, for the observer."""
     metrics = {}
     if "P" in order and memory.mobility.moves:

@@ -16,7 +16,7 @@ from torchfsim.solvers.problem import Problem, State
 ACCURATE_GAP = 1e-3  # nats, at the weights of ``scaled``; a step with a larger gap is rejected
 # The most that a leak may cost, relative to the signal. Double precision cannot certify a stiffer
 # SDP, and none is needed: what leaks in the optimum falls with the square of the cost.
-_STIFFEST = 1e7
+_MAX_LEAK_COST = 1e7
 RANK_ONE = 1e-4  # the paper's ε, as a share of the trace
 GROWTH = 4.0  # the paper's 1/α
 MAX_ROUNDS = 12
@@ -54,9 +54,9 @@ class Lifted(Batch):
         diagonal(cost).add_(penalty[:, None, None])
         if self.interferes:
             interference = (powers * ~self.own).sum((1, 2, 4)) + 1
-            interference = interference.maximum(total / _STIFFEST)
-            harm = self.beams * (~self.own * (self.weights / interference).sqrt()[user])
-            cost = cost + harm.flatten(-2) @ harm.flatten(-2).mH
+            interference = interference.maximum(total / _MAX_LEAK_COST)
+            leakage = self.beams * (~self.own * (self.weights / interference).sqrt()[user])
+            cost = cost + leakage.flatten(-2) @ leakage.flatten(-2).mH
         # Each log's argument is divided by its present value. A zero weight has no interior.
         weights = self.weights.clamp_min(1e-9)
         beams = self.beams * total.rsqrt()[user]
@@ -72,7 +72,7 @@ class Rounds(Batch):
     penalty: Tensor  # [B], the paper's 1/μ
     residual: Tensor  # [B], (‖V‖_* − ‖V‖₂) / ‖V‖_*
     gap: Tensor  # [B], the largest so far
-    prices: Tensor  # [B, constraints], of the last SDP, for the next to start from
+    duals: Tensor  # [B, constraints], of the last SDP, for the next to start from
 
     @property
     def certified(self) -> Tensor:
@@ -157,26 +157,26 @@ def penalty_loop(
     lifted: Lifted,
     vectors: Tensor,
     penalty: Tensor,
-    prices: Tensor,
+    duals: Tensor,
     backend: str,
     most: int = MAX_ROUNDS,
 ) -> Rounds:
     """Solve, raise the penalty and solve again, until V has rank one or for ``most`` rounds."""
     zero = torch.zeros_like(penalty)
-    now = answer = Rounds(outer(vectors), normalised(vectors, -1), penalty, zero, zero, prices)
+    now = answer = Rounds(outer(vectors), normalised(vectors, -1), penalty, zero, zero, duals)
     rows = torch.arange(len(penalty), device=penalty.device)
     for done in range(1, most + 1):
         sdp = lifted.surrogate(now.matrix, now.leading, now.penalty)
         # Interference makes the cost too stiff for the gradient steps that would find the prices.
-        guess = now.prices if lifted.interferes else None
+        guess = now.duals if lifted.interferes else None
         solution = solve_sdp(sdp, backend, prices=guess, start=now.vectors())
         assert solution.prices is not None
-        prices = pick(solution.gap <= ACCURATE_GAP, solution.prices, torch.zeros_like(now.prices))
+        duals = pick(solution.gap <= ACCURATE_GAP, solution.prices, torch.zeros_like(now.duals))
         matrix = solution.matrix.nan_to_num(0, 0, 0)
         leading = leading_eigenvector(matrix, now.leading)
         trace = tiny(diagonal(matrix).real.sum((1, 2)))
         residual = (1 - _rayleigh(matrix, leading).sum(1) / trace).clamp_min(0)
-        now = Rounds(matrix, leading, now.penalty, residual, now.gap.maximum(solution.gap), prices)
+        now = Rounds(matrix, leading, now.penalty, residual, now.gap.maximum(solution.gap), duals)
         answer = put(answer, rows, now)
         if done == most:
             break

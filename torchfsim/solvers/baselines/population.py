@@ -26,7 +26,7 @@ class _Genome:
         self.problem, self.size = problem, solver.population
         self.dtype = getattr(torch, solver.precision)
         rows = torch.arange(self.size * len(problem), device=problem.device) % len(problem)
-        self.crowd = problem.to(self.dtype).take(rows)
+        self.batch = problem.to(self.dtype).take(rows)
         self.mobility = layout_set(problem.config, problem.device, self.dtype)
         start = start.replace(points=broadcast(start.points, len(problem)))
         self.start = start.to(dtype=self.dtype)
@@ -36,9 +36,9 @@ class _Genome:
         phases, points, precoder = (torch.ones_like(part[0]) for part in first)
         self.circular = torch.cat([phases, points * 0, precoder * 0]) > 0
         # A large change of each gene; 0 for those that must stay.
-        stride = max(0.5, 2 * self.mobility.step) * self.mobility.movable.flatten().float()
+        move = max(0.5, 2 * self.mobility.step) * self.mobility.movable.flatten().float()
         phases = phases * math.pi * ("T" in solver.blocks)
-        points = points * stride * ("P" in solver.blocks)
+        points = points * move * ("P" in solver.blocks)
         precoder = precoder * ("B" in solver.blocks) / math.sqrt(len(precoder))
         self.scale = torch.cat([phases, points, precoder])
 
@@ -64,16 +64,16 @@ class _Genome:
         points, phases, precoder = self.design(genes.flatten(0, 1))
         points = self.mobility.project(points)
         if refit:
-            precoder = self.crowd.default_precoder(self.crowd.stack(points).channel(phases))
-        counted = self.crowd.for_streams(self.crowd.objective.counted)
+            precoder = self.batch.default_precoder(self.batch.stack(points).channel(phases))
+        counted = self.batch.for_streams(self.batch.objective.counted)
         counted = counted.view(len(counted), *[1] * (precoder.dim() - 2), -1)
-        precoder = self.crowd.allowed(precoder * counted)
-        rate = self.crowd.score_at(points, phases, precoder).nan_to_num(-torch.inf)
+        precoder = self.batch.allowed(precoder * counted)
+        rate = self.batch.score_at(points, phases, precoder).nan_to_num(-torch.inf)
         # Phases stay unrounded in the genes, so that small changes can add up to a level.
         parts = self._parts(points, genes.flatten(0, 1)[:, : self.lengths[0]], precoder)
         return torch.cat(parts, 1).view(genes.shape), rate.view(genes.shape[:2])
 
-    def founders(self) -> tuple[Tensor, Tensor]:
+    def initial_population(self) -> tuple[Tensor, Tensor]:
         """The start, and others with random phases and shaken positions."""
         spread = 0.2 + 0.8 * self.circular.float()
         genes = self.first + (2 * self.uniform("founders") - 1) * self.scale * spread
@@ -95,34 +95,35 @@ def _members(genes: Tensor, rank: Tensor) -> Tensor:
     return genes.take_along_dim(rank[..., None], 0)
 
 
-def _breed(genome: _Genome) -> Generations:
+def _genetic_generations(genome: _Genome) -> Generations:
     """Tournaments, uniform crossover, mutations of log-uniform size, and survival of the best."""
-    genes, rate = genome.founders()
+    genes, rate = genome.initial_population()
     for generation in itertools.count():
         yield genes, rate
-        luck = genome.uniform(f"ga/choices/{generation}", 4)
+        draw = genome.uniform(f"ga/choices/{generation}", 4)
         # The population is sorted after the first round, so a low rank is a tournament's winner.
-        ranks = (genome.size * (1 - (1 - luck[..., :2]) ** 0.25)).long().clamp_max(genome.size - 1)
+        ranks = (genome.size * (1 - (1 - draw[..., :2]) ** 0.25)).long().clamp_max(genome.size - 1)
         mother, father = _members(genes, ranks[..., 0]), _members(genes, ranks[..., 1])
-        coin = genome.uniform(f"ga/genes/{generation}")
-        crossover = ((coin * 1024).frac() < 0.5) & (luck[..., 2:3] < 0.9)
+        gene_draw = genome.uniform(f"ga/genes/{generation}")
+        crossover = ((gene_draw * 1024).frac() < 0.5) & (draw[..., 2:3] < 0.9)
         children = torch.where(crossover, father, mother)
-        mutation = (coin < 0.02) * (100 * coin - 1) * genome.scale * 0.1 ** luck[..., 3:]
+        mutation = (gene_draw < 0.02) * (100 * gene_draw - 1) * genome.scale * 0.1 ** draw[..., 3:]
         children, child_rate = genome.score(children + mutation)
         rate, rank = torch.cat([rate, child_rate]).topk(genome.size, 0)
         genes = _members(torch.cat([genes, children]), rank)
 
 
-def _fly(genome: _Genome) -> Generations:
+def _swarm_generations(genome: _Genome) -> Generations:
     """A global-best swarm with inertia, and a small jitter that keeps it from freezing."""
-    best, best_rate = genome.founders()
+    best, best_rate = genome.initial_population()
     genes, velocity = best, torch.zeros_like(best)
     for generation in itertools.count():
         yield best, best_rate
         leader = _members(best, best_rate.argmax(0, keepdim=True))
         own, social = (genome.uniform(f"pso/{name}/{generation}") for name in ("own", "social"))
-        pull = own * genome.difference(best, genes) + social * genome.difference(leader, genes)
-        velocity = 0.6 * velocity + 1.2 * pull + 0.02 * genome.scale * (own - social)
+        to_best, to_leader = genome.difference(best, genes), genome.difference(leader, genes)
+        attraction = own * to_best + social * to_leader
+        velocity = 0.6 * velocity + 1.2 * attraction + 0.02 * genome.scale * (own - social)
         genes, rate = genome.score(genes + velocity)
         best = torch.where((rate > best_rate)[..., None], genes, best)
         best_rate = rate.maximum(best_rate)
@@ -150,8 +151,8 @@ def _run(method: Heuristic, problem: Problem, start: State, observer: Observer |
 
 
 def genetic(problem: Problem, start: State, observer: Observer | None) -> Outcome:
-    return _run(_breed, problem, start, observer)
+    return _run(_genetic_generations, problem, start, observer)
 
 
 def swarm(problem: Problem, start: State, observer: Observer | None) -> Outcome:
-    return _run(_fly, problem, start, observer)
+    return _run(_swarm_generations, problem, start, observer)

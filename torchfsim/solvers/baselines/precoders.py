@@ -49,10 +49,10 @@ def mrt(problem: Problem, start: State, _: Observer | None) -> Outcome:
 
 def random(problem: Problem, start: State, _: Observer | None) -> Outcome:
     def rule(channel: Tensor) -> Tensor:
-        seed, form = problem.config.run.seed, problem.receivers
+        seed, receivers = problem.config.run.seed, problem.receivers
         draw = complex_normal(seed, "precoder", problem.index, *start.precoder.shape[1:])
-        audible = precoding.audible(streams.eigenchannels(form, channel))[..., None, :]
-        return problem.allowed(draw * form.unbanded(audible))
+        audible = precoding.audible(streams.eigenchannels(receivers, channel))[..., None, :]
+        return problem.allowed(draw * receivers.unbanded(audible))
 
     return _one_shot(problem, start, rule)
 

@@ -11,8 +11,8 @@ from torchfsim.model.mobility.layouts import start_layout
 from torchfsim.model.stack import Stack
 from torchfsim.objectives.sum_rate import SumRate
 
-_FIRM = 0.5  # length of a given phasor; the longer, the less the hidden layers turn it at first
-_STRIDE = 10  # these few weights must travel far, under the step size of the hidden layers
+_INITIAL_MODULUS = 0.5  # of a given phasor; the larger, the less the hidden layers rotate it
+_WEIGHT_SCALE = 10  # these few weights must travel far, under the step size of the hidden layers
 
 
 class Refocusing(nn.Module):
@@ -37,18 +37,19 @@ class Refocusing(nn.Module):
             after, before = stack.around_layer(phases, phases.shape[1] - 1)
             direct = 0 if stack.direct is None else stack.direct[:, : after.shape[1]]
         link = Digital(SumRate(torch.ones_like(root_powers)))
-        last, turn = phases[:, -1], torch.zeros_like(phases[:, -1])
+        last, step = phases[:, -1], torch.zeros_like(phases[:, -1])
         left = torch.full_like(last[:, :1], len(self.weights))
         left = left if stops is None else left.minimum(stops[:, None])
-        for hold, share, momentum in _STRIDE * self.weights:
+        for damping, share, momentum in _WEIGHT_SCALE * self.weights:
             with torch.no_grad():
                 waves = stack.shifts(last)[..., None] * before
-                derivative = link.derivatives(after @ waves + direct, root_powers.detach())[1]
-                worth = (after * (derivative @ waves.mT)).sum(1)
-                worth = worth * tiny(power(worth).mean(1, keepdim=True)).rsqrt()
-                uphill = (worth * stack.log_derivative(last)).real
-            turn = share.exp() * uphill.atan2(worth.real + hold.exp()) + momentum * turn.detach()
-            last, left = last + turn.where(left == 1, turn.detach() * (left > 1)), left - 1
+                upstream = link.derivatives(after @ waves + direct, root_powers.detach())[1]
+                derivative = (after * (upstream @ waves.mT)).sum(1)
+                derivative = derivative * tiny(power(derivative).mean(1, keepdim=True)).rsqrt()
+                gradient = (derivative * stack.log_derivative(last)).real
+            angle = gradient.atan2(derivative.real + damping.exp())
+            step = share.exp() * angle + momentum * step.detach()
+            last, left = last + step.where(left == 1, step.detach() * (left > 1)), left - 1
         return torch.cat([phases[:, :-1], last[:, None]], 1)
 
 
@@ -103,7 +104,7 @@ class Network(nn.Module):
         self.layout.copy_(points)
         shifts = self.common[: self.sizes[0]].view(*phases.shape[1:], 2)
         count = len(shifts) - bool(self.width)
-        shifts[:count] = _FIRM * torch.view_as_real(phasor(phases[0, :count]))
+        shifts[:count] = _INITIAL_MODULUS * torch.view_as_real(phasor(phases[0, :count]))
 
     def _canonical(self, users: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Unit-power channels without their common phases, sorted by bearing; strengths; order."""

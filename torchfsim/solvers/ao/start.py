@@ -25,20 +25,20 @@ def for_separable_users(problem: Problem, start: State) -> State:
     separable = selection.greedy_order(channel, weights, most)[1]
     count = selection.worth_serving(separable * atoms**2, weights)
     terms = stack.layer_terms(phases, layers - 1)[0]
-    reach, shifts = selection.focused(terms)
+    gains, shifts = selection.focused(terms)
     if problem.per_antenna:
         own = terms.diagonal(dim1=2, dim2=3).mT
-        reach, shifts = own.abs().sum(-1).square(), own.sgn().conj()
-    rows = normalised(selection.reachable(stack), -1) * reach.sqrt()[..., None]
-    turns = selection.greedy_order(rows, weights, most)[0]
+        gains, shifts = own.abs().sum(-1).square(), own.sgn().conj()
+    rows = normalised(selection.reachable(stack), -1) * gains.sqrt()[..., None]
+    ranks = selection.greedy_order(rows, weights, most)[0]
     if "T" in problem.config.solver.blocks:
-        shifts = shifts.take_along_dim(turns.argmin(1)[:, None, None], 1)
+        shifts = shifts.take_along_dim(ranks.argmin(1)[:, None, None], 1)
         if stack.direct is not None:
             shifts = shifts[..., :-1] * shifts[..., -1:].conj()
         focused = torch.cat([phases[:, :-1], problem.snap(shifts.angle())], 1)
         phases = pick(count == 1, focused, phases)
         channel = stack.channel(phases)
-    served = turns < count[:, None]
+    served = ranks < count[:, None]
     fewer = precoding.default(channel * served[..., None], problem.per_antenna) * served[:, None]
     precoder = precoding.full_power(fewer)
     return State(start.points, phases, precoder, problem.score(channel, precoder))
