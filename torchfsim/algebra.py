@@ -10,12 +10,12 @@ TURN = 2 * math.pi
 
 
 def power(value: Tensor) -> Tensor:
-    """|value|², without the square root that ``abs`` takes."""
+    """Return |value|², without the square root that ``abs`` takes."""
     return value.real.square() + value.imag.square()
 
 
 def phasor(angle: Tensor) -> Tensor:
-    """exp(j·angle). Several times faster on the CPU than ``exp`` or ``polar``."""
+    """Return exp(j·angle), several times faster on the CPU than ``exp`` or ``polar``."""
     return torch.complex(angle.cos(), angle.sin())
 
 
@@ -25,27 +25,27 @@ def wrapped(angle: Tensor) -> Tensor:
 
 
 def tiny(value: Tensor) -> Tensor:
-    """``value`` kept away from zero, for use as a divisor."""
+    """Return ``value`` clamped away from zero, for use as a divisor."""
     return value.clamp_min(torch.finfo(value.dtype).tiny ** 0.5)
 
 
 def normalised(value: Tensor, dim: int | tuple[int, ...]) -> Tensor:
-    """Complex ``value`` with unit norm along ``dim``. Zeros stay zero."""
+    """Return complex ``value`` with unit norm along ``dim``. Zeros stay zero."""
     return value * tiny(power(value).sum(dim, keepdim=True)).rsqrt()
 
 
 def soft_least(values: Tensor, order: float, dim: int = -1) -> Tensor:
-    """(Σ values^−order)^(−1/order): smooth, at most the least value, and free of any unit."""
+    """Return (Σ values^−order)^(−1/order), a smooth lower bound on the minimum, in any unit."""
     return (-(-order * tiny(values).log()).logsumexp(dim) / order).exp()
 
 
 def identity(size: int, like: Tensor, columns: int | None = None) -> Tensor:
-    """A real identity matrix, with the device and the precision of ``like``."""
+    """Return a real identity matrix, with the device and the precision of ``like``."""
     return torch.eye(size, columns or size, dtype=like.dtype.to_real(), device=like.device)
 
 
 def outer(vector: Tensor) -> Tensor:
-    """v vᴴ, [..., n, n]."""
+    """Return v vᴴ, [..., n, n]."""
     return vector[..., None] * vector[..., None, :].conj()
 
 
@@ -61,7 +61,7 @@ _EIGEN_SHARE = 8  # the workspace may take one part in so many of a GPU's memory
 
 
 def eigen_batch(size: int, device: torch.device) -> int:
-    """How many Hermitian matrices of that ``size`` one call of an eigenvalue routine may get."""
+    """Return how many Hermitian matrices of that ``size`` one eigenvalue call may get."""
     most, workspace = _SMALL_EIGEN if size <= EIGEN_SIZE else _LARGE_EIGEN
     if device.type != "cuda":
         return most
@@ -69,7 +69,7 @@ def eigen_batch(size: int, device: torch.device) -> int:
 
 
 def in_batches(routine: Callable[[Tensor], Tensor], matrices: Tensor, most: int) -> Tensor:
-    """``routine`` of [..., n, n], called on at most ``most`` matrices at a time."""
+    """Return ``routine`` of [..., n, n], called on at most ``most`` matrices at a time."""
     batch = matrices.shape[:-2]
     if batch.numel() <= most:
         return routine(matrices)
@@ -86,18 +86,18 @@ def eigenvalues(hermitian: Tensor) -> Tensor:
 
 
 def eigenvectors(hermitian: Tensor) -> Tensor:
-    """As columns, by rising eigenvalue. A matrix that is not finite counts as zero."""
+    """Return eigenvectors as columns, by rising eigenvalue. A non-finite matrix counts as zero."""
     finite = hermitian.where(hermitian.isfinite().all((-2, -1), keepdim=True), 0)
     return in_eigen_batches(lambda part: torch.linalg.eigh(part).eigenvectors, finite)
 
 
 def inverse(matrix: Tensor) -> Tensor:
-    """Without a device sync. A singular matrix comes out non-finite."""
+    """Return the inverse without a device sync. That of a singular matrix is non-finite."""
     return in_batches(lambda part: torch.linalg.inv_ex(part).inverse, matrix, LU_BATCH)
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """rows [B, R, N] @ matrix [G, N, C]. Drops that share a matrix make one large product."""
+    """Return rows [B, R, N] @ matrix [G, N, C], as one product for drops that share a matrix."""
     if len(matrix) == 1:
         return rows @ matrix[0]
     if len(rows) <= len(matrix):

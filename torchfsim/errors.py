@@ -24,7 +24,7 @@ def warn(message: str) -> None:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest known one, if any is near."""
+    """Return "; did you mean …?" with the nearest known word, or "" if none is near."""
     close = difflib.get_close_matches(word.lower(), list(known), n=1)
     return f"; did you mean '{close[0]}'?" if close else ""
 
@@ -38,7 +38,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 @contextlib.contextmanager
 def plugin_code(name: str) -> Iterator[None]:
-    """Turn a fault within into one message. In Python, its traceback is there as the cause."""
+    """Turn an exception within into a ``RunError``, which keeps the traceback as its cause."""
     try:
         yield
     except Exception as error:

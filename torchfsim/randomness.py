@@ -20,12 +20,12 @@ _GAMMA, _FIRST, _SECOND = (
 
 
 def _shift(state: Tensor, bits: int) -> Tensor:
-    """A logical right shift: torch's own keeps the sign."""
+    """Return the logical right shift: torch's own keeps the sign."""
     return (state >> bits).bitwise_and_(2 ** (64 - bits) - 1)
 
 
 def splitmix(state: Tensor, count: Tensor) -> Tensor:
-    """Output number ``count`` (from 1) of SplitMix64 started at ``state``, as int64."""
+    """Return output number ``count`` (from 1) of SplitMix64 started at ``state``, as int64."""
     word = state + count * _GAMMA
     word.bitwise_xor_(_shift(word, 30)).mul_(_FIRST)
     word.bitwise_xor_(_shift(word, 27)).mul_(_SECOND)
@@ -33,7 +33,7 @@ def splitmix(state: Tensor, count: Tensor) -> Tensor:
 
 
 def uniform(seed: int, stream: str, index: Tensor, *shape: int) -> Tensor:
-    """Float64 in (0, 1), [B, *shape]. Lengthening the first axis of ``shape`` only appends."""
+    """Return U(0, 1) in float64, [B, *shape]. A longer first axis of ``shape`` only appends."""
     digest = hashlib.blake2b(f"{seed}/{stream}".encode(), digest_size=8).digest()
     key = torch.full_like(index, int.from_bytes(digest, "little", signed=True))
     count = torch.arange(1, math.prod(shape) + 1, device=index.device)
@@ -42,7 +42,7 @@ def uniform(seed: int, stream: str, index: Tensor, *shape: int) -> Tensor:
 
 
 def complex_normal(seed: int, stream: str, index: Tensor, *shape: int) -> Tensor:
-    """CN(0, 1) in complex128, [B, *shape]."""
+    """Return CN(0, 1) in complex128, [B, *shape]."""
     size, angle = uniform(seed, stream, index, *shape, 2).unbind(-1)
     return (-size.log()).sqrt() * phasor(2 * math.pi * angle)
 
@@ -69,21 +69,21 @@ class Random:
             raise InputError(f"drops has shape {shape}, but must be the drops' indices [B]")
 
     def uniform(self, name: str, *shape: int) -> Tensor:
-        """Between 0 and 1."""
+        """Return U(0, 1) numbers."""
         return uniform(self._seed, self._stream("uniform", name), self._drops, *shape)
 
     def normal(self, name: str, *shape: int) -> Tensor:
-        """Real, with mean 0 and variance 1."""
+        """Return real N(0, 1) numbers."""
         stream = self._stream("normal", name)
         return torch.special.ndtri(uniform(self._seed, stream, self._drops, *shape))
 
     def complex_normal(self, name: str, *shape: int) -> Tensor:
-        """Circular, with mean 0 and variance 1."""
+        """Return circular CN(0, 1) numbers."""
         return complex_normal(self._seed, self._stream("complex", name), self._drops, *shape)
 
     @staticmethod
     def _stream(distribution: str, name: str) -> str:
-        """Apart from our own streams, and from those of the other laws."""
+        """Return a stream name that differs from the package's own and other distributions'."""
         if not isinstance(name, str):
             raise TypeError('give the numbers a name first, as in uniform("bearings", 4)')
         return f"own/{distribution}/{name}"

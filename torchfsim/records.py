@@ -14,14 +14,14 @@ class Batch:
     """A record of tensors. A drop axis of length 1 stands for a value that all drops share."""
 
     def tensors(self) -> dict[str, Tensor]:
-        """The tensors that are present, by name."""
+        """Return the tensors that are present, by name."""
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        """With every tensor changed, also those of the records within."""
+        """Return a copy with ``change`` applied to every tensor, also in nested records."""
         inner = {k: v._map(change) for k, v in vars(self).items() if isinstance(v, Batch)}
         return self.replace(**{k: change(v) for k, v in self.tensors().items()}, **inner)
 
@@ -31,17 +31,17 @@ class Batch:
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
     ) -> Self:
-        """A copy on ``device``. ``dtype`` is the real precision; complex tensors follow it."""
+        """Return a copy on ``device``, in the real precision ``dtype``, complex tensors included."""
         return self._map(lambda value: cast(value, dtype).to(device))
 
 
 def as_tensor(value: Any) -> Tensor:
-    """A user's tensor, array or list. Lists keep double precision; arrays may have any strides."""
+    """Convert a user's array, of any strides, or a list, which keeps double precision."""
     return value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
 
 
 def cast(value: Tensor, dtype: torch.dtype | None) -> Tensor:
-    """``value`` in the real precision ``dtype``. Integers and masks stay as they are."""
+    """Return ``value`` in the real precision ``dtype``. Integers and masks stay as they are."""
     if dtype is None or not (value.is_complex() or value.is_floating_point()):
         return value
     return value.to(dtype.to_complex() if value.is_complex() else dtype)
@@ -52,23 +52,23 @@ def drop_count(record: Batch) -> int:
 
 
 def take(record: Any, rows: Tensor | slice) -> Any:
-    """Some drops of a record. Shared tensors stay shared."""
+    """Return the drops ``rows`` of a record. Shared tensors stay shared."""
     return record._map(lambda value: value if len(value) == 1 else value[rows])
 
 
 def copies(record: Any, rows: Tensor) -> Any:
-    """Those drops of a record that shares nothing, even if it has only one."""
+    """Return the drops ``rows`` of a record that shares nothing, even if it has only one."""
     return record._map(lambda value: value[rows])
 
 
 def put(record: Any, rows: Tensor, part: Any) -> Any:
-    """``record``, which must share nothing, with the drops ``rows`` taken from ``part``."""
+    """Return ``record``, which must share nothing, with the drops ``rows`` taken from ``part``."""
     old, new = record.tensors(), part.tensors()
     return record.replace(**{name: old[name].index_copy(0, rows, new[name]) for name in old})
 
 
 def join(parts: Sequence[Any]) -> Any:
-    """Records that share nothing, end to end."""
+    """Concatenate records that share nothing."""
     if len(parts) == 1:
         return parts[0]
     tables = [part.tensors() for part in parts]
@@ -76,25 +76,26 @@ def join(parts: Sequence[Any]) -> Any:
 
 
 def pick(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    """Per drop, ``new`` where ``mask`` [B] holds and ``old`` elsewhere."""
+    """Return, for each drop, ``new`` where ``mask`` [B] holds and ``old`` elsewhere."""
     return torch.where(mask.view(-1, *[1] * (new.dim() - 1)), new, old)
 
 
 def broadcast(value: Tensor, drops: int) -> Tensor:
-    """One entry per drop, from one for all (as a view) or one for each equal run of drops."""
+    """Return one entry per drop, from one for all (as a view) or one per equal run of drops."""
     if 1 < len(value) < drops:
         return value.repeat_interleave(drops // len(value), 0)
     return value.expand(drops, *value.shape[1:])
 
 
 def by_layout(values: Tensor, layouts: int) -> Tensor:
-    """The reverse of ``broadcast``: the sum over each of ``layouts`` equal runs of drops."""
+    """Return the sum over each of ``layouts`` equal runs of drops: the adjoint of ``broadcast``."""
     return values if len(values) == layouts else values.unflatten(0, (layouts, -1)).sum(1)
 
 
 def is_transformed(value: Tensor) -> bool:
-    """Whether forward-mode autograd, ``torch.func``, a vectorised backward or the compiler is at
-    work. All need plain operators, with no change in place."""
+    """Return whether forward-mode autograd, ``torch.func``, a vectorised backward or the compiler
+    is active. All need plain operators, with no change in place.
+    """
     try:
         return (
             torch.compiler.is_compiling()
@@ -107,5 +108,5 @@ def is_transformed(value: Tensor) -> bool:
 
 
 def is_traced(value: Tensor) -> bool:
-    """Whether anything follows what is computed from ``value``, to differentiate it."""
+    """Return whether autograd or a transform records what is computed from ``value``."""
     return (value.requires_grad and torch.is_grad_enabled()) or is_transformed(value)

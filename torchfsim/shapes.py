@@ -9,7 +9,7 @@ from torchfsim.records import as_tensor
 
 
 def checked(name: str, value: Any, axes: dict[str, int | None], real: bool = False) -> Tensor:
-    """``value`` as a floating-point tensor with those ``axes``, by their names and sizes.
+    """Return ``value`` as a floating-point tensor, if it has those ``axes`` (names and sizes).
 
     A size of None is free, and a first axis called "..." stands for any number of them.
     """
@@ -32,7 +32,7 @@ def checked(name: str, value: Any, axes: dict[str, int | None], real: bool = Fal
 
 
 def check_drops(**counts: int) -> int:
-    """The number of drops, if each of the ``counts`` is that number or 1."""
+    """Return the number of drops, if each of the ``counts`` is that number or 1."""
     drops = max(counts.values())
     if not set(counts.values()) <= {1, drops}:
         listed = ", ".join(f"{name} {count}" for name, count in counts.items())

@@ -78,7 +78,7 @@ def check_solvable(config: Config) -> None:
 
 
 def can_solve(config: Config, changes: Mapping[str, Any]) -> bool:
-    """Whether the settings with those changes are accepted. Ask before recommending them."""
+    """Return whether the changed settings are accepted. Ask before recommending them."""
     try:
         check_solvable(config.replace(changes))
     except InputError:
@@ -106,13 +106,13 @@ def check_trainable(config: Config) -> None:
 
 
 def warn_of_unset_bandwidth(config: Config) -> None:
-    """For channels that do not bring their own frequencies."""
+    """Warn of subcarriers without a bandwidth, for channels without their own frequencies."""
     if config.system.subcarriers > 1 and "bandwidth_mhz" not in config.system.model_fields_set:
         warn("system.bandwidth_mhz is not set, so all subcarriers are at the carrier frequency")
 
 
 def doubts(config: Config) -> Iterator[str]:
-    """Settings that work, but may not do what the user expects."""
+    """Yield a warning for each setting that works, but may not do what the user expects."""
     system, solver = config.system, config.solver
     if system.bandwidth_mhz and system.subcarriers == 1:
         yield "system.bandwidth_mhz has no effect on one subcarrier; set system.subcarriers"

@@ -81,7 +81,7 @@ class Trainer:
         self.optimiser = torch.optim.Adam(groups, fused=True)
 
     def step(self, drops: FreshDrops | StoredDrops) -> torch.Tensor:
-        """One optimiser step; returns the batch's mean rate."""
+        """Take one optimiser step, and return the batch's mean rate."""
         training, done = self.training, self.record["step"] / self.training.steps
         for group, peak in zip(self.optimiser.param_groups, self.rates, strict=True):
             group["lr"] = peak * min(1, 0.05 + 50 * done, 1.25 * (1 - done))
@@ -105,7 +105,7 @@ class Trainer:
 
     @torch.no_grad()
     def _project_layout(self) -> None:
-        """In Adam's own metric. In any other, its steps along a constraint need not ascend."""
+        """Project the layout in Adam's metric. In another, a projected step need not ascend."""
         layout, metric = self.network.layout, None
         if layout.requires_grad:
             sizes = self.optimiser.state[layout]["exp_avg_sq"].sqrt()

@@ -17,7 +17,7 @@ _UNROLLED_STEP = 0.15  # root-mean-square change of the phases in one step, in r
 def forward(
     network: Network, problem: Problem, unrolled_steps: int = 0, stops: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The sum rate [B] and the channel H of the network's designs, after some gradient steps."""
+    """Return the sum rate [B] and H of the network's designs, after some gradient steps."""
     stack = narrowband(problem.stack(network.layout))
     phases, root_powers = network(stack.replace(users=broadcast(stack.users, len(problem))), stops)
     channel = problem.channel(network.layout, phases)
@@ -32,7 +32,7 @@ def forward(
 
 
 def gram_error(channel: Tensor, target: Tensor) -> Tensor:
-    """How far I + HHᴴ is from a solved design's, relative to the latter in every direction, [B].
+    """Return the relative error [B] of I + HHᴴ from a solved design's, over all directions.
 
     Very different phases give the same HHᴴ, and with a digital precoder it alone sets the rate.
     """

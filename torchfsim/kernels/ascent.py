@@ -1,4 +1,4 @@
-"""The arithmetic of L-BFGS, a drop at a time. Its twin is ``search.lbfgs``."""
+"""The arithmetic of L-BFGS, a drop at a time. The plain version is in ``search.lbfgs``."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from torchfsim.kernels.pieces import add_rows, finite, largest, piece, put, row_
 
 @jit
 def _dot(a: Any, b: Any) -> Any:
-    """Of a few numbers that were just written, which a vector would have to wait for."""
+    """Return a·b by scalars: a vector load would stall on numbers that were just written."""
     total = a[0] * b[0]
     for n in range(1, len(a)):
         total += a[n] * b[n]

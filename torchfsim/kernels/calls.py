@@ -1,4 +1,4 @@
-"""The channel's loops as functions of tensors. Each returns None if its plain twin must run."""
+"""The channel's loops as functions of tensors. Each returns None if plain PyTorch must run."""
 
 from torchfsim.kernels.loop import Loop
 

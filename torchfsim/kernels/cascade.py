@@ -1,4 +1,4 @@
-"""The cascade and its adjoint. Their twins are ``model.system`` and ``model.stack``.
+"""The cascade and its adjoint. The plain versions are in ``model.system`` and ``model.stack``.
 
 Fields are [N, M]. The hops are either matrices that all drops share, or computed a row at a time
 from each drop's points. The feed is either a matrix, or computed from the antennas' points.
@@ -61,7 +61,7 @@ def forward(
 
 @jit
 def _unshift(derivatives: Any, field: Any, phases: Any, gradient: Any) -> None:
-    """The adjoint of ``_shift``, which made ``field``."""
+    """Apply the adjoint of ``_shift``, whose output was ``field``, and fill ``gradient``."""
     for n in range(len(field)):
         shift = phasor(phases[n] * (1 / TURN))
         total = shift.real - shift.real

@@ -1,4 +1,4 @@
-"""What several loops share: phasors, and the two forms of a small matrix product."""
+"""What several loops share: phasors, and a small vector-matrix product."""
 
 import math
 from typing import Any
@@ -13,14 +13,14 @@ TURN = 2 * math.pi
 
 
 def _polynomial(degree: int) -> np.ndarray:
-    """cos 2πt + sin 2πt on |t| ≤ ½ in powers of t, from its Chebyshev series (Jacobi-Anger)."""
+    """Return the coefficients in t of cos 2πt + sin 2πt on |t| ≤ ½, by its Chebyshev series."""
     n = np.arange(degree + 1)
     series = (2 - (n == 0)) * (-1.0) ** (n // 2) * jv(n, math.pi)
     return np.polynomial.chebyshev.cheb2poly(series) * 2.0**n
 
 
 def phasor(turns: Any) -> Any:
-    """exp(j·2π·turns), within a few roundings."""
+    """Return exp(j·2π·turns), within a few roundings."""
 
 
 @overload(phasor, jit_options=OPTIONS, strict=False)
@@ -43,7 +43,7 @@ def _phasor(turns: Any) -> Any:
 
 @jit
 def combine(out: Any, weights: Any, table: Any) -> None:
-    """out = weights @ table. Four sums at a time stay in registers; spare ones repeat the last."""
+    """Set out = weights @ table, four sums at a time in registers. Spare sums repeat the last."""
     last = len(out) - 1
     for a in range(0, len(out), 4):
         b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)

@@ -1,4 +1,4 @@
-"""One hop. Its twin is ``model.elements.diffraction``.
+"""Diffraction between two layers. The plain version is in ``model.elements.diffraction``.
 
 ``forward`` and ``backward`` put a layout's atoms in the lanes. On a large surface that fills them
 with any number of drops, and drops that share a layout share the work on its coefficients.
@@ -59,7 +59,7 @@ def coefficients_backward(
 
 @jit
 def diffraction(work: Any, to: Any, source: Any, gap: float, area: float, matrix: Any) -> None:
-    """The matrices' rows take the place of drops, so that a single matrix fills the lanes too."""
+    """Fill the diffraction matrix, with its rows in the lanes so that one matrix fills them."""
     while advance(work):
         point, others, row = load(work, to), load(work, source), blank(work, matrix)
         coefficients(row, point, others, gap, area)
@@ -74,7 +74,7 @@ def _gather(point: Any, points: Any, first: int) -> None:
 
 @jit
 def forward(work: Any, to: Any, source: Any, field: Any, gap: float, area: float, out: Any) -> None:
-    """Points are [3, N], and ``field`` has all columns of a layout's drops."""
+    """Set out = field @ Wᵀ for points [3, N]. ``field`` has the columns of all a layout's drops."""
     point, row = scratch(work, to, (3,)), scratch(work, field, (source.shape[2],))
     sums = scratch(work, field, (field.shape[1],))
     for layout in range(len(to)):

@@ -68,7 +68,7 @@ def _operators_are_intercepted() -> bool:
 
 
 def can_fuse(*tensors: Tensor) -> bool:
-    """Whether loops may run on these tensors: neither autograd nor a tracer needs the operators."""
+    """Return whether loops may run: neither autograd nor a tracer needs the operators."""
     if not switch.wants_loops() or _operators_are_intercepted():
         return False
     for x in tensors:

@@ -1,4 +1,4 @@
-"""The projection onto a mobility set. Its twins are ``mobility`` and ``isotonic``."""
+"""The projection onto a set of layouts. The plain version is in ``search.sets``."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ _INSIDE, _MOMENT, _WEIGHT, _LOWER, _UPPER = range(5)  # of an entry of the chain
 
 @jit
 def _sort(chain: Any, members: int) -> None:
-    """Each group by its values within the bounds, with the same comparisons in every lane."""
+    """Sort each group by its clamped values, with the same comparisons in every lane."""
     for new in range(len(chain)):
         for n in range(new, new - new % members, -1):
             swap = chain[n, _INSIDE] < chain[n - 1, _INSIDE]
@@ -24,8 +24,7 @@ def _sort(chain: Any, members: int) -> None:
 
 @jit
 def _borders(borders: Any, levels: Any, chain: Any, members: int) -> None:
-    """Border g lies below group g. It is the max over a before it of the min over b after it of
-    the best constant for the entries a..b."""
+    """Set border g, below group g, to max_(a before g) min_(b after g) of the mean of a..b."""
     size, groups = len(chain), len(levels)
     for n in range(1, size):  # along a chain, a bound on one entry binds all later or earlier ones
         back = size - 1 - n
@@ -62,7 +61,7 @@ def project(
     step: float,
     nearest: Any,
 ) -> None:
-    """``lines`` has for each axis the number of lines that must stay in order, or 0 if pinned."""
+    """Project ``points``. ``lines`` counts each axis's ordered lines, and is 0 if it is fixed."""
     layers, atoms = points.shape[1], points.shape[2]
     while advance(work):
         places, weights = load(work, points), load(work, metric)

@@ -1,4 +1,4 @@
-"""A matrix's largest squared singular values, in float64. Its twin is in ``model/spectra``.
+"""The largest squared singular values, in float64. ``model.bounds.spectra`` has the plain version.
 
 Householder reflections make the Gram matrix tridiagonal, and bisection finds its eigenvalues. Both
 take the same steps in every lane.
@@ -45,7 +45,7 @@ def _reflect(gram: Any, v: Any, w: Any, k: int) -> Any:
 
 @jit
 def _bisect(high: Any, buffers: Any, diagonal: Any, powers: Any) -> None:
-    """Upper ends for eigenvalues within [0, 1]. A shift's positive pivots count those above it."""
+    """Bound eigenvalues in [0, 1] from above. A shift's positive pivots count those above it."""
     pivots, above, width = buffers[0], buffers[1], 1.0
     for rank in range(len(high)):
         high[rank] = 1
@@ -64,7 +64,7 @@ def _bisect(high: Any, buffers: Any, diagonal: Any, powers: Any) -> None:
 
 @jit
 def leading(work: Any, matrix: Any, wanted: Any, squares: Any) -> None:
-    """``matrix`` has no more rows than columns. Only the length of ``wanted`` counts."""
+    """Fill ``squares`` with the largest σ² of a wide ``matrix``, one for each entry of ``wanted``."""
     size, columns = matrix.shape[1], matrix.shape[2]
     while advance(work):
         rows, out = load(work, matrix), blank(work, squares)

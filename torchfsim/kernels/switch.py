@@ -26,7 +26,7 @@ _FAILURES: list[str] = []  # one is enough to give up for the rest of the proces
 
 @contextlib.contextmanager
 def fusing(wanted: bool = True) -> Iterator[None]:
-    """Within, all fused code is on or off."""
+    """Turn all fused code on or off within the context."""
     token = _FUSING.set(wanted)
     try:
         yield
@@ -35,7 +35,7 @@ def fusing(wanted: bool = True) -> Iterator[None]:
 
 
 def as_set(compile_setting: str) -> contextlib.AbstractContextManager[None]:
-    """For work outside a run's chunks: ``run.compile = "never"`` holds there too."""
+    """Return a context that applies ``run.compile = "never"`` outside a run's chunks."""
     return fusing(False) if compile_setting == "never" else contextlib.nullcontext()
 
 
@@ -44,7 +44,7 @@ def wants_loops() -> bool:
 
 
 def _compiles(first: Tensor) -> bool:
-    """A single row would be a special case to compile, and gains nothing."""
+    """Return whether to compile. A single row would be a special case, and gains nothing."""
     return first.is_cuda and len(first) > 1
 
 
@@ -76,7 +76,7 @@ def fusable(function: F) -> F:
 
 
 def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
-    """The compiled function and its first answer, which must be the eager one up to rounding."""
+    """Return the compiled function and its first answer, after checking it against eager mode."""
     with warnings.catch_warnings(action="ignore"):
         logging.disable(logging.WARNING)
         try:
@@ -92,6 +92,6 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[
 
 
 def _agree(ours: Tensor, eager: Tensor) -> bool:
-    """In most rows: a badly conditioned drop can turn rounding into any difference."""
+    """Return whether 90 % of rows agree: an ill-conditioned drop amplifies rounding at will."""
     close = (ours - eager).abs().amax(1) <= 1e-3 * eager.abs().amax(1)
     return bool((close | ~eager.isfinite().all(1)).double().mean() >= 0.9)

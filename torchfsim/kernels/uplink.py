@@ -1,4 +1,4 @@
-"""The K×K algebra of the dual uplink, in float64. Its twin is in ``links/uplink``."""
+"""The K×K algebra of the dual uplink, in float64. The plain version is in ``links.uplink``."""
 
 import math
 from typing import Any
@@ -14,7 +14,7 @@ _PER_NAT = 1 / math.log(2)
 
 @jit
 def _invert(matrix: Any) -> None:
-    """In place, by Gauss-Jordan steps. A definite matrix needs no pivoting."""
+    """Invert a positive definite matrix in place, by Gauss-Jordan steps without pivoting."""
     size = len(matrix)
     for k in range(size):
         share = 1 / matrix[k, k].real
@@ -40,7 +40,7 @@ def solve(
     derivative: Any,
     gradient: Any,
 ) -> None:
-    """The diagonal of (I + A Aᴴ)⁻¹. With ``marginals``, also the gradients."""
+    """Compute the diagonal of (I + A Aᴴ)⁻¹, and with ``marginals`` also the gradients."""
     users, antennas = channel.shape[1], channel.shape[2]
     while advance(work):
         given, free, weights = load(work, channel), load(work, root_powers), load(work, marginals)

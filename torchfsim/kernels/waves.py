@@ -1,4 +1,4 @@
-"""Plane waves at the atoms, and the atoms' gradient. Their twin is ``model.elements.waves``.
+"""Plane waves at the atoms, and their adjoint. ``model.elements.waves`` has the plain version.
 
 With a ``sign`` of −1, the field is conjugated.
 """
@@ -36,7 +36,7 @@ def backward(
     planar: float,
     gradient: Any,
 ) -> None:
-    """Adds to ``gradient``."""
+    """Add the gradient in the points to ``gradient``."""
     while advance(work):
         normals, table, places = load(work, directions), load(work, gains), load(work, points)
         derivatives, out = load(work, derivative), load(work, gradient)

@@ -17,7 +17,7 @@ from torchfsim.shapes import checked
 def _received(
     channel: Tensor, precoder: Tensor, noise_w: float, antennas: int, subcarriers: int
 ) -> Tensor:
-    """channel @ precoder over the noise amplitude of a subcarrier, once the shapes are checked."""
+    """Check the shapes, and return channel @ precoder over a subcarrier's noise amplitude."""
     if not noise_w > 0 or antennas < 1 or subcarriers < 1:
         raise InputError("noise_w, user_antennas and subcarriers must be above 0")
     band = {"F": subcarriers} if subcarriers > 1 else {}
@@ -40,7 +40,7 @@ def _received(
 
 
 def sinr(channel: Tensor, precoder: Tensor, noise_w: float) -> Tensor:
-    """|h_k p_k|² / (Σ_{j≠k} |h_k p_j|² + noise) as a linear ratio, [B, K].
+    """Return |h_k p_k|² / (Σ_{j≠k} |h_k p_j|² + noise) as a linear ratio, [B, K].
 
     Args:
         channel: H, [B, K, M], in linear amplitude.
@@ -59,7 +59,7 @@ def user_rates(
     user_antennas: int = 1,
     subcarriers: int = 1,
 ) -> Tensor:
-    """Each user's rate in bit/s/Hz, [B, K], without weights. Other users' streams are noise.
+    """Return each user's unweighted rate in bit/s/Hz, [B, K]. Other users' streams are noise.
 
     It is log2(1 + SINR), or with several antennas the log-det rate.
 
@@ -82,14 +82,14 @@ def rates_under(config: Config, channel: Tensor, precoder: Tensor) -> Tensor:
 
 
 def weighted_rate(channel: Tensor, precoder: Tensor, weights: Tensor) -> Tensor:
-    """The weighted sum rate [...] at unit noise."""
+    """Return the weighted sum rate [...] at unit noise."""
     return (Receivers(channel.shape[-2]).rates(channel @ precoder) * weights).sum(-1)
 
 
 def sum_rate(
     config: Config, channels: Channels, positions: Tensor, phases: Tensor, precoder: Tensor
 ) -> Tensor:
-    """The (weighted) sum rate in bit/s/Hz, [B]; differentiable in every tensor.
+    """Return the (weighted) sum rate in bit/s/Hz, [B]; differentiable in every tensor.
 
     Args:
         config: The scenario.

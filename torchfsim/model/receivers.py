@@ -14,7 +14,7 @@ LN2 = math.log(2)
 
 
 def signal_and_interference(received: Tensor) -> tuple[Tensor, Tensor]:
-    """Both [..., K], from the amplitude [..., K, K] of each stream (column) at each user (row).
+    """Return both powers [..., K], from each stream's (column) amplitude at each user (row).
 
     The interference is summed directly: total minus signal cancels in float32.
     """
@@ -24,13 +24,13 @@ def signal_and_interference(received: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def own_blocks(matrix: Tensor, users: int) -> Tensor:
-    """The diagonal blocks [..., K, R, D] of [..., K·R, K·D]."""
+    """Return the diagonal blocks [..., K, R, D] of [..., K·R, K·D]."""
     table = matrix.unflatten(-1, (users, -1)).unflatten(-3, (users, -1))
     return table.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
 
 
 def log_det(matrix: Tensor) -> Tensor:
-    """Of a positive definite one."""
+    """Return ln det of a positive definite matrix."""
     if matrix.shape[-1] == 1:
         return matrix[..., 0, 0].real.log()
     return torch.linalg.slogdet(matrix).logabsdet
@@ -57,7 +57,7 @@ class Receivers:
 
     @property
     def scalar(self) -> bool:
-        """Whether each user hears one number, so that its SINR says it all."""
+        """Whether each user has one antenna and one subcarrier, so that one SINR gives its rate."""
         return self.antennas == self.subcarriers == 1
 
     @property
@@ -65,27 +65,27 @@ class Receivers:
         return self.users * self.antennas
 
     def banded(self, matrix: Tensor) -> Tensor:
-        """With the axis F, even if there is one subcarrier."""
+        """Return ``matrix`` with the subcarrier axis F, even if F = 1."""
         return matrix if self.subcarriers > 1 else matrix.unsqueeze(-3)
 
     def unbanded(self, matrix: Tensor) -> Tensor:
         return matrix if self.subcarriers > 1 else matrix.squeeze(-3)
 
     def by_user(self, matrix: Tensor) -> Tensor:
-        """The users' rows, as [..., F, K, R, ·]."""
+        """Return the users' rows, as [..., F, K, R, ·]."""
         return self.banded(matrix)[..., : self.rows, :].unflatten(-2, (self.users, -1))
 
     def spent(self, precoder: Tensor) -> Tensor:
-        """The transmit power [...]."""
+        """Return the transmit power [...]."""
         return power(self.banded(precoder)).sum((-3, -2, -1))
 
     def owners(self, device: torch.device) -> Tensor:
-        """The mask [K, K·D] of each user's own streams."""
+        """Return the mask [K, K·D] of each user's own streams."""
         eye = torch.eye(self.users, dtype=torch.bool, device=device)
         return eye.repeat_interleave(self.streams, 1)
 
     def whitened(self, received: Tensor) -> tuple[Tensor, Tensor]:
-        """Each user's own streams S [..., F, K, R, D], and C⁻¹S for its noise and interference C.
+        """Return each user's streams S [..., F, K, R, D], and C⁻¹S for noise plus interference C.
 
         ``received`` is channel @ precoder at unit noise. Single precision would lose that noise.
         """
@@ -96,7 +96,7 @@ class Receivers:
         return own, torch.linalg.solve_ex(noise, own).result
 
     def rates(self, received: Tensor) -> Tensor:
-        """[..., K] in bit/s/Hz: log2 det(I + SᴴC⁻¹S), as the mean over the subcarriers."""
+        """Return log2 det(I + SᴴC⁻¹S) [..., K] in bit/s/Hz, averaged over the subcarriers."""
         if self.antennas == 1:
             rows = self.banded(received)[..., : self.users, :]
             signal, interference = signal_and_interference(rows)

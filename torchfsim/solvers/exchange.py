@@ -15,14 +15,14 @@ T = TypeVar("T", bound=Batch)
 
 
 def with_valid_copies(record: T, valid: Tensor) -> T:
-    """A copy with a row for every drop, where a ``valid`` drop stands in for each other."""
+    """Return a copy with a row for every drop, and the first ``valid`` drop for each invalid one."""
     rows = torch.arange(len(valid), device=valid.device).where(valid, valid.long().argmax())
     arrays = record.tensors()
     return record.replace(**{k: broadcast(v, len(valid))[rows] for k, v in arrays.items()})
 
 
 def checked_design(name: str, config: Config, given: Any, channels: Channels) -> Design:
-    """In double precision and on the device of the ``channels``. ``name`` is who made it."""
+    """Return the design that ``name`` made, checked, in float64 and on the channels' device."""
     if not isinstance(given, Design):
         raise InputError(f"{name} must return a torchfsim.Design, not {type(given).__name__}")
     system, atoms = config.system, [config.surface.layers, config.surface.atoms]

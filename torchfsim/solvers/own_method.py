@@ -1,4 +1,4 @@
-"""Running a registered method, and holding its design to the constraints."""
+"""Running a registered method, and checking its design against the constraints."""
 
 import inspect
 import math
@@ -23,7 +23,7 @@ _EXPECTED_STEPS = 200  # without solver.iterations, for the progress bar and Ten
 
 
 def _report_parameter(function: Callable[..., Any]) -> str | None:
-    """The parameter that takes the ``report``: one of that name, or a fourth that needs a value."""
+    """Return the parameter for ``report``: one of that name, or a fourth without a default."""
     called = function.forward if isinstance(function, torch.nn.Module) else function
     try:
         further = list(inspect.signature(called).parameters.values())[3:]
@@ -38,7 +38,7 @@ def _report_parameter(function: Callable[..., Any]) -> str | None:
 
 
 class _Progress:
-    """The designs that a method comes up with, from its start to its answer, each scored by us."""
+    """The scores of the designs that a method reports, from its start to its answer."""
 
     def __init__(self, problem: Problem, start: State, observer: Observer | None) -> None:
         config = problem.config
@@ -53,7 +53,7 @@ class _Progress:
         self.add(start, {})
 
     def completed(self, given: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """The positions, phases and precoder of every drop, with the start's for those left out."""
+        """Return every drop's positions, phases and precoder, with the start's for any left out."""
         design = checked_design(self.name, self.problem.config, given, self.problem.channels)
         arrays = self.offered.tensors() | design.tensors()
         names = "positions", "phases", "precoder"
@@ -96,7 +96,7 @@ def run_plugin_method(
     valid: Tensor,
     observer: Observer | None,
 ) -> Outcome:
-    """``channels`` are in SI units. The method gets a copy of a ``valid`` drop for each other."""
+    """Run the method on ``channels`` in SI units, with copies of a ``valid`` drop for the others."""
     parameter = _report_parameter(plugin.function)
     progress = _Progress(problem, start, observer if parameter else None)
     copies = with_valid_copies(channels, valid), with_valid_copies(progress.offered, valid)

@@ -64,12 +64,12 @@ class Result(Batch):
 
 
 def lengthened(history: Tensor, length: int) -> Tensor:
-    """``history`` [B, ·], held at its last value."""
+    """Return ``history`` [B, ·] padded to ``length`` with its last value."""
     return torch.cat([history, history[:, -1:].expand(-1, length - history.shape[1])], 1)
 
 
 def joined(parts: Sequence[Result]) -> Result:
-    """End to end. A user's method may have taken more steps in one part than in another."""
+    """Concatenate results, whose histories may differ in length if a user's method made them."""
     if len(lengths := {part.history.shape[1] for part in parts}) > 1:
         parts = [part.replace(history=lengthened(part.history, max(lengths))) for part in parts]
     return join(parts)
@@ -94,14 +94,14 @@ def rejection_warning(rejected_steps: int, drops: int) -> str | None:
 
 
 def farthest_move(config: Config, result: Result) -> float:
-    """How far a last-layer atom of a solved drop lies from the home grid, in wavelengths."""
+    """Return the largest distance of a last-layer atom from the home grid, in wavelengths."""
     points = geometry.to_points(config, result.positions[result.ok])[:, -1]
     home = torch.from_numpy(geometry.grid(config, config.surface.layout)[-1]).to(points)
     return float((points - home).norm(dim=-1).max()) if len(points) else 0.0
 
 
 def travel_warning(wavelengths: float) -> str | None:
-    """For a given ``user_channel``, after the ``farthest_move``."""
+    """Return a warning if atoms with a given ``user_channel`` moved far (``farthest_move``)."""
     if not wavelengths > _FAR:
         return None
     return (
@@ -124,13 +124,13 @@ def effort_warning(config: Config, measured: Calibration | None) -> str | None:
 
 
 def widest_extent(result: Result) -> float:
-    """The largest diagonal, in metres, of the box round the last layer of a solved drop."""
+    """Return the largest diagonal, in metres, of the box round a solved drop's last layer."""
     atoms = result.positions[:, -1][result.ok]
     return float((atoms.amax(1) - atoms.amin(1)).norm(dim=-1).max()) if len(atoms) else 0.0
 
 
 def near_field_warning(config: Config, extent: float) -> str | None:
-    """For drawn channels, after the ``widest_extent``."""
+    """Return a warning if drawn receivers lie within the Rayleigh distance of ``extent``."""
     rayleigh, nearest = 2 * extent**2 / config.system.wavelength_m, nearest_receiver(config)
     if config.channel.wavefront == "spherical" or nearest >= rayleigh:
         return None

@@ -1,7 +1,7 @@
 """The estimation error as further rows of the channel.
 
 Each coefficient's error is white, and reaches H as that coefficient's own row would: a *probe*.
-User k then hears Σ_r variance_kr · |probe_r p|² of each stream p as noise. With the probes appended
+User k then receives Σ_r variance_kr · |probe_r p|² of each stream p as noise. With the probes appended
 to the users, every gradient and every discrete search works on them unchanged.
 """
 
@@ -27,7 +27,7 @@ def _estimated(problem: Problem) -> dict[str, Tensor]:
 
 
 def variances(problem: Problem) -> Tensor | None:
-    """[B, K, probes], if robust. The truth's power is unknown, so it comes from the estimate's."""
+    """Return the errors' variances [B, K, probes] from the estimate's power, if robust."""
     nmse = problem.config.channel.estimation_nmse
     arrays = _estimated(problem).values()
     means = [power(value).mean(-1, keepdim=True).expand_as(value.real) for value in arrays]
@@ -35,7 +35,7 @@ def variances(problem: Problem) -> Tensor | None:
 
 
 def with_probes(problem: Problem) -> Problem:
-    """``problem`` with a row for each probe after those of its users, if it is robust."""
+    """Return ``problem`` with a row for each probe after those of its users, if it is robust."""
     arrays = _estimated(problem)
     if not arrays:
         return problem

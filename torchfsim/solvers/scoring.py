@@ -18,7 +18,7 @@ from torchfsim.solvers.simpler import users_alone
 
 
 def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The largest gain of a layer, the bound for this layout, and that for any.
+    """Return the largest gain of a layer, the bound for this layout, and that for any, each [B].
 
     The proofs need a plain cascade and scalar receivers, and the last one plane waves too.
     """
@@ -44,13 +44,13 @@ def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, 
 
 
 def _backfilled(history: Tensor) -> Tensor:
-    """Until a drop meets its constraints it has no value, and shows the first one that it gets."""
+    """Replace NaN, from before a drop meets its constraints, by the drop's first value."""
     first = history.isnan().long().argmin(1, keepdim=True)
     return history.where(~history.isnan(), history.gather(1, first))
 
 
 def scored(problem: Problem, known: Problem, outcome: Outcome, finite: Tensor) -> Result:
-    """The design was made for the ``known`` channels, and is scored on those of ``problem``."""
+    """Score a design that was made for the ``known`` channels on the true ones of ``problem``."""
     config, state, drops = problem.config, outcome.state, len(problem)
     stack = problem.stack(state.points)
     channel, objective = stack.channel(state.phases), problem.objective

@@ -26,7 +26,7 @@ from torchfsim.support import check_listeners, warn_of_unset_bandwidth
 
 
 def _check_features(config: Config, channels: Channels) -> None:
-    """What a setting would draw, given channels must bring."""
+    """Check that given channels hold what the settings would otherwise draw."""
     waves, channel = channels.directions is not None, config.channel
     if channel.wavefront == "spherical" and waves and channels.distances is None:
         raise InputError("channel.wavefront = spherical needs the distances of the given paths")
@@ -70,11 +70,11 @@ def check_channels(config: Config, channels: Channels) -> None:
 def problems(
     config: Config, channels: Channels, portfolio: Portfolio | None, work: int | None = None
 ) -> tuple[Problem, Problem, Channels]:
-    """The true problem, the one that the base station knows, and the latter's channels."""
+    """Return the true problem, the one that the base station knows, and the latter's channels."""
     channels = with_far_feed(config, channels.to(dtype=torch.float64), config.run.seed)
     if not channels.has_surface:  # The atoms reach no user, so there is only the precoder to find.
         config = config.replace({"solver.order": "B"})
-    # A bad drop becomes a silent one and keeps its row, so the others see the same arithmetic.
+    # A bad drop is zeroed and keeps its row, so the others see the same arithmetic.
     channels = channels.non_finite_zeroed()
     truth, seen = Problem.of(config, channels, portfolio, work), estimate(config, channels)
     known = Problem.of(config, seen, portfolio, work) if config.channel.estimation_nmse else truth
@@ -110,7 +110,7 @@ def solve_batch(
     if len(groups) == 1:
         return parts[0]
     result = take(join(parts), torch.cat([rows for rows, _ in groups]).argsort())
-    if observer:  # It hears of the whole batch at the end, since each group is only a part.
+    if observer:  # It gets the whole batch at the end, since each group is only a part.
         points, steps = geometry.to_points(config, result.positions), result.history.shape[1] - 1
         for step, score in enumerate(truth.objective.unit.shown(result.history).unbind(1)):
             observer(Step(step, steps, score, points, result.phases))

@@ -1,4 +1,4 @@
-"""A design's way back into the ray tracer that its paths came from."""
+"""Converting a design to the frame of the ray tracer that its paths came from."""
 
 import math
 from dataclasses import dataclass
@@ -33,11 +33,11 @@ def tracer_design(
     facing: float | None = None,
     degrees: bool = False,
 ) -> TracerDesign:
-    """A solved design in a ray tracer's frame and in its convention, exp(−j·2πd/λ).
+    """Return a solved design in a ray tracer's frame and in its convention, exp(−j·2πd/λ).
 
     Give the tracer's transmitter isotropic elements at ``positions[b, -1]``, without turning it.
     For dipole atoms, give it elements with the dipoles' gain pattern.
-    With its channel h [K, N] from those elements, the users received_by ``h @ excitation[b]``.
+    With its channel h [K, N] from those elements, the users receive ``h @ excitation[b]``.
 
     Args:
         config: The settings of the solve.

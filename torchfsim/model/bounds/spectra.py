@@ -18,7 +18,7 @@ _LEADING = Loop("spectra.leading", "complex[B,R,C] real[1,S] -> real[B,S]")
 
 
 def singular_values(matrix: Tensor, count: int) -> Tensor:
-    """The ``count`` largest, rounded up. A non-finite matrix gives 0 and fails elsewhere."""
+    """Return the ``count`` largest singular values, rounded up, or 0 for a non-finite matrix."""
     squares = _fused_squares(matrix, count)
     squares = _squares(matrix, count) if squares is None else squares
     return (squares.clamp_min(0) + 1e-14 * squares[..., :1].abs()).sqrt()
@@ -62,7 +62,7 @@ def _unit(matrix: Tensor) -> Tensor:
 
 
 def _leading_space(gram: Tensor, width: int) -> Tensor:
-    """Subspace iteration. High powers separate a cluster at the top, and low ones the rest."""
+    """Return a basis by subspace iteration. High powers split a top cluster, low ones the rest."""
     powers = [_unit(gram)]
     for _ in range(_SQUARINGS):
         powers.append(_unit(powers[-1] @ powers[-1]))
@@ -75,7 +75,7 @@ def _leading_space(gram: Tensor, width: int) -> Tensor:
 
 
 def certified_eigenvalues(gram: Tensor, count: int) -> Tensor:
-    """Proven upper bounds on the ``count`` largest of a semidefinite matrix G, largest first.
+    """Return upper bounds on the ``count`` largest eigenvalues of G ⪰ 0, largest first.
 
     Ritz pairs give a matrix M with known eigenvalues: theirs, and the last one repeated. If
     c·M − G has a Cholesky factor, then each eigenvalue of G is at most c times that of M.

@@ -32,7 +32,7 @@ class Spectra:
 
 
 def water_filling(gains: Tensor, weights: Tensor) -> Tensor:
-    """max Σ w log2(1 + p·gain) over powers that sum to 1, as the least of its dual values."""
+    """Return max Σ w log2(1 + p·gain) [B] over powers with Σ p = 1, as its least dual value."""
     gains, weights = tiny(gains), tiny(weights).expand_as(gains)
     order = (weights * gains).argsort(-1, descending=True)
     gains, weights = gains.gather(-1, order), weights.gather(-1, order)
@@ -43,7 +43,7 @@ def water_filling(gains: Tensor, weights: Tensor) -> Tensor:
 
 
 def _bound(spectra: Spectra, row_norms: Tensor, direct: Tensor | None, weights: Tensor) -> Tensor:
-    """The lesser of two bounds: users that never interfere, and users that cooperate.
+    """Return the lesser of two bounds: for users that never interfere, and that cooperate.
 
     ``row_norms`` [B, K] bounds the norm of each user's channel through the surface.
     """
@@ -60,7 +60,7 @@ def _bound(spectra: Spectra, row_norms: Tensor, direct: Tensor | None, weights: 
 
 
 def layout_bound(stack: Stack, spectra: Spectra, weights: Tensor) -> Tensor:
-    """No phases and no precoder beat this rate [B] while the atoms stay where they are."""
+    """Return a bound [B] on the sum rate over all phases and precoders, at this layout."""
     norms = power(stack.users).sum(-1).sqrt()
     by_norms = norms * spectra.hops[..., :1].prod(1) * spectra.feed[:, :1]
     strongest = power(stack.feed).sum(-1, keepdim=True).sqrt()
@@ -71,7 +71,7 @@ def layout_bound(stack: Stack, spectra: Spectra, weights: Tensor) -> Tensor:
 
 
 def _coefficient_bounds(config: Config, least_gap: float, most_gap: float) -> np.ndarray:
-    """Bounds on |w| from one point to each atom of a layer, over all layouts that keep the rule.
+    """Return bounds [N] on |w| from one point to a layer's atoms, over all feasible layouts.
 
     The i-th nearest column (from 0) is at least i/2 spacings away, and so is the i-th row.
     """
@@ -84,14 +84,14 @@ def _coefficient_bounds(config: Config, least_gap: float, most_gap: float) -> np
 
 
 def _spectrum(energy: Tensor, largest: float, count: int) -> Tensor:
-    """Values whose running products bound those of any matrix with this Σσ² [B] and this σ₁."""
+    """Return values whose running products bound those of any matrix with this Σσ² and σ₁."""
     rank = torch.arange(1, count + 1, device=energy.device)
     logs = rank * tiny(energy[:, None] / rank).sqrt().clamp_max(largest).log()
     return logs.diff(prepend=torch.zeros_like(logs[:, :1])).exp()
 
 
 def any_layout_bound(config: Config, channels: Channels, weights: Tensor) -> Tensor:
-    """No feasible design at all beats this rate [B], wherever its atoms go."""
+    """Return a bound [B] on the sum rate over all feasible designs, layouts included."""
     atoms, antennas = config.surface.atoms, config.system.antennas
     count, one = min(config.system.users, antennas, atoms), torch.ones_like(weights[:1, 0])
     limits, (feed_gap, hop_gap) = limits_of(config), geometry.gaps(config)

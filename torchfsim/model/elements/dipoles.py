@@ -32,9 +32,9 @@ class DipoleStack(Stack):
     plain: ClassVar[bool] = False
 
     def _forward(self, shifts: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """For each layer, what leaves it outwards: if nothing comes back, and for what does.
+        """Return each layer's outgoing field without any incoming wave, and its reflection matrix.
 
-        Both include all bounces between it and the gap beyond.
+        Both include all multiple reflections between the layer and the gap beyond.
         """
         eye = identity(shifts.shape[-1], shifts)
         arriving, behind, layers = self.feed, self.inner[:, 0], []
@@ -62,8 +62,10 @@ class DipoleStack(Stack):
         return channel, backward
 
     def sensitivity(self, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Waves pass each shifter both ways. By reciprocity, what they give the users is what
-        arrives there when the users send."""
+        """Return ``Stack.sensitivity`` for waves that pass each shifter both ways.
+
+        By reciprocity, a wave's gain to the users is the field there when the users transmit.
+        """
         shifts, antennas = phasor(phases), self.feed.shape[-1]
         layers, pad = self._forward(shifts), torch.nn.functional.pad
         sent = broadcast(self.users.mT - self.outer[:, -1] @ self.users.mT, len(phases))
@@ -87,13 +89,13 @@ class DipoleStack(Stack):
 
 
 def scattering(coupling: Tensor) -> Tensor:
-    """S = (z + I)⁻¹(z − I) of matched dipoles, for z = I + ``coupling``."""
+    """Return S = (z + I)⁻¹(z − I) of matched dipoles, for z = I + ``coupling``."""
     eye = identity(coupling.shape[-1], coupling)
     return eye - inverse(eye + coupling / 2)
 
 
 def _gap(first: Tensor, across: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The first face's reflection, the transmission from it to the second, and that one's."""
+    """Return the blocks S₁₁, S₂₁ and S₂₂ of the scattering matrix of a gap between two faces."""
     size = first.shape[-1]
     rows = [torch.cat([first, across.mT], -1), torch.cat([across, second], -1)]
     matrix = scattering(torch.cat(rows, -2))

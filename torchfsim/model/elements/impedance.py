@@ -37,7 +37,7 @@ def _rule(length: float, count: int) -> Rule:
 
 
 def rule(length: float, distance: float, error: float) -> Rule:
-    """Gauss nodes for a relative ``error``, if no two dipoles come closer than ``distance``."""
+    """Return Gauss nodes for a relative ``error``, for dipoles at least ``distance`` apart."""
     ratio = 4 * distance / length  # how far the integrand's pole lies from an interval
     for_pole = -math.log(error) / max(2 * math.asinh(ratio), 1e-9)
     for_wave = -math.log10(error) / 3 * (1 + 2 * length)
@@ -45,7 +45,7 @@ def rule(length: float, distance: float, error: float) -> Rule:
 
 
 class _Mutual(torch.autograd.Function):
-    """The derivatives are summed beside the value, so that no node's arrays are kept."""
+    """Z(ρ², Δz). Its derivatives are summed with the value, so no node's arrays are kept."""
 
     @staticmethod
     def forward(ctx: Any, radial_square: Tensor, along: Tensor, nodes: Rule) -> Tensor:
@@ -79,13 +79,13 @@ class _Mutual(torch.autograd.Function):
 
 
 def mutual(to: Tensor, source: Tensor, gap: float, nodes: Rule) -> Tensor:
-    """Over the radiation resistance, [..., to, source], for points on planes ``gap`` apart."""
+    """Return Z / radiation resistance [..., to, source], for points on planes ``gap`` apart."""
     dx, dy, dz = (to[..., :, None, axis] - source[..., None, :, axis] for axis in range(3))
     return _Mutual.apply(dx.square() + (dy + gap).square(), dz, nodes)
 
 
 def among(points: Tensor, nodes: Rule) -> Tensor:
-    """The same within one set of points, with zeros on the diagonal. Each pair is computed once."""
+    """Return ``mutual`` within one set of points, with a zero diagonal and each pair computed once."""
     count = points.shape[-2]
     first, second = torch.triu_indices(count, count, 1).to(points.device)
     dx, dy, dz = (points[..., first, :] - points[..., second, :]).unbind(-1)
@@ -97,14 +97,14 @@ def among(points: Tensor, nodes: Rule) -> Tensor:
 
 @functools.cache
 def _mean_square(length: float) -> float:
-    """Of the unscaled ``pattern``, over the sphere."""
+    """Return the mean square of the unscaled ``pattern`` over the sphere."""
     cos, weights = np.polynomial.legendre.leggauss(_MOST_NODES)
     tips = np.sinc(length * (1 + cos) / 2) * np.sinc(length * (1 - cos) / 2)
     return float(tips**2 * (1 - cos**2) @ weights) / 2
 
 
 def pattern(directions: Tensor, length: float, efficiency: float) -> Tensor:
-    """A dipole's amplitude gain [...] along unit ``directions`` [..., 3], over an isotropic source.
+    """Return a dipole's amplitude gain [...] over isotropic, along unit ``directions`` [..., 3].
 
     Its square is the directivity times the efficiency. The shape is written as a product that
     equals (cos(πℓ·cos θ) − cos πℓ) / sin θ, but has no 0/0 along the dipole.

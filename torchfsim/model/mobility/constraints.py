@@ -14,7 +14,7 @@ LENGTH_SLACK_M, POWER_SLACK, PHASE_SLACK = 1e-7, 1e-5, 1e-5
 def violations(
     config: Config, positions: Tensor, phases: Tensor, precoder: Tensor
 ) -> dict[str, Tensor]:
-    """For each constraint by name, the drops [B] that break it."""
+    """Return, for each constraint by name, the mask [B] of the drops that break it."""
     system, surface = config.system, config.surface
 
     def anywhere(mask: Tensor) -> Tensor:

@@ -64,10 +64,10 @@ class Channels(Batch):
         weights: [K] or [B, K], of the users' rates.
         feed_directions, feed_gains: Replace W_1 by plane waves that follow the first layer's atoms.
         first: The index of the first drop, which sets the solvers' random numbers for these drops.
-        delays: [B, P] in seconds, by which the waves' gains turn from subcarrier to subcarrier.
+        delays: [B, P] in seconds, by which the waves' gains rotate from subcarrier to subcarrier.
         distances: [B, P] in metres, to where each wave converges. Infinity is a plane wave.
         listener_gains, listener_channel, listener_direct: The same as ``gains``, ``user_channel``
-            and ``direct``, for E listeners that hear the streams without being served.
+            and ``direct``, for E listeners that receive the streams without being served.
         frequencies_hz: [F], the subcarriers' frequencies in all drops, if they are not the even
             grid that ``system.bandwidth_mhz`` gives. ``gains`` stay those at the carrier.
     """
@@ -136,7 +136,7 @@ class Channels(Batch):
         return drop_count(self)
 
     def __getitem__(self, drops: slice) -> "Channels":
-        """A run of consecutive drops, which keep their indices."""
+        """Return consecutive drops, which keep their indices."""
         start, stop, stride = drops.indices(len(self)) if isinstance(drops, slice) else (0, 0, 0)
         if stride != 1 or stop <= start:
             raise InputError("take channels by a non-empty slice of consecutive drops")
@@ -151,28 +151,28 @@ class Channels(Batch):
         return torch.arange(self.first, self.first + len(self), device=self.device)
 
     def finite_by_name(self) -> dict[str, Tensor]:
-        """For each array, which drops hold only finite numbers. A distance may be infinite."""
+        """Return each array's mask of drops that are finite. A distance may be infinite."""
         arrays = {k: v.clamp_max(1) if k == "distances" else v for k, v in self.tensors().items()}
         return {name: (value * 0).flatten(1).sum(1).isfinite() for name, value in arrays.items()}
 
     def finite(self) -> Tensor:
-        """Which drops hold only finite numbers, [B]."""
+        """Return the mask [B] of the drops that hold only finite numbers."""
         masks = [mask.expand(len(self)) for mask in self.finite_by_name().values()]
         return torch.stack(masks).all(0)
 
     def non_finite_zeroed(self) -> "Channels":
-        """With zeros for all that is not finite. A distance of zero stands for a plane wave."""
+        """Return a copy with 0 for NaN and infinity. A distance of 0 stands for a plane wave."""
         return self._map(lambda value: value.nan_to_num(0, 0, 0))
 
     def scaled(self, surface: float | Tensor, direct: float = 1.0) -> "Channels":
-        """With the paths through the surface and the direct link each scaled in amplitude."""
+        """Return a copy with the amplitudes through the surface, and the direct ones, scaled."""
         factors = {"gains": surface, "user_channel": surface, "direct": direct}
         factors |= {LISTENER_ARRAY[name]: factor for name, factor in factors.items()}
         present = self.tensors()
         return self.replace(**{k: present[k] * f for k, f in factors.items() if k in present})
 
     def with_listeners_as_users(self) -> "Channels":
-        """The listeners' rows after the users', with zeros where only one of them has a link."""
+        """Return a copy with the listeners' rows after the users'. Missing links are zero."""
         if not self.listeners:
             return self
         arrays, joined = self.tensors(), dict[str, Tensor | None]()
@@ -222,5 +222,5 @@ class Channels(Batch):
 
 
 def _banded(value: Tensor, beside: list[Tensor]) -> Tensor:
-    """With an axis for the subcarriers, if any of ``beside`` has one."""
+    """Return ``value`` with a subcarrier axis, if any of ``beside`` has one."""
     return value[:, None] if value.dim() < max(other.dim() for other in beside) else value

@@ -97,7 +97,7 @@ class _Paths:
 
 
 def _in_the_disc(config: Config, seed: int, stream: str, index: Tensor, count: int) -> Tensor:
-    """Places [B, count, 3] on the ground, in metres from the last layer's centre."""
+    """Return uniform places [B, count, 3] on the ground, in metres from the last layer's centre."""
     channel = config.channel
     area, angle = uniform(seed, stream, index, count, 2).unbind(-1)
     ground = channel.user_radius_m * area.sqrt() * phasor(2 * math.pi * angle)
@@ -116,7 +116,7 @@ def _listeners(config: Config, seed: int, index: Tensor) -> Tensor:
 
 
 def _with_bearings(config: Config, channels: Channels) -> Channels:
-    """A model's paths, and one more to each listener at a bearing, unless it has its own."""
+    """Add a path to each listener at a bearing, unless the model brings its own listeners."""
     if not config.channel.listener_bearings_deg or channels.listeners or channels.gains is None:
         return channels
     places = _listeners(config, 0, channels.indices())
@@ -134,7 +134,7 @@ def _with_bearings(config: Config, channels: Channels) -> Channels:
 
 
 def nearest_receiver(config: Config) -> float:
-    """The least distance in metres at which a user or a listener can be drawn."""
+    """Return the least distance in metres at which a user or a listener can be drawn."""
     channel = config.channel
     disc = math.hypot(channel.user_distance_m - channel.user_radius_m, config.system.mast_height_m)
     distances = [math.hypot(*place) for place in channel.user_positions_m or ()] or [disc]
@@ -143,7 +143,7 @@ def nearest_receiver(config: Config) -> float:
 
 
 def _arrays(config: Config, seed: int, index: Tensor) -> Tensor:
-    """Each user's antennas [B, K, R, 3] in metres from its first: a line, in any orientation."""
+    """Return each user's randomly oriented linear array [B, K, R, 3], in metres from antenna 0."""
     system = config.system
     steps = torch.arange(system.user_antennas, device=index.device)[:, None]
     along = _isotropic(seed, "orientations", index, system.users)
@@ -151,9 +151,9 @@ def _arrays(config: Config, seed: int, index: Tensor) -> Tensor:
 
 
 def _los_paths(config: Config, places: Tensor, arrays: Tensor, los_only: bool = False) -> _Paths:
-    """A plane wave for each receiver, or a spherical one for each of its antennas.
+    """Return the lines of sight: a plane wave per receiver, or a spherical one per antenna.
 
-    Receivers that are in the ``los_only`` get all their power that way.
+    With ``los_only``, they also carry the power that would be scattered.
     """
     distance, spherical = places.norm(dim=-1, keepdim=True), config.channel.wavefront == "spherical"
     if spherical:
@@ -172,7 +172,7 @@ def _los_paths(config: Config, places: Tensor, arrays: Tensor, los_only: bool = 
 
 
 def _scattered(config: Config, seed: int, index: Tensor) -> _Paths:
-    """Equally strong waves with exponential delays, which makes an exponential delay profile."""
+    """Return equally strong waves with exponential delays: an exponential power delay profile."""
     channel = config.channel
     directions = _isotropic(seed, "scatter", index, channel.waves)
     delays = torch.zeros_like(directions[..., 0])
@@ -185,7 +185,7 @@ def _scattered(config: Config, seed: int, index: Tensor) -> _Paths:
 def _fading(
     config: Config, seed: int, prefix: str, index: Tensor, places: Tensor, antennas: int
 ) -> Tensor:
-    """Each antenna's gains on the scattered waves, or if they are frozen on the atoms."""
+    """Return each antenna's gains on the scattered waves, or with frozen scattering on the atoms."""
     channel, count = config.channel, places.shape[1]
     scatter = _amplitudes(config, places.norm(dim=-1, keepdim=True))[1]
     if channel.scattering == "frozen":  # antennas half a wavelength apart fade independently
@@ -205,7 +205,7 @@ def _fading(
 
 
 def with_far_feed(config: Config, channels: Channels, seed: int) -> Channels:
-    """``channels`` with a Rician feed drawn for them, if the link is far and they have none."""
+    """Return ``channels`` with a Rician feed, if the link is far and they have no feed."""
     channel, antennas = config.channel, config.system.antennas
     if channel.link != "far" or not channels.has_surface:
         return channels
@@ -224,7 +224,7 @@ def with_far_feed(config: Config, channels: Channels, seed: int) -> Channels:
 
 
 def estimate(config: Config, channels: Channels) -> Channels:
-    """The users' channels as the base station knows them: the truth plus white Gaussian error.
+    """Return the base station's estimate of the channels: the truth plus white Gaussian error.
 
     Each user's error, in each array, has ``estimation_nmse`` times that user's mean power there.
     """
@@ -238,7 +238,7 @@ def estimate(config: Config, channels: Channels) -> Channels:
 
 
 def _amplitudes(config: Config, distance: Tensor) -> tuple[Tensor, Tensor]:
-    """The line-of-sight and the scattered amplitude at a distance in metres."""
+    """Return the line-of-sight and the scattered amplitude at a distance in metres."""
     channel = config.channel
     gain = 10 ** (channel.reference_gain_db / 10) * distance**-channel.path_loss_exponent
     scattered = gain / (channel.rician_factor + 1)
@@ -253,7 +253,7 @@ def _isotropic(seed: int, stream: str, index: Tensor, count: int) -> Tensor:
 
 
 def _correlation_root(config: Config) -> Tensor:
-    """The symmetric square root of isotropic scattering's covariance at the last layer's start.
+    """Return the symmetric root [N, N] of the fading's covariance at the last layer's start.
 
     It is sinc(2d/λ), or through the pattern of dipoles their mutual resistance.
     """

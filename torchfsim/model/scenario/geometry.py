@@ -12,7 +12,7 @@ from torchfsim.config import Config
 
 
 def layer_y_m(config: Config) -> np.ndarray:
-    """The y of each layer's plane, [L]."""
+    """Return the y of each layer's plane, [L]."""
     surface, channel = config.surface, config.channel
     first = channel.feed_distance_m if channel.link == "far" else surface.feed_gap_m
     pitch = surface.thickness_wavelengths * config.system.wavelength_m / surface.layers
@@ -20,19 +20,19 @@ def layer_y_m(config: Config) -> np.ndarray:
 
 
 def gaps(config: Config) -> tuple[float, float]:
-    """Antennas to the first layer, and layer to layer, in wavelengths."""
+    """Return the gaps from the antennas to the first layer, and between layers, in wavelengths."""
     feed = float(layer_y_m(config)[0]) / config.system.wavelength_m
     return feed, config.surface.thickness_wavelengths / config.surface.layers
 
 
 def panel(config: Config) -> tuple[float, float]:
-    """Width and height in wavelengths."""
+    """Return the panel's width and height in wavelengths."""
     wavelength = config.system.wavelength_m
     return config.surface.width_m / wavelength, config.surface.height_m / wavelength
 
 
 def pitch(config: Config, layout: str) -> tuple[float, float]:
-    """The pitch along x and z of the ``spread`` or ``compact`` grid, in wavelengths."""
+    """Return the pitch along x and z of the ``spread`` or ``compact`` grid, in wavelengths."""
     surface = config.surface
     if layout == "compact":
         return surface.min_spacing_wavelengths, surface.min_spacing_wavelengths
@@ -41,7 +41,7 @@ def pitch(config: Config, layout: str) -> tuple[float, float]:
 
 
 def grid(config: Config, layout: str) -> np.ndarray:
-    """The points of the ``spread`` or ``compact`` grid, [L, N, 3]."""
+    """Return the points of the ``spread`` or ``compact`` grid, [L, N, 3]."""
     surface = config.surface
     along_x, along_z = pitch(config, layout)
     row, column = np.divmod(np.arange(surface.atoms), surface.columns)
@@ -52,7 +52,7 @@ def grid(config: Config, layout: str) -> np.ndarray:
 
 
 def antenna_points(config: Config, like: Tensor) -> Tensor:
-    """The antennas in wavelengths, [M, 3], with the device and precision of ``like``."""
+    """Return the antennas [M, 3] in wavelengths, with the device and precision of ``like``."""
     return linear_array(config.system.antennas, config.system.antenna_spacing_wavelengths, like)
 
 

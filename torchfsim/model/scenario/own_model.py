@@ -1,4 +1,4 @@
-"""Calling a registered channel model, and holding its channels to the settings."""
+"""Calling a registered channel model, and checking its channels against the settings."""
 
 import contextlib
 import hashlib
@@ -24,7 +24,7 @@ def _name(config: Config) -> str:
 
 @contextlib.contextmanager
 def blamed(config: Config) -> Iterator[None]:
-    """Name the model as the cause of what is refused within."""
+    """Prefix the model's name to any ``InputError`` raised within."""
     try:
         yield
     except InputError as error:
@@ -32,7 +32,7 @@ def blamed(config: Config) -> Iterator[None]:
 
 
 def modelled(config: Config, drops: range, seed: int) -> Channels:
-    """Those drops of the model, on the CPU and in double precision."""
+    """Return those drops of the registered model, on the CPU and in double precision."""
     if ("channel model", config.channel.model) not in registry.registered():
         registry.load_installed()
     plugin = registry.plugin("channel model", config.channel.model)
@@ -65,7 +65,7 @@ def _shapes(channels: Channels) -> dict[str, list[int]]:
 
 
 def check_alike(config: Config, channels: Channels, others: Channels) -> None:
-    """Drops are stored and exported side by side, so they need the same arrays."""
+    """Refuse drops whose arrays differ in shape, since they are stored side by side."""
     if channels.frequencies_hz != others.frequencies_hz:
         raise InputError(f"{_name(config)} must give all drops the same frequencies_hz")
     if _shapes(channels) != _shapes(others):
@@ -77,7 +77,7 @@ def check_alike(config: Config, channels: Channels, others: Channels) -> None:
 
 
 def same(channels: Channels, others: Channels) -> bool:
-    """Up to rounding, which may depend on the size of a batch."""
+    """Return whether the channels are equal up to rounding, which may depend on the batch size."""
     arrays = others.tensors()
     return _shapes(channels) == _shapes(others) and all(
         torch.allclose(value, arrays[name], atol=1e-6 * _size(value), equal_nan=True)
@@ -105,5 +105,5 @@ def check_sample(config: Config, drops: int) -> None:
 
 
 def ignores_seed(config: Config) -> bool:
-    """Whether the settings name a model with no other drops than the scored ones, as a table is."""
+    """Return whether the registered model gives the same drops for any seed, as a table does."""
     return config.channel.is_modelled and same(*(modelled(config, range(1), n) for n in (0, 1)))

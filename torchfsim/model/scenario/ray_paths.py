@@ -15,12 +15,12 @@ _BEHIND = 0.01  # share of the power behind the panel that is worth a warning
 
 
 def frame_rotation(facing: float | None, degrees: bool) -> float:
-    """What an azimuth gains on the way from the tracer's frame to ours, in radians."""
+    """Return the angle in radians to add to an azimuth in the tracer's frame to get ours."""
     return 0 if facing is None else math.pi / 2 - (math.radians(facing) if degrees else facing)
 
 
 def _padded(value: Any, filler: Any) -> Any:
-    """Nested lists with the innermost ones filled up to one length."""
+    """Return nested lists as an array, with the innermost ones padded to one length."""
 
     def nested(item: Any) -> bool:
         return isinstance(item, list | tuple) and any(hasattr(each, "__len__") for each in item)
@@ -50,7 +50,7 @@ def plane_waves(
     delays: Any = None,
     distances: Any = None,
 ) -> Channels:
-    """Channels from a ray tracer's paths, which leave the centre of the last layer.
+    """Return channels from a ray tracer's paths, which leave the centre of the last layer.
 
     Args:
         zenith: Each user's departure angles from +z, [B, K, P] or [K, P]. Lists may be ragged.
@@ -116,7 +116,7 @@ def plane_waves(
 
 
 def warn_of_paths_behind(channels: Channels, least: float) -> None:
-    """The model radiates both ways alike, so a stack that faces away gets the full rate."""
+    """Warn of power that leaves backwards, which the model counts as if it left in front."""
     if channels.directions is None or channels.gains is None:
         return
     strength = power(channels.gains).nan_to_num(0, 0, 0)

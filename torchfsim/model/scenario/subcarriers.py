@@ -36,14 +36,14 @@ class Grid:
 
 
 def frequencies_hz(config: Config, channels: Channels | None = None) -> np.ndarray:
-    """The subcarriers [F]: the channels' own, or else the centres of F equal parts of the band."""
+    """Return the subcarriers [F]: the channels' own, or the centres of equal parts of the band."""
     if channels is not None and channels.frequencies_hz:
         return np.array(channels.frequencies_hz)
     return 1e9 * config.system.frequency_ghz * (1 + Grid.of(config).offsets(channels))
 
 
 def nearest_used(config: Config, channels: Channels, powers: Tensor) -> Tensor:
-    """For ``powers`` [B, F, ·], the subcarrier [B, 1, ·] with power that is nearest the carrier."""
+    """Return the index [B, 1, ·] nearest the carrier at which ``powers`` [B, F, ·] is not 0."""
     count = config.system.subcarriers
     distances = np.abs(Grid.of(config).offsets(channels)).round(14)
     rank = np.lexsort((np.abs(np.arange(count) - count / 2), distances)).argsort()
@@ -52,7 +52,7 @@ def nearest_used(config: Config, channels: Channels, powers: Tensor) -> Tensor:
 
 
 def at_carrier(config: Config, channels: Channels) -> Channels:
-    """Narrowband channels. A matrix for each subcarrier gives the used one nearest the carrier.
+    """Return narrowband channels: of each subcarrier's matrices, the used one nearest the carrier.
 
     Receivers may use different subcarriers, so each of their rows is chosen on its own.
     """

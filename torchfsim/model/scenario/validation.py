@@ -1,4 +1,4 @@
-"""Whether the values of a user's channels can be meant."""
+"""Checks of the values in a user's channels."""
 
 import math
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ PLAUSIBLE_SNR_DB = (-40, 130)
 
 
 def check_values(config: Config, channels: Channels) -> None:
-    """Refuse what cannot be meant, and warn of drops that will fail and of doubtful units."""
+    """Refuse impossible values, and warn of drops that will fail and of doubtful units."""
     finite = channels.finite()
     if not finite.all():
         names = " and ".join(k for k, valid in channels.finite_by_name().items() if not valid.all())
@@ -58,14 +58,14 @@ def check_meaning(channels: Channels) -> None:
 
 
 def median_snr_db(config: Config, parts: Iterable[Channels]) -> float:
-    """Over the drops of all ``parts``, a user's SNR with all the power and the stack focused."""
+    """Return the median over all drops of a user's SNR, at full power with the stack focused."""
     gains = torch.cat([_focused_gains(config, part) for part in parts])
     snr = float(gains.median()) * config.system.power_w / config.system.noise_w
     return 10 * math.log10(snr) if snr else -math.inf
 
 
 def _focused_gains(config: Config, channels: Channels) -> torch.Tensor:
-    """The users' mean power gain through a lossless stack, for each finite drop."""
+    """Return the users' mean power gain through a lossless stack, for each finite drop."""
     atoms, channels = config.surface.atoms, at_carrier(config, channels)
     gain = torch.zeros(len(channels), dtype=torch.float64, device=channels.device)
     for rows, repeats in ((channels.gains, atoms), (channels.user_channel, 1)):

@@ -27,7 +27,7 @@ class OrderedGroups:
         self.too_late = zero.masked_fill(first // members > border, -torch.inf)[None, ..., None]
 
     def project(self, values: Tensor, weights: Tensor | None, bounds: Bounds | None) -> Tensor:
-        """The nearest such array in Σ weights·change², within ``bounds`` (lower, upper)."""
+        """Return the nearest such array in Σ weights·change², within ``bounds`` (lower, upper)."""
         lower, upper = (x[None] for x in bounds) if bounds else (None, None)
         inside = values.clamp(*bounds) if bounds else values
         tables = self.counts, self.too_early, self.too_late

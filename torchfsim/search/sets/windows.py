@@ -13,8 +13,8 @@ from torchfsim.algebra import tiny
 def order_windows(
     values: Tensor, weights: Tensor, widths: list[float], low: float, high: float
 ) -> Tensor:
-    """The nearest array in which group g fits a window of ``widths[g]``, and the windows are in
-    order within [low, high]. ``values`` is [..., groups, members].
+    """Return the nearest array [..., groups, members] whose group g fits a window of ``widths[g]``,
+    with the windows in order within [low, high].
 
     Dynamic programming runs over the windows' edges. The slope of the best cost so far, as a
     function of the latest edge, is a rising polyline, kept as its ``knots`` and ``slopes``.
@@ -44,7 +44,7 @@ def order_windows(
 
 
 def _interpolate(at: Tensor, x: Tensor, y: Tensor) -> Tensor:
-    """A rising polyline's value; constant beyond its ends."""
+    """Return the rising polyline (x, y) at ``at``. It is constant beyond its ends."""
     right = (x[..., None, :] < at[..., None]).sum(-1).clamp(1, x.shape[-1] - 1)
     x0, x1 = x.gather(-1, right - 1), x.gather(-1, right)
     y0, y1 = y.gather(-1, right - 1), y.gather(-1, right)

@@ -64,7 +64,7 @@ class Memory(Batch):
         return Memory(*per_drop, mobility, refit)
 
     def trust_region_held(self, earlier: "Memory") -> Tensor:
-        """Whether no phase step since ``earlier`` overshot a trust region that can still narrow."""
+        """Return where [B] no step since ``earlier`` overshot a trust region that can narrow."""
         penalty = self.penalty[:, 1:]
         return ((penalty <= earlier.penalty[:, 1:]) | (penalty >= _MAX_PENALTY)).all(1)
 
@@ -107,7 +107,7 @@ class Precoding:
     def block(
         self, stack: AnyStack, phases: Tensor, weights: Tensor, layer: int
     ) -> tuple[sca.Lifted, Tensor]:
-        """A layer's problem when the precoder follows."""
+        """Return a layer's lifted problem and present vector, when the precoder follows."""
         if self.problem.receivers.scalar:
             return sca.uplink_block(narrowband(stack), phases, self.parameters, weights, layer)
         return by_streams.uplink_block(self.problem, stack, phases, self.parameters, weights, layer)
@@ -128,7 +128,7 @@ class Precoding:
 
 
 def _channels(stack: AnyStack, trials: Tensor, layer: int | None) -> Tensor:
-    """H [C, B, ...] for phases [C, B, L, N]. If only one ``layer`` varies, they share the hops."""
+    """Return H [C, B, ...] for phases [C, B, L, N], which may differ in only one ``layer``."""
     if layer is None or not isinstance(stack, Stack):
         return torch.stack([stack.channel(trial) for trial in trials])
     after, before = stack.around_layer(trials[0], layer)
@@ -212,14 +212,14 @@ def phase_shifts(problem: Problem, state: State, memory: Memory) -> tuple[State,
 
 
 def _angles(vector: Tensor, present: Tensor, direct: bool) -> Tensor:
-    """V fixes its vector only up to a common turn. A direct link settles it; else turn least."""
+    """Return the phases of ``vector``, relative to the direct link or else nearest ``present``."""
     if direct:
         return (vector[:, :-1] * vector[:, -1:].conj()).angle()
     return (vector * (present * vector.conj()).sum(1, keepdim=True)).angle()
 
 
 def positions(problem: Problem, state: State, memory: Memory) -> tuple[State, Memory]:
-    """Projected gradient steps. A drop's step grows after a success and shrinks after a failure."""
+    """Take projected gradient steps, whose size grows on a success and shrinks on a failure."""
     mobility = memory.mobility
     if not mobility.moves:
         return state, memory

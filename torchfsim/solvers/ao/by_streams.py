@@ -19,7 +19,7 @@ _ALLOCATION_STEPS = 4
 
 
 def for_separable_streams(problem: Problem, start: State) -> State:
-    """The start, with no more streams on each subcarrier than there are antennas."""
+    """Return the start with no more streams on each subcarrier than there are antennas."""
     receivers, channel = problem.receivers, problem.stack(start.points).channel(start.phases)
     rows = streams.eigenchannels(receivers, channel).flatten(0, 1)
     weights = problem.for_streams(problem.weights).repeat_interleave(receivers.subcarriers, 0)
@@ -33,10 +33,10 @@ def for_separable_streams(problem: Problem, start: State) -> State:
 def uplink_block(
     problem: Problem, stack: AnyStack, phases: Tensor, uplink: Tensor, weights: Tensor, layer: int
 ) -> tuple[sca.Lifted, Tensor]:
-    """``sca.uplink_block``, with one logarithm for each user.
+    """Return ``sca.uplink_block`` with one logarithm for each user.
 
     The mean of the logarithms of a user's streams and subcarriers, each over its present value, is
-    replaced by the logarithm of the mean. That has the same slope, and touches it from above.
+    replaced by the logarithm of the mean. That has the same gradient, and touches it from above.
     """
     receivers, link = problem.receivers, Dual(problem.objective)
     blocks = link.decoupled(stack.channel(phases), uplink) + 0j
@@ -64,7 +64,7 @@ def uplink_block(
 def precoder_step(
     problem: Problem, channel: Tensor, state: State, penalty: Tensor, share: Tensor
 ) -> tuple[Tensor, sca.Rounds]:
-    """The paper's SDP on each subcarrier at its present power, which is then shared anew.
+    """Solve the paper's SDP on each subcarrier at its present power, then reallocate the power.
 
     The streams' powers go ``share`` [B, 1] of the way. The rounds are the worst subcarrier's.
     """
@@ -86,7 +86,7 @@ def precoder_step(
 
 
 def _reallocated(problem: Problem, channel: Tensor, precoder: Tensor) -> Tensor:
-    """Each subcarrier's power times its marginal rate, which stops at water-filling."""
+    """Scale each subcarrier's power by its marginal rate. Water-filling is the fixed point."""
     for _ in range(_ALLOCATION_STEPS * (problem.receivers.subcarriers > 1)):
         level = torch.zeros_like(precoder.real[..., :1, :1]).requires_grad_()
         with torch.enable_grad():

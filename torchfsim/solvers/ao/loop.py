@@ -24,7 +24,7 @@ BLOCKS = {"P": blocks.positions, "B": blocks.beamforming, "T": blocks.phase_shif
 
 
 def refit_obstacle(config: Config) -> str | None:
-    """Why the precoder cannot follow, if it cannot."""
+    """Return why the precoder cannot follow the channel, or None if it can."""
     if config.system.precoding == "per-antenna":
         return "per-antenna precoding has no beams that could follow"
     if "B" not in config.solver.order:
@@ -86,7 +86,7 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
 
 
 def _diagnostics(memory: blocks.Memory, order: str) -> dict[str, torch.Tensor]:
-    """The running drops' step sizes, penalties and residuals, for the observer."""
+    """Return the running drops' step sizes, penalties and residuals, for the observer."""
     metrics = {}
     if "P" in order and memory.mobility.moves:
         metrics["ao/step_size_wavelengths"] = memory.step.mean()

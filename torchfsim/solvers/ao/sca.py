@@ -42,7 +42,7 @@ class Lifted(Batch):
         return self.own.numel() > 1
 
     def surrogate(self, matrix: Tensor, leading: Tensor, penalty: Tensor) -> Sdp:
-        """The convex problem with the interference and the spectral norm linearised at V.
+        """Return the SDP with the interference and the spectral norm linearised at V.
 
         ``leading`` holds V's leading eigenvectors e. The penalty is tr V − eᴴVe.
         """
@@ -65,7 +65,7 @@ class Lifted(Batch):
 
 @dataclass(frozen=True, eq=False)
 class Rounds(Batch):
-    """Where the penalty loop stands, per drop."""
+    """The state of the penalty loop, for each drop."""
 
     matrix: Tensor  # [B, J, n, n]
     leading: Tensor  # [B, J, n], of unit norm
@@ -79,12 +79,12 @@ class Rounds(Batch):
         return self.gap <= ACCURATE_GAP
 
     def vectors(self) -> Tensor:
-        """v with V ≈ v vᴴ, [B, J, n]."""
+        """Return v [B, J, n] with V ≈ v vᴴ."""
         return self.leading * _rayleigh(self.matrix, self.leading).clamp_min(0).sqrt()[..., None]
 
 
 def scaled(problem: Problem, state: State) -> Tensor:
-    """The weights [B, K] at which a drop's objective is not small, whatever its SNR and units.
+    """Return weights [B, K] at which a drop's objective is not small, whatever its SNR and units.
 
     The SDPs' tolerances and penalties are absolute, so this makes them relative to the drop.
     """
@@ -96,7 +96,7 @@ def scaled(problem: Problem, state: State) -> Tensor:
 def phase_block(
     stack: Stack, phases: Tensor, precoder: Tensor, weights: Tensor, layer: int
 ) -> tuple[Lifted, Tensor]:
-    """One layer's problem under a held precoder, and its present vector."""
+    """Return one layer's lifted problem under a held precoder, and its present vector."""
     terms, vector = stack.layer_terms(phases, layer)
     own = torch.eye(precoder.shape[-1], dtype=torch.bool, device=phases.device)[None, None, None]
     beams = (terms @ precoder[:, None]).conj_physical()[:, None]
@@ -106,9 +106,9 @@ def phase_block(
 def uplink_block(
     stack: Stack, phases: Tensor, root_powers: Tensor, weights: Tensor, layer: int
 ) -> tuple[Lifted, Tensor]:
-    """One layer's problem when the precoder follows, and its present vector.
+    """Return one layer's lifted problem when the precoder follows, and its present vector.
 
-    User k's rate is log min {‖u‖² + ‖uᴴ A H‖² : u_k = 1} for the uplink root_powers A. With u held
+    User k's rate is log min {‖u‖² + ‖uᴴ A H‖² : u_k = 1} for the uplink amplitudes A. With u held
     at its best, all M terms are signal, and nothing interferes.
     """
     terms, vector = stack.layer_terms(phases, layer)
@@ -124,7 +124,7 @@ def uplink_block(
 def precoder_block(
     channel: Tensor, precoder: Tensor, weights: Tensor, per_antenna: bool
 ) -> tuple[Lifted, Tensor]:
-    """The beamforming problem and its present vectors. Per antenna, the blocks are 1×1."""
+    """Return the lifted beamforming problem and its vectors. Per antenna, the blocks are 1×1."""
     users = channel.shape[1]
     own = torch.eye(users, dtype=torch.bool, device=channel.device)[None, :, None, :, None]
     rows = channel.mT.conj_physical()
@@ -140,7 +140,7 @@ def _rayleigh(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def leading_eigenvector(matrix: Tensor, guess: Tensor) -> Tensor:
-    """By power iteration from a unit ``guess``: ``eigh`` is slower and syncs on CUDA.
+    """Return it by power iteration from a unit ``guess``: ``eigh`` is slower and syncs on CUDA.
 
     A little of V's largest column is added, since a beam that was off has no direction.
     """
@@ -167,7 +167,7 @@ def penalty_loop(
     rows = torch.arange(len(penalty), device=penalty.device)
     for done in range(1, most + 1):
         sdp = lifted.surrogate(now.matrix, now.leading, now.penalty)
-        # Interference makes the cost too stiff for the gradient steps that would find the prices.
+        # Interference makes the cost too stiff for the gradient steps that would find the duals.
         guess = now.duals if lifted.interferes else None
         solution = solve_sdp(sdp, backend, prices=guess, start=now.vectors())
         assert solution.prices is not None

@@ -11,7 +11,7 @@ from torchfsim.solvers.problem import Problem, State
 
 
 def for_separable_users(problem: Problem, start: State) -> State:
-    """The start, serving only as many users as the channel could separate once it is focused.
+    """Return the start, serving only as many users as the focused channel could separate.
 
     With more, they jam each other on a saddle of the rate, where the linearised steps stop. If that
     leaves one user, the last layer is focused on it, or B would go to whoever is strong by chance.

@@ -48,7 +48,7 @@ class _Genome:
         return [phases.flatten(1), points.flatten(1), real.flatten(1)]
 
     def design(self, genes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Points, phases and precoder of genes [rows, D]."""
+        """Return the points, phases and precoder of genes [rows, D]."""
         phases, points, precoder = genes.split(self.lengths, 1)
         pairs = precoder.unflatten(1, (*self.start.precoder.shape[1:], 2))
         points = points.unflatten(1, self.start.points.shape[1:])
@@ -60,7 +60,7 @@ class _Genome:
         return draw.to(self.dtype).transpose(0, 1)
 
     def score(self, genes: Tensor, refit: bool = False) -> tuple[Tensor, Tensor]:
-        """The genes made feasible, and their rates. ``refit`` gives each its own MMSE precoder."""
+        """Return the genes made feasible, and their rates. ``refit`` sets the MMSE precoder."""
         points, phases, precoder = self.design(genes.flatten(0, 1))
         points = self.mobility.project(points)
         if refit:
@@ -74,7 +74,7 @@ class _Genome:
         return torch.cat(parts, 1).view(genes.shape), rate.view(genes.shape[:2])
 
     def initial_population(self) -> tuple[Tensor, Tensor]:
-        """The start, and others with random phases and shaken positions."""
+        """Return ``score`` of the start, and of others with random phases and perturbed points."""
         spread = 0.2 + 0.8 * self.circular.float()
         genes = self.first + (2 * self.uniform("founders") - 1) * self.scale * spread
         if "B" in self.problem.config.solver.blocks:
@@ -82,7 +82,7 @@ class _Genome:
         return self.score(torch.cat([self.first[None], genes[1:]]))
 
     def difference(self, target: Tensor, genes: Tensor) -> Tensor:
-        """target − genes, the short way round for phases."""
+        """Return target − genes, with phases wrapped to ±π."""
         plain = target - genes
         return torch.where(self.circular, wrapped(plain), plain)
 
@@ -96,7 +96,7 @@ def _members(genes: Tensor, rank: Tensor) -> Tensor:
 
 
 def _genetic_generations(genome: _Genome) -> Generations:
-    """Tournaments, uniform crossover, mutations of log-uniform size, and survival of the best."""
+    """Yield generations by tournaments, uniform crossover, log-uniform mutations and elitism."""
     genes, rate = genome.initial_population()
     for generation in itertools.count():
         yield genes, rate
@@ -114,7 +114,7 @@ def _genetic_generations(genome: _Genome) -> Generations:
 
 
 def _swarm_generations(genome: _Genome) -> Generations:
-    """A global-best swarm with inertia, and a small jitter that keeps it from freezing."""
+    """Yield the personal bests of a global-best swarm with inertia, and jitter against stalling."""
     best, best_rate = genome.initial_population()
     genes, velocity = best, torch.zeros_like(best)
     for generation in itertools.count():

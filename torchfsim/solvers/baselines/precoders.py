@@ -22,7 +22,7 @@ _WMMSE_STEPS = 10  # per iteration
 
 
 def _one_shot(problem: Problem, start: State, rule: Callable[[Tensor], Tensor]) -> Outcome:
-    """The history is flat at the rule's own rate, so that it draws beside iterative methods."""
+    """Apply ``rule`` to H. The history is flat, so that it plots beside iterative methods."""
     channel = problem.stack(start.points).channel(start.phases)
     precoder = rule(channel)
     state = start.replace(precoder=precoder, score=problem.score(channel, precoder))

@@ -16,10 +16,10 @@ _WEIGHT_SCALE = 10  # these few weights must travel far, under the step size of 
 
 
 class Refocusing(nn.Module):
-    """Rounds that turn each atom towards the phase at which its wave adds most to the sum rate.
+    """Rounds that move each last-layer phase towards the one that adds most to the sum rate.
 
-    All atoms turn at once, which overshoots. So each round has three learned weights: how much
-    an atom is held back, the share of the turn that it takes, and that of its previous turn.
+    All phases move at once, which overshoots. So each round learns three weights: a damping, the
+    share of the step that is taken, and a momentum.
     """
 
     def __init__(self, rounds: int) -> None:
@@ -29,7 +29,7 @@ class Refocusing(nn.Module):
     def forward(
         self, stack: Stack, phases: Tensor, root_powers: Tensor, stops: Tensor | None = None
     ) -> Tensor:
-        """``phases`` [B, L, N] with the last layer's turned. A drop ``stops`` [B] after that round.
+        """Return ``phases`` [B, L, N] after all rounds, or after a drop's ``stops`` [B].
 
         A gradient through all rounds is chaotic, so a drop's reaches only the weights of its last.
         """
@@ -100,14 +100,14 @@ class Network(nn.Module):
 
     @torch.no_grad()
     def begin_at(self, points: Tensor, phases: Tensor) -> None:
-        """On the layout ``points`` [1, L, N, 3], with the inner layers at ``phases`` [1, L, N]."""
+        """Set the layout to ``points`` [1, L, N, 3], and the inner layers to ``phases`` [1, L, N]."""
         self.layout.copy_(points)
         shifts = self.common[: self.sizes[0]].view(*phases.shape[1:], 2)
         count = len(shifts) - bool(self.width)
         shifts[:count] = _INITIAL_MODULUS * torch.view_as_real(phasor(phases[0, :count]))
 
     def _canonical(self, users: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Unit-power channels without their common phases, sorted by bearing; strengths; order."""
+        """Return unit-power rows without common phases, log strengths, and their order by bearing."""
         surface = self.config.surface
         strength, present = tiny(power(users).mean(-1)), audible(users)
         table = (users * strength.rsqrt()[..., None]).unflatten(-1, (surface.rows, surface.columns))
@@ -127,7 +127,7 @@ class Network(nn.Module):
         return rows.take_along_dim(order[..., None], 1), level.gather(1, order), order
 
     def forward(self, stack: Stack, stops: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Phases [B, L, N] and the users' root_powers [B, K], for a float32 stack.
+        """Return phases [B, L, N] and the roots of the users' powers [B, K], for a float32 stack.
 
         Fewer users than it was made for are padded with ones that have no channel. For training,
         ``stops`` [B] ends each drop's refocusing early.

@@ -13,7 +13,7 @@ from torchfsim.solvers.starts.state import Init, RegisteredStart
 
 
 def resolved(init: Init, config: Config, channels: Channels, valid: Tensor) -> Init:
-    """``init``, or if it is a registered start, its design for the known ``channels``."""
+    """Return ``init``, or for a registered start its design for the known ``channels``."""
     if not isinstance(init, RegisteredStart):
         return init
     if not valid.any():

@@ -46,7 +46,7 @@ Init = Design | Network | RegisteredStart | None
 
 
 def starting_state(problem: Problem, init: Init) -> State:
-    """A feasible state. Its precoder is the MMSE one, unless ``init`` offers a better one."""
+    """Return a feasible state, with the MMSE precoder unless ``init`` offers a better one."""
     assert not isinstance(init, RegisteredStart)
     config, drops = problem.config, len(problem)
     mobility = layout_set(config, problem.device, torch.float64)
@@ -94,7 +94,7 @@ def starting_state(problem: Problem, init: Init) -> State:
 
 
 def by_design(problem: Problem) -> list[tuple[Tensor, Portfolio]]:
-    """The drops for which each of the portfolio's designs promises most. This reads the device."""
+    """Return each design of the portfolio with the drops that it suits best. This syncs."""
     portfolio, single = problem.portfolio, problem.to(torch.float32)
     assert portfolio
     rows, weights = single.reachable(start_layout(problem.config, problem.device, torch.float32))
