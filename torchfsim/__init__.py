@@ -40,8 +40,8 @@ if TYPE_CHECKING:
     from torchfsim.solvers.starts.state import Design as Design
     from torchfsim.solvers.tracer_frame import tracer_design as tracer_design
     from torchfsim.studies.plots.plotting import plot as plot
-    from torchfsim.studies.sweeps.columns import sweep_table as sweep_table
     from torchfsim.studies.sweeps.sweep import sweep as sweep
+    from torchfsim.studies.sweeps.sweep_folder import sweep_table as sweep_table
 
 _HOMES = {
     "Config": "config",

@@ -15,9 +15,10 @@ from torchfsim.files.formats.channel_files import load_channels
 from torchfsim.files.formulas.mapping import mapped_links, parse_map
 from torchfsim.files.formulas.reader import ArrayReader
 from torchfsim.files.formulas.resolver import Settings, sizes_in_words
-from torchfsim.files.inspection.features import band_hint, detect_features
 from torchfsim.files.inspection.guesses import by_names, by_shapes, listing_order
 from torchfsim.files.inspection.implied_settings import (
+    band_hint,
+    detect_features,
     implied_settings,
     known_sizes,
     reader_for,

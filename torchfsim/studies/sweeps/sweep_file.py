@@ -13,8 +13,7 @@ from typing import Any
 from torchfsim.config import Config, canonical_key, is_setting, unknown_setting
 from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike
-from torchfsim.files.formats.config_files import completed, flat_settings
-from torchfsim.files.formats.toml_text import read_toml
+from torchfsim.files.formats.config_files import completed, flat_settings, read_toml
 from torchfsim.model.scenario.drops import default_drops
 from torchfsim.plugins.options import checked
 from torchfsim.studies.plots.figure_options import OPTIONS, FigureOptions
