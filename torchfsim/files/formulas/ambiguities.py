@@ -4,17 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from torchfsim.files.formulas.axes import (
-    FIRST,
-    IRREGULAR,
-    LAST,
-    Array,
-    Fit,
-    Reading,
-    count_mismatches,
-    fits,
-    joint_readings,
-)
+from torchfsim.files.formulas.axes import FIRST, LAST, Array, Fit, Reading, fits, joint_readings
 from torchfsim.files.formulas.mapping import BANDED, REAL_ARRAYS, Source
 
 Sizes = Mapping[str, int]
@@ -72,7 +62,7 @@ def _about_drops(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Ambigu
     forms = [[a, a.flipped()] if a in flippable else [a] for a in arrays]
     for places, others in itertools.product((LAST, FIRST), map(list, itertools.product(*forms))):
         for other_fit in joint_readings(others, known, places):
-            if count_mismatches(other_fit, IRREGULAR) > count_mismatches(fit, IRREGULAR):
+            if other_fit.count_irregular() > fit.count_irregular():
                 continue
             for array, reading, other in zip(arrays, fit, other_fit, strict=True):
                 if _drop_place(reading) != _drop_place(other):
@@ -94,9 +84,8 @@ def _about_pairs(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Ambigu
         for array, reading in zip(arrays, fit, strict=True)
         if "B" in reading.order and reading.sizes["B"] == 2 and array.role not in REAL_ARRAYS
     ]
-    if twos and all(
-        a.pair_axis is not None and not (a.source.paired or a.source.axes) for a in twos
-    ):
+    unstated = not any(array.source.paired or array.source.axes for array in twos)
+    if twos and unstated and all(array.pair_axis is not None for array in twos):
         others = [array.read_as(paired=True) if array in twos else array for array in arrays]
         text = f"{twos[0]} and is read as two real drops, but may hold real and imaginary parts"
         yield Ambiguity(text, others, fits(others, known, "auto"))

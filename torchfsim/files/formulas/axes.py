@@ -123,7 +123,20 @@ class Array:
         return np.require(values.conj() if self.source.conjugated else values, None, ["C", "W"])
 
 
-Fit = list[Reading]  # one for each array
+class Fit(list[Reading]):
+    """A reading for each array, all with the same sizes."""
+
+    def size(self, axis: str) -> int:
+        return self[-1].sizes.get(axis, 1) if self else 1
+
+    def nontrivial_axes(self) -> tuple[object, ...]:
+        return tuple(reading.nontrivial_axes() for reading in self)
+
+    def count_squeezed(self) -> int:
+        return sum(reading.mismatch == SQUEEZED for reading in self)
+
+    def count_irregular(self) -> int:
+        return sum(reading.mismatch == IRREGULAR for reading in self)
 
 
 class _Order(NamedTuple):
@@ -279,12 +292,12 @@ def readings(array: Array, known: Mapping[str, int], places: Places) -> Iterator
 
 def joint_readings(arrays: list[Array], known: Mapping[str, int], places: Places) -> Iterator[Fit]:
     if not arrays:
-        yield []
+        yield Fit()
         return
     for reading in readings(arrays[0], known, places):
         for rest in joint_readings(arrays[1:], reading.sizes, places):
-            if _counts_agree([reading, *rest]):
-                yield [reading, *rest]
+            if _counts_agree(fit := Fit([reading, *rest])):
+                yield fit
 
 
 def _counts_agree(fit: Fit) -> bool:
@@ -296,10 +309,6 @@ def _counts_agree(fit: Fit) -> bool:
     return len(counts) == len(dict(counts))
 
 
-def count_mismatches(fit: Fit, mismatch: int) -> int:
-    return sum(reading.mismatch == mismatch for reading in fit)
-
-
 def fits(arrays: list[Array], known: Mapping[str, int], drop_axis: str) -> list[Fit]:
     """Return the distinct joint readings. An array without a drop axis is shared by all drops."""
     attempts: list[list[Places]] = [[tuple(dict.fromkeys((drop_axis, "none")))]]
@@ -309,31 +318,25 @@ def fits(arrays: list[Array], known: Mapping[str, int], drop_axis: str) -> list[
         found = [fit for places in attempt for fit in joint_readings(arrays, known, places)]
         if found:
             found = _closest_matches(arrays, found, drop_axis)
-            if size_of(found[0], "F") > 1:
+            if found[0].size("F") > 1:
                 found = _most_consistent(arrays, found, drop_axis)
-            distinct = {tuple(r.nontrivial_axes() for r in fit): fit for fit in found}
-            return list(distinct.values())
+            return list({fit.nontrivial_axes(): fit for fit in found}.values())
     return []
 
 
 def _closest_matches(arrays: list[Array], found: list[Fit], drop_axis: str) -> list[Fit]:
-    fewest = min(count_mismatches(fit, IRREGULAR) for fit in found)
-    found = [fit for fit in found if count_mismatches(fit, IRREGULAR) == fewest]
+    fewest = min(fit.count_irregular() for fit in found)
+    found = [fit for fit in found if fit.count_irregular() == fewest]
     if drop_axis in ("first", "last") or any("B" in (a.source.axes or "") for a in arrays):
-        found = [fit for fit in found if size_of(fit, "B") > 1] or found  # there is a drop axis
+        found = [fit for fit in found if fit.size("B") > 1] or found  # there is a drop axis
 
     def costs(fit: Fit) -> tuple[int, int, int]:
         """Count the squeezed arrays, and those shared by all drops or by all subcarriers."""
-        shared = sum(
-            reading.drops < size_of(fit, "B") and bool(reading.nontrivial_axes())
-            for array, reading in zip(arrays, fit, strict=True)
-            if array.role != "weights"
-        )
-        flat = sum(
-            array.is_banded(reading.sizes) and "F" not in reading.order
-            for array, reading in zip(arrays, fit, strict=True)
-        )
-        return count_mismatches(fit, SQUEEZED), shared, flat
+        pairs = list(zip(arrays, fit, strict=True))
+        links = [r for a, r in pairs if a.role != "weights" and r.nontrivial_axes()]
+        shared = sum(reading.drops < fit.size("B") for reading in links)
+        flat = sum(a.is_banded(r.sizes) and "F" not in r.order for a, r in pairs)
+        return fit.count_squeezed(), shared, flat
 
     every = {costs(fit) for fit in found}
     dominated = {
@@ -369,7 +372,3 @@ def _most_consistent(arrays: list[Array], found: list[Fit], drop_axis: str) -> l
         found = [fit for fit in found if at_the_end(fit) == most]
     found = [fit for fit in found if not {"BF", "FB"} <= set(styles(fit))] or found
     return sorted(found, key=listing_order)
-
-
-def size_of(fit: Fit, axis: str) -> int:
-    return fit[-1].sizes.get(axis, 1) if fit else 1

@@ -13,7 +13,7 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.containers.variables import MAX_ELEMENTS
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.formats.exports import EXPORT_MARK, EXPORT_VERSION, exported_axes
-from torchfsim.files.formulas.axes import EXACT, Array, Fit, Reading, fits, size_of
+from torchfsim.files.formulas.axes import EXACT, Array, Fit, Reading, fits
 from torchfsim.files.formulas.formula import DIRECT, Formula, evaluate_term
 from torchfsim.files.formulas.mapping import (
     BANDED,
@@ -111,18 +111,15 @@ class ArrayReader:
             return None
         array = Array(role, source, self.files.numeric(source.name))
         wider = replace(self.resolver, arrays=[*self.resolver.arrays, array])
-        before = [[reading.nontrivial_axes() for reading in fit] for fit in found]
+        before, drops = [fit.nontrivial_axes() for fit in found], found[0].size("B")
         alike = any(
-            [reading.nontrivial_axes() for reading in fit[:-1]] in before
-            and size_of(fit, "B") == size_of(fit[:-1], "B")
+            fit.nontrivial_axes()[:-1] in before and fit.size("B") == Fit(fit[:-1]).size("B")
             for fit in wider.possible_fits()
         )
         with self._naming_the_files():
             if array.variable.is_complex or not alike:
-                sizes = [size_of(found[0], axis) for axis in "BP"]
-                raise InputError(
-                    f"{array}, but must hold a real number for each path: [B, P] = {sizes}"
-                )
+                shape = f"[B, P] = {[drops, found[0].size('P')]}"
+                raise InputError(f"{array}, but must hold a real number for each path: {shape}")
             _check_padding(wider.arrays)
         return wider
 
@@ -152,7 +149,7 @@ class ArrayReader:
         for role in links:
             band = any(array.role == role and "F" in reading.order for array, reading in pairs)
             axes = "B" + "F" * band + KNOWN_AXES[role]
-            if math.prod(size_of(fit, axis) for axis in axes) > MAX_ELEMENTS:
+            if math.prod(fit.size(axis) for axis in axes) > MAX_ELEMENTS:
                 raise InputError(
                     f"{files}: {role} would pass the limit of {MAX_ELEMENTS:,} elements; split "
                     "the drops over several runs"

@@ -11,16 +11,7 @@ from typing import Any
 
 from torchfsim.errors import InputError
 from torchfsim.files.formulas.ambiguities import ambiguities, is_square
-from torchfsim.files.formulas.axes import (
-    ANYWHERE,
-    EXACT,
-    Array,
-    Fit,
-    Reading,
-    fits,
-    readings,
-    size_of,
-)
+from torchfsim.files.formulas.axes import ANYWHERE, EXACT, Array, Fit, Reading, fits, readings
 from torchfsim.files.formulas.mapping import (
     BANDED,
     LISTENERS,
@@ -61,14 +52,10 @@ def size_settings(sizes: Mapping[str, int]) -> Settings:
 
 
 def sizes_in_words(fit: Fit) -> str:
-    drops, sizes = size_of(fit, "B"), _by_user(fit[-1].sizes)
+    drops, sizes = fit.size("B"), _by_user(fit[-1].sizes)
     shown = [axis for axis in "KRMNLFE" if sizes.get(axis, 0) > (axis in _FEATURES)]
     words = [f"{axis} = {sizes[axis]}" for axis in shown]
     return ", ".join([*words, f"{drops} drop{'s' * (drops > 1)}"])
-
-
-def _nontrivial_axes(fit: Fit) -> list[object]:
-    return [reading.nontrivial_axes() for reading in fit]
 
 
 def _with_explicit_axes(array: Array, reading: Reading) -> Array:
@@ -103,8 +90,9 @@ class AxisResolver:
     formula: str = ""
     listener_formula: str = ""
 
-    def possible_fits(self) -> list[Fit]:
-        return fits(self.arrays, self.known, self.drop_axis)
+    def possible_fits(self, arrays: list[Array] | None = None) -> list[Fit]:
+        """Return the fits of the file's arrays, or of other ``arrays`` under the same settings."""
+        return fits(self.arrays if arrays is None else arrays, self.known, self.drop_axis)
 
     def fits(self) -> list[Fit]:
         """Return the possible fits, or raise an error that explains why there are none."""
@@ -148,14 +136,14 @@ class AxisResolver:
 
     def _implausible(self, found: list[Fit]) -> list[Fit]:
         """Return the fits with M = 1 < K, if a formula's only array also fits as K = 1 < M."""
-        odd = [fit for fit in found if size_of(fit, "M") == 1 < size_of(fit, "K")]
+        odd = [fit for fit in found if fit.size("M") == 1 < fit.size("K")]
         rest = [fit for fit in found if fit not in odd]
         alone = bool(self.formula) and len(self.arrays) == 1 and len(rest) == 1
-        return odd if alone and size_of(rest[0], "K") == 1 < size_of(rest[0], "M") else []
+        return odd if alone and rest[0].size("K") == 1 < rest[0].size("M") else []
 
     def assumptions(self) -> Iterator[str]:
         """Yield a note on each fit that was discarded, with the flags that select it."""
-        for fit in self._implausible(fits(self.arrays, self.known, self.drop_axis)):
+        for fit in self._implausible(self.possible_fits()):
             yield (
                 f"{self._shapes()}, which is read as one user's drops. For {sizes_in_words(fit)}, "
                 f"use {self._hint(self.arrays, fit)}"
@@ -210,7 +198,7 @@ class AxisResolver:
             known = {**self.known, **sizes}
             found = fits(trial, known, self.drop_axis)
             if (
-                list(map(_nontrivial_axes, found)) == [_nontrivial_axes(fit)]
+                [each.nontrivial_axes() for each in found] == [fit.nontrivial_axes()]
                 and replace(self, arrays=trial, known=known).is_unambiguous(found)
                 and not any(ambiguities(trial, found[0], known, self.drop_axis))
             ):
@@ -221,7 +209,7 @@ class AxisResolver:
             "run.listener_formula": self._rewritten_formula(trial, listeners=True),
             "run.map": map_text(sources),
         }
-        sizes["R"] = size_of(fit, "R")
+        sizes["R"] = fit.size("R")
         return {key: text for key, text in texts.items() if text} | size_settings(sizes)
 
     def _rewritten_formula(self, arrays: list[Array], listeners: bool) -> str:
@@ -297,7 +285,7 @@ class AxisResolver:
         return str(formula_error(self.formula, span, reason))
 
     def _all_sizes(self, fit: Fit) -> Settings:
-        listeners = {_SETTING["E"]: size_of(fit, "E")} if "E" in self.known else {}
+        listeners = {_SETTING["E"]: fit.size("E")} if "E" in self.known else {}
         return size_settings(fit[-1].sizes) | listeners
 
     def _required_shape(self, array: Array) -> str:
@@ -314,22 +302,22 @@ class AxisResolver:
 
     def _explain_no_fit(self) -> str:
         named = [array for array in self.arrays if array.span]
-        if named and not fits(named, self.known, self.drop_axis):
+        if named and not self.possible_fits(named):
             return self._explain_formula(named)
-        odd = [a for a in self.arrays if not fits([a], self.known, self.drop_axis)]
+        odd = [a for a in self.arrays if not self.possible_fits([a])]
         cause = f"the arrays do not agree on the number of drops or other sizes: {self._shapes()}"
         if odd:
             cause = f"{odd[0]}, but {self._required_shape(odd[0])}"
         choices = itertools.product(*map(self._variants, self.arrays))
         for choice in sorted(choices, key=lambda choice: sum(cost for cost, _ in choice)):
             arrays = [array for _, array in choice]
-            if fits(arrays, self.known, self.drop_axis):
+            if self.possible_fits(arrays):
                 return f"{cause}. {self._describe_fix(arrays)}"
         for array in odd or self.arrays:
             rest = [other for other in self.arrays if other is not array]
             if array.role in _IGNORABLE and array.role not in self.sources and rest:
                 without = replace(self, arrays=rest, sources={**self.sources, array.role: None})
-                for fit in fits(rest, self.known, self.drop_axis)[:1]:
+                for fit in self.possible_fits(rest)[:1]:
                     hint = without._hint(rest, fit)
                     return f"{cause}. If it is something else, ignore it: {hint}"
         return f"{cause}. Change the settings or the map; 'torchfsim inspect FILE' lists readings"
@@ -342,7 +330,7 @@ class AxisResolver:
                 a.flipped() if a.role == "direct" and is_square(a, self.known) else a
                 for a in arrays
             ]
-        found = fits(arrays, self.known, self.drop_axis)
+        found = self.possible_fits(arrays)
         hint = self._choices(arrays, found) if found[1:] else self._hint(arrays, found[0])
         if any(array.source.conjugated for array in flipped):
             return f"It fits as a conjugate transpose: {hint} ({_CONJUGATE_OR_NOT})"

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchfsim.errors import InputError
 from torchfsim.files.containers.workspace import Workspace
-from torchfsim.files.formulas.axes import SQUEEZED, Array, Fit, count_mismatches, size_of
+from torchfsim.files.formulas.axes import Array, Fit
 from torchfsim.files.formulas.mapping import (
     CHANNEL_AXES,
     DESIGN_AXES,
@@ -108,7 +108,7 @@ def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
             # The users are columns in both, or rows: whichever fits more exactly.
             texts = [_formula(direct and direct + m, users + m, feed, files) for m in ("'", "")]
             squeezed = {
-                text: min(count_mismatches(fit, SQUEEZED) for fit in every)
+                text: min(fit.count_squeezed() for fit in every)
                 for text in texts
                 if (every := _fits(files, {**given, "run.formula": text}))
             }
@@ -142,7 +142,7 @@ def by_shapes(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
 
 def listing_order(arrays: list[Array], fit: Fit) -> tuple[int, ...]:
     """Return a sort key that lists likelier fits first. It never selects one."""
-    users, antennas, atoms = (size_of(fit, axis) for axis in "KMN")
+    users, antennas, atoms = (fit.size(axis) for axis in "KMN")
     roles = {array.role for array in arrays}
     unfed = "user_channel" in roles and "feed" not in roles
-    return unfed, -len(arrays), count_mismatches(fit, SQUEEZED), -atoms, users > antennas
+    return unfed, -len(arrays), fit.count_squeezed(), -atoms, users > antennas
