@@ -3,9 +3,9 @@
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -27,6 +27,7 @@ from torchfsim.plugins.registry import (
     MOBILITIES,
     OBJECTIVES,
     canonical,
+    choice,
     known_name,
     starts,
 )
@@ -41,16 +42,9 @@ MAX_RECEIVE_ANTENNAS = 512
 Points = tuple[tuple[float, ...], ...]
 
 
-def one_of(names: Iterable[str]) -> AfterValidator:
+def one_of(names: Collection[str]) -> AfterValidator:
     """A validator for a choice among names, in any letter case."""
-
-    def check(value: str) -> str:
-        word = value.lower().replace("_", "-")
-        if word not in names:
-            raise ValueError(f"must be one of {', '.join(names)}{suggestion(word, names)}")
-        return word
-
-    return AfterValidator(check)
+    return AfterValidator(lambda value: choice(value, names))
 
 
 def rows_of(*lengths: int) -> BeforeValidator:
@@ -376,11 +370,19 @@ def describe(error: ValidationError, prefix: str = "") -> InputError:
     return InputError(f"{key} = {fault['input']!r}: {reason}" if fault["loc"] else reason)
 
 
-def _atoms(surface: Mapping[str, Any]) -> int:
+S = TypeVar("S", bound=Section)
+
+
+def section(kind: type[S], settings: Mapping[str, Any]) -> S:
+    """Validate one section of dotted settings, which may be incomplete or invalid as a whole."""
+    prefix = f"{kind.__name__.lower()}."
+    table = {k.removeprefix(prefix): v for k, v in settings.items() if k.startswith(prefix)}
+    for key in table.keys() - kind.model_fields:
+        raise unknown_setting(prefix + key)
     try:
-        return Surface(**surface).atoms
+        return kind(**table)
     except ValidationError as error:
-        raise describe(error, "surface.") from None
+        raise describe(error, prefix) from None
 
 
 class Config(Section):
@@ -405,14 +407,14 @@ class Config(Section):
         for key, value in dotted(sections).items():
             if not is_setting(canonical_key(key)):
                 raise unknown_setting(key)
-            section, name = canonical_key(key).split(".", 1)
-            tables.setdefault(section, {})[name] = value
+            table, name = canonical_key(key).split(".", 1)
+            tables.setdefault(table, {})[name] = value
         options = tables.pop("options", {})
         link = str(tables.get("channel", {}).get("link", "")).strip().lower()
         follows = link == "wired" and "antennas" not in tables.setdefault("system", {})
+        if follows:
+            tables["system"]["antennas"] = min(section(Surface, dotted(tables)).atoms, MAX_ANTENNAS)
         try:
-            if follows:
-                tables["system"]["antennas"] = min(_atoms(tables.get("surface", {})), MAX_ANTENNAS)
             super().__init__(**tables)
         except ValidationError as error:
             raise describe(error) from None
@@ -562,8 +564,8 @@ class Config(Section):
 
 
 SETTINGS = {
-    f"{section}.{name}": field
-    for section, table in Config.model_fields.items()
+    f"{prefix}.{name}": field
+    for prefix, table in Config.model_fields.items()
     for name, field in type(table.default).model_fields.items()
 }
 

@@ -134,19 +134,15 @@ def checked(name: str, value: Any, owners: Sequence[Option] = ()) -> Value:
 
 def options_for(given: Mapping[str, Any], settings: Mapping[str, Any]) -> Options:
     """Return the ``given`` values over the defaults of the plugins that ``settings`` select."""
+    values = {name: value.value for name, value in given.items() if isinstance(value, Validated)}
     if registry.is_opening():
-        return Options(**{k: v.value if isinstance(v, Validated) else v for k, v in given.items()})
+        return Options(**{**given, **values})
     owners: dict[str, list[Option]] = {}
     for kind, key in registry.CHOSEN_BY.items():
         plugin = registry.registered().get((kind, registry.canonical(str(settings.get(key)))))
         for name, option in plugin.options.items() if plugin else ():
             owners.setdefault(name, []).append(option)
-    values = {
-        name: value.value
-        if isinstance(value, Validated)
-        else checked(name, value, owners.get(name, ()))
-        for name, value in given.items()
-    }
+    values |= {k: checked(k, v, owners.get(k, ())) for k, v in given.items() if k not in values}
     for name in owners.keys() - given.keys():
         if len({owner.default for owner in owners[name]}) > 1:
             defaults = " and ".join(repr(owner.default) for owner in owners[name])

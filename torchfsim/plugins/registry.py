@@ -8,7 +8,7 @@ import contextlib
 import functools
 import pkgutil
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from importlib.metadata import EntryPoint, entry_points
@@ -17,20 +17,15 @@ from typing import Any
 
 from torchfsim.errors import InputError, suggestion, warn
 
+PRECODERS = ("zf", "mmse", "mrt", "wmmse", "random")  # they leave the stack as it starts
 METHODS = {
     "ao": "solvers.ao.loop:alternate",
     "ao-refit": "solvers.ao.loop:alternate",
     "joint": "solvers.joint.method:ascend",
     "ga": "solvers.baselines.population:genetic",
     "pso": "solvers.baselines.population:swarm",
-    "zf": "solvers.baselines.precoders:zf",
-    "mmse": "solvers.baselines.precoders:mmse",
-    "mrt": "solvers.baselines.precoders:mrt",
-    "wmmse": "solvers.baselines.precoders:wmmse",
-    "random": "solvers.baselines.precoders:random",
+    **{name: f"solvers.baselines.precoders:{name}" for name in PRECODERS},
 }
-
-PRECODERS = ("zf", "mmse", "mrt", "wmmse", "random")  # they leave the stack as it starts
 SUM_RATE_ONLY = ("ao", "ao-refit", *PRECODERS)  # other objectives only score their designs
 
 # Each objective's display name, unit and class.
@@ -53,18 +48,9 @@ OBJECTIVES = {
 }
 
 ATOMS = ("aperture", "dipole")
-MOBILITIES = {
-    "whole": "model.mobility.architectures:whole",
-    "regions": "model.mobility.architectures:regions",
-    "partial": "model.mobility.architectures:partial",
-    "grouped": "model.mobility.architectures:grouped",
-    "patch": "model.mobility.architectures:patch",
-    "horizontal": "model.mobility.architectures:horizontal",
-    "vertical": "model.mobility.architectures:vertical",
-    "ports": "model.mobility.architectures:ports",
-    "flexible": "model.mobility.architectures:flexible",
-    "fixed": "model.mobility.architectures:fixed",
-}
+_ARCHITECTURES = ["whole", "regions", "partial", "grouped", "patch", "horizontal", "vertical"]
+_ARCHITECTURES += ["ports", "flexible", "fixed"]
+MOBILITIES = {name: f"model.mobility.architectures:{name}" for name in _ARCHITECTURES}
 
 
 @dataclass(frozen=True)
@@ -106,6 +92,13 @@ def load(entry: str) -> Any:
 
 def canonical(name: str) -> str:
     return name.strip().lower().replace("_", "-")
+
+
+def choice(name: str, names: Collection[str]) -> str:
+    """Return ``name`` in canonical form, or raise ValueError if it is not among ``names``."""
+    if (word := canonical(name)) not in names:
+        raise ValueError(f"must be one of {', '.join(names)}{suggestion(word, names)}")
+    return word
 
 
 def register(kind: str, name: str, plugin: Plugin) -> None:
@@ -175,10 +168,7 @@ def known_name(kind: str, name: str) -> str:
         _STORED.add((kind, word))
     if word in _BUILT_IN[kind] or (kind, word) in _STORED:
         return word
-    names = [*_BUILT_IN[kind], *_user_names(kind)]
-    if word not in names:
-        raise ValueError(f"must be one of {', '.join(names)}{suggestion(word, names)}")
-    return word
+    return choice(word, [*_BUILT_IN[kind], *_user_names(kind)])
 
 
 def plugin(kind: str, name: str) -> Plugin | None:

@@ -1,10 +1,10 @@
 """Detect a file's type from its first bytes, and list it. Nothing is ever unpickled."""
 
 import contextlib
-import functools
 import struct
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -12,9 +12,8 @@ import numpy as np
 
 from torchfsim.errors import InputError
 from torchfsim.files.containers.matlab5 import read_matlab5
-from torchfsim.files.containers.variables import Node, Variable
+from torchfsim.files.containers.variables import Listing, Variable
 
-Listing = dict[str, Callable[[], Node]]  # each name, with a function that describes it
 _OLD_TORCH = bytes.fromhex("6cfc9c46f9206aa85019")  # torch.save's mark before it wrote zip files
 _OCTAVE = "is not a MATLAB-format file; in Octave, save it with -v7"
 
@@ -27,13 +26,10 @@ def list_file(path: Path, keep_open: contextlib.ExitStack) -> tuple[Listing, boo
         archive = keep_open.enter_context(zipfile.ZipFile(file))
         if any(name.endswith("/data.pkl") for name in archive.namelist()):
             raise _needs_unpickling(path, "PyTorch", "torch.load({})")
-        return {
-            name[:-4]: functools.partial(_npy, functools.partial(archive.open, name))
-            for name in archive.namelist()
-            if name.endswith(".npy")
-        }, False
+        members = [name for name in archive.namelist() if name.endswith(".npy")]
+        return {name[:-4]: partial(_npy, partial(archive.open, name)) for name in members}, False
     if head.startswith(b"\x93NUMPY"):
-        return {path.stem: functools.partial(_npy, lambda: path.open("rb"))}, False
+        return {path.stem: partial(_npy, lambda: path.open("rb"))}, False
     if head[:1] == b"\x80" and head[1:2] in (b"\2", b"\3", b"\4", b"\5"):
         if _OLD_TORCH in head[:24]:
             raise _needs_unpickling(path, "PyTorch", "torch.load({})")
@@ -111,4 +107,4 @@ def _matlab4(path: Path) -> Listing:
         return Variable(shape, "complex " * is_complex + kind, lambda: load(name), is_complex)
 
     found = scipy.io.whosmat(path, appendmat=False)
-    return {entry[0]: functools.partial(describe, *entry) for entry in found}
+    return {entry[0]: partial(describe, *entry) for entry in found}

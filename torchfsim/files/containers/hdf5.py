@@ -2,21 +2,13 @@
 
 import functools
 from collections import Counter, deque
-from collections.abc import Callable
 from typing import Any
 
 import h5py
 import numpy as np
 
-from torchfsim.files.containers.variables import (
-    MAX_DEPTH,
-    MAX_ELEMENTS,
-    Cells,
-    Node,
-    Variable,
-    dense,
-    too_many_cells,
-)
+from torchfsim.files.containers import variables
+from torchfsim.files.containers.variables import MAX_DEPTH, Listing, Node, Variable, dense
 
 _INTEGERS = [f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)]
 _NUMBERS = ("double", "single", "logical", *_INTEGERS)
@@ -24,9 +16,9 @@ _PAIRS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _MAX_ALIASES = 16  # of one group; links to groups can make the paths countless
 
 
-def read_plain(file: h5py.File) -> dict[str, Callable[[], Node]]:
+def read_plain(file: h5py.File) -> Listing:
     """Map each dataset's path to a function that describes it."""
-    found: dict[str, Callable[[], Node]] = {}
+    found: Listing = {}
     visits: Counter[h5py.Group] = Counter()
     groups: deque[tuple[str, tuple[h5py.Group, ...]]] = deque([("", (file["/"],))])
     while groups:
@@ -41,7 +33,7 @@ def read_plain(file: h5py.File) -> dict[str, Callable[[], Node]]:
     return found
 
 
-def read_matlab73(file: h5py.File) -> dict[str, Callable[[], Node]]:
+def read_matlab73(file: h5py.File) -> Listing:
     """Map each variable's name to a function that describes it."""
     members = _members(file)
     return {k: functools.partial(_node, v, ()) for k, v in members.items() if not k.startswith("#")}
@@ -81,7 +73,7 @@ def _dataset(item: h5py.Dataset | Variable, reverse: bool, name: str | None = No
     fields = tuple(field.lower() for field in dtype.names or ())
     if item.external or item.is_virtual:
         return Variable(shape, "stored in another file")
-    if item.chunks and np.prod(item.chunks, dtype=float) > MAX_ELEMENTS:
+    if item.chunks and np.prod(item.chunks, dtype=float) > variables.MAX_ELEMENTS:
         return Variable(shape, "stored in blocks larger than the limit")
     paired = fields in _PAIRS and all(dtype[field].kind in "iuf" for field in dtype.names)
     if item.shape is None or not (paired or dtype.kind in "biufc"):
@@ -116,12 +108,11 @@ def _node(item: Any, parents: tuple[Any, ...]) -> Node:
         return {name: _node(inner, (*parents, item)) for name, inner in _members(item).items()}
     if not h5py.check_ref_dtype(item.dtype) or item.external or item.is_virtual:
         return _dataset(item, True, kind or "double")
-    shape = item.shape[::-1]  # a cell array, or one field of a struct array
-    return too_many_cells(shape) or Cells(
-        shape,
-        [_node(item.file[reference], (*parents, item)) for reference in item[()].ravel()],
-        kind != "cell",
-    )
+
+    def read() -> list[Node]:  # a cell array, or one field of a struct array
+        return [_node(item.file[reference], (*parents, item)) for reference in item[()].ravel()]
+
+    return variables.cell_array(item.shape[::-1], read, of_structs=kind != "cell")
 
 
 def _sparse(group: h5py.Group, kind: str) -> Variable:

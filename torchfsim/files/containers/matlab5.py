@@ -8,19 +8,12 @@ import functools
 import math
 import struct
 import zlib
-from collections.abc import Callable
 from typing import BinaryIO
 
 import numpy as np
 
-from torchfsim.files.containers.variables import (
-    MAX_DEPTH,
-    Cells,
-    Node,
-    Variable,
-    dense,
-    too_many_cells,
-)
+from torchfsim.files.containers import variables
+from torchfsim.files.containers.variables import Listing, Node, Variable, cell_array, dense
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
 _TYPES |= {7: "f4", 9: "f8"}
@@ -103,11 +96,11 @@ class _Stream:
         return self.element(dtype="u1").tobytes().decode("utf-8", "replace")
 
 
-def read_matlab5(file: BinaryIO) -> dict[str, Callable[[], Node]]:
+def read_matlab5(file: BinaryIO) -> Listing:
     """Map each variable's name to a function that describes it."""
     file.seek(126)
     order, end = {b"IM": "<", b"MI": ">"}[file.read(2)], file.seek(0, 2)
-    found: dict[str, Callable[[], Node]] = {}
+    found: Listing = {}
     position = 128
     while position < end:
         file.seek(position)
@@ -159,20 +152,20 @@ def _content(stream: _Stream, flags: int, shape: tuple[int, ...], depth: int) ->
         return Variable((), f"a MATLAB {stream.text()}")
     if kind not in (_CELL, _STRUCT):
         return Variable(shape, _OTHERS.get(kind, "of an unknown MATLAB class"))
-    if depth >= MAX_DEPTH:
+    if depth >= variables.MAX_DEPTH:
         return Variable(shape, "nested too deeply")
     if kind == _CELL:
-        return too_many_cells(shape) or Cells(
-            shape, [_node(stream, depth + 1) for _ in range(count)]
-        )
+        return cell_array(shape, lambda: [_node(stream, depth + 1) for _ in range(count)], False)
     width, names = int(stream.element(8)[0]), stream.element(dtype="u1").tobytes()
     fields = [
         names[start : start + width].partition(b"\0")[0].decode("utf-8", "replace")
         for start in range(0, len(names), max(width, 1))
     ]
-    return too_many_cells(shape, max(len(fields), 1)) or Cells(
-        shape, [{field: _node(stream, depth + 1) for field in fields} for _ in range(count)], True
-    )
+
+    def structs() -> list[Node]:
+        return [{field: _node(stream, depth + 1) for field in fields} for _ in range(count)]
+
+    return cell_array(shape, structs, True, max(len(fields), 1))
 
 
 def _numbers(

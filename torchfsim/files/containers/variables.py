@@ -33,12 +33,16 @@ class Cells:
 
 
 Node = Variable | Cells | dict[str, "Node"]
+Listing = dict[str, Callable[[], Node]]  # each name, with a function that describes it
 
 
-def too_many_cells(shape: tuple[int, ...], fields: int = 1) -> Variable | None:
-    if math.prod(shape) * fields <= MAX_CELLS:
-        return None
-    return Variable(shape, f"an array of more cells than the limit of {MAX_CELLS:,}")
+def cell_array(
+    shape: tuple[int, ...], read: Callable[[], list[Node]], of_structs: bool, fields: int = 1
+) -> Node:
+    """Return the cells that ``read`` gives, unless there are too many to call it."""
+    if math.prod(shape) * fields > MAX_CELLS:
+        return Variable(shape, f"an array of more cells than the limit of {MAX_CELLS:,}")
+    return Cells(shape, read(), of_structs)
 
 
 def selected(node: Node, steps: list[str]) -> Node | None:
@@ -100,14 +104,10 @@ def _stacked(items: list[Variable], shape: tuple[int, ...]) -> Variable:
             array[(*map(slice, item.shape), *index[::-1])] = item.load().reshape(item.shape)
         return array
 
-    return Variable(
-        largest + cells,
-        f"cells of {next(item for item in items if item.is_complex == is_complex).kind}",
-        load,
-        is_complex,
-        first.cell_axes + len(cells),
-        tuple(math.prod(item.shape) for item in items) if ragged else (),
-    )
+    kind = next(item for item in items if item.is_complex == is_complex).kind
+    sizes = tuple(math.prod(item.shape) for item in items) if ragged else ()
+    cell_axes = first.cell_axes + len(cells)
+    return Variable(largest + cells, f"cells of {kind}", load, is_complex, cell_axes, sizes)
 
 
 def dense(

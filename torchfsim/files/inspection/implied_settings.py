@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
-from pydantic import ValidationError
-
-from torchfsim.config import Channel, Run, Section, Surface, System, describe, unknown_setting
+from torchfsim.config import Channel, Run, Surface, System, section
 from torchfsim.errors import InputError
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.formats.exports import stated_features
@@ -19,19 +17,6 @@ from torchfsim.files.formulas.resolver import SIZE_SETTINGS, Settings, size_sett
 _SUBCARRIERS, _ANTENNAS = "system.subcarriers", "system.user_antennas"
 _GRID = ("surface.columns", "surface.rows")
 _IMPLIED = {*SIZE_SETTINGS.values(), *_GRID, "surface.layers", "surface.mobility"}
-S = TypeVar("S", bound=Section)
-
-
-def section(kind: type[S], settings: Mapping[str, Any]) -> S:
-    """Validate one section alone, since incomplete settings may be invalid as a whole."""
-    prefix = f"{kind.__name__.lower()}."
-    table = {k.removeprefix(prefix): v for k, v in settings.items() if k.startswith(prefix)}
-    for key in table.keys() - kind.model_fields:
-        raise unknown_setting(prefix + key)
-    try:
-        return kind(**table)
-    except ValidationError as error:
-        raise describe(error, prefix) from None
 
 
 def known_sizes(settings: Mapping[str, Any]) -> dict[str, int]:

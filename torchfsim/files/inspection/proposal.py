@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfsim.config import Config, Run
+from torchfsim.config import Config, Run, section
 from torchfsim.errors import FsimWarning, InputError
 from torchfsim.files.containers.workspace import Paths, Workspace
 from torchfsim.files.formats.channel_files import load_channels
@@ -22,7 +22,6 @@ from torchfsim.files.inspection.implied_settings import (
     implied_settings,
     known_sizes,
     reader_for,
-    section,
 )
 from torchfsim.model.scenario.validation import PLAUSIBLE_SNR_DB, median_snr_db
 
