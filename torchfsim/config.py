@@ -7,30 +7,13 @@ from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    ValidationInfo,
-    field_validator,
-    model_validator,
-)
+import pydantic
+from pydantic import AfterValidator, BaseModel, ValidationError, field_validator, model_validator
 
 from torchfsim.errors import InputError, suggestion
+from torchfsim.plugins import registry
 from torchfsim.plugins.options import PREFIX, Options, Validated, known, options_for
-from torchfsim.plugins.registry import (
-    ATOMS,
-    METHODS,
-    MOBILITIES,
-    OBJECTIVES,
-    canonical,
-    choice,
-    known_name,
-    starts,
-)
+from torchfsim.plugins.registry import ATOMS, METHODS, MOBILITIES, OBJECTIVES, canonical, known_name
 
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_ATOMS = 4096
@@ -43,11 +26,11 @@ Points = tuple[tuple[float, ...], ...]
 
 
 def one_of(names: Collection[str]) -> AfterValidator:
-    """A validator for a choice among names, in any letter case."""
-    return AfterValidator(lambda value: choice(value, names))
+    """A validator for a registry.choice among names, in any letter case."""
+    return AfterValidator(lambda value: registry.choice(value, names))
 
 
-def rows_of(*lengths: int) -> BeforeValidator:
+def rows_of(*lengths: int) -> pydantic.BeforeValidator:
     """A validator for a table of numbers, which a flag writes as ``"0,1,0; 2,1,0"``."""
 
     def parse(value: Any) -> Any:
@@ -64,23 +47,23 @@ def rows_of(*lengths: int) -> BeforeValidator:
             raise ValueError(f'must be up to 128 rows of {counts} numbers, as in "{example}"')
         return rows
 
-    return BeforeValidator(parse)
+    return pydantic.BeforeValidator(parse)
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:
-    return Field(default, description=description, **limits)
+    return pydantic.Field(default, description=description, **limits)
 
 
 class Section(BaseModel):
     """A frozen table of settings that refuses unknown keys and non-finite numbers."""
 
-    model_config = ConfigDict(
+    model_config = pydantic.ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, str_strip_whitespace=True
     )
 
     @field_validator("*", mode="before")
     @classmethod
-    def _plain_value(cls, value: Any, info: ValidationInfo) -> Any:
+    def _plain_value(cls, value: Any, info: pydantic.ValidationInfo) -> Any:
         if isinstance(value, bool):  # pydantic would take it for 0 or 1
             raise ValueError("must not be true or false")
         whole = cls.model_fields[info.field_name or ""].annotation in (int, int | None)
@@ -309,7 +292,9 @@ class Solver(Section):
     @field_validator("init")
     @classmethod
     def _keyword_or_path(cls, value: str) -> str:
-        return canonical(value) if canonical(value) in (*INIT_KEYWORDS, *starts()) else value
+        return (
+            canonical(value) if canonical(value) in (*INIT_KEYWORDS, *registry.starts()) else value
+        )
 
 
 class Run(Section):

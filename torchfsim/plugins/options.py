@@ -5,22 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    FiniteFloat,
-    SerializationInfo,
-    TypeAdapter,
-    ValidationError,
-    model_serializer,
-)
+import pydantic
 
 from torchfsim.errors import InputError, suggestion
 from torchfsim.plugins import registry
 
 PREFIX = "options."
 Value = bool | int | float | str
-_TYPES: dict[type, Any] = {bool: bool, int: int, float: FiniteFloat, str: str}
+_TYPES: dict[type, Any] = {bool: bool, int: int, float: pydantic.FiniteFloat, str: str}
 
 
 @dataclass(frozen=True)
@@ -55,8 +47,8 @@ class Option:
         if isinstance(given, bool) and kind is not bool:  # pydantic would take it for 0 or 1
             raise invalid("must not be true or false")
         try:
-            value = TypeAdapter(_TYPES[kind]).validate_python(given)
-        except ValidationError as error:
+            value = pydantic.TypeAdapter(_TYPES[kind]).validate_python(given)
+        except pydantic.ValidationError as error:
             raise invalid(error.errors()[0]["msg"].replace("Input should", "must")) from None
         if self.least is not None and value < self.least:
             raise invalid(f"must be at least {self.least}")
@@ -68,13 +60,13 @@ class Option:
         return value
 
 
-class Options(BaseModel):
+class Options(pydantic.BaseModel):
     """The values that were set, and the defaults of the code that the settings choose."""
 
-    model_config = ConfigDict(frozen=True, extra="allow")
+    model_config = pydantic.ConfigDict(frozen=True, extra="allow")
 
-    @model_serializer
-    def _plain(self, info: SerializationInfo) -> dict[str, Value]:
+    @pydantic.model_serializer
+    def _plain(self, info: pydantic.SerializationInfo) -> dict[str, Value]:
         values = (self.model_extra or {}).items()
         return {k: v for k, v in values if k in self.model_fields_set or not info.exclude_unset}
 

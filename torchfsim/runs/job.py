@@ -24,13 +24,7 @@ from torchfsim.runs.reporting.aggregator import Aggregator
 from torchfsim.runs.reporting.board import CONVERGENCE, open_board
 from torchfsim.runs.reporting.report import describe_problem, write_report
 from torchfsim.runs.reporting.trace import Record
-from torchfsim.runs.storage import legacy
-from torchfsim.runs.storage.identity import (
-    check_same_run,
-    default_folder,
-    file_digest,
-    input_digests,
-)
+from torchfsim.runs.storage import identity, legacy
 from torchfsim.runs.storage.store import MANIFEST, PORTFOLIO, VERSION, Store, from_arrays, to_arrays
 from torchfsim.solvers.preparation import find_portfolio, measure_effort, prepared
 
@@ -47,7 +41,10 @@ class Job:
         # Paths become absolute, or the stored config.toml would read them from the run's folder.
         config = config.replace(flat_settings(config.model_dump(exclude_unset=True), Path.cwd()))
         self.computation = computation = Computation(config)
-        drops, inputs = len(computation.drops), input_digests(computation.config, computation.init)
+        drops, inputs = (
+            len(computation.drops),
+            identity.input_digests(computation.config, computation.init),
+        )
         check_preparation(computation.config, None if computation.channels is None else drops)
         computation.config = computation.config.replace({"run.drops": drops})
         self.uses_all_workers, self._cluster = uses_all_workers, cluster
@@ -55,7 +52,7 @@ class Job:
         config = computation.config.replace({"run.chunk": self._new_chunk})
         unit = described(config.solver.objective)[1]
         store = Store(Path(), config, inputs, unit=unit, code=computation.code)
-        self.store = replace(store, folder=folder or default_folder(store))
+        self.store = replace(store, folder=folder or identity.default_folder(store))
         self.missing: set[range] = set()
         self._stored: Store | None = None
         self._resume_warning: str | None = None
@@ -70,11 +67,11 @@ class Job:
             return
         old = Store.open(new.folder)
         if new.config.solver.init == "learned":
-            former = {"solver.init": file_digest(legacy.FORMER_NETWORK)}
+            former = {"solver.init": identity.file_digest(legacy.FORMER_NETWORK)}
             if former.items() <= old.inputs.items():
                 computation.init = load_network(new.config, legacy.FORMER_NETWORK)
                 new = replace(new, inputs=new.inputs | former)
-        code_warning = check_same_run(old, new, computation.code)
+        code_warning = identity.check_same_run(old, new, computation.code)
         own_frequencies = bool(computation.channels and computation.channels.frequencies_hz)
         self._resume_warning = legacy.check_resumable(old, own_frequencies) or code_warning
         # The same chunks give the same rounding, and so the results of an unbroken run.

@@ -11,24 +11,17 @@ import numpy as np
 
 from torchfsim.errors import InputError, warn
 from torchfsim.files.containers.workspace import Workspace
+from torchfsim.files.formulas import parser
 from torchfsim.files.formulas.axes import Array
 from torchfsim.files.formulas.mapping import KNOWN_AXES, flags
-from torchfsim.files.formulas.parser import (
-    ELEMENTWISE,
-    SUBSCRIPTS,
-    Span,
-    Term,
-    formula_error,
-    joined,
-    parse,
-)
+from torchfsim.files.formulas.parser import Span, Term, formula_error, joined
 from torchfsim.model.scenario.channels import LISTENER_ARRAY
 
 DIRECT, USER_CHANNEL, FEED = "direct", "user_channel", "feed"  # DIRECT + BEFORE * Theta * AFTER
 MAX_ARRAYS = 12  # other than single numbers; each can double the readings to try
 _FORM = "as in Hd' + Hr' * Theta * G"
 _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
-    **ELEMENTWISE,
+    **parser.ELEMENTWISE,
     "+": np.add,
     "diag": lambda vector: vector,  # it has been read along the rows or the columns
     **dict.fromkeys(["*", ".*", "rows"], np.multiply),
@@ -56,7 +49,7 @@ class Formula:
 
     def __init__(self, text: str, files: Workspace, beside: "Formula | None" = None) -> None:
         self.text, self.files = text, files
-        whole = parse(text, files)
+        whole = parser.parse(text, files)
         self.surface = self._find_surface(whole)
         self.links = self._split(whole)
         if self.surface:
@@ -183,7 +176,7 @@ class Formula:
         for index in (*term.source.cells, *term.source.subscripts):
             listed = self.files.variables().get(index) if index in self.files else None
             if listed and index not in ("b", "k", "f") and math.prod(listed.shape) > 1:
-                raise self._error(term, f"{index} is an array, but {SUBSCRIPTS}")
+                raise self._error(term, f"{index} is an array, but {parser.SUBSCRIPTS}")
         variable = self.files.numeric(term.source.name)
         return Array(role, term.source, variable, term.span, factor_axes)
 

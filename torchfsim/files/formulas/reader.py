@@ -13,20 +13,10 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.containers.variables import MAX_ELEMENTS
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.formats.exports import EXPORT_MARK, EXPORT_VERSION, exported_axes
+from torchfsim.files.formulas import mapping
 from torchfsim.files.formulas.axes import EXACT, Array, Fit, Reading, fits
 from torchfsim.files.formulas.formula import DIRECT, Formula, evaluate_term
-from torchfsim.files.formulas.mapping import (
-    BANDED,
-    KNOWN_AXES,
-    LISTENERS,
-    OPTIONAL_PATH_ARRAYS,
-    REAL_ARRAYS,
-    Source,
-    Sources,
-    map_flag,
-    mapped_links,
-    parse_map,
-)
+from torchfsim.files.formulas.mapping import KNOWN_AXES, LISTENERS, REAL_ARRAYS, Source, Sources
 from torchfsim.files.formulas.parser import Span, Term, listener_message
 from torchfsim.files.formulas.resolver import AxisResolver
 
@@ -37,10 +27,10 @@ UNCHOSEN = "?"  # the formula that inspect writes if the user has to choose
 def sources_in(files: Workspace, text: str) -> Sources:
     """Return the parsed map ``text``, or the fixed map of an export."""
     if EXPORT_MARK not in files:
-        return parse_map(text, files)
+        return mapping.parse_map(text, files)
     if (version := files.read(EXPORT_MARK).max()) > EXPORT_VERSION:
         raise InputError(f"{files} has export format {version:g}; upgrade torchfsim to read it")
-    ignored = {name for name, source in parse_map(text).items() if source is None}
+    ignored = {name for name, source in mapping.parse_map(text).items() if source is None}
     return {
         name: Source(name, axes=exported_axes(files, name))
         if name in files and name not in ignored
@@ -68,7 +58,7 @@ class ArrayReader:
                 "a listener formula shares the phase matrix and the feed of the users' one; add "
                 "--formula, or name the listeners' arrays as in --map listener_channel=NAME"
             )
-        if text == UNCHOSEN and mapped_links(sources):
+        if text == UNCHOSEN and mapping.mapped_links(sources):
             text = ""
         elif text and EXPORT_MARK in files:
             text = listener_text = ""
@@ -82,7 +72,9 @@ class ArrayReader:
         if known.get("F", 1) == 1:
             wanted = [role for role in wanted if role != "delays"]
         # A variable with one of these names may mean something else.
-        guessed = [role for role in wanted if role in OPTIONAL_PATH_ARRAYS and role not in sources]
+        guessed = [
+            role for role in wanted if role in mapping.OPTIONAL_PATH_ARRAYS and role not in sources
+        ]
         certain = [role for role in wanted if role not in guessed]
         arrays += _mapped_arrays(files, sources, certain, arrays)
         for array in arrays:
@@ -101,7 +93,7 @@ class ArrayReader:
                     self.resolver = self.with_path_array(role, Source(role)) or self.resolver
             except InputError as error:
                 if spherical or role == "delays":
-                    hint = map_flag({**sources, role: None})
+                    hint = mapping.map_flag({**sources, role: None})
                     hint += " --channel.wavefront plane" if role == "distances" else ""
                     raise InputError(f"{error}. If it is something else, use {hint}") from None
 
@@ -173,7 +165,9 @@ class ArrayReader:
                 role: evaluate_term(links[role], found) if role in links else found[None]
                 for role, found in parts.items()
             }
-        flat = [k for k, v in whole.items() if k in BANDED and v.ndim == 4 and v.shape[1] == 1]
+        flat = [
+            k for k, v in whole.items() if k in mapping.BANDED and v.ndim == 4 and v.shape[1] == 1
+        ]
         return whole | {role: whole[role][:, 0] for role in flat}
 
 
@@ -186,7 +180,7 @@ def _formulas(text: str, listener_text: str, files: Workspace, sources: Sources)
             "it with --formula"
         )
     listeners = [role for role in LISTENERS if listener_text and sources.get(role)]
-    if mapped := mapped_links(sources) + listeners:
+    if mapped := mapping.mapped_links(sources) + listeners:
         raise InputError(f"the formula gives the whole channel, so take {mapped[0]} out of the map")
     users = Formula(text, files)
     try:
@@ -232,7 +226,7 @@ def _mapped_arrays(
         except InputError as error:
             if role in sources or role not in ("weights", "direct", "feed", *LISTENERS):
                 raise
-            hint = map_flag({**sources, role: None})
+            hint = mapping.map_flag({**sources, role: None})
             raise InputError(f"{error}. To ignore it, use {hint}") from None
     return arrays
 

@@ -10,17 +10,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torchfsim.errors import InputError
+from torchfsim.files.formulas import mapping
 from torchfsim.files.formulas.ambiguities import ambiguities, is_square
 from torchfsim.files.formulas.axes import ANYWHERE, EXACT, Array, Fit, Reading, fits, readings
-from torchfsim.files.formulas.mapping import (
-    BANDED,
-    LISTENERS,
-    REAL_ARRAYS,
-    Sources,
-    flags,
-    map_text,
-    optional_axes,
-)
+from torchfsim.files.formulas.mapping import LISTENERS, Sources, flags
 from torchfsim.files.formulas.parser import formula_error, listener_message
 
 Settings = dict[str, Any]  # dotted
@@ -107,7 +100,7 @@ class AxisResolver:
     def _feature_hint(self) -> str:
         """Return a message's ending if the arrays fit with subcarriers or receive antennas."""
         sizes, users = self.sizes_in_file(), self.known.get("K")
-        banded = [array for array in self.arrays if array.role in BANDED]
+        banded = [array for array in self.arrays if array.role in mapping.BANDED]
         deep = any(len(a.shape) > 3 or "f" in a.source.subscripts for a in banded)
         options: dict[str, list[int]] = {"F": sizes if deep else [], "R": []}
         if not any(array.role == "phases" for array in self.arrays):
@@ -207,7 +200,7 @@ class AxisResolver:
         texts = {
             "run.formula": self._rewritten_formula(trial, listeners=False),
             "run.listener_formula": self._rewritten_formula(trial, listeners=True),
-            "run.map": map_text(sources),
+            "run.map": mapping.map_text(sources),
         }
         sizes["R"] = fit.size("R")
         return {key: text for key, text in texts.items() if text} | size_settings(sizes)
@@ -243,11 +236,13 @@ class AxisResolver:
             return [(0, array)]
         plain = array.read_as(axes=None)
         forms = [(0, array), (1, plain)]
-        if array.pair_axis is not None and array.role not in REAL_ARRAYS:
+        if array.pair_axis is not None and array.role not in mapping.REAL_ARRAYS:
             forms.append((2, plain.read_as(paired=not array.source.paired)))
         if len(array.axes) == 2:
             forms += [(cost + 1, form.flipped()) for cost, form in forms[1:]]
-        more = [a for a in optional_axes(array.role) if a == "B" or self.known.get(a, 1) > 1]
+        more = [
+            a for a in mapping.optional_axes(array.role) if a == "B" or self.known.get(a, 1) > 1
+        ]
         orders = [
             "".join(order)
             for count in range(len(more))

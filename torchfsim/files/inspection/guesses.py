@@ -9,16 +9,9 @@ from typing import Any
 
 from torchfsim.errors import InputError
 from torchfsim.files.containers.workspace import Workspace
+from torchfsim.files.formulas import mapping
 from torchfsim.files.formulas.axes import Array, Fit
-from torchfsim.files.formulas.mapping import (
-    CHANNEL_AXES,
-    DESIGN_AXES,
-    LISTENERS,
-    OPTIONAL_PATH_ARRAYS,
-    Source,
-    map_text,
-    parse_map,
-)
+from torchfsim.files.formulas.mapping import OPTIONAL_PATH_ARRAYS, Source, map_text
 from torchfsim.files.formulas.resolver import Settings
 from torchfsim.files.inspection.implied_settings import known_sizes, reader_for
 
@@ -48,7 +41,7 @@ def _operands(files: Workspace) -> dict[str, set[str]]:
         name: variable
         for name, variable in files.variables().items()
         if variable.load and math.prod(variable.shape) > 1 and not variable.cell_sizes
-        if name not in (*DESIGN_AXES, *LISTENERS)
+        if name not in (*mapping.DESIGN_AXES, *mapping.LISTENERS)
     }
     names = sorted(arrays, key=lambda name: -math.prod(arrays[name].shape))
     found = {}
@@ -84,10 +77,12 @@ def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
     for name in files.variables():
         last = re.split("[./]", name)[-1]
         groups.setdefault(name.removesuffix(last), {})[last] = name
-    sources, operands = parse_map(given.get("run.map", ""), files), _operands(files)
+    sources, operands = mapping.parse_map(given.get("run.map", ""), files), _operands(files)
     found: list[Settings] = []
     for prefix, names in groups.items():
-        mapped = {n: Source(names[n]) for n in CHANNEL_AXES if n in names and n not in sources}
+        mapped = {
+            n: Source(names[n]) for n in mapping.CHANNEL_AXES if n in names and n not in sources
+        }
         mapped = _without_unrelated(files, given, mapped) if prefix else mapped
         direct, users, feed = usual = [names.get(name, "") for name in _USUAL]
         # Beside other complex arrays, a link that is missing may only have another name.

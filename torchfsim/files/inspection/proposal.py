@@ -15,14 +15,8 @@ from torchfsim.files.formats.channel_files import load_channels
 from torchfsim.files.formulas.mapping import mapped_links, parse_map
 from torchfsim.files.formulas.reader import ArrayReader
 from torchfsim.files.formulas.resolver import Settings, sizes_in_words
+from torchfsim.files.inspection import implied_settings as implied
 from torchfsim.files.inspection.guesses import by_names, by_shapes, listing_order
-from torchfsim.files.inspection.implied_settings import (
-    band_hint,
-    detect_features,
-    implied_settings,
-    known_sizes,
-    reader_for,
-)
 from torchfsim.model.scenario.validation import PLAUSIBLE_SNR_DB, median_snr_db
 
 _LISTED = 12  # choices
@@ -69,11 +63,11 @@ def _level(files: Workspace, name: str) -> str:
 
 def propose(given: Mapping[str, Any]) -> Proposal:
     """Propose settings that load the files in ``run.channels``, keeping those ``given``."""
-    run, sizes = section(Run, given), known_sizes(given).keys() & set("KMNE")
+    run, sizes = section(Run, given), implied.known_sizes(given).keys() & set("KMNE")
     with Workspace(given["run.channels"]) as files:
-        features, remarks = detect_features(files, given)
+        features, remarks = implied.detect_features(files, given)
         given = {**features, **given}
-        hint = band_hint(files, given)
+        hint = implied.band_hint(files, given)
         explicit = run.formula or run.listener_formula or mapped_links(parse_map(run.map))
         named = [{}] if explicit else by_names(files, given)
         options = named or by_shapes(files, given)
@@ -83,7 +77,7 @@ def propose(given: Mapping[str, Any]) -> Proposal:
             raise InputError(". ".join([cause, *hint]))
         choices = []
         for option in options:
-            reader = reader_for(files, {**given, **option})
+            reader = implied.reader_for(files, {**given, **option})
             found = reader.fits()
             if len(named) == 1 and reader.resolver.is_unambiguous(reader.resolver.preferred(found)):
                 proposal = _complete_proposal(files, reader, {**given, **option})
@@ -113,7 +107,7 @@ def _left_out(files: Workspace, used: list[str]) -> list[str]:
 
 
 def _complete_proposal(files: Workspace, reader: ArrayReader, given: Settings) -> Proposal:
-    found, notes = implied_settings(given)
+    found, notes = implied.implied_settings(given)
     settings = found | {"solver.method": "joint"} | given
     config = Config(**settings)
     with warnings.catch_warnings(action="ignore", category=FsimWarning):

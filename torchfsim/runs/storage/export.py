@@ -10,14 +10,8 @@ from torchfsim.caller import usual_modes
 from torchfsim.errors import InputError
 from torchfsim.files.containers.workspace import as_paths
 from torchfsim.files.disk import PathLike, atomic
-from torchfsim.files.formats.exports import (
-    EXPORT_MARK,
-    EXPORT_VERSION,
-    PATTERN_MARK,
-    SINCE_FORMAT_2,
-    save_arrays,
-    scenario_arrays,
-)
+from torchfsim.files.formats import exports
+from torchfsim.files.formats.exports import EXPORT_MARK, EXPORT_VERSION
 from torchfsim.files.formulas.mapping import LISTENERS
 from torchfsim.kernels.switch import fusing
 from torchfsim.model.band import Band
@@ -87,12 +81,14 @@ def export(run: PathLike, path: PathLike) -> None:
                 with Path(folder, name).open("ab") as stream:
                     stream.write(array.tobytes())
         arrays = {k: np.memmap(Path(folder, k), d, "r", shape=s) for k, (d, s) in layouts.items()}
-        extras = scenario_arrays(store.config, store.channels(span))
+        extras = exports.scenario_arrays(store.config, store.channels(span))
         extras["transmission"] = store.config.surface.transmission
         for name in arrays.keys() & LISTENERS:
             extras["listeners"] = arrays[name].shape[-2]
-        extras[EXPORT_MARK] = EXPORT_VERSION if (arrays | extras).keys() & SINCE_FORMAT_2 else 1
-        extras |= {PATTERN_MARK: 1} if _has_pattern(store) else {}
+        extras[EXPORT_MARK] = (
+            EXPORT_VERSION if (arrays | extras).keys() & exports.SINCE_FORMAT_2 else 1
+        )
+        extras |= {exports.PATTERN_MARK: 1} if _has_pattern(store) else {}
         with atomic(file) as scratch, scratch.open("wb") as stream:
-            save_arrays(stream, suffix, arrays | extras)
+            exports.save_arrays(stream, suffix, arrays | extras)
         del arrays

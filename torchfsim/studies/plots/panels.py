@@ -20,18 +20,11 @@ from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, SymmetricalLogLocator
 
 from torchfsim.errors import InputError, warn
+from torchfsim.studies.plots import style
 from torchfsim.studies.plots.figure_options import MAX_INCHES, FigureOptions
 from torchfsim.studies.plots.legends import add_legends, named_lines
 from torchfsim.studies.plots.lettering import text_width, typeset, warn_of_missing_letters
-from torchfsim.studies.plots.style import (
-    COLUMN_INCHES,
-    PAGE_INCHES,
-    TEXT_POINTS,
-    PaperFigure,
-    both_formats,
-    save,
-    styled,
-)
+from torchfsim.studies.plots.style import COLUMN_INCHES, PAGE_INCHES, TEXT_POINTS, PaperFigure
 
 # In inches: what the y axis takes of a panel's width, a colour bar, and the least for the data.
 _Y_AXIS, _COLOUR_BAR, _LEAST = 0.55, 0.6, 0.5
@@ -55,7 +48,7 @@ def panels(
     options: FigureOptions, count: int = 1, square: bool = False
 ) -> Iterator[tuple[Figure, list[Axes]]]:
     rows, columns, width = grid(options, count)
-    with styled():
+    with style.styled():
         figure = PaperFigure((width, 3 * rows), layout="compressed" if square else "constrained")
         FigureCanvasAgg(figure)  # so that all measuring shares one renderer
         cells = figure.add_gridspec(rows, columns, hspace=0, wspace=0)
@@ -85,10 +78,10 @@ def panels(
 
 @contextlib.contextmanager
 def column_figure(stem: Path) -> Iterator[Axes]:
-    """Yield one panel in the default style, then save it as PDF and PNG."""
+    """Yield one panel in the default style, then style.save it as PDF and PNG."""
     with panels(FigureOptions()) as (figure, (axes,)):
         yield axes
-    save(figure, both_formats(stem))
+    style.save(figure, style.both_formats(stem))
 
 
 def integer_ticks(axes: Axes) -> None:
