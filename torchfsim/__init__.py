@@ -76,7 +76,7 @@ _HOMES = {
     "register_objective": "plugins.registering",
     "Result": "solvers.result",
     "sweep": "studies.sweeps.sweep",
-    "sweep_table": "studies.sweeps.columns",
+    "sweep_table": "studies.sweeps.sweep_folder",
     "plot": "studies.plots.plotting",
 }
 __all__ = list(_HOMES)

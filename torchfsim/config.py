@@ -26,7 +26,7 @@ Points = tuple[tuple[float, ...], ...]
 
 
 def one_of(names: Collection[str]) -> AfterValidator:
-    """A validator for a registry.choice among names, in any letter case."""
+    """A validator for a choice among names, in any letter case."""
     return AfterValidator(lambda value: registry.choice(value, names))
 
 
@@ -292,9 +292,8 @@ class Solver(Section):
     @field_validator("init")
     @classmethod
     def _keyword_or_path(cls, value: str) -> str:
-        return (
-            canonical(value) if canonical(value) in (*INIT_KEYWORDS, *registry.starts()) else value
-        )
+        word = canonical(value)
+        return word if word in (*INIT_KEYWORDS, *registry.starts()) else value
 
 
 class Run(Section):
@@ -323,9 +322,8 @@ class Run(Section):
     def _one_or_more_paths(cls, value: Any) -> Any:
         paths = value if isinstance(value, list | tuple) else [value]
         paths = [os.fspath(path) if isinstance(path, os.PathLike) else path for path in paths]
-        if value is not None and not (
-            paths and all(isinstance(p, str) and p.strip() for p in paths)
-        ):
+        valid = paths and all(isinstance(path, str) and path.strip() for path in paths)
+        if value is not None and not valid:
             raise ValueError("must be a path, or a list of paths")
         return paths[0] if len(paths) == 1 else tuple(paths)
 
@@ -422,22 +420,17 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _servable(self) -> Self:
-        solver, ours = self.solver, self.solver.method in METHODS
+        solver, method = self.solver, f"solver.method = {self.solver.method}"
         if solver.csi == "robust" and solver.method != "joint":
-            raise ValueError(
-                f"solver.method = {solver.method} has no solver.csi = robust; use joint"
-            )
-        if solver.shared and not ours:
-            raise ValueError(f"solver.method = {solver.method} cannot be held to solver.shared")
-        targets = self.system.sinr_target_db is not None or self.system.min_rate
-        if solver.objective == "min-power" and not targets:
-            raise ValueError(
-                "solver.objective = min-power needs system.sinr_target_db or system.min_rate"
-            )
-        if solver.objective == "min-power" and "B" not in solver.order:
-            raise ValueError(
-                "solver.objective = min-power sets the powers, so solver.order needs B"
-            )
+            raise ValueError(f"{method} has no solver.csi = robust; use joint")
+        if solver.shared and solver.method not in METHODS:
+            raise ValueError(f"{method} cannot be held to solver.shared")
+        if solver.objective == "min-power":
+            objective = "solver.objective = min-power"
+            if self.system.sinr_target_db is None and not self.system.min_rate:
+                raise ValueError(f"{objective} needs system.sinr_target_db or system.min_rate")
+            if "B" not in solver.order:
+                raise ValueError(f"{objective} sets the powers, so solver.order needs B")
         return self
 
     @property
@@ -486,16 +479,13 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        system, surface = self.system, self.surface
+        system, surface, solver = self.system, self.surface, self.solver
+        atoms = f"surface.columns × surface.rows = {surface.atoms} atoms"
+        method = f"solver.method = {solver.method}"
         if surface.atoms > MAX_ATOMS:
-            raise ValueError(
-                f"surface.columns × surface.rows = {surface.atoms} atoms; the limit is {MAX_ATOMS}"
-            )
-        if self.solver.alternates and surface.atoms > MAX_AO_ATOMS:
-            raise ValueError(
-                f"surface.columns × surface.rows = {surface.atoms} atoms; the limit for "
-                f"solver.method = {self.solver.method} is {MAX_AO_ATOMS}, so use joint"
-            )
+            raise ValueError(f"{atoms}; the limit is {MAX_ATOMS}")
+        if solver.alternates and surface.atoms > MAX_AO_ATOMS:
+            raise ValueError(f"{atoms}; the limit for {method} is {MAX_AO_ATOMS}, so use joint")
         spacing = surface.min_spacing_wavelengths * system.wavelength_m
         for lines, side in (("columns", "width_m"), ("rows", "height_m")):
             count, size = getattr(surface, lines), getattr(surface, side)
@@ -511,29 +501,23 @@ class Config(Section):
                     "system.precoding = per-antenna sends stream k on antenna k, so system.users "
                     f"({system.users}) cannot exceed system.antennas ({system.antennas})"
                 )
-            if self.solver.method in ("zf", "mmse", "mrt"):
-                raise ValueError(
-                    f"solver.method = {self.solver.method} needs system.precoding = digital"
-                )
-        if not set(self.solver.shared or "") <= set(self.solver.order):
+            if solver.method in ("zf", "mmse", "mrt"):
+                raise ValueError(f"{method} needs system.precoding = digital")
+        if not set(solver.shared or "") <= set(solver.order):
             raise ValueError(
-                f"solver.shared = {self.solver.shared} optimises those blocks once for all drops, "
-                f"but solver.order = {self.solver.order} leaves one out"
+                f"solver.shared = {solver.shared} optimises those blocks once for all drops, "
+                f"but solver.order = {solver.order} leaves one out"
             )
         if self.channel.link == "wired" and system.antennas != surface.atoms:
             raise ValueError(
                 f"channel.link = wired makes each of the {surface.atoms} first-layer atoms an "
                 f"antenna, up to {MAX_ANTENNAS}; system.antennas must be that number, or unset"
             )
-        length = surface.dipole_length_wavelengths
-        if (
-            surface.atom == "dipole"
-            and surface.rows > 1
-            and length > surface.min_spacing_wavelengths
-        ):
+        length, pitch = surface.dipole_length_wavelengths, surface.min_spacing_wavelengths
+        if surface.atom == "dipole" and surface.rows > 1 and length > pitch:
             raise ValueError(
                 f"dipoles of surface.dipole_length_wavelengths = {length} could overlap along z, "
-                f"since surface.min_spacing_wavelengths is {surface.min_spacing_wavelengths}"
+                f"since surface.min_spacing_wavelengths is {pitch}"
             )
         if surface.position_step_m and surface.mobility == "ports":
             raise ValueError(

@@ -31,9 +31,8 @@ class Parser(argparse.ArgumentParser):
     """Reports a bad flag as one message. It takes no abbreviations: new flags would break them."""
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(
-            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
-        )
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see '{self.prog} --help'")
@@ -44,28 +43,23 @@ class Parser(argparse.ArgumentParser):
             if word.startswith("--"):
                 flag = word.partition("=")[0]
                 same = [key for key in SETTINGS if key.endswith(f".{canonical_key(flag[2:])}")]
-                hint = f"; did you mean '--{same[0]}'?" if same else ""
-                raise InputError(
-                    f"unknown flag '{flag}'{hint or suggestion(flag, self._option_string_actions)}"
-                )
+                near = suggestion(flag, self._option_string_actions)
+                hint = f"; did you mean '--{same[0]}'?" if same else near
+                raise InputError(f"unknown flag '{flag}'{hint}")
         return found, unknown
 
     def add_shortcuts(self, *names: str) -> None:
         """Add flags such as ``--drops``, short for ``--run.drops``."""
         for name in names or _SHORTCUTS:
-            self.add_argument(
-                *dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"]),
-                dest=f"run.{name}",
-                metavar=_SHORTCUTS[name],
-                action="append",
-                help=SETTINGS[f"run.{name}"].description,
-            )
+            key = f"run.{name}"
+            usage: dict[str, Any] = {"metavar": _SHORTCUTS[name], "help": SETTINGS[key].description}
+            self.add_argument(*_spellings(name), dest=key, action="append", **usage)
 
     def add_figure_options(self) -> None:
         group = self.add_argument_group("the figure's appearance, which wins over the sweep file")
         for name, field in OPTIONS.items():
-            flags = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
-            group.add_argument(*flags, help=field.description, **_FIGURE_FLAGS.get(name, {}))
+            extra = _FIGURE_FLAGS.get(name, {})
+            group.add_argument(*_spellings(name), help=field.description, **extra)
 
     @staticmethod
     def figure_options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -76,6 +70,10 @@ class Parser(argparse.ArgumentParser):
     def shortcuts(arguments: argparse.Namespace) -> dict[str, Any]:
         given = {key: values for key, values in vars(arguments).items() if "." in key and values}
         return {key: _merged(key, values) for key, values in given.items()}
+
+
+def _spellings(name: str) -> list[str]:
+    return list(dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"]))
 
 
 def _merged(key: str, values: list[str]) -> Any:

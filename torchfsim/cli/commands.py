@@ -4,7 +4,7 @@ import contextlib
 import importlib.util
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -32,8 +32,8 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
     config = load_config(arguments.config, overrides)
     from torchfsim.runs.runner import run
 
-    with print_log("torchfsim"), progress_bar("drops") as progress:
-        summary = run(config, arguments.out, **_cluster(arguments), progress=progress)
+    with print_log("torchfsim"), _run_options(arguments) as options:
+        summary = run(config, arguments.out, **options)
     show_summary(config, summary)
 
 
@@ -88,10 +88,8 @@ def sweep(arguments: Namespace, overrides: Overrides) -> None:
     from torchfsim.studies.sweeps.sweep import sweep
     from torchfsim.studies.sweeps.sweep_folder import stored_sweep
 
-    with print_log("torchfsim.files"), progress_bar("drops") as progress:
-        rows = sweep(
-            arguments.sweep, arguments.out, overrides, **_cluster(arguments), progress=progress
-        )
+    with print_log("torchfsim.files"), _run_options(arguments) as options:
+        rows = sweep(arguments.sweep, arguments.out, overrides, **options)
     show_sweep(rows, stored_sweep(arguments.out.expanduser())[0].x)
     say(f"wrote results.csv, summary.csv, figure.pdf and figure.png in {arguments.out}")
     counts = ("drops", "outages", "missed_targets")
@@ -103,10 +101,8 @@ def reproduce(arguments: Namespace, overrides: Overrides) -> None:
     """make the paper's figures and a verdict on each claim; the same command resumes"""
     from torchfsim.studies.paper.reproduce import reproduce, verdict_rows
 
-    with progress_bar("drops") as progress:
-        found = reproduce(
-            arguments.out, arguments.quick, overrides, **_cluster(arguments), progress=progress
-        )
+    with _run_options(arguments) as options:
+        found = reproduce(arguments.out, arguments.quick, overrides, **options)
     show_table(["fig.", "claim", *found], [[*row[:2], *row[2::2]] for row in verdict_rows(found)])
     say(f"wrote claims.md, claims.csv, gain.csv and a folder for each figure in {arguments.out}")
 
@@ -144,9 +140,8 @@ def train(words: list[str]) -> int:
     package = Path(__file__).parents[1]
     if "torchfsim.train" not in sys.modules and not (package / "train").is_dir():
         # A wheel has the trainer inside the package, and a clone has it beside.
-        spec = importlib.util.spec_from_file_location(
-            "torchfsim.train", package.parent / "train" / "__init__.py"
-        )
+        source = package.parent / "train" / "__init__.py"
+        spec = importlib.util.spec_from_file_location("torchfsim.train", source)
         assert spec
         sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     return importlib.import_module("torchfsim.train.__main__").command(words)
@@ -154,17 +149,17 @@ def train(words: list[str]) -> int:
 
 def settings(arguments: Namespace, _: Overrides) -> None:
     """list every setting with its default"""
-    rows = [
-        [key, "" if f.default is None else str(f.default), f.description or ""]
-        for key, f in SETTINGS.items()
-    ]
+    defaults = {key: "" if f.default is None else str(f.default) for key, f in SETTINGS.items()}
+    rows = [[key, default, SETTINGS[key].description or ""] for key, default in defaults.items()]
     load_installed()
     rows += [[key, str(option.default), option.description] for key, option in known()]
     show_table(["setting", "default", "meaning"], rows)
 
 
-def _cluster(arguments: Namespace) -> dict[str, Any]:
-    return {"workers": arguments.workers, "scheduler": arguments.scheduler}
+@contextlib.contextmanager
+def _run_options(arguments: Namespace) -> Iterator[dict[str, Any]]:
+    with progress_bar("drops") as progress:
+        yield {"workers": arguments.workers, "scheduler": arguments.scheduler, "progress": progress}
 
 
 _FUNCTIONS = (solve, inspect, export, evaluate, plot, sweep, reproduce, bench, doctor, settings)
@@ -175,59 +170,46 @@ _WITHOUT_SETTINGS = ("export", "plot", "settings")
 def _parser(name: str) -> Parser:
     epilog = None if name in _WITHOUT_SETTINGS else _DOTTED
     parser = Parser(prog=f"torchfsim {name}", description=COMMANDS[name].__doc__, epilog=epilog)
+    add = parser.add_argument
     if name == "solve":
-        parser.add_argument("config", nargs="?", metavar="CONFIG.toml")
-        parser.add_argument(
-            "--out",
-            type=Path,
-            metavar="DIR",
-            help="default: a folder in runs/ named after the settings",
-        )
+        add("config", nargs="?", metavar="CONFIG.toml")
+        default = "default: a folder in runs/ named after the settings"
+        add("--out", type=Path, metavar="DIR", help=default)
         parser.add_shortcuts()
     elif name == "inspect":
-        parser.add_argument("files", nargs="+", metavar="FILE")
-        parser.add_argument("--out", type=Path, metavar="CONFIG.toml", help="save the settings")
+        add("files", nargs="+", metavar="FILE")
+        add("--out", type=Path, metavar="CONFIG.toml", help="save the settings")
         parser.add_shortcuts("formula", "listener_formula", "map", "drop_axis")
     elif name == "export":
-        parser.add_argument("run", metavar="DIR", help="a run folder")
-        parser.add_argument("file", metavar="FILE.npz|FILE.mat")
+        add("run", metavar="DIR", help="a run folder")
+        add("file", metavar="FILE.npz|FILE.mat")
     elif name == "evaluate":
-        parser.add_argument("config", metavar="CONFIG.toml")
-        parser.add_argument(
-            "file", metavar="FILE", help="a .npz or .mat file with phases and precoder"
-        )
-        parser.add_argument("--json", action="store_true", help="print every drop's rates as JSON")
+        add("config", metavar="CONFIG.toml")
+        add("file", metavar="FILE", help="a .npz or .mat file with phases and precoder")
+        add("--json", action="store_true", help="print every drop's rates as JSON")
         parser.add_shortcuts("seed", "channels", "formula", "listener_formula", "map", "drop_axis")
     elif name == "plot":
-        parser.add_argument("folder", type=Path, metavar="DIR", help="a sweep or a run folder")
-        parser.add_argument(
-            "--out", type=Path, metavar="FILE", help="a .pdf, .png, .svg or .eps; default: in DIR"
-        )
-        parser.add_argument("--x", metavar="AXIS", help="for a sweep: the axis to plot along")
-        parser.add_argument("--kind", help="for a run: only convergence, cdf, layout or beams")
-        parser.add_argument("--drop", type=int, help="for a run: the drop of layout and beams")
+        add("folder", type=Path, metavar="DIR", help="a sweep or a run folder")
+        add("--out", type=Path, metavar="FILE", help="a .pdf, .png, .svg or .eps; default: in DIR")
+        add("--x", metavar="AXIS", help="for a sweep: the axis to plot along")
+        add("--kind", help="for a run: only convergence, cdf, layout or beams")
+        add("--drop", type=int, help="for a run: the drop of layout and beams")
         parser.add_figure_options()
     elif name == "sweep":
-        parser.add_argument("sweep", metavar="SWEEP.toml")
+        add("sweep", metavar="SWEEP.toml")
         parser.add_shortcuts()
     elif name == "reproduce":
-        parser.add_argument(
-            "--quick", action="store_true", help="fewer points, drops and iterations"
-        )
+        add("--quick", action="store_true", help="fewer points, drops and iterations")
         parser.add_shortcuts("drops", "seed", "chunk", "device")
     elif name == "doctor":
         parser.add_shortcuts("device")
     elif name == "bench":
         parser.add_shortcuts("drops", "seed", "channels", "device")
     if name in ("sweep", "reproduce"):
-        parser.add_argument("--out", type=Path, metavar="DIR", required=True)
+        add("--out", type=Path, metavar="DIR", required=True)
     if name in ("solve", "sweep", "reproduce"):
-        parser.add_argument(
-            "--workers", type=int, metavar="N", help="start N Dask workers on 127.0.0.1"
-        )
-        parser.add_argument(
-            "--scheduler", metavar="ADDRESS", help="join a Dask cluster on a trusted network"
-        )
+        add("--workers", type=int, metavar="N", help="start N Dask workers on 127.0.0.1")
+        add("--scheduler", metavar="ADDRESS", help="join a Dask cluster on a trusted network")
     return parser
 
 

@@ -47,9 +47,8 @@ def inspect(files: list[str], overrides: Mapping[str, Any], out: Path | None) ->
         say(f"{'drops':<14} {drops}\n")
         values = dotted(config.model_dump())
         settings = {key: value for key, value in values.items() if key in found.settings}
-        advice = (
-            f"Solve it with: torchfsim solve {out}" if out else "Save that with --out FILE.toml"
-        )
+        save = "Save that with --out FILE.toml"
+        advice = f"Solve it with: torchfsim solve {out}" if out else save
     names = [os.path.relpath(name, out.parent) if out else name for name in files]
     text = _toml(notes, settings | {"run.channels": names if names[1:] else names[0]})
     if out:

@@ -84,9 +84,8 @@ def show_sweep(rows: list[dict[str, Any]], x: str) -> None:
     paired = len(axes) > 1 and x in axes
     table, references = [], set()
     for row in rows:
-        mean, high, change, change_high = (
-            row[prefix + name] for name in ("mean", "high", "difference", "difference_high")
-        )
+        names = ("mean", "high", "difference", "difference_high")
+        mean, high, change, change_high = (row[prefix + name] for name in names)
         value, difference = _with_interval(mean, high), _with_interval(change, change_high, "+")
         if others:
             unit = row["objective_unit"]

@@ -44,8 +44,8 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
             grid. With subcarriers, the precoder is [B, F, M, K·D].
 
     Returns:
-        ``sum_rate`` [B] and ``user_rates`` [B, K] in bit/s/Hz, and under ``violations`` a mask [B]
-        for each constraint.
+        ``sum_rate`` [B] and ``user_rates`` [B, K] in bit/s/Hz, and under ``violations`` each
+        broken constraint with the drops that break it.
     """
     check_room(config)
     with Workspace(path) as files:
@@ -59,9 +59,8 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
     if channels is None and channel_files.holds_channels(config, path):
         channels = channel_files.load_channels(config, path)
     if channels is None:
-        warn(
-            f"{path} holds no channels, so it is scored on drops drawn from seed {config.run.seed}"
-        )
+        seed = config.run.seed
+        warn(f"{path} holds no channels, so it is scored on drops drawn from seed {seed}")
         channels = draw_channels(config, count if count > 1 else config.run.drops or 1)
     _compare_scenario(config, channels, path)
     plane = channels.directions is not None and channels.distances is None

@@ -41,10 +41,8 @@ class Job:
         # Paths become absolute, or the stored config.toml would read them from the run's folder.
         config = config.replace(flat_settings(config.model_dump(exclude_unset=True), Path.cwd()))
         self.computation = computation = Computation(config)
-        drops, inputs = (
-            len(computation.drops),
-            identity.input_digests(computation.config, computation.init),
-        )
+        drops = len(computation.drops)
+        inputs = identity.input_digests(computation.config, computation.init)
         check_preparation(computation.config, None if computation.channels is None else drops)
         computation.config = computation.config.replace({"run.drops": drops})
         self.uses_all_workers, self._cluster = uses_all_workers, cluster

@@ -104,8 +104,7 @@ class BatchedSolver(SolverInterface):
         factors = torch.view_as_real(factors.permute(0, 3, 1, 2, 4))
         gradients = (factors, offsets, weights, pack(cost))
         dq, da = dprimal.new_zeros(q_shape), dprimal.new_zeros(a_shape)
-        for target, gradient, (rows, signs) in zip(
-            (da, da, dq, dq), gradients, self._index(dq.device), strict=True
-        ):
+        targets, entries = (da, da, dq, dq), self._index(dq.device)
+        for target, gradient, (rows, signs) in zip(targets, gradients, entries, strict=True):
             target[:, rows] = gradient.flatten(1) / signs
         return None, dq, da

@@ -65,7 +65,7 @@ class Newton:
         self, target: Tensor, residual: Tensor | float, log_residual: Tensor | float
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """dV, dy, dλ and dS·S⁻¹ such that dV = target − sym(V·dS·S⁻¹), the constraints move by
-        ``shortfall``, and λ·⟨A, dV⟩ + t·dλ = ``mismatch``."""
+        ``residual``, and λ·⟨A, dV⟩ + t·dλ = ``log_residual``."""
         sdp, point = self.sdp, self.point
         d_duals, d_multipliers = self.schur.solve(
             sdp.gather(diagonal(target).real) - residual,

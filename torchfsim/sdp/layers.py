@@ -50,17 +50,13 @@ def _layer(backend: str, shape: Shape) -> "CvxpyLayer":
     from torchfsim.sdp import programs
     from torchfsim.sdp.interface import BatchedSolver
 
-    conic = backend in CONIC_SOLVERS
-    program = programs.with_matrices(shape) if conic else programs.with_factors(shape)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(too many parameters|Sparse).*")
-        return CvxpyLayer(
-            program.problem,
-            program.parameters,
-            program.variables,
-            solver=None if conic else BatchedSolver(shape),
-            canon_backend=None if conic else "COO",  # whose time is linear in the parameters
-        )
+        if backend in CONIC_SOLVERS:
+            return CvxpyLayer(*programs.with_matrices(shape))
+        # The time of the COO back end is linear in the parameters.
+        program, solver = programs.with_factors(shape), BatchedSolver(shape)
+        return CvxpyLayer(*program, solver=solver, canon_backend="COO")
 
 
 def solve_sdp(
@@ -87,21 +83,17 @@ def solve_sdp(
     shape = _checked_shape(sdp, prices)
     if sdp.constraint != "trace" and (sdp.constraint, shape.blocks) != ("diagonal", 1):
         raise InputError("an Sdp's constraint is 'trace', or 'diagonal' with a single block")
-    if start is not None and start.shape != sdp.cost.shape[:3]:
-        raise InputError(
-            f"start must be [B, J, n] = {list(sdp.cost.shape[:3])}, not {list(start.shape)}"
-        )
+    if start is not None and start.shape != (wanted := sdp.cost.shape[:3]):
+        raise InputError(f"start must be [B, J, n] = {list(wanted)}, not {list(start.shape)}")
     layer, factors = _layer(backend, shape), sdp.factors.permute(0, 3, 1, 2, 4)
     rest = (sdp.offsets, sdp.weights, pack(sdp.cost).flatten(1))
     if backend in CONIC_SOLVERS:
         inputs = (pack(factors @ factors.mH).flatten(1), *rest)
         packed, prices, multipliers = _solve_each(layer, inputs, backend, shape.size)
     else:
-        packed, prices, multipliers = layer(
-            torch.view_as_real(factors.resolve_conj().flatten(1)).flatten(1),
-            *rest,
-            solver_args={"tolerance": tolerance, "start": start, "prices": prices},
-        )
+        parts = torch.view_as_real(factors.resolve_conj().flatten(1)).flatten(1)
+        options = {"tolerance": tolerance, "start": start, "prices": prices}
+        packed, prices, multipliers = layer(parts, *rest, solver_args=options)
     matrix = unpack(packed.reshape(sdp.cost.shape))
     prices, multipliers = prices.detach().reshape(len(matrix), -1), multipliers.detach()
     if backend in CONIC_SOLVERS:
@@ -140,9 +132,8 @@ def _solve_each(
                 warnings.simplefilter("ignore")  # "inaccurate": the gap tells that, and by how much
                 *blocks, duals, multipliers = layer(*row, solver_args=CONIC_SOLVERS[backend])
         except (diffcp.SolverError, ValueError):
-            *blocks, duals, multipliers = (
-                row[0].new_full(variable.shape, torch.nan) for variable in layer.ctx.variables or ()
-            )
+            shapes = [variable.shape for variable in layer.ctx.variables or ()]
+            *blocks, duals, multipliers = (row[0].new_full(shape, torch.nan) for shape in shapes)
         answers.append((torch.stack([fold(x, size) for x in blocks]), duals, multipliers))
     return [torch.stack(column).to(inputs[0].device) for column in zip(*answers, strict=True)]
 

@@ -3,8 +3,7 @@
 cvxpylayers refuses complex variables, so a Hermitian matrix enters as the real matrix Re + Im.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,8 +13,7 @@ from torchfsim.sdp.form import Shape
 _LEAST_COLUMNS = 32  # of F in one cone; many tiny cones are slow to state
 
 
-@dataclass(frozen=True)
-class Program:
+class Program(NamedTuple):
     problem: cp.Problem
     parameters: list[cp.Parameter]  # A or F, then b, w and C, each flat
     variables: list[cp.Variable]  # those that give V, then y and λ

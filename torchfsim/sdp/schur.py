@@ -23,10 +23,8 @@ class Schur:
     def __init__(
         self, sdp: Sdp, entries: Tensor, edge: Tensor, logs: Tensor, curvature: Tensor
     ) -> None:
-        if sdp.constraint == "diagonal":
-            corner = entries[:, 0]
-        else:
-            corner = entries.sum((1, 2, 3))[:, None, None]
+        each_entry = sdp.constraint == "diagonal"
+        corner = entries[:, 0] if each_entry else entries.sum((1, 2, 3))[:, None, None]
         edge, logs = sdp.gather(edge), logs + torch.diag_embed(curvature)
         system = torch.cat([torch.cat([corner, edge], 2), torch.cat([edge.mT, logs], 2)], 1)
         diagonal(system).mul_(1 + 1e-14)

@@ -59,16 +59,10 @@ def first_phase_sdp(config: Config, channels: Channels) -> Sdp:
     """The middle layer's SDP at the starting point, with a light rank penalty."""
     problem = Problem.of(config, channels)
     start = starting_state(problem, None)
-    lifted, vector = sca.phase_block(
-        narrowband(problem.stack(start.points)),
-        start.phases,
-        start.precoder,
-        problem.weights,
-        config.surface.layers // 2,
-    )
-    return lifted.surrogate(
-        outer(vector), vector / vector.shape[-1] ** 0.5, torch.full_like(start.score, 1e-3)
-    )
+    stack, layer = narrowband(problem.stack(start.points)), config.surface.layers // 2
+    lifted, vector = sca.phase_block(stack, start.phases, start.precoder, problem.weights, layer)
+    penalty = torch.full_like(start.score, 1e-3)
+    return lifted.surrogate(outer(vector), vector / vector.shape[-1] ** 0.5, penalty)
 
 
 @dataclass(frozen=True)
@@ -93,9 +87,8 @@ class Recipe:
 
     def _map(self, parts: list[Channels], steps: int) -> Tensor:
         chunks = [_RecipeChunk(self.config, part.copy(), steps) for part in parts]
-        return torch.cat(
-            [rates for _, rates in self.cores.map(chunks, _RecipeChunk.solve_remotely)]
-        )
+        solved = self.cores.map(chunks, _RecipeChunk.solve_remotely)
+        return torch.cat([rates for _, rates in solved])
 
     def _trial(self, size: int) -> float:
         parts = [self.channels[:size]] * self.cores.processes
@@ -123,10 +116,8 @@ class Bench(contextlib.ExitStack):
         self.cores = self.enter_context(Cores(usable_cores() if self.device.type == "cpu" else 1))
 
     def __str__(self) -> str:
-        return (
-            f"{len(self.channels)} drops on {device_name(self.device)}, {self.cores.processes} "
-            f"processes, PyTorch {torch.__version__}"
-        )
+        hardware = f"{device_name(self.device)}, {self.cores.processes} processes"
+        return f"{len(self.channels)} drops on {hardware}, PyTorch {torch.__version__}"
 
     def rows(self) -> Iterator[Row]:
         level, base = Recipe(self.config, self.channels, self.cores).run()
@@ -160,11 +151,8 @@ class Bench(contextlib.ExitStack):
         list(self.cores.map([brief] * self.cores.processes, Task.solve))  # builds the layers
         done, seconds = timed(lambda: list(self.cores.map(tasks * copies, Task.solve)), self.device)
         results = {task.span.start: answer.result for task, answer in done}
-        return (
-            join([results[span.start] for span in spans]),
-            seconds / copies / len(channels),
-            setup,
-        )
+        result = join([results[span.start] for span in spans])
+        return result, seconds / copies / len(channels), setup
 
     def _ao_rows(self) -> Iterator[Row]:
         channels = self.channels[:AO_BATCH]

@@ -25,16 +25,8 @@ from torchfsim.runs.execution.task import Task
 from torchfsim.runs.solving import solve
 from torchfsim.solvers.portfolio import Preparation
 
-_PACKAGES = (
-    "torchfsim",
-    "torch",
-    "numpy",
-    "scipy",
-    "cvxpy",
-    "cvxpylayers",
-    "diffcp",
-    "distributed",
-)
+_SDP_PACKAGES = ("cvxpy", "cvxpylayers", "diffcp")
+_PACKAGES = ("torchfsim", "torch", "numpy", "scipy", *_SDP_PACKAGES, "distributed")
 _SMALL = {"surface.columns": 4, "surface.rows": 4, "surface.layers": 2, "run.drops": 8}
 _SHORT = {"solver.iterations": 2, "solver.generations": 2}
 _AGREEMENT = 0.01  # of the mean rate; a search turns rounding into slightly different optima
@@ -54,9 +46,7 @@ def examine(config: Config) -> Iterator[Finding]:
     yield _gpus()
     device = resolve_device(config.run.device)
     yield Finding("device", f"{device_name(device)}, and {usable_cores()} usable CPU cores")
-    checks: dict[str, Callable[[], str]] = {
-        name: partial(_method, name, device) for name in METHODS
-    }
+    checks: dict[str, Callable[[], str]] = {m: partial(_method, m, device) for m in METHODS}
     checks["linear algebra"] = partial(_full_chunk, config, device)
     checks["helper process"] = _helper
     for name, check in checks.items():
@@ -77,13 +67,10 @@ def _gpus() -> Finding:
         return Finding("GPUs", f"{names}, with CUDA {torch.version.cuda}")
     if not (card := _nvidia_card()):
         return Finding("GPUs", "none")
-    if torch.version.cuda is None:
-        cure = "this PyTorch is a CPU build. Install a CUDA build, as pytorch.org/get-started says"
-    else:
-        cure = (
-            f"PyTorch cannot use it. Update the driver to CUDA {torch.version.cuda} or newer, "
-            "and check CUDA_VISIBLE_DEVICES"
-        )
+    cure = "this PyTorch is a CPU build. Install a CUDA build, as pytorch.org/get-started says"
+    if torch.version.cuda is not None:
+        driver = f"Update the driver to CUDA {torch.version.cuda} or newer"
+        cure = f"PyTorch cannot use it. {driver}, and check CUDA_VISIBLE_DEVICES"
     return Finding("GPUs", f"there is a {card}, but {cure}", failed=True)
 
 
@@ -132,9 +119,7 @@ def _full_chunk(config: Config, device: torch.device) -> str:
     """The batched routines, on as many matrices as the largest chunks give them."""
     generator, counts = torch.Generator().manual_seed(0), []
     atoms, users = config.surface.atoms, config.system.users
-    joint, ao = (
-        chunk_size(config.replace({"solver.method": name}), device) for name in ("joint", "ao")
-    )
+    joint, ao = (chunk_size(config.replace({"solver.method": m}), device) for m in ("joint", "ao"))
     for size, count in ((atoms, max(joint, ao)), (users, 16 * joint)):
         seeds = torch.randn(8, size, size, dtype=torch.complex128, generator=generator)
         few = plus_identity(seeds @ seeds.mH)

@@ -131,11 +131,8 @@ def _check_no_surface(config: Config, files: Workspace, arrays: dict[str, torch.
         )
     sources = sources_in(files, config.run.map)
     used = {*arrays, *(source.name for source in sources.values() if source)}
-    unread = [
-        name
-        for name, variable in files.variables().items()
-        if variable.is_complex and math.prod(variable.shape) > 1 and name not in used
-    ]
+    arrays_in_file = {k: v for k, v in files.variables().items() if math.prod(v.shape) > 1}
+    unread = [name for name, v in arrays_in_file.items() if v.is_complex and name not in used]
     if unread and "user_channel" not in sources:
         warn(
             f"{files}: only the direct link is read, and not {', '.join(unread[:5])}. If no "

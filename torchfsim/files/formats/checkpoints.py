@@ -22,21 +22,10 @@ FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parents[2] / "data" / "paper.safetensors"
 _SCENARIO = {"system", "surface", "channel"}
 # A network's shape and meaning depend on these. It runs under any other change, if less well.
-_STRUCTURE = (
-    "system.users",
-    "system.antennas",
-    "system.precoding",
-    "surface.layers",
-    "surface.columns",
-    "surface.rows",
-)
-# Training ignores these.
-_UNTRAINED = (
-    "system.min_rate",
-    "system.static_power_dbm",
-    "system.amplifier_efficiency",
-    "surface.atom_power_mw",
-)
+_STRUCTURE = ["system.users", "system.antennas", "system.precoding"]
+_STRUCTURE += ["surface.layers", "surface.columns", "surface.rows"]
+_ENERGY_MODEL = ("system.static_power_dbm", "system.amplifier_efficiency", "surface.atom_power_mw")
+_UNTRAINED = ("system.min_rate", *_ENERGY_MODEL)  # training ignores these
 FEWER_USERS = "fewer_users"  # in the record of a training that met drops with absent users
 
 
@@ -59,10 +48,8 @@ def save_network(
         "training": training,
     }
     tensors = network.state_dict() | {f"extra.{k}": v for k, v in (extra or {}).items()}
-    data = safetensors.torch.save(
-        {name: value.detach().cpu().contiguous() for name, value in tensors.items()},
-        {"torchfsim": json.dumps(record)},
-    )
+    tensors = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
+    data = safetensors.torch.save(tensors, {"torchfsim": json.dumps(record)})
     with atomic(path) as scratch:
         scratch.write_bytes(data)
 
@@ -110,9 +97,8 @@ def load_network(config: Config, learned: Path = SHIPPED) -> Network:
         sizes[0]["system.users"] = wanted["system.users"]
         trained |= sizes[0] if training.get(FEWER_USERS) else {}
     if mismatch := differences(*sizes):
-        raise InputError(
-            f"{name} does not fit: {mismatch}. Train one with: {_training_command(wanted)}"
-        )
+        command = _training_command(wanted)
+        raise InputError(f"{name} does not fit: {mismatch}. Train one with: {command}")
     ranges = ({k: v for k, v in side.items() if k not in _UNTRAINED} for side in (trained, wanted))
     if drift := differences(*ranges):
         warn(f"{name} is used outside its training range: {drift}")

@@ -79,11 +79,8 @@ def _drop_place(reading: Reading) -> int:
 
 def _about_pairs(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[Ambiguity]:
     """Detect two real drops that may be the real and imaginary parts of one."""
-    twos = [
-        array
-        for array, reading in zip(arrays, fit, strict=True)
-        if "B" in reading.order and reading.sizes["B"] == 2 and array.role not in REAL_ARRAYS
-    ]
+    complex_arrays = [(a, r) for a, r in zip(arrays, fit, strict=True) if a.role not in REAL_ARRAYS]
+    twos = [array for array, reading in complex_arrays if reading.drops == 2]
     unstated = not any(array.source.paired or array.source.axes for array in twos)
     if twos and unstated and all(array.pair_axis is not None for array in twos):
         others = [array.read_as(paired=True) if array in twos else array for array in arrays]

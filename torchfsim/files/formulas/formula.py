@@ -59,11 +59,8 @@ class Formula:
             self._require_user_channel(self.links)
         if beside:
             self._check_shared(beside)
-            self.links = {
-                LISTENER_ARRAY[name]: term
-                for name, term in self.links.items()
-                if name in LISTENER_ARRAY
-            }
+            own = [name for name in self.links if name in LISTENER_ARRAY]
+            self.links = {LISTENER_ARRAY[name]: self.links[name] for name in own}
         self.links = {name: self.links[name] for name in KNOWN_AXES if name in self.links}
         found = [a for n, term in self.links.items() for a in self._arrays(term, n, KNOWN_AXES[n])]
         self.arrays = sorted(found, key=lambda array: bool(array.factor_axes))  # the factors last
@@ -92,10 +89,8 @@ class Formula:
     def _find_surface(self, whole: Term) -> Term | None:
         """Return Θ: the name that the files lack, or else the ``diag`` to the right of a matrix."""
         diagonals = [term for term in whole.walk() if term.op == "diag"]
-        unknown = sorted(
-            (term for term in whole.names() if term.source.name not in self.files),
-            key=lambda term: term.span,
-        )
+        unknown = [term for term in whole.names() if term.source.name not in self.files]
+        unknown.sort(key=lambda term: term.span)
         if unknown[1:]:
             names = [term.source.name for term in unknown]
             typos = ["did you mean" in self.files.contents(name) for name in names]

@@ -32,9 +32,8 @@ class Source:
     squeezed: bool = False
 
     def transformed(self, transposed: bool, conjugated: bool) -> "Source":
-        return replace(
-            self, transposed=self.transposed != transposed, conjugated=self.conjugated != conjugated
-        )
+        transposed, conjugated = self.transposed != transposed, self.conjugated != conjugated
+        return replace(self, transposed=transposed, conjugated=conjugated)
 
     def __str__(self) -> str:
         text = f"complex({self.name})" if self.paired else self.name
@@ -95,13 +94,10 @@ def parse_map(text: str, present: Container[str] = ()) -> dict[str, Source | Non
             raise InputError(
                 f"--map {item}: write NAME=THEIRS, with NAME one of {', '.join(KNOWN_AXES)}{hint}"
             )
-        needed = KNOWN_AXES[role]
-        optional = optional_axes(role)
+        needed, optional = KNOWN_AXES[role], optional_axes(role)
         if axes and sorted(axes.upper()) != sorted({*needed, *set(optional) & set(axes.upper())}):
-            raise InputError(
-                f"--map {item}: the axes must be {needed} in any order, with or without "
-                + ", ".join(optional)
-            )
+            rule = f"{needed} in any order, with or without {', '.join(optional)}"
+            raise InputError(f"--map {item}: the axes must be {rule}")
         source = _parse_source(variable, present) if variable else None
         if source and source.transposed and len(needed) > 2:
             raise InputError(

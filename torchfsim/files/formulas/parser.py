@@ -71,12 +71,10 @@ class Term:
 
     def transformed(self, transposed: bool, conjugated: bool) -> "Term":
         parts = tuple(part.transformed(transposed, conjugated) for part in self.parts)
-        return replace(
-            self,
-            parts=parts[::-1] if transposed and self.op == "*" else parts,
-            source=self.source.transformed(transposed, conjugated),
-            number=self.number.conjugate() if conjugated else self.number,
-        )
+        parts = parts[::-1] if transposed and self.op == "*" else parts
+        source = self.source.transformed(transposed, conjugated)
+        number = self.number.conjugate() if conjugated else self.number
+        return replace(self, parts=parts, source=source, number=number)
 
 
 def formula_error(text: str, span: Span, reason: str) -> InputError:

@@ -31,12 +31,9 @@ def sources_in(files: Workspace, text: str) -> Sources:
     if (version := files.read(EXPORT_MARK).max()) > EXPORT_VERSION:
         raise InputError(f"{files} has export format {version:g}; upgrade torchfsim to read it")
     ignored = {name for name, source in mapping.parse_map(text).items() if source is None}
-    return {
-        name: Source(name, axes=exported_axes(files, name))
-        if name in files and name not in ignored
-        else None
-        for name in KNOWN_AXES
-    }
+    used = [name for name in KNOWN_AXES if name in files and name not in ignored]
+    stated = {name: Source(name, axes=exported_axes(files, name)) for name in used}
+    return {name: stated.get(name) for name in KNOWN_AXES}
 
 
 class ArrayReader:
@@ -72,9 +69,8 @@ class ArrayReader:
         if known.get("F", 1) == 1:
             wanted = [role for role in wanted if role != "delays"]
         # A variable with one of these names may mean something else.
-        guessed = [
-            role for role in wanted if role in mapping.OPTIONAL_PATH_ARRAYS and role not in sources
-        ]
+        optional = [role for role in wanted if role in mapping.OPTIONAL_PATH_ARRAYS]
+        guessed = [role for role in optional if role not in sources]
         certain = [role for role in wanted if role not in guessed]
         arrays += _mapped_arrays(files, sources, certain, arrays)
         for array in arrays:
@@ -165,10 +161,8 @@ class ArrayReader:
                 role: evaluate_term(links[role], found) if role in links else found[None]
                 for role, found in parts.items()
             }
-        flat = [
-            k for k, v in whole.items() if k in mapping.BANDED and v.ndim == 4 and v.shape[1] == 1
-        ]
-        return whole | {role: whole[role][:, 0] for role in flat}
+        banded = {k: v for k, v in whole.items() if k in mapping.BANDED and v.ndim == 4}
+        return whole | {role: v[:, 0] for role, v in banded.items() if v.shape[1] == 1}
 
 
 def _formulas(text: str, listener_text: str, files: Workspace, sources: Sources) -> list[Formula]:
@@ -233,11 +227,8 @@ def _mapped_arrays(
 
 def _check_padding(arrays: list[Array]) -> None:
     """Refuse cells of different sizes, unless they are path lists with matching lengths."""
-    paths = {
-        array.role: [size / sum(array.variable.cell_sizes) for size in array.variable.cell_sizes]
-        for array in arrays
-        if "P" in array.axes
-    }
+    sizes = {array.role: array.variable.cell_sizes for array in arrays if "P" in array.axes}
+    paths = {role: [size / sum(cells) for size in cells] for role, cells in sizes.items()}
     for array in arrays:
         if array.variable.cell_sizes and "P" not in array.axes:
             raise InputError(f"the cells of '{array.source.name}' differ in size")

@@ -137,22 +137,18 @@ class AxisResolver:
     def assumptions(self) -> Iterator[str]:
         """Yield a note on each fit that was discarded, with the flags that select it."""
         for fit in self._implausible(self.possible_fits()):
-            yield (
-                f"{self._shapes()}, which is read as one user's drops. For {sizes_in_words(fit)}, "
-                f"use {self._hint(self.arrays, fit)}"
-            )
+            other = f"For {sizes_in_words(fit)}, use {self._hint(self.arrays, fit)}"
+            yield f"{self._shapes()}, which is read as one user's drops. {other}"
 
     def resolve(self) -> Fit:
         """Return the only fit, or raise an error that lists the choices."""
         found = self.preferred(self.fits())
         if self.is_unambiguous(found):
             return found[0]
-        options = [
-            f"--drop-axis {place}"
-            for place in ANYWHERE
-            if self.drop_axis == "auto"
-            and replace(self, drop_axis=place).is_unambiguous(fits(self.arrays, self.known, place))
-        ]
+        places = ANYWHERE if self.drop_axis == "auto" else ()
+        trials = [replace(self, drop_axis=place) for place in places]
+        settled = [trial for trial in trials if trial.is_unambiguous(trial.possible_fits())]
+        options = [f"--drop-axis {trial.drop_axis}" for trial in settled]
         raise InputError(
             f"the axes are ambiguous: {self._shapes()}; {self._choices(self.arrays, found)}"
             + (f" ; or say where the drops are, with {' or '.join(options)}" if options else "")
@@ -219,11 +215,9 @@ class AxisResolver:
         return flags(self.settings_for(arrays, fit))
 
     def _choices(self, arrays: list[Array], found: list[Fit]) -> str:
-        choices = [
-            f"for {sizes_in_words(fit)}, use {self._hint(arrays, fit)}"
-            for fit in found[:_MOST_LISTED]
-        ]
-        if left := len(found[_MOST_LISTED:]):
+        listed = found[:_MOST_LISTED]
+        choices = [f"for {sizes_in_words(fit)}, use {self._hint(arrays, fit)}" for fit in listed]
+        if left := len(found) - len(listed):
             choices.append(f"or spell out one of {left} more readings likewise")
         return " ; ".join(choices)  # punctuation right after a flag would be copied with it
 
@@ -240,9 +234,8 @@ class AxisResolver:
             forms.append((2, plain.read_as(paired=not array.source.paired)))
         if len(array.axes) == 2:
             forms += [(cost + 1, form.flipped()) for cost, form in forms[1:]]
-        more = [
-            a for a in mapping.optional_axes(array.role) if a == "B" or self.known.get(a, 1) > 1
-        ]
+        optional = mapping.optional_axes(array.role)
+        more = [axis for axis in optional if axis == "B" or self.known.get(axis, 1) > 1]
         orders = [
             "".join(order)
             for count in range(len(more))
@@ -321,10 +314,8 @@ class AxisResolver:
         pairs = list(zip(self.arrays, arrays, strict=True))
         flipped = [new for old, new in pairs if new.source.transposed > old.source.transposed]
         if any(a.role == "user_channel" for a in flipped):  # direct has its users on the same axis
-            arrays = [
-                a.flipped() if a.role == "direct" and is_square(a, self.known) else a
-                for a in arrays
-            ]
+            square = [a for a in arrays if a.role == "direct" and is_square(a, self.known)]
+            arrays = [array.flipped() if array in square else array for array in arrays]
         found = self.possible_fits(arrays)
         hint = self._choices(arrays, found) if found[1:] else self._hint(arrays, found[0])
         if any(array.source.conjugated for array in flipped):

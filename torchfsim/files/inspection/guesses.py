@@ -29,10 +29,9 @@ def _formula(direct: str, users: str, feed: str, files: Workspace) -> str:
 def _fits(files: Workspace, settings: Mapping[str, Any]) -> list[Fit]:
     """Return the fits of the users' channel, ignoring weights and listeners."""
     try:
-        resolver = reader_for(files, {**settings, "run.map": _USERS_ALONE}).resolver
+        return reader_for(files, {**settings, "run.map": _USERS_ALONE}).resolver.possible_fits()
     except InputError:
         return []
-    return resolver.possible_fits()
 
 
 def _operands(files: Workspace) -> dict[str, set[str]]:
@@ -78,17 +77,15 @@ def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
         last = re.split("[./]", name)[-1]
         groups.setdefault(name.removesuffix(last), {})[last] = name
     sources, operands = mapping.parse_map(given.get("run.map", ""), files), _operands(files)
+    unmapped = [role for role in mapping.CHANNEL_AXES if role not in sources]
     found: list[Settings] = []
     for prefix, names in groups.items():
-        mapped = {
-            n: Source(names[n]) for n in mapping.CHANNEL_AXES if n in names and n not in sources
-        }
+        mapped = {n: Source(names[n]) for n in unmapped if n in names}
         mapped = _without_unrelated(files, given, mapped) if prefix else mapped
         direct, users, feed = usual = [names.get(name, "") for name in _USUAL]
         # Beside other complex arrays, a link that is missing may only have another name.
-        if mapped.keys() & {"user_channel", "gains"} or (
-            "direct" in mapped and operands.keys() <= {mapped["direct"].name}
-        ):
+        only_direct = "direct" in mapped and operands.keys() <= {mapped["direct"].name}
+        if mapped.keys() & {"user_channel", "gains"} or only_direct:
             option = {"run.map": text} if (text := map_text({**mapped, **sources})) else {}
             narrow = known_sizes(given)["F"] == 1  # else the first axis may count subcarriers
             if "run.drop_axis" not in given and not files.from_matlab and narrow:

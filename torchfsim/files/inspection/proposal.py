@@ -99,11 +99,8 @@ def propose(given: Mapping[str, Any]) -> Proposal:
 
 def _left_out(files: Workspace, used: list[str]) -> list[str]:
     wholes = {name.partition("{")[0] for name in used}
-    return [
-        name
-        for name, variable in files.variables().items()
-        if variable.load and name not in (*used, *wholes) and name.partition("{")[0] not in used
-    ]
+    numeric = [name for name, variable in files.variables().items() if variable.load]
+    return [n for n in numeric if n not in (*used, *wholes) and n.partition("{")[0] not in used]
 
 
 def _complete_proposal(files: Workspace, reader: ArrayReader, given: Settings) -> Proposal:

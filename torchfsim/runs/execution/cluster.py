@@ -39,10 +39,8 @@ def _chunk_on_worker(
     config: Config, work: int | None, client_version: str, plugins: dict[Any, Any]
 ) -> tuple[int, bool]:
     registry.adopt(plugins)
-    if version("torchfsim") != client_version:
-        raise InputError(
-            f"a worker has torchfsim {version('torchfsim')}, and this machine {client_version}"
-        )
+    if (own := version("torchfsim")) != client_version:
+        raise InputError(f"a worker has torchfsim {own}, and this machine {client_version}")
     device = resolve_device(_on_this_worker(config).run.device)
     return chunk_size(config, device, work), device.type == "cpu"
 

@@ -73,7 +73,5 @@ def free_memory() -> int:
 def require_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:
     memory = total_memory(device)
     if needed > memory:
-        raise InputError(
-            f"{what} needs about {needed / 2**30:.1f} GiB, and {device} has "
-            f"{memory / 2**30:.1f}; {remedy}"
-        )
+        sizes = f"about {needed / 2**30:.1f} GiB, and {device} has {memory / 2**30:.1f}"
+        raise InputError(f"{what} needs {sizes}; {remedy}")

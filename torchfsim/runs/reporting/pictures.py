@@ -94,9 +94,8 @@ def _draw_legend(figure: Figure, marks: Marks, span: float) -> None:
 
     left = 0.06
     for name, style in marks.items():
-        figure.add_artist(
-            Line2D([left + 0.03, left + 0.14], [0.1, 0.1], markevery=[0], **style, **inches)
-        )
+        sample = Line2D([left + 0.03, left + 0.14], [0.1, 0.1], markevery=[0], **style, **inches)
+        figure.add_artist(sample)
         figure.text(left + (0.1 if style is _ANTENNA else 0.18), 0.1, name, **text_style)
         left += 0.3 + 0.05 * len(name)
 
@@ -107,20 +106,10 @@ def draw_layer(
     """Draw a layer at the end of ``trail`` [T, L, N, 3]. Returns its atoms and the marks used."""
     (width, height), size = geometry.panel(config), config.surface.min_spacing_wavelengths
     paths, reach = trail[:, layer, :, ::2].swapaxes(0, 1), np.abs(trail[..., ::2]).max() + size
-    atoms = EllipseCollection(
-        size,
-        size,
-        0,
-        units="xy",
-        offsets=paths[:, -1],
-        offset_transform=axes.transData,
-        array=phases[layer] % (2 * np.pi),
-        cmap=PHASE_COLOURS,
-        clim=(0, 2 * np.pi),
-        edgecolors="0.3",
-        linewidths=0.3,
-        zorder=1 if size > reach / 8 else 3,  # a trail would hide a small atom's colour
-    )
+    places: dict[str, Any] = {"offsets": paths[:, -1], "offset_transform": axes.transData}
+    atoms = EllipseCollection(size, size, 0, units="xy", edgecolors="0.3", linewidths=0.3, **places)
+    atoms.set(array=phases[layer] % (2 * np.pi), cmap=PHASE_COLOURS, clim=(0, 2 * np.pi))
+    atoms.set_zorder(1 if size > reach / 8 else 3)  # a trail would hide a small atom's colour
     axes.add_collection(atoms)
     axes.add_patch(Rectangle((-width / 2, -height / 2), width, height, fill=False, **_EDGE))
     name, marks = f"Layer {layer + 1}", {}

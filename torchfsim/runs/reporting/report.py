@@ -73,11 +73,8 @@ def _advice(config: Config, unconverged: int) -> list[str]:
 
 def write_report(store: Store, totals: Aggregator, seconds: float, problem: Summary) -> Summary:
     """Write and return the summary of a finished run. Means leave failed drops out."""
-    config, statuses, versions = (
-        store.config,
-        totals.statuses,
-        dict(sorted(totals.versions.items())),
-    )
+    config, statuses = store.config, totals.statuses
+    versions = dict(sorted(totals.versions.items()))
     rate, value = interval(totals.rates), interval(totals.values)
     completed = rate.drops + sum(statuses[code] for code in UNSERVED)
     means, history = (total / (rate.drops or np.nan) for total in (totals.sums, totals.history))

@@ -33,9 +33,8 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
     config, result = store.config, store.result(span)
     channels = store.channels(span).scaled(config.surface.transmission)
     if not channels.has_surface:  # so that the one formula for H holds for every export
-        channels = channels.replace(
-            user_channel=paper_chain(config).paths.matrix(result.positions[:, -1], channels)
-        )
+        matrix = paper_chain(config).paths.matrix(result.positions[:, -1], channels)
+        channels = channels.replace(user_channel=matrix)
     if channels.feed_gains is not None or config.channel.link == "wired":
         arriving = dipoles(config).with_pattern(channels) if _has_pattern(store) else channels
         points = geometry.to_points(config, result.positions)
@@ -75,9 +74,8 @@ def export(run: PathLike, path: PathLike) -> None:
                 array = value.contiguous().numpy(force=True)
                 layouts[name] = array.dtype, (store.drops, *array.shape[1:])
                 if suffix == ".mat" and array[0].nbytes * store.drops >= _MAT_LIMIT:
-                    raise InputError(
-                        f"{name} would pass the 2 GiB that a .mat variable holds; use .npz"
-                    )
+                    limit = "the 2 GiB that a .mat variable holds"
+                    raise InputError(f"{name} would pass {limit}; use .npz")
                 with Path(folder, name).open("ab") as stream:
                     stream.write(array.tobytes())
         arrays = {k: np.memmap(Path(folder, k), d, "r", shape=s) for k, (d, s) in layouts.items()}
@@ -85,9 +83,8 @@ def export(run: PathLike, path: PathLike) -> None:
         extras["transmission"] = store.config.surface.transmission
         for name in arrays.keys() & LISTENERS:
             extras["listeners"] = arrays[name].shape[-2]
-        extras[EXPORT_MARK] = (
-            EXPORT_VERSION if (arrays | extras).keys() & exports.SINCE_FORMAT_2 else 1
-        )
+        newer_arrays = (arrays | extras).keys() & exports.SINCE_FORMAT_2
+        extras[EXPORT_MARK] = EXPORT_VERSION if newer_arrays else 1
         extras |= {exports.PATTERN_MARK: 1} if _has_pattern(store) else {}
         with atomic(file) as scratch, scratch.open("wb") as stream:
             exports.save_arrays(stream, suffix, arrays | extras)

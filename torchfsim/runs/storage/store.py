@@ -223,9 +223,8 @@ class Store:
 
     def version_of(self, span: range) -> str:
         """Return the version of torchfsim that solved a chunk."""
-        return str(
-            _read_archive(self.path(span), _VERSION_KEY).get(_VERSION_KEY, legacy.FIRST_RELEASE)
-        )
+        stored = _read_archive(self.path(span), _VERSION_KEY)
+        return str(stored.get(_VERSION_KEY, legacy.FIRST_RELEASE))
 
     def channels(self, span: range) -> Channels:
         """Return a chunk's true channels: read if they are the user's, or else drawn again."""

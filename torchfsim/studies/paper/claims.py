@@ -86,9 +86,8 @@ def _convergence(rate: _Table) -> Iterator[Claim]:
     margin = Rates(0.01 * history[:, -1] - late, rate("P-B-T").search_gain)
     yield Claim(1, "The algorithm converges", {"1 % of the rate − gain of the last tenth": margin})
     yield Claim(1, "P-B-T is the best order", beats("P-T-B", "B-P-T", "B-T-P", "T-P-B", "T-B-P"))
-    yield Claim(
-        1, "Leaving out any block lowers the rate", beats("P-B", "P-T", "B-T", "P", "B", "T")
-    )
+    subsets = beats("P-B", "P-T", "B-T", "P", "B", "T")
+    yield Claim(1, "Leaving out any block lowers the rate", subsets)
     yield Claim(1, "It beats GA and PSO", beats("GA", "PSO"))
     yield Claim(1, "It beats conventional beamforming", beats("ZF", "MMSE", "MRT", "WMMSE"))
     yield Claim(1, "ZF is worse than random", {"Random − ZF": rate("Random") - rate("ZF")})
@@ -149,9 +148,8 @@ def _architectures(rate: _Table) -> Iterator[Claim]:
     yield Claim(4, "Whole beats a fixed SIM on the compact grid", below(fixed[1]))
     yield Claim(4, "Whole beats a fixed SIM on an optimised layout", below(fixed[2]))
     yield Claim(4, "Whole beats four regions", below("Regions"))
-    yield Claim(
-        4, "Whole beats partial fluidity", below("Partial 60 %", "Partial 40 %", "Partial 20 %")
-    )
+    partial = below("Partial 60 %", "Partial 40 %", "Partial 20 %")
+    yield Claim(4, "Whole beats partial fluidity", partial)
     yield Claim(4, "Whole beats groups and patches", below("Grouped", "Patch"))
     yield Claim(4, "Whole beats the flexible metasurface", below("Flexible"))
     yield Claim(4, "Whole beats discrete ports", below("Ports"))
@@ -191,6 +189,5 @@ def gain_parts(figures: list[list[PointResult]]) -> Iterator[tuple[str, str, Int
 def claims(figures: list[list[PointResult]]) -> list[Claim]:
     """Return all claims, from the data of the five figures under one method."""
     makers = (_convergence, _power, _layers, _architectures, _assumptions)
-    return [
-        claim for make, data in zip(makers, figures, strict=True) for claim in make(_Table(data))
-    ]
+    tables = map(_Table, figures)
+    return [claim for make, table in zip(makers, tables, strict=True) for claim in make(table)]

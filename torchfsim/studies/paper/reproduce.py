@@ -72,9 +72,7 @@ def _study(path: Path, method: str, out: Path, quick: bool, overrides: Mapping[s
     figure = sweep.figure.changed({"title": f"{sweep.figure.title}: {_TITLES[method]}"})
     sweep = replace(sweep, axes=axes, base=base, figure=figure)
     study = Study(sweep.overridden(overrides), out / f"{path.stem}-{method}", [])
-    points = [
-        _as_stored(point, study.point_folder(point), overrides) for point in study.sweep.points()
-    ]
+    points = [_as_stored(p, study.point_folder(p), overrides) for p in study.sweep.points()]
     return replace(study, points=points)
 
 
@@ -137,9 +135,8 @@ def reproduce(
         )
     studies = [_study(path, method, out, quick, overrides) for method in METHODS for path in SWEEPS]
     with contextlib.ExitStack() as stack:
-        cluster = stack.enter_context(
-            open_cluster(workers, scheduler, studies[0].points[0].config.run.device)
-        )
+        device = studies[0].points[0].config.run.device
+        cluster = stack.enter_context(open_cluster(workers, scheduler, device))
 
         def lock_output() -> None:
             stack.callback(lock_folder(out, MANIFEST, "reproduction").release)

@@ -157,7 +157,9 @@ def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> li
     iteration_axis(axes, last, log)
     left, right = options.x_limits
     first, end = np.clip([left or 0, last if right is None else right], 0, last)
-    for place, ((name, number, _), rows) in enumerate(zip(curves, means, strict=True)):
+    ends = []
+    for place, ((name, number, points), rows) in enumerate(zip(curves, means, strict=True)):
+        ends.append(PlottedPoint(points[0], last, rows[-1, 0], number))
         rows = np.pad(rows, ((0, last + 1 - len(rows)), (0, 0)), "edge")  # a method that has ended
         # Each series has its markers at other iterations, so that their bars stay apart.
         count = _MARKERS_PER_CURVE
@@ -166,10 +168,7 @@ def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> li
         steps = steps if log else first + shares * (end - first)
         marks = np.unique(steps.round().astype(int)).tolist()
         _draw(axes, name, number, np.arange(last + 1), rows, markevery=marks)
-    return [
-        PlottedPoint(points[0], last, rows[-1, 0], number)
-        for (_, number, points), rows in zip(curves, means, strict=True)
-    ]
+    return ends
 
 
 def _against_axis(
@@ -220,11 +219,8 @@ def _mark_left_out(axes: Axes, shown: list[PlottedPoint], options: FigureOptions
     for each in partial:
         share = 100 * float(np.mean(~np.isfinite(each.point.values)))
         text = "100%" if share == 100 else f"{min(share, 99):.2g}%"
-        style = {
-            "color": line_style(each.style)["color"],
-            "fontsize": LEGEND_POINTS - 1,
-            "ha": "center",
-        }
+        colour = line_style(each.style)["color"]
+        style = {"color": colour, "fontsize": LEGEND_POINTS - 1, "ha": "center"}
         frames = ("data", "axes fraction"), "offset points"
         axes.annotate(text, (each.x, 0), (0, 3 + 7 * below[each.x]), *frames, **style)
         axes.update_datalim([(each.x, 1)], updatey=False)  # a point without a mean too

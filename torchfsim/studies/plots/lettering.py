@@ -51,9 +51,8 @@ def check_maths(text: str) -> None:
 
 def _reason(error: Exception) -> str:
     """Return the parser's message, unless it only lists the whole grammar."""
-    found = re.search(
-        r"Exception: ((?:Unknown|Double|Expected \\).*?)(, found .*)? +\(at", str(error)
-    )
+    pattern = r"Exception: ((?:Unknown|Double|Expected \\).*?)(, found .*)? +\(at"
+    found = re.search(pattern, str(error))
     return found[1] if found else "Matplotlib cannot read it; check each brace, ^ and _"
 
 

@@ -37,9 +37,8 @@ def grid(options: FigureOptions, count: int) -> tuple[int, int, float]:
     width = options.width or (COLUMN_INCHES if columns == 1 else PAGE_INCHES)
     if width < (needed := columns * (_Y_AXIS + _LEAST)):
         fewer = ", or fewer columns" if columns > 1 else ""
-        raise InputError(
-            f"a width of {width:g} inches is too small; set {needed:.2f} or more{fewer}"
-        )
+        remedy = f"set {needed:.2f} or more{fewer}"
+        raise InputError(f"a width of {width:g} inches is too small; {remedy}")
     return math.ceil(count / columns), columns, width
 
 
@@ -68,7 +67,9 @@ def panels(
         for axis in "xy":
             _set_range(drawn, axis, options)
         beside = min(tall, options.height / rows - 0.6) if options.height else tall
-        _set_labels(figure, drawn, options, columns, cell, max(beside, _LEAST) + 0.2)
+        _set_labels(drawn, options, columns, cell, max(beside, _LEAST) + 0.2)
+        if count > 1 and options.title:
+            figure.suptitle(typeset(options.title, options.maths, width - 0.2, TEXT_POINTS))
         add_legends(figure, drawn, options, cell)
         _set_height(figure, drawn, options, columns, tall)
         for _ in range(_SQUARE_PASSES * square):
@@ -78,7 +79,7 @@ def panels(
 
 @contextlib.contextmanager
 def column_figure(stem: Path) -> Iterator[Axes]:
-    """Yield one panel in the default style, then style.save it as PDF and PNG."""
+    """Yield one panel in the default style, then save it as PDF and PNG."""
     with panels(FigureOptions()) as (figure, (axes,)):
         yield axes
     style.save(figure, style.both_formats(stem))
@@ -162,12 +163,7 @@ def _panel_letter(number: int) -> str:
 
 
 def _set_labels(
-    figure: Figure,
-    drawn: list[Axes],
-    options: FigureOptions,
-    columns: int,
-    cell: float,
-    tall: float,
+    drawn: list[Axes], options: FigureOptions, columns: int, cell: float, tall: float
 ) -> None:
     """Set titles and labels, wrapped for panels that are ``cell`` inches wide with their y axis."""
 
@@ -185,8 +181,6 @@ def _set_labels(
             title = "\n".join(filter(None, (options.title, title)))
         axes.set_title(text(title, "", room), pad=4)
         axes.set_xlabel(text(options.x_label, axes.get_xlabel(), room))
-    if len(drawn) > 1 and options.title:
-        figure.suptitle(text(options.title, "", figure.get_figwidth() - 0.2))
 
 
 def _set_height(

@@ -158,9 +158,8 @@ def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
     config, result, channels = store.config, store.result(span), store.channels(span)[row : row + 1]
     points, form = geometry.to_points(config, result.positions[row : row + 1]), Receivers.of(config)
     with fusing(False):  # too little work to repay compiling a loop
-        field = (
-            system_for(config).stack(points, channels, drops=1).field(result.phases[row : row + 1])
-        )
+        stack = system_for(config).stack(points, channels, drops=1)
+        field = stack.field(result.phases[row : row + 1])
     powers = power(form.banded(result.precoder[row : row + 1])).sum((2, 3))
     middle = int(nearest_used(config, channels, powers[..., None]))
     streams = form.banded(field.mT @ result.precoder[row])[0, middle]
@@ -170,9 +169,8 @@ def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
     def radiated(directions: Tensor, distances: Tensor, sent: Tensor) -> Tensor:
         """The power [n] of the streams ``sent`` [N, ·]."""
         each = torch.eye(len(directions), dtype=sent.dtype)[None]
-        rows = spherical_field(directions[None], distances[None] / wavelength, each, atoms)[
-            0
-        ].conj()
+        waves = spherical_field(directions[None], distances[None] / wavelength, each, atoms)
+        rows = waves[0].conj()
         if config.surface.atom == "dipole":
             length = config.surface.dipole_length_wavelengths
             rows = rows * impedance.pattern(directions, length, 1)[:, None]
@@ -196,10 +194,8 @@ def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
         return directions[:, 0].atan2(directions[:, 1]).rad2deg().tolist()
 
     for user, pattern in enumerate(patterns):
-        every = 40 * user % 240, 240
-        axes.plot(
-            azimuth, decibels(pattern), gid=f"User {user}", markevery=every, **line_style(user)
-        )
+        style = line_style(user, markevery=(40 * user % 240, 240))
+        axes.plot(azimuth, decibels(pattern), gid=f"User {user}", **style)
     for user, bearing in enumerate(bearings(ways)):
         axes.plot([bearing], [3], **line_style(user, markerfacecolor=None))
     if len(ways):

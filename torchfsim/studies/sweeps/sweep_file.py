@@ -66,10 +66,9 @@ class Sweep:
         """Return the sweep with ``settings`` applied. One that the grid sweeps is refused."""
         settings = flat_settings(settings, Path.cwd())
         for axis, cases in self.axes.items():
-            for key in settings.keys() & {key for case in cases.values() for key in case}:
-                raise InputError(
-                    f"{key} cannot be set for the whole sweep: its axis '{axis}' sets it"
-                )
+            for key in settings.keys() & _swept_keys(cases):
+                reason = f"its axis '{axis}' sets it"
+                raise InputError(f"{key} cannot be set for the whole sweep: {reason}")
         return replace(self, base=self.base | settings)
 
     def combinations(self) -> list[dict[str, str]]:
@@ -92,12 +91,14 @@ class Sweep:
             except InputError as error:
                 raise at_point(labels, error) from None
         drops = min(default_drops(point.config) for point in points)
-        return [
-            point
-            if point.config.run.channels
-            else replace(point, config=point.config.replace({"run.drops": drops}))
-            for point in points
-        ]
+        for at, point in enumerate(points):
+            if not point.config.run.channels:
+                points[at] = replace(point, config=point.config.replace({"run.drops": drops}))
+        return points
+
+
+def _swept_keys(cases: Cases) -> set[str]:
+    return {key for case in cases.values() for key in case}
 
 
 def as_numbers(labels: list[str]) -> list[float] | None:
@@ -150,7 +151,7 @@ def _axis(name: str, values: Any, folder: Path) -> tuple[str, Cases, dict[str, s
     cases = dict(pairs)
     if len(cases) < len(pairs):
         raise InputError(f"grid.{name} has the same value or label twice")
-    for key in {key for case in cases.values() for key in case} & {"run.drops", "run.seed"}:
+    for key in _swept_keys(cases) & {"run.drops", "run.seed"}:
         raise InputError(f"{key} cannot be swept: all points share the same drops")
     return name, cases, panels
 
@@ -183,11 +184,10 @@ def read_sweep(path: PathLike) -> Sweep:
     for raw_name, values in _flat_grid(grid):
         name, cases, titles = _axis(raw_name, values, folder)
         panels |= {(name, label): title for label, title in titles.items()}
-        for key in {key for case in cases.values() for key in case}:
+        for key in _swept_keys(cases):
             if key in owners:
-                raise InputError(
-                    f"{key} is set by two axes of the grid, '{owners[key]}' and '{name}'"
-                )
+                both = f"'{owners[key]}' and '{name}'"
+                raise InputError(f"{key} is set by two axes of the grid, {both}")
             owners[key] = name
         axes[name] = cases
     named = [{title for (axis, _), title in panels.items() if axis == name} for name in axes]

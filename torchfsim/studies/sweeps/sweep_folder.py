@@ -45,10 +45,8 @@ def stored_sweep(folder: Path) -> tuple[Sweep, Labels]:
     stored = read_manifest(folder)
     try:
         points = stored["points"]
-        axes: dict[str, Cases] = {
-            axis: {labels[axis]: {} for labels in points.values()}
-            for axis in next(iter(points.values()))
-        }
+        names = next(iter(points.values()))
+        axes: dict[str, Cases] = {a: {labels[a]: {} for labels in points.values()} for a in names}
         panels = {(axis, label): title for axis, label, title in stored.get("panels", ())}
         figure = FigureOptions().changed(stored.get("figure", {}))
         x = stored.get("x") or legacy.infer_sweep_x(folder, list(axes), points)

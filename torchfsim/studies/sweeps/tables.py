@@ -45,10 +45,8 @@ class PointResult:
         ]
         rates, status, values, gains = map(np.concatenate, zip(*parts, strict=True))
         passive = not (gains > PASSIVE_GAIN).any()
-        arrays = rates, status, values
-        return PointResult(
-            point.labels, folder, *arrays, store.measure, store.unit, passive, store.search
-        )
+        objective = values, store.measure, store.unit
+        return PointResult(point.labels, folder, rates, status, *objective, passive, store.search)
 
     @property
     def search_gain(self) -> float:
@@ -152,18 +150,16 @@ def summary_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
         rate = interval(point.rates)
         change = interval(point.rates[:shared] - reference.rates[:shared])
         outages, missed = (int((point.status == code).sum()) for code in UNSERVED)
-        unserved = {"outages": outages, "missed_targets": missed}
-        yield (
-            point.labels
-            | {"drops": rate.drops, "failed": len(point.rates) - rate.drops - outages - missed}
-            | {"mean": rate.mean, "low": rate.low, "high": rate.high}
-            | {"difference": change.mean}
-            | {"difference_low": change.low, "difference_high": change.high}
-            | {"folder": f"points/{point.folder.name}"}
-            | {"search_gap": point.search.gap if point.search else np.nan}
-            | (_objective(point, reference, shared) if others else {})
-            | (unserved if others or any_unserved else {})
-        )
+        row: Row = {"drops": rate.drops, "failed": len(point.rates) - rate.drops - outages - missed}
+        row |= {"mean": rate.mean, "low": rate.low, "high": rate.high}
+        row |= {"difference": change.mean, "difference_low": change.low}
+        row |= {"difference_high": change.high, "folder": f"points/{point.folder.name}"}
+        row["search_gap"] = point.search.gap if point.search else np.nan
+        if others:
+            row |= _objective(point, reference, shared)
+        if others or any_unserved:
+            row |= {"outages": outages, "missed_targets": missed}
+        yield point.labels | row
 
 
 def convergence_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
