@@ -14,7 +14,7 @@ import torch
 import torchfsim as fs
 from torchfsim.runs import job
 from torchfsim.studies.paper.reproduce import _as_stored
-from torchfsim.studies.sweeps.sweep_file import Point
+from torchfsim.studies.sweeps.sweep_file import SweepPoint
 
 pytestmark = pytest.mark.filterwarnings("ignore:the run holds results of")
 STORED = Path(__file__).parent / "stored"
@@ -145,7 +145,7 @@ def test_corrected_dipoles_are_never_mixed_with_stored_ones(cli, refused):
 
 def test_a_point_of_an_older_reproduction_keeps_its_work_unless_a_flag_says_otherwise():
     stored = fs.load_config(STORED / "run-1/config.toml")
-    point = Point({}, stored.replace({"solver.effort": "thorough", "solver.iterations": 777}))
+    point = SweepPoint({}, stored.replace({"solver.effort": "thorough", "solver.iterations": 777}))
     assert _as_stored(point, STORED / "run-1", {}).config == stored
     assert _as_stored(point, STORED / "run-1", {"solver.effort": "thorough"}) is point
     assert _as_stored(point, Path("new"), {}) is point

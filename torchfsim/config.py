@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BaseModel, ValidationError, field_validator
 
 from torchfsim.errors import InputError, suggestion
 from torchfsim.plugins import registry
-from torchfsim.plugins.options import PREFIX, Options, Validated, known, options_for
+from torchfsim.plugins.options import PREFIX, Options, Validated, options_for, registered_options
 from torchfsim.plugins.registry import ATOMS, METHODS, MOBILITIES, OBJECTIVES, canonical, known_name
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -26,12 +26,12 @@ Points = tuple[tuple[float, ...], ...]
 
 
 def one_of(names: Collection[str]) -> AfterValidator:
-    """A validator for a choice among names, in any letter case."""
+    """Return a validator for a choice among ``names``, in any letter case."""
     return AfterValidator(lambda value: registry.choice(value, names))
 
 
 def rows_of(*lengths: int) -> pydantic.BeforeValidator:
-    """A validator for a table of numbers, which a flag writes as ``"0,1,0; 2,1,0"``."""
+    """Return a validator for a table of numbers, which a flag writes as ``"0,1,0; 2,1,0"``."""
 
     def parse(value: Any) -> Any:
         if isinstance(value, str):
@@ -63,7 +63,7 @@ class Section(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _plain_value(cls, value: Any, info: pydantic.ValidationInfo) -> Any:
+    def _coerce_value(cls, value: Any, info: pydantic.ValidationInfo) -> Any:
         if isinstance(value, bool):  # pydantic would take it for 0 or 1
             raise ValueError("must not be true or false")
         whole = cls.model_fields[info.field_name or ""].annotation in (int, int | None)
@@ -121,7 +121,7 @@ class System(Section):
 
     @property
     def gain(self) -> float:
-        """The factor on a channel that makes the budget, and a subcarrier's noise, both 1."""
+        """The factor √(P·F/σ²) on a channel that scales power and a subcarrier's noise to 1."""
         return math.sqrt(self.power_w / (self.noise_w / self.subcarriers))
 
 
@@ -172,7 +172,7 @@ class Surface(Section):
 
     @property
     def transmission(self) -> float:
-        """The amplitude that the insertion losses of all layers leave."""
+        """The amplitude factor of the insertion losses of all layers."""
         return 10 ** (-self.insertion_loss_db * self.layers / 20)
 
 
@@ -265,7 +265,7 @@ class Solver(Section):
 
     @property
     def alternates(self) -> bool:
-        """Whether the method solves SDPs."""
+        """Whether the method is an alternating optimisation, which solves SDPs."""
         return self.method in ("ao", "ao-refit")
 
     @property
@@ -329,7 +329,7 @@ class Run(Section):
 
 
 def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested tables as one level of dotted keys."""
+    """Flatten nested tables to one level of dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, BaseModel):
@@ -346,11 +346,11 @@ def canonical_key(key: str) -> str:
 
 
 def describe(error: ValidationError, prefix: str = "") -> InputError:
-    """The first fault that pydantic found, as one sentence."""
-    fault = error.errors()[0]
-    key = prefix + ".".join(str(part) for part in fault["loc"])
-    reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
-    return InputError(f"{key} = {fault['input']!r}: {reason}" if fault["loc"] else reason)
+    """Turn pydantic's first validation error into a one-sentence ``InputError``."""
+    detail = error.errors()[0]
+    key = prefix + ".".join(str(part) for part in detail["loc"])
+    reason = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    return InputError(f"{key} = {detail['input']!r}: {reason}" if detail["loc"] else reason)
 
 
 S = TypeVar("S", bound=Section)
@@ -394,8 +394,8 @@ class Config(Section):
             tables.setdefault(table, {})[name] = value
         options = tables.pop("options", {})
         link = str(tables.get("channel", {}).get("link", "")).strip().lower()
-        follows = link == "wired" and "antennas" not in tables.setdefault("system", {})
-        if follows:
+        one_antenna_per_atom = link == "wired" and "antennas" not in tables.setdefault("system", {})
+        if one_antenna_per_atom:
             tables["system"]["antennas"] = min(section(Surface, dotted(tables)).atoms, MAX_ANTENNAS)
         try:
             super().__init__(**tables)
@@ -404,22 +404,32 @@ class Config(Section):
         # Last, because an unknown method is the likelier cause of an unknown option.
         object.__setattr__(self, "options", options_for(options, dotted(tables)))
         self.model_fields_set.add("options")
-        if follows:  # so that it goes on following the atoms in ``replace``
+        if one_antenna_per_atom:  # so that ``replace`` derives the antennas from the atoms again
             self.system.model_fields_set.discard("antennas")
 
     def replace(self, settings: Mapping[str, Any]) -> "Config":
-        """A copy with some settings changed: ``config.replace({"system.users": 6})``."""
+        """Return a copy with some settings changed: ``config.replace({"system.users": 6})``."""
         changes = {canonical_key(key): value for key, value in dotted(settings).items()}
         old = dotted(self.model_dump(exclude_unset=True))
         kept = {key: Validated(value) for key, value in old.items() if key.startswith(PREFIX)}
         return Config(**(old | kept | changes))
 
     def with_current_options(self) -> "Config":
-        """With the options checked, and their defaults taken, as the code now declares them."""
+        """Return a copy whose options are validated against the code that is now registered."""
         return self.replace({"options": self.options})
 
+    @property
+    def own_channels(self) -> bool:
+        """Whether the channels come from a user's file or model, so that a run stores them."""
+        return self.run.channels is not None or self.channel.is_modelled
+
+    @property
+    def listeners(self) -> int:
+        """The number of listeners that are drawn, E."""
+        return len(self.channel.listener_bearings_deg or ()) or self.system.listeners
+
     @model_validator(mode="after")
-    def _servable(self) -> Self:
+    def _check_solver(self) -> Self:
         solver, method = self.solver, f"solver.method = {self.solver.method}"
         if solver.csi == "robust" and solver.method != "joint":
             raise ValueError(f"{method} has no solver.csi = robust; use joint")
@@ -433,18 +443,8 @@ class Config(Section):
                 raise ValueError(f"{objective} sets the powers, so solver.order needs B")
         return self
 
-    @property
-    def own_channels(self) -> bool:
-        """Whether the channels are the user's, from a file or a model. A run stores those."""
-        return self.run.channels is not None or self.channel.is_modelled
-
-    @property
-    def listeners(self) -> int:
-        """How many are drawn."""
-        return len(self.channel.listener_bearings_deg or ()) or self.system.listeners
-
     @model_validator(mode="after")
-    def _receivable(self) -> Self:
+    def _check_receivers(self) -> Self:
         system, channel = self.system, self.channel
         if system.user_streams > system.user_antennas:
             raise ValueError(
@@ -457,13 +457,13 @@ class Config(Section):
             )
         if system.bandwidth_mhz > 1e3 * system.frequency_ghz:
             raise ValueError("system.bandwidth_mhz exceeds the carrier, system.frequency_ghz")
-        if places := channel.user_positions_m:
-            if len(places) != system.users:
+        if positions := channel.user_positions_m:
+            if len(positions) != system.users:
                 raise ValueError(
-                    f"channel.user_positions_m places {len(places)}, but system.users is "
+                    f"channel.user_positions_m places {len(positions)}, but system.users is "
                     f"{system.users}"
                 )
-            if min(y for _, y, _ in places) <= 0:
+            if min(y for _, y, _ in positions) <= 0:
                 raise ValueError("channel.user_positions_m: y must be above 0, ahead of the panel")
         if bearings := channel.listener_bearings_deg:
             if system.listeners not in (0, len(bearings)):
@@ -478,7 +478,7 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_geometry_and_sizes(self) -> Self:
         system, surface, solver = self.system, self.surface, self.solver
         atoms = f"surface.columns × surface.rows = {surface.atoms} atoms"
         method = f"solver.method = {solver.method}"
@@ -540,13 +540,13 @@ SETTINGS = {
 
 
 def is_setting(key: str) -> bool:
-    """Whether a canonical key is ours, or has the form of a user's option."""
+    """Return whether a canonical key is a built-in setting, or begins with ``options.``."""
     return key in SETTINGS or key.startswith(PREFIX)
 
 
 def unknown_setting(key: str) -> InputError:
     name = canonical_key(key).rpartition(".")[2]
-    keys = [*SETTINGS, *dict(known())]
+    keys = [*SETTINGS, *dict(registered_options())]
     elsewhere = [each for each in keys if each.endswith(f".{name}")]
     hint = f"; did you mean '{elsewhere[0]}'?" if elsewhere else suggestion(key, keys)
     return InputError(f"unknown setting '{key}'{hint or '; torchfsim settings lists them all'}")

@@ -31,7 +31,7 @@ class Batch:
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
     ) -> Self:
-        """Return a copy on ``device``, in the real precision ``dtype``, complex tensors included."""
+        """Return a copy on ``device``, with all tensors in the precision ``dtype``."""
         return self._map(lambda value: cast(value, dtype).to(device))
 
 

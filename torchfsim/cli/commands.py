@@ -16,7 +16,7 @@ from torchfsim.config import SETTINGS
 from torchfsim.errors import InputError, RunError, suggestion
 from torchfsim.files.disk import to_json
 from torchfsim.files.formats.config_files import load_config
-from torchfsim.plugins.options import known
+from torchfsim.plugins.options import registered_options
 from torchfsim.plugins.registry import allow_unregistered, load_installed
 from torchfsim.runs.execution.allocator import exit_without_collecting, reuse_freed_memory
 
@@ -152,7 +152,7 @@ def settings(arguments: Namespace, _: Overrides) -> None:
     defaults = {key: "" if f.default is None else str(f.default) for key, f in SETTINGS.items()}
     rows = [[key, default, SETTINGS[key].description or ""] for key, default in defaults.items()]
     load_installed()
-    rows += [[key, str(option.default), option.description] for key, option in known()]
+    rows += [[key, str(option.default), option.description] for key, option in registered_options()]
     show_table(["setting", "default", "meaning"], rows)
 
 

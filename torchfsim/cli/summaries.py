@@ -7,7 +7,7 @@ from typing import Any
 from torchfsim.cli.terminal import say, show_table
 from torchfsim.config import Config
 from torchfsim.errors import RunError
-from torchfsim.plugins.registry import described
+from torchfsim.plugins.registry import objective_label
 
 
 def show_summary(config: Config, summary: dict[str, Any]) -> None:
@@ -16,11 +16,11 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
         raise RunError(f"every drop failed; see {folder}/results.csv")
 
     def mean(value: float, limits: list[float], unit: str) -> str:
-        form = ".2f" if abs(value) >= 0.1 else ".3g"
-        spread = f" (95 % interval {limits[0]:{form}} to {limits[1]:{form}})"
-        return f"{value:{form}} {unit}".strip() + (spread if summary["solved"] > 1 else "")
+        digits = ".2f" if abs(value) >= 0.1 else ".3g"
+        spread = f" (95 % interval {limits[0]:{digits}} to {limits[1]:{digits}})"
+        return f"{value:{digits}} {unit}".strip() + (spread if summary["solved"] > 1 else "")
 
-    name, unit = described(summary["objective"])
+    name, unit = objective_label(summary["objective"])
     if summary["objective"] != "sum-rate" and summary["solved"]:
         value = mean(summary["mean_objective"], summary["objective_ci95"], unit)
         say(f"{name.lower():<14} {value}")
@@ -73,8 +73,8 @@ def _with_interval(mean: float, high: float, sign: str = "") -> str:
     """Format "mean ± half-width" with two decimals, or more if the mean is small."""
     if math.isnan(mean):
         return "none"
-    form = ".2f" if abs(mean) >= 0.1 or not mean else ".2g"
-    return f"{mean:{sign}{form}}" + ("" if math.isnan(high) else f" ± {high - mean:{form}}")
+    digits = ".2f" if abs(mean) >= 0.1 or not mean else ".2g"
+    return f"{mean:{sign}{digits}}" + ("" if math.isnan(high) else f" ± {high - mean:{digits}}")
 
 
 def show_sweep(rows: list[dict[str, Any]], x: str) -> None:

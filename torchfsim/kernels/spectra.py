@@ -64,7 +64,7 @@ def _bisect(high: Any, buffers: Any, diagonal: Any, powers: Any) -> None:
 
 @jit
 def leading(work: Any, matrix: Any, wanted: Any, squares: Any) -> None:
-    """Fill ``squares`` with the largest σ² of a wide ``matrix``, one for each entry of ``wanted``."""
+    """Fill ``squares`` with the largest σ² of a wide ``matrix``, as many as ``wanted`` has."""
     size, columns = matrix.shape[1], matrix.shape[2]
     while advance(work):
         rows, out = load(work, matrix), blank(work, squares)

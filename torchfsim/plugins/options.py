@@ -101,7 +101,7 @@ def declared(options: Mapping[str, Any] | None) -> dict[str, Option]:
     return found
 
 
-def known() -> list[tuple[str, Option]]:
+def registered_options() -> list[tuple[str, Option]]:
     """Return (key, option) for every registered option. A key may occur more than once."""
     plugins = registry.registered().values()
     return [(PREFIX + name, option) for each in plugins for name, option in each.options.items()]
@@ -111,12 +111,12 @@ def checked(name: str, value: Any, owners: Sequence[Option] = ()) -> Value:
     """Validate ``value`` against all ``owners``, or without any, against some declared option."""
     if owners:
         return [owner.checked(name, value) for owner in owners][0]  # noqa: RUF015
-    if PREFIX + name not in dict(known()):
+    if PREFIX + name not in dict(registered_options()):
         registry.load_installed()
-    names = [key.removeprefix(PREFIX) for key, _ in known()]
+    names = [key.removeprefix(PREFIX) for key, _ in registered_options()]
     hint = suggestion(name, names) or "; register the code that declares it first"
     invalid = InputError(f"unknown setting '{PREFIX}{name}'{hint}")
-    for option in (option for key, option in known() if key == PREFIX + name):
+    for option in (option for key, option in registered_options() if key == PREFIX + name):
         try:
             return option.checked(name, value)
         except InputError as error:

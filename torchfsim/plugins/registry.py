@@ -193,7 +193,7 @@ def adopt(plugins: dict[Key, Plugin]) -> None:
     _PLUGINS.update(plugins)
 
 
-def described(objective: str) -> tuple[str, str]:
+def objective_label(objective: str) -> tuple[str, str]:
     """Return an objective's display name and unit."""
     found = plugin("objective", objective)
     return (objective, found.unit) if found else OBJECTIVES[objective][:2]

@@ -14,7 +14,7 @@ from torchfsim.files.disk import PARTIAL, lock_folder, read_json, write_text
 from torchfsim.files.formats.checkpoints import load_network
 from torchfsim.files.formats.config_files import flat_settings, to_toml
 from torchfsim.model.scenario.own_model import check_alike
-from torchfsim.plugins.registry import described
+from torchfsim.plugins.registry import objective_label
 from torchfsim.runs.computation import Computation
 from torchfsim.runs.execution.cluster import Cluster
 from torchfsim.runs.execution.sizing import check_preparation
@@ -48,7 +48,7 @@ class Job:
         self.uses_all_workers, self._cluster = uses_all_workers, cluster
         self._new_chunk = computation.size_chunks(cluster, uses_all_workers)
         config = computation.config.replace({"run.chunk": self._new_chunk})
-        unit = described(config.solver.objective)[1]
+        unit = objective_label(config.solver.objective)[1]
         store = Store(Path(), config, inputs, unit=unit, code=computation.code)
         self.store = replace(store, folder=folder or identity.default_folder(store))
         self.missing: set[range] = set()

@@ -15,7 +15,7 @@ T = TypeVar("T", bound=Batch)
 
 
 def with_valid_copies(record: T, valid: Tensor) -> T:
-    """Return a copy with a row for every drop, and the first ``valid`` drop for each invalid one."""
+    """Return a row for every drop, with the first ``valid`` drop in place of invalid ones."""
     rows = torch.arange(len(valid), device=valid.device).where(valid, valid.long().argmax())
     arrays = record.tensors()
     return record.replace(**{k: broadcast(v, len(valid))[rows] for k, v in arrays.items()})

@@ -96,7 +96,7 @@ def run_plugin_method(
     valid: Tensor,
     observer: Observer | None,
 ) -> Outcome:
-    """Run the method on ``channels`` in SI units, with copies of a ``valid`` drop for the others."""
+    """Run the method on ``channels`` in SI units, with a ``valid`` drop in place of others."""
     parameter = _report_parameter(plugin.function)
     progress = _Progress(problem, start, observer if parameter else None)
     copies = with_valid_copies(channels, valid), with_valid_copies(progress.offered, valid)

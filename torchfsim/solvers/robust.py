@@ -1,8 +1,8 @@
 """The estimation error as further rows of the channel.
 
 Each coefficient's error is white, and reaches H as that coefficient's own row would: a *probe*.
-User k then receives Σ_r variance_kr · |probe_r p|² of each stream p as noise. With the probes appended
-to the users, every gradient and every discrete search works on them unchanged.
+User k then receives Σ_r variance_kr · |probe_r p|² of each stream p as noise. With the probes
+added to the users, every gradient and every discrete search works on them unchanged.
 """
 
 from dataclasses import replace

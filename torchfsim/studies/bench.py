@@ -1,4 +1,4 @@
-"""``torchfsim bench``: speed as ratios to two yardsticks, all measured in one run."""
+"""``torchfsim bench``: speed-ups over plain PyTorch and Clarabel, all measured in one run."""
 
 import contextlib
 import statistics
@@ -44,19 +44,19 @@ class Row:
 
 
 def timed(work: Callable[[], T], device: torch.device, repeats: int = 1) -> tuple[T, float]:
-    """The result and the median wall time."""
+    """Return the result of ``work`` and its median wall time in seconds."""
     times = []
     for _ in range(repeats):
-        began = time.perf_counter()
+        start = time.perf_counter()
         result = work()
         if device.type == "cuda":
             torch.cuda.synchronize(device)
-        times.append(time.perf_counter() - began)
+        times.append(time.perf_counter() - start)
     return result, statistics.median(times)
 
 
 def first_phase_sdp(config: Config, channels: Channels) -> Sdp:
-    """The middle layer's SDP at the starting point, with a light rank penalty."""
+    """Build the middle layer's phase SDP at the starting point, with a small rank penalty."""
     problem = Problem.of(config, channels)
     start = starting_state(problem, None)
     stack, layer = narrowband(problem.stack(start.points)), config.surface.layers // 2
@@ -76,26 +76,26 @@ class _RecipeChunk:
 
 
 class Recipe:
-    """The plain recipe, on all cores and at the batch size that suits it best on this device."""
+    """Runs ``plain_recipe`` on all cores, at its fastest batch size on this device."""
 
     def __init__(self, config: Config, channels: Channels, cores: Cores) -> None:
         self.config, self.channels, self.cores = config, channels, cores
-        share = -(-len(channels) // cores.processes)
+        per_process = -(-len(channels) // cores.processes)
         sizes = (4096,) if channels.device.type == "cuda" else (32, 64, 128)
-        self._map([channels[:1]] * cores.processes, 1)  # so that the helpers are up
-        self.size = min({min(size, share) for size in sizes}, key=self._trial)
+        self._map([channels[:1]] * cores.processes, 1)  # starts the helper processes
+        self.size = min({min(size, per_process) for size in sizes}, key=self._seconds_per_drop)
 
     def _map(self, parts: list[Channels], steps: int) -> Tensor:
         chunks = [_RecipeChunk(self.config, part.copy(), steps) for part in parts]
         solved = self.cores.map(chunks, _RecipeChunk.solve_remotely)
         return torch.cat([rates for _, rates in solved])
 
-    def _trial(self, size: int) -> float:
+    def _seconds_per_drop(self, size: int) -> float:
         parts = [self.channels[:size]] * self.cores.processes
         return timed(lambda: self._map(parts, 10), self.channels.device, 3)[1] / size
 
     def run(self, steps: int = 300) -> tuple[float, float]:
-        """The mean sum rate, and the seconds per drop."""
+        """Return the mean sum rate and the seconds per drop."""
         drops, size = len(self.channels), self.size
         parts = [self.channels[first : first + size] for first in range(0, drops, size)]
         rates, seconds = timed(lambda: self._map(parts, steps), self.channels.device)
@@ -103,7 +103,7 @@ class Recipe:
 
 
 class Bench(contextlib.ExitStack):
-    """The measurements. On a CPU, every row but those of single SDPs uses all the cores."""
+    """Times the methods and the SDP solvers. On a CPU, all but the SDP rows use every core."""
 
     def __init__(self, config: Config) -> None:
         super().__init__()
@@ -120,25 +120,25 @@ class Bench(contextlib.ExitStack):
         return f"{len(self.channels)} drops on {hardware}, PyTorch {torch.__version__}"
 
     def rows(self) -> Iterator[Row]:
-        level, base = Recipe(self.config, self.channels, self.cores).run()
-        yield Row("plain PyTorch recipe", base, f"{level:.2f} bit/s/Hz")
+        base_rate, base_seconds = Recipe(self.config, self.channels, self.cores).run()
+        yield Row("plain PyTorch recipe", base_seconds, f"{base_rate:.2f} bit/s/Hz")
         for effort, copies in (("quick", 16), ("normal", 4), ("thorough", 1)):
             result, seconds, setup = self._solve({"solver.effort": effort}, self.channels, copies)
             rate = float(result.sum_rate.mean())
-            text = f"{rate:.2f} bit/s/Hz ({rate - level:+.2f}), after {setup:.1f} s of set-up"
-            yield Row(f"joint, {effort}", seconds, text, base / seconds)
+            text = f"{rate:.2f} bit/s/Hz ({rate - base_rate:+.2f}), after {setup:.1f} s of set-up"
+            yield Row(f"joint, {effort}", seconds, text, base_seconds / seconds)
         yield from self._ao_rows()
         yield from self._sdp_rows()
 
     def _solve(
         self, settings: dict[str, str], channels: Channels, copies: int = 1
     ) -> tuple[Result, float, float]:
-        """The result, the seconds per drop, and those of the set-up. Copies keep the cores busy."""
+        """Solve ``copies`` times, and return the result, seconds per drop and set-up seconds."""
         config = self.config.replace(settings)
         init = load_init(config, len(channels))
         prepared, setup = timed(lambda: prepare(config, self.given, init), self.device)
-        share = -(-len(channels) * copies // self.cores.processes)
-        size = min(chunk_size(config, self.device, prepared.work), share)
+        per_process = -(-len(channels) * copies // self.cores.processes)
+        size = min(chunk_size(config, self.device, prepared.work), per_process)
         parts = [channels[first : first + size].copy() for first in range(0, len(channels), size)]
         spans = [range(part.first, part.first + len(part)) for part in parts]
         load = Load.of(config, len(channels) * copies, self.device.type == "cpu", prepared.work)
@@ -147,36 +147,39 @@ class Bench(contextlib.ExitStack):
             Task(config, span, part, init_for(init, span.start, span.stop), prepared, fuse)
             for span, part in zip(spans, parts, strict=True)
         ]
-        brief = replace(tasks[0], config=config.replace({"solver.iterations": 1}))
-        list(self.cores.map([brief] * self.cores.processes, Task.solve))  # builds the layers
+        warm_up = replace(tasks[0], config=config.replace({"solver.iterations": 1}))
+        list(self.cores.map([warm_up] * self.cores.processes, Task.solve))  # builds the SDP layers
         done, seconds = timed(lambda: list(self.cores.map(tasks * copies, Task.solve)), self.device)
-        results = {task.span.start: answer.result for task, answer in done}
+        results = {task.span.start: output.result for task, output in done}
         result = join([results[span.start] for span in spans])
         return result, seconds / copies / len(channels), setup
 
     def _ao_rows(self) -> Iterator[Row]:
         channels = self.channels[:AO_BATCH]
-        plain, base, _ = self._solve({"solver.method": "ao"}, channels)
-        level = float(plain.sum_rate.mean())
-        yield Row(f"ao, {len(channels)} drops", base, f"{level:.2f} bit/s/Hz")
+        ao, base_seconds, _ = self._solve({"solver.method": "ao"}, channels)
+        base_rate = float(ao.sum_rate.mean())
+        yield Row(f"ao, {len(channels)} drops", base_seconds, f"{base_rate:.2f} bit/s/Hz")
         refit, seconds, _ = self._solve({"solver.method": "ao-refit"}, channels)
         text = f"{refit.sum_rate.mean():.2f} bit/s/Hz"
-        yield Row(f"ao-refit, {len(channels)} drops", seconds, text, base / seconds)
+        yield Row(f"ao-refit, {len(channels)} drops", seconds, text, base_seconds / seconds)
         curve = refit.history.mean(0)
-        steps = min(int((curve <= level).sum()), len(curve) - 1)
+        steps = min(int((curve <= base_rate).sum()), len(curve) - 1)
         early = {"solver.method": "ao-refit", "solver.iterations": str(steps)}
         refit, seconds, _ = self._solve(early, channels)
         text = f"{refit.sum_rate.mean():.2f} bit/s/Hz after {steps} of its iterations"
-        yield Row("ao-refit until it passes ao", seconds, text, base / seconds)
+        yield Row("ao-refit until it passes ao", seconds, text, base_seconds / seconds)
 
     def _sdp_rows(self) -> Iterator[Row]:
         sdp = first_phase_sdp(self.config, self.channels[:SDP_BATCH])
         solve_sdp(take(sdp, slice(0, 1)), "clarabel")  # both layers are compiled before any timing
         solve_sdp(sdp)
-        stock, base = timed(lambda: solve_sdp(take(sdp, slice(0, 2)), "clarabel"), self.device)
-        base /= len(stock.gap)
-        yield Row("phase SDP, Clarabel", base, f"gap {stock.gap.max():.0e}")
-        ours, seconds = timed(lambda: solve_sdp(sdp), self.device, 5)
-        apart, count = (ours.objective[:2] - stock.objective).abs().max(), len(sdp.cost)
-        text = f"gap {ours.gap.max():.0e}, objectives {apart:.0e} apart"
-        yield Row(f"phase SDP, batch of {count}", seconds / count, text, base * count / seconds)
+        pair = take(sdp, slice(0, 2))
+        clarabel, base_seconds = timed(lambda: solve_sdp(pair, "clarabel"), self.device)
+        base_seconds /= len(clarabel.gap)
+        yield Row("phase SDP, Clarabel", base_seconds, f"gap {clarabel.gap.max():.0e}")
+        batched, seconds = timed(lambda: solve_sdp(sdp), self.device, 5)
+        count = len(sdp.cost)
+        difference = (batched.objective[:2] - clarabel.objective).abs().max()
+        text = f"gap {batched.gap.max():.0e}, objectives {difference:.0e} apart"
+        seconds /= count
+        yield Row(f"phase SDP, batch of {count}", seconds, text, base_seconds / seconds)

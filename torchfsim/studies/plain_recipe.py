@@ -1,7 +1,7 @@
-"""The yardstick for ``joint``: what a researcher would write in plain PyTorch.
+"""The baseline for ``joint``: what a researcher would write in plain PyTorch.
 
 Float64 autograd through equal-power regularised zero forcing, 300 cosine-decayed Adam steps of
-0.5 rad and 0.02 λ, and the exact projection. It uses the package's own kernel and projection, so
+0.5 rad and 0.02 λ, and the exact projection. It uses the package's own channel and projection, so
 it gains from their tuning too.
 """
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfsim.algebra import TURN
 from torchfsim.config import Config
 from torchfsim.links.precoding import regularised
-from torchfsim.model.mobility.layouts import layout_set, start_layout
+from torchfsim.model.feasible_set.layouts import layout_set, start_layout
 from torchfsim.model.rates import weighted_rate
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import broadcast
@@ -19,9 +19,9 @@ from torchfsim.solvers.problem import Problem
 
 
 def plain_recipe(config: Config, channels: Channels, steps: int = 300) -> Tensor:
-    """The sum rate [B] that the recipe ends at."""
+    """Optimise phases and positions by Adam, and return the final sum rates [B]."""
     problem = Problem.of(config, channels)
-    mobility = layout_set(config, problem.device, torch.float64)
+    feasible_set = layout_set(config, problem.device, torch.float64)
     points = broadcast(start_layout(config, problem.device), len(problem)).clone().requires_grad_()
     phases = (TURN * problem.uniform("phases/0", *points.shape[1:3])).requires_grad_()
     adam = torch.optim.Adam([{"params": [phases], "lr": 0.5}, {"params": [points], "lr": 0.02}])
@@ -37,6 +37,6 @@ def plain_recipe(config: Config, channels: Channels, steps: int = 300) -> Tensor
         adam.step()
         schedule.step()
         with torch.no_grad():
-            points.copy_(mobility.project(points))
+            points.copy_(feasible_set.project(points))
     with torch.no_grad():
         return rate()

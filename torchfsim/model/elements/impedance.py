@@ -71,11 +71,7 @@ class _Mutual(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None]:
         (derivatives,), real, imag = ctx.saved_tensors, upstream.real, upstream.imag
-        return (
-            real * derivatives[0] + imag * derivatives[1],
-            real * derivatives[2] + imag * derivatives[3],
-            None,
-        )
+        return *(real * derivatives[n] + imag * derivatives[n + 1] for n in (0, 2)), None
 
 
 def mutual(to: Tensor, source: Tensor, gap: float, nodes: Rule) -> Tensor:
@@ -85,7 +81,7 @@ def mutual(to: Tensor, source: Tensor, gap: float, nodes: Rule) -> Tensor:
 
 
 def among(points: Tensor, nodes: Rule) -> Tensor:
-    """Return ``mutual`` within one set of points, with a zero diagonal and each pair computed once."""
+    """Return ``mutual`` within one set of points, with a zero diagonal and each pair done once."""
     count = points.shape[-2]
     first, second = torch.triu_indices(count, count, 1).to(points.device)
     dx, dy, dz = (points[..., first, :] - points[..., second, :]).unbind(-1)

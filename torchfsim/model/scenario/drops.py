@@ -185,7 +185,7 @@ def _scattered(config: Config, seed: int, index: Tensor) -> _Paths:
 def _fading(
     config: Config, seed: int, prefix: str, index: Tensor, places: Tensor, antennas: int
 ) -> Tensor:
-    """Return each antenna's gains on the scattered waves, or with frozen scattering on the atoms."""
+    """Return each antenna's gains on the scattered waves, or if those are frozen on the atoms."""
     channel, count = config.channel, places.shape[1]
     scatter = _amplitudes(config, places.norm(dim=-1, keepdim=True))[1]
     if channel.scattering == "frozen":  # antennas half a wavelength apart fade independently

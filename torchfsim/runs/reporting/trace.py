@@ -10,7 +10,7 @@ import torch
 
 from torchfsim.config import Config
 from torchfsim.objectives import objective_for
-from torchfsim.plugins.registry import described
+from torchfsim.plugins.registry import objective_label
 from torchfsim.solvers.problem import Step
 from torchfsim.solvers.simpler import optimised_settings
 
@@ -20,7 +20,7 @@ _CURVE_POINTS, _PICTURES, _SINGLE_DROPS = 200, 5, 3
 def tag_of(config: Config) -> str:
     """Return the TensorBoard group of the objective's curves, which names its unit."""
     name = config.solver.objective
-    unit = re.sub(r"\W+", "_", described(name)[1].replace("/", " per "))
+    unit = re.sub(r"\W+", "_", objective_label(name)[1].replace("/", " per "))
     return "sum_rate" if name == "sum-rate" else f"objective_{name}{unit and '_in_'}{unit}"
 
 

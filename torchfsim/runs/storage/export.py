@@ -1,4 +1,4 @@
-"""A run as one self-contained file."""
+"""Export a run as one self-contained .npz or .mat file."""
 
 import tempfile
 from pathlib import Path
@@ -24,25 +24,27 @@ from torchfsim.runs.storage.store import Store, open_run
 _MAT_LIMIT = 2**31  # bytes in one variable of a v7 file
 
 
-def _has_pattern(store: Store) -> bool:
+def _has_dipole_pattern(store: Store) -> bool:
     return store.config.surface.atom == "dipole" and not has_isotropic_dipoles(store)
 
 
 def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
-    """The results, and the channels as used: with the insertion loss, and the feed as a matrix."""
+    """Return a chunk's results and channels, with the insertion loss and the feed as a matrix."""
     config, result = store.config, store.result(span)
     channels = store.channels(span).scaled(config.surface.transmission)
     if not channels.has_surface:  # so that the one formula for H holds for every export
         matrix = paper_chain(config).paths.matrix(result.positions[:, -1], channels)
         channels = channels.replace(user_channel=matrix)
     if channels.feed_gains is not None or config.channel.link == "wired":
-        arriving = dipoles(config).with_pattern(channels) if _has_pattern(store) else channels
+        incident = (
+            dipoles(config).with_pattern(channels) if _has_dipole_pattern(store) else channels
+        )
         points = geometry.to_points(config, result.positions)
         with fusing(False):  # too little work to repay compiling a loop
             if isinstance(system := system_for(config), Band) and channels.feed_gains is not None:
-                feed = system.feed(points, arriving)
+                feed = system.feed(points, incident)
             else:
-                feed = paper_chain(config).feed.matrix(points[:, 0], arriving)
+                feed = paper_chain(config).feed.matrix(points[:, 0], incident)
         channels = channels.replace(feed=feed, feed_directions=None, feed_gains=None)
     return {k: broadcast(v, len(span)) for k, v in (channels.tensors() | result.tensors()).items()}
 
@@ -68,24 +70,24 @@ def export(run: PathLike, path: PathLike) -> None:
 
     # Chunks go through files on disk, so a run larger than memory exports too.
     with tempfile.TemporaryDirectory(dir=file.parent, prefix=".export") as folder:
-        layouts = {}
+        headers = {}
         for span in store.spans():
             for name, value in _drop_arrays(store, span).items():
                 array = value.contiguous().numpy(force=True)
-                layouts[name] = array.dtype, (store.drops, *array.shape[1:])
+                headers[name] = array.dtype, (store.drops, *array.shape[1:])
                 if suffix == ".mat" and array[0].nbytes * store.drops >= _MAT_LIMIT:
                     limit = "the 2 GiB that a .mat variable holds"
                     raise InputError(f"{name} would pass {limit}; use .npz")
                 with Path(folder, name).open("ab") as stream:
                     stream.write(array.tobytes())
-        arrays = {k: np.memmap(Path(folder, k), d, "r", shape=s) for k, (d, s) in layouts.items()}
+        arrays = {k: np.memmap(Path(folder, k), d, "r", shape=s) for k, (d, s) in headers.items()}
         extras = exports.scenario_arrays(store.config, store.channels(span))
         extras["transmission"] = store.config.surface.transmission
         for name in arrays.keys() & LISTENERS:
             extras["listeners"] = arrays[name].shape[-2]
         newer_arrays = (arrays | extras).keys() & exports.SINCE_FORMAT_2
         extras[EXPORT_MARK] = EXPORT_VERSION if newer_arrays else 1
-        extras |= {exports.PATTERN_MARK: 1} if _has_pattern(store) else {}
+        extras |= {exports.PATTERN_MARK: 1} if _has_dipole_pattern(store) else {}
         with atomic(file) as scratch, scratch.open("wb") as stream:
             exports.save_arrays(stream, suffix, arrays | extras)
         del arrays

@@ -173,11 +173,8 @@ def beamforming(problem: Problem, state: State, memory: Memory) -> tuple[State, 
 
 
 def phase_shifts(problem: Problem, state: State, memory: Memory) -> tuple[State, Memory]:
-    stack, bits, refit = (
-        problem.stack(state.points),
-        problem.config.surface.phase_bits,
-        memory.refit,
-    )
+    stack, refit = problem.stack(state.points), memory.refit
+    bits = problem.config.surface.phase_bits
     precoding, backend = Precoding.of(problem, state, stack, refit), problem.config.solver.sdp
     entry, direct = state.phases, problem.channels.direct is not None
     for layer in range(entry.shape[1]):

@@ -100,14 +100,14 @@ class Network(nn.Module):
 
     @torch.no_grad()
     def begin_at(self, points: Tensor, phases: Tensor) -> None:
-        """Set the layout to ``points`` [1, L, N, 3], and the inner layers to ``phases`` [1, L, N]."""
+        """Set the layout to ``points`` [1, L, N, 3], and the inner ``phases`` [1, L, N]."""
         self.layout.copy_(points)
         shifts = self.common[: self.sizes[0]].view(*phases.shape[1:], 2)
         count = len(shifts) - bool(self.width)
         shifts[:count] = _INITIAL_MODULUS * torch.view_as_real(phasor(phases[0, :count]))
 
     def _canonical(self, users: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return unit-power rows without common phases, log strengths, and their order by bearing."""
+        """Return unit-power rows without common phases, log strengths, and the bearing order."""
         surface = self.config.surface
         strength, present = tiny(power(users).mean(-1)), audible(users)
         table = (users * strength.rsqrt()[..., None]).unflatten(-1, (surface.rows, surface.columns))

@@ -16,7 +16,7 @@ from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import VERSION, Store
 from torchfsim.studies.paper.claims import Claim, claims, gain_parts
 from torchfsim.studies.sweeps.sweep import Study, run_studies
-from torchfsim.studies.sweeps.sweep_file import Point, read_sweep
+from torchfsim.studies.sweeps.sweep_file import SweepPoint, read_sweep
 from torchfsim.studies.sweeps.sweep_folder import FORMAT_VERSION
 from torchfsim.studies.sweeps.tables import write_csv
 
@@ -45,7 +45,7 @@ _QUICK_AXES = {
 }
 
 
-def _as_stored(point: Point, folder: Path, overrides: Mapping[str, Any]) -> Point:
+def _as_stored(point: SweepPoint, folder: Path, overrides: Mapping[str, Any]) -> SweepPoint:
     """Give a point that another version began the effort that it had then."""
     if not (folder / RUN_MANIFEST).exists():
         return point

@@ -15,7 +15,7 @@ from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import open_run
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.figures import sweep_figure, with_x_axis
-from torchfsim.studies.plots.run_plots import FIGURES, Shown
+from torchfsim.studies.plots.run_plots import FIGURES, PlottedRun
 from torchfsim.studies.plots.style import both_formats, save
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST, open_sweep, read_manifest
 
@@ -81,7 +81,7 @@ def _run_figures(
     if kind and kind not in FIGURES:
         raise InputError(f"kind = {kind!r} must be one of {', '.join(FIGURES)}")
     checked = FigureOptions().changed(options)
-    run = Shown.read(open_run(folder), drop)
+    run = PlottedRun.read(open_run(folder), drop)
     if kind and kind not in run.kinds:
         raise InputError(f"{folder} has no surface, so it has no {kind} figure")
     return {name: FIGURES[name](run, checked) for name in ([kind] if kind else run.kinds)}

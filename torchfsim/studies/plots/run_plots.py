@@ -33,7 +33,7 @@ _MARK_NAMES = {"Edge": "Edge of the surface", "Antenna": "Antenna, behind layer 
 
 
 @dataclass(frozen=True, eq=False)
-class Shown:
+class PlottedRun:
     """A run, and the drop that the figures of a single drop show."""
 
     store: Store
@@ -42,8 +42,8 @@ class Shown:
     drop: int
 
     @staticmethod
-    def read(store: Store, drop: int | None) -> "Shown":
-        """``drop`` defaults to the first that succeeded."""
+    def read(store: Store, drop: int | None) -> "PlottedRun":
+        """Read a run's results. ``drop`` defaults to the first that succeeded."""
         results = map(store.result, store.spans())
         parts = [(r.objective.numpy(), r.user_rates.numpy()) for r in results]
         values, user_rates = (np.concatenate(column) for column in zip(*parts, strict=True))
@@ -52,7 +52,7 @@ class Shown:
             raise InputError(f"there is no drop {drop!r}: the run has drops 0 to {store.drops - 1}")
         if not np.isfinite(values[int(drop)]):
             raise InputError(f"drop {drop} did not succeed, so there is nothing to draw")
-        return Shown(store, values, user_rates, int(drop))
+        return PlottedRun(store, values, user_rates, int(drop))
 
     @property
     def solved(self) -> np.ndarray:
@@ -60,18 +60,18 @@ class Shown:
 
     @property
     def kinds(self) -> list[str]:
-        """The figures that it has. Without a surface, no atom sends anything."""
-        has_surface = self.store.channels(self.place[0]).has_surface
+        """The figures of this run. Without a surface, it has no layout or beams."""
+        has_surface = self.store.channels(self.chunk_and_row[0]).has_surface
         return [kind for kind in FIGURES if has_surface or kind not in ("layout", "beams")]
 
     @functools.cached_property
-    def place(self) -> tuple[range, int]:
+    def chunk_and_row(self) -> tuple[range, int]:
         """The drop's chunk, and its row there."""
         span = next(span for span in self.store.spans() if self.drop in span)
         return span, self.drop - span.start
 
 
-def _convergence(run: Shown, options: FigureOptions) -> Figure:
+def _convergence(run: PlottedRun, options: FigureOptions) -> Figure:
     history = first_histories(run.store)[run.solved[:CURVE_DROPS]]
     with panels(options) as (figure, (axes,)):
         if len(history):
@@ -85,7 +85,7 @@ def _convergence(run: Shown, options: FigureOptions) -> Figure:
     return figure
 
 
-def _cdf(run: Shown, options: FigureOptions) -> Figure:
+def _cdf(run: PlottedRun, options: FigureOptions) -> Figure:
     name, in_bits = run.store.config.solver.objective, run.store.unit == "bit/s/Hz"
     curves = {"Sum" if name == "sum-rate" else OBJECTIVES.get(name, [name])[0]: run.values}
     curves |= {"Single users": run.user_rates} if in_bits else {}
@@ -105,14 +105,14 @@ def _cdf(run: Shown, options: FigureOptions) -> Figure:
     return figure
 
 
-def _linear_only(options: FigureOptions, kind: str) -> None:
+def _refuse_log_scale(options: FigureOptions, kind: str) -> None:
     if "log" in (options.x_scale, options.y_scale):
         raise InputError(f"the {kind} figure has negative values, so it cannot have a log scale")
 
 
-def _layout(run: Shown, options: FigureOptions) -> Figure:
-    _linear_only(options, "layout")
-    config, (span, row) = run.store.config, run.place
+def _layout(run: PlottedRun, options: FigureOptions) -> Figure:
+    _refuse_log_scale(options, "layout")
+    config, (span, row) = run.store.config, run.chunk_and_row
     result = run.store.result(span)
     points = geometry.to_points(config, result.positions[row])[None].numpy()
     phases = result.phases[row].numpy()
@@ -134,15 +134,15 @@ def _layout(run: Shown, options: FigureOptions) -> Figure:
     return figure
 
 
-def _beams(run: Shown, options: FigureOptions) -> Figure:
-    _linear_only(options, "beams")
+def _beams(run: PlottedRun, options: FigureOptions) -> Figure:
+    _refuse_log_scale(options, "beams")
     with panels(options.with_defaults(title=f"Drop {run.drop}")) as (figure, (axes,)):
-        _draw_beams(axes, run.store, *run.place)
+        _draw_beams(axes, run.store, *run.chunk_and_row)
     return figure
 
 
 def _strongest_paths(channels: Channels, gains: Tensor | None, step: int) -> tuple[Tensor, Tensor]:
-    """The direction [n, 3] and the distance [n] of one path for every ``step``-th row of gains."""
+    """Return the strongest path's direction [n, 3] and distance [n] for every ``step``-th row."""
     if channels.directions is None or gains is None:
         return torch.zeros(0, 3).double(), torch.zeros(0).double()
     paths, directions = gains[0, ::step].abs().argmax(1), channels.directions[0]
@@ -151,65 +151,69 @@ def _strongest_paths(channels: Channels, gains: Tensor | None, step: int) -> tup
 
 
 def _draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
-    """Each user's streams over azimuth, at the elevation and distance of its strongest path.
+    """Plot each user's beam over azimuth, at the elevation and distance of its strongest path.
 
-    With subcarriers, they are those of the one with power that is nearest the carrier.
+    With subcarriers, it shows the one nearest the carrier among those that carry power.
     """
     config, result, channels = store.config, store.result(span), store.channels(span)[row : row + 1]
-    points, form = geometry.to_points(config, result.positions[row : row + 1]), Receivers.of(config)
+    points = geometry.to_points(config, result.positions[row : row + 1])
+    receivers = Receivers.of(config)
     with fusing(False):  # too little work to repay compiling a loop
         stack = system_for(config).stack(points, channels, drops=1)
         field = stack.field(result.phases[row : row + 1])
-    powers = power(form.banded(result.precoder[row : row + 1])).sum((2, 3))
-    middle = int(nearest_used(config, channels, powers[..., None]))
-    streams = form.banded(field.mT @ result.precoder[row])[0, middle]
-    wavelength = SPEED_OF_LIGHT / float(frequencies_hz(config, channels)[middle])
+    powers = power(receivers.banded(result.precoder[row : row + 1])).sum((2, 3))
+    subcarrier = int(nearest_used(config, channels, powers[..., None]))
+    streams = receivers.banded(field.mT @ result.precoder[row])[0, subcarrier]
+    wavelength = SPEED_OF_LIGHT / float(frequencies_hz(config, channels)[subcarrier])
     atoms = points[:, -1] * config.system.wavelength_m / wavelength
 
-    def radiated(directions: Tensor, distances: Tensor, sent: Tensor) -> Tensor:
-        """The power [n] of the streams ``sent`` [N, ·]."""
-        each = torch.eye(len(directions), dtype=sent.dtype)[None]
-        waves = spherical_field(directions[None], distances[None] / wavelength, each, atoms)
+    def radiated_power(directions: Tensor, distances: Tensor, fields: Tensor) -> Tensor:
+        """Return the power [n] that ``fields`` [N, ·] radiate in the ``directions``."""
+        unit_gains = torch.eye(len(directions), dtype=fields.dtype)[None]
+        waves = spherical_field(directions[None], distances[None] / wavelength, unit_gains, atoms)
         rows = waves[0].conj()
         if config.surface.atom == "dipole":
             length = config.surface.dipole_length_wavelengths
             rows = rows * impedance.pattern(directions, length, 1)[:, None]
-        return power(rows @ sent).sum(1)
+        return power(rows @ fields).sum(1)
 
     azimuth, patterns = torch.linspace(-90, 90, 1441, dtype=torch.float64), []
-    ways, distances = _strongest_paths(channels, channels.gains, form.antennas)
-    for user, sent in enumerate(streams.split(form.streams, 1)):
-        height, distance = (ways[user, 2], distances[user]) if len(ways) else torch.zeros(2)
-        flat = (1 - height**2).clamp_min(0).sqrt() * phasor(azimuth.deg2rad())
-        directions = torch.stack([flat.imag, flat.real, height.expand_as(azimuth)], 1)
-        patterns.append(radiated(directions, distance.expand_as(azimuth), sent))
+    to_users, distances = _strongest_paths(channels, channels.gains, receivers.antennas)
+    for user, fields in enumerate(streams.split(receivers.streams, 1)):
+        vertical, distance = (
+            (to_users[user, 2], distances[user]) if len(to_users) else torch.zeros(2)
+        )
+        horizontal = (1 - vertical**2).clamp_min(0).sqrt() * phasor(azimuth.deg2rad())
+        directions = torch.stack([horizontal.imag, horizontal.real, vertical.expand_as(azimuth)], 1)
+        patterns.append(radiated_power(directions, distance.expand_as(azimuth), fields))
     listeners = _strongest_paths(channels, channels.listener_gains, 1)
-    heard = radiated(*listeners, streams)
-    peak = torch.cat([*patterns, heard]).max()
+    listener_powers = radiated_power(*listeners, streams)
+    peak = torch.cat([*patterns, listener_powers]).max()
 
     def decibels(value: Tensor) -> Tensor:
         return 10 * (value / peak).clamp_min(1e-9).log10()
 
-    def bearings(directions: Tensor) -> list[float]:
+    def azimuths(directions: Tensor) -> list[float]:
         return directions[:, 0].atan2(directions[:, 1]).rad2deg().tolist()
 
     for user, pattern in enumerate(patterns):
         style = line_style(user, markevery=(40 * user % 240, 240))
         axes.plot(azimuth, decibels(pattern), gid=f"User {user}", **style)
-    for user, bearing in enumerate(bearings(ways)):
-        axes.plot([bearing], [3], **line_style(user, markerfacecolor=None))
-    if len(ways):
-        key = line_style(0, color="0.5", markerfacecolor=None, linestyle="")
-        axes.plot([], [], gid="Filled: the user's strongest path", **key)
-    if len(heard):
+    for user, angle in enumerate(azimuths(to_users)):
+        axes.plot([angle], [3], **line_style(user, markerfacecolor=None))
+    if len(to_users):
+        legend_style = line_style(0, color="0.5", markerfacecolor=None, linestyle="")
+        axes.plot([], [], gid="Filled: the user's strongest path", **legend_style)
+    if len(listener_powers):
         star = line_style(0, color="black", marker="*", markersize=8, linestyle="", clip_on=False)
         label = "Listener, at the power of all streams"
-        axes.plot(bearings(listeners[0]), decibels(heard).clamp_min(-40), gid=label, **star)
+        levels = decibels(listener_powers).clamp_min(-40)
+        axes.plot(azimuths(listeners[0]), levels, gid=label, **star)
     axes.set(xlim=(-90, 90), ylim=(-40, 6), xticks=range(-90, 91, 30))
     axes.set(xlabel="Azimuth from the y axis (degrees)", ylabel="Power (dB below the peak)")
 
 
-FIGURES: dict[str, Callable[[Shown, FigureOptions], Figure]] = {
+FIGURES: dict[str, Callable[[PlottedRun, FigureOptions], Figure]] = {
     "convergence": _convergence,
     "cdf": _cdf,
     "layout": _layout,

@@ -16,7 +16,7 @@ from torchfsim.runs.runner import Progress, run_jobs
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.solvers.result import passivity_warning
-from torchfsim.studies.sweeps.sweep_file import Point, Sweep, at_point, read_sweep
+from torchfsim.studies.sweeps.sweep_file import Sweep, SweepPoint, at_point, read_sweep
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST, manifest_text, read_manifest
 from torchfsim.studies.sweeps.tables import PointResult, gap_warning, write_tables
 
@@ -27,9 +27,9 @@ class Study:
 
     sweep: Sweep
     folder: Path
-    points: list[Point]
+    points: list[SweepPoint]
 
-    def point_folder(self, point: Point) -> Path:
+    def point_folder(self, point: SweepPoint) -> Path:
         return self.folder / "points" / point.name
 
     def jobs(self, cluster: Cluster | None) -> Iterator[Job]:

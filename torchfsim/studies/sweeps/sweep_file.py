@@ -26,7 +26,7 @@ Cases = dict[str, dict[str, Any]]  # an axis: each label, with the settings that
 
 
 @dataclass(frozen=True)
-class Point:
+class SweepPoint:
     labels: dict[str, str]  # by axis
     config: Config
 
@@ -76,7 +76,7 @@ class Sweep:
         choices = itertools.product(*self.axes.values())
         return [dict(zip(self.axes, choice, strict=True)) for choice in choices]
 
-    def points(self) -> list[Point]:
+    def points(self) -> list[SweepPoint]:
         """Return every combination as a validated point, all with the same drops."""
         count = math.prod(map(len, self.axes.values()))
         if count > MAX_POINTS:
@@ -87,7 +87,7 @@ class Sweep:
             for axis, label in labels.items():
                 settings |= self.axes[axis][label]
             try:
-                points.append(Point(labels, Config(**completed(settings))))
+                points.append(SweepPoint(labels, Config(**completed(settings))))
             except InputError as error:
                 raise at_point(labels, error) from None
         drops = min(default_drops(point.config) for point in points)

@@ -15,7 +15,7 @@ from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import Store
 from torchfsim.studies.plots.figure_options import FigureOptions
-from torchfsim.studies.sweeps.sweep_file import Cases, Point, Sweep, as_numbers
+from torchfsim.studies.sweeps.sweep_file import Cases, Sweep, SweepPoint, as_numbers
 from torchfsim.studies.sweeps.tables import TABLES, PointResult
 
 FORMAT_VERSION = 1
@@ -58,7 +58,7 @@ def stored_sweep(folder: Path) -> tuple[Sweep, Labels]:
     return sweep, points
 
 
-def open_sweep(path: PathLike) -> tuple[Sweep, list[Point], list[PointResult]]:
+def open_sweep(path: PathLike) -> tuple[Sweep, list[SweepPoint], list[PointResult]]:
     """Open a finished sweep, with a warning if another version solved it."""
     folder = Path(path).expanduser()
     sweep, names = stored_sweep(folder)
@@ -72,14 +72,14 @@ def open_sweep(path: PathLike) -> tuple[Sweep, list[Point], list[PointResult]]:
                 f"made {folder}"
             )
         by_version[store.solved_by, legacy.has_isotropic_dipoles(store)] = store
-        points.append(Point(labels, store.config))
+        points.append(SweepPoint(labels, store.config))
         data.append(PointResult.read(points[-1], place))
     for store in by_version.values():
         store.warn_of_versions()
     return sweep, points, data
 
 
-def _axis_values(axis: str, points: list[Point]) -> dict[str, Any]:
+def _axis_values(axis: str, points: list[SweepPoint]) -> dict[str, Any]:
     """Map an axis's labels to numbers if they all stand for one, and otherwise to themselves."""
     labels = list(dict.fromkeys(point.labels[axis] for point in points))
     if is_setting(axis):

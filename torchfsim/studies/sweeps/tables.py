@@ -15,7 +15,7 @@ from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED
 from torchfsim.solvers.result import PASSIVE_GAIN
-from torchfsim.studies.sweeps.sweep_file import ITERATION, Point, Sweep
+from torchfsim.studies.sweeps.sweep_file import ITERATION, Sweep, SweepPoint
 
 Row = dict[str, Any]
 RATE = "Sum rate (bit/s/Hz)"
@@ -37,7 +37,7 @@ class PointResult:
     search: Calibration | None = None
 
     @staticmethod
-    def read(point: Point, folder: Path) -> "PointResult":
+    def read(point: SweepPoint, folder: Path) -> "PointResult":
         store = Store.open(folder)
         parts = [
             (r.sum_rate.where(r.ok, np.nan), r.status, r.objective, r.layer_gain)
