@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfsim.algebra import TURN
 from torchfsim.config import Config
 from torchfsim.links.precoding import regularised
-from torchfsim.model.feasible_set.layouts import layout_set, start_layout
+from torchfsim.model.mobility.layouts import layout_set, start_layout
 from torchfsim.model.rates import weighted_rate
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import broadcast
