@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfsim.algebra import identity, normalised, power, tiny
 from torchfsim.links import streams
+from torchfsim.links.allocation import BandLink
 from torchfsim.links.base import PARAMETER_SIZE, Link
 from torchfsim.links.dual import BACK_OFF, share_of_budget
 from torchfsim.links.precoding import plus_identity, solve
@@ -20,6 +21,7 @@ from torchfsim.objectives.secrecy import Secrecy
 from torchfsim.records import cast
 
 _WEAK = 0.1  # of a stream that starts switched off
+_NULL = 8.0  # the logarithm of a b that nulls its listener
 _LARGEST = 25.0  # exponent
 _EASE = 10.0  # the parameter at which users are protected only as far as their least rate needs
 
@@ -55,8 +57,8 @@ class Downlink(Link):
 
 
 @dataclass(frozen=True, eq=False)
-class Steered(Downlink):
-    """A digital precoder, in the receivers that is stationary for any objective of received powers.
+class Steered(Downlink, BandLink):
+    """A digital precoder, in the form that is stationary for any objective of received powers.
 
         w_s = √p_s · unit((I + Σ q hᴴh + Σ b gᴴg)⁻¹ h_sᴴ) + Σ_e c_es · (I + Σ q hᴴh)⁻¹ g_eᴴ
 
@@ -101,10 +103,43 @@ class Steered(Downlink):
             ends[1::2, :, 0] = _EASE
         return torch.cat([each.tile(receivers.subcarriers), ends], -1)
 
+    @property
+    def common(self) -> int:
+        return 2
+
+    def _parts(self, parameters: Tensor) -> tuple[Tensor, ...]:
+        return (self.by_subcarrier(parameters) / self.step_scale).split(self._sizes, -1)
+
+    def amplitudes(self, parameters: Tensor) -> Tensor:
+        return _grown(self._parts(parameters)[1] / PARAMETER_SIZE).norm(dim=-1)
+
+    def serving(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        """With MMSE beams, and for secrecy also with beams that null the listeners."""
+        sizes = self._sizes
+        filters = torch.view_as_real(streams.eigenfilters(self.objective.receivers, channel))
+        filters = filters.flatten(-4)[..., : sizes[0]].to(amplitudes.dtype)
+        own = torch.cat([filters.expand(len(amplitudes), -1, -1, -1), amplitudes.log()], -1)
+        own = torch.nn.functional.pad(PARAMETER_SIZE * own, (0, sum(sizes[2:])))
+        if isinstance(without_min_rate(self.objective), Secrecy) and self.antennas > 1:
+            own = torch.cat([own, own])
+            own[len(amplitudes) :].split(sizes, -1)[3].fill_(_NULL)
+        return own * self.step_scale
+
+    def subcarrier_signals(self, channel: Tensor, parameters: Tensor) -> Tensor:
+        signals, receivers = self.signals(channel, parameters), self.objective.receivers
+        assert signals.channel is not None and signals.precoder is not None
+        rates = receivers.subcarrier_rates(signals.channel @ signals.precoder)[..., None, :]
+        if not isinstance(without_min_rate(self.objective), Secrecy):
+            return rates
+        return torch.cat([rates, signals.leaked_rates(receivers)], -2)
+
+    def restarted(self, parameters: Tensor) -> Tensor:
+        """Where nothing was secret, the power has fallen to nothing."""
+        return torch.cat([parameters[:, -2:-1], parameters[:, -1:].clamp(-BACK_OFF, BACK_OFF)], 1)
+
     def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
         objective, receivers = self.objective, self.objective.receivers
-        free = parameters[..., :-2].unflatten(-1, (receivers.subcarriers, -1)) / self.step_scale
-        filters, p, q, b, c = free.split(self._sizes, -1)
+        filters, p, q, b, c = self._parts(parameters)
         size = share_of_budget(parameters[..., -1:, None, None] * objective.saves_power).sqrt()
         rows, aims = (
             receivers.by_user(channel),

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchfsim.algebra import eigenvectors, identity, inverse, normalised, power, tiny
 from torchfsim.links import precoding, streams
-from torchfsim.links.base import PARAMETER_SIZE, Link
+from torchfsim.links.allocation import BandLink
+from torchfsim.links.base import PARAMETER_SIZE
 from torchfsim.links.uplink import unit
 from torchfsim.model.receivers import LN2, log_det, own_blocks
 from torchfsim.objectives.base import Signals
@@ -24,7 +25,7 @@ def share_of_budget(back_off: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Dual(Link):
+class Dual(BandLink):
     """Each user sends through a free D×R block T on each subcarrier, and is received with MMSE.
 
         R_k = mean over f of −log2 det [(I + A Aᴴ)⁻¹]_kk,   A = T H,   Σ ‖T‖² = the power spent
@@ -51,6 +52,21 @@ class Dual(Link):
         real = blocks.abs()[..., None] if blocks.shape[-1] == 1 else torch.view_as_real(blocks)
         free = unit(real.flatten(-5))[0] * (PARAMETER_SIZE * blocks.shape[-3:-1].numel() ** 0.5)
         return torch.nn.functional.pad(free, (0, self.objective.saves_power), value=BACK_OFF)
+
+    @property
+    def common(self) -> int:
+        return int(self.objective.saves_power)
+
+    def amplitudes(self, parameters: Tensor) -> Tensor:
+        return self.by_subcarrier(parameters).norm(dim=-1)
+
+    def serving(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        filters = streams.eigenfilters(self.objective.receivers, channel).flatten(-3, -2)
+        real = filters.real if filters.shape[-1] == 1 else torch.view_as_real(filters).flatten(-2)
+        return (amplitudes[..., None] * real.to(amplitudes.dtype)).flatten(-2)
+
+    def subcarrier_signals(self, channel: Tensor, parameters: Tensor) -> Tensor:
+        return -log_det(self._errors(channel, self.blocks(parameters)[0]))[..., None, :] / LN2
 
     def matching(self, channel: Tensor, precoder: Tensor) -> Tensor:
         """Return parameters that give every user at least its rate under ``precoder``."""

@@ -17,13 +17,19 @@ from torchfsim.records import cast, pick
 _SILENT = 1e-13  # of a user's strongest eigenchannel; below is rounding
 
 
+def eigenfilters(receivers: Receivers, channel: Tensor) -> Tensor:
+    """Return each user's D strongest receive filters [..., F, K, D, R], in double precision."""
+    blocks = cast(receivers.by_user(channel), torch.float64)
+    if receivers.antennas == 1:
+        return torch.ones_like(blocks[..., :1])
+    return eigenvectors(blocks @ blocks.mH).flip(-1)[..., : receivers.streams].mH.resolve_conj()
+
+
 def eigenchannels(receivers: Receivers, channel: Tensor) -> Tensor:
     """A row for each stream, [..., F, K·D, M]."""
     blocks = receivers.by_user(channel)
     if receivers.antennas > 1:
-        exact = cast(blocks, torch.float64)
-        strongest = eigenvectors(exact @ exact.mH).flip(-1)[..., : receivers.streams]
-        rows = strongest.mH @ exact
+        rows = eigenfilters(receivers, channel) @ cast(blocks, torch.float64)
         gains = power(rows).sum(-1, keepdim=True)
         blocks = (rows * (gains > _SILENT * gains[..., :1, :])).to(channel.dtype)
     return blocks.flatten(-3, -2)

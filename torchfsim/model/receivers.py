@@ -97,10 +97,14 @@ class Receivers:
 
     def rates(self, received: Tensor) -> Tensor:
         """Return log2 det(I + SᴴC⁻¹S) [..., K] in bit/s/Hz, averaged over the subcarriers."""
+        return self.subcarrier_rates(received).mean(-2)
+
+    def subcarrier_rates(self, received: Tensor) -> Tensor:
+        """Return the rates [..., F, K] on each subcarrier."""
         if self.antennas == 1:
             rows = self.banded(received)[..., : self.users, :]
             signal, interference = signal_and_interference(rows)
-            return (signal / (interference + 1)).log1p().mean(-2) / LN2
+            return (signal / (interference + 1)).log1p() / LN2
         own, filters = self.whitened(received)
         gram = own.mH @ filters + identity(self.streams, received)
-        return (log_det(gram).mean(-2) / LN2).to(received.real.dtype)
+        return (log_det(gram) / LN2).to(received.real.dtype)

@@ -30,6 +30,7 @@ class Signals:
     precoder: Tensor | None = None
     points: Tensor | None = None  # [B or 1, L, N, 3]
     powers: tuple[Tensor, Tensor] | None = None  # of each user's signal and interference
+    leaked: Tensor | None = None  # [..., B, E, K], the mean of ``leaked_rates`` if it is known
 
     @staticmethod
     def of_powers(signal: Tensor, interference: Tensor, precoder: Tensor) -> "Signals":
@@ -41,6 +42,12 @@ class Signals:
         """Return each stream's power at each listener, [..., B, F, E, K·D]."""
         assert self.channel is not None and self.precoder is not None
         return receivers.banded(power(self.channel[..., receivers.rows :, :] @ self.precoder))
+
+    def leaked_rates(self, receivers: Receivers) -> Tensor:
+        """Return each listener's rate for each user's streams, [..., B, F, E, K]."""
+        received = self.at_listeners(receivers)
+        own = receivers.owners(received.device).T.to(received.dtype)
+        return (received @ own / (received @ (1 - own) + 1)).log1p() / LN2
 
 
 class Needs(enum.IntEnum):

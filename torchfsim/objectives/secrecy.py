@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import soft_least, tiny
-from torchfsim.model.receivers import LN2
 from torchfsim.objectives.base import Needs, Objective, Signals
 
 
@@ -19,9 +18,9 @@ class Secrecy(Objective):
 
     def _leaked(self, signals: Signals) -> Tensor:
         """Return each listener's rate for each user's streams, [..., B, E, K]."""
-        received = signals.at_listeners(self.receivers)
-        own = self.receivers.owners(received.device).T.to(received.dtype)
-        return (received @ own / (received @ (1 - own) + 1)).log1p().mean(-3) / LN2
+        if signals.leaked is not None:
+            return signals.leaked
+        return signals.leaked_rates(self.receivers).mean(-3)
 
     def smooth(self, signals: Signals) -> Tensor:
         worst = 1 / soft_least(1 / tiny(self._leaked(signals)), self.sharpness, -2)

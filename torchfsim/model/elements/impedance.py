@@ -71,7 +71,8 @@ class _Mutual(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None]:
         (derivatives,), real, imag = ctx.saved_tensors, upstream.real, upstream.imag
-        return *(real * derivatives[n] + imag * derivatives[n + 1] for n in (0, 2)), None
+        radial, axial = (real * derivatives[n] + imag * derivatives[n + 1] for n in (0, 2))
+        return radial, axial, None
 
 
 def mutual(to: Tensor, source: Tensor, gap: float, nodes: Rule) -> Tensor:

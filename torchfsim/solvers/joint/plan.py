@@ -77,7 +77,7 @@ def plan_for(problem: Problem, precoder: Tensor) -> SearchPlan:
         by_surrogate = objective.needs > Needs.RATES or isinstance(objective, WithMinRate)
         stages = with_nulls(stages, budget, by_surrogate)
     else:
-        stages = with_scheduling(stages, budget)
+        stages = with_scheduling(stages, budget, link)
     if tightens(link):
         stages = with_tightening(stages)
 

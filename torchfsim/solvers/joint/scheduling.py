@@ -1,19 +1,49 @@
-"""What the link adds to a search: the choice of the users to serve."""
+"""What the link adds to a search: the choice of the users or streams to serve."""
+
+from dataclasses import dataclass, field
 
 import torch
 
 from torchfsim.algebra import tiny
+from torchfsim.links.allocation import BandLink, reallocated
+from torchfsim.links.base import Link
+from torchfsim.records import pick
 from torchfsim.search.budget import Budget
-from torchfsim.search.stages import Stage, Steps
+from torchfsim.search.stages import QuasiNewton, Stage, Steps
 from torchfsim.solvers.joint.designs import Designs
 
 
-def with_scheduling(stages: list[Stage], budget: Budget) -> list[Stage]:
+def with_scheduling(stages: list[Stage], budget: Budget, link: Link) -> list[Stage]:
     """A choice costs L-BFGS its memory, which the shortest search cannot spare."""
     if not budget.moves:
         return stages
     first, second, *rest = stages
-    return [first, second, SelectUsers(1, second.keep), *rest]
+    if not isinstance(link, BandLink):
+        return [first, second, SelectUsers(1, second.keep), *rest]
+    fit, last = QuasiNewton(budget.still_steps), rest.pop()
+    early = AllocateStreams(1, first.keep, fit=fit, afresh=True)
+    late = AllocateStreams(budget.passes, 1, fit=fit, afresh=False)
+    return [first, early, second, *rest, late, last]
+
+
+@dataclass(frozen=True)
+class AllocateStreams(Stage):
+    """Choose the streams on each subcarrier again, and keep the choice if it wins after ``fit``."""
+
+    fit: Stage = field(kw_only=True)
+    afresh: bool = field(kw_only=True)
+    scalable = False
+
+    def run(self, rows: Designs) -> Steps:
+        for _ in range(self.steps):
+            assert isinstance(rows.link, BandLink)
+            x, score = rows.x, rows.score
+            rows.set_parameters(
+                reallocated(rows.link, rows.channel(), rows.parameters, self.afresh)
+            )
+            self.fit.finish(rows)
+            rows.set_x(pick(rows.score > score, rows.x, x))
+            yield rows.score
 
 
 class SelectUsers(Stage):
