@@ -43,7 +43,7 @@ def test_each_drop_reaches_its_own_constrained_maximum():
 
 @pytest.mark.parametrize(("tolerance", "work"), [(0.5, 2), (0.1, 16), (1e-4, 32)])
 def test_the_work_doubles_until_the_gap_is_within_the_tolerance(tolerance, work):
-    def score_at(work):
+    def score_at(work, far_moves):
         return torch.tensor([10.0, 30.0, math.nan]).double() / (1 + 1 / work)
 
     found = measure_work(score_at, Unit(), tolerance, (1, 32), reference=256)

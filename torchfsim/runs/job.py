@@ -125,7 +125,7 @@ class Job:
             if portfolio is not None:
                 store.write_portfolio(portfolio)
         calibration = store.calibration or measure_effort(config, channels, init, portfolio)
-        self.computation.preparation = prepared(config, portfolio, calibration)
+        self.computation.preparation = prepared(config, channels, portfolio, calibration)
         size = self.computation.size_chunks(self._cluster, self.uses_all_workers)
         if calibration != store.calibration:
             config = config.replace({"run.chunk": size} if is_new else {})

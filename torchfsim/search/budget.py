@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Budget:
+    work: float
     candidates: int  # starts for each drop
     contenders: int  # of those, how many go on after the first round
     finalists: int  # and after the second
@@ -22,6 +23,7 @@ class Budget:
         """If the ``points`` move at all, many of them need more steps to converge."""
         candidates = round(work**0.55)
         return Budget(
+            work=work,
             candidates=candidates,
             contenders=-(-candidates // 2),
             finalists=-(-candidates // 4),

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfsim.records import pick
 from torchfsim.search.lbfgs import Lbfgs
+from torchfsim.search.trials import FreshTrials, Trials
 
 
 class Candidates(ABC):
@@ -64,6 +65,10 @@ class Candidates(ABC):
 
     def tighten(self, penalty: float) -> None:  # noqa: B027
         """If the score is a smooth stand-in, bring it nearer the exact one. See ``penalties``."""
+
+    def trials(self, layer: int, places: Tensor) -> Trials:
+        """Return what scores other ``places`` [C, rows, N, 3] for single points of ``layer``."""
+        return FreshTrials(self.value, self.x, self.points[self.layout], layer, places)
 
     def _in_turn(self, layouts: int) -> Tensor:
         return torch.arange(len(self.x), device=self.x.device) // (len(self.x) // layouts)

@@ -11,6 +11,11 @@ from torchfsim.search.units import UNMET, Unit
 
 _LONGER, _LONGEST = 4, 1024  # the reference search has at least so many times the work, up to this
 
+_TRIAL_WORK, _DEARER = 4, 8  # far moves are tried with this work, or one so many times smaller
+_WORTHWHILE = 0.01  # the share that they must add
+
+Search = Callable[[int, bool], Tensor]  # from the work, and whether with far moves, to scores [B]
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -21,43 +26,69 @@ class Calibration:
     gain: float  # and in its unit
     drops: int  # in the sample
     met: bool  # whether the gap is within the tolerance
+    far_moves: bool = False  # whether they pay
 
 
 def measure_work(
-    score_at: Callable[[int], Tensor],
+    score_at: Search,
     unit: Unit,
     tolerance: float,
     works: tuple[int, int],
     reference: int,
-    fixed: Tensor | None = None,
+    fixed: Callable[[bool], Tensor] | None = None,
+    can_move: bool = False,
 ) -> Calibration | None:
     """Double the work until the best of all searches adds no more than the ``tolerance``.
 
     Args:
-        score_at: Searches the sample with that work, and returns its scores [B].
+        score_at: Searches the sample.
         unit: That of the scores.
         tolerance: On the search gap.
         works: The least and the most work.
         reference: The least work of the longer search.
-        fixed: The scores of a search with a given number of steps, which is only measured.
+        fixed: A search of a given length, with far moves or without. It is only measured.
+        can_move: Whether there are far moves, to be tried at each work until they pay.
 
     Returns:
         None if every drop fails.
     """
-    (work, most), scores = works, dict[int, Tensor]()
+    scores: dict[tuple[int, bool], Tensor] = {}
+
+    def once(work: int, far: bool) -> Tensor:
+        if (work, far) not in scores:
+            scores[work, far] = score_at(work, far)
+        return scores[work, far]
+
+    (work, most), far = works, can_move and far_moves_pay(once, unit)
     while True:
-        for needed in [work] * (fixed is None) + [max(min(_LONGER * work, _LONGEST), reference)]:
-            if needed not in scores:
-                scores[needed] = score_at(needed)
-        found = scores[work] if fixed is None else fixed
-        best = functools.reduce(torch.fmax, scores.values(), found)
-        valid = (best - found).isfinite() & (best > UNMET)
-        if not valid.any():
+        if can_move and not far and far_moves_pay(once, unit, work):
+            work, far = works[0], True
+        found = fixed(far) if fixed else once(work, far)
+        once(max(min(_LONGER * work, _LONGEST), reference), far)
+        gain, gap, drops = _shortfall(
+            found, functools.reduce(torch.fmax, scores.values(), found), unit
+        )
+        if not drops:
             return None
-        # A needless outage loses the whole of its drop.
-        found = found.where(found > UNMET, best - unit.scale(best, best))
-        gain = float((best - found)[valid].mean())
-        gap = unit.share(gain, float(found[valid].abs().mean()))
-        if gap <= tolerance or fixed is not None or work >= most:
-            return Calibration(work, gap, gain, int(valid.sum()), gap <= tolerance)
+        if gap <= tolerance or fixed or work >= most:
+            return Calibration(work, gap, gain, drops, gap <= tolerance, far)
         work *= 2
+
+
+def far_moves_pay(score_at: Search, unit: Unit, work: int = _TRIAL_WORK) -> bool:
+    """Return whether they clearly beat a local search with that ``work``, in about its time."""
+    local = score_at(max(work, _TRIAL_WORK), False)
+    far = score_at(max(work // _DEARER, _TRIAL_WORK), True)
+    best = torch.fmax(local, far)
+    return _shortfall(local, best, unit)[1] - _shortfall(far, best, unit)[1] > _WORTHWHILE
+
+
+def _shortfall(found: Tensor, best: Tensor, unit: Unit) -> tuple[float, float, int]:
+    """Return the mean of ``best`` − ``found``, that as a share, and how many drops have one."""
+    valid = (best - found).isfinite() & (best > UNMET)
+    if not valid.any():
+        return 0.0, 0.0, 0
+    # A needless outage loses the whole of its drop.
+    found = found.where(found > UNMET, best - unit.scale(best, best))
+    gain = float((best - found)[valid].mean())
+    return gain, unit.share(gain, float(found[valid].abs().mean())), int(valid.sum())

@@ -63,3 +63,4 @@ class Preparation:
     calibration: Calibration | None = None
     work: int | None = None  # of ``joint``
     one_design_each: bool = False  # whether a drop picks one of several layouts, and stays on it
+    far_moves: bool = False  # whether they were measured to pay

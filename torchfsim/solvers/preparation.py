@@ -17,7 +17,7 @@ from torchfsim.records import drop_count, take
 from torchfsim.search.budget import Budget
 from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.effort import calibrate, sample_size
+from torchfsim.solvers.joint.effort import calibrate, moves, needs_far_moves, sample_size
 from torchfsim.solvers.joint.plan import least_work
 from torchfsim.solvers.joint.shared import fit_shared, training_drops
 from torchfsim.solvers.portfolio import Calibration, Portfolio, Preparation
@@ -59,16 +59,25 @@ def prepare(
 ) -> Preparation:
     """``channels`` are all the run's drops, or None if they are drawn."""
     portfolio = find_portfolio(config, channels, init)
-    return prepared(config, portfolio, measure_effort(config, channels, init, portfolio, reported))
+    calibration = measure_effort(config, channels, init, portfolio, reported)
+    return prepared(config, channels, portfolio, calibration)
 
 
 def prepared(
-    config: Config, portfolio: Portfolio | None, calibration: Calibration | None
+    config: Config,
+    channels: Channels | None,
+    portfolio: Portfolio | None,
+    calibration: Calibration | None,
 ) -> Preparation:
-    work = calibration.work if calibration else least_work(config, portfolio)
+    """Complete what a run stores. The effort of a searched start is measured here, each time."""
+    solver, measured = config.solver, calibration
+    if solver.init == "search" and solver.method != "joint":
+        measured = _measure_far_start(for_the_search(config), channels, portfolio)
+    work = measured.work if measured else least_work(config, portfolio)
     budget, several = Budget.of(work), portfolio is not None and len(portfolio.points) > 1
-    stays = config.solver.method == "joint" and budget.candidates == 1 and not budget.moves
-    return Preparation(portfolio, calibration, work, several and stays)
+    far = measured is not None and measured.far_moves
+    stays = solver.method == "joint" and budget.candidates == 1 and not budget.moves and not far
+    return Preparation(portfolio, calibration, work, several and stays, far)
 
 
 def find_portfolio(config: Config, channels: Channels | None, init: Init) -> Portfolio | None:
@@ -100,6 +109,25 @@ def measure_effort(
     fixed = config.solver.iterations is not None
     if config.solver.method != "joint" or (fixed and not (reported and config.solver.iterations)):
         return None
+    with _alone(config, "measuring the effort"), torch.no_grad():
+        sample = _sample(config, channels, init, portfolio)
+        return sample and calibrate(*sample)
+
+
+def _measure_far_start(
+    config: Config, channels: Channels | None, portfolio: Portfolio | None
+) -> Calibration | None:
+    if not moves(config):
+        return None
+    with _alone(config, "measuring the effort"), torch.no_grad():
+        sample = _sample(config, channels, None, portfolio)
+        return calibrate(*sample) if sample and needs_far_moves(sample[0]) else None
+
+
+def _sample(
+    config: Config, channels: Channels | None, init: Init, portfolio: Portfolio | None
+) -> tuple[Problem, Init] | None:
+    """Return the first valid drops with their start, or None if there are none."""
     count, designs = sample_size(config), drop_count(init) if isinstance(init, Design) else 1
     if channels is None:
         count = min(count, _only_scored(config) or count)
@@ -107,15 +135,14 @@ def measure_effort(
     rows = channels.finite().nonzero()[:count, 0].cpu()
     if not len(rows):
         return None
-    with _alone(config, "measuring the effort"), torch.no_grad():
-        first = channels[: int(rows[-1]) + 1].to("cpu")
-        _, known, seen = problems(config, first, portfolio)
-        sample = known.take(rows)
-        if isinstance(init, Design):
-            init = take(init, sample.index)
-        elif isinstance(init, RegisteredStart):
-            init = take(resolved(init, config, seen, first.finite()), rows)
-        return calibrate(idealised(sample), init)
+    first = channels[: int(rows[-1]) + 1].to("cpu")
+    _, known, seen = problems(config, first, Preparation(portfolio))
+    sample = known.take(rows)
+    if isinstance(init, Design):
+        init = take(init, sample.index)
+    elif isinstance(init, RegisteredStart):
+        init = take(resolved(init, config, seen, first.finite()), rows)
+    return idealised(sample), init
 
 
 def _only_scored(config: Config) -> int | None:

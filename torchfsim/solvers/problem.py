@@ -23,7 +23,7 @@ from torchfsim.objectives import objective_for
 from torchfsim.objectives.base import Needs, Objective
 from torchfsim.randomness import uniform
 from torchfsim.records import Batch, cast, pick, take
-from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.portfolio import Portfolio, Preparation
 
 DEFAULT_ITERATIONS = 30
 
@@ -72,17 +72,13 @@ class Problem:
     index: Tensor  # [B]
     portfolio: Portfolio | None = None
     work: int | None = None  # of ``joint``, if it was measured
+    far_moves: bool = False  # whether its search makes them, as they were measured to pay
     _last: list[Any] = field(
         default_factory=list, init=False, repr=False
     )  # points, and their stack
 
     @staticmethod
-    def of(
-        config: Config,
-        channels: Channels,
-        portfolio: Portfolio | None = None,
-        work: int | None = None,
-    ) -> "Problem":
+    def of(config: Config, channels: Channels, prepared: Preparation | None = None) -> "Problem":
         gain, channels = config.system.gain, channels.to(dtype=torch.float64)
         weights = torch.ones(
             len(channels), config.system.users, dtype=torch.float64, device=channels.device
@@ -93,7 +89,9 @@ class Problem:
             channels = channels.with_listeners_as_users()
         channels = channels.replace(**dict.fromkeys(LISTENER_ARRAY.values()))
         scaled = channels.scaled(gain * config.surface.transmission, gain)
-        return Problem(config, scaled, weights, channels.indices(), portfolio, work)
+        prepared = prepared or Preparation()
+        search = prepared.portfolio, prepared.work, prepared.far_moves
+        return Problem(config, scaled, weights, channels.indices(), *search)
 
     def __len__(self) -> int:
         return len(self.index)

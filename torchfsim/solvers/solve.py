@@ -14,7 +14,7 @@ from torchfsim.model.scenario.drops import estimate, with_far_feed
 from torchfsim.plugins import registry
 from torchfsim.records import join, take
 from torchfsim.solvers.own_method import run_plugin_method
-from torchfsim.solvers.portfolio import Portfolio, Preparation
+from torchfsim.solvers.portfolio import Preparation
 from torchfsim.solvers.problem import Observer, Problem, State, Step
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.scoring import scored
@@ -68,7 +68,7 @@ def check_channels(config: Config, channels: Channels) -> None:
 
 
 def problems(
-    config: Config, channels: Channels, portfolio: Portfolio | None, work: int | None = None
+    config: Config, channels: Channels, prepared: Preparation
 ) -> tuple[Problem, Problem, Channels]:
     """Return the true problem, the one that the base station knows, and the latter's channels."""
     channels = with_far_feed(config, channels.to(dtype=torch.float64), config.run.seed)
@@ -76,8 +76,8 @@ def problems(
         config = config.replace({"solver.order": "B"})
     # A bad drop is zeroed and keeps its row, so the others see the same arithmetic.
     channels = channels.non_finite_zeroed()
-    truth, seen = Problem.of(config, channels, portfolio, work), estimate(config, channels)
-    known = Problem.of(config, seen, portfolio, work) if config.channel.estimation_nmse else truth
+    truth, seen = Problem.of(config, channels, prepared), estimate(config, channels)
+    known = Problem.of(config, seen, prepared) if config.channel.estimation_nmse else truth
     return truth, known, seen
 
 
@@ -91,7 +91,7 @@ def solve_batch(
 ) -> Result:
     """Solve all of ``channels`` at once, on their device."""
     prepared, finite = prepared or Preparation(), channels.finite()
-    truth, known, seen = problems(config, channels, prepared.portfolio, prepared.work)
+    truth, known, seen = problems(config, channels, prepared)
     init = resolved(init, config, seen, finite)
     if plugin := registry.plugin("method", config.solver.method):
         start = _start(known, init)

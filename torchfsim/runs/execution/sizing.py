@@ -7,11 +7,12 @@ from dataclasses import dataclass, field, replace
 import torch
 
 from torchfsim.config import Config
-from torchfsim.links.selection import subset_count
+from torchfsim.links.selection import stream_counts, subset_count
 from torchfsim.plugins.registry import METHODS, plugins_for
 from torchfsim.runs.execution.cores import Cores, process_count
 from torchfsim.runs.execution.machine import require_memory, total_memory, usable_cores
 from torchfsim.search.budget import EFFORTS, Budget
+from torchfsim.search.far_moves import PLACES
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.shared import training_drops
 from torchfsim.solvers.problem import iteration_limit
@@ -71,6 +72,22 @@ def _choosing(config: Config) -> int:
     return 48 * (subsets + min(users, 16) * users**2)
 
 
+def _allocating(config: Config) -> int:
+    """For the options of each subcarrier."""
+    system = config.system
+    streams, receivers = system.users * system.user_streams, system.user_antennas + config.listeners
+    options = streams * len(stream_counts(min(streams, system.antennas)))
+    return 64 * options * system.subcarriers * streams * receivers
+
+
+def _trying_places(config: Config) -> int:
+    """For far moves: each atom's term at each place, and a channel for each place of one atom."""
+    system, surface = config.system, config.surface
+    size = system.users * system.user_antennas + config.listeners + system.antennas
+    each = system.subcarriers * 16 * size * (surface.atoms + 2 * size)
+    return PLACES * each * (surface.mobility != "fixed")
+
+
 def _joint(config: Config, work: int | None) -> tuple[int, float]:
     """The bytes that a drop holds at most, and those that all its steps go through."""
     system, surface, solver, size = config.system, config.surface, config.solver, _Bytes.of(config)
@@ -85,7 +102,8 @@ def _joint(config: Config, work: int | None) -> tuple[int, float]:
     opening = max(1, budget.candidates * share) * size.waves
     moved = budget.candidates if surface.phase_bits == 1 else budget.contenders
     kernels = moved * size.kernels * 2 * share if moving else 0
-    held = max(opening, kernels, budget.finalists * _choosing(config))
+    choosing = max(budget.finalists * _choosing(config), budget.contenders * _allocating(config))
+    held = max(opening, kernels, choosing, budget.candidates * _trying_places(config))
     held += budget.candidates * fields * share + size.waves // 8
     passed = (budget.candidates + budget.contenders + 1) * budget.still_steps * still
     passed += (budget.finalists + 3) * budget.moves * (still + moving) // 4

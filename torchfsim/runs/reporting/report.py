@@ -108,6 +108,7 @@ def write_report(store: Store, totals: Aggregator, seconds: float, problem: Summ
         "search_gain": store.search and store.search.gain,
         "search_drops": store.search and store.search.drops,
         "work": store.search and store.search.work,
+        "far_moves": store.search and store.search.far_moves,
         "outage_share": statuses[Status.OUTAGE] / max(completed, 1),
         "missed_target_share": statuses[Status.MISSED_TARGET] / max(completed, 1),
         **{f"mean_{name}": float(mean) for name, mean in zip(MEANS, means, strict=True)},

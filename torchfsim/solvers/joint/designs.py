@@ -9,6 +9,7 @@ from torchfsim.links.levelling import Levelling
 from torchfsim.links.nulls import Nulling
 from torchfsim.records import copies, take
 from torchfsim.search.candidates import Candidates
+from torchfsim.solvers.joint.trials import AtomTrials
 from torchfsim.solvers.problem import Problem
 
 
@@ -143,6 +144,10 @@ class Designs(Candidates):
             self.score, _ = self.lbfgs.value, self.lbfgs.gradient = self.evaluate(self.x)
         else:
             self.rescore()
+
+    def trials(self, layer: int, places: Tensor) -> AtomTrials:
+        points = self.points[self.layout]
+        return AtomTrials(self.problem, self.link, self.x, points, layer, places, self.locked)
 
     def select(self, rows: Tensor) -> None:
         super().select(rows)

@@ -6,12 +6,13 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchfsim.config import Config
+from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.search.budget import EFFORTS
-from torchfsim.search.effort import Calibration, measure_work
+from torchfsim.search.effort import Calibration, Search, far_moves_pay, measure_work
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.method import ascend
 from torchfsim.solvers.joint.plan import least_work, plan_for
-from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.problem import Problem, State
 from torchfsim.solvers.starts.state import Init, starting_state
 
 # At the paper's size. Larger stacks get fewer drops, a shorter reference and a lower limit.
@@ -39,12 +40,30 @@ def calibrate(sample: Problem, init: Init) -> Calibration | None:
     while plan_for(replace(unlimited, work=reference), start.precoder).steps < (iterations or 0):
         reference *= 2
 
-    def score_at(work: int) -> Tensor:  # NaN in a drop that overflows
-        return ascend(replace(unlimited, work=work), start, None).state.score + 0 * start.score
+    def fixed(far: bool) -> Tensor:
+        return ascend(replace(sample, far_moves=far), start, None).state.score
 
-    fixed = None if iterations is None else ascend(sample, start, None).state.score
-    works = least_work(config, sample.portfolio), most
-    return measure_work(score_at, sample.objective.unit, effort.tolerance, works, reference, fixed)
+    works, unit = (least_work(config, sample.portfolio), most), sample.objective.unit
+    given = None if iterations is None else fixed
+    search = _searching(unlimited, start)
+    return measure_work(search, unit, effort.tolerance, works, reference, given, moves(config))
+
+
+def needs_far_moves(sample: Problem) -> bool:
+    return far_moves_pay(_searching(sample, starting_state(sample, None)), sample.objective.unit)
+
+
+def _searching(sample: Problem, start: State) -> Search:
+    def score_at(work: int, far: bool) -> Tensor:  # NaN in a drop that overflows
+        found = ascend(replace(sample, work=work, far_moves=far), start, None)
+        return found.state.score + 0 * start.score
+
+    return score_at
+
+
+def moves(config: Config) -> bool:
+    """Return whether each drop's atoms can move on their own."""
+    return "P" in config.solver.blocks and layout_set(config).moves
 
 
 def _power_of_two(value: float) -> int:

@@ -13,9 +13,11 @@ from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.objectives.base import Needs
 from torchfsim.objectives.min_rate import WithMinRate
 from torchfsim.search.budget import EFFORTS, Budget
+from torchfsim.search.far_moves import Draws, far_stages
 from torchfsim.search.penalties import with_tightening
 from torchfsim.search.schedule import Schedule, rescaled
 from torchfsim.search.sets.layout import LayoutSet
+from torchfsim.search.sets.room import Room
 from torchfsim.search.stages import Stage
 from torchfsim.solvers.joint.atoms import PortSchedule
 from torchfsim.solvers.joint.designs import tightens
@@ -78,6 +80,9 @@ def plan_for(problem: Problem, precoder: Tensor) -> SearchPlan:
         stages = with_nulls(stages, budget, by_surrogate)
     else:
         stages = with_scheduling(stages, budget, link)
+    if layouts and problem.far_moves:
+        room = Room(layouts, problem.device, dtype)
+        stages = [*far_stages(room, budget, Draws(config.run.seed, problem.index)), *stages]
     if tightens(link):
         stages = with_tightening(stages)
 
