@@ -31,9 +31,9 @@ def _drawn(draw: random.Random) -> dict[str, Any]:
     pick, antennas, side = draw.choice, draw.randint(2, 6), draw.choice([0.05, 0.08, 0.2])
     settings: dict[str, Any] = {
         "system.antennas": antennas,
-        "system.users": max(2, antennas + pick([-1, 0, 0, 0, 2])),
+        "system.users": max(2, antennas + pick([-1, 0, 0, 2, 3])),
         "system.power_dbm": pick([-10, 5, 20, 30, 50]),
-        "surface.layers": draw.randint(1, 4),
+        "surface.layers": pick([1, 1, 2, 3, 4]),
         "surface.columns": draw.randint(3, 6),
         "surface.rows": draw.randint(3, 5),
         "surface.width_m": side,
@@ -50,7 +50,7 @@ def _drawn(draw: random.Random) -> dict[str, Any]:
         (0.25, {"surface.phase_bits": pick([1, 2, 2, 3])}),
         (0.2, {"surface.position_step_m": 0.0005}),
         (0.15, {"channel.estimation_nmse": pick([0.001, 0.01]), "solver.csi": "robust"}),
-        (0.15, {"channel.link": "far", "system.power_dbm": pick([30, 50, 60])}),
+        (0.25, {"channel.link": "far", "system.power_dbm": pick([30, 50, 60])}),
         (0.1, {"channel.scattering": "frozen"}),
         (0.1, {"surface.insertion_loss_db": 0.5}),
     ]
@@ -63,6 +63,11 @@ def _drawn(draw: random.Random) -> dict[str, Any]:
     ]
     for share, feature in features:
         settings |= feature if draw.random() < share else {}
+    if draw.random() < 0.25:  # the first layer's atoms are the antennas
+        columns, rows = pick([(2, 2), (4, 1), (3, 2), (3, 1)])
+        antennas = columns * rows
+        sizes = {"surface.columns": columns, "surface.rows": rows, "system.antennas": antennas}
+        settings |= sizes | {"channel.link": "wired", "system.power_dbm": pick([-10, 5, 20])}
     if settings["solver.objective"] in ("secrecy", "illumination"):
         settings["system.listeners"] = pick([1, 2])
     if settings["surface.mobility"] == "ports":
