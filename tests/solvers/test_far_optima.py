@@ -64,7 +64,7 @@ def test_each_atom_of_a_fluid_ris_finds_the_peak_of_its_cell(solver):
     ],
     ids=str,
 )
-def test_the_score_of_a_place_from_its_term_is_that_of_the_whole_system(settings):
+def test_the_channel_from_the_terms_of_moved_atoms_is_that_of_the_whole_system(settings):
     sizes = {"system.users": 2, "system.antennas": 2, "surface.columns": 3, "surface.rows": 2}
     config = RIS.replace(sizes | {"surface.mobility": "whole"} | settings)
     problem = Problem.of(config, with_far_feed(config, fs.draw_channels(config), 0))
@@ -81,9 +81,8 @@ def test_the_score_of_a_place_from_its_term_is_that_of_the_whole_system(settings
         places = torch.cat([points[None, :, layer], room.places(points, layer, numbers)])
         trials = rows.trials(layer, places)
         for group in groups:
-            score, choice = trials.scores(group).max(0)
-            trials.accept(group, choice)
+            trials.move(group, room.allows(trials.points, layer, group, places))
         rows.x = trials.x
         rows.set_points(trials.points)
-        torch.testing.assert_close(rows.score, score)
-        assert (score >= before * (1 - 1e-9)).all() and (score > before).any()
+        torch.testing.assert_close(rows.channel(), trials.channel)
+        assert (rows.score >= before * (1 - 1e-9)).all() and (rows.score > before).any()

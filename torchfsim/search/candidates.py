@@ -67,7 +67,10 @@ class Candidates(ABC):
         """If the score is a smooth stand-in, bring it nearer the exact one. See ``penalties``."""
 
     def trials(self, layer: int, places: Tensor) -> Trials:
-        """Return what scores other ``places`` [C, rows, N, 3] for single points of ``layer``."""
+        """Return what scores other ``places`` [C, rows, N, 3] for single points of ``layer``.
+
+        Unless this is overridden, ``value`` must take all rows several times over.
+        """
         return FreshTrials(self.value, self.x, self.points[self.layout], layer, places)
 
     def _in_turn(self, layouts: int) -> Tensor:
@@ -155,7 +158,8 @@ class FunctionCandidates(Candidates):
         self.rescore()
 
     def value(self, x: Tensor, points: Tensor | None = None) -> Tensor:
-        return self.function(x, self.points[self.layout] if points is None else points, self.drop)
+        points = self.points[self.layout] if points is None else points
+        return self.function(x, points, self.drop.repeat(len(x) // len(self.drop)))
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():

@@ -11,8 +11,8 @@ from torchfsim.search.units import UNMET, Unit
 
 _LONGER, _LONGEST = 4, 1024  # the reference search has at least so many times the work, up to this
 
-_TRIAL_WORK, _DEARER = 4, 8  # far moves are tried with this work, or one so many times smaller
-_WORTHWHILE = 0.01  # the share that they must add
+_TRIAL_WORK, _WORTHWHILE = 4, 0.01  # far moves are first tried with that work, and must add that
+_DEARER = 8  # they take about the time of a local search with so many times the work
 
 Search = Callable[[int, bool], Tensor]  # from the work, and whether with far moves, to scores [B]
 
@@ -47,7 +47,7 @@ def measure_work(
         works: The least and the most work.
         reference: The least work of the longer search.
         fixed: A search of a given length, with far moves or without. It is only measured.
-        can_move: Whether there are far moves, to be tried at each work until they pay.
+        can_move: Whether there are far moves. They are made if they beat the longer local search.
 
     Returns:
         None if every drop fails.
@@ -59,12 +59,15 @@ def measure_work(
             scores[work, far] = score_at(work, far)
         return scores[work, far]
 
-    (work, most), far = works, can_move and far_moves_pay(once, unit)
+    (work, most), far, promising = works, False, can_move and far_moves_promise(once, unit)
     while True:
-        if can_move and not far and far_moves_pay(once, unit, work):
+        longer = max(min(_LONGER * work, _LONGEST), reference)
+        brief = max(longer // _DEARER, _TRIAL_WORK)
+        if promising and not far and _lead(once(brief, True), once(longer, False), unit) > 0:
             work, far = works[0], True
+            continue
         found = fixed(far) if fixed else once(work, far)
-        once(max(min(_LONGER * work, _LONGEST), reference), far)
+        once(longer, far)
         gain, gap, drops = _shortfall(
             found, functools.reduce(torch.fmax, scores.values(), found), unit
         )
@@ -75,12 +78,15 @@ def measure_work(
         work *= 2
 
 
-def far_moves_pay(score_at: Search, unit: Unit, work: int = _TRIAL_WORK) -> bool:
-    """Return whether they clearly beat a local search with that ``work``, in about its time."""
-    local = score_at(max(work, _TRIAL_WORK), False)
-    far = score_at(max(work // _DEARER, _TRIAL_WORK), True)
-    best = torch.fmax(local, far)
-    return _shortfall(local, best, unit)[1] - _shortfall(far, best, unit)[1] > _WORTHWHILE
+def far_moves_promise(score_at: Search, unit: Unit) -> bool:
+    """Return whether they clearly improve a short search."""
+    return _lead(score_at(_TRIAL_WORK, True), score_at(_TRIAL_WORK, False), unit) > _WORTHWHILE
+
+
+def _lead(first: Tensor, second: Tensor, unit: Unit) -> float:
+    """Return the share by which the ``first`` scores beat the ``second``."""
+    best = torch.fmax(first, second)
+    return _shortfall(second, best, unit)[1] - _shortfall(first, best, unit)[1]
 
 
 def _shortfall(found: Tensor, best: Tensor, unit: Unit) -> tuple[float, float, int]:

@@ -10,6 +10,7 @@ from torchfsim.randomness import uniform
 from torchfsim.records import pick
 from torchfsim.search.budget import Budget
 from torchfsim.search.candidates import Candidates
+from torchfsim.search.sets.joined import JoinedRoom
 from torchfsim.search.sets.room import Room
 from torchfsim.search.stages import ProjectedAdam, QuasiNewton, Stage, Steps, StepSizes
 
@@ -36,7 +37,7 @@ class Draws:
         return numbers.transpose(0, 1).flatten(0, 1).to(rows.points.dtype)
 
 
-def far_stages(room: Room, budget: Budget, draws: Draws) -> list[Stage]:
+def far_stages(room: Room | JoinedRoom, budget: Budget, draws: Draws) -> list[Stage]:
     """Return the stages that go before a local search. All candidates go on from them."""
     count, groups = budget.candidates, sum(map(len, room.groups))
     # With few points a pass is cheap, and soon ends in a local optimum.
@@ -55,7 +56,7 @@ def far_stages(room: Room, budget: Budget, draws: Draws) -> list[Stage]:
 
 @dataclass(frozen=True)
 class FarMove(Stage):
-    room: Room = field(kw_only=True)
+    room: Room | JoinedRoom = field(kw_only=True)
     draws: Draws = field(kw_only=True)
     fit: Stage = field(kw_only=True)  # adapts x to the moved points
     passes_before: int = field(kw_only=True)
@@ -84,7 +85,7 @@ class RedrawLayouts(FarMove):
             stream = f"layouts/{self.passes_before}/{step}"
             numbers = self.draws.like_points(rows, stream)
             if step % 2:
-                rows.set_points(self.room.shifted(points, numbers[:, :1, :1]))
+                rows.set_points(self.room.shifted(points, numbers))
             else:
                 chosen = self.draws.like_points(rows, f"{stream}/which")[..., :1] < share
                 rows.set_points(self.room.redrawn(origin, numbers, chosen))
@@ -116,9 +117,7 @@ class MovePoints(FarMove):
         x, before, score = rows.x, rows.points[rows.layout], rows.score
         trials = rows.trials(layer, torch.cat([before[None, :, layer], places]))
         for group in self.room.groups[layer]:
-            scores = trials.scores(group).nan_to_num(-torch.inf)
-            allowed = self.room.allows(trials.points, layer, group, trials.places)
-            trials.accept(group, scores.masked_fill(~allowed, -torch.inf).argmax(0))
+            trials.move(group, self.room.allows(trials.points, layer, group, trials.places))
         rows.x = trials.x
         rows.set_points(trials.points)
         if not trials.exact:

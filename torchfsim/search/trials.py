@@ -1,4 +1,4 @@
-"""Scoring other places for the points of one layer, which move there a group at a time."""
+"""Trying other places for the points of one layer, which move there a group at a time."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,19 +13,15 @@ class Trials(ABC):
     ``points`` [rows, L, N, 3] is changed in place, and ``x`` is what goes with it.
     """
 
-    exact = True  # whether ``scores`` are no approximation
+    exact = True  # whether a move never lowers the score
 
     def __init__(self, x: Tensor, points: Tensor, layer: int, places: Tensor) -> None:
         self.x, self.points, self.layer, self.places = x, points, layer, places
         self.rows = torch.arange(len(x), device=x.device)
 
     @abstractmethod
-    def scores(self, group: Tensor) -> Tensor:
-        """Return the score [C, rows] with the points ``group`` at each of their places."""
-
-    def accept(self, group: Tensor, choice: Tensor) -> None:
-        """Move the ``group`` that was scored last to each row's ``choice`` of place."""
-        self.points[:, self.layer, group] = self.places[:, :, group][choice, self.rows]
+    def move(self, group: Tensor, allowed: Tensor) -> None:
+        """Move the points ``group`` to the best of the places that are ``allowed`` [C, rows]."""
 
     def layouts(self, group: Tensor) -> Tensor:
         """Return the points [C, rows, L, N, 3] with ``group`` at each of its places."""
@@ -33,9 +29,16 @@ class Trials(ABC):
         layouts[:, :, self.layer, group] = self.places[:, :, group]
         return layouts
 
+    def go_to(self, group: Tensor, choice: Tensor) -> None:
+        self.points[:, self.layer, group] = self.places[:, :, group][choice, self.rows]
+
+
+def best_allowed(scores: Tensor, allowed: Tensor) -> Tensor:
+    return scores.nan_to_num(-torch.inf).masked_fill(~allowed, -torch.inf).argmax(0)
+
 
 class FreshTrials(Trials):
-    """Each place is scored by a call of ``value(x, points)``, with x as it is."""
+    """``value(x, points)`` scores all places at once, as further rows and with x as it is."""
 
     def __init__(
         self, value: Callable[..., Tensor], x: Tensor, points: Tensor, layer: int, places: Tensor
@@ -43,5 +46,6 @@ class FreshTrials(Trials):
         super().__init__(x, points, layer, places)
         self.value = value
 
-    def scores(self, group: Tensor) -> Tensor:
-        return torch.stack([self.value(self.x, points) for points in self.layouts(group)])
+    def move(self, group: Tensor, allowed: Tensor) -> None:
+        scores = self.value(self.x.repeat(len(allowed), 1), self.layouts(group).flatten(0, 1))
+        self.go_to(group, best_allowed(scores.view_as(allowed), allowed))

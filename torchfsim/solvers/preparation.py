@@ -17,7 +17,7 @@ from torchfsim.records import drop_count, take
 from torchfsim.search.budget import Budget
 from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.effort import calibrate, moves, needs_far_moves, sample_size
+from torchfsim.solvers.joint.effort import calibrate, may_need_far_moves, moves, sample_size
 from torchfsim.solvers.joint.plan import least_work
 from torchfsim.solvers.joint.shared import fit_shared, training_drops
 from torchfsim.solvers.portfolio import Calibration, Portfolio, Preparation
@@ -121,7 +121,7 @@ def _measure_far_start(
         return None
     with _alone(config, "measuring the effort"), torch.no_grad():
         sample = _sample(config, channels, None, portfolio)
-        return calibrate(*sample) if sample and needs_far_moves(sample[0]) else None
+        return calibrate(*sample) if sample and may_need_far_moves(sample[0]) else None
 
 
 def _sample(

@@ -68,10 +68,10 @@ class Room:
         return ((shift >= low - _SLACK) & (shift <= high + _SLACK)).all(-1)
 
     def shifted(self, points: Tensor, uniform: Tensor) -> Tensor:
-        """Return each layout moved as a whole within the boxes, by ``uniform`` [B, 1, 1, 3]."""
+        """Return each layout moved as a whole within the boxes, by its first point's ``uniform``."""
         low = (self._lower - points).amax((1, 2), keepdim=True)
         high = (self._upper - points).amin((1, 2), keepdim=True)
-        return self.layouts.project(points + low + uniform * (high - low))
+        return self.layouts.project(points + low + uniform[:, :1, :1] * (high - low))
 
     def redrawn(self, points: Tensor, uniform: Tensor, chosen: Tensor) -> Tensor:
         """Return layouts whose ``chosen`` points are drawn over their boxes. The rest make room."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.search.budget import EFFORTS
-from torchfsim.search.effort import Calibration, Search, far_moves_pay, measure_work
+from torchfsim.search.effort import Calibration, Search, far_moves_promise, measure_work
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.method import ascend
 from torchfsim.solvers.joint.plan import least_work, plan_for
@@ -49,8 +49,9 @@ def calibrate(sample: Problem, init: Init) -> Calibration | None:
     return measure_work(search, unit, effort.tolerance, works, reference, given, moves(config))
 
 
-def needs_far_moves(sample: Problem) -> bool:
-    return far_moves_pay(_searching(sample, starting_state(sample, None)), sample.objective.unit)
+def may_need_far_moves(sample: Problem) -> bool:
+    search = _searching(sample, starting_state(sample, None))
+    return far_moves_promise(search, sample.objective.unit)
 
 
 def _searching(sample: Problem, start: State) -> Search:

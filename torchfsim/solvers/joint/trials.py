@@ -5,9 +5,10 @@ from torch import Tensor
 
 from torchfsim.links.base import Link
 from torchfsim.objectives.base import Needs
-from torchfsim.search.trials import Trials
+from torchfsim.search.trials import Trials, best_allowed
 from torchfsim.solvers.problem import Problem
 
+_SCORED = 4  # the present place, and those that gain most to first order
 _ENTRIES = 2**21  # of the hops that are built at once, unless one place for each row has more
 
 
@@ -20,7 +21,7 @@ class AtomTrials(Trials):
     With reflections, that holds only approximately.
 
     Unless the phases are ``locked``, an atom that moves takes the phase at which its term raises
-    the score most, to first order.
+    the score most, to first order. The same order picks the few places that are scored exactly.
     """
 
     def __init__(
@@ -52,23 +53,30 @@ class AtomTrials(Trials):
         # [N, C, rows, ways, K] and [N, C, rows, ways, M]
         self.after, self.before = (torch.cat(x).movedim(-1, 0) for x in zip(*parts, strict=True))
 
-    def scores(self, group: Tensor) -> Tensor:
+    def move(self, group: Tensor, allowed: Tensor) -> None:
         terms = (self.after[group][..., None] * self.before[group][..., None, :]).sum(3)
         rest, own = self.channel - terms[:, 0].sum(0), self.phases[:, group].T[:, None]
-        link, self.angles = self.link.at(self.points), own.expand(terms.shape[:3])
-        if not self.locked:
-            derivative = link.derivatives(self.channel, self.parameters)[1]
-            self.angles = own - (terms * derivative).flatten(3).sum(3).angle()
-            self.angles[:, 0] = own[:, 0]
-            change = self.shifts(self.angles) / self.shifts(own)
-            terms = terms * change.view(*change.shape, *[1] * (self.channel.dim() - 1))
-        self.channels = rest + terms.sum(0)
-        if link.objective.needs == Needs.ANYTHING:  # it may depend on the positions themselves
-            pairs = zip(self.layouts(group), self.channels, strict=True)
-            return torch.stack([link.at(p).value(h, self.parameters) for p, h in pairs])
-        return link.value(self.channels, self.parameters)
+        link, axes = self.link.at(self.points), [1] * (self.channel.dim() - 1)
+        gains = (terms * link.derivatives(self.channel, self.parameters)[1]).flatten(3).sum(3)
+        angles = own.expand(gains.shape) if self.locked else own - gains.angle()
+        angles = torch.cat([own, angles[:, 1:]], 1)
+        change = self.shifts(angles) / self.shifts(own)
 
-    def accept(self, group: Tensor, choice: Tensor) -> None:
-        super().accept(group, choice)
-        self.channel = self.channels[choice, self.rows]
-        self.phases[:, group] = self.angles[:, choice, self.rows].T
+        # An objective of the positions themselves may favour any place.
+        sees_points = link.objective.needs == Needs.ANYTHING
+        promise = (gains * change).real.sum(0).nan_to_num(0).masked_fill(~allowed, -torch.inf)
+        promise[0] = torch.inf
+        kept = promise.topk(len(promise) if sees_points else min(_SCORED, len(promise)), 0).indices
+        terms = terms[:, kept, self.rows] * change[:, kept, self.rows].view(
+            len(group), *kept.shape, *axes
+        )
+        channels = rest + terms.sum(0)
+        if sees_points:
+            pairs = zip(self.layouts(group)[kept, self.rows], channels, strict=True)
+            scores = torch.stack([link.at(p).value(h, self.parameters) for p, h in pairs])
+        else:
+            scores = link.value(channels, self.parameters)
+        best = best_allowed(scores, allowed[kept, self.rows])
+        self.channel, choice = channels[best, self.rows], kept[best, self.rows]
+        self.phases[:, group] = angles[:, choice, self.rows].T
+        self.go_to(group, choice)
