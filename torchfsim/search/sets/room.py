@@ -68,7 +68,7 @@ class Room:
         return ((shift >= low - _SLACK) & (shift <= high + _SLACK)).all(-1)
 
     def shifted(self, points: Tensor, uniform: Tensor) -> Tensor:
-        """Return each layout moved as a whole within the boxes, by its first point's ``uniform``."""
+        """Return each layout shifted whole within the boxes, by its first point's ``uniform``."""
         low = (self._lower - points).amax((1, 2), keepdim=True)
         high = (self._upper - points).amin((1, 2), keepdim=True)
         return self.layouts.project(points + low + uniform[:, :1, :1] * (high - low))

@@ -3,17 +3,16 @@
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from torch import Tensor
+import torch
 
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.search.budget import Budget
-from torchfsim.search.lbfgs import Lbfgs
+from torchfsim.search.levels import pull_onto_levels
 from torchfsim.search.sets import FeasibleSet
 from torchfsim.search.stages import ProjectedAdam, QuasiNewton, Stage, Steps, StepSizes
 from torchfsim.solvers.discrete import search_phases
 from torchfsim.solvers.joint.designs import Designs
 
-_ROUND = 10  # L-BFGS steps at one penalty weight
 _REFIT = 12  # L-BFGS steps that are enough for the link's parameters alone
 _LONG, _SHORT, _FINE = StepSizes(0.25, 0.1), StepSizes(0.25, 0.04), StepSizes(0.02, 0.002)
 
@@ -67,10 +66,7 @@ def for_discrete_phases(
 
 @dataclass(frozen=True)
 class Quantise(Stage):
-    """Pull the phases onto their levels with a growing penalty, then lock them there.
-
-    While the penalty is weak, the phases that are still free make up for those on a level.
-    """
+    """Pull the phases onto their levels with a growing penalty, then lock them there."""
 
     bits: int = field(kw_only=True)
 
@@ -89,21 +85,10 @@ class Quantise(Stage):
             scale = (
                 rows.problem.for_streams(rows.problem.weights).sum(1) * 2 / rows.shape[1]
             ).minimum(rows.score.abs())
-        for done in range(0, steps, _ROUND):
-            weight = (scale * 0.03 * 100 ** (done / steps)).to(rows.x.dtype)
-            objective = partial(self._penalised, rows, weight[:, None], levels)
-            ascent = Lbfgs(objective, rows.x, first=0.3 / levels)
-            for _ in range(min(_ROUND, steps - done)):
-                ascent.step(objective)
-                rows.x = ascent.x
-                yield None
+        each = torch.zeros_like(rows.x[0])
+        each[: rows.shape.numel()] = levels
+        yield from pull_onto_levels(rows, steps, each, levels, scale)
         rows.lock()
-
-    @staticmethod
-    def _penalised(rows: Designs, weight: Tensor, levels: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        (score, gradient), angles = rows.evaluate(x), levels * x[:, : rows.shape.numel()]
-        gradient[:, : angles.shape[1]] -= weight / levels * angles.sin()
-        return score + (weight / levels**2 * angles.cos()).sum(1), gradient
 
 
 @dataclass(frozen=True)
