@@ -1,0 +1,1 @@
+"""``maximise``: the search of ``search/``, pointed at a function of the user's."""

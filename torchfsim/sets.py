@@ -1,0 +1,144 @@
+"""The sets that the variables of ``maximise`` lie in."""
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfsim.config import Config
+from torchfsim.errors import InputError
+from torchfsim.model.mobility.layouts import layout_set
+from torchfsim.shapes import checked
+
+__all__ = ["Interval", "Layout", "Phases", "PowerLimit", "Set"]
+
+
+class Set(ABC):
+    """A set as the image of free real numbers. Subclass it to make one of your own.
+
+    Call ``super().__init__(*shape)`` with the shape of those numbers, and write ``value``. The
+    search steps by about 1 in each number, so that should change the value by a good part.
+    """
+
+    def __init__(self, *shape: int) -> None:
+        if not all(isinstance(size, numbers.Integral) and size > 0 for size in shape):
+            raise InputError(
+                f"the shape of {type(self).__name__} must be positive whole numbers, each as an "
+                f"argument of its own, not {shape}"
+            )
+        self.shape = tuple(map(int, shape))
+
+    @abstractmethod
+    def value(self, free: Tensor) -> Tensor:
+        """Return a member of the set for each row of ``free`` [rows, *shape], differentiably."""
+
+    def free(self, value: Tensor) -> Tensor:
+        """Return the free numbers of the members nearest to ``value``. Only a start needs it."""
+        raise InputError(f"{type(self).__name__} needs a method free(value) to take a start")
+
+    def draw(self, uniform: Tensor) -> Tensor:
+        """Return random free numbers from as many in (0, 1). By default they are N(0, 1)."""
+        return math.sqrt(2) * torch.erfinv(2 * uniform - 1)
+
+
+class Phases(Set):
+    """Phases in radians. With ``bits``, they are multiples of 2π / 2^bits."""
+
+    def __init__(self, *shape: int, bits: int = 0) -> None:
+        super().__init__(*shape)
+        if not isinstance(bits, numbers.Integral) or not 0 <= bits <= 16:
+            raise InputError(f"bits must be a whole number from 0 to 16, not {bits!r}")
+        self.bits = int(bits)
+
+    def value(self, free: Tensor) -> Tensor:
+        return free
+
+    def free(self, value: Tensor) -> Tensor:
+        return value
+
+    def draw(self, uniform: Tensor) -> Tensor:
+        return 2 * math.pi * uniform
+
+
+class Interval(Set):
+    """Reals from ``low`` to ``high``. Each limit is a number, or an array that fits ``shape``."""
+
+    def __init__(self, low: Any, high: Any, *shape: int) -> None:
+        super().__init__(*shape)
+        self.low, self.high = _reals("low", low, self.shape), _reals("high", high, self.shape)
+        if (self.low > self.high).any():
+            raise InputError("the low end of an Interval lies above its high end")
+
+    def value(self, free: Tensor) -> Tensor:
+        return torch.lerp(self.low.to(free), self.high.to(free), (1 + free.sin()) / 2)
+
+    def free(self, value: Tensor) -> Tensor:
+        share = (value - self.low.to(value)) / (self.high - self.low).to(value)
+        return (2 * share.nan_to_num(0.5) - 1).clamp(-1, 1).asin()
+
+    def draw(self, uniform: Tensor) -> Tensor:
+        return (2 * uniform - 1).asin()
+
+
+class PowerLimit(Set):
+    """A complex array whose squared norm is at most ``watts``.
+
+    A list gives one limit for each index of the first axis, such as each antenna or station.
+    """
+
+    def __init__(self, *shape: int, watts: float | Sequence[float] | Tensor = 1.0) -> None:
+        super().__init__(*shape)
+        single = checked("watts", watts, {"...": None}).dim() == 0
+        self.watts = _reals("watts", watts, () if single else self.shape[:1]).reshape(-1, 1)
+        if (self.watts <= 0).any():
+            raise InputError("watts must be above 0")
+        self.shape = *self.shape, 2  # the real and the imaginary part
+
+    def _by_limit(self, free: Tensor) -> tuple[Tensor, float]:
+        """Return [rows, limits, ·], and the norm of typical free numbers under one limit."""
+        table = free.reshape(len(free), len(self.watts), -1)
+        return table, math.sqrt(table.shape[-1])
+
+    def value(self, free: Tensor) -> Tensor:
+        # The amplitude is the sine of the norm, so that full power is a smooth maximum.
+        table, typical = self._by_limit(free)
+        norm = (table.square().sum(-1, keepdim=True) + 1e-30).sqrt()
+        scale = (math.pi / 2 * norm / typical).sin() / norm * self.watts.to(free).sqrt()
+        return torch.complex(*(table * scale).view(free.shape).unbind(-1))
+
+    def free(self, value: Tensor) -> Tensor:
+        pairs = torch.view_as_real((value + 0j).resolve_conj())
+        table, typical = self._by_limit(pairs)
+        norm = table.norm(dim=-1, keepdim=True).clamp_min(1e-30)
+        angle = (norm / self.watts.to(norm).sqrt()).clamp_max(1).asin()
+        return (table / norm * angle * (2 / math.pi * typical)).view(pairs.shape)
+
+
+class Layout:
+    """The atoms' positions [L, N, 3] in metres, as ``config.surface`` allows them.
+
+    One candidate starts from ``config.solver.start``, and others near it.
+    """
+
+    def __init__(self, config: Config) -> None:
+        if not isinstance(config, Config):
+            raise InputError(f"Layout needs a Config, not {type(config).__name__}")
+        layout_set(config)  # refuses ports that do not fit
+        self.config = config
+        self.shape = config.surface.layers, config.surface.atoms, 3
+
+
+def _reals(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
+    value = checked(name, value, {"...": None}, real=True).detach().double()
+    try:
+        value = value.expand(shape)
+    except RuntimeError:
+        found = list(value.shape)
+        raise InputError(f"{name} has shape {found}, which does not fit {list(shape)}") from None
+    if not value.isfinite().all():
+        raise InputError(f"{name} must be finite")
+    return value
