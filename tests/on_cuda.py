@@ -12,6 +12,7 @@ from truth import SMALL_FLAGS, small
 import torchfsim as fs
 from torchfsim import algebra
 from torchfsim.files.formats.checkpoints import read_checkpoint
+from torchfsim.search.effort import Calibration
 from torchfsim.solvers import preparation
 from torchfsim.solvers.joint import effort, layouts, shared
 
@@ -103,3 +104,38 @@ def test_the_eigenvalue_workspace_fits_the_gpus_memory(monkeypatch):
     found = algebra.eigenvalues(torch.eye(3, device="cuda").expand(16_000, 3, 3))
     assert sum(sizes) == 16_000 and (found.cpu() == 1).all()
     assert max(sizes) * 4.4e9 / 16_000 < (4 << 30) / 8
+
+
+def test_maximise_and_the_stack_run_on_the_datas_device():
+    config = small(surface__columns=2, surface__rows=1, surface__mobility="patch")
+
+    def function(positions, phases, q, share, users):
+        channel = users @ fs.transfer(config, positions, phases)
+        return (channel @ q[..., None]).abs().square().sum((1, 2)).log() + share
+
+    variables = {"positions": fs.sets.Layout(config), "phases": fs.sets.Phases(2, 2, bits=2)}
+    variables |= {"q": fs.sets.PowerLimit(2), "share": fs.sets.Interval(0, 1)}
+    users = fs.Random(0, torch.arange(2)).complex_normal("users", 1, 2)
+    options = {"constraints": lambda share: 0.5 - share, "shared": ["share"], "work": 1}
+    cpu, cuda = (
+        fs.maximise(function, variables, {"users": users.to(device)}, **options)
+        for device in DEVICES
+    )
+    assert cuda.objective.is_cuda and cuda.values["positions"].is_cuda
+    torch.testing.assert_close(cuda.objective.cpu(), cpu.objective, atol=0.05, rtol=0)
+
+    stack, points = fs.nn.Stack(config), torch.tensor([[0.0, 1.0, 0.0]])
+    field = stack(points=points).detach()
+    found = stack.to("cuda")(points=points.to("cuda"))
+    found.abs().sum().backward()
+    stack.project()
+    assert found.is_cuda and stack.positions.grad.is_cuda
+    torch.testing.assert_close(found.cpu(), field, atol=0, rtol=1e-3)
+
+
+def test_far_moves_and_the_choice_of_streams_run_there(monkeypatch):
+    monkeypatch.setattr(preparation, "calibrate", lambda *_: Calibration(2, 0, 0, 1, True, True))
+    band = {"system__subcarriers": 2, "system__bandwidth_mhz": 50, "solver__start": "home"}
+    config = small(**band, surface__columns=2, surface__rows=1, run__drops=2)
+    cpu, cuda = (fs.solve(config.replace({"run.device": each})).sum_rate for each in DEVICES)
+    torch.testing.assert_close(cuda.cpu(), cpu, rtol=0.05, atol=0)

@@ -9,7 +9,7 @@ MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
 }
-ORDER = ["cli", "studies", "runs", "files", "solvers", "links", "objectives", "model", "search"]
+ORDER = "cli studies functions runs files solvers links objectives model search".split()  # noqa: SIM905
 
 
 def imported(module):

@@ -8,12 +8,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchfsim import nn as nn
+    from torchfsim import sets as sets
     from torchfsim.config import Config as Config
     from torchfsim.errors import FsimWarning as FsimWarning
     from torchfsim.errors import InputError as InputError
     from torchfsim.errors import RunError as RunError
     from torchfsim.files.formats.channel_files import load_channels as load_channels
     from torchfsim.files.formats.config_files import load_config as load_config
+    from torchfsim.functions.maximising import Maximum as Maximum
+    from torchfsim.functions.maximising import maximise as maximise
     from torchfsim.model.building import effective_channel as effective_channel
     from torchfsim.model.mobility.layouts import project as project
     from torchfsim.model.rates import sinr as sinr
@@ -22,6 +26,7 @@ if TYPE_CHECKING:
     from torchfsim.model.scenario.channels import Channels as Channels
     from torchfsim.model.scenario.drops import draw_channels as draw_channels
     from torchfsim.model.scenario.ray_paths import plane_waves as plane_waves
+    from torchfsim.model.transfer import transfer as transfer
     from torchfsim.objectives.whole_link import WholeLink as WholeLink
     from torchfsim.plugins.options import Option as Option
     from torchfsim.plugins.registering import register_channel_model as register_channel_model
@@ -78,11 +83,16 @@ _HOMES = {
     "sweep": "studies.sweeps.sweep",
     "sweep_table": "studies.sweeps.sweep_folder",
     "plot": "studies.plots.plotting",
+    "maximise": "functions.maximising",
+    "Maximum": "functions.maximising",
+    "transfer": "model.transfer",
 }
-__all__ = list(_HOMES)
+__all__ = [*_HOMES, "nn", "sets"]
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("nn", "sets"):
+        return importlib.import_module(f"torchfsim.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'torchfsim' has no attribute '{name}'")
     return getattr(importlib.import_module(f"torchfsim.{_HOMES[name]}"), name)
