@@ -67,7 +67,7 @@ def brief_preparation(request, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def few_pictures(request, monkeypatch):
-    """TensorBoard's pictures take most of a small run's time."""
+    """TensorBoard's pictures are a good part of a small run's time."""
     if not request.node.get_closest_marker("all_pictures"):
         monkeypatch.setattr(trace, "_PICTURES", 1)
 

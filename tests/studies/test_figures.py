@@ -15,7 +15,7 @@ from sweeps import SMALL, STORED, rows, solved
 
 import torchfsim as fs
 from torchfsim.model.scenario import geometry
-from torchfsim.runs.reporting.pictures import layout_card
+from torchfsim.runs.reporting import pictures
 
 pytestmark = pytest.mark.filterwarnings("ignore:the run holds results of")
 STUDY = """
@@ -208,14 +208,15 @@ def test_a_runs_figures_take_options_and_the_layout_explains_its_marks(cli, refu
 
 
 @pytest.mark.parametrize("layout", ["compact", "spread"])
-def test_a_tensorboard_picture_has_a_true_scale_and_a_colour_bar(layout):
-    config = fs.Config()
-    figure = layout_card(config, geometry.grid(config, layout)[None], np.zeros((3, 36)), "", False)
-    figure.draw_without_rendering()
-    axes, bar = figure.axes[0], figure.artists[0]
-    ends = axes.transData.inverted().transform(bar.get_transform().transform(bar.get_xydata()))
-    assert float(figure.texts[0].get_text().removesuffix("λ")) == pytest.approx(np.ptp(ends[:, 0]))
-    assert figure.axes[-1].images[0].get_cmap().name == axes.collections[0].get_cmap().name
+def test_a_tensorboard_picture_has_a_true_scale_and_the_colour_of_each_phase(layout):
+    config, phases = fs.Config(channel={"link": "far"}), np.linspace(0, 6, 108).reshape(3, 36)
+    points = geometry.grid(config, layout)
+    reach = abs(points).max() + 0.5
+    picture = pictures.layer_picture(config, points[None], phases, 1, reach)
+    length, pixels = pictures.scale_bar(reach)
+    for (x, _, z), phase in zip(points[1] * pixels / length, phases[1], strict=True):
+        centre = int(pictures.SIDE / 2 + x), int(pictures.SIDE / 2 - z)
+        assert picture.getpixel(centre) == pictures.colour(phase)
 
 
 def test_the_layers_of_a_layout_keep_their_text_apart():

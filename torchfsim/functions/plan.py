@@ -16,6 +16,7 @@ from torchfsim.search.schedule import Schedule
 from torchfsim.search.sets.joined import JoinedRoom
 from torchfsim.search.stages import QuasiNewton, Stage, Steps
 
+_NEGLIGIBLE = 1e-6  # of the spread of the random starts' values; a score counts as at least that
 SCREENED = 4  # random starts for each candidate
 MEMORY = 16  # pairs that L-BFGS keeps
 _CHECK, _STALLED = 20, 1e-11  # steps, and the share of the score that they must gain to go on
@@ -64,7 +65,8 @@ class UntilStalled(QuasiNewton):
         for done in range(1, self.steps + 1):
             yield next(steps, rows.score)
             if done % _CHECK == 0 and not rows.model.constraints:
-                if not (rows.score - before > _STALLED * rows.score.abs()).any():
+                size = rows.score.abs().maximum(_NEGLIGIBLE * rows.spread)
+                if not (rows.score - before > _STALLED * size).any():
                     steps = iter(())
                 before = rows.score
 

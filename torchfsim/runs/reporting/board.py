@@ -12,6 +12,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from torchfsim.config import Config, dotted
+from torchfsim.runs.reporting.pictures import cards
 from torchfsim.runs.reporting.trace import Record
 
 # TensorBoard reads a folder's files in the order of their names.
@@ -58,13 +59,11 @@ class Board:
 
     def record(self, config: Config, record: Record, pictures: bool) -> None:
         if pictures and record.layout:
-            from torchfsim.runs.reporting.pictures import card_pixels
-
             title = f"{config.solver.method}, iteration {record.iteration}: the first drop's atoms"
             if gains := ", ".join(f"{block} {gain:.2f}" for block, gain in record.gains.items()):
                 title += f"\nMean gain of each block so far: {gains}"
-            cards = card_pixels(config, *record.layout, title)
-            for name, pixels in zip(_names("atoms"), cards, strict=True):
+            drawn = cards(config, *record.layout, title)
+            for name, pixels in zip(_names("atoms"), drawn, strict=True):
                 image = summary.image(name, pixels, dataformats="HWC")
                 self.add(image, record.iteration, record.wall_time)
         self.scalars(record.scalars, record.iteration, record.wall_time)

@@ -1,129 +1,120 @@
-"""Pictures of each layer's atoms, coloured by phase."""
+"""TensorBoard's pictures of each layer's atoms, coloured by phase.
 
+Pillow draws them. Importing Matplotlib and drawing with it would be a fifth of a short run.
+"""
+
+import functools
 import math
-from typing import Any
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import EllipseCollection, LineCollection
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.patches import Rectangle
+from PIL import Image, ImageDraw, ImageFont
 
 from torchfsim.config import Config
 from torchfsim.model.scenario import geometry
 
-Marks = dict[str, dict[str, Any]]  # what each mark means, and the style of a line that shows it
-PHASE_COLOURS, PHASE_TICKS = "twilight", {0: "0", math.pi: "π", 2 * math.pi: "2π"}
-_ANTENNA: dict[str, Any] = {"color": "limegreen", "marker": "+", "markersize": 5, "linestyle": ""}
-_ANTENNA |= {"markeredgewidth": 1.2}
-_TRAIL: dict[str, Any] = {"color": "darkorange", "marker": "o", "markersize": 1.8, "linewidth": 1}
-_EDGE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8}
-# In inches. A TensorBoard card shows this width without scaling, at 100 dpi.
-_WIDTH, _SIDE, _GAP, _HEADING, _TITLE, _LEGEND = 3.6, 1.14, 0.05, 0.18, 0.34, 0.42
+# In pixels. A TensorBoard card shows half this width without scaling.
+WIDTH, SIDE, _GAP, _HEADING, _TITLE, _LEGEND = 720, 228, 10, 32, 64, 84
+_ANTENNA, _TRAIL, _EDGE = "limegreen", "darkorange", "darkgray"
 
 
-def card_pixels(
-    config: Config, trail: np.ndarray, phases: np.ndarray, title: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draw the ``layout_card`` of the whole stack and the small one, as RGB arrays."""
-
-    def drawn(whole: bool) -> np.ndarray:
-        canvas = FigureCanvasAgg(layout_card(config, trail, phases, title, whole))
-        canvas.draw()
-        return np.asarray(canvas.buffer_rgba())[..., :3]
-
-    large = drawn(True)
-    if len(phases) > 3:
-        return large, drawn(False)
-    # Both show the same, and drawing is most of a short run's logging.
-    even = large[: len(large) // 2 * 2].astype(np.uint16)
-    halved = (even[::2, ::2] + even[::2, 1::2] + even[1::2, ::2] + even[1::2, 1::2]) // 4
-    return large, halved.astype(np.uint8)
+@functools.cache
+def _font() -> ImageFont.FreeTypeFont:
+    """Return Matplotlib's DejaVu Sans, which has λ and π."""
+    spec = find_spec("matplotlib")
+    assert spec and spec.origin
+    return ImageFont.truetype(Path(spec.origin).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf", 20)
 
 
-def layout_card(
-    config: Config, trail: np.ndarray, phases: np.ndarray, title: str, whole: bool
-) -> Figure:
-    """Draw the layers without ticks or automatic layout, which is ten times faster.
+def colour(phase: float) -> tuple[int, ...]:
+    """Return a cyclic colour: light at 0, then blue, dark at π, and red."""
+    light, hue = 135 + 95 * math.cos(phase), math.sin(phase)
+    return round(light - 60 * hue), round(light - 25 * hue**2), round(light + 60 * hue)
 
-    It has the ``whole`` stack, or else its first, middle and last layer at the size of a card.
+
+def cards(config: Config, trail: np.ndarray, phases: np.ndarray, title: str) -> list[np.ndarray]:
+    """Return RGB arrays of all layers, and of the first, middle and last at the size of a card.
+
+    ``trail`` [T, L, N, 3] has the points so far, and ``phases`` [L, N] the last ones.
     """
-    layers = len(phases)
-    shown = list(range(layers)) if whole else sorted({0, layers // 2, layers - 1})
-    rows, columns = math.ceil(len(shown) / 3), min(3, len(shown))
-    height = _TITLE + rows * (_HEADING + _SIDE) + _LEGEND
-    figure = Figure(figsize=(_WIDTH, height), dpi=200 if whole else 100)
-    marks: Marks = {}
-    for place, layer in enumerate(shown):
+    count = len(phases)
+    whole = _card(config, trail, phases, title, list(range(count)))
+    some = _card(config, trail, phases, title, [0, count // 2, count - 1]) if count > 3 else whole
+    return [np.asarray(whole), np.asarray(some.reduce(2))]
+
+
+def _card(
+    config: Config, trail: np.ndarray, phases: np.ndarray, title: str, layers: list[int]
+) -> Image.Image:
+    rows, columns = math.ceil(len(layers) / 3), min(3, len(layers))
+    bottom = _TITLE + rows * (_HEADING + SIDE)
+    image = Image.new("RGB", (WIDTH, bottom + _LEGEND), "white")
+    pen, font = ImageDraw.Draw(image), _font()
+    pen.multiline_text((WIDTH / 2, 6), title, "black", font, "ma", align="center")
+    reach = float(np.abs(trail[..., ::2]).max()) + config.surface.min_spacing_wavelengths
+    for place, layer in enumerate(layers):
         row, column = divmod(place, columns)
-        left = (_WIDTH + _GAP) / 2 + (column - columns / 2) * (_SIDE + _GAP)
-        bottom = _LEGEND + (rows - 1 - row) * (_HEADING + _SIDE)
-        axes = _add_axes(figure, left, bottom, _SIDE, _SIDE)
-        marks |= draw_layer(axes, config, trail, phases, layer)[1]
-        axes.set_title(axes.get_title(), fontsize=7.5, pad=3, y=1)
-    _draw_legend(figure, marks, float(np.ptp(axes.get_xlim())))
-    figure.suptitle(title, fontsize=8, y=1 - 0.02 / height, parse_math=False)
-    return figure
+        left = round((WIDTH + _GAP) / 2 + (column - columns / 2) * (SIDE + _GAP))
+        top = _TITLE + _HEADING + row * (_HEADING + SIDE)
+        image.paste(layer_picture(config, trail, phases, layer, reach), (left, top))
+        longest = np.linalg.norm(trail[-1, layer] - trail[0, layer], axis=-1).max()
+        name = f"Layer {layer + 1}" + f", ≤ {longest:.2g} λ" * (len(trail) > 1)
+        pen.text((left + SIDE / 2, top - 4), name, "black", font, "md")
+
+    length, pixels = scale_bar(reach)
+    pen.line([12, bottom + 22, 12 + pixels, bottom + 22], "black", 4)
+    pen.text((22 + pixels, bottom + 22), f"{length:g} λ", "black", font, "lm")
+    pen.text((410, bottom + 22), "Phase  0", "black", font, "rm")
+    for x in range(240):
+        pen.line([420 + x, bottom + 12, 420 + x, bottom + 32], colour(2 * math.pi * x / 240))
+    pen.text((670, bottom + 22), "2π", "black", font, "lm")
+    marks = {
+        ("— Edge", _EDGE): min(geometry.panel(config)) / 2 < reach,
+        ("•— Start and trail (≤ longest move)", _TRAIL): len(trail) > 1,
+        ("+ Antenna", _ANTENNA): config.channel.link == "near",
+    }
+    start = 12.0
+    for text, ink in (mark for mark, shown in marks.items() if shown):
+        pen.text((start, bottom + 62), text, "black", font, "lm")
+        pen.text((start, bottom + 62), text.split()[0], ink, font, "lm", stroke_width=1)
+        start += font.getlength(text) + 30
+    return image
 
 
-def _add_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
-    across, up = figure.get_size_inches()
-    axes = figure.add_axes((left / across, bottom / up, width / across, height / up))
-    axes.xaxis.set_visible(False)
-    axes.yaxis.set_visible(False)
-    return axes
+def scale_bar(reach: float) -> tuple[float, float]:
+    """Return a round length of at most ``reach`` wavelengths, and its pixels."""
+    decade = 10 ** math.floor(math.log10(reach))
+    length = max(step * decade for step in (1, 2, 5) if step * decade <= reach * (1 + 1e-9))
+    return length, SIDE * length / (2 * reach)
 
 
-def _draw_legend(figure: Figure, marks: Marks, span: float) -> None:
-    """Draw a scale for panels ``span`` wavelengths wide, a colour bar, and the marks."""
-    inches: dict[str, Any] = {"transform": figure.dpi_scale_trans}
-    text_style: dict[str, Any] = {"fontsize": 7, "va": "center"} | inches
-    decade = 10 ** math.floor(math.log10(span / 2))
-    length = max(step * decade for step in (1, 2, 5) if step * decade <= span / 2 * (1 + 1e-9))
-    end = 0.06 + _SIDE * length / span
-    bar = Line2D([0.06, end], [0.31, 0.31], color="black", solid_capstyle="butt", **inches)
-    figure.add_artist(bar)
-    figure.text(end + 0.05, 0.31, f"{length:g} λ", **text_style)
+def layer_picture(
+    config: Config, trail: np.ndarray, phases: np.ndarray, layer: int, reach: float
+) -> Image.Image:
+    """Draw a layer out to ``reach`` wavelengths from its centre, with x to the right and z up."""
+    image = Image.new("RGB", (2 * SIDE, 2 * SIDE), "white")  # it is halved, for smooth edges
+    pen, scale = ImageDraw.Draw(image), SIDE / reach
+    paths = SIDE + scale * trail[:, layer, :, ::2].swapaxes(0, 1) * [1, -1]
+    paths, half = np.nan_to_num(paths), scale * np.array(geometry.panel(config)) / 2
+    pen.rectangle([*(SIDE - half), *(SIDE + half)], outline=_EDGE, width=4)
+    radius = max(scale * config.surface.min_spacing_wavelengths / 2, 4)
 
-    colours = _add_axes(figure, 2.1, 0.26, 1.2, 0.1)
-    colours.imshow(np.linspace(0, 1, 128)[None], cmap=PHASE_COLOURS, aspect="auto")
-    figure.text(2.05, 0.31, "Phase  0", ha="right", **text_style)
-    figure.text(3.35, 0.31, "2π", **text_style)
+    def atoms() -> None:
+        for centre, phase in zip(paths[:, -1], np.nan_to_num(phases[layer]), strict=True):
+            pen.ellipse([*(centre - radius), *(centre + radius)], colour(phase), "dimgray")
 
-    left = 0.06
-    for name, style in marks.items():
-        sample = Line2D([left + 0.03, left + 0.14], [0.1, 0.1], markevery=[0], **style, **inches)
-        figure.add_artist(sample)
-        figure.text(left + (0.1 if style is _ANTENNA else 0.18), 0.1, name, **text_style)
-        left += 0.3 + 0.05 * len(name)
+    def trails() -> None:
+        for path in paths if len(trail) > 1 else ():
+            pen.line(path.ravel().tolist(), _TRAIL, 4)
+            pen.ellipse([*(path[0] - 5), *(path[0] + 5)], _TRAIL)
 
-
-def draw_layer(
-    axes: Axes, config: Config, trail: np.ndarray, phases: np.ndarray, layer: int
-) -> tuple[EllipseCollection, Marks]:
-    """Draw a layer at the end of ``trail`` [T, L, N, 3]. Returns its atoms and the marks used."""
-    (width, height), size = geometry.panel(config), config.surface.min_spacing_wavelengths
-    paths, reach = trail[:, layer, :, ::2].swapaxes(0, 1), np.abs(trail[..., ::2]).max() + size
-    places: dict[str, Any] = {"offsets": paths[:, -1], "offset_transform": axes.transData}
-    atoms = EllipseCollection(size, size, 0, units="xy", edgecolors="0.3", linewidths=0.3, **places)
-    atoms.set(array=phases[layer] % (2 * np.pi), cmap=PHASE_COLOURS, clim=(0, 2 * np.pi))
-    atoms.set_zorder(1 if size > reach / 8 else 3)  # a trail would hide a small atom's colour
-    axes.add_collection(atoms)
-    axes.add_patch(Rectangle((-width / 2, -height / 2), width, height, fill=False, **_EDGE))
-    name, marks = f"Layer {layer + 1}", {}
-    if min(width, height) / 2 < reach:
-        marks["Edge"] = _EDGE
-    if len(trail) > 1:
-        axes.add_collection(LineCollection(list(paths), colors=_TRAIL["color"], linewidths=1.0))
-        axes.plot(*paths[:, 0].T, linestyle="", **_TRAIL)
-        name += f", ≤ {np.linalg.norm(trail[-1, layer] - trail[0, layer], axis=-1).max():.2g} λ"
-        marks["Start and trail (≤ longest move)"] = _TRAIL
+    for draw in (atoms, trails) if radius > 14 else (trails, atoms):  # so that neither is hidden
+        draw()
     if layer == 0 and config.channel.link == "near":
-        count = config.system.antennas
-        x = (np.arange(count) - (count - 1) / 2) * config.system.antenna_spacing_wavelengths
-        axes.plot(x, 0 * x, **_ANTENNA)
-        marks["Antenna"] = _ANTENNA
-    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", title=name)
-    return atoms, marks
+        count, pitch = config.system.antennas, config.system.antenna_spacing_wavelengths
+        for x in SIDE + scale * pitch * (np.arange(count) - (count - 1) / 2):
+            pen.line([x - 13, SIDE, x + 13, SIDE], _ANTENNA, 6)
+            pen.line([x, SIDE - 13, x, SIDE + 13], _ANTENNA, 6)
+    pen.rectangle([0, 0, 2 * SIDE - 1, 2 * SIDE - 1], outline="black", width=3)
+    return image.reduce(2)

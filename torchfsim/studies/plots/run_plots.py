@@ -22,14 +22,12 @@ from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.subcarriers import frequencies_hz, nearest_used
 from torchfsim.plugins.registry import OBJECTIVES
-from torchfsim.runs.reporting.pictures import PHASE_TICKS, draw_layer
 from torchfsim.runs.storage.store import Store
 from torchfsim.studies.plots.figure_options import FigureOptions
+from torchfsim.studies.plots.layers import PHASE_TICKS, draw_layer
 from torchfsim.studies.plots.panels import iteration_axis, panels
 from torchfsim.studies.plots.style import PAGE_INCHES, line_style
 from torchfsim.studies.sweeps.tables import CURVE_DROPS, first_histories
-
-_MARK_NAMES = {"Edge": "Edge of the surface", "Antenna": "Antenna, behind layer 1"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +112,7 @@ def _layout(run: PlottedRun, options: FigureOptions) -> Figure:
     _refuse_log_scale(options, "layout")
     config, (span, row) = run.store.config, run.chunk_and_row
     result = run.store.result(span)
-    points = geometry.to_points(config, result.positions[row])[None].numpy()
+    points = geometry.to_points(config, result.positions[row]).numpy()
     phases = result.phases[row].numpy()
     title = f"Drop {run.drop}: {run.values[run.drop]:.4g} {run.store.unit}"
     columns = np.clip(((options.width or PAGE_INCHES) - 0.6) // 1.3, 1, 4)
@@ -126,7 +124,7 @@ def _layout(run: PlottedRun, options: FigureOptions) -> Figure:
             atoms, marks = draw_layer(axes, config, points, phases, layer)
             axes.plot([], [], gid=f"Atom, as wide as the least spacing ({spacing:g} λ)", **disc)
             for name, style in marks.items():
-                axes.plot([], [], gid=_MARK_NAMES.get(name, name), **style)
+                axes.plot([], [], gid=name, **style)
             axes.set(xlabel="x (λ)", ylabel="z (λ)")
         rows = drawn[0].get_gridspec().nrows  # type: ignore[union-attr]
         bar = figure.colorbar(atoms, ax=drawn, label="Phase (rad)", pad=0.02, shrink=1 / rows)
