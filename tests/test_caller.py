@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves
 from truth import QUICK_FLAGS, small
 
 import torchfsim as fs
+from torchfsim import disk_cache
 from torchfsim.kernels import cache, loop
 from torchfsim.runs.reporting import report
 
@@ -136,7 +137,7 @@ def test_where_executable_memory_is_denied_the_twins_run():
 
 def test_cached_code_is_tied_to_its_name_and_to_numbas_settings(monkeypatch, tmp_path):
     def name():
-        cache._fingerprint.cache_clear()
+        cache.fingerprint.cache_clear()
         return cache._file_name("hop.forward", "real[B]", "float32")
 
     with monkeypatch.context() as patch:
@@ -145,7 +146,7 @@ def test_cached_code_is_tied_to_its_name_and_to_numbas_settings(monkeypatch, tmp
         assert name() == usual
         patch.setenv("NUMBA_BOUNDSCHECK", "1")
         assert name() != usual
-        cache._write("one", b"code")
+        disk_cache.write("one", b"code")
         (tmp_path / "torchfsim/other").write_bytes((tmp_path / "torchfsim/one").read_bytes())
-        assert cache._read("one") == b"code" and cache._read("other") is None
+        assert disk_cache.read("one") == b"code" and disk_cache.read("other") is None
     assert name() == usual

@@ -11,6 +11,7 @@ from fakes import Syncs
 from truth import QUICK_FLAGS, SMALL_FLAGS, small
 
 import torchfsim as fs
+from torchfsim import disk_cache
 from torchfsim.kernels import calls, loop, switch
 from torchfsim.kernels.switch import wants_loops
 from torchfsim.runs.execution import sizing
@@ -67,7 +68,7 @@ def forgetful(monkeypatch):
 
     calls.diffraction(TO, SOURCE, 1.0, 1.0)
     built, text = [], calls.diffraction._text
-    code = cache._read(cache._file_name("hop.diffraction", text, "float32"))
+    code = disk_cache.read(cache._file_name("hop.diffraction", text, "float32"))
     monkeypatch.setattr(compiler, "compiled", lambda *given: built.append(given) or code)
     monkeypatch.setattr(cache, "load", cache.load.__wrapped__)
     monkeypatch.setattr(loop, "_FAILURES", [])

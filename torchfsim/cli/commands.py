@@ -18,7 +18,7 @@ from torchfsim.files.disk import to_json
 from torchfsim.files.formats.config_files import load_config
 from torchfsim.plugins.options import registered_options
 from torchfsim.plugins.registry import allow_unregistered, load_installed
-from torchfsim.runs.execution.allocator import exit_without_collecting, reuse_freed_memory
+from torchfsim.runs.execution.allocator import collect_rarely, reuse_freed_memory
 
 Overrides = dict[str, Any]
 _DOTTED = (
@@ -231,6 +231,6 @@ def dispatch(words: list[str]) -> int:
     rest, overrides = (words[1:], {}) if name in _WITHOUT_SETTINGS else split_settings(words[1:])
     arguments = _parser(name).parse_args(rest)
     reuse_freed_memory()
-    exit_without_collecting()
+    collect_rarely()
     COMMANDS[name](arguments, Parser.shortcuts(arguments) | overrides)
     return 0

@@ -7,40 +7,41 @@ same way, so the cache changes no digit.
 import contextlib
 import ctypes
 import functools
-import hashlib
+import json
+import logging
 import os
 import platform
-import uuid
-from collections.abc import Callable
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import llvmlite
+from filelock import FileLock, Timeout
 from llvmlite import binding
 
-from torchfsim.kernels.signature import ENTRY
+from torchfsim import disk_cache
+from torchfsim.disk_cache import digest
+from torchfsim.kernels.parameters import ENTRY
 from torchfsim.kernels.target import machine, processor
 
+Job = tuple[str, str, str]  # a loop's name, signature and precision
+log = logging.getLogger(__name__)
+_AHEAD: list[Job] = []  # that helpers are compiling
+_PATIENCE = 120  # seconds, after which a loop that another process holds is compiled here too
 _HERE = Path(__file__).parent
 _IRRELEVANT = ("NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS")  # settings that leave the code as it is
 _ENGINES: list[Any] = []  # they own the code
 _FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_char_p)  # workspace and arguments
 
 
-def folders() -> list[Path]:
-    """List the cache's folders. New code goes into the first that can be written."""
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return [Path(chosen, "torchfsim")]
-    own = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return [_HERE / "__pycache__", *[Path(own, "torchfsim")] * os.path.isabs(own)]
-
-
 @functools.cache
-def _fingerprint() -> bytes:
+def fingerprint() -> bytes:
     sources = [path.read_bytes() for path in sorted(_HERE.glob("*.py"))]
     versions = llvmlite.__version__, version("numba")
-    return _digest(repr((sources, versions, _settings(), platform.system(), processor())).encode())
+    return digest(repr((sources, versions, _settings(), platform.system(), processor())).encode())
 
 
 def _settings() -> list[object]:
@@ -52,49 +53,78 @@ def _settings() -> list[object]:
     return found
 
 
-def _digest(data: bytes) -> bytes:
-    return hashlib.sha256(data).digest()
-
-
-def _read(name: str) -> bytes | None:
-    for folder in folders():
-        with contextlib.suppress(OSError):
-            data = (folder / name).read_bytes()
-            if data[:32] == _digest(name.encode() + data[32:]):
-                return data[32:]
-    return None
-
-
-def _write(name: str, code: bytes) -> None:
-    """Write the file atomically, since several processes may compile the same loop at once."""
-    for folder in folders():
-        scratch = folder / f"{uuid.uuid4().hex}.partial"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            scratch.write_bytes(_digest(name.encode() + code) + code)
-            scratch.replace(folder / name)
-            return
-        except OSError:
-            with contextlib.suppress(OSError):
-                scratch.unlink()
-
-
 def _file_name(loop: str, signature: str, precision: str) -> str:
-    return f"{loop}-{precision}-{_digest(_fingerprint() + signature.encode()).hex()[:16]}.loop"
+    return f"{loop}-{precision}-{digest(fingerprint() + signature.encode()).hex()[:16]}.loop"
+
+
+def is_missing(job: Job) -> bool:
+    return disk_cache.read(_file_name(*job)) is None
+
+
+def compile_unless_taken(job: Job, wait: bool = False) -> bytes | None:
+    """Return the loop's code. Unless told to ``wait``, None if another process is compiling it."""
+    name = _file_name(*job)
+    with contextlib.ExitStack() as stack:
+        try:
+            if folder := disk_cache.write("writable", b""):
+                lock = FileLock(folder / f"{job[0]}-{job[2]}.lock")
+                stack.enter_context(lock.acquire(timeout=_PATIENCE if wait else 0))
+        except Timeout:
+            if not wait:
+                return None
+        except (OSError, NotImplementedError):  # without locks, a loop may be compiled twice
+            pass
+        if (code := disk_cache.read(name)) is None:
+            from torchfsim.kernels.compiler import compiled
+
+            disk_cache.write(name, code := compiled(*job))
+        return code
+
+
+@contextlib.contextmanager
+def compiling_ahead(jobs: list[Job], helpers: int) -> Iterator[None]:
+    """Within, so many further processes compile the ``jobs``, in their order."""
+    _AHEAD[:] = jobs
+    command = [sys.executable, "-P", "-m", "torchfsim.kernels.cache", json.dumps(_AHEAD)]
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(_HERE.parents[1]), *filter(None, sys.path)])
+    }
+    started = []
+    try:
+        if len(_AHEAD) > 1:
+            log.info("compiling      fused loops for this processor; later runs reuse them")
+        with contextlib.suppress(OSError):
+            for _ in range(
+                min(helpers, len(_AHEAD) - 1) if _AHEAD and disk_cache.write("writable", b"") else 0
+            ):
+                quiet: dict[str, Any] = dict.fromkeys(
+                    ("stdin", "stdout", "stderr"), subprocess.DEVNULL
+                )
+                started.append(subprocess.Popen(command, env=environment, **quiet))
+        yield
+    finally:
+        _AHEAD.clear()
+        for process in started:
+            process.kill()
+            process.wait()
 
 
 @functools.cache
 def load(loop: str, signature: str, precision: str) -> Callable[[int, bytes], None]:
     binding.check_jit_execution()  # raises where executable memory is denied; a call would crash
-    name = _file_name(loop, signature, precision)
-    code = _read(name)
-    if code is None:
-        from torchfsim.kernels.compiler import compiled
-
-        code = compiled(loop, signature, precision)
-        _write(name, code)
+    job = loop, signature, precision
+    code, others = disk_cache.read(_file_name(*job)), filter(is_missing, _AHEAD)
+    while code is None:
+        code = compile_unless_taken(job, wait=(other := next(others, None)) is None)
+        if code is None and other:  # While a helper compiles this one, there are others to do.
+            compile_unless_taken(other)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine())
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _ENGINES.append(engine)
     return _FUNCTION(engine.get_function_address(ENTRY))
+
+
+if __name__ == "__main__":  # a helper of ``compiling_ahead``
+    for each in json.loads(sys.argv[1]):
+        compile_unless_taken(tuple(each))

@@ -11,7 +11,7 @@ from numba.core import cgutils
 from torchfsim.kernels import target
 from torchfsim.kernels.lanes import Lanes
 from torchfsim.kernels.memory import array_at
-from torchfsim.kernels.signature import ENTRY, Parameter, Signature
+from torchfsim.kernels.parameters import ENTRY, Parameter, parsed
 
 _LIBRARY = {"memset", "memcpy", "memmove"}  # which every process has
 
@@ -51,7 +51,7 @@ def compiled(loop: str, signature: str, precision: str) -> bytes:
     home, name = loop.split(".")
     function = getattr(importlib.import_module(f"{__package__}.{home}"), name)
     bits = getattr(types, precision).bitwidth
-    kinds = (_numba_type(each, bits) for each in Signature(signature).parameters)
+    kinds = (_numba_type(each, bits) for each in parsed(signature))
     result = function.get_compile_result(types.none(types.CPointer(types.intp), *kinds))
     module = binding.parse_assembly(result.library.get_llvm_str())
     module.link_in(_entry(result))

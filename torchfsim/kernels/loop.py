@@ -1,8 +1,9 @@
 """Calling a fused loop on tensors, or declining so that the caller runs plain PyTorch."""
 
+import contextlib
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib.util import find_spec
 from typing import Any
 
@@ -11,12 +12,14 @@ from torch import Tensor
 
 from torchfsim.errors import warn
 from torchfsim.kernels import signature, switch
-from torchfsim.kernels.signature import BLOCK, CAPACITY, DROPS, HEAD, USED, TensorSpec
+from torchfsim.kernels.parameters import BLOCK, CAPACITY, DROPS, HEAD, USED
+from torchfsim.kernels.signature import TensorSpec
 
 Code = Callable[[int, bytes], None]
 Prepared = tuple[Code, signature.CallLayout]
 _PLAIN, _NUMBERS = (Tensor, torch.nn.Parameter), (float, int, bool)
 _FAILURES: list[str] = []  # one is enough to give up for the rest of the process
+_SIGNATURES: dict[str, str] = {}  # of every loop, by its name
 _CPU = torch.device("cpu")
 
 
@@ -82,6 +85,7 @@ class Loop:
 
     def __init__(self, name: str, text: str) -> None:
         self.name, self._text, self._signature = name, text, signature.Signature(text)
+        _SIGNATURES[name] = text
         self._prepared = functools.lru_cache(256)(self._prepare)
 
     def __call__(self, *inputs: Any, wanted: int | None = None) -> list[Tensor] | None:
@@ -129,6 +133,18 @@ class Loop:
             warn(f"Numba's loops are not used, which only costs time ({_FAILURES[0]})")
             return None
         return code, layout
+
+
+def compiling_ahead(loops: Iterable[str], helpers: int) -> contextlib.AbstractContextManager[None]:
+    """Return a context in which ``helpers`` compile ``loops``, such as ``hop.forward/32``."""
+    with contextlib.suppress(Exception):  # the first call of a loop will say what is wrong
+        if loops and can_fuse():
+            from torchfsim.kernels import cache
+
+            parts = (loop.split("/") for loop in loops)
+            jobs = [(name, _SIGNATURES[name], f"float{bits}") for name, bits in parts]
+            return cache.compiling_ahead(list(filter(cache.is_missing, jobs)), helpers)
+    return contextlib.nullcontext()
 
 
 def _resolved(value: Any) -> Any:

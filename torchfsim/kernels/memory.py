@@ -19,7 +19,7 @@ from numba.core import cgutils
 from numba.np.arrayobj import populate_array
 
 from torchfsim.kernels.lanes import ALIGNED, WIDTH, Lanes, broadcast, intrinsic, jit
-from torchfsim.kernels.signature import BLOCK, CAPACITY, DROPS, HEAD, USED
+from torchfsim.kernels.parameters import BLOCK, CAPACITY, DROPS, HEAD, USED
 
 _WORD, _INDEX, _BYTES = cgutils.intp_t, cgutils.int32_t, cgutils.voidptr_t
 _EACH = ir.VectorType(_INDEX, WIDTH)

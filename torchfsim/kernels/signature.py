@@ -1,45 +1,15 @@
-"""What a loop takes and gives, and how a call's tensors are described to its machine code.
-
-A signature reads like ``real[B,N] complex[b,N,3] float -> real[B,3]``:
-
-- ``real`` and ``complex`` follow the call's precision, and ``double`` and ``bool`` do not.
-  ``lanes`` is complex and keeps the drops in the vector lanes, for a later loop to read.
-- A capital letter is a size that must agree wherever it occurs. B is the number of drops.
-- A small letter is a divisor of B: each entry serves that many consecutive drops.
-- ``!`` marks a tensor that is changed in place. ``float`` is a Python number.
-
-The loops check no index, so these rules are what keeps them within their tensors.
-"""
+"""How a call's tensors are described to a loop's machine code, by the rules of ``parameters``."""
 
 import math
-import re
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 
-ENTRY = "torchfsim_loop"  # the one function that a loop's object code exports
-# The words at the head of a workspace, which the loops read and write.
-CAPACITY, USED, DROPS, BLOCK, HEAD = 0, 1, 2, 3, 8
+from torchfsim.kernels.parameters import Parameter, parsed
+
 TensorSpec = tuple[Sequence[int], Sequence[int], torch.dtype] | None  # a tensor's shape and strides
-
-
-@dataclass(frozen=True)
-class Parameter:
-    kind: str
-    axes: tuple[str, ...]
-    in_place: bool
-
-    def dtype(self, precision: torch.dtype) -> torch.dtype:
-        fixed = {"double": torch.float64, "bool": torch.bool, "complex": precision.to_complex()}
-        return fixed.get(self.kind, precision)
-
-    def stored(self, sizes: Sequence[int], width: int) -> tuple[int, ...]:
-        """Return the shape in memory. ``lanes`` is [B / width, ..., 2, width], real part first."""
-        if self.kind != "lanes":
-            return tuple(sizes)
-        return -(-sizes[0] // width), *sizes[1:], 2, width
 
 
 @dataclass(frozen=True)
@@ -54,14 +24,14 @@ class CallLayout:
     description: bytes  # each array's shape, then its strides in bytes
 
 
-def _parameters(text: str) -> list[Parameter]:
-    found = re.findall(r"(\w+)(?:\[(.*?)\])?(!?)", text)
-    return [Parameter(kind, tuple(re.findall(r"\w+", axes)), bool(m)) for kind, axes, m in found]
+def _dtype(parameter: Parameter, precision: torch.dtype) -> torch.dtype:
+    fixed = {"double": torch.float64, "bool": torch.bool, "complex": precision.to_complex()}
+    return fixed.get(parameter.kind, precision)
 
 
 class Signature:
     def __init__(self, text: str) -> None:
-        self.inputs, self.outputs = map(_parameters, text.split("->"))
+        self.inputs, self.outputs = map(parsed, text.split("->"))
         self.parameters = self.inputs + self.outputs
         codes = "".join("Q" if parameter.axes else "d" for parameter in self.parameters)
         self.pack = struct.Struct(codes).pack  # addresses and numbers
@@ -79,7 +49,7 @@ class Signature:
             if not spec and not 0 <= place - len(specs) < wanted:
                 words += [0, 0] * len(parameter.axes)
                 continue
-            dtype = parameter.dtype(precision)
+            dtype = _dtype(parameter, precision)
             logical = [sizes.get(axis) or int(axis) for axis in parameter.axes]
             shape = parameter.stored(logical, width)
             strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]

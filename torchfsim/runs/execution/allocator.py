@@ -20,6 +20,7 @@ def reuse_freed_memory() -> None:
         libc.mallopt(_TRIM_THRESHOLD, 2**30)
 
 
-def exit_without_collecting() -> None:
-    """Skip Python's garbage collection at exit, which takes half a second with PyTorch."""
+def collect_rarely() -> None:
+    """Skip most of Python's garbage collection, which with PyTorch takes a second in all."""
+    gc.set_threshold(50_000)
     atexit.register(gc.freeze)

@@ -1,0 +1,38 @@
+"""What a loop takes and gives. Compiling needs this, and no PyTorch.
+
+A signature reads like ``real[B,N] complex[b,N,3] float -> real[B,3]``:
+
+- ``real`` and ``complex`` follow the call's precision, and ``double`` and ``bool`` do not.
+  ``lanes`` is complex and keeps the drops in the vector lanes, for a later loop to read.
+- A capital letter is a size that must agree wherever it occurs. B is the number of drops.
+- A small letter is a divisor of B: each entry serves that many consecutive drops.
+- ``!`` marks a tensor that is changed in place. ``float`` is a Python number.
+
+The loops check no index, so these rules are what keeps them within their tensors.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+ENTRY = "torchfsim_loop"  # the one function that a loop's object code exports
+# The words at the head of a workspace, which the loops read and write.
+CAPACITY, USED, DROPS, BLOCK, HEAD = 0, 1, 2, 3, 8
+
+
+@dataclass(frozen=True)
+class Parameter:
+    kind: str
+    axes: tuple[str, ...]
+    in_place: bool
+
+    def stored(self, sizes: Sequence[int], width: int) -> tuple[int, ...]:
+        """Return the shape in memory. ``lanes`` is [B / width, ..., 2, width], real part first."""
+        if self.kind != "lanes":
+            return tuple(sizes)
+        return -(-sizes[0] // width), *sizes[1:], 2, width
+
+
+def parsed(text: str) -> list[Parameter]:
+    found = re.findall(r"(\w+)(?:\[(.*?)\])?(!?)", text)
+    return [Parameter(kind, tuple(re.findall(r"\w+", axes)), bool(m)) for kind, axes, m in found]
