@@ -227,7 +227,7 @@ def test_curves_and_a_progress_bar(capsys):
     assert events.Scalars("0_objective/mean")[-1].value == pytest.approx(
         float(found.objective.mean())
     )
-    assert "measuring/work_32" in events.Tags()["scalars"] and "100%" in capsys.readouterr().err
+    assert "measuring/work_1" in events.Tags()["scalars"] and "100%" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ def test_far_moves_find_a_narrow_peak_that_gradients_do_not():
 def test_far_moves_are_made_only_where_they_clearly_pay(gain, pays):
     calls = []
 
-    def score_at(work, far_moves):
+    def score_at(work, far_moves, count):
         calls.append((work, far_moves))
         return torch.tensor([10.0, 30.0]).double() * (gain if far_moves else 1)
 
@@ -78,7 +78,7 @@ def test_far_moves_are_made_only_where_they_clearly_pay(gain, pays):
 
 
 def test_far_moves_that_only_a_short_search_needs_are_left_out():
-    def score_at(work, far_moves):
+    def score_at(work, far_moves, count):
         return torch.tensor([10.0, 30.0]).double() / (1 + (0.5 if far_moves else 1) / work)
 
     found = measure_work(score_at, Unit(), 0.02, (4, 128), 256, can_move=True)

@@ -43,12 +43,24 @@ def test_each_drop_reaches_its_own_constrained_maximum():
 
 @pytest.mark.parametrize(("tolerance", "work"), [(0.5, 2), (0.1, 16), (1e-4, 32)])
 def test_the_work_doubles_until_the_gap_is_within_the_tolerance(tolerance, work):
-    def score_at(work, far_moves):
+    def score_at(work, far_moves, count):
         return torch.tensor([10.0, 30.0, math.nan]).double() / (1 + 1 / work)
 
     found = measure_work(score_at, Unit(), tolerance, (1, 32), reference=256)
     assert (found.work, found.drops, found.met) == (work, 2, tolerance > 1e-4)
     assert found.gap == pytest.approx((1 + 1 / work) / (1 + 1 / 256) - 1)
+
+
+def test_a_small_work_is_held_to_the_whole_longer_search_on_a_few_drops():
+    calls = []
+
+    def score_at(work, far_moves, count):
+        calls.append((work, count))
+        return (torch.arange(16.0).double() + 10 - 1 / work)[:count]
+
+    found = measure_work(score_at, Unit(), 0.02, (4, 128), reference=256)
+    assert calls == [(4, None), (64, None), (256, 4)]
+    assert (found.gain, found.drops) == (pytest.approx(1 / 4 - 1 / 256), 16)
 
 
 def test_an_element_from_outside_is_optimised_through_the_search():

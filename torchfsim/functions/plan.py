@@ -81,7 +81,7 @@ class Quantise(Stage):
         loss = (rows.score - rows.value(rounded)).abs().nan_to_num(0, 0, 0)
         scale = 2 * loss / (rows.x - rounded).square().sum(1).clamp_min(1e-12)
         yield from pull_onto_levels(
-            rows, self.steps, variables.levels, 2 ** max(variables.bits), scale
+            rows, self.steps, variables.levels, variables.most_levels, scale
         )
         rows.locked, rows.checkpoint = True, None
         rows.set_x(variables.on_levels(rows.x))

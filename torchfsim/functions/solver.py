@@ -83,10 +83,13 @@ class Solver:
         variables, wanted = self.model.variables, EFFORTS[effort]
         far_moves = variables.moves and all(variables.copies[n] == 1 for n in variables.layouts)
 
-        def score_at(work: int, far: bool) -> Tensor:
-            name = f"measuring/work_{work}" + "_far_moves" * far
-            found = self.solve(sample, work, far, name)
-            self._searched[work, far] = sample, found
+        def score_at(work: int, far: bool, count: int | None) -> Tensor:
+            name = (
+                f"measuring/work_{work}" + "_far_moves" * far + f"_on_{count}_drops" * bool(count)
+            )
+            self._searched.pop((work, far), None)
+            found = self.solve(sample[:count], work, far, name)
+            self._searched[work, far] = sample[:count], found
             return found.score.masked_fill(found.score.abs() < _ROUNDING * found.spread, 0)
 
         works = wanted.least_work, wanted.most_work

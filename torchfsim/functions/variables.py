@@ -41,11 +41,10 @@ class Variables:
         self.sizes = [math.prod(s.shape) * self.copies[name] for name, s in self.sets.items()]
         self.feasible = JoinedLayouts([self._layout_set(name) for name in self.layouts])
         self.moves = any(part.moves for part in self.feasible.parts)
-        self.bits: list[int] = [
-            each.bits if isinstance(each, Phases) else 0 for each in self.sets.values()
-        ]
+        bits = [each.bits if isinstance(each, Phases) else 0 for each in self.sets.values()]
         # L-BFGS needs an x, so there is one entry more, on which nothing depends.
-        levels = np.repeat([2**bits * (bits > 0) for bits in (*self.bits, 0)], [*self.sizes, 1])
+        levels = np.repeat([2**n * (n > 0) for n in (*bits, 0)], [*self.sizes, 1])
+        self.most_levels = int(levels.max())
         self.discrete = levels.nonzero()[0].tolist()
         self.levels = torch.from_numpy(levels).to(device, dtype)
 

@@ -14,7 +14,10 @@ _LONGER, _LONGEST = 4, 1024  # the reference search has at least so many times t
 _TRIAL_WORK, _WORTHWHILE = 4, 0.01  # far moves are first tried with that work, and must add that
 _DEARER = 8  # they take about the time of a local search with so many times the work
 
-Search = Callable[[int, bool], Tensor]  # from the work, and whether with far moves, to scores [B]
+_FEWEST = 4  # drops on which the last step to the longer search is measured
+
+# From the work, whether with far moves, and how many of the first drops (None is all), to scores
+Search = Callable[[int, bool, int | None], Tensor]
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,9 @@ def measure_work(
 ) -> Calibration | None:
     """Double the work until the best of all searches adds no more than the ``tolerance``.
 
+    While the work is far below that of the longer search, the gap has two parts, as in multilevel
+    Monte Carlo: what a quarter of that search adds on all drops, and the small rest on a few.
+
     Args:
         score_at: Searches the sample.
         unit: That of the scores.
@@ -54,9 +60,11 @@ def measure_work(
     """
     scores: dict[tuple[int, bool], Tensor] = {}
 
+    on_few = functools.cache(score_at)
+
     def once(work: int, far: bool) -> Tensor:
         if (work, far) not in scores:
-            scores[work, far] = score_at(work, far)
+            scores[work, far] = score_at(work, far, None)
         return scores[work, far]
 
     (work, most), far, promising = works, False, can_move and far_moves_promise(once, unit)
@@ -67,10 +75,13 @@ def measure_work(
             work, far = works[0], True
             continue
         found = fixed(far) if fixed else once(work, far)
-        once(longer, far)
-        gain, gap, drops = _shortfall(
-            found, functools.reduce(torch.fmax, scores.values(), found), unit
-        )
+        few, middle = max(len(found) // _LONGER, _FEWEST), longer // _LONGER
+        in_two = 2 * few < len(found) and middle >= _LONGER * work and not (fixed or promising)
+        once(middle if in_two else longer, far)
+        best = functools.reduce(torch.fmax, scores.values(), found)
+        if in_two:
+            best = best + _shortfall(best[:few], on_few(longer, far, few).fmax(best[:few]), unit)[0]
+        gain, gap, drops = _shortfall(found, best, unit)
         if not drops:
             return None
         if gap <= tolerance or fixed or work >= most:
@@ -78,7 +89,7 @@ def measure_work(
         work *= 2
 
 
-def far_moves_promise(score_at: Search, unit: Unit) -> bool:
+def far_moves_promise(score_at: Callable[[int, bool], Tensor], unit: Unit) -> bool:
     """Return whether they clearly improve a short search."""
     return _lead(score_at(_TRIAL_WORK, True), score_at(_TRIAL_WORK, False), unit) > _WORTHWHILE
 

@@ -7,14 +7,16 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.model.mobility.layouts import layout_set
+from torchfsim.records import take
 from torchfsim.search.budget import EFFORTS
 from torchfsim.search.effort import Calibration, Search, far_moves_promise, measure_work
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.method import ascend
 from torchfsim.solvers.joint.plan import least_work, plan_for
-from torchfsim.solvers.problem import Problem, State
+from torchfsim.solvers.problem import Outcome, Problem, State
 from torchfsim.solvers.starts.state import Init, starting_state
 
+Outcomes = dict[tuple[int, bool], Outcome]  # by the work, and whether with far moves
 # At the paper's size. Larger stacks get fewer drops, a shorter reference and a lower limit.
 _SAMPLE, _FEWEST, _REFERENCE_WORK = 16, 4, 256
 _SHARED_HOPS = 0.1  # a step's relative cost if all drops share their hops
@@ -30,8 +32,11 @@ def sample_size(config: Config) -> int:
     return max(_FEWEST, round(_SAMPLE * _budget_scale(config) ** 0.5))
 
 
-def calibrate(sample: Problem, init: Init) -> Calibration | None:
-    """Return the work that ``solver.effort`` needs on the ``sample``, and its search gap."""
+def calibrate(sample: Problem, init: Init, outcomes: Outcomes) -> Calibration | None:
+    """Return the work that ``solver.effort`` needs on the ``sample``, and its search gap.
+
+    ``outcomes`` gets that of each search of the whole sample.
+    """
     config, start = sample.config, starting_state(sample, init)
     effort, iterations = EFFORTS[config.solver.effort], config.solver.iterations
     unlimited = replace(sample, config=config.replace({"solver.iterations": None}))
@@ -45,19 +50,22 @@ def calibrate(sample: Problem, init: Init) -> Calibration | None:
 
     works, unit = (least_work(config, sample.portfolio), most), sample.objective.unit
     given = None if iterations is None else fixed
-    search = _searching(unlimited, start)
+    search = _searching(unlimited, start, outcomes)
     return measure_work(search, unit, effort.tolerance, works, reference, given, moves(config))
 
 
 def may_need_far_moves(sample: Problem) -> bool:
-    search = _searching(sample, starting_state(sample, None))
-    return far_moves_promise(search, sample.objective.unit)
+    search = _searching(sample, starting_state(sample, None), {})
+    return far_moves_promise(lambda work, far: search(work, far, None), sample.objective.unit)
 
 
-def _searching(sample: Problem, start: State) -> Search:
-    def score_at(work: int, far: bool) -> Tensor:  # NaN in a drop that overflows
-        found = ascend(replace(sample, work=work, far_moves=far), start, None)
-        return found.state.score + 0 * start.score
+def _searching(sample: Problem, start: State, outcomes: Outcomes) -> Search:
+    def score_at(work: int, far: bool, count: int | None) -> Tensor:
+        first, problem = take(start, slice(count)), sample.take(slice(count))
+        found = ascend(replace(problem, work=work, far_moves=far), first, None)
+        if count is None:
+            outcomes[work, far] = found
+        return found.state.score + 0 * first.score  # NaN in a drop that overflows
 
     return score_at
 
