@@ -8,10 +8,11 @@ import pytest
 from hypothesis import settings
 from sampling import covering_sample
 
+from torchfsim import disk_cache
 from torchfsim.cli import main
 from torchfsim.plugins import registry
 from torchfsim.runs.reporting import trace
-from torchfsim.solvers import preparation
+from torchfsim.solvers import preparation, setup_cache
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.plan import least_work
 from torchfsim.solvers.portfolio import Calibration
@@ -44,7 +45,7 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if item in kept]
 
 
-def _least_work(sample, init):
+def _least_work(sample, init, outcomes):
     return Calibration(least_work(sample.config, sample.portfolio), 0.0, 0.0, len(sample), True)
 
 
@@ -63,6 +64,22 @@ def brief_preparation(request, monkeypatch):
         monkeypatch.setattr(layouts, "ROUNDS", (layouts.Round(4, 4, 30), layouts.Round(1, 8, 20)))
         monkeypatch.setattr(layouts, "_remembered", _briefly_remembered)
         monkeypatch.setattr(preparation, "calibrate", _least_work)
+
+
+@pytest.fixture(autouse=True)
+def no_kept_setup(request, monkeypatch):
+    """Tests change the searches' constants, which the keys of the set-up on disk do not see."""
+    if "own_cache" not in request.fixturenames:
+        monkeypatch.setattr(setup_cache, "_kept", lambda config, inputs, compute: compute())
+
+
+@pytest.fixture
+def own_cache(monkeypatch, tmp_path):
+    """A folder for all that is newly cached."""
+    folders = [tmp_path / "cache", *disk_cache.folders()]
+    monkeypatch.setattr(disk_cache, "folders", lambda: folders)
+    monkeypatch.setattr(setup_cache, "_program", lambda: b"a test")
+    return folders[0]
 
 
 @pytest.fixture(autouse=True)

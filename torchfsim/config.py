@@ -251,6 +251,9 @@ class Solver(Section):
     effort: Annotated[str, one_of(["quick", "normal", "thorough"])] = setting(
         "normal", "Work that joint does: quick, normal or thorough"
     )
+    work: int | None = setting(
+        None, "For drafts: joint's work, unmeasured, with no search gap or far moves", ge=1, le=4096
+    )
     precision: Annotated[str, one_of(["float32", "float64"])] = setting(
         "float32", "Search precision of joint, ga and pso: float32 or float64"
     )

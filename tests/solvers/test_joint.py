@@ -243,7 +243,7 @@ def test_a_deep_stack_serves_as_a_transmitter_no_worse_than_a_shallow_one():
 
     def rate(layers):
         deep = config.replace({"surface.layers": layers})
-        search = prepared(deep, layouts.search_layouts(deep), Calibration(128, 0, 0, 0, True))
+        search = prepared(deep, None, layouts.search_layouts(deep), Calibration(128, 0, 0, 0, True))
         return solve_batch(deep, fs.draw_channels(deep), None, search).sum_rate.mean()
 
     assert rate(6) > rate(2)

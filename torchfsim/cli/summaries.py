@@ -39,6 +39,8 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
             f"search gap     {100 * summary['search_gap']:.1f} %: a far longer search added {gain} "
             f"on a sample of {summary['search_drops']} drops"
         )
+    elif config.solver.work and config.solver.method == "joint":
+        say("search gap     none: solver.work skips its measurement, and far moves with it")
     if config.channel.estimation_nmse and summary["solved"]:
         say(f"on the estimate  {summary['mean_estimated_sum_rate']:.2f} bit/s/Hz")
     counts = ", ".join(f"{count} {name}" for name, count in summary["status"].items())

@@ -11,10 +11,12 @@ from torchfsim.model.scenario.drops import default_drops
 from torchfsim.runs import inputs
 from torchfsim.runs.execution.cluster import Cluster
 from torchfsim.runs.execution.sizing import Load, chunk_size, even_chunks
-from torchfsim.runs.execution.task import Task, TaskOutput, init_for
+from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput, init_for
 from torchfsim.runs.storage.own_code import code_digests
 from torchfsim.solvers.portfolio import Preparation
 from torchfsim.solvers.solve import check_channels
+
+SETUP_DROPS = 1024  # the most that a shared design is fitted on
 
 
 class Computation:
@@ -51,8 +53,14 @@ class Computation:
         else:
             self.load = self.load.revised(config, drops, work)
         slots = cluster.slots if cluster else self.load.processes
-        self._fuse = self.load.fuses(config, slots)
+        self.fuse = self.load.fuses(config, slots)
         return config.run.chunk or even_chunks(size, drops, slots if uses_all_workers else 1)
+
+    @property
+    def fused(self) -> list[Config]:
+        """The settings, if this machine will run fused loops for them."""
+        prepares = self.config.solver.method == "joint" and self.config.run.compile != "never"
+        return [self.config] * ((self.fuse and self.load.on_cpu) or prepares)
 
     def tasks(self, config: Config, spans: Iterable[range], trace: bool = False) -> Iterator[Task]:
         """Yield a task for each span of drops. With ``trace``, that of drop 0 records its steps."""
@@ -62,7 +70,14 @@ class Computation:
             if self.channels is not None:  # a copy, or pickling would send all drops each time
                 part = self.channels[span.start - first : span.stop - first].copy()
             init, traced = init_for(self.init, span.start, span.stop), trace and not span.start
-            yield Task(config, span, part, init, shared, self._fuse, traced, self._batch_limit)
+            yield Task(config, span, part, init, shared, self.fuse, traced, self._batch_limit)
+
+    def setup_task(self, config: Config) -> SetupTask:
+        """Return the task of the set-up alone, with as many of the given drops as it may read."""
+        finite = self.channels.finite().nonzero()[:SETUP_DROPS, 0].tolist() if self.channels else []
+        stop = max([SETUP_DROPS, *(drop + 1 for drop in finite)])
+        channels = self.channels and self.channels[:stop].copy()
+        return SetupTask(config, channels, init_for(self.init, 0, stop))
 
     def receive(self, output: TaskOutput) -> None:
         """Repeat a task's warnings. If it ran out of memory, later tasks use its smaller batch."""

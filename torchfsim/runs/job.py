@@ -1,5 +1,6 @@
 """A run in a folder: finding what is left to solve, and saving the results."""
 
+import shutil
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -10,7 +11,7 @@ from filelock import BaseFileLock
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
-from torchfsim.files.disk import PARTIAL, lock_folder, read_json, write_text
+from torchfsim.files.disk import PARTIAL, atomic, lock_folder, read_json, write_text
 from torchfsim.files.formats.checkpoints import load_network
 from torchfsim.files.formats.config_files import flat_settings, to_toml
 from torchfsim.model.scenario.own_model import check_alike
@@ -18,7 +19,7 @@ from torchfsim.plugins.registry import objective_label
 from torchfsim.runs.computation import Computation
 from torchfsim.runs.execution.cluster import Cluster
 from torchfsim.runs.execution.sizing import check_preparation
-from torchfsim.runs.execution.task import Task, TaskOutput
+from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput
 from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.reporting.aggregator import Aggregator
 from torchfsim.runs.reporting.board import CONVERGENCE, open_board
@@ -26,7 +27,8 @@ from torchfsim.runs.reporting.report import describe_problem, write_report
 from torchfsim.runs.reporting.trace import Record
 from torchfsim.runs.storage import identity, legacy
 from torchfsim.runs.storage.store import MANIFEST, PORTFOLIO, VERSION, Store, from_arrays, to_arrays
-from torchfsim.solvers.preparation import find_portfolio, measure_effort, prepared
+from torchfsim.solvers.portfolio import Preparation
+from torchfsim.solvers.preparation import find_portfolio, measure_effort, needs_setup, prepared
 
 
 class Job:
@@ -108,14 +110,36 @@ class Job:
         if damaged := sum(store.path(span).exists() for span in self.missing):
             warn(f"{store.folder}: solving {damaged} damaged chunk{'s' * (damaged > 1)} again")
 
+    @property
+    def prepares_in_its_task(self) -> bool:
+        """Whether it is a sweep's point of one chunk, whose process can make its set-up too."""
+        elsewhere = self.computation.load.on_cpu or self._cluster is not None
+        return self._new_chunk >= self.store.drops and elsewhere and not self.uses_all_workers
+
+    @property
+    def is_new(self) -> bool:
+        return self.missing == set(self.store.spans()) and not self.store.calibration
+
+    def setup_task(self) -> SetupTask | None:
+        """Return a task that makes only the set-up, if that is still to do and is to be stored."""
+        config, done = self.store.config, self.store.portfolio() is not None
+        if self.prepares_in_its_task or done or not (self.is_new and needs_setup(config)):
+            return None
+        return self.computation.setup_task(config)
+
+    def store_setup(self, preparation: Preparation) -> None:
+        if preparation.portfolio is not None:
+            self.store.write_portfolio(preparation.portfolio)
+        self._adopt(preparation)
+
     def prepare(self) -> None:
-        """Read what all chunks share, or compute and store it. A new run is then cut again."""
+        """Read what all chunks share, or compute and store it."""
         store, spans, config = self.store, set(self.store.spans()), self.store.config
         channels, init = self.computation.channels, self.computation.init
-        portfolio, is_new = store.portfolio(), self.missing == spans and not store.calibration
+        portfolio = store.portfolio()
         if portfolio is None:
-            if is_new and len(spans) == 1 and not self.uses_all_workers:
-                return  # In a sweep of short runs this is most of the work, so the task does it.
+            if self.is_new and len(spans) == 1 and self.prepares_in_its_task:
+                return
             portfolio = find_portfolio(config, channels, init)
             if config.solver.shared and self.missing != spans:
                 warn(
@@ -125,13 +149,31 @@ class Job:
             if portfolio is not None:
                 store.write_portfolio(portfolio)
         calibration = store.calibration or measure_effort(config, channels, init, portfolio)
-        self.computation.preparation = prepared(config, channels, portfolio, calibration)
+        self._adopt(prepared(config, channels, portfolio, calibration))
+
+    def _adopt(self, preparation: Preparation) -> None:
+        """Store the measured work. A new run is then cut into chunks again."""
+        store, config, is_new = self.store, self.store.config, self.is_new
+        self.computation.preparation, calibration = preparation, preparation.calibration
         size = self.computation.size_chunks(self._cluster, self.uses_all_workers)
         if calibration != store.calibration:
             config = config.replace({"run.chunk": size} if is_new else {})
             self._update_manifest(config=config, calibration=calibration)
             write_text(store.folder / "config.toml", to_toml(config))
             self.missing = set(self.store.spans()) if is_new else self.missing
+
+    def copy_from(self, twin: Store) -> None:
+        """Take the results of a finished run that computes the same."""
+        self._update_manifest(calibration=twin.calibration, devices=twin.devices)
+        if portfolio := twin.portfolio():
+            self.store.write_portfolio(portfolio)
+        curves = twin.folder.glob(f"tensorboard/*{CONVERGENCE}")
+        for source in (*curves, *map(twin.path, twin.spans())):
+            target = self.store.folder / source.relative_to(twin.folder)
+            target.parent.mkdir(exist_ok=True)
+            with atomic(target) as scratch:
+                shutil.copyfile(source, scratch)
+        self.missing = set()
 
     def tasks(self) -> Iterator[Task]:
         spans = sorted(self.missing, key=lambda span: span.start)

@@ -10,19 +10,52 @@ from torchfsim.config import Config
 from torchfsim.errors import warn
 from torchfsim.files.disk import PathLike
 from torchfsim.runs.execution.cluster import Cluster, open_cluster
+from torchfsim.runs.execution.compiling import compiling_for
 from torchfsim.runs.execution.cores import Cores
-from torchfsim.runs.execution.task import Task, TaskOutput
+from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput
 from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.job import Job
+from torchfsim.runs.storage.identity import computed_by
 from torchfsim.runs.storage.own_code import own_changes_ignored
+from torchfsim.runs.storage.store import VERSION
 
 Progress = Callable[[float, int], None]  # drops done, and drops in all
+
+
+def prepare_jobs(jobs: Iterable[Job], workers: Cluster | Cores) -> None:
+    """Make and store the set-up of each job that lacks one, on all ``workers``."""
+    owners: dict[int, Job] = {}
+    begun: set[str] = set()
+
+    def tasks() -> Iterator[SetupTask]:
+        for job in jobs:
+            stack.callback(job.close)
+            job.open()
+            if (key := computed_by(job.store)) not in begun and (task := job.setup_task()):
+                owners[id(task)] = job
+                yield task
+            else:
+                job.close()
+            begun.add(key)
+
+    with contextlib.ExitStack() as stack:
+        for task, (preparation, messages) in workers.map(tasks(), SetupTask.solve):
+            for message in messages:
+                warn(message)
+            job = owners.pop(id(task))
+            job.store_setup(preparation)
+            job.close()
 
 
 def run_jobs(
     jobs: Iterable[Job], workers: Cluster | Cores, progress: Callable[[float], None], pictures: bool
 ) -> dict[Path, dict[str, Any]]:
-    """Finish each job, and return the summaries by folder. Only this process writes files."""
+    """Finish each job, and return the summaries by folder. Only this process writes files.
+
+    A new job that computes the same as an earlier one gets a copy of its results.
+    """
+    firsts: dict[str, Job] = {}
+    repeats: list[tuple[Job, Job]] = []
     summaries: dict[Path, dict[str, Any]] = {}
     owners: dict[int, Job] = {}
     done = 0
@@ -40,6 +73,10 @@ def run_jobs(
             stack.callback(job.close)
             job.open()
             advance(job, job.store.drops - sum(map(len, job.missing)))
+            first = firsts.setdefault(computed_by(job.store), job)
+            if first is not job and job.is_new and first.store.solved_by == (VERSION,):
+                repeats.append((job, first))
+                continue
             if job.missing:
                 workers.start()
                 job.prepare()
@@ -56,6 +93,9 @@ def run_jobs(
             job = owners.pop(id(task))
             job.save(task, output, pictures, writer)
             advance(job, len(task.span))
+        for job, first in repeats:
+            job.copy_from(first.store)
+            advance(job, job.store.drops)
     return summaries
 
 
@@ -89,7 +129,8 @@ def run(
         folder = None if out is None else Path(out).expanduser()
         job = Job(config, folder, cluster, uses_all_workers=True)
         report = progress or (lambda done, total: None)
-        with contextlib.nullcontext(cluster) if cluster else job.computation.load.cores() as pool:
+        own = contextlib.nullcontext(cluster) if cluster else job.computation.load.cores()
+        with compiling_for(job.computation.fused), own as pool:
             summaries = run_jobs([job], pool, lambda done: report(done, job.store.drops), True)
     summary = summaries[job.store.folder]
     for message in summary["warnings"]:

@@ -10,6 +10,7 @@ from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import draw_channels
 from torchfsim.model.scenario.own_model import ignores_seed, same
 from torchfsim.runs.computation import Computation
+from torchfsim.runs.execution.compiling import compiling_for
 from torchfsim.runs.execution.sizing import check_preparation
 from torchfsim.runs.execution.task import Task
 from torchfsim.runs.reporting.diagnostics import Diagnostics
@@ -63,7 +64,7 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
     check_preparation(config, None if given is None else len(drops))
     computation.size_chunks()  # refuses a drop that cannot fit
     parts = {}
-    with computation.load.cores() as cores:
+    with compiling_for(computation.fused), computation.load.cores() as cores:
         cores.start()
         computation.preparation = shared = prepare(config, given, computation.init, reported=False)
         size = computation.size_chunks()

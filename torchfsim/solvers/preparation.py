@@ -13,11 +13,19 @@ from torchfsim.model.mobility.layouts import start_layout
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import default_drops, draw_channels, estimate, with_far_feed
 from torchfsim.model.scenario.own_model import ignores_seed
+from torchfsim.plugins import registry
 from torchfsim.records import drop_count, take
 from torchfsim.search.budget import Budget
+from torchfsim.solvers import setup_cache
 from torchfsim.solvers.ao.loop import refit_obstacle
 from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.effort import calibrate, may_need_far_moves, moves, sample_size
+from torchfsim.solvers.joint.effort import (
+    Outcomes,
+    calibrate,
+    may_need_far_moves,
+    moves,
+    sample_size,
+)
 from torchfsim.solvers.joint.plan import least_work
 from torchfsim.solvers.joint.shared import fit_shared, training_drops
 from torchfsim.solvers.portfolio import Calibration, Portfolio, Preparation
@@ -54,12 +62,21 @@ def _alone(config: Config, task: str) -> Iterator[None]:
         raise RunError(f"{task} ran out of memory; reduce the atoms, users or waves") from None
 
 
+def needs_setup(config: Config) -> bool:
+    solver = config.solver
+    return solver.method == "joint" or solver.init == "search" or bool(solver.shared)
+
+
 def prepare(
-    config: Config, channels: Channels | None, init: Init, reported: bool = True
+    config: Config,
+    channels: Channels | None,
+    init: Init,
+    reported: bool = True,
+    outcomes: Outcomes | None = None,
 ) -> Preparation:
     """``channels`` are all the run's drops, or None if they are drawn."""
     portfolio = find_portfolio(config, channels, init)
-    calibration = measure_effort(config, channels, init, portfolio, reported)
+    calibration = measure_effort(config, channels, init, portfolio, reported, outcomes)
     return prepared(config, channels, portfolio, calibration)
 
 
@@ -88,14 +105,25 @@ def find_portfolio(config: Config, channels: Channels | None, init: Init) -> Por
     searching = for_the_search(config) if solver.init == "search" else config
     guided = init is None and not _feed_differs(config, channels) and layouts.applies(searching)
     searches = guided and searching.solver.method == "joint" and searching.solver.iterations != 0
-    with _alone(config, "the shared design" if solver.shared else "the layout search"):
-        if not solver.shared:
-            return layouts.search_layouts(searching) if searches else None
-        training, init = _training(config, channels, init)
-        shared = fit_shared(narrowed(training), init, guided)
+
+    def shared_design() -> Portfolio:
+        training, start = _training(config, channels, init)
+        shared = fit_shared(narrowed(training), start, guided)
         if searches and "T" in searching.solver.blocks and config.surface.layers > 1:
             return layouts.search_layouts(searching, shared.points)
         return shared
+
+    with _alone(config, "the shared design" if solver.shared else "the layout search"):
+        if not solver.shared:
+            return layouts.search_layouts(searching) if searches else None
+        if _settings_decide(config, channels, init):
+            return setup_cache.portfolio("shared", config, shared_design)
+        return shared_design()
+
+
+def _settings_decide(config: Config, channels: Channels | None, init: Init) -> bool:
+    """Whether no file and no code of the user's enters the set-up."""
+    return channels is None and init is None and not registry.plugins_for(config)
 
 
 def measure_effort(
@@ -104,24 +132,33 @@ def measure_effort(
     init: Init,
     portfolio: Portfolio | None,
     reported: bool = True,
+    outcomes: Outcomes | None = None,
 ) -> Calibration | None:
     """On the first valid drops. A fixed budget is measured only if the gap is ``reported``."""
     fixed = config.solver.iterations is not None
-    if config.solver.method != "joint" or (fixed and not (reported and config.solver.iterations)):
+    if config.solver.method != "joint" or config.solver.work:
         return None
-    with _alone(config, "measuring the effort"), torch.no_grad():
+    if fixed and not (reported and config.solver.iterations):
+        return None
+
+    def measure() -> Calibration | None:
         sample = _sample(config, channels, init, portfolio)
-        return sample and calibrate(*sample)
+        return sample and calibrate(*sample, {} if outcomes is None else outcomes)
+
+    with _alone(config, "measuring the effort"), torch.no_grad():
+        if _settings_decide(config, channels, init):
+            return setup_cache.calibration(config, portfolio, measure)
+        return measure()
 
 
 def _measure_far_start(
     config: Config, channels: Channels | None, portfolio: Portfolio | None
 ) -> Calibration | None:
-    if not moves(config):
+    if not moves(config) or config.solver.work:
         return None
     with _alone(config, "measuring the effort"), torch.no_grad():
         sample = _sample(config, channels, None, portfolio)
-        return calibrate(*sample) if sample and may_need_far_moves(sample[0]) else None
+        return calibrate(*sample, {}) if sample and may_need_far_moves(sample[0]) else None
 
 
 def _sample(

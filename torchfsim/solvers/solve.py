@@ -15,7 +15,7 @@ from torchfsim.plugins import registry
 from torchfsim.records import join, take
 from torchfsim.solvers.own_method import run_plugin_method
 from torchfsim.solvers.portfolio import Preparation
-from torchfsim.solvers.problem import Observer, Problem, State, Step
+from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Step
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.scoring import scored
 from torchfsim.solvers.simpler import as_optimised, idealised, realised, rescored
@@ -88,8 +88,9 @@ def solve_batch(
     init: Init = None,
     prepared: Preparation | None = None,
     observer: Observer | None = None,
+    outcome: Outcome | None = None,
 ) -> Result:
-    """Solve all of ``channels`` at once, on their device."""
+    """Solve all of ``channels`` at once, on their device. A known ``outcome`` is only scored."""
     prepared, finite = prepared or Preparation(), channels.finite()
     truth, known, seen = problems(config, channels, prepared)
     init = resolved(init, config, seen, finite)
@@ -97,6 +98,8 @@ def solve_batch(
         start = _start(known, init)
         outcome = run_plugin_method(plugin, known, seen, start, finite, observer)
         return scored(truth, known, outcome, finite)
+    if outcome and not prepared.one_design_each:
+        return _replayed(truth, _solved(truth, known, finite, init, None, outcome), observer)
     if not prepared.one_design_each:
         return _solved(truth, known, finite, init, observer)
 
@@ -110,8 +113,14 @@ def solve_batch(
     if len(groups) == 1:
         return parts[0]
     result = take(join(parts), torch.cat([rows for rows, _ in groups]).argsort())
-    if observer:  # It gets the whole batch at the end, since each group is only a part.
-        points, steps = geometry.to_points(config, result.positions), result.history.shape[1] - 1
+    return _replayed(truth, result, observer)
+
+
+def _replayed(truth: Problem, result: Result, observer: Observer | None) -> Result:
+    """Return ``result`` after showing its history to an observer that could not follow it."""
+    if observer:
+        points = geometry.to_points(truth.config, result.positions)
+        steps = result.history.shape[1] - 1
         for step, score in enumerate(truth.objective.unit.shown(result.history).unbind(1)):
             observer(Step(step, steps, score, points, result.phases))
     return result
@@ -123,12 +132,17 @@ def _start(problem: Problem, init: Init) -> State:
 
 
 def _solved(
-    truth: Problem, known: Problem, finite: Tensor, init: Init, observer: Observer | None
+    truth: Problem,
+    known: Problem,
+    finite: Tensor,
+    init: Init,
+    observer: Observer | None,
+    outcome: Outcome | None = None,
 ) -> Result:
     method = registry.load(registry.METHODS[truth.config.solver.method])
     optimised = as_optimised(known)
     problem = idealised(optimised)
-    outcome = method(problem, _start(problem, init), observer)
+    outcome = outcome or method(problem, _start(problem, init), observer)
     if problem is not optimised:
         outcome = realised(optimised, outcome)
     if optimised is not known:

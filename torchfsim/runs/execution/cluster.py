@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
@@ -18,8 +18,9 @@ from torchfsim.plugins import registry
 from torchfsim.runs.execution.allocator import reuse_freed_memory
 from torchfsim.runs.execution.machine import usable_cores
 from torchfsim.runs.execution.sizing import chunk_size
-from torchfsim.runs.execution.task import Task, TaskOutput
+from torchfsim.runs.execution.task import SetupTask, Task
 
+T = TypeVar("T", Task, SetupTask)
 HOST = "127.0.0.1"
 _ANY_PORT = f"{HOST}:0"
 MAX_WORKERS = 256
@@ -70,7 +71,7 @@ def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
     return specs
 
 
-def _run_task(task: Task) -> TaskOutput:
+def _run_task(task: Task | SetupTask) -> Any:
     reuse_freed_memory()
     registry.adopt(task.plugins)
     if threads := os.environ.get("TORCHFSIM_THREADS"):  # Dask starts its workers with one thread
@@ -97,15 +98,13 @@ class Cluster:
     def start(self) -> None:
         """Do nothing, since the workers are running already."""
 
-    def map(
-        self, tasks: Iterable[Task], _: Callable[[Task], TaskOutput]
-    ) -> Iterator[tuple[Task, TaskOutput]]:
+    def map(self, tasks: Iterable[T], _: Callable[[T], Any]) -> Iterator[tuple[T, Any]]:
         """Yield each task with its output as it finishes. Dask reruns those of a dead worker."""
         from distributed import wait
 
-        pending: dict[Any, Task] = {}
+        pending: dict[Any, T] = {}
 
-        def finished() -> tuple[Task, TaskOutput]:
+        def finished() -> tuple[T, Any]:
             future = next(iter(wait(list(pending), return_when="FIRST_COMPLETED").done))
             return pending.pop(future), future.result()
 

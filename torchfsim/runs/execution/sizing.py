@@ -15,6 +15,7 @@ from torchfsim.search.budget import EFFORTS, Budget
 from torchfsim.search.far_moves import PLACES
 from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.joint.shared import training_drops
+from torchfsim.solvers.preparation import needs_setup
 from torchfsim.solvers.problem import iteration_limit
 from torchfsim.solvers.robust import is_robust
 
@@ -26,6 +27,7 @@ _SPECTRUM_BYTES = 10  # times N³: the singular values of a hop, in such bytes
 # quarter. A GPU is taken to be this many times faster than a core.
 _WORTH_COMPILING, _GPU_SPEED = 300, 10
 _FEWEST_DROPS = 8  # in a chunk that is cut for a user's method, in case it is slow
+_SETUP_SECONDS = 2.0  # of a point of ``joint``, at the least
 _WORTH_LOOPS = 2  # seconds; a shorter run should not wait for Numba, even once
 
 
@@ -91,7 +93,10 @@ def _trying_places(config: Config) -> int:
 def _joint(config: Config, work: int | None) -> tuple[int, float]:
     """The bytes that a drop holds at most, and those that all its steps go through."""
     system, surface, solver, size = config.system, config.surface, config.solver, _Bytes.of(config)
-    budget, fields = Budget.of(work or EFFORTS[solver.effort].least_work), size.fields
+    budget, fields = (
+        Budget.of(work or solver.work or EFFORTS[solver.effort].least_work),
+        size.fields,
+    )
     if system.precoding != "digital" or "B" not in solver.blocks:  # the nulls' Jacobian and views
         fields += system.users**2 * (64 * surface.layers * surface.atoms + 200 * system.antennas)
     still = fields + size.kernels // 8  # a still layout keeps only its matrices
@@ -234,6 +239,12 @@ class Load:
             return load
         parts = -(-drops // chunk) if chunk else max(drops // _FEWEST_DROPS, 1)
         return replace(load, guessed=seconds, parts=parts)
+
+    @staticmethod
+    def of_setup(config: Config) -> "Load":
+        """Return that of a point's layout search and measured work, which many points share out."""
+        seconds = _SETUP_SECONDS / (1 + 3 * bool(config.solver.work)) * needs_setup(config)
+        return Load(seconds, bytes_per_drop(config), portable=_portable(config))
 
     def revised(self, config: Config, drops: int, work: int | None) -> "Load":
         """Once the ``work`` has been measured."""

@@ -1,7 +1,8 @@
 """One chunk's work, which any process on any machine can do."""
 
+import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -17,9 +18,10 @@ from torchfsim.records import take
 from torchfsim.runs.execution.sizing import drops_that_fit
 from torchfsim.runs.reporting.trace import Record, Tracer
 from torchfsim.search.budget import EFFORTS
+from torchfsim.solvers.joint.effort import Outcomes
 from torchfsim.solvers.portfolio import Preparation
 from torchfsim.solvers.preparation import prepare
-from torchfsim.solvers.problem import Observer
+from torchfsim.solvers.problem import Observer, Outcome
 from torchfsim.solvers.result import Result, joined
 from torchfsim.solvers.solve import solve_batch
 from torchfsim.solvers.starts.state import Design, Init
@@ -40,8 +42,45 @@ class TaskOutput:
     warnings: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Portable:
+    """Work that another process can do, with the user's code and default precision."""
+
+    plugins: dict[registry.Key, registry.Plugin] = field(default_factory=dict)
+    default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
+
+    @contextlib.contextmanager
+    def elsewhere(self) -> Iterator[list[str]]:
+        """Set this process up for it. The list then gets the warnings that it raised."""
+        registry.adopt(self.plugins)
+        torch.set_default_dtype(self.default_dtype)
+        messages: list[str] = []
+        with warnings.catch_warnings(record=True, action="always", category=FsimWarning) as caught:
+            yield messages
+        messages += [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]
+
+
 @dataclass(frozen=True)
-class Task:
+class SetupTask(Portable):
+    """What all chunks of a run share, made ahead of them."""
+
+    config: Config
+    channels: Channels | None
+    init: Init
+
+    def __post_init__(self) -> None:
+        self.plugins.update(registry.plugins_for(self.config))
+
+    def solve(self) -> tuple[Preparation, list[str]]:
+        return prepare(self.config, self.channels, self.init), []
+
+    def solve_remotely(self) -> tuple[Preparation, list[str]]:
+        with self.elsewhere() as messages:
+            return self.solve()[0], messages
+
+
+@dataclass(frozen=True)
+class Task(Portable):
     config: Config
     span: range
     channels: Channels | None  # None if they are to be drawn
@@ -50,8 +89,7 @@ class Task:
     fuse: bool = False
     traced: bool = False
     batch_limit: int | None = None  # the most drops to solve at once
-    plugins: dict[registry.Key, registry.Plugin] = field(default_factory=dict)  # users' code
-    default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)  # of users' code
+    outcome: Outcome | None = None  # of the method, if the set-up has found it
 
     def __post_init__(self) -> None:
         self.plugins.update(registry.plugins_for(self.config))
@@ -59,8 +97,13 @@ class Task:
     def solve(self, on_record: Callable[[Record], None] | None = None) -> TaskOutput:
         """Solve the chunk on ``run.device``, where the result stays."""
         if self.preparation is None:
-            made = prepare(self.config, self.channels, self.init)
-            return replace(replace(self, preparation=made).solve(on_record), preparation=made)
+            outcomes: Outcomes = {}
+            made = prepare(self.config, self.channels, self.init, outcomes=outcomes)
+            outcome = (
+                outcomes.get((made.work or 0, made.far_moves)) if self._is_sample(made) else None
+            )
+            prepared = replace(self, preparation=made, outcome=outcome)
+            return replace(prepared.solve(on_record), preparation=made)
         device, span = resolve_device(self.config.run.device), self.span
         if self.channels is None:
             channels = draw_channels(self.config, len(span), first=span.start, device=device)
@@ -74,13 +117,20 @@ class Task:
         modelled = channels if self.config.channel.is_modelled else None
         return TaskOutput(result, device_name(device), records, limit, modelled)
 
+    def _is_sample(self, made: Preparation) -> bool:
+        """Whether measuring the work has solved this very chunk, with the same arithmetic."""
+        solver, on_cpu = self.config.solver, resolve_device(self.config.run.device).type == "cpu"
+        same = (
+            solver.iterations is None and solver.init != "search" and torch.get_num_threads() == 1
+        )
+        return (
+            on_cpu and same and bool(made.calibration and made.calibration.drops == len(self.span))
+        )
+
     def solve_remotely(self) -> TaskOutput:
         """Solve the chunk for another process: the output is on the CPU, with the warnings."""
-        registry.adopt(self.plugins)
-        torch.set_default_dtype(self.default_dtype)
-        with warnings.catch_warnings(record=True, action="always", category=FsimWarning) as caught:
+        with self.elsewhere() as ours:
             output = self.solve()
-        ours = [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]
         channels = output.channels and output.channels.to("cpu")
         return replace(output, result=output.result.to("cpu"), warnings=ours, channels=channels)
 
@@ -100,7 +150,10 @@ class Task:
             part = channels if whole else channels[done:stop]
             init = self.init if whole else init_for(self.init, done, stop)
             try:
-                parts.append(solve_batch(self.config, part, init, self.preparation, observer))
+                known = self.outcome if whole else None
+                parts.append(
+                    solve_batch(self.config, part, init, self.preparation, observer, known)
+                )
                 done, observer = stop, None
             except (RuntimeError, MemoryError) as error:
                 if not is_out_of_memory(error):

@@ -107,7 +107,7 @@ def write_report(store: Store, totals: Aggregator, seconds: float, problem: Summ
         "search_gap": store.search and store.search.gap,
         "search_gain": store.search and store.search.gain,
         "search_drops": store.search and store.search.drops,
-        "work": store.search and store.search.work,
+        "work": store.search.work if store.search else config.solver.work,
         "far_moves": store.search and store.search.far_moves,
         "outage_share": statuses[Status.OUTAGE] / max(completed, 1),
         "missed_target_share": statuses[Status.MISSED_TARGET] / max(completed, 1),

@@ -54,6 +54,15 @@ def _identity(store: Store) -> dict[str, Any]:
     return {k: v for k, v in settings.items() if k not in (*_INCIDENTAL, *unused)} | inputs
 
 
+def computed_by(store: Store) -> str:
+    """Return a key that is the same for runs with the same results."""
+    identity, solver = _identity(store) | store.code, store.config.solver
+    if solver.method == "joint":  # It moves its blocks together.
+        identity["solver.order"] = sorted(solver.order)
+    run = store.config.run
+    return to_json([identity, run.device, run.compile])
+
+
 def _named_folder(store: Store) -> Path:
     identity = _identity(store) | {f"the code of {key}": x for key, x in store.code.items()}
     changed = [

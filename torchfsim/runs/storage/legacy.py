@@ -44,6 +44,7 @@ ADDED_SETTINGS = (
     "channel.user_positions_m",
     "channel.listener_bearings_deg",
     "channel.listener_distance_m",
+    "solver.work",
 )
 
 

@@ -28,6 +28,7 @@ from torchfsim.plugins import registry
 from torchfsim.randomness import uniform
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.search.stages import ProjectedAdam, StepSizes
+from torchfsim.solvers import setup_cache
 from torchfsim.solvers.joint.designs import Designs
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
@@ -112,7 +113,7 @@ def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
 
 @functools.lru_cache(maxsize=64)  # a sweep over the power, say, searches once
 def _remembered(config: Config) -> Portfolio:
-    return _search(config, start_layout(config))
+    return setup_cache.portfolio("layouts", config, lambda: _search(config, start_layout(config)))
 
 
 def stream_choices(config: Config) -> list[int]:

@@ -52,11 +52,11 @@ def link_of(problem: Problem, precoder: Tensor) -> Link:
 
 
 def least_work(config: Config, portfolio: Portfolio | None) -> int:
-    """Return the work at which its measurement begins."""
+    """Return the work that is set, or else that at which its measurement begins."""
     solver, effort = config.solver, EFFORTS[config.solver.effort]
     guided = solver.init != "random" or (portfolio is not None and portfolio.designs > 0)
     moves = "P" in solver.blocks and config.surface.mobility != "fixed"
-    return effort.least_work if guided or moves else effort.unguided_work
+    return solver.work or (effort.least_work if guided or moves else effort.unguided_work)
 
 
 def plan_for(problem: Problem, precoder: Tensor) -> SearchPlan:

@@ -7,14 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from torchfsim.caller import usual_modes
+from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, lock_folder, write_text
 from torchfsim.runs.execution.cluster import Cluster, open_cluster
+from torchfsim.runs.execution.compiling import compiling_for
 from torchfsim.runs.execution.sizing import Load
 from torchfsim.runs.job import Job
-from torchfsim.runs.runner import Progress, run_jobs
+from torchfsim.runs.runner import Progress, prepare_jobs, run_jobs
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import own_changes_ignored
+from torchfsim.solvers.preparation import needs_setup
 from torchfsim.solvers.result import passivity_warning
 from torchfsim.studies.sweeps.sweep_file import Sweep, SweepPoint, at_point, read_sweep
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST, manifest_text, read_manifest
@@ -61,6 +64,10 @@ def _warn_of_points(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> N
                 gains.append(gain)
             else:
                 warn(f"{point_folder}: {message}")
+    if drafts := sum(
+        p.config.solver.method == "joint" and bool(p.config.solver.work) for p in study.points
+    ):
+        warn(f"{study.folder}: {drafts} points set solver.work, so they have no search gap")
     if gains:
         warn(
             f"{study.folder}: at {len(gains)} of {len(study.points)} points, ringed in the figure, "
@@ -77,28 +84,44 @@ def run_studies(
     when_checked: Callable[[], None] | None = None,
 ) -> list[tuple[list[PointResult], list[dict[str, Any]]]]:
     """Check every point of every study, and only then solve them. Returns data and summary rows."""
-    from torchfsim.studies.plots.figures import check_figure, sweep_figure
-    from torchfsim.studies.plots.style import both_formats, save
 
-    for study in studies:
-        check_figure(study.sweep)
+    def all_jobs() -> Iterator[Job]:
+        return (job for study in studies for job in study.jobs(cluster))
+
     manifests = [study.manifest() for study in studies]
-    stores, load = [], Load()
-    for job in (job for study in studies for job in study.jobs(cluster)):
+    stores, load, setups, ahead = [], Load(), Load(), 0
+    fused: list[Config] = []
+    for job in all_jobs():
         stores.append(job.store)
-        load += job.computation.load
+        load, fused = load + job.computation.load, fused + job.computation.fused
+        setups += Load.of_setup(job.store.config)
+        ahead += needs_setup(job.store.config) and not job.prepares_in_its_task
     legacy.check_comparable(stores)
     total = sum(store.drops for store in stores)
-    if when_checked:
-        when_checked()
-    with contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack, contextlib.ExitStack() as preparing:
+        stack.enter_context(compiling_for(fused))
+        # A GPU has one process, and only its set-up all cores.
+        own, both = (stack, load + setups) if load.on_cpu else (preparing, setups)
+        workers = cluster or own.enter_context(both.cores())
+        if not all((store.folder / "summary.json").exists() for store in stores):
+            workers.start()  # They load PyTorch while this process loads Matplotlib.
+        from torchfsim.studies.plots.figures import check_figure, sweep_figure
+        from torchfsim.studies.plots.style import both_formats, save
+
+        for study in studies:
+            check_figure(study.sweep)
+        if when_checked:
+            when_checked()
         for study, manifest in zip(studies, manifests, strict=True):
             stack.callback(lock_folder(study.folder, MANIFEST, "sweep").release)
             write_text(study.folder / MANIFEST, manifest)
-        workers = cluster or stack.enter_context(load.cores())
+        if ahead > 1:
+            prepare_jobs(all_jobs(), workers)
+        if not (cluster or load.on_cpu):
+            preparing.close()
+            workers = stack.enter_context(load.cores())
         report = progress or (lambda done, total: None)
-        jobs = (job for study in studies for job in study.jobs(cluster))
-        summaries = run_jobs(jobs, workers, lambda done: report(done, total), False)
+        summaries = run_jobs(all_jobs(), workers, lambda done: report(done, total), False)
 
         tables = []
         for study in studies:

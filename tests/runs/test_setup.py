@@ -1,0 +1,139 @@
+"""A run's set-up: kept on disk, made ahead of the solving, made once, or skipped."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from truth import small
+
+import torchfsim as fs
+from torchfsim import disk_cache
+from torchfsim.runs.execution import sizing, task
+from torchfsim.solvers import preparation, setup_cache, solve
+from torchfsim.solvers.joint import effort, layouts
+
+
+@pytest.fixture
+def counted(monkeypatch):
+    """``counted(module, name)`` gives the list of that function's calls."""
+
+    def watch(module, name):
+        calls, function = [], getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *a, **k: calls.append(a) or function(*a, **k))
+        return calls
+
+    return watch
+
+
+def sweep(grid, out, **settings):
+    base = {"surface.columns": 3, "surface.rows": 3, "surface.layers": 2, "run.drops": 4}
+    Path("sweep.toml").write_text(f"[grid]\n{grid}")
+    rows = fs.sweep("sweep.toml", out, base | {"solver.method": "joint"} | settings)
+    return [fs.load_run(Path(out, row["folder"]))[1] for row in rows]
+
+
+def test_the_setup_is_read_from_disk_until_what_it_depends_on_changes(
+    own_cache, counted, monkeypatch
+):
+    monkeypatch.setattr(layouts, "_remembered", layouts._remembered.__wrapped__)
+    searches, measurements = counted(layouts, "_search"), counted(preparation, "calibrate")
+    first = fs.solve(small())
+    for change, counts in (
+        ({"run.drops": 5}, (1, 1)),
+        ({"system.power_dbm": 3}, (1, 2)),
+        ({"surface.width_m": 0.1}, (2, 3)),
+        ({"run.seed": 1}, (3, 4)),
+        ({"run.compile": "never"}, (4, 5)),
+    ):
+        fs.solve(small().replace(change))
+        assert (len(searches), len(measurements)) == counts
+    fs.solve(small(), fs.draw_channels(small(), seed=9))
+    assert (len(searches), len(measurements)) == (4, 6)
+    assert torch.equal(fs.solve(small()).phases, first.phases)
+    for path in own_cache.glob("*.setup"):
+        path.write_bytes(path.read_bytes()[:-1])
+    assert torch.equal(fs.solve(small()).phases, first.phases) and len(searches) == 5
+
+
+def test_the_cache_drops_what_was_used_longest_ago(own_cache, monkeypatch):
+    monkeypatch.setattr(setup_cache, "MOST_BYTES", 3 * 2**15 + 200)
+    for age, name in enumerate("abc"):
+        disk_cache.write(f"{name}.setup", bytes(2**15))
+        os.utime(own_cache / f"{name}.setup", (age, age))
+    disk_cache.read("a.setup")
+    setup_cache._kept(small(), b"", lambda: bytes(2**15))
+    kept = {path.stem for path in own_cache.glob("*.setup")}
+    assert len(kept) == 3 and {"a", "c"} < kept
+
+
+def test_a_given_work_is_not_measured_and_the_output_says_so(cli, counted):
+    measurements = counted(preparation, "calibrate")
+    flags = ["--surface.columns", 3, "--surface.rows", 3, "--solver.method", "joint", "--drops", 2]
+    for work in (2, 8):
+        code, out, _ = cli("solve", *flags, "--solver.work", work, "--out", work)
+        summary = json.loads(Path(f"{work}/summary.json").read_text())
+        assert code == 0 and "search gap     none" in out and not measurements
+        assert (summary["work"], summary["search_gap"]) == (work, None)
+    assert fs.load_run("2")[1].history.shape[1] < fs.load_run("8")[1].history.shape[1]
+    with pytest.warns(fs.FsimWarning, match="no search gap"):
+        sweep("system.power_dbm = [0]", "sweep", **{"solver.work": 2})
+
+
+def test_a_point_that_recurs_is_solved_once(counted):
+    solves = counted(task, "solve_batch")
+    first, same, other = sweep('solver.order = ["PBT", "TBP", "BT"]', "out")
+    assert len(solves) == 2 and torch.equal(first.phases, same.phases)
+    assert not torch.equal(first.phases, other.phases)
+    assert len(list(Path("out").glob("points/*/tensorboard/*convergence"))) == 3
+
+
+def test_a_point_that_is_its_own_sample_is_not_solved_again(counted, monkeypatch):
+    monkeypatch.setattr(preparation, "calibrate", effort.calibrate)
+    for name, value in {"_SAMPLE": 4, "_REFERENCE_WORK": 16}.items():
+        monkeypatch.setattr(effort, name, value)
+    solves, grid = counted(solve, "_start"), 'surface.mobility = ["fixed"]'
+    (reused,) = sweep(grid, "reused")
+    assert not solves
+    monkeypatch.setattr(task.Task, "_is_sample", lambda *_: False)
+    (again,) = sweep(grid, "again")
+    assert len(solves) == 1 and torch.equal(again.history, reused.history)
+    assert torch.equal(again.phases, reused.phases)
+
+
+@pytest.mark.full_preparation
+def test_points_are_prepared_ahead_and_alike_on_any_number_of_processes(counted, monkeypatch):
+    grid, results = "system.power_dbm = [0, 10, 20]", []
+    settings = {"run.chunk": 2, "surface.mobility": "fixed", "surface.layers": 1}
+    for processes in (1, 2):
+        monkeypatch.setattr(sizing.Load, "processes", processes)
+        events = counted(task, "prepare")
+        monkeypatch.setattr(
+            task, "solve_batch", lambda *a, f=task.solve_batch, e=events: e.append(0) or f(*a)
+        )
+        results.append(sweep(grid, str(processes), **settings))
+        assert processes > 1 or [bool(event) for event in events] == [True] * 3 + [False] * 6
+    assert all(torch.equal(one.phases, two.phases) for one, two in zip(*results, strict=True))
+
+
+def test_a_first_run_says_that_it_compiles_and_a_helper_shares_that(tmp_path):
+    pytest.importorskip("numba")
+    code = """if True:
+        import logging, sys, time
+        from torchfsim import disk_cache
+        from torchfsim.kernels import calls, loop
+        logging.basicConfig(level=logging.INFO)
+        with loop.compiling_ahead(["hop.diffraction/32", "hop.diffraction/64"], 1):
+            for _ in range(1200):
+                if len(list(disk_cache.folders()[0].glob("*.loop"))) == 2:
+                    sys.exit("numba" in sys.modules)
+                time.sleep(0.1)
+        sys.exit("nothing was compiled")"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0 and "compiling" in done.stderr, done.stderr

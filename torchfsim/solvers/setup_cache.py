@@ -1,0 +1,67 @@
+"""Keeping layout searches, shared designs and measured work on disk, between runs."""
+
+import functools
+import json
+import platform
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+
+import safetensors.torch
+import torch
+
+from torchfsim import disk_cache
+from torchfsim.config import Config
+from torchfsim.kernels.loop import can_fuse
+from torchfsim.search.effort import Calibration
+from torchfsim.solvers.portfolio import Portfolio
+
+MOST_BYTES = 2**26
+_UNUSED = {"run": {"drops", "chunk", "device"}}  # by a set-up on drawn drops
+
+
+@functools.cache
+def _program() -> bytes:
+    """Return a digest of the code and the machine, whose rounding can change a search."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    machine = platform.system(), platform.machine(), torch.backends.cpu.get_cpu_capability()
+    return disk_cache.digest(b"".join(sources) + repr((torch.__version__, machine)).encode())
+
+
+def _kept(config: Config, inputs: bytes, compute: Callable[[], bytes]) -> bytes:
+    loops = b""
+    if can_fuse():
+        from torchfsim.kernels.cache import fingerprint
+
+        loops = fingerprint()
+    settings = json.dumps(config.model_dump(exclude=_UNUSED)).encode()
+    name = f"{disk_cache.digest(_program() + loops + settings + inputs).hex()[:32]}.setup"
+    if (data := disk_cache.read(name)) is None:
+        data = compute()
+        # A loop that failed on the way has changed the rounding.
+        if bool(loops) == can_fuse() and (folder := disk_cache.write(name, data)):
+            disk_cache.trim(folder, "*.setup", MOST_BYTES)
+    return data
+
+
+def _as_bytes(portfolio: Portfolio | None) -> bytes:
+    tensors = portfolio.tensors() if portfolio else {}
+    return safetensors.torch.save({name: x.contiguous() for name, x in tensors.items()})
+
+
+def portfolio(kind: str, config: Config, compute: Callable[[], Portfolio]) -> Portfolio:
+    """Return what ``compute`` gives, which must depend on nothing but the ``config``."""
+    data = _kept(config, kind.encode(), lambda: _as_bytes(compute()))
+    return Portfolio(**safetensors.torch.load(data))
+
+
+def calibration(
+    config: Config, designs: Portfolio | None, compute: Callable[[], Calibration | None]
+) -> Calibration | None:
+    """Likewise, for a measurement that depends on the ``designs`` too."""
+
+    def as_json() -> bytes:
+        return json.dumps((found := compute()) and asdict(found)).encode()
+
+    fields = json.loads(_kept(config, _as_bytes(designs), as_json))
+    return fields and Calibration(**fields)
