@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from torchfsim.functions.maximising import Maximum as Maximum
     from torchfsim.functions.maximising import maximise as maximise
     from torchfsim.model.building import effective_channel as effective_channel
+    from torchfsim.model.knowledge.pilots import Pilots as Pilots
     from torchfsim.model.mobility.layouts import project as project
     from torchfsim.model.rates import sinr as sinr
     from torchfsim.model.rates import sum_rate as sum_rate
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from torchfsim.objectives.whole_link import WholeLink as WholeLink
     from torchfsim.plugins.options import Option as Option
     from torchfsim.plugins.registering import register_channel_model as register_channel_model
+    from torchfsim.plugins.registering import register_estimator as register_estimator
     from torchfsim.plugins.registering import register_method as register_method
     from torchfsim.plugins.registering import register_objective as register_objective
     from torchfsim.plugins.registering import register_start as register_start
@@ -86,6 +88,8 @@ _HOMES = {
     "maximise": "functions.maximising",
     "Maximum": "functions.maximising",
     "transfer": "model.transfer",
+    "Pilots": "model.knowledge.pilots",
+    "register_estimator": "plugins.registering",
 }
 __all__ = [*_HOMES, "nn", "sets"]
 

@@ -90,6 +90,9 @@ class System(Section):
     precoding: Annotated[str, one_of(["digital", "per-antenna"])] = setting(
         "digital", "digital, or per-antenna: stream k on antenna k, with only its power free"
     )
+    precoder_csi: Annotated[str, one_of(["predicted", "measured"])] = setting(
+        "predicted", "The precoder is for the predicted H, or for one measured through the stack"
+    )
     sinr_target_db: float | None = setting(
         None, "Each user's SINR under min-power", ge=-100, le=150
     )
@@ -149,6 +152,13 @@ class Surface(Section):
     port_pitch_wavelengths: float = setting(0.5, "Lattice pitch under ports", ge=1e-3, le=1e3)
     flex_range_wavelengths: float = setting(1.0, "Travel along y under flexible", gt=0, le=1e3)
     position_step_m: float = setting(0.0, "Position resolution; 0 is continuous", ge=0, le=1e3)
+    max_travel_m: float | None = setting(
+        None, "How far an atom may go along each axis from where it rests", ge=0, le=1e3
+    )
+    phase_error_deg: float = setting(0.0, "Standard deviation of each phase's error", ge=0, le=180)
+    position_error_m: float = setting(
+        0.0, "Standard deviation of each atom's error, along x and along z", ge=0, le=1e3
+    )
     insertion_loss_db: float = setting(0.0, "Power lost in each layer", ge=0, le=30)
     atom_power_mw: float = setting(
         0.0, "Static power of each atom, for energy-efficiency", ge=0, le=1e9
@@ -210,6 +220,16 @@ class Channel(Section):
     estimation_nmse: float = setting(
         0.0, "Channel-estimation error power over channel power, linear", ge=0, le=100
     )
+    pilot_patterns: int = setting(
+        0, "Patterns of the stack that sound the channel; with 0 it is known", ge=0, le=4096
+    )
+    pilot_power_dbm: float = setting(20.0, "Each user's pilot power", ge=-200, le=200)
+    estimator: Annotated[str, AfterValidator(partial(known_name, "estimator"))] = setting(
+        "sparse", "For those pilots: sparse, isotropic, or the name of an estimator of your own"
+    )
+    coherence_symbols: int | None = setting(
+        None, "Symbols for which a drop lasts; if set, rates are net of the pilots", ge=1, le=10**12
+    )
 
     @property
     def is_modelled(self) -> bool:
@@ -226,6 +246,9 @@ class Solver(Section):
     )
     csi: Annotated[str, one_of(["trusted", "robust"])] = setting(
         "trusted", "With estimation error: take the estimate as trusted, or be robust"
+    )
+    rate_margin: float = setting(
+        0.0, "Designs aim this much above system.min_rate, and are judged without it", ge=0, le=1000
     )
     order: str = setting("PBT", "Blocks to optimise: P positions, B beamforming, T phases")
     shared: str | None = setting(
@@ -430,6 +453,34 @@ class Config(Section):
     def listeners(self) -> int:
         """The number of listeners that are drawn, E."""
         return len(self.channel.listener_bearings_deg or ()) or self.system.listeners
+
+    @property
+    def pilot_symbols(self) -> int:
+        """The symbols of all pilots: one for each user's antenna, in each measurement of H."""
+        measurements = self.channel.pilot_patterns + (self.system.precoder_csi == "measured")
+        return measurements * self.system.users * self.system.user_antennas
+
+    @property
+    def data_share(self) -> float:
+        """The share of the symbols that the pilots leave for data."""
+        symbols = self.channel.coherence_symbols
+        return 1 - self.pilot_symbols / symbols if symbols else 1.0
+
+    @model_validator(mode="after")
+    def _check_pilots_and_errors(self) -> Self:
+        channel, surface = self.channel, self.surface
+        if self.data_share <= 0:
+            raise ValueError(
+                f"the pilots take {self.pilot_symbols} symbols, which leaves none of "
+                f"channel.coherence_symbols = {channel.coherence_symbols} for data"
+            )
+        spacing = surface.min_spacing_wavelengths * self.system.wavelength_m
+        if surface.position_error_m > spacing / 2:
+            raise ValueError(
+                f"surface.position_error_m = {surface.position_error_m} is more than half the "
+                f"least spacing of {spacing:.3g} m, so atoms would collide; is it in metres?"
+            )
+        return self
 
     @model_validator(mode="after")
     def _check_solver(self) -> Self:

@@ -52,7 +52,7 @@ class Phases(Set):
         super().__init__(*shape)
         if not isinstance(bits, numbers.Integral) or not 0 <= bits <= 16:
             raise InputError(f"bits must be a whole number from 0 to 16, not {bits!r}")
-        self.bits = int(bits)
+        self.bits: int = int(bits)
 
     def value(self, free: Tensor) -> Tensor:
         return free

@@ -16,7 +16,7 @@ from torchfsim.model.bounds.spectra import singular_values
 from torchfsim.model.elements import Variables
 from torchfsim.model.elements.diffraction import diffraction
 from torchfsim.model.paper_chain import PaperChain
-from torchfsim.model.scenario.channels import BY_SUBCARRIER, Channels
+from torchfsim.model.scenario.channels import ESTIMATED_BY_SUBCARRIER, Channels
 from torchfsim.model.scenario.subcarriers import Grid
 from torchfsim.model.stack import PhaseGradient, Stack
 from torchfsim.model.system import System
@@ -141,7 +141,9 @@ class Band:
             )
 
         arrays = channels.tensors().items()
-        rows = {name: each(x, name in BY_SUBCARRIER and x.dim() == 4) for name, x in arrays}
+        rows = {
+            name: each(x, name in ESTIMATED_BY_SUBCARRIER and x.dim() == 4) for name, x in arrays
+        }
         if "delays" in rows:
             cycles = self.grid.carrier_hz * offset * rows.pop("delays")[:, None]
             rows["gains"] = rows["gains"] * phasor(-TURN * cycles)

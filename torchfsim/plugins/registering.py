@@ -95,3 +95,20 @@ def register_start(name: str, function: Callable[..., Any], *, options: Declared
         options: As for ``register_method``.
     """
     register("start", name, Plugin(function, options=declared(options)))
+
+
+def register_estimator(
+    name: str, function: Callable[..., Any], *, options: Declared = None
+) -> None:
+    """Make your own channel estimator available as ``channel.estimator = name``.
+
+    It runs if ``channel.pilot_patterns`` is above 0, and its error is reported like that of ours.
+
+    Args:
+        name: Letters, digits, dots and hyphens. Registering it again replaces the function.
+        function: ``function(config, pilots)`` returns the users' ``Channels`` for the ``Pilots`` of
+            B drops: paths, ``user_channel`` or ``direct``, without the insertion loss. With
+            subcarriers, ``gains`` may be [B, F, K, P]. Atoms can move only under paths.
+        options: As for ``register_method``.
+    """
+    register("estimator", name, Plugin(function, options=declared(options)))

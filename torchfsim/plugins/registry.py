@@ -1,4 +1,4 @@
-"""Built-in and user-registered methods, objectives, models and starts, by name.
+"""Built-in and user-registered methods, objectives, models, starts and estimators, by name.
 
 A name in the settings never causes an import. The built-in ones are in the tables here, and all
 installed entry points are loaded when a solve begins, or when an option is unknown.
@@ -47,6 +47,7 @@ OBJECTIVES = {
     "illumination": ("Illumination", "dBm", "objectives.illumination:Illumination"),
 }
 
+ESTIMATORS = {name: f"model.knowledge.estimators:{name}" for name in ("sparse", "isotropic")}
 ATOMS = ("aperture", "dipole")
 _ARCHITECTURES = ["whole", "regions", "partial", "grouped", "patch", "horizontal", "vertical"]
 _ARCHITECTURES += ["ports", "flexible", "fixed"]
@@ -70,6 +71,7 @@ CHOSEN_BY = {
     "objective": "solver.objective",
     "channel model": "channel.model",
     "start": "solver.init",
+    "estimator": "channel.estimator",
 }
 Key = tuple[str, str]  # a kind and a name
 _BUILT_IN: dict[str, Any] = {
@@ -77,6 +79,7 @@ _BUILT_IN: dict[str, Any] = {
     "objective": OBJECTIVES,
     "channel model": ("rician",),
     "start": ("random", "learned", "search"),
+    "estimator": ESTIMATORS,
 }
 _NAME = re.compile(r"[a-z0-9][a-z0-9.-]{0,39}")
 _PLUGINS: dict[Key, Plugin] = {}

@@ -37,6 +37,8 @@ LISTENER_ARRAY = {
 }
 # These may have an axis F of subcarriers, after that of the drops.
 BY_SUBCARRIER = ("user_channel", "feed", "direct", "listener_channel", "listener_direct")
+# An estimate from pilots knows no delays, so it has gains for each subcarrier too.
+ESTIMATED_BY_SUBCARRIER = (*BY_SUBCARRIER, "gains")
 
 
 def axis_sizes(config: Config) -> dict[str, int]:
@@ -203,7 +205,7 @@ class Channels(Batch):
         sizes = axis_sizes(config) | {"F": system.subcarriers}
         sizes |= {"E": config.listeners} if config.listeners else {}
         for name, value in self.tensors().items():
-            has_band = name in BY_SUBCARRIER and value.dim() == 4
+            has_band = name in ESTIMATED_BY_SUBCARRIER and value.dim() == 4
             banded = has_band and system.subcarriers > 1
             axes = "F" * banded + AXES[name]
             for axis, size in zip(axes, value.shape[1:], strict=False):

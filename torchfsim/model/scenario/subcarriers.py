@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfsim.algebra import power
 from torchfsim.config import Config
-from torchfsim.model.scenario.channels import BY_SUBCARRIER, Channels
+from torchfsim.model.scenario.channels import ESTIMATED_BY_SUBCARRIER, Channels
 
 _UNUSED = 1e-12  # a subcarrier with less than this share of the strongest one's power
 
@@ -58,7 +58,7 @@ def at_carrier(config: Config, channels: Channels) -> Channels:
     """
     narrow = {}
     for name, value in channels.tensors().items():
-        if name in BY_SUBCARRIER and value.dim() == 4:
+        if name in ESTIMATED_BY_SUBCARRIER and value.dim() == 4:
             powers = power(value).sum(3)
             powers = powers.sum(2, keepdim=True) if name == "feed" else powers
             chosen = nearest_used(config, channels, powers)

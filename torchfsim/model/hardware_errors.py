@@ -1,0 +1,39 @@
+"""How far the hardware is from what it was commanded to do."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfsim.config import Config
+from torchfsim.randomness import complex_normal
+
+
+def phase_errors(config: Config, index: Tensor) -> Tensor | None:
+    """Return the Gaussian errors [B, L, N] of the drops ``index``, in radians, if there are any."""
+    surface = config.surface
+    if not surface.phase_error_deg:
+        return None
+    drawn = complex_normal(config.run.seed, "phase errors", index, surface.layers, surface.atoms)
+    return math.sqrt(2) * math.radians(surface.phase_error_deg) * drawn.real
+
+
+def position_errors(config: Config, index: Tensor) -> Tensor | None:
+    """Likewise [B, L, N, 3], in metres. They are along x and z."""
+    surface = config.surface
+    if not surface.position_error_m:
+        return None
+    drawn = complex_normal(config.run.seed, "position errors", index, surface.layers, surface.atoms)
+    along = torch.stack([drawn.real, torch.zeros_like(drawn.real), drawn.imag], -1)
+    return math.sqrt(2) * surface.position_error_m * along
+
+
+def as_built(
+    config: Config, index: Tensor, points: Tensor, phases: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the points and the phases that the hardware sets, for those that were commanded."""
+    if (errors := position_errors(config, index)) is not None:
+        points = points + errors / config.system.wavelength_m
+    if (errors := phase_errors(config, index)) is not None:
+        phases = phases + errors
+    return points, phases

@@ -1,0 +1,1 @@
+"""What the base station learns of its channels from pilots."""
