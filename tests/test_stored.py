@@ -185,6 +185,18 @@ def test_a_stored_export_of_format_2_with_every_feature_scores_as_it_did():
     np.testing.assert_allclose(heard[1, 2], stated.channel(stored, 1, 2, listeners=True))
 
 
+@pytest.mark.filterwarnings("error::torchfsim.FsimWarning")
+def test_a_stored_export_of_format_3_scores_with_its_own_errors_and_net_of_its_pilots():
+    config = fs.Config(
+        system={"users": 2, "antennas": 2, "precoder_csi": "measured"},
+        surface={"layers": 2, "columns": 3, "rows": 3, "max_travel_m": 0.001},
+        channel={"pilot_patterns": 5, "coherence_symbols": 100},
+    )
+    found = fs.evaluate(config, STORED / "export-3.npz")
+    assert np.load(STORED / "export-3.npz")["torchfsim_format"] == 3 and not found.violations
+    assert found.sum_rate.tolist() == pytest.approx([24.840338174902087, 23.878313849650908])
+
+
 def test_an_unfinished_run_of_format_3_resumes_with_its_layouts_and_its_work(cli):
     shutil.copytree(STORED / "unfinished-run-3", "run")
     before = chunk_bytes("run")

@@ -39,11 +39,11 @@ class Stack(torch.nn.Module):
 
     def __init__(self, config: Config | None = None) -> None:
         super().__init__()
-        self.config = config = config or Config()
+        self.config = config = (config or Config()).replace({"solver.start": "home"})
         if not config.surface.plain or config.system.subcarriers > 1:
             raise InputError("nn.Stack has aperture atoms at one frequency; use transfer instead")
         self.bits, self._chain = config.surface.phase_bits, paper_chain(config)
-        home, layouts = start_layout(config.replace({"solver.start": "home"})), layout_set(config)
+        home, layouts = start_layout(config), layout_set(config)
         drawn = uniform(
             config.run.seed,
             "nn.Stack",

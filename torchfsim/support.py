@@ -62,6 +62,16 @@ def check_solvable(config: Config) -> None:
     reason = "these need a digital precoder that is optimised, on channels that it trusts"
     _refuse(per_antenna | held_precoder | robust, antennas | _band(config), reason)
 
+    pilots = {"channel.pilot_patterns": config.channel.pilot_patterns > 0}
+    white = {"channel.estimation_nmse": config.channel.estimation_nmse > 0}
+    _refuse(pilots, white, "they are two models of the same error; choose one")
+    _refuse(robust, pilots, "it needs the white error of channel.estimation_nmse")
+    measured = {"system.precoder_csi = measured": config.system.precoder_csi == "measured"}
+    _refuse(measured, held_precoder, "it fits the precoder, so the order needs B")
+    travel = {"surface.max_travel_m": bool(config.surface.max_travel_m)}
+    reason = "shared phases suit only the shared layout; share P alone"
+    _refuse(travel, {"solver.shared = PT": solver.shared == "PT"}, reason)
+
     plugin = registry.plugin("objective", solver.objective)
     of_rates = plugin.of == "rates" if plugin else solver.objective not in _BEYOND_RATES
     beyond_rates = {f"solver.objective = {solver.objective}": not of_rates}
@@ -116,6 +126,12 @@ def doubts(config: Config) -> Iterator[str]:
     system, solver = config.system, config.solver
     if system.bandwidth_mhz and system.subcarriers == 1:
         yield "system.bandwidth_mhz has no effect on one subcarrier; set system.subcarriers"
+    if solver.rate_margin and not system.min_rate:
+        yield "solver.rate_margin has no effect without system.min_rate"
+    if config.channel.coherence_symbols and not config.pilot_symbols:
+        yield "channel.coherence_symbols has no effect without pilots; set channel.pilot_patterns"
+    if config.channel.estimator != "sparse" and not config.channel.pilot_patterns:
+        yield "channel.estimator has no effect without pilots; set channel.pilot_patterns"
     if solver.alternates and (solver.objective != "sum-rate" or system.min_rate):
         yield (
             f"solver.method = {solver.method} optimises the plain sum rate, and is only scored on "

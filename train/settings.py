@@ -1,13 +1,15 @@
 """The ``[train]`` section, which sits beside the scenario in one TOML file."""
 
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any
 
 from pydantic import ValidationError
 
-from torchfsim.config import Config, Section, describe, setting
+from torchfsim.config import SETTINGS, Config, Section, describe, setting
 from torchfsim.errors import InputError, suggestion
 from torchfsim.files.disk import PathLike
+from torchfsim.files.formats.checkpoints import AROUND_THE_SOLVER
 from torchfsim.files.formats.config_files import read_settings
 
 
@@ -46,6 +48,9 @@ def load(path: PathLike | None, overrides: Mapping[str, Any]) -> tuple[Config, T
             "training maximises the sum rate; leave out solver.objective, solver.csi and "
             "system.min_rate"
         )
+    for key in AROUND_THE_SOLVER:
+        if attrgetter(key)(config) != SETTINGS[key].default:
+            raise InputError(f"training is on known channels and exact hardware; leave out {key}")
     if config.run.channels and not training.runs:
         raise InputError("to train on a channels file, solve it and set train.runs to that run")
     return config, training

@@ -5,15 +5,16 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.model.receivers import Receivers
 from torchfsim.objectives.base import Objective
-from torchfsim.objectives.custom import custom_objective
+from torchfsim.objectives.custom import Where, custom_objective
 from torchfsim.objectives.min_rate import WithMinRate
 from torchfsim.plugins import registry
 
 
-def objective_for(config: Config, weights: Tensor) -> Objective:
+def objective_for(config: Config, weights: Tensor, where: Where | None = None) -> Objective:
+    """Return the objective of the settings. Only a user's objective of the link calls ``where``."""
     name, least, receivers = config.solver.objective, config.system.min_rate, Receivers.of(config)
     if plugin := registry.plugin("objective", name):
-        objective = custom_objective(config, weights, plugin)
+        objective = custom_objective(config, weights, plugin, where)
     else:
         objective = registry.load(registry.OBJECTIVES[name][2]).of(config, weights)
     objective = objective.replace(receivers=receivers)

@@ -1,5 +1,6 @@
 """Objectives that were registered from outside the package."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +13,8 @@ from torchfsim.objectives.base import Needs, Objective, Signals
 from torchfsim.objectives.whole_link import WholeLink, whole_link
 from torchfsim.plugins import registry
 from torchfsim.search.units import Unit
+
+Where = Callable[[], tuple[Tensor, Tensor]]  # gives each drop's resting points, and its index
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +54,7 @@ class CustomObjective(Objective):
         return -value if self.plugin.minimise else value
 
     def smooth(self, signals: Signals) -> Tensor:
-        rows = signals.rates.double().flatten(0, -2)
+        rows = self.config.data_share * signals.rates.double().flatten(0, -2)
         return self._called(rows, rows, signals.rates.shape[:-1]).to(signals.rates.dtype)
 
 
@@ -77,17 +80,24 @@ class ChannelObjective(CustomObjective):
 class LinkObjective(CustomObjective):
     """A registered function of the ``WholeLink``."""
 
+    rest: Tensor | None = None  # [B, L, N, 3], as points
+    index: Tensor | None = None  # [B]
     needs, saves_power = Needs.ANYTHING, True
 
     def smooth(self, signals: Signals) -> Tensor:
-        link = whole_link(self.config, self.weights, signals)
+        assert self.rest is not None and self.index is not None
+        link = whole_link(self.config, self.weights, signals, self.rest, self.index)
         score = self._called(link, link.weights, signals.rates.shape[:-1]).double()
         return score + 0 * signals.rates.sum(-1)  # so that it has a graph if it sees only positions
 
 
-def custom_objective(config: Config, weights: Tensor, plugin: registry.Plugin) -> Objective:
+def custom_objective(
+    config: Config, weights: Tensor, plugin: registry.Plugin, where: Where | None
+) -> Objective:
     given = weights, config.solver.objective, plugin, config
     unit = Unit(plugin.minimise, decibels=10 if plugin.unit.strip()[:2].lower() == "db" else None)
     if plugin.of == "channel":
         return ChannelObjective(*given, config.system.gain, unit=unit)
-    return (LinkObjective if plugin.of == "link" else CustomObjective)(*given, unit=unit)
+    if plugin.of == "link":
+        return LinkObjective(*given, *(where() if where else (None, None)), unit=unit)
+    return CustomObjective(*given, unit=unit)

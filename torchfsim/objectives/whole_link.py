@@ -19,7 +19,7 @@ class WholeLink(Batch):
     With subcarriers, the channels, the precoder and ``overheard`` have an axis F after B.
 
     Attributes:
-        rates: [B, K], in bit/s/Hz, without weights.
+        rates: [B, K], in bit/s/Hz, without weights and net of any pilots.
         weights: [B, K].
         channel: [B, K·R, M], from the antennas to the users, in linear amplitude.
         listener_channel: [B, E, M], the same to the listeners. E may be 0.
@@ -28,6 +28,8 @@ class WholeLink(Batch):
         overheard: [B, E, K·D], each stream's power at each listener, in W.
         positions: [B, L, N, 3], in metres.
         config: The run's settings.
+        rest_positions: [B, L, N, 3], in metres: the shared layout, or else the atoms' start.
+        drop: [B], the index of each row's drop.
     """
 
     rates: Tensor
@@ -39,9 +41,13 @@ class WholeLink(Batch):
     overheard: Tensor
     positions: Tensor
     config: Config
+    rest_positions: Tensor = None  # type: ignore[assignment]
+    drop: Tensor = None  # type: ignore[assignment]
 
 
-def whole_link(config: Config, weights: Tensor, signals: Signals) -> WholeLink:
+def whole_link(
+    config: Config, weights: Tensor, signals: Signals, rest: Tensor, index: Tensor
+) -> WholeLink:
     """With the candidates of all drops as rows."""
     assert signals.channel is not None and signals.precoder is not None
     assert signals.points is not None
@@ -54,7 +60,7 @@ def whole_link(config: Config, weights: Tensor, signals: Signals) -> WholeLink:
     channel = rows(signals.channel, axes) / system.gain
     precoder = rows(signals.precoder, axes) * system.power_w**0.5
     return WholeLink(
-        rates=rows(signals.rates, 1),
+        rates=config.data_share * rows(signals.rates, 1),
         weights=rows(weights, 1),
         channel=channel[..., :users, :],
         listener_channel=channel[..., users:, :],
@@ -63,4 +69,6 @@ def whole_link(config: Config, weights: Tensor, signals: Signals) -> WholeLink:
         overheard=power(channel[..., users:, :] @ precoder),
         positions=geometry.to_positions(config, rows(broadcast(signals.points, batch[-1]), 3)),
         config=config,
+        rest_positions=geometry.to_positions(config, rows(rest, 3)),
+        drop=index.expand(batch).flatten(),
     )

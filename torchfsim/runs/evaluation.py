@@ -13,6 +13,7 @@ from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.disk import PathLike
 from torchfsim.files.formats import channel_files
 from torchfsim.files.formats.exports import EXPORT_MARK, FEATURES, scenario_arrays
+from torchfsim.model import hardware_errors
 from torchfsim.model.building import check_room, effective_channel
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.rates import rates_under
@@ -41,7 +42,8 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
             else drawn from ``run.seed``.
         path: A file with ``phases`` [B, L, N] in radians, ``precoder`` [B, M, K·D] in √W and
             perhaps ``positions`` [B, L, N, 3] in metres. Without those, the atoms are on the home
-            grid. With subcarriers, the precoder is [B, F, M, K·D].
+            grid. With subcarriers, the precoder is [B, F, M, K·D]. The hardware's errors are the
+            file's ``phase_errors`` and ``position_errors``, or else drawn as the settings say.
 
     Returns:
         ``sum_rate`` [B] and ``user_rates`` [B, K] in bit/s/Hz, and under ``violations`` each
@@ -77,19 +79,48 @@ def evaluate(config: Config, path: PathLike) -> Evaluation:
     home = geometry.to_positions(config, grid)[None]
     positions = broadcast(home if design.positions is None else design.positions, count)
     phases, precoder = broadcast(design.phases, count), broadcast(design.precoder + 0j, count)
+    with Workspace(path) as files:
+        likes = {"position_errors": positions, "phase_errors": phases, "rest_positions": positions}
+        *stored, rest = (_stored_like(files, name, like) for name, like in likes.items())
+    draws = hardware_errors.position_errors, hardware_errors.phase_errors
+    errors = [
+        draw(config, channels.indices()) if x is None else x
+        for x, draw in zip(stored, draws, strict=True)
+    ]
+    built = [
+        x if off is None else x + off for x, off in zip((positions, phases), errors, strict=True)
+    ]
     as_joint = config.replace({"solver": Solver(method="joint").model_dump()})
     size = chunk_size(as_joint, phases.device)
     rates, broken = [], {}  # type: list[Tensor], dict[str, list[int]]
     for first in range(0, count, size):
         rows = slice(first, first + size)
         part = with_far_feed(config, channels[rows], config.run.seed)
-        channel = effective_channel(config, part, positions[rows], phases[rows])
-        rates.append(rates_under(config, channel, precoder[rows]))
-        for name, mask in violations(config, positions[rows], phases[rows], precoder[rows]).items():
+        channel = effective_channel(config, part, built[0][rows], built[1][rows])
+        rates.append(config.data_share * rates_under(config, channel, precoder[rows]))
+        commanded = positions[rows], phases[rows], precoder[rows]
+        for name, mask in violations(
+            config, *commanded, rest if rest is None else rest[rows]
+        ).items():
             if mask.any():
                 broken.setdefault(name, []).extend((mask.nonzero()[:, 0] + first).tolist())
     weights = 1.0 if channels.weights is None else channels.weights
     return Evaluation((torch.cat(rates) * weights).sum(1), torch.cat(rates), broken)
+
+
+def _stored_like(files: Workspace, name: str, like: Tensor) -> Tensor | None:
+    """Return the file's array of that ``name``, if it has one, for the drops of ``like``."""
+    if name not in files:
+        return None
+    value = torch.from_numpy(np.array(files.read(name), order="C"))
+    if value.is_complex() or value.squeeze().shape not in (
+        like.squeeze().shape,
+        like[0].squeeze().shape,
+    ):
+        raise InputError(
+            f"{name} has shape {list(value.shape)}, but must be real {list(like.shape)}"
+        )
+    return value.reshape(-1, *like.shape[1:]).expand_as(like)
 
 
 def _compare_scenario(config: Config, channels: Channels, path: PathLike) -> None:
@@ -107,7 +138,9 @@ def _compare_scenario(config: Config, channels: Channels, path: PathLike) -> Non
         if (made_for == "dipole" or EXPORT_MARK in files) and made_for != config.surface.atom:
             different.append(f"its atoms, which are {made_for}s")
         if EXPORT_MARK in files:  # it has these only if it was made for them
-            different += [name for name in FEATURES if (name in files) != (name in used)]
+            different += [
+                name for name in (*FEATURES, "data_share") if (name in files) != (name in used)
+            ]
         legacy.warn_of_isotropic_export(files, path)
     if different:
         warn(f"{path} differs from the settings in {', '.join(different)}; the settings are used")

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchfsim.algebra import TURN
 from torchfsim.model.band import AnyStack, narrowband
 from torchfsim.model.building import paper_chain, system_for
-from torchfsim.model.scenario import geometry
 from torchfsim.records import broadcast
+from torchfsim.search.sets.room import Room
 from torchfsim.solvers.problem import Problem
 
 Score = Callable[[Tensor], Tensor]  # H [C, B, K, M] to rates [C, B]
@@ -63,26 +63,6 @@ def _port_moves(pitch: float, like: Tensor) -> Tensor:
     return torch.tensor(moves, dtype=like.dtype).to(like.device) * pitch
 
 
-def _fits(problem: Problem, layer: Tensor, atom: int, places: Tensor) -> Tensor:
-    """Which ``places`` [B, C, 3] keep ``atom`` of ``layer`` [B, N, 3] feasible, as [C, B]."""
-    surface, (width, height) = problem.config.surface, geometry.panel(problem.config)
-    table = layer.unflatten(1, (surface.rows, surface.columns))
-    row, column = divmod(atom, surface.columns)
-    gap, slack = surface.min_spacing_wavelengths, 0.01 * surface.port_pitch_wavelengths
-    fits = torch.ones_like(places[..., 0], dtype=torch.bool)
-    for axis, lines, line, size in (
-        (0, table[..., 0].mT, column, width),
-        (2, table[..., 2], row, height),
-    ):
-        value = places[..., axis]
-        fits &= value.abs() <= size / 2 + slack
-        if line > 0:
-            fits &= value >= lines[:, line - 1].amax(1, keepdim=True) + gap - slack
-        if line < lines.shape[1] - 1:
-            fits &= value <= lines[:, line + 1].amin(1, keepdim=True) - gap + slack
-    return fits.T
-
-
 def search_ports(
     problem: Problem, points: Tensor, phases: Tensor, score: Score, rephase: bool
 ) -> tuple[Tensor, Tensor]:
@@ -93,7 +73,11 @@ def search_ports(
     config, channels = problem.config, problem.channels
     points, phases = broadcast(points, len(phases)).clone(), phases.clone()
     moves = _port_moves(config.surface.port_pitch_wavelengths, points)
-    last = phases.shape[1] - 1
+    room, last = (
+        Room(problem.layouts(points.dtype), points.device, points.dtype),
+        phases.shape[1] - 1,
+    )
+    atoms = torch.arange(phases.shape[2], device=points.device).split(1)
     for layer in range(last + 1):
         stack = narrowband(system_for(config).stack(points, channels))
         channel = stack.channel(phases)
@@ -123,7 +107,8 @@ def search_ports(
                 angles = angles + problem.snap((terms[0] * terms.conj()).sum((-2, -1)).angle())
             terms = terms * stack.shifts(angles)[..., None, None]
             candidates = channel - terms[0] + terms
-            choose = _best(score, candidates, _fits(problem, points[:, layer], atom, places))
+            every = places.transpose(0, 1)[:, :, None].expand(-1, -1, phases.shape[2], -1)
+            choose = _best(score, candidates, room.allows(points, layer, atoms[atom], every))
             channel = choose(candidates)
             points[:, layer, atom] = choose(places.transpose(0, 1))
             phases[:, layer, atom] = choose(angles)

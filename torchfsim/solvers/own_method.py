@@ -104,7 +104,9 @@ def run_plugin_method(
     with torch.enable_grad(), plugin_code(progress.name):
         returned = plugin.function(problem.config, *copies, **reporting)
     design = progress.completed(returned)
-    broken = violations(problem.config, *design)
+    broken = violations(
+        problem.config, *design, geometry.to_positions(problem.config, problem.rest_points)
+    )
     if names := [key for key, mask in broken.items() if (mask & valid).any()]:
         warn(f"{progress.name} breaks constraints in some drops, which fail: {', '.join(names)}")
     state = progress.state(*design)

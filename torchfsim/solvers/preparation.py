@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 
@@ -9,9 +10,10 @@ from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.errors import InputError, RunError, is_out_of_memory, warn
 from torchfsim.kernels import switch
-from torchfsim.model.mobility.layouts import start_layout
+from torchfsim.model.knowledge.known import known_channels
+from torchfsim.model.mobility.layouts import start_layout, with_any_travel
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.scenario.drops import default_drops, draw_channels, estimate, with_far_feed
+from torchfsim.model.scenario.drops import default_drops, draw_channels, with_far_feed
 from torchfsim.model.scenario.own_model import ignores_seed
 from torchfsim.plugins import registry
 from torchfsim.records import drop_count, take
@@ -34,7 +36,7 @@ from torchfsim.solvers.simpler import idealised, narrowed
 from torchfsim.solvers.solve import problems
 from torchfsim.solvers.starts.own import resolved
 from torchfsim.solvers.starts.searched import for_the_search
-from torchfsim.solvers.starts.state import Design, Init, RegisteredStart
+from torchfsim.solvers.starts.state import Design, Init
 
 _TRAINING_SEEDS = 2**66  # added to run.seed; no setting reaches these
 _STRONGEST = 1e30  # the largest SNR whose gradient float32 can hold
@@ -107,10 +109,10 @@ def find_portfolio(config: Config, channels: Channels | None, init: Init) -> Por
     searches = guided and searching.solver.method == "joint" and searching.solver.iterations != 0
 
     def shared_design() -> Portfolio:
-        training, start = _training(config, channels, init)
+        training, start = _training(with_any_travel(config), channels, init)
         shared = fit_shared(narrowed(training), start, guided)
         if searches and "T" in searching.solver.blocks and config.surface.layers > 1:
-            return layouts.search_layouts(searching, shared.points)
+            return layouts.search_layouts(with_any_travel(searching), shared.points)
         return shared
 
     with _alone(config, "the shared design" if solver.shared else "the layout search"):
@@ -173,12 +175,14 @@ def _sample(
     if not len(rows):
         return None
     first = channels[: int(rows[-1]) + 1].to("cpu")
-    _, known, seen = problems(config, first, Preparation(portfolio))
+    if isinstance(init, Design):
+        init = take(init, slice(first.first, first.first + len(first)))
+    _, known, _, init = problems(config, first, Preparation(portfolio), init)
     sample = known.take(rows)
     if isinstance(init, Design):
-        init = take(init, sample.index)
-    elif isinstance(init, RegisteredStart):
-        init = take(resolved(init, config, seen, first.finite()), rows)
+        init = take(init, rows)
+        if config.surface.max_travel_m is not None:  # One feasible set stands for all drops'.
+            sample, init = replace(sample, rest=sample.rest_points[:1]), take(init, slice(1))
     return idealised(sample), init
 
 
@@ -202,7 +206,7 @@ def _training(config: Config, channels: Channels | None, init: Init) -> tuple[Pr
         count = min(count, _only_scored(config) or count)
         channels = draw_channels(config, count, seed=_TRAINING_SEEDS + config.run.seed)
     channels = with_far_feed(config, channels[:count].to("cpu", torch.float64), config.run.seed)
-    seen = estimate(config, channels)
+    seen = known_channels(config, channels, start_layout(config))
     problem = Problem.of(config, seen)
     # One bad drop would spoil the gradient of all.
     rows = problem.reachable(start_layout(config, problem.device, torch.float64))[0]

@@ -15,6 +15,7 @@ from torchfsim.links import streams
 from torchfsim.links.selection import reachable
 from torchfsim.model.band import AnyStack, Band, narrowband
 from torchfsim.model.building import paper_chain, system_for
+from torchfsim.model.mobility.layouts import layout_set, start_layout
 from torchfsim.model.receivers import Receivers
 from torchfsim.model.scenario.channels import LISTENER_ARRAY, Channels
 from torchfsim.model.scenario.subcarriers import at_carrier
@@ -22,7 +23,8 @@ from torchfsim.model.system import System
 from torchfsim.objectives import objective_for
 from torchfsim.objectives.base import Needs, Objective
 from torchfsim.randomness import uniform
-from torchfsim.records import Batch, cast, pick, take
+from torchfsim.records import Batch, broadcast, cast, pick, take
+from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.solvers.portfolio import Portfolio, Preparation
 
 DEFAULT_ITERATIONS = 30
@@ -50,8 +52,8 @@ class Status(enum.IntEnum):
             "its rate or design is not finite; check the units of the channels and the powers",
             "it cannot meet system.sinr_target_db or min_rate within system.power_dbm",
             "the method's design breaks a constraint",
-            "it misses its target because of channel.estimation_nmse, and not for lack "
-            "of power; lower the target or the error",
+            "it misses its target because of errors in the estimate or the hardware, and not for "
+            "lack of power; lower the errors, or set solver.rate_margin",
         )[self]
 
 
@@ -73,6 +75,7 @@ class Problem:
     portfolio: Portfolio | None = None
     work: int | None = None  # of ``joint``, if it was measured
     far_moves: bool = False  # whether its search makes them, as they were measured to pay
+    rest: Tensor | None = None  # [B or 1, L, N, 3], where the atoms rest; or on ``solver.start``
     _last: list[Any] = field(
         default_factory=list, init=False, repr=False
     )  # points, and their stack
@@ -106,7 +109,18 @@ class Problem:
 
     @property
     def objective(self) -> Objective:
-        return objective_for(self.config, self.weights)
+        return objective_for(self.config, self.weights, self._where)
+
+    def _where(self) -> tuple[Tensor, Tensor]:
+        return broadcast(self.rest_points, len(self)), self.index
+
+    @functools.cached_property
+    def rest_points(self) -> Tensor:
+        return start_layout(self.config, self.device) if self.rest is None else self.rest
+
+    def layouts(self, dtype: torch.dtype = torch.float64) -> LayoutSet:
+        """Return the feasible layouts. Under a limit on the travel, all drops must rest alike."""
+        return layout_set(self.config, self.device, dtype, self.rest)
 
     @property
     def receivers(self) -> Receivers:
@@ -139,6 +153,7 @@ class Problem:
             channels=take(self.channels, rows),
             weights=self.weights[rows],
             index=self.index[rows],
+            rest=self.rest if self.rest is None or len(self.rest) == 1 else self.rest[rows],
         )
 
     def to(self, dtype: torch.dtype) -> "Problem":

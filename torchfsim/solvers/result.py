@@ -30,6 +30,10 @@ class Result(Batch):
             in √W, or with subcarriers [B, F, M, K·D].
         history: [B, T + 1], the objective at the start and after each iteration.
         status: [B], each drop's ``Status``. A failed drop has NaN for its rates.
+        estimation_error: [B], with pilots: the NMSE of the users' channel from the last layer's
+            atoms, where the design puts them. Like the next three, it is otherwise None.
+        phase_errors, position_errors: What the hardware adds to ``phases`` and ``positions``.
+        rest_positions: [B, L, N, 3], from which ``surface.max_travel_m`` counts.
     """
 
     sum_rate: Tensor  # [B], bit/s/Hz; weighted if the channels have weights
@@ -46,6 +50,10 @@ class Result(Batch):
     upper_bound: Tensor  # [B], an upper bound for any feasible design
     rejected_steps: Tensor = None  # type: ignore[assignment]  # [B], for an uncertified SDP
     objective: Tensor = None  # type: ignore[assignment]  # [B]
+    estimation_error: Tensor | None = None
+    phase_errors: Tensor | None = None
+    position_errors: Tensor | None = None
+    rest_positions: Tensor | None = None
 
     def __post_init__(self) -> None:
         """Fields that older runs and programs lack take the values that they had there."""

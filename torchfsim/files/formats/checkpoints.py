@@ -25,7 +25,10 @@ _SCENARIO = {"system", "surface", "channel"}
 _STRUCTURE = ["system.users", "system.antennas", "system.precoding"]
 _STRUCTURE += ["surface.layers", "surface.columns", "surface.rows"]
 _ENERGY_MODEL = ("system.static_power_dbm", "system.amplifier_efficiency", "surface.atom_power_mw")
-_UNTRAINED = ("system.min_rate", *_ENERGY_MODEL)  # training ignores these
+_PILOTS = ("pilot_patterns", "pilot_power_dbm", "estimator", "coherence_symbols")
+_AROUND = ("system.precoder_csi", "surface.phase_error_deg", "surface.position_error_m")
+AROUND_THE_SOLVER = (*_AROUND, *(f"channel.{key}" for key in _PILOTS))
+_UNTRAINED = ("system.min_rate", *_ENERGY_MODEL, *AROUND_THE_SOLVER)  # training ignores these
 FEWER_USERS = "fewer_users"  # in the record of a training that met drops with absent users
 
 

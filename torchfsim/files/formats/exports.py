@@ -1,6 +1,7 @@
 """The export format: its mark, its scenario arrays, and its two containers."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,21 @@ from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import LISTENER_ARRAY, Channels
 from torchfsim.model.scenario.subcarriers import frequencies_hz
 
-EXPORT_VERSION = 2
+EXPORT_VERSION = 3
 # Scenario arrays that stand for a feature
 FEATURES = ("min_amplitude", "user_antennas", "frequencies_hz")
-# An export with none of these is written as format 1.
-SINCE_FORMAT_2 = (*FEATURES, "distances", *LISTENER_ARRAY.values())
+# The arrays by which each format differs from the one before
+_SINCE = {
+    2: {*FEATURES, "distances", *LISTENER_ARRAY.values()},
+    3: {"data_share", "phase_errors", "position_errors"},
+}
 EXPORT_MARK = "torchfsim_format"
 PATTERN_MARK = "dipole_pattern"  # present if the waves get the dipoles' radiation pattern
+
+
+def oldest_format(names: Iterable[str]) -> int:
+    """Return the first format in which arrays of those ``names`` are read correctly."""
+    return max((number for number, new in _SINCE.items() if new & set(names)), default=1)
 
 
 def scenario_arrays(config: Config, channels: Channels) -> dict[str, Any]:
@@ -37,6 +46,8 @@ def scenario_arrays(config: Config, channels: Channels) -> dict[str, Any]:
         optional["user_antennas"] = system.user_antennas
     if system.subcarriers > 1:
         optional["frequencies_hz"] = frequencies_hz(config, channels)
+    if config.channel.coherence_symbols:
+        optional["data_share"] = config.data_share
     return optional | {
         "wavelength_m": wavelength,
         "atom_area_m2": surface.atom_area_wavelengths2 * wavelength**2,

@@ -5,17 +5,20 @@ from torch import Tensor
 
 from torchfsim.algebra import TURN, identity, power
 from torchfsim.config import Config
-from torchfsim.model.mobility.layouts import limits_of, project
+from torchfsim.model.mobility.layouts import limits_of, project, start_layout, with_any_travel
 from torchfsim.model.scenario import geometry
 
 LENGTH_SLACK_M, POWER_SLACK, PHASE_SLACK = 1e-7, 1e-5, 1e-5
 
 
 def violations(
-    config: Config, positions: Tensor, phases: Tensor, precoder: Tensor
+    config: Config, positions: Tensor, phases: Tensor, precoder: Tensor, rest: Tensor | None = None
 ) -> dict[str, Tensor]:
-    """Return, for each constraint by name, the mask [B] of the drops that break it."""
-    system, surface = config.system, config.surface
+    """Return, for each constraint by name, the mask [B] of the drops that break it.
+
+    ``rest`` [B or 1, L, N, 3], in metres, is where the atoms rest. Default: on ``solver.start``.
+    """
+    system, surface, config = config.system, config.surface, with_any_travel(config)
 
     def anywhere(mask: Tensor) -> Tensor:
         return mask.flatten(1).any(1)
@@ -36,6 +39,10 @@ def violations(
     outside = anywhere((project(config, positions) - positions).abs() > 10 * LENGTH_SLACK_M)
     found["mobility"] = outside & ~torch.stack(list(found.values())).any(0)
 
+    if surface.max_travel_m is not None:
+        if rest is None:
+            rest = geometry.to_positions(config, start_layout(config, positions.device))
+        found["travel"] = anywhere((positions - rest).abs() > surface.max_travel_m + LENGTH_SLACK_M)
     found["transmit power"] = power(precoder).flatten(1).sum(1) > system.power_w * (1 + POWER_SLACK)
     found["phase range"] = anywhere((phases < 0) | (phases >= TURN))
     if surface.phase_bits:

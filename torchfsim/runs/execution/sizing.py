@@ -8,6 +8,7 @@ import torch
 
 from torchfsim.config import Config
 from torchfsim.links.selection import stream_counts, subset_count
+from torchfsim.model.knowledge.estimators import wave_count
 from torchfsim.plugins.registry import METHODS, plugins_for
 from torchfsim.runs.execution.cores import Cores, process_count
 from torchfsim.runs.execution.machine import require_memory, total_memory, usable_cores
@@ -45,7 +46,13 @@ class _Bytes:
         system, surface = config.system, config.surface
         atoms, layers, band = surface.atoms, surface.layers, system.subcarriers
         users = system.users * system.user_antennas + config.listeners
-        waves = 48 * (config.channel.waves + users) * (atoms + users)
+        patterns = config.channel.pilot_patterns
+        waves = (
+            48
+            * (config.channel.waves + users + wave_count(config) * bool(patterns))
+            * (atoms + users)
+        )
+        waves += 48 * patterns * (atoms + users) * system.antennas
         waves *= 3 if config.channel.wavefront == "spherical" else 1
         fields = 100 * layers * atoms * max(system.antennas, users) + 200 * users**2
         # The projection onto the spacing rule takes as much as half a kernel for each layer.

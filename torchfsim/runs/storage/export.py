@@ -11,7 +11,7 @@ from torchfsim.errors import InputError
 from torchfsim.files.containers.workspace import as_paths
 from torchfsim.files.disk import PathLike, atomic
 from torchfsim.files.formats import exports
-from torchfsim.files.formats.exports import EXPORT_MARK, EXPORT_VERSION
+from torchfsim.files.formats.exports import EXPORT_MARK
 from torchfsim.files.formulas.mapping import LISTENERS
 from torchfsim.kernels.switch import fusing
 from torchfsim.model.band import Band
@@ -39,7 +39,8 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
         incident = (
             dipoles(config).with_pattern(channels) if _has_dipole_pattern(store) else channels
         )
-        points = geometry.to_points(config, result.positions)
+        errors = 0 if result.position_errors is None else result.position_errors
+        points = geometry.to_points(config, result.positions + errors)
         with fusing(False):  # too little work to repay compiling a loop
             if isinstance(system := system_for(config), Band) and channels.feed_gains is not None:
                 feed = system.feed(points, incident)
@@ -85,8 +86,7 @@ def export(run: PathLike, path: PathLike) -> None:
         extras["transmission"] = store.config.surface.transmission
         for name in arrays.keys() & LISTENERS:
             extras["listeners"] = arrays[name].shape[-2]
-        newer_arrays = (arrays | extras).keys() & exports.SINCE_FORMAT_2
-        extras[EXPORT_MARK] = EXPORT_VERSION if newer_arrays else 1
+        extras[EXPORT_MARK] = exports.oldest_format(arrays | extras)
         extras |= {exports.PATTERN_MARK: 1} if _has_dipole_pattern(store) else {}
         with atomic(file) as scratch, scratch.open("wb") as stream:
             exports.save_arrays(stream, suffix, arrays | extras)

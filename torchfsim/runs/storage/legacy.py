@@ -45,6 +45,15 @@ ADDED_SETTINGS = (
     "channel.listener_bearings_deg",
     "channel.listener_distance_m",
     "solver.work",
+    "surface.max_travel_m",
+    "surface.phase_error_deg",
+    "surface.position_error_m",
+    "system.precoder_csi",
+    "channel.pilot_patterns",
+    "channel.pilot_power_dbm",
+    "channel.estimator",
+    "channel.coherence_symbols",
+    "solver.rate_margin",
 )
 
 

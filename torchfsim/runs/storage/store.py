@@ -36,7 +36,7 @@ Arrays = dict[str, np.ndarray]
 def to_arrays(result: Result, channels: Channels | None) -> Arrays:
     """Convert a chunk to NumPy arrays. An array that all its drops share is stored once."""
     tensors = result.tensors() | (channels.tensors() if channels else {})
-    for name in tensors.keys() & {"positions", *AXES}:
+    for name in tensors.keys() & {"positions", "rest_positions", *AXES}:
         if torch.equal(tensors[name], broadcast(tensors[name][:1], len(tensors[name]))):
             tensors[name] = tensors[name][:1]
     arrays = {name: value.cpu().contiguous().numpy(force=True) for name, value in tensors.items()}

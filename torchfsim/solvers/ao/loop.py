@@ -5,7 +5,6 @@ import time
 import torch
 
 from torchfsim.config import Config
-from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.records import broadcast, put, take
 from torchfsim.solvers.ao import blocks
 from torchfsim.solvers.ao.start import for_separable_users
@@ -35,7 +34,7 @@ def refit_obstacle(config: Config) -> str | None:
 def alternate(problem: Problem, start: State, observer: Observer | None) -> Outcome:
     solver, drops = problem.config.solver, len(problem)
     refit = solver.method == "ao-refit" and not refit_obstacle(problem.config)
-    mobility = layout_set(problem.config, problem.device, torch.float64)
+    mobility = problem.layouts()
     if solver.init == "random" and "B" in solver.blocks:
         start = for_separable_users(problem, start)
     history = History(start, iteration_limit(problem.config), observer)

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import wrapped
-from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.records import broadcast, cast
 from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State, iteration_limit
 
@@ -27,7 +26,7 @@ class _Genome:
         self.dtype = getattr(torch, solver.precision)
         rows = torch.arange(self.size * len(problem), device=problem.device) % len(problem)
         self.batch = problem.to(self.dtype).take(rows)
-        self.mobility = layout_set(problem.config, problem.device, self.dtype)
+        self.mobility = problem.layouts(self.dtype)
         start = start.replace(points=broadcast(start.points, len(problem)))
         self.start = start.to(dtype=self.dtype)
         first = self._parts(self.start.points, self.start.phases, self.start.precoder)
@@ -138,7 +137,7 @@ def _run(method: Heuristic, problem: Problem, start: State, observer: Observer |
     solver, state = problem.config.solver, scored(start.points, start.phases, start.precoder)
     history = History(state, iteration_limit(problem.config), observer)
     genome = _Genome(problem, start)
-    mobility = layout_set(problem.config, problem.device, torch.float64)
+    mobility = problem.layouts()
     generations = method(genome)
     for _ in range(history.iterations):
         for _ in range(solver.generations):

@@ -57,7 +57,9 @@ _LADDER = (
 )
 _GEOMETRY = {"frequency_ghz", "antennas", "antenna_spacing_wavelengths", "mast_height_m"}
 _IMMATERIAL = {"reference_gain_db", "path_loss_exponent", "estimation_nmse", "delay_spread_ns"}
-_IMMATERIAL |= {"listener_bearings_deg", "listener_distance_m", "model"}
+_IMMATERIAL |= {"listener_bearings_deg", "listener_distance_m", "model", "estimator"}
+_IMMATERIAL |= {"pilot_patterns", "pilot_power_dbm", "coherence_symbols"}
+_IDEAL = {"insertion_loss_db", "phase_bits", "phase_error_deg", "position_error_m"}
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
     users, places = min(system.users * system.user_streams, MAX_USERS), channel.user_positions_m
     neutral = Config(
         system=system.model_dump(include=_GEOMETRY) | {"users": users},
-        surface=config.surface.model_dump(exclude={"insertion_loss_db", "phase_bits"}),
+        surface=config.surface.model_dump(exclude=_IDEAL),
         channel=channel.model_dump(exclude=_IMMATERIAL)
         | {"waves": min(channel.waves, _WAVES)}
         | {"user_positions_m": places and (places * system.user_streams)[:users]},

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchfsim.links.base import Link
-from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.records import pick
 from torchfsim.search.lbfgs import Lbfgs
 from torchfsim.search.schedule import search
@@ -37,7 +36,7 @@ def _exact(problem: Problem, start: State, plan: SearchPlan, rows: Designs) -> S
     """Return each drop's best design in float64, exactly feasible and with its precoder."""
     phases = start.phases if plan.locked else problem.snap(rows.phases.double())
     if rows.has_moved:
-        points = layout_set(problem.config, problem.device).project(rows.row_points.double())
+        points = problem.layouts().project(rows.row_points.double())
     else:
         points = starting_layouts(problem, start)
         points = points if len(points) == 1 else points[rows.layout]

@@ -9,7 +9,6 @@ from torchfsim.config import Config
 from torchfsim.links.base import Link
 from torchfsim.links.choice import link_for
 from torchfsim.links.nulls import fixed_beams
-from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.objectives.base import Needs
 from torchfsim.objectives.min_rate import WithMinRate
 from torchfsim.search.budget import EFFORTS, Budget
@@ -63,7 +62,7 @@ def plan_for(problem: Problem, precoder: Tensor) -> SearchPlan:
     """Return the search for the ``problem``'s work, and a start with that ``precoder``."""
     config, link = problem.config, link_of(problem, precoder)
     solver, surface, dtype = config.solver, config.surface, getattr(torch, config.solver.precision)
-    feasible, locked = layout_set(config, problem.device, dtype), "T" not in solver.blocks
+    feasible, locked = problem.layouts(dtype), "T" not in solver.blocks
     layouts = feasible if feasible.moves and "P" in solver.blocks else None
     work = problem.work or least_work(config, problem.portfolio)
     budget = Budget.of(work, surface.layers * surface.atoms)

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import TURN
+from torchfsim.config import Config
 from torchfsim.links.choice import link_for
 from torchfsim.links.selection import greedy_order
 from torchfsim.model.band import narrowband
-from torchfsim.model.mobility.layouts import layout_set, start_layout
+from torchfsim.model.mobility.layouts import start_layout
 from torchfsim.model.scenario import geometry
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import Batch, broadcast
@@ -45,22 +46,29 @@ class RegisteredStart:
 Init = Design | Network | RegisteredStart | None
 
 
+def given_points(config: Config, init: Init, device: torch.device) -> Tensor | None:
+    """Return the points [B or 1, L, N, 3] of ``init``, if it has any. They may be infeasible."""
+    if isinstance(init, Network):
+        return init.layout.detach().to(device, torch.float64)
+    if not isinstance(init, Design) or init.positions is None:
+        return None
+    # A stored drop that failed may hold NaN; it starts from zeros and is not lost.
+    return geometry.to_points(config, init.positions.to(device, torch.float64)).nan_to_num(0, 0, 0)
+
+
 def starting_state(problem: Problem, init: Init) -> State:
     """Return a feasible state, with the MMSE precoder unless ``init`` offers a better one."""
     assert not isinstance(init, RegisteredStart)
     config, drops = problem.config, len(problem)
-    mobility = layout_set(config, problem.device, torch.float64)
+    mobility = problem.layouts()
     points, root_powers, offered = start_layout(config, problem.device), None, None
     shared = problem.portfolio if problem.portfolio and len(problem.portfolio.points) == 1 else None
     if isinstance(init, Design):
         init = init.to(problem.device, torch.float64)
     if shared is not None:
         points = shared.points.to(problem.device)
-    elif isinstance(init, Network):
-        points = mobility.project(init.layout.detach().to(problem.device, torch.float64))
-    elif init is not None and init.positions is not None:
-        # A stored drop that failed may hold NaN; it starts from zeros and is not lost.
-        points = mobility.project(geometry.to_points(config, init.positions).nan_to_num(0, 0, 0))
+    elif (given := given_points(config, init, problem.device)) is not None:
+        points = mobility.project(given)
     stack = problem.stack(points)
 
     if shared is not None and "T" in (config.solver.shared or ""):
