@@ -31,15 +31,19 @@ nav:
       - settings.md
       - channels.md
       - hardware.md
+      - pilots.md
       - sweeps.md
       - learned.md
       - large-runs.md
   - Python:
       - python.md
+      - systems.md
+      - examples/index.md
       - extending.md
       - api.md
   - Results:
       - paper.md
+      - claims.md
       - performance.md
       - bounds.md
   - Inside:

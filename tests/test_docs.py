@@ -13,7 +13,7 @@ from torchfsim.studies.sweeps.sweep_file import read_sweep
 from train import settings as training
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def text(page):

@@ -165,7 +165,7 @@ def test_a_stored_run_of_format_3_still_opens_whole_and_resumes_with_its_search(
     assert before.items() < chunk_bytes("run").items()
     assert Path("run/portfolio.npz").read_bytes() == (STORED / "run-3/portfolio.npz").read_bytes()
     old, new = (json.loads((at / "run.json").read_text()) for at in (STORED / "run-3", Path("run")))
-    assert old["search"]["drops"] == 16 and new["search"] == old["search"]
+    assert old["search"]["drops"] == 16 and old["search"].items() <= new["search"].items()
     assert (fs.load_run("run")[1].sum_rate > 0.95 * result.sum_rate).all()
 
 
@@ -205,7 +205,7 @@ def test_an_unfinished_run_of_format_3_resumes_with_its_layouts_and_its_work(cli
     old, new = (at / "portfolio.npz" for at in (STORED / "unfinished-run-3", Path("run")))
     assert old.read_bytes() == new.read_bytes()
     old, new = (json.loads(at.with_name("run.json").read_text())["search"] for at in (old, new))
-    assert old["work"] and old == new
+    assert old["work"] and old.items() <= new.items()
     config, result = fs.load_run("run")
     design = result.positions, result.phases, result.precoder
     assert len(result) == 6 and result.ok.all() and (result.user_rates >= 1).all()

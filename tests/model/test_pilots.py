@@ -46,7 +46,8 @@ def test_the_reported_error_of_a_white_matrix_is_the_lmmse_error(patterns, power
     transfer = sound(config, channels[:1], start_layout(config)).transfer[0, :, 0]
     A, noise = transfer.mT.flatten(0, 1).numpy(), 10 ** ((10 - power_dbm) / 10) / 2
     formula = np.trace(np.linalg.inv(np.eye(9) + A.conj().T @ A / noise)).real / 9
-    assert 0.96 * formula < reported < 1.15 * formula  # The estimator has to learn the power.
+    # The formula knows the power, which the estimator has to learn. That costs most at a low SNR.
+    assert 0.96 * formula < reported < (1.2 if power_dbm < 10 else 1.1) * formula
 
 
 @pytest.mark.parametrize(
