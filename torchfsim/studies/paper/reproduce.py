@@ -22,6 +22,7 @@ from torchfsim.studies.sweeps.tables import write_csv
 
 MANIFEST = "reproduce.json"
 SWEEPS = sorted(Path(__file__).parent.glob("*.toml"))
+PRACTICE = sorted(Path(__file__).parent.glob("practice/*.toml"))  # beyond the paper, under joint
 METHODS: dict[str, dict[str, Any]] = {
     "ao": {"solver.method": "ao", "solver.start": "home", "run.drops": 16},
     "joint": {
@@ -41,6 +42,9 @@ _QUICK_AXES = {
     "system.antennas": ("4", "8"),
     "surface.layers": ("1", "3"),
     "atoms": ("16", "36"),
+    "channel.pilot_patterns": ("3", "9"),
+    "errors": ("3",),
+    "travel": ("2",),
     "atom": ("Area λ²/4", "A whole cell", "Dipoles"),
 }
 
@@ -128,12 +132,13 @@ def reproduce(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> dict[str, list[Claim]]:
-    """Run or resume all ten sweeps in ``out``; returns the claims under each method."""
+    """Run or resume all thirteen sweeps in ``out``; returns the claims under each method."""
     if "solver.start" in overrides:
         raise InputError(
             "reproduce sets solver.start for each method; use 'torchfsim sweep' for another"
         )
     studies = [_study(path, method, out, quick, overrides) for method in METHODS for path in SWEEPS]
+    studies += [_study(path, "joint", out, quick, overrides) for path in PRACTICE]
     with contextlib.ExitStack() as stack:
         device = studies[0].points[0].config.run.device
         cluster = stack.enter_context(open_cluster(workers, scheduler, device))
