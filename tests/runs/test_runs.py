@@ -66,6 +66,22 @@ def test_default_folders_name_what_differs_and_an_older_one_is_still_resumed(cli
     assert "runs/zf-0526ed1c" in cli(*words)[1] and len(list(Path("runs").iterdir())) == 1
 
 
+def test_a_default_folder_names_its_start_and_is_found_under_its_former_name(cli):
+    words = ["solve", *QUICK_FLAGS, "--drops", 2]
+    cli(*words, "--out", "first")
+    fs.export("first", "design.npz")
+    cli(*words)
+    (random,) = Path("runs").iterdir()
+    cli(*words, "--solver.init", "design.npz")
+    (folder,) = set(Path("runs").iterdir()) - {random}
+    assert folder.name.split("-")[1] == "init=design" and "init" not in random.name
+    Path("design.npz").rename("moved.npz")
+    assert str(folder) in cli(*words, "--solver.init", "moved.npz")[1]
+    former = folder.rename(str(random)[:-8] + folder.name[-8:])  # what 0.3.0 calls this run
+    assert str(former) in cli(*words, "--solver.init", "moved.npz")[1]
+    assert len(list(Path("runs").iterdir())) == 2
+
+
 def test_chunk_size_changes_neither_the_drops_nor_their_starts():
     one, other = (
         fs.solve(small(solver__iterations=0, run__drops=9, run__chunk=size)) for size in (9, 2)

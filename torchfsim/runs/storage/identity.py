@@ -24,7 +24,7 @@ from torchfsim.solvers.starts.state import Init, RegisteredStart
 _INCIDENTAL = ("run.chunk", "run.device", "run.compile", "run.channels", "solver.init")
 _FILE_READING = ("run.map", "run.formula", "run.listener_formula", "run.drop_axis")
 _NOT_IN_NAME = ("solver.method", "run.drops", *_FILE_READING)
-_NAME_LENGTH = 60
+_NAME_LENGTH, _START_LENGTH = 60, 24
 
 
 def file_digest(paths: Paths) -> str:
@@ -63,7 +63,13 @@ def computed_by(store: Store) -> str:
     return to_json([identity, run.device, run.compile])
 
 
-def _named_folder(store: Store) -> Path:
+def _start_in_name(store: Store) -> list[str]:
+    """Return the part of a folder's name that tells its start. A random start has none."""
+    init = store.config.solver.init
+    return [] if init == "random" else [f"init={Path(init).stem[:_START_LENGTH]}"]
+
+
+def _named_folder(store: Store, start: list[str]) -> Path:
     identity = _identity(store) | {f"the code of {key}": x for key, x in store.code.items()}
     changed = [
         f"{key.partition('.')[2]}={f'{value:g}' if isinstance(value, float) else value}"
@@ -71,16 +77,20 @@ def _named_folder(store: Store) -> Path:
         if key.startswith(PREFIX)
         or (key in SETTINGS and key not in _NOT_IN_NAME and value != SETTINGS[key].default)
     ]
-    name = re.sub(r"[^\w=.-]", "_", "-".join([store.config.solver.method, *changed]), flags=re.A)
+    parts = [store.config.solver.method, *start, *changed]
+    name = re.sub(r"[^\w=.-]", "_", "-".join(parts), flags=re.A)
     digest = hashlib.sha256(to_json(identity).encode()).hexdigest()[:8]
     return Path("runs", f"{name[:_NAME_LENGTH]}-{digest}")
 
 
 def default_folder(store: Store) -> Path:
     """Name a folder after the run's settings, so that the same command resumes in it."""
-    folder = _named_folder(store)
-    without_code = None if "solver.init" in store.code else _named_folder(replace(store, code={}))
-    return legacy.existing_folder(store, folder, without_code) or folder
+    folder, without_start = _named_folder(store, _start_in_name(store)), _named_folder(store, [])
+    own_start = "solver.init" in store.code
+    without_code = None if own_start else _named_folder(replace(store, code={}), [])
+    # A start's file counts by its content, so the run may have begun under another file name.
+    same = folder.parent.glob(f"*-init=*-{folder.name[-8:]}")
+    return legacy.existing_folder(store, without_start, without_code) or min(same, default=folder)
 
 
 def check_same_run(old: Store, new: Store, code: dict[str, str]) -> str | None:

@@ -71,7 +71,11 @@ class Run(Protocol):
 
 
 def existing_folder(run: Run, folder: Path, without_code: Path | None) -> Path | None:
-    """Find the run under an earlier name: 0.2.0 hashed no code, and 0.1.0 listed no settings."""
+    """Find the run under an earlier name.
+
+    Up to 0.3.0 a name told no start, as ``folder`` does not. 0.2.0 also hashed no code, and 0.1.0
+    listed no settings.
+    """
     method, folders = run.config.solver.method, filter(None, (without_code, folder))
     names = (x for f in folders for x in (f.with_name(f"{method}-{f.name[-8:]}"), f))
     return next(filter(Path.exists, names), None)
