@@ -9,6 +9,8 @@ from torchfsim.config import Config
 from torchfsim.errors import RunError
 from torchfsim.plugins.registry import objective_label
 
+_BLOCKS = {"P": "positions", "B": "beamforming", "T": "phases"}
+
 
 def show_summary(config: Config, summary: dict[str, Any]) -> None:
     folder = summary["folder"]
@@ -33,6 +35,11 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     where = f"fixed on the {surface.layout} grid" if fixed else surface.mobility
     if summary["solved"]:
         say(f"mean sum rate  {mean(summary['mean_sum_rate'], summary['ci95'], 'bit/s/Hz')}")
+    if gains := summary.get("block_gains"):
+        parts = ", ".join(f"{_BLOCKS[block]} {gain:+.2f}" for block, gain in gains.items())
+        drops = summary["block_gain_drops"]
+        sample = f", on the first {drops} of the drops" * (drops < summary["drops"])
+        say(f"block gains    {parts} bit/s/Hz{sample}")
     if summary["search_gap"] is not None:
         gain = f"{summary['search_gain']:.2g} {unit.replace('dBm', 'dB')}".strip()
         say(

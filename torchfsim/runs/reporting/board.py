@@ -1,12 +1,14 @@
 """TensorBoard logs. Their size does not grow with the number of drops."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from google.protobuf.message import DecodeError
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
@@ -17,12 +19,16 @@ from torchfsim.runs.reporting.trace import Record
 
 # TensorBoard reads a folder's files in the order of their names.
 CONVERGENCE, TOTALS = "1-convergence", "2-totals"
+_GAIN_SO_FAR = "block_gain_so_far/"
 # It shows groups in the order of their names too, so these copies make up its first screen.
 _OVERVIEW = {
-    "atoms": "0_overview/2_atoms",
+    "final/layout_bound": "0_overview/2_final_layout_bound",
     "block_gain/P": "0_overview/3_gain_of_positions",
     "block_gain/B": "0_overview/4_gain_of_beamforming",
     "block_gain/T": "0_overview/5_gain_of_phases",
+    "final/min_user_rate": "0_overview/6_final_rate_of_weakest_user",
+    "rates/user": "0_overview/7_final_rates_of_users",
+    "atoms": "0_overview/8_atoms",
 }
 
 
@@ -66,13 +72,15 @@ class Board:
             for name, pixels in zip(_names("atoms"), drawn, strict=True):
                 image = summary.image(name, pixels, dataformats="HWC")
                 self.add(image, record.iteration, record.wall_time)
-        self.scalars(record.scalars, record.iteration, record.wall_time)
+        so_far = {_GAIN_SO_FAR + block: gain for block, gain in record.gains.items()}
+        self.scalars(record.scalars | so_far, record.iteration, record.wall_time)
 
     def histogram(self, tag: str, values: np.ndarray) -> None:
         if len(values):
             # Rates that all sit on a target differ by rounding, which leaves no room for bins.
             single = values.astype(np.float32).astype(np.float64)
-            self.add(summary.histogram(tag, single, bins=40))
+            for name in _names(tag):
+                self.add(summary.histogram(name, single, bins=40))
 
     def hparams(self, config: Config, metrics: Mapping[str, float]) -> None:
         of_files = {"channels", "map", "formula", "listener_formula", "drop_axis"}
@@ -86,10 +94,33 @@ class Board:
         self.scalars(metrics, 0)
 
 
+def _event_file(run_folder: Path, part: str) -> Path:
+    return run_folder / "tensorboard" / f"events.out.tfevents.{part}"
+
+
 @contextlib.contextmanager
 def open_board(run_folder: Path, part: str) -> Iterator[Board]:
     """Start one of a run's two event files afresh."""
-    folder = run_folder / "tensorboard"
-    folder.mkdir(exist_ok=True)
-    with (folder / f"events.out.tfevents.{part}").open("wb") as stream:
+    path = _event_file(run_folder, part)
+    path.parent.mkdir(exist_ok=True)
+    with path.open("wb") as stream:
         yield Board(stream)
+
+
+def logged_block_gains(run_folder: Path) -> dict[str, float]:
+    """Return each block's mean gain over all iterations of the first chunk, by its letter.
+
+    They are read from the log, which a resumed run has too. A lost or damaged log gives none.
+    """
+    gains, start = {}, 0
+    try:
+        log = _event_file(run_folder, CONVERGENCE).read_bytes()
+        while start < len(log):  # a record: 8 bytes of length, a checksum of 4, an event, 4 more
+            end = start + 12 + int.from_bytes(log[start : start + 8], "little")
+            for value in Event.FromString(log[start + 12 : end]).summary.value:
+                if value.tag.startswith(_GAIN_SO_FAR):
+                    gains[value.tag.removeprefix(_GAIN_SO_FAR)] = value.simple_value
+            start = end + 4
+    except (OSError, DecodeError):
+        return {}
+    return gains if all(map(math.isfinite, gains.values())) else {}

@@ -12,7 +12,7 @@ from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import draw_channels
 from torchfsim.model.scenario.validation import median_snr_db
 from torchfsim.runs.reporting.aggregator import MEANS, Aggregator
-from torchfsim.runs.reporting.board import TOTALS, open_board
+from torchfsim.runs.reporting.board import TOTALS, logged_block_gains, open_board
 from torchfsim.runs.reporting.statistics import interval
 from torchfsim.runs.reporting.trace import tag_of
 from torchfsim.runs.storage.store import FORMAT_VERSION, Store
@@ -71,6 +71,22 @@ def _advice(config: Config, unconverged: int) -> list[str]:
     return [f"ao stalls at a high SNR; --solver.method {others} reaches more, sooner"]
 
 
+def _block_gains(store: Store) -> Summary:
+    """Return what each block of ``ao`` or ``ao-refit`` gained, and on how many drops."""
+    alternates = store.config.solver.method in ("ao", "ao-refit")
+    gains = logged_block_gains(store.folder) if alternates else {}
+    return {"block_gains": gains, "block_gain_drops": len(next(store.spans()))} if gains else {}
+
+
+def _final_levels(user_rates: np.ndarray, layout_bound: float) -> dict[str, float]:
+    """Return the means that only the final designs have, by tag. ``user_rates`` is [B, K]."""
+    levels = {"final/layout_bound": layout_bound}
+    if len(user_rates):
+        levels["final/min_user_rate"] = user_rates.min(1).mean()
+        levels |= {f"final/user_rate_{k}": mean for k, mean in enumerate(user_rates.mean(0))}
+    return {tag: float(level) for tag, level in levels.items() if np.isfinite(level)}
+
+
 def write_report(store: Store, totals: Aggregator, seconds: float, problem: Summary) -> Summary:
     """Write and return the summary of a finished run. Means leave failed drops out."""
     config, statuses = store.config, totals.statuses
@@ -114,6 +130,7 @@ def write_report(store: Store, totals: Aggregator, seconds: float, problem: Summ
         **{f"mean_{name}": float(mean) for name, mean in zip(MEANS, means, strict=True)},
         "largest_layer_gain": totals.diagnostics.layer_gain,
         "rejected_steps": totals.diagnostics.rejected_steps,
+        **_block_gains(store),
         "seconds": seconds,
         "warnings": warnings + totals.diagnostics.warnings(store.search),
         "advice": _advice(config, statuses[Status.ITERATION_LIMIT]),
@@ -121,7 +138,11 @@ def write_report(store: Store, totals: Aggregator, seconds: float, problem: Summ
     with open_board(store.folder, TOTALS) as board:
         for step in np.unique(np.linspace(0, len(history) - 1, 200).round().astype(int)):
             board.scalars({f"{tag_of(config)}/mean_of_all_chunks": float(history[step])}, step)
-        board.histogram("rates/user", np.concatenate(totals.user_rates).ravel())
+        user_rates = np.concatenate(totals.user_rates)
+        levels = _final_levels(user_rates, means[MEANS.index("layout_bound")])
+        for step in sorted({0, len(history) - 1}):  # a level line, as long as the curves
+            board.scalars(levels, step)
+        board.histogram("rates/user", user_rates.ravel())
         board.histogram("rates/sum", totals.rates[np.isfinite(totals.rates)])
         metrics = {"mean_sum_rate": rate.mean, "mean_objective": value.mean, "seconds": seconds}
         metrics["failed"] = store.drops - completed
