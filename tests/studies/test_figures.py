@@ -186,7 +186,8 @@ def test_an_older_folder_gives_its_x_away_and_a_broken_one_is_refused(study, ref
     with pytest.warns(fs.FsimWarning, match="did not record"):
         assert fs.plot("old").axes[0].get_xlabel() == "Transmit power (dBm)"
     next(Path("old").glob("points/*/chunks/*")).unlink()
-    assert "repeat the 'torchfsim sweep' command" in refused("plot", "old")
+    with pytest.raises(fs.InputError, match="repeat the 'torchfsim sweep' command"):
+        fs.sweep_table("old")
     manifest["points"].popitem()
     Path("old/sweep.json").write_text(json.dumps(manifest))
     assert "is damaged" in refused("plot", "old")

@@ -75,11 +75,11 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> None:
 
 
 def plot(arguments: Namespace, _: Overrides) -> None:
-    """draw a sweep again, or a run: convergence, rate CDF, layouts and beam pattern"""
+    """draw a sweep's means or CDFs, or a run's convergence, CDF, layouts and beams"""
     from torchfsim.studies.plots.plotting import write_plots
 
-    chosen = arguments.out, arguments.kind, arguments.drop, arguments.x
-    paths = write_plots(arguments.folder, *chosen, Parser.figure_options(arguments))
+    content = {name: getattr(arguments, name) for name in ("kind", "drop", "x", "y", "at")}
+    paths = write_plots(arguments.folder, arguments.out, content, Parser.figure_options(arguments))
     say(f"wrote {', '.join(path.name for path in paths)} in {paths[0].parent}")
 
 
@@ -91,7 +91,7 @@ def sweep(arguments: Namespace, overrides: Overrides) -> None:
     with print_log("torchfsim.files"), _run_options(arguments) as options:
         rows = sweep(arguments.sweep, arguments.out, overrides, **options)
     show_sweep(rows, stored_sweep(arguments.out.expanduser())[0].x)
-    say(f"wrote results.csv, summary.csv, figure.pdf and figure.png in {arguments.out}")
+    say(f"wrote results.csv, summary.csv, table.tex, figure.pdf and figure.png in {arguments.out}")
     counts = ("drops", "outages", "missed_targets")
     if lost := sum(not any(map(row.get, counts)) for row in rows):
         raise RunError(f"every drop failed at {lost} of {len(rows)} points")
@@ -190,9 +190,14 @@ def _parser(name: str) -> Parser:
         parser.add_shortcuts("seed", "channels", "formula", "listener_formula", "map", "drop_axis")
     elif name == "plot":
         add("folder", type=Path, metavar="DIR", help="a sweep or a run folder")
-        add("--out", type=Path, metavar="FILE", help="a .pdf, .png, .svg or .eps; default: in DIR")
+        formats = "a .pdf, .png, .svg or .eps, or .tex for a sweep's table; default: in DIR"
+        add("--out", type=Path, metavar="FILE", help=formats)
         add("--x", metavar="AXIS", help="for a sweep: the axis to plot along")
-        add("--kind", help="for a run: only convergence, cdf, layout or beams")
+        some = "outage, min_user_rate, user_rate, power_dbm, estimation_error_db, seconds_per_drop"
+        add("--y", metavar="COLUMN", help=f"for a sweep: what to plot, such as {some}")
+        kinds = "for a sweep: mean or cdf; for a run: only convergence, cdf, layout or beams"
+        add("--kind", help=kinds)
+        add("--at", metavar="VALUE", help="for a sweep's CDFs: the only value of x to draw")
         add("--drop", type=int, help="for a run: the drop of layout and beams")
         parser.add_figure_options()
     elif name == "sweep":

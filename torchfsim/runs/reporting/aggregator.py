@@ -59,6 +59,7 @@ class Aggregator:
         self.diagnostics = Diagnostics(store.config, drawn=not store.config.own_channels)
         self._store, self._path = store, store.folder / "results.csv"
         self._spans, self._unsolved = collections.deque(store.spans()), set(unsolved)
+        self.new_drops = sum(map(len, self._unsolved))
         self._buffered: dict[range, tuple[bytes, np.ndarray, np.ndarray, np.ndarray]] = {}
         self._extra = ["objective"] * (store.config.solver.objective != "sum-rate")
         users = [f"user_rate_{user}" for user in range(store.config.system.users)]

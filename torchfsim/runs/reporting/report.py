@@ -14,6 +14,7 @@ from torchfsim.model.scenario.validation import median_snr_db
 from torchfsim.runs.reporting.aggregator import MEANS, Aggregator
 from torchfsim.runs.reporting.board import TOTALS, logged_block_gains, open_board
 from torchfsim.runs.reporting.statistics import interval
+from torchfsim.runs.reporting.timing import write_timing
 from torchfsim.runs.reporting.trace import tag_of
 from torchfsim.runs.storage.store import FORMAT_VERSION, Store
 from torchfsim.solvers.ao.loop import refit_obstacle
@@ -89,6 +90,7 @@ def _final_levels(user_rates: np.ndarray, layout_bound: float) -> dict[str, floa
 
 def write_report(store: Store, totals: Aggregator, seconds: float, problem: Summary) -> Summary:
     """Write and return the summary of a finished run. Means leave failed drops out."""
+    write_timing(store.folder, seconds, totals.new_drops)
     config, statuses = store.config, totals.statuses
     versions = dict(sorted(totals.versions.items()))
     rate, value = interval(totals.rates), interval(totals.values)

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,32 +13,19 @@ from matplotlib.figure import Figure
 
 from torchfsim.config import is_setting
 from torchfsim.errors import InputError
-from torchfsim.runs.reporting.statistics import interval
+from torchfsim.studies.plots.cdfs import draw_cdf
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.lettering import check_maths
 from torchfsim.studies.plots.panels import grid, integer_ticks, iteration_axis, name_ticks, panels
+from torchfsim.studies.plots.series import Curves, curves_by_panel, series_by_panel
+from torchfsim.studies.plots.setting_names import axis_label, case_name
 from torchfsim.studies.plots.style import LEGEND_POINTS, line_style
-from torchfsim.studies.sweeps.sweep_file import ITERATION, Sweep, as_numbers
-from torchfsim.studies.sweeps.tables import RATE, PointResult, curve
+from torchfsim.studies.sweeps.quantities import quantity
+from torchfsim.studies.sweeps.sweep_file import CDF, ITERATION, Sweep, as_numbers
+from torchfsim.studies.sweeps.tables import PointResult, curve, percent
 
 NOT_PASSIVE, LEFT_OUT = "Not passive", "Share of drops left out"
-_X_LABELS = {ITERATION: "Iteration", "system.power_dbm": "Transmit power (dBm)"}
-_SYMBOLS = {"system.users": "K", "system.antennas": "M", "surface.layers": "L"}
-_UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "wavelengths": "λ", "wavelengths2": "λ²"}
-_UNITS |= {"ghz": "GHz", "mhz": "MHz", "hz": "Hz"}
-_CAPITALS = {"sinr": "SINR", "nmse": "NMSE", "csi": "CSI", "sdp": "SDP", "rician": "Rician"}
 _MARKERS_PER_CURVE = 5  # on a convergence curve, before its end
-
-
-@dataclass(frozen=True)
-class Series:
-    labels: dict[str, str]  # on every axis but x
-    parts: tuple[str, ...]  # of its name
-
-    def name(self, options: FigureOptions) -> str:
-        """Return the legend text, after the user's renames of the whole name or of its parts."""
-        parts = filter(None, map(options.renamed, self.parts))
-        return options.rename.get(", ".join(self.parts), ", ".join(parts))
 
 
 class PlottedPoint(NamedTuple):
@@ -50,55 +37,6 @@ class PlottedPoint(NamedTuple):
     style: int
 
 
-Curves = list[tuple[str, int, list[PointResult]]]  # each one's name, style index and points
-
-
-def _quantity(setting: str) -> tuple[str, str]:
-    """Return a setting's name in words, and its unit."""
-    words = setting.partition(".")[2].split("_")
-    unit = _UNITS[words.pop()] if words[1:] and words[-1] in _UNITS else ""
-    return " ".join(_CAPITALS.get(word, word) for word in words), unit
-
-
-def _x_label(x: str) -> str:
-    if x in _X_LABELS or not is_setting(x):
-        return _X_LABELS.get(x, x)
-    name, unit = _quantity(x)
-    return name[0].upper() + name[1:] + (f" ({unit})" if unit else "")
-
-
-def _part(axis: str, label: str) -> str:
-    if not is_setting(axis):
-        return label
-    name, unit = _quantity(axis)
-    return f"{_SYMBOLS.get(axis, name)} = {label} {unit}".strip()
-
-
-def _series_by_panel(sweep: Sweep) -> dict[str, list[Series]]:
-    axes = {axis: cases for axis, cases in sweep.axes.items() if axis != sweep.x}
-    every = replace(sweep, axes=axes).combinations()
-    found: dict[str, list[Series]] = {}
-    for title in list(filter(None, dict.fromkeys(map(sweep.panel, every)))) or [""]:
-        for labels in (labels for labels in every if sweep.panel(labels) in ("", title)):
-            parts = [_part(*case) for case in labels.items()]
-            parts = [part for part in parts if part != title] or parts
-            found.setdefault(title, []).append(Series(labels, tuple(parts)))
-    return found
-
-
-def _style_indices(by_panel: Mapping[str, list[Series]]) -> dict[tuple[str, ...], int]:
-    """Give each series one style index for all panels, distinct within each panel."""
-    groups = [dict.fromkeys(series.parts for series in listed) for listed in by_panel.values()]
-    taken: list[set[int]] = [set() for _ in groups]
-    styles = {}
-    for parts in dict.fromkeys(itertools.chain(*groups)):
-        mine = [used for used, group in zip(taken, groups, strict=True) if parts in group]
-        styles[parts] = next(n for n in itertools.count() if all(n not in used for used in mine))
-        for used in mine:
-            used.add(styles[parts])
-    return styles
-
-
 def _named_ticks(sweep: Sweep) -> list[str]:
     labels = list(sweep.axes.get(sweep.x, ()))
     return [] if as_numbers(labels) else labels
@@ -106,33 +44,39 @@ def _named_ticks(sweep: Sweep) -> list[str]:
 
 def _names(sweep: Sweep) -> list[str]:
     """Return all names that a user can rename."""
-    by_panel = _series_by_panel(sweep)
+    by_panel = series_by_panel(sweep)
     series = itertools.chain(*by_panel.values())
     names = [name for each in series for name in (*each.parts, ", ".join(each.parts))]
     return [*names, *by_panel, *_named_ticks(sweep), NOT_PASSIVE, LEFT_OUT]
 
 
-def with_x_axis(sweep: Sweep, x: str) -> Sweep:
-    """Return the sweep plotted along ``x``, without the options meant for its original x axis."""
-    new = sweep.along(x, "x")
-    if new.x == sweep.x:
-        return sweep
-    names = _names(new)
-    options = sweep.figure.model_dump(exclude={"x_label", "x_limits", "x_scale"})
-    options["rename"] = {old: text for old, text in options["rename"].items() if old in names}
-    return replace(new, figure=FigureOptions(**options))
+def changed_figure(sweep: Sweep, content: Mapping[str, Any], options: Mapping[str, Any]) -> Sweep:
+    """Return the sweep with other ``content`` and ``options``.
+
+    An axis that shows something else now loses its label, limits and scale.
+    """
+
+    def shown(each: Sweep) -> dict[str, str]:
+        return {"x": each.y, "y": CDF} if each.kind == CDF else {"x": each.x, "y": each.y}
+
+    new = sweep.showing(content)
+    axes = [axis for axis in "xy" if shown(new)[axis] != shown(sweep)[axis]]
+    stale = {f"{axis}_{option}" for axis in axes for option in ("label", "limits", "scale")}
+    kept, names = sweep.figure.model_dump(exclude=stale), _names(new)
+    kept["rename"] = {old: text for old, text in kept["rename"].items() if old in names}
+    return replace(new, figure=FigureOptions(**kept).changed(options))
 
 
 def check_figure(sweep: Sweep) -> None:
     """Refuse what cannot be drawn, as far as that is known before any point is solved."""
-    options, by_panel, ticks = sweep.figure, _series_by_panel(sweep), _named_ticks(sweep)
+    options, by_panel, ticks = sweep.figure, series_by_panel(sweep), _named_ticks(sweep)
     series = list(itertools.chain(*by_panel.values()))
     options.check_names(_names(sweep))
     grid(options, len(by_panel))
-    if options.x_scale == "log" and ticks:
+    if options.x_scale == "log" and ticks and sweep.kind != CDF:
         raise InputError(f"x_scale = log needs numbers, but {sweep.x} has '{ticks[-1]}'")
     if options.maths:
-        x_label = _x_label(sweep.x) if options.x_label is None else options.x_label
+        x_label = axis_label(sweep.x) if options.x_label is None else options.x_label
         texts = [options.title, x_label, options.y_label, *(each.name(options) for each in series)]
         names = [*by_panel, *ticks, NOT_PASSIVE, LEFT_OUT]
         for text in filter(None, [*texts, *map(options.renamed, names)]):
@@ -140,12 +84,13 @@ def check_figure(sweep: Sweep) -> None:
 
 
 def _draw(axes: Axes, name: str, number: int, x: Any, rows: np.ndarray, **changes: Any) -> None:
-    """Draw the means of ``rows`` (mean, low, ...) as a curve, with an error bar at each marker."""
+    """Draw the means of ``rows`` (mean, low, high) as a curve, with an error bar at each marker."""
     style, marked = line_style(number, **changes), changes.get("markevery", slice(None))
-    mean, low = rows[:, 0], rows[:, 1]
+    mean, low, high = rows.T[:3]
     axes.plot(x, mean, gid=name, **style)
     bars = {"ecolor": style["color"], "elinewidth": 0.5, "capsize": 1.2, "capthick": 0.5}
-    axes.errorbar(x[marked], mean[marked], (mean - low)[marked], fmt="none", **bars)
+    lengths = np.array([mean - low, high - mean])[:, marked]
+    axes.errorbar(x[marked], mean[marked], lengths, fmt="none", **bars)
 
 
 def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> list[PlottedPoint]:
@@ -171,14 +116,13 @@ def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> li
     return ends
 
 
-def _against_axis(
-    axes: Axes, curves: Curves, labels: list[str], options: FigureOptions
-) -> list[PlottedPoint]:
+def _against_axis(axes: Axes, curves: Curves, sweep: Sweep) -> list[PlottedPoint]:
+    labels, options = list(sweep.axes[sweep.x]), sweep.figure
     numbers = as_numbers(labels)
     places = np.array(numbers or range(len(labels)))
     order, drawn = places.argsort(), []
     for place, (name, number, points) in enumerate(curves):
-        rows = np.array([interval(point.values) for point in points])[order]
+        rows = np.array([quantity(sweep.y).mean(point.values) for point in points])[order]
         x = places[order] + (0 if numbers else 0.5 * ((place + 0.5) / len(curves) - 0.5))
         _draw(axes, name, number, x, rows, **({} if numbers else {"linestyle": "none"}))
         drawn += [PlottedPoint(points[at], x[n], rows[n, 0], number) for n, at in enumerate(order)]
@@ -209,7 +153,7 @@ def _mark_not_passive(axes: Axes, shown: list[PlottedPoint], options: FigureOpti
 
 def _mark_left_out(axes: Axes, shown: list[PlottedPoint], options: FigureOptions) -> None:
     """Box each mean that leaves drops out, and write their share below it, above the x axis."""
-    partial = [each for each in shown if not np.isfinite(each.point.values).all()]
+    partial = [each for each in shown if each.point.left_out]
     if not partial:
         return
     box = line_style(0, color="0.3", marker="s", markersize=8, markeredgewidth=0.5, linestyle="")
@@ -217,9 +161,7 @@ def _mark_left_out(axes: Axes, shown: list[PlottedPoint], options: FigureOptions
     axes.plot(*places, gid=options.renamed(LEFT_OUT), **box)
     below = Counter[float]()  # shares written so far at each x
     for each in partial:
-        share = 100 * float(np.mean(~np.isfinite(each.point.values)))
-        text = "100%" if share == 100 else f"{min(share, 99):.2g}%"
-        colour = line_style(each.style)["color"]
+        text, colour = percent(each.point.left_out), line_style(each.style)["color"]
         style = {"color": colour, "fontsize": LEGEND_POINTS - 1, "ha": "center"}
         frames = ("data", "axes fraction"), "offset points"
         axes.annotate(text, (each.x, 0), (0, 3 + 7 * below[each.x]), *frames, **style)
@@ -228,31 +170,63 @@ def _mark_left_out(axes: Axes, shown: list[PlottedPoint], options: FigureOptions
     axes.margins(0.08, 0.05 + 0.07 * min(max(below.values()), 6))
 
 
+def _cdfs(axes: Axes, curves: Curves, options: FigureOptions) -> None:
+    """Draw each point's CDF. Its legend entry says what a mean's marks would."""
+    for name, number, (point,) in curves:
+        remarks = [point.missing, "" if point.passive else options.renamed(NOT_PASSIVE).lower()]
+        remarks += [f"{percent(point.left_out)} left out"] if point.left_out else []
+        remark = ", ".join(filter(None, remarks))
+        style = line_style(number, markevery=(0.03 * (number % 5), 0.15))
+        name = f"{name} ({remark})".strip() if remark else name
+        draw_cdf(axes, point.values, name, options, style)
+
+
+def _chosen_x(sweep: Sweep) -> str:
+    """Return the one value of x that the CDFs are for, as in "Power = 30 dBm", or else ""."""
+    if sweep.at is None:
+        return ""
+    if not is_setting(sweep.x):
+        return sweep.figure.renamed(sweep.at)
+    name = case_name(sweep.x, sweep.figure.renamed(sweep.at))
+    return name[0].upper() + name[1:]
+
+
+def _note_omissions(axes: Axes, points: list[PointResult], cdf: bool) -> None:
+    """Say above the curves what they lack. No option removes this note."""
+    counts = Counter(point.missing for point in points if point.missing)
+    if cdf and (partial := sum(point.left_out > 0 for point in points)):
+        counts["with drops left out"] = partial
+    if notes := [f"{count} of {len(points)} points {why}" for why, count in counts.items()]:
+        style = {"color": "#CC0000", "fontsize": LEGEND_POINTS, "va": "top"}
+        box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
+        frames = "axes fraction", "offset points"
+        axes.annotate("\n".join(notes), (0, 1), (4, -4), *frames, bbox=box, **style)
+        if not cdf:
+            axes.set_ymargin(max(axes.margins()[1], 0.05 + 0.1 * len(notes)))  # type: ignore[index]
+
+
 def sweep_figure(sweep: Sweep, data: list[PointResult]) -> Figure:
-    """Draw the means with their 95 % intervals, against x or against the iteration."""
+    """Draw the points' CDFs, or their means with 95 % intervals against x or the iteration.
+
+    ``data`` holds the values to draw, as ``with_y_values`` returns them.
+    """
     check_figure(sweep)
-    measures = list(dict.fromkeys(point.measure for point in data))
-    if measures[1:] and sweep.x != ITERATION:  # all that different objectives have in common
-        measures, data = [RATE], [replace(point, values=point.rates) for point in data]
-    points: dict[tuple[str, ...], list[PointResult]] = {}
-    for point in data:
-        others = tuple(label for axis, label in point.labels.items() if axis != sweep.x)
-        points.setdefault(others, []).append(point)
-    options, by_panel = sweep.figure, _series_by_panel(sweep)
-    styles = _style_indices(by_panel)
-    # Series are renamed here, where the parts of their names are known.
+    measure = ",\n".join(dict.fromkeys(point.measure for point in data if not point.missing))
+    options, by_panel = sweep.figure, curves_by_panel(sweep, data)
+    # Series are renamed already, where the parts of their names are known.
     with panels(options.model_copy(update={"rename": {}}), len(by_panel)) as (figure, drawn):
-        for axes, (title, listed) in zip(drawn, by_panel.items(), strict=True):
-            curves = [
-                (series.name(options), styles[series.parts], points[tuple(series.labels.values())])
-                for series in listed
-            ]
-            if sweep.x == ITERATION:
-                shown = _against_iteration(axes, curves, options)
+        for axes, (title, curves) in zip(drawn, by_panel.items(), strict=True):
+            title = options.renamed(title)
+            if sweep.kind == CDF:
+                _cdfs(axes, curves, options)
+                axes.set(title=", ".join(filter(None, (title, _chosen_x(sweep)))), xlabel=measure)
             else:
-                shown = _against_axis(axes, curves, list(sweep.axes[sweep.x]), options)
-            _mark_not_passive(axes, shown, options)
-            _mark_left_out(axes, shown, options)
-            axes.set(title=options.renamed(title), xlabel=_x_label(sweep.x))
-            axes.set_ylabel(",\n".join(measures))
+                if sweep.x == ITERATION:
+                    shown = _against_iteration(axes, curves, options)
+                else:
+                    shown = _against_axis(axes, curves, sweep)
+                _mark_not_passive(axes, shown, options)
+                _mark_left_out(axes, shown, options)
+                axes.set(title=title, xlabel=axis_label(sweep.x), ylabel=measure)
+            _note_omissions(axes, [p for *_, points in curves for p in points], sweep.kind == CDF)
     return figure

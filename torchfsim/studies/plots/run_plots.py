@@ -23,6 +23,7 @@ from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.subcarriers import frequencies_hz, nearest_used
 from torchfsim.plugins.registry import OBJECTIVES
 from torchfsim.runs.storage.store import Store
+from torchfsim.studies.plots.cdfs import draw_cdf
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.layers import PHASE_TICKS, draw_layer
 from torchfsim.studies.plots.panels import iteration_axis, panels
@@ -89,17 +90,8 @@ def _cdf(run: PlottedRun, options: FigureOptions) -> Figure:
     curves |= {"Single users": run.user_rates} if in_bits else {}
     with panels(options) as (figure, (axes,)):
         for number, (name, values) in enumerate(curves.items()):
-            ordered = np.sort(values[run.solved], axis=None)
-            # At most 1000 steps, of which half resolve the tail that a log scale shows.
-            spaced = (space(1, len(ordered), 500) for space in (np.linspace, np.geomspace))
-            counts = np.unique(np.concatenate(list(spaced)).round().astype(int))
-            levels, shares = ordered[counts - 1], counts / len(ordered)
-            if options.y_scale != "log":
-                levels, shares = np.append(levels[0], levels), np.append(0, shares)
-            axes.step(levels, shares, where="post", gid=name, **line_style(number, marker=""))
+            draw_cdf(axes, values[run.solved], name, options, line_style(number, marker=""))
         axes.set_xlabel("Rate (bit/s/Hz)" if in_bits else run.store.measure)
-        axes.set_ylabel("Cumulative share")
-        axes.set_ylim(None if options.y_scale == "log" else 0, 1)
     return figure
 
 

@@ -19,9 +19,10 @@ from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.solvers.preparation import needs_setup
 from torchfsim.solvers.result import passivity_warning
+from torchfsim.studies.plots.latex import latex_table
 from torchfsim.studies.sweeps.sweep_file import Sweep, SweepPoint, at_point, read_sweep
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST, manifest_text, read_manifest
-from torchfsim.studies.sweeps.tables import PointResult, gap_warning, write_tables
+from torchfsim.studies.sweeps.tables import PointResult, gap_warning, with_y_values, write_tables
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,9 @@ def run_studies(
             _warn_of_points(study, summaries)
             if message := gap_warning(study.sweep, data):
                 warn(f"{study.folder}: {message}")
-            save(sweep_figure(study.sweep, data), both_formats(study.folder / "figure"))
+            shown = with_y_values(study.sweep, data)
+            write_text(study.folder / "table.tex", latex_table(study.sweep, shown))
+            save(sweep_figure(study.sweep, shown), both_formats(study.folder / "figure"))
     return tables
 
 

@@ -17,9 +17,12 @@ from torchfsim.files.formats.config_files import completed, flat_settings, read_
 from torchfsim.model.scenario.drops import default_drops
 from torchfsim.plugins.options import checked
 from torchfsim.studies.plots.figure_options import OPTIONS, FigureOptions
+from torchfsim.studies.sweeps.quantities import OBJECTIVE, checked_name, quantity
 
 MAX_POINTS, MAX_PANELS = 10_000, 12
 ITERATION = "iteration"
+MEAN, CDF = "mean", "cdf"  # the kinds of figure
+CONTENT = ("x", "y", "kind", "at")  # the options that say what a figure shows
 _COLUMNS = {ITERATION, "drop", "sum_rate", "status"}  # of the CSV files
 _COLUMNS |= {"drops", "failed", "mean", "low", "high", "folder"}
 Cases = dict[str, dict[str, Any]]  # an axis: each label, with the settings that it stands for
@@ -45,12 +48,53 @@ class Sweep:
     figure: FigureOptions = field(default_factory=FigureOptions)
     base: dict[str, Any] = field(default_factory=dict)
     panels: dict[tuple[str, str], str] = field(default_factory=dict)  # by axis and label
+    y: str = OBJECTIVE
+    kind: str = MEAN
+    at: str | None = None  # the only label of x whose CDFs are drawn
+
+    @property
+    def shows_iterations(self) -> bool:
+        return self.x == ITERATION and self.kind == MEAN
 
     def panel(self, labels: Mapping[str, str]) -> str:
         """Return the title of a point's panel, or "" if it belongs in all."""
         return ", ".join(self.panels[case] for case in labels.items() if case in self.panels)
 
-    def along(self, x: str, source: str) -> "Sweep":
+    def showing(self, content: Mapping[str, Any], prefix: str = "") -> "Sweep":
+        """Return the sweep with the ``CONTENT`` options applied. ``prefix`` is for errors."""
+        given = {key: str(content[key]) for key in CONTENT if content.get(key) is not None}
+        new = self._along(given.get("x", self.x), f"{prefix}x")
+        y = checked_name(given.get("y", self.y), f"{prefix}y")
+        kind = canonical_key(given.get("kind", self.kind))
+        if kind not in (MEAN, CDF):
+            raise InputError(f"{prefix}kind = '{given['kind']}' must be mean or cdf for a sweep")
+        if kind == CDF and not quantity(y).has_cdf:
+            raise InputError(f"{y} is one number for each point, so it has no CDF")
+        if kind == MEAN and "at" in given:
+            raise InputError(f"{prefix}at chooses among CDFs, so it needs {prefix}kind = cdf")
+        at = given.get("at", self.at if (kind, new.x) == (CDF, self.x) else None)
+        new = replace(new, y=y, kind=kind, at=None if at is None else new._x_label(at, prefix))
+        if new.shows_iterations and y != OBJECTIVE:
+            raise InputError(
+                f"only the objective is kept at each iteration; for {y}, set {prefix}x to one of "
+                f"{', '.join(self.axes)}"
+            )
+        return new
+
+    def _x_label(self, value: str, prefix: str) -> str:
+        """Return the label on the x axis that ``value`` stands for, such as "20" for "20.0"."""
+        if self.x == ITERATION:
+            raise InputError(f"{prefix}at needs {prefix}x to be one of {', '.join(self.axes)}")
+        labels, number = list(self.axes[self.x]), as_numbers([value])
+        alike = [k for k in labels if k.lower() == value.strip().lower()]
+        alike += [k for k in labels if number and as_numbers([k]) == number]
+        if not alike:
+            raise InputError(
+                f"{prefix}at = '{value}' must be a value of {self.x}: {', '.join(labels)}"
+            )
+        return value if value in labels else alike[0]
+
+    def _along(self, x: str, source: str) -> "Sweep":
         """Return the sweep with ``x`` as its x axis. ``source`` names the option, for errors."""
         choices = {canonical_key(name): name for name in (*self.axes, ITERATION)}
         if canonical_key(x) not in choices:
@@ -173,9 +217,10 @@ def read_sweep(path: PathLike) -> Sweep:
     if not isinstance(grid, dict) or not _flat_grid(grid):
         raise InputError(f"{path} needs a [grid] table, with a line such as system.users = [2, 4]")
     if not isinstance(options, dict):
-        raise InputError(f"{path}: sweep must be a table, with any of x, {', '.join(OPTIONS)}")
+        listed = ", ".join([*CONTENT, *OPTIONS])
+        raise InputError(f"{path}: sweep must be a table, with any of {listed}")
     options = {canonical_key(key): value for key, value in options.items()}
-    x = options.pop("x", None)
+    content = {key: options.pop(key, None) for key in CONTENT}
     figure = FigureOptions().changed(options, "sweep.")
 
     axes: dict[str, Cases] = {}
@@ -194,4 +239,4 @@ def read_sweep(path: PathLike) -> Sweep:
     if math.prod(len(titles) or 1 for titles in named) > MAX_PANELS:
         raise InputError(f"the grid names more than {MAX_PANELS} panels")
     sweep = Sweep(axes, next(iter(axes)), figure, flat_settings(table, folder), panels)
-    return sweep.along(sweep.x if x is None else str(x), "sweep.x")
+    return sweep.showing(content, "sweep.")

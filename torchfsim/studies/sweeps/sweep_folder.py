@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from torchfsim.config import is_setting
-from torchfsim.errors import InputError
+from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, read_json, to_json
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import Store
 from torchfsim.studies.plots.figure_options import FigureOptions
-from torchfsim.studies.sweeps.sweep_file import Cases, Sweep, SweepPoint, as_numbers
+from torchfsim.studies.sweeps.sweep_file import CONTENT, Cases, Sweep, SweepPoint, as_numbers
 from torchfsim.studies.sweeps.tables import TABLES, PointResult
 
 FORMAT_VERSION = 1
@@ -27,7 +27,8 @@ def manifest_text(sweep: Sweep, points: Labels) -> str:
     panels = [[axis, label, title] for (axis, label), title in sweep.panels.items()]
     figure = sweep.figure.model_dump(exclude_defaults=True)
     manifest = {"format_version": FORMAT_VERSION, "points": points}
-    return to_json(manifest | {"x": sweep.x, "panels": panels, "figure": figure})
+    content = {key: getattr(sweep, key) for key in CONTENT}
+    return to_json(manifest | content | {"panels": panels, "figure": figure})
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -50,7 +51,7 @@ def stored_sweep(folder: Path) -> tuple[Sweep, Labels]:
         panels = {(axis, label): title for axis, label, title in stored.get("panels", ())}
         figure = FigureOptions().changed(stored.get("figure", {}))
         x = stored.get("x") or legacy.infer_sweep_x(folder, list(axes), points)
-        sweep = Sweep(axes, x, figure, panels=panels).along(x, "x")
+        sweep = Sweep(axes, x, figure, panels=panels).showing(stored | {"x": x})
         if list(points.values()) != sweep.combinations():
             raise ValueError("its points do not make a grid")
     except (AttributeError, LookupError, StopIteration, TypeError, ValueError) as error:
@@ -58,22 +59,32 @@ def stored_sweep(folder: Path) -> tuple[Sweep, Labels]:
     return sweep, points
 
 
-def open_sweep(path: PathLike) -> tuple[Sweep, list[SweepPoint], list[PointResult]]:
-    """Open a finished sweep, with a warning if another version solved it."""
+def open_sweep(
+    path: PathLike, allow_unfinished: bool = False
+) -> tuple[Sweep, list[SweepPoint], list[PointResult]]:
+    """Return a sweep, its finished points and the results of all, with a warning of other versions.
+
+    It takes no lock. Files are replaced whole, so a running sweep can be read.
+    """
     folder = Path(path).expanduser()
     sweep, names = stored_sweep(folder)
     points, data, by_version = [], [], {}
+    remedy = f"unless it is still running, repeat the 'torchfsim sweep' command that made {folder}"
     for name, labels in names.items():
         place = folder / "points" / Path(name).name
         store = Store.open(place) if (place / RUN_MANIFEST).exists() else None
         if store is None or not store.is_finished():
-            raise InputError(
-                f"{place} is unfinished or damaged; repeat the 'torchfsim sweep' command that "
-                f"made {folder}"
-            )
+            if not allow_unfinished:
+                raise InputError(f"{place} is unfinished or damaged; {remedy}")
+            data.append(PointResult.unfinished(labels, place))
+            continue
         by_version[store.solved_by, legacy.has_isotropic_dipoles(store)] = store
         points.append(SweepPoint(labels, store.config))
         data.append(PointResult.read(points[-1], place))
+    if not points:
+        raise InputError(f"no point of the sweep is finished yet; {remedy}")
+    if lacking := len(data) - len(points):
+        warn(f"{lacking} of {len(data)} points are unfinished or damaged, and left out; {remedy}")
     for store in by_version.values():
         store.warn_of_versions()
     return sweep, points, data

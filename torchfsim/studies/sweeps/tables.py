@@ -2,23 +2,29 @@
 
 import csv
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import atomic, csv_text
 from torchfsim.runs.reporting.statistics import Interval, interval
+from torchfsim.runs.reporting.timing import overlap, read_timing
 from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED
 from torchfsim.solvers.result import PASSIVE_GAIN
+from torchfsim.studies.sweeps.quantities import OBJECTIVE, RATE, TIME, quantity, read_quantities
 from torchfsim.studies.sweeps.sweep_file import ITERATION, Sweep, SweepPoint
 
 Row = dict[str, Any]
-RATE = "Sum rate (bit/s/Hz)"
+UNFINISHED, UNAVAILABLE = "unfinished", "not available"  # why a point has no values
+_NO_VALUES = np.zeros(0)
+_IN_RESULTS = ("min_user_rate", "power_dbm", "estimation_error_db")
+_IN_SUMMARY = (*_IN_RESULTS, "user_rate", "outage")
 CURVE_DROPS = 10_000  # convergence curves are drawn from a run's first drops, up to this many
 
 
@@ -35,6 +41,12 @@ class PointResult:
     unit: str
     passive: bool
     search: Calibration | None = None
+    missing: str = ""  # UNFINISHED or UNAVAILABLE, if it has no values
+
+    @staticmethod
+    def unfinished(labels: dict[str, str], folder: Path) -> "PointResult":
+        empty = _NO_VALUES
+        return PointResult(labels, folder, empty, empty, empty, "", "", True, missing=UNFINISHED)
 
     @staticmethod
     def read(point: SweepPoint, folder: Path) -> "PointResult":
@@ -53,8 +65,45 @@ class PointResult:
         """The objective's gain from a far longer search, or 0 if that was not measured."""
         return self.search.gain if self.search else 0.0
 
+    @property
+    def left_out(self) -> float:
+        """The share of drops that have no value."""
+        return 0.0 if self.missing else float(np.mean(~np.isfinite(self.values)))
+
     def history(self) -> np.ndarray:
-        return first_histories(Store.open(self.folder))
+        return np.zeros((0, 1)) if self.missing else first_histories(Store.open(self.folder))
+
+
+def with_y_values(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:
+    """Return the points with the values and the label of ``sweep.y``. Refuse it if none has any."""
+    y = sweep.y
+    if y == OBJECTIVE:
+        alike = len({point.measure for point in data if not point.missing}) == 1
+        if alike or sweep.shows_iterations:
+            return data
+        y = "sum_rate"  # all that different objectives have in common
+
+    def changed(point: PointResult) -> PointResult:
+        if point.missing:
+            return point
+        values = read_quantities(point.folder).get(y, _NO_VALUES)
+        missing = "" if len(values) else UNAVAILABLE
+        return replace(point, values=values, measure=quantity(y).label, missing=missing)
+
+    data = list(map(changed, data))
+    if all(point.missing for point in data):
+        raise InputError(f"no finished point of the sweep has {y}: it needs {quantity(y).needs}")
+    if y == TIME and overlap([timing for p in data if (timing := read_timing(p.folder))]):
+        warn(
+            "points were solved side by side, so their times include waiting for a core; to "
+            "compare times, run the sweep in a new folder with OMP_NUM_THREADS=1"
+        )
+    return data
+
+
+def percent(share: float) -> str:
+    """Format a share above 0, so that only the whole reads as 100%."""
+    return "100%" if share == 1 else f"{min(100 * share, 99):.2g}%"
 
 
 def first_histories(store: Store) -> np.ndarray:
@@ -129,14 +178,32 @@ def _has_other_objectives(data: list[PointResult]) -> bool:
     return any(point.measure != RATE for point in data)
 
 
+def _column(sweep: Sweep, name: str) -> str:
+    """Return a quantity's column, which gives way to an axis of the same name."""
+    return f"result.{name}" if name in sweep.axes else name
+
+
+def _quantity_means(sweep: Sweep, point: PointResult) -> Row:
+    values, row = read_quantities(point.folder), {}
+    for name in _IN_SUMMARY:
+        mean, low, high, _ = quantity(name).mean(values.get(name, _NO_VALUES))
+        row |= {name: mean, f"{name}_low": low, f"{name}_high": high}
+    row[TIME] = interval(values.get(TIME, _NO_VALUES)).mean
+    return {_column(sweep, name): cell for name, cell in row.items()}
+
+
 def result_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
     others = _has_other_objectives(data)
+    users = max(Store.open(point.folder).config.system.users for point in data)
+    names = [*_IN_RESULTS, *(f"user_rate_{user}" for user in range(users))]
     for point in data:
+        values, absent = read_quantities(point.folder), np.full(len(point.rates), np.nan)
+        columns = {_column(sweep, name): values.get(name, absent).tolist() for name in names}
         for drop, (rate, code) in enumerate(zip(point.rates, point.status, strict=True)):
             row = {"drop": drop, "sum_rate": float(rate), "status": STATUS_NAMES[code]}
             if others:
                 row["objective_value"] = float(point.values[drop])
-            yield point.labels | row
+            yield point.labels | row | {name: cells[drop] for name, cells in columns.items()}
 
 
 def summary_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
@@ -159,7 +226,7 @@ def summary_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
             row |= _objective(point, reference, shared)
         if others or any_unserved:
             row |= {"outages": outages, "missed_targets": missed}
-        yield point.labels | row
+        yield point.labels | row | _quantity_means(sweep, point)
 
 
 def convergence_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:

@@ -1,0 +1,119 @@
+"""What a sweep can plot and tabulate. A new one is a line in ``QUANTITIES``, and its values."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from torchfsim.algebra import power
+from torchfsim.config import canonical_key
+from torchfsim.errors import InputError, suggestion
+from torchfsim.runs.reporting.statistics import Interval, interval, power_interval, share_interval
+from torchfsim.runs.reporting.timing import read_timing
+from torchfsim.runs.storage.store import Store
+from torchfsim.solvers.problem import UNSERVED
+from torchfsim.solvers.result import Result
+
+OBJECTIVE, TIME = "objective", "seconds_per_drop"
+RATE = "Sum rate (bit/s/Hz)"
+
+
+@dataclass(frozen=True)
+class Quantity:
+    label: str  # with its unit
+    average: Callable[[np.ndarray], Interval] = interval
+    has_cdf: bool = True
+    needs: str = ""  # what a point must be, to have this quantity
+
+    def mean(self, values: np.ndarray) -> Interval:
+        """Average ``values`` [B] or [B, K]. The users of a drop count as one sample."""
+        return self.average(values.mean(1) if values.ndim > 1 else values)
+
+
+_BOUNDED = "a model for which docs/bounds.md proves it"
+QUANTITIES = {
+    OBJECTIVE: Quantity(""),  # each point has its own label
+    "sum_rate": Quantity(RATE),
+    "user_rate": Quantity("User rate (bit/s/Hz)"),
+    "min_user_rate": Quantity("Weakest user's rate (bit/s/Hz)"),
+    "outage": Quantity("Outage probability", share_interval, has_cdf=False),
+    "power_dbm": Quantity("Transmit power used (dBm)"),
+    "estimation_error_db": Quantity(
+        "Channel estimate's NMSE (dB)",
+        power_interval,
+        needs="an estimated channel, and runs of earlier releases did not record its error",
+    ),
+    "estimated_sum_rate": Quantity("Sum rate on the estimate (bit/s/Hz)"),
+    "layout_bound": Quantity("Layout bound (bit/s/Hz)", needs=_BOUNDED),
+    "upper_bound": Quantity("Upper bound (bit/s/Hz)", needs=_BOUNDED),
+    "iterations": Quantity("Iterations"),
+    "search_gap": Quantity(
+        "Search gap (share of the objective)",
+        has_cdf=False,
+        needs="solver.method = joint, without solver.work",
+    ),
+    TIME: Quantity(
+        "Wall time per drop (s)", has_cdf=False, needs="a timing.json, which earlier releases lack"
+    ),
+}
+
+
+def quantity(name: str) -> Quantity:
+    """Return the quantity of a canonical name. ``user_rate_0`` and so on are single users."""
+    if user := re.fullmatch(r"user_rate_(0|[1-9][0-9]{0,3})", name):
+        return Quantity(f"Rate of user {user[1]} (bit/s/Hz)", needs=f"over {user[1]} users")
+    return QUANTITIES[name]
+
+
+def checked_name(name: str, source: str) -> str:
+    """Return a quantity's canonical name. ``source`` names the option, for errors."""
+    key = canonical_key(name)
+    key = OBJECTIVE if key == "objective_value" else key  # as results.csv has it
+    try:
+        quantity(key)
+    except KeyError:
+        listed = f"{', '.join(QUANTITIES)}, or user_rate_0 and so on"
+        raise InputError(
+            f"{source} = '{name}' must be one of {listed}{suggestion(key, QUANTITIES)}"
+        ) from None
+    return key
+
+
+def _chunk_values(result: Result) -> dict[str, np.ndarray]:
+    ok, status = result.ok.numpy(), result.status.numpy()
+    plain = ("sum_rate", "estimated_sum_rate", "layout_bound", "upper_bound", "iterations")
+    tensors = {name: getattr(result, name) for name in (OBJECTIVE, *plain)}
+    tensors["min_user_rate"] = result.user_rates.amin(1)
+    tensors["power_dbm"] = 30 + 10 * power(result.precoder).flatten(1).sum(1).log10()
+    values = {name: np.where(ok, tensor.numpy(), np.nan) for name, tensor in tensors.items()}
+    values["user_rate"] = np.where(ok[:, None], result.user_rates.numpy(), np.nan)
+    unserved = np.isin(status, UNSERVED)
+    values["outage"] = np.where(ok | unserved, unserved, np.nan)
+    error = getattr(result, "estimation_error", None)
+    decibels = np.nan if error is None else 10 * error.log10().numpy()
+    values["estimation_error_db"] = np.where(ok | unserved, decibels, np.nan)
+    return values
+
+
+def read_quantities(folder: Path) -> Mapping[str, np.ndarray]:
+    """Read the values of each quantity that a finished run has.
+
+    They are [B], with NaN for a drop that is left out. ``user_rate`` is [B, K], and the time and
+    the search gap are [1].
+    """
+    store = Store.open(folder)
+    chunks = [_chunk_values(store.result(span)) for span in store.spans()]
+    values = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    values |= {f"user_rate_{k}": rates for k, rates in enumerate(values["user_rate"].T)}
+    if np.isfinite(values["sum_rate"]).any():  # otherwise NaN says only that no drop succeeded
+        bounds = ("layout_bound", "upper_bound")
+        values = {k: v for k, v in values.items() if k not in bounds or np.isfinite(v).any()}
+    if not np.isfinite(values["estimation_error_db"]).any():
+        del values["estimation_error_db"]
+    if store.search:
+        values["search_gap"] = np.array([store.search.gap])
+    if timing := read_timing(folder):
+        values[TIME] = np.array([timing.seconds / timing.drops])
+    return values
