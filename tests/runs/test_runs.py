@@ -184,7 +184,7 @@ def test_the_console_says_what_each_block_gained_also_after_a_resume(cli):
     gains = json.loads(Path("run/summary.json").read_text())["block_gains"]
     history = fs.load_run("run")[1].history[:2].mean(0)
     assert sum(gains.values()) == pytest.approx(float(history[-1] - history[0]), abs=1e-5)
-    assert f"phases {gains['T']:+.2f} bit/s/Hz, on the first 2 of the drops" in out
+    assert f"phases {gains['T']:+.3g} bit/s/Hz, on the first 2 of the drops" in out
     Path("run/tensorboard/events.out.tfevents.1-convergence").write_bytes(b"damaged" * 9)
     code, out, _ = cli(*words, "--out", "run")
     assert code == 0 and "block gains" not in out

@@ -75,7 +75,7 @@ def test_outage_counts_every_drop_and_has_wilsons_interval():
         expected = scipy.stats.binomtest(count, 3).proportion_ci(method="wilson")
         assert bar[:, 1] == pytest.approx(tuple(expected), abs=1e-6)
     table = fs.sweep_table(OUTAGES)
-    assert table["power_dbm"] == pytest.approx(table["objective_mean"])
+    assert table["power_dbm"] == pytest.approx(table["objective_mean"], abs=1e-5)
 
 
 def test_the_estimation_error_is_averaged_as_a_power(study, monkeypatch):
@@ -128,6 +128,7 @@ def test_a_running_sweep_shows_its_finished_points_and_says_so(study, cli, refus
             (axes,) = fs.plot(folder, **choice).axes
         assert axes.texts[0].get_text() == "2 of 4 points unfinished"
     assert np.isnan(lines(axes)["One"].get_ydata()).tolist() == [False, True]
+    assert axes.get_xlim()[1] > 30
     with pytest.raises(fs.InputError, match="another process"):
         lock_folder(folder, "sweep.json", "sweep")
     lock.release()

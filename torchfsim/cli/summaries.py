@@ -36,7 +36,7 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     if summary["solved"]:
         say(f"mean sum rate  {mean(summary['mean_sum_rate'], summary['ci95'], 'bit/s/Hz')}")
     if gains := summary.get("block_gains"):
-        parts = ", ".join(f"{_BLOCKS[block]} {gain:+.2f}" for block, gain in gains.items())
+        parts = ", ".join(f"{_BLOCKS[block]} {gain:+.3g}" for block, gain in gains.items())
         drops = summary["block_gain_drops"]
         sample = f", on the first {drops} of the drops" * (drops < summary["drops"])
         say(f"block gains    {parts} bit/s/Hz{sample}")

@@ -126,6 +126,7 @@ def _against_axis(axes: Axes, curves: Curves, sweep: Sweep) -> list[PlottedPoint
         x = places[order] + (0 if numbers else 0.5 * ((place + 0.5) / len(curves) - 0.5))
         _draw(axes, name, number, x, rows, **({} if numbers else {"linestyle": "none"}))
         drawn += [PlottedPoint(points[at], x[n], rows[n, 0], number) for n, at in enumerate(order)]
+    axes.update_datalim([(x, 1) for x in places], updatey=False)  # also where no point has a mean
     if not numbers:
         name_ticks(axes, list(map(options.renamed, labels)), options)
     elif options.x_limits == (None, None) and _can_be_ticks(axes, places, labels):
@@ -165,7 +166,7 @@ def _mark_left_out(axes: Axes, shown: list[PlottedPoint], options: FigureOptions
         style = {"color": colour, "fontsize": LEGEND_POINTS - 1, "ha": "center"}
         frames = ("data", "axes fraction"), "offset points"
         axes.annotate(text, (each.x, 0), (0, 3 + 7 * below[each.x]), *frames, **style)
-        axes.update_datalim([(each.x, 1)], updatey=False)  # a point without a mean too
+        axes.update_datalim([(each.x, 1)], updatey=False)  # a curve without a mean too
         below[each.x] += 1
     axes.margins(0.08, 0.05 + 0.07 * min(max(below.values()), 6))
 
@@ -197,11 +198,14 @@ def _note_omissions(axes: Axes, points: list[PointResult], cdf: bool) -> None:
     if cdf and (partial := sum(point.left_out > 0 for point in points)):
         counts["with drops left out"] = partial
     if notes := [f"{count} of {len(points)} points {why}" for why, count in counts.items()]:
-        style = {"color": "#CC0000", "fontsize": LEGEND_POINTS, "va": "top"}
+        style: dict[str, Any] = {"color": "#CC0000", "fontsize": LEGEND_POINTS, "va": "top"}
         box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
         frames = "axes fraction", "offset points"
         axes.annotate("\n".join(notes), (0, 1), (4, -4), *frames, bbox=box, **style)
-        if not cdf:
+        if cdf:
+            low, more = axes.get_ylim()[0], 0.1 * len(notes)
+            axes.set_ylim(low, low**-more if axes.get_yscale() == "log" else 1 + more)
+        else:
             axes.set_ymargin(max(axes.margins()[1], 0.05 + 0.1 * len(notes)))  # type: ignore[index]
 
 

@@ -86,7 +86,9 @@ def _chunk_values(result: Result) -> dict[str, np.ndarray]:
     plain = ("sum_rate", "estimated_sum_rate", "layout_bound", "upper_bound", "iterations")
     tensors = {name: getattr(result, name) for name in (OBJECTIVE, *plain)}
     tensors["min_user_rate"] = result.user_rates.amin(1)
-    tensors["power_dbm"] = 30 + 10 * power(result.precoder).flatten(1).sum(1).log10()
+    watts = power(result.precoder).flatten(1).sum(1)
+    # Without rounding, a plot of a full budget would magnify the errors of single precision.
+    tensors["power_dbm"] = (30 + 10 * watts.log10()).round(decimals=5)
     values = {name: np.where(ok, tensor.numpy(), np.nan) for name, tensor in tensors.items()}
     values["user_rate"] = np.where(ok[:, None], result.user_rates.numpy(), np.nan)
     unserved = np.isin(status, UNSERVED)

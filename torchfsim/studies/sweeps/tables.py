@@ -184,7 +184,8 @@ def _column(sweep: Sweep, name: str) -> str:
 
 
 def _quantity_means(sweep: Sweep, point: PointResult) -> Row:
-    values, row = read_quantities(point.folder), {}
+    values = read_quantities(point.folder)
+    row: Row = {}
     for name in _IN_SUMMARY:
         mean, low, high, _ = quantity(name).mean(values.get(name, _NO_VALUES))
         row |= {name: mean, f"{name}_low": low, f"{name}_high": high}
