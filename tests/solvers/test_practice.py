@@ -62,6 +62,15 @@ def test_all_at_once_the_export_scores_as_the_run(settings, fresh_registry, monk
     assert np.load("run.npz")["data_share"] == pytest.approx(share)
 
 
+def test_the_output_and_the_tables_report_the_pilots(cli):
+    flags = ["--channel.pilot_patterns", 3, "--channel.coherence_symbols", 60, "--drops", 3]
+    code, out, _ = cli("solve", *SMALL_FLAGS, "--solver.method", "mmse", *flags, "--out", "run")
+    error = fs.load_run("run")[1].estimation_error
+    assert code == 0 and f"NMSE {10 * error.mean().log10():.1f} dB" in out and "their 10.0 %" in out
+    table = np.genfromtxt("run/results.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(table["estimation_error"], error)
+
+
 def test_a_measured_precoder_makes_up_for_phase_errors_as_far_as_its_pilots_allow():
     ideal, errors = small(run__drops=8), {"surface.phase_error_deg": 5}
     rates = [

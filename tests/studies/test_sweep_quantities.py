@@ -143,11 +143,10 @@ def test_time_is_for_the_drops_that_were_solved_in_it(study):
     for _ in range(2):  # the second time, nothing is solved
         fs.run(config, "run")
         assert json.loads(Path("run/timing.json").read_text())["drops"] == 1
-    folder = Path(shutil.copytree(study, "side-by-side"))
+    folder = Path(shutil.copytree(study, "timed"))
     for path in folder.glob("points/*/timing.json"):
-        path.write_text('{"seconds": 10, "drops": 4, "ended": 100}')
-    with pytest.warns(fs.FsimWarning, match="include waiting"):
-        (axes,) = fs.plot(folder, y="seconds_per_drop").axes
+        path.write_text('{"seconds": 10, "drops": 4}')
+    (axes,) = fs.plot(folder, y="seconds_per_drop").axes
     assert list(lines(axes)["One"].get_ydata()) == [2.5, 2.5]
 
 

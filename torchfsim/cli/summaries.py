@@ -48,8 +48,8 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
         )
     elif config.solver.work and config.solver.method == "joint":
         say("search gap     none: solver.work skips its measurement, and far moves with it")
-    if config.channel.estimation_nmse and summary["solved"]:
-        say(f"on the estimate  {summary['mean_estimated_sum_rate']:.2f} bit/s/Hz")
+    if summary["solved"]:
+        _show_knowledge(config, summary)
     counts = ", ".join(f"{count} {name}" for name, count in summary["status"].items())
     say(f"drops          {summary['drops']} ({counts})")
     for advice in summary["advice"]:
@@ -76,6 +76,23 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     parent = Path(folder).parent
     logs = parent if parent.name == "runs" else folder  # so that it shows beside the other runs
     say(f"run folder     {folder} (tensorboard --logdir {logs} --host 127.0.0.1)")
+
+
+def _show_knowledge(config: Config, summary: dict[str, Any]) -> None:
+    channel, surface = config.channel, config.surface
+    expected = f"{summary['mean_estimated_sum_rate']:.2f} bit/s/Hz"
+    if channel.estimation_nmse:
+        say(f"on the estimate  {expected}")
+    elif config.pilot_symbols or surface.phase_error_deg or surface.position_error_m:
+        say(
+            f"expected       {expected}, with a {config.system.precoder_csi} precoder and no errors"
+        )
+    if error := summary.get("mean_estimation_error"):
+        say(f"estimate       NMSE {10 * math.log10(error):.1f} dB ({channel.estimator})")
+    if config.pilot_symbols:
+        cost = f"rates are net of their {100 * (1 - config.data_share):.1f} %"
+        cost = cost if channel.coherence_symbols else "set channel.coherence_symbols to count them"
+        say(f"pilots         {config.pilot_symbols} symbols; {cost}")
 
 
 def _with_interval(mean: float, high: float, sign: str = "") -> str:

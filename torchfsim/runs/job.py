@@ -24,6 +24,7 @@ from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.reporting.aggregator import Aggregator
 from torchfsim.runs.reporting.board import CONVERGENCE, open_board
 from torchfsim.runs.reporting.report import describe_problem, write_report
+from torchfsim.runs.reporting.timing import Timing, read_timing, write_timing
 from torchfsim.runs.reporting.trace import Record
 from torchfsim.runs.storage import identity, legacy
 from torchfsim.runs.storage.store import MANIFEST, PORTFOLIO, VERSION, Store, from_arrays, to_arrays
@@ -55,6 +56,7 @@ class Job:
         self.store = replace(store, folder=folder or identity.default_folder(store))
         self.missing: set[range] = set()
         self._stored: Store | None = None
+        self._timing = Timing(0, 0)
         self._resume_warning: str | None = None
         self._lock: BaseFileLock | None = None
         self._totals: Aggregator | None = None
@@ -173,7 +175,7 @@ class Job:
             target.parent.mkdir(exist_ok=True)
             with atomic(target) as scratch:
                 shutil.copyfile(source, scratch)
-        self.missing = set()
+        self.missing, self._timing = set(), read_timing(twin.folder) or self._timing
 
     def tasks(self) -> Iterator[Task]:
         spans = sorted(self.missing, key=lambda span: span.start)
@@ -219,6 +221,7 @@ class Job:
 
         writer.submit(write)
         self.missing.discard(span)
+        self._timing = Timing(self._timing.seconds + output.seconds, self._timing.drops + len(span))
 
     def finish(self) -> dict[str, Any]:
         """Write and return the summary, once all chunks are written."""
@@ -230,6 +233,7 @@ class Job:
                 seconds = float("nan")
         self._totals = self._totals or Aggregator(self.store, ())
         self._totals.finish()
+        write_timing(self.store.folder, self._timing.seconds, self._timing.drops)
         report = write_report(self.store, self._totals, seconds, self._problem)
         self.close()
         return report

@@ -87,6 +87,9 @@ class Cores:
         self._helpers: Any = None
         self._lazy, self._ended = lazy, threading.Event()
         self._solving = False
+        # The fewest items that wait for the helpers. More keep them busy while this process is
+        # on an item that takes far longer than the others.
+        self.least_queue = 0
 
     def __enter__(self) -> "Cores":
         self._stack.enter_context(threads(max(1, self._threads)))
@@ -152,7 +155,8 @@ class Cores:
             # An item can be taken back until a helper begins it, so nobody idles while one waits.
             waiting = next((future for future in pending if future.cancel()), None)
             own = pending.pop(waiting) if waiting else next(source, None)
-            room = _QUEUE * (self.processes - 1) - len(pending)
+            queue = max(_QUEUE * (self.processes - 1), self.least_queue * (self.processes > 1))
+            room = queue - len(pending)
             for item in itertools.islice(source, max(0, room)):
                 self.start()
                 pending[self._dispatchers.submit(self._solve_in_helper, item)] = item

@@ -1,6 +1,7 @@
 """One chunk's work, which any process on any machine can do."""
 
 import contextlib
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -40,6 +41,7 @@ class TaskOutput:
     channels: Channels | None = None  # if a user's model drew them
     preparation: Preparation | None = None  # if the task made it
     warnings: list[str] = field(default_factory=list)
+    seconds: float = 0.0  # of solving and scoring
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,11 +101,11 @@ class Task(Portable):
         if self.preparation is None:
             outcomes: Outcomes = {}
             made = prepare(self.config, self.channels, self.init, outcomes=outcomes)
-            outcome = (
-                outcomes.get((made.work or 0, made.far_moves)) if self._is_sample(made) else None
-            )
-            prepared = replace(self, preparation=made, outcome=outcome)
-            return replace(prepared.solve(on_record), preparation=made)
+            key = made.work or 0, made.far_moves
+            known = key in outcomes and self._is_sample(made)
+            outcome, seconds = outcomes[key] if known else (None, 0.0)
+            output = replace(self, preparation=made, outcome=outcome).solve(on_record)
+            return replace(output, preparation=made, seconds=output.seconds + seconds)
         device, span = resolve_device(self.config.run.device), self.span
         if self.channels is None:
             channels = draw_channels(self.config, len(span), first=span.start, device=device)
@@ -112,10 +114,14 @@ class Task(Portable):
         records: list[Record] = []
         sink = on_record or records.append
         tracer = Tracer(self.config, sink, channels.finite()) if self.traced else None
+        began = time.perf_counter()
         with fusing(self.fuse):
             result, limit = self._solve_in_batches(channels, tracer)
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        seconds = time.perf_counter() - began
         modelled = channels if self.config.channel.is_modelled else None
-        return TaskOutput(result, device_name(device), records, limit, modelled)
+        return TaskOutput(result, device_name(device), records, limit, modelled, seconds=seconds)
 
     def _is_sample(self, made: Preparation) -> bool:
         """Whether measuring the work has solved this very chunk, with the same arithmetic."""

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import math
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -59,9 +60,10 @@ class Aggregator:
         self.diagnostics = Diagnostics(store.config, drawn=not store.config.own_channels)
         self._store, self._path = store, store.folder / "results.csv"
         self._spans, self._unsolved = collections.deque(store.spans()), set(unsolved)
-        self.new_drops = sum(map(len, self._unsolved))
+        self._errors: dict[int, float] = {}  # summed over the solved drops of each chunk
         self._buffered: dict[range, tuple[bytes, np.ndarray, np.ndarray, np.ndarray]] = {}
         self._extra = ["objective"] * (store.config.solver.objective != "sum-rate")
+        self._extra += ["estimation_error"] * bool(store.config.channel.pilot_patterns)
         users = [f"user_rate_{user}" for user in range(store.config.system.users)]
         names = ["drop", "sum_rate", "status", *_COLUMNS, *users, *self._extra]
         scratch_for(self._path).write_bytes(",".join(names).encode() + b"\n")
@@ -69,6 +71,11 @@ class Aggregator:
     def add(self, span: range, chunk: Mapping[str, Tensor]) -> None:
         self._count(span, chunk, VERSION)
         self._flush()
+
+    @property
+    def estimation_error(self) -> float:
+        """Its sum over the solved drops."""
+        return math.fsum(self._errors.values())
 
     def finish(self) -> None:
         with atomic(self._path):
@@ -86,6 +93,8 @@ class Aggregator:
         ok, drops = result.ok.numpy(), slice(span.start, span.stop)
         self.rates[drops] = np.where(ok, result.sum_rate.numpy(), np.nan)
         self.values[drops] = result.objective.numpy()
+        if result.estimation_error is not None:
+            self._errors[span.start] = float(result.estimation_error[result.ok].sum())
         self.versions[version] += len(span)
         self.statuses.update(result.status.tolist())
         self.diagnostics.add(result, "user_channel" in chunk)

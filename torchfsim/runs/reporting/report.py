@@ -14,7 +14,6 @@ from torchfsim.model.scenario.validation import median_snr_db
 from torchfsim.runs.reporting.aggregator import MEANS, Aggregator
 from torchfsim.runs.reporting.board import TOTALS, logged_block_gains, open_board
 from torchfsim.runs.reporting.statistics import interval
-from torchfsim.runs.reporting.timing import write_timing
 from torchfsim.runs.reporting.trace import tag_of
 from torchfsim.runs.storage.store import FORMAT_VERSION, Store
 from torchfsim.solvers.ao.loop import refit_obstacle
@@ -72,6 +71,11 @@ def _advice(config: Config, unconverged: int) -> list[str]:
     return [f"ao stalls at a high SNR; --solver.method {others} reaches more, sooner"]
 
 
+def _pilots(config: Config, estimation_error: float) -> Summary:
+    found = {"mean_estimation_error": estimation_error} if config.channel.pilot_patterns else {}
+    return found | ({"data_share": config.data_share} if config.pilot_symbols else {})
+
+
 def _block_gains(store: Store) -> Summary:
     """Return what each block of ``ao`` or ``ao-refit`` gained, and on how many drops."""
     alternates = store.config.solver.method in ("ao", "ao-refit")
@@ -90,7 +94,6 @@ def _final_levels(user_rates: np.ndarray, layout_bound: float) -> dict[str, floa
 
 def write_report(store: Store, totals: Aggregator, seconds: float, problem: Summary) -> Summary:
     """Write and return the summary of a finished run. Means leave failed drops out."""
-    write_timing(store.folder, seconds, totals.new_drops)
     config, statuses = store.config, totals.statuses
     versions = dict(sorted(totals.versions.items()))
     rate, value = interval(totals.rates), interval(totals.values)
@@ -133,6 +136,7 @@ def write_report(store: Store, totals: Aggregator, seconds: float, problem: Summ
         "largest_layer_gain": totals.diagnostics.layer_gain,
         "rejected_steps": totals.diagnostics.rejected_steps,
         **_block_gains(store),
+        **_pilots(config, totals.estimation_error / (rate.drops or np.nan)),
         "seconds": seconds,
         "warnings": warnings + totals.diagnostics.warnings(store.search),
         "advice": _advice(config, statuses[Status.ITERATION_LIMIT]),

@@ -1,6 +1,7 @@
 """The measurement of ``joint``'s work, on a sample that suits the stack's size."""
 
 import math
+import time
 from dataclasses import replace
 
 from torch import Tensor
@@ -16,7 +17,8 @@ from torchfsim.solvers.joint.plan import least_work, plan_for
 from torchfsim.solvers.problem import Outcome, Problem, State
 from torchfsim.solvers.starts.state import Init, starting_state
 
-Outcomes = dict[tuple[int, bool], Outcome]  # by the work, and whether with far moves
+# Each search with its seconds, by its work and whether it made far moves
+Outcomes = dict[tuple[int, bool], tuple[Outcome, float]]
 # At the paper's size. Larger stacks get fewer drops, a shorter reference and a lower limit.
 _SAMPLE, _FEWEST, _REFERENCE_WORK = 16, 4, 256
 _SHARED_HOPS = 0.1  # a step's relative cost if all drops share their hops
@@ -61,10 +63,11 @@ def may_need_far_moves(sample: Problem) -> bool:
 
 def _searching(sample: Problem, start: State, outcomes: Outcomes) -> Search:
     def score_at(work: int, far: bool, count: int | None) -> Tensor:
+        began = time.perf_counter()
         first, problem = take(start, slice(count)), sample.take(slice(count))
         found = ascend(replace(problem, work=work, far_moves=far), first, None)
         if count is None:
-            outcomes[work, far] = found
+            outcomes[work, far] = found, time.perf_counter() - began
         return found.state.score + 0 * first.score  # NaN in a drop that overflows
 
     return score_at

@@ -74,7 +74,7 @@ def _study(path: Path, method: str, out: Path, quick: bool, overrides: Mapping[s
     if "run.drops" not in overrides:  # whole points, with their set-up, then spread over the cores
         base["run.chunk"] = base["run.drops"]
     figure = sweep.figure.changed({"title": f"{sweep.figure.title}: {_TITLES[method]}"})
-    sweep = replace(sweep, axes=axes, base=base, figure=figure)
+    sweep = replace(sweep, axes=axes, base=sweep.base | base, figure=figure)
     study = Study(sweep.overridden(overrides), out / f"{path.stem}-{method}", [])
     points = [_as_stored(p, study.point_folder(p), overrides) for p in study.sweep.points()]
     return replace(study, points=points)
@@ -137,6 +137,8 @@ def reproduce(
         raise InputError(
             "reproduce sets solver.start for each method; use 'torchfsim sweep' for another"
         )
+    from torchfsim.studies.paper.practice_figure import write_practice_figure
+
     studies = [_study(path, method, out, quick, overrides) for method in METHODS for path in SWEEPS]
     studies += [_study(path, "joint", out, quick, overrides) for path in PRACTICE]
     with contextlib.ExitStack() as stack:
@@ -156,4 +158,8 @@ def reproduce(
         rows = ({"case": case, "part": part, **_columns(gain)} for case, part, gain in parts)
         write_csv(out / "gain.csv", rows)
         _write_claims(out, found, quick)
+        last = slice(-len(PRACTICE), None)
+        write_practice_figure(
+            [study.sweep for study in studies[last]], data[last], out / "practice"
+        )
     return found

@@ -83,7 +83,9 @@ def check_figure(sweep: Sweep) -> None:
             check_maths(text)
 
 
-def _draw(axes: Axes, name: str, number: int, x: Any, rows: np.ndarray, **changes: Any) -> None:
+def draw_curve(
+    axes: Axes, name: str, number: int, x: Any, rows: np.ndarray, **changes: Any
+) -> None:
     """Draw the means of ``rows`` (mean, low, high) as a curve, with an error bar at each marker."""
     style, marked = line_style(number, **changes), changes.get("markevery", slice(None))
     mean, low, high = rows.T[:3]
@@ -112,7 +114,7 @@ def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> li
         steps = (first + 1) ** (1 - shares) * (end + 1) ** shares - 1
         steps = steps if log else first + shares * (end - first)
         marks = np.unique(steps.round().astype(int)).tolist()
-        _draw(axes, name, number, np.arange(last + 1), rows, markevery=marks)
+        draw_curve(axes, name, number, np.arange(last + 1), rows, markevery=marks)
     return ends
 
 
@@ -124,7 +126,7 @@ def _against_axis(axes: Axes, curves: Curves, sweep: Sweep) -> list[PlottedPoint
     for place, (name, number, points) in enumerate(curves):
         rows = np.array([quantity(sweep.y).mean(point.values) for point in points])[order]
         x = places[order] + (0 if numbers else 0.5 * ((place + 0.5) / len(curves) - 0.5))
-        _draw(axes, name, number, x, rows, **({} if numbers else {"linestyle": "none"}))
+        draw_curve(axes, name, number, x, rows, **({} if numbers else {"linestyle": "none"}))
         drawn += [PlottedPoint(points[at], x[n], rows[n, 0], number) for n, at in enumerate(order)]
     axes.update_datalim([(x, 1) for x in places], updatey=False)  # also where no point has a mean
     if not numbers:

@@ -43,7 +43,7 @@ QUANTITIES = {
     "estimation_error_db": Quantity(
         "Channel estimate's NMSE (dB)",
         power_interval,
-        needs="an estimated channel, and runs of earlier releases did not record its error",
+        needs="an estimated channel, from channel.pilot_patterns",
     ),
     "estimated_sum_rate": Quantity("Sum rate on the estimate (bit/s/Hz)"),
     "layout_bound": Quantity("Layout bound (bit/s/Hz)", needs=_BOUNDED),
@@ -55,7 +55,9 @@ QUANTITIES = {
         needs="solver.method = joint, without solver.work",
     ),
     TIME: Quantity(
-        "Wall time per drop (s)", has_cdf=False, needs="a timing.json, which earlier releases lack"
+        "Solving time per drop (s)",
+        has_cdf=False,
+        needs="a timing.json, which earlier releases lack",
     ),
 }
 
@@ -93,7 +95,7 @@ def _chunk_values(result: Result) -> dict[str, np.ndarray]:
     values["user_rate"] = np.where(ok[:, None], result.user_rates.numpy(), np.nan)
     unserved = np.isin(status, UNSERVED)
     values["outage"] = np.where(ok | unserved, unserved, np.nan)
-    error = getattr(result, "estimation_error", None)
+    error = result.estimation_error
     decibels = np.nan if error is None else 10 * error.log10().numpy()
     values["estimation_error_db"] = np.where(ok | unserved, decibels, np.nan)
     return values

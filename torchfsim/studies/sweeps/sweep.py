@@ -12,6 +12,7 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, lock_folder, write_text
 from torchfsim.runs.execution.cluster import Cluster, open_cluster
 from torchfsim.runs.execution.compiling import compiling_for
+from torchfsim.runs.execution.cores import Cores
 from torchfsim.runs.execution.sizing import Load
 from torchfsim.runs.job import Job
 from torchfsim.runs.runner import Progress, prepare_jobs, run_jobs
@@ -23,6 +24,8 @@ from torchfsim.studies.plots.latex import latex_table
 from torchfsim.studies.sweeps.sweep_file import Sweep, SweepPoint, at_point, read_sweep
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST, manifest_text, read_manifest
 from torchfsim.studies.sweeps.tables import PointResult, gap_warning, with_y_values, write_tables
+
+_POINTS_AHEAD = 24
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,8 @@ def run_studies(
         # A GPU has one process, and only its set-up all cores.
         own, both = (stack, load + setups) if load.on_cpu else (preparing, setups)
         workers = cluster or own.enter_context(both.cores())
+        if isinstance(workers, Cores) and not any(store.config.run.channels for store in stores):
+            workers.least_queue = _POINTS_AHEAD  # A file's channels would fill the memory.
         if not all((store.folder / "summary.json").exists() for store in stores):
             workers.start()  # They load PyTorch while this process loads Matplotlib.
         from torchfsim.studies.plots.figures import check_figure, sweep_figure

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from torchfsim.errors import InputError, warn
+from torchfsim.errors import InputError
 from torchfsim.files.disk import atomic, csv_text
 from torchfsim.runs.reporting.statistics import Interval, interval
-from torchfsim.runs.reporting.timing import overlap, read_timing
 from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED
@@ -93,11 +92,6 @@ def with_y_values(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:
     data = list(map(changed, data))
     if all(point.missing for point in data):
         raise InputError(f"no finished point of the sweep has {y}: it needs {quantity(y).needs}")
-    if y == TIME and overlap([timing for p in data if (timing := read_timing(p.folder))]):
-        warn(
-            "points were solved side by side, so their times include waiting for a core; to "
-            "compare times, run the sweep in a new folder with OMP_NUM_THREADS=1"
-        )
     return data
 
 
