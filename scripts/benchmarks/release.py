@@ -1,11 +1,14 @@
-"""Whole commands against release 0.2.0, start-up and files included, one after the other.
+"""Whole commands against the last release, start-up and files included, one after the other.
 
-The release comes from this repository's history. Arguments: the rows to run; default all.
+The release comes from this repository's history. Each side has a cache of its own. Arguments: the
+rows to run; default all but ``study``.
 """
 
+import csv
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -17,24 +20,37 @@ from pathlib import Path
 import psutil
 from common import header, row
 
-RELEASE, REPOSITORY = "88fe065", Path(__file__).resolve().parents[2]
-JOINT = "--solver.method joint --solver.effort"
-ROWS = {  # the flags and the drops
-    "ao-refit": ("--solver.method ao-refit", 256),
-    "ao-refit-14x14": ("--solver.method ao-refit --surface.columns 14 --surface.rows 14", 8),
-    "ao": ("--solver.method ao", 64),
-    "quick": (f"{JOINT} quick", 131072),
-    "normal": (f"{JOINT} normal", 32768),
-    "thorough": (f"{JOINT} thorough", 2048),
-    "normal-20x20": (f"{JOINT} normal --surface.columns 20 --surface.rows 20", 64),
-    "default": ("", 32),
-    "short": ("--solver.method zf", 256),
+RELEASE, REPOSITORY = "4cba476", Path(__file__).resolve().parents[2]
+JOINT, SWEEP = "solve --solver.method joint", "sweep ../sweep.toml"
+# Each command, and what its cache holds: nothing, the loops, or the set-up too.
+ROWS = {
+    "first-run": (JOINT, "nothing"),
+    "joint": (JOINT, "set-up"),
+    "new-scenario": (JOINT, "loops"),
+    "sweep": (SWEEP, "loops"),
+    "sweep-again": (SWEEP, "set-up"),
+    "draft-sweep": (f"{SWEEP} --solver.work 8", "set-up"),
+    "ao": ("solve --solver.method ao --drops 64", "loops"),
+    "ao-refit": ("solve --solver.method ao-refit --drops 256", "loops"),
+    "quick": (f"{JOINT} --solver.effort quick --drops 131072", "set-up"),
+    "quick-study": ("reproduce --quick", "loops"),
+    "study": ("reproduce", "loops"),
 }
-WARM_UP = [  # short runs that compile every loop, and Python's bytecode
-    "--solver.method ao-refit --drops 2",
-    "--solver.method ao-refit --drops 2 --surface.columns 11 --surface.rows 10",
-    "--solver.method joint --drops 128",
-    "--solver.method joint --drops 2 --surface.columns 11 --surface.rows 10",
+SWEEP_FILE = """
+solver.method = "joint"
+run.drops = 100
+
+[grid]
+system.power_dbm = [0, 10, 20, 30]
+atoms = [
+    { label = "Fluid" },
+    { label = "Two bits", surface.phase_bits = 2 },
+    { label = "Fixed", surface.mobility = "fixed", surface.layout = "compact" },
+]
+"""
+WARM_UP = [
+    JOINT,
+    "solve --solver.method ao-refit --drops 2 --solver.iterations 2 --run.compile always",
 ]
 
 
@@ -42,7 +58,7 @@ WARM_UP = [  # short runs that compile every loop, and Python's bytecode
 class Timing:
     seconds: float
     cpu_seconds: float
-    rate: float
+    rate: float  # the mean over the points that both sides have
     others: float  # the share of the machine that other programs used meanwhile
 
 
@@ -61,33 +77,59 @@ def cpu_seconds() -> tuple[float, float]:
     return own.children_user + own.children_system, machine.user + machine.system
 
 
-def solve(source: Path, flags: str) -> Timing:
-    with tempfile.TemporaryDirectory() as out:
-        words = [sys.executable, "-m", "torchfsim", "solve", *flags.split(), "--out", out]
-        environment = os.environ | {"PYTHONPATH": str(source)}
-        began, before = time.perf_counter(), cpu_seconds()
-        run = subprocess.run(words, cwd=source, env=environment, capture_output=True, check=False)
-        seconds = time.perf_counter() - began
-        if run.returncode:
-            sys.exit(f"solve {flags} failed in {source}:\n{run.stderr.decode()}")
-        own, machine = (now - then for now, then in zip(cpu_seconds(), before, strict=True))
-        others = max(0.0, machine - own) / seconds / psutil.cpu_count()
-        summary = json.loads(Path(out, "summary.json").read_text())
-    return Timing(seconds, own, summary["mean_sum_rate"], others)
+def mean_rate(out: Path) -> float:
+    if (out / "summary.json").exists():
+        return float(json.loads((out / "summary.json").read_text())["mean_sum_rate"])
+    tables = [*out.glob("summary.csv"), *out.glob("[1-5]-*/summary.csv")]
+    rates = [
+        float(r["mean"]) for path in tables for r in csv.DictReader(path.read_text().splitlines())
+    ]
+    return sum(rates) / len(rates)
 
 
-wanted = sys.argv[1:] or list(ROWS)
+def run(source: Path, folder: Path, command: str, cached: str = "set-up") -> Timing:
+    """Run a command of the package in ``source``. Its cache and its output go into ``folder``."""
+    out, cache = folder / "out", folder / ("empty" if cached == "nothing" else "cache")
+    shutil.rmtree(out, ignore_errors=True)
+    for path in cache.glob("*/*.setup") if cached == "loops" else ():
+        path.unlink()
+    words = [sys.executable, "-m", "torchfsim", *command.split(), "--out", str(out)]
+    environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": str(cache)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    began, before = time.perf_counter(), cpu_seconds()
+    done = subprocess.run(words, cwd=folder, env=environment, capture_output=True, check=False)
+    seconds = time.perf_counter() - began
+    if done.returncode:
+        sys.exit(f"{command} failed in {source}:\n{done.stderr.decode()}")
+    own, machine = (now - then for now, then in zip(cpu_seconds(), before, strict=True))
+    others = max(0.0, machine - own) / seconds / psutil.cpu_count()
+    return Timing(seconds, own, mean_rate(out), others)
+
+
+wanted = sys.argv[1:] or list(ROWS)[:-1]
 if unknown := set(wanted) - set(ROWS):
     sys.exit(f"there is no row {unknown.pop()}; choose from {', '.join(ROWS)}")
-with tempfile.TemporaryDirectory() as release:
-    extract_release(Path(release))
-    solve(Path(release), f"{WARM_UP[0]} --solver.iterations 1")
-    for flags in WARM_UP:
-        solve(REPOSITORY, f"{flags} --solver.iterations 4 --run.compile always")
-    header("Row", "Drops", "Faster by", "Seconds", "CPU seconds", "bit/s/Hz", "Other load")
+with tempfile.TemporaryDirectory() as scratch:
+    extract_release(Path(scratch, "release"))
+    Path(scratch, "sweep.toml").write_text(SWEEP_FILE)
+    sides = (Path(scratch, "release"), Path(scratch, "old")), (REPOSITORY, Path(scratch, "new"))
+    for source, folder in sides:
+        folder.mkdir()
+        for command in WARM_UP:
+            run(source, folder, command)
+    header("Row", "Faster by", "Seconds", "CPU seconds", "bit/s/Hz", "Other load")
+    released: dict[str, Timing] = {}
     for name in wanted:
-        flags, drops = ROWS[name]
-        old, new = (solve(x, f"{flags} --drops {drops}") for x in (Path(release), REPOSITORY))
+        command, cached = ROWS[name]
+        if cached == "set-up":
+            run(*sides[1], command.replace("131072", "256"))
+        plain = command.partition(" --solver.work")[0]  # which the release lacks
+        if plain not in released or cached == "nothing":
+            released[plain] = run(*sides[0], plain, cached)
+        old, new = (
+            released.pop(plain) if cached == "nothing" else released[plain],
+            run(*sides[1], command, cached),
+        )
         pairs = zip(astuple(old), astuple(new), (".1f", ".1f", ".2f", ".0%"), strict=True)
         changes = (f"{then:{form}} → {now:{form}}" for then, now, form in pairs)
-        row(name, drops, f"{old.seconds / new.seconds:.2f}×", *changes)
+        row(name, f"{old.seconds / new.seconds:.2f}×", *changes)
