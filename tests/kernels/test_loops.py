@@ -15,6 +15,7 @@ from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario import geometry
 from torchfsim.plugins import registry
 from torchfsim.records import cast, take
+from torchfsim.sdp import Sdp, ascent, definite
 from torchfsim.search.adam import Adam
 from torchfsim.search.lbfgs import Lbfgs
 
@@ -265,3 +266,28 @@ def test_singular_values(twins, monkeypatch, rows, columns, count):
     beside = compute(spoiled(matrix))
     assert_others_unchanged(beside, [found])
     assert not beside[0][BAD].any()
+
+
+def test_the_ascent_of_an_sdp(twins):
+    rng = np.random.default_rng(0)
+    cost, factors, root = (
+        torch.from_numpy(gaussian(rng, DROPS, 1, 7, *last)) for last in ((7,), (3, 2), (3,))
+    )
+    offsets, weights = torch.from_numpy(rng.uniform(0.5, 1, (2, DROPS, 3)))
+    sdp = Sdp(factors, offsets, weights, (cost + cost.mH) / 4, "diagonal")
+    before = twins(lambda: [ascent.ascend(sdp, root)], torch.float32, "sdp.ascend")
+    assert_others_unchanged([ascent.ascend(sdp.replace(factors=spoiled(factors)), root)], before)
+
+
+@pytest.mark.parametrize("size", [1, 7])
+def test_definite_matrices_and_their_inverses(twins, size):
+    root = torch.from_numpy(gaussian(np.random.default_rng(0), DROPS, 2, size, 2 * size))
+    matrix = root @ root.mH
+    before = twins(lambda: [definite.inverse_of(matrix)], torch.float64, "sdp.invert")
+    assert_others_unchanged([definite.inverse_of(spoiled(matrix))], before)
+    matrix[BAD, 1, -1, -1] = -1
+    for fused in (True, False):
+        with fusing(fused):
+            finite = definite.inverse_of(matrix).isfinite().flatten(1).all(1)
+            assert definite.is_definite(matrix).equal(finite)
+        assert finite.equal(torch.arange(DROPS) != BAD)

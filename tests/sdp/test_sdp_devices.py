@@ -53,6 +53,7 @@ def test_each_ao_loop_has_one_stopping_check(method, monkeypatch):
         monkeypatch.setattr(
             module, name, lambda *a, f=original, n=name, **k: rounds.append(n) or f(*a, **k)
         )
+    monkeypatch.setattr(low_rank, "_LEAST_STEPS", 0)  # which read nothing
     monkeypatch.setattr(low_rank, "MAX_STEPS", 2)  # so that all the loops run
     monkeypatch.setattr(torch, "inference_mode", contextlib.nullcontext)  # it hides some reads
     config = small(solver__method=method, solver__iterations=2, solver__tolerance=0)

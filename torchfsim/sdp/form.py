@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.records import Batch
+from torchfsim.sdp.definite import is_definite
 
 
 class Shape(NamedTuple):
@@ -60,7 +61,9 @@ class Sdp(Batch):
 
     def slack(self, prices: Tensor, multipliers: Tensor) -> Tensor:
         """Return the dual slack S = C + Diag(y) − Σ_k λ_k A_k, with y = ``prices``."""
-        slack = self.combination(-multipliers).add_(self.cost)
+        scaled = self.factors * multipliers[:, None, None, :, None]
+        left, right = (x.flatten(-2).flatten(0, 1) for x in (scaled, self.factors))
+        slack = self.cost.flatten(0, 1).baddbmm(left, right.mH, alpha=-1).view(self.cost.shape)
         diagonal(slack).add_(self.scatter(prices))
         return slack
 
@@ -102,28 +105,29 @@ def unpack(packed: Tensor) -> Tensor:
     return torch.complex(half + half.mT, half - half.mT)
 
 
+def flat(data: Tensor, offsets: Tensor, weights: Tensor, cost: Tensor) -> Tensor:
+    """Return a layer's one parameter [B, ·], from the real ``data`` of A or F, and b, w and C."""
+    return torch.cat([data.flatten(1), offsets, weights, pack(cost).flatten(1)], 1)
+
+
 def real_product(left: Tensor, right: Tensor) -> Tensor:
     """Return Re(left · conj(right)), element by element."""
     return torch.addcmul(left.real * right.real, left.imag, right.imag)
 
 
-def _parts(value: Tensor) -> Tensor:
+def parts(value: Tensor) -> Tensor:
+    """Return the real and imaginary parts of ``value``, along a new last axis."""
     return torch.view_as_real(value.resolve_conj())
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """Return Re⟨left, right⟩ over all axes but the first, [B]."""
-    return (_parts(left) * _parts(right)).flatten(1).sum(1)
+    return (parts(left) * parts(right)).flatten(1).sum(1)
 
 
 def inner_per_log(left: Tensor, right: Tensor) -> Tensor:
     """Return Re⟨left, right⟩ of two [B, J, n, K, r] tensors for each k, [B, K]."""
-    return (_parts(left) * _parts(right)).sum((1, 2)).flatten(2).sum(2)
-
-
-def is_definite(matrix: Tensor) -> Tensor:
-    """Return whether all blocks of a problem are positive definite, [B], with no device sync."""
-    return (torch.linalg.cholesky_ex(matrix).info == 0).all(-1)
+    return (parts(left) * parts(right)).sum((1, 2)).flatten(2).sum(2)
 
 
 def rescaled(sdp: Sdp, matrix: Tensor) -> Tensor:
@@ -139,7 +143,7 @@ def certified_gap(sdp: Sdp, point: Point, objective: Tensor) -> Tensor:
     """Return the duality gap [B], or infinity where V or the slack S is not semidefinite."""
 
     def semidefinite(block: Tensor) -> Tensor:  # up to the rounding of its own entries
-        rounding = 1e-14 * torch.linalg.vector_norm(_parts(block).flatten(1), dim=1) + 1e-300
+        rounding = 1e-14 * torch.linalg.vector_norm(parts(block).flatten(1), dim=1) + 1e-300
         diagonal(block).add_(rounding[:, None, None])
         return is_definite(block)
 

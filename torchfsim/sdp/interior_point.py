@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchfsim.algebra import power
 from torchfsim.records import Batch, pick, put, take
-from torchfsim.sdp.form import Sdp, diagonal, inner, is_definite, real_product
-from torchfsim.sdp.schur import Schur, inverse_from
+from torchfsim.sdp.definite import inverse_of, is_definite
+from torchfsim.sdp.form import Sdp, diagonal, inner, real_product
+from torchfsim.sdp.schur import Schur
 
 MAX_STEPS = 80
 _FRACTION_TO_BOUNDARY = 0.97  # share of a verified step that is taken
@@ -37,10 +38,6 @@ def padded(sdp: Sdp) -> Sdp:
     return sdp.replace(factors=factors, cost=cost)
 
 
-def _inverse(matrix: Tensor) -> Tensor:
-    return inverse_from(torch.linalg.cholesky_ex(matrix).L)
-
-
 def _hermitian(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mH).mul_(0.5)
 
@@ -51,7 +48,7 @@ class Newton:
     def __init__(self, sdp: Sdp, point: Iterate) -> None:
         self.sdp, self.point = sdp, point
         shape, factors = sdp.factors.shape, sdp.factors.flatten(-2)
-        self.inverse = _inverse(point.slack)
+        self.inverse = inverse_of(point.slack)
         primal, self.dual = point.matrix @ factors, self.inverse @ factors
         self.log_arguments = real_product(primal, factors).view(shape).sum((1, 2, 4)) + sdp.offsets
 
@@ -67,13 +64,13 @@ class Newton:
         """dV, dy, dλ and dS·S⁻¹ such that dV = target − sym(V·dS·S⁻¹), the constraints move by
         ``residual``, and λ·⟨A, dV⟩ + t·dλ = ``log_residual``."""
         sdp, point = self.sdp, self.point
-        d_duals, d_multipliers = self.schur.solve(
+        d_duals, decrease = self.schur.solve(
             sdp.gather(diagonal(target).real) - residual,
             sdp.gains(target) - log_residual / point.multipliers,
         )
-        scaled = (sdp.factors * -d_multipliers[:, None, None, :, None]).flatten(-2)
+        scaled = (sdp.factors * decrease[:, None, None, :, None]).flatten(-2)
         ratio = (scaled @ self.dual.mH).addcmul_(self.inverse, sdp.scatter(d_duals)[..., None] + 0j)
-        return target - _hermitian(point.matrix @ ratio), d_duals, d_multipliers, ratio
+        return target - _hermitian(point.matrix @ ratio), d_duals, -decrease, ratio
 
 
 def start(sdp: Sdp, guess: Tensor | None = None) -> Iterate:
@@ -97,7 +94,7 @@ def start(sdp: Sdp, guess: Tensor | None = None) -> Iterate:
         low, shift = low.where(fits, trial), trial.where(fits, shift)
     duals = guess + (2 * shift + least)[:, None]
     slack = sdp.slack(duals, multipliers)
-    matrix = _inverse(slack)
+    matrix = inverse_of(slack)
     matrix = matrix / sdp.gather(diagonal(matrix).real).mean(1)[:, None, None, None]
     half = torch.full_like(shift, 0.5)
     return Iterate(matrix, slack, duals, multipliers, half, torch.ones_like(shift))

@@ -10,20 +10,22 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import normalised, phasor, tiny
+from torchfsim.algebra import normalised, phasor
 from torchfsim.records import Batch, pick, take
 from torchfsim.sdp.ascent import ascend
-from torchfsim.sdp.form import Point, Sdp, diagonal, inner, is_definite, real_product
-from torchfsim.sdp.schur import Schur, inverse_from
+from torchfsim.sdp.definite import inverse_of, is_definite
+from torchfsim.sdp.form import Point, Sdp, diagonal, inner, parts, real_product
+from torchfsim.sdp.schur import Schur
 
 RANK = 3
-MAX_STEPS = 12
-# The norm of the added columns. Ascent shrinks needless ones quickly; Newton needs extra steps.
-_ASCENT_SCALE, _NEWTON_SCALE = 0.3, 0.05
+MAX_STEPS = 20
+_LEAST_STEPS = 3  # that a start from given duals needs, so no gap is checked before
+# The size of the added columns. Ascent shrinks needless ones quickly; Newton needs extra steps.
+# Under a trace bound, the best V is nearly always of rank one.
+_ASCENT_SCALE, _NEWTON_SCALE = 0.3, {"diagonal": 0.2, "trace": 0.004}
 # The first margin: a share of the residual that ascent leaves, or of the weights.
 _ASCENT_MARGIN, _NEWTON_MARGIN = 0.02, 0.1
 _OVERSHOOT = 1.5  # the shift over S's most negative eigenvalue
-_GROWTH = 3.0  # of a shift that was too small
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +38,10 @@ class Iterate(Batch):
 
 @dataclass(frozen=True, eq=False)
 class Certificate(Batch):
-    """An iterate's V, with the shifted dual point that may certify it."""
+    """The shifted dual point that may certify an iterate."""
 
-    matrix: Tensor  # V
-    projections: Tensor  # FᴴR, [B, J, K, r, p]
-    gains: Tensor  # ⟨A_k, V⟩
+    projections: Tensor  # FᴴR, [B, J, K·r, p]
+    log_arguments: Tensor  # ⟨A_k, V⟩ + b_k
     multipliers: Tensor  # λ
     shift: Tensor  # [B]
     slack: Tensor  # S, with the shift
@@ -51,96 +52,110 @@ def _with_extra_columns(sdp: Sdp, vectors: Tensor, scale: float) -> Tensor:
     """Return R: ``vectors`` and small chirp columns, which share no symmetry with a surface."""
     blocks, size = vectors.shape[1:]
     entries = torch.arange(size, dtype=torch.float64, device=vectors.device)
-    rates = torch.arange(1, min(RANK, size), dtype=torch.float64, device=vectors.device)
-    usual = 1 if sdp.constraint == "diagonal" else (blocks * size) ** -0.5
-    chirps = scale * usual * phasor(entries[:, None].square() * rates)
-    columns = [_feasible(sdp, vectors[..., None]), chirps.expand(*vectors.shape, -1)]
-    return _feasible(sdp, torch.cat(columns, -1))
+    chirps = phasor(entries[:, None].square() * entries[1:RANK])
+    if sdp.constraint == "diagonal":
+        vectors, chirps = vectors.sgn(), scale * chirps
+    else:
+        vectors, chirps = normalised(vectors, (1, 2)), scale * (blocks * size) ** -0.5 * chirps
+    return _feasible(sdp, torch.cat([vectors[..., None], chirps.expand(*vectors.shape, -1)], -1))
+
+
+def _norms(values: Tensor, first: int = 1) -> Tensor:
+    """Return the norms of complex ``values`` over the axes from ``first`` on."""
+    return torch.linalg.vector_norm(parts(values).flatten(first), dim=-1)
 
 
 def _feasible(sdp: Sdp, root: Tensor) -> Tensor:
-    return normalised(root, -1 if sdp.constraint == "diagonal" else (1, 2, 3))
+    if sdp.constraint == "diagonal":
+        return root / _norms(root, 3)[..., None]
+    return root / _norms(root)[:, None, None, None]
 
 
 def _projections(sdp: Sdp, root: Tensor) -> tuple[Tensor, Tensor]:
-    """Return FᴴR [B, J, K, r, p] and ⟨A_k, V⟩ [B, K]."""
-    projections = (sdp.factors.flatten(-2).mH @ root).unflatten(2, sdp.factors.shape[-2:])
-    return projections, torch.view_as_real(projections).square().flatten(3).sum((1, 3))
+    """Return FᴴR [B, J, K·r, p] and ⟨A_k, V⟩ + b_k [B, K]."""
+    projections = sdp.factors.flatten(-2).mH @ root
+    by_log = parts(projections).view(*root.shape[:2], sdp.weights.shape[1], -1)
+    norms = torch.linalg.vector_norm(by_log, dim=(1, 3))
+    return projections, sdp.offsets.addcmul(norms, norms)
 
 
 def start(sdp: Sdp, vectors: Tensor, duals: Tensor | None) -> Iterate:
     """Return an iterate near V = v vᴴ. Without ``duals``, gradient ascent estimates them."""
     if duals is not None:
-        root = _with_extra_columns(sdp, vectors, _NEWTON_SCALE)
-        return Iterate(root, root, duals, _NEWTON_MARGIN * sdp.weights.sum(1) / duals.shape[1])
+        root = _with_extra_columns(sdp, vectors, _NEWTON_SCALE[sdp.constraint])
+        return Iterate(root, root, duals, sdp.weights.sum(1) * (_NEWTON_MARGIN / duals.shape[1]))
     root = _feasible(sdp, ascend(sdp, _with_extra_columns(sdp, vectors, _ASCENT_SCALE)))
-    projections, gains = _projections(sdp, root)
-    weighted = projections * (sdp.weights / (gains + sdp.offsets))[:, None, :, None, None]
-    gradient = sdp.factors.flatten(-2) @ weighted.flatten(2, 3) - sdp.cost @ root
+    projections, log_arguments = _projections(sdp, root)
+    multipliers = (sdp.weights / log_arguments)[:, None, :, None]
+    weighted = projections.view(*root.shape[:2], sdp.weights.shape[1], -1) * multipliers
+    gradient = sdp.factors.flatten(-2) @ weighted.view_as(projections) - sdp.cost @ root
     duals = sdp.gather(real_product(gradient, root).sum(-1))
-    residual = gradient - sdp.scatter(duals)[..., None] * root
-    margin = _ASCENT_MARGIN * (inner(residual, residual) / duals.shape[1]).sqrt()
-    return Iterate(root, root, duals, margin)
+    residual = _norms(gradient - sdp.scatter(duals)[..., None] * root)
+    return Iterate(root, root, duals, residual * (_ASCENT_MARGIN / duals.shape[1] ** 0.5))
 
 
 def _least_eigenvalue(matrix: Tensor, unscaled: Tensor) -> Tensor:
-    """Estimate λ_min from above, [B], by Rayleigh quotients of the orthogonalised columns."""
+    """Estimate λ_min from above, [B], by Rayleigh quotients of the orthonormalised columns."""
     gram = unscaled.mH @ unscaled
     diagonal(gram).mul_(1 + 1e-13)
     upper = torch.linalg.cholesky_ex(gram, upper=True).L
     basis = torch.linalg.solve_triangular(upper, unscaled, upper=True, left=False)
-    lengths = torch.linalg.vecdot(basis, basis, dim=2).real
-    quotients = torch.linalg.vecdot(basis, matrix @ basis, dim=2).real / tiny(lengths)
-    return quotients.nan_to_num(0).amin((1, 2))
+    return diagonal(basis.mH @ (matrix @ basis)).real.amin((1, 2))
 
 
-def certify(sdp: Sdp, point: Iterate, tolerance: float) -> tuple[Certificate, Tensor]:
-    """Return the certificate of ``point``, and whether its gap is within ``tolerance``, [B]."""
-    matrix = point.root @ point.root.mH
-    projections, gains = _projections(sdp, point.root)
-    multipliers = sdp.weights / (gains + sdp.offsets)
+def certify(sdp: Sdp, point: Iterate, tolerance: float | None) -> tuple[Certificate, Tensor]:
+    """Return the certificate of ``point``, and where [B] its gap is within ``tolerance``.
+
+    Without a tolerance, the certificate only serves the next step, and the mask means nothing.
+    """
+    projections, log_arguments = _projections(sdp, point.root)
+    multipliers = sdp.weights / log_arguments
     slack = sdp.slack(point.duals, multipliers)
-    needed = point.margin - _OVERSHOOT * _least_eigenvalue(slack, point.unscaled).clamp_max(0)
-    # With these λ the gap is ⟨S, V⟩. The largest shift that it allows is the likeliest to certify.
-    allowed = (0.9 * tolerance - inner(slack, matrix)) / point.duals.shape[1]
-    shift = needed.maximum(allowed)
+    least = _least_eigenvalue(slack, point.unscaled)
+    shift = point.margin.fmax(point.margin.sub(least, alpha=_OVERSHOOT))
+    if tolerance is not None:
+        # With these λ the gap is ⟨S, V⟩. The largest shift that it allows is likeliest to certify.
+        allowed = (0.9 * tolerance - inner(slack @ point.root, point.root)) / point.duals.shape[1]
+        shift = shift.maximum(allowed)
     diagonal(slack).add_(shift[:, None, None])
-    definite = is_definite(slack)
-    feasible = sdp.gather(diagonal(matrix).real).amin(1) > 1 - 1e-9  # zeros cannot be scaled
-    solved = definite & feasible & (needed <= allowed)
-    if sdp.constraint == "trace":  # the trace is 1 here, which is optimal only if y ≥ 0
-        solved &= point.duals[:, 0] + shift >= 0
-    return Certificate(matrix, projections, gains, multipliers, shift, slack, definite), solved
+    solved = definite = is_definite(slack)
+    if tolerance is not None:
+        solved = definite & (shift == allowed)  # never with a NaN, as from a zero row of R
+        if sdp.constraint == "trace":  # the trace is 1 here, which is optimal only if y ≥ 0
+            solved &= point.duals[:, 0] + shift >= 0
+    return Certificate(projections, log_arguments, multipliers, shift, slack, definite), solved
 
 
 def step(sdp: Sdp, point: Iterate, certificate: Certificate) -> Iterate:
-    """Set R ← −S⁻¹·dS·R, with the dy and dλ that keep the other conditions to first order."""
-    root, slack = point.root, certificate.slack.clone()
-    shift = certificate.shift.where(certificate.definite, _GROWTH * certificate.shift)
-    diagonal(slack).add_((shift - certificate.shift)[:, None, None])
-    cholesky, failures = torch.linalg.cholesky_ex(slack)
-    inverse = inverse_from(cholesky)
+    """Set R ← −S⁻¹·dS·R, with the dy and dλ that keep the other conditions to first order.
 
-    products = sdp.factors.transpose(2, 3) @ certificate.projections  # A_k R, [B, J, K, n, p]
-    products = products.permute(0, 1, 3, 4, 2).flatten(3).view(*root.shape, -1)
-    images = (inverse @ products.flatten(3)).view_as(products)
-    edge = torch.linalg.vecdot(root[..., None], images, dim=3).real
-    logs = (products.flatten(1, 3).mH @ images.flatten(1, 3)).real
-    curvature = (certificate.gains + sdp.offsets) / (2 * certificate.multipliers)
-    schur = Schur(sdp, real_product(certificate.matrix, inverse), edge, logs, curvature)
-    d_duals, d_multipliers = schur.solve(-torch.ones_like(point.duals), -certificate.gains)
+    If the certificate's S is not definite, its shift is doubled in place.
+    """
+    root, extra = point.root, certificate.shift.masked_fill(certificate.definite, 0)
+    diagonal(certificate.slack).add_(extra[:, None, None])
+    shift, inverse = certificate.shift + extra, inverse_of(certificate.slack)
+    projections = certificate.projections.unflatten(2, sdp.factors.shape[-2:])
+    products = projections.mT @ sdp.factors.permute(0, 1, 3, 4, 2)  # (A_k R)ᵀ, [B, J, K, p, n]
+    images = (products.flatten(2, 3) @ inverse.mT).view_as(products)
+    edge = (images * root.mH[:, :, None]).sum(3).real.mT
+    left, right = (parts(x).transpose(1, 2).flatten(2) for x in (products, images))
+    entries = (root @ root.mH).mul_(inverse.mT).real
+    curvature = certificate.log_arguments / (2 * certificate.multipliers)
+    schur = Schur(sdp, entries, edge, left @ right.mT, curvature)
+    gains = certificate.log_arguments - sdp.offsets
+    decrease, d_multipliers = schur.solve(torch.ones_like(point.duals), gains)  # −dy and dλ
 
-    changes = sdp.scatter(d_duals)[..., None]
-    unscaled = (images.flatten(1, 3) @ (d_multipliers[..., None] + 0j)).view_as(root)
-    unscaled -= inverse @ (changes * root)
+    changes = sdp.scatter(decrease)[..., None]
+    from_logs = (d_multipliers[:, None] @ left).view(*root.mT.shape, 2)
+    unscaled = inverse @ (changes * root).add_(torch.view_as_complex(from_logs).mT)
     neglected = changes * (unscaled - root)  # by the linearisation of S·R
-    error = (inner(neglected, neglected) / d_duals.shape[1]).sqrt()
-    finite = (failures == 0).all(1) & error.isfinite()
+    error = _norms(neglected) / decrease.shape[1] ** 0.5
+    moved = error < torch.inf
     return Iterate(
-        pick(finite, _feasible(sdp, unscaled), root),
-        pick(finite, unscaled, point.unscaled),
-        pick(finite, point.duals + shift[:, None] + d_duals, point.duals),
-        torch.where(finite, error, _GROWTH * shift),
+        pick(moved, _feasible(sdp, unscaled), root),
+        pick(moved, unscaled, point.unscaled),
+        pick(moved, point.duals + shift[:, None] - decrease, point.duals),
+        torch.where(moved, error, 2 * shift),
     )
 
 
@@ -149,18 +164,21 @@ def solve(
 ) -> tuple[Point, Tensor]:
     """Return each problem's last point, and the indices of those not within ``tolerance``."""
     point = start(sdp, vectors, duals)
-    answer = Point(*map(torch.empty_like, (sdp.cost, point.duals, sdp.weights)))
+    unchecked = 0 if duals is None else min(_LEAST_STEPS, MAX_STEPS)
+    for _ in range(unchecked):
+        point = step(sdp, point, certify(sdp, point, None)[0])
+    root, duals, multipliers = map(torch.empty_like, (point.root, point.duals, sdp.weights))
     rows = torch.arange(len(sdp.cost), device=sdp.cost.device)
-    for steps_left in reversed(range(MAX_STEPS + 1)):
+    for steps_left in reversed(range(MAX_STEPS - unchecked + 1)):
         certificate, solved = certify(sdp, point, tolerance)
         running = (~solved).nonzero()[:, 0]  # the only device sync
         if len(running) < len(rows) or not steps_left:
-            answer.matrix.index_copy_(0, rows, certificate.matrix)
-            answer.duals.index_copy_(0, rows, point.duals + certificate.shift[:, None])
-            answer.multipliers.index_copy_(0, rows, certificate.multipliers)
+            root.index_copy_(0, rows, point.root)
+            duals.index_copy_(0, rows, point.duals + certificate.shift[:, None])
+            multipliers.index_copy_(0, rows, certificate.multipliers)
             rows = rows[running]
             if not len(rows) or not steps_left:
                 break
             sdp, point, certificate = (take(each, running) for each in (sdp, point, certificate))
         point = step(sdp, point, certificate)
-    return answer, rows
+    return Point(root @ root.mH, duals, multipliers), rows

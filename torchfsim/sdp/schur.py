@@ -6,13 +6,6 @@ from torch import Tensor
 from torchfsim.sdp.form import Sdp, diagonal
 
 
-def inverse_from(cholesky: Tensor) -> Tensor:
-    """Return (L Lᴴ)⁻¹. ``torch.cholesky_inverse`` would wait for the device on CUDA."""
-    eye = torch.eye(cholesky.shape[-1], dtype=cholesky.dtype, device=cholesky.device)
-    half = torch.linalg.solve_triangular(cholesky, eye.expand_as(cholesky), upper=False)
-    return half.mH @ half
-
-
 class Schur:
     """The real, positive definite system for dy and dλ that is left once dV is eliminated.
 
@@ -25,15 +18,16 @@ class Schur:
     ) -> None:
         each_entry = sdp.constraint == "diagonal"
         corner = entries[:, 0] if each_entry else entries.sum((1, 2, 3))[:, None, None]
-        edge, logs = sdp.gather(edge), logs + torch.diag_embed(curvature)
+        edge = sdp.gather(edge)
         system = torch.cat([torch.cat([corner, edge], 2), torch.cat([edge.mT, logs], 2)], 1)
+        diagonal(system)[:, corner.shape[1] :].add_(curvature)
         diagonal(system).mul_(1 + 1e-14)
         self.cholesky = torch.linalg.cholesky_ex(system).L
 
     def solve(self, constraints: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
-        """Return dy and dλ, given the two parts of the right-hand side."""
+        """Return dy and −dλ, given the two parts of the right-hand side."""
         right = torch.cat([constraints, logs], 1)[..., None]
         right = torch.linalg.solve_triangular(self.cholesky, right, upper=False)
         answer = torch.linalg.solve_triangular(self.cholesky.mT, right, upper=True)[..., 0]
         count = constraints.shape[1]
-        return answer[:, :count], -answer[:, count:]
+        return answer[:, :count], answer[:, count:]
