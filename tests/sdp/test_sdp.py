@@ -8,7 +8,7 @@ from truth import gaussian, small
 import torchfsim as fs
 from torchfsim.records import take
 from torchfsim.sdp import interior_point, programs, solve_sdp
-from torchfsim.sdp.form import Shape, pack
+from torchfsim.sdp.form import Shape, flat, pack
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import starting_state
@@ -49,9 +49,7 @@ def test_the_program_with_factors_is_the_problem_that_our_back_end_solves(constr
     sdp = random_sdp(constraint, logs=logs)  # 17 logs take two cones
     program = programs.with_factors(Shape(constraint, *sdp.factors.shape[1:]))
     factors = torch.view_as_real(sdp.factors.permute(0, 3, 1, 2, 4))
-    values = (factors, sdp.offsets, sdp.weights, pack(sdp.cost))
-    for parameter, value in zip(program.parameters, values, strict=True):
-        parameter.value = value[0].flatten().numpy()
+    program.parameters[0].value = flat(factors, sdp.offsets, sdp.weights, sdp.cost)[0].numpy()
     best = program.problem.solve(cp.SCS, eps=1e-8, canon_backend="COO")
     ours = solve_sdp(sdp, tolerance=1e-8)
     assert ours.objective[0].item() == pytest.approx(best, abs=1e-5)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 from cvxpy.reductions.utilities import ReducedMat
@@ -10,7 +11,7 @@ from cvxpylayers.interfaces.base import SolverInterface
 from torch import Tensor
 
 from torchfsim.sdp import batched
-from torchfsim.sdp.form import Sdp, Shape, pack, unpack
+from torchfsim.sdp.form import Sdp, Shape, flat, pack, unpack
 
 
 class _ParametersOnly(SCS):
@@ -32,6 +33,12 @@ class _ParametersOnly(SCS):
         problem.reduced_A = ReducedMat(table, problem.x.size)
         return problem
 
+    def apply(self, problem: Any) -> Any:
+        data = super().apply(problem)
+        table = problem.q.tocsr()
+        problem.q = table[np.flatnonzero(np.diff(table.indptr))]
+        return data
+
 
 class BatchedSolver(SolverInterface):
     """Reads an ``Sdp`` out of cvxpy's cone program and solves it on the tensors' device.
@@ -45,39 +52,34 @@ class BatchedSolver(SolverInterface):
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
-        self._maps: dict[torch.device, list[tuple[Tensor, Tensor]]] = {}
+        self._maps: dict[torch.device, tuple[Tensor, Tensor]] = {}
 
     def setup(self, ctx: Any) -> None:
-        """Find, for each parameter entry, the one canonical entry that it sets, and its sign."""
-        sizes = [parameter.size for parameter in ctx.parameters]
-        order = np.argsort(ctx.user_order_to_col_order)
-        starts = dict(zip(order, np.cumsum([0, *(sizes[i] for i in order)]), strict=False))
-        self._entries = []
-        for number, table in enumerate([ctx.reduced_A.reduced_mat] * 2 + [ctx.q] * 2):
-            columns = table.tocsc()[:, starts[number] : starts[number] + sizes[number]]
-            columns.eliminate_zeros()
-            if (np.diff(columns.indptr) != 1).any():
-                raise RuntimeError("this version of cvxpy lays the cone program out in a new way")
-            self._entries.append((columns.indices.astype(np.int64), columns.data))
+        """Find, for each entry of the parameter, the one entry of A or q it sets, and the sign."""
+        columns = scipy.sparse.vstack([ctx.reduced_A.reduced_mat, ctx.q]).tocsc()[:, :-1]
+        columns.eliminate_zeros()
+        if (np.diff(columns.indptr) != 1).any():
+            raise RuntimeError("this version of cvxpy lays the cone program out in a new way")
+        self._entries = columns.indices.astype(np.int64), columns.data
         self._outputs = [found.primal or found.dual for found in ctx.var_recover]
 
-    def _index(self, device: torch.device) -> list[tuple[Tensor, Tensor]]:
+    def _index(self, device: torch.device) -> tuple[Tensor, Tensor]:
         if device not in self._maps:
-            self._maps[device] = [
-                (torch.from_numpy(rows).to(device), torch.from_numpy(signs).to(device))
-                for rows, signs in self._entries
-            ]
+            rows, signs = (torch.from_numpy(x).to(device) for x in self._entries)
+            self._maps[device] = rows, signs
         return self._maps[device]
 
     def _read(self, q: Tensor, A: Tensor) -> Sdp:
         constraint, blocks, size, logs, rank = self.shape
-        factors, offsets, weights, cost = (
-            source.T.index_select(0, rows).div_(signs[:, None]).T.contiguous()
-            for source, (rows, signs) in zip((A, A, q, q), self._index(q.device), strict=True)
-        )
-        factors = torch.view_as_complex(factors.view(-1, logs, blocks, size, rank, 2))
-        cost = unpack(cost.view(-1, blocks, size, size))
-        return Sdp(factors.permute(0, 2, 3, 1, 4).contiguous(), offsets, weights, cost, constraint)
+        rows, signs = self._index(q.device)
+        data = torch.cat([A.T, q.T]).index_select(0, rows).div_(signs[:, None]).T
+        sizes = [2 * logs * blocks * size * rank, logs, logs, blocks * size * size]
+        factors, offsets, weights, cost = data.split(sizes, 1)
+        # In memory, each column of F is contiguous, as the low-rank method reads it.
+        factors = factors.view(-1, logs, blocks, size, rank, 2).permute(0, 2, 1, 4, 3, 5)
+        factors = torch.view_as_complex(factors.contiguous()).permute(0, 1, 4, 2, 3)
+        cost = unpack(cost.contiguous().view(-1, blocks, size, size))
+        return Sdp(factors, offsets.contiguous(), weights.contiguous(), cost, constraint)
 
     def solve_torch_batch(
         self, P: Any, q: Tensor, A: Tensor, dims: Any, solver_args: dict, needs_grad: bool
@@ -91,20 +93,19 @@ class BatchedSolver(SolverInterface):
         primal[:, matrix] = pack(point.matrix).flatten(1)
         dual = q.new_zeros(len(q), max(duals.stop, multipliers.stop))
         dual[:, duals], dual[:, multipliers] = point.duals, point.multipliers
-        saved = (sdp, tolerance, point.duals, q.shape, A.shape)
+        saved = (sdp, tolerance, point.duals, [A.shape[1], q.shape[1]])
         return primal, dual, saved if needs_grad else None
 
     def derivative_torch_batch(
         self, dprimal: Tensor, ddual: Tensor, saved_state: Any
     ) -> tuple[None, Tensor, Tensor]:
         """Gradients flow from V. The dual variables only certify it, and carry none."""
-        sdp, tolerance, duals, q_shape, a_shape = saved_state
+        sdp, tolerance, duals, sizes = saved_state
         upstream = unpack(dprimal[:, self._outputs[0]].reshape(sdp.cost.shape))
         factors, offsets, weights, cost = batched.differentiate(sdp, tolerance, duals, upstream)
-        factors = torch.view_as_real(factors.permute(0, 3, 1, 2, 4))
-        gradients = (factors, offsets, weights, pack(cost))
-        dq, da = dprimal.new_zeros(q_shape), dprimal.new_zeros(a_shape)
-        targets, entries = (da, da, dq, dq), self._index(dq.device)
-        for target, gradient, (rows, signs) in zip(targets, gradients, entries, strict=True):
-            target[:, rows] = gradient.flatten(1) / signs
+        gradient = flat(torch.view_as_real(factors.permute(0, 3, 1, 2, 4)), offsets, weights, cost)
+        rows, signs = self._index(dprimal.device)
+        both = dprimal.new_zeros(len(dprimal), sum(sizes))
+        both[:, rows] = gradient / signs
+        da, dq = both.split(sizes, 1)
         return None, dq, da

@@ -12,7 +12,18 @@ from torch import Tensor
 from torchfsim.algebra import eigenvalues, in_eigen_batches, tiny
 from torchfsim.caller import usual_modes
 from torchfsim.errors import InputError
-from torchfsim.sdp.form import Point, Sdp, SdpSolution, Shape, certified_gap, pack, rescaled, unpack
+from torchfsim.sdp.form import (
+    Point,
+    Sdp,
+    SdpSolution,
+    Shape,
+    certified_gap,
+    flat,
+    pack,
+    parts,
+    rescaled,
+    unpack,
+)
 from torchfsim.shapes import checked
 
 if TYPE_CHECKING:
@@ -44,7 +55,7 @@ def require_backend(backend: str) -> None:
 
 @functools.lru_cache(maxsize=16)
 @usual_modes()
-def _layer(backend: str, shape: Shape) -> "CvxpyLayer":
+def _layer(backend: str, shape: Shape, device: torch.device) -> "CvxpyLayer":
     from cvxpylayers.torch import CvxpyLayer
 
     from torchfsim.sdp import programs
@@ -56,7 +67,8 @@ def _layer(backend: str, shape: Shape) -> "CvxpyLayer":
             return CvxpyLayer(*programs.with_matrices(shape))
         # The time of the COO back end is linear in the parameters.
         program, solver = programs.with_factors(shape), BatchedSolver(shape)
-        return CvxpyLayer(*program, solver=solver, canon_backend="COO")
+        # Left on the host, the layer would upload its sparse matrices in every call.
+        return CvxpyLayer(*program, solver=solver, canon_backend="COO").to(device)
 
 
 def solve_sdp(
@@ -85,15 +97,14 @@ def solve_sdp(
         raise InputError("an Sdp's constraint is 'trace', or 'diagonal' with a single block")
     if start is not None and start.shape != (wanted := sdp.cost.shape[:3]):
         raise InputError(f"start must be [B, J, n] = {list(wanted)}, not {list(start.shape)}")
-    layer, factors = _layer(backend, shape), sdp.factors.permute(0, 3, 1, 2, 4)
-    rest = (sdp.offsets, sdp.weights, pack(sdp.cost).flatten(1))
+    layer, factors = _layer(backend, shape, sdp.cost.device), sdp.factors.permute(0, 3, 1, 2, 4)
+    rest = sdp.offsets, sdp.weights, sdp.cost
     if backend in CONIC_SOLVERS:
-        inputs = (pack(factors @ factors.mH).flatten(1), *rest)
+        inputs = flat(pack(factors @ factors.mH), *rest)
         packed, prices, multipliers = _solve_each(layer, inputs, backend, shape.size)
     else:
-        parts = torch.view_as_real(factors.resolve_conj().flatten(1)).flatten(1)
         options = {"tolerance": tolerance, "start": start, "prices": prices}
-        packed, prices, multipliers = layer(parts, *rest, solver_args=options)
+        packed, prices, multipliers = layer(flat(parts(factors), *rest), solver_args=options)
     matrix = unpack(packed.reshape(sdp.cost.shape))
     prices, multipliers = prices.detach().reshape(len(matrix), -1), multipliers.detach()
     if backend in CONIC_SOLVERS:
@@ -117,25 +128,23 @@ def _checked_shape(sdp: Sdp, prices: Tensor | None) -> Shape:
     return Shape(sdp.constraint, blocks, size, logs, rank)
 
 
-def _solve_each(
-    layer: "CvxpyLayer", inputs: tuple[Tensor, ...], backend: str, size: int
-) -> list[Tensor]:
+def _solve_each(layer: "CvxpyLayer", inputs: Tensor, backend: str, size: int) -> list[Tensor]:
     """Solve one problem at a time, so that a failure gives NaN and does not stop the others."""
     import diffcp
 
     from torchfsim.sdp.programs import fold
 
     answers = []
-    for row in zip(*(value.cpu() for value in inputs), strict=True):
+    for row in inputs.cpu():
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # "inaccurate": the gap tells that, and by how much
-                *blocks, duals, multipliers = layer(*row, solver_args=CONIC_SOLVERS[backend])
+                *blocks, duals, multipliers = layer(row, solver_args=CONIC_SOLVERS[backend])
         except (diffcp.SolverError, ValueError):
             shapes = [variable.shape for variable in layer.ctx.variables or ()]
-            *blocks, duals, multipliers = (row[0].new_full(shape, torch.nan) for shape in shapes)
+            *blocks, duals, multipliers = (row.new_full(shape, torch.nan) for shape in shapes)
         answers.append((torch.stack([fold(x, size) for x in blocks]), duals, multipliers))
-    return [torch.stack(column).to(inputs[0].device) for column in zip(*answers, strict=True)]
+    return [torch.stack(column).to(inputs.device) for column in zip(*answers, strict=True)]
 
 
 def _negative_part(matrix: Tensor) -> Tensor:

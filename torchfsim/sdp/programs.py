@@ -15,7 +15,8 @@ _LEAST_COLUMNS = 32  # of F in one cone; many tiny cones are slow to state
 
 class Program(NamedTuple):
     problem: cp.Problem
-    parameters: list[cp.Parameter]  # A or F, then b, w and C, each flat
+    # One, which holds A or F, then b, w and C, each flat. The layer copies each to the host.
+    parameters: list[cp.Parameter]
     variables: list[cp.Variable]  # those that give V, then y and λ
 
 
@@ -26,7 +27,7 @@ def fold(real: Any, size: int) -> Any:
 
 
 def with_matrices(shape: Shape) -> Program:
-    """Build the program whose first parameter is A [K, J, n, n].
+    """Build the program whose parameter starts with A [K, J, n, n].
 
     V is the image of free real matrices. With the structured cone of ``with_factors``, whose dual
     is not unique, Clarabel stalls far from the optimum at a high SNR.
@@ -34,13 +35,14 @@ def with_matrices(shape: Shape) -> Program:
     size = shape.size
     unknowns = [cp.Variable((2 * size, 2 * size), symmetric=True) for _ in range(shape.blocks)]
     packed = cp.hstack([cp.vec(fold(x, size), order="C") for x in unknowns])
-    data = cp.Parameter(shape.logs * packed.size)
-    gains = cp.reshape(data, (shape.logs, packed.size), order="C") @ packed
+    data = cp.Parameter(shape.logs * (packed.size + 2) + packed.size)
+    matrices = cp.reshape(data[: shape.logs * packed.size], (shape.logs, packed.size), order="C")
+    gains = matrices @ packed
     return _program(shape, unknowns, packed, data, gains, [x >> 0 for x in unknowns])
 
 
 def with_factors(shape: Shape) -> Program:
-    """Build the program whose first parameter is F [K, J, n, r, 2], in real and imaginary parts.
+    """Build the program whose parameter starts with F [K, J, n, r, 2], as real and imaginary.
 
     A parameter must enter linearly, and F does so in
 
@@ -65,11 +67,11 @@ def with_factors(shape: Shape) -> Program:
         cones.append(cp.PSD(_joined([[matrix, edge], [_transposed(edge), corner]])))
         corners.append(cp.sum(corner[:, columns, columns], axis=0))
 
-    factors = cp.Parameter(images.size)
-    rows = cp.reshape(factors, (logs, 1, -1), order="C")
+    data = cp.Parameter(images.size + 2 * logs + packed.size)
+    rows = cp.reshape(data[: images.size], (logs, 1, -1), order="C")
     products = cp.vec(rows @ cp.reshape(images, (logs, -1, 1), order="C"), order="C")
     traces = cp.sum(cp.reshape(cp.hstack(corners), (logs, rank), order="C"), axis=1)
-    return _program(shape, [packed], packed, factors, 2 * products - traces, cones)
+    return _program(shape, [packed], packed, data, 2 * products - traces, cones)
 
 
 def _transposed(blocks: Any) -> Any:
@@ -89,8 +91,9 @@ def _program(
     cones: list[Any],
 ) -> Program:
     log_arguments, logs = cp.Variable(shape.logs), cp.Variable(shape.logs)
-    offsets, weights = cp.Parameter(shape.logs), cp.Parameter(shape.logs)
-    cost = cp.Parameter(packed.size)
+    rest = data[-2 * shape.logs - packed.size :]
+    offsets, weights = rest[: shape.logs], rest[shape.logs : 2 * shape.logs]
+    cost = rest[2 * shape.logs :]
     places = np.arange(packed.size).reshape(shape.blocks, shape.size, shape.size)
     diagonals = packed[places.diagonal(0, 1, 2).flatten()]
     budget = diagonals == 1 if shape.constraint == "diagonal" else cp.sum(diagonals) <= 1
@@ -98,4 +101,4 @@ def _program(
     constraints = [*cones, budget, defined, logs <= cp.log(log_arguments)]
     problem = cp.Problem(cp.Maximize(weights @ logs - cost @ packed), constraints)
     duals = [budget.dual_variables[0], defined.dual_variables[0]]
-    return Program(problem, [data, offsets, weights, cost], [*unknowns, *duals])
+    return Program(problem, [data], [*unknowns, *duals])
