@@ -45,7 +45,7 @@ def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
             return found[0].unflatten(0, to.shape[:-1])
     if not (is_traced(to) or is_traced(source)):  # in place, with half the memory traffic
         with fusing(False):  # too rare to repay compiling
-            real, imag, *_ = _terms(to.mT.contiguous(), source.mT.contiguous(), gap, area, False)
+            real, imag, _ = _terms(to.mT.contiguous(), source.mT.contiguous(), gap, area, False)
         return torch.complex(real, imag)
     dx, dy, dz = (to[..., :, None, axis] - source[..., None, :, axis] for axis in range(3))
     dy = dy + gap
@@ -68,77 +68,56 @@ def diffracted(
     ends = to.detach().mT.contiguous(), source.detach().mT.contiguous()
     sent = field.detach().reshape(len(to), -1, field.shape[-1])  # all drops of each layout
     if found := calls.hop(*ends, sent, gap, area):
-        arriving, terms = found[0], None
+        arriving, near = found[0], None
     else:
-        real, imag, *terms = _terms(*ends, gap, area, planar)
+        real, imag, near = _terms(*ends, gap, area, planar)
         matrix = torch.complex(real, imag)
         arriving = sent @ matrix.mT
 
     def backward(derivative: Tensor) -> tuple[Tensor, ...] | None:
         rows = derivative.reshape(len(sent), -1, derivative.shape[-1])
-        if terms is None:
+        if near is None:
             found = calls.hop_backward(*ends, rows, sent, gap, area, planar)
             return (found[0].view(shape), found[1].mT, found[2].mT) if found else None
-        left = torch.cat([rows.real, rows.imag], 1).mT
-        real = left @ torch.cat([sent.real, -sent.imag], 1)  # of the matrix's derivative
-        imag = left @ torch.cat([sent.imag, sent.real], 1)
-        cos, sin, near = terms
-        gradients = _point_gradients(*ends, real, imag, cos, sin, near, gap, planar)
-        return (rows @ matrix).view(shape), *map(as_points, gradients)
+        product = (rows.mT @ sent).mul_(matrix)
+        gradients = _point_gradients(*ends, product.real, product.imag, near, gap, planar)
+        return (rows @ matrix).view(shape), gradients[0].mT, gradients[1].mT
 
     shape = field.shape
     return with_adjoint(arriving.view(*shape[:2], -1), backward, plain, field, to, source)
 
 
-def as_points(by_axis: Tensor) -> Tensor:
-    """Return [G, N, 3] for [G, axis, N], whose axes may be x and z alone."""
-    gradient = by_axis.new_zeros(len(by_axis), by_axis.shape[-1], 3)
-    gradient[..., :: 4 - by_axis.shape[1]] = by_axis.mT
-    return gradient
-
-
-def _offsets(to: Tensor, source: Tensor, axis: int) -> Tensor:
-    return to[..., axis, :, None] - source[..., axis, None, :]
-
-
 @fusable
 def _terms(to: Tensor, source: Tensor, gap: float, area: float, planar: bool) -> tuple[Tensor, ...]:
-    """Return Re w, Im w, a·cos 2πd, a·sin 2πd and 1/d, for points [..., 3, N]."""
-    dx, dz = _offsets(to, source, 0), _offsets(to, source, 2)
-    dy = gap if planar else _offsets(to, source, 1).add_(gap)
+    """Return Re w, Im w and 1/(2πd), for points [..., 3, N]."""
+    axes = slice(None, None, 2 if planar else 1)
+    offsets = to[..., axes, :, None] - source[..., axes, None, :]
+    dx, dz = offsets[..., 0, :, :], offsets[..., -1, :, :]
     # Buffers are reused, because a step's time is mostly its memory traffic.
-    square = dx.square_().addcmul_(dz, dz).add_(dy * dy)
-    near = dz.copy_(square).rsqrt_()
-    angle = square.mul_(near).mul_(TURN)
-    size = near.square().mul_(dy * area)
+    square = dx.square().addcmul_(dz, dz)
+    dy = gap if planar else offsets[..., 1, :, :].add_(gap)
+    square = square.addcmul_(dy, dy) if isinstance(dy, Tensor) else square.add_(gap**2)
+    angle = square.sqrt().mul_(TURN)
+    near, size = angle.reciprocal(), square.reciprocal_().mul_(dy * area)
     cos, sin = angle.cos().mul_(size), angle.sin_().mul_(size)
-    real = sin.addcmul(cos, near, value=1 / TURN)
-    return real, size.copy_(sin).mul_(near).mul_(1 / TURN).sub_(cos), cos, sin, near
+    return sin.addcmul(cos, near), cos.neg_().addcmul_(sin, near), near
 
 
 @fusable
 def _point_gradients(
-    to: Tensor,
-    source: Tensor,
-    real: Tensor,
-    imag: Tensor,
-    cos: Tensor,
-    sin: Tensor,
-    near: Tensor,
-    gap: float,
-    planar: bool,
+    to: Tensor, source: Tensor, real: Tensor, imag: Tensor, near: Tensor, gap: float, planar: bool
 ) -> tuple[Tensor, Tensor]:
-    """Return the gradients [G, axis, N] of both sets, from the parts of w's derivative."""
-    radial = (real * cos).addcmul_(imag, sin, value=-1)
-    product = (real * sin).addcmul_(imag, cos).addcmul_(radial, near, value=1 / TURN)
-    radial.addcmul_(product, near, value=-3 / TURN).mul_(near)
-    ahead, behind = [], []
-    for axis in (0, 2) if planar else (0, 1, 2):
-        offsets = _offsets(to, source, axis)
-        if axis == 1:
-            along = (radial * offsets.add_(gap)).addcdiv_(product, offsets, value=1 / TURN)
-        else:
-            along = offsets.mul_(radial)
-        ahead.append(along.sum(-1))
-        behind.append(along.sum(-2))
-    return torch.stack(ahead, -2) * TURN, torch.stack(behind, -2) * -TURN
+    """Return the gradients [G, 3, N] of both sets, from the parts of w times its derivative.
+
+    With u = ``near`` = 1/(2πd), dw/dd = −2π·w·(3u − (u + j)/(1 + u²)).
+    """
+    radial = imag.addcmul(real, near, value=-1).div_(near.square().add_(1))
+    radial.addcmul_(real, near, value=3).mul_(near)  # the derivative in d, over −(2π)²·d
+    ahead = (source @ radial.mT).addcmul_(to, radial.sum(2)[:, None], value=-1).mul_(TURN**2)
+    behind = (to @ radial).addcmul_(source, radial.sum(1)[:, None], value=-1).mul_(TURN**2)
+    if not planar:
+        dy = to[:, 1, :, None] - source[:, 1, None] + gap
+        along = (real / dy).sub_(radial, alpha=TURN**2 * gap)
+        ahead[:, 1] += along.sum(2)
+        behind[:, 1] -= along.sum(1)
+    return ahead, behind

@@ -9,7 +9,6 @@ from torchfsim.algebra import TURN, phasor, times
 from torchfsim.kernels import calls
 from torchfsim.model.adjoint import can_use_adjoint, with_adjoint
 from torchfsim.model.elements import Variables
-from torchfsim.model.elements.diffraction import as_points
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import broadcast, by_layout, is_traced
 
@@ -79,7 +78,9 @@ def plane_field(
         fields = (along.flatten(1, 2) @ phasors).unflatten(1, along.shape[1:3])
         derivative = derivative.conj() if conjugated else derivative
         total = by_layout((fields * derivative[:, None]).sum(2).imag, len(still))
-        return [as_points(total * -TURN)]
+        gradient = torch.zeros_like(still)
+        gradient[..., :: 1 + planar] = total.mT * -TURN
+        return [gradient]
 
     return with_adjoint(found[0] if found else summed(phasors), backward, plain, points)  # type: ignore[arg-type]
 
