@@ -3,12 +3,14 @@
 In P and T, the paper holds the precoder. With ``refit`` it follows the channel instead.
 """
 
+import functools
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import tiny, wrapped
+from torchfsim.algebra import wrapped
+from torchfsim.caller import usual_modes
 from torchfsim.links.base import Link
 from torchfsim.links.beams import FixedBeams
 from torchfsim.links.digital import Digital
@@ -17,13 +19,13 @@ from torchfsim.links.precoding import allowed, from_uplink, uplink_powers
 from torchfsim.model.band import AnyStack, narrowband
 from torchfsim.model.elements.waves import with_direct
 from torchfsim.model.stack import Stack
-from torchfsim.records import Batch, pick
+from torchfsim.records import Batch
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.solvers.ao import by_streams, sca
+from torchfsim.solvers.ao.moves import gradient_steps
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.problem import Problem, State
 
-POSITION_TRIALS = 10
 _PENALTY_DECAY = 2.3  # per iteration, so that a penalty can find its level from above too
 # The first penalties, times N. The paper's loop raises its own; a trust region starts narrow.
 _FIRST_PENALTY, _FIRST_TRUST = 0.1, 3.0
@@ -40,7 +42,7 @@ _MOMENTA = (0.25, 0.5, 1.0, 2.0)  # tried along the last two sweeps, which zigza
 class Memory(Batch):
     """What each drop carries from one iteration to the next. Column 0 is the precoder's."""
 
-    step: Tensor  # [B], the largest move of a position step, in wavelengths
+    step: Tensor  # [B, L], each layer's largest move in a position step, in wavelengths
     penalty: Tensor  # [B, 1 + L], at the weights of ``sca.scaled``
     residual: Tensor  # [B, 1 + L]
     gap: Tensor  # [B], the largest duality gap so far
@@ -60,7 +62,8 @@ class Memory(Batch):
             stiffness = (start.score[:, None] / _HIGH_RATE).clamp_max(1)
             penalty[:, 1:] += _FIRST_TRUST / atoms * stiffness
         duals = zeros[..., None].repeat(1, 1, atoms + 1)
-        per_drop = none + 0.1, penalty, zeros, none, none.long(), start.phases, none + 1, duals
+        step = zeros[:, 1:] + 0.1
+        per_drop = step, penalty, zeros, none, none.long(), start.phases, none + 1, duals
         return Memory(*per_drop, mobility, refit)
 
     def trust_region_held(self, earlier: "Memory") -> Tensor:
@@ -121,10 +124,17 @@ class Precoding:
         layer: int | None,
     ) -> tuple[Tensor, Tensor]:
         """Return the best ``phases`` + length · ``step``, wrapped to ±π, and that length [B]."""
-        step, scales = wrapped(step), step.new_tensor(lengths)
+        step, scales = wrapped(step), _on_device(lengths, step.device)
         trials = self.problem.snap(phases + scales[:, None, None, None] * step)
         best = self.score(_channels(stack, trials, layer)).nan_to_num(-torch.inf).argmax(0)
         return trials.take_along_dim(best[None, :, None, None], 0)[0], scales[best]
+
+
+@functools.lru_cache(16)
+@usual_modes()
+def _on_device(values: tuple[float, ...], device: torch.device) -> Tensor:
+    """Return constants, which are uploaded only once because each upload waits for the device."""
+    return torch.tensor(values, dtype=torch.float64, device=device)
 
 
 def _channels(stack: AnyStack, trials: Tensor, layer: int | None) -> Tensor:
@@ -216,31 +226,20 @@ def _angles(vector: Tensor, present: Tensor, direct: bool) -> Tensor:
 
 
 def positions(problem: Problem, state: State, memory: Memory) -> tuple[State, Memory]:
-    """Take projected gradient steps, whose size grows on a success and shrinks on a failure."""
+    """Move the atoms with the phases held, and keep the result where its exact score is higher."""
     mobility = memory.mobility
     if not mobility.moves:
         return state, memory
     precoding = Precoding.of(problem, state, problem.stack(state.points), memory.refit)
-    points, step = state.points, memory.step
-
-    def rate_and_direction(points: Tensor) -> tuple[Tensor, Tensor]:
-        points = points.detach().requires_grad_()
-        with torch.enable_grad():
-            rate = precoding.score(problem.channel(points, state.phases))
-            gradient = torch.autograd.grad(rate.sum(), points)[0] * mobility.movable
-        return rate.detach(), gradient / tiny(gradient.abs().amax((1, 2, 3), keepdim=True))
-
     if mobility.limits.ports:
-        points = search_ports(problem, points, state.phases, precoding.score, rephase=False)[0]
+        found = search_ports(problem, state.points, state.phases, precoding.score, rephase=False)
+        points, step = found[0], memory.step
     else:
-        least, most = max(1e-7, 0.6 * mobility.step), max(1.0, mobility.step)
-        rate, direction = rate_and_direction(points)
-        for _ in range(POSITION_TRIALS):
-            trial = mobility.project(points + step[:, None, None, None] * direction)
-            new_rate, new_direction = rate_and_direction(trial)
-            better = new_rate > rate
-            points, direction = pick(better, trial, points), pick(better, new_direction, direction)
-            rate = torch.fmax(new_rate, rate)
-            step = torch.where(better, step * 1.5, step * 0.35).clamp(least, most)
-    found = precoding.state(points, state.phases, problem.stack(points))
-    return state.or_better(found), memory.replace(step=step)
+        single, phases = problem.to(torch.float32), state.phases.float()
+
+        def rate(points: Tensor) -> Tensor:
+            return precoding.score(single.channel(points, phases).to(torch.complex128))
+
+        points, step = gradient_steps(rate, state.points, memory.step, mobility)
+    moved = precoding.state(points, state.phases, problem.stack(points))
+    return state.or_better(moved), memory.replace(step=step)
