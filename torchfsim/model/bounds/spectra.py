@@ -5,13 +5,21 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import EIGEN_SIZE, eigen_batch, eigenvalues, in_batches, power, tiny
+from torchfsim.algebra import (
+    EIGEN_SIZE,
+    eigen_batch,
+    eigenvalues,
+    identity,
+    in_batches,
+    power,
+    tiny,
+)
 from torchfsim.kernels.calls import MANY_ATOMS
 from torchfsim.kernels.loop import Loop, can_fuse
 from torchfsim.randomness import complex_normal
 
 _SPARE = 8  # vectors beyond those asked for; they speed the iteration up
-_SQUARINGS, _TRIALS = 8, 6
+_SQUARINGS, _DOUBLE_STEPS, _TRIALS = 8, 4, 6
 _LEAST_MARGIN, _MOST_MARGIN = -12.0, 4.0  # as powers of ten
 _FEW_MATRICES = 128  # fewer would not repay compiling the loop
 _LEADING = Loop("spectra.leading", "complex[B,R,C] real[1,S] -> real[B,S]")
@@ -52,25 +60,37 @@ def _squares(matrix: Tensor, count: int) -> Tensor:
     return eigenvalues(gram).flip(-1)[..., :count]
 
 
-def _orthonormal(vectors: Tensor) -> Tensor:
-    root = torch.linalg.cholesky_ex(vectors.mH @ vectors).L
+def _orthonormal(vectors: Tensor, floor: float = 0.0) -> Tensor:
+    """Return a basis of the columns' span, which a ``floor`` makes only nearly orthonormal."""
+    overlaps = vectors.mH @ vectors
+    if floor:  # so that rounding cannot stop the factorisation
+        overlaps.diagonal(dim1=-2, dim2=-1).mul_(1 + floor)
+    root = torch.linalg.cholesky_ex(overlaps).L
     return torch.linalg.solve_triangular(root.mH, vectors, upper=True, left=False)
 
 
 def _unit(matrix: Tensor) -> Tensor:
-    return matrix / tiny(power(matrix).sum((-2, -1), keepdim=True).sqrt())
+    return matrix * tiny(power(matrix).sum((-2, -1), keepdim=True)).rsqrt()
 
 
 def _leading_space(gram: Tensor, width: int) -> Tensor:
-    """Return a basis by subspace iteration. High powers split a top cluster, low ones the rest."""
-    powers = [_unit(gram)]
+    """Return a basis by subspace iteration. High powers split a top cluster, low ones the rest.
+
+    The bounds hold for any basis, so only the last steps need double precision. Each step adds a
+    little of the old basis, which keeps the directions that a power all but removes.
+    """
+    powers = [_unit(gram.to(torch.complex64))]
     for _ in range(_SQUARINGS):
         powers.append(_unit(powers[-1] @ powers[-1]))
     index = torch.zeros(1, dtype=torch.long, device=gram.device)
     basis = _orthonormal(complex_normal(0, "spectra", index, gram.shape[-1], width)[0])
+    basis = basis.to(torch.complex64)
     for matrix in reversed(powers):
-        for _ in range(2):  # The second term keeps the directions that a power all but removes.
-            basis = _orthonormal(matrix @ basis + 1e-6 * basis)
+        for _ in range(2):
+            basis = _orthonormal((matrix @ basis).add_(basis, alpha=1e-3), 1e-5)
+    basis = basis.to(gram.dtype)
+    for _ in range(_DOUBLE_STEPS):
+        basis = _orthonormal((gram @ basis).add_(basis, alpha=1e-6))
     return _orthonormal(basis)
 
 
@@ -88,6 +108,9 @@ def certified_eigenvalues(gram: Tensor, count: int) -> Tensor:
     model = (vectors * (values - values[..., :1])[..., None, :]) @ vectors.mH
     model.diagonal(dim1=-2, dim2=-1).add_(values[..., :1])
 
+    # M's eigenvalues are known only if the vectors are orthonormal. This also rules NaN out.
+    errors = (vectors.mH @ vectors - identity(count, gram)).abs()
+    known = errors.amax((-2, -1))[..., None] < 1e-13
     rank = torch.arange(1, count + 1, device=gram.device).to(trace)
     bounds = (1 / rank + 1e-13).expand_as(values)  # by the trace alone, should no trial hold
     low, high = (torch.full_like(trace, margin) for margin in (_LEAST_MARGIN, _MOST_MARGIN))
@@ -95,6 +118,6 @@ def certified_eigenvalues(gram: Tensor, count: int) -> Tensor:
         middle = (low + high) / 2
         factor = 1 + 10**middle
         holds = torch.linalg.cholesky_ex(model * factor[..., None] - gram).info[..., None] == 0
-        bounds = bounds.minimum(factor * values.flip(-1) + 1e-13).where(holds, bounds)
+        bounds = bounds.minimum(factor * values.flip(-1) + 1e-13).where(holds & known, bounds)
         low, high = low.where(holds, middle), middle.where(holds, high)
     return bounds * trace
