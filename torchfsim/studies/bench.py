@@ -32,7 +32,10 @@ from torchfsim.solvers.starts.state import starting_state
 from torchfsim.studies.plain_recipe import plain_recipe
 
 T = TypeVar("T")
-SDP_BATCH, AO_BATCH, ROWS = 64, 32, 9
+ROWS = 9
+# The default number of drops, and the most for the rows of ao and of the SDP. A GPU launches the
+# same operators for any batch, so only a large one keeps it busy.
+_CPU_SIZES, _GPU_SIZES = (256, 32, 64), (4096, 1024, 1024)
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,10 @@ class Bench(contextlib.ExitStack):
         self.device = resolve_device(config.run.device)
         self.config = config.replace({"run.device": str(self.device)})
         self.given = given_channels(config)
-        self.channels = (self.given or draw_channels(config)).to(self.device)
+        sizes = _CPU_SIZES if self.device.type == "cpu" else _GPU_SIZES
+        drops, self.ao_drops, self.sdp_drops = sizes
+        drawn = self.given or draw_channels(config, config.run.drops or drops)
+        self.channels = drawn.to(self.device)
         check_channels(config, self.channels)
         check_method(config.replace({"solver.method": "ao", "solver.sdp": "clarabel"}))
         self.cores = self.enter_context(Cores(usable_cores() if self.device.type == "cpu" else 1))
@@ -155,7 +161,7 @@ class Bench(contextlib.ExitStack):
         return result, seconds / copies / len(channels), setup
 
     def _ao_rows(self) -> Iterator[Row]:
-        channels = self.channels[:AO_BATCH]
+        channels = self.channels[: self.ao_drops]
         ao, base_seconds, _ = self._solve({"solver.method": "ao"}, channels)
         base_rate = float(ao.sum_rate.mean())
         yield Row(f"ao, {len(channels)} drops", base_seconds, f"{base_rate:.2f} bit/s/Hz")
@@ -170,7 +176,7 @@ class Bench(contextlib.ExitStack):
         yield Row("ao-refit until it passes ao", seconds, text, base_seconds / seconds)
 
     def _sdp_rows(self) -> Iterator[Row]:
-        sdp = first_phase_sdp(self.config, self.channels[:SDP_BATCH])
+        sdp = first_phase_sdp(self.config, self.channels[: self.sdp_drops])
         solve_sdp(take(sdp, slice(0, 1)), "clarabel")  # both layers are compiled before any timing
         solve_sdp(sdp)
         pair = take(sdp, slice(0, 2))
