@@ -98,9 +98,6 @@ class _Axis:
             table = array[..., axis].reshape(-1, *self.grid)
             return table.swapaxes(1, 2) if self.transposed else table
 
-        def tensor(array: np.ndarray) -> Tensor:
-            return torch.from_numpy(np.ascontiguousarray(array)).to(device, dtype)
-
         base = lines(limits.anchor)
         room = 0.0  # how much closer than on the anchor grid two lines may come
         if axis != 1:
@@ -130,8 +127,12 @@ class _Axis:
             if not self.boxed:
                 lower, upper = np.full_like(lower, first), np.full_like(upper, last)
         still = (limits.lower >= limits.upper)[..., axis].all()
-        self.pinned = tensor(limits.lower[..., axis]) if still else None
-        self.base, self.bounds = tensor(base), (tensor(lower), tensor(upper))
+        # One upload, because each waits for the device.
+        arrays = limits.lower[..., axis], base, lower, upper
+        joined = torch.from_numpy(np.concatenate([x.ravel() for x in arrays])).to(device, dtype)
+        pieces = zip(joined.split([x.size for x in arrays]), arrays, strict=True)
+        pinned, self.base, low, high = (piece.view(x.shape) for piece, x in pieces)
+        self.pinned, self.bounds = pinned if still else None, (low, high)
         if self.ordered and self.block == 1:
             self.groups = OrderedGroups(base.shape[1], base.shape[2], self.base)
 
