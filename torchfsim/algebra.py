@@ -11,7 +11,7 @@ TURN = 2 * math.pi
 
 def power(value: Tensor) -> Tensor:
     """Return |value|², without the square root that ``abs`` takes."""
-    return value.real.square() + value.imag.square()
+    return value.real.square().addcmul(value.imag, value.imag)
 
 
 def phasor(angle: Tensor) -> Tensor:

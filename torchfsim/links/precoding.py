@@ -10,8 +10,8 @@ from torchfsim.records import pick
 
 
 def plus_identity(matrix: Tensor, amount: Tensor | float = 1.0) -> Tensor:
-    size = matrix.shape[-1]
-    return matrix + amount * torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return matrix + amount * eye if isinstance(amount, Tensor) else matrix.add(eye, alpha=amount)
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:

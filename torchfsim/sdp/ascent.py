@@ -48,14 +48,15 @@ def _steps(
     adjoint = (factors.unflatten(3, (logs, -1)) * weights[:, None, None, :, None]).flatten(3).mH
     adjoint = adjoint.resolve_conj().contiguous()
     rows, linear, factors, adjoint = (x.flatten(0, 1) for x in (rows, linear, factors, adjoint))
-    previous, groups = rows, shape[3] if constraint == "diagonal" else 1  # each has unit norm in R
+    both, size = torch.cat([linear, factors], 2), shape[3]
+    previous, groups = rows, size if constraint == "diagonal" else 1  # each has unit norm in R
     for _ in range(STEPS):
-        ahead = previous.lerp(rows, 1 + _MOMENTUM)
-        projections = ahead @ factors
+        products = previous.lerp(rows, 1 + _MOMENTUM) @ both
+        projections = products[..., size:]
         by_log = parts(projections).view(count, shape[1] * shape[2], logs, -1)
         norms = torch.linalg.vector_norm(by_log, dim=(1, 3), keepdim=True)
         by_log /= offsets[:, None, :, None].addcmul(norms, norms)  # with w in the adjoint, λ
-        previous, rows = rows, (ahead @ linear).baddbmm_(projections, adjoint)
+        previous, rows = rows, products[..., :size].baddbmm(projections, adjoint)
         by_group = parts(rows.mT.reshape(count, groups, -1).contiguous()).flatten(2)
-        rows.view(count, -1, shape[3]).div_(torch.linalg.vector_norm(by_group, dim=2)[:, None])
+        rows.view(count, -1, size).div_(torch.linalg.vector_norm(by_group, dim=2)[:, None])
     return rows.view(shape)

@@ -20,7 +20,7 @@ def is_definite(matrix: Tensor) -> Tensor:
     """Return whether all blocks of ``matrix`` [B, J, n, n] are positive definite, [B]."""
     found = _fused(matrix, 1)
     failures = found[0].view(matrix.shape[:2]) if found else torch.linalg.cholesky_ex(matrix).info
-    return ~failures.any(1)
+    return failures[:, 0] == 0 if matrix.shape[1] == 1 else ~failures.any(1)
 
 
 def inverse_of(matrix: Tensor) -> Tensor:
@@ -28,8 +28,8 @@ def inverse_of(matrix: Tensor) -> Tensor:
     if found := _fused(matrix, 2):
         return found[1].view(matrix.shape)
     # ``torch.cholesky_inverse`` would wait for the device on CUDA.
-    cholesky, failures = torch.linalg.cholesky_ex(matrix)
-    cholesky[..., 0, 0].masked_fill_(failures != 0, torch.nan)
+    cholesky, failures = torch.linalg.cholesky_ex(matrix.flatten(0, 1))
+    cholesky[:, 0, 0].masked_fill_(failures != 0, torch.nan)
     eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     half = torch.linalg.solve_triangular(cholesky, eye.expand_as(cholesky), upper=False)
-    return half.mH @ half
+    return half.mH.bmm(half).view(matrix.shape)

@@ -70,7 +70,7 @@ class Sdp(Batch):
     def dual_objective(self, prices: Tensor, multipliers: Tensor) -> Tensor:
         """Return Σ y + Σ_k (λ_k b_k − w_k + w_k log(w_k/λ_k)), [B]: an upper bound if S ⪰ 0."""
         weights = self.weights
-        logs = multipliers * self.offsets - weights + weights * (weights / multipliers).log()
+        logs = weights.xlogy(weights / multipliers) - weights + multipliers * self.offsets
         return prices.sum(1) + logs.sum(1)
 
 
@@ -120,6 +120,17 @@ def parts(value: Tensor) -> Tensor:
     return torch.view_as_real(value.resolve_conj())
 
 
+def adjoint_times(left: Tensor, right: Tensor) -> Tensor:
+    """Return leftᴴ right for blocks [B, J, ·, ·], without the copy that ``@`` makes of leftᴴ."""
+    return left.flatten(0, 1).mH.bmm(right.flatten(0, 1)).unflatten(0, left.shape[:2])
+
+
+def gram(root: Tensor) -> Tensor:
+    """Return R Rᴴ for blocks [B, J, n, p], likewise."""
+    blocks = root.flatten(0, 1)
+    return blocks.bmm(blocks.mH).unflatten(0, root.shape[:2])
+
+
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """Return Re⟨left, right⟩ over all axes but the first, [B]."""
     return (parts(left) * parts(right)).flatten(1).sum(1)
@@ -150,7 +161,6 @@ def certified_gap(sdp: Sdp, point: Point, objective: Tensor) -> Tensor:
     duals, multipliers = point.duals, point.multipliers
     gap = sdp.dual_objective(duals, multipliers) - objective
     valid = semidefinite(point.matrix.clone()) & semidefinite(sdp.slack(duals, multipliers))
-    valid &= gap.isfinite()
     if sdp.constraint == "trace":
         valid &= duals[:, 0] >= 0
-    return torch.where(valid, gap.abs(), torch.inf)
+    return gap.abs().nan_to_num(torch.inf, torch.inf).masked_fill(~valid, torch.inf)

@@ -64,10 +64,9 @@ class Newton:
         """dV, dy, dλ and dS·S⁻¹ such that dV = target − sym(V·dS·S⁻¹), the constraints move by
         ``residual``, and λ·⟨A, dV⟩ + t·dλ = ``log_residual``."""
         sdp, point = self.sdp, self.point
-        d_duals, decrease = self.schur.solve(
-            sdp.gather(diagonal(target).real) - residual,
-            sdp.gains(target) - log_residual / point.multipliers,
-        )
+        of_constraints = sdp.gather(diagonal(target).real) - residual
+        of_logs = sdp.gains(target) - log_residual / point.multipliers
+        d_duals, decrease = self.schur.solve(torch.cat([of_constraints, of_logs], 1))
         scaled = (sdp.factors * decrease[:, None, None, :, None]).flatten(-2)
         ratio = (scaled @ self.dual.mH).addcmul_(self.inverse, sdp.scatter(d_duals)[..., None] + 0j)
         return target - _hermitian(point.matrix @ ratio), d_duals, -decrease, ratio

@@ -14,7 +14,7 @@ from torchfsim.algebra import normalised, phasor
 from torchfsim.records import Batch, pick, take
 from torchfsim.sdp.ascent import ascend
 from torchfsim.sdp.definite import inverse_of, is_definite
-from torchfsim.sdp.form import Point, Sdp, diagonal, inner, parts, real_product
+from torchfsim.sdp.form import Point, Sdp, adjoint_times, diagonal, gram, inner, parts, real_product
 from torchfsim.sdp.schur import Schur
 
 RANK = 3
@@ -73,7 +73,7 @@ def _feasible(sdp: Sdp, root: Tensor) -> Tensor:
 
 def _projections(sdp: Sdp, root: Tensor) -> tuple[Tensor, Tensor]:
     """Return FᴴR [B, J, K·r, p] and ⟨A_k, V⟩ + b_k [B, K]."""
-    projections = sdp.factors.flatten(-2).mH @ root
+    projections = adjoint_times(sdp.factors.flatten(-2), root)
     by_log = parts(projections).view(*root.shape[:2], sdp.weights.shape[1], -1)
     norms = torch.linalg.vector_norm(by_log, dim=(1, 3))
     return projections, sdp.offsets.addcmul(norms, norms)
@@ -95,12 +95,12 @@ def start(sdp: Sdp, vectors: Tensor, duals: Tensor | None) -> Iterate:
 
 
 def _least_eigenvalue(matrix: Tensor, unscaled: Tensor) -> Tensor:
-    """Estimate λ_min from above, [B], by Rayleigh quotients of the orthonormalised columns."""
-    gram = unscaled.mH @ unscaled
-    diagonal(gram).mul_(1 + 1e-13)
-    upper = torch.linalg.cholesky_ex(gram, upper=True).L
+    """Estimate λ_min from above, [B], by Rayleigh quotients. It is NaN after a failed step."""
+    overlaps = adjoint_times(unscaled, unscaled)
+    diagonal(overlaps).mul_(1 + 1e-13)
+    upper = torch.linalg.cholesky_ex(overlaps, upper=True).L
     basis = torch.linalg.solve_triangular(upper, unscaled, upper=True, left=False)
-    return diagonal(basis.mH @ (matrix @ basis)).real.amin((1, 2))
+    return diagonal(adjoint_times(basis, matrix @ basis)).real.amin((1, 2))
 
 
 def certify(sdp: Sdp, point: Iterate, tolerance: float | None) -> tuple[Certificate, Tensor]:
@@ -137,13 +137,14 @@ def step(sdp: Sdp, point: Iterate, certificate: Certificate) -> Iterate:
     projections = certificate.projections.unflatten(2, sdp.factors.shape[-2:])
     products = projections.mT @ sdp.factors.permute(0, 1, 3, 4, 2)  # (A_k R)ᵀ, [B, J, K, p, n]
     images = (products.flatten(2, 3) @ inverse.mT).view_as(products)
-    edge = (images * root.mH[:, :, None]).sum(3).real.mT
-    left, right = (parts(x).transpose(1, 2).flatten(2) for x in (products, images))
-    entries = (root @ root.mH).mul_(inverse.mT).real
+    edge = real_product(images, root.mT[:, :, None]).sum(3).mT
+    left, solved = (parts(x).transpose(1, 2).flatten(2) for x in (products, images))
+    entries = gram(root).mul_(inverse.mT).real
     curvature = certificate.log_arguments / (2 * certificate.multipliers)
-    schur = Schur(sdp, entries, edge, left @ right.mT, curvature)
+    schur = Schur(sdp, entries, edge, left @ solved.mT, curvature)
     gains = certificate.log_arguments - sdp.offsets
-    decrease, d_multipliers = schur.solve(torch.ones_like(point.duals), gains)  # −dy and dλ
+    right = torch.nn.functional.pad(gains, (schur.count, 0), value=1)
+    decrease, d_multipliers = schur.solve(right)  # −dy and dλ
 
     changes = sdp.scatter(decrease)[..., None]
     from_logs = (d_multipliers[:, None] @ left).view(*root.mT.shape, 2)
@@ -153,7 +154,7 @@ def step(sdp: Sdp, point: Iterate, certificate: Certificate) -> Iterate:
     moved = error < torch.inf
     return Iterate(
         pick(moved, _feasible(sdp, unscaled), root),
-        pick(moved, unscaled, point.unscaled),
+        unscaled,
         pick(moved, point.duals + shift[:, None] - decrease, point.duals),
         torch.where(moved, error, 2 * shift),
     )
@@ -181,4 +182,4 @@ def solve(
                 break
             sdp, point, certificate = (take(each, running) for each in (sdp, point, certificate))
         point = step(sdp, point, certificate)
-    return Point(root @ root.mH, duals, multipliers), rows
+    return Point(gram(root), duals, multipliers), rows

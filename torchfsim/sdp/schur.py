@@ -18,16 +18,14 @@ class Schur:
     ) -> None:
         each_entry = sdp.constraint == "diagonal"
         corner = entries[:, 0] if each_entry else entries.sum((1, 2, 3))[:, None, None]
-        edge = sdp.gather(edge)
+        edge, self.count = sdp.gather(edge), corner.shape[1]
         system = torch.cat([torch.cat([corner, edge], 2), torch.cat([edge.mT, logs], 2)], 1)
-        diagonal(system)[:, corner.shape[1] :].add_(curvature)
+        diagonal(system)[:, self.count :].add_(curvature)
         diagonal(system).mul_(1 + 1e-14)
         self.cholesky = torch.linalg.cholesky_ex(system).L
 
-    def solve(self, constraints: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
-        """Return dy and −dλ, given the two parts of the right-hand side."""
-        right = torch.cat([constraints, logs], 1)[..., None]
-        right = torch.linalg.solve_triangular(self.cholesky, right, upper=False)
+    def solve(self, right: Tensor) -> tuple[Tensor, Tensor]:
+        """Return dy and −dλ, given the right-hand side of the constraints and then of the logs."""
+        right = torch.linalg.solve_triangular(self.cholesky, right[..., None], upper=False)
         answer = torch.linalg.solve_triangular(self.cholesky.mT, right, upper=True)[..., 0]
-        count = constraints.shape[1]
-        return answer[:, :count], answer[:, count:]
+        return answer[:, : self.count], answer[:, self.count :]

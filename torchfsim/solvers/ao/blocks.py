@@ -19,7 +19,7 @@ from torchfsim.links.precoding import allowed, from_uplink, uplink_powers
 from torchfsim.model.band import AnyStack, narrowband
 from torchfsim.model.elements.waves import with_direct
 from torchfsim.model.stack import Stack
-from torchfsim.records import Batch
+from torchfsim.records import Batch, pick
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.solvers.ao import by_streams, sca
 from torchfsim.solvers.ao.moves import gradient_steps
@@ -72,7 +72,8 @@ class Memory(Batch):
         return ((penalty <= earlier.penalty[:, 1:]) | (penalty >= _MAX_PENALTY)).all(1)
 
     def with_rounds(self, column: int, rounds: sca.Rounds) -> "Memory":
-        memory = self.copy()
+        names = "penalty", "residual", "duals"
+        memory = self.replace(**{name: getattr(self, name).clone() for name in names})
         memory.penalty[:, column], memory.residual[:, column] = rounds.penalty, rounds.residual
         memory.duals[:, column, : rounds.duals.shape[1]] = rounds.duals
         gap, rejected = self.gap.maximum(rounds.gap), self.rejected + ~rounds.certified
@@ -122,12 +123,12 @@ class Precoding:
         step: Tensor,
         lengths: tuple[float, ...],
         layer: int | None,
-    ) -> tuple[Tensor, Tensor]:
-        """Return the best ``phases`` + length · ``step``, wrapped to ±π, and that length [B]."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the best ``phases`` + length · ``step`` (wrapped to ±π), its score and length."""
         step, scales = wrapped(step), _on_device(lengths, step.device)
-        trials = self.problem.snap(phases + scales[:, None, None, None] * step)
-        best = self.score(_channels(stack, trials, layer)).nan_to_num(-torch.inf).argmax(0)
-        return trials.take_along_dim(best[None, :, None, None], 0)[0], scales[best]
+        trials = self.problem.snap(phases.addcmul(scales[:, None, None, None], step))
+        score, best = self.score(_channels(stack, trials, layer)).nan_to_num(-torch.inf).max(0)
+        return trials.take_along_dim(best[None, :, None, None], 0)[0], score, scales[best]
 
 
 @functools.lru_cache(16)
@@ -186,10 +187,11 @@ def phase_shifts(problem: Problem, state: State, memory: Memory) -> tuple[State,
     stack, refit = problem.stack(state.points), memory.refit
     bits = problem.config.surface.phase_bits
     precoding, backend = Precoding.of(problem, state, stack, refit), problem.config.solver.sdp
-    entry, direct = state.phases, problem.channels.direct is not None
-    for layer in range(entry.shape[1]):
+    entry, direct = state, problem.channels.direct is not None
+    _, layers, atoms = state.phases.shape
+    for layer in range(layers):
         before, weights = state, sca.scaled(problem, state)
-        duals = memory.duals[:, 1 + layer, : entry.shape[2] + direct]
+        duals = memory.duals[:, 1 + layer, : atoms + direct]
         if refit:
             block = precoding.block(stack, state.phases, weights, layer)
             rounds = sca.penalty_loop(*block, memory.penalty[:, 1 + layer], duals, backend, most=1)
@@ -199,23 +201,28 @@ def phase_shifts(problem: Problem, state: State, memory: Memory) -> tuple[State,
         phases = state.phases.clone()
         phases[:, layer] = _angles(rounds.leading[:, 0], block[1][:, 0], direct)
         if refit:
-            step = phases - state.phases
-            phases, length = precoding.line_search(stack, state.phases, step, _LENGTHS, layer)
-        for candidate in (problem.snap(phases), state.phases) if bits else (phases,):
-            if bits:
-                only = range(layer, layer + 1)
-                candidate = search_phases(stack, candidate, bits, precoding.score, only)
-            found = precoding.state(state.points, candidate, stack)
-            state = state.or_better(_if_certified(found, rounds))
+            now = state.phases
+            phases, score, length = precoding.line_search(stack, now, phases - now, _LENGTHS, layer)
+            found = [state.replace(phases=phases, score=score)]
+        if bits:
+            only, starts = range(layer, layer + 1), (problem.snap(phases), state.phases)
+            levels = (search_phases(stack, each, bits, precoding.score, only) for each in starts)
+            found = [precoding.state(state.points, each, stack) for each in levels]
+        elif not refit:
+            found = [precoding.state(state.points, phases, stack)]
+        for candidate in found:
+            state = state.or_better(_if_certified(candidate, rounds))
         if refit:  # The penalty is a trust region, which follows the length that was best.
             factor = torch.where(state.score > before.score, length.rsqrt(), sca.GROWTH)
             rounds = rounds.replace(penalty=(rounds.penalty * factor).clamp(1e-9, _MAX_PENALTY))
         memory = memory.with_rounds(1 + layer, rounds)
     if refit:
         step = state.phases - memory.phases
-        phases = precoding.line_search(stack, state.phases, step, _MOMENTA, None)[0]
-        state = state.or_better(precoding.state(state.points, phases, stack))
-    return state, memory.replace(phases=entry)
+        phases, score, _ = precoding.line_search(stack, state.phases, step, _MOMENTA, None)
+        phases = pick(score > state.score, phases, state.phases)
+        # So far only the uplink's rates were needed. The precoder that gives them follows once.
+        state = entry.or_better(precoding.state(state.points, phases, stack))
+    return state, memory.replace(phases=entry.phases)
 
 
 def _angles(vector: Tensor, present: Tensor, direct: bool) -> Tensor:

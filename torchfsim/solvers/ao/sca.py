@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfsim.algebra import normalised, outer, power, tiny
 from torchfsim.links.precoding import plus_identity
 from torchfsim.model.stack import Stack
-from torchfsim.records import Batch, pick, put, take
+from torchfsim.records import Batch, put, take
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.sdp.form import diagonal
 from torchfsim.solvers.problem import Problem, State
@@ -169,15 +169,15 @@ def penalty_loop(
         sdp = lifted.surrogate(now.matrix, now.leading, now.penalty)
         # Interference makes the cost too stiff for the gradient steps that would find the duals.
         guess = now.duals if lifted.interferes else None
-        solution = solve_sdp(sdp, backend, prices=guess, start=now.vectors())
+        solution = solve_sdp(sdp, backend, prices=guess, start=vectors)
         assert solution.prices is not None
-        duals = pick(solution.gap <= ACCURATE_GAP, solution.prices, torch.zeros_like(now.duals))
+        duals = solution.prices.masked_fill(solution.gap[:, None] > ACCURATE_GAP, 0)
         matrix = solution.matrix.nan_to_num(0, 0, 0)
         leading = leading_eigenvector(matrix, now.leading)
         trace = tiny(diagonal(matrix).real.sum((1, 2)))
         residual = (1 - _rayleigh(matrix, leading).sum(1) / trace).clamp_min(0)
         now = Rounds(matrix, leading, now.penalty, residual, now.gap.maximum(solution.gap), duals)
-        answer = put(answer, rows, now)
+        answer = put(answer, rows, now) if len(rows) < len(penalty) else now
         if done == most:
             break
         unfinished = (residual > RANK_ONE) & now.certified
@@ -185,5 +185,5 @@ def penalty_loop(
         if not len(running):
             break
         lifted, now, rows = take(lifted, running), take(now, running), rows[running]
-        now = now.replace(penalty=now.penalty * GROWTH)
+        now, vectors = now.replace(penalty=now.penalty * GROWTH), now.vectors()
     return answer
