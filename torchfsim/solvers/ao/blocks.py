@@ -26,6 +26,8 @@ from torchfsim.solvers.ao.moves import gradient_steps
 from torchfsim.solvers.discrete import search_phases, search_ports
 from torchfsim.solvers.problem import Problem, State
 
+# If the precoder follows, the first position block has far to go, and takes more steps.
+_POSITION_STEPS, _FIRST_POSITION_STEPS = 6, 10
 _PENALTY_DECAY = 2.3  # per iteration, so that a penalty can find its level from above too
 # The first penalties, times N. The paper's loop raises its own; a trust region starts narrow.
 _FIRST_PENALTY, _FIRST_TRUST = 0.1, 3.0
@@ -52,6 +54,7 @@ class Memory(Batch):
     duals: Tensor  # [B, 1 + L, N + 1], the dual variables of each block's last SDP
     mobility: LayoutSet
     refit: bool  # whether the precoder follows the channel in P and T
+    moved: bool = False  # whether P has run
 
     @staticmethod
     def initial(start: State, mobility: LayoutSet, refit: bool) -> "Memory":
@@ -247,6 +250,7 @@ def positions(problem: Problem, state: State, memory: Memory) -> tuple[State, Me
         def rate(points: Tensor) -> Tensor:
             return precoding.score(single.channel(points, phases).to(torch.complex128))
 
-        points, step = gradient_steps(rate, state.points, memory.step, mobility)
+        count = _FIRST_POSITION_STEPS if memory.refit and not memory.moved else _POSITION_STEPS
+        points, step = gradient_steps(rate, state.points, memory.step, mobility, count)
     moved = precoding.state(points, state.phases, problem.stack(points))
-    return state.or_better(moved), memory.replace(step=step)
+    return state.or_better(moved), memory.replace(step=step, moved=True)

@@ -9,12 +9,11 @@ from torchfsim.algebra import tiny
 from torchfsim.records import pick
 from torchfsim.search.sets.layout import LayoutSet
 
-STEPS = 6
 _GROWTH, _SHRINKAGE = 3.0, 0.4  # the most that a step may be scaled by, after a success or not
 
 
 def gradient_steps(
-    rate: Callable[[Tensor], Tensor], points: Tensor, step: Tensor, mobility: LayoutSet
+    rate: Callable[[Tensor], Tensor], points: Tensor, step: Tensor, mobility: LayoutSet, count: int
 ) -> tuple[Tensor, Tensor]:
     """Ascend ``rate`` [B] from ``points`` [B, L, N, 3], and return the points and the next step.
 
@@ -38,7 +37,7 @@ def gradient_steps(
     least, most = max(1e-7, 0.6 * mobility.step), max(1.0, mobility.step)
     value, gradient = with_gradient(points)
     step, slope = step[..., None, None], largest(gradient)
-    for _ in range(STEPS):
+    for _ in range(count):
         trial = mobility.project(points.addcmul(step / slope, gradient))
         new_value, new_gradient = with_gradient(trial)
         better, move = new_value > value, trial - points
