@@ -10,6 +10,7 @@ from truth import small
 import torchfsim as fs
 from torchfsim import devices
 from torchfsim.kernels.switch import fusing
+from torchfsim.model.bounds import spectra
 from torchfsim.model.bounds.spectra import certified_eigenvalues, singular_values
 from torchfsim.model.building import paper_chain
 from torchfsim.model.mobility.layouts import layout_set
@@ -237,3 +238,11 @@ def test_no_eigenvalue_call_gets_more_matrices_than_cusolver_takes(monkeypatch):
     torch.testing.assert_close(
         result.layout_bound[-2:], solve_batch(config, channels[-2:]).layout_bound
     )
+
+
+def test_the_bounds_for_cuda_hold_even_if_the_subspace_iteration_fails(monkeypatch):
+    gram = torch.diag(torch.linspace(2, 1, 36, dtype=torch.float64))[None] + 0j
+    for entry in (0, 0.01, torch.nan):
+        basis = torch.full((1, 36, 12), entry, dtype=gram.dtype)
+        monkeypatch.setattr(spectra, "_leading_space", lambda *_, basis=basis: basis)
+        assert (certified_eigenvalues(gram, 4) >= gram[0].diagonal().real[:4]).all()
