@@ -1,11 +1,13 @@
 """Whole jobs on CUDA against the CPU. ``test_cuda.py`` runs these in a process of their own."""
 
 import json
+import runpy
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
+import stand_in
 import torch
 from truth import SMALL_FLAGS, small
 
@@ -139,3 +141,16 @@ def test_far_moves_and_the_choice_of_streams_run_there(monkeypatch):
     config = small(**band, surface__columns=2, surface__rows=1, run__drops=2)
     cpu, cuda = (fs.solve(config.replace({"run.device": each})).sum_rate for each in DEVICES)
     torch.testing.assert_close(cuda.cpu(), cpu, rtol=0.05, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("method", "launches", "waits"), [("ao", 11_500, 100), ("ao-refit", 6500, 45)]
+)
+def test_an_iteration_asks_little_of_a_gpu(monkeypatch, method, launches, waits):
+    """The ceilings are about a quarter above the counts."""
+    counts = runpy.run_path(Path(__file__).parents[1] / "scripts/benchmarks/gpu_counts.py")[
+        "Counts"
+    ]()
+    monkeypatch.setattr(stand_in, "WATCHERS", [counts])
+    fs.solve(small(solver__method=method, solver__iterations=1, run__device="cuda"))
+    assert counts.launches <= launches and counts.waits <= waits
