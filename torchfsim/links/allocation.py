@@ -7,6 +7,7 @@ of time, where it is concave, and then rounded a few subcarriers at a time.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,15 +16,13 @@ from torchfsim.algebra import tiny
 from torchfsim.links.base import Link
 from torchfsim.links.selection import greedy_order, stream_counts
 from torchfsim.links.streams import eigenchannels
-from torchfsim.objectives.base import Signals
+from torchfsim.objectives.base import Objective, Signals
 from torchfsim.search.lbfgs import Lbfgs
 
 _OFF = 1e-3  # the amplitude of a stream that is not chosen; from zero, no gradient would lead back
 _LEAST = 0.3  # of the typical amplitude, with which an unused subcarrier tries its options
-_RELAXED_STEPS, _GROUPS = (
-    24,
-    32,
-)  # L-BFGS steps, and groups of subcarriers to round in turn
+_RELAXED_STEPS = 24  # of L-BFGS
+_GROUPS = 32  # of subcarriers, to round in turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +83,14 @@ def reallocated(link: BandLink, channel: Tensor, parameters: Tensor, afresh: boo
     means = torch.stack([*table, 0 * table[0]]).double().nan_to_num(0, 0, 0) / options.shape[2]
     options = torch.cat([options, link.serving(channel, _OFF * amplitudes[:1])[:1]])
     signals = link.signals(channel, joined(options[0]))
-    choice = _chosen(means, lambda mean: link.objective.smooth(_with_means(signals, mean)))
+    choice = _chosen(means, partial(_score, link.objective, signals))
     return joined(options.take_along_dim(choice[None, :, :, None], 0)[0])
 
 
-def _with_means(signals: Signals, means: Tensor) -> Signals:
-    return replace(signals, rates=means[..., 0, :], leaked=means[..., 1:, :])
+def _score(objective: Objective, signals: Signals, means: Tensor) -> Tensor:
+    signals = replace(signals, rates=means[..., 0, :], leaked=means[..., 1:, :])
+    # The zero gives a shape and a gradient to an objective that reads no rates.
+    return objective.smooth(signals) + 0 * signals.rates.sum(-1)
 
 
 def _stream_sets(link: Link, channel: Tensor) -> Tensor:
