@@ -94,10 +94,10 @@ def _trying_places(config: Config) -> int:
     system, surface = config.system, config.surface
     size = system.users * system.user_antennas + config.listeners + system.antennas
     each = system.subcarriers * 16 * size * (surface.atoms + 2 * size)
-    return PLACES * each * (surface.mobility != "fixed")
+    return PLACES * each
 
 
-def _joint(config: Config, work: int | None) -> tuple[int, float]:
+def _joint(config: Config, work: int | None, far_moves: bool = False) -> tuple[int, float]:
     """The bytes that a drop holds at most, and those that all its steps go through."""
     system, surface, solver, size = config.system, config.surface, config.solver, _Bytes.of(config)
     budget, fields = (
@@ -112,10 +112,12 @@ def _joint(config: Config, work: int | None) -> tuple[int, float]:
     # All candidates open at once, but few move.
     share = getattr(torch, solver.precision).itemsize / 8
     opening = max(1, budget.candidates * share) * size.waves
-    moved = budget.candidates if surface.phase_bits == 1 else budget.contenders
-    kernels = moved * size.kernels * 2 * share if moving else 0
+    moved = budget.candidates if surface.phase_bits == 1 or far_moves else budget.contenders
+    kernels = moved * size.kernels * 2 * share if moving or far_moves else 0
     choosing = max(budget.finalists * _choosing(config), budget.contenders * _allocating(config))
-    held = max(opening, kernels, choosing, budget.candidates * _trying_places(config))
+    held = max(opening, kernels, choosing)
+    if far_moves:
+        held = max(held, opening + kernels) + budget.candidates * _trying_places(config) * share
     held += budget.candidates * fields * share + size.waves // 8
     passed = (budget.candidates + budget.contenders + 1) * budget.still_steps * still
     passed += (budget.finalists + 3) * budget.moves * (still + moving) // 4
@@ -123,11 +125,11 @@ def _joint(config: Config, work: int | None) -> tuple[int, float]:
     return int(held) + 32 * iterations, 15 * held + passed * iterations / steps
 
 
-def bytes_per_drop(config: Config, work: int | None = None) -> int:
-    """One drop's peak memory, from above. ``work`` is that of ``joint``."""
+def bytes_per_drop(config: Config, work: int | None = None, far_moves: bool = False) -> int:
+    """One drop's peak memory, from above. ``work`` and ``far_moves`` are those of ``joint``."""
     if config.solver.init == "search" and config.solver.method != "joint":
         method = bytes_per_drop(config.replace({"solver.init": "random"}))
-        return max(method, _joint(config, EFFORTS["normal"].least_work)[0])
+        return max(method, _joint(config, EFFORTS["normal"].least_work, far_moves)[0])
     system, solver, size = config.system, config.solver, _Bytes.of(config)
     users, whole = system.users * system.user_streams, size.peak
     if solver.alternates:
@@ -146,7 +148,7 @@ def bytes_per_drop(config: Config, work: int | None = None) -> int:
             + size.kernels * (system.subcarriers > 1)
             + 32 * (solver.iterations or 0)
         )
-    return _joint(config, work)[0]
+    return _joint(config, work, far_moves)[0]
 
 
 def seconds_per_drop(config: Config, work: int | None = None) -> float:
@@ -189,12 +191,12 @@ def check_training(config: Config, drops: int, weights: int, device: torch.devic
     require_memory(needed, device, "training", remedy)
 
 
-def drops_that_fit(config: Config, device: torch.device, work: int | None = None) -> int:
+def drops_that_fit(
+    config: Config, device: torch.device, work: int | None = None, far_moves: bool = False
+) -> int:
     """A power of two: half of a GPU's memory, or what is worth having on a CPU."""
-    each, remedy = (
-        bytes_per_drop(config, work),
-        "reduce the atoms, layers, users, subcarriers or solver.population",
-    )
+    each = bytes_per_drop(config, work, far_moves)
+    remedy = "reduce the atoms, layers, users, subcarriers or solver.population"
     require_memory(each + _Bytes.of(config).shared, device, "one drop of this size", remedy)
     fits = total_memory(device) // 2 // each
     if device.type == "cpu":  # at least 16, or the calls cost more than the arithmetic

@@ -146,10 +146,11 @@ class Task(Portable):
         """Solve, halving the batch while memory runs out. Returns the result and that limit."""
         parts: list[Result] = []
         done, batch_limit, count = 0, self.batch_limit, len(channels)
-        # A chunk may have been cut before its search was measured to need more candidates.
-        work = self.preparation.work if self.preparation else None
-        raised = (work or 0) > EFFORTS[self.config.solver.effort].least_work
-        most = drops_that_fit(self.config, channels.device, work) if raised else count
+        # A chunk may have been cut before its search was measured to need more memory.
+        prepared = self.preparation or Preparation()
+        work, far = prepared.work, prepared.far_moves
+        raised = far or (work or 0) > EFFORTS[self.config.solver.effort].least_work
+        most = drops_that_fit(self.config, channels.device, work, far) if raised else count
         while done < count:
             stop = min(done + min(batch_limit or count, most), count)
             whole = stop - done == count
