@@ -137,3 +137,13 @@ def test_a_first_run_says_that_it_compiles_and_a_helper_shares_that(tmp_path):
         [sys.executable, "-c", code], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0 and "compiling" in done.stderr, done.stderr
+
+
+def test_every_loop_that_is_compiled_ahead_is_declared_by_then():
+    code = """if True:
+        from torchfsim.kernels import loop
+        from torchfsim.runs import solving
+        from torchfsim.runs.execution.compiling import _ALTERNATING, _JOINT
+        assert {n.split("/")[0] for n in f"{_JOINT} {_ALTERNATING}".split()} <= {*loop._SIGNATURES}
+    """
+    subprocess.run([sys.executable, "-c", code], check=True)

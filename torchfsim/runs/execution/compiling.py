@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterable
 
+import torchfsim.sdp.ascent  # noqa: F401  (declares its loop)
 from torchfsim.config import Config
 from torchfsim.kernels.loop import compiling_ahead
 from torchfsim.runs.execution.machine import usable_cores
@@ -12,8 +13,9 @@ _JOINT = """projection.project/64 hop.diffraction/64 waves.forward/64 hop.diffra
     waves.forward/32 uplink.solve/32 cascade.forward/32 cascade.moving_backward/32
     waves.backward/32 projection.project/32 cascade.forward/64 cascade.backward/32 ascent.trial/32
     ascent.outcome/32 uplink.solve/64 spectra.leading/64"""
-_ALTERNATING = """hop.diffraction/64 waves.forward/64 cascade.forward/64
-    cascade.moving_backward/64 waves.backward/64 projection.project/64 uplink.solve/64"""
+_ALTERNATING = """hop.diffraction/64 waves.forward/64 cascade.forward/64 waves.forward/32
+    cascade.forward/32 cascade.moving_backward/32 waves.backward/32 projection.project/64
+    sdp.invert/64 sdp.ascend/32 uplink.solve/64"""
 
 
 def compiling_for(fused: Iterable[Config]) -> contextlib.AbstractContextManager[None]:
