@@ -133,7 +133,7 @@ def test_joint_never_imports_cvxpy():
 
 
 def test_every_public_name_resolves():
-    assert all(getattr(fs, name).__name__ == name for name in fs.__all__)
+    assert all(getattr(fs, name).__name__.removeprefix("torchfsim.") == name for name in fs.__all__)
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16"])

@@ -82,14 +82,12 @@ def forgetful(monkeypatch):
 
 
 def test_the_cache_moves_out_of_a_read_only_installation_and_mends_damage(forgetful, monkeypatch):
-    from torchfsim.kernels import cache
-
     (expected,), _ = forgetful()
     Path("blocked").touch()  # no folder can be made below a file
-    monkeypatch.setattr(cache, "_HERE", Path("blocked").absolute())
+    monkeypatch.setattr(disk_cache, "__file__", os.path.abspath("blocked/disk_cache.py"))
     monkeypatch.setenv("XDG_CACHE_HOME", os.path.abspath("own"))
     assert [forgetful()[1] for _ in range(2)] == [1, 0]
-    (file,) = Path("own/torchfsim").iterdir()
+    (file,) = Path("own/torchfsim").glob("*.loop")
     file.write_bytes(file.read_bytes()[:-9])
     assert [forgetful()[1] for _ in range(2)] == [1, 0]
     monkeypatch.setenv("XDG_CACHE_HOME", os.path.abspath("blocked"))

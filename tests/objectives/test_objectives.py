@@ -326,7 +326,7 @@ def test_a_target_missed_through_the_estimation_error_is_no_lack_of_power(cli, c
     flags += ["--solver.csi", csi, "--system.sinr_target_db", target, "--drops", 6]
     code, out, err = cli("solve", *flags, "--system.power_dbm", 90, "--out", "rich")
     summary = json.loads(Path("rich/summary.json").read_text())
-    assert code == 0 and "missed target" in out and "estimation_nmse" in err
+    assert code == 0 and "missed target" in out and "not for lack of power" in err
     assert summary["missed_target_share"] > 0.5 and not summary["outage_share"] + summary["failed"]
     cli("solve", *flags, "--system.power_dbm", -60, "--out", "poor")
     assert json.loads(Path("poor/summary.json").read_text())["status"] == {"outage": 6}

@@ -141,7 +141,7 @@ def test_reproduce_computes_every_claim_from_its_own_data(cli, monkeypatch):
     monkeypatch.setattr(sizing, "process_count", lambda *_: 1)  # helpers would lack these patches
     monkeypatch.setattr(layouts, "_remembered", layouts._remembered.__wrapped__)
     assert cli("reproduce", "--quick", "--drops", 2, "--out", "out")[0] == 0
-    assert len(list(Path("out").glob("*/figure.pdf"))) == 10
+    assert len(list(Path("out").glob("*/figure.pdf"))) == 13 and Path("out/practice.png").exists()
     found = {
         (row["method"], row["comparison"]): float(row["difference"])
         for row in rows("out/claims.csv")
