@@ -29,9 +29,7 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     if summary["objective"] == "min-power" or config.system.min_rate:
         say(f"outage         {100 * summary['outage_share']:.1f} %, left out of the means")
     if missed := summary["missed_target_share"]:
-        say(
-            f"missed target  {100 * missed:.1f} % through estimation or hardware errors, left out too"
-        )
+        say(f"missed target  {100 * missed:.1f} % through the errors, left out too")
     surface = config.surface
     fixed = surface.mobility == "fixed"
     where = f"fixed on the {surface.layout} grid" if fixed else surface.mobility
