@@ -15,6 +15,7 @@ from torchfsim import disk_cache
 from torchfsim.runs.execution import sizing, task
 from torchfsim.solvers import preparation, setup_cache, solve
 from torchfsim.solvers.joint import effort, layouts
+from torchfsim.studies.sweeps.sweep import solving_order
 
 
 @pytest.fixture
@@ -147,3 +148,10 @@ def test_every_loop_that_is_compiled_ahead_is_declared_by_then():
         assert {n.split("/")[0] for n in f"{_JOINT} {_ALTERNATING}".split()} <= {*loop._SIGNATURES}
     """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_sweep_begins_with_each_layout_search_once_and_then_with_the_longest_point():
+    fluid = fs.Config(solver={"method": "joint"})
+    changes = [{}, {"system.power_dbm": 0}, {"surface.phase_bits": 2}, {"surface.layers": 4}]
+    configs = [*map(fluid.replace, changes), fs.Config()]
+    assert solving_order(configs, [1, 2, 4, 1.5, 3]) == [3, 0, 2, 4, 1]

@@ -28,7 +28,7 @@ _SPECTRUM_BYTES = 10  # times N³: the singular values of a hop, in such bytes
 # quarter. A GPU is taken to be this many times faster than a core.
 _WORTH_COMPILING, _GPU_SPEED = 300, 10
 _FEWEST_DROPS = 8  # in a chunk that is cut for a user's method, in case it is slow
-_SETUP_SECONDS = 2.0  # of a point of ``joint``, at the least
+_SETUP_SECONDS = 1.0  # of a layout search, or of measuring the work, at the paper's size
 _WORTH_LOOPS = 2  # seconds; a shorter run should not wait for Numba, even once
 
 
@@ -252,7 +252,9 @@ class Load:
     @staticmethod
     def of_setup(config: Config) -> "Load":
         """Return that of a point's layout search and measured work, which many points share out."""
-        seconds = _SETUP_SECONDS / (1 + 3 * bool(config.solver.work)) * needs_setup(config)
+        solver = config.solver
+        searches = 1 + (not solver.work) + 3 * bool(solver.shared)
+        seconds = _SETUP_SECONDS * searches / layouts.budget_scale(config) * needs_setup(config)
         return Load(seconds, bytes_per_drop(config), portable=_portable(config))
 
     def revised(self, config: Config, drops: int, work: int | None) -> "Load":

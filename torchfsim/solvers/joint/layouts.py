@@ -96,21 +96,26 @@ def shares_phases(config: Config) -> bool:
 
 def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
     """The scenario's portfolio. Given ``points`` [1, L, N, 3], only phases are fitted, there."""
+    neutral = searched_settings(config, moves=points is None)
+    return _remembered(neutral) if points is None else _search(neutral, points)
+
+
+def searched_settings(config: Config, moves: bool = True) -> Config:
+    """Return the settings without all that leaves the layout search as it is."""
     system, channel = config.system, config.channel
     # Each stream counts as a user of its own, at the carrier.
     users, places = min(system.users * system.user_streams, MAX_USERS), channel.user_positions_m
-    neutral = Config(
+    return Config(
         system=system.model_dump(include=_GEOMETRY) | {"users": users},
         surface=config.surface.model_dump(exclude=_IDEAL),
         channel=channel.model_dump(exclude=_IMMATERIAL)
         | {"waves": min(channel.waves, _WAVES)}
         | {"user_positions_m": places and (places * system.user_streams)[:users]},
         solver=config.solver.model_dump(include={"start"})
-        | {"method": "joint", "order": "PBT" if _moves(config) and points is None else "BT"},
+        | {"method": "joint", "order": "PBT" if moves and _moves(config) else "BT"},
         # The fused loops round otherwise, which can change the outcome.
         run={"seed": config.run.seed, "compile": "auto" if can_fuse() else "never"},
     )
-    return _remembered(neutral) if points is None else _search(neutral, points)
 
 
 @functools.lru_cache(maxsize=64)  # a sweep over the power, say, searches once

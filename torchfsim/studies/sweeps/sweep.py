@@ -18,6 +18,7 @@ from torchfsim.runs.job import Job
 from torchfsim.runs.runner import Progress, prepare_jobs, run_jobs
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import own_changes_ignored
+from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.preparation import needs_setup
 from torchfsim.solvers.result import passivity_warning
 from torchfsim.studies.plots.latex import latex_table
@@ -39,12 +40,11 @@ class Study:
     def point_folder(self, point: SweepPoint) -> Path:
         return self.folder / "points" / point.name
 
-    def jobs(self, cluster: Cluster | None) -> Iterator[Job]:
-        for point in self.points:
-            try:
-                yield Job(point.config, self.point_folder(point), cluster, uses_all_workers=False)
-            except InputError as error:
-                raise at_point(point.labels, error) from None
+    def job(self, point: SweepPoint, cluster: Cluster | None) -> Job:
+        try:
+            return Job(point.config, self.point_folder(point), cluster, uses_all_workers=False)
+        except InputError as error:
+            raise at_point(point.labels, error) from None
 
     def manifest(self) -> str:
         """Return the new manifest. The grid may have grown since the last one, but not shrunk."""
@@ -80,6 +80,20 @@ def _warn_of_points(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> N
         )
 
 
+def solving_order(configs: list[Config], seconds: list[float]) -> list[int]:
+    """Return the points' indices, the longest first, so that no core ends long after the others.
+
+    Points that can take their layout search from an earlier one come after all that cannot.
+    Otherwise several cores would make the same search at once.
+    """
+    firsts: dict[Config, int] = {}
+    for index, config in enumerate(configs):
+        if needs_setup(config) and layouts.applies(config) and not config.run.channels:
+            firsts.setdefault(layouts.searched_settings(config), index)
+    leads = set(firsts.values())
+    return sorted(range(len(configs)), key=lambda index: (index not in leads, -seconds[index]))
+
+
 @own_changes_ignored()
 def run_studies(
     studies: list[Study],
@@ -90,17 +104,21 @@ def run_studies(
     """Check every point of every study, and only then solve them. Returns data and summary rows."""
 
     def all_jobs() -> Iterator[Job]:
-        return (job for study in studies for job in study.jobs(cluster))
+        return (study.job(point, cluster) for study, point in points)
 
+    points = [(study, point) for study in studies for point in study.points]
     manifests = [study.manifest() for study in studies]
     stores, load, setups, ahead = [], Load(), Load(), 0
     fused: list[Config] = []
+    seconds = []
     for job in all_jobs():
         stores.append(job.store)
         load, fused = load + job.computation.load, fused + job.computation.fused
-        setups += Load.of_setup(job.store.config)
+        setups += (setup := Load.of_setup(job.store.config))
+        seconds.append(setup.seconds + job.computation.load.seconds)
         ahead += needs_setup(job.store.config) and not job.prepares_in_its_task
     legacy.check_comparable(stores)
+    points = [points[i] for i in solving_order([store.config for store in stores], seconds)]
     total = sum(store.drops for store in stores)
     with contextlib.ExitStack() as stack, contextlib.ExitStack() as preparing:
         stack.enter_context(compiling_for(fused))
