@@ -44,7 +44,7 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
         gain = f"{summary['search_gain']:.2g} {unit.replace('dBm', 'dB')}".strip()
         say(
             f"search gap     {100 * summary['search_gap']:.1f} %: a far longer search added {gain} "
-            f"on a sample of {summary['search_drops']} drops"
+            f"on a sample of {summary['search_drops']} drop{'s' * (summary['search_drops'] > 1)}"
         )
     elif config.solver.work and config.solver.method == "joint":
         say("search gap     none: solver.work skips its measurement, and far moves with it")
