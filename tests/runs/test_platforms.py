@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 import tomllib
 import zipfile
@@ -230,3 +231,18 @@ def test_doctor_passes_here_and_tells_what_to_do_about_a_failure(cli, monkeypatc
     code, out, err = cli("doctor")
     assert code == 1 and "2 checks failed" in err
     assert "Some GPU, but this PyTorch is a CPU build" in out and "inverses is wrong" in out
+
+
+def test_no_queue_thread_outlives_the_helpers(monkeypatch):
+    from loky.backend.queues import Queue
+
+    feed, before = Queue._feed, set(threading.enumerate())
+    monkeypatch.setattr(Queue, "_feed", staticmethod(lambda *x: (feed(*x), time.sleep(0.3))))
+
+    def feeding():
+        return "QueueFeederThread" in {t.name for t in set(threading.enumerate()) - before}
+
+    with cores.Cores(2) as pool:
+        pool.start()
+        wait_for(feeding)
+    assert not feeding()

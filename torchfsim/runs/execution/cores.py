@@ -74,6 +74,13 @@ def _sigint_ignored() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler or signal.SIG_DFL)
 
 
+def _join_feeders(earlier: set[threading.Thread]) -> None:
+    """Wait for loky's queue threads. If Python exits while they clean up, it warns of a leak."""
+    for thread in set(threading.enumerate()) - earlier:
+        if thread.name == "QueueFeederThread":
+            thread.join(1)
+
+
 class Cores:
     """This process and ``processes`` − 1 helpers. No ``__main__`` guard is needed for them.
 
@@ -93,6 +100,7 @@ class Cores:
 
     def __enter__(self) -> "Cores":
         self._stack.enter_context(threads(max(1, self._threads)))
+        self._stack.callback(_join_feeders, set(threading.enumerate()))
         return self
 
     def __exit__(self, *error: Any) -> None:
