@@ -100,10 +100,8 @@ def _trying_places(config: Config) -> int:
 def _joint(config: Config, work: int | None, far_moves: bool = False) -> tuple[int, float]:
     """The bytes that a drop holds at most, and those that all its steps go through."""
     system, surface, solver, size = config.system, config.surface, config.solver, _Bytes.of(config)
-    budget, fields = (
-        Budget.of(work or solver.work or EFFORTS[solver.effort].least_work),
-        size.fields,
-    )
+    budget = Budget.of(work or solver.work or EFFORTS[solver.effort].least_work)
+    fields = size.fields
     if system.precoding != "digital" or "B" not in solver.blocks:  # the nulls' Jacobian and views
         fields += system.users**2 * (64 * surface.layers * surface.atoms + 200 * system.antennas)
     still = fields + size.kernels // 8  # a still layout keeps only its matrices
@@ -168,10 +166,8 @@ def seconds_per_drop(config: Config, work: int | None = None) -> float:
 def check_preparation(config: Config, given: int | None) -> None:
     """Refuse a run whose one-off work, on the CPU, cannot fit. ``given`` drops came from a file."""
     size, solver, cpu = _Bytes.of(config), config.solver, torch.device("cpu")
-    each, remedy = (
-        size.waves + size.fields,
-        "reduce the atoms, layers, users, subcarriers or channel.waves",
-    )
+    each = size.waves + size.fields
+    remedy = "reduce the atoms, layers, users, subcarriers or channel.waves"
     if solver.shared:
         drops = min(training_drops(config), given or math.inf)
         needed = size.shared + drops * (2 * each + _choosing(config))
@@ -236,9 +232,8 @@ class Load:
     portable: bool = True  # whether its code can go to another process
     guessed: float = 0.0  # the seconds of users' methods, which may be far off
     parts: int = 0  # how many processes could share those
-    usable: int = field(
-        default_factory=usable_cores
-    )  # cores; within ``Cores`` there seems to be one
+    # Cores. They are counted now, as within ``Cores`` there seems to be one.
+    usable: int = field(default_factory=usable_cores)
 
     @staticmethod
     def of(config: Config, drops: int, on_cpu: bool, work: int | None = None) -> "Load":
