@@ -282,7 +282,7 @@ def test_a_wired_layer_is_a_movable_array(cli, method, mobility):
 def test_a_high_target_under_per_antenna_precoding_is_no_false_outage():
     config = fs.Config(
         system={"precoding": "per-antenna", "sinr_target_db": 35},
-        solver={"method": "joint", "effort": "quick", "objective": "min-power"},
+        solver={"method": "joint", "work": 8, "objective": "min-power"},
         run={"drops": 8},
     )
     digital = fs.solve(config.replace({"system.precoding": "digital"})).objective
