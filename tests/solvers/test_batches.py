@@ -107,3 +107,7 @@ def test_joint_stays_on_each_drops_own_layout(method, link):
 
 def test_a_design_for_the_carrier_gets_its_precoder_on_each_drops_own_layout():
     check(scenario("random", "ao-refit", "carrier").replace({"run.drops": 3, "system.users": 4}))
+
+
+def test_a_start_that_is_focused_on_one_user_has_the_same_common_phase_in_any_batch():
+    check(scenario("random", "ao-refit", "rounded"))

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import identity, inverse, normalised, power, times, tiny
+from torchfsim.algebra import identity, inverse, normalised, phasor, power, times, tiny
 from torchfsim.model.stack import Stack
 from torchfsim.records import cast
 
@@ -50,7 +50,9 @@ def focused(terms: Tensor) -> tuple[Tensor, Tensor]:
         turns = (terms @ normalised(beams, -2)).sgn()
         beams = terms.mH @ turns
     gains, best = power(beams).sum(-2).max(-1)
-    return gains, turns.take_along_dim(best[..., None, None], -1)[..., 0].conj()
+    turns = turns.take_along_dim(best[..., None, None], -1)[..., 0]
+    # Beams that tie differ by a common phase, which would leave discrete phases to rounding errors.
+    return gains, turns.conj() * phasor(turns[..., :1].angle())
 
 
 def greedy_order(rows: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
