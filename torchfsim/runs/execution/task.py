@@ -4,7 +4,7 @@ import contextlib
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 import torch
 
@@ -44,12 +44,17 @@ class TaskOutput:
     seconds: float = 0.0  # of solving and scoring
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Portable:
     """Work that another process can do, with the user's code and default precision."""
 
+    config: Config
+    _: KW_ONLY
     plugins: dict[registry.Key, registry.Plugin] = field(default_factory=dict)
     default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
+
+    def __post_init__(self) -> None:
+        self.plugins.update(registry.plugins_for(self.config))
 
     @contextlib.contextmanager
     def elsewhere(self) -> Iterator[list[str]]:
@@ -66,12 +71,8 @@ class Portable:
 class SetupTask(Portable):
     """What all chunks of a run share, made ahead of them."""
 
-    config: Config
     channels: Channels | None
     init: Init
-
-    def __post_init__(self) -> None:
-        self.plugins.update(registry.plugins_for(self.config))
 
     def solve(self) -> tuple[Preparation, list[str]]:
         return prepare(self.config, self.channels, self.init), []
@@ -83,7 +84,6 @@ class SetupTask(Portable):
 
 @dataclass(frozen=True)
 class Task(Portable):
-    config: Config
     span: range
     channels: Channels | None  # None if they are to be drawn
     init: Init
@@ -92,9 +92,6 @@ class Task(Portable):
     traced: bool = False
     batch_limit: int | None = None  # the most drops to solve at once
     outcome: Outcome | None = None  # of the method, if the set-up has found it
-
-    def __post_init__(self) -> None:
-        self.plugins.update(registry.plugins_for(self.config))
 
     def solve(self, on_record: Callable[[Record], None] | None = None) -> TaskOutput:
         """Solve the chunk on ``run.device``, where the result stays."""
