@@ -106,8 +106,8 @@ def problems(
     config: Config, channels: Channels, prepared: Preparation, init: Init = None
 ) -> tuple[Problem, Problem, Channels, Init]:
     """Return the true problem, the one that the base station knows, its channels, and its start."""
-    finite = channels.finite()
-    channels = with_far_feed(config, channels.to(dtype=torch.float64), config.run.seed)
+    given = channels
+    channels = with_far_feed(config, given.to(dtype=torch.float64), config.run.seed)
     # A bad drop is zeroed and keeps its row, so the others see the same arithmetic.
     channels = seen = channels.non_finite_zeroed()
     rest = rest_of(config, init, prepared, channels.device)
@@ -115,7 +115,7 @@ def problems(
         points = start_layout(config, channels.device) if rest is None else rest
         seen = known_channels(config, channels, points)
     if isinstance(init, RegisteredStart):
-        init = resolved(init, config, seen, finite)
+        init = resolved(init, config, seen, given.finite())
         rest = rest_of(config, init, prepared, channels.device)
     if not channels.has_surface:  # The atoms reach no user, so there is only the precoder to find.
         config = config.replace({"solver.order": "B"})
