@@ -233,7 +233,7 @@ class Job:
                 seconds = float("nan")
         self._totals = self._totals or Aggregator(self.store, ())
         self._totals.finish()
-        write_timing(self.store.folder, self._timing.seconds, self._timing.drops)
+        write_timing(self.store.folder, self._timing)
         report = write_report(self.store, self._totals, seconds, self._problem)
         self.close()
         return report

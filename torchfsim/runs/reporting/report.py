@@ -78,8 +78,7 @@ def _pilots(config: Config, estimation_error: float) -> Summary:
 
 def _block_gains(store: Store) -> Summary:
     """Return what each block of ``ao`` or ``ao-refit`` gained, and on how many drops."""
-    alternates = store.config.solver.method in ("ao", "ao-refit")
-    gains = logged_block_gains(store.folder) if alternates else {}
+    gains = logged_block_gains(store.folder) if store.config.solver.alternates else {}
     return {"block_gains": gains, "block_gain_drops": len(next(store.spans()))} if gains else {}
 
 

@@ -15,10 +15,10 @@ class Timing:
     drops: int  # that were solved in that time
 
 
-def write_timing(folder: Path, seconds: float, drops: int) -> None:
+def write_timing(folder: Path, timing: Timing) -> None:
     """Record the time. A run that has solved no drop keeps its earlier record."""
-    if drops:
-        write_text(folder / _FILE, to_json(asdict(Timing(seconds, drops))))
+    if timing.drops:
+        write_text(folder / _FILE, to_json(asdict(timing)))
 
 
 def read_timing(folder: Path) -> Timing | None:
