@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shlex
 import shutil
 from importlib.metadata import version
 from pathlib import Path
@@ -10,8 +11,11 @@ import numpy as np
 import pytest
 import stated
 import torch
+from safetensors.torch import load_file
+from truth import small
 
 import torchfsim as fs
+from torchfsim.files.formats.checkpoints import read_checkpoint
 from torchfsim.runs import job
 from torchfsim.studies.paper.reproduce import _as_stored
 from torchfsim.studies.sweeps.sweep_file import SweepPoint
@@ -236,3 +240,51 @@ def test_a_stored_run_of_format_4_keeps_its_own_subcarriers():
     assert np.load("run.npz")["frequencies_hz"].tolist() == [27.5e9, 28e9, 28.1e9]
     found = fs.evaluate(config.replace({"run.channels": None}), "run.npz")
     torch.testing.assert_close(found.sum_rate, result.sum_rate)
+
+
+def test_an_unfinished_run_of_format_4_with_pilots_resumes_and_keeps_its_chunks(cli):
+    shutil.copytree(STORED / "unfinished-pilots-run-4", "run")
+    before = chunk_bytes("run")
+    assert cli("solve", "run/config.toml", "--out", "run")[0] == 0
+    assert len(before) == 2 and before.items() < chunk_bytes("run").items()
+    config, result = fs.load_run("run")
+    assert len(result) == 6 and result.ok.all() and (result.estimation_error < 1).all()
+    fs.export("run", "run.npz")
+    torch.testing.assert_close(fs.evaluate(config, "run.npz").sum_rate, result.sum_rate)
+
+
+def test_a_finished_run_of_ao_refit_in_format_4_keeps_its_summary(cli):
+    shutil.copytree(STORED / "ao-run-4", "run")
+    assert cli("solve", "run/config.toml", "--out", "run")[0] == 0
+    old = json.loads((STORED / "ao-run-4/summary.json").read_text())
+    new = json.loads(Path("run/summary.json").read_text())
+    for key in ("mean_sum_rate", "ci95", "status", "block_gains", "block_gain_drops"):
+        assert new[key] == old[key]
+
+
+def test_a_stored_sweep_keeps_its_times(cli):
+    shutil.copytree(STORED / "timed-sweep-1", "sweep")
+    stored = [float(row["seconds_per_drop"]) for row in rows(STORED / "timed-sweep-1/summary.csv")]
+    assert fs.plot("sweep").axes[0].lines[0].get_ydata() == pytest.approx(stored)
+
+
+def test_a_stored_state_of_a_stack_loads_and_gives_its_field():
+    stack = fs.nn.Stack(small(surface__phase_bits=2))
+    stack.load_state_dict(load_file(STORED / "stack-state-0.4.safetensors"))
+    field = torch.view_as_complex(load_file(STORED / "stack-field-0.4.safetensors")["field"])
+    torch.testing.assert_close(stack(torch.ones(9)), field, rtol=1e-3, atol=1e-4)
+
+
+def test_an_unfinished_training_of_format_2_goes_on_with_its_own_command(cli):
+    shutil.copytree(STORED / "unfinished-training-2", "unfinished-training-2")
+    before = read_checkpoint("unfinished-training-2/last.safetensors")[1]
+    assert cli(*shlex.split(before["command"])[1:])[0] == 0
+    after = read_checkpoint("unfinished-training-2/last.safetensors")[1]
+    assert (before["step"], after["step"]) == (10, 20)
+    assert after["validation_rate"] == pytest.approx(31.75, abs=0.1)  # of the unbroken training
+
+
+def test_default_folders_keep_their_names():
+    for stored in json.loads((STORED / "folder-names-0.4.json").read_text()):
+        made = job.Job(fs.Config(**stored["settings"]), None, None, True)
+        assert made.store.folder.name == stored["folder"]
