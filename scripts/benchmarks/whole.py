@@ -14,8 +14,8 @@ from pathlib import Path
 from common import DEVICE, JOINT, header, row
 
 import torchfsim as fs
+from torchfsim.machine import usable_cores
 from torchfsim.runs.execution.cores import Cores
-from torchfsim.runs.execution.machine import usable_cores
 from torchfsim.studies.bench import Recipe
 
 DROPS = {"quick": 65536, "normal": 16384, "thorough": 1024}

@@ -4,7 +4,7 @@ import pytest
 import torch
 from truth import QUICK_FLAGS
 
-from torchfsim.runs.execution import machine
+from torchfsim import machine
 from torchfsim.solvers import preparation
 
 HUGE = ["--system.users", 128, "--system.antennas", 128, "--channel.waves", 4096, "--drops", 1]

@@ -9,7 +9,8 @@ import torch
 from truth import small
 
 import torchfsim as fs
-from torchfsim.runs.execution import cores, machine, sizing
+from torchfsim import machine
+from torchfsim.runs.execution import cores, sizing
 from torchfsim.solvers.preparation import threads
 
 pytestmark = [

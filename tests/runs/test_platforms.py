@@ -20,9 +20,10 @@ from packaging.requirements import Requirement
 from truth import QUICK_FLAGS, SMALL_FLAGS, small, wait_for
 
 import torchfsim as fs
+from torchfsim import machine
 from torchfsim.errors import is_out_of_memory
 from torchfsim.files import disk
-from torchfsim.runs.execution import cores, machine, sizing, task
+from torchfsim.runs.execution import cores, sizing, task
 from torchfsim.sdp import layers
 from torchfsim.studies import doctor
 

@@ -11,8 +11,8 @@ from torchfsim.functions.calls import Model
 from torchfsim.functions.plan import MEMORY, SCREENED, budget_for, stages_for
 from torchfsim.functions.rows import Rows
 from torchfsim.functions.variables import Values
+from torchfsim.machine import total_memory
 from torchfsim.records import Batch, join, pick
-from torchfsim.runs.execution.machine import total_memory
 from torchfsim.search.budget import EFFORTS
 from torchfsim.search.effort import Calibration, measure_work
 from torchfsim.search.far_moves import Draws

@@ -13,12 +13,12 @@ from torch import Tensor
 from torchfsim.algebra import outer
 from torchfsim.config import Config
 from torchfsim.devices import device_name, resolve_device
+from torchfsim.machine import usable_cores
 from torchfsim.model.band import narrowband
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import draw_channels
 from torchfsim.records import join, take
 from torchfsim.runs.execution.cores import Cores
-from torchfsim.runs.execution.machine import usable_cores
 from torchfsim.runs.execution.sizing import Load, chunk_size
 from torchfsim.runs.execution.task import Task, init_for
 from torchfsim.runs.inputs import check_method, given_channels, load_init

@@ -17,9 +17,9 @@ from torchfsim.config import Config
 from torchfsim.devices import device_name, resolve_device
 from torchfsim.errors import FsimWarning, InputError, is_out_of_memory
 from torchfsim.links.precoding import plus_identity
+from torchfsim.machine import usable_cores
 from torchfsim.plugins.registry import METHODS
 from torchfsim.runs.execution.cores import Cores
-from torchfsim.runs.execution.machine import usable_cores
 from torchfsim.runs.execution.sizing import chunk_size
 from torchfsim.runs.execution.task import Task
 from torchfsim.runs.solving import solve

@@ -14,9 +14,9 @@ import torch
 from torchfsim.config import Config
 from torchfsim.devices import resolve_device
 from torchfsim.errors import InputError, RunError, warn
+from torchfsim.machine import usable_cores
 from torchfsim.plugins import registry
 from torchfsim.runs.execution.allocator import reuse_freed_memory
-from torchfsim.runs.execution.machine import usable_cores
 from torchfsim.runs.execution.sizing import chunk_size
 from torchfsim.runs.execution.task import SetupTask, Task
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import torchfsim.sdp.ascent  # noqa: F401  (declares its loop)
 from torchfsim.config import Config
 from torchfsim.kernels.loop import compiling_ahead
-from torchfsim.runs.execution.machine import usable_cores
+from torchfsim.machine import usable_cores
 
 # In the order of their first use in the paper's scenario. Any other is compiled when it is called.
 _JOINT = """projection.project/64 hop.diffraction/64 waves.forward/64 hop.diffraction/32

@@ -19,8 +19,8 @@ import psutil
 import torch
 
 from torchfsim.errors import warn
+from torchfsim.machine import free_memory, usable_cores
 from torchfsim.runs.execution.allocator import reuse_freed_memory
-from torchfsim.runs.execution.machine import free_memory, usable_cores
 from torchfsim.solvers.preparation import threads
 
 _MIN_SECONDS = 4.0  # seconds of work for each process; a helper needs about 3 to start

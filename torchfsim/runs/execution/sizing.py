@@ -8,10 +8,10 @@ import torch
 
 from torchfsim.config import Config
 from torchfsim.links.selection import stream_counts, subset_count
+from torchfsim.machine import require_memory, total_memory, usable_cores
 from torchfsim.model.knowledge.estimators import wave_count
 from torchfsim.plugins.registry import METHODS, plugins_for
 from torchfsim.runs.execution.cores import Cores, process_count
-from torchfsim.runs.execution.machine import require_memory, total_memory, usable_cores
 from torchfsim.search.budget import EFFORTS, Budget
 from torchfsim.search.far_moves import PLACES
 from torchfsim.solvers.joint import layouts
