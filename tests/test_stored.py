@@ -4,7 +4,6 @@ import csv
 import json
 import shlex
 import shutil
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -52,7 +51,7 @@ def test_an_unfinished_run_of_format_1_resumes_and_keeps_its_chunks(cli):
     code, _, err = cli("solve", "run/config.toml", "--out", "run")
     assert code == 0 and "results of torchfsim 0.1.0" in err and "4 by 0.1.0 and 2 by" in err
     summary = json.loads(Path("run/summary.json").read_text())
-    assert summary["solved_by"] == {"0.1.0": 4, version("torchfsim"): 2}
+    assert summary["solved_by"] == {"0.1.0": 4, fs.__version__: 2}
     assert cli("export", "run", "mixed.npz")[0] == cli("plot", "run")[0] == 0
     after = chunk_bytes("run")
     assert len(after) == 3 and before.items() < after.items()

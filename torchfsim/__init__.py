@@ -50,6 +50,8 @@ if TYPE_CHECKING:
     from torchfsim.studies.sweeps.sweep import sweep as sweep
     from torchfsim.studies.sweeps.sweep_folder import sweep_table as sweep_table
 
+__version__ = "0.5.0"
+
 _HOMES = {
     "Config": "config",
     "FsimWarning": "errors",

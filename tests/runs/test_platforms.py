@@ -1,5 +1,6 @@
 """Cores, code pages, locks and installations."""
 
+import importlib.metadata
 import json
 import os
 import signal
@@ -247,3 +248,9 @@ def test_no_queue_thread_outlives_the_helpers(monkeypatch):
         pool.start()
         wait_for(feeding)
     assert not feeding()
+
+
+def test_the_version_is_that_of_the_package_and_the_citation(cli):
+    assert importlib.metadata.version("torchfsim") == fs.__version__
+    assert f"version: {fs.__version__}" in (Path(__file__).parents[2] / "CITATION.cff").read_text()
+    assert cli("--version")[1] == f"torchfsim {fs.__version__}\n"

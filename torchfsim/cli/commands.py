@@ -5,10 +5,10 @@ import importlib.util
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from torchfsim import __version__
 from torchfsim.cli.arguments import Parser, split_settings
 from torchfsim.cli.summaries import show_summary, show_sweep
 from torchfsim.cli.terminal import print_log, progress_bar, say, show_table
@@ -226,7 +226,7 @@ def dispatch(words: list[str]) -> int:
         say("\n".join(f"  {key:<10} {command.__doc__}" for key, command in listed.items()))
         return 0
     if name == "--version":
-        say(f"torchfsim {version('torchfsim')}")
+        say(f"torchfsim {__version__}")
         return 0
     if name == "train":
         return train(words[1:])

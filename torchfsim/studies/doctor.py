@@ -12,6 +12,7 @@ from importlib.metadata import PackageNotFoundError, version
 
 import torch
 
+from torchfsim import __version__
 from torchfsim.algebra import eigenvalues, inverse
 from torchfsim.config import Config
 from torchfsim.devices import device_name, resolve_device
@@ -26,7 +27,7 @@ from torchfsim.runs.solving import solve
 from torchfsim.solvers.portfolio import Preparation
 
 _SDP_PACKAGES = ("cvxpy", "cvxpylayers", "diffcp")
-_PACKAGES = ("torchfsim", "torch", "numpy", "scipy", *_SDP_PACKAGES, "distributed")
+_PACKAGES = ("torch", "numpy", "scipy", *_SDP_PACKAGES, "distributed")
 _SMALL = {"surface.columns": 4, "surface.rows": 4, "surface.layers": 2, "run.drops": 8}
 _SHORT = {"solver.iterations": 2, "solver.generations": 2}
 _RATE_TOLERANCE = 0.01  # relative; rounding leads a search to slightly different optima
@@ -42,7 +43,8 @@ class Finding:
 def examine(config: Config) -> Iterator[Finding]:
     """Yield the outcome of each check. One that fails does not stop the others."""
     yield Finding("python", f"{platform.python_version()} on {platform.platform()}")
-    yield Finding("packages", ", ".join(f"{name} {_version(name)}" for name in _PACKAGES))
+    versions = [f"{name} {_version(name)}" for name in _PACKAGES]
+    yield Finding("packages", ", ".join([f"torchfsim {__version__}", *versions]))
     yield _gpus()
     device = resolve_device(config.run.device)
     yield Finding("device", f"{device_name(device)}, and {usable_cores()} usable CPU cores")

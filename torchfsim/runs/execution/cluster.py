@@ -6,11 +6,11 @@ import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from importlib.metadata import version
 from typing import Any, TypeVar
 
 import torch
 
+from torchfsim import __version__
 from torchfsim.config import Config
 from torchfsim.devices import resolve_device
 from torchfsim.errors import InputError, RunError, warn
@@ -40,8 +40,8 @@ def _chunk_on_worker(
     config: Config, work: int | None, client_version: str, plugins: dict[Any, Any]
 ) -> tuple[int, bool]:
     registry.adopt(plugins)
-    if (own := version("torchfsim")) != client_version:
-        raise InputError(f"a worker has torchfsim {own}, and this machine {client_version}")
+    if client_version != __version__:
+        raise InputError(f"a worker has torchfsim {__version__}, and this machine {client_version}")
     device = resolve_device(_on_this_worker(config).run.device)
     return chunk_size(config, device, work), device.type == "cpu"
 
@@ -89,7 +89,7 @@ class Cluster:
 
     def chunk_size(self, config: Config, work: int | None) -> tuple[int, bool]:
         """Return the chunk size for a worker's device, and whether that is a CPU."""
-        arguments = config, work, version("torchfsim"), registry.plugins_for(config)
+        arguments = config, work, __version__, registry.plugins_for(config)
         return self.client.submit(_chunk_on_worker, *arguments).result()
 
     def grow(self, processes: int) -> None:

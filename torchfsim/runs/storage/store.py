@@ -4,7 +4,6 @@ import bisect
 import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import MISSING, dataclass, field, fields
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 import torch
 from pydantic import TypeAdapter, ValidationError
 
+from torchfsim import __version__
 from torchfsim.config import Config, dotted
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, atomic, read_json, to_json, write_text
@@ -24,7 +24,7 @@ from torchfsim.solvers.portfolio import Calibration, Portfolio
 from torchfsim.solvers.result import Result, lengthened
 
 FORMAT_VERSION = 4
-VERSION = version("torchfsim")
+VERSION = __version__
 _VERSION_KEY = "torchfsim"  # the key of the version, in the manifest and in a chunk
 MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
 FREQUENCIES = "frequencies_hz"  # in a chunk, if the channels bring their own
