@@ -159,7 +159,7 @@ def test_after_running_out_of_memory_the_smaller_batch_is_remembered(monkeypatch
     torch.testing.assert_close(result.sum_rate, expected.sum_rate)
     assert sizes == [11, 5, 5, 1, 5, 2]
     limit = 0
-    with pytest.raises(fs.RunError, match="even one drop"):
+    with pytest.raises(fs.RunError, match="ran out of memory on one drop"):
         fs.solve(config)
 
 

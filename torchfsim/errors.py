@@ -6,6 +6,14 @@ import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 
+_OUT_OF_MEMORY = (
+    "can't allocate memory",  # the CPU on Unix
+    "not enough memory",  # the CPU on Windows
+    "out of memory",  # the CUDA driver
+    "ALLOC_FAILED",  # cuBLAS and cuSOLVER
+    "CUSOLVER_STATUS_INTERNAL_ERROR",  # cuSOLVER, if it cannot allocate its handle or workspace
+)
+
 
 class InputError(ValueError):
     """Bad settings, files or folders. The message names the cause."""
@@ -29,11 +37,14 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"; did you mean '{close[0]}'?" if close else ""
 
 
+def first_line(error: BaseException) -> str:
+    """Return the first line of an exception's message, or its type if it has none."""
+    return (str(error).strip() or type(error).__name__).splitlines()[0]
+
+
 def is_out_of_memory(error: BaseException) -> bool:
-    # The CPU on Unix and on Windows, cuBLAS, and the driver
-    signs = ("can't allocate memory", "not enough memory", "ALLOC_FAILED", "out of memory")
     typed = isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
-    return typed or any(sign in str(error) for sign in signs)
+    return typed or any(sign in str(error) for sign in _OUT_OF_MEMORY)
 
 
 @contextlib.contextmanager

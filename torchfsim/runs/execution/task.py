@@ -10,7 +10,8 @@ import torch
 
 from torchfsim.config import Config
 from torchfsim.devices import device_name, resolve_device
-from torchfsim.errors import FsimWarning, RunError, is_out_of_memory
+from torchfsim.errors import FsimWarning
+from torchfsim.halving import with_halving
 from torchfsim.kernels.switch import fusing
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import draw_channels
@@ -148,23 +149,22 @@ class Task(Portable):
         work, far = prepared.work, prepared.far_moves
         raised = far or (work or 0) > EFFORTS[self.config.solver.effort].least_work
         most = drops_that_fit(self.config, channels.device, work, far) if raised else count
-        while done < count:
-            stop = min(done + min(batch_limit or count, most), count)
-            whole = stop - done == count
+
+        def solve_next(size: int) -> Result:
+            stop = done + size
+            whole = size == count
             part = channels if whole else channels[done:stop]
             init = self.init if whole else init_for(self.init, done, stop)
-            try:
-                known = self.outcome if whole else None
-                parts.append(
-                    solve_batch(self.config, part, init, self.preparation, observer, known)
-                )
-                done, observer = stop, None
-            except (RuntimeError, MemoryError) as error:
-                if not is_out_of_memory(error):
-                    raise
-                batch_limit = (stop - done) // 2
-            if batch_limit == 0:
-                raise RunError(
-                    f"{channels.device} has too little free memory for even one drop of this size"
-                )
+            known = self.outcome if whole else None
+            return solve_batch(self.config, part, init, self.preparation, observer, known)
+
+        while done < count:
+            wanted = min(batch_limit or count, most, count - done)
+            smallest = f"one drop of this size on {channels.device}"
+            result, size = with_halving(solve_next, wanted, smallest)
+            if size < wanted:
+                batch_limit = size
+            parts.append(result)
+            done += size
+            observer = None
         return joined(parts), batch_limit
