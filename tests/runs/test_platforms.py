@@ -1,5 +1,6 @@
 """Cores, code pages, locks and installations."""
 
+import errno
 import importlib.metadata
 import json
 import os
@@ -184,6 +185,38 @@ def test_without_flock_a_stale_lock_is_named(cli, refused, monkeypatch):
     assert refused(*words).endswith(".soft-lock")
     held.release()
     assert cli(*words)[0] == 0
+
+
+def test_on_nfs_without_a_lock_daemon_a_folder_is_still_locked(cli, refused, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    words = ["solve", *SMALL_FLAGS, "--solver.method", "zf", "--drops", 1, "--out", "run"]
+    held = disk.lock_folder(Path("run"), "run.json", "run")
+    assert "another process is writing" in refused(*words)
+    held.release()
+    assert cli(*words)[0] == 0
+
+
+def test_a_reader_that_holds_a_file_as_on_windows_only_delays_its_writing(monkeypatch):
+    replace, refusals = os.replace, [3]
+
+    def held(source, target):
+        refusals[0] -= 1
+        if refusals[0] >= 0:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(source, target)
+
+    Path("file").write_text("old")
+    monkeypatch.setattr(os, "replace", held)
+    disk.write_text(Path("file"), "new")
+    assert Path("file").read_text() == "new"
+    monkeypatch.setattr(disk, "_REPLACE_PATIENCE_S", 0.1)
+    refusals[0] = 1000
+    with pytest.raises(PermissionError):
+        disk.write_text(Path("file"), "newer")
+    assert os.listdir() == ["file"] and Path("file").read_text() == "new"
 
 
 def test_without_its_wheel_diffcp_is_left_out_and_ao_says_what_to_add(cli, refused, monkeypatch):

@@ -1,9 +1,11 @@
 """Atomic writes, JSON files and folder locks."""
 
 import contextlib
+import errno
 import json
 import math
 import os
+import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,11 @@ from torchfsim.errors import InputError
 
 PathLike = str | os.PathLike[str]
 PARTIAL = ".partial"
+# On Windows, a file cannot be replaced while another process reads it. A reader is soon done.
+_REPLACE_PATIENCE_S = 20.0
+_REPLACE_PAUSE_S = 0.05
+# What flock answers on a file system without locks, such as NFS without its lock daemon
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 def scratch_for(path: Path) -> Path:
@@ -28,7 +35,7 @@ def atomic(path: Path) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as stream:
             os.fsync(stream.fileno())
-        scratch.replace(path)
+        _replace(scratch, path)
     except OSError as error:
         if error.filename in (None, str(scratch)):
             error.filename = str(path)
@@ -36,6 +43,17 @@ def atomic(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    """Rename ``scratch`` to ``path``, and wait for any reader that prevents it."""
+    deadline = time.monotonic() + _REPLACE_PATIENCE_S
+    while time.monotonic() < deadline and path.is_file():
+        with contextlib.suppress(PermissionError):
+            os.replace(scratch, path)
+            return
+        time.sleep(_REPLACE_PAUSE_S)
+    os.replace(scratch, path)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -84,18 +102,28 @@ def lock_folder(folder: Path, marker: str, kind: str) -> BaseFileLock:
                 "choose another --out"
             )
     folder.mkdir(parents=True, exist_ok=True)
-    lock: BaseFileLock = FileLock(folder / ".lock")
     try:
-        try:
-            lock.acquire(blocking=False)
-        except NotImplementedError:  # no flock here, so a file's mere existence is the lock
-            lock = SoftFileLock(folder / ".soft-lock")
-            lock.acquire(blocking=False)
-    except Timeout:
+        return _acquired(folder)
+    except Timeout as held:
         raise InputError(
             f"another process is writing to {folder}. If none is, the lock is stale, as happens on "
-            f"file systems without flock: delete {lock.lock_file}"
+            f"file systems without flock: delete {held.lock_file}"
         ) from None
+
+
+def _acquired(folder: Path) -> BaseFileLock:
+    """Take the folder's lock. Where there is no flock, a file's mere existence is the lock."""
+    lock: BaseFileLock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(blocking=False)
+        return lock
+    except NotImplementedError:
+        pass
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+    lock = SoftFileLock(folder / ".soft-lock")
+    lock.acquire(blocking=False)
     return lock
 
 
