@@ -3,6 +3,7 @@
 import contextlib
 import subprocess
 import sys
+import types
 
 import pytest
 import torch
@@ -150,3 +151,47 @@ def test_cached_code_is_tied_to_its_name_and_to_numbas_settings(monkeypatch, tmp
         (tmp_path / "torchfsim/other").write_bytes((tmp_path / "torchfsim/one").read_bytes())
         assert disk_cache.read("one") == b"code" and disk_cache.read("other") is None
     assert name() == usual
+
+
+TURNS_TF32_ON = {
+    "allow_tf32": "torch.backends.cuda.matmul.allow_tf32 = True",
+    "precision": "torch.set_float32_matmul_precision('medium')",
+    "fp32_precision": "torch.backends.cuda.matmul.fp32_precision = 'tf32'",
+}
+
+
+@pytest.mark.parametrize("way", TURNS_TF32_ON)
+def test_tf32_is_off_within_a_solve_and_restored_after_it(fresh_registry, way):
+    products = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    seen = []
+
+    def method(config, channels, start):
+        seen.append(torch.backends.cuda.matmul.allow_tf32)
+        return start
+
+    fs.register_method("watching", method)
+    try:
+        exec(TURNS_TF32_ON[way])
+        before = [each.fp32_precision for each in products]
+        fs.solve(small(solver__method="watching"))
+        assert seen == [False] and before[0] == "tf32"
+        assert [each.fp32_precision for each in products] == before
+        assert way == "fp32_precision" or torch.backends.cuda.matmul.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        for each in products:
+            each.fp32_precision = "none"
+
+
+def test_a_cuda_build_prefers_cusolver_only_within_a_solve(monkeypatch):
+    chosen = ["Default"]
+
+    def choose(name=None):
+        if name:
+            chosen.append(name.capitalize())
+        return types.SimpleNamespace(name=chosen[-1])
+
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.setattr(torch.backends.cuda, "preferred_linalg_library", choose)
+    fs.solve(small(solver__method="zf"))
+    assert chosen == ["Default", "Cusolver", "Default"]

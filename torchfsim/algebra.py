@@ -96,6 +96,13 @@ def inverse(matrix: Tensor) -> Tensor:
     return in_batches(lambda part: torch.linalg.inv_ex(part).inverse, matrix, LU_BATCH)
 
 
+def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
+    """Return matrix⁻¹ right for a positive definite ``matrix``, without a device sync."""
+    lower = torch.linalg.cholesky_ex(matrix).L
+    half = torch.linalg.solve_triangular(lower, right, upper=False)
+    return torch.linalg.solve_triangular(lower.mH, half, upper=True)
+
+
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
     """Return rows [B, R, N] @ matrix [G, N, C], as one product for drops that share a matrix."""
     if len(matrix) == 1:

@@ -1,6 +1,7 @@
 """Keeping the caller's PyTorch modes out of a solve."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 
 import torch
@@ -8,10 +9,11 @@ import torch
 
 @contextlib.contextmanager
 def usual_modes() -> Iterator[None]:
-    """Within, inference mode and autocast are off, and new tensors are on the CPU by default.
+    """Within, inference mode, autocast and TF32 are off, and new tensors are on the CPU by default.
 
-    The solvers need autograd and choose their own precisions and devices. These modes belong to
-    the calling thread, so no other thread is affected.
+    The solvers need autograd and choose their own precisions and devices. All is restored at the
+    end. TF32 and the choice of the GPU's linear algebra library hold for the whole process
+    meanwhile, and the other modes only for the calling thread.
     """
     with contextlib.ExitStack() as stack:
         if torch.is_inference_mode_enabled():
@@ -21,4 +23,36 @@ def usual_modes() -> Iterator[None]:
                 stack.enter_context(torch.autocast(kind, enabled=False))
         if torch.get_default_device().type != "cpu":
             stack.enter_context(torch.device("cpu"))
+        _turn_tf32_off(stack)
+        if torch.version.cuda is not None:
+            _prefer_cusolver(stack)
         yield
+
+
+def _turn_tf32_off(stack: contextlib.ExitStack) -> None:
+    """TF32 keeps 10 bits in a matrix product, which is too few to null interference.
+
+    PyTorch has two interfaces to it and refuses a mixture, so the caller's own one is used.
+    """
+    on_gpu, on_cpu = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    for products in (on_gpu, on_cpu):
+        stack.callback(setattr, products, "fp32_precision", products.fp32_precision)
+    try:
+        level = torch.get_float32_matmul_precision()
+    except RuntimeError:  # The caller has set fp32_precision.
+        on_gpu.fp32_precision = on_cpu.fp32_precision = "ieee"
+        return
+    if level != "highest":
+        stack.callback(torch.set_float32_matmul_precision, level)
+        torch.set_float32_matmul_precision("highest")
+
+
+def _prefer_cusolver(stack: contextlib.ExitStack) -> None:
+    """By default, batches of matrices above size 16 go to MAGMA, whose LU waits for the host."""
+    choose = torch.backends.cuda.preferred_linalg_library
+    if choose().name != "Default":  # type: ignore[attr-defined]
+        return
+    # PyTorch warns that this choice is experimental, and refuses it in a build without cuSOLVER.
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(RuntimeError):
+        choose("cusolver")
+        stack.callback(choose, "default")

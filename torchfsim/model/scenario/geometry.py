@@ -63,7 +63,8 @@ def linear_array(count: int, spacing: float, like: Tensor) -> Tensor:
 
 
 def _centres(config: Config, like: Tensor) -> Tensor:
-    y = torch.from_numpy(layer_y_m(config)).to(like.device, like.dtype)
+    """Return the layers' centres [L, 1, 3], made on the device: an upload would wait for it."""
+    y = torch.stack([like.new_full((), plane) for plane in layer_y_m(config).tolist()])
     return torch.nn.functional.pad(y[:, None, None], (1, 1))
 
 

@@ -7,9 +7,9 @@ are constraints: an augmented Lagrangian comes near them, and Gauss-Newton steps
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import identity, power
+from torchfsim.algebra import identity, power, solve_definite
 from torchfsim.links.nulls import Nulling
-from torchfsim.links.precoding import plus_identity, solve
+from torchfsim.links.precoding import plus_identity
 from torchfsim.links.selection import reachable
 from torchfsim.model.band import narrowband
 from torchfsim.records import cast, pick
@@ -116,5 +116,5 @@ def _least_squares(jacobian: Tensor, residual: Tensor) -> Tensor:
     # The second term keeps the system solvable when very strong leaks depend on each other.
     damping = _DAMPING + 1e-14 * matrix.square().sum((1, 2), keepdim=True)
     if matrix.shape[1] < matrix.shape[2]:
-        return matrix.mT @ solve(plus_identity(matrix @ matrix.mT, damping), right)
-    return solve(plus_identity(matrix.mT @ matrix, damping), matrix.mT @ right)
+        return matrix.mT @ solve_definite(plus_identity(matrix @ matrix.mT, damping), right)
+    return solve_definite(plus_identity(matrix.mT @ matrix, damping), matrix.mT @ right)
