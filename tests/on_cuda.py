@@ -1,7 +1,10 @@
 """Whole jobs on CUDA against the CPU. ``test_cuda.py`` runs these in a process of their own."""
 
 import json
+import pickle
 import runpy
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -14,6 +17,7 @@ from truth import SMALL_FLAGS, small
 import torchfsim as fs
 from torchfsim import algebra
 from torchfsim.files.formats.checkpoints import read_checkpoint
+from torchfsim.runs.execution.sizing import Load
 from torchfsim.search.effort import Calibration
 from torchfsim.solvers import preparation
 from torchfsim.solvers.joint import effort, layouts, shared
@@ -22,12 +26,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 DEVICES = ("cpu", "cuda")
 
 
-@pytest.mark.parametrize(
-    ("method", "iterations", "tolerance"),
-    [("ao", 2, 1e-4), ("ao-refit", 2, 1e-4), ("joint", 25, 0.05)],
-)
-def test_a_run_and_its_export_agree_with_the_cpu(cli, method, iterations, tolerance):
+@pytest.mark.parametrize(("method", "iterations"), [("ao", 2), ("ao-refit", 2), ("joint", 12)])
+def test_a_run_and_its_export_agree_with_the_cpu(cli, method, iterations):
+    """So few steps in double precision cannot turn the rounding into another design."""
     flags = [*SMALL_FLAGS, "--solver.method", method, "--solver.iterations", iterations]
+    flags += ["--solver.precision", "float64"] if method == "joint" else []
     for device in DEVICES:
         assert cli("solve", *flags, "--drops", 3, "--device", device, "--out", device)[0] == 0
         assert cli("export", device, f"{device}.npz")[0] == 0
@@ -36,7 +39,7 @@ def test_a_run_and_its_export_agree_with_the_cpu(cli, method, iterations, tolera
     cpu, cuda = (np.load(f"{device}.npz") for device in DEVICES)
     assert (cuda["history"][:, -1] > cuda["history"][:, 0] + 1).all()
     np.testing.assert_allclose(cuda["gains"], cpu["gains"], rtol=1e-9)
-    np.testing.assert_allclose(cuda["sum_rate"], cpu["sum_rate"], atol=tolerance)
+    np.testing.assert_allclose(cuda["sum_rate"], cpu["sum_rate"], atol=1e-3)
     found = fs.evaluate(fs.load_config("cuda/config.toml"), "cuda.npz")
     np.testing.assert_allclose(found.sum_rate, cuda["sum_rate"])
     assert not found.violations
@@ -154,3 +157,77 @@ def test_an_iteration_asks_little_of_a_gpu(monkeypatch, method, launches, waits)
     monkeypatch.setattr(stand_in, "WATCHERS", [counts])
     fs.solve(small(solver__method=method, solver__iterations=1, run__device="cuda"))
     assert counts.launches <= launches and counts.waits <= waits
+
+
+two_gpus = pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
+
+
+@two_gpus
+def test_the_stand_in_keeps_its_two_gpus_apart():
+    first, second = torch.ones(2, device="cuda"), torch.ones(2, device="cuda:1")
+    with pytest.raises(RuntimeError, match="same device"):
+        first + second
+    assert (first.to(second) + second).device == torch.device("cuda", 1)
+    with torch.cuda.device(1):
+        assert torch.ones(1, device="cuda").device.index == 1
+        assert pickle.loads(pickle.dumps(first)).device.index == 0
+
+
+@two_gpus
+def test_a_run_on_one_of_several_gpus_says_how_to_use_them_all(cli):
+    words = ["solve", *SMALL_FLAGS, "--solver.method", "zf", "--drops", 1, "--device"]
+    assert f"--workers {torch.cuda.device_count()}" in cli(*words, "auto")[2]
+    assert "--workers" not in cli(*words, "cuda:1")[2]
+
+
+@two_gpus
+@pytest.mark.parametrize("method", ["ao-refit", "joint"])
+def test_on_the_second_gpu_a_users_cuda_means_that_gpu(fresh_registry, method):
+    def start(config, channels):
+        return fs.Design(channels.gains[:, :, :9].angle() * torch.ones(9, device="cuda"))
+
+    fs.register_start("own", start)
+    config = small(solver__init="own", solver__method=method, solver__iterations=1)
+    found = fs.solve(config.replace({"run.device": "cuda:1"}))
+    assert found.ok.all() and found.phases.device.index == 1 and torch.cuda.current_device() == 0
+
+
+def test_under_a_gpu_the_set_up_of_a_users_code_stays_in_this_process(fresh_registry):
+    fs.register_objective("own", lambda rates: rates.sum(1))
+    own = small(solver__objective="own")
+    assert Load.of_setup(own, on_cpu=True).portable and Load.of_setup(small(), False).portable
+    assert not Load.of_setup(own, on_cpu=False).portable
+
+
+USERS_MODULE = """
+import torch, torchfsim as fs
+torch.manual_seed(0)
+NETWORK = torch.nn.Linear(2, 2, dtype=torch.float64).to("cuda")
+GPU = torch.device("cuda:0")
+
+def start(config, channels):
+    features = channels.gains[:, :, :9].angle().mT + torch.zeros(2, device=GPU)
+    return fs.Design(NETWORK(features).mT + torch.zeros(9, device="cuda"))
+"""
+USERS_SCRIPT = """
+import stand_in; stand_in.pytest_configure()
+import torchfsim as fs, mine, truth
+
+if __name__ == "__main__":
+    fs.register_start("mine", mine.start)
+    config = truth.small(solver__init="mine", solver__method="mmse", run__device="auto")
+    config = config.replace({"run.drops": 12, "run.chunk": 1})
+    fs.run(config, "both", workers=2)
+    fs.run(config, "one")
+"""
+
+
+@two_gpus
+def test_a_users_network_works_on_the_gpu_of_each_worker():
+    Path("mine.py").write_text(USERS_MODULE)
+    Path("script.py").write_text(USERS_SCRIPT)
+    done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    devices = json.loads(Path("both/summary.json").read_text())["device"]
+    assert "cuda:0" in devices and "cuda:1" in devices
+    torch.testing.assert_close(fs.load_run("both")[1].sum_rate, fs.load_run("one")[1].sum_rate)

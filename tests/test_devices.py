@@ -173,6 +173,24 @@ def test_auto_picks_cuda_and_chunks_follow_its_memory(monkeypatch):
     assert device.type == "cuda" and sizes[1] == 4 * sizes[0] > 1024
 
 
+@pytest.mark.parametrize(
+    ("capability", "advice"),
+    [((7, 0), "CUDA 12.6"), ((6, 0), "CUDA 12.6"), ((8, 9), None), ((13, 0), None)],
+)
+def test_a_gpu_without_kernels_is_told_which_build_to_install(monkeypatch, capability, advice):
+    answers = {"is_available": True, "device_count": 1, "current_device": 0}
+    answers["get_arch_list"] = ["sm_75", "sm_80", "sm_86", "sm_90a", "sm_120", "compute_120"]
+    answers |= {"get_device_capability": capability, "get_device_name": "Some GPU"}
+    for name, answer in answers.items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    if advice is None:
+        assert devices.resolve_device("auto").type == "cuda"
+    else:
+        with pytest.raises(fs.InputError, match=f"no kernels for .*Some GPU.*{advice}"):
+            fs.solve(small(run__device="auto"))
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize(
     ("settings", "tolerance"),

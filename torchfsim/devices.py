@@ -1,9 +1,14 @@
 """Choosing a device, and naming it."""
 
+import contextlib
+import re
+
 import torch
 
 from torchfsim.config import Config
-from torchfsim.errors import InputError
+from torchfsim.errors import InputError, warn
+
+_OLDEST_IN_CUDA_13 = 75  # a compute capability of 7.5; a V100 has 7.0, and a P100 6.0
 
 
 def resolve_device(name: str) -> torch.device:
@@ -22,7 +27,46 @@ def resolve_device(name: str) -> torch.device:
             f"device '{name}' is missing: PyTorch {torch.__version__} sees "
             f"{torch.cuda.device_count()} CUDA devices"
         )
-    return torch.device(kind, int(number)) if colon else torch.device(kind)
+    device = torch.device(kind, int(number)) if colon else torch.device(kind)
+    if kind == "cuda" and torch.version.cuda is not None:
+        _check_kernels(device)
+    return device
+
+
+def _check_kernels(device: torch.device) -> None:
+    """Refuse a GPU for which this build of PyTorch has no kernels, and name the build to use."""
+    major, minor = torch.cuda.get_device_capability(device)
+    capability = 10 * major + minor
+    built_for = re.findall(r"(sm|compute)_(\d+)", " ".join(torch.cuda.get_arch_list()))
+    for kind, digits in built_for:
+        # Machine code runs on later GPUs of its generation, and PTX on all later ones.
+        runs_here = kind == "compute" or int(digits) // 10 == major
+        if runs_here and int(digits) <= capability:
+            return
+    if built_for:
+        build = "CUDA 12.6 (cu126)" if capability < _OLDEST_IN_CUDA_13 else "the newest CUDA"
+        raise InputError(
+            f"PyTorch {torch.__version__} has no kernels for {device_name(device)}, whose compute "
+            f"capability is {major}.{minor}. Install PyTorch's build for {build}, as "
+            "pytorch.org/get-started shows, or use --device cpu"
+        )
+
+
+def made_current(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Return a context in which a user's ``"cuda"`` means ``device``, if that is a GPU."""
+    if device.type == "cuda" and device.index not in (None, torch.cuda.current_device()):
+        return torch.cuda.device(device)
+    return contextlib.nullcontext()
+
+
+def warn_of_idle_gpus(name: str) -> None:
+    """Say how to use all GPUs, if ``run.device`` leaves the choice open and one would work."""
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if count > 1 and name.lower() in ("auto", "cuda"):
+        warn(
+            f"only one of this machine's {count} GPUs is used; --workers {count} (in Python, "
+            f"workers={count}) uses them all, and --device cuda:0 chooses one"
+        )
 
 
 def device_name(device: torch.device) -> str:

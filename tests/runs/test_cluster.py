@@ -113,3 +113,23 @@ def test_each_worker_gets_its_own_gpu(monkeypatch):
     assert names == ["cuda:0", "cuda:1", "cuda:0"]
     monkeypatch.setenv("TORCHFSIM_DEVICE", names[1])
     assert cluster._on_this_worker(fs.Config()).run.device == "cuda:1"
+
+
+def test_without_its_last_worker_a_run_says_so_and_gives_up_with_its_chunks(monkeypatch):
+    monkeypatch.setattr(cluster, "_POLL_S", 0.125)
+    monkeypatch.setattr(cluster, "_GIVE_UP_S", 1)
+    config = small(solver__method="zf", run__drops=40, run__chunk=2)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    local["worker_dashboard_address"] = "127.0.0.1:0"
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as existing:
+
+        def end_the_worker(done, total):
+            if done:
+                existing.scale(0)
+                wait_for(lambda: not existing.scheduler_info["workers"])
+
+        said = pytest.warns(fs.FsimWarning, match="no worker left; waiting")
+        with said, pytest.raises(fs.RunError, match="finished chunks are kept"):
+            fs.run(config, "run", scheduler=existing.scheduler_address, progress=end_the_worker)
+    assert 0 < len(list(Path("run").glob("chunks/*.npz"))) < 20
+    assert fs.run(config, "run")["solved"] == 40

@@ -8,6 +8,7 @@ import torch
 
 from torchfsim.algebra import power
 from torchfsim.config import Config
+from torchfsim.devices import made_current, users_device
 from torchfsim.errors import InputError, RunError, is_out_of_memory, warn
 from torchfsim.kernels import switch
 from torchfsim.model.knowledge.known import known_channels
@@ -55,8 +56,10 @@ def threads(count: int) -> Iterator[None]:
 @contextlib.contextmanager
 def _alone(config: Config, task: str) -> Iterator[None]:
     """On one thread, since their number would change the rounding, and with it the outcome."""
+    cpu = torch.device("cpu")
+    for_users_code = users_device(config, cpu) if registry.plugins_for(config) else cpu
     try:
-        with threads(1), switch.as_set(config.run.compile):
+        with threads(1), switch.as_set(config.run.compile), made_current(for_users_code):
             yield
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import pickle
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -12,10 +13,11 @@ import torch
 
 from torchfsim import __version__
 from torchfsim.config import Config
-from torchfsim.devices import resolve_device
+from torchfsim.devices import made_current, resolve_device, warn_of_idle_gpus
 from torchfsim.errors import InputError, RunError, warn
 from torchfsim.machine import usable_cores
 from torchfsim.plugins import registry
+from torchfsim.runs.execution import pickling
 from torchfsim.runs.execution.allocator import reuse_freed_memory
 from torchfsim.runs.execution.sizing import chunk_size
 from torchfsim.runs.execution.task import SetupTask, Task
@@ -25,6 +27,9 @@ HOST = "127.0.0.1"
 _ANY_PORT = f"{HOST}:0"
 MAX_WORKERS = 256
 _WORKER_WAIT_S = 3600  # a batch queue may take this long to start the first worker
+_POLL_S = 5.0  # between looks at the workers, while no result comes
+_POLLS_BEFORE_WARNING = 3  # a local worker that has died is back sooner
+_GIVE_UP_S = 600.0  # without any worker; a batch queue may send another meanwhile
 _DASK_SETTINGS = {
     "distributed.comm.timeouts.connect": "10s",
     "distributed.scheduler.allowed-failures": 5,
@@ -36,14 +41,20 @@ def _on_this_worker(config: Config) -> Config:
     return config.replace({"run.device": os.environ.get("TORCHFSIM_DEVICE", config.run.device)})
 
 
-def _chunk_on_worker(
-    config: Config, work: int | None, client_version: str, plugins: dict[Any, Any]
-) -> tuple[int, bool]:
-    registry.adopt(plugins)
+@contextlib.contextmanager
+def _received(pickled: bytes, device_name: str, client_version: str) -> Iterator[Any]:
+    """Yield what the client sent, with this worker's GPU as the current one."""
     if client_version != __version__:
         raise InputError(f"a worker has torchfsim {__version__}, and this machine {client_version}")
-    device = resolve_device(_on_this_worker(config).run.device)
-    return chunk_size(config, device, work), device.type == "cpu"
+    with made_current(resolve_device(os.environ.get("TORCHFSIM_DEVICE", device_name))):
+        yield pickle.loads(pickled)
+
+
+def _chunk_on_worker(pickled: bytes, device_name: str, client_version: str) -> tuple[int, bool]:
+    with _received(pickled, device_name, client_version) as (config, work, plugins):
+        registry.adopt(plugins)
+        device = resolve_device(_on_this_worker(config).run.device)
+        return chunk_size(config, device, work), device.type == "cpu"
 
 
 def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
@@ -71,15 +82,18 @@ def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
     return specs
 
 
-def _run_task(task: Task | SetupTask) -> Any:
+def _run_task(pickled: bytes, device_name: str, client_version: str) -> Any:
     reuse_freed_memory()
-    registry.adopt(task.plugins)
     if threads := os.environ.get("TORCHFSIM_THREADS"):  # Dask starts its workers with one thread
         torch.set_num_threads(int(threads))
-    return replace(task, config=_on_this_worker(task.config)).solve_remotely()
+    with _received(pickled, device_name, client_version) as task:
+        registry.adopt(task.plugins)
+        return replace(task, config=_on_this_worker(task.config)).solve_remotely()
 
 
 class Cluster:
+    """The Dask workers behind a ``client``."""
+
     def __init__(self, client: Any) -> None:
         self.client = client
 
@@ -87,10 +101,36 @@ class Cluster:
     def slots(self) -> int:
         return max(1, sum(self.client.nthreads().values()))
 
+    def _submit(
+        self, function: Callable[..., Any], value: Any, config: Config, priority: int = 0
+    ) -> Any:
+        """Send ``value`` to ``function`` on any worker, and return the future."""
+        pickled = pickling.dumps(value, registry.plugins_for(config).values())
+        arguments = pickled, config.run.device, __version__
+        return self.client.submit(function, *arguments, pure=False, priority=priority)
+
+    def _first_done(self, futures: list[Any]) -> Any:
+        """Wait for one of the ``futures``. If no worker is left, say so, and at last give up."""
+        from distributed import wait
+
+        seconds_alone = 0.0
+        while True:
+            with contextlib.suppress(TimeoutError):
+                return next(iter(wait(futures, _POLL_S, return_when="FIRST_COMPLETED").done))
+            seconds_alone = 0.0 if self.client.nthreads() else seconds_alone + _POLL_S
+            if seconds_alone >= _GIVE_UP_S:
+                raise RunError(
+                    "the cluster has no worker left. The finished chunks are kept, and the same "
+                    "command resumes"
+                )
+            if seconds_alone == _POLLS_BEFORE_WARNING * _POLL_S:
+                minutes = _GIVE_UP_S / 60
+                warn(f"the cluster has no worker left; waiting {minutes:g} minutes for a new one")
+
     def chunk_size(self, config: Config, work: int | None) -> tuple[int, bool]:
         """Return the chunk size for a worker's device, and whether that is a CPU."""
-        arguments = config, work, __version__, registry.plugins_for(config)
-        return self.client.submit(_chunk_on_worker, *arguments).result()
+        question = config, work, registry.plugins_for(config)
+        return self._first_done([self._submit(_chunk_on_worker, question, config)]).result()
 
     def grow(self, processes: int) -> None:
         """Do nothing, since a cluster's owner sets its size."""
@@ -100,17 +140,15 @@ class Cluster:
 
     def map(self, tasks: Iterable[T], _: Callable[[T], Any]) -> Iterator[tuple[T, Any]]:
         """Yield each task with its output as it finishes. Dask reruns those of a dead worker."""
-        from distributed import wait
-
         pending: dict[Any, T] = {}
 
         def finished() -> tuple[T, Any]:
-            future = next(iter(wait(list(pending), return_when="FIRST_COMPLETED").done))
+            future = self._first_done(list(pending))
             return pending.pop(future), future.result()
 
         for number, task in enumerate(tasks):
             # Without a priority, a worker can leave an early chunk waiting behind all later ones.
-            pending[self.client.submit(_run_task, task, pure=False, priority=-number)] = task
+            pending[self._submit(_run_task, task, task.config, -number)] = task
             # Two chunks a worker keep it busy, and bound both memory and what a crash can lose.
             while len(pending) >= 2 * self.slots:
                 yield finished()
@@ -124,6 +162,7 @@ def open_cluster(
 ) -> Iterator[Cluster | None]:
     """Start a local cluster of ``workers``, or join ``scheduler``. Yields None for neither."""
     if workers is None and scheduler is None:
+        warn_of_idle_gpus(device)
         yield None
         return
     if workers is not None and scheduler is not None:

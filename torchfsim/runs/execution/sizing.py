@@ -245,12 +245,17 @@ class Load:
         return replace(load, guessed=seconds, parts=parts)
 
     @staticmethod
-    def of_setup(config: Config) -> "Load":
-        """Return that of a point's layout search and measured work, which many points share out."""
+    def of_setup(config: Config, on_cpu: bool) -> "Load":
+        """Return that of a point's layout search and measured work, which many points share out.
+
+        Under a GPU, a user's code gets its tensors there. It then stays in this process, since
+        every further process would take memory on that GPU.
+        """
         solver = config.solver
         searches = 1 + (not solver.work) + 3 * bool(solver.shared)
         seconds = _SETUP_SECONDS * searches / layouts.budget_scale(config) * needs_setup(config)
-        return Load(seconds, bytes_per_drop(config), portable=_portable(config))
+        portable = _portable(config) if on_cpu else not plugins_for(config)
+        return Load(seconds, bytes_per_drop(config), portable=portable)
 
     def revised(self, config: Config, drops: int, work: int | None) -> "Load":
         """Once the ``work`` has been measured."""

@@ -8,8 +8,9 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 
 import torch
 
+from torchfsim.caller import usual_modes
 from torchfsim.config import Config
-from torchfsim.devices import device_name, resolve_device
+from torchfsim.devices import device_name, made_current, resolve_device
 from torchfsim.errors import FsimWarning
 from torchfsim.halving import with_halving
 from torchfsim.kernels.switch import fusing
@@ -63,7 +64,8 @@ class Portable:
         registry.adopt(self.plugins)
         torch.set_default_dtype(self.default_dtype)
         messages: list[str] = []
-        with warnings.catch_warnings(record=True, action="always", category=FsimWarning) as caught:
+        recording = warnings.catch_warnings(record=True, action="always", category=FsimWarning)
+        with usual_modes(), recording as caught:
             yield messages
         messages += [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]
 
@@ -113,7 +115,7 @@ class Task(Portable):
         sink = on_record or records.append
         tracer = Tracer(self.config, sink, channels.finite()) if self.traced else None
         began = time.perf_counter()
-        with fusing(self.fuse):
+        with made_current(device), fusing(self.fuse):
             result, limit = self._solve_in_batches(channels, tracer)
         if device.type == "cuda":
             torch.cuda.synchronize(device)

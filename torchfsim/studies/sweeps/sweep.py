@@ -114,7 +114,7 @@ def run_studies(
     for job in all_jobs():
         stores.append(job.store)
         load, fused = load + job.computation.load, fused + job.computation.fused
-        setups += (setup := Load.of_setup(job.store.config))
+        setups += (setup := Load.of_setup(job.store.config, job.computation.load.on_cpu))
         seconds.append(setup.seconds + job.computation.load.seconds)
         ahead += needs_setup(job.store.config) and not job.prepares_in_its_task
     legacy.check_comparable(stores)
