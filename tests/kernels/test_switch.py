@@ -1,8 +1,10 @@
 """The switch between plain PyTorch and fused code."""
 
+import itertools
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -188,6 +190,26 @@ def test_a_gpus_compiler_that_fails_or_errs_costs_one_line_and_no_result(cli, mo
     assert compiled and len(lines) == bool(fault)
     assert all("torch.compile is not used" in line and fault in line for line in lines)
     assert out.splitlines()[1] in cli(*words, "never", "--out", "b")[1]
+
+
+def test_more_shapes_than_dynamos_limit_are_all_compiled_and_without_timing(monkeypatch):
+    compile_for_real, graphs, asked = torch.compile, [], []
+
+    def counting(function, options, **others):
+        asked.append(options)
+        return compile_for_real(function, backend=lambda g, _: graphs.append(g) or g, **others)
+
+    monkeypatch.setattr(torch, "compile", counting)
+    monkeypatch.setattr(switch, "_compiles", lambda first: True)
+    monkeypatch.setattr(switch, "_FAILURES", [])
+    monkeypatch.setattr(switch, "_COMPILED", {})
+    scaled = switch.fusable(lambda x, factor, shift: x * factor + (0 if shift is None else shift))
+    with switch.fusing(), warnings.catch_warnings(action="error", category=fs.FsimWarning):
+        for rows, columns in itertools.product((20, 30), range(2, 13)):
+            shift = torch.zeros(1, columns) if columns % 2 else None
+            assert (scaled(torch.ones(rows, columns), float(columns), shift) == columns).all()
+    assert len(graphs) == 11  # one for each width, whatever the rows
+    assert all(options == {"deterministic": True} for options in asked)
 
 
 def test_a_layout_search_without_loops_is_not_one_remembered_with_them(monkeypatch):

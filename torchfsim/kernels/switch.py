@@ -8,6 +8,7 @@ enough to repay it turns on.
 import contextlib
 import functools
 import logging
+import types
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -16,7 +17,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchfsim.errors import is_out_of_memory, warn
+from torchfsim.errors import first_line, is_out_of_memory, warn
 
 F = TypeVar("F", bound=Callable[..., Any])
 _FUSING = ContextVar[bool | None]("fusing", default=None)
@@ -56,9 +57,10 @@ def fusable(function: F) -> F:
         wanted = not torch.compiler.is_compiling() and _FUSING.get()
         if not wanted or _FAILURES or not _compiles(arguments[0]):
             return function(*arguments)
-        key = function, *((x.shape[1:], x.dtype) if isinstance(x, Tensor) else x for x in arguments)
+        rows = len(arguments[0])
+        key = function, *(_form(value, rows) for value in arguments)
         for value in arguments:
-            if isinstance(value, Tensor) and value.dim() and len(value) == len(arguments[0]):
+            if _has_rows(value, rows):
                 torch._dynamo.maybe_mark_dynamic(value, 0)
         try:
             if key in _COMPILED:
@@ -68,11 +70,34 @@ def fusable(function: F) -> F:
         except Exception as error:  # a missing compiler alone comes as several kinds
             if is_out_of_memory(error):
                 raise
-            _FAILURES.append((str(error).strip() or repr(error)).splitlines()[0][:150])
+            _FAILURES.append(first_line(error)[:150])
         warn(f"torch.compile is not used, which only costs time ({_FAILURES[0]})")
         return function(*arguments)
 
     return cast(F, call)
+
+
+def _has_rows(value: Any, rows: int) -> bool:
+    return isinstance(value, Tensor) and value.dim() > 0 and len(value) == rows
+
+
+def _form(value: Any, rows: int) -> Any:
+    """Return what a compiled function is specialised to. Only the number of rows may vary."""
+    if not isinstance(value, Tensor):
+        return value
+    shape = (None, *value.shape[1:]) if _has_rows(value, rows) else value.shape
+    return shape, value.dtype, value.device
+
+
+def _with_own_code(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a copy of ``function``. Dynamo compiles one code object at most eight times."""
+    code = function.__code__.replace()
+    return types.FunctionType(code, function.__globals__, closure=function.__closure__)
+
+
+def _compiler_options() -> dict[str, Any]:
+    """Inductor picks kernels by timing them, unless it is told not to. PyTorch 2.9 cannot be."""
+    return {"deterministic": True} if torch.__version__ >= "2.10" else {}
 
 
 def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -80,7 +105,9 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[
     with warnings.catch_warnings(action="ignore"):
         logging.disable(logging.WARNING)
         try:
-            compiled = torch.compile(function, fullgraph=True)
+            compiled = torch.compile(
+                _with_own_code(function), fullgraph=True, dynamic=False, options=_compiler_options()
+            )
             answer, expected = compiled(*arguments), function(*arguments)
         finally:
             logging.disable(logging.NOTSET)
