@@ -21,7 +21,9 @@ _FRACTION_TO_BOUNDARY = 0.97  # share of a verified step that is taken
 
 
 @dataclass(frozen=True, eq=False)
-class Iterate(Batch):
+class InteriorPoint(Batch):
+    """The state of the interior-point method: V and S are both positive definite."""
+
     matrix: Tensor  # V
     slack: Tensor  # S
     duals: Tensor  # y
@@ -45,7 +47,7 @@ def _hermitian(matrix: Tensor) -> Tensor:
 class Newton:
     """The optimality conditions, linearised at one iterate and reduced to their Schur system."""
 
-    def __init__(self, sdp: Sdp, point: Iterate) -> None:
+    def __init__(self, sdp: Sdp, point: InteriorPoint) -> None:
         self.sdp, self.point = sdp, point
         shape, factors = sdp.factors.shape, sdp.factors.flatten(-2)
         self.inverse = inverse_of(point.slack)
@@ -72,7 +74,7 @@ class Newton:
         return target - _hermitian(point.matrix @ ratio), d_duals, -decrease, ratio
 
 
-def start(sdp: Sdp, guess: Tensor | None = None) -> Iterate:
+def start(sdp: Sdp, guess: Tensor | None = None) -> InteriorPoint:
     """Return a point on the central path, V = μS⁻¹, by shifting the duals y until S is definite.
 
     The duals start from ``guess``. A good one needs little shift, and so starts near the optimum.
@@ -96,7 +98,7 @@ def start(sdp: Sdp, guess: Tensor | None = None) -> Iterate:
     matrix = inverse_of(slack)
     matrix = matrix / sdp.gather(diagonal(matrix).real).mean(1)[:, None, None, None]
     half = torch.full_like(shift, 0.5)
-    return Iterate(matrix, slack, duals, multipliers, half, torch.ones_like(shift))
+    return InteriorPoint(matrix, slack, duals, multipliers, half, torch.ones_like(shift))
 
 
 def _step_length(matrix: Tensor, d_matrix: Tensor, step_scale: Tensor) -> Tensor:
@@ -113,7 +115,7 @@ def _step_length(matrix: Tensor, d_matrix: Tensor, step_scale: Tensor) -> Tensor
     return (_FRACTION_TO_BOUNDARY * passed).clamp_max(1)
 
 
-def step(sdp: Sdp, point: Iterate, centre: bool = False) -> tuple[Iterate, Tensor]:
+def step(sdp: Sdp, point: InteriorPoint, centre: bool = False) -> tuple[InteriorPoint, Tensor]:
     """Return the next iterate and its ``error``. With ``centre``, μ is held constant."""
     newton = Newton(sdp, point)
     matrix, multipliers = point.matrix, point.multipliers
@@ -140,7 +142,7 @@ def step(sdp: Sdp, point: Iterate, centre: bool = False) -> tuple[Iterate, Tenso
     dual = dual.minimum(0.9 / (-d_multipliers / multipliers).amax(1).clamp_min(1e-9))
     finite = (d_matrix.real.sum((1, 2, 3)) + d_duals.sum(1) + d_multipliers.sum(1)).isfinite()
     step_length = torch.where(finite, primal.minimum(dual), 0)
-    moved = Iterate(
+    moved = InteriorPoint(
         pick(finite, matrix.addcmul(d_matrix, primal[:, None, None, None] + 0j), matrix),
         pick(finite, point.slack.addcmul(d_slack, dual[:, None, None, None] + 0j), point.slack),
         pick(finite, point.duals + dual[:, None] * d_duals, point.duals),
@@ -151,7 +153,7 @@ def step(sdp: Sdp, point: Iterate, centre: bool = False) -> tuple[Iterate, Tenso
     return moved, error(sdp, moved)
 
 
-def error(sdp: Sdp, point: Iterate) -> Tensor:
+def error(sdp: Sdp, point: InteriorPoint) -> Tensor:
     """Return the duality gap plus what the constraints' residual could add to it, [B]."""
     balance = point.multipliers * (sdp.gains(point.matrix) + sdp.offsets) / sdp.weights
     logs = (sdp.weights * (balance - 1 - balance.log())).sum(1)
@@ -161,8 +163,8 @@ def error(sdp: Sdp, point: Iterate) -> Tensor:
     return inner(point.matrix, point.slack) + logs + residual * (size + residual * slack_trace)
 
 
-def solve(sdp: Sdp, tolerance: float, guess: Tensor | None = None) -> Iterate:
-    """Iterate each problem until its gap is within ``tolerance`` or rounding stops it."""
+def solve(sdp: Sdp, tolerance: float, guess: Tensor | None = None) -> InteriorPoint:
+    """InteriorPoint each problem until its gap is within ``tolerance`` or rounding stops it."""
     point = answer = start(sdp, guess)
     rows = torch.arange(len(sdp.cost), device=sdp.cost.device)
     for _ in range(MAX_STEPS):
@@ -177,7 +179,7 @@ def solve(sdp: Sdp, tolerance: float, guess: Tensor | None = None) -> Iterate:
     return put(answer, rows, point)
 
 
-def differentiate(sdp: Sdp, point: Iterate, upstream: Tensor) -> tuple[Tensor, ...]:
+def differentiate(sdp: Sdp, point: InteriorPoint, upstream: Tensor) -> tuple[Tensor, ...]:
     """Return the gradients of F, b, w and C, given the gradient of V.
 
     The optimality conditions are self-adjoint, so one more Newton solve gives all four. The HKM

@@ -29,7 +29,9 @@ _OVERSHOOT = 1.5  # the shift over S's most negative eigenvalue
 
 
 @dataclass(frozen=True, eq=False)
-class Iterate(Batch):
+class LowRankPoint(Batch):
+    """The state of Newton's method, with V = R Rᴴ."""
+
     root: Tensor  # R, [B, J, n, p], feasible
     unscaled: Tensor  # R before it was scaled; its span is near S's lowest eigenvectors
     duals: Tensor  # y
@@ -79,11 +81,12 @@ def _projections(sdp: Sdp, root: Tensor) -> tuple[Tensor, Tensor]:
     return projections, sdp.offsets.addcmul(norms, norms)
 
 
-def start(sdp: Sdp, vectors: Tensor, duals: Tensor | None) -> Iterate:
+def start(sdp: Sdp, vectors: Tensor, duals: Tensor | None) -> LowRankPoint:
     """Return an iterate near V = v vᴴ. Without ``duals``, gradient ascent estimates them."""
     if duals is not None:
         root = _with_extra_columns(sdp, vectors, _NEWTON_SCALE[sdp.constraint])
-        return Iterate(root, root, duals, sdp.weights.sum(1) * (_NEWTON_MARGIN / duals.shape[1]))
+        margin = sdp.weights.sum(1) * (_NEWTON_MARGIN / duals.shape[1])
+        return LowRankPoint(root, root, duals, margin)
     root = _feasible(sdp, ascend(sdp, _with_extra_columns(sdp, vectors, _ASCENT_SCALE)))
     projections, log_arguments = _projections(sdp, root)
     multipliers = (sdp.weights / log_arguments)[:, None, :, None]
@@ -91,7 +94,7 @@ def start(sdp: Sdp, vectors: Tensor, duals: Tensor | None) -> Iterate:
     gradient = sdp.factors.flatten(-2) @ weighted.view_as(projections) - sdp.cost @ root
     duals = sdp.gather(real_product(gradient, root).sum(-1))
     residual = _norms(gradient - sdp.scatter(duals)[..., None] * root)
-    return Iterate(root, root, duals, residual * (_ASCENT_MARGIN / duals.shape[1] ** 0.5))
+    return LowRankPoint(root, root, duals, residual * (_ASCENT_MARGIN / duals.shape[1] ** 0.5))
 
 
 def _least_eigenvalue(matrix: Tensor, unscaled: Tensor) -> Tensor:
@@ -103,7 +106,7 @@ def _least_eigenvalue(matrix: Tensor, unscaled: Tensor) -> Tensor:
     return diagonal(adjoint_times(basis, matrix @ basis)).real.amin((1, 2))
 
 
-def certify(sdp: Sdp, point: Iterate, tolerance: float | None) -> tuple[Certificate, Tensor]:
+def certify(sdp: Sdp, point: LowRankPoint, tolerance: float | None) -> tuple[Certificate, Tensor]:
     """Return the certificate of ``point``, and where [B] its gap is within ``tolerance``.
 
     Without a tolerance, the certificate only serves the next step, and the mask means nothing.
@@ -126,7 +129,7 @@ def certify(sdp: Sdp, point: Iterate, tolerance: float | None) -> tuple[Certific
     return Certificate(projections, log_arguments, multipliers, shift, slack, definite), solved
 
 
-def step(sdp: Sdp, point: Iterate, certificate: Certificate) -> Iterate:
+def step(sdp: Sdp, point: LowRankPoint, certificate: Certificate) -> LowRankPoint:
     """Set R ← −S⁻¹·dS·R, with the dy and dλ that keep the other conditions to first order.
 
     If the certificate's S is not definite, its shift is doubled in place.
@@ -152,7 +155,7 @@ def step(sdp: Sdp, point: Iterate, certificate: Certificate) -> Iterate:
     neglected = changes * (unscaled - root)  # by the linearisation of S·R
     error = _norms(neglected) / decrease.shape[1] ** 0.5
     moved = error < torch.inf
-    return Iterate(
+    return LowRankPoint(
         pick(moved, _feasible(sdp, unscaled), root),
         unscaled,
         pick(moved, point.duals + shift[:, None] - decrease, point.duals),
