@@ -7,7 +7,7 @@ from truth import gaussian, small
 
 import torchfsim as fs
 from torchfsim.records import take
-from torchfsim.sdp import interior_point, programs, solve_sdp
+from torchfsim.sdp import interface, interior_point, programs, solve_sdp
 from torchfsim.sdp.form import Shape, flat, pack
 from torchfsim.solvers.ao import sca
 from torchfsim.solvers.problem import Problem
@@ -138,3 +138,10 @@ def test_prices_save_interior_point_steps_and_wrong_ones_do_no_harm(monkeypatch)
     assert solve_sdp(sdp.replace(weights=1.01 * sdp.weights), prices=prices).gap.max() < 2e-5
     assert sum(steps) - cold < 0.9 * cold
     assert solve_sdp(sdp, prices=-100 * prices).gap.max() < 2e-5
+
+
+def test_a_cvxpy_that_does_not_call_our_hook_is_named_as_the_cause(monkeypatch):
+    monkeypatch.delattr(interface._ParametersOnly, "apply")
+    sdp = random_sdp("diagonal", logs=7)  # of a shape that no other test has left a layer for
+    with pytest.raises(fs.RunError, match=f"cvxpy {cp.__version__} lays out"):
+        solve_sdp(sdp)

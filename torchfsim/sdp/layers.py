@@ -44,7 +44,7 @@ def require_backend(backend: str) -> None:
     if not find_spec("cvxpylayers"):
         raise InputError(
             "the SDP layers need cvxpylayers, which is left out where diffcp has no wheel. Our "
-            f'back end runs without diffcp: {pip} --no-deps "cvxpylayers>=1.2,<1.3"'
+            f'back end runs without diffcp: {pip} --no-deps "cvxpylayers>=1.2,<1.4"'
         )
     if backend in CONIC_SOLVERS and not find_spec("diffcp"):
         raise InputError(
@@ -64,7 +64,7 @@ def _layer(backend: str, shape: Shape, device: torch.device) -> "CvxpyLayer":
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(too many parameters|Sparse).*")
         if backend in CONIC_SOLVERS:
-            return CvxpyLayer(*programs.with_matrices(shape))
+            return CvxpyLayer(*programs.with_matrices(shape), solver="DIFFCP")
         # The time of the COO back end is linear in the parameters.
         program, solver = programs.with_factors(shape), BatchedSolver(shape)
         # Left on the host, the layer would upload its sparse matrices in every call.
