@@ -79,7 +79,7 @@ def test_useless_hints_cost_only_time(constraint, value):
         found = solve_sdp(sdp, start=value * ones(sdp), prices=prices)
         torch.testing.assert_close(found.objective, best.objective, atol=2e-5, rtol=0)
         assert found.gap.max() < 2e-5
-    with pytest.raises(fs.InputError, match="start must be"):
+    with pytest.raises(fs.InputError, match="start has shape"):
         solve_sdp(sdp, start=ones(sdp)[0])
 
 

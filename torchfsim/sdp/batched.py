@@ -3,42 +3,78 @@
 import torch
 from torch import Tensor
 
-from torchfsim.records import put, take
+from torchfsim.records import pick, put, take
 from torchfsim.sdp import interior_point, low_rank
-from torchfsim.sdp.form import Point, Sdp
+from torchfsim.sdp.form import Point, Sdp, hermitian_part
 
-# Closer to the boundary than this gap, rounding spoils the system that gives the gradient.
-_DIFFERENTIABLE = 1e-7
+# The gap at which the gradient is taken, relative to the objective's scale. Closer to the boundary,
+# rounding spoils the system that gives it. Further away, it is that of a smoothed problem.
+_LEAST_GRADIENT_GAP = 1e-8
+_MOST_GRADIENT_GAP = 1e-5
+# The least gap relative to ‖C‖. At a high SNR, the cost of interference dwarfs that scale.
+_COST_ROUNDING = 1e-10
+# Both methods divide by each log's multiplier, which vanishes with its weight. This weight takes
+# the place of zero, and changes the objective by far less than any tolerance.
+_LEAST_WEIGHT = 1e-14
 
 
 def solve(sdp: Sdp, tolerance: float, start: Tensor | None, duals: Tensor | None) -> Point:
     """Solve a batch. Without a ``start``, only the interior-point method runs."""
+    sdp = _with_positive_weights(sdp)
     if start is None:
         return _by_interior_point(sdp, tolerance, duals)
-    point, rows = low_rank.solve(sdp, tolerance, start.to(sdp.cost), duals)
+    point, rows = low_rank.solve(sdp, tolerance, start, duals)
     if not len(rows):
         return point
-    guess = point.duals[rows].nan_to_num(0, 0, 0)
-    return put(point, rows, _by_interior_point(take(sdp, rows), tolerance, guess))
+    duals = point.duals[rows].nan_to_num(0, 0, 0)
+    rest = take(sdp, rows)
+    multipliers = point.multipliers[rows]
+    multipliers = multipliers.where(multipliers > 0, interior_point.first_multipliers(rest))
+    return put(point, rows, _by_interior_point(rest, tolerance, duals, multipliers))
 
 
-def _by_interior_point(sdp: Sdp, tolerance: float, duals: Tensor | None) -> Point:
-    point = interior_point.solve(interior_point.padded(sdp), tolerance, duals)
-    return Point(point.matrix[:, : sdp.cost.shape[1]], point.duals, point.multipliers)
+def _with_positive_weights(sdp: Sdp) -> Sdp:
+    return sdp.replace(weights=sdp.weights.clamp_min(_LEAST_WEIGHT))
+
+
+def _by_interior_point(
+    sdp: Sdp, tolerance: float, duals: Tensor | None, multipliers: Tensor | None = None
+) -> Point:
+    tolerances = sdp.weights.new_full((len(sdp.cost),), tolerance)
+    point = interior_point.solve(interior_point.padded(sdp), tolerances, duals, multipliers)
+    blocks = sdp.cost.shape[1]
+    return Point(point.matrix[:, :blocks], point.duals, point.multipliers)
 
 
 def differentiate(
-    sdp: Sdp, tolerance: float, duals: Tensor, upstream: Tensor
+    sdp: Sdp, tolerance: float, solution: Point, upstream: Tensor
 ) -> tuple[Tensor, ...]:
-    """Return the gradients of F, b, w and C, given the gradient of V and the solution's ``duals``.
+    """Return the gradients of F, b, w and C, given that of the ``solution``'s V.
 
-    They need a point on the central path, which a V of low rank is not. From these duals the
-    interior-point method soon finds one.
+    They need a point on the central path, which a V of low rank is not. From the solution's dual
+    point the interior-point method soon finds one. Where it fails, the gradients are zero.
     """
-    blocks, padded = sdp.cost.shape[1], interior_point.padded(sdp)
-    guess = duals.nan_to_num(0, 0, 0)
-    point = interior_point.solve(padded, max(tolerance, _DIFFERENTIABLE), guess)
+    sdp = _with_positive_weights(sdp)
+    gains = sdp.gains(solution.matrix)
+    multipliers = sdp.weights / (gains + sdp.offsets)
+    # What the objective can change by as V does, whatever the units of w and C.
+    scale = (multipliers * gains).sum(1) + solution.duals.abs().sum(1)
+    cost_norm = torch.linalg.vector_norm(sdp.cost.flatten(1), dim=1)
+    least_gap = _LEAST_GRADIENT_GAP * scale + _COST_ROUNDING * cost_norm
+    gaps = (_MOST_GRADIENT_GAP * scale).clamp_max(tolerance).maximum(least_gap)
+
+    padded = interior_point.padded(sdp)
+    point = interior_point.solve(padded, gaps, solution.duals, multipliers)
+    blocks = sdp.cost.shape[1]
     whole = torch.zeros_like(point.matrix)
-    whole[:, :blocks] = upstream
+    whole[:, :blocks] = hermitian_part(upstream)
     factors, offsets, weights, cost = interior_point.differentiate(padded, point, whole)
-    return factors[:, :blocks], offsets, weights, cost[:, :blocks]
+    gradients = factors[:, :blocks], offsets, weights, cost[:, :blocks]
+
+    # A NaN that the caller's loss sends back is passed on, so that the caller sees it.
+    failed = _is_finite(upstream) & ~(_is_finite(cost) & _is_finite(weights))
+    return tuple(pick(~failed, gradient, gradient.new_zeros(())) for gradient in gradients)
+
+
+def _is_finite(values: Tensor) -> Tensor:
+    return values.flatten(1).sum(1).isfinite()

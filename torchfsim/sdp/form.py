@@ -25,7 +25,8 @@ class Sdp(Batch):
     """Maximise Σ_k w_k log(⟨A_k, V⟩ + b_k) − ⟨C, V⟩ over J Hermitian blocks V ⪰ 0.
 
     ``constraint`` is "diagonal" for diag V = 1, or "trace" for a total trace of at most 1.
-    A_k = F_k F_kᴴ in each block. Tensors are float64 or complex128; b and w are positive.
+    A_k = F_k F_kᴴ in each block. The offsets b are positive. A weight w is positive, or zero to
+    switch its log off.
     """
 
     factors: Tensor  # F, [B, J, n, K, r]
@@ -93,6 +94,10 @@ class SdpSolution:
 
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def hermitian_part(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mH).mul_(0.5)
 
 
 def pack(matrix: Tensor) -> Tensor:

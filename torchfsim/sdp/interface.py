@@ -107,16 +107,16 @@ class BatchedSolver(SolverInterface):
         dual = q.new_zeros(len(q), max(duals.stop, multipliers.stop))
         dual[:, duals] = point.duals
         dual[:, multipliers] = point.multipliers
-        saved = (sdp, tolerance, point.duals, [A.shape[1], q.shape[1]])
+        saved = (sdp, tolerance, point, [A.shape[1], q.shape[1]])
         return primal, dual, saved if needs_grad else None
 
     def derivative_torch_batch(
         self, dprimal: Tensor, ddual: Tensor, saved_state: Any
     ) -> tuple[None, Tensor, Tensor]:
         """Gradients flow from V. The dual variables only certify it, and carry none."""
-        sdp, tolerance, duals, sizes = saved_state
+        sdp, tolerance, point, sizes = saved_state
         upstream = unpack(dprimal[:, self._outputs[0]].reshape(sdp.cost.shape))
-        factors, offsets, weights, cost = batched.differentiate(sdp, tolerance, duals, upstream)
+        factors, offsets, weights, cost = batched.differentiate(sdp, tolerance, point, upstream)
         by_log = factors.permute(0, 3, 1, 2, 4)
         gradient = flat(torch.view_as_real(by_log), offsets, weights, cost)
 

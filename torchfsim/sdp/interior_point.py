@@ -13,11 +13,12 @@ from torch import Tensor
 from torchfsim.algebra import power
 from torchfsim.records import Batch, pick, put, take
 from torchfsim.sdp.definite import inverse_of, is_definite
-from torchfsim.sdp.form import Sdp, diagonal, inner, real_product
+from torchfsim.sdp.form import Sdp, diagonal, hermitian_part, inner, real_product
 from torchfsim.sdp.schur import Schur
 
 MAX_STEPS = 80
 _FRACTION_TO_BOUNDARY = 0.97  # share of a verified step that is taken
+_GAIN_RANGE = 100  # a gain at the solution is seldom further from tr A_k than this factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +39,6 @@ def padded(sdp: Sdp) -> Sdp:
         return sdp
     factors, cost = (torch.cat([x, torch.zeros_like(x[:, :1])], 1) for x in (sdp.factors, sdp.cost))
     return sdp.replace(factors=factors, cost=cost)
-
-
-def _hermitian(matrix: Tensor) -> Tensor:
-    return (matrix + matrix.mH).mul_(0.5)
 
 
 class Newton:
@@ -71,20 +68,35 @@ class Newton:
         d_duals, decrease = self.schur.solve(torch.cat([of_constraints, of_logs], 1))
         scaled = (sdp.factors * decrease[:, None, None, :, None]).flatten(-2)
         ratio = (scaled @ self.dual.mH).addcmul_(self.inverse, sdp.scatter(d_duals)[..., None] + 0j)
-        return target - _hermitian(point.matrix @ ratio), d_duals, -decrease, ratio
+        return target - hermitian_part(point.matrix @ ratio), d_duals, -decrease, ratio
 
 
-def start(sdp: Sdp, guess: Tensor | None = None) -> InteriorPoint:
+def first_multipliers(sdp: Sdp) -> Tensor:
+    """Return λ_k = w_k / (⟨A_k, V⟩ + b_k), with a guess of the gain ⟨A_k, V⟩ at the solution.
+
+    ``ao`` scales its logs so that the gain is about 1. In other units, the trace of A_k tells more.
+    """
+    traces = power(sdp.factors).sum((1, 2, 4))
+    gains = torch.ones_like(traces).clamp(traces / _GAIN_RANGE, traces * _GAIN_RANGE)
+    return sdp.weights / (gains + sdp.offsets)
+
+
+def start(
+    sdp: Sdp, guess: Tensor | None = None, multipliers: Tensor | None = None
+) -> InteriorPoint:
     """Return a point on the central path, V = μS⁻¹, by shifting the duals y until S is definite.
 
-    The duals start from ``guess``. A good one needs little shift, and so starts near the optimum.
+    The duals start from ``guess``, and λ is ``multipliers``. Good ones need little shift, and so
+    start near the optimum.
     """
-    multipliers = sdp.weights / (1 + sdp.offsets)
+    if multipliers is None:
+        multipliers = first_multipliers(sdp)
     ones = sdp.gather(torch.ones_like(diagonal(sdp.cost).real))
     guess = torch.zeros_like(ones) if guess is None else guess
     unshifted = sdp.slack(guess, multipliers)
     # Bisect the exponent of the shift, between the minimum and a value that surely suffices.
-    least = 1e-3 * sdp.weights.sum(1) / ones.shape[1]
+    size = sdp.weights.sum(1).maximum(guess.abs().sum(1))
+    least = 1e-3 * size / ones.shape[1]
     enough = power(unshifted).sum((1, 2, 3)).sqrt() * 1.01 + least
     low, shift = least, enough
     for _ in range(4):
@@ -131,7 +143,7 @@ def step(sdp: Sdp, point: InteriorPoint, centre: bool = False) -> tuple[Interior
         sigma = (1 - point.step_length).square().clamp(0.02, 0.8)
         damping = point.step_length.sqrt()
         target = newton.inverse * (sigma * mu)[:, None, None, None] - matrix
-        target -= _hermitian(d_matrix @ ratio) * damping[:, None, None, None]
+        target -= hermitian_part(d_matrix @ ratio) * damping[:, None, None, None]
         log_residual = log_residual - d_multipliers * sdp.gains(d_matrix) * damping[:, None]
     d_matrix, d_duals, d_multipliers, _ = newton.solve(target, residual, log_residual)
     d_slack = -sdp.combination(d_multipliers)
@@ -163,19 +175,24 @@ def error(sdp: Sdp, point: InteriorPoint) -> Tensor:
     return inner(point.matrix, point.slack) + logs + residual * (size + residual * slack_trace)
 
 
-def solve(sdp: Sdp, tolerance: float, guess: Tensor | None = None) -> InteriorPoint:
-    """InteriorPoint each problem until its gap is within ``tolerance`` or rounding stops it."""
-    point = answer = start(sdp, guess)
+def solve(
+    sdp: Sdp, tolerances: Tensor, guess: Tensor | None, multipliers: Tensor | None = None
+) -> InteriorPoint:
+    """Iterate each problem until its gap is within ``tolerances`` [B] or rounding stops it."""
+    point = answer = start(sdp, guess, multipliers)
     rows = torch.arange(len(sdp.cost), device=sdp.cost.device)
     for _ in range(MAX_STEPS):
         point, distance = step(sdp, point)
-        unfinished = (distance > tolerance) & (point.step_scale > 1e-4)
+        unfinished = (distance > tolerances) & (point.step_scale > 1e-4)
         running = unfinished.nonzero()[:, 0]  # the only device sync
         if len(running) < len(rows):
             answer = put(answer, rows, point)
             if not len(running):
                 return answer
-            sdp, point, rows = take(sdp, running), take(point, running), rows[running]
+            sdp = take(sdp, running)
+            point = take(point, running)
+            rows = rows[running]
+            tolerances = tolerances[running]
     return put(answer, rows, point)
 
 
@@ -188,7 +205,7 @@ def differentiate(sdp: Sdp, point: InteriorPoint, upstream: Tensor) -> tuple[Ten
     for _ in range(4):
         point = step(sdp, point, centre=True)[0]
     newton = Newton(sdp, point)
-    target = -_hermitian(point.matrix @ upstream @ newton.inverse)
+    target = -hermitian_part(point.matrix @ upstream @ newton.inverse)
     d_matrix, _, d_multipliers, _ = newton.solve(target, 0.0, 0.0)
     factors, each = sdp.factors.flatten(-2), (slice(None), None, None, slice(None), None)
     moved, held = ((x @ factors).view_as(sdp.factors) for x in (d_matrix, point.matrix))

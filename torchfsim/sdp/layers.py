@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import eigenvalues, in_eigen_batches, tiny
 from torchfsim.caller import usual_modes
 from torchfsim.errors import InputError
+from torchfsim.records import pick
+from torchfsim.sdp import conic
 from torchfsim.sdp.form import (
     Point,
     Sdp,
@@ -19,7 +20,7 @@ from torchfsim.sdp.form import (
     Shape,
     certified_gap,
     flat,
-    pack,
+    hermitian_part,
     parts,
     rescaled,
     unpack,
@@ -29,11 +30,9 @@ from torchfsim.shapes import checked
 if TYPE_CHECKING:
     from cvxpylayers.torch import CvxpyLayer
 
-CONIC_SOLVERS = {
-    # With its default of 0.99, Clarabel now and then stalls 10⁻³ short of the optimum.
-    "clarabel": {"solve_method": "Clarabel", "max_step_fraction": 0.9},
-    "scs": {"solve_method": "SCS", "eps": 1e-4, "max_iters": 5000},
-}
+# A problem whose gap is above this share of its objective's scale is not solved, and so has no
+# gradient. SCS stays below it wherever it converges.
+_UNSOLVED_GAP = 1e-3
 
 
 def require_backend(backend: str) -> None:
@@ -46,7 +45,7 @@ def require_backend(backend: str) -> None:
             "the SDP layers need cvxpylayers, which is left out where diffcp has no wheel. Our "
             f'back end runs without diffcp: {pip} --no-deps "cvxpylayers>=1.2,<1.4"'
         )
-    if backend in CONIC_SOLVERS and not find_spec("diffcp"):
+    if backend in conic.SOLVERS and not find_spec("diffcp"):
         raise InputError(
             f"solver.sdp = {backend} needs diffcp, which a C++ compiler builds: "
             f'{pip} "diffcp>=1.1.9"'
@@ -63,12 +62,13 @@ def _layer(backend: str, shape: Shape, device: torch.device) -> "CvxpyLayer":
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(too many parameters|Sparse).*")
-        if backend in CONIC_SOLVERS:
+        if backend in conic.SOLVERS:
             return CvxpyLayer(*programs.with_matrices(shape), solver="DIFFCP")
         # The time of the COO back end is linear in the parameters.
-        program, solver = programs.with_factors(shape), BatchedSolver(shape)
+        program = programs.with_factors(shape)
+        layer = CvxpyLayer(*program, solver=BatchedSolver(shape), canon_backend="COO")
         # Left on the host, the layer would upload its sparse matrices in every call.
-        return CvxpyLayer(*program, solver=solver, canon_backend="COO").to(device)
+        return layer.to(device)
 
 
 def solve_sdp(
@@ -83,84 +83,94 @@ def solve_sdp(
 
     ``batched`` runs on the tensors' device and aims at a gap of ``tolerance``. ``clarabel`` and
     ``scs`` run on the CPU, a problem at a time. The gap is recomputed from the returned primal
-    and dual points, so it does not rest on a back end's own report.
+    and dual points, so it does not rest on a back end's own report. The solution is computed and
+    returned in double precision, whatever the precision of the data.
+
+    V and the objective are differentiable in all the data, under every back end. A problem that
+    is not solved, such as one with NaN data, gives its data a gradient of zero.
 
     Two hints speed ``batched`` up, and a poor one costs only time. ``start`` [B, J, n] holds
     vectors v with v vᴴ near the solution, from which it tries a low-rank method first. ``prices``
     are the dual variables y of a similar problem's solution.
     """
     require_backend(backend)
-    if backend != "batched" and backend not in CONIC_SOLVERS:
+    if backend != "batched" and backend not in conic.SOLVERS:
         raise InputError(f"unknown SDP back end '{backend}'; choose batched, clarabel or scs")
-    shape = _checked_shape(sdp, prices)
-    if sdp.constraint != "trace" and (sdp.constraint, shape.blocks) != ("diagonal", 1):
-        raise InputError("an Sdp's constraint is 'trace', or 'diagonal' with a single block")
-    if start is not None and start.shape != (wanted := sdp.cost.shape[:3]):
-        raise InputError(f"start must be [B, J, n] = {list(wanted)}, not {list(start.shape)}")
-    layer, factors = _layer(backend, shape, sdp.cost.device), sdp.factors.permute(0, 3, 1, 2, 4)
-    rest = sdp.offsets, sdp.weights, sdp.cost
-    if backend in CONIC_SOLVERS:
-        inputs = flat(pack(factors @ factors.mH), *rest)
-        packed, prices, multipliers = _solve_each(layer, inputs, backend, shape.size)
+    sdp = _checked_sdp(sdp)
+    prices, start = _checked_hints(sdp, prices, start)
+
+    shape = Shape(sdp.constraint, *sdp.factors.shape[1:])
+    layer = _layer(backend, shape, sdp.cost.device)
+    if backend in conic.SOLVERS:
+        point = conic.solve(layer, sdp, backend, tolerance)
     else:
         options = {"tolerance": tolerance, "start": start, "prices": prices}
-        packed, prices, multipliers = layer(flat(parts(factors), *rest), solver_args=options)
-    matrix = unpack(packed.reshape(sdp.cost.shape))
-    prices, multipliers = prices.detach().reshape(len(matrix), -1), multipliers.detach()
-    if backend in CONIC_SOLVERS:
-        matrix, prices, multipliers = _made_feasible(sdp, matrix, prices, multipliers)
-    matrix = rescaled(sdp, matrix)
+        point = _solve_batched(layer, sdp, options)
+
+    matrix = rescaled(sdp, point.matrix)
     objective = sdp.objective(matrix)
     with torch.no_grad():
-        gap = certified_gap(sdp, Point(matrix, prices, multipliers), objective)
-    return SdpSolution(matrix, objective, gap, prices)
+        gap = certified_gap(sdp, point.replace(matrix=matrix), objective)
+    if objective.requires_grad:
+        _stop_unsolved_gradients(sdp, objective.detach(), gap, tolerance)
+    return SdpSolution(matrix, objective, gap, point.duals)
 
 
-def _checked_shape(sdp: Sdp, prices: Tensor | None) -> Shape:
+def _checked_sdp(sdp: Sdp) -> Sdp:
+    """Return ``sdp`` in double precision and with a Hermitian cost, in tensors of its own."""
     factors = checked("factors", sdp.factors, dict.fromkeys(["B", "J", "n", "K", "r"]))
-    drops, blocks, size, logs, rank = factors.shape
-    checked("offsets", sdp.offsets, {"B": drops, "K": logs}, real=True)
-    checked("weights", sdp.weights, {"B": drops, "K": logs}, real=True)
-    checked("cost", sdp.cost, {"B": drops, "J": blocks, "n": size, "n′": size})
+    if not factors.numel():
+        raise InputError(f"factors has shape {list(factors.shape)}, but no axis may be empty")
+    drops, blocks, size, logs, _ = factors.shape
+    offsets = checked("offsets", sdp.offsets, {"B": drops, "K": logs}, real=True)
+    weights = checked("weights", sdp.weights, {"B": drops, "K": logs}, real=True)
+    cost = checked("cost", sdp.cost, {"B": drops, "J": blocks, "n": size, "n′": size})
+    if sdp.constraint != "trace" and (sdp.constraint, blocks) != ("diagonal", 1):
+        raise InputError("an Sdp's constraint is 'trace', or 'diagonal' with a single block")
+
+    # A log that is switched off may be all zeros, and 0·log 0 must not become NaN.
+    switched_off = weights.logical_or(offsets).logical_not_()
+    offsets = offsets.double().masked_fill(switched_off, 1)
+    # Only the Hermitian part of C counts. Rounding leaves another, which spoils the certificate.
+    cost = hermitian_part(cost.to(torch.complex128))
+    factors = factors.to(torch.complex128).view_as(factors)
+    weights = weights.double().view_as(weights)
+    return Sdp(factors, offsets, weights, cost, sdp.constraint)
+
+
+def _checked_hints(
+    sdp: Sdp, prices: Tensor | None, start: Tensor | None
+) -> tuple[Tensor | None, Tensor | None]:
+    drops, blocks, size = sdp.cost.shape[:3]
     if prices is not None:
         count = size if sdp.constraint == "diagonal" else 1
-        checked("prices", prices, {"B": drops, "constraints": count}, real=True)
-    return Shape(sdp.constraint, blocks, size, logs, rank)
+        prices = checked("prices", prices, {"B": drops, "constraints": count}, real=True)
+        prices = prices.detach().to(sdp.weights)
+    if start is not None:
+        start = checked("start", start, {"B": drops, "J": blocks, "n": size})
+        start = start.detach().to(sdp.cost)
+    return prices, start
 
 
-def _solve_each(layer: "CvxpyLayer", inputs: Tensor, backend: str, size: int) -> list[Tensor]:
-    """Solve one problem at a time, so that a failure gives NaN and does not stop the others."""
-    import diffcp
-
-    from torchfsim.sdp.programs import fold
-
-    answers = []
-    for row in inputs.cpu():
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # "inaccurate": the gap tells that, and by how much
-                *blocks, duals, multipliers = layer(row, solver_args=CONIC_SOLVERS[backend])
-        except (diffcp.SolverError, ValueError):
-            shapes = [variable.shape for variable in layer.ctx.variables or ()]
-            *blocks, duals, multipliers = (row.new_full(shape, torch.nan) for shape in shapes)
-        answers.append((torch.stack([fold(x, size) for x in blocks]), duals, multipliers))
-    return [torch.stack(column).to(inputs.device) for column in zip(*answers, strict=True)]
+def _solve_batched(layer: "CvxpyLayer", sdp: Sdp, options: dict) -> Point:
+    by_log = sdp.factors.permute(0, 3, 1, 2, 4)
+    parameter = flat(parts(by_log), sdp.offsets, sdp.weights, sdp.cost)
+    packed, duals, multipliers = layer(parameter, solver_args=options)
+    matrix = unpack(packed.reshape(sdp.cost.shape))
+    return Point(matrix, duals.detach().reshape(len(matrix), -1), multipliers.detach())
 
 
-def _negative_part(matrix: Tensor) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * (-values).clamp_min(0)[..., None, :]) @ vectors.mH
+def _stop_unsolved_gradients(sdp: Sdp, objective: Tensor, gap: Tensor, tolerance: float) -> None:
+    """Make the gradient of ``sdp``'s data zero for each problem that is not solved.
 
+    It would be wrong or NaN, and so would that of any parameter which the problems share.
+    """
+    scale = 1 + sdp.weights.detach().sum(1) + objective.abs()
+    solved = gap.isfinite() & (gap <= tolerance + _UNSOLVED_GAP * scale)
 
-def _made_feasible(
-    sdp: Sdp, matrix: Tensor, duals: Tensor, multipliers: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Move a conic solver's nearly feasible answer onto the cones V ⪰ 0 and S ⪰ 0."""
-    with torch.no_grad():
-        correction = in_eigen_batches(_negative_part, matrix.nan_to_num(0, 0, 0))
-        multipliers = tiny(multipliers)
-        least = eigenvalues(sdp.slack(duals, multipliers).nan_to_num(0, 0, 0))
-        duals = duals - least.amin((1, 2))[:, None]
-    if sdp.constraint == "trace":
-        duals = duals.clamp_min(0)
-    return matrix + correction, duals, multipliers
+    def of_solved_problems(gradient: Tensor | None) -> Tensor | None:
+        return None if gradient is None else pick(solved, gradient, gradient.new_zeros(()))
+
+    for data in sdp.tensors().values():
+        if data.requires_grad:
+            data.register_hook(of_solved_problems)
