@@ -27,7 +27,7 @@ DEVICES = ("cpu", "cuda")
 
 
 @pytest.mark.parametrize(("method", "iterations"), [("ao", 2), ("ao-refit", 2), ("joint", 12)])
-def test_a_run_and_its_export_agree_with_the_cpu(cli, method, iterations):
+def test_a_run_and_its_export_agree_with_the_cpu(cli, monkeypatch, method, iterations):
     """So few steps in double precision cannot turn the rounding into another design."""
     flags = [*SMALL_FLAGS, "--solver.method", method, "--solver.iterations", iterations]
     flags += ["--solver.precision", "float64"] if method == "joint" else []
@@ -40,7 +40,10 @@ def test_a_run_and_its_export_agree_with_the_cpu(cli, method, iterations):
     assert (cuda["history"][:, -1] > cuda["history"][:, 0] + 1).all()
     np.testing.assert_allclose(cuda["gains"], cpu["gains"], rtol=1e-9)
     np.testing.assert_allclose(cuda["sum_rate"], cpu["sum_rate"], atol=1e-3)
+    launched = []
+    monkeypatch.setattr(stand_in, "WATCHERS", [lambda *call: launched.append(call[0])])
     found = fs.evaluate(fs.load_config("cuda/config.toml"), "cuda.npz")
+    assert found.sum_rate.is_cpu and (launched or torch.version.cuda)
     np.testing.assert_allclose(found.sum_rate, cuda["sum_rate"])
     assert not found.violations
 

@@ -51,6 +51,16 @@ def drop_count(record: Batch) -> int:
     return max(len(value) for value in record.tensors().values())
 
 
+def finite_rows(value: Tensor) -> Tensor:
+    """Return the mask [B] of the drops that hold only finite numbers, without a large copy."""
+    value = value.detach()
+    reals = torch.view_as_real(value.resolve_conj()) if value.is_complex() else value
+    if not reals.numel():
+        return torch.ones(len(value), dtype=torch.bool, device=value.device)
+    reals = reals.reshape(len(value), -1)
+    return reals.amin(1).isfinite() & reals.amax(1).isfinite()
+
+
 def take(record: Any, rows: Tensor | slice) -> Any:
     """Return the drops ``rows`` of a record. Shared tensors stay shared."""
     return record._map(lambda value: value if len(value) == 1 else value[rows])

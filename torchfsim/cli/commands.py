@@ -188,6 +188,7 @@ def _parser(name: str) -> Parser:
         add("file", metavar="FILE", help="a .npz or .mat file with phases and precoder")
         add("--json", action="store_true", help="print every drop's rates as JSON")
         parser.add_shortcuts("seed", "channels", "formula", "listener_formula", "map", "drop_axis")
+        parser.add_shortcuts("chunk", "device")
     elif name == "plot":
         add("folder", type=Path, metavar="DIR", help="a sweep or a run folder")
         formats = "a .pdf, .png, .svg or .eps, or .tex for a sweep's table; default: in DIR"

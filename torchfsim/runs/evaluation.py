@@ -1,29 +1,37 @@
 """Scoring a stored or foreign design, and finding the constraints that it breaks."""
 
+import os
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchfsim.caller import usual_modes
-from torchfsim.config import Config, Solver
+from torchfsim.config import Config
+from torchfsim.devices import made_current, resolve_device
 from torchfsim.errors import InputError, warn
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.disk import PathLike
 from torchfsim.files.formats import channel_files
-from torchfsim.files.formats.exports import EXPORT_MARK, FEATURES, scenario_arrays
+from torchfsim.halving import with_halving
 from torchfsim.model import hardware_errors
 from torchfsim.model.building import check_room, effective_channel
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.rates import rates_under
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.scenario.drops import draw_channels, with_far_feed
-from torchfsim.records import broadcast, drop_count
-from torchfsim.runs.execution.sizing import chunk_size
-from torchfsim.runs.inputs import given_channels
-from torchfsim.runs.storage import legacy
+from torchfsim.model.scenario.drops import default_drops, draw_channels, with_far_feed
+from torchfsim.records import broadcast, drop_count, take
+from torchfsim.runs import inputs
+from torchfsim.runs.execution.sizing import scoring_chunk
+from torchfsim.runs.given_design import (
+    Hardware,
+    design_in_memory,
+    hardware_in_file,
+    warn_of_another_scenario,
+)
+from torchfsim.solvers.result import Result
+from torchfsim.solvers.starts.state import Design
 
 
 @dataclass(frozen=True)
@@ -34,113 +42,164 @@ class Evaluation:
 
 
 @usual_modes()
-def evaluate(config: Config, path: PathLike) -> Evaluation:
-    """Score the design in a file as it is, feasible or not, under the settings.
+@torch.no_grad()
+def evaluate(
+    config: Config, path: PathLike | Design | Result, channels: Channels | None = None
+) -> Evaluation:
+    """Score a design as it is, feasible or not, in chunks on ``run.device``.
 
     Args:
-        config: The scenario. The channels are its ``run.channels``, or else the file's own, or
-            else drawn from ``run.seed``.
-        path: A file with ``phases`` [B, L, N] in radians, ``precoder`` [B, M, K·D] in √W and
-            perhaps ``positions`` [B, L, N, 3] in metres. Without those, the atoms are on the home
-            grid. With subcarriers, the precoder is [B, F, M, K·D]. The hardware's errors are the
-            file's ``phase_errors`` and ``position_errors``, or else drawn as the settings say.
+        config: The scenario.
+        path: A ``Design``, a ``Result``, or a file with ``phases`` [B, L, N] in radians,
+            ``precoder`` [B, M, K·D] in √W and perhaps ``positions`` [B, L, N, 3] in metres.
+            Without those, the atoms are on the home grid. With subcarriers, the precoder is
+            [B, F, M, K·D]. The hardware's errors are the ``phase_errors`` and ``position_errors``
+            of the file or the ``Result``, or else drawn as the settings say.
+        channels: The drops. Default: ``run.channels``, or else the file's own, or else those that
+            are drawn from ``run.seed``.
 
     Returns:
-        ``sum_rate`` [B] and ``user_rates`` [B, K] in bit/s/Hz, and under ``violations`` each
-        broken constraint with the drops that break it.
+        ``sum_rate`` [B] and ``user_rates`` [B, K] in bit/s/Hz, on the CPU, and under
+        ``violations`` each broken constraint with the drops that break it.
     """
+    device = resolve_device(config.run.device)
     check_room(config)
+    if channels is None:
+        channels = inputs.given_channels(config)
+    else:
+        channels = inputs.checked_channels(config, channels)
+    if isinstance(path, str | os.PathLike):
+        return _evaluate_file(config, path, channels, device)
+
+    design = design_in_memory(config, path, "the design")
+    if design.precoder is None:
+        raise InputError("the design has no precoder; sum_rate_precoder fits one")
+    drops = _drop_count(design, channels, default_drops(config), "the design")
+    if not isinstance(path, Result):
+        return _Scorer(config, design, Hardware(), channels, device).scored(drops)
+    hardware = Hardware(path.position_errors, path.phase_errors, path.rest_positions)
+    found = _Scorer(config, design, hardware, channels, device).scored(drops)
+    if channels is None and ((found.sum_rate / path.sum_rate.cpu() - 1).abs() > 1e-6).any():
+        warn(
+            f"the result is scored on drops drawn from seed {config.run.seed}, and has other rates "
+            "there than its own; if it was solved for other drops, pass them as channels"
+        )
+    return found
+
+
+def _evaluate_file(
+    config: Config, path: PathLike, channels: Channels | None, device: torch.device
+) -> Evaluation:
     with Workspace(path) as files:
         if theirs := channel_files.differing_export_flags(config, files, "subcarriers"):
             raise InputError(f"{path} holds precoders for other subcarriers; use {theirs}")
     design = channel_files.load_design(config, path)
     if design.precoder is None:
         raise InputError(f"{path} has no precoder; name yours as in --map precoder=NAME")
-    count = drop_count(design)
-    channels = given_channels(config)
     if channels is None and channel_files.holds_channels(config, path):
         channels = channel_files.load_channels(config, path)
     if channels is None:
         seed = config.run.seed
         warn(f"{path} holds no channels, so it is scored on drops drawn from seed {seed}")
-        channels = draw_channels(config, count if count > 1 else config.run.drops or 1)
-    _compare_scenario(config, channels, path)
-    plane = channels.directions is not None and channels.distances is None
-    if plane and config.channel.wavefront == "spherical":
-        raise InputError("channel.wavefront = spherical needs the distances of the given paths")
-    if 1 not in (count, len(channels)) and count != len(channels):
+    warn_of_another_scenario(config, channels or draw_channels(config, 1), path)
+    drops = _drop_count(design, channels, config.run.drops or 1, str(path))
+    hardware = hardware_in_file(config, path, design)
+    return _Scorer(config, design, hardware, channels, device).scored(drops)
+
+
+def _drop_count(design: Design, channels: Channels | None, drawn: int, name: str) -> int:
+    """Return the drops to score. One design without channels meets so many ``drawn`` ones."""
+    designs = drop_count(design)
+    if channels is None:
+        return designs if designs > 1 else drawn
+    if 1 not in (designs, len(channels)) and designs != len(channels):
         raise InputError(
-            f"{path} holds {count} designs, but there are {len(channels)} drops of channels"
+            f"{name} holds {designs} designs, but there are {len(channels)} drops of channels"
         )
-    count = max(count, len(channels))
-    channels = channels.replace(**{k: broadcast(v, count) for k, v in channels.tensors().items()})
-
-    grid = torch.from_numpy(geometry.grid(config, config.surface.layout))
-    home = geometry.to_positions(config, grid)[None]
-    positions = broadcast(home if design.positions is None else design.positions, count)
-    phases, precoder = broadcast(design.phases, count), broadcast(design.precoder + 0j, count)
-    with Workspace(path) as files:
-        likes = {"position_errors": positions, "phase_errors": phases, "rest_positions": positions}
-        *stored, rest = (_stored_like(files, name, like) for name, like in likes.items())
-    draws = hardware_errors.position_errors, hardware_errors.phase_errors
-    errors = [
-        draw(config, channels.indices()) if x is None else x
-        for x, draw in zip(stored, draws, strict=True)
-    ]
-    built = [
-        x if off is None else x + off for x, off in zip((positions, phases), errors, strict=True)
-    ]
-    as_joint = config.replace({"solver": Solver(method="joint").model_dump()})
-    size = chunk_size(as_joint, phases.device)
-    rates, broken = [], {}  # type: list[Tensor], dict[str, list[int]]
-    for first in range(0, count, size):
-        rows = slice(first, first + size)
-        part = with_far_feed(config, channels[rows], config.run.seed)
-        channel = effective_channel(config, part, built[0][rows], built[1][rows])
-        rates.append(config.data_share * rates_under(config, channel, precoder[rows]))
-        commanded = positions[rows], phases[rows], precoder[rows]
-        for name, mask in violations(
-            config, *commanded, rest if rest is None else rest[rows]
-        ).items():
-            if mask.any():
-                broken.setdefault(name, []).extend((mask.nonzero()[:, 0] + first).tolist())
-    weights = 1.0 if channels.weights is None else channels.weights
-    return Evaluation((torch.cat(rates) * weights).sum(1), torch.cat(rates), broken)
+    return max(designs, len(channels))
 
 
-def _stored_like(files: Workspace, name: str, like: Tensor) -> Tensor | None:
-    """Return the file's array of that ``name``, if it has one, for the drops of ``like``."""
-    if name not in files:
-        return None
-    value = torch.from_numpy(np.array(files.read(name), order="C"))
-    if value.is_complex() or value.squeeze().shape not in (
-        like.squeeze().shape,
-        like[0].squeeze().shape,
-    ):
-        raise InputError(
-            f"{name} has shape {list(value.shape)}, but must be real {list(like.shape)}"
-        )
-    return value.reshape(-1, *like.shape[1:]).expand_as(like)
+@dataclass(frozen=True)
+class _Scorer:
+    """Scores a design on a ``device``, which holds only a chunk of the drops at a time."""
 
+    config: Config
+    design: Design
+    hardware: Hardware
+    channels: Channels | None  # None if they are drawn
+    device: torch.device
 
-def _compare_scenario(config: Config, channels: Channels, path: PathLike) -> None:
-    different, used = [], scenario_arrays(config, channels)
-    with Workspace(path) as files:
-        for name, ours in used.items():
-            if name in files and files.variables()[name].load:
-                theirs, ours = files.read(name).ravel(), np.ravel(ours)
-                if name == "frequencies_hz" and EXPORT_MARK not in files:
-                    continue  # they may count from the carrier, and are the channels' anyway
-                slack = 1e-6 * np.abs(ours).max()
-                if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=0, atol=slack):
-                    different.append(name)
-        made_for = "dipole" if "dipole_length_m" in files else "aperture"
-        if (made_for == "dipole" or EXPORT_MARK in files) and made_for != config.surface.atom:
-            different.append(f"its atoms, which are {made_for}s")
-        if EXPORT_MARK in files:  # it has these only if it was made for them
-            different += [
-                name for name in (*FEATURES, "data_share") if (name in files) != (name in used)
-            ]
-        legacy.warn_of_isotropic_export(files, path)
-    if different:
-        warn(f"{path} differs from the settings in {', '.join(different)}; the settings are used")
+    def scored(self, drops: int) -> Evaluation:
+        self._check(drops)
+        size = scoring_chunk(self.config, self.device)
+        sum_rate = torch.empty(drops, dtype=torch.float64)
+        user_rates = torch.empty(drops, self.config.system.users, dtype=torch.float64)
+        broken: dict[str, list[int]] = {}
+        done = 0
+
+        def score_next(size: int) -> Evaluation:
+            return self._chunk(range(done, done + size))
+
+        with made_current(self.device):
+            while done < drops:
+                part, size = with_halving(score_next, min(size, drops - done), "one design")
+                sum_rate[done : done + size] = part.sum_rate
+                user_rates[done : done + size] = part.user_rates
+                for name, breaking in part.violations.items():
+                    broken.setdefault(name, []).extend(breaking)
+                done += size
+        return Evaluation(sum_rate, user_rates, broken)
+
+    def _check(self, drops: int) -> None:
+        for name, value in self.hardware.tensors().items():
+            if len(value) not in (1, drops):
+                raise InputError(f"there are {name} for {len(value)} drops, and {drops} to score")
+        sample = self.channels or draw_channels(self.config, 1)
+        plane = sample.directions is not None and sample.distances is None
+        if plane and self.config.channel.wavefront == "spherical":
+            raise InputError("channel.wavefront = spherical needs the distances of the given paths")
+
+    def _channels(self, span: range) -> Channels:
+        if self.channels is None:
+            return draw_channels(self.config, len(span), first=span.start, device=self.device)
+        part = take(self.channels, slice(span.start, span.stop)).to(self.device, torch.float64)
+        arrays = {name: broadcast(value, len(span)) for name, value in part.tensors().items()}
+        part = part.replace(**arrays, first=part.first + span.start)
+        return with_far_feed(self.config, part, self.config.run.seed)
+
+    def _chunk(self, span: range) -> Evaluation:
+        config = self.config
+        channels = self._channels(span)
+        rows = slice(span.start, span.stop)
+        hardware = take(self.hardware, rows).to(self.device)
+        design = take(self.design, rows).to(self.device)
+        assert design.precoder is not None
+        positions = design.positions
+        if positions is None:
+            home = torch.from_numpy(geometry.grid(config, config.surface.layout))
+            positions = geometry.to_positions(config, home.to(self.device))[None]
+        positions = broadcast(positions, len(span))
+        phases = broadcast(design.phases, len(span))
+        precoder = broadcast(design.precoder + 0j, len(span))
+
+        index = channels.indices()
+        position_errors = hardware.position_errors
+        if position_errors is None:
+            position_errors = hardware_errors.position_errors(config, index)
+        phase_errors = hardware.phase_errors
+        if phase_errors is None:
+            phase_errors = hardware_errors.phase_errors(config, index)
+        built_positions = positions if position_errors is None else positions + position_errors
+        built_phases = phases if phase_errors is None else phases + phase_errors
+
+        channel = effective_channel(config, channels, built_positions, built_phases)
+        rates = config.data_share * rates_under(config, channel, precoder)
+        weights = 1.0 if channels.weights is None else channels.weights
+        masks = violations(config, positions, phases, precoder, hardware.rest_positions)
+        on_cpu = torch.stack(list(masks.values())).cpu()
+        broken = {
+            name: (mask.nonzero()[:, 0] + span.start).tolist()
+            for name, mask in zip(masks, on_cpu, strict=True)
+            if mask.any()
+        }
+        return Evaluation((rates * weights).sum(1).cpu(), rates.cpu(), broken)

@@ -21,28 +21,40 @@ def with_valid_copies(record: T, valid: Tensor) -> T:
     return record.replace(**{k: broadcast(v, len(valid))[rows] for k, v in arrays.items()})
 
 
-def checked_design(name: str, config: Config, given: Any, channels: Channels) -> Design:
-    """Return the design that ``name`` made, checked, in float64 and on the channels' device."""
+def returned_design(name: str, config: Config, given: Any, channels: Channels) -> Design:
+    """Return a copy of the design that ``name`` made for ``channels``, checked and beside them."""
     if not isinstance(given, Design):
         raise InputError(f"{name} must return a torchfsim.Design, not {type(given).__name__}")
-    system, atoms = config.system, [config.surface.layers, config.surface.atoms]
-    band = [system.subcarriers] * (system.subcarriers > 1)
+    design = checked_design(f"{name} returned", config, given, len(channels))
+    return design.copy().to(channels.device)
+
+
+def checked_design(subject: str, config: Config, given: Design, drops: int | None = None) -> Design:
+    """Return ``given`` in double precision, if its arrays fit the settings and the ``drops``.
+
+    Without ``drops``, any number will do. A message begins with ``subject``, such as "init has".
+    The arrays keep their gradients.
+    """
+    system = config.system
+    atoms = [config.surface.layers, config.surface.atoms]
+    band = [system.subcarriers] if system.subcarriers > 1 else []
     shapes = {
         "phases": atoms,
         "positions": [*atoms, 3],
         "precoder": [*band, system.antennas, system.users * system.user_streams],
     }
-    arrays = {}
-    for field, shape in shapes.items():
-        if getattr(given, field) is None:
-            continue
-        value, real = as_tensor(getattr(given, field)).detach(), field != "precoder"
-        fits = list(value.shape) in ([len(channels), *shape], [1, *shape])
+    present = [field for field in shapes if getattr(given, field) is not None]
+    arrays = {field: as_tensor(getattr(given, field)) for field in present}
+    if drops is None:
+        whole = [value for field, value in arrays.items() if value.dim() > len(shapes[field])]
+        drops = max(map(len, whole), default=1)
+    for field, value in arrays.items():
+        real = field != "precoder"
+        fits = list(value.shape) in ([drops, *shapes[field]], [1, *shapes[field]])
         if not fits or (real and value.is_complex()):
             raise InputError(
-                f"{name} returned {field} as {value.dtype} {list(value.shape)}, but they must be "
-                f"{'real' if real else 'complex'} {[len(channels), *shape]}"
+                f"{subject} {field} as {value.dtype} {list(value.shape)}, but they must be "
+                f"{'real' if real else 'complex'} {[drops, *shapes[field]]}"
             )
-        dtype = torch.float64 if real else torch.complex128
-        arrays[field] = value.to(channels.device, dtype, copy=True)
+        arrays[field] = value.to(torch.float64 if real else torch.complex128)
     return given.replace(**arrays)

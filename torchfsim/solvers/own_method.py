@@ -15,7 +15,7 @@ from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.plugins.registry import Plugin
 from torchfsim.records import as_tensor, broadcast
-from torchfsim.solvers.exchange import checked_design, with_valid_copies
+from torchfsim.solvers.exchange import returned_design, with_valid_copies
 from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, Step
 from torchfsim.solvers.starts.state import Design
 
@@ -54,7 +54,7 @@ class _Progress:
 
     def completed(self, given: Any) -> tuple[Tensor, Tensor, Tensor]:
         """Return every drop's positions, phases and precoder, with the start's for any left out."""
-        design = checked_design(self.name, self.problem.config, given, self.problem.channels)
+        design = returned_design(self.name, self.problem.config, given, self.problem.channels)
         arrays = self.offered.tensors() | design.tensors()
         names = "positions", "phases", "precoder"
         positions, phases, precoder = (broadcast(arrays[name], len(self.problem)) for name in names)

@@ -17,6 +17,7 @@ from torchfsim.files.formulas.reader import ArrayReader, sources_in
 from torchfsim.model.scenario.channels import Channels, axis_sizes
 from torchfsim.model.scenario.ray_paths import warn_of_paths_behind
 from torchfsim.model.scenario.validation import check_values
+from torchfsim.records import finite_rows
 from torchfsim.solvers.starts.state import Design
 
 _MAX_SHARE_BEHIND = 0.25  # of the power; isotropic scattering alone puts some behind the panel
@@ -153,6 +154,6 @@ def load_design(config: Config, path: PathLike) -> Design:
                 f"{files} has no phases; {files.contents()}. Name yours as in --map phases=NAME"
             )
     for name, value in arrays.items():
-        if not value.isfinite().flatten(1).all(1).any():
+        if not finite_rows(value).any():
             raise InputError(f"{files}: {name}: non-finite values (NaN or infinity) in every drop")
     return Design(**arrays)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError
-from torchfsim.records import Batch, as_tensor, broadcast, drop_count, take
+from torchfsim.records import Batch, as_tensor, broadcast, drop_count, finite_rows, take
 
 # Each array's axes after the drop axis: K users, N atoms, M antennas, P and Q paths, E listeners.
 # Except in the weights, K has a row for each antenna of each user.
@@ -155,7 +155,7 @@ class Channels(Batch):
     def finite_by_name(self) -> dict[str, Tensor]:
         """Return each array's mask of drops that are finite. A distance may be infinite."""
         arrays = {k: v.clamp_max(1) if k == "distances" else v for k, v in self.tensors().items()}
-        return {name: (value * 0).flatten(1).sum(1).isfinite() for name, value in arrays.items()}
+        return {name: finite_rows(value) for name, value in arrays.items()}
 
     def finite(self) -> Tensor:
         """Return the mask [B] of the drops that hold only finite numbers."""

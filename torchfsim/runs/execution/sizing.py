@@ -205,6 +205,13 @@ def chunk_size(config: Config, device: torch.device, work: int | None = None) ->
     return config.run.chunk or fits
 
 
+def scoring_chunk(config: Config, device: torch.device) -> int:
+    """Return how many designs ``evaluate`` scores at once."""
+    each = _Bytes.of(config).peak
+    memory = total_memory(device) // 2 if device.type == "cuda" else _CPU_WORKING_SET // 4
+    return config.run.chunk or max(memory // each, 1)
+
+
 def even_chunks(size: int, drops: int, slots: int) -> int:
     """At most ``size``, and such that a short run ends on all ``slots`` at once."""
     rounds = -(-drops // (size * slots))

@@ -8,7 +8,7 @@ from torchfsim.devices import users_device
 from torchfsim.errors import InputError, plugin_code, warn
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.plugins import registry
-from torchfsim.solvers.exchange import checked_design, with_valid_copies
+from torchfsim.solvers.exchange import returned_design, with_valid_copies
 from torchfsim.solvers.starts.state import Init, RegisteredStart
 
 
@@ -23,7 +23,7 @@ def resolved(init: Init, config: Config, channels: Channels, valid: Tensor) -> I
     given = with_valid_copies(channels, valid).to(users_device(config, channels.device))
     with torch.enable_grad(), plugin_code(name):
         returned = plugin.function(config, given)
-    design = checked_design(name, config, returned, channels)
+    design = returned_design(name, config, returned, channels)
     if design.phases is None:
         raise InputError(f"{name} must return phases")
     if not all(value.isfinite().all() for value in design.tensors().values()):

@@ -1,0 +1,95 @@
+"""A design that a user gives, as a file or in memory: reading it, and comparing its scenario."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfsim.config import Config
+from torchfsim.errors import InputError, warn
+from torchfsim.files.containers.workspace import Workspace
+from torchfsim.files.disk import PathLike
+from torchfsim.files.formats.exports import EXPORT_MARK, FEATURES, scenario_arrays
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.records import Batch, drop_count, finite_rows
+from torchfsim.runs.storage import legacy
+from torchfsim.solvers.exchange import checked_design
+from torchfsim.solvers.result import Result
+from torchfsim.solvers.starts.state import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Hardware(Batch):
+    """What an export or a ``Result`` records of the hardware. Each array is [B or 1, L, N, ...]."""
+
+    position_errors: Tensor | None = None
+    phase_errors: Tensor | None = None
+    rest_positions: Tensor | None = None
+
+
+def design_in_memory(config: Config, given: Design | Result, name: str) -> Design:
+    """Return ``given`` as a checked ``Design`` in double precision. ``name`` is its argument's."""
+    if isinstance(given, Result):
+        given = Design(given.phases, given.positions, given.precoder)
+    if not isinstance(given, Design):
+        kind = type(given).__name__
+        raise InputError(f"{name} must be a torchfsim.Design or Result, not {kind}")
+    if given.phases is None:
+        raise InputError(f"{name} has no phases")
+    design = checked_design(f"{name} has", config, given)
+    for field, value in design.tensors().items():
+        if not finite_rows(value).any():
+            raise InputError(f"{name}: {field}: non-finite values (NaN or infinity) in every drop")
+    return design
+
+
+def hardware_in_file(config: Config, path: PathLike, design: Design) -> Hardware:
+    atoms = config.surface.layers, config.surface.atoms
+    shapes = {"position_errors": (*atoms, 3), "phase_errors": atoms, "rest_positions": (*atoms, 3)}
+    arrays = {}
+    with Workspace(path) as files:
+        for name, shape in shapes.items():
+            if name in files:
+                arrays[name] = _stored_array(files, name, drop_count(design), shape)
+    return Hardware(**arrays)
+
+
+def _stored_array(files: Workspace, name: str, drops: int, shape: tuple[int, ...]) -> Tensor:
+    """Return the file's real array [drops or 1, *shape], which may lack axes of length 1."""
+    value = torch.from_numpy(np.array(files.read(name), order="C"))
+    of_one_drop = [size for size in shape if size > 1]
+    found = list(value.squeeze().shape)
+    # A single design may be built many times, each with other errors.
+    has_drops = found[1:] == of_one_drop and drops in (1, found[0] if found else 0)
+    if value.is_complex() or not (found == of_one_drop or has_drops):
+        wanted = [drops, *shape]
+        raise InputError(f"{name} has shape {list(value.shape)}, but must be real {wanted}")
+    return value.reshape(-1, *shape).double()
+
+
+def warn_of_another_scenario(config: Config, channels: Channels, path: PathLike) -> None:
+    """Warn if the file states a scenario, and that differs from the settings."""
+    used = scenario_arrays(config, channels)
+    with Workspace(path) as files:
+        different = [name for name, ours in used.items() if _differs(files, name, ours)]
+        made_for = "dipole" if "dipole_length_m" in files else "aperture"
+        if (made_for == "dipole" or EXPORT_MARK in files) and made_for != config.surface.atom:
+            different.append(f"its atoms, which are {made_for}s")
+        if EXPORT_MARK in files:  # it has these only if it was made for them
+            features = *FEATURES, "data_share"
+            different += [name for name in features if (name in files) != (name in used)]
+        legacy.warn_of_isotropic_export(files, path)
+    if different:
+        warn(f"{path} differs from the settings in {', '.join(different)}; the settings are used")
+
+
+def _differs(files: Workspace, name: str, ours: np.ndarray | float) -> bool:
+    if name not in files or not files.variables()[name].load:
+        return False
+    if name == "frequencies_hz" and EXPORT_MARK not in files:
+        return False  # they may count from the carrier, and are the channels' anyway
+    theirs = files.read(name).ravel()
+    ours = np.ravel(ours)
+    slack = 1e-6 * np.abs(ours).max()
+    return theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=0, atol=slack)
