@@ -1,10 +1,11 @@
-"""``transfer`` and ``nn.Stack``, against the model as it is stated."""
+"""``nn.Stack``, against the model as it is stated."""
 
 import copy
 import math
 
 import pytest
 import torch
+from safetensors.torch import load_file, save_file
 from truth import small
 
 import torchfsim as fs
@@ -27,26 +28,6 @@ def stated(config, positions, phases, field):
         field = field @ kernel(config, positions[layer], positions[layer - 1]).T
         field = field * (1j * phases[layer]).exp()
     return field * config.surface.transmission
-
-
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"surface__insertion_loss_db": 1, "surface__min_amplitude": 0.4},
-        {"surface__layers": 1},
-        {"surface__atom": "dipole"},
-        {"system__subcarriers": 2, "system__bandwidth_mhz": 900},
-        {"channel__link": "wired", "system__antennas": 9},
-    ],
-    ids=str,
-)
-def test_transfer_is_the_channel_without_the_users(settings):
-    config = small(**settings)
-    stack = fs.nn.Stack(small(surface__layers=config.surface.layers)).double()
-    positions, phases = stack.positions.detach()[None], stack.phases.detach().repeat(3, 1, 1)
-    users = fs.Random(0, torch.arange(1)).complex_normal("users", config.system.users, 9)
-    whole = fs.effective_channel(config, fs.Channels(user_channel=users), positions, phases)
-    torch.testing.assert_close(users[0] @ fs.transfer(config, positions, phases), whole)
 
 
 @pytest.mark.parametrize("compile_setting", ["auto", "never"])
@@ -100,7 +81,7 @@ def test_it_trains_from_home_within_its_set_and_its_state_is_saved():
     other, rounded = fs.nn.Stack(config.replace({"run.seed": 1})), copy.deepcopy(stack)
     other.load_state_dict(stack.state_dict())
     rounded.bits, rounded.phases.data = 0, (stack.phases.data / (math.pi / 2)).round() * math.pi / 2
-    assert list(stack.state_dict()) == ["phases", "positions"] and torch.equal(other(), stack())
+    assert torch.equal(other(), stack())
     torch.testing.assert_close(rounded(), stack())
 
 
@@ -113,8 +94,48 @@ def test_bad_input_is_refused():
         (lambda: stack(points=torch.ones(1, 3), directions=torch.ones(1, 3)), "not both"),
         (lambda: fs.nn.Stack(far)(), "give the incident field"),
         (lambda: fs.nn.Stack(small(surface__atom="dipole")), "use transfer"),
-        (lambda: fs.transfer(far, stack.positions[None], stack.phases[None]), "link = far"),
-        (lambda: fs.transfer(small(), stack.positions, stack.phases[None]), "positions has shape"),
     ):
         with pytest.raises(fs.InputError, match=message):
             call()
+
+
+@pytest.mark.parametrize(("configured", "trained"), [(0, 2), (2, 0), (1, 3)])
+def test_the_bits_are_saved_also_within_a_network(configured, trained):
+    config = small(surface__phase_bits=configured)
+    saved, loaded = (torch.nn.Sequential(fs.nn.Stack(config)) for _ in range(2))
+    saved[0].bits = trained
+    save_file(saved.state_dict(), "network.safetensors")
+    state = load_file("network.safetensors")
+    loaded.load_state_dict(state)
+    assert loaded[0].bits == trained and torch.equal(loaded(torch.ones(9)), saved(torch.ones(9)))
+
+    of_release = {name: state[name] for name in ("0.phases", "0.positions")}
+    loaded.load_state_dict(of_release)
+    assert loaded[0].bits == trained and len(of_release) == 2
+
+
+@pytest.mark.parametrize("start", ["gathered", "home"])
+@pytest.mark.parametrize("travel_m", [0, 1e-3])
+def test_travel_counts_from_where_the_solvers_start(start, travel_m):
+    config = small(surface__max_travel_m=travel_m, solver__start=start, solver__method="mmse")
+    rest = fs.solve(config).rest_positions[0]
+    stack = fs.nn.Stack(config).double()
+    torch.testing.assert_close(stack.positions.detach(), rest, atol=1e-7, rtol=0)
+    stack.positions.data[..., 0] += 0.01
+    stack.project()
+    assert (stack.positions - rest).abs().max().item() == pytest.approx(travel_m, abs=1e-7)
+
+
+@pytest.mark.parametrize("compile_setting", ["auto", "never"])
+@pytest.mark.parametrize("distance_m", [1, 100, 1e4])
+def test_single_precision_holds_at_far_points(distance_m, compile_setting):
+    config = small(run__compile=compile_setting)
+    stack = fs.nn.Stack(config)
+    points = distance_m * torch.tensor([[0.1, 1.0, 0.2], [-0.7, 0.6, 0.1]])
+    positions = stack.positions.double()
+    leaving = stated(config, positions, stack.phases.double(), torch.ones(9))
+    truth = leaving @ kernel(config, points.double(), positions[-1]).T
+    found = stack(torch.ones(9), points=points)
+    assert found.dtype == torch.complex64 and (found - truth).norm() < 1e-3 * truth.norm()
+    ours, right = (torch.autograd.grad(x.real.sum(), stack.positions)[0] for x in (found, truth))
+    assert (ours - right * stack.movable).norm() < 1e-3 * ours.norm()

@@ -1,5 +1,7 @@
 """The stack as a PyTorch module."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -22,7 +24,8 @@ __all__ = ["Stack"]
 class Stack(torch.nn.Module):
     """Layers of atoms that shift the phase of a field, with diffraction between them.
 
-    It starts on the home grid, with random phases from ``config.run.seed``.
+    It starts on the home grid, with random phases from ``config.run.seed``. Under
+    ``surface.max_travel_m`` it starts on the layout of ``solver.start``, from which travel counts.
 
     Args:
         config: Its ``surface`` describes the stack, at the carrier of its ``system``.
@@ -32,30 +35,33 @@ class Stack(torch.nn.Module):
         positions: The parameter [L, N, 3], in metres. It needs a learning rate of its own, such as
             0.02 wavelengths for Adam. Only the coordinates that may move get a gradient.
         bits: With more than 0, the phases are rounded to so many bits, and their gradient passes
-            straight through. It starts as ``surface.phase_bits``.
+            straight through. It starts as ``surface.phase_bits``, and the ``state_dict`` holds it.
     """
 
     movable: Tensor
 
     def __init__(self, config: Config | None = None) -> None:
         super().__init__()
-        self.config = config = (config or Config()).replace({"solver.start": "home"})
+        config = config or Config()
         if not config.surface.plain or config.system.subcarriers > 1:
             raise InputError("nn.Stack has aperture atoms at one frequency; use transfer instead")
-        self.bits, self._chain = config.surface.phase_bits, paper_chain(config)
-        home, layouts = start_layout(config), layout_set(config)
-        drawn = uniform(
-            config.run.seed,
-            "nn.Stack",
-            torch.zeros(1, dtype=torch.long, device="cpu"),
-            *home.shape[1:3],
-        )
-        like = torch.empty(0)  # the default device and precision, as in other modules
-        self.phases = torch.nn.Parameter(TURN * drawn[0].to(like))
-        positions = geometry.to_positions(config, home[0]).to(like)
-        self.positions = torch.nn.Parameter(positions, requires_grad=layouts.moves)
-        self.register_buffer("movable", layouts.movable.to(like.device), persistent=False)
+        if config.surface.max_travel_m is None:
+            config = config.replace({"solver.start": "home"})
+        self.config = config
+        self.bits = config.surface.phase_bits
+        self._chain = paper_chain(config)
         self._layouts: dict[torch.device, LayoutSet] = {}
+
+        like = torch.empty(0)  # the default device and precision, as in other modules
+        first_drop = torch.zeros(1, dtype=torch.long, device="cpu")
+        shape = config.surface.layers, config.surface.atoms
+        turns = uniform(config.run.seed, "nn.Stack", first_drop, *shape)[0]
+        self.phases = torch.nn.Parameter(TURN * turns.to(like))
+
+        layouts = layout_set(config)
+        positions = geometry.to_positions(config, start_layout(config)[0])
+        self.positions = torch.nn.Parameter(positions.to(like), requires_grad=layouts.moves)
+        self.register_buffer("movable", layouts.movable.to(like.device), persistent=False)
 
     def forward(
         self,
@@ -73,53 +79,54 @@ class Stack(torch.nn.Module):
                 the sum over the atoms of their field times exp(−j·2π/λ · direction · offset),
                 for their offsets from the last layer's centre.
         """
-        config, chain, phases = self.config, self._chain, self.phases[None]
-        positions = self.positions.where(self.movable, self.positions.detach())
-        atoms, none = (
-            geometry.to_points(config, positions)[None],
-            Channels(user_channel=phases[:, :1]),
-        )
-        if self.bits:
-            step = TURN / 2**self.bits
-            phases = phases + ((phases / step).round() * step - phases).detach()
-        variables = {"points": atoms, "phases": phases}
+        config = self.config
         if field is None and config.channel.link == "far":
             raise InputError(
                 "channel.link = far has no feed of its own, so give the incident field"
             )
-        with switch.as_set(config.run.compile):
-            if field is None:
-                field = chain.feed(None, variables, none)[0]
-            field = checked("field", field, {"...": None, "N": config.surface.atoms})
-            rows = field.to(phases.device, phases.dtype.to_complex()).reshape(
-                1, -1, field.shape[-1]
-            )
-            for element in chain.elements()[1:-1]:
-                rows = element(rows, variables, none)
-            rows = self._beyond(
-                rows * config.surface.transmission, atoms[:, -1], points, directions
-            )
-        return rows.reshape(*field.shape[:-1], rows.shape[-1])
-
-    def _beyond(
-        self, rows: Tensor, atoms: Tensor, points: Tensor | None, directions: Tensor | None
-    ) -> Tensor:
-        """Carry the fields ``rows`` [1, ·, N] on from the last layer's ``atoms`` [1, N, 3]."""
         if points is not None and directions is not None:
             raise InputError("give points or directions, not both")
-        if directions is not None:
-            directions = checked("directions", directions, {"P": None, "3": 3}, real=True).to(atoms)
-            if ((directions.norm(dim=1) - 1).abs() > 1e-3).any():
-                raise InputError("directions must be unit vectors")
-            return rows @ phasor(-TURN * (atoms @ directions.T))
-        if points is None:
-            return rows
-        points = checked("points", points, {"P": None, "3": 3}, real=True)
+
+        phases = self._rounded_phases()[None]
+        positions = self.positions.where(self.movable, self.positions.detach())
+        atoms = geometry.to_points(config, positions)[None]
+        variables = {"points": atoms, "phases": phases}
+        no_users = Channels(user_channel=phases[:, :1])
+        with switch.as_set(config.run.compile):
+            if field is None:
+                field = self._chain.feed(None, variables, no_users)[0]
+            field = checked("field", field, {"...": None, "N": config.surface.atoms})
+            rows = field.to(phases.device, phases.dtype.to_complex())
+            rows = rows.reshape(1, -1, config.surface.atoms)
+            for element in self._chain.elements()[1:-1]:
+                rows = element(rows, variables, no_users)
+            rows = rows * config.surface.transmission
+            if directions is not None:
+                rows = _far_field(rows, atoms[:, -1], directions)
+            if points is not None:
+                rows = self._at_points(rows, atoms[:, -1], points)
+        return rows.reshape(*field.shape[:-1], rows.shape[-1])
+
+    def _rounded_phases(self) -> Tensor:
+        if not self.bits:
+            return self.phases
+        step = TURN / 2**self.bits
+        rounded = (self.phases / step).round() * step
+        return self.phases + (rounded - self.phases).detach()
+
+    def _at_points(self, rows: Tensor, atoms: Tensor, points: Tensor) -> Tensor:
+        """Carry the fields ``rows`` [1, ·, N] from the last ``atoms`` [1, N, 3] to ``points``."""
+        # Single precision would lose the phase of a path that is thousands of wavelengths long.
+        points = checked("points", points, {"P": None, "3": 3}, real=True).double()
         plane = float(geometry.layer_y_m(self.config)[-1])
         if (points[:, 1] <= plane).any():
             raise InputError(f"points must lie behind the last layer, at y above {plane:.4g} m")
-        points = (points - points.new_tensor([0, plane, 0])) / self.config.system.wavelength_m
-        return diffracted(rows, points.to(atoms)[None], atoms, 0.0, self._chain.hop.area, False)
+        offsets = points - points.new_tensor([0, plane, 0])
+        targets = (offsets / self.config.system.wavelength_m).to(atoms.device)[None]
+        sent = rows.to(torch.complex128)
+        area = self._chain.hop.area
+        arriving = diffracted(sent, targets, atoms.double(), gap=0.0, area=area, planar=False)
+        return arriving.to(rows.dtype)
 
     @torch.no_grad()
     def project(self) -> None:
@@ -131,6 +138,26 @@ class Stack(torch.nn.Module):
         if device not in self._layouts:
             self._layouts[device] = layout_set(self.config, device)
         points = geometry.to_points(self.config, self.positions.double()[None])
-        self.positions.copy_(
-            geometry.to_positions(self.config, self._layouts[device].project(points))[0]
-        )
+        nearest = self._layouts[device].project(points)
+        self.positions.copy_(geometry.to_positions(self.config, nearest)[0])
+
+    def get_extra_state(self) -> Tensor:
+        """Return ``bits`` for the ``state_dict``, as a tensor so that safetensors can store it."""
+        return torch.tensor(self.bits, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.bits = int(state)
+
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, *rest: Any) -> None:
+        # Release 0.4 did not store the bits, so its states leave them as they are.
+        state_dict.setdefault(prefix + "_extra_state", self.get_extra_state())
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _far_field(rows: Tensor, atoms: Tensor, directions: Tensor) -> Tensor:
+    """Return the far field of ``rows`` [1, ·, N], which leave the ``atoms`` [1, N, 3]."""
+    directions = checked("directions", directions, {"P": None, "3": 3}, real=True).to(atoms)
+    lengths = directions.norm(dim=1)
+    if ((lengths - 1).abs() > 1e-3).any():
+        raise InputError("directions must be unit vectors")
+    return rows @ phasor(-TURN * (atoms @ directions.T))
