@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from torchfsim.model.scenario.channels import Channels as Channels
     from torchfsim.model.scenario.drops import draw_channels as draw_channels
     from torchfsim.model.scenario.ray_paths import plane_waves as plane_waves
+    from torchfsim.model.transfer import last_layer_channel as last_layer_channel
     from torchfsim.model.transfer import transfer as transfer
     from torchfsim.objectives.whole_link import WholeLink as WholeLink
     from torchfsim.plugins.options import Option as Option
@@ -90,6 +91,7 @@ _HOMES = {
     "maximise": "functions.maximising",
     "Maximum": "functions.maximising",
     "transfer": "model.transfer",
+    "last_layer_channel": "model.transfer",
     "Pilots": "model.knowledge.pilots",
     "register_estimator": "plugins.registering",
 }

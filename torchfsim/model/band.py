@@ -85,7 +85,7 @@ class Band:
 
     def __call__(self, variables: Variables, channels: Channels) -> Tensor:
         drops, count = max(len(channels), *map(len, variables.values())), self.grid.subcarriers
-        points, rows = self._as_rows(variables["points"], channels, drops)
+        points, rows = self.as_rows(variables["points"], channels, drops)
         phases = broadcast(variables["phases"], drops).repeat_interleave(count, 0)
         return self.system({"points": points, "phases": phases}, rows).unflatten(0, (drops, count))
 
@@ -93,12 +93,12 @@ class Band:
         self, points: Tensor, channels: Channels, layout: Tensor | None = None, drops: int = 1
     ) -> BandStack:
         points = points if layout is None else points[layout]
-        rows = self._as_rows(points, channels, max(len(points), len(channels), drops))
+        rows = self.as_rows(points, channels, max(len(points), len(channels), drops))
         return BandStack(self.system.stack(*rows), self.grid.subcarriers)
 
     def feed(self, points: Tensor, channels: Channels) -> Tensor:
         """Return W_1 [B, F, N, M] at ``points`` [B, L, N, 3]."""
-        scaled, rows, offset = self._scaled(points, channels, len(points))
+        scaled, rows, offset = self.scaled(points, channels, len(points))
         return self._feed(scaled[:, 0], rows, offset).unflatten(0, (len(points), -1))
 
     def largest_gain(self, points: Tensor, channels: Channels) -> Tensor:
@@ -127,7 +127,7 @@ class Band:
         antennas = feed.antenna_points(points) * (1 + offset) - further
         return diffraction(points, antennas, feed.gap, feed.area) * (1 + offset) ** 2
 
-    def _scaled(
+    def scaled(
         self, points: Tensor, channels: Channels, drops: int
     ) -> tuple[Tensor, Channels, Tensor]:
         """Return each row's points and channels in its wavelengths, and its offset [B·F, 1, 1]."""
@@ -151,13 +151,13 @@ class Band:
             rows["distances"] = rows["distances"] * (1 + offset[:, 0])
         return each(points) * (1 + offset[..., None]), Channels(**rows), offset  # type: ignore[arg-type]
 
-    def _as_rows(self, points: Tensor, channels: Channels, drops: int) -> tuple[Tensor, Channels]:
+    def as_rows(self, points: Tensor, channels: Channels, drops: int) -> tuple[Tensor, Channels]:
         """Return points [B·F, L, N, 3] and channels for which ``system`` gives each subcarrier's H.
 
         The system knows one gap and one atom area. So the points take up the change of the gaps,
         and the feed, as a matrix, that of the area.
         """
-        (points, rows, offset), layers = self._scaled(points, channels, drops), points.shape[1]
+        (points, rows, offset), layers = self.scaled(points, channels, drops), points.shape[1]
         if rows.has_surface:
             feed = self._feed(points[:, 0], rows, offset) * (1 + offset) ** (2 * (layers - 1))
             rows = rows.replace(feed=feed, feed_directions=None, feed_gains=None)

@@ -49,9 +49,13 @@ class DipoleStack(Stack):
                 behind = self.inner[:, layer + 1] + hop @ layers[-1][1] @ hop.mT
         return layers
 
+    def leaving(self, shifts: Tensor) -> Tensor:
+        """Return the field [B, N, M] that the last face sends, for complex ``shifts`` [B, L, N]."""
+        outgoing, _ = self._forward(shifts)[-1]
+        return outgoing - self.outer[:, -1] @ outgoing
+
     def field(self, phases: Tensor) -> Tensor:
-        leaving = self._forward(phasor(phases))[-1][0]
-        return (leaving - self.outer[:, -1] @ leaving).mT
+        return self.leaving(phasor(phases)).mT
 
     def vjp(self, phases: Tensor) -> tuple[Tensor, PhaseGradient]:
         channel, after, before = self.sensitivity(phases)
@@ -127,7 +131,7 @@ class Dipoles:
     def __call__(self, _: None, variables: Variables, channels: Channels) -> Tensor:
         return self.stack(variables["points"], channels, None).channel(variables["phases"]).mT
 
-    def stack(self, points: Tensor, channels: Channels, layout: Tensor | None) -> Stack:
+    def stack(self, points: Tensor, channels: Channels, layout: Tensor | None) -> DipoleStack:
         """Return the matrices at ``points`` [G, L, N, 3]; ``layout`` [B] picks each drop's."""
         channels, single = self.with_pattern(channels), _MOVING if points.requires_grad else _SINGLE
         error = _EXACT if points.dtype == torch.float64 else single
