@@ -1,0 +1,15 @@
+"""In a checkout, this makes the folder train/ beside the package its ``torchfsim.train``.
+
+A wheel has that folder inside the package, in place of this file.
+"""
+
+import importlib.util
+import sys
+from pathlib import Path
+
+_spec = importlib.util.spec_from_file_location(
+    __name__, Path(__file__).parents[1] / "train" / "__init__.py"
+)
+assert _spec and _spec.loader
+sys.modules[__name__] = importlib.util.module_from_spec(_spec)
+_spec.loader.exec_module(sys.modules[__name__])
