@@ -2,9 +2,11 @@
 
 import json
 import pickle
+import re
 import runpy
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -17,10 +19,13 @@ from truth import SMALL_FLAGS, small
 import torchfsim as fs
 from torchfsim import algebra
 from torchfsim.files.formats.checkpoints import read_checkpoint
+from torchfsim.kernels import switch
 from torchfsim.runs.execution.sizing import Load
 from torchfsim.search.effort import Calibration
 from torchfsim.solvers import preparation
 from torchfsim.solvers.joint import effort, layouts, shared
+from torchfsim.studies import doctor
+from torchfsim.studies.gpu_report import agreement, measurements, report
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 DEVICES = ("cpu", "cuda")
@@ -234,3 +239,50 @@ def test_a_users_network_works_on_the_gpu_of_each_worker():
     devices = json.loads(Path("both/summary.json").read_text())["device"]
     assert "cuda:0" in devices and "cuda:1" in devices
     torch.testing.assert_close(fs.load_run("both")[1].sum_rate, fs.load_run("one")[1].sum_rate)
+
+
+@pytest.mark.parametrize("whole", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_report_runs_its_steps_at_a_tiny_size(monkeypatch, whole):
+    tiny = {"surface.columns": 2, "surface.rows": 1, "surface.layers": 1, "system.users": 2}
+    for key, value in (tiny | {"run.drops": 2, "channel.waves": 2}).items():
+        monkeypatch.setitem(doctor.SMALL, key, value)
+    monkeypatch.setattr(doctor, "chunk_size", lambda *_: 4)
+    monkeypatch.setitem(doctor._SHORT, "solver.iterations", 1)
+    monkeypatch.setitem(agreement._BRIEF, "solver.iterations", 2)
+    monkeypatch.setattr(switch, "_FAILURES", ["the stand-in has no compiler"])
+    if not whole:  # ao-refit stands for ao, and mmse for the other baselines
+        monkeypatch.setattr(report, "METHODS", ["mmse"])
+        for module in (report, measurements):
+            monkeypatch.setattr(module, "TUNED_METHODS", ["joint", "ao-refit"])
+    config = fs.Config(**tiny, solver={"iterations": 1, "work": 1}, run={"device": "cuda"})
+    sizes = measurements.Sizes(batches=(2, 3), profiled_drops=2, recipe_steps=2, iterations=1)
+    for finding in report.write_report(config, Path("report.txt"), sizes):
+        assert Path("report.txt").read_text().splitlines()[-1] == str(finding)
+    text = Path("report.txt").read_text()
+    assert "FAILED" not in text, text
+    for part in (*agreement.FEATURES, "maximise", "training", "bit for bit", "profile ao-refit"):
+        assert part in text
+    assert re.search(r"3 drops: .* the recipe's speed; peak 0\.\d*[1-9]", text)
+
+
+def test_a_step_of_the_report_that_fails_or_hangs_does_not_stop_the_others(cli, monkeypatch):
+    def failing(seconds):
+        yield "before"
+        raise RuntimeError("CUDA error: something")
+
+    def hanging(seconds):
+        time.sleep(60)
+        yield "too late"
+
+    steps = [report.Step("first", failing, 1), report.Step("second", hanging, 1)]
+    steps.append(report.Step("third", lambda seconds: ["fine"], 1000))
+    monkeypatch.setattr(report, "_steps", lambda *_: steps)
+    monkeypatch.setattr(report.write_report, "__defaults__", (None, 2.0))
+    code, out, err = cli("doctor", "--report", "report.txt")
+    text = Path("report.txt").read_text()
+    assert code == 1 and "2 checks failed" in err and "send it in" in out
+    assert re.search(r"before\nFAILED first .*something.*\n.*on_cuda.py:\d+\nFAILED second", text)
+    assert "cut off" in text and "fine" in text and "too late" not in text
+    Path("thesis.tex").write_text("mine")
+    assert cli("doctor", "--report", "thesis.tex")[0] == 2
+    assert Path("thesis.tex").read_text() == "mine"

@@ -14,9 +14,10 @@ HAS_STAND_IN = platform.system() == "Linux" and torch.__version__.startswith("2.
 @pytest.mark.skipif(
     not (HAS_STAND_IN or torch.cuda.is_available()), reason="needs a GPU, or the stand-in for one"
 )
-def test_whole_jobs_on_a_gpu_or_its_stand_in():
+def test_whole_jobs_on_a_gpu_or_its_stand_in(request):
     """The stand-in cannot be removed from a process."""
     command = [sys.executable, "-m", "pytest", "-q", "-p", "stand_in", HERE / "on_cuda.py"]
+    command += ["--all"] if request.config.getoption("--all") else []
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(HERE), *sys.path])}
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0 and " passed" in done.stdout, done.stdout + done.stderr

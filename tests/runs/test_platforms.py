@@ -268,6 +268,13 @@ def test_doctor_passes_here_and_tells_what_to_do_about_a_failure(cli, monkeypatc
     assert "Some GPU, but this PyTorch is a CPU build" in out and "inverses is wrong" in out
 
 
+def test_without_a_gpu_a_report_is_refused(refused, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(doctor, "_nvidia_card", lambda: "")
+    assert "checks a GPU, and PyTorch sees none" in refused("doctor", "--report", "report.txt")
+    assert not Path("report.txt").exists()
+
+
 def test_no_queue_thread_outlives_the_helpers(monkeypatch):
     from loky.backend.queues import Queue
 

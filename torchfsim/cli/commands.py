@@ -1,8 +1,7 @@
 """The subcommands and their flags. Each imports what it needs, so that errors and help are fast."""
 
 import contextlib
-import importlib.util
-import sys
+import importlib
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -125,11 +124,16 @@ def bench(arguments: Namespace, overrides: Overrides) -> None:
 def doctor(arguments: Namespace, overrides: Overrides) -> None:
     """check this installation and its device, in under a minute"""
     from torchfsim.studies.doctor import examine
+    from torchfsim.studies.gpu_report.report import write_report
 
+    config = load_config(None, overrides)
+    report = arguments.report and arguments.report.expanduser()
     failed = 0
-    for finding in examine(load_config(None, overrides)):
-        say(f"{'FAILED' if finding.failed else '':<7}{finding.name:<16}{finding.text}")
+    for finding in write_report(config, report) if report else examine(config):
+        say(str(finding))
         failed += finding.failed
+    if report:
+        say(f"wrote {report}; please send it in, whether or not a check failed")
     if failed:
         raise RunError(f"{failed} check{'s' * (failed > 1)} failed")
     say("All checks passed.")
@@ -137,13 +141,6 @@ def doctor(arguments: Namespace, overrides: Overrides) -> None:
 
 def train(words: list[str]) -> int:
     """train a network for --solver.init; the same command resumes"""
-    package = Path(__file__).parents[1]
-    if "torchfsim.train" not in sys.modules and not (package / "train").is_dir():
-        # A wheel has the trainer inside the package, and a clone has it beside.
-        source = package.parent / "train" / "__init__.py"
-        spec = importlib.util.spec_from_file_location("torchfsim.train", source)
-        assert spec
-        sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     return importlib.import_module("torchfsim.train.__main__").command(words)
 
 
@@ -208,6 +205,8 @@ def _parser(name: str) -> Parser:
         add("--quick", action="store_true", help="fewer points, drops and iterations")
         parser.add_shortcuts("drops", "seed", "chunk", "device")
     elif name == "doctor":
+        whole = "check, time and profile a GPU for up to 8 minutes, and write the results there"
+        add("--report", type=Path, metavar="FILE", help=whole)
         parser.add_shortcuts("device")
     elif name == "bench":
         parser.add_shortcuts("drops", "seed", "channels", "device")

@@ -44,6 +44,11 @@ def wants_loops() -> bool:
     return _FUSING.get() is not False
 
 
+def failure() -> str | None:
+    """Return why this process has given up ``torch.compile``, if it has."""
+    return _FAILURES[0] if _FAILURES else None
+
+
 def _compiles(first: Tensor) -> bool:
     """Return whether to compile. A single row would be a special case, and gains nothing."""
     return first.is_cuda and len(first) > 1

@@ -4,11 +4,13 @@ import platform
 import shutil
 import subprocess
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
 
 import torch
 
@@ -16,7 +18,7 @@ from torchfsim import __version__
 from torchfsim.algebra import eigenvalues, inverse
 from torchfsim.config import Config
 from torchfsim.devices import device_name, resolve_device
-from torchfsim.errors import FsimWarning, InputError, is_out_of_memory
+from torchfsim.errors import FsimWarning, InputError, first_line, is_out_of_memory
 from torchfsim.links.precoding import plus_identity
 from torchfsim.machine import usable_cores
 from torchfsim.plugins.registry import METHODS
@@ -28,8 +30,9 @@ from torchfsim.solvers.portfolio import Preparation
 
 _SDP_PACKAGES = ("cvxpy", "cvxpylayers", "diffcp")
 _PACKAGES = ("torch", "numpy", "scipy", *_SDP_PACKAGES, "distributed")
-_SMALL = {"surface.columns": 4, "surface.rows": 4, "surface.layers": 2, "run.drops": 8}
+SMALL = {"surface.columns": 4, "surface.rows": 4, "surface.layers": 2, "run.drops": 8}
 _SHORT = {"solver.iterations": 2, "solver.generations": 2}
+_FRAMES = 8  # of a traceback in a report
 _RATE_TOLERANCE = 0.01  # relative; rounding leads a search to slightly different optima
 
 
@@ -39,17 +42,26 @@ class Finding:
     text: str
     failed: bool = False
 
+    def __str__(self) -> str:
+        return f"{'FAILED' if self.failed else '':<7}{self.name:<15} {self.text}"
 
-def examine(config: Config) -> Iterator[Finding]:
-    """Yield the outcome of each check. One that fails does not stop the others."""
+
+def installation(config: Config) -> Iterator[Finding]:
+    """Yield the versions and the devices."""
     yield Finding("python", f"{platform.python_version()} on {platform.platform()}")
     versions = [f"{name} {_version(name)}" for name in _PACKAGES]
     yield Finding("packages", ", ".join([f"torchfsim {__version__}", *versions]))
-    yield _gpus()
+    yield gpus()
     device = resolve_device(config.run.device)
     yield Finding("device", f"{device_name(device)}, and {usable_cores()} usable CPU cores")
-    checks: dict[str, Callable[[], str]] = {m: partial(_check_method, m, device) for m in METHODS}
-    checks["linear algebra"] = partial(_check_linear_algebra, config, device)
+
+
+def examine(config: Config) -> Iterator[Finding]:
+    """Yield the outcome of each check. One that fails does not stop the others."""
+    yield from installation(config)
+    device = resolve_device(config.run.device)
+    checks: dict[str, Callable[[], str]] = {m: partial(check_method, m, device) for m in METHODS}
+    checks["linear algebra"] = partial(check_linear_algebra, config, device)
     checks["helper process"] = _helper
     for name, check in checks.items():
         yield _run_check(name, check, device)
@@ -62,7 +74,7 @@ def _version(package: str) -> str:
         return "(not installed)"
 
 
-def _gpus() -> Finding:
+def gpus() -> Finding:
     if torch.cuda.is_available():
         count = torch.cuda.device_count()
         names = ", ".join(device_name(torch.device("cuda", n)) for n in range(count))
@@ -92,32 +104,48 @@ def _run_check(name: str, check: Callable[[], str], device: torch.device) -> Fin
     try:
         with warnings.catch_warnings(action="ignore", category=FsimWarning):
             return Finding(name, f"{check()} ({time.perf_counter() - began:.1f} s)")
-    except InputError as error:  # its message includes the remedy
+    except Exception as error:  # whatever it is, the other checks must go on
+        return failure(name, error, device)
+
+
+def failure(name: str, error: Exception, device: torch.device) -> Finding:
+    """Return the finding for a check that raised ``error``, with what to do about it."""
+    if isinstance(error, InputError):  # its message includes the remedy
         return Finding(name, str(error), failed=True)
-    except Exception as error:  # any other failure is reported too
-        remedy = "Reinstall PyTorch and torchfsim in a fresh environment"
-        if is_out_of_memory(error):
-            remedy = "Free the device's memory, or set a smaller --chunk"
-        elif device.type == "cuda":
-            remedy = "Try a smaller --chunk or another PyTorch version; --device cpu avoids it"
-        reason = (str(error).strip() or type(error).__name__).splitlines()[0]
-        return Finding(name, f"{reason}. {remedy}, and report this output", failed=True)
+    remedy = "Reinstall PyTorch and torchfsim in a fresh environment"
+    if is_out_of_memory(error):
+        remedy = "Free the device's memory, or set a smaller --chunk"
+    elif device.type == "cuda":
+        remedy = "Try a smaller --chunk or another PyTorch version; --device cpu avoids it"
+    return Finding(name, f"{first_line(error)}. {remedy}, and report this output", failed=True)
 
 
-def _check_method(name: str, device: torch.device) -> str:
-    """Compare a method's mean rate on ``device`` with that on the CPU in smaller chunks."""
-    config = Config(**_SMALL, solver={"method": name, "effort": "normal"})
-    config = config.replace({} if name == "joint" else _SHORT)
-    on_device = solve(config.replace({"run.device": str(device)}))
-    on_cpu = solve(config.replace({"run.device": "cpu", "run.chunk": 4}))
-    rate, reference = float(on_device.sum_rate.mean()), float(on_cpu.sum_rate.mean())
-    text = f"{rate:.3f} bit/s/Hz on {device.type}, {reference:.3f} on the CPU in halves"
+def origin(error: Exception) -> str:
+    """Return the last calls that led to ``error``, without the folders of the user's machine."""
+    frames = traceback.extract_tb(error.__traceback__)[-_FRAMES:]
+    places = (f"{Path(frame.filename).name}:{frame.lineno}" for frame in frames)
+    return f"{type(error).__name__} from {' > '.join(places)}"
+
+
+def compared(rate: float, reference: float, device: torch.device, where: str = "on the CPU") -> str:
+    """Describe a rate on ``device`` beside a reference, or raise if the two differ."""
+    text = f"{rate:.3f} bit/s/Hz on {device.type}, {reference:.3f} {where}"
     if not abs(rate - reference) <= _RATE_TOLERANCE * reference:
         raise ArithmeticError(f"the rates differ: {text}")
     return text
 
 
-def _check_linear_algebra(config: Config, device: torch.device) -> str:
+def check_method(name: str, device: torch.device) -> str:
+    """Compare a method's mean rate on ``device`` with that on the CPU in smaller chunks."""
+    config = Config(**SMALL, solver={"method": name, "effort": "normal"})
+    config = config.replace({} if name == "joint" else _SHORT)
+    on_device = solve(config.replace({"run.device": str(device)}))
+    on_cpu = solve(config.replace({"run.device": "cpu", "run.chunk": 4}))
+    rate, reference = float(on_device.sum_rate.mean()), float(on_cpu.sum_rate.mean())
+    return compared(rate, reference, device, "on the CPU in halves")
+
+
+def check_linear_algebra(config: Config, device: torch.device) -> str:
     """Check the batched routines on as many matrices as the largest chunks have."""
     generator, counts = torch.Generator().manual_seed(0), []
     atoms, users = config.surface.atoms, config.system.users
@@ -143,7 +171,7 @@ _ROUTINES: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
 
 
 def _helper() -> str:
-    config = Config(**_SMALL, solver={"method": "zf"}, run={"device": "cpu"})
+    config = Config(**SMALL, solver={"method": "zf"}, run={"device": "cpu"})
     tasks = [Task(config, range(2), None, None, Preparation()) for _ in range(2)]
     with warnings.catch_warnings(action="error", category=FsimWarning), Cores(2) as cores:
         local, remote = (output.result.sum_rate for _, output in cores.map(tasks, Task.solve))

@@ -21,6 +21,7 @@ from torchfsim.solvers.problem import iteration_limit
 from torchfsim.solvers.robust import is_robust
 
 _CPU_WORKING_SET = 2**28  # bytes; from here on, larger chunks are no faster
+_CPU_SCORING_SET = 2**24  # likewise, for scoring alone
 _SECONDS_PER_BYTE = 8e-11  # of working memory, in one step on one core
 _SDP_STEPS = 200  # an iteration of ao, in such steps
 _SPECTRUM_BYTES = 10  # times N³: the singular values of a hop, in such bytes
@@ -208,7 +209,7 @@ def chunk_size(config: Config, device: torch.device, work: int | None = None) ->
 def scoring_chunk(config: Config, device: torch.device) -> int:
     """Return how many designs ``evaluate`` scores at once."""
     each = _Bytes.of(config).peak
-    memory = total_memory(device) // 2 if device.type == "cuda" else _CPU_WORKING_SET // 4
+    memory = total_memory(device) // 2 if device.type == "cuda" else _CPU_SCORING_SET
     return config.run.chunk or max(memory // each, 1)
 
 

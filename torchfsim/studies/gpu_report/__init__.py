@@ -1,0 +1,1 @@
+"""``torchfsim doctor --report``: the whole check of a GPU, as one file."""

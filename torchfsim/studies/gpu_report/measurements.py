@@ -1,0 +1,167 @@
+"""What only a real GPU can tell: times, peak memory, waits, kernels, and whether runs repeat."""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchfsim.config import Config
+from torchfsim.devices import resolve_device
+from torchfsim.kernels import switch
+from torchfsim.model.scenario.drops import draw_channels
+from torchfsim.runs.execution.sizing import bytes_per_drop, drops_that_fit
+from torchfsim.runs.solving import solve
+from torchfsim.solvers.preparation import prepare
+from torchfsim.solvers.result import Result
+from torchfsim.studies.bench import timed
+from torchfsim.studies.doctor import compared
+from torchfsim.studies.plain_recipe import plain_recipe
+
+TUNED_METHODS = ("joint", "ao-refit", "ao")
+# The calls of CUDA's runtime in which the host waits for the GPU
+_WAITS = ("cudaStreamSynchronize", "cudaDeviceSynchronize", "cudaEventSynchronize", "cudaMemcpy")
+_KERNELS_SHOWN = 12
+_SLOWDOWN = 4  # the most that the next batch, of up to four times the drops, takes longer
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """How much is measured. The tests measure less."""
+
+    batches: tuple[int, ...] = (64, 256, 1024, 4096, 16384)  # drops
+    profiled_drops: int = 256
+    recipe_steps: int = 300
+    # A profile of all 30 iterations of ao would hold a million events.
+    iterations: int = 2
+
+
+class Measurements:
+    """Measures the scenario of ``config`` on its device."""
+
+    def __init__(self, config: Config, sizes: Sizes) -> None:
+        self.config = config
+        self.sizes = sizes
+        self.device = resolve_device(config.run.device)
+        self.recipe_seconds: dict[int, float] = {}  # for each batch that the recipe has run
+
+    def _batch(self, drops: int, settings: Mapping[str, Any]) -> Config:
+        return self.config.replace({"run.drops": drops, "run.chunk": drops, **settings})
+
+    def _brief(self, method: str) -> dict[str, Any]:
+        """Return the settings of a short solve, which needs no measurement of its work."""
+        if method == "joint":
+            return {"solver.method": method, "solver.work": self.config.solver.work or 4}
+        return {"solver.method": method, "solver.iterations": self.sizes.iterations}
+
+    def _timed(self, config: Config) -> tuple[Result, float]:
+        return timed(lambda: solve(config), self.device)
+
+    def _growing(self, most: int, seconds: float) -> Iterator[int]:
+        """Yield the batches of up to ``most`` drops, while the next one will end in time."""
+        end = time.monotonic() + seconds
+        for drops in self.sizes.batches:
+            began = time.monotonic()
+            if drops > most:
+                return
+            yield drops
+            if time.monotonic() + _SLOWDOWN * (time.monotonic() - began) > end:
+                return
+
+    def repeat(self, method: str) -> str:
+        config = self._batch(self.sizes.batches[0], self._brief(method))
+        return _repeats(solve(config), solve(config))
+
+    def recipe(self, seconds: float) -> Iterator[str]:
+        """Time Adam in plain PyTorch. It needs about the memory of a user's own method."""
+        steps = self.sizes.recipe_steps
+        plain_recipe(self.config, draw_channels(self.config, 2, device=self.device), 1)
+        most = drops_that_fit(self.config.replace({"solver.method": "ao"}), self.device)
+        for drops in self._growing(most, seconds):
+            channels = draw_channels(self.config, drops, device=self.device)
+            rates, taken = timed(lambda: plain_recipe(self.config, channels, steps), self.device)  # noqa: B023
+            self.recipe_seconds[drops] = taken
+            yield _speed(drops, taken, float(rates.mean()))
+
+    def batches(self, method: str, seconds: float) -> Iterator[str]:
+        """Time whole solves, and compare their peak memory with the estimate that sizes chunks."""
+        config = self.config.replace({"solver.method": method})
+        prepared, taken = timed(lambda: prepare(config, None, None), self.device)
+        solve(self._batch(2, self._brief(method)))  # builds the SDP layers
+        if prepared.calibration:
+            yield f"set-up on the CPU: {taken:.1f} s, for a work of {prepared.work}"
+        most = drops_that_fit(config, self.device, prepared.work, prepared.far_moves)
+        for drops in self._growing(most, seconds - taken):
+            torch.cuda.reset_peak_memory_stats(self.device)
+            before = torch.cuda.memory_allocated(self.device)
+            result, taken = self._timed(self._batch(drops, {"solver.method": method}))
+            peak = torch.cuda.max_memory_allocated(self.device) - before
+            estimate = drops * bytes_per_drop(config, prepared.work, prepared.far_moves)
+            if not result.ok.all():
+                raise ArithmeticError(f"{int((~result.ok).sum())} of {drops} drops failed")
+            line = _speed(drops, taken, float(result.sum_rate.mean()))
+            if drops in self.recipe_seconds:
+                line += f", {self.recipe_seconds[drops] / taken:.3g}× the recipe's speed"
+            yield f"{line}; peak {peak / 2**20:.3g} MiB, estimated {estimate / 2**20:.3g}"
+
+    def profiled(self) -> dict[str, dict[str, Any]]:
+        """Return the settings to profile: the methods, and the features that invert matrices."""
+        found = {method: self._brief(method) for method in TUNED_METHODS}
+        few_steps = self._brief("joint") | {"solver.start": "home", "solver.iterations": 8}
+        found["dipoles"] = few_steps | {"surface.atom": "dipole"}
+        found["per-antenna"] = few_steps | {"system.precoding": "per-antenna"}
+        return found
+
+    def profile(self, settings: Mapping[str, Any], seconds: float) -> Iterator[str]:
+        """Count a solve's launches and waits, and list the kernels that take its time."""
+        config = self._batch(self.sizes.profiled_drops, settings)
+        solve(self._batch(2, settings))  # makes the set-up and the SDP layers
+        with torch.profiler.profile() as profiler:
+            taken = self._timed(config)[1]
+        events = profiler.key_averages()
+        kernels = [each for each in events if each.device_type == torch.autograd.DeviceType.CUDA]
+        yield f"{self.sizes.profiled_drops} drops, {taken:.2f} s under the profiler"
+        if not kernels:
+            yield "it saw no kernel and no wait, so these are the operators, by the host's time"
+            yield from _longest({each: each.self_cpu_time_total for each in events})
+            return
+        waits = [each for each in events if each.key in _WAITS]
+        busy = sum(each.self_device_time_total for each in kernels) / 1e6
+        waiting = sum(each.self_cpu_time_total for each in waits) / 1e6
+        yield f"{sum(each.count for each in kernels)} launches keep the GPU busy for {busy:.2f} s"
+        yield f"{sum(each.count for each in waits)} waits hold the host for {waiting:.2f} s"
+        yield from _longest({each: each.self_device_time_total for each in kernels})
+
+    def compiled(self, seconds: float) -> Iterator[str]:
+        """Compare ``joint`` with and without ``torch.compile``, which only long runs use."""
+        plain = self._batch(self.sizes.profiled_drops, self._brief("joint"))
+        fused = plain.replace({"run.compile": "always"})
+        first, compiling = self._timed(fused)
+        second, taken = self._timed(fused)
+        if reason := switch.failure():
+            yield f"it is not used ({reason})"
+            return
+        reference, plain_seconds = self._timed(plain)
+        rates = float(second.sum_rate.mean()), float(reference.sum_rate.mean())
+        yield f"{compiling:.0f} s at first, and then {plain_seconds / taken:.2f}× the speed"
+        yield compared(*rates, self.device, "without compiling")
+        yield _repeats(first, second)
+
+
+def _speed(drops: int, seconds: float, rate: float) -> str:
+    return f"{drops:>6} drops: {1e3 * seconds / drops:.3g} ms a drop, {rate:.2f} bit/s/Hz"
+
+
+def _repeats(first: Result, second: Result) -> str:
+    for name in ("phases", "positions", "precoder", "sum_rate"):
+        if not torch.equal(getattr(first, name), getattr(second, name)):
+            apart = float((first.sum_rate - second.sum_rate).abs().max())
+            raise ArithmeticError(f"two runs differ in {name}, by up to {apart:.1e} bit/s/Hz")
+    return f"two runs of {len(first)} drops agree bit for bit"
+
+
+def _longest(microseconds: Mapping[Any, float]) -> Iterator[str]:
+    total = sum(microseconds.values())
+    for event in sorted(microseconds, key=microseconds.__getitem__, reverse=True)[:_KERNELS_SHOWN]:
+        yield f"{microseconds[event] / total:6.1%} {event.count:>7}× {event.key[:110]}"
