@@ -1,6 +1,6 @@
 """The channels of a batch of drops."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -144,6 +144,11 @@ class Channels(Batch):
             raise InputError("take channels by a non-empty slice of consecutive drops")
         full = self._map(lambda value: broadcast(value, len(self)))
         return take(full, drops).replace(first=self.first + start)
+
+    def pieces(self, size: int = 4096) -> Iterator["Channels"]:
+        """Yield the drops ``size`` at a time, so that work on a large file makes no large copy."""
+        for first in range(0, len(self), size):
+            yield self[first : first + size]
 
     @property
     def device(self) -> torch.device:

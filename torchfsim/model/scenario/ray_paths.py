@@ -119,9 +119,13 @@ def warn_of_paths_behind(channels: Channels, least: float) -> None:
     """Warn of power that leaves backwards, which the model counts as if it left in front."""
     if channels.directions is None or channels.gains is None:
         return
-    strength = power(channels.gains).nan_to_num(0, 0, 0)
-    behind = (strength * (channels.directions[:, None, :, 1] < -1e-9)).sum(-1)
-    share = float((behind / strength.sum(-1)).nanmean())  # each user counts the same
+    shares = []
+    for piece in channels.pieces():
+        assert piece.directions is not None and piece.gains is not None
+        strength = power(piece.gains).nan_to_num(0, 0, 0)
+        behind = (strength * (piece.directions[:, None, :, 1] < -1e-9)).sum(-1)
+        shares.append(behind / strength.sum(-1))
+    share = float(torch.cat(shares).nanmean())  # each user counts the same
     if share > least:
         warn(
             f"{100 * share:.0f} % of the users' power leaves behind the panel (towards −y), and "

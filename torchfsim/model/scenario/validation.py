@@ -12,7 +12,6 @@ from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.subcarriers import at_carrier
 
 PLAUSIBLE_SNR_DB = (-40, 130)
-_PIECE = 4096  # drops whose SNR is found at once, which bounds the memory
 
 
 def check_values(config: Config, channels: Channels) -> None:
@@ -60,7 +59,7 @@ def check_meaning(channels: Channels) -> None:
 
 def median_snr_db(config: Config, parts: Iterable[Channels]) -> float:
     """Return the median over all drops of a user's SNR, at full power with the stack focused."""
-    pieces = (part[n : n + _PIECE] for part in parts for n in range(0, len(part), _PIECE))
+    pieces = (piece for part in parts for piece in part.pieces())
     gains = torch.cat([_focused_gains(config, piece) for piece in pieces])
     snr = float(gains.median()) * config.system.power_w / config.system.noise_w
     return 10 * math.log10(snr) if snr else -math.inf
