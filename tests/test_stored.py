@@ -15,6 +15,7 @@ from truth import small
 
 import torchfsim as fs
 from torchfsim.files.formats.checkpoints import read_checkpoint
+from torchfsim.plugins.fingerprint import fingerprint
 from torchfsim.runs import job
 from torchfsim.studies.paper.reproduce import _as_stored
 from torchfsim.studies.sweeps.sweep_file import SweepPoint
@@ -287,3 +288,9 @@ def test_default_folders_keep_their_names():
     for stored in json.loads((STORED / "folder-names-0.4.json").read_text()):
         made = job.Job(fs.Config(**stored["settings"]), None, None, True)
         assert made.store.folder.name == stored["folder"]
+
+
+def test_code_that_refers_to_settings_keeps_the_digest_of_release_0_4():
+    """Otherwise a stored run of such code would be refused as changed."""
+    assert fingerprint(fs.Config(system={"users": 2})).startswith("ecd26448a9c7e5ac")
+    assert not fingerprint(fs.Config(system={"users": 3})).startswith("ecd26448a9c7e5ac")

@@ -6,7 +6,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from torchfsim.config import SETTINGS, Config, Section, describe, setting
+from torchfsim.config import SETTINGS, Config
+from torchfsim.config.base import Section, describe, setting
 from torchfsim.errors import InputError, suggestion
 from torchfsim.files.disk import PathLike
 from torchfsim.files.formats.checkpoints import AROUND_THE_SOLVER

@@ -23,6 +23,8 @@ import numpy as np
 import torch
 from pydantic import BaseModel
 
+from torchfsim.config.base import Section
+
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, np.generic)
 _LITERAL = (*_SCALARS, range, slice, enum.Enum, PurePath, np.dtype, torch.dtype)
 _RECORDS = (types.SimpleNamespace, argparse.Namespace, BaseModel, np.vectorize)
@@ -32,6 +34,11 @@ _MAX_DEPTH = 64  # references from the function; Python's stack must hold them
 
 def fingerprint(function: Any) -> str:
     return _Hasher(function).digest(function)
+
+
+def _class_name(kind: type) -> str:
+    """Return the name under which stored digests know a class. Sections had no suffix."""
+    return kind.__name__.removesuffix("Settings") if issubclass(kind, Section) else kind.__name__
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
@@ -80,7 +87,7 @@ class _Hasher:
         return self._done.get(id(value), (None, "too deep"))[1]
 
     def _parts(self, value: Any) -> Iterator[Any]:
-        yield type(value).__name__
+        yield _class_name(type(value))
         if isinstance(value, torch.Tensor):
             flat = value.detach().cpu().resolve_conj().resolve_neg().flatten().contiguous()
             yield from (value.dtype, tuple(value.shape), flat.view(torch.uint8).numpy())
@@ -140,7 +147,7 @@ class _Hasher:
                 yield from self._through_modules(held, names, visited)
 
     def _of_class(self, kind: type) -> Iterator[Any]:
-        yield kind.__name__
+        yield _class_name(kind)
         if self._is_user_code(kind):
             yield kind.__bases__
             for name, member in vars(kind).items():

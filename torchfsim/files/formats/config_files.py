@@ -9,7 +9,8 @@ from typing import Any
 
 import tomli_w
 
-from torchfsim.config import INIT_KEYWORDS, Config, canonical_key, dotted
+from torchfsim.config import Config, canonical_key, dotted
+from torchfsim.config.solver import INIT_KEYWORDS
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, existing_file
 from torchfsim.plugins.registry import canonical, starts

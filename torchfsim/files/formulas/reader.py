@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchfsim.config import Run
+from torchfsim.config.run import RunSettings
 from torchfsim.errors import InputError, warn
 from torchfsim.files.containers.variables import MAX_ELEMENTS
 from torchfsim.files.containers.workspace import Workspace
@@ -42,7 +42,7 @@ class ArrayReader:
     def __init__(
         self,
         files: Workspace,
-        run: Run,
+        run: RunSettings,
         known: Mapping[str, int],
         wanted: Iterable[str],
         spherical: bool = False,

@@ -4,7 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from torchfsim.config import Channel, Run, Surface, System, section
+from torchfsim.config import section
+from torchfsim.config.channel import ChannelSettings
+from torchfsim.config.run import RunSettings
+from torchfsim.config.surface import SurfaceSettings
+from torchfsim.config.system import SystemSettings
 from torchfsim.errors import InputError
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.formats.exports import stated_features
@@ -21,7 +25,7 @@ _IMPLIED = {*SIZE_SETTINGS.values(), *_GRID, "surface.layers", "surface.mobility
 
 def known_sizes(settings: Mapping[str, Any]) -> dict[str, int]:
     """Return the axis sizes that ``settings`` fix. Defaults of K, M and N do not count."""
-    system, surface = section(System, settings), section(Surface, settings)
+    system, surface = section(SystemSettings, settings), section(SurfaceSettings, settings)
     sizes = {"K": system.users * system.user_antennas, "M": system.antennas}
     known = {axis: sizes[axis] for axis, key in SIZE_SETTINGS.items() if key in settings}
     known |= {"3": 3, "R": system.user_antennas, "F": system.subcarriers}
@@ -30,8 +34,8 @@ def known_sizes(settings: Mapping[str, Any]) -> dict[str, int]:
 
 
 def reader_for(files: Workspace, settings: Mapping[str, Any]) -> ArrayReader:
-    spherical = section(Channel, settings).wavefront == "spherical"
-    run, known = section(Run, settings), known_sizes(settings)
+    spherical = section(ChannelSettings, settings).wavefront == "spherical"
+    run, known = section(RunSettings, settings), known_sizes(settings)
     return ArrayReader(files, run, known, CHANNEL_AXES, spherical)
 
 
@@ -48,8 +52,8 @@ def subcarriers_in(files: Workspace, settings: Mapping[str, Any]) -> Settings:
 
 def _panel_size(settings: Mapping[str, Any]) -> Settings:
     """Return a larger width or height where the panel is too small for the atoms."""
-    surface = section(Surface, settings)
-    pitch = surface.min_spacing_wavelengths * section(System, settings).wavelength_m
+    surface = section(SurfaceSettings, settings)
+    pitch = surface.min_spacing_wavelengths * section(SystemSettings, settings).wavelength_m
     return {
         f"surface.{side}": math.ceil(100 * count * pitch) / 100
         for side, count in (("width_m", surface.columns), ("height_m", surface.rows))
@@ -61,7 +65,7 @@ def implied_settings(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
     """Return the settings that ``run.channels`` imply, and notes on what was assumed."""
     if settings.keys() >= _IMPLIED:
         return {}, []
-    with Workspace(section(Run, settings).channels or ()) as files:
+    with Workspace(section(RunSettings, settings).channels or ()) as files:
         band = subcarriers_in(files, settings)
         reader = reader_for(files, {**settings, **band})
         sizes, roles = reader.resolve()[-1].sizes, {array.role for array in reader.resolver.arrays}
@@ -76,7 +80,7 @@ def implied_settings(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
             f"There are more users ({sizes['U']}) than antennas ({sizes['M']}). Each row of the "
             "channel is taken as a user: if yours are columns, put the formula in (...)'."
         )
-    frozen = section(Channel, settings).scattering == "frozen"
+    frozen = section(ChannelSettings, settings).scattering == "frozen"
     if "feed" in roles:
         found |= {"surface.layers": 1, "surface.mobility": "fixed"}
     if roles & {"user_channel", "listener_channel"} and not frozen:
@@ -89,9 +93,9 @@ def implied_settings(settings: Mapping[str, Any]) -> tuple[Settings, list[str]]:
     found["surface.layout"] = "compact"
     for one, other in (_GRID, _GRID[::-1]):
         if one in settings:
-            count = getattr(section(Surface, settings), one.partition(".")[2])
+            count = getattr(section(SurfaceSettings, settings), one.partition(".")[2])
             found[other] = max(sizes["N"] // count, 1)
-    surface = section(Surface, found | dict(settings))
+    surface = section(SurfaceSettings, found | dict(settings))
     found |= _panel_size(found | dict(settings))
     in_one_place = surface.layers == 1 and surface.mobility == "fixed" and surface.plain
     if not ("feed" in roles and in_one_place):  # else the grid does not matter

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from torchfsim.config import Config, Run, section
+from torchfsim.config import Config, section
+from torchfsim.config.run import RunSettings
 from torchfsim.errors import FsimWarning, InputError
 from torchfsim.files.containers.workspace import Paths, Workspace
 from torchfsim.files.formats.channel_files import load_channels
@@ -63,7 +64,7 @@ def _level(files: Workspace, name: str) -> str:
 
 def propose(given: Mapping[str, Any]) -> Proposal:
     """Propose settings that load the files in ``run.channels``, keeping those ``given``."""
-    run, sizes = section(Run, given), implied.known_sizes(given).keys() & set("KMNE")
+    run, sizes = section(RunSettings, given), implied.known_sizes(given).keys() & set("KMNE")
     with Workspace(given["run.channels"]) as files:
         features, remarks = implied.detect_features(files, given)
         given = {**features, **given}

@@ -17,7 +17,8 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import TURN, power
-from torchfsim.config import MAX_USERS, Config
+from torchfsim.config import Config
+from torchfsim.config.system import MAX_USERS
 from torchfsim.kernels.loop import can_fuse
 from torchfsim.links.digital import Digital
 from torchfsim.links.selection import greedy_order, stream_counts

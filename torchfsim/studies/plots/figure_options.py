@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
 
-from torchfsim.config import canonical_key, describe, one_of, setting
+from torchfsim.config.base import canonical_key, describe, one_of, setting
 from torchfsim.errors import InputError, suggestion
 
 MAX_INCHES = 100

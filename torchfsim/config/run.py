@@ -1,0 +1,40 @@
+"""The ``[run]`` section: which drops are solved, and where."""
+
+import os
+from typing import Annotated, Any
+
+from pydantic import field_validator
+
+from torchfsim.config.base import Section, one_of, setting
+
+
+class RunSettings(Section):
+    drops: int | None = setting(
+        None,
+        "Drops; unset means all in the file, else 256, or 32 for ao and ao-refit",
+        ge=1,
+        le=10**8,
+    )
+    seed: int = setting(0, "Seed of the drops and the starting points", ge=0, lt=2**63)
+    channels: str | tuple[str, ...] | None = setting(None, "A file of channels, or a list of files")
+    map: str = setting("", "The file's own names, as in feed=G,user_channel=Hr^H")
+    formula: str = setting("", "The channel in the file's names, as in Hd' + Hr' * Theta * G")
+    listener_formula: str = setting("", "The listeners' channel, as in He' * Theta * G")
+    drop_axis: Annotated[str, one_of(["auto", "first", "last", "none"])] = setting(
+        "auto", "Where the file has its drop axis: auto, first, last or none"
+    )
+    chunk: int | None = setting(None, "Drops solved at once; unset fits memory", ge=1, le=10**6)
+    device: str = setting("auto", "auto, cpu, cuda or cuda:N")
+    compile: Annotated[str, one_of(["auto", "always", "never"])] = setting(
+        "auto", "Fused loops, or torch.compile on a GPU: auto, always or never"
+    )
+
+    @field_validator("channels", mode="before")
+    @classmethod
+    def _one_or_more_paths(cls, value: Any) -> Any:
+        paths = value if isinstance(value, list | tuple) else [value]
+        paths = [os.fspath(path) if isinstance(path, os.PathLike) else path for path in paths]
+        valid = paths and all(isinstance(path, str) and path.strip() for path in paths)
+        if value is not None and not valid:
+            raise ValueError("must be a path, or a list of paths")
+        return paths[0] if len(paths) == 1 else tuple(paths)

@@ -1,0 +1,97 @@
+"""The ``[solver]`` section: the method, the objective and the start."""
+
+from functools import partial
+from typing import Annotated
+
+from pydantic import AfterValidator, field_validator
+
+from torchfsim.config.base import Section, one_of, setting
+from torchfsim.plugins import registry
+from torchfsim.plugins.registry import METHODS, OBJECTIVES, canonical, known_name
+
+INIT_KEYWORDS = ("random", "search", "learned")
+
+
+class SolverSettings(Section):
+    method: Annotated[str, AfterValidator(partial(known_name, "method"))] = setting(
+        "ao", ", ".join(METHODS)
+    )
+    objective: Annotated[str, AfterValidator(partial(known_name, "objective"))] = setting(
+        "sum-rate", ", ".join(OBJECTIVES)
+    )
+    csi: Annotated[str, one_of(["trusted", "robust"])] = setting(
+        "trusted", "With estimation error: take the estimate as trusted, or be robust"
+    )
+    rate_margin: float = setting(
+        0.0, "Designs aim this much above system.min_rate, and are judged without it", ge=0, le=1000
+    )
+    order: str = setting("PBT", "Blocks to optimise: P positions, B beamforming, T phases")
+    shared: str | None = setting(
+        None, "Blocks that all drops share: P (one layout), or PT (its phases too)"
+    )
+    iterations: int | None = setting(
+        None, "Iteration limit; unset means 30, or for joint what effort gives", ge=0, le=100_000
+    )
+    tolerance: float = setting(
+        1e-3, "Gain that counts as converged: in bit/s/Hz, or relative below 1", ge=0
+    )
+    start: Annotated[str, one_of(["gathered", "home"])] = setting(
+        "gathered", "Starting layout: gathered (nearest to the compact grid) or home"
+    )
+    init: str = setting(
+        "random",
+        "random, search, learned, a design or checkpoint file, or a start of your own",
+        min_length=1,
+    )
+    sdp: Annotated[str, one_of(["batched", "clarabel", "scs"])] = setting(
+        "batched", "SDP back end of ao and ao-refit: batched, clarabel or scs"
+    )
+    effort: Annotated[str, one_of(["quick", "normal", "thorough"])] = setting(
+        "normal", "Work that joint does: quick, normal or thorough"
+    )
+    work: int | None = setting(
+        None, "For drafts: joint's work, unmeasured, with no search gap or far moves", ge=1, le=4096
+    )
+    precision: Annotated[str, one_of(["float32", "float64"])] = setting(
+        "float32", "Search precision of joint, ga and pso: float32 or float64"
+    )
+    quantise: Annotated[str, one_of(["optimise", "round"])] = setting(
+        "optimise", "With phase_bits: optimise for them, or round the continuous answer"
+    )
+    design_for: Annotated[str, one_of(["band", "carrier"])] = setting(
+        "band", "With subcarriers: fit phases and positions to the band, or to the carrier alone"
+    )
+    population: int = setting(32, "Designs per drop in ga and pso", ge=4, le=4096)
+    generations: int = setting(10, "Generations per iteration in ga and pso", ge=1, le=10_000)
+
+    @property
+    def alternates(self) -> bool:
+        """Whether the method is an alternating optimisation, which solves SDPs."""
+        return self.method in ("ao", "ao-refit")
+
+    @property
+    def blocks(self) -> str:
+        """The blocks that are optimised for each drop, in order."""
+        return "".join(block for block in self.order if block not in (self.shared or ""))
+
+    @field_validator("order")
+    @classmethod
+    def _distinct_blocks(cls, value: str) -> str:
+        blocks = value.upper().replace("-", "")
+        if not blocks or set(blocks) - set("PBT") or len(set(blocks)) < len(blocks):
+            raise ValueError("must be some of the letters P, B and T, each at most once")
+        return blocks
+
+    @field_validator("shared")
+    @classmethod
+    def _shared_blocks(cls, value: str | None) -> str | None:
+        blocks = "".join(sorted((value or "").upper().replace("NONE", "").replace("-", "")))
+        if blocks not in ("", "P", "PT"):
+            raise ValueError("must be P, PT or none")
+        return blocks or None
+
+    @field_validator("init")
+    @classmethod
+    def _keyword_or_path(cls, value: str) -> str:
+        word = canonical(value)
+        return word if word in (*INIT_KEYWORDS, *registry.starts()) else value

@@ -1,0 +1,247 @@
+"""``Config``: all sections, with the checks that span several of them."""
+
+from collections.abc import Mapping
+from typing import Any, Self, TypeVar
+
+from pydantic import ValidationError, model_validator
+
+from torchfsim.config.base import Section, canonical_key, describe, dotted
+from torchfsim.config.channel import ChannelSettings
+from torchfsim.config.run import RunSettings
+from torchfsim.config.solver import SolverSettings
+from torchfsim.config.surface import MAX_ATOMS, SurfaceSettings
+from torchfsim.config.system import MAX_ANTENNAS, SystemSettings
+from torchfsim.errors import InputError, suggestion
+from torchfsim.plugins.options import PREFIX, Options, Validated, options_for, registered_options
+from torchfsim.plugins.registry import METHODS
+
+MAX_AO_ATOMS = 512
+MAX_RECEIVE_ANTENNAS = 512
+
+S = TypeVar("S", bound=Section)
+
+
+def section(kind: type[S], settings: Mapping[str, Any]) -> S:
+    """Validate one section of dotted settings, which may be incomplete or invalid as a whole."""
+    prefix = f"{kind.__name__.removesuffix('Settings').lower()}."
+    table = {k.removeprefix(prefix): v for k, v in settings.items() if k.startswith(prefix)}
+    for key in table.keys() - kind.model_fields:
+        raise unknown_setting(prefix + key)
+    try:
+        return kind(**table)
+    except ValidationError as error:
+        raise describe(error, prefix) from None
+
+
+class Config(Section):
+    """All settings, validated and immutable. ``torchfsim settings`` lists the keys and units.
+
+    Each section is given as a dict, and what it leaves out is the paper's scenario. A bad value
+    raises ``InputError``.
+
+    Example:
+        ``Config(system={"users": 6}).replace({"surface.layers": 2})``
+    """
+
+    system: SystemSettings = SystemSettings()
+    surface: SurfaceSettings = SurfaceSettings()
+    channel: ChannelSettings = ChannelSettings()
+    solver: SolverSettings = SolverSettings()
+    run: RunSettings = RunSettings()
+    options: Options = Options()
+
+    def __init__(self, /, **sections: Any) -> None:
+        tables: dict[str, Any] = {}
+        for key, value in dotted(sections).items():
+            if not is_setting(canonical_key(key)):
+                raise unknown_setting(key)
+            table, name = canonical_key(key).split(".", 1)
+            tables.setdefault(table, {})[name] = value
+        options = tables.pop("options", {})
+        link = str(tables.get("channel", {}).get("link", "")).strip().lower()
+        one_antenna_per_atom = link == "wired" and "antennas" not in tables.setdefault("system", {})
+        if one_antenna_per_atom:
+            tables["system"]["antennas"] = min(
+                section(SurfaceSettings, dotted(tables)).atoms, MAX_ANTENNAS
+            )
+        try:
+            super().__init__(**tables)
+        except ValidationError as error:
+            raise describe(error) from None
+        # Last, because an unknown method is the likelier cause of an unknown option.
+        object.__setattr__(self, "options", options_for(options, dotted(tables)))
+        self.model_fields_set.add("options")
+        if one_antenna_per_atom:  # so that ``replace`` derives the antennas from the atoms again
+            self.system.model_fields_set.discard("antennas")
+
+    def replace(self, settings: Mapping[str, Any]) -> "Config":
+        """Return a copy with some settings changed: ``config.replace({"system.users": 6})``."""
+        changes = {canonical_key(key): value for key, value in dotted(settings).items()}
+        old = dotted(self.model_dump(exclude_unset=True))
+        kept = {key: Validated(value) for key, value in old.items() if key.startswith(PREFIX)}
+        return Config(**(old | kept | changes))
+
+    def with_current_options(self) -> "Config":
+        """Return a copy whose options are validated against the code that is now registered."""
+        return self.replace({"options": self.options})
+
+    @property
+    def own_channels(self) -> bool:
+        """Whether the channels come from a user's file or model, so that a run stores them."""
+        return self.run.channels is not None or self.channel.is_modelled
+
+    @property
+    def listeners(self) -> int:
+        """The number of listeners that are drawn, E."""
+        return len(self.channel.listener_bearings_deg or ()) or self.system.listeners
+
+    @property
+    def pilot_symbols(self) -> int:
+        """The symbols of all pilots: one for each user's antenna, in each measurement of H."""
+        measurements = self.channel.pilot_patterns + (self.system.precoder_csi == "measured")
+        return measurements * self.system.users * self.system.user_antennas
+
+    @property
+    def data_share(self) -> float:
+        """The share of the symbols that the pilots leave for data."""
+        symbols = self.channel.coherence_symbols
+        return 1 - self.pilot_symbols / symbols if symbols else 1.0
+
+    @model_validator(mode="after")
+    def _check_pilots_and_errors(self) -> Self:
+        channel, surface = self.channel, self.surface
+        if self.data_share <= 0:
+            raise ValueError(
+                f"the pilots take {self.pilot_symbols} symbols, which leaves none of "
+                f"channel.coherence_symbols = {channel.coherence_symbols} for data"
+            )
+        spacing = surface.min_spacing_wavelengths * self.system.wavelength_m
+        if surface.position_error_m > spacing / 2:
+            raise ValueError(
+                f"surface.position_error_m = {surface.position_error_m} is more than half the "
+                f"least spacing of {spacing:.3g} m, so atoms would collide; is it in metres?"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_solver(self) -> Self:
+        solver, method = self.solver, f"solver.method = {self.solver.method}"
+        if solver.csi == "robust" and solver.method != "joint":
+            raise ValueError(f"{method} has no solver.csi = robust; use joint")
+        if solver.shared and solver.method not in METHODS:
+            raise ValueError(f"{method} cannot be held to solver.shared")
+        if solver.objective == "min-power":
+            objective = "solver.objective = min-power"
+            if self.system.sinr_target_db is None and not self.system.min_rate:
+                raise ValueError(f"{objective} needs system.sinr_target_db or system.min_rate")
+            if "B" not in solver.order:
+                raise ValueError(f"{objective} sets the powers, so solver.order needs B")
+        return self
+
+    @model_validator(mode="after")
+    def _check_receivers(self) -> Self:
+        system, channel = self.system, self.channel
+        if system.user_streams > system.user_antennas:
+            raise ValueError(
+                f"system.streams = {system.streams} needs as many system.user_antennas, and there "
+                f"are {system.user_antennas}"
+            )
+        if (count := system.users * system.user_antennas) > MAX_RECEIVE_ANTENNAS:
+            raise ValueError(
+                f"system.users × system.user_antennas is {count}, above {MAX_RECEIVE_ANTENNAS}"
+            )
+        if system.bandwidth_mhz > 1e3 * system.frequency_ghz:
+            raise ValueError("system.bandwidth_mhz exceeds the carrier, system.frequency_ghz")
+        if positions := channel.user_positions_m:
+            if len(positions) != system.users:
+                raise ValueError(
+                    f"channel.user_positions_m places {len(positions)}, but system.users is "
+                    f"{system.users}"
+                )
+            if min(y for _, y, _ in positions) <= 0:
+                raise ValueError("channel.user_positions_m: y must be above 0, ahead of the panel")
+        if bearings := channel.listener_bearings_deg:
+            if system.listeners not in (0, len(bearings)):
+                raise ValueError(
+                    f"channel.listener_bearings_deg places {len(bearings)}, but system.listeners "
+                    f"is {system.listeners}; in a flag, put ; between listeners"
+                )
+            if max(abs(angle) for bearing in bearings for angle in bearing) > 90:
+                raise ValueError(
+                    "channel.listener_bearings_deg must lie within ±90, ahead of the panel"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _check_geometry_and_sizes(self) -> Self:
+        system, surface, solver = self.system, self.surface, self.solver
+        atoms = f"surface.columns × surface.rows = {surface.atoms} atoms"
+        method = f"solver.method = {solver.method}"
+        if surface.atoms > MAX_ATOMS:
+            raise ValueError(f"{atoms}; the limit is {MAX_ATOMS}")
+        if solver.alternates and surface.atoms > MAX_AO_ATOMS:
+            raise ValueError(f"{atoms}; the limit for {method} is {MAX_AO_ATOMS}, so use joint")
+        spacing = surface.min_spacing_wavelengths * system.wavelength_m
+        for lines, side in (("columns", "width_m"), ("rows", "height_m")):
+            count, size = getattr(surface, lines), getattr(surface, side)
+            needed = spacing * (count - (surface.layout == "compact" or count == 1))
+            if size < needed * (1 - 1e-12):
+                raise ValueError(
+                    f"surface.{lines} = {count} at the minimum spacing of {spacing:.4g} m needs "
+                    f"surface.{side} ≥ {needed:.4g} on the {surface.layout} grid, but it is {size}"
+                )
+        if system.precoding == "per-antenna":
+            if system.users > system.antennas:
+                raise ValueError(
+                    "system.precoding = per-antenna sends stream k on antenna k, so system.users "
+                    f"({system.users}) cannot exceed system.antennas ({system.antennas})"
+                )
+            if solver.method in ("zf", "mmse", "mrt"):
+                raise ValueError(f"{method} needs system.precoding = digital")
+        if not set(solver.shared or "") <= set(solver.order):
+            raise ValueError(
+                f"solver.shared = {solver.shared} optimises those blocks once for all drops, "
+                f"but solver.order = {solver.order} leaves one out"
+            )
+        if self.channel.link == "wired" and system.antennas != surface.atoms:
+            raise ValueError(
+                f"channel.link = wired makes each of the {surface.atoms} first-layer atoms an "
+                f"antenna, up to {MAX_ANTENNAS}; system.antennas must be that number, or unset"
+            )
+        length, pitch = surface.dipole_length_wavelengths, surface.min_spacing_wavelengths
+        if surface.atom == "dipole" and surface.rows > 1 and length > pitch:
+            raise ValueError(
+                f"dipoles of surface.dipole_length_wavelengths = {length} could overlap along z, "
+                f"since surface.min_spacing_wavelengths is {pitch}"
+            )
+        if surface.position_step_m and surface.mobility == "ports":
+            raise ValueError(
+                "surface.position_step_m does not apply to ports; "
+                "set surface.port_pitch_wavelengths"
+            )
+        if self.channel.user_radius_m > self.channel.user_distance_m:
+            raise ValueError(
+                "channel.user_radius_m exceeds channel.user_distance_m, "
+                "which puts users behind the surface"
+            )
+        return self
+
+
+SETTINGS = {
+    f"{prefix}.{name}": field
+    for prefix, table in Config.model_fields.items()
+    for name, field in type(table.default).model_fields.items()
+}
+
+
+def is_setting(key: str) -> bool:
+    """Return whether a canonical key is a built-in setting, or begins with ``options.``."""
+    return key in SETTINGS or key.startswith(PREFIX)
+
+
+def unknown_setting(key: str) -> InputError:
+    name = canonical_key(key).rpartition(".")[2]
+    keys = [*SETTINGS, *dict(registered_options())]
+    elsewhere = [each for each in keys if each.endswith(f".{name}")]
+    hint = f"; did you mean '{elsewhere[0]}'?" if elsewhere else suggestion(key, keys)
+    return InputError(f"unknown setting '{key}'{hint or '; torchfsim settings lists them all'}")
