@@ -146,6 +146,24 @@ def test_maximise_and_the_stack_run_on_the_datas_device():
     torch.testing.assert_close(found.cpu(), field, atol=0, rtol=1e-3)
 
 
+@pytest.mark.parametrize("kind", [fs.sets.Interval(0, [1, 2], 2), fs.sets.PowerLimit(2, watts=3)])
+def test_a_set_uploads_its_limits_once(monkeypatch, kind):
+    uploads = []
+
+    def watch(operator, args, kwargs, result):
+        if any(isinstance(x, torch.Tensor) and x.is_cpu and x.dim() for x in args):
+            uploads.append(operator)
+
+    free = torch.ones(3, *kind.shape, device="cuda")
+    monkeypatch.setattr(stand_in, "WATCHERS", [watch])
+    first = kind.value(free)
+    assert uploads or not isinstance(free, stand_in.OnDevice)  # a real GPU reports none
+    uploads.clear()
+    kind.free(kind.value(free))
+    assert not uploads
+    torch.testing.assert_close(pickle.loads(pickle.dumps(kind)).value(free.cpu()), first.cpu())
+
+
 def test_far_moves_and_the_choice_of_streams_run_there(monkeypatch):
     monkeypatch.setattr(preparation, "calibrate", lambda *_: Calibration(2, 0, 0, 1, True, True))
     band = {"system__subcarriers": 2, "system__bandwidth_mhz": 50, "solver__start": "home"}

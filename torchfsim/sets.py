@@ -64,6 +64,26 @@ class Phases(Set):
         return 2 * math.pi * uniform
 
 
+class _Constant:
+    """A tensor that is copied to each device once, because an upload makes a GPU wait."""
+
+    def __init__(self, value: Tensor) -> None:
+        self.value = value
+        self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def like(self, other: Tensor) -> Tensor:
+        """Return the tensor on the device and in the precision of ``other``."""
+        key = other.device, other.dtype
+        if key not in self._copies:
+            with torch.inference_mode(False):  # so that autograd may use the copy later
+                self._copies[key] = self.value.to(*key, copy=True)
+        return self._copies[key]
+
+    def __reduce__(self) -> tuple[type, tuple[Tensor]]:
+        """Leave the copies behind, since another process may lack their devices."""
+        return _Constant, (self.value,)
+
+
 class Interval(Set):
     """Reals from ``low`` to ``high``. Each limit is a number, or an array that fits ``shape``."""
 
@@ -72,12 +92,16 @@ class Interval(Set):
         self.low, self.high = _reals("low", low, self.shape), _reals("high", high, self.shape)
         if (self.low > self.high).any():
             raise InputError("the low end of an Interval lies above its high end")
+        self._low = _Constant(self.low)
+        self._high = _Constant(self.high)
 
     def value(self, free: Tensor) -> Tensor:
-        return torch.lerp(self.low.to(free), self.high.to(free), (1 + free.sin()) / 2)
+        share = (1 + free.sin()) / 2
+        return torch.lerp(self._low.like(free), self._high.like(free), share)
 
     def free(self, value: Tensor) -> Tensor:
-        share = (value - self.low.to(value)) / (self.high - self.low).to(value)
+        low = self._low.like(value)
+        share = (value - low) / (self._high.like(value) - low)
         return (2 * share.nan_to_num(0.5) - 1).clamp(-1, 1).asin()
 
     def draw(self, uniform: Tensor) -> Tensor:
@@ -96,6 +120,7 @@ class PowerLimit(Set):
         self.watts = _reals("watts", watts, () if single else self.shape[:1]).reshape(-1, 1)
         if (self.watts <= 0).any():
             raise InputError("watts must be above 0")
+        self._amplitude = _Constant(self.watts.sqrt())
         self.shape = *self.shape, 2  # the real and the imaginary part
 
     def _by_limit(self, free: Tensor) -> tuple[Tensor, float]:
@@ -107,14 +132,14 @@ class PowerLimit(Set):
         # The amplitude is the sine of the norm, so that full power is a smooth maximum.
         table, typical = self._by_limit(free)
         norm = (table.square().sum(-1, keepdim=True) + 1e-30).sqrt()
-        scale = (math.pi / 2 * norm / typical).sin() / norm * self.watts.to(free).sqrt()
+        scale = (math.pi / 2 * norm / typical).sin() / norm * self._amplitude.like(free)
         return torch.complex(*(table * scale).view(free.shape).unbind(-1))
 
     def free(self, value: Tensor) -> Tensor:
         pairs = torch.view_as_real((value + 0j).resolve_conj())
         table, typical = self._by_limit(pairs)
         norm = table.norm(dim=-1, keepdim=True).clamp_min(1e-30)
-        angle = (norm / self.watts.to(norm).sqrt()).clamp_max(1).asin()
+        angle = (norm / self._amplitude.like(norm)).clamp_max(1).asin()
         return (table / norm * angle * (2 / math.pi * typical)).view(pairs.shape)
 
 
@@ -133,7 +158,7 @@ class Layout:
 
 
 def _reals(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
-    value = checked(name, value, {"...": None}, real=True).detach().double()
+    value = checked(name, value, {"...": None}, real=True).detach().cpu().double()
     try:
         value = value.expand(shape)
     except RuntimeError:

@@ -221,6 +221,15 @@ def test_the_callers_modes_and_single_precision():
     torch.testing.assert_close(found.objective, h.abs().sum(1), rtol=1e-5, atol=0)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_data_on_apples_gpu_are_refused_for_their_device(dtype):
+    class OnMps(torch.Tensor):
+        device = torch.device("mps")
+
+    with pytest.raises(fs.InputError, match=r"data 'h' is on Apple's MPS.*float64.*\.cpu\(\)"):
+        aligned(normal(2, 4).cfloat().as_subclass(OnMps), dtype=dtype)
+
+
 def test_curves_and_a_progress_bar(capsys):
     found = aligned(normal(20, 4), work=None, effort="quick", tensorboard="board", progress=True)
     events = EventAccumulator("board/tensorboard").Reload()

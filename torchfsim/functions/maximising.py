@@ -182,19 +182,23 @@ def _check_names(variables: Any, data: Values, used: list[str]) -> None:
 def _arrays(label: str, arrays: Mapping[str, Any] | None, dtype: torch.dtype) -> Values:
     if not isinstance(arrays, Mapping | None):
         raise InputError(f"{label} must be a dict of arrays, not {type(arrays).__name__}")
-    tensors = {}
-    for name, value in (arrays or {}).items():
-        try:
-            tensors[name] = cast(as_tensor(value).detach(), dtype)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"{label} '{name}' must be an array, not {type(value).__name__}"
-            ) from None
-        if not tensors[name].dim() or not len(tensors[name]):
-            raise InputError(f"{label} '{name}' needs a first axis that counts the drops")
-        if tensors[name].is_inference():
-            tensors[name] = tensors[name].clone()
-    return tensors
+    return {name: _array(f"{label} '{name}'", x, dtype) for name, x in (arrays or {}).items()}
+
+
+def _array(label: str, value: Any, dtype: torch.dtype) -> Tensor:
+    try:
+        array = as_tensor(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{label} must be an array, not {type(value).__name__}") from None
+    if array.device.type == "mps":
+        raise InputError(
+            f"{label} is on Apple's MPS, which lacks the float64 that the search needs whatever "
+            "dtype is; move it with .cpu()"
+        )
+    if not array.dim() or not len(array):
+        raise InputError(f"{label} needs a first axis that counts the drops")
+    array = cast(array.detach(), dtype)
+    return array.clone() if array.is_inference() else array
 
 
 def _device(arrays: Values) -> torch.device:
