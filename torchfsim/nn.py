@@ -11,6 +11,7 @@ from torchfsim.errors import InputError
 from torchfsim.kernels import switch
 from torchfsim.model.building import paper_chain
 from torchfsim.model.elements.diffraction import diffracted
+from torchfsim.model.ignored_errors import note_ignored_errors
 from torchfsim.model.mobility.layouts import layout_set, start_layout
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
@@ -80,6 +81,7 @@ class Stack(torch.nn.Module):
                 for their offsets from the last layer's centre.
         """
         config = self.config
+        note_ignored_errors(config)
         if field is None and config.channel.link == "far":
             raise InputError(
                 "channel.link = far has no feed of its own, so give the incident field"

@@ -18,6 +18,7 @@ from torchfsim.functions.shared import with_shared
 from torchfsim.functions.solver import Solver
 from torchfsim.functions.variables import Values, Variables
 from torchfsim.functions.watching import watching
+from torchfsim.model.ignored_errors import collecting_ignored_errors, note_ignored_errors
 from torchfsim.records import as_tensor, cast, pick
 from torchfsim.search.budget import EFFORTS
 from torchfsim.search.units import UNMET, Unit
@@ -108,7 +109,16 @@ def maximise(
     if not usable.any():
         raise InputError("the data of every drop hold NaN or infinity")
     drops = usable.nonzero()[:, 0]
-    row_bytes, constraint_count = try_out(model, drops)
+    with collecting_ignored_errors() as ignored:
+        for layout in model.variables.layouts.values():
+            note_ignored_errors(layout.config)
+        row_bytes, constraint_count = try_out(model, drops)
+    if ignored:
+        warn(
+            f"maximise ignores {' and '.join(sorted(ignored))}, so its result is for a known "
+            "channel and exact hardware, unless your function applies them. To be judged as joint "
+            "is, call maximise within a method that you give to register_method"
+        )
     model = replace(model, count=constraint_count)
 
     with watching(progress, tensorboard) as watcher:

@@ -13,6 +13,7 @@ from torchfsim.model.elements.dipoles import Dipoles
 from torchfsim.model.elements.feed import Feed
 from torchfsim.model.elements.shifts import Amplitude, Shifts
 from torchfsim.model.elements.waves import Paths
+from torchfsim.model.ignored_errors import note_ignored_errors
 from torchfsim.model.paper_chain import PaperChain
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
@@ -106,6 +107,7 @@ def effective_channel(
         subcarriers it is [B, F, K·R, M].
     """
     check_model(config)
+    note_ignored_errors(config)
     channels.check_shapes(config)
     atoms = {"B": None, "L": config.surface.layers, "N": config.surface.atoms}
     phases = checked("phases", phases, atoms, real=True)

@@ -11,6 +11,7 @@ from torchfsim.kernels import switch
 from torchfsim.model.band import Band
 from torchfsim.model.building import dipoles, paper_chain, system_for
 from torchfsim.model.elements.shifts import shifts as shifts_of
+from torchfsim.model.ignored_errors import note_ignored_errors
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import broadcast
@@ -37,6 +38,7 @@ def transfer(
         [B, N, M], complex, with the insertion loss. With subcarriers it is [B, F, N, M].
     """
     check_model(config)
+    note_ignored_errors(config)
     if config.channel.link == "far":
         raise InputError(
             "channel.link = far has a feed that differs from drop to drop; use effective_channel, "
@@ -67,6 +69,7 @@ def last_layer_channel(config: Config, channels: Channels, positions: Tensor) ->
         ``transfer``. With subcarriers it is [B, F, K·R, N].
     """
     check_model(config)
+    note_ignored_errors(config)
     channels.check_shapes(config)
     positions = _checked_positions(config, positions)
     drops = check_drops(channels=len(channels), positions=len(positions))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfsim.algebra import TURN
 from torchfsim.errors import InputError, plugin_code, warn
+from torchfsim.model.ignored_errors import errors_applied
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
@@ -101,7 +102,7 @@ def run_plugin_method(
     progress = _Progress(problem, start, observer if parameter else None)
     copies = with_valid_copies(channels, valid), with_valid_copies(progress.offered, valid)
     reporting = {parameter: progress.report} if parameter else {}
-    with torch.enable_grad(), plugin_code(progress.name):
+    with torch.enable_grad(), errors_applied(problem.config), plugin_code(progress.name):
         returned = plugin.function(problem.config, *copies, **reporting)
     design = progress.completed(returned)
     broken = violations(

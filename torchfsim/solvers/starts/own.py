@@ -6,6 +6,7 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.devices import users_device
 from torchfsim.errors import InputError, plugin_code, warn
+from torchfsim.model.ignored_errors import errors_applied
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.plugins import registry
 from torchfsim.solvers.exchange import returned_design, with_valid_copies
@@ -21,7 +22,7 @@ def resolved(init: Init, config: Config, channels: Channels, valid: Tensor) -> I
     plugin, name = registry.plugin("start", init.name), f"the start '{init.name}'"
     assert plugin
     given = with_valid_copies(channels, valid).to(users_device(config, channels.device))
-    with torch.enable_grad(), plugin_code(name):
+    with torch.enable_grad(), errors_applied(config), plugin_code(name):
         returned = plugin.function(config, given)
     design = returned_design(name, config, returned, channels)
     if design.phases is None:
