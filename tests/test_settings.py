@@ -1,10 +1,13 @@
 import subprocess
 import sys
+import warnings
 
 import pytest
 from truth import QUICK_FLAGS
 
 import torchfsim as fs
+from torchfsim.files.formats.checkpoints import load_network
+from torchfsim.solvers.joint import layouts
 
 CLEAN = """[system]
 power_dbm = -25
@@ -154,3 +157,18 @@ def test_an_empty_config_is_reported(cli, tmp_path, content):
     assert (
         "empty.toml holds no settings" in cli("solve", "empty.toml", *QUICK_FLAGS, "--drops", 1)[2]
     )
+
+
+def test_a_setting_that_the_layouts_ignore_leaves_their_search_as_it_is():
+    searched = layouts.searched_settings(fs.Config())
+    for key, value in {"surface.atom_power_mw": 3, "system.power_dbm": 0, "run.chunk": 2}.items():
+        assert layouts.searched_settings(fs.Config().replace({key: value})) == searched
+    for key, value in {"surface.width_m": 0.1, "solver.start": "home", "run.seed": 2}.items():
+        assert layouts.searched_settings(fs.Config().replace({key: value})) != searched
+
+
+def test_the_shipped_network_does_not_depend_on_an_sinr_target():
+    with warnings.catch_warnings(action="error"):
+        load_network(fs.Config(system={"sinr_target_db": 3}, solver={"init": "learned"}))
+    with pytest.warns(fs.FsimWarning, match="outside its training range"):
+        load_network(fs.Config(system={"power_dbm": 3}, solver={"init": "learned"}))

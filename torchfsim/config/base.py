@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Collection, Mapping
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, Literal
 
 import pydantic
 from pydantic import AfterValidator, BaseModel, ValidationError, field_validator
@@ -38,8 +39,37 @@ def rows_of(*lengths: int) -> pydantic.BeforeValidator:
     return pydantic.BeforeValidator(parse)
 
 
-def setting(default: Any, description: str, **limits: Any) -> Any:
-    return pydantic.Field(default, description=description, **limits)
+@dataclass(frozen=True)
+class Tags:
+    """What depends on a setting. The defaults are the safe ones: everything does.
+
+    Attributes:
+        layouts: Whether the layout search does. If not, one search serves all its values.
+        network: Whether a checkpoint is refused under another value (``structure``), is used with
+            a warning (``range``), or does not depend on it (``none``).
+        run: What tells one run from another: the ``value``, the content of the ``file`` that it
+            names, or ``none``. With ``reading``, it says how that file is read, and its value
+            counts but is left out of names and tables.
+    """
+
+    layouts: bool = True
+    network: Literal["structure", "range", "none"] = "range"
+    run: Literal["value", "file", "reading", "none"] = "value"
+
+
+def setting(default: Any, description: str, **options: Any) -> Any:
+    """Define a setting. The ``options`` are its ``Tags``, and pydantic's limits such as ``ge``."""
+    tagged = {tag.name: options.pop(tag.name) for tag in fields(Tags) if tag.name in options}
+    return pydantic.Field(default, description=description, json_schema_extra=tagged, **options)
+
+
+def tags_of(field: Any) -> Tags:
+    return Tags(**field.json_schema_extra)
+
+
+def setting_beside_the_scenario(default: Any, description: str, **options: Any) -> Any:
+    """Define a setting on which, unless it says so, neither the layouts nor a network depend."""
+    return setting(default, description, **({"layouts": False, "network": "none"} | options))
 
 
 class Section(BaseModel):

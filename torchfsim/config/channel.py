@@ -11,7 +11,7 @@ from torchfsim.plugins.registry import known_name
 
 class ChannelSettings(Section):
     model: Annotated[str, AfterValidator(partial(known_name, "channel model"))] = setting(
-        "rician", "rician, or the name of a channel model of your own"
+        "rician", "rician, or the name of a channel model of your own", layouts=False
     )
     link: Annotated[str, one_of(["near", "far", "wired"])] = setting(
         "near",
@@ -27,7 +27,7 @@ class ChannelSettings(Section):
     waves: int = setting(64, "Scattered plane waves", ge=1, le=4096)
     rician_factor: float = setting(10.0, "Line-of-sight over scattered power, linear", ge=0)
     delay_spread_ns: float = setting(
-        30.0, "Mean and spread of the scattered waves' delays", ge=0, le=1e9
+        30.0, "Mean and spread of the scattered waves' delays", ge=0, le=1e9, layouts=False
     )
     user_distance_m: float = setting(100.0, "Last layer to the users' disc centre", gt=0, le=1e7)
     user_radius_m: float = setting(50.0, "Radius of the users' disc", ge=0, le=1e7)
@@ -35,23 +35,46 @@ class ChannelSettings(Section):
         None, "Instead of the disc: each user's x, y, z from the last layer's centre"
     )
     listener_bearings_deg: Annotated[Points | None, rows_of(1, 2)] = setting(
-        None, "Listeners in clear sight: each one's azimuth from +y to +x, and perhaps elevation"
+        None,
+        "Listeners in clear sight: each one's azimuth from +y to +x, and perhaps elevation",
+        layouts=False,
     )
-    listener_distance_m: float = setting(100.0, "Last layer to those listeners", gt=0, le=1e7)
-    reference_gain_db: float = setting(-30.0, "Path gain at 1 m", ge=-200, le=100)
-    path_loss_exponent: float = setting(2.5, "Path-loss exponent", gt=0, le=10)
+    listener_distance_m: float = setting(
+        100.0, "Last layer to those listeners", gt=0, le=1e7, layouts=False
+    )
+    reference_gain_db: float = setting(-30.0, "Path gain at 1 m", ge=-200, le=100, layouts=False)
+    path_loss_exponent: float = setting(2.5, "Path-loss exponent", gt=0, le=10, layouts=False)
     estimation_nmse: float = setting(
-        0.0, "Channel-estimation error power over channel power, linear", ge=0, le=100
+        0.0,
+        "Channel-estimation error power over channel power, linear",
+        ge=0,
+        le=100,
+        layouts=False,
     )
     pilot_patterns: int = setting(
-        0, "Patterns of the stack that sound the channel; with 0 it is known", ge=0, le=4096
+        0,
+        "Patterns of the stack that sound the channel; with 0 it is known",
+        ge=0,
+        le=4096,
+        layouts=False,
+        network="none",
     )
-    pilot_power_dbm: float = setting(20.0, "Each user's pilot power", ge=-200, le=200)
+    pilot_power_dbm: float = setting(
+        20.0, "Each user's pilot power", ge=-200, le=200, layouts=False, network="none"
+    )
     estimator: Annotated[str, AfterValidator(partial(known_name, "estimator"))] = setting(
-        "sparse", "For those pilots: sparse, isotropic, or the name of an estimator of your own"
+        "sparse",
+        "For those pilots: sparse, isotropic, or the name of an estimator of your own",
+        layouts=False,
+        network="none",
     )
     coherence_symbols: int | None = setting(
-        None, "Symbols for which a drop lasts; if set, rates are net of the pilots", ge=1, le=10**12
+        None,
+        "Symbols for which a drop lasts; if set, rates are net of the pilots",
+        ge=1,
+        le=10**12,
+        layouts=False,
+        network="none",
     )
 
     @property

@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import field_validator
 
-from torchfsim.config.base import Section, one_of, setting
+from torchfsim.config.base import Section, one_of
+from torchfsim.config.base import setting_beside_the_scenario as setting
 
 
 class RunSettings(Section):
@@ -15,18 +16,28 @@ class RunSettings(Section):
         ge=1,
         le=10**8,
     )
-    seed: int = setting(0, "Seed of the drops and the starting points", ge=0, lt=2**63)
-    channels: str | tuple[str, ...] | None = setting(None, "A file of channels, or a list of files")
-    map: str = setting("", "The file's own names, as in feed=G,user_channel=Hr^H")
-    formula: str = setting("", "The channel in the file's names, as in Hd' + Hr' * Theta * G")
-    listener_formula: str = setting("", "The listeners' channel, as in He' * Theta * G")
-    drop_axis: Annotated[str, one_of(["auto", "first", "last", "none"])] = setting(
-        "auto", "Where the file has its drop axis: auto, first, last or none"
+    seed: int = setting(
+        0, "Seed of the drops and the starting points", ge=0, lt=2**63, layouts=True
     )
-    chunk: int | None = setting(None, "Drops solved at once; unset fits memory", ge=1, le=10**6)
-    device: str = setting("auto", "auto, cpu, cuda or cuda:N")
+    channels: str | tuple[str, ...] | None = setting(
+        None, "A file of channels, or a list of files", run="file"
+    )
+    map: str = setting("", "The file's own names, as in feed=G,user_channel=Hr^H", run="reading")
+    formula: str = setting(
+        "", "The channel in the file's names, as in Hd' + Hr' * Theta * G", run="reading"
+    )
+    listener_formula: str = setting(
+        "", "The listeners' channel, as in He' * Theta * G", run="reading"
+    )
+    drop_axis: Annotated[str, one_of(["auto", "first", "last", "none"])] = setting(
+        "auto", "Where the file has its drop axis: auto, first, last or none", run="reading"
+    )
+    chunk: int | None = setting(
+        None, "Drops solved at once; unset fits memory", ge=1, le=10**6, run="none"
+    )
+    device: str = setting("auto", "auto, cpu, cuda or cuda:N", run="none")
     compile: Annotated[str, one_of(["auto", "always", "never"])] = setting(
-        "auto", "Fused loops, or torch.compile on a GPU: auto, always or never"
+        "auto", "Fused loops, or torch.compile on a GPU: auto, always or never", run="none"
     )
 
     @field_validator("channels", mode="before")

@@ -5,7 +5,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator, field_validator
 
-from torchfsim.config.base import Section, one_of, setting
+from torchfsim.config.base import Section, one_of
+from torchfsim.config.base import setting_beside_the_scenario as setting
 from torchfsim.plugins import registry
 from torchfsim.plugins.registry import METHODS, OBJECTIVES, canonical, known_name
 
@@ -36,12 +37,13 @@ class SolverSettings(Section):
         1e-3, "Gain that counts as converged: in bit/s/Hz, or relative below 1", ge=0
     )
     start: Annotated[str, one_of(["gathered", "home"])] = setting(
-        "gathered", "Starting layout: gathered (nearest to the compact grid) or home"
+        "gathered", "Starting layout: gathered (nearest to the compact grid) or home", layouts=True
     )
     init: str = setting(
         "random",
         "random, search, learned, a design or checkpoint file, or a start of your own",
         min_length=1,
+        run="file",
     )
     sdp: Annotated[str, one_of(["batched", "clarabel", "scs"])] = setting(
         "batched", "SDP back end of ao and ao-refit: batched, clarabel or scs"

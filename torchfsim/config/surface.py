@@ -9,9 +9,9 @@ MAX_ATOMS = 4096
 
 
 class SurfaceSettings(Section):
-    layers: int = setting(3, "Layers, L", ge=1, le=64)
-    columns: int = setting(6, "Atoms along x in a layer", ge=1, le=MAX_ATOMS)
-    rows: int = setting(6, "Atoms along z in a layer", ge=1, le=MAX_ATOMS)
+    layers: int = setting(3, "Layers, L", ge=1, le=64, network="structure")
+    columns: int = setting(6, "Atoms along x in a layer", ge=1, le=MAX_ATOMS, network="structure")
+    rows: int = setting(6, "Atoms along z in a layer", ge=1, le=MAX_ATOMS, network="structure")
     width_m: float = setting(0.2, "Panel size along x", gt=0, le=1e3)
     height_m: float = setting(0.2, "Panel size along z", gt=0, le=1e3)
     thickness_wavelengths: float = setting(5.0, "L times the layer pitch", gt=0, le=1e4)
@@ -20,7 +20,9 @@ class SurfaceSettings(Section):
         "spread", "Home grid: spread (cell centres) or compact (the minimum pitch)"
     )
     mobility: Annotated[str, one_of(MOBILITIES)] = setting("whole", ", ".join(MOBILITIES))
-    phase_bits: int = setting(0, "Bits of each phase shifter; 0 is continuous", ge=0, le=16)
+    phase_bits: int = setting(
+        0, "Bits of each phase shifter; 0 is continuous", ge=0, le=16, layouts=False
+    )
     min_spacing_wavelengths: float = setting(0.5, "Least gap between atoms", gt=0, le=1e3)
     atom: Annotated[str, one_of(ATOMS)] = setting(
         "aperture", "aperture (the paper's), or dipole (passive, with coupling and reflections)"
@@ -35,13 +37,25 @@ class SurfaceSettings(Section):
     max_travel_m: float | None = setting(
         None, "How far an atom may go along each axis from where it rests", ge=0, le=1e3
     )
-    phase_error_deg: float = setting(0.0, "Standard deviation of each phase's error", ge=0, le=180)
-    position_error_m: float = setting(
-        0.0, "Standard deviation of each atom's error, along x and along z", ge=0, le=1e3
+    phase_error_deg: float = setting(
+        0.0, "Standard deviation of each phase's error", ge=0, le=180, layouts=False, network="none"
     )
-    insertion_loss_db: float = setting(0.0, "Power lost in each layer", ge=0, le=30)
+    position_error_m: float = setting(
+        0.0,
+        "Standard deviation of each atom's error, along x and along z",
+        ge=0,
+        le=1e3,
+        layouts=False,
+        network="none",
+    )
+    insertion_loss_db: float = setting(0.0, "Power lost in each layer", ge=0, le=30, layouts=False)
     atom_power_mw: float = setting(
-        0.0, "Static power of each atom, for energy-efficiency", ge=0, le=1e9
+        0.0,
+        "Static power of each atom, for energy-efficiency",
+        ge=0,
+        le=1e9,
+        layouts=False,
+        network="none",
     )
     min_amplitude: float = setting(
         1.0, "An atom's amplitude at its worst phase; 1 is lossless", ge=0, le=1

@@ -12,34 +12,62 @@ MAX_USERS = 128
 
 class SystemSettings(Section):
     frequency_ghz: float = setting(28.0, "Carrier frequency", ge=1e-3, le=1e5)
-    antennas: int = setting(4, "Base-station antennas, M", ge=1, le=MAX_ANTENNAS)
-    users: int = setting(4, "Users, K", ge=1, le=MAX_USERS)
-    user_antennas: int = setting(1, "Antennas of each user, R", ge=1, le=64)
-    streams: int | None = setting(
-        None, "The most streams for each user, D; unset is the lesser of R and M", ge=1, le=64
+    antennas: int = setting(
+        4, "Base-station antennas, M", ge=1, le=MAX_ANTENNAS, network="structure"
     )
-    subcarriers: int = setting(1, "Subcarriers, F", ge=1, le=4096)
-    bandwidth_mhz: float = setting(0.0, "The band that the subcarriers fill", ge=0, le=1e8)
-    listeners: int = setting(0, "Receivers that are drawn but not served, E", ge=0, le=128)
-    power_dbm: float = setting(30.0, "Total transmit power", ge=-200, le=200)
+    users: int = setting(4, "Users, K", ge=1, le=MAX_USERS, network="structure")
+    user_antennas: int = setting(1, "Antennas of each user, R", ge=1, le=64, layouts=False)
+    streams: int | None = setting(
+        None,
+        "The most streams for each user, D; unset is the lesser of R and M",
+        ge=1,
+        le=64,
+        layouts=False,
+    )
+    subcarriers: int = setting(1, "Subcarriers, F", ge=1, le=4096, layouts=False)
+    bandwidth_mhz: float = setting(
+        0.0, "The band that the subcarriers fill", ge=0, le=1e8, layouts=False
+    )
+    listeners: int = setting(
+        0, "Receivers that are drawn but not served, E", ge=0, le=128, layouts=False
+    )
+    power_dbm: float = setting(30.0, "Total transmit power", ge=-200, le=200, layouts=False)
     noise_dbm: float = setting(
-        -104.0, "Noise power at each antenna, over the band", ge=-250, le=200
+        -104.0, "Noise power at each antenna, over the band", ge=-250, le=200, layouts=False
     )
     precoding: Annotated[str, one_of(["digital", "per-antenna"])] = setting(
-        "digital", "digital, or per-antenna: stream k on antenna k, with only its power free"
+        "digital",
+        "digital, or per-antenna: stream k on antenna k, with only its power free",
+        layouts=False,
+        network="structure",
     )
     precoder_csi: Annotated[str, one_of(["predicted", "measured"])] = setting(
-        "predicted", "The precoder is for the predicted H, or for one measured through the stack"
+        "predicted",
+        "The precoder is for the predicted H, or for one measured through the stack",
+        layouts=False,
+        network="none",
     )
     sinr_target_db: float | None = setting(
-        None, "Each user's SINR under min-power", ge=-100, le=150
+        None, "Each user's SINR under min-power", ge=-100, le=150, layouts=False, network="none"
     )
-    min_rate: float = setting(0.0, "Each user's least rate, in bit/s/Hz", ge=0, le=1000)
+    min_rate: float = setting(
+        0.0, "Each user's least rate, in bit/s/Hz", ge=0, le=1000, layouts=False, network="none"
+    )
     static_power_dbm: float = setting(
-        20.0, "Power drawn whatever is sent, for energy-efficiency", ge=-200, le=200
+        20.0,
+        "Power drawn whatever is sent, for energy-efficiency",
+        ge=-200,
+        le=200,
+        layouts=False,
+        network="none",
     )
     amplifier_efficiency: float = setting(
-        0.4, "Power sent over the power drawn for it, for energy-efficiency", gt=0, le=1
+        0.4,
+        "Power sent over the power drawn for it, for energy-efficiency",
+        gt=0,
+        le=1,
+        layouts=False,
+        network="none",
     )
     antenna_spacing_wavelengths: float = setting(0.5, "Antenna pitch along x", gt=0, le=1e3)
     mast_height_m: float = setting(10.0, "Height of the array above the users", gt=0, le=1e7)

@@ -5,7 +5,7 @@ from typing import Any, Self, TypeVar
 
 from pydantic import ValidationError, model_validator
 
-from torchfsim.config.base import Section, canonical_key, describe, dotted
+from torchfsim.config.base import Section, canonical_key, describe, dotted, tags_of
 from torchfsim.config.channel import ChannelSettings
 from torchfsim.config.run import RunSettings
 from torchfsim.config.solver import SolverSettings
@@ -232,6 +232,7 @@ SETTINGS = {
     for prefix, table in Config.model_fields.items()
     for name, field in type(table.default).model_fields.items()
 }
+TAGS = {key: tags_of(field) for key, field in SETTINGS.items()}
 
 
 def is_setting(key: str) -> bool:

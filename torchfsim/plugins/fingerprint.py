@@ -23,7 +23,9 @@ import numpy as np
 import torch
 from pydantic import BaseModel
 
+from torchfsim.config import Config
 from torchfsim.config.base import Section
+from torchfsim.config.released import IN_CODE_DIGESTS
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, np.generic)
 _LITERAL = (*_SCALARS, range, slice, enum.Enum, PurePath, np.dtype, torch.dtype)
@@ -39,6 +41,17 @@ def fingerprint(function: Any) -> str:
 def _class_name(kind: type) -> str:
     """Return the name under which stored digests know a class. Sections had no suffix."""
     return kind.__name__.removesuffix("Settings") if issubclass(kind, Section) else kind.__name__
+
+
+def _settings_that_count(section: Section) -> dict[str, Any]:
+    """Leave out the settings that came after stored digests were made, if at their defaults."""
+    prefix = _class_name(type(section)).lower()
+    return {
+        name: value
+        for name, value in section
+        if f"{prefix}.{name}" in IN_CODE_DIGESTS
+        or value != type(section).model_fields[name].default
+    }
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
@@ -161,6 +174,8 @@ class _Hasher:
             own_state = {"_parameters", "_buffers", "_modules", "training"}
             internal = vars(torch.nn.Module()).keys() - own_state
             yield from (kind, {name: state[name] for name in sorted(state.keys() - internal)})
+        elif isinstance(value, Section) and not isinstance(value, Config):
+            yield from (kind, _settings_that_count(value))
         elif (
             self._is_user_code(kind)
             or dataclasses.is_dataclass(value)

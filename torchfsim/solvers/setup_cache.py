@@ -17,7 +17,6 @@ from torchfsim.search.effort import Calibration
 from torchfsim.solvers.portfolio import Portfolio
 
 MOST_BYTES = 2**26
-_UNUSED = {"run": {"drops", "chunk", "device"}}  # by a set-up on drawn drops
 
 
 @functools.cache
@@ -34,7 +33,8 @@ def _kept(config: Config, inputs: bytes, compute: Callable[[], bytes]) -> bytes:
         from torchfsim.kernels.cache import fingerprint
 
         loops = fingerprint()
-    settings = json.dumps(config.model_dump(exclude=_UNUSED)).encode()
+    # Of the run, only the seed matters: a set-up that is kept is made on drops of its own.
+    settings = json.dumps([config.model_dump(exclude={"run"}), config.run.seed]).encode()
     name = f"{disk_cache.digest(_program() + loops + settings + inputs).hex()[:32]}.setup"
     if (data := disk_cache.read(name)) is None:
         data = compute()

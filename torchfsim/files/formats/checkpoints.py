@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torchfsim.config import Config, dotted
+from torchfsim.config import TAGS, Config, dotted
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, atomic, existing_file
 from torchfsim.files.formats.config_files import differences
@@ -21,14 +21,11 @@ from torchfsim.solvers.starts.network import Network
 FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parents[2] / "data" / "paper.safetensors"
 _SCENARIO = {"system", "surface", "channel"}
-# A network's shape and meaning depend on these. It runs under any other change, if less well.
-_STRUCTURE = ["system.users", "system.antennas", "system.precoding"]
-_STRUCTURE += ["surface.layers", "surface.columns", "surface.rows"]
-_ENERGY_MODEL = ("system.static_power_dbm", "system.amplifier_efficiency", "surface.atom_power_mw")
+_STRUCTURE = [key for key, tags in TAGS.items() if tags.network == "structure"]
+_UNTRAINED = [key for key, tags in TAGS.items() if tags.network == "none"]
 _PILOTS = ("pilot_patterns", "pilot_power_dbm", "estimator", "coherence_symbols")
 _AROUND = ("system.precoder_csi", "surface.phase_error_deg", "surface.position_error_m")
 AROUND_THE_SOLVER = (*_AROUND, *(f"channel.{key}" for key in _PILOTS))
-_UNTRAINED = ("system.min_rate", *_ENERGY_MODEL, *AROUND_THE_SOLVER)  # training ignores these
 FEWER_USERS = "fewer_users"  # in the record of a training that met drops with absent users
 
 

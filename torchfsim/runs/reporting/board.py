@@ -13,7 +13,7 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from torchfsim.config import Config, dotted
+from torchfsim.config import TAGS, Config, dotted
 from torchfsim.runs.reporting.pictures import cards
 from torchfsim.runs.reporting.trace import Record
 
@@ -83,8 +83,8 @@ class Board:
                 self.add(summary.histogram(name, single, bins=40))
 
     def hparams(self, config: Config, metrics: Mapping[str, float]) -> None:
-        of_files = {"channels", "map", "formula", "listener_formula", "drop_axis"}
-        settings = dotted(config.model_dump(exclude={"run": of_files}))
+        of_files = {key for key, tags in TAGS.items() if tags.run == "reading"} | {"run.channels"}
+        settings = {k: v for k, v in dotted(config.model_dump()).items() if k not in of_files}
         settings = {k: str(v) if isinstance(v, tuple) else v for k, v in settings.items()}
         # One type per column, or the dashboard cannot filter it.
         iterations = config.solver.iterations

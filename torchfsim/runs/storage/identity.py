@@ -7,7 +7,8 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from torchfsim.config import SETTINGS, Config, dotted
+from torchfsim.config import SETTINGS, TAGS, Config, dotted
+from torchfsim.config.released import IN_RUN_DIGESTS
 from torchfsim.errors import InputError
 from torchfsim.files.containers.workspace import Paths, as_paths
 from torchfsim.files.disk import to_json
@@ -20,10 +21,6 @@ from torchfsim.runs.storage.own_code import PYTHON
 from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.starts.state import Init, RegisteredStart
 
-# These say where and how a run is computed, not what it computes. Files count by their content.
-_INCIDENTAL = ("run.chunk", "run.device", "run.compile", "run.channels", "solver.init")
-_FILE_READING = ("run.map", "run.formula", "run.listener_formula", "run.drop_axis")
-_NOT_IN_NAME = ("solver.method", "run.drops", *_FILE_READING)
 _NAME_LENGTH, _START_LENGTH = 60, 24
 
 
@@ -50,8 +47,23 @@ def _identity(store: Store) -> dict[str, Any]:
     settings = dotted(store.config.model_dump())
     inputs = {f"the content of {key}": value[:16] for key, value in store.inputs.items()}
     inputs |= {"the start": settings["solver.init"]} if "solver.init" in store.code else {}
-    unused = [key for key in legacy.ADDED_SETTINGS if settings[key] == SETTINGS[key].default]
-    return {k: v for k, v in settings.items() if k not in (*_INCIDENTAL, *unused)} | inputs
+    return {key: value for key, value in settings.items() if _identifies(key, value)} | inputs
+
+
+def _identifies(key: str, value: Any) -> bool:
+    """Return whether a setting's value is part of a run's identity."""
+    if key.startswith(PREFIX):
+        return True
+    by_value = TAGS[key].run in ("value", "reading")
+    return by_value and (key in IN_RUN_DIGESTS or value != SETTINGS[key].default)
+
+
+def _is_in_name(key: str, value: Any) -> bool:
+    """Return whether a folder's name lists an entry of the identity after the method."""
+    if key not in SETTINGS:
+        return key.startswith(PREFIX)
+    listed = TAGS[key].run == "value" and key not in ("solver.method", "run.drops")
+    return listed and value != SETTINGS[key].default
 
 
 def computed_by(store: Store) -> str:
@@ -74,8 +86,7 @@ def _named_folder(store: Store, start: list[str]) -> Path:
     changed = [
         f"{key.partition('.')[2]}={f'{value:g}' if isinstance(value, float) else value}"
         for key, value in identity.items()
-        if key.startswith(PREFIX)
-        or (key in SETTINGS and key not in _NOT_IN_NAME and value != SETTINGS[key].default)
+        if _is_in_name(key, value)
     ]
     parts = [store.config.solver.method, *start, *changed]
     name = re.sub(r"[^\w=.-]", "_", "-".join(parts), flags=re.A)

@@ -14,47 +14,6 @@ from torchfsim.files.formats.exports import EXPORT_MARK, PATTERN_MARK
 FIRST_RELEASE = "0.1.0"  # it wrote run format 1, which names no version
 FORMER_NETWORK = SHIPPED.with_stem("paper-0.2")  # a run that began with it continues with it
 UNUSED_PORTFOLIO_ARRAY = "shortfall"  # of run format 2
-# Settings that the first release lacked. At their defaults, they leave a folder's name as it was.
-ADDED_SETTINGS = (
-    "system.sinr_target_db",
-    "solver.objective",
-    "solver.csi",
-    "solver.shared",
-    "surface.atom",
-    "surface.dipole_length_wavelengths",
-    "surface.dipole_efficiency",
-    "run.formula",
-    "run.listener_formula",
-    "surface.min_amplitude",
-    "surface.amplitude_offset",
-    "surface.amplitude_exponent",
-    "system.user_antennas",
-    "system.streams",
-    "system.subcarriers",
-    "system.bandwidth_mhz",
-    "system.listeners",
-    "system.min_rate",
-    "system.static_power_dbm",
-    "system.amplifier_efficiency",
-    "surface.atom_power_mw",
-    "solver.design_for",
-    "channel.model",
-    "channel.wavefront",
-    "channel.delay_spread_ns",
-    "channel.user_positions_m",
-    "channel.listener_bearings_deg",
-    "channel.listener_distance_m",
-    "solver.work",
-    "surface.max_travel_m",
-    "surface.phase_error_deg",
-    "surface.position_error_m",
-    "system.precoder_csi",
-    "channel.pilot_patterns",
-    "channel.pilot_power_dbm",
-    "channel.estimator",
-    "channel.coherence_symbols",
-    "solver.rate_margin",
-)
 
 
 class Run(Protocol):

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import TURN, power
-from torchfsim.config import Config
+from torchfsim.config import TAGS, Config, dotted
 from torchfsim.config.system import MAX_USERS
 from torchfsim.kernels.loop import can_fuse
 from torchfsim.links.digital import Digital
@@ -56,11 +56,6 @@ _LADDER = (
     (1.25, 1.25, 1.25, 1),
     (1.55, 1.55, 1.55, 1),
 )
-_GEOMETRY = {"frequency_ghz", "antennas", "antenna_spacing_wavelengths", "mast_height_m"}
-_IMMATERIAL = {"reference_gain_db", "path_loss_exponent", "estimation_nmse", "delay_spread_ns"}
-_IMMATERIAL |= {"listener_bearings_deg", "listener_distance_m", "model", "estimator"}
-_IMMATERIAL |= {"pilot_patterns", "pilot_power_dbm", "coherence_symbols"}
-_IDEAL = {"insertion_loss_db", "phase_bits", "phase_error_deg", "position_error_m"}
 
 
 @dataclass(frozen=True)
@@ -103,20 +98,20 @@ def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
 
 def searched_settings(config: Config, moves: bool = True) -> Config:
     """Return the settings without all that leaves the layout search as it is."""
-    system, channel = config.system, config.channel
+    system = config.system
+    settings = dotted(config.model_dump(exclude={"options"}))
+    settings = {key: value for key, value in settings.items() if TAGS[key].layouts}
     # Each stream counts as a user of its own, at the carrier.
-    users, places = min(system.users * system.user_streams, MAX_USERS), channel.user_positions_m
-    return Config(
-        system=system.model_dump(include=_GEOMETRY) | {"users": users},
-        surface=config.surface.model_dump(exclude=_IDEAL),
-        channel=channel.model_dump(exclude=_IMMATERIAL)
-        | {"waves": min(channel.waves, _WAVES)}
-        | {"user_positions_m": places and (places * system.user_streams)[:users]},
-        solver=config.solver.model_dump(include={"start"})
-        | {"method": "joint", "order": "PBT" if moves and _moves(config) else "BT"},
-        # The fused loops round otherwise, which can change the outcome.
-        run={"seed": config.run.seed, "compile": "auto" if can_fuse() else "never"},
-    )
+    users = min(system.users * system.user_streams, MAX_USERS)
+    places = config.channel.user_positions_m
+    settings["system.users"] = users
+    settings["channel.user_positions_m"] = places and (places * system.user_streams)[:users]
+    settings["channel.waves"] = min(config.channel.waves, _WAVES)
+    settings["solver.method"] = "joint"
+    settings["solver.order"] = "PBT" if moves and _moves(config) else "BT"
+    # The fused loops round otherwise, which can change the outcome.
+    settings["run.compile"] = "auto" if can_fuse() else "never"
+    return Config(**settings)
 
 
 @functools.lru_cache(maxsize=64)  # a sweep over the power, say, searches once
