@@ -7,7 +7,7 @@ from typing import Any
 from torchfsim.cli.terminal import say, show_table
 from torchfsim.config import Config
 from torchfsim.errors import RunError
-from torchfsim.plugins.registry import objective_label
+from torchfsim.plugins.registry import needs_target, objective_label
 
 _BLOCKS = {"P": "positions", "B": "beamforming", "T": "phases"}
 
@@ -26,7 +26,7 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     if summary["objective"] != "sum-rate" and summary["solved"]:
         value = mean(summary["mean_objective"], summary["objective_ci95"], unit)
         say(f"{name.lower():<14} {value}")
-    if summary["objective"] == "min-power" or config.system.min_rate:
+    if needs_target(summary["objective"]) or config.system.min_rate:
         say(f"outage         {100 * summary['outage_share']:.1f} %, left out of the means")
     if missed := summary["missed_target_share"]:
         say(f"missed target  {100 * missed:.1f} % through the errors, left out too")

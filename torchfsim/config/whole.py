@@ -13,7 +13,7 @@ from torchfsim.config.surface import MAX_ATOMS, SurfaceSettings
 from torchfsim.config.system import MAX_ANTENNAS, SystemSettings
 from torchfsim.errors import InputError, suggestion
 from torchfsim.plugins.options import PREFIX, Options, Validated, options_for, registered_options
-from torchfsim.plugins.registry import METHODS
+from torchfsim.plugins.registry import METHODS, needs_target
 
 MAX_AO_ATOMS = 512
 MAX_RECEIVE_ANTENNAS = 512
@@ -130,8 +130,8 @@ class Config(Section):
             raise ValueError(f"{method} has no solver.csi = robust; use joint")
         if solver.shared and solver.method not in METHODS:
             raise ValueError(f"{method} cannot be held to solver.shared")
-        if solver.objective == "min-power":
-            objective = "solver.objective = min-power"
+        if needs_target(solver.objective):
+            objective = f"solver.objective = {solver.objective}"
             if self.system.sinr_target_db is None and not self.system.min_rate:
                 raise ValueError(f"{objective} needs system.sinr_target_db or system.min_rate")
             if "B" not in solver.order:

@@ -13,7 +13,7 @@ from torchfsim.links.selection import toggled
 from torchfsim.links.uplink import through_unit, unit
 from torchfsim.model.receivers import LN2, signal_and_interference
 from torchfsim.objectives.base import Signals
-from torchfsim.objectives.sum_rate import SumRate, rate_weights
+from torchfsim.objectives.sum_rate import rate_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class FixedBeams(Link):
 
     def polished(self, channel: Tensor, parameters: Tensor) -> Tensor:
         precoder = self.precoder(channel, parameters)
-        if not (self.free and isinstance(self.objective, SumRate) and self.variances is None):
+        if not (self.free and self.objective.is_sum_rate and self.variances is None):
             return precoder
         return precoding.wmmse(channel, precoder, self.objective.weights, WMMSE_STEPS, True)
 

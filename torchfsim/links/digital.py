@@ -9,7 +9,7 @@ from torchfsim.links import precoding, selection, uplink
 from torchfsim.links.base import WMMSE_STEPS, Link
 from torchfsim.links.uplink import unit
 from torchfsim.objectives.base import Signals
-from torchfsim.objectives.sum_rate import SumRate, rate_weights
+from torchfsim.objectives.sum_rate import rate_weights
 from torchfsim.records import pick
 
 
@@ -38,7 +38,7 @@ class Digital(Link):
         return precoding.from_uplink(channel, unit(parameters)[0].square())
 
     def polished(self, channel: Tensor, parameters: Tensor) -> Tensor:
-        if not isinstance(self.objective, SumRate):
+        if not self.objective.is_sum_rate:
             return self.precoder(channel, parameters)
         weights = self.objective.weights
         subset = selection.best_subset(channel, weights, parameters)

@@ -16,7 +16,7 @@ from torchfsim.links.uplink import unit
 from torchfsim.objectives.base import Needs, Signals
 from torchfsim.objectives.custom import LinkObjective
 from torchfsim.objectives.illumination import Illumination
-from torchfsim.objectives.min_rate import WithMinRate, without_min_rate
+from torchfsim.objectives.min_rate import without_min_rate
 from torchfsim.objectives.secrecy import Secrecy
 from torchfsim.records import cast
 
@@ -150,7 +150,7 @@ class Steered(Downlink, BandLink):
             rows = normalised(filters, -1) @ rows
         rows = rows.flatten(-3, -2) * size
         # Users who need only their least rate can bear leaks as if their SNR were just enough.
-        least = objective.least if isinstance(objective, WithMinRate) else 0.0
+        least = objective.min_rate
         enough = 2 ** (least / receivers.streams) * rows.shape[-3:-1].numel()
         ease = parameters[..., -2:-1, None, None] / _EASE
         rows = rows * (1 + power(rows).sum(-1, keepdim=True) / enough) ** (-ease.clamp(-1, 2) / 2)

@@ -15,7 +15,6 @@ from torchfsim.model.receivers import LN2
 from torchfsim.objectives.base import Needs, Objective, Signals
 from torchfsim.objectives.max_min import MaxMin
 from torchfsim.objectives.min_power import MinPower
-from torchfsim.objectives.min_rate import WithMinRate
 from torchfsim.objectives.proportional_fair import ProportionalFair
 from torchfsim.objectives.sum_rate import SumRate, rate_weights
 from torchfsim.records import cast
@@ -36,7 +35,7 @@ def fixed_beams(link: Link) -> FixedBeams | None:
 def _surrogate(objective: Objective, gains: Tensor) -> tuple[Objective, Tensor | float]:
     """Return an objective of the rates to maximise while nulling, for users with ``gains`` [B, K],
     and the share of the power budget [B, 1, 1] at which to do so."""
-    if isinstance(objective, WithMinRate):
+    if objective.min_rate:
         return ProportionalFair(objective.weights), 1.0
     if isinstance(objective, MinPower):  # the same as max-min, at the power that will be needed
         needed = (_MARGIN * objective.target / tiny(gains) * objective.counted).sum(1).clamp_max(1)

@@ -1,6 +1,7 @@
 """What the solvers ask of an objective. Its *score* is always maximised.
 
-A new one is a subclass with ``smooth`` in its own file, and a line in ``registry.OBJECTIVES``.
+A new one is a subclass with ``smooth`` and its tags in its own file,
+and a line in ``registry.OBJECTIVES``.
 """
 
 import enum
@@ -70,6 +71,9 @@ class Objective(Batch):
     tightens: ClassVar[bool] = False  # whether ``smooth`` only tends to ``exact``, by ``tightened``
     serves_all: ClassVar[bool] = False  # whether no user may be switched off
     saves_power: ClassVar[bool] = False  # whether it may pay to send less than the budget
+    # Whether it is in proportion to the rates, and so falls by the share that the pilots take
+    scales_with_rates: ClassVar[bool] = False
+    is_sum_rate: ClassVar[bool] = False  # whether it is Σ w_k R_k, for which there are closed forms
 
     def __post_init__(self) -> None:
         if self.receivers is None:
@@ -84,6 +88,15 @@ class Objective(Batch):
     def counted(self) -> Tensor:
         """The users [B, K] whose rates matter. A weight of 0 pads a drop that has fewer."""
         return (self.weights > 0) | (self.weights == 0).all(-1, keepdim=True)
+
+    @property
+    def min_rate(self) -> float:
+        """The rate that each user must get, as a constraint beside the score."""
+        return 0.0
+
+    def with_atoms_at(self, points: Tensor) -> Self:
+        """Return it for a problem without a stack, whose atoms really stand at ``points``."""
+        return self
 
     def smooth(self, signals: Signals) -> Tensor:
         """Return the score [..., B] whose gradient a search follows."""

@@ -1,7 +1,8 @@
 """Objectives that were registered from outside the package."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torchfsim.errors import InputError, plugin_code
 from torchfsim.objectives.base import Needs, Objective, Signals
 from torchfsim.objectives.whole_link import WholeLink, whole_link
 from torchfsim.plugins import registry
+from torchfsim.records import broadcast
 from torchfsim.search.units import Unit
 
 Where = Callable[[], tuple[Tensor, Tensor]]  # gives each drop's resting points, and its index
@@ -82,13 +84,23 @@ class LinkObjective(CustomObjective):
 
     rest: Tensor | None = None  # [B, L, N, 3], as points
     index: Tensor | None = None  # [B]
-    needs, saves_power = Needs.ANYTHING, True
+    held: Tensor | None = None  # [B, L, N, 3]: the atoms' points, if a solver has no stack
+    needs = Needs.ANYTHING
+    saves_power = True
+
+    def with_atoms_at(self, points: Tensor) -> Self:
+        return self.replace(held=broadcast(points, len(self.weights)))
 
     def smooth(self, signals: Signals) -> Tensor:
         assert self.rest is not None and self.index is not None
+        if self.held is not None:
+            signals = replace(signals, points=self.held)
         link = whole_link(self.config, self.weights, signals, self.rest, self.index)
         score = self._called(link, link.weights, signals.rates.shape[:-1]).double()
         return score + 0 * signals.rates.sum(-1)  # so that it has a graph if it sees only positions
+
+
+CUSTOM_CLASSES = {"rates": CustomObjective, "channel": ChannelObjective, "link": LinkObjective}
 
 
 def custom_objective(

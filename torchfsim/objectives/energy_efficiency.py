@@ -14,7 +14,9 @@ class EnergyEfficiency(Objective):
 
     static_w: float
     amplifier_w: float  # drawn to send the whole budget
-    needs, saves_power = Needs.POWER, True
+    needs = Needs.POWER
+    saves_power = True
+    scales_with_rates = True
 
     @classmethod
     def of(cls, config: Config, weights: Tensor) -> Objective:

@@ -12,6 +12,7 @@ class MaxMin(Levelled):
     """min_k R_k / w_k. A user of weight 0 does not count."""
 
     tightens = True  # where no powers can level the rates
+    scales_with_rates = True
 
     def _relative(self, rates: Tensor) -> Tensor:
         return (rates / tiny(self.weights)).masked_fill(self.weights == 0, 1e30)

@@ -42,6 +42,17 @@ class WithMinRate(Objective):
     def saves_power(self) -> bool:  # type: ignore[override]
         return self.inner.saves_power
 
+    @property
+    def scales_with_rates(self) -> bool:  # type: ignore[override]
+        return self.inner.scales_with_rates
+
+    @property
+    def min_rate(self) -> float:
+        return self.least
+
+    def with_atoms_at(self, points: Tensor) -> Self:
+        return self.replace(inner=self.inner.with_atoms_at(points))
+
     def _excess(self, rates: Tensor) -> Tensor:
         return (math.log(self.least) + self.margin - tiny(rates).log()) * self.counted
 

@@ -14,7 +14,9 @@ class Secrecy(Objective):
     """
 
     needs = Needs.LISTENERS
-    tightens = saves_power = True
+    tightens = True
+    saves_power = True
+    scales_with_rates = True
 
     def _leaked(self, signals: Signals) -> Tensor:
         """Return each listener's rate for each user's streams, [..., B, E, K]."""

@@ -28,25 +28,32 @@ METHODS = {
 }
 SUM_RATE_ONLY = ("ao", "ao-refit", *PRECODERS)  # other objectives only score their designs
 
-# Each objective's display name, unit and class.
-OBJECTIVES = {
-    "sum-rate": ("Sum rate", "bit/s/Hz", "objectives.sum_rate:SumRate"),
-    "max-min": ("Weakest user's rate", "bit/s/Hz", "objectives.max_min:MaxMin"),
-    "proportional-fair": (
-        "Geometric mean rate",
-        "bit/s/Hz",
-        "objectives.proportional_fair:ProportionalFair",
-    ),
-    "min-power": ("Transmit power", "dBm", "objectives.min_power:MinPower"),
-    "energy-efficiency": (
-        "Energy efficiency",
-        "bit/s/Hz/W",
-        "objectives.energy_efficiency:EnergyEfficiency",
-    ),
-    "secrecy": ("Secrecy rate", "bit/s/Hz", "objectives.secrecy:Secrecy"),
-    "illumination": ("Illumination", "dBm", "objectives.illumination:Illumination"),
-}
 
+@dataclass(frozen=True)
+class ObjectiveEntry:
+    """A built-in objective's class, and what is known of it without loading PyTorch."""
+
+    definition: str  # its ``Objective``
+    label: str
+    unit: str
+    needs_target: bool = False  # whether it sets the powers, to meet each user's target
+
+
+OBJECTIVES = {
+    "sum-rate": ObjectiveEntry("objectives.sum_rate:SumRate", "Sum rate", "bit/s/Hz"),
+    "max-min": ObjectiveEntry("objectives.max_min:MaxMin", "Weakest user's rate", "bit/s/Hz"),
+    "proportional-fair": ObjectiveEntry(
+        "objectives.proportional_fair:ProportionalFair", "Geometric mean rate", "bit/s/Hz"
+    ),
+    "min-power": ObjectiveEntry(
+        "objectives.min_power:MinPower", "Transmit power", "dBm", needs_target=True
+    ),
+    "energy-efficiency": ObjectiveEntry(
+        "objectives.energy_efficiency:EnergyEfficiency", "Energy efficiency", "bit/s/Hz/W"
+    ),
+    "secrecy": ObjectiveEntry("objectives.secrecy:Secrecy", "Secrecy rate", "bit/s/Hz"),
+    "illumination": ObjectiveEntry("objectives.illumination:Illumination", "Illumination", "dBm"),
+}
 ESTIMATORS = {name: f"model.knowledge.estimators:{name}" for name in ("sparse", "isotropic")}
 ATOMS = ("aperture", "dipole")
 _ARCHITECTURES = ["whole", "regions", "partial", "grouped", "patch", "horizontal", "vertical"]
@@ -199,4 +206,13 @@ def adopt(plugins: dict[Key, Plugin]) -> None:
 def objective_label(objective: str) -> tuple[str, str]:
     """Return an objective's display name and unit."""
     found = plugin("objective", objective)
-    return (objective, found.unit) if found else OBJECTIVES[objective][:2]
+    return objective_name(objective), (found or OBJECTIVES[objective]).unit
+
+
+def objective_name(objective: str) -> str:
+    """Return an objective's display name. A user's objective need not be registered."""
+    return OBJECTIVES[objective].label if objective in OBJECTIVES else objective
+
+
+def needs_target(objective: str) -> bool:
+    return objective in OBJECTIVES and OBJECTIVES[objective].needs_target

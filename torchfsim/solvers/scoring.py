@@ -18,9 +18,6 @@ from torchfsim.solvers.problem import Outcome, Problem, Status
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.simpler import users_alone
 
-# The objectives that are in proportion to the rates
-_OF_RATES = ("sum-rate", "max-min", "proportional-fair", "energy-efficiency", "secrecy")
-
 
 def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the largest gain of a layer, the bound for this layout, and that for any, each [B].
@@ -94,7 +91,7 @@ def scored(
         error = power((channel - believed) @ state.precoder).sum(-1).flatten(1).amax(1)
         cause = cause.masked_fill(seemed_met | (error > 1), Status.MISSED_TARGET)
     share, history = config.data_share, _backfilled(objective.unit.shown(outcome.history))
-    if config.solver.objective in _OF_RATES:  # A user's objective has seen the net rates itself.
+    if objective.scales_with_rates:  # A user's objective has seen the net rates itself.
         value, history = share * value, share * history
     history = history.where(~history.isnan() | short[:, None], value[:, None])  # it missed a margin
     sum_rate, estimated = (share * (x.rates * problem.weights).sum(1) for x in (signals, predicted))

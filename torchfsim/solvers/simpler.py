@@ -6,7 +6,6 @@ from torchfsim.config import Config
 from torchfsim.links.precoding import fitted
 from torchfsim.model.scenario.channels import LISTENER_ARRAY, Channels
 from torchfsim.model.scenario.subcarriers import at_carrier
-from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.plugins import registry
 from torchfsim.solvers.problem import Outcome, Problem, State, ending_at
 from torchfsim.solvers.robust import is_robust
@@ -78,7 +77,7 @@ def realised(problem: Problem, outcome: Outcome) -> Outcome:
     """An ``idealised`` answer with its phases rounded and its precoder fitted again."""
     points, phases = outcome.state.points, problem.snap(outcome.state.phases)
     channel, precoder = problem.stack(points).channel(phases), outcome.state.precoder
-    sum_rate = isinstance(problem.objective, SumRate)
+    sum_rate = problem.objective.is_sum_rate
     if sum_rate and problem.receivers.scalar and not is_robust(problem.config):
         precoder = fitted(channel, precoder, problem.weights, problem.per_antenna)
         score = problem.score(channel, precoder)

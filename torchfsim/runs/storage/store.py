@@ -17,7 +17,7 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, atomic, read_json, to_json, write_text
 from torchfsim.model.scenario.channels import AXES, Channels
 from torchfsim.model.scenario.drops import draw_channels, with_far_feed
-from torchfsim.plugins.registry import METHODS, OBJECTIVES, allow_unregistered
+from torchfsim.plugins.registry import METHODS, allow_unregistered, objective_name
 from torchfsim.records import broadcast, join
 from torchfsim.runs.storage import legacy
 from torchfsim.solvers.portfolio import Calibration, Portfolio
@@ -134,8 +134,9 @@ class Store:
     @property
     def measure(self) -> str:
         """The axis label of the objective, with its unit."""
-        name = self.config.solver.objective
-        return OBJECTIVES.get(name, [name])[0] + (f" ({self.unit})" if self.unit else "")
+        return objective_name(self.config.solver.objective) + (
+            f" ({self.unit})" if self.unit else ""
+        )
 
     @property
     def search(self) -> Calibration | None:

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchfsim.algebra import TURN, power
 from torchfsim.links import selection
-from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.solvers.joint.designs import Designs
 from torchfsim.solvers.joint.plan import SearchPlan
@@ -73,7 +72,7 @@ def initial_designs(problem: Problem, start: State, plan: SearchPlan) -> Designs
             count, drops, -1
         )
     served, each = turns < portfolio.streams[design][..., None], problem.receivers.streams
-    if not isinstance(objective, SumRate):  # It may need more users than there are antennas.
+    if not objective.is_sum_rate:  # It may need more users than there are antennas.
         served[:: 2 - objective.serves_all, :, ::each] = True
     counted = problem.for_streams(objective.counted)
     parameters = (served & counted).to(plan.dtype)

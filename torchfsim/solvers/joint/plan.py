@@ -10,7 +10,6 @@ from torchfsim.links.base import Link
 from torchfsim.links.choice import link_for
 from torchfsim.links.nulls import fixed_beams
 from torchfsim.objectives.base import Needs
-from torchfsim.objectives.min_rate import WithMinRate
 from torchfsim.search.budget import EFFORTS, Budget
 from torchfsim.search.far_moves import Draws, far_stages
 from torchfsim.search.penalties import with_tightening
@@ -75,7 +74,7 @@ def plan_for(problem: Problem, precoder: Tensor) -> SearchPlan:
         stages = for_discrete_phases(stages, layouts, budget, surface.phase_bits)
     if fixed_beams(link) and (layouts or not locked):
         objective = link.objective
-        by_surrogate = objective.needs > Needs.RATES or isinstance(objective, WithMinRate)
+        by_surrogate = objective.needs > Needs.RATES or objective.min_rate > 0
         stages = with_nulls(stages, budget, by_surrogate)
     else:
         stages = with_scheduling(stages, budget, link)

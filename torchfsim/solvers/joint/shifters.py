@@ -5,7 +5,6 @@ from functools import partial
 
 import torch
 
-from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.search.budget import Budget
 from torchfsim.search.levels import pull_onto_levels
 from torchfsim.search.sets import FeasibleSet
@@ -81,7 +80,7 @@ class Quantise(Stage):
             .abs()
         )
         scale = growth.maximum(0.1 * rows.score.abs()) / rows.shape[1]
-        if isinstance(rows.link.objective, SumRate):
+        if rows.link.objective.is_sum_rate:
             scale = (
                 rows.problem.for_streams(rows.problem.weights).sum(1) * 2 / rows.shape[1]
             ).minimum(rows.score.abs())

@@ -21,7 +21,7 @@ from torchfsim.model.receivers import Receivers
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.subcarriers import frequencies_hz, nearest_used
-from torchfsim.plugins.registry import OBJECTIVES
+from torchfsim.plugins.registry import objective_name
 from torchfsim.runs.storage.store import Store
 from torchfsim.studies.plots.cdfs import draw_cdf
 from torchfsim.studies.plots.figure_options import FigureOptions
@@ -86,7 +86,7 @@ def _convergence(run: PlottedRun, options: FigureOptions) -> Figure:
 
 def _cdf(run: PlottedRun, options: FigureOptions) -> Figure:
     name, in_bits = run.store.config.solver.objective, run.store.unit == "bit/s/Hz"
-    curves = {"Sum" if name == "sum-rate" else OBJECTIVES.get(name, [name])[0]: run.values}
+    curves = {"Sum" if name == "sum-rate" else objective_name(name): run.values}
     curves |= {"Single users": run.user_rates} if in_bits else {}
     with panels(options) as (figure, (axes,)):
         for number, (name, values) in enumerate(curves.items()):
