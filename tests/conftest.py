@@ -45,8 +45,9 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if item in kept]
 
 
-def _least_work(sample, init, outcomes):
-    return Calibration(least_work(sample.config, sample.portfolio), 0.0, 0.0, len(sample), True)
+def _least_work(sample):
+    work = least_work(sample.request, sample.problem.layouts().moves)
+    return Calibration(work, 0.0, 0.0, len(sample.problem), True)
 
 
 @pytest.fixture(autouse=True)

@@ -98,7 +98,8 @@ def test_the_position_block_stays_on_its_device_and_never_reads_it():
         state = starting_state(problem, None)
         state = state.replace(points=state.points.repeat(4, 1, 1, 1))
         mobility = layout_set(config, problem.device, torch.float64)
-        state, _ = blocks.positions(problem, state, blocks.Memory.initial(state, mobility, True))
+        memory = blocks.Memory.initial(state, mobility, True, "batched")
+        state, _ = blocks.positions(problem, state, memory)
     assert state.points.device.type == "meta" and syncs.seen == []
 
 

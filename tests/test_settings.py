@@ -160,11 +160,11 @@ def test_an_empty_config_is_reported(cli, tmp_path, content):
 
 
 def test_a_setting_that_the_layouts_ignore_leaves_their_search_as_it_is():
-    searched = layouts.searched_settings(fs.Config())
+    searched = layouts.searched_scenario(fs.Config())
     for key, value in {"surface.atom_power_mw": 3, "system.power_dbm": 0, "run.chunk": 2}.items():
-        assert layouts.searched_settings(fs.Config().replace({key: value})) == searched
+        assert layouts.searched_scenario(fs.Config().replace({key: value})) == searched
     for key, value in {"surface.width_m": 0.1, "solver.start": "home", "run.seed": 2}.items():
-        assert layouts.searched_settings(fs.Config().replace({key: value})) != searched
+        assert layouts.searched_scenario(fs.Config().replace({key: value})) != searched
 
 
 def test_the_shipped_network_does_not_depend_on_an_sinr_target():

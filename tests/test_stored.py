@@ -17,6 +17,7 @@ import torchfsim as fs
 from torchfsim.files.formats.checkpoints import read_checkpoint
 from torchfsim.plugins.fingerprint import fingerprint
 from torchfsim.runs import job
+from torchfsim.solvers import preparation
 from torchfsim.studies.paper.reproduce import _as_stored
 from torchfsim.studies.sweeps.sweep_file import SweepPoint
 
@@ -164,7 +165,7 @@ def test_a_stored_run_of_format_3_still_opens_whole_and_resumes_with_its_search(
     shutil.copytree(STORED / "run-3", "run")
     Path("run/chunks/000000002.npz").unlink()
     before = chunk_bytes("run")
-    monkeypatch.setattr(job, "measure_effort", lambda *_: pytest.fail("it is measured again"))
+    monkeypatch.setattr(preparation, "calibrate", lambda *_: pytest.fail("it is measured again"))
     assert cli("solve", "run/config.toml", "--out", "run")[0] == 0
     assert before.items() < chunk_bytes("run").items()
     assert Path("run/portfolio.npz").read_bytes() == (STORED / "run-3/portfolio.npz").read_bytes()

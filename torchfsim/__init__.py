@@ -43,9 +43,9 @@ if TYPE_CHECKING:
     from torchfsim.runs.storage.dataset import RunDataset as RunDataset
     from torchfsim.runs.storage.export import export as export
     from torchfsim.runs.storage.store import load_run as load_run
-    from torchfsim.solvers.problem import Status as Status
     from torchfsim.solvers.result import Result as Result
     from torchfsim.solvers.starts.state import Design as Design
+    from torchfsim.solvers.status import Status as Status
     from torchfsim.solvers.tracer_frame import tracer_design as tracer_design
     from torchfsim.studies.plots.plotting import plot as plot
     from torchfsim.studies.sweeps.sweep import sweep as sweep
@@ -75,7 +75,7 @@ _HOMES = {
     "load_config": "files.formats.config_files",
     "solve": "runs.solving",
     "load_run": "runs.storage.store",
-    "Status": "solvers.problem",
+    "Status": "solvers.status",
     "Design": "solvers.starts.state",
     "Option": "plugins.options",
     "Random": "randomness",

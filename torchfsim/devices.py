@@ -1,13 +1,20 @@
 """Choosing a device, and naming it."""
 
 import contextlib
+import functools
 import re
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import torch
 
+from torchfsim.caller import usual_modes
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
+from torchfsim.records import is_transformed
 
+OnDevice = TypeVar("OnDevice", bound=Callable[[Any, torch.device, torch.dtype], Any])
+_PROBE = torch.zeros((), device="cpu")
 _OLDEST_IN_CUDA_13 = 75  # a compute capability of 7.5; a V100 has 7.0, and a P100 6.0
 
 
@@ -57,6 +64,29 @@ def made_current(device: torch.device) -> contextlib.AbstractContextManager[obje
     if device.type == "cuda" and device.index not in (None, torch.cuda.current_device()):
         return torch.cuda.device(device)
     return contextlib.nullcontext()
+
+
+def remembered_on_device(most: int) -> Callable[[OnDevice], OnDevice]:
+    """Keep the ``most`` latest results of a function of (key, device, dtype).
+
+    Uploading constants again would make a GPU wait. The results must not be changed in place.
+    """
+
+    def decorate(function: OnDevice) -> OnDevice:
+        remembered = functools.lru_cache(most)(usual_modes()(function))
+
+        @functools.wraps(function)
+        def call(key: Any, device: torch.device, dtype: torch.dtype) -> Any:
+            # Tensors that a tracer or a transform has made must not outlive it.
+            if device.type == "meta" or is_transformed(_PROBE):
+                return function(key, device, dtype)
+            if device.type == "cuda" and device.index is None:
+                device = torch.device("cuda", torch.cuda.current_device())
+            return remembered(key, device, dtype)
+
+        return cast(OnDevice, call)
+
+    return decorate
 
 
 def warn_of_idle_gpus(name: str) -> None:

@@ -66,7 +66,7 @@ def take(record: Any, rows: Tensor | slice) -> Any:
     return record._map(lambda value: value if len(value) == 1 else value[rows])
 
 
-def copies(record: Any, rows: Tensor) -> Any:
+def copies(record: Any, rows: Tensor | slice) -> Any:
     """Return the drops ``rows`` of a record that shares nothing, even if it has only one."""
     return record._map(lambda value: value[rows])
 

@@ -3,7 +3,6 @@
 import contextlib
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,7 @@ from torchfsim.kernels import switch
 from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.runs.execution.sizing import check_training
 from torchfsim.search.stages import POINT_FLOOR
-from torchfsim.solvers.preparation import find_portfolio
+from torchfsim.solvers.preparation import SetupInputs, find_portfolio
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.network import Network
 from torchfsim.solvers.starts.state import by_design
@@ -39,10 +38,10 @@ _ROUNDS = 8  # of refocusing
 
 def _start_from_layout_search(network: Network, drops: Problem) -> None:
     """Take the layout search's design that suits most ``drops``, since gradients find no layout."""
-    searching = {"solver.method": "joint", "solver.iterations": None, "solver.shared": None}
-    portfolio = find_portfolio(drops.config.replace(searching), drops.channels, None)
+    unshared = drops.config.replace({"solver.shared": None})
+    portfolio = find_portfolio(SetupInputs(unshared, drops.channels), for_a_search=True)
     if portfolio is not None:
-        groups = by_design(replace(drops, portfolio=portfolio))
+        groups = by_design(drops, portfolio)
         design = max(groups, key=lambda group: len(group[0]))[1]
         network.begin_at(design.points, design.phases)
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from torchfsim import Config, InputError
 from torchfsim.plugins.registry import MOBILITIES, OBJECTIVES
-from torchfsim.support import check_drawable, check_solvable
+from torchfsim.solvers.checks import check_solvable
+from torchfsim.support import check_drawable
 
 _NEAR = {"channel.user_distance_m": 3, "channel.user_radius_m": 1, "system.mast_height_m": 1}
 

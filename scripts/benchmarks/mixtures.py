@@ -26,10 +26,11 @@ from torchfsim.objectives import objective_for
 from torchfsim.search.budget import EFFORTS
 from torchfsim.solvers.joint.plan import link_of
 from torchfsim.solvers.portfolio import Calibration, Preparation
-from torchfsim.solvers.preparation import find_portfolio, prepared
+from torchfsim.solvers.posing import pose
+from torchfsim.solvers.preparation import SetupInputs, prepare
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.robust import with_probes
-from torchfsim.solvers.solve import problems, solve_batch
+from torchfsim.solvers.solve import solve_batch
 
 DROPS = 16
 CLEARLY = 2 * EFFORTS["normal"].tolerance  # orderings are checked under that effort
@@ -51,7 +52,7 @@ def longest(config: fs.Config, summary: dict[str, Any], name: str) -> Tensor:
     path, other = OUT / "mixtures" / f"{name}.npy", config.replace({"run.seed": 1})
     if not path.exists():
         measured = Calibration(4 * (summary["work"] or 64), 0, 0, 0, True, summary["far_moves"])
-        search = prepared(other, None, find_portfolio(other, None, None), measured)
+        search = prepare(SetupInputs(other, stored=Preparation(calibration=measured)))
         channels = fs.draw_channels(config)
         # The estimation error follows the seed, and must be the same.
         same = config if config.channel.estimation_nmse else other
@@ -73,7 +74,8 @@ def rival_values(config: fs.Config, result: fs.Result, name: str) -> dict[str, T
     """Each rival's objective [B], as ``joint`` scores its own designs."""
     path = OUT / "mixtures" / f"{name}.npz"
     if not path.exists():
-        known, values = problems(config, fs.draw_channels(config), Preparation())[1], {}
+        known = pose(config, fs.draw_channels(config), None, Preparation()).known
+        values = {}
         ours = geometry.to_points(config, result.positions), result.phases, result.precoder
         for rival, solve in RIVALS.items():
             if design := solve(known, ours):

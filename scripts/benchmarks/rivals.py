@@ -14,12 +14,11 @@ from torch import Tensor
 from torchfsim.algebra import TURN
 from torchfsim.links import streams
 from torchfsim.model.mobility.layouts import layout_set
-from torchfsim.plugins import registry
-from torchfsim.solvers.ao.loop import refit_obstacle
+from torchfsim.solvers.ao.loop import alternate, refit_obstacle
+from torchfsim.solvers.checks import can_solve
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.simpler import as_optimised
+from torchfsim.solvers.request import Request
 from torchfsim.solvers.starts.state import starting_state
-from torchfsim.support import can_solve
 
 Design = tuple[Tensor, Tensor, Tensor]
 _SCREENING = ((256, 10), (8, 150))  # layouts for each drop, and Adam steps on them
@@ -101,13 +100,14 @@ def wmmse(problem: Problem, design: Design) -> Design:
 def ao_refit(problem: Problem, _: Design) -> Design | None:
     """From its own random start, for the sum rate."""
     change = {"solver.method": "ao-refit", "solver.csi": "trusted", "solver.iterations": 15}
-    if not can_solve(problem.config, change) or refit_obstacle(problem.config):
+    if not can_solve(problem.config, change):
         return None
-    own = as_optimised(replace(problem, config=problem.config.replace(change)))
+    request = Request.of(problem.config.replace(change))
+    if refit_obstacle(problem.per_antenna, request.blocks):
+        return None
+    own = replace(problem.for_sum_rate(), error_ratio=0.0)
     with torch.no_grad():
-        state = registry.load(registry.METHODS["ao-refit"])(
-            own, starting_state(own, None), None
-        ).state
+        state = alternate(own, starting_state(own, None), request, None, refit=True).state
     return state.points, state.phases, state.precoder
 
 

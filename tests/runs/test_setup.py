@@ -13,8 +13,8 @@ from truth import small
 import torchfsim as fs
 from torchfsim import disk_cache
 from torchfsim.runs.execution import sizing, task
-from torchfsim.solvers import preparation, setup_cache, solve
-from torchfsim.solvers.joint import effort, layouts
+from torchfsim.solvers import preparation, setup_cache
+from torchfsim.solvers.joint import layouts
 from torchfsim.studies.sweeps.sweep import solving_order
 
 
@@ -92,17 +92,10 @@ def test_a_point_that_recurs_is_solved_once(counted):
     assert len(list(Path("out").glob("points/*/tensorboard/*convergence"))) == 3
 
 
-def test_a_point_that_is_its_own_sample_is_not_solved_again(counted, monkeypatch):
-    monkeypatch.setattr(preparation, "calibrate", effort.calibrate)
-    for name, value in {"_SAMPLE": 4, "_REFERENCE_WORK": 16}.items():
-        monkeypatch.setattr(effort, name, value)
-    solves, grid = counted(solve, "_start"), 'surface.mobility = ["fixed"]'
-    (reused,) = sweep(grid, "reused")
-    assert not solves
-    monkeypatch.setattr(task.Task, "_is_sample", lambda *_: False)
-    (again,) = sweep(grid, "again")
-    assert len(solves) == 1 and torch.equal(again.history, reused.history)
-    assert torch.equal(again.phases, reused.phases)
+def test_points_that_differ_in_their_chunk_are_each_solved_and_timed(counted):
+    solves = counted(task, "solve_batch")
+    sweep("run.chunk = [2, 4]", "out")
+    assert sorted(len(channels) for _, channels, *_ in solves) == [2, 2, 4]
 
 
 @pytest.mark.full_preparation
@@ -143,9 +136,11 @@ def test_a_first_run_says_that_it_compiles_and_a_helper_shares_that(tmp_path):
 def test_every_loop_that_is_compiled_ahead_is_declared_by_then():
     code = """if True:
         from torchfsim.kernels import loop
+        from torchfsim.plugins import registry
         from torchfsim.runs import solving
-        from torchfsim.runs.execution.compiling import _ALTERNATING, _JOINT
-        assert {n.split("/")[0] for n in f"{_JOINT} {_ALTERNATING}".split()} <= {*loop._SIGNATURES}
+        methods = [registry.load(entry.definition) for entry in registry.METHODS.values()]
+        ahead = {name.split("/")[0] for method in methods for name in method.fused_loops}
+        assert ahead and ahead <= {*loop._SIGNATURES}
     """
     subprocess.run([sys.executable, "-c", code], check=True)
 

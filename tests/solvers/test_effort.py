@@ -23,9 +23,9 @@ def measuring(monkeypatch):
     """A real ladder with a short yardstick. Returns the drops and the work of each search in it."""
     searches, ascend = [], effort.ascend
 
-    def counted(problem, *rest):
-        searches.append((len(problem), problem.work))
-        return ascend(problem, *rest)
+    def counted(problem, start, request, observer):
+        searches.append((len(problem), request.work))
+        return ascend(problem, start, request, observer)
 
     monkeypatch.setattr(effort, "_REFERENCE_WORK", 64)
     monkeypatch.setattr("torchfsim.search.effort._LONGEST", 64)
@@ -73,7 +73,8 @@ def test_a_bad_drop_does_not_spoil_the_measurement(measuring, bad):
     rng = np.random.default_rng(0)
     rows, feed = gaussian(rng, 20, 4, 16), gaussian(rng, 20, 16, 4)
     rows[0] = bad
-    found = preparation.prepare(ris("quick"), fs.Channels(user_channel=rows, feed=feed), None)
+    channels = fs.Channels(user_channel=rows, feed=feed)
+    found = preparation.prepare(preparation.SetupInputs(ris("quick"), channels))
     assert found.calibration.drops >= 15 and 0 <= found.calibration.gap < 0.05
 
 

@@ -11,9 +11,6 @@ from truth import gaussian, ris, small
 import torchfsim as fs
 from torchfsim.links import selection
 from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.portfolio import Calibration
-from torchfsim.solvers.preparation import prepared
-from torchfsim.solvers.solve import solve_batch
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 EFFORTS = ["quick", "normal"]
@@ -242,8 +239,7 @@ def test_a_deep_stack_serves_as_a_transmitter_no_worse_than_a_shallow_one():
     config = config.replace({"solver.method": "joint"})
 
     def rate(layers):
-        deep = config.replace({"surface.layers": layers})
-        search = prepared(deep, None, layouts.search_layouts(deep), Calibration(128, 0, 0, 0, True))
-        return solve_batch(deep, fs.draw_channels(deep), None, search).sum_rate.mean()
+        deep = config.replace({"surface.layers": layers, "solver.work": 128})
+        return fs.solve(deep).sum_rate.mean()
 
     assert rate(6) > rate(2)

@@ -9,16 +9,16 @@ from torchfsim.search.stages import QuasiNewton, RevertIfWorse
 from torchfsim.solvers.joint.openings import initial_designs
 from torchfsim.solvers.joint.plan import plan_for
 from torchfsim.solvers.joint.shifters import Quantise
-from torchfsim.solvers.portfolio import Preparation
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.request import Request
 from torchfsim.solvers.starts.state import starting_state
 
 
 def opened(work, **settings):
-    config = small(run__drops=6, **settings)
-    problem = Problem.of(config, fs.draw_channels(config), Preparation(work=work))
+    config = small(run__drops=6, solver__work=work, **settings)
+    problem = Problem.of(config, fs.draw_channels(config))
     start = starting_state(problem, None)
-    plan = plan_for(problem, start.precoder)
+    plan = plan_for(problem, Request.of(config), start.precoder)
     return initial_designs(problem, start, plan), plan
 
 

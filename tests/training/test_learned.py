@@ -111,7 +111,8 @@ def test_training_begins_on_the_searched_layout(tmp_path):
     far = {"surface__feed_gap_m": 0.1}
     train(small(**far), Training(**TINY | {"steps": 1}), tmp_path)
     layout = checkpoints.read_checkpoint(tmp_path / "best.safetensors")[0].layout
-    nearest = (layouts.search_layouts(small(**far)).points - layout).abs().amax((1, 2, 3)).min()
+    searched = layouts.search_layouts(small(**far), "PBT")
+    nearest = (searched.points - layout).abs().amax((1, 2, 3)).min()
     assert nearest < 0.01
 
 

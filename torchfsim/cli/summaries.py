@@ -8,6 +8,7 @@ from torchfsim.cli.terminal import say, show_table
 from torchfsim.config import Config
 from torchfsim.errors import RunError
 from torchfsim.plugins.registry import needs_target, objective_label
+from torchfsim.solvers.method import method_for
 
 _BLOCKS = {"P": "positions", "B": "beamforming", "T": "phases"}
 
@@ -46,7 +47,7 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
             f"search gap     {100 * summary['search_gap']:.1f} %: a far longer search added {gain} "
             f"on a sample of {summary['search_drops']} drop{'s' * (summary['search_drops'] > 1)}"
         )
-    elif config.solver.work and config.solver.method == "joint":
+    elif config.solver.work and method_for(config).measures_work:
         say("search gap     none: solver.work skips its measurement, and far moves with it")
     if summary["solved"]:
         _show_knowledge(config, summary)

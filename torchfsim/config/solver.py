@@ -67,11 +67,6 @@ class SolverSettings(Section):
     generations: int = setting(10, "Generations per iteration in ga and pso", ge=1, le=10_000)
 
     @property
-    def alternates(self) -> bool:
-        """Whether the method is an alternating optimisation, which solves SDPs."""
-        return self.method in ("ao", "ao-refit")
-
-    @property
     def blocks(self) -> str:
         """The blocks that are optimised for each drop, in order."""
         return "".join(block for block in self.order if block not in (self.shared or ""))

@@ -13,9 +13,8 @@ from torchfsim.config.surface import MAX_ATOMS, SurfaceSettings
 from torchfsim.config.system import MAX_ANTENNAS, SystemSettings
 from torchfsim.errors import InputError, suggestion
 from torchfsim.plugins.options import PREFIX, Options, Validated, options_for, registered_options
-from torchfsim.plugins.registry import METHODS, needs_target
+from torchfsim.plugins.registry import method_entry, needs_target
 
-MAX_AO_ATOMS = 512
 MAX_RECEIVE_ANTENNAS = 512
 
 S = TypeVar("S", bound=Section)
@@ -126,9 +125,10 @@ class Config(Section):
     @model_validator(mode="after")
     def _check_solver(self) -> Self:
         solver, method = self.solver, f"solver.method = {self.solver.method}"
-        if solver.csi == "robust" and solver.method != "joint":
+        supports = method_entry(solver.method)
+        if solver.csi == "robust" and not supports.robust_csi:
             raise ValueError(f"{method} has no solver.csi = robust; use joint")
-        if solver.shared and solver.method not in METHODS:
+        if solver.shared and not supports.shared_design:
             raise ValueError(f"{method} cannot be held to solver.shared")
         if needs_target(solver.objective):
             objective = f"solver.objective = {solver.objective}"
@@ -179,8 +179,10 @@ class Config(Section):
         method = f"solver.method = {solver.method}"
         if surface.atoms > MAX_ATOMS:
             raise ValueError(f"{atoms}; the limit is {MAX_ATOMS}")
-        if solver.alternates and surface.atoms > MAX_AO_ATOMS:
-            raise ValueError(f"{atoms}; the limit for {method} is {MAX_AO_ATOMS}, so use joint")
+        supports = method_entry(solver.method)
+        if supports.most_atoms and surface.atoms > supports.most_atoms:
+            limit = supports.most_atoms
+            raise ValueError(f"{atoms}; the limit for {method} is {limit}, so use joint")
         spacing = surface.min_spacing_wavelengths * system.wavelength_m
         for lines, side in (("columns", "width_m"), ("rows", "height_m")):
             count, size = getattr(surface, lines), getattr(surface, side)
@@ -196,7 +198,7 @@ class Config(Section):
                     "system.precoding = per-antenna sends stream k on antenna k, so system.users "
                     f"({system.users}) cannot exceed system.antennas ({system.antennas})"
                 )
-            if solver.method in ("zf", "mmse", "mrt"):
+            if not supports.per_antenna:
                 raise ValueError(f"{method} needs system.precoding = digital")
         if not set(solver.shared or "") <= set(solver.order):
             raise ValueError(

@@ -1,6 +1,7 @@
 """From the settings to their ``System``. No element reads the settings itself."""
 
 import functools
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -62,6 +63,14 @@ def system_for(config: Config, planar: bool = False) -> System | Band:
     if config.system.subcarriers > 1:  # whose points leave their planes
         return Band(System(*paper_chain(config).elements()), Grid.of(config))
     return System(*paper_chain(config, planar).elements())
+
+
+def system_without_stack(config: Config) -> System | Band:
+    """Return a system of one atom, for channels that hold all of H as their direct link."""
+    chain = paper_chain(config, planar=True)
+    chain = replace(chain, feed=replace(chain.feed, wired=False), layers=1)
+    system = System(*chain.elements())
+    return Band(system, Grid.of(config)) if config.system.subcarriers > 1 else system
 
 
 def check_room(config: Config) -> None:

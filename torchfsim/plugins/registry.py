@@ -17,16 +17,32 @@ from typing import Any
 
 from torchfsim.errors import InputError, suggestion, warn
 
-PRECODERS = ("zf", "mmse", "mrt", "wmmse", "random")  # they leave the stack as it starts
+
+@dataclass(frozen=True)
+class MethodEntry:
+    """Where a method's record is, and what the settings must know of it without loading it."""
+
+    definition: str  # its ``Method``
+    default_drops: int = 256
+    most_atoms: int | None = None  # in a layer, if that is below the settings' own limit
+    per_antenna: bool = True  # whether it supports system.precoding = per-antenna
+    robust_csi: bool = False  # and solver.csi = robust
+    shared_design: bool = True  # and solver.shared
+
+
 METHODS = {
-    "ao": "solvers.ao.loop:alternate",
-    "ao-refit": "solvers.ao.loop:alternate",
-    "joint": "solvers.joint.method:ascend",
-    "ga": "solvers.baselines.population:genetic",
-    "pso": "solvers.baselines.population:swarm",
-    **{name: f"solvers.baselines.precoders:{name}" for name in PRECODERS},
+    "ao": MethodEntry("solvers.ao.record:AO", default_drops=32, most_atoms=512),
+    "ao-refit": MethodEntry("solvers.ao.record:AO_REFIT", default_drops=32, most_atoms=512),
+    "joint": MethodEntry("solvers.joint.record:JOINT", robust_csi=True),
+    "ga": MethodEntry("solvers.baselines.population:GA"),
+    "pso": MethodEntry("solvers.baselines.population:PSO"),
+    "zf": MethodEntry("solvers.baselines.precoders:ZF", per_antenna=False),
+    "mmse": MethodEntry("solvers.baselines.precoders:MMSE", per_antenna=False),
+    "mrt": MethodEntry("solvers.baselines.precoders:MRT", per_antenna=False),
+    "wmmse": MethodEntry("solvers.baselines.precoders:WMMSE"),
+    "random": MethodEntry("solvers.baselines.precoders:RANDOM"),
 }
-SUM_RATE_ONLY = ("ao", "ao-refit", *PRECODERS)  # other objectives only score their designs
+_OWN_METHOD = MethodEntry("solvers.own_method:OWN", shared_design=False)
 
 
 @dataclass(frozen=True)
@@ -201,6 +217,10 @@ def plugins_for(config: Any) -> dict[Key, Plugin]:
 
 def adopt(plugins: dict[Key, Plugin]) -> None:
     _PLUGINS.update(plugins)
+
+
+def method_entry(method: str) -> MethodEntry:
+    return METHODS.get(method, _OWN_METHOD)
 
 
 def objective_label(objective: str) -> tuple[str, str]:

@@ -13,8 +13,10 @@ from torchfsim.runs.execution.cluster import Cluster
 from torchfsim.runs.execution.sizing import Load, chunk_size, even_chunks
 from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput, init_for
 from torchfsim.runs.storage.own_code import code_digests
+from torchfsim.solvers.checks import check_channels
+from torchfsim.solvers.method import method_for
 from torchfsim.solvers.portfolio import Preparation
-from torchfsim.solvers.solve import check_channels
+from torchfsim.solvers.preparation import SetupInputs
 
 SETUP_DROPS = 1024  # the most that a shared design is fitted on
 
@@ -36,6 +38,7 @@ class Computation:
             check_channels(config, channels)
             self.drops = range(channels.first, channels.first + len(channels))
         self.init = inputs.load_init(config, self.drops.stop)
+        self.as_drawn = False  # whether the given drops are those that the settings draw
         self.preparation: Preparation | None = None
         self._batch_limit: int | None = None
 
@@ -59,12 +62,16 @@ class Computation:
     @property
     def fused(self) -> list[Config]:
         """The settings, if this machine will run fused loops for them."""
-        prepares = self.config.solver.method == "joint" and self.config.run.compile != "never"
-        return [self.config] * ((self.fuse and self.load.on_cpu) or prepares)
+        config = self.config
+        in_chunks = self.fuse and self.load.on_cpu
+        in_setup = method_for(config).prepare is not None and config.run.compile != "never"
+        return [config] if in_chunks or in_setup else []
 
     def tasks(self, config: Config, spans: Iterable[range], trace: bool = False) -> Iterator[Task]:
         """Yield a task for each span of drops. With ``trace``, that of drop 0 records its steps."""
-        first, shared = self.drops.start, self.preparation
+        first = self.drops.start
+        shared = self.preparation
+        assert shared is not None
         for span in spans:
             part = None
             if self.channels is not None:  # a copy, or pickling would send all drops each time
@@ -72,12 +79,21 @@ class Computation:
             init, traced = init_for(self.init, span.start, span.stop), trace and not span.start
             yield Task(config, span, part, init, shared, self.fuse, traced, self._batch_limit)
 
-    def setup_task(self, config: Config) -> SetupTask:
-        """Return the task of the set-up alone, with as many of the given drops as it may read."""
-        finite = self.channels.finite().nonzero()[:SETUP_DROPS, 0].tolist() if self.channels else []
-        stop = max([SETUP_DROPS, *(drop + 1 for drop in finite)])
-        channels = self.channels and self.channels[:stop].copy()
-        return SetupTask(config, channels, init_for(self.init, 0, stop))
+    def setup_task(self, stored: Preparation | None = None, reported: bool = True) -> SetupTask:
+        """Return the task that makes the set-up, with as many of the given drops as it may read.
+
+        ``stored`` and ``reported`` are those of ``SetupInputs``.
+        """
+        channels = None
+        span = range(SETUP_DROPS)
+        if self.channels is not None and not self.as_drawn:
+            usable = self.channels.finite().nonzero()[:SETUP_DROPS, 0].tolist()
+            count = max(SETUP_DROPS, usable[-1] + 1 if usable else 0)
+            channels = self.channels[:count].to("cpu").copy()
+            span = self.drops[:count]
+        init = init_for(self.init, span.start, span.stop)
+        inputs = SetupInputs(self.config, channels, init, stored or Preparation(), reported)
+        return SetupTask(self.config, inputs)
 
     def receive(self, output: TaskOutput) -> None:
         """Repeat a task's warnings. If it ran out of memory, later tasks use its smaller batch."""

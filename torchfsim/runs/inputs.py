@@ -15,8 +15,7 @@ from torchfsim.model.scenario.own_model import blamed, check_sample
 from torchfsim.model.scenario.validation import check_values
 from torchfsim.plugins import registry
 from torchfsim.records import drop_count
-from torchfsim.sdp.layers import require_backend
-from torchfsim.solvers.solve import check_channels
+from torchfsim.solvers.checks import check_channels, check_listeners, check_solvable
 from torchfsim.solvers.starts.state import Init, RegisteredStart
 
 
@@ -48,7 +47,7 @@ def check_source(config: Config) -> Channels | None:
     if not config.run.channels:
         support.check_drawable(config)
         support.warn_of_unset_bandwidth(config)
-        support.check_listeners(config, config.listeners)
+        check_listeners(config, config.listeners)
     return None
 
 
@@ -79,11 +78,8 @@ def check_method(config: Config) -> None:
     registry.load_installed()
     registry.plugins_for(config)
     check_room(config)
-    support.check_solvable(config)
-    for message in support.doubts(config):
+    for message in check_solvable(config):
         warn(message)
-    if config.solver.alternates:
-        require_backend(config.solver.sdp)
 
 
 def checked_channels(config: Config, channels: Channels) -> Channels:

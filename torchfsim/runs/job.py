@@ -29,7 +29,7 @@ from torchfsim.runs.reporting.trace import Record
 from torchfsim.runs.storage import identity, legacy
 from torchfsim.runs.storage.store import MANIFEST, PORTFOLIO, VERSION, Store, from_arrays, to_arrays
 from torchfsim.solvers.portfolio import Preparation
-from torchfsim.solvers.preparation import find_portfolio, measure_effort, needs_setup, prepared
+from torchfsim.solvers.preparation import needs_setup
 
 
 class Job:
@@ -54,6 +54,7 @@ class Job:
         unit = objective_label(config.solver.objective)[1]
         store = Store(Path(), config, inputs, unit=unit, code=computation.code)
         self.store = replace(store, folder=folder or identity.default_folder(store))
+        self.key = identity.computed_by(store, computation.config.run.chunk)
         self.missing: set[range] = set()
         self._stored: Store | None = None
         self._timing = Timing(0, 0)
@@ -113,56 +114,40 @@ class Job:
             warn(f"{store.folder}: solving {damaged} damaged chunk{'s' * (damaged > 1)} again")
 
     @property
-    def prepares_in_its_task(self) -> bool:
-        """Whether it is a sweep's point of one chunk, whose process can make its set-up too."""
-        elsewhere = self.computation.load.on_cpu or self._cluster is not None
-        return self._new_chunk >= self.store.drops and elsewhere and not self.uses_all_workers
-
-    @property
     def is_new(self) -> bool:
         return self.missing == set(self.store.spans()) and not self.store.calibration
 
-    def setup_task(self) -> SetupTask | None:
-        """Return a task that makes only the set-up, if that is still to do and is to be stored."""
-        config, done = self.store.config, self.store.portfolio() is not None
-        if self.prepares_in_its_task or done or not (self.is_new and needs_setup(config)):
-            return None
-        return self.computation.setup_task(config)
+    @property
+    def needs_setup(self) -> bool:
+        return bool(self.missing) and needs_setup(self.store.config)
 
-    def store_setup(self, preparation: Preparation) -> None:
-        if preparation.portfolio is not None:
-            self.store.write_portfolio(preparation.portfolio)
-        self._adopt(preparation)
-
-    def prepare(self) -> None:
-        """Read what all chunks share, or compute and store it."""
-        store, spans, config = self.store, set(self.store.spans()), self.store.config
-        channels, init = self.computation.channels, self.computation.init
+    def setup_task(self) -> SetupTask:
+        """Return the task that makes what all chunks share. It reuses what the folder holds."""
+        store = self.store
         portfolio = store.portfolio()
-        if portfolio is None:
-            if self.is_new and len(spans) == 1 and self.prepares_in_its_task:
-                return
-            portfolio = find_portfolio(config, channels, init)
-            if config.solver.shared and self.missing != spans:
-                warn(
-                    f"{store.folder / PORTFOLIO} was lost, so the shared design is fitted "
-                    "again; on another machine it can differ from that of the finished chunks"
-                )
-            if portfolio is not None:
-                store.write_portfolio(portfolio)
-        calibration = store.calibration or measure_effort(config, channels, init, portfolio)
-        self._adopt(prepared(config, channels, portfolio, calibration))
+        has_chunks = self.missing != set(store.spans())
+        if portfolio is None and store.config.solver.shared and has_chunks:
+            warn(
+                f"{store.folder / PORTFOLIO} was lost, so the shared design is fitted "
+                "again; on another machine it can differ from that of the finished chunks"
+            )
+        return self.computation.setup_task(Preparation(portfolio, store.calibration))
 
-    def _adopt(self, preparation: Preparation) -> None:
-        """Store the measured work. A new run is then cut into chunks again."""
-        store, config, is_new = self.store, self.store.config, self.is_new
-        self.computation.preparation, calibration = preparation, preparation.calibration
+    def adopt(self, preparation: Preparation) -> None:
+        """Store the set-up. Once its work is measured, a new run is cut into chunks again."""
+        store = self.store
+        if preparation.portfolio is not None and store.portfolio() is None:
+            store.write_portfolio(preparation.portfolio)
+        self.computation.preparation = preparation
         size = self.computation.size_chunks(self._cluster, self.uses_all_workers)
-        if calibration != store.calibration:
-            config = config.replace({"run.chunk": size} if is_new else {})
-            self._update_manifest(config=config, calibration=calibration)
-            write_text(store.folder / "config.toml", to_toml(config))
-            self.missing = set(self.store.spans()) if is_new else self.missing
+        if preparation.calibration == store.calibration:
+            return
+        is_new = self.is_new
+        config = store.config.replace({"run.chunk": size}) if is_new else store.config
+        self._update_manifest(config=config, calibration=preparation.calibration)
+        write_text(store.folder / "config.toml", to_toml(config))
+        if is_new:
+            self.missing = set(self.store.spans())
 
     def copy_from(self, twin: Store) -> None:
         """Take the results of a finished run that computes the same."""
@@ -206,10 +191,6 @@ class Job:
                     board.record(self.store.config, record, pictures)
         if output.device not in self.store.devices:
             self._update_manifest(devices=(*self.store.devices, output.device))
-        if preparation := output.preparation:
-            if preparation.portfolio is not None:
-                self.store.write_portfolio(preparation.portfolio)
-            self._update_manifest(calibration=preparation.calibration)
         # The copy to the host is made here. From the writer, it would wait behind the next chunk.
         store, span = self.store, task.span
         arrays = to_arrays(output.result, task.channels or output.channels)

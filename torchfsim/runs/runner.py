@@ -1,7 +1,7 @@
 """Running jobs, on this machine's cores or on a cluster."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,44 +15,53 @@ from torchfsim.runs.execution.cores import Cores
 from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput
 from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.job import Job
-from torchfsim.runs.storage.identity import computed_by
 from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.runs.storage.store import VERSION
+from torchfsim.solvers.portfolio import Preparation
 
 Progress = Callable[[float, int], None]  # drops done, and drops in all
 
 
-def prepare_jobs(jobs: Iterable[Job], workers: Cluster | Cores) -> None:
-    """Make and store the set-up of each job that lacks one, on all ``workers``."""
+def prepare_jobs(jobs: Iterable[Job], workers: Cluster | Cores) -> dict[str, Preparation]:
+    """Make and store the set-up of each unfinished job, on all ``workers``. Returns them by key."""
     owners: dict[int, Job] = {}
     begun: set[str] = set()
+    preparations: dict[str, Preparation] = {}
 
     def tasks() -> Iterator[SetupTask]:
         for job in jobs:
             stack.callback(job.close)
             job.open()
-            if (key := computed_by(job.store)) not in begun and (task := job.setup_task()):
+            if job.needs_setup and job.key not in begun:
+                task = job.setup_task()
                 owners[id(task)] = job
                 yield task
             else:
                 job.close()
-            begun.add(key)
+            begun.add(job.key)
 
     with contextlib.ExitStack() as stack:
         for task, (preparation, messages) in workers.map(tasks(), SetupTask.solve):
             for message in messages:
                 warn(message)
             job = owners.pop(id(task))
-            job.store_setup(preparation)
+            job.adopt(preparation)
             job.close()
+            preparations[job.key] = preparation
+    return preparations
 
 
 def run_jobs(
-    jobs: Iterable[Job], workers: Cluster | Cores, progress: Callable[[float], None], pictures: bool
+    jobs: Iterable[Job],
+    workers: Cluster | Cores,
+    progress: Callable[[float], None],
+    pictures: bool,
+    preparations: Mapping[str, Preparation] | None = None,
 ) -> dict[Path, dict[str, Any]]:
     """Finish each job, and return the summaries by folder. Only this process writes files.
 
-    A new job that computes the same as an earlier one gets a copy of its results.
+    A job whose set-up is not among the ``preparations`` makes it here. A new job that computes the
+    same as an earlier one gets a copy of its results.
     """
     firsts: dict[str, Job] = {}
     repeats: list[tuple[Job, Job]] = []
@@ -73,14 +82,16 @@ def run_jobs(
             stack.callback(job.close)
             job.open()
             advance(job, job.store.drops - sum(map(len, job.missing)))
-            first = firsts.setdefault(computed_by(job.store), job)
+            first = firsts.setdefault(job.key, job)
             if first is not job and job.is_new and first.store.solved_by == (VERSION,):
                 repeats.append((job, first))
                 continue
-            if job.missing:
-                workers.start()
-                job.prepare()
-                workers.grow(job.computation.load.processes if job.uses_all_workers else 1)
+            if not job.missing:
+                continue
+            workers.start()
+            made_ahead = preparations.get(job.key) if preparations and first is job else None
+            job.adopt(made_ahead or job.setup_task().solve()[0])
+            workers.grow(job.computation.load.processes if job.uses_all_workers else 1)
             for task in job.tasks():
                 owners[id(task)] = job
                 yield task

@@ -15,7 +15,7 @@ from torchfsim.runs.execution.sizing import check_preparation
 from torchfsim.runs.execution.task import Task
 from torchfsim.runs.reporting.diagnostics import Diagnostics
 from torchfsim.runs.storage.own_code import own_changes_ignored
-from torchfsim.solvers.preparation import fitted_on, prepare
+from torchfsim.solvers.preparation import fitted_on
 from torchfsim.solvers.result import Result, joined
 
 
@@ -58,7 +58,8 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
     config = computation.config
     config = computation.config = config.replace({"run.device": str(_device(config, channels))})
     channels, drops = computation.channels, computation.drops
-    given = None if channels is None or _matches_seed(config, channels) else channels
+    computation.as_drawn = channels is not None and _matches_seed(config, channels)
+    given = None if computation.as_drawn else channels
     if config.solver.shared and (given is not None or ignores_seed(config)):
         warn(f"the shared design is fitted on {fitted_on(config, len(drops))}")
     check_preparation(config, None if given is None else len(drops))
@@ -66,7 +67,8 @@ def solve(config: Config | None = None, channels: Channels | None = None) -> Res
     parts = {}
     with compiling_for(computation.fused), computation.load.cores() as cores:
         cores.start()
-        computation.preparation = shared = prepare(config, given, computation.init, reported=False)
+        shared, _ = computation.setup_task(reported=False).solve()
+        computation.preparation = shared
         size = computation.size_chunks()
         cores.grow(computation.load.processes)
         spans = (drops[start : start + size] for start in range(0, len(drops), size))

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchfsim.algebra import TURN
 from torchfsim.model.band import AnyStack, narrowband
-from torchfsim.model.building import paper_chain, system_for
 from torchfsim.records import broadcast
 from torchfsim.search.sets.room import Room
 from torchfsim.solvers.problem import Problem
@@ -70,16 +69,17 @@ def search_ports(
 
     With ``rephase``, an atom that moves also turns, so that its term in H changes least.
     """
-    config, channels = problem.config, problem.channels
+    chain, channels = problem.system.paper_chain, problem.channels
+    assert chain is not None
     points, phases = broadcast(points, len(phases)).clone(), phases.clone()
-    moves = _port_moves(config.surface.port_pitch_wavelengths, points)
+    moves = _port_moves(problem.layouts().step, points)
     room, last = (
         Room(problem.layouts(points.dtype), points.device, points.dtype),
         phases.shape[1] - 1,
     )
     atoms = torch.arange(phases.shape[2], device=points.device).split(1)
     for layer in range(last + 1):
-        stack = narrowband(system_for(config).stack(points, channels))
+        stack = narrowband(problem.system.stack(points, channels))
         channel = stack.channel(phases)
         if layer > 0:
             source = stack.around_layer(phases, layer - 1)[1] * stack.shifts(
@@ -92,15 +92,15 @@ def search_ports(
         for atom in range(phases.shape[2]):
             places = points[:, layer, atom, None] + moves
             if layer > 0:
-                before = paper_chain(config).hop.matrix(places, points[:, layer - 1]) @ source
+                before = chain.hop.matrix(places, points[:, layer - 1]) @ source
             else:
-                before = paper_chain(config).feed.matrix(places, channels)
-                if config.channel.link == "wired":  # its antenna goes with it
+                before = chain.feed.matrix(places, channels)
+                if chain.feed.wired:  # its antenna goes with it
                     before = before[:, atom, None].expand(-1, len(moves), -1)
             if layer < last:
-                after = sink @ paper_chain(config).hop.matrix(points[:, layer + 1], places)
+                after = sink @ chain.hop.matrix(points[:, layer + 1], places)
             else:
-                after = paper_chain(config).paths.matrix(places, channels, slice(atom, atom + 1))
+                after = chain.paths.matrix(places, channels, slice(atom, atom + 1))
             terms = (after.mT[..., None] * before[..., None, :]).transpose(0, 1)
             angles = phases[:, layer, atom].expand(len(moves), -1)
             if rephase:

@@ -3,23 +3,30 @@
 import inspect
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfsim.algebra import TURN
+from torchfsim.config import Config
 from torchfsim.errors import InputError, plugin_code, warn
 from torchfsim.model.ignored_errors import errors_applied
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.scenario import geometry
-from torchfsim.model.scenario.channels import Channels
-from torchfsim.plugins.registry import Plugin
+from torchfsim.plugins import registry
 from torchfsim.records import as_tensor, broadcast
 from torchfsim.solvers.exchange import returned_design, with_valid_copies
-from torchfsim.solvers.problem import Observer, Outcome, Problem, State, Status, Step
+from torchfsim.solvers.footprint import Footprint, seconds_for
+from torchfsim.solvers.method import Method
+from torchfsim.solvers.outcome import Observer, Outcome, State, Step
+from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.request import Request
 from torchfsim.solvers.starts.state import Design
+from torchfsim.solvers.status import Status
 
+_AUTOGRAD_FOOTPRINTS = 6  # the memory of autograd through the model, in designs
 _EXPECTED_STEPS = 200  # without solver.iterations, for the progress bar and TensorBoard's thinning
 
 
@@ -89,15 +96,12 @@ class _Progress:
         self.add(self.state(*self.completed(design)), metrics)
 
 
-def run_plugin_method(
-    plugin: Plugin,
-    problem: Problem,
-    channels: Channels,
-    start: State,
-    valid: Tensor,
-    observer: Observer | None,
-) -> Outcome:
-    """Run the method on ``channels`` in SI units, with a ``valid`` drop in place of others."""
+def _solve(problem: Problem, start: State, request: Request, observer: Observer | None) -> Outcome:
+    """Run the user's method on the channels in SI units, with a usable drop in place of others."""
+    plugin = registry.plugin("method", request.settings.method)
+    channels, valid = request.given, request.usable
+    assert plugin and channels is not None and valid is not None
+    problem = replace(problem, config=_describing(problem.config, request))
     parameter = _report_parameter(plugin.function)
     progress = _Progress(problem, start, observer if parameter else None)
     copies = with_valid_copies(channels, valid), with_valid_copies(progress.offered, valid)
@@ -106,7 +110,7 @@ def run_plugin_method(
         returned = plugin.function(problem.config, *copies, **reporting)
     design = progress.completed(returned)
     broken = violations(
-        problem.config, *design, geometry.to_positions(problem.config, problem.rest_points)
+        problem.config, *design, geometry.to_positions(problem.config, problem.feasible_set.rest)
     )
     if names := [key for key, mask in broken.items() if (mask & valid).any()]:
         warn(f"{progress.name} breaks constraints in some drops, which fail: {', '.join(names)}")
@@ -116,3 +120,21 @@ def run_plugin_method(
     status = torch.where(infeasible, Status.INFEASIBLE, Status.CONVERGED)
     steps = torch.full_like(status, len(progress.scores) - 1)
     return Outcome(state, torch.stack(progress.scores, 1), status, steps)
+
+
+def _describing(config: Config, request: Request) -> Config:
+    """Return the settings for the user's function, which learns its blocks from them."""
+    if request.blocks == config.solver.order:
+        return config
+    return config.replace({"solver.order": request.blocks})
+
+
+def _bytes_per_drop(config: Config, request: Request) -> int:
+    return _AUTOGRAD_FOOTPRINTS * Footprint.of(config).peak
+
+
+def _seconds_per_drop(config: Config, request: Request) -> float:
+    return seconds_for(request.iteration_limit, _bytes_per_drop(config, request))
+
+
+OWN = Method(_solve, _bytes_per_drop, _seconds_per_drop, is_own=True)

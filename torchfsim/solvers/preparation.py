@@ -2,14 +2,14 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import torch
 
 from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.devices import made_current, users_device
-from torchfsim.errors import InputError, RunError, is_out_of_memory, warn
+from torchfsim.errors import InputError, RunError, is_out_of_memory
 from torchfsim.kernels import switch
 from torchfsim.model.knowledge.known import known_channels
 from torchfsim.model.mobility.layouts import start_layout, with_any_travel
@@ -18,26 +18,18 @@ from torchfsim.model.scenario.drops import default_drops, draw_channels, with_fa
 from torchfsim.model.scenario.own_model import ignores_seed
 from torchfsim.plugins import registry
 from torchfsim.records import drop_count, take
-from torchfsim.search.budget import Budget
-from torchfsim.solvers import setup_cache
-from torchfsim.solvers.ao.loop import refit_obstacle
+from torchfsim.solvers import setup_cache, simpler
 from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.effort import (
-    Outcomes,
-    calibrate,
-    may_need_far_moves,
-    moves,
-    sample_size,
-)
-from torchfsim.solvers.joint.plan import least_work
+from torchfsim.solvers.joint.effort import Sample, calibrate, may_need_far_moves, sample_size
 from torchfsim.solvers.joint.shared import fit_shared, training_drops
+from torchfsim.solvers.method import method_for
 from torchfsim.solvers.portfolio import Calibration, Portfolio, Preparation
+from torchfsim.solvers.posing import pose
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.simpler import idealised, narrowed
-from torchfsim.solvers.solve import problems
+from torchfsim.solvers.request import Request
 from torchfsim.solvers.starts.own import resolved
-from torchfsim.solvers.starts.searched import for_the_search
-from torchfsim.solvers.starts.state import Design, Init
+from torchfsim.solvers.starts.searched import for_the_start
+from torchfsim.solvers.starts.state import Design, Init, starting_state
 
 _TRAINING_SEEDS = 2**66  # added to run.seed; no setting reaches these
 _STRONGEST = 1e30  # the largest SNR whose gradient float32 can hold
@@ -67,126 +59,139 @@ def _alone(config: Config, task: str) -> Iterator[None]:
         raise RunError(f"{task} ran out of memory; reduce the atoms, users or waves") from None
 
 
+@dataclass(frozen=True, eq=False)
+class SetupInputs:
+    """What a set-up is made from.
+
+    Attributes:
+        config: The run's settings.
+        channels: Its first drops, or None if they are drawn.
+        init: Their start.
+        stored: What a resumed run has kept of its set-up.
+        reported: Whether the search gap is reported. If not, a fixed budget is not measured.
+    """
+
+    config: Config
+    channels: Channels | None = None
+    init: Init = None
+    stored: Preparation = field(default_factory=Preparation)
+    reported: bool = True
+
+    def request(self, portfolio: Portfolio | None) -> Request:
+        request = Request.of(self.config, has_start=self.init is not None)
+        return replace(request, portfolio=portfolio)
+
+    @property
+    def follows_from_settings(self) -> bool:
+        """Whether no file and no code of the user's enters the set-up, so that it may be cached."""
+        no_data = self.channels is None and self.init is None
+        return no_data and not registry.plugins_for(self.config)
+
+
 def needs_setup(config: Config) -> bool:
     solver = config.solver
-    return solver.method == "joint" or solver.init == "search" or bool(solver.shared)
+    return bool(method_for(config).prepare or solver.init == "search" or solver.shared)
 
 
-def prepare(
-    config: Config,
-    channels: Channels | None,
-    init: Init,
-    reported: bool = True,
-    outcomes: Outcomes | None = None,
-) -> Preparation:
-    """``channels`` are all the run's drops, or None if they are drawn."""
-    portfolio = find_portfolio(config, channels, init)
-    calibration = measure_effort(config, channels, init, portfolio, reported, outcomes)
-    return prepared(config, channels, portfolio, calibration)
+def prepare(inputs: SetupInputs) -> Preparation:
+    """Return all that a run's chunks share."""
+    own_setup = method_for(inputs.config).prepare
+    return own_setup(inputs) if own_setup else _prepare_start(inputs)
 
 
-def prepared(
-    config: Config,
-    channels: Channels | None,
-    portfolio: Portfolio | None,
-    calibration: Calibration | None,
-) -> Preparation:
-    """Complete what a run stores. The effort of a searched start is measured here, each time."""
-    solver, measured = config.solver, calibration
-    if solver.init == "search" and solver.method != "joint":
-        measured = _measure_far_start(for_the_search(config), channels, portfolio)
-    work = measured.work if measured else least_work(config, portfolio)
-    budget, several = Budget.of(work), portfolio is not None and len(portfolio.points) > 1
-    far = measured is not None and measured.far_moves
-    stays = solver.method == "joint" and budget.candidates == 1 and not budget.moves and not far
-    return Preparation(portfolio, calibration, work, several and stays, far)
+def _prepare_start(inputs: SetupInputs) -> Preparation:
+    """Make the set-up of a shared design and of a searched start, where there are any."""
+    config = inputs.config
+    portfolio = find_portfolio(inputs, for_a_search=False)
+    if config.solver.init != "search" or config.solver.work:
+        return Preparation(portfolio)
+    # This measurement is not stored, since the search gap would not describe the run's method.
+    with _alone(config, "measuring the effort"), torch.no_grad():
+        sample = _sample(inputs, portfolio)
+        if sample is None:
+            return Preparation(portfolio)
+        sample = replace(sample, request=for_the_start(sample.request))
+        measured = calibrate(sample) if may_need_far_moves(sample) else None
+    if measured is None:
+        return Preparation(portfolio)
+    return Preparation(portfolio, work=measured.work, far_moves=measured.far_moves)
 
 
-def find_portfolio(config: Config, channels: Channels | None, init: Init) -> Portfolio | None:
-    """The designs that all drops start from or share, if there are any."""
-    solver = config.solver
-    if solver.method == "ao-refit" and (obstacle := refit_obstacle(config)):
-        warn(f"ao-refit runs as ao here: {obstacle}")
-    searching = for_the_search(config) if solver.init == "search" else config
-    guided = init is None and not _feed_differs(config, channels) and layouts.applies(searching)
-    searches = guided and searching.solver.method == "joint" and searching.solver.iterations != 0
+def find_portfolio(inputs: SetupInputs, for_a_search: bool) -> Portfolio | None:
+    """Return the designs that all drops start from or share, if there are any.
+
+    The layout search runs for a searched start, and if the method wants it ``for_a_search``.
+    """
+    if inputs.stored.portfolio is not None:
+        return inputs.stored.portfolio
+    config, solver = inputs.config, inputs.config.solver
+    if not (for_a_search or solver.init == "search" or solver.shared):
+        return None
+    order = solver.order + "T" if solver.init == "search" else solver.order
+    from_scenario = inputs.init is None and not _feed_differs(config, inputs.channels)
+    can_search = from_scenario and layouts.applies(config, order)
+    searches = can_search and (for_a_search or solver.init == "search")
 
     def shared_design() -> Portfolio:
-        training, start = _training(with_any_travel(config), channels, init)
-        shared = fit_shared(narrowed(training), start, guided)
-        if searches and "T" in searching.solver.blocks and config.surface.layers > 1:
-            return layouts.search_layouts(with_any_travel(searching), shared.points)
+        unlimited = with_any_travel(config)
+        training, start = _training(unlimited, inputs.channels, inputs.init)
+        searched = layouts.search_layouts(unlimited, order) if can_search else None
+        shared = fit_shared(training, solver, start, searched)
+        if searches and solver.shared == "P" and config.surface.layers > 1:
+            return layouts.search_layouts(unlimited, order, shared.points)
         return shared
 
     with _alone(config, "the shared design" if solver.shared else "the layout search"):
         if not solver.shared:
-            return layouts.search_layouts(searching) if searches else None
-        if _settings_decide(config, channels, init):
+            return layouts.search_layouts(config, order) if searches else None
+        if inputs.follows_from_settings:
             return setup_cache.portfolio("shared", config, shared_design)
         return shared_design()
 
 
-def _settings_decide(config: Config, channels: Channels | None, init: Init) -> bool:
-    """Whether no file and no code of the user's enters the set-up."""
-    return channels is None and init is None and not registry.plugins_for(config)
-
-
-def measure_effort(
-    config: Config,
-    channels: Channels | None,
-    init: Init,
-    portfolio: Portfolio | None,
-    reported: bool = True,
-    outcomes: Outcomes | None = None,
-) -> Calibration | None:
-    """On the first valid drops. A fixed budget is measured only if the gap is ``reported``."""
-    fixed = config.solver.iterations is not None
-    if config.solver.method != "joint" or config.solver.work:
-        return None
-    if fixed and not (reported and config.solver.iterations):
+def measure_effort(inputs: SetupInputs, portfolio: Portfolio | None) -> Calibration | None:
+    """Measure the work of ``joint`` on the first usable drops, unless it is known or set."""
+    config, iterations = inputs.config, inputs.config.solver.iterations
+    if inputs.stored.calibration or config.solver.work:
+        return inputs.stored.calibration
+    if iterations == 0 or (iterations is not None and not inputs.reported):
         return None
 
     def measure() -> Calibration | None:
-        sample = _sample(config, channels, init, portfolio)
-        return sample and calibrate(*sample, {} if outcomes is None else outcomes)
+        sample = _sample(inputs, portfolio)
+        return None if sample is None else calibrate(sample)
 
     with _alone(config, "measuring the effort"), torch.no_grad():
-        if _settings_decide(config, channels, init):
+        if inputs.follows_from_settings:
             return setup_cache.calibration(config, portfolio, measure)
         return measure()
 
 
-def _measure_far_start(
-    config: Config, channels: Channels | None, portfolio: Portfolio | None
-) -> Calibration | None:
-    if not moves(config) or config.solver.work:
-        return None
-    with _alone(config, "measuring the effort"), torch.no_grad():
-        sample = _sample(config, channels, None, portfolio)
-        return calibrate(*sample, {}) if sample and may_need_far_moves(sample[0]) else None
-
-
-def _sample(
-    config: Config, channels: Channels | None, init: Init, portfolio: Portfolio | None
-) -> tuple[Problem, Init] | None:
-    """Return the first valid drops with their start, or None if there are none."""
-    count, designs = sample_size(config), drop_count(init) if isinstance(init, Design) else 1
+def _sample(inputs: SetupInputs, portfolio: Portfolio | None) -> Sample | None:
+    """Return the first usable drops with their start, or None if there are none."""
+    config, channels, init = inputs.config, inputs.channels, inputs.init
+    count = sample_size(config)
     if channels is None:
         count = min(count, _only_scored(config) or count)
+        designs = drop_count(init) if isinstance(init, Design) else 1
         channels = draw_channels(config, min(count, designs) if designs > 1 else count)
     rows = channels.finite().nonzero()[:count, 0].cpu()
     if not len(rows):
         return None
     first = channels[: int(rows[-1]) + 1].to("cpu")
     if isinstance(init, Design):
-        init = take(init, slice(first.first, first.first + len(first)))
-    _, known, _, init = problems(config, first, Preparation(portfolio), init)
-    sample = known.take(rows)
+        init = take(init, slice(len(first)))
+
+    batch = pose(config, first, init, Preparation(portfolio))
+    problem, init = batch.known.take(rows), batch.init
     if isinstance(init, Design):
         init = take(init, rows)
-        if config.surface.max_travel_m is not None:  # One feasible set stands for all drops'.
-            sample, init = replace(sample, rest=sample.rest_points[:1]), take(init, slice(1))
-    return idealised(sample), init
+        if problem.feasible_set.differs_between_drops:  # The first drop's set stands for all.
+            problem = replace(problem, feasible_set=problem.feasible_set.take(slice(1)))
+            init = take(init, slice(1))
+    request = replace(batch.request, given=None, usable=None)
+    problem = simpler.relaxed(problem, request, method_for(config))
+    return Sample(problem, starting_state(problem, init, request), request)
 
 
 def _only_scored(config: Config) -> int | None:
@@ -210,7 +215,7 @@ def _training(config: Config, channels: Channels | None, init: Init) -> tuple[Pr
         channels = draw_channels(config, count, seed=_TRAINING_SEEDS + config.run.seed)
     channels = with_far_feed(config, channels[:count].to("cpu", torch.float64), config.run.seed)
     seen = known_channels(config, channels, start_layout(config))
-    problem = Problem.of(config, seen)
+    problem = Problem.of(config, seen).with_aimed_rates(config.solver.rate_margin)
     # One bad drop would spoil the gradient of all.
     rows = problem.reachable(start_layout(config, problem.device, torch.float64))[0]
     valid = channels.finite() & (power(rows).sum((1, 2)) < _STRONGEST)
@@ -218,7 +223,10 @@ def _training(config: Config, channels: Channels | None, init: Init) -> tuple[Pr
         raise InputError(f"solver.shared: none of the first {count} drops has a usable channel")
     kept = valid.nonzero()[:, 0]
     first = slice(int(kept[0]), int(kept[0]) + 1)
-    return problem.take(kept), resolved(init, config, seen[first], valid[first])
+    problem = problem.take(kept)
+    if config.solver.design_for == "carrier":
+        problem = problem.at_carrier()
+    return problem, resolved(init, config, seen[first], valid[first])
 
 
 def _feed_differs(config: Config, channels: Channels | None) -> bool:

@@ -1,100 +1,149 @@
-"""What every method takes and gives."""
+"""The problem that a method solves, and the simpler problems that can stand in for it."""
 
-import enum
-import functools
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import TURN
 from torchfsim.config import Config
 from torchfsim.links import streams
 from torchfsim.links.selection import reachable
 from torchfsim.model.band import AnyStack, Band, narrowband
-from torchfsim.model.building import paper_chain, system_for
-from torchfsim.model.mobility.layouts import layout_set, start_layout
+from torchfsim.model.building import system_for, system_without_stack
 from torchfsim.model.receivers import Receivers
 from torchfsim.model.scenario.channels import LISTENER_ARRAY, Channels
 from torchfsim.model.scenario.subcarriers import at_carrier
 from torchfsim.model.system import System
-from torchfsim.objectives import objective_for
+from torchfsim.objectives import objective_class, objective_for
 from torchfsim.objectives.base import Needs, Objective
 from torchfsim.randomness import uniform
-from torchfsim.records import Batch, broadcast, cast, pick, take
+from torchfsim.records import broadcast, copies, take
 from torchfsim.search.sets.layout import LayoutSet
-from torchfsim.solvers.portfolio import Portfolio, Preparation
+from torchfsim.solvers.feasible import FeasibleDesigns
 
-DEFAULT_ITERATIONS = 30
-
-
-class Status(enum.IntEnum):
-    """How a drop ended. Only the first two are successes. Run files store these numbers."""
-
-    CONVERGED = 0
-    ITERATION_LIMIT = 1
-    FAILED_CHANNEL = 2
-    FAILED_SDP = 3
-    FAILED_NUMERICS = 4
-    OUTAGE = 5
-    INFEASIBLE = 6
-    MISSED_TARGET = 7
-
-    @property
-    def message(self) -> str:
-        return (
-            "the last iterations gained less than the tolerance",
-            "a valid design that was still improving; raise solver.iterations or effort for more",
-            "its channel holds NaN or infinity; mend the input",
-            "a stock back end did not solve an SDP accurately; use solver.sdp = batched",
-            "its rate or design is not finite; check the units of the channels and the powers",
-            "it cannot meet system.sinr_target_db or min_rate within system.power_dbm",
-            "the method's design breaks a constraint",
-            "it misses its target because of errors in the estimate or the hardware, and not for "
-            "lack of power; lower the errors, or set solver.rate_margin",
-        )[self]
-
-
-UNSERVED = (Status.OUTAGE, Status.MISSED_TARGET)  # valid designs that leave a user short
-STATUS_NAMES = [status.name.lower() for status in Status]  # as tables spell them, by code
+_HIGHEST_RATE = 1000  # bit/s/Hz, the limit of system.min_rate
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Drops scaled so that the power budget and the noise are both 1.
+    """Maximise the ``objective`` over the ``feasible_set``, for each of B drops.
 
-    If the objective needs the listeners, their rows follow the users' in every array.
+    Attributes:
+        channels: Scaled so that the power budget and the noise are both 1. If the objective needs
+            the listeners, their rows follow the users' in every array.
+        system: Gives H for the atoms' points and phases.
+        index: [B], the drops' indices, which set their random numbers.
+        error_ratio: The estimation error's power over the channel's, if designs must allow for it.
+        config: Describes this problem to a user's own code, and gives the units. No built-in
+            method reads it: what a method is asked for is in its ``Request``.
     """
 
-    config: Config
     channels: Channels
-    weights: Tensor  # [B, K]
-    index: Tensor  # [B]
-    portfolio: Portfolio | None = None
-    work: int | None = None  # of ``joint``, if it was measured
-    far_moves: bool = False  # whether its search makes them, as they were measured to pay
-    rest: Tensor | None = None  # [B or 1, L, N, 3], where the atoms rest; or on ``solver.start``
-    _last: list[Any] = field(
-        default_factory=list, init=False, repr=False
-    )  # points, and their stack
+    system: System | Band
+    objective: Objective
+    feasible_set: FeasibleDesigns
+    index: Tensor
+    error_ratio: float
+    config: Config
+    # The last points that ``stack`` got, and their matrices
+    _last: list[Any] = field(default_factory=list, init=False, repr=False)
 
     @staticmethod
-    def of(config: Config, channels: Channels, prepared: Preparation | None = None) -> "Problem":
-        gain, channels = config.system.gain, channels.to(dtype=torch.float64)
-        weights = torch.ones(
-            len(channels), config.system.users, dtype=torch.float64, device=channels.device
-        )
+    def of(config: Config, channels: Channels, rest: Tensor | None = None) -> "Problem":
+        """Build the problem of the settings, for ``channels`` in SI units.
+
+        The atoms rest at the points ``rest`` [B or 1, L, N, 3], or else on ``solver.start``.
+        """
+        channels = channels.to(dtype=torch.float64)
+        device = channels.device
+        index = channels.indices()
+        weights = torch.ones(len(channels), config.system.users, dtype=torch.float64, device=device)
         if channels.weights is not None:
             weights = weights * channels.weights
-        if objective_for(config, weights).needs >= Needs.LISTENERS:
+        if objective_class(config).needs >= Needs.LISTENERS:
             channels = channels.with_listeners_as_users()
         channels = channels.replace(**dict.fromkeys(LISTENER_ARRAY.values()))
-        scaled = channels.scaled(gain * config.surface.transmission, gain)
-        prepared = prepared or Preparation()
-        search = prepared.portfolio, prepared.work, prepared.far_moves
-        return Problem(config, scaled, weights, channels.indices(), *search)
+        gain = config.system.gain
+        feasible_set = FeasibleDesigns.of(config, device, rest)
+        return Problem(
+            channels=channels.scaled(gain * config.surface.transmission, gain),
+            system=_system(config),
+            objective=_objective(config, weights, feasible_set, index),
+            feasible_set=feasible_set,
+            index=index,
+            error_ratio=config.channel.estimation_nmse if config.solver.csi == "robust" else 0.0,
+            config=config,
+        )
+
+    # Other problems that follow from this one
+
+    def with_aimed_rates(self, margin: float = 0.0) -> "Problem":
+        """Return it with the least rate raised by ``margin``, and by what the pilots will take."""
+        config = self.config
+        if not config.system.min_rate or (not margin and config.data_share == 1):
+            return self
+        least = min((config.system.min_rate + margin) / config.data_share, _HIGHEST_RATE)
+        return self._described_by({"system.min_rate": least, "solver.rate_margin": 0})
+
+    def for_sum_rate(self) -> "Problem":
+        """Return it with the plain sum rate as its objective, and without the listeners."""
+        if self.objective.is_sum_rate:
+            return self
+        plain = self._described_by({"solver.objective": "sum-rate", "system.min_rate": 0})
+        return replace(plain, channels=self.users_channels())
+
+    def at_carrier(self) -> "Problem":
+        """Return it with all its power and noise on one subcarrier, at the carrier."""
+        if self.receivers.subcarriers == 1:
+            return self
+        gain = self.receivers.subcarriers**-0.5
+        channels = at_carrier(self.config, self.channels).scaled(gain, gain)
+        narrow = self._described_by({"system.subcarriers": 1})
+        return replace(narrow, channels=channels, system=_system(narrow.config))
+
+    def with_continuous_phases(self) -> "Problem":
+        if not self.feasible_set.phase_bits:
+            return self
+        continuous = self._described_by({"surface.phase_bits": 0})
+        return replace(continuous, feasible_set=replace(self.feasible_set, phase_bits=0))
+
+    def for_channel(self, channel: Tensor, points: Tensor) -> "Problem":
+        """Return the problem of the precoder alone, for a measured H at unit power and noise.
+
+        Solvers see one atom that reaches no user, so they spend no time on the stack. The
+        objective still sees the real one, with its atoms at ``points``.
+        """
+        return replace(
+            self,
+            channels=Channels(direct=channel, frequencies_hz=self.channels.frequencies_hz),
+            system=system_without_stack(self.config),
+            objective=self.objective.with_atoms_at(points),
+            feasible_set=self.feasible_set.of_the_precoder_alone(),
+            error_ratio=0.0,
+        )
+
+    def _described_by(self, changes: dict[str, Any]) -> "Problem":
+        """Return it with those settings in its description, and with the objective they give."""
+        config = self.config.replace(changes)
+        objective = _objective(config, self.weights, self.feasible_set, self.index)
+        return replace(self, config=config, objective=objective)
+
+    def take(self, rows: Tensor | slice) -> "Problem":
+        """Return the problem of some drops, which may repeat."""
+        return replace(
+            self,
+            channels=take(self.channels, rows),
+            objective=copies(self.objective, rows),
+            feasible_set=self.feasible_set.take(rows),
+            index=self.index[rows],
+        )
+
+    def to(self, dtype: torch.dtype) -> "Problem":
+        channels = self.channels.to(dtype=dtype)
+        return replace(self, channels=channels, objective=self.objective.to(dtype=dtype))
+
+    # Its sizes and its parts
 
     def __len__(self) -> int:
         return len(self.index)
@@ -104,68 +153,59 @@ class Problem:
         return self.index.device
 
     @property
-    def per_antenna(self) -> bool:
-        return self.config.system.precoding == "per-antenna"
+    def seed(self) -> int:
+        return self.config.run.seed
 
     @property
-    def objective(self) -> Objective:
-        return objective_for(self.config, self.weights, self._where)
-
-    def _where(self) -> tuple[Tensor, Tensor]:
-        return broadcast(self.rest_points, len(self)), self.index
-
-    @functools.cached_property
-    def rest_points(self) -> Tensor:
-        return start_layout(self.config, self.device) if self.rest is None else self.rest
-
-    def layouts(self, dtype: torch.dtype = torch.float64) -> LayoutSet:
-        """Return the feasible layouts. Under a limit on the travel, all drops must rest alike."""
-        return layout_set(self.config, self.device, dtype, self.rest)
+    def weights(self) -> Tensor:
+        """The users' weights, [B, K]."""
+        return self.objective.weights
 
     @property
     def receivers(self) -> Receivers:
-        return Receivers.of(self.config)
+        return self.objective.receivers
+
+    @property
+    def per_antenna(self) -> bool:
+        return self.feasible_set.per_antenna
+
+    @property
+    def is_cascade(self) -> bool:
+        """Whether H is linear in each layer's phase shifts, as it is without reflections."""
+        return self.system.paper_chain is not None
 
     @property
     def listeners(self) -> int:
         arrays = self.channels.tensors()
-        return (
-            next(arrays[name].shape[-2] for name in LISTENER_ARRAY if name in arrays)
-            - self.receivers.rows
-        )
+        rows = next(arrays[name].shape[-2] for name in LISTENER_ARRAY if name in arrays)
+        return rows - self.receivers.rows
 
-    def score(self, channel: Tensor, precoder: Tensor, points: Tensor | None = None) -> Tensor:
-        """Return the objective's exact score [..., B] for H [..., B, K, M] and a precoder."""
-        objective = self.objective
-        return objective.exact(objective.signals(channel, precoder, points))
+    def users_channels(self) -> Channels:
+        """Return the channels without the listeners' rows."""
+        arrays = self.channels.tensors()
+        rows = self.receivers.rows
+        cut = {name: arrays[name][..., :rows, :] for name in LISTENER_ARRAY if name in arrays}
+        return self.channels.replace(**cut)
 
-    def default_precoder(self, channel: Tensor) -> Tensor:
-        return streams.default(self.receivers, channel, self.per_antenna)
+    def layouts(self, dtype: torch.dtype = torch.float64) -> LayoutSet:
+        return self.feasible_set.layouts(dtype)
 
-    def allowed(self, precoder: Tensor) -> Tensor:
-        """At full power, unless the objective counts the power."""
-        full = not self.objective.saves_power
-        return streams.allowed(self.receivers, precoder, self.per_antenna, full)
-
-    def take(self, rows: Tensor | slice) -> "Problem":
-        return replace(
-            self,
-            channels=take(self.channels, rows),
-            weights=self.weights[rows],
-            index=self.index[rows],
-            rest=self.rest if self.rest is None or len(self.rest) == 1 else self.rest[rows],
-        )
-
-    def to(self, dtype: torch.dtype) -> "Problem":
-        channels, weights = self.channels.to(dtype=dtype), cast(self.weights, dtype)
-        return replace(self, channels=channels, weights=weights)
+    def snap(self, phases: Tensor) -> Tensor:
+        return self.feasible_set.snap(phases)
 
     def uniform(self, stream: str, *shape: int) -> Tensor:
-        return uniform(self.config.run.seed, stream, self.index, *shape)
+        """Return U(0, 1) numbers [B, *shape] that depend on the drop and the ``stream``'s name."""
+        return uniform(self.seed, stream, self.index, *shape)
 
-    @functools.cached_property
-    def system(self) -> System | Band:
-        return system_for(self.config, planar=self.config.surface.mobility != "flexible")
+    def for_streams(self, values: Tensor) -> Tensor:
+        """Return [B, K·D] from the users' values [B, K]."""
+        return values.repeat_interleave(self.receivers.streams, 1)
+
+    # Channels, precoders and scores
+
+    def channel(self, points: Tensor, phases: Tensor) -> Tensor:
+        """Return H, differentiable by autograd, without keeping the matrices."""
+        return self.system({"points": points, "phases": phases}, self.channels)
 
     def stack(self, points: Tensor, layout: Tensor | None = None) -> AnyStack:
         """Return the matrices at ``points``. The last are kept, so never change those in place."""
@@ -176,137 +216,43 @@ class Problem:
         return self._last[1]
 
     def reachable(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """``selection.reachable`` rows [B, K·D, ·] and their weights, for choosing among streams.
+        """Return ``selection.reachable`` rows [B, K·D, ·] and their weights, to choose streams by.
 
         Stream d of a user stands for its antenna d, at the carrier.
         """
-        form = self.receivers
-        if form.subcarriers == 1:
-            stack = narrowband(self.stack(points))
+        receivers = self.receivers
+        if isinstance(self.system, Band):
+            narrow = at_carrier(self.config, self.channels)
+            stack = self.system.paper_chain.stack(points, narrow, None)
         else:
-            stack = paper_chain(self.config).stack(
-                points, at_carrier(self.config, self.channels), None
-            )
-        rows = reachable(stack)[:, : form.rows].unflatten(1, (form.users, -1))[:, :, : form.streams]
-        return rows.flatten(1, 2) / form.subcarriers**0.5, self.for_streams(self.weights)
+            stack = narrowband(self.stack(points))
+        by_user = reachable(stack)[:, : receivers.rows].unflatten(1, (receivers.users, -1))
+        rows = by_user[:, :, : receivers.streams].flatten(1, 2)
+        return rows / receivers.subcarriers**0.5, self.for_streams(self.weights)
 
-    def for_streams(self, values: Tensor) -> Tensor:
-        """[B, K·D] from the users' values [B, K]."""
-        return values.repeat_interleave(self.receivers.streams, 1)
+    def default_precoder(self, channel: Tensor) -> Tensor:
+        """Return the MMSE precoder, or equal powers if each stream has its own antenna."""
+        return streams.default(self.receivers, channel, self.per_antenna)
 
-    def channel(self, points: Tensor, phases: Tensor) -> Tensor:
-        """Return H, differentiable by autograd, without keeping the matrices."""
-        return self.system({"points": points, "phases": phases}, self.channels)
+    def allowed(self, precoder: Tensor) -> Tensor:
+        """Return the nearest that may be sent: at full power, unless the objective counts power."""
+        full = not self.objective.saves_power
+        return streams.allowed(self.receivers, precoder, self.per_antenna, full)
+
+    def score(self, channel: Tensor, precoder: Tensor, points: Tensor | None = None) -> Tensor:
+        """Return the objective's exact score [..., B] for H [..., B, K, M] and a precoder."""
+        return self.objective.exact(self.objective.signals(channel, precoder, points))
 
     def score_at(self, points: Tensor, phases: Tensor, precoder: Tensor) -> Tensor:
         return self.score(self.channel(points, phases), precoder, points)
 
-    def snap(self, phases: Tensor) -> Tensor:
-        """The nearest phases that the shifters can set."""
-        if not self.config.surface.phase_bits:
-            return phases
-        step = TURN / 2**self.config.surface.phase_bits
-        return (phases / step).round() * step
+
+def _system(config: Config) -> System | Band:
+    return system_for(config, planar=config.surface.mobility != "flexible")
 
 
-@dataclass(frozen=True, eq=False)
-class State(Batch):
-    """A feasible design, and its score under the objective."""
-
-    points: Tensor  # [B, L, N, 3], or [1, L, N, 3] while all drops share a layout
-    phases: Tensor  # [B, L, N]
-    precoder: Tensor  # [B, M, K]
-    score: Tensor  # [B]
-
-    def or_better(self, other: "State") -> "State":
-        """Per drop, ``other`` if its score is higher. A NaN never is."""
-        better, new = other.score > self.score, other.tensors()
-        return self.replace(
-            **{
-                name: old if new[name] is old else pick(better, new[name], old)
-                for name, old in self.tensors().items()
-            }
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """What a method tells its observer after each iteration."""
-
-    iteration: int
-    iterations: int
-    score: Tensor  # [B], the best so far
-    points: Tensor
-    phases: Tensor
-    metrics: Mapping[str, Tensor | float] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """What a method returns."""
-
-    state: State
-    history: Tensor  # [B, T + 1]
-    status: Tensor  # [B]
-    iterations: Tensor  # [B]
-    rejected_steps: Tensor | None = None  # [B]
-
-
-Observer = Callable[[Step], None]
-
-
-def settled(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
-    """Whether the gain is within ``tolerance``, which is relative for a value below 1."""
-    return after - before <= tolerance * after.abs().clamp_max(1)
-
-
-def ending_at(history: Tensor, score: Tensor) -> Tensor:
-    """``history`` [B, T + 1] capped at the final ``score``, which becomes its last value."""
-    return torch.cat([history[:, :-1].minimum(score[:, None]), score[:, None]], 1)
-
-
-class History:
-    """The best score so far after each iteration, passed on to an observer as it grows."""
-
-    def __init__(self, start: State, iterations: int, observer: Observer | None) -> None:
-        self.scores: list[Tensor] = []
-        self.iterations, self._observer = iterations, observer
-        self.add(start.score, start.points, start.phases)
-
-    @property
-    def observed(self) -> bool:
-        return self._observer is not None
-
-    def add(
-        self,
-        score: Tensor,
-        points: Tensor,
-        phases: Tensor,
-        metrics: Mapping[str, Tensor | float] | None = None,
-        last: bool = False,
-    ) -> None:
-        self.scores.append(torch.fmax(self.scores[-1], score) if self.scores else score)
-        if self._observer:
-            done = len(self.scores) - 1
-            total = done if last else self.iterations
-            self._observer(Step(done, total, self.scores[-1], points, phases, metrics or {}))
-
-    def outcome(
-        self, state: State, tolerance: float, window: int = 1, slack: Tensor | float = 0.0
-    ) -> Outcome:
-        """The end of a method with a fixed budget, judged on its last ``window`` iterations.
-
-        They may gain the ``slack`` [B] on top of the tolerance.
-        """
-        # Scores seen during a float32 search may lie a rounding error above the exact final one.
-        history = ending_at(torch.stack(self.scores, 1), state.score)
-        done = len(self.scores) - 1
-        level = settled(history[:, max(done - window, 0)] + slack, state.score, tolerance) & (
-            done > 0
-        )
-        status = torch.where(level, Status.CONVERGED, Status.ITERATION_LIMIT)
-        return Outcome(state, history, status, torch.full_like(status, done))
-
-
-def iteration_limit(config: Config, default: int = DEFAULT_ITERATIONS) -> int:
-    return default if config.solver.iterations is None else config.solver.iterations
+def _objective(
+    config: Config, weights: Tensor, feasible_set: FeasibleDesigns, index: Tensor
+) -> Objective:
+    rest = broadcast(feasible_set.rest, len(index))
+    return objective_for(config, weights, lambda: (rest, index))

@@ -12,7 +12,7 @@ from torchfsim.model.scenario.drops import nearest_receiver
 from torchfsim.records import Batch, join
 from torchfsim.search.budget import EFFORTS
 from torchfsim.solvers.portfolio import Calibration
-from torchfsim.solvers.problem import Status
+from torchfsim.solvers.status import Status
 
 PASSIVE_GAIN = 1.05  # a layer gain above this is clearly above 1
 _FAR = 0.1  # wavelengths; a move that turns a real channel by up to 36°

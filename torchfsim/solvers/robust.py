@@ -11,24 +11,19 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import identity, power
-from torchfsim.config import Config
 from torchfsim.model.scenario.drops import ESTIMATED
 from torchfsim.records import broadcast
 from torchfsim.solvers.problem import Problem
 
 
-def is_robust(config: Config) -> bool:
-    return config.solver.csi == "robust" and config.channel.estimation_nmse > 0
-
-
 def _estimated(problem: Problem) -> dict[str, Tensor]:
-    arrays = problem.channels.tensors() if is_robust(problem.config) else {}
+    arrays = problem.channels.tensors() if problem.error_ratio else {}
     return {name: broadcast(arrays[name], len(problem)) for name in ESTIMATED if name in arrays}
 
 
 def variances(problem: Problem) -> Tensor | None:
     """Return the errors' variances [B, K, probes] from the estimate's power, if robust."""
-    nmse = problem.config.channel.estimation_nmse
+    nmse = problem.error_ratio
     arrays = _estimated(problem).values()
     means = [power(value).mean(-1, keepdim=True).expand_as(value.real) for value in arrays]
     return torch.cat(means, -1) * (nmse / (1 + nmse)) if means else None

@@ -14,9 +14,10 @@ from torchfsim.model.knowledge.known import is_estimated
 from torchfsim.model.mobility.layouts import layout_set, with_any_travel
 from torchfsim.model.scenario import geometry
 from torchfsim.records import broadcast, pick
-from torchfsim.solvers.problem import Outcome, Problem, Status
+from torchfsim.solvers.outcome import Outcome
+from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.result import Result
-from torchfsim.solvers.simpler import users_alone
+from torchfsim.solvers.status import Status
 
 
 def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -24,7 +25,7 @@ def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, 
 
     The proofs need a plain cascade and scalar receivers, and the last one plane waves too.
     """
-    config, channels, weights = problem.config, users_alone(problem), problem.weights
+    config, channels, weights = problem.config, problem.users_channels(), problem.weights
     unproven = torch.full_like(weights[:, 0], torch.nan)
     if isinstance(problem.system, Band):
         return problem.system.largest_gain(points, channels), unproven, unproven
@@ -109,7 +110,7 @@ def scored(
     phases, positions = state.phases.remainder(TURN), geometry.to_positions(config, state.points)
     pilots, rest = config.channel.pilot_patterns, None
     if config.surface.max_travel_m is not None:
-        rest = broadcast(geometry.to_positions(config, problem.rest_points), drops)
+        rest = broadcast(geometry.to_positions(config, problem.feasible_set.rest), drops)
     return Result(
         sum_rate=if_ok(sum_rate),
         user_rates=if_ok(share * signals.rates),

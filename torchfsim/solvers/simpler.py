@@ -2,93 +2,58 @@
 
 from dataclasses import replace
 
-from torchfsim.config import Config
 from torchfsim.links.precoding import fitted
-from torchfsim.model.scenario.channels import LISTENER_ARRAY, Channels
-from torchfsim.model.scenario.subcarriers import at_carrier
-from torchfsim.plugins import registry
-from torchfsim.solvers.problem import Outcome, Problem, State, ending_at
-from torchfsim.solvers.robust import is_robust
+from torchfsim.solvers.joint.method import ascend
+from torchfsim.solvers.method import Method
+from torchfsim.solvers.outcome import Outcome, State, ending_at
+from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.request import Request
 
 
-def optimised_settings(config: Config) -> Config:
-    """With the sum rate as the objective, if the method knows no other."""
-    plain = {"solver.objective": "sum-rate", "system.min_rate": 0}
-    other = config.solver.objective != "sum-rate" or config.system.min_rate
-    return (
-        config.replace(plain)
-        if other and config.solver.method in registry.SUM_RATE_ONLY
-        else config
-    )
-
-
-def users_alone(problem: Problem) -> Channels:
-    """The problem's channels without the listeners' rows."""
-    arrays, rows = problem.channels.tensors(), problem.receivers.rows
-    return problem.channels.replace(
-        **{k: arrays[k][..., :rows, :] for k in LISTENER_ARRAY if k in arrays}
-    )
-
-
-def as_optimised(problem: Problem) -> Problem:
-    config = optimised_settings(problem.config)
-    if config is problem.config:
+def relaxed(problem: Problem, request: Request, method: Method) -> Problem:
+    """Return it without the band or the phase levels, where the settings ask for that baseline."""
+    if method.is_own:
         return problem
-    return replace(problem, config=config, channels=users_alone(problem))
+    designs_the_stack = bool(set(request.blocks) & set("PT")) and not method.only_precoder
+    if request.settings.design_for == "carrier" and designs_the_stack:
+        problem = problem.at_carrier()
+    if request.settings.quantise == "round":
+        problem = problem.with_continuous_phases()
+    return problem
+
+
+def restricted(problem: Problem, outcome: Outcome, request: Request, method: Method) -> Outcome:
+    """Return the answer to the ``relaxed`` problem with its phases rounded and a new precoder."""
+    points = outcome.state.points
+    phases = problem.snap(outcome.state.phases)
+    channel = problem.stack(points).channel(phases)
+    precoder = outcome.state.precoder
+    if precoder.dim() != channel.dim():  # it is for the carrier alone
+        precoder = problem.default_precoder(channel)
+    state = State(points, phases, precoder, problem.score(channel, precoder, points))
+
+    plain_sum_rate = problem.objective.is_sum_rate and not problem.error_ratio
+    if method.only_precoder or "B" in request.blocks:
+        if plain_sum_rate and problem.receivers.scalar and not method.only_precoder:
+            precoder = fitted(channel, precoder, problem.weights, problem.per_antenna)
+            state = state.replace(precoder=precoder, score=problem.score(channel, precoder))
+        else:
+            state = refitted(problem, state, request, method).state
+    return replace(outcome, state=state, history=ending_at(outcome.history, state.score))
+
+
+def refitted(problem: Problem, start: State, request: Request, method: Method) -> Outcome:
+    """Fit only the precoder: by the ``method`` if that is a rule for it, and else by ``joint``."""
+    request = replace(request, blocks="B", portfolio=None)
+    if method.only_precoder:
+        return method.solve(problem, start, request, None)
+    return ascend(problem, start, replace(request, iterations=None), None)
 
 
 def rescored(problem: Problem, outcome: Outcome) -> Outcome:
-    """A design for the sum rate under the real objective, of which it has no history."""
+    """Score a design for the sum rate under the real objective, of which it has no history."""
     state, objective = outcome.state, problem.objective
     channel = problem.stack(state.points).channel(state.phases)
     precoder = objective.trimmed(objective.signals(channel, state.precoder, state.points))
     state = state.replace(precoder=precoder, score=problem.score(channel, precoder, state.points))
     return replace(outcome, state=state, history=state.score[:, None].expand_as(outcome.history))
-
-
-def for_the_carrier(config: Config) -> bool:
-    solver = config.solver
-    optimises = solver.shared or solver.method not in registry.PRECODERS
-    return config.system.subcarriers > 1 and solver.design_for == "carrier" and bool(optimises)
-
-
-def narrowed(problem: Problem) -> Problem:
-    """Under ``design_for = carrier``, the problem with all its power and noise at the carrier."""
-    if not for_the_carrier(problem.config):
-        return problem
-    gain = problem.config.system.subcarriers**-0.5
-    channels = at_carrier(problem.config, problem.channels).scaled(gain, gain)
-    return replace(
-        problem, config=problem.config.replace({"system.subcarriers": 1}), channels=channels
-    )
-
-
-def idealised(problem: Problem) -> Problem:
-    """Without the band or the phase levels, where the settings ask for such a baseline."""
-    solver = problem.config.solver
-    if set(solver.blocks) & set("PT") and solver.method not in registry.PRECODERS:
-        problem = narrowed(problem)
-    if problem.config.surface.phase_bits and solver.quantise == "round":
-        return replace(problem, config=problem.config.replace({"surface.phase_bits": 0}))
-    return problem
-
-
-def realised(problem: Problem, outcome: Outcome) -> Outcome:
-    """An ``idealised`` answer with its phases rounded and its precoder fitted again."""
-    points, phases = outcome.state.points, problem.snap(outcome.state.phases)
-    channel, precoder = problem.stack(points).channel(phases), outcome.state.precoder
-    sum_rate = problem.objective.is_sum_rate
-    if sum_rate and problem.receivers.scalar and not is_robust(problem.config):
-        precoder = fitted(channel, precoder, problem.weights, problem.per_antenna)
-        score = problem.score(channel, precoder)
-    else:
-        only = {"solver.order": "B", "solver.shared": None, "solver.iterations": None}
-        still = replace(problem, config=problem.config.replace(only), portfolio=None)
-        precoder = (
-            precoder if precoder.dim() == channel.dim() else problem.default_precoder(channel)
-        )
-        start = State(points, phases, precoder, problem.score(channel, precoder, points))
-        found = registry.load(registry.METHODS["joint"])(still, start, None)
-        precoder, score = found.state.precoder, found.state.score
-    history = ending_at(outcome.history, score)
-    return replace(outcome, state=State(points, phases, precoder, score), history=history)

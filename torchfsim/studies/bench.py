@@ -24,10 +24,10 @@ from torchfsim.runs.execution.task import Task, init_for
 from torchfsim.runs.inputs import check_method, given_channels, load_init
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.solvers.ao import sca
-from torchfsim.solvers.preparation import prepare
+from torchfsim.solvers.checks import check_channels
+from torchfsim.solvers.preparation import SetupInputs, prepare
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.result import Result
-from torchfsim.solvers.solve import check_channels
 from torchfsim.solvers.starts.state import starting_state
 from torchfsim.studies.plain_recipe import plain_recipe
 
@@ -142,7 +142,7 @@ class Bench(contextlib.ExitStack):
         """Solve ``copies`` times, and return the result, seconds per drop and set-up seconds."""
         config = self.config.replace(settings)
         init = load_init(config, len(channels))
-        prepared, setup = timed(lambda: prepare(config, self.given, init), self.device)
+        prepared, setup = timed(lambda: prepare(SetupInputs(config, self.given, init)), self.device)
         per_process = -(-len(channels) * copies // self.cores.processes)
         size = min(chunk_size(config, self.device, prepared.work), per_process)
         parts = [channels[first : first + size].copy() for first in range(0, len(channels), size)]

@@ -1,5 +1,6 @@
 """The feasible layouts of a scenario."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
+from torchfsim.devices import remembered_on_device
 from torchfsim.errors import InputError
 from torchfsim.kernels import switch
 from torchfsim.model.scenario import geometry
@@ -15,19 +17,24 @@ from torchfsim.search.sets.layout import LayoutSet, Limits
 from torchfsim.shapes import checked
 
 _CPU = torch.device("cpu")
+_REMEMBERED = 32  # scenarios whose sets are kept
 
 
-def limits_of(config: Config, rest: Tensor | None = None) -> Limits:
-    """Return the limits of ``surface.mobility``, and of the travel from ``rest`` [1, L, N, 3].
-
-    By default, atoms rest on the layout that ``solver.start`` names.
-    """
+@functools.lru_cache(_REMEMBERED)
+def limits_of(config: Config) -> Limits:
+    """Return the limits of ``surface.mobility``, and of the travel from ``solver.start``."""
     limits = registry.load(registry.MOBILITIES[config.surface.mobility])(config)
     if config.surface.max_travel_m is None:
         return limits
-    centre = (start_layout(config) if rest is None else rest)[0].double().numpy(force=True)
     travel = config.surface.max_travel_m / config.system.wavelength_m
-    lower, upper = (np.clip(centre + way, limits.lower, limits.upper) for way in (-travel, travel))
+    return within_travel(limits, start_layout(config), travel)
+
+
+def within_travel(limits: Limits, rest: Tensor, travel: float) -> Limits:
+    """Narrow ``limits`` to ``travel`` wavelengths around the first of the layouts ``rest``."""
+    centre = rest[0].double().numpy(force=True)
+    lower = np.clip(centre - travel, limits.lower, limits.upper)
+    upper = np.clip(centre + travel, limits.lower, limits.upper)
     return replace(limits, lower=lower, upper=upper)
 
 
@@ -37,13 +44,15 @@ def with_any_travel(config: Config) -> Config:
 
 
 def layout_set(
-    config: Config,
-    device: torch.device = _CPU,
-    dtype: torch.dtype = torch.float64,
-    rest: Tensor | None = None,
+    config: Config, device: torch.device = _CPU, dtype: torch.dtype = torch.float64
 ) -> LayoutSet:
     """Return the set of points within ``limits_of``."""
-    found = LayoutSet(limits_of(config, rest), device, dtype)
+    return set_within(limits_of(config), device, dtype)
+
+
+@remembered_on_device(_REMEMBERED)
+def set_within(limits: Limits, device: torch.device, dtype: torch.dtype) -> LayoutSet:
+    found = LayoutSet(limits, device, dtype)
     if found.is_empty:
         raise InputError("the atoms do not fit on the panel at this surface.port_pitch_wavelengths")
     return found
@@ -53,6 +62,11 @@ def start_layout(
     config: Config, device: torch.device = _CPU, dtype: torch.dtype = torch.float64
 ) -> Tensor:
     """Return the points [1, L, N, 3] that ``solver.start`` names."""
+    return _start_layout(config, device, dtype).clone()
+
+
+@remembered_on_device(_REMEMBERED)
+def _start_layout(config: Config, device: torch.device, dtype: torch.dtype) -> Tensor:
     name = "compact" if config.solver.start == "gathered" else config.surface.layout
     grid = torch.from_numpy(geometry.grid(config, name)[None])
     return layout_set(with_any_travel(config), device, dtype).project(grid.to(device, dtype))

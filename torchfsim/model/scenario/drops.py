@@ -14,6 +14,7 @@ from torchfsim.model.elements import impedance
 from torchfsim.model.mobility.layouts import start_layout
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.own_model import modelled
+from torchfsim.plugins.registry import method_entry
 from torchfsim.randomness import complex_normal, uniform
 from torchfsim.records import cast
 from torchfsim.support import check_drawable
@@ -23,7 +24,7 @@ _USER_PITCH = 0.5  # wavelengths between a user's antennas
 
 
 def default_drops(config: Config) -> int:
-    return config.run.drops or (32 if config.solver.alternates else 256)
+    return config.run.drops or method_entry(config.solver.method).default_drops
 
 
 @usual_modes()

@@ -21,10 +21,9 @@ from torchfsim.records import take
 from torchfsim.runs.execution.sizing import drops_that_fit
 from torchfsim.runs.reporting.trace import Record, Tracer
 from torchfsim.search.budget import EFFORTS
-from torchfsim.solvers.joint.effort import Outcomes
+from torchfsim.solvers.outcome import Observer
 from torchfsim.solvers.portfolio import Preparation
-from torchfsim.solvers.preparation import prepare
-from torchfsim.solvers.problem import Observer, Outcome
+from torchfsim.solvers.preparation import SetupInputs, prepare
 from torchfsim.solvers.result import Result, joined
 from torchfsim.solvers.solve import solve_batch
 from torchfsim.solvers.starts.state import Design, Init
@@ -41,7 +40,6 @@ class TaskOutput:
     records: list[Record] = field(default_factory=list)  # unless they were passed to ``on_record``
     batch_limit: int | None = None  # the drops that were solved at once, if memory ran out
     channels: Channels | None = None  # if a user's model drew them
-    preparation: Preparation | None = None  # if the task made it
     warnings: list[str] = field(default_factory=list)
     seconds: float = 0.0  # of solving and scoring
 
@@ -74,11 +72,11 @@ class Portable:
 class SetupTask(Portable):
     """What all chunks of a run share, made ahead of them."""
 
-    channels: Channels | None
-    init: Init
+    inputs: SetupInputs
 
     def solve(self) -> tuple[Preparation, list[str]]:
-        return prepare(self.config, self.channels, self.init), []
+        """Return the set-up. Its warnings have been raised here, so the list is empty."""
+        return prepare(self.inputs), []
 
     def solve_remotely(self) -> tuple[Preparation, list[str]]:
         with self.elsewhere() as messages:
@@ -90,22 +88,13 @@ class Task(Portable):
     span: range
     channels: Channels | None  # None if they are to be drawn
     init: Init
-    preparation: Preparation | None  # None if the task is its whole run, and makes it itself
+    preparation: Preparation
     fuse: bool = False
     traced: bool = False
     batch_limit: int | None = None  # the most drops to solve at once
-    outcome: Outcome | None = None  # of the method, if the set-up has found it
 
     def solve(self, on_record: Callable[[Record], None] | None = None) -> TaskOutput:
         """Solve the chunk on ``run.device``, where the result stays."""
-        if self.preparation is None:
-            outcomes: Outcomes = {}
-            made = prepare(self.config, self.channels, self.init, outcomes=outcomes)
-            key = made.work or 0, made.far_moves
-            known = key in outcomes and self._is_sample(made)
-            outcome, seconds = outcomes[key] if known else (None, 0.0)
-            output = replace(self, preparation=made, outcome=outcome).solve(on_record)
-            return replace(output, preparation=made, seconds=output.seconds + seconds)
         device, span = resolve_device(self.config.run.device), self.span
         if self.channels is None:
             channels = draw_channels(self.config, len(span), first=span.start, device=device)
@@ -123,16 +112,6 @@ class Task(Portable):
         modelled = channels if self.config.channel.is_modelled else None
         return TaskOutput(result, device_name(device), records, limit, modelled, seconds=seconds)
 
-    def _is_sample(self, made: Preparation) -> bool:
-        """Whether measuring the work has solved this very chunk, with the same arithmetic."""
-        solver, on_cpu = self.config.solver, resolve_device(self.config.run.device).type == "cpu"
-        same = (
-            solver.iterations is None and solver.init != "search" and torch.get_num_threads() == 1
-        )
-        return (
-            on_cpu and same and bool(made.calibration and made.calibration.drops == len(self.span))
-        )
-
     def solve_remotely(self) -> TaskOutput:
         """Solve the chunk for another process: the output is on the CPU, with the warnings."""
         with self.elsewhere() as ours:
@@ -147,8 +126,8 @@ class Task(Portable):
         parts: list[Result] = []
         done, batch_limit, count = 0, self.batch_limit, len(channels)
         # A chunk may have been cut before its search was measured to need more memory.
-        prepared = self.preparation or Preparation()
-        work, far = prepared.work, prepared.far_moves
+        work = self.preparation.work
+        far = self.preparation.far_moves
         raised = far or (work or 0) > EFFORTS[self.config.solver.effort].least_work
         most = drops_that_fit(self.config, channels.device, work, far) if raised else count
 
@@ -157,8 +136,7 @@ class Task(Portable):
             whole = size == count
             part = channels if whole else channels[done:stop]
             init = self.init if whole else init_for(self.init, done, stop)
-            known = self.outcome if whole else None
-            return solve_batch(self.config, part, init, self.preparation, observer, known)
+            return solve_batch(self.config, part, init, self.preparation, observer)
 
         while done < count:
             wanted = min(batch_limit or count, most, count - done)

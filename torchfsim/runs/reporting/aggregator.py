@@ -12,8 +12,8 @@ from torch import Tensor
 from torchfsim.files.disk import atomic, scratch_for
 from torchfsim.runs.reporting.diagnostics import Diagnostics
 from torchfsim.runs.storage.store import VERSION, Store, as_result
-from torchfsim.solvers.problem import STATUS_NAMES
 from torchfsim.solvers.result import Result
+from torchfsim.solvers.status import STATUS_NAMES
 
 MEANS = ("estimated_sum_rate", "layout_bound", "upper_bound")
 _COLUMNS = ("iterations", *MEANS, "layer_gain")

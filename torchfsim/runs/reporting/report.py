@@ -16,10 +16,10 @@ from torchfsim.runs.reporting.board import TOTALS, logged_block_gains, open_boar
 from torchfsim.runs.reporting.statistics import interval
 from torchfsim.runs.reporting.trace import tag_of
 from torchfsim.runs.storage.store import FORMAT_VERSION, Store
-from torchfsim.solvers.ao.loop import refit_obstacle
+from torchfsim.solvers.checks import can_solve
+from torchfsim.solvers.method import method_for
 from torchfsim.solvers.preparation import fitted_on
-from torchfsim.solvers.problem import STATUS_NAMES, UNSERVED, Status
-from torchfsim.support import can_solve
+from torchfsim.solvers.status import STATUS_NAMES, UNSERVED, Status
 
 Summary = dict[str, Any]
 log = logging.getLogger(__name__)
@@ -65,10 +65,7 @@ def _status_message(config: Config, code: int) -> str:
 
 
 def _advice(config: Config, unconverged: int) -> list[str]:
-    if config.solver.method != "ao" or not unconverged or config.solver.iterations == 0:
-        return []
-    others = "joint" if refit_obstacle(config) else "ao-refit or joint"
-    return [f"ao stalls at a high SNR; --solver.method {others} reaches more, sooner"]
+    return list(method_for(config).advice(config)) if unconverged else []
 
 
 def _pilots(config: Config, estimation_error: float) -> Summary:
@@ -78,7 +75,7 @@ def _pilots(config: Config, estimation_error: float) -> Summary:
 
 def _block_gains(store: Store) -> Summary:
     """Return what each block of ``ao`` or ``ao-refit`` gained, and on how many drops."""
-    gains = logged_block_gains(store.folder) if store.config.solver.alternates else {}
+    gains = logged_block_gains(store.folder)
     return {"block_gains": gains, "block_gain_drops": len(next(store.spans()))} if gains else {}
 
 

@@ -11,8 +11,8 @@ import torch
 from torchfsim.config import Config
 from torchfsim.objectives import objective_for
 from torchfsim.plugins.registry import objective_label
-from torchfsim.solvers.problem import Step
-from torchfsim.solvers.simpler import optimised_settings
+from torchfsim.solvers.method import method_for
+from torchfsim.solvers.outcome import Step
 
 _CURVE_POINTS, _PICTURES, _SINGLE_DROPS = 200, 5, 3
 
@@ -40,7 +40,8 @@ class Tracer:
     def __init__(
         self, config: Config, sink: Callable[[Record], None], finite: torch.Tensor
     ) -> None:
-        config = optimised_settings(config)
+        if not method_for(config).any_objective:  # its steps are those of the sum rate
+            config = config.replace({"solver.objective": "sum-rate", "system.min_rate": 0})
         self.objective, self.prefix = objective_for(config, finite), tag_of(config)
         self.sink, self.rows, self.last = sink, finite.nonzero()[:, 0], -1
         self.gains: dict[str, torch.Tensor] = {}

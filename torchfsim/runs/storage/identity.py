@@ -19,6 +19,7 @@ from torchfsim.plugins.registry import CHOSEN_BY
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import PYTHON
 from torchfsim.runs.storage.store import Store
+from torchfsim.solvers.method import method_for
 from torchfsim.solvers.starts.state import Init, RegisteredStart
 
 _NAME_LENGTH, _START_LENGTH = 60, 24
@@ -66,13 +67,13 @@ def _is_in_name(key: str, value: Any) -> bool:
     return listed and value != SETTINGS[key].default
 
 
-def computed_by(store: Store) -> str:
-    """Return a key that is the same for runs with the same results."""
-    identity, solver = _identity(store) | store.code, store.config.solver
-    if solver.method == "joint":  # It moves its blocks together.
-        identity["solver.order"] = sorted(solver.order)
-    run = store.config.run
-    return to_json([identity, run.device, run.compile])
+def computed_by(store: Store, given_chunk: int | None) -> str:
+    """Return a key that is the same for runs with the same results and the same timing."""
+    config = store.config
+    identity = _identity(store) | store.code
+    if not method_for(config).follows_order:
+        identity["solver.order"] = sorted(config.solver.order)
+    return to_json([identity, config.run.device, config.run.compile, given_chunk])
 
 
 def _start_in_name(store: Store) -> list[str]:

@@ -17,9 +17,10 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, atomic, read_json, to_json, write_text
 from torchfsim.model.scenario.channels import AXES, Channels
 from torchfsim.model.scenario.drops import draw_channels, with_far_feed
-from torchfsim.plugins.registry import METHODS, allow_unregistered, objective_name
+from torchfsim.plugins.registry import allow_unregistered, objective_name
 from torchfsim.records import broadcast, join
 from torchfsim.runs.storage import legacy
+from torchfsim.solvers.method import method_for
 from torchfsim.solvers.portfolio import Calibration, Portfolio
 from torchfsim.solvers.result import Result, lengthened
 
@@ -214,7 +215,7 @@ class Store:
     def result(self, span: range) -> Result:
         arrays = self.chunk(span)
         # Versions differ in their steps, and a user's method may stop when it likes.
-        if len(self.solved_by) > 1 or self.config.solver.method not in METHODS:
+        if len(self.solved_by) > 1 or method_for(self.config).is_own:
             arrays["history"] = lengthened(arrays["history"], self._longest_history)
         return as_result(arrays)
 

@@ -24,7 +24,8 @@ from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.solvers.ao import by_streams, sca
 from torchfsim.solvers.ao.moves import gradient_steps
 from torchfsim.solvers.discrete import search_phases, search_ports
-from torchfsim.solvers.problem import Problem, State
+from torchfsim.solvers.outcome import State
+from torchfsim.solvers.problem import Problem
 
 # If the precoder follows, the first position block has far to go, and takes more steps.
 _POSITION_STEPS, _FIRST_POSITION_STEPS = 6, 10
@@ -54,10 +55,11 @@ class Memory(Batch):
     duals: Tensor  # [B, 1 + L, N + 1], the dual variables of each block's last SDP
     mobility: LayoutSet
     refit: bool  # whether the precoder follows the channel in P and T
+    backend: str  # of the SDPs
     moved: bool = False  # whether P has run
 
     @staticmethod
-    def initial(start: State, mobility: LayoutSet, refit: bool) -> "Memory":
+    def initial(start: State, mobility: LayoutSet, refit: bool, backend: str) -> "Memory":
         _, layers, atoms = start.phases.shape
         zeros = start.score.new_zeros(len(start.score), 1 + layers)
         penalty, none = zeros + _FIRST_PENALTY / atoms, zeros[:, 0]
@@ -67,7 +69,7 @@ class Memory(Batch):
         duals = zeros[..., None].repeat(1, 1, atoms + 1)
         step = zeros[:, 1:] + 0.1
         per_drop = step, penalty, zeros, none, none.long(), start.phases, none + 1, duals
-        return Memory(*per_drop, mobility, refit)
+        return Memory(*per_drop, mobility, refit, backend)
 
     def trust_region_held(self, earlier: "Memory") -> Tensor:
         """Return where [B] no step since ``earlier`` overshot a trust region that can narrow."""
@@ -162,7 +164,7 @@ def _precoder_step(
 ) -> tuple[Tensor, sca.Rounds]:
     weights = sca.scaled(problem, state)
     block = sca.precoder_block(channel, state.precoder, weights, problem.per_antenna)
-    duals, backend = memory.duals[:, 0, :1], problem.config.solver.sdp
+    duals, backend = memory.duals[:, 0, :1], memory.backend
     rounds = sca.penalty_loop(*block, _decayed_penalty(memory, 0), duals, backend)
     precoder = rounds.vectors().mT
     if problem.per_antenna:
@@ -181,15 +183,17 @@ def beamforming(problem: Problem, state: State, memory: Memory) -> tuple[State, 
         precoder, rounds = _precoder_step(problem, channel, state, memory, share)
     else:
         penalty = _decayed_penalty(memory, 0)
-        precoder, rounds = by_streams.precoder_step(problem, channel, state, penalty, share)
+        precoder, rounds = by_streams.precoder_step(
+            problem, channel, state, penalty, share, memory.backend
+        )
     found = state.replace(precoder=precoder, score=problem.score(channel, precoder))
     return state.or_better(_if_certified(found, rounds)), memory.with_rounds(0, rounds)
 
 
 def phase_shifts(problem: Problem, state: State, memory: Memory) -> tuple[State, Memory]:
     stack, refit = problem.stack(state.points), memory.refit
-    bits = problem.config.surface.phase_bits
-    precoding, backend = Precoding.of(problem, state, stack, refit), problem.config.solver.sdp
+    bits = problem.feasible_set.phase_bits
+    precoding, backend = Precoding.of(problem, state, stack, refit), memory.backend
     entry, direct = state, problem.channels.direct is not None
     _, layers, atoms = state.phases.shape
     for layer in range(layers):

@@ -13,7 +13,8 @@ from torchfsim.links.dual import Dual
 from torchfsim.model.band import AnyStack, BandStack
 from torchfsim.sdp.form import diagonal
 from torchfsim.solvers.ao import sca
-from torchfsim.solvers.problem import Problem, State
+from torchfsim.solvers.outcome import State
+from torchfsim.solvers.problem import Problem
 
 _ALLOCATION_STEPS = 4
 
@@ -62,7 +63,7 @@ def uplink_block(
 
 
 def precoder_step(
-    problem: Problem, channel: Tensor, state: State, penalty: Tensor, share: Tensor
+    problem: Problem, channel: Tensor, state: State, penalty: Tensor, share: Tensor, backend: str
 ) -> tuple[Tensor, sca.Rounds]:
     """Solve the paper's SDP on each subcarrier at its present power, then reallocate the power.
 
@@ -76,7 +77,7 @@ def precoder_step(
     per_drop = problem.for_streams(sca.scaled(problem, state)), penalty, share
     weights, penalty, share = (x.repeat_interleave(receivers.subcarriers, 0) for x in per_drop)
     block, duals = sca.precoder_block(rows, precoder, weights, False), torch.zeros_like(share)
-    rounds = sca.penalty_loop(*block, penalty, duals, problem.config.solver.sdp)
+    rounds = sca.penalty_loop(*block, penalty, duals, backend)
     found = precoding.full_power(rounds.vectors().mT)
     before, after = (precoding.uplink_powers(rows, each) for each in (precoder, found))
     found = precoding.from_uplink(rows, before.lerp(after, share)).unflatten(0, size.shape[:2])

@@ -4,51 +4,46 @@ import time
 
 import torch
 
-from torchfsim.config import Config
 from torchfsim.records import broadcast, put, take
 from torchfsim.solvers.ao import blocks
 from torchfsim.solvers.ao.start import for_separable_users
-from torchfsim.solvers.problem import (
-    History,
-    Observer,
-    Outcome,
-    Problem,
-    State,
-    Status,
-    iteration_limit,
-    settled,
-)
+from torchfsim.solvers.outcome import History, Observer, Outcome, State, settled
+from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.request import Request
+from torchfsim.solvers.status import Status
 
 BLOCKS = {"P": blocks.positions, "B": blocks.beamforming, "T": blocks.phase_shifts}
 
 
-def refit_obstacle(config: Config) -> str | None:
+def refit_obstacle(per_antenna: bool, blocks: str) -> str | None:
     """Return why the precoder cannot follow the channel, or None if it can."""
-    if config.system.precoding == "per-antenna":
+    if per_antenna:
         return "per-antenna precoding has no beams that could follow"
-    if "B" not in config.solver.order:
-        return f"solver.order = {config.solver.order} holds the precoder"
+    if "B" not in blocks:
+        return f"solver.order = {blocks} holds the precoder"
     return None
 
 
-def alternate(problem: Problem, start: State, observer: Observer | None) -> Outcome:
-    solver, drops = problem.config.solver, len(problem)
-    refit = solver.method == "ao-refit" and not refit_obstacle(problem.config)
+def alternate(
+    problem: Problem, start: State, request: Request, observer: Observer | None, refit: bool
+) -> Outcome:
+    solver, drops = request.settings, len(problem)
+    refit = refit and not refit_obstacle(problem.per_antenna, request.blocks)
     mobility = problem.layouts()
-    if solver.init == "random" and "B" in solver.blocks:
-        start = for_separable_users(problem, start)
-    history = History(start, iteration_limit(problem.config), observer)
+    if not request.warm and "B" in request.blocks:
+        start = for_separable_users(problem, start, "T" in request.blocks)
+    history = History(start, request.iteration_limit, observer)
     all_drops = start.replace(points=broadcast(start.points, drops).clone())
     status = torch.full_like(problem.index, Status.ITERATION_LIMIT)
     iterations, rejected = torch.zeros_like(status), torch.zeros_like(status)
 
     # From here on, problem, state and memory hold only the drops that are still running.
-    state, memory = all_drops, blocks.Memory.initial(start, mobility, refit)
+    state, memory = all_drops, blocks.Memory.initial(start, mobility, refit, solver.sdp)
     rows = torch.arange(drops, device=problem.device)
     for iteration in range(1, history.iterations + 1):
         previous, earlier = state.score, memory
         metrics: dict[str, torch.Tensor | float] = {}
-        for letter in solver.blocks:
+        for letter in request.blocks:
             before, began = state.score, time.perf_counter()
             state, memory = BLOCKS[letter](problem, state, memory)
             metrics[f"block_seconds/{letter}"] = time.perf_counter() - began
@@ -71,7 +66,7 @@ def alternate(problem: Problem, start: State, observer: Observer | None) -> Outc
         rejected = rejected.index_copy(0, rows, memory.rejected)
         metrics["ao/share_converged"] = (status == Status.CONVERGED).double()
         metrics["ao/rejected_steps"] = rejected.double()
-        metrics |= _diagnostics(memory, solver.blocks)
+        metrics |= _diagnostics(memory, request.blocks)
         running = (~stopped & state.score.isfinite()).nonzero()[:, 0]  # the one sync
         history.add(all_drops.score, all_drops.points, all_drops.phases, metrics, not len(running))
         if not len(running):

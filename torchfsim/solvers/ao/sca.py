@@ -11,7 +11,8 @@ from torchfsim.model.stack import Stack
 from torchfsim.records import Batch, put, take
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.sdp.form import diagonal
-from torchfsim.solvers.problem import Problem, State
+from torchfsim.solvers.outcome import State
+from torchfsim.solvers.problem import Problem
 
 ACCURATE_GAP = 1e-3  # nats, at the weights of ``scaled``; a step with a larger gap is rejected
 # The most that a leak may cost, relative to the signal. Double precision cannot certify a stiffer

@@ -7,10 +7,11 @@ from torchfsim.links import precoding, selection
 from torchfsim.model.band import narrowband
 from torchfsim.records import pick
 from torchfsim.solvers.ao.by_streams import for_separable_streams
-from torchfsim.solvers.problem import Problem, State
+from torchfsim.solvers.outcome import State
+from torchfsim.solvers.problem import Problem
 
 
-def for_separable_users(problem: Problem, start: State) -> State:
+def for_separable_users(problem: Problem, start: State, may_focus: bool) -> State:
     """Return the start, serving only as many users as the focused channel could separate.
 
     With more, they jam each other on a saddle of the rate, where the linearised steps stop. If that
@@ -31,7 +32,7 @@ def for_separable_users(problem: Problem, start: State) -> State:
         gains, shifts = own.abs().sum(-1).square(), own.sgn().conj()
     rows = normalised(selection.reachable(stack), -1) * gains.sqrt()[..., None]
     ranks = selection.greedy_order(rows, weights, most)[0]
-    if "T" in problem.config.solver.blocks:
+    if may_focus:
         shifts = shifts.take_along_dim(ranks.argmin(1)[:, None, None], 1)
         if stack.direct is not None:
             shifts = shifts[..., :-1] * shifts[..., -1:].conj()

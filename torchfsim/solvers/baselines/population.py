@@ -8,20 +8,29 @@ so a drop's search would depend on its batch; these two draw from the drop's own
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchfsim.algebra import wrapped
+from torchfsim.config import Config
 from torchfsim.records import broadcast, cast
-from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State, iteration_limit
+from torchfsim.solvers.footprint import Footprint, seconds_for
+from torchfsim.solvers.method import Method
+from torchfsim.solvers.outcome import History, Observer, Outcome, State
+from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.request import Request
+
+_STEPS_PER_GENERATION = 5  # a generation goes through its working memory about so many times
 
 
 class _Genome:
     """Designs as flat vectors: phases, points, and the precoder's real and imaginary parts."""
 
-    def __init__(self, problem: Problem, start: State) -> None:
-        solver = problem.config.solver
+    def __init__(self, problem: Problem, start: State, request: Request) -> None:
+        solver = request.settings
+        self.blocks = request.blocks
         self.problem, self.size = problem, solver.population
         self.dtype = getattr(torch, solver.precision)
         rows = torch.arange(self.size * len(problem), device=problem.device) % len(problem)
@@ -36,9 +45,9 @@ class _Genome:
         self.circular = torch.cat([phases, points * 0, precoder * 0]) > 0
         # A large change of each gene; 0 for those that must stay.
         move = max(0.5, 2 * self.mobility.step) * self.mobility.movable.flatten().float()
-        phases = phases * math.pi * ("T" in solver.blocks)
-        points = points * move * ("P" in solver.blocks)
-        precoder = precoder * ("B" in solver.blocks) / math.sqrt(len(precoder))
+        phases = phases * math.pi * ("T" in request.blocks)
+        points = points * move * ("P" in request.blocks)
+        precoder = precoder * ("B" in request.blocks) / math.sqrt(len(precoder))
         self.scale = torch.cat([phases, points, precoder])
 
     @staticmethod
@@ -76,7 +85,7 @@ class _Genome:
         """Return ``score`` of the start, and of others with random phases and perturbed points."""
         spread = 0.2 + 0.8 * self.circular.float()
         genes = self.first + (2 * self.uniform("founders") - 1) * self.scale * spread
-        if "B" in self.problem.config.solver.blocks:
+        if "B" in self.blocks:
             genes = self.score(genes, refit=True)[0]
         return self.score(torch.cat([self.first[None], genes[1:]]))
 
@@ -128,15 +137,17 @@ def _swarm_generations(genome: _Genome) -> Generations:
         best_rate = rate.maximum(best_rate)
 
 
-def _run(method: Heuristic, problem: Problem, start: State, observer: Observer | None) -> Outcome:
+def _run(
+    method: Heuristic, problem: Problem, start: State, request: Request, observer: Observer | None
+) -> Outcome:
     def scored(points: Tensor, phases: Tensor, precoder: Tensor) -> State:
         channel = problem.stack(points).channel(phases)
         precoder = problem.objective.trimmed(problem.objective.signals(channel, precoder, points))
         return State(points, phases, precoder, problem.score(channel, precoder, points))
 
-    solver, state = problem.config.solver, scored(start.points, start.phases, start.precoder)
-    history = History(state, iteration_limit(problem.config), observer)
-    genome = _Genome(problem, start)
+    solver, state = request.settings, scored(start.points, start.phases, start.precoder)
+    history = History(state, request.iteration_limit, observer)
+    genome = _Genome(problem, start, request)
     mobility = problem.layouts()
     generations = method(genome)
     for _ in range(history.iterations):
@@ -149,9 +160,14 @@ def _run(method: Heuristic, problem: Problem, start: State, observer: Observer |
     return history.outcome(state, solver.tolerance)
 
 
-def genetic(problem: Problem, start: State, observer: Observer | None) -> Outcome:
-    return _run(_genetic_generations, problem, start, observer)
+def _bytes_per_drop(config: Config, request: Request) -> int:
+    return request.settings.population * Footprint.of(config).peak
 
 
-def swarm(problem: Problem, start: State, observer: Observer | None) -> Outcome:
-    return _run(_swarm_generations, problem, start, observer)
+def _seconds_per_drop(config: Config, request: Request) -> float:
+    generations = request.iteration_limit * request.settings.generations
+    return seconds_for(_STEPS_PER_GENERATION * generations, _bytes_per_drop(config, request))
+
+
+GA = Method(partial(_run, _genetic_generations), _bytes_per_drop, _seconds_per_drop)
+PSO = Method(partial(_run, _swarm_generations), _bytes_per_drop, _seconds_per_drop)

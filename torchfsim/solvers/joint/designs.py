@@ -112,7 +112,7 @@ class Designs(Candidates):
             of_points, of_phases = torch.autograd.grad(linear, leaves, materialize_grads=True)
         if isinstance(link, Downlink):
             of_points = of_points + link.point_gradient(channel.detach(), parameters)
-        if self.problem.config.surface.mobility != "flexible":
+        if not self.problem.feasible_set.moves_in_depth:
             of_points[..., 1] = 0
         return score, self._joined(of_phases, gradient), of_points
 

@@ -25,7 +25,8 @@ from torchfsim.links.selection import greedy_order, stream_counts
 from torchfsim.model.mobility.layouts import layout_set, start_layout
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.drops import draw_channels
-from torchfsim.plugins import registry
+from torchfsim.objectives import objective_class
+from torchfsim.objectives.base import Needs
 from torchfsim.randomness import uniform
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.search.stages import ProjectedAdam, StepSizes
@@ -69,20 +70,15 @@ class Round:
 ROUNDS = (Round(80, 3, 60), Round(14, 8, 90), Round(2, 64, 110, _LAST))
 
 
-def ignores_rates(config: Config) -> bool:
-    """Whether the objective is one of the channel alone."""
-    found = registry.plugin("objective", config.solver.objective)
-    return found is not None and found.of == "channel"
-
-
-def applies(config: Config) -> bool:
-    """Whether the settings leave anything to search for."""
-    solver, surface = config.solver, config.surface
-    if "T" not in solver.order or _size(config) > _LARGEST or ignores_rates(config):
+def applies(config: Config, order: str) -> bool:
+    """Whether the settings leave anything to search for, if the blocks of ``order`` are free."""
+    surface = config.surface
+    ignores_rates = objective_class(config).needs == Needs.CHANNEL
+    if "T" not in order or _size(config) > _LARGEST or ignores_rates:
         return False
-    if solver.start == "home" and surface.mobility != "fixed":
+    if config.solver.start == "home" and surface.mobility != "fixed":
         return False
-    return surface.layers > 1 or _moves(config)
+    return surface.layers > 1 or _moves(config, order)
 
 
 def shares_phases(config: Config) -> bool:
@@ -90,14 +86,19 @@ def shares_phases(config: Config) -> bool:
     return config.channel.link != "far"
 
 
-def search_layouts(config: Config, points: Tensor | None = None) -> Portfolio:
-    """The scenario's portfolio. Given ``points`` [1, L, N, 3], only phases are fitted, there."""
-    neutral = searched_settings(config, moves=points is None)
-    return _remembered(neutral) if points is None else _search(neutral, points)
+def search_layouts(config: Config, order: str, points: Tensor | None = None) -> Portfolio:
+    """Return the scenario's portfolio. Atoms move only if P is among the blocks of ``order``.
+
+    Given ``points`` [1, L, N, 3], only phases are fitted, there.
+    """
+    scenario = searched_scenario(config)
+    if points is not None:
+        return _search(scenario, points, moves=False)
+    return _remembered(scenario, _moves(config, order))
 
 
-def searched_settings(config: Config, moves: bool = True) -> Config:
-    """Return the settings without all that leaves the layout search as it is."""
+def searched_scenario(config: Config) -> Config:
+    """Return the scenario whose drops the search draws: without all that leaves it as it is."""
     system = config.system
     settings = dotted(config.model_dump(exclude={"options"}))
     settings = {key: value for key, value in settings.items() if TAGS[key].layouts}
@@ -107,16 +108,16 @@ def searched_settings(config: Config, moves: bool = True) -> Config:
     settings["system.users"] = users
     settings["channel.user_positions_m"] = places and (places * system.user_streams)[:users]
     settings["channel.waves"] = min(config.channel.waves, _WAVES)
-    settings["solver.method"] = "joint"
-    settings["solver.order"] = "PBT" if moves and _moves(config) else "BT"
+    settings["solver.method"] = "joint"  # the default one has a lower limit on the atoms
     # The fused loops round otherwise, which can change the outcome.
     settings["run.compile"] = "auto" if can_fuse() else "never"
     return Config(**settings)
 
 
 @functools.lru_cache(maxsize=64)  # a sweep over the power, say, searches once
-def _remembered(config: Config) -> Portfolio:
-    return setup_cache.portfolio("layouts", config, lambda: _search(config, start_layout(config)))
+def _remembered(config: Config, moves: bool) -> Portfolio:
+    kind = "layouts" if moves else "phases"
+    return setup_cache.portfolio(kind, config, lambda: _search(config, start_layout(config), moves))
 
 
 def stream_choices(config: Config) -> list[int]:
@@ -154,13 +155,13 @@ def largest_round(config: Config) -> tuple[int, int]:
     return width * len(stream_choices(config)), drops
 
 
-def _moves(config: Config) -> bool:
-    return "P" in config.solver.order and layout_set(config).moves
+def _moves(config: Config, order: str) -> bool:
+    return "P" in order and layout_set(config).moves
 
 
 @torch.no_grad()
-def _search(config: Config, start: Tensor) -> Portfolio:
-    surface, moves, counts = config.surface, _moves(config), stream_choices(config)
+def _search(config: Config, start: Tensor, moves: bool) -> Portfolio:
+    surface, counts = config.surface, stream_choices(config)
     feasible = layout_set(config, dtype=torch.float32) if moves else None
     widths, samples = _sizes(config)
     streams = torch.tensor(counts).repeat_interleave(widths[0])

@@ -10,15 +10,18 @@ from torchfsim.search.schedule import search
 from torchfsim.solvers.joint.designs import Designs, tightened, tightens
 from torchfsim.solvers.joint.openings import initial_designs, starting_layouts
 from torchfsim.solvers.joint.plan import SearchPlan, plan_for
-from torchfsim.solvers.problem import History, Observer, Outcome, Problem, State
+from torchfsim.solvers.outcome import History, Observer, Outcome, State
+from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.request import Request
 from torchfsim.solvers.robust import with_probes
 
 _WINDOW = 10  # steps over which a converged drop gains a tenth of the tolerance at most
 _LAST_PENALTIES, _LAST_STEPS = (30, 30, 100, 300, 1000, 3000), 14  # of the rounds in float64
 
 
-def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome:
-    plan, probed = plan_for(problem, start.precoder), with_probes(problem)
+def ascend(problem: Problem, start: State, request: Request, observer: Observer | None) -> Outcome:
+    plan = plan_for(problem, request, start.precoder)
+    probed = with_probes(problem)
     state = start = _scored(plan.link, start, probed.stack(start.points).channel(start.phases))
     history = History(start, plan.steps, observer)
     if plan.steps:
@@ -29,7 +32,7 @@ def ascend(problem: Problem, start: State, observer: Observer | None) -> Outcome
             history.add(start.score if best is None else best.double(), points, phases)
         state = start.or_better(_exact(probed, start, plan, rows))
     slack = plan.tolerance / 10 * plan.link.objective.unit.scale(state.score, start.score)
-    return history.outcome(state, problem.config.solver.tolerance, _WINDOW, slack)
+    return history.outcome(state, request.settings.tolerance, _WINDOW, slack)
 
 
 def _exact(problem: Problem, start: State, plan: SearchPlan, rows: Designs) -> State:
@@ -38,7 +41,7 @@ def _exact(problem: Problem, start: State, plan: SearchPlan, rows: Designs) -> S
     if rows.has_moved:
         points = problem.layouts().project(rows.row_points.double())
     else:
-        points = starting_layouts(problem, start)
+        points = starting_layouts(plan.portfolio, start)
         points = points if len(points) == 1 else points[rows.layout]
     channel = problem.channel(points, phases)
     link, parameters = plan.link.at(points), rows.parameters.double()

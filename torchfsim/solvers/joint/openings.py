@@ -8,8 +8,9 @@ from torchfsim.links import selection
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.solvers.joint.designs import Designs
 from torchfsim.solvers.joint.plan import SearchPlan
+from torchfsim.solvers.outcome import State
 from torchfsim.solvers.portfolio import Portfolio
-from torchfsim.solvers.problem import Problem, State
+from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.robust import with_probes
 
 _JITTER = 0.02  # of the parameters; equal users would otherwise stay on the saddle between them
@@ -29,11 +30,10 @@ def _places(promise: Tensor, count: int, trusted: bool) -> tuple[Tensor, Tensor]
     return best % len(promise), best // len(promise)
 
 
-def starting_layouts(problem: Problem, start: State) -> Tensor:
+def starting_layouts(portfolio: Portfolio | None, start: State) -> Tensor:
     """Return the layouts that candidates begin on: the layout search's, or else the start's."""
-    portfolio = problem.portfolio
     several = portfolio is not None and len(portfolio.points) > 1
-    return portfolio.points.to(problem.device) if portfolio and several else start.points
+    return portfolio.points.to(start.points.device) if portfolio and several else start.points
 
 
 def _perturbed(problem: Problem, points: Tensor, fresh: Tensor, layouts: LayoutSet) -> Tensor:
@@ -54,7 +54,7 @@ def initial_designs(problem: Problem, start: State, plan: SearchPlan) -> Designs
     problem, link = problem.to(plan.dtype), plan.link.to(dtype=plan.dtype)
     count, objective = plan.candidates, link.objective
     points, most = start.points.to(plan.dtype), min(start.precoder.shape[-2:])
-    portfolio = problem.portfolio
+    portfolio = plan.portfolio
     measured = portfolio is not None and portfolio.designs > 0 and problem.channels.direct is None
     if portfolio is None or not portfolio.designs:
         portfolio = Portfolio.without_phases(points[:1], selection.stream_counts(most))
@@ -89,7 +89,7 @@ def initial_designs(problem: Problem, start: State, plan: SearchPlan) -> Designs
     fresh = repeat % _FRESH == _FRESH - 1
     own.copy_(own.where(fresh[..., None, None], inner))
     # The layout search gives a layout for each design, and a start one for all drops or for each.
-    points, layout = starting_layouts(problem, start).to(plan.dtype), design
+    points, layout = starting_layouts(plan.portfolio, start).to(plan.dtype), design
     if len(portfolio.points) == 1:
         layout = (torch.arange(drops, device=design.device) % len(points)).expand_as(design)
     perturbs = plan.layouts and count > _FRESH

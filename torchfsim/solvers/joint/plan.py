@@ -1,11 +1,10 @@
-"""From the settings to the stages of a search. This is the one place where ``joint`` reads them."""
+"""From a problem and a request to the stages of ``joint``'s search."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchfsim.config import Config
 from torchfsim.links.base import Link
 from torchfsim.links.choice import link_for
 from torchfsim.links.nulls import fixed_beams
@@ -24,6 +23,7 @@ from torchfsim.solvers.joint.scheduling import with_scheduling
 from torchfsim.solvers.joint.shifters import for_discrete_phases, for_held_phases
 from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.request import Request
 from torchfsim.solvers.robust import variances
 
 
@@ -37,57 +37,80 @@ class SearchPlan:
     locked: bool  # whether the phases must stay
     warm: bool  # whether the start was given, so that its powers are worth keeping
     tolerance: float  # the effort's, or 0 under a fixed number of iterations
+    portfolio: Portfolio | None  # the designs that candidates begin on
 
     @property
     def steps(self) -> int:
         return sum(stage.steps for stage in self.stages)
 
 
-def link_of(problem: Problem, precoder: Tensor) -> Link:
-    free = "B" in problem.config.solver.blocks
-    form = problem.per_antenna, free, variances(problem), problem.listeners
-    return link_for(problem.objective, precoder, *form)
+def link_of(problem: Problem, precoder: Tensor, free: bool = True) -> Link:
+    """Return the link that suits the problem. Unless it is ``free``, ``precoder`` stays."""
+    objective, per_antenna = problem.objective, problem.per_antenna
+    return link_for(objective, precoder, per_antenna, free, variances(problem), problem.listeners)
 
 
-def least_work(config: Config, portfolio: Portfolio | None) -> int:
-    """Return the work that is set, or else that at which its measurement begins."""
-    solver, effort = config.solver, EFFORTS[config.solver.effort]
-    guided = solver.init != "random" or (portfolio is not None and portfolio.designs > 0)
-    moves = "P" in solver.blocks and config.surface.mobility != "fixed"
-    return solver.work or (effort.least_work if guided or moves else effort.unguided_work)
+def least_work(request: Request, atoms_may_move: bool) -> int:
+    """Return the work that is asked for, or else that at which its measurement begins."""
+    effort = EFFORTS[request.settings.effort]
+    has_designs = request.portfolio is not None and request.portfolio.designs > 0
+    moves = atoms_may_move and "P" in request.blocks
+    guided = request.warm or has_designs or moves
+    return request.work or (effort.least_work if guided else effort.unguided_work)
 
 
-def plan_for(problem: Problem, precoder: Tensor) -> SearchPlan:
-    """Return the search for the ``problem``'s work, and a start with that ``precoder``."""
-    config, link = problem.config, link_of(problem, precoder)
-    solver, surface, dtype = config.solver, config.surface, getattr(torch, config.solver.precision)
-    feasible, locked = problem.layouts(dtype), "T" not in solver.blocks
-    layouts = feasible if feasible.moves and "P" in solver.blocks else None
-    work = problem.work or least_work(config, problem.portfolio)
-    budget = Budget.of(work, surface.layers * surface.atoms)
+def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan:
+    """Return the search that the ``request`` asks for, from a start with that ``precoder``."""
+    link = link_of(problem, precoder, free="B" in request.blocks)
+    dtype = getattr(torch, request.settings.precision)
+    feasible = problem.layouts(dtype)
+    layouts = feasible if feasible.moves and "P" in request.blocks else None
+    locked = "T" not in request.blocks
+    atoms = feasible.movable.shape[:2].numel()
+    budget = Budget.of(least_work(request, feasible.moves), atoms)
 
-    ports = layouts and layouts.limits.ports and surface.plain and config.system.subcarriers == 1
-    stages = (PortSchedule if ports else Schedule)(layouts).stages(budget)
-    if locked:
-        stages = for_held_phases(stages, layouts, budget)
-    elif surface.phase_bits:
-        stages = for_discrete_phases(stages, layouts, budget, surface.phase_bits)
+    stages = _stages_of_the_hardware(problem, layouts, budget, locked)
     if fixed_beams(link) and (layouts or not locked):
         objective = link.objective
         by_surrogate = objective.needs > Needs.RATES or objective.min_rate > 0
         stages = with_nulls(stages, budget, by_surrogate)
     else:
         stages = with_scheduling(stages, budget, link)
-    if layouts and problem.far_moves:
+    if layouts and request.far_moves:
         room = Room(layouts, problem.device, dtype)
-        stages = [*far_stages(room, budget, Draws(config.run.seed, problem.index)), *stages]
+        stages = [*far_stages(room, budget, Draws(problem.seed, problem.index)), *stages]
     if tightens(link):
         stages = with_tightening(stages)
+    stages = [stage for stage in stages if stage.steps]
 
-    stages, tolerance = [stage for stage in stages if stage.steps], EFFORTS[solver.effort].tolerance
-    if solver.iterations is not None:
-        stages, tolerance = rescaled(stages, solver.iterations), 0
-    if not any(stage.moves_points and stage.steps for stage in stages):
-        layouts = None
-    warm = solver.init != "random"
-    return SearchPlan(link, dtype, budget.candidates, stages, layouts, locked, warm, tolerance)
+    tolerance = EFFORTS[request.settings.effort].tolerance
+    if request.iterations is not None:
+        stages = rescaled(stages, request.iterations)
+        tolerance = 0
+    any_moves = any(stage.moves_points and stage.steps for stage in stages)
+    return SearchPlan(
+        link=link,
+        dtype=dtype,
+        candidates=budget.candidates,
+        stages=stages,
+        layouts=layouts if any_moves else None,
+        locked=locked,
+        warm=request.warm,
+        tolerance=tolerance,
+        portfolio=request.portfolio,
+    )
+
+
+def _stages_of_the_hardware(
+    problem: Problem, layouts: LayoutSet | None, budget: Budget, locked: bool
+) -> list[Stage]:
+    """Return the stages for these atoms and phase shifters, whatever the link."""
+    on_ports = layouts is not None and layouts.limits.ports
+    searches_ports = on_ports and problem.is_cascade and problem.receivers.subcarriers == 1
+    schedule = PortSchedule(layouts) if searches_ports else Schedule(layouts)
+    stages = schedule.stages(budget)
+    if locked:
+        return for_held_phases(stages, layouts, budget)
+    if bits := problem.feasible_set.phase_bits:
+        return for_discrete_phases(stages, layouts, budget, bits)
+    return stages

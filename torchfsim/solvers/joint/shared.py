@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfsim.algebra import TURN
 from torchfsim.config import Config
-from torchfsim.model.mobility.layouts import layout_set
+from torchfsim.config.solver import SolverSettings
 from torchfsim.randomness import uniform
 from torchfsim.records import broadcast
 from torchfsim.search.penalties import Tighten
@@ -25,8 +25,10 @@ from torchfsim.solvers.joint.openings import initial_designs
 from torchfsim.solvers.joint.plan import link_of, plan_for
 from torchfsim.solvers.joint.scheduling import SelectUsers
 from torchfsim.solvers.joint.shifters import SearchLevels
+from torchfsim.solvers.outcome import State
 from torchfsim.solvers.portfolio import Portfolio
-from torchfsim.solvers.problem import Problem, State
+from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.request import Request
 from torchfsim.solvers.robust import with_probes
 from torchfsim.solvers.starts.state import Design, Init, starting_state
 
@@ -51,36 +53,42 @@ def training_drops(config: Config) -> int:
 
 
 @torch.no_grad()
-def fit_shared(training: Problem, init: Init, guided: bool) -> Portfolio:
-    """The shared design for ``training``. If ``guided``, the layout search offers starts."""
-    config, solver = training.config, training.config.solver
-    assert solver.shared
-    order = "PBT" if "T" in solver.order else "PB"  # a frozen precoder is set after this fit
-    free = config.replace(
-        {"solver.method": "joint", "solver.order": order}
-        | {"solver.shared": None, "solver.iterations": None}
-    )
-    training = replace(training, config=free)
+def fit_shared(
+    training: Problem, settings: SolverSettings, init: Init, searched: Portfolio | None
+) -> Portfolio:
+    """Return the shared design for the ``training`` drops.
+
+    It starts from ``init``, and from each design of the layout search if that has ``searched``.
+    """
+    assert settings.shared
+    tied = "T" in settings.shared  # whether the phases are shared too
     own = starting_state(training.take(slice(0, 1)), _first(init))
     starts = [(own.points, own.phases)]
-    if guided:
-        found = layouts.search_layouts(free)
-        starts += zip(
-            broadcast(found.points, found.designs)[:, None], found.phases[:, None], strict=True
-        )
-    elif "T" in solver.shared and init is None:
-        draws = uniform(config.run.seed, "shared phases", torch.arange(4), *own.phases.shape[1:])
+    if searched is not None:
+        points = broadcast(searched.points, searched.designs)
+        starts += zip(points[:, None], searched.phases[:, None], strict=True)
+    elif tied and init is None:
+        draws = uniform(training.seed, "shared phases", torch.arange(4), *own.phases.shape[1:])
         starts += [(own.points, TURN * draw[None]) for draw in draws]
 
-    tied = "T" in solver.shared
-    for drops, steps, sizes in _ROUNDS[solver.shared]:
-        part, steps = training.take(slice(0, drops)), math.ceil(steps * _WORK[solver.effort])
-        fitted = [_fitted(part, *start, tied, steps, sizes) for start in starts]
+    # A precoder that must be held is set after this fit.
+    for_each_drop = Request(settings, "BT" if "T" in settings.order else "B", work=_DROP_WORK)
+    for drops, steps, sizes in _ROUNDS[settings.shared]:
+        part = training.take(slice(0, drops))
+        steps = math.ceil(steps * _WORK[settings.effort])
+        fitted = []
+        for points, phases in starts:
+            start = starting_state(part, None).replace(points=points)
+            rows = _on_phases(part, start, phases) if tied else _solved(part, start, for_each_drop)
+            fitted.append(_fitted(part, rows, steps, sizes))
         rows = max(fitted, key=lambda rows: float(rows.score.mean().nan_to_num(-torch.inf)))
         starts = [(rows.points.double(), rows.phases[:1].double())]
-    if tied and config.surface.phase_bits:
-        _onto_levels(rows)
-    points = layout_set(config, training.device, torch.float64).project(rows.points.double())
+
+    if tied and (bits := training.feasible_set.phase_bits):
+        rows.lock()
+        if settings.quantise == "optimise":
+            SearchLevels(_PASSES, bits=bits).finish(rows)
+    points = training.layouts().project(rows.points.double())
     return Portfolio.of(points, training.snap(rows.phases[:1].double()))
 
 
@@ -90,13 +98,9 @@ def _first(init: Init) -> Init:
     return init.replace(**{name: value[:1] for name, value in init.tensors().items()})
 
 
-def _fitted(
-    problem: Problem, points: Tensor, phases: Tensor, tied: bool, steps: int, sizes: StepSizes
-) -> Designs:
-    """All drops on the layout that Adam reaches from ``points``, with ``tied`` or own phases."""
-    own = starting_state(problem, None).replace(points=points)
-    rows = _on_phases(problem, own, phases) if tied else _solved(problem, own)
-    feasible = layout_set(problem.config, problem.device, rows.x.dtype)
+def _fitted(problem: Problem, rows: Designs, steps: int, sizes: StepSizes) -> Designs:
+    """Return the ``rows`` after Adam has moved their one layout, and fitted all else to it."""
+    feasible = problem.layouts(rows.x.dtype)
     stages: list[Stage] = [*layouts.fitting(feasible if feasible.moves else None, steps, sizes)]
     if rows.nulling:
         stages = [
@@ -116,12 +120,10 @@ def _fitted(
     return rows
 
 
-def _solved(problem: Problem, start: State) -> Designs:
-    """Each drop's own phases and powers on the start's layout."""
-    order = problem.config.solver.order.replace("P", "")
-    still = {"solver.order": order, "solver.init": "random", "surface.phase_bits": 0}
-    problem = replace(problem, config=problem.config.replace(still), work=_DROP_WORK)
-    plan = plan_for(problem, start.precoder)
+def _solved(problem: Problem, start: State, request: Request) -> Designs:
+    """Each drop's own continuous phases and powers on the start's layout."""
+    problem = problem.with_continuous_phases()
+    plan = plan_for(problem, request, start.precoder)
     rows = initial_designs(problem, start, plan)
     for _ in search(rows, plan.stages):
         pass
@@ -143,9 +145,3 @@ def _on_phases(problem: Problem, start: State, phases: Tensor) -> Designs:
     )
     SelectUsers(_PASSES).finish(rows)
     return rows
-
-
-def _onto_levels(rows: Designs) -> None:
-    rows.lock()
-    if rows.problem.config.solver.quantise == "optimise":
-        SearchLevels(_PASSES, bits=rows.problem.config.surface.phase_bits).finish(rows)

@@ -38,7 +38,7 @@ class AtomTrials(Trials):
         size, self.locked, self.exact = (
             points[0, ..., 0].numel(),
             locked,
-            problem.config.surface.plain,
+            problem.is_cascade,
         )
         phases = self.x[:, :size].view(points.shape[:3])
         self.phases, self.parameters, self.link = phases[:, layer], x[:, size:], link

@@ -12,10 +12,13 @@ from torchfsim.links.selection import greedy_order
 from torchfsim.model.band import narrowband
 from torchfsim.model.mobility.layouts import start_layout
 from torchfsim.model.scenario import geometry
+from torchfsim.model.stack import Stack
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import Batch, broadcast
+from torchfsim.solvers.outcome import State
 from torchfsim.solvers.portfolio import Portfolio
-from torchfsim.solvers.problem import Problem, State
+from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.request import Request
 from torchfsim.solvers.starts.network import Network
 
 
@@ -56,34 +59,31 @@ def given_points(config: Config, init: Init, device: torch.device) -> Tensor | N
     return geometry.to_points(config, init.positions.to(device, torch.float64)).nan_to_num(0, 0, 0)
 
 
-def starting_state(problem: Problem, init: Init) -> State:
-    """Return a feasible state, with the MMSE precoder unless ``init`` offers a better one."""
+def starting_state(problem: Problem, init: Init, request: Request | None = None) -> State:
+    """Return a feasible state from ``init``, or from the shared design of the ``request``.
+
+    Its precoder is the MMSE one, unless ``init`` offers one that is better or must be held.
+    """
     assert not isinstance(init, RegisteredStart)
-    config, drops = problem.config, len(problem)
-    mobility = problem.layouts()
-    points, root_powers, offered = start_layout(config, problem.device), None, None
-    shared = problem.portfolio if problem.portfolio and len(problem.portfolio.points) == 1 else None
     if isinstance(init, Design):
         init = init.to(problem.device, torch.float64)
-    if shared is not None:
-        points = shared.points.to(problem.device)
-    elif (given := given_points(config, init, problem.device)) is not None:
-        points = mobility.project(given)
+    portfolio = request.portfolio if request else None
+    shared = portfolio.to(problem.device) if portfolio and len(portfolio.points) == 1 else None
+    points = _starting_points(problem, init) if shared is None else shared.points
     stack = problem.stack(points)
 
-    if shared is not None and "T" in (config.solver.shared or ""):
-        phases = broadcast(shared.phases.to(problem.device), drops)
+    root_powers = None
+    offered = None
+    if shared is not None and request and request.settings.shared == "PT":
+        phases = broadcast(shared.phases, len(problem))
     elif isinstance(init, Network):
-        single = narrowband(stack)
-        users = broadcast(single.users[:, : config.system.users], drops)
-        single = single.replace(users=users).to(dtype=torch.float32)
-        phases, root_powers = init.to(problem.device)(single)
+        phases, root_powers = _by_network(problem, init, narrowband(stack))
     elif init is not None:
-        phases, offered = broadcast(init.phases.nan_to_num(0, 0, 0), drops), init.precoder
-        offered = offered if offered is None else offered / config.system.power_w**0.5
+        phases = broadcast(init.phases.nan_to_num(0, 0, 0), len(problem))
+        if init.precoder is not None:
+            offered = init.precoder / problem.config.system.power_w**0.5
     else:
         phases = TURN * problem.uniform("phases/0", *points.shape[1:3])
-
     phases = problem.snap(phases.double())
     channel = stack.channel(phases)
 
@@ -93,18 +93,30 @@ def starting_state(problem: Problem, init: Init) -> State:
     state = with_precoder(problem.default_precoder(channel))
     if root_powers is not None:
         link = link_for(SumRate(problem.weights), state.precoder, problem.per_antenna, free=True)
-        offered = link.precoder(channel[:, : config.system.users], root_powers.double())
+        offered = link.precoder(channel[:, : problem.receivers.users], root_powers.double())
     # A precoder for another number of subcarriers is ignored.
-    if offered is not None and offered.dim() == state.precoder.dim():
-        offered = problem.allowed(broadcast(offered, drops) + 0j)
-        state = state.or_better(with_precoder(offered))
-    return state
+    if offered is None or offered.dim() != state.precoder.dim():
+        return state
+    offered = broadcast(offered, len(problem)) + 0j
+    return state.or_better(with_precoder(problem.allowed(offered)))
 
 
-def by_design(problem: Problem) -> list[tuple[Tensor, Portfolio]]:
+def _starting_points(problem: Problem, init: Init) -> Tensor:
+    given = given_points(problem.config, init, problem.device)
+    if given is None:
+        return start_layout(problem.config, problem.device)
+    return problem.layouts().project(given)
+
+
+def _by_network(problem: Problem, network: Network, stack: Stack) -> tuple[Tensor, Tensor]:
+    """Return the network's phases and the roots of its powers. It works in single precision."""
+    users = broadcast(stack.users[:, : problem.receivers.users], len(problem))
+    return network.to(problem.device)(stack.replace(users=users).to(dtype=torch.float32))
+
+
+def by_design(problem: Problem, portfolio: Portfolio) -> list[tuple[Tensor, Portfolio]]:
     """Return each design of the portfolio with the drops that it suits best. This syncs."""
-    portfolio, single = problem.portfolio, problem.to(torch.float32)
-    assert portfolio
+    single = problem.to(torch.float32)
     rows, weights = single.reachable(start_layout(problem.config, problem.device, torch.float32))
     order = greedy_order(rows, weights, min(rows.shape[1], problem.config.system.antennas))
     choice = portfolio.to(problem.device).promise(single.objective, *order).argmax(0)

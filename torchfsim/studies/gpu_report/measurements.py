@@ -13,7 +13,7 @@ from torchfsim.kernels import switch
 from torchfsim.model.scenario.drops import draw_channels
 from torchfsim.runs.execution.sizing import bytes_per_drop, drops_that_fit
 from torchfsim.runs.solving import solve
-from torchfsim.solvers.preparation import prepare
+from torchfsim.solvers.preparation import SetupInputs, prepare
 from torchfsim.solvers.result import Result
 from torchfsim.studies.bench import timed
 from torchfsim.studies.doctor import compared
@@ -87,7 +87,7 @@ class Measurements:
     def batches(self, method: str, seconds: float) -> Iterator[str]:
         """Time whole solves, and compare their peak memory with the estimate that sizes chunks."""
         config = self.config.replace({"solver.method": method})
-        prepared, taken = timed(lambda: prepare(config, None, None), self.device)
+        prepared, taken = timed(lambda: prepare(SetupInputs(config)), self.device)
         solve(self._batch(2, self._brief(method)))  # builds the SDP layers
         if prepared.calibration:
             yield f"set-up on the CPU: {taken:.1f} s, for a work of {prepared.work}"

@@ -13,8 +13,8 @@ from torchfsim.errors import InputError, suggestion
 from torchfsim.runs.reporting.statistics import Interval, interval, power_interval, share_interval
 from torchfsim.runs.reporting.timing import read_timing
 from torchfsim.runs.storage.store import Store
-from torchfsim.solvers.problem import UNSERVED
 from torchfsim.solvers.result import Result
+from torchfsim.solvers.status import UNSERVED
 
 OBJECTIVE, TIME = "objective", "seconds_per_drop"
 RATE = "Sum rate (bit/s/Hz)"

@@ -19,6 +19,7 @@ from torchfsim.runs.runner import Progress, prepare_jobs, run_jobs
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.solvers.joint import layouts
+from torchfsim.solvers.method import method_for
 from torchfsim.solvers.preparation import needs_setup
 from torchfsim.solvers.result import passivity_warning
 from torchfsim.studies.plots.latex import latex_table
@@ -68,10 +69,12 @@ def _warn_of_points(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> N
                 gains.append(gain)
             else:
                 warn(f"{point_folder}: {message}")
-    if drafts := sum(
-        p.config.solver.method == "joint" and bool(p.config.solver.work) for p in study.points
-    ):
-        warn(f"{study.folder}: {drafts} points set solver.work, so they have no search gap")
+    configs = [point.config for point in study.points]
+    drafts = [
+        config for config in configs if config.solver.work and method_for(config).measures_work
+    ]
+    if drafts:
+        warn(f"{study.folder}: {len(drafts)} points set solver.work, so they have no search gap")
     if gains:
         warn(
             f"{study.folder}: at {len(gains)} of {len(study.points)} points, ringed in the figure, "
@@ -88,8 +91,9 @@ def solving_order(configs: list[Config], seconds: list[float]) -> list[int]:
     """
     firsts: dict[Config, int] = {}
     for index, config in enumerate(configs):
-        if needs_setup(config) and layouts.applies(config) and not config.run.channels:
-            firsts.setdefault(layouts.searched_settings(config), index)
+        searches = needs_setup(config) and layouts.applies(config, config.solver.order)
+        if searches and not config.run.channels:
+            firsts.setdefault(layouts.searched_scenario(config), index)
     leads = set(firsts.values())
     return sorted(range(len(configs)), key=lambda index: (index not in leads, -seconds[index]))
 
@@ -108,7 +112,9 @@ def run_studies(
 
     points = [(study, point) for study in studies for point in study.points]
     manifests = [study.manifest() for study in studies]
-    stores, load, setups, ahead = [], Load(), Load(), 0
+    stores = []
+    load = Load()
+    setups = Load()
     fused: list[Config] = []
     seconds = []
     for job in all_jobs():
@@ -116,7 +122,6 @@ def run_studies(
         load, fused = load + job.computation.load, fused + job.computation.fused
         setups += (setup := Load.of_setup(job.store.config, job.computation.load.on_cpu))
         seconds.append(setup.seconds + job.computation.load.seconds)
-        ahead += needs_setup(job.store.config) and not job.prepares_in_its_task
     legacy.check_comparable(stores)
     points = [points[i] for i in solving_order([store.config for store in stores], seconds)]
     total = sum(store.drops for store in stores)
@@ -139,13 +144,14 @@ def run_studies(
         for study, manifest in zip(studies, manifests, strict=True):
             stack.callback(lock_folder(study.folder, MANIFEST, "sweep").release)
             write_text(study.folder / MANIFEST, manifest)
-        if ahead > 1:
-            prepare_jobs(all_jobs(), workers)
+        preparations = prepare_jobs(all_jobs(), workers) if setups.seconds else {}
         if not (cluster or load.on_cpu):
             preparing.close()
             workers = stack.enter_context(load.cores())
         report = progress or (lambda done, total: None)
-        summaries = run_jobs(all_jobs(), workers, lambda done: report(done, total), False)
+        summaries = run_jobs(
+            all_jobs(), workers, lambda done: report(done, total), False, preparations
+        )
 
         tables = []
         for study in studies:

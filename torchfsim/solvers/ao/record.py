@@ -1,0 +1,89 @@
+"""``ao`` and ``ao-refit`` as the rest of the package sees them."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from torchfsim import support
+from torchfsim.config import Config
+from torchfsim.sdp.layers import require_backend
+from torchfsim.solvers.ao.loop import alternate, refit_obstacle
+from torchfsim.solvers.footprint import Footprint, seconds_for
+from torchfsim.solvers.method import Method
+from torchfsim.solvers.request import Request
+from torchfsim.support import refuse
+
+_STEPS_PER_ITERATION = 200  # an iteration goes through its working memory about so many times
+_LOOPS = """hop.diffraction/64 waves.forward/64 cascade.forward/64 waves.forward/32
+    cascade.forward/32 cascade.moving_backward/32 waves.backward/32 projection.project/64
+    sdp.invert/64 sdp.ascend/32 uplink.solve/64"""
+
+
+def _bytes_per_drop(config: Config, request: Request) -> int:
+    system, atoms = config.system, config.surface.atoms
+    size = Footprint.of(config)
+    streams = system.users * system.user_streams
+    lifted_entries = (atoms + 1) ** 2 + (streams + 1) * system.antennas**2
+    beams = streams * max(streams, system.antennas)
+    sdps = 400 * lifted_entries + 200 * atoms * beams + 64 * beams**2
+    return max(size.peak, size.fields + system.subcarriers * sdps)
+
+
+def _seconds_per_drop(config: Config, request: Request) -> float:
+    steps = _STEPS_PER_ITERATION * request.iteration_limit
+    return seconds_for(steps, _bytes_per_drop(config, request))
+
+
+def _obstacle(config: Config) -> str | None:
+    return refit_obstacle(config.system.precoding == "per-antenna", config.solver.order)
+
+
+def _check(config: Config, refit: bool) -> Iterator[str]:
+    solver = config.solver
+    name = f"solver.method = {solver.method}"
+    reason = (
+        "its SDP needs a channel that is linear in a layer's phases, which reflections between "
+        "dipoles rule out; use joint"
+    )
+    refuse({name: True}, support.dipoles(config), reason)
+    reason = "its SDP needs atoms of one amplitude; use joint"
+    refuse({name: True}, support.lossy_atoms(config), reason)
+    band = support.designed_subcarriers(config)
+    if config.surface.mobility == "ports":
+        on_ports = {f"{feature} on ports": in_use for feature, in_use in band.items()}
+        refuse({name: True}, on_ports, "its search over ports is for one frequency; use joint")
+    reason = "the paper's algorithm is for one antenna and one frequency; use ao-refit or joint"
+    refuse({name: not refit}, support.receive_antennas(config) | band, reason)
+    require_backend(solver.sdp)
+
+    if solver.objective != "sum-rate" or config.system.min_rate:
+        yield (
+            f"{name} optimises the plain sum rate, and is only scored on your objective; joint "
+            "optimises it"
+        )
+    if refit and (obstacle := _obstacle(config)):
+        yield f"ao-refit runs as ao here: {obstacle}"
+
+
+def _advice(config: Config) -> Iterator[str]:
+    if config.solver.iterations != 0:
+        others = "joint" if _obstacle(config) else "ao-refit or joint"
+        yield f"ao stalls at a high SNR; --solver.method {others} reaches more, sooner"
+
+
+AO = Method(
+    solve=partial(alternate, refit=False),
+    bytes_per_drop=_bytes_per_drop,
+    seconds_per_drop=_seconds_per_drop,
+    check=partial(_check, refit=False),
+    advice=_advice,
+    any_objective=False,
+    fused_loops=tuple(_LOOPS.split()),
+)
+AO_REFIT = Method(
+    solve=partial(alternate, refit=True),
+    bytes_per_drop=_bytes_per_drop,
+    seconds_per_drop=_seconds_per_drop,
+    check=partial(_check, refit=True),
+    any_objective=False,
+    fused_loops=tuple(_LOOPS.split()),
+)

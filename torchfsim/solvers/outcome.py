@@ -1,0 +1,109 @@
+"""What a method starts from, tells its observer, and returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchfsim.records import Batch, pick
+from torchfsim.solvers.status import Status
+
+
+@dataclass(frozen=True, eq=False)
+class State(Batch):
+    """A feasible design, and its score under the objective."""
+
+    points: Tensor  # [B, L, N, 3], or [1, L, N, 3] while all drops share a layout
+    phases: Tensor  # [B, L, N]
+    precoder: Tensor  # [B, M, K]
+    score: Tensor  # [B]
+
+    def or_better(self, other: "State") -> "State":
+        """Per drop, ``other`` if its score is higher. A NaN never is."""
+        better, new = other.score > self.score, other.tensors()
+        return self.replace(
+            **{
+                name: old if new[name] is old else pick(better, new[name], old)
+                for name, old in self.tensors().items()
+            }
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """What a method tells its observer after each iteration."""
+
+    iteration: int
+    iterations: int
+    score: Tensor  # [B], the best so far
+    points: Tensor
+    phases: Tensor
+    metrics: Mapping[str, Tensor | float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a method returns."""
+
+    state: State
+    history: Tensor  # [B, T + 1]
+    status: Tensor  # [B]
+    iterations: Tensor  # [B]
+    rejected_steps: Tensor | None = None  # [B]
+
+
+Observer = Callable[[Step], None]
+
+
+def settled(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
+    """Whether the gain is within ``tolerance``, which is relative for a value below 1."""
+    return after - before <= tolerance * after.abs().clamp_max(1)
+
+
+def ending_at(history: Tensor, score: Tensor) -> Tensor:
+    """``history`` [B, T + 1] capped at the final ``score``, which becomes its last value."""
+    return torch.cat([history[:, :-1].minimum(score[:, None]), score[:, None]], 1)
+
+
+class History:
+    """The best score so far after each iteration, passed on to an observer as it grows."""
+
+    def __init__(self, start: State, iterations: int, observer: Observer | None) -> None:
+        self.scores: list[Tensor] = []
+        self.iterations, self._observer = iterations, observer
+        self.add(start.score, start.points, start.phases)
+
+    @property
+    def observed(self) -> bool:
+        return self._observer is not None
+
+    def add(
+        self,
+        score: Tensor,
+        points: Tensor,
+        phases: Tensor,
+        metrics: Mapping[str, Tensor | float] | None = None,
+        last: bool = False,
+    ) -> None:
+        self.scores.append(torch.fmax(self.scores[-1], score) if self.scores else score)
+        if self._observer:
+            done = len(self.scores) - 1
+            total = done if last else self.iterations
+            self._observer(Step(done, total, self.scores[-1], points, phases, metrics or {}))
+
+    def outcome(
+        self, state: State, tolerance: float, window: int = 1, slack: Tensor | float = 0.0
+    ) -> Outcome:
+        """The end of a method with a fixed budget, judged on its last ``window`` iterations.
+
+        They may gain the ``slack`` [B] on top of the tolerance.
+        """
+        # Scores seen during a float32 search may lie a rounding error above the exact final one.
+        history = ending_at(torch.stack(self.scores, 1), state.score)
+        done = len(self.scores) - 1
+        level = settled(history[:, max(done - window, 0)] + slack, state.score, tolerance) & (
+            done > 0
+        )
+        status = torch.where(level, Status.CONVERGED, Status.ITERATION_LIMIT)
+        return Outcome(state, history, status, torch.full_like(status, done))

@@ -1,0 +1,61 @@
+"""What a method is asked for."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchfsim.config import Config
+from torchfsim.config.solver import SolverSettings
+from torchfsim.model.scenario.channels import Channels
+from torchfsim.solvers.portfolio import Portfolio, Preparation
+
+DEFAULT_ITERATIONS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """To steer a method, change its request. The settings stay as the user gave them.
+
+    Attributes:
+        settings: For the method's own constants, such as its precision or its population.
+        blocks: Those to optimise, in order: P positions, B beamforming and T phases.
+        iterations: Their limit, or None for the method's own.
+        warm: Whether the start was given or searched for, so that its choice of users counts.
+        work: The length of a search, if it is set or was measured.
+        far_moves: Whether a search makes them, as they were measured to pay.
+        portfolio: The designs that the set-up has found for all drops.
+        given: For a user's method, the known channels in SI units.
+        usable: For a user's method, the mask [B] of the drops whose channels are finite.
+    """
+
+    settings: SolverSettings
+    blocks: str
+    iterations: int | None = None
+    warm: bool = False
+    work: int | None = None
+    far_moves: bool = False
+    portfolio: Portfolio | None = None
+    given: Channels | None = None
+    usable: Tensor | None = None
+
+    @staticmethod
+    def of(config: Config, has_start: bool = False) -> "Request":
+        """Return what the settings ask for. ``has_start`` says whether a start was loaded."""
+        solver = config.solver
+        # Under a limit on the travel, each drop's atoms leave the shared layout.
+        blocks = solver.order if config.surface.max_travel_m else solver.blocks
+        warm = has_start or solver.init != "random"
+        return Request(solver, blocks, solver.iterations, warm, solver.work)
+
+    def after(self, preparation: Preparation) -> "Request":
+        """Return it with what the set-up has found."""
+        return replace(
+            self,
+            work=preparation.work or self.work,
+            far_moves=preparation.far_moves,
+            portfolio=preparation.portfolio,
+        )
+
+    @property
+    def iteration_limit(self) -> int:
+        return DEFAULT_ITERATIONS if self.iterations is None else self.iterations
