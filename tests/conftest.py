@@ -12,10 +12,9 @@ from torchfsim import disk_cache
 from torchfsim.cli import main
 from torchfsim.plugins import registry
 from torchfsim.runs.reporting import trace
-from torchfsim.solvers import preparation, setup_cache
-from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.plan import least_work
-from torchfsim.solvers.portfolio import Calibration
+from torchfsim.solvers.methods.joint.plan import least_work
+from torchfsim.solvers.setup import cache, layouts, preparation
+from torchfsim.solvers.setup.portfolio import Calibration
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=15)
 settings.load_profile("seeded")
@@ -71,7 +70,7 @@ def brief_preparation(request, monkeypatch):
 def no_kept_setup(request, monkeypatch):
     """Tests change the searches' constants, which the keys of the set-up on disk do not see."""
     if "own_cache" not in request.fixturenames:
-        monkeypatch.setattr(setup_cache, "_kept", lambda config, inputs, compute: compute())
+        monkeypatch.setattr(cache, "_kept", lambda config, inputs, compute: compute())
 
 
 @pytest.fixture
@@ -79,7 +78,7 @@ def own_cache(monkeypatch, tmp_path):
     """A folder for all that is newly cached."""
     folders = [tmp_path / "cache", *disk_cache.folders()]
     monkeypatch.setattr(disk_cache, "folders", lambda: folders)
-    monkeypatch.setattr(setup_cache, "_program", lambda: b"a test")
+    monkeypatch.setattr(cache, "_program", lambda: b"a test")
     return folders[0]
 
 

@@ -22,8 +22,7 @@ from torchfsim.files.formats.checkpoints import read_checkpoint
 from torchfsim.kernels import switch
 from torchfsim.runs.execution.sizing import Load
 from torchfsim.search.effort import Calibration
-from torchfsim.solvers import preparation
-from torchfsim.solvers.joint import effort, layouts, shared
+from torchfsim.solvers.setup import effort, layouts, preparation, shared
 from torchfsim.studies import doctor
 from torchfsim.studies.gpu_report import agreement, measurements, report
 

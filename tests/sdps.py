@@ -6,7 +6,7 @@ from truth import gaussian, small
 
 import torchfsim as fs
 from torchfsim.sdp import Sdp
-from torchfsim.solvers.ao import sca
+from torchfsim.solvers.methods.ao import sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import starting_state
 

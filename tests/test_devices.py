@@ -16,7 +16,7 @@ from torchfsim.model.building import paper_chain
 from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario import geometry
 from torchfsim.runs.execution import sizing, task
-from torchfsim.solvers.ao import blocks
+from torchfsim.solvers.methods.ao import blocks
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.solve import solve_batch
 from torchfsim.solvers.starts.network import Network
@@ -116,8 +116,8 @@ def test_the_position_block_stays_on_its_device_and_never_reads_it():
     ids=str,
 )
 def test_wider_models_read_the_device_only_before_and_after_the_search(settings, monkeypatch):
-    monkeypatch.setattr("torchfsim.solvers.joint.method._LAST_STEPS", 1)
-    monkeypatch.setattr("torchfsim.solvers.joint.method._LAST_PENALTIES", (30,))
+    monkeypatch.setattr("torchfsim.solvers.methods.joint.ascent._LAST_STEPS", 1)
+    monkeypatch.setattr("torchfsim.solvers.methods.joint.ascent._LAST_PENALTIES", (30,))
     seen = []
     for steps in (1, 3):
         config = small(solver__iterations=steps, surface__columns=2, surface__rows=2, **settings)

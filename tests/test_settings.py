@@ -7,7 +7,7 @@ from truth import QUICK_FLAGS
 
 import torchfsim as fs
 from torchfsim.files.formats.checkpoints import load_network
-from torchfsim.solvers.joint import layouts
+from torchfsim.solvers.setup import layouts
 
 CLEAN = """[system]
 power_dbm = -25

@@ -17,7 +17,7 @@ import torchfsim as fs
 from torchfsim.files.formats.checkpoints import read_checkpoint
 from torchfsim.plugins.fingerprint import fingerprint
 from torchfsim.runs import job
-from torchfsim.solvers import preparation
+from torchfsim.solvers.setup import preparation
 from torchfsim.studies.paper.reproduce import _as_stored
 from torchfsim.studies.sweeps.sweep_file import SweepPoint
 

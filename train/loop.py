@@ -20,8 +20,8 @@ from torchfsim.kernels import switch
 from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.runs.execution.sizing import check_training
 from torchfsim.search.stages import POINT_FLOOR
-from torchfsim.solvers.preparation import SetupInputs, find_portfolio
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.setup.preparation import SetupInputs, find_portfolio
 from torchfsim.solvers.starts.network import Network
 from torchfsim.solvers.starts.state import by_design
 from torchfsim.support import check_trainable

@@ -24,13 +24,13 @@ import torchfsim as fs
 from torchfsim.model.scenario import geometry
 from torchfsim.objectives import objective_for
 from torchfsim.search.budget import EFFORTS
-from torchfsim.solvers.joint.plan import link_of
-from torchfsim.solvers.portfolio import Calibration, Preparation
+from torchfsim.solvers.methods.joint.plan import link_of
 from torchfsim.solvers.posing import pose
-from torchfsim.solvers.preparation import SetupInputs, prepare
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.robust import with_probes
+from torchfsim.solvers.setup.portfolio import Calibration, Preparation
+from torchfsim.solvers.setup.preparation import SetupInputs, prepare
 from torchfsim.solvers.solve import solve_batch
+from torchfsim.solvers.variants.robust import with_probes
 
 DROPS = 16
 CLEARLY = 2 * EFFORTS["normal"].tolerance  # orderings are checked under that effort

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchfsim.algebra import TURN
 from torchfsim.links import streams
 from torchfsim.model.mobility.layouts import layout_set
-from torchfsim.solvers.ao.loop import alternate, refit_obstacle
 from torchfsim.solvers.checks import can_solve
+from torchfsim.solvers.methods.ao.loop import alternate, refit_obstacle
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
 from torchfsim.solvers.starts.state import starting_state

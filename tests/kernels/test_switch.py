@@ -17,7 +17,7 @@ from torchfsim import disk_cache
 from torchfsim.kernels import calls, loop, switch
 from torchfsim.kernels.switch import wants_loops
 from torchfsim.runs.execution import sizing
-from torchfsim.solvers.joint import layouts
+from torchfsim.solvers.setup import layouts
 
 pytest.importorskip("numba")
 TO, SOURCE = torch.arange(15.0).sin().view(5, 3), torch.arange(12.0).cos().view(1, 4, 3)

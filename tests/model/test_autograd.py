@@ -10,7 +10,7 @@ from truth import SMALL_FLAGS, gaussian, small
 import torchfsim as fs
 from torchfsim.model import adjoint
 from torchfsim.model.scenario import geometry
-from torchfsim.solvers.ao import sca
+from torchfsim.solvers.methods.ao import sca
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 TINY = {"surface__columns": 2, "surface__rows": 1, "channel__waves": 3}

@@ -16,7 +16,7 @@ from torchfsim.model.elements import dipoles, impedance
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.scenario import geometry
 from torchfsim.plugins.registry import MOBILITIES
-from torchfsim.solvers.joint.designs import Designs
+from torchfsim.solvers.methods.joint.designs import Designs
 from torchfsim.solvers.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")

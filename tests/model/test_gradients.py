@@ -13,7 +13,7 @@ from torchfsim.model.rates import weighted_rate
 from torchfsim.model.scenario import geometry
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.search.lbfgs import Lbfgs
-from torchfsim.solvers.joint.designs import Designs
+from torchfsim.solvers.methods.joint.designs import Designs
 from torchfsim.solvers.problem import Problem
 
 

@@ -11,7 +11,7 @@ from truth import gaussian, ris, small, solved
 import torchfsim as fs
 from torchfsim.kernels.switch import fusing
 from torchfsim.links.digital import Digital
-from torchfsim.solvers.joint.designs import Designs
+from torchfsim.solvers.methods.joint.designs import Designs
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import starting_state
 

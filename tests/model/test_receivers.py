@@ -11,9 +11,9 @@ from torchfsim.kernels.switch import fusing
 from torchfsim.links.dual import Dual
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.scenario.subcarriers import frequencies_hz
-from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.designs import Designs
+from torchfsim.solvers.methods.joint.designs import Designs
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.setup import layouts
 from torchfsim.solvers.starts.state import starting_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
@@ -140,7 +140,7 @@ def test_both_gradients_match_finite_differences(settings, fused):
     ids=str,
 )
 def test_antennas_and_subcarriers_work_with_the_other_settings(settings, monkeypatch):
-    monkeypatch.setattr("torchfsim.solvers.joint.shared._ROUNDS", {"PT": FEW_ROUNDS})
+    monkeypatch.setattr("torchfsim.solvers.setup.shared._ROUNDS", {"PT": FEW_ROUNDS})
     config = small(**BAND | ANTENNAS | settings)
     plain = {"solver.method": "mmse", "solver.shared": None}
     assert rates_of(config).mean() > rates_of(config.replace(plain)).mean() + 1

@@ -13,10 +13,10 @@ import torchfsim as fs
 from torchfsim import Status
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.scenario.drops import estimate
-from torchfsim.solvers import robust
-from torchfsim.solvers.joint.plan import link_of
+from torchfsim.solvers.methods.joint.plan import link_of
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import starting_state
+from torchfsim.solvers.variants import robust
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 OTHERS = ["max-min", "proportional-fair", "min-power"]

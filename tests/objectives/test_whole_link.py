@@ -12,7 +12,7 @@ from truth import gaussian, ris, small
 
 import torchfsim as fs
 from torchfsim.model.mobility.constraints import violations
-from torchfsim.solvers.joint.designs import Designs
+from torchfsim.solvers.methods.joint.designs import Designs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 OBJECTIVES = ["energy-efficiency", "secrecy", "illumination"]

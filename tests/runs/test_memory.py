@@ -5,7 +5,7 @@ import torch
 from truth import QUICK_FLAGS
 
 from torchfsim import machine
-from torchfsim.solvers import preparation
+from torchfsim.solvers.setup import preparation
 
 HUGE = ["--system.users", 128, "--system.antennas", 128, "--channel.waves", 4096, "--drops", 1]
 HUGE += ["--surface.layers", 2, "--surface.columns", 4, "--surface.rows", 4]

@@ -11,7 +11,7 @@ from truth import small
 import torchfsim as fs
 from torchfsim import machine
 from torchfsim.runs.execution import cores, sizing
-from torchfsim.solvers.preparation import threads
+from torchfsim.solvers.setup.preparation import threads
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:the model is not passive"),

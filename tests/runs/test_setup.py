@@ -13,8 +13,7 @@ from truth import small
 import torchfsim as fs
 from torchfsim import disk_cache
 from torchfsim.runs.execution import sizing, task
-from torchfsim.solvers import preparation, setup_cache
-from torchfsim.solvers.joint import layouts
+from torchfsim.solvers.setup import cache, layouts, preparation
 from torchfsim.studies.sweeps.sweep import solving_order
 
 
@@ -61,12 +60,12 @@ def test_the_setup_is_read_from_disk_until_what_it_depends_on_changes(
 
 
 def test_the_cache_drops_what_was_used_longest_ago(own_cache, monkeypatch):
-    monkeypatch.setattr(setup_cache, "MOST_BYTES", 3 * 2**15 + 200)
+    monkeypatch.setattr(cache, "MOST_BYTES", 3 * 2**15 + 200)
     for age, name in enumerate("abc"):
         disk_cache.write(f"{name}.setup", bytes(2**15))
         os.utime(own_cache / f"{name}.setup", (age, age))
     disk_cache.read("a.setup")
-    setup_cache._kept(small(), b"", lambda: bytes(2**15))
+    cache._kept(small(), b"", lambda: bytes(2**15))
     kept = {path.stem for path in own_cache.glob("*.setup")}
     assert len(kept) == 3 and {"a", "c"} < kept
 

@@ -8,8 +8,8 @@ import torch
 import torchfsim as fs
 from torchfsim.kernels.switch import fusing
 from torchfsim.runs.execution.sizing import bytes_per_drop
-from torchfsim.solvers.joint import trials
-from torchfsim.solvers.portfolio import Preparation
+from torchfsim.solvers.methods.joint import trials
+from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.solve import solve_batch
 
 DROPS = 8

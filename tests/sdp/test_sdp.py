@@ -9,7 +9,7 @@ import torchfsim as fs
 from torchfsim.records import take
 from torchfsim.sdp import interface, interior_point, programs, solve_sdp
 from torchfsim.sdp.form import Shape, flat, pack
-from torchfsim.solvers.ao import sca
+from torchfsim.solvers.methods.ao import sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import starting_state
 from torchfsim.studies.bench import first_phase_sdp

@@ -10,7 +10,7 @@ from truth import small
 import torchfsim as fs
 from torchfsim.sdp import ascent, interior_point, low_rank
 from torchfsim.sdp.form import Point, certified_gap, rescaled
-from torchfsim.solvers.ao import sca
+from torchfsim.solvers.methods.ao import sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.solve import solve_batch
 from torchfsim.solvers.starts.state import starting_state

@@ -9,7 +9,7 @@ from truth import small
 import torchfsim as fs
 from torchfsim.records import take
 from torchfsim.sdp import Sdp, interior_point, low_rank, solve_sdp
-from torchfsim.solvers.ao import sca
+from torchfsim.solvers.methods.ao import sca
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from torchfsim import Status
 from torchfsim.algebra import outer
 from torchfsim.links import precoding
 from torchfsim.sdp import solve_sdp
-from torchfsim.solvers.ao import blocks, sca
+from torchfsim.solvers.methods.ao import blocks, sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import starting_state
 
@@ -20,7 +20,7 @@ both = pytest.mark.parametrize("method", ["ao", "ao-refit"])
 
 
 def test_ao_runs_blocks_in_order_and_drops_finished_drops(monkeypatch):
-    from torchfsim.solvers.ao import loop as ao
+    from torchfsim.solvers.methods.ao import loop as ao
 
     calls = []
     for letter, block in dict(ao.BLOCKS).items():

@@ -11,8 +11,7 @@ from truth import gaussian, ris, small
 
 import torchfsim as fs
 from torchfsim.search.budget import EFFORTS
-from torchfsim.solvers import preparation
-from torchfsim.solvers.joint import effort
+from torchfsim.solvers.setup import effort, preparation
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 HARD = {"surface__layers": 1, "surface__feed_gap_m": 0.05, "solver__start": "home"}

@@ -10,8 +10,8 @@ from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario.drops import with_far_feed
 from torchfsim.randomness import uniform
 from torchfsim.search.sets.room import Room
-from torchfsim.solvers.joint.designs import Designs
-from torchfsim.solvers.joint.plan import link_of
+from torchfsim.solvers.methods.joint.designs import Designs
+from torchfsim.solvers.methods.joint.plan import link_of
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import starting_state
 

@@ -10,7 +10,7 @@ from truth import gaussian, ris, small
 
 import torchfsim as fs
 from torchfsim.links import selection
-from torchfsim.solvers.joint import layouts
+from torchfsim.solvers.setup import layouts
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 EFFORTS = ["quick", "normal"]

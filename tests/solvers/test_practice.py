@@ -41,7 +41,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
     ids=str,
 )
 def test_all_at_once_the_export_scores_as_the_run(settings, fresh_registry, monkeypatch):
-    from torchfsim.solvers.joint import layouts, shared
+    from torchfsim.solvers.setup import layouts, shared
 
     monkeypatch.setattr(shared, "_ROUNDS", {"P": ((4, 3, layouts.SHORT_STEPS),)})
     fs.register_method("own", lambda config, channels, start: start)

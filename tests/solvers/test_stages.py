@@ -6,9 +6,9 @@ from truth import small
 
 import torchfsim as fs
 from torchfsim.search.stages import QuasiNewton, RevertIfWorse
-from torchfsim.solvers.joint.openings import initial_designs
-from torchfsim.solvers.joint.plan import plan_for
-from torchfsim.solvers.joint.shifters import Quantise
+from torchfsim.solvers.methods.joint.openings import initial_designs
+from torchfsim.solvers.methods.joint.plan import plan_for
+from torchfsim.solvers.methods.joint.shifters import Quantise
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
 from torchfsim.solvers.starts.state import starting_state

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchfsim.solvers.portfolio import Calibration
+from torchfsim.solvers.setup.portfolio import Calibration
 from torchfsim.studies.paper import claims
 from torchfsim.studies.paper.reproduce import verdict_rows
 from torchfsim.studies.sweeps.tables import PointResult

@@ -9,7 +9,7 @@ from truth import QUICK_FLAGS
 
 import torchfsim as fs
 from torchfsim.runs.execution import sizing
-from torchfsim.solvers.joint import layouts, shared
+from torchfsim.solvers.setup import layouts, shared
 from torchfsim.studies.paper import reproduce
 from torchfsim.studies.paper.claims import Claim, Rates
 

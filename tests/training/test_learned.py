@@ -13,8 +13,8 @@ import torchfsim as fs
 from torchfsim.files.formats import checkpoints
 from torchfsim.model.stack import Stack
 from torchfsim.plugins.registry import MOBILITIES
-from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.setup import layouts
 from torchfsim.solvers.starts.network import Network, Refocusing
 from train.__main__ import main
 from train.loop import train

@@ -31,18 +31,18 @@ class MethodEntry:
 
 
 METHODS = {
-    "ao": MethodEntry("solvers.ao.record:AO", default_drops=32, most_atoms=512),
-    "ao-refit": MethodEntry("solvers.ao.record:AO_REFIT", default_drops=32, most_atoms=512),
-    "joint": MethodEntry("solvers.joint.record:JOINT", robust_csi=True),
-    "ga": MethodEntry("solvers.baselines.population:GA"),
-    "pso": MethodEntry("solvers.baselines.population:PSO"),
-    "zf": MethodEntry("solvers.baselines.precoders:ZF", per_antenna=False),
-    "mmse": MethodEntry("solvers.baselines.precoders:MMSE", per_antenna=False),
-    "mrt": MethodEntry("solvers.baselines.precoders:MRT", per_antenna=False),
-    "wmmse": MethodEntry("solvers.baselines.precoders:WMMSE"),
-    "random": MethodEntry("solvers.baselines.precoders:RANDOM"),
+    "ao": MethodEntry("solvers.methods.ao.record:AO", default_drops=32, most_atoms=512),
+    "ao-refit": MethodEntry("solvers.methods.ao.record:AO_REFIT", default_drops=32, most_atoms=512),
+    "joint": MethodEntry("solvers.methods.joint.record:JOINT", robust_csi=True),
+    "ga": MethodEntry("solvers.methods.baselines.population:GA"),
+    "pso": MethodEntry("solvers.methods.baselines.population:PSO"),
+    "zf": MethodEntry("solvers.methods.baselines.precoders:ZF", per_antenna=False),
+    "mmse": MethodEntry("solvers.methods.baselines.precoders:MMSE", per_antenna=False),
+    "mrt": MethodEntry("solvers.methods.baselines.precoders:MRT", per_antenna=False),
+    "wmmse": MethodEntry("solvers.methods.baselines.precoders:WMMSE"),
+    "random": MethodEntry("solvers.methods.baselines.precoders:RANDOM"),
 }
-_OWN_METHOD = MethodEntry("solvers.own_method:OWN", shared_design=False)
+_OWN_METHOD = MethodEntry("solvers.methods.own:OWN", shared_design=False)
 
 
 @dataclass(frozen=True)

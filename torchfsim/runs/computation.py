@@ -15,8 +15,8 @@ from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput, init_for
 from torchfsim.runs.storage.own_code import code_digests
 from torchfsim.solvers.checks import check_channels
 from torchfsim.solvers.method import method_for
-from torchfsim.solvers.portfolio import Preparation
-from torchfsim.solvers.preparation import SetupInputs
+from torchfsim.solvers.setup.portfolio import Preparation
+from torchfsim.solvers.setup.preparation import SetupInputs
 
 SETUP_DROPS = 1024  # the most that a shared design is fitted on
 

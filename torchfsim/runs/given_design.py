@@ -14,9 +14,9 @@ from torchfsim.files.formats.exports import EXPORT_MARK, FEATURES, scenario_arra
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import Batch, drop_count, finite_rows
 from torchfsim.runs.storage import legacy
-from torchfsim.solvers.exchange import checked_design
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.starts.state import Design
+from torchfsim.solvers.user_designs import checked_design
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,8 +28,8 @@ from torchfsim.runs.reporting.timing import Timing, read_timing, write_timing
 from torchfsim.runs.reporting.trace import Record
 from torchfsim.runs.storage import identity, legacy
 from torchfsim.runs.storage.store import MANIFEST, PORTFOLIO, VERSION, Store, from_arrays, to_arrays
-from torchfsim.solvers.portfolio import Preparation
-from torchfsim.solvers.preparation import needs_setup
+from torchfsim.solvers.setup.portfolio import Preparation
+from torchfsim.solvers.setup.preparation import needs_setup
 
 
 class Job:

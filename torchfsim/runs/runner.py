@@ -17,7 +17,7 @@ from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.job import Job
 from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.runs.storage.store import VERSION
-from torchfsim.solvers.portfolio import Preparation
+from torchfsim.solvers.setup.portfolio import Preparation
 
 Progress = Callable[[float, int], None]  # drops done, and drops in all
 

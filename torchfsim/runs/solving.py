@@ -15,8 +15,8 @@ from torchfsim.runs.execution.sizing import check_preparation
 from torchfsim.runs.execution.task import Task
 from torchfsim.runs.reporting.diagnostics import Diagnostics
 from torchfsim.runs.storage.own_code import own_changes_ignored
-from torchfsim.solvers.preparation import fitted_on
 from torchfsim.solvers.result import Result, joined
+from torchfsim.solvers.setup.preparation import fitted_on
 
 
 def _matches_seed(config: Config, channels: Channels) -> bool:

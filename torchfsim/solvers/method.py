@@ -7,9 +7,9 @@ from typing import Any
 from torchfsim.config import Config
 from torchfsim.plugins import registry
 from torchfsim.solvers.outcome import Observer, Outcome, State
-from torchfsim.solvers.portfolio import Preparation
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
+from torchfsim.solvers.setup.portfolio import Preparation
 
 
 def _no_lines(config: Config) -> Iterable[str]:

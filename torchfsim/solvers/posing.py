@@ -12,9 +12,9 @@ from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import with_far_feed
 from torchfsim.records import take
 from torchfsim.solvers.method import method_for
-from torchfsim.solvers.portfolio import Preparation
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
+from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.starts.own import resolved
 from torchfsim.solvers.starts.state import Design, Init, RegisteredStart, given_points
 

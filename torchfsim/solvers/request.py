@@ -7,7 +7,7 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.config.solver import SolverSettings
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.solvers.portfolio import Portfolio, Preparation
+from torchfsim.solvers.setup.portfolio import Portfolio, Preparation
 
 DEFAULT_ITERATIONS = 30
 

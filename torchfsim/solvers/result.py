@@ -11,7 +11,7 @@ from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.drops import nearest_receiver
 from torchfsim.records import Batch, join
 from torchfsim.search.budget import EFFORTS
-from torchfsim.solvers.portfolio import Calibration
+from torchfsim.solvers.setup.portfolio import Calibration
 from torchfsim.solvers.status import Status
 
 PASSIVE_GAIN = 1.05  # a layer gain above this is clearly above 1

@@ -8,17 +8,17 @@ from torchfsim.config import Config
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import join, take
-from torchfsim.solvers import simpler
-from torchfsim.solvers.measured import with_measured_precoder
 from torchfsim.solvers.method import Method, method_for
 from torchfsim.solvers.outcome import Observer, Step
-from torchfsim.solvers.portfolio import Preparation
 from torchfsim.solvers.posing import PosedBatch, pose
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.result import Result, joined
 from torchfsim.solvers.scoring import scored
+from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.starts.searched import searched_start
 from torchfsim.solvers.starts.state import Init, by_design, starting_state
+from torchfsim.solvers.variants import relaxations
+from torchfsim.solvers.variants.measured import with_measured_precoder
 
 
 @torch.no_grad()
@@ -46,7 +46,7 @@ def _solved(method: Method, batch: PosedBatch, observer: Observer | None) -> Res
     """Run the method on the known problem, or on a simpler one, and score it on the true one."""
     known, request = batch.known, batch.request
     optimised = known if method.any_objective else known.for_sum_rate()
-    relaxed = simpler.relaxed(optimised, request, method)
+    relaxed = relaxations.relaxed(optimised, request, method)
 
     start = starting_state(relaxed, batch.init, request)
     if request.settings.init == "search":
@@ -54,9 +54,9 @@ def _solved(method: Method, batch: PosedBatch, observer: Observer | None) -> Res
     outcome = method.solve(relaxed, start, request, observer)
 
     if relaxed is not optimised:
-        outcome = simpler.restricted(optimised, outcome, request, method)
+        outcome = relaxations.restricted(optimised, outcome, request, method)
     if optimised is not known:
-        outcome = simpler.rescored(known, outcome)
+        outcome = relaxations.rescored(known, outcome)
     believed = None
     if batch.truth.config.system.precoder_csi == "measured":
         outcome, believed = with_measured_precoder(batch.truth, known, outcome, request, method)

@@ -23,11 +23,11 @@ from torchfsim.runs.execution.sizing import Load, chunk_size
 from torchfsim.runs.execution.task import Task, init_for
 from torchfsim.runs.inputs import check_method, given_channels, load_init
 from torchfsim.sdp import Sdp, solve_sdp
-from torchfsim.solvers.ao import sca
 from torchfsim.solvers.checks import check_channels
-from torchfsim.solvers.preparation import SetupInputs, prepare
+from torchfsim.solvers.methods.ao import sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.result import Result
+from torchfsim.solvers.setup.preparation import SetupInputs, prepare
 from torchfsim.solvers.starts.state import starting_state
 from torchfsim.studies.plain_recipe import plain_recipe
 

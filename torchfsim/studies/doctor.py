@@ -26,7 +26,7 @@ from torchfsim.runs.execution.cores import Cores
 from torchfsim.runs.execution.sizing import chunk_size
 from torchfsim.runs.execution.task import Task
 from torchfsim.runs.solving import solve
-from torchfsim.solvers.portfolio import Preparation
+from torchfsim.solvers.setup.portfolio import Preparation
 
 _SDP_PACKAGES = ("cvxpy", "cvxpylayers", "diffcp")
 _PACKAGES = ("torch", "numpy", "scipy", *_SDP_PACKAGES, "distributed")

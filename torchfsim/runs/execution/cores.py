@@ -21,7 +21,7 @@ import torch
 from torchfsim.errors import warn
 from torchfsim.machine import free_memory, usable_cores
 from torchfsim.runs.execution.allocator import reuse_freed_memory
-from torchfsim.solvers.preparation import threads
+from torchfsim.solvers.setup.preparation import threads
 
 _MIN_SECONDS = 4.0  # seconds of work for each process; a helper needs about 3 to start
 _LAZY_DELAY = 3.0  # seconds that work of unknown length is solved without helpers

@@ -12,13 +12,13 @@ from torchfsim.plugins.registry import plugins_for
 from torchfsim.runs.execution.cores import Cores, process_count
 from torchfsim.search.budget import EFFORTS
 from torchfsim.solvers.footprint import Footprint
-from torchfsim.solvers.joint import cost as joint_cost
-from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.shared import training_drops
 from torchfsim.solvers.method import method_for
-from torchfsim.solvers.portfolio import Preparation
-from torchfsim.solvers.preparation import needs_setup
+from torchfsim.solvers.methods.joint import cost as joint_cost
 from torchfsim.solvers.request import Request
+from torchfsim.solvers.setup import layouts
+from torchfsim.solvers.setup.portfolio import Preparation
+from torchfsim.solvers.setup.preparation import needs_setup
+from torchfsim.solvers.setup.shared import training_drops
 
 _CPU_WORKING_SET = 2**28  # bytes; from here on, larger chunks are no faster
 _CPU_SCORING_SET = 2**24  # likewise, for scoring alone

@@ -22,9 +22,9 @@ from torchfsim.runs.execution.sizing import drops_that_fit
 from torchfsim.runs.reporting.trace import Record, Tracer
 from torchfsim.search.budget import EFFORTS
 from torchfsim.solvers.outcome import Observer
-from torchfsim.solvers.portfolio import Preparation
-from torchfsim.solvers.preparation import SetupInputs, prepare
 from torchfsim.solvers.result import Result, joined
+from torchfsim.solvers.setup.portfolio import Preparation
+from torchfsim.solvers.setup.preparation import SetupInputs, prepare
 from torchfsim.solvers.solve import solve_batch
 from torchfsim.solvers.starts.state import Design, Init
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torchfsim.config import Config
 from torchfsim.solvers import result as results
-from torchfsim.solvers.portfolio import Calibration
+from torchfsim.solvers.setup.portfolio import Calibration
 
 
 @dataclass

@@ -18,7 +18,7 @@ from torchfsim.runs.reporting.trace import tag_of
 from torchfsim.runs.storage.store import FORMAT_VERSION, Store
 from torchfsim.solvers.checks import can_solve
 from torchfsim.solvers.method import method_for
-from torchfsim.solvers.preparation import fitted_on
+from torchfsim.solvers.setup.preparation import fitted_on
 from torchfsim.solvers.status import STATUS_NAMES, UNSERVED, Status
 
 Summary = dict[str, Any]

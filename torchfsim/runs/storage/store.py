@@ -21,8 +21,8 @@ from torchfsim.plugins.registry import allow_unregistered, objective_name
 from torchfsim.records import broadcast, join
 from torchfsim.runs.storage import legacy
 from torchfsim.solvers.method import method_for
-from torchfsim.solvers.portfolio import Calibration, Portfolio
 from torchfsim.solvers.result import Result, lengthened
+from torchfsim.solvers.setup.portfolio import Calibration, Portfolio
 
 FORMAT_VERSION = 4
 VERSION = __version__

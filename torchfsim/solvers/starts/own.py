@@ -9,8 +9,8 @@ from torchfsim.errors import InputError, plugin_code, warn
 from torchfsim.model.ignored_errors import errors_applied
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.plugins import registry
-from torchfsim.solvers.exchange import returned_design, with_valid_copies
 from torchfsim.solvers.starts.state import Init, RegisteredStart
+from torchfsim.solvers.user_designs import returned_design, with_valid_copies
 
 
 def resolved(init: Init, config: Config, channels: Channels, valid: Tensor) -> Init:

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from torchfsim.solvers.joint.method import ascend
 from torchfsim.solvers.method import Method
+from torchfsim.solvers.methods.joint.ascent import ascend
 from torchfsim.solvers.outcome import State
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request

@@ -16,9 +16,9 @@ from torchfsim.model.stack import Stack
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import Batch, broadcast
 from torchfsim.solvers.outcome import State
-from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
+from torchfsim.solvers.setup.portfolio import Portfolio
 from torchfsim.solvers.starts.network import Network
 
 

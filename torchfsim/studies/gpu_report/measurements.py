@@ -13,8 +13,8 @@ from torchfsim.kernels import switch
 from torchfsim.model.scenario.drops import draw_channels
 from torchfsim.runs.execution.sizing import bytes_per_drop, drops_that_fit
 from torchfsim.runs.solving import solve
-from torchfsim.solvers.preparation import SetupInputs, prepare
 from torchfsim.solvers.result import Result
+from torchfsim.solvers.setup.preparation import SetupInputs, prepare
 from torchfsim.studies.bench import timed
 from torchfsim.studies.doctor import compared
 from torchfsim.studies.plain_recipe import plain_recipe

@@ -18,10 +18,10 @@ from torchfsim.runs.job import Job
 from torchfsim.runs.runner import Progress, prepare_jobs, run_jobs
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import own_changes_ignored
-from torchfsim.solvers.joint import layouts
 from torchfsim.solvers.method import method_for
-from torchfsim.solvers.preparation import needs_setup
 from torchfsim.solvers.result import passivity_warning
+from torchfsim.solvers.setup import layouts
+from torchfsim.solvers.setup.preparation import needs_setup
 from torchfsim.studies.plots.latex import latex_table
 from torchfsim.studies.sweeps.sweep_file import Sweep, SweepPoint, at_point, read_sweep
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST, manifest_text, read_manifest

@@ -13,8 +13,8 @@ from torchfsim.errors import InputError
 from torchfsim.files.disk import atomic, csv_text
 from torchfsim.runs.reporting.statistics import Interval, interval
 from torchfsim.runs.storage.store import Store
-from torchfsim.solvers.portfolio import Calibration
 from torchfsim.solvers.result import PASSIVE_GAIN
+from torchfsim.solvers.setup.portfolio import Calibration
 from torchfsim.solvers.status import STATUS_NAMES, UNSERVED
 from torchfsim.studies.sweeps.quantities import OBJECTIVE, RATE, TIME, quantity, read_quantities
 from torchfsim.studies.sweeps.sweep_file import ITERATION, Sweep, SweepPoint

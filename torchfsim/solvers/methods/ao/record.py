@@ -6,9 +6,9 @@ from functools import partial
 from torchfsim import support
 from torchfsim.config import Config
 from torchfsim.sdp.layers import require_backend
-from torchfsim.solvers.ao.loop import alternate, refit_obstacle
 from torchfsim.solvers.footprint import Footprint, seconds_for
 from torchfsim.solvers.method import Method
+from torchfsim.solvers.methods.ao.loop import alternate, refit_obstacle
 from torchfsim.solvers.request import Request
 from torchfsim.support import refuse
 

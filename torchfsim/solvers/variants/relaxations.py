@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from torchfsim.links.precoding import fitted
-from torchfsim.solvers.joint.method import ascend
 from torchfsim.solvers.method import Method
+from torchfsim.solvers.methods.joint.ascent import ascend
 from torchfsim.solvers.outcome import Outcome, State, ending_at
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request

@@ -17,20 +17,20 @@ from torchfsim.records import broadcast
 from torchfsim.search.penalties import Tighten
 from torchfsim.search.schedule import search
 from torchfsim.search.stages import Stage, StepSizes
-from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.atoms import SearchPorts
-from torchfsim.solvers.joint.designs import Designs, tightens
-from torchfsim.solvers.joint.nulling import NullInterference
-from torchfsim.solvers.joint.openings import initial_designs
-from torchfsim.solvers.joint.plan import link_of, plan_for
-from torchfsim.solvers.joint.scheduling import SelectUsers
-from torchfsim.solvers.joint.shifters import SearchLevels
+from torchfsim.solvers.methods.joint.atoms import SearchPorts
+from torchfsim.solvers.methods.joint.designs import Designs, tightens
+from torchfsim.solvers.methods.joint.nulling import NullInterference
+from torchfsim.solvers.methods.joint.openings import initial_designs
+from torchfsim.solvers.methods.joint.plan import link_of, plan_for
+from torchfsim.solvers.methods.joint.scheduling import SelectUsers
+from torchfsim.solvers.methods.joint.shifters import SearchLevels
 from torchfsim.solvers.outcome import State
-from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
-from torchfsim.solvers.robust import with_probes
+from torchfsim.solvers.setup import layouts
+from torchfsim.solvers.setup.portfolio import Portfolio
 from torchfsim.solvers.starts.state import Design, Init, starting_state
+from torchfsim.solvers.variants.robust import with_probes
 
 # (drops, steps, sizes). All starts run the first round, and the best one the rest. Shared phases
 # take more drops, because more is fitted to them, and each drop costs less.

@@ -4,7 +4,7 @@ from torchfsim.search.budget import Budget
 from torchfsim.search.schedule import Schedule
 from torchfsim.search.stages import Stage, Steps
 from torchfsim.solvers.discrete import search_ports
-from torchfsim.solvers.joint.designs import Designs
+from torchfsim.solvers.methods.joint.designs import Designs
 
 
 class PortSchedule(Schedule):

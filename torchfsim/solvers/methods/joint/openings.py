@@ -6,12 +6,12 @@ from torch import Tensor
 from torchfsim.algebra import TURN, power
 from torchfsim.links import selection
 from torchfsim.search.sets.layout import LayoutSet
-from torchfsim.solvers.joint.designs import Designs
-from torchfsim.solvers.joint.plan import SearchPlan
+from torchfsim.solvers.methods.joint.designs import Designs
+from torchfsim.solvers.methods.joint.plan import SearchPlan
 from torchfsim.solvers.outcome import State
-from torchfsim.solvers.portfolio import Portfolio
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.robust import with_probes
+from torchfsim.solvers.setup.portfolio import Portfolio
+from torchfsim.solvers.variants.robust import with_probes
 
 _JITTER = 0.02  # of the parameters; equal users would otherwise stay on the saddle between them
 _DISCOUNT = 0.08  # of a design's promise, for each doubling of the starts that it has had

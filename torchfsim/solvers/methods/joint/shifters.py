@@ -10,7 +10,7 @@ from torchfsim.search.levels import pull_onto_levels
 from torchfsim.search.sets import FeasibleSet
 from torchfsim.search.stages import ProjectedAdam, QuasiNewton, Stage, Steps, StepSizes
 from torchfsim.solvers.discrete import search_phases
-from torchfsim.solvers.joint.designs import Designs
+from torchfsim.solvers.methods.joint.designs import Designs
 
 _REFIT = 12  # L-BFGS steps that are enough for the link's parameters alone
 _LONG, _SHORT, _FINE = StepSizes(0.25, 0.1), StepSizes(0.25, 0.04), StepSizes(0.02, 0.002)

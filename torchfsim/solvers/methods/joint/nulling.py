@@ -16,8 +16,8 @@ from torchfsim.records import cast, pick
 from torchfsim.search.budget import Budget
 from torchfsim.search.penalties import Wrapper
 from torchfsim.search.stages import QuasiNewton, RevertIfWorse, Stage, Steps
-from torchfsim.solvers.joint.designs import Designs
-from torchfsim.solvers.joint.scheduling import SelectUsers
+from torchfsim.solvers.methods.joint.designs import Designs
+from torchfsim.solvers.methods.joint.scheduling import SelectUsers
 
 _ROUND = 20  # steps between updates of the multipliers
 _RESTORING = 6  # Gauss-Newton steps, which converge quadratically

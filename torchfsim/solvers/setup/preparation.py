@@ -18,18 +18,18 @@ from torchfsim.model.scenario.drops import default_drops, draw_channels, with_fa
 from torchfsim.model.scenario.own_model import ignores_seed
 from torchfsim.plugins import registry
 from torchfsim.records import drop_count, take
-from torchfsim.solvers import setup_cache, simpler
-from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.effort import Sample, calibrate, may_need_far_moves, sample_size
-from torchfsim.solvers.joint.shared import fit_shared, training_drops
 from torchfsim.solvers.method import method_for
-from torchfsim.solvers.portfolio import Calibration, Portfolio, Preparation
 from torchfsim.solvers.posing import pose
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
+from torchfsim.solvers.setup import cache, layouts
+from torchfsim.solvers.setup.effort import Sample, calibrate, may_need_far_moves, sample_size
+from torchfsim.solvers.setup.portfolio import Calibration, Portfolio, Preparation
+from torchfsim.solvers.setup.shared import fit_shared, training_drops
 from torchfsim.solvers.starts.own import resolved
 from torchfsim.solvers.starts.searched import for_the_start
 from torchfsim.solvers.starts.state import Design, Init, starting_state
+from torchfsim.solvers.variants import relaxations
 
 _TRAINING_SEEDS = 2**66  # added to run.seed; no setting reaches these
 _STRONGEST = 1e30  # the largest SNR whose gradient float32 can hold
@@ -145,7 +145,7 @@ def find_portfolio(inputs: SetupInputs, for_a_search: bool) -> Portfolio | None:
         if not solver.shared:
             return layouts.search_layouts(config, order) if searches else None
         if inputs.follows_from_settings:
-            return setup_cache.portfolio("shared", config, shared_design)
+            return cache.portfolio("shared", config, shared_design)
         return shared_design()
 
 
@@ -163,7 +163,7 @@ def measure_effort(inputs: SetupInputs, portfolio: Portfolio | None) -> Calibrat
 
     with _alone(config, "measuring the effort"), torch.no_grad():
         if inputs.follows_from_settings:
-            return setup_cache.calibration(config, portfolio, measure)
+            return cache.calibration(config, portfolio, measure)
         return measure()
 
 
@@ -190,7 +190,7 @@ def _sample(inputs: SetupInputs, portfolio: Portfolio | None) -> Sample | None:
             problem = replace(problem, feasible_set=problem.feasible_set.take(slice(1)))
             init = take(init, slice(1))
     request = replace(batch.request, given=None, usable=None)
-    problem = simpler.relaxed(problem, request, method_for(config))
+    problem = relaxations.relaxed(problem, request, method_for(config))
     return Sample(problem, starting_state(problem, init, request), request)
 
 

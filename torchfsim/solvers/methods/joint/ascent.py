@@ -7,13 +7,13 @@ from torchfsim.links.base import Link
 from torchfsim.records import pick
 from torchfsim.search.lbfgs import Lbfgs
 from torchfsim.search.schedule import search
-from torchfsim.solvers.joint.designs import Designs, tightened, tightens
-from torchfsim.solvers.joint.openings import initial_designs, starting_layouts
-from torchfsim.solvers.joint.plan import SearchPlan, plan_for
+from torchfsim.solvers.methods.joint.designs import Designs, tightened, tightens
+from torchfsim.solvers.methods.joint.openings import initial_designs, starting_layouts
+from torchfsim.solvers.methods.joint.plan import SearchPlan, plan_for
 from torchfsim.solvers.outcome import History, Observer, Outcome, State
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
-from torchfsim.solvers.robust import with_probes
+from torchfsim.solvers.variants.robust import with_probes
 
 _WINDOW = 10  # steps over which a converged drop gains a tenth of the tolerance at most
 _LAST_PENALTIES, _LAST_STEPS = (30, 30, 100, 300, 1000, 3000), 14  # of the rounds in float64

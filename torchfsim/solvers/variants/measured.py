@@ -11,7 +11,7 @@ from torchfsim.solvers.method import Method
 from torchfsim.solvers.outcome import Outcome, State
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
-from torchfsim.solvers.simpler import refitted, rescored
+from torchfsim.solvers.variants.relaxations import refitted, rescored
 
 _WORK = 16  # of ``joint``, for the precoder alone
 

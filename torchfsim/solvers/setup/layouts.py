@@ -30,10 +30,10 @@ from torchfsim.objectives.base import Needs
 from torchfsim.randomness import uniform
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.search.stages import ProjectedAdam, StepSizes
-from torchfsim.solvers import setup_cache
-from torchfsim.solvers.joint.designs import Designs
-from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.methods.joint.designs import Designs
 from torchfsim.solvers.problem import Problem
+from torchfsim.solvers.setup import cache
+from torchfsim.solvers.setup.portfolio import Portfolio
 
 _SEEDS = 2**65  # added to run.seed; no setting reaches these, so no such drop is scored
 _SNR = 10**4.5  # high enough that every stream counts, and low enough for float32
@@ -117,7 +117,7 @@ def searched_scenario(config: Config) -> Config:
 @functools.lru_cache(maxsize=64)  # a sweep over the power, say, searches once
 def _remembered(config: Config, moves: bool) -> Portfolio:
     kind = "layouts" if moves else "phases"
-    return setup_cache.portfolio(kind, config, lambda: _search(config, start_layout(config), moves))
+    return cache.portfolio(kind, config, lambda: _search(config, start_layout(config), moves))
 
 
 def stream_choices(config: Config) -> list[int]:

@@ -14,7 +14,7 @@ from torchfsim import disk_cache
 from torchfsim.config import Config
 from torchfsim.kernels.loop import can_fuse
 from torchfsim.search.effort import Calibration
-from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.setup.portfolio import Portfolio
 
 MOST_BYTES = 2**26
 
@@ -22,7 +22,7 @@ MOST_BYTES = 2**26
 @functools.cache
 def _program() -> bytes:
     """Return a digest of the code and the machine, whose rounding can change a search."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py"))]
     machine = platform.system(), platform.machine(), torch.backends.cpu.get_cpu_capability()
     return disk_cache.digest(b"".join(sources) + repr((torch.__version__, machine)).encode())
 

@@ -17,7 +17,6 @@ from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.scenario import geometry
 from torchfsim.plugins import registry
 from torchfsim.records import as_tensor, broadcast
-from torchfsim.solvers.exchange import returned_design, with_valid_copies
 from torchfsim.solvers.footprint import Footprint, seconds_for
 from torchfsim.solvers.method import Method
 from torchfsim.solvers.outcome import Observer, Outcome, State, Step
@@ -25,6 +24,7 @@ from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
 from torchfsim.solvers.starts.state import Design
 from torchfsim.solvers.status import Status
+from torchfsim.solvers.user_designs import returned_design, with_valid_copies
 
 _AUTOGRAD_FOOTPRINTS = 6  # the memory of autograd through the model, in designs
 _EXPECTED_STEPS = 200  # without solver.iterations, for the progress bar and TensorBoard's thinning

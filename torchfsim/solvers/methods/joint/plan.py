@@ -16,15 +16,15 @@ from torchfsim.search.schedule import Schedule, rescaled
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.search.sets.room import Room
 from torchfsim.search.stages import Stage
-from torchfsim.solvers.joint.atoms import PortSchedule
-from torchfsim.solvers.joint.designs import tightens
-from torchfsim.solvers.joint.nulling import with_nulls
-from torchfsim.solvers.joint.scheduling import with_scheduling
-from torchfsim.solvers.joint.shifters import for_discrete_phases, for_held_phases
-from torchfsim.solvers.portfolio import Portfolio
+from torchfsim.solvers.methods.joint.atoms import PortSchedule
+from torchfsim.solvers.methods.joint.designs import tightens
+from torchfsim.solvers.methods.joint.nulling import with_nulls
+from torchfsim.solvers.methods.joint.scheduling import with_scheduling
+from torchfsim.solvers.methods.joint.shifters import for_discrete_phases, for_held_phases
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
-from torchfsim.solvers.robust import variances
+from torchfsim.solvers.setup.portfolio import Portfolio
+from torchfsim.solvers.variants.robust import variances
 
 
 @dataclass(frozen=True)

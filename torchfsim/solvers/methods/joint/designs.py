@@ -9,7 +9,7 @@ from torchfsim.links.levelling import Levelling
 from torchfsim.links.nulls import Nulling
 from torchfsim.records import copies, take
 from torchfsim.search.candidates import Candidates
-from torchfsim.solvers.joint.trials import AtomTrials
+from torchfsim.solvers.methods.joint.trials import AtomTrials
 from torchfsim.solvers.problem import Problem
 
 

@@ -9,12 +9,12 @@ from torchfsim.config import Config
 from torchfsim.records import take
 from torchfsim.search.budget import EFFORTS
 from torchfsim.search.effort import Calibration, far_moves_promise, measure_work
-from torchfsim.solvers.joint import layouts
-from torchfsim.solvers.joint.method import ascend
-from torchfsim.solvers.joint.plan import least_work, plan_for
+from torchfsim.solvers.methods.joint.ascent import ascend
+from torchfsim.solvers.methods.joint.plan import least_work, plan_for
 from torchfsim.solvers.outcome import State
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
+from torchfsim.solvers.setup import layouts
 
 # At the paper's size. Larger stacks get fewer drops, a shorter reference and a lower limit.
 _SAMPLE, _FEWEST, _REFERENCE_WORK = 16, 4, 256

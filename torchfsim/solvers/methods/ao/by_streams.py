@@ -12,7 +12,7 @@ from torchfsim.links import precoding, selection, streams
 from torchfsim.links.dual import Dual
 from torchfsim.model.band import AnyStack, BandStack
 from torchfsim.sdp.form import diagonal
-from torchfsim.solvers.ao import sca
+from torchfsim.solvers.methods.ao import sca
 from torchfsim.solvers.outcome import State
 from torchfsim.solvers.problem import Problem
 

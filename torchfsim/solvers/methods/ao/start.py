@@ -6,7 +6,7 @@ from torchfsim.algebra import normalised
 from torchfsim.links import precoding, selection
 from torchfsim.model.band import narrowband
 from torchfsim.records import pick
-from torchfsim.solvers.ao.by_streams import for_separable_streams
+from torchfsim.solvers.methods.ao.by_streams import for_separable_streams
 from torchfsim.solvers.outcome import State
 from torchfsim.solvers.problem import Problem
 

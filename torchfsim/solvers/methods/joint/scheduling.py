@@ -10,7 +10,7 @@ from torchfsim.links.base import Link
 from torchfsim.records import pick
 from torchfsim.search.budget import Budget
 from torchfsim.search.stages import QuasiNewton, Stage, Steps
-from torchfsim.solvers.joint.designs import Designs
+from torchfsim.solvers.methods.joint.designs import Designs
 
 
 def with_scheduling(stages: list[Stage], budget: Budget, link: Link) -> list[Stage]:

@@ -1,12 +1,12 @@
 """``joint`` as the rest of the package sees it."""
 
 from torchfsim.search.budget import Budget
-from torchfsim.solvers import preparation
-from torchfsim.solvers.joint import cost
-from torchfsim.solvers.joint.method import ascend
-from torchfsim.solvers.joint.plan import least_work
 from torchfsim.solvers.method import Method
-from torchfsim.solvers.portfolio import Preparation
+from torchfsim.solvers.methods.joint import cost
+from torchfsim.solvers.methods.joint.ascent import ascend
+from torchfsim.solvers.methods.joint.plan import least_work
+from torchfsim.solvers.setup import preparation
+from torchfsim.solvers.setup.portfolio import Preparation
 
 _LOOPS = """projection.project/64 hop.diffraction/64 waves.forward/64 hop.diffraction/32
     waves.forward/32 uplink.solve/32 cascade.forward/32 cascade.moving_backward/32

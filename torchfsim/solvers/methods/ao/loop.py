@@ -5,8 +5,8 @@ import time
 import torch
 
 from torchfsim.records import broadcast, put, take
-from torchfsim.solvers.ao import blocks
-from torchfsim.solvers.ao.start import for_separable_users
+from torchfsim.solvers.methods.ao import blocks
+from torchfsim.solvers.methods.ao.start import for_separable_users
 from torchfsim.solvers.outcome import History, Observer, Outcome, State, settled
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request

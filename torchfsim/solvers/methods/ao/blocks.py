@@ -21,9 +21,9 @@ from torchfsim.model.elements.waves import with_direct
 from torchfsim.model.stack import Stack
 from torchfsim.records import Batch, pick
 from torchfsim.search.sets.layout import LayoutSet
-from torchfsim.solvers.ao import by_streams, sca
-from torchfsim.solvers.ao.moves import gradient_steps
 from torchfsim.solvers.discrete import search_phases, search_ports
+from torchfsim.solvers.methods.ao import by_streams, sca
+from torchfsim.solvers.methods.ao.moves import gradient_steps
 from torchfsim.solvers.outcome import State
 from torchfsim.solvers.problem import Problem
 

@@ -1,0 +1,1 @@
+"""The methods. Each has a record, which ``registry.METHODS`` names."""

@@ -1,0 +1,1 @@
+"""What is computed once for a run, before its first drop."""

@@ -1,0 +1,1 @@
+"""Problems that stand in for the user's, and the way back from each."""
