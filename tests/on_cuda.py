@@ -291,8 +291,8 @@ def test_a_step_of_the_report_that_fails_or_hangs_does_not_stop_the_others(cli, 
         time.sleep(60)
         yield "too late"
 
-    steps = [report.Step("first", failing, 1), report.Step("second", hanging, 1)]
-    steps.append(report.Step("third", lambda seconds: ["fine"], 1000))
+    steps = [report.ReportStep("first", failing, 1), report.ReportStep("second", hanging, 1)]
+    steps.append(report.ReportStep("third", lambda seconds: ["fine"], 1000))
     monkeypatch.setattr(report, "_steps", lambda *_: steps)
     monkeypatch.setattr(report.write_report, "__defaults__", (None, 2.0))
     code, out, err = cli("doctor", "--report", "report.txt")

@@ -11,7 +11,7 @@ from truth import SMALL_FLAGS, small
 
 import torchfsim as fs
 from torchfsim.files.formats import checkpoints
-from torchfsim.model.stack import Stack
+from torchfsim.model.stack import StackMatrices
 from torchfsim.plugins.registry import MOBILITIES
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.setup import layouts
@@ -151,7 +151,7 @@ def test_a_round_turns_each_atom_of_the_last_layer_uphill(settings):
 def test_refocusing_focuses_on_one_user_in_phase_with_its_direct_link():
     parts = np.random.default_rng(0).normal(size=(3, 4, 9, 2)).view(complex)
     rows, feed, direct = torch.from_numpy(parts)
-    stack = Stack(feed, torch.zeros(1, 0, 9, 9), rows.mT, 3 * direct[:, :1])
+    stack = StackMatrices(feed, torch.zeros(1, 0, 9, 9), rows.mT, 3 * direct[:, :1])
     phases = Refocusing(300).double()(
         stack, torch.zeros(4, 1, 9).double(), torch.ones(4, 1).double()
     )

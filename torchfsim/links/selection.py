@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import identity, inverse, normalised, phasor, power, times, tiny
-from torchfsim.model.stack import Stack
+from torchfsim.model.stack import StackMatrices
 from torchfsim.records import cast
 
 _MOST_SUBSETS = 256  # all subsets up to K = 8; beyond, only the nested ones
@@ -25,7 +25,7 @@ def stream_counts(most: int) -> list[int]:
     return sorted(counts - {0}, reverse=True)
 
 
-def reachable(stack: Stack) -> Tensor:
+def reachable(stack: StackMatrices) -> Tensor:
     """Rows [B, K, ·] whose inner products estimate those of H once the phases focus."""
     field = power(stack.feed).mean(2)[:, None]
     for hop in power(stack.hops).unbind(1):

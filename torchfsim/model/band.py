@@ -18,16 +18,16 @@ from torchfsim.model.elements.diffraction import diffraction
 from torchfsim.model.paper_chain import PaperChain
 from torchfsim.model.scenario.channels import ESTIMATED_BY_SUBCARRIER, Channels
 from torchfsim.model.scenario.subcarriers import Grid
-from torchfsim.model.stack import PhaseGradient, Stack
+from torchfsim.model.stack import PhaseGradient, StackMatrices
 from torchfsim.model.system import System
 from torchfsim.records import Batch, broadcast
 
 
 @dataclass(frozen=True, eq=False)
 class BandStack(Batch):
-    """A ``Stack`` for all subcarriers. Its H is [B, F, K, M]."""
+    """A ``StackMatrices`` for all subcarriers. Its H is [B, F, K, M]."""
 
-    rows: Stack
+    rows: StackMatrices
     subcarriers: int
     plain: ClassVar[bool] = False
 
@@ -62,12 +62,12 @@ class BandStack(Batch):
         return channel, after.movedim(1, 3), before.movedim(1, 3)
 
 
-AnyStack = Stack | BandStack
+AnyStack = StackMatrices | BandStack
 
 
-def narrowband(stack: AnyStack) -> Stack:
+def narrowband(stack: AnyStack) -> StackMatrices:
     """For code that the settings only let run at one frequency."""
-    assert isinstance(stack, Stack)
+    assert isinstance(stack, StackMatrices)
     return stack
 
 

@@ -19,7 +19,7 @@ from torchfsim.model.elements.feed import Feed
 from torchfsim.model.elements.shifts import Shifts
 from torchfsim.model.elements.waves import Paths, with_direct
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.stack import Stack
+from torchfsim.model.stack import StackMatrices
 from torchfsim.records import broadcast, by_layout
 
 _FEW_LAYOUTS = 16  # up to so many, the drops on each are solved as a group
@@ -50,13 +50,13 @@ class PaperChain:
                     return chain
         return None
 
-    def stack(self, points: Tensor, channels: Channels, layout: Tensor | None) -> Stack:
+    def stack(self, points: Tensor, channels: Channels, layout: Tensor | None) -> StackMatrices:
         """Return the matrices at ``points`` [G, L, N, 3]; ``layout`` [B] picks each drop's."""
         own = points if layout is None else points[layout]
         feed, users = self.feed.matrix(own[:, 0], channels), self.paths.matrix(own[:, -1], channels)
         feed = broadcast(feed, len(channels)) if 1 < len(feed) < len(channels) else feed
         hops = self.hop.matrix(points[:, 1:], points[:, :-1])
-        return Stack(
+        return StackMatrices(
             feed,
             hops if layout is None else hops[layout],
             users,

@@ -21,7 +21,7 @@ PhaseGradient = Callable[[Tensor], Tensor]  # from the derivative of H to [B, L,
 
 
 @dataclass(frozen=True, eq=False)
-class Stack(Batch):
+class StackMatrices(Batch):
     """H = direct + users · Φ_L · hops_(L−1) ⋯ Φ_1 · feed, for G layouts of B/G drops each."""
 
     feed: Tensor  # [B or 1, N, M]
@@ -101,7 +101,7 @@ class Stack(Batch):
         return with_direct(found[0], self.direct), backward
 
     @functools.cached_property
-    def _groups(self) -> tuple[list[tuple[Tensor, "Stack"]], Tensor]:
+    def _groups(self) -> tuple[list[tuple[Tensor, "StackMatrices"]], Tensor]:
         """Each layout's drops with their stack, and each drop's place in the groups end to end."""
         assert self.layout is not None
         members = [(self.layout == number).nonzero()[:, 0] for number in self.layout.unique()]

@@ -6,7 +6,7 @@ from torchfsim.model.elements import Element, Variables
 from torchfsim.model.elements.dipoles import Dipoles
 from torchfsim.model.paper_chain import PaperChain
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.stack import Stack
+from torchfsim.model.stack import StackMatrices
 from torchfsim.records import broadcast
 
 
@@ -38,7 +38,7 @@ class System:
 
     def stack(
         self, points: Tensor, channels: Channels, layout: Tensor | None = None, drops: int = 1
-    ) -> Stack:
+    ) -> StackMatrices:
         """Return the matrices for atoms at ``points`` [G, L, N, 3], to reuse with many phases.
 
         Drop b stands on ``layout[b]``. Without that index, each layout serves B/G drops in turn.

@@ -14,7 +14,7 @@ from torchfsim.model.mobility.layouts import limits_of
 from torchfsim.model.receivers import LN2
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.stack import Stack
+from torchfsim.model.stack import StackMatrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Spectra:
     users: Tensor
 
     @staticmethod
-    def of(stack: Stack) -> "Spectra":
+    def of(stack: StackMatrices) -> "Spectra":
         count = min(stack.users.shape[1], *stack.feed.shape[1:])
         return Spectra(*(singular_values(x, count) for x in (stack.feed, stack.hops, stack.users)))
 
@@ -59,7 +59,7 @@ def _bound(spectra: Spectra, row_norms: Tensor, direct: Tensor | None, weights: 
     return alone.minimum(together)
 
 
-def layout_bound(stack: Stack, spectra: Spectra, weights: Tensor) -> Tensor:
+def layout_bound(stack: StackMatrices, spectra: Spectra, weights: Tensor) -> Tensor:
     """Return a bound [B] on the sum rate over all phases and precoders, at this layout."""
     norms = power(stack.users).sum(-1).sqrt()
     by_norms = norms * spectra.hops[..., :1].prod(1) * spectra.feed[:, :1]

@@ -16,7 +16,7 @@ from torchfsim.model.elements import Variables, impedance
 from torchfsim.model.elements.feed import Feed
 from torchfsim.model.elements.waves import Paths
 from torchfsim.model.scenario.channels import WAVES, Channels
-from torchfsim.model.stack import PhaseGradient, Stack
+from torchfsim.model.stack import PhaseGradient, StackMatrices
 from torchfsim.records import broadcast
 
 # Relative errors of the impedances: in a result, in a search, and for the gradient of the points.
@@ -24,7 +24,7 @@ _EXACT, _SINGLE, _MOVING = 1e-10, 1e-6, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class DipoleStack(Stack):
+class DipoleStack(StackMatrices):
     """``feed`` and ``hops`` are the transmissions of the gaps, and these their reflections."""
 
     inner: Tensor  # [G, L, N, N], as each layer's face towards the feed sees its gap
@@ -66,7 +66,7 @@ class DipoleStack(Stack):
         return channel, backward
 
     def sensitivity(self, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return ``Stack.sensitivity`` for waves that pass each shifter both ways.
+        """Return ``StackMatrices.sensitivity`` for waves that pass each shifter both ways.
 
         By reciprocity, a wave's gain to the users is the field there when the users transmit.
         """

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Interval(NamedTuple):
+class ConfidenceInterval(NamedTuple):
     mean: float
     low: float
     high: float
     drops: int
 
 
-def interval(values: np.ndarray, confidence: float = 0.95) -> Interval:
+def interval(values: np.ndarray, confidence: float = 0.95) -> ConfidenceInterval:
     """Return the mean of the finite values with Student's interval, which needs two of them."""
     from scipy.special import stdtrit
 
@@ -24,23 +24,23 @@ def interval(values: np.ndarray, confidence: float = 0.95) -> Interval:
     if count > 1:
         quantile = stdtrit(count - 1, (1 + confidence) / 2)
         half = float(quantile * values.std(ddof=1)) / math.sqrt(count)
-    return Interval(mean, mean - half, mean + half, count)
+    return ConfidenceInterval(mean, mean - half, mean + half, count)
 
 
-def share_interval(flags: np.ndarray) -> Interval:
+def share_interval(flags: np.ndarray) -> ConfidenceInterval:
     """Return the share of ones among the finite ``flags``, with Wilson's 95 % interval."""
     flags = flags[np.isfinite(flags)]
     if not (count := len(flags)):
-        return Interval(math.nan, math.nan, math.nan, 0)
+        return ConfidenceInterval(math.nan, math.nan, math.nan, 0)
     share, pull = float(flags.mean()), 1.959964**2 / count
     centre = (share + pull / 2) / (1 + pull)
     half = math.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
     low, high = centre - half if share > 0 else 0.0, centre + half if share < 1 else 1.0
-    return Interval(share, low, high, count)
+    return ConfidenceInterval(share, low, high, count)
 
 
-def power_interval(decibels: np.ndarray) -> Interval:
+def power_interval(decibels: np.ndarray) -> ConfidenceInterval:
     """Average powers that are given in dB. The mean and its interval are in dB, to first order."""
     mean, _, high, count = interval(10 ** (decibels / 10))
     level, half = 10 * math.log10(mean), 10 / math.log(10) * (high - mean) / mean
-    return Interval(level, level - half, level + half, count)
+    return ConfidenceInterval(level, level - half, level + half, count)

@@ -8,7 +8,7 @@ from torchfsim.config import Config
 from torchfsim.links.digital import Digital
 from torchfsim.links.precoding import audible, plus_identity, solve
 from torchfsim.model.mobility.layouts import start_layout
-from torchfsim.model.stack import Stack
+from torchfsim.model.stack import StackMatrices
 from torchfsim.objectives.sum_rate import SumRate
 
 _INITIAL_MODULUS = 0.5  # of a given phasor; the larger, the less the hidden layers rotate it
@@ -27,7 +27,7 @@ class Refocusing(nn.Module):
         self.weights = nn.Parameter(torch.zeros(rounds, 3))
 
     def forward(
-        self, stack: Stack, phases: Tensor, root_powers: Tensor, stops: Tensor | None = None
+        self, stack: StackMatrices, phases: Tensor, root_powers: Tensor, stops: Tensor | None = None
     ) -> Tensor:
         """Return ``phases`` [B, L, N] after all rounds, or after a drop's ``stops`` [B].
 
@@ -126,7 +126,7 @@ class Network(nn.Module):
             order = torch.arange(order.shape[1], device=users.device).expand_as(order)
         return rows.take_along_dim(order[..., None], 1), level.gather(1, order), order
 
-    def forward(self, stack: Stack, stops: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def forward(self, stack: StackMatrices, stops: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return phases [B, L, N] and the roots of the users' powers [B, K], for a float32 stack.
 
         Fewer users than it was made for are padded with ones that have no channel. For training,
@@ -141,7 +141,7 @@ class Network(nn.Module):
             phases = self.refocusing(stack, phases, root_powers, stops)
         return phases, root_powers
 
-    def _for_all(self, stack: Stack) -> tuple[Tensor, Tensor]:
+    def _for_all(self, stack: StackMatrices) -> tuple[Tensor, Tensor]:
         drops, users, atoms = stack.users.shape
         output = self.common.expand(drops, -1)
         if not self.width:

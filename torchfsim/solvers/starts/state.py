@@ -12,7 +12,7 @@ from torchfsim.links.selection import greedy_order
 from torchfsim.model.band import narrowband
 from torchfsim.model.mobility.layouts import start_layout
 from torchfsim.model.scenario import geometry
-from torchfsim.model.stack import Stack
+from torchfsim.model.stack import StackMatrices
 from torchfsim.objectives.sum_rate import SumRate
 from torchfsim.records import Batch, broadcast
 from torchfsim.solvers.outcome import State
@@ -108,7 +108,7 @@ def _starting_points(problem: Problem, init: Init) -> Tensor:
     return problem.layouts().project(given)
 
 
-def _by_network(problem: Problem, network: Network, stack: Stack) -> tuple[Tensor, Tensor]:
+def _by_network(problem: Problem, network: Network, stack: StackMatrices) -> tuple[Tensor, Tensor]:
     """Return the network's phases and the roots of its powers. It works in single precision."""
     users = broadcast(stack.users[:, : problem.receivers.users], len(problem))
     return network.to(problem.device)(stack.replace(users=users).to(dtype=torch.float32))

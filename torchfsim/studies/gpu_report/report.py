@@ -27,7 +27,7 @@ _TITLE = "torchfsim's report on a GPU"
 
 
 @dataclass(frozen=True)
-class Step:
+class ReportStep:
     name: str
     # Gets the seconds that it may take, and yields lines of results
     lines: Callable[[float], Iterable[str]]
@@ -67,7 +67,7 @@ def _why_no_gpu(config: Config) -> str:
     return gpus.text if gpus.failed else "PyTorch sees none here; plain doctor checks the CPU"
 
 
-def _steps(config: Config, sizes: Sizes) -> list[Step]:
+def _steps(config: Config, sizes: Sizes) -> list[ReportStep]:
     """Return the steps. Those that find wrong answers come first, in case the time runs out."""
     device = resolve_device(config.run.device)
     measurements = Measurements(config, sizes)
@@ -82,12 +82,12 @@ def _steps(config: Config, sizes: Sizes) -> list[Step]:
     for method in TUNED_METHODS:
         checks[f"repeat {method}"] = partial(measurements.repeat, method)
 
-    steps = [Step(name, partial(_one_line, check), 1) for name, check in checks.items()]
-    steps.append(Step("plain recipe", measurements.recipe, 2))
-    steps += [Step(f"batch {m}", partial(measurements.batches, m), 4) for m in TUNED_METHODS]
+    steps = [ReportStep(name, partial(_one_line, check), 1) for name, check in checks.items()]
+    steps.append(ReportStep("plain recipe", measurements.recipe, 2))
+    steps += [ReportStep(f"batch {m}", partial(measurements.batches, m), 4) for m in TUNED_METHODS]
     for name, settings in measurements.profiled().items():
-        steps.append(Step(f"profile {name}", partial(measurements.profile, settings), 2))
-    steps.append(Step("torch.compile", measurements.compiled, 4))
+        steps.append(ReportStep(f"profile {name}", partial(measurements.profile, settings), 2))
+    steps.append(ReportStep("torch.compile", measurements.compiled, 4))
     return steps
 
 
@@ -108,7 +108,7 @@ def _findings(config: Config, sizes: Sizes, seconds: float) -> Iterator[Finding]
     yield Finding("end", f"all {len(steps)} steps were tried")
 
 
-def _run(step: Step, share: float, limit: float, config: Config) -> Iterator[Finding]:
+def _run(step: ReportStep, share: float, limit: float, config: Config) -> Iterator[Finding]:
     """Yield a step's lines. A failure, or passing ``limit`` seconds, ends only this step."""
     end = time.monotonic() + limit
     lines = iter(step.lines(share))

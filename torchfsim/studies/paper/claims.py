@@ -11,7 +11,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from torchfsim.runs.reporting.statistics import Interval, interval
+from torchfsim.runs.reporting.statistics import ConfidenceInterval, interval
 from torchfsim.studies.sweeps.tables import PointResult
 
 _FIXED = ("Fixed, spread", "Fixed, compact", "Fixed, optimised")
@@ -41,12 +41,12 @@ class Claim:
     text: str
     differences: Differences
 
-    def intervals(self) -> dict[str, Interval]:
+    def intervals(self) -> dict[str, ConfidenceInterval]:
         """Return intervals that hold together with 95 % confidence (Bonferroni)."""
         confidence = 1 - 0.05 / len(self.differences)
         return {name: interval(d.values, confidence) for name, d in self.differences.items()}
 
-    def verdict(self) -> tuple[str, str, Interval]:
+    def verdict(self) -> tuple[str, str, ConfidenceInterval]:
         """Return "holds", "fails" or "inconclusive", with the comparison that decides it."""
         found = self.intervals()
         beyond = {n for n in found if abs(found[n].mean) > self.differences[n].search_gain}
@@ -175,7 +175,7 @@ def _assumptions(rate: _Table) -> Iterator[Claim]:
         yield Claim(5, f"{model}: whole beats every fixed SIM", gains)
 
 
-def gain_parts(figures: list[list[PointResult]]) -> Iterator[tuple[str, str, Interval]]:
+def gain_parts(figures: list[list[PointResult]]) -> Iterator[tuple[str, str, ConfidenceInterval]]:
     """Split the gain of fluid atoms over the spread grid in three, by size and by atom model."""
     sizes, models = _Table(figures[3]), _Table(figures[4])
     cases: list[tuple[str, _Table, tuple[str, ...]]]

@@ -9,7 +9,7 @@ from typing import Any
 from torchfsim.errors import InputError
 from torchfsim.files.disk import lock_folder, to_json, write_text
 from torchfsim.runs.execution.cluster import open_cluster
-from torchfsim.runs.reporting.statistics import Interval
+from torchfsim.runs.reporting.statistics import ConfidenceInterval
 from torchfsim.runs.runner import Progress
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
@@ -94,7 +94,7 @@ def verdict_rows(found: Mapping[str, list[Claim]]) -> list[list[str]]:
     return [[str(figure), text, *cells] for (figure, text), cells in rows.items()]
 
 
-def _columns(interval: Interval) -> dict[str, Any]:
+def _columns(interval: ConfidenceInterval) -> dict[str, Any]:
     return dict(zip(("difference", "low", "high", "drops"), interval, strict=True))
 
 

@@ -10,7 +10,12 @@ import numpy as np
 from torchfsim.algebra import power
 from torchfsim.config import canonical_key
 from torchfsim.errors import InputError, suggestion
-from torchfsim.runs.reporting.statistics import Interval, interval, power_interval, share_interval
+from torchfsim.runs.reporting.statistics import (
+    ConfidenceInterval,
+    interval,
+    power_interval,
+    share_interval,
+)
 from torchfsim.runs.reporting.timing import read_timing
 from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.result import Result
@@ -23,11 +28,11 @@ RATE = "Sum rate (bit/s/Hz)"
 @dataclass(frozen=True)
 class Quantity:
     label: str  # with its unit
-    average: Callable[[np.ndarray], Interval] = interval
+    average: Callable[[np.ndarray], ConfidenceInterval] = interval
     has_cdf: bool = True
     needs: str = ""  # what a point must be, to have this quantity
 
-    def mean(self, values: np.ndarray) -> Interval:
+    def mean(self, values: np.ndarray) -> ConfidenceInterval:
         """Average ``values`` [B] or [B, K]. The users of a drop count as one sample."""
         return self.average(values.mean(1) if values.ndim > 1 else values)
 

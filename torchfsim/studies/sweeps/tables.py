@@ -11,7 +11,7 @@ import numpy as np
 
 from torchfsim.errors import InputError
 from torchfsim.files.disk import atomic, csv_text
-from torchfsim.runs.reporting.statistics import Interval, interval
+from torchfsim.runs.reporting.statistics import ConfidenceInterval, interval
 from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.result import PASSIVE_GAIN
 from torchfsim.solvers.setup.portfolio import Calibration
@@ -106,7 +106,7 @@ def first_histories(store: Store) -> np.ndarray:
     return np.concatenate(parts)[:CURVE_DROPS]
 
 
-def curve(history: np.ndarray) -> list[Interval]:
+def curve(history: np.ndarray) -> list[ConfidenceInterval]:
     return [interval(column) for column in history.T]
 
 

@@ -18,7 +18,7 @@ from torchfsim.links.dual import Dual
 from torchfsim.links.precoding import allowed, from_uplink, uplink_powers
 from torchfsim.model.band import AnyStack, narrowband
 from torchfsim.model.elements.waves import with_direct
-from torchfsim.model.stack import Stack
+from torchfsim.model.stack import StackMatrices
 from torchfsim.records import Batch, pick
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.solvers.discrete import search_phases, search_ports
@@ -145,7 +145,7 @@ def _on_device(values: tuple[float, ...], device: torch.device) -> Tensor:
 
 def _channels(stack: AnyStack, trials: Tensor, layer: int | None) -> Tensor:
     """Return H [C, B, ...] for phases [C, B, L, N], which may differ in only one ``layer``."""
-    if layer is None or not isinstance(stack, Stack):
+    if layer is None or not isinstance(stack, StackMatrices):
         return torch.stack([stack.channel(trial) for trial in trials])
     after, before = stack.around_layer(trials[0], layer)
     return with_direct((after * stack.shifts(trials[:, :, layer, None])) @ before, stack.direct)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfsim.algebra import normalised, outer, power, tiny
 from torchfsim.links.precoding import plus_identity
-from torchfsim.model.stack import Stack
+from torchfsim.model.stack import StackMatrices
 from torchfsim.records import Batch, put, take
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.sdp.form import diagonal
@@ -95,7 +95,7 @@ def scaled(problem: Problem, state: State) -> Tensor:
 
 
 def phase_block(
-    stack: Stack, phases: Tensor, precoder: Tensor, weights: Tensor, layer: int
+    stack: StackMatrices, phases: Tensor, precoder: Tensor, weights: Tensor, layer: int
 ) -> tuple[Lifted, Tensor]:
     """Return one layer's lifted problem under a held precoder, and its present vector."""
     terms, vector = stack.layer_terms(phases, layer)
@@ -105,7 +105,7 @@ def phase_block(
 
 
 def uplink_block(
-    stack: Stack, phases: Tensor, root_powers: Tensor, weights: Tensor, layer: int
+    stack: StackMatrices, phases: Tensor, root_powers: Tensor, weights: Tensor, layer: int
 ) -> tuple[Lifted, Tensor]:
     """Return one layer's lifted problem when the precoder follows, and its present vector.
 
