@@ -4,13 +4,13 @@ import math
 
 import pytest
 import torch
+from plain_candidates import PlainCandidates
 from truth import small
 
 from torchfsim.model.mobility.layouts import layout_set, start_layout
 from torchfsim.plugins.registry import MOBILITIES
 from torchfsim.randomness import uniform
 from torchfsim.search.budget import Budget
-from torchfsim.search.candidates import FunctionCandidates
 from torchfsim.search.effort import measure_work
 from torchfsim.search.far_moves import Draws, far_stages
 from torchfsim.search.schedule import Schedule, search
@@ -58,7 +58,7 @@ def test_far_moves_find_a_narrow_peak_that_gradients_do_not():
 
     budget, found = Budget.of(32), []
     for first in ([], far_stages(room, budget, Draws(0, index))):
-        rows = FunctionCandidates(ripples, torch.ones(4 * budget.candidates, 1).double(), home, 4)
+        rows = PlainCandidates(ripples, torch.ones(4 * budget.candidates, 1).double(), home, 4)
         list(search(rows, [*first, *Schedule(layouts).stages(budget)]))
         found.append(rows.score)
     assert found[0].max() < 1.6 and found[1].min() > 1.95

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from plain_candidates import PlainCandidates
 from truth import small
 
 import torchfsim as fs
@@ -12,7 +13,6 @@ from torchfsim.model.mobility.layouts import layout_set, start_layout
 from torchfsim.model.system import System
 from torchfsim.records import take
 from torchfsim.search.budget import Budget
-from torchfsim.search.candidates import FunctionCandidates
 from torchfsim.search.effort import measure_work
 from torchfsim.search.schedule import Schedule, rescaled, search
 from torchfsim.search.units import Unit
@@ -34,7 +34,7 @@ def test_each_drop_reaches_its_own_constrained_maximum():
 
     budget = Budget.of(64)
     x = 6 * fs.Random(0, torch.arange(3 * budget.candidates)).uniform("x", 2)
-    rows = FunctionCandidates(function, x, torch.zeros(1, 2).double(), drops=3)
+    rows = PlainCandidates(function, x, torch.zeros(1, 2).double(), drops=3)
     stages = rescaled(Schedule(Box()).stages(budget), 300)
     assert len(list(search(rows, stages))) == 300 and rows.drop.tolist() == [0, 1, 2]
     torch.testing.assert_close(rows.row_points, centres.clamp(-1, 1), atol=1e-2, rtol=0)
@@ -77,7 +77,7 @@ def test_an_element_from_outside_is_optimised_through_the_search():
             variables = {"phases": x[:, :18].view(-1, 2, 9), "gains": x[:, 18:], "points": points}
             return system(variables, take(channels, drop)).abs().flatten().square().log()
 
-        rows = FunctionCandidates(snr, torch.zeros(4, 27).double(), start_layout(config), drops=4)
+        rows = PlainCandidates(snr, torch.zeros(4, 27).double(), start_layout(config), drops=4)
         for _ in search(rows, rescaled(Schedule(layout_set(config)).stages(Budget.of(2)), 150)):
             pass
         return rows

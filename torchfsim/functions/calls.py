@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchfsim.errors import InputError, plugin_code, suggestion
-from torchfsim.functions.variables import Values, Variables
+from torchfsim.errors import InputError, RunError, plugin_code, suggestion
+from torchfsim.functions.variables import Arrays, Variables
 
 
 class UserFunction:
@@ -17,11 +17,12 @@ class UserFunction:
     def __init__(self, label: str, function: Callable[..., Tensor], names: Collection[str]) -> None:
         if not callable(function):
             raise InputError(f"{label} must be callable, not {type(function).__name__}")
-        self.label, self.function, self.names = label, function, list(names)
-        target = function.forward if isinstance(function, torch.nn.Module) else function
-        parameters = inspect.signature(target).parameters
-        if not any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
-            self.names = [name for name in names if name in parameters]
+        self.label = label
+        self.function = function
+        called = function.forward if isinstance(function, torch.nn.Module) else function
+        parameters = inspect.signature(called).parameters
+        takes_any = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
+        self.names = [name for name in names if takes_any or name in parameters]
         for name, each in parameters.items():
             variadic = each.kind in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
             if name not in names and each.default is each.empty and not variadic:
@@ -30,56 +31,93 @@ class UserFunction:
                     + suggestion(name, names)
                 )
 
-    def __call__(self, arguments: Values, rows: int, several: bool = False) -> Tensor:
-        """Return its value [rows], or if it may give ``several``, [rows, C]."""
+    def __call__(self, arguments: Arrays, rows: int, several: bool = False) -> Tensor:
+        """Return its value [rows], or [rows, C] if it may give ``several`` for each row."""
         with plugin_code(self.label):
             value = self.function(**{name: arguments[name] for name in self.names})
-        each = "values" if several else "one value"
-        wanted = f"{self.label} must return a real tensor with {each} for each row"
+        per_row = "values" if several else "one value"
+        wanted = f"{self.label} must return a real tensor with {per_row} for each row"
         if not isinstance(value, Tensor):
             raise InputError(f"{wanted}, not {type(value).__name__}")
-        if value.shape[: 1 if several else None] != (rows,):
+        checked_axes = value.shape[:1] if several else value.shape
+        if checked_axes != (rows,):
             raise InputError(
                 f"{wanted}, but gave shape {list(value.shape)} for {rows} rows; the first axis of "
                 "every argument counts the rows"
             )
         if not value.is_floating_point():
-            advice = "; take its .real or .abs()" * value.is_complex()
+            advice = "; take its .real or .abs()" if value.is_complex() else ""
             raise InputError(f"{wanted}, but gave {value.dtype}{advice}")
         return value.reshape(rows, -1) if several else value
 
 
 @dataclass(frozen=True)
-class Model:
-    """The function of x and points. Each row holds ``together`` drops, and scores their mean."""
+class FunctionProblem:
+    """Maximise ``function`` over the ``variables``, with every constraint at 0 or above.
+
+    To fit a shared variable, each row of the search holds all ``drops_per_row`` drops of the data.
+    Its value is then their mean, and its constraints are those of them all.
+    """
 
     function: UserFunction
     constraints: UserFunction | None
     variables: Variables
-    data: Values = field(repr=False)  # [B or 1, ...]
-    together: int = 1
-    count: int = 0  # of the constraints in a row
+    data: Arrays = field(repr=False)  # [B or 1, ...]
+    drops_per_row: int = 1
+    constraint_count: int = 0  # in a row
 
-    def data_of(self, drops: Tensor) -> Values:
+    def data_of(self, drops: Tensor) -> Arrays:
         """Return the data of rows that belong to those ``drops``."""
-        if self.together > 1:
-            drops = torch.arange(self.together, device=drops.device).repeat(len(drops))
-        return {
-            name: value.expand(len(drops), *value.shape[1:]) if len(value) == 1 else value[drops]
-            for name, value in self.data.items()
-        }
+        if self.drops_per_row > 1:
+            drops = torch.arange(self.drops_per_row, device=drops.device).repeat(len(drops))
+        return of_drops(self.data, drops)
 
-    def __call__(self, x: Tensor, points: Tensor, data: Values) -> tuple[Tensor, Tensor]:
-        """Return the value [rows], and the constraints [rows, C] that hold if at least 0."""
-        return self.of_values(self.variables.values(x, points), data, len(x))
-
-    def of_values(self, values: Values, data: Values, count: int) -> tuple[Tensor, Tensor]:
-        rows = count * self.together
-        arguments = data | {
-            name: value if len(value) == rows else value.repeat_interleave(self.together, 0)
-            for name, value in values.items()
-        }
-        value = self.function(arguments, rows).double().view(count, -1).mean(1)
+    def outputs(self, values: Arrays, data: Arrays, rows: int) -> tuple[Tensor, Tensor]:
+        """Return the function's value [rows] and the constraints [rows, C], in float64."""
+        drops = rows * self.drops_per_row
+        arguments = dict(data)
+        for name, value in values.items():
+            is_shared = len(value) < drops
+            arguments[name] = value.repeat_interleave(self.drops_per_row, 0) if is_shared else value
+        value = self.function(arguments, drops).double().view(rows, -1).mean(1)
         if self.constraints is None:
-            return value, value.new_zeros(count, 0)
-        return value, self.constraints(arguments, rows, True).double().reshape(count, -1)
+            return value, value.new_zeros(rows, 0)
+        constraints = self.constraints(arguments, drops, several=True)
+        return value, constraints.double().reshape(rows, -1)
+
+
+def of_drops(arrays: Arrays, drops: Tensor) -> Arrays:
+    """Return the entries ``drops`` of each array [B, ...]. An array [1, ...] serves all drops."""
+    return {
+        name: array.expand(len(drops), *array.shape[1:]) if len(array) == 1 else array[drops]
+        for name, array in arrays.items()
+    }
+
+
+def is_singular_matrix(error: RunError) -> bool:
+    """Return whether the user's code failed in ``torch.linalg``, which one bad row can cause."""
+    return isinstance(error.__cause__, torch.linalg.LinAlgError)
+
+
+def in_calls(
+    compute: Callable[[Tensor], list[Tensor]], rows: Tensor, most: int, failed: list[Tensor]
+) -> list[Tensor]:
+    """Return the tensors of ``compute(rows)``, from calls on at most ``most`` rows each.
+
+    A call that meets a singular matrix is repeated on each half of its rows. In the end, the row
+    with that matrix gets the tensors ``failed`` [1, ...], and spoils no other.
+    """
+    results = []
+    for part in rows.split(most):
+        try:
+            results.append(compute(part))
+        except RunError as error:
+            if not is_singular_matrix(error):
+                raise
+            if len(part) == 1:
+                results.append(failed)
+            else:
+                results.append(in_calls(compute, part, (len(part) + 1) // 2, failed))
+    if len(results) == 1:
+        return results[0]
+    return [torch.cat(pieces) for pieces in zip(*results, strict=True)]

@@ -4,22 +4,22 @@ import torch
 from torch import Tensor
 
 from torchfsim.errors import InputError, RunError, warn
-from torchfsim.functions.calls import Model
-from torchfsim.functions.variables import Values
+from torchfsim.functions.calls import FunctionProblem
+from torchfsim.functions.variables import Arrays
 
 _ROWS = 7  # seldom the size of another axis, with which the rows could be confused
 _TRIED = 8  # drops, until one has a finite value
 
 
-def try_out(model: Model, drops: Tensor) -> tuple[int, int]:
+def try_out(problem: FunctionProblem, drops: Tensor) -> tuple[int, int]:
     """Refuse a function that would mislead the search. Return a row's bytes and constraints."""
     failure = None
     for drop in drops[:_TRIED].split(1):
-        values = model.variables.values(*model.variables.drawn(0, "trial", drop, _ROWS))
+        values = problem.variables.values(*problem.variables.drawn(0, "trial", drop, _ROWS))
         values = {name: value.detach().clone().requires_grad_() for name, value in values.items()}
-        data = model.data_of(drop.expand(_ROWS))
+        data = problem.data_of(drop.expand(_ROWS))
         try:
-            outputs, size = _recorded(model, values, data, _ROWS)
+            outputs, size = _recorded(problem, values, data, _ROWS)
         except RunError as error:
             if not isinstance(error.__cause__, torch.linalg.LinAlgError):
                 raise
@@ -27,14 +27,16 @@ def try_out(model: Model, drops: Tensor) -> tuple[int, int]:
             continue
         if outputs[:, 0].isfinite().any():
             first = [{name: x[:2] for name, x in table.items()} for table in (values, data)]
-            fewer, less = _recorded(model, first[0], first[1], 2)
+            fewer, less = _recorded(problem, first[0], first[1], 2)
             _check_rows(outputs[:2].detach(), fewer.detach(), outputs.detach())
-            _check_gradients(model, outputs, values)
+            _check_gradients(problem, outputs, values)
             return 3 * max(size - less, 0) // (_ROWS - 2), outputs.shape[1] - 1
     raise failure or InputError("the function is not finite at random values of its variables")
 
 
-def _recorded(model: Model, values: Values, data: Values, rows: int) -> tuple[Tensor, int]:
+def _recorded(
+    problem: FunctionProblem, values: Arrays, data: Arrays, rows: int
+) -> tuple[Tensor, int]:
     """Return the value beside the constraints, and the bytes that autograd keeps for them."""
     sizes = [0]
 
@@ -45,7 +47,7 @@ def _recorded(model: Model, values: Values, data: Values, rows: int) -> tuple[Te
         return saved.detach()
 
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda saved: saved):
-        value, constraints = model.of_values(values, data, rows)
+        value, constraints = problem.outputs(values, data, rows)
         return torch.cat([value[:, None], constraints], 1), sum(sizes)
 
 
@@ -59,7 +61,7 @@ def _check_rows(among_many: Tensor, among_few: Tensor, every: Tensor) -> None:
         )
 
 
-def _check_gradients(model: Model, outputs: Tensor, values: Values) -> None:
+def _check_gradients(problem: FunctionProblem, outputs: Tensor, values: Arrays) -> None:
     gradients: tuple[Tensor | None, ...] = (None,) * len(values)
     if outputs.requires_grad:
         with torch.enable_grad():

@@ -1,36 +1,47 @@
-"""The candidates of ``maximise``, with its constraints as an augmented Lagrangian."""
-
-from collections.abc import Callable
+"""The candidates for a user's function, with its constraints as an augmented Lagrangian."""
 
 import torch
 from torch import Tensor
 
 from torchfsim.algebra import tiny
-from torchfsim.errors import RunError
-from torchfsim.functions.calls import Model
-from torchfsim.functions.variables import Values
+from torchfsim.functions.calls import FunctionProblem, in_calls
+from torchfsim.functions.variables import Arrays
 from torchfsim.search.candidates import Candidates
 from torchfsim.search.units import UNMET
 
-_MARGIN = 0.02  # a search aims inside the constraints, by this share of their size over its penalty
+_FIRST_PENALTY = 10
+# The search aims inside each constraint, by this share of its scale divided by the penalty.
+_MARGIN = 0.02
 
 
-class Rows(Candidates):
-    """Candidates for the drops ``index`` of a ``Model``, of which a call gets at most ``batch``."""
+class FunctionCandidates(Candidates):
+    """Candidates for the drops ``index`` of a problem. A call gets at most ``rows_per_call``.
 
-    def __init__(self, model: Model, index: Tensor, x: Tensor, points: Tensor, batch: int) -> None:
+    With the value f, the constraints c, their scales s and the multipliers λ, a row's score is
+
+        f − Σ e·(λ + weight·e / 2),   where e = max(margin − c / s, −λ / weight).
+
+    The scales and the weight come from the random starts, so the user's units do not matter.
+    A row whose value is not finite scores −∞.
+    """
+
+    def __init__(
+        self, problem: FunctionProblem, index: Tensor, x: Tensor, points: Tensor, rows_per_call: int
+    ) -> None:
         super().__init__(x, points, len(index))
-        self.model, self.index, self.batch, self.locked = model, index, batch, False
-        self._data: Values | None = None
+        self.problem = problem
+        self.index = index
+        self.rows_per_call = rows_per_call
+        self.locked = False  # whether the discrete phases are on their levels for good
+        self._data_of_all_rows: Arrays | None = None
+
         value, constraints = self.outputs(x, points)
-        # What the penalty compares the value and each constraint with, whatever their units
-        self.first_value, self.size = (
-            self._drop_mean(value),
-            tiny(self._drop_mean(constraints.abs())),
-        )
+        self.first_value = self._drop_mean(value)
         self.spread = self._drop_mean((value - self.first_value).abs())
-        self.multipliers, self.margin = torch.zeros_like(constraints), 0.0
-        self.weight = 10 * tiny(self.spread)[:, None]
+        self.constraint_scales = tiny(self._drop_mean(constraints.abs()))
+        self.multipliers = torch.zeros_like(constraints)
+        self.margin = 0.0
+        self.weight = _FIRST_PENALTY * tiny(self.spread)[:, None]
         self.score = self._penalised(value, constraints, slice(None))
 
     def _drop_mean(self, values: Tensor) -> Tensor:
@@ -38,98 +49,107 @@ class Rows(Candidates):
         table = values.unflatten(0, (len(values) // self.drops, self.drops))
         return table.where(table.isfinite(), torch.nan).nanmean(0)[self.drop]
 
-    def _in_parts(
-        self, work: Callable[[Tensor, Values], list[Tensor]], rows: Tensor, failed: list[Tensor]
-    ) -> list[Tensor]:
-        """Join what ``work(places, data)`` gives for parts of ``rows``, which may repeat.
-
-        A row whose matrix is singular gets the entries of ``failed``, and spoils no other.
-        """
-
-        def part(places: Tensor) -> list[Tensor]:
-            whole = len(places) == len(rows) == len(self.x)
-            data = (whole and self._data) or self.model.data_of(self.index[self.drop[rows[places]]])
-            self._data = data if whole else self._data
-            try:
-                return work(places, data)
-            except RunError as error:
-                if not isinstance(error.__cause__, torch.linalg.LinAlgError):
-                    raise
-            return joined(places.chunk(2)) if len(places) > 1 else failed
-
-        def joined(parts: tuple[Tensor, ...]) -> list[Tensor]:
-            found = [part(places) for places in parts]
-            return found[0] if len(found) == 1 else [torch.cat(x) for x in zip(*found, strict=True)]
-
-        return joined(torch.arange(len(rows), device=rows.device).split(self.batch))
+    def _data(self, rows: Tensor, are_all: bool) -> Arrays:
+        """Return the data of those ``rows``. Most calls are on all rows, so theirs are kept."""
+        if not are_all:
+            return self.problem.data_of(self.index[self.drop[rows]])
+        if self._data_of_all_rows is None:
+            self._data_of_all_rows = self.problem.data_of(self.index[self.drop])
+        return self._data_of_all_rows
 
     def outputs(self, x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the model's value and constraints. ``x`` may hold all rows several times."""
-        rows = torch.arange(len(x), device=x.device) % len(self.x)
-        nothing = x.new_full((1, 1 + self.model.count), torch.nan, dtype=torch.float64)
-        value, constraints = self._in_parts(
-            lambda places, data: list(self.model(x[places], points[places], data)),
-            rows,
-            [nothing[:, 0], nothing[:, 1:]],
+        """Return the value and the constraints. ``x`` may hold all rows several times over."""
+
+        def compute(part: Tensor) -> list[Tensor]:
+            data = self._data(part % len(self.x), len(part) == len(x) == len(self.x))
+            values = self.problem.variables.values(x[part], points[part])
+            return list(self.problem.outputs(values, data, len(part)))
+
+        no_value = x.new_full((1,), torch.nan, dtype=torch.float64)
+        no_constraints = no_value.expand(1, self.problem.constraint_count)
+        every = torch.arange(len(x), device=x.device)
+        value, constraints = in_calls(
+            compute, every, self.rows_per_call, [no_value, no_constraints]
         )
-        return value.where(value < torch.inf, torch.nan), constraints
+        return value.where(value < torch.inf, -torch.inf), constraints
 
     def _penalised(self, value: Tensor, constraints: Tensor, rows: Tensor | slice) -> Tensor:
-        if not constraints.shape[1]:
+        if not self.problem.constraint_count:
             return value
-        multipliers, weight = self.multipliers[rows], self.weight[rows]
-        excess = (self.margin - constraints / self.size[rows]).maximum(-multipliers / weight)
+        multipliers = self.multipliers[rows]
+        weight = self.weight[rows]
+        excess = self.margin - constraints / self.constraint_scales[rows]
+        excess = excess.maximum(-multipliers / weight)
         return value - (excess * (multipliers + weight / 2 * excess)).sum(1)
 
     def exact(self) -> tuple[Tensor, Tensor]:
-        """Return x with its phases on their levels, and its score: a broken constraint loses."""
-        x = self.model.variables.on_levels(self.x)
+        """Return x with its phases on their levels, and its value without any penalty.
+
+        A row that breaks a constraint scores ``UNMET`` or less, the lower the more it breaks it.
+        """
+        x = self.problem.variables.on_levels(self.x)
         value, constraints = self.outputs(x, self.points[self.layout])
-        short = (-constraints / self.size).clamp_min(0).sum(1)
-        return x, value.where(short == 0, UNMET * (1 + short) + 0 * value)
+        violation = (-constraints / self.constraint_scales).clamp_min(0).sum(1)
+        score = value.where(violation == 0, UNMET * (1 + violation))
+        return x, score.where(value.isfinite(), torch.nan)
 
     def value(self, x: Tensor, points: Tensor | None = None) -> Tensor:
         rows = torch.arange(len(x), device=x.device) % len(self.x)
-        points = self.points[self.layout[rows]] if points is None else points
+        if points is None:
+            points = self.points[self.layout[rows]]
         return self._penalised(*self.outputs(x, points), rows)
 
     def _gradients(self, x: Tensor, points: Tensor, moving: bool) -> list[Tensor]:
-        def work(places: Tensor, data: Values) -> list[Tensor]:
-            leaves = x[places].requires_grad_(), points[places].requires_grad_(moving)
-            with torch.enable_grad():
-                score = self._penalised(*self.model(*leaves, data), places)
-                total = score.sum() + 0 * leaves[0][:, -1].sum()  # in case it depends on no x
-            gradients = torch.autograd.grad(total, leaves[: 1 + moving], materialize_grads=True)
-            return [score.detach().where(score < torch.inf, torch.nan), *gradients]
+        """Return the score, its gradient in x, and if the points are ``moving``, that in them."""
 
-        failed = [self.score[:1] * torch.nan, 0 * x[:1], 0 * points[:1]][: 2 + moving]
-        found = self._in_parts(work, torch.arange(len(x), device=x.device), failed)
+        def compute(part: Tensor) -> list[Tensor]:
+            own_x = x[part].requires_grad_()
+            own_points = points[part].requires_grad_(moving)
+            data = self._data(part, len(part) == len(x))
+            with torch.enable_grad():
+                values = self.problem.variables.values(own_x, own_points)
+                score = self._penalised(*self.problem.outputs(values, data, len(part)), part)
+                # The spare entry gives autograd a graph even if the score depends on no x.
+                total = score.sum() + 0 * own_x[:, -1].sum()
+            leaves = [own_x, own_points] if moving else [own_x]
+            gradients = torch.autograd.grad(total, leaves, materialize_grads=True)
+            return [score.detach().where(score < torch.inf, -torch.inf), *gradients]
+
+        failed = [torch.full_like(self.score[:1], -torch.inf), torch.zeros_like(x[:1])]
+        if moving:
+            failed.append(torch.zeros_like(points[:1]))
+        every = torch.arange(len(x), device=x.device)
+        score, gradient, *point_gradient = in_calls(compute, every, self.rows_per_call, failed)
         if self.locked:
-            found[1] = found[1].masked_fill(self.model.variables.levels > 0, 0)
-        return found
+            gradient = gradient.masked_fill(self.problem.variables.levels > 0, 0)
+        return [score, gradient, *point_gradient]
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        score, gradient = self._gradients(x, self.points[self.layout], False)
+        score, gradient = self._gradients(x, self.points[self.layout], moving=False)
         return score, gradient
 
     def evaluate_at(self, points: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        score, gradient, of_points = self._gradients(x, points, True)
-        return score, gradient, of_points
+        score, gradient, point_gradient = self._gradients(x, points, moving=True)
+        return score, gradient, point_gradient
 
     def tighten(self, penalty: float) -> None:
+        """Update the multipliers, and set the weight to ``penalty`` times the value's scale."""
         value, constraints = self.outputs(self.x, self.points[self.layout])
-        excess = self.margin - constraints / self.size
-        self.multipliers = (
-            (self.multipliers + self.weight * excess).nan_to_num(0, 0, 0).clamp_min(0)
-        )
-        scale = torch.fmax(self.spread, (value - self.first_value).abs())
-        self.weight, self.margin = penalty * tiny(scale)[:, None], _MARGIN / penalty
+        excess = self.margin - constraints / self.constraint_scales
+        multipliers = self.multipliers + self.weight * excess
+        self.multipliers = multipliers.nan_to_num(0, 0, 0).clamp_min(0)
+        value_scale = torch.fmax(self.spread, (value - self.first_value).abs())
+        self.weight = penalty * tiny(value_scale)[:, None]
+        self.margin = _MARGIN / penalty
         self.score = self._penalised(value, constraints, slice(None))
         if self.lbfgs:
             self.lbfgs.value, self.lbfgs.gradient = self.evaluate(self.x)
 
     def select(self, rows: Tensor) -> None:
         super().select(rows)
-        for name in ("first_value", "size", "spread", "multipliers", "weight"):
-            setattr(self, name, getattr(self, name)[rows])
-        self._data = None
+        self.first_value = self.first_value[rows]
+        self.spread = self.spread[rows]
+        self.constraint_scales = self.constraint_scales[rows]
+        self.multipliers = self.multipliers[rows]
+        self.weight = self.weight[rows]
+        self._data_of_all_rows = None

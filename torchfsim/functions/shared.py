@@ -7,51 +7,68 @@ import torch
 from torch import Tensor
 
 from torchfsim.errors import warn
-from torchfsim.functions.rows import Rows
-from torchfsim.functions.solver import SAMPLE, Solver
-from torchfsim.functions.variables import Values, Variables
+from torchfsim.functions.measuring import SAMPLE, search_at_effort
+from torchfsim.functions.rows import FunctionCandidates
+from torchfsim.functions.solver import FunctionSearch
+from torchfsim.functions.variables import Arrays, Variables
+from torchfsim.functions.watching import Watcher
 from torchfsim.search.budget import EFFORTS
-from torchfsim.search.effort import Calibration
 from torchfsim.sets import Layout, Set
 
 
-def with_shared(
-    solver: Solver,
+def fit_shared(
+    search: FunctionSearch,
     sets: Mapping[str, Set | Layout],
     shared: list[str],
     drops: Tensor,
     effort: str,
     work: int | None,
-) -> tuple[Solver, Values, Calibration | None]:
+    watcher: Watcher,
+) -> tuple[FunctionSearch, Arrays, float | None]:
     """Fit the ``shared`` variables, in one search that holds every drop's own variables too.
 
     Returns:
-        The solver of what is left for each drop, which has the shared values as data; those
-        values; and what was measured of the search.
+        The search for each drop's own variables, which has the shared values as data; those
+        values [1, ...]; and the search gap of the fit.
     """
-    model, form = solver.model, (solver.model.variables.device, solver.model.variables.dtype)
-    trial = Rows(model, drops, *model.variables.drawn(solver.seed, "trial", drops, 1), solver.batch)
-    usable = drops[trial.score.isfinite()]
-    training = usable[: max(solver.drops_that_fit(work or EFFORTS[effort].least_work), SAMPLE)]
-    if len(training) < len(usable):
-        warn(f"the shared variables are fitted on the first {len(training)} drops, to fit memory")
+    problem = search.problem
+    device = problem.variables.device
+    dtype = problem.variables.dtype
+    training = _training_drops(search, drops, work or EFFORTS[effort].least_work)
+    own = {name: each for name, each in sets.items() if name not in shared}
 
-    def of_training(arrays: Values) -> Values:
+    def of_training(arrays: Arrays) -> Arrays:
         return {name: x if len(x) == 1 else x[training] for name, x in arrays.items()}
 
-    own, count = {name: each for name, each in sets.items() if name not in shared}, len(training)
-    variables, data = Variables(sets, *form, dict.fromkeys(own, count)), of_training(model.data)
-    joined = replace(
-        model, variables=variables, data=data, together=count, count=model.count * count
+    variables = Variables(sets, device, dtype, dict.fromkeys(own, len(training)))
+    all_in_one_row = replace(
+        problem,
+        variables=variables,
+        data=of_training(problem.data),
+        drops_per_row=len(training),
+        constraint_count=problem.constraint_count * len(training),
     )
-    start = {k: x[:1] if k in shared else x for k, x in of_training(solver.start).items()}
-    first = replace(solver, model=joined, start=start)
-    found, _, measured = first.at_effort(drops[:1] * 0, effort, work, "shared")
+    start = {k: x[:1] if k in shared else x for k, x in of_training(search.start).items()}
+    fit = replace(search, problem=all_in_one_row, start=start)
+    fitted = search_at_effort(fit, drops.new_zeros(1), effort, work, watcher, "shared")
 
-    values, starts = variables.values(found.x, found.points), {}
+    values = variables.values(fitted.found.x, fitted.found.points)
+    starts = {}
     for name in own:  # A start is drawn where it is NaN.
         empty = values[name].new_full((int(drops[-1]) + 2, *values[name].shape[1:]), torch.nan)
         starts[name] = empty.index_copy(0, training, values[name])
     common = {name: values[name] for name in shared}
-    rest = replace(model, variables=Variables(own, *form), data=model.data | common)
-    return replace(solver, model=rest, start=starts), common, measured
+    rest = replace(problem, variables=Variables(own, device, dtype), data=problem.data | common)
+    return replace(search, problem=rest, start=starts), common, fitted.gap
+
+
+def _training_drops(search: FunctionSearch, drops: Tensor, work: int) -> Tensor:
+    """Return the first drops that fit the memory, without any that would spoil their mean."""
+    problem = search.problem
+    x, points = problem.variables.drawn(search.seed, "trial", drops, 1)
+    trial = FunctionCandidates(problem, drops, x, points, search.rows_per_call)
+    usable = drops[trial.score.isfinite()]
+    training = usable[: max(search.drops_that_fit(work), SAMPLE)]
+    if len(training) < len(usable):
+        warn(f"the shared variables are fitted on the first {len(training)} drops, to fit memory")
+    return training

@@ -1,29 +1,37 @@
-"""Searching all drops of a ``Model``, with a measured work and in chunks that fit the memory."""
+"""Searching given drops of a user's function with a given work, in chunks that fit the memory."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchfsim.errors import RunError, is_out_of_memory
-from torchfsim.functions.calls import Model
+from torchfsim.functions.calls import FunctionProblem, of_drops
 from torchfsim.functions.plan import MEMORY, SCREENED, budget_for, stages_for
-from torchfsim.functions.rows import Rows
-from torchfsim.functions.variables import Values
+from torchfsim.functions.rows import FunctionCandidates
+from torchfsim.functions.variables import Arrays
+from torchfsim.halving import with_halving
 from torchfsim.machine import total_memory
 from torchfsim.records import Batch, join, pick
-from torchfsim.search.budget import EFFORTS
-from torchfsim.search.effort import Calibration, measure_work
 from torchfsim.search.far_moves import Draws
-from torchfsim.search.units import Unit
+from torchfsim.search.schedule import search
 
-SAMPLE = 16  # drops on which the work is measured
-_REFERENCE = {"quick": 32, "normal": 128, "thorough": 256}  # the least work of the longer search
 _CPU_BYTES = 2**28  # from here on, larger chunks are no faster
-_ROUNDING = 1e-12  # of the random starts' spread; a smaller value counts as 0 in the search gap
+_REALS_PER_ATOM = 100  # for Adam and the projection
+_COPIES_OF_X = 12  # beside the memory of L-BFGS
+_START_JITTER = 0.05  # in the free numbers
 
-Observer = Callable[[str, int, int, Tensor, tuple[float, float]], None]  # as ``Watcher.step``
+
+@dataclass(frozen=True)
+class SearchProgress:
+    """Where a search stands after a step."""
+
+    step: int  # counted from 1
+    steps: int
+    score: Tensor  # the best so far, for each drop of the chunk
+    drops_before: int  # that earlier chunks held
+    drops: int  # in all chunks
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,154 +40,144 @@ class Found(Batch):
 
     x: Tensor
     points: Tensor
-    score: Tensor  # [B], exact
+    score: Tensor  # [B], without any penalty
     spread: Tensor  # [B], of the values of random starts
     history: Tensor  # [B, T + 1]
 
 
-@dataclass
-class Solver:
-    model: Model
-    start: Values  # [B or 1, ...]
+@dataclass(frozen=True)
+class FunctionSearch:
+    problem: FunctionProblem
+    start: Arrays  # [B or 1, ...]
     seed: int
     row_bytes: int  # that the function needs for each row
-    observer: Observer
-    chunk: int | None = None
-    _searched: dict[tuple[int, bool], tuple[Tensor, Found]] = field(
-        default_factory=dict, init=False
-    )
+    chunk: int | None = None  # drops at once; by default, as many as fit
 
     @property
     def memory(self) -> int:
-        device = self.model.variables.device
-        return (
-            total_memory(device) // 2
-            if device.type != "cpu"
-            else min(total_memory(device) // 8, _CPU_BYTES)
-        )
+        """The bytes that a chunk may take."""
+        device = self.problem.variables.device
+        if device.type == "cpu":
+            return min(total_memory(device) // 8, _CPU_BYTES)
+        return total_memory(device) // 2
 
     @property
-    def batch(self) -> int:
+    def rows_per_call(self) -> int:
         """The most rows that one call of the function gets."""
-        return max(self.memory // max(self.row_bytes * self.model.together, 1), 1)
+        call_bytes = max(self.row_bytes * self.problem.drops_per_row, 1)
+        return max(self.memory // call_bytes, 1)
 
     def drops_that_fit(self, work: int) -> int:
-        model = self.model
-        data = sum(x[0].numel() * x.element_size() for x in model.data.values() if len(x) > 1)
-        atoms = sum(layers * count for layers, count in model.variables.feasible.shapes)
-        state = 8 * (len(model.variables.levels) * (2 * MEMORY + 12) + 100 * atoms)
-        row = (self.row_bytes + data) * model.together + state
-        return max(self.memory // (budget_for(work).candidates * row), 1)
+        problem = self.problem
+        own_data = [array[0] for array in problem.data.values() if len(array) > 1]
+        data_bytes = sum(array.nbytes for array in own_data)
+        atoms = sum(map(math.prod, problem.variables.feasible.shapes))
+        reals = problem.variables.size * (2 * MEMORY + _COPIES_OF_X) + _REALS_PER_ATOM * atoms
+        candidate_bytes = (self.row_bytes + data_bytes) * problem.drops_per_row + 8 * reals
+        return max(self.memory // (budget_for(work).candidates * candidate_bytes), 1)
 
-    def at_effort(
-        self, drops: Tensor, effort: str, work: int | None, name: str
-    ) -> tuple[Found, int, Calibration | None]:
-        """Solve with that ``work``, or else with the one that is measured. Return that too."""
-        measured = None if work else self._calibrate(drops[:SAMPLE], effort)
-        work = work or (measured.work if measured else EFFORTS[effort].least_work)
-        return self.solve(drops, work, bool(measured and measured.far_moves), name), work, measured
+    def solve(
+        self, drops: Tensor, work: int, far_moves: bool, observer: Callable[[SearchProgress], None]
+    ) -> Found:
+        """Search the ``drops``. If the memory runs out, go on with half as many rows at once."""
+        candidates = budget_for(work).candidates
+        chunk = min(self.chunk or self.drops_that_fit(work), len(drops))
+        planned_rows = chunk * candidates
+        parts: list[Found] = []
+        done = 0
 
-    def _calibrate(self, sample: Tensor, effort: str) -> Calibration | None:
-        variables, wanted = self.model.variables, EFFORTS[effort]
-        far_moves = variables.moves and all(variables.copies[n] == 1 for n in variables.layouts)
+        def report(step: int, steps: int, score: Tensor) -> None:
+            observer(SearchProgress(step, steps, score, done, len(drops)))
 
-        def score_at(work: int, far: bool, count: int | None) -> Tensor:
-            name = (
-                f"measuring/work_{work}" + "_far_moves" * far + f"_on_{count}_drops" * bool(count)
-            )
-            self._searched.pop((work, far), None)
-            found = self.solve(sample[:count], work, far, name)
-            self._searched[work, far] = sample[:count], found
-            return found.score.masked_fill(found.score.abs() < _ROUNDING * found.spread, 0)
+        def solve_next(rows: int) -> Found:
+            next_drops = drops[done : done + max(rows // candidates, 1)]
+            rows_per_call = self.rows_per_call
+            if rows < planned_rows:
+                rows_per_call = min(rows_per_call, rows)
+            return self._solve_chunk(next_drops, work, far_moves, rows_per_call, report)
 
-        works = wanted.least_work, wanted.most_work
-        return measure_work(
-            score_at, Unit(), wanted.tolerance, works, _REFERENCE[effort], None, far_moves
-        )
-
-    def solve(self, drops: Tensor, work: int, far_moves: bool, name: str) -> Found:
-        """Return the result for ``drops``. Those that were searched to measure are not again."""
-        size, parts = self.chunk or self.drops_that_fit(work), []
-        if (work, far_moves) in self._searched:
-            sample, found = self._searched[work, far_moves]
-            drops, parts = drops[len(sample) :], [found]
-        batch, total = self.batch, len(drops)
-        while len(drops):
-            try:
-                share = (total - len(drops)) / total, min(size, len(drops)) / total
-                parts.append(self._search(drops[:size], work, far_moves, batch, name, share))
-                drops = drops[size:]
-            except (RuntimeError, MemoryError) as error:
-                if not is_out_of_memory(error):
-                    raise
-                if batch == 1:
-                    raise RunError("the function ran out of memory on a single row") from None
-                size = min(size, len(drops))
-                batch = max(min(batch, size * budget_for(work).candidates) // 2, 1)
-                size = max(size // 2, 1)
+        rows = planned_rows
+        while done < len(drops):
+            part, rows = with_halving(solve_next, rows, "a single row of the function")
+            parts.append(part)
+            done += len(part.score)
         return join(parts)
 
-    def _starts(self, drops: Tensor, count: int, batch: int) -> Rows:
+    def _starts(self, drops: Tensor, count: int, rows_per_call: int) -> FunctionCandidates:
         """Return the best ``count`` of many random starts. Those from the user come first."""
-        variables = self.model.variables
+        variables = self.problem.variables
         x, points = variables.drawn(self.seed, "starts", drops, SCREENED * count)
         # A layout is judged only once x suits it, so each candidate keeps the one it was given.
         points = points[: count * len(drops)].repeat(SCREENED, 1, 1, 1)
-        rows = Rows(self.model, drops, x, points, min(batch, count * len(drops)))
+        most = min(rows_per_call, count * len(drops))
+        rows = FunctionCandidates(self.problem, drops, x, points, most)
         best = rows.score.nan_to_num(-torch.inf).view(SCREENED, -1).argmax(0)
         rows.select(best * len(best) + torch.arange(len(best), device=best.device))
-        rows.batch = batch
+        rows.rows_per_call = rows_per_call
         if self.start:
-            whole = self.model.together > 1
-            start = {k: x if whole or len(x) == 1 else x[drops] for k, x in self.start.items()}
-            x, points, size = rows.x.clone(), rows.points[rows.layout], len(drops)
-            for number in range(-(-count // 2)):
-                own = slice(number * size, (number + 1) * size)
+            start = self.start if self.problem.drops_per_row > 1 else of_drops(self.start, drops)
+            x = rows.x.clone()
+            points = rows.points[rows.layout]
+            for number in range(math.ceil(count / 2)):
+                own = slice(number * len(drops), (number + 1) * len(drops))
                 given, points[own] = variables.given(start, x[own], points[own])
                 # At the end of an interval there is no gradient, so the others start nearby.
-                x[own] = given + 0.05 * number**0.5 * x[own].sin()
+                x[own] = given + _START_JITTER * number**0.5 * x[own].sin()
             rows.x = x
             rows.set_points(points)
         return rows
 
-    def _search(
+    def _solve_chunk(
         self,
         drops: Tensor,
         work: int,
         far_moves: bool,
-        batch: int,
-        name: str,
-        share: tuple[float, float],
+        rows_per_call: int,
+        report: Callable[[int, int, Tensor], None],
     ) -> Found:
-        model, variables, budget = self.model, self.model.variables, budget_for(work)
-        rows = self._starts(drops, budget.candidates, batch)
-        stages = stages_for(model, budget, Draws(self.seed, drops), far_moves)
-        steps, (x, points, score) = sum(stage.steps for stage in stages), _best(rows, None)
-        # Otherwise a step's score is not that of a valid design, and only a stage's end counts.
-        valid = not (model.constraints or variables.discrete or variables.feasible.discrete)
-        history = [score]
-        for stage in stages:
-            for scores in stage.run(rows):
-                if valid and scores is not None:
-                    history.append(scores.nan_to_num(-torch.inf).view(-1, len(drops)).amax(0))
-                else:
-                    history.append(score)
-                history[-1] = torch.fmax(history[-2], history[-1])
-                self.observer(name, len(history) - 1, steps, history[-1], share)
-            x, points, score = _best(rows, (x, points, score))
-            history[-1] = torch.fmax(history[-1], score)
-            rows.keep(stage.keep)
-        table = torch.stack(history, 1).minimum(score[:, None])
-        return Found(x, points, score, rows.spread[: len(drops)], table)
+        problem = self.problem
+        budget = budget_for(work)
+        rows = self._starts(drops, budget.candidates, rows_per_call)
+        stages = stages_for(problem, budget, Draws(self.seed, drops), far_moves)
+        steps = sum(stage.steps for stage in stages)
+        best = _BestSoFar(rows)
+        for step, score in enumerate(search(rows, stages, best.after_stage), 1):
+            best.after_step(score)
+            report(step, steps, best.history[-1])
+        history = torch.stack(best.history, 1).minimum(best.score[:, None])
+        return Found(best.x, best.points, best.score, rows.spread, history)
 
 
-def _best(rows: Rows, before: tuple[Tensor, ...] | None) -> tuple[Tensor, ...]:
-    """Return each drop's x, points and exact score, of its best row or else of ``before``."""
-    x, score = rows.exact()
-    chosen = score.nan_to_num(-torch.inf, neginf=-torch.inf).view(-1, rows.drops).argmax(0)
-    chosen = chosen * rows.drops + rows.drop[: rows.drops]
-    now = x[chosen], rows.points[rows.layout[chosen]], score[chosen]
-    if before is None:
-        return now
-    better = (now[2] > before[2]) | before[2].isnan()
-    return tuple(pick(better, new, old) for new, old in zip(now, before, strict=True))
+class _BestSoFar:
+    """Each drop's best design at the end of any stage, and its best score after each step."""
+
+    def __init__(self, rows: FunctionCandidates) -> None:
+        self.rows = rows
+        self.x, self.points, self.score = self._best_rows()
+        self.history = [self.score]
+        # With a penalty or before a rounding, a step's score is not that of a valid design.
+        variables = rows.problem.variables
+        is_discrete = variables.discrete_entries or variables.feasible.discrete
+        self.steps_are_valid = not (rows.problem.constraints or is_discrete)
+
+    def _best_rows(self) -> Sequence[Tensor]:
+        """Return x, the points and the score without any penalty, of each drop's best row."""
+        rows = self.rows
+        x, score = rows.exact()
+        by_candidate = score.where(~score.isnan(), -torch.inf).view(-1, rows.drops)
+        chosen = by_candidate.argmax(0) * rows.drops + rows.drop[: rows.drops]
+        return x[chosen], rows.points[rows.layout[chosen]], score[chosen]
+
+    def after_step(self, score: Tensor | None) -> None:
+        best = self.history[-1]
+        if score is not None and self.steps_are_valid:
+            best = torch.fmax(best, score)
+        self.history.append(best)
+
+    def after_stage(self) -> None:
+        x, points, score = self._best_rows()
+        better = (score > self.score) | self.score.isnan()
+        self.x = pick(better, x, self.x)
+        self.points = pick(better, points, self.points)
+        self.score = pick(better, score, self.score)
+        self.history[-1] = torch.fmax(self.history[-1], self.score)

@@ -1,4 +1,4 @@
-"""Named variables, as the free reals x and the points that the search works on."""
+"""The user's named variables, and their place in the arrays that the search works on."""
 
 import math
 from collections.abc import Mapping
@@ -17,14 +17,24 @@ from torchfsim.search.sets.joined import JoinedLayouts
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.sets import Layout, Phases, Set
 
-Values = dict[str, Tensor]
+Arrays = dict[str, Tensor]  # by the name of a variable or of data
+
+# A random layout is the starting one, stretched along each axis by a factor from 0.5 to 2.3, and
+# with each atom then shifted at random.
+_LOG_STRETCH_RANGE = 1.5
+_SHARE_THAT_SHRINKS = 0.45
+_SHIFT_RANGE = 0.75  # wavelengths
 
 
 class Variables:
-    """x [rows, D] holds the free reals of each ``Set``, and points [rows, 1, ·, 3] each ``Layout``.
+    """Converts between the variables' values and the two arrays of a search.
 
-    A variable has ``copies`` values in a row, one for each drop that is solved within that row.
-    Values are then [rows·copies, ...], or as many rows if it has only one.
+    - ``x`` [rows, D] holds the free numbers of every ``Set``, one variable after the other. Its
+      last entry is a spare on which nothing depends, so that D > 0 even without any ``Set``.
+    - ``points`` [rows, 1, atoms, 3] holds the atoms of every ``Layout``, in wavelengths.
+
+    To fit a shared variable, one row holds several drops. Each other variable then has that many
+    ``copies`` in the row, and its values are [rows·copies, ...].
     """
 
     def __init__(
@@ -34,90 +44,115 @@ class Variables:
         dtype: torch.dtype,
         copies: Mapping[str, int] | None = None,
     ) -> None:
-        self.device, self.dtype = device, dtype
+        self.device = device
+        self.dtype = dtype
         self.copies = dict.fromkeys(sets, 1) | dict(copies or {})
         self.sets = {name: each for name, each in sets.items() if isinstance(each, Set)}
         self.layouts = {name: each for name, each in sets.items() if isinstance(each, Layout)}
-        self.sizes = [math.prod(s.shape) * self.copies[name] for name, s in self.sets.items()]
+        self.sizes = [math.prod(each.shape) * self.copies[name] for name, each in self.sets.items()]
+        self.size = sum(self.sizes) + 1  # D
         self.feasible = JoinedLayouts([self._layout_set(name) for name in self.layouts])
         self.moves = any(part.moves for part in self.feasible.parts)
-        bits = [each.bits if isinstance(each, Phases) else 0 for each in self.sets.values()]
-        # L-BFGS needs an x, so there is one entry more, on which nothing depends.
-        levels = np.repeat([2**n * (n > 0) for n in (*bits, 0)], [*self.sizes, 1])
+
+        levels_by_set = [_levels(each) for each in self.sets.values()]
+        levels = np.repeat([*levels_by_set, 0], [*self.sizes, 1])
+        self.levels = torch.from_numpy(levels).to(device, dtype)  # [D], 0 if continuous
         self.most_levels = int(levels.max())
-        self.discrete = levels.nonzero()[0].tolist()
-        self.levels = torch.from_numpy(levels).to(device, dtype)
+        self.discrete_entries: list[int] = levels.nonzero()[0].tolist()
 
     def _layout_set(self, name: str) -> LayoutSet:
+        """Return the feasible set of a layout, with its copies as further layers."""
         limits = limits_of(self.layouts[name].config)
-        arrays = {key: getattr(limits, key) for key in ("lower", "upper", "anchor")}
-        tiled = {key: np.tile(array, (self.copies[name], 1, 1)) for key, array in arrays.items()}
-        return LayoutSet(replace(limits, **tiled), self.device, self.dtype)  # type: ignore[arg-type]
-
-    def _split(self, x: Tensor) -> Values:
-        parts = zip(self.sets.items(), x.split([*self.sizes, 1], 1), strict=False)
-        return {name: part.reshape(-1, *each.shape) for (name, each), part in parts}
-
-    def _joined(self, free: Values, rows: int) -> Tensor:
-        spare = torch.zeros(rows, 1, device=self.device, dtype=self.dtype)
-        return torch.cat(
-            [*(free[name].reshape(rows, -1).to(spare) for name in self.sets), spare], 1
+        repeats = self.copies[name], 1, 1
+        limits = replace(
+            limits,
+            lower=np.tile(limits.lower, repeats),
+            upper=np.tile(limits.upper, repeats),
+            anchor=np.tile(limits.anchor, repeats),
         )
+        return LayoutSet(limits, self.device, self.dtype)
 
-    def _points(self, layouts: Values, rows: int) -> Tensor:
+    def unpack(self, x: Tensor, points: Tensor) -> Arrays:
+        """Return the free numbers of each ``Set``, and the points of each ``Layout``."""
+        parts = dict(zip(self.sets, x.split([*self.sizes, 1], 1), strict=False))
+        if self.layouts:
+            parts |= zip(self.layouts, self.feasible.split(points), strict=True)
+        every_set = self.sets | self.layouts
+        return {name: part.reshape(-1, *every_set[name].shape) for name, part in parts.items()}
+
+    def pack(self, free: Arrays, rows: int) -> tuple[Tensor, Tensor]:
+        """Return x and the points, projected onto their feasible set. It reverses ``unpack``."""
+        spare = torch.zeros(rows, 1, device=self.device, dtype=self.dtype)
+        parts = [free[name].reshape(rows, -1).to(spare) for name in self.sets]
+        x = torch.cat([*parts, spare], 1)
         if not self.layouts:
-            return torch.zeros(rows, 1, 1, 3, device=self.device, dtype=self.dtype)
-        parts = [layouts[name].reshape(rows, 1, -1, 3) for name in self.layouts]
-        return self.feasible.project(self.feasible.join(parts).to(self.device, self.dtype))
+            return x, spare.new_zeros(rows, 1, 1, 3)
+        layouts = [free[name].reshape(rows, 1, -1, 3) for name in self.layouts]
+        return x, self.feasible.project(self.feasible.join(layouts).to(spare))
 
-    def values(self, x: Tensor, points: Tensor) -> Values:
+    def values(self, x: Tensor, points: Tensor) -> Arrays:
+        """Return each variable as the user's function gets it."""
+        free = self.unpack(x, points)
         values = {}
-        for name, free in self._split(x).items():
+        for name, each in self.sets.items():
             with plugin_code(f"the set of '{name}'"):
-                values[name] = self.sets[name].value(free)
-        layouts = self.feasible.split(points) if self.layouts else []
-        for (name, layout), own in zip(self.layouts.items(), layouts, strict=True):
-            values[name] = geometry.to_positions(layout.config, own.reshape(-1, *layout.shape))
+                values[name] = each.value(free[name])
+        for name, layout in self.layouts.items():
+            values[name] = geometry.to_positions(layout.config, free[name])
         return values
 
     def on_levels(self, x: Tensor) -> Tensor:
         """Return ``x`` with each discrete phase at its nearest level."""
-        if not self.discrete:
+        if not self.discrete_entries:
             return x
-        step = TURN / self.levels.clamp_min(1)
-        return torch.where(self.levels > 0, (x / step).round() * step, x)
+        spacing = TURN / self.levels.clamp_min(1)
+        return torch.where(self.levels > 0, (x / spacing).round() * spacing, x)
 
     def drawn(self, seed: int, stream: str, index: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """Return random x and points for ``count`` candidates of each of the drops ``index``.
+        """Return random x and points for ``count`` candidates of each of the drops ``index``."""
+        free = {}
+        for name, each in (self.sets | self.layouts).items():
+            table = uniform(seed, f"{stream}/{name}", index, count, self.copies[name], *each.shape)
+            numbers = table.transpose(0, 1).reshape(-1, *each.shape)
+            if isinstance(each, Layout):
+                free[name] = _drawn_layouts(each, numbers, count)
+            else:
+                free[name] = each.draw(numbers)
+        return self.pack(free, count * len(index))
 
-        Two in three candidates are on the starting layouts, and the third on stretched ones.
-        """
-
-        def numbers(name: str, *shape: int) -> Tensor:
-            table = uniform(seed, f"{stream}/{name}", index, count, self.copies[name], *shape)
-            return table.transpose(0, 1).reshape(-1, *shape)
-
-        free = {name: each.draw(numbers(name, *each.shape)) for name, each in self.sets.items()}
-        layouts = {}
-        for name, layout in self.layouts.items():
-            start, shake = start_layout(layout.config, self.device), numbers(name, *layout.shape)
-            other = start * (1.5 * (shake[:, :, :1] - 0.45)).exp() + 0.75 * (shake - 0.5)
-            third = torch.arange(len(other), device=self.device) * count // len(other) % 3 == 2
-            layouts[name] = other.where(third[:, None, None, None], start)
-        return self._joined(free, count * len(index)), self._points(layouts, count * len(index))
-
-    def given(self, start: Values, x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    def given(self, start: Arrays, x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return ``x`` and ``points`` with the variables in ``start``, where those are finite."""
-        free, layouts = self._split(x), {}
+        free = self.unpack(x, points)
         for name, value in self.values(x, points).items():
             if name in start:
                 new = _like(value, start[name], f"the start of '{name}'")
                 value = new.where(new.isfinite(), value)
             if name in self.layouts:
-                layouts[name] = geometry.to_points(self.layouts[name].config, value)
+                free[name] = geometry.to_points(self.layouts[name].config, value)
             elif name in start:
                 free[name] = self.sets[name].free(value)
-        return self._joined(free, len(x)), self._points(layouts, len(x))
+        return self.pack(free, len(x))
+
+
+def _levels(kind: Set) -> int:
+    """Return the number of levels of discrete phases, and 0 for any other set."""
+    if isinstance(kind, Phases) and kind.bits:
+        return 2**kind.bits
+    return 0
+
+
+def _drawn_layouts(layout: Layout, numbers: Tensor, candidates: int) -> Tensor:
+    """Return the starting layout for two candidates in three, and a random one for the third.
+
+    ``numbers`` [rows, L, N, 3] are uniform in (0, 1), with the rows of each candidate together.
+    """
+    start = start_layout(layout.config, numbers.device)
+    stretch = (_LOG_STRETCH_RANGE * (numbers[:, :, :1] - _SHARE_THAT_SHRINKS)).exp()
+    random_layouts = start * stretch + _SHIFT_RANGE * (numbers - 0.5)
+    rows = torch.arange(len(numbers), device=numbers.device)
+    candidate = rows // (len(numbers) // candidates)
+    is_third = candidate % 3 == 2
+    return random_layouts.where(is_third[:, None, None, None], start)
 
 
 def _like(value: Tensor, given: Tensor, label: str) -> Tensor:

@@ -1,7 +1,6 @@
 """The points that a search holds: several candidates for each drop, as the rows of one batch."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -141,34 +140,3 @@ class Candidates(ABC):
             self.checkpoint = self.checkpoint[0][rows], self.checkpoint[1][rows]
         if self.lbfgs:
             self.lbfgs.keep(rows)
-
-
-Function = Callable[[Tensor, Tensor, Tensor], Tensor]
-
-
-class FunctionCandidates(Candidates):
-    """Candidates that ``function(x, points, drop)`` scores, with gradients from autograd.
-
-    It gets one row of each argument for each candidate, and returns one value for each.
-    """
-
-    def __init__(self, function: Function, x: Tensor, points: Tensor, drops: int) -> None:
-        super().__init__(x, points, drops)
-        self.function = function
-        self.rescore()
-
-    def value(self, x: Tensor, points: Tensor | None = None) -> Tensor:
-        points = self.points[self.layout] if points is None else points
-        return self.function(x, points, self.drop.repeat(len(x) // len(self.drop)))
-
-    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            score = self.value(x := x.detach().requires_grad_())
-            return score.detach(), torch.autograd.grad(score.sum(), x)[0]
-
-    def evaluate_at(self, points: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x, points = x.detach().requires_grad_(), points.detach().requires_grad_()
-        with torch.enable_grad():
-            score = self.value(x, points[self._in_turn(len(points))])
-            gradients = torch.autograd.grad(score.sum(), (x, points), materialize_grads=True)
-        return score.detach(), gradients[0], gradients[1]

@@ -1,6 +1,6 @@
 """The order of a search's stages, and running them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
@@ -66,13 +66,23 @@ def rescaled(stages: list[Stage], iterations: int) -> list[Stage]:
     ]
 
 
-def search(rows: Candidates, stages: list[Stage]) -> Iterator[Tensor | None]:
+def search(
+    rows: Candidates, stages: list[Stage], after_stage: Callable[[], None] | None = None
+) -> Iterator[Tensor | None]:
     """Run the stages, down to one candidate for each drop.
 
-    After each step, yield each drop's best score if the stage knows it.
+    Args:
+        rows: The candidates, which the stages change.
+        stages: In the order in which they run.
+        after_stage: Is called at the end of each stage, before any candidate is discarded.
+
+    Yields:
+        After each step, each drop's best score, or None if the stage does not know it.
     """
     for stage in stages:
         for score in stage.run(rows):
             yield None if score is None else score.view(-1, rows.drops).amax(0)
+        if after_stage:
+            after_stage()
         rows.keep(stage.keep)
     rows.keep(1)

@@ -1,0 +1,81 @@
+"""Searching the drops of a user's function with the work that is measured on the first of them."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchfsim.functions.solver import Found, FunctionSearch
+from torchfsim.functions.watching import Watcher
+from torchfsim.records import join
+from torchfsim.search.budget import EFFORTS
+from torchfsim.search.effort import Calibration, measure_work
+from torchfsim.search.units import Unit
+
+SAMPLE = 16  # drops on which the work is measured
+_LEAST_LONGER_WORK = {"quick": 32, "normal": 128, "thorough": 256}
+# A score below this share of the random starts' spread counts as 0 in the search gap. Otherwise an
+# error that has reached the rounding would seem to leave a gap of 100 %.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class MeasuredSearch:
+    found: Found
+    work: int
+    gap: float | None  # None if the work was given, or if every drop of the sample failed
+
+
+def search_at_effort(
+    search: FunctionSearch,
+    drops: Tensor,
+    effort: str,
+    work: int | None,
+    watcher: Watcher,
+    name: str,
+) -> MeasuredSearch:
+    """Search with that ``work``, or else with the one that ``effort`` needs.
+
+    ``name`` is that of the search in the progress bar and in TensorBoard.
+    """
+    observer = watcher.observer(name)
+    sample = drops[:SAMPLE]
+    searched: dict[tuple[int, bool], Found] = {}
+    calibration = None if work else _calibrate(search, sample, effort, watcher, searched)
+    if calibration is None:
+        work = work or EFFORTS[effort].least_work
+        return MeasuredSearch(search.solve(drops, work, False, observer), work, None)
+
+    work = calibration.work
+    parts = [searched[work, calibration.far_moves]]
+    if len(drops) > len(sample):
+        parts.append(search.solve(drops[len(sample) :], work, calibration.far_moves, observer))
+    return MeasuredSearch(join(parts), work, calibration.gap)
+
+
+def _calibrate(
+    search: FunctionSearch,
+    sample: Tensor,
+    effort: str,
+    watcher: Watcher,
+    searched: dict[tuple[int, bool], Found],
+) -> Calibration | None:
+    """Measure the work. ``searched`` gets each search of the whole ``sample``."""
+
+    def score_at(work: int, far_moves: bool, count: int | None) -> Tensor:
+        name = f"measuring/work_{work}"
+        if far_moves:
+            name += "_far_moves"
+        if count:
+            name += f"_on_{count}_drops"
+        found = search.solve(sample[:count], work, far_moves, watcher.observer(name))
+        if count is None:
+            searched[work, far_moves] = found
+        return found.score.masked_fill(found.score.abs() < _ROUNDING * found.spread, 0)
+
+    variables = search.problem.variables
+    # Far moves try one atom at a time, which is too slow with a layout for each drop in one row.
+    can_move = variables.moves and all(variables.copies[name] == 1 for name in variables.layouts)
+    wanted = EFFORTS[effort]
+    works = wanted.least_work, wanted.most_work
+    longer = _LEAST_LONGER_WORK[effort]
+    return measure_work(score_at, Unit(), wanted.tolerance, works, longer, can_move=can_move)
