@@ -9,7 +9,8 @@ MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
 }
-ORDER = "cli studies functions runs files solvers links objectives model search".split()  # noqa: SIM905
+ORDER = ["cli", "studies", "maximising", "runs", "files", "solvers", "function_search"]
+ORDER += ["links", "objectives", "model", "search"]
 
 
 def imported(module):

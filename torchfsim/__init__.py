@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from torchfsim.errors import RunError as RunError
     from torchfsim.files.formats.channel_files import load_channels as load_channels
     from torchfsim.files.formats.config_files import load_config as load_config
-    from torchfsim.functions.maximising import Maximum as Maximum
-    from torchfsim.functions.maximising import maximise as maximise
+    from torchfsim.maximising.maximum import Maximum as Maximum
+    from torchfsim.maximising.maximum import maximise as maximise
     from torchfsim.model.building import effective_channel as effective_channel
     from torchfsim.model.knowledge.pilots import Pilots as Pilots
     from torchfsim.model.mobility.layouts import project as project
@@ -88,8 +88,8 @@ _HOMES = {
     "sweep": "studies.sweeps.sweep",
     "sweep_table": "studies.sweeps.sweep_folder",
     "plot": "studies.plots.plotting",
-    "maximise": "functions.maximising",
-    "Maximum": "functions.maximising",
+    "maximise": "maximising.maximum",
+    "Maximum": "maximising.maximum",
     "transfer": "model.transfer",
     "last_layer_channel": "model.transfer",
     "Pilots": "model.knowledge.pilots",

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import tiny
-from torchfsim.functions.calls import FunctionProblem, in_calls
-from torchfsim.functions.variables import Arrays
+from torchfsim.function_search.problem import FunctionProblem, in_calls
+from torchfsim.function_search.variables import Arrays
 from torchfsim.search.candidates import Candidates
 from torchfsim.search.units import UNMET
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchfsim.errors import warn
-from torchfsim.functions.measuring import SAMPLE, search_at_effort
-from torchfsim.functions.rows import FunctionCandidates
-from torchfsim.functions.solver import FunctionSearch
-from torchfsim.functions.variables import Arrays, Variables
-from torchfsim.functions.watching import Watcher
+from torchfsim.function_search.candidates import FunctionCandidates
+from torchfsim.function_search.search import FunctionSearch
+from torchfsim.function_search.variables import Arrays, Variables
+from torchfsim.maximising.measuring import SAMPLE, search_at_effort
+from torchfsim.maximising.watching import Watcher
 from torchfsim.search.budget import EFFORTS
 from torchfsim.sets import Layout, Set
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.functions.calls import FunctionProblem, of_drops
-from torchfsim.functions.plan import MEMORY, SCREENED, budget_for, stages_for
-from torchfsim.functions.rows import FunctionCandidates
-from torchfsim.functions.variables import Arrays
+from torchfsim.function_search.candidates import FunctionCandidates
+from torchfsim.function_search.plan import MEMORY, SCREENED, budget_for, stages_for
+from torchfsim.function_search.problem import FunctionProblem, of_drops
+from torchfsim.function_search.variables import Arrays
 from torchfsim.halving import with_halving
 from torchfsim.machine import total_memory
 from torchfsim.records import Batch, join, pick

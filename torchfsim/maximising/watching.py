@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike
-from torchfsim.functions.solver import SearchProgress
+from torchfsim.function_search.search import SearchProgress
 from torchfsim.runs.storage.store import MANIFEST
 from torchfsim.search.units import Unit
 

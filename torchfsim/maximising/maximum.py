@@ -1,4 +1,4 @@
-"""The public ``maximise``."""
+"""The public ``maximise``, and the ``Maximum`` that it returns."""
 
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -12,14 +12,14 @@ from torchfsim.algebra import TURN
 from torchfsim.caller import usual_modes
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike
-from torchfsim.functions.arguments import check_names, check_options, checked_arrays, common_device
-from torchfsim.functions.calls import FunctionProblem, UserFunction, of_drops
-from torchfsim.functions.checks import try_out
-from torchfsim.functions.measuring import search_at_effort
-from torchfsim.functions.shared import fit_shared
-from torchfsim.functions.solver import FunctionSearch
-from torchfsim.functions.variables import Arrays, Variables
-from torchfsim.functions.watching import watching
+from torchfsim.function_search.problem import FunctionProblem, UserFunction, of_drops
+from torchfsim.function_search.search import FunctionSearch
+from torchfsim.function_search.variables import Arrays, Variables
+from torchfsim.maximising.arguments import check_names, check_options, checked_arrays, common_device
+from torchfsim.maximising.measuring import search_at_effort
+from torchfsim.maximising.shared import fit_shared
+from torchfsim.maximising.trial import try_out
+from torchfsim.maximising.watching import watching
 from torchfsim.model.ignored_errors import collecting_ignored_errors, note_ignored_errors
 from torchfsim.records import pick
 from torchfsim.search.budget import EFFORTS

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from torchfsim.functions.calls import FunctionProblem
-from torchfsim.functions.discrete import PullOntoLevels, TryNeighbouringLevels
-from torchfsim.functions.rows import FunctionCandidates
+from torchfsim.function_search.candidates import FunctionCandidates
+from torchfsim.function_search.discrete import PullOntoLevels, TryNeighbouringLevels
+from torchfsim.function_search.problem import FunctionProblem
 from torchfsim.search.budget import Budget
 from torchfsim.search.far_moves import Draws, far_stages
 from torchfsim.search.penalties import with_tightening

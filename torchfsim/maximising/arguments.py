@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.errors import InputError, suggestion
-from torchfsim.functions.variables import Arrays
+from torchfsim.function_search.variables import Arrays
 from torchfsim.records import as_tensor, cast
 from torchfsim.search.budget import EFFORTS
 from torchfsim.sets import Layout, Set

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchfsim.functions.solver import Found, FunctionSearch
-from torchfsim.functions.watching import Watcher
+from torchfsim.function_search.search import Found, FunctionSearch
+from torchfsim.maximising.watching import Watcher
 from torchfsim.records import join
 from torchfsim.search.budget import EFFORTS
 from torchfsim.search.effort import Calibration, measure_work

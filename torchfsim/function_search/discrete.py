@@ -3,7 +3,7 @@
 import torch
 
 from torchfsim.algebra import TURN
-from torchfsim.functions.rows import FunctionCandidates
+from torchfsim.function_search.candidates import FunctionCandidates
 from torchfsim.records import pick
 from torchfsim.search.levels import pull_onto_levels
 from torchfsim.search.stages import Stage, Steps

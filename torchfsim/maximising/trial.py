@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchfsim.errors import InputError, RunError, warn
-from torchfsim.functions.calls import FunctionProblem
-from torchfsim.functions.variables import Arrays
+from torchfsim.function_search.problem import FunctionProblem
+from torchfsim.function_search.variables import Arrays
 
 _ROWS = 7  # seldom the size of another axis, with which the rows could be confused
 _TRIED = 8  # drops, until one has a finite value

@@ -1,4 +1,4 @@
-"""Calling a user's function and constraints on the rows of a search."""
+"""A user's function, constraints and data, and calling them on the rows of a search."""
 
 import inspect
 from collections.abc import Callable, Collection
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.errors import InputError, RunError, plugin_code, suggestion
-from torchfsim.functions.variables import Arrays, Variables
+from torchfsim.function_search.variables import Arrays, Variables
 
 
 class UserFunction:

@@ -1,1 +1,0 @@
-"""``maximise``: the search of ``search/``, pointed at a function of the user's."""
