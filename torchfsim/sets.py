@@ -16,6 +16,8 @@ from torchfsim.shapes import checked
 
 __all__ = ["Interval", "Layout", "Phases", "PowerLimit", "Set"]
 
+_MOST_ENTRIES = 2**59  # the bytes of a complex tensor must fit a 64-bit integer
+
 
 class Set(ABC):
     """A set as the image of free real numbers. Subclass it to make one of your own.
@@ -29,6 +31,10 @@ class Set(ABC):
             raise InputError(
                 f"the shape of {type(self).__name__} must be positive whole numbers, each as an "
                 f"argument of its own, not {shape}"
+            )
+        if math.prod(map(int, shape)) > _MOST_ENTRIES:
+            raise InputError(
+                f"the shape {shape} of {type(self).__name__} is too large for a tensor"
             )
         self.shape = tuple(map(int, shape))
 
@@ -89,11 +95,14 @@ class Interval(Set):
 
     def __init__(self, low: Any, high: Any, *shape: int) -> None:
         super().__init__(*shape)
-        self.low, self.high = _reals("low", low, self.shape), _reals("high", high, self.shape)
-        if (self.low > self.high).any():
+        low = _reals("low", low, self.shape)
+        high = _reals("high", high, self.shape)
+        if (low > high).any():
             raise InputError("the low end of an Interval lies above its high end")
-        self._low = _Constant(self.low)
-        self._high = _Constant(self.high)
+        self.low = low.expand(self.shape)
+        self.high = high.expand(self.shape)
+        self._low = _Constant(low)
+        self._high = _Constant(high)
 
     def value(self, free: Tensor) -> Tensor:
         share = (1 + free.sin()) / 2
@@ -117,7 +126,8 @@ class PowerLimit(Set):
     def __init__(self, *shape: int, watts: float | Sequence[float] | Tensor = 1.0) -> None:
         super().__init__(*shape)
         single = checked("watts", watts, {"...": None}).dim() == 0
-        self.watts = _reals("watts", watts, () if single else self.shape[:1]).reshape(-1, 1)
+        limits = () if single else self.shape[:1]
+        self.watts = _reals("watts", watts, limits).expand(limits).reshape(-1, 1)
         if (self.watts <= 0).any():
             raise InputError("watts must be above 0")
         self._amplitude = _Constant(self.watts.sqrt())
@@ -158,9 +168,10 @@ class Layout:
 
 
 def _reals(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
+    """Return ``value`` in float64, if it is finite and can be expanded to ``shape``."""
     value = checked(name, value, {"...": None}, real=True).detach().cpu().double()
     try:
-        value = value.expand(shape)
+        value.expand(shape)
     except RuntimeError:
         found = list(value.shape)
         raise InputError(f"{name} has shape {found}, which does not fit {list(shape)}") from None

@@ -6,12 +6,15 @@ from torch import Tensor
 from torchfsim.algebra import tiny
 from torchfsim.function_search.problem import FunctionProblem, in_calls
 from torchfsim.function_search.variables import Arrays
+from torchfsim.records import finite_rows
 from torchfsim.search.candidates import Candidates
 from torchfsim.search.units import UNMET
 
 _FIRST_PENALTY = 10
 # The search aims inside each constraint, by this share of its scale divided by the penalty.
 _MARGIN = 0.02
+_WORST_VIOLATION = 1e100  # in place of an infinite one, which would look like a failure
+_NEARBY = 1e-3  # in the free numbers, and in wavelengths
 
 
 class FunctionCandidates(Candidates):
@@ -37,8 +40,8 @@ class FunctionCandidates(Candidates):
 
         value, constraints = self.outputs(x, points)
         self.first_value = self._drop_mean(value)
-        self.spread = self._drop_mean((value - self.first_value).abs())
-        self.constraint_scales = tiny(self._drop_mean(constraints.abs()))
+        self.spread = self._drop_mean((value - self.first_value).abs()).nan_to_num(0)
+        self.constraint_scales = tiny(self._drop_mean(constraints.abs()).nan_to_num(1))
         self.multipliers = torch.zeros_like(constraints)
         self.margin = 0.0
         self.weight = _FIRST_PENALTY * tiny(self.spread)[:, None]
@@ -89,7 +92,7 @@ class FunctionCandidates(Candidates):
         """
         x = self.problem.variables.on_levels(self.x)
         value, constraints = self.outputs(x, self.points[self.layout])
-        violation = (-constraints / self.constraint_scales).clamp_min(0).sum(1)
+        violation = (-constraints / self.constraint_scales).clamp(0, _WORST_VIOLATION).sum(1)
         score = value.where(violation == 0, UNMET * (1 + violation))
         return x, score.where(value.isfinite(), torch.nan)
 
@@ -131,6 +134,31 @@ class FunctionCandidates(Candidates):
     def evaluate_at(self, points: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         score, gradient, point_gradient = self._gradients(x, points, moving=True)
         return score, gradient, point_gradient
+
+    def lacks_gradient(self, x: Tensor, points: Tensor) -> Tensor:
+        """Return the mask of the rows that have a finite score there, but no finite gradient."""
+        variables = self.problem.variables
+        score, gradient, *point_gradient = self._gradients(x, points, variables.moves)
+        finite = finite_rows(gradient)
+        if variables.moves:
+            finite &= finite_rows(point_gradient[0].where(variables.feasible.movable, 0))
+        return score.isfinite() & ~finite
+
+    def lacks_gradient_around(self, x: Tensor, points: Tensor) -> Tensor:
+        """Return the mask of the rows that lack a gradient both there and at a place nearby.
+
+        A single point without one, as where the root of a power is 0, can be a true optimum.
+        """
+
+        def nearby(array: Tensor) -> Tensor:
+            irregular = torch.arange(1, 1 + array[0].numel(), device=array.device).sin()
+            return array + _NEARBY * irregular.view_as(array[0])
+
+        variables = self.problem.variables
+        near_points = points
+        if variables.moves:
+            near_points = variables.feasible.relaxed.project(nearby(points))
+        return self.lacks_gradient(x, points) & self.lacks_gradient(nearby(x), near_points)
 
     def tighten(self, penalty: float) -> None:
         """Update the multipliers, and set the weight to ``penalty`` times the value's scale."""

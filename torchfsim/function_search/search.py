@@ -7,20 +7,25 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfsim.function_search.answers import Answers, AnswerScorer
 from torchfsim.function_search.candidates import FunctionCandidates
 from torchfsim.function_search.plan import MEMORY, SCREENED, budget_for, stages_for
-from torchfsim.function_search.problem import FunctionProblem, of_drops
-from torchfsim.function_search.variables import Arrays
+from torchfsim.function_search.problem import FunctionProblem
+from torchfsim.function_search.starts import Start, half_near_start
 from torchfsim.halving import with_halving
 from torchfsim.machine import total_memory
-from torchfsim.records import Batch, join, pick
+from torchfsim.records import pick
 from torchfsim.search.far_moves import Draws
 from torchfsim.search.schedule import search
 
 _CPU_BYTES = 2**28  # from here on, larger chunks are no faster
 _REALS_PER_ATOM = 100  # for Adam and the projection
 _COPIES_OF_X = 12  # beside the memory of L-BFGS
-_START_JITTER = 0.05  # in the free numbers
+
+
+def state_bytes(reals: int, atoms: int) -> int:
+    """Return what the search keeps for a candidate with so many free ``reals`` and ``atoms``."""
+    return 8 * (reals * (2 * MEMORY + _COPIES_OF_X) + atoms * _REALS_PER_ATOM)
 
 
 @dataclass(frozen=True)
@@ -34,21 +39,10 @@ class SearchProgress:
     drops: int  # in all chunks
 
 
-@dataclass(frozen=True, eq=False)
-class Found(Batch):
-    """The best design of each drop."""
-
-    x: Tensor
-    points: Tensor
-    score: Tensor  # [B], without any penalty
-    spread: Tensor  # [B], of the values of random starts
-    history: Tensor  # [B, T + 1]
-
-
 @dataclass(frozen=True)
 class FunctionSearch:
     problem: FunctionProblem
-    start: Arrays  # [B or 1, ...]
+    start: Start
     seed: int
     row_bytes: int  # that the function needs for each row
     chunk: int | None = None  # drops at once; by default, as many as fit
@@ -72,24 +66,24 @@ class FunctionSearch:
         own_data = [array[0] for array in problem.data.values() if len(array) > 1]
         data_bytes = sum(array.nbytes for array in own_data)
         atoms = sum(map(math.prod, problem.variables.feasible.shapes))
-        reals = problem.variables.size * (2 * MEMORY + _COPIES_OF_X) + _REALS_PER_ATOM * atoms
-        candidate_bytes = (self.row_bytes + data_bytes) * problem.drops_per_row + 8 * reals
+        candidate_bytes = (self.row_bytes + data_bytes) * problem.drops_per_row
+        candidate_bytes += state_bytes(problem.variables.size, atoms)
         return max(self.memory // (budget_for(work).candidates * candidate_bytes), 1)
 
     def solve(
         self, drops: Tensor, work: int, far_moves: bool, observer: Callable[[SearchProgress], None]
-    ) -> Found:
+    ) -> Answers:
         """Search the ``drops``. If the memory runs out, go on with half as many rows at once."""
         candidates = budget_for(work).candidates
         chunk = min(self.chunk or self.drops_that_fit(work), len(drops))
         planned_rows = chunk * candidates
-        parts: list[Found] = []
+        parts: list[Answers] = []
         done = 0
 
         def report(step: int, steps: int, score: Tensor) -> None:
             observer(SearchProgress(step, steps, score, done, len(drops)))
 
-        def solve_next(rows: int) -> Found:
+        def solve_next(rows: int) -> Answers:
             next_drops = drops[done : done + max(rows // candidates, 1)]
             rows_per_call = self.rows_per_call
             if rows < planned_rows:
@@ -101,29 +95,25 @@ class FunctionSearch:
             part, rows = with_halving(solve_next, rows, "a single row of the function")
             parts.append(part)
             done += len(part.score)
-        return join(parts)
+        return Answers.join(parts)
 
-    def _starts(self, drops: Tensor, count: int, rows_per_call: int) -> FunctionCandidates:
-        """Return the best ``count`` of many random starts. Those from the user come first."""
-        variables = self.problem.variables
-        x, points = variables.drawn(self.seed, "starts", drops, SCREENED * count)
+    def first_candidates(self, drops: Tensor, count: int, rows_per_call: int) -> FunctionCandidates:
+        """Return ``count`` candidates for each drop, each the best of several random starts.
+
+        If the user gave a start, the first half begin there.
+        """
+        x, points = self.problem.variables.drawn(self.seed, "starts", drops, SCREENED * count)
         # A layout is judged only once x suits it, so each candidate keeps the one it was given.
         points = points[: count * len(drops)].repeat(SCREENED, 1, 1, 1)
         most = min(rows_per_call, count * len(drops))
         rows = FunctionCandidates(self.problem, drops, x, points, most)
-        best = rows.score.nan_to_num(-torch.inf).view(SCREENED, -1).argmax(0)
+        score = rows.score.masked_fill(rows.lacks_gradient(x, points), -torch.inf)
+        best = score.nan_to_num(-torch.inf).view(SCREENED, -1).argmax(0)
         rows.select(best * len(best) + torch.arange(len(best), device=best.device))
         rows.rows_per_call = rows_per_call
-        if self.start:
-            start = self.start if self.problem.drops_per_row > 1 else of_drops(self.start, drops)
-            x = rows.x.clone()
+        if self.start.free:
             points = rows.points[rows.layout]
-            for number in range(math.ceil(count / 2)):
-                own = slice(number * len(drops), (number + 1) * len(drops))
-                given, points[own] = variables.given(start, x[own], points[own])
-                # At the end of an interval there is no gradient, so the others start nearby.
-                x[own] = given + _START_JITTER * number**0.5 * x[own].sin()
-            rows.x = x
+            rows.x, points = half_near_start(self.problem, self.start, drops, rows.x, points)
             rows.set_points(points)
         return rows
 
@@ -134,18 +124,26 @@ class FunctionSearch:
         far_moves: bool,
         rows_per_call: int,
         report: Callable[[int, int, Tensor], None],
-    ) -> Found:
+    ) -> Answers:
         problem = self.problem
         budget = budget_for(work)
-        rows = self._starts(drops, budget.candidates, rows_per_call)
+        rows = self.first_candidates(drops, budget.candidates, rows_per_call)
         stages = stages_for(problem, budget, Draws(self.seed, drops), far_moves)
         steps = sum(stage.steps for stage in stages)
         best = _BestSoFar(rows)
         for step, score in enumerate(search(rows, stages, best.after_stage), 1):
             best.after_step(score)
             report(step, steps, best.history[-1])
-        history = torch.stack(best.history, 1).minimum(best.score[:, None])
-        return Found(best.x, best.points, best.score, rows.spread, history)
+        answers = Answers(
+            values=problem.variables.values(best.x, best.points),
+            free=problem.variables.unpack(best.x, best.points),
+            score=best.score,
+            spread=rows.spread,
+            history=torch.stack(best.history, 1).minimum(best.score[:, None]),
+            lacks_gradient=rows.lacks_gradient_around(best.x, best.points),
+        )
+        scorer = AnswerScorer(problem, drops, rows_per_call)
+        return scorer.with_wrapped_phases(scorer.or_start(answers, self.start))
 
 
 class _BestSoFar:

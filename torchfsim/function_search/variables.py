@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import TURN
-from torchfsim.errors import InputError, plugin_code
+from torchfsim.errors import plugin_code
 from torchfsim.model.mobility.layouts import limits_of, start_layout
 from torchfsim.model.scenario import geometry
 from torchfsim.randomness import uniform
@@ -120,19 +120,6 @@ class Variables:
                 free[name] = each.draw(numbers)
         return self.pack(free, count * len(index))
 
-    def given(self, start: Arrays, x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Return ``x`` and ``points`` with the variables in ``start``, where those are finite."""
-        free = self.unpack(x, points)
-        for name, value in self.values(x, points).items():
-            if name in start:
-                new = _like(value, start[name], f"the start of '{name}'")
-                value = new.where(new.isfinite(), value)
-            if name in self.layouts:
-                free[name] = geometry.to_points(self.layouts[name].config, value)
-            elif name in start:
-                free[name] = self.sets[name].free(value)
-        return self.pack(free, len(x))
-
 
 def _levels(kind: Set) -> int:
     """Return the number of levels of discrete phases, and 0 for any other set."""
@@ -153,12 +140,3 @@ def _drawn_layouts(layout: Layout, numbers: Tensor, candidates: int) -> Tensor:
     candidate = rows // (len(numbers) // candidates)
     is_third = candidate % 3 == 2
     return random_layouts.where(is_third[:, None, None, None], start)
-
-
-def _like(value: Tensor, given: Tensor, label: str) -> Tensor:
-    if given.shape[1:] != value.shape[1:]:
-        wanted = ", ".join(["B or 1", *map(str, value.shape[1:])])
-        raise InputError(f"{label} has shape {list(given.shape)}, but must be [{wanted}]")
-    if given.is_complex() and not value.is_complex():
-        raise InputError(f"{label} must be real")
-    return given.to(value).expand_as(value)

@@ -1,5 +1,6 @@
 """Checking the arguments of ``maximise``."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +9,10 @@ import torch
 from torch import Tensor
 
 from torchfsim.errors import InputError, suggestion
+from torchfsim.function_search.plan import budget_for
+from torchfsim.function_search.search import state_bytes
 from torchfsim.function_search.variables import Arrays
+from torchfsim.machine import require_memory
 from torchfsim.records import as_tensor, cast
 from torchfsim.search.budget import EFFORTS
 from torchfsim.sets import Layout, Set
@@ -50,6 +54,18 @@ def check_names(variables: Any, data: Arrays, used: list[str]) -> None:
     for name in used:
         if name not in variables:
             raise InputError(f"'{name}' is not a variable{suggestion(str(name), variables)}")
+
+
+def check_size(variables: Mapping[str, Set | Layout], work: int, device: torch.device) -> None:
+    """Refuse variables whose candidates for a single drop do not fit the memory."""
+    sizes = {name: math.prod(each.shape) for name, each in variables.items()}
+    largest = max(sizes, key=sizes.__getitem__)
+    require_memory(
+        budget_for(work).candidates * state_bytes(sum(sizes.values()), atoms=0),
+        device,
+        f"the search for '{largest}', which has {sizes[largest]:.3g} real numbers,",
+        "make it smaller, or give a smaller work",
+    )
 
 
 def checked_arrays(label: str, arrays: Mapping[str, Any] | None, dtype: torch.dtype) -> Arrays:

@@ -12,11 +12,19 @@ from torchfsim.algebra import TURN
 from torchfsim.caller import usual_modes
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike
+from torchfsim.function_search.answers import Answers
 from torchfsim.function_search.problem import FunctionProblem, UserFunction, of_drops
 from torchfsim.function_search.search import FunctionSearch
+from torchfsim.function_search.starts import start_from
 from torchfsim.function_search.variables import Arrays, Variables
-from torchfsim.maximising.arguments import check_names, check_options, checked_arrays, common_device
-from torchfsim.maximising.measuring import search_at_effort
+from torchfsim.maximising.arguments import (
+    check_names,
+    check_options,
+    check_size,
+    checked_arrays,
+    common_device,
+)
+from torchfsim.maximising.measuring import LEAST_LONGER_WORK, search_at_effort
 from torchfsim.maximising.shared import fit_shared
 from torchfsim.maximising.trial import try_out
 from torchfsim.maximising.watching import watching
@@ -97,6 +105,7 @@ def maximise(
     start = checked_arrays("start", start, dtype)
     check_names(variables, data, [*start, *shared])
     device = common_device(data or start)
+    check_size(variables, work or LEAST_LONGER_WORK[effort], device)
     start = {name: value.to(device) for name, value in start.items()}
     lengths = {name: len(array) for name, array in (data | start).items()}
     count = check_drops(**lengths) if lengths else 1
@@ -109,10 +118,11 @@ def maximise(
         data,
     )
     drops = _drops_with_finite_data(problem, count)
+    checked_start = start_from(start, problem.variables)
     with _warning_of_ignored_errors(problem):
-        row_bytes, constraint_count = try_out(problem, drops)
+        row_bytes, constraint_count = try_out(problem, checked_start, drops)
     problem = replace(problem, constraint_count=constraint_count)
-    search = FunctionSearch(problem, start, seed, row_bytes, chunk)
+    search = FunctionSearch(problem, checked_start, seed, row_bytes, chunk)
 
     with watching(progress, tensorboard) as watcher:
         common: Arrays = {}
@@ -122,8 +132,9 @@ def maximise(
                 search, variables, shared, drops, effort, work, watcher
             )
         measured = search_at_effort(search, drops, effort, work, watcher, "solving")
-        found = measured.found
-        solved = found.score > UNMET
+        found = measured.answers
+        searched = found.score.isfinite() & ~found.lacks_gradient
+        solved = searched & (found.score > UNMET)
         history = Unit().shown(found.history)
         watcher.finish(history[solved])
 
@@ -132,16 +143,16 @@ def maximise(
         empty = value.new_full((count, *value.shape[1:]), torch.nan)
         return empty.index_copy(0, drops, pick(kept, value, empty[:1]))
 
-    values = search.problem.variables.values(found.x, found.points) | of_drops(common, drops)
+    values = found.values | of_drops(common, drops)
+    gap = max((each for each in (shared_gap, measured.gap) if each is not None), default=None)
+    _warn_of_failures(found, count)
+    _warn_of_gap(gap, effort)
     for name, each in variables.items():
         if isinstance(each, Phases):
-            values[name] = values[name] % TURN
-    finite = found.score.isfinite()
-    gap = max((each for each in (shared_gap, measured.gap) if each is not None), default=None)
-    _warn(count, count - int(finite.sum()), int((finite & ~solved).sum()), gap, effort)
+            _warn_of_unwrapped_phases(name, values[name][solved])
     objective = of_all_drops(found.score, solved)
     return Maximum(
-        values={name: of_all_drops(values[name], finite) for name in variables},
+        values={name: of_all_drops(values[name], searched) for name in variables},
         objective=objective,
         history=of_all_drops(history, solved),
         search_gap=gap,
@@ -152,8 +163,10 @@ def maximise(
 
 def _drops_with_finite_data(problem: FunctionProblem, count: int) -> Tensor:
     usable = torch.ones(count, dtype=torch.bool, device=problem.variables.device)
-    for array in problem.data.values():
-        usable &= array.isfinite().reshape(len(array), -1).all(1)
+    for name, array in problem.data.items():
+        # In data that only the constraints take, infinity stands for no limit.
+        sound = array.isfinite() if name in problem.function.names else ~array.isnan()
+        usable &= sound.reshape(len(array), -1).all(1)
     if not usable.any():
         raise InputError("the data of every drop hold NaN or infinity")
     return usable.nonzero()[:, 0]
@@ -174,11 +187,28 @@ def _warning_of_ignored_errors(problem: FunctionProblem) -> Iterator[None]:
         )
 
 
-def _warn(count: int, failed: int, unmet: int, gap: float | None, effort: str) -> None:
-    if failed:
+def _warn_of_failures(found: Answers, count: int) -> None:
+    finite = found.score.isfinite()
+    if failed := count - int(finite.sum()):
         warn(f"{failed} of {count} drops have data or values that are not finite, and give NaN")
-    if unmet:
+    if stuck := int((finite & found.lacks_gradient).sum()):
+        warn(
+            f"in {stuck} of {count} drops the function's gradient is not finite, so they give NaN; "
+            "look for the root, logarithm or angle of a zero, or an SVD with equal singular values"
+        )
+    if unmet := int((finite & ~found.lacks_gradient & (found.score <= UNMET)).sum()):
         warn(f"in {unmet} of {count} drops no design met the constraints, so they give NaN")
+
+
+def _warn_of_unwrapped_phases(name: str, phases: Tensor) -> None:
+    if ((phases < 0) | (phases > TURN)).any():
+        warn(
+            f"'{name}' is returned with phases outside [0, 2π), because adding 2π to them changes "
+            "the function or breaks a constraint. For an angle with limits, use Interval"
+        )
+
+
+def _warn_of_gap(gap: float | None, effort: str) -> None:
     if gap is not None and gap > EFFORTS[effort].tolerance:
         warn(
             f"the search reached its limit of work with a search gap of {100 * gap:.1f} %, above "

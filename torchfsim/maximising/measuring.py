@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torchfsim.function_search.search import Found, FunctionSearch
+from torchfsim.function_search.answers import Answers
+from torchfsim.function_search.search import FunctionSearch
 from torchfsim.maximising.watching import Watcher
-from torchfsim.records import join
 from torchfsim.search.budget import EFFORTS
 from torchfsim.search.effort import Calibration, measure_work
 from torchfsim.search.units import Unit
 
 SAMPLE = 16  # drops on which the work is measured
-_LEAST_LONGER_WORK = {"quick": 32, "normal": 128, "thorough": 256}
+LEAST_LONGER_WORK = {"quick": 32, "normal": 128, "thorough": 256}
 # A score below this share of the random starts' spread counts as 0 in the search gap. Otherwise an
 # error that has reached the rounding would seem to leave a gap of 100 %.
 _ROUNDING = 1e-12
@@ -20,7 +21,7 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class MeasuredSearch:
-    found: Found
+    answers: Answers
     work: int
     gap: float | None  # None if the work was given, or if every drop of the sample failed
 
@@ -39,7 +40,7 @@ def search_at_effort(
     """
     observer = watcher.observer(name)
     sample = drops[:SAMPLE]
-    searched: dict[tuple[int, bool], Found] = {}
+    searched: dict[tuple[int, bool], Answers] = {}
     calibration = None if work else _calibrate(search, sample, effort, watcher, searched)
     if calibration is None:
         work = work or EFFORTS[effort].least_work
@@ -49,7 +50,7 @@ def search_at_effort(
     parts = [searched[work, calibration.far_moves]]
     if len(drops) > len(sample):
         parts.append(search.solve(drops[len(sample) :], work, calibration.far_moves, observer))
-    return MeasuredSearch(join(parts), work, calibration.gap)
+    return MeasuredSearch(Answers.join(parts), work, calibration.gap)
 
 
 def _calibrate(
@@ -57,7 +58,7 @@ def _calibrate(
     sample: Tensor,
     effort: str,
     watcher: Watcher,
-    searched: dict[tuple[int, bool], Found],
+    searched: dict[tuple[int, bool], Answers],
 ) -> Calibration | None:
     """Measure the work. ``searched`` gets each search of the whole ``sample``."""
 
@@ -70,12 +71,13 @@ def _calibrate(
         found = search.solve(sample[:count], work, far_moves, watcher.observer(name))
         if count is None:
             searched[work, far_moves] = found
-        return found.score.masked_fill(found.score.abs() < _ROUNDING * found.spread, 0)
+        score = found.score.masked_fill(found.lacks_gradient, torch.nan)
+        return score.masked_fill(score.abs() < _ROUNDING * found.spread, 0)
 
     variables = search.problem.variables
     # Far moves try one atom at a time, which is too slow with a layout for each drop in one row.
     can_move = variables.moves and all(variables.copies[name] == 1 for name in variables.layouts)
     wanted = EFFORTS[effort]
     works = wanted.least_work, wanted.most_work
-    longer = _LEAST_LONGER_WORK[effort]
+    longer = LEAST_LONGER_WORK[effort]
     return measure_work(score_at, Unit(), wanted.tolerance, works, longer, can_move=can_move)

@@ -6,9 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfsim.errors import warn
-from torchfsim.function_search.candidates import FunctionCandidates
+from torchfsim.errors import InputError, warn
+from torchfsim.function_search.problem import of_drops
 from torchfsim.function_search.search import FunctionSearch
+from torchfsim.function_search.starts import Start
 from torchfsim.function_search.variables import Arrays, Variables
 from torchfsim.maximising.measuring import SAMPLE, search_at_effort
 from torchfsim.maximising.watching import Watcher
@@ -35,39 +36,53 @@ def fit_shared(
     device = problem.variables.device
     dtype = problem.variables.dtype
     training = _training_drops(search, drops, work or EFFORTS[effort].least_work)
+    every_drop = torch.arange(int(drops[-1]) + 1, device=device)
     own = {name: each for name, each in sets.items() if name not in shared}
 
     def of_training(arrays: Arrays) -> Arrays:
-        return {name: x if len(x) == 1 else x[training] for name, x in arrays.items()}
+        return {k: x[:1] if k in shared else x for k, x in of_drops(arrays, training).items()}
 
     variables = Variables(sets, device, dtype, dict.fromkeys(own, len(training)))
     all_in_one_row = replace(
         problem,
         variables=variables,
-        data=of_training(problem.data),
+        data={k: x if len(x) == 1 else x[training] for k, x in problem.data.items()},
         drops_per_row=len(training),
         constraint_count=problem.constraint_count * len(training),
     )
-    start = {k: x[:1] if k in shared else x for k, x in of_training(search.start).items()}
+    start = Start(of_training(search.start.free), of_training(search.start.values))
     fit = replace(search, problem=all_in_one_row, start=start)
     fitted = search_at_effort(fit, drops.new_zeros(1), effort, work, watcher, "shared")
 
-    values = variables.values(fitted.found.x, fitted.found.points)
-    starts = {}
-    for name in own:  # A start is drawn where it is NaN.
-        empty = values[name].new_full((int(drops[-1]) + 2, *values[name].shape[1:]), torch.nan)
-        starts[name] = empty.index_copy(0, training, values[name])
-    common = {name: values[name] for name in shared}
+    def for_each_drop(fitted_arrays: Arrays, given: Arrays) -> Arrays:
+        """Return the own variables as fitted, in the other drops as given, or else as NaN."""
+        arrays = {}
+        for name in own:
+            missing = torch.full_like(fitted_arrays[name][:1], torch.nan)
+            others = of_drops({name: given.get(name, missing)}, every_drop)[name]
+            arrays[name] = others.index_copy(0, training, fitted_arrays[name])
+        return arrays
+
+    answers = fitted.answers
+    starts = Start(
+        for_each_drop(answers.free, search.start.free),
+        for_each_drop(answers.values, search.start.values),
+    )
+    common = {name: answers.values[name] for name in shared}
     rest = replace(problem, variables=Variables(own, device, dtype), data=problem.data | common)
     return replace(search, problem=rest, start=starts), common, fitted.gap
 
 
 def _training_drops(search: FunctionSearch, drops: Tensor, work: int) -> Tensor:
     """Return the first drops that fit the memory, without any that would spoil their mean."""
-    problem = search.problem
-    x, points = problem.variables.drawn(search.seed, "trial", drops, 1)
-    trial = FunctionCandidates(problem, drops, x, points, search.rows_per_call)
-    usable = drops[trial.score.isfinite()]
+    trial = search.first_candidates(drops, 1, search.rows_per_call)
+    lacks_gradient = trial.lacks_gradient_around(trial.x, trial.points[trial.layout])
+    usable = drops[trial.score.isfinite() & ~lacks_gradient]
+    if not len(usable):
+        raise InputError(
+            "no drop has a finite value and gradient where the search begins, so the shared "
+            "variables cannot be fitted; give a start"
+        )
     training = usable[: max(search.drops_that_fit(work), SAMPLE)]
     if len(training) < len(usable):
         warn(f"the shared variables are fitted on the first {len(training)} drops, to fit memory")

@@ -1,44 +1,86 @@
 """A trial of the user's function on a few rows, before any search."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from torchfsim.errors import InputError, RunError, warn
-from torchfsim.function_search.problem import FunctionProblem
+from torchfsim.function_search.problem import FunctionProblem, is_singular_matrix
+from torchfsim.function_search.starts import Start, half_near_start
 from torchfsim.function_search.variables import Arrays
 
 _ROWS = 7  # seldom the size of another axis, with which the rows could be confused
-_TRIED = 8  # drops, until one has a finite value
+_FEWER_ROWS = 2
+_DROPS = 7  # that are tried; if there are fewer, some are tried again at other random values
+_BYTES_PER_SAVED_BYTE = 3  # what autograd saves, its gradients, and the temporary tensors
+# A row's value may change with the batch by its rounding, which is far less than these shares:
+_SHARE_OF_SPREAD = 1e-3
+_SHARE_OF_VALUE = 1e-5
 
 
-def try_out(problem: FunctionProblem, drops: Tensor) -> tuple[int, int]:
-    """Refuse a function that would mislead the search. Return a row's bytes and constraints."""
-    failure = None
-    for drop in drops[:_TRIED].split(1):
-        values = problem.variables.values(*problem.variables.drawn(0, "trial", drop, _ROWS))
-        values = {name: value.detach().clone().requires_grad_() for name, value in values.items()}
-        data = problem.data_of(drop.expand(_ROWS))
+@dataclass(frozen=True)
+class _Call:
+    """One call of the function and the constraints."""
+
+    values: Arrays
+    data: Arrays
+    outputs: Tensor  # [rows, 1 + C], the value and then the constraints
+    saved_bytes: int  # that autograd keeps
+
+
+def try_out(problem: FunctionProblem, start: Start, drops: Tensor) -> tuple[int, int]:
+    """Refuse a function that would mislead the search.
+
+    Returns:
+        The bytes that the function needs for a row, and the number of its constraints.
+    """
+    calls = _finite_calls(problem, start, drops)
+    first = calls[0]
+    fewer = _call(problem, _rows(first.values, _FEWER_ROWS), _rows(first.data, _FEWER_ROWS))
+    _check_same(fewer.outputs, first.outputs[:_FEWER_ROWS], _rounding(first))
+    _check_drops_apart(problem, calls)
+    _check_gradients(calls)
+    row_bytes = max(first.saved_bytes - fewer.saved_bytes, 0) // (_ROWS - _FEWER_ROWS)
+    return _BYTES_PER_SAVED_BYTE * row_bytes, first.outputs.shape[1] - 1
+
+
+def _finite_calls(problem: FunctionProblem, start: Start, drops: Tensor) -> list[_Call]:
+    """Call the function on drops from all over the batch, with one drop in each call.
+
+    Return the calls in which some row has a finite value.
+    """
+    calls = []
+    singular = None
+    for number in range(_DROPS):
+        drop = drops[None, number * (len(drops) - 1) // (_DROPS - 1)]
+        x, points = problem.variables.drawn(number, "trial", drop, _ROWS)
+        values = problem.variables.values(*half_near_start(problem, start, drop, x, points))
         try:
-            outputs, size = _recorded(problem, values, data, _ROWS)
+            call = _call(problem, values, problem.data_of(drop.expand(_ROWS)))
         except RunError as error:
-            if not isinstance(error.__cause__, torch.linalg.LinAlgError):
+            if not is_singular_matrix(error):
                 raise
-            failure = error
+            singular = error
             continue
-        if outputs[:, 0].isfinite().any():
-            first = [{name: x[:2] for name, x in table.items()} for table in (values, data)]
-            fewer, less = _recorded(problem, first[0], first[1], 2)
-            _check_rows(outputs[:2].detach(), fewer.detach(), outputs.detach())
-            _check_gradients(problem, outputs, values)
-            return 3 * max(size - less, 0) // (_ROWS - 2), outputs.shape[1] - 1
-    raise failure or InputError("the function is not finite at random values of its variables")
+        if call.outputs[:, 0].isfinite().any():
+            calls.append(call)
+    if not calls:
+        raise singular or InputError(
+            "the function is not finite at random values of its variables; give a start at which "
+            "it is"
+        )
+    return calls
 
 
-def _recorded(
-    problem: FunctionProblem, values: Arrays, data: Arrays, rows: int
-) -> tuple[Tensor, int]:
-    """Return the value beside the constraints, and the bytes that autograd keeps for them."""
-    sizes = [0]
+def _rows(arrays: Arrays, count: int) -> Arrays:
+    return {name: array[:count] for name, array in arrays.items()}
+
+
+def _call(problem: FunctionProblem, values: Arrays, data: Arrays) -> _Call:
+    values = {name: value.detach().clone().requires_grad_() for name, value in values.items()}
+    rows = len(next(iter(values.values())))
+    sizes = []
 
     def count(saved: Tensor) -> Tensor:
         # An axis that is only expanded takes no memory.
@@ -48,35 +90,66 @@ def _recorded(
 
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda saved: saved):
         value, constraints = problem.outputs(values, data, rows)
-        return torch.cat([value[:, None], constraints], 1), sum(sizes)
+        outputs = torch.cat([value[:, None], constraints], 1)
+    return _Call(values, data, outputs, sum(sizes))
 
 
-def _check_rows(among_many: Tensor, among_few: Tensor, every: Tensor) -> None:
-    finite = every.nan_to_num(0, 0, 0)
-    slack = 1e-3 * finite.std(0) + 1e-5 * finite.abs().amax(0)
-    if among_few.shape != among_many.shape or ((among_many - among_few).abs() > slack).any():
+def _rounding(call: _Call) -> Tensor:
+    """Return how much each output [1 + C] of a call on one drop may change by rounding."""
+    finite = call.outputs.detach().nan_to_num(0, 0, 0)
+    return _SHARE_OF_SPREAD * finite.std(0) + _SHARE_OF_VALUE * finite.abs().amax(0)
+
+
+def _check_same(outputs: Tensor, expected: Tensor, rounding: Tensor) -> None:
+    if outputs.shape != expected.shape or ((outputs - expected).abs() > rounding).any():
         raise InputError(
             "a row's value changes with the other rows, or from call to call; give each sum, mean, "
-            "norm and max its axes, and pass random numbers as data"
+            "norm and max its axes, also those of the data, and pass random numbers as data"
         )
 
 
-def _check_gradients(problem: FunctionProblem, outputs: Tensor, values: Arrays) -> None:
-    gradients: tuple[Tensor | None, ...] = (None,) * len(values)
-    if outputs.requires_grad:
-        with torch.enable_grad():
-            total = (outputs * torch.arange(1, 1 + outputs.shape[1], device=outputs.device)).sum()
-        gradients = torch.autograd.grad(total, list(values.values()), allow_unused=True)
-    for name, gradient in zip(values, gradients, strict=True):
-        if gradient is None:
+def _check_drops_apart(problem: FunctionProblem, calls: list[_Call]) -> None:
+    """Check that a row of each call keeps its value in a call with those of the other drops."""
+
+    def one_row_of_each(tables: list[Arrays]) -> Arrays:
+        pairs = list(zip(tables, rows, strict=True))
+        return {name: torch.stack([table[name][row] for table, row in pairs]) for name in tables[0]}
+
+    rows = [int(call.outputs[:, 0].isfinite().nonzero()[0]) for call in calls]
+    values = one_row_of_each([call.values for call in calls])
+    together = _call(problem, values, one_row_of_each([call.data for call in calls]))
+    expected = torch.stack([call.outputs[row] for call, row in zip(calls, rows, strict=True)])
+    _check_same(together.outputs, expected, torch.stack([_rounding(call) for call in calls]))
+
+
+def _check_gradients(calls: list[_Call]) -> None:
+    """Refuse a variable that has a finite gradient in no row at all."""
+    gradients = [_gradients(call) for call in calls]
+    for name in calls[0].values:
+        present = [each[name] for each in gradients if name in each]
+        if not present:
             raise InputError(
                 f"the function has no gradient in '{name}'; it must use that variable, through "
                 "differentiable torch functions and without .detach(), .item() or NumPy"
             )
-        if not gradient.isfinite().reshape(_ROWS, -1).all(1).any():
+        gradient = torch.cat(present)
+        if not gradient.isfinite().reshape(len(gradient), -1).all(1).any():
             raise InputError(
                 f"the function's gradient in '{name}' is not finite; look for the root, logarithm "
                 "or angle of a zero"
             )
         if not gradient.any():
             warn(f"the function's gradient in '{name}' is zero, so the search may not improve it")
+
+
+def _gradients(call: _Call) -> Arrays:
+    """Return the gradient of all outputs together, in each variable that they depend on."""
+    if not call.outputs.requires_grad:
+        return {}
+    # With equal weights, the gradients of two opposite constraints would cancel.
+    weights = torch.arange(1, 1 + call.outputs.shape[1], device=call.outputs.device)
+    with torch.enable_grad():
+        total = (call.outputs * weights).sum()
+    found = torch.autograd.grad(total, list(call.values.values()), allow_unused=True)
+    pairs = zip(call.values, found, strict=True)
+    return {name: gradient for name, gradient in pairs if gradient is not None}

@@ -20,6 +20,11 @@ class JoinedLayouts:
     def relaxed(self) -> "JoinedLayouts":
         return JoinedLayouts([part.relaxed for part in self.parts])
 
+    @property
+    def movable(self) -> Tensor:
+        """The mask [1, Σ L·N, 3] of the coordinates that can change."""
+        return self.join([part.movable for part in self.parts])
+
     def split(self, points: Tensor) -> list[Tensor]:
         """Return [..., L, N, ·] for each part, from [..., 1, Σ L·N, ·]."""
         pieces = points.squeeze(-3).split([layers * count for layers, count in self.shapes], -2)
