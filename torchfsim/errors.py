@@ -2,9 +2,11 @@
 
 import contextlib
 import difflib
+import shlex
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator
+from pathlib import PurePath
 
 _OUT_OF_MEMORY = (
     "can't allocate memory",  # the CPU on Unix
@@ -35,6 +37,11 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     """Return "; did you mean …?" with the nearest known word, or "" if none is near."""
     close = difflib.get_close_matches(word.lower(), list(known), n=1)
     return f"; did you mean '{close[0]}'?" if close else ""
+
+
+def shell_path(path: str | PurePath) -> str:
+    """Return a path as it can be pasted into a command, even if it has spaces."""
+    return shlex.quote(PurePath(path).as_posix())
 
 
 def first_line(error: BaseException) -> str:

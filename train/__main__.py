@@ -6,6 +6,7 @@ from pathlib import Path
 
 from torchfsim.cli.arguments import Parser, split_settings
 from torchfsim.cli.terminal import guarded, progress_bar, say
+from torchfsim.errors import shell_path
 from torchfsim.runs.execution.allocator import reuse_freed_memory
 
 
@@ -33,7 +34,7 @@ def command(words: list[str]) -> int:
     with progress_bar("steps") as progress:
         record = train(config, training, arguments.out, command_line, progress)
     say(f"best validation rate {record['best_rate']:.2f} bit/s/Hz after {record['seconds']:.0f} s")
-    say(f"use it with: --solver.init {arguments.out / BEST}")
+    say(f"use it with: --solver.init {shell_path(arguments.out / BEST)}")
     return 0
 
 

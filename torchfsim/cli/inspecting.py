@@ -10,7 +10,7 @@ import tomli_w
 
 from torchfsim.cli.terminal import print_log, say, show_table
 from torchfsim.config import Config, dotted
-from torchfsim.errors import InputError
+from torchfsim.errors import InputError, shell_path
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.disk import write_text
 from torchfsim.files.formats.channel_files import load_channels
@@ -48,7 +48,7 @@ def inspect(files: list[str], overrides: Mapping[str, Any], out: Path | None) ->
         values = dotted(config.model_dump())
         settings = {key: value for key, value in values.items() if key in found.settings}
         save = "Save that with --out FILE.toml"
-        advice = f"Solve it with: torchfsim solve {out}" if out else save
+        advice = f"Solve it with: torchfsim solve {shell_path(out)}" if out else save
     names = [os.path.relpath(name, out.parent) if out else name for name in files]
     text = _toml(notes, settings | {"run.channels": names if names[1:] else names[0]})
     if out:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchfsim.cli.terminal import say, show_table
 from torchfsim.config import Config
-from torchfsim.errors import RunError
+from torchfsim.errors import RunError, shell_path
 from torchfsim.plugins.registry import needs_target, objective_label
 from torchfsim.solvers.method import method_for
 
@@ -76,7 +76,7 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
         say(f"device         {summary['device']}")
     parent = Path(folder).parent
     logs = parent if parent.name == "runs" else folder  # so that it shows beside the other runs
-    say(f"run folder     {folder} (tensorboard --logdir {logs} --host 127.0.0.1)")
+    say(f"run folder     {folder} (tensorboard --logdir {shell_path(logs)} --host 127.0.0.1)")
 
 
 def _show_knowledge(config: Config, summary: dict[str, Any]) -> None:

@@ -13,7 +13,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from torchfsim import __version__
 from torchfsim.config import Config, dotted
-from torchfsim.errors import InputError, warn
+from torchfsim.errors import InputError, shell_path, warn
 from torchfsim.files.disk import PathLike, atomic, read_json, to_json, write_text
 from torchfsim.model.scenario.channels import AXES, Channels
 from torchfsim.model.scenario.drops import draw_channels, with_far_feed
@@ -208,9 +208,15 @@ class Store:
             state = "damaged" if self.path(span).exists() else "not solved yet"
             raise InputError(
                 f"drops {span.start} to {span.stop - 1} of {self.folder} are {state}; run "
-                f"'torchfsim solve {self.folder / 'config.toml'} --out {self.folder}' to finish it"
+                f"this to finish it: {self.finishing_command}"
             )
         return arrays
+
+    @property
+    def finishing_command(self) -> str:
+        """The command that solves whatever the run still lacks."""
+        settings = shell_path(self.folder / "config.toml")
+        return f"torchfsim solve {settings} --out {shell_path(self.folder)}"
 
     def result(self, span: range) -> Result:
         arrays = self.chunk(span)
