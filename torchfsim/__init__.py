@@ -5,6 +5,7 @@ first use, so that the command line starts without loading torch.
 """
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from torchfsim.studies.sweeps.sweep_folder import sweep_table as sweep_table
 
 __version__ = "0.5.0"
+_IMPORTED_AT = time.time()  # a source file that changes later differs from the code that runs
 
 _HOMES = {
     "Config": "config",

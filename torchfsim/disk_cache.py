@@ -6,6 +6,8 @@ import os
 import uuid
 from pathlib import Path
 
+import torchfsim
+
 
 def folders() -> list[Path]:
     """List the cache's folders. A new file goes into the first that can be written."""
@@ -18,6 +20,15 @@ def folders() -> list[Path]:
 
 def digest(data: bytes) -> bytes:
     return hashlib.sha256(data).digest()
+
+
+def source_files() -> list[Path]:
+    return sorted(Path(__file__).parent.rglob("*.py"))
+
+
+def _source_was_edited() -> bool:
+    """Return whether a source file has changed since the package was imported."""
+    return any(path.stat().st_ctime > torchfsim._IMPORTED_AT for path in source_files())
 
 
 def read(name: str) -> bytes | None:
@@ -33,7 +44,13 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, data: bytes) -> Path | None:
-    """Write atomically, since several processes may at once. Return the folder, if one took it."""
+    """Write atomically, since several processes may at once. Return the folder, if one took it.
+
+    A name is a digest of the source files. Once they are edited, it no longer describes the code
+    that made the ``data``, so nothing is written.
+    """
+    if _source_was_edited():
+        return None
     for folder in folders():
         scratch = folder / f"{uuid.uuid4().hex}.partial"
         try:

@@ -7,6 +7,7 @@ same way, so the cache changes no digit.
 import contextlib
 import ctypes
 import functools
+import gc
 import json
 import logging
 import os
@@ -77,7 +78,10 @@ def compile_unless_taken(job: Job, wait: bool = False) -> bytes | None:
         if (code := disk_cache.read(name)) is None:
             from torchfsim.kernels.compiler import compiled
 
-            disk_cache.write(name, code := compiled(*job))
+            code = compiled(*job)
+            disk_cache.write(name, code)
+            # The compiler's garbage refers to the callers' frames, and so to their autograd graphs.
+            gc.collect()
         return code
 
 

@@ -5,7 +5,6 @@ import json
 import platform
 from collections.abc import Callable
 from dataclasses import asdict
-from pathlib import Path
 
 import safetensors.torch
 import torch
@@ -22,7 +21,7 @@ MOST_BYTES = 2**26
 @functools.cache
 def _program() -> bytes:
     """Return a digest of the code and the machine, whose rounding can change a search."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py"))]
+    sources = [path.read_bytes() for path in disk_cache.source_files()]
     machine = platform.system(), platform.machine(), torch.backends.cpu.get_cpu_capability()
     return disk_cache.digest(b"".join(sources) + repr((torch.__version__, machine)).encode())
 
