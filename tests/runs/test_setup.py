@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +14,7 @@ from truth import small
 import torchfsim as fs
 from torchfsim import disk_cache
 from torchfsim.runs.execution import sizing, task
-from torchfsim.solvers.setup import cache, layouts, preparation
+from torchfsim.solvers.setup import cache, effort, layouts, preparation
 from torchfsim.studies.sweeps.sweep import solving_order
 
 
@@ -149,3 +150,39 @@ def test_a_sweep_begins_with_each_layout_search_once_and_then_with_the_longest_p
     changes = [{}, {"system.power_dbm": 0}, {"surface.phase_bits": 2}, {"surface.layers": 4}]
     configs = [*map(fluid.replace, changes), fs.Config()]
     assert solving_order(configs, [1, 2, 4, 1.5, 3]) == [3, 0, 2, 4, 1]
+
+
+def test_nothing_is_cached_once_a_source_file_is_newer_than_the_import(own_cache, monkeypatch):
+    source = Path("edited.py")
+    source.write_text("")
+    monkeypatch.setattr(disk_cache, "source_files", lambda: [source])
+    assert cache._kept(small(), b"", lambda: b"of the old code") == b"of the old code"
+    monkeypatch.setattr(fs, "_IMPORTED_AT", source.stat().st_ctime + 1)  # as in the next process
+    assert cache._kept(small(), b"", lambda: b"of the new code") == b"of the new code"
+    assert cache._kept(small(), b"", lambda: b"again") == b"of the new code"
+
+
+@pytest.mark.parametrize("first_other", [1, 70])
+def test_given_drops_count_as_drawn_only_if_all_are(first_other):
+    config = small(solver__method="mmse", solver__shared="P", solver__effort="quick")
+    channels = fs.draw_channels(config, 72)
+    gains = channels.gains.clone()
+    gains[first_other:] *= 1j
+    with pytest.warns(fs.FsimWarning, match="fitted on the first 72 of the 72 given drops"):
+        fs.solve(config, channels.replace(gains=gains))
+
+
+def test_a_printed_command_can_be_pasted_whatever_the_folders_name(cli):
+    out = cli("solve", "--solver.method", "mmse", "--drops", 1, "--out", "my runs")[1]
+    assert "my runs" in shlex.split(out[out.index("tensorboard --logdir") :].rstrip(")\n"))
+
+
+@pytest.mark.slow
+def test_a_point_with_as_many_drops_as_its_sample_has_feasible_ones_is_solved_whole(monkeypatch):
+    monkeypatch.setattr(preparation, "calibrate", effort.calibrate)
+    monkeypatch.setattr(effort, "_REFERENCE_WORK", 16)
+    fixed = {"surface.mobility": "fixed", "surface.layers": 1, "solver.effort": "quick"}
+    fairest = sweep("solver.objective = ['max-min']", "fair", **fixed, **{"run.drops": 16})[0]
+    median = float(fairest.objective.quantile(0.5))
+    (half,) = sweep(f"system.min_rate = [{median}]", "half", **fixed, **{"run.drops": 8})
+    assert len(half) == 8 and (half.status == fs.Status.OUTAGE).any() and half.ok.any()

@@ -9,7 +9,7 @@ from torchfsim.errors import warn
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import draw_channels
 from torchfsim.model.scenario.own_model import ignores_seed, same
-from torchfsim.runs.computation import Computation
+from torchfsim.runs.computation import SETUP_DROPS, Computation
 from torchfsim.runs.execution.compiling import compiling_for
 from torchfsim.runs.execution.sizing import check_preparation
 from torchfsim.runs.execution.task import Task
@@ -18,11 +18,19 @@ from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.solvers.result import Result, joined
 from torchfsim.solvers.setup.preparation import fitted_on
 
+_COMPARED_DROPS = 64  # at a time, so that other channels are told apart at little cost
+
 
 def _matches_seed(config: Config, channels: Channels) -> bool:
-    """Whether ``channels`` begin with the drop that the settings draw, so that there are more."""
-    drawn = draw_channels(config, 1, first=channels.first)
-    return same(channels[:1].to("cpu", torch.float64), drawn) and not ignores_seed(config)
+    """Return whether all drops that the set-up would read are those that the settings draw.
+
+    It can then draw others, and fit its designs on drops that are not scored.
+    """
+    for piece in channels[:SETUP_DROPS].pieces(_COMPARED_DROPS):
+        drawn = draw_channels(config, len(piece), first=piece.first)
+        if not same(piece.to("cpu", torch.float64), drawn):
+            return False
+    return not ignores_seed(config)
 
 
 def _device(config: Config, channels: Channels | None) -> torch.device:
