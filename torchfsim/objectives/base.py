@@ -51,6 +51,9 @@ class Signals:
         return (received @ own / (received @ (1 - own) + 1)).log1p() / LN2
 
 
+MET = 1 - 1e-6  # the share of a target that counts as meeting it, which allows for rounding
+
+
 class Needs(enum.IntEnum):
     """What an objective reads of its ``Signals``. Each includes those before it."""
 

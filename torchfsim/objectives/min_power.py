@@ -9,13 +9,12 @@ from torch import Tensor
 from torchfsim.algebra import tiny
 from torchfsim.config import Config
 from torchfsim.model.receivers import LN2, Receivers, signal_and_interference
-from torchfsim.objectives.base import Levelled, Needs, Objective, Signals
+from torchfsim.objectives.base import MET, Levelled, Needs, Objective, Signals
 from torchfsim.objectives.min_rate import WithMinRate
 from torchfsim.records import pick
 from torchfsim.search.units import Unit
 
 _DECIBELS = 10 / math.log(10)  # in a neper of power
-_MET = 1 - 1e-6  # of a target
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +93,7 @@ class MinPower(Levelled, LeastPower):
         )
 
     def reported(self, signals: Signals) -> tuple[Tensor, Tensor]:
-        outage = self._least((LN2 * signals.rates).expm1())[..., 0] < _MET * self.target
+        outage = self._least((LN2 * signals.rates).expm1())[..., 0] < MET * self.target
         return self.unit.offset + _DECIBELS * tiny(torch.as_tensor(signals.spent)).log(), outage
 
     def levels(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import tiny
-from torchfsim.objectives.base import Needs, Objective, Signals
+from torchfsim.objectives.base import MET, Needs, Objective, Signals
 from torchfsim.search.units import UNMET
 
 _MARGIN, _WIDEST = 0.3, 0.01  # a search aims above the rate by this share over its penalty
@@ -86,7 +86,8 @@ class WithMinRate(Objective):
         return self.inner.trimmed(signals)
 
     def reported(self, signals: Signals) -> tuple[Tensor, Tensor]:
-        return self.inner.reported(signals)[0], self._short(signals.rates) > 0
+        falls_short = self._short(signals.rates / MET) > 0
+        return self.inner.reported(signals)[0], falls_short
 
 
 def without_min_rate(objective: Objective) -> Objective:
