@@ -26,8 +26,14 @@ def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also the slow tests and all sampled cases")
 
 
+def _is_supported(item):
+    marker = item.get_closest_marker("unsupported")
+    return marker is None or marker.kwargs["unless"](**item.callspec.params)
+
+
 def pytest_collection_modifyitems(config, items):
     """The default run must fit CI's ten minutes, with the installation."""
+    items[:] = filter(_is_supported, items)
     if config.getoption("--all"):
         return
     cases = collections.defaultdict(list)

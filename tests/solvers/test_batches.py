@@ -60,8 +60,6 @@ def scenario(start, method, link, seed=0):
         count = 1 if start == "one design" else config.run.drops
         np.savez("start.npz", **scattered(config, fs.draw_channels(config, count)).tensors())
         start, config = "start.npz", config.replace({"run.drop_axis": "first"})
-    elif start == "network" and link in ("receive antennas", "carrier"):  # which it cannot serve
-        start = "random"
     elif start == "network":
         network = Network(config, 8, 1)
         network.initialise(0)
@@ -69,12 +67,13 @@ def scenario(start, method, link, seed=0):
     return config.replace({"solver.init": start})
 
 
-def can_run(method, link):
+def can_run(start, method, link):
     return not (
         (link == "robust" and method not in ("joint", "thorough"))
         or (link == "dipoles" and method.startswith("ao"))
         or (link == "receive antennas" and method == "ao")
         or (link == "per-antenna" and method == "zf")
+        or (link in ("receive antennas", "carrier") and start == "network")
     )
 
 
@@ -93,9 +92,10 @@ def check(config):
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("start", STARTS)
+@pytest.mark.unsupported(unless=can_run)
 @pytest.mark.sampled(25)
 def test_for_every_start_method_and_link(start, method, link):
-    check(scenario(start, method if can_run(method, link) else "joint", link))
+    check(scenario(start, method, link))
 
 
 @pytest.mark.parametrize("method", ["joint", "thorough"])

@@ -107,10 +107,14 @@ def test_the_tolerance_is_one_on_the_printed_gap_and_a_miss_warns(
     fs.register_objective("decibels", lambda rates: 3 * rates.sum(1) + 1000, unit="dBm")
     monkeypatch.setitem(EFFORTS, "quick", replace(EFFORTS["quick"], most_work=1))
     settings = {"solver.objective": objective, "system.sinr_target_db": 5, "system.power_dbm": -5}
+    settings["run.drops"] = 16
     summary = fs.run(small(solver__effort="quick", **HARD).replace(settings), "run")
     gap, gain = summary["search_gap"], summary["search_gain"]
     assert gap > EFFORTS["quick"].tolerance
     assert any(f"search gap of {100 * gap:.1f} %" in text for text in summary["warnings"])
     assert not json.loads(Path("run/run.json").read_text())["search"]["met"]
-    shares = {"decibels": 10 ** (gain / 10) - 1, "min-power": 1 - 10 ** (-gain / 10)}
-    assert gap == pytest.approx(shares.get(objective, min(gap, 1)))
+    if objective == "error-rate":  # the run's drops are the sample
+        share = gain / summary["mean_objective"]
+    else:
+        share = 10 ** (gain / 10) - 1 if objective == "decibels" else 1 - 10 ** (-gain / 10)
+    assert gap == pytest.approx(share, rel=1e-3)

@@ -8,6 +8,7 @@ from truth import antennas, gaussian, hop, small, solved
 import torchfsim as fs
 from torchfsim import Status
 from torchfsim.plugins.registry import METHODS, MOBILITIES
+from torchfsim.solvers.setup import layouts
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 
@@ -281,3 +282,17 @@ def test_bounds_hold_against_a_long_search_with_random_links(seed):
         **settings,
     )
     assert result.upper_bound.isfinite().all()
+
+
+@pytest.mark.full_preparation
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_gains_from_a_searched_start_with_the_set_up_that_users_get(own_cache, method):
+    config = small(solver__method=method, solver__iterations=2, solver__effort="quick")
+    searched = config.replace({"solver.init": "search"})
+    made = fs.solve(searched)
+    layouts._remembered.cache_clear()
+    assert torch.equal(fs.solve(searched).sum_rate, made.sum_rate)  # from the cache on the disk
+    cold = fs.solve(config.replace({"solver.start": "home"}))
+    assert made.ok.all() and made.layout_bound.mean() > cold.layout_bound.mean()
+    if method != "random":  # whose streams jam each other on any stack
+        assert made.sum_rate.mean() > cold.sum_rate.mean()
