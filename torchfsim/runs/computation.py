@@ -37,7 +37,7 @@ class Computation:
         if channels is not None:
             check_channels(config, channels)
             self.drops = range(channels.first, channels.first + len(channels))
-        self.init = inputs.load_init(config, self.drops.stop)
+        self.init = inputs.load_init(config, self.drops.stop, channels)
         self.as_drawn = False  # whether the given drops are those that the settings draw
         self.preparation: Preparation | None = None
         self._batch_limit: int | None = None

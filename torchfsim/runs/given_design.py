@@ -10,13 +10,17 @@ from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.disk import PathLike
+from torchfsim.files.formats import channel_files
 from torchfsim.files.formats.exports import EXPORT_MARK, FEATURES, scenario_arrays
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import Batch, drop_count, finite_rows
 from torchfsim.runs.storage import legacy
 from torchfsim.solvers.result import Result
+from torchfsim.solvers.starts.changes import warn_of_changes
 from torchfsim.solvers.starts.state import Design
 from torchfsim.solvers.user_designs import checked_design
+
+_LARGEST_PHASE = 4 * torch.pi  # that a file is expected to hold, in radians
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,19 @@ def design_in_memory(config: Config, given: Design | Result, name: str) -> Desig
     for field, value in design.tensors().items():
         if not finite_rows(value).any():
             raise InputError(f"{name}: {field}: non-finite values (NaN or infinity) in every drop")
+    return design
+
+
+def start_in_file(config: Config, path: PathLike, channels: Channels) -> Design:
+    """Read a start for those first ``channels``, with a warning for all that may not be meant."""
+    design = channel_files.load_design(config, path)
+    warn_of_another_scenario(config, channels, path)
+    with Workspace(path) as files:
+        if theirs := channel_files.differing_export_flags(config, files, "subcarriers"):
+            warn(f"{path} was made with {theirs}, so its precoder is left out of the start")
+    if design.phases.nan_to_num(0, 0, 0).abs().max() > _LARGEST_PHASE:
+        warn(f"{path} has phases beyond ±4π; they are read as radians, and not as degrees")
+    warn_of_changes(f"the start {path}", config, design)
     return design
 
 

@@ -6,7 +6,7 @@ from torchfsim import support
 from torchfsim.config import Config
 from torchfsim.errors import InputError, suggestion, warn
 from torchfsim.files.disk import existing_file
-from torchfsim.files.formats.channel_files import load_channels, load_design
+from torchfsim.files.formats.channel_files import load_channels
 from torchfsim.files.formats.checkpoints import load_network
 from torchfsim.model.building import check_room
 from torchfsim.model.scenario.channels import Channels
@@ -15,6 +15,7 @@ from torchfsim.model.scenario.own_model import blamed, check_sample
 from torchfsim.model.scenario.validation import check_values
 from torchfsim.plugins import registry
 from torchfsim.records import drop_count
+from torchfsim.runs.given_design import start_in_file
 from torchfsim.solvers.checks import check_channels, check_listeners, check_solvable
 from torchfsim.solvers.starts.state import Init, RegisteredStart
 
@@ -51,8 +52,8 @@ def check_source(config: Config) -> Channels | None:
     return None
 
 
-def load_init(config: Config, drops: int) -> Init:
-    """Load what ``solver.init`` names, and check it against the scenario and the drops."""
+def load_init(config: Config, drops: int, channels: Channels | None = None) -> Init:
+    """Load what ``solver.init`` names, and check it against the scenario and any ``channels``."""
     name = config.solver.init
     if name in ("random", "search"):
         return None
@@ -66,7 +67,7 @@ def load_init(config: Config, drops: int) -> Init:
         )
     if name == "learned" or existing_file(name).suffix.lower() == ".safetensors":
         return load_network(config)
-    design = load_design(config, name)
+    design = start_in_file(config, name, channels or draw_channels(config, 1))
     count = drop_count(design)
     if 1 < count < drops:
         raise InputError(f"solver.init: {name} holds {count} designs, too few for {drops} drops")

@@ -239,6 +239,10 @@ class Problem:
         full = not self.objective.saves_power
         return streams.allowed(self.receivers, precoder, self.per_antenna, full)
 
+    def within_budget(self, precoder: Tensor) -> Tensor:
+        """Return the nearest precoder that may be sent, without raising its power."""
+        return streams.allowed(self.receivers, precoder, self.per_antenna, full=False)
+
     def score(self, channel: Tensor, precoder: Tensor, points: Tensor | None = None) -> Tensor:
         """Return the objective's exact score [..., B] for H [..., B, K, M] and a precoder."""
         return self.objective.exact(self.objective.signals(channel, precoder, points))

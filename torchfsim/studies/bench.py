@@ -141,7 +141,7 @@ class Bench(contextlib.ExitStack):
     ) -> tuple[Result, float, float]:
         """Solve ``copies`` times, and return the result, seconds per drop and set-up seconds."""
         config = self.config.replace(settings)
-        init = load_init(config, len(channels))
+        init = load_init(config, len(channels), channels)
         prepared, setup = timed(lambda: prepare(SetupInputs(config, self.given, init)), self.device)
         per_process = -(-len(channels) * copies // self.cores.processes)
         size = min(chunk_size(config, self.device, prepared.work), per_process)

@@ -9,6 +9,7 @@ from torchfsim.errors import InputError, plugin_code, warn
 from torchfsim.model.ignored_errors import errors_applied
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.plugins import registry
+from torchfsim.solvers.starts.changes import warn_of_changes
 from torchfsim.solvers.starts.state import Init, RegisteredStart
 from torchfsim.solvers.user_designs import returned_design, with_valid_copies
 
@@ -29,4 +30,5 @@ def resolved(init: Init, config: Config, channels: Channels, valid: Tensor) -> I
         raise InputError(f"{name} must return phases")
     if not all(value.isfinite().all() for value in design.tensors().values()):
         warn(f"{name} returned NaN or infinity; zeros or the MMSE precoder stand in for those")
+    warn_of_changes(name, config, design)
     return design

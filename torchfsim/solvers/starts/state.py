@@ -14,7 +14,7 @@ from torchfsim.model.mobility.layouts import start_layout
 from torchfsim.model.scenario import geometry
 from torchfsim.model.stack import StackMatrices
 from torchfsim.objectives.sum_rate import SumRate
-from torchfsim.records import Batch, broadcast
+from torchfsim.records import Batch, broadcast, finite_rows, pick
 from torchfsim.solvers.outcome import State
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
@@ -62,7 +62,8 @@ def given_points(config: Config, init: Init, device: torch.device) -> Tensor | N
 def starting_state(problem: Problem, init: Init, request: Request | None = None) -> State:
     """Return a feasible state from ``init``, or from the shared design of the ``request``.
 
-    Its precoder is the MMSE one, unless ``init`` offers one that is better or must be held.
+    Its precoder is the MMSE one, unless ``init`` offers one that is better, or that must be held
+    because B is not among the request's blocks.
     """
     assert not isinstance(init, RegisteredStart)
     if isinstance(init, Design):
@@ -98,6 +99,9 @@ def starting_state(problem: Problem, init: Init, request: Request | None = None)
     if offered is None or offered.dim() != state.precoder.dim():
         return state
     offered = broadcast(offered, len(problem)) + 0j
+    if request and "B" not in request.blocks and isinstance(init, Design):
+        held = problem.within_budget(offered)
+        return with_precoder(pick(finite_rows(held), held, state.precoder))
     return state.or_better(with_precoder(problem.allowed(offered)))
 
 

@@ -73,9 +73,10 @@ class _Genome:
         points = self.mobility.project(points)
         if refit:
             precoder = self.batch.default_precoder(self.batch.stack(points).channel(phases))
-        counted = self.batch.for_streams(self.batch.objective.counted)
-        counted = counted.view(len(counted), *[1] * (precoder.dim() - 2), -1)
-        precoder = self.batch.allowed(precoder * counted)
+        if "B" in self.blocks:
+            counted = self.batch.for_streams(self.batch.objective.counted)
+            counted = counted.view(len(counted), *[1] * (precoder.dim() - 2), -1)
+            precoder = self.batch.allowed(precoder * counted)
         rate = self.batch.score_at(points, phases, precoder).nan_to_num(-torch.inf)
         # Phases stay unrounded in the genes, so that small changes can add up to a level.
         parts = self._parts(points, genes.flatten(0, 1)[:, : self.lengths[0]], precoder)
@@ -155,7 +156,8 @@ def _run(
             genes, rate = next(generations)
         leader = cast(_members(genes, rate.argmax(0, keepdim=True))[0], torch.float64)
         points, phases, precoder = genome.design(leader)
-        state = state.or_better(scored(mobility.project(points), phases, problem.allowed(precoder)))
+        precoder = problem.allowed(precoder) if "B" in request.blocks else start.precoder
+        state = state.or_better(scored(mobility.project(points), phases, precoder))
         history.add(state.score, state.points, state.phases)
     return history.outcome(state, solver.tolerance)
 
