@@ -85,11 +85,6 @@ class Config(Section):
         return self.replace({"options": self.options})
 
     @property
-    def own_channels(self) -> bool:
-        """Whether the channels come from a user's file or model, so that a run stores them."""
-        return self.run.channels is not None or self.channel.is_modelled
-
-    @property
     def listeners(self) -> int:
         """The number of listeners that are drawn, E."""
         return len(self.channel.listener_bearings_deg or ()) or self.system.listeners

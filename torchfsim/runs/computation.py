@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 
+import torch
+
 from torchfsim.config import Config
 from torchfsim.devices import resolve_device
 from torchfsim.errors import warn
 from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.scenario.drops import default_drops
+from torchfsim.model.scenario.drops import default_drops, draw_channels
+from torchfsim.model.scenario.own_model import ignores_seed, same
 from torchfsim.runs import inputs
 from torchfsim.runs.execution.cluster import Cluster
 from torchfsim.runs.execution.sizing import Load, chunk_size, even_chunks
@@ -15,32 +18,68 @@ from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput, init_for
 from torchfsim.runs.storage.own_code import code_digests
 from torchfsim.solvers.checks import check_channels
 from torchfsim.solvers.method import method_for
+from torchfsim.solvers.result import Result
 from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.setup.preparation import SetupInputs
+from torchfsim.solvers.starts.state import Design, Init
 
 SETUP_DROPS = 1024  # the most that a shared design is fitted on
+_COMPARED_DROPS = 64  # at a time, so that other channels are told from drawn ones at little cost
 
 
 class Computation:
-    """The drops to solve: the given ``channels``, or else those that the settings name."""
+    """The drops to solve and their start: those that are given, or else those of the settings."""
 
-    def __init__(self, config: Config, channels: Channels | None = None) -> None:
+    def __init__(
+        self, config: Config, channels: Channels | None = None, init: Design | Result | None = None
+    ) -> None:
         layout_set(config)  # refuses ports that do not fit
         inputs.check_method(config)
         self.config = config = config.with_current_options()
         self.code = code_digests(config)  # before the user's code is first called
+
+        self.model_sample = None
         if channels is None:
-            self.model_sample, channels = inputs.check_source(config), inputs.given_channels(config)
+            self.model_sample = inputs.check_source(config)
+            channels = inputs.given_channels(config)
         else:
-            self.model_sample, channels = None, inputs.checked_channels(config, channels)
-        self.channels, self.drops = channels, range(default_drops(config))
+            channels = inputs.checked_channels(config, channels)
+        self.channels = channels
+        self.drops = range(default_drops(config))
         if channels is not None:
             check_channels(config, channels)
             self.drops = range(channels.first, channels.first + len(channels))
-        self.init = inputs.load_init(config, self.drops.stop, channels)
-        self.as_drawn = False  # whether the given drops are those that the settings draw
+
+        self.init: Init
+        if init is None:
+            self.init = inputs.load_init(config, channels)
+        else:
+            self.init = inputs.checked_init(config, init)
+        self._first_design = inputs.first_designs_drop(config, self.init, self.drops)
+        self.as_drawn = False  # whether the set-up may draw its drops, though some are given
         self.preparation: Preparation | None = None
         self._batch_limit: int | None = None
+
+    def allow_drawn_setup(self) -> None:
+        """Let the set-up draw drops of its own, if all that it would read are drawn ones.
+
+        A shared design is then fitted on drops that are not scored.
+        """
+        if self.channels is None or self._first_design:
+            return
+        for piece in self.channels[:SETUP_DROPS].pieces(_COMPARED_DROPS):
+            drawn = draw_channels(self.config, len(piece), first=piece.first)
+            if not same(piece.to("cpu", torch.float64), drawn):
+                return
+        self.as_drawn = not ignores_seed(self.config)
+
+    @property
+    def given_drops(self) -> int | None:
+        """How many drops the user gave, unless they count as drawn."""
+        return None if self.channels is None or self.as_drawn else len(self.drops)
+
+    def _init_for(self, span: range) -> Init:
+        return init_for(self.init, span.start - self._first_design, span.stop - self._first_design)
 
     def size_chunks(self, cluster: Cluster | None = None, uses_all_workers: bool = True) -> int:
         """Estimate ``load`` and return the chunk size. Repeat it once ``preparation`` is set."""
@@ -68,7 +107,7 @@ class Computation:
         return [config] if in_chunks or in_setup else []
 
     def tasks(self, config: Config, spans: Iterable[range], trace: bool = False) -> Iterator[Task]:
-        """Yield a task for each span of drops. With ``trace``, that of drop 0 records its steps."""
+        """Yield a task for each span of drops. With ``trace``, the first records its steps."""
         first = self.drops.start
         shared = self.preparation
         assert shared is not None
@@ -76,7 +115,8 @@ class Computation:
             part = None
             if self.channels is not None:  # a copy, or pickling would send all drops each time
                 part = self.channels[span.start - first : span.stop - first].copy()
-            init, traced = init_for(self.init, span.start, span.stop), trace and not span.start
+            init = self._init_for(span)
+            traced = trace and span.start == first
             yield Task(config, span, part, init, shared, self.fuse, traced, self._batch_limit)
 
     def setup_task(self, stored: Preparation | None = None, reported: bool = True) -> SetupTask:
@@ -91,7 +131,7 @@ class Computation:
             count = max(SETUP_DROPS, usable[-1] + 1 if usable else 0)
             channels = self.channels[:count].to("cpu").copy()
             span = self.drops[:count]
-        init = init_for(self.init, span.start, span.stop)
+        init = self._init_for(span)
         inputs = SetupInputs(self.config, channels, init, stored or Preparation(), reported)
         return SetupTask(self.config, inputs)
 

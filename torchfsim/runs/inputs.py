@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import torch
+
 from torchfsim import support
 from torchfsim.config import Config
 from torchfsim.errors import InputError, suggestion, warn
@@ -14,10 +16,12 @@ from torchfsim.model.scenario.drops import default_drops, draw_channels
 from torchfsim.model.scenario.own_model import blamed, check_sample
 from torchfsim.model.scenario.validation import check_values
 from torchfsim.plugins import registry
-from torchfsim.records import drop_count
-from torchfsim.runs.given_design import start_in_file
+from torchfsim.records import Batch, drop_count
+from torchfsim.runs.given_design import design_in_memory, start_in_file
 from torchfsim.solvers.checks import check_channels, check_listeners, check_solvable
-from torchfsim.solvers.starts.state import Init, RegisteredStart
+from torchfsim.solvers.result import Result
+from torchfsim.solvers.starts.changes import warn_of_changes
+from torchfsim.solvers.starts.state import Design, Init, RegisteredStart
 
 
 def given_channels(config: Config) -> Channels | None:
@@ -52,7 +56,7 @@ def check_source(config: Config) -> Channels | None:
     return None
 
 
-def load_init(config: Config, drops: int, channels: Channels | None = None) -> Init:
+def load_init(config: Config, channels: Channels | None) -> Init:
     """Load what ``solver.init`` names, and check it against the scenario and any ``channels``."""
     name = config.solver.init
     if name in ("random", "search"):
@@ -67,11 +71,43 @@ def load_init(config: Config, drops: int, channels: Channels | None = None) -> I
         )
     if name == "learned" or existing_file(name).suffix.lower() == ".safetensors":
         return load_network(config)
-    design = start_in_file(config, name, channels or draw_channels(config, 1))
-    count = drop_count(design)
-    if 1 < count < drops:
-        raise InputError(f"solver.init: {name} holds {count} designs, too few for {drops} drops")
+    return start_in_file(config, name, channels or draw_channels(config, 1))
+
+
+def checked_init(config: Config, init: Design | Result) -> Design:
+    """Check a caller's start, and return a copy on the CPU."""
+    if config.solver.init != "random":
+        raise InputError(
+            f"init and solver.init = {config.solver.init} both give the start; leave one out"
+        )
+    design = design_in_memory(config, init, "init")
+    _warn_of_gradients("init", design)
+    design = design.copy().to("cpu")
+    warn_of_changes("init", config, design)
     return design
+
+
+def first_designs_drop(config: Config, init: Init, drops: range) -> int:
+    """Return the index of the drop that a start's first design is for.
+
+    Design i is for drop i, unless there is just one for each of a later range of ``drops``.
+    """
+    count = drop_count(init) if isinstance(init, Design) else 1
+    if count == 1 or count >= drops.stop:
+        return 0
+    if count == len(drops):
+        return drops.start
+    source = "init" if config.solver.init == "random" else f"solver.init: {config.solver.init}"
+    wanted = f"drops {drops.start} to {drops.stop - 1}" if drops.start else f"{drops.stop} drops"
+    raise InputError(f"{source} holds {count} designs, too few for {wanted}")
+
+
+def _warn_of_gradients(name: str, given: Batch) -> None:
+    if torch.is_grad_enabled() and any(x.requires_grad for x in given.tensors().values()):
+        warn(
+            f"no gradient flows from the result back to {name}. To train through the solver, use "
+            "the blocks of torchfsim.ao; otherwise, call this under torch.no_grad()"
+        )
 
 
 def check_method(config: Config) -> None:
@@ -87,6 +123,7 @@ def checked_channels(config: Config, channels: Channels) -> Channels:
     """Check the type, shapes and values of a caller's channels, and return them for solving."""
     if not isinstance(channels, Channels):
         raise InputError(f"channels must be torchfsim.Channels, not {type(channels).__name__}")
+    _warn_of_gradients("channels", channels)
     if any(value.is_inference() for value in channels.tensors().values()):
         channels = channels.copy()  # autograd refuses tensors from inference mode
     channels.check_shapes(config)

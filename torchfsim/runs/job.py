@@ -14,6 +14,7 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PARTIAL, atomic, lock_folder, read_json, write_text
 from torchfsim.files.formats.checkpoints import load_network
 from torchfsim.files.formats.config_files import flat_settings, to_toml
+from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.own_model import check_alike
 from torchfsim.plugins.registry import objective_label
 from torchfsim.runs.computation import Computation
@@ -28,8 +29,10 @@ from torchfsim.runs.reporting.timing import Timing, read_timing, write_timing
 from torchfsim.runs.reporting.trace import Record
 from torchfsim.runs.storage import identity, legacy
 from torchfsim.runs.storage.store import MANIFEST, PORTFOLIO, VERSION, Store, from_arrays, to_arrays
+from torchfsim.solvers.result import Result
 from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.setup.preparation import needs_setup
+from torchfsim.solvers.starts.state import Design
 
 
 class Job:
@@ -39,20 +42,34 @@ class Job:
     """
 
     def __init__(
-        self, config: Config, folder: Path | None, cluster: Cluster | None, uses_all_workers: bool
+        self,
+        config: Config,
+        folder: Path | None,
+        cluster: Cluster | None,
+        uses_all_workers: bool,
+        channels: Channels | None = None,
+        init: Design | Result | None = None,
     ) -> None:
+        if channels is not None and config.run.channels:
+            raise InputError("channels and run.channels both give the drops; leave one out")
         # Paths become absolute, or the stored config.toml would read them from the run's folder.
         config = config.replace(flat_settings(config.model_dump(exclude_unset=True), Path.cwd()))
-        self.computation = computation = Computation(config)
+        self.computation = computation = Computation(config, channels, init)
+        if computation.channels is not None and channels is not None:
+            computation.channels = computation.channels.to("cpu")  # any worker may get them
+            computation.allow_drawn_setup()
         drops = len(computation.drops)
-        inputs = identity.input_digests(computation.config, computation.init)
-        check_preparation(computation.config, None if computation.channels is None else drops)
+        self._given_drops = computation.given_drops
+        inputs = identity.input_digests(computation.config, computation.channels, computation.init)
+        check_preparation(computation.config, self._given_drops)
         computation.config = computation.config.replace({"run.drops": drops})
         self.uses_all_workers, self._cluster = uses_all_workers, cluster
         self._new_chunk = computation.size_chunks(cluster, uses_all_workers)
         config = computation.config.replace({"run.chunk": self._new_chunk})
         unit = objective_label(config.solver.objective)[1]
-        store = Store(Path(), config, inputs, unit=unit, code=computation.code)
+        store = Store(
+            Path(), config, inputs, unit=unit, code=computation.code, first=computation.drops.start
+        )
         self.store = replace(store, folder=folder or identity.default_folder(store))
         self.key = identity.computed_by(store, computation.config.run.chunk)
         self.missing: set[range] = set()
@@ -215,7 +232,7 @@ class Job:
         self._totals = self._totals or Aggregator(self.store, ())
         self._totals.finish()
         write_timing(self.store.folder, self._timing)
-        report = write_report(self.store, self._totals, seconds, self._problem)
+        report = write_report(self.store, self._totals, seconds, self._problem, self._given_drops)
         self.close()
         return report
 

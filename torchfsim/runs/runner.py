@@ -9,6 +9,7 @@ from torchfsim.caller import usual_modes
 from torchfsim.config import Config
 from torchfsim.errors import warn
 from torchfsim.files.disk import PathLike
+from torchfsim.model.scenario.channels import Channels
 from torchfsim.runs.execution.cluster import Cluster, open_cluster
 from torchfsim.runs.execution.compiling import compiling_for
 from torchfsim.runs.execution.cores import Cores
@@ -17,7 +18,9 @@ from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.job import Job
 from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.runs.storage.store import VERSION
+from torchfsim.solvers.result import Result
 from torchfsim.solvers.setup.portfolio import Preparation
+from torchfsim.solvers.starts.state import Design
 
 Progress = Callable[[float, int], None]  # drops done, and drops in all
 
@@ -116,6 +119,8 @@ def run(
     config: Config,
     out: PathLike | None = None,
     *,
+    channels: Channels | None = None,
+    init: Design | Result | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
@@ -125,6 +130,9 @@ def run(
     Args:
         config: The settings. ``run`` says which drops, and on which device.
         out: The run's folder. Default: one in ``runs/`` that is named after the settings.
+        channels: The drops, in place of those of the settings. The run stores them.
+        init: The start, in place of ``solver.init``: one design for each drop, or one for all.
+            Like the ``channels``, it must be the same when the run resumes.
         workers: Start this many Dask workers on 127.0.0.1, which take the GPUs in turn. The
             script then needs an ``if __name__ == "__main__":`` guard.
         scheduler: Or join the Dask cluster at this address, on a trusted network.
@@ -138,7 +146,7 @@ def run(
     """
     with open_cluster(workers, scheduler, config.run.device) as cluster:
         folder = None if out is None else Path(out).expanduser()
-        job = Job(config, folder, cluster, uses_all_workers=True)
+        job = Job(config, folder, cluster, uses_all_workers=True, channels=channels, init=init)
         report = progress or (lambda done, total: None)
         own = contextlib.nullcontext(cluster) if cluster else job.computation.load.cores()
         with compiling_for(job.computation.fused), own as pool:

@@ -7,9 +7,8 @@ from torchfsim.config import Config
 from torchfsim.devices import resolve_device
 from torchfsim.errors import warn
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.scenario.drops import draw_channels
-from torchfsim.model.scenario.own_model import ignores_seed, same
-from torchfsim.runs.computation import SETUP_DROPS, Computation
+from torchfsim.model.scenario.own_model import ignores_seed
+from torchfsim.runs.computation import Computation
 from torchfsim.runs.execution.compiling import compiling_for
 from torchfsim.runs.execution.sizing import check_preparation
 from torchfsim.runs.execution.task import Task
@@ -17,20 +16,7 @@ from torchfsim.runs.reporting.diagnostics import Diagnostics
 from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.solvers.result import Result, joined
 from torchfsim.solvers.setup.preparation import fitted_on
-
-_COMPARED_DROPS = 64  # at a time, so that other channels are told apart at little cost
-
-
-def _matches_seed(config: Config, channels: Channels) -> bool:
-    """Return whether all drops that the set-up would read are those that the settings draw.
-
-    It can then draw others, and fit its designs on drops that are not scored.
-    """
-    for piece in channels[:SETUP_DROPS].pieces(_COMPARED_DROPS):
-        drawn = draw_channels(config, len(piece), first=piece.first)
-        if not same(piece.to("cpu", torch.float64), drawn):
-            return False
-    return not ignores_seed(config)
+from torchfsim.solvers.starts.state import Design
 
 
 def _device(config: Config, channels: Channels | None) -> torch.device:
@@ -48,29 +34,36 @@ def _device(config: Config, channels: Channels | None) -> torch.device:
 
 @own_changes_ignored()
 @usual_modes()
-def solve(config: Config | None = None, channels: Channels | None = None) -> Result:
+def solve(
+    config: Config | None = None,
+    channels: Channels | None = None,
+    *,
+    init: Design | Result | None = None,
+) -> Result:
     """Optimise every drop in memory, in chunks that fit the device. On a CPU, all cores are used.
 
     Args:
         config: The settings. Default: the paper's scenario and algorithm.
         channels: The drops. They are solved on their own device, unless ``run.device`` names
             one. Default: ``run.channels``, or ``run.drops`` drops drawn from ``run.seed``.
+        init: The start, in place of ``solver.init``: one design for each drop, or one for all.
 
     Returns:
-        A ``Result`` on the device that solved it, with the drop axis first.
+        A ``Result`` on the device that solved it, with the drop axis first. It has no gradient;
+        the blocks of ``torchfsim.ao`` have.
 
     Example:
         ``solve(Config(solver={"method": "joint"}, run={"drops": 64})).sum_rate.mean()``
     """
-    computation = Computation(config or Config(), channels)
+    computation = Computation(config or Config(), channels, init)
     config = computation.config
     config = computation.config = config.replace({"run.device": str(_device(config, channels))})
     channels, drops = computation.channels, computation.drops
-    computation.as_drawn = channels is not None and _matches_seed(config, channels)
-    given = None if computation.as_drawn else channels
+    computation.allow_drawn_setup()
+    given = computation.given_drops
     if config.solver.shared and (given is not None or ignores_seed(config)):
         warn(f"the shared design is fitted on {fitted_on(config, len(drops))}")
-    check_preparation(config, None if given is None else len(drops))
+    check_preparation(config, given)
     computation.size_chunks()  # refuses a drop that cannot fit
     parts = {}
     with compiling_for(computation.fused), computation.load.cores() as cores:

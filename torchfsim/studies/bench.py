@@ -21,7 +21,7 @@ from torchfsim.records import join, take
 from torchfsim.runs.execution.cores import Cores
 from torchfsim.runs.execution.sizing import Load, chunk_size
 from torchfsim.runs.execution.task import Task, init_for
-from torchfsim.runs.inputs import check_method, given_channels, load_init
+from torchfsim.runs.inputs import check_method, first_designs_drop, given_channels, load_init
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.solvers.checks import check_channels
 from torchfsim.solvers.methods.ao import sca
@@ -141,7 +141,8 @@ class Bench(contextlib.ExitStack):
     ) -> tuple[Result, float, float]:
         """Solve ``copies`` times, and return the result, seconds per drop and set-up seconds."""
         config = self.config.replace(settings)
-        init = load_init(config, len(channels), channels)
+        init = load_init(config, channels)
+        first_designs_drop(config, init, range(len(channels)))  # refuses too few designs
         prepared, setup = timed(lambda: prepare(SetupInputs(config, self.given, init)), self.device)
         per_process = -(-len(channels) * copies // self.cores.processes)
         size = min(chunk_size(config, self.device, prepared.work), per_process)

@@ -155,6 +155,7 @@ class Channels(Batch):
         return next(iter(self.tensors().values())).device
 
     def indices(self) -> Tensor:
+        """Return the drops' indices [B], for ``Random`` and for tables of designs."""
         return torch.arange(self.first, self.first + len(self), device=self.device)
 
     def finite_by_name(self) -> dict[str, Tensor]:

@@ -57,7 +57,7 @@ class Aggregator:
         self.statuses, self.versions = collections.Counter[int](), collections.Counter[str]()
         self.sums, self.history = np.zeros(len(MEANS)), np.zeros(1)  # over the solved drops
         self.user_rates: list[np.ndarray] = []  # of the first drops
-        self.diagnostics = Diagnostics(store.config, drawn=not store.config.own_channels)
+        self.diagnostics = Diagnostics(store.config, drawn=not store.has_own_channels)
         self._store, self._path = store, store.folder / "results.csv"
         self._spans, self._unsolved = collections.deque(store.spans()), set(unsolved)
         self._errors: dict[int, float] = {}  # summed over the solved drops of each chunk
@@ -90,7 +90,8 @@ class Aggregator:
     def _count(self, span: range, chunk: Mapping[str, Tensor], version: str) -> None:
         """Count what does not depend on the chunks' order, and buffer the rest."""
         result = as_result(chunk)
-        ok, drops = result.ok.numpy(), slice(span.start, span.stop)
+        ok = result.ok.numpy()
+        drops = slice(span.start - self._store.first, span.stop - self._store.first)
         self.rates[drops] = np.where(ok, result.sum_rate.numpy(), np.nan)
         self.values[drops] = result.objective.numpy()
         if result.estimation_error is not None:
@@ -100,7 +101,7 @@ class Aggregator:
         self.diagnostics.add(result, "user_channel" in chunk)
         sums = np.array([getattr(result, name).numpy()[ok].sum() for name in MEANS])
         history = result.history.numpy().sum(0, where=ok[:, None])
-        early = np.arange(span.start, span.stop) < _HISTOGRAM_DROPS
+        early = np.arange(drops.start, drops.stop) < _HISTOGRAM_DROPS
         sample = result.user_rates.numpy()[ok & early]
         self._buffered[span] = _csv_rows(span, result, self._extra), sums, history, sample
 
@@ -115,4 +116,4 @@ class Aggregator:
                 lines, sums, history, sample = self._buffered.pop(self._spans.popleft())
                 table.write(lines)
                 self.sums, self.history = self.sums + sums, _sum_of_curves(self.history, history)
-                self.user_rates += [sample] * (span.start < _HISTOGRAM_DROPS)
+                self.user_rates += [sample] * (span.start - self._store.first < _HISTOGRAM_DROPS)

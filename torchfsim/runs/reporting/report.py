@@ -50,12 +50,10 @@ def describe_problem(store: Store, given: Channels | None, sample: Channels | No
     return sizes | {"atoms": atoms, "median_snr_db": snr}
 
 
-def _shared_design(store: Store) -> dict[str, str]:
-    config = store.config
+def _shared_design(config: Config, given_drops: int | None) -> dict[str, str]:
     if not config.solver.shared:
         return {}
-    given = store.drops if config.run.channels else None
-    return {"shared": config.solver.shared, "shared_fitted_on": fitted_on(config, given)}
+    return {"shared": config.solver.shared, "shared_fitted_on": fitted_on(config, given_drops)}
 
 
 def _status_message(config: Config, code: int) -> str:
@@ -88,8 +86,13 @@ def _final_levels(user_rates: np.ndarray, layout_bound: float) -> dict[str, floa
     return {tag: float(level) for tag, level in levels.items() if np.isfinite(level)}
 
 
-def write_report(store: Store, totals: Aggregator, seconds: float, problem: Summary) -> Summary:
-    """Write and return the summary of a finished run. Means leave failed drops out."""
+def write_report(
+    store: Store, totals: Aggregator, seconds: float, problem: Summary, given_drops: int | None
+) -> Summary:
+    """Write and return the summary of a finished run. Means leave failed drops out.
+
+    ``given_drops`` is the number of the user's drops, if the set-up was made from those.
+    """
     config, statuses = store.config, totals.statuses
     versions = dict(sorted(totals.versions.items()))
     rate, value = interval(totals.rates), interval(totals.values)
@@ -110,7 +113,7 @@ def write_report(store: Store, totals: Aggregator, seconds: float, problem: Summ
         "method": config.solver.method,
         "device": ", ".join(store.devices) or None,
         "problem": problem,
-        **_shared_design(store),
+        **_shared_design(config, given_drops),
         "drops": store.drops,
         "solved": rate.drops,
         "failed": store.drops - completed,

@@ -7,6 +7,10 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from torchfsim.config import SETTINGS, TAGS, Config, dotted
 from torchfsim.config.released import IN_RUN_DIGESTS
 from torchfsim.errors import InputError
@@ -14,13 +18,15 @@ from torchfsim.files.containers.workspace import Paths, as_paths
 from torchfsim.files.disk import to_json
 from torchfsim.files.formats.checkpoints import SHIPPED
 from torchfsim.files.formats.config_files import differences
+from torchfsim.model.scenario.channels import Channels
 from torchfsim.plugins.options import PREFIX
 from torchfsim.plugins.registry import CHOSEN_BY
+from torchfsim.records import Batch
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import PYTHON
 from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.method import method_for
-from torchfsim.solvers.starts.state import Init, RegisteredStart
+from torchfsim.solvers.starts.state import Design, Init, RegisteredStart
 
 _NAME_LENGTH, _START_LENGTH = 60, 24
 
@@ -34,11 +40,30 @@ def file_digest(paths: Paths) -> str:
     return found[0] if len(found) == 1 else hashlib.sha256(" ".join(found).encode()).hexdigest()
 
 
-def input_digests(config: Config, init: Init) -> dict[str, str]:
-    """Return a digest for each setting that names an input file."""
-    inputs = {"run.channels": file_digest(config.run.channels)} if config.run.channels else {}
-    if (name := config.solver.init) == "search":
+def arrays_digest(record: Batch) -> str:
+    """Return the SHA-256 of channels or designs, whatever their device and precision."""
+    found = hashlib.sha256()
+    for name, value in vars(record.to("cpu", torch.float64)).items():
+        if isinstance(value, Tensor):
+            found.update(f"{name} {list(value.shape)}".encode())
+            found.update(np.ascontiguousarray(value.numpy(force=True)).data)
+        elif value:
+            found.update(f"{name} {value}".encode())
+    return found.hexdigest()
+
+
+def input_digests(config: Config, channels: Channels | None, init: Init) -> dict[str, str]:
+    """Return a digest of the user's channels and start, by the setting that can name their file."""
+    inputs = {}
+    if config.run.channels:
+        inputs["run.channels"] = file_digest(config.run.channels)
+    elif channels is not None:
+        inputs["run.channels"] = arrays_digest(channels)
+    name = config.solver.init
+    if name == "search":
         inputs["solver.init"] = name
+    elif name == "random" and isinstance(init, Design):
+        inputs["solver.init"] = arrays_digest(init)
     elif not isinstance(init, RegisteredStart | None):
         inputs["solver.init"] = file_digest(SHIPPED if name == "learned" else name)
     return inputs
@@ -78,7 +103,7 @@ def computed_by(store: Store, given_chunk: int | None) -> str:
 
 def _start_in_name(store: Store) -> list[str]:
     """Return the part of a folder's name that tells its start. A random start has none."""
-    init = store.config.solver.init
+    init = "given" if "init" in store.arguments_in_memory else store.config.solver.init
     return [] if init == "random" else [f"init={Path(init).stem[:_START_LENGTH]}"]
 
 
@@ -107,6 +132,11 @@ def default_folder(store: Store) -> Path:
 
 def check_same_run(old: Store, new: Store, code: dict[str, str]) -> str | None:
     """Refuse other settings, files or users' code. Returns a warning if code cannot be compared."""
+    if lacking := [name for name in old.arguments_in_memory if name not in new.arguments_in_memory]:
+        raise InputError(
+            f"{new.folder} was given its {' and '.join(lacking)} in Python, so only that call of "
+            "torchfsim.run resumes it"
+        )
     if changed := differences(_identity(old), _identity(new)):
         raise InputError(f"{new.folder} holds another run ({changed}); choose another --out")
     warning = None

@@ -24,7 +24,7 @@ from torchfsim.solvers.method import method_for
 from torchfsim.solvers.result import Result, lengthened
 from torchfsim.solvers.setup.portfolio import Calibration, Portfolio
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 VERSION = __version__
 _VERSION_KEY = "torchfsim"  # the key of the version, in the manifest and in a chunk
 MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
@@ -83,6 +83,7 @@ class Store:
     unit: str = "bit/s/Hz"  # the objective's, which must be known without its code
     calibration: Calibration | None = None  # of ``joint``, once it is measured
     code: dict[str, str] = field(default_factory=dict)  # digests of users' code, by its setting
+    first: int = 0  # the index of its first drop
 
     @staticmethod
     def open(path: PathLike) -> "Store":
@@ -105,7 +106,8 @@ class Store:
             calibration = _CALIBRATION.validate_python(manifest.get("search"))
             code = {key: str(digest) for key, digest in manifest.get("code", {}).items()}
             inputs = manifest["inputs"]
-            return Store(folder, config, inputs, versions, devices, unit, calibration, code)
+            first = int(manifest.get("first", 0))
+            return Store(folder, config, inputs, versions, devices, unit, calibration, code, first)
         except ValidationError:
             raise InputError(f"{folder / MANIFEST} is damaged, under 'search'") from None
         except (AttributeError, KeyError, TypeError) as error:
@@ -113,7 +115,7 @@ class Store:
 
     def holds(self, name: str) -> bool:
         """Whether the chunks have the array ``name``. Drawn channels are not stored."""
-        return bool(_read_archive(self.path(range(1)), name))
+        return bool(_read_archive(self.path(self.indices), name))
 
     def warn_of_versions(self) -> None:
         legacy.warn_of_isotropic_run(self)
@@ -130,6 +132,7 @@ class Store:
         manifest |= {_VERSION_KEY: self.solved_by, "devices": self.devices, "unit": self.unit}
         manifest |= {"search": _CALIBRATION.dump_python(self.calibration)}
         manifest |= {"code": self.code} if self.code else {}
+        manifest |= {"first": self.first} if self.first else {}
         write_text(self.folder / MANIFEST, to_json(manifest))
 
     @property
@@ -149,13 +152,33 @@ class Store:
         assert self.config.run.drops
         return self.config.run.drops
 
+    @property
+    def indices(self) -> range:
+        """Those of its drops."""
+        return range(self.first, self.first + self.drops)
+
+    @property
+    def has_own_channels(self) -> bool:
+        """Whether the channels are a user's, so that the chunks hold them."""
+        return "run.channels" in self.inputs or self.config.channel.is_modelled
+
+    @property
+    def arguments_in_memory(self) -> list[str]:
+        """The arguments of ``run`` that gave it arrays which no setting names."""
+        config = self.config
+        has_channels = "run.channels" in self.inputs and not config.run.channels
+        has_init = "solver.init" in self.inputs and config.solver.init == "random"
+        return [name for name, has in (("channels", has_channels), ("init", has_init)) if has]
+
     def spans(self) -> Iterator[range]:
         """Yield each chunk's drops: as they are on disk, and the rest cut by ``run.chunk``."""
         names = (path.stem for path in self.folder.glob("chunks/*.npz"))
-        starts = sorted({self.drops, *(int(name) for name in names if name.isdecimal())})
-        first, size = 0, self.config.run.chunk or self.drops
-        while first < self.drops:
-            room = min(starts[bisect.bisect(starts, first)], self.drops) - first
+        stop = self.indices.stop
+        starts = sorted({stop, *(int(name) for name in names if name.isdecimal())})
+        size = self.config.run.chunk or self.drops
+        first = self.first
+        while first < stop:
+            room = min(starts[bisect.bisect(starts, first)], stop) - first
             stored = self._length(range(first, first + 1))
             span = range(first, first + (stored if 0 < stored <= room else min(size, room)))
             yield span
@@ -215,6 +238,8 @@ class Store:
     @property
     def finishing_command(self) -> str:
         """The command that solves whatever the run still lacks."""
+        if given := self.arguments_in_memory:
+            return f"torchfsim.run in Python, with the same {' and '.join(given)}"
         settings = shell_path(self.folder / "config.toml")
         return f"torchfsim solve {settings} --out {shell_path(self.folder)}"
 
@@ -236,7 +261,7 @@ class Store:
 
     def channels(self, span: range) -> Channels:
         """Return a chunk's true channels: read if they are the user's, or else drawn again."""
-        if not self.config.own_channels:
+        if not self.has_own_channels:
             return draw_channels(legacy.drawing_config(self), len(span), first=span.start)
         chunk = self.chunk(span)
         arrays: dict[str, Any] = {name: value for name, value in chunk.items() if name in AXES}

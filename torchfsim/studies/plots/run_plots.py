@@ -46,10 +46,12 @@ class PlottedRun:
         results = map(store.result, store.spans())
         parts = [(r.objective.numpy(), r.user_rates.numpy()) for r in results]
         values, user_rates = (np.concatenate(column) for column in zip(*parts, strict=True))
-        drop = int(np.isfinite(values).argmax()) if drop is None else drop
-        if drop not in range(store.drops):
-            raise InputError(f"there is no drop {drop!r}: the run has drops 0 to {store.drops - 1}")
-        if not np.isfinite(values[int(drop)]):
+        indices = store.indices
+        drop = indices[np.isfinite(values).argmax()] if drop is None else drop
+        if drop not in indices:
+            held = f"drops {indices[0]} to {indices[-1]}"
+            raise InputError(f"there is no drop {drop!r}: the run has {held}")
+        if not np.isfinite(values[int(drop) - store.first]):
             raise InputError(f"drop {drop} did not succeed, so there is nothing to draw")
         return PlottedRun(store, values, user_rates, int(drop))
 
@@ -106,7 +108,8 @@ def _layout(run: PlottedRun, options: FigureOptions) -> Figure:
     result = run.store.result(span)
     points = geometry.to_points(config, result.positions[row]).numpy()
     phases = result.phases[row].numpy()
-    title = f"Drop {run.drop}: {run.values[run.drop]:.4g} {run.store.unit}"
+    value = run.values[run.drop - run.store.first]
+    title = f"Drop {run.drop}: {value:.4g} {run.store.unit}"
     columns = np.clip(((options.width or PAGE_INCHES) - 0.6) // 1.3, 1, 4)
     options = options.with_defaults(title=title, columns=int(columns))
     spacing = config.surface.min_spacing_wavelengths

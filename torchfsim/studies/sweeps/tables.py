@@ -101,7 +101,7 @@ def percent(share: float) -> str:
 
 
 def first_histories(store: Store) -> np.ndarray:
-    spans = [span for span in store.spans() if span.start < CURVE_DROPS]
+    spans = [span for span in store.spans() if span.start - store.first < CURVE_DROPS]
     parts = [r.history.where(r.ok[:, None], np.nan).numpy() for r in map(store.result, spans)]
     return np.concatenate(parts)[:CURVE_DROPS]
 
