@@ -4,28 +4,14 @@ import math
 import re
 from dataclasses import replace
 
+from torchfsim.studies.plots.latex_text import LatexText
 from torchfsim.studies.plots.series import curves_by_panel
 from torchfsim.studies.plots.setting_names import axis_label
 from torchfsim.studies.sweeps.quantities import Quantity, quantity
 from torchfsim.studies.sweeps.sweep_file import ITERATION, MEAN, Sweep
 from torchfsim.studies.sweeps.tables import PointResult, percent
 
-_ESCAPES = {letter: f"\\{letter}" for letter in "&%$#_{}"}
-_ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_ESCAPES |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-_ESCAPES |= {"[": "{[}", "*": "{*}"}  # at the start of a row, the \\ before would take them
-_SYMBOLS = {"λ": r"\lambda", "π": r"\pi", "²": "^2", "µ": r"\mu", "≥": r"\geq", "≤": r"\leq"}
-_ESCAPES |= {letter: f"${symbol}$" for letter, symbol in _SYMBOLS.items()}
 _DECIMAL = re.compile(r"-?[0-9.]+")
-_PIECE = re.compile(r"\\\$|\$(?:\\.|[^$\\])+\$|.")  # a dollar sign, a formula or a letter
-
-
-def _escaped(text: str, maths: bool) -> str:
-    """Return LaTeX that prints ``text``. With ``maths``, formulas between two $ are kept."""
-    text = re.sub(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff]+", " ", text)
-    return "".join(
-        _ESCAPES.get(piece, piece) for piece in (_PIECE.findall(text) if maths else text)
-    )
 
 
 def _cell(point: PointResult, shown: Quantity) -> str:
@@ -39,9 +25,12 @@ def _cell(point: PointResult, shown: Quantity) -> str:
         number += rf" \pm {high - mean:.{digits}f}"
     elif not math.isnan(high):
         number += rf"\ [{low:.{digits}f}, {high:.{digits}f}]"
-    text = ("none" if math.isnan(mean) else f"${number}$") + r"$^\dagger$" * (not point.passive)
-    left_out = f" ({percent(point.left_out)} left out)" if point.left_out else ""
-    return text + _escaped(left_out, maths=False)
+    text = "none" if math.isnan(mean) else f"${number}$"
+    if not point.passive:
+        text += r"$^\dagger$"
+    if point.left_out:
+        text += f" ({percent(point.left_out)} left out)".replace("%", r"\%")
+    return text
 
 
 def latex_table(sweep: Sweep, data: list[PointResult]) -> str:
@@ -54,9 +43,7 @@ def latex_table(sweep: Sweep, data: list[PointResult]) -> str:
     labelled = sweep.kind == MEAN  # the labels of a CDF's axes mean something else
     measure = (labelled and options.y_label) or ", ".join(measures)
     x_label = (labelled and options.x_label) or axis_label(sweep.x)
-
-    def text(words: str) -> str:
-        return _escaped(words, options.maths)
+    text = LatexText(options.maths)
 
     def cell(point: PointResult) -> str:
         return _cell(point, shown) + (f" {text(point.measure)}" if measures[1:] else "")
@@ -79,7 +66,9 @@ def latex_table(sweep: Sweep, data: list[PointResult]) -> str:
     caption += [r"Means with 95\,\% intervals."] * any(len(point.values) > 1 for point in data)
     caption += [r"$^\dagger$The model is not passive."] * any(not p.passive for p in data)
     header, *body = (f"    {' & '.join(row)} \\\\" for row in rows)
-    lines = [r"\begin{table}", r"  \centering", rf"  \caption{{{' '.join(caption)}}}"]
+    lines = [r"\begin{table}", *(f"  {line}" for line in text.definitions())]
+    lines += [r"  \centering", rf"  \caption{{{' '.join(caption)}}}"]
     lines += [rf"  \begin{{tabular}}{{l{'c' * (len(rows[0]) - 1)}}}", r"    \hline", header]
     lines += [r"    \hline", *body, r"    \hline", r"  \end{tabular}", r"\end{table}"]
+    text.warn_of_foreign_letters()
     return "\n".join(lines) + "\n"
