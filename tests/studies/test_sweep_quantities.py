@@ -178,3 +178,16 @@ def test_axes_have_units_and_legend_entries_keep_the_names_that_files_rename():
     expected = ["Delay spread (ns)", "Min rate (bit/s/Hz)", "Estimation NMSE (linear)"]
     assert list(map(axis_label, settings)) == expected
     assert case_name(settings[0], "30") == "delay spread ns = 30"
+
+
+@pytest.mark.sampled(1)
+@pytest.mark.parametrize("labels", [("1.1", "1.10"), ("7", "007"), ("1_0", "2_0")])
+def test_labels_that_only_look_like_numbers_are_names(tmp_path, labels):
+    cases = ", ".join(f'{{ label = "{label}" }}' for label in labels)
+    out = solved(tmp_path, f'solver.method = "mrt"\ngrid.version = [{cases}]')
+    (axes,) = fs.plot(out).axes
+    assert list(axes.lines[0].get_xdata()) == [0, 1]
+    assert tuple(tick.get_text() for tick in axes.get_xticklabels()) == labels
+    assert tuple(fs.sweep_table(out)["version"]) == labels
+    with pytest.raises(fs.InputError, match="must be a value of version"):
+        fs.plot(out, "cdf", at=f"{float(labels[0]):.3f}")

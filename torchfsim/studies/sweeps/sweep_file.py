@@ -25,6 +25,7 @@ MEAN, CDF = "mean", "cdf"  # the kinds of figure
 CONTENT = ("x", "y", "kind", "at")  # the options that say what a figure shows
 _COLUMNS = {ITERATION, "drop", "sum_rate", "status"}  # of the CSV files
 _COLUMNS |= {"drops", "failed", "mean", "low", "high", "folder"}
+_NUMBER = re.compile(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
 Cases = dict[str, dict[str, Any]]  # an axis: each label, with the settings that it stands for
 
 
@@ -86,13 +87,15 @@ class Sweep:
         if self.x == ITERATION:
             raise InputError(f"{prefix}at needs {prefix}x to be one of {', '.join(self.axes)}")
         labels, number = list(self.axes[self.x]), as_numbers([value])
+        if value in labels:
+            return value
         alike = [k for k in labels if k.lower() == value.strip().lower()]
-        alike += [k for k in labels if number and as_numbers([k]) == number]
-        if not alike:
+        alike = alike or [k for k in labels if number and as_numbers([k]) == number]
+        if len(alike) != 1:
             raise InputError(
                 f"{prefix}at = '{value}' must be a value of {self.x}: {', '.join(labels)}"
             )
-        return value if value in labels else alike[0]
+        return alike[0]
 
     def _along(self, x: str, source: str) -> "Sweep":
         """Return the sweep with ``x`` as its x axis. ``source`` names the option, for errors."""
@@ -146,12 +149,12 @@ def _swept_keys(cases: Cases) -> set[str]:
 
 
 def as_numbers(labels: list[str]) -> list[float] | None:
-    """Return an axis's labels as finite numbers, or None if any is not one."""
-    try:
-        numbers = [float(label) for label in labels]
-    except ValueError:
+    """Return an axis's labels as numbers, or None unless each is a finite one of its own."""
+    if not all(map(_NUMBER.fullmatch, labels)):
         return None
-    return numbers if all(map(math.isfinite, numbers)) else None
+    numbers = [float(label) for label in labels]
+    distinct = len(set(numbers)) == len(numbers)  # "1.1" and "1.10" are names
+    return numbers if distinct and all(map(math.isfinite, numbers)) else None
 
 
 def at_point(labels: Mapping[str, str], error: InputError) -> InputError:

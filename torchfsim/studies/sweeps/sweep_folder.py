@@ -97,7 +97,7 @@ def _axis_values(axis: str, points: list[SweepPoint]) -> dict[str, Any]:
         values = {point.labels[axis]: attrgetter(axis)(point.config) for point in points}
         if all(isinstance(value, int | float) for value in values.values()):
             return values
-    elif (numbers := as_numbers(labels)) and len(set(numbers)) == len(labels):
+    elif numbers := as_numbers(labels):
         whole = all(label.lstrip("+-").isdecimal() for label in labels)
         return dict(zip(labels, map(int, numbers) if whole else numbers, strict=True))
     return {label: label for label in labels}
