@@ -180,7 +180,6 @@ def test_axes_have_units_and_legend_entries_keep_the_names_that_files_rename():
     assert case_name(settings[0], "30") == "delay spread ns = 30"
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.parametrize("labels", [("1.1", "1.10"), ("7", "007"), ("1_0", "2_0")])
 def test_labels_that_only_look_like_numbers_are_names(tmp_path, labels):
     cases = ", ".join(f'{{ label = "{label}" }}' for label in labels)
@@ -191,3 +190,25 @@ def test_labels_that_only_look_like_numbers_are_names(tmp_path, labels):
     assert tuple(fs.sweep_table(out)["version"]) == labels
     with pytest.raises(fs.InputError, match="must be a value of version"):
         fs.plot(out, "cdf", at=f"{float(labels[0]):.3f}")
+
+
+def test_unlike_objectives_show_the_sum_rate_only_by_default(tmp_path, cli):
+    study = """solver = { method = "ga", iterations = 1 }
+        grid.system.power_dbm = [30]
+        grid.solver.objective = ["sum-rate", "max-min"]
+        sweep.y_label = "Mine"
+        """
+    out = solved(tmp_path, study)
+    table = fs.sweep_table(out)
+    assert table["objective_mean"][1] < 0.5 * table["mean"][1]
+
+    def drawn(**choice):
+        (axes,) = fs.plot(out, **choice).axes
+        return [line.get_ydata()[0] for line in lines(axes).values()][:2], axes.get_ylabel()
+
+    assert drawn() == (pytest.approx(table["mean"]), "Mine")
+    means, label = drawn(y="objective")
+    assert means == pytest.approx(table["objective_mean"]) and label.count("(bit/s/Hz)") == 2
+    assert "figure-objective.pdf" in cli("plot", out, "--y", "objective")[1]
+    solved(tmp_path, study + 'sweep.y = "objective"')
+    assert drawn() == (pytest.approx(table["objective_mean"]), "Mine")

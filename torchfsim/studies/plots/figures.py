@@ -22,7 +22,7 @@ from torchfsim.studies.plots.setting_names import axis_label, case_name
 from torchfsim.studies.plots.style import LEGEND_POINTS, line_style
 from torchfsim.studies.sweeps.quantities import quantity
 from torchfsim.studies.sweeps.sweep_file import CDF, ITERATION, Sweep, as_numbers
-from torchfsim.studies.sweeps.tables import PointResult, curve, percent
+from torchfsim.studies.sweeps.tables import PointResult, curve, percent, shown_y
 
 NOT_PASSIVE, LEFT_OUT = "Not passive", "Share of drops left out"
 _MARKERS_PER_CURVE = 5  # on a convergence curve, before its end
@@ -50,14 +50,17 @@ def _names(sweep: Sweep) -> list[str]:
     return [*names, *by_panel, *_named_ticks(sweep), NOT_PASSIVE, LEFT_OUT]
 
 
-def changed_figure(sweep: Sweep, content: Mapping[str, Any], options: Mapping[str, Any]) -> Sweep:
+def changed_figure(
+    sweep: Sweep, data: list[PointResult], content: Mapping[str, Any], options: Mapping[str, Any]
+) -> Sweep:
     """Return the sweep with other ``content`` and ``options``.
 
     An axis that shows something else now loses its label, limits and scale.
     """
 
     def shown(each: Sweep) -> dict[str, str]:
-        return {"x": each.y, "y": CDF} if each.kind == CDF else {"x": each.x, "y": each.y}
+        y = shown_y(each, data)
+        return {"x": y, "y": CDF} if each.kind == CDF else {"x": each.x, "y": y}
 
     new = sweep.showing(content)
     axes = [axis for axis in "xy" if shown(new)[axis] != shown(sweep)[axis]]

@@ -139,7 +139,7 @@ class LatexText:
 
 def _text_letter(letter: str) -> str | None:
     """Return a letter with its accents for text, or None if LaTeX's text fonts lack it."""
-    base, *accents = unicodedata.normalize("NFD", letter)
+    base, *accents = list(unicodedata.normalize("NFD", letter))
     if not (base in TEXT or base.isascii()) or not TEXT_ACCENTS.keys() >= set(accents):
         return None
     converted = TEXT.get(base, base)
@@ -157,7 +157,7 @@ def _maths_letter(letter: str) -> str | None:
     if kind in ("<super>", "<sub>") and (small := _maths_letter(simpler)):
         sign = "^" if kind == "<super>" else "_"
         return f"{{}}{sign}{{{small}}}"
-    base, *accents = unicodedata.normalize("NFD", simpler)
+    base, *accents = list(unicodedata.normalize("NFD", simpler))
     if not (base in MATHS or (base.isalnum() and base.isascii())):
         return None
     if not MATHS_ACCENTS.keys() >= set(accents):

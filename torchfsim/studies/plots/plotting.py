@@ -19,7 +19,7 @@ from torchfsim.studies.plots.run_plots import FIGURES, PlottedRun
 from torchfsim.studies.plots.style import both_formats, save
 from torchfsim.studies.sweeps.sweep_file import CDF, Sweep
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST, open_sweep, read_manifest, stored_sweep
-from torchfsim.studies.sweeps.tables import UNFINISHED, PointResult, with_y_values
+from torchfsim.studies.sweeps.tables import UNFINISHED, PointResult, shown_y, with_y_values
 
 _FORMATS = (".pdf", ".png", ".svg", ".eps", ".tex")
 _FOR_ALL_FIGURES = {"title", "maths", "width", "height", "columns", "legend"}
@@ -67,7 +67,8 @@ def plot(
     folder = Path(folder).expanduser()
     content = {"kind": kind, "drop": drop, "x": x, "y": y, "at": at}
     if _is_sweep(folder):
-        return sweep_figure(*_read_sweep(folder, content, options))
+        sweep, data = _read_sweep(folder, content, options)
+        return sweep_figure(sweep, with_y_values(sweep, data))
     kind = kind or next(iter(FIGURES))
     return _run_figures(folder, content | {"kind": kind}, options)[kind]
 
@@ -75,24 +76,29 @@ def plot(
 def _read_sweep(
     folder: Path, content: Mapping[str, Any], options: Mapping[str, Any]
 ) -> tuple[Sweep, list[PointResult]]:
-    """Return the sweep with the user's choices, and its points with the values to show."""
+    """Return the sweep with the user's choices, and its points."""
     if content["drop"] is not None or content["kind"] in FIGURES.keys() - {CDF}:
         raise InputError(
             f"{folder} is a sweep, whose kinds are mean and cdf; drop and the other kinds are for "
             f"a run, such as those in {folder / 'points'}"
         )
     sweep, _, data = open_sweep(folder, allow_unfinished=True)
-    sweep = changed_figure(sweep, content, options)
+    sweep = changed_figure(sweep, data, content, options)
     warn_of_unrecorded_figure(folder, read_manifest(folder))
-    return sweep, with_y_values(sweep, data)
+    return sweep, data
 
 
 def _sweep_stem(folder: Path, sweep: Sweep, data: list[PointResult]) -> Path:
     """Name a figure after what it shows, unless that is what the sweep's own figure shows."""
     own = stored_sweep(folder)[0]
-    words = [sweep.y] * (sweep.y != own.y) + [sweep.kind] * (sweep.kind != own.kind)
-    words += [UNFINISHED] * any(point.missing == UNFINISHED for point in data)
-    return folder / "-".join(["figure", *words])
+    words = ["figure"]
+    if shown_y(sweep, data) != shown_y(own, data):
+        words.append(shown_y(sweep, data))
+    if sweep.kind != own.kind:
+        words.append(sweep.kind)
+    if any(point.missing == UNFINISHED for point in data):
+        words.append(UNFINISHED)
+    return folder / "-".join(words)
 
 
 def _run_figures(
@@ -121,7 +127,7 @@ def _write_table(
         raise InputError("a LaTeX table holds the means at every x; leave out --kind and --at")
     check_figure(sweep)
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_text(out, latex_table(sweep, data))
+    write_text(out, latex_table(sweep, with_y_values(sweep, data)))
     return out
 
 
@@ -139,7 +145,8 @@ def write_plots(
         return [_write_table(folder, out, content, options)]
     if _is_sweep(folder):
         sweep, data = _read_sweep(folder, content, options)
-        figures, stems = [sweep_figure(sweep, data)], [_sweep_stem(folder, sweep, data)]
+        figures = [sweep_figure(sweep, with_y_values(sweep, data))]
+        stems = [_sweep_stem(folder, sweep, data)]
     else:
         single = [key for key in options if key not in _FOR_ALL_FIGURES] + ["out"] * bool(out)
         if single and not content["kind"]:

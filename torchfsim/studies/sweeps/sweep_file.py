@@ -52,6 +52,7 @@ class Sweep:
     y: str = OBJECTIVE
     kind: str = MEAN
     at: str | None = None  # the only label of x whose CDFs are drawn
+    y_is_chosen: bool = False  # by the user, and so never replaced by the sum rate
 
     @property
     def shows_iterations(self) -> bool:
@@ -75,6 +76,7 @@ class Sweep:
             raise InputError(f"{prefix}at chooses among CDFs, so it needs {prefix}kind = cdf")
         at = given.get("at", self.at if (kind, new.x) == (CDF, self.x) else None)
         new = replace(new, y=y, kind=kind, at=None if at is None else new._x_label(at, prefix))
+        new = replace(new, y_is_chosen=self.y_is_chosen or "y" in given)
         if new.shows_iterations and y != OBJECTIVE:
             raise InputError(
                 f"only the objective is kept at each iteration; for {y}, set {prefix}x to one of "

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ def manifest_text(sweep: Sweep, points: Labels) -> str:
     figure = sweep.figure.model_dump(exclude_defaults=True)
     manifest = {"format_version": FORMAT_VERSION, "points": points}
     content = {key: getattr(sweep, key) for key in CONTENT}
+    content["y_is_chosen"] = sweep.y_is_chosen
     return to_json(manifest | content | {"panels": panels, "figure": figure})
 
 
@@ -52,6 +54,7 @@ def stored_sweep(folder: Path) -> tuple[Sweep, Labels]:
         figure = FigureOptions().changed(stored.get("figure", {}))
         x = stored.get("x") or legacy.infer_sweep_x(folder, list(axes), points)
         sweep = Sweep(axes, x, figure, panels=panels).showing(stored | {"x": x})
+        sweep = replace(sweep, y_is_chosen=bool(stored.get("y_is_chosen")))
         if list(points.values()) != sweep.combinations():
             raise ValueError("its points do not make a grid")
     except (AttributeError, LookupError, StopIteration, TypeError, ValueError) as error:

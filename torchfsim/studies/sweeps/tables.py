@@ -73,14 +73,20 @@ class PointResult:
         return np.zeros((0, 1)) if self.missing else first_histories(Store.open(self.folder))
 
 
+def shown_y(sweep: Sweep, data: list[PointResult]) -> str:
+    """Return the quantity to show. Its default is the sum rate if the objectives differ."""
+    objectives = {point.measure for point in data if not point.missing}
+    is_default = sweep.y == OBJECTIVE and not sweep.y_is_chosen
+    if is_default and len(objectives) > 1 and not sweep.shows_iterations:
+        return "sum_rate"
+    return sweep.y
+
+
 def with_y_values(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:
-    """Return the points with the values and the label of ``sweep.y``. Refuse it if none has any."""
-    y = sweep.y
+    """Return the points with the values and the label of ``shown_y``. Refuse it if none has any."""
+    y = shown_y(sweep, data)
     if y == OBJECTIVE:
-        alike = len({point.measure for point in data if not point.missing}) == 1
-        if alike or sweep.shows_iterations:
-            return data
-        y = "sum_rate"  # all that different objectives have in common
+        return data
 
     def changed(point: PointResult) -> PointResult:
         if point.missing:
