@@ -1,5 +1,6 @@
 """Parse ``--formula`` into an expression tree. The text is never run as code."""
 
+import math
 import re
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
@@ -14,6 +15,11 @@ MAX_LENGTH, MAX_NESTING = 1000, 40
 ELEMENTWISE: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "sqrt": np.sqrt,
     "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
     "db2pow": lambda decibels: 10 ** (decibels / 10),
     "db2mag": lambda decibels: 10 ** (decibels / 20),
 }
@@ -179,6 +185,8 @@ class _Parser:
             number = complex(digits.replace("i", "j"))
             value = number if number.imag else number.real
             return Term("number", (start, self.position), number=value)
+        if not name and self.take(rf"{_MODULE}(pi|π)\b"):
+            return Term("number", (start, self.position), number=math.pi)
         calls = rf"{_MODULE}({'|'.join(_FUNCTIONS)})\s*\("
         if not name and (call := self.take(calls)):
             return self.call(call.rpartition(".")[2].rstrip("( \t\n"), start)
