@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from savers import save_v73
+from savers import save_hdf5, save_v73
 from truth import QUICK_FLAGS, SMALL_FLAGS, export_rates, gaussian, small
 
 import torchfsim as fs
@@ -241,3 +241,14 @@ def test_a_warm_start_begins_at_the_stored_design(method):
     assert (warm.sum_rate >= stored - 1e-9).all()
     with pytest.raises(fs.InputError, match="4 designs, too few for 9 drops"):
         fs.solve(small(solver__init="first.mat", run__drops=9))
+
+
+def test_a_file_that_another_program_writes_is_called_locked_and_not_damaged():
+    fcntl = pytest.importorskip("fcntl")
+    save_hdf5("held.h5", MATRICES)
+    with open("held.h5") as held:
+        fcntl.flock(held, fcntl.LOCK_SH)  # as a reader does
+        assert len(fs.load_channels(small(), "held.h5")) == 5
+        fcntl.flock(held, fcntl.LOCK_EX)
+        with pytest.raises(fs.InputError, match=r"held\.h5 is locked\. Close it in the notebook"):
+            fs.load_channels(small(), "held.h5")

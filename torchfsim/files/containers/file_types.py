@@ -44,7 +44,7 @@ def list_file(path: Path, keep_open: contextlib.ExitStack) -> tuple[Listing, boo
     if new or h5py.is_hdf5(path):
         from torchfsim.files.containers import hdf5
 
-        tree = keep_open.enter_context(h5py.File(path))
+        tree = keep_open.enter_context(hdf5.opened(path))
         if hdf5.from_octave(tree):
             raise InputError(f"{path} {_OCTAVE}")
         return hdf5.read_matlab73(tree) if new else hdf5.read_plain(tree), new

@@ -2,11 +2,13 @@
 
 import functools
 from collections import Counter, deque
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from torchfsim.errors import InputError
 from torchfsim.files.containers import variables
 from torchfsim.files.containers.variables import MAX_DEPTH, Listing, Node, Variable, dense
 
@@ -14,6 +16,23 @@ _INTEGERS = [f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)]
 _NUMBERS = ("double", "single", "logical", *_INTEGERS)
 _PAIRS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _MAX_ALIASES = 16  # of one group; links to groups can make the paths countless
+
+
+def opened(path: Path) -> h5py.File:
+    """Open a file for reading. A writer's lock is respected, since its data may not be on disk."""
+    try:
+        return h5py.File(path)
+    except OSError as error:
+        if "already open for write" in str(error):
+            other = "If none does, its writer was interrupted: try h5clear -s"
+        elif "unable to lock" in str(error).lower():
+            other = "If none does, the file system has no locks: set HDF5_USE_FILE_LOCKING=FALSE"
+        else:
+            raise
+        raise InputError(
+            f"{path} is locked. Close it in the notebook or program that has it open for writing. "
+            + other
+        ) from None
 
 
 def read_plain(file: h5py.File) -> Listing:
