@@ -136,22 +136,26 @@ def test_the_listeners_are_counted_in_the_file_unless_the_settings_count_them():
 @pytest.mark.parametrize(
     "other", [np.ones((B, K)), np.ones((B + 1, P)), 1j * PATHS["delays"], "far"]
 )
-def test_namesakes_of_delays_and_distances_are_ignored_unless_they_are_needed(other):
+def test_namesakes_of_delays_and_distances_are_left_out_unless_they_are_needed(other):
     waves = {name: PATHS[name] for name in ("directions", "gains")}
     np.savez("data.npz", **waves, distances=other, delays=other)
     narrow = WIDE.replace({"system.subcarriers": 1})
-    assert holds(fs.load_channels(narrow, "data.npz"), waves)
-    for config in (WIDE, narrow.replace({"channel.wavefront": "spherical"})):
+    with pytest.warns(fs.FsimWarning, match="is left out"):
+        assert holds(fs.load_channels(narrow, "data.npz"), waves)
+    spherical = narrow.replace({"channel.wavefront": "spherical", "run.map": "delays="})
+    for config in (WIDE.replace({"run.map": "distances="}), spherical):
         (found,) = asked(config, "data.npz")
         assert holds(found, waves)
     np.savez("data.npz", direct=MATRICES["direct"], distances=np.ones(P), delays=np.ones(P))
-    assert holds(fs.load_channels(WIDE, "data.npz"), {"direct": MATRICES["direct"]})
+    with pytest.warns(fs.FsimWarning, match="belongs to paths"):
+        assert holds(fs.load_channels(WIDE, "data.npz"), {"direct": MATRICES["direct"]})
 
 
 def test_distances_bring_no_drops_and_may_be_ragged_like_the_paths():
     one = {name: PATHS[name][:1] for name in ("directions", "gains")}
     np.savez("data.npz", **one, distances=PATHS["distances"])
-    assert holds(fs.load_channels(WIDE, "data.npz"), one)
+    with pytest.warns(fs.FsimWarning, match="a real number for each path"):
+        assert holds(fs.load_channels(WIDE, "data.npz"), one)
     cut = {k: [v[0][:2] if k == "directions" else v[0][..., :2], *v[1:]] for k, v in PATHS.items()}
     save_mat("data.mat", cut)
     found = fs.load_channels(WIDE, "data.mat")

@@ -25,7 +25,7 @@ def opened(path: Path) -> h5py.File:
     except OSError as error:
         if "already open for write" in str(error):
             other = "If none does, its writer was interrupted: try h5clear -s"
-        elif "unable to lock" in str(error).lower():
+        elif "unable to lock" in str(error).lower() or "file locking" in str(error):
             other = "If none does, the file system has no locks: set HDF5_USE_FILE_LOCKING=FALSE"
         else:
             raise

@@ -12,10 +12,19 @@ from torchfsim.files.containers.workspace import Paths, Workspace
 from torchfsim.files.disk import PathLike
 from torchfsim.files.formats.exports import EXPORT_MARK, stated_features
 from torchfsim.files.formats.frequencies import own_frequencies
-from torchfsim.files.formulas.mapping import CHANNEL_AXES, LINKS, Source, flags, map_flag
+from torchfsim.files.formats.left_out import warn_of_unread_arrays, warn_of_unused_frequencies
+from torchfsim.files.formulas.mapping import (
+    CHANNEL_AXES,
+    FEED_PATHS,
+    LINKS,
+    LISTENERS,
+    Source,
+    flags,
+    map_flag,
+)
 from torchfsim.files.formulas.reader import ArrayReader, sources_in
 from torchfsim.model.scenario.channels import Channels, axis_sizes
-from torchfsim.model.scenario.ray_paths import warn_of_paths_behind
+from torchfsim.model.scenario.ray_paths import warn_of_feed_from_behind, warn_of_paths_behind
 from torchfsim.model.scenario.validation import check_values
 from torchfsim.records import finite_rows
 from torchfsim.solvers.starts.state import Design
@@ -30,12 +39,13 @@ def _sizes(config: Config, per_user: int) -> dict[str, int]:
     return sizes | ({"E": config.listeners} if config.listeners else {})
 
 
-def _read(
-    config: Config, files: Workspace, wanted: Iterable[str], per_user: int
-) -> dict[str, torch.Tensor]:
-    """Return the ``wanted`` arrays by role, with the drop axis first."""
+def _reader(config: Config, files: Workspace, wanted: Iterable[str], per_user: int) -> ArrayReader:
     spherical = config.channel.wavefront == "spherical"
-    reader = ArrayReader(files, config.run, _sizes(config, per_user), wanted, spherical)
+    return ArrayReader(files, config.run, _sizes(config, per_user), wanted, spherical)
+
+
+def _tensors(reader: ArrayReader) -> dict[str, torch.Tensor]:
+    """Return the reader's arrays by role, with the drop axis first."""
     return {name: torch.from_numpy(values) for name, values in reader.read().items()}
 
 
@@ -44,7 +54,8 @@ def holds_channels(config: Config, path: PathLike) -> bool:
         return True
     with Workspace(path) as files:
         sources = sources_in(files, config.run.map)
-        found = (sources.get(name, Source(name)) for name in (*LINKS, "weights"))
+        roles = (*LINKS, *FEED_PATHS, *LISTENERS, "weights")
+        found = (sources.get(role, Source(role)) for role in roles)
         return any(source.name in files for source in found if source)
 
 
@@ -84,7 +95,8 @@ def load_channels(
         if banded and differing_export_flags(config, files, "subcarriers"):
             hint = differing_export_flags(config, files, "subcarriers", "user_antennas")
             raise InputError(f"{files} holds matrices for each of its subcarriers; use {hint}")
-        arrays = _read(config, files, CHANNEL_AXES, config.system.user_antennas)
+        reader = _reader(config, files, CHANNEL_AXES, config.system.user_antennas)
+        arrays = _tensors(reader)
         if export_flags := differing_export_flags(config, files, "user_antennas"):
             warn(f"{files} was made with {export_flags}, so its rows now belong to other users")
         if exported and "direct" in arrays and not arrays.get("user_channel", torch.ones(1)).any():
@@ -101,10 +113,13 @@ def load_channels(
             check_values(config, channels)
         except InputError as error:
             raise InputError(f"{files}: {error}") from None
-        if not exported and "subcarriers" not in config.system.model_fields_set:
-            _warn_if_drops_are_subcarriers(files, len(channels))
+        if not exported:
+            read = {array.source.name: array.role for array in reader.resolver.arrays}
+            warn_of_unread_arrays(config, files, sources, read)
+            warn_of_unused_frequencies(config, files, len(channels))
     if not exported:
         warn_of_paths_behind(channels, _MAX_SHARE_BEHIND)
+        warn_of_feed_from_behind(channels)
     if not exported and "feed" in arrays and "layers" not in config.surface.model_fields_set:
         layers = config.surface.layers
         warn(
@@ -115,17 +130,9 @@ def load_channels(
     return channels
 
 
-def _warn_if_drops_are_subcarriers(files: Workspace, drops: int) -> None:
-    if stated_features(files).get("system.subcarriers") == drops:
-        warn(
-            f"{files} is read as {drops} drops, but has as many frequencies_hz. If they are "
-            f"subcarriers, use --system.subcarriers {drops} and otherwise --system.subcarriers 1"
-        )
-
-
 def _check_no_surface(config: Config, files: Workspace, arrays: dict[str, torch.Tensor]) -> None:
     """Accept ``direct`` alone as a baseline, and warn if other complex arrays go unread."""
-    if "direct" not in arrays or "feed" in arrays:
+    if "direct" not in arrays or arrays.keys() & {"feed", *FEED_PATHS}:
         raise InputError(
             f"{files} has neither directions with gains nor user_channel; {files.contents()}. "
             "Give your channel with --formula; 'torchfsim inspect' lists those that fit"
@@ -148,7 +155,7 @@ def load_design(config: Config, path: PathLike) -> Design:
         names = ["phases", "positions"]
         if not differing_export_flags(config, files, "subcarriers"):
             names.append("precoder")
-        arrays = _read(config, files, names, config.system.user_streams)
+        arrays = _tensors(_reader(config, files, names, config.system.user_streams))
         if "phases" not in arrays:
             raise InputError(
                 f"{files} has no phases; {files.contents()}. Name yours as in --map phases=NAME"

@@ -8,10 +8,11 @@ from torchfsim.errors import InputError, suggestion
 from torchfsim.model.scenario.channels import AXES, BY_SUBCARRIER, LISTENER_ARRAY, REAL
 
 DESIGN_AXES = {"phases": "LN", "positions": "LN3", "precoder": "MK"}
-CHANNEL_AXES = {name: axes for name, axes in AXES.items() if "Q" not in axes}
+CHANNEL_AXES = AXES
 KNOWN_AXES = CHANNEL_AXES | DESIGN_AXES
 REAL_ARRAYS = (*REAL, "phases", "positions")
 LINKS = ("directions", "gains", "user_channel", "feed", "direct")  # from the antennas to the users
+FEED_PATHS = ("feed_directions", "feed_gains")
 OPTIONAL_PATH_ARRAYS = ("delays", "distances")
 LISTENERS = tuple(LISTENER_ARRAY.values())
 BANDED = (*BY_SUBCARRIER, "precoder")  # these may have an axis F

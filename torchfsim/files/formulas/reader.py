@@ -15,7 +15,7 @@ from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.formats.exports import EXPORT_MARK, EXPORT_VERSION, exported_axes
 from torchfsim.files.formulas import mapping
 from torchfsim.files.formulas.axes import EXACT, Array, Fit, Reading, fits
-from torchfsim.files.formulas.formula import DIRECT, Formula, evaluate_term
+from torchfsim.files.formulas.formula import DIRECT, FEED, USER_CHANNEL, Formula, evaluate_term
 from torchfsim.files.formulas.mapping import KNOWN_AXES, LISTENERS, REAL_ARRAYS, Source, Sources
 from torchfsim.files.formulas.parser import Span, Term, listener_message
 from torchfsim.files.formulas.resolver import AxisResolver
@@ -65,6 +65,8 @@ class ArrayReader:
                 for formula in _formulas(text, listener_text, files, sources):
                     self.links, arrays = self.links | formula.links, arrays + formula.arrays
             outside_formula = ["weights"] if listener_text else ["weights", *LISTENERS[1:]]
+            if USER_CHANNEL in self.links and FEED not in self.links:
+                outside_formula += mapping.FEED_PATHS
             wanted = [role for role in wanted if role in outside_formula or sources.get(role)]
         if known.get("F", 1) == 1:
             wanted = [role for role in wanted if role != "delays"]
@@ -227,18 +229,19 @@ def _mapped_arrays(
 
 def _check_padding(arrays: list[Array]) -> None:
     """Refuse cells of different sizes, unless they are path lists with matching lengths."""
-    sizes = {array.role: array.variable.cell_sizes for array in arrays if "P" in array.axes}
-    paths = {role: [size / sum(cells) for size in cells] for role, cells in sizes.items()}
     for array in arrays:
-        if array.variable.cell_sizes and "P" not in array.axes:
+        if array.variable.cell_sizes and not set(array.axes) & {"P", "Q"}:
             raise InputError(f"the cells of '{array.source.name}' differ in size")
-    for role in paths if "directions" in paths else ():
-        if paths[role] != paths["directions"]:
-            raise InputError(
-                f"the ragged path lists differ between directions and {role}; a drop's cells "
-                "must be [P, 3] and [K, P] with one P. For paths of each user, use "
-                "torchfsim.plane_waves"
-            )
+    for axis, directions, rows in (("P", "directions", "K"), ("Q", "feed_directions", "M")):
+        sizes = {array.role: array.variable.cell_sizes for array in arrays if axis in array.axes}
+        paths = {role: [size / sum(cells) for size in cells] for role, cells in sizes.items()}
+        for role in paths:
+            if directions in paths and paths[role] != paths[directions]:
+                raise InputError(
+                    f"the ragged path lists differ between {directions} and {role}; a drop's "
+                    f"cells must be [{axis}, 3] and [{rows}, {axis}] with one {axis}. For paths "
+                    "of each user, use torchfsim.plane_waves"
+                )
 
 
 def _log_line(array: Array, reading: Reading, values: np.ndarray) -> str:

@@ -40,7 +40,7 @@ def _operands(files: Workspace) -> dict[str, set[str]]:
         name: variable
         for name, variable in files.variables().items()
         if variable.load and math.prod(variable.shape) > 1 and not variable.cell_sizes
-        if name not in (*mapping.DESIGN_AXES, *mapping.LISTENERS)
+        if name not in (*mapping.DESIGN_AXES, *mapping.LISTENERS, *mapping.FEED_PATHS)
     }
     names = sorted(arrays, key=lambda name: -math.prod(arrays[name].shape))
     found = {}

@@ -12,6 +12,7 @@ from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import as_tensor
 
 _BEHIND = 0.01  # share of the power behind the panel that is worth a warning
+_FEED_FROM_BEHIND = 0.75  # the same for the feed; isotropic scattering alone gives a half
 
 
 def frame_rotation(facing: float | None, degrees: bool) -> float:
@@ -119,15 +120,31 @@ def warn_of_paths_behind(channels: Channels, least: float) -> None:
     """Warn of power that leaves backwards, which the model counts as if it left in front."""
     if channels.directions is None or channels.gains is None:
         return
-    shares = []
-    for piece in channels.pieces():
-        assert piece.directions is not None and piece.gains is not None
-        strength = power(piece.gains).nan_to_num(0, 0, 0)
-        behind = (strength * (piece.directions[:, None, :, 1] < -1e-9)).sum(-1)
-        shares.append(behind / strength.sum(-1))
-    share = float(torch.cat(shares).nanmean())  # each user counts the same
+    share = _share_backwards(channels, "directions", "gains")
     if share > least:
         warn(
             f"{100 * share:.0f} % of the users' power leaves behind the panel (towards −y), and "
             "counts as if it left in front; check which way the stack is facing"
         )
+
+
+def warn_of_feed_from_behind(channels: Channels) -> None:
+    """Warn if the feed's waves travel backwards, as when they are given by their arrival angles."""
+    if channels.feed_gains is None:
+        return
+    share = _share_backwards(channels, "feed_directions", "feed_gains")
+    if share > _FEED_FROM_BEHIND:
+        warn(
+            f"{100 * share:.0f} % of the feed's power travels towards −y, away from the users. "
+            "feed_directions point where the waves go, so negate directions of arrival"
+        )
+
+
+def _share_backwards(channels: Channels, directions: str, gains: str) -> float:
+    """Return the share of the power that travels towards −y, in the arrays of those names."""
+    shares = []
+    for piece in channels.pieces():
+        strength = power(getattr(piece, gains)).nan_to_num(0, 0, 0)
+        backwards = getattr(piece, directions)[:, None, :, 1] < -1e-9
+        shares.append((strength * backwards).sum(-1) / strength.sum(-1))
+    return float(torch.cat(shares).nanmean())  # each user or antenna counts the same

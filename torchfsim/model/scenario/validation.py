@@ -8,7 +8,7 @@ import torch
 from torchfsim.algebra import power
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
-from torchfsim.model.scenario.channels import Channels
+from torchfsim.model.scenario.channels import WAVES, Channels
 from torchfsim.model.scenario.subcarriers import at_carrier
 
 PLAUSIBLE_SNR_DB = (-40, 130)
@@ -27,6 +27,10 @@ def check_values(config: Config, channels: Channels) -> None:
             f"{int(bad[0])}); these are marked as failed"
         )
     check_meaning(channels)
+    if channels.feed_gains is not None and channels.feed is not None:
+        warn("feed_directions and feed_gains are left out, since feed replaces them")
+    if channels.feed_gains is not None and not channels.has_surface:
+        warn("feed_directions and feed_gains are left out, since there is only a direct link")
     decibels = median_snr_db(config, [channels])
     if not PLAUSIBLE_SNR_DB[0] <= decibels <= PLAUSIBLE_SNR_DB[1]:
         warn(
@@ -39,17 +43,20 @@ def check_values(config: Config, channels: Channels) -> None:
 def check_meaning(channels: Channels) -> None:
     """Refuse values that no channel can have. Drops that are not finite only fail."""
     finite, delays, weights = channels.finite(), channels.delays, channels.weights
-    if channels.directions is not None and channels.gains is not None:
-        used = (channels.gains != 0).any(1) & finite[:, None]  # padded paths have no gain
-        lengths = channels.directions.norm(dim=-1)
+    for directions, gains in WAVES:
+        if getattr(channels, directions) is None:
+            continue
+        used = (getattr(channels, gains) != 0).any(1) & finite[:, None]  # padded paths have no gain
+        lengths = getattr(channels, directions).norm(dim=-1)
         wrong = ((lengths - 1).abs() > 1e-3) & used
         if wrong.any():
             drop, path = wrong.nonzero()[0].tolist()
             raise InputError(
-                f"directions must be unit vectors, but path {path} of drop "
+                f"{directions} must be unit vectors, but path {path} of drop "
                 f"{drop + channels.first} has length {lengths.expand_as(wrong)[drop, path]:.4g}"
             )
-        if channels.distances is not None and ((channels.distances <= 0) & used).any():
+        distances = channels.distances if gains == "gains" else None
+        if distances is not None and ((distances <= 0) & used).any():
             raise InputError("distances must be above 0, in metres; infinity is a plane wave")
     if delays is not None and (delays[finite[: len(delays)]].abs() > 1).any():
         raise InputError("delays must be in seconds, and some exceed 1")

@@ -1,0 +1,76 @@
+"""Warn of a file's variables that have one of torchfsim's names, but are not read."""
+
+import re
+
+from torchfsim.config import Config
+from torchfsim.errors import warn
+from torchfsim.files.containers.workspace import Workspace
+from torchfsim.files.formats import frequencies
+from torchfsim.files.formulas.mapping import CHANNEL_AXES, Sources, map_flag
+
+_LAST_NAME = re.compile(r"[^./]*$")  # after those of the structs or groups that hold it
+_SAME_CARRIER = 1e-3  # relative difference
+
+
+def warn_of_unread_arrays(
+    config: Config, files: Workspace, sources: Sources, read: dict[str, str]
+) -> None:
+    """Warn of each channel array that is left out, unless the map ``sources`` says to ignore it.
+
+    ``read`` gives the role of each variable that was read. Names count at a file's top level, and
+    in the structs and groups that something was read from.
+    """
+    groups = {"", *(_LAST_NAME.sub("", name) for name in read)}
+    wholes = {name.partition("{")[0] for name in read}  # a cell array of which one cell is read
+    roles_read = set(read.values())
+    for role in CHANNEL_AXES:
+        if role in roles_read:  # The user has said which variable it is.
+            continue
+        if role in sources:
+            source = sources[role]
+            names = [source.name] if source else []
+        else:
+            names = [group + role for group in sorted(groups)]
+        unread = [name for name in names if name in files and name not in (*read, *wholes)]
+        if unread:
+            reason = _reason(config, role, unread[0], roles_read)
+            ignoring = map_flag({**sources, role: None})
+            warn(f"{files}: '{unread[0]}' is left out, {reason}. If that is meant, use {ignoring}")
+
+
+def _reason(config: Config, role: str, name: str, roles_read: set[str]) -> str:
+    if role in ("delays", "distances") and "directions" not in roles_read:
+        return "since it belongs to paths and none are read"
+    if role == "delays" and config.system.subcarriers == 1:
+        return "since system.subcarriers is 1"
+    if role == "distances" and name == role:
+        return "since it does not hold a real number for each path"
+    if config.run.formula:
+        return "since the formula gives the whole channel"
+    return f"since the map lacks {role}={name}"
+
+
+def warn_of_unused_frequencies(config: Config, files: Workspace, drops: int) -> None:
+    """Warn if the file's ``frequencies_hz`` are neither the subcarriers nor the carrier."""
+    system = config.system
+    band = files.real_vector(frequencies.NAME)
+    count = len(band)
+    if frequencies.NAME not in files or 1 < count == system.subcarriers:
+        return
+    left_out = f"{files}: {frequencies.NAME} is left out"
+    if count == 0:
+        warn(f"{left_out}, since it is not one real vector")
+    elif count == 1:
+        if band[0] and abs(band[0] / 1e9 / system.frequency_ghz - 1) > _SAME_CARRIER:
+            warn(
+                f"{left_out}: it is {band[0] / 1e9:g} GHz, but the carrier is "
+                f"system.frequency_ghz = {system.frequency_ghz:g}"
+            )
+    elif system.subcarriers > 1:
+        warn(f"{left_out}: it has {count} entries, but system.subcarriers is {system.subcarriers}")
+    elif "subcarriers" not in system.model_fields_set:
+        found = f"is read as {drops} drops, but has as many" if count == drops else f"has {count}"
+        warn(
+            f"{files} {found} {frequencies.NAME}. If they are subcarriers, use "
+            f"--system.subcarriers {count} and otherwise --system.subcarriers 1"
+        )
