@@ -49,6 +49,17 @@ def outer(vector: Tensor) -> Tensor:
     return vector[..., None] * vector[..., None, :].conj()
 
 
+def pack(matrix: Tensor) -> Tensor:
+    """Return the real matrix Re + Im of a Hermitian one, which preserves inner products."""
+    return matrix.real + matrix.imag
+
+
+def unpack(packed: Tensor) -> Tensor:
+    """Return the Hermitian matrix of which ``packed`` is the ``pack``."""
+    half = packed / 2
+    return torch.complex(half + half.mT, half - half.mT)
+
+
 LU_BATCH = 2**18  # matrices in one call; PyTorch tests its batched LU routines up to this
 # Above this size, CUDA loops over the matrices (pytorch/pytorch#175585), or in later versions needs
 # megabytes of workspace for each.

@@ -6,9 +6,10 @@ from sdps import papers_sdp, random_sdp
 from truth import gaussian, small
 
 import torchfsim as fs
+from torchfsim.algebra import pack
 from torchfsim.records import take
 from torchfsim.sdp import interface, interior_point, programs, solve_sdp
-from torchfsim.sdp.form import Shape, flat, pack
+from torchfsim.sdp.form import Shape, flat
 from torchfsim.solvers.methods.ao import sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import starting_state

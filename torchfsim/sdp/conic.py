@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import eigenvalues, in_eigen_batches, tiny
+from torchfsim.algebra import eigenvalues, in_eigen_batches, pack, tiny, unpack
 from torchfsim.sdp import batched
-from torchfsim.sdp.form import Point, Sdp, flat, pack, unpack
+from torchfsim.sdp.form import Point, Sdp, flat
 
 if TYPE_CHECKING:
     from cvxpylayers.torch import CvxpyLayer

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import pack
 from torchfsim.records import Batch
 from torchfsim.sdp.definite import is_definite
 
@@ -98,16 +99,6 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def hermitian_part(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mH).mul_(0.5)
-
-
-def pack(matrix: Tensor) -> Tensor:
-    """Return the real matrix Re + Im of a Hermitian one, which preserves inner products."""
-    return matrix.real + matrix.imag
-
-
-def unpack(packed: Tensor) -> Tensor:
-    half = packed / 2
-    return torch.complex(half + half.mT, half - half.mT)
 
 
 def flat(data: Tensor, offsets: Tensor, weights: Tensor, cost: Tensor) -> Tensor:

@@ -11,9 +11,10 @@ from cvxpy.reductions.utilities import ReducedMat
 from cvxpylayers.interfaces.base import SolverInterface
 from torch import Tensor
 
+from torchfsim.algebra import pack, unpack
 from torchfsim.errors import RunError
 from torchfsim.sdp import batched
-from torchfsim.sdp.form import Sdp, Shape, flat, pack, unpack
+from torchfsim.sdp.form import Sdp, Shape, flat
 
 
 class _ParametersOnly(SCS):

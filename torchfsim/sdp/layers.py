@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import unpack
 from torchfsim.caller import usual_modes
 from torchfsim.errors import InputError
 from torchfsim.records import pick
@@ -23,7 +24,6 @@ from torchfsim.sdp.form import (
     hermitian_part,
     parts,
     rescaled,
-    unpack,
 )
 from torchfsim.shapes import checked
 
