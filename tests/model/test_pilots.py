@@ -138,3 +138,23 @@ def test_errors_have_their_deviation_and_depend_only_on_the_seed_and_the_index()
     rates = fs.sum_rate(config, fs.draw_channels(config), *built, result.precoder)
     torch.testing.assert_close(rates, result.sum_rate)
     assert result.estimated_sum_rate.mean() > result.sum_rate.mean() + 1
+
+
+@pytest.mark.parametrize("truth", ["paths", "matrix"])
+def test_under_dipoles_an_exact_estimate_of_the_other_form_gives_the_channel(fresh_registry, truth):
+    """The last face couples only if there are paths, whichever form the estimator returns."""
+    config = small(surface__atom="dipole", surface__mobility="fixed", surface__layout="compact")
+    points = start_layout(config)
+    positions = geometry.to_positions(config, points)
+    paths = fs.draw_channels(config)
+    matrix = fs.Channels(user_channel=fs.last_layer_channel(config, paths, positions))
+    channels, other_form = (paths, matrix) if truth == "paths" else (matrix, paths)
+    fs.register_estimator("exact", lambda config, pilots: other_form)
+    config = config.replace({"channel.pilot_patterns": 2, "channel.estimator": "exact"})
+    phases = 6 * fs.Random(5, torch.arange(4)).uniform("phases", 2, 9)
+    seen = known_channels(config, channels, points)
+    found, right, wrong = (
+        fs.effective_channel(config, x, positions, phases) for x in (seen, channels, other_form)
+    )
+    assert (found - right).norm() < 1e-9 * right.norm()
+    assert (wrong - right).norm() > 0.05 * right.norm()

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchfsim.config import Config
@@ -101,19 +100,17 @@ def leaving_field(config: Config, points: Tensor, shifts: Tensor) -> Tensor:
     """Return ``transfer`` without the insertion loss, for ``points`` in wavelengths."""
     drops = max(len(points), len(shifts))
     shifts = broadcast(shifts, drops)
-    # A wave without a gain: no user is needed, but dipoles couple only if they send waves.
-    ahead = torch.eye(3, dtype=points.dtype, device=points.device)[None, 1:2]
-    channels = Channels(ahead, shifts.new_zeros(1, 1, 1))
+    no_users = Channels(user_channel=shifts.new_zeros(1, 1, config.surface.atoms))
     system = system_for(config)
     if not config.surface.plain:
-        return dipoles(config).stack(points, channels, None).leaving(shifts)
+        return dipoles(config).stack(points, no_users.with_a_silent_path(), None).leaving(shifts)
     if not isinstance(system, Band):
-        return _through_layers(config, points, shifts, channels)
+        return _through_layers(config, points, shifts, no_users)
 
     subcarriers = config.system.subcarriers
     if shifts.dim() == 3:
         shifts = shifts[:, None].expand(-1, subcarriers, -1, -1)
-    points, rows = system.as_rows(points, channels, drops)
+    points, rows = system.as_rows(points, no_users, drops)
     field = _through_layers(config, points, shifts.flatten(0, 1), rows)
     return field.unflatten(0, (drops, subcarriers))
 

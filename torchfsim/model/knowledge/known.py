@@ -9,6 +9,7 @@ from torchfsim.errors import InputError, plugin_code, warn
 from torchfsim.model.knowledge.pilots import Pilots, sound
 from torchfsim.model.scenario.channels import LISTENER_ARRAY, Channels
 from torchfsim.model.scenario.drops import estimate
+from torchfsim.model.transfer import users_matrix
 from torchfsim.plugins import registry
 from torchfsim.records import broadcast
 
@@ -26,10 +27,25 @@ def known_channels(config: Config, channels: Channels, points: Tensor) -> Channe
     """
     if not config.channel.pilot_patterns:
         return estimate(config, channels)
-    found = _estimated(config, sound(config, channels, points)).tensors()
-    users = {name: found.get(name) for name in (*_PATHS, *LISTENER_ARRAY)}
+    found = _estimated(config, sound(config, channels, points))
+    if not config.surface.plain:
+        found = _coupled_like(config, found, channels, points)
+    arrays = found.tensors()
+    users = {name: arrays.get(name) for name in (*_PATHS, *LISTENER_ARRAY)}
     known = channels.replace(**users, listener_gains=None)
     return known if channels.listener_gains is None else _with_listeners_paths(known, channels)
+
+
+def _coupled_like(config: Config, found: Channels, truth: Channels, points: Tensor) -> Channels:
+    """Return the estimate in a form under which dipoles couple as they did for the pilots.
+
+    Their last face couples only if the channels have paths, but an estimator may return either.
+    """
+    if truth.gains is not None and found.gains is None:
+        return found.with_a_silent_path()
+    if truth.gains is None and found.gains is not None:
+        return Channels(user_channel=users_matrix(config, found, points), direct=found.direct)
+    return found
 
 
 def _estimated(config: Config, pilots: Pilots) -> Channels:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import TURN, identity, power
+from torchfsim.algebra import TURN, power
 from torchfsim.config import Config
 from torchfsim.model.building import system_for
 from torchfsim.model.hardware_errors import as_built
@@ -17,6 +17,8 @@ from torchfsim.randomness import complex_normal, uniform
 from torchfsim.records import Batch, broadcast
 
 _FEED = ("feed", "feed_directions", "feed_gains")  # which the base station knows
+# A displacement turns a typical wave by 2π/λ times about 0.8 of its length.
+_TURN_PER_DISPLACEMENT = 0.8 * TURN
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,41 +74,61 @@ def patterns(config: Config, device: torch.device) -> Tensor:
 
 def sound(config: Config, channels: Channels, points: Tensor) -> Pilots:
     """Send the pilots through the true ``channels``, with the atoms at ``points`` [B or 1, ·]."""
-    surface, system, drops, index = (
-        config.surface,
-        system_for(config),
-        len(channels),
-        channels.indices(),
-    )
-    users = channels.replace(**dict.fromkeys(LISTENER_ARRAY.values())).scaled(surface.transmission)
-    probes = _probes(config, channels)
-    observed, transfer = [], []
-    for phases in patterns(config, channels.device)[:, None]:
-        built = dict(
-            zip(("points", "phases"), as_built(config, index, points, phases), strict=True)
-        )
-        observed.append(broadcast(system(built, users), drops))
-        transfer.append(system({"points": points, "phases": phases}, probes))
-    exact, known = (torch.stack(each, 1) for each in (observed, transfer))
+    drops = len(channels)
+    index = channels.indices()
+    commanded = patterns(config, channels.device)[:, None]  # [T, 1, L, N]
+    exact = _channel_as_built(config, channels, points, commanded)
+    transfer = _transfer(config, channels, points, commanded)
     if config.system.subcarriers == 1:
-        exact, known = exact[:, :, None], known[:, :, None]
+        exact = exact[:, :, None]
+        transfer = transfer[:, :, None]
     noisy = with_noise(config, "pilot noise", index, exact)
 
-    # A displacement turns a typical wave by 2π/λ times about 0.8 of its length.
-    turn = 0.8 * TURN * surface.position_error_m / config.system.wavelength_m
-    share = surface.layers * (math.radians(surface.phase_error_deg) ** 2 + turn**2)
-    variance = noise_variance(config) + share * channels.has_surface * power(noisy).mean((1, 2, 4))
+    variance = noise_variance(config) + _hardware_variance(config, channels, noisy)
     positions = broadcast(geometry.to_positions(config, points), drops)
     unknown = tuple(name for name in LISTENER_ARRAY if name in channels.tensors())
     band = tuple(frequencies_hz(config, channels).tolist())
-    return Pilots(noisy, variance, broadcast(known, drops), positions, band, unknown)
+    return Pilots(noisy, variance, broadcast(transfer, drops), positions, band, unknown)
 
 
-def _probes(config: Config, channels: Channels) -> Channels:
-    """Return channels with the same feed, and a receiver at each atom of the last layer."""
+def _channel_as_built(
+    config: Config, channels: Channels, points: Tensor, commanded: Tensor
+) -> Tensor:
+    """Return the users' H [B, T, ...] under each pattern, with the hardware's errors."""
+    drops = len(channels)
+    without_listeners = channels.replace(**dict.fromkeys(LISTENER_ARRAY.values()))
+    users = without_listeners.scaled(config.surface.transmission)
+    points, built = as_built(config, channels.indices(), points, commanded)
+    stack = system_for(config).stack(points, users)
+    return torch.stack([stack.channel(broadcast(phases, drops)) for phases in built], 1)
+
+
+def _transfer(config: Config, channels: Channels, points: Tensor, commanded: Tensor) -> Tensor:
+    """Return what leaves the last layer [B or 1, T, ..., N, M] under each pattern."""
+    feed = _feed_alone(config, channels)
+    rows = max(len(feed), len(points))
+    stack = system_for(config).stack(points, feed)
+    fields = [stack.field(broadcast(phases, rows)).mT for phases in commanded]
+    return config.surface.transmission * torch.stack(fields, 1)
+
+
+def _feed_alone(config: Config, channels: Channels) -> Channels:
+    """Return channels with the same feed, and one user who receives nothing."""
     arrays = {name: value for name, value in channels.tensors().items() if name in _FEED}
     like = next(iter(channels.tensors().values())).real
-    eye = identity(config.surface.atoms, like)[None] * config.surface.transmission
-    if channels.gains is not None:  # Dipoles that send waves reflect some, so there must be a wave.
-        arrays |= {"directions": identity(3, like)[None, 1:2], "gains": 0 * eye[..., :1]}
-    return Channels(**arrays, user_channel=eye, frequencies_hz=channels.frequencies_hz)  # type: ignore[arg-type]
+    nothing = like.new_zeros(1, 1, config.surface.atoms)
+    feed = Channels(**arrays, user_channel=nothing, frequencies_hz=channels.frequencies_hz)  # type: ignore[arg-type]
+    return feed if channels.gains is None else feed.with_a_silent_path()
+
+
+def _hardware_variance(config: Config, channels: Channels, observed: Tensor) -> Tensor:
+    """Return what the hardware's errors are expected to add to each user's entries, [B, K·R]."""
+    surface = config.surface
+    if not channels.has_surface:
+        return torch.zeros_like(observed.real[:, 0, 0, :, 0])
+    turn = _TURN_PER_DISPLACEMENT * surface.position_error_m / config.system.wavelength_m
+    share = surface.layers * (math.radians(surface.phase_error_deg) ** 2 + turn**2)
+    if channels.direct is not None and observed.shape[1] > 1:
+        # The errors do not touch the direct link, which is the same under all patterns.
+        return share * observed.var(1).mean((1, 3))
+    return share * power(observed).mean((1, 2, 4))

@@ -179,6 +179,16 @@ class Channels(Batch):
         present = self.tensors()
         return self.replace(**{k: present[k] * f for k, f in factors.items() if k in present})
 
+    def with_a_silent_path(self) -> "Channels":
+        """Return a copy of channels without paths that has one, with a gain of 0.
+
+        Dipoles couple at their last face only if the channels have paths.
+        """
+        rows = self.direct if self.user_channel is None else self.user_channel
+        assert rows is not None and self.gains is None
+        ahead = torch.eye(3, dtype=rows.real.dtype, device=rows.device)[None, 1:2]
+        return self.replace(directions=ahead, gains=rows.new_zeros(1, rows.shape[-2], 1))
+
     def with_listeners_as_users(self) -> "Channels":
         """Return a copy with the listeners' rows after the users'. Missing links are zero."""
         if not self.listeners:
