@@ -10,24 +10,47 @@ from truth import small
 import torchfsim as fs
 from torchfsim.model.knowledge import estimators
 from torchfsim.model.knowledge.known import known_channels
+from torchfsim.model.knowledge.lmmse import Lmmse, SharedLmmse
 from torchfsim.model.knowledge.pilots import sound
 from torchfsim.model.mobility.layouts import start_layout
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.drops import with_far_feed
 
 
-def test_the_estimate_is_that_of_the_lmmse_formula():
-    random = fs.Random(0, torch.arange(1))
-    matrix, observed = random.complex_normal("A", 5, 8)[0], random.complex_normal("y", 5, 2)[0]
-    prior = random.uniform("prior", 8)[0]
-    found = (
-        prior[:, None] * estimators.lmmse(matrix, prior, torch.tensor(0.3).double(), observed)[0]
-    )
-    A = matrix.numpy()
-    precision = A.conj().T @ A / 0.3 + np.diag(1 / prior.numpy())
-    np.testing.assert_allclose(
-        found, np.linalg.solve(precision, A.conj().T @ observed.numpy() / 0.3)
-    )
+@pytest.mark.parametrize("way", [Lmmse, SharedLmmse])
+def test_the_estimate_is_that_of_the_lmmse_formula(way):
+    """With 2 drops, 3 users, 4 subcarriers, 5 observations, 6 antennas and 8 unknowns."""
+    random = fs.Random(0, torch.arange(2))
+    matrix = random.complex_normal("A", 4, 5, 8)[:1]
+    observed = random.complex_normal("y", 3, 4, 5, 6)
+    prior = random.uniform("prior", 3, 8)
+    noise = random.uniform("noise", 3)
+    lmmse = way(matrix)
+    root = lmmse.root(prior, noise)
+    found = prior[1, 2] * lmmse.matched(root, observed)[1, 2]
+
+    A = matrix[0].numpy()
+    A_H = A.conj().mT
+    variances = np.diag(prior[1, 2].numpy())
+    variance = float(noise[1, 2])
+    precision = A_H @ A / variance + np.linalg.inv(variances)
+    mean = np.linalg.solve(precision, A_H @ observed[1, 2].numpy() / variance)
+    np.testing.assert_allclose(found, mean.mT)
+    covariance = A @ variances @ A_H + variance * np.eye(5)
+    expected = (A_H @ np.linalg.solve(covariance, A)).mean(0).diagonal().real
+    np.testing.assert_allclose(lmmse.expected(root)[1, 2], expected)
+
+
+@pytest.mark.parametrize("link", ["near", "far"])
+def test_a_drops_estimate_does_not_depend_on_its_batch(monkeypatch, link):
+    config = small(channel__pilot_patterns=8, channel__link=link)
+    channels = with_far_feed(config, fs.draw_channels(config), 0)
+    whole = known_channels(config, channels, start_layout(config)).gains
+    alone = known_channels(config, channels[2:3], start_layout(config)).gains
+    monkeypatch.setattr(estimators, "_CPU_BYTES", 1)
+    in_steps = known_channels(config, channels, start_layout(config)).gains
+    assert (alone - whole[2]).norm() < 1e-6 * alone.norm()
+    assert (in_steps - whole).norm() < 1e-6 * whole.norm()
 
 
 @pytest.mark.parametrize(("patterns", "power_dbm"), [(2, 10), (8, 0), (30, 10)])
