@@ -53,7 +53,7 @@ def test_a_drops_estimate_does_not_depend_on_its_batch(monkeypatch, link):
     assert (in_steps - whole).norm() < 1e-6 * whole.norm()
 
 
-@pytest.mark.parametrize(("patterns", "power_dbm"), [(2, 10), (8, 0), (30, 10)])
+@pytest.mark.parametrize(("patterns", "power_dbm"), [(2, 20), (8, 0), (30, 10)])
 def test_the_reported_error_of_a_white_matrix_is_the_lmmse_error(patterns, power_dbm):
     sizes = {"surface__layers": 1, "surface__mobility": "fixed", "system__noise_dbm": 10}
     config = small(**sizes, solver__method="mmse", run__drops=400)
@@ -181,3 +181,38 @@ def test_under_dipoles_an_exact_estimate_of_the_other_form_gives_the_channel(fre
     )
     assert (found - right).norm() < 1e-9 * right.norm()
     assert (wrong - right).norm() > 0.05 * right.norm()
+
+
+@pytest.mark.parametrize("estimator", ["sparse", "isotropic"])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"system__users": 1, "channel__rician_factor": 0},
+        {"system__subcarriers": 3, "system__bandwidth_mhz": 100, "system__user_antennas": 2},
+        {"channel__scattering": "frozen", "surface__phase_error_deg": 10},
+    ],
+    ids=str,
+)
+def test_no_estimate_is_clearly_worse_than_zero_however_weak_the_pilots(settings, estimator):
+    config = small(**settings, channel__pilot_patterns=6, channel__estimator=estimator)
+    channels = fs.draw_channels(config, 8)
+    points = start_layout(config)
+    positions = geometry.to_positions(config, points)
+    truth = fs.last_layer_channel(config, channels, positions)
+    errors = []
+    for dbm in range(30, -70, -10):
+        seen = known_channels(config.replace({"channel.pilot_power_dbm": dbm}), channels, points)
+        error = fs.last_layer_channel(config, seen, positions) - truth
+        errors.append(20 * math.log10(error.norm() / truth.norm()))
+    assert errors[0] < -3 and max(errors) < 1
+
+
+def test_a_strong_direct_link_does_not_pass_noise_for_the_surface():
+    config = small(channel__pilot_patterns=6, channel__pilot_power_dbm=-50, solver__method="mmse")
+    direct = 1e-1 * fs.Random(0, torch.arange(4)).complex_normal("direct", 2, 2)
+    channels = fs.draw_channels(config).replace(direct=direct)
+    seen = known_channels(config, channels, start_layout(config))
+    assert (seen.direct - direct).norm() < 0.05 * direct.norm()
+    result = fs.solve(config, channels)
+    assert result.ok.all() and result.estimation_error.max() < 1.1

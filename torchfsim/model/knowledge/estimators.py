@@ -14,9 +14,10 @@ from torchfsim.algebra import TURN, phasor, power, tiny
 from torchfsim.config import Config
 from torchfsim.errors import warn
 from torchfsim.machine import total_memory
+from torchfsim.model.knowledge import detection
 from torchfsim.model.knowledge.lmmse import Lmmse, lmmse_for
 from torchfsim.model.knowledge.measurements import Measurements, measurements_of
-from torchfsim.model.knowledge.pilots import Pilots
+from torchfsim.model.knowledge.pilots import Pilots, noise_variance
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import broadcast, take
@@ -26,6 +27,9 @@ _WAVES_PER_AREA = 32  # for each λ² of the aperture's square
 _FEWEST_WAVES = 256
 _MOST_WAVES = 2048
 _LEAST_SIGNAL = 0.05  # the share of the observed power that the first variances explain at least
+# Where the pilots show no channel, its estimate is scaled to this SNR. It is then as good as 0,
+# but a solver still finds a design and a precoder for it, where for 0 it would send nothing.
+_NEGLIGIBLE_SNR = 1e-12
 # The largest array in one step. On a CPU the work should stay in the caches, but a GPU waits for
 # each launch, and so gets as many drops at once as its memory safely allows.
 _CPU_BYTES = 2**22
@@ -71,7 +75,8 @@ def _estimate(config: Config, pilots: Pilots, by_direction: bool) -> Channels:
     measured = measurements_of(config, pilots, directions)
     means = []
     for lmmse, part in _in_steps(measured):
-        means.append(_posterior_mean(lmmse, part, by_direction))
+        mean = _posterior_mean(lmmse, part, by_direction)
+        means.append(mean * _trust(config, part)[:, :, None, None])
 
     # From [B, K, F, R, P] to [B, F, K·R, P], and without the axis F if there is one subcarrier
     unknowns = torch.cat(means).transpose(1, 2).flatten(2, 3).squeeze(1)
@@ -152,3 +157,24 @@ def _explaining(signal: Tensor, columns: Tensor) -> Tensor:
     gain = power(columns).sum((2, 3)).mean(1, keepdim=True)
     variance = signal / tiny(gain)
     return variance[..., None].expand(-1, -1, columns.shape[-1])
+
+
+def _trust(config: Config, measured: Measurements) -> Tensor:
+    """Return the factor [B, K, P] for each estimate: 1 if its pilots are well above the noise."""
+    # The hardware's errors grow with the channel, so without one there is only the thermal noise.
+    noise = noise_variance(config)
+    matrix, observed = measured.without_direct_link()
+    of_surface = torch.zeros_like(measured.noise)
+    if matrix.numel():
+        of_surface = detection.surface_evidence(matrix, observed, noise)
+    factors = [detection.trust(of_surface)[..., None].expand(-1, -1, matrix.shape[-1])]
+    if rows := measured.direct_rows:
+        of_direct = detection.power_evidence(measured.observed[:, :, :, :rows], noise)
+        # Where the surface shows, the direct link is needed to explain the same rows.
+        factor = detection.trust(of_direct + of_surface)
+        factors.append(factor[..., None].expand(-1, -1, rows))
+
+    # An estimate that fits the noise alone would give the data about this SNR.
+    snr_of_noise = noise * config.system.power_w / config.system.noise_w
+    least = math.sqrt(_NEGLIGIBLE_SNR / max(snr_of_noise, 1))
+    return torch.cat(factors, 2).clamp_min(least)
