@@ -29,6 +29,21 @@ def tiny(value: Tensor) -> Tensor:
     return value.clamp_min(torch.finfo(value.dtype).tiny ** 0.5)
 
 
+def root(value: Tensor) -> Tensor:
+    """Return the square root of ``value`` ≥ 0, with a gradient of 0 where ``value`` is 0."""
+    if not value.requires_grad:
+        return value.sqrt()
+    is_zero = value == 0
+    return value.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)
+
+
+def between(value: Tensor, least: Tensor, most: Tensor) -> Tensor:
+    """Return ``value.clamp(least, most)``, with a gradient even where the limits are equal."""
+    if not value.requires_grad:
+        return value.clamp(least, most)
+    return value.maximum(least).minimum(most)
+
+
 def normalised(value: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """Return complex ``value`` with unit norm along ``dim``. Zeros stay zero."""
     return value * tiny(power(value).sum(dim, keepdim=True)).rsqrt()

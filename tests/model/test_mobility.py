@@ -157,3 +157,25 @@ def test_port_projection_equals_brute_force(seed, pitch):
 def test_ports_that_do_not_fit_are_refused():
     with pytest.raises(fs.InputError, match="port_pitch"):
         fs.solve(small(surface__mobility="ports", surface__port_pitch_wavelengths=50))
+
+
+@pytest.mark.parametrize("mobility", [name for name in MOBILITIES if name != "ports"])
+@pytest.mark.parametrize("width_m", [0.03, 0.2])
+def test_the_projections_gradient_matches_finite_differences_where_atoms_touch(mobility, width_m):
+    sizes = {"columns": 5, "rows": 4, "layers": 2, "width_m": width_m, "height_m": width_m}
+    config = fs.Config(surface=sizes | {"mobility": mobility})
+    random = fs.Random(0, torch.arange(16))
+    compact = geometry.to_positions(config, torch.from_numpy(geometry.grid(config, "compact")))
+    jitter = 10 ** (-3.5 + 2 * random.uniform("size", 1, 1, 1))
+    positions = (compact + jitter * random.normal("jitter", 2, 20, 3)).requires_grad_()
+    weights = random.normal("weights", 2, 20, 3)
+    direction = random.normal("direction", 2, 20, 3)
+
+    def value(positions):
+        return (fs.project(config, positions) * weights).sum((1, 2, 3)) + 0 * positions.sum()
+
+    (gradient,) = torch.autograd.grad(value(positions).sum(), positions)
+    with torch.no_grad():
+        step = 1e-9 * direction
+        slope = (value(positions + step) - value(positions - step)) / 2e-9
+    torch.testing.assert_close((gradient * direction).sum((1, 2, 3)), slope, atol=1e-5, rtol=1e-5)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import between
 from torchfsim.kernels.switch import fusable
 
 Bounds = tuple[Tensor, Tensor]
@@ -69,4 +70,5 @@ def _project(
     levels = (levels[:, None] + too_early[0]).amin(2)
     borders = (levels + too_late[0]).amax(0).T.reshape(*values.shape[:-2], -1, 1)
     below = torch.nn.functional.pad(borders, (0, 0, 1, 0), value=-torch.inf)
-    return inside.clamp(below, torch.nn.functional.pad(borders, (0, 0, 0, 1), value=torch.inf))
+    above = torch.nn.functional.pad(borders, (0, 0, 0, 1), value=torch.inf)
+    return between(inside, below, above)

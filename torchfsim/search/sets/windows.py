@@ -7,7 +7,7 @@ blocks above one another cannot drift far apart.
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import tiny
+from torchfsim.algebra import between, tiny
 
 
 def order_windows(
@@ -39,8 +39,8 @@ def order_windows(
         knots = torch.cat([moved, best[-1], best[-1] + max_gap], -1)
         knots, slopes = knots.sort().values, torch.nn.functional.pad(slopes, (0, 2)).sort().values
     for edge in reversed(range(len(best) - 1)):
-        best[edge] = best[edge].clamp(best[edge + 1] - max_gaps[edge], best[edge + 1])
-    return values.clamp(torch.stack(best[::2], -2), torch.stack(best[1::2], -2))
+        best[edge] = between(best[edge], best[edge + 1] - max_gaps[edge], best[edge + 1])
+    return between(values, torch.stack(best[::2], -2), torch.stack(best[1::2], -2))
 
 
 def _interpolate(at: Tensor, x: Tensor, y: Tensor) -> Tensor:
