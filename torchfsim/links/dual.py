@@ -1,6 +1,6 @@
 """A digital precoder for any ``Receivers``, and at any power, through the dual uplink."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -10,9 +10,9 @@ from torchfsim.algebra import eigenvectors, identity, inverse, normalised, power
 from torchfsim.links import precoding, streams
 from torchfsim.links.allocation import BandLink
 from torchfsim.links.base import PARAMETER_SIZE
-from torchfsim.links.uplink import unit
+from torchfsim.links.uplink import through_unit, unit
 from torchfsim.model.receivers import LN2, log_det, own_blocks
-from torchfsim.objectives.base import Signals
+from torchfsim.objectives.base import Objective, Signals
 from torchfsim.records import cast
 
 _WEAK = 0.1  # of a stream that starts switched off; at zero it would have no gradient
@@ -22,6 +22,28 @@ BACK_OFF = 2.0  # to start from, which is 4 dB below the budget
 def share_of_budget(back_off: Tensor) -> Tensor:
     """Return exp(−back_off²/4): any share is a few steps away, and 1 is a smooth maximum."""
     return (-back_off.square() / 4).exp()
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """Return left @ right. Over an inner size of 1, a plain product is faster and may be real."""
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+def _inverted(matrix: Tensor) -> Tensor:
+    """Return the inverse of a Hermitian matrix."""
+    return matrix.real.reciprocal() if matrix.shape[-1] == 1 else inverse(matrix)
+
+
+def _score_and_slopes(objective: Objective, signals: Signals) -> tuple[Tensor, Signals]:
+    """Return the smooth score, and its gradients in the rates, the power spent and the channel."""
+    if objective.is_sum_rate:
+        return objective.smooth(signals), Signals(objective.weights, 0.0)
+    given = {"rates": signals.rates, "spent": signals.spent, "channel": signals.channel}
+    leaves = {k: x.detach().requires_grad_() for k, x in given.items() if isinstance(x, Tensor)}
+    with torch.enable_grad():
+        score = objective.smooth(replace(signals, **leaves))  # type: ignore[arg-type]
+        slopes = torch.autograd.grad(score.sum(), list(leaves.values()), materialize_grads=True)
+    return score.detach(), Signals(**dict(zip(leaves, slopes, strict=True)))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +113,7 @@ class Dual(BandLink):
     def rows(self, channel: Tensor, blocks: Tensor) -> Tensor:
         """Return A = T H, [..., B, F, K·D, M]."""
         users = cast(self.objective.receivers.by_user(channel), torch.float64)
-        return (blocks * users if blocks.shape[-1] == 1 else blocks @ users).flatten(-3, -2)
+        return _product(blocks, users).flatten(-3, -2)
 
     def _errors(self, channel: Tensor, blocks: Tensor) -> Tensor:
         """Return the covariance [..., B, F, K, D, D] of the error in each user's streams."""
@@ -101,6 +123,52 @@ class Dual(BandLink):
     def signals(self, channel: Tensor, parameters: Tensor) -> Signals:
         blocks, spent = self.blocks(parameters)
         return Signals(-log_det(self._errors(channel, blocks)).mean(-2) / LN2, spent, channel)
+
+    def derivatives(self, channel: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """In closed form. With E = (I + A Aᴴ)⁻¹ and the score's slopes w_k in the rates,
+
+        d score = 2 Re tr(Aᴴ E W E dA) / (F ln 2),   W = blockdiag(w_k · E_kk⁻¹)
+        """
+        receivers = self.objective.receivers
+        blocks, spent = self.blocks(parameters)
+        users = cast(receivers.by_user(channel), torch.float64)
+        rows = _product(blocks, users).flatten(-3, -2)
+        errors = inverse(precoding.plus_identity(rows @ rows.mH))
+        own_errors = own_blocks(errors, receivers.users)
+        rates = -log_det(own_errors).mean(-2) / LN2
+        score, slopes = _score_and_slopes(self.objective, Signals(rates, spent, channel))
+
+        # These are the conjugates of the derivatives, which are autograd's gradients.
+        weights = slopes.rates[..., None, :, None, None] * (2 / LN2 / receivers.subcarriers)
+        filters = (errors @ rows).unflatten(-2, (receivers.users, -1))
+        weighted = _product(weights * _inverted(own_errors), filters).flatten(-3, -2)
+        of_rows = (errors @ weighted).unflatten(-2, (receivers.users, -1))
+        of_users = _product(blocks.mH, of_rows).flatten(-3, -2)
+        of_channel = receivers.unbanded(of_users).to(channel.dtype)
+        if slopes.channel is not None:
+            of_channel = of_channel + slopes.channel
+        gradient = self._parameter_gradient(parameters, of_rows @ users.mH, slopes.spent)
+        return score, of_channel.conj_physical(), gradient
+
+    def _parameter_gradient(
+        self, parameters: Tensor, of_blocks: Tensor, of_spent: Tensor | float
+    ) -> Tensor:
+        """Return the parameters' gradient, from those of the two results of ``blocks``."""
+        single_antenna = self.objective.receivers.antennas == 1
+        reals = of_blocks.real[..., None] if single_antenna else torch.view_as_real(of_blocks)
+        of_entries = reals.flatten(-5)
+        entries, scale = unit(parameters[..., : of_entries.shape[-1]].double())
+        gradient = through_unit(of_entries, entries, scale)
+        if not self.objective.saves_power:
+            return gradient.to(parameters.dtype)
+
+        # The blocks are the unit entries times the root of the power.
+        back_off = parameters[..., -1].double()
+        spent = share_of_budget(back_off)
+        of_log_spent = of_spent * spent + (of_entries * entries).sum(-1) * spent.sqrt() / 2
+        of_back_off = -back_off / 2 * of_log_spent
+        gradient = gradient * spent.sqrt()[..., None]
+        return torch.cat([gradient, of_back_off[..., None]], -1).to(parameters.dtype)
 
     def decoupled(self, channel: Tensor, parameters: Tensor) -> Tensor:
         """Return T, rotated so that a user's streams do not interfere. The rates stay."""
