@@ -8,6 +8,7 @@ from torchfsim.cli.terminal import say, show_table
 from torchfsim.config import Config
 from torchfsim.errors import RunError, shell_path
 from torchfsim.plugins.registry import needs_target, objective_label
+from torchfsim.runs.reporting.timing import read_timing
 from torchfsim.solvers.method import method_for
 
 _BLOCKS = {"P": "positions", "B": "beamforming", "T": "phases"}
@@ -72,11 +73,21 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
         say(f"upper bound    {summary['mean_layout_bound']:.2f} on these layouts{anywhere}")
     if layers:
         say(f"layer gain     {summary['largest_layer_gain']:.2f} at most")
+    timing = read_timing(Path(folder))
+    if timing and timing.setup_seconds is not None:
+        say(
+            f"time           {_milliseconds(timing.seconds_per_drop)} ms a drop, after "
+            f"{timing.setup_seconds:.1f} s for the set-up, imports and compiling"
+        )
     if summary["device"]:
         say(f"device         {summary['device']}")
     parent = Path(folder).parent
     logs = parent if parent.name == "runs" else folder  # so that it shows beside the other runs
     say(f"run folder     {folder} (tensorboard --logdir {shell_path(logs)} --host 127.0.0.1)")
+
+
+def _milliseconds(seconds: float) -> str:
+    return f"{1e3 * seconds:.0f}" if seconds >= 0.1 else f"{1e3 * seconds:.3g}"
 
 
 def _show_knowledge(config: Config, summary: dict[str, Any]) -> None:

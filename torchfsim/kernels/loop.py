@@ -14,6 +14,7 @@ from torchfsim.errors import warn
 from torchfsim.kernels import signature, switch
 from torchfsim.kernels.parameters import BLOCK, CAPACITY, DROPS, HEAD, USED
 from torchfsim.kernels.signature import TensorSpec
+from torchfsim.stopwatch import one_off
 
 Code = Callable[[int, bytes], None]
 Prepared = tuple[Code, signature.CallLayout]
@@ -119,6 +120,7 @@ class Loop:
         _workspace().run(code, packed, layout.drops)
         return outputs
 
+    @one_off()
     def _prepare(self, wanted: int | None, *specs: TensorSpec) -> Prepared | None:
         try:
             from torchfsim.kernels import cache, target

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.errors import first_line, is_out_of_memory, warn
+from torchfsim.stopwatch import one_off
 
 F = TypeVar("F", bound=Callable[..., Any])
 _FUSING = ContextVar[bool | None]("fusing", default=None)
@@ -105,6 +106,7 @@ def _compiler_options() -> dict[str, Any]:
     return {"deterministic": True} if torch.__version__ >= "2.10" else {}
 
 
+@one_off()
 def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
     """Return the compiled function and its first answer, after checking it against eager mode."""
     with warnings.catch_warnings(action="ignore"):

@@ -74,7 +74,7 @@ class Job:
         self.key = identity.computed_by(store, computation.config.run.chunk)
         self.missing: set[range] = set()
         self._stored: Store | None = None
-        self._timing = Timing(0, 0)
+        self._timing = Timing()
         self._resume_warning: str | None = None
         self._lock: BaseFileLock | None = None
         self._totals: Aggregator | None = None
@@ -156,6 +156,7 @@ class Job:
         if preparation.portfolio is not None and store.portfolio() is None:
             store.write_portfolio(preparation.portfolio)
         self.computation.preparation = preparation
+        self._timing += Timing(setup_seconds=preparation.seconds)
         size = self.computation.size_chunks(self._cluster, self.uses_all_workers)
         if preparation.calibration == store.calibration:
             return
@@ -219,7 +220,7 @@ class Job:
 
         writer.submit(write)
         self.missing.discard(span)
-        self._timing = Timing(self._timing.seconds + output.seconds, self._timing.drops + len(span))
+        self._timing += Timing(output.seconds, len(span), output.one_off_seconds)
 
     def finish(self) -> dict[str, Any]:
         """Write and return the summary, once all chunks are written."""

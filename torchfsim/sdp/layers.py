@@ -26,6 +26,7 @@ from torchfsim.sdp.form import (
     rescaled,
 )
 from torchfsim.shapes import checked
+from torchfsim.stopwatch import one_off
 
 if TYPE_CHECKING:
     from cvxpylayers.torch import CvxpyLayer
@@ -53,6 +54,7 @@ def require_backend(backend: str) -> None:
 
 
 @functools.lru_cache(maxsize=16)
+@one_off()
 @usual_modes()
 def _layer(backend: str, shape: Shape, device: torch.device) -> "CvxpyLayer":
     from cvxpylayers.torch import CvxpyLayer

@@ -1,7 +1,6 @@
 """One chunk's work, which any process on any machine can do."""
 
 import contextlib
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -27,6 +26,7 @@ from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.setup.preparation import SetupInputs, prepare
 from torchfsim.solvers.solve import solve_batch
 from torchfsim.solvers.starts.state import Design, Init
+from torchfsim.stopwatch import Stopwatch
 
 
 def init_for(init: Init, start: int, stop: int) -> Init:
@@ -41,7 +41,8 @@ class TaskOutput:
     batch_limit: int | None = None  # the drops that were solved at once, if memory ran out
     channels: Channels | None = None  # if a user's model drew them
     warnings: list[str] = field(default_factory=list)
-    seconds: float = 0.0  # of solving and scoring
+    seconds: float = 0.0  # of starting, solving and scoring
+    one_off_seconds: float = 0.0  # of imports, building layers and compiling, on top of those
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,9 @@ class SetupTask(Portable):
 
     def solve(self) -> tuple[Preparation, list[str]]:
         """Return the set-up. Its warnings have been raised here, so the list is empty."""
-        return prepare(self.inputs), []
+        stopwatch = Stopwatch()
+        preparation = prepare(self.inputs)
+        return replace(preparation, seconds=stopwatch.seconds), []
 
     def solve_remotely(self) -> tuple[Preparation, list[str]]:
         with self.elsewhere() as messages:
@@ -101,16 +104,27 @@ class Task(Portable):
         else:
             channels = self.channels.to(device)
         records: list[Record] = []
-        sink = on_record or records.append
+
+        def sink(record: Record) -> None:
+            with stopwatch.paused():
+                (on_record or records.append)(record)
+
         tracer = Tracer(self.config, sink, channels.finite()) if self.traced else None
-        began = time.perf_counter()
-        with made_current(device), fusing(self.fuse):
+        stopwatch = Stopwatch()
+        with made_current(device), fusing(self.fuse), stopwatch.running():
             result, limit = self._solve_in_batches(channels, tracer)
         if device.type == "cuda":
             torch.cuda.synchronize(device)
-        seconds = time.perf_counter() - began
         modelled = channels if self.config.channel.is_modelled else None
-        return TaskOutput(result, device_name(device), records, limit, modelled, seconds=seconds)
+        return TaskOutput(
+            result,
+            seconds=stopwatch.seconds,
+            one_off_seconds=stopwatch.one_off_seconds,
+            device=device_name(device),
+            records=records,
+            batch_limit=limit,
+            channels=modelled,
+        )
 
     def solve_remotely(self) -> TaskOutput:
         """Solve the chunk for another process: the output is on the CPU, with the warnings."""

@@ -11,8 +11,28 @@ _FILE = "timing.json"
 
 @dataclass(frozen=True)
 class Timing:
-    seconds: float  # summed over the chunks, without the set-up and any waiting
-    drops: int  # that were solved in that time
+    """Seconds are summed over all processes.
+
+    Attributes:
+        seconds: Of the start, the method and the scoring, without any waiting.
+        drops: That were solved in that time.
+        setup_seconds: Of all that does not grow with the drops: the set-up, imports, building
+            layers and compiling. None if an earlier release counted the last three as solving.
+    """
+
+    seconds: float = 0.0
+    drops: int = 0
+    setup_seconds: float | None = 0.0
+
+    @property
+    def seconds_per_drop(self) -> float:
+        return self.seconds / self.drops
+
+    def __add__(self, other: "Timing") -> "Timing":
+        setup = None
+        if self.setup_seconds is not None and other.setup_seconds is not None:
+            setup = self.setup_seconds + other.setup_seconds
+        return Timing(self.seconds + other.seconds, self.drops + other.drops, setup)
 
 
 def write_timing(folder: Path, timing: Timing) -> None:
@@ -25,6 +45,8 @@ def read_timing(folder: Path) -> Timing | None:
     """Return a run's time, or None if it is not recorded or damaged."""
     try:
         stored = read_json(folder / _FILE)
-        return Timing(float(stored["seconds"]), max(int(stored["drops"]), 1))
+        setup = stored.get("setup_seconds")
+        drops = max(int(stored["drops"]), 1)
+        return Timing(float(stored["seconds"]), drops, None if setup is None else float(setup))
     except (OSError, InputError, KeyError, TypeError, ValueError):
         return None

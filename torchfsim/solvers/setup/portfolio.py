@@ -1,6 +1,6 @@
 """Designs that were fitted once, for all drops of a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -64,3 +64,4 @@ class Preparation:
     work: int | None = None  # of ``joint``
     one_design_each: bool = False  # whether a drop picks one of several layouts, and stays on it
     far_moves: bool = False  # whether they were measured to pay
+    seconds: float = field(default=0.0, compare=False)  # that it took to make

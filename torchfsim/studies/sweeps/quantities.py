@@ -124,5 +124,5 @@ def read_quantities(folder: Path) -> Mapping[str, np.ndarray]:
     if store.search:
         values["search_gap"] = np.array([store.search.gap])
     if timing := read_timing(folder):
-        values[TIME] = np.array([timing.seconds / timing.drops])
+        values[TIME] = np.array([timing.seconds_per_drop])
     return values

@@ -12,6 +12,7 @@ import numpy as np
 from torchfsim.errors import InputError
 from torchfsim.files.disk import atomic, csv_text
 from torchfsim.runs.reporting.statistics import ConfidenceInterval, interval
+from torchfsim.runs.reporting.timing import Timing, read_timing
 from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.result import PASSIVE_GAIN
 from torchfsim.solvers.setup.portfolio import Calibration
@@ -58,6 +59,10 @@ class PointResult:
         passive = not (gains > PASSIVE_GAIN).any()
         objective = values, store.measure, store.unit
         return PointResult(point.labels, folder, rates, status, *objective, passive, store.search)
+
+    @property
+    def timing(self) -> Timing | None:
+        return read_timing(self.folder)
 
     @property
     def search_gain(self) -> float:
@@ -189,7 +194,10 @@ def _quantity_means(sweep: Sweep, point: PointResult) -> Row:
     for name in _IN_SUMMARY:
         mean, low, high, _ = quantity(name).mean(values.get(name, _NO_VALUES))
         row |= {name: mean, f"{name}_low": low, f"{name}_high": high}
-    row[TIME] = interval(values.get(TIME, _NO_VALUES)).mean
+    timing = point.timing
+    row[TIME] = timing.seconds_per_drop if timing else np.nan
+    setup = timing.setup_seconds if timing else None
+    row["setup_seconds"] = np.nan if setup is None else setup
     return {_column(sweep, name): cell for name, cell in row.items()}
 
 
