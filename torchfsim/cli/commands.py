@@ -2,14 +2,14 @@
 
 import contextlib
 import importlib
-from argparse import Namespace
+from argparse import BooleanOptionalAction, Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from torchfsim import __version__
 from torchfsim.cli.arguments import Parser, split_settings
-from torchfsim.cli.summaries import show_summary, show_sweep
+from torchfsim.cli.summaries import show_figure_values, show_summary, show_sweep
 from torchfsim.cli.terminal import print_log, progress_bar, say, show_table
 from torchfsim.config import SETTINGS
 from torchfsim.errors import InputError, RunError, suggestion
@@ -76,9 +76,13 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> None:
 def plot(arguments: Namespace, _: Overrides) -> None:
     """draw a sweep's means or CDFs, or a run's convergence, CDF, layouts and beams"""
     from torchfsim.studies.plots.plotting import write_plots
+    from torchfsim.studies.sweeps.sweep_file import CONTENT
 
-    content = {name: getattr(arguments, name) for name in ("kind", "drop", "x", "y", "at")}
-    paths = write_plots(arguments.folder, arguments.out, content, Parser.figure_options(arguments))
+    content = {name: getattr(arguments, name) for name in ("drop", *CONTENT)}
+    options = Parser.figure_options(arguments)
+    paths, rows = write_plots(arguments.folder, arguments.out, content, options)
+    if rows:
+        show_figure_values(rows)
     say(f"wrote {', '.join(path.name for path in paths)} in {paths[0].parent}")
 
 
@@ -89,7 +93,7 @@ def sweep(arguments: Namespace, overrides: Overrides) -> None:
 
     with print_log("torchfsim.files"), _run_options(arguments) as options:
         rows = sweep(arguments.sweep, arguments.out, overrides, **options)
-    show_sweep(rows, stored_sweep(arguments.out.expanduser())[0].x)
+    show_sweep(rows, stored_sweep(arguments.out.expanduser())[0])
     say(f"wrote results.csv, summary.csv, table.tex, figure.pdf and figure.png in {arguments.out}")
     counts = ("drops", "outages", "missed_targets")
     if lost := sum(not any(map(row.get, counts)) for row in rows):
@@ -188,14 +192,18 @@ def _parser(name: str) -> Parser:
         parser.add_shortcuts("chunk", "device")
     elif name == "plot":
         add("folder", type=Path, metavar="DIR", help="a sweep or a run folder")
-        formats = "a .pdf, .png, .svg or .eps, or .tex for a sweep's table; default: in DIR"
+        formats = "a .pdf, .png, .svg or .eps, or .tex or .csv for the table; default: in DIR"
         add("--out", type=Path, metavar="FILE", help=formats)
-        add("--x", metavar="AXIS", help="for a sweep: the axis to plot along")
+        add("--x", metavar="AXIS", help="for a sweep: the axis to plot along, iteration or seconds")
         some = "outage, min_user_rate, user_rate, power_dbm, estimation_error_db, seconds_per_drop"
         add("--y", metavar="COLUMN", help=f"for a sweep: what to plot, such as {some}")
         kinds = "for a sweep: mean or cdf; for a run: only convergence, cdf, layout or beams"
         add("--kind", help=kinds)
         add("--at", metavar="VALUE", help="for a sweep's CDFs: the only value of x to draw")
+        paired = "for a sweep: show each point's paired difference from its reference"
+        add("--difference", action=BooleanOptionalAction, help=paired)
+        add("--reference", metavar="LABEL", help="the case that differences are taken from")
+        add("--hide", nargs="+", action="extend", metavar="LABEL", help="cases to leave out")
         add("--drop", type=int, help="for a run: the drop of layout and beams")
         parser.add_figure_options()
     elif name == "sweep":

@@ -2,14 +2,17 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchfsim.cli.terminal import say, show_table
 from torchfsim.config import Config
 from torchfsim.errors import RunError, shell_path
 from torchfsim.plugins.registry import needs_target, objective_label
-from torchfsim.runs.reporting.timing import read_timing
+from torchfsim.runs.reporting.timing import milliseconds, read_timing
 from torchfsim.solvers.method import method_for
+
+if TYPE_CHECKING:
+    from torchfsim.studies.sweeps.sweep_file import Sweep
 
 _BLOCKS = {"P": "positions", "B": "beamforming", "T": "phases"}
 
@@ -76,7 +79,7 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     timing = read_timing(Path(folder))
     if timing and timing.setup_seconds is not None:
         say(
-            f"time           {_milliseconds(timing.seconds_per_drop)} ms a drop, after "
+            f"time           {milliseconds(timing.seconds_per_drop)} ms a drop, after "
             f"{timing.setup_seconds:.1f} s for the set-up, imports and compiling"
         )
     if summary["device"]:
@@ -84,10 +87,6 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     parent = Path(folder).parent
     logs = parent if parent.name == "runs" else folder  # so that it shows beside the other runs
     say(f"run folder     {folder} (tensorboard --logdir {shell_path(logs)} --host 127.0.0.1)")
-
-
-def _milliseconds(seconds: float) -> str:
-    return f"{1e3 * seconds:.0f}" if seconds >= 0.1 else f"{1e3 * seconds:.3g}"
 
 
 def _show_knowledge(config: Config, summary: dict[str, Any]) -> None:
@@ -115,12 +114,20 @@ def _with_interval(mean: float, high: float, sign: str = "") -> str:
     return f"{mean:{sign}{digits}}" + ("" if math.isnan(high) else f" ± {high - mean:{digits}}")
 
 
-def show_sweep(rows: list[dict[str, Any]], x: str) -> None:
-    axes = list(rows[0])[: list(rows[0]).index("drops")]
+def show_figure_values(rows: list[dict[str, Any]]) -> None:
+    """Print the rows of a figure's table, which begin with the axes."""
+    cells = [[f"{x:.4g}" if isinstance(x, float) else str(x) for x in row.values()] for row in rows]
+    show_table(list(rows[0]), cells)
+    say("The 95 % interval is from low to high.")
+
+
+def show_sweep(rows: list[dict[str, Any]], sweep: "Sweep") -> None:
+    from torchfsim.studies.sweeps.selection import mixed_reference_warning, reference_cases
+
+    axes, reference = list(sweep.axes), reference_cases(sweep)
     others = "objective_mean" in rows[0]  # than the sum rate
     prefix = "objective_" if others else ""
-    paired = len(axes) > 1 and x in axes
-    table, references = [], set()
+    table = []
     for row in rows:
         names = ("mean", "high", "difference", "difference_high")
         mean, high, change, change_high = (row[prefix + name] for name in names)
@@ -129,10 +136,8 @@ def show_sweep(rows: list[dict[str, Any]], x: str) -> None:
             unit = row["objective_unit"]
             value += "" if math.isnan(mean) else f" {unit}".rstrip()
             difference += " dB" if unit == "dBm" and not math.isnan(change) else ""
-        group = row[x] if paired else None
         cells = {"objective" if others else "bit/s/Hz": value}
-        cells["difference"] = difference if group in references else "reference"
-        references.add(group)
+        cells["difference"] = "reference" if reference.items() <= row.items() else difference
         if others:
             cells["sum rate"] = _with_interval(row["mean"], row["high"])
         cells["failed"] = str(row["failed"])
@@ -146,5 +151,8 @@ def show_sweep(rows: list[dict[str, Any]], x: str) -> None:
         for row, cells in zip(rows, table, strict=True)
     ]
     show_table([*axes, *header], lines)
-    where = f" at the same {x}" if paired else ""
+    same = " and ".join(axis for axis in axes if axis not in reference)
+    where = f" at the same {same}" if same else ""
     say(f"± gives the 95 % interval. Differences are paired, from the reference{where}.")
+    if message := mixed_reference_warning(sweep):
+        say(f"Note that {message}.")

@@ -44,3 +44,9 @@ def power_interval(decibels: np.ndarray) -> ConfidenceInterval:
     mean, _, high, count = interval(10 ** (decibels / 10))
     level, half = 10 * math.log10(mean), 10 / math.log(10) * (high - mean) / mean
     return ConfidenceInterval(level, level - half, level + half, count)
+
+
+def power_summands(decibels: np.ndarray) -> np.ndarray:
+    """Return terms whose plain mean and interval are those of ``power_interval``."""
+    level = power_interval(decibels).mean
+    return level + 10 / math.log(10) * (10 ** ((decibels - level) / 10) - 1)

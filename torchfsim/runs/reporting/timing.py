@@ -35,6 +35,11 @@ class Timing:
         return Timing(self.seconds + other.seconds, self.drops + other.drops, setup)
 
 
+def milliseconds(seconds: float) -> str:
+    """Format a time in ms, with three digits or more."""
+    return f"{1e3 * seconds:.0f}" if seconds >= 0.1 else f"{1e3 * seconds:.3g}"
+
+
 def write_timing(folder: Path, timing: Timing) -> None:
     """Record the time. A run that has solved no drop keeps its earlier record."""
     if timing.drops:

@@ -18,11 +18,12 @@ from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.lettering import check_maths
 from torchfsim.studies.plots.panels import grid, integer_ticks, iteration_axis, name_ticks, panels
 from torchfsim.studies.plots.series import Curves, curves_by_panel, series_by_panel
-from torchfsim.studies.plots.setting_names import axis_label, case_name
+from torchfsim.studies.plots.setting_names import case_name, x_axis_label
 from torchfsim.studies.plots.style import LEGEND_POINTS, line_style
-from torchfsim.studies.sweeps.quantities import quantity
+from torchfsim.studies.sweeps.selection import reference_cases, shown_along
+from torchfsim.studies.sweeps.shown import estimate, shown_y
 from torchfsim.studies.sweeps.sweep_file import CDF, ITERATION, Sweep, as_numbers
-from torchfsim.studies.sweeps.tables import PointResult, curve, percent, shown_y
+from torchfsim.studies.sweeps.tables import PointResult, curve, percent
 
 NOT_PASSIVE, LEFT_OUT = "Not passive", "Share of drops left out"
 _MARKERS_PER_CURVE = 5  # on a convergence curve, before its end
@@ -38,12 +39,14 @@ class PlottedPoint(NamedTuple):
 
 
 def _named_ticks(sweep: Sweep) -> list[str]:
-    labels = list(sweep.axes.get(sweep.x, ()))
-    return [] if as_numbers(labels) else labels
+    if sweep.x not in sweep.axes or as_numbers(list(sweep.axes[sweep.x])):
+        return []
+    return shown_along(sweep)
 
 
 def _names(sweep: Sweep) -> list[str]:
     """Return all names that a user can rename."""
+    sweep = replace(sweep, hide=())
     by_panel = series_by_panel(sweep)
     series = itertools.chain(*by_panel.values())
     names = [name for each in series for name in (*each.parts, ", ".join(each.parts))]
@@ -58,8 +61,8 @@ def changed_figure(
     An axis that shows something else now loses its label, limits and scale.
     """
 
-    def shown(each: Sweep) -> dict[str, str]:
-        y = shown_y(each, data)
+    def shown(each: Sweep) -> dict[str, Any]:
+        y = shown_y(each, data), each.difference
         return {"x": y, "y": CDF} if each.kind == CDF else {"x": each.x, "y": y}
 
     new = sweep.showing(content)
@@ -75,11 +78,13 @@ def check_figure(sweep: Sweep) -> None:
     options, by_panel, ticks = sweep.figure, series_by_panel(sweep), _named_ticks(sweep)
     series = list(itertools.chain(*by_panel.values()))
     options.check_names(_names(sweep))
+    reference_cases(sweep)
+    shown_along(sweep)
     grid(options, len(by_panel))
     if options.x_scale == "log" and ticks and sweep.kind != CDF:
         raise InputError(f"x_scale = log needs numbers, but {sweep.x} has '{ticks[-1]}'")
     if options.maths:
-        x_label = axis_label(sweep.x) if options.x_label is None else options.x_label
+        x_label = x_axis_label(sweep) if options.x_label is None else options.x_label
         texts = [options.title, x_label, options.y_label, *(each.name(options) for each in series)]
         names = [*by_panel, *ticks, NOT_PASSIVE, LEFT_OUT]
         for text in filter(None, [*texts, *map(options.renamed, names)]):
@@ -109,25 +114,42 @@ def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> li
     first, end = np.clip([left or 0, last if right is None else right], 0, last)
     ends = []
     for place, ((name, number, points), rows) in enumerate(zip(curves, means, strict=True)):
-        ends.append(PlottedPoint(points[0], last, rows[-1, 0], number))
-        rows = np.pad(rows, ((0, last + 1 - len(rows)), (0, 0)), "edge")  # a method that has ended
+        if points[0].has_converged:  # A run that was stopped by its limit ends there.
+            rows = np.pad(rows, ((0, last + 1 - len(rows)), (0, 0)), "edge")
+        own_last = len(rows) - 1
+        ends.append(PlottedPoint(points[0], own_last, rows[-1, 0], number))
         # Each series has its markers at other iterations, so that their bars stay apart.
         count = _MARKERS_PER_CURVE
         shares = np.append(np.arange(count) + place / len(curves), count) / count
         steps = (first + 1) ** (1 - shares) * (end + 1) ** shares - 1
         steps = steps if log else first + shares * (end - first)
-        marks = np.unique(steps.round().astype(int)).tolist()
-        draw_curve(axes, name, number, np.arange(last + 1), rows, markevery=marks)
+        marks = np.unique(steps.round().astype(int).clip(max=own_last)).tolist()
+        draw_curve(axes, name, number, np.arange(len(rows)), rows, markevery=marks)
     return ends
 
 
+def _against_seconds(axes: Axes, curves: Curves, sweep: Sweep) -> list[PlottedPoint]:
+    """Draw each point at its time a drop, and join those of a series by rising effort."""
+    labels = shown_along(sweep)
+    order = np.argsort(as_numbers(labels) or range(len(labels))) if labels else [0]
+    drawn = []
+    for name, number, points in curves:
+        points = [points[at] for at in order]
+        rows = np.array([estimate(sweep, point) for point in points])
+        x = np.array([point.seconds_per_drop for point in points])
+        draw_curve(axes, name, number, x, rows, **({} if labels else {"linestyle": "none"}))
+        for point, seconds, row in zip(points, x, rows, strict=True):
+            drawn.append(PlottedPoint(point, seconds, row[0], number))
+    return drawn
+
+
 def _against_axis(axes: Axes, curves: Curves, sweep: Sweep) -> list[PlottedPoint]:
-    labels, options = list(sweep.axes[sweep.x]), sweep.figure
-    numbers = as_numbers(labels)
+    labels, options = shown_along(sweep), sweep.figure
+    numbers = None if _named_ticks(sweep) else as_numbers(labels)
     places = np.array(numbers or range(len(labels)))
     order, drawn = places.argsort(), []
     for place, (name, number, points) in enumerate(curves):
-        rows = np.array([quantity(sweep.y).mean(point.values) for point in points])[order]
+        rows = np.array([estimate(sweep, point) for point in points])[order]
         x = places[order] + (0 if numbers else 0.5 * ((place + 0.5) / len(curves) - 0.5))
         draw_curve(axes, name, number, x, rows, **({} if numbers else {"linestyle": "none"}))
         drawn += [PlottedPoint(points[at], x[n], rows[n, 0], number) for n, at in enumerate(order)]
@@ -191,9 +213,10 @@ def _chosen_x(sweep: Sweep) -> str:
     """Return the one value of x that the CDFs are for, as in "Power = 30 dBm", or else ""."""
     if sweep.at is None:
         return ""
-    if not is_setting(sweep.x):
+    assert sweep.along
+    if not is_setting(sweep.along):
         return sweep.figure.renamed(sweep.at)
-    name = case_name(sweep.x, sweep.figure.renamed(sweep.at))
+    name = case_name(sweep.along, sweep.figure.renamed(sweep.at))
     return name[0].upper() + name[1:]
 
 
@@ -215,13 +238,16 @@ def _note_omissions(axes: Axes, points: list[PointResult], cdf: bool) -> None:
 
 
 def sweep_figure(sweep: Sweep, data: list[PointResult]) -> Figure:
-    """Draw the points' CDFs, or their means with 95 % intervals against x or the iteration.
+    """Draw the points' CDFs, or their means with 95 % intervals against x.
 
-    ``data`` holds the values to draw, as ``with_y_values`` returns them.
+    ``data`` holds the values to draw, as ``shown_points`` returns them.
     """
     check_figure(sweep)
     measure = ",\n".join(dict.fromkeys(point.measure for point in data if not point.missing))
     options, by_panel = sweep.figure, curves_by_panel(sweep, data)
+    left = options.x_limits[0]
+    if sweep.shows_seconds and (left is None or left > 0):  # methods' times lie decades apart
+        options = options.with_defaults(x_scale="log")
     # Series are renamed already, where the parts of their names are known.
     with panels(options.model_copy(update={"rename": {}}), len(by_panel)) as (figure, drawn):
         for axes, (title, curves) in zip(drawn, by_panel.items(), strict=True):
@@ -232,10 +258,12 @@ def sweep_figure(sweep: Sweep, data: list[PointResult]) -> Figure:
             else:
                 if sweep.x == ITERATION:
                     shown = _against_iteration(axes, curves, options)
+                elif sweep.shows_seconds:
+                    shown = _against_seconds(axes, curves, sweep)
                 else:
                     shown = _against_axis(axes, curves, sweep)
                 _mark_not_passive(axes, shown, options)
                 _mark_left_out(axes, shown, options)
-                axes.set(title=title, xlabel=axis_label(sweep.x), ylabel=measure)
+                axes.set(title=title, xlabel=x_axis_label(sweep), ylabel=measure)
             _note_omissions(axes, [p for *_, points in curves for p in points], sweep.kind == CDF)
     return figure

@@ -4,20 +4,22 @@ import math
 import re
 from dataclasses import replace
 
+from torchfsim.runs.reporting.timing import milliseconds
 from torchfsim.studies.plots.latex_text import LatexText
 from torchfsim.studies.plots.series import curves_by_panel
 from torchfsim.studies.plots.setting_names import axis_label
-from torchfsim.studies.sweeps.quantities import Quantity, quantity
-from torchfsim.studies.sweeps.sweep_file import ITERATION, MEAN, Sweep
+from torchfsim.studies.sweeps.selection import shown_along
+from torchfsim.studies.sweeps.shown import estimate
+from torchfsim.studies.sweeps.sweep_file import MEAN, Sweep
 from torchfsim.studies.sweeps.tables import PointResult, percent
 
 _DECIMAL = re.compile(r"-?[0-9.]+")
 
 
-def _cell(point: PointResult, shown: Quantity) -> str:
+def _cell(sweep: Sweep, point: PointResult) -> str:
     if point.missing:
         return point.missing
-    mean, low, high, _ = shown.mean(point.values)
+    mean, low, high, _ = estimate(sweep, point)
     size = abs(mean) if mean else high
     digits = min(1 - math.floor(math.log10(size)), 9) if 0 < size < 0.1 else 2
     number = f"{mean:.{digits}f}"
@@ -28,6 +30,8 @@ def _cell(point: PointResult, shown: Quantity) -> str:
     text = "none" if math.isnan(mean) else f"${number}$"
     if not point.passive:
         text += r"$^\dagger$"
+    if sweep.shows_seconds:
+        text += rf" in {milliseconds(point.seconds_per_drop)}\,ms"
     if point.left_out:
         text += f" ({percent(point.left_out)} left out)".replace("%", r"\%")
     return text
@@ -36,24 +40,26 @@ def _cell(point: PointResult, shown: Quantity) -> str:
 def latex_table(sweep: Sweep, data: list[PointResult]) -> str:
     """Return a table with a row for each series and a column for each x, or a row for each point.
 
-    ``data`` holds the values to show, as ``with_y_values`` returns them.
+    ``data`` holds the values to show, as ``shown_points`` returns them.
     """
-    options, shown = sweep.figure, quantity(sweep.y)
+    options = sweep.figure
     measures = list(dict.fromkeys(point.measure for point in data if not point.missing))
     labelled = sweep.kind == MEAN  # the labels of a CDF's axes mean something else
     measure = (labelled and options.y_label) or ", ".join(measures)
-    x_label = (labelled and options.x_label) or axis_label(sweep.x)
+    x_label = axis_label(sweep.along or sweep.x)
+    if labelled and not sweep.shows_seconds:
+        x_label = options.x_label or x_label
     text = LatexText(options.maths)
 
     def cell(point: PointResult) -> str:
-        return _cell(point, shown) + (f" {text(point.measure)}" if measures[1:] else "")
+        return _cell(sweep, point) + (f" {text(point.measure)}" if measures[1:] else "")
 
     (curves,) = curves_by_panel(replace(sweep, kind=MEAN, at=None, panels={}), data).values()
     rows = [[text(name), *map(cell, points)] for name, _, points in curves]
-    if sweep.x == ITERATION:
+    if sweep.along is None:
         rows.insert(0, ["", "At the last iteration"])
     else:
-        labels = list(sweep.axes[sweep.x])
+        labels = shown_along(sweep)
         ticks = [
             f"${x}$" if _DECIMAL.fullmatch(x) else text(x) for x in map(options.renamed, labels)
         ]

@@ -1,13 +1,13 @@
 """Drawing a stored run or sweep."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from torchfsim.caller import usual_modes
-from torchfsim.errors import InputError
+from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, write_text
 from torchfsim.runs.storage.legacy import warn_of_unrecorded_figure
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
@@ -17,11 +17,13 @@ from torchfsim.studies.plots.figures import changed_figure, check_figure, sweep_
 from torchfsim.studies.plots.latex import latex_table
 from torchfsim.studies.plots.run_plots import FIGURES, PlottedRun
 from torchfsim.studies.plots.style import both_formats, save
-from torchfsim.studies.sweeps.sweep_file import CDF, Sweep
+from torchfsim.studies.sweeps.shown import shown_points, shown_rows, shown_y
+from torchfsim.studies.sweeps.sweep_file import CDF, CONTENT, SECONDS, Sweep
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST, open_sweep, read_manifest, stored_sweep
-from torchfsim.studies.sweeps.tables import UNFINISHED, PointResult, shown_y, with_y_values
+from torchfsim.studies.sweeps.tables import UNFINISHED, PointResult, Row, write_csv
 
-_FORMATS = (".pdf", ".png", ".svg", ".eps", ".tex")
+_FORMATS = (".pdf", ".png", ".svg", ".eps")
+_TABLE_FORMATS = (".tex", ".csv")
 _FOR_ALL_FIGURES = {"title", "maths", "width", "height", "columns", "legend"}
 
 
@@ -43,6 +45,9 @@ def plot(
     x: str | None = None,
     y: str | None = None,
     at: str | float | None = None,
+    difference: bool | None = None,
+    reference: str | float | None = None,
+    hide: Sequence[str | float] | str | None = None,
     **options: Any,
 ) -> Figure:
     """Draw a sweep or a finished run, and return the Matplotlib figure. No file is written.
@@ -53,10 +58,13 @@ def plot(
             For a sweep: ``"mean"`` (the default), or ``"cdf"`` for its points' CDFs, overlaid.
         drop: For a run: the drop whose layout or beams are drawn. The default is the first that
             succeeded.
-        x: For a sweep: another of its axes to plot along, or ``"iteration"``.
+        x: For a sweep: another of its axes to plot along, ``"iteration"`` or ``"seconds"``.
         y: For a sweep: what to plot instead of the objective, such as ``"outage"``,
             ``"min_user_rate"`` or ``"power_dbm"``. docs/sweeps.md lists them.
         at: For a sweep's CDFs: the only value of x to draw them for.
+        difference: For a sweep: whether to show each point's paired difference from its reference.
+        reference: The label of that reference. It is taken at the same values of the other axes.
+        hide: For a sweep: the labels of the cases or series to leave out.
         **options: ``title``, ``x_label``, ``y_label``, ``rename``, ``maths``, ``x_limits``,
             ``y_limits``, ``x_scale``, ``y_scale``, ``width``, ``height``, ``columns`` and
             ``legend``, as in docs/sweeps.md. They win over those of the sweep file.
@@ -65,10 +73,11 @@ def plot(
         ``plot("runs/study", y_limits=(0, 80), rename={"Fluid": "Proposed"}).savefig("rate.pdf")``
     """
     folder = Path(folder).expanduser()
-    content = {"kind": kind, "drop": drop, "x": x, "y": y, "at": at}
+    content: dict[str, Any] = {"kind": kind, "drop": drop, "x": x, "y": y, "at": at}
+    content |= {"difference": difference, "reference": reference, "hide": hide}
     if _is_sweep(folder):
         sweep, data = _read_sweep(folder, content, options)
-        return sweep_figure(sweep, with_y_values(sweep, data))
+        return sweep_figure(sweep, shown_points(sweep, data))
     kind = kind or next(iter(FIGURES))
     return _run_figures(folder, content | {"kind": kind}, options)[kind]
 
@@ -84,6 +93,8 @@ def _read_sweep(
         )
     sweep, _, data = open_sweep(folder, allow_unfinished=True)
     sweep = changed_figure(sweep, data, content, options)
+    if content["reference"] and not sweep.difference:
+        warn("reference has no effect on a figure without difference")
     warn_of_unrecorded_figure(folder, read_manifest(folder))
     return sweep, data
 
@@ -96,6 +107,10 @@ def _sweep_stem(folder: Path, sweep: Sweep, data: list[PointResult]) -> Path:
         words.append(shown_y(sweep, data))
     if sweep.kind != own.kind:
         words.append(sweep.kind)
+    if sweep.difference and not own.difference:
+        words.append("difference")
+    if sweep.shows_seconds and not own.shows_seconds:
+        words.append(SECONDS)
     if any(point.missing == UNFINISHED for point in data):
         words.append(UNFINISHED)
     return folder / "-".join(words)
@@ -106,7 +121,7 @@ def _run_figures(
 ) -> dict[str, Figure]:
     """Draw a run's figure of the chosen kind, or all its figures if none is chosen."""
     kind, drop = content["kind"], content["drop"]
-    for name in (name for name in ("x", "y", "at") if content[name] is not None):
+    for name in (name for name in CONTENT if name != "kind" and content[name] is not None):
         raise InputError(f"{folder} is a run, and only a sweep has a choice of {name}")
     if kind and kind not in FIGURES:
         raise InputError(f"kind = {kind!r} must be one of {', '.join(FIGURES)}")
@@ -118,48 +133,63 @@ def _run_figures(
 
 
 def _write_table(
-    folder: Path, out: Path, content: Mapping[str, Any], options: Mapping[str, Any]
-) -> Path:
-    if not _is_sweep(folder):
-        raise InputError(f"{folder} is a run, and only a sweep has a LaTeX table")
-    sweep, data = _read_sweep(folder, content, options)
+    out: Path, sweep: Sweep, shown: list[PointResult], content: Mapping[str, Any]
+) -> None:
     if sweep.kind == CDF and (content["kind"] or content["at"]):
-        raise InputError("a LaTeX table holds the means at every x; leave out --kind and --at")
+        raise InputError("a table holds the means at every x; leave out --kind and --at")
     check_figure(sweep)
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_text(out, latex_table(sweep, with_y_values(sweep, data)))
-    return out
+    if out.suffix.lower() == ".csv":
+        write_csv(out, shown_rows(sweep, shown))
+    else:
+        write_text(out, latex_table(sweep, shown))
+
+
+def _write_figure(figure: Figure, out: Path | None, stem: Path) -> list[Path]:
+    paths = [out] if out else both_formats(stem)
+    paths[0].parent.mkdir(parents=True, exist_ok=True)
+    save(figure, paths)
+    return paths
+
+
+def _write_run_figures(
+    folder: Path, out: Path | None, content: Mapping[str, Any], options: Mapping[str, Any]
+) -> list[Path]:
+    if out and out.suffix.lower() in _TABLE_FORMATS:
+        raise InputError(f"{folder} is a run, and only a sweep has a LaTeX table")
+    for_one_figure = [key for key in options if key not in _FOR_ALL_FIGURES]
+    if out:
+        for_one_figure.append("out")
+    if for_one_figure and not content["kind"]:
+        raise InputError(
+            f"--{for_one_figure[0].replace('_', '-')} is for one figure of a run; "
+            f"add --kind with one of {', '.join(FIGURES)}"
+        )
+    written = []
+    for name, figure in _run_figures(folder, content, options).items():
+        written += _write_figure(figure, out, folder / "plots" / name)
+    return written
 
 
 def write_plots(
     folder: Path, out: Path | None, content: Mapping[str, Any], options: Mapping[str, Any]
-) -> list[Path]:
-    """``torchfsim plot``: write the file ``out``, or else into the folder. Returns the files.
+) -> tuple[list[Path], list[Row]]:
+    """``torchfsim plot``: write the file ``out``, or else into the folder.
 
-    ``content`` has the arguments ``kind``, ``drop``, ``x``, ``y`` and ``at`` of ``plot``.
+    ``content`` has ``drop`` and the ``CONTENT`` options of ``plot``. Returns the files, and the
+    figure's numbers unless they are plain means.
     """
     folder, out = folder.expanduser(), out and out.expanduser()
-    if out and out.suffix.lower() not in _FORMATS:
-        raise InputError(f"--out {out} must end in one of {', '.join(_FORMATS)}")
-    if out and out.suffix.lower() == ".tex":
-        return [_write_table(folder, out, content, options)]
-    if _is_sweep(folder):
-        sweep, data = _read_sweep(folder, content, options)
-        figures = [sweep_figure(sweep, with_y_values(sweep, data))]
-        stems = [_sweep_stem(folder, sweep, data)]
-    else:
-        single = [key for key in options if key not in _FOR_ALL_FIGURES] + ["out"] * bool(out)
-        if single and not content["kind"]:
-            raise InputError(
-                f"--{single[0].replace('_', '-')} is for one figure of a run; "
-                f"add --kind with one of {', '.join(FIGURES)}"
-            )
-        drawn = _run_figures(folder, content, options)
-        figures, stems = list(drawn.values()), [folder / "plots" / name for name in drawn]
-    written = []
-    for figure, stem in zip(figures, stems, strict=True):
-        paths = [out] if out else both_formats(stem)
-        paths[0].parent.mkdir(parents=True, exist_ok=True)
-        save(figure, paths)
-        written += paths
-    return written
+    formats = _FORMATS + _TABLE_FORMATS
+    if out and out.suffix.lower() not in formats:
+        raise InputError(f"--out {out} must end in one of {', '.join(formats)}")
+    if not _is_sweep(folder):
+        return _write_run_figures(folder, out, content, options), []
+
+    sweep, data = _read_sweep(folder, content, options)
+    shown = shown_points(sweep, data)
+    rows = shown_rows(sweep, shown) if sweep.difference else []
+    if out and out.suffix.lower() in _TABLE_FORMATS:
+        _write_table(out, sweep, shown, content)
+        return [out], rows
+    return _write_figure(sweep_figure(sweep, shown), out, _sweep_stem(folder, sweep, data)), rows

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.setting_names import case_name
-from torchfsim.studies.sweeps.sweep_file import CDF, Sweep
+from torchfsim.studies.sweeps.selection import series_labels, shown_among
+from torchfsim.studies.sweeps.sweep_file import Sweep
 from torchfsim.studies.sweeps.tables import PointResult
 
 Curves = list[tuple[str, int, list[PointResult]]]  # each one's name, style index and points
@@ -24,10 +25,8 @@ class Series:
 
 
 def series_by_panel(sweep: Sweep) -> dict[str, list[Series]]:
-    """Return each panel's series. Among CDFs, each point is a series, unless one x is chosen."""
-    with_x = sweep.kind == CDF and sweep.at is None
-    axes = {axis: cases for axis, cases in sweep.axes.items() if with_x or axis != sweep.x}
-    every = replace(sweep, axes=axes).combinations()
+    """Return each panel's series, apart from hidden ones."""
+    every = shown_among(sweep, series_labels(sweep))
     found: dict[str, list[Series]] = {}
     for title in list(filter(None, dict.fromkeys(map(sweep.panel, every)))) or [""]:
         for labels in (labels for labels in every if sweep.panel(labels) in ("", title)):
@@ -53,10 +52,12 @@ def _style_indices(by_panel: Mapping[str, list[Series]]) -> dict[tuple[str, ...]
 def curves_by_panel(sweep: Sweep, data: list[PointResult]) -> dict[str, Curves]:
     """Return each panel's series with their points, which are in the order of the x axis."""
     by_panel = series_by_panel(sweep)
-    styles, axes = _style_indices(by_panel), list(next(iter(by_panel.values()))[0].labels)
+    with_hidden = series_by_panel(replace(sweep, hide=()))  # so that each series keeps its style
+    styles = _style_indices(with_hidden)
+    axes = sweep.series_axes
     points: dict[tuple[str, ...], list[PointResult]] = {}
     for point in data:
-        if sweep.at is None or point.labels[sweep.x] == sweep.at:
+        if sweep.at is None or point.labels[str(sweep.along)] == sweep.at:
             points.setdefault(tuple(point.labels[axis] for axis in axes), []).append(point)
     return {
         title: [

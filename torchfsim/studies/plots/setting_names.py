@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from torchfsim.config import SETTINGS, is_setting
-from torchfsim.studies.sweeps.sweep_file import ITERATION
+from torchfsim.studies.sweeps.sweep_file import ITERATION, Sweep
 
 _LABELS = {ITERATION: "Iteration", "system.power_dbm": "Transmit power (dBm)"}
 _SYMBOLS = {"system.users": "K", "system.antennas": "M", "surface.layers": "L"}
@@ -31,6 +31,10 @@ def axis_label(axis: str) -> str:
     description = (SETTINGS[axis].description or "") if axis in SETTINGS else ""
     unit = unit or next((u for words, u in _DESCRIBED_UNITS.items() if words in description), "")
     return name[0].upper() + name[1:] + (f" ({unit})" if unit else "")
+
+
+def x_axis_label(sweep: Sweep) -> str:
+    return "Solving time per drop (s)" if sweep.shows_seconds else axis_label(sweep.x)
 
 
 def case_name(axis: str, label: str) -> str:

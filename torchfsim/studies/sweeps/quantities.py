@@ -14,6 +14,7 @@ from torchfsim.runs.reporting.statistics import (
     ConfidenceInterval,
     interval,
     power_interval,
+    power_summands,
     share_interval,
 )
 from torchfsim.runs.reporting.timing import read_timing
@@ -31,6 +32,8 @@ class Quantity:
     average: Callable[[np.ndarray], ConfidenceInterval] = interval
     has_cdf: bool = True
     needs: str = ""  # what a point must be, to have this quantity
+    # From the values [B] to terms whose plain mean is their average, for paired differences
+    summands: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     def mean(self, values: np.ndarray) -> ConfidenceInterval:
         """Average ``values`` [B] or [B, K]. The users of a drop count as one sample."""
@@ -49,6 +52,7 @@ QUANTITIES = {
         "Channel estimate's NMSE (dB)",
         power_interval,
         needs="an estimated channel, from channel.pilot_patterns",
+        summands=power_summands,
     ),
     "estimated_sum_rate": Quantity("Sum rate on the estimate (bit/s/Hz)"),
     "layout_bound": Quantity("Layout bound (bit/s/Hz)", needs=_BOUNDED),

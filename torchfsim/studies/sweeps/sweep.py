@@ -23,9 +23,10 @@ from torchfsim.solvers.result import passivity_warning
 from torchfsim.solvers.setup import layouts
 from torchfsim.solvers.setup.preparation import needs_setup
 from torchfsim.studies.plots.latex import latex_table
+from torchfsim.studies.sweeps.shown import shown_points, shown_rows
 from torchfsim.studies.sweeps.sweep_file import Sweep, SweepPoint, at_point, read_sweep
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST, manifest_text, read_manifest
-from torchfsim.studies.sweeps.tables import PointResult, gap_warning, with_y_values, write_tables
+from torchfsim.studies.sweeps.tables import PointResult, gap_warning, write_csv, write_tables
 
 _POINTS_AHEAD = 24
 
@@ -160,7 +161,8 @@ def run_studies(
             _warn_of_points(study, summaries)
             if message := gap_warning(study.sweep, data):
                 warn(f"{study.folder}: {message}")
-            shown = with_y_values(study.sweep, data)
+            shown = shown_points(study.sweep, data)
+            write_csv(study.folder / "table.csv", shown_rows(study.sweep, shown))
             write_text(study.folder / "table.tex", latex_table(study.sweep, shown))
             save(sweep_figure(study.sweep, shown), both_formats(study.folder / "figure"))
     return tables

@@ -20,9 +20,13 @@ from torchfsim.studies.plots.figure_options import OPTIONS, FigureOptions
 from torchfsim.studies.sweeps.quantities import OBJECTIVE, checked_name, quantity
 
 MAX_POINTS, MAX_PANELS = 10_000, 12
-ITERATION = "iteration"
+ITERATION, SECONDS = "iteration", "seconds"  # what x can be, beside an axis
 MEAN, CDF = "mean", "cdf"  # the kinds of figure
-CONTENT = ("x", "y", "kind", "at")  # the options that say what a figure shows
+# The options that say what a figure shows
+CONTENT = ("x", "y", "kind", "at", "difference", "reference", "hide")
+# The settings that trade time for rate
+_EFFORT = {"solver.iterations", "solver.work", "solver.effort", "solver.tolerance"}
+_EFFORT |= {"solver.population", "solver.generations"}
 _COLUMNS = {ITERATION, "drop", "sum_rate", "status"}  # of the CSV files
 _COLUMNS |= {"drops", "failed", "mean", "low", "high", "folder"}
 _NUMBER = re.compile(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
@@ -53,10 +57,35 @@ class Sweep:
     kind: str = MEAN
     at: str | None = None  # the only label of x whose CDFs are drawn
     y_is_chosen: bool = False  # by the user, and so never replaced by the sum rate
+    difference: bool = False  # whether the figure shows the paired differences
+    reference: str | None = None  # the name of the case that they are taken from
+    hide: tuple[str, ...] = ()  # the names of cases that the figure leaves out
+    effort_axis: str | None = None  # the axis that traces the curves against the seconds
+
+    @property
+    def along(self) -> str | None:
+        """The axis along which the points of a series lie, or None if each is a series."""
+        if self.x in self.axes:
+            return self.x
+        return self.effort_axis if self.x == SECONDS else None
+
+    @property
+    def series_axes(self) -> list[str]:
+        """Those that tell the series apart. Among CDFs, all do unless one x is chosen."""
+        each_point = self.kind == CDF and self.at is None
+        return [axis for axis in self.axes if each_point or axis != self.along]
+
+    @property
+    def shows_seconds(self) -> bool:
+        return self.x == SECONDS and self.x not in self.axes and self.kind == MEAN
 
     @property
     def shows_iterations(self) -> bool:
         return self.x == ITERATION and self.kind == MEAN
+
+    def column(self, name: str) -> str:
+        """Return the name of a table's column, which gives way to an axis of the same name."""
+        return f"result.{name}" if name in self.axes else name
 
     def panel(self, labels: Mapping[str, str]) -> str:
         """Return the title of a point's panel, or "" if it belongs in all."""
@@ -82,26 +111,41 @@ class Sweep:
                 f"only the objective is kept at each iteration; for {y}, set {prefix}x to one of "
                 f"{', '.join(self.axes)}"
             )
+        return new._comparing(content, prefix)
+
+    def _comparing(self, content: Mapping[str, Any], prefix: str) -> "Sweep":
+        """Apply ``difference``, ``reference`` and ``hide``. Their names are looked up later."""
+        new = self
+        if (difference := content.get("difference")) is not None:
+            if str(difference).lower() not in ("true", "false"):
+                raise InputError(f"{prefix}difference = '{difference}' must be true or false")
+            new = replace(new, difference=str(difference).lower() == "true")
+        if (reference := content.get("reference")) is not None:
+            new = replace(new, reference=str(reference).strip() or None)
+        if (hide := content.get("hide")) is not None:
+            names = hide if isinstance(hide, list | tuple | set) else [hide]
+            new = replace(new, hide=tuple(filter(None, (str(name).strip() for name in names))))
         return new
 
     def _x_label(self, value: str, prefix: str) -> str:
         """Return the label on the x axis that ``value`` stands for, such as "20" for "20.0"."""
-        if self.x == ITERATION:
+        if self.along is None:
             raise InputError(f"{prefix}at needs {prefix}x to be one of {', '.join(self.axes)}")
-        labels, number = list(self.axes[self.x]), as_numbers([value])
+        labels, number = list(self.axes[self.along]), as_numbers([value])
         if value in labels:
             return value
         alike = [k for k in labels if k.lower() == value.strip().lower()]
         alike = alike or [k for k in labels if number and as_numbers([k]) == number]
         if len(alike) != 1:
             raise InputError(
-                f"{prefix}at = '{value}' must be a value of {self.x}: {', '.join(labels)}"
+                f"{prefix}at = '{value}' must be a value of {self.along}: {', '.join(labels)}"
             )
         return alike[0]
 
     def _along(self, x: str, source: str) -> "Sweep":
         """Return the sweep with ``x`` as its x axis. ``source`` names the option, for errors."""
-        choices = {canonical_key(name): name for name in (*self.axes, ITERATION)}
+        choices = {canonical_key(name): name for name in self.axes}
+        choices |= {name: name for name in (ITERATION, SECONDS) if name not in choices}
         if canonical_key(x) not in choices:
             raise InputError(f"{source} = '{x}' must be one of {', '.join(choices.values())}")
         x = choices[canonical_key(x)]
@@ -148,6 +192,15 @@ class Sweep:
 
 def _swept_keys(cases: Cases) -> set[str]:
     return {key for case in cases.values() for key in case}
+
+
+def effort_axis(axes: Mapping[str, Cases]) -> str | None:
+    """Return the first axis that sets nothing but how long a method runs."""
+    for axis, cases in axes.items():
+        keys = _swept_keys(cases) or {axis}
+        if keys <= _EFFORT and len(cases) > 1:
+            return axis
+    return None
 
 
 def as_numbers(labels: list[str]) -> list[float] | None:
@@ -244,4 +297,7 @@ def read_sweep(path: PathLike) -> Sweep:
     if math.prod(len(titles) or 1 for titles in named) > MAX_PANELS:
         raise InputError(f"the grid names more than {MAX_PANELS} panels")
     sweep = Sweep(axes, next(iter(axes)), figure, flat_settings(table, folder), panels)
+    with_panels = {axis for axis, _ in panels}
+    without_panels = {axis: cases for axis, cases in axes.items() if axis not in with_panels}
+    sweep = replace(sweep, effort_axis=effort_axis(without_panels))
     return sweep.showing(content, "sweep.")

@@ -1,7 +1,7 @@
 """A sweep's folder: its manifest, and reading its points and tables without the sweep file."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
@@ -16,11 +16,20 @@ from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import Store
 from torchfsim.studies.plots.figure_options import FigureOptions
-from torchfsim.studies.sweeps.sweep_file import CONTENT, Cases, Sweep, SweepPoint, as_numbers
-from torchfsim.studies.sweeps.tables import TABLES, PointResult
+from torchfsim.studies.sweeps.shown import shown_points, shown_rows
+from torchfsim.studies.sweeps.sweep_file import (
+    CONTENT,
+    Cases,
+    Sweep,
+    SweepPoint,
+    as_numbers,
+    effort_axis,
+)
+from torchfsim.studies.sweeps.tables import TABLES, PointResult, Row
 
 FORMAT_VERSION = 1
 MANIFEST = "sweep.json"
+_FIGURE = "figure"  # the table of the figure's numbers
 Labels = Mapping[str, dict[str, str]]  # of each point, by the name of its folder
 
 
@@ -29,7 +38,7 @@ def manifest_text(sweep: Sweep, points: Labels) -> str:
     figure = sweep.figure.model_dump(exclude_defaults=True)
     manifest = {"format_version": FORMAT_VERSION, "points": points}
     content = {key: getattr(sweep, key) for key in CONTENT}
-    content["y_is_chosen"] = sweep.y_is_chosen
+    content |= {"y_is_chosen": sweep.y_is_chosen, "effort_axis": sweep.effort_axis}
     return to_json(manifest | content | {"panels": panels, "figure": figure})
 
 
@@ -53,7 +62,10 @@ def stored_sweep(folder: Path) -> tuple[Sweep, Labels]:
         panels = {(axis, label): title for axis, label, title in stored.get("panels", ())}
         figure = FigureOptions().changed(stored.get("figure", {}))
         x = stored.get("x") or legacy.infer_sweep_x(folder, list(axes), points)
-        sweep = Sweep(axes, x, figure, panels=panels).showing(stored | {"x": x})
+        effort = stored.get("effort_axis", effort_axis(axes))
+        if effort not in (None, *axes):
+            raise ValueError(f"it has no axis {effort}")
+        sweep = Sweep(axes, x, figure, panels=panels, effort_axis=effort).showing(stored | {"x": x})
         sweep = replace(sweep, y_is_chosen=bool(stored.get("y_is_chosen")))
         if list(points.values()) != sweep.combinations():
             raise ValueError("its points do not make a grid")
@@ -106,7 +118,7 @@ def _axis_values(axis: str, points: list[SweepPoint]) -> dict[str, Any]:
     return {label: label for label in labels}
 
 
-def sweep_table(folder: PathLike, table: str = "summary") -> dict[str, np.ndarray]:
+def sweep_table(folder: PathLike, table: str = "summary", **content: Any) -> dict[str, np.ndarray]:
     """A table of a finished sweep, as one NumPy array a column.
 
     The columns are those of the CSV file. An axis of numbers holds integers or floats, text is as
@@ -115,17 +127,26 @@ def sweep_table(folder: PathLike, table: str = "summary") -> dict[str, np.ndarra
     Args:
         folder: The sweep's folder.
         table: ``"summary"`` has a row for each point, ``"results"`` for each point and drop, and
-            ``"convergence"`` for each point and iteration.
+            ``"convergence"`` for each point and iteration. ``"figure"`` has the figure's numbers.
+        **content: For ``"figure"``, other options that say what it shows, as for ``plot``.
 
     Example:
         ``pandas.DataFrame(sweep_table("runs/study")).query("`system.power_dbm` > 10")``
     """
-    if table not in TABLES:
-        raise InputError(f"table = {table!r} must be one of {', '.join(TABLES)}")
+    if table not in (*TABLES, _FIGURE):
+        raise InputError(f"table = {table!r} must be one of {', '.join(TABLES)}, {_FIGURE}")
+    for name in content:
+        if table != _FIGURE or name not in CONTENT:
+            raise InputError(f"{name}: only the table 'figure' has options: {', '.join(CONTENT)}")
     sweep, points, data = open_sweep(folder)
+    if table == _FIGURE:
+        sweep = sweep.showing(content)
+        rows: Iterable[Row] = shown_rows(sweep, shown_points(sweep, data))
+    else:
+        rows = TABLES[table](sweep, data)
     values = {axis: _axis_values(axis, points) for axis in sweep.axes}
     columns = defaultdict(list)
-    for row in TABLES[table](sweep, data):
+    for row in rows:
         for name, cell in row.items():
             columns[name].append(values[name].get(cell, cell) if name in values else cell)
     return {name: np.array(cells) for name, cells in columns.items()}

@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from torchfsim.errors import InputError
 from torchfsim.files.disk import atomic, csv_text
 from torchfsim.runs.reporting.statistics import ConfidenceInterval, interval
 from torchfsim.runs.reporting.timing import Timing, read_timing
 from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.result import PASSIVE_GAIN
 from torchfsim.solvers.setup.portfolio import Calibration
-from torchfsim.solvers.status import STATUS_NAMES, UNSERVED
-from torchfsim.studies.sweeps.quantities import OBJECTIVE, RATE, TIME, quantity, read_quantities
+from torchfsim.solvers.status import STATUS_NAMES, UNSERVED, Status
+from torchfsim.studies.sweeps.quantities import RATE, TIME, quantity, read_quantities
+from torchfsim.studies.sweeps.selection import reference_cases
 from torchfsim.studies.sweeps.sweep_file import ITERATION, Sweep, SweepPoint
 
 Row = dict[str, Any]
 UNFINISHED, UNAVAILABLE = "unfinished", "not available"  # why a point has no values
-_NO_VALUES = np.zeros(0)
+NO_VALUES = np.zeros(0)
 _IN_RESULTS = ("min_user_rate", "power_dbm", "estimation_error_db")
 _IN_SUMMARY = (*_IN_RESULTS, "user_rate", "outage")
 CURVE_DROPS = 10_000  # convergence curves are drawn from a run's first drops, up to this many
@@ -42,10 +42,11 @@ class PointResult:
     passive: bool
     search: Calibration | None = None
     missing: str = ""  # UNFINISHED or UNAVAILABLE, if it has no values
+    reference: "PointResult | None" = None  # if ``values`` are differences from that point
 
     @staticmethod
     def unfinished(labels: dict[str, str], folder: Path) -> "PointResult":
-        empty = _NO_VALUES
+        empty = NO_VALUES
         return PointResult(labels, folder, empty, empty, empty, "", "", True, missing=UNFINISHED)
 
     @staticmethod
@@ -65,6 +66,17 @@ class PointResult:
         return read_timing(self.folder)
 
     @property
+    def seconds_per_drop(self) -> float:
+        timing = None if self.missing else self.timing
+        return timing.seconds_per_drop if timing else np.nan
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether more iterations would change nothing, here or at the reference."""
+        here = not (self.status == Status.ITERATION_LIMIT).any()
+        return here and (self.reference is None or self.reference.has_converged)
+
+    @property
     def search_gain(self) -> float:
         """The objective's gain from a far longer search, or 0 if that was not measured."""
         return self.search.gain if self.search else 0.0
@@ -75,35 +87,31 @@ class PointResult:
         return 0.0 if self.missing else float(np.mean(~np.isfinite(self.values)))
 
     def history(self) -> np.ndarray:
-        return np.zeros((0, 1)) if self.missing else first_histories(Store.open(self.folder))
+        """Return the first drops' objective, or its difference, at each iteration."""
+        if self.missing:
+            return np.zeros((0, 1))
+        ours = first_histories(Store.open(self.folder))
+        if self.reference is None:
+            return ours
+        theirs = self.reference.history()
+        # The difference is known until either run is stopped by its limit of iterations.
+        both = (ours, replace(self, reference=None)), (theirs, self.reference)
+        limits = [history.shape[1] for history, point in both if not point.has_converged]
+        length = min(limits, default=max(ours.shape[1], theirs.shape[1]))
+        drops = min(len(ours), len(theirs))
+        return _with_length(ours[:drops], length) - _with_length(theirs[:drops], length)
 
 
-def shown_y(sweep: Sweep, data: list[PointResult]) -> str:
-    """Return the quantity to show. Its default is the sum rate if the objectives differ."""
-    objectives = {point.measure for point in data if not point.missing}
-    is_default = sweep.y == OBJECTIVE and not sweep.y_is_chosen
-    if is_default and len(objectives) > 1 and not sweep.shows_iterations:
-        return "sum_rate"
-    return sweep.y
+def _with_length(history: np.ndarray, length: int) -> np.ndarray:
+    """Cut ``history`` [B, ·] to that ``length``, or repeat its last value up to it."""
+    return history[:, np.arange(length).clip(max=history.shape[1] - 1)]
 
 
-def with_y_values(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:
-    """Return the points with the values and the label of ``shown_y``. Refuse it if none has any."""
-    y = shown_y(sweep, data)
-    if y == OBJECTIVE:
-        return data
-
-    def changed(point: PointResult) -> PointResult:
-        if point.missing:
-            return point
-        values = read_quantities(point.folder).get(y, _NO_VALUES)
-        missing = "" if len(values) else UNAVAILABLE
-        return replace(point, values=values, measure=quantity(y).label, missing=missing)
-
-    data = list(map(changed, data))
-    if all(point.missing for point in data):
-        raise InputError(f"no finished point of the sweep has {y}: it needs {quantity(y).needs}")
-    return data
+def references_of(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:
+    """Return the point that each point is compared with."""
+    by_labels = {tuple(point.labels.values()): point for point in data}
+    cases = reference_cases(sweep)
+    return [by_labels[tuple((point.labels | cases).values())] for point in data]
 
 
 def percent(share: float) -> str:
@@ -145,7 +153,7 @@ def _objective(point: PointResult, reference: PointResult, shared: int) -> dict[
 
 def _abscissa(sweep: Sweep, point: PointResult) -> str | None:
     """Return the x within which points are compared, or None to compare all of a single series."""
-    return point.labels.get(sweep.x) if len(sweep.axes) > 1 else None
+    return point.labels[sweep.along] if sweep.along and len(sweep.axes) > 1 else None
 
 
 def gap_warning(sweep: Sweep, data: list[PointResult]) -> str | None:
@@ -183,22 +191,17 @@ def _has_other_objectives(data: list[PointResult]) -> bool:
     return any(point.measure != RATE for point in data)
 
 
-def _column(sweep: Sweep, name: str) -> str:
-    """Return a quantity's column, which gives way to an axis of the same name."""
-    return f"result.{name}" if name in sweep.axes else name
-
-
 def _quantity_means(sweep: Sweep, point: PointResult) -> Row:
     values = read_quantities(point.folder)
     row: Row = {}
     for name in _IN_SUMMARY:
-        mean, low, high, _ = quantity(name).mean(values.get(name, _NO_VALUES))
+        mean, low, high, _ = quantity(name).mean(values.get(name, NO_VALUES))
         row |= {name: mean, f"{name}_low": low, f"{name}_high": high}
+    row[TIME] = point.seconds_per_drop
     timing = point.timing
-    row[TIME] = timing.seconds_per_drop if timing else np.nan
     setup = timing.setup_seconds if timing else None
     row["setup_seconds"] = np.nan if setup is None else setup
-    return {_column(sweep, name): cell for name, cell in row.items()}
+    return {sweep.column(name): cell for name, cell in row.items()}
 
 
 def result_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
@@ -207,7 +210,7 @@ def result_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
     names = [*_IN_RESULTS, *(f"user_rate_{user}" for user in range(users))]
     for point in data:
         values, absent = read_quantities(point.folder), np.full(len(point.rates), np.nan)
-        columns = {_column(sweep, name): values.get(name, absent).tolist() for name in names}
+        columns = {sweep.column(name): values.get(name, absent).tolist() for name in names}
         for drop, (rate, code) in enumerate(zip(point.rates, point.status, strict=True)):
             row = {"drop": drop, "sum_rate": float(rate), "status": STATUS_NAMES[code]}
             if others:
@@ -216,12 +219,10 @@ def result_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
 
 
 def summary_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
-    """Yield a row a point, paired with the first series at the same x or else the first point."""
+    """Yield a row a point, with its paired difference from its reference."""
     any_unserved = any(np.isin(point.status, UNSERVED).any() for point in data)
     others = _has_other_objectives(data)
-    references: dict[str | None, PointResult] = {}
-    for point in data:
-        reference = references.setdefault(_abscissa(sweep, point), point)
+    for point, reference in zip(data, references_of(sweep, data), strict=True):
         shared = min(len(point.rates), len(reference.rates))
         rate = interval(point.rates)
         change = interval(point.rates[:shared] - reference.rates[:shared])
