@@ -13,10 +13,11 @@ from torchfsim.kernels.switch import fusing
 from torchfsim.model.bounds import spectra
 from torchfsim.model.bounds.spectra import certified_eigenvalues, singular_values
 from torchfsim.model.building import paper_chain
-from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario import geometry
 from torchfsim.runs.execution import sizing, task
-from torchfsim.solvers.methods.ao import blocks
+from torchfsim.solvers import discrete
+from torchfsim.solvers.methods.ao.memory import Memory
+from torchfsim.solvers.methods.ao.positions import update_positions
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.solve import solve_batch
 from torchfsim.solvers.starts.network import Network
@@ -86,8 +87,8 @@ def test_the_discrete_searches_and_the_network_stay_on_their_device():
         def score(channel):
             return channel.abs().sum((-2, -1))
 
-        points, _ = blocks.search_ports(problem, state.points, state.phases, score, True)
-        levels = blocks.search_phases(stack, state.phases, 2, score, range(2))
+        points, _ = discrete.search_ports(problem, state.points, state.phases, score, True)
+        levels = discrete.search_phases(stack, state.phases, 2, score, range(2))
     assert {x.device.type for x in (phases, points, levels)} == {"meta"} and syncs.seen == []
 
 
@@ -97,9 +98,8 @@ def test_the_position_block_stays_on_its_device_and_never_reads_it():
         problem = Problem.of(config, fs.draw_channels(config, device="meta"))
         state = starting_state(problem, None)
         state = state.replace(points=state.points.repeat(4, 1, 1, 1))
-        mobility = layout_set(config, problem.device, torch.float64)
-        memory = blocks.Memory.initial(state, mobility, True, "batched")
-        state, _ = blocks.positions(problem, state, memory)
+        memory = Memory.initial(state, config.solver, refit=True)
+        state, _ = update_positions(problem, state, memory)
     assert state.points.device.type == "meta" and syncs.seen == []
 
 

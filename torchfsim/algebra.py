@@ -24,6 +24,12 @@ def wrapped(angle: Tensor) -> Tensor:
     return angle - TURN * (angle / TURN).round()
 
 
+def in_one_turn(angle: Tensor) -> Tensor:
+    """Return ``angle`` modulo 2π, in [0, 2π). The remainder alone can round up to 2π."""
+    angle = angle.remainder(TURN)
+    return torch.where(angle < TURN, angle, angle - TURN)
+
+
 def tiny(value: Tensor) -> Tensor:
     """Return ``value`` clamped away from zero, for use as a divisor."""
     return value.clamp_min(torch.finfo(value.dtype).tiny ** 0.5)
@@ -35,6 +41,13 @@ def root(value: Tensor) -> Tensor:
         return value.sqrt()
     is_zero = value == 0
     return value.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)
+
+
+def finite_or_zero(value: Tensor) -> Tensor:
+    """Return ``value`` with 0 for NaN and infinity."""
+    if value.requires_grad and value.is_complex():  # for which nan_to_num has no gradient
+        return value.where(value.isfinite(), 0)
+    return value.nan_to_num(0, 0, 0)
 
 
 def between(value: Tensor, least: Tensor, most: Tensor) -> Tensor:

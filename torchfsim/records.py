@@ -28,6 +28,10 @@ class Batch:
     def copy(self) -> Self:
         return self._map(lambda value: value.detach().clone())
 
+    def usable_by_autograd(self) -> Self:
+        """Return it with copies of any tensors from inference mode, which autograd refuses."""
+        return self._map(lambda value: value.clone() if value.is_inference() else value)
+
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
     ) -> Self:

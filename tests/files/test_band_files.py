@@ -401,7 +401,8 @@ def test_an_export_under_other_features_says_what_it_was_made_for(cli):
     for read in (fs.evaluate, fs.load_channels):
         with pytest.raises(fs.InputError, match=r"use --system\.subcarriers 3"):
             read(narrow, "run.npz")
-    start = fs.solve(narrow.replace({"solver.init": "run.npz"}))
+    with pytest.warns(fs.FsimWarning, match="differs from the settings|precoder is left out"):
+        start = fs.solve(narrow.replace({"solver.init": "run.npz"}))
     np.testing.assert_allclose(start.phases, arrays["phases"])
     with pytest.warns(fs.FsimWarning, match=r"made with --system\.user_antennas 2"):
         fs.load_channels(config.replace({"system.users": 4, "system.user_antennas": 1}), "run.npz")

@@ -11,12 +11,25 @@ from torchfsim import Status
 from torchfsim.algebra import outer
 from torchfsim.links import precoding
 from torchfsim.sdp import solve_sdp
-from torchfsim.solvers.methods.ao import blocks, sca
+from torchfsim.solvers.methods.ao import beamforming, penalty, phases, sca
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.starts.state import starting_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 both = pytest.mark.parametrize("method", ["ao", "ao-refit"])
+
+
+def watched_loops(monkeypatch):
+    """The list that gets the end of each penalty loop."""
+    seen = []
+
+    def loop(*arguments):
+        seen.append(penalty.penalty_loop(*arguments))
+        return seen[-1]
+
+    for block in (beamforming, phases):
+        monkeypatch.setattr(block, "penalty_loop", loop)
+    return seen
 
 
 def test_ao_runs_blocks_in_order_and_drops_finished_drops(monkeypatch):
@@ -39,8 +52,7 @@ def test_ao_runs_blocks_in_order_and_drops_finished_drops(monkeypatch):
 
 
 def test_ao_penalty_loop_reaches_rank_one(monkeypatch):
-    seen, loop = [], blocks.sca.penalty_loop
-    monkeypatch.setattr(blocks.sca, "penalty_loop", lambda *a: seen.append(loop(*a)) or seen[-1])
+    seen = watched_loops(monkeypatch)
     solved(solver__method="ao", solver__iterations=2, system__users=4, system__antennas=4)
     for rounds in seen:
         values = torch.linalg.eigvalsh(rounds.matrix)
@@ -195,3 +207,34 @@ def test_a_weak_channel_is_climbed_as_far_as_a_stronger_one(method):
     )
     assert (weaker.history[:, -1] > 1.5 * weaker.history[:, 0]).all()
     assert 1e3 * weaker.sum_rate.mean() == pytest.approx(weak.sum_rate.mean().item(), rel=0.05)
+
+
+@both
+def test_the_blocks_gains_add_up_to_each_drops_gain(method):
+    result = solved(solver__method=method, solver__order="TPB", solver__tolerance=0.2)
+    gained = result.history[:, -1] - result.history[:, 0]
+    torch.testing.assert_close(result.block_gains.sum(1), gained)
+    assert (result.block_gains >= 0).all() and len(result.iterations.unique()) > 1
+    only = solved(solver__method=method, solver__order="BT", solver__iterations=1).block_gains
+    assert (only[:, 0] == 0).all() and (only[:, 2] > 0).all()
+
+
+@pytest.mark.parametrize("dependent", [False, True])
+def test_the_beamforming_sdp_in_the_users_span_has_the_optimum_of_the_whole(dependent):
+    rng = np.random.default_rng(0)
+    channel = torch.from_numpy(gaussian(rng, 2, 3, 7) * [[[30], [1], [0.1]]])
+    if dependent:
+        channel[0, 1] = 0
+        channel[1, 2] = 0.5j * channel[1, 1]
+    start = precoding.regularised(channel)
+    weights, zero = torch.ones(2, 3).double(), torch.zeros(2).double()
+    sdp = sca.BeamformingSdp.of(channel, start, weights, per_antenna=False)
+    whole, beams = sca.precoder_block(channel, start, weights, per_antenna=False)
+    small_v, whole_v = (
+        sca.step(lifted, sca.Approximation.at(x, zero + 0.01, zero[:, None]), x, "batched", 1e-8)
+        for lifted, x in ((sdp.lifted, sdp.vectors), (whole, beams))
+    )
+    assert small_v.matrix.shape == (2, 3, 3, 3) and small_v.certified.all()
+    found = fs.sinr(channel, sdp.precoder(small_v), 1.0)
+    right = fs.sinr(channel, whole_v.vectors().mT, 1.0)
+    torch.testing.assert_close(found, right, rtol=1e-3, atol=1e-3)

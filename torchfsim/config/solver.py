@@ -1,5 +1,6 @@
 """The ``[solver]`` section: the method, the objective and the start."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Annotated
 
@@ -48,6 +49,23 @@ class SolverSettings(Section):
     sdp: Annotated[str, one_of(["batched", "clarabel", "scs"])] = setting(
         "batched", "SDP back end of ao and ao-refit: batched, clarabel or scs"
     )
+    penalty: float = setting(
+        0.005, "ao: the first rank-one penalty; the paper's 1/μ is 20/N times this", gt=0, le=1e6
+    )
+    penalty_growth: float = setting(4.0, "ao: its factor 1/α from round to round", gt=1, le=1e3)
+    penalty_memory: Annotated[str, one_of(["carry", "reset"])] = setting(
+        "carry", "ao: whether to carry the penalty to the next iteration, or to reset it"
+    )
+    rank_tolerance: float = setting(1e-4, "ao: the residual ε that counts as rank one", gt=0, le=1)
+    gradient_step: float | None = setting(
+        None, "ao: one position step η, in λ² per bit/s/Hz; unset means adaptive steps", gt=0
+    )
+    updates: Annotated[str, one_of(["better", "all"])] = setting(
+        "better", "ao: keep only better updates, or all, with the precoder as its SDP gives it"
+    )
+    tolerances: Annotated[str, one_of(["relative", "absolute"])] = setting(
+        "relative", "ao: whether rank_tolerance and tolerance are relative or absolute"
+    )
     effort: Annotated[str, one_of(["quick", "normal", "thorough"])] = setting(
         "normal", "Work that joint does: quick, normal or thorough"
     )
@@ -70,6 +88,11 @@ class SolverSettings(Section):
     def blocks(self) -> str:
         """The blocks that are optimised for each drop, in order."""
         return "".join(block for block in self.order if block not in (self.shared or ""))
+
+    def changed(self, names: Iterable[str]) -> list[str]:
+        """Return those of the settings ``names`` that are not at their defaults."""
+        fields = type(self).model_fields
+        return [name for name in names if getattr(self, name) != fields[name].default]
 
     @field_validator("order")
     @classmethod

@@ -28,11 +28,20 @@ class MethodEntry:
     per_antenna: bool = True  # whether it supports system.precoding = per-antenna
     robust_csi: bool = False  # and solver.csi = robust
     shared_design: bool = True  # and solver.shared
+    own_settings: tuple[str, ...] = ()  # those of [solver] that warn under a method without them
 
+
+PENALTY_SETTINGS = ("penalty", "penalty_growth", "penalty_memory", "rank_tolerance")
+_ALTERNATING = functools.partial(
+    MethodEntry,
+    default_drops=32,
+    most_atoms=512,
+    own_settings=(*PENALTY_SETTINGS, "gradient_step", "updates", "tolerances"),
+)
 
 METHODS = {
-    "ao": MethodEntry("solvers.methods.ao.record:AO", default_drops=32, most_atoms=512),
-    "ao-refit": MethodEntry("solvers.methods.ao.record:AO_REFIT", default_drops=32, most_atoms=512),
+    "ao": _ALTERNATING("solvers.methods.ao.record:AO"),
+    "ao-refit": _ALTERNATING("solvers.methods.ao.record:AO_REFIT"),
     "joint": MethodEntry("solvers.methods.joint.record:JOINT", robust_csi=True),
     "ga": MethodEntry("solvers.methods.baselines.population:GA"),
     "pso": MethodEntry("solvers.methods.baselines.population:PSO"),

@@ -26,12 +26,12 @@ from torchfsim.runs import inputs
 from torchfsim.runs.execution.sizing import scoring_chunk
 from torchfsim.runs.given_design import (
     Hardware,
-    design_in_memory,
     hardware_in_file,
     warn_of_another_scenario,
 )
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.starts.state import Design
+from torchfsim.solvers.user_designs import check_some_are_finite, design_in_memory
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ def evaluate(
         return _evaluate_file(config, path, channels, device)
 
     design = design_in_memory(config, path, "the design")
+    check_some_are_finite("the design", design)
     if design.precoder is None:
         raise InputError("the design has no precoder; sum_rate_precoder fits one")
     drops = _drop_count(design, channels, default_drops(config), "the design")

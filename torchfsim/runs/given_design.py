@@ -13,12 +13,10 @@ from torchfsim.files.disk import PathLike
 from torchfsim.files.formats import channel_files
 from torchfsim.files.formats.exports import EXPORT_MARK, FEATURES, scenario_arrays
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.records import Batch, drop_count, finite_rows
+from torchfsim.records import Batch, drop_count
 from torchfsim.runs.storage import legacy
-from torchfsim.solvers.result import Result
 from torchfsim.solvers.starts.changes import warn_of_changes
 from torchfsim.solvers.starts.state import Design
-from torchfsim.solvers.user_designs import checked_design
 
 _LARGEST_PHASE = 4 * torch.pi  # that a file is expected to hold, in radians
 
@@ -30,22 +28,6 @@ class Hardware(Batch):
     position_errors: Tensor | None = None
     phase_errors: Tensor | None = None
     rest_positions: Tensor | None = None
-
-
-def design_in_memory(config: Config, given: Design | Result, name: str) -> Design:
-    """Return ``given`` as a checked ``Design`` in double precision. ``name`` is its argument's."""
-    if isinstance(given, Result):
-        given = Design(given.phases, given.positions, given.precoder)
-    if not isinstance(given, Design):
-        kind = type(given).__name__
-        raise InputError(f"{name} must be a torchfsim.Design or Result, not {kind}")
-    if given.phases is None:
-        raise InputError(f"{name} has no phases")
-    design = checked_design(f"{name} has", config, given)
-    for field, value in design.tensors().items():
-        if not finite_rows(value).any():
-            raise InputError(f"{name}: {field}: non-finite values (NaN or infinity) in every drop")
-    return design
 
 
 def start_in_file(config: Config, path: PathLike, channels: Channels) -> Design:

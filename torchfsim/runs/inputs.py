@@ -17,11 +17,12 @@ from torchfsim.model.scenario.own_model import blamed, check_sample
 from torchfsim.model.scenario.validation import check_values
 from torchfsim.plugins import registry
 from torchfsim.records import Batch, drop_count
-from torchfsim.runs.given_design import design_in_memory, start_in_file
+from torchfsim.runs.given_design import start_in_file
 from torchfsim.solvers.checks import check_channels, check_listeners, check_solvable
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.starts.changes import warn_of_changes
 from torchfsim.solvers.starts.state import Design, Init, RegisteredStart
+from torchfsim.solvers.user_designs import check_some_are_finite, design_in_memory
 
 
 def given_channels(config: Config) -> Channels | None:
@@ -81,6 +82,7 @@ def checked_init(config: Config, init: Design | Result) -> Design:
             f"init and solver.init = {config.solver.init} both give the start; leave one out"
         )
     design = design_in_memory(config, init, "init")
+    check_some_are_finite("init", design)
     _warn_of_gradients("init", design)
     design = design.copy().to("cpu")
     warn_of_changes("init", config, design)
@@ -124,8 +126,7 @@ def checked_channels(config: Config, channels: Channels) -> Channels:
     if not isinstance(channels, Channels):
         raise InputError(f"channels must be torchfsim.Channels, not {type(channels).__name__}")
     _warn_of_gradients("channels", channels)
-    if any(value.is_inference() for value in channels.tensors().values()):
-        channels = channels.copy()  # autograd refuses tensors from inference mode
+    channels = channels.usable_by_autograd()
     channels.check_shapes(config)
     check_values(config, channels)
     return channels

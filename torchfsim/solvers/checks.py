@@ -10,6 +10,7 @@ from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario.channels import BY_SUBCARRIER, Channels
 from torchfsim.objectives import objective_class
 from torchfsim.objectives.base import Needs
+from torchfsim.plugins.registry import METHODS, method_entry
 from torchfsim.solvers.method import method_for
 from torchfsim.support import refuse, warn_of_unset_bandwidth
 
@@ -51,6 +52,10 @@ def check_solvable(config: Config) -> list[str]:
 
 def _without_effect(config: Config) -> Iterator[str]:
     system, solver = config.system, config.solver
+    of_some_method = {name: None for entry in METHODS.values() for name in entry.own_settings}
+    for name in solver.changed(of_some_method):
+        if name not in method_entry(solver.method).own_settings:
+            yield f"solver.{name} has no effect on solver.method = {solver.method}"
     if system.bandwidth_mhz and system.subcarriers == 1:
         yield "system.bandwidth_mhz has no effect on one subcarrier; set system.subcarriers"
     if solver.rate_margin and not system.min_rate:

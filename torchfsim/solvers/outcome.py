@@ -19,15 +19,18 @@ class State(Batch):
     precoder: Tensor  # [B, M, K]
     score: Tensor  # [B]
 
+    def replaced_where(self, mask: Tensor, other: "State") -> "State":
+        """Per drop, ``other`` if ``mask`` [B] holds."""
+        changes = {}
+        for name, new in other.tensors().items():
+            old = getattr(self, name)
+            if new is not old:  # The same points keep their matrices, in ``Problem.stack``.
+                changes[name] = pick(mask, new, old)
+        return self.replace(**changes)
+
     def or_better(self, other: "State") -> "State":
         """Per drop, ``other`` if its score is higher. A NaN never is."""
-        better, new = other.score > self.score, other.tensors()
-        return self.replace(
-            **{
-                name: old if new[name] is old else pick(better, new[name], old)
-                for name, old in self.tensors().items()
-            }
-        )
+        return self.replaced_where(other.score > self.score, other)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,7 @@ class Step:
 
     iteration: int
     iterations: int
-    score: Tensor  # [B], the best so far
+    score: Tensor  # [B]
     points: Tensor
     phases: Tensor
     metrics: Mapping[str, Tensor | float] = field(default_factory=dict)
@@ -51,6 +54,7 @@ class Outcome:
     status: Tensor  # [B]
     iterations: Tensor  # [B]
     rejected_steps: Tensor | None = None  # [B]
+    block_gains: Tensor | None = None  # [B, 3], what P, B and T gained
 
 
 Observer = Callable[[Step], None]

@@ -31,9 +31,11 @@ class Result(Batch):
         history: [B, T + 1], the objective at the start and after each iteration.
         status: [B], each drop's ``Status``. A failed drop has NaN for its rates.
         estimation_error: [B], with pilots: the NMSE of the users' channel from the last layer's
-            atoms, where the design puts them. Like the next three, it is otherwise None.
+            atoms, where the design puts them. Like those below, it is otherwise None.
         phase_errors, position_errors: What the hardware adds to ``phases`` and ``positions``.
         rest_positions: [B, L, N, 3], from which ``surface.max_travel_m`` counts.
+        block_gains: [B, 3], under ``ao`` and ``ao-refit``: what the blocks P, B and T added to the
+            sum rate on the known channel, in bit/s/Hz.
     """
 
     sum_rate: Tensor  # [B], bit/s/Hz; weighted if the channels have weights
@@ -54,6 +56,7 @@ class Result(Batch):
     phase_errors: Tensor | None = None
     position_errors: Tensor | None = None
     rest_positions: Tensor | None = None
+    block_gains: Tensor | None = None
 
     def __post_init__(self) -> None:
         """Fields that older runs and programs lack take the values that they had there."""

@@ -111,6 +111,7 @@ def scored(
     pilots, rest = config.channel.pilot_patterns, None
     if config.surface.max_travel_m is not None:
         rest = broadcast(geometry.to_positions(config, problem.feasible_set.rest), drops)
+    gains = outcome.block_gains
     return Result(
         sum_rate=if_ok(sum_rate),
         user_rates=if_ok(share * signals.rates),
@@ -130,4 +131,5 @@ def scored(
         phase_errors=hardware_errors.phase_errors(config, problem.index),
         position_errors=hardware_errors.position_errors(config, problem.index),
         rest_positions=rest,
+        block_gains=None if gains is None else if_ok(share * gains),
     )

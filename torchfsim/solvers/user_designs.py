@@ -1,4 +1,4 @@
-"""What a user's method or start is given, and the check of what it returns."""
+"""Checking the designs that users give, and that their methods and starts return."""
 
 from typing import Any, TypeVar
 
@@ -8,7 +8,8 @@ from torch import Tensor
 from torchfsim.config import Config
 from torchfsim.errors import InputError
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.records import Batch, as_tensor, broadcast
+from torchfsim.records import Batch, as_tensor, broadcast, finite_rows
+from torchfsim.solvers.result import Result
 from torchfsim.solvers.starts.state import Design
 
 T = TypeVar("T", bound=Batch)
@@ -27,6 +28,24 @@ def returned_design(name: str, config: Config, given: Any, channels: Channels) -
         raise InputError(f"{name} must return a torchfsim.Design, not {type(given).__name__}")
     design = checked_design(f"{name} returned", config, given, len(channels))
     return design.copy().to(channels.device)
+
+
+def design_in_memory(config: Config, given: Design | Result, name: str) -> Design:
+    """Return ``given`` as a checked ``Design`` in double precision. ``name`` is its argument's."""
+    if isinstance(given, Result):
+        given = Design(given.phases, given.positions, given.precoder)
+    if not isinstance(given, Design):
+        kind = type(given).__name__
+        raise InputError(f"{name} must be a torchfsim.Design or Result, not {kind}")
+    if given.phases is None:
+        raise InputError(f"{name} has no phases")
+    return checked_design(f"{name} has", config, given)
+
+
+def check_some_are_finite(name: str, design: Design) -> None:
+    for field, value in design.tensors().items():
+        if not finite_rows(value).any():
+            raise InputError(f"{name}: {field}: non-finite values (NaN or infinity) in every drop")
 
 
 def checked_design(subject: str, config: Config, given: Design, drops: int | None = None) -> Design:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfsim.algebra import finite_or_zero
 from torchfsim.config import Config
 from torchfsim.errors import InputError
 from torchfsim.records import Batch, as_tensor, broadcast, drop_count, finite_rows, take
@@ -170,7 +171,7 @@ class Channels(Batch):
 
     def non_finite_zeroed(self) -> "Channels":
         """Return a copy with 0 for NaN and infinity. A distance of 0 stands for a plane wave."""
-        return self._map(lambda value: value.nan_to_num(0, 0, 0))
+        return self._map(finite_or_zero)
 
     def scaled(self, surface: float | Tensor, direct: float = 1.0) -> "Channels":
         """Return a copy with the amplitudes through the surface, and the direct ones, scaled."""

@@ -69,6 +69,8 @@ class Tracer:
                 scalars[name] = float(metric)
             elif name.startswith("sum_rate"):
                 scalars |= self._statistics(f"{name}/", metric, rows)
+            elif name.startswith(("rank_one_residual/", "ao/largest")):
+                scalars[name] = float(metric[rows].max())
             else:
                 scalars[name] = float(metric[rows].mean())
         self.trail.append(step.points[min(int(rows[0]), len(step.points) - 1)].cpu().numpy().copy())

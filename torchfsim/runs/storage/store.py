@@ -248,6 +248,8 @@ class Store:
         # Versions differ in their steps, and a user's method may stop when it likes.
         if len(self.solved_by) > 1 or method_for(self.config).is_own:
             arrays["history"] = lengthened(arrays["history"], self._longest_history)
+        if len(self.solved_by) > 1:  # Chunks of format 4 lack them.
+            arrays.pop("block_gains", None)
         return as_result(arrays)
 
     @functools.cached_property

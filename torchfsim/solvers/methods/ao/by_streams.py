@@ -1,4 +1,4 @@
-"""The SDPs of ``ao-refit`` with receive antennas or subcarriers.
+"""The start and the phase SDP of ``ao-refit`` with receive antennas or subcarriers.
 
 Behind its receive filter, each stream on each subcarrier is a single-antenna user. So the SDPs
 keep their form, and their cost grows only linearly with the subcarriers.
@@ -15,8 +15,6 @@ from torchfsim.sdp.form import diagonal
 from torchfsim.solvers.methods.ao import sca
 from torchfsim.solvers.outcome import State
 from torchfsim.solvers.problem import Problem
-
-_ALLOCATION_STEPS = 4
 
 
 def for_separable_streams(problem: Problem, start: State) -> State:
@@ -60,39 +58,3 @@ def uplink_block(
     own = torch.ones(1, 1, 1, 1, 1, dtype=torch.bool, device=phases.device)
     beams = beams.transpose(1, 2)[:, None].contiguous()
     return sca.Lifted(beams, own, weights * receivers.streams, "diagonal", noise), vector
-
-
-def precoder_step(
-    problem: Problem, channel: Tensor, state: State, penalty: Tensor, share: Tensor, backend: str
-) -> tuple[Tensor, sca.Rounds]:
-    """Solve the paper's SDP on each subcarrier at its present power, then reallocate the power.
-
-    The streams' powers go ``share`` [B, 1] of the way. The rounds are the worst subcarrier's.
-    """
-    receivers, link = problem.receivers, Dual(problem.objective)
-    filters, precoder = streams.decoupled(receivers, channel, state.precoder)
-    size = tiny(power(precoder).sum((2, 3), keepdim=True)).sqrt()
-    rows = (link.rows(channel, filters) * size).flatten(0, 1)
-    precoder = (precoder / size).flatten(0, 1)
-    per_drop = problem.for_streams(sca.scaled(problem, state)), penalty, share
-    weights, penalty, share = (x.repeat_interleave(receivers.subcarriers, 0) for x in per_drop)
-    block, duals = sca.precoder_block(rows, precoder, weights, False), torch.zeros_like(share)
-    rounds = sca.penalty_loop(*block, penalty, duals, backend)
-    found = precoding.full_power(rounds.vectors().mT)
-    before, after = (precoding.uplink_powers(rows, each) for each in (precoder, found))
-    found = precoding.from_uplink(rows, before.lerp(after, share)).unflatten(0, size.shape[:2])
-    names = "penalty", "residual", "gap", "duals"
-    worst = {name: getattr(rounds, name).unflatten(0, size.shape[:2]).amax(1) for name in names}
-    return _reallocated(problem, channel, receivers.unbanded(found * size)), rounds.replace(**worst)
-
-
-def _reallocated(problem: Problem, channel: Tensor, precoder: Tensor) -> Tensor:
-    """Scale each subcarrier's power by its marginal rate. Water-filling is the fixed point."""
-    for _ in range(_ALLOCATION_STEPS * (problem.receivers.subcarriers > 1)):
-        level = torch.zeros_like(precoder.real[..., :1, :1]).requires_grad_()
-        with torch.enable_grad():
-            rate = problem.score(channel, precoder * level.exp()).sum()
-            (marginal,) = torch.autograd.grad(rate, level)
-        each = precoding.full_power(precoder) * marginal.clamp_min(0).sqrt()
-        precoder = streams.full_power(problem.receivers, each)
-    return precoder

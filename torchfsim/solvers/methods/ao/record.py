@@ -5,6 +5,7 @@ from functools import partial
 
 from torchfsim import support
 from torchfsim.config import Config
+from torchfsim.plugins.registry import PENALTY_SETTINGS
 from torchfsim.sdp.layers import require_backend
 from torchfsim.solvers.footprint import Footprint, seconds_for
 from torchfsim.solvers.method import Method
@@ -13,6 +14,7 @@ from torchfsim.solvers.request import Request
 from torchfsim.support import refuse
 
 _STEPS_PER_ITERATION = 200  # an iteration goes through its working memory about so many times
+_NO_GRADIENT = ("fixed", "ports")  # mobility sets
 _LOOPS = """hop.diffraction/64 waves.forward/64 cascade.forward/64 waves.forward/32
     cascade.forward/32 cascade.moving_backward/32 waves.backward/32 projection.project/64
     sdp.invert/64 sdp.ascend/32 uplink.solve/64"""
@@ -22,9 +24,10 @@ def _bytes_per_drop(config: Config, request: Request) -> int:
     system, atoms = config.system, config.surface.atoms
     size = Footprint.of(config)
     streams = system.users * system.user_streams
-    lifted_entries = (atoms + 1) ** 2 + (streams + 1) * system.antennas**2
+    span = min(streams, system.antennas)  # of the users' channels
+    lifted_entries = (atoms + 1) ** 2 + (streams + 1) * span**2
     beams = streams * max(streams, system.antennas)
-    sdps = 400 * lifted_entries + 200 * atoms * beams + 64 * beams**2
+    sdps = 370 * lifted_entries + 200 * atoms * beams + 64 * beams**2
     return max(size.peak, size.fields + system.subcarriers * sdps)
 
 
@@ -62,6 +65,12 @@ def _check(config: Config, refit: bool) -> Iterator[str]:
         )
     if refit and (obstacle := _obstacle(config)):
         yield f"ao-refit runs as ao here: {obstacle}"
+    if not set(solver.blocks) & set("BT"):
+        for unused in solver.changed(PENALTY_SETTINGS):
+            yield f"solver.{unused} has no effect without the blocks B and T"
+    takes_steps = "P" in Request.of(config).blocks and config.surface.mobility not in _NO_GRADIENT
+    if solver.gradient_step and not takes_steps:
+        yield "solver.gradient_step has no effect, since no atom follows a gradient"
 
 
 def _advice(config: Config) -> Iterator[str]:

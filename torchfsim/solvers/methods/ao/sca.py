@@ -1,27 +1,39 @@
-"""The paper's two SDP blocks: successive convex approximation with a rank-one penalty."""
+"""The paper's two SDPs, and one step of successive convex approximation (SCA) on either.
+
+A vector v of beam weights or phase shifts is *lifted* to the matrix V = v vᴴ. The rate is then a
+difference of concave functions of V, of which the second is linearised at the present design:
+
+    maximise Σ_k w_k [log(received_k(V) + noise) − interference_k(V) / present interference_k]
+             − ρ (tr V − eᴴ V e)
+
+The last term is the rank-one penalty, with the present leading eigenvector e and the paper's 1/μ
+as ρ. Everything here is differentiable.
+"""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import normalised, outer, power, tiny
+from torchfsim.algebra import finite_or_zero, identity, normalised, outer, power, root, tiny
 from torchfsim.links.precoding import plus_identity
 from torchfsim.model.stack import StackMatrices
-from torchfsim.records import Batch, put, take
+from torchfsim.records import Batch
 from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.sdp.form import diagonal
-from torchfsim.solvers.outcome import State
 from torchfsim.solvers.problem import Problem
 
 ACCURATE_GAP = 1e-3  # nats, at the weights of ``scaled``; a step with a larger gap is rejected
 # The most that a leak may cost, relative to the signal. Double precision cannot certify a stiffer
 # SDP, and none is needed: what leaks in the optimum falls with the square of the cost.
 _MAX_LEAK_COST = 1e7
-RANK_ONE = 1e-4  # the paper's ε, as a share of the trace
-GROWTH = 4.0  # the paper's 1/α
-MAX_ROUNDS = 12
-_POWER_STEPS = 16
+_POWER_STEPS = 16  # for the leading eigenvector; the others are small under the penalty
+_USUAL_PENALTY = 20  # ρ·N; one SDP gained most between 3 and 30, for 16 to 64 atoms
+_LEAST_WEIGHT = 1e-9  # of a user's logarithm
+_GRAM_FLOOR = 1e-14  # keeps the Gram matrix of unit rows definite if those are dependent
+
+T = TypeVar("T", float, Tensor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,59 +57,118 @@ class Lifted(Batch):
     def surrogate(self, matrix: Tensor, leading: Tensor, penalty: Tensor) -> Sdp:
         """Return the SDP with the interference and the spectral norm linearised at V.
 
-        ``leading`` holds V's leading eigenvectors e. The penalty is tr V − eᴴVe.
+        ``leading`` holds V's leading eigenvectors e, and ``penalty`` [B] is ρ.
         """
         image = (matrix @ self.beams.flatten(-2)).view_as(self.beams)
         powers = (image * self.beams.conj()).sum(2, keepdim=True).real.clamp_min(0)
-        total = powers.sum((1, 2, 4)) + self.noise
-        user = (slice(None), None, None, slice(None), None)
-        cost = (leading * -penalty[:, None, None])[..., None] * leading[..., None, :].conj()
-        diagonal(cost).add_(penalty[:, None, None])
+        received = powers.sum((1, 2, 4)) + self.noise  # [B, K]
+
+        # ρ (I − e eᴴ)
+        penalty = penalty[:, None, None]
+        cost = (leading * -penalty)[..., None] * leading[..., None, :].conj()
+        diagonal(cost).add_(penalty)
         if self.interferes:
             interference = (powers * ~self.own).sum((1, 2, 4)) + 1
-            interference = interference.maximum(total / _MAX_LEAK_COST)
-            leakage = self.beams * (~self.own * (self.weights / interference).sqrt()[user])
-            cost = cost + leakage.flatten(-2) @ leakage.flatten(-2).mH
-        # Each log's argument is divided by its present value. A zero weight has no interior.
-        weights = self.weights.clamp_min(1e-9)
-        beams = self.beams * total.rsqrt()[user]
-        return Sdp(beams, self.noise / total, weights, cost, self.constraint)
+            interference = interference.maximum(received / _MAX_LEAK_COST)
+            prices = _by_user(root(self.weights / interference))
+            leakage = (self.beams * (~self.own * prices)).flatten(-2)
+            cost = cost + leakage @ leakage.mH
+
+        # Each logarithm's argument is divided by its present value.
+        beams = self.beams * _by_user(received.rsqrt())
+        weights = self.weights.clamp_min(_LEAST_WEIGHT)
+        return Sdp(beams, self.noise / received, weights, cost, self.constraint)
+
+
+def _by_user(values: Tensor) -> Tensor:
+    """Return ``values`` [B, K] with the axes of ``Lifted.beams``."""
+    return values[:, None, None, :, None]
 
 
 @dataclass(frozen=True, eq=False)
-class Rounds(Batch):
-    """The state of the penalty loop, for each drop."""
+class Approximation(Batch):
+    """A lifted design V, at which the next SDP is linearised, and how it was found."""
 
-    matrix: Tensor  # [B, J, n, n]
-    leading: Tensor  # [B, J, n], of unit norm
-    penalty: Tensor  # [B], the paper's 1/μ
-    residual: Tensor  # [B], (‖V‖_* − ‖V‖₂) / ‖V‖_*
-    gap: Tensor  # [B], the largest so far
+    matrix: Tensor  # V, [B, J, n, n]
+    leading: Tensor  # [B, J, n], its leading eigenvectors, of unit norm
+    largest_eigenvalues: Tensor  # ‖V‖₂, [B, J]
+    residual: Tensor  # [B], the share of the trace that lies outside those
+    penalty: Tensor  # [B], ρ for the next SDP
+    gap: Tensor  # [B], the largest duality gap of the SDPs that led here
     duals: Tensor  # [B, constraints], of the last SDP, for the next to start from
+
+    @staticmethod
+    def at(vectors: Tensor, penalty: Tensor, duals: Tensor) -> "Approximation":
+        """Return V = v vᴴ for the present ``vectors`` [B, J, n]."""
+        zero = torch.zeros_like(penalty)
+        return Approximation(
+            matrix=outer(vectors),
+            leading=normalised(vectors, -1),
+            largest_eigenvalues=power(vectors).sum(-1),
+            residual=zero,
+            penalty=penalty,
+            gap=zero,
+            duals=duals,
+        )
 
     @property
     def certified(self) -> Tensor:
         return self.gap <= ACCURATE_GAP
 
+    def largest_residual(self) -> Tensor:
+        """Return the paper's measure [B]: ‖V‖_* − ‖V‖₂ of the block in which it is largest."""
+        traces = diagonal(self.matrix).real.sum(2)
+        return (traces - self.largest_eigenvalues).amax(1)
+
     def vectors(self) -> Tensor:
         """Return v [B, J, n] with V ≈ v vᴴ."""
-        return self.leading * _rayleigh(self.matrix, self.leading).clamp_min(0).sqrt()[..., None]
+        return self.leading * root(self.largest_eigenvalues.clamp_min(0))[..., None]
 
 
-def scaled(problem: Problem, state: State) -> Tensor:
-    """Return weights [B, K] at which a drop's objective is not small, whatever its SNR and units.
+def step(
+    lifted: Lifted, present: Approximation, start: Tensor, backend: str, tolerance: float = 1e-5
+) -> Approximation:
+    """Solve the SDP that is linearised at ``present``, to a duality gap of ``tolerance``.
+
+    The solver begins at the vectors ``start`` [B, J, n].
+    """
+    sdp = lifted.surrogate(present.matrix, present.leading, present.penalty)
+    # Interference makes the cost too stiff for the gradient steps that would find the duals.
+    guess = present.duals if lifted.interferes else None
+    solution = solve_sdp(sdp, backend, tolerance=tolerance, prices=guess, start=start)
+    assert solution.prices is not None
+    duals = solution.prices.masked_fill(solution.gap[:, None] > ACCURATE_GAP, 0)
+    matrix = finite_or_zero(solution.matrix)
+    leading = leading_eigenvector(matrix, present.leading, lifted.constraint == "trace")
+    largest = _rayleigh(matrix, leading)
+    trace = tiny(diagonal(matrix).real.sum((1, 2)))
+    residual = (1 - largest.sum(1) / trace).clamp_min(0)
+    gap = present.gap.maximum(solution.gap)
+    return Approximation(matrix, leading, largest, residual, present.penalty, gap, duals)
+
+
+def penalty_weight(penalty: T, atoms: int) -> T:
+    """Return ρ for a user's ``penalty``, of which 1 is a usual one for a single SDP at any size.
+
+    An atom's share of the rate's gradient falls as 1/N, and so must ρ, if it is to turn as far.
+    """
+    return penalty * _USUAL_PENALTY / atoms
+
+
+def scaled_weights(problem: Problem, score: Tensor) -> Tensor:
+    """Return weights [B, K] at which a drop's ``score`` is not small, whatever its SNR and units.
 
     The SDPs' tolerances and penalties are absolute, so this makes them relative to the drop.
     """
     typical = problem.weights.sum(1) / problem.objective.counted.sum(1)
-    size = state.score.minimum(typical).maximum(1e-9 * typical)
+    size = score.minimum(typical).maximum(1e-9 * typical)
     return problem.weights / tiny(size)[:, None]
 
 
 def phase_block(
     stack: StackMatrices, phases: Tensor, precoder: Tensor, weights: Tensor, layer: int
 ) -> tuple[Lifted, Tensor]:
-    """Return one layer's lifted problem under a held precoder, and its present vector."""
+    """Return the paper's phase-shift subproblem for one layer, and that layer's present shifts."""
     terms, vector = stack.layer_terms(phases, layer)
     own = torch.eye(precoder.shape[-1], dtype=torch.bool, device=phases.device)[None, None, None]
     beams = (terms @ precoder[:, None]).conj_physical()[:, None]
@@ -125,7 +196,10 @@ def uplink_block(
 def precoder_block(
     channel: Tensor, precoder: Tensor, weights: Tensor, per_antenna: bool
 ) -> tuple[Lifted, Tensor]:
-    """Return the lifted beamforming problem and its vectors. Per antenna, the blocks are 1×1."""
+    """Return the paper's beamforming subproblem and its present beams, one block for each user.
+
+    Under per-antenna precoding, a block is 1×1 and holds a power.
+    """
     users = channel.shape[1]
     own = torch.eye(users, dtype=torch.bool, device=channel.device)[None, :, None, :, None]
     rows = channel.mT.conj_physical()
@@ -136,55 +210,62 @@ def precoder_block(
     return Lifted(beams[..., None].contiguous(), own, weights, "trace"), vectors
 
 
+@dataclass(frozen=True, eq=False)
+class BeamformingSdp:
+    """The beamforming subproblem. With more antennas than users, it is in the users' span."""
+
+    lifted: Lifted
+    vectors: Tensor  # [B, K, n], the present beams
+    basis: Tensor | None  # [B, M, K], in which the beams are given
+    shape: torch.Size  # of the precoder
+
+    @staticmethod
+    def of(
+        channel: Tensor, precoder: Tensor, weights: Tensor, per_antenna: bool
+    ) -> "BeamformingSdp":
+        users, antennas = channel.shape[1:]
+        if per_antenna or antennas <= users:
+            block = precoder_block(channel, precoder, weights, per_antenna)
+            return BeamformingSdp(*block, basis=None, shape=precoder.shape)
+        basis = users_span(channel)
+        block = precoder_block(channel @ basis, basis.mH @ precoder, weights, per_antenna)
+        return BeamformingSdp(*block, basis=basis, shape=precoder.shape)
+
+    def precoder(self, solved: Approximation) -> Tensor:
+        """Return the precoder [B, M, K] at the power that the SDP gave it."""
+        beams = solved.vectors().mT
+        if self.basis is not None:
+            return self.basis @ beams
+        if beams.shape == self.shape:
+            return beams
+        return beams.abs() * identity(self.shape[1], beams, self.shape[2]) + 0j  # per antenna
+
+
+def users_span(channel: Tensor) -> Tensor:
+    """Return an orthonormal basis [B, M, K] of the users' channels, for K < M.
+
+    Power that is sent outside it reaches no user, so the best beams lie within.
+    """
+    rows = normalised(channel, -1)
+    lower = torch.linalg.cholesky_ex(plus_identity(rows @ rows.mH, _GRAM_FLOOR)).L
+    return torch.linalg.solve_triangular(lower, rows, upper=False).mH
+
+
 def _rayleigh(matrix: Tensor, vector: Tensor) -> Tensor:
     return (vector.conj() * (matrix @ vector[..., None])[..., 0]).real.sum(-1)
 
 
-def leading_eigenvector(matrix: Tensor, guess: Tensor) -> Tensor:
+def leading_eigenvector(matrix: Tensor, guess: Tensor, may_be_zero: bool = True) -> Tensor:
     """Return it by power iteration from a unit ``guess``: ``eigh`` is slower and syncs on CUDA.
 
-    A little of V's largest column is added, since a beam that was off has no direction.
+    A beam that was off has no direction. So if the guess ``may_be_zero``, a little of V's largest
+    column is added to it.
     """
     entries = diagonal(matrix).real
     matrix = matrix * tiny(entries.sum(-1)).reciprocal()[..., None, None]
-    row = matrix.take_along_dim(entries.argmax(-1)[..., None, None], -2)
-    row = guess.conj()[..., None, :] + 1e-3 * row
+    row = guess.conj()[..., None, :]
+    if may_be_zero:
+        row = row + 1e-3 * matrix.take_along_dim(entries.argmax(-1)[..., None, None], -2)
     for _ in range(_POWER_STEPS):
         row = row @ matrix
     return normalised(row[..., 0, :].conj_physical(), -1)
-
-
-def penalty_loop(
-    lifted: Lifted,
-    vectors: Tensor,
-    penalty: Tensor,
-    duals: Tensor,
-    backend: str,
-    most: int = MAX_ROUNDS,
-) -> Rounds:
-    """Solve, raise the penalty and solve again, until V has rank one or for ``most`` rounds."""
-    zero = torch.zeros_like(penalty)
-    now = answer = Rounds(outer(vectors), normalised(vectors, -1), penalty, zero, zero, duals)
-    rows = torch.arange(len(penalty), device=penalty.device)
-    for done in range(1, most + 1):
-        sdp = lifted.surrogate(now.matrix, now.leading, now.penalty)
-        # Interference makes the cost too stiff for the gradient steps that would find the duals.
-        guess = now.duals if lifted.interferes else None
-        solution = solve_sdp(sdp, backend, prices=guess, start=vectors)
-        assert solution.prices is not None
-        duals = solution.prices.masked_fill(solution.gap[:, None] > ACCURATE_GAP, 0)
-        matrix = solution.matrix.nan_to_num(0, 0, 0)
-        leading = leading_eigenvector(matrix, now.leading)
-        trace = tiny(diagonal(matrix).real.sum((1, 2)))
-        residual = (1 - _rayleigh(matrix, leading).sum(1) / trace).clamp_min(0)
-        now = Rounds(matrix, leading, now.penalty, residual, now.gap.maximum(solution.gap), duals)
-        answer = put(answer, rows, now) if len(rows) < len(penalty) else now
-        if done == most:
-            break
-        unfinished = (residual > RANK_ONE) & now.certified
-        running = unfinished.nonzero()[:, 0]  # the one sync
-        if not len(running):
-            break
-        lifted, now, rows = take(lifted, running), take(now, running), rows[running]
-        now, vectors = now.replace(penalty=now.penalty * GROWTH), now.vectors()
-    return answer

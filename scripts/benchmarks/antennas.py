@@ -1,0 +1,34 @@
+"""The time of ``ao`` for 12 users. It fails if 64 antennas take more than twice as long as 12."""
+
+import sys
+import time
+import warnings
+
+import torch
+from common import header, row
+
+import torchfsim as fs
+
+DROPS = 4
+
+
+def seconds_per_drop(users: int, antennas: int, order: str) -> float:
+    """On one core, for two iterations. The layers are built beforehand."""
+    system = {"users": users, "antennas": antennas}
+    config = fs.Config(system=system, solver={"order": order, "iterations": 2, "tolerance": 0})
+    config = config.replace({"surface.columns": 8, "surface.rows": 8, "run.chunk": DROPS})
+    fs.solve(config.replace({"run.drops": 1, "solver.iterations": 1}))
+    began = time.process_time()
+    fs.solve(config.replace({"run.drops": DROPS}))
+    return (time.process_time() - began) / DROPS
+
+
+warnings.simplefilter("ignore", fs.FsimWarning)
+torch.set_num_threads(1)
+header("Blocks", "Seconds a drop with 12 antennas", "With 64", "Ratio")
+ratios = []
+for order in ("B", "PBT"):
+    few, many = (seconds_per_drop(12, antennas, order) for antennas in (12, 64))
+    ratios.append(many / few)
+    row(order, few, many, ratios[-1])
+sys.exit("64 antennas take more than twice as long" if max(ratios) > 2 else 0)

@@ -1,0 +1,94 @@
+"""Block P: projected gradient steps on the positions, with the phases held."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import tiny
+from torchfsim.records import pick
+from torchfsim.search.sets.layout import LayoutSet
+from torchfsim.solvers.discrete import search_ports
+from torchfsim.solvers.methods.ao.memory import Memory
+from torchfsim.solvers.methods.ao.precoding import Precoding
+from torchfsim.solvers.methods.ao.steps import position_step, steepest_slope
+from torchfsim.solvers.outcome import State
+from torchfsim.solvers.problem import Problem
+
+_STEPS = 6
+_FIRST_STEPS = 10  # if the precoder follows, the first block has far to go
+_GROWTH = 3.0  # the most that a move grows by after a success
+_SHRINKAGE = 0.4  # and the least that it shrinks by after a failure
+_LEAST_MOVE = 1e-7  # wavelengths
+_LATTICE_MOVE = 0.6  # lattice steps; a shorter move would be rounded away
+
+RateAndGradient = Callable[[Tensor], tuple[Tensor, Tensor]]  # from points to [B] and [B, L, N, 3]
+
+
+def update_positions(problem: Problem, state: State, memory: Memory) -> tuple[State, Memory]:
+    """Solve the paper's position subproblem, with the gradient from autograd."""
+    layouts = problem.layouts()
+    if not layouts.moves:
+        return state, memory
+    precoding = Precoding.of(problem, state, problem.stack(state.points), memory.refit)
+    if layouts.limits.ports:
+        points, _ = search_ports(problem, state.points, state.phases, precoding.score, False)
+    elif size := memory.settings.gradient_step:
+        _, gradient = _by_autograd(precoding, state.phases)(state.points)
+        points = position_step(layouts, state.points, gradient, gradient.new_full((), size))
+    else:
+        count = _FIRST_STEPS if memory.refit and memory.iteration == 1 else _STEPS
+        evaluate = _by_autograd(precoding, state.phases)
+        points, move = _adaptive_steps(evaluate, layouts, state.points, memory.move, count)
+        memory = memory.replace(move=move)
+    moved = precoding.state(points, state.phases, problem.stack(points))
+    return memory.updated(state, moved), memory
+
+
+def _by_autograd(precoding: Precoding, phases: Tensor) -> RateAndGradient:
+    """The wave goes through the stack in single precision, which is enough for a direction."""
+    single = precoding.problem.to(torch.float32)
+    movable = precoding.problem.layouts().movable
+    phases = phases.float()
+
+    def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:
+        leaf = points.float().requires_grad_()
+        with torch.enable_grad():
+            rate = precoding.score(single.channel(leaf, phases).to(torch.complex128))
+            (gradient,) = torch.autograd.grad(rate.sum(), leaf)
+        return rate.detach(), gradient * movable
+
+    return evaluate
+
+
+def _adaptive_steps(
+    evaluate: RateAndGradient, layouts: LayoutSet, points: Tensor, move: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """Take ``count`` steps from ``points``, and return the points and the next ``move``.
+
+    ``move`` [B, L] is each layer's largest move, in wavelengths. It follows the curvature that the
+    layer's last step met (Barzilai and Borwein, 1988). A step that lowers the rate is taken back.
+    """
+    least = max(_LEAST_MOVE, _LATTICE_MOVE * layouts.step)
+    most = max(1.0, layouts.step)
+    move = move[..., None, None]
+    rate, gradient = evaluate(points)
+    slope = steepest_slope(gradient)
+    for _ in range(count):
+        trial = position_step(layouts, points, gradient, move / slope)
+        trial_rate, trial_gradient = evaluate(trial)
+        change = trial - points
+        curvature = _by_layer(change * (gradient - trial_gradient)) / _by_layer(change.square())
+
+        better = trial_rate > rate
+        points = pick(better, trial, points)
+        gradient = pick(better, trial_gradient, gradient)
+        rate = trial_rate.fmax(rate)
+        slope = steepest_slope(gradient)
+        limit = pick(better, move * _GROWTH, move * _SHRINKAGE)
+        move = limit.fmin(slope / tiny(curvature)).clamp(least, most)
+    return points, move[..., 0, 0]
+
+
+def _by_layer(values: Tensor) -> Tensor:
+    return values.sum((2, 3), keepdim=True)
