@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import normalised, power, tiny
+from torchfsim.algebra import normalised, power, root, tiny
 from torchfsim.model.rates import weighted_rate
 from torchfsim.model.receivers import signal_and_interference
 from torchfsim.records import pick
@@ -66,7 +66,7 @@ def from_uplink(channel: Tensor, shares: Tensor) -> Tensor:
     receivers = solve(plus_identity(channel.mH @ (shares[..., None] * channel)), channel.mH)
     receivers = normalised(receivers, -2)
     powers = dual_powers(power(channel @ receivers), shares)
-    return full_power(receivers * powers[..., None, :].sqrt())
+    return full_power(receivers * root(powers)[..., None, :])
 
 
 def uplink_powers(channel: Tensor, precoder: Tensor) -> Tensor:
@@ -84,12 +84,20 @@ def dual_powers(coupling: Tensor, shares: Tensor) -> Tensor:
 def wmmse(
     channel: Tensor, precoder: Tensor, weights: Tensor, steps: int, per_antenna: bool = False
 ) -> Tensor:
-    """Weighted-MMSE steps from ``precoder``; a drop that they do not improve keeps it.
+    """Return the result of ``wmmse_steps``, or ``precoder`` where they do not improve it."""
+    found = wmmse_steps(channel, precoder, weights, steps, per_antenna)
+    better = weighted_rate(channel, found, weights) > weighted_rate(channel, precoder, weights)
+    return pick(better, found, precoder)
+
+
+def wmmse_steps(
+    channel: Tensor, precoder: Tensor, weights: Tensor, steps: int, per_antenna: bool
+) -> Tensor:
+    """Take weighted-MMSE steps from ``precoder``.
 
     The noise is folded into the power term, as in Christensen et al. (2008), which gives the
     power multiplier in closed form.
     """
-    start = precoder
     for _ in range(steps):
         received = channel @ precoder
         signal, interference = signal_and_interference(received)
@@ -103,8 +111,7 @@ def wmmse(
             target = target * (diagonal(channel).real > 0)
         floor = tiny(load.sum(-1))[..., None, None]
         precoder = full_power(solve(plus_identity(gram, floor), target))
-    better = weighted_rate(channel, precoder, weights) > weighted_rate(channel, start, weights)
-    return pick(better, precoder, start)
+    return precoder
 
 
 def default(channel: Tensor, per_antenna: bool) -> Tensor:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import eigenvectors, identity, normalised, power, tiny
+from torchfsim.algebra import eigenvectors, identity, normalised, power, root, tiny
 from torchfsim.links import precoding
 from torchfsim.model.receivers import Receivers
 from torchfsim.records import cast, pick
@@ -56,7 +56,7 @@ def allowed(receivers: Receivers, precoder: Tensor, per_antenna: bool, full: boo
     scaled = precoding.allowed(precoder, True) if per_antenna else full_power(receivers, precoder)
     if full:
         return scaled
-    share = receivers.spent(precoder).clamp_max(1).sqrt()[..., None, None, None]
+    share = root(receivers.spent(precoder).clamp_max(1))[..., None, None, None]
     return receivers.unbanded(receivers.banded(scaled) * share)
 
 
@@ -81,10 +81,25 @@ def wmmse(
     steps: int,
     per_antenna: bool = False,
 ) -> Tensor:
-    """Weighted-MMSE steps (Shi et al., 2011), with one price of power for all subcarriers."""
+    """Return the result of ``wmmse_steps``, or ``precoder`` where they do not improve it."""
+    found = wmmse_steps(receivers, channel, precoder, weights, steps, per_antenna)
+    new, old = ((receivers.rates(channel @ each) * weights).sum(1) for each in (found, precoder))
+    return pick(new > old, found, precoder)
+
+
+def wmmse_steps(
+    receivers: Receivers,
+    channel: Tensor,
+    precoder: Tensor,
+    weights: Tensor,
+    steps: int,
+    per_antenna: bool,
+) -> Tensor:
+    """Take weighted-MMSE steps (Shi et al., 2011), with one price of power for all subcarriers."""
     if receivers.scalar:
-        return precoding.wmmse(channel, precoder, weights, steps, per_antenna)
-    start, blocks, worth = precoder, receivers.by_user(channel), weights[:, None, :, None, None]
+        return precoding.wmmse_steps(channel, precoder, weights, steps, per_antenna)
+    blocks = receivers.by_user(channel)
+    worth = weights[:, None, :, None, None]
     for _ in range(steps):
         own, filters = receivers.whitened(channel @ precoder)
         precision = precoding.plus_identity(own.mH @ filters)  # of the streams' estimates
@@ -93,5 +108,4 @@ def wmmse(
         price = (worth * filters.mH * mmse.conj()).real.sum((1, 2, 3, 4))[:, None, None, None]
         gram = precoding.plus_identity(targets.mH @ (mmse @ blocks).flatten(2, 3), tiny(price))
         precoder = full_power(receivers, receivers.unbanded(precoding.solve(gram, targets.mH)))
-    new, old = ((receivers.rates(channel @ each) * weights).sum(1) for each in (precoder, start))
-    return pick(new > old, precoder, start)
+    return precoder
