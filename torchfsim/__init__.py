@@ -9,6 +9,7 @@ import time
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchfsim import ao as ao
     from torchfsim import nn as nn
     from torchfsim import sets as sets
     from torchfsim.config import Config as Config
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from torchfsim.runs.storage.dataset import RunDataset as RunDataset
     from torchfsim.runs.storage.export import export as export
     from torchfsim.runs.storage.store import load_run as load_run
+    from torchfsim.solvers.fitted_precoder import sum_rate_precoder as sum_rate_precoder
     from torchfsim.solvers.result import Result as Result
     from torchfsim.solvers.starts.state import Design as Design
     from torchfsim.solvers.status import Status as Status
@@ -69,6 +71,7 @@ _HOMES = {
     "sinr": "model.rates",
     "sum_rate": "model.rates",
     "user_rates": "model.rates",
+    "sum_rate_precoder": "solvers.fitted_precoder",
     "load_channels": "files.formats.channel_files",
     "RunDataset": "runs.storage.dataset",
     "evaluate": "runs.evaluation",
@@ -97,11 +100,12 @@ _HOMES = {
     "Pilots": "model.knowledge.pilots",
     "register_estimator": "plugins.registering",
 }
-__all__ = [*_HOMES, "nn", "sets"]
+_MODULES = ("ao", "nn", "sets")
+__all__ = [*_HOMES, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("nn", "sets"):
+    if name in _MODULES:
         return importlib.import_module(f"torchfsim.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'torchfsim' has no attribute '{name}'")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import identity, inverse, normalised, phasor, power, times, tiny
+from torchfsim.devices import remembered_on_device
 from torchfsim.model.stack import StackMatrices
 from torchfsim.records import cast
 
@@ -90,6 +91,17 @@ def _subsets(users: int, most: int) -> list[tuple[int, ...]]:
     return [tuple(range(size)) for size in sizes[:: -math.ceil(most / _NESTED_SUBSETS)]]
 
 
+@remembered_on_device(16)
+def _subset_table(
+    sizes: tuple[int, int], device: torch.device, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """Return each subset's members [S, most] for ``sizes`` = users, most, and which are in use."""
+    users, most = sizes
+    padded = [[*subset, *[-1] * (most - len(subset))] for subset in _subsets(users, most)]
+    members = torch.tensor(padded, dtype=dtype).to(device)
+    return members.clamp_min(0), members >= 0
+
+
 def subset_count(users: int, antennas: int) -> int:
     return len(_subsets(users, min(users, antennas)))
 
@@ -99,10 +111,8 @@ def best_subset(channel: Tensor, weights: Tensor, root_powers: Tensor) -> Tensor
 
     With many users, the subsets are those that hold the largest ``root_powers``.
     """
-    most, device = min(channel.shape[1:]), channel.device
-    subsets = _subsets(channel.shape[1], most)
-    members = torch.tensor([(*s, *[0] * (most - len(s))) for s in subsets]).to(device)
-    used = torch.tensor([[n < len(s) for n in range(most)] for s in subsets]).to(device)
+    most = min(channel.shape[1:])
+    members, used = _subset_table((channel.shape[1], most), channel.device, torch.long)
     order = root_powers.abs().argsort(dim=1, descending=True, stable=True)
     rows = cast(channel, torch.float64).take_along_dim(order[..., None], 1)
     blocks = (rows @ rows.mH)[:, members[:, :, None], members[:, None]]

@@ -1,0 +1,97 @@
+"""The digital precoder with the best weighted sum rate, by water-filling in the dual uplink.
+
+User k's uplink SINR is q_k g_k, where the gain g_k of its MMSE receiver depends only on the other
+users' powers. More power for k also costs the others t_k nats per unit. At the best powers,
+
+    q_k = max(0, w_k / (λ + t_k) − 1 / g_k),   Σ q_k = 1
+
+which is iterated here (Yu, 2007). All steps are plain operators, so autograd differentiates them.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfsim.algebra import inverse, power, tiny
+from torchfsim.links import precoding, selection
+from torchfsim.records import Batch, pick
+
+_ITERATIONS = 8  # they leave less than 0.1 % of the rate
+_ROUNDING = 1e-12  # of the rate; a step that loses no more is taken, so its gradient counts
+
+
+@dataclass(frozen=True, eq=False)
+class _Uplink(Batch):
+    """The dual uplink of B channels at some ``powers``."""
+
+    powers: Tensor  # q, [B, K]
+    gains: Tensor  # g, [B, K]
+    prices: Tensor  # t, [B, K]
+    rate: Tensor  # [B], in nats
+
+    @staticmethod
+    def at(gram: Tensor, weights: Tensor, powers: Tensor) -> "_Uplink":
+        """``gram`` is G = H Hᴴ, [B, K, K]."""
+        errors = inverse(precoding.plus_identity(gram * powers[:, None]))  # (I + G Q)⁻¹
+        coupling = errors @ gram  # H (I + Hᴴ Q H)⁻¹ Hᴴ
+        mean_square_errors = tiny(errors.diagonal(dim1=1, dim2=2).real)
+        gains = coupling.diagonal(dim1=1, dim2=2).real / mean_square_errors
+        cross = power(coupling - coupling.diagonal(dim1=1, dim2=2).diag_embed())
+        prices = (cross * (weights * powers / mean_square_errors)[..., None]).sum(1)
+        rate = (weights * (powers * gains).log1p()).sum(1)
+        return _Uplink(powers, gains, prices, rate)
+
+    def next_powers(self, weights: Tensor) -> Tensor:
+        """Return the water-filling powers, with each weight lowered by the user's price."""
+        benefits = weights * self.gains / (1 + self.powers * self.gains)
+        multiplier = (self.powers * (benefits - self.prices)).sum(1, keepdim=True)  # λ
+        # Where interference is all that matters, λ is a small difference of large numbers.
+        multiplier = tiny(multiplier.maximum(1e-3 * (self.powers * benefits).sum(1, keepdim=True)))
+        return water_filling(self.gains, weights * multiplier / (multiplier + self.prices))
+
+
+def water_filling(gains: Tensor, weights: Tensor) -> Tensor:
+    """Return the powers [B, K] with a sum of 1 that maximise Σ w_k log(1 + q_k g_k)."""
+    strongest = (weights * gains).amax(1, keepdim=True)
+    audible = weights * gains > 1e-30 * strongest
+    floors = 1 / gains.where(audible, 1)
+    order = (weights * gains).argsort(1, descending=True)
+    # The level if the strongest n users are served. The true one is the lowest of these.
+    levels = (1 + floors.gather(1, order).cumsum(1)) / tiny(weights.gather(1, order).cumsum(1))
+    level = levels.masked_fill(~audible.gather(1, order), torch.inf).amin(1, keepdim=True)
+    powers = (weights * level.nan_to_num(0, 0) - floors).clamp_min(0) * audible
+    return powers / tiny(powers.sum(1, keepdim=True))
+
+
+def best_precoder(channel: Tensor, weights: Tensor) -> Tensor:
+    """Return the precoder [B, M, K] for H [B, K, M] at unit power and noise.
+
+    The sum rate has a local optimum for each set of served users. So one search begins with all
+    users, and one with the set that is best under zero forcing.
+    """
+    with torch.no_grad():
+        turns, _ = selection.greedy_order(channel, weights, min(channel.shape[1:]))
+        of_the_best_set = selection.best_subset(channel, weights, 1 / (1 + turns)).square()
+        of_all = (power(channel).sum(2) * weights > 0).to(weights.dtype)
+        starts = torch.cat([of_the_best_set, of_all])
+        starts = starts / tiny(starts.sum(1, keepdim=True))
+    gram = (channel @ channel.mH).repeat(2, 1, 1)
+    found = _ascended(gram, weights.repeat(2, 1), starts)
+    first_rate, second_rate = found.rate.nan_to_num(-1).chunk(2)
+    powers = pick(first_rate >= second_rate, *found.powers.chunk(2))
+    return precoding.from_uplink(channel, powers)
+
+
+def _ascended(gram: Tensor, weights: Tensor, powers: Tensor) -> _Uplink:
+    """Iterate from ``powers``. A step that loses is taken back, and later ones are halved."""
+    present = _Uplink.at(gram, weights, powers)
+    length = torch.ones_like(present.rate)
+    for _ in range(_ITERATIONS):
+        powers = present.powers.lerp(present.next_powers(weights), length[:, None])
+        trial = _Uplink.at(gram, weights, powers)
+        gains = trial.rate >= present.rate * (1 - _ROUNDING)
+        old = present.tensors()
+        present = _Uplink(**{k: pick(gains, v, old[k]) for k, v in trial.tensors().items()})
+        length = length.where(gains, length / 2)
+    return present
