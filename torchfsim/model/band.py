@@ -4,63 +4,24 @@ Lengths in metres stay fixed, so in its own wavelengths a subcarrier sees the wh
 by its frequency over the carrier's. Subcarrier f of drop b is row b·F + f.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchfsim.algebra import TURN, phasor
+from torchfsim.model.band_stack import BandStack
 from torchfsim.model.bounds.spectra import singular_values
 from torchfsim.model.elements import Variables
 from torchfsim.model.elements.diffraction import diffraction
 from torchfsim.model.paper_chain import PaperChain
 from torchfsim.model.scenario.channels import ESTIMATED_BY_SUBCARRIER, Channels
 from torchfsim.model.scenario.subcarriers import Grid
-from torchfsim.model.stack import PhaseGradient, StackMatrices
+from torchfsim.model.stack import StackMatrices
 from torchfsim.model.system import System
-from torchfsim.records import Batch, broadcast
+from torchfsim.records import broadcast
 
-
-@dataclass(frozen=True, eq=False)
-class BandStack(Batch):
-    """A ``StackMatrices`` for all subcarriers. Its H is [B, F, K, M]."""
-
-    rows: StackMatrices
-    subcarriers: int
-    plain: ClassVar[bool] = False
-
-    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        def by_drop(value: Tensor) -> Tensor:
-            return change(self.apart(value)).flatten(0, 1) if len(value) > 1 else change(value)
-
-        return self.replace(rows=self.rows._map(by_drop))
-
-    def apart(self, value: Tensor) -> Tensor:
-        return value.unflatten(0, (-1, self.subcarriers))
-
-    def each(self, phases: Tensor) -> Tensor:
-        return phases.repeat_interleave(self.subcarriers, 0)
-
-    def shifts(self, phases: Tensor) -> Tensor:
-        return self.rows.shifts(phases)
-
-    def field(self, phases: Tensor) -> Tensor:
-        return self.apart(self.rows.field(self.each(phases)))
-
-    def channel(self, phases: Tensor) -> Tensor:
-        return self.apart(self.rows.channel(self.each(phases)))
-
-    def vjp(self, phases: Tensor) -> tuple[Tensor, PhaseGradient]:
-        channel, pull = self.rows.vjp(self.each(phases))
-        return self.apart(channel), lambda slope: self.apart(pull(slope.flatten(0, 1))).sum(1)
-
-    def sensitivity(self, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """With the axis F after that of the ways."""
-        channel, after, before = map(self.apart, self.rows.sensitivity(self.each(phases)))
-        return channel, after.movedim(1, 3), before.movedim(1, 3)
-
+_FEWEST_SHARING = 4  # drops on a layout; for fewer, sharing their hops does not pay
 
 AnyStack = StackMatrices | BandStack
 
@@ -92,9 +53,30 @@ class Band:
     def stack(
         self, points: Tensor, channels: Channels, layout: Tensor | None = None, drops: int = 1
     ) -> BandStack:
-        points = points if layout is None else points[layout]
-        rows = self.as_rows(points, channels, max(len(points), len(channels), drops))
-        return BandStack(self.system.stack(*rows), self.grid.subcarriers)
+        """Return the matrices at ``points`` [G, L, N, 3], as ``System.stack`` does."""
+        own = points if layout is None else points[layout]
+        drops = max(len(own), len(channels), drops)
+        row_points, rows = self.as_rows(own, channels, drops)
+        chain = self.paper_chain
+        feed = broadcast(chain.feed.matrix(row_points[:, 0], rows), len(row_points))
+        users = chain.paths.matrix(row_points[:, -1], rows)
+
+        hop_points = row_points
+        if len(points) * _FEWEST_SHARING > drops:
+            layout = None
+        else:
+            scaled, offset = self._scaled_points(points, channels)
+            hop_points = self._with_scaled_gaps(scaled, offset)
+            if layout is None:
+                layout = torch.arange(drops, device=points.device) // (drops // len(points))
+        hops = chain.hop.matrix(hop_points[:, 1:], hop_points[:, :-1])
+
+        def apart(value: Tensor) -> Tensor:
+            return value.unflatten(0, (-1, self.grid.subcarriers))
+
+        direct = None if rows.direct is None else apart(rows.direct)
+        amplitude = chain.shifts.amplitude
+        return BandStack(apart(feed), apart(hops), apart(users), direct, amplitude, layout)
 
     def feed(self, points: Tensor, channels: Channels) -> Tensor:
         """Return W_1 [B, F, N, M] at ``points`` [B, L, N, 3]."""
@@ -131,8 +113,7 @@ class Band:
         self, points: Tensor, channels: Channels, drops: int
     ) -> tuple[Tensor, Channels, Tensor]:
         """Return each row's points and channels in its wavelengths, and its offset [B·F, 1, 1]."""
-        offset = torch.from_numpy(self.grid.offsets(channels)).to(points).repeat(drops)
-        offset = offset[:, None, None]
+        points, offset = self._scaled_points(broadcast(points, drops), channels)
 
         def each(value: Tensor, banded: bool = False) -> Tensor:
             value = broadcast(value, drops)
@@ -149,7 +130,21 @@ class Band:
             rows["gains"] = rows["gains"] * phasor(-TURN * cycles)
         if "distances" in rows:
             rows["distances"] = rows["distances"] * (1 + offset[:, 0])
-        return each(points) * (1 + offset[..., None]), Channels(**rows), offset  # type: ignore[arg-type]
+        return points, Channels(**rows), offset  # type: ignore[arg-type]
+
+    def _scaled_points(self, points: Tensor, channels: Channels) -> tuple[Tensor, Tensor]:
+        """Return ``points`` [G, ...] in each subcarrier's wavelengths, and offsets [G·F, 1, 1]."""
+        offset = torch.from_numpy(self.grid.offsets(channels)).to(points).repeat(len(points))
+        offset = offset[:, None, None]
+        repeated = points.repeat_interleave(self.grid.subcarriers, 0)
+        return repeated * (1 + offset[..., None]), offset
+
+    def _with_scaled_gaps(self, points: Tensor, offset: Tensor) -> Tensor:
+        """Return scaled ``points``, moved along y by the change of the gaps to the last layer."""
+        layers = points.shape[1]
+        before_last = torch.arange(1 - layers, 1, dtype=points.dtype, device=points.device)
+        depths = offset[..., None] * (self.paper_chain.hop.gap * before_last)[:, None, None]
+        return points + torch.nn.functional.pad(depths, (1, 1))
 
     def as_rows(self, points: Tensor, channels: Channels, drops: int) -> tuple[Tensor, Channels]:
         """Return points [B·F, L, N, 3] and channels for which ``system`` gives each subcarrier's H.
@@ -161,6 +156,4 @@ class Band:
         if rows.has_surface:
             feed = self._feed(points[:, 0], rows, offset) * (1 + offset) ** (2 * (layers - 1))
             rows = rows.replace(feed=feed, feed_directions=None, feed_gains=None)
-        before_last = torch.arange(1 - layers, 1, dtype=points.dtype, device=points.device)
-        depths = offset[..., None] * (self.paper_chain.hop.gap * before_last)[:, None, None]
-        return points + torch.nn.functional.pad(depths, (1, 1)), rows
+        return self._with_scaled_gaps(points, offset), rows

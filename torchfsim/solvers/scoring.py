@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfsim.algebra import TURN, power, tiny
 from torchfsim.model import hardware_errors
-from torchfsim.model.band import AnyStack, Band, BandStack, narrowband
+from torchfsim.model.band import AnyStack, Band, narrowband
 from torchfsim.model.bounds import sum_rate as bounds
 from torchfsim.model.building import paper_chain
 from torchfsim.model.knowledge.known import is_estimated
@@ -60,11 +60,10 @@ def _estimation_error(problem: Problem, known: Problem, points: Tensor) -> Tenso
     channels = []
     for each in (problem, known):
         stack = each.stack(points)
-        plain = stack.rows if isinstance(stack, BandStack) else stack
-        matrix = plain.users if problem.channels.has_surface else plain.direct
+        matrix = stack.users if problem.channels.has_surface else stack.direct
         assert matrix is not None
-        rows = broadcast(matrix, len(problem) * problem.receivers.subcarriers)
-        channels.append(rows[:, : problem.receivers.rows].reshape(len(problem), -1))
+        rows = broadcast(matrix, len(problem))[..., : problem.receivers.rows, :]
+        channels.append(rows.flatten(1))
     return power(channels[1] - channels[0]).sum(1) / tiny(power(channels[0]).sum(1))
 
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchfsim.algebra import inverse, power, tiny
 from torchfsim.links import precoding, selection, streams
 from torchfsim.links.dual import Dual
-from torchfsim.model.band import AnyStack, BandStack
+from torchfsim.model.band import AnyStack
+from torchfsim.model.band_stack import BandStack
 from torchfsim.sdp.form import diagonal
 from torchfsim.solvers.methods.ao import sca
 from torchfsim.solvers.outcome import State
