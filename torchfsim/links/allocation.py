@@ -82,8 +82,11 @@ def reallocated(link: BandLink, channel: Tensor, parameters: Tensor, afresh: boo
     table = [link.subcarrier_signals(channel, joined(own)) for own in options]
     means = torch.stack([*table, 0 * table[0]]).double().nan_to_num(0, 0, 0) / options.shape[2]
     options = torch.cat([options, link.serving(channel, _OFF * amplitudes[:1])[:1]])
-    signals = link.signals(channel, joined(options[0]))
-    choice = _chosen(means, partial(_score, link.objective, signals))
+    if link.objective.is_sum_rate:  # It is a sum over the subcarriers, so each chooses alone.
+        choice = (means[..., 0, :] * link.objective.weights[:, None]).sum(-1).argmax(0)
+    else:
+        signals = link.signals(channel, joined(options[0]))
+        choice = _chosen(means, partial(_score, link.objective, signals))
     return joined(options.take_along_dim(choice[None, :, :, None], 0)[0])
 
 
