@@ -19,7 +19,7 @@ from torchfsim.search.stages import Stage
 from torchfsim.solvers.methods.joint.atoms import PortSchedule
 from torchfsim.solvers.methods.joint.designs import tightens
 from torchfsim.solvers.methods.joint.nulling import with_nulls
-from torchfsim.solvers.methods.joint.scheduling import with_scheduling
+from torchfsim.solvers.methods.joint.scheduling import for_moving_atoms, with_scheduling
 from torchfsim.solvers.methods.joint.shifters import for_discrete_phases, for_held_phases
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
@@ -68,6 +68,8 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
     locked = "T" not in request.blocks
     atoms = feasible.movable.shape[:2].numel()
     budget = Budget.of(least_work(request, feasible.moves), atoms)
+    if layouts and not layouts.discrete and not locked and not problem.feasible_set.phase_bits:
+        budget = for_moving_atoms(budget, link)
 
     stages = _stages_of_the_hardware(problem, layouts, budget, locked)
     if fixed_beams(link) and (layouts or not locked):
