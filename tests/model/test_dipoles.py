@@ -191,6 +191,31 @@ def test_gradients_match_finite_differences(link, layers):
     torch.testing.assert_close(tuple(moved), still)
 
 
+@pytest.mark.parametrize("form", ["paths", "matrices"])
+def test_currents_give_the_channel_and_gradients_of_the_scattering_matrices(form):
+    """For two layouts with two drops each, and with the channels' gradients too."""
+    config = coupled(surface__layers=3, surface__dipole_efficiency=0.8)
+    random = fs.Random(0, torch.arange(4))
+    channels = fs.draw_channels(config, 4).replace(direct=1e-6 * random.complex_normal("d", 2, 2))
+    if form == "matrices":
+        matrices = random.complex_normal("users", 2, 9), random.complex_normal("feed", 9, 2)
+        channels = fs.Channels(user_channel=matrices[0], feed=matrices[1])
+    points = geometry.to_points(config, shaken(config, 1)[0])
+    phases = 6 * random.uniform("phases", 3, 9)
+    arrays = [value for value in channels.tensors().values() if value.is_complex()]
+    leaves = [each.requires_grad_() for each in (points, phases, *arrays)]
+    system = system_for(config)
+    by_currents = system({"points": points, "phases": phases}, channels)
+    by_scattering = system.stack(points, channels).channel(phases)
+    weights = random.complex_normal("weights", 2, 2)
+    found, right = (
+        [channel, *torch.autograd.grad((weights * channel).real.sum(), leaves)]
+        for channel in (by_currents, by_scattering)
+    )
+    for value, truth in zip(found, right, strict=True):
+        assert (value - truth).norm() < 1e-9 * truth.norm()
+
+
 @pytest.mark.parametrize(
     "settings",
     [

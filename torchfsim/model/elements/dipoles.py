@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from torchfsim.algebra import identity, inverse, phasor
+from torchfsim.model.adjoint import can_use_adjoint
 from torchfsim.model.elements import Variables, impedance
+from torchfsim.model.elements.currents import channel_of_currents
 from torchfsim.model.elements.feed import Feed
-from torchfsim.model.elements.waves import Paths
+from torchfsim.model.elements.waves import Paths, with_direct
 from torchfsim.model.scenario.channels import WAVES, Channels
 from torchfsim.model.stack import PhaseGradient, StackMatrices
 from torchfsim.records import broadcast
@@ -31,27 +33,36 @@ class DipoleStack(StackMatrices):
     outer: Tensor  # [G, L, N, N], and its face towards the users
     plain: ClassVar[bool] = False
 
-    def _forward(self, shifts: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Return each layer's outgoing field without any incoming wave, and its reflection matrix.
+    def _forward(self, shifts: Tensor, sent: Tensor) -> list[Tensor]:
+        """Return what leaves each layer's shifters towards the users, [B, N, M + C].
 
-        Both include all multiple reflections between the layer and the gap beyond.
+        That includes all reflections. The first M columns are for the antennas, if no wave comes
+        from beyond. The others are for a unit wave from each shifter of the next layer, and in the
+        last layer for the waves ``sent`` [B or 1, N, C].
         """
-        eye = identity(shifts.shape[-1], shifts)
-        arriving, behind, layers = self.feed, self.inner[:, 0], []
-        for layer in range(shifts.shape[1]):
+        drops, count, _ = shifts.shape
+        antennas = self.feed.shape[-1]
+        arriving = self.feed
+        behind = self.inner[:, 0]  # the reflection of all that lies towards the feed
+        layers = []
+        for layer in range(count):
+            is_last = layer + 1 == count
+            coming = sent if is_last else self.hops[:, layer].mT
             shift = shifts[:, layer, :, None]
             reflection = shift * behind * shift.mT
-            bounces = inverse(eye - reflection @ self.outer[:, layer])
-            layers.append((bounces @ (shift * arriving), bounces @ reflection))
-            if layer + 1 < shifts.shape[1]:
-                hop = self.hops[:, layer]
-                arriving = hop @ layers[-1][0]
-                behind = self.inner[:, layer + 1] + hop @ layers[-1][1] @ hop.mT
+            round_trip = reflection @ self.outer[:, layer]
+            round_trip.diagonal(dim1=-2, dim2=-1).sub_(1)
+            once = torch.cat([broadcast(shift * arriving, drops), reflection @ coming], -1)
+            layers.append(-torch.linalg.solve_ex(round_trip, once).result)
+            if not is_last:
+                beyond = self.hops[:, layer] @ layers[-1]
+                arriving = beyond[..., :antennas]
+                behind = self.inner[:, layer + 1] + beyond[..., antennas:]
         return layers
 
     def leaving(self, shifts: Tensor) -> Tensor:
         """Return the field [B, N, M] that the last face sends, for complex ``shifts`` [B, L, N]."""
-        outgoing, _ = self._forward(shifts)[-1]
+        outgoing = self._forward(shifts, self.feed[..., :0])[-1]
         return outgoing - self.outer[:, -1] @ outgoing
 
     def field(self, phases: Tensor) -> Tensor:
@@ -70,14 +81,16 @@ class DipoleStack(StackMatrices):
 
         By reciprocity, a wave's gain to the users is the field there when the users transmit.
         """
-        shifts, antennas = phasor(phases), self.feed.shape[-1]
-        layers, pad = self._forward(shifts), torch.nn.functional.pad
+        shifts = phasor(phases)
+        antennas = self.feed.shape[-1]
         sent = broadcast(self.users.mT - self.outer[:, -1] @ self.users.mT, len(phases))
-        coming, users = pad(sent, (antennas, 0)), sent.shape[-1]  # columns: antennas, then users
+        layers = self._forward(shifts, sent)
+        # From here on, the columns are for the antennas, and then for the users.
+        leaving = layers[-1]
+        coming = torch.nn.functional.pad(sent, (antennas, 0))
         from_outside: list[Tensor] = []
         from_inside: list[Tensor] = []
         for layer in reversed(range(len(layers))):
-            leaving = pad(layers[layer][0], (0, users)) + layers[layer][1] @ coming
             returned = self.outer[:, layer] @ leaving
             if layer + 1 == len(layers):
                 channel = self.received((leaving - returned)[..., :antennas].mT)
@@ -85,7 +98,10 @@ class DipoleStack(StackMatrices):
             from_outside.insert(0, coming + returned)
             from_inside.insert(0, leaving * shift.conj())
             if layer:
-                coming = self.hops[:, layer - 1].mT @ (shift * from_outside[0])
+                inwards = shift * from_outside[0]
+                coming = self.hops[:, layer - 1].mT @ inwards
+                leaving = layers[layer - 1][..., antennas:] @ inwards
+                leaving[..., :antennas] += layers[layer - 1][..., :antennas]
         outside, inside = (torch.stack(waves, 1).mT for waves in (from_outside, from_inside))
         after = torch.stack([outside[:, :, antennas:], inside[:, :, antennas:]], 2)
         before = torch.stack([inside[:, :, :antennas], outside[:, :, :antennas]], 2)
@@ -129,39 +145,78 @@ class Dipoles:
         return channels.replace(**scaled)
 
     def __call__(self, _: None, variables: Variables, channels: Channels) -> Tensor:
-        return self.stack(variables["points"], channels, None).channel(variables["phases"]).mT
+        points, phases = variables["points"], variables["phases"]
+        if not can_use_adjoint(points):
+            return self.stack(points, channels, None).channel(phases).mT
+
+        channels = self.with_pattern(channels)
+        drops = len(phases)
+        own = self._within(points, self._closest_in_layer) / 2
+        across = self._across(points[:, 1:], points[:, :-1], self.gap) / 2
+        uncoupled = torch.zeros_like(own[:, :1])
+        outer = own if channels.gains is not None else torch.cat([own[:, :-1], uncoupled], 1)
+        if self.feed.diffracts(channels):
+            array, to_first = self._feed_couplings(points)
+            # The antennas' currents are their drive, less what the first layer induces in them.
+            response = inverse(identity(self.feed.antennas, array) + array / 2)
+            feed = to_first @ (response / 2)
+            first = (own[:, 0] - feed @ to_first.mT / 2)[:, None]
+        else:
+            feed = self.feed.matrix(broadcast(points[:, 0], drops), channels)
+            first = uncoupled
+        inner = torch.cat([first, own[:, 1:]], 1)
+        users = self.paths.matrix(points[:, -1], channels)
+        ends = broadcast(feed, drops), broadcast(users, drops)
+        channel = channel_of_currents(phases, inner, outer, across, *ends)
+        return with_direct(channel, channels.direct).mT
 
     def stack(self, points: Tensor, channels: Channels, layout: Tensor | None) -> DipoleStack:
         """Return the matrices at ``points`` [G, L, N, 3]; ``layout`` [B] picks each drop's."""
-        channels, single = self.with_pattern(channels), _MOVING if points.requires_grad else _SINGLE
-        error = _EXACT if points.dtype == torch.float64 else single
-
-        def within(points: Tensor, closest: float) -> Tensor:
-            nodes = impedance.rule(self.length, closest, error)
-            return self.efficiency * impedance.among(points, nodes)
-
-        def across(to: Tensor, source: Tensor, gap: float) -> Tensor:
-            closest = min(self.spacing, gap / 2) if self.flexible else gap
-            nodes = impedance.rule(self.length, closest, error)
-            return self.efficiency * impedance.mutual(to, source, gap, nodes)
+        channels = self.with_pattern(channels)
 
         def each(value: Tensor) -> Tensor:  # one for all drops, or one for each
             if layout is not None:
                 return value[layout]
             return broadcast(value, len(channels)) if 1 < len(value) < len(channels) else value
 
-        own = within(points, self.spacing - self.length * self.in_columns)
-        between = across(points[:, 1:], points[:, :-1], self.gap)
+        own = self._within(points, self._closest_in_layer)
+        between = self._across(points[:, 1:], points[:, :-1], self.gap)
         outer, hops, inner = _gap(own[:, :-1], between, own[:, 1:])
         first = torch.zeros_like(own[:, 0])
         last = first if channels.gains is None else scattering(own[:, -1])
         if self.feed.diffracts(channels):
-            antennas = self.feed.antenna_points(points)
-            array = broadcast(within(antennas, self.feed.spacing)[None], len(points))
-            _, feed, first = _gap(array, across(points[:, 0], antennas, self.feed.gap), own[:, 0])
+            array, to_first = self._feed_couplings(points)
+            _, feed, first = _gap(broadcast(array, len(points)), to_first, own[:, 0])
             feed = each(feed)
         else:
             feed = self.feed.matrix(each(points)[:, 0], channels)
         inner, outer = torch.cat([first[:, None], inner], 1), torch.cat([outer, last[:, None]], 1)
         users = self.paths.matrix(each(points)[:, -1], channels)
         return DipoleStack(feed, each(hops), users, channels.direct, each(inner), each(outer))
+
+    @property
+    def _closest_in_layer(self) -> float:
+        return self.spacing - self.length if self.in_columns else self.spacing
+
+    def _feed_couplings(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return z − I among the antennas [1, M, M], and from them to the first layer [G, N, M]."""
+        antennas = self.feed.antenna_points(points)
+        array = self._within(antennas, self.feed.spacing)[None]
+        return array, self._across(points[:, 0], antennas, self.feed.gap)
+
+    def _within(self, points: Tensor, closest: float) -> Tensor:
+        """Return z − I among ``points``, whose dipoles are at least ``closest`` apart."""
+        nodes = impedance.rule(self.length, closest, _allowed_error(points))
+        return self.efficiency * impedance.among(points, nodes)
+
+    def _across(self, to: Tensor, source: Tensor, gap: float) -> Tensor:
+        """Return z between the dipoles of two planes that are ``gap`` apart."""
+        closest = min(self.spacing, gap / 2) if self.flexible else gap
+        nodes = impedance.rule(self.length, closest, _allowed_error(to))
+        return self.efficiency * impedance.mutual(to, source, gap, nodes)
+
+
+def _allowed_error(points: Tensor) -> float:
+    if points.dtype == torch.float64:
+        return _EXACT
+    return _MOVING if points.requires_grad else _SINGLE
