@@ -1,10 +1,11 @@
 """From a problem and a request to the stages of ``joint``'s search."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchfsim.links.allocation import BandLink
 from torchfsim.links.base import Link
 from torchfsim.links.choice import link_for
 from torchfsim.links.nulls import fixed_beams
@@ -19,12 +20,14 @@ from torchfsim.search.stages import Stage
 from torchfsim.solvers.methods.joint.atoms import PortSchedule
 from torchfsim.solvers.methods.joint.designs import tightens
 from torchfsim.solvers.methods.joint.nulling import with_nulls
-from torchfsim.solvers.methods.joint.scheduling import for_moving_atoms, with_scheduling
+from torchfsim.solvers.methods.joint.scheduling import with_scheduling
 from torchfsim.solvers.methods.joint.shifters import for_discrete_phases, for_held_phases
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
 from torchfsim.solvers.setup.portfolio import Portfolio
 from torchfsim.solvers.variants.robust import variances
+
+_MORE_MOVES = 24  # where steps with still atoms are dear, so many gain more than doubling the work
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
     atoms = feasible.movable.shape[:2].numel()
     budget = Budget.of(least_work(request, feasible.moves), atoms)
     if layouts and not layouts.discrete and not locked and not problem.feasible_set.phase_bits:
-        budget = for_moving_atoms(budget, link)
+        budget = _for_free_moves(budget, problem, link)
 
     stages = _stages_of_the_hardware(problem, layouts, budget, locked)
     if fixed_beams(link) and (layouts or not locked):
@@ -101,6 +104,21 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
         tolerance=tolerance,
         portfolio=request.portfolio,
     )
+
+
+def _for_free_moves(budget: Budget, problem: Problem, link: Link) -> Budget:
+    """Return the budget for atoms that move freely, under continuous phases.
+
+    A ``Budget`` assumes that still steps are far cheaper than moves. With dipoles they are not.
+    With a choice of streams there are more rounds of them, whose fit the moves repeat.
+    """
+    if not budget.moves:
+        return budget
+    moves = budget.moves + _MORE_MOVES
+    if isinstance(link, BandLink) and link.objective.is_sum_rate:
+        # One late choice is enough, since under the sum rate it is exact for the channel.
+        return replace(budget, moves=moves, still_steps=budget.still_steps // 2, passes=1)
+    return budget if problem.is_cascade else replace(budget, moves=moves)
 
 
 def _stages_of_the_hardware(

@@ -1,6 +1,6 @@
 """What the link adds to a search: the choice of the users or streams to serve."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 
@@ -11,20 +11,6 @@ from torchfsim.records import pick
 from torchfsim.search.budget import Budget
 from torchfsim.search.stages import QuasiNewton, Stage, Steps
 from torchfsim.solvers.methods.joint.designs import Designs
-
-_MORE_MOVES = 24  # they more than make up for the shorter fits, and take less time
-
-
-def for_moving_atoms(budget: Budget, link: Link) -> Budget:
-    """Return the budget if each choice of streams comes before or after free moves of the atoms.
-
-    Those choices add rounds with still atoms, whose fit the moves repeat, so each round is shorter.
-    Under the sum rate, one late choice is enough, since it is exact for the channel.
-    """
-    if not (isinstance(link, BandLink) and link.objective.is_sum_rate and budget.moves):
-        return budget
-    moves = budget.moves + _MORE_MOVES
-    return replace(budget, still_steps=budget.still_steps // 2, moves=moves, passes=1)
 
 
 def with_scheduling(stages: list[Stage], budget: Budget, link: Link) -> list[Stage]:
