@@ -69,7 +69,9 @@ def brief_preparation(request, monkeypatch):
     if not request.node.get_closest_marker("full_preparation"):
         monkeypatch.setattr(layouts, "ROUNDS", (layouts.Round(4, 4, 30), layouts.Round(1, 8, 20)))
         monkeypatch.setattr(layouts, "_remembered", _briefly_remembered)
-        monkeypatch.setattr(preparation, "calibrate", _least_work)
+        monkeypatch.setattr(
+            preparation, "calibrate", lambda samples: list(map(_least_work, samples))
+        )
 
 
 @pytest.fixture(autouse=True)

@@ -164,7 +164,7 @@ def test_a_set_uploads_its_limits_once(monkeypatch, kind):
 
 
 def test_far_moves_and_the_choice_of_streams_run_there(monkeypatch):
-    monkeypatch.setattr(preparation, "calibrate", lambda *_: Calibration(2, 0, 0, 1, True, True))
+    monkeypatch.setattr(preparation, "calibrate", lambda _: [Calibration(2, 0, 0, 1, True, True)])
     band = {"system__subcarriers": 2, "system__bandwidth_mhz": 50, "solver__start": "home"}
     config = small(**band, surface__columns=2, surface__rows=1, run__drops=2)
     cpu, cuda = (fs.solve(config.replace({"run.device": each})).sum_rate for each in DEVICES)

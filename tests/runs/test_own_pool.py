@@ -10,8 +10,9 @@ from truth import small
 
 import torchfsim as fs
 from torchfsim import machine
-from torchfsim.runs.execution import cores, sizing
-from torchfsim.solvers.setup.preparation import threads
+from torchfsim.runs.execution import cores, setup_cores, sizing
+from torchfsim.solvers.setup import layouts
+from torchfsim.solvers.setup.parts import threads
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:the model is not passive"),
@@ -65,3 +66,28 @@ def test_a_slow_method_gets_a_helper_and_a_fast_one_none_with_the_same_result(mo
     calls = {path.name for path in folder.iterdir()}
     assert calls == {"False-0-True", "False-8-True", "True-0-True", "True-8-False"}
     assert torch.equal(slow.sum_rate, fast.sum_rate)
+
+
+@pytest.mark.slow
+@pytest.mark.full_preparation
+def test_the_parts_of_a_setup_give_the_same_on_one_core_and_on_two(monkeypatch):
+    """Dipoles make even this stack's layout search large enough to have several parts."""
+    config = small(surface__atom="dipole", surface__columns=6, surface__rows=6, run__drops=2)
+    config = config.replace({"solver.effort": "quick"})
+    monkeypatch.setattr(layouts, "_remembered", layouts._remembered.__wrapped__)
+    monkeypatch.setattr(setup_cores, "_WORTH_HELPERS", 0)
+    rounds = []
+    spread = cores.Cores.map
+
+    def watched(self, tasks, here):
+        tasks = list(tasks)
+        rounds.append({task.part.task for task in tasks if hasattr(task, "part")})
+        return spread(self, tasks, here)
+
+    monkeypatch.setattr(cores.Cores, "map", watched)
+    on_two = fs.run(config, "two")
+    assert rounds[:2] == [{"the layout search"}, {"measuring the effort"}]
+    with threads(1):
+        on_one = fs.run(config, "one")
+    assert on_one["search_gap"] == on_two["search_gap"] > 0
+    assert torch.equal(fs.load_run("one")[1].positions, fs.load_run("two")[1].positions)

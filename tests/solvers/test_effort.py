@@ -11,7 +11,7 @@ from truth import gaussian, ris, small
 
 import torchfsim as fs
 from torchfsim.search.budget import EFFORTS
-from torchfsim.solvers.setup import effort, preparation
+from torchfsim.solvers.setup import effort, preparation, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 HARD = {"surface__layers": 1, "surface__feed_gap_m": 0.05, "solver__start": "home"}
@@ -20,7 +20,7 @@ HARD = {"surface__layers": 1, "surface__feed_gap_m": 0.05, "solver__start": "hom
 @pytest.fixture
 def measuring(monkeypatch):
     """A real ladder with a short yardstick. Returns the drops and the work of each search in it."""
-    searches, ascend = [], effort.ascend
+    searches, ascend = [], sample.ascend
 
     def counted(problem, start, request, observer):
         searches.append((len(problem), request.work))
@@ -28,7 +28,7 @@ def measuring(monkeypatch):
 
     monkeypatch.setattr(effort, "_REFERENCE_WORK", 64)
     monkeypatch.setattr("torchfsim.search.effort._LONGEST", 64)
-    monkeypatch.setattr(effort, "ascend", counted)
+    monkeypatch.setattr(sample, "ascend", counted)
     monkeypatch.setattr(preparation, "calibrate", effort.calibrate)
     return searches
 

@@ -13,6 +13,7 @@ from torchfsim.model.scenario.channels import Channels
 from torchfsim.runs.execution.cluster import Cluster, open_cluster
 from torchfsim.runs.execution.compiling import compiling_for
 from torchfsim.runs.execution.cores import Cores
+from torchfsim.runs.execution.setup_cores import setup_on_cores
 from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput
 from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.job import Job
@@ -93,7 +94,8 @@ def run_jobs(
                 continue
             workers.start()
             made_ahead = preparations.get(job.key) if preparations and first is job else None
-            job.adopt(made_ahead or job.setup_task().solve()[0])
+            with setup_on_cores(workers, job.computation.load):
+                job.adopt(made_ahead or job.setup_task().solve()[0])
             workers.grow(job.computation.load.processes if job.uses_all_workers else 1)
             for task in job.tasks():
                 owners[id(task)] = job

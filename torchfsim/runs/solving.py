@@ -10,6 +10,7 @@ from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.own_model import ignores_seed
 from torchfsim.runs.computation import Computation
 from torchfsim.runs.execution.compiling import compiling_for
+from torchfsim.runs.execution.setup_cores import setup_on_cores
 from torchfsim.runs.execution.sizing import check_preparation
 from torchfsim.runs.execution.task import Task
 from torchfsim.runs.reporting.diagnostics import Diagnostics
@@ -68,7 +69,8 @@ def solve(
     parts = {}
     with compiling_for(computation.fused), computation.load.cores() as cores:
         cores.start()
-        shared, _ = computation.setup_task(reported=False).solve()
+        with setup_on_cores(cores, computation.load):
+            shared, _ = computation.setup_task(reported=False).solve()
         computation.preparation = shared
         size = computation.size_chunks()
         cores.grow(computation.load.processes)

@@ -6,6 +6,7 @@ This process solves chunks too, so a short run never waits for its helpers to st
 
 import contextlib
 import itertools
+import multiprocessing
 import os
 import signal
 import threading
@@ -21,7 +22,7 @@ import torch
 from torchfsim.errors import warn
 from torchfsim.machine import free_memory, usable_cores
 from torchfsim.runs.execution.allocator import reuse_freed_memory
-from torchfsim.solvers.setup.preparation import threads
+from torchfsim.solvers.setup.parts import threads
 
 _MIN_SECONDS = 4.0  # seconds of work for each process; a helper needs about 3 to start
 _LAZY_DELAY = 3.0  # seconds that work of unknown length is solved without helpers
@@ -39,6 +40,8 @@ T = TypeVar("T", bound=Solvable)
 
 def process_count(seconds: float, drop_bytes: int, cores: int | None = None) -> int:
     """Return how many processes, this one included, pay off for ``seconds`` of work."""
+    if multiprocessing.current_process().daemon:  # as in a user's Pool; it may start no others
+        return 1
     room = 1 + free_memory() // (_HELPER_BYTES + 16 * drop_bytes)
     return int(max(1, min(cores or usable_cores(), room, seconds // _MIN_SECONDS)))
 
@@ -106,6 +109,11 @@ class Cores:
     def __exit__(self, *error: Any) -> None:
         self._ended.set()
         self._stack.close()
+
+    @property
+    def has_helpers(self) -> bool:
+        """Whether other processes have been started, and are alive."""
+        return self._helpers is not None and self.processes > 1
 
     def grow(self, processes: int) -> None:
         """Use more processes, for work that has turned out larger. Call it before ``map``."""

@@ -167,8 +167,12 @@ class Load:
         """The most that may be used. Chunks are cut for them, so no result depends on a clock."""
         if not (self.on_cpu and self.portable):
             return 1
-        most = process_count(sys.maxsize, self.drop_bytes, self.usable)
-        return max(self._repaid, min(self.parts, most))
+        return max(self._repaid, min(self.parts, self.most_processes))
+
+    @property
+    def most_processes(self) -> int:
+        """How many the cores and the memory allow."""
+        return process_count(sys.maxsize, self.drop_bytes, self.usable)
 
     @property
     def _repaid(self) -> int:

@@ -1,24 +1,28 @@
 """The measurement of ``joint``'s work, on a sample that suits the stack's size."""
 
 import math
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchfsim.config import Config
-from torchfsim.records import take
 from torchfsim.search.budget import EFFORTS
 from torchfsim.search.effort import Calibration, far_moves_promise, measure_work
-from torchfsim.solvers.methods.joint.ascent import ascend
+from torchfsim.solvers.methods.joint import cost
 from torchfsim.solvers.methods.joint.plan import least_work, plan_for
-from torchfsim.solvers.outcome import State
-from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.request import Request
 from torchfsim.solvers.setup import layouts
+from torchfsim.solvers.setup.parts import SetupPart, setup_workers
+from torchfsim.solvers.setup.sample import Sample, SampleSearch, scores_of
 
 # At the paper's size. Larger stacks get fewer drops, a shorter reference and a lower limit.
 _SAMPLE, _FEWEST, _REFERENCE_WORK = 16, 4, 256
 _SHARED_HOPS = 0.1  # a step's relative cost if all drops share their hops
+_TOGETHER = 8  # samples in one search, at the paper's size; more are no faster
+_DROPS_OF_OVERHEAD = 32  # a search's calls take about as long as the arithmetic of so many drops
 
 
 def _budget_scale(config: Config) -> float:
@@ -31,29 +35,81 @@ def sample_size(config: Config) -> int:
     return max(_FEWEST, round(_SAMPLE * _budget_scale(config) ** 0.5))
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """The first usable drops of a run, as ``joint`` would get them."""
+def calibrate(samples: Sequence[Sample]) -> list[Calibration | None]:
+    """Return the work that ``solver.effort`` needs on each sample, and its search gap.
 
-    problem: Problem
-    start: State
-    request: Request
+    Which searches a measurement needs depends on those before, so it goes in rounds. Each round
+    runs the searches that are wanted next: on several cores, and as one for samples of one kind.
+    """
+    workers = setup_workers()
+    measurements = [_Measurement(sample) for sample in samples]
+    groups = _groups(measurements)
+    while True:
+        wanted: list[tuple[SampleSearch, list[_Measurement]]] = []
+        for group in groups:
+            by_search = defaultdict(list)
+            for measurement in group:
+                # The later ones can turn out needless, so one core does not run them ahead.
+                for search in measurement.missing()[: None if workers.are_several else 1]:
+                    by_search[search].append(measurement)
+            wanted += by_search.items()
+        if not wanted:
+            return [measurement.result for measurement in measurements]
+        parts = [_part([each.sample for each in group], search) for search, group in wanted]
+        for (search, group), found in zip(wanted, workers.solve(parts), strict=True):
+            for measurement, scores in zip(group, found, strict=True):
+                measurement.scores[search] = scores
 
-    @property
-    def atoms_move(self) -> bool:
-        """Whether each drop's atoms can move on their own."""
-        return "P" in self.request.blocks and self.problem.layouts().moves
 
-    def scores(self, work: int, far_moves: bool, count: int | None = None) -> Tensor:
-        """Search the first ``count`` drops, or all of them, and return their scores."""
-        start = take(self.start, slice(count))
-        request = replace(self.request, work=work, far_moves=far_moves, iterations=None)
-        found = ascend(self.problem.take(slice(count)), start, request, None)
-        return found.state.score + 0 * start.score  # NaN in a drop that overflows
+class _Measurement:
+    """One sample's measurement, from the ``scores`` that are known so far."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.scores: dict[SampleSearch, Tensor] = {}
+        self.result: Calibration | None = None  # it counts once nothing is missing
+
+    def missing(self) -> list[SampleSearch]:
+        """Measure, and return the searches that this asked for and that have not been run.
+
+        Each of those counts as failed in all drops, on which the measurement soon gives up.
+        """
+        missing = []
+
+        def score_at(work: int | None, far_moves: bool, drops: int | None = None) -> Tensor:
+            search = SampleSearch(work, far_moves, drops)
+            if search in self.scores:
+                return self.scores[search]
+            missing.append(search)
+            return torch.full_like(self.sample.start.score[:drops], torch.nan)
+
+        self.result = _measured(self.sample, score_at)
+        return list(dict.fromkeys(missing))
 
 
-def calibrate(sample: Sample) -> Calibration | None:
-    """Return the work that ``solver.effort`` needs on the ``sample``, and its search gap."""
+def _groups(measurements: list[_Measurement]) -> list[list[_Measurement]]:
+    """Sort them into groups that are searched together. Larger stacks get smaller groups."""
+    by_kind = defaultdict(list)
+    for measurement in measurements:
+        by_kind[measurement.sample.kind() if measurements[1:] else None].append(measurement)
+    groups = []
+    for alike in by_kind.values():
+        size = math.ceil(_TOGETHER * _budget_scale(alike[0].sample.problem.config))
+        groups += [alike[first : first + size] for first in range(0, len(alike), size)]
+    return groups
+
+
+def _part(samples: list[Sample], search: SampleSearch) -> SetupPart:
+    sample = samples[0]
+    config = sample.problem.config
+    drops = len(samples) * (search.drops or len(sample.problem))
+    request = sample.request_for(search)
+    seconds = (drops + _DROPS_OF_OVERHEAD) * cost.seconds_per_drop(config, request)
+    return SetupPart(config, "measuring the effort", partial(scores_of, samples, search), seconds)
+
+
+def _measured(sample: Sample, score_at: Callable[..., Tensor]) -> Calibration | None:
+    """Return ``measure_work`` with the limits that suit the sample."""
     problem, start, request = sample.problem, sample.start, sample.request
     config = problem.config  # for the sizes
     effort = EFFORTS[request.settings.effort]
@@ -66,21 +122,21 @@ def calibrate(sample: Sample) -> Calibration | None:
 
     # The longer search must be longer than a search of a fixed length.
     reference = _power_of_two(_REFERENCE_WORK * share)
-    while steps_at(reference) < (request.iterations or 0):
+    while request.iterations and steps_at(reference) < request.iterations:
         reference *= 2
 
-    def at_fixed_length(far_moves: bool) -> Tensor:
-        return ascend(problem, start, replace(request, far_moves=far_moves), None).state.score
-
-    fixed = None if request.iterations is None else at_fixed_length
+    fixed = None if request.iterations is None else partial(score_at, None)
     unit = problem.objective.unit
     return measure_work(
-        sample.scores, unit, effort.tolerance, (least, most), reference, fixed, sample.atoms_move
+        score_at, unit, effort.tolerance, (least, most), reference, fixed, sample.atoms_move
     )
 
 
 def may_need_far_moves(sample: Sample) -> bool:
-    return sample.atoms_move and far_moves_promise(sample.scores, sample.problem.objective.unit)
+    def score_at(work: int, far_moves: bool) -> Tensor:
+        return scores_of([sample], SampleSearch(work, far_moves))[0]
+
+    return sample.atoms_move and far_moves_promise(score_at, sample.problem.objective.unit)
 
 
 def _power_of_two(value: float) -> int:

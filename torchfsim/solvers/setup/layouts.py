@@ -28,11 +28,13 @@ from torchfsim.model.scenario.drops import draw_channels
 from torchfsim.objectives import objective_class
 from torchfsim.objectives.base import Needs
 from torchfsim.randomness import uniform
+from torchfsim.records import join
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.search.stages import ProjectedAdam, StepSizes
 from torchfsim.solvers.methods.joint.designs import Designs
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.setup import cache
+from torchfsim.solvers.setup.parts import SetupPart, setup_workers
 from torchfsim.solvers.setup.portfolio import Portfolio
 
 _SEEDS = 2**65  # added to run.seed; no setting reaches these, so no such drop is scored
@@ -41,6 +43,7 @@ _WAVES = 16  # scattered waves in such a drop; their number hardly changes the s
 _FULL_SIZE = 2 * 36**2  # kernel entries of the paper's stack; larger ones get fewer layouts
 _COUPLED_COST = 10  # of a step with reflections, over one through a plain cascade
 _LARGEST = 2**21  # kernel entries beyond which the search would take longer than most runs
+_SECONDS_PER_STEP = 1.5e-5  # of one drop on one layout, at the paper's size
 LONG_STEPS, SHORT_STEPS = StepSizes(1.0, 0.07, 0.85, 8), StepSizes(0.4, 0.03, 0.85, 8)
 _LAST = StepSizes(0.8, 0.06, 0.85, 8)
 # Stretches that are always tried: along x for the first, the inner and the last layer, and along z.
@@ -159,16 +162,43 @@ def _moves(config: Config, order: str) -> bool:
     return "P" in order and layout_set(config).moves
 
 
-@torch.no_grad()
+def search_seconds(config: Config) -> float:
+    """Return a rough estimate of the search's time on one core."""
+    widths, samples = _sizes(config)
+    rounds = zip(ROUNDS, widths, samples, strict=True)
+    steps = sum(stage.steps * width * drops for stage, width, drops in rounds)
+    return _SECONDS_PER_STEP * steps * len(stream_choices(config)) * _size(config) / _FULL_SIZE
+
+
 def _search(config: Config, start: Tensor, moves: bool) -> Portfolio:
-    surface, counts = config.surface, stream_choices(config)
+    """Fit the designs for each number of streams. Those of a large stack can use several cores."""
+    choices = len(stream_choices(config))
+    # Each part repeats the calls of a step, which only a larger stack's arithmetic outweighs.
+    doublings = int(-math.log(budget_scale(config), 4))
+    size = math.ceil(choices / 2**doublings)
+    slices = [slice(first, first + size) for first in range(0, choices, size)]
+    seconds = search_seconds(config)
+    workers = setup_workers()
+    workers.expect(seconds)
+    fits = [functools.partial(_fitted, config, start, moves, chosen) for chosen in slices]
+    parts = [SetupPart(config, "the layout search", fit, seconds / len(fits)) for fit in fits]
+    portfolio: Portfolio = join(workers.solve(parts))
+    return portfolio if moves else portfolio.replace(points=start)
+
+
+def _fitted(config: Config, start: Tensor, moves: bool, chosen: slice) -> Portfolio:
+    """Return the designs for the ``chosen`` ones among the ``stream_choices``."""
+    surface = config.surface
+    choices = stream_choices(config)
+    counts = choices[chosen]
     feasible = layout_set(config, dtype=torch.float32) if moves else None
     widths, samples = _sizes(config)
     streams = torch.tensor(counts).repeat_interleave(widths[0])
-    points = _coarse_layouts(config, start, widths[0], len(counts)) if moves else start.float()
-    phases = uniform(
-        config.run.seed, "layouts/phases", torch.arange(len(streams)), *start.shape[1:3]
-    )
+    index = torch.arange(len(choices) * widths[0]).view(len(choices), -1)[chosen].flatten()
+    points = start.float()
+    if moves:
+        points = _coarse_layouts(config, start, widths[0], len(choices))[index]
+    phases = uniform(config.run.seed, "layouts/phases", index, *start.shape[1:3])
     phases, first = TURN * phases.float(), 0
     for stage, width, drops, survivors in zip(
         ROUNDS, widths, samples, [*widths[1:], widths[-1]], strict=True

@@ -1,16 +1,12 @@
 """What is computed once for a whole run, before its first drop. It is computed on the CPU."""
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import torch
 
 from torchfsim.algebra import power
 from torchfsim.config import Config
-from torchfsim.devices import made_current, users_device
-from torchfsim.errors import InputError, RunError, is_out_of_memory
-from torchfsim.kernels import switch
+from torchfsim.errors import InputError
 from torchfsim.model.knowledge.known import known_channels
 from torchfsim.model.mobility.layouts import start_layout, with_any_travel
 from torchfsim.model.scenario.channels import Channels
@@ -23,8 +19,10 @@ from torchfsim.solvers.posing import pose
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
 from torchfsim.solvers.setup import cache, layouts
-from torchfsim.solvers.setup.effort import Sample, calibrate, may_need_far_moves, sample_size
+from torchfsim.solvers.setup.effort import calibrate, may_need_far_moves, sample_size
+from torchfsim.solvers.setup.parts import on_one_thread
 from torchfsim.solvers.setup.portfolio import Calibration, Portfolio, Preparation
+from torchfsim.solvers.setup.sample import Sample
 from torchfsim.solvers.setup.shared import fit_shared, training_drops
 from torchfsim.solvers.starts.own import resolved
 from torchfsim.solvers.starts.searched import for_the_start
@@ -33,30 +31,6 @@ from torchfsim.solvers.variants import relaxations
 
 _TRAINING_SEEDS = 2**66  # added to run.seed; no setting reaches these
 _STRONGEST = 1e30  # the largest SNR whose gradient float32 can hold
-
-
-@contextlib.contextmanager
-def threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
-@contextlib.contextmanager
-def _alone(config: Config, task: str) -> Iterator[None]:
-    """On one thread, since their number would change the rounding, and with it the outcome."""
-    cpu = torch.device("cpu")
-    for_users_code = users_device(config, cpu) if registry.plugins_for(config) else cpu
-    try:
-        with threads(1), switch.as_set(config.run.compile), made_current(for_users_code):
-            yield
-    except (RuntimeError, MemoryError) as error:
-        if not is_out_of_memory(error):
-            raise
-        raise RunError(f"{task} ran out of memory; reduce the atoms, users or waves") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,12 +80,12 @@ def _prepare_start(inputs: SetupInputs) -> Preparation:
     if config.solver.init != "search" or config.solver.work:
         return Preparation(portfolio)
     # This measurement is not stored, since the search gap would not describe the run's method.
-    with _alone(config, "measuring the effort"), torch.no_grad():
+    with on_one_thread(config, "measuring the effort"), torch.no_grad():
         sample = _sample(inputs, portfolio)
         if sample is None:
             return Preparation(portfolio)
         sample = replace(sample, request=for_the_start(sample.request))
-        measured = calibrate(sample) if may_need_far_moves(sample) else None
+        measured = calibrate([sample])[0] if may_need_far_moves(sample) else None
     if measured is None:
         return Preparation(portfolio)
     return Preparation(portfolio, work=measured.work, far_moves=measured.far_moves)
@@ -141,7 +115,7 @@ def find_portfolio(inputs: SetupInputs, for_a_search: bool) -> Portfolio | None:
             return layouts.search_layouts(unlimited, order, shared.points)
         return shared
 
-    with _alone(config, "the shared design" if solver.shared else "the layout search"):
+    with on_one_thread(config, "the shared design" if solver.shared else "the layout search"):
         if not solver.shared:
             return layouts.search_layouts(config, order) if searches else None
         if inputs.follows_from_settings:
@@ -159,9 +133,9 @@ def measure_effort(inputs: SetupInputs, portfolio: Portfolio | None) -> Calibrat
 
     def measure() -> Calibration | None:
         sample = _sample(inputs, portfolio)
-        return None if sample is None else calibrate(sample)
+        return None if sample is None else calibrate([sample])[0]
 
-    with _alone(config, "measuring the effort"), torch.no_grad():
+    with on_one_thread(config, "measuring the effort"), torch.no_grad():
         if inputs.follows_from_settings:
             return cache.calibration(config, portfolio, measure)
         return measure()
