@@ -89,15 +89,15 @@ def test_the_estimation_error_is_averaged_as_a_power(study, monkeypatch):
     assert fs.sweep_table(study)["estimation_error_db"] == pytest.approx([-10] * 4)
 
 
-def test_cdfs_are_overlaid_and_say_what_they_leave_out(study):
+def test_cdfs_are_overlaid_and_count_outages_as_the_worst(study):
     (axes,) = fs.plot(study, "cdf", y="user_rate", at=30.0).axes
     pooled = results(study)[3].user_rates.flatten().tolist()
     assert list(lines(axes)) == ["One", ODD] and axes.get_title() == "Power = 30 dBm"
     assert list(lines(axes)[ODD].get_xdata()[1:]) == sorted(pooled)
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("User rate (bit/s/Hz)", "Cumulative share")
     (axes,) = fs.plot(OUTAGES, "cdf").axes
-    assert ["67% left out" in name for name in lines(axes)] == [False, True]
-    assert axes.texts[0].get_text() == "1 of 2 points with drops left out"
+    assert ["67% outages" in name for name in lines(axes)] == [False, True]
+    assert [line.get_ydata()[-1] for line in lines(axes).values()] == [1, 1 / 3]
 
 
 def test_the_latex_table_has_the_means_and_keeps_text_as_text(study, cli):
@@ -166,11 +166,11 @@ def test_what_cannot_be_shown_is_refused(study, refused, flags, cause):
     assert cause in refused("plot", study, *flags.split())
 
 
-def test_a_bad_y_is_refused_before_solving_and_for_a_run(refused):
+def test_a_bad_y_is_refused_before_solving_and_any_x_for_a_run(refused):
     Path("s.toml").write_text(SMALL + STUDY.replace("Min-User-Rate", "rate"))
     assert "sweep.y = 'rate'" in refused("sweep", "s.toml", "--out", "out")
     assert not Path("out").exists()
-    assert "choice of y" in refused("plot", STORED / "run-2", "--y", "outage")
+    assert "choice of x" in refused("plot", STORED / "run-2", "--x", "seconds")
 
 
 def test_axes_have_units_and_legend_entries_keep_the_names_that_files_rename():

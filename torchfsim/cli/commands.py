@@ -88,12 +88,17 @@ def plot(arguments: Namespace, _: Overrides) -> None:
 
 def sweep(arguments: Namespace, overrides: Overrides) -> None:
     """solve a grid of settings on the same drops; the same command resumes"""
+    from torchfsim.studies.sweeps.shown import shown_in_table, shown_rows
     from torchfsim.studies.sweeps.sweep import sweep
-    from torchfsim.studies.sweeps.sweep_folder import stored_sweep
+    from torchfsim.studies.sweeps.sweep_folder import open_sweep, stored_sweep
 
     with print_log("torchfsim.files"), _run_options(arguments) as options:
         rows = sweep(arguments.sweep, arguments.out, overrides, **options)
-    show_sweep(rows, stored_sweep(arguments.out.expanduser())[0])
+    plan = stored_sweep(arguments.out.expanduser())[0]
+    show_sweep(rows, plan)
+    if plan.shows_tail:
+        say("")
+        show_figure_values(shown_rows(plan, shown_in_table(plan, open_sweep(arguments.out)[2])))
     say(f"wrote results.csv, summary.csv, table.tex, figure.pdf and figure.png in {arguments.out}")
     counts = ("drops", "outages", "missed_targets")
     if lost := sum(not any(map(row.get, counts)) for row in rows):
@@ -196,10 +201,12 @@ def _parser(name: str) -> Parser:
         add("--out", type=Path, metavar="FILE", help=formats)
         add("--x", metavar="AXIS", help="for a sweep: the axis to plot along, iteration or seconds")
         some = "outage, min_user_rate, user_rate, power_dbm, estimation_error_db, seconds_per_drop"
-        add("--y", metavar="COLUMN", help=f"for a sweep: what to plot, such as {some}")
-        kinds = "for a sweep: mean or cdf; for a run: only convergence, cdf, layout or beams"
+        add("--y", metavar="COLUMN", help=f"what to plot, such as {some}")
+        kinds = "mean or cdf, and for a run also convergence, layout or beams"
         add("--kind", help=kinds)
         add("--at", metavar="VALUE", help="for a sweep's CDFs: the only value of x to draw")
+        add("--quantile", metavar="SHARE", help="show this quantile of y, such as 0.01")
+        add("--below", metavar="VALUE", help="show the share of drops whose y is under this")
         paired = "for a sweep: show each point's paired difference from its reference"
         add("--difference", action=BooleanOptionalAction, help=paired)
         add("--reference", metavar="LABEL", help="the case that differences are taken from")

@@ -62,6 +62,7 @@ class ObjectiveEntry:
     label: str
     unit: str
     needs_target: bool = False  # whether it sets the powers, to meet each user's target
+    minimise: bool = False
 
 
 OBJECTIVES = {
@@ -71,7 +72,7 @@ OBJECTIVES = {
         "objectives.proportional_fair:ProportionalFair", "Geometric mean rate", "bit/s/Hz"
     ),
     "min-power": ObjectiveEntry(
-        "objectives.min_power:MinPower", "Transmit power", "dBm", needs_target=True
+        "objectives.min_power:MinPower", "Transmit power", "dBm", needs_target=True, minimise=True
     ),
     "energy-efficiency": ObjectiveEntry(
         "objectives.energy_efficiency:EnergyEfficiency", "Energy efficiency", "bit/s/Hz/W"
@@ -236,6 +237,10 @@ def objective_label(objective: str) -> tuple[str, str]:
     """Return an objective's display name and unit."""
     found = plugin("objective", objective)
     return objective_name(objective), (found or OBJECTIVES[objective]).unit
+
+
+def is_minimised(objective: str) -> bool:
+    return (plugin("objective", objective) or OBJECTIVES[objective]).minimise
 
 
 def objective_name(objective: str) -> str:

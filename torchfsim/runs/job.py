@@ -16,7 +16,7 @@ from torchfsim.files.formats.checkpoints import load_network
 from torchfsim.files.formats.config_files import flat_settings, to_toml
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.own_model import check_alike
-from torchfsim.plugins.registry import objective_label
+from torchfsim.plugins.registry import is_minimised, objective_label
 from torchfsim.runs.computation import Computation
 from torchfsim.runs.execution.cluster import Cluster
 from torchfsim.runs.execution.sizing import check_preparation
@@ -70,6 +70,7 @@ class Job:
         store = Store(
             Path(), config, inputs, unit=unit, code=computation.code, first=computation.drops.start
         )
+        store = replace(store, minimise=is_minimised(config.solver.objective))
         self.store = replace(store, folder=folder or identity.default_folder(store))
         self.key = identity.computed_by(store, computation.config.run.chunk)
         self.missing: set[range] = set()

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_NORMAL_QUANTILE = 1.959964  # of 97.5 %
+
 
 class ConfidenceInterval(NamedTuple):
     mean: float
@@ -32,11 +34,17 @@ def share_interval(flags: np.ndarray) -> ConfidenceInterval:
     flags = flags[np.isfinite(flags)]
     if not (count := len(flags)):
         return ConfidenceInterval(math.nan, math.nan, math.nan, 0)
-    share, pull = float(flags.mean()), 1.959964**2 / count
-    centre = (share + pull / 2) / (1 + pull)
-    half = math.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
-    low, high = centre - half if share > 0 else 0.0, centre + half if share < 1 else 1.0
-    return ConfidenceInterval(share, low, high, count)
+    share = float(flags.mean())
+    low, high = wilson_limits(np.array(share), count)
+    return ConfidenceInterval(share, float(low), float(high), count)
+
+
+def wilson_limits(shares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ends of Wilson's 95 % interval for each of the ``shares`` of ``count`` drops."""
+    pull = _NORMAL_QUANTILE**2 / count
+    centre = (shares + pull / 2) / (1 + pull)
+    half = np.sqrt(pull * shares * (1 - shares) + pull**2 / 4) / (1 + pull)
+    return np.where(shares > 0, centre - half, 0), np.where(shares < 1, centre + half, 1)
 
 
 def power_interval(decibels: np.ndarray) -> ConfidenceInterval:

@@ -3,7 +3,7 @@
 import bisect
 import functools
 from collections.abc import Iterator, Mapping
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from torchfsim.errors import InputError, shell_path, warn
 from torchfsim.files.disk import PathLike, atomic, read_json, to_json, write_text
 from torchfsim.model.scenario.channels import AXES, Channels
 from torchfsim.model.scenario.drops import draw_channels, with_far_feed
-from torchfsim.plugins.registry import allow_unregistered, objective_name
+from torchfsim.plugins.registry import OBJECTIVES, allow_unregistered, objective_name
 from torchfsim.records import broadcast, join
 from torchfsim.runs.storage import legacy
 from torchfsim.solvers.method import method_for
@@ -84,6 +84,7 @@ class Store:
     calibration: Calibration | None = None  # of ``joint``, once it is measured
     code: dict[str, str] = field(default_factory=dict)  # digests of users' code, by its setting
     first: int = 0  # the index of its first drop
+    minimise: bool | None = None  # whether a lower objective is better, if that is recorded
 
     @staticmethod
     def open(path: PathLike) -> "Store":
@@ -107,7 +108,8 @@ class Store:
             code = {key: str(digest) for key, digest in manifest.get("code", {}).items()}
             inputs = manifest["inputs"]
             first = int(manifest.get("first", 0))
-            return Store(folder, config, inputs, versions, devices, unit, calibration, code, first)
+            store = Store(folder, config, inputs, versions, devices, unit, calibration, code, first)
+            return replace(store, minimise=manifest.get("minimise"))
         except ValidationError:
             raise InputError(f"{folder / MANIFEST} is damaged, under 'search'") from None
         except (AttributeError, KeyError, TypeError) as error:
@@ -130,6 +132,7 @@ class Store:
         settings = dotted(self.config.model_dump())
         manifest = {"format_version": FORMAT_VERSION, "settings": settings, "inputs": self.inputs}
         manifest |= {_VERSION_KEY: self.solved_by, "devices": self.devices, "unit": self.unit}
+        manifest |= {"minimise": self.minimise}
         manifest |= {"search": _CALIBRATION.dump_python(self.calibration)}
         manifest |= {"code": self.code} if self.code else {}
         manifest |= {"first": self.first} if self.first else {}
@@ -141,6 +144,17 @@ class Store:
         return objective_name(self.config.solver.objective) + (
             f" ({self.unit})" if self.unit else ""
         )
+
+    @property
+    def lower_is_better(self) -> bool:
+        """Whether the objective is minimised. For a user's, earlier formats only show it."""
+        name = self.config.solver.objective
+        if name in OBJECTIVES:
+            return OBJECTIVES[name].minimise
+        if self.minimise is not None:
+            return self.minimise
+        history = self.chunk(next(self.spans()))["history"]
+        return bool((history[:, -1] - history[:, 0]).nansum() < 0)
 
     @property
     def search(self) -> Calibration | None:

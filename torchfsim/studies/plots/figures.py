@@ -21,7 +21,7 @@ from torchfsim.studies.plots.series import Curves, curves_by_panel, series_by_pa
 from torchfsim.studies.plots.setting_names import case_name, x_axis_label
 from torchfsim.studies.plots.style import LEGEND_POINTS, line_style
 from torchfsim.studies.sweeps.selection import reference_cases, shown_along
-from torchfsim.studies.sweeps.shown import estimate, shown_y
+from torchfsim.studies.sweeps.shown import IN_OUTAGE, estimate, shown_y
 from torchfsim.studies.sweeps.sweep_file import CDF, ITERATION, Sweep, as_numbers
 from torchfsim.studies.sweeps.tables import PointResult, curve, percent
 
@@ -63,7 +63,9 @@ def changed_figure(
 
     def shown(each: Sweep) -> dict[str, Any]:
         y = shown_y(each, data), each.difference
-        return {"x": y, "y": CDF} if each.kind == CDF else {"x": each.x, "y": y}
+        if each.kind == CDF:
+            return {"x": y, "y": CDF}
+        return {"x": each.x, "y": (y, each.quantile, each.below)}
 
     new = sweep.showing(content)
     axes = [axis for axis in "xy" if shown(new)[axis] != shown(sweep)[axis]]
@@ -96,7 +98,13 @@ def draw_curve(
 ) -> None:
     """Draw the means of ``rows`` (mean, low, high) as a curve, with an error bar at each marker."""
     style, marked = line_style(number, **changes), changes.get("markevery", slice(None))
-    mean, low, high = rows.T[:3]
+    for end, edge in ((-np.inf, 0), (np.inf, 1)):  # An interval can reach into the outages.
+        for at in np.flatnonzero(np.isfinite(rows[:, 0]) & (rows[:, 1:3] == end).any(1)):
+            arrow = {"arrowstyle": "->", "color": style["color"], "linewidth": 0.5}
+            frames = ("data", "axes fraction"), "data"
+            axes.annotate("", (x[at], edge), (x[at], rows[at, 0]), *frames, arrowprops=arrow)
+    mean = np.where(np.isfinite(rows[:, 0]), rows[:, 0], np.nan)
+    low, high = np.where(np.isinf(rows[:, 1:3].T), mean, rows[:, 1:3].T)
     axes.plot(x, mean, gid=name, **style)
     bars = {"ecolor": style["color"], "elinewidth": 0.5, "capsize": 1.2, "capthick": 0.5}
     lengths = np.array([mean - low, high - mean])[:, marked]
@@ -198,15 +206,32 @@ def _mark_left_out(axes: Axes, shown: list[PlottedPoint], options: FigureOptions
     axes.margins(0.08, 0.05 + 0.07 * min(max(below.values()), 6))
 
 
-def _cdfs(axes: Axes, curves: Curves, options: FigureOptions) -> None:
+def _cdfs(axes: Axes, curves: Curves, sweep: Sweep) -> None:
     """Draw each point's CDF. Its legend entry says what a mean's marks would."""
+    options = sweep.figure
     for name, number, (point,) in curves:
         remarks = [point.missing, "" if point.passive else options.renamed(NOT_PASSIVE).lower()]
-        remarks += [f"{percent(point.left_out)} left out"] if point.left_out else []
-        remark = ", ".join(filter(None, remarks))
+        if point.outage_share and not sweep.difference:
+            remarks.append(f"{percent(point.outage_share)} outages")
+        if point.left_out:
+            remarks.append(f"{percent(point.left_out)} left out")
         style = line_style(number, markevery=(0.03 * (number % 5), 0.15))
-        name = f"{name} ({remark})".strip() if remark else name
-        draw_cdf(axes, point.values, name, options, style)
+        draw_cdf(axes, point.values, name, options, style, list(filter(None, remarks)))
+        if sweep.shows_tail and not point.missing:
+            _mark_tail(axes, sweep, point, style["color"])
+
+
+def _mark_tail(axes: Axes, sweep: Sweep, point: PointResult, colour: str) -> None:
+    """Mark the sweep's quantile or share on a point's CDF, with its interval."""
+    value, low, high, _ = estimate(sweep, point)
+    if not np.isfinite([value, low, high]).all():
+        return
+    lengths = [[value - low], [high - value]]
+    style: dict[str, Any] = {"color": colour, "marker": ".", "elinewidth": 0.8, "capsize": 2}
+    if sweep.quantile is not None:
+        axes.errorbar([value], [sweep.quantile], xerr=lengths, **style)
+    elif sweep.below is not None:
+        axes.errorbar([sweep.below], [value], yerr=lengths, **style)
 
 
 def _chosen_x(sweep: Sweep) -> str:
@@ -220,9 +245,12 @@ def _chosen_x(sweep: Sweep) -> str:
     return name[0].upper() + name[1:]
 
 
-def _note_omissions(axes: Axes, points: list[PointResult], cdf: bool) -> None:
+def _note_omissions(axes: Axes, points: list[PointResult], sweep: Sweep) -> None:
     """Say above the curves what they lack. No option removes this note."""
     counts = Counter(point.missing for point in points if point.missing)
+    cdf = sweep.kind == CDF
+    if sweep.quantile is not None and not cdf:
+        counts.update(IN_OUTAGE for point in points if np.isinf(estimate(sweep, point).mean))
     if cdf and (partial := sum(point.left_out > 0 for point in points)):
         counts["with drops left out"] = partial
     if notes := [f"{count} of {len(points)} points {why}" for why, count in counts.items()]:
@@ -253,7 +281,7 @@ def sweep_figure(sweep: Sweep, data: list[PointResult]) -> Figure:
         for axes, (title, curves) in zip(drawn, by_panel.items(), strict=True):
             title = options.renamed(title)
             if sweep.kind == CDF:
-                _cdfs(axes, curves, options)
+                _cdfs(axes, curves, sweep)
                 axes.set(title=", ".join(filter(None, (title, _chosen_x(sweep)))), xlabel=measure)
             else:
                 if sweep.x == ITERATION:
@@ -265,5 +293,5 @@ def sweep_figure(sweep: Sweep, data: list[PointResult]) -> Figure:
                 _mark_not_passive(axes, shown, options)
                 _mark_left_out(axes, shown, options)
                 axes.set(title=title, xlabel=x_axis_label(sweep), ylabel=measure)
-            _note_omissions(axes, [p for *_, points in curves for p in points], sweep.kind == CDF)
+            _note_omissions(axes, [p for *_, points in curves for p in points], sweep)
     return figure

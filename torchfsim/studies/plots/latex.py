@@ -9,7 +9,7 @@ from torchfsim.studies.plots.latex_text import LatexText
 from torchfsim.studies.plots.series import curves_by_panel
 from torchfsim.studies.plots.setting_names import axis_label
 from torchfsim.studies.sweeps.selection import shown_along
-from torchfsim.studies.sweeps.shown import estimate
+from torchfsim.studies.sweeps.shown import IN_OUTAGE, estimate
 from torchfsim.studies.sweeps.sweep_file import MEAN, Sweep
 from torchfsim.studies.sweeps.tables import PointResult, percent
 
@@ -20,13 +20,15 @@ def _cell(sweep: Sweep, point: PointResult) -> str:
     if point.missing:
         return point.missing
     mean, low, high, _ = estimate(sweep, point)
+    if math.isinf(mean):
+        return IN_OUTAGE
     size = abs(mean) if mean else high
     digits = min(1 - math.floor(math.log10(size)), 9) if 0 < size < 0.1 else 2
     number = f"{mean:.{digits}f}"
     if math.isclose(mean - low, high - mean, abs_tol=1e-9):
         number += rf" \pm {high - mean:.{digits}f}"
     elif not math.isnan(high):
-        number += rf"\ [{low:.{digits}f}, {high:.{digits}f}]"
+        number += rf"\ [{low:.{digits}f}, {high:.{digits}f}]".replace("inf", r"\infty")
     text = "none" if math.isnan(mean) else f"${number}$"
     if not point.passive:
         text += r"$^\dagger$"
@@ -40,7 +42,7 @@ def _cell(sweep: Sweep, point: PointResult) -> str:
 def latex_table(sweep: Sweep, data: list[PointResult]) -> str:
     """Return a table with a row for each series and a column for each x, or a row for each point.
 
-    ``data`` holds the values to show, as ``shown_points`` returns them.
+    ``data`` holds the values to show, as ``shown_in_table`` returns them.
     """
     options = sweep.figure
     measures = list(dict.fromkeys(point.measure for point in data if not point.missing))
@@ -69,7 +71,10 @@ def latex_table(sweep: Sweep, data: list[PointResult]) -> str:
             rows = [names, *map(list, zip(*(row[1:] for row in rows), strict=True))]
     caption = [f"{text(options.title)}."] if options.title else []
     caption += [f"{text(measure)}."]
-    caption += [r"Means with 95\,\% intervals."] * any(len(point.values) > 1 for point in data)
+    if sweep.shows_tail:
+        caption.append(r"With 95\,\% intervals. Outages count as the worst values.")
+    elif any(len(point.values) > 1 for point in data):
+        caption.append(r"Means with 95\,\% intervals.")
     caption += [r"$^\dagger$The model is not passive."] * any(not p.passive for p in data)
     header, *body = (f"    {' & '.join(row)} \\\\" for row in rows)
     lines = [r"\begin{table}", *(f"  {line}" for line in text.definitions())]

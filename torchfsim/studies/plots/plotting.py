@@ -17,13 +17,21 @@ from torchfsim.studies.plots.figures import changed_figure, check_figure, sweep_
 from torchfsim.studies.plots.latex import latex_table
 from torchfsim.studies.plots.run_plots import FIGURES, PlottedRun
 from torchfsim.studies.plots.style import both_formats, save
-from torchfsim.studies.sweeps.shown import shown_points, shown_rows, shown_y
-from torchfsim.studies.sweeps.sweep_file import CDF, CONTENT, SECONDS, Sweep
-from torchfsim.studies.sweeps.sweep_folder import MANIFEST, open_sweep, read_manifest, stored_sweep
+from torchfsim.studies.sweeps.quantities import OBJECTIVE, checked_name, quantity
+from torchfsim.studies.sweeps.shown import shown_in_table, shown_points, shown_rows, shown_y
+from torchfsim.studies.sweeps.sweep_file import CDF, CONTENT, MEAN, SECONDS, Sweep
+from torchfsim.studies.sweeps.sweep_folder import (
+    MANIFEST,
+    open_sweep,
+    read_manifest,
+    run_as_sweep,
+    stored_sweep,
+)
 from torchfsim.studies.sweeps.tables import UNFINISHED, PointResult, Row, write_csv
 
 _FORMATS = (".pdf", ".png", ".svg", ".eps")
 _TABLE_FORMATS = (".tex", ".csv")
+_OF_A_QUANTITY = ("y", "quantile", "below")  # the options that a run has too
 _FOR_ALL_FIGURES = {"title", "maths", "width", "height", "columns", "legend"}
 
 
@@ -45,6 +53,8 @@ def plot(
     x: str | None = None,
     y: str | None = None,
     at: str | float | None = None,
+    quantile: float | None = None,
+    below: float | None = None,
     difference: bool | None = None,
     reference: str | float | None = None,
     hide: Sequence[str | float] | str | None = None,
@@ -59,9 +69,12 @@ def plot(
         drop: For a run: the drop whose layout or beams are drawn. The default is the first that
             succeeded.
         x: For a sweep: another of its axes to plot along, ``"iteration"`` or ``"seconds"``.
-        y: For a sweep: what to plot instead of the objective, such as ``"outage"``,
-            ``"min_user_rate"`` or ``"power_dbm"``. docs/sweeps.md lists them.
+        y: What to plot instead of the objective, such as ``"outage"``,
+            ``"min_user_rate"`` or ``"power_dbm"``. docs/sweeps.md lists them. A run then shows
+            its CDF, or with ``kind="mean"`` that one number.
         at: For a sweep's CDFs: the only value of x to draw them for.
+        quantile: Show this quantile of ``y``, such as 0.01, in place of its mean. A CDF marks it.
+        below: Likewise, the share of drops whose ``y`` is under this value.
         difference: For a sweep: whether to show each point's paired difference from its reference.
         reference: The label of that reference. It is taken at the same values of the other axes.
         hide: For a sweep: the labels of the cases or series to leave out.
@@ -74,18 +87,45 @@ def plot(
     """
     folder = Path(folder).expanduser()
     content: dict[str, Any] = {"kind": kind, "drop": drop, "x": x, "y": y, "at": at}
+    content |= {"quantile": quantile, "below": below}
     content |= {"difference": difference, "reference": reference, "hide": hide}
-    if _is_sweep(folder):
+    if _is_sweep(folder) or _asks_for_a_quantity(content):
         sweep, data = _read_sweep(folder, content, options)
         return sweep_figure(sweep, shown_points(sweep, data))
     kind = kind or next(iter(FIGURES))
     return _run_figures(folder, content | {"kind": kind}, options)[kind]
 
 
+def _asks_for_a_quantity(content: Mapping[str, Any]) -> bool:
+    """Return whether a run is to be drawn as a sweep of one point."""
+    return content["kind"] == MEAN or any(content[name] is not None for name in _OF_A_QUANTITY)
+
+
+def _check_run_content(folder: Path, content: Mapping[str, Any]) -> None:
+    for name in CONTENT:
+        if content[name] is not None and name not in ("kind", *_OF_A_QUANTITY):
+            raise InputError(f"{folder} is a run, and only a sweep has a choice of {name}")
+
+
+def _read_run(
+    folder: Path, content: Mapping[str, Any], options: Mapping[str, Any]
+) -> tuple[Sweep, list[PointResult]]:
+    """Return a run as a sweep of one point, which shows the CDF of a quantity that has one."""
+    _check_run_content(folder, content)
+    if content["drop"] is not None or content["kind"] not in (None, MEAN, CDF):
+        raise InputError("y, quantile and below are for all drops, and the kinds mean and cdf")
+    sweep, _, data = run_as_sweep(folder)
+    has_cdf = quantity(checked_name(str(content["y"] or OBJECTIVE), "y")).has_cdf
+    kind = content["kind"] or (CDF if has_cdf else MEAN)
+    return changed_figure(sweep, data, {**content, "kind": kind}, options), data
+
+
 def _read_sweep(
     folder: Path, content: Mapping[str, Any], options: Mapping[str, Any]
 ) -> tuple[Sweep, list[PointResult]]:
     """Return the sweep with the user's choices, and its points."""
+    if not _is_sweep(folder):
+        return _read_run(folder, content, options)
     if content["drop"] is not None or content["kind"] in FIGURES.keys() - {CDF}:
         raise InputError(
             f"{folder} is a sweep, whose kinds are mean and cdf; drop and the other kinds are for "
@@ -99,14 +139,24 @@ def _read_sweep(
     return sweep, data
 
 
+def _tail_in_name(sweep: Sweep) -> list[str]:
+    if sweep.quantile is not None:
+        return [f"quantile-{sweep.quantile:g}"]
+    return [] if sweep.below is None else [f"below-{sweep.below:g}"]
+
+
 def _sweep_stem(folder: Path, sweep: Sweep, data: list[PointResult]) -> Path:
     """Name a figure after what it shows, unless that is what the sweep's own figure shows."""
+    if not _is_sweep(folder):
+        return folder / "plots" / "-".join([sweep.kind, sweep.y, *_tail_in_name(sweep)])
     own = stored_sweep(folder)[0]
     words = ["figure"]
     if shown_y(sweep, data) != shown_y(own, data):
         words.append(shown_y(sweep, data))
     if sweep.kind != own.kind:
         words.append(sweep.kind)
+    if _tail_in_name(sweep) != _tail_in_name(own):
+        words += _tail_in_name(sweep) or [MEAN]
     if sweep.difference and not own.difference:
         words.append("difference")
     if sweep.shows_seconds and not own.shows_seconds:
@@ -121,8 +171,7 @@ def _run_figures(
 ) -> dict[str, Figure]:
     """Draw a run's figure of the chosen kind, or all its figures if none is chosen."""
     kind, drop = content["kind"], content["drop"]
-    for name in (name for name in CONTENT if name != "kind" and content[name] is not None):
-        raise InputError(f"{folder} is a run, and only a sweep has a choice of {name}")
+    _check_run_content(folder, content)
     if kind and kind not in FIGURES:
         raise InputError(f"kind = {kind!r} must be one of {', '.join(FIGURES)}")
     checked = FigureOptions().changed(options)
@@ -133,11 +182,12 @@ def _run_figures(
 
 
 def _write_table(
-    out: Path, sweep: Sweep, shown: list[PointResult], content: Mapping[str, Any]
+    out: Path, sweep: Sweep, data: list[PointResult], content: Mapping[str, Any]
 ) -> None:
-    if sweep.kind == CDF and (content["kind"] or content["at"]):
+    if content["kind"] == CDF or content["at"]:
         raise InputError("a table holds the means at every x; leave out --kind and --at")
     check_figure(sweep)
+    shown = shown_in_table(sweep, data)
     out.parent.mkdir(parents=True, exist_ok=True)
     if out.suffix.lower() == ".csv":
         write_csv(out, shown_rows(sweep, shown))
@@ -155,8 +205,6 @@ def _write_figure(figure: Figure, out: Path | None, stem: Path) -> list[Path]:
 def _write_run_figures(
     folder: Path, out: Path | None, content: Mapping[str, Any], options: Mapping[str, Any]
 ) -> list[Path]:
-    if out and out.suffix.lower() in _TABLE_FORMATS:
-        raise InputError(f"{folder} is a run, and only a sweep has a LaTeX table")
     for_one_figure = [key for key in options if key not in _FOR_ALL_FIGURES]
     if out:
         for_one_figure.append("out")
@@ -177,19 +225,24 @@ def write_plots(
     """``torchfsim plot``: write the file ``out``, or else into the folder.
 
     ``content`` has ``drop`` and the ``CONTENT`` options of ``plot``. Returns the files, and the
-    figure's numbers unless they are plain means.
+    figure's numbers unless they are a sweep's plain means.
     """
     folder, out = folder.expanduser(), out and out.expanduser()
     formats = _FORMATS + _TABLE_FORMATS
     if out and out.suffix.lower() not in formats:
         raise InputError(f"--out {out} must end in one of {', '.join(formats)}")
-    if not _is_sweep(folder):
+    is_run = not _is_sweep(folder)
+    is_table = out is not None and out.suffix.lower() in _TABLE_FORMATS
+    if is_run and not (is_table or _asks_for_a_quantity(content)):
         return _write_run_figures(folder, out, content, options), []
 
     sweep, data = _read_sweep(folder, content, options)
-    shown = shown_points(sweep, data)
-    rows = shown_rows(sweep, shown) if sweep.difference else []
-    if out and out.suffix.lower() in _TABLE_FORMATS:
-        _write_table(out, sweep, shown, content)
-        return [out], rows
-    return _write_figure(sweep_figure(sweep, shown), out, _sweep_stem(folder, sweep, data)), rows
+    if out and is_table:
+        _write_table(out, sweep, data, content)
+        written = [out]
+    else:
+        written = _write_figure(
+            sweep_figure(sweep, shown_points(sweep, data)), out, _sweep_stem(folder, sweep, data)
+        )
+    is_printed = is_run or sweep.difference or sweep.shows_tail
+    return written, shown_rows(sweep, shown_in_table(sweep, data)) if is_printed else []

@@ -23,12 +23,20 @@ from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.subcarriers import frequencies_hz, nearest_used
 from torchfsim.plugins.registry import objective_name
 from torchfsim.runs.storage.store import Store
+from torchfsim.solvers.status import UNSERVED
 from torchfsim.studies.plots.cdfs import draw_cdf
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.layers import PHASE_TICKS, draw_layer
 from torchfsim.studies.plots.panels import iteration_axis, panels
 from torchfsim.studies.plots.style import PAGE_INCHES, line_style
-from torchfsim.studies.sweeps.tables import CURVE_DROPS, first_histories
+from torchfsim.studies.sweeps.quantities import (
+    OBJECTIVE,
+    with_outages,
+    worst_value,
+    zero_if_switched_off,
+)
+from torchfsim.studies.sweeps.tables import CURVE_DROPS, first_histories, percent
+from torchfsim.studies.sweeps.tail_warnings import warn_of_unrefined
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +45,18 @@ class PlottedRun:
 
     store: Store
     values: np.ndarray  # [B], the objective, which is NaN unless a drop succeeded
-    user_rates: np.ndarray  # [B, K]
+    user_rates: np.ndarray  # [B, K], likewise
+    sum_rates: np.ndarray  # [B]
+    status: np.ndarray  # [B]
     drop: int
 
     @staticmethod
     def read(store: Store, drop: int | None) -> "PlottedRun":
         """Read a run's results. ``drop`` defaults to the first that succeeded."""
         results = map(store.result, store.spans())
-        parts = [(r.objective.numpy(), r.user_rates.numpy()) for r in results]
-        values, user_rates = (np.concatenate(column) for column in zip(*parts, strict=True))
+        parts = [(r.objective, r.user_rates, r.sum_rate, r.status) for r in results]
+        values, user_rates, sum_rates, status = map(np.concatenate, zip(*parts, strict=True))
+        user_rates[~np.isfinite(values)] = np.nan
         indices = store.indices
         drop = indices[np.isfinite(values).argmax()] if drop is None else drop
         if drop not in indices:
@@ -53,7 +64,7 @@ class PlottedRun:
             raise InputError(f"there is no drop {drop!r}: the run has {held}")
         if not np.isfinite(values[int(drop) - store.first]):
             raise InputError(f"drop {drop} did not succeed, so there is nothing to draw")
-        return PlottedRun(store, values, user_rates, int(drop))
+        return PlottedRun(store, values, user_rates, sum_rates, status, int(drop))
 
     @property
     def solved(self) -> np.ndarray:
@@ -88,11 +99,20 @@ def _convergence(run: PlottedRun, options: FigureOptions) -> Figure:
 
 def _cdf(run: PlottedRun, options: FigureOptions) -> Figure:
     name, in_bits = run.store.config.solver.objective, run.store.unit == "bit/s/Hz"
-    curves = {"Sum" if name == "sum-rate" else objective_name(name): run.values}
-    curves |= {"Single users": run.user_rates} if in_bits else {}
+    objective = with_outages(run.values, run.status, worst_value(run.store, OBJECTIVE))
+    curves = {"Sum" if name == "sum-rate" else objective_name(name): objective}
+    if in_bits:
+        rates = run.user_rates
+        if options.x_scale == "log":
+            rates = zero_if_switched_off(rates, run.sum_rates)
+        curves["Single users"] = with_outages(rates, run.status, 0)
+    outages = np.isin(run.status, UNSERVED).mean()
+    remarks = [f"{percent(outages)} outages"] if outages else []
+    if options.y_scale == "log":
+        warn_of_unrefined([(run.store, 0)], OBJECTIVE)
     with panels(options) as (figure, (axes,)):
         for number, (name, values) in enumerate(curves.items()):
-            draw_cdf(axes, values[run.solved], name, options, line_style(number, marker=""))
+            draw_cdf(axes, values, name, options, line_style(number, marker=""), remarks)
         axes.set_xlabel("Rate (bit/s/Hz)" if in_bits else run.store.measure)
     return figure
 

@@ -10,6 +10,7 @@ import numpy as np
 from torchfsim.algebra import power
 from torchfsim.config import canonical_key
 from torchfsim.errors import InputError, suggestion
+from torchfsim.plugins.registry import OBJECTIVES
 from torchfsim.runs.reporting.statistics import (
     ConfidenceInterval,
     interval,
@@ -24,6 +25,8 @@ from torchfsim.solvers.status import UNSERVED
 
 OBJECTIVE, TIME = "objective", "seconds_per_drop"
 RATE = "Sum rate (bit/s/Hz)"
+# Below this share of its drop's sum rate, a user is switched off. A search leaves it any tiny rate.
+_SWITCHED_OFF = 1e-6
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Quantity:
     needs: str = ""  # what a point must be, to have this quantity
     # From the values [B] to terms whose plain mean is their average, for paired differences
     summands: Callable[[np.ndarray], np.ndarray] = np.asarray
+    worst: float = 0.0  # what an outage counts as, in a tail
+    of_users: bool = False  # whether it is the rate of a user, who may be switched off
 
     def mean(self, values: np.ndarray) -> ConfidenceInterval:
         """Average ``values`` [B] or [B, K]. The users of a drop count as one sample."""
@@ -44,20 +49,21 @@ _BOUNDED = "a model for which docs/bounds.md proves it"
 QUANTITIES = {
     OBJECTIVE: Quantity(""),  # each point has its own label
     "sum_rate": Quantity(RATE),
-    "user_rate": Quantity("User rate (bit/s/Hz)"),
-    "min_user_rate": Quantity("Weakest user's rate (bit/s/Hz)"),
+    "user_rate": Quantity("User rate (bit/s/Hz)", of_users=True),
+    "min_user_rate": Quantity("Weakest user's rate (bit/s/Hz)", of_users=True),
     "outage": Quantity("Outage probability", share_interval, has_cdf=False),
-    "power_dbm": Quantity("Transmit power used (dBm)"),
+    "power_dbm": Quantity("Transmit power used (dBm)", worst=np.inf),
     "estimation_error_db": Quantity(
         "Channel estimate's NMSE (dB)",
         power_interval,
         needs="an estimated channel, from channel.pilot_patterns",
         summands=power_summands,
+        worst=np.inf,
     ),
     "estimated_sum_rate": Quantity("Sum rate on the estimate (bit/s/Hz)"),
     "layout_bound": Quantity("Layout bound (bit/s/Hz)", needs=_BOUNDED),
     "upper_bound": Quantity("Upper bound (bit/s/Hz)", needs=_BOUNDED),
-    "iterations": Quantity("Iterations"),
+    "iterations": Quantity("Iterations", worst=np.inf),
     "search_gap": Quantity(
         "Search gap (share of the objective)",
         has_cdf=False,
@@ -74,7 +80,8 @@ QUANTITIES = {
 def quantity(name: str) -> Quantity:
     """Return the quantity of a canonical name. ``user_rate_0`` and so on are single users."""
     if user := re.fullmatch(r"user_rate_(0|[1-9][0-9]{0,3})", name):
-        return Quantity(f"Rate of user {user[1]} (bit/s/Hz)", needs=f"over {user[1]} users")
+        label = f"Rate of user {user[1]} (bit/s/Hz)"
+        return Quantity(label, needs=f"over {user[1]} users", of_users=True)
     return QUANTITIES[name]
 
 
@@ -90,6 +97,27 @@ def checked_name(name: str, source: str) -> str:
             f"{source} = '{name}' must be one of {listed}{suggestion(key, QUANTITIES)}"
         ) from None
     return key
+
+
+def worst_value(store: Store, name: str) -> float:
+    """Return what an outage counts as: no rate, or else a value that is worse than all others."""
+    if name != OBJECTIVE:
+        return quantity(name).worst
+    if store.lower_is_better:
+        return np.inf
+    is_rate = store.config.solver.objective in OBJECTIVES and store.unit.startswith("bit/s/Hz")
+    return 0.0 if is_rate else -np.inf
+
+
+def with_outages(values: np.ndarray, status: np.ndarray, worst: float) -> np.ndarray:
+    """Return ``values`` [B] or [B, K], with the ``worst`` for each outage that has no value."""
+    unserved = np.isin(status, UNSERVED)
+    return np.where(unserved & np.isnan(values.T), worst, values.T).T
+
+
+def zero_if_switched_off(rates: np.ndarray, sum_rates: np.ndarray) -> np.ndarray:
+    """Return users' ``rates`` [B] or [B, K], with 0 for those who are switched off."""
+    return np.where(_SWITCHED_OFF * sum_rates > rates.T, 0, rates.T).T
 
 
 def _chunk_values(result: Result) -> dict[str, np.ndarray]:

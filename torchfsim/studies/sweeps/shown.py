@@ -6,14 +6,24 @@ import numpy as np
 
 from torchfsim.errors import InputError, warn
 from torchfsim.runs.reporting.statistics import ConfidenceInterval, interval
+from torchfsim.runs.reporting.tails import is_below, quantile_interval, share_below
+from torchfsim.runs.storage.store import Store
 from torchfsim.studies.plots.setting_names import case_name
-from torchfsim.studies.sweeps.quantities import OBJECTIVE, TIME, quantity, read_quantities
+from torchfsim.studies.sweeps.quantities import (
+    OBJECTIVE,
+    TIME,
+    quantity,
+    read_quantities,
+    with_outages,
+    worst_value,
+    zero_if_switched_off,
+)
 from torchfsim.studies.sweeps.selection import (
     mixed_reference_warning,
     reference_cases,
     shown_among,
 )
-from torchfsim.studies.sweeps.sweep_file import CDF, Sweep
+from torchfsim.studies.sweeps.sweep_file import CDF, MEAN, Sweep
 from torchfsim.studies.sweeps.tables import (
     NO_VALUES,
     UNAVAILABLE,
@@ -21,8 +31,10 @@ from torchfsim.studies.sweeps.tables import (
     Row,
     references_of,
 )
+from torchfsim.studies.sweeps.tail_warnings import warn_of_unrefined
 
 NO_REFERENCE = "without a reference"  # why a point has no difference
+IN_OUTAGE = "among the outages"  # why a quantile has no value
 
 
 def shown_y(sweep: Sweep, data: list[PointResult]) -> str:
@@ -42,18 +54,26 @@ def shown_points(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:
         lacking = TIME if sweep.shows_seconds and not any(p.timing for p in data) else y
         needs = quantity(lacking).needs
         raise InputError(f"no finished point of the sweep has {lacking}: it needs {needs}")
+    if sweep.shows_tail and len({point.measure for point in data if not point.missing}) > 1:
+        raise InputError("the points' objectives differ, so they have no common tail; choose a y")
+    kept = {tuple(each.values()) for each in shown_among(sweep, [point.labels for point in data])}
+    _warn_of_tails(sweep, y, [point for point in data if tuple(point.labels.values()) in kept])
     if sweep.difference:
         pairs = zip(data, references_of(sweep, data), strict=True)
         data = [_minus_reference(sweep, point, reference) for point, reference in pairs]
         if message := mixed_reference_warning(sweep):
             warn(message)
-    kept = {tuple(each.values()) for each in shown_among(sweep, [point.labels for point in data])}
     data = [point for point in data if tuple(point.labels.values()) in kept]
     if all(point.missing for point in data):
         raise InputError(f"every point that would be shown is {data[0].missing}")
     if sweep.shows_seconds or y == TIME:
         _warn_of_old_timings(data)
     return data
+
+
+def shown_in_table(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:
+    """Return ``shown_points`` for a table, which has one number a point even if CDFs are drawn."""
+    return shown_points(replace(sweep, kind=MEAN, at=None), data)
 
 
 def _with_quantity(sweep: Sweep, point: PointResult, y: str) -> PointResult:
@@ -64,7 +84,23 @@ def _with_quantity(sweep: Sweep, point: PointResult, y: str) -> PointResult:
         point = replace(point, values=values, measure=quantity(y).label)
     if not len(point.values) or (sweep.shows_seconds and not point.timing):
         return replace(point, values=NO_VALUES, missing=UNAVAILABLE)
-    return point
+    values = point.values
+    if quantity(y).of_users and "log" in (sweep.figure.x_scale, sweep.figure.y_scale):
+        values = zero_if_switched_off(values, point.rates)
+    if sweep.shows_tail or (sweep.kind == CDF and not sweep.difference):
+        values = with_outages(values, point.status, worst_value(Store.open(point.folder), y))
+    else:
+        values = np.where(np.isfinite(values), values, np.nan)
+    if sweep.shows_tail and sweep.kind != CDF:
+        point = replace(point, measure=_tail_label(sweep, point.measure, values.ndim > 1))
+    return replace(point, values=values)
+
+
+def _tail_label(sweep: Sweep, label: str, pools_users: bool) -> str:
+    """Return the label of ``sweep``'s quantile or share, from that of the quantity."""
+    if sweep.quantile is not None:
+        return f"{label}, {100 * sweep.quantile:g} % quantile"
+    return f"Share of {'users' if pools_users else 'drops'} below {sweep.below:g}: {label}"
 
 
 def _minus_reference(sweep: Sweep, point: PointResult, reference: PointResult) -> PointResult:
@@ -74,21 +110,23 @@ def _minus_reference(sweep: Sweep, point: PointResult, reference: PointResult) -
     if reference.missing or reference.measure != point.measure:
         return replace(point, values=NO_VALUES, missing=NO_REFERENCE)
     shared = min(len(point.values), len(reference.values))
-    ours, theirs = (_one_a_drop(each.values[:shared]) for each in (point, reference))
-    if sweep.kind != CDF:
-        ours, theirs = map(quantity(sweep.y).summands, (ours, theirs))
+    ours, theirs = (_one_a_drop(sweep, each.values[:shared]) for each in (point, reference))
     parts = [case_name(*case) for case in reference_cases(sweep).items()]
     name = ", ".join(filter(None, map(sweep.figure.renamed, parts)))
-    measure = f"{point.measure.replace('(dBm)', '(dB)')}, difference from {name}"
+    measure = point.measure if sweep.shows_tail else point.measure.replace("(dBm)", "(dB)")
+    measure += f", difference from {name}"
     passive = point.passive and reference.passive
     return replace(
         point, values=ours - theirs, measure=measure, passive=passive, reference=reference
     )
 
 
-def _one_a_drop(values: np.ndarray) -> np.ndarray:
-    """Average the users of ``values`` [B, K], or return ``values`` [B]."""
-    return values.mean(1) if values.ndim > 1 else values
+def _one_a_drop(sweep: Sweep, values: np.ndarray) -> np.ndarray:
+    """Return the numbers [B] that are paired, from ``values`` [B] or [B, K]."""
+    if sweep.below is not None:
+        return is_below(values, sweep.below)
+    values = values.mean(1) if values.ndim > 1 else values
+    return values if sweep.kind == CDF else quantity(sweep.y).summands(values)
 
 
 def _warn_of_old_timings(data: list[PointResult]) -> None:
@@ -104,7 +142,34 @@ def estimate(sweep: Sweep, point: PointResult) -> ConfidenceInterval:
     """Return the one number that stands for a point of ``shown_points``, with its interval."""
     if sweep.difference:
         return interval(point.values)
+    if sweep.quantile is not None:
+        return quantile_interval(point.values, sweep.quantile)
+    if sweep.below is not None:
+        return share_below(point.values, sweep.below)
     return quantity(sweep.y).mean(point.values)
+
+
+def _shown_share(sweep: Sweep, y: str, point: PointResult) -> float | None:
+    """Return the least share of the poorest drops that the figure singles out, if it does."""
+    if y == "outage":
+        return point.outage_share or None
+    if sweep.quantile is not None:
+        share = sweep.quantile
+    elif sweep.below is not None:
+        share = share_below(point.values, sweep.below).mean
+    else:
+        return 0.0 if sweep.kind == CDF and sweep.figure.y_scale == "log" else None
+    lower_is_better = worst_value(Store.open(point.folder), y) == np.inf
+    return 1 - share if lower_is_better else share
+
+
+def _warn_of_tails(sweep: Sweep, y: str, data: list[PointResult]) -> None:
+    tails = []
+    for point in data:
+        share = None if point.missing else _shown_share(sweep, y, point)
+        if share is not None:
+            tails.append((Store.open(point.folder), share))
+    warn_of_unrefined(tails, y)
 
 
 def shown_rows(sweep: Sweep, shown: list[PointResult]) -> list[Row]:

@@ -15,6 +15,7 @@ from torchfsim.runs.execution.compiling import compiling_for
 from torchfsim.runs.execution.cores import Cores
 from torchfsim.runs.execution.sizing import Load
 from torchfsim.runs.job import Job
+from torchfsim.runs.reporting.tails import check_enough_drops
 from torchfsim.runs.runner import Progress, prepare_jobs, run_jobs
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import own_changes_ignored
@@ -23,7 +24,7 @@ from torchfsim.solvers.result import passivity_warning
 from torchfsim.solvers.setup import layouts
 from torchfsim.solvers.setup.preparation import needs_setup
 from torchfsim.studies.plots.latex import latex_table
-from torchfsim.studies.sweeps.shown import shown_points, shown_rows
+from torchfsim.studies.sweeps.shown import shown_in_table, shown_points, shown_rows
 from torchfsim.studies.sweeps.sweep_file import Sweep, SweepPoint, at_point, read_sweep
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST, manifest_text, read_manifest
 from torchfsim.studies.sweeps.tables import PointResult, gap_warning, write_csv, write_tables
@@ -140,6 +141,8 @@ def run_studies(
 
         for study in studies:
             check_figure(study.sweep)
+            if study.sweep.quantile is not None:
+                check_enough_drops(study.sweep.quantile, min(store.drops for store in stores))
         if when_checked:
             when_checked()
         for study, manifest in zip(studies, manifests, strict=True):
@@ -161,10 +164,11 @@ def run_studies(
             _warn_of_points(study, summaries)
             if message := gap_warning(study.sweep, data):
                 warn(f"{study.folder}: {message}")
-            shown = shown_points(study.sweep, data)
+            shown = shown_in_table(study.sweep, data)
             write_csv(study.folder / "table.csv", shown_rows(study.sweep, shown))
             write_text(study.folder / "table.tex", latex_table(study.sweep, shown))
-            save(sweep_figure(study.sweep, shown), both_formats(study.folder / "figure"))
+            figure = sweep_figure(study.sweep, shown_points(study.sweep, data))
+            save(figure, both_formats(study.folder / "figure"))
     return tables
 
 

@@ -23,7 +23,7 @@ MAX_POINTS, MAX_PANELS = 10_000, 12
 ITERATION, SECONDS = "iteration", "seconds"  # what x can be, beside an axis
 MEAN, CDF = "mean", "cdf"  # the kinds of figure
 # The options that say what a figure shows
-CONTENT = ("x", "y", "kind", "at", "difference", "reference", "hide")
+CONTENT = ("x", "y", "kind", "at", "quantile", "below", "difference", "reference", "hide")
 # The settings that trade time for rate
 _EFFORT = {"solver.iterations", "solver.work", "solver.effort", "solver.tolerance"}
 _EFFORT |= {"solver.population", "solver.generations"}
@@ -57,6 +57,8 @@ class Sweep:
     kind: str = MEAN
     at: str | None = None  # the only label of x whose CDFs are drawn
     y_is_chosen: bool = False  # by the user, and so never replaced by the sum rate
+    quantile: float | None = None  # the quantile of y that is shown in place of its mean
+    below: float | None = None  # or the level under which the drops are counted
     difference: bool = False  # whether the figure shows the paired differences
     reference: str | None = None  # the name of the case that they are taken from
     hide: tuple[str, ...] = ()  # the names of cases that the figure leaves out
@@ -74,6 +76,10 @@ class Sweep:
         """Those that tell the series apart. Among CDFs, all do unless one x is chosen."""
         each_point = self.kind == CDF and self.at is None
         return [axis for axis in self.axes if each_point or axis != self.along]
+
+    @property
+    def shows_tail(self) -> bool:
+        return self.quantile is not None or self.below is not None
 
     @property
     def shows_seconds(self) -> bool:
@@ -111,7 +117,40 @@ class Sweep:
                 f"only the objective is kept at each iteration; for {y}, set {prefix}x to one of "
                 f"{', '.join(self.axes)}"
             )
-        return new._comparing(content, prefix)
+        if y != self.y or "kind" in given:  # The former level or quantile was for another figure.
+            new = replace(new, quantile=None, below=None)
+        new = new._comparing(content, prefix)._with_tail(content, prefix)
+        new._check_tail(prefix)
+        return new
+
+    def _with_tail(self, content: Mapping[str, Any], prefix: str) -> "Sweep":
+        """Apply ``quantile`` or ``below``, each of which replaces the other."""
+        quantile = _finite_number(content.get("quantile"), f"{prefix}quantile")
+        below = _finite_number(content.get("below"), f"{prefix}below")
+        if quantile is None and below is None:
+            return self
+        if quantile is not None and below is not None:
+            raise InputError(f"{prefix}quantile and {prefix}below both replace the mean; give one")
+        if quantile is not None and not 0 < quantile < 1:
+            raise InputError(
+                f"{prefix}quantile = {quantile:g} must lie between 0 and 1, as 0.01 does for 1 %"
+            )
+        return replace(self, quantile=quantile, below=below)
+
+    def _check_tail(self, prefix: str) -> None:
+        if not self.shows_tail:
+            return
+        option = f"{prefix}below" if self.quantile is None else f"{prefix}quantile"
+        if not quantity(self.y).has_cdf:
+            raise InputError(f"{self.y} is one number for each point, so it has no {option}")
+        if self.shows_iterations:
+            raise InputError(f"{option} needs {prefix}x to be one of {', '.join(self.axes)}")
+        if self.difference and self.quantile is not None:
+            raise InputError(
+                f"a quantile belongs to no drop, so it has no paired difference; use {prefix}below"
+            )
+        if self.difference and self.kind == CDF:
+            raise InputError(f"the difference of {option} is one number, so it has no CDF")
 
     def _comparing(self, content: Mapping[str, Any], prefix: str) -> "Sweep":
         """Apply ``difference``, ``reference`` and ``hide``. Their names are looked up later."""
@@ -188,6 +227,15 @@ class Sweep:
             if not point.config.run.channels:
                 points[at] = replace(point, config=point.config.replace({"run.drops": drops}))
         return points
+
+
+def _finite_number(value: Any, option: str) -> float | None:
+    if value is None:
+        return None
+    numbers = as_numbers([str(value)])
+    if not numbers:
+        raise InputError(f"{option} = '{value}' must be a finite number")
+    return numbers[0]
 
 
 def _swept_keys(cases: Cases) -> set[str]:

@@ -14,9 +14,9 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, read_json, to_json
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
-from torchfsim.runs.storage.store import Store
+from torchfsim.runs.storage.store import Store, open_run
 from torchfsim.studies.plots.figure_options import FigureOptions
-from torchfsim.studies.sweeps.shown import shown_points, shown_rows
+from torchfsim.studies.sweeps.shown import shown_in_table, shown_rows
 from torchfsim.studies.sweeps.sweep_file import (
     CONTENT,
     Cases,
@@ -105,6 +105,13 @@ def open_sweep(
     return sweep, points, data
 
 
+def run_as_sweep(folder: Path) -> tuple[Sweep, list[SweepPoint], list[PointResult]]:
+    """Return a finished run as ``open_sweep`` returns a sweep, with one point on the axis "run"."""
+    point = SweepPoint({"run": folder.resolve().name}, open_run(folder).config)
+    sweep = Sweep({"run": {point.labels["run"]: {}}}, "run")
+    return sweep, [point], [PointResult.read(point, folder)]
+
+
 def _axis_values(axis: str, points: list[SweepPoint]) -> dict[str, Any]:
     """Map an axis's labels to numbers if they all stand for one, and otherwise to themselves."""
     labels = list(dict.fromkeys(point.labels[axis] for point in points))
@@ -125,7 +132,7 @@ def sweep_table(folder: PathLike, table: str = "summary", **content: Any) -> dic
     the sweep file has it, and a missing number is NaN.
 
     Args:
-        folder: The sweep's folder.
+        folder: The sweep's folder, or for ``"figure"`` also a run's.
         table: ``"summary"`` has a row for each point, ``"results"`` for each point and drop, and
             ``"convergence"`` for each point and iteration. ``"figure"`` has the figure's numbers.
         **content: For ``"figure"``, other options that say what it shows, as for ``plot``.
@@ -138,10 +145,12 @@ def sweep_table(folder: PathLike, table: str = "summary", **content: Any) -> dic
     for name in content:
         if table != _FIGURE or name not in CONTENT:
             raise InputError(f"{name}: only the table 'figure' has options: {', '.join(CONTENT)}")
-    sweep, points, data = open_sweep(folder)
+    folder = Path(folder).expanduser()
+    is_run = table == _FIGURE and (folder / RUN_MANIFEST).is_file()
+    sweep, points, data = run_as_sweep(folder) if is_run else open_sweep(folder)
     if table == _FIGURE:
         sweep = sweep.showing(content)
-        rows: Iterable[Row] = shown_rows(sweep, shown_points(sweep, data))
+        rows: Iterable[Row] = shown_rows(sweep, shown_in_table(sweep, data))
     else:
         rows = TABLES[table](sweep, data)
     values = {axis: _axis_values(axis, points) for axis in sweep.axes}

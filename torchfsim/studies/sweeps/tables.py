@@ -84,7 +84,12 @@ class PointResult:
     @property
     def left_out(self) -> float:
         """The share of drops that have no value."""
-        return 0.0 if self.missing else float(np.mean(~np.isfinite(self.values)))
+        return 0.0 if self.missing else float(np.mean(np.isnan(self.values)))
+
+    @property
+    def outage_share(self) -> float:
+        """The share of drops that are outages or missed targets."""
+        return 0.0 if self.missing else float(np.isin(self.status, UNSERVED).mean())
 
     def history(self) -> np.ndarray:
         """Return the first drops' objective, or its difference, at each iteration."""

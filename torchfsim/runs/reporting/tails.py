@@ -1,0 +1,65 @@
+"""Quantiles and shares of drops, with 95 % intervals that assume no distribution.
+
+``values`` is [B], or [B, K] for the users of each drop. NaN is left out, and infinity is a value.
+The users of a drop are not independent, so together they count as one sample.
+"""
+
+import math
+
+import numpy as np
+
+from torchfsim.errors import InputError
+from torchfsim.runs.reporting.statistics import ConfidenceInterval, share_interval
+
+_BEYOND_EACH_END = 0.025  # the probability that the truth lies there
+
+
+def without_nan(values: np.ndarray) -> np.ndarray:
+    """Return the drops that have a value."""
+    lacking = np.isnan(values)
+    return values[~(lacking.any(1) if values.ndim > 1 else lacking)]
+
+
+def drops_needed(share: float) -> int:
+    """Return the fewest drops whose extremes enclose that quantile at 95 %."""
+    return math.ceil(math.log(_BEYOND_EACH_END) / math.log1p(-min(share, 1 - share)))
+
+
+def check_enough_drops(share: float, drops: int) -> None:
+    if drops < drops_needed(share):
+        raise InputError(
+            f"the {100 * share:g} % quantile needs at least {drops_needed(share)} drops for its "
+            f"95 % interval, and there are {drops}; raise run.drops, which solves only the new ones"
+        )
+
+
+def quantile_interval(values: np.ndarray, share: float) -> ConfidenceInterval:
+    """Return the least value that has that ``share`` of all at or below it, with its interval.
+
+    The number of drops below the true quantile is binomial, which gives the ranks of the ends.
+    """
+    from scipy.stats import binom
+
+    values = without_nan(values)
+    drops = len(values)
+    if not drops:
+        return ConfidenceInterval(math.nan, math.nan, math.nan, 0)
+    check_enough_drops(share, drops)
+    ordered = np.sort(values, axis=None)
+    each = len(ordered) // drops
+    rank = math.ceil(round(share * len(ordered), 9))  # 0.07 * 100 is just above 7
+    low_rank = int(binom.ppf(_BEYOND_EACH_END, drops, share))
+    high_rank = int(binom.ppf(1 - _BEYOND_EACH_END, drops, share)) + 1
+    low = ordered[(low_rank - 1) * each]
+    high = ordered[high_rank * each - 1]
+    return ConfidenceInterval(float(ordered[rank - 1]), float(low), float(high), drops)
+
+
+def is_below(values: np.ndarray, level: float) -> np.ndarray:
+    """Return 1 for a drop below the ``level``, or the share of its users that are, or NaN."""
+    flags = np.where(np.isnan(values), np.nan, values < level)
+    return flags.mean(1) if flags.ndim > 1 else flags
+
+
+def share_below(values: np.ndarray, level: float) -> ConfidenceInterval:
+    return share_interval(is_below(values, level))
