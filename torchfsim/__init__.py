@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from torchfsim.solvers.starts.state import Design as Design
     from torchfsim.solvers.status import Status as Status
     from torchfsim.solvers.tracer_frame import tracer_design as tracer_design
+    from torchfsim.studies.merging import merge as merge
     from torchfsim.studies.plots.plotting import plot as plot
     from torchfsim.studies.sweeps.sweep import sweep as sweep
     from torchfsim.studies.sweeps.sweep_folder import sweep_table as sweep_table
@@ -92,6 +93,7 @@ _HOMES = {
     "Result": "solvers.result",
     "sweep": "studies.sweeps.sweep",
     "sweep_table": "studies.sweeps.sweep_folder",
+    "merge": "studies.merging",
     "plot": "studies.plots.plotting",
     "maximise": "maximising.maximum",
     "Maximum": "maximising.maximum",

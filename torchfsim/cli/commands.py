@@ -9,7 +9,7 @@ from typing import Any
 
 from torchfsim import __version__
 from torchfsim.cli.arguments import Parser, split_settings
-from torchfsim.cli.summaries import show_figure_values, show_summary, show_sweep
+from torchfsim.cli.summaries import show_figure_values, show_run_or_sweep, show_summary, show_sweep
 from torchfsim.cli.terminal import print_log, progress_bar, say, show_table
 from torchfsim.config import SETTINGS
 from torchfsim.errors import InputError, RunError, suggestion
@@ -32,7 +32,7 @@ def solve(arguments: Namespace, overrides: Overrides) -> None:
     from torchfsim.runs.runner import run
 
     with print_log("torchfsim"), _run_options(arguments) as options:
-        summary = run(config, arguments.out, **options)
+        summary = run(config, arguments.out, shard=arguments.shard, **options)
     show_summary(config, summary)
 
 
@@ -88,21 +88,25 @@ def plot(arguments: Namespace, _: Overrides) -> None:
 
 def sweep(arguments: Namespace, overrides: Overrides) -> None:
     """solve a grid of settings on the same drops; the same command resumes"""
-    from torchfsim.studies.sweeps.shown import shown_in_table, shown_rows
+    from torchfsim.runs.storage.shards import Shard
     from torchfsim.studies.sweeps.sweep import sweep
-    from torchfsim.studies.sweeps.sweep_folder import open_sweep, stored_sweep
+    from torchfsim.studies.sweeps.sweep_folder import MANIFEST
 
     with print_log("torchfsim.files"), _run_options(arguments) as options:
-        rows = sweep(arguments.sweep, arguments.out, overrides, **options)
-    plan = stored_sweep(arguments.out.expanduser())[0]
-    show_sweep(rows, plan)
-    if plan.shows_tail:
-        say("")
-        show_figure_values(shown_rows(plan, shown_in_table(plan, open_sweep(arguments.out)[2])))
-    say(f"wrote results.csv, summary.csv, table.tex, figure.pdf and figure.png in {arguments.out}")
-    counts = ("drops", "outages", "missed_targets")
-    if lost := sum(not any(map(row.get, counts)) for row in rows):
-        raise RunError(f"every drop failed at {lost} of {len(rows)} points")
+        rows = sweep(arguments.sweep, arguments.out, overrides, shard=arguments.shard, **options)
+    folder = arguments.out.expanduser()
+    if shard := Shard.checked(arguments.shard):
+        folder = shard.folder_in(folder, MANIFEST)
+    show_sweep(rows, folder)
+
+
+def merge(arguments: Namespace, _: Overrides) -> None:
+    """make one ordinary run or sweep from its shards"""
+    from torchfsim.studies.merging import merge
+
+    with progress_bar("drops") as progress:
+        merged = merge(arguments.folders, arguments.out, progress=progress)
+    show_run_or_sweep(merged, arguments.out.expanduser())
 
 
 def reproduce(arguments: Namespace, overrides: Overrides) -> None:
@@ -168,9 +172,10 @@ def _run_options(arguments: Namespace) -> Iterator[dict[str, Any]]:
         yield {"workers": arguments.workers, "scheduler": arguments.scheduler, "progress": progress}
 
 
-_FUNCTIONS = (solve, inspect, export, evaluate, plot, sweep, reproduce, bench, doctor, settings)
+_FUNCTIONS = [solve, inspect, export, evaluate, plot, sweep, merge]
+_FUNCTIONS += [reproduce, bench, doctor, settings]
 COMMANDS: dict[str, Callable[[Namespace, Overrides], None]] = {f.__name__: f for f in _FUNCTIONS}
-_WITHOUT_SETTINGS = ("export", "plot", "settings")
+_WITHOUT_SETTINGS = ("export", "plot", "merge", "settings")
 
 
 def _parser(name: str) -> Parser:
@@ -216,6 +221,8 @@ def _parser(name: str) -> Parser:
     elif name == "sweep":
         add("sweep", metavar="SWEEP.toml")
         parser.add_shortcuts()
+    elif name == "merge":
+        add("folders", nargs="+", metavar="DIR", help="the folder of the shards, or each shard")
     elif name == "reproduce":
         add("--quick", action="store_true", help="fewer points, drops and iterations")
         parser.add_shortcuts("drops", "seed", "chunk", "device")
@@ -225,7 +232,9 @@ def _parser(name: str) -> Parser:
         parser.add_shortcuts("device")
     elif name == "bench":
         parser.add_shortcuts("drops", "seed", "channels", "device")
-    if name in ("sweep", "reproduce"):
+    if name in ("solve", "sweep"):
+        add("--shard", metavar="I/N", help="solve only part I of N of the drops, counted from 1")
+    if name in ("sweep", "merge", "reproduce"):
         add("--out", type=Path, metavar="DIR", required=True)
     if name in ("solve", "sweep", "reproduce"):
         add("--workers", type=int, metavar="N", help="start N Dask workers on 127.0.0.1")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torchfsim.cli.terminal import say, show_table
 from torchfsim.config import Config
 from torchfsim.errors import RunError, shell_path
-from torchfsim.plugins.registry import needs_target, objective_label
+from torchfsim.plugins.registry import needs_target, objective_name
 from torchfsim.runs.reporting.timing import milliseconds, read_timing
 from torchfsim.solvers.method import method_for
 
@@ -27,7 +27,7 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
         spread = f" (95 % interval {limits[0]:{digits}} to {limits[1]:{digits}})"
         return f"{value:{digits}} {unit}".strip() + (spread if summary["solved"] > 1 else "")
 
-    name, unit = objective_label(summary["objective"])
+    name, unit = objective_name(summary["objective"]), summary["objective_unit"]
     if summary["objective"] != "sum-rate" and summary["solved"]:
         value = mean(summary["mean_objective"], summary["objective_ci95"], unit)
         say(f"{name.lower():<14} {value}")
@@ -57,6 +57,8 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
         _show_knowledge(config, summary)
     counts = ", ".join(f"{count} {name}" for name, count in summary["status"].items())
     say(f"drops          {summary['drops']} ({counts})")
+    if shard := summary.get("shard"):
+        say(f"shard          {shard[0]} of {shard[1]}; 'torchfsim merge' joins them all")
     for advice in summary["advice"]:
         say(f"               {advice}")
     layers = summary["problem"]["layers"]
@@ -121,7 +123,35 @@ def show_figure_values(rows: list[dict[str, Any]]) -> None:
     say("The 95 % interval is from low to high.")
 
 
-def show_sweep(rows: list[dict[str, Any]], sweep: "Sweep") -> None:
+def show_run_or_sweep(outcome: Any, folder: Path) -> None:
+    """Print what ``run`` or ``sweep`` has returned for that ``folder``."""
+    from torchfsim.runs.storage.store import Store
+
+    if isinstance(outcome, list):
+        show_sweep(outcome, folder)
+    else:
+        show_summary(Store.open(folder).config, outcome)
+
+
+def show_sweep(rows: list[dict[str, Any]], folder: Path) -> None:
+    from torchfsim.studies.sweeps.shown import shown_in_table, shown_rows
+    from torchfsim.studies.sweeps.sweep_folder import open_sweep, read_manifest, stored_sweep
+
+    sweep = stored_sweep(folder)[0]
+    _show_points(rows, sweep)
+    if read_manifest(folder).get("shard"):
+        say(f"wrote results.csv and summary.csv in {folder}; 'torchfsim merge' joins the shards")
+    else:
+        if sweep.shows_tail:
+            say("")
+            show_figure_values(shown_rows(sweep, shown_in_table(sweep, open_sweep(folder)[2])))
+        say(f"wrote results.csv, summary.csv, table.tex, figure.pdf and figure.png in {folder}")
+    counts = ("drops", "outages", "missed_targets")
+    if lost := sum(not any(map(row.get, counts)) for row in rows):
+        raise RunError(f"every drop failed at {lost} of {len(rows)} points")
+
+
+def _show_points(rows: list[dict[str, Any]], sweep: "Sweep") -> None:
     from torchfsim.studies.sweeps.selection import mixed_reference_warning, reference_cases
 
     axes, reference = list(sweep.axes), reference_cases(sweep)

@@ -90,12 +90,13 @@ def existing_file(path: PathLike) -> Path:
     return file
 
 
-def lock_folder(folder: Path, marker: str, kind: str) -> BaseFileLock:
-    """Create and lock a folder that is empty or holds ``marker``."""
+def lock_folder(folder: Path, marker: str, kind: str, beside: str = ".*") -> BaseFileLock:
+    """Create and lock a folder that holds ``marker``, or only what has the pattern ``beside``."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"the output folder {folder} is a file")
     if folder.exists() and not (folder / marker).exists():
-        others = [item.name for item in folder.iterdir() if not item.name.startswith(".")]
+        visible = (item for item in folder.iterdir() if not item.name.startswith("."))
+        others = [item.name for item in visible if not item.match(beside)]
         if others and not (folder / marker).exists():  # another process may just have written it
             raise InputError(
                 f"{folder} holds other files ({others[0]}) and is not a {kind}; "

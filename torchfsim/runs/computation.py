@@ -16,6 +16,7 @@ from torchfsim.runs.execution.cluster import Cluster
 from torchfsim.runs.execution.sizing import Load, chunk_size, even_chunks
 from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput, init_for
 from torchfsim.runs.storage.own_code import code_digests
+from torchfsim.runs.storage.shards import Shard
 from torchfsim.solvers.checks import check_channels
 from torchfsim.solvers.method import method_for
 from torchfsim.solvers.result import Result
@@ -28,10 +29,17 @@ _COMPARED_DROPS = 64  # at a time, so that other channels are told from drawn on
 
 
 class Computation:
-    """The drops to solve and their start: those that are given, or else those of the settings."""
+    """The drops to solve and their start: those that are given, or else those of the settings.
+
+    ``drops`` are those of the whole run, on which the set-up depends. ``part`` are those to solve.
+    """
 
     def __init__(
-        self, config: Config, channels: Channels | None = None, init: Design | Result | None = None
+        self,
+        config: Config,
+        channels: Channels | None = None,
+        init: Design | Result | None = None,
+        shard: Shard | None = None,
     ) -> None:
         layout_set(config)  # refuses ports that do not fit
         inputs.check_method(config)
@@ -49,6 +57,7 @@ class Computation:
         if channels is not None:
             check_channels(config, channels)
             self.drops = range(channels.first, channels.first + len(channels))
+        self.part = shard.part_of(self.drops) if shard else self.drops
 
         self.init: Init
         if init is None:
@@ -78,12 +87,17 @@ class Computation:
         """How many drops the user gave, unless they count as drawn."""
         return None if self.channels is None or self.as_drawn else len(self.drops)
 
+    def inputs_of_first(self, drops: int) -> tuple[Channels | None, Init]:
+        """Return the given channels and the start of only the first ``drops``."""
+        channels = None if self.channels is None else self.channels[:drops]
+        return channels, init_for(self.init, 0, self.drops.start + drops - self._first_design)
+
     def _init_for(self, span: range) -> Init:
         return init_for(self.init, span.start - self._first_design, span.stop - self._first_design)
 
     def size_chunks(self, cluster: Cluster | None = None, uses_all_workers: bool = True) -> int:
         """Estimate ``load`` and return the chunk size. Repeat it once ``preparation`` is set."""
-        config, drops = self.config, len(self.drops)
+        config, drops = self.config, len(self.part)
         work = self.preparation.work if self.preparation else None
         if cluster is None:
             device = resolve_device(config.run.device)
@@ -95,7 +109,8 @@ class Computation:
         else:
             self.load = self.load.revised(config, drops, work)
         slots = cluster.slots if cluster else self.load.processes
-        self.fuse = self.load.fuses(config, slots)
+        # Fusing changes the rounding, so a shard decides as the whole run would.
+        self.fuse = self.load.revised(config, len(self.drops), work).fuses(config, slots)
         return config.run.chunk or even_chunks(size, drops, slots if uses_all_workers else 1)
 
     @property
@@ -116,7 +131,7 @@ class Computation:
             if self.channels is not None:  # a copy, or pickling would send all drops each time
                 part = self.channels[span.start - first : span.stop - first].copy()
             init = self._init_for(span)
-            traced = trace and span.start == first
+            traced = trace and span.start == self.part.start
             yield Task(config, span, part, init, shared, self.fuse, traced, self._batch_limit)
 
     def setup_task(self, stored: Preparation | None = None, reported: bool = True) -> SetupTask:

@@ -1,5 +1,6 @@
 """A run in a folder: finding what is left to solve, and saving the results."""
 
+import logging
 import shutil
 import time
 from collections.abc import Callable, Iterator
@@ -23,16 +24,19 @@ from torchfsim.runs.execution.sizing import check_preparation
 from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput
 from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.reporting.aggregator import Aggregator
-from torchfsim.runs.reporting.board import CONVERGENCE, open_board
-from torchfsim.runs.reporting.report import describe_problem, write_report
+from torchfsim.runs.reporting.board import CONVERGENCE, copy_first_chunks_curves, open_board
+from torchfsim.runs.reporting.report import SUMMARY, describe, write_report
 from torchfsim.runs.reporting.timing import Timing, read_timing, write_timing
 from torchfsim.runs.reporting.trace import Record
 from torchfsim.runs.storage import identity, legacy
+from torchfsim.runs.storage.shards import Shard
 from torchfsim.runs.storage.store import MANIFEST, PORTFOLIO, VERSION, Store, from_arrays, to_arrays
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.setup.preparation import needs_setup
 from torchfsim.solvers.starts.state import Design
+
+log = logging.getLogger(__name__)
 
 
 class Job:
@@ -49,12 +53,13 @@ class Job:
         uses_all_workers: bool,
         channels: Channels | None = None,
         init: Design | Result | None = None,
+        shard: Shard | None = None,
     ) -> None:
         if channels is not None and config.run.channels:
             raise InputError("channels and run.channels both give the drops; leave one out")
         # Paths become absolute, or the stored config.toml would read them from the run's folder.
         config = config.replace(flat_settings(config.model_dump(exclude_unset=True), Path.cwd()))
-        self.computation = computation = Computation(config, channels, init)
+        self.computation = computation = Computation(config, channels, init, shard)
         if computation.channels is not None and channels is not None:
             computation.channels = computation.channels.to("cpu")  # any worker may get them
             computation.allow_drawn_setup()
@@ -70,8 +75,11 @@ class Job:
         store = Store(
             Path(), config, inputs, unit=unit, code=computation.code, first=computation.drops.start
         )
-        store = replace(store, minimise=is_minimised(config.solver.objective))
-        self.store = replace(store, folder=folder or identity.default_folder(store))
+        if folder is None:
+            folder = identity.default_folder(store)
+            folder = folder / shard.folder_name if shard else folder
+        minimise = is_minimised(config.solver.objective)
+        self.store = replace(store, folder=folder, shard=shard, minimise=minimise)
         self.key = identity.computed_by(store, computation.config.run.chunk)
         self.missing: set[range] = set()
         self._stored: Store | None = None
@@ -86,7 +94,10 @@ class Job:
         new, computation = self.store, self.computation
         if not (new.folder / MANIFEST).exists():
             return
-        old = Store.open(new.folder)
+        self._stored = old = Store.open(new.folder)
+        is_raised = new.drops > old.drops and not (new.shard or old.shard)
+        if is_raised:
+            old = self._with_more_drops(old)
         if new.config.solver.init == "learned":
             former = {"solver.init": identity.file_digest(legacy.FORMER_NETWORK)}
             if former.items() <= old.inputs.items():
@@ -96,9 +107,20 @@ class Job:
         own_frequencies = bool(computation.channels and computation.channels.frequencies_hz)
         self._resume_warning = legacy.check_resumable(old, own_frequencies) or code_warning
         # The same chunks give the same rounding, and so the results of an unbroken run.
-        begun = any(old.path(span).exists() for span in old.spans())
+        # A chunk is at most all drops, so that of a short run does not suit a longer one.
+        begun = not is_raised and any(old.path(span).exists() for span in old.spans())
         size = computation.config.run.chunk or (old.config.run.chunk if begun else self._new_chunk)
-        self.store, self._stored = replace(old, config=new.config.replace({"run.chunk": size})), old
+        self.store = replace(old, config=new.config.replace({"run.chunk": size}))
+
+    def _with_more_drops(self, old: Store) -> Store:
+        """Return the ``old`` run as it would be with this job's drops, which begin with its own."""
+        new, computation = self.store, self.computation
+        inputs = dict(old.inputs)
+        if old.arguments_in_memory:
+            theirs = identity.input_digests(new.config, *computation.inputs_of_first(old.drops))
+            inputs |= {key: new.inputs[key] for key in theirs if theirs[key] == inputs.get(key)}
+        config = old.config.replace({"run.drops": new.drops})
+        return replace(old, config=config, inputs=inputs, setup_drops=old.setup_drops or old.drops)
 
     def _update_manifest(self, **changes: Any) -> None:
         self.store = replace(self.store, **changes)
@@ -109,17 +131,24 @@ class Job:
         self._lock = lock_folder(self.store.folder, MANIFEST, "run")
         self._resume()
         store, computation = self.store, self.computation
-        self._problem = describe_problem(store, computation.channels, computation.model_sample)
+        self._description = describe(
+            store, computation.channels, computation.model_sample, self._given_drops
+        )
         self._began = time.perf_counter()
-        if not (store.folder / MANIFEST).exists():
+        old = self._stored or store
+        if store.drops > old.drops:
+            log.info(f"drops          raised from {old.drops} to {store.drops}")
+            for name in (SUMMARY, "results.csv", "config.toml"):
+                (store.folder / name).unlink(missing_ok=True)
+        if store.drops > old.drops or not (store.folder / MANIFEST).exists():
             store.write_manifest()
-        for leftover in store.folder.glob(f"**/.*{PARTIAL}"):
-            leftover.unlink()
+        for place in (".", "chunks", "tensorboard"):  # Shards inside the folder have their own.
+            for leftover in (store.folder / place).glob(f".*{PARTIAL}"):
+                leftover.unlink()
         self.missing = {span for span in store.spans() if not store.is_whole(span)}
         self._has_work = bool(self.missing)
         versions = () if sum(map(len, self.missing)) == store.drops else store.solved_by
         versions = tuple(dict.fromkeys(versions + (VERSION,) * self._has_work))
-        old = self._stored or store
         resized = self._has_work and old.config.run.chunk != store.config.run.chunk
         if resized or versions != store.solved_by:
             self._update_manifest(solved_by=versions)
@@ -173,8 +202,8 @@ class Job:
         self._update_manifest(calibration=twin.calibration, devices=twin.devices)
         if portfolio := twin.portfolio():
             self.store.write_portfolio(portfolio)
-        curves = twin.folder.glob(f"tensorboard/*{CONVERGENCE}")
-        for source in (*curves, *map(twin.path, twin.spans())):
+        copy_first_chunks_curves(twin.folder, self.store.folder)
+        for source in map(twin.path, twin.spans()):
             target = self.store.folder / source.relative_to(twin.folder)
             target.parent.mkdir(exist_ok=True)
             with atomic(target) as scratch:
@@ -228,13 +257,13 @@ class Job:
         seconds = time.perf_counter() - self._began
         if not self._has_work:
             try:
-                seconds = float(read_json(self.store.folder / "summary.json")["seconds"])
+                seconds = float(read_json(self.store.folder / SUMMARY)["seconds"])
             except (OSError, InputError, KeyError, TypeError):
                 seconds = float("nan")
         self._totals = self._totals or Aggregator(self.store, ())
         self._totals.finish()
         write_timing(self.store.folder, self._timing)
-        report = write_report(self.store, self._totals, seconds, self._problem, self._given_drops)
+        report = write_report(self.store, self._totals, seconds, self._description)
         self.close()
         return report
 

@@ -18,7 +18,8 @@ from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput
 from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.job import Job
 from torchfsim.runs.storage.own_code import own_changes_ignored
-from torchfsim.runs.storage.store import VERSION
+from torchfsim.runs.storage.shards import Shard
+from torchfsim.runs.storage.store import MANIFEST, VERSION
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.starts.state import Design
@@ -123,6 +124,7 @@ def run(
     *,
     channels: Channels | None = None,
     init: Design | Result | None = None,
+    shard: tuple[int, int] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
@@ -132,9 +134,12 @@ def run(
     Args:
         config: The settings. ``run`` says which drops, and on which device.
         out: The run's folder. Default: one in ``runs/`` that is named after the settings.
+            If it holds this run with fewer drops, only the new ones are solved.
         channels: The drops, in place of those of the settings. The run stores them.
         init: The start, in place of ``solver.init``: one design for each drop, or one for all.
             Like the ``channels``, it must be the same when the run resumes.
+        shard: Solve only a part of the drops: ``(2, 8)`` is the second of eight, and goes to
+            ``shard-2-of-8`` inside the folder. ``merge`` joins the parts.
         workers: Start this many Dask workers on 127.0.0.1, which take the GPUs in turn. The
             script then needs an ``if __name__ == "__main__":`` guard.
         scheduler: Or join the Dask cluster at this address, on a trusted network.
@@ -146,9 +151,14 @@ def run(
     Example:
         ``run(Config(solver={"method": "joint"}), "runs/mine")["mean_sum_rate"]``
     """
+    part = Shard.checked(shard)
+    folder = None if out is None else Path(out).expanduser()
+    if folder and part:
+        folder = part.folder_in(folder, MANIFEST)
     with open_cluster(workers, scheduler, config.run.device) as cluster:
-        folder = None if out is None else Path(out).expanduser()
-        job = Job(config, folder, cluster, uses_all_workers=True, channels=channels, init=init)
+        job = Job(
+            config, folder, cluster, uses_all_workers=True, channels=channels, init=init, shard=part
+        )
         report = progress or (lambda done, total: None)
         own = contextlib.nullcontext(cluster) if cluster else job.computation.load.cores()
         with compiling_for(job.computation.fused), own as pool:

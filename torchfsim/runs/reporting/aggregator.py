@@ -49,17 +49,20 @@ def _sum_of_curves(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 class Aggregator:
     """Sums chunks and writes their rows in the order of their drops, however they arrive.
 
-    Chunks that are not among the ``unsolved`` are read from the disk.
+    Chunks that are not among the ``unsolved`` are read from the disk. ``spans`` are those of all
+    chunks, unless the store cuts them itself.
     """
 
-    def __init__(self, store: Store, unsolved: Iterable[range]) -> None:
+    def __init__(
+        self, store: Store, unsolved: Iterable[range], spans: Iterable[range] | None = None
+    ) -> None:
         self.rates, self.values = np.empty((2, store.drops))  # NaN for a drop that failed
         self.statuses, self.versions = collections.Counter[int](), collections.Counter[str]()
         self.sums, self.history = np.zeros(len(MEANS)), np.zeros(1)  # over the solved drops
         self.user_rates: list[np.ndarray] = []  # of the first drops
         self.diagnostics = Diagnostics(store.config, drawn=not store.has_own_channels)
         self._store, self._path = store, store.folder / "results.csv"
-        self._spans, self._unsolved = collections.deque(store.spans()), set(unsolved)
+        self._spans, self._unsolved = collections.deque(spans or store.spans()), set(unsolved)
         self._errors: dict[int, float] = {}  # summed over the solved drops of each chunk
         self._buffered: dict[range, tuple[bytes, np.ndarray, np.ndarray, np.ndarray]] = {}
         self._extra = ["objective"] * (store.config.solver.objective != "sum-rate")
@@ -68,8 +71,8 @@ class Aggregator:
         names = ["drop", "sum_rate", "status", *_COLUMNS, *users, *self._extra]
         scratch_for(self._path).write_bytes(",".join(names).encode() + b"\n")
 
-    def add(self, span: range, chunk: Mapping[str, Tensor]) -> None:
-        self._count(span, chunk, VERSION)
+    def add(self, span: range, chunk: Mapping[str, Tensor], version: str = VERSION) -> None:
+        self._count(span, chunk, version)
         self._flush()
 
     @property
@@ -91,7 +94,7 @@ class Aggregator:
         """Count what does not depend on the chunks' order, and buffer the rest."""
         result = as_result(chunk)
         ok = result.ok.numpy()
-        drops = slice(span.start - self._store.first, span.stop - self._store.first)
+        drops = slice(span.start - self._store.indices.start, span.stop - self._store.indices.start)
         self.rates[drops] = np.where(ok, result.sum_rate.numpy(), np.nan)
         self.values[drops] = result.objective.numpy()
         if result.estimation_error is not None:
@@ -116,4 +119,6 @@ class Aggregator:
                 lines, sums, history, sample = self._buffered.pop(self._spans.popleft())
                 table.write(lines)
                 self.sums, self.history = self.sums + sums, _sum_of_curves(self.history, history)
-                self.user_rates += [sample] * (span.start - self._store.first < _HISTOGRAM_DROPS)
+                self.user_rates += [sample] * (
+                    span.start - self._store.indices.start < _HISTOGRAM_DROPS
+                )

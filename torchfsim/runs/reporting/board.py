@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import shutil
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -105,6 +106,13 @@ def open_board(run_folder: Path, part: str) -> Iterator[Board]:
     path.parent.mkdir(exist_ok=True)
     with path.open("wb") as stream:
         yield Board(stream)
+
+
+def copy_first_chunks_curves(source: Path, target: Path) -> None:
+    """Give the run in ``target`` the live curves of that in ``source``."""
+    for path in source.glob(f"tensorboard/*{CONVERGENCE}"):
+        (target / "tensorboard").mkdir(exist_ok=True)
+        shutil.copyfile(path, target / "tensorboard" / path.name)
 
 
 def logged_block_gains(run_folder: Path) -> dict[str, float]:

@@ -2,14 +2,15 @@
 
 import logging
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchfsim.config import Config
-from torchfsim.files.disk import to_json, write_text
+from torchfsim.files.disk import read_json, to_json, write_text
 from torchfsim.model.scenario.channels import Channels
-from torchfsim.model.scenario.drops import draw_channels
+from torchfsim.model.scenario.drops import default_drops, draw_channels
 from torchfsim.model.scenario.validation import median_snr_db
 from torchfsim.runs.reporting.aggregator import MEANS, Aggregator
 from torchfsim.runs.reporting.board import TOTALS, logged_block_gains, open_board
@@ -22,6 +23,7 @@ from torchfsim.solvers.setup.preparation import fitted_on
 from torchfsim.solvers.status import STATUS_NAMES, UNSERVED, Status
 
 Summary = dict[str, Any]
+SUMMARY = "summary.json"
 log = logging.getLogger(__name__)
 _SNR_DROPS, _SNR_GAINS = 1024, 2**21  # the most that are drawn for the median SNR
 
@@ -31,11 +33,11 @@ def _snr_drops(store: Store) -> Iterable[Channels]:
     config = store.config
     rows = config.system.users * config.system.user_antennas + config.listeners
     room = max(_SNR_GAINS // (rows * (config.channel.waves + rows)), 1)
-    count, size = min(store.drops, _SNR_DROPS, room), config.run.chunk or 1
+    count, size = min(default_drops(config), _SNR_DROPS, room), config.run.chunk or 1
     return (draw_channels(config, min(size, count - n), first=n) for n in range(0, count, size))
 
 
-def describe_problem(store: Store, given: Channels | None, sample: Channels | None) -> Summary:
+def _describe_problem(store: Store, given: Channels | None, sample: Channels | None) -> Summary:
     """Log and return the sizes and the median SNR. ``sample`` is a drop of a user's model."""
     system, surface, channels = store.config.system, store.config.surface, given or sample
     snr = median_snr_db(store.config, _snr_drops(store) if given is None else [given])
@@ -50,10 +52,26 @@ def describe_problem(store: Store, given: Channels | None, sample: Channels | No
     return sizes | {"atoms": atoms, "median_snr_db": snr}
 
 
-def _shared_design(config: Config, given_drops: int | None) -> dict[str, str]:
-    if not config.solver.shared:
-        return {}
-    return {"shared": config.solver.shared, "shared_fitted_on": fitted_on(config, given_drops)}
+def describe(
+    store: Store, given: Channels | None, sample: Channels | None, given_drops: int | None
+) -> Summary:
+    """Return the entries of the summary that need the run's input, and not its results.
+
+    ``given_drops`` is the number of the user's drops, if the set-up is made from those.
+    """
+    description: Summary = {"problem": _describe_problem(store, given, sample)}
+    if shared := store.config.solver.shared:
+        drops = fitted_on(store.config, given_drops, store.setup_drops)
+        description |= {"shared": shared, "shared_fitted_on": drops}
+    return description
+
+
+def stored_description(folder: Path) -> Summary:
+    """Return what ``describe`` gave for the finished run in ``folder``."""
+    summary = read_json(folder / SUMMARY)
+    return {
+        key: summary[key] for key in ("problem", "shared", "shared_fitted_on") if key in summary
+    }
 
 
 def _status_message(config: Config, code: int) -> str:
@@ -86,13 +104,8 @@ def _final_levels(user_rates: np.ndarray, layout_bound: float) -> dict[str, floa
     return {tag: float(level) for tag, level in levels.items() if np.isfinite(level)}
 
 
-def write_report(
-    store: Store, totals: Aggregator, seconds: float, problem: Summary, given_drops: int | None
-) -> Summary:
-    """Write and return the summary of a finished run. Means leave failed drops out.
-
-    ``given_drops`` is the number of the user's drops, if the set-up was made from those.
-    """
+def write_report(store: Store, totals: Aggregator, seconds: float, description: Summary) -> Summary:
+    """Write and return the summary of a finished run. Means leave failed drops out."""
     config, statuses = store.config, totals.statuses
     versions = dict(sorted(totals.versions.items()))
     rate, value = interval(totals.rates), interval(totals.values)
@@ -112,8 +125,8 @@ def write_report(
         "solved_by": versions,
         "method": config.solver.method,
         "device": ", ".join(store.devices) or None,
-        "problem": problem,
-        **_shared_design(config, given_drops),
+        **description,
+        **({"shard": store.shard} if store.shard else {}),
         "drops": store.drops,
         "solved": rate.drops,
         "failed": store.drops - completed,
@@ -137,7 +150,7 @@ def write_report(
         **_block_gains(store),
         **_pilots(config, totals.estimation_error / (rate.drops or np.nan)),
         "seconds": seconds,
-        "warnings": warnings + totals.diagnostics.warnings(store.search),
+        "warnings": [*store.remarks, *warnings, *totals.diagnostics.warnings(store.search)],
         "advice": _advice(config, statuses[Status.ITERATION_LIMIT]),
     }
     with open_board(store.folder, TOTALS) as board:
@@ -152,5 +165,5 @@ def write_report(
         metrics = {"mean_sum_rate": rate.mean, "mean_objective": value.mean, "seconds": seconds}
         metrics["failed"] = store.drops - completed
         board.hparams(config, {f"result/{name}": metric for name, metric in metrics.items()})
-    write_text(store.folder / "summary.json", to_json(summary))
+    write_text(store.folder / SUMMARY, to_json(summary))
     return summary

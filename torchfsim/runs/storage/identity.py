@@ -24,6 +24,7 @@ from torchfsim.plugins.registry import CHOSEN_BY
 from torchfsim.records import Batch
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import PYTHON
+from torchfsim.runs.storage.shards import check_same_shard
 from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.method import method_for
 from torchfsim.solvers.starts.state import Design, Init, RegisteredStart
@@ -101,6 +102,21 @@ def computed_by(store: Store, given_chunk: int | None) -> str:
     return to_json([identity, config.run.device, config.run.compile, given_chunk])
 
 
+def _with_code(store: Store) -> dict[str, Any]:
+    """Return the identity with the digests of users' code."""
+    return _identity(store) | {f"the code of {key}": x for key, x in store.code.items()}
+
+
+def run_key(store: Store) -> str:
+    """Return a text that is the same for all shards of a run."""
+    return to_json(_with_code(store))
+
+
+def run_differences(old: Store, new: Store) -> str:
+    """Describe how two stored runs differ, or return "" if they are the same."""
+    return differences(_with_code(old), _with_code(new))
+
+
 def _start_in_name(store: Store) -> list[str]:
     """Return the part of a folder's name that tells its start. A random start has none."""
     init = "given" if "init" in store.arguments_in_memory else store.config.solver.init
@@ -108,7 +124,7 @@ def _start_in_name(store: Store) -> list[str]:
 
 
 def _named_folder(store: Store, start: list[str]) -> Path:
-    identity = _identity(store) | {f"the code of {key}": x for key, x in store.code.items()}
+    identity = _with_code(store)
     changed = [
         f"{key.partition('.')[2]}={f'{value:g}' if isinstance(value, float) else value}"
         for key, value in identity.items()
@@ -137,6 +153,7 @@ def check_same_run(old: Store, new: Store, code: dict[str, str]) -> str | None:
             f"{new.folder} was given its {' and '.join(lacking)} in Python, so only that call of "
             "torchfsim.run resumes it"
         )
+    check_same_shard(new.folder, old.shard, new.shard)
     if changed := differences(_identity(old), _identity(new)):
         raise InputError(f"{new.folder} holds another run ({changed}); choose another --out")
     warning = None

@@ -20,6 +20,7 @@ from torchfsim.model.scenario.drops import draw_channels, with_far_feed
 from torchfsim.plugins.registry import OBJECTIVES, allow_unregistered, objective_name
 from torchfsim.records import broadcast, join
 from torchfsim.runs.storage import legacy
+from torchfsim.runs.storage.shards import Shard
 from torchfsim.solvers.method import method_for
 from torchfsim.solvers.result import Result, lengthened
 from torchfsim.solvers.setup.portfolio import Calibration, Portfolio
@@ -31,7 +32,22 @@ MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
 FREQUENCIES = "frequencies_hz"  # in a chunk, if the channels bring their own
 _RESULTS = [field.name for field in fields(Result)]
 _CALIBRATION: TypeAdapter[Calibration | None] = TypeAdapter(Calibration | None)
+# The fields of a ``Store`` that its manifest has only if they are set
+_OPTIONAL: dict[str, TypeAdapter[Any]] = {
+    "minimise": TypeAdapter(bool),
+    "shard": TypeAdapter(Shard),
+    "merged_from": TypeAdapter(int),
+    "setup_drops": TypeAdapter(int),
+    "remarks": TypeAdapter(tuple[str, ...]),
+}
 Arrays = dict[str, np.ndarray]
+
+
+def _checked(key: str, value: Any) -> Any:
+    try:
+        return _OPTIONAL[key].validate_python(value)
+    except ValidationError:
+        raise TypeError(f"{key} is {value}") from None
 
 
 def to_arrays(result: Result, channels: Channels | None) -> Arrays:
@@ -83,8 +99,12 @@ class Store:
     unit: str = "bit/s/Hz"  # the objective's, which must be known without its code
     calibration: Calibration | None = None  # of ``joint``, once it is measured
     code: dict[str, str] = field(default_factory=dict)  # digests of users' code, by its setting
-    first: int = 0  # the index of its first drop
+    first: int = 0  # the index of the whole run's first drop
     minimise: bool | None = None  # whether a lower objective is better, if that is recorded
+    shard: Shard | None = None  # the part of the run's drops that it holds, unless it holds all
+    merged_from: int | None = None  # the number of shards that it was made of
+    setup_drops: int | None = None  # its drops when it was begun, if they have been raised since
+    remarks: tuple[str, ...] = ()  # warnings that its chunks do not show
 
     @staticmethod
     def open(path: PathLike) -> "Store":
@@ -109,7 +129,8 @@ class Store:
             inputs = manifest["inputs"]
             first = int(manifest.get("first", 0))
             store = Store(folder, config, inputs, versions, devices, unit, calibration, code, first)
-            return replace(store, minimise=manifest.get("minimise"))
+            optional = {key: manifest[key] for key in _OPTIONAL if key in manifest}
+            return replace(store, **{key: _checked(key, value) for key, value in optional.items()})
         except ValidationError:
             raise InputError(f"{folder / MANIFEST} is damaged, under 'search'") from None
         except (AttributeError, KeyError, TypeError) as error:
@@ -128,14 +149,21 @@ class Store:
                 "are; solve into a new folder to compare like with like"
             )
 
+    def warn_of_shard(self) -> None:
+        if self.shard:
+            held = f"drops {self.indices[0]} to {self.indices[-1]} of {self.config.run.drops}"
+            warn(f"this is shard {self.shard}, with only {held}; 'torchfsim merge' joins them all")
+
     def write_manifest(self) -> None:
         settings = dotted(self.config.model_dump())
         manifest = {"format_version": FORMAT_VERSION, "settings": settings, "inputs": self.inputs}
         manifest |= {_VERSION_KEY: self.solved_by, "devices": self.devices, "unit": self.unit}
-        manifest |= {"minimise": self.minimise}
         manifest |= {"search": _CALIBRATION.dump_python(self.calibration)}
         manifest |= {"code": self.code} if self.code else {}
         manifest |= {"first": self.first} if self.first else {}
+        for key, adapter in _OPTIONAL.items():
+            if (value := getattr(self, key)) not in (None, ()):
+                manifest[key] = adapter.dump_python(value)
         write_text(self.folder / MANIFEST, to_json(manifest))
 
     @property
@@ -163,13 +191,14 @@ class Store:
 
     @property
     def drops(self) -> int:
-        assert self.config.run.drops
-        return self.config.run.drops
+        return len(self.indices)
 
     @property
     def indices(self) -> range:
-        """Those of its drops."""
-        return range(self.first, self.first + self.drops)
+        """Those of its drops. ``run.drops`` counts those of all shards."""
+        assert self.config.run.drops
+        whole = range(self.first, self.first + self.config.run.drops)
+        return self.shard.part_of(whole) if self.shard else whole
 
     @property
     def has_own_channels(self) -> bool:
@@ -190,7 +219,7 @@ class Store:
         stop = self.indices.stop
         starts = sorted({stop, *(int(name) for name in names if name.isdecimal())})
         size = self.config.run.chunk or self.drops
-        first = self.first
+        first = self.indices.start
         while first < stop:
             room = min(starts[bisect.bisect(starts, first)], stop) - first
             stored = self._length(range(first, first + 1))
@@ -250,12 +279,17 @@ class Store:
         return arrays
 
     @property
+    def solving_command(self) -> str:
+        """The command that solves the run, without the flags for its shard and its folder."""
+        if given := self.arguments_in_memory:
+            return f"torchfsim.run in Python, with the same {' and '.join(given)}, and"
+        return f"torchfsim solve {shell_path(self.folder / 'config.toml')}"
+
+    @property
     def finishing_command(self) -> str:
         """The command that solves whatever the run still lacks."""
-        if given := self.arguments_in_memory:
-            return f"torchfsim.run in Python, with the same {' and '.join(given)}"
-        settings = shell_path(self.folder / "config.toml")
-        return f"torchfsim solve {settings} --out {shell_path(self.folder)}"
+        flags = self.shard.flags(self.folder) if self.shard else f"--out {shell_path(self.folder)}"
+        return f"{self.solving_command} {flags}"
 
     def result(self, span: range) -> Result:
         arrays = self.chunk(span)
@@ -290,6 +324,7 @@ def open_run(path: PathLike) -> Store:
     """Open a run, with a warning if another version solved it."""
     store = Store.open(path)
     store.warn_of_versions()
+    store.warn_of_shard()
     return store
 
 

@@ -173,12 +173,16 @@ def _only_scored(config: Config) -> int | None:
     return default_drops(config) if ignores_seed(config) else None
 
 
-def fitted_on(config: Config, given: int | None) -> str:
-    """Which drops a shared design is fitted on, if ``given`` drops came from the user."""
+def fitted_on(config: Config, given: int | None, at_first: int | None = None) -> str:
+    """Which drops a shared design is fitted on, if ``given`` drops came from the user.
+
+    ``at_first`` is their number at the time of the fit, if they have been raised since.
+    """
     count, given = training_drops(config), given or _only_scored(config)
     if given is None:
         return f"{count} drawn drops, none of which is scored"
-    return f"the first {min(count, given)} of the {given} given drops, which are scored too"
+    fitted = min(count, at_first or given)
+    return f"the first {fitted} of the {given} given drops, which are scored too"
 
 
 def _training(config: Config, channels: Channels | None, init: Init) -> tuple[Problem, Init]:

@@ -62,7 +62,7 @@ class PlottedRun:
         if drop not in indices:
             held = f"drops {indices[0]} to {indices[-1]}"
             raise InputError(f"there is no drop {drop!r}: the run has {held}")
-        if not np.isfinite(values[int(drop) - store.first]):
+        if not np.isfinite(values[int(drop) - store.indices.start]):
             raise InputError(f"drop {drop} did not succeed, so there is nothing to draw")
         return PlottedRun(store, values, user_rates, sum_rates, status, int(drop))
 
@@ -128,7 +128,7 @@ def _layout(run: PlottedRun, options: FigureOptions) -> Figure:
     result = run.store.result(span)
     points = geometry.to_points(config, result.positions[row]).numpy()
     phases = result.phases[row].numpy()
-    value = run.values[run.drop - run.store.first]
+    value = run.values[run.drop - run.store.indices.start]
     title = f"Drop {run.drop}: {value:.4g} {run.store.unit}"
     columns = np.clip(((options.width or PAGE_INCHES) - 0.6) // 1.3, 1, 4)
     options = options.with_defaults(title=title, columns=int(columns))

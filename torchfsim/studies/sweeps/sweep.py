@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,8 @@ from torchfsim.caller import usual_modes
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, lock_folder, write_text
+from torchfsim.files.formats.config_files import flat_settings
+from torchfsim.model.scenario.drops import default_drops
 from torchfsim.runs.execution.cluster import Cluster, open_cluster
 from torchfsim.runs.execution.compiling import compiling_for
 from torchfsim.runs.execution.cores import Cores
@@ -19,6 +21,7 @@ from torchfsim.runs.reporting.tails import check_enough_drops
 from torchfsim.runs.runner import Progress, prepare_jobs, run_jobs
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import own_changes_ignored
+from torchfsim.runs.storage.shards import Shard, check_same_shard
 from torchfsim.solvers.method import method_for
 from torchfsim.solvers.result import passivity_warning
 from torchfsim.solvers.setup import layouts
@@ -26,7 +29,12 @@ from torchfsim.solvers.setup.preparation import needs_setup
 from torchfsim.studies.plots.latex import latex_table
 from torchfsim.studies.sweeps.shown import shown_in_table, shown_points, shown_rows
 from torchfsim.studies.sweeps.sweep_file import Sweep, SweepPoint, at_point, read_sweep
-from torchfsim.studies.sweeps.sweep_folder import MANIFEST, manifest_text, read_manifest
+from torchfsim.studies.sweeps.sweep_folder import (
+    MANIFEST,
+    manifest_text,
+    point_folder,
+    read_manifest,
+)
 from torchfsim.studies.sweeps.tables import PointResult, gap_warning, write_csv, write_tables
 
 _POINTS_AHEAD = 24
@@ -34,18 +42,21 @@ _POINTS_AHEAD = 24
 
 @dataclass(frozen=True)
 class Study:
-    """A sweep and its folder."""
+    """A sweep and its folder. A shard keeps the ``command`` that solves it or the others."""
 
     sweep: Sweep
     folder: Path
     points: list[SweepPoint]
+    shard: Shard | None = None
+    command: tuple[str, ...] = ()
 
     def point_folder(self, point: SweepPoint) -> Path:
-        return self.folder / "points" / point.name
+        return point_folder(self.folder, point.name)
 
     def job(self, point: SweepPoint, cluster: Cluster | None) -> Job:
         try:
-            return Job(point.config, self.point_folder(point), cluster, uses_all_workers=False)
+            folder = self.point_folder(point)
+            return Job(point.config, folder, cluster, uses_all_workers=False, shard=self.shard)
         except InputError as error:
             raise at_point(point.labels, error) from None
 
@@ -53,24 +64,27 @@ class Study:
         """Return the new manifest. The grid may have grown since the last one, but not shrunk."""
         names = {point.name: point.labels for point in self.points}
         if (self.folder / MANIFEST).exists():
-            for name in read_manifest(self.folder).get("points", {}).keys() - names.keys():
+            stored = read_manifest(self.folder)
+            check_same_shard(self.folder, Shard.checked(stored.get("shard")), self.shard)
+            for name in stored.get("points", {}).keys() - names.keys():
                 raise InputError(
                     f"{self.folder} holds another sweep, with the point {name}; "
                     "choose another --out"
                 )
-        return manifest_text(self.sweep, names)
+        extras = {"shard": self.shard, "command": self.command} if self.shard else {}
+        return manifest_text(self.sweep, names, extras)
 
 
 def _warn_of_points(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> None:
     """Repeat each point's warnings, but merge those about passivity into one."""
     gains = []
-    for point_folder in map(study.point_folder, study.points):
-        gain = summaries[point_folder]["largest_layer_gain"]
-        for message in summaries[point_folder]["warnings"]:
+    for folder in map(study.point_folder, study.points):
+        gain = summaries[folder]["largest_layer_gain"]
+        for message in summaries[folder]["warnings"]:
             if message == passivity_warning(gain):
                 gains.append(gain)
             else:
-                warn(f"{point_folder}: {message}")
+                warn(f"{folder}: {message}")
     configs = [point.config for point in study.points]
     drafts = [
         config for config in configs if config.solver.work and method_for(config).measures_work
@@ -83,6 +97,37 @@ def _warn_of_points(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> N
             f"the model is not passive: a layer has a gain of up to {max(gains):.2f}, so it "
             "creates energy and the rates are optimistic"
         )
+
+
+def check_outputs(study: Study, drops: int) -> None:
+    """Refuse a figure that could not be drawn from that many ``drops`` a point."""
+    from torchfsim.studies.plots.figures import check_figure
+
+    check_figure(study.sweep)
+    if study.sweep.quantile is not None:
+        check_enough_drops(study.sweep.quantile, drops)
+
+
+def write_outputs(
+    study: Study, summaries: Mapping[Path, dict[str, Any]]
+) -> tuple[list[PointResult], list[dict[str, Any]]]:
+    """Write a finished sweep's tables and its figure. Returns its data and its summary's rows."""
+    from torchfsim.studies.plots.figures import sweep_figure
+    from torchfsim.studies.plots.style import both_formats, save
+
+    plan, folder = study.sweep, study.folder
+    data = [PointResult.read(point, study.point_folder(point)) for point in study.points]
+    rows = write_tables(plan, data, folder)
+    _warn_of_points(study, summaries)
+    if study.shard:  # Its drops may be too few for the figure, which the merge draws.
+        return data, rows
+    if message := gap_warning(plan, data):
+        warn(f"{folder}: {message}")
+    shown = shown_in_table(plan, data)
+    write_csv(folder / "table.csv", shown_rows(plan, shown))
+    write_text(folder / "table.tex", latex_table(plan, shown))
+    save(sweep_figure(plan, shown_points(plan, data)), both_formats(folder / "figure"))
+    return data, rows
 
 
 def solving_order(configs: list[Config], seconds: list[float]) -> list[int]:
@@ -136,13 +181,8 @@ def run_studies(
             workers.least_queue = _POINTS_AHEAD  # A file's channels would fill the memory.
         if not all((store.folder / "summary.json").exists() for store in stores):
             workers.start()  # They load PyTorch while this process loads Matplotlib.
-        from torchfsim.studies.plots.figures import check_figure, sweep_figure
-        from torchfsim.studies.plots.style import both_formats, save
-
         for study in studies:
-            check_figure(study.sweep)
-            if study.sweep.quantile is not None:
-                check_enough_drops(study.sweep.quantile, min(store.drops for store in stores))
+            check_outputs(study, min(default_drops(store.config) for store in stores))
         if when_checked:
             when_checked()
         for study, manifest in zip(studies, manifests, strict=True):
@@ -156,20 +196,16 @@ def run_studies(
         summaries = run_jobs(
             all_jobs(), workers, lambda done: report(done, total), False, preparations
         )
+        return [write_outputs(study, summaries) for study in studies]
 
-        tables = []
-        for study in studies:
-            data = [PointResult.read(point, study.point_folder(point)) for point in study.points]
-            tables.append((data, write_tables(study.sweep, data, study.folder)))
-            _warn_of_points(study, summaries)
-            if message := gap_warning(study.sweep, data):
-                warn(f"{study.folder}: {message}")
-            shown = shown_in_table(study.sweep, data)
-            write_csv(study.folder / "table.csv", shown_rows(study.sweep, shown))
-            write_text(study.folder / "table.tex", latex_table(study.sweep, shown))
-            figure = sweep_figure(study.sweep, shown_points(study.sweep, data))
-            save(figure, both_formats(study.folder / "figure"))
-    return tables
+
+def _command(path: PathLike, overrides: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return the words of the command that runs this sweep, from any folder."""
+    words = ["torchfsim", "sweep", str(Path(path).expanduser().absolute())]
+    for key, value in flat_settings(overrides, Path.cwd()).items():
+        for each in value if isinstance(value, list | tuple) else [value]:
+            words += [f"--{key}", str(each)]
+    return tuple(words)
 
 
 @usual_modes()
@@ -178,6 +214,7 @@ def sweep(
     out: PathLike,
     overrides: Mapping[str, Any] | None = None,
     *,
+    shard: tuple[int, int] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
@@ -188,6 +225,7 @@ def sweep(
         path: The sweep file; see docs/sweeps.md.
         out: The folder for its results.
         overrides: Dotted settings that win over the file, such as ``{"run.drops": 8}``.
+        shard: As for ``run``. It solves that part of the drops at every point.
         workers: As for ``run``.
         scheduler: As for ``run``.
         progress: As for ``run``.
@@ -197,5 +235,8 @@ def sweep(
     """
     plan = read_sweep(path).overridden(overrides or {})
     study = Study(plan, Path(out).expanduser(), plan.points())
+    if part := Shard.checked(shard):
+        folder = part.folder_in(study.folder, MANIFEST)
+        study = replace(study, folder=folder, shard=part, command=_command(path, overrides or {}))
     with open_cluster(workers, scheduler, study.points[0].config.run.device) as cluster:
         return run_studies([study], cluster, progress)[0][1]

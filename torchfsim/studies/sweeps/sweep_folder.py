@@ -33,13 +33,17 @@ _FIGURE = "figure"  # the table of the figure's numbers
 Labels = Mapping[str, dict[str, str]]  # of each point, by the name of its folder
 
 
-def manifest_text(sweep: Sweep, points: Labels) -> str:
+def point_folder(folder: Path, name: str) -> Path:
+    return folder / "points" / Path(name).name
+
+
+def manifest_text(sweep: Sweep, points: Labels, extras: Mapping[str, Any]) -> str:
     panels = [[axis, label, title] for (axis, label), title in sweep.panels.items()]
     figure = sweep.figure.model_dump(exclude_defaults=True)
     manifest = {"format_version": FORMAT_VERSION, "points": points}
     content = {key: getattr(sweep, key) for key in CONTENT}
     content |= {"y_is_chosen": sweep.y_is_chosen, "effort_axis": sweep.effort_axis}
-    return to_json(manifest | content | {"panels": panels, "figure": figure})
+    return to_json(manifest | content | {"panels": panels, "figure": figure, **extras})
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -86,7 +90,7 @@ def open_sweep(
     points, data, by_version = [], [], {}
     remedy = f"unless it is still running, repeat the 'torchfsim sweep' command that made {folder}"
     for name, labels in names.items():
-        place = folder / "points" / Path(name).name
+        place = point_folder(folder, name)
         store = Store.open(place) if (place / RUN_MANIFEST).exists() else None
         if store is None or not store.is_finished():
             if not allow_unfinished:
@@ -102,6 +106,7 @@ def open_sweep(
         warn(f"{lacking} of {len(data)} points are unfinished or damaged, and left out; {remedy}")
     for store in by_version.values():
         store.warn_of_versions()
+        store.warn_of_shard()
     return sweep, points, data
 
 

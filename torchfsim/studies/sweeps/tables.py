@@ -125,7 +125,7 @@ def percent(share: float) -> str:
 
 
 def first_histories(store: Store) -> np.ndarray:
-    spans = [span for span in store.spans() if span.start - store.first < CURVE_DROPS]
+    spans = [span for span in store.spans() if span.start - store.indices.start < CURVE_DROPS]
     parts = [r.history.where(r.ok[:, None], np.nan).numpy() for r in map(store.result, spans)]
     return np.concatenate(parts)[:CURVE_DROPS]
 
@@ -216,8 +216,9 @@ def result_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
     for point in data:
         values, absent = read_quantities(point.folder), np.full(len(point.rates), np.nan)
         columns = {sweep.column(name): values.get(name, absent).tolist() for name in names}
+        indices = Store.open(point.folder).indices
         for drop, (rate, code) in enumerate(zip(point.rates, point.status, strict=True)):
-            row = {"drop": drop, "sum_rate": float(rate), "status": STATUS_NAMES[code]}
+            row = {"drop": indices[drop], "sum_rate": float(rate), "status": STATUS_NAMES[code]}
             if others:
                 row["objective_value"] = float(point.values[drop])
             yield point.labels | row | {name: cells[drop] for name, cells in columns.items()}
