@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from torchfsim.solvers.tracer_frame import tracer_design as tracer_design
     from torchfsim.studies.merging import merge as merge
     from torchfsim.studies.plots.plotting import plot as plot
+    from torchfsim.studies.refining import refine as refine
     from torchfsim.studies.sweeps.sweep import sweep as sweep
     from torchfsim.studies.sweeps.sweep_folder import sweep_table as sweep_table
 
@@ -94,6 +95,7 @@ _HOMES = {
     "sweep": "studies.sweeps.sweep",
     "sweep_table": "studies.sweeps.sweep_folder",
     "merge": "studies.merging",
+    "refine": "studies.refining",
     "plot": "studies.plots.plotting",
     "maximise": "maximising.maximum",
     "Maximum": "maximising.maximum",

@@ -9,7 +9,13 @@ from typing import Any
 
 from torchfsim import __version__
 from torchfsim.cli.arguments import Parser, split_settings
-from torchfsim.cli.summaries import show_figure_values, show_run_or_sweep, show_summary, show_sweep
+from torchfsim.cli.summaries import (
+    show_figure_values,
+    show_refinements,
+    show_run_or_sweep,
+    show_summary,
+    show_sweep,
+)
 from torchfsim.cli.terminal import print_log, progress_bar, say, show_table
 from torchfsim.config import SETTINGS
 from torchfsim.errors import InputError, RunError, suggestion
@@ -109,6 +115,17 @@ def merge(arguments: Namespace, _: Overrides) -> None:
     show_run_or_sweep(merged, arguments.out.expanduser())
 
 
+def refine(arguments: Namespace, overrides: Overrides) -> None:
+    """copy a run or sweep of joint, and solve its poorest drops again with far more work"""
+    from torchfsim.studies.refining import refine
+
+    asked = {"worst": arguments.worst, "by": arguments.by, "device": overrides.get("run.device")}
+    with _run_options(arguments) as options:
+        refined = refine(arguments.folder, arguments.out, **asked, **options)
+    show_run_or_sweep(refined, arguments.out.expanduser())
+    show_refinements(arguments.out.expanduser())
+
+
 def reproduce(arguments: Namespace, overrides: Overrides) -> None:
     """make the paper's figures and a verdict on each claim; the same command resumes"""
     from torchfsim.studies.paper.reproduce import reproduce, verdict_rows
@@ -172,10 +189,10 @@ def _run_options(arguments: Namespace) -> Iterator[dict[str, Any]]:
         yield {"workers": arguments.workers, "scheduler": arguments.scheduler, "progress": progress}
 
 
-_FUNCTIONS = [solve, inspect, export, evaluate, plot, sweep, merge]
+_FUNCTIONS = [solve, inspect, export, evaluate, plot, sweep, merge, refine]
 _FUNCTIONS += [reproduce, bench, doctor, settings]
 COMMANDS: dict[str, Callable[[Namespace, Overrides], None]] = {f.__name__: f for f in _FUNCTIONS}
-_WITHOUT_SETTINGS = ("export", "plot", "merge", "settings")
+_WITHOUT_SETTINGS = ("export", "plot", "merge", "refine", "settings")
 
 
 def _parser(name: str) -> Parser:
@@ -223,6 +240,13 @@ def _parser(name: str) -> Parser:
         parser.add_shortcuts()
     elif name == "merge":
         add("folders", nargs="+", metavar="DIR", help="the folder of the shards, or each shard")
+    elif name == "refine":
+        add("folder", metavar="DIR", help="a finished run or sweep")
+        share = "the share of the drops to solve again; default: %(default)s"
+        add("--worst", type=float, default=0.05, metavar="SHARE", help=share)
+        ranked = "what they are poorest in, such as objective; default: %(default)s"
+        add("--by", default="min_user_rate", metavar="COLUMN", help=ranked)
+        parser.add_shortcuts("device")
     elif name == "reproduce":
         add("--quick", action="store_true", help="fewer points, drops and iterations")
         parser.add_shortcuts("drops", "seed", "chunk", "device")
@@ -234,9 +258,9 @@ def _parser(name: str) -> Parser:
         parser.add_shortcuts("drops", "seed", "channels", "device")
     if name in ("solve", "sweep"):
         add("--shard", metavar="I/N", help="solve only part I of N of the drops, counted from 1")
-    if name in ("sweep", "merge", "reproduce"):
+    if name in ("sweep", "merge", "refine", "reproduce"):
         add("--out", type=Path, metavar="DIR", required=True)
-    if name in ("solve", "sweep", "reproduce"):
+    if name in ("solve", "sweep", "refine", "reproduce"):
         add("--workers", type=int, metavar="N", help="start N Dask workers on 127.0.0.1")
         add("--scheduler", metavar="ADDRESS", help="join a Dask cluster on a trusted network")
     return parser

@@ -133,6 +133,28 @@ def show_run_or_sweep(outcome: Any, folder: Path) -> None:
         show_summary(Store.open(folder).config, outcome)
 
 
+def show_refinements(folder: Path) -> None:
+    """Print how far refining has moved the low quantiles of a run, or of each point of a sweep."""
+    from torchfsim.runs.storage.store import Store
+    from torchfsim.studies.sweeps.sweep_folder import is_sweep, open_sweep, run_as_sweep
+
+    sweep, _, points = open_sweep(folder) if is_sweep(folder) else run_as_sweep(folder)
+    rows = []
+    for point in points:
+        record = Store.open(point.folder).refinement
+        if record is None:
+            continue
+        search = [f"{record.improved} of {record.drops}", str(record.work)]
+        for moved in record.quantiles:
+            values = ["outage" if x is None else f"{x:.4g}" for x in (moved.before, moved.after)]
+            further = "may move it further" if moved.not_refined else "cannot improve it"
+            poorest = f"{100 * moved.share:g} % in {record.by}"
+            rows.append([*point.labels.values(), *search, poorest, *values, further])
+    say("")
+    header = ["improved drops", "work", "poorest", "before", "after", "a larger share"]
+    show_table([*sweep.axes, *header], rows)
+
+
 def show_sweep(rows: list[dict[str, Any]], folder: Path) -> None:
     from torchfsim.studies.sweeps.shown import shown_in_table, shown_rows
     from torchfsim.studies.sweeps.sweep_folder import open_sweep, read_manifest, stored_sweep

@@ -104,6 +104,11 @@ class Job:
                 computation.init = load_network(new.config, legacy.FORMER_NETWORK)
                 new = replace(new, inputs=new.inputs | former)
         code_warning = identity.check_same_run(old, new, computation.code)
+        if old.refinement and not old.is_finished():
+            raise InputError(
+                f"{old.folder} is refined, and drops that are solved here would not be; solve them "
+                f"in {old.refinement.source}, and then run: {old.refinement.command} --out NEW"
+            )
         own_frequencies = bool(computation.channels and computation.channels.frequencies_hz)
         self._resume_warning = legacy.check_resumable(old, own_frequencies) or code_warning
         # The same chunks give the same rounding, and so the results of an unbroken run.

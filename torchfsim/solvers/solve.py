@@ -28,13 +28,16 @@ def solve_batch(
     init: Init = None,
     preparation: Preparation | None = None,
     observer: Observer | None = None,
+    rows: torch.Tensor | None = None,
 ) -> Result:
-    """Solve all of ``channels`` at once, on their device."""
+    """Solve all of ``channels`` at once, on their device, or only the ``rows`` among them."""
     preparation = preparation or Preparation()
     method = method_for(config)
     batch = pose(config, channels, init, preparation)
+    if rows is not None:
+        batch = batch.take(rows.to(channels.device))
     if batch.known.feasible_set.differs_between_drops:
-        alone = (batch.take(slice(drop, drop + 1)) for drop in range(len(channels)))
+        alone = (batch.take(slice(drop, drop + 1)) for drop in range(len(batch.finite)))
         result = joined([_solved(method, each, None) for each in alone])
         return _replayed(batch.truth, result, observer)
     if preparation.one_design_each:

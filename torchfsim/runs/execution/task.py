@@ -95,6 +95,7 @@ class Task(Portable):
     fuse: bool = False
     traced: bool = False
     batch_limit: int | None = None  # the most drops to solve at once
+    rows: torch.Tensor | None = None  # the places of the drops to solve, unless all are
 
     def solve(self, on_record: Callable[[Record], None] | None = None) -> TaskOutput:
         """Solve the chunk on ``run.device``, where the result stays."""
@@ -138,7 +139,8 @@ class Task(Portable):
     ) -> tuple[Result, int | None]:
         """Solve, halving the batch while memory runs out. Returns the result and that limit."""
         parts: list[Result] = []
-        done, batch_limit, count = 0, self.batch_limit, len(channels)
+        done, batch_limit = 0, self.batch_limit
+        count = len(channels if self.rows is None else self.rows)
         # A chunk may have been cut before its search was measured to need more memory.
         work = self.preparation.work
         far = self.preparation.far_moves
@@ -147,6 +149,9 @@ class Task(Portable):
 
         def solve_next(size: int) -> Result:
             stop = done + size
+            if self.rows is not None:
+                rows = self.rows[done:stop]
+                return solve_batch(self.config, channels, self.init, self.preparation, rows=rows)
             whole = size == count
             part = channels if whole else channels[done:stop]
             init = self.init if whole else init_for(self.init, done, stop)

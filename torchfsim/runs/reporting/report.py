@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -74,6 +75,19 @@ def stored_description(folder: Path) -> Summary:
     }
 
 
+def _refinement_warnings(store: Store) -> list[str]:
+    record = store.refinement
+    unsettled = [each for each in record.quantiles if each.not_refined] if record else []
+    if not (record and unsettled):
+        return []
+    share, count = unsettled[0].share, unsettled[0].not_refined
+    message = (
+        f"{count} of the poorest {100 * share:g} % of the drops in {record.by} were not solved "
+        f"again, so a larger share than worst = {record.worst:g} may move that quantile further"
+    )
+    return [message]
+
+
 def _status_message(config: Config, code: int) -> str:
     robust = code == Status.MISSED_TARGET and config.solver.csi != "robust"
     robust = robust and can_solve(config, {"solver.csi": "robust"})
@@ -127,6 +141,7 @@ def write_report(store: Store, totals: Aggregator, seconds: float, description: 
         "device": ", ".join(store.devices) or None,
         **description,
         **({"shard": store.shard} if store.shard else {}),
+        **({"refined": asdict(store.refinement)} if store.refinement else {}),
         "drops": store.drops,
         "solved": rate.drops,
         "failed": store.drops - completed,
@@ -150,7 +165,12 @@ def write_report(store: Store, totals: Aggregator, seconds: float, description: 
         **_block_gains(store),
         **_pilots(config, totals.estimation_error / (rate.drops or np.nan)),
         "seconds": seconds,
-        "warnings": [*store.remarks, *warnings, *totals.diagnostics.warnings(store.search)],
+        "warnings": [
+            *store.remarks,
+            *_refinement_warnings(store),
+            *warnings,
+            *totals.diagnostics.warnings(store.search),
+        ],
         "advice": _advice(config, statuses[Status.ITERATION_LIMIT]),
     }
     with open_board(store.folder, TOTALS) as board:

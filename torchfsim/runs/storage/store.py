@@ -20,6 +20,7 @@ from torchfsim.model.scenario.drops import draw_channels, with_far_feed
 from torchfsim.plugins.registry import OBJECTIVES, allow_unregistered, objective_name
 from torchfsim.records import broadcast, join
 from torchfsim.runs.storage import legacy
+from torchfsim.runs.storage.refinement import Refinement
 from torchfsim.runs.storage.shards import Shard
 from torchfsim.solvers.method import method_for
 from torchfsim.solvers.result import Result, lengthened
@@ -38,6 +39,7 @@ _OPTIONAL: dict[str, TypeAdapter[Any]] = {
     "shard": TypeAdapter(Shard),
     "merged_from": TypeAdapter(int),
     "setup_drops": TypeAdapter(int),
+    "refinement": TypeAdapter(Refinement),
     "remarks": TypeAdapter(tuple[str, ...]),
 }
 Arrays = dict[str, np.ndarray]
@@ -104,6 +106,7 @@ class Store:
     shard: Shard | None = None  # the part of the run's drops that it holds, unless it holds all
     merged_from: int | None = None  # the number of shards that it was made of
     setup_drops: int | None = None  # its drops when it was begun, if they have been raised since
+    refinement: Refinement | None = None  # if its poorest drops were solved again
     remarks: tuple[str, ...] = ()  # warnings that its chunks do not show
 
     @staticmethod
@@ -235,11 +238,11 @@ class Store:
     def path(self, span: range) -> Path:
         return self.folder / "chunks" / f"{span.start:09d}.npz"
 
-    def write(self, span: range, arrays: Arrays) -> None:
+    def write(self, span: range, arrays: Arrays, version: str = VERSION) -> None:
         self.path(span).parent.mkdir(exist_ok=True)
         drops = np.arange(span.start, span.stop)
         # A damaged zip index loses its tail without an error, so a needed array goes last.
-        _write_archive(self.path(span), arrays | {_VERSION_KEY: np.array(VERSION), "drop": drops})
+        _write_archive(self.path(span), arrays | {_VERSION_KEY: np.array(version), "drop": drops})
 
     def write_portfolio(self, portfolio: Portfolio) -> None:
         arrays = {name: np.asarray(value) for name, value in vars(portfolio).items()}
@@ -288,6 +291,10 @@ class Store:
     @property
     def finishing_command(self) -> str:
         """The command that solves whatever the run still lacks."""
+        if self.refinement:
+            is_point = self.folder.parent.name == "points"
+            out = self.folder.parents[1] if is_point else self.folder
+            return f"{self.refinement.command} --out {shell_path(out)}"
         flags = self.shard.flags(self.folder) if self.shard else f"--out {shell_path(self.folder)}"
         return f"{self.solving_command} {flags}"
 
@@ -313,11 +320,14 @@ class Store:
         """Return a chunk's true channels: read if they are the user's, or else drawn again."""
         if not self.has_own_channels:
             return draw_channels(legacy.drawing_config(self), len(span), first=span.start)
+        return with_far_feed(self.config, self.stored_channels(span), self.config.run.seed)
+
+    def stored_channels(self, span: range) -> Channels:
+        """Return the user's channels, as a chunk holds them."""
         chunk = self.chunk(span)
         arrays: dict[str, Any] = {name: value for name, value in chunk.items() if name in AXES}
         arrays |= {FREQUENCIES: chunk[FREQUENCIES][0]} if FREQUENCIES in chunk else {}
-        stored = Channels(**arrays, first=span.start)
-        return with_far_feed(self.config, stored, self.config.run.seed)
+        return Channels(**arrays, first=span.start)
 
 
 def open_run(path: PathLike) -> Store:

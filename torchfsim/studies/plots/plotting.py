@@ -10,7 +10,6 @@ from torchfsim.caller import usual_modes
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, write_text
 from torchfsim.runs.storage.legacy import warn_of_unrecorded_figure
-from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import open_run
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.figures import changed_figure, check_figure, sweep_figure
@@ -21,7 +20,7 @@ from torchfsim.studies.sweeps.quantities import OBJECTIVE, checked_name, quantit
 from torchfsim.studies.sweeps.shown import shown_in_table, shown_points, shown_rows, shown_y
 from torchfsim.studies.sweeps.sweep_file import CDF, CONTENT, MEAN, SECONDS, Sweep
 from torchfsim.studies.sweeps.sweep_folder import (
-    MANIFEST,
+    is_sweep,
     open_sweep,
     read_manifest,
     run_as_sweep,
@@ -33,15 +32,6 @@ _FORMATS = (".pdf", ".png", ".svg", ".eps")
 _TABLE_FORMATS = (".tex", ".csv")
 _OF_A_QUANTITY = ("y", "quantile", "below")  # the options that a run has too
 _FOR_ALL_FIGURES = {"title", "maths", "width", "height", "columns", "legend"}
-
-
-def _is_sweep(folder: Path) -> bool:
-    if (folder / MANIFEST).is_file() or (folder / RUN_MANIFEST).is_file():
-        return (folder / MANIFEST).is_file()
-    reason = f"it has no {RUN_MANIFEST} or {MANIFEST}" if folder.exists() else "no such folder"
-    if inner := sorted([*folder.glob(f"*/{MANIFEST}"), *folder.glob(f"*/{RUN_MANIFEST}")]):
-        reason += f"; try one inside it, such as {inner[0].parent}"
-    raise InputError(f"{folder} is not a run or a sweep: {reason}")
 
 
 @usual_modes()
@@ -89,7 +79,7 @@ def plot(
     content: dict[str, Any] = {"kind": kind, "drop": drop, "x": x, "y": y, "at": at}
     content |= {"quantile": quantile, "below": below}
     content |= {"difference": difference, "reference": reference, "hide": hide}
-    if _is_sweep(folder) or _asks_for_a_quantity(content):
+    if is_sweep(folder) or _asks_for_a_quantity(content):
         sweep, data = _read_sweep(folder, content, options)
         return sweep_figure(sweep, shown_points(sweep, data))
     kind = kind or next(iter(FIGURES))
@@ -124,7 +114,7 @@ def _read_sweep(
     folder: Path, content: Mapping[str, Any], options: Mapping[str, Any]
 ) -> tuple[Sweep, list[PointResult]]:
     """Return the sweep with the user's choices, and its points."""
-    if not _is_sweep(folder):
+    if not is_sweep(folder):
         return _read_run(folder, content, options)
     if content["drop"] is not None or content["kind"] in FIGURES.keys() - {CDF}:
         raise InputError(
@@ -147,7 +137,7 @@ def _tail_in_name(sweep: Sweep) -> list[str]:
 
 def _sweep_stem(folder: Path, sweep: Sweep, data: list[PointResult]) -> Path:
     """Name a figure after what it shows, unless that is what the sweep's own figure shows."""
-    if not _is_sweep(folder):
+    if not is_sweep(folder):
         return folder / "plots" / "-".join([sweep.kind, sweep.y, *_tail_in_name(sweep)])
     own = stored_sweep(folder)[0]
     words = ["figure"]
@@ -231,7 +221,7 @@ def write_plots(
     formats = _FORMATS + _TABLE_FORMATS
     if out and out.suffix.lower() not in formats:
         raise InputError(f"--out {out} must end in one of {', '.join(formats)}")
-    is_run = not _is_sweep(folder)
+    is_run = not is_sweep(folder)
     is_table = out is not None and out.suffix.lower() in _TABLE_FORMATS
     if is_run and not (is_table or _asks_for_a_quantity(content)):
         return _write_run_figures(folder, out, content, options), []

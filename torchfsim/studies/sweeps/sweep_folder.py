@@ -33,6 +33,16 @@ _FIGURE = "figure"  # the table of the figure's numbers
 Labels = Mapping[str, dict[str, str]]  # of each point, by the name of its folder
 
 
+def is_sweep(folder: Path) -> bool:
+    """Return whether the folder holds a sweep, and not a run. Refuse it if it holds neither."""
+    if (folder / MANIFEST).is_file() or (folder / RUN_MANIFEST).is_file():
+        return (folder / MANIFEST).is_file()
+    reason = f"it has no {RUN_MANIFEST} or {MANIFEST}" if folder.exists() else "no such folder"
+    if inner := sorted([*folder.glob(f"*/{MANIFEST}"), *folder.glob(f"*/{RUN_MANIFEST}")]):
+        reason += f"; try one inside it, such as {inner[0].parent}"
+    raise InputError(f"{folder} is not a run or a sweep: {reason}")
+
+
 def point_folder(folder: Path, name: str) -> Path:
     return folder / "points" / Path(name).name
 

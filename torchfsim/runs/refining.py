@@ -1,0 +1,217 @@
+"""Copying a run of ``joint``, with some of its drops solved again by a far longer search."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfsim.config import Config
+from torchfsim.errors import InputError, warn
+from torchfsim.files.disk import read_json, write_text
+from torchfsim.files.formats.config_files import to_toml
+from torchfsim.model.knowledge.known import is_estimated
+from torchfsim.records import broadcast, pick
+from torchfsim.runs import inputs
+from torchfsim.runs.execution.task import Task, TaskOutput, init_for
+from torchfsim.runs.reporting.aggregator import Aggregator
+from torchfsim.runs.reporting.board import copy_first_chunks_curves
+from torchfsim.runs.reporting.report import SUMMARY, Summary, stored_description, write_report
+from torchfsim.runs.reporting.timing import Timing, read_timing, write_timing
+from torchfsim.runs.storage import identity, legacy
+from torchfsim.runs.storage.own_code import code_digests
+from torchfsim.runs.storage.refinement import Refinement
+from torchfsim.runs.storage.store import MANIFEST, PORTFOLIO, Store, to_arrays
+from torchfsim.solvers.method import method_for
+from torchfsim.solvers.methods.joint.plan import least_work
+from torchfsim.solvers.request import Request
+from torchfsim.solvers.result import Result
+from torchfsim.solvers.setup.portfolio import Preparation
+from torchfsim.solvers.starts.state import Init
+
+# The step from normal to thorough. For a twentieth of the drops, it costs less than the run did.
+_MORE_WORK = 16
+_MOST_WORK = 4096  # the limit of solver.work
+
+
+def is_searched(config: Config) -> bool:
+    """Return whether more work could improve the run: ``joint`` solved it, with some steps."""
+    return method_for(config).measures_work and config.solver.iterations != 0
+
+
+def check_refinable(store: Store) -> None:
+    """Refuse a searched run whose drops cannot be solved again, or should not be."""
+    config, folder = store.config, store.folder
+    if is_estimated(config) or config.surface.phase_error_deg or config.surface.position_error_m:
+        raise InputError(
+            f"{folder} has pilots, an estimation error or hardware errors. Choosing drops and "
+            "designs by their true rates, which the base station does not know, would flatter it; "
+            "solve all drops with --solver.effort thorough"
+        )
+    if "init" in store.arguments_in_memory:
+        raise InputError(
+            f"{folder} was given its init in Python, which it does not store; to refine a run, "
+            "give its start as a file in solver.init"
+        )
+    if legacy.has_isotropic_dipoles(store):
+        raise InputError(f"{folder} predates a correction of the dipoles; solve into a new folder")
+    if config.solver.shared and store.portfolio() is None:
+        raise InputError(f"{folder / PORTFOLIO} is lost, and with it the shared design")
+
+
+def _stored_start(store: Store) -> Init:
+    """Load the run's start again. Refuse it, or code of the user's, if that has changed."""
+    config = store.config
+    inputs.check_method(config)
+    code = code_digests(config)
+    init = inputs.load_init(config, store.channels(next(store.spans())))
+    start = identity.input_digests(config.replace({"run.channels": None}), None, init)
+    if not start.items() <= store.inputs.items():
+        raise InputError(
+            f"{config.solver.init} has changed since it was the start of {store.folder}"
+        )
+    if warning := identity.check_same_run(store, replace(store, code=code), code):
+        warn(warning)
+    return init
+
+
+def _longer_search(store: Store, init: Init) -> Preparation:
+    """Return the run's set-up with far more work, and at least that of a thorough search."""
+    config, measured = store.config, store.calibration
+    request = replace(Request.of(config, has_start=init is not None), portfolio=store.portfolio())
+    atoms_may_move = config.surface.mobility != "fixed"
+    own = measured.work if measured else least_work(request, atoms_may_move)
+    thorough = config.solver.model_copy(update={"effort": "thorough"})
+    least = least_work(replace(request, settings=thorough, work=None), atoms_may_move)
+    work = min(max(_MORE_WORK * own, least), _MOST_WORK)
+    return Preparation(
+        request.portfolio, work=work, far_moves=bool(measured and measured.far_moves)
+    )
+
+
+def with_better_designs(old: Result, rows: Tensor, new: Result, lower_is_better: bool) -> Result:
+    """Return ``old`` with each of the designs ``new``, for its ``rows``, that beats its own."""
+    gain = new.objective - old.objective[rows]
+    is_better = new.ok & (~old.ok[rows] | (gain < 0 if lower_is_better else gain > 0))
+    new = new.replace(iterations=old.iterations[rows] + 1)
+    changes = {}
+    for name, value in new.tensors().items():
+        if name != "history":
+            own = getattr(old, name)
+            kept = pick(is_better, broadcast(value, len(rows)), own[rows])
+            changes[name] = own.index_copy(0, rows, kept)
+    return old.replace(**changes)
+
+
+def _with_last_step(result: Result) -> Result:
+    """Add the final objective to the history, so that refining counts as one more iteration."""
+    last = result.objective.where(result.ok, result.history[:, -1])[:, None]
+    earlier = result.history.where(~result.history.isnan(), last)  # of a former outage
+    return result.replace(history=torch.cat([earlier, last], 1))
+
+
+class RefiningJob:
+    """The copy of a finished run. Creating a job checks the input and writes nothing.
+
+    Args:
+        source: The run, which ``check_refinable`` has passed.
+        out: The copy's folder.
+        drops: The sorted indices of the drops to solve again.
+        asked: What the copy is to record. Its work is set here.
+        device: In place of the run's own, or None.
+    """
+
+    def __init__(
+        self, source: Store, out: Path, drops: np.ndarray, asked: Refinement, device: str | None
+    ) -> None:
+        self.source = source
+        self.drops = drops
+        self._init = _stored_start(source)
+        self.preparation = _longer_search(source, self._init)
+        self.config = source.config.replace({"solver.iterations": None})
+        if device is not None:
+            self.config = self.config.replace({"run.device": device})
+        assert self.preparation.work
+        self.record = replace(asked, work=self.preparation.work)
+        self.store = replace(source, folder=out, refinement=self.record, merged_from=None)
+        self._timing = Timing()
+        if (out / MANIFEST).exists():
+            self._check_resumable(Store.open(out))
+
+    def _check_resumable(self, old: Store) -> None:
+        def asked(record: Refinement | None) -> tuple[object, ...] | None:
+            return (record.worst, record.by, record.work, record.drops) if record else None
+
+        if asked(old.refinement) != asked(self.record) or identity.run_differences(old, self.store):
+            raise InputError(f"{old.folder} holds another run; choose another --out")
+        self.store = replace(self.store, devices=old.devices)
+
+    def _rows(self, span: range) -> Tensor:
+        """Return the places, within a chunk, of the drops to solve again."""
+        first, stop = np.searchsorted(self.drops, [span.start, span.stop])
+        return torch.from_numpy(self.drops[first:stop] - span.start)
+
+    def tasks(self, fuse: bool) -> Iterator[Task]:
+        """Begin the copy, and yield a task for each missing chunk that has drops to solve."""
+        source, store = self.source, self.store
+        store.folder.mkdir(parents=True, exist_ok=True)
+        store.write_manifest()
+        write_text(store.folder / "config.toml", to_toml(store.config))
+        if self.preparation.portfolio:
+            store.write_portfolio(self.preparation.portfolio)
+        copy_first_chunks_curves(source.folder, store.folder)
+        first_design = inputs.first_designs_drop(source.config, self._init, source.indices)
+        for span in source.spans():
+            rows = self._rows(span)
+            if store.is_whole(span):
+                continue
+            if not len(rows):
+                self._write(span, source.result(span))
+                continue
+            channels = source.channels(span).copy() if source.has_own_channels else None
+            init = init_for(self._init, span.start - first_design, span.stop - first_design)
+            yield Task(self.config, span, channels, init, self.preparation, fuse, rows=rows)
+
+    def save(self, task: Task, output: TaskOutput) -> None:
+        assert task.rows is not None
+        for message in output.warnings:
+            warn(message)
+        if output.device not in self.store.devices:
+            self.store = replace(self.store, devices=(*self.store.devices, output.device))
+            self.store.write_manifest()
+        old = self.source.result(task.span)
+        new = output.result.to("cpu")
+        self._write(
+            task.span, with_better_designs(old, task.rows, new, self.source.lower_is_better)
+        )
+        self._timing += Timing(output.seconds, len(task.rows), output.one_off_seconds)
+
+    def _write(self, span: range, result: Result) -> None:
+        source = self.source
+        channels = source.stored_channels(span) if source.has_own_channels else None
+        arrays = to_arrays(_with_last_step(result), channels)
+        self.store.write(span, arrays, source.version_of(span))
+
+    def _write_timing(self) -> None:
+        """Record the time of the run and of refining it together, as that of all drops."""
+        earlier = read_timing(self.source.folder)
+        if earlier is None or not self._timing.drops:
+            return
+        seconds = earlier.seconds_per_drop * self.store.drops
+        seconds += self._timing.seconds_per_drop * len(self.drops)
+        both = replace(earlier + self._timing, seconds=seconds, drops=self.store.drops)
+        write_timing(self.store.folder, both)
+
+    def finish(self, record: Refinement) -> Summary:
+        """Write and return the summary, with the ``record`` of what refining has changed."""
+        self.store = replace(self.store, refinement=record)
+        self.store.write_manifest()
+        self._write_timing()
+        totals = Aggregator(self.store, ())
+        totals.finish()
+        seconds = read_json(self.source.folder / SUMMARY).get("seconds") or math.nan
+        description = stored_description(self.source.folder)
+        return write_report(self.store, totals, seconds + self._timing.seconds, description)
