@@ -39,7 +39,7 @@ def test_a_run_and_its_export_agree_with_the_cpu(cli, monkeypatch, method, itera
         assert cli("solve", *flags, "--drops", 3, "--device", device, "--out", device)[0] == 0
         assert cli("export", device, f"{device}.npz")[0] == 0
         assert json.loads(Path(device, "summary.json").read_text())["device"].startswith(device)
-        assert Path(device, "tensorboard/events.out.tfevents.1-convergence").stat().st_size > 1000
+        assert next(Path(device).glob("tensorboard/*convergence")).stat().st_size > 1000
     cpu, cuda = (np.load(f"{device}.npz") for device in DEVICES)
     assert (cuda["history"][:, -1] > cuda["history"][:, 0] + 1).all()
     np.testing.assert_allclose(cuda["gains"], cpu["gains"], rtol=1e-9)

@@ -108,9 +108,12 @@ def test_a_method_that_reports_gets_a_history_and_curves_though_its_chunks_diffe
 
     board = EventAccumulator("run/tensorboard").Reload()
     means = [event.value for event in board.Scalars("sum_rate/mean")]
+    assert means == pytest.approx(result.history.mean(0).tolist())
+    means = [event.value for event in board.Scalars("first_chunk/sum_rate/mean")[1:]]
     assert means == pytest.approx(result.history[:2, :4].mean(0).tolist())
-    assert [event.value for event in board.Scalars("method/share")] == [1 / 8, 2 / 8]
-    assert board.Scalars("method/each")[0].value == 0.5
+    shares = board.Scalars("first_chunk_details/method/share")
+    assert [event.value for event in shares] == [1 / 8, 2 / 8]
+    assert board.Scalars("first_chunk_details/method/each")[0].value == 0.5
 
 
 def test_a_methods_own_further_parameters_get_no_report():

@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from truth import QUICK_FLAGS, SMALL_FLAGS, small, wait_for
 
 import torchfsim as fs
@@ -133,3 +134,20 @@ def test_without_its_last_worker_a_run_says_so_and_gives_up_with_its_chunks(monk
             fs.run(config, "run", scheduler=existing.scheduler_address, progress=end_the_worker)
     assert 0 < len(list(Path("run").glob("chunks/*.npz"))) < 20
     assert fs.run(config, "run")["solved"] == 40
+
+
+def test_a_workers_iterations_reach_tensorboard_while_it_solves(fresh_registry):
+    folder = Path("run").absolute()
+
+    def waiting(config, channels, start, report):
+        report(start)
+        wait_for(lambda: b"first_chunk" in b"".join(map(Path.read_bytes, folder.glob("*/events*"))))
+        return start
+
+    fs.register_method("waiting", waiting)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    local |= {"worker_dashboard_address": "127.0.0.1:0", "processes": False}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as existing:
+        fs.run(small(solver__method="waiting"), folder, scheduler=existing.scheduler_address)
+    curve = EventAccumulator("run/tensorboard").Reload().Scalars("first_chunk/sum_rate/mean")
+    assert [event.step for event in curve] == [-1, 0, 1, 2]

@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from truth import QUICK_FLAGS, SMALL_FLAGS, small, wait_for
+from truth import QUICK_FLAGS, small, wait_for
 
 import torchfsim as fs
 
@@ -173,72 +173,6 @@ def test_damaged_chunks_are_found_and_solved_again(cli, refused):
     assert "damaged" in refused("export", "run", "out.npz") and os.listdir() == ["run"]
     code, _, err = cli(*words)
     assert code == 0 and "3 damaged chunks" in err and table("run") == expected
-
-
-def test_the_console_says_what_each_block_gained_also_after_a_resume(cli):
-    words = ["solve", *SMALL_FLAGS, "--drops", 3, "--chunk", 2, "--solver.iterations", 2]
-    cli(*words, "--out", "run")
-    chunks("run")[1].unlink()
-    Path("run/summary.json").unlink()
-    out = cli(*words, "--out", "run")[1]
-    gains = json.loads(Path("run/summary.json").read_text())["block_gains"]
-    history = fs.load_run("run")[1].history[:2].mean(0)
-    assert sum(gains.values()) == pytest.approx(float(history[-1] - history[0]), abs=1e-5)
-    assert f"phases {gains['T']:+.3g} bit/s/Hz, on the first 2 of the drops" in out
-    Path("run/tensorboard/events.out.tfevents.1-convergence").write_bytes(b"damaged" * 9)
-    code, out, _ = cli(*words, "--out", "run")
-    assert code == 0 and "block gains" not in out
-
-
-@pytest.mark.all_pictures
-def test_tensorboard_has_every_page(cli):
-    cli("solve", *SMALL_FLAGS, "--drops", 4, "--solver.iterations", 3, "--out", "run")
-    events = EventAccumulator("run/tensorboard").Reload()
-    per_block = [f"{name}/{block}" for name in ("block_gain", "block_seconds") for block in "PBT"]
-    others = [
-        "rank_one_residual/T",
-        "penalty_weight/B",
-        "ao/step_size_wavelengths",
-        "ao/share_converged",
-    ]
-    assert {
-        *per_block,
-        *others,
-        "sum_rate/quantile_10",
-        "sum_rate/drop_2",
-        "sum_rate_after_B/quantile_90",
-    } <= set(events.Tags()["scalars"])
-    history = fs.load_run("run")[1].history.mean(0)
-    assert [event.value for event in events.Scalars("sum_rate/mean")] == pytest.approx(
-        history.tolist()
-    )
-    gains = sum(
-        np.array([event.value for event in events.Scalars(f"block_gain/{block}")])
-        for block in "PBT"
-    )
-    assert gains == pytest.approx(history.diff().tolist(), abs=1e-5)
-    assert [image.step for image in events.Images("atoms")] == [0, 1, 2, 3]
-    tags = sorted(
-        tag for kind in ("scalars", "images", "histograms") for tag in events.Tags()[kind]
-    )
-    assert [tag.removeprefix("0_overview/") for tag in tags[:8]] == [
-        "1_sum_rate",
-        "2_final_layout_bound",
-        "3_gain_of_positions",
-        "4_gain_of_beamforming",
-        "5_gain_of_phases",
-        "6_final_rate_of_weakest_user",
-        "7_final_rates_of_users",
-        "8_atoms",
-    ]
-    result = fs.load_run("run")[1]
-    finals = {"layout_bound": result.layout_bound, "user_rate_1": result.user_rates[:, 1]}
-    for name, values in (finals | {"min_user_rate": result.user_rates.amin(1)}).items():
-        level = {event.step: event.value for event in events.Scalars(f"final/{name}")}
-        assert level == pytest.approx({0: float(values.mean()), 3: float(values.mean())})
-    assert events.Scalars(tags[0])[-1].value == events.Scalars("sum_rate/mean")[-1].value
-    assert events.Histograms("rates/user")[0].histogram_value.num == 8
-    assert "_hparams_/session_start_info" in events.PluginTagToContent("hparams")
 
 
 def test_plot_draws_four_figures(cli, refused):

@@ -5,6 +5,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from truth import small
 
 import torchfsim as fs
@@ -12,6 +13,7 @@ from torchfsim import stopwatch
 from torchfsim.runs.execution import task
 from torchfsim.runs.reporting.board import Board
 from torchfsim.sdp import layers, programs
+from torchfsim.solvers import solve
 
 
 @pytest.fixture
@@ -50,8 +52,19 @@ def test_building_a_layer_counts_as_set_up_and_logging_as_nothing(clock):
     clock.charge(programs, "with_factors", 100)
     clock.charge(task, "prepare", 20)
     clock.charge(task, "solve_batch", 3)
-    clock.charge(Board, "record", 5000)
+    clock.charge(Board, "image", 5000)
     config = small(solver__order="B", solver__iterations=1, run__drops=4, run__chunk=2)
     fs.run(config.replace({"solver.method": "ao"}), "run")
     timing = json.loads(Path("run/timing.json").read_text())
     assert timing == {"seconds": 6, "drops": 4, "setup_seconds": 120}
+
+
+def test_the_relative_axis_counts_the_start_and_no_one_off_cost(clock):
+    layers._layer.cache_clear()
+    clock.charge(programs, "with_factors", 100)
+    clock.charge(solve, "starting_state", 7)
+    fs.run(small(solver__method="ao", solver__order="B", solver__iterations=2), "run")
+    events = EventAccumulator("run/tensorboard").Reload()
+    for tag in ("0_overview/1_sum_rate", "first_chunk/sum_rate/mean"):
+        first, *others = events.Scalars(tag)
+        assert {round(event.wall_time - first.wall_time, 3) for event in others} == {7}

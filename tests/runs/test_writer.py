@@ -87,4 +87,4 @@ def test_the_table_has_exact_numbers_in_order_however_the_chunks_arrive(tmp_path
     np.testing.assert_array_equal([float(row["upper_bound"]) for row in rows], bounds)
     assert [float(row["user_rate_1"]) for row in rows] == result.user_rates[:, 1].tolist()
     assert [int(row["drop"]) for row in rows] == list(range(12))
-    np.testing.assert_allclose(totals.history, result.history.sum(0))
+    np.testing.assert_allclose(totals.convergence.mean_curve, result.history.mean(0))

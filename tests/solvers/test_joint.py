@@ -193,7 +193,7 @@ def test_a_drop_that_overflows_stays_out_of_the_live_curve():
     arrays["gains"][2] = 1e200
     np.savez("huge.npz", **arrays)
     summary = fs.run(config.replace({"run.channels": "huge.npz"}), "run")
-    curve = EventAccumulator("run/tensorboard").Reload().Scalars("sum_rate/mean")
+    curve = EventAccumulator("run/tensorboard").Reload().Scalars("first_chunk/sum_rate/mean")
     assert summary["failed"] == 1
     assert curve[-1].value == pytest.approx(summary["mean_sum_rate"])
 
@@ -208,7 +208,7 @@ def test_quick_solves_the_drops_of_each_design_apart_and_reports_them_in_order()
     alone = torch.cat([fs.solve(config, channels[n : n + 1]).sum_rate for n in range(6)])
     assert len(together.positions.unique(dim=0)) == 2
     torch.testing.assert_close(together.sum_rate, alone, rtol=1e-3, atol=0)
-    curve = EventAccumulator("run/tensorboard").Reload().Scalars("sum_rate/mean")
+    curve = EventAccumulator("run/tensorboard").Reload().Scalars("first_chunk/sum_rate/mean")
     assert curve[-1].value == pytest.approx(together.sum_rate.mean().item())
 
 

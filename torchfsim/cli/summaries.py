@@ -9,7 +9,6 @@ from torchfsim.config import Config
 from torchfsim.errors import RunError, shell_path
 from torchfsim.plugins.registry import needs_target, objective_name
 from torchfsim.runs.reporting.timing import milliseconds, read_timing
-from torchfsim.solvers.method import method_for
 
 if TYPE_CHECKING:
     from torchfsim.studies.sweeps.sweep_file import Sweep
@@ -18,6 +17,8 @@ _BLOCKS = {"P": "positions", "B": "beamforming", "T": "phases"}
 
 
 def show_summary(config: Config, summary: dict[str, Any]) -> None:
+    from torchfsim.solvers.method import method_for
+
     folder = summary["folder"]
     if summary["failed"] == summary["drops"]:
         raise RunError(f"every drop failed; see {folder}/results.csv")
@@ -43,7 +44,7 @@ def show_summary(config: Config, summary: dict[str, Any]) -> None:
     if gains := summary.get("block_gains"):
         parts = ", ".join(f"{_BLOCKS[block]} {gain:+.3g}" for block, gain in gains.items())
         drops = summary["block_gain_drops"]
-        sample = f", on the first {drops} of the drops" * (drops < summary["drops"])
+        sample = f", on only {drops} of the drops" if drops < summary["solved"] else ""
         say(f"block gains    {parts} bit/s/Hz{sample}")
     if summary["search_gap"] is not None:
         gain = f"{summary['search_gain']:.2g} {unit.replace('dBm', 'dB')}".strip()

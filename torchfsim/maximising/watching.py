@@ -79,9 +79,9 @@ def watching(progress: bool | None, folder: PathLike | None) -> Iterator[Watcher
 
 
 def _opened_board(folder: Path) -> contextlib.AbstractContextManager[Any]:
-    from torchfsim.runs.reporting.board import CONVERGENCE, open_board
+    from torchfsim.runs.reporting.board import LIVE, open_board
 
     folder.mkdir(parents=True, exist_ok=True)
     if (folder / MANIFEST).exists():
         raise InputError(f"{folder} holds a run, whose curves would be lost; name another")
-    return open_board(folder, CONVERGENCE)
+    return open_board(folder, LIVE)

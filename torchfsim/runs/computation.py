@@ -1,6 +1,7 @@
 """What ``solve`` and a run in a folder share: the checked input, and its division into tasks."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import torch
 
@@ -122,7 +123,7 @@ class Computation:
         return [config] if in_chunks or in_setup else []
 
     def tasks(self, config: Config, spans: Iterable[range], trace: bool = False) -> Iterator[Task]:
-        """Yield a task for each span of drops. With ``trace``, the first records its steps."""
+        """Yield a task for each span of drops. With ``trace``, they record for TensorBoard."""
         first = self.drops.start
         shared = self.preparation
         assert shared is not None
@@ -132,7 +133,8 @@ class Computation:
                 part = self.channels[span.start - first : span.stop - first].copy()
             init = self._init_for(span)
             traced = trace and span.start == self.part.start
-            yield Task(config, span, part, init, shared, self.fuse, traced, self._batch_limit)
+            task = Task(config, span, part, init, shared, self.fuse, traced, self._batch_limit)
+            yield replace(task, records_blocks=trace and method_for(config).reports_blocks)
 
     def setup_task(self, stored: Preparation | None = None, reported: bool = True) -> SetupTask:
         """Return the task that makes the set-up, with as many of the given drops as it may read.

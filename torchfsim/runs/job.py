@@ -24,13 +24,22 @@ from torchfsim.runs.execution.sizing import check_preparation
 from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput
 from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.reporting.aggregator import Aggregator
-from torchfsim.runs.reporting.board import CONVERGENCE, copy_first_chunks_curves, open_board
+from torchfsim.runs.reporting.live import LiveLog, copy_live_log
+from torchfsim.runs.reporting.progress import RunningMean
 from torchfsim.runs.reporting.report import SUMMARY, describe, write_report
 from torchfsim.runs.reporting.timing import Timing, read_timing, write_timing
 from torchfsim.runs.reporting.trace import Record
 from torchfsim.runs.storage import identity, legacy
 from torchfsim.runs.storage.shards import Shard
-from torchfsim.runs.storage.store import MANIFEST, PORTFOLIO, VERSION, Store, from_arrays, to_arrays
+from torchfsim.runs.storage.store import (
+    BLOCK_CURVES,
+    MANIFEST,
+    PORTFOLIO,
+    VERSION,
+    Store,
+    from_arrays,
+    to_arrays,
+)
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.setup.preparation import needs_setup
@@ -115,7 +124,8 @@ class Job:
         # A chunk is at most all drops, so that of a short run does not suit a longer one.
         begun = not is_raised and any(old.path(span).exists() for span in old.spans())
         size = computation.config.run.chunk or (old.config.run.chunk if begun else self._new_chunk)
-        self.store = replace(old, config=new.config.replace({"run.chunk": size}))
+        config = new.config.replace({"run.chunk": size})
+        self.store = replace(old, config=config, minimise=new.minimise)
 
     def _with_more_drops(self, old: Store) -> Store:
         """Return the ``old`` run as it would be with this job's drops, which begin with its own."""
@@ -207,7 +217,7 @@ class Job:
         self._update_manifest(calibration=twin.calibration, devices=twin.devices)
         if portfolio := twin.portfolio():
             self.store.write_portfolio(portfolio)
-        copy_first_chunks_curves(twin.folder, self.store.folder)
+        copy_live_log(twin.folder, self.store.folder)
         for source in map(twin.path, twin.spans()):
             target = self.store.folder / source.relative_to(twin.folder)
             target.parent.mkdir(exist_ok=True)
@@ -215,39 +225,48 @@ class Job:
                 shutil.copyfile(source, scratch)
         self.missing, self._timing = set(), read_timing(twin.folder) or self._timing
 
-    def tasks(self) -> Iterator[Task]:
+    def tasks(self, pictures: bool) -> Iterator[Task]:
+        """Begin to solve, with ``pictures`` of the atoms in TensorBoard or without."""
+        store = self.store
         spans = sorted(self.missing, key=lambda span: span.start)
-        return self.computation.tasks(self.store.config, spans, trace=True)
+        is_fresh = spans[0].start == store.indices.start
+        self._log = LiveLog(store.folder, is_fresh, pictures)
+        self._running = RunningMean(store, self._log)
+        return self.computation.tasks(store.config, spans, trace=True)
 
-    def solve_locally(
-        self, task: Task, pictures: bool, progress: Callable[[float], None]
-    ) -> TaskOutput:
+    def record(self, record: Record) -> None:
+        """Show an iteration of the first chunk in TensorBoard. Any thread may call it."""
+        self._log.record(self.store.config, record)
+
+    def solve_locally(self, task: Task, progress: Callable[[float], None]) -> TaskOutput:
         """Solve a chunk in this process. The first one logs to TensorBoard as it goes."""
-        if not task.traced:
-            return task.solve()
-        with open_board(self.store.folder, CONVERGENCE) as board:
 
-            def on_record(record: Record) -> None:
-                board.record(task.config, record, pictures)
-                progress(record.share_done * len(task.span))
+        def on_record(record: Record) -> None:
+            self.record(record)
+            progress(record.share_done * len(task.span))
 
-            return task.solve(on_record)
+        return task.solve(on_record)
 
-    def save(self, task: Task, output: TaskOutput, pictures: bool, writer: Writer) -> None:
+    def save(self, task: Task, output: TaskOutput, writer: Writer) -> None:
         """Record a task's output in the folder. The ``writer`` writes the chunk itself."""
         self.computation.receive(output)
         if self.computation.model_sample and output.channels:
             check_alike(task.config, output.channels, self.computation.model_sample)
-        if output.records:
-            with open_board(self.store.folder, CONVERGENCE) as board:
-                for record in output.records:
-                    board.record(self.store.config, record, pictures)
+        if task.traced:
+            for record in output.records:
+                self.record(record)
+            self._log.keep_times()
         if output.device not in self.store.devices:
             self._update_manifest(devices=(*self.store.devices, output.device))
         # The copy to the host is made here. From the writer, it would wait behind the next chunk.
         store, span = self.store, task.span
         arrays = to_arrays(output.result, task.channels or output.channels)
-        totals = self._totals = self._totals or Aggregator(store, self.missing)
+        if output.block_curves is not None:
+            arrays[BLOCK_CURVES] = output.block_curves.cpu().numpy()
+        self._running.count_solved(len(span))
+        if self._totals is None:
+            self._totals = Aggregator(store, self.missing, running=self._running)
+        totals = self._totals
 
         def write() -> None:
             store.write(span, arrays)

@@ -14,7 +14,8 @@ from torchfsim.files.disk import atomic, lock_folder, read_json, write_text
 from torchfsim.files.formats.config_files import to_toml
 from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.reporting.aggregator import Aggregator
-from torchfsim.runs.reporting.board import copy_first_chunks_curves
+from torchfsim.runs.reporting.live import LiveLog, copy_live_log
+from torchfsim.runs.reporting.progress import RunningMean
 from torchfsim.runs.reporting.report import SUMMARY, Summary, stored_description, write_report
 from torchfsim.runs.reporting.timing import Timing, read_timing, write_timing
 from torchfsim.runs.storage import identity
@@ -137,12 +138,13 @@ def merge_run(shards: list[Store], store: Store, advance: Callable[[int], None])
         write_text(store.folder / "config.toml", to_toml(store.config))
         if portfolio := shards[0].portfolio():
             store.write_portfolio(portfolio)
-        copy_first_chunks_curves(shards[0].folder, store.folder)
+        copy_live_log(shards[0].folder, store.folder)
         (store.folder / "chunks").mkdir(exist_ok=True)
         for stale in set(store.folder.glob("chunks/*.npz")) - set(map(store.path, spans)):
             stale.unlink()  # of an earlier merge, whose shards were cut differently
 
-        totals = Aggregator(store, unsolved=spans, spans=spans)
+        running = RunningMean(store, LiveLog(store.folder, is_fresh=False))
+        totals = Aggregator(store, unsolved=spans, spans=spans, running=running)
         stack.callback(totals.close)
         with Writer() as writer:
             for shard, span in chunks:

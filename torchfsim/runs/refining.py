@@ -18,7 +18,8 @@ from torchfsim.records import broadcast, pick
 from torchfsim.runs import inputs
 from torchfsim.runs.execution.task import Task, TaskOutput, init_for
 from torchfsim.runs.reporting.aggregator import Aggregator
-from torchfsim.runs.reporting.board import copy_first_chunks_curves
+from torchfsim.runs.reporting.live import LiveLog, copy_live_log
+from torchfsim.runs.reporting.progress import RunningMean
 from torchfsim.runs.reporting.report import SUMMARY, Summary, stored_description, write_report
 from torchfsim.runs.reporting.timing import Timing, read_timing, write_timing
 from torchfsim.runs.storage import identity, legacy
@@ -162,7 +163,7 @@ class RefiningJob:
         write_text(store.folder / "config.toml", to_toml(store.config))
         if self.preparation.portfolio:
             store.write_portfolio(self.preparation.portfolio)
-        copy_first_chunks_curves(source.folder, store.folder)
+        copy_live_log(source.folder, store.folder)
         first_design = inputs.first_designs_drop(source.config, self._init, source.indices)
         for span in source.spans():
             rows = self._rows(span)
@@ -210,7 +211,11 @@ class RefiningJob:
         self.store = replace(self.store, refinement=record)
         self.store.write_manifest()
         self._write_timing()
-        totals = Aggregator(self.store, ())
+        spans = list(self.store.spans())
+        running = RunningMean(self.store, LiveLog(self.store.folder, is_fresh=False))
+        totals = Aggregator(self.store, spans, running=running)
+        for span in spans:
+            totals.add(span, self.store.chunk(span), self.store.version_of(span))
         totals.finish()
         seconds = read_json(self.source.folder / SUMMARY).get("seconds") or math.nan
         description = stored_description(self.source.folder)

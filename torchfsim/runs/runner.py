@@ -17,6 +17,7 @@ from torchfsim.runs.execution.setup_cores import setup_on_cores
 from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput
 from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.job import Job
+from torchfsim.runs.reporting.trace import Record
 from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.runs.storage.shards import Shard
 from torchfsim.runs.storage.store import MANIFEST, VERSION
@@ -98,17 +99,23 @@ def run_jobs(
             with setup_on_cores(workers, job.computation.load):
                 job.adopt(made_ahead or job.setup_task().solve()[0])
             workers.grow(job.computation.load.processes if job.uses_all_workers else 1)
-            for task in job.tasks():
+            for task in job.tasks(pictures):
                 owners[id(task)] = job
                 yield task
 
     def solve_locally(task: Task) -> TaskOutput:
-        return owners[id(task)].solve_locally(task, pictures, lambda part: progress(done + part))
+        return owners[id(task)].solve_locally(task, lambda part: progress(done + part))
+
+    def on_record(task: Task, record: Record) -> None:
+        if job := owners.get(id(task)):  # It may arrive after the task's output.
+            job.record(record)
 
     with contextlib.ExitStack() as stack, Writer() as writer:
+        if isinstance(workers, Cluster):
+            stack.enter_context(workers.sending_records(on_record))
         for task, output in workers.map(tasks(), solve_locally):
             job = owners.pop(id(task))
-            job.save(task, output, pictures, writer)
+            job.save(task, output, writer)
             advance(job, len(task.span))
         for job, first in repeats:
             job.copy_from(first.store)

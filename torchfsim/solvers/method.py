@@ -41,6 +41,7 @@ class Method:
             it, and a long run on a GPU.
         measures_work: Whether its set-up measures its work and its search gap, unless
             ``solver.work`` is set.
+        reports_blocks: Whether its observer gets each drop's gains and residuals of each block.
         is_own: Whether it is a user's. Its time is then unknown, and it gets no simpler problem.
     """
 
@@ -56,6 +57,7 @@ class Method:
     fused_loops: tuple[str, ...] = ()
     needs_fusing: bool = False
     measures_work: bool = False
+    reports_blocks: bool = False
     is_own: bool = False
 
 

@@ -1,10 +1,12 @@
 """Solving chunks on Dask workers. Inputs and results travel over the network, not through files."""
 
 import contextlib
+import functools
 import logging
 import os
 import pickle
 import tempfile
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -21,10 +23,12 @@ from torchfsim.runs.execution import pickling
 from torchfsim.runs.execution.allocator import reuse_freed_memory
 from torchfsim.runs.execution.sizing import chunk_size
 from torchfsim.runs.execution.task import SetupTask, Task
+from torchfsim.runs.reporting.trace import Record
 
 T = TypeVar("T", Task, SetupTask)
 HOST = "127.0.0.1"
 _ANY_PORT = f"{HOST}:0"
+_RECORDS = "torchfsim-records"  # the topic; a scheduler keeps only the last events of each
 MAX_WORKERS = 256
 _WORKER_WAIT_S = 3600  # a batch queue may take this long to start the first worker
 _POLL_S = 5.0  # between looks at the workers, while no result comes
@@ -82,13 +86,23 @@ def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
     return specs
 
 
-def _run_task(pickled: bytes, device_name: str, client_version: str) -> Any:
+def _send_record(token: str, record: Record) -> None:
+    from distributed import get_worker
+
+    get_worker().log_event(_RECORDS, {"token": token, "record": pickle.dumps(record)})
+
+
+def _run_task(token: str | None, pickled: bytes, device_name: str, client_version: str) -> Any:
+    """Solve a task. With a ``token``, its records go to the client under that, as they are made."""
     reuse_freed_memory()
     if threads := os.environ.get("TORCHFSIM_THREADS"):  # Dask starts its workers with one thread
         torch.set_num_threads(int(threads))
     with _received(pickled, device_name, client_version) as task:
         registry.adopt(task.plugins)
-        return replace(task, config=_on_this_worker(task.config)).solve_remotely()
+        task = replace(task, config=_on_this_worker(task.config))
+        if token is None:
+            return task.solve_remotely()
+        return task.solve_remotely(functools.partial(_send_record, token))
 
 
 class Cluster:
@@ -96,6 +110,33 @@ class Cluster:
 
     def __init__(self, client: Any) -> None:
         self.client = client
+        self._traced: dict[str, Task] | None = None  # by token, while their records are wanted
+
+    @contextlib.contextmanager
+    def sending_records(self, on_record: Callable[[Task, Record], None]) -> Iterator[None]:
+        """Pass the records of traced tasks on while they run, from the client's thread."""
+        traced: dict[str, Task] = {}
+
+        def receive(event: tuple[float, dict[str, Any]]) -> None:
+            # A full disk is reported when the task's output is saved, which has all its records.
+            with contextlib.suppress(OSError):
+                if task := traced.get(event[1]["token"]):
+                    on_record(task, pickle.loads(event[1]["record"]))
+
+        self._traced = traced
+        self.client.subscribe_topic(_RECORDS, receive)
+        try:
+            yield
+        finally:
+            traced.clear()
+            self._traced = None
+
+    def _token_for(self, task: Task | SetupTask) -> str | None:
+        if self._traced is None or not (isinstance(task, Task) and task.traced):
+            return None
+        token = uuid.uuid4().hex
+        self._traced[token] = task
+        return token
 
     @property
     def slots(self) -> int:
@@ -141,14 +182,20 @@ class Cluster:
     def map(self, tasks: Iterable[T], _: Callable[[T], Any]) -> Iterator[tuple[T, Any]]:
         """Yield each task with its output as it finishes. Dask reruns those of a dead worker."""
         pending: dict[Any, T] = {}
+        tokens: dict[Any, str | None] = {}
 
         def finished() -> tuple[T, Any]:
             future = self._first_done(list(pending))
+            if (token := tokens.pop(future)) and self._traced:
+                del self._traced[token]
             return pending.pop(future), future.result()
 
         for number, task in enumerate(tasks):
+            token = self._token_for(task)
             # Without a priority, a worker can leave an early chunk waiting behind all later ones.
-            pending[self._submit(_run_task, task, task.config, -number)] = task
+            future = self._submit(functools.partial(_run_task, token), task, task.config, -number)
+            pending[future] = task
+            tokens[future] = token
             # Two chunks a worker keep it busy, and bound both memory and what a crash can lose.
             while len(pending) >= 2 * self.slots:
                 yield finished()

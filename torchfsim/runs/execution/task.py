@@ -18,9 +18,10 @@ from torchfsim.model.scenario.drops import draw_channels
 from torchfsim.plugins import registry
 from torchfsim.records import take
 from torchfsim.runs.execution.sizing import drops_that_fit
+from torchfsim.runs.reporting.block_curves import BlockRecorder
 from torchfsim.runs.reporting.trace import Record, Tracer
 from torchfsim.search.budget import EFFORTS
-from torchfsim.solvers.outcome import Observer
+from torchfsim.solvers.outcome import Step
 from torchfsim.solvers.result import Result, joined
 from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.setup.preparation import SetupInputs, prepare
@@ -37,12 +38,13 @@ def init_for(init: Init, start: int, stop: int) -> Init:
 class TaskOutput:
     result: Result
     device: str
-    records: list[Record] = field(default_factory=list)  # unless they were passed to ``on_record``
+    records: list[Record] = field(default_factory=list)  # if the task is traced
     batch_limit: int | None = None  # the drops that were solved at once, if memory ran out
     channels: Channels | None = None  # if a user's model drew them
     warnings: list[str] = field(default_factory=list)
     seconds: float = 0.0  # of starting, solving and scoring
     one_off_seconds: float = 0.0  # of imports, building layers and compiling, on top of those
+    block_curves: torch.Tensor | None = None  # [B, steps, columns], if the task asks for them
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ class Task(Portable):
     traced: bool = False
     batch_limit: int | None = None  # the most drops to solve at once
     rows: torch.Tensor | None = None  # the places of the drops to solve, unless all are
+    records_blocks: bool = False  # whether to return each drop's ``block_curves``
 
     def solve(self, on_record: Callable[[Record], None] | None = None) -> TaskOutput:
         """Solve the chunk on ``run.device``, where the result stays."""
@@ -107,13 +110,17 @@ class Task(Portable):
         records: list[Record] = []
 
         def sink(record: Record) -> None:
-            with stopwatch.paused():
-                (on_record or records.append)(record)
+            records.append(record)
+            if on_record:
+                on_record(record)
 
-        tracer = Tracer(self.config, sink, channels.finite()) if self.traced else None
         stopwatch = Stopwatch()
+        with stopwatch.paused():
+            tracer = (
+                Tracer(self.config, sink, channels.finite(), stopwatch) if self.traced else None
+            )
         with made_current(device), fusing(self.fuse), stopwatch.running():
-            result, limit = self._solve_in_batches(channels, tracer)
+            result, block_curves, limit = self._solve_in_batches(channels, tracer)
         if device.type == "cuda":
             torch.cuda.synchronize(device)
         modelled = channels if self.config.channel.is_modelled else None
@@ -123,23 +130,30 @@ class Task(Portable):
             one_off_seconds=stopwatch.one_off_seconds,
             device=device_name(device),
             records=records,
+            block_curves=block_curves,
             batch_limit=limit,
             channels=modelled,
         )
 
-    def solve_remotely(self) -> TaskOutput:
+    def solve_remotely(self, on_record: Callable[[Record], None] | None = None) -> TaskOutput:
         """Solve the chunk for another process: the output is on the CPU, with the warnings."""
         with self.elsewhere() as ours:
-            output = self.solve()
-        channels = output.channels and output.channels.to("cpu")
-        return replace(output, result=output.result.to("cpu"), warnings=ours, channels=channels)
+            output = self.solve(on_record)
+        return replace(
+            output,
+            result=output.result.to("cpu"),
+            warnings=ours,
+            channels=output.channels and output.channels.to("cpu"),
+            block_curves=None if output.block_curves is None else output.block_curves.cpu(),
+        )
 
     def _solve_in_batches(
-        self, channels: Channels, observer: Observer | None
-    ) -> tuple[Result, int | None]:
-        """Solve, halving the batch while memory runs out. Returns the result and that limit."""
-        parts: list[Result] = []
-        done, batch_limit = 0, self.batch_limit
+        self, channels: Channels, tracer: Tracer | None
+    ) -> tuple[Result, torch.Tensor | None, int | None]:
+        """Solve, halving the batch while memory runs out.
+
+        Returns the result, any curves of the blocks, and the limit on the batch.
+        """
         count = len(channels if self.rows is None else self.rows)
         # A chunk may have been cut before its search was measured to need more memory.
         work = self.preparation.work
@@ -147,23 +161,45 @@ class Task(Portable):
         raised = far or (work or 0) > EFFORTS[self.config.solver.effort].least_work
         most = drops_that_fit(self.config, channels.device, work, far) if raised else count
 
-        def solve_next(size: int) -> Result:
-            stop = done + size
-            if self.rows is not None:
-                rows = self.rows[done:stop]
-                return solve_batch(self.config, channels, self.init, self.preparation, rows=rows)
-            whole = size == count
-            part = channels if whole else channels[done:stop]
-            init = self.init if whole else init_for(self.init, done, stop)
-            return solve_batch(self.config, part, init, self.preparation, observer)
+        def solve_next(size: int) -> tuple[Result, torch.Tensor | None]:
+            return self._solve_batch(channels, slice(done, done + size), None if done else tracer)
 
+        results = []
+        curves = []
+        done = 0
+        batch_limit = self.batch_limit
         while done < count:
             wanted = min(batch_limit or count, most, count - done)
             smallest = f"one drop of this size on {channels.device}"
-            result, size = with_halving(solve_next, wanted, smallest)
+            (result, block_curves), size = with_halving(solve_next, wanted, smallest)
             if size < wanted:
                 batch_limit = size
-            parts.append(result)
+            results.append(result)
+            if block_curves is not None:
+                curves.append(block_curves)
             done += size
-            observer = None
-        return joined(parts), batch_limit
+        all_curves = torch.cat(curves) if len(curves) == len(results) else None
+        return joined(results), all_curves, batch_limit
+
+    def _solve_batch(
+        self, channels: Channels, batch: slice, tracer: Tracer | None
+    ) -> tuple[Result, torch.Tensor | None]:
+        config, init = self.config, self.init
+        if self.rows is not None:
+            return solve_batch(
+                config, channels, init, self.preparation, rows=self.rows[batch]
+            ), None
+        if batch.stop - batch.start < len(channels):
+            channels = channels[batch]
+            init = init_for(init, batch.start, batch.stop)
+        if not self.records_blocks:
+            return solve_batch(config, channels, init, self.preparation, tracer), None
+        recorder = BlockRecorder()
+
+        def observer(step: Step) -> None:
+            recorder(step)
+            if tracer:
+                tracer(step)
+
+        result = solve_batch(config, channels, init, self.preparation, observer)
+        return result, recorder.curves(result.history.shape[1] - 1, config.data_share)

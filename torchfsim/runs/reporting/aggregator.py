@@ -4,20 +4,22 @@ import collections
 import contextlib
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from pydantic_core import to_json
 from torch import Tensor
 
 from torchfsim.files.disk import atomic, scratch_for
+from torchfsim.runs.reporting.convergence import WORST_DROPS, ChunkCurves, Convergence
 from torchfsim.runs.reporting.diagnostics import Diagnostics
+from torchfsim.runs.reporting.progress import RunningMean
 from torchfsim.runs.storage.store import VERSION, Store, as_result
 from torchfsim.solvers.result import Result
-from torchfsim.solvers.status import STATUS_NAMES
+from torchfsim.solvers.status import STATUS_NAMES, Status
 
 MEANS = ("estimated_sum_rate", "layout_bound", "upper_bound")
 _COLUMNS = ("iterations", *MEANS, "layer_gain")
-_HISTOGRAM_DROPS = 20_000
 _CSV_OF_JSON = ((b"],[", b"\n"), (b'"', b""), (b"NaN", b"nan"), (b"Infinity", b"inf"))
 
 
@@ -38,33 +40,47 @@ def _csv_rows(span: range, result: Result, extra: list[str]) -> bytes:
     return text + b"\n"
 
 
-def _sum_of_curves(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Add two histories. If their lengths differ, the shorter one holds its last value."""
-    if len(first) == len(second):
-        return first + second
-    length = max(len(first), len(second))
-    return np.sum([np.pad(x, (0, length - len(x)), "edge") for x in (first, second)], 0)
+@dataclass(frozen=True, eq=False)
+class _Waiting:
+    """What is kept of a chunk until all earlier ones have arrived."""
+
+    lines: bytes
+    sums: np.ndarray
+    status: np.ndarray
+    curves: ChunkCurves
 
 
 class Aggregator:
     """Sums chunks and writes their rows in the order of their drops, however they arrive.
 
-    Chunks that are not among the ``unsolved`` are read from the disk. ``spans`` are those of all
-    chunks, unless the store cuts them itself.
+    Args:
+        store: The run.
+        unsolved: The chunks that will be added. The others are read from the disk.
+        spans: Those of all chunks, unless the store cuts them itself.
+        running: Gets every chunk in turn, for TensorBoard's progress.
     """
 
     def __init__(
-        self, store: Store, unsolved: Iterable[range], spans: Iterable[range] | None = None
+        self,
+        store: Store,
+        unsolved: Iterable[range],
+        spans: Iterable[range] | None = None,
+        running: RunningMean | None = None,
     ) -> None:
         self.rates, self.values = np.empty((2, store.drops))  # NaN for a drop that failed
-        self.statuses, self.versions = collections.Counter[int](), collections.Counter[str]()
-        self.sums, self.history = np.zeros(len(MEANS)), np.zeros(1)  # over the solved drops
-        self.user_rates: list[np.ndarray] = []  # of the first drops
+        self.statuses = collections.Counter[int]()
+        self.first_unsuccessful: dict[int, list[int]] = {}  # a few drops' indices, by status
+        self.versions = collections.Counter[str]()
+        self.sums = np.zeros(len(MEANS))  # over the solved drops
+        self.convergence = Convergence(store)
         self.diagnostics = Diagnostics(store.config, drawn=not store.has_own_channels)
-        self._store, self._path = store, store.folder / "results.csv"
-        self._spans, self._unsolved = collections.deque(spans or store.spans()), set(unsolved)
+        self._store = store
+        self._path = store.folder / "results.csv"
+        self._spans = collections.deque(spans or store.spans())
+        self._unsolved = set(unsolved)
+        self._running = running
         self._errors: dict[int, float] = {}  # summed over the solved drops of each chunk
-        self._buffered: dict[range, tuple[bytes, np.ndarray, np.ndarray, np.ndarray]] = {}
+        self._waiting: dict[range, _Waiting] = {}
         self._extra = ["objective"] * (store.config.solver.objective != "sum-rate")
         self._extra += ["estimation_error"] * bool(store.config.channel.pilot_patterns)
         users = [f"user_rate_{user}" for user in range(store.config.system.users)]
@@ -90,23 +106,25 @@ class Aggregator:
         with contextlib.suppress(OSError):
             scratch_for(self._path).unlink()
 
+    def _places(self, span: range) -> slice:
+        first = self._store.indices.start
+        return slice(span.start - first, span.stop - first)
+
     def _count(self, span: range, chunk: Mapping[str, Tensor], version: str) -> None:
-        """Count what does not depend on the chunks' order, and buffer the rest."""
+        """Count what does not depend on the chunks' order, and keep the rest."""
         result = as_result(chunk)
         ok = result.ok.numpy()
-        drops = slice(span.start - self._store.indices.start, span.stop - self._store.indices.start)
-        self.rates[drops] = np.where(ok, result.sum_rate.numpy(), np.nan)
-        self.values[drops] = result.objective.numpy()
+        self.rates[self._places(span)] = np.where(ok, result.sum_rate.numpy(), np.nan)
+        self.values[self._places(span)] = result.objective.numpy()
         if result.estimation_error is not None:
             self._errors[span.start] = float(result.estimation_error[result.ok].sum())
         self.versions[version] += len(span)
         self.statuses.update(result.status.tolist())
         self.diagnostics.add(result, "user_channel" in chunk)
         sums = np.array([getattr(result, name).numpy()[ok].sum() for name in MEANS])
-        history = result.history.numpy().sum(0, where=ok[:, None])
-        early = np.arange(drops.start, drops.stop) < _HISTOGRAM_DROPS
-        sample = result.user_rates.numpy()[ok & early]
-        self._buffered[span] = _csv_rows(span, result, self._extra), sums, history, sample
+        lines = _csv_rows(span, result, self._extra)
+        curves = ChunkCurves(self._store, span, chunk)
+        self._waiting[span] = _Waiting(lines, sums, result.status.numpy(), curves)
 
     def _flush(self) -> None:
         with scratch_for(self._path).open("ab") as table:
@@ -114,11 +132,18 @@ class Aggregator:
                 span = self._spans[0]
                 if span not in self._unsolved:
                     self._count(span, self._store.chunk(span), self._store.version_of(span))
-                if span not in self._buffered:
+                if span not in self._waiting:
                     return
-                lines, sums, history, sample = self._buffered.pop(self._spans.popleft())
-                table.write(lines)
-                self.sums, self.history = self.sums + sums, _sum_of_curves(self.history, history)
-                self.user_rates += [sample] * (
-                    span.start - self._store.indices.start < _HISTOGRAM_DROPS
-                )
+                chunk = self._waiting.pop(self._spans.popleft())
+                table.write(chunk.lines)
+                self._add_in_order(span, chunk)
+
+    def _add_in_order(self, span: range, chunk: _Waiting) -> None:
+        self.sums = self.sums + chunk.sums
+        self.convergence.add(chunk.curves)
+        for code in np.unique(chunk.status[chunk.status > Status.ITERATION_LIMIT]).tolist():
+            indices = (span.start + np.flatnonzero(chunk.status == code)[:WORST_DROPS]).tolist()
+            listed = self.first_unsuccessful.get(code, []) + indices
+            self.first_unsuccessful[code] = listed[:WORST_DROPS]
+        if self._running:
+            self._running.add(self.values[self._places(span)], chunk.status, span in self._unsolved)

@@ -14,12 +14,16 @@ from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import default_drops, draw_channels
 from torchfsim.model.scenario.validation import median_snr_db
 from torchfsim.runs.reporting.aggregator import MEANS, Aggregator
-from torchfsim.runs.reporting.board import TOTALS, logged_block_gains, open_board
+from torchfsim.runs.reporting.block_curves import BLOCKS
+from torchfsim.runs.reporting.board import TOTALS, event_files
+from torchfsim.runs.reporting.convergence import Convergence
 from torchfsim.runs.reporting.statistics import interval
-from torchfsim.runs.reporting.trace import tag_of
+from torchfsim.runs.reporting.totals_board import write_totals
+from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.store import FORMAT_VERSION, Store
 from torchfsim.solvers.checks import can_solve
 from torchfsim.solvers.method import method_for
+from torchfsim.solvers.request import Request
 from torchfsim.solvers.setup.preparation import fitted_on
 from torchfsim.solvers.status import STATUS_NAMES, UNSERVED, Status
 
@@ -103,19 +107,16 @@ def _pilots(config: Config, estimation_error: float) -> Summary:
     return found | ({"data_share": config.data_share} if config.pilot_symbols else {})
 
 
-def _block_gains(store: Store) -> Summary:
+def _block_gains(store: Store, convergence: Convergence) -> Summary:
     """Return what each block of ``ao`` or ``ao-refit`` gained, and on how many drops."""
-    gains = logged_block_gains(store.folder)
-    return {"block_gains": gains, "block_gain_drops": len(next(store.spans()))} if gains else {}
-
-
-def _final_levels(user_rates: np.ndarray, layout_bound: float) -> dict[str, float]:
-    """Return the means that only the final designs have, by tag. ``user_rates`` is [B, K]."""
-    levels = {"final/layout_bound": layout_bound}
-    if len(user_rates):
-        levels["final/min_user_rate"] = user_rates.min(1).mean()
-        levels |= {f"final/user_rate_{k}": mean for k, mean in enumerate(user_rates.mean(0))}
-    return {tag: float(level) for tag, level in levels.items() if np.isfinite(level)}
+    drops = convergence.block_gain_drops
+    if not drops:
+        return legacy.stored_block_gains(store.folder / SUMMARY)
+    if not convergence.last:
+        return {}
+    means = zip(BLOCKS, (convergence.block_gains / drops).tolist(), strict=True)
+    gains = {block: gain for block, gain in means if block in Request.of(store.config).blocks}
+    return {"block_gains": gains, "block_gain_drops": drops}
 
 
 def write_report(store: Store, totals: Aggregator, seconds: float, description: Summary) -> Summary:
@@ -124,7 +125,7 @@ def write_report(store: Store, totals: Aggregator, seconds: float, description: 
     versions = dict(sorted(totals.versions.items()))
     rate, value = interval(totals.rates), interval(totals.values)
     completed = rate.drops + sum(statuses[code] for code in UNSERVED)
-    means, history = (total / (rate.drops or np.nan) for total in (totals.sums, totals.history))
+    means = totals.sums / (rate.drops or np.nan)
     warnings = [
         f"{count} of {store.drops} drops: {STATUS_NAMES[code]}, {_status_message(config, code)}"
         for code, count in sorted(statuses.items())
@@ -162,7 +163,7 @@ def write_report(store: Store, totals: Aggregator, seconds: float, description: 
         **{f"mean_{name}": float(mean) for name, mean in zip(MEANS, means, strict=True)},
         "largest_layer_gain": totals.diagnostics.layer_gain,
         "rejected_steps": totals.diagnostics.rejected_steps,
-        **_block_gains(store),
+        **_block_gains(store, totals.convergence),
         **_pilots(config, totals.estimation_error / (rate.drops or np.nan)),
         "seconds": seconds,
         "warnings": [
@@ -173,17 +174,9 @@ def write_report(store: Store, totals: Aggregator, seconds: float, description: 
         ],
         "advice": _advice(config, statuses[Status.ITERATION_LIMIT]),
     }
-    with open_board(store.folder, TOTALS) as board:
-        for step in np.unique(np.linspace(0, len(history) - 1, 200).round().astype(int)):
-            board.scalars({f"{tag_of(config)}/mean_of_all_chunks": float(history[step])}, step)
-        user_rates = np.concatenate(totals.user_rates)
-        levels = _final_levels(user_rates, means[MEANS.index("layout_bound")])
-        for step in sorted({0, len(history) - 1}):  # a level line, as long as the curves
-            board.scalars(levels, step)
-        board.histogram("rates/user", user_rates.ravel())
-        board.histogram("rates/sum", totals.rates[np.isfinite(totals.rates)])
-        metrics = {"mean_sum_rate": rate.mean, "mean_objective": value.mean, "seconds": seconds}
-        metrics["failed"] = store.drops - completed
-        board.hparams(config, {f"result/{name}": metric for name, metric in metrics.items()})
+    # A finished run that is only opened again keeps its totals.
+    if not ((store.folder / SUMMARY).exists() and event_files(store.folder, TOTALS)):
+        results = {"mean_sum_rate": rate.mean, "mean_objective": value.mean, "seconds": seconds}
+        write_totals(store, totals, results | {"failed": store.drops - completed})
     write_text(store.folder / SUMMARY, to_json(summary))
     return summary

@@ -15,17 +15,19 @@ class ConfidenceInterval(NamedTuple):
     drops: int
 
 
-def interval(values: np.ndarray, confidence: float = 0.95) -> ConfidenceInterval:
-    """Return the mean of the finite values with Student's interval, which needs two of them."""
+def half_width(deviation: float, count: int, confidence: float = 0.95) -> float:
+    """Return half of Student's interval, for a mean of ``count`` values with that ``deviation``."""
     from scipy.special import stdtrit
 
+    return float(stdtrit(count - 1, (1 + confidence) / 2) * deviation) / math.sqrt(count)
+
+
+def interval(values: np.ndarray, confidence: float = 0.95) -> ConfidenceInterval:
+    """Return the mean of the finite values with Student's interval, which needs two of them."""
     values = values[np.isfinite(values)]
     count = len(values)
     mean = float(values.mean()) if count else math.nan
-    half = math.nan
-    if count > 1:
-        quantile = stdtrit(count - 1, (1 + confidence) / 2)
-        half = float(quantile * values.std(ddof=1)) / math.sqrt(count)
+    half = half_width(float(values.std(ddof=1)), count, confidence) if count > 1 else math.nan
     return ConfidenceInterval(mean, mean - half, mean + half, count)
 
 

@@ -1,92 +1,127 @@
-"""What TensorBoard shows of a solve in progress, as small records that can cross a network."""
+"""What TensorBoard shows of the first chunk's solve, as small records that can cross a network."""
 
 import re
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.objectives import objective_for
 from torchfsim.plugins.registry import objective_label
+from torchfsim.runs.reporting.block_curves import BLOCKS
 from torchfsim.solvers.method import method_for
 from torchfsim.solvers.outcome import Step
+from torchfsim.stopwatch import Stopwatch
 
-_CURVE_POINTS, _PICTURES, _SINGLE_DROPS = 200, 5, 3
+FIRST_CHUNK = "first_chunk/"
+_DETAILS = "first_chunk_details/"
+_CURVE_POINTS, _PICTURES = 200, 5
+_PERCENTILES = (10, 50, 90)
+_OF_THE_WORST_DROP = ("rank_one_residual/", "ao/largest")  # other metrics are means
 
 
-def tag_of(config: Config) -> str:
-    """Return the TensorBoard group of the objective's curves, which names its unit."""
+def objective_tag(config: Config, unit: str | None = None) -> str:
+    """Return the objective's name in tags, with its ``unit``, by default the registered one."""
     name = config.solver.objective
-    unit = re.sub(r"\W+", "_", objective_label(name)[1].replace("/", " per "))
+    unit = objective_label(name)[1] if unit is None else unit
+    unit = re.sub(r"\W+", "_", unit.replace("/", " per "))
     return "sum_rate" if name == "sum-rate" else f"objective_{name}{unit and '_in_'}{unit}"
+
+
+def curve_tag(config: Config, unit: str | None = None) -> str:
+    """Likewise for what the method ascends, which may be the sum rate whatever the objective."""
+    return objective_tag(config, unit) if method_for(config).any_objective else "sum_rate"
 
 
 @dataclass(frozen=True)
 class Record:
     iteration: int
     share_done: float
-    scalars: dict[str, float]
+    scalars: dict[str, float]  # by tag
     layout: tuple[np.ndarray, np.ndarray] | None  # the first drop's points so far, and its phases
     gains: dict[str, float]  # each block's mean gain so far
-    wall_time: float
+    seconds: float  # since the chunk was begun, with its start and without one-off costs
 
 
 class Tracer:
-    """An observer that thins and reduces a method's steps. Each record costs one device sync."""
+    """An observer that thins and reduces a method's steps. Each record costs one device sync.
+
+    The ``stopwatch`` stands still while a record is made and passed to the ``sink``.
+    """
 
     def __init__(
-        self, config: Config, sink: Callable[[Record], None], finite: torch.Tensor
+        self, config: Config, sink: Callable[[Record], None], finite: Tensor, stopwatch: Stopwatch
     ) -> None:
+        self._curve = FIRST_CHUNK + curve_tag(config)
         if not method_for(config).any_objective:  # its steps are those of the sum rate
             config = config.replace({"solver.objective": "sum-rate", "system.min_rate": 0})
-        self.objective, self.prefix = objective_for(config, finite), tag_of(config)
-        self.sink, self.rows, self.last = sink, finite.nonzero()[:, 0], -1
-        self.gains: dict[str, torch.Tensor] = {}
-        self.trail: list[np.ndarray] = []
+        objective = objective_for(config, finite)
+        self._unit = objective.unit
+        self._data_share = config.data_share
+        self._net = config.data_share if objective.scales_with_rates else 1
+        self._sink = sink
+        self._stopwatch = stopwatch
+        self._rows = finite.nonzero()[:, 0]
+        self._last = -1  # the iteration of the last record
+        self._gains: dict[str, Tensor] = {}
+        self._trail: list[np.ndarray] = []
 
     def __call__(self, step: Step) -> None:
-        total, now = max(step.iterations, 1), step.iteration
-
-        def due(count: int) -> bool:
-            return now in (0, total) or now * count // total > (now - 1) * count // total
-
-        if not now:  # After running out of memory, a smaller batch starts again.
-            self.gains.clear()
-        else:
-            for block in "PBT":
-                if isinstance(gain := step.metrics.get(f"block_gain/{block}"), torch.Tensor):
-                    self.gains[block] = gain + self.gains.get(block, 0)
-        rows = self.rows[self.rows < len(step.score)]  # after running out of memory, half a chunk
-        if not due(_CURVE_POINTS) or now <= self.last or not len(rows):
+        if not step.iteration:  # After running out of memory, a smaller batch starts again.
+            self._gains.clear()
+        for block in BLOCKS:
+            if isinstance(gain := step.metrics.get(f"block_gain/{block}"), Tensor):
+                self._gains[block] = gain + self._gains.get(block, 0)
+        if not _is_due(step, _CURVE_POINTS) or step.iteration <= self._last:
             return
-        self.last = now
-        scalars = self._statistics(f"{self.prefix}/", self.objective.unit.shown(step.score), rows)
-        for name, metric in step.metrics.items():
-            if not isinstance(metric, torch.Tensor) or not metric.dim():
-                scalars[name] = float(metric)
-            elif name.startswith("sum_rate"):
-                scalars |= self._statistics(f"{name}/", metric, rows)
-            elif name.startswith(("rank_one_residual/", "ao/largest")):
-                scalars[name] = float(metric[rows].max())
-            else:
-                scalars[name] = float(metric[rows].mean())
-        self.trail.append(step.points[min(int(rows[0]), len(step.points) - 1)].cpu().numpy().copy())
-        gains = {block: float(gain[rows].mean()) for block, gain in self.gains.items()}
-        layout = None
-        if due(_PICTURES):
-            layout = np.stack(self.trail), step.phases[rows[0]].cpu().numpy().copy()
-        self.sink(Record(now, now / total, scalars, layout, gains, time.time()))
+        rows = self._rows[self._rows < len(step.score)]  # It waits for the device's work.
+        if len(rows):
+            self._last = step.iteration
+            seconds = self._stopwatch.seconds
+            with self._stopwatch.paused():
+                self._sink(self._record(step, rows, seconds))
 
-    @staticmethod
-    def _statistics(prefix: str, rate: torch.Tensor, rows: torch.Tensor) -> dict[str, float]:
-        """Return the mean, three quantiles and the values of the first few drops."""
-        rates = rate[rows].cpu().numpy()
-        finite = np.isfinite(rates)  # a finite channel can still overflow
-        valid = rates[finite] if finite.any() else rates
-        values = {"mean": valid.mean()}
-        values |= {f"quantile_{share}": np.percentile(valid, share) for share in (10, 50, 90)}
-        values |= {f"drop_{drop}": rates[n] for n, drop in enumerate(rows[:_SINGLE_DROPS].tolist())}
-        return {prefix + name: float(value) for name, value in values.items()}
+    def _record(self, step: Step, rows: Tensor, seconds: float) -> Record:
+        values = self._net * _finite(self._unit.shown(step.score)[rows])
+        scalars = {f"{self._curve}/mean": float(values.mean())}
+        for percent in _PERCENTILES:
+            scalars[f"{self._curve}/quantile_{percent}"] = float(np.percentile(values, percent))
+        gains = {
+            block: self._data_share * float(_finite(gain[rows]).mean())
+            for block, gain in self._gains.items()
+        }
+        scalars |= {f"{FIRST_CHUNK}block_gain_so_far/{block}": gains[block] for block in gains}
+        for name, metric in step.metrics.items():
+            scalars[_DETAILS + name] = self._reduced(name, metric, rows)
+
+        first = int(rows[0])
+        self._trail.append(step.points[min(first, len(step.points) - 1)].cpu().numpy().copy())
+        layout = None
+        if _is_due(step, _PICTURES):
+            layout = np.stack(self._trail), step.phases[first].cpu().numpy().copy()
+        share_done = step.iteration / max(step.iterations, 1)
+        return Record(step.iteration, share_done, scalars, layout, gains, seconds)
+
+    def _reduced(self, name: str, metric: Tensor | float, rows: Tensor) -> float:
+        if not isinstance(metric, Tensor) or not metric.dim():
+            return float(metric)
+        values = _finite(metric[rows])
+        if name.startswith(("sum_rate_after_", "block_gain/")):
+            return self._data_share * float(values.mean())
+        return float(values.max() if name.startswith(_OF_THE_WORST_DROP) else values.mean())
+
+
+def _is_due(step: Step, count: int) -> bool:
+    """Return whether it is the first or the last step, or one of ``count`` evenly spaced ones."""
+    total = max(step.iterations, 1)
+    passes_a_mark = step.iteration * count // total > (step.iteration - 1) * count // total
+    return step.iteration in (0, total) or passes_a_mark
+
+
+def _finite(values: Tensor) -> np.ndarray:
+    """Return the finite values, unless there is none. A finite channel can still overflow."""
+    array = values.cpu().numpy()
+    is_finite = np.isfinite(array)
+    return array[is_finite] if is_finite.any() else array

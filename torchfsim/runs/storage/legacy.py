@@ -1,4 +1,4 @@
-"""All that serves only the files of releases 0.1.0 to 0.3.0. docs/formats.md lists the cases."""
+"""All that serves only the files of releases 0.1.0 to 0.4.0. docs/formats.md lists the cases."""
 
 import csv
 from collections.abc import Iterable, Mapping
@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
 from torchfsim.files.containers.workspace import Workspace
+from torchfsim.files.disk import read_json
 from torchfsim.files.formats.checkpoints import SHIPPED
 from torchfsim.files.formats.exports import EXPORT_MARK, PATTERN_MARK
 
@@ -84,6 +85,15 @@ def check_resumable(run: Run, own_frequencies: bool) -> str | None:
     if not run.is_finished():
         raise InputError(f"{cause}; choose another --out")
     return f"{cause}. It keeps its numbers, but solve into a new folder"
+
+
+def stored_block_gains(summary: Path) -> dict[str, Any]:
+    """Return the entries on the blocks' gains of a run whose chunks lack them, as in format 4."""
+    try:
+        stored = read_json(summary)
+        return {key: stored[key] for key in ("block_gains", "block_gain_drops")}
+    except (OSError, InputError, KeyError):
+        return {}
 
 
 def check_comparable(points: Iterable[Run]) -> None:

@@ -31,6 +31,7 @@ VERSION = __version__
 _VERSION_KEY = "torchfsim"  # the key of the version, in the manifest and in a chunk
 MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
 FREQUENCIES = "frequencies_hz"  # in a chunk, if the channels bring their own
+BLOCK_CURVES = "block_curves"  # in a chunk of ao or ao-refit
 _RESULTS = [field.name for field in fields(Result)]
 _CALIBRATION: TypeAdapter[Calibration | None] = TypeAdapter(Calibration | None)
 # The fields of a ``Store`` that its manifest has only if they are set
@@ -261,7 +262,8 @@ class Store:
         needed = {field.name for field in fields(Result) if field.default is MISSING}
         arrays = _read_archive(self.path(span))
         arrays.pop(_VERSION_KEY, None)
-        whole = {"drop", *needed} <= arrays.keys() <= {"drop", *_RESULTS, *AXES, FREQUENCIES}
+        known = {"drop", *_RESULTS, *AXES, FREQUENCIES, BLOCK_CURVES}
+        whole = {"drop", *needed} <= arrays.keys() <= known
         if not whole or not np.array_equal(arrays.pop("drop"), span):
             return None
         return from_arrays(arrays, len(span))

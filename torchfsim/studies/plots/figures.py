@@ -98,13 +98,15 @@ def draw_curve(
 ) -> None:
     """Draw the means of ``rows`` (mean, low, high) as a curve, with an error bar at each marker."""
     style, marked = line_style(number, **changes), changes.get("markevery", slice(None))
-    for end, edge in ((-np.inf, 0), (np.inf, 1)):  # An interval can reach into the outages.
-        for at in np.flatnonzero(np.isfinite(rows[:, 0]) & (rows[:, 1:3] == end).any(1)):
-            arrow = {"arrowstyle": "->", "color": style["color"], "linewidth": 0.5}
-            frames = ("data", "axes fraction"), "data"
-            axes.annotate("", (x[at], edge), (x[at], rows[at, 0]), *frames, arrowprops=arrow)
-    mean = np.where(np.isfinite(rows[:, 0]), rows[:, 0], np.nan)
-    low, high = np.where(np.isinf(rows[:, 1:3].T), mean, rows[:, 1:3].T)
+    mean, low, high = rows.T[:3]
+    mean = np.where(np.isfinite(mean), mean, np.nan)
+    for end, edge in ((low, 0), (high, 1)):  # An interval that reaches the outages has no end.
+        arrow = {"arrowstyle": "->", "color": style["color"], "linewidth": 0.5}
+        frames = ("data", "axes fraction"), "data"
+        for at in np.flatnonzero(np.isinf(end) & np.isfinite(mean)):
+            axes.annotate("", (x[at], edge), (x[at], mean[at]), *frames, arrowprops=arrow)
+    low = np.where(np.isinf(low), mean, low)
+    high = np.where(np.isinf(high), mean, high)
     axes.plot(x, mean, gid=name, **style)
     bars = {"ecolor": style["color"], "elinewidth": 0.5, "capsize": 1.2, "capthick": 0.5}
     lengths = np.array([mean - low, high - mean])[:, marked]

@@ -86,6 +86,7 @@ AO = Method(
     check=partial(_check, refit=False),
     advice=_advice,
     any_objective=False,
+    reports_blocks=True,
     fused_loops=tuple(_LOOPS.split()),
 )
 AO_REFIT = Method(
@@ -94,5 +95,6 @@ AO_REFIT = Method(
     seconds_per_drop=_seconds_per_drop,
     check=partial(_check, refit=True),
     any_objective=False,
+    reports_blocks=True,
     fused_loops=tuple(_LOOPS.split()),
 )

@@ -1,0 +1,56 @@
+"""Each drop's gains, residuals and rejected steps at each iteration of ``ao`` and ``ao-refit``."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfsim.solvers.outcome import Step
+
+BLOCKS = {"P": "positions", "B": "beamforming", "T": "phases"}  # in the order of ``block_gains``
+# The last axis of a chunk's ``block_curves``. Gains count from the start.
+COLUMNS = (
+    "sum_rate",
+    *(f"gain_of_{name}" for name in BLOCKS.values()),
+    "rank_one_residual_of_beamforming",
+    "rank_one_residual_of_phases",
+    "rejected_steps",
+)
+GAINS = slice(1, 4)
+_OTHER_METRICS = ("rank_one_residual/B", "rank_one_residual/T", "ao/rejected_steps")
+# Every iteration up to 100, and then 100 more at equal ratios, up to the limit of the settings
+_KEPT_STEPS = np.union1d(np.arange(100), np.geomspace(100, 100_000, 101).round().astype(int))
+
+
+def curve_steps(last: int) -> np.ndarray:
+    """Return the iterations that a curve keeps. All but the ``last`` are the same in any run."""
+    return np.append(_KEPT_STEPS[last > _KEPT_STEPS], last)
+
+
+class BlockRecorder:
+    """An observer of one batch, which keeps its values on the device and never reads them."""
+
+    def __init__(self) -> None:
+        self._gains: dict[str, Tensor] = {}
+        self._rows: dict[int, Tensor] = {}  # by iteration, each [B, columns]
+        self._has_metrics = False
+
+    def __call__(self, step: Step) -> None:
+        zero = torch.zeros_like(step.score)
+        for block in BLOCKS:
+            gain = step.metrics.get(f"block_gain/{block}", zero)
+            self._gains[block] = self._gains.get(block, zero) + gain
+        self._has_metrics |= bool(step.metrics)
+        if step.iteration in _KEPT_STEPS or step.iteration == step.iterations:
+            others = [zero + step.metrics.get(name, torch.nan) for name in _OTHER_METRICS]
+            self._rows[step.iteration] = torch.stack(
+                [step.score, *self._gains.values(), *others], 1
+            )
+
+    def curves(self, last: int, data_share: float) -> Tensor | None:
+        """Return [B, steps, columns] at the ``curve_steps``, or None if no block was observed."""
+        if not self._has_metrics:
+            return None
+        end = max(self._rows)  # at which all drops had stopped
+        curves = torch.stack([self._rows[min(step, end)] for step in curve_steps(last).tolist()], 1)
+        curves[..., : GAINS.stop] *= data_share
+        return curves.float()

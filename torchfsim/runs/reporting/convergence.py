@@ -1,0 +1,170 @@
+"""How all drops of a run converge, and which are the slowest and the poorest, in bounded memory."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torchfsim.config import Config
+from torchfsim.runs.reporting.block_curves import curve_steps
+from torchfsim.runs.reporting.quantile_sketch import QuantileSketch, with_columns
+from torchfsim.runs.storage.store import BLOCK_CURVES, Store, as_result
+from torchfsim.solvers.method import method_for
+
+WORST_DROPS = 3  # of the slowest, and of the poorest
+_NEAR = 0.01  # a drop is near its end within this share
+_NEAR_DECIBELS = 10 * math.log10(1 + _NEAR)
+
+
+def ascends_sum_rate_instead(config: Config) -> bool:
+    """Return whether the method is only scored on the objective, which so has no history."""
+    is_sum_rate = config.solver.objective == "sum-rate" and not config.system.min_rate
+    return not (is_sum_rate or method_for(config).any_objective)
+
+
+def iterations_to_end(history: np.ndarray, in_decibels: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return from which iteration on [B] each drop stays within 1 % of its last value.
+
+    The second array has each one's distance from its end before that, in units of this 1 %. If the
+    value tends to 0, the 1 % is of its change since the start.
+    """
+    distance = np.abs(history - history[:, -1:])
+    size = np.maximum(np.abs(history[:, -1]), distance[:, 0])
+    tolerance = np.full(len(history), _NEAR_DECIBELS) if in_decibels else _NEAR * size
+    is_far = distance > tolerance[:, None]
+    near_at_the_end = is_far[:, ::-1].argmax(1)
+    needed = np.where(is_far.any(1), history.shape[1] - near_at_the_end, 0)
+    before = distance[np.arange(len(history)), np.maximum(needed - 1, 0)]
+    return needed, before / np.maximum(tolerance, np.finfo(float).tiny)
+
+
+@dataclass(frozen=True, eq=False)
+class DropCurves:
+    """One drop that succeeded. Its curves are at the ``curve_steps`` of its ``last`` iteration."""
+
+    index: int
+    objective: float
+    status: int
+    iterations_needed: int
+    distance_before: float
+    last: int
+    curve: np.ndarray
+    block_curves: np.ndarray | None  # [steps, columns]
+
+
+class ChunkCurves:
+    """What ``Convergence`` needs of a chunk's successful drops: far less than the chunk."""
+
+    def __init__(self, store: Store, span: range, chunk: Mapping[str, Tensor]) -> None:
+        result = as_result(chunk)
+        history = result.history.numpy()
+        self.last = history.shape[1] - 1
+        steps = curve_steps(self.last)
+        blocks = chunk[BLOCK_CURVES].numpy() if BLOCK_CURVES in chunk else None
+        in_decibels = store.unit.lower().startswith("db")
+        if ascends_sum_rate_instead(store.config):
+            in_decibels = False
+            history = np.repeat(result.sum_rate.numpy()[:, None], self.last + 1, 1)
+            if blocks is not None:
+                history = blocks[:, steps.searchsorted(np.arange(self.last + 1)), 0].astype(float)
+        ok = result.ok.numpy() & np.isfinite(history).all(1)
+        history = history[ok]
+        self.indices = np.arange(span.start, span.stop)[ok]
+        self.objective = result.objective.numpy()[ok]
+        self.status = result.status.numpy()[ok]
+        self.user_rates = result.user_rates.numpy()[ok]
+        self.curves = history[:, steps]
+        self.needed, self.distance_before = iterations_to_end(history, in_decibels)
+        self.block_curves = None if blocks is None else blocks[ok]
+        gains = chunk.get("block_gains")
+        self.block_gains = None if gains is None else gains.numpy()[ok]
+
+    def drop(self, row: int) -> DropCurves:
+        return DropCurves(
+            index=int(self.indices[row]),
+            objective=float(self.objective[row]),
+            status=int(self.status[row]),
+            iterations_needed=int(self.needed[row]),
+            distance_before=float(self.distance_before[row]),
+            last=self.last,
+            curve=self.curves[row].copy(),
+            block_curves=None if self.block_curves is None else self.block_curves[row].copy(),
+        )
+
+
+class Convergence:
+    """Statistics over all successful drops. Chunks are added in the order of their drops.
+
+    Attributes:
+        drops: How many there are.
+        last: The last iteration of any.
+        curves: Their objective at the ``curve_steps``.
+        needed: For each number of iterations, how many drops need it to come near their end.
+        slowest, poorest: A few drops, the worst first.
+        block_curves: The sum of those [steps, columns], over ``block_curve_drops``.
+        block_gains: The sum of each block's total gain [3], over ``block_gain_drops``.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self.drops = 0
+        self.last = 0
+        self.curves = QuantileSketch()
+        self._curve_sum = np.zeros((1, 1))
+        self.user_rates = QuantileSketch()
+        self.user_rate_sums = np.zeros(store.config.system.users)
+        self.weakest_rate_sum = 0.0
+        self.needed = np.zeros(1, dtype=int)
+        self.slowest: list[DropCurves] = []
+        self.poorest: list[DropCurves] = []
+        self.block_curves = np.zeros(1)
+        self.block_curve_drops = 0
+        self.block_gains = np.zeros(3)
+        self.block_gain_drops = 0
+
+    @property
+    def mean_curve(self) -> np.ndarray:
+        return self._curve_sum[0] / self.drops
+
+    def add(self, chunk: ChunkCurves) -> None:
+        count = len(chunk.indices)
+        if not count:
+            return
+        self.drops += count
+        self.last = max(self.last, chunk.last)
+        self.curves.add(chunk.curves)
+        steps = len(curve_steps(self.last))
+        chunk_sum = with_columns(chunk.curves.sum(0, keepdims=True), steps)
+        self._curve_sum = with_columns(self._curve_sum, steps) + chunk_sum
+        self.user_rates.add(chunk.user_rates)
+        self.user_rate_sums += chunk.user_rates.sum(0)
+        self.weakest_rate_sum += float(chunk.user_rates.min(1).sum())
+        needed = np.bincount(chunk.needed, minlength=self.last + 1)
+        needed[: len(self.needed)] += self.needed
+        self.needed = needed
+        if chunk.block_curves is not None:
+            self.block_curves = self.block_curves + chunk.block_curves.sum(0, dtype=float)
+            self.block_curve_drops += count
+        if chunk.block_gains is not None:
+            self.block_gains += chunk.block_gains.sum(0)
+            self.block_gain_drops += count
+        self._keep_worst(chunk)
+
+    def _keep_worst(self, chunk: ChunkCurves) -> None:
+        """Among equals, the drop with the lowest index is kept."""
+
+        def worst(
+            kept: list[DropCurves], order: np.ndarray, key: Callable[[DropCurves], tuple]
+        ) -> list[DropCurves]:
+            return sorted([*kept, *map(chunk.drop, order[:WORST_DROPS])], key=key)[:WORST_DROPS]
+
+        by_time = np.lexsort((-chunk.distance_before, -chunk.needed))
+        by_time = by_time[chunk.needed[by_time] > 0]
+        self.slowest = worst(
+            self.slowest, by_time, lambda drop: (-drop.iterations_needed, -drop.distance_before)
+        )
+        sign = -1 if self._store.lower_is_better else 1
+        by_value = np.argsort(sign * chunk.objective, kind="stable")
+        self.poorest = worst(self.poorest, by_value, lambda drop: (sign * drop.objective,))

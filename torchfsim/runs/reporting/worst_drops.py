@@ -1,0 +1,68 @@
+"""TensorBoard's curves of a run's slowest and poorest drops, and its table of them."""
+
+import numpy as np
+
+from torchfsim.runs.reporting.aggregator import Aggregator
+from torchfsim.runs.reporting.block_curves import COLUMNS, curve_steps
+from torchfsim.runs.reporting.board import Board
+from torchfsim.runs.reporting.convergence import DropCurves
+from torchfsim.runs.reporting.trace import curve_tag
+from torchfsim.runs.storage.store import Store
+from torchfsim.solvers.status import STATUS_NAMES
+
+_RESIDUAL_NOTE = (
+    "A rank-one residual says how far an SDP's solution is from one that a design can have. Under "
+    "ao, the penalty rises until it closes. **Under ao-refit it is not meant to close:** that "
+    "solves each SDP once, and keeps a step only if the true rate rises."
+)
+
+
+def write_worst_drops(board: Board, store: Store, totals: Aggregator) -> None:
+    convergence = totals.convergence
+    name = curve_tag(store.config, store.unit).removeprefix("objective_")
+    columns = {}
+    for kind, drops in (("poorest", convergence.poorest), ("slowest", convergence.slowest)):
+        for drop in drops:
+            _write_curves(board, kind, name, drop)
+            columns[f"{kind}: drop {drop.index}"] = _figures(drop)
+    lines = _table(columns) if columns else []
+    lines += ["", "The slowest drops need the most iterations to come within 1 % of their own end."]
+    if any(drop.block_curves is not None for drop in convergence.poorest):
+        lines += ["", _RESIDUAL_NOTE]
+    for code, indices in sorted(totals.first_unsuccessful.items()):
+        listed = ", ".join(map(str, indices))
+        count = totals.statuses[code]
+        lines += [
+            "",
+            f"{count} drops have no curve, as `{STATUS_NAMES[code]}`. The first: {listed}.",
+        ]
+    board.text("worst_drops", "\n".join(lines))
+
+
+def _write_curves(board: Board, kind: str, name: str, drop: DropCurves) -> None:
+    steps = curve_steps(drop.last)
+    board.curve(f"{kind}_drops/drop_{drop.index}/{name}", steps, drop.curve)
+    if drop.block_curves is None:
+        return
+    for column, values in zip(COLUMNS[1:], drop.block_curves.T[1:], strict=True):
+        description = _RESIDUAL_NOTE if "residual" in column else ""
+        board.curve(f"{kind}_drops_details/drop_{drop.index}/{column}", steps, values, description)
+
+
+def _figures(drop: DropCurves) -> dict[str, str]:
+    figures = {"status": STATUS_NAMES[drop.status]}
+    figures["start and end"] = f"{drop.curve[0]:.4g} to {drop.curve[-1]:.4g}"
+    figures["iterations to within 1 %"] = str(drop.iterations_needed)
+    if drop.block_curves is not None:
+        for column, value in zip(COLUMNS[1:], drop.block_curves[-1, 1:], strict=True):
+            if np.isfinite(value):
+                figures[column.replace("_", " ")] = f"{value:.3g}"
+    return figures
+
+
+def _table(columns: dict[str, dict[str, str]]) -> list[str]:
+    """Return the lines of a Markdown table, from each column's cells by the name of their row."""
+    rows = [["", *columns], ["---"] * (1 + len(columns))]
+    for name in dict.fromkeys(name for cells in columns.values() for name in cells):
+        rows.append([name, *(cells.get(name, "") for cells in columns.values())])
+    return [f"| {' | '.join(row)} |" for row in rows]
