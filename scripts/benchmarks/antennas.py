@@ -9,17 +9,17 @@ from common import header, row
 
 import torchfsim as fs
 
-DROPS = 4
+DROPS = 8
 
 
 def seconds_per_drop(users: int, antennas: int, order: str) -> float:
-    """On one core, for two iterations. The layers are built beforehand."""
+    """On one core, for five iterations. The layers are built beforehand."""
     system = {"users": users, "antennas": antennas}
-    config = fs.Config(system=system, solver={"order": order, "iterations": 2, "tolerance": 0})
-    config = config.replace({"surface.columns": 8, "surface.rows": 8, "run.chunk": DROPS})
-    fs.solve(config.replace({"run.drops": 1, "solver.iterations": 1}))
+    config = fs.Config(system=system, solver={"order": order, "iterations": 5, "tolerance": 0})
+    config = config.replace({"surface.columns": 8, "surface.rows": 8, "run.drops": DROPS})
+    fs.solve(config.replace({"solver.iterations": 1}))
     began = time.process_time()
-    fs.solve(config.replace({"run.drops": DROPS}))
+    fs.solve(config)
     return (time.process_time() - began) / DROPS
 
 

@@ -15,6 +15,7 @@ _MOST_SUBSETS = 256  # all subsets up to K = 8; beyond, only the nested ones
 _NESTED_SUBSETS = 16
 _TOGGLES = 16
 _FOCUS_STEPS = 12
+_FOCUS_STARTS = 8  # at most; each is the best beam for the phases that suit one antenna
 
 
 def stream_counts(most: int) -> list[int]:
@@ -43,10 +44,11 @@ def focused(terms: Tensor) -> tuple[Tensor, Tensor]:
     """‖h_k‖² [B, K] and the shifts [B, K, n] if one layer served user k alone.
 
     ``terms`` are those of ``layer_terms``. The beam and the shifts are each other's best answer,
-    and alternate from M different beams.
+    and alternate from several different beams.
     """
     terms = terms.transpose(1, 2)
-    beams = terms.mH @ terms
+    stride = math.ceil(terms.shape[-1] / _FOCUS_STARTS)
+    beams = terms.mH @ terms[..., ::stride]
     for _ in range(_FOCUS_STEPS):
         turns = (terms @ normalised(beams, -2)).sgn()
         beams = terms.mH @ turns
