@@ -13,6 +13,7 @@ from truth import small
 
 import torchfsim as fs
 from torchfsim import disk_cache
+from torchfsim.runs import runner
 from torchfsim.runs.execution import sizing, task
 from torchfsim.solvers.setup import cache, effort, layouts, preparation
 from torchfsim.studies.sweeps.sweep import solving_order
@@ -111,6 +112,23 @@ def test_points_are_prepared_ahead_and_alike_on_any_number_of_processes(counted,
         results.append(sweep(grid, str(processes), **settings))
         assert processes > 1 or [bool(event) for event in events] == [True] * 3 + [False] * 6
     assert all(torch.equal(one.phases, two.phases) for one, two in zip(*results, strict=True))
+
+
+def test_a_sweep_measures_its_powers_together_and_keeps_each_points_setup(
+    own_cache, counted, monkeypatch
+):
+    monkeypatch.setattr(layouts, "_remembered", layouts._remembered.__wrapped__)
+    monkeypatch.setattr(runner, "_MOST_HELD", 4)
+    searches = counted(layouts, "_search")
+    measurements = counted(preparation, "calibrate")
+    grid = 'system.power_dbm = [0, 10, 20]\nsurface.mobility = ["whole", "fixed"]'
+    first = sweep(grid, "first")
+    assert len(searches) == 2 and [len(samples) for (samples,) in measurements] == [4, 2]
+    again = sweep(grid, "again")
+    alone = fs.solve(small(system__power_dbm=10, system__users=4, system__antennas=4))
+    assert len(searches) == 2 and sum(len(samples) for (samples,) in measurements) == 6
+    assert torch.equal(first[2].phases, again[2].phases)
+    assert torch.equal(first[2].phases, alone.phases)
 
 
 def test_a_first_run_says_that_it_compiles_and_a_helper_shares_that(tmp_path):

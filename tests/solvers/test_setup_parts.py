@@ -27,7 +27,7 @@ class Backwards(SetupWorkers):
 
 def sample(**settings):
     with torch.no_grad():
-        return preparation._sample(preparation.SetupInputs(small(**settings)), None)
+        return preparation.first_usable_drops(preparation.SetupInputs(small(**settings)), None)
 
 
 def test_searches_that_run_ahead_do_not_change_the_measured_work(monkeypatch):

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,39 +23,69 @@ from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.runs.storage.shards import Shard
 from torchfsim.runs.storage.store import MANIFEST, VERSION
 from torchfsim.solvers.result import Result
+from torchfsim.solvers.setup import together
 from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.starts.state import Design
+from torchfsim.stopwatch import Stopwatch
 
 Progress = Callable[[float, int], None]  # drops done, and drops in all
+_MOST_HELD = 96  # jobs whose set-ups are made together; each holds a file open as its lock
 
 
 def prepare_jobs(jobs: Iterable[Job], workers: Cluster | Cores) -> dict[str, Preparation]:
     """Make and store the set-up of each unfinished job, on all ``workers``. Returns them by key."""
+    remaining = iter(jobs)
     owners: dict[int, Job] = {}
     begun: set[str] = set()
     preparations: dict[str, Preparation] = {}
+    held: list[SetupTask] = []  # those that are made together
 
     def tasks() -> Iterator[SetupTask]:
-        for job in jobs:
+        """Yield the tasks that are made alone, until enough others are held."""
+        for job in remaining:
             stack.callback(job.close)
             job.open()
-            if job.needs_setup and job.key not in begun:
+            if not job.needs_setup or job.key in begun:
+                job.close()
+            else:
                 task = job.setup_task()
                 owners[id(task)] = job
-                yield task
-            else:
-                job.close()
+                if isinstance(workers, Cores) and together.can_join(task.inputs):
+                    held.append(task)
+                else:
+                    yield task
             begun.add(job.key)
+            if len(held) == _MOST_HELD:
+                return
+
+    def adopt(task: SetupTask, preparation: Preparation) -> None:
+        job = owners.pop(id(task))
+        job.adopt(preparation)
+        job.close()
+        preparations[job.key] = preparation
 
     with contextlib.ExitStack() as stack:
-        for task, (preparation, messages) in workers.map(tasks(), SetupTask.solve):
-            for message in messages:
-                warn(message)
-            job = owners.pop(id(task))
-            job.adopt(preparation)
-            job.close()
-            preparations[job.key] = preparation
-    return preparations
+        while True:
+            for task, (preparation, messages) in workers.map(tasks(), SetupTask.solve):
+                for message in messages:
+                    warn(message)
+                adopt(task, preparation)
+            if not held:
+                return preparations
+            with setup_on_cores(workers, owners[id(held[0])].computation.load):
+                made = _made_together(held)
+            for task, preparation in zip(held, made, strict=True):
+                adopt(task, preparation)
+            held.clear()
+
+
+def _made_together(tasks: list[SetupTask]) -> list[Preparation]:
+    """Return the tasks' set-ups. Each counts an equal share of their time."""
+    stopwatch = Stopwatch()
+    points = together.with_searches_done([task.inputs for task in tasks])
+    made = [SetupTask(point.config, point).solve()[0] for point in points]
+    seconds = stopwatch.seconds / len(tasks)
+    return [replace(preparation, seconds=seconds) for preparation in made]
 
 
 def run_jobs(

@@ -26,7 +26,7 @@ def _program() -> bytes:
     return disk_cache.digest(b"".join(sources) + repr((torch.__version__, machine)).encode())
 
 
-def _kept(config: Config, inputs: bytes, compute: Callable[[], bytes]) -> bytes:
+def _file_name(config: Config, inputs: bytes) -> str:
     loops = b""
     if can_fuse():
         from torchfsim.kernels.cache import fingerprint
@@ -34,11 +34,16 @@ def _kept(config: Config, inputs: bytes, compute: Callable[[], bytes]) -> bytes:
         loops = fingerprint()
     # Of the run, only the seed matters: a set-up that is kept is made on drops of its own.
     settings = json.dumps([config.model_dump(exclude={"run"}), config.run.seed]).encode()
-    name = f"{disk_cache.digest(_program() + loops + settings + inputs).hex()[:32]}.setup"
+    return f"{disk_cache.digest(_program() + loops + settings + inputs).hex()[:32]}.setup"
+
+
+def _kept(config: Config, inputs: bytes, compute: Callable[[], bytes]) -> bytes:
+    fused = can_fuse()
+    name = _file_name(config, inputs)
     if (data := disk_cache.read(name)) is None:
         data = compute()
         # A loop that failed on the way has changed the rounding.
-        if bool(loops) == can_fuse() and (folder := disk_cache.write(name, data)):
+        if fused == can_fuse() and (folder := disk_cache.write(name, data)):
             disk_cache.trim(folder, "*.setup", MOST_BYTES)
     return data
 
@@ -64,3 +69,15 @@ def calibration(
 
     fields = json.loads(_kept(config, _as_bytes(designs), as_json))
     return fields and Calibration(**fields)
+
+
+def keep_calibration(config: Config, designs: Portfolio | None, found: Calibration | None) -> None:
+    calibration(config, designs, lambda: found)
+
+
+def holds_portfolio(kind: str, config: Config) -> bool:
+    return disk_cache.read(_file_name(config, kind.encode())) is not None
+
+
+def holds_calibration(config: Config, designs: Portfolio | None) -> bool:
+    return disk_cache.read(_file_name(config, _as_bytes(designs))) is not None

@@ -44,6 +44,7 @@ _FULL_SIZE = 2 * 36**2  # kernel entries of the paper's stack; larger ones get f
 _COUPLED_COST = 10  # of a step with reflections, over one through a plain cascade
 _LARGEST = 2**21  # kernel entries beyond which the search would take longer than most runs
 _SECONDS_PER_STEP = 1.5e-5  # of one drop on one layout, at the paper's size
+_KINDS = {True: "layouts", False: "phases"}  # of search in the cache, by whether the atoms move
 LONG_STEPS, SHORT_STEPS = StepSizes(1.0, 0.07, 0.85, 8), StepSizes(0.4, 0.03, 0.85, 8)
 _LAST = StepSizes(0.8, 0.06, 0.85, 8)
 # Stretches that are always tried: along x for the first, the inner and the last layer, and along z.
@@ -119,8 +120,14 @@ def searched_scenario(config: Config) -> Config:
 
 @functools.lru_cache(maxsize=64)  # a sweep over the power, say, searches once
 def _remembered(config: Config, moves: bool) -> Portfolio:
-    kind = "layouts" if moves else "phases"
-    return cache.portfolio(kind, config, lambda: _search(config, start_layout(config), moves))
+    return cache.portfolio(
+        _KINDS[moves], config, lambda: _search(config, start_layout(config), moves)
+    )
+
+
+def is_cached(config: Config, order: str) -> bool:
+    """Return whether ``search_layouts`` would find its answer on disk."""
+    return cache.holds_portfolio(_KINDS[_moves(config, order)], searched_scenario(config))
 
 
 def stream_choices(config: Config) -> list[int]:

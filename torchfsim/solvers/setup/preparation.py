@@ -1,6 +1,7 @@
 """What is computed once for a whole run, before its first drop. It is computed on the CPU."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 
@@ -61,6 +62,23 @@ class SetupInputs:
         no_data = self.channels is None and self.init is None
         return no_data and not registry.plugins_for(self.config)
 
+    @property
+    def searched_blocks(self) -> str:
+        """Those that the layout search may change. A searched start always fits the phases."""
+        solver = self.config.solver
+        return solver.order + "T" if solver.init == "search" else solver.order
+
+    @property
+    def needs_measuring(self) -> bool:
+        """Whether the work of ``joint`` is neither known nor set, or its search gap is wanted."""
+        solver = self.config.solver
+        if self.stored.calibration or solver.work or solver.iterations == 0:
+            return False
+        return solver.iterations is None or self.reported
+
+    def with_stored(self, **known: Any) -> "SetupInputs":
+        return replace(self, stored=replace(self.stored, **known))
+
 
 def needs_setup(config: Config) -> bool:
     solver = config.solver
@@ -81,7 +99,7 @@ def _prepare_start(inputs: SetupInputs) -> Preparation:
         return Preparation(portfolio)
     # This measurement is not stored, since the search gap would not describe the run's method.
     with on_one_thread(config, "measuring the effort"), torch.no_grad():
-        sample = _sample(inputs, portfolio)
+        sample = first_usable_drops(inputs, portfolio)
         if sample is None:
             return Preparation(portfolio)
         sample = replace(sample, request=for_the_start(sample.request))
@@ -101,7 +119,7 @@ def find_portfolio(inputs: SetupInputs, for_a_search: bool) -> Portfolio | None:
     config, solver = inputs.config, inputs.config.solver
     if not (for_a_search or solver.init == "search" or solver.shared):
         return None
-    order = solver.order + "T" if solver.init == "search" else solver.order
+    order = inputs.searched_blocks
     from_scenario = inputs.init is None and not _feed_differs(config, inputs.channels)
     can_search = from_scenario and layouts.applies(config, order)
     searches = can_search and (for_a_search or solver.init == "search")
@@ -125,14 +143,12 @@ def find_portfolio(inputs: SetupInputs, for_a_search: bool) -> Portfolio | None:
 
 def measure_effort(inputs: SetupInputs, portfolio: Portfolio | None) -> Calibration | None:
     """Measure the work of ``joint`` on the first usable drops, unless it is known or set."""
-    config, iterations = inputs.config, inputs.config.solver.iterations
-    if inputs.stored.calibration or config.solver.work:
+    config = inputs.config
+    if not inputs.needs_measuring:
         return inputs.stored.calibration
-    if iterations == 0 or (iterations is not None and not inputs.reported):
-        return None
 
     def measure() -> Calibration | None:
-        sample = _sample(inputs, portfolio)
+        sample = first_usable_drops(inputs, portfolio)
         return None if sample is None else calibrate([sample])[0]
 
     with on_one_thread(config, "measuring the effort"), torch.no_grad():
@@ -141,7 +157,7 @@ def measure_effort(inputs: SetupInputs, portfolio: Portfolio | None) -> Calibrat
         return measure()
 
 
-def _sample(inputs: SetupInputs, portfolio: Portfolio | None) -> Sample | None:
+def first_usable_drops(inputs: SetupInputs, portfolio: Portfolio | None) -> Sample | None:
     """Return the first usable drops with their start, or None if there are none."""
     config, channels, init = inputs.config, inputs.channels, inputs.init
     count = sample_size(config)
