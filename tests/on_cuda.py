@@ -20,6 +20,7 @@ import torchfsim as fs
 from torchfsim import algebra
 from torchfsim.files.formats.checkpoints import read_checkpoint
 from torchfsim.kernels import switch
+from torchfsim.runs import refining
 from torchfsim.runs.execution.sizing import Load
 from torchfsim.search.effort import Calibration
 from torchfsim.solvers.setup import effort, layouts, preparation, shared
@@ -303,3 +304,14 @@ def test_a_step_of_the_report_that_fails_or_hangs_does_not_stop_the_others(cli, 
     Path("thesis.tex").write_text("mine")
     assert cli("doctor", "--report", "thesis.tex")[0] == 2
     assert Path("thesis.tex").read_text() == "mine"
+
+
+@pytest.mark.filterwarnings("ignore:.*a larger share")
+def test_shards_are_merged_and_refined(monkeypatch):
+    monkeypatch.setattr(refining, "_MOST_WORK", 2)
+    config = small(solver__work=1, run__device="cuda")
+    for number in (1, 2):
+        fs.run(config, "array", shard=(number, 2))
+    before = fs.merge("array", "merged")
+    after = fs.refine("merged", "refined", worst=0.5)
+    assert after["device"].startswith("cuda") and after["mean_sum_rate"] > before["mean_sum_rate"]

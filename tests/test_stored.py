@@ -263,6 +263,7 @@ def test_a_finished_run_of_ao_refit_in_format_4_keeps_its_summary(cli):
         assert new[key] == old[key]
 
 
+@pytest.mark.filterwarnings("ignore:.*timed by an earlier release")
 def test_a_stored_sweep_keeps_its_times(cli):
     shutil.copytree(STORED / "timed-sweep-1", "sweep")
     stored = [float(row["seconds_per_drop"]) for row in rows(STORED / "timed-sweep-1/summary.csv")]

@@ -19,7 +19,7 @@ from torchfsim.runs.reporting.convergence import Convergence
 from torchfsim.runs.reporting.progress import RunningMean
 from torchfsim.runs.reporting.trace import Tracer
 
-PARTS = {
+PARTS: dict[str, list[tuple[Any, str]]] = {
     "First chunk": [(Tracer, "__call__")],
     "All drops' curves": [
         (aggregator, "ChunkCurves"),

@@ -191,7 +191,7 @@ def test_a_run_and_a_sweep_show_the_power_and_the_outage(cli):
     )
     assert summary["mean_sum_rate"] == pytest.approx(2 * np.log2(11))
     curve = EventAccumulator("run/tensorboard").Reload().Scalars("0_overview/1_min-power_in_dBm")
-    assert curve[-1].value == pytest.approx(result.history[:, -1].mean().item(), abs=1e-2)
+    assert curve[-1].value == pytest.approx(summary["mean_objective"], abs=1e-2)
     assert cli("plot", "run")[0] == cli("export", "run", "out.npz")[0] == 0
     np.testing.assert_allclose(export_rates(dict(np.load("out.npz"))), result.sum_rate, atol=1e-7)
 

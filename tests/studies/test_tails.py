@@ -85,6 +85,7 @@ def test_outages_count_as_the_worst_values(study):
     assert paired["value"][1] == pytest.approx(table["value"][1] - table["value"][0])
 
 
+@pytest.mark.filterwarnings("ignore:the search gap of joint")
 def test_the_worst_power_is_infinite_and_a_quantile_there_is_named(study, cli):
     (axes,) = fs.plot(study, y="power_dbm", quantile=0.75).axes
     assert np.isnan(axes.lines[0].get_ydata()).tolist() == [True, False]
@@ -101,7 +102,7 @@ def test_a_users_objective_is_known_to_be_minimised_without_its_code(fresh_regis
     fresh_registry()
     assert Store.open("run").lower_is_better
     manifest = Path("run/run.json")
-    manifest.write_text(manifest.read_text().replace('"minimise": true,', ""))
+    manifest.write_text(manifest.read_text().replace('"minimise"', '"unknown"'))
     assert Store.open("run").minimise is None and Store.open("run").lower_is_better
 
 

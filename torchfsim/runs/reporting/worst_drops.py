@@ -13,7 +13,7 @@ from torchfsim.solvers.status import STATUS_NAMES
 _RESIDUAL_NOTE = (
     "A rank-one residual says how far an SDP's solution is from one that a design can have. Under "
     "ao, the penalty rises until it closes. **Under ao-refit it is not meant to close:** that "
-    "solves each SDP once, and keeps a step only if the true rate rises."
+    "solves each SDP once, and its penalty only limits the length of the step."
 )
 
 
