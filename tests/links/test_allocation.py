@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import torch
+from truth import small
 
 import torchfsim as fs
 
@@ -47,6 +48,13 @@ def test_many_users_get_at_least_the_best_pair_of_each_subcarrier():
         floors = np.linalg.inv(rows @ rows.conj().swapaxes(-1, -2)).diagonal(0, -2, -1).real
         best = np.maximum(best, np.log2(1 + 0.5 / floors).sum(-1))
     assert (solved(direct).sum_rate.numpy() >= best.mean(1)).all()
+
+
+def test_a_second_antenna_helps_even_the_shortest_search_at_a_high_snr():
+    """There are twice as many streams as antennas. Weak ones among them stalled the search."""
+    config = small(solver__work=1, system__power_dbm=50, run__drops=16)
+    one, two = (fs.solve(config.replace({"system.user_antennas": n})).sum_rate for n in (1, 2))
+    assert two.mean() > one.mean()
 
 
 @pytest.mark.parametrize(

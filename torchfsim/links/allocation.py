@@ -58,6 +58,15 @@ class BandLink(Link):
         return parameters[:, parameters.shape[1] - self.common :]
 
 
+def silences_streams(objective: Objective) -> bool:
+    """Return whether a stream that is not chosen gets exactly nothing, so that it stays off.
+
+    At a high SNR, the score is far more curved in a weak stream than in any phase, which stalls a
+    search. Under the sum rate a new choice can bring a stream back, so no gradient has to.
+    """
+    return objective.is_sum_rate
+
+
 def reallocated(link: BandLink, channel: Tensor, parameters: Tensor, afresh: bool) -> Tensor:
     """Return parameters [B, ·] with the best option that is found for each subcarrier.
 
@@ -81,13 +90,18 @@ def reallocated(link: BandLink, channel: Tensor, parameters: Tensor, afresh: boo
     # The last option is to send nothing.
     table = [link.subcarrier_signals(channel, joined(own)) for own in options]
     means = torch.stack([*table, 0 * table[0]]).double().nan_to_num(0, 0, 0) / options.shape[2]
-    options = torch.cat([options, link.serving(channel, _OFF * amplitudes[:1])[:1]])
+    nothing = link.serving(channel, _off(link.objective) * amplitudes[:1])[:1]
+    options = torch.cat([options, nothing])
     if link.objective.is_sum_rate:  # It is a sum over the subcarriers, so each chooses alone.
         choice = (means[..., 0, :] * link.objective.weights[:, None]).sum(-1).argmax(0)
     else:
         signals = link.signals(channel, joined(options[0]))
         choice = _chosen(means, partial(_score, link.objective, signals))
     return joined(options.take_along_dim(choice[None, :, :, None], 0)[0])
+
+
+def _off(objective: Objective) -> float:
+    return 0.0 if silences_streams(objective) else _OFF
 
 
 def _score(objective: Objective, signals: Signals, means: Tensor) -> Tensor:
@@ -108,7 +122,7 @@ def _stream_sets(link: Link, channel: Tensor) -> Tensor:
         turns = greedy_order(rows.flatten(0, 1), weights * (1 + 1e12 * first), most)[0]
         sets += [(turns < size) & (weights > 0) for size in stream_counts(most)]
     served = torch.stack(sets).unflatten(1, (drops, band)).to(weights.dtype)
-    return (served / served.sum(-1, keepdim=True).clamp_min(1).sqrt()).clamp_min(_OFF)
+    return (served / served.sum(-1, keepdim=True).clamp_min(1).sqrt()).clamp_min(_off(objective))
 
 
 def _chosen(means: Tensor, score: Callable[[Tensor], Tensor]) -> Tensor:

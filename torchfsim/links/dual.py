@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfsim.algebra import eigenvectors, identity, inverse, normalised, power, tiny
 from torchfsim.links import precoding, streams
-from torchfsim.links.allocation import BandLink
+from torchfsim.links.allocation import BandLink, silences_streams
 from torchfsim.links.base import PARAMETER_SIZE
 from torchfsim.links.uplink import through_unit, unit
 from torchfsim.model.receivers import LN2, log_det, own_blocks
@@ -64,7 +64,8 @@ class Dual(BandLink):
     def initial(self, served: Tensor) -> Tensor:
         """Stream d of each user starts on its antenna d, on all subcarriers alike."""
         receivers = self.objective.receivers
-        sizes = served.clamp_min(_WEAK * served.amax(-1, keepdim=True))
+        weak = 0 if silences_streams(self.objective) else _WEAK
+        sizes = served.clamp_min(weak * served.amax(-1, keepdim=True))
         sizes = sizes.unflatten(-1, (receivers.users, -1)) * self.objective.counted[..., None]
         blocks = sizes[..., None] * identity(receivers.streams, served, receivers.antennas)
         return self.parameters_of(torch.stack([blocks + 0j] * receivers.subcarriers, -4))
