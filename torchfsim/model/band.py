@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import TURN, phasor
+from torchfsim.algebra import TURN, identity, phasor
+from torchfsim.model.adjoint import can_use_adjoint
 from torchfsim.model.band_stack import BandStack
 from torchfsim.model.bounds.spectra import singular_values
 from torchfsim.model.elements import Variables
-from torchfsim.model.elements.diffraction import diffraction
+from torchfsim.model.elements.diffraction import diffracted, diffraction
 from torchfsim.model.paper_chain import PaperChain
 from torchfsim.model.scenario.channels import ESTIMATED_BY_SUBCARRIER, Channels
 from torchfsim.model.scenario.subcarriers import Grid
@@ -107,7 +108,13 @@ class Band:
             return feed.matrix(points, rows)
         further = torch.nn.functional.pad(feed.gap * offset, (1, 1))
         antennas = feed.antenna_points(points) * (1 + offset) - further
-        return diffraction(points, antennas, feed.gap, feed.area) * (1 + offset) ** 2
+        if can_use_adjoint(points):
+            alone = identity(feed.antennas, points).to(points.dtype.to_complex())
+            alone = broadcast(alone[None], len(points))
+            matrix = diffracted(alone, points, antennas, feed.gap, feed.area, planar=False).mT
+        else:
+            matrix = diffraction(points, antennas, feed.gap, feed.area)
+        return matrix * (1 + offset) ** 2
 
     def scaled(
         self, points: Tensor, channels: Channels, drops: int
