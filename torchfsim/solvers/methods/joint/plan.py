@@ -71,7 +71,11 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
     locked = "T" not in request.blocks
     atoms = feasible.movable.shape[:2].numel()
     budget = Budget.of(least_work(request, feasible.moves), atoms)
-    if layouts and not layouts.discrete and not locked and not problem.feasible_set.phase_bits:
+    continuous = (
+        layouts is not None and not layouts.discrete and not problem.feasible_set.phase_bits
+    )
+    moves_freely = continuous and not locked and budget.moves > 0
+    if moves_freely:
         budget = _for_free_moves(budget, problem, link)
 
     stages = _stages_of_the_hardware(problem, layouts, budget, locked)
@@ -80,7 +84,9 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
         by_surrogate = objective.needs > Needs.RATES or objective.min_rate > 0
         stages = with_nulls(stages, budget, by_surrogate)
     else:
-        stages = with_scheduling(stages, budget, link)
+        stages = with_scheduling(
+            stages, budget, link, brief=moves_freely and _schedules_sum_rate(link)
+        )
     if layouts and request.far_moves:
         room = Room(layouts, problem.device, dtype)
         stages = [*far_stages(room, budget, Draws(problem.seed, problem.index)), *stages]
@@ -112,13 +118,17 @@ def _for_free_moves(budget: Budget, problem: Problem, link: Link) -> Budget:
     A ``Budget`` assumes that still steps are far cheaper than moves. With dipoles they are not.
     With a choice of streams there are more rounds of them, whose fit the moves repeat.
     """
-    if not budget.moves:
-        return budget
-    moves = budget.moves + _MORE_MOVES
-    if isinstance(link, BandLink) and link.objective.is_sum_rate:
-        # One late choice is enough, since under the sum rate it is exact for the channel.
-        return replace(budget, moves=moves, still_steps=budget.still_steps // 2, passes=1)
-    return budget if problem.is_cascade else replace(budget, moves=moves)
+    if not _schedules_sum_rate(link):
+        return budget if problem.is_cascade else replace(budget, moves=budget.moves + _MORE_MOVES)
+    # One late choice is enough, since under the sum rate it is exact for the channel.
+    if problem.receivers.subcarriers == 1:
+        return replace(budget, moves=budget.moves + 2 * _MORE_MOVES, passes=1)
+    still_steps = budget.still_steps // 2
+    return replace(budget, moves=budget.moves + _MORE_MOVES, still_steps=still_steps, passes=1)
+
+
+def _schedules_sum_rate(link: Link) -> bool:
+    return isinstance(link, BandLink) and link.objective.is_sum_rate
 
 
 def _stages_of_the_hardware(

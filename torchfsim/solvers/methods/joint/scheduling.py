@@ -1,6 +1,6 @@
 """What the link adds to a search: the choice of the users or streams to serve."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 
@@ -13,8 +13,11 @@ from torchfsim.search.stages import QuasiNewton, Stage, Steps
 from torchfsim.solvers.methods.joint.designs import Designs
 
 
-def with_scheduling(stages: list[Stage], budget: Budget, link: Link) -> list[Stage]:
-    """A choice costs L-BFGS its memory, which the shortest search cannot spare."""
+def with_scheduling(stages: list[Stage], budget: Budget, link: Link, brief: bool) -> list[Stage]:
+    """A choice costs L-BFGS its memory, which the shortest search cannot spare.
+
+    If ``brief``, the fit that judges a choice of streams replaces the still round after it.
+    """
     if not budget.moves:
         return stages
     first, second, *rest = stages
@@ -23,7 +26,11 @@ def with_scheduling(stages: list[Stage], budget: Budget, link: Link) -> list[Sta
     fit, last = QuasiNewton(budget.still_steps), rest.pop()
     early = AllocateStreams(1, first.keep, fit=fit, afresh=True)
     late = AllocateStreams(budget.passes, 1, fit=fit, afresh=False)
-    return [first, early, second, *rest, late, last]
+    if not brief:
+        return [first, early, second, *rest, late, last]
+    if second.moves_points:
+        return [first, early, second, *rest, late]
+    return [first, replace(early, keep=second.keep), *rest, late]
 
 
 @dataclass(frozen=True)
