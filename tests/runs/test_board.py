@@ -86,15 +86,15 @@ def test_the_worst_drops_are_named_with_their_own_curves(run):
 
     def drops(kind):
         tags = (tag for tag in events.Tags()["scalars"] if tag.startswith(f"{kind}_drops/"))
-        return [int(tag.split("/")[1].removeprefix("drop_")) for tag in tags]
+        return [int(tag.split("_")[2]) for tag in tags]
 
     assert drops("poorest") == result.sum_rate.argsort()[:3].tolist()
     iterations = needed(result.history.numpy())
     assert [iterations[drop] for drop in drops("slowest")] == sorted(iterations)[:-4:-1]
     drop = drops("slowest")[0]
-    own = curve(events, f"slowest_drops/drop_{drop}/sum_rate")
+    own = curve(events, f"slowest_drops/drop_{drop}_sum_rate")
     assert own == pytest.approx(result.history[drop].tolist())
-    details = f"slowest_drops_details/drop_{drop}/"
+    details = f"slowest_drops_details/drop_{drop}_"
     gain = curve(events, details + "gain_of_phases")[-1]
     assert gain == pytest.approx(result.block_gains[drop, 2].item())
     assert curve(events, details + "rejected_steps")[-1] == result.rejected_steps[drop]

@@ -46,13 +46,14 @@ class Board:
         self._records.flush()
 
     def curve(self, tag: str, steps: np.ndarray, values: np.ndarray, description: str = "") -> None:
-        """Write the finite ``values``. The card's information button shows the ``description``."""
+        """Write the finite ``values``. The Scalars page shows the ``description``."""
+        now = time.time()  # for all points, which have no time of their own
         for step, value in zip(steps.tolist(), values.tolist(), strict=True):
             if np.isfinite(value):
                 point = summary.scalar(tag, value)
                 point.value[0].metadata.summary_description = description
                 point.value[0].metadata.plugin_data.plugin_name = "scalars"
-                self.add(point, step)
+                self.add(point, step, now)
                 description = ""
 
     def image(self, tag: str, pixels: np.ndarray, step: int) -> None:

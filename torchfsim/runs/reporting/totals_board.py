@@ -151,6 +151,4 @@ def _settings(store: Store) -> dict[str, Any]:
         settings["run.channels"] = ", ".join(names) or "given"
     if "init" in store.arguments_in_memory:
         settings["solver.init"] = "given"
-    # Its name comes first, so it is shown even if many settings differ, or none.
-    settings["0_method_and_start"] = f"{config.solver.method}, {Path(settings['solver.init']).name}"
     return settings

@@ -41,12 +41,12 @@ def write_worst_drops(board: Board, store: Store, totals: Aggregator) -> None:
 
 def _write_curves(board: Board, kind: str, name: str, drop: DropCurves) -> None:
     steps = curve_steps(drop.last)
-    board.curve(f"{kind}_drops/drop_{drop.index}/{name}", steps, drop.curve)
+    board.curve(f"{kind}_drops/drop_{drop.index}_{name}", steps, drop.curve)
     if drop.block_curves is None:
         return
     for column, values in zip(COLUMNS[1:], drop.block_curves.T[1:], strict=True):
         description = _RESIDUAL_NOTE if "residual" in column else ""
-        board.curve(f"{kind}_drops_details/drop_{drop.index}/{column}", steps, values, description)
+        board.curve(f"{kind}_drops_details/drop_{drop.index}_{column}", steps, values, description)
 
 
 def _figures(drop: DropCurves) -> dict[str, str]:
