@@ -45,7 +45,7 @@ def test_toml_examples_are_valid(code):
 
 def test_every_setting_and_public_name_is_documented():
     page = text(ROOT / "docs/settings.md") + text(ROOT / "docs/learned.md")
-    for key, field in (SETTINGS | training.Training.model_fields).items():
+    for key, field in (SETTINGS | training.BuiltInTraining.model_fields).items():
         default = "" if field.default in (None, "") else f"`{field.default}`"
         assert f"| `{key.rpartition('.')[2]}` | {default} | {field.description} |" in page
     assert [name for name in fs.__all__ if f"`{name}" not in text(ROOT / "docs/python.md")] == []

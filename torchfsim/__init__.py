@@ -104,7 +104,7 @@ _HOMES = {
     "Pilots": "model.knowledge.pilots",
     "register_estimator": "plugins.registering",
 }
-_MODULES = ("ao", "nn", "sets")
+_MODULES = ("ao", "nn", "sets", "train")
 __all__ = [*_HOMES, *_MODULES]
 
 

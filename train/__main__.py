@@ -11,9 +11,9 @@ from torchfsim.runs.execution.allocator import reuse_freed_memory
 
 
 def command(words: list[str]) -> int:
-    from .settings import Training, load
+    from .settings import BuiltInTraining, load
 
-    fields = Training.model_fields
+    fields = BuiltInTraining.model_fields
     lines = [f"  --train.{k:<18}{v.description} ({v.default})" for k, v in fields.items()]
     parser = Parser(
         prog="torchfsim train",
@@ -27,13 +27,13 @@ def command(words: list[str]) -> int:
     arguments = parser.parse_args(rest)
     config, training = load(arguments.config, parser.shortcuts(arguments) | overrides)
 
-    from .loop import BEST, train
+    from .built_in import train
+    from .folder import BEST
 
     reuse_freed_memory()
     command_line = shlex.join(["torchfsim", "train", *words])
     with progress_bar("steps") as progress:
-        record = train(config, training, arguments.out, command_line, progress)
-    say(f"best validation rate {record['best_rate']:.2f} bit/s/Hz after {record['seconds']:.0f} s")
+        train(config, training, arguments.out, command_line, progress)
     say(f"use it with: --solver.init {shell_path(arguments.out / BEST)}")
     return 0
 

@@ -1,185 +1,318 @@
-"""The training loop, with validation, checkpoints and resuming."""
+"""The one training loop, with validation, checkpoints and resuming."""
 
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import torch
-from torch.utils.tensorboard import SummaryWriter
 
-from torchfsim.algebra import tiny
-from torchfsim.config import Config, dotted
-from torchfsim.devices import resolve_device
-from torchfsim.errors import InputError
-from torchfsim.files.disk import lock_folder
-from torchfsim.files.formats.checkpoints import FEWER_USERS, read_checkpoint, save_network, scenario
+from torchfsim.caller import usual_modes
+from torchfsim.cli.terminal import say
+from torchfsim.config import Config
+from torchfsim.devices import made_current, resolve_device
+from torchfsim.errors import InputError, RunError, warn
+from torchfsim.files.formats.checkpoints import Checkpoint
 from torchfsim.files.formats.config_files import differences
 from torchfsim.kernels import switch
-from torchfsim.model.mobility.layouts import layout_set
-from torchfsim.runs.execution.sizing import check_training
-from torchfsim.search.stages import POINT_FLOOR
-from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.setup.preparation import SetupInputs, find_portfolio
-from torchfsim.solvers.starts.network import Network
-from torchfsim.solvers.starts.state import by_design
-from torchfsim.support import check_trainable
+from torchfsim.solvers.starts import seen_drops
 
-from .data import FreshDrops, StoredDrops
-from .losses import forward, gram_error
-from .settings import Training
+from . import record as records
+from .drops import FreshDrops, StoredDrops
+from .folder import TrainingFolder, load_moments
+from .gradient import batch_sums
+from .learner import Learner
+from .record import Record
+from .validation import RIVALS, Validation, labels, mean_of_means, rival_results
 
-BEST, LAST = "best.safetensors", "last.safetensors"
-_LAYOUT_RATE = 2e-3  # wavelengths per step
-_SHARED_RATE = 30  # a design shared by all drops has no hidden layer to amplify its steps
-_ROUNDS = 8  # of refocusing
+Progress = Callable[[int, int], None]  # steps done, and steps in all
+_LOG_EVERY = 50  # steps; between those and validations, the host does not wait for a GPU
+_LARGEST_GRADIENT = 1.0  # in norm; a few drops have far larger ones than the rest
+_WARM_UP = 0.02  # the share of the steps over which the step size rises
+_COOL_DOWN = 0.8  # and the last share, over which it falls to zero
 
 
-def _start_from_layout_search(network: Network, drops: Problem) -> None:
-    """Take the layout search's design that suits most ``drops``, since gradients find no layout."""
-    unshared = drops.config.replace({"solver.shared": None})
-    portfolio = find_portfolio(SetupInputs(unshared, drops.channels), for_a_search=True)
-    if portfolio is not None:
-        groups = by_design(drops, portfolio)
-        design = max(groups, key=lambda group: len(group[0]))[1]
-        network.begin_at(design.points, design.phases)
+def run_training(
+    learner: Learner, configs: list[Config], out: Path, progress: Progress | None, details: Record
+) -> Record:
+    """Train in ``out``, or go on there. The network ends with its best weights.
+
+    ``details`` are added to the record of a new training.
+    """
+    _warn_of_unused_settings(learner, configs)
+    device = resolve_device(configs[0].run.device)
+    with contextlib.ExitStack() as stack:
+        for mode in (usual_modes, torch.enable_grad):
+            stack.enter_context(mode())
+        stack.enter_context(switch.as_set(configs[0].run.compile))
+        stack.enter_context(made_current(device))
+        kind = StoredDrops if learner.training.runs else FreshDrops
+        source = kind(configs, learner.training, device)
+        learner.network.to(device)
+        folder = stack.enter_context(TrainingFolder(out))
+        loop = _Loop(learner, configs, source, folder, details)
+        loop.run(progress)
+    for line in records.closing_lines(loop.record):
+        say(line)
+    return loop.record
 
 
-class Trainer:
-    """A network with its optimiser. ``record`` is stored in every checkpoint."""
+def _warn_of_unused_settings(learner: Learner, configs: list[Config]) -> None:
+    for config in configs:
+        solver = config.solver
+        if solver.init != "random":
+            warn(f"solver.init = {solver.init} has no effect on training")
+        other_aims = {
+            "solver.objective": solver.objective != "sum-rate",
+            "solver.csi": solver.csi != "trusted",
+            "system.min_rate": config.system.min_rate > 0,
+        }
+        for name, in_use in other_aims.items():
+            if in_use and learner.loss is None:
+                warn(f"{name} has no effect on training, which maximises the plain sum rate")
+
+
+def _step_size_share(step: int, steps: int) -> float:
+    done = step / steps
+    return min(1, 0.05 + done / _WARM_UP, (1 - done) / _COOL_DOWN)
+
+
+@contextlib.contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Within, dropout and the like follow the ``seed``, so that a resumed training repeats."""
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus):
+        torch.default_generator.manual_seed(seed)
+        if gpus:
+            torch.cuda.manual_seed(seed)
+        yield
+
+
+class _Loop:
+    """Creating it begins a training, or resumes the folder's."""
 
     def __init__(
-        self, config: Config, training: Training, device: torch.device, command: str
+        self,
+        learner: Learner,
+        configs: list[Config],
+        source: FreshDrops | StoredDrops,
+        folder: TrainingFolder,
+        details: Record,
     ) -> None:
-        self.training, self.device = training, device
-        self.mobility = layout_set(config, device, torch.float32)
-        rate = training.learning_rate * (1 if training.width else _SHARED_RATE)
-        self.rates = [rate, _LAYOUT_RATE]
-        # Refocusing needs a digital precoder, and would make a shared design follow the drop.
-        rounds = _ROUNDS if training.width and config.system.precoding == "digital" else 0
-        network = Network(config, training.width, training.depth, rounds)
-        network.initialise(config.run.seed)
-        self._adopt(network)
-        settings = dotted({"train": training}) | {"run.seed": config.run.seed}
-        self.record: dict[str, Any] = {
-            "command": command,
-            "settings": settings,
-            "step": 0,
-            "seconds": 0.0,
-            "validation_rate": None,
-            "best_rate": None,
-            FEWER_USERS: not training.runs,
-        }
+        self.learner = learner
+        self.training = learner.training
+        self.source = source
+        self.folder = folder
+        self.seed = configs[0].run.seed
+        self.scenarios = source.validation()
+        self.device = self.scenarios[0].true.device
 
-    def _adopt(self, network: Network) -> None:
-        self.network = network.to(self.device)
-        self.network.layout.requires_grad_(self.mobility.moves and not self.mobility.step)
-        rest = [value for name, value in self.network.named_parameters() if name != "layout"]
-        groups = [{"params": rest}, {"params": [self.network.layout]}]
-        self.optimiser = torch.optim.Adam(groups, fused=True)
-
-    def step(self, drops: FreshDrops | StoredDrops) -> torch.Tensor:
-        """Take one optimiser step, and return the batch's mean rate."""
-        training, done = self.training, self.record["step"] / self.training.steps
-        for group, peak in zip(self.optimiser.param_groups, self.rates, strict=True):
-            group["lr"] = peak * min(1, 0.05 + 50 * done, 1.25 * (1 - done))
-        problem, target = drops.batch(self.record["step"])
-        # Half of the drops stop early, so that each round learns to be a gain by itself.
-        stops = ((2 * self.network.rounds + 1) * problem.uniform("rounds", 1)[:, 0]).floor()
-        rate, channel = forward(self.network, problem, training.unrolled_steps, stops)
-        loss = -rate.mean() * (1 - training.regression)
-        if target is not None:
-            loss = loss + training.regression * 10 * gram_error(channel, target).mean()
-        self.optimiser.zero_grad()
-        loss.backward()
-        for parameter in self.network.parameters():
-            if parameter.grad is not None:
-                parameter.grad.nan_to_num_(0, 0, 0)
-        torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
-        self.optimiser.step()
-        self._project_layout()
-        self.record["step"] += 1
-        return rate.detach().mean()
-
-    @torch.no_grad()
-    def _project_layout(self) -> None:
-        """Project the layout in Adam's metric. In another, a projected step need not ascend."""
-        layout, metric = self.network.layout, None
-        if layout.requires_grad:
-            sizes = self.optimiser.state[layout]["exp_avg_sq"].sqrt()
-            metric = sizes / tiny(sizes.mean()) + POINT_FLOOR
-        layout.copy_(self.mobility.project(layout, metric))
-
-    def save(self, path: Path) -> None:
-        moments = {
-            f"{number}.{name}": value
-            for number, state in self.optimiser.state_dict()["state"].items()
-            for name, value in state.items()
-        }
-        save_network(path, self.network, self.record, moments)
-
-    def resume(self, path: Path) -> None:
-        network, record, moments = read_checkpoint(path)
-        stored = scenario(network.config) | record["settings"]
-        if changed := differences(stored, scenario(self.network.config) | self.record["settings"]):
-            raise InputError(
-                f"{path.parent} holds another training ({changed}); choose another --out"
-            )
-        self._adopt(network)
-        saved = self.optimiser.state_dict()
-        for key, value in moments.items():
-            number, name = key.split(".")
-            saved["state"].setdefault(int(number), {})[name] = value
-        self.optimiser.load_state_dict(saved)
-        self.record = record
-
-
-def train(
-    config: Config,
-    training: Training,
-    out: Path,
-    command: str = "",
-    progress: Callable[[int, int], None] | None = None,
-) -> dict[str, Any]:
-    """Train, or go on training, in ``out``. Returns the record of the last checkpoint."""
-    check_trainable(config)
-    device = resolve_device(config.run.device)
-    ends = (4 * config.system.users + 2 * config.surface.layers) * config.surface.atoms
-    weights = training.width * ends + 2 * training.depth * training.width**2
-    check_training(config, training.batch + training.validation_drops, weights, device)
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(switch.as_set(config.run.compile))
-        drops = (StoredDrops if training.runs else FreshDrops)(config, training, device)
-        trainer = Trainer(config, training, device, command)
-        stack.callback(lock_folder(out, LAST, "training folder").release)
-        if (out / LAST).exists():
-            trainer.resume(out / LAST)
+        settings = records.identifying_settings(learner, configs, source.signatures)
+        code = learner.code_digest()
+        last = folder.last_checkpoint()
+        if last is None:
+            self.record = records.new_record(settings, details | {"code": code})
+            learner.begin(self.scenarios[0])
         else:
-            _start_from_layout_search(trainer.network, drops.validation)
-            trainer.save(out / LAST)
-        record, rates, clock = trainer.record, [], time.perf_counter()
-        writer = SummaryWriter(str(out / "tensorboard"), purge_step=record["step"] + 1)
-        stack.enter_context(writer)
-        while record["step"] < training.steps:
-            rates.append(trainer.step(drops))
+            self.record = records.new_record(settings, details) | last.training
+            self._resume(last, settings, code)
+        self.record.setdefault("scenarios", [{"label": label} for label in labels(configs)])
+        seen_drops.mark(learner.network, source.signatures)
+
+        groups = learner.parameter_groups()
+        self.peak_step_sizes = [group["lr"] for group in groups]
+        weights = [weight for group in groups for weight in group["params"]]
+        self.weights = [weight for weight in weights if weight.requires_grad]
+        self.optimiser = torch.optim.Adam(groups, fused=not any(map(torch.is_complex, weights)))
+        if last is not None:
+            load_moments(self.optimiser, last)
+        self._clear_window()
+
+    def _resume(self, last: Checkpoint, settings: Record, code: str | None) -> None:
+        """Refuse another training's folder. Only the number of steps may differ."""
+        place = self.folder.path
+        theirs = last.training["settings"]
+        # A training of an earlier release did not record all of them.
+        compared = [key for key in settings if key in theirs and key != "train.steps"]
+        changed = differences(
+            *({key: side[key] for key in compared} for side in (theirs, settings))
+        )
+        if changed:
+            raise InputError(f"{place} holds another training ({changed}); choose another --out")
+        self.learner.load(self.folder.last, last)
+        seen_drops.mark(self.learner.network, last.seen)
+        self.record["settings"] = settings
+        if code != self.record.get("code"):
+            warn(
+                f"the network's code or the loss differs from that which began {place}, or data "
+                "that they refer to do. It goes on from its weights; a new folder begins anew"
+            )
+        if self.record["step"] > self.training.steps:
+            warn(f"{place} has taken {self.record['step']} steps already, more than train.steps")
+
+    def run(self, progress: Progress | None) -> None:
+        record = self.record
+        steps = self.training.steps
+        self._open()
+        clock = time.perf_counter()
+        while record["step"] < steps:
+            self._step()
             step = record["step"]
-            if step % 50 == 0:
-                writer.add_scalar("train/sum_rate", torch.stack(rates).mean(), step)
-                learning_rate = trainer.optimiser.param_groups[0]["lr"]
-                writer.add_scalar("train/learning_rate", learning_rate, step)
-                rates.clear()
-            if step % training.validate_every == 0 or step == training.steps:
-                with torch.no_grad():
-                    score = forward(trainer.network, drops.validation)[0].mean().item()
-                writer.add_scalar("validation/sum_rate", score, step)
-                writer.flush()
+            validates = step % self.training.validate_every == 0 or step == steps
+            if validates or step % _LOG_EVERY == 0 or self._is_hopeless():
+                self._log()
+            if validates:
+                validation = self._validate()
                 record["seconds"] += time.perf_counter() - clock
-                record["validation_rate"], clock = score, time.perf_counter()
-                if record["best_rate"] is None or score > record["best_rate"]:
-                    record["best_rate"] = score
-                    save_network(out / BEST, trainer.network, record)
-                trainer.save(out / LAST)
+                clock = time.perf_counter()
+                self._save(validation)
             if progress:
-                progress(step, training.steps)
-    return record
+                progress(step, steps)
+        best = self.folder.best_checkpoint()
+        assert best is not None
+        self.learner.load(self.folder.best, best)
+        self.learner.network.eval()
+
+    def _open(self) -> None:
+        """Judge the first weights and the rivals, unless the folder has all that already."""
+        record = self.record
+        lost = record["best_rate"] is not None and self.folder.best_checkpoint() is None
+        if lost:
+            if record.get("best_step") != record["step"]:
+                warn(
+                    f"{self.folder.best} is missing or damaged. It had {record['best_rate']:.2f} "
+                    f"bit/s/Hz; the last weights, with {record['validation_rate']:.2f}, replace it"
+                )
+            record["best_rate"] = None
+        if record["best_rate"] is None or "search_rate" not in record:
+            if record["step"] == 0:
+                self._validate(logs=False)  # so that no one-off cost enters the time
+            validation = self._validate(logs=False)
+            if record["step"] == 0:
+                self._note("untrained", validation.rates, validation.seconds_per_drop)
+            for name in RIVALS:
+                if f"{name}_rate" not in record:
+                    rates, seconds = rival_results(name, self.scenarios, validation)
+                    self._note(name, rates, seconds if name == "search" else None)
+            self.folder.save_last(
+                self.learner.network, record, self.optimiser
+            )  # it marks the folder
+            self._save(validation)
+            self._log_validation(validation)
+        record.setdefault("untrained_rate", None)
+        for name in RIVALS:  # a level line each
+            levels = self._rate_tags(record[f"{name}_rate"], self._by_scenario(name))
+            for step in (0, max(self.training.steps, record["step"])):
+                self.folder.log(levels, step, run=name)
+
+    def _note(self, name: str, rates: list[torch.Tensor], seconds_per_drop: float | None) -> None:
+        self.record[f"{name}_rate"] = mean_of_means(rates)
+        self.record[f"{name}_seconds_per_drop"] = seconds_per_drop
+        for entry, each in zip(self.record["scenarios"], rates, strict=True):
+            entry[f"{name}_rate"] = float(each.nanmean())
+
+    def _by_scenario(self, name: str) -> list[float]:
+        return [entry[f"{name}_rate"] for entry in self.record["scenarios"]]
+
+    def _rate_tags(self, mean: float, rates: list[float]) -> dict[str, float]:
+        tags = {"validation/sum_rate": mean}
+        if len(rates) > 1:
+            for entry, rate in zip(self.record["scenarios"], rates, strict=True):
+                tags[f"validation/sum_rate {entry['label']}"] = rate
+        return tags
+
+    # One step
+
+    @property
+    def _is_careful(self) -> bool:
+        """Whether each step looks for NaN. On a GPU that waits, so only after a step was lost."""
+        return self.device.type == "cpu" or self.record.get("lost_steps", 0) > 0
+
+    def _step(self) -> None:
+        step = self.record["step"]
+        share = _step_size_share(step, self.training.steps)
+        for group, peak in zip(self.optimiser.param_groups, self.peak_step_sizes, strict=True):
+            group["lr"] = peak * share
+        self.learner.network.train()
+        drops = self.source.batch(step)
+        with _seeded((self.seed + step * 2**32) % 2**63, self.device):
+            sums = batch_sums(self.learner, self.weights, drops, self._is_careful)
+        counted = sums.drops.clamp_min(1)
+        for weight, gradient in zip(self.weights, sums.gradients, strict=True):
+            weight.grad = gradient / counted
+        torch.nn.utils.clip_grad_norm_(self.weights, _LARGEST_GRADIENT)
+        self.optimiser.step()
+        self.optimiser.zero_grad()
+        self.learner.after_step(self.optimiser)
+
+        self.record["step"] = step + 1
+        self._offered += len(drops)
+        self._counted += sums.drops
+        self._loss += sums.loss
+        self._lost_steps += sums.is_finite.logical_not()
+
+    def _clear_window(self) -> None:
+        """Begin the sums of the steps until the next log."""
+        self._offered = 0
+        self._counted = torch.zeros((), dtype=torch.long, device=self.device)
+        self._lost_steps = torch.zeros_like(self._counted)
+        self._loss = torch.zeros((), dtype=torch.float64, device=self.device)
+
+    def _is_hopeless(self) -> bool:
+        """Whether most drops fail, which a careful step can tell at once from enough of them."""
+        return self._is_careful and self._offered >= 32 and 2 * int(self._counted) < self._offered
+
+    def _log(self) -> None:
+        record = self.record
+        counted = int(self._counted)
+        left_out = self._offered - counted
+        record["left_out_drops"] += left_out
+        values = {"train/left_out_drops": float(record["left_out_drops"])}
+        values["train/learning_rate"] = self.optimiser.param_groups[0]["lr"]
+        if counted:
+            values["train/loss"] = float(self._loss) / counted
+            if self.learner.loss is None and not self.training.regression:
+                values["train/sum_rate"] = -values["train/loss"]
+        self.folder.log(values, record["step"])
+        if not self._is_careful and (lost := int(self._lost_steps)):
+            record["lost_steps"] = lost  # The careful steps will show how many drops are at fault.
+        elif left_out > counted:
+            raise RunError(self._why_it_stops(left_out, self._offered, "training"))
+        self._clear_window()
+
+    def _why_it_stops(self, failed: int, drops: int, kind: str) -> str:
+        step = self.record["step"]
+        causes = "Look for a division by zero, a root or an angle of zero, or an overflow in "
+        causes += "single precision, in the network and in the loss"
+        causes += "; or lower train.learning_rate" if step > 1 else ""
+        return (
+            f"at step {step}, {failed} of {drops} {kind} drops have a loss or a gradient that is "
+            f"not finite, so the training stops. {causes}"
+        )
+
+    # Validation
+
+    def _validate(self, logs: bool = True) -> Validation:
+        with _seeded(self.seed % 2**63, self.device):
+            validation = Validation.of(self.learner, self.scenarios)
+        for losses in validation.losses:
+            failed = int(losses.isnan().sum())
+            if 2 * failed > len(losses):
+                raise RunError(self._why_it_stops(failed, len(losses), "validation"))
+        if logs:
+            self._log_validation(validation)
+        return validation
+
+    def _log_validation(self, validation: Validation) -> None:
+        rates = [float(each.nanmean()) for each in validation.rates]
+        values = self._rate_tags(validation.rate, rates)
+        values["validation/loss"] = validation.loss
+        values["validation/left_out_drops"] = validation.left_out
+        self.folder.log(values, self.record["step"])
+
+    def _save(self, validation: Validation) -> None:
+        self.record["validation_rate"] = validation.rate
+        if records.is_best(self.record, validation):
+            records.note_best(self.record, validation)
+            self.folder.save_best(self.learner.network, self.record)
+        self.folder.save_last(self.learner.network, self.record, self.optimiser)

@@ -5,11 +5,12 @@ import warnings
 from common import JOINT, OUT, header, measure, rate_against_time, row
 
 import torchfsim as fs
-from train.loop import BEST, train
-from train.settings import Training
+from train.built_in import train
+from train.folder import BEST
+from train.settings import BuiltInTraining
 
 warnings.simplefilter("ignore", fs.FsimWarning)
-train(JOINT, Training(width=0, steps=2000), OUT / "shared")
+train(JOINT, BuiltInTraining(width=0, steps=2000), OUT / "shared")
 STARTS = {
     "Random start": "random",
     "Shared design": str(OUT / "shared" / BEST),

@@ -5,8 +5,9 @@ from typing import Any
 from common import JOINT, OUT, header, measure, row
 
 import torchfsim as fs
-from train.loop import BEST, train
-from train.settings import Training
+from train.built_in import train
+from train.folder import BEST
+from train.settings import BuiltInTraining
 
 SOLVED = str(OUT / "solved")
 WAYS: dict[str, dict[str, Any]] = {
@@ -21,6 +22,6 @@ fs.run(JOINT.replace({"run.drops": 16384, "run.seed": 1, "solver.effort": "quick
 header("Training", "No solver step", "15 steps of `quick`")
 for number, (name, options) in enumerate(WAYS.items()):
     folder = OUT / f"training-{number}"
-    train(JOINT, Training(steps=1000, validate_every=100, **options), folder)
+    train(JOINT, BuiltInTraining(steps=1000, validate_every=100, **options), folder)
     start = {"solver.init": folder / BEST, "solver.effort": "quick"}
     row(name, *(measure(start | {"solver.iterations": steps}, 1024, 1)[1] for steps in (0, 15)))

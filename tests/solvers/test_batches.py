@@ -8,7 +8,7 @@ import torch
 from truth import small
 
 import torchfsim as fs
-from torchfsim.files.formats.checkpoints import save_network
+from torchfsim.files.formats.checkpoints import write_checkpoint
 from torchfsim.solvers.starts.network import Network
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
@@ -63,7 +63,7 @@ def scenario(start, method, link, seed=0):
     elif start == "network":
         network = Network(config, 8, 1)
         network.initialise(0)
-        save_network(Path(start := "start.safetensors"), network, {})
+        write_checkpoint(Path(start := "start.safetensors"), network, {})
     return config.replace({"solver.init": start})
 
 

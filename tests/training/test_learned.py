@@ -17,9 +17,9 @@ from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.setup import layouts
 from torchfsim.solvers.starts.network import Network, Refocusing
 from train.__main__ import main
-from train.loop import train
+from train.built_in import train
 from train.losses import gram_error
-from train.settings import Training
+from train.settings import BuiltInTraining
 
 STORED = Path(__file__).parents[1] / "stored"
 LEARNED = fs.Config(
@@ -109,7 +109,7 @@ def test_the_command_in_a_refusal_trains_a_network_that_fits(refused, cli):
 
 def test_training_begins_on_the_searched_layout(tmp_path):
     far = {"surface__feed_gap_m": 0.1}
-    train(small(**far), Training(**TINY | {"steps": 1}), tmp_path)
+    train(small(**far), BuiltInTraining(**TINY | {"steps": 1}), tmp_path)
     layout = checkpoints.read_checkpoint(tmp_path / "best.safetensors")[0].layout
     searched = layouts.search_layouts(small(**far), "PBT")
     nearest = (searched.points - layout).abs().amax((1, 2, 3)).min()
@@ -126,7 +126,7 @@ def test_a_stored_checkpoint_still_gives_its_rates(version):
 def test_a_training_of_release_0_2_goes_on_with_its_own_network(tmp_path):
     folder = shutil.copytree(STORED / "unfinished-training-1", tmp_path / "old")
     before = checkpoints.read_checkpoint(folder / "last.safetensors")[1]
-    record = train(small(), Training(**TINY | {"steps": 100, "width": 8}), folder)
+    record = train(small(), BuiltInTraining(**TINY | {"steps": 100, "width": 8}), folder)
     assert (before["step"], record["step"]) == (50, 100)
     assert record["validation_rate"] > before["validation_rate"]
     assert checkpoints.read_checkpoint(folder / "best.safetensors")[0].rounds == 0
@@ -198,7 +198,7 @@ def test_a_tiny_model_beats_the_random_start_on_unseen_drops(capsys):
 )
 @pytest.mark.filterwarnings("ignore:the model is not passive")
 def test_training_helps_in_other_scenarios(tmp_path, settings, options):
-    train(small(**settings), Training(**TINY | options), tmp_path)
+    train(small(**settings), BuiltInTraining(**TINY | options), tmp_path)
     assert start_rate(tmp_path / "best.safetensors", **settings) > 1.05 * start_rate(
         "random", **settings
     )
@@ -210,12 +210,15 @@ def test_interrupted_training_resumes_to_the_same_weights(tmp_path):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        train(small(), Training(**TINY), tmp_path / "broken", progress=interrupt)
+        train(small(), BuiltInTraining(**TINY), tmp_path / "broken", progress=interrupt)
     steps = []
     train(
-        small(), Training(**TINY), tmp_path / "broken", progress=lambda step, _: steps.append(step)
+        small(),
+        BuiltInTraining(**TINY),
+        tmp_path / "broken",
+        progress=lambda step, _: steps.append(step),
     )
-    train(small(), Training(**TINY), tmp_path / "whole")
+    train(small(), BuiltInTraining(**TINY), tmp_path / "whole")
     broken, whole = (
         safetensors.torch.load_file(tmp_path / name / "last.safetensors")
         for name in ("broken", "whole")
@@ -231,7 +234,7 @@ def test_regression_on_a_stored_run_alone_beats_the_random_start(tmp_path):
         fs.sum_rate(small(), channels, batch["positions"], batch["phases"], batch["precoder"]),
         batch["sum_rate"],
     )
-    train(small(), Training(**TINY, runs="run", regression=1.0), tmp_path / "model")
+    train(small(), BuiltInTraining(**TINY, runs="run", regression=1.0), tmp_path / "model")
     assert start_rate("model/best.safetensors") > start_rate("random") + 3
 
 
@@ -244,3 +247,25 @@ def test_the_regression_target_ignores_what_leaves_the_rate_alone():
         gram_error(channel @ unitary, channel).max() < 1e-12
         and gram_error(2 * channel, channel).min() > 1
     )
+
+
+def test_a_checkpoint_in_solver_init_is_fine_tuned(cli, refused):
+    stored = STORED / "checkpoint-2.safetensors"
+    flags = ["train", *SMALL_FLAGS, "--system.power_dbm", 0, "--train.validation_drops", 8]
+    code, out, err = cli(*flags, "--solver.init", stored, "--train.steps", 0, "--out", "tuned")
+    assert code == 0 and "fine-tuning" in out and "warning" not in err
+    before, after = (checkpoints.read_checkpoint(x)[0] for x in (stored, "tuned/best.safetensors"))
+    assert torch.equal(before.common, after.common) and after.config.system.power_dbm == 0
+    other = "--solver.init", stored, "--train.width", 5
+    assert "cannot be fine-tuned here: width" in refused(*flags, *other, "--out", "other")
+    assert "no such file" in refused(*flags, "--solver.init", "gone.safetensors", "--out", "gone")
+
+
+def test_a_stored_run_with_pilots_trains_and_scoring_on_its_drops_warns(cli):
+    config = small(channel__pilot_patterns=4, solver__method="mmse", run__drops=10)
+    fs.run(config, "run")
+    flags = ["--train.steps", 2, "--train.batch", 4, "--train.width", 4, "--train.runs", "run"]
+    assert cli("train", "run/config.toml", *flags, "--out", "model")[0] == 0
+    for seed, warns in ((0, True), (1, False)):
+        init = "--solver.init", "model/best.safetensors", "--seed", seed
+        assert ("trained or validated on" in cli("solve", "run/config.toml", *init)[2]) == warns

@@ -91,7 +91,8 @@ def register_start(name: str, function: Callable[..., Any], *, options: Declared
         name: Letters, digits, dots and hyphens. Registering it again replaces the function.
         function: ``function(config, channels)`` returns a ``Design`` for the ``Channels`` as the
             base station knows them. Its positions are moved to the nearest feasible ones, and its
-            precoder is used where it beats the MMSE one. Both may be left out.
+            precoder is used where it beats the MMSE one. Both may be left out. It may be a
+            ``torch.nn.Module`` in either precision, such as one from ``train.fit``.
         options: As for ``register_method``.
     """
     register("start", name, Plugin(function, options=declared(options)))

@@ -7,6 +7,7 @@ import torch
 from torchfsim.config import Config
 from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
+from torchfsim.plugins import registry
 from torchfsim.records import join, take
 from torchfsim.solvers.method import Method, method_for
 from torchfsim.solvers.outcome import Observer, Step
@@ -16,7 +17,8 @@ from torchfsim.solvers.result import Result, joined
 from torchfsim.solvers.scoring import scored
 from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.starts.searched import searched_start
-from torchfsim.solvers.starts.state import Init, by_design, starting_state
+from torchfsim.solvers.starts.seen_drops import warn_if_seen
+from torchfsim.solvers.starts.state import Init, RegisteredStart, by_design, starting_state
 from torchfsim.solvers.variants import relaxations
 from torchfsim.solvers.variants.measured import with_measured_precoder
 
@@ -33,6 +35,8 @@ def solve_batch(
     """Solve all of ``channels`` at once, on their device, or only the ``rows`` among them."""
     preparation = preparation or Preparation()
     method = method_for(config)
+    start = registry.plugin("start", init.name) if isinstance(init, RegisteredStart) else None
+    warn_if_seen(start.function if start else init, channels)
     batch = pose(config, channels, init, preparation)
     if rows is not None:
         batch = batch.take(rows.to(channels.device))

@@ -23,11 +23,11 @@ def with_valid_copies(record: T, valid: Tensor) -> T:
 
 
 def returned_design(name: str, config: Config, given: Any, channels: Channels) -> Design:
-    """Return a copy of the design that ``name`` made for ``channels``, checked and beside them."""
+    """Return the design that ``name`` made for ``channels``, checked and on their device."""
     if not isinstance(given, Design):
         raise InputError(f"{name} must return a torchfsim.Design, not {type(given).__name__}")
     design = checked_design(f"{name} returned", config, given, len(channels))
-    return design.copy().to(channels.device)
+    return design.to(channels.device)
 
 
 def design_in_memory(config: Config, given: Design | Result, name: str) -> Design:

@@ -1,7 +1,9 @@
-"""Networks in safetensors files, with the scenario that they were trained for."""
+"""Networks in safetensors files, with the record of their training."""
 
+import contextlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,86 +13,140 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import TAGS, Config, dotted
-from torchfsim.errors import InputError, warn
+from torchfsim.errors import InputError, first_line, warn
 from torchfsim.files.disk import PathLike, atomic, existing_file
 from torchfsim.files.formats.config_files import differences
 from torchfsim.files.formulas.mapping import flags
 from torchfsim.plugins.registry import allow_unregistered
+from torchfsim.solvers.starts import seen_drops
 from torchfsim.solvers.starts.network import Network
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SHIPPED = Path(__file__).parents[2] / "data" / "paper.safetensors"
 _SCENARIO = {"system", "surface", "channel"}
 _STRUCTURE = [key for key, tags in TAGS.items() if tags.network == "structure"]
 _UNTRAINED = [key for key, tags in TAGS.items() if tags.network == "none"]
-_PILOTS = ("pilot_patterns", "pilot_power_dbm", "estimator", "coherence_symbols")
-_AROUND = ("system.precoder_csi", "surface.phase_error_deg", "surface.position_error_m")
-AROUND_THE_SOLVER = (*_AROUND, *(f"channel.{key}" for key in _PILOTS))
 FEWER_USERS = "fewer_users"  # in the record of a training that met drops with absent users
+_EXTRA = "extra."  # begins the names of tensors that are no weights
+
+
+class DamagedCheckpoint(InputError):
+    """The file is no checkpoint, or only a part of one."""
 
 
 def scenario(config: Config) -> dict[str, Any]:
     return dotted(config.model_dump(include=_SCENARIO))
 
 
-def save_network(
+def trained_settings(config: Config) -> dict[str, Any]:
+    """Return the settings of the scenario on which a network depends."""
+    return {key: value for key, value in scenario(config).items() if key not in _UNTRAINED}
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The content of a checkpoint's file."""
+
+    weights: dict[str, Tensor]  # the module's state_dict
+    training: dict[str, Any]  # the record of its training
+    extra: dict[str, Tensor]  # for resuming
+    seen: Tensor  # the signatures of the stored drops that it was trained on
+    shape: dict[str, Any] | None  # the built-in network's scenario, width and depth
+
+
+def write_checkpoint(
     path: Path,
-    network: Network,
+    network: torch.nn.Module,
     training: Mapping[str, Any],
     extra: Mapping[str, Tensor] | None = None,
 ) -> None:
     """Write a network with the record of its ``training``, and ``extra`` tensors for resuming."""
-    record = {
-        "format_version": FORMAT_VERSION if network.rounds else 1,
-        "scenario": scenario(network.config),
-        "width": network.width,
-        "depth": network.depth,
-        "training": training,
-    }
-    tensors = network.state_dict() | {f"extra.{k}": v for k, v in (extra or {}).items()}
-    tensors = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
-    data = safetensors.torch.save(tensors, {"torchfsim": json.dumps(record)})
+    metadata: dict[str, Any] = {"format_version": FORMAT_VERSION, "training": training}
+    if isinstance(network, Network):  # in the oldest format that holds it
+        metadata["format_version"] = 2 if network.rounds else 1
+        metadata["scenario"] = scenario(network.config)
+        metadata["width"] = network.width
+        metadata["depth"] = network.depth
+    if len(seen := seen_drops.seen_by(network)):
+        metadata["seen_drops"] = seen_drops.as_text(seen)
+    tensors = network.state_dict() | {_EXTRA + name: x for name, x in (extra or {}).items()}
+    # Copies, since safetensors refuses weights that are tied to each other.
+    copies = {name: x.detach().cpu().contiguous().clone() for name, x in tensors.items()}
+    data = safetensors.torch.save(copies, {"torchfsim": json.dumps(metadata)})
     with atomic(path) as scratch:
         scratch.write_bytes(data)
 
 
-def read_checkpoint(path: PathLike) -> tuple[Network, dict[str, Any], dict[str, Tensor]]:
-    """Read a network, the record of its training, and the extra tensors."""
-    file = existing_file(path)
+@contextlib.contextmanager
+def _reading(file: Path) -> Iterator[None]:
     try:
-        with safetensors.safe_open(file, "pt") as stream:
-            record = json.loads((stream.metadata() or {})["torchfsim"])
-            tensors = {name: stream.get_tensor(name) for name in list(stream.keys())}
-        if record["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{file} has checkpoint format {record['format_version']}, and this torchfsim "
-                f"reads up to {FORMAT_VERSION}; upgrade torchfsim"
-            )
-        names = [name for name in tensors if name.startswith("extra.")]
-        extra = {name.removeprefix("extra."): tensors.pop(name) for name in names}
-        width, depth = record["width"], record["depth"]
-        if width and (len(tensors["entry.bias"]) != width or depth > len(tensors)):
-            raise ValueError("its sizes do not match its weights")
-        with allow_unregistered():  # it may have been trained on a user's channel model
-            config = Config(**record["scenario"], solver={"method": "joint"})
-        network = Network(config, width, depth, len(tensors.get("refocusing.weights", ())))
-        network.load_state_dict(tensors)
-        training = record["training"]
+        yield
     except InputError:
         raise
     except (safetensors.SafetensorError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        reason = f"no entry {error}" if isinstance(error, KeyError) else str(error).splitlines()[0]
-        raise InputError(f"{file} is not a whole torchfsim checkpoint ({reason})") from None
-    if not all(torch.isfinite(value).all() for value in tensors.values()):
-        raise InputError(f"{file} holds weights that are not finite")
-    return network, training, extra
+        reason = f"no entry {error}" if isinstance(error, KeyError) else first_line(error)
+        raise DamagedCheckpoint(f"{file} is not a whole torchfsim checkpoint ({reason})") from None
+
+
+def open_checkpoint(path: PathLike) -> Checkpoint:
+    """Read a checkpoint of the built-in network or of a user's module."""
+    file = existing_file(path)
+    with _reading(file), safetensors.safe_open(file, "pt") as stream:
+        metadata = json.loads((stream.metadata() or {})["torchfsim"])
+        if metadata["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{file} has checkpoint format {metadata['format_version']}, and this torchfsim "
+                f"reads up to {FORMAT_VERSION}; upgrade torchfsim"
+            )
+        tensors = {name: stream.get_tensor(name) for name in list(stream.keys())}
+        names = [name for name in tensors if name.startswith(_EXTRA)]
+        extra = {name.removeprefix(_EXTRA): tensors.pop(name) for name in names}
+        seen = seen_drops.from_text(metadata.get("seen_drops", ""))
+        shape = None
+        if metadata["format_version"] < 3:
+            shape = {key: metadata[key] for key in ("scenario", "width", "depth")}
+        return Checkpoint(tensors, dict(metadata["training"]), extra, seen, shape)
+
+
+def built_in_network(path: PathLike, checkpoint: Checkpoint) -> Network:
+    """Return the network of the ``checkpoint``, which was read from ``path``."""
+    weights = checkpoint.weights
+    if checkpoint.shape is None:
+        raise InputError(
+            f"{path} holds the weights of a module of your own, and a file names no code; load "
+            "them into that module with safetensors, and give it to torchfsim.register_start"
+        )
+    with _reading(Path(path)):
+        width, depth = checkpoint.shape["width"], checkpoint.shape["depth"]
+        if width and (len(weights["entry.bias"]) != width or depth > len(weights)):
+            raise ValueError("its sizes do not match its weights")
+        with allow_unregistered():  # it may have been trained on a user's channel model
+            config = Config(**checkpoint.shape["scenario"], solver={"method": "joint"})
+        network = Network(config, width, depth, len(weights.get("refocusing.weights", ())))
+        network.load_state_dict(weights)
+    if not all(torch.isfinite(value).all() for value in weights.values()):
+        raise DamagedCheckpoint(f"{path} holds weights that are not finite")
+    seen_drops.mark(network, checkpoint.seen)
+    return network
+
+
+def read_checkpoint(path: PathLike) -> tuple[Network, dict[str, Any]]:
+    """Read the built-in network, and the record of its training."""
+    checkpoint = open_checkpoint(path)
+    return built_in_network(path, checkpoint), checkpoint.training
+
+
+def differing_sizes(trained: Config, wanted: Config) -> str:
+    """Describe the settings that a network's shape depends on and that differ, if any do."""
+    first, second = scenario(trained), scenario(wanted)
+    return differences(*({key: side[key] for key in _STRUCTURE} for side in (first, second)))
 
 
 def load_network(config: Config, learned: Path = SHIPPED) -> Network:
     """Load the network that ``solver.init`` names, and check that it fits the scenario."""
     shipped = config.solver.init == "learned"
     name = "the shipped checkpoint" if shipped else f"the checkpoint {config.solver.init}"
-    network, training, _ = read_checkpoint(learned if shipped else config.solver.init)
+    network, training = read_checkpoint(learned if shipped else config.solver.init)
     trained, wanted = scenario(network.config), scenario(config)
     sizes = [{key: side[key] for key in _STRUCTURE} for side in (trained, wanted)]
     if wanted["system.users"] < trained["system.users"]:  # the others are absent

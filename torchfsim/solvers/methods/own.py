@@ -63,7 +63,7 @@ class _Progress:
     def completed(self, given: Any) -> tuple[Tensor, Tensor, Tensor]:
         """Return every drop's positions, phases and precoder, with the start's for any left out."""
         design = returned_design(self.name, self.problem.config, given, self.problem.channels)
-        arrays = self.offered.tensors() | design.tensors()
+        arrays = self.offered.tensors() | design.copy().tensors()
         names = "positions", "phases", "precoder"
         positions, phases, precoder = (broadcast(arrays[name], len(self.problem)) for name in names)
         phases = phases.remainder(TURN)

@@ -5,13 +5,37 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.devices import users_device
-from torchfsim.errors import InputError, plugin_code, warn
+from torchfsim.errors import InputError, is_out_of_memory, plugin_code, warn
 from torchfsim.model.ignored_errors import errors_applied
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.plugins import registry
 from torchfsim.solvers.starts.changes import warn_of_changes
 from torchfsim.solvers.starts.state import Init, RegisteredStart
 from torchfsim.solvers.user_designs import returned_design, with_valid_copies
+
+
+def weights_precision(module: torch.nn.Module) -> torch.dtype:
+    """Return float64 if the module has any weights in double precision, and otherwise float32."""
+    precisions = {weight.dtype.to_real() for weight in module.parameters()}
+    return torch.float64 if torch.float64 in precisions else torch.float32
+
+
+def _by_module(module: torch.nn.Module, config: Config, channels: Channels) -> object:
+    """Call it as any start, or if that fails, with channels like its weights.
+
+    The usual call comes first, since a module may hold float32 layers beside double tensors.
+    """
+    weight = next(module.parameters(), None)
+    if weight is None:
+        return module(config, channels)
+    try:
+        return module(config, channels)
+    except RuntimeError as error:
+        precision = weights_precision(module)
+        unchanged = precision == torch.float64 and weight.device == channels.device
+        if is_out_of_memory(error) or unchanged:
+            raise
+    return module(config, channels.to(weight.device, precision))
 
 
 def resolved(init: Init, config: Config, channels: Channels, valid: Tensor) -> Init:
@@ -24,8 +48,11 @@ def resolved(init: Init, config: Config, channels: Channels, valid: Tensor) -> I
     assert plugin
     given = with_valid_copies(channels, valid).to(users_device(config, channels.device))
     with torch.enable_grad(), errors_applied(config), plugin_code(name):
-        returned = plugin.function(config, given)
-    design = returned_design(name, config, returned, channels)
+        if isinstance(plugin.function, torch.nn.Module):
+            returned = _by_module(plugin.function, config, given)
+        else:
+            returned = plugin.function(config, given)
+    design = returned_design(name, config, returned, channels).copy()
     if design.phases is None:
         raise InputError(f"{name} must return phases")
     if not all(value.isfinite().all() for value in design.tensors().values()):

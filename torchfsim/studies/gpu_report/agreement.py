@@ -57,10 +57,10 @@ def check_maximise(device: torch.device) -> str:
 
 
 def check_training(device: torch.device) -> str:
-    from torchfsim.train.loop import train
-    from torchfsim.train.settings import Training
+    from torchfsim.train.built_in import train
+    from torchfsim.train.settings import BuiltInTraining
 
-    training = Training(steps=4, batch=8, width=16, depth=1, validation_drops=16)
+    training = BuiltInTraining(steps=4, batch=8, width=16, depth=1, validation_drops=16)
 
     def rate(where: torch.device) -> float:
         config = Config(**SMALL, **_BRIEF, run={"device": str(where)})

@@ -1,0 +1,87 @@
+"""The record of a training, which every checkpoint holds: what it was, and how it has gone."""
+
+import hashlib
+from typing import Any
+
+from torch import Tensor
+
+from torchfsim.config import Config, dotted
+from torchfsim.files.formats.checkpoints import scenario
+
+from .learner import Learner
+from .validation import Validation
+
+Record = dict[str, Any]
+
+
+def identifying_settings(learner: Learner, configs: list[Config], stored: Tensor) -> dict[str, Any]:
+    """Return what tells this training from another. ``stored`` are its stored drops' signatures."""
+    settings = {f"train.{name}": value for name, value in learner.training}
+    settings["run.seed"] = configs[0].run.seed
+    if len(stored):
+        settings["the content of train.runs"] = _digest(stored.numpy().tobytes())
+    described = [scenario(config) | dotted({"options": config.options}) for config in configs]
+    changed = [_without_defaults(each) for each in described]
+    settings["the scenarios"] = " | ".join(map(repr, changed))
+    return settings | learner.settings()
+
+
+def _without_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """So that a later version with further settings describes the scenario alike."""
+    defaults = scenario(Config())
+    return {key: value for key, value in settings.items() if value != defaults.get(key)}
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def new_record(settings: dict[str, Any], details: Record) -> Record:
+    counts = {"step": 0, "seconds": 0.0, "left_out_drops": 0}
+    return details | counts | {"settings": settings, "validation_rate": None, "best_rate": None}
+
+
+def is_best(record: Record, validation: Validation) -> bool:
+    """Return whether the weights beat the best so far. Leaving hard drops out does not."""
+    if record["best_rate"] is None:
+        return True
+    best = record.get("best_left_out", 0), record.get("best_loss", -record["best_rate"])
+    return (validation.left_out, validation.loss) < best
+
+
+def note_best(record: Record, validation: Validation) -> None:
+    record["best_step"] = record["step"]
+    record["best_loss"] = validation.loss
+    record["best_rate"] = validation.rate
+    record["best_left_out"] = validation.left_out
+    record["best_seconds_per_drop"] = validation.seconds_per_drop
+    for entry, rates in zip(record["scenarios"], validation.rates, strict=True):
+        entry["best_rate"] = float(rates.nanmean())
+
+
+def closing_lines(record: Record) -> list[str]:
+    """Compare the trained network with the untrained one and with the rivals."""
+    rate = record["best_rate"]
+    lines = [f"best validation rate {rate:.2f} bit/s/Hz after {record['seconds']:.0f} s"]
+    if record["left_out_drops"] or record.get("best_left_out"):
+        lines.append(
+            f"left out       {record['left_out_drops']} training drops and "
+            f"{record.get('best_left_out', 0)} validation drops, whose loss or gradient was NaN"
+        )
+    names = {"best": "trained", "untrained": "untrained", "search": "search", "joint": "joint"}
+    if len(record["scenarios"]) > 1:
+        for entry in record["scenarios"]:
+            known = {name: entry.get(f"{key}_rate") for key, name in names.items()}
+            rates = ", ".join(f"{name} {x:.2f}" for name, x in known.items() if x is not None)
+            lines.append(f"scenario {entry['label']}: {rates}")
+    for key, name in names.items():
+        theirs = record.get(f"{key}_rate")
+        if theirs is None:  # The first weights of an earlier release's training are gone.
+            continue
+        line = f"{name:<14} {theirs:.2f} bit/s/Hz"
+        if seconds := record.get(f"{key}_seconds_per_drop"):
+            line += f" in {1e3 * seconds:.3g} ms a drop"
+        lines.append(
+            line if key == "best" else f"{line}; the trained network has {rate - theirs:+.2f}"
+        )
+    return lines

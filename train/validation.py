@@ -1,0 +1,125 @@
+"""Judging a network on the validation drops, beside the methods that need no training."""
+
+import contextlib
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfsim.config import Config, dotted
+from torchfsim.errors import FsimWarning
+from torchfsim.runs.solving import solve
+
+from .drops import Drops
+from .learner import Learner
+
+# The rivals of a trained start, by the name of their TensorBoard run
+RIVALS: dict[str, dict[str, Any]] = {
+    "search": {"solver.init": "search", "solver.iterations": 0},
+    "joint": {"solver.init": "random", "solver.iterations": None},
+}
+
+
+def for_sum_rate(config: Config) -> Config:
+    plain = {"objective": "sum-rate", "csi": "trusted", "rate_margin": 0, "method": "joint"}
+    return config.replace({"solver": plain, "system.min_rate": 0})
+
+
+def labels(configs: list[Config]) -> list[str]:
+    """Return a name for each scenario, from the settings in which they differ."""
+    settings = [dotted(config.model_dump()) for config in configs]
+    keys = [key for key in settings[0] if len({repr(each.get(key)) for each in settings}) > 1]
+    names = [", ".join(f"{k.partition('.')[2]}={each.get(k)}" for k in keys) for each in settings]
+    return [f"{number}: {name}" for number, name in enumerate(names, 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """A network's results in each scenario, on the CPU. They are NaN for a drop that failed."""
+
+    losses: list[Tensor]
+    rates: list[Tensor]
+    seconds_per_drop: float  # of the network, the precoder and the scoring
+
+    @staticmethod
+    def of(learner: Learner, scenarios: list[Drops]) -> "Validation":
+        losses = []
+        rates = []
+        seconds = 0.0
+        with _frozen(learner.network):
+            for drops in scenarios:
+                size = learner.training.batch
+                parts = [_part(learner, drops[n : n + size]) for n in range(0, len(drops), size)]
+                losses.append(torch.cat([part[0] for part in parts]))
+                rates.append(torch.cat([part[1] for part in parts]))
+                seconds += sum(part[2] for part in parts)
+        return Validation(losses, rates, seconds / sum(map(len, scenarios)))
+
+    @property
+    def loss(self) -> float:
+        return mean_of_means(self.losses)
+
+    @property
+    def rate(self) -> float:
+        return mean_of_means(self.rates)
+
+    @property
+    def left_out(self) -> int:
+        return int(torch.cat(self.losses).isnan().sum())
+
+
+def mean_of_means(values: list[Tensor]) -> float:
+    """Return the mean over the scenarios, each over its drops that are not NaN."""
+    return math.fsum(float(each.nanmean()) for each in values) / len(values)
+
+
+def _part(learner: Learner, drops: Drops) -> tuple[Tensor, Tensor, float]:
+    """Return the losses and the rates, and the seconds until the design was scored."""
+    began = time.perf_counter()
+    start, scored = learner.scored(drops)
+    rates = scored.sum_rate.detach().cpu()
+    seconds = time.perf_counter() - began
+    losses = learner.losses(drops, start, scored).detach().cpu()
+    failed = ~(losses.isfinite() & rates.isfinite() & drops.usable.cpu())
+    return losses.masked_fill(failed, torch.nan), rates.masked_fill(failed, torch.nan), seconds
+
+
+@contextlib.contextmanager
+def _frozen(network: torch.nn.Module) -> Iterator[None]:
+    """Within, the weights get no gradient. Autograd stays on, since a network may use it."""
+    trained = [weight for weight in network.parameters() if weight.requires_grad]
+    network.eval()
+    network.requires_grad_(False)
+    try:
+        yield
+    finally:
+        for weight in trained:
+            weight.requires_grad_()
+
+
+def rival_results(
+    name: str, scenarios: list[Drops], ours: Validation
+) -> tuple[list[Tensor], float]:
+    """Return a rival's rates on the drops that the network scored, and its seconds for a drop.
+
+    The time leaves its set-up out.
+    """
+    rates = []
+    seconds = 0.0
+    for drops, our_rates in zip(scenarios, ours.rates, strict=True):
+        changes = RIVALS[name] | {"solver.shared": None, "run.channels": None}
+        config = for_sum_rate(drops.config).replace(changes)
+        config = config.replace({"run.device": str(drops.true.device)})
+        with warnings.catch_warnings(action="ignore", category=FsimWarning):
+            if name == "search":
+                solve(config, drops.true[:2])  # makes the set-up, and compiles its loops
+            began = time.perf_counter()
+            found = solve(config, drops.true).sum_rate.cpu()
+        seconds += time.perf_counter() - began
+        rates.append(found.masked_fill(our_rates.isnan(), torch.nan))
+    return rates, seconds / sum(map(len, scenarios))
