@@ -11,6 +11,7 @@ from sweeps import SMALL, STORED, rows, solved
 from truth import small
 
 import torchfsim as fs
+from torchfsim.runs.reporting.statistics import share_difference_interval
 from torchfsim.runs.reporting.tails import drops_needed, quantile_interval, share_below
 from torchfsim.runs.storage.store import Store
 
@@ -51,6 +52,12 @@ def test_the_intervals_cover_a_known_quantile_as_often_as_they_claim(share, drop
     assert 0.935 <= np.mean((low <= truth) & (truth <= high)) <= 0.985
     _, low, high, _ = np.array([share_below(each, truth) for each in samples]).T
     assert 0.935 <= np.mean((low <= share) & (share <= high)) <= 0.985
+
+
+def test_the_interval_of_a_difference_of_rare_events_covers_it():
+    samples = np.random.default_rng(0).choice([0, 1], (1000, 200), p=[0.99, 0.01])
+    _, low, high, _ = np.array([share_difference_interval(each) for each in samples]).T
+    assert np.mean((low <= 0.01) & (high >= 0.01)) >= 0.95 and np.median(high - low) < 0.05
 
 
 def test_users_who_fade_together_do_not_narrow_the_interval():

@@ -49,6 +49,22 @@ def wilson_limits(shares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     return np.where(shares > 0, centre - half, 0), np.where(shares < 1, centre + half, 1)
 
 
+def share_difference_interval(differences: np.ndarray) -> ConfidenceInterval:
+    """Return the mean of paired ``differences`` of flags, with Bonett and Price's 95 % interval.
+
+    It adds a drop that differs each way. Student's would have no width if no drop differs.
+    """
+    differences = differences[np.isfinite(differences)]
+    if not len(differences):
+        return ConfidenceInterval(math.nan, math.nan, math.nan, 0)
+    mean = float(differences.mean())
+    padded = np.append(differences, [-1, 1])
+    half = _NORMAL_QUANTILE * float(padded.std()) / math.sqrt(len(padded))
+    low = np.clip(padded.mean() - half, -1, mean)
+    high = np.clip(padded.mean() + half, mean, 1)
+    return ConfidenceInterval(mean, float(low), float(high), len(differences))
+
+
 def power_interval(decibels: np.ndarray) -> ConfidenceInterval:
     """Average powers that are given in dB. The mean and its interval are in dB, to first order."""
     mean, _, high, count = interval(10 ** (decibels / 10))

@@ -5,7 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchfsim.errors import InputError, warn
-from torchfsim.runs.reporting.statistics import ConfidenceInterval, interval
+from torchfsim.runs.reporting.statistics import (
+    ConfidenceInterval,
+    interval,
+    share_difference_interval,
+)
 from torchfsim.runs.reporting.tails import is_below, quantile_interval, share_below
 from torchfsim.runs.storage.store import Store
 from torchfsim.studies.plots.setting_names import case_name
@@ -141,7 +145,8 @@ def _warn_of_old_timings(data: list[PointResult]) -> None:
 def estimate(sweep: Sweep, point: PointResult) -> ConfidenceInterval:
     """Return the one number that stands for a point of ``shown_points``, with its interval."""
     if sweep.difference:
-        return interval(point.values)
+        is_share = sweep.below is not None or sweep.y == "outage"
+        return share_difference_interval(point.values) if is_share else interval(point.values)
     if sweep.quantile is not None:
         return quantile_interval(point.values, sweep.quantile)
     if sweep.below is not None:
