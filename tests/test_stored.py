@@ -11,6 +11,7 @@ import pytest
 import stated
 import torch
 from safetensors.torch import load_file
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from truth import small
 
 import torchfsim as fs
@@ -268,6 +269,59 @@ def test_a_stored_sweep_keeps_its_times(cli):
     shutil.copytree(STORED / "timed-sweep-1", "sweep")
     stored = [float(row["seconds_per_drop"]) for row in rows(STORED / "timed-sweep-1/summary.csv")]
     assert fs.plot("sweep").axes[0].lines[0].get_ydata() == pytest.approx(stored)
+
+
+def test_a_run_of_format_4_takes_more_drops_and_exports_without_the_gains_that_it_lacks(cli):
+    shutil.copytree(STORED / "ao-run-4", "run")
+    before = chunk_bytes("run")
+    code, out, _ = cli("solve", "run/config.toml", "--drops", 6, "--out", "run")
+    assert code == 0 and "on only 2 of the drops" in out
+    assert before.items() < chunk_bytes("run").items() and fs.load_run("run")[1].block_gains is None
+    fs.export("run", "run.npz")
+    assert "block_gains" not in np.load("run.npz") and len(np.load("run.npz")["sum_rate"]) == 6
+
+
+def test_a_stored_run_of_format_5_keeps_its_gains_and_its_curves(cli):
+    shutil.copytree(STORED / "ao-run-5", "run")
+    result = fs.load_run("run")[1]
+    gained = result.history[:, -1] - result.history[:, 0]
+    torch.testing.assert_close(result.block_gains.sum(1), gained)
+    assert cli("solve", "run/config.toml", "--out", "run")[0] == 0
+    old, new = (
+        json.loads((at / "summary.json").read_text()) for at in (STORED / "ao-run-5", Path("run"))
+    )
+    assert new["block_gains"] == pytest.approx(old["block_gains"])
+    curve = EventAccumulator("run/tensorboard").Reload().Scalars("block_gain_so_far/T")
+    assert curve[-1].value == pytest.approx(old["block_gains"]["T"])
+
+
+def test_stored_shards_of_format_5_are_completed_and_merged(cli, refused):
+    shutil.copytree(STORED / "shards-5", "array")
+    before = chunk_bytes("array")
+    command = refused("merge", "array", "--out", "run").rpartition(": torchfsim ")[2]
+    assert cli(*shlex.split(command))[0] == cli("merge", "array", "--out", "run")[0] == 0
+    assert len(before) == 3 and before.items() < chunk_bytes("array").items()
+    config, result = fs.load_run("run")
+    assert len(result) == 8
+    torch.testing.assert_close(fs.evaluate(config, result).sum_rate, result.sum_rate)
+
+
+def test_a_stored_refined_run_of_format_5_keeps_its_record(cli):
+    shutil.copytree(STORED / "refined-run-5", "run")
+    assert "a larger share than worst = 0.25" in cli("solve", "run/config.toml", "--out", "run")[2]
+    old = json.loads((STORED / "refined-run-5/summary.json").read_text())["refined"]
+    assert old.items() <= json.loads(Path("run/summary.json").read_text())["refined"].items()
+    weakest = fs.load_run("run")[1].user_rates.amin(1)
+    for row in rows("run/refined.csv"):
+        assert weakest[int(row["drop"])] == float(row["after"])
+
+
+def test_a_stored_sweep_of_format_2_shows_what_it_showed():
+    (line,) = (line for line in fs.plot(STORED / "tail-sweep-2").axes[0].lines if line.get_gid())
+    stored = rows(STORED / "tail-sweep-2/table.csv")
+    assert line.get_gid() == "Fluid" and any(float(row["value"]) for row in stored)
+    assert line.get_xdata() == pytest.approx([float(row["seconds_per_drop"]) for row in stored])
+    assert line.get_ydata() == pytest.approx([float(row["value"]) for row in stored])
 
 
 def test_a_stored_state_of_a_stack_loads_and_gives_its_field():

@@ -27,7 +27,7 @@ from torchfsim.studies.sweeps.sweep_file import (
 )
 from torchfsim.studies.sweeps.tables import TABLES, PointResult, Row
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "sweep.json"
 _FIGURE = "figure"  # the table of the figure's numbers
 Labels = Mapping[str, dict[str, str]]  # of each point, by the name of its folder
@@ -61,7 +61,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         reason = f"it has no {MANIFEST}" if folder.exists() else "no such folder"
         raise InputError(f"{folder} is not a sweep: {reason}")
     stored = read_json(folder / MANIFEST)
-    if stored.get("format_version") != FORMAT_VERSION:
+    if stored.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{folder} has an unknown sweep format; upgrade torchfsim")
     return stored
 
