@@ -1,5 +1,6 @@
 """Shards, their merge, and raising the drops of a run."""
 
+import functools
 import json
 import os
 import shlex
@@ -25,6 +26,7 @@ CASES = {
     "pilots": {"channel__pilot_patterns": 5, "surface__phase_error_deg": 3},
     "file": {"run__channels": "drops.npz"},
 }
+SLOW = functools.partial(pytest.param, marks=pytest.mark.slow)
 ZF = small(solver__method="zf", run__drops=6, run__chunk=2)
 STUDY = """
 solver = { method = "joint", effort = "quick" }
@@ -72,7 +74,7 @@ def test_shards_divide_the_drops_evenly(drops):
     assert max(map(len, parts)) - min(map(len, parts)) <= 1
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ["joint", "ao-refit", *map(SLOW, ["pilots", "file"])])
 def test_a_merge_equals_the_unbroken_run(case, solved_spans):
     np.savez("drops.npz", **fs.draw_channels(small(), 9, seed=5).tensors())
     config = small(run__drops=8, run__chunk=2, solver__effort="quick", **CASES[case])
@@ -159,6 +161,7 @@ def test_what_is_no_set_of_shards_is_refused(refused):
     shutil.copytree("array/shard-1-of-2", "copy")
     assert "1/2 is given twice" in refused("merge", "array", "copy", "--out", "merged")
     assert "given twice" in refused("merge", "array", "array", "--out", "merged")
+    assert "'torchfsim merge' joins" in refused("plot", "array")
     assert "is no shard" in refused("merge", "whole", "--out", "merged")
     assert "holds another run" in refused("merge", "array", "--out", "whole")
     assert "would change the shard" in refused("merge", "array", "--out", "array/shard-1-of-2")

@@ -13,6 +13,7 @@ from torchfsim.config import is_setting
 from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, read_json, to_json
 from torchfsim.runs.storage import legacy
+from torchfsim.runs.storage.shards import FOLDER_PATTERN
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import Store, open_run
 from torchfsim.studies.plots.figure_options import FigureOptions
@@ -38,7 +39,9 @@ def is_sweep(folder: Path) -> bool:
     if (folder / MANIFEST).is_file() or (folder / RUN_MANIFEST).is_file():
         return (folder / MANIFEST).is_file()
     reason = f"it has no {RUN_MANIFEST} or {MANIFEST}" if folder.exists() else "no such folder"
-    if inner := sorted([*folder.glob(f"*/{MANIFEST}"), *folder.glob(f"*/{RUN_MANIFEST}")]):
+    if any(folder.glob(FOLDER_PATTERN)):
+        reason = "it holds shards, which 'torchfsim merge' joins"
+    elif inner := sorted([*folder.glob(f"*/{MANIFEST}"), *folder.glob(f"*/{RUN_MANIFEST}")]):
         reason += f"; try one inside it, such as {inner[0].parent}"
     raise InputError(f"{folder} is not a run or a sweep: {reason}")
 
