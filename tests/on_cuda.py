@@ -14,6 +14,8 @@ import numpy as np
 import pytest
 import stand_in
 import torch
+from torchfsim.train.built_in import train
+from torchfsim.train.settings import BuiltInTraining
 from truth import SMALL_FLAGS, small
 
 import torchfsim as fs
@@ -26,6 +28,7 @@ from torchfsim.search.effort import Calibration
 from torchfsim.solvers.setup import effort, layouts, preparation, shared
 from torchfsim.studies import doctor
 from torchfsim.studies.gpu_report import agreement, measurements, report
+from torchfsim.train import validation
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 DEVICES = ("cpu", "cuda")
@@ -177,9 +180,7 @@ def test_far_moves_and_the_choice_of_streams_run_there(monkeypatch):
 )
 def test_an_iteration_asks_little_of_a_gpu(monkeypatch, method, launches, waits):
     """The ceilings are about a quarter above the counts."""
-    counts = runpy.run_path(Path(__file__).parents[1] / "scripts/benchmarks/gpu_counts.py")[
-        "Counts"
-    ]()
+    counts = gpu_counts()
     monkeypatch.setattr(stand_in, "WATCHERS", [counts])
     fs.solve(small(solver__method=method, solver__iterations=1, run__device="cuda"))
     assert counts.launches <= launches and counts.waits <= waits
@@ -315,3 +316,62 @@ def test_shards_are_merged_and_refined(monkeypatch):
     before = fs.merge("array", "merged")
     after = fs.refine("merged", "refined", worst=0.5)
     assert after["device"].startswith("cuda") and after["mean_sum_rate"] > before["mean_sum_rate"]
+
+
+def gpu_counts():
+    script = Path(__file__).parents[1] / "scripts/benchmarks/gpu_counts.py"
+    return runpy.run_path(script)["Counts"]()
+
+
+class Turn(torch.nn.Module):
+    """Each atom of the last layer turns by a learnt mix of the users' channels."""
+
+    def __init__(self):
+        super().__init__()
+        self.mix = torch.nn.Parameter(torch.tensor([[1.0, 0.2], [0.2, 1]]))
+
+    def forward(self, config, channels):
+        grid = fs.project(config, self.mix.new_zeros(1, 2, 9, 3))
+        users = fs.last_layer_channel(config, channels, grid).sgn().sum(1)
+        x, y = (torch.view_as_real(users) @ self.mix).unbind(-1)
+        return fs.Design(torch.stack([torch.zeros_like(x), y.atan2(x)], 1), grid)
+
+
+@pytest.mark.skipif(torch.version.cuda is not None, reason="the stand-in counts the waits")
+@pytest.mark.parametrize("built_in", [False, True])
+def test_training_waits_for_the_host_only_to_log_and_to_validate(monkeypatch, built_in):
+    counts = gpu_counts()
+    waits = []
+
+    def progress(step, _):
+        waits.append(counts.waits)
+
+    monkeypatch.setattr(stand_in, "WATCHERS", [counts])
+    monkeypatch.setattr(
+        validation, "solve", lambda c, h: fs.solve(c.replace({"run.device": "cpu"}), h)
+    )
+    config = small(run__device="cuda", solver__work=1, channel__waves=4)
+    settings = {"steps": 4, "batch": 4, "validation_drops": 4}
+    if built_in:
+        train(config, BuiltInTraining(width=4, depth=1, **settings), Path("out"), "", progress)
+    else:
+        network = Turn()
+        fs.train.fit(config, network, "out", progress=progress, **settings)
+        assert network.mix.is_cuda
+    assert waits[0] == waits[1] == waits[2] < waits[3]
+
+
+def test_the_blocks_have_the_gradient_that_they_have_on_the_cpu():
+    def gradient(device):
+        config = small(system__power_dbm=0, system__antennas=3, surface__layers=1)
+        channels = fs.draw_channels(config, 2, device=device)
+        size = torch.ones((), dtype=torch.float64, device=device, requires_grad=True)
+        design = fs.Design(torch.zeros(1, 1, 9))
+        design = fs.ao.move_atoms(config, channels, design, 0.1 * size.expand(1, 1), refit=True)
+        design = fs.ao.update_precoder(config, channels, design, size)
+        design = fs.ao.update_phases(config, channels, design, 1, size, refit=True)
+        rate = fs.sum_rate(config, channels, design.positions, design.phases, design.precoder)
+        assert rate.device.type == device
+        return torch.autograd.grad(rate.sum(), size)[0].item()
+
+    assert gradient("cuda") == pytest.approx(gradient("cpu"), rel=1e-3)

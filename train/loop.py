@@ -80,11 +80,13 @@ def _step_size_share(step: int, steps: int) -> float:
 @contextlib.contextmanager
 def _seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Within, dropout and the like follow the ``seed``, so that a resumed training repeats."""
-    gpus = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(gpus):
-        torch.default_generator.manual_seed(seed)
-        if gpus:
-            torch.cuda.manual_seed(seed)
+    generators = [torch.default_generator]
+    if device.type == "cuda":
+        generators += torch.cuda.default_generators[device.index :][:1]
+    with contextlib.ExitStack() as stack:
+        for generator in generators:
+            stack.callback(generator.set_state, generator.get_state())
+            generator.manual_seed(seed)
         yield
 
 

@@ -223,3 +223,13 @@ def test_entry_points_load_when_solving_whatever_the_settings_and_never_when_ope
     arrays = np.load("out.npz")
     np.testing.assert_allclose(arrays["objective"], arrays["user_rates"].min(1))
     assert (arrays["phases"] == 0.5).all() and (arrays["gains"][:, 0] == 2e-5).all()
+
+
+@pytest.mark.parametrize("of", ["rates", "link"])
+def test_a_candidate_with_a_user_switched_off_does_not_win_by_dividing_by_zero(fresh_registry, of):
+    def delay(given):
+        return (1 / (given.rates if of == "link" else given)).sum(1)
+
+    fs.register_objective("delay", delay, of=of, minimise=True)
+    result = fs.solve(small(solver__objective="delay", solver__work=4))
+    assert (result.objective < 0.8 * result.history[:, 0]).all()

@@ -19,6 +19,11 @@ from torchfsim.search.units import Unit
 Where = Callable[[], tuple[Tensor, Tensor]]  # gives each drop's resting points, and its index
 
 
+def _not_negative(rates: Tensor) -> Tensor:
+    """A user that is off can round to −0 or below. In 1 / rate, that would pass for the best."""
+    return rates.clamp_min(0) + 0.0  # −0 + 0 is +0
+
+
 @dataclass(frozen=True, eq=False)
 class CustomObjective(Objective):
     """A registered function of the rates."""
@@ -56,7 +61,7 @@ class CustomObjective(Objective):
         return -value if self.plugin.minimise else value
 
     def smooth(self, signals: Signals) -> Tensor:
-        rows = self.config.data_share * signals.rates.double().flatten(0, -2)
+        rows = self.config.data_share * _not_negative(signals.rates).double().flatten(0, -2)
         return self._called(rows, rows, signals.rates.shape[:-1]).to(signals.rates.dtype)
 
 
@@ -93,6 +98,7 @@ class LinkObjective(CustomObjective):
 
     def smooth(self, signals: Signals) -> Tensor:
         assert self.rest is not None and self.index is not None
+        signals = replace(signals, rates=_not_negative(signals.rates))
         if self.held is not None:
             signals = replace(signals, points=self.held)
         link = whole_link(self.config, self.weights, signals, self.rest, self.index)
