@@ -34,6 +34,7 @@ nav:
       - pilots.md
       - sweeps.md
       - learned.md
+      - unfolding.md
       - large-runs.md
   - Python:
       - python.md
