@@ -26,6 +26,7 @@ _ROUNDS = 6  # of learning the variances; more fit a few directions to the diffu
 _WAVES_PER_AREA = 32  # for each λ² of the aperture's square
 _FEWEST_WAVES = 256
 _MOST_WAVES = 2048
+_SECONDS_PER_PRODUCT = 2e-9  # of two observations and a wave, over all rounds
 _LEAST_SIGNAL = 0.05  # the share of the observed power that the first variances explain at least
 # Where the pilots show no channel, its estimate is scaled to this SNR. It is then as good as 0,
 # but a solver still finds a design and a precoder for it, where for 0 it would send nothing.
@@ -54,6 +55,14 @@ def wave_count(config: Config) -> int:
     side = max(along_x * surface.columns, along_z * surface.rows)
     count = round(_WAVES_PER_AREA * side**2)
     return min(max(count, _FEWEST_WAVES), _MOST_WAVES)
+
+
+def seconds_per_drop(config: Config) -> float:
+    """Return a rough estimate of the time that estimating a drop takes on one core."""
+    system = config.system
+    observations = min(config.channel.pilot_patterns * system.antennas, config.surface.atoms)
+    products = system.users * system.subcarriers * observations**2 * wave_count(config)
+    return _SECONDS_PER_PRODUCT * products
 
 
 def hemisphere(count: int, like: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 
 from torchfsim.config import Config
 from torchfsim.machine import require_memory, total_memory, usable_cores
+from torchfsim.model.knowledge import estimators
 from torchfsim.plugins.registry import plugins_for
 from torchfsim.runs.execution.cores import Cores, process_count
 from torchfsim.search.budget import EFFORTS
@@ -43,7 +44,8 @@ def bytes_per_drop(config: Config, work: int | None = None, far_moves: bool = Fa
 def seconds_per_drop(config: Config, work: int | None = None) -> float:
     """On one core, within a factor of about three."""
     request = Request.of(config).after(Preparation(work=work))
-    return method_for(config).seconds_per_drop(config, request)
+    solving = method_for(config).seconds_per_drop(config, request)
+    return estimators.seconds_per_drop(config) + solving
 
 
 def check_preparation(config: Config, given: int | None) -> None:

@@ -1,5 +1,7 @@
 """Estimates of the memory and the time that ``joint`` needs for a drop."""
 
+from dataclasses import replace
+
 import torch
 
 from torchfsim.config import Config
@@ -7,8 +9,10 @@ from torchfsim.links.selection import stream_counts, subset_count
 from torchfsim.search.budget import EFFORTS, Budget
 from torchfsim.search.far_moves import PLACES
 from torchfsim.solvers.footprint import SECONDS_PER_BYTE, Footprint
+from torchfsim.solvers.methods.joint.plan import MORE_MOVES
 from torchfsim.solvers.request import Request
 
+_LINEAR_SOLVES = 5  # those of dipoles take so many times longer than their memory suggests
 _SPECTRUM_BYTES = 10  # times N³: the singular values of a hop, as bytes that a step goes through
 
 
@@ -21,7 +25,7 @@ def seconds_per_drop(config: Config, request: Request) -> float:
     passed = _held_and_passed(config, request)[1]
     if surface.mobility != "fixed":  # each drop's layout has bounds of its own
         passed += _SPECTRUM_BYTES * (surface.layers - 1) * surface.atoms**3
-    return SECONDS_PER_BYTE * passed
+    return SECONDS_PER_BYTE * passed * (1 if surface.plain else _LINEAR_SOLVES)
 
 
 def choosing_users(config: Config) -> int:
@@ -57,6 +61,9 @@ def _held_and_passed(config: Config, request: Request) -> tuple[int, float]:
     )
     far_moves = request.far_moves
     budget = Budget.of(request.work or EFFORTS[solver.effort].least_work)
+    dear_still_steps = not surface.plain or system.subcarriers > 1 or system.user_antennas > 1
+    if dear_still_steps and surface.mobility != "fixed" and budget.moves:
+        budget = replace(budget, moves=budget.moves + MORE_MOVES)
     fields = size.fields
     if system.precoding != "digital" or "B" not in request.blocks:  # the nulls' Jacobian and views
         fields += system.users**2 * (64 * surface.layers * surface.atoms + 200 * system.antennas)

@@ -27,7 +27,7 @@ from torchfsim.solvers.request import Request
 from torchfsim.solvers.setup.portfolio import Portfolio
 from torchfsim.solvers.variants.robust import variances
 
-_MORE_MOVES = 24  # where steps with still atoms are dear, so many gain more than doubling the work
+MORE_MOVES = 24  # where steps with still atoms are dear, so many gain more than doubling the work
 
 
 @dataclass(frozen=True)
@@ -119,12 +119,12 @@ def _for_free_moves(budget: Budget, problem: Problem, link: Link) -> Budget:
     With a choice of streams there are more rounds of them, whose fit the moves repeat.
     """
     if not _schedules_sum_rate(link):
-        return budget if problem.is_cascade else replace(budget, moves=budget.moves + _MORE_MOVES)
+        return budget if problem.is_cascade else replace(budget, moves=budget.moves + MORE_MOVES)
     # One late choice is enough, since under the sum rate it is exact for the channel.
     if problem.receivers.subcarriers == 1:
-        return replace(budget, moves=budget.moves + 2 * _MORE_MOVES, passes=1)
+        return replace(budget, moves=budget.moves + 2 * MORE_MOVES, passes=1)
     still_steps = budget.still_steps // 2
-    return replace(budget, moves=budget.moves + _MORE_MOVES, still_steps=still_steps, passes=1)
+    return replace(budget, moves=budget.moves + MORE_MOVES, still_steps=still_steps, passes=1)
 
 
 def _schedules_sum_rate(link: Link) -> bool:
