@@ -141,8 +141,7 @@ class Band:
 
     def _scaled_points(self, points: Tensor, channels: Channels) -> tuple[Tensor, Tensor]:
         """Return ``points`` [G, ...] in each subcarrier's wavelengths, and offsets [G·F, 1, 1]."""
-        offset = torch.from_numpy(self.grid.offsets(channels)).to(points).repeat(len(points))
-        offset = offset[:, None, None]
+        offset = self.grid.offsets_like(channels, points).repeat(len(points))[:, None, None]
         repeated = points.repeat_interleave(self.grid.subcarriers, 0)
         return repeated * (1 + offset[..., None]), offset
 

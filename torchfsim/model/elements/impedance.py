@@ -84,7 +84,7 @@ def mutual(to: Tensor, source: Tensor, gap: float, nodes: Rule) -> Tensor:
 def among(points: Tensor, nodes: Rule) -> Tensor:
     """Return ``mutual`` within one set of points, with a zero diagonal and each pair done once."""
     count = points.shape[-2]
-    first, second = torch.triu_indices(count, count, 1).to(points.device)
+    first, second = torch.triu_indices(count, count, 1, device=points.device)
     dx, dy, dz = (points[..., first, :] - points[..., second, :]).unbind(-1)
     pairs = _Mutual.apply(dx.square() + dy.square(), dz.contiguous(), nodes)
     zeros = pairs.new_zeros(*pairs.shape[:-1], count * count)

@@ -34,6 +34,14 @@ class Grid:
         middles = (np.arange(self.subcarriers) + 0.5) / self.subcarriers - 0.5
         return middles * self.relative_bandwidth
 
+    def offsets_like(self, channels: Channels, like: Tensor) -> Tensor:
+        """Return the ``offsets`` on the device of ``like``. An even grid needs no upload."""
+        if channels.frequencies_hz:
+            return torch.from_numpy(self.offsets(channels)).to(like)
+        numbers = torch.arange(self.subcarriers, dtype=torch.float64, device=like.device)
+        middles = (numbers + 0.5) / self.subcarriers - 0.5
+        return (middles * self.relative_bandwidth).to(like.dtype)
+
 
 def frequencies_hz(config: Config, channels: Channels | None = None) -> np.ndarray:
     """Return the subcarriers [F]: the channels' own, or the centres of equal parts of the band."""
