@@ -78,3 +78,20 @@ def test_the_layouts_for_each_number_of_users_do_not_depend_on_the_others(monkey
             for chosen in (slice(None), slice(1), slice(1, 2))
         )
     torch.testing.assert_close(join(parts).tensors(), whole.tensors(), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "work"),
+    [
+        ({}, 4),
+        ({"system__subcarriers": 2, "system__bandwidth_mhz": 100}, 8),
+        ({"surface__atom": "dipole"}, 16),
+        ({"system__user_antennas": 2}, 16),
+        ({"system__user_antennas": 2, "solver__effort": "quick"}, 1),
+        ({"system__user_antennas": 2, "solver__objective": "max-min"}, 4),
+    ],
+    ids=str,
+)
+def test_dear_still_steps_raise_the_work_at_which_the_measurement_begins(settings, work):
+    found = effort._measured(sample(**settings), lambda work, far, drops: torch.ones(drops or 16))
+    assert found.work == work

@@ -13,7 +13,7 @@ from torchfsim.config import Config
 from torchfsim.search.budget import EFFORTS
 from torchfsim.search.effort import Calibration, far_moves_promise, measure_work
 from torchfsim.solvers.methods.joint import cost
-from torchfsim.solvers.methods.joint.plan import least_work, plan_for
+from torchfsim.solvers.methods.joint.plan import least_useful_work, least_work, plan_for
 from torchfsim.solvers.setup import layouts
 from torchfsim.solvers.setup.parts import SetupPart, setup_workers
 from torchfsim.solvers.setup.sample import Sample, SampleSearch, scores_of
@@ -116,6 +116,8 @@ def _measured(sample: Sample, score_at: Callable[..., Tensor]) -> Calibration | 
     share = _budget_scale(config) * _SAMPLE / sample_size(config)
     most = _power_of_two(effort.most_work * share)
     least = least_work(request, problem.layouts().moves)
+    if request.iterations is None:
+        least = max(least, min(least_useful_work(problem, request, start.precoder), most))
 
     def steps_at(work: int) -> int:
         return plan_for(problem, replace(request, work=work, iterations=None), start.precoder).steps

@@ -1,7 +1,5 @@
 """Estimates of the memory and the time that ``joint`` needs for a drop."""
 
-from dataclasses import replace
-
 import torch
 
 from torchfsim.config import Config
@@ -9,10 +7,9 @@ from torchfsim.links.selection import stream_counts, subset_count
 from torchfsim.search.budget import EFFORTS, Budget
 from torchfsim.search.far_moves import PLACES
 from torchfsim.solvers.footprint import SECONDS_PER_BYTE, Footprint
-from torchfsim.solvers.methods.joint.plan import MORE_MOVES
 from torchfsim.solvers.request import Request
 
-_LINEAR_SOLVES = 5  # those of dipoles take so many times longer than their memory suggests
+_LINEAR_SOLVES = 3  # those of dipoles take so many times longer than their memory suggests
 _SPECTRUM_BYTES = 10  # times N³: the singular values of a hop, as bytes that a step goes through
 
 
@@ -61,9 +58,6 @@ def _held_and_passed(config: Config, request: Request) -> tuple[int, float]:
     )
     far_moves = request.far_moves
     budget = Budget.of(request.work or EFFORTS[solver.effort].least_work)
-    dear_still_steps = not surface.plain or system.subcarriers > 1 or system.user_antennas > 1
-    if dear_still_steps and surface.mobility != "fixed" and budget.moves:
-        budget = replace(budget, moves=budget.moves + MORE_MOVES)
     fields = size.fields
     if system.precoding != "digital" or "B" not in request.blocks:  # the nulls' Jacobian and views
         fields += system.users**2 * (64 * surface.layers * surface.atoms + 200 * system.antennas)

@@ -27,7 +27,11 @@ from torchfsim.solvers.request import Request
 from torchfsim.solvers.setup.portfolio import Portfolio
 from torchfsim.solvers.variants.robust import variances
 
-MORE_MOVES = 24  # where steps with still atoms are dear, so many gain more than doubling the work
+_MORE_MOVES = 12  # with subcarriers; they take the time that the shorter still rounds save
+_MOVES_TO_SHARE = 48  # fewer gain more in one run than split among the finalists
+# The least work at which the moves outweigh the still rounds, with subcarriers and without
+_LEAST_WORK_OF_A_BAND = 8
+_LEAST_WORK_OF_DEAR_STEPS = 16
 
 
 @dataclass(frozen=True)
@@ -71,12 +75,9 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
     locked = "T" not in request.blocks
     atoms = feasible.movable.shape[:2].numel()
     budget = Budget.of(least_work(request, feasible.moves), atoms)
-    continuous = (
-        layouts is not None and not layouts.discrete and not problem.feasible_set.phase_bits
-    )
-    moves_freely = continuous and not locked and budget.moves > 0
-    if moves_freely:
-        budget = _for_free_moves(budget, problem, link)
+    favours_moves = budget.moves > 0 and _favours_moves(problem, request, link)
+    if favours_moves:
+        budget = _with_time_for_moves(budget, problem, link)
 
     stages = _stages_of_the_hardware(problem, layouts, budget, locked)
     if fixed_beams(link) and (layouts or not locked):
@@ -84,9 +85,7 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
         by_surrogate = objective.needs > Needs.RATES or objective.min_rate > 0
         stages = with_nulls(stages, budget, by_surrogate)
     else:
-        stages = with_scheduling(
-            stages, budget, link, brief=moves_freely and _schedules_sum_rate(link)
-        )
+        stages = with_scheduling(stages, budget, link, brief=favours_moves)
     if layouts and request.far_moves:
         room = Room(layouts, problem.device, dtype)
         stages = [*far_stages(room, budget, Draws(problem.seed, problem.index)), *stages]
@@ -112,23 +111,38 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
     )
 
 
-def _for_free_moves(budget: Budget, problem: Problem, link: Link) -> Budget:
-    """Return the budget for atoms that move freely, under continuous phases.
+def least_useful_work(problem: Problem, request: Request, precoder: Tensor) -> int:
+    """Return the work at which its measurement begins, which dear still steps raise."""
+    least = least_work(request, problem.layouts().moves)
+    link = link_of(problem, precoder, free="B" in request.blocks)
+    if not (Budget.of(least).moves and _favours_moves(problem, request, link)):
+        return least
+    has_band = problem.receivers.subcarriers > 1
+    return max(least, _LEAST_WORK_OF_A_BAND if has_band else _LEAST_WORK_OF_DEAR_STEPS)
+
+
+def _favours_moves(problem: Problem, request: Request, link: Link) -> bool:
+    """Return whether the sum rate gains more from moving the atoms than from still rounds.
 
     A ``Budget`` assumes that still steps are far cheaper than moves. With dipoles they are not.
     With a choice of streams there are more rounds of them, whose fit the moves repeat.
     """
-    if not _schedules_sum_rate(link):
-        return budget if problem.is_cascade else replace(budget, moves=budget.moves + MORE_MOVES)
-    # One late choice is enough, since under the sum rate it is exact for the channel.
-    if problem.receivers.subcarriers == 1:
-        return replace(budget, moves=budget.moves + 2 * MORE_MOVES, passes=1)
-    still_steps = budget.still_steps // 2
-    return replace(budget, moves=budget.moves + MORE_MOVES, still_steps=still_steps, passes=1)
+    layouts = problem.layouts()
+    continuous = not (layouts.discrete or problem.feasible_set.phase_bits)
+    free = layouts.moves and continuous and "P" in request.blocks and "T" in request.blocks
+    dear_still_steps = isinstance(link, BandLink) or not problem.is_cascade
+    return free and dear_still_steps and link.objective.is_sum_rate and not fixed_beams(link)
 
 
-def _schedules_sum_rate(link: Link) -> bool:
-    return isinstance(link, BandLink) and link.objective.is_sum_rate
+def _with_time_for_moves(budget: Budget, problem: Problem, link: Link) -> Budget:
+    if problem.receivers.subcarriers > 1:
+        budget = replace(budget, moves=budget.moves + min(budget.moves * 3 // 4, _MORE_MOVES))
+    if budget.moves < _MOVES_TO_SHARE:
+        budget = replace(budget, finalists=1)
+    if isinstance(link, BandLink):
+        # One late choice is enough, since under the sum rate it is exact for the channel.
+        budget = replace(budget, still_steps=budget.still_steps // 2, passes=1)
+    return budget
 
 
 def _stages_of_the_hardware(
