@@ -8,6 +8,7 @@ import csv
 import io
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -20,8 +21,12 @@ from pathlib import Path
 import psutil
 from common import header, row
 
-RELEASE, REPOSITORY = "4cba476", Path(__file__).resolve().parents[2]
+RELEASE, REPOSITORY = "87fa652", Path(__file__).resolve().parents[2]
 JOINT, SWEEP = "solve --solver.method joint", "sweep ../sweep.toml"
+PILOTS = f"{JOINT} --channel.pilot_patterns 9 --system.precoder_csi measured"
+SUBCARRIERS = f"{JOINT} --system.subcarriers 8 --system.bandwidth_mhz 1000"
+ANTENNAS = f"{JOINT} --system.user_antennas 2"
+DIPOLES = f"{JOINT} --surface.atom dipole"
 # Each command, and what its cache holds: nothing, the loops, or the set-up too.
 ROWS = {
     "first-run": (JOINT, "nothing"),
@@ -30,11 +35,27 @@ ROWS = {
     "sweep": (SWEEP, "loops"),
     "sweep-again": (SWEEP, "set-up"),
     "draft-sweep": (f"{SWEEP} --solver.work 8", "set-up"),
+    "pilots": (f"{PILOTS} --drops 2048", "set-up"),
+    "subcarriers": (f"{SUBCARRIERS} --drops 768", "set-up"),
+    "antennas": (f"{ANTENNAS} --drops 768", "set-up"),
+    "dipoles": (f"{DIPOLES} --drops 192", "set-up"),
+    "new-antennas": (f"{ANTENNAS} --drops 32", "loops"),
+    "new-dipoles": (f"{DIPOLES} --drops 32", "loops"),
     "ao": ("solve --solver.method ao --drops 64", "loops"),
     "ao-refit": ("solve --solver.method ao-refit --drops 256", "loops"),
     "quick": (f"{JOINT} --solver.effort quick --drops 131072", "set-up"),
     "quick-study": ("reproduce --quick", "loops"),
     "study": ("reproduce", "loops"),
+}
+# The least by which a row should be faster than the release, on two cores and at no lower rate
+TARGETS = {
+    "pilots": 2.0,
+    "subcarriers": 1.6,
+    "antennas": 1.4,
+    "dipoles": 1.3,
+    "new-antennas": 1.7,
+    "new-dipoles": 1.7,
+    "sweep": 1.4,
 }
 SWEEP_FILE = """
 solver.method = "joint"
@@ -117,19 +138,18 @@ with tempfile.TemporaryDirectory() as scratch:
         folder.mkdir()
         for command in WARM_UP:
             run(source, folder, command)
-    header("Row", "Faster by", "Seconds", "CPU seconds", "bit/s/Hz", "Other load")
-    released: dict[str, Timing] = {}
+    header("Row", "Faster by", "Target", "Seconds", "CPU seconds", "bit/s/Hz", "Other load")
+    warmed = set(WARM_UP)  # the commands whose loops are compiled
     for name in wanted:
         command, cached = ROWS[name]
-        if cached == "set-up":
-            run(*sides[1], command.replace("131072", "256"))
-        plain = command.partition(" --solver.work")[0]  # which the release lacks
-        if plain not in released or cached == "nothing":
-            released[plain] = run(*sides[0], plain, cached)
-        old, new = (
-            released.pop(plain) if cached == "nothing" else released[plain],
-            run(*sides[1], command, cached),
-        )
+        brief = re.sub(r"--drops \d+", "--drops 16", command)
+        is_new_scenario = name.startswith("new-") and brief not in warmed
+        if cached == "set-up" or is_new_scenario:
+            for side in sides:
+                run(*side, brief)
+            warmed.add(brief)
+        old, new = (run(*side, command, cached) for side in sides)
         pairs = zip(astuple(old), astuple(new), (".1f", ".1f", ".2f", ".0%"), strict=True)
         changes = (f"{then:{form}} → {now:{form}}" for then, now, form in pairs)
-        row(name, f"{old.seconds / new.seconds:.2f}×", *changes)
+        target = f"{TARGETS[name]}×" if name in TARGETS else ""
+        row(name, f"{old.seconds / new.seconds:.2f}×", target, *changes)
