@@ -49,7 +49,9 @@ def test_every_setting_and_public_name_is_documented():
         default = "" if field.default in (None, "") else f"`{field.default}`"
         assert f"| `{key.rpartition('.')[2]}` | {default} | {field.description} |" in page
     assert [name for name in fs.__all__ if f"`{name}" not in text(ROOT / "docs/python.md")] == []
-    assert set(fs.__all__) <= set(re.findall(r"::: torchfsim\.(\w+)", text(ROOT / "docs/api.md")))
+    assert set(fs.__all__) <= set(
+        re.findall(r"::: (?:torchfsim\.)?(\w+)", text(ROOT / "docs/api.md"))
+    )
 
 
 def test_links_lead_somewhere():

@@ -4,10 +4,12 @@ import csv
 import json
 import shlex
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
+import safetensors.torch
 import stated
 import torch
 from safetensors.torch import load_file
@@ -350,3 +352,22 @@ def test_code_that_refers_to_settings_keeps_the_digest_of_release_0_4():
     """Otherwise a stored run of such code would be refused as changed."""
     assert fingerprint(fs.Config(system={"users": 2})).startswith("ecd26448a9c7e5ac")
     assert not fingerprint(fs.Config(system={"users": 3})).startswith("ecd26448a9c7e5ac")
+
+
+def test_an_unfinished_training_of_a_users_module_loads_and_goes_on():
+    class Offsets(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.phases = torch.nn.Parameter(torch.zeros(1, 2, 9))
+
+        def forward(self, config, channels):
+            return fs.Design(self.phases)
+
+    folder = shutil.copytree(STORED / "unfinished-training-3", "training")
+    network = Offsets()
+    network.load_state_dict(safetensors.torch.load_file(f"{folder}/best.safetensors"))
+    assert network.phases.abs().max() > 0.1
+    settings = {"batch": 8, "validate_every": 5, "validation_drops": 8, "learning_rate": 0.1}
+    with warnings.catch_warnings(action="ignore"):  # another Python has other bytecode
+        record = fs.train.fit(small(solver__work=1), Offsets(), folder, steps=10, **settings)
+    assert record["step"] == 10 and record["best_rate"] > record["untrained_rate"] + 0.3

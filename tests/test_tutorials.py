@@ -29,6 +29,8 @@ def test_the_first_goes_from_a_solve_to_a_figure(capsys):
     assert Path("gain.pdf").stat().st_size > 1000 and any(Path("runs/ao").glob("**/events.*"))
 
 
-def test_the_second_trains_a_network_that_helps_ao():
-    rates = executed("2-your-own-network.ipynb", STEPS=40, SIDE=6, DROPS=2)["rates"]
-    assert rates["mine"] > rates["random"] + 2
+def test_the_second_trains_a_rule_and_seeds_the_solvers_with_it(fresh_registry):
+    names = executed("2-your-own-network.ipynb", STEPS=4, TUNING_STEPS=1, SIDE=3, DROPS=2)
+    seeded = names["seeded"]["ao"]
+    assert seeded["trained"].mean() > seeded["random"].mean()
+    assert names["record"]["step"] == 4 and Path("runs/time/figure.png").stat().st_size > 5000

@@ -28,6 +28,7 @@ from .validation import RIVALS, Validation, labels, mean_of_means, rival_results
 Progress = Callable[[int, int], None]  # steps done, and steps in all
 _LOG_EVERY = 50  # steps; between those and validations, the host does not wait for a GPU
 _LARGEST_GRADIENT = 1.0  # in norm; a few drops have far larger ones than the rest
+_LEVEL_POINTS = 20  # of a rival's line in TensorBoard
 _WARM_UP = 0.02  # the share of the steps over which the step size rises
 _COOL_DOWN = 0.8  # and the last share, over which it falls to zero
 
@@ -192,6 +193,7 @@ class _Loop:
             validation = self._validate(logs=False)
             if record["step"] == 0:
                 self._note("untrained", validation.rates, validation.seconds_per_drop)
+                record["untrained_loss"] = validation.loss
             for name in RIVALS:
                 if f"{name}_rate" not in record:
                     rates, seconds = rival_results(name, self.scenarios, validation)
@@ -202,9 +204,12 @@ class _Loop:
             self._save(validation)
             self._log_validation(validation)
         record.setdefault("untrained_rate", None)
-        for name in RIVALS:  # a level line each
+        # With only its two ends, TensorBoard would take a level line for outliers, and hide it.
+        end = max(self.training.steps, record["step"])
+        steps = sorted({end * point // _LEVEL_POINTS for point in range(_LEVEL_POINTS + 1)})
+        for name in RIVALS:
             levels = self._rate_tags(record[f"{name}_rate"], self._by_scenario(name))
-            for step in (0, max(self.training.steps, record["step"])):
+            for step in steps:
                 self.folder.log(levels, step, run=name)
 
     def _note(self, name: str, rates: list[torch.Tensor], seconds_per_drop: float | None) -> None:

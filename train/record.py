@@ -12,6 +12,8 @@ from .learner import Learner
 from .validation import Validation
 
 Record = dict[str, Any]
+# What a network is compared with: the first word of its keys in the record, and its printed name
+_NAMES = {"best": "trained", "untrained": "untrained", "search": "search", "joint": "joint"}
 
 
 def identifying_settings(learner: Learner, configs: list[Config], stored: Tensor) -> dict[str, Any]:
@@ -61,27 +63,30 @@ def note_best(record: Record, validation: Validation) -> None:
 
 def closing_lines(record: Record) -> list[str]:
     """Compare the trained network with the untrained one and with the rivals."""
-    rate = record["best_rate"]
-    lines = [f"best validation rate {rate:.2f} bit/s/Hz after {record['seconds']:.0f} s"]
-    if record["left_out_drops"] or record.get("best_left_out"):
+    best_rate = record["best_rate"]
+    lines = [f"best validation rate {best_rate:.2f} bit/s/Hz after {record['seconds']:.0f} s"]
+    in_training = record["left_out_drops"]
+    in_validation = record.get("best_left_out", 0)
+    if in_training or in_validation:
         lines.append(
-            f"left out       {record['left_out_drops']} training drops and "
-            f"{record.get('best_left_out', 0)} validation drops, whose loss or gradient was NaN"
+            f"left out       {in_training} training drops and {in_validation} validation drops, "
+            "whose loss or gradient was not finite"
         )
-    names = {"best": "trained", "untrained": "untrained", "search": "search", "joint": "joint"}
+    if record.get("untrained_loss") not in (None, -(record["untrained_rate"] or 0)):
+        losses = f"{record['best_loss']:.5g} trained, and {record['untrained_loss']:.5g} untrained"
+        lines.append(f"loss           {losses}; the rates below are those of the start alone")
+    # The first weights of a training that an earlier release began are gone.
+    names = {key: name for key, name in _NAMES.items() if record.get(f"{key}_rate") is not None}
     if len(record["scenarios"]) > 1:
         for entry in record["scenarios"]:
-            known = {name: entry.get(f"{key}_rate") for key, name in names.items()}
-            rates = ", ".join(f"{name} {x:.2f}" for name, x in known.items() if x is not None)
-            lines.append(f"scenario {entry['label']}: {rates}")
+            rates = [f"{name} {entry[f'{key}_rate']:.2f}" for key, name in names.items()]
+            lines.append(f"scenario {entry['label']}: {', '.join(rates)}")
     for key, name in names.items():
-        theirs = record.get(f"{key}_rate")
-        if theirs is None:  # The first weights of an earlier release's training are gone.
-            continue
-        line = f"{name:<14} {theirs:.2f} bit/s/Hz"
+        rate = record[f"{key}_rate"]
+        line = f"{name:<14} {rate:.2f} bit/s/Hz"
         if seconds := record.get(f"{key}_seconds_per_drop"):
             line += f" in {1e3 * seconds:.3g} ms a drop"
-        lines.append(
-            line if key == "best" else f"{line}; the trained network has {rate - theirs:+.2f}"
-        )
+        if key != "best":
+            line += f"; the trained network has {best_rate - rate:+.2f}"
+        lines.append(line)
     return lines

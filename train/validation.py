@@ -33,9 +33,12 @@ def for_sum_rate(config: Config) -> Config:
 def labels(configs: list[Config]) -> list[str]:
     """Return a name for each scenario, from the settings in which they differ."""
     settings = [dotted(config.model_dump()) for config in configs]
-    keys = [key for key in settings[0] if len({repr(each.get(key)) for each in settings}) > 1]
-    names = [", ".join(f"{k.partition('.')[2]}={each.get(k)}" for k in keys) for each in settings]
-    return [f"{number}: {name}" for number, name in enumerate(names, 1)]
+    differing = [key for key in settings[0] if len({each.get(key) for each in settings}) > 1]
+    names = []
+    for number, each in enumerate(settings, 1):
+        parts = [f"{key.partition('.')[2]}={each.get(key)}" for key in differing]
+        names.append(f"{number}: {', '.join(parts)}")
+    return names
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,7 +36,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
 
 
 def trained(config: fs.Config, folder: Path, **options: Any) -> dict[str, Any]:
-    settings = BuiltInTraining(**{"steps": 1000, "validate_every": 100} | options)
+    settings = BuiltInTraining(steps=1000, validate_every=100).model_copy(update=options)
     with contextlib.redirect_stdout(io.StringIO()):
         return train(config, settings, folder)
 

@@ -73,7 +73,7 @@ def test_a_module_in_float32_is_trained_compared_stored_and_registered(fresh_reg
     assert list(ours) == [0, 10, 20, 30] and ours[0] == pytest.approx(record["untrained_rate"])
     assert max(ours.values()) == pytest.approx(record["best_rate"])
     level = curve("out/tensorboard/search", "validation/sum_rate")
-    assert level == pytest.approx({0: search, 30: search})
+    assert {0, 30} <= level.keys() and level == pytest.approx(dict.fromkeys(level, search))
     lines = capsys.readouterr().out.splitlines()[-4:]
     assert [line.split()[0] for line in lines] == ["trained", "untrained", "search", "joint"]
     assert all("ms a drop" in line for line in lines[:3]) and f"{search:.2f}" in lines[2]
