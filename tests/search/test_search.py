@@ -93,3 +93,18 @@ def test_an_element_from_outside_is_optimised_through_the_search():
     terms = stack.layer_terms(rows.x[:, :18].view(4, 2, 9), 1)
     best = 9 * terms[0].abs().square().flatten(1).sum(1)
     torch.testing.assert_close(rows.score, best.log(), atol=1e-2, rtol=0)
+
+
+def test_a_longer_search_of_another_kind_shows_what_more_work_would_not():
+    calls = []
+
+    def blind(work, far_moves, count):
+        return torch.tensor([9.0, 9.0]).double()
+
+    def other(work, far_moves, count):
+        calls.append(work)
+        return torch.tensor([9.9, 9.9]).double()
+
+    found = measure_work(blind, Unit(), 0.02, (4, 128), reference=128, longer_at=other)
+    assert (found.work, found.met, found.gap) == (128, False, pytest.approx(0.1))
+    assert calls == [128, 512]  # 256 is not needed to reject a work of 64

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchfsim.search.units import UNMET, Unit
 
-_LONGER, _LONGEST = 4, 1024  # the reference search has at least so many times the work, up to this
+_LONGER = 4  # the longer search has at least so many times the work
+_LONGEST = 1024  # but no more work than this
+_FEWEST_DROPS = 4  # on which the last step to the longer search is measured
 
-_TRIAL_WORK, _WORTHWHILE = 4, 0.01  # far moves are first tried with that work, and must add that
-_DEARER = 8  # they take about the time of a local search with so many times the work
-
-_FEWEST = 4  # drops on which the last step to the longer search is measured
+_TRIAL_WORK = 4  # with which far moves are first tried
+_WORTHWHILE = 0.01  # the share that they must add there
+_FAR_MOVES_COST = 8  # they take about the time of a local search with so many times the work
 
 # From the work, whether with far moves, and how many of the first drops (None is all), to scores
 Search = Callable[[int, bool, int | None], Tensor]
@@ -32,6 +33,33 @@ class Calibration:
     far_moves: bool = False  # whether they pay
 
 
+@dataclass(frozen=True)
+class _Shortfall:
+    """How far some scores lie below the best ones."""
+
+    gain: float  # the mean difference
+    share: float  # of the objective
+    drops: int  # that have such a difference
+
+
+class _Searches:
+    """Runs each search of the sample only once, and knows each drop's best score so far."""
+
+    def __init__(self) -> None:
+        self._scores: dict[tuple[Search, int, bool, int | None], Tensor] = {}
+
+    def scores(self, search: Search, work: int, far: bool, count: int | None = None) -> Tensor:
+        key = search, work, far, count
+        if key not in self._scores:
+            self._scores[key] = search(work, far, count)
+        return self._scores[key]
+
+    def best(self, found: Tensor) -> Tensor:
+        """Return the best of ``found`` and of every search of the whole sample."""
+        whole = [scores for (*_, count), scores in self._scores.items() if count is None]
+        return functools.reduce(torch.fmax, whole, found)
+
+
 def measure_work(
     score_at: Search,
     unit: Unit,
@@ -40,6 +68,7 @@ def measure_work(
     reference: int,
     fixed: Callable[[bool], Tensor] | None = None,
     can_move: bool = False,
+    longer_at: Search | None = None,
 ) -> Calibration | None:
     """Double the work until the best of all searches adds no more than the ``tolerance``.
 
@@ -54,38 +83,47 @@ def measure_work(
         reference: The least work of the longer search.
         fixed: A search of a given length, with far moves or without. It is only measured.
         can_move: Whether there are far moves. They are made if they beat the longer local search.
+        longer_at: The longer search, if it is of another kind than ``score_at``.
 
     Returns:
         None if every drop fails.
     """
-    scores: dict[tuple[int, bool], Tensor] = {}
-
-    on_few = functools.cache(score_at)
-
-    def once(work: int, far: bool) -> Tensor:
-        if (work, far) not in scores:
-            scores[work, far] = score_at(work, far, None)
-        return scores[work, far]
-
-    (work, most), far, promising = works, False, can_move and far_moves_promise(once, unit)
+    longer_at = longer_at or score_at
+    searches = _Searches()
+    short = functools.partial(searches.scores, score_at)
+    long = functools.partial(searches.scores, longer_at)
+    least, most = works
+    work = least
+    far = False
+    far_moves_may_pay = can_move and far_moves_promise(short, unit)
     while True:
         longer = max(min(_LONGER * work, _LONGEST), reference)
-        brief = max(longer // _DEARER, _TRIAL_WORK)
-        if promising and not far and _lead(once(brief, True), once(longer, False), unit) > 0:
-            work, far = works[0], True
-            continue
-        found = fixed(far) if fixed else once(work, far)
-        few, middle = max(len(found) // _LONGER, _FEWEST), longer // _LONGER
-        in_two = 2 * few < len(found) and middle >= _LONGER * work and not (fixed or promising)
-        once(middle if in_two else longer, far)
-        best = functools.reduce(torch.fmax, scores.values(), found)
-        if in_two:
-            best = best + _shortfall(best[:few], on_few(longer, far, few).fmax(best[:few]), unit)[0]
-        gain, gap, drops = _shortfall(found, best, unit)
-        if not drops:
-            return None
-        if gap <= tolerance or fixed or work >= most:
-            return Calibration(work, gap, gain, drops, gap <= tolerance, far)
+        if far_moves_may_pay and not far:
+            as_dear = max(longer // _FAR_MOVES_COST, _TRIAL_WORK)
+            if _lead(short(as_dear, True), long(longer, False), unit) > 0:
+                work = least
+                far = True
+                continue
+
+        found = fixed(far) if fixed else short(work, far)
+        is_last = fixed is not None or work >= most
+        # If the searches so far show that this work is too little, no longer one is needed.
+        if is_last or _shortfall(found, searches.best(found), unit).share <= tolerance:
+            few = max(len(found) // _LONGER, _FEWEST_DROPS)
+            middle = longer // _LONGER
+            in_two_parts = 2 * few < len(found) and middle >= _LONGER * work
+            if in_two_parts and not (fixed or far_moves_may_pay):
+                best = searches.best(found).fmax(long(middle, far))
+                on_few = long(longer, far, few).fmax(best[:few])
+                best = best + _shortfall(best[:few], on_few, unit).gain
+            else:
+                best = searches.best(found).fmax(long(longer, far))
+            gap = _shortfall(found, best, unit)
+            if not gap.drops:
+                return None
+            met = gap.share <= tolerance
+            if met or is_last:
+                return Calibration(work, gap.share, gap.gain, gap.drops, met, far)
         work *= 2
 
 
@@ -97,15 +135,15 @@ def far_moves_promise(score_at: Callable[[int, bool], Tensor], unit: Unit) -> bo
 def _lead(first: Tensor, second: Tensor, unit: Unit) -> float:
     """Return the share by which the ``first`` scores beat the ``second``."""
     best = torch.fmax(first, second)
-    return _shortfall(second, best, unit)[1] - _shortfall(first, best, unit)[1]
+    return _shortfall(second, best, unit).share - _shortfall(first, best, unit).share
 
 
-def _shortfall(found: Tensor, best: Tensor, unit: Unit) -> tuple[float, float, int]:
-    """Return the mean of ``best`` − ``found``, that as a share, and how many drops have one."""
+def _shortfall(found: Tensor, best: Tensor, unit: Unit) -> _Shortfall:
     valid = (best - found).isfinite() & (best > UNMET)
     if not valid.any():
-        return 0.0, 0.0, 0
+        return _Shortfall(0.0, 0.0, 0)
     # A needless outage loses the whole of its drop.
     found = found.where(found > UNMET, best - unit.scale(best, best))
     gain = float((best - found)[valid].mean())
-    return gain, unit.share(gain, float(found[valid].abs().mean())), int(valid.sum())
+    size = float(found[valid].abs().mean())
+    return _Shortfall(gain, unit.share(gain, size), int(valid.sum()))
