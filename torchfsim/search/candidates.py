@@ -122,9 +122,13 @@ class Candidates(ABC):
                 self.set_points(pick(back, points, self.row_points))
         self.checkpoint = self.x, self.points[self.layout]
 
+    def merit(self) -> Tensor:
+        """Return what the rows are ranked by."""
+        return self.score
+
     def best_rows(self, count: int) -> Tensor:
         """Return the rows of each drop's ``count`` best candidates."""
-        best = self.score.nan_to_num(-torch.inf).view(-1, self.drops).topk(count, 0).indices
+        best = self.merit().nan_to_num(-torch.inf).view(-1, self.drops).topk(count, 0).indices
         return (best * self.drops + self.drop[: self.drops]).flatten()
 
     def keep(self, count: int) -> None:

@@ -10,7 +10,7 @@ from torchfsim.kernels.loop import Loop
 from torchfsim.kernels.switch import fusable
 
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]  # x [B, D] to value [B] and gradient [B, D]
-_LONGEST = 1.5  # radians in one step; a phase that moves further passes another optimum
+LONGEST_STEP = 1.5  # radians in one step; a phase that moves further passes another optimum
 _MEMORY = "real[B,S,D]! real[B,S,D]! real[B,S,S]! real[B,1,S]! real[B,1]! real[B,1]!"
 _TRIAL = Loop("ascent.trial", f"real[B,D] real[B,D] {_MEMORY} float -> real[B,D] real[B,D]")
 _OUTCOME = Loop(
@@ -34,7 +34,7 @@ def _trial(
     rest = (gradient[:, None] - alpha @ changes).mul_(scale[:, None])
     beta = (alpha * curvature - rest @ changes.mT) @ inverse
     move = rest.add_(beta @ moves)[:, 0]
-    move = move.mul_(length.minimum(_LONGEST / move.abs().amax(1, keepdim=True))).nan_to_num_(
+    move = move.mul_(length.minimum(LONGEST_STEP / move.abs().amax(1, keepdim=True))).nan_to_num_(
         0, 0, 0
     )
     return x + move, move
@@ -87,16 +87,30 @@ class Lbfgs:
     """
 
     def __init__(self, function: Function, x: Tensor, memory: int = 8, first: float = 0.5) -> None:
-        self.x, self.count = x, 0
+        """No entry of ``x`` moves further than ``first`` in the first step."""
+        self.x = x
+        self.first = first
+        self.count = 0  # of the steps
         self.value, self.gradient = function(x)
         drops, size = x.shape
         self.moves = x.new_zeros(drops, memory, size)
         self.changes = x.new_zeros(drops, memory, size)
         self.inverse = x.new_zeros(drops, memory, memory)
         self.curvature = x.new_zeros(drops, 1, memory)
-        self.scale = first / tiny(self.gradient.abs().amax(1, keepdim=True))
+        self.scale = self._first_scale()
         self.length = torch.ones_like(self.scale)
         self.slots = torch.eye(memory, dtype=torch.bool, device=x.device)[:, None, None].unbind()
+
+    def resume(self, function: Function, x: Tensor, forget: Tensor) -> None:
+        """Go on at ``x`` with a similar ``function``. Rows in the mask ``forget`` begin anew."""
+        self.x = x
+        self.value, self.gradient = function(x)
+        self.inverse = self.inverse.masked_fill(forget[:, None, None], 0)
+        self.scale = self._first_scale().where(forget[:, None], self.scale)
+        self.length = torch.ones_like(self.scale)
+
+    def _first_scale(self) -> Tensor:
+        return self.first / tiny(self.gradient.abs().amax(1, keepdim=True))
 
     def keep(self, rows: Tensor) -> None:
         """Go on with only some rows."""
@@ -108,7 +122,7 @@ class Lbfgs:
         slot, self.count = self.count % len(self.slots), self.count + 1
         present = self.x, self.gradient
         memory = self.moves, self.changes, self.inverse, self.curvature, self.scale, self.length
-        trial, move = _TRIAL(*present, *memory, _LONGEST) or _trial(*present, *memory)
+        trial, move = _TRIAL(*present, *memory, LONGEST_STEP) or _trial(*present, *memory)
         value, gradient = function(trial)
         result = *present, move, gradient, value > self.value
         self.value = torch.fmax(value, self.value)
