@@ -17,6 +17,8 @@ from torchfsim.shapes import checked
 __all__ = ["Interval", "Layout", "Phases", "PowerLimit", "Set"]
 
 _MOST_ENTRIES = 2**59  # the bytes of a complex tensor must fit a 64-bit integer
+_LEAST_STEP_SHARE = 0.01  # of the mean step of an Interval's entries
+_TYPICAL_SHARE_OF_WIDTH = 0.3  # the root mean square of random members of an interval around 0
 
 
 class Set(ABC):
@@ -49,6 +51,14 @@ class Set(ABC):
     def draw(self, uniform: Tensor) -> Tensor:
         """Return random free numbers from as many in (0, 1). By default they are N(0, 1)."""
         return math.sqrt(2) * torch.erfinv(2 * uniform - 1)
+
+    def _step_sizes(self, free: Tensor) -> Tensor:
+        """Return how far each free number must move to change the value by a good part."""
+        return torch.ones_like(free)
+
+    def _smallest(self, free: Tensor) -> Tensor:
+        """Return the free numbers of the member nearest to 0, or ``free`` if size means nothing."""
+        return free
 
 
 class Phases(Set):
@@ -116,6 +126,21 @@ class Interval(Set):
     def draw(self, uniform: Tensor) -> Tensor:
         return (2 * uniform - 1).asin()
 
+    def _step_sizes(self, free: Tensor) -> Tensor:
+        """They are in proportion to the distance from an end, or from a 0 inside the interval."""
+        low = self._low.like(free)
+        high = self._high.like(free)
+        from_end = free.cos().abs()
+        # An entry at an end must be able to leave it while the others still move.
+        from_end = from_end.maximum(_LEAST_STEP_SHARE * _row_mean(from_end))
+        # Single entries pass through 0, so there only the size of them all counts.
+        share_of_width = (self.value(free) / (high - low)).nan_to_num(0, 0, 0)
+        from_zero = _row_mean(share_of_width.square()).sqrt() / _TYPICAL_SHARE_OF_WIDTH
+        return from_zero.clamp_max(1).where((low < 0) & (high > 0), from_end)
+
+    def _smallest(self, free: Tensor) -> Tensor:
+        return self.free(torch.zeros_like(free))
+
 
 class PowerLimit(Set):
     """A complex array whose squared norm is at most ``watts``.
@@ -133,24 +158,36 @@ class PowerLimit(Set):
         self._amplitude = _Constant(self.watts.sqrt())
         self.shape = *self.shape, 2  # the real and the imaginary part
 
-    def _by_limit(self, free: Tensor) -> tuple[Tensor, float]:
-        """Return [rows, limits, ·], and the norm of typical free numbers under one limit."""
-        table = free.reshape(len(free), len(self.watts), -1)
-        return table, math.sqrt(table.shape[-1])
+    def _by_limit(self, free: Tensor) -> Tensor:
+        """Return [rows, limits, entries under one limit]."""
+        return free.reshape(len(free), len(self.watts), -1)
 
     def value(self, free: Tensor) -> Tensor:
-        # The amplitude is the sine of the norm, so that full power is a smooth maximum.
-        table, typical = self._by_limit(free)
-        norm = (table.square().sum(-1, keepdim=True) + 1e-30).sqrt()
-        scale = (math.pi / 2 * norm / typical).sin() / norm * self._amplitude.like(free)
-        return torch.complex(*(table * scale).view(free.shape).unbind(-1))
+        # With the free numbers' root mean square r, the share of the largest amplitude is
+        # 2r / (1 + r²). So full power is a smooth maximum, at r = 1.
+        table = self._by_limit(free)
+        mean_square = table.square().mean(-1, keepdim=True)
+        per_entry = self._amplitude.like(free) / math.sqrt(table.shape[-1])
+        pairs = (table * (2 * per_entry / (1 + mean_square))).view(free.shape)
+        return torch.complex(*pairs.unbind(-1))
 
     def free(self, value: Tensor) -> Tensor:
         pairs = torch.view_as_real((value + 0j).resolve_conj())
-        table, typical = self._by_limit(pairs)
-        norm = table.norm(dim=-1, keepdim=True).clamp_min(1e-30)
-        angle = (norm / self._amplitude.like(norm)).clamp_max(1).asin()
-        return (table / norm * angle * (2 / math.pi * typical)).view(pairs.shape)
+        table = self._by_limit(pairs)
+        table = table / self._amplitude.like(table)
+        share = table.norm(dim=-1, keepdim=True)
+        # This solves 2r / (1 + r²) = share for the r up to 1. Above the limit, r is 1.
+        r_over_share = 1 / (1 + (1 - share.square()).clamp_min(0).sqrt()) / share.clamp_min(1)
+        return (table * r_over_share * math.sqrt(table.shape[-1])).view(pairs.shape)
+
+    def _step_sizes(self, free: Tensor) -> Tensor:
+        """They are in proportion to the free numbers under each limit."""
+        table = self._by_limit(free)
+        size = table.square().mean(-1, keepdim=True).sqrt()
+        return size.expand_as(table).reshape(free.shape)
+
+    def _smallest(self, free: Tensor) -> Tensor:
+        return torch.zeros_like(free)
 
 
 class Layout:
@@ -165,6 +202,12 @@ class Layout:
         layout_set(config)  # refuses ports that do not fit
         self.config = config
         self.shape = config.surface.layers, config.surface.atoms, 3
+
+
+def _row_mean(array: Tensor) -> Tensor:
+    """Return the mean of each row's entries, in the shape of ``array``."""
+    mean = array.reshape(len(array), -1).mean(1)
+    return mean.view(-1, *[1] * (array.dim() - 1)).expand_as(array)
 
 
 def _reals(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:

@@ -266,6 +266,7 @@ def test_curves_and_a_progress_bar(capsys):
         ({"shared": ["phase"]}, "not a variable; did you mean"),
         ({"effort": "best"}, "effort must be"),
         ({"work": 0}, "work must be"),
+        ({"first": -1}, "first must be"),
     ],
 )
 def test_bad_input_gets_one_clear_message(change, message):

@@ -1,30 +1,38 @@
 """The candidates for a user's function, with its constraints as an augmented Lagrangian."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from torchfsim.algebra import tiny
 from torchfsim.function_search.problem import FunctionProblem, in_calls
 from torchfsim.function_search.variables import Arrays
-from torchfsim.records import finite_rows
-from torchfsim.search.candidates import Candidates
+from torchfsim.randomness import uniform
+from torchfsim.records import copies, finite_rows, put
+from torchfsim.search.climbing import ClimbingCandidates
+from torchfsim.search.lagrangian import Lagrangian
 from torchfsim.search.units import UNMET
 
-_FIRST_PENALTY = 10
-# The search aims inside each constraint, by this share of its scale divided by the penalty.
-_MARGIN = 0.02
+_FIRST_WEIGHT = 10  # of the penalty
 _WORST_VIOLATION = 1e100  # in place of an infinite one, which would look like a failure
+_GROSS_VIOLATION = 0.5  # scales; beyond it, the penalised score is no guide to the feasible value
 _NEARBY = 1e-3  # in the free numbers, and in wavelengths
 
+# The local scales are measured at so many places, which are at most that far from the row:
+_PROBES = 4
+_PROBE_STEPS = 0.6  # step sizes, in x
+_PROBE_WAVELENGTHS = 0.1  # in the points
+_SCALE_JUMP = 2.7  # after a scale has changed by this factor, the curvature is out of date
 
-class FunctionCandidates(Candidates):
+_LEAST_SCORE_SIZE = 1e-6  # of the spread of the random starts' values
+
+
+class FunctionCandidates(ClimbingCandidates):
     """Candidates for the drops ``index`` of a problem. A call gets at most ``rows_per_call``.
 
-    With the value f, the constraints c, their scales s and the multipliers λ, a row's score is
-
-        f − Σ e·(λ + weight·e / 2),   where e = max(margin − c / s, −λ / weight).
-
-    The scales and the weight come from the random starts, so the user's units do not matter.
+    With constraints, the score is that of a ``Lagrangian``. Its first scales come from the random
+    starts, and each call of ``tighten`` takes them where the row stands.
     A row whose value is not finite scores −∞.
     """
 
@@ -41,10 +49,13 @@ class FunctionCandidates(Candidates):
         value, constraints = self.outputs(x, points)
         self.first_value = self._drop_mean(value)
         self.spread = self._drop_mean((value - self.first_value).abs()).nan_to_num(0)
-        self.constraint_scales = tiny(self._drop_mean(constraints.abs()).nan_to_num(1))
-        self.multipliers = torch.zeros_like(constraints)
-        self.margin = 0.0
-        self.weight = _FIRST_PENALTY * tiny(self.spread)[:, None]
+        self.lagrangian = Lagrangian(
+            value_scale=self.spread.where(self.spread > 0, 1)[:, None],
+            constraint_scales=tiny(self._drop_mean(constraints.abs()).nan_to_num(1)),
+            multipliers=torch.zeros_like(constraints),
+            weight=torch.full_like(value[:, None], _FIRST_WEIGHT),
+        )
+        self.has_local_scales = False
         self.score = self._penalised(value, constraints, slice(None))
 
     def _drop_mean(self, values: Tensor) -> Tensor:
@@ -79,11 +90,7 @@ class FunctionCandidates(Candidates):
     def _penalised(self, value: Tensor, constraints: Tensor, rows: Tensor | slice) -> Tensor:
         if not self.problem.constraint_count:
             return value
-        multipliers = self.multipliers[rows]
-        weight = self.weight[rows]
-        excess = self.margin - constraints / self.constraint_scales[rows]
-        excess = excess.maximum(-multipliers / weight)
-        return value - (excess * (multipliers + weight / 2 * excess)).sum(1)
+        return copies(self.lagrangian, rows).score(value, constraints)
 
     def exact(self) -> tuple[Tensor, Tensor]:
         """Return x with its phases on their levels, and its value without any penalty.
@@ -92,7 +99,7 @@ class FunctionCandidates(Candidates):
         """
         x = self.problem.variables.on_levels(self.x)
         value, constraints = self.outputs(x, self.points[self.layout])
-        violation = (-constraints / self.constraint_scales).clamp(0, _WORST_VIOLATION).sum(1)
+        violation = self.lagrangian.violation(constraints).clamp_max(_WORST_VIOLATION).sum(1)
         score = value.where(violation == 0, UNMET * (1 + violation))
         return x, score.where(value.isfinite(), torch.nan)
 
@@ -160,24 +167,71 @@ class FunctionCandidates(Candidates):
             near_points = variables.feasible.relaxed.project(nearby(points))
         return self.lacks_gradient(x, points) & self.lacks_gradient(nearby(x), near_points)
 
+    def step_sizes(self) -> Tensor:
+        return self.problem.variables.step_sizes(self.x)
+
+    def score_unit(self) -> Tensor:
+        return self.lagrangian.value_scale
+
+    def score_size(self) -> Tensor:
+        if self.problem.constraint_count:
+            return self.lagrangian.value_scale[:, 0]
+        # The first suits an error that tends to 0, and the second a score with a large offset.
+        size = torch.fmin(self.score.abs(), (self.score - self.first_value).abs())
+        return size.maximum(_LEAST_SCORE_SIZE * self.spread)
+
     def tighten(self, penalty: float) -> None:
-        """Update the multipliers, and set the weight to ``penalty`` times the value's scale."""
-        value, constraints = self.outputs(self.x, self.points[self.layout])
-        excess = self.margin - constraints / self.constraint_scales
-        multipliers = self.multipliers + self.weight * excess
-        self.multipliers = multipliers.nan_to_num(0, 0, 0).clamp_min(0)
-        value_scale = torch.fmax(self.spread, (value - self.first_value).abs())
-        self.weight = penalty * tiny(value_scale)[:, None]
-        self.margin = _MARGIN / penalty
-        self.score = self._penalised(value, constraints, slice(None))
+        """Update the multipliers and the scales, and make ``penalty`` the weight."""
+        if not self.problem.constraint_count:
+            return
+        outputs, nearby = self._outputs_here_and_nearby()
+        value = outputs[:, 0]
+        constraints = outputs[:, 1:]
+        earlier = self.lagrangian
+        if self.has_local_scales:  # Before that, no search has been made with these multipliers.
+            self.lagrangian = self.lagrangian.with_new_multipliers(constraints)
+        self.lagrangian = self.lagrangian.with_local_scales(outputs, nearby)
+        self.lagrangian = self.lagrangian.replace(weight=torch.full_like(earlier.weight, penalty))
+        self.has_local_scales = True
+        self.forget_curvature(self.lagrangian.scale_change(earlier) > _SCALE_JUMP)
+        self.score = self.lagrangian.score(value, constraints)
         if self.lbfgs:
             self.lbfgs.value, self.lbfgs.gradient = self.evaluate(self.x)
+
+    def _outputs_here_and_nearby(self) -> tuple[Tensor, Tensor]:
+        """Return the value beside the constraints, [rows, 1 + C] and [probes, rows, 1 + C]."""
+
+        def directions(array: Tensor) -> Tensor:
+            """Return [probes, 1, ...] in (−1, 1). They never change, so the scales can settle."""
+            numbers = torch.arange(_PROBES, device=array.device)
+            return 2 * uniform(0, "probes", numbers, 1, *array.shape[1:]).to(array.dtype) - 1
+
+        variables = self.problem.variables
+        points = self.points[self.layout]
+        near_x = self.x + _PROBE_STEPS * self.step_sizes() * directions(self.x)
+        near_points = (points + _PROBE_WAVELENGTHS * directions(points)).flatten(0, 1)
+        if variables.layouts:
+            near_points = variables.feasible.relaxed.project(near_points)
+        all_x = torch.cat([self.x, near_x.flatten(0, 1)])
+        value, constraints = self.outputs(all_x, torch.cat([points, near_points]))
+        outputs = torch.cat([value[:, None], constraints], 1).unflatten(0, (1 + _PROBES, -1))
+        return outputs[0], outputs[1:]
+
+    def merit(self) -> Tensor:
+        """Rows that break a constraint grossly rank last, the further the more they break it."""
+        if not self.problem.constraint_count:
+            return self.score
+        _, constraints = self.outputs(self.x, self.points[self.layout])
+        violation = self.lagrangian.violation(constraints).amax(1)
+        return self.score.where(violation < _GROSS_VIOLATION, UNMET * (1 + violation))
 
     def select(self, rows: Tensor) -> None:
         super().select(rows)
         self.first_value = self.first_value[rows]
         self.spread = self.spread[rows]
-        self.constraint_scales = self.constraint_scales[rows]
-        self.multipliers = self.multipliers[rows]
-        self.weight = self.weight[rows]
+        self.lagrangian = copies(self.lagrangian, rows)
         self._data_of_all_rows = None
+
+    def absorb(self, rows: Tensor, part: Self) -> None:
+        super().absorb(rows, part)
+        self.lagrangian = put(self.lagrangian, rows, part.lagrangian)

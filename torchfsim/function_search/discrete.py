@@ -24,6 +24,7 @@ class PullOntoLevels(Stage):
         )
         rows.locked = True
         rows.checkpoint = None
+        rows.optimiser = None  # Its curvature would move the locked phases too.
         rows.set_x(variables.on_levels(rows.x))
 
 

@@ -1,69 +1,164 @@
-"""The stages of ``maximise``. Nothing is known of the function, so L-BFGS gets many steps."""
+"""The stages that search a user's function, and how many steps and candidates each gets.
 
-from dataclasses import replace
+All candidates get a few steps, and ever fewer get more. A row that has converged rests, so the
+steps of a ``Climb`` are only an upper limit.
+"""
 
-from torchfsim.function_search.candidates import FunctionCandidates
+import math
+from dataclasses import dataclass, replace
+
 from torchfsim.function_search.discrete import PullOntoLevels, TryNeighbouringLevels
+from torchfsim.function_search.parts import redrawing_stages
 from torchfsim.function_search.problem import FunctionProblem
 from torchfsim.search.budget import Budget
+from torchfsim.search.climbing import Climb, whole_rounds
 from torchfsim.search.far_moves import Draws, far_stages
+from torchfsim.search.holding import Holds
 from torchfsim.search.penalties import with_tightening
 from torchfsim.search.schedule import Schedule
 from torchfsim.search.sets.joined import JoinedRoom
-from torchfsim.search.stages import QuasiNewton, Stage, Steps
+from torchfsim.search.stages import ProjectedAdam, Stage, StepSizes
 
-_NEGLIGIBLE = 1e-6  # of the spread of the random starts' values; a score counts as at least that
-SCREENED = 4  # random starts for each candidate
-MEMORY = 16  # pairs that L-BFGS keeps
-_CHECK, _STALLED = 20, 1e-11  # steps, and the share of the score that they must gain to go on
+DENSE_REALS = 400  # above this, the matrix of BFGS costs far more than a usual function
+
+# What a round must gain for its row to go on, as a share of the score: while there are many
+# candidates to rank, for the finalists, and for the answer.
+_RANKING_GAIN = 1e-4
+_FINALIST_GAIN = 1e-6
+_ANSWER_GAIN = 1e-11
+
+# Weights of the penalty. A light one lets the search cross infeasible ground, and heavy ones
+# bring the answer close to its constraints.
+_LIGHT_WEIGHT = 10
+_ANSWER_WEIGHT = 30
+_HEAVY_WEIGHTS = (100, 500, 3000)
+_LEAST_HEAVY_STEPS = 24
+
+_MOST_OPENING_STEPS = 64  # beyond these, more candidates gain more than longer openings do
+_SHORT_ADAM_STEPS = StepSizes(x=0.25, points=0, momentum=0.9)
 
 
 def budget_for(work: int) -> Budget:
-    budget, count = Budget.of(work), round(2 * work**0.55)
-    counts = {"candidates": count, "contenders": -(-count // 2), "finalists": -(-count // 8)}
-    return replace(budget, still_steps=round(12 * work**0.4), **counts)
+    """No good start is known, so there are more candidates and steps than in ``joint``."""
+    candidates = round(2 * work**0.55)
+    return replace(
+        Budget.of(work),
+        candidates=candidates,
+        contenders=math.ceil(candidates / 2),
+        finalists=math.ceil(candidates / 8),
+        still_steps=round(12 * work**0.4),
+    )
 
 
-def stages_for(
-    problem: FunctionProblem, budget: Budget, draws: Draws, far_moves: bool
-) -> list[Stage]:
-    """Return rounds of Adam and L-BFGS, after each of which fewer candidates go on."""
-    variables, steps, moves = problem.variables, budget.still_steps, budget.moves
-    moving = Schedule(variables.feasible if variables.moves else None).moving
+@dataclass(frozen=True)
+class FunctionPlan:
+    problem: FunctionProblem
+    budget: Budget
+    draws: Draws
+    holds: Holds | None
 
-    def climb(count: int, keep: int, penalty: tuple[float, float] = (10, 30)) -> Stage:
-        return UntilStalled(count, keep, penalty=penalty, memory=MEMORY)
+    def stages(self, far_moves: bool) -> list[Stage]:
+        variables = self.problem.variables
+        stages: list[Stage] = []
+        if far_moves:
+            room = JoinedRoom(variables.feasible, variables.device, variables.dtype)
+            stages += far_stages(room, self.budget, self.draws)
+        stages += self._opening()
+        stages += redrawing_stages(variables, self.budget, self.draws)
+        stages += self._finalists()
+        if variables.discrete_entries:
+            stages += self._onto_levels()
+        stages += self._answer()
+        return with_tightening(stages) if self.problem.constraints else stages
 
-    stages: list[Stage] = []
-    if far_moves:
-        room = JoinedRoom(variables.feasible, variables.device, variables.dtype)
-        stages += far_stages(room, budget, draws)
-    everyone, half, few = budget.candidates, budget.contenders, budget.finalists
-    last = few if variables.discrete_entries else 1
-    stages += [climb(steps // 2, half), *moving(moves // 8, everyone, budget), climb(steps, few)]
-    stages += [*moving(moves // 4, few, budget), climb(2 * steps, last)]
-    stages += [*moving(moves // 2, few, budget), climb(2 * steps, last)]
-    if variables.discrete_entries:
-        stages += [PullOntoLevels(3 * steps, few), climb(steps // 2, few)]
-        stages += [TryNeighbouringLevels(1, few), climb(steps // 2, few)] * budget.passes
-    if variables.moves and not variables.feasible.discrete:
-        stages += [stage.with_shorter_steps() for stage in moving(moves // 4, 1, budget)]
-    stages.append(climb(4 * steps, 1, (30, 100)))
-    if problem.constraints:
-        stages += [climb(steps + 24, 1, (weight, 3 * weight)) for weight in (100, 300, 1000)]
-        stages = with_tightening(stages)
-    return stages
+    @property
+    def _is_small(self) -> bool:
+        return self.problem.variables.size <= DENSE_REALS
 
+    @property
+    def _is_coupled(self) -> bool:
+        """Whether candidates hold whole variables or powers, in a problem that suits BFGS."""
+        holds_powers = self.holds is not None and len(self.holds.norms) > 0
+        return self._is_small and (len(self.problem.variables.sets) > 1 or holds_powers)
 
-class UntilStalled(QuasiNewton):
-    """L-BFGS that skips its remaining steps once no row gains. Each check waits for the device."""
+    def _climb(
+        self, steps: float, keep: int, least_gain: float, weight: float = _LIGHT_WEIGHT
+    ) -> Climb:
+        return Climb(
+            whole_rounds(steps), keep, dense=self._is_small, least_gain=least_gain, weight=weight
+        )
 
-    def run(self, rows: FunctionCandidates) -> Steps:  # type: ignore[override]
-        steps, before = super().run(rows), rows.score
-        for done in range(1, self.steps + 1):
-            yield next(steps, rows.score)
-            if done % _CHECK == 0 and not rows.problem.constraints:
-                size = rows.score.abs().maximum(_NEGLIGIBLE * rows.spread)
-                if not (rows.score - before > _STALLED * size).any():
-                    steps = iter(())
-                before = rows.score
+    def _moving(self, moves: int, keep: int) -> list[Stage]:
+        """Return the stages that move the atoms, if any can move."""
+        variables = self.problem.variables
+        if not variables.moves:
+            return []
+        return Schedule(variables.feasible).moving(moves, keep, self.budget)
+
+    def _opening(self) -> list[Stage]:
+        """Return the stages from all candidates down to the finalists.
+
+        A candidate that holds something is ranked only once it has been free for a while.
+        """
+        budget = self.budget
+        if self._is_coupled:
+            steps: float = min(budget.still_steps, _MOST_OPENING_STEPS)
+            held_steps = 4 * steps  # A user who is given up early comes back only slowly.
+            free_steps = steps
+            contender_steps = 1.5 * steps
+        else:
+            held_steps = budget.still_steps / 4 if self.holds else 0
+            free_steps = budget.still_steps / 2 - held_steps
+            contender_steps = budget.still_steps
+        # With this many rows, the matrices of BFGS pay only on a narrow ridge.
+        dense = self._is_coupled or (self._is_small and self.problem.constraints is not None)
+        stages: list[Stage] = []
+        if self.holds:
+            held = self._climb(held_steps, budget.candidates, _RANKING_GAIN)
+            stages.append(replace(held, holds=self.holds, dense=dense))
+        free = self._climb(free_steps, budget.contenders, _RANKING_GAIN)
+        stages.append(replace(free, dense=dense))
+        stages += self._moving(budget.moves // 8, budget.contenders)
+        contending = self._climb(contender_steps, budget.finalists, _RANKING_GAIN)
+        return [*stages, replace(contending, dense=dense)]
+
+    def _finalists(self) -> list[Stage]:
+        """Return the stages down to one candidate. Discrete phases keep all for their rounding."""
+        budget = self.budget
+        steps = budget.still_steps
+        discrete = bool(self.problem.variables.discrete_entries)
+        better_third = budget.finalists if discrete else math.ceil(budget.finalists / 3)
+        last = budget.finalists if discrete else 1
+        # A ridge, or a descent through many decades, takes far more steps than a round peak.
+        further_steps = 2 * steps
+        if self._is_coupled or self.problem.constraints:
+            further_steps = 8 * steps
+        return [
+            *self._moving(budget.moves // 4, budget.finalists),
+            self._climb(2 * steps, better_third, _FINALIST_GAIN),
+            *self._moving(budget.moves // 2, better_third),
+            self._climb(further_steps, last, _FINALIST_GAIN),
+        ]
+
+    def _onto_levels(self) -> list[Stage]:
+        budget = self.budget
+        fit = self._climb(budget.still_steps / 2, budget.finalists, _RANKING_GAIN)
+        stages = [PullOntoLevels(3 * budget.still_steps, budget.finalists), fit]
+        return stages + [TryNeighbouringLevels(1, budget.finalists), fit] * budget.passes
+
+    def _answer(self) -> list[Stage]:
+        """Return the stages that converge the last candidate, and meet its constraints closely."""
+        variables = self.problem.variables
+        steps = self.budget.still_steps
+        stages: list[Stage] = []
+        if not variables.feasible.discrete:
+            moving = self._moving(self.budget.moves // 4, 1)
+            stages += [stage.with_shorter_steps() for stage in moving]
+        if not (self._is_small or variables.moves or self.problem.constraints):
+            # L-BFGS stalls at the kinks of a minimum of many terms, which Adam steps across.
+            stages.append(ProjectedAdam(4 * steps, 1, sizes=_SHORT_ADAM_STEPS))
+        stages.append(self._climb(4 * steps, 1, _ANSWER_GAIN, _ANSWER_WEIGHT))
+        if self.problem.constraints:
+            heavy_steps = steps + _LEAST_HEAVY_STEPS
+            stages += [self._climb(heavy_steps, 1, _ANSWER_GAIN, each) for each in _HEAVY_WEIGHTS]
+        return stages

@@ -9,23 +9,27 @@ from torch import Tensor
 
 from torchfsim.function_search.answers import Answers, AnswerScorer
 from torchfsim.function_search.candidates import FunctionCandidates
-from torchfsim.function_search.plan import MEMORY, SCREENED, budget_for, stages_for
+from torchfsim.function_search.kinds import Kind, holds_of, kinds_for, starts_of
+from torchfsim.function_search.plan import DENSE_REALS, FunctionPlan, budget_for
 from torchfsim.function_search.problem import FunctionProblem
 from torchfsim.function_search.starts import Start, half_near_start
 from torchfsim.halving import with_halving
 from torchfsim.machine import total_memory
 from torchfsim.records import pick
+from torchfsim.search.climbing import ROUND
 from torchfsim.search.far_moves import Draws
 from torchfsim.search.schedule import search
 
+_SCREENED = 4  # random starts for each candidate
 _CPU_BYTES = 2**28  # from here on, larger chunks are no faster
 _REALS_PER_ATOM = 100  # for Adam and the projection
 _COPIES_OF_X = 12  # beside the memory of L-BFGS
+_COPIES_OF_MATRIX = 3  # of BFGS, while some rows rest
 
 
 def state_bytes(reals: int, atoms: int) -> int:
     """Return what the search keeps for a candidate with so many free ``reals`` and ``atoms``."""
-    return 8 * (reals * (2 * MEMORY + _COPIES_OF_X) + atoms * _REALS_PER_ATOM)
+    return 8 * (reals * (2 * ROUND + _COPIES_OF_X) + atoms * _REALS_PER_ATOM)
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,8 @@ class FunctionSearch:
     seed: int
     row_bytes: int  # that the function needs for each row
     chunk: int | None = None  # drops at once; by default, as many as fit
+    first: int = 0  # the index of the data's first drop, on which the random numbers depend
+    varied: bool = False  # whether there are further kinds of candidates
 
     @property
     def memory(self) -> int:
@@ -70,12 +76,21 @@ class FunctionSearch:
         candidate_bytes += state_bytes(problem.variables.size, atoms)
         return max(self.memory // (budget_for(work).candidates * candidate_bytes), 1)
 
+    def _chunk_size(self, work: int) -> int:
+        """Return ``drops_that_fit``, or fewer if their matrices of BFGS would not."""
+        variables = self.problem.variables
+        if variables.size > DENSE_REALS:
+            return self.drops_that_fit(work)
+        matrix_bytes = _COPIES_OF_MATRIX * 8 * variables.size**2
+        matrices = total_memory(variables.device) // 8 // matrix_bytes
+        return min(self.drops_that_fit(work), max(matrices // budget_for(work).candidates, 1))
+
     def solve(
         self, drops: Tensor, work: int, far_moves: bool, observer: Callable[[SearchProgress], None]
     ) -> Answers:
         """Search the ``drops``. If the memory runs out, go on with half as many rows at once."""
         candidates = budget_for(work).candidates
-        chunk = min(self.chunk or self.drops_that_fit(work), len(drops))
+        chunk = min(self.chunk or self._chunk_size(work), len(drops))
         planned_rows = chunk * candidates
         parts: list[Answers] = []
         done = 0
@@ -97,18 +112,32 @@ class FunctionSearch:
             done += len(part.score)
         return Answers.join(parts)
 
-    def first_candidates(self, drops: Tensor, count: int, rows_per_call: int) -> FunctionCandidates:
-        """Return ``count`` candidates for each drop, each the best of several random starts.
+    def first_candidates(
+        self, drops: Tensor, kinds: list[Kind], rows_per_call: int
+    ) -> FunctionCandidates:
+        """Return one candidate of each of the ``kinds`` for each drop.
 
-        If the user gave a start, the first half begin there.
+        Each has several random starts to choose from. If the user gave a start, the first half of
+        the candidates begin there instead.
         """
-        x, points = self.problem.variables.drawn(self.seed, "starts", drops, SCREENED * count)
+        variables = self.problem.variables
+        count = len(kinds) * len(drops)
+        x, points = variables.drawn(self.seed, "starts", self.first + drops, _SCREENED * len(kinds))
         # A layout is judged only once x suits it, so each candidate keeps the one it was given.
-        points = points[: count * len(drops)].repeat(SCREENED, 1, 1, 1)
-        most = min(rows_per_call, count * len(drops))
+        points = points[:count].repeat(_SCREENED, 1, 1, 1)
+        most = min(rows_per_call, count)
+        few = slice(_SCREENED * len(drops))
+        random_rows = FunctionCandidates(self.problem, drops, x[few], points[few], most)
+        x = starts_of(kinds, x.view(_SCREENED, len(kinds), len(drops), -1), random_rows)
+        x = x.flatten(0, 2)
         rows = FunctionCandidates(self.problem, drops, x, points, most)
-        score = rows.score.masked_fill(rows.lacks_gradient(x, points), -torch.inf)
-        best = score.nan_to_num(-torch.inf).view(SCREENED, -1).argmax(0)
+
+        # The best random start tends to favour one user, which the other kinds are there to avoid.
+        # So they take the first start that is sound.
+        is_plain = torch.tensor([kind == Kind() for kind in kinds]).to(x.device)
+        score = rows.score.view(_SCREENED, len(kinds), -1).where(is_plain[:, None], 0)
+        sound = rows.score.isfinite() & ~rows.lacks_gradient(x, points)
+        best = score.flatten().where(sound, -torch.inf).view(_SCREENED, -1).argmax(0)
         rows.select(best * len(best) + torch.arange(len(best), device=best.device))
         rows.rows_per_call = rows_per_call
         if self.start.free:
@@ -127,8 +156,11 @@ class FunctionSearch:
     ) -> Answers:
         problem = self.problem
         budget = budget_for(work)
-        rows = self.first_candidates(drops, budget.candidates, rows_per_call)
-        stages = stages_for(problem, budget, Draws(self.seed, drops), far_moves)
+        kinds = kinds_for(problem.variables, budget.candidates, self.varied)
+        rows = self.first_candidates(drops, kinds, rows_per_call)
+        draws = Draws(self.seed, self.first + drops)
+        holds = holds_of(kinds, problem.variables, self.seed)
+        stages = FunctionPlan(problem, budget, draws, holds).stages(far_moves)
         steps = sum(stage.steps for stage in stages)
         best = _BestSoFar(rows)
         for step, score in enumerate(search(rows, stages, best.after_stage), 1):

@@ -1,7 +1,7 @@
 """The user's named variables, and their place in the arrays that the search works on."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -100,6 +100,43 @@ class Variables:
         for name, layout in self.layouts.items():
             values[name] = geometry.to_positions(layout.config, free[name])
         return values
+
+    def _by_set(self, x: Tensor, change: Callable[[Set, Tensor], Tensor]) -> Tensor:
+        """Return ``x`` with ``change(set, free numbers)`` in place of each set's entries."""
+        *parts, spare = x.split([*self.sizes, 1], 1)
+        changed = [
+            change(each, part.reshape(-1, *each.shape)).reshape(len(x), -1)
+            for each, part in zip(self.sets.values(), parts, strict=True)
+        ]
+        return torch.cat([*changed, spare], 1)
+
+    def step_sizes(self, x: Tensor) -> Tensor:
+        """Return how far each entry of ``x`` must move to change by a good part."""
+        sizes = self._by_set(x, lambda each, free: each._step_sizes(free))
+        # At exactly 0 the size would be 0, and the variable could never leave.
+        return sizes.clamp_min(torch.finfo(x.dtype).eps ** 0.5)
+
+    def shrunk(self, x: Tensor, amplitude: Tensor | float) -> Tensor:
+        """Return ``x`` at that share of its distance from each set's smallest member."""
+        smallest = self._by_set(x, lambda each, free: each._smallest(free))
+        return smallest + amplitude * (x - smallest)
+
+    def _indices(self, name: str) -> Tensor:
+        """Return the indices in x of a set's free numbers, [copies, *shape]."""
+        parts = torch.arange(self.size, device=self.device).split([*self.sizes, 1])
+        return parts[list(self.sets).index(name)].view(-1, *self.sets[name].shape)
+
+    def mask(self, names: Iterable[str]) -> Tensor:
+        """Return the mask [D] of the entries of x that belong to those sets."""
+        mask = torch.zeros(self.size, dtype=torch.bool, device=self.device)
+        for name in names:
+            mask.index_fill_(0, self._indices(name).flatten(), True)
+        return mask
+
+    def slices(self, name: str, axis: int) -> Tensor:
+        """Return the indices in x for each index along an ``axis`` of a set, [copies·length, ·]."""
+        indices = self._indices(name).movedim(1 + axis, 1)
+        return indices.reshape(len(indices) * indices.shape[1], -1)
 
     def on_levels(self, x: Tensor) -> Tensor:
         """Return ``x`` with each discrete phase at its nearest level."""

@@ -21,13 +21,14 @@ _MOST_WORK = 4096
 
 
 def check_options(
-    effort: str, seed: int, work: int | None, dtype: torch.dtype, chunk: int | None
+    effort: str, seed: int, work: int | None, first: int, dtype: torch.dtype, chunk: int | None
 ) -> None:
     if effort not in list(EFFORTS):
         raise InputError(f"effort must be {', '.join(EFFORTS)}, not {effort!r}")
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
     _check_whole_number("seed", seed, 0, 2**63 - 1)
+    _check_whole_number("first", first, 0, 2**62)
     if work is not None:
         _check_whole_number("work", work, 1, _MOST_WORK)
     if chunk is not None:

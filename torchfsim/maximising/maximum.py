@@ -71,6 +71,7 @@ def maximise(
     start: Mapping[str, Any] | None = None,
     shared: Collection[str] = (),
     work: int | None = None,
+    first: int = 0,
     dtype: torch.dtype = torch.float64,
     chunk: int | None = None,
     progress: bool | None = None,
@@ -90,6 +91,9 @@ def maximise(
         start: Values [B, ...] or [1, ...] of some variables. Half of the candidates begin there.
         shared: The variables that all drops share. They maximise the mean over the drops.
         work: Fixes the length of the search, from 1 to 4096, so that no search gap is measured.
+        first: The index of the first drop, as in ``draw_channels``. A drop's random starts depend
+            only on the seed and on its index, so with a given ``work`` its result is the same in
+            any batch.
         dtype: The real precision of what ``function`` gets: ``torch.float64`` or ``float32``.
         chunk: Drops that are searched at once. Default: as many as fit the memory.
         progress: Whether to show a progress bar. Default: in a terminal.
@@ -100,7 +104,7 @@ def maximise(
         {"phases": sets.Phases(64)}, {"h": h}).objective``
     """
     shared = [shared] if isinstance(shared, str) else list(shared)
-    check_options(effort, seed, work, dtype, chunk)
+    check_options(effort, seed, work, first, dtype, chunk)
     data = checked_arrays("data", data, dtype)
     start = checked_arrays("start", start, dtype)
     check_names(variables, data, [*start, *shared])
@@ -122,7 +126,7 @@ def maximise(
     with _warning_of_ignored_errors(problem):
         row_bytes, constraint_count = try_out(problem, checked_start, drops)
     problem = replace(problem, constraint_count=constraint_count)
-    search = FunctionSearch(problem, checked_start, seed, row_bytes, chunk)
+    search = FunctionSearch(problem, checked_start, seed, row_bytes, chunk, first)
 
     with watching(progress, tensorboard) as watcher:
         common: Arrays = {}
@@ -212,6 +216,6 @@ def _warn_of_gap(gap: float | None, effort: str) -> None:
     if gap is not None and gap > EFFORTS[effort].tolerance:
         warn(
             f"the search reached its limit of work with a search gap of {100 * gap:.1f} %, above "
-            f"the {100 * EFFORTS[effort].tolerance:g} % that effort = {effort} aims at. At a high "
-            "SNR, compute the precoder inside the function in place of searching for it"
+            f"the {100 * EFFORTS[effort].tolerance:g} % that effort = {effort} aims at, so "
+            "better designs exist. Give a larger work or a good start"
         )

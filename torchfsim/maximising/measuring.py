@@ -1,6 +1,7 @@
 """Searching the drops of a user's function with the work that is measured on the first of them."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -60,24 +61,34 @@ def _calibrate(
     watcher: Watcher,
     searched: dict[tuple[int, bool], Answers],
 ) -> Calibration | None:
-    """Measure the work. ``searched`` gets each search of the whole ``sample``."""
+    """Measure the work. ``searched`` gets the answers of each work that may be chosen."""
 
-    def score_at(work: int, far_moves: bool, count: int | None) -> Tensor:
+    def scores(search: FunctionSearch, work: int, far_moves: bool, count: int | None) -> Tensor:
         name = f"measuring/work_{work}"
+        if search.varied:
+            name += "_varied"
         if far_moves:
             name += "_far_moves"
         if count:
             name += f"_on_{count}_drops"
         found = search.solve(sample[:count], work, far_moves, watcher.observer(name))
-        if count is None:
+        if not search.varied:
             searched[work, far_moves] = found
         score = found.score.masked_fill(found.lacks_gradient, torch.nan)
         return score.masked_fill(score.abs() < _ROUNDING * found.spread, 0)
 
+    # With the same kinds of candidates, the longer search would miss the same optima.
+    varied = replace(search, varied=True)
     variables = search.problem.variables
     # Far moves try one atom at a time, which is too slow with a layout for each drop in one row.
     can_move = variables.moves and all(variables.copies[name] == 1 for name in variables.layouts)
     wanted = EFFORTS[effort]
-    works = wanted.least_work, wanted.most_work
-    longer = LEAST_LONGER_WORK[effort]
-    return measure_work(score_at, Unit(), wanted.tolerance, works, longer, can_move=can_move)
+    return measure_work(
+        functools.partial(scores, search),
+        Unit(),
+        wanted.tolerance,
+        works=(wanted.least_work, wanted.most_work),
+        reference=LEAST_LONGER_WORK[effort],
+        can_move=can_move,
+        longer_at=functools.partial(scores, varied),
+    )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.errors import InputError, warn
+from torchfsim.function_search.kinds import Kind
 from torchfsim.function_search.problem import of_drops
 from torchfsim.function_search.search import FunctionSearch
 from torchfsim.function_search.starts import Start
@@ -75,7 +76,7 @@ def fit_shared(
 
 def _training_drops(search: FunctionSearch, drops: Tensor, work: int) -> Tensor:
     """Return the first drops that fit the memory, without any that would spoil their mean."""
-    trial = search.first_candidates(drops, 1, search.rows_per_call)
+    trial = search.first_candidates(drops, [Kind()], search.rows_per_call)
     lacks_gradient = trial.lacks_gradient_around(trial.x, trial.points[trial.layout])
     usable = drops[trial.score.isfinite() & ~lacks_gradient]
     if not len(usable):
