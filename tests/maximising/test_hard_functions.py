@@ -21,11 +21,11 @@ def sinr(received):
 
 
 def test_a_precoders_entries_reach_zero_forcing_at_a_high_snr():
-    H = 1e3 * RANDOM.complex_normal("H", 5, 6)
+    H = 1e3 * RANDOM.complex_normal("H", 8, 16)
     found = fs.maximise(
-        lambda W, H: sinr(H @ W).log1p().sum(1), {"W": PowerLimit(6, 5)}, {"H": H}, work=64
+        lambda W, H: sinr(H @ W).log1p().sum(1), {"W": PowerLimit(16, 8)}, {"H": H}, work=16
     )
-    zero_forcing = (1 / 5 / H.pinverse().abs().square().sum(1)).log1p().sum(1)
+    zero_forcing = (1 / 8 / H.pinverse().abs().square().sum(1)).log1p().sum(1)
     assert (found.objective > zero_forcing - 1e-3).all()
 
 
