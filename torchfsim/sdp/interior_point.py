@@ -1,11 +1,16 @@
 """A batched primal-dual interior-point method for ``Sdp``, in complex arithmetic.
 
-It follows V·S = μI with λ_k(⟨A_k, V⟩ + b_k) = w_k, by HKM directions with Mehrotra's second-order
-correction. The dual point is always feasible. A trace bound is met with equality, so its problem
-must be ``padded`` first.
+``form.py`` defines the problem and its symbols. The method follows the central path
+
+    V·S = μI,   λ_k(⟨A_k, V⟩ + b_k) = w_k,   V meets the constraints
+
+towards μ = 0. It takes the Newton direction of Helmberg, Kojima and Monteiro (HKM), with Mehrotra's
+second-order correction. The dual point is always feasible. A trace bound is met with equality, so
+its problem must be ``padded`` first.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +24,17 @@ from torchfsim.sdp.schur import Schur
 MAX_STEPS = 80
 _FRACTION_TO_BOUNDARY = 0.97  # share of a verified step that is taken
 _GAIN_RANGE = 100  # a gain at the solution is seldom further from tr A_k than this factor
+_LEAST_SHIFT = 1e-3  # of the objective's scale; it keeps the start off the boundary
+_SHIFT_BISECTIONS = 4  # enough, since the start needs only the shift's order of magnitude
+# σ, the share of μ that a step aims to keep, stays clear of 0 (the boundary) and 1 (no progress).
+_LEAST_CENTRING = 0.02
+_MOST_CENTRING = 0.8
+_MOST_MULTIPLIER_FALL = 0.9  # the share of λ that one step may take away, so that λ stays positive
+# The trial lengths shrink if none keeps V and S definite, and grow back afterwards.
+_SCALE_SHRINKAGE = 0.2
+_SCALE_GROWTH = 3
+_STALLED_SCALE = 1e-4  # with trials this short, rounding has stopped the method
+_CENTRING_STEPS = 4  # bring a solution onto the central path before it is differentiated
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,38 +53,69 @@ def padded(sdp: Sdp) -> Sdp:
     """Under a trace bound, append a slack block of zero data that takes up the unused power."""
     if sdp.constraint != "trace":
         return sdp
-    factors, cost = (torch.cat([x, torch.zeros_like(x[:, :1])], 1) for x in (sdp.factors, sdp.cost))
+    factors = torch.cat([sdp.factors, torch.zeros_like(sdp.factors[:, :1])], 1)
+    cost = torch.cat([sdp.cost, torch.zeros_like(sdp.cost[:, :1])], 1)
     return sdp.replace(factors=factors, cost=cost)
+
+
+def _per_matrix(values: Tensor) -> Tensor:
+    """Give one number for each problem the axes of its matrices: from [B] to [B, 1, 1, 1]."""
+    return values[:, None, None, None]
+
+
+def _stepped(matrix: Tensor, d_matrix: Tensor, length: Tensor) -> Tensor:
+    return matrix.addcmul(d_matrix, _per_matrix(length) + 0j)
+
+
+class NewtonDirection(NamedTuple):
+    matrix: Tensor  # dV
+    duals: Tensor  # dy
+    multipliers: Tensor  # dλ
+    slack_ratio: Tensor  # dS·S⁻¹
 
 
 class Newton:
     """The optimality conditions, linearised at one iterate and reduced to their Schur system."""
 
     def __init__(self, sdp: Sdp, point: InteriorPoint) -> None:
-        self.sdp, self.point = sdp, point
-        shape, factors = sdp.factors.shape, sdp.factors.flatten(-2)
+        self.sdp = sdp
+        self.point = point
+        by_log = sdp.factors.shape  # [B, J, n, K, r]
+        logs, rank = by_log[-2:]
+        factors = sdp.factors.flatten(-2)
         self.inverse = inverse_of(point.slack)
-        primal, self.dual = point.matrix @ factors, self.inverse @ factors
-        self.log_arguments = real_product(primal, factors).view(shape).sum((1, 2, 4)) + sdp.offsets
+        primal_image = point.matrix @ factors  # V F
+        self.dual_image = self.inverse @ factors  # S⁻¹F
+        gains = real_product(primal_image, factors).view(by_log).sum((1, 2, 4))
+        self.log_arguments = gains + sdp.offsets
 
+        # Each entry of the system is Re tr(X V Y S⁻¹), where X and Y are an e_i e_iᵀ or an A_k.
         entries = real_product(point.matrix, self.inverse)
-        edge = real_product(primal, self.dual).view(shape).sum(-1)
-        pairs = real_product(factors.mH @ primal, factors.mH @ self.dual).sum(1)
-        logs = pairs.view(-1, *shape[-2:], *shape[-2:]).sum((2, 4))
-        self.schur = Schur(sdp, entries, edge, logs, self.log_arguments / point.multipliers)
+        edge = real_product(primal_image, self.dual_image).view(by_log).sum(-1)
+        columns = real_product(factors.mH @ primal_image, factors.mH @ self.dual_image).sum(1)
+        between_logs = columns.view(-1, logs, rank, logs, rank).sum((2, 4))
+        curvature = self.log_arguments / point.multipliers
+        self.schur = Schur(sdp, entries, edge, between_logs, curvature)
 
     def solve(
         self, target: Tensor, residual: Tensor | float, log_residual: Tensor | float
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """dV, dy, dλ and dS·S⁻¹ such that dV = target − sym(V·dS·S⁻¹), the constraints move by
-        ``residual``, and λ·⟨A, dV⟩ + t·dλ = ``log_residual``."""
-        sdp, point = self.sdp, self.point
+    ) -> NewtonDirection:
+        """Return the direction that meets three linear conditions.
+
+        dV = ``target`` − the Hermitian part of V·dS·S⁻¹. The constraints move by ``residual``.
+        λ_k·⟨A_k, dV⟩ + (⟨A_k, V⟩ + b_k)·dλ_k = ``log_residual``.
+        """
+        sdp = self.sdp
         of_constraints = sdp.gather(diagonal(target).real) - residual
-        of_logs = sdp.gains(target) - log_residual / point.multipliers
-        d_duals, decrease = self.schur.solve(torch.cat([of_constraints, of_logs], 1))
+        of_logs = sdp.gains(target) - log_residual / self.point.multipliers
+        d_duals, decrease = self.schur.solve(torch.cat([of_constraints, of_logs], 1))  # dy, −dλ
+
+        # dS = Diag(dy) − Σ_k dλ_k A_k
         scaled = (sdp.factors * decrease[:, None, None, :, None]).flatten(-2)
-        ratio = (scaled @ self.dual.mH).addcmul_(self.inverse, sdp.scatter(d_duals)[..., None] + 0j)
-        return target - hermitian_part(point.matrix @ ratio), d_duals, -decrease, ratio
+        slack_ratio = scaled @ self.dual_image.mH
+        slack_ratio.addcmul_(self.inverse, sdp.scatter(d_duals)[..., None] + 0j)
+        d_matrix = target - hermitian_part(self.point.matrix @ slack_ratio)
+        return NewtonDirection(d_matrix, d_duals, -decrease, slack_ratio)
 
 
 def first_multipliers(sdp: Sdp) -> Tensor:
@@ -79,6 +126,21 @@ def first_multipliers(sdp: Sdp) -> Tensor:
     traces = power(sdp.factors).sum((1, 2, 4))
     gains = torch.ones_like(traces).clamp(traces / _GAIN_RANGE, traces * _GAIN_RANGE)
     return sdp.weights / (gains + sdp.offsets)
+
+
+def _definite_shift(matrix: Tensor, least: Tensor) -> Tensor:
+    """Return a small t ≥ ``least`` [B] for which ``matrix`` + t·I is definite, by bisection."""
+    norm = power(matrix).sum((1, 2, 3)).sqrt()
+    low = least
+    high = norm * 1.01 + least  # no eigenvalue lies below minus the Frobenius norm
+    for _ in range(_SHIFT_BISECTIONS):
+        trial = (low * high).sqrt()
+        shifted = matrix.clone()
+        diagonal(shifted).add_(trial[:, None, None])
+        fits = is_definite(shifted)
+        low = low.where(fits, trial)
+        high = trial.where(fits, high)
+    return high
 
 
 def start(
@@ -93,24 +155,17 @@ def start(
         multipliers = first_multipliers(sdp)
     ones = sdp.gather(torch.ones_like(diagonal(sdp.cost).real))
     guess = torch.zeros_like(ones) if guess is None else guess
-    unshifted = sdp.slack(guess, multipliers)
-    # Bisect the exponent of the shift, between the minimum and a value that surely suffices.
-    size = sdp.weights.sum(1).maximum(guess.abs().sum(1))
-    least = 1e-3 * size / ones.shape[1]
-    enough = power(unshifted).sum((1, 2, 3)).sqrt() * 1.01 + least
-    low, shift = least, enough
-    for _ in range(4):
-        trial = (low * shift).sqrt()
-        shifted = unshifted.clone()
-        diagonal(shifted).add_(trial[:, None, None])
-        fits = is_definite(shifted)
-        low, shift = low.where(fits, trial), trial.where(fits, shift)
-    duals = guess + (2 * shift + least)[:, None]
+    objective_scale = sdp.weights.sum(1).maximum(guess.abs().sum(1))
+    least = _LEAST_SHIFT * objective_scale / ones.shape[1]
+    shift = _definite_shift(sdp.slack(guess, multipliers), least)
+    duals = guess + (2 * shift + least)[:, None]  # well inside the cone
     slack = sdp.slack(duals, multipliers)
+
+    # Choose μ so that V meets the constraints on average.
     matrix = inverse_of(slack)
-    matrix = matrix / sdp.gather(diagonal(matrix).real).mean(1)[:, None, None, None]
-    half = torch.full_like(shift, 0.5)
-    return InteriorPoint(matrix, slack, duals, multipliers, half, torch.ones_like(shift))
+    matrix = matrix / _per_matrix(sdp.gather(diagonal(matrix).real).mean(1))
+    step_length = torch.full_like(shift, 0.5)  # as if the last step had gone half way
+    return InteriorPoint(matrix, slack, duals, multipliers, step_length, torch.ones_like(shift))
 
 
 def _step_length(matrix: Tensor, d_matrix: Tensor, step_scale: Tensor) -> Tensor:
@@ -118,72 +173,96 @@ def _step_length(matrix: Tensor, d_matrix: Tensor, step_scale: Tensor) -> Tensor
 
     Eigenvalues would give the exact limit, but cost more and synchronise on CUDA.
     """
-    level, passed = torch.zeros_like(step_scale), torch.zeros_like(step_scale)
+    # Bisect over three lengths, numbered 1 to 3. ``level`` is the highest that has passed.
+    level = torch.zeros_like(step_scale)
+    passed = torch.zeros_like(step_scale)
     for stride in (2, 1):
-        height = (level + stride) / 3
+        tried = level + stride
+        height = tried / 3
         trial = step_scale * (0.46 + height * (0.96 - 0.33 * height))  # 0.74, 0.95 or 1.09
-        fits = is_definite(matrix.addcmul(d_matrix, trial[:, None, None, None] + 0j))
-        level, passed = level + stride * fits, torch.where(fits, trial, passed)
+        fits = is_definite(_stepped(matrix, d_matrix, trial))
+        level = torch.where(fits, tried, level)
+        passed = torch.where(fits, trial, passed)
     return (_FRACTION_TO_BOUNDARY * passed).clamp_max(1)
+
+
+def _direction(sdp: Sdp, point: InteriorPoint, centre: bool) -> NewtonDirection:
+    """Return the direction towards V·S = σμI, where μ is the mean eigenvalue of V·S now.
+
+    With ``centre``, σ = 1. Otherwise σ = (1 − the last step length)², and a predictor for σ = 0
+    estimates the second-order terms that Newton's method neglects.
+    """
+    newton = Newton(sdp, point)
+    matrix = point.matrix
+    mu = inner(matrix, point.slack) / diagonal(matrix)[0].numel()
+    residual = 1 - sdp.gather(diagonal(matrix).real)
+    log_residual = sdp.weights - point.multipliers * newton.log_arguments
+    if centre:
+        target = newton.inverse * _per_matrix(mu) - matrix
+        return newton.solve(target, residual, log_residual)
+
+    predictor = newton.solve(-matrix, residual, log_residual)
+    sigma = (1 - point.step_length).square().clamp(_LEAST_CENTRING, _MOST_CENTRING)
+    damping = point.step_length.sqrt()  # after a short step, the predictor is trusted less
+    target = newton.inverse * _per_matrix(sigma * mu) - matrix
+    target -= hermitian_part(predictor.matrix @ predictor.slack_ratio) * _per_matrix(damping)
+    second_order = predictor.multipliers * sdp.gains(predictor.matrix) * damping[:, None]
+    return newton.solve(target, residual, log_residual - second_order)
 
 
 def step(sdp: Sdp, point: InteriorPoint, centre: bool = False) -> tuple[InteriorPoint, Tensor]:
     """Return the next iterate and its ``error``. With ``centre``, μ is held constant."""
-    newton = Newton(sdp, point)
-    matrix, multipliers = point.matrix, point.multipliers
-    product = inner(matrix, point.slack)
-    mu = product / diagonal(matrix)[0].numel()
-    residual = 1 - sdp.gather(diagonal(matrix).real)
-    log_residual = sdp.weights - multipliers * newton.log_arguments
-
-    if centre:
-        target = newton.inverse * mu[:, None, None, None] - matrix
-    else:
-        d_matrix, _, d_multipliers, ratio = newton.solve(-matrix, residual, log_residual)
-        sigma = (1 - point.step_length).square().clamp(0.02, 0.8)
-        damping = point.step_length.sqrt()
-        target = newton.inverse * (sigma * mu)[:, None, None, None] - matrix
-        target -= hermitian_part(d_matrix @ ratio) * damping[:, None, None, None]
-        log_residual = log_residual - d_multipliers * sdp.gains(d_matrix) * damping[:, None]
-    d_matrix, d_duals, d_multipliers, _ = newton.solve(target, residual, log_residual)
+    d_matrix, d_duals, d_multipliers, _ = _direction(sdp, point, centre)
     d_slack = -sdp.combination(d_multipliers)
     diagonal(d_slack).add_(sdp.scatter(d_duals))
 
-    primal = _step_length(matrix, d_matrix, point.step_scale)
-    dual = _step_length(point.slack, d_slack, point.step_scale)
-    dual = dual.minimum(0.9 / (-d_multipliers / multipliers).amax(1).clamp_min(1e-9))
-    finite = (d_matrix.real.sum((1, 2, 3)) + d_duals.sum(1) + d_multipliers.sum(1)).isfinite()
-    step_length = torch.where(finite, primal.minimum(dual), 0)
+    primal_length = _step_length(point.matrix, d_matrix, point.step_scale)
+    dual_length = _step_length(point.slack, d_slack, point.step_scale)
+    steepest_fall = (-d_multipliers / point.multipliers).amax(1).clamp_min(1e-9)
+    dual_length = dual_length.minimum(_MOST_MULTIPLIER_FALL / steepest_fall)
+
+    # A problem whose direction is not finite stays where it is.
+    total = d_matrix.real.sum((1, 2, 3)) + d_duals.sum(1) + d_multipliers.sum(1)
+    finite = total.isfinite()
+    step_length = torch.where(finite, primal_length.minimum(dual_length), 0)
+    duals = point.duals + dual_length[:, None] * d_duals
+    multipliers = point.multipliers + dual_length[:, None] * d_multipliers
+    grown_scale = (point.step_scale * _SCALE_GROWTH).clamp_max(1)
     moved = InteriorPoint(
-        pick(finite, matrix.addcmul(d_matrix, primal[:, None, None, None] + 0j), matrix),
-        pick(finite, point.slack.addcmul(d_slack, dual[:, None, None, None] + 0j), point.slack),
-        pick(finite, point.duals + dual[:, None] * d_duals, point.duals),
-        pick(finite, multipliers + dual[:, None] * d_multipliers, multipliers),
-        step_length,
-        torch.where(step_length > 0, (point.step_scale * 3).clamp_max(1), point.step_scale * 0.2),
+        matrix=pick(finite, _stepped(point.matrix, d_matrix, primal_length), point.matrix),
+        slack=pick(finite, _stepped(point.slack, d_slack, dual_length), point.slack),
+        duals=pick(finite, duals, point.duals),
+        multipliers=pick(finite, multipliers, point.multipliers),
+        step_length=step_length,
+        step_scale=torch.where(step_length > 0, grown_scale, point.step_scale * _SCALE_SHRINKAGE),
     )
     return moved, error(sdp, moved)
 
 
 def error(sdp: Sdp, point: InteriorPoint) -> Tensor:
-    """Return the duality gap plus what the constraints' residual could add to it, [B]."""
+    """Return the duality gap plus what the constraints' residual could add to it, [B].
+
+    The gap is ⟨V, S⟩ + Σ_k w_k (β_k − 1 − log β_k), with the balance β_k = λ_k(⟨A_k, V⟩ + b_k)/w_k.
+    """
     balance = point.multipliers * (sdp.gains(point.matrix) + sdp.offsets) / sdp.weights
     logs = (sdp.weights * (balance - 1 - balance.log())).sum(1)
     residual = (1 - sdp.gather(diagonal(point.matrix).real)).abs().amax(1)
     slack_trace = diagonal(point.slack).real.sum((1, 2))
-    size = point.duals.abs().sum(1) + sdp.weights.sum(1)
-    return inner(point.matrix, point.slack) + logs + residual * (size + residual * slack_trace)
+    objective_scale = point.duals.abs().sum(1) + sdp.weights.sum(1)
+    gap = inner(point.matrix, point.slack) + logs
+    return gap + residual * (objective_scale + residual * slack_trace)
 
 
 def solve(
     sdp: Sdp, tolerances: Tensor, guess: Tensor | None, multipliers: Tensor | None = None
 ) -> InteriorPoint:
     """Iterate each problem until its gap is within ``tolerances`` [B] or rounding stops it."""
-    point = answer = start(sdp, guess, multipliers)
+    point = start(sdp, guess, multipliers)
+    answer = point  # of the whole batch, while ``point`` keeps only the unfinished ``rows``
     rows = torch.arange(len(sdp.cost), device=sdp.cost.device)
     for _ in range(MAX_STEPS):
         point, distance = step(sdp, point)
-        unfinished = (distance > tolerances) & (point.step_scale > 1e-4)
+        unfinished = (distance > tolerances) & (point.step_scale > _STALLED_SCALE)
         running = unfinished.nonzero()[:, 0]  # the only device sync
         if len(running) < len(rows):
             answer = put(answer, rows, point)
@@ -202,12 +281,15 @@ def differentiate(sdp: Sdp, point: InteriorPoint, upstream: Tensor) -> tuple[Ten
     The optimality conditions are self-adjoint, so one more Newton solve gives all four. The HKM
     linearisation is exact only on the central path, hence the centring steps.
     """
-    for _ in range(4):
+    for _ in range(_CENTRING_STEPS):
         point = step(sdp, point, centre=True)[0]
     newton = Newton(sdp, point)
     target = -hermitian_part(point.matrix @ upstream @ newton.inverse)
     d_matrix, _, d_multipliers, _ = newton.solve(target, 0.0, 0.0)
-    factors, each = sdp.factors.flatten(-2), (slice(None), None, None, slice(None), None)
-    moved, held = ((x @ factors).view_as(sdp.factors) for x in (d_matrix, point.matrix))
-    data = -2 * (point.multipliers[each] * moved + d_multipliers[each] * held)
-    return data, -d_multipliers, d_multipliers / point.multipliers, d_matrix
+
+    factors = sdp.factors.flatten(-2)
+    d_image = (d_matrix @ factors).view_as(sdp.factors)  # dV F
+    image = (point.matrix @ factors).view_as(sdp.factors)  # V F
+    per_log = (slice(None), None, None, slice(None), None)  # from [B, K] to the axes of F
+    of_factors = -2 * (point.multipliers[per_log] * d_image + d_multipliers[per_log] * image)
+    return of_factors, -d_multipliers, d_multipliers / point.multipliers, d_matrix

@@ -1,5 +1,7 @@
 """Newton's method for ``Sdp`` on a low-rank factor R, with V = R Rᴴ.
 
+``form.py`` defines the problem and its symbols. R has p = ``RANK`` columns.
+
 It solves S·R = 0, with R feasible and λ_k(⟨A_k, V⟩ + b_k) = w_k. Before each step, all duals y are
 shifted until S is definite. That keeps the step away from saddles, and once the shift is small it
 certifies the answer. R gains no columns, so a problem of a higher rank stays uncertified.
@@ -22,10 +24,14 @@ MAX_STEPS = 20
 _LEAST_STEPS = 3  # that a start from given duals needs, so no gap is checked before
 # The size of the added columns. Ascent shrinks needless ones quickly; Newton needs extra steps.
 # Under a trace bound, the best V is nearly always of rank one.
-_ASCENT_SCALE, _NEWTON_SCALE = 0.3, {"diagonal": 0.2, "trace": 0.004}
+_ASCENT_SCALE = 0.3
+_NEWTON_SCALE = {"diagonal": 0.2, "trace": 0.004}
 # The first margin: a share of the residual that ascent leaves, or of the weights.
-_ASCENT_MARGIN, _NEWTON_MARGIN = 0.02, 0.1
+_ASCENT_MARGIN = 0.02
+_NEWTON_MARGIN = 0.1
 _OVERSHOOT = 1.5  # the shift over S's most negative eigenvalue
+_GAP_SHARE = 0.9  # of the tolerance that is aimed at, which leaves the rest for rounding
+_REGULARISATION = 1e-13  # the share added to a Gram matrix's diagonal, since R may lose rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +62,13 @@ def _with_extra_columns(sdp: Sdp, vectors: Tensor, scale: float) -> Tensor:
     entries = torch.arange(size, dtype=torch.float64, device=vectors.device)
     chirps = phasor(entries[:, None].square() * entries[1:RANK])
     if sdp.constraint == "diagonal":
-        vectors, chirps = vectors.sgn(), scale * chirps
+        vectors = vectors.sgn()
+        chirps = scale * chirps
     else:
-        vectors, chirps = normalised(vectors, (1, 2)), scale * (blocks * size) ** -0.5 * chirps
-    return _feasible(sdp, torch.cat([vectors[..., None], chirps.expand(*vectors.shape, -1)], -1))
+        vectors = normalised(vectors, (1, 2))
+        chirps = scale * (blocks * size) ** -0.5 * chirps
+    extra_columns = chirps.expand(*vectors.shape, -1)
+    return _feasible(sdp, torch.cat([vectors[..., None], extra_columns], -1))
 
 
 def _norms(values: Tensor, first: int = 1) -> Tensor:
@@ -68,6 +77,7 @@ def _norms(values: Tensor, first: int = 1) -> Tensor:
 
 
 def _feasible(sdp: Sdp, root: Tensor) -> Tensor:
+    """Scale R so that V = R Rᴴ has a unit diagonal, or a unit trace."""
     if sdp.constraint == "diagonal":
         return root / _norms(root, 3)[..., None]
     return root / _norms(root)[:, None, None, None]
@@ -76,9 +86,21 @@ def _feasible(sdp: Sdp, root: Tensor) -> Tensor:
 def _projections(sdp: Sdp, root: Tensor) -> tuple[Tensor, Tensor]:
     """Return FᴴR [B, J, K·r, p] and ⟨A_k, V⟩ + b_k [B, K]."""
     projections = adjoint_times(sdp.factors.flatten(-2), root)
-    by_log = parts(projections).view(*root.shape[:2], sdp.weights.shape[1], -1)
+    problems, blocks = root.shape[:2]
+    logs = sdp.weights.shape[1]
+    by_log = parts(projections).view(problems, blocks, logs, -1)
     norms = torch.linalg.vector_norm(by_log, dim=(1, 3))
     return projections, sdp.offsets.addcmul(norms, norms)
+
+
+def _ascent_direction(sdp: Sdp, root: Tensor) -> Tensor:
+    """Return (Σ_k λ_k A_k − C)·R. At the optimum, it equals Diag(y)·R."""
+    projections, log_arguments = _projections(sdp, root)
+    multipliers = (sdp.weights / log_arguments)[:, None, :, None]
+    problems, blocks = root.shape[:2]
+    logs = sdp.weights.shape[1]
+    weighted = projections.view(problems, blocks, logs, -1) * multipliers
+    return sdp.factors.flatten(-2) @ weighted.view_as(projections) - sdp.cost @ root
 
 
 def start(sdp: Sdp, vectors: Tensor, duals: Tensor | None) -> LowRankPoint:
@@ -87,20 +109,20 @@ def start(sdp: Sdp, vectors: Tensor, duals: Tensor | None) -> LowRankPoint:
         root = _with_extra_columns(sdp, vectors, _NEWTON_SCALE[sdp.constraint])
         margin = sdp.weights.sum(1) * (_NEWTON_MARGIN / duals.shape[1])
         return LowRankPoint(root, root, duals, margin)
-    root = _feasible(sdp, ascend(sdp, _with_extra_columns(sdp, vectors, _ASCENT_SCALE)))
-    projections, log_arguments = _projections(sdp, root)
-    multipliers = (sdp.weights / log_arguments)[:, None, :, None]
-    weighted = projections.view(*root.shape[:2], sdp.weights.shape[1], -1) * multipliers
-    gradient = sdp.factors.flatten(-2) @ weighted.view_as(projections) - sdp.cost @ root
-    duals = sdp.gather(real_product(gradient, root).sum(-1))
+
+    root = _with_extra_columns(sdp, vectors, _ASCENT_SCALE)
+    root = _feasible(sdp, ascend(sdp, root))
+    gradient = _ascent_direction(sdp, root)
+    duals = sdp.gather(real_product(gradient, root).sum(-1))  # the y that fits best
     residual = _norms(gradient - sdp.scatter(duals)[..., None] * root)
-    return LowRankPoint(root, root, duals, residual * (_ASCENT_MARGIN / duals.shape[1] ** 0.5))
+    margin = residual * (_ASCENT_MARGIN / duals.shape[1] ** 0.5)
+    return LowRankPoint(root, root, duals, margin)
 
 
 def _least_eigenvalue(matrix: Tensor, unscaled: Tensor) -> Tensor:
     """Estimate λ_min from above, [B], by Rayleigh quotients. It is NaN after a failed step."""
     overlaps = adjoint_times(unscaled, unscaled)
-    diagonal(overlaps).mul_(1 + 1e-13)
+    diagonal(overlaps).mul_(1 + _REGULARISATION)
     upper = torch.linalg.cholesky_ex(overlaps, upper=True).L
     basis = torch.linalg.solve_triangular(upper, unscaled, upper=True, left=False)
     return diagonal(adjoint_times(basis, matrix @ basis)).real.amin((1, 2))
@@ -118,10 +140,12 @@ def certify(sdp: Sdp, point: LowRankPoint, tolerance: float | None) -> tuple[Cer
     shift = point.margin.fmax(point.margin.sub(least, alpha=_OVERSHOOT))
     if tolerance is not None:
         # With these λ the gap is ⟨S, V⟩. The largest shift that it allows is likeliest to certify.
-        allowed = (0.9 * tolerance - inner(slack @ point.root, point.root)) / point.duals.shape[1]
+        gap = inner(slack @ point.root, point.root)
+        allowed = (_GAP_SHARE * tolerance - gap) / point.duals.shape[1]
         shift = shift.maximum(allowed)
     diagonal(slack).add_(shift[:, None, None])
-    solved = definite = is_definite(slack)
+    definite = is_definite(slack)
+    solved = definite
     if tolerance is not None:
         solved = definite & (shift == allowed)  # never with a NaN, as from a zero row of R
         if sdp.constraint == "trace":  # the trace is 1 here, which is optimal only if y ≥ 0
@@ -129,37 +153,55 @@ def certify(sdp: Sdp, point: LowRankPoint, tolerance: float | None) -> tuple[Cer
     return Certificate(projections, log_arguments, multipliers, shift, slack, definite), solved
 
 
+def _newton_changes(
+    sdp: Sdp, root: Tensor, certificate: Certificate, inverse: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return −dy, and Σ_k dλ_k A_k R, for a Newton step with S⁻¹ = ``inverse``."""
+    projections = certificate.projections.unflatten(2, sdp.factors.shape[-2:])
+    products = projections.mT @ sdp.factors.permute(0, 1, 3, 4, 2)  # (A_k R)ᵀ, [B, J, K, p, n]
+    images = (products.flatten(2, 3) @ inverse.mT).view_as(products)  # (S⁻¹A_k R)ᵀ
+    # Both again as one real vector for each log, [B, K, J·p·n·2]
+    flat_products = parts(products).transpose(1, 2).flatten(2)
+    flat_images = parts(images).transpose(1, 2).flatten(2)
+
+    edge = real_product(images, root.mT[:, :, None]).sum(3).mT
+    entries = gram(root).mul_(inverse.mT).real
+    curvature = certificate.log_arguments / (2 * certificate.multipliers)
+    schur = Schur(sdp, entries, edge, flat_products @ flat_images.mT, curvature)
+
+    # The right-hand side is 1 for each constraint, and the gain for each log.
+    gains = certificate.log_arguments - sdp.offsets
+    right = torch.nn.functional.pad(gains, (schur.constraints, 0), value=1)
+    decrease, d_multipliers = schur.solve(right)
+    from_logs = (d_multipliers[:, None] @ flat_products).view(*root.mT.shape, 2)
+    return decrease, torch.view_as_complex(from_logs).mT
+
+
 def step(sdp: Sdp, point: LowRankPoint, certificate: Certificate) -> LowRankPoint:
     """Set R ← −S⁻¹·dS·R, with the dy and dλ that keep the other conditions to first order.
 
-    If the certificate's S is not definite, its shift is doubled in place.
+    If the certificate's S is not definite, its shift is doubled in place. A problem whose step
+    fails stays where it is, and doubles its margin.
     """
-    root, extra = point.root, certificate.shift.masked_fill(certificate.definite, 0)
-    diagonal(certificate.slack).add_(extra[:, None, None])
-    shift, inverse = certificate.shift + extra, inverse_of(certificate.slack)
-    projections = certificate.projections.unflatten(2, sdp.factors.shape[-2:])
-    products = projections.mT @ sdp.factors.permute(0, 1, 3, 4, 2)  # (A_k R)ᵀ, [B, J, K, p, n]
-    images = (products.flatten(2, 3) @ inverse.mT).view_as(products)
-    edge = real_product(images, root.mT[:, :, None]).sum(3).mT
-    left, solved = (parts(x).transpose(1, 2).flatten(2) for x in (products, images))
-    entries = gram(root).mul_(inverse.mT).real
-    curvature = certificate.log_arguments / (2 * certificate.multipliers)
-    schur = Schur(sdp, entries, edge, left @ solved.mT, curvature)
-    gains = certificate.log_arguments - sdp.offsets
-    right = torch.nn.functional.pad(gains, (schur.count, 0), value=1)
-    decrease, d_multipliers = schur.solve(right)  # −dy and dλ
+    root = point.root
+    extra_shift = certificate.shift.masked_fill(certificate.definite, 0)
+    diagonal(certificate.slack).add_(extra_shift[:, None, None])
+    shift = certificate.shift + extra_shift
+    inverse = inverse_of(certificate.slack)
 
-    changes = sdp.scatter(decrease)[..., None]
-    from_logs = (d_multipliers[:, None] @ left).view(*root.mT.shape, 2)
-    unscaled = inverse @ (changes * root).add_(torch.view_as_complex(from_logs).mT)
-    neglected = changes * (unscaled - root)  # by the linearisation of S·R
+    decrease, from_logs = _newton_changes(sdp, root, certificate, inverse)
+    row_decrease = sdp.scatter(decrease)[..., None]
+    unscaled = inverse @ (row_decrease * root).add_(from_logs)
+    duals = point.duals + shift[:, None] - decrease
+
+    neglected = row_decrease * (unscaled - root)  # by the linearisation of S·R
     error = _norms(neglected) / decrease.shape[1] ** 0.5
     moved = error < torch.inf
     return LowRankPoint(
-        pick(moved, _feasible(sdp, unscaled), root),
-        unscaled,
-        pick(moved, point.duals + shift[:, None] - decrease, point.duals),
-        torch.where(moved, error, 2 * shift),
+        root=pick(moved, _feasible(sdp, unscaled), root),
+        unscaled=unscaled,
+        duals=pick(moved, duals, point.duals),
+        margin=torch.where(moved, error, 2 * shift),
     )
 
 
@@ -171,7 +213,11 @@ def solve(
     unchecked = 0 if duals is None else min(_LEAST_STEPS, MAX_STEPS)
     for _ in range(unchecked):
         point = step(sdp, point, certify(sdp, point, None)[0])
-    root, duals, multipliers = map(torch.empty_like, (point.root, point.duals, sdp.weights))
+
+    # The whole batch's answers. ``sdp`` and ``point`` keep only the unfinished ``rows``.
+    root = torch.empty_like(point.root)
+    duals = torch.empty_like(point.duals)
+    multipliers = torch.empty_like(sdp.weights)
     rows = torch.arange(len(sdp.cost), device=sdp.cost.device)
     for steps_left in reversed(range(MAX_STEPS - unchecked + 1)):
         certificate, solved = certify(sdp, point, tolerance)
@@ -183,6 +229,8 @@ def solve(
             rows = rows[running]
             if not len(rows) or not steps_left:
                 break
-            sdp, point, certificate = (take(each, running) for each in (sdp, point, certificate))
+            sdp = take(sdp, running)
+            point = take(point, running)
+            certificate = take(certificate, running)
         point = step(sdp, point, certificate)
     return Point(gram(root), duals, multipliers), rows

@@ -1,9 +1,14 @@
-"""The linear algebra that the two Newton methods share."""
+"""The linear algebra that the Newton steps of ``interior_point.py`` and ``low_rank.py`` share.
+
+``form.py`` defines the problem and its symbols.
+"""
 
 import torch
 from torch import Tensor
 
 from torchfsim.sdp.form import Sdp, diagonal
+
+_REGULARISATION = 1e-14  # the share added to the diagonal, so that rounding leaves it definite
 
 
 class Schur:
@@ -16,16 +21,21 @@ class Schur:
     def __init__(
         self, sdp: Sdp, entries: Tensor, edge: Tensor, logs: Tensor, curvature: Tensor
     ) -> None:
-        each_entry = sdp.constraint == "diagonal"
-        corner = entries[:, 0] if each_entry else entries.sum((1, 2, 3))[:, None, None]
-        edge, self.count = sdp.gather(edge), corner.shape[1]
-        system = torch.cat([torch.cat([corner, edge], 2), torch.cat([edge.mT, logs], 2)], 1)
-        diagonal(system)[:, self.count :].add_(curvature)
-        diagonal(system).mul_(1 + 1e-14)
+        if sdp.constraint == "diagonal":
+            corner = entries[:, 0]
+        else:
+            corner = entries.sum((1, 2, 3))[:, None, None]
+        self.constraints = corner.shape[1]
+        edge = sdp.gather(edge)
+        top = torch.cat([corner, edge], 2)
+        bottom = torch.cat([edge.mT, logs], 2)
+        system = torch.cat([top, bottom], 1)
+        diagonal(system)[:, self.constraints :].add_(curvature)
+        diagonal(system).mul_(1 + _REGULARISATION)
         self.cholesky = torch.linalg.cholesky_ex(system).L
 
     def solve(self, right: Tensor) -> tuple[Tensor, Tensor]:
         """Return dy and −dλ, given the right-hand side of the constraints and then of the logs."""
         right = torch.linalg.solve_triangular(self.cholesky, right[..., None], upper=False)
         answer = torch.linalg.solve_triangular(self.cholesky.mT, right, upper=True)[..., 0]
-        return answer[:, : self.count], answer[:, self.count :]
+        return answer[:, : self.constraints], answer[:, self.constraints :]
