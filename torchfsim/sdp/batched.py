@@ -1,4 +1,8 @@
-"""The ``batched`` back end: the low-rank method first, and the interior-point method after it."""
+"""The ``batched`` back end: the low-rank method first, and the interior-point method after it.
+
+The first is fast, but cannot solve every problem. The second takes those that are left, and gives
+the gradients. ``form.py`` defines the problem and its symbols.
+"""
 
 import torch
 from torch import Tensor
@@ -23,14 +27,16 @@ def solve(sdp: Sdp, tolerance: float, start: Tensor | None, duals: Tensor | None
     sdp = _with_positive_weights(sdp)
     if start is None:
         return _by_interior_point(sdp, tolerance, duals)
-    point, rows = low_rank.solve(sdp, tolerance, start, duals)
-    if not len(rows):
+    point, unsolved = low_rank.solve(sdp, tolerance, start, duals)
+    if not len(unsolved):
         return point
-    duals = point.duals[rows].nan_to_num(0, 0, 0)
-    rest = take(sdp, rows)
-    multipliers = point.multipliers[rows]
+
+    # Go on from the low-rank method's dual point, as far as that is usable.
+    duals = point.duals[unsolved].nan_to_num(0, 0, 0)
+    rest = take(sdp, unsolved)
+    multipliers = point.multipliers[unsolved]
     multipliers = multipliers.where(multipliers > 0, interior_point.first_multipliers(rest))
-    return put(point, rows, _by_interior_point(rest, tolerance, duals, multipliers))
+    return put(point, unsolved, _by_interior_point(rest, tolerance, duals, multipliers))
 
 
 def _with_positive_weights(sdp: Sdp) -> Sdp:
@@ -66,9 +72,9 @@ def differentiate(
     padded = interior_point.padded(sdp)
     point = interior_point.solve(padded, gaps, solution.duals, multipliers)
     blocks = sdp.cost.shape[1]
-    whole = torch.zeros_like(point.matrix)
-    whole[:, :blocks] = hermitian_part(upstream)
-    factors, offsets, weights, cost = interior_point.differentiate(padded, point, whole)
+    padded_upstream = torch.zeros_like(point.matrix)
+    padded_upstream[:, :blocks] = hermitian_part(upstream)
+    factors, offsets, weights, cost = interior_point.differentiate(padded, point, padded_upstream)
     gradients = factors[:, :blocks], offsets, weights, cost[:, :blocks]
 
     # A NaN that the caller's loss sends back is passed on, so that the caller sees it.

@@ -1,4 +1,7 @@
-"""The back ends ``clarabel`` and ``scs``: general conic solvers, which diffcp runs on the CPU."""
+"""The back ends ``clarabel`` and ``scs``: general conic solvers, which diffcp runs on the CPU.
+
+They are slow, and serve as a check on ``batched``. ``form.py`` defines the problem and its symbols.
+"""
 
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -88,6 +91,7 @@ def _solve_one(layer: "CvxpyLayer", parameter: Tensor, backend: str) -> list[Ten
 
 
 def _negative_part(matrix: Tensor) -> Tensor:
+    """Return the least semidefinite matrix whose addition makes ``matrix`` semidefinite."""
     values, vectors = torch.linalg.eigh(matrix)
     depths = (-values).clamp_min(0)
     return (vectors * depths[..., None, :]) @ vectors.mH

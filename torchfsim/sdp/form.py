@@ -1,4 +1,14 @@
-"""The one form that both SDPs take, and the certificate of a solution's accuracy."""
+"""The one form that both SDPs take, and the certificate of a solution's accuracy.
+
+    maximise Σ_k w_k log(⟨A_k, V⟩ + b_k) − ⟨C, V⟩   over V ⪰ 0, with diag V = 1 or tr V ≤ 1
+
+A batch has B problems. V has J Hermitian blocks of size n, and ⟨X, Y⟩ = Re tr(XᴴY) sums over them.
+Each of the K logs has a *gain* ⟨A_k, V⟩, where A_k = F_k F_kᴴ and F_k has r columns.
+
+The dual variables are y for the constraints (``duals``, or ``prices`` in the public API), and λ for
+the logs (``multipliers``). If the slack S = C + Diag(y) − Σ_k λ_k A_k is semidefinite, they give an
+upper bound on the optimum. The *gap* is that bound minus V's objective.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +19,10 @@ from torch import Tensor
 from torchfsim.algebra import pack
 from torchfsim.records import Batch
 from torchfsim.sdp.definite import is_definite
+
+# Rounding can lower a matrix's eigenvalues by this share of its norm.
+_ROUNDING = 1e-14
+_UNDERFLOW = 1e-300  # lets a matrix of zeros pass as semidefinite
 
 
 class Shape(NamedTuple):
@@ -53,8 +67,8 @@ class Sdp(Batch):
 
     def gather(self, entries: Tensor) -> Tensor:
         """Apply the constraint map to diagonal entries [B, J, n, ...]: keep each, or sum them."""
-        flat = entries.flatten(1, 2)
-        return flat if self.constraint == "diagonal" else flat.sum(1, keepdim=True)
+        stacked = entries.flatten(1, 2)
+        return stacked if self.constraint == "diagonal" else stacked.sum(1, keepdim=True)
 
     def scatter(self, prices: Tensor) -> Tensor:
         """Apply the adjoint of ``gather``, from [B, constraints] to [B, J, n]."""
@@ -64,7 +78,8 @@ class Sdp(Batch):
     def slack(self, prices: Tensor, multipliers: Tensor) -> Tensor:
         """Return the dual slack S = C + Diag(y) − Σ_k λ_k A_k, with y = ``prices``."""
         scaled = self.factors * multipliers[:, None, None, :, None]
-        left, right = (x.flatten(-2).flatten(0, 1) for x in (scaled, self.factors))
+        left = scaled.flatten(-2).flatten(0, 1)
+        right = self.factors.flatten(-2).flatten(0, 1)
         slack = self.cost.flatten(0, 1).baddbmm(left, right.mH, alpha=-1).view(self.cost.shape)
         diagonal(slack).add_(self.scatter(prices))
         return slack
@@ -80,13 +95,15 @@ class Sdp(Batch):
 class Point(Batch):
     """A primal and a dual point."""
 
-    matrix: Tensor  # V
-    duals: Tensor  # y
-    multipliers: Tensor  # λ
+    matrix: Tensor  # V, [B, J, n, n]
+    duals: Tensor  # y, [B, constraints]
+    multipliers: Tensor  # λ, [B, K]
 
 
 @dataclass(frozen=True, eq=False)
 class SdpSolution:
+    """What ``solve_sdp`` returns for a batch of problems."""
+
     matrix: Tensor  # V, [B, J, n, n]; feasible and differentiable
     objective: Tensor  # [B]
     gap: Tensor  # [B]; the optimum is at most this far above, and infinite if the solve failed
@@ -122,7 +139,7 @@ def adjoint_times(left: Tensor, right: Tensor) -> Tensor:
 
 
 def gram(root: Tensor) -> Tensor:
-    """Return R Rᴴ for blocks [B, J, n, p], likewise."""
+    """Return R Rᴴ for blocks [B, J, n, p], without a copy of Rᴴ."""
     blocks = root.flatten(0, 1)
     return blocks.bmm(blocks.mH).unflatten(0, root.shape[:2])
 
@@ -146,17 +163,19 @@ def rescaled(sdp: Sdp, matrix: Tensor) -> Tensor:
     return matrix * (scale[..., None] * scale[..., None, :])
 
 
+def _is_semidefinite(matrix: Tensor) -> Tensor:
+    """Test ``matrix`` up to the rounding of its own entries, [B]. Its diagonal is overwritten."""
+    norm = torch.linalg.vector_norm(parts(matrix).flatten(1), dim=1)
+    rounding = _ROUNDING * norm + _UNDERFLOW
+    diagonal(matrix).add_(rounding[:, None, None])
+    return is_definite(matrix)
+
+
 def certified_gap(sdp: Sdp, point: Point, objective: Tensor) -> Tensor:
     """Return the duality gap [B], or infinity where V or the slack S is not semidefinite."""
-
-    def semidefinite(block: Tensor) -> Tensor:  # up to the rounding of its own entries
-        rounding = 1e-14 * torch.linalg.vector_norm(parts(block).flatten(1), dim=1) + 1e-300
-        diagonal(block).add_(rounding[:, None, None])
-        return is_definite(block)
-
-    duals, multipliers = point.duals, point.multipliers
-    gap = sdp.dual_objective(duals, multipliers) - objective
-    valid = semidefinite(point.matrix.clone()) & semidefinite(sdp.slack(duals, multipliers))
-    if sdp.constraint == "trace":
-        valid &= duals[:, 0] >= 0
+    gap = sdp.dual_objective(point.duals, point.multipliers) - objective
+    valid = _is_semidefinite(point.matrix.clone())
+    valid &= _is_semidefinite(sdp.slack(point.duals, point.multipliers))
+    if sdp.constraint == "trace":  # an inequality's dual variable may not be negative
+        valid &= point.duals[:, 0] >= 0
     return gap.abs().nan_to_num(torch.inf, torch.inf).masked_fill(~valid, torch.inf)

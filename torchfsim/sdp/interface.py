@@ -1,4 +1,9 @@
-"""The batched solver as a cvxpylayers back end."""
+"""The batched solver as a cvxpylayers back end.
+
+cvxpylayers turns the layer's parameter into a cone program, with an objective vector q and a
+constraint matrix A, and hands those to its back end. Each entry of our parameter sets just one
+entry of q or A, so ``BatchedSolver`` can read the ``Sdp`` back, and return gradients the same way.
+"""
 
 from typing import Any
 
@@ -70,7 +75,7 @@ class BatchedSolver(SolverInterface):
             )
         self._rows = table.indices.astype(np.int64)
         self._signs = table.data
-        self._outputs = [found.primal or found.dual for found in ctx.var_recover]
+        self._outputs = [variable.primal or variable.dual for variable in ctx.var_recover]
 
     def _rows_and_signs(self, device: torch.device) -> tuple[Tensor, Tensor]:
         if device not in self._maps:
@@ -80,6 +85,7 @@ class BatchedSolver(SolverInterface):
         return self._maps[device]
 
     def _read(self, q: Tensor, A: Tensor) -> Sdp:
+        """Return the problems whose cone programs have these entries, one row a problem."""
         constraint, blocks, size, logs, rank = self.shape
         rows, signs = self._rows_and_signs(q.device)
         entries = torch.cat([A.T, q.T]).index_select(0, rows)
@@ -102,6 +108,7 @@ class BatchedSolver(SolverInterface):
         with torch.inference_mode():  # a fifth faster on small batches
             point = batched.solve(sdp, tolerance, solver_args["start"], solver_args["prices"])
 
+        # Where V, y and λ lie in the cone program's primal and dual vectors
         matrix, duals, multipliers = self._outputs
         primal = q.new_zeros(len(q), matrix.stop)  # the layer returns no later variable
         primal[:, matrix] = pack(point.matrix).flatten(1)

@@ -1,4 +1,7 @@
-"""``Sdp`` as a ``CvxpyLayer``, with a choice of back end."""
+"""Checking an ``Sdp``, solving it through a ``CvxpyLayer``, and certifying the result.
+
+``form.py`` defines the problem and its symbols.
+"""
 
 import functools
 import sys
@@ -57,6 +60,7 @@ def require_backend(backend: str) -> None:
 @one_off()
 @usual_modes()
 def _layer(backend: str, shape: Shape, device: torch.device) -> "CvxpyLayer":
+    """Build the layer for problems of this ``shape``. That is slow, so layers are cached."""
     from cvxpylayers.torch import CvxpyLayer
 
     from torchfsim.sdp import programs

@@ -1,6 +1,7 @@
 """``Sdp`` in cvxpy: with matrices A_k for conic solvers, and with factors F_k for ``batched``.
 
-cvxpylayers refuses complex variables, so a Hermitian matrix enters as the real matrix Re + Im.
+``form.py`` defines the problem and its symbols. cvxpylayers refuses complex variables, so a
+Hermitian matrix enters *packed*, as the real matrix Re + Im.
 """
 
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ _LEAST_COLUMNS = 32  # of F in one cone; many tiny cones are slow to state
 
 
 class Program(NamedTuple):
+    """The arguments of a ``CvxpyLayer``."""
+
     problem: cp.Problem
     # One, which holds A or F, then b, w and C, each flat. The layer copies each to the host.
     parameters: list[cp.Parameter]
@@ -22,8 +25,10 @@ class Program(NamedTuple):
 
 def fold(real: Any, size: int) -> Any:
     """Return Re V + Im V for the Hermitian V that a real symmetric 2n×2n matrix represents."""
-    top, bottom = slice(0, size), slice(size, None)
-    return (real[top, top] + real[bottom, bottom] + real[bottom, top] - real[top, bottom]) / 2
+    top = slice(0, size)
+    bottom = slice(size, None)
+    twice_real_part = real[top, top] + real[bottom, bottom]
+    return (twice_real_part + real[bottom, top] - real[top, bottom]) / 2
 
 
 def with_matrices(shape: Shape) -> Program:
@@ -33,12 +38,15 @@ def with_matrices(shape: Shape) -> Program:
     is not unique, Clarabel stalls far from the optimum at a high SNR.
     """
     size = shape.size
-    unknowns = [cp.Variable((2 * size, 2 * size), symmetric=True) for _ in range(shape.blocks)]
-    packed = cp.hstack([cp.vec(fold(x, size), order="C") for x in unknowns])
-    data = cp.Parameter(shape.logs * (packed.size + 2) + packed.size)
-    matrices = cp.reshape(data[: shape.logs * packed.size], (shape.logs, packed.size), order="C")
+    real_shape = (2 * size, 2 * size)
+    unknowns = [cp.Variable(real_shape, symmetric=True) for _ in range(shape.blocks)]
+    packed = cp.hstack([cp.vec(fold(block, size), order="C") for block in unknowns])
+    matrix_entries = shape.logs * packed.size
+    data = cp.Parameter(matrix_entries + 2 * shape.logs + packed.size)
+    matrices = cp.reshape(data[:matrix_entries], (shape.logs, packed.size), order="C")
     gains = matrices @ packed
-    return _program(shape, unknowns, packed, data, gains, [x >> 0 for x in unknowns])
+    cones = [block >> 0 for block in unknowns]
+    return _program(shape, unknowns, packed, data, gains, cones)
 
 
 def with_factors(shape: Shape) -> Program:
@@ -51,27 +59,44 @@ def with_factors(shape: Shape) -> Program:
     whose best point is X = V F and Y = Fᴴ V F. The objective rises with every such gain, so it
     takes that maximum by itself. Only Y's diagonal counts, so a wide F is split over several cones.
     """
-    blocks, size, logs, rank = shape.blocks, shape.size, shape.logs, shape.rank
-    packed, images = cp.Variable(blocks * size * size), cp.Variable(logs * blocks * size * rank * 2)
-    square = cp.reshape(packed, (blocks, size, size), order="C")
-    real, imag = (square + _transposed(square)) / 2, (square - _transposed(square)) / 2
-    matrix = _joined([[real, -imag], [imag, real]])
-    places = np.arange(images.size).reshape(logs, blocks, size, rank, 2)
-    places = places.transpose(1, 4, 2, 0, 3).reshape(blocks, 2 * size, logs * rank)
+    _, blocks, size, logs, rank = shape
+    packed = cp.Variable(blocks * size * size)
+    images = cp.Variable(logs * blocks * size * rank * 2)  # X, in the order of F
+    cones, corner_diagonal = _cones(shape, _as_real_matrix(shape, packed), images)
 
-    cones, corners, most = [], [], max(2 * size, _LEAST_COLUMNS)
-    for first in range(0, logs * rank, most):
-        edge = images[places[..., first : first + most]]
+    data = cp.Parameter(images.size + 2 * logs + packed.size)
+    factor_rows = cp.reshape(data[: images.size], (logs, 1, -1), order="C")
+    image_columns = cp.reshape(images, (logs, -1, 1), order="C")
+    products = cp.vec(factor_rows @ image_columns, order="C")  # Re tr(F_kᴴ X_k)
+    traces = cp.sum(cp.reshape(corner_diagonal, (logs, rank), order="C"), axis=1)  # tr Y_k
+    return _program(shape, [packed], packed, data, 2 * products - traces, cones)
+
+
+def _as_real_matrix(shape: Shape, packed: cp.Variable) -> Any:
+    """Return [[Re V, −Im V], [Im V, Re V]], [J, 2n, 2n], which is semidefinite just if V is."""
+    square = cp.reshape(packed, (shape.blocks, shape.size, shape.size), order="C")
+    real = (square + _transposed(square)) / 2
+    imag = (square - _transposed(square)) / 2
+    return _joined([[real, -imag], [imag, real]])
+
+
+def _cones(shape: Shape, matrix: Any, images: cp.Variable) -> tuple[list[Any], Any]:
+    """Return the constraints [[V, X], [Xᴴ, Y]] ⪰ 0, and Y's diagonal [K·r] summed over blocks."""
+    _, blocks, size, logs, rank = shape
+    # The indices into ``images`` that stack Re X on Im X, [J, 2n, K·r]
+    indices = np.arange(images.size).reshape(logs, blocks, size, rank, 2)
+    indices = indices.transpose(1, 4, 2, 0, 3).reshape(blocks, 2 * size, logs * rank)
+
+    cones = []
+    diagonals = []
+    columns_per_cone = max(2 * size, _LEAST_COLUMNS)
+    for first in range(0, logs * rank, columns_per_cone):
+        edge = images[indices[..., first : first + columns_per_cone]]
         columns = np.arange(edge.shape[2])
         corner = cp.Variable((blocks, len(columns), len(columns)))
         cones.append(cp.PSD(_joined([[matrix, edge], [_transposed(edge), corner]])))
-        corners.append(cp.sum(corner[:, columns, columns], axis=0))
-
-    data = cp.Parameter(images.size + 2 * logs + packed.size)
-    rows = cp.reshape(data[: images.size], (logs, 1, -1), order="C")
-    products = cp.vec(rows @ cp.reshape(images, (logs, -1, 1), order="C"), order="C")
-    traces = cp.sum(cp.reshape(cp.hstack(corners), (logs, rank), order="C"), axis=1)
-    return _program(shape, [packed], packed, data, 2 * products - traces, cones)
+        diagonals.append(cp.sum(corner[:, columns, columns], axis=0))
+    return cones, cp.hstack(diagonals)
 
 
 def _transposed(blocks: Any) -> Any:
@@ -90,15 +115,18 @@ def _program(
     gains: Any,
     cones: list[Any],
 ) -> Program:
-    log_arguments, logs = cp.Variable(shape.logs), cp.Variable(shape.logs)
+    """Complete a program, given the ``gains`` ⟨A_k, V⟩ [K] and the ``cones`` that keep V ⪰ 0."""
+    log_arguments = cp.Variable(shape.logs)
+    logs = cp.Variable(shape.logs)
     rest = data[-2 * shape.logs - packed.size :]
-    offsets, weights = rest[: shape.logs], rest[shape.logs : 2 * shape.logs]
+    offsets = rest[: shape.logs]
+    weights = rest[shape.logs : 2 * shape.logs]
     cost = rest[2 * shape.logs :]
-    places = np.arange(packed.size).reshape(shape.blocks, shape.size, shape.size)
-    diagonals = packed[places.diagonal(0, 1, 2).flatten()]
+    indices = np.arange(packed.size).reshape(shape.blocks, shape.size, shape.size)
+    diagonals = packed[indices.diagonal(0, 1, 2).flatten()]
     budget = diagonals == 1 if shape.constraint == "diagonal" else cp.sum(diagonals) <= 1
-    defined = log_arguments == gains + offsets
-    constraints = [*cones, budget, defined, logs <= cp.log(log_arguments)]
+    definition = log_arguments == gains + offsets
+    constraints = [*cones, budget, definition, logs <= cp.log(log_arguments)]
     problem = cp.Problem(cp.Maximize(weights @ logs - cost @ packed), constraints)
-    duals = [budget.dual_variables[0], defined.dual_variables[0]]
+    duals = [budget.dual_variables[0], definition.dual_variables[0]]
     return Program(problem, [data], [*unknowns, *duals])
