@@ -1,11 +1,11 @@
-"""What is optimised, each objective in a file of its own."""
+"""What is optimised, each objective in a file of its own. ``base.py`` has their interface."""
 
 from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.model.receivers import Receivers
 from torchfsim.objectives.base import Objective
-from torchfsim.objectives.custom import CUSTOM_CLASSES, Where, custom_objective
+from torchfsim.objectives.custom import CUSTOM_CLASSES, DropLookup, custom_objective
 from torchfsim.objectives.min_rate import WithMinRate
 from torchfsim.plugins import registry
 
@@ -13,14 +13,19 @@ from torchfsim.plugins import registry
 def objective_class(config: Config) -> type[Objective]:
     """Return the class of ``solver.objective``, whose tags say what it needs."""
     name = config.solver.objective
-    if plugin := registry.plugin("objective", name):
+    plugin = registry.plugin("objective", name)
+    if plugin:
         return CUSTOM_CLASSES[plugin.of]
     return registry.load(registry.OBJECTIVES[name].definition)
 
 
-def objective_for(config: Config, weights: Tensor, where: Where | None = None) -> Objective:
-    """Return the objective of the settings. Only a user's objective of the link calls ``where``."""
-    if plugin := registry.plugin("objective", config.solver.objective):
+def objective_for(config: Config, weights: Tensor, where: DropLookup | None = None) -> Objective:
+    """Return the objective of the settings, with any ``system.min_rate`` as a constraint on it.
+
+    ``where`` gives each drop's resting points and index, for a user's objective of the link.
+    """
+    plugin = registry.plugin("objective", config.solver.objective)
+    if plugin:
         objective = custom_objective(config, weights, plugin, where)
     else:
         objective = objective_class(config).of(config, weights)

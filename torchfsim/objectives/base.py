@@ -2,11 +2,14 @@
 
 A new one is a subclass with ``smooth`` and its tags in its own file,
 and a line in ``registry.OBJECTIVES``.
+
+Shapes use B drops, F subcarriers, K users with D streams each, and E listeners. A *listener* is a
+receiver that is not served, such as an eavesdropper or a target to illuminate.
 """
 
 import enum
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -36,22 +39,27 @@ class Signals:
     @staticmethod
     def of_powers(signal: Tensor, interference: Tensor, precoder: Tensor) -> "Signals":
         """Return those of single-antenna users that receive these powers [B, K]."""
-        rates, spent = (signal / (interference + 1)).log1p() / LN2, power(precoder).sum((1, 2))
+        rates = (signal / (interference + 1)).log1p() / LN2
+        spent = power(precoder).sum((1, 2))
         return Signals(rates, spent, precoder=precoder, powers=(signal, interference))
 
     def at_listeners(self, receivers: Receivers) -> Tensor:
         """Return each stream's power at each listener, [..., B, F, E, K·D]."""
         assert self.channel is not None and self.precoder is not None
-        return receivers.banded(power(self.channel[..., receivers.rows :, :] @ self.precoder))
+        listener_channel = self.channel[..., receivers.rows :, :]
+        return receivers.banded(power(listener_channel @ self.precoder))
 
     def leaked_rates(self, receivers: Receivers) -> Tensor:
         """Return each listener's rate for each user's streams, [..., B, F, E, K]."""
         received = self.at_listeners(receivers)
-        own = receivers.owners(received.device).T.to(received.dtype)
-        return (received @ own / (received @ (1 - own) + 1)).log1p() / LN2
+        is_users_stream = receivers.owners(received.device).T.to(received.dtype)  # [K·D, K]
+        signal = received @ is_users_stream
+        interference = received @ (1 - is_users_stream)
+        return (signal / (interference + 1)).log1p() / LN2
 
 
 MET = 1 - 1e-6  # the share of a target that counts as meeting it, which allows for rounding
+_SHARPNESS_PER_PENALTY = 3  # turns a search's rising penalty into the order of a smoothed minimum
 
 
 class Needs(enum.IntEnum):
@@ -66,6 +74,8 @@ class Needs(enum.IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Objective(Batch):
+    """A score for designs, with tags that tell the solvers which links and methods suit it."""
+
     weights: Tensor  # [B, K]
     receivers: Receivers = field(default=None, kw_only=True)  # type: ignore[assignment]
     unit: Unit = field(default=Unit(), kw_only=True)
@@ -110,8 +120,11 @@ class Objective(Batch):
         return self.smooth(signals)
 
     def tightened(self, signals: Signals, penalty: float) -> Self:
-        """Return it with ``smooth`` nearer to ``exact``, for a search that is at ``signals``."""
-        return self.replace(sharpness=3 * penalty)
+        """Return it with ``smooth`` nearer to ``exact``, for a search that is at ``signals``.
+
+        A search calls this between its rounds, with a ``penalty`` that rises from round to round.
+        """
+        return self.replace(sharpness=_SHARPNESS_PER_PENALTY * penalty)
 
     def trimmed(self, signals: Signals) -> Tensor:
         """Return the precoder, at the least power that meets the targets if that is the aim."""
@@ -124,19 +137,31 @@ class Objective(Batch):
         return value, torch.zeros_like(value, dtype=torch.bool)
 
     def signals(self, channel: Tensor, precoder: Tensor, points: Tensor | None = None) -> Signals:
-        rates, spent = self.receivers.rates(channel @ precoder), self.receivers.spent(precoder)
+        """Return all that an objective may read of a ``precoder`` on the end-to-end ``channel``."""
+        rates = self.receivers.rates(channel @ precoder)
+        spent = self.receivers.spent(precoder)
         return Signals(rates, spent, channel, precoder, points)
 
 
-class Levelled(Objective):
-    """An objective at whose optimum every user's SINR is exactly at its own level.
+class SinrLevels(NamedTuple):
+    """What a ``Levelled`` objective asks for at one level s. Each slope is the derivative in s."""
 
-    One number s sets all: the users' log SINRs, the log of the power, and the score.
+    log_sinrs: Tensor  # [..., B, K]
+    sinr_slopes: Tensor
+    log_power: Tensor  # [..., B, 1], as a share of the budget
+    power_slope: Tensor
+
+
+class Levelled(Objective):
+    """An objective whose optimum balances the SINRs: each user's is exactly at a level of its own.
+
+    One number s sets the users' SINRs, the power and the score. ``links/levelling.py`` finds the
+    largest s that a channel allows.
     """
 
     serves_all = True
 
-    def levels(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def levels(self, s: Tensor) -> SinrLevels:
         """Return the log SINRs and the log power for s [..., B, 1], each with its slope in s."""
         raise NotImplementedError
 

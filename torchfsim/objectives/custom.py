@@ -1,4 +1,7 @@
-"""Objectives that were registered from outside the package."""
+"""Objectives that were registered from outside the package.
+
+Each class calls a user's function with one row for each design, and checks what it returns.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,7 +19,7 @@ from torchfsim.plugins import registry
 from torchfsim.records import broadcast
 from torchfsim.search.units import Unit
 
-Where = Callable[[], tuple[Tensor, Tensor]]  # gives each drop's resting points, and its index
+DropLookup = Callable[[], tuple[Tensor, Tensor]]  # gives each drop's resting points, and its index
 
 
 def _not_negative(rates: Tensor) -> Tensor:
@@ -36,33 +39,41 @@ class CustomObjective(Objective):
     def counted(self) -> Tensor:
         return torch.ones_like(self.weights, dtype=torch.bool)
 
-    def _called(self, argument: Tensor | WholeLink, rows: Tensor, batch: torch.Size) -> Tensor:
-        """Return the score [*batch] for an ``argument`` whose rows are like those of ``rows``."""
-        settings = [self.config] if self.plugin.options and self.plugin.of != "link" else []
+    def _score_by_plugin(
+        self, argument: Tensor | WholeLink, rows: Tensor, batch: torch.Size
+    ) -> Tensor:
+        """Return the score [*batch] that the user's function gives its ``argument``.
+
+        ``rows`` is a tensor of the argument. It tells the number of rows, their device, and whether
+        a gradient is needed.
+        """
+        takes_config = self.plugin.options and self.plugin.of != "link"  # a link has its own
+        settings = [self.config] if takes_config else []
         argument = argument.to(users_device(self.config, rows.device))
         with plugin_code(f"the objective '{self.name}'"):
             value = self.plugin.function(argument, *settings)
+        self._check(value, rows)
+        value = value.reshape(batch).to(rows.device)
+        return -value if self.plugin.minimise else value
+
+    def _check(self, value: object, rows: Tensor) -> None:
         if not isinstance(value, Tensor) or value.shape != rows.shape[:1] or value.is_complex():
-            found = (
-                f"{value.dtype} {list(value.shape)}"
-                if isinstance(value, Tensor)
-                else type(value).__name__
-            )
+            returned = type(value).__name__
+            if isinstance(value, Tensor):
+                returned = f"{value.dtype} {list(value.shape)}"
             raise InputError(
                 f"the objective '{self.name}' must return a real tensor with a value for each of "
-                f"its {len(rows)} rows, not {found}"
+                f"its {len(rows)} rows, not {returned}"
             )
         if rows.requires_grad and not value.requires_grad:
             raise InputError(
                 f"the objective '{self.name}' has no gradient; write it with differentiable torch "
                 "functions, or use solver.method = ga or pso"
             )
-        value = value.reshape(batch).to(rows.device)
-        return -value if self.plugin.minimise else value
 
     def smooth(self, signals: Signals) -> Tensor:
         rows = self.config.data_share * _not_negative(signals.rates).double().flatten(0, -2)
-        return self._called(rows, rows, signals.rates.shape[:-1]).to(signals.rates.dtype)
+        return self._score_by_plugin(rows, rows, signals.rates.shape[:-1]).to(signals.rates.dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +85,9 @@ class ChannelObjective(CustomObjective):
     serves_all = True
 
     def of_channel(self, channel: Tensor) -> Tensor:
-        axes = 2 + (self.receivers.subcarriers > 1)
+        axes = 3 if self.receivers.subcarriers > 1 else 2  # of one design's H
         rows = (channel.to(torch.complex128) / self.gain).flatten(0, -axes - 1)
-        return self._called(rows, rows, channel.shape[:-axes]).double()
+        return self._score_by_plugin(rows, rows, channel.shape[:-axes]).double()
 
     def smooth(self, signals: Signals) -> Tensor:
         assert signals.channel is not None
@@ -87,22 +98,22 @@ class ChannelObjective(CustomObjective):
 class LinkObjective(CustomObjective):
     """A registered function of the ``WholeLink``."""
 
-    rest: Tensor | None = None  # [B, L, N, 3], as points
-    index: Tensor | None = None  # [B]
-    held: Tensor | None = None  # [B, L, N, 3]: the atoms' points, if a solver has no stack
+    rest_points: Tensor | None = None  # [B, L, N, 3], as points
+    drop_index: Tensor | None = None  # [B]
+    fixed_points: Tensor | None = None  # [B, L, N, 3]: the atoms' points, if a solver has no stack
     needs = Needs.ANYTHING
     saves_power = True
 
     def with_atoms_at(self, points: Tensor) -> Self:
-        return self.replace(held=broadcast(points, len(self.weights)))
+        return self.replace(fixed_points=broadcast(points, len(self.weights)))
 
     def smooth(self, signals: Signals) -> Tensor:
-        assert self.rest is not None and self.index is not None
+        assert self.rest_points is not None and self.drop_index is not None
         signals = replace(signals, rates=_not_negative(signals.rates))
-        if self.held is not None:
-            signals = replace(signals, points=self.held)
-        link = whole_link(self.config, self.weights, signals, self.rest, self.index)
-        score = self._called(link, link.weights, signals.rates.shape[:-1]).double()
+        if self.fixed_points is not None:
+            signals = replace(signals, points=self.fixed_points)
+        link = whole_link(self.config, self.weights, signals, self.rest_points, self.drop_index)
+        score = self._score_by_plugin(link, link.weights, signals.rates.shape[:-1]).double()
         return score + 0 * signals.rates.sum(-1)  # so that it has a graph if it sees only positions
 
 
@@ -110,12 +121,15 @@ CUSTOM_CLASSES = {"rates": CustomObjective, "channel": ChannelObjective, "link":
 
 
 def custom_objective(
-    config: Config, weights: Tensor, plugin: registry.Plugin, where: Where | None
+    config: Config, weights: Tensor, plugin: registry.Plugin, where: DropLookup | None
 ) -> Objective:
-    given = weights, config.solver.objective, plugin, config
-    unit = Unit(plugin.minimise, decibels=10 if plugin.unit.strip()[:2].lower() == "db" else None)
+    """Return the objective that calls ``plugin`` with the rates, H or the link, as it asks."""
+    in_decibels = plugin.unit.strip().lower().startswith("db")
+    unit = Unit(plugin.minimise, decibels=10 if in_decibels else None)
+    name = config.solver.objective
     if plugin.of == "channel":
-        return ChannelObjective(*given, config.system.gain, unit=unit)
+        return ChannelObjective(weights, name, plugin, config, config.system.gain, unit=unit)
     if plugin.of == "link":
-        return LinkObjective(*given, *(where() if where else (None, None)), unit=unit)
-    return CustomObjective(*given, unit=unit)
+        rest_points, drop_index = where() if where else (None, None)
+        return LinkObjective(weights, name, plugin, config, rest_points, drop_index, unit=unit)
+    return CustomObjective(weights, name, plugin, config, unit=unit)

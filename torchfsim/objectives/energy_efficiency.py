@@ -1,4 +1,4 @@
-"""``energy-efficiency``"""
+"""The objective ``energy-efficiency``: the sum rate for each watt that is drawn."""
 
 from dataclasses import dataclass
 
@@ -10,9 +10,9 @@ from torchfsim.objectives.base import Needs, Objective, Signals
 
 @dataclass(frozen=True, eq=False)
 class EnergyEfficiency(Objective):
-    """Σ_k w_k R_k over the power drawn."""
+    """Σ_k w_k R_k / (P_static + P/η), for the transmit power P and the amplifiers' efficiency η."""
 
-    static_w: float
+    static_w: float  # drawn by the base station and the atoms, whatever is sent
     amplifier_w: float  # drawn to send the whole budget
     needs = Needs.POWER
     saves_power = True
@@ -20,7 +20,8 @@ class EnergyEfficiency(Objective):
 
     @classmethod
     def of(cls, config: Config, weights: Tensor) -> Objective:
-        system, surface = config.system, config.surface
+        system = config.system
+        surface = config.surface
         atoms_w = 1e-3 * surface.atom_power_mw * surface.layers * surface.atoms
         static_w = 10 ** (system.static_power_dbm / 10 - 3) + atoms_w
         return cls(weights, static_w, system.power_w / system.amplifier_efficiency)

@@ -1,4 +1,4 @@
-"""``illumination``"""
+"""The objective ``illumination``: the power that reaches the listeners, such as sensing targets."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,8 @@ from torchfsim.algebra import soft_least, tiny
 from torchfsim.config import Config
 from torchfsim.objectives.base import Needs, Objective, Signals
 from torchfsim.search.units import Unit
+
+_SOFTENING = 3  # powers differ by larger factors than rates do, so their minimum is smoothed more
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +25,12 @@ class Illumination(Objective):
         return cls(weights, config.system.noise_dbm, unit=Unit(decibels=10))
 
     def _received(self, signals: Signals) -> Tensor:
+        """Return each listener's SNR, as the mean over the subcarriers, [..., B, E]."""
         return signals.at_listeners(self.receivers).sum(-1).mean(-2)
 
     def smooth(self, signals: Signals) -> Tensor:
-        return self.noise_dbm + 10 * soft_least(self._received(signals), self.sharpness / 3).log10()
+        weakest = soft_least(self._received(signals), self.sharpness / _SOFTENING)
+        return self.noise_dbm + 10 * weakest.log10()
 
     def exact(self, signals: Signals) -> Tensor:
         return self.noise_dbm + 10 * tiny(self._received(signals).amin(-1)).log10()

@@ -1,4 +1,8 @@
-"""``min-power``"""
+"""The objective ``min-power``: the least transmit power that gives every user a target SINR.
+
+The score is the power's distance below the budget, in dB. ``MinPower`` serves users with one SINR
+each. With several streams or subcarriers, ``LeastPower`` serves under a constraint on the rates.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,12 +13,15 @@ from torch import Tensor
 from torchfsim.algebra import tiny
 from torchfsim.config import Config
 from torchfsim.model.receivers import LN2, Receivers, signal_and_interference
-from torchfsim.objectives.base import MET, Levelled, Needs, Objective, Signals
+from torchfsim.objectives.base import MET, Levelled, Needs, Objective, Signals, SinrLevels
 from torchfsim.objectives.min_rate import WithMinRate
 from torchfsim.records import pick
 from torchfsim.search.units import Unit
 
-_DECIBELS = 10 / math.log(10)  # in a neper of power
+_DECIBELS = 10 / math.log(10)  # 10·log10(x) = _DECIBELS·log(x)
+_ABOVE_TARGET = 1 + 1e-9  # so that rounding does not leave a trimmed design in outage
+_LEAST_LOG_AMPLITUDE = -40.0  # 347 dB below the budget
+_BISECTIONS = 40  # find the amplitude to 4 parts in 10¹¹
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +29,8 @@ class LeastPower(Objective):
     """The power's distance below the budget in dB, with the ``target`` left to ``WithMinRate``."""
 
     target: float  # an SINR; with several streams or subcarriers, it stands for its rate
-    needs, saves_power = Needs.POWER, True
+    needs = Needs.POWER
+    saves_power = True
 
     def smooth(self, signals: Signals) -> Tensor:
         spent = signals.spent + torch.zeros_like(signals.rates[..., 0])
@@ -30,16 +38,21 @@ class LeastPower(Objective):
 
     def trimmed(self, signals: Signals) -> Tensor:
         """Find the power by bisection, since every rate rises with it."""
-        channel, precoder = signals.channel, signals.precoder
+        channel = signals.channel
+        precoder = signals.precoder
         assert channel is not None and precoder is not None
-        received, least = channel @ precoder, math.log1p(self.target) / LN2 * (1 + 1e-9)
-        low = self.weights.new_full((len(received),) + (1,) * (received.dim() - 1), -40.0)
-        high = torch.zeros_like(low)  # nepers of amplitude
-        for _ in range(40):
+        received = channel @ precoder
+        target_rate = math.log1p(self.target) / LN2 * _ABOVE_TARGET
+        # Bounds on the log of the factor that scales each drop's precoder
+        one_per_drop = [len(received)] + [1] * (received.dim() - 1)
+        low = self.weights.new_full(one_per_drop, _LEAST_LOG_AMPLITUDE)
+        high = torch.zeros_like(low)
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             rates = self.receivers.rates(received * middle.exp())
-            met = ((rates >= least) | ~self.counted).all(-1)
-            low, high = pick(met, low, middle), pick(met, middle, high)
+            met = ((rates >= target_rate) | ~self.counted).all(-1)
+            low = pick(met, low, middle)
+            high = pick(met, middle, high)
         return precoder * high.exp()
 
 
@@ -51,59 +64,81 @@ class MinPower(Levelled, LeastPower):
     power, so that a search can leave the outage.
     """
 
-    needs, saves_power = Needs.RATES, False  # its levels set the power
+    # Its levels set the power, so a link need not search for it.
+    needs = Needs.RATES
+    saves_power = False
 
     @classmethod
     def of(cls, config: Config, weights: Tensor) -> Objective:
-        system, receivers = config.system, Receivers.of(config)
+        system = config.system
+        receivers = Receivers.of(config)
         target = 0.0 if system.sinr_target_db is None else 10 ** (system.sinr_target_db / 10)
         target = max(target, math.expm1(LN2 * system.min_rate))
         # These decibels are worth as much as the target's whole rate.
         nats = math.log1p(target) / receivers.streams
-        unit = Unit(True, system.power_dbm, _DECIBELS * nats / -math.expm1(-nats))
+        worth_db = _DECIBELS * nats / -math.expm1(-nats)
+        unit = Unit(minimise=True, offset=system.power_dbm, decibels=worth_db)
         if receivers.scalar:
             return cls(weights, target, unit=unit)
-        least = LeastPower(weights, target, receivers=receivers, unit=unit)
-        return WithMinRate.around(least, math.log1p(target) / LN2)
+        least_power = LeastPower(weights, target, receivers=receivers, unit=unit)
+        return WithMinRate.around(least_power, math.log1p(target) / LN2)
 
-    def _least(self, values: Tensor) -> Tensor:
+    def _least_of_users(self, values: Tensor) -> Tensor:
         return values.masked_fill(~self.counted, torch.inf).amin(-1, keepdim=True)
 
-    def _needed(self, signals: Signals) -> tuple[Tensor, Tensor]:
-        """Return the power [..., B, 1] that just meets every target, which is huge if none does,
-        and the weakest user's SINR over the target at the whole budget."""
+    def _power_and_margin(self, signals: Signals) -> tuple[Tensor, Tensor]:
+        """Return two numbers [..., B, 1] for a precoder that may be scaled as a whole.
+
+        If it sends the power P, and gives user k the signal S_k and the interference I_k, then:
+
+        - P·γ / min_k (S_k − γ·I_k) just meets the target γ for all. It is huge if no power does.
+        - min_k S_k / (I_k + P) / γ is the weakest SINR over the target, at the whole budget.
+        """
         assert signals.precoder is not None
-        signal, interference = signals.powers or signal_and_interference(
-            signals.channel @ signals.precoder  # type: ignore[operator]
-        )
+        if signals.powers:
+            signal, interference = signals.powers
+        else:
+            assert signals.channel is not None
+            signal, interference = signal_and_interference(signals.channel @ signals.precoder)
         spent = torch.as_tensor(signals.spent)[..., None]
-        needed = spent * self.target / tiny(self._least(signal - self.target * interference))
-        return needed, self._least(tiny(signal / tiny(interference + spent))) / self.target
+        needed = (
+            spent * self.target / tiny(self._least_of_users(signal - self.target * interference))
+        )
+        sinrs_at_budget = tiny(signal / tiny(interference + spent))
+        return needed, self._least_of_users(sinrs_at_budget) / self.target
 
     def exact(self, signals: Signals) -> Tensor:
-        needed, reached = self._needed(signals)
-        return _DECIBELS * torch.where(reached >= 1, -tiny(needed).log(), reached.log())[..., 0]
+        needed, margin = self._power_and_margin(signals)
+        log_score = torch.where(margin >= 1, -tiny(needed).log(), margin.log())
+        return _DECIBELS * log_score[..., 0]
 
     def trimmed(self, signals: Signals) -> Tensor:
         assert signals.precoder is not None
-        share = (self._needed(signals)[0] * (1 + 1e-9)).clamp_max(1)
-        return (
-            signals.precoder
-            * (share[..., 0] / tiny(torch.as_tensor(signals.spent))).sqrt()[..., None, None]
-        )
+        needed, _ = self._power_and_margin(signals)
+        sent = (needed * _ABOVE_TARGET).clamp_max(1)[..., 0]
+        amplitude = (sent / tiny(torch.as_tensor(signals.spent))).sqrt()
+        return signals.precoder * amplitude[..., None, None]
 
     def reported(self, signals: Signals) -> tuple[Tensor, Tensor]:
-        outage = self._least((LN2 * signals.rates).expm1())[..., 0] < MET * self.target
-        return self.unit.offset + _DECIBELS * tiny(torch.as_tensor(signals.spent)).log(), outage
+        sinrs = (LN2 * signals.rates).expm1()
+        outage = self._least_of_users(sinrs)[..., 0] < MET * self.target
+        power_dbm = self.unit.offset + _DECIBELS * tiny(torch.as_tensor(signals.spent)).log()
+        return power_dbm, outage
 
-    def levels(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """s is the score in nepers."""
-        outage, ones = (s <= 0).to(s.dtype), torch.ones_like(self.weights)
-        return (
-            ones * (math.log(self.target) + s * outage),
-            ones * outage,
-            s * (outage - 1),
-            outage - 1,
+    def levels(self, s: Tensor) -> SinrLevels:
+        """s is the score as a natural logarithm.
+
+        If s > 0, each SINR is the target and the power is e⁻ˢ. Otherwise the drop is in outage:
+        the whole budget is sent, and each SINR is the target times eˢ.
+        """
+        sinr_slope = (s <= 0).to(s.dtype)
+        power_slope = sinr_slope - 1
+        each_user = torch.ones_like(self.weights)
+        return SinrLevels(
+            log_sinrs=each_user * (math.log(self.target) + s * sinr_slope),
+            sinr_slopes=each_user * sinr_slope,
+            log_power=s * power_slope,
+            power_slope=power_slope,
         )
 
     def score_at(self, s: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""``proportional-fair``"""
+"""The objective ``proportional-fair``, a compromise between the sum rate and fairness."""
 
 from torch import Tensor
 
@@ -7,7 +7,10 @@ from torchfsim.objectives.base import Objective, Signals
 
 
 class ProportionalFair(Objective):
-    """Σ_k w_k log R_k, as the weighted geometric mean of the rates."""
+    """exp(Σ_k w_k log R_k / Σ_k w_k), the weighted geometric mean of the rates.
+
+    It has the optimum of Σ_k w_k log R_k, and the unit of a rate.
+    """
 
     serves_all = True
     scales_with_rates = True

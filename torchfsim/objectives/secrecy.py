@@ -1,4 +1,4 @@
-"""``secrecy``"""
+"""The objective ``secrecy``: the users' secrecy rates, against listeners that eavesdrop."""
 
 import torch
 from torch import Tensor
@@ -25,11 +25,14 @@ class Secrecy(Objective):
         return signals.leaked_rates(self.receivers).mean(-3)
 
     def smooth(self, signals: Signals) -> Tensor:
-        worst = 1 / soft_least(1 / tiny(self._leaked(signals)), self.sharpness, -2)
+        """Smooth both maxima: that over the listeners by a p-norm, and max(·, 0) by a softplus."""
+        best_listener = 1 / soft_least(1 / tiny(self._leaked(signals)), self.sharpness, -2)
         width = tiny(signals.rates.mean(-1, keepdim=True)) / self.sharpness
-        margins = torch.nn.functional.softplus((signals.rates - worst) / width) * width
-        return (margins * self.weights).sum(-1)
+        secrecy_rates = (
+            torch.nn.functional.softplus((signals.rates - best_listener) / width) * width
+        )
+        return (secrecy_rates * self.weights).sum(-1)
 
     def exact(self, signals: Signals) -> Tensor:
-        margins = signals.rates - self._leaked(signals).amax(-2)
-        return (margins.clamp_min(0) * self.weights).sum(-1)
+        secrecy_rates = signals.rates - self._leaked(signals).amax(-2)
+        return (secrecy_rates.clamp_min(0) * self.weights).sum(-1)

@@ -1,4 +1,4 @@
-"""``sum-rate``"""
+"""The objective ``sum-rate``, and the sum rate that stands in for another objective locally."""
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ class SumRate(Objective):
 
 
 def rate_weights(objective: Objective, rates: Tensor) -> Tensor:
-    """Return the weights [B, K] of the sum rate that touches an objective of the rates there."""
+    """Return ∂score/∂R_k at ``rates``, [B, K]: the weights of a sum rate with that gradient."""
     if objective.is_sum_rate:
         return objective.weights
     with torch.enable_grad():

@@ -48,26 +48,34 @@ class WholeLink(Batch):
 def whole_link(
     config: Config, weights: Tensor, signals: Signals, rest: Tensor, index: Tensor
 ) -> WholeLink:
-    """With the candidates of all drops as rows."""
+    """Convert the solvers' ``signals`` to SI units, with one row for each candidate of each drop.
+
+    ``rest`` [B, L, N, 3] holds the atoms' resting points, and ``index`` [B] the drops' indices.
+    """
     assert signals.channel is not None and signals.precoder is not None
     assert signals.points is not None
-    system, batch = config.system, signals.rates.shape[:-1]
+    system = config.system
+    batch = signals.rates.shape[:-1]
 
     def rows(value: Tensor, axes: int) -> Tensor:
-        return cast(value, torch.float64).expand(*batch, *value.shape[-axes:]).flatten(0, -axes - 1)
+        """Flatten all but the last ``axes`` axes of ``value``, repeating what is shared."""
+        expanded = cast(value, torch.float64).expand(*batch, *value.shape[-axes:])
+        return expanded.flatten(0, -axes - 1)
 
-    axes, users = 2 + (system.subcarriers > 1), system.users * system.user_antennas
+    axes = 3 if system.subcarriers > 1 else 2  # of one design's channel or precoder
+    user_rows = system.users * system.user_antennas
     channel = rows(signals.channel, axes) / system.gain
     precoder = rows(signals.precoder, axes) * system.power_w**0.5
+    points = broadcast(signals.points, batch[-1])
     return WholeLink(
         rates=config.data_share * rows(signals.rates, 1),
         weights=rows(weights, 1),
-        channel=channel[..., :users, :],
-        listener_channel=channel[..., users:, :],
+        channel=channel[..., :user_rows, :],
+        listener_channel=channel[..., user_rows:, :],
         precoder=precoder,
         power=power(precoder).flatten(1).sum(1),
-        overheard=power(channel[..., users:, :] @ precoder),
-        positions=geometry.to_positions(config, rows(broadcast(signals.points, batch[-1]), 3)),
+        overheard=power(channel[..., user_rows:, :] @ precoder),
+        positions=geometry.to_positions(config, rows(points, 3)),
         config=config,
         rest_positions=geometry.to_positions(config, rows(rest, 3)),
         drop=index.expand(batch).flatten(),
