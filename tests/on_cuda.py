@@ -85,7 +85,7 @@ def test_a_users_code_may_hold_tensors_on_the_gpu(fresh_registry, monkeypatch, k
     for name, value in {"_SAMPLE": 4, "_REFERENCE_WORK": 1}.items():
         monkeypatch.setattr(effort, name, value)
     monkeypatch.setattr(preparation, "calibrate", effort.calibrate)
-    monkeypatch.setattr(shared, "_ROUNDS", {"PT": ((4, 3, layouts.SHORT_STEPS),)})
+    monkeypatch.setattr(shared, "_ROUNDS", {"PT": [shared.SharedRound(4, 3, layouts.SHORT_STEPS)]})
     cpu, cuda = map(solved, DEVICES)
     assert cuda.is_cuda
     torch.testing.assert_close(cuda.cpu(), cpu, rtol=0.02, atol=0)

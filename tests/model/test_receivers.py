@@ -13,7 +13,7 @@ from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.scenario.subcarriers import frequencies_hz
 from torchfsim.solvers.methods.joint.designs import Designs
 from torchfsim.solvers.problem import Problem
-from torchfsim.solvers.setup import layouts
+from torchfsim.solvers.setup import layouts, shared
 from torchfsim.solvers.starts.state import starting_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
@@ -21,7 +21,7 @@ BAND = {"system__subcarriers": 3, "system__bandwidth_mhz": 4000}
 ANTENNAS = {"system__user_antennas": 2, "system__antennas": 3}
 NEAR = {"channel__wavefront": "spherical", "channel__user_positions_m": "0,0.3,0; 0.1,0.2,-0.1"}
 EVERYTHING = BAND | ANTENNAS | NEAR | {"surface__min_amplitude": 0.3}
-FEW_ROUNDS = ((16, 60, layouts.LONG_STEPS),)
+FEW_ROUNDS = [shared.SharedRound(16, 60, layouts.LONG_STEPS)]
 
 
 def water_filling(gains):

@@ -43,7 +43,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
 def test_all_at_once_the_export_scores_as_the_run(settings, fresh_registry, monkeypatch):
     from torchfsim.solvers.setup import layouts, shared
 
-    monkeypatch.setattr(shared, "_ROUNDS", {"P": ((4, 3, layouts.SHORT_STEPS),)})
+    monkeypatch.setattr(shared, "_ROUNDS", {"P": [shared.SharedRound(4, 3, layouts.SHORT_STEPS)]})
     fs.register_method("own", lambda config, channels, start: start)
     fs.register_objective("travel", lambda link: link.rates.sum(1), of="link")
     config = small(run__drops=2).replace(REAL | settings)

@@ -137,7 +137,7 @@ def test_reproduce_computes_every_claim_from_its_own_data(cli, monkeypatch):
     )
     monkeypatch.setattr(layouts, "ROUNDS", (layouts.Round(1, 3, 2),))
     monkeypatch.setitem(reproduce._QUICK_AXES, "atom", ("Area λ²/4", "Dipoles"))
-    monkeypatch.setitem(shared._ROUNDS, "P", ((2, 1, layouts.SHORT_STEPS),))
+    monkeypatch.setitem(shared._ROUNDS, "P", [shared.SharedRound(2, 1, layouts.SHORT_STEPS)])
     monkeypatch.setattr(sizing, "process_count", lambda *_: 1)  # helpers would lack these patches
     monkeypatch.setattr(layouts, "_remembered", layouts._remembered.__wrapped__)
     assert cli("reproduce", "--quick", "--drops", 2, "--out", "out")[0] == 0

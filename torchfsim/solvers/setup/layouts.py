@@ -23,7 +23,6 @@ from torchfsim.kernels.loop import can_fuse
 from torchfsim.links.digital import Digital
 from torchfsim.links.selection import greedy_order, stream_counts
 from torchfsim.model.mobility.layouts import layout_set, start_layout
-from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.drops import draw_channels
 from torchfsim.objectives import objective_class
 from torchfsim.objectives.base import Needs
@@ -34,6 +33,7 @@ from torchfsim.search.stages import ProjectedAdam, StepSizes
 from torchfsim.solvers.methods.joint.designs import Designs
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.setup import cache
+from torchfsim.solvers.setup.coarse_layouts import coarse_layouts
 from torchfsim.solvers.setup.parts import SetupPart, setup_workers
 from torchfsim.solvers.setup.portfolio import Portfolio
 
@@ -45,33 +45,29 @@ _COUPLED_COST = 10  # of a step with reflections, over one through a plain casca
 _LARGEST = 2**21  # kernel entries beyond which the search would take longer than most runs
 _SECONDS_PER_STEP = 1.5e-5  # of one drop on one layout, at the paper's size
 _KINDS = {True: "layouts", False: "phases"}  # of search in the cache, by whether the atoms move
-LONG_STEPS, SHORT_STEPS = StepSizes(1.0, 0.07, 0.85, 8), StepSizes(0.4, 0.03, 0.85, 8)
-_LAST = StepSizes(0.8, 0.06, 0.85, 8)
-# Stretches that are always tried: along x for the first, the inner and the last layer, and along z.
-# A wide first layer suits a distant feed, and a wide last one users that stand close together.
-_LADDER = (
-    (1, 1, 1, 1),
-    (1.4, 1.4, 1.4, 1),
-    (2.2, 1, 1, 1),
-    (1, 1, 1.4, 1),
-    (1, 1, 1, 1),
-    (1, 1, 1, 1.4),
-    (2, 2, 2, 1),
-    (2.6, 1.3, 1.3, 1),
-    (1.25, 1.25, 1.25, 1),
-    (1.55, 1.55, 1.55, 1),
-)
+LONG_STEPS = StepSizes(1.0, 0.07, 0.85, 8)
+SHORT_STEPS = StepSizes(0.4, 0.03, 0.85, 8)
+_LAST_STEPS = StepSizes(0.8, 0.06, 0.85, 8)
+_PAPERS_CHOICES = 4  # numbers of streams at the paper's size; with more, each gets fewer layouts
+_FEWEST_DROPS = 3  # on a layout
+# A stack whose step costs c times the paper's gets c^−0.75 of the layouts and c^−0.35 of the drops,
+# so the search takes about as long. From 64 times on, it takes fewer steps too.
+_LAYOUTS_EXPONENT = 0.75
+_DROPS_EXPONENT = 0.35
+_COST_WITH_ALL_STEPS = 64
 
 
 @dataclass(frozen=True)
 class Round:
+    """Layouts take some steps of Adam on drops of their own, and the best ones go on."""
+
     layouts: int  # for each of four numbers of streams
     drops: int  # few are enough to rank layouts; many keep the winner from fitting their fading
     steps: int
     sizes: StepSizes = LONG_STEPS
 
 
-ROUNDS = (Round(80, 3, 60), Round(14, 8, 90), Round(2, 64, 110, _LAST))
+ROUNDS = (Round(80, 3, 60), Round(14, 8, 90), Round(2, 64, 110, _LAST_STEPS))
 
 
 def applies(config: Config, order: str) -> bool:
@@ -131,38 +127,47 @@ def is_cached(config: Config, order: str) -> bool:
 
 
 def stream_choices(config: Config) -> list[int]:
+    """Return the numbers of streams for which a design is fitted."""
     system = config.system
-    return stream_counts(
-        min(system.users * system.user_streams, system.antennas, config.surface.atoms)
-    )
+    most = min(system.users * system.user_streams, system.antennas, config.surface.atoms)
+    return stream_counts(most)
 
 
 def _size(config: Config) -> int:
-    surface, system = config.surface, config.system
+    """Return a step's cost, in entries of the kernel: of the hops, or else of the precoder."""
+    surface = config.surface
+    system = config.system
     streams = min(system.users * system.user_streams, system.antennas)
-    return (
-        (1 if surface.plain else _COUPLED_COST)
-        * surface.atoms
-        * max((surface.layers - 1) * surface.atoms, 4 * streams * system.antennas)
-    )
+    for_each_atom = max((surface.layers - 1) * surface.atoms, 4 * streams * system.antennas)
+    entries = surface.atoms * for_each_atom
+    return entries if surface.plain else _COUPLED_COST * entries
 
 
 def budget_scale(config: Config, factor: float = 1) -> float:
-    """A step's cost at the paper's size over its cost here, or 1 if it is cheaper here."""
+    """Return a step's cost at the paper's size over ``factor`` times its cost here; at most 1."""
     return min(1, _FULL_SIZE / (factor * _size(config)))
 
 
-def _sizes(config: Config) -> tuple[list[int], list[int]]:
-    """Return for each round the layouts for each number of streams, and the drops on each."""
-    share = min(1, 4 / len(stream_choices(config))) * budget_scale(config) ** 0.75
-    widths = [max(round(stage.layouts * share), 1) for stage in ROUNDS]
-    return widths, [max(3, round(stage.drops * budget_scale(config) ** 0.35)) for stage in ROUNDS]
+def _rounds(config: Config) -> list[Round]:
+    """Return ``ROUNDS``, scaled to the size of the stack."""
+    scale = budget_scale(config)
+    layouts_share = min(1, _PAPERS_CHOICES / len(stream_choices(config))) * scale**_LAYOUTS_EXPONENT
+    steps_share = min(1, _COST_WITH_ALL_STEPS * scale) ** 0.5
+    return [
+        Round(
+            layouts=max(round(each.layouts * layouts_share), 1),
+            drops=max(round(each.drops * scale**_DROPS_EXPONENT), _FEWEST_DROPS),
+            steps=math.ceil(each.steps * steps_share),
+            sizes=each.sizes,
+        )
+        for each in ROUNDS
+    ]
 
 
 def largest_round(config: Config) -> tuple[int, int]:
-    """The layouts and the drops on each, in the round that holds most."""
-    width, drops = max(zip(*_sizes(config), strict=True), key=math.prod)
-    return width * len(stream_choices(config)), drops
+    """Return the layouts and the drops on each, in the round that holds most."""
+    largest = max(_rounds(config), key=lambda each: each.layouts * each.drops)
+    return largest.layouts * len(stream_choices(config)), largest.drops
 
 
 def _moves(config: Config, order: str) -> bool:
@@ -171,9 +176,7 @@ def _moves(config: Config, order: str) -> bool:
 
 def search_seconds(config: Config) -> float:
     """Return a rough estimate of the search's time on one core."""
-    widths, samples = _sizes(config)
-    rounds = zip(ROUNDS, widths, samples, strict=True)
-    steps = sum(stage.steps * width * drops for stage, width, drops in rounds)
+    steps = sum(each.steps * each.layouts * each.drops for each in _rounds(config))
     return _SECONDS_PER_STEP * steps * len(stream_choices(config)) * _size(config) / _FULL_SIZE
 
 
@@ -193,97 +196,101 @@ def _search(config: Config, start: Tensor, moves: bool) -> Portfolio:
     return portfolio if moves else portfolio.replace(points=start)
 
 
+@dataclass(frozen=True, eq=False)
+class _Contestants:
+    """The C designs that are still in the search, sorted by their numbers of streams."""
+
+    points: Tensor  # [C, L, N, 3], or [1, L, N, 3] if the atoms do not move
+    phases: Tensor  # [C, L, N]
+    streams: Tensor  # [C]
+
+
 def _fitted(config: Config, start: Tensor, moves: bool, chosen: slice) -> Portfolio:
     """Return the designs for the ``chosen`` ones among the ``stream_choices``."""
-    surface = config.surface
+    rounds = _rounds(config)
+    contestants = _first_contestants(config, start, moves, chosen, rounds[0].layouts)
+    first_drop = 0
+    for this, following in zip(rounds, [*rounds[1:], rounds[-1]], strict=True):
+        problem, turns, gains = _drops(config, start, first_drop, this.drops)
+        first_drop += this.drops
+        served = turns < contestants.streams[:, None, None]  # [C, drops, K]
+        rows = _after_round(problem, contestants, served, this, moves)
+
+        rates = rows.score.view(-1, this.drops).mean(1).nan_to_num(-torch.inf)
+        best = _best_of_each_choice(rates, this.layouts, following.layouts)
+        points = rows.points[best] if moves else contestants.points
+        phases = rows.phases[:: this.drops][best]
+        contestants = _Contestants(points, phases, contestants.streams[best])
+
+    # The rate if each served user's whole separable gain became its SINR
+    separable_rate = torch.where(served, gains.clamp_min(1).log2(), 0).sum(2).mean(1)
+    efficiency = ((rates - separable_rate)[best] / contestants.streams).exp2()
+    points = layout_set(config).project(contestants.points.double()) if moves else start
+    return Portfolio(points, contestants.phases.double(), contestants.streams, efficiency)
+
+
+def _first_contestants(
+    config: Config, start: Tensor, moves: bool, chosen: slice, count: int
+) -> _Contestants:
+    """Return ``count`` coarse layouts with random phases, for each chosen number of streams."""
     choices = stream_choices(config)
-    counts = choices[chosen]
+    streams = torch.tensor(choices[chosen]).repeat_interleave(count)
+    # A design's random numbers follow its place among all, however the choices are shared out.
+    index = torch.arange(len(choices) * count).view(len(choices), count)[chosen].flatten()
+    points = coarse_layouts(config, start, count, len(choices))[index] if moves else start.float()
+    turns = uniform(config.run.seed, "layouts/phases", index, *start.shape[1:3])
+    return _Contestants(points, TURN * turns.float(), streams)
+
+
+def _after_round(
+    problem: Problem, contestants: _Contestants, served: Tensor, this: Round, moves: bool
+) -> Designs:
+    """Return a row for each contestant and drop, after the round's steps at equal powers."""
+    config = problem.config
+    rows = Designs(
+        problem,
+        Digital(problem.objective, equal_powers=True),
+        contestants.points,
+        contestants.phases.repeat_interleave(this.drops, 0),
+        served.flatten(0, 1).float(),
+        shared_layers=config.surface.layers - 1 if shares_phases(config) else 0,
+    )
+    # Under poor phases the atoms would drift out of a narrow optimum that they start in.
+    still_steps = this.steps // 4 if moves else 0
+    ProjectedAdam(still_steps, sizes=this.sizes).finish(rows)
     feasible = layout_set(config, dtype=torch.float32) if moves else None
-    widths, samples = _sizes(config)
-    streams = torch.tensor(counts).repeat_interleave(widths[0])
-    index = torch.arange(len(choices) * widths[0]).view(len(choices), -1)[chosen].flatten()
-    points = start.float()
-    if moves:
-        points = _coarse_layouts(config, start, widths[0], len(choices))[index]
-    phases = uniform(config.run.seed, "layouts/phases", index, *start.shape[1:3])
-    phases, first = TURN * phases.float(), 0
-    for stage, width, drops, survivors in zip(
-        ROUNDS, widths, samples, [*widths[1:], widths[-1]], strict=True
-    ):
-        problem, turns, gains = _drops(config, start, first, drops)
-        served = turns < streams[:, None, None]
-        rows = Designs(
-            problem,
-            Digital(problem.objective, equal_powers=True),
-            points,
-            phases.repeat_interleave(drops, 0),
-            served.flatten(0, 1).float(),
-            shared_layers=(surface.layers - 1) * shares_phases(config),
-        )
-        steps = math.ceil(stage.steps * min(1, 64 * budget_scale(config)) ** 0.5)
-        # Under poor phases the atoms would drift out of a narrow optimum that they start in.
-        focus = steps // 4 if moves else 0
-        for part in (
-            ProjectedAdam(focus, sizes=stage.sizes),
-            *fitting(feasible, steps - focus // 2, stage.sizes),
-        ):
-            part.finish(rows)
-        rates = rows.score.view(-1, drops).mean(1).nan_to_num(-torch.inf)
-        best = rates.view(-1, width).topk(survivors).indices
-        best = (best + width * torch.arange(len(counts))[:, None]).flatten()
-        points = rows.points[best] if moves else points
-        phases, streams, first = rows.phases[::drops][best], streams[best], first + drops
-    separable = torch.where(served, gains.clamp_min(1).log2(), 0).sum(2).mean(1)
-    efficiency = ((rates - separable)[best] / streams).exp2()
-    points = layout_set(config).project(points.double()) if moves else start
-    return Portfolio(points, phases.double(), streams, efficiency)
+    for stage in fitting(feasible, this.steps - still_steps // 2, this.sizes):
+        stage.finish(rows)
+    return rows
+
+
+def _best_of_each_choice(rates: Tensor, contestants: int, survivors: int) -> Tensor:
+    """Return the indices of the best ``survivors`` in each run of so many ``contestants``."""
+    by_choice = rates.view(-1, contestants)
+    firsts = contestants * torch.arange(len(by_choice))
+    return (by_choice.topk(survivors).indices + firsts[:, None]).flatten()
 
 
 def fitting(layouts: LayoutSet | None, steps: int, sizes: StepSizes) -> list[ProjectedAdam]:
     """Return Adam on a shared layout. After rounding onto a lattice, the phases get more steps."""
-    follow = [ProjectedAdam(steps // 3, sizes=SHORT_STEPS)] if layouts and layouts.discrete else []
-    return [ProjectedAdam(steps, sizes=sizes, feasible_set=layouts), *follow]
+    stages = [ProjectedAdam(steps, sizes=sizes, feasible_set=layouts)]
+    if layouts and layouts.discrete:
+        stages.append(ProjectedAdam(steps // 3, sizes=SHORT_STEPS))
+    return stages
 
 
 def _drops(config: Config, start: Tensor, first: int, count: int) -> tuple[Problem, Tensor, Tensor]:
-    """Drops with equally strong users at the search's SNR, and their users' greedy order."""
+    """Return drops with equally strong users at the search's SNR, and their ``greedy_order``."""
     channels = draw_channels(config, count, seed=_SEEDS + config.run.seed, first=first)
     assert channels.gains is not None
-    size = power(channels.gains).sum(-1, keepdim=True)
+    strengths = power(channels.gains).sum(-1, keepdim=True)
     if channels.user_channel is not None:
-        size = size + power(channels.user_channel).mean(-1, keepdim=True)
-    problem = Problem.of(config, channels.scaled(size.rsqrt()))
-    rows = problem.reachable(start)[0]
-    gain = math.sqrt(_SNR / float(power(rows).sum(-1).mean()))
-    problem = replace(problem, channels=problem.channels.scaled(gain))
+        strengths = strengths + power(channels.user_channel).mean(-1, keepdim=True)
+    problem = Problem.of(config, channels.scaled(strengths.rsqrt()))
+
+    rows, _ = problem.reachable(start)
+    amplitude = math.sqrt(_SNR / float(power(rows).sum(-1).mean()))
+    problem = replace(problem, channels=problem.channels.scaled(amplitude))
     most = min(config.system.users, config.system.antennas)
-    return problem.to(torch.float32), *greedy_order(rows * gain, problem.weights, most)
-
-
-def _coarse_layouts(config: Config, start: Tensor, count: int, repeats: int) -> Tensor:
-    """For each of ``repeats`` searches, the start and ``count`` − 1 stretched and shifted grids.
-
-    Stretches lean to the compact end. Shifts are half a home cell, which brings atoms that are tied
-    to a cell or a block in front of the feed.
-    """
-    surface, seed, index = config.surface, config.run.seed, torch.arange(count * repeats)
-    size, stretched, shifted, alike = uniform(seed, "layouts/grids", index, 4, 1, 2).unbind(1)
-    by_layer = (2 * uniform(seed, "layouts/layers", index, surface.layers, 2)).clamp_max(1)
-    exponent = 0.75 * size.square() * (stretched < 0.7) * by_layer.where(alike[..., :1] < 0.6, 1)
-    pitches = [geometry.pitch(config, layout) for layout in ("spread", surface.layout)]
-    widest, home = torch.tensor(pitches, dtype=torch.float32)
-    stretch = (widest / surface.min_spacing_wavelengths).clamp_min(1) ** exponent
-    mobility = layout_set(config)
-    points = torch.from_numpy(geometry.grid(config, "compact")).repeat(len(index), 1, 1, 1)
-    tied = not torch.allclose(start, points[:1], atol=surface.min_spacing_wavelengths)
-    ladder = torch.tensor(_LADDER[: -(-count // 2)], dtype=stretch.dtype)
-    rungs = stretch.view(repeats, count, -1, 2)[:, : len(ladder)]
-    rungs[..., 0], rungs[..., 1] = ladder[:, 1, None], ladder[:, 3, None]
-    rungs[:, :, -1, 0], rungs[:, :, 0, 0] = ladder[:, 2], ladder[:, 0]
-    points[..., ::2] *= stretch[:, :, None]
-    points[..., ::2] += (home / 2 * (shifted < 0.4) * tied)[:, :, None]
-    if surface.mobility == "flexible":
-        points[..., 1] = (2 * by_layer[..., :1] - 1.5) * surface.flex_range_wavelengths
-    points = mobility.project(points)
-    points[::count] = start
-    return points.float()
+    turns, gains = greedy_order(rows * amplitude, problem.weights, most)
+    return problem.to(torch.float32), turns, gains

@@ -35,16 +35,22 @@ class Portfolio(Batch):
         phases = points.new_zeros(len(streams), 1, points.shape[2])
         return Portfolio(points, phases, counts, 1 / counts.float())
 
-    def promise(self, objective: Objective, turns: Tensor, gains: Tensor) -> Tensor:
-        """Each design's rough rate [E, B] over the best one's, from ``selection.greedy_order``."""
+    def relative_rates(self, objective: Objective, turns: Tensor, gains: Tensor) -> Tensor:
+        """Return a forecast [E, B] of each design's rate in each drop, over the best one's.
+
+        ``turns`` and ``gains`` [B, K] are those of ``selection.greedy_order``. A design serves the
+        users with the first turns, each at log(1 + efficiency · gain).
+        """
         weights = objective.weights.repeat_interleave(objective.receivers.streams, 1)
-        rates = (self.efficiency[:, None, None] * gains).log1p() * weights
-        rates = (rates * (turns < self.streams[:, None, None])).sum(2).nan_to_num(0)
-        promise = rates / tiny(rates.amax(0))
-        if objective.serves_all:
-            missing = (objective.counted.sum(1) - self.streams[:, None]).clamp_min(0)
-            promise = promise.where(missing > missing.amin(0), 1 + 0.01 * promise)
-        return promise
+        user_rates = (self.efficiency[:, None, None] * gains).log1p() * weights
+        served = turns < self.streams[:, None, None]
+        rates = (user_rates * served).sum(2).nan_to_num(0)
+        relative = rates / tiny(rates.amax(0))
+        if not objective.serves_all:
+            return relative
+        # The designs that leave the fewest users out come first, and their rates only break ties.
+        left_out = (objective.counted.sum(1) - self.streams[:, None]).clamp_min(0)
+        return relative.where(left_out > left_out.amin(0), 1 + 0.01 * relative)
 
     def only(self, design: int) -> "Portfolio":
         return take(self, slice(design, design + 1))

@@ -5,6 +5,7 @@ They maximise the mean objective over training drops, with everything else fitte
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torchfsim.algebra import TURN
 from torchfsim.config import Config
 from torchfsim.config.solver import SolverSettings
 from torchfsim.randomness import uniform
-from torchfsim.records import broadcast
+from torchfsim.records import broadcast, take
 from torchfsim.search.penalties import Tighten
 from torchfsim.search.schedule import search
 from torchfsim.search.stages import Stage, StepSizes
@@ -32,24 +33,32 @@ from torchfsim.solvers.setup.portfolio import Portfolio
 from torchfsim.solvers.starts.state import Design, Init, starting_state
 from torchfsim.solvers.variants.robust import with_probes
 
-# (drops, steps, sizes). All starts run the first round, and the best one the rest. Shared phases
-# take more drops, because more is fitted to them, and each drop costs less.
+
+class SharedRound(NamedTuple):
+    drops: int
+    steps: int  # of Adam, under solver.effort = normal
+    sizes: StepSizes
+
+
+# All starts run the first round, and the best one the rest. Shared phases take more drops, because
+# more is fitted to them, and each drop costs less.
 _ROUNDS = {
-    "P": ((24, 60, layouts.SHORT_STEPS), (192, 150, layouts.SHORT_STEPS)),
+    "P": (SharedRound(24, 60, layouts.SHORT_STEPS), SharedRound(192, 150, layouts.SHORT_STEPS)),
     "PT": (
-        (48, 150, layouts.LONG_STEPS),
-        (256, 150, layouts.SHORT_STEPS),
-        (1024, 50, StepSizes(0.05, 0.01, 0.85, 8)),
+        SharedRound(48, 150, layouts.LONG_STEPS),
+        SharedRound(256, 150, layouts.SHORT_STEPS),
+        SharedRound(1024, 50, StepSizes(0.05, 0.01, 0.85, 8)),
     ),
 }
-_WORK = {"quick": 0.5, "normal": 1, "thorough": 3}
-_PASSES = 3
+_STEPS_BY_EFFORT = {"quick": 0.5, "normal": 1, "thorough": 3}  # factors on those steps
+_PASSES = 3  # of the discrete searches, over users and over phase levels
 _DROP_WORK = 8  # for each training drop's own phases
+_RANDOM_STARTS = 4  # for shared phases, if neither the user nor the layout search gives any
 
 
 def training_drops(config: Config) -> int:
     assert config.solver.shared
-    return _ROUNDS[config.solver.shared][-1][0]
+    return _ROUNDS[config.solver.shared][-1].drops
 
 
 @torch.no_grad()
@@ -61,56 +70,65 @@ def fit_shared(
     It starts from ``init``, and from each design of the layout search if that has ``searched``.
     """
     assert settings.shared
-    tied = "T" in settings.shared  # whether the phases are shared too
-    own = starting_state(training.take(slice(0, 1)), _first(init))
-    starts = [(own.points, own.phases)]
+    shares_phases = "T" in settings.shared
+    starts = _starts(training, init, searched, shares_phases)
+    # A precoder that must be held is set after this fit.
+    for_each_drop = Request(settings, "BT" if "T" in settings.order else "B", work=_DROP_WORK)
+    for this in _ROUNDS[settings.shared]:
+        problem = training.take(slice(0, this.drops))
+        steps = math.ceil(this.steps * _STEPS_BY_EFFORT[settings.effort])
+        fitted = []
+        for points, phases in starts:
+            start = starting_state(problem, None).replace(points=points)
+            if shares_phases:
+                rows = _on_phases(problem, start, phases)
+            else:
+                rows = _solved(problem, start, for_each_drop)
+            fitted.append(_fitted(problem, rows, steps, this.sizes))
+        best = max(fitted, key=_mean_score)
+        starts = [(best.points.double(), best.phases[:1].double())]
+
+    bits = training.feasible_set.phase_bits
+    if shares_phases and bits:
+        best.lock()
+        if settings.quantise == "optimise":
+            SearchLevels(_PASSES, bits=bits).finish(best)
+    points = training.layouts().project(best.points.double())
+    return Portfolio.of(points, training.snap(best.phases[:1].double()))
+
+
+def _mean_score(rows: Designs) -> float:
+    return float(rows.score.mean().nan_to_num(-torch.inf))
+
+
+def _starts(
+    training: Problem, init: Init, searched: Portfolio | None, shares_phases: bool
+) -> list[tuple[Tensor, Tensor]]:
+    """Return the points [1, L, N, 3] and the phases [1, L, N] of each design to begin from."""
+    usual = starting_state(training.take(slice(0, 1)), _first(init))
+    starts = [(usual.points, usual.phases)]
     if searched is not None:
         points = broadcast(searched.points, searched.designs)
         starts += zip(points[:, None], searched.phases[:, None], strict=True)
-    elif tied and init is None:
-        draws = uniform(training.seed, "shared phases", torch.arange(4), *own.phases.shape[1:])
-        starts += [(own.points, TURN * draw[None]) for draw in draws]
-
-    # A precoder that must be held is set after this fit.
-    for_each_drop = Request(settings, "BT" if "T" in settings.order else "B", work=_DROP_WORK)
-    for drops, steps, sizes in _ROUNDS[settings.shared]:
-        part = training.take(slice(0, drops))
-        steps = math.ceil(steps * _WORK[settings.effort])
-        fitted = []
-        for points, phases in starts:
-            start = starting_state(part, None).replace(points=points)
-            rows = _on_phases(part, start, phases) if tied else _solved(part, start, for_each_drop)
-            fitted.append(_fitted(part, rows, steps, sizes))
-        rows = max(fitted, key=lambda rows: float(rows.score.mean().nan_to_num(-torch.inf)))
-        starts = [(rows.points.double(), rows.phases[:1].double())]
-
-    if tied and (bits := training.feasible_set.phase_bits):
-        rows.lock()
-        if settings.quantise == "optimise":
-            SearchLevels(_PASSES, bits=bits).finish(rows)
-    points = training.layouts().project(rows.points.double())
-    return Portfolio.of(points, training.snap(rows.phases[:1].double()))
+    elif shares_phases and init is None:
+        index = torch.arange(_RANDOM_STARTS)
+        turns = uniform(training.seed, "shared phases", index, *usual.phases.shape[1:])
+        starts += [(usual.points, TURN * each[None]) for each in turns]
+    return starts
 
 
 def _first(init: Init) -> Init:
+    """Return the first design, if ``init`` has one for each drop."""
     if not isinstance(init, Design):
         return init
-    return init.replace(**{name: value[:1] for name, value in init.tensors().items()})
+    return take(init, slice(1))
 
 
 def _fitted(problem: Problem, rows: Designs, steps: int, sizes: StepSizes) -> Designs:
     """Return the ``rows`` after Adam has moved their one layout, and fitted all else to it."""
     feasible = problem.layouts(rows.x.dtype)
-    stages: list[Stage] = [*layouts.fitting(feasible if feasible.moves else None, steps, sizes)]
-    if rows.nulling:
-        stages = [
-            NullInterference(
-                stage.steps, inner=replace(stage.with_shorter_steps(), penalty=(5, 10))
-            )
-            for stage in stages
-        ]
-    elif tightens(rows.link):
-        stages = [Tighten(s.steps, inner=replace(s, penalty=(5, 15))) for s in stages]
+    adam = layouts.fitting(feasible if feasible.moves else None, steps, sizes)
+    stages = [_under_constraints(stage, rows) for stage in adam]
     if feasible.limits.ports and rows.stack.plain:
         stages += [SearchPorts(1), stages[-1]]
     for stage in stages:
@@ -120,19 +138,30 @@ def _fitted(problem: Problem, rows: Designs, steps: int, sizes: StepSizes) -> De
     return rows
 
 
+def _under_constraints(stage: Stage, rows: Designs) -> Stage:
+    """Return ``stage`` with a rising penalty, if the rows have nulls or a smoothed objective."""
+    if rows.nulling:
+        inner = replace(stage.with_shorter_steps(), penalty=(5, 10))
+        return NullInterference(stage.steps, inner=inner)
+    if tightens(rows.link):
+        return Tighten(stage.steps, inner=replace(stage, penalty=(5, 15)))
+    return stage
+
+
 def _solved(problem: Problem, start: State, request: Request) -> Designs:
-    """Each drop's own continuous phases and powers on the start's layout."""
+    """Return each drop's own continuous phases and powers on the start's layout."""
     problem = problem.with_continuous_phases()
     plan = plan_for(problem, request, start.precoder)
     rows = initial_designs(problem, start, plan)
     for _ in search(rows, plan.stages):
         pass
-    rows.shared, rows.shared_layers = True, 0
+    rows.shared = True
+    rows.shared_layers = 0
     return rows
 
 
 def _on_phases(problem: Problem, start: State, phases: Tensor) -> Designs:
-    """Each drop's own choice of users, on the start's layout and the shared ``phases``."""
+    """Return each drop's own choice of users, on the start's layout and the shared ``phases``."""
     single = problem.to(torch.float32)
     link = link_of(problem, start.precoder).to(dtype=torch.float32)
     rows = Designs(
