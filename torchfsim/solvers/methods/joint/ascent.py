@@ -16,20 +16,25 @@ from torchfsim.solvers.request import Request
 from torchfsim.solvers.variants.robust import with_probes
 
 _WINDOW = 10  # steps over which a converged drop gains a tenth of the tolerance at most
-_LAST_PENALTIES, _LAST_STEPS = (30, 30, 100, 300, 1000, 3000), 14  # of the rounds in float64
+# The last fit of the link's parameters, in float64: rounds of so many steps, at these penalties
+_LAST_STEPS = 14
+_LAST_PENALTIES = (30, 30, 100, 300, 1000, 3000)
+_ROUNDS_WITHOUT_PENALTY = 2
 
 
 def ascend(problem: Problem, start: State, request: Request, observer: Observer | None) -> Outcome:
+    """Run the stages of the request's plan on several candidates, and keep each drop's best."""
     plan = plan_for(problem, request, start.precoder)
     probed = with_probes(problem)
-    state = start = _scored(plan.link, start, probed.stack(start.points).channel(start.phases))
+    start = _scored(plan.link, start, probed.stack(start.points).channel(start.phases))
     history = History(start, plan.steps, observer)
+    state = start
     if plan.steps:
         rows = initial_designs(problem, start, plan)
-        for best in search(rows, plan.stages):
+        for best_scores in search(rows, plan.stages):
             shown = rows.best_rows(1) if history.observed else slice(0)
-            points, phases = rows.points[rows.layout[shown]], rows.phases[shown]
-            history.add(start.score if best is None else best.double(), points, phases)
+            score = start.score if best_scores is None else best_scores.double()
+            history.add(score, rows.points[rows.layout[shown]], rows.phases[shown])
         state = start.or_better(_exact(probed, start, plan, rows))
     slack = plan.tolerance / 10 * plan.link.objective.unit.scale(state.score, start.score)
     return history.outcome(state, request.settings.tolerance, _WINDOW, slack)
@@ -44,7 +49,8 @@ def _exact(problem: Problem, start: State, plan: SearchPlan, rows: Designs) -> S
         points = starting_layouts(plan.portfolio, start)
         points = points if len(points) == 1 else points[rows.layout]
     channel = problem.channel(points, phases)
-    link, parameters = plan.link.at(points), rows.parameters.double()
+    link = plan.link.at(points)
+    parameters = rows.parameters.double()
     if tightens(link):  # from the search's multipliers
         link = link.replace(objective=rows.link.objective.to(dtype=torch.float64))
     if tightens(link) or not link.polishes:
@@ -54,6 +60,7 @@ def _exact(problem: Problem, start: State, plan: SearchPlan, rows: Designs) -> S
 
 
 def _scored(link: Link, state: State, channel: Tensor) -> State:
+    """Return ``state`` at the power that its objective wants, with the exact score."""
     precoder, score = link.at(state.points).scored(channel, state.precoder)
     return state.replace(precoder=precoder, score=score)
 
@@ -68,14 +75,16 @@ def best_parameters(link: Link, channel: Tensor, parameters: Tensor) -> Tensor:
     def exact(x: Tensor) -> Tensor:
         return link.objective.exact(link.signals(channel, x))
 
-    best, top = parameters, exact(parameters)
+    best = parameters
+    best_score = exact(parameters)
     lbfgs = Lbfgs(evaluate, parameters, first=0.1 * link.step_scale)
-    for penalty in _LAST_PENALTIES if tightens(link) else _LAST_PENALTIES[:2]:
+    for penalty in _LAST_PENALTIES if tightens(link) else _LAST_PENALTIES[:_ROUNDS_WITHOUT_PENALTY]:
         if tightens(link):
             link = tightened(link, channel, lbfgs.x, penalty)
             lbfgs.value, lbfgs.gradient = evaluate(lbfgs.x)
         for _ in range(_LAST_STEPS):
             lbfgs.step(evaluate)
         score = exact(lbfgs.x)
-        best, top = pick(score > top, lbfgs.x, best), torch.fmax(score, top)
+        best = pick(score > best_score, lbfgs.x, best)
+        best_score = torch.fmax(score, best_score)
     return best

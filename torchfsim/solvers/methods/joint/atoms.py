@@ -1,4 +1,4 @@
-"""What the atoms add to a search: they stand still, slide, or hop between ports."""
+"""The stages that ``joint`` adds for atoms that can only stand on ports."""
 
 from torchfsim.search.budget import Budget
 from torchfsim.search.schedule import Schedule
@@ -14,7 +14,8 @@ class PortSchedule(Schedule):
         """A pass over the ports costs as much as hundreds of moves."""
         still = super().after_rounding(moves, budget)
         passes = max(round(budget.passes * moves / budget.moves), 1)
-        return [*still, SearchPorts(1, budget.candidates)] * passes + still
+        one_pass = [*still, SearchPorts(1, budget.candidates)]
+        return passes * one_pass + still
 
 
 class SearchPorts(Stage):
@@ -32,7 +33,7 @@ class SearchPorts(Stage):
                 rows.problem,
                 rows.points[rows.layout],
                 rows.phases,
-                lambda channel: rows.layout_mean(rows.score_of(channel)),
+                rows.layout_score,
                 rephase=not rows.locked and not rows.shared_layers,
             )
             rows.set_phases(phases)

@@ -1,4 +1,8 @@
-"""The candidates of ``joint``: phases, a link's parameters and points, scored through that link."""
+"""The candidates of ``joint``, as the rows of a search.
+
+A *link* is a family of precoders with a few real parameters, such as the users' powers. A row's
+variables are its phases and those parameters. It scores what the link gives on the row's channel.
+"""
 
 import torch
 from torch import Tensor
@@ -19,6 +23,7 @@ def tightens(link: Link) -> bool:
 
 
 def tightened(link: Link, channel: Tensor, parameters: Tensor, penalty: float) -> Link:
+    """Return the link with its score nearer the exact one, by a higher ``penalty``."""
     signals = link.signals(channel, parameters)
     return link.replace(objective=link.objective.tightened(signals, penalty))
 
@@ -43,10 +48,14 @@ class Designs(Candidates):
     ) -> None:
         x = torch.cat([phases.flatten(1), parameters], 1)
         super().__init__(x, points, len(problem), layout, shared_layers is not None)
-        self.shape, self.shared_layers, self.locked = phases.shape[1:], shared_layers, locked
+        self.shape = phases.shape[1:]  # L, N
+        self.shared_layers = shared_layers
+        self.locked = locked
         if len(x) > self.drops:
-            problem, link = problem.take(self.drop), copies(link, self.drop)
-        self.problem, self.link = problem, link.at(self.row_points)
+            problem = problem.take(self.drop)
+            link = copies(link, self.drop)
+        self.problem = problem  # with a drop for each row
+        self.link = link.at(self.row_points)
         self.stack = problem.stack(points, layout if len(points) > 1 else None)
         self.nulling: Nulling | None = None
         self.rescore()
@@ -66,11 +75,13 @@ class Designs(Candidates):
 
     def set_phases(self, phases: Tensor) -> None:
         """Set them without scoring them."""
-        self.x, self.lbfgs = torch.cat([phases.flatten(1), self.parameters], 1), None
+        self.x = torch.cat([phases.flatten(1), self.parameters], 1)
+        self.lbfgs = None
 
     def set_parameters(self, parameters: Tensor) -> None:
         """Set them without scoring them."""
-        self.x, self.lbfgs = torch.cat([self.phases.flatten(1), parameters], 1), None
+        self.x = torch.cat([self.phases.flatten(1), parameters], 1)
+        self.lbfgs = None
 
     def set_link(self, link: Link) -> None:
         self.link = link.at(self.row_points)
@@ -79,7 +90,8 @@ class Designs(Candidates):
     def lock(self) -> None:
         """Put the phases on their levels for good, and forget the designs that were not."""
         self.set_phases(self.problem.snap(self.phases))
-        self.locked, self.checkpoint = True, None
+        self.locked = True
+        self.checkpoint = None
         self.rescore()
 
     def channel(self) -> Tensor:
@@ -88,6 +100,10 @@ class Designs(Candidates):
     def score_of(self, channel: Tensor) -> Tensor:
         """Return the score of other channels [..., rows, K, M] under the rows' parameters."""
         return self.link.value(channel, self.parameters)
+
+    def layout_score(self, channel: Tensor) -> Tensor:
+        """Return ``score_of``, averaged over the drops that share a layout."""
+        return self.layout_mean(self.score_of(channel))
 
     def value(self, x: Tensor, points: Tensor | None = None) -> Tensor:
         phases, parameters = self.split(x)
@@ -102,7 +118,8 @@ class Designs(Candidates):
         return score, self._joined(backward(derivative), gradient)
 
     def evaluate_at(self, points: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        (phases, parameters), link = self.split(x), self.link.at(points)
+        phases, parameters = self.split(x)
+        link = self.link.at(points)
         leaves = points.detach().requires_grad_(), phases.detach().requires_grad_()
         with torch.enable_grad():
             channel = self.problem.channel(*leaves)
@@ -131,17 +148,21 @@ class Designs(Candidates):
 
     def scaled_step(self, x: Tensor, moved: Tensor) -> Tensor:
         if self.link.step_scale != 1:
-            self.split(moved)[1].lerp_(self.split(x)[1], 1 - self.link.step_scale)
+            _, parameters = self.split(x)
+            _, moved_parameters = self.split(moved)
+            moved_parameters.lerp_(parameters, 1 - self.link.step_scale)
         return moved
 
     def follow_points(self) -> None:
-        self.stack, self.link = self.problem.stack(self.points), self.link.at(self.points)
+        self.stack = self.problem.stack(self.points)
+        self.link = self.link.at(self.points)
 
     def tighten(self, penalty: float) -> None:
         """The score changes little, so L-BFGS keeps its memory."""
         self.link = tightened(self.link, self.channel(), self.parameters, penalty)
         if self.lbfgs:
-            self.score, _ = self.lbfgs.value, self.lbfgs.gradient = self.evaluate(self.x)
+            self.lbfgs.value, self.lbfgs.gradient = self.evaluate(self.x)
+            self.score = self.lbfgs.value
         else:
             self.rescore()
 
@@ -151,5 +172,8 @@ class Designs(Candidates):
 
     def select(self, rows: Tensor) -> None:
         super().select(rows)
-        self.problem, self.link = self.problem.take(rows), take(self.link, rows)
-        self.stack, self.nulling = take(self.stack, rows), self.nulling and take(self.nulling, rows)
+        self.problem = self.problem.take(rows)
+        self.link = take(self.link, rows)
+        self.stack = take(self.stack, rows)
+        if self.nulling:
+            self.nulling = take(self.nulling, rows)

@@ -22,6 +22,7 @@ from torchfsim.solvers.methods.joint.scheduling import SelectUsers
 _ROUND = 20  # steps between updates of the multipliers
 _RESTORING = 6  # Gauss-Newton steps, which converge quadratically
 _DAMPING = 1.0  # nats per rad²; a few times the curvature of the rate along the nulls
+_SHRINKAGE = 0.3  # of a Gauss-Newton step that did not come closer
 
 
 def with_nulls(plain: list[Stage], budget: Budget, by_surrogate: bool) -> list[Stage]:
@@ -30,14 +31,16 @@ def with_nulls(plain: list[Stage], budget: Budget, by_surrogate: bool) -> list[S
     If nulling maximises a surrogate objective, the stages then run again on the real one.
     """
     stages: list[Stage] = []
-    entering = budget.candidates
+    entering = budget.candidates  # into the next stage
     for stage, following in zip(plain, [*plain[1:], None], strict=True):
         if not stage.penalty:
             stages.append(stage)
             continue
         inner = stage.with_shorter_steps()
         stages.append(NullInterference(inner.steps, entering, inner=inner))
-        if stage.keep < entering or not (following and following.penalty):
+        ranks_rows = stage.keep < entering
+        ends_constraints = not (following and following.penalty)
+        if ranks_rows or ends_constraints:
             stages += [RestoreNulls(_RESTORING, entering), RevertIfWorse(1, stage.keep)]
         entering = min(entering, stage.keep)
     if by_surrogate:  # Powers alone cannot mend a constraint later, so the last penalty is heavy.
@@ -53,23 +56,24 @@ class NullInterference(Wrapper):
     """
 
     def run(self, rows: Designs) -> Steps:
-        truth, first = rows.link, self.penalty_after(0)
+        true_link = rows.link
         if rows.nulling is None:
-            rows.nulling = Nulling.first_round(
-                truth, reachable(narrowband(rows.stack)), rows.parameters, first
-            )
+            reach = reachable(narrowband(rows.stack))
+            penalty = self.penalty_after(0)
+            rows.nulling = Nulling.first_round(true_link, reach, rows.parameters, penalty)
         rows.set_link(rows.nulling)
         rate = None
         for done, _ in self.inner_steps(rows):
             if done % _ROUND == 0 or done == self.steps:
                 if self.moves_points:
                     rows.follow_points()
-                channel, weight = rows.channel(), self.penalty_after(done)
-                rate = truth.at(rows.row_points).value(channel, rows.parameters)
-                rows.nulling = rows.nulling.updated(channel, rows.parameters, weight)
+                channel = rows.channel()
+                rate = true_link.at(rows.row_points).value(channel, rows.parameters)
+                penalty = self.penalty_after(done)
+                rows.nulling = rows.nulling.updated(channel, rows.parameters, penalty)
                 rows.set_link(rows.nulling)
             yield rate
-        rows.set_link(truth)
+        rows.set_link(true_link)
 
 
 class RestoreNulls(Stage):
@@ -78,43 +82,60 @@ class RestoreNulls(Stage):
     scalable = False
 
     def run(self, rows: Designs) -> Steps:
-        nulling, parameters, phases = rows.nulling, rows.parameters, rows.phases
+        nulling = rows.nulling
         if nulling is None or rows.locked:
             yield from [None] * self.steps
             return
-        users = parameters.shape[-1]
+        phases = rows.phases
         channel = rows.channel()
-        precoder = nulling.precoder(channel, parameters)
-        received, beams = nulling.received_by(channel, precoder), nulling.seen(precoder)
-        others = 1 - identity(users, phases)
-        scale = nulling.price(channel, parameters).sqrt()[..., None] * others
-        residual = ((received - nulling.leaks) * scale).flatten(1)
+        precoder = nulling.precoder(channel, rows.parameters)
+        beams = nulling.seen(precoder)
+        # The root of what a unit of each leak costs, [rows, user, stream]. Signals count as 0.
+        is_leak = 1 - identity(rows.parameters.shape[-1], phases)
+        weights = nulling.price(channel, rows.parameters).sqrt()[..., None] * is_leak
+
+        def residual_of(channel: Tensor) -> Tensor:
+            return ((nulling.received_by(channel, precoder) - nulling.leaks) * weights).flatten(1)
+
+        residual = residual_of(channel)
         length = torch.ones_like(phases[:, :1, :1])
         for _ in range(self.steps):
-            _, after, before = rows.stack.sensitivity(phases)
-            before = before * narrowband(rows.stack).log_derivative(phases[:, :, None, None])
-            terms = torch.einsum("blwkn,blwmn->bkmln", after[..., :users, :], before)
-            terms = beams.mT @ terms.flatten(3)
-            turn = _least_squares((scale[..., None] * terms).flatten(1, 2), residual)
+            turn = _least_squares(_jacobian(rows, phases, beams, weights), residual)
             trial = phases - length * turn.view(phases.shape).to(phases.dtype)
             channel = rows.stack.channel(trial)
-            left = ((nulling.received_by(channel, precoder) - nulling.leaks) * scale).flatten(1)
-            closer = power(left).sum(1) < power(residual).sum(1)
-            phases, residual = pick(closer, trial, phases), pick(closer, left, residual)
-            length = pick(closer, (length * 2).clamp_max(1), length * 0.3)
-            rate = rows.score_of(channel)
-            rows.set_phases(pick(rate > rows.score, trial, rows.phases))
-            rows.score = torch.fmax(rate, rows.score)
+            trial_residual = residual_of(channel)
+            closer = power(trial_residual).sum(1) < power(residual).sum(1)
+            phases = pick(closer, trial, phases)
+            residual = pick(closer, trial_residual, residual)
+            length = pick(closer, (length * 2).clamp_max(1), length * _SHRINKAGE)
+
+            # The steps follow the residual, but the rows keep the phases with the best score.
+            score = rows.score_of(channel)
+            rows.set_phases(pick(score > rows.score, trial, rows.phases))
+            rows.score = torch.fmax(score, rows.score)
             yield rows.score
+
+
+def _jacobian(rows: Designs, phases: Tensor, beams: Tensor, weights: Tensor) -> Tensor:
+    """Return the derivatives [rows, users · streams, L·N] of the weighted leaks in the phases."""
+    users = weights.shape[-1]
+    _, after, before = rows.stack.sensitivity(phases)
+    before = before * narrowband(rows.stack).log_derivative(phases[:, :, None, None])
+    of_channel = torch.einsum("blwkn,blwmn->bkmln", after[..., :users, :], before)
+    of_received = beams.mT @ of_channel.flatten(3)
+    return (weights[..., None] * of_received).flatten(1, 2)
 
 
 def _least_squares(jacobian: Tensor, residual: Tensor) -> Tensor:
     """Return the real δ that minimises |J δ − r|² + damping·|δ|², by the smaller normal matrix."""
-    matrix, right = (
-        cast(torch.cat([x.real, x.imag], 1), torch.float64) for x in (jacobian, residual[..., None])
-    )
+    matrix = _as_real_rows(jacobian)
+    right = _as_real_rows(residual[..., None])
     # The second term keeps the system solvable when very strong leaks depend on each other.
     damping = _DAMPING + 1e-14 * matrix.square().sum((1, 2), keepdim=True)
     if matrix.shape[1] < matrix.shape[2]:
         return matrix.mT @ solve_definite(plus_identity(matrix @ matrix.mT, damping), right)
     return solve_definite(plus_identity(matrix.mT @ matrix, damping), matrix.mT @ right)
+
+
+def _as_real_rows(values: Tensor) -> Tensor:
+    return cast(torch.cat([values.real, values.imag], 1), torch.float64)

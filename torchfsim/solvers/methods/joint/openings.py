@@ -1,5 +1,7 @@
 """Where the candidates of ``joint`` begin: on which layout, with which phases, for which users."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -14,95 +16,158 @@ from torchfsim.solvers.setup.portfolio import Portfolio
 from torchfsim.solvers.variants.robust import with_probes
 
 _JITTER = 0.02  # of the parameters; equal users would otherwise stay on the saddle between them
-_DISCOUNT = 0.08  # of a design's promise, for each doubling of the starts that it has had
-_FRESH = 3  # one in so many starts on a design leaves its phases and its layout
+_LEAST_AMPLITUDE = 0.02  # of a start's user; at zero it would have no gradient to come back by
+_DISCOUNT = 0.08  # of a design's forecast rate, for each doubling of the candidates on it
+_FRESH = 3  # one in so many candidates on a design leaves its inner phases and its layout
+_STRETCH = 1.5  # a fresh layout's stretch spans e to this power, from about a half to twice
+_SHAKE = 0.75  # wavelengths, the range over which each of its atoms is displaced
 
 
-def _places(promise: Tensor, count: int, trusted: bool) -> tuple[Tensor, Tensor]:
-    """Return each candidate's design [count, B], and how many began on that design before it.
+@dataclass(frozen=True, eq=False)
+class _Assignment:
+    """Which design of the ``portfolio`` each of C candidates of each drop begins on."""
 
-    Unless the ``promise`` is ``trusted``, every design has a start before any has two.
-    """
-    repeats = torch.arange(count, device=promise.device)
-    worth = promise - _DISCOUNT * (1 + repeats).float().log2()[:, None, None]
-    worth[0] += not trusted
-    best = worth.flatten(0, 1).argsort(dim=0, descending=True, stable=True)[:count]
-    return best % len(promise), best // len(promise)
+    portfolio: Portfolio
+    design: Tensor  # [C, B]
+    repeat: Tensor  # [C, B], how many of the drop's candidates began on that design before it
 
-
-def starting_layouts(portfolio: Portfolio | None, start: State) -> Tensor:
-    """Return the layouts that candidates begin on: the layout search's, or else the start's."""
-    several = portfolio is not None and len(portfolio.points) > 1
-    return portfolio.points.to(start.points.device) if portfolio and several else start.points
-
-
-def _perturbed(problem: Problem, points: Tensor, fresh: Tensor, layouts: LayoutSet) -> Tensor:
-    """Return ``points`` [count, B, L, N, 3] as rows, the ``fresh`` ones stretched and displaced."""
-    count, shape = len(fresh), points.shape[-3:]
-    stretch = problem.uniform("stretch", count, shape[0], 1, 3).transpose(0, 1).to(points.dtype)
-    shake = problem.uniform("shake", count, *shape).transpose(0, 1).to(points.dtype)
-    other = points * (1.5 * (stretch - 0.45)).exp() + 0.75 * (shake - 0.5)
-    return layouts.project(other.where(fresh[..., None, None, None], points).flatten(0, 1))
+    @property
+    def is_fresh(self) -> Tensor:
+        return self.repeat % _FRESH == _FRESH - 1
 
 
 def initial_designs(problem: Problem, start: State, plan: SearchPlan) -> Designs:
-    """Return the candidates to start from. The most promising designs get the most.
+    """Return the candidates to start from. The designs with the best forecast get the most.
 
     The first one on a design serves the greedy choice of users, and later ones make ever more
     random choices. Each has its own phases in the last layer.
     """
-    problem, link = problem.to(plan.dtype), plan.link.to(dtype=plan.dtype)
-    count, objective = plan.candidates, link.objective
-    points, most = start.points.to(plan.dtype), min(start.precoder.shape[-2:])
-    portfolio = plan.portfolio
-    measured = portfolio is not None and portfolio.designs > 0 and problem.channels.direct is None
-    if portfolio is None or not portfolio.designs:
-        portfolio = Portfolio.without_phases(points[:1], selection.stream_counts(most))
-    portfolio = portfolio.to(problem.device, plan.dtype)
+    problem = problem.to(plan.dtype)
+    link = plan.link.to(dtype=plan.dtype)
+    most_streams = min(start.precoder.shape[-2:])
+    rows, weights = problem.reachable(start.points.to(plan.dtype))
+    turns, gains = selection.greedy_order(rows, weights, most_streams)
+    assignment = _assigned(problem, start, plan, turns, gains)
+    if plan.candidates > 1:
+        turns = _shuffled_turns(problem, rows, weights, assignment.repeat, most_streams)
 
-    rows, weights = problem.reachable(points)
-    drops, streams = weights.shape
-    turns, gains = selection.greedy_order(rows, weights, most)
-    design, repeat = _places(portfolio.promise(objective, turns, gains), count, measured)
-    if count > 1:
-        luck = problem.uniform("users on", count, streams).transpose(0, 1).to(plan.dtype)
-        luck = luck ** (0.25 * repeat.float()).clamp_max(2)[..., None]
-        shaken = (rows * luck[..., None]).flatten(0, 1)
-        turns = selection.greedy_order(shaken, weights.repeat(count, 1), most)[0].view(
-            count, drops, -1
-        )
-    served, each = turns < portfolio.streams[design][..., None], problem.receivers.streams
-    if not objective.is_sum_rate:  # It may need more users than there are antennas.
-        served[:: 2 - objective.serves_all, :, ::each] = True
-    counted = problem.for_streams(objective.counted)
-    parameters = (served & counted).to(plan.dtype)
-    if plan.warm:  # A user at exactly zero would have no gradient to come back by.
-        parameters[0] = power(start.precoder).flatten(1, -2).sum(1).sqrt().clamp_min(0.02)
-    parameters = parameters * (1 + _JITTER * problem.uniform("ties", streams)).to(plan.dtype)
-
-    phases = start.phases.to(plan.dtype).repeat(count, 1, 1, 1)
-    if count > 1 and not plan.locked:
-        draws = problem.uniform("phases/further", count - 1, *phases.shape[2:])
-        phases[1:] = TURN * draws.transpose(0, 1)
-    inner = portfolio.phases[:, :-1][design]
-    own = phases[:, :, : inner.shape[2]]
-    fresh = repeat % _FRESH == _FRESH - 1
-    own.copy_(own.where(fresh[..., None, None], inner))
-    # The layout search gives a layout for each design, and a start one for all drops or for each.
-    points, layout = starting_layouts(plan.portfolio, start).to(plan.dtype), design
-    if len(portfolio.points) == 1:
-        layout = (torch.arange(drops, device=design.device) % len(points)).expand_as(design)
-    perturbs = plan.layouts and count > _FRESH
+    amplitudes = _amplitudes(problem, start, plan, assignment, turns)
+    phases = _phases(problem, start, plan, assignment)
+    points, layout = _layouts(problem, start, plan, assignment)
     designs = Designs(
         with_probes(problem),
         link,
-        _perturbed(problem, points[layout], fresh, plan.layouts)
-        if plan.layouts and perturbs
-        else points,
+        points,
         phases.flatten(0, 1),
-        link.initial(parameters).flatten(0, 1),
-        None if perturbs else layout.flatten(),
+        link.initial(amplitudes).flatten(0, 1),
+        layout,
         locked=plan.locked,
     )
-    designs.has_moved = bool(perturbs)
+    designs.has_moved = layout is None
     return designs
+
+
+def _assigned(
+    problem: Problem, start: State, plan: SearchPlan, turns: Tensor, gains: Tensor
+) -> _Assignment:
+    """Give each drop's candidates to the designs, by their forecast rates.
+
+    Without a layout search, a design is only a number of streams. There, and beside a direct link,
+    the forecast is poor, so every design gets a candidate before any gets two.
+    """
+    portfolio = plan.portfolio
+    trusts_forecast = problem.channels.direct is None
+    if portfolio is None or not portfolio.designs:
+        choices = selection.stream_counts(min(start.precoder.shape[-2:]))
+        portfolio = Portfolio.without_phases(start.points[:1].to(plan.dtype), choices)
+        trusts_forecast = False
+    portfolio = portfolio.to(problem.device, plan.dtype)
+    forecast = portfolio.relative_rates(problem.objective, turns, gains)  # [E, B]
+
+    repeats = torch.arange(plan.candidates, device=problem.device)
+    worth = forecast - _DISCOUNT * (1 + repeats).float().log2()[:, None, None]  # [C, E, B]
+    if not trusts_forecast:
+        worth[0] += 1
+    best = worth.flatten(0, 1).argsort(dim=0, descending=True, stable=True)[: plan.candidates]
+    return _Assignment(portfolio, design=best % len(forecast), repeat=best // len(forecast))
+
+
+def _shuffled_turns(
+    problem: Problem, rows: Tensor, weights: Tensor, repeat: Tensor, most_streams: int
+) -> Tensor:
+    """Return the users' greedy turns [C, B, K·D], after fading each user's row at random.
+
+    The more candidates a design has had, the deeper the fades. Its first has none.
+    """
+    count, drops = repeat.shape
+    draws = problem.uniform("users on", count, weights.shape[1]).transpose(0, 1).to(weights.dtype)
+    depth = (0.25 * repeat.float()).clamp_max(2)
+    faded = rows * (draws ** depth[..., None])[..., None]
+    turns, _ = selection.greedy_order(faded.flatten(0, 1), weights.repeat(count, 1), most_streams)
+    return turns.view(count, drops, -1)
+
+
+def _amplitudes(
+    problem: Problem, start: State, plan: SearchPlan, assignment: _Assignment, turns: Tensor
+) -> Tensor:
+    """Return each stream's amplitude [C, B, K·D]: about 1 if it is served, and else 0."""
+    objective = problem.objective
+    served = turns < assignment.portfolio.streams[assignment.design][..., None]
+    if not objective.is_sum_rate:
+        # It may need more users than there are antennas. If it needs all, every candidate serves
+        # all, and otherwise every second one does.
+        candidates = slice(None) if objective.serves_all else slice(None, None, 2)
+        first_streams = slice(None, None, problem.receivers.streams)
+        served[candidates, :, first_streams] = True
+    amplitudes = (served & problem.for_streams(objective.counted)).to(plan.dtype)
+    if plan.warm:
+        given_powers = power(start.precoder).flatten(1, -2).sum(1)
+        amplitudes[0] = given_powers.sqrt().clamp_min(_LEAST_AMPLITUDE)
+    jitter = 1 + _JITTER * problem.uniform("ties", amplitudes.shape[-1])
+    return amplitudes * jitter.to(plan.dtype)
+
+
+def _phases(problem: Problem, start: State, plan: SearchPlan, assignment: _Assignment) -> Tensor:
+    """Return [C, B, L, N]: the start's phases or random ones, with the design's inner layers."""
+    phases = start.phases.to(plan.dtype).repeat(plan.candidates, 1, 1, 1)
+    if plan.candidates > 1 and not plan.locked:
+        turns = problem.uniform("phases/further", plan.candidates - 1, *phases.shape[2:])
+        phases[1:] = TURN * turns.transpose(0, 1)
+    of_design = assignment.portfolio.phases[:, :-1][assignment.design]
+    inner = phases[:, :, : of_design.shape[2]]
+    inner.copy_(inner.where(assignment.is_fresh[..., None, None], of_design))
+    return phases
+
+
+def _layouts(
+    problem: Problem, start: State, plan: SearchPlan, assignment: _Assignment
+) -> tuple[Tensor, Tensor | None]:
+    """Return a table of layouts, and each row's index into it, or None if each has its own."""
+    points = starting_layouts(plan.portfolio, start).to(plan.dtype)
+    layout = assignment.design  # The layout search gives a layout for each design.
+    if len(assignment.portfolio.points) == 1:  # A start gives one for all drops, or one for each.
+        of_drop = torch.arange(len(problem), device=problem.device) % len(points)
+        layout = of_drop.expand_as(layout)
+    if plan.layouts is None or plan.candidates <= _FRESH:
+        return points, layout.flatten()
+    return _perturbed(problem, points[layout], assignment.is_fresh, plan.layouts), None
+
+
+def starting_layouts(portfolio: Portfolio | None, start: State) -> Tensor:
+    """Return the layouts that candidates begin on: the layout search's, or else the start's."""
+    if portfolio is None or len(portfolio.points) == 1:
+        return start.points
+    return portfolio.points.to(start.points.device)
+
+
+def _perturbed(problem: Problem, points: Tensor, is_fresh: Tensor, layouts: LayoutSet) -> Tensor:
+    """Return ``points`` [C, B, L, N, 3] as rows, with the fresh ones stretched and shaken."""
+    count, _, layers, atoms, _ = points.shape
+
+    def draws(stream: str, *shape: int) -> Tensor:
+        return problem.uniform(stream, count, *shape).transpose(0, 1).to(points.dtype)
+
+    stretch = (_STRETCH * (draws("stretch", layers, 1, 3) - 0.45)).exp()
+    shake = _SHAKE * (draws("shake", layers, atoms, 3) - 0.5)
+    perturbed = (points * stretch + shake).where(is_fresh[..., None, None, None], points)
+    return layouts.project(perturbed.flatten(0, 1))

@@ -14,8 +14,9 @@ from torchfsim.solvers.methods.joint.designs import Designs
 
 
 def with_scheduling(stages: list[Stage], budget: Budget, link: Link, brief: bool) -> list[Stage]:
-    """A choice costs L-BFGS its memory, which the shortest search cannot spare.
+    """Return the ``stages`` with choices of the users or streams between them.
 
+    A choice costs L-BFGS its memory, which the shortest search cannot spare.
     If ``brief``, the fit that judges a choice of streams replaces the still round after it.
     """
     if not budget.moves:
@@ -23,7 +24,8 @@ def with_scheduling(stages: list[Stage], budget: Budget, link: Link, brief: bool
     first, second, *rest = stages
     if not isinstance(link, BandLink):
         return [first, second, SelectUsers(1, second.keep), *rest]
-    fit, last = QuasiNewton(budget.still_steps), rest.pop()
+    last = rest.pop()
+    fit = QuasiNewton(budget.still_steps)
     early = AllocateStreams(1, first.keep, fit=fit, afresh=True)
     late = AllocateStreams(budget.passes, 1, fit=fit, afresh=False)
     if not brief:
@@ -38,18 +40,18 @@ class AllocateStreams(Stage):
     """Choose the streams on each subcarrier again, and keep the choice if it wins after ``fit``."""
 
     fit: Stage = field(kw_only=True)
-    afresh: bool = field(kw_only=True)
+    afresh: bool = field(kw_only=True)  # whether the choice begins at equal powers
     scalable = False
 
     def run(self, rows: Designs) -> Steps:
         for _ in range(self.steps):
             assert isinstance(rows.link, BandLink)
-            x, score = rows.x, rows.score
-            rows.set_parameters(
-                reallocated(rows.link, rows.channel(), rows.parameters, self.afresh)
-            )
+            x_before = rows.x
+            score_before = rows.score
+            parameters = reallocated(rows.link, rows.channel(), rows.parameters, self.afresh)
+            rows.set_parameters(parameters)
             self.fit.finish(rows)
-            rows.set_x(pick(rows.score > score, rows.x, x))
+            rows.set_x(pick(rows.score > score_before, rows.x, x_before))
             yield rows.score
 
 
@@ -60,11 +62,15 @@ class SelectUsers(Stage):
 
     def run(self, rows: Designs) -> Steps:
         for _ in range(self.steps):
-            channel, now = rows.channel(), rows.parameters
-            if (others := rows.link.other_schedules(channel, now)) is not None:
-                table = torch.cat([now[None], others])
-                rows.score, best = rows.link.value(channel, table).nan_to_num(-torch.inf).max(0)
-                chosen = table.take_along_dim(best[None, :, None], 0)[0]
-                size = now.norm(dim=1, keepdim=True) / tiny(chosen.norm(dim=1, keepdim=True))
-                rows.set_parameters(chosen * size)
+            channel = rows.channel()
+            present = rows.parameters
+            others = rows.link.other_schedules(channel, present)
+            if others is not None:
+                schedules = torch.cat([present[None], others])  # [C, rows, ·]
+                scores = rows.link.value(channel, schedules).nan_to_num(-torch.inf)
+                rows.score, best = scores.max(0)
+                chosen = schedules.take_along_dim(best[None, :, None], 0)[0]
+                # Only the parameters' ratios count, but the step sizes suit their present norm.
+                scale = present.norm(dim=1, keepdim=True) / tiny(chosen.norm(dim=1, keepdim=True))
+                rows.set_parameters(chosen * scale)
             yield rows.score

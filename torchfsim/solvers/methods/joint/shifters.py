@@ -1,9 +1,11 @@
 """What the phase shifters add to a search, if they are discrete or must stay as they are."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchfsim.search.budget import Budget
 from torchfsim.search.levels import pull_onto_levels
@@ -12,8 +14,10 @@ from torchfsim.search.stages import ProjectedAdam, QuasiNewton, Stage, Steps, St
 from torchfsim.solvers.discrete import search_phases
 from torchfsim.solvers.methods.joint.designs import Designs
 
-_REFIT = 12  # L-BFGS steps that are enough for the link's parameters alone
-_LONG, _SHORT, _FINE = StepSizes(0.25, 0.1), StepSizes(0.25, 0.04), StepSizes(0.02, 0.002)
+_REFIT_STEPS = 12  # of L-BFGS, which are enough for the link's parameters alone
+_LONG_STEPS = StepSizes(0.25, 0.1)
+_SHORT_STEPS = StepSizes(0.25, 0.04)
+_FINE_STEPS = StepSizes(0.02, 0.002)
 
 
 def _adapting(layouts: FeasibleSet | None, budget: Budget, keep: int) -> list[Stage]:
@@ -21,17 +25,19 @@ def _adapting(layouts: FeasibleSet | None, budget: Budget, keep: int) -> list[St
     if not layouts or layouts.discrete:  # the rounding would undo them
         return []
     adam = partial(ProjectedAdam, feasible_set=layouts)
-    first = adam(3 * budget.moves // 4, keep, sizes=_SHORT, penalty=(30, 1000))
-    return [first, adam(budget.moves // 4, sizes=_FINE)]
+    first = adam(3 * budget.moves // 4, keep, sizes=_SHORT_STEPS, penalty=(30, 1000))
+    return [first, adam(budget.moves // 4, sizes=_FINE_STEPS)]
 
 
 def for_held_phases(
     stages: list[Stage], layouts: FeasibleSet | None, budget: Budget
 ) -> list[Stage]:
-    brief = [
-        s if s.moves_points else QuasiNewton(_REFIT, s.keep, penalty=s.penalty) for s in stages
-    ]
-    return [*brief, *_adapting(layouts, budget, 1), QuasiNewton(budget.still_steps)]
+    """Return the ``stages`` for an order without T, in which still atoms leave only the powers."""
+    shortened: list[Stage] = []
+    for stage in stages:
+        for_the_powers = QuasiNewton(_REFIT_STEPS, stage.keep, penalty=stage.penalty)
+        shortened.append(stage if stage.moves_points else for_the_powers)
+    return [*shortened, *_adapting(layouts, budget, 1), QuasiNewton(budget.still_steps)]
 
 
 def for_discrete_phases(
@@ -42,25 +48,26 @@ def for_discrete_phases(
     The fewer the levels, the less the continuous ranking says. So all candidates are quantised with
     one bit and half with two, and they share the steps of the finalists.
     """
-    keep = budget.finalists
-    wide = max(keep, -(-budget.candidates // 2 ** (bits - 1)))
+    finalists = budget.finalists
+    quantised = max(finalists, math.ceil(budget.candidates / 2 ** (bits - 1)))
 
-    def shared(steps: int) -> int:
-        return max(steps * keep // wide, min(steps, budget.still_steps))
+    def shared_out(steps: int) -> int:
+        return max(steps * finalists // quantised, min(steps, budget.still_steps))
 
-    stages = [replace(s, steps=shared(s.steps), keep=max(s.keep, wide)) for s in stages]
-    steps = 6 * budget.still_steps + shared(budget.moves // 2)
-    stages.append(Quantise(steps, wide, bits=bits, penalty=(30, 100)))
+    stages = [
+        replace(stage, steps=shared_out(stage.steps), keep=max(stage.keep, quantised))
+        for stage in stages
+    ]
+    steps = 6 * budget.still_steps + shared_out(budget.moves // 2)
+    stages.append(Quantise(steps, quantised, bits=bits, penalty=(30, 100)))
     if layouts and not layouts.discrete and budget.moves:
         # A move changes the phase of an atom's wave too, after which other levels may suit.
-        adam = ProjectedAdam(
-            budget.moves // 4, sizes=_LONG, feasible_set=layouts, penalty=(30, 100)
-        )
-        for survivors in (max(wide // 2, keep), keep):
-            levels = SearchLevels(-(-budget.passes // 2), wide, bits=bits)
-            stages += [levels, replace(adam, keep=survivors)]
-    levels = SearchLevels(budget.passes, keep, bits=bits)
-    return [*stages, levels, *_adapting(layouts, budget, keep), QuasiNewton(_REFIT // 2)]
+        adam = partial(ProjectedAdam, sizes=_LONG_STEPS, feasible_set=layouts, penalty=(30, 100))
+        for survivors in (max(quantised // 2, finalists), finalists):
+            stages.append(SearchLevels(math.ceil(budget.passes / 2), quantised, bits=bits))
+            stages.append(adam(budget.moves // 4, survivors))
+    stages.append(SearchLevels(budget.passes, finalists, bits=bits))
+    return [*stages, *_adapting(layouts, budget, finalists), QuasiNewton(_REFIT_STEPS // 2)]
 
 
 @dataclass(frozen=True)
@@ -70,24 +77,26 @@ class Quantise(Stage):
     bits: int = field(kw_only=True)
 
     def run(self, rows: Designs) -> Steps:
-        levels, steps = 2**self.bits, self.steps
-        # Roughly the score's curvature in one phase, which the penalty must come to outweigh.
-        channel = rows.channel()
-        growth = (
-            (rows.link.derivatives(channel, rows.parameters)[1] * channel)
-            .real.flatten(1)
-            .sum(1)
-            .abs()
-        )
-        scale = growth.maximum(0.1 * rows.score.abs()) / rows.shape[1]
-        if rows.link.objective.is_sum_rate:
-            scale = (
-                rows.problem.for_streams(rows.problem.weights).sum(1) * 2 / rows.shape[1]
-            ).minimum(rows.score.abs())
-        each = torch.zeros_like(rows.x[0])
-        each[: rows.shape.numel()] = levels
-        yield from pull_onto_levels(rows, steps, each, levels, scale)
+        levels = 2**self.bits
+        levels_of_entry = torch.zeros_like(rows.x[0])  # the link's parameters have none
+        levels_of_entry[: rows.shape.numel()] = levels
+        yield from pull_onto_levels(rows, self.steps, levels_of_entry, levels, _curvature(rows))
         rows.lock()
+
+
+def _curvature(rows: Designs) -> Tensor:
+    """Return roughly the score's curvature in one phase, which the penalty must come to outweigh.
+
+    It is the score's slope in the channel's amplitude, shared among the atoms of a layer.
+    """
+    atoms = rows.shape[1]
+    if rows.link.objective.is_sum_rate:  # At a high SNR, that slope is about 2 for each stream.
+        weights = rows.problem.for_streams(rows.problem.weights)
+        return (weights.sum(1) * 2 / atoms).minimum(rows.score.abs())
+    channel = rows.channel()
+    _, derivative, _ = rows.link.derivatives(channel, rows.parameters)
+    slope = (derivative * channel).real.flatten(1).sum(1).abs()
+    return slope.maximum(0.1 * rows.score.abs()) / atoms
 
 
 @dataclass(frozen=True)
@@ -98,11 +107,9 @@ class SearchLevels(Stage):
     scalable = False
 
     def run(self, rows: Designs) -> Steps:
-        bits, layers = self.bits, range(rows.shape[0])
+        layers = range(rows.shape[0])
         for _ in range(self.steps):
-            phases = search_phases(
-                rows.stack, rows.phases, bits, lambda h: rows.layout_mean(rows.score_of(h)), layers
-            )
+            phases = search_phases(rows.stack, rows.phases, self.bits, rows.layout_score, layers)
             rows.set_phases(phases)
             rows.rescore()
             yield rows.score

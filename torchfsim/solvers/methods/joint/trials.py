@@ -35,48 +35,75 @@ class AtomTrials(Trials):
         locked: bool,
     ) -> None:
         super().__init__(x.clone(), points, layer, places)
-        size, self.locked, self.exact = (
-            points[0, ..., 0].numel(),
-            locked,
-            problem.is_cascade,
-        )
-        phases = self.x[:, :size].view(points.shape[:3])
-        self.phases, self.parameters, self.link = phases[:, layer], x[:, size:], link
+        self.link = link
+        self.locked = locked
+        self.exact = problem.is_cascade
+        phase_count = points.shape[1] * points.shape[2]
+        phases = self.x[:, :phase_count].view(points.shape[:3])
+        self.phases = phases[:, layer]  # a view, through which a move changes x
+        self.parameters = x[:, phase_count:]
         stack = problem.stack(points.clone())
-        self.channel, self.shifts, parts = stack.channel(phases), stack.shifts, []
-        for some in places.split(max(_ENTRIES // (phases.numel() * max(points.shape[2], 32)), 1)):
-            rows = self.rows.repeat(len(some))
-            trial = points[rows]
-            trial[:, layer] = some.flatten(0, 1)
-            _, *waves = problem.take(rows).stack(trial).sensitivity(phases[rows])
-            parts.append([wave[:, layer].unflatten(0, (len(some), -1)) for wave in waves])
-        # [N, C, rows, ways, K] and [N, C, rows, ways, M]
-        self.after, self.before = (torch.cat(x).movedim(-1, 0) for x in zip(*parts, strict=True))
+        self.channel = stack.channel(phases)
+        self.shifts = stack.shifts
+
+        entries_per_place = phases.numel() * max(points.shape[2], 32)
+        pieces = places.split(max(_ENTRIES // entries_per_place, 1))
+        factors = [self._factors(problem, points, phases, piece) for piece in pieces]
+        self.after = torch.cat([after for after, _ in factors]).movedim(-1, 0)
+        self.before = torch.cat([before for _, before in factors]).movedim(-1, 0)
+
+    def _factors(
+        self, problem: Problem, points: Tensor, phases: Tensor, places: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return after [C, rows, ways, K, N] and before [C, rows, ways, M, N] at ``places``."""
+        rows = self.rows.repeat(len(places))
+        trial = points[rows]
+        trial[:, self.layer] = places.flatten(0, 1)
+        _, after, before = problem.take(rows).stack(trial).sensitivity(phases[rows])
+        by_place = len(places), -1
+        return after[:, self.layer].unflatten(0, by_place), before[:, self.layer].unflatten(
+            0, by_place
+        )
 
     def move(self, group: Tensor, allowed: Tensor) -> None:
+        """Move the G atoms of ``group`` to the best of C places, of which 0 is the present."""
+        link = self.link.at(self.points)
+        # [G, C, rows, K, M]
         terms = (self.after[group][..., None] * self.before[group][..., None, :]).sum(3)
-        rest, own = self.channel - terms[:, 0].sum(0), self.phases[:, group].T[:, None]
-        link, axes = self.link.at(self.points), [1] * (self.channel.dim() - 1)
-        gains = (terms * link.derivatives(self.channel, self.parameters)[1]).flatten(3).sum(3)
-        angles = own.expand(gains.shape) if self.locked else own - gains.angle()
-        angles = torch.cat([own, angles[:, 1:]], 1)
-        change = self.shifts(angles) / self.shifts(own)
+        without_group = self.channel - terms[:, 0].sum(0)
 
-        # An objective of the positions themselves may favour any place.
-        sees_points = link.objective.needs == Needs.ANYTHING
-        promise = (gains * change).real.sum(0).nan_to_num(0).masked_fill(~allowed, -torch.inf)
-        promise[0] = torch.inf
-        kept = promise.topk(len(promise) if sees_points else min(_SCORED, len(promise)), 0).indices
-        terms = terms[:, kept, self.rows] * change[:, kept, self.rows].view(
-            len(group), *kept.shape, *axes
-        )
-        channels = rest + terms.sum(0)
-        if sees_points:
-            pairs = zip(self.layouts(group)[kept, self.rows], channels, strict=True)
+        # To first order, a term adds Re(slope) to the score, and at its best phase |slope|.
+        _, derivative, _ = link.derivatives(self.channel, self.parameters)
+        slopes = (terms * derivative).flatten(3).sum(3)  # [G, C, rows]
+        present = self.phases[:, group].T[:, None]
+        angles = present.expand(slopes.shape) if self.locked else present - slopes.angle()
+        angles = torch.cat([present, angles[:, 1:]], 1)
+        turns = self.shifts(angles) / self.shifts(present)
+        kept = self._shortlist((slopes * turns).real.sum(0), allowed)
+
+        kept_turns = turns[:, kept, self.rows]
+        kept_turns = kept_turns.view(*kept_turns.shape, *[1] * (self.channel.dim() - 1))
+        channels = without_group + (terms[:, kept, self.rows] * kept_turns).sum(0)
+        if self._objective_sees_points:
+            layouts = self.layouts(group)[kept, self.rows]
+            pairs = zip(layouts, channels, strict=True)
             scores = torch.stack([link.at(p).value(h, self.parameters) for p, h in pairs])
         else:
             scores = link.value(channels, self.parameters)
         best = best_allowed(scores, allowed[kept, self.rows])
-        self.channel, choice = channels[best, self.rows], kept[best, self.rows]
+        choice = kept[best, self.rows]
+        self.channel = channels[best, self.rows]
         self.phases[:, group] = angles[:, choice, self.rows].T
         self.go_to(group, choice)
+
+    @property
+    def _objective_sees_points(self) -> bool:
+        return self.link.objective.needs == Needs.ANYTHING
+
+    def _shortlist(self, gains: Tensor, allowed: Tensor) -> Tensor:
+        """Return the places [·, rows] to score exactly, by first-order ``gains`` [C, rows]."""
+        gains = gains.nan_to_num(0).masked_fill(~allowed, -torch.inf)
+        gains[0] = torch.inf
+        # An objective of the positions themselves may favour any place.
+        count = len(gains) if self._objective_sees_points else min(_SCORED, len(gains))
+        return gains.topk(count, 0).indices
