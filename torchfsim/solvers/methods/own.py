@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfsim.algebra import TURN
+from torchfsim.algebra import TURN, in_one_turn
 from torchfsim.config import Config
 from torchfsim.errors import InputError, plugin_code, warn
 from torchfsim.model.ignored_errors import errors_applied
@@ -40,17 +40,20 @@ def _report_parameter(function: Callable[..., Any]) -> str | None:
     for each in further:
         if each.kind not in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY):
             continue
-        if each.default is each.empty or (each.name == "report" and each.default is None):
+        is_optional_report = each.name == "report" and each.default is None
+        if each.default is each.empty or is_optional_report:
             return each.name
     return None
 
 
-class _Progress:
+class _ReportedDesigns:
     """The scores of the designs that a method reports, from its start to its answer."""
 
     def __init__(self, problem: Problem, start: State, observer: Observer | None) -> None:
         config = problem.config
-        self.problem, self.start, self.observer = problem, start, observer
+        self.problem = problem
+        self.start = start
+        self.observer = observer
         self.name = f"the method '{config.solver.method}'"
         self.amplitude = math.sqrt(config.system.power_w)
         positions = broadcast(geometry.to_positions(config, start.points), len(problem))
@@ -64,10 +67,8 @@ class _Progress:
         """Return every drop's positions, phases and precoder, with the start's for any left out."""
         design = returned_design(self.name, self.problem.config, given, self.problem.channels)
         arrays = self.offered.tensors() | design.copy().tensors()
-        names = "positions", "phases", "precoder"
-        positions, phases, precoder = (broadcast(arrays[name], len(self.problem)) for name in names)
-        phases = phases.remainder(TURN)
-        return positions, phases.where(~(phases >= TURN), 0), precoder
+        arrays = {name: broadcast(value, len(self.problem)) for name, value in arrays.items()}
+        return arrays["positions"], in_one_turn(arrays["phases"]), arrays["precoder"]
 
     def state(self, positions: Tensor, phases: Tensor, precoder: Tensor) -> State:
         # The start's own points are passed on, since their matrices are cached.
@@ -99,20 +100,22 @@ class _Progress:
 def _solve(problem: Problem, start: State, request: Request, observer: Observer | None) -> Outcome:
     """Run the user's method on the channels in SI units, with a usable drop in place of others."""
     plugin = registry.plugin("method", request.settings.method)
-    channels, valid = request.given, request.usable
+    channels = request.given
+    valid = request.usable
     assert plugin and channels is not None and valid is not None
     problem = replace(problem, config=_describing(problem.config, request))
     parameter = _report_parameter(plugin.function)
-    progress = _Progress(problem, start, observer if parameter else None)
-    copies = with_valid_copies(channels, valid), with_valid_copies(progress.offered, valid)
+    progress = _ReportedDesigns(problem, start, observer if parameter else None)
+    channels = with_valid_copies(channels, valid)
+    offered = with_valid_copies(progress.offered, valid)
     reporting = {parameter: progress.report} if parameter else {}
     with torch.enable_grad(), errors_applied(problem.config), plugin_code(progress.name):
-        returned = plugin.function(problem.config, *copies, **reporting)
+        returned = plugin.function(problem.config, channels, offered, **reporting)
     design = progress.completed(returned)
-    broken = violations(
-        problem.config, *design, geometry.to_positions(problem.config, problem.feasible_set.rest)
-    )
-    if names := [key for key, mask in broken.items() if (mask & valid).any()]:
+    rest = geometry.to_positions(problem.config, problem.feasible_set.rest)
+    broken = violations(problem.config, *design, rest)
+    names = [key for key, mask in broken.items() if (mask & valid).any()]
+    if names:
         warn(f"{progress.name} breaks constraints in some drops, which fail: {', '.join(names)}")
     state = progress.state(*design)
     progress.add(state, {}, last=True)

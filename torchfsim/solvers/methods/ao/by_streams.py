@@ -20,11 +20,14 @@ from torchfsim.solvers.problem import Problem
 
 def for_separable_streams(problem: Problem, start: State) -> State:
     """Return the start with no more streams on each subcarrier than there are antennas."""
-    receivers, channel = problem.receivers, problem.stack(start.points).channel(start.phases)
+    receivers = problem.receivers
+    channel = problem.stack(start.points).channel(start.phases)
+    # Each subcarrier of each drop is a row of its own.
     rows = streams.eigenchannels(receivers, channel).flatten(0, 1)
     weights = problem.for_streams(problem.weights).repeat_interleave(receivers.subcarriers, 0)
     most = min(rows.shape[1:])
-    served = selection.greedy_order(rows, weights, most)[0] < most
+    turns, _ = selection.greedy_order(rows, weights, most)
+    served = turns < most
     each = precoding.regularised(rows * served[..., None] / receivers.subcarriers**0.5)
     precoder = streams.full_power(receivers, each.view(start.precoder.shape))
     return start.replace(precoder=precoder, score=problem.score(channel, precoder))
@@ -38,24 +41,40 @@ def uplink_block(
     The mean of the logarithms of a user's streams and subcarriers, each over its present value, is
     replaced by the logarithm of the mean. That has the same gradient, and touches it from above.
     """
-    receivers, link = problem.receivers, Dual(problem.objective)
-    blocks = link.decoupled(stack.channel(phases), uplink) + 0j
-    if isinstance(stack, BandStack):
-        terms, vector = stack.rows.layer_terms(stack.each(phases), layer)
-        terms, vector = stack.apart(terms).transpose(1, 2), vector[:: receivers.subcarriers]
-    else:
-        terms, vector = stack.layer_terms(phases, layer)
-    terms = link.rows(terms, blocks[:, None])  # [B, n, F, K·D, M]
+    receivers = problem.receivers
+    link = Dual(problem.objective)
+    transmitters = link.decoupled(stack.channel(phases), uplink) + 0j
+    terms, vector = _layer_terms(stack, phases, layer, receivers.subcarriers)
+    terms = link.rows(terms, transmitters[:, None])  # [B, n, F, K·D, M]
     rows = (terms * vector.mT[..., None, None]).sum(1)
+
+    # Each stream's MMSE filter, scaled so that its part of its user's mean is now 1 / (F·D)
     errors = inverse(precoding.plus_identity(rows @ rows.mH))
     mean_square = diagonal(errors).real[..., None, :] * receivers.subcarriers * receivers.streams
     filters = errors * mean_square.rsqrt()
-    beams = (filters.mH[:, None] @ terms).conj_physical().unflatten(3, (receivers.users, -1))
-    beams = beams.permute(0, 3, 1, 2, 4, 5).flatten(3)  # [B, K, n, F·D·M]
-    if beams.shape[3] > beams.shape[2]:  # a square factor of the same matrix
-        floor = tiny(1e-13 * power(beams).sum((2, 3), keepdim=True))
-        beams = torch.linalg.cholesky_ex(precoding.plus_identity(beams @ beams.mH, floor)).L
-    noise = power(filters).sum((1, 2)).view(len(beams), receivers.users, -1).sum(2)
-    own = torch.ones(1, 1, 1, 1, 1, dtype=torch.bool, device=phases.device)
+    noise = power(filters).sum((1, 2)).view(len(phases), receivers.users, -1).sum(2)
+
+    beams = (filters.mH[:, None] @ terms).conj_physical()
+    beams = beams.unflatten(3, (receivers.users, -1))  # [B, n, F, K, D, M]
+    beams = _at_most_square(beams.permute(0, 3, 1, 2, 4, 5).flatten(3))  # [B, K, n, r]
     beams = beams.transpose(1, 2)[:, None].contiguous()
+    own = torch.ones(1, 1, 1, 1, 1, dtype=torch.bool, device=phases.device)
     return sca.Lifted(beams, own, weights * receivers.streams, "diagonal", noise), vector
+
+
+def _layer_terms(
+    stack: AnyStack, phases: Tensor, layer: int, subcarriers: int
+) -> tuple[Tensor, Tensor]:
+    """Return ``layer_terms``, which in a band are [B, n, F, K·R, M] with one vector for all."""
+    if not isinstance(stack, BandStack):
+        return stack.layer_terms(phases, layer)
+    terms, vector = stack.rows.layer_terms(stack.each(phases), layer)
+    return stack.apart(terms).transpose(1, 2), vector[::subcarriers]
+
+
+def _at_most_square(factors: Tensor) -> Tensor:
+    """Return factors with the same F Fᴴ as ``factors`` [B, K, n, r], and at most n columns."""
+    if factors.shape[3] <= factors.shape[2]:
+        return factors
+    floor = tiny(1e-13 * power(factors).sum((2, 3), keepdim=True))
+    return torch.linalg.cholesky_ex(precoding.plus_identity(factors @ factors.mH, floor)).L

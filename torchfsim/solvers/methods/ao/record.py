@@ -21,12 +21,14 @@ _LOOPS = """hop.diffraction/64 waves.forward/64 cascade.forward/64 waves.forward
 
 
 def _bytes_per_drop(config: Config, request: Request) -> int:
-    system, atoms = config.system, config.surface.atoms
+    system = config.system
+    atoms = config.surface.atoms
     size = Footprint.of(config)
     streams = system.users * system.user_streams
     span = min(streams, system.antennas)  # of the users' channels
     lifted_entries = (atoms + 1) ** 2 + (streams + 1) * span**2
     beams = streams * max(streams, system.antennas)
+    # The factors are bytes for each entry, as measured in tests/runs/test_sizing.py.
     sdps = 370 * lifted_entries + 200 * atoms * beams + 64 * beams**2
     return max(size.peak, size.fields + system.subcarriers * sdps)
 

@@ -1,10 +1,12 @@
 """The starting point of the alternating methods, which Algorithm 1 leaves open."""
 
 import torch
+from torch import Tensor
 
 from torchfsim.algebra import normalised
 from torchfsim.links import precoding, selection
 from torchfsim.model.band import narrowband
+from torchfsim.model.stack import StackMatrices
 from torchfsim.records import pick
 from torchfsim.solvers.methods.ao.by_streams import for_separable_streams
 from torchfsim.solvers.outcome import State
@@ -19,27 +21,37 @@ def for_separable_users(problem: Problem, start: State, may_focus: bool) -> Stat
     """
     if not problem.receivers.scalar:
         return for_separable_streams(problem, start)
-    stack, weights, phases = narrowband(problem.stack(start.points)), problem.weights, start.phases
+    stack = narrowband(problem.stack(start.points))
+    phases = start.phases
     channel = stack.channel(phases)
-    most, (_, layers, atoms) = min(channel.shape[1:]), phases.shape
-    # N² is optimistic, because a user that is left out here may never come back.
-    separable = selection.greedy_order(channel, weights, most)[1]
-    count = selection.worth_serving(separable * atoms**2, weights)
-    terms = stack.layer_terms(phases, layers - 1)[0]
-    gains, shifts = selection.focused(terms)
-    if problem.per_antenna:
-        own = terms.diagonal(dim1=2, dim2=3).mT
-        gains, shifts = own.abs().sum(-1).square(), own.sgn().conj()
+    most = min(channel.shape[1:])
+    # Focusing gains at most N². That is optimistic, since a user left out may never come back.
+    _, separable_gains = selection.greedy_order(channel, problem.weights, most)
+    count = selection.worth_serving(separable_gains * phases.shape[2] ** 2, problem.weights)
+
+    gains, shifts = _focused_on_each_user(problem, stack, phases)
     rows = normalised(selection.reachable(stack), -1) * gains.sqrt()[..., None]
-    ranks = selection.greedy_order(rows, weights, most)[0]
+    turns, _ = selection.greedy_order(rows, problem.weights, most)
     if may_focus:
-        shifts = shifts.take_along_dim(ranks.argmin(1)[:, None, None], 1)
-        if stack.direct is not None:
-            shifts = shifts[..., :-1] * shifts[..., -1:].conj()
-        focused = torch.cat([phases[:, :-1], problem.snap(shifts.angle())], 1)
+        on_the_first = shifts.take_along_dim(turns.argmin(1)[:, None, None], 1)
+        if stack.direct is not None:  # The last entry is that link's, whose shift must be 1.
+            on_the_first = on_the_first[..., :-1] * on_the_first[..., -1:].conj()
+        focused = torch.cat([phases[:, :-1], problem.snap(on_the_first.angle())], 1)
         phases = pick(count == 1, focused, phases)
         channel = stack.channel(phases)
-    served = ranks < count[:, None]
-    fewer = precoding.default(channel * served[..., None], problem.per_antenna) * served[:, None]
-    precoder = precoding.full_power(fewer)
+
+    served = turns < count[:, None]
+    for_the_served = precoding.default(channel * served[..., None], problem.per_antenna)
+    precoder = precoding.full_power(for_the_served * served[:, None])
     return State(start.points, phases, precoder, problem.score(channel, precoder))
+
+
+def _focused_on_each_user(
+    problem: Problem, stack: StackMatrices, phases: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return each user's gain [B, K] and the last layer's shifts [B, K, n], if it were alone."""
+    terms, _ = stack.layer_terms(phases, phases.shape[1] - 1)
+    if not problem.per_antenna:
+        return selection.focused(terms)
+    from_own_antenna = terms.diagonal(dim1=2, dim2=3).mT
+    return from_own_antenna.abs().sum(-1).square(), from_own_antenna.sgn().conj()

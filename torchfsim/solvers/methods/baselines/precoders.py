@@ -42,8 +42,8 @@ def _random(problem: Problem, start: State, request: Request, _: Observer | None
     def rule(channel: Tensor) -> Tensor:
         receivers = problem.receivers
         draw = complex_normal(problem.seed, "precoder", problem.index, *start.precoder.shape[1:])
-        audible = precoding.audible(streams.eigenchannels(receivers, channel))[..., None, :]
-        return problem.allowed(draw * receivers.unbanded(audible))
+        audible = precoding.audible(streams.eigenchannels(receivers, channel))
+        return problem.allowed(draw * receivers.unbanded(audible[..., None, :]))
 
     return _one_shot(problem, start, request, rule)
 
