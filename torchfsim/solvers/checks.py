@@ -22,7 +22,8 @@ def check_solvable(config: Config) -> list[str]:
         A warning for each setting that works, but may not do what the user expects.
     """
     support.check_model(config)
-    system, solver = config.system, config.solver
+    system = config.system
+    solver = config.solver
     antennas = support.receive_antennas(config)
     robust = {"solver.csi = robust": solver.csi == "robust"}
     per_antenna = {"system.precoding = per-antenna": system.precoding == "per-antenna"}
@@ -51,7 +52,8 @@ def check_solvable(config: Config) -> list[str]:
 
 
 def _without_effect(config: Config) -> Iterator[str]:
-    system, solver = config.system, config.solver
+    system = config.system
+    solver = config.solver
     of_some_method = {name: None for entry in METHODS.values() for name in entry.own_settings}
     for name in solver.changed(of_some_method):
         if name not in method_entry(solver.method).own_settings:
@@ -86,8 +88,9 @@ def check_listeners(config: Config, count: int) -> None:
 
 def _check_features(config: Config, channels: Channels) -> None:
     """Check that given channels hold what the settings would otherwise draw."""
-    waves, channel = channels.directions is not None, config.channel
-    if channel.wavefront == "spherical" and waves and channels.distances is None:
+    channel = config.channel
+    has_waves = channels.directions is not None
+    if channel.wavefront == "spherical" and has_waves and channels.distances is None:
         raise InputError("channel.wavefront = spherical needs the distances of the given paths")
     if config.listeners and not channels.listeners:
         raise InputError(

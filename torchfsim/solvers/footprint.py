@@ -25,34 +25,45 @@ class Footprint:
 
     @staticmethod
     def of(config: Config) -> "Footprint":
-        system, surface = config.system, config.surface
-        atoms, layers, band = surface.atoms, surface.layers, system.subcarriers
-        users = system.users * system.user_antennas + config.listeners
-        patterns = config.channel.pilot_patterns
-        waves = (
-            48
-            * (config.channel.waves + users + wave_count(config) * bool(patterns))
-            * (atoms + users)
-        )
-        waves += 48 * patterns * (atoms + users) * system.antennas
-        waves *= 3 if config.channel.wavefront == "spherical" else 1
-        fields = 100 * layers * atoms * max(system.antennas, users) + 200 * users**2
-        # The projection onto the spacing rule takes as much as half a kernel for each layer.
-        kernels = (64 * (layers - 1) + 16) * atoms**2 * (surface.mobility != "fixed")
-        if not surface.plain:  # each gap's network, and each layer's bounces
-            fields, kernels = fields + 100 * layers * atoms**2, kernels + 250 * layers * atoms**2
-        if (
-            config.solver.csi == "robust" and config.channel.estimation_nmse
-        ):  # a probe for each wave, with its derivatives
-            waves += 50 * (config.channel.waves + users) * (config.channel.waves + atoms)
+        surface = config.surface
+        layers = surface.layers
+        hop_entries = surface.atoms**2
+        subcarriers = config.system.subcarriers
+        # The factors are bytes for each entry, as measured in tests/runs/test_sizing.py.
+        receivers = config.system.users * config.system.user_antennas + config.listeners
+        waves = _waves(config, receivers)
+        fields = 100 * layers * surface.atoms * max(config.system.antennas, receivers)
+        fields += 200 * receivers**2
+        kernels = 0
+        if surface.mobility != "fixed":  # The projection takes a quarter of a hop's kernel.
+            kernels = (64 * (layers - 1) + 16) * hop_entries
+        shared = 160 * (layers - 1) * hop_entries
+        if not surface.plain:  # each gap's network of dipoles, and each layer's reflections
+            fields += 100 * layers * hop_entries
+            kernels += 250 * layers * hop_entries
+            shared = 900 * layers * hop_entries
+        if config.solver.csi == "robust" and config.channel.estimation_nmse:
+            # A probe for each wave, with its derivatives
+            scattered = config.channel.waves
+            waves += 50 * (scattered + receivers) * (scattered + surface.atoms)
             fields += waves
-        shared = (160 * (layers - 1) if surface.plain else 900 * layers) * atoms**2
-        if band > 1:  # no two subcarriers share a hop
-            fields += 16 * (layers - 1) * atoms**2
-            kernels = max(kernels, 64 * (layers - 1) * atoms**2)
-        return Footprint(band * waves, band * fields, band * kernels, shared)
+        if subcarriers > 1:  # No two subcarriers share a hop.
+            fields += 16 * (layers - 1) * hop_entries
+            kernels = max(kernels, 64 * (layers - 1) * hop_entries)
+        return Footprint(subcarriers * waves, subcarriers * fields, subcarriers * kernels, shared)
 
     @property
     def peak(self) -> int:
         """Waves and kernels are worked on in turn."""
         return max(self.waves, self.kernels) + self.fields
+
+
+def _waves(config: Config, receivers: int) -> int:
+    """Return the bytes to turn one subcarrier's waves into a matrix, and to send its pilots."""
+    patterns = config.channel.pilot_patterns
+    waves = config.channel.waves + receivers  # scattered, and in the line of sight
+    if patterns:
+        waves += wave_count(config)  # those of the estimate
+    rows = config.surface.atoms + receivers
+    plane = 48 * rows * (waves + patterns * config.system.antennas)
+    return 3 * plane if config.channel.wavefront == "spherical" else plane

@@ -75,7 +75,8 @@ class History:
 
     def __init__(self, start: State, iterations: int, observer: Observer | None) -> None:
         self.scores: list[Tensor] = []
-        self.iterations, self._observer = iterations, observer
+        self.iterations = iterations
+        self._observer = observer
         self.add(start.score, start.points, start.phases)
 
     @property
@@ -106,8 +107,7 @@ class History:
         # Scores seen during a float32 search may lie a rounding error above the exact final one.
         history = ending_at(torch.stack(self.scores, 1), state.score)
         done = len(self.scores) - 1
-        level = settled(history[:, max(done - window, 0)] + slack, state.score, tolerance) & (
-            done > 0
-        )
-        status = torch.where(level, Status.CONVERGED, Status.ITERATION_LIMIT)
+        before_window = history[:, max(done - window, 0)]
+        has_converged = settled(before_window + slack, state.score, tolerance) & (done > 0)
+        status = torch.where(has_converged, Status.CONVERGED, Status.ITERATION_LIMIT)
         return Outcome(state, history, status, torch.full_like(status, done))

@@ -81,7 +81,8 @@ def lengthened(history: Tensor, length: int) -> Tensor:
 
 def joined(parts: Sequence[Result]) -> Result:
     """Concatenate results, whose histories may differ in length if a user's method made them."""
-    if len(lengths := {part.history.shape[1] for part in parts}) > 1:
+    lengths = {part.history.shape[1] for part in parts}
+    if len(lengths) > 1:
         parts = [part.replace(history=lengthened(part.history, max(lengths))) for part in parts]
     return join(parts)
 
@@ -137,12 +138,14 @@ def effort_warning(config: Config, measured: Calibration | None) -> str | None:
 def widest_extent(result: Result) -> float:
     """Return the largest diagonal, in metres, of the box round a solved drop's last layer."""
     atoms = result.positions[:, -1][result.ok]
-    return float((atoms.amax(1) - atoms.amin(1)).norm(dim=-1).max()) if len(atoms) else 0.0
+    diagonals = (atoms.amax(1) - atoms.amin(1)).norm(dim=-1)
+    return float(diagonals.max()) if len(atoms) else 0.0
 
 
 def near_field_warning(config: Config, extent: float) -> str | None:
     """Return a warning if drawn receivers lie within the Rayleigh distance of ``extent``."""
-    rayleigh, nearest = 2 * extent**2 / config.system.wavelength_m, nearest_receiver(config)
+    rayleigh = 2 * extent**2 / config.system.wavelength_m
+    nearest = nearest_receiver(config)
     if config.channel.wavefront == "spherical" or nearest >= rayleigh:
         return None
     return (

@@ -1,6 +1,7 @@
 """From a method's outcome to a ``Result``: the true rates, each drop's status, and the bounds."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,8 +14,10 @@ from torchfsim.model.building import paper_chain
 from torchfsim.model.knowledge.known import is_estimated
 from torchfsim.model.mobility.layouts import layout_set, with_any_travel
 from torchfsim.model.scenario import geometry
+from torchfsim.model.stack import StackMatrices
+from torchfsim.objectives.base import Signals
 from torchfsim.records import broadcast, pick
-from torchfsim.solvers.outcome import Outcome
+from torchfsim.solvers.outcome import Outcome, State
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.status import Status
@@ -25,25 +28,32 @@ def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, 
 
     The proofs need a plain cascade and scalar receivers, and the last one plane waves too.
     """
-    config, channels, weights = problem.config, problem.users_channels(), problem.weights
-    unproven = torch.full_like(weights[:, 0], torch.nan)
+    channels = problem.users_channels()
+    unproven = torch.full_like(problem.weights[:, 0], torch.nan)
     if isinstance(problem.system, Band):
         return problem.system.largest_gain(points, channels), unproven, unproven
-    stack = narrowband(stack)
-    rows = problem.receivers.rows
-    direct = None if stack.direct is None else stack.direct[:, :rows]
-    stack = stack.replace(users=stack.users[:, :rows], direct=direct)
+
+    stack = _without_listeners(narrowband(stack), problem.receivers.rows)
     spectra = bounds.Spectra.of(stack)
-    gain = torch.nn.functional.pad(spectra.hops[..., 0], (0, 1)).amax(1)
-    gain = gain.maximum(spectra.feed[:, 0] * paper_chain(config).feed.diffracts(channels))
+    # The padding stands in for the hops of a single layer.
+    layer_gain = torch.nn.functional.pad(spectra.hops[..., 0], (0, 1)).amax(1)
+    if paper_chain(problem.config).feed.diffracts(channels):
+        layer_gain = layer_gain.maximum(spectra.feed[:, 0])
     if not (stack.plain and problem.receivers.scalar):
-        return gain, unproven, unproven
-    here = bounds.layout_bound(stack, spectra, weights)
-    if not layout_set(with_any_travel(config), problem.device).moves:
-        return gain, here, here
+        return layer_gain, unproven, unproven
+
+    on_this_layout = bounds.layout_bound(stack, spectra, problem.weights)
+    unlimited = with_any_travel(problem.config)
+    if not layout_set(unlimited, problem.device).moves:
+        return layer_gain, on_this_layout, on_this_layout
     if channels.distances is not None:
-        return gain, here, unproven
-    return gain, here, bounds.any_layout_bound(with_any_travel(config), channels, weights)
+        return layer_gain, on_this_layout, unproven
+    return layer_gain, on_this_layout, bounds.any_layout_bound(unlimited, channels, problem.weights)
+
+
+def _without_listeners(stack: StackMatrices, rows: int) -> StackMatrices:
+    direct = None if stack.direct is None else stack.direct[:, :rows]
+    return stack.replace(users=stack.users[:, :rows], direct=direct)
 
 
 def _backfilled(history: Tensor) -> Tensor:
@@ -57,14 +67,50 @@ def _estimation_error(problem: Problem, known: Problem, points: Tensor) -> Tenso
 
     Without a surface, it is that of the direct link.
     """
-    channels = []
-    for each in (problem, known):
+
+    def users_channel(each: Problem) -> Tensor:
         stack = each.stack(points)
         matrix = stack.users if problem.channels.has_surface else stack.direct
         assert matrix is not None
-        rows = broadcast(matrix, len(problem))[..., : problem.receivers.rows, :]
-        channels.append(rows.flatten(1))
-    return power(channels[1] - channels[0]).sum(1) / tiny(power(channels[0]).sum(1))
+        return broadcast(matrix, len(problem))[..., : problem.receivers.rows, :].flatten(1)
+
+    true = users_channel(problem)
+    error = users_channel(known) - true
+    return power(error).sum(1) / tiny(power(true).sum(1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Reception:
+    """What the users get from a design, and what the base station expected them to."""
+
+    points: Tensor  # as the hardware sets them
+    stack: AnyStack  # the true matrices there
+    channel: Tensor  # the true H
+    signals: Signals
+    expected: Signals
+    cause_of_shortfall: Tensor  # [B], the status of a drop that leaves a user short
+
+    @staticmethod
+    def of(problem: Problem, known: Problem, state: State, believed: Tensor | None) -> "_Reception":
+        config = problem.config
+        objective = problem.objective
+        points, phases = hardware_errors.as_built(config, problem.index, state.points, state.phases)
+        stack = problem.stack(points)
+        channel = stack.channel(phases)
+        signals = objective.signals(channel, state.precoder, state.points)
+        outage = torch.full_like(problem.index, Status.OUTAGE)
+
+        is_built_exactly = points is state.points and phases is state.phases
+        if believed is None and is_built_exactly and not is_estimated(config):
+            return _Reception(points, stack, channel, signals, signals, outage)
+        if believed is None:
+            believed = known.stack(state.points).channel(state.phases)
+        expected = objective.signals(believed, state.precoder, state.points)
+        # The budget is not the cause if it seemed enough, or if the error outweighs the noise.
+        _, seemed_short = objective.reported(expected)
+        error_power = power((channel - believed) @ state.precoder).sum(-1).flatten(1).amax(1)
+        cause = outage.masked_fill(~seemed_short | (error_power > 1), Status.MISSED_TARGET)
+        return _Reception(points, stack, channel, signals, expected, cause)
 
 
 def scored(
@@ -72,63 +118,79 @@ def scored(
 ) -> Result:
     """Score a design for the ``known`` channels on the true ones, as the hardware builds it.
 
-    ``believed`` is the H that the precoder is for, unless that follows from ``known``.
+    ``finite`` [B] marks the drops whose channels were. ``believed`` is the H that the precoder is
+    for, unless that follows from ``known``.
     """
-    config, state, drops = problem.config, outcome.state, len(problem)
-    points, built = hardware_errors.as_built(config, problem.index, state.points, state.phases)
-    stack = problem.stack(points)
-    channel, objective = stack.channel(built), problem.objective
-    signals = predicted = objective.signals(channel, state.precoder, state.points)
-    value, short = objective.reported(signals)
-    cause = torch.full_like(outcome.status, Status.OUTAGE)
-    exact = points is state.points and built is state.phases and not is_estimated(config)
-    if believed is None and not exact:
-        believed = known.stack(state.points).channel(state.phases)
-    if believed is not None:
-        predicted = objective.signals(believed, state.precoder, state.points)
-        # The budget is not the cause if it seemed enough, or if the error outweighs the noise.
-        seemed_met = ~objective.reported(predicted)[1]
-        error = power((channel - believed) @ state.precoder).sum(-1).flatten(1).amax(1)
-        cause = cause.masked_fill(seemed_met | (error > 1), Status.MISSED_TARGET)
-    share, history = config.data_share, _backfilled(objective.unit.shown(outcome.history))
-    if objective.scales_with_rates:  # A user's objective has seen the net rates itself.
-        value, history = share * value, share * history
-    history = history.where(~history.isnan() | short[:, None], value[:, None])  # it missed a margin
-    sum_rate, estimated = (share * (x.rates * problem.weights).sum(1) for x in (signals, predicted))
-    status = cause.where(short & (outcome.status <= Status.ITERATION_LIMIT), outcome.status)
-    valid = (sum_rate + state.score + value).isfinite() | (status == Status.INFEASIBLE)
-    valid &= power(channel).flatten(1).sum(1).isfinite()
-    status = status.where(valid, Status.FAILED_NUMERICS)
-    status = torch.where(finite, status, Status.FAILED_CHANNEL)
-    layer_gain, layout_bound, upper_bound = _bounds(problem, stack, points)
+    config = problem.config
+    state = outcome.state
+    drops = len(problem)
+    data_share = config.data_share
+    reception = _Reception.of(problem, known, state, believed)
+    value, falls_short, history = _objective(problem, reception, outcome)
+    sum_rate = data_share * (reception.signals.rates * problem.weights).sum(1)
+    expected_rate = data_share * (reception.expected.rates * problem.weights).sum(1)
+    status = _status(outcome, reception, falls_short, sum_rate + state.score + value, finite)
+    has_rates = (status <= Status.ITERATION_LIMIT) | (status == reception.cause_of_shortfall)
 
-    def if_ok(value: Tensor) -> Tensor:
-        valid = (status <= Status.ITERATION_LIMIT) | (status == cause)
-        return pick(valid, value, torch.full_like(value, torch.nan))
+    def unless_failed(values: Tensor) -> Tensor:
+        return pick(has_rates, values, torch.full_like(values, torch.nan))
 
-    phases, positions = state.phases.remainder(TURN), geometry.to_positions(config, state.points)
-    pilots, rest = config.channel.pilot_patterns, None
+    layer_gain, layout_bound, upper_bound = _bounds(problem, reception.stack, reception.points)
+    optional = {}
+    if config.channel.pilot_patterns:
+        error = _estimation_error(problem, known, state.points)
+        optional["estimation_error"] = unless_failed(error)
     if config.surface.max_travel_m is not None:
-        rest = broadcast(geometry.to_positions(config, problem.feasible_set.rest), drops)
-    gains = outcome.block_gains
+        rest = geometry.to_positions(config, problem.feasible_set.rest)
+        optional["rest_positions"] = broadcast(rest, drops)
+    if outcome.block_gains is not None:
+        optional["block_gains"] = unless_failed(data_share * outcome.block_gains)
+
+    phases = state.phases.remainder(TURN)
+    positions = geometry.to_positions(config, state.points)
     return Result(
-        sum_rate=if_ok(sum_rate),
-        user_rates=if_ok(share * signals.rates),
+        sum_rate=unless_failed(sum_rate),
+        user_rates=unless_failed(data_share * reception.signals.rates),
         positions=broadcast(positions, drops),  # a view, if shared
         phases=torch.where(phases < TURN - 1e-12, phases, 0),
         precoder=state.precoder * math.sqrt(config.system.power_w),
-        history=if_ok(history),
+        history=unless_failed(history),
         status=status,
         iterations=outcome.iterations,
-        estimated_sum_rate=if_ok(estimated),
+        estimated_sum_rate=unless_failed(expected_rate),
         objective=value.masked_fill(status > Status.ITERATION_LIMIT, torch.nan),
         layer_gain=broadcast(layer_gain, drops).contiguous(),
-        layout_bound=if_ok(share * layout_bound),
-        upper_bound=if_ok(share * upper_bound),
+        layout_bound=unless_failed(data_share * layout_bound),
+        upper_bound=unless_failed(data_share * upper_bound),
         rejected_steps=outcome.rejected_steps,  # type: ignore[arg-type]
-        estimation_error=if_ok(_estimation_error(problem, known, state.points)) if pilots else None,
         phase_errors=hardware_errors.phase_errors(config, problem.index),
         position_errors=hardware_errors.position_errors(config, problem.index),
-        rest_positions=rest,
-        block_gains=None if gains is None else if_ok(share * gains),
+        **optional,
     )
+
+
+def _objective(
+    problem: Problem, reception: _Reception, outcome: Outcome
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return its value [B] and whether a user falls short, and its history, as users see them."""
+    objective = problem.objective
+    value, falls_short = objective.reported(reception.signals)
+    history = _backfilled(objective.unit.shown(outcome.history))
+    if objective.scales_with_rates:  # A user's objective has seen the net rates itself.
+        value = problem.config.data_share * value
+        history = problem.config.data_share * history
+    # A drop that met its rates, but never the margin on them, has no history.
+    missed_only_margin = history.isnan() & ~falls_short[:, None]
+    return value, falls_short, torch.where(missed_only_margin, value[:, None], history)
+
+
+def _status(
+    outcome: Outcome, reception: _Reception, falls_short: Tensor, figures: Tensor, finite: Tensor
+) -> Tensor:
+    """Return each drop's ``Status``. ``figures`` [B] is a sum that must be finite."""
+    has_design = outcome.status <= Status.ITERATION_LIMIT
+    status = torch.where(falls_short & has_design, reception.cause_of_shortfall, outcome.status)
+    is_numerical = figures.isfinite() | (status == Status.INFEASIBLE)
+    is_numerical &= power(reception.channel).flatten(1).sum(1).isfinite()
+    status = status.where(is_numerical, Status.FAILED_NUMERICS)
+    return status.where(finite, Status.FAILED_CHANNEL)

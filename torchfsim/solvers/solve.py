@@ -51,7 +51,8 @@ def solve_batch(
 
 def _solved(method: Method, batch: PosedBatch, observer: Observer | None) -> Result:
     """Run the method on the known problem, or on a simpler one, and score it on the true one."""
-    known, request = batch.known, batch.request
+    known = batch.known
+    request = batch.request
     optimised = known if method.any_objective else known.for_sum_rate()
     relaxed = relaxations.relaxed(optimised, request, method)
 

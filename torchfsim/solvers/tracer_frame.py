@@ -18,6 +18,8 @@ from torchfsim.solvers.result import Result
 
 @dataclass(frozen=True)
 class TracerDesign:
+    """What ``tracer_design`` returns."""
+
     positions: Tensor
     antenna_positions: Tensor
     phases: Tensor
@@ -54,7 +56,8 @@ def tracer_design(
         two have the axis F after B.
     """
     channels.check_shapes(config)
-    system, surface = config.system, config.surface
+    system = config.system
+    surface = config.surface
     checked("result.phases", result.phases, {"B": None, "L": surface.layers, "N": surface.atoms})
     band = {"F": system.subcarriers} if system.subcarriers > 1 else {}
     beams = {"M": system.antennas, "K·D": system.users * system.user_streams}
@@ -65,14 +68,18 @@ def tracer_design(
     channels = with_far_feed(config, channels, config.run.seed)
     stack = system_for(config).stack(points, channels, drops=len(result))
     field = stack.field(result.phases).mT * config.surface.transmission
-    cos, sin = (f(frame_rotation(facing, degrees)) for f in (math.cos, math.sin))
+
+    angle = frame_rotation(facing, degrees)
+    cos = math.cos(angle)
+    sin = math.sin(angle)
     rotation = points.new_tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
     origin = points.new_tensor([0, geometry.layer_y_m(config)[-1], 0])
     antennas = geometry.antenna_points(config, points) * config.system.wavelength_m
+    # The tracer's convention is the complex conjugate of ours.
     return TracerDesign(
-        (result.positions - origin) @ rotation,
-        (antennas - origin) @ rotation,
-        (-result.phases).remainder(TURN),
-        result.precoder.conj_physical(),
-        (field @ result.precoder).conj_physical(),
+        positions=(result.positions - origin) @ rotation,
+        antenna_positions=(antennas - origin) @ rotation,
+        phases=(-result.phases).remainder(TURN),
+        precoder=result.precoder.conj_physical(),
+        excitation=(field @ result.precoder).conj_physical(),
     )

@@ -1,4 +1,4 @@
-"""The network behind learned initialisations."""
+"""The built-in network, which ``solver.init = "learned"`` and ``torchfsim train`` use."""
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,8 @@ from torchfsim.objectives.sum_rate import SumRate
 
 _INITIAL_MODULUS = 0.5  # of a given phasor; the larger, the less the hidden layers rotate it
 _WEIGHT_SCALE = 10  # these few weights must travel far, under the step size of the hidden layers
+_REGULARISATION = 0.01  # of the zero-forcing beams, as a share of a row's power
+_POWER_SCALE = 0.2  # keeps the powers near equal, so that no user is switched off early in training
 
 
 class Refocusing(nn.Module):
@@ -35,22 +37,42 @@ class Refocusing(nn.Module):
         """
         with torch.no_grad():
             after, before = stack.around_layer(phases, phases.shape[1] - 1)
-            direct = 0 if stack.direct is None else stack.direct[:, : after.shape[1]]
-        link = Digital(SumRate(torch.ones_like(root_powers)))
-        last, step = phases[:, -1], torch.zeros_like(phases[:, -1])
-        left = torch.full_like(last[:, :1], len(self.weights))
-        left = left if stops is None else left.minimum(stops[:, None])
-        for damping, share, momentum in _WEIGHT_SCALE * self.weights:
-            with torch.no_grad():
-                waves = stack.shifts(last)[..., None] * before
-                upstream = link.derivatives(after @ waves + direct, root_powers.detach())[1]
-                derivative = (after * (upstream @ waves.mT)).sum(1)
-                derivative = derivative * tiny(power(derivative).mean(1, keepdim=True)).rsqrt()
-                gradient = (derivative * stack.log_derivative(last)).real
-            angle = gradient.atan2(derivative.real + damping.exp())
-            step = share.exp() * angle + momentum * step.detach()
-            last, left = last + step.where(left == 1, step.detach() * (left > 1)), left - 1
-        return torch.cat([phases[:, :-1], last[:, None]], 1)
+        last_layer = phases[:, -1]
+        step = torch.zeros_like(last_layer)
+        rounds_left = torch.full_like(last_layer[:, :1], len(self.weights))
+        if stops is not None:
+            rounds_left = rounds_left.minimum(stops[:, None])
+        for log_damping, log_share, momentum in _WEIGHT_SCALE * self.weights:
+            derivative = _derivative(stack, after, before, last_layer, root_powers)
+            gradient = (derivative * stack.log_derivative(last_layer.detach())).real
+            best_turn = gradient.atan2(derivative.real + log_damping.exp())
+            step = log_share.exp() * best_turn + momentum * step.detach()
+            in_earlier_round = step.detach().where(rounds_left > 1, 0)
+            last_layer = last_layer + step.where(rounds_left == 1, in_earlier_round)
+            rounds_left = rounds_left - 1
+        return torch.cat([phases[:, :-1], last_layer[:, None]], 1)
+
+
+@torch.no_grad()
+def _derivative(
+    stack: StackMatrices, after: Tensor, before: Tensor, phases: Tensor, root_powers: Tensor
+) -> Tensor:
+    """Return each last-layer atom's d [B, N], of mean power 1: turning by δ adds Re(d·(e^jδ − 1)).
+
+    H = ``after`` · diag(shifts of ``phases``) · ``before``, plus any direct link.
+    """
+    waves = stack.shifts(phases)[..., None] * before
+    channel = after @ waves
+    if stack.direct is not None:
+        channel = channel + stack.direct[:, : after.shape[1]]
+    link = Digital(SumRate(torch.ones_like(root_powers)))
+    _, of_channel, _ = link.derivatives(channel, root_powers.detach())
+    derivative = (after * (of_channel @ waves.mT)).sum(1)
+    return _of_unit_power(derivative, 1)
+
+
+def _of_unit_power(values: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    return values * tiny(power(values).mean(dim, keepdim=True)).rsqrt()
 
 
 def _linear(inputs: int, outputs: int) -> nn.Module:
@@ -76,11 +98,16 @@ class Network(nn.Module):
 
     def __init__(self, config: Config, width: int, depth: int, rounds: int = 0) -> None:
         super().__init__()
-        self.config, self.width, self.depth, self.rounds = config, width, depth, rounds
-        users, surface = config.system.users, config.surface
+        self.config = config
+        self.width = width
+        self.depth = depth
+        self.rounds = rounds
+        users = config.system.users
+        surface = config.surface
+        # Of the outputs: a phasor for each atom, the complex K×M mix, and the users' powers
         self.sizes = [2 * surface.layers * surface.atoms, 2 * users * config.system.antennas, users]
         self.layout = nn.Parameter(start_layout(config, torch.device("cpu"), torch.float32))
-        self.common = nn.Parameter(torch.zeros(sum(self.sizes)))
+        self.common = nn.Parameter(torch.zeros(sum(self.sizes)))  # added to the outputs
         if width:
             self.entry = _linear(users * (4 * surface.atoms + 1), width)
             self.blocks = nn.ModuleList(_residual_block(width) for _ in range(depth))
@@ -103,28 +130,9 @@ class Network(nn.Module):
         """Set the layout to ``points`` [1, L, N, 3], and the inner ``phases`` [1, L, N]."""
         self.layout.copy_(points)
         shifts = self.common[: self.sizes[0]].view(*phases.shape[1:], 2)
-        count = len(shifts) - bool(self.width)
-        shifts[:count] = _INITIAL_MODULUS * torch.view_as_real(phasor(phases[0, :count]))
-
-    def _canonical(self, users: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return unit-power rows without common phases, log strengths, and the bearing order."""
-        surface = self.config.surface
-        strength, present = tiny(power(users).mean(-1)), audible(users)
-        table = (users * strength.rsqrt()[..., None]).unflatten(-1, (surface.rows, surface.columns))
-        if surface.columns == 1:
-            table = table.mT
-        bearing = (table[..., 1:] * table[..., :-1].conj()).sum((-2, -1)).angle()
-        columns = table.shape[-1]
-        place = torch.arange(columns, device=users.device).float() - (columns - 1) / 2
-        common = (table * phasor(-bearing[..., None, None] * place)).sum((-2, -1)).angle()
-        rows = users * (strength.rsqrt() * phasor(-common))[..., None]
-        count = present.sum(1, keepdim=True).clamp_min(1)
-        mean = (strength.log() * present).sum(1, keepdim=True) / count
-        level = (strength.log() - mean) * present
-        order = (bearing + 1e-3 * level).where(present, torch.inf).argsort(1)
-        if self.config.system.precoding == "per-antenna":  # user k is tied to antenna k
-            order = torch.arange(order.shape[1], device=users.device).expand_as(order)
-        return rows.take_along_dim(order[..., None], 1), level.gather(1, order), order
+        # With hidden layers, the last layer's phases follow the drop.
+        layers = len(shifts) - 1 if self.width else len(shifts)
+        shifts[:layers] = _INITIAL_MODULUS * torch.view_as_real(phasor(phases[0, :layers]))
 
     def forward(self, stack: StackMatrices, stops: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return phases [B, L, N] and the roots of the users' powers [B, K], for a float32 stack.
@@ -132,38 +140,86 @@ class Network(nn.Module):
         Fewer users than it was made for are padded with ones that have no channel. For training,
         ``stops`` [B] ends each drop's refocusing early.
         """
-        given, users = stack.users.shape[1], self.config.system.users
-        padded = torch.nn.functional.pad(stack.users, (0, 0, 0, users - given))
-        phases, root_powers = self._for_all(stack.replace(users=padded))
-        received = audible(stack.users) | (stack.direct is not None)
-        root_powers = root_powers[:, :given] * received
+        given_users = stack.users.shape[1]
+        absent_users = self.config.system.users - given_users
+        padded = torch.nn.functional.pad(stack.users, (0, 0, 0, absent_users))
+        phases, root_powers = self._for_all_users(stack.replace(users=padded))
+        root_powers = root_powers[:, :given_users]
+        if stack.direct is None:
+            root_powers = root_powers.where(audible(stack.users), 0)
         if self.refocusing is not None:
             phases = self.refocusing(stack, phases, root_powers, stops)
         return phases, root_powers
 
-    def _for_all(self, stack: StackMatrices) -> tuple[Tensor, Tensor]:
+    def _for_all_users(self, stack: StackMatrices) -> tuple[Tensor, Tensor]:
         drops, users, atoms = stack.users.shape
         output = self.common.expand(drops, -1)
         if not self.width:
             shifts = output[:, : self.sizes[0]].unflatten(1, (-1, atoms, 2))
             return shifts[..., 1].atan2(shifts[..., 0]), torch.ones_like(output[:, -users:])
 
-        rows, level, order = self._canonical(stack.users.detach())
-        beams = solve(plus_identity(rows @ rows.mH, 0.01 * atoms), rows)
-        beams = beams * tiny(power(beams).mean(-1, keepdim=True)).rsqrt()
-        features = [torch.view_as_real(x).flatten(1) for x in (rows, beams)]
-        hidden = self.entry(torch.cat([*features, level], 1))
+        rows, levels, order = self._canonical(stack.users.detach())
+        beams = solve(plus_identity(rows @ rows.mH, _REGULARISATION * atoms), rows)
+        beams = _of_unit_power(beams, -1)
+        features = [torch.view_as_real(rows).flatten(1), torch.view_as_real(beams).flatten(1)]
+        hidden = self.entry(torch.cat([*features, levels], 1))
         for block in self.blocks:
             hidden = hidden + block(hidden)
-        shifts, mix, powers = (output + self.exit(hidden)).split(self.sizes, 1)
-        shifts, mix = shifts.unflatten(1, (-1, atoms, 2)), mix.unflatten(1, (users, -1, 2))
+        shifts, mix, power_logits = (output + self.exit(hidden)).split(self.sizes, 1)
 
-        phases = shifts[..., 1].atan2(shifts[..., 0])
-        incident = stack.around_layer(phases, phases.shape[1] - 1)[1].mT
-        incident = incident * tiny(power(incident).mean((1, 2), keepdim=True)).rsqrt()
-        match = ((torch.complex(mix[..., 0], mix[..., 1]).mT @ beams) * incident).sum(1)
-        last = (shifts[:, -1, :, 1] - match.imag).atan2(shifts[:, -1, :, 0] + match.real)
-        root_powers = torch.empty_like(level).scatter(1, order, (0.2 * powers).softmax(1).sqrt())
-        if self.config.system.precoding == "per-antenna":  # free powers would collapse to one user
-            root_powers = torch.ones_like(root_powers)
-        return torch.cat([phases[:, :-1], last[:, None]], 1), root_powers
+        shifts = shifts.unflatten(1, (-1, atoms, 2))
+        phases = _with_matched_last_layer(stack, shifts, mix.unflatten(1, (users, -1, 2)), beams)
+        if self.config.system.precoding == "per-antenna":  # Free powers would collapse to one user.
+            return phases, torch.ones_like(levels)
+        sorted_root_powers = (_POWER_SCALE * power_logits).softmax(1).sqrt()
+        return phases, torch.empty_like(levels).scatter(1, order, sorted_root_powers)
+
+    def _canonical(self, users: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the users' channels [B, K, N] in a form that ignores their order and phases.
+
+        That is: rows of unit power without their common phases, the logarithms of their powers
+        about the mean, both sorted by bearing, and that order.
+        """
+        strengths = tiny(power(users).mean(-1))
+        present = audible(users)
+        bearings, common_phases = self._line_of_sight(users * strengths.rsqrt()[..., None])
+        rows = users * (strengths.rsqrt() * phasor(-common_phases))[..., None]
+        count = present.sum(1, keepdim=True).clamp_min(1)
+        mean_level = strengths.log().where(present, 0).sum(1, keepdim=True) / count
+        levels = (strengths.log() - mean_level).where(present, 0)
+
+        # The levels break ties, and absent users come last.
+        order = (bearings + 1e-3 * levels).where(present, torch.inf).argsort(1)
+        if self.config.system.precoding == "per-antenna":  # User k is tied to antenna k.
+            order = torch.arange(order.shape[1], device=users.device).expand_as(order)
+        return rows.take_along_dim(order[..., None], 1), levels.gather(1, order), order
+
+    def _line_of_sight(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each user's mean phase step from column to column, and its phase at the centre."""
+        surface = self.config.surface
+        table = rows.unflatten(-1, (surface.rows, surface.columns))
+        if surface.columns == 1:
+            table = table.mT
+        step = (table[..., 1:] * table[..., :-1].conj()).sum((-2, -1)).angle()
+        columns = table.shape[-1]
+        from_centre = torch.arange(columns, device=rows.device).float() - (columns - 1) / 2
+        without_slope = table * phasor(-step[..., None, None] * from_centre)
+        return step, without_slope.sum((-2, -1)).angle()
+
+
+def _with_matched_last_layer(
+    stack: StackMatrices, shifts: Tensor, mix: Tensor, beams: Tensor
+) -> Tensor:
+    """Return the phases [B, L, N] of the phasors ``shifts`` [B, L, N, 2].
+
+    The last layer's get a term that matches the incident fields to the ``mix`` [B, K, M, 2] of the
+    users' ``beams`` [B, K, N].
+    """
+    phases = shifts[..., 1].atan2(shifts[..., 0])
+    _, incident = stack.around_layer(phases, phases.shape[1] - 1)
+    incident = _of_unit_power(incident.mT, (1, 2))  # [B, M, N]
+    mixed_beams = torch.complex(mix[..., 0], mix[..., 1]).mT @ beams
+    match = (mixed_beams * incident).sum(1)
+    real = shifts[:, -1, :, 0] + match.real
+    imaginary = shifts[:, -1, :, 1] - match.imag
+    return torch.cat([phases[:, :-1], imaginary.atan2(real)[:, None]], 1)

@@ -44,7 +44,8 @@ def resolved(init: Init, config: Config, channels: Channels, valid: Tensor) -> I
         return init
     if not valid.any():
         return None
-    plugin, name = registry.plugin("start", init.name), f"the start '{init.name}'"
+    name = f"the start '{init.name}'"
+    plugin = registry.plugin("start", init.name)
     assert plugin
     given = with_valid_copies(channels, valid).to(users_device(config, channels.device))
     with torch.enable_grad(), errors_applied(config), plugin_code(name):

@@ -68,13 +68,12 @@ def starting_state(problem: Problem, init: Init, request: Request | None = None)
     assert not isinstance(init, RegisteredStart)
     if isinstance(init, Design):
         init = init.to(problem.device, torch.float64)
-    portfolio = request.portfolio if request else None
-    shared = portfolio.to(problem.device) if portfolio and len(portfolio.points) == 1 else None
+    shared = _shared_design(problem, request)
     points = _starting_points(problem, init) if shared is None else shared.points
     stack = problem.stack(points)
 
-    root_powers = None
-    offered = None
+    root_powers = None  # of the users, from a network
+    offered = None  # a precoder
     if shared is not None and request and request.settings.shared == "PT":
         phases = broadcast(shared.phases, len(problem))
     elif isinstance(init, Network):
@@ -93,16 +92,22 @@ def starting_state(problem: Problem, init: Init, request: Request | None = None)
 
     state = with_precoder(problem.default_precoder(channel))
     if root_powers is not None:
-        link = link_for(SumRate(problem.weights), state.precoder, problem.per_antenna, free=True)
+        link = link_for(SumRate(problem.weights), state.precoder, problem.per_antenna)
         offered = link.precoder(channel[:, : problem.receivers.users], root_powers.double())
-    # A precoder for another number of subcarriers is ignored.
-    if offered is None or offered.dim() != state.precoder.dim():
+    if offered is None or offered.dim() != state.precoder.dim():  # as for other subcarriers
         return state
     offered = broadcast(offered, len(problem)) + 0j
     if request and "B" not in request.blocks and isinstance(init, Design):
         held = problem.within_budget(offered)
         return with_precoder(pick(finite_rows(held), held, state.precoder))
     return state.or_better(with_precoder(problem.allowed(offered)))
+
+
+def _shared_design(problem: Problem, request: Request | None) -> Portfolio | None:
+    """Return the set-up's designs, if they have a single layout for all drops."""
+    if request is None or request.portfolio is None or len(request.portfolio.points) > 1:
+        return None
+    return request.portfolio.to(problem.device)
 
 
 def _starting_points(problem: Problem, init: Init) -> Tensor:
@@ -121,7 +126,13 @@ def _by_network(problem: Problem, network: Network, stack: StackMatrices) -> tup
 def by_design(problem: Problem, portfolio: Portfolio) -> list[tuple[Tensor, Portfolio]]:
     """Return each design of the portfolio with the drops that it suits best. This syncs."""
     single = problem.to(torch.float32)
-    rows, weights = single.reachable(start_layout(problem.config, problem.device, torch.float32))
-    order = greedy_order(rows, weights, min(rows.shape[1], problem.config.system.antennas))
-    choice = portfolio.to(problem.device).promise(single.objective, *order).argmax(0)
-    return [((choice == n).nonzero()[:, 0], portfolio.only(n)) for n in choice.unique().tolist()]
+    points = start_layout(problem.config, problem.device, torch.float32)
+    rows, weights = single.reachable(points)
+    most_streams = min(rows.shape[1], problem.config.system.antennas)
+    turns, gains = greedy_order(rows, weights, most_streams)
+    best = portfolio.to(problem.device).relative_rates(single.objective, turns, gains).argmax(0)
+    groups = []
+    for design in best.unique().tolist():
+        drops = (best == design).nonzero()[:, 0]
+        groups.append((drops, portfolio.only(design)))
+    return groups

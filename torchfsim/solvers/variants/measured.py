@@ -48,7 +48,8 @@ def with_measured_precoder(
 
 def _measured_channel(truth: Problem, known: Problem, state: State) -> Tensor:
     """Return the users' true H with the pilots' noise. The listeners' rows stay as predicted."""
-    config, rows = known.config, known.receivers.rows
+    config = known.config
+    rows = known.receivers.rows
     true = truth.channel(*as_built(config, truth.index, state.points, state.phases))
     gain = config.system.gain
     users = with_noise(config, "measuring noise", truth.index, true[..., :rows, :], gain)

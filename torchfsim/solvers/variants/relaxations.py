@@ -52,7 +52,8 @@ def refitted(problem: Problem, start: State, request: Request, method: Method) -
 
 def rescored(problem: Problem, outcome: Outcome) -> Outcome:
     """Score a design for the sum rate under the real objective, of which it has no history."""
-    state, objective = outcome.state, problem.objective
+    state = outcome.state
+    objective = problem.objective
     channel = problem.stack(state.points).channel(state.phases)
     precoder = objective.trimmed(objective.signals(channel, state.precoder, state.points))
     state = state.replace(precoder=precoder, score=problem.score(channel, precoder, state.points))

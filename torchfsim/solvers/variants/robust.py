@@ -17,16 +17,20 @@ from torchfsim.solvers.problem import Problem
 
 
 def _estimated(problem: Problem) -> dict[str, Tensor]:
+    """Return the users' arrays that have an error, if the design must allow for it."""
     arrays = problem.channels.tensors() if problem.error_ratio else {}
     return {name: broadcast(arrays[name], len(problem)) for name in ESTIMATED if name in arrays}
 
 
 def variances(problem: Problem) -> Tensor | None:
     """Return the errors' variances [B, K, probes] from the estimate's power, if robust."""
-    nmse = problem.error_ratio
     arrays = _estimated(problem).values()
+    if not arrays:
+        return None
+    # The estimate's power is that of the channel and the error together.
+    errors_share = problem.error_ratio / (1 + problem.error_ratio)
     means = [power(value).mean(-1, keepdim=True).expand_as(value.real) for value in arrays]
-    return torch.cat(means, -1) * (nmse / (1 + nmse)) if means else None
+    return torch.cat(means, -1) * errors_share
 
 
 def with_probes(problem: Problem) -> Problem:
@@ -35,9 +39,10 @@ def with_probes(problem: Problem) -> Problem:
     if not arrays:
         return problem
     sizes = [value.shape[-1] for value in arrays.values()]
-    eye = identity(sum(sizes), problem.weights).split(sizes, 1)
-    probed = {
-        name: torch.cat([value, broadcast(rows.to(value.dtype)[None], len(value))], 1)
-        for (name, value), rows in zip(arrays.items(), eye, strict=True)
-    }
+    # Probe r has a 1 at coefficient r, counted through all the arrays.
+    probes = identity(sum(sizes), problem.weights).split(sizes, 1)
+    probed = {}
+    for (name, value), rows in zip(arrays.items(), probes, strict=True):
+        rows = broadcast(rows.to(value.dtype)[None], len(value))
+        probed[name] = torch.cat([value, rows], 1)
     return replace(problem, channels=problem.channels.replace(**probed))
