@@ -24,31 +24,33 @@ plugins:
             members: false
 nav:
   - index.md
-  - Using it:
-      - model.md
-      - solvers.md
-      - objectives.md
-      - settings.md
-      - channels.md
-      - hardware.md
-      - pilots.md
+  - Tutorials:
+      - From a solve to a figure: tutorials/1-from-a-solve-to-a-figure.ipynb
+      - Your own network: tutorials/2-your-own-network.ipynb
+      - examples/index.md
+  - Guides:
+      - large-runs.md
       - sweeps.md
       - learned.md
       - unfolding.md
-      - large-runs.md
-  - Python:
-      - python.md
+      - channels.md
+      - objectives.md
+      - hardware.md
+      - pilots.md
       - systems.md
-      - examples/index.md
       - extending.md
-      - api.md
-  - Results:
+  - Explanations:
+      - model.md
+      - solvers.md
+      - bounds.md
       - paper.md
       - claims.md
-      - performance.md
-      - bounds.md
-  - Inside:
       - architecture.md
       - sdp.md
       - kernels.md
+  - Reference:
+      - settings.md
+      - python.md
+      - api.md
       - formats.md
+      - performance.md
