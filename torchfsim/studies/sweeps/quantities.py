@@ -23,7 +23,8 @@ from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.status import UNSERVED
 
-OBJECTIVE, TIME = "objective", "seconds_per_drop"
+OBJECTIVE = "objective"
+TIME = "seconds_per_drop"
 RATE = "Sum rate (bit/s/Hz)"
 # Below this share of its drop's sum rate, a user is switched off. A search leaves it any tiny rate.
 _SWITCHED_OFF = 1e-6
