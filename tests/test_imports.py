@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import Counter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "torchfsim"
@@ -36,3 +37,11 @@ def test_no_part_imports_one_above_it_and_the_search_knows_no_settings():
         if part(module) == "search":
             forbidden += ["config", "plugins", "support", "devices"]
         assert not [other for other in imported(module) if part(other) in forbidden], module
+
+
+def test_no_two_classes_share_a_name():
+    files = [*MODULES.values(), *(PACKAGE.parent / "train").glob("*.py")]
+    statements = [node for file in files for node in ast.parse(file.read_bytes()).body]
+    names = Counter(node.name for node in statements if isinstance(node, ast.ClassDef))
+    assert len(names) > 100
+    assert [name for name, count in names.items() if count > 1] == []

@@ -37,7 +37,7 @@ class Sizes:
     iterations: int = 2
 
 
-class Measurements:
+class CostMeasurements:
     """Measures the scenario of ``config`` on its device."""
 
     def __init__(self, config: Config, sizes: Sizes) -> None:

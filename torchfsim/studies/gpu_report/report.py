@@ -19,7 +19,7 @@ from torchfsim.plugins.registry import METHODS
 from torchfsim.studies import doctor
 from torchfsim.studies.doctor import Finding
 from torchfsim.studies.gpu_report import agreement
-from torchfsim.studies.gpu_report.measurements import TUNED_METHODS, Measurements, Sizes
+from torchfsim.studies.gpu_report.measurements import TUNED_METHODS, CostMeasurements, Sizes
 
 SECONDS = 420.0  # for all steps, which leaves a minute of the eight for starting and ending
 _OVERRUN = 2  # times its share of the time, a step is cut off
@@ -70,7 +70,7 @@ def _why_no_gpu(config: Config) -> str:
 def _steps(config: Config, sizes: Sizes) -> list[ReportStep]:
     """Return the steps. Those that find wrong answers come first, in case the time runs out."""
     device = resolve_device(config.run.device)
-    measurements = Measurements(config, sizes)
+    measurements = CostMeasurements(config, sizes)
     checks: dict[str, Callable[[], str]] = {}
     checks["linear algebra"] = partial(doctor.check_linear_algebra, config, device)
     for method in METHODS:
