@@ -60,7 +60,8 @@ def main() -> None:
 
     captions = {
         ANTENNAS_AT: "M antennas,\nwith a precoder",
-        LAYERS_AT[1]: "L layers of N meta-atoms. Each shifts the\nphase (colour) and moves off its grid point (○)",
+        LAYERS_AT[1]: "L layers of N meta-atoms. Each shifts the\n"
+        "phase (colour) and moves off its grid point (○)",
         USERS[:, 0].mean(): "K users",
     }
     for along, caption in captions.items():

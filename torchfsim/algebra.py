@@ -64,7 +64,8 @@ def normalised(value: Tensor, dim: int | tuple[int, ...]) -> Tensor:
 
 def soft_least(values: Tensor, order: float, dim: int = -1) -> Tensor:
     """Return (Σ values^−order)^(−1/order), a smooth lower bound on the minimum, in any unit."""
-    return (-(-order * tiny(values).log()).logsumexp(dim) / order).exp()
+    log_of_sum = (-order * tiny(values).log()).logsumexp(dim)
+    return (-log_of_sum / order).exp()
 
 
 def identity(size: int, like: Tensor, columns: int | None = None) -> Tensor:
@@ -95,7 +96,8 @@ EIGEN_SIZE = 32
 # For matrices up to that size and above it: the most in one call, and the bytes of workspace for
 # each. cuSOLVER rejects about 32 000 (mujocolab/mjlab#732). It took 4.4 GB for 16 000 real 3×3
 # ones (mujocolab/mjlab#754), and complex doubles are taken to need four times as much.
-_SMALL_EIGEN, _LARGE_EIGEN = (8192, 2**20), (512, 2**23)
+_SMALL_EIGEN = (8192, 2**20)
+_LARGE_EIGEN = (512, 2**23)
 _EIGEN_SHARE = 8  # the workspace may take one part in so many of a GPU's memory
 
 
@@ -104,7 +106,9 @@ def eigen_batch(size: int, device: torch.device) -> int:
     most, workspace = _SMALL_EIGEN if size <= EIGEN_SIZE else _LARGE_EIGEN
     if device.type != "cuda":
         return most
-    return max(1, min(most, torch.cuda.mem_get_info(device)[1] // _EIGEN_SHARE // workspace))
+    _, memory = torch.cuda.mem_get_info(device)
+    fitting = memory // _EIGEN_SHARE // workspace
+    return max(1, min(most, fitting))
 
 
 def in_batches(routine: Callable[[Tensor], Tensor], matrices: Tensor, most: int) -> Tensor:
@@ -126,7 +130,8 @@ def eigenvalues(hermitian: Tensor) -> Tensor:
 
 def eigenvectors(hermitian: Tensor) -> Tensor:
     """Return eigenvectors as columns, by rising eigenvalue. A non-finite matrix counts as zero."""
-    finite = hermitian.where(hermitian.isfinite().all((-2, -1), keepdim=True), 0)
+    is_finite = hermitian.isfinite().all((-2, -1), keepdim=True)
+    finite = hermitian.where(is_finite, 0)
     return in_eigen_batches(lambda part: torch.linalg.eigh(part).eigenvectors, finite)
 
 
@@ -148,4 +153,5 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
         return rows @ matrix[0]
     if len(rows) <= len(matrix):
         return rows @ matrix
-    return (rows.reshape(len(matrix), -1, rows.shape[-1]) @ matrix).view(*rows.shape[:-1], -1)
+    grouped = rows.reshape(len(matrix), -1, rows.shape[-1])  # [G, R·B/G, N]
+    return (grouped @ matrix).view(*rows.shape[:-1], -1)

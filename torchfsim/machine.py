@@ -15,7 +15,8 @@ import torch
 
 from torchfsim.errors import InputError
 
-_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
 
 
 def _groups(controller: str) -> Iterator[Path]:
@@ -58,16 +59,22 @@ def total_memory(device: torch.device) -> int:
     """Return the bytes that this process may use on ``device``, within ``ulimit -v`` on a CPU."""
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[1]
-    limits, process = [psutil.virtual_memory().total, *_memory_limits()], psutil.Process()
-    if hasattr(process, "rlimit") and (space := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append(space)
+    limits = [psutil.virtual_memory().total, *_memory_limits()]
+    process = psutil.Process()
+    if hasattr(process, "rlimit"):
+        address_space, _ = process.rlimit(psutil.RLIMIT_AS)
+        if address_space > 0:
+            limits.append(address_space)
     return min(limits)
 
 
 def free_memory() -> int:
     """Return the bytes of host memory that further processes may take."""
     held = psutil.Process().memory_info().rss
-    return max(0, min([psutil.virtual_memory().available, *(x - held for x in _memory_limits())]))
+    free = psutil.virtual_memory().available
+    for limit in _memory_limits():
+        free = min(free, limit - held)
+    return max(0, free)
 
 
 def require_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:

@@ -14,9 +14,10 @@ from torch import Tensor
 from torchfsim.algebra import phasor
 from torchfsim.errors import InputError
 
-_GAMMA, _FIRST, _SECOND = (
-    word - 2**64 for word in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
-)
+# SplitMix64's increment and its two multipliers, as signed 64-bit integers.
+_GAMMA = 0x9E3779B97F4A7C15 - 2**64
+_FIRST = 0xBF58476D1CE4E5B9 - 2**64
+_SECOND = 0x94D049BB133111EB - 2**64
 
 
 def _shift(state: Tensor, bits: int) -> Tensor:
@@ -37,8 +38,11 @@ def uniform(seed: int, stream: str, index: Tensor, *shape: int) -> Tensor:
     digest = hashlib.blake2b(f"{seed}/{stream}".encode(), digest_size=8).digest()
     key = torch.full_like(index, int.from_bytes(digest, "little", signed=True))
     count = torch.arange(1, math.prod(shape) + 1, device=index.device)
-    words = splitmix(splitmix(key, index + 1)[:, None], count)
-    return _shift(words, 12).double().add_(0.5).mul_(2.0**-52).view(len(index), *shape)
+    state_of_drop = splitmix(key, index + 1)
+    words = splitmix(state_of_drop[:, None], count)
+    top_52_bits = _shift(words, 12).double()
+    numbers = top_52_bits.add_(0.5).mul_(2.0**-52)  # the half keeps them off 0 and 1
+    return numbers.view(len(index), *shape)
 
 
 def complex_normal(seed: int, stream: str, index: Tensor, *shape: int) -> Tensor:
@@ -63,7 +67,8 @@ class Random:
     """
 
     def __init__(self, seed: int, drops: Tensor) -> None:
-        self._seed, self._drops = int(seed), torch.as_tensor(drops).long()
+        self._seed = int(seed)
+        self._drops = torch.as_tensor(drops).long()
         if self._drops.dim() != 1:
             shape = list(self._drops.shape)
             raise InputError(f"drops has shape {shape}, but must be the drops' indices [B]")

@@ -22,8 +22,13 @@ class Batch:
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
         """Return a copy with ``change`` applied to every tensor, also in nested records."""
-        inner = {k: v._map(change) for k, v in vars(self).items() if isinstance(v, Batch)}
-        return self.replace(**{k: change(v) for k, v in self.tensors().items()}, **inner)
+        changed: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                changed[name] = change(value)
+            elif isinstance(value, Batch):
+                changed[name] = value._map(change)
+        return self.replace(**changed)
 
     def copy(self) -> Self:
         return self._map(lambda value: value.detach().clone())
@@ -77,8 +82,10 @@ def copies(record: Any, rows: Tensor | slice) -> Any:
 
 def put(record: Any, rows: Tensor, part: Any) -> Any:
     """Return ``record``, which must share nothing, with the drops ``rows`` taken from ``part``."""
-    old, new = record.tensors(), part.tensors()
-    return record.replace(**{name: old[name].index_copy(0, rows, new[name]) for name in old})
+    old = record.tensors()
+    new = part.tensors()
+    merged = {name: old[name].index_copy(0, rows, new[name]) for name in old}
+    return record.replace(**merged)
 
 
 def join(parts: Sequence[Any]) -> Any:
@@ -86,12 +93,14 @@ def join(parts: Sequence[Any]) -> Any:
     if len(parts) == 1:
         return parts[0]
     tables = [part.tensors() for part in parts]
-    return parts[0].replace(**{name: torch.cat([t[name] for t in tables]) for name in tables[0]})
+    joined = {name: torch.cat([table[name] for table in tables]) for name in tables[0]}
+    return parts[0].replace(**joined)
 
 
 def pick(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
     """Return, for each drop, ``new`` where ``mask`` [B] holds and ``old`` elsewhere."""
-    return torch.where(mask.view(-1, *[1] * (new.dim() - 1)), new, old)
+    other_axes = [1] * (new.dim() - 1)
+    return torch.where(mask.view(-1, *other_axes), new, old)
 
 
 def broadcast(value: Tensor, drops: int) -> Tensor:
@@ -103,7 +112,9 @@ def broadcast(value: Tensor, drops: int) -> Tensor:
 
 def by_layout(values: Tensor, layouts: int) -> Tensor:
     """Return the sum over each of ``layouts`` equal runs of drops: the adjoint of ``broadcast``."""
-    return values if len(values) == layouts else values.unflatten(0, (layouts, -1)).sum(1)
+    if len(values) == layouts:
+        return values
+    return values.unflatten(0, (layouts, -1)).sum(1)
 
 
 def is_transformed(value: Tensor) -> bool:

@@ -17,18 +17,28 @@ def checked(name: str, value: Any, axes: dict[str, int | None], real: bool = Fal
         value = as_tensor(value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a tensor, not {type(value).__name__}") from None
-    sizes = [size for axis, size in axes.items() if axis != "..."]
-    enough = value.dim() >= len(sizes) if "..." in axes else value.dim() == len(sizes)
-    ends = zip(reversed(value.shape), reversed(sizes), strict=False)
-    if not enough or any(size not in (None, found) for found, size in ends):
-        known = ", ".join(f"{axis} = {size}" for axis, size in axes.items() if size and axis != "3")
-        raise InputError(
-            f"{name} has shape {list(value.shape)}, but must be [{', '.join(axes)}]"
-            + f" with {known}" * bool(known)
-        )
+    if not _fits(value.shape, axes):
+        raise InputError(f"{name} has shape {list(value.shape)}, but must be {_described(axes)}")
     if real and value.is_complex():
         raise InputError(f"{name} must be real")
     return value if value.is_floating_point() or value.is_complex() else value.double()
+
+
+def _fits(shape: tuple[int, ...], axes: dict[str, int | None]) -> bool:
+    sizes = [size for axis, size in axes.items() if axis != "..."]
+    if len(shape) < len(sizes):
+        return False
+    if len(shape) > len(sizes) and "..." not in axes:
+        return False
+    last_axes = shape[len(shape) - len(sizes) :]
+    return all(size in (None, found) for found, size in zip(last_axes, sizes, strict=True))
+
+
+def _described(axes: dict[str, int | None]) -> str:
+    """Return a shape for a message, such as "[B, N, 3] with N = 36"."""
+    names = f"[{', '.join(axes)}]"
+    known = [f"{axis} = {size}" for axis, size in axes.items() if size and axis != "3"]
+    return f"{names} with {', '.join(known)}" if known else names
 
 
 def check_drops(**counts: int) -> int:
