@@ -4,8 +4,9 @@ import itertools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from torchfsim.files.formulas.axes import FIRST, LAST, Array, Fit, Reading, fits, joint_readings
+from torchfsim.files.formulas.axes import FIRST, LAST, Array, Fit, Reading
 from torchfsim.files.formulas.mapping import BANDED, REAL_ARRAYS, Source
+from torchfsim.files.formulas.matching import fits, joint_readings
 
 Sizes = Mapping[str, int]
 

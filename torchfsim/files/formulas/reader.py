@@ -14,9 +14,10 @@ from torchfsim.files.containers.variables import MAX_ELEMENTS
 from torchfsim.files.containers.workspace import Workspace
 from torchfsim.files.formats.exports import EXPORT_MARK, EXPORT_VERSION, exported_axes
 from torchfsim.files.formulas import mapping
-from torchfsim.files.formulas.axes import EXACT, Array, Fit, Reading, fits
+from torchfsim.files.formulas.axes import EXACT, Array, Fit, Reading
 from torchfsim.files.formulas.formula import DIRECT, FEED, USER_CHANNEL, Formula, evaluate_term
 from torchfsim.files.formulas.mapping import KNOWN_AXES, LISTENERS, REAL_ARRAYS, Source, Sources
+from torchfsim.files.formulas.matching import fits
 from torchfsim.files.formulas.parser import Span, Term, listener_message
 from torchfsim.files.formulas.resolver import AxisResolver
 

@@ -12,8 +12,9 @@ from typing import Any
 from torchfsim.errors import InputError
 from torchfsim.files.formulas import mapping
 from torchfsim.files.formulas.ambiguities import ambiguities, is_square
-from torchfsim.files.formulas.axes import ANYWHERE, EXACT, Array, Fit, Reading, fits, readings
+from torchfsim.files.formulas.axes import ANYWHERE, EXACT, Array, Fit, Reading
 from torchfsim.files.formulas.mapping import LISTENERS, Sources, flags
+from torchfsim.files.formulas.matching import fits, readings
 from torchfsim.files.formulas.parser import formula_error, listener_message
 
 Settings = dict[str, Any]  # dotted
