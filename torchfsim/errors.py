@@ -39,6 +39,11 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"; did you mean '{close[0]}'?" if close else ""
 
 
+def plural(count: int, noun: str) -> str:
+    """Return "1 drop" or "2 drops"."""
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
+
+
 def shell_path(path: str | PurePath) -> str:
     """Return a path as it can be pasted into a command, even if it has spaces."""
     return shlex.quote(PurePath(path).as_posix())

@@ -8,6 +8,7 @@ from torchfsim.config.base import Section, one_of, setting
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_ANTENNAS = 256
 MAX_USERS = 128
+MAX_SUBCARRIERS = 4096
 
 
 class SystemSettings(Section):
@@ -24,7 +25,7 @@ class SystemSettings(Section):
         le=64,
         layouts=False,
     )
-    subcarriers: int = setting(1, "Subcarriers, F", ge=1, le=4096, layouts=False)
+    subcarriers: int = setting(1, "Subcarriers, F", ge=1, le=MAX_SUBCARRIERS, layouts=False)
     bandwidth_mhz: float = setting(
         0.0, "The band that the subcarriers fill", ge=0, le=1e8, layouts=False
     )

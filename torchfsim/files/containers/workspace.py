@@ -24,6 +24,11 @@ def as_paths(paths: Paths | None) -> list[Path]:
     return [Path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths or [])]
 
 
+def without_cells(name: str) -> str:
+    """Return the name of the whole cell array: ``C`` for ``C{2}``."""
+    return name.partition("{")[0]
+
+
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:

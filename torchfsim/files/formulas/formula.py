@@ -1,11 +1,17 @@
-"""Split a formula H = direct + user_channel · Θ · feed into its links and their factors.
+"""Split a user's formula into the links of H = direct + user_channel · Θ · feed.
 
-Once the transposes are settled, each link is a sum of products of arrays, element by element.
+Θ is the phase matrix, which the solver replaces. A *link* is the part of the expression tree that
+gives one of the other three. Within a link, only one array of each product is a matrix. The others
+are *factors*, such as a path loss, which scale it. So once every array has its axes in the standard
+order, a link is computed element by element.
+
+To the parser's operations, this file adds ``rows``, which scales each row of its second part.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,213 +23,304 @@ from torchfsim.files.formulas.mapping import KNOWN_AXES, flags
 from torchfsim.files.formulas.parser import Span, Term, formula_error, joined
 from torchfsim.model.scenario.channels import LISTENER_ARRAY
 
-DIRECT, USER_CHANNEL, FEED = "direct", "user_channel", "feed"  # DIRECT + BEFORE * Theta * AFTER
-MAX_ARRAYS = 12  # other than single numbers; each can double the readings to try
-_FORM = "as in Hd' + Hr' * Theta * G"
+DIRECT = "direct"
+USER_CHANNEL = "user_channel"
+FEED = "feed"
+MAX_ARRAYS = 12  # other than single numbers; each can double the ways to read the axes
+_MOST_NAMED = 4  # variables in a message
+_EXAMPLE = "as in Hd' + Hr' * Theta * G"
 _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
     **parser.ELEMENTWISE,
     "+": np.add,
     "diag": lambda vector: vector,  # it has been read along the rows or the columns
-    **dict.fromkeys(["*", ".*", "rows"], np.multiply),
-    **dict.fromkeys(["^", ".^"], np.power),
-    **dict.fromkeys(["1/", "1./"], np.reciprocal),
+    "*": np.multiply,
+    ".*": np.multiply,
+    "rows": np.multiply,
+    "^": np.power,
+    ".^": np.power,
+    "1/": np.reciprocal,
+    "1./": np.reciprocal,
 }
+Links = dict[str, Term]  # by role
 
 
 def evaluate_term(term: Term, values: Mapping[Span | None, np.ndarray]) -> np.ndarray:
-    """Evaluate ``term``, given each name's array in ``values`` with its axes in standard order."""
-    if not term.parts:
-        return values[term.span] if term.op == "name" else np.asarray(term.number * 1.0)
-    return _OPERATIONS[term.op](*(evaluate_term(part, values) for part in term.parts))
+    """Evaluate ``term``. ``values`` has each name's array by its span, with standard axes."""
+    if term.op == "name":
+        return values[term.span]
+    if term.op == "number":
+        return np.asarray(term.number * 1.0)  # never an integer, whose reciprocal would be rounded
+    operands = [evaluate_term(part, values) for part in term.parts]
+    return _OPERATIONS[term.op](*operands)
 
 
-def _factors(term: Term, ops: tuple[str, ...] = ("*",)) -> list[Term]:
-    return [f for part in term.parts for f in _factors(part, ops)] if term.op in ops else [term]
+def _multiplicands(term: Term, ops: tuple[str, ...] = ("*",)) -> list[Term]:
+    """Return [A, B, C] for a product such as (A * B) * C, and [term] for anything else."""
+    if term.op not in ops:
+        return [term]
+    return [inner for part in term.parts for inner in _multiplicands(part, ops)]
+
+
+def _has_array(links: Links, role: str) -> bool:
+    """Return whether that link is there, and is more than a number."""
+    return role in links and bool(links[role].names())
+
+
+def _multiply(links: Links, role: str, op: str, other: Term, *, on_left: bool) -> None:
+    """Multiply a link by ``other``, or start the link with it."""
+    if role not in links:
+        links[role] = other
+    elif on_left:
+        links[role] = joined(op, other, links[role])
+    else:
+        links[role] = joined(op, links[role], other)
+
+
+def _with_broadcasting(axes: str) -> tuple[str, ...]:
+    """Return the axes that a factor may have beside ``axes``. For KN: KN, K1, 1N and 11."""
+    choices = [[axis] if axis == "1" else [axis, "1"] for axis in axes]
+    return tuple("".join(choice) for choice in itertools.product(*choices))
+
+
+class _Likeness(NamedTuple):
+    """How much a term is like a channel matrix. The likest of a product is taken as its matrix."""
+
+    axes: int  # those longer than 1, or -1 for what cannot be the matrix
+    is_complex: bool
+    elements: int
 
 
 class Formula:
     """A parsed formula: its ``links`` by role, and the ``arrays`` that they are made of.
 
-    For the listeners' formula, ``beside`` is the users' formula, whose feed it shares.
+    For the listeners' formula, ``users`` is the users' formula, whose feed it shares.
     """
 
-    def __init__(self, text: str, files: Workspace, beside: "Formula | None" = None) -> None:
-        self.text, self.files = text, files
+    def __init__(self, text: str, files: Workspace, users: "Formula | None" = None) -> None:
+        self.text = text
+        self.files = files
         whole = parser.parse(text, files)
-        self.surface = self._find_surface(whole)
-        self.links = self._split(whole)
-        if self.surface:
-            self._check_phases(self.surface)
-            if FEED in self.links and not self.links[FEED].names():  # a number
-                self._attach(self.links, USER_CHANNEL, "*", self.links.pop(FEED), False)
-            self._require_user_channel(self.links)
-        if beside:
-            self._check_shared(beside)
-            own = [name for name in self.links if name in LISTENER_ARRAY]
-            self.links = {LISTENER_ARRAY[name]: self.links[name] for name in own}
-        self.links = {name: self.links[name] for name in KNOWN_AXES if name in self.links}
-        found = [a for n, term in self.links.items() for a in self._arrays(term, n, KNOWN_AXES[n])]
-        self.arrays = sorted(found, key=lambda array: bool(array.factor_axes))  # the factors last
-        if sum(math.prod(array.shape) > 1 for array in found) > MAX_ARRAYS:
+        self.phase_matrix = self._find_phase_matrix(whole)
+        links = self._split(whole)
+        if self.phase_matrix:
+            self._check_phases(self.phase_matrix)
+            if FEED in links and not _has_array(links, FEED):  # a mere number stands behind Θ
+                _multiply(links, USER_CHANNEL, "*", links.pop(FEED), on_left=False)
+            self._require_user_channel(links)
+        if users:
+            self._check_same_feed(links.get(FEED), users)
+            links = {LISTENER_ARRAY[role]: links[role] for role in links if role in LISTENER_ARRAY}
+        self.links: Links = {role: links[role] for role in KNOWN_AXES if role in links}
+
+        self.arrays: list[Array] = []
+        for role, link in self.links.items():
+            self.arrays += self._arrays_in(link, role, (KNOWN_AXES[role],), is_factor=False)
+        self.arrays.sort(key=lambda array: array.is_factor)  # the matrices settle the sizes first
+        if sum(math.prod(array.shape) > 1 for array in self.arrays) > MAX_ARRAYS:
             raise self._error(whole, f"it has more than {MAX_ARRAYS} arrays")
 
     def _error(self, term: Term, reason: str) -> InputError:
         return formula_error(self.text, term.span, reason)
 
-    def _check_shared(self, users: "Formula") -> None:
-        """Require the same phase matrix and feed as in the users' formula."""
-        if not self.surface:
+    def _find_phase_matrix(self, whole: Term) -> Term | None:
+        """Return Θ: the name that the files lack, or else the ``diag`` to the right of a matrix."""
+        unknown = [term for term in whole.names() if term.source.name not in self.files]
+        if len(unknown) > 1:
+            raise self._unknown_names_error(unknown)
+        if unknown:
+            diagonals = [term for term in whole.walk() if term.op == "diag"]
+            return next((term for term in diagonals if unknown[0] in term.names()), unknown[0])
+
+        behind_a_matrix = []
+        for product in whole.walk():
+            chain = _multiplicands(product)
+            for position, term in enumerate(chain):
+                if term.op == "diag" and any(map(self._has_axes, chain[:position])):
+                    behind_a_matrix.append(term)
+        if len(set(behind_a_matrix)) > 1:
+            raise self._error(behind_a_matrix[-1], "only one diag() may stand behind a matrix")
+        return behind_a_matrix[0] if behind_a_matrix else None
+
+    def _unknown_names_error(self, unknown: list[Term]) -> InputError:
+        """Point at the first name that looks like a typo, or else at the first of all."""
+        unknown = sorted(unknown, key=lambda term: term.span)
+        typos = [
+            term for term in unknown if "did you mean" in self.files.contents(term.source.name)
+        ]
+        culprit = (typos or unknown)[0]
+        names = " and ".join(term.source.name for term in unknown[:_MOST_NAMED])
+        return self._error(
+            culprit,
+            f"{names} are not in the file. Only the phase matrix may be missing, and it stands "
+            f"once; {self.files.contents(culprit.source.name)}",
+        )
+
+    def _check_phases(self, phase_matrix: Term) -> None:
+        """Require that Θ holds nothing but the phases, since the solver replaces all of it."""
+        inner = phase_matrix.parts[0] if phase_matrix.op == "diag" else phase_matrix
+        has_angles = inner.op == "exp"
+        terms = _multiplicands(inner.parts[0], ("*", ".*")) if has_angles else [inner]
+        scale = math.prod(term.number for term in terms if term.op == "number")
+        allowed_scales = (1j, -1j) if has_angles else (1,)
+        rest = [term for term in terms if term.op != "number"]
+        if [term.op for term in rest] != ["name"] or scale not in allowed_scales:
+            reason = "the phases must be diag(name) or diag(exp(1i * name))"
+            raise self._error(phase_matrix, reason)
+
+        phases = rest[0].source
+        is_conjugated = (scale == -1j) if has_angles else phases.conjugated
+        if is_conjugated:
+            warn(
+                f"the formula conjugates the phase shifts, so the phases of {phases.name} are the "
+                "negatives of those in torchfsim's designs"
+            )
+
+    def _require_user_channel(self, links: Links) -> None:
+        if not _has_array(links, USER_CHANNEL):
+            assert self.phase_matrix
+            raise self._error(
+                self.phase_matrix,
+                "this is not in the file or is a diag(), so it is taken for the phase matrix. The "
+                f"users' channel must then stand on its left, {_EXAMPLE}; {self.files.contents()}",
+            )
+
+    def _check_same_feed(self, feed: Term | None, users: "Formula") -> None:
+        """Require that listeners have the same phase matrix and ``feed`` as the ``users``."""
+        if not self.phase_matrix:
             return
-        if not users.surface or users.surface.signature() != self.surface.signature():
-            raise self._error(self.surface, "the phase matrix must be that of the users' formula")
-        feed, users_feed = self.links.get(FEED), users.links.get(FEED)
-        if (feed and feed.signature()) != (users_feed and users_feed.signature()):
+        if not _are_alike(self.phase_matrix, users.phase_matrix):
+            reason = "the phase matrix must be that of the users' formula"
+            raise self._error(self.phase_matrix, reason)
+        users_feed = users.links.get(FEED)
+        if not _are_alike(feed, users_feed):
             names = ", ".join(term.source.name for term in users_feed.names()) if users_feed else ""
             raise self._error(
-                feed or self.surface,
+                feed or self.phase_matrix,
                 "listeners share the users' feed, so the same must stand on the right of the phase "
                 f"matrix in both formulas, and the users' has {names or 'nothing'} there. Put "
                 "factors that differ on the left",
             )
 
-    def _find_surface(self, whole: Term) -> Term | None:
-        """Return Θ: the name that the files lack, or else the ``diag`` to the right of a matrix."""
-        diagonals = [term for term in whole.walk() if term.op == "diag"]
-        unknown = [term for term in whole.names() if term.source.name not in self.files]
-        unknown.sort(key=lambda term: term.span)
-        if unknown[1:]:
-            names = [term.source.name for term in unknown]
-            typos = ["did you mean" in self.files.contents(name) for name in names]
-            culprit = unknown[typos.index(max(typos))]
-            raise self._error(
-                culprit,
-                f"{' and '.join(names[:4])} are not in the file. Only the phase matrix may be "
-                f"missing, and it stands once; {self.files.contents(culprit.source.name)}",
-            )
-        if unknown:
-            return next((each for each in diagonals if unknown[0] in each.names()), unknown[0])
-        behind = [
-            factor
-            for chain in map(_factors, whole.walk())
-            for at, factor in enumerate(chain)
-            if factor.op == "diag"
-            and any(self._matrix_priority(other)[0] > 0 for other in chain[:at])
-        ]
-        if len(set(behind)) > 1:
-            raise self._error(behind[-1], "only one diag() may stand behind a matrix")
-        return behind[0] if behind else None
+    def _holds_phase_matrix(self, term: Term) -> bool:
+        return any(inner is self.phase_matrix for inner in term.walk())
 
-    def _check_phases(self, surface: Term) -> None:
-        """Require that Θ holds nothing but the phases, since the solver replaces all of it."""
-        inner = surface.parts[0] if surface.op == "diag" else surface
-        angles = inner.op == "exp"
-        factors = _factors(inner.parts[0], ("*", ".*")) if angles else [inner]
-        scale = math.prod(factor.number for factor in factors if factor.op == "number")
-        rest = [factor for factor in factors if factor.op != "number"]
-        if [term.op for term in rest] != ["name"] or scale not in ((1j, -1j) if angles else (1,)):
-            raise self._error(surface, "the phases must be diag(name) or diag(exp(1i * name))")
-        if scale == -1j if angles else inner.source.conjugated:
-            name = rest[0].source.name
-            warn(
-                f"the formula conjugates the phase shifts, so the phases of {name} are the "
-                "negatives of those in torchfsim's designs"
-            )
-
-    def _require_user_channel(self, links: dict[str, Term]) -> None:
-        if USER_CHANNEL not in links or not links[USER_CHANNEL].names():
-            assert self.surface
-            raise self._error(
-                self.surface,
-                "this is not in the file or is a diag(), so it is taken for the phase matrix. The "
-                f"users' channel must then stand on its left, {_FORM}; {self.files.contents()}",
-            )
-
-    def _split(self, term: Term) -> dict[str, Term]:
-        """Return the links within ``term`` by role. Θ alone has none."""
-        if term is self.surface:
+    def _split(self, term: Term) -> Links:
+        """Return the links within ``term``, by working outwards from Θ. Θ alone has none."""
+        if term is self.phase_matrix:
             return {}
-        holds = [any(inner is self.surface for inner in part.walk()) for part in term.parts]
-        if not any(holds):
+        if not self._holds_phase_matrix(term):
             return {DIRECT: term}
         if term.op not in ("+", "*", ".*"):
-            raise self._error(term, f"the phase matrix must stand between two links, {_FORM}")
-        links, other = self._split(term.parts[holds[1]]), term.parts[holds[0]]
+            raise self._error(term, f"the phase matrix must stand between two links, {_EXAMPLE}")
+        left, right = term.parts
+        other_is_left = self._holds_phase_matrix(right)
+        links = self._split(right if other_is_left else left)
+        other = left if other_is_left else right
+
         if term.op == "+":
             self._require_user_channel(links)
-            return links | {DIRECT: joined("+", links[DIRECT], other) if DIRECT in links else other}
+            links[DIRECT] = joined("+", links[DIRECT], other) if DIRECT in links else other
+            return links
         if DIRECT in links:
-            self._attach(links, DIRECT, term.op, other, holds[1])
-        side = USER_CHANNEL if holds[1] else FEED
-        filled = {name for name in (USER_CHANNEL, FEED) if name in links and links[name].names()}
-        if term.op == ".*" and len(filled) == 2:  # of a whole cascade, each user's row can scale
-            self._attach(links, USER_CHANNEL, "rows", other, True)
+            _multiply(links, DIRECT, term.op, other, on_left=other_is_left)
+        is_whole_cascade = _has_array(links, USER_CHANNEL) and _has_array(links, FEED)
+        if term.op == ".*" and is_whole_cascade:  # only a factor for each user can move inside
+            _multiply(links, USER_CHANNEL, "rows", other, on_left=True)
         else:
-            self._attach(links, side, term.op if side in filled else "*", other, holds[1])
+            side = USER_CHANNEL if other_is_left else FEED
+            op = term.op if _has_array(links, side) else "*"
+            _multiply(links, side, op, other, on_left=other_is_left)
         return links
 
-    @staticmethod
-    def _attach(links: dict[str, Term], name: str, op: str, other: Term, first: bool) -> None:
-        if name in links:
-            other = joined(op, other, links[name]) if first else joined(op, links[name], other)
-        links[name] = other
+    def _array(self, name: Term, role: str = DIRECT, factor_axes: tuple[str, ...] = ()) -> Array:
+        """Look up a name in the files. Its indices must not be arrays of the files themselves."""
+        for index in name.source.indices:
+            variable = self.files.variables().get(index) if index in self.files else None
+            if variable and index not in ("b", "k", "f") and math.prod(variable.shape) > 1:
+                raise self._error(name, f"{index} is an array, but {parser.SUBSCRIPT_RULE}")
+        return Array(
+            role, name.source, self.files.numeric(name.source.name), name.span, factor_axes
+        )
 
-    def _array(self, term: Term, role: str = DIRECT, factor_axes: tuple[str, ...] = ()) -> Array:
-        for index in (*term.source.cells, *term.source.subscripts):
-            listed = self.files.variables().get(index) if index in self.files else None
-            if listed and index not in ("b", "k", "f") and math.prod(listed.shape) > 1:
-                raise self._error(term, f"{index} is an array, but {parser.SUBSCRIPTS}")
-        variable = self.files.numeric(term.source.name)
-        return Array(role, term.source, variable, term.span, factor_axes)
-
-    def _matrix_priority(self, term: Term) -> tuple[int, bool, int]:
-        """Return (axes, is complex, size). A product's highest term is taken as its matrix."""
+    def _likeness(self, term: Term) -> _Likeness:
         if term.op in ("diag", "^", "1/", "1./", "number"):
-            return -1, bool(term.number.imag), 0
+            return _Likeness(-1, bool(term.number.imag), 0)
         if term.op != "name":
-            ranks = [self._matrix_priority(part) for part in term.parts]
-            return max(ranks)[0], any(rank[1] for rank in ranks), max(ranks)[2]
+            parts = [self._likeness(part) for part in term.parts]
+            return max(parts)._replace(is_complex=any(part.is_complex for part in parts))
         array = self._array(term)
-        counted = sum(index not in (":", "...") for index in term.source.subscripts)
-        axes = max(sum(size > 1 for size in array.cell_shape) - counted, 0)
-        return axes, array.variable.is_complex or term.source.paired, math.prod(array.shape)
+        long_axes = sum(size > 1 for size in array.cell_shape)
+        indexed_axes = sum(index not in (":", "...") for index in term.source.subscripts)
+        is_complex = array.variable.is_complex or term.source.paired
+        return _Likeness(max(long_axes - indexed_axes, 0), is_complex, math.prod(array.shape))
 
-    def _arrays(
-        self, term: Term, role: str, *factor_axes: str, factor: bool = False
+    def _has_axes(self, term: Term) -> bool:
+        return self._likeness(term).axes > 0
+
+    def _matrix_position(self, op: str, parts: Sequence[Term]) -> int | None:
+        """Return which of an operation's ``parts`` is the matrix, or None if all are numbers."""
+        likeness = [self._likeness(part) for part in parts]
+        if op in ("^", "1/", "number"):
+            return None
+        return 1 if op == "rows" else likeness.index(max(likeness))
+
+    def _arrays_in(
+        self, term: Term, role: str, axes: tuple[str, ...], *, is_factor: bool
     ) -> Iterator[Array]:
-        """Yield the arrays in ``term``, whose axes are one of ``factor_axes`` (1 broadcasts)."""
+        """Yield the arrays in ``term``, which has one of the choices ``axes`` (1 broadcasts)."""
         if term.op == "name":
-            yield self._array(term, role, factor_axes if factor else ())
+            yield self._array(term, role, axes if is_factor else ())
             return
-        if term.op == "diag" or (not factor and self._matrix_priority(term)[0] < 0):
-            raise self._error(term, f"{role} needs a matrix of the file here, {_FORM}")
-        parts = _factors(term) if term.op == "*" else term.parts
-        main = max(range(len(parts)), key=lambda at: self._matrix_priority(parts[at]), default=0)
-        main = {"rows": 1, "^": -1, "1/": -1}.get(term.op, main)
-        for at, part in enumerate(parts):
-            if at == main or term.op == "+":
-                yield from self._arrays(part, role, *factor_axes, factor=factor)
-            elif term.op in (".*", ".^", "rows"):
-                axes = factor_axes[0][0] + "1" if term.op == "rows" else factor_axes[0]
-                shared = map("".join, itertools.product(*({axis: 0, "1": 0} for axis in axes)))
-                yield from self._arrays(part, role, *shared, factor=True)
-            elif part.op == "diag" and len(factor_axes[0]) == 2 and not factor:
-                yield from self._arrays(part.parts[0], role, factor_axes[0][at > main], factor=True)
-            elif self._matrix_priority(part)[:2] >= (1, True):
+        if term.op == "diag" or (not is_factor and self._likeness(term).axes < 0):
+            raise self._error(term, f"{role} needs a matrix of the file here, {_EXAMPLE}")
+
+        parts = _multiplicands(term) if term.op == "*" else term.parts
+        matrix_position = self._matrix_position(term.op, parts)
+        full_axes = axes[0]
+        for position, part in enumerate(parts):
+            if position == matrix_position or term.op == "+":
+                yield from self._arrays_in(part, role, axes, is_factor=is_factor)
+                continue
+            if term.op == "rows":
+                factor_axes = _with_broadcasting(full_axes[0] + "1")
+            elif term.op in (".*", ".^"):
+                factor_axes = _with_broadcasting(full_axes)
+            elif part.op == "diag" and len(full_axes) == 2 and not is_factor:
+                assert matrix_position is not None
+                scales_rows = position < matrix_position
+                factor_axes = (full_axes[0] if scales_rows else full_axes[1],)
+                part = part.parts[0]
+            elif self._is_second_matrix(part):
                 raise self._matrix_product_error(term, parts)
             else:
-                yield from self._arrays(part, role, "", factor=True)
+                factor_axes = ("",)
+            yield from self._arrays_in(part, role, factor_axes, is_factor=True)
+
+    def _is_second_matrix(self, term: Term) -> bool:
+        """Return whether ``term`` cannot be a number for each drop, as a real vector can."""
+        likeness = self._likeness(term)
+        return likeness.axes > 1 or (likeness.axes == 1 and likeness.is_complex)
 
     def _matrix_product_error(self, term: Term, parts: Sequence[Term]) -> InputError:
-        matrices = [part for part in parts if self._matrix_priority(part)[0] > 0]
-        if not self.surface and len(matrices) == 3 and matrices[1].op == "name":
-            start, end = matrices[1].span
-            corrected = f"{self.text[:start]}diag({self.text[start:end]}){self.text[end:]}"
+        matrices = [part for part in parts if self._has_axes(part)]
+        if not self.phase_matrix and len(matrices) == 3 and matrices[1].op == "name":
+            middle = matrices[1]
+            start, end = middle.span
+            name = self.text[start:end]
+            corrected = f"{self.text[:start]}diag({name}){self.text[end:]}"
             reason = "this is in the file. If it stands for the phases to be optimised, use"
-            return self._error(matrices[1], f"{reason} {flags({'run.formula': corrected})}")
-        shapes = " and ".join(str(self._array(name)) for name in term.names()[:4])
+            return self._error(middle, f"{reason} {flags({'run.formula': corrected})}")
+        shapes = " and ".join(str(self._array(name)) for name in term.names()[:_MOST_NAMED])
         return self._error(
             term,
             f"{shapes}. Only the phase matrix can stand between two matrices, and only a number "
             "can be a divisor or have a power: write .* or ./ or .^ to work element by element, "
             "or save the result as a variable",
         )
+
+
+def _are_alike(one: Term | None, other: Term | None) -> bool:
+    """Return whether both terms are absent, or are the same but for their subscripts."""
+    if one is None or other is None:
+        return one is other
+    return one.signature() == other.signature()

@@ -1,4 +1,8 @@
-"""``torchfsim inspect``: what a file holds, and settings that would load it."""
+"""``torchfsim inspect``: what a file holds, and settings that would load it.
+
+All settings are dicts by dotted key, and ``given`` are the user's own, which always win. A *fit* is
+one way to read the axes of the file's arrays.
+"""
 
 import math
 import warnings
@@ -11,16 +15,25 @@ import numpy as np
 from torchfsim.config import Config, section
 from torchfsim.config.run import RunSettings
 from torchfsim.errors import FsimWarning, InputError
-from torchfsim.files.containers.workspace import Paths, Workspace
+from torchfsim.files.containers.workspace import Paths, Workspace, without_cells
 from torchfsim.files.formats.channel_files import load_channels
+from torchfsim.files.formulas.axes import Fit
 from torchfsim.files.formulas.mapping import mapped_links, parse_map
-from torchfsim.files.formulas.reader import ArrayReader
-from torchfsim.files.formulas.resolver import Settings, sizes_in_words
-from torchfsim.files.inspection import implied_settings as implied
+from torchfsim.files.formulas.resolver import AxisResolver
+from torchfsim.files.formulas.sizes import Settings, sizes_in_words
 from torchfsim.files.inspection.guesses import by_names, by_shapes, listing_order
+from torchfsim.files.inspection.implied_settings import (
+    band_hint,
+    detect_features,
+    implied_settings,
+    known_sizes,
+    reader_for,
+)
 from torchfsim.model.scenario.validation import PLAUSIBLE_SNR_DB, median_snr_db
 
-_LISTED = 12  # choices
+_MOST_CHOICES = 12  # that are listed
+# Above this SNR under the default powers, channels seem to be divided by the noise already.
+_NORMALISED_SNR_DB = PLAUSIBLE_SNR_DB[1] - 20
 _WHICH_AXES = "The shapes do not settle how to read this, with K users, M antennas and N atoms."
 _WHICH_FORMULA = (
     "The names and shapes do not settle how to read this. Give the line that computes the channel "
@@ -48,81 +61,107 @@ def variable_rows(paths: Paths) -> list[list[str]]:
 
 
 def _level(files: Workspace, name: str) -> str:
+    """Describe a variable's size: its value if it is one number, or else its mean power."""
     try:
         values = files.read(name)
     except InputError as error:
         return "damaged" if "damaged" in str(error) else ""
     if values.size == 1:
         return f"= {values.item():g}"
-    sizes = np.abs(values[np.isfinite(values)])
-    note = ", not all finite" if sizes.size < values.size else ""
-    if not sizes.any():
-        return ("zero" if sizes.size else "") + note
-    peak = sizes.max()
-    return f"{20 * math.log10(peak) + 10 * math.log10(np.mean((sizes / peak) ** 2)):.1f} dB{note}"
+    magnitudes = np.abs(values[np.isfinite(values)])
+    note = ", not all finite" if magnitudes.size < values.size else ""
+    if magnitudes.size == 0:
+        return note
+    if not magnitudes.any():
+        return f"zero{note}"
+    peak = magnitudes.max()  # it is divided out, so that the squares cannot overflow
+    relative_power = np.mean((magnitudes / peak) ** 2)
+    power_db = 20 * math.log10(peak) + 10 * math.log10(relative_power)
+    return f"{power_db:.1f} dB{note}"
 
 
 def propose(given: Mapping[str, Any]) -> Proposal:
     """Propose settings that load the files in ``run.channels``, keeping those ``given``."""
-    run, sizes = section(RunSettings, given), implied.known_sizes(given).keys() & set("KMNE")
+    run = section(RunSettings, given)
+    has_sizes = any(axis in "KMNE" for axis in known_sizes(given))
     with Workspace(given["run.channels"]) as files:
-        features, remarks = implied.detect_features(files, given)
+        features, feature_notes = detect_features(files, given)
         given = {**features, **given}
-        hint = implied.band_hint(files, given)
-        explicit = run.formula or run.listener_formula or mapped_links(parse_map(run.map))
-        named = [{}] if explicit else by_names(files, given)
-        options = named or by_shapes(files, given)
-        if not options:
-            limits = " under these settings" if sizes or run.drop_axis != "auto" else ""
+        hint = band_hint(files, given)
+        is_explicit = run.formula or run.listener_formula or mapped_links(parse_map(run.map))
+        named_guesses = [{}] if is_explicit else by_names(files, given)
+        guesses = named_guesses or by_shapes(files, given)
+        if not guesses:
+            limits = " under these settings" if has_sizes or run.drop_axis != "auto" else ""
             cause = f"{files} holds no arrays that fit together as channels{limits}"
             raise InputError(". ".join([cause, *hint]))
+
         choices = []
-        for option in options:
-            reader = implied.reader_for(files, {**given, **option})
-            found = reader.fits()
-            if len(named) == 1 and reader.resolver.is_unambiguous(reader.resolver.preferred(found)):
-                proposal = _complete_proposal(files, reader, {**given, **option})
-                if "run.formula" in option:
-                    proposal.notes.insert(0, "The formula is the usual one for these names.")
-                proposal.notes.extend(remarks)
-                return proposal
-            choices += [(reader.resolver, fit) for fit in found]
-    choices.sort(key=lambda choice: listing_order(choice[0].arrays, choice[1]))
-    listed = [
+        for guess in guesses:
+            reader = reader_for(files, {**given, **guess})
+            resolver = reader.resolver
+            candidates = reader.fits()
+            # Shapes alone never settle it, since they cannot show conjugates.
+            if len(named_guesses) == 1 and resolver.is_unambiguous(resolver.plausible(candidates)):
+                settings, notes = _complete_settings(files, resolver, {**given, **guess})
+                if "run.formula" in guess:
+                    notes.insert(0, "The formula is the usual one for these names.")
+                return Proposal(settings, notes + feature_notes)
+            choices += [(resolver, fit) for fit in candidates]
+
+    notes = [_WHICH_AXES if named_guesses else _WHICH_FORMULA, *feature_notes, *hint]
+    if len(choices) > _MOST_CHOICES:
+        notes.append(f"These are the first {_MOST_CHOICES} of {len(choices)}.")
+    return Proposal(notes=notes, choices=_likeliest(choices, features))
+
+
+def _likeliest(
+    choices: list[tuple[AxisResolver, Fit]], features: Settings
+) -> list[tuple[str, Settings]]:
+    """Return the likeliest fits, each as its sizes in words and the settings that select it."""
+    choices = sorted(choices, key=lambda choice: listing_order(choice[0].arrays, choice[1]))
+    return [
         (sizes_in_words(fit), resolver.settings_for(resolver.arrays, fit) | features)
-        for resolver, fit in choices[:_LISTED]
+        for resolver, fit in choices[:_MOST_CHOICES]
     ]
-    notes = [_WHICH_AXES if named else _WHICH_FORMULA, *remarks, *hint]
-    if len(choices) > _LISTED:
-        notes.append(f"These are the first {_LISTED} of {len(choices)}.")
-    return Proposal(notes=notes, choices=listed)
 
 
-def _left_out(files: Workspace, used: list[str]) -> list[str]:
-    wholes = {name.partition("{")[0] for name in used}
-    numeric = [name for name, variable in files.variables().items() if variable.load]
-    return [n for n in numeric if n not in (*used, *wholes) and n.partition("{")[0] not in used]
-
-
-def _complete_proposal(files: Workspace, reader: ArrayReader, given: Settings) -> Proposal:
-    found, notes = implied.implied_settings(given)
-    settings = found | {"solver.method": "joint"} | given
+def _complete_settings(
+    files: Workspace, resolver: AxisResolver, given: Settings
+) -> tuple[Settings, list[str]]:
+    """Add the sizes, a method and the powers to settings that read the files, with notes."""
+    implied, notes = implied_settings(given)
+    settings = implied | {"solver.method": "joint"} | given
     config = Config(**settings)
     with warnings.catch_warnings(action="ignore", category=FsimWarning):
-        snr = median_snr_db(config, [load_channels(config)])
-    power, noise = config.system.power_dbm, config.system.noise_dbm
-    if not given.keys() & {"system.power_dbm", "system.noise_dbm"}:
-        if snr > PLAUSIBLE_SNR_DB[1] - 20:  # the channels seem to be divided by the noise already
-            snr, noise = snr - (power - noise), power
+        snr_db = median_snr_db(config, [load_channels(config)])
+    power_dbm = config.system.power_dbm
+    noise_dbm = config.system.noise_dbm
+    if "system.power_dbm" not in given and "system.noise_dbm" not in given:
+        if snr_db > _NORMALISED_SNR_DB:
+            snr_db -= power_dbm - noise_dbm
+            noise_dbm = power_dbm
         notes.append(
-            f"Set your own powers: these are not from the file. The median SNR is {snr:.0f} dB."
+            f"Set your own powers: these are not from the file. The median SNR is {snr_db:.0f} dB."
         )
-    used = [array.source.name for array in reader.resolver.arrays]
-    used += ["user_antennas"] * (config.system.user_antennas > 1)
-    used += ["frequencies_hz"] * (config.system.subcarriers > 1)
-    if left := _left_out(files, used):
+    if unused := _unused_variables(files, resolver, config):
         notes.append(
-            f"Left out: {', '.join(left)}. A path loss belongs in the formula as a factor, and "
+            f"Left out: {', '.join(unused)}. A path loss belongs in the formula as a factor, and "
             "users' weights in --map weights=NAME."
         )
-    return Proposal({"system.power_dbm": power, "system.noise_dbm": noise} | settings, notes)
+    return {"system.power_dbm": power_dbm, "system.noise_dbm": noise_dbm} | settings, notes
+
+
+def _unused_variables(files: Workspace, resolver: AxisResolver, config: Config) -> list[str]:
+    """Return the numeric variables that are not read, neither as a whole nor by some cell."""
+    used = {array.source.name for array in resolver.arrays}
+    if config.system.user_antennas > 1:
+        used.add("user_antennas")
+    if config.system.subcarriers > 1:
+        used.add("frequencies_hz")
+    partly_used = {without_cells(name) for name in used}
+    return [
+        name
+        for name, variable in files.variables().items()
+        if variable.load and name not in used | partly_used and without_cells(name) not in used
+    ]
