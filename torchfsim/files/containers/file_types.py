@@ -12,49 +12,52 @@ import numpy as np
 
 from torchfsim.errors import InputError
 from torchfsim.files.containers.matlab5 import read_matlab5
-from torchfsim.files.containers.variables import Listing, Variable
+from torchfsim.files.containers.variables import Listing, Variable, matlab_kind
 
-_OLD_TORCH = bytes.fromhex("6cfc9c46f9206aa85019")  # torch.save's mark before it wrote zip files
-_OCTAVE = "is not a MATLAB-format file; in Octave, save it with -v7"
+_HEAD_BYTES = 128  # the length of a MAT-file's header, which ends in its version and byte order
+_MATLAB_5_ENDINGS = (b"\0\1IM", b"\1\0MI")
+_MATLAB_73_ENDINGS = (b"\0\2IM", b"\2\0MI")
+_PICKLE_MARKS = (b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5")  # of protocols 2 to 5
+_OLD_TORCH_MARK = bytes.fromhex("6cfc9c46f9206aa85019")  # of torch.save, before it wrote zip files
+_FROM_OCTAVE = "is not a MATLAB-format file; in Octave, save it with -v7"
 
 
 def list_file(path: Path, keep_open: contextlib.ExitStack) -> tuple[Listing, bool]:
-    """Return the file's variables and whether it is a MATLAB file. Its suffix is ignored."""
+    """Return the file's variables and whether it is a MATLAB file. Its suffix is ignored.
+
+    The variables can be described and loaded until ``keep_open`` is closed.
+    """
     file = keep_open.enter_context(path.open("rb"))
-    head = file.read(128)
+    head = file.read(_HEAD_BYTES)
     if head.startswith(b"PK"):
-        archive = keep_open.enter_context(zipfile.ZipFile(file))
-        if any(name.endswith("/data.pkl") for name in archive.namelist()):
-            raise _needs_unpickling(path, "PyTorch", "torch.load({})")
-        members = [name for name in archive.namelist() if name.endswith(".npy")]
-        return {name[:-4]: partial(_npy, partial(archive.open, name)) for name in members}, False
+        return _list_npz(path, keep_open.enter_context(zipfile.ZipFile(file))), False
     if head.startswith(b"\x93NUMPY"):
-        return {path.stem: partial(_npy, lambda: path.open("rb"))}, False
-    if head[:1] == b"\x80" and head[1:2] in (b"\2", b"\3", b"\4", b"\5"):
-        if _OLD_TORCH in head[:24]:
+        return {path.stem: partial(_describe_npy, lambda: path.open("rb"))}, False
+    if head.startswith(_PICKLE_MARKS):
+        if _OLD_TORCH_MARK in head[:24]:
             raise _needs_unpickling(path, "PyTorch", "torch.load({})")
         raise _needs_unpickling(path, "pickle", "pickle.load(open({}, 'rb'))")
     if head.startswith((b"# Created by Octave", b"Octave-1")):
-        raise InputError(f"{path} {_OCTAVE}")
-    new = head.startswith(b"MATLAB 7.3") or head[124:] in (b"\0\2IM", b"\2\0MI")
-    if not new and (head.startswith(b"MATLAB") or head[124:] in (b"\0\1IM", b"\1\0MI")):
+        raise InputError(f"{path} {_FROM_OCTAVE}")
+
+    ending = head[_HEAD_BYTES - 4 :]
+    if head.startswith(b"MATLAB 7.3") or ending in _MATLAB_73_ENDINGS:
+        return _list_hdf5(path, keep_open, from_matlab=True), True
+    if head.startswith(b"MATLAB") or ending in _MATLAB_5_ENDINGS:
         return read_matlab5(file), True
     import h5py
 
-    if new or h5py.is_hdf5(path):
-        from torchfsim.files.containers import hdf5
-
-        tree = keep_open.enter_context(hdf5.opened(path))
-        if hdf5.from_octave(tree):
-            raise InputError(f"{path} {_OCTAVE}")
-        return hdf5.read_matlab73(tree) if new else hdf5.read_plain(tree), new
+    if h5py.is_hdf5(path):
+        return _list_hdf5(path, keep_open, from_matlab=False), False
     if _is_matlab4(head):
-        return _matlab4(path), True
+        return _list_matlab4(path), True
     raise InputError(f"{path} is {'not a NumPy, MATLAB or HDF5 file' if head else 'empty'}")
 
 
 def _needs_unpickling(path: Path, kind: str, load: str) -> InputError:
-    source, target = repr(str(path)), repr(str(path.with_suffix(".npz")))
+    """Refuse a pickle, and show how to convert it. ``load`` is code with {} for its path."""
+    source = repr(str(path))
+    target = repr(str(path.with_suffix(".npz")))
     return InputError(
         f"{path} is a {kind} file. Reading it needs unpickling, which can run code, so torchfsim "
         f"does not. If you trust it and it holds a dict of arrays on the CPU, save it in Python "
@@ -62,36 +65,66 @@ def _needs_unpickling(path: Path, kind: str, load: str) -> InputError:
     )
 
 
-def _npy(opened: Callable[[], IO[bytes]]) -> Variable:
+def _list_hdf5(path: Path, keep_open: contextlib.ExitStack, from_matlab: bool) -> Listing:
+    from torchfsim.files.containers import hdf5
+
+    file = keep_open.enter_context(hdf5.opened(path))
+    if hdf5.from_octave(file):
+        raise InputError(f"{path} {_FROM_OCTAVE}")
+    return hdf5.read_matlab73(file) if from_matlab else hdf5.read_plain(file)
+
+
+def _list_npz(path: Path, archive: zipfile.ZipFile) -> Listing:
+    members = archive.namelist()
+    if any(member.endswith("/data.pkl") for member in members):
+        raise _needs_unpickling(path, "PyTorch", "torch.load({})")
+    return {
+        member.removesuffix(".npy"): partial(_describe_npy, partial(archive.open, member))
+        for member in members
+        if member.endswith(".npy")
+    }
+
+
+def _describe_npy(open_stream: Callable[[], IO[bytes]]) -> Variable:
     npy = np.lib.format
-    with opened() as stream:
-        old = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    with open_stream() as stream:
+        if npy.read_magic(stream) == (1, 0):
+            shape, _, dtype = npy.read_array_header_1_0(stream)
+        else:
+            shape, _, dtype = npy.read_array_header_2_0(stream)
     if dtype.hasobject:
         return Variable(shape, "an object array, such as a ragged list, which needs unpickling")
     if dtype.kind not in "biufc":
         return Variable(shape, f"of type {dtype}")
 
     def load() -> np.ndarray:
-        with opened() as stream:
+        with open_stream() as stream:
             array = npy.read_array(stream, allow_pickle=False)
             if stream.read(1):  # reading to the end also tests a zip's checksum
                 raise ValueError("an array holds more data than its shape allows")
         return array
 
-    return Variable(shape, str(dtype), load, dtype.kind == "c")
+    return Variable(shape, str(dtype), load, is_complex=dtype.kind == "c")
 
 
 def _is_matlab4(head: bytes) -> bool:
-    """Detect version 4, which has no signature, by a plausible first header."""
-    for order, machine in (("<", 0), (">", 1)) if len(head) > 20 else ():
-        kind, _, _, imaginary, name = struct.unpack(f"{order}5I", head[:20])
-        if kind // 1000 == machine and kind % 1000 <= 52 and imaginary < 2 and 1 < name < 100:
+    """Detect version 4, which has no signature, by a plausible first header.
+
+    That is five integers: a type code, the rows, the columns, whether the array is complex, and the
+    length of its name. The code's thousands give the byte order, and the rest is at most 52.
+    """
+    if len(head) <= struct.calcsize("<5I"):
+        return False
+    for expected_order, layout in enumerate(["<5I", ">5I"]):
+        code, _, _, is_complex, name_length = struct.unpack_from(layout, head)
+        byte_order, array_type = divmod(code, 1000)
+        is_valid_code = byte_order == expected_order and array_type <= 52
+        if is_valid_code and is_complex in (0, 1) and 1 < name_length < 100:
             return True
     return False
 
 
-def _matlab4(path: Path) -> Listing:
+def _list_matlab4(path: Path) -> Listing:
     import scipy.io
 
     def load(name: str) -> np.ndarray:
@@ -102,9 +135,11 @@ def _matlab4(path: Path) -> Listing:
         if kind == "char":
             return Variable(shape, "text")
         # Version 4 is never compressed, so a full array that fits in the file is safe to look at.
-        fits = np.prod(shape, dtype=float) <= path.stat().st_size
-        is_complex = bool(fits and np.iscomplexobj(load(name))) or (kind == "sparse" and not fits)
-        return Variable(shape, "complex " * is_complex + kind, lambda: load(name), is_complex)
+        if np.prod(shape, dtype=float) <= path.stat().st_size:
+            is_complex = bool(np.iscomplexobj(load(name)))
+        else:
+            is_complex = kind == "sparse"
+        return Variable(shape, matlab_kind(kind, is_complex), partial(load, name), is_complex)
 
-    found = scipy.io.whosmat(path, appendmat=False)
-    return {entry[0]: partial(describe, *entry) for entry in found}
+    entries = scipy.io.whosmat(path, appendmat=False)
+    return {name: partial(describe, name, shape, kind) for name, shape, kind in entries}

@@ -1,4 +1,8 @@
-"""What a file holds, described from its headers, before any data is allocated."""
+"""What a file holds, described from its headers, before any data is allocated.
+
+MATLAB nests arrays in structs and in cell arrays. Such a tree of ``Node``s is flattened to plain
+variables: a field becomes the name ``data.H``, and the cells become trailing axes.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -6,9 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# Limits that keep a damaged or hostile header from taking all memory
 MAX_ELEMENTS = 2**29  # in one array: 8 GiB as complex128
 MAX_CELLS = 2**21  # in one cell or struct array
 MAX_DEPTH = 16  # of cells, structs and groups within each other
+
+# The numeric classes, in the order of their codes in a MAT-file
+MATLAB_NUMBERS = (
+    *("double", "single"),
+    *("int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64"),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,7 +27,7 @@ class Variable:
     """A numeric array, or something else that ``kind`` names and that has no ``load``."""
 
     shape: tuple[int, ...]
-    kind: str
+    kind: str  # for the user, such as "complex double" or "text"
     load: Callable[[], np.ndarray] | None = None
     is_complex: bool = False
     cell_axes: int = 0  # the number of trailing axes that index cells
@@ -32,8 +43,19 @@ class Cells:
     of_structs: bool = False
 
 
-Node = Variable | Cells | dict[str, "Node"]
+Node = Variable | Cells | dict[str, "Node"]  # a dict is a struct
 Listing = dict[str, Callable[[], Node]]  # each name, with a function that describes it
+
+
+def matlab_kind(class_name: str, is_complex: bool, is_sparse: bool = False) -> str:
+    """Return a description such as "sparse complex double"."""
+    kind = f"complex {class_name}" if is_complex else class_name
+    return f"sparse {kind}" if is_sparse else kind
+
+
+def empty_matrix(kind: str) -> Variable:
+    """Return MATLAB's ``[]``."""
+    return Variable((0, 0), kind, lambda: np.zeros((0, 0)))
 
 
 def cell_array(
@@ -47,22 +69,45 @@ def cell_array(
 
 def selected(node: Node, steps: list[str]) -> Node | None:
     """Return the part of ``node`` at steps such as ``.field``, ``{3}`` and ``{:,2}``, or None."""
-    if not steps or isinstance(node, Variable):
-        return None if steps else node
-    step, *rest = steps
+    if not steps:
+        return node
+    if isinstance(node, Variable):
+        return None
+    step, *later_steps = steps
+    is_field = step.startswith(".")
     if isinstance(node, dict):
-        return selected(node[step[1:]], rest) if step[0] == "." and step[1:] in node else None
-    if step[0] == "." or node.of_structs:
-        shape, items, rest = node.shape, node.items, steps
-    else:
-        indices = step[1:-1].split(",")
-        grid = np.arange(len(node.items)).reshape(node.shape if indices[1:] else -1, order="F")
-        if len(indices) != grid.ndim:
+        field = step.removeprefix(".")
+        return selected(node[field], later_steps) if is_field and field in node else None
+    if is_field or node.of_structs:  # the step applies within each cell
+        return _selected_in_each(node, steps)
+    cells = _indexed(node, step.strip("{}").split(","))
+    return None if cells is None else _selected_in_each(cells, later_steps)
+
+
+def _indexed(cells: Cells, indices: list[str]) -> Cells | None:
+    """Return the cells at MATLAB's ``indices``, each a colon or a number from 1."""
+    positions = np.arange(len(cells.items))
+    if len(indices) > 1:  # a single index runs over all cells
+        positions = positions.reshape(cells.shape, order="F")
+    if len(indices) != positions.ndim:
+        return None
+    positions = positions[tuple(map(_as_slice, indices))]
+    return Cells(positions.shape, [cells.items[position] for position in positions.ravel("F")])
+
+
+def _as_slice(index: str) -> slice:
+    return slice(None) if index == ":" else slice(int(index) - 1, int(index))
+
+
+def _selected_in_each(cells: Cells, steps: list[str]) -> Cells | None:
+    """Return the cells' parts at ``steps``, or None unless every cell has one."""
+    parts = []
+    for item in cells.items:
+        part = selected(item, steps)
+        if part is None:
             return None
-        grid = grid[tuple(slice(None) if p == ":" else slice(int(p) - 1, int(p)) for p in indices)]
-        shape, items = grid.shape, [node.items[n] for n in grid.ravel("F")]
-    parts = [part for item in items if (part := selected(item, rest)) is not None]
-    return Cells(shape, parts) if parts and len(parts) == len(items) else None
+        parts.append(part)
+    return Cells(cells.shape, parts) if parts else None
 
 
 def flattened(name: str, node: Node) -> Iterator[tuple[str, Variable]]:
@@ -75,48 +120,61 @@ def flattened(name: str, node: Node) -> Iterator[tuple[str, Variable]]:
     elif not node.items:
         yield name, Variable(node.shape, "an empty cell array")
     else:
-        tables = [dict(flattened(name, item)) for item in node.items]
-        if any(table.keys() != tables[0].keys() for table in tables):
+        by_cell = [dict(flattened(name, item)) for item in node.items]
+        names = by_cell[0].keys()
+        if any(cell.keys() != names for cell in by_cell):
             yield name, Variable(node.shape, "a cell array of different kinds of things")
             return
-        for key in tables[0]:
-            yield key, _stacked([table[key] for table in tables], node.shape)
+        for inner_name in names:
+            yield inner_name, _stacked([cell[inner_name] for cell in by_cell], node.shape)
 
 
 def _stacked(items: list[Variable], shape: tuple[int, ...]) -> Variable:
-    first, cells = items[0], tuple(size for size in shape if size > 1)
-    if not cells:
+    """Join the ``items`` of a cell array of that ``shape``. Smaller ones are padded with zeros."""
+    first = items[0]
+    grid = tuple(size for size in shape if size > 1)
+    if not grid:
         return first
     for item in items:
         if item.load is None:
             return Variable(shape, f"a cell array that holds {item.kind}")
-    ragged = any(item.shape != first.shape for item in items)
-    uneven = any(len(item.shape) != len(first.shape) or item.cell_sizes for item in items)
-    if uneven or (ragged and first.cell_axes):
+    shapes = [item.shape for item in items]
+    needs_padding = len(set(shapes)) > 1
+    differ_in_axes = len(set(map(len, shapes))) > 1
+    is_padded_already = any(item.cell_sizes for item in items)
+    if differ_in_axes or is_padded_already or (needs_padding and first.cell_axes):
         return Variable(shape, "a cell array whose cells differ in size")
-    largest = tuple(map(max, zip(*(item.shape for item in items), strict=True)))
+    largest = tuple(max(sizes) for sizes in zip(*shapes, strict=True))
     is_complex = any(item.is_complex for item in items)
 
     def load() -> np.ndarray:
-        array = np.zeros(largest + cells, complex if is_complex else float)
-        for index, item in zip(np.ndindex(cells[::-1]), items, strict=True):
+        array = np.zeros(largest + grid, complex if is_complex else float)
+        column_by_column = (index[::-1] for index in np.ndindex(grid[::-1]))
+        for cell, item in zip(column_by_column, items, strict=True):
             assert item.load
-            array[(*map(slice, item.shape), *index[::-1])] = item.load().reshape(item.shape)
+            corner = tuple(slice(size) for size in item.shape)
+            array[corner + cell] = item.load().reshape(item.shape)
         return array
 
-    kind = next(item for item in items if item.is_complex == is_complex).kind
-    sizes = tuple(math.prod(item.shape) for item in items) if ragged else ()
-    cell_axes = first.cell_axes + len(cells)
-    return Variable(largest + cells, f"cells of {kind}", load, is_complex, cell_axes, sizes)
+    kind = next(item.kind for item in items if item.is_complex == is_complex)
+    cell_sizes = tuple(map(math.prod, shapes)) if needs_padding else ()
+    cell_axes = first.cell_axes + len(grid)
+    return Variable(largest + grid, f"cells of {kind}", load, is_complex, cell_axes, cell_sizes)
 
 
 def dense(
-    shape: tuple[int, ...], rows: np.ndarray, starts: np.ndarray, data: np.ndarray
+    shape: tuple[int, ...], rows: np.ndarray, column_starts: np.ndarray, data: np.ndarray
 ) -> np.ndarray:
-    """Expand MATLAB's compressed columns. NumPy checks the indices, which SciPy does not."""
-    counts, used = np.diff(starts.astype(float)).astype(int), int(starts[-1])
+    """Expand a sparse matrix in compressed columns. NumPy checks the indices, and SciPy does not.
+
+    Column j has the entries from ``column_starts[j]`` up to ``column_starts[j + 1]`` of ``rows``
+    and ``data``.
+    """
+    counts = np.diff(column_starts.astype(float)).astype(int)  # unsigned ones would wrap round
+    used = int(column_starts[-1])
     if len(counts) != shape[1] or (counts < 0).any() or counts.sum() > len(rows):
         raise ValueError("a sparse array's columns do not add up")
     array = np.zeros(shape, np.result_type(data, float))
-    array[rows[:used], np.repeat(np.arange(shape[1]), counts)] = data[:used]
+    columns = np.repeat(np.arange(shape[1]), counts)
+    array[rows[:used], columns] = data[:used]
     return array

@@ -1,9 +1,14 @@
-"""The variables of one or more files, by name. Each is checked before it is allocated."""
+"""The variables of one or more files, by name. Each is checked before it is allocated.
+
+A name may lead into a struct or a cell array by *steps*, as ``data.H{2}`` does by ``.H`` and
+``{2}`` from the top-level variable ``data``.
+"""
 
 import contextlib
 import math
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -15,13 +20,16 @@ from torchfsim.files.containers.variables import MAX_ELEMENTS, Node, Variable, f
 from torchfsim.files.disk import PathLike, existing_file
 
 Paths = PathLike | Sequence[PathLike]
-_LISTED = 30  # names in a message
-_LISTED_CELLS = 8  # of a cell array whose cells differ
-_STEP = re.compile(r"\.[^.{]+|\{(?:[1-9]\d{0,8}|:)(?:,(?:[1-9]\d{0,8}|:))*\}")
+_MOST_NAMES = 30  # in a message
+_MOST_CELLS = 8  # that are listed one by one, if a cell array's cells differ
+_INDEX = r"(?:[1-9]\d{0,8}|:)"
+_STEP = re.compile(rf"\.[^.{{]+|\{{{_INDEX}(?:,{_INDEX})*\}}")  # .field, {3} or {:,2}
 
 
 def as_paths(paths: Paths | None) -> list[Path]:
-    return [Path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths or [])]
+    if isinstance(paths, str | os.PathLike):
+        return [Path(paths)]
+    return [Path(path) for path in paths or []]
 
 
 def without_cells(name: str) -> str:
@@ -31,6 +39,7 @@ def without_cells(name: str) -> str:
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[None]:
+    """Report a parser's exception within as a damaged file."""
     try:
         yield
     except (InputError, PermissionError, MemoryError):
@@ -44,13 +53,15 @@ class _File:
     """One file. Variables are described on demand, so an unused damaged one raises no error."""
 
     def __init__(self, path: Path, label: str, keep_open: contextlib.ExitStack) -> None:
-        self.path, self.label = path, label
+        self.path = path
+        self.label = label  # it tells this file's variables from their namesakes in others
         with _reading(path):
             self.listing, self.from_matlab = list_file(path, keep_open)
         self._nodes: dict[str, Node] = {}
         self._described: dict[str, dict[str, Variable]] = {}
 
     def within(self, top: str, *steps: str) -> dict[str, Variable]:
+        """Return the variables at ``steps`` from the top-level variable ``top``, by full name."""
         name = "".join((top, *steps))
         if name not in self._described:
             with _reading(self.path):
@@ -62,8 +73,11 @@ class _File:
 
     def get(self, name: str) -> Variable | None:
         top = name if name in self.listing else re.split(r"[.{]", name)[0]
-        steps = _STEP.findall(name[len(top) :]) if "{" in name else []
-        return self.within(top, *steps).get(name) if top in self.listing else None
+        if top not in self.listing:
+            return None
+        # Fields alone need no steps, since they are listed with the top-level variable.
+        steps = _STEP.findall(name.removeprefix(top)) if "{" in name else []
+        return self.within(top, *steps).get(name)
 
     def variables(self) -> Iterator[tuple[str, Variable]]:
         for top in self.listing:
@@ -71,23 +85,39 @@ class _File:
                 for name, variable in self.within(top).items():
                     yield name, variable
                     if variable.cell_sizes or not variable.load:  # as in {Hd, Hr, G}
-                        for number in range(1, _LISTED_CELLS + 1):
-                            steps = _STEP.findall(f"{name[len(top) :]}{{{number}}}")
-                            yield from self.within(top, *steps).items()
+                        yield from self._first_cells(top, name)
             except InputError:
                 yield top, Variable((), "damaged")
 
+    def _first_cells(self, top: str, name: str) -> Iterator[tuple[str, Variable]]:
+        """Yield ``name{1}``, ``name{2}`` and so on, if ``name`` is a cell array."""
+        for number in range(1, _MOST_CELLS + 1):
+            cell = name + "{" + str(number) + "}"
+            steps = _STEP.findall(cell.removeprefix(top))
+            yield from self.within(top, *steps).items()
+
+
+def _holders(files: list[_File], name: str) -> list[tuple[_File, Variable]]:
+    """Return (file, variable) for those ``files`` that hold ``name``."""
+    variables = {file: file.get(name) for file in files}
+    return [(file, variable) for file, variable in variables.items() if variable]
+
 
 class Workspace(contextlib.ExitStack):
-    """The pooled variables of files. A name that several hold becomes ``file_stem/name``."""
+    """The pooled variables of files. A name that several hold becomes ``file_stem/name``.
+
+    Use it in a ``with`` statement, which closes the files.
+    """
 
     def __init__(self, paths: Paths) -> None:
         super().__init__()
-        found = list(dict.fromkeys(map(existing_file, as_paths(paths))))
-        stems = [path.stem for path in found]
-        labels = [s if stems.count(s) == 1 else f"{s}-{n}" for n, s in enumerate(stems, 1)]
+        distinct = dict.fromkeys(existing_file(path) for path in as_paths(paths))
+        stems = Counter(path.stem for path in distinct)
+        self._files: list[_File] = []
         try:
-            self._files = [_File(*named, self) for named in zip(found, labels, strict=True)]
+            for number, path in enumerate(distinct, start=1):
+                label = path.stem if stems[path.stem] == 1 else f"{path.stem}-{number}"
+                self._files.append(_File(path, label, keep_open=self))
         except BaseException:
             self.close()
             raise
@@ -97,29 +127,33 @@ class Workspace(contextlib.ExitStack):
         return " + ".join(str(file.path) for file in self._files)
 
     def _matches(self, name: str) -> list[tuple[_File, Variable]]:
+        """Return each file's variable ``name``, or else read the name as ``file_stem/name``."""
         label, _, rest = name.partition("/")
-        matches = [(file, file.get(name)) for file in self._files]
-        if not any(variable for _, variable in matches):
-            matches = [(file, file.get(rest)) for file in self._files if label in ("", file.label)]
-        return [(file, variable) for file, variable in matches if variable]
+        labelled = [file for file in self._files if label in ("", file.label)]
+        return _holders(self._files, name) or _holders(labelled, rest)
 
     def __contains__(self, name: object) -> bool:
         return bool(self._matches(str(name)))
 
     def variables(self) -> dict[str, Variable]:
-        every = [(file, *item) for file in self._files for item in file.variables()]
-        names = [name for _, name, _ in every]
-        return {
-            name if len(self._files) == 1 or names.count(name) == 1 else f"{file.label}/{name}": v
-            for file, name, v in every
-        }
+        """Return all variables, each by a name that only it has."""
+        by_file = {file: list(file.variables()) for file in self._files}
+        counts = Counter(name for listed in by_file.values() for name, _ in listed)
+        variables = {}
+        for file, listed in by_file.items():
+            for name, variable in listed:
+                is_unique = len(self._files) == 1 or counts[name] == 1
+                variables[name if is_unique else f"{file.label}/{name}"] = variable
+        return variables
 
     def contents(self, wanted: str = "") -> str:
         """List the variables, as the end of a message about the missing ``wanted``."""
         names = list(self.variables())
-        listed = ", ".join(names[:_LISTED]) + (", …" if len(names) > _LISTED else "")
-        inside = [name for name in names if name.replace("/", ".").endswith(f".{wanted}")]
-        hint = f"; did you mean '{inside[0]}'?" if inside else suggestion(wanted, names)
+        listed = ", ".join(names[:_MOST_NAMES])
+        if len(names) > _MOST_NAMES:
+            listed += ", …"
+        nested = [name for name in names if name.replace("/", ".").endswith(f".{wanted}")]
+        hint = f"; did you mean '{nested[0]}'?" if nested else suggestion(wanted, names)
         return f"it holds {listed or 'nothing'}{hint}"
 
     def _locate(self, name: str) -> tuple[_File, Variable]:
@@ -162,5 +196,5 @@ class Workspace(contextlib.ExitStack):
         variable = self.variables().get(name) if name in self else None
         if not variable or not variable.load or variable.is_complex:
             return np.zeros(0)
-        vector = 0 < math.prod(variable.shape) == max(variable.shape, default=1)
-        return self.read(name).ravel() if vector else np.zeros(0)
+        is_vector = 0 < math.prod(variable.shape) == max(variable.shape, default=1)
+        return self.read(name).ravel() if is_vector else np.zeros(0)
