@@ -1,4 +1,4 @@
-"""Atomic writes, JSON files and folder locks."""
+"""Atomic writes, which leave no file half done, and helpers for JSON, CSV and folder locks."""
 
 import contextlib
 import errno
@@ -24,6 +24,7 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 def scratch_for(path: Path) -> Path:
+    """Return the hidden file that is written in place of ``path`` until it is complete."""
     return path.with_name(f".{path.name}{PARTIAL}")
 
 
@@ -37,7 +38,7 @@ def atomic(path: Path) -> Iterator[Path]:
             os.fsync(stream.fileno())
         _replace(scratch, path)
     except OSError as error:
-        if error.filename in (None, str(scratch)):
+        if error.filename in (None, str(scratch)):  # name the file that the user knows
             error.filename = str(path)
         raise
     finally:
@@ -69,7 +70,9 @@ def to_json(value: Any) -> str:
             return {key: strict(inner) for key, inner in item.items()}
         if isinstance(item, list | tuple):
             return [strict(inner) for inner in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
+        if isinstance(item, float) and not math.isfinite(item):
+            return None
+        return item
 
     return json.dumps(strict(value), indent=2, allow_nan=False) + "\n"
 
@@ -91,7 +94,11 @@ def existing_file(path: PathLike) -> Path:
 
 
 def lock_folder(folder: Path, marker: str, kind: str, beside: str = ".*") -> BaseFileLock:
-    """Create and lock a folder that holds ``marker``, or only what has the pattern ``beside``."""
+    """Create and lock an output folder of that ``kind``, such as "run".
+
+    A folder that exists must hold the file ``marker``, which shows that it is of that kind, or else
+    nothing but hidden files and those that match the pattern ``beside``.
+    """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"the output folder {folder} is a file")
     if folder.exists() and not (folder / marker).exists():
@@ -104,7 +111,7 @@ def lock_folder(folder: Path, marker: str, kind: str, beside: str = ".*") -> Bas
             )
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        return _acquired(folder)
+        return _acquire_lock(folder)
     except Timeout as held:
         raise InputError(
             f"another process is writing to {folder}. If none is, the lock is stale, as happens on "
@@ -112,7 +119,7 @@ def lock_folder(folder: Path, marker: str, kind: str, beside: str = ".*") -> Bas
         ) from None
 
 
-def _acquired(folder: Path) -> BaseFileLock:
+def _acquire_lock(folder: Path) -> BaseFileLock:
     """Take the folder's lock. Where there is no flock, a file's mere existence is the lock."""
     lock: BaseFileLock = FileLock(folder / ".lock")
     try:

@@ -1,4 +1,9 @@
-"""Channels and designs from users' files."""
+"""Load channels and designs from users' files, as tensors with the drop axis first.
+
+Arrays go by *role*, which is torchfsim's name for them, such as ``feed``. A file that torchfsim has
+exported is read by its fixed format. Any other is read through the user's formula or map, and is
+checked for common mistakes.
+"""
 
 import math
 from collections.abc import Iterable
@@ -29,19 +34,24 @@ from torchfsim.model.scenario.validation import check_values
 from torchfsim.records import finite_rows
 from torchfsim.solvers.starts.state import Design
 
+_MOST_NAMED = 5  # variables in a message
 _MAX_SHARE_BEHIND = 0.25  # of the power; isotropic scattering alone puts some behind the panel
 
 
-def _sizes(config: Config, per_user: int) -> dict[str, int]:
-    """Return the size of each axis, with ``per_user`` rows or columns for each user."""
-    rows, subcarriers = config.system.users * per_user, config.system.subcarriers
-    sizes = axis_sizes(config) | {"K": rows, "R": per_user, "F": subcarriers}
-    return sizes | ({"E": config.listeners} if config.listeners else {})
-
-
-def _reader(config: Config, files: Workspace, wanted: Iterable[str], per_user: int) -> ArrayReader:
+def _reader(
+    config: Config, files: Workspace, roles: Iterable[str], rows_per_user: int
+) -> ArrayReader:
+    """Return a reader for the settings' sizes. A user has a row for each antenna or stream."""
+    system = config.system
+    sizes = axis_sizes(config) | {
+        "K": system.users * rows_per_user,
+        "R": rows_per_user,
+        "F": system.subcarriers,
+    }
+    if config.listeners:
+        sizes["E"] = config.listeners
     spherical = config.channel.wavefront == "spherical"
-    return ArrayReader(files, config.run, _sizes(config, per_user), wanted, spherical)
+    return ArrayReader(files, config.run, sizes, roles, spherical)
 
 
 def _tensors(reader: ArrayReader) -> dict[str, torch.Tensor]:
@@ -50,13 +60,14 @@ def _tensors(reader: ArrayReader) -> dict[str, torch.Tensor]:
 
 
 def holds_channels(config: Config, path: PathLike) -> bool:
+    """Return whether a file holds channels, as opposed to a design alone."""
     if config.run.formula:
         return True
     with Workspace(path) as files:
         sources = sources_in(files, config.run.map)
         roles = (*LINKS, *FEED_PATHS, *LISTENERS, "weights")
-        found = (sources.get(role, Source(role)) for role in roles)
-        return any(source.name in files for source in found if source)
+        used = (sources.get(role, Source(role)) for role in roles)
+        return any(source.name in files for source in used if source)
 
 
 def differing_export_flags(config: Config, files: Workspace, *names: str) -> str:
@@ -64,8 +75,12 @@ def differing_export_flags(config: Config, files: Workspace, *names: str) -> str
     if EXPORT_MARK not in files:
         return ""
     stated = stated_features(files)
-    exported = {name: stated.get(f"system.{name}", 1) for name in names}
-    return flags({f"system.{k}": v for k, v in exported.items() if v != getattr(config.system, k)})
+    differing = {}
+    for name in names:
+        exported = stated.get(f"system.{name}", 1)
+        if exported != getattr(config.system, name):
+            differing[f"system.{name}"] = exported
+    return flags(differing)
 
 
 @usual_modes()
@@ -85,48 +100,71 @@ def load_channels(
         ``Channels`` on the CPU, in double precision, with the drop axis first. A reading that may
         not be meant gives an ``FsimWarning``.
     """
-    config = config if formula is None else config.replace({"run.formula": formula})
+    if formula is not None:
+        config = config.replace({"run.formula": formula})
     path = path or config.run.channels
     if not path:
         raise InputError("no channels file: pass a path or set run.channels")
     with Workspace(path) as files:
-        exported, sources = EXPORT_MARK in files, sources_in(files, config.run.map)
-        banded = any(s and "F" in (s.axes or "") for k, s in sources.items() if k in CHANNEL_AXES)
-        if banded and differing_export_flags(config, files, "subcarriers"):
-            hint = differing_export_flags(config, files, "subcarriers", "user_antennas")
-            raise InputError(f"{files} holds matrices for each of its subcarriers; use {hint}")
-        reader = _reader(config, files, CHANNEL_AXES, config.system.user_antennas)
-        arrays = _tensors(reader)
-        if export_flags := differing_export_flags(config, files, "user_antennas"):
-            warn(f"{files} was made with {export_flags}, so its rows now belong to other users")
-        if exported and "direct" in arrays and not arrays.get("user_channel", torch.ones(1)).any():
-            del arrays["user_channel"]  # it stands for no surface
-        if exported and config.channel.link == "wired":
-            arrays.pop("feed", None)
-        if not arrays.keys() & {"directions", "gains", "user_channel"} and not config.run.formula:
-            _check_no_surface(config, files, arrays)
-        try:
-            band = own_frequencies(config, files, exported)
-            channels = Channels(**arrays, frequencies_hz=band)  # type: ignore[arg-type]
-            if exported:  # its channels include the loss that the settings add again
-                channels = channels.scaled(1 / float(files.read("transmission").max()))
-            check_values(config, channels)
-        except InputError as error:
-            raise InputError(f"{files}: {error}") from None
-        if not exported:
-            read = {array.source.name: array.role for array in reader.resolver.arrays}
-            warn_of_unread_arrays(config, files, sources, read)
-            warn_of_unused_frequencies(config, files, len(channels))
-    if not exported:
-        warn_of_paths_behind(channels, _MAX_SHARE_BEHIND)
-        warn_of_feed_from_behind(channels)
-    if not exported and "feed" in arrays and "layers" not in config.surface.model_fields_set:
+        return _load_export(config, files) if EXPORT_MARK in files else _load_foreign(config, files)
+
+
+def _load_export(config: Config, files: Workspace) -> Channels:
+    """Load the channels of a file that torchfsim has written."""
+    sources = sources_in(files, config.run.map)
+    channel_sources = [sources[role] for role in CHANNEL_AXES]
+    has_band = any("F" in (source.axes or "") for source in channel_sources if source)
+    if has_band and differing_export_flags(config, files, "subcarriers"):
+        hint = differing_export_flags(config, files, "subcarriers", "user_antennas")
+        raise InputError(f"{files} holds matrices for each of its subcarriers; use {hint}")
+    arrays = _tensors(_reader(config, files, CHANNEL_AXES, config.system.user_antennas))
+    if export_flags := differing_export_flags(config, files, "user_antennas"):
+        warn(f"{files} was made with {export_flags}, so its rows now belong to other users")
+    if "direct" in arrays and "user_channel" in arrays and not arrays["user_channel"].any():
+        del arrays["user_channel"]  # zeros stand for no surface
+    if config.channel.link == "wired":
+        arrays.pop("feed", None)
+    return _checked_channels(config, files, arrays, exported=True)
+
+
+def _load_foreign(config: Config, files: Workspace) -> Channels:
+    """Load the channels of another program, and warn of what the user may not have meant."""
+    sources = sources_in(files, config.run.map)
+    reader = _reader(config, files, CHANNEL_AXES, config.system.user_antennas)
+    arrays = _tensors(reader)
+    channels = _checked_channels(config, files, arrays, exported=False)
+
+    roles = {array.source.name: array.role for array in reader.resolver.arrays}
+    warn_of_unread_arrays(config, files, sources, roles)
+    warn_of_unused_frequencies(config, files, len(channels))
+    warn_of_paths_behind(channels, _MAX_SHARE_BEHIND)
+    warn_of_feed_from_behind(channels)
+    if "feed" in arrays and "layers" not in config.surface.model_fields_set:
         layers = config.surface.layers
         warn(
             f"{files} has a feed, and surface.layers is at its default, so the wave passes "
             f"{layers} layers. For one surface (an RIS), use --surface.layers 1 and otherwise "
             f"--surface.layers {layers}"
         )
+    return channels
+
+
+def _checked_channels(
+    config: Config, files: Workspace, arrays: dict[str, torch.Tensor], exported: bool
+) -> Channels:
+    """Join the arrays and the files' subcarriers into ``Channels``, and check their values."""
+    has_surface = arrays.keys() & {"directions", "gains", "user_channel"}
+    if not has_surface and not config.run.formula:
+        _check_no_surface(config, files, arrays)
+    try:
+        band = own_frequencies(config, files, exported)
+        channels = Channels(**arrays, frequencies_hz=band)  # type: ignore[arg-type]
+        if exported:  # it includes the insertion loss, which the settings add again
+            transmission = float(files.read("transmission").max())
+            channels = channels.scaled(1 / transmission)
+        check_values(config, channels)
+    except InputError as error:
+        raise InputError(f"{files}: {error}") from None
     return channels
 
 
@@ -139,12 +177,17 @@ def _check_no_surface(config: Config, files: Workspace, arrays: dict[str, torch.
         )
     sources = sources_in(files, config.run.map)
     used = {*arrays, *(source.name for source in sources.values() if source)}
-    arrays_in_file = {k: v for k, v in files.variables().items() if math.prod(v.shape) > 1}
-    unread = [name for name, v in arrays_in_file.items() if v.is_complex and name not in used]
+    unread = [
+        name
+        for name, variable in files.variables().items()
+        if variable.is_complex and math.prod(variable.shape) > 1 and name not in used
+    ]
     if unread and "user_channel" not in sources:
+        names = ", ".join(unread[:_MOST_NAMED])
+        no_surface = map_flag({**sources, "user_channel": None})
         warn(
-            f"{files}: only the direct link is read, and not {', '.join(unread[:5])}. If no "
-            f"surface is meant, say so with {map_flag({**sources, 'user_channel': None})}"
+            f"{files}: only the direct link is read, and not {names}. If no surface is meant, say "
+            f"so with {no_surface}"
         )
 
 

@@ -15,17 +15,20 @@ from torchfsim.errors import InputError, warn
 from torchfsim.files.disk import PathLike, existing_file
 from torchfsim.plugins.registry import canonical, starts
 
-_MAX_TOML_BYTES = 2**22
+_MAX_TOML_MIB = 4  # far above any settings, so a larger file is a mistake
+_PATH_SETTINGS = ("run.channels", "solver.init", "train.runs")
+# TOML's four kinds of string, or a comment
 _STRING_OR_COMMENT = re.compile(
     r"""(\"\"\"(?:\\.|[^\\])*?\"{3,5}|'''.*?'{3,5}|"(?:\\[^\n]|[^"\\\n])*"|'[^'\n]*'|#[^\n]*)""",
     re.DOTALL,
 )
 # Spaces that editors and web pages put in. The last is a no-break space in a Windows code page.
 _UNICODE_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u205f\u3000\ufeff\udca0]")
-_UNDECODED = re.compile("[\udc80-\udcff]")
+_UNDECODED = re.compile("[\udc80-\udcff]")  # what surrogateescape makes of bytes that are not UTF-8
 
 
 def _decode(raw: bytes) -> str:
+    """Decode a file by its byte-order mark. Without one, it is taken for UTF-8."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return raw.decode("utf-32")
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -37,27 +40,31 @@ def _decode(raw: bytes) -> str:
 
 def _cleaned(text: str) -> str:
     """Remove comments and normalise spaces, so that a legacy code page cannot matter there."""
-    parts = _STRING_OR_COMMENT.split(text.replace("\r\n", "\n").replace("\r", "\n"))
-    parts[::2] = [_UNICODE_SPACE.sub(" ", part) for part in parts[::2]]
-    parts[1::2] = ["" if part.startswith("#") else part for part in parts[1::2]]
-    return "".join(parts)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    kept = []
+    for number, part in enumerate(_STRING_OR_COMMENT.split(text)):
+        is_string_or_comment = number % 2 == 1
+        if not is_string_or_comment:
+            kept.append(_UNICODE_SPACE.sub(" ", part))
+        elif not part.startswith("#"):
+            kept.append(part)
+    return "".join(kept)
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     """Read a TOML file in UTF-8, UTF-16 or UTF-32, with any line endings."""
     file = existing_file(path)
+    most_bytes = _MAX_TOML_MIB * 2**20
     with file.open("rb") as stream:
-        raw = stream.read(_MAX_TOML_BYTES + 1)
-    if len(raw) > _MAX_TOML_BYTES:
-        raise InputError(
-            f"{file} is over {_MAX_TOML_BYTES >> 20} MiB, too large for a settings file"
-        )
+        raw = stream.read(most_bytes + 1)
+    if len(raw) > most_bytes:
+        raise InputError(f"{file} is over {_MAX_TOML_MIB} MiB, too large for a settings file")
     try:
         text = _cleaned(_decode(raw))
     except UnicodeDecodeError:
         raise InputError(f"{file} is not UTF-8, UTF-16 or UTF-32 text; save it as UTF-8") from None
-    if found := _UNDECODED.search(text):  # in a name or a value, a code page would be a guess
-        line = text.count("\n", 0, found.start()) + 1
+    if undecoded := _UNDECODED.search(text):  # in a name or a value, a code page would be a guess
+        line = text.count("\n", 0, undecoded.start()) + 1
         raise InputError(f"{file}, line {line}: not UTF-8 or UTF-16 text; save it as UTF-8")
     try:
         return tomllib.loads(text)
@@ -66,11 +73,13 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 
 
 def _absolute(value: Any, folder: Path) -> Any:
+    """Return a path, or a list of them, resolved against ``folder``. Leave anything else alone."""
     if isinstance(value, list | tuple):
         return [_absolute(item, folder) for item in value]
-    if isinstance(value, str) and value.strip() and value.strip().lower() not in INIT_KEYWORDS:
-        return str((folder / Path(value.strip()).expanduser()).absolute())
-    return value
+    text = value.strip() if isinstance(value, str) else ""
+    if not text or text.lower() in INIT_KEYWORDS:
+        return value
+    return str((folder / Path(text).expanduser()).absolute())
 
 
 def flat_settings(table: Mapping[str, Any], folder: Path | None = None) -> dict[str, Any]:
@@ -80,8 +89,8 @@ def flat_settings(table: Mapping[str, Any], folder: Path | None = None) -> dict[
         key = canonical_key(raw_key)
         if key in settings:
             raise InputError(f"the setting '{key}' is given twice")
-        named = key == "solver.init" and canonical(str(value)) in starts()
-        if folder and not named and key in ("run.channels", "solver.init", "train.runs"):
+        names_a_start = key == "solver.init" and canonical(str(value)) in starts()
+        if folder and key in _PATH_SETTINGS and not names_a_start:
             value = _absolute(value, folder)
         settings[key] = value
     return settings
@@ -89,9 +98,11 @@ def flat_settings(table: Mapping[str, Any], folder: Path | None = None) -> dict[
 
 def read_settings(path: PathLike | None, overrides: Mapping[str, Any] | None) -> dict[str, Any]:
     """Return a file's settings with ``overrides`` applied, not yet validated."""
-    settings = flat_settings(read_toml(path), Path(path).expanduser().parent) if path else {}
-    if path and not settings:
-        warn(f"{path} holds no settings, so the defaults apply")
+    settings = {}
+    if path:
+        settings = flat_settings(read_toml(path), Path(path).expanduser().parent)
+        if not settings:
+            warn(f"{path} holds no settings, so the defaults apply")
     return settings | flat_settings(overrides or {}, Path.cwd())
 
 
@@ -105,8 +116,13 @@ def load_config(path: PathLike | None = None, overrides: Mapping[str, Any] | Non
     With ``run.channels`` and ``run.formula``, the sizes that are not set come from the channels.
     A ``[train]`` section is left to training.
     """
-    settings, own = read_settings(path, overrides), flat_settings(overrides or {}, None)
-    scenario = {k: v for k, v in settings.items() if k in own or not k.startswith("train.")}
+    settings = read_settings(path, overrides)
+    overridden = flat_settings(overrides or {})
+    scenario = {
+        key: value
+        for key, value in settings.items()
+        if key in overridden or not key.startswith("train.")  # as an override, it is a mistake
+    }
     return Config(**completed(scenario))
 
 
@@ -116,17 +132,21 @@ def completed(settings: Mapping[str, Any]) -> dict[str, Any]:
         return dict(settings)
     from torchfsim.files.inspection.implied_settings import implied_settings
 
-    found, notes = implied_settings(settings)
+    implied, notes = implied_settings(settings)
     for note in notes:
         warn(note)
-    return found | dict(settings)
+    return implied | dict(settings)
 
 
 def to_toml(config: Config) -> str:
-    return tomli_w.dumps({k: v for k, v in config.model_dump(exclude_none=True).items() if v})
+    sections = config.model_dump(exclude_none=True)
+    return tomli_w.dumps({name: table for name, table in sections.items() if table})
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
     """Describe the dotted keys whose values differ, or return "" if none do."""
-    changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
-    return "; ".join(f"{key} is {old.get(key)} there and {new.get(key)} here" for key in changed)
+    sentences = []
+    for key in {**old, **new}:
+        if old.get(key) != new.get(key):
+            sentences.append(f"{key} is {old.get(key)} there and {new.get(key)} here")
+    return "; ".join(sentences)

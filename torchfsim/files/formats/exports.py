@@ -1,4 +1,8 @@
-"""The export format: its mark, its scenario arrays, and its two containers."""
+"""The format of ``torchfsim export``, which is a .npz or .mat file.
+
+Beside the channels and designs, an export has *scenario arrays*, such as the wavelength and the
+powers, with which other programs can compute the same rates. ``EXPORT_MARK`` holds its version.
+"""
 
 import math
 from collections.abc import Iterable
@@ -16,10 +20,10 @@ from torchfsim.model.scenario.channels import LISTENER_ARRAY, Channels
 from torchfsim.model.scenario.subcarriers import frequencies_hz
 
 EXPORT_VERSION = 3
-# Scenario arrays that stand for a feature
+# The scenario arrays that are present only if their feature is in use
 FEATURES = ("min_amplitude", "user_antennas", "frequencies_hz")
 # The arrays by which each format differs from the one before
-_SINCE = {
+_NEW_IN_FORMAT = {
     2: {*FEATURES, "distances", *LISTENER_ARRAY.values()},
     3: {"data_share", "phase_errors", "position_errors"},
 }
@@ -29,11 +33,16 @@ PATTERN_MARK = "dipole_pattern"  # present if the waves get the dipoles' radiati
 
 def oldest_format(names: Iterable[str]) -> int:
     """Return the first format in which arrays of those ``names`` are read correctly."""
-    return max((number for number, new in _SINCE.items() if new & set(names)), default=1)
+    present = set(names)
+    needed = [version for version, new in _NEW_IN_FORMAT.items() if new & present]
+    return max(needed, default=1)
 
 
 def scenario_arrays(config: Config, channels: Channels) -> dict[str, Any]:
-    system, surface, wavelength = config.system, config.surface, config.system.wavelength_m
+    """Return the scenario arrays by name, in SI units."""
+    system = config.system
+    surface = config.surface
+    wavelength = system.wavelength_m
     antennas = geometry.antenna_points(config, torch.zeros(1, dtype=torch.float64)) * wavelength
     optional: dict[str, Any] = {}
     if surface.atom == "dipole":
@@ -65,14 +74,18 @@ def scenario_arrays(config: Config, channels: Channels) -> dict[str, Any]:
 
 def stated_features(files: Workspace) -> dict[str, Any]:
     """Return the settings that a file's ``user_antennas`` and ``frequencies_hz`` imply."""
-    antennas, found = files.real_vector("user_antennas"), band_settings(files)
+    antennas = files.real_vector("user_antennas")
+    settings = band_settings(files)
     if len(antennas) == 1 and antennas[0] > 1 and antennas[0].is_integer():
-        found["system.user_antennas"] = int(antennas[0])
-    return found
+        settings["system.user_antennas"] = int(antennas[0])
+    return settings
 
 
 def exported_axes(files: Workspace, name: str) -> str:
-    """Return an exported array's axes, even if MATLAB has dropped its trailing axes of 1."""
+    """Return an exported array's axes, such as BKN, or BFKN with subcarriers.
+
+    MATLAB drops trailing axes of length 1, so the number of axes alone does not tell.
+    """
     axes = KNOWN_AXES[name]
     if name not in BANDED or "frequencies_hz" not in files:
         return "B" + axes
@@ -81,6 +94,7 @@ def exported_axes(files: Workspace, name: str) -> str:
         return "BF" + axes
 
     def count(name: str) -> int:
+        """Return that variable, or 1 if it is absent."""
         return int(files.real_vector(name).prod())
 
     sizes = {
@@ -89,15 +103,22 @@ def exported_axes(files: Workspace, name: str) -> str:
         "N": count("columns") * count("rows"),
         "E": count("listeners"),
     }
-    return ("BF" if math.prod(shape[1:]) > math.prod(sizes[a] for a in axes) else "B") + axes
+    elements_per_drop = math.prod(shape[1:])
+    elements_per_matrix = math.prod(sizes[axis] for axis in axes)
+    return "BF" + axes if elements_per_drop > elements_per_matrix else "B" + axes
 
 
 def save_arrays(stream: Any, suffix: str, arrays: dict[str, Any]) -> None:
+    """Write ``arrays`` in NumPy's format for the suffix .npz, and otherwise in MATLAB's."""
     if suffix == ".npz":
         np.savez(stream, **arrays)
         return
     import scipy.io
 
-    # MATLAB rounds any arithmetic that involves an integer type, so counts go as doubles.
-    doubles = {k: v * 1.0 if np.asarray(v).dtype.kind == "i" else v for k, v in arrays.items()}
-    scipy.io.savemat(stream, doubles, oned_as="column")
+    for_matlab = {name: _without_integers(values) for name, values in arrays.items()}
+    scipy.io.savemat(stream, for_matlab, oned_as="column")
+
+
+def _without_integers(values: Any) -> Any:
+    """Turn integers into doubles, since MATLAB rounds any arithmetic with an integer type."""
+    return values * 1.0 if np.asarray(values).dtype.kind == "i" else values

@@ -1,10 +1,14 @@
-"""Warn of a file's variables that have one of torchfsim's names, but are not read."""
+"""Warn of a file's variables that have one of torchfsim's names, but are not read.
+
+Those names are *roles*, such as ``direct`` or ``weights``. The user's map, ``sources``, gives the
+variable for a role, or None to ignore it.
+"""
 
 import re
 
 from torchfsim.config import Config
 from torchfsim.errors import warn
-from torchfsim.files.containers.workspace import Workspace
+from torchfsim.files.containers.workspace import Workspace, without_cells
 from torchfsim.files.formats import frequencies
 from torchfsim.files.formulas.mapping import CHANNEL_AXES, Sources, map_flag
 
@@ -21,7 +25,7 @@ def warn_of_unread_arrays(
     in the structs and groups that something was read from.
     """
     groups = {"", *(_LAST_NAME.sub("", name) for name in read)}
-    wholes = {name.partition("{")[0] for name in read}  # a cell array of which one cell is read
+    wholes = {without_cells(name) for name in read}  # cell arrays of which some cell is read
     roles_read = set(read.values())
     for role in CHANNEL_AXES:
         if role in roles_read:  # The user has said which variable it is.
@@ -39,6 +43,7 @@ def warn_of_unread_arrays(
 
 
 def _reason(config: Config, role: str, name: str, roles_read: set[str]) -> str:
+    """Return the clause that says why the variable ``name`` is not read as ``role``."""
     if role in ("delays", "distances") and "directions" not in roles_read:
         return "since it belongs to paths and none are read"
     if role == "delays" and config.system.subcarriers == 1:
@@ -61,16 +66,17 @@ def warn_of_unused_frequencies(config: Config, files: Workspace, drops: int) -> 
     if count == 0:
         warn(f"{left_out}, since it is not one real vector")
     elif count == 1:
-        if band[0] and abs(band[0] / 1e9 / system.frequency_ghz - 1) > _SAME_CARRIER:
+        stated_ghz = band[0] / 1e9
+        if stated_ghz and abs(stated_ghz / system.frequency_ghz - 1) > _SAME_CARRIER:
             warn(
-                f"{left_out}: it is {band[0] / 1e9:g} GHz, but the carrier is "
+                f"{left_out}: it is {stated_ghz:g} GHz, but the carrier is "
                 f"system.frequency_ghz = {system.frequency_ghz:g}"
             )
     elif system.subcarriers > 1:
         warn(f"{left_out}: it has {count} entries, but system.subcarriers is {system.subcarriers}")
     elif "subcarriers" not in system.model_fields_set:
-        found = f"is read as {drops} drops, but has as many" if count == drops else f"has {count}"
+        holds = f"is read as {drops} drops, but has as many" if count == drops else f"has {count}"
         warn(
-            f"{files} {found} {frequencies.NAME}. If they are subcarriers, use "
+            f"{files} {holds} {frequencies.NAME}. If they are subcarriers, use "
             f"--system.subcarriers {count} and otherwise --system.subcarriers 1"
         )
