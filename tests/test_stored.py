@@ -22,7 +22,7 @@ from torchfsim.plugins.fingerprint import fingerprint
 from torchfsim.runs import job
 from torchfsim.solvers.setup import preparation
 from torchfsim.studies.paper.reproduce import _as_stored
-from torchfsim.studies.sweeps.sweep_file import SweepPoint
+from torchfsim.studies.sweeps.grid import SweepPoint
 
 pytestmark = pytest.mark.filterwarnings("ignore:the run holds results of")
 STORED = Path(__file__).parent / "stored"

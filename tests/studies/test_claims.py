@@ -5,7 +5,7 @@ import numpy as np
 from torchfsim.solvers.setup.portfolio import Calibration
 from torchfsim.studies.paper import claims
 from torchfsim.studies.paper.reproduce import verdict_rows
-from torchfsim.studies.sweeps.tables import PointResult
+from torchfsim.studies.sweeps.point_results import PointResult
 
 NOISE = np.array([-0.01, 0, 0.01] * 5)
 

@@ -11,7 +11,7 @@ from torchfsim.plugins.registry import needs_target, objective_name
 from torchfsim.runs.reporting.timing import milliseconds, read_timing
 
 if TYPE_CHECKING:
-    from torchfsim.studies.sweeps.sweep_file import Sweep
+    from torchfsim.studies.sweeps.grid import Sweep
 
 _BLOCKS = {"P": "positions", "B": "beamforming", "T": "phases"}
 

@@ -14,8 +14,8 @@ from torchfsim.runs.runner import Progress
 from torchfsim.runs.storage.shards import FOLDER_PATTERN, Shard
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import Store
+from torchfsim.studies.sweeps.grid import SweepPoint
 from torchfsim.studies.sweeps.sweep import Study, check_outputs, write_outputs
-from torchfsim.studies.sweeps.sweep_file import SweepPoint
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST as SWEEP_MANIFEST
 from torchfsim.studies.sweeps.sweep_folder import point_folder, read_manifest, stored_sweep
 

@@ -26,6 +26,7 @@ from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.runs.storage.refinement import MovedQuantile, Refinement
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import Store
+from torchfsim.studies.sweeps.grid import SweepPoint
 from torchfsim.studies.sweeps.quantities import (
     OBJECTIVE,
     checked_name,
@@ -34,7 +35,6 @@ from torchfsim.studies.sweeps.quantities import (
     worst_value,
 )
 from torchfsim.studies.sweeps.sweep import Study, write_outputs
-from torchfsim.studies.sweeps.sweep_file import SweepPoint
 from torchfsim.studies.sweeps.sweep_folder import MANIFEST as SWEEP_MANIFEST
 from torchfsim.studies.sweeps.sweep_folder import is_sweep, open_sweep, point_folder, stored_sweep
 from torchfsim.studies.sweeps.tables import write_csv

@@ -12,7 +12,7 @@ from itertools import pairwise, product
 import numpy as np
 
 from torchfsim.runs.reporting.statistics import ConfidenceInterval, interval
-from torchfsim.studies.sweeps.tables import PointResult
+from torchfsim.studies.sweeps.point_results import PointResult
 
 _FIXED = ("Fixed, spread", "Fixed, compact", "Fixed, optimised")
 _PARTS = ("Gathering", "A better fixed layout", "Moving for each drop")

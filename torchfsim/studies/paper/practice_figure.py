@@ -9,8 +9,8 @@ from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.figures import draw_curve
 from torchfsim.studies.plots.panels import panels
 from torchfsim.studies.plots.style import both_formats, save
-from torchfsim.studies.sweeps.sweep_file import Sweep
-from torchfsim.studies.sweeps.tables import PointResult
+from torchfsim.studies.sweeps.grid import Sweep
+from torchfsim.studies.sweeps.point_results import PointResult
 
 _FIXED, _FLUID = "Fixed, compact", "Fluid"
 

@@ -15,8 +15,9 @@ from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import VERSION, Store
 from torchfsim.studies.paper.claims import Claim, claims, gain_parts
+from torchfsim.studies.sweeps.grid import SweepPoint
 from torchfsim.studies.sweeps.sweep import Study, run_studies
-from torchfsim.studies.sweeps.sweep_file import SweepPoint, read_sweep
+from torchfsim.studies.sweeps.sweep_file import read_sweep
 from torchfsim.studies.sweeps.sweep_folder import FORMAT_VERSION
 from torchfsim.studies.sweeps.tables import write_csv
 

@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgb
 from torchfsim.runs.reporting.statistics import wilson_limits
 from torchfsim.runs.reporting.tails import without_nan
 from torchfsim.studies.plots.figure_options import FigureOptions
-from torchfsim.studies.sweeps.tables import percent
+from torchfsim.studies.sweeps.point_results import percent
 
 _STEPS = 500  # evenly spaced, and as many again that resolve the tail on a log scale
 _BAND_TINT = 0.2  # the share of its curve's colour; EPS has no transparency

@@ -20,10 +20,10 @@ from torchfsim.studies.plots.panels import grid, integer_ticks, iteration_axis, 
 from torchfsim.studies.plots.series import Curves, curves_by_panel, series_by_panel
 from torchfsim.studies.plots.setting_names import case_name, x_axis_label
 from torchfsim.studies.plots.style import LEGEND_POINTS, line_style
+from torchfsim.studies.sweeps.grid import CDF, ITERATION, Sweep, as_numbers
+from torchfsim.studies.sweeps.point_results import PointResult, curve, percent
 from torchfsim.studies.sweeps.selection import reference_cases, shown_along
 from torchfsim.studies.sweeps.shown import IN_OUTAGE, estimate, shown_y
-from torchfsim.studies.sweeps.sweep_file import CDF, ITERATION, Sweep, as_numbers
-from torchfsim.studies.sweeps.tables import PointResult, curve, percent
 
 NOT_PASSIVE, LEFT_OUT = "Not passive", "Share of drops left out"
 _MARKERS_PER_CURVE = 5  # on a convergence curve, before its end

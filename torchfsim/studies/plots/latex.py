@@ -8,10 +8,10 @@ from torchfsim.runs.reporting.timing import milliseconds
 from torchfsim.studies.plots.latex_text import LatexText
 from torchfsim.studies.plots.series import curves_by_panel
 from torchfsim.studies.plots.setting_names import axis_label
+from torchfsim.studies.sweeps.grid import MEAN, Sweep
+from torchfsim.studies.sweeps.point_results import PointResult, percent
 from torchfsim.studies.sweeps.selection import shown_along
 from torchfsim.studies.sweeps.shown import IN_OUTAGE, estimate
-from torchfsim.studies.sweeps.sweep_file import MEAN, Sweep
-from torchfsim.studies.sweeps.tables import PointResult, percent
 
 _DECIMAL = re.compile(r"-?[0-9.]+")
 

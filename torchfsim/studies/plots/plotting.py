@@ -16,9 +16,10 @@ from torchfsim.studies.plots.figures import changed_figure, check_figure, sweep_
 from torchfsim.studies.plots.latex import latex_table
 from torchfsim.studies.plots.run_plots import FIGURES, PlottedRun
 from torchfsim.studies.plots.style import both_formats, save
+from torchfsim.studies.sweeps.grid import CDF, CONTENT, MEAN, SECONDS, Sweep
+from torchfsim.studies.sweeps.point_results import UNFINISHED, PointResult
 from torchfsim.studies.sweeps.quantities import OBJECTIVE, checked_name, quantity
 from torchfsim.studies.sweeps.shown import shown_in_table, shown_points, shown_rows, shown_y
-from torchfsim.studies.sweeps.sweep_file import CDF, CONTENT, MEAN, SECONDS, Sweep
 from torchfsim.studies.sweeps.sweep_folder import (
     is_sweep,
     open_sweep,
@@ -26,7 +27,7 @@ from torchfsim.studies.sweeps.sweep_folder import (
     run_as_sweep,
     stored_sweep,
 )
-from torchfsim.studies.sweeps.tables import UNFINISHED, PointResult, Row, write_csv
+from torchfsim.studies.sweeps.tables import Row, write_csv
 
 _FORMATS = (".pdf", ".png", ".svg", ".eps")
 _TABLE_FORMATS = (".tex", ".csv")

@@ -29,14 +29,14 @@ from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.layers import PHASE_TICKS, draw_layer
 from torchfsim.studies.plots.panels import iteration_axis, panels
 from torchfsim.studies.plots.style import PAGE_INCHES, line_style
+from torchfsim.studies.sweeps.point_results import CURVE_DROPS, first_histories, percent
 from torchfsim.studies.sweeps.quantities import (
     OBJECTIVE,
     with_outages,
     worst_value,
     zero_if_switched_off,
 )
-from torchfsim.studies.sweeps.tables import CURVE_DROPS, first_histories, percent
-from torchfsim.studies.sweeps.tail_warnings import warn_of_unrefined
+from torchfsim.studies.sweeps.search_warnings import warn_of_unrefined
 
 
 @dataclass(frozen=True, eq=False)

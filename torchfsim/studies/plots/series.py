@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.setting_names import case_name
+from torchfsim.studies.sweeps.grid import Sweep
+from torchfsim.studies.sweeps.point_results import PointResult
 from torchfsim.studies.sweeps.selection import series_labels, shown_among
-from torchfsim.studies.sweeps.sweep_file import Sweep
-from torchfsim.studies.sweeps.tables import PointResult
 
 Curves = list[tuple[str, int, list[PointResult]]]  # each one's name, style index and points
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from torchfsim.config import SETTINGS, is_setting
-from torchfsim.studies.sweeps.sweep_file import ITERATION, Sweep
+from torchfsim.studies.sweeps.grid import ITERATION, Sweep
 
 _LABELS = {ITERATION: "Iteration", "system.power_dbm": "Transmit power (dBm)"}
 _SYMBOLS = {"system.users": "K", "system.antennas": "M", "surface.layers": "L"}

@@ -6,7 +6,7 @@ from dataclasses import replace
 from torchfsim.config import canonical_key
 from torchfsim.errors import InputError, suggestion
 from torchfsim.studies.plots.setting_names import case_name
-from torchfsim.studies.sweeps.sweep_file import Sweep, as_numbers
+from torchfsim.studies.sweeps.grid import Sweep, as_numbers
 
 Labels = dict[str, str]  # by axis
 _MOST_LISTED = 20

@@ -13,6 +13,13 @@ from torchfsim.runs.reporting.statistics import (
 from torchfsim.runs.reporting.tails import is_below, quantile_interval, share_below
 from torchfsim.runs.storage.store import Store
 from torchfsim.studies.plots.setting_names import case_name
+from torchfsim.studies.sweeps.grid import CDF, MEAN, Sweep
+from torchfsim.studies.sweeps.point_results import (
+    NO_VALUES,
+    UNAVAILABLE,
+    PointResult,
+    references_of,
+)
 from torchfsim.studies.sweeps.quantities import (
     OBJECTIVE,
     TIME,
@@ -22,20 +29,13 @@ from torchfsim.studies.sweeps.quantities import (
     worst_value,
     zero_if_switched_off,
 )
+from torchfsim.studies.sweeps.search_warnings import warn_of_unrefined
 from torchfsim.studies.sweeps.selection import (
     mixed_reference_warning,
     reference_cases,
     shown_among,
 )
-from torchfsim.studies.sweeps.sweep_file import CDF, MEAN, Sweep
-from torchfsim.studies.sweeps.tables import (
-    NO_VALUES,
-    UNAVAILABLE,
-    PointResult,
-    Row,
-    references_of,
-)
-from torchfsim.studies.sweeps.tail_warnings import warn_of_unrefined
+from torchfsim.studies.sweeps.tables import Row
 
 NO_REFERENCE = "without a reference"  # why a point has no difference
 IN_OUTAGE = "among the outages"  # why a quantile has no value

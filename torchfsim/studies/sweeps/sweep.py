@@ -27,15 +27,18 @@ from torchfsim.solvers.result import passivity_warning
 from torchfsim.solvers.setup import layouts
 from torchfsim.solvers.setup.preparation import needs_setup
 from torchfsim.studies.plots.latex import latex_table
+from torchfsim.studies.sweeps.grid import Sweep, SweepPoint, at_point
+from torchfsim.studies.sweeps.point_results import PointResult
+from torchfsim.studies.sweeps.search_warnings import gap_warning
 from torchfsim.studies.sweeps.shown import shown_in_table, shown_points, shown_rows
-from torchfsim.studies.sweeps.sweep_file import Sweep, SweepPoint, at_point, read_sweep
+from torchfsim.studies.sweeps.sweep_file import read_sweep
 from torchfsim.studies.sweeps.sweep_folder import (
     MANIFEST,
     manifest_text,
     point_folder,
     read_manifest,
 )
-from torchfsim.studies.sweeps.tables import PointResult, gap_warning, write_csv, write_tables
+from torchfsim.studies.sweeps.tables import write_csv, write_tables
 
 _POINTS_AHEAD = 24
 

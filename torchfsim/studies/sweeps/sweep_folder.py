@@ -17,16 +17,10 @@ from torchfsim.runs.storage.shards import FOLDER_PATTERN
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import Store, open_run
 from torchfsim.studies.plots.figure_options import FigureOptions
+from torchfsim.studies.sweeps.grid import CONTENT, Cases, Sweep, SweepPoint, as_numbers, effort_axis
+from torchfsim.studies.sweeps.point_results import PointResult
 from torchfsim.studies.sweeps.shown import shown_in_table, shown_rows
-from torchfsim.studies.sweeps.sweep_file import (
-    CONTENT,
-    Cases,
-    Sweep,
-    SweepPoint,
-    as_numbers,
-    effort_axis,
-)
-from torchfsim.studies.sweeps.tables import TABLES, PointResult, Row
+from torchfsim.studies.sweeps.tables import TABLES, Row
 
 FORMAT_VERSION = 2
 MANIFEST = "sweep.json"
