@@ -82,7 +82,7 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> None:
 def plot(arguments: Namespace, _: Overrides) -> None:
     """draw a sweep's means or CDFs, or a run's convergence, CDF, layouts and beams"""
     from torchfsim.studies.plots.plotting import write_plots
-    from torchfsim.studies.sweeps.grid import CONTENT
+    from torchfsim.studies.sweeps.content import CONTENT
 
     content = {name: getattr(arguments, name) for name in ("drop", *CONTENT)}
     options = Parser.figure_options(arguments)

@@ -25,40 +25,54 @@ def draw_cdf(
 ) -> None:
     """Draw the CDF of ``values`` [B] or [B, K], and put the ``remarks`` after its ``name``.
 
-    NaN is left out. Values that the axis has no place for, such as infinity, still count.
+    F(v) is the share of the values that are at most v, and NaN is left out. Values that the axis
+    cannot show, such as infinity, still count. The band is Wilson's interval for B samples.
     """
     values = without_nan(values)
     ordered = np.sort(values, axis=None)
-    has_place = np.isfinite(ordered)
+    is_visible = np.isfinite(ordered)
     if options.x_scale == "log":
-        has_place &= ordered > 0
-        if at_zero := np.count_nonzero(np.isfinite(ordered) & ~has_place):
-            remarks = [*remarks, f"{percent(at_zero / len(ordered))} at or below 0"]
-    levels, shares = _steps(ordered, np.flatnonzero(has_place) + 1)
-    if len(levels) and options.y_scale != "log":  # The first step rises from what lies before it.
+        not_positive = np.count_nonzero(ordered[is_visible] <= 0)
+        if not_positive:
+            remarks = [*remarks, f"{percent(not_positive / len(ordered))} at or below 0"]
+        is_visible &= ordered > 0
+
+    ranks = _drawn_ranks(np.flatnonzero(is_visible) + 1)
+    levels = ordered[ranks - 1]
+    shares = ranks / len(ordered)
+    if len(levels) and options.y_scale != "log":
+        # The first step rises from the share of the values that lie to the left of the axis.
         levels = np.append(levels[0], levels)
-        shares = np.append(has_place.argmax() / len(ordered), shares)
+        shares = np.append(is_visible.argmax() / len(ordered), shares)
 
     if remarks:
         name = f"{name} ({', '.join(remarks)})".strip()
     axes.step(levels, shares, where="post", gid=name, **style)
     axes.set_ylabel("Cumulative share")
-    if not len(levels):
-        return
-    tint = 1 - _BAND_TINT * (1 - np.array(to_rgb(style["color"])))
-    low, high = wilson_limits(shares, len(values))
-    axes.fill_between(levels, low, high, step="post", color=tint, linewidth=0, zorder=0.4)
-    if options.y_scale == "log":
-        drawn = np.concatenate([line.get_ydata() for line in axes.get_lines()])
-        axes.set_ylim(0.8 * drawn[drawn > 0].min(), 1)
-    else:
-        axes.set_ylim(0, 1)
+    if len(levels):
+        _draw_band(axes, levels, shares, len(values), style["color"])
+        _set_share_limits(axes, options)
 
 
-def _steps(ordered: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the levels and the shares at some of the consecutive ``ranks``, counted from 1."""
+def _drawn_ranks(ranks: np.ndarray) -> np.ndarray:
+    """Return as many of the consecutive ``ranks``, which count from 1, as a smooth curve needs."""
     if not len(ranks):
-        return np.zeros(0), np.zeros(0)
-    spaced = [space(ranks[0], ranks[-1], _STEPS) for space in (np.linspace, np.geomspace)]
-    ranks = np.unique(np.concatenate(spaced).round().astype(int))
-    return ordered[ranks - 1], ranks / len(ordered)
+        return ranks
+    even = np.linspace(ranks[0], ranks[-1], _STEPS)
+    in_tail = np.geomspace(ranks[0], ranks[-1], _STEPS)
+    return np.union1d(even.round(), in_tail.round()).astype(int)
+
+
+def _draw_band(axes: Axes, levels: np.ndarray, shares: np.ndarray, drops: int, colour: str) -> None:
+    tint = 1 - _BAND_TINT * (1 - np.array(to_rgb(colour)))
+    low, high = wilson_limits(shares, drops)
+    axes.fill_between(levels, low, high, step="post", color=tint, linewidth=0, zorder=0.4)
+
+
+def _set_share_limits(axes: Axes, options: FigureOptions) -> None:
+    """End the y axis at 1. A log scale begins just under the least share of any curve so far."""
+    if options.y_scale != "log":
+        axes.set_ylim(0, 1)
+        return
+    shares = np.concatenate([line.get_ydata() for line in axes.get_lines()])
+    axes.set_ylim(0.8 * shares[shares > 0].min(), 1)

@@ -10,6 +10,8 @@ from torchfsim.config.base import canonical_key, describe, one_of, setting
 from torchfsim.errors import InputError, suggestion
 
 MAX_INCHES = 100
+_LARGEST_LIMIT = 1e100  # far enough from overflow for the arithmetic of Matplotlib's ticks
+_MOST_LISTED = 20  # names in a message
 Limits = tuple[float | None, float | None]
 Scale = Annotated[str, one_of(["linear", "log"])]
 
@@ -45,8 +47,8 @@ class FigureOptions(BaseModel):
     @classmethod
     def _two_ends(cls, value: Any) -> Any:
         with contextlib.suppress(TypeError, ValueError):
-            ends = [None if str(end).lower() in ("auto", "none") else float(end) for end in value]
-            finite = all(abs(end or 0) < 1e100 for end in ends)
+            ends = [_number_or_auto(end) for end in value]
+            finite = all(end is None or abs(end) < _LARGEST_LIMIT for end in ends)
             if len(ends) == 2 and finite and not isinstance(value, str):
                 return ends
         raise ValueError("must be two finite numbers, of which either can be 'auto'")
@@ -54,10 +56,12 @@ class FigureOptions(BaseModel):
     @model_validator(mode="after")
     def _possible_limits(self) -> Self:
         for axis in "xy":
-            ends = [end for end in getattr(self, f"{axis}_limits") if end is not None]
-            if len(ends) == 2 and ends[0] >= ends[1]:
-                raise ValueError(f"{axis}_limits must rise, but are {ends[0]:g} and {ends[1]:g}")
-            if getattr(self, f"{axis}_scale") == "log" and min(ends, default=1) <= 0:
+            low, high = getattr(self, f"{axis}_limits")
+            given = [end for end in (low, high) if end is not None]
+            if len(given) == 2 and low >= high:
+                raise ValueError(f"{axis}_limits must rise, but are {low:g} and {high:g}")
+            is_log = getattr(self, f"{axis}_scale") == "log"
+            if is_log and any(end <= 0 for end in given):
                 raise ValueError(f"{axis}_limits must be above 0 on a log scale")
         return self
 
@@ -75,6 +79,7 @@ class FigureOptions(BaseModel):
             raise describe(error, prefix) from None
 
     def with_defaults(self, **defaults: Any) -> "FigureOptions":
+        """Return the options with the ``defaults`` for those that the user has not set."""
         unset = {key: value for key, value in defaults.items() if getattr(self, key) is None}
         return self.model_copy(update=unset)
 
@@ -84,9 +89,17 @@ class FigureOptions(BaseModel):
     def check_names(self, names: Iterable[str]) -> None:
         """Refuse to rename what is not among a figure's ``names``."""
         known = [name for name in dict.fromkeys(names) if name]
-        for name in (name for name in self.rename if name not in known):
-            listed = ", ".join(map(repr, known[:20])) + (", …" if len(known) > 20 else "")
-            raise InputError(f"cannot rename {name!r}: the figure has {listed or 'no names'}")
+        unknown = [name for name in self.rename if name not in known]
+        if not unknown:
+            return
+        listed = ", ".join(map(repr, known[:_MOST_LISTED]))
+        if len(known) > _MOST_LISTED:
+            listed += ", …"
+        raise InputError(f"cannot rename {unknown[0]!r}: the figure has {listed or 'no names'}")
+
+
+def _number_or_auto(end: Any) -> float | None:
+    return None if str(end).lower() in ("auto", "none") else float(end)
 
 
 OPTIONS = FigureOptions.model_fields

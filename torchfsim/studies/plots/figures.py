@@ -1,4 +1,8 @@
-"""A sweep's figure."""
+"""A sweep's figure: its points' CDFs, or their means against an axis, the iteration or the time.
+
+A point is one combination of the sweep's axes, with a value for each drop. Marks and notes say
+where a mean alone would mislead, such as where it leaves drops out.
+"""
 
 import itertools
 import math
@@ -17,16 +21,27 @@ from torchfsim.studies.plots.cdfs import draw_cdf
 from torchfsim.studies.plots.figure_options import FigureOptions
 from torchfsim.studies.plots.lettering import check_maths
 from torchfsim.studies.plots.panels import grid, integer_ticks, iteration_axis, name_ticks, panels
-from torchfsim.studies.plots.series import Curves, curves_by_panel, series_by_panel
-from torchfsim.studies.plots.setting_names import case_name, x_axis_label
+from torchfsim.studies.plots.series import Curve, curves_by_panel, series_by_panel
+from torchfsim.studies.plots.setting_names import capitalised, case_name, x_axis_label
 from torchfsim.studies.plots.style import LEGEND_POINTS, line_style
+from torchfsim.studies.sweeps.content import with_content
 from torchfsim.studies.sweeps.grid import CDF, ITERATION, Sweep, as_numbers
-from torchfsim.studies.sweeps.point_results import PointResult, curve, percent
+from torchfsim.studies.sweeps.point_results import (
+    PointResult,
+    convergence_curve,
+    distinct_measures,
+    percent,
+)
 from torchfsim.studies.sweeps.selection import reference_cases, shown_along
 from torchfsim.studies.sweeps.shown import IN_OUTAGE, estimate, shown_y
 
-NOT_PASSIVE, LEFT_OUT = "Not passive", "Share of drops left out"
+NOT_PASSIVE = "Not passive"  # the legend's entry for a point at which a layer amplifies
+LEFT_OUT = "Share of drops left out"
+_RED = "#CC0000"
 _MARKERS_PER_CURVE = 5  # on a convergence curve, before its end
+# Beyond this many iterations, most of the gain would come in a sliver of a linear axis.
+_MOST_LINEAR_ITERATIONS = 100
+_DIGIT_INCHES = 0.056  # the width of a digit in a tick's label
 
 
 class PlottedPoint(NamedTuple):
@@ -35,10 +50,11 @@ class PlottedPoint(NamedTuple):
     point: PointResult
     x: float
     y: float
-    style: int
+    style_index: int
 
 
 def _named_ticks(sweep: Sweep) -> list[str]:
+    """Return the labels along x if they are names, and none if x is a number."""
     if sweep.x not in sweep.axes or as_numbers(list(sweep.axes[sweep.x])):
         return []
     return shown_along(sweep)
@@ -48,8 +64,9 @@ def _names(sweep: Sweep) -> list[str]:
     """Return all names that a user can rename."""
     sweep = replace(sweep, hide=())
     by_panel = series_by_panel(sweep)
-    series = itertools.chain(*by_panel.values())
-    names = [name for each in series for name in (*each.parts, ", ".join(each.parts))]
+    names = []
+    for series in itertools.chain(*by_panel.values()):
+        names += [*series.parts, ", ".join(series.parts)]
     return [*names, *by_panel, *_named_ticks(sweep), NOT_PASSIVE, LEFT_OUT]
 
 
@@ -61,25 +78,36 @@ def changed_figure(
     An axis that shows something else now loses its label, limits and scale.
     """
 
-    def shown(each: Sweep) -> dict[str, Any]:
-        y = shown_y(each, data), each.difference
-        if each.kind == CDF:
-            return {"x": y, "y": CDF}
-        return {"x": each.x, "y": (y, each.quantile, each.below)}
+    changed = with_content(sweep, content)
+    before = _shown_by_axis(sweep, data)
+    after = _shown_by_axis(changed, data)
+    stale = set()
+    for axis in "xy":
+        if after[axis] != before[axis]:
+            stale |= {f"{axis}_label", f"{axis}_limits", f"{axis}_scale"}
 
-    new = sweep.showing(content)
-    axes = [axis for axis in "xy" if shown(new)[axis] != shown(sweep)[axis]]
-    stale = {f"{axis}_{option}" for axis in axes for option in ("label", "limits", "scale")}
-    kept, names = sweep.figure.model_dump(exclude=stale), _names(new)
-    kept["rename"] = {old: text for old, text in kept["rename"].items() if old in names}
-    return replace(new, figure=FigureOptions(**kept).changed(options))
+    kept = sweep.figure.model_dump(exclude=stale)
+    names = _names(changed)
+    kept["rename"] = {name: text for name, text in kept["rename"].items() if name in names}
+    return replace(changed, figure=FigureOptions(**kept).changed(options))
+
+
+def _shown_by_axis(sweep: Sweep, data: list[PointResult]) -> dict[str, Any]:
+    """Return what the figure's x and y axes show, in a form that can be compared."""
+    quantity = (shown_y(sweep, data), sweep.difference)
+    if sweep.kind == CDF:
+        return {"x": quantity, "y": CDF}
+    return {"x": sweep.x, "y": (quantity, sweep.quantile, sweep.below)}
 
 
 def check_figure(sweep: Sweep) -> None:
     """Refuse what cannot be drawn, as far as that is known before any point is solved."""
-    options, by_panel, ticks = sweep.figure, series_by_panel(sweep), _named_ticks(sweep)
+    options = sweep.figure
+    by_panel = series_by_panel(sweep)
+    ticks = _named_ticks(sweep)
     series = list(itertools.chain(*by_panel.values()))
     options.check_names(_names(sweep))
+    # These three refuse unknown labels, a hidden x axis and too many columns.
     reference_cases(sweep)
     shown_along(sweep)
     grid(options, len(by_panel))
@@ -87,140 +115,256 @@ def check_figure(sweep: Sweep) -> None:
         raise InputError(f"x_scale = log needs numbers, but {sweep.x} has '{ticks[-1]}'")
     if options.maths:
         x_label = x_axis_label(sweep) if options.x_label is None else options.x_label
-        texts = [options.title, x_label, options.y_label, *(each.name(options) for each in series)]
-        names = [*by_panel, *ticks, NOT_PASSIVE, LEFT_OUT]
-        for text in filter(None, [*texts, *map(options.renamed, names)]):
+        texts = [options.title, x_label, options.y_label]
+        texts += [each.name(options) for each in series]
+        texts += map(options.renamed, [*by_panel, *ticks, NOT_PASSIVE, LEFT_OUT])
+        for text in filter(None, texts):
             check_maths(text)
 
 
+def sweep_figure(sweep: Sweep, data: list[PointResult]) -> Figure:
+    """Draw the points' CDFs, or their means with 95 % intervals against x.
+
+    ``data`` holds the values to draw, as ``shown_points`` returns them.
+    """
+    check_figure(sweep)
+    measure = ",\n".join(distinct_measures(data))
+    by_panel = curves_by_panel(sweep, data)
+    options = sweep.figure
+    left, _ = options.x_limits
+    if sweep.shows_seconds and (left is None or left > 0):  # methods' times lie decades apart
+        options = options.with_defaults(x_scale="log")
+    # Series are renamed already, where the parts of their names are known.
+    without_renames = options.model_copy(update={"rename": {}})
+    with panels(without_renames, len(by_panel)) as (figure, drawn):
+        for axes, (title, curves) in zip(drawn, by_panel.items(), strict=True):
+            title = options.renamed(title)
+            if sweep.kind == CDF:
+                _draw_cdfs(axes, curves, sweep)
+                title_parts = filter(None, [title, _chosen_x(sweep)])
+                axes.set(title=", ".join(title_parts), xlabel=measure)
+            else:
+                _draw_means(axes, curves, sweep)
+                axes.set(title=title, xlabel=x_axis_label(sweep), ylabel=measure)
+            points = [point for curve in curves for point in curve.points]
+            _note_omissions(axes, points, sweep)
+    return figure
+
+
+def _draw_means(axes: Axes, curves: list[Curve], sweep: Sweep) -> None:
+    if sweep.x == ITERATION:
+        plotted = _against_iteration(axes, curves, sweep.figure)
+    elif sweep.shows_seconds:
+        plotted = _against_seconds(axes, curves, sweep)
+    else:
+        plotted = _against_axis(axes, curves, sweep)
+    _mark_not_passive(axes, plotted, sweep.figure)
+    _mark_left_out(axes, plotted, sweep.figure)
+
+
 def draw_curve(
-    axes: Axes, name: str, number: int, x: Any, rows: np.ndarray, **changes: Any
+    axes: Axes, name: str, style_index: int, x: Any, intervals: np.ndarray, **changes: Any
 ) -> None:
-    """Draw the means of ``rows`` (mean, low, high) as a curve, with an error bar at each marker."""
-    style, marked = line_style(number, **changes), changes.get("markevery", slice(None))
-    mean, low, high = rows.T[:3]
+    """Draw a curve through the means of ``intervals``, with an error bar at each marker.
+
+    ``intervals`` has a row for each x, which begins with the mean, its low and its high limit.
+    ``changes`` are Matplotlib's properties of a line.
+    """
+    style = line_style(style_index, **changes)
+    mean, low, high = intervals.T[:3]
     mean = np.where(np.isfinite(mean), mean, np.nan)
-    for end, edge in ((low, 0), (high, 1)):  # An interval that reaches the outages has no end.
-        arrow = {"arrowstyle": "->", "color": style["color"], "linewidth": 0.5}
-        frames = ("data", "axes fraction"), "data"
-        for at in np.flatnonzero(np.isinf(end) & np.isfinite(mean)):
-            axes.annotate("", (x[at], edge), (x[at], mean[at]), *frames, arrowprops=arrow)
-    low = np.where(np.isinf(low), mean, low)
-    high = np.where(np.isinf(high), mean, high)
+    # An interval that reaches the outages has no end, so it gets an arrow in place of a bar.
+    _draw_arrows(axes, x, mean, np.isinf(low), 0, style["color"])
+    _draw_arrows(axes, x, mean, np.isinf(high), 1, style["color"])
+    below = mean - np.where(np.isinf(low), mean, low)
+    above = np.where(np.isinf(high), mean, high) - mean
+
     axes.plot(x, mean, gid=name, **style)
+    marked = changes.get("markevery", slice(None))
+    lengths = np.array([below[marked], above[marked]])
     bars = {"ecolor": style["color"], "elinewidth": 0.5, "capsize": 1.2, "capthick": 0.5}
-    lengths = np.array([mean - low, high - mean])[:, marked]
     axes.errorbar(x[marked], mean[marked], lengths, fmt="none", **bars)
 
 
-def _against_iteration(axes: Axes, curves: Curves, options: FigureOptions) -> list[PlottedPoint]:
-    """Draw convergence curves, and return the last point of each."""
-    means = [np.array(curve(points[0].history())) for _, _, points in curves]
-    last = max(2, *map(len, means)) - 1
-    # In a long run, most of the gain comes in a sliver of a linear axis.
-    log = options.x_scale == "log" or (options.x_scale is None and last > 100)
-    iteration_axis(axes, last, log)
+def _draw_arrows(
+    axes: Axes, x: Any, mean: np.ndarray, is_unbounded: np.ndarray, edge: int, colour: str
+) -> None:
+    """Draw an arrow from each unbounded mean to the panel's bottom (``edge`` 0) or top (1)."""
+    for index in np.flatnonzero(is_unbounded & np.isfinite(mean)):
+        axes.annotate(
+            "",
+            xy=(x[index], edge),
+            xycoords=("data", "axes fraction"),
+            xytext=(x[index], mean[index]),
+            textcoords="data",
+            arrowprops={"arrowstyle": "->", "color": colour, "linewidth": 0.5},
+        )
+
+
+def _against_iteration(
+    axes: Axes, curves: list[Curve], options: FigureOptions
+) -> list[PlottedPoint]:
+    """Draw convergence curves, each of one point, and return where each of them ends."""
+    points = [curve.points[0] for curve in curves]
+    histories = [np.array(convergence_curve(point.history())) for point in points]
+    last = max(2, *map(len, histories)) - 1
+    is_log = options.x_scale == "log" if options.x_scale else last > _MOST_LINEAR_ITERATIONS
+    iteration_axis(axes, last, is_log)
     left, right = options.x_limits
-    first, end = np.clip([left or 0, last if right is None else right], 0, last)
+    visible = np.clip([left or 0, last if right is None else right], 0, last)
+
     ends = []
-    for place, ((name, number, points), rows) in enumerate(zip(curves, means, strict=True)):
-        if points[0].has_converged:  # A run that was stopped by its limit ends there.
-            rows = np.pad(rows, ((0, last + 1 - len(rows)), (0, 0)), "edge")
-        own_last = len(rows) - 1
-        ends.append(PlottedPoint(points[0], own_last, rows[-1, 0], number))
-        # Each series has its markers at other iterations, so that their bars stay apart.
-        count = _MARKERS_PER_CURVE
-        shares = np.append(np.arange(count) + place / len(curves), count) / count
-        steps = (first + 1) ** (1 - shares) * (end + 1) ** shares - 1
-        steps = steps if log else first + shares * (end - first)
-        marks = np.unique(steps.round().astype(int).clip(max=own_last)).tolist()
-        draw_curve(axes, name, number, np.arange(len(rows)), rows, markevery=marks)
+    for number, (curve, point, intervals) in enumerate(zip(curves, points, histories, strict=True)):
+        if point.has_converged:  # A run that was stopped by its limit ends there.
+            lacking = last + 1 - len(intervals)
+            intervals = np.pad(intervals, ((0, lacking), (0, 0)), "edge")
+        iterations = np.arange(len(intervals))
+        end = len(intervals) - 1
+        ends.append(PlottedPoint(point, end, intervals[end, 0], curve.style_index))
+        marked = _marked_iterations(visible, number / len(curves), is_log)
+        marked = np.unique(marked.clip(max=end)).tolist()
+        draw_curve(axes, curve.name, curve.style_index, iterations, intervals, markevery=marked)
     return ends
 
 
-def _against_seconds(axes: Axes, curves: Curves, sweep: Sweep) -> list[PlottedPoint]:
-    """Draw each point at its time a drop, and join those of a series by rising effort."""
+def _marked_iterations(visible: np.ndarray, offset: float, is_log: bool) -> Any:
+    """Return iterations that lie evenly along the ``visible`` range, and its last one.
+
+    All but the last are moved by ``offset``, a share of their spacing, which keeps the error bars
+    of several curves apart.
+    """
+    first, last = visible
+    steps = np.append(np.arange(_MARKERS_PER_CURVE) + offset, _MARKERS_PER_CURVE)
+    shares = steps / _MARKERS_PER_CURVE
+    if is_log:
+        iterations = (first + 1) ** (1 - shares) * (last + 1) ** shares - 1
+    else:
+        iterations = first + shares * (last - first)
+    return iterations.round().astype(int)
+
+
+def _against_seconds(axes: Axes, curves: list[Curve], sweep: Sweep) -> list[PlottedPoint]:
+    """Draw each point at its solving time per drop, and join a series by rising effort."""
+    efforts = shown_along(sweep)
+    plotted = []
+    for curve in curves:
+        points = curve.points
+        if numbers := as_numbers(efforts):
+            points = [points[index] for index in np.argsort(numbers)]
+        seconds = np.array([point.seconds_per_drop for point in points])
+        plotted += _draw_points(axes, sweep, curve._replace(points=points), seconds, bool(efforts))
+    return plotted
+
+
+def _against_axis(axes: Axes, curves: list[Curve], sweep: Sweep) -> list[PlottedPoint]:
+    """Draw the points at their numbers on the x axis, or at 0, 1, … if it has names."""
     labels = shown_along(sweep)
-    order = np.argsort(as_numbers(labels) or range(len(labels))) if labels else [0]
-    drawn = []
-    for name, number, points in curves:
-        points = [points[at] for at in order]
-        rows = np.array([estimate(sweep, point) for point in points])
-        x = np.array([point.seconds_per_drop for point in points])
-        draw_curve(axes, name, number, x, rows, **({} if labels else {"linestyle": "none"}))
-        for point, seconds, row in zip(points, x, rows, strict=True):
-            drawn.append(PlottedPoint(point, seconds, row[0], number))
-    return drawn
-
-
-def _against_axis(axes: Axes, curves: Curves, sweep: Sweep) -> list[PlottedPoint]:
-    labels, options = shown_along(sweep), sweep.figure
     numbers = None if _named_ticks(sweep) else as_numbers(labels)
-    places = np.array(numbers or range(len(labels)))
-    order, drawn = places.argsort(), []
-    for place, (name, number, points) in enumerate(curves):
-        rows = np.array([estimate(sweep, point) for point in points])[order]
-        x = places[order] + (0 if numbers else 0.5 * ((place + 0.5) / len(curves) - 0.5))
-        draw_curve(axes, name, number, x, rows, **({} if numbers else {"linestyle": "none"}))
-        drawn += [PlottedPoint(points[at], x[n], rows[n, 0], number) for n, at in enumerate(order)]
-    axes.update_datalim([(x, 1) for x in places], updatey=False)  # also where no point has a mean
+    ticks = np.array(numbers or range(len(labels)))
+    order = ticks.argsort()
+    plotted = []
+    for number, curve in enumerate(curves):
+        x = ticks[order]
+        if not numbers:  # The series stand side by side, over half the space between two names.
+            x = x + 0.5 * ((number + 0.5) / len(curves) - 0.5)
+        points = [curve.points[index] for index in order]
+        plotted += _draw_points(axes, sweep, curve._replace(points=points), x, bool(numbers))
+    axes.update_datalim([(x, 1) for x in ticks], updatey=False)  # also where no point has a mean
+
+    options = sweep.figure
     if not numbers:
         name_ticks(axes, list(map(options.renamed, labels)), options)
-    elif options.x_limits == (None, None) and _can_be_ticks(axes, places, labels):
-        axes.set_xticks(places, labels)
+    elif options.x_limits == (None, None) and _labels_fit(axes, ticks, labels):
+        axes.set_xticks(ticks, labels)
     elif all(number.is_integer() for number in numbers) and options.x_scale != "log":
         integer_ticks(axes)
-    return drawn
+    return plotted
 
 
-def _can_be_ticks(axes: Axes, places: np.ndarray, labels: list[str]) -> bool:
-    """Return whether the points' labels fit as ticks without overlapping."""
-    if axes.get_xscale() == "log" and places.min() <= 0:
-        return False
-    along = np.sort(np.log(places) if axes.get_xscale() == "log" else places)
-    letters = 0.9 * axes.bbox.width / axes.figure.dpi / 0.056  # digits that fit along the axis
-    closest = np.diff(along).min(initial=math.inf)
-    return bool(letters * closest >= (max(map(len, labels)) + 1) * np.ptp(along))
+def _draw_points(
+    axes: Axes, sweep: Sweep, curve: Curve, x: np.ndarray, is_joined: bool
+) -> list[PlottedPoint]:
+    """Draw a curve's points at ``x`` with their intervals, and return where they are."""
+    intervals = np.array([estimate(sweep, point) for point in curve.points])
+    changes = {} if is_joined else {"linestyle": "none"}
+    draw_curve(axes, curve.name, curve.style_index, x, intervals, **changes)
+    places = zip(curve.points, x, intervals[:, 0], strict=True)
+    return [PlottedPoint(*place, curve.style_index) for place in places]
 
 
-def _mark_not_passive(axes: Axes, shown: list[PlottedPoint], options: FigureOptions) -> None:
-    if places := [(each.x, each.y) for each in shown if not each.point.passive]:
-        ring = line_style(0, color="#CC0000", markersize=7.5, markeredgewidth=0.5, linestyle="")
-        axes.plot(*zip(*places, strict=True), gid=options.renamed(NOT_PASSIVE), **ring)
+def _labels_fit(axes: Axes, ticks: np.ndarray, labels: list[str]) -> bool:
+    """Return whether the ``labels`` can stand at the ``ticks`` without overlapping."""
+    if axes.get_xscale() == "log":
+        if ticks.min() <= 0:
+            return False
+        ticks = np.log(ticks)
+    digits_along_axis = 0.9 * axes.bbox.width / axes.figure.dpi / _DIGIT_INCHES
+    digits_needed = max(map(len, labels)) + 1  # with a space
+    closest = np.diff(np.sort(ticks)).min(initial=math.inf)
+    return bool(digits_along_axis * closest >= digits_needed * np.ptp(ticks))
 
 
-def _mark_left_out(axes: Axes, shown: list[PlottedPoint], options: FigureOptions) -> None:
+def _mark_not_passive(axes: Axes, plotted: list[PlottedPoint], options: FigureOptions) -> None:
+    """Ring each point at which a layer amplifies."""
+    amplifying = [each for each in plotted if not each.point.passive]
+    if amplifying:
+        ring = line_style(0, color=_RED, markersize=7.5, markeredgewidth=0.5, linestyle="")
+        _mark(axes, amplifying, options.renamed(NOT_PASSIVE), ring)
+
+
+def _mark_left_out(axes: Axes, plotted: list[PlottedPoint], options: FigureOptions) -> None:
     """Box each mean that leaves drops out, and write their share below it, above the x axis."""
-    partial = [each for each in shown if each.point.left_out]
-    if not partial:
+    incomplete = [each for each in plotted if each.point.left_out]
+    if not incomplete:
         return
     box = line_style(0, color="0.3", marker="s", markersize=8, markeredgewidth=0.5, linestyle="")
-    places = [each.x for each in partial], [each.y for each in partial]
-    axes.plot(*places, gid=options.renamed(LEFT_OUT), **box)
-    below = Counter[float]()  # shares written so far at each x
-    for each in partial:
-        text, colour = percent(each.point.left_out), line_style(each.style)["color"]
-        style = {"color": colour, "fontsize": LEGEND_POINTS - 1, "ha": "center"}
-        frames = ("data", "axes fraction"), "offset points"
-        axes.annotate(text, (each.x, 0), (0, 3 + 7 * below[each.x]), *frames, **style)
+    _mark(axes, incomplete, options.renamed(LEFT_OUT), box)
+    lines_at = Counter[float]()  # the shares that are written so far, at each x
+    for each in incomplete:
+        axes.annotate(
+            percent(each.point.left_out),
+            xy=(each.x, 0),
+            xycoords=("data", "axes fraction"),
+            xytext=(0, 3 + LEGEND_POINTS * lines_at[each.x]),
+            textcoords="offset points",
+            color=line_style(each.style_index)["color"],
+            fontsize=LEGEND_POINTS - 1,
+            ha="center",
+        )
         axes.update_datalim([(each.x, 1)], updatey=False)  # a curve without a mean too
-        below[each.x] += 1
-    axes.margins(0.08, 0.05 + 0.07 * min(max(below.values()), 6))
+        lines_at[each.x] += 1
+    # The margin keeps the curves clear of up to six lines.
+    lines = min(max(lines_at.values()), 6)
+    axes.margins(0.08, 0.05 + 0.07 * lines)
 
 
-def _cdfs(axes: Axes, curves: Curves, sweep: Sweep) -> None:
-    """Draw each point's CDF. Its legend entry says what a mean's marks would."""
-    options = sweep.figure
-    for name, number, (point,) in curves:
-        remarks = [point.missing, "" if point.passive else options.renamed(NOT_PASSIVE).lower()]
-        if point.outage_share and not sweep.difference:
-            remarks.append(f"{percent(point.outage_share)} outages")
-        if point.left_out:
-            remarks.append(f"{percent(point.left_out)} left out")
-        style = line_style(number, markevery=(0.03 * (number % 5), 0.15))
-        draw_cdf(axes, point.values, name, options, style, list(filter(None, remarks)))
+def _mark(axes: Axes, plotted: list[PlottedPoint], name: str, style: dict[str, Any]) -> None:
+    x = [each.x for each in plotted]
+    y = [each.y for each in plotted]
+    axes.plot(x, y, gid=name, **style)
+
+
+def _draw_cdfs(axes: Axes, curves: list[Curve], sweep: Sweep) -> None:
+    """Draw the CDF of each curve, which has one point."""
+    for curve in curves:
+        (point,) = curve.points
+        first_marker = 0.03 * (curve.style_index % 5)  # so that those of five curves stay apart
+        style = line_style(curve.style_index, markevery=(first_marker, 0.15))
+        draw_cdf(axes, point.values, curve.name, sweep.figure, style, _remarks(sweep, point))
         if sweep.shows_tail and not point.missing:
             _mark_tail(axes, sweep, point, style["color"])
+
+
+def _remarks(sweep: Sweep, point: PointResult) -> list[str]:
+    """Return what a CDF's legend entry must say, since it lacks the marks of a mean."""
+    remarks = [point.missing]
+    if not point.passive:
+        remarks.append(sweep.figure.renamed(NOT_PASSIVE).lower())
+    if point.outage_share and not sweep.difference:
+        remarks.append(f"{percent(point.outage_share)} outages")
+    if point.left_out:
+        remarks.append(f"{percent(point.left_out)} left out")
+    return [remark for remark in remarks if remark]
 
 
 def _mark_tail(axes: Axes, sweep: Sweep, point: PointResult, colour: str) -> None:
@@ -241,59 +385,42 @@ def _chosen_x(sweep: Sweep) -> str:
     if sweep.at is None:
         return ""
     assert sweep.along
-    if not is_setting(sweep.along):
-        return sweep.figure.renamed(sweep.at)
-    name = case_name(sweep.along, sweep.figure.renamed(sweep.at))
-    return name[0].upper() + name[1:]
+    label = sweep.figure.renamed(sweep.at)
+    return capitalised(case_name(sweep.along, label)) if is_setting(sweep.along) else label
+
+
+def _omissions(points: list[PointResult], sweep: Sweep) -> list[str]:
+    """Return a line for each reason that some of the ``points`` are not shown in full."""
+    reasons = [point.missing for point in points if point.missing]
+    if sweep.kind == CDF:
+        reasons += ["with drops left out" for point in points if point.left_out]
+    elif sweep.quantile is not None:
+        reasons += [IN_OUTAGE for point in points if np.isinf(estimate(sweep, point).mean)]
+    counts = Counter(reasons)
+    return [f"{count} of {len(points)} points {reason}" for reason, count in counts.items()]
 
 
 def _note_omissions(axes: Axes, points: list[PointResult], sweep: Sweep) -> None:
     """Say above the curves what they lack. No option removes this note."""
-    counts = Counter(point.missing for point in points if point.missing)
-    cdf = sweep.kind == CDF
-    if sweep.quantile is not None and not cdf:
-        counts.update(IN_OUTAGE for point in points if np.isinf(estimate(sweep, point).mean))
-    if cdf and (partial := sum(point.left_out > 0 for point in points)):
-        counts["with drops left out"] = partial
-    if notes := [f"{count} of {len(points)} points {why}" for why, count in counts.items()]:
-        style: dict[str, Any] = {"color": "#CC0000", "fontsize": LEGEND_POINTS, "va": "top"}
-        box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
-        frames = "axes fraction", "offset points"
-        axes.annotate("\n".join(notes), (0, 1), (4, -4), *frames, bbox=box, **style)
-        if cdf:
-            low, more = axes.get_ylim()[0], 0.1 * len(notes)
-            axes.set_ylim(low, low**-more if axes.get_yscale() == "log" else 1 + more)
-        else:
-            axes.set_ymargin(max(axes.margins()[1], 0.05 + 0.1 * len(notes)))  # type: ignore[index]
-
-
-def sweep_figure(sweep: Sweep, data: list[PointResult]) -> Figure:
-    """Draw the points' CDFs, or their means with 95 % intervals against x.
-
-    ``data`` holds the values to draw, as ``shown_points`` returns them.
-    """
-    check_figure(sweep)
-    measure = ",\n".join(dict.fromkeys(point.measure for point in data if not point.missing))
-    options, by_panel = sweep.figure, curves_by_panel(sweep, data)
-    left = options.x_limits[0]
-    if sweep.shows_seconds and (left is None or left > 0):  # methods' times lie decades apart
-        options = options.with_defaults(x_scale="log")
-    # Series are renamed already, where the parts of their names are known.
-    with panels(options.model_copy(update={"rename": {}}), len(by_panel)) as (figure, drawn):
-        for axes, (title, curves) in zip(drawn, by_panel.items(), strict=True):
-            title = options.renamed(title)
-            if sweep.kind == CDF:
-                _cdfs(axes, curves, sweep)
-                axes.set(title=", ".join(filter(None, (title, _chosen_x(sweep)))), xlabel=measure)
-            else:
-                if sweep.x == ITERATION:
-                    shown = _against_iteration(axes, curves, options)
-                elif sweep.shows_seconds:
-                    shown = _against_seconds(axes, curves, sweep)
-                else:
-                    shown = _against_axis(axes, curves, sweep)
-                _mark_not_passive(axes, shown, options)
-                _mark_left_out(axes, shown, options)
-                axes.set(title=title, xlabel=x_axis_label(sweep), ylabel=measure)
-            _note_omissions(axes, [p for *_, points in curves for p in points], sweep)
-    return figure
+    lines = _omissions(points, sweep)
+    if not lines:
+        return
+    axes.annotate(
+        "\n".join(lines),
+        xy=(0, 1),
+        xycoords="axes fraction",
+        xytext=(4, -4),
+        textcoords="offset points",
+        bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+        color=_RED,
+        fontsize=LEGEND_POINTS,
+        va="top",
+    )
+    headroom = 0.1 * len(lines)  # as a share of the y axis
+    if sweep.kind == CDF:
+        bottom, _ = axes.get_ylim()
+        top = bottom**-headroom if axes.get_yscale() == "log" else 1 + headroom
+        axes.set_ylim(bottom, top)
+    else:
+        _, margin = axes.margins()  # type: ignore[misc]
+        axes.set_ymargin(max(margin, 0.05 + headroom))

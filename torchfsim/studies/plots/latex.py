@@ -9,27 +9,109 @@ from torchfsim.studies.plots.latex_text import LatexText
 from torchfsim.studies.plots.series import curves_by_panel
 from torchfsim.studies.plots.setting_names import axis_label
 from torchfsim.studies.sweeps.grid import MEAN, Sweep
-from torchfsim.studies.sweeps.point_results import PointResult, percent
+from torchfsim.studies.sweeps.point_results import PointResult, distinct_measures, percent
 from torchfsim.studies.sweeps.selection import shown_along
 from torchfsim.studies.sweeps.shown import IN_OUTAGE, estimate
 
 _DECIMAL = re.compile(r"-?[0-9.]+")
+_MOST_DECIMALS = 9
+
+
+def latex_table(sweep: Sweep, data: list[PointResult]) -> str:
+    """Return a table with a row for each series and a column for each x, or a row for each point.
+
+    ``data`` holds the values to show, as ``shown_in_table`` returns them.
+    """
+    to_latex = LatexText(sweep.figure.maths)
+    header, *body = _rows(sweep, data, to_latex)
+    caption = _caption(sweep, data, to_latex)
+    alignment = "l" + "c" * (len(header) - 1)
+    lines = [
+        r"\begin{table}",
+        *(f"  {line}" for line in to_latex.definitions()),
+        r"  \centering",
+        rf"  \caption{{{caption}}}",
+        rf"  \begin{{tabular}}{{{alignment}}}",
+        r"    \hline",
+        _line(header),
+        r"    \hline",
+        *map(_line, body),
+        r"    \hline",
+        r"  \end{tabular}",
+        r"\end{table}",
+    ]
+    to_latex.warn_of_foreign_letters()
+    return "\n".join(lines) + "\n"
+
+
+def _line(cells: list[str]) -> str:
+    return f"    {' & '.join(cells)} \\\\"
+
+
+def _rows(sweep: Sweep, data: list[PointResult], to_latex: LatexText) -> list[list[str]]:
+    """Return the cells of the header, and then those of each row."""
+    has_several_measures = len(distinct_measures(data)) > 1
+
+    def cell(point: PointResult) -> str:
+        text = _cell(sweep, point)
+        return f"{text} {to_latex(point.measure)}" if has_several_measures else text
+
+    def tick(label: str) -> str:
+        name = sweep.figure.renamed(label)
+        return f"${name}$" if _DECIMAL.fullmatch(name) else to_latex(name)
+
+    one_panel = replace(sweep, kind=MEAN, at=None, panels={})
+    (curves,) = curves_by_panel(one_panel, data).values()
+    body = [[to_latex(curve.name), *map(cell, curve.points)] for curve in curves]
+    if sweep.along is None:
+        return [["", "At the last iteration"], *body]
+
+    labels = shown_along(sweep)
+    header = [to_latex(_x_label(sweep)), *map(tick, labels)]
+    if len(labels) <= len(curves):
+        return [header, *body]
+    # The table is transposed, since a page holds more rows than columns.
+    columns = [list(column) for column in zip(header, *body, strict=True)]
+    columns[0] = [name or to_latex(_y_label(sweep, data)) for name in columns[0]]
+    return columns
+
+
+def _x_label(sweep: Sweep) -> str:
+    """Return the user's label of x, unless it is for the other x axis of a CDF or of seconds."""
+    if sweep.figure.x_label and sweep.kind == MEAN and not sweep.shows_seconds:
+        return sweep.figure.x_label
+    return axis_label(sweep.along or sweep.x)
+
+
+def _y_label(sweep: Sweep, data: list[PointResult]) -> str:
+    """Return what the cells show. The user's label of a CDF's y axis means something else."""
+    if sweep.figure.y_label and sweep.kind == MEAN:
+        return sweep.figure.y_label
+    return ", ".join(distinct_measures(data))
+
+
+def _caption(sweep: Sweep, data: list[PointResult], to_latex: LatexText) -> str:
+    sentences = []
+    if sweep.figure.title:
+        sentences.append(f"{to_latex(sweep.figure.title)}.")
+    sentences.append(f"{to_latex(_y_label(sweep, data))}.")
+    if sweep.shows_tail:
+        sentences.append(r"With 95\,\% intervals. Outages count as the worst values.")
+    elif any(len(point.values) > 1 for point in data):
+        sentences.append(r"Means with 95\,\% intervals.")
+    if not all(point.passive for point in data):
+        sentences.append(r"$^\dagger$The model is not passive.")
+    return " ".join(sentences)
 
 
 def _cell(sweep: Sweep, point: PointResult) -> str:
+    """Return a point's value with its interval, and the remarks that its figure would have."""
     if point.missing:
         return point.missing
     mean, low, high, _ = estimate(sweep, point)
     if math.isinf(mean):
         return IN_OUTAGE
-    size = abs(mean) if mean else high
-    digits = min(1 - math.floor(math.log10(size)), 9) if 0 < size < 0.1 else 2
-    number = f"{mean:.{digits}f}"
-    if math.isclose(mean - low, high - mean, abs_tol=1e-9):
-        number += rf" \pm {high - mean:.{digits}f}"
-    elif not math.isnan(high):
-        number += rf"\ [{low:.{digits}f}, {high:.{digits}f}]".replace("inf", r"\infty")
-    text = "none" if math.isnan(mean) else f"${number}$"
+    text = "none" if math.isnan(mean) else f"${_with_interval(mean, low, high)}$"
     if not point.passive:
         text += r"$^\dagger$"
     if sweep.shows_seconds:
@@ -39,47 +121,20 @@ def _cell(sweep: Sweep, point: PointResult) -> str:
     return text
 
 
-def latex_table(sweep: Sweep, data: list[PointResult]) -> str:
-    """Return a table with a row for each series and a column for each x, or a row for each point.
+def _with_interval(mean: float, low: float, high: float) -> str:
+    """Return "mean ± half" in maths mode, or "mean [low, high]" if the interval is asymmetric."""
+    digits = _decimals(abs(mean) or high)
+    number = f"{mean:.{digits}f}"
+    if math.isclose(mean - low, high - mean, abs_tol=1e-9):
+        return rf"{number} \pm {high - mean:.{digits}f}"
+    if math.isnan(high):
+        return number
+    limits = f"[{low:.{digits}f}, {high:.{digits}f}]".replace("inf", r"\infty")
+    return rf"{number}\ {limits}"
 
-    ``data`` holds the values to show, as ``shown_in_table`` returns them.
-    """
-    options = sweep.figure
-    measures = list(dict.fromkeys(point.measure for point in data if not point.missing))
-    labelled = sweep.kind == MEAN  # the labels of a CDF's axes mean something else
-    measure = (labelled and options.y_label) or ", ".join(measures)
-    x_label = axis_label(sweep.along or sweep.x)
-    if labelled and not sweep.shows_seconds:
-        x_label = options.x_label or x_label
-    text = LatexText(options.maths)
 
-    def cell(point: PointResult) -> str:
-        return _cell(sweep, point) + (f" {text(point.measure)}" if measures[1:] else "")
-
-    (curves,) = curves_by_panel(replace(sweep, kind=MEAN, at=None, panels={}), data).values()
-    rows = [[text(name), *map(cell, points)] for name, _, points in curves]
-    if sweep.along is None:
-        rows.insert(0, ["", "At the last iteration"])
-    else:
-        labels = shown_along(sweep)
-        ticks = [
-            f"${x}$" if _DECIMAL.fullmatch(x) else text(x) for x in map(options.renamed, labels)
-        ]
-        rows.insert(0, [text(x_label), *ticks])
-        if len(labels) > len(curves):  # a page has more room for rows than for columns
-            names = [row[0] or text(measure) for row in rows]
-            rows = [names, *map(list, zip(*(row[1:] for row in rows), strict=True))]
-    caption = [f"{text(options.title)}."] if options.title else []
-    caption += [f"{text(measure)}."]
-    if sweep.shows_tail:
-        caption.append(r"With 95\,\% intervals. Outages count as the worst values.")
-    elif any(len(point.values) > 1 for point in data):
-        caption.append(r"Means with 95\,\% intervals.")
-    caption += [r"$^\dagger$The model is not passive."] * any(not p.passive for p in data)
-    header, *body = (f"    {' & '.join(row)} \\\\" for row in rows)
-    lines = [r"\begin{table}", *(f"  {line}" for line in text.definitions())]
-    lines += [r"  \centering", rf"  \caption{{{' '.join(caption)}}}"]
-    lines += [rf"  \begin{{tabular}}{{l{'c' * (len(rows[0]) - 1)}}}", r"    \hline", header]
-    lines += [r"    \hline", *body, r"    \hline", r"  \end{tabular}", r"\end{table}"]
-    text.warn_of_foreign_letters()
-    return "\n".join(lines) + "\n"
+def _decimals(size: float) -> int:
+    """Return 2, or as many decimals as show two significant digits of a small ``size``."""
+    if not 0 < size < 0.1:
+        return 2
+    return min(1 - math.floor(math.log10(size)), _MOST_DECIMALS)

@@ -24,17 +24,22 @@ _OTHERS = """
 
 
 def _commands(table: str) -> dict[str, str]:
+    """Return the command of each letter, from a table in which letters and names alternate."""
     words = table.split()
-    return {letter: f"\\{name}" for letter, name in zip(words[::2], words[1::2], strict=True)}
+    letters = words[::2]
+    names = words[1::2]
+    return {letter: f"\\{name}" for letter, name in zip(letters, names, strict=True)}
 
 
 # What stands for a letter in maths mode
 MATHS = _commands(_GREEK + _OPERATORS + _RELATIONS + _OTHERS)
 MATHS |= {"−": "-", "°": r"{}^\circ", "′": "{}'", "″": "{}''", "∕": "/", "⁄": "/", "ο": "o"}
+# LaTeX has no commands for the Greek capitals that look like Latin ones.
 for _greek, _latin in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True):
     MATHS[_greek] = rf"\mathrm{{{_latin}}}"
 
 # What stands for a letter in text
+_EXTRA_LATIN = "ß ss  æ ae  Æ AE  œ oe  Œ OE  ø o  Ø O  ł l  Ł L  ı i"
 TEXT = {letter: f"\\{letter}" for letter in "&%$#_{}"}
 TEXT |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 TEXT |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
@@ -47,6 +52,7 @@ TEXT |= {
         "ß ss  æ ae  Æ AE  œ oe  Œ OE  ø o  Ø O  ł l  Ł L  ı i"
     ).items()
 }
+TEXT |= {letter: f"{{{command}}}" for letter, command in _commands(_EXTRA_LATIN).items()}
 TEXT |= {"§": r"\S{}", "¶": r"\P{}", "£": r"\pounds{}", "©": r"\copyright{}", "€": r"\texteuro{}"}
 
 # The command for each combining accent, in text and in maths mode

@@ -91,15 +91,17 @@ class LatexText:
             )
 
     def _plain(self, text: str) -> str:
-        apart = _LIGATURE.sub("\\1\0", text)
+        """Convert text that has no formulas."""
+        apart = _LIGATURE.sub("\\1\0", text)  # \0 marks where {} must keep two signs apart
         letters = re.findall(_LETTER, apart)
         return "".join("{}" if letter == "\0" else self._in_text(letter) for letter in letters)
 
     def _in_text(self, letter: str) -> str:
-        if found := _text_letter(letter):
-            return found
-        if found := _maths_letter(letter):
-            return f"${found}$"
+        """Convert one letter with its accents. One that pdfLaTeX lacks shows its code there."""
+        if as_text := _text_letter(letter):
+            return as_text
+        if as_maths := _maths_letter(letter):
+            return f"${as_maths}$"
         simpler = unicodedata.normalize("NFKC", letter)  # such as "°C" for its single sign
         if simpler != letter:
             return self._plain(simpler)
@@ -108,6 +110,7 @@ class LatexText:
         return rf"{{\ifdefined\Umathchar {letter}\else[{codes}]\fi}}"
 
     def _formula(self, formula: str) -> str:
+        """Convert what stands between two $."""
         converted = ""
         for token in _TOKEN.finditer(formula):
             piece = self._in_formula(token)
@@ -123,29 +126,30 @@ class LatexText:
             return f"{token['script']}{{{self._formula(token['small'])}}}"
         if token["ems"]:
             return rf"\hspace{{{token['ems']}em}}"
-        if command := token["command"]:
-            if command in _TRANSLATED:
-                return _TRANSLATED[command]
-            if command in _TEXT_ONLY:
-                return _as_its_name(command)
-            if command[1].isalpha():
-                self._commands.add(command)
-            return command
+        if token["command"]:
+            return self._command(token["command"])
         letter = token["letter"]
         if letter in ("%", "#", "&"):
             return TEXT[letter]
         return _maths_letter(letter) or rf"\textrm{{{self._in_text(letter)}}}"
 
+    def _command(self, command: str) -> str:
+        """Convert one of Matplotlib's commands, and remember it if it may need a definition."""
+        if command in _TRANSLATED:
+            return _TRANSLATED[command]
+        if command in _TEXT_ONLY:
+            return _as_its_name(command)
+        if command[1].isalpha():
+            self._commands.add(command)
+        return command
+
 
 def _text_letter(letter: str) -> str | None:
     """Return a letter with its accents for text, or None if LaTeX's text fonts lack it."""
     base, *accents = list(unicodedata.normalize("NFD", letter))
-    if not (base in TEXT or base.isascii()) or not TEXT_ACCENTS.keys() >= set(accents):
+    if not (base in TEXT or base.isascii()):
         return None
-    converted = TEXT.get(base, base)
-    for accent in accents:
-        converted = f"{TEXT_ACCENTS[accent]}{{{converted}}}"
-    return converted
+    return _accented(TEXT.get(base, base), accents, TEXT_ACCENTS)
 
 
 def _maths_letter(letter: str) -> str | None:
@@ -154,18 +158,24 @@ def _maths_letter(letter: str) -> str | None:
         return MATHS.get(letter, letter)
     simpler = unicodedata.normalize("NFKC", letter)
     kind = unicodedata.decomposition(letter[0]).partition(" ")[0]
-    if kind in ("<super>", "<sub>") and (small := _maths_letter(simpler)):
-        sign = "^" if kind == "<super>" else "_"
-        return f"{{}}{sign}{{{small}}}"
+    if kind in ("<super>", "<sub>"):
+        script = _maths_letter(simpler)
+        if script:
+            sign = "^" if kind == "<super>" else "_"
+            return f"{{}}{sign}{{{script}}}"
     base, *accents = list(unicodedata.normalize("NFD", simpler))
     if not (base in MATHS or (base.isalnum() and base.isascii())):
         return None
-    if not MATHS_ACCENTS.keys() >= set(accents):
-        return None
-    converted = MATHS.get(base, base)
+    return _accented(MATHS.get(base, base), accents, MATHS_ACCENTS)
+
+
+def _accented(base: str, accents: list[str], commands: dict[str, str]) -> str | None:
+    """Put ``base`` into the command of each accent, or return None if one has no command."""
     for accent in accents:
-        converted = f"{MATHS_ACCENTS[accent]}{{{converted}}}"
-    return converted
+        if accent not in commands:
+            return None
+        base = f"{commands[accent]}{{{base}}}"
+    return base
 
 
 def _as_its_name(command: str) -> str:

@@ -1,4 +1,8 @@
-"""Drawing a stored run or sweep."""
+"""The public ``plot`` and the command ``torchfsim plot``, which draw a stored run or sweep.
+
+Both take two groups of choices: the ``content`` says what a figure shows, and the ``options`` how
+it looks. A run has figures of its own. For any other quantity, it is drawn as a sweep of one point.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,7 +20,8 @@ from torchfsim.studies.plots.figures import changed_figure, check_figure, sweep_
 from torchfsim.studies.plots.latex import latex_table
 from torchfsim.studies.plots.run_plots import FIGURES, PlottedRun
 from torchfsim.studies.plots.style import both_formats, save
-from torchfsim.studies.sweeps.grid import CDF, CONTENT, MEAN, SECONDS, Sweep
+from torchfsim.studies.sweeps.content import CONTENT
+from torchfsim.studies.sweeps.grid import CDF, MEAN, SECONDS, Sweep
 from torchfsim.studies.sweeps.point_results import UNFINISHED, PointResult
 from torchfsim.studies.sweeps.quantities import OBJECTIVE, checked_name, quantity
 from torchfsim.studies.sweeps.shown import shown_in_table, shown_points, shown_rows, shown_y
@@ -31,7 +36,8 @@ from torchfsim.studies.sweeps.tables import Row, write_csv
 
 _FORMATS = (".pdf", ".png", ".svg", ".eps")
 _TABLE_FORMATS = (".tex", ".csv")
-_OF_A_QUANTITY = ("y", "quantile", "below")  # the options that a run has too
+_QUANTITY_CHOICES = ("y", "quantile", "below")  # the content that a run has too
+# The options that can apply to all figures of a run at once
 _FOR_ALL_FIGURES = {"title", "maths", "width", "height", "columns", "legend"}
 
 
@@ -77,24 +83,35 @@ def plot(
         ``plot("runs/study", y_limits=(0, 80), rename={"Fluid": "Proposed"}).savefig("rate.pdf")``
     """
     folder = Path(folder).expanduser()
-    content: dict[str, Any] = {"kind": kind, "drop": drop, "x": x, "y": y, "at": at}
-    content |= {"quantile": quantile, "below": below}
-    content |= {"difference": difference, "reference": reference, "hide": hide}
+    content: dict[str, Any] = {
+        "kind": kind,
+        "drop": drop,
+        "x": x,
+        "y": y,
+        "at": at,
+        "quantile": quantile,
+        "below": below,
+        "difference": difference,
+        "reference": reference,
+        "hide": hide,
+    }
     if is_sweep(folder) or _asks_for_a_quantity(content):
         sweep, data = _read_sweep(folder, content, options)
         return sweep_figure(sweep, shown_points(sweep, data))
-    kind = kind or next(iter(FIGURES))
+    kind = kind or "convergence"
     return _run_figures(folder, content | {"kind": kind}, options)[kind]
 
 
 def _asks_for_a_quantity(content: Mapping[str, Any]) -> bool:
     """Return whether a run is to be drawn as a sweep of one point."""
-    return content["kind"] == MEAN or any(content[name] is not None for name in _OF_A_QUANTITY)
+    if content["kind"] == MEAN:
+        return True
+    return any(content[name] is not None for name in _QUANTITY_CHOICES)
 
 
 def _check_run_content(folder: Path, content: Mapping[str, Any]) -> None:
     for name in CONTENT:
-        if content[name] is not None and name not in ("kind", *_OF_A_QUANTITY):
+        if content[name] is not None and name not in ("kind", *_QUANTITY_CHOICES):
             raise InputError(f"{folder} is a run, and only a sweep has a choice of {name}")
 
 
@@ -106,8 +123,8 @@ def _read_run(
     if content["drop"] is not None or content["kind"] not in (None, MEAN, CDF):
         raise InputError("y, quantile and below are for all drops, and the kinds mean and cdf")
     sweep, _, data = run_as_sweep(folder)
-    has_cdf = quantity(checked_name(str(content["y"] or OBJECTIVE), "y")).has_cdf
-    kind = content["kind"] or (CDF if has_cdf else MEAN)
+    y = checked_name(str(content["y"] or OBJECTIVE), "y")
+    kind = content["kind"] or (CDF if quantity(y).has_cdf else MEAN)
     return changed_figure(sweep, data, {**content, "kind": kind}, options), data
 
 
@@ -131,6 +148,7 @@ def _read_sweep(
 
 
 def _tail_in_name(sweep: Sweep) -> list[str]:
+    """Return the word for a figure's quantile or level in its file's name, if it has one."""
     if sweep.quantile is not None:
         return [f"quantile-{sweep.quantile:g}"]
     return [] if sweep.below is None else [f"below-{sweep.below:g}"]
@@ -140,17 +158,17 @@ def _sweep_stem(folder: Path, sweep: Sweep, data: list[PointResult]) -> Path:
     """Name a figure after what it shows, unless that is what the sweep's own figure shows."""
     if not is_sweep(folder):
         return folder / "plots" / "-".join([sweep.kind, sweep.y, *_tail_in_name(sweep)])
-    own = stored_sweep(folder)[0]
+    stored, _ = stored_sweep(folder)
     words = ["figure"]
-    if shown_y(sweep, data) != shown_y(own, data):
+    if shown_y(sweep, data) != shown_y(stored, data):
         words.append(shown_y(sweep, data))
-    if sweep.kind != own.kind:
+    if sweep.kind != stored.kind:
         words.append(sweep.kind)
-    if _tail_in_name(sweep) != _tail_in_name(own):
+    if _tail_in_name(sweep) != _tail_in_name(stored):
         words += _tail_in_name(sweep) or [MEAN]
-    if sweep.difference and not own.difference:
+    if sweep.difference and not stored.difference:
         words.append("difference")
-    if sweep.shows_seconds and not own.shows_seconds:
+    if sweep.shows_seconds and not stored.shows_seconds:
         words.append(SECONDS)
     if any(point.missing == UNFINISHED for point in data):
         words.append(UNFINISHED)
@@ -161,15 +179,16 @@ def _run_figures(
     folder: Path, content: Mapping[str, Any], options: Mapping[str, Any]
 ) -> dict[str, Figure]:
     """Draw a run's figure of the chosen kind, or all its figures if none is chosen."""
-    kind, drop = content["kind"], content["drop"]
+    kind = content["kind"]
     _check_run_content(folder, content)
     if kind and kind not in FIGURES:
         raise InputError(f"kind = {kind!r} must be one of {', '.join(FIGURES)}")
     checked = FigureOptions().changed(options)
-    run = PlottedRun.read(open_run(folder), drop)
+    run = PlottedRun.read(open_run(folder), content["drop"])
     if kind and kind not in run.kinds:
         raise InputError(f"{folder} has no surface, so it has no {kind} figure")
-    return {name: FIGURES[name](run, checked) for name in ([kind] if kind else run.kinds)}
+    kinds = [kind] if kind else run.kinds
+    return {name: FIGURES[name](run, checked) for name in kinds}
 
 
 def _write_table(
@@ -218,7 +237,9 @@ def write_plots(
     ``content`` has ``drop`` and the ``CONTENT`` options of ``plot``. Returns the files, and the
     figure's numbers unless they are a sweep's plain means.
     """
-    folder, out = folder.expanduser(), out and out.expanduser()
+    folder = folder.expanduser()
+    if out:
+        out = out.expanduser()
     formats = _FORMATS + _TABLE_FORMATS
     if out and out.suffix.lower() not in formats:
         raise InputError(f"--out {out} must end in one of {', '.join(formats)}")
@@ -232,8 +253,8 @@ def write_plots(
         _write_table(out, sweep, data, content)
         written = [out]
     else:
-        written = _write_figure(
-            sweep_figure(sweep, shown_points(sweep, data)), out, _sweep_stem(folder, sweep, data)
-        )
-    is_printed = is_run or sweep.difference or sweep.shows_tail
-    return written, shown_rows(sweep, shown_in_table(sweep, data)) if is_printed else []
+        figure = sweep_figure(sweep, shown_points(sweep, data))
+        written = _write_figure(figure, out, _sweep_stem(folder, sweep, data))
+    if is_run or sweep.difference or sweep.shows_tail:
+        return written, shown_rows(sweep, shown_in_table(sweep, data))
+    return written, []

@@ -1,4 +1,4 @@
-"""Settings in words, with their units."""
+"""The names of settings as figures show them, in words and with their units."""
 
 from collections.abc import Mapping
 
@@ -18,9 +18,27 @@ _DESCRIBED_UNITS = {"in bit/s/Hz": "bit/s/Hz", "Radians": "rad", ", linear": "li
 
 
 def _name_and_unit(setting: str, units: Mapping[str, str]) -> tuple[str, str]:
-    words = setting.partition(".")[2].split("_")
-    unit = units[words.pop()] if words[1:] and words[-1] in units else ""
+    """Split a key such as "system.bandwidth_mhz" into ("bandwidth", "MHz"). The unit may be ""."""
+    _, _, key = setting.partition(".")
+    words = key.split("_")
+    unit = ""
+    if len(words) > 1 and words[-1] in units:
+        unit = units[words.pop()]
     return " ".join(_CAPITALS.get(word, word) for word in words), unit
+
+
+def _described_unit(setting: str) -> str:
+    """Return the unit that a setting's description mentions, or ""."""
+    description = SETTINGS[setting].description if setting in SETTINGS else None
+    for phrase, unit in _DESCRIBED_UNITS.items():
+        if description and phrase in description:
+            return unit
+    return ""
+
+
+def capitalised(name: str) -> str:
+    """Make the first letter a capital. Unlike ``str.capitalize``, this keeps "dBm" as it is."""
+    return name[0].upper() + name[1:]
 
 
 def axis_label(axis: str) -> str:
@@ -28,9 +46,8 @@ def axis_label(axis: str) -> str:
     if axis in _LABELS or not is_setting(axis):
         return _LABELS.get(axis, axis)
     name, unit = _name_and_unit(axis, _AXIS_UNITS)
-    description = (SETTINGS[axis].description or "") if axis in SETTINGS else ""
-    unit = unit or next((u for words, u in _DESCRIBED_UNITS.items() if words in description), "")
-    return name[0].upper() + name[1:] + (f" ({unit})" if unit else "")
+    unit = unit or _described_unit(axis)
+    return capitalised(f"{name} ({unit})" if unit else name)
 
 
 def x_axis_label(sweep: Sweep) -> str:

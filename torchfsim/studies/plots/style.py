@@ -12,8 +12,11 @@ from matplotlib.figure import Figure
 
 from torchfsim.files.disk import atomic
 
-COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
-TEXT_POINTS, LEGEND_POINTS = 8, 7
+COLUMN_INCHES = 3.5  # the width of one column in an IEEE paper
+PAGE_INCHES = 7.16  # and of both
+TEXT_POINTS = 8
+LEGEND_POINTS = 7
+POINTS_PER_INCH = 72
 FONTS = ["STIXGeneral", "DejaVu Sans"]
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#AA4499", "#B8860B", "#666666")
 _MARKERS = "os^vDPX<>*hpd"
@@ -50,6 +53,7 @@ def line_style(series: int, **changes: Any) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
+    """Apply the style within the block, and leave the user's Matplotlib settings as they are."""
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # lettering.py names them, once
         yield
@@ -74,6 +78,7 @@ class PaperFigure(Figure):
 
 
 def both_formats(stem: Path) -> list[Path]:
+    """Return the paths of a figure's PDF and PNG files."""
     return [stem.with_name(f"{stem.name}.{kind}") for kind in ("pdf", "png")]
 
 

@@ -4,7 +4,7 @@ A point is one combination of the settings that are swept. It is stored as an or
 drops, and all points have the same drops, so that their differences can be paired.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from torchfsim.solvers.status import UNSERVED, Status
 from torchfsim.studies.sweeps.grid import Sweep, SweepPoint
 from torchfsim.studies.sweeps.selection import reference_cases
 
+# Why a point has no values
 UNFINISHED = "unfinished"
 UNAVAILABLE = "not available"
 NO_VALUES = np.zeros(0)
@@ -30,32 +31,52 @@ class PointResult:
 
     labels: dict[str, str]
     folder: Path
-    rates: np.ndarray  # [B]
+    rates: np.ndarray  # [B], the sum rates
     status: np.ndarray  # [B]
-    values: np.ndarray  # [B]
-    measure: str
-    unit: str
-    passive: bool
-    search: Calibration | None = None
-    missing: str = ""  # UNFINISHED or UNAVAILABLE, if it has no values
+    values: np.ndarray  # [B], the objective, until a figure puts what it shows here
+    measure: str  # the label of ``values``, with their unit
+    unit: str  # of the objective
+    passive: bool  # whether no layer amplifies, in any drop
+    search: Calibration | None = None  # what was measured about the search of ``joint``
+    missing: str = ""  # why it has no values, such as UNFINISHED
     reference: "PointResult | None" = None  # if ``values`` are differences from that point
 
     @staticmethod
     def unfinished(labels: dict[str, str], folder: Path) -> "PointResult":
-        empty = NO_VALUES
-        return PointResult(labels, folder, empty, empty, empty, "", "", True, missing=UNFINISHED)
+        return PointResult(
+            labels,
+            folder,
+            rates=NO_VALUES,
+            status=NO_VALUES,
+            values=NO_VALUES,
+            measure="",
+            unit="",
+            passive=True,
+            missing=UNFINISHED,
+        )
 
     @staticmethod
     def read(point: SweepPoint, folder: Path) -> "PointResult":
         store = Store.open(folder)
-        parts = [
-            (r.sum_rate.where(r.ok, np.nan), r.status, r.objective, r.layer_gain)
-            for r in map(store.result, store.spans())
-        ]
-        rates, status, values, gains = map(np.concatenate, zip(*parts, strict=True))
-        passive = not (gains > PASSIVE_GAIN).any()
-        objective = values, store.measure, store.unit
-        return PointResult(point.labels, folder, rates, status, *objective, passive, store.search)
+        ok, rates, status, objective, layer_gains = read_arrays(
+            store, "ok", "sum_rate", "status", "objective", "layer_gain"
+        )
+        return PointResult(
+            point.labels,
+            folder,
+            rates=np.where(ok, rates, np.nan),
+            status=status,
+            values=objective,
+            measure=store.measure,
+            unit=store.unit,
+            passive=not (layer_gains > PASSIVE_GAIN).any(),
+            search=store.search,
+        )
+
+    @property
+    def key(self) -> tuple[str, ...]:
+        """Its labels in the order of the axes, by which it is looked up."""
+        return tuple(self.labels.values())
 
     @property
     def timing(self) -> Timing | None:
@@ -69,8 +90,9 @@ class PointResult:
     @property
     def has_converged(self) -> bool:
         """Whether more iterations would change nothing, here or at the reference."""
-        here = not (self.status == Status.ITERATION_LIMIT).any()
-        return here and (self.reference is None or self.reference.has_converged)
+        if (self.status == Status.ITERATION_LIMIT).any():
+            return False
+        return self.reference is None or self.reference.has_converged
 
     @property
     def search_gain(self) -> float:
@@ -88,29 +110,49 @@ class PointResult:
         return 0.0 if self.missing else float(np.isin(self.status, UNSERVED).mean())
 
     def history(self) -> np.ndarray:
-        """Return the first drops' objective, or its difference, at each iteration."""
+        """Return the first drops' objective, or its difference, at each iteration: [B, ·]."""
         if self.missing:
             return np.zeros((0, 1))
-        ours = first_histories(Store.open(self.folder))
+        history = first_histories(Store.open(self.folder))
         if self.reference is None:
-            return ours
-        theirs = self.reference.history()
+            return history
+        reference = self.reference.history()
+
         # The difference is known until either run is stopped by its limit of iterations.
-        both = (ours, replace(self, reference=None)), (theirs, self.reference)
-        limits = [history.shape[1] for history, point in both if not point.has_converged]
-        length = min(limits, default=max(ours.shape[1], theirs.shape[1]))
-        drops = min(len(ours), len(theirs))
-        return _with_length(ours[:drops], length) - _with_length(theirs[:drops], length)
+        limits = []
+        if (self.status == Status.ITERATION_LIMIT).any():
+            limits.append(history.shape[1])
+        if not self.reference.has_converged:
+            limits.append(reference.shape[1])
+        length = min(limits, default=max(history.shape[1], reference.shape[1]))
+        drops = min(len(history), len(reference))
+        return _with_length(history[:drops], length) - _with_length(reference[:drops], length)
 
 
 def _with_length(history: np.ndarray, length: int) -> np.ndarray:
     """Cut ``history`` [B, ·] to that ``length``, or repeat its last value up to it."""
-    return history[:, np.arange(length).clip(max=history.shape[1] - 1)]
+    last = history.shape[1] - 1
+    return history[:, np.arange(length).clip(max=last)]
+
+
+def read_arrays(store: Store, *names: str) -> list[np.ndarray]:
+    """Return the named fields of ``Result`` for all drops of a run. Each chunk is read once."""
+    chunks: dict[str, list[np.ndarray]] = {name: [] for name in names}
+    for span in store.spans():
+        result = store.result(span)
+        for name in names:
+            chunks[name].append(getattr(result, name).numpy())
+    return [np.concatenate(chunks[name]) for name in names]
+
+
+def distinct_measures(data: list[PointResult]) -> list[str]:
+    """Return the different labels of the points' values, in order."""
+    return list(dict.fromkeys(point.measure for point in data if not point.missing))
 
 
 def references_of(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:
     """Return the point that each point is compared with."""
-    by_labels = {tuple(point.labels.values()): point for point in data}
+    by_labels = {point.key: point for point in data}
     cases = reference_cases(sweep)
     return [by_labels[tuple((point.labels | cases).values())] for point in data]
 
@@ -121,10 +163,14 @@ def percent(share: float) -> str:
 
 
 def first_histories(store: Store) -> np.ndarray:
+    """Return the objective [B, iterations + 1] of the first drops, NaN unless they succeeded."""
     spans = [span for span in store.spans() if span.start - store.indices.start < CURVE_DROPS]
-    parts = [r.history.where(r.ok[:, None], np.nan).numpy() for r in map(store.result, spans)]
-    return np.concatenate(parts)[:CURVE_DROPS]
+    histories = []
+    for result in map(store.result, spans):
+        histories.append(result.history.where(result.ok[:, None], np.nan).numpy())
+    return np.concatenate(histories)[:CURVE_DROPS]
 
 
-def curve(history: np.ndarray) -> list[ConfidenceInterval]:
+def convergence_curve(history: np.ndarray) -> list[ConfidenceInterval]:
+    """Return the mean over the drops with its interval, at each iteration of ``history`` [B, ·]."""
     return [interval(column) for column in history.T]

@@ -80,16 +80,18 @@ QUANTITIES = {
 
 def quantity(name: str) -> Quantity:
     """Return the quantity of a canonical name. ``user_rate_0`` and so on are single users."""
-    if user := re.fullmatch(r"user_rate_(0|[1-9][0-9]{0,3})", name):
-        label = f"Rate of user {user[1]} (bit/s/Hz)"
-        return Quantity(label, needs=f"over {user[1]} users", of_users=True)
+    if match := re.fullmatch(r"user_rate_(0|[1-9][0-9]{0,3})", name):
+        user = match[1]
+        label = f"Rate of user {user} (bit/s/Hz)"
+        return Quantity(label, needs=f"over {user} users", of_users=True)
     return QUANTITIES[name]
 
 
 def checked_name(name: str, source: str) -> str:
     """Return a quantity's canonical name. ``source`` names the option, for errors."""
     key = canonical_key(name)
-    key = OBJECTIVE if key == "objective_value" else key  # as results.csv has it
+    if key == "objective_value":  # as results.csv has it
+        key = OBJECTIVE
     try:
         quantity(key)
     except KeyError:
@@ -122,20 +124,29 @@ def zero_if_switched_off(rates: np.ndarray, sum_rates: np.ndarray) -> np.ndarray
 
 
 def _chunk_values(result: Result) -> dict[str, np.ndarray]:
-    ok, status = result.ok.numpy(), result.status.numpy()
-    plain = ("sum_rate", "estimated_sum_rate", "layout_bound", "upper_bound", "iterations")
-    tensors = {name: getattr(result, name) for name in (OBJECTIVE, *plain)}
-    tensors["min_user_rate"] = result.user_rates.amin(1)
+    """Return a chunk's values of each quantity, with NaN for the drops that lack it."""
     watts = power(result.precoder).flatten(1).sum(1)
-    # Without rounding, a plot of a full budget would magnify the errors of single precision.
-    tensors["power_dbm"] = (30 + 10 * watts.log10()).round(decimals=5)
+    tensors = {
+        OBJECTIVE: result.objective,
+        "sum_rate": result.sum_rate,
+        "estimated_sum_rate": result.estimated_sum_rate,
+        "layout_bound": result.layout_bound,
+        "upper_bound": result.upper_bound,
+        "iterations": result.iterations,
+        "min_user_rate": result.user_rates.amin(1),
+        # Without rounding, a plot of a full budget would magnify the errors of single precision.
+        "power_dbm": (30 + 10 * watts.log10()).round(decimals=5),
+    }
+    ok = result.ok.numpy()
     values = {name: np.where(ok, tensor.numpy(), np.nan) for name, tensor in tensors.items()}
     values["user_rate"] = np.where(ok[:, None], result.user_rates.numpy(), np.nan)
-    unserved = np.isin(status, UNSERVED)
+
+    # An outage has these two as well. Only a drop whose solver failed has neither.
+    unserved = np.isin(result.status.numpy(), UNSERVED)
     values["outage"] = np.where(ok | unserved, unserved, np.nan)
     error = result.estimation_error
-    decibels = np.nan if error is None else 10 * error.log10().numpy()
-    values["estimation_error_db"] = np.where(ok | unserved, decibels, np.nan)
+    error_db = np.nan if error is None else 10 * error.log10().numpy()
+    values["estimation_error_db"] = np.where(ok | unserved, error_db, np.nan)
     return values
 
 
@@ -148,12 +159,16 @@ def read_quantities(folder: Path) -> Mapping[str, np.ndarray]:
     store = Store.open(folder)
     chunks = [_chunk_values(store.result(span)) for span in store.spans()]
     values = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
-    values |= {f"user_rate_{k}": rates for k, rates in enumerate(values["user_rate"].T)}
+    for user, rates in enumerate(values["user_rate"].T):
+        values[f"user_rate_{user}"] = rates
+
+    optional = ["estimation_error_db"]
     if np.isfinite(values["sum_rate"]).any():  # otherwise NaN says only that no drop succeeded
-        bounds = ("layout_bound", "upper_bound")
-        values = {k: v for k, v in values.items() if k not in bounds or np.isfinite(v).any()}
-    if not np.isfinite(values["estimation_error_db"]).any():
-        del values["estimation_error_db"]
+        optional += ["layout_bound", "upper_bound"]
+    for name in optional:
+        if not np.isfinite(values[name]).any():
+            del values[name]
+
     if store.search:
         values["search_gap"] = np.array([store.search.gap])
     if timing := read_timing(folder):

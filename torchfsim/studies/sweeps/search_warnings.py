@@ -1,6 +1,13 @@
-"""Saying that the tail of a search is less certain than its mean."""
+"""Warnings that the limits of a search may have shaped a figure.
 
+The search gap is what a far longer search would add to the objective, as a mean over drops. Two
+points that differ by less have no certain order. And it says little about the poorest drops, the
+tail, unless ``refine`` has solved them again.
+"""
+
+from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,50 +25,70 @@ def warn_of_unrefined(tails: list[tuple[Store, float]], y: str) -> None:
     """Warn if ``joint`` solved any of the ``tails``: runs, each with the share that is shown."""
     if y in _NOT_SEARCHED:
         return
-    tails = [(store, share) for store, share in tails if is_searched(store.config)]
-    tails = [(store, share) for store, share in tails if share <= _TAIL_SHARE]
+    tails = [
+        (store, share)
+        for store, share in tails
+        if is_searched(store.config) and share <= _TAIL_SHARE
+    ]
     if any(store.refinement is None for store, _ in tails):
         warn(
             "the search gap of joint describes only the mean. Its poorest drops are those that it "
             "solved worst, so this tail may be pessimistic; 'torchfsim refine' solves them again"
         )
     for store, share in tails:
-        record = store.refinement
-        if record and y not in (record.by, "outage"):
-            warn(f"the drops were refined by {record.by}, so the tail of {y} may be pessimistic")
-        elif record and share > record.covered_share:
+        refinement = store.refinement
+        if refinement and y not in (refinement.by, "outage"):
+            warn(
+                f"the drops were refined by {refinement.by}, so the tail of {y} may be pessimistic"
+            )
+        elif refinement and share > refinement.covered_share:
             warn(
                 "this tail holds drops that were not refined, so it may be pessimistic; refine "
-                f"a larger share than worst = {record.worst:g}"
+                f"a larger share than worst = {refinement.worst:g}"
             )
 
 
-def _abscissa(sweep: Sweep, point: PointResult) -> str | None:
-    """Return the x within which points are compared, or None to compare all of a single series."""
-    return point.labels[sweep.along] if sweep.along and len(sweep.axes) > 1 else None
+class _ClosePair(NamedTuple):
+    """Two points whose order a longer search might reverse."""
+
+    lower: PointResult
+    higher: PointResult
+    difference: float  # of their mean objectives
+    search_gain: float  # the larger of their two
+
+
+def _comparable_groups(sweep: Sweep, data: list[PointResult]) -> list[list[PointResult]]:
+    """Group the points that share an objective and an x. One series alone is compared along x."""
+    groups: dict[tuple[str | None, str], list[PointResult]] = {}
+    for point in data:
+        if np.isfinite(point.values).any():
+            x = point.labels[sweep.along] if sweep.along and len(sweep.axes) > 1 else None
+            groups.setdefault((x, point.measure), []).append(point)
+    return list(groups.values())
+
+
+def _close_pairs(group: list[PointResult]) -> Iterator[_ClosePair]:
+    means = {point: float(np.nanmean(point.values)) for point in group}
+    for lower, higher in pairwise(sorted(group, key=lambda point: means[point])):
+        difference = means[higher] - means[lower]
+        search_gain = max(lower.search_gain, higher.search_gain)
+        if search_gain > difference:
+            yield _ClosePair(lower, higher, difference, search_gain)
 
 
 def gap_warning(sweep: Sweep, data: list[PointResult]) -> str | None:
     """Return a warning if two points differ by less than the gain from a longer search."""
-    groups: dict[tuple[str | None, str], list[tuple[float, PointResult]]] = {}
-    for point in data:
-        if np.isfinite(point.values).any():
-            entry = float(np.nanmean(point.values)), point
-            groups.setdefault((_abscissa(sweep, point), point.measure), []).append(entry)
-    close_pairs = []
-    for group in groups.values():
-        for (low, first), (high, second) in pairwise(sorted(group, key=lambda entry: entry[0])):
-            gain = max(first.search_gain, second.search_gain)
-            if gain > high - low:
-                close_pairs.append((gain, high - low, first, second))
-    if not close_pairs:
+    pairs = [pair for group in _comparable_groups(sweep, data) for pair in _close_pairs(group)]
+    if not pairs:
         return None
-    gain, difference, *pair = max(close_pairs, key=lambda entry: entry[0] - entry[1])
-    names = " and ".join(f"({', '.join(point.labels.values())})" for point in pair)
+    worst = max(pairs, key=lambda pair: pair.search_gain - pair.difference)
+    points = (worst.lower, worst.higher)
+    names = " and ".join(f"({', '.join(point.key)})" for point in points)
+    advice = _gap_advice(max(points, key=lambda point: point.search_gain))
     return (
-        f"the search gap exceeds the difference in {len(close_pairs)} of the pairs of points, so "
-        f"their order is open: {names} differ by {difference:.2g}, and a longer search "
-        f"adds {gain:.2g}{_gap_advice(max(pair, key=lambda point: point.search_gain))}"
+        f"the search gap exceeds the difference in {len(pairs)} of the pairs of points, so "
+        f"their order is open: {names} differ by {worst.difference:.2g}, and a longer search "
+        f"adds {worst.search_gain:.2g}{advice}"
     )
 
 

@@ -1,4 +1,8 @@
-"""The cases that a user picks by name: the reference of the differences, and those to hide."""
+"""The cases that a user picks by name: the reference of the differences, and those to hide.
+
+A case is one label on one axis of a sweep, such as "4" on ``system.users``. A series is the points
+that differ only along the figure's x axis.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -25,9 +29,9 @@ def series_labels(sweep: Sweep) -> list[Labels]:
 
 def _means_case(name: str, axis: str, label: str) -> bool:
     """Return whether ``name`` is the label, its legend's text, or has the form ``axis=label``."""
-    left, _, right = name.partition("=")
-    if canonical_key(left.strip()) == canonical_key(axis) and right:
-        name = right.strip()
+    named_axis, _, named_label = name.partition("=")
+    if named_label and canonical_key(named_axis.strip()) == canonical_key(axis):
+        name = named_label.strip()
     number = as_numbers([name])
     if number and number == as_numbers([label]):
         return True
@@ -36,19 +40,26 @@ def _means_case(name: str, axis: str, label: str) -> bool:
 
 def cases_named(sweep: Sweep, name: str, option: str) -> Labels:
     """Return the case of one axis, or the cases of a whole series, that ``name`` stands for."""
-    cases = [(axis, label) for axis, labels in sweep.axes.items() for label in labels]
-    found = [{axis: label} for axis, label in cases if label == name]
-    found = found or [{axis: label} for axis, label in cases if _means_case(name, axis, label)]
-    found = found or [labels for labels in series_labels(sweep) if name_of(labels) == name]
-    if len(found) > 1:
-        forms = [f"'{axis}={label}'" for each in found for axis, label in each.items()]
+    matches = _matches(sweep, name)
+    if len(matches) > 1:
+        forms = [f"'{axis}={label}'" for match in matches for axis, label in match.items()]
         raise InputError(f"{option} = '{name}' is ambiguous; write {' or '.join(forms)}")
-    if not found:
-        known = [label for _, label in cases]
+    if not matches:
+        known = [label for labels in sweep.axes.values() for label in labels]
         listed = ", ".join(map(repr, known[:_MOST_LISTED]))
         hint = suggestion(name, known) or f"; it has {listed}"
         raise InputError(f"{option} = '{name}' is no label of the sweep{hint}")
-    return found[0]
+    return matches[0]
+
+
+def _matches(sweep: Sweep, name: str) -> list[Labels]:
+    """Return the cases with exactly that label, or else those that it means, or else a series."""
+    cases = [(axis, label) for axis, labels in sweep.axes.items() for label in labels]
+    exact = [{axis: label} for axis, label in cases if label == name]
+    if exact:
+        return exact
+    meant = [{axis: label} for axis, label in cases if _means_case(name, axis, label)]
+    return meant or [labels for labels in series_labels(sweep) if name_of(labels) == name]
 
 
 def reference_cases(sweep: Sweep) -> Labels:
@@ -75,18 +86,14 @@ def mixed_reference_warning(sweep: Sweep) -> str | None:
     )
 
 
-def _hidden_cases(sweep: Sweep) -> list[Labels]:
-    return [cases_named(sweep, name, "hide") for name in sweep.hide]
-
-
 def shown_among(sweep: Sweep, candidates: list[Labels]) -> list[Labels]:
     """Return those of the series or points that ``hide`` leaves. Refuse to hide them all."""
-    hidden = _hidden_cases(sweep)
-    shown = [
-        labels
-        for labels in candidates
-        if not any(cases.items() <= labels.items() for cases in hidden)
-    ]
+    hidden = [cases_named(sweep, name, "hide") for name in sweep.hide]
+
+    def is_hidden(labels: Labels) -> bool:
+        return any(cases.items() <= labels.items() for cases in hidden)
+
+    shown = [labels for labels in candidates if not is_hidden(labels)]
     if not shown:
         raise InputError("hide leaves nothing to show")
     return shown

@@ -1,4 +1,9 @@
-"""The values that a sweep's figure and its table show, and the statistic that is taken of them."""
+"""The values that a sweep's figure and its table show, and the statistic that is taken of them.
+
+``shown_points`` gives each point the values of the chosen quantity y, one for each drop, or their
+paired differences from those of its reference point. ``estimate`` then reduces them to a mean, a
+quantile or a share. The last two describe the poorest drops, and are called the tail.
+"""
 
 from dataclasses import replace
 
@@ -18,6 +23,7 @@ from torchfsim.studies.sweeps.point_results import (
     NO_VALUES,
     UNAVAILABLE,
     PointResult,
+    distinct_measures,
     references_of,
 )
 from torchfsim.studies.sweeps.quantities import (
@@ -43,9 +49,9 @@ IN_OUTAGE = "among the outages"  # why a quantile has no value
 
 def shown_y(sweep: Sweep, data: list[PointResult]) -> str:
     """Return the quantity to show. Its default is the sum rate if the objectives differ."""
-    objectives = {point.measure for point in data if not point.missing}
     is_default = sweep.y == OBJECTIVE and not sweep.y_is_chosen
-    if is_default and len(objectives) > 1 and not sweep.shows_iterations:
+    objectives_differ = len(distinct_measures(data)) > 1
+    if is_default and objectives_differ and not sweep.shows_iterations:
         return "sum_rate"
     return sweep.y
 
@@ -54,25 +60,35 @@ def shown_points(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:
     """Return the points that are not hidden, each with the values to show and their label."""
     y = shown_y(sweep, data)
     data = [_with_quantity(sweep, point, y) for point in data]
-    if all(point.missing for point in data):
-        lacking = TIME if sweep.shows_seconds and not any(p.timing for p in data) else y
-        needs = quantity(lacking).needs
-        raise InputError(f"no finished point of the sweep has {lacking}: it needs {needs}")
-    if sweep.shows_tail and len({point.measure for point in data if not point.missing}) > 1:
-        raise InputError("the points' objectives differ, so they have no common tail; choose a y")
-    kept = {tuple(each.values()) for each in shown_among(sweep, [point.labels for point in data])}
-    _warn_of_tails(sweep, y, [point for point in data if tuple(point.labels.values()) in kept])
-    if sweep.difference:
+    _check_has_values(sweep, y, data)
+    _warn_of_tails(sweep, y, _without_hidden(sweep, data))
+    if sweep.difference:  # A hidden point can still be the reference.
         pairs = zip(data, references_of(sweep, data), strict=True)
         data = [_minus_reference(sweep, point, reference) for point, reference in pairs]
         if message := mixed_reference_warning(sweep):
             warn(message)
-    data = [point for point in data if tuple(point.labels.values()) in kept]
+    data = _without_hidden(sweep, data)
     if all(point.missing for point in data):
         raise InputError(f"every point that would be shown is {data[0].missing}")
     if sweep.shows_seconds or y == TIME:
         _warn_of_old_timings(data)
     return data
+
+
+def _check_has_values(sweep: Sweep, y: str, data: list[PointResult]) -> None:
+    if all(point.missing for point in data):
+        lacks_times = sweep.shows_seconds and not any(point.timing for point in data)
+        lacking = TIME if lacks_times else y
+        needs = quantity(lacking).needs
+        raise InputError(f"no finished point of the sweep has {lacking}: it needs {needs}")
+    if sweep.shows_tail and len(distinct_measures(data)) > 1:
+        raise InputError("the points' objectives differ, so they have no common tail; choose a y")
+
+
+def _without_hidden(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:
+    shown = shown_among(sweep, [point.labels for point in data])
+    keys = {tuple(labels.values()) for labels in shown}
+    return [point for point in data if point.key in keys]
 
 
 def shown_in_table(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:
@@ -81,6 +97,7 @@ def shown_in_table(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:
 
 
 def _with_quantity(sweep: Sweep, point: PointResult, y: str) -> PointResult:
+    """Return the point with the values of ``y``. A tail counts outages, and a mean omits them."""
     if point.missing:
         return point
     if y != OBJECTIVE:
@@ -92,7 +109,8 @@ def _with_quantity(sweep: Sweep, point: PointResult, y: str) -> PointResult:
     if quantity(y).of_users and "log" in (sweep.figure.x_scale, sweep.figure.y_scale):
         values = zero_if_switched_off(values, point.rates)
     if sweep.shows_tail or (sweep.kind == CDF and not sweep.difference):
-        values = with_outages(values, point.status, worst_value(Store.open(point.folder), y))
+        worst = worst_value(Store.open(point.folder), y)
+        values = with_outages(values, point.status, worst)
     else:
         values = np.where(np.isfinite(values), values, np.nan)
     if sweep.shows_tail and sweep.kind != CDF:
@@ -113,32 +131,43 @@ def _minus_reference(sweep: Sweep, point: PointResult, reference: PointResult) -
         return point
     if reference.missing or reference.measure != point.measure:
         return replace(point, values=NO_VALUES, missing=NO_REFERENCE)
-    shared = min(len(point.values), len(reference.values))
-    ours, theirs = (_one_a_drop(sweep, each.values[:shared]) for each in (point, reference))
-    parts = [case_name(*case) for case in reference_cases(sweep).items()]
-    name = ", ".join(filter(None, map(sweep.figure.renamed, parts)))
-    measure = point.measure if sweep.shows_tail else point.measure.replace("(dBm)", "(dB)")
-    measure += f", difference from {name}"
-    passive = point.passive and reference.passive
+    drops = min(len(point.values), len(reference.values))
+    values = _paired_values(sweep, point.values[:drops])
+    reference_values = _paired_values(sweep, reference.values[:drops])
     return replace(
-        point, values=ours - theirs, measure=measure, passive=passive, reference=reference
+        point,
+        values=values - reference_values,
+        measure=_difference_label(sweep, point.measure),
+        passive=point.passive and reference.passive,
+        reference=reference,
     )
 
 
-def _one_a_drop(sweep: Sweep, values: np.ndarray) -> np.ndarray:
+def _difference_label(sweep: Sweep, label: str) -> str:
+    """Return the label of the paired differences, from that of the quantity."""
+    parts = [case_name(axis, case) for axis, case in reference_cases(sweep).items()]
+    reference_name = ", ".join(filter(None, map(sweep.figure.renamed, parts)))
+    if not sweep.shows_tail:
+        label = label.replace("(dBm)", "(dB)")
+    return f"{label}, difference from {reference_name}"
+
+
+def _paired_values(sweep: Sweep, values: np.ndarray) -> np.ndarray:
     """Return the numbers [B] that are paired, from ``values`` [B] or [B, K]."""
     if sweep.below is not None:
         return is_below(values, sweep.below)
-    values = values.mean(1) if values.ndim > 1 else values
+    if values.ndim > 1:
+        values = values.mean(1)
     return values if sweep.kind == CDF else quantity(sweep.y).summands(values)
 
 
 def _warn_of_old_timings(data: list[PointResult]) -> None:
     timings = [point.timing for point in data if not point.missing]
-    if old := sum(timing.setup_seconds is None for timing in timings if timing):
+    old = [timing for timing in timings if timing and timing.setup_seconds is None]
+    if old:
         warn(
-            f"{old} points were timed by an earlier release, which charged imports and compiling "
-            "to whichever point came first; solve into a new folder to compare times"
+            f"{len(old)} points were timed by an earlier release, which charged imports and "
+            "compiling to whichever point came first; solve into a new folder to compare times"
         )
 
 
@@ -163,7 +192,8 @@ def _shown_share(sweep: Sweep, y: str, point: PointResult) -> float | None:
     elif sweep.below is not None:
         share = share_below(point.values, sweep.below).mean
     else:
-        return 0.0 if sweep.kind == CDF and sweep.figure.y_scale == "log" else None
+        is_log_cdf = sweep.kind == CDF and sweep.figure.y_scale == "log"
+        return 0.0 if is_log_cdf else None
     lower_is_better = worst_value(Store.open(point.folder), y) == np.inf
     return 1 - share if lower_is_better else share
 
@@ -186,5 +216,5 @@ def shown_rows(sweep: Sweep, shown: list[PointResult]) -> list[Row]:
         if sweep.shows_seconds:
             row[TIME] = point.seconds_per_drop
         row["quantity"] = point.missing or point.measure
-        rows.append(point.labels | {sweep.column(name): cell for name, cell in row.items()})
+        rows.append(point.labels | sweep.with_column_names(row))
     return rows

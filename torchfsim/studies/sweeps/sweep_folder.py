@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from torchfsim.runs.storage.shards import FOLDER_PATTERN
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import Store, open_run
 from torchfsim.studies.plots.figure_options import FigureOptions
-from torchfsim.studies.sweeps.grid import CONTENT, Cases, Sweep, SweepPoint, as_numbers, effort_axis
+from torchfsim.studies.sweeps.content import CONTENT, with_content
+from torchfsim.studies.sweeps.grid import Cases, Sweep, SweepPoint, as_numbers, effort_axis
 from torchfsim.studies.sweeps.point_results import PointResult
 from torchfsim.studies.sweeps.shown import shown_in_table, shown_rows
 from torchfsim.studies.sweeps.tables import TABLES, Row
@@ -25,32 +26,50 @@ from torchfsim.studies.sweeps.tables import TABLES, Row
 FORMAT_VERSION = 2
 MANIFEST = "sweep.json"
 _FIGURE = "figure"  # the table of the figure's numbers
-Labels = Mapping[str, dict[str, str]]  # of each point, by the name of its folder
+LabelsByFolder = Mapping[str, dict[str, str]]  # each point's labels, by the name of its folder
+
+
+class SolvedSweep(NamedTuple):
+    sweep: Sweep
+    points: list[SweepPoint]  # the finished ones
+    data: list[PointResult]  # of all points
 
 
 def is_sweep(folder: Path) -> bool:
     """Return whether the folder holds a sweep, and not a run. Refuse it if it holds neither."""
-    if (folder / MANIFEST).is_file() or (folder / RUN_MANIFEST).is_file():
-        return (folder / MANIFEST).is_file()
-    reason = f"it has no {RUN_MANIFEST} or {MANIFEST}" if folder.exists() else "no such folder"
+    if (folder / MANIFEST).is_file():
+        return True
+    if (folder / RUN_MANIFEST).is_file():
+        return False
+    raise InputError(f"{folder} is not a run or a sweep: {_why_neither(folder)}")
+
+
+def _why_neither(folder: Path) -> str:
+    if not folder.exists():
+        return "no such folder"
     if any(folder.glob(FOLDER_PATTERN)):
-        reason = "it holds shards, which 'torchfsim merge' joins"
-    elif inner := sorted([*folder.glob(f"*/{MANIFEST}"), *folder.glob(f"*/{RUN_MANIFEST}")]):
-        reason += f"; try one inside it, such as {inner[0].parent}"
-    raise InputError(f"{folder} is not a run or a sweep: {reason}")
+        return "it holds shards, which 'torchfsim merge' joins"
+    reason = f"it has no {RUN_MANIFEST} or {MANIFEST}"
+    inner = [*folder.glob(f"*/{MANIFEST}"), *folder.glob(f"*/{RUN_MANIFEST}")]
+    return f"{reason}; try one inside it, such as {min(inner).parent}" if inner else reason
 
 
 def point_folder(folder: Path, name: str) -> Path:
     return folder / "points" / Path(name).name
 
 
-def manifest_text(sweep: Sweep, points: Labels, extras: Mapping[str, Any]) -> str:
-    panels = [[axis, label, title] for (axis, label), title in sweep.panels.items()]
-    figure = sweep.figure.model_dump(exclude_defaults=True)
-    manifest = {"format_version": FORMAT_VERSION, "points": points}
-    content = {key: getattr(sweep, key) for key in CONTENT}
-    content |= {"y_is_chosen": sweep.y_is_chosen, "effort_axis": sweep.effort_axis}
-    return to_json(manifest | content | {"panels": panels, "figure": figure, **extras})
+def manifest_text(sweep: Sweep, points: LabelsByFolder, extras: Mapping[str, Any]) -> str:
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "points": points,
+        **{key: getattr(sweep, key) for key in CONTENT},
+        "y_is_chosen": sweep.y_is_chosen,
+        "effort_axis": sweep.effort_axis,
+        "panels": [[axis, label, title] for (axis, label), title in sweep.panels.items()],
+        "figure": sweep.figure.model_dump(exclude_defaults=True),
+        **extras,
+    }
+    return to_json(manifest)
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -63,65 +82,75 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return stored
 
 
-def stored_sweep(folder: Path) -> tuple[Sweep, Labels]:
+def stored_sweep(folder: Path) -> tuple[Sweep, LabelsByFolder]:
     """Read the sweep as it was last run. Its cases have labels, but no settings."""
     stored = read_manifest(folder)
     try:
-        points = stored["points"]
-        names = next(iter(points.values()))
-        axes: dict[str, Cases] = {a: {labels[a]: {} for labels in points.values()} for a in names}
-        panels = {(axis, label): title for axis, label, title in stored.get("panels", ())}
-        figure = FigureOptions().changed(stored.get("figure", {}))
-        x = stored.get("x") or legacy.infer_sweep_x(folder, list(axes), points)
-        effort = stored.get("effort_axis", effort_axis(axes))
-        if effort not in (None, *axes):
-            raise ValueError(f"it has no axis {effort}")
-        sweep = Sweep(axes, x, figure, panels=panels, effort_axis=effort).showing(stored | {"x": x})
-        sweep = replace(sweep, y_is_chosen=bool(stored.get("y_is_chosen")))
-        if list(points.values()) != sweep.combinations():
-            raise ValueError("its points do not make a grid")
+        return _sweep_of_manifest(folder, stored), stored["points"]
     except (AttributeError, LookupError, StopIteration, TypeError, ValueError) as error:
         raise InputError(f"{folder / MANIFEST} is damaged: {error}") from None
-    return sweep, points
 
 
-def open_sweep(
-    path: PathLike, allow_unfinished: bool = False
-) -> tuple[Sweep, list[SweepPoint], list[PointResult]]:
-    """Return a sweep, its finished points and the results of all, with a warning of other versions.
+def _sweep_of_manifest(folder: Path, stored: dict[str, Any]) -> Sweep:
+    points = stored["points"]
+    first_labels = next(iter(points.values()))
+    axes: dict[str, Cases] = {}
+    for axis in first_labels:
+        axes[axis] = {labels[axis]: {} for labels in points.values()}
+    panels = {(axis, label): title for axis, label, title in stored.get("panels", ())}
+    figure = FigureOptions().changed(stored.get("figure", {}))
+    x = stored.get("x") or legacy.infer_sweep_x(folder, list(axes), points)
+    effort = stored.get("effort_axis", effort_axis(axes))
+    if effort not in (None, *axes):
+        raise ValueError(f"it has no axis {effort}")
+
+    sweep = Sweep(axes, x, figure, panels=panels, effort_axis=effort)
+    sweep = with_content(sweep, stored | {"x": x})
+    if list(points.values()) != sweep.combinations():
+        raise ValueError("its points do not make a grid")
+    return replace(sweep, y_is_chosen=bool(stored.get("y_is_chosen")))
+
+
+def open_sweep(path: PathLike, allow_unfinished: bool = False) -> SolvedSweep:
+    """Read a sweep and its results, with a warning if other versions solved them.
 
     It takes no lock. Files are replaced whole, so a running sweep can be read.
     """
     folder = Path(path).expanduser()
-    sweep, names = stored_sweep(folder)
-    points, data, by_version = [], [], {}
+    sweep, labels_by_folder = stored_sweep(folder)
     remedy = f"unless it is still running, repeat the 'torchfsim sweep' command that made {folder}"
-    for name, labels in names.items():
-        place = point_folder(folder, name)
-        store = Store.open(place) if (place / RUN_MANIFEST).exists() else None
+    points = []
+    data = []
+    store_by_version = {}  # one of each, so that a warning is not repeated for every point
+    for name, labels in labels_by_folder.items():
+        run_folder = point_folder(folder, name)
+        store = Store.open(run_folder) if (run_folder / RUN_MANIFEST).exists() else None
         if store is None or not store.is_finished():
             if not allow_unfinished:
-                raise InputError(f"{place} is unfinished or damaged; {remedy}")
-            data.append(PointResult.unfinished(labels, place))
+                raise InputError(f"{run_folder} is unfinished or damaged; {remedy}")
+            data.append(PointResult.unfinished(labels, run_folder))
             continue
-        by_version[store.solved_by, legacy.has_isotropic_dipoles(store)] = store
-        points.append(SweepPoint(labels, store.config))
-        data.append(PointResult.read(points[-1], place))
+        store_by_version[store.solved_by, legacy.has_isotropic_dipoles(store)] = store
+        point = SweepPoint(labels, store.config)
+        points.append(point)
+        data.append(PointResult.read(point, run_folder))
+
     if not points:
         raise InputError(f"no point of the sweep is finished yet; {remedy}")
     if lacking := len(data) - len(points):
         warn(f"{lacking} of {len(data)} points are unfinished or damaged, and left out; {remedy}")
-    for store in by_version.values():
+    for store in store_by_version.values():
         store.warn_of_versions()
         store.warn_of_shard()
-    return sweep, points, data
+    return SolvedSweep(sweep, points, data)
 
 
-def run_as_sweep(folder: Path) -> tuple[Sweep, list[SweepPoint], list[PointResult]]:
-    """Return a finished run as ``open_sweep`` returns a sweep, with one point on the axis "run"."""
-    point = SweepPoint({"run": folder.resolve().name}, open_run(folder).config)
-    sweep = Sweep({"run": {point.labels["run"]: {}}}, "run")
-    return sweep, [point], [PointResult.read(point, folder)]
+def run_as_sweep(folder: Path) -> SolvedSweep:
+    """Return a finished run as a sweep, with one point on the axis "run"."""
+    label = folder.resolve().name
+    point = SweepPoint({"run": label}, open_run(folder).config)
+    sweep = Sweep(axes={"run": {label: {}}}, x="run")
+    return SolvedSweep(sweep, [point], [PointResult.read(point, folder)])
 
 
 def _axis_values(axis: str, points: list[SweepPoint]) -> dict[str, Any]:
@@ -132,8 +161,9 @@ def _axis_values(axis: str, points: list[SweepPoint]) -> dict[str, Any]:
         if all(isinstance(value, int | float) for value in values.values()):
             return values
     elif numbers := as_numbers(labels):
-        whole = all(label.lstrip("+-").isdecimal() for label in labels)
-        return dict(zip(labels, map(int, numbers) if whole else numbers, strict=True))
+        are_integers = all(label.lstrip("+-").isdecimal() for label in labels)
+        number_type = int if are_integers else float
+        return dict(zip(labels, map(number_type, numbers), strict=True))
     return {label: label for label in labels}
 
 
@@ -161,13 +191,21 @@ def sweep_table(folder: PathLike, table: str = "summary", **content: Any) -> dic
     is_run = table == _FIGURE and (folder / RUN_MANIFEST).is_file()
     sweep, points, data = run_as_sweep(folder) if is_run else open_sweep(folder)
     if table == _FIGURE:
-        sweep = sweep.showing(content)
+        sweep = with_content(sweep, content)
         rows: Iterable[Row] = shown_rows(sweep, shown_in_table(sweep, data))
     else:
         rows = TABLES[table](sweep, data)
-    values = {axis: _axis_values(axis, points) for axis in sweep.axes}
+    return _as_columns(rows, {axis: _axis_values(axis, points) for axis in sweep.axes})
+
+
+def _as_columns(
+    rows: Iterable[Row], axis_values: Mapping[str, Mapping[str, Any]]
+) -> dict[str, np.ndarray]:
+    """Turn rows into columns, in which each axis has its values in place of its labels."""
     columns = defaultdict(list)
     for row in rows:
         for name, cell in row.items():
-            columns[name].append(values[name].get(cell, cell) if name in values else cell)
+            if name in axis_values:
+                cell = axis_values[name].get(cell, cell)
+            columns[name].append(cell)
     return {name: np.array(cells) for name, cells in columns.items()}
