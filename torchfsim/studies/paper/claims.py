@@ -3,17 +3,20 @@
 Where the paper gives no number, "close" is within 5 %, and "much lower" is at least 10 % lower.
 Settings that a claim does not vary are the paper's: 30 dBm, 3 layers and 36 atoms.
 A difference within the search gap of its points decides nothing, however narrow its interval.
+That gap is what a far longer search would add to a point's mean rate.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 
 from torchfsim.runs.reporting.statistics import ConfidenceInterval, interval
 from torchfsim.studies.sweeps.point_results import PointResult
 
+# The steps from each of these to the next, and on to "Whole", are the parts of the fluid gain.
 _FIXED = ("Fixed, spread", "Fixed, compact", "Fixed, optimised")
 _PARTS = ("Gathering", "A better fixed layout", "Moving for each drop")
 
@@ -35,8 +38,16 @@ class Rates:
 Differences = dict[str, Rates]
 
 
+class Verdict(NamedTuple):
+    outcome: str  # "holds", "fails" or "inconclusive"
+    comparison: str  # the name of the difference that decides it
+    interval: ConfidenceInterval  # of that difference
+
+
 @dataclass(frozen=True, eq=False)
 class Claim:
+    """A sentence about one of the paper's figures, which holds if all differences are positive."""
+
     figure: int
     text: str
     differences: Differences
@@ -44,25 +55,36 @@ class Claim:
     def intervals(self) -> dict[str, ConfidenceInterval]:
         """Return intervals that hold together with 95 % confidence (Bonferroni)."""
         confidence = 1 - 0.05 / len(self.differences)
-        return {name: interval(d.values, confidence) for name, d in self.differences.items()}
+        differences = self.differences.items()
+        return {name: interval(rates.values, confidence) for name, rates in differences}
 
-    def verdict(self) -> tuple[str, str, ConfidenceInterval]:
-        """Return "holds", "fails" or "inconclusive", with the comparison that decides it."""
-        found = self.intervals()
-        beyond = {n for n in found if abs(found[n].mean) > self.differences[n].search_gain}
-        if refuted := [name for name in found if name in beyond and found[name].high < 0]:
-            name = min(refuted, key=lambda name: found[name].high)
-            return "fails", name, found[name]
-        undecided = [name for name in found if not (name in beyond and found[name].low > 0)]
-        name = min(undecided or found, key=lambda name: np.nan_to_num(found[name].low, nan=-np.inf))
-        return "inconclusive" if undecided else "holds", name, found[name]
+    def verdict(self) -> Verdict:
+        """Judge the claim by its least favourable comparison."""
+        intervals = self.intervals()
+
+        def is_beyond_gap(name: str) -> bool:
+            return abs(intervals[name].mean) > self.differences[name].search_gain
+
+        def lower_limit(name: str) -> float:
+            return np.nan_to_num(intervals[name].low, nan=-np.inf)
+
+        decisive = list(filter(is_beyond_gap, intervals))
+        refuted = [name for name in decisive if intervals[name].high < 0]
+        if refuted:
+            name = min(refuted, key=lambda name: intervals[name].high)
+            return Verdict("fails", name, intervals[name])
+        confirmed = [name for name in decisive if intervals[name].low > 0]
+        undecided = [name for name in intervals if name not in confirmed]
+        name = min(undecided or confirmed, key=lower_limit)
+        return Verdict("inconclusive" if undecided else "holds", name, intervals[name])
 
 
 class _Table:
-    """A figure's rates by their labels, in the order of its axes."""
+    """A figure's rates. Call it with a point's labels, in the order of the sweep file's axes."""
 
     def __init__(self, data: list[PointResult]) -> None:
-        self.points = {tuple(point.labels.values()): point for point in data}
+        self.points = {point.key: point for point in data}
+        # The labels along each axis
         self.axes = [list(dict.fromkeys(column)) for column in zip(*self.points, strict=True)]
 
     def __call__(self, *labels: str) -> Rates:
@@ -78,12 +100,16 @@ def _by_layers(rate: _Table, *labels: str) -> Differences:
 
 
 def _convergence(rate: _Table) -> Iterator[Claim]:
+    """Yield the claims of figure 1. The blocks are positions (P), beams (B) and phases (T)."""
+
     def beats(*others: str) -> Differences:
         return {f"P-B-T − {other}": rate("P-B-T") - rate(other) for other in others}
 
     history = rate.points[("P-B-T",)].history()
-    late = history[:, -1] - history[:, int(0.9 * (history.shape[1] - 1))]
-    margin = Rates(0.01 * history[:, -1] - late, rate("P-B-T").search_gain)
+    final = history[:, -1]
+    last_tenth_start = int(0.9 * (history.shape[1] - 1))
+    late_gain = final - history[:, last_tenth_start]
+    margin = Rates(0.01 * final - late_gain, rate("P-B-T").search_gain)
     yield Claim(1, "The algorithm converges", {"1 % of the rate − gain of the last tenth": margin})
     yield Claim(1, "P-B-T is the best order", beats("P-T-B", "B-P-T", "B-T-P", "T-P-B", "T-B-P"))
     subsets = beats("P-B", "P-T", "B-T", "P", "B", "T")
@@ -94,6 +120,7 @@ def _convergence(rate: _Table) -> Iterator[Claim]:
 
 
 def _power(rate: _Table) -> Iterator[Claim]:
+    """Yield the claims of figure 2, over the power in dBm, the K users and the M antennas."""
     powers, users, antennas = rate.axes
     by_power = {
         f"{high} − {low} dBm, K = {k}, M = {m}": rate(high, k, m) - rate(low, k, m)
@@ -113,6 +140,7 @@ def _power(rate: _Table) -> Iterator[Claim]:
 
 
 def _layers(rate: _Table) -> Iterator[Claim]:
+    """Yield the claims of figure 3, over the L layers and the link from the base station."""
     layers = rate.axes[0]
     near, thin, thick, transmitter, far = rate.axes[1]
 
@@ -132,10 +160,12 @@ def _layers(rate: _Table) -> Iterator[Claim]:
 
 
 def _architectures(rate: _Table) -> Iterator[Claim]:
+    """Yield the claims of figure 4, over the N atoms and the ways in which they can move."""
     atoms, kinds = rate.axes
-    whole, fixed = rate("36", "Whole"), _FIXED
+    whole = rate("36", "Whole")
+    spread, compact, optimised = _FIXED
 
-    def below(*others: str) -> Differences:
+    def whole_beats(*others: str) -> Differences:
         return {f"Whole − {other}": whole - rate("36", other) for other in others}
 
     by_atoms = {
@@ -143,29 +173,31 @@ def _architectures(rate: _Table) -> Iterator[Claim]:
         for (less, more), kind in product(pairwise(atoms), kinds)
     }
     yield Claim(4, "More atoms raise every scheme's rate", by_atoms)
-    yield Claim(4, "Whole is the best architecture", below(*kinds[1:]))
-    yield Claim(4, "Whole beats a fixed SIM on the spread grid", below(fixed[0]))
-    yield Claim(4, "Whole beats a fixed SIM on the compact grid", below(fixed[1]))
-    yield Claim(4, "Whole beats a fixed SIM on an optimised layout", below(fixed[2]))
-    yield Claim(4, "Whole beats four regions", below("Regions"))
-    partial = below("Partial 60 %", "Partial 40 %", "Partial 20 %")
+    yield Claim(4, "Whole is the best architecture", whole_beats(*kinds[1:]))
+    yield Claim(4, "Whole beats a fixed SIM on the spread grid", whole_beats(spread))
+    yield Claim(4, "Whole beats a fixed SIM on the compact grid", whole_beats(compact))
+    yield Claim(4, "Whole beats a fixed SIM on an optimised layout", whole_beats(optimised))
+    yield Claim(4, "Whole beats four regions", whole_beats("Regions"))
+    partial = whole_beats("Partial 60 %", "Partial 40 %", "Partial 20 %")
     yield Claim(4, "Whole beats partial fluidity", partial)
-    yield Claim(4, "Whole beats groups and patches", below("Grouped", "Patch"))
-    yield Claim(4, "Whole beats the flexible metasurface", below("Flexible"))
-    yield Claim(4, "Whole beats discrete ports", below("Ports"))
+    yield Claim(4, "Whole beats groups and patches", whole_beats("Grouped", "Patch"))
+    yield Claim(4, "Whole beats the flexible metasurface", whole_beats("Flexible"))
+    yield Claim(4, "Whole beats discrete ports", whole_beats("Ports"))
     for kind in ("Regions", "Partial 60 %"):
         margin = rate("36", kind) - 0.95 * whole
         yield Claim(4, f"{kind} comes close to whole", {f"{kind} − 95 % of Whole": margin})
     one_axis = ("Horizontal", "Vertical")
     margins = {f"90 % of Whole − {kind}": 0.9 * whole - rate("36", kind) for kind in one_axis}
     yield Claim(4, "One axis alone is much lower", margins)
-    fluid = [kind for kind in kinds if kind not in fixed]
-    for grid in fixed[:2]:
+    fluid = [kind for kind in kinds if kind not in _FIXED]
+    for grid in (spread, compact):
         gains = {f"{kind} − {grid}": rate("36", kind) - rate("36", grid) for kind in fluid}
-        yield Claim(4, f"Fixed on the {grid.partition(', ')[2]} grid is the worst", gains)
+        grid_name = grid.removeprefix("Fixed, ")
+        yield Claim(4, f"Fixed on the {grid_name} grid is the worst", gains)
 
 
 def _assumptions(rate: _Table) -> Iterator[Claim]:
+    """Yield the main claims again for each model of an atom. The paper has no such figure."""
     for model in rate.axes[1]:
         for kind in ("Whole", _FIXED[0]):
             text = f"{model}: more layers raise the rate of {kind.lower()}"
@@ -177,13 +209,19 @@ def _assumptions(rate: _Table) -> Iterator[Claim]:
 
 def gain_parts(figures: list[list[PointResult]]) -> Iterator[tuple[str, str, ConfidenceInterval]]:
     """Split the gain of fluid atoms over the spread grid in three, by size and by atom model."""
-    sizes, models = _Table(figures[3]), _Table(figures[4])
-    cases: list[tuple[str, _Table, tuple[str, ...]]]
-    cases = [(f"N = {atoms}", sizes, (atoms,)) for atoms in sizes.axes[0]]
-    cases += [(model, models, ("3", model)) for model in models.axes[1]]
-    for case, rate, labels in cases:
-        for part, (low, high) in zip(_PARTS, pairwise((*_FIXED, "Whole")), strict=True):
-            yield case, part, interval((rate(*labels, high) - rate(*labels, low)).values)
+    *_, architectures, assumptions = map(_Table, figures)
+    for atoms in architectures.axes[0]:
+        for part, gain in _gains(architectures, atoms):
+            yield f"N = {atoms}", part, gain
+    for model in assumptions.axes[1]:
+        for part, gain in _gains(assumptions, "3", model):
+            yield model, part, gain
+
+
+def _gains(rate: _Table, *labels: str) -> Iterator[tuple[str, ConfidenceInterval]]:
+    schemes = [rate(*labels, kind) for kind in (*_FIXED, "Whole")]
+    for part, (before, after) in zip(_PARTS, pairwise(schemes), strict=True):
+        yield part, interval((after - before).values)
 
 
 def claims(figures: list[list[PointResult]]) -> list[Claim]:

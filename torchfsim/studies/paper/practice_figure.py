@@ -1,8 +1,10 @@
 """Fluid against fixed atoms as the pilots, the errors and the travel vary."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from torchfsim.runs.reporting.statistics import interval
 from torchfsim.studies.plots.figure_options import FigureOptions
@@ -12,28 +14,42 @@ from torchfsim.studies.plots.style import both_formats, save
 from torchfsim.studies.sweeps.grid import Sweep
 from torchfsim.studies.sweeps.point_results import PointResult
 
-_FIXED, _FLUID = "Fixed, compact", "Fluid"
+_FLUID = "Fluid"
+_FIXED = "Fixed, compact"
 
 
 def write_practice_figure(sweeps: list[Sweep], data: list[list[PointResult]], stem: Path) -> None:
     """Draw a column for each sweep: both schemes' rates, and below them the paired difference."""
     count = len(sweeps)
     with panels(FigureOptions(columns=count), 2 * count) as (figure, drawn):
-        for sweep, points, above, below in zip(sweeps, data, drawn, drawn[count:], strict=False):
-            rates = {
-                name: [point.rates for point in points if point.labels["scheme"] == name]
-                for name in (_FLUID, _FIXED)
-            }
-            x = np.array([float(label) for label in sweep.axes[sweep.x]])
-            for number, (name, each) in enumerate(rates.items()):
-                draw_curve(above, name, number, x, np.array([interval(drops) for drops in each]))
-            gains = [interval(a - b) for a, b in zip(*rates.values(), strict=True)]
-            draw_curve(below, "Fluid − fixed, paired", 2, x, np.array(gains))
-            below.axhline(0, color="0.3", linewidth=0.6)
-            for axes, label in ((above, "Net sum rate (bit/s/Hz)"), (below, "Gain (bit/s/Hz)")):
-                axes.set(xlabel=sweep.figure.x_label, ylabel=label, xticks=x)
-        for row in (drawn[:count], drawn[count:]):
-            limits = np.array([axes.get_ylim() for axes in row])
-            for axes in row:
-                axes.set_ylim(limits.min(), limits.max())
+        top_row = drawn[:count]
+        bottom_row = drawn[count:]
+        for sweep, points, top, bottom in zip(sweeps, data, top_row, bottom_row, strict=True):
+            _draw_column(sweep, points, top, bottom)
+        _share_y_limits(top_row)
+        _share_y_limits(bottom_row)
     save(figure, both_formats(stem))
+
+
+def _draw_column(sweep: Sweep, points: list[PointResult], top: Axes, bottom: Axes) -> None:
+    x = np.array([float(label) for label in sweep.axes[sweep.x]])
+    fluid = [point.rates for point in points if point.labels["scheme"] == _FLUID]
+    fixed = [point.rates for point in points if point.labels["scheme"] == _FIXED]
+    gains = map(np.subtract, fluid, fixed)
+
+    draw_curve(top, _FLUID, 0, x, _intervals(fluid))
+    draw_curve(top, _FIXED, 1, x, _intervals(fixed))
+    top.set(xlabel=sweep.figure.x_label, ylabel="Net sum rate (bit/s/Hz)", xticks=x)
+    draw_curve(bottom, "Fluid − fixed, paired", 2, x, _intervals(gains))
+    bottom.axhline(0, color="0.3", linewidth=0.6)
+    bottom.set(xlabel=sweep.figure.x_label, ylabel="Gain (bit/s/Hz)", xticks=x)
+
+
+def _intervals(rates_by_x: Iterable[np.ndarray]) -> np.ndarray:
+    return np.array([interval(rates) for rates in rates_by_x])
+
+
+def _share_y_limits(row: list[Axes]) -> None:
+    limits = np.array([axes.get_ylim() for axes in row])
+    for axes in row:
+        axes.set_ylim(limits.min(), limits.max())

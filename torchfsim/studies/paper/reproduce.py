@@ -1,7 +1,9 @@
 """``torchfsim reproduce``: the paper's figures and claims under two methods, and their limits."""
 
 import contextlib
-from collections.abc import Mapping
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,10 +17,11 @@ from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.store import MANIFEST as RUN_MANIFEST
 from torchfsim.runs.storage.store import VERSION, Store
 from torchfsim.studies.paper.claims import Claim, claims, gain_parts
-from torchfsim.studies.sweeps.grid import SweepPoint
+from torchfsim.studies.sweeps.grid import Cases, SweepPoint
+from torchfsim.studies.sweeps.point_results import PointResult
 from torchfsim.studies.sweeps.sweep import Study, run_studies
 from torchfsim.studies.sweeps.sweep_file import read_sweep
-from torchfsim.studies.sweeps.sweep_folder import FORMAT_VERSION
+from torchfsim.studies.sweeps.sweep_folder import FORMAT_VERSION, point_folder
 from torchfsim.studies.sweeps.tables import write_csv
 
 MANIFEST = "reproduce.json"
@@ -34,6 +37,7 @@ METHODS: dict[str, dict[str, Any]] = {
     },
 }
 _TITLES = {"ao": "ao from the home grid", "joint": "joint from the gathered start"}
+# The settings of a quick run, and the labels that it keeps on these axes
 _QUICK: dict[str, dict[str, Any]] = {
     "ao": {"run.drops": 4, "solver.iterations": 8, "solver.generations": 3},
     "joint": {"run.drops": 16, "solver.effort": "normal", "solver.generations": 1},
@@ -50,6 +54,11 @@ _QUICK_AXES = {
 }
 
 
+# A drop of moving dipoles costs as much as a hundred others, so their sweep has no more than these.
+_MOST_DIPOLE_DROPS = 32
+_MOST_QUICK_DIPOLE_DROPS = 4
+
+
 def _as_stored(point: SweepPoint, folder: Path, overrides: Mapping[str, Any]) -> SweepPoint:
     """Give a point that another version began the effort that it had then."""
     if not (folder / RUN_MANIFEST).exists():
@@ -58,70 +67,109 @@ def _as_stored(point: SweepPoint, folder: Path, overrides: Mapping[str, Any]) ->
     return replace(point, config=point.config.replace(effort)) if effort else point
 
 
+def _kept_cases(axis: str, cases: Cases, method: str, quick: bool) -> Cases:
+    """Return those of an axis's cases that are run."""
+    if quick and axis in _QUICK_AXES:
+        cases = {label: case for label, case in cases.items() if label in _QUICK_AXES[axis]}
+    if method != "joint":  # ao needs a plain cascade of layers, which coupled dipoles are not
+        cases = {label: case for label, case in cases.items() if "surface.atom" not in case}
+    return cases
+
+
 def _study(path: Path, method: str, out: Path, quick: bool, overrides: Mapping[str, Any]) -> Study:
+    """Return one of the sweep files under one method, with its own folder in ``out``."""
     sweep = read_sweep(path)
-    axes = {
-        name: {
-            label: case
-            for label, case in cases.items()
-            if (not quick or label in _QUICK_AXES.get(name, cases))
-            and (method == "joint" or "surface.atom" not in case)  # ao needs a plain cascade
-        }
-        for name, cases in sweep.axes.items()
-    }
-    base = METHODS[method] | (_QUICK[method] if quick else {})
-    if "atom" in axes:  # a drop of moving dipoles costs as much as a hundred others
-        base["run.drops"] = min(base["run.drops"], 4 if quick else 32)
+    axes = {axis: _kept_cases(axis, cases, method, quick) for axis, cases in sweep.axes.items()}
+    settings = dict(METHODS[method])
+    if quick:
+        settings |= _QUICK[method]
+    if "atom" in axes:
+        most_drops = _MOST_QUICK_DIPOLE_DROPS if quick else _MOST_DIPOLE_DROPS
+        settings["run.drops"] = min(settings["run.drops"], most_drops)
     if "run.drops" not in overrides:  # whole points, with their set-up, then spread over the cores
-        base["run.chunk"] = base["run.drops"]
+        settings["run.chunk"] = settings["run.drops"]
     figure = sweep.figure.changed({"title": f"{sweep.figure.title}: {_TITLES[method]}"})
-    sweep = replace(sweep, axes=axes, base=sweep.base | base, figure=figure)
-    study = Study(sweep.overridden(overrides), out / f"{path.stem}-{method}", [])
-    points = [_as_stored(p, study.point_folder(p), overrides) for p in study.sweep.points()]
-    return replace(study, points=points)
+    sweep = replace(sweep, axes=axes, base=sweep.base | settings, figure=figure)
+    sweep = sweep.overridden(overrides)
+
+    folder = out / f"{path.stem}-{method}"
+    points = [
+        _as_stored(point, point_folder(folder, point.name), overrides) for point in sweep.points()
+    ]
+    return Study(sweep, folder, points)
 
 
-def verdict_rows(found: Mapping[str, list[Claim]]) -> list[list[str]]:
+def _verdict_cells(claim: Claim) -> list[str]:
+    """Return a claim's verdict, and the difference that decides it."""
+    outcome, comparison, (mean, low, high, _) = claim.verdict()
+    difference = f"{mean:+.2f} [{low:+.2f}, {high:+.2f}] ({comparison})"
+    gain = claim.differences[comparison].search_gain
+    if gain and abs(mean) <= gain:
+        difference += f", within the search gap of {gain:.2f}"
+    return [outcome, difference]
+
+
+def verdict_rows(by_method: Mapping[str, list[Claim]]) -> list[list[str]]:
     """Return a row for each claim: figure, text, and each method's verdict and difference."""
-    rows: dict[tuple[int, str], list[str]] = {}
-    for column, listed in enumerate(found.values()):
+    cells: dict[tuple[int, str], dict[str, list[str]]] = defaultdict(dict)
+    for method, listed in by_method.items():
         for claim in listed:
-            verdict, name, (mean, low, high, _) = claim.verdict()
-            cells = rows.setdefault((claim.figure, claim.text), ["not run", ""] * len(found))
-            cells[2 * column] = verdict
-            gain = claim.differences[name].search_gain
-            note = f", within the search gap of {gain:.2f}" if gain and abs(mean) <= gain else ""
-            cells[2 * column + 1] = f"{mean:+.2f} [{low:+.2f}, {high:+.2f}] ({name}){note}"
-    return [[str(figure), text, *cells] for (figure, text), cells in rows.items()]
+            cells[claim.figure, claim.text][method] = _verdict_cells(claim)
+    rows = []
+    for (figure, text), cells_by_method in cells.items():
+        row = [str(figure), text]
+        for method in by_method:
+            row += cells_by_method.get(method, ["not run", ""])
+        rows.append(row)
+    return rows
 
 
 def _columns(interval: ConfidenceInterval) -> dict[str, Any]:
-    return dict(zip(("difference", "low", "high", "drops"), interval, strict=True))
+    mean, low, high, drops = interval
+    return {"difference": mean, "low": low, "high": high, "drops": drops}
 
 
-def _write_claims(out: Path, found: Mapping[str, list[Claim]], quick: bool) -> None:
-    rows = (
-        {"figure": claim.figure, "claim": claim.text, "method": method}
-        | {"verdict": claim.verdict()[0], "comparison": name}
-        | {"deciding": int(name == claim.verdict()[1]), **_columns(interval)}
-        | {"search_gain": claim.differences[name].search_gain}
-        for method, listed in found.items()
-        for claim in listed
-        for name, interval in claim.intervals().items()
-    )
-    write_csv(out / "claims.csv", rows)
-    header = ["Fig.", "Claim", *(text for name in found for text in (f"`{name}`", "Difference"))]
-    table = header, ["---"] * len(header), *verdict_rows(found)
+def _comparison_rows(by_method: Mapping[str, list[Claim]]) -> Iterator[dict[str, Any]]:
+    """Yield the rows of claims.csv, one for each comparison of each claim under each method."""
+    for method, listed in by_method.items():
+        for claim in listed:
+            verdict = claim.verdict()
+            for name, interval in claim.intervals().items():
+                yield {
+                    "figure": claim.figure,
+                    "claim": claim.text,
+                    "method": method,
+                    "verdict": verdict.outcome,
+                    "comparison": name,
+                    "deciding": int(name == verdict.comparison),
+                    **_columns(interval),
+                    "search_gain": claim.differences[name].search_gain,
+                }
+
+
+def _write_gain_parts(out: Path, figures: list[list[PointResult]]) -> None:
+    parts = gain_parts(figures)
+    rows = ({"case": case, "part": part, **_columns(gain)} for case, part, gain in parts)
+    write_csv(out / "gain.csv", rows)
+
+
+def _write_claims(out: Path, by_method: Mapping[str, list[Claim]], quick: bool) -> None:
+    write_csv(out / "claims.csv", _comparison_rows(by_method))
     lines = [
         "# The paper's claims",
         "",
         "Each difference is paired over drops, in bit/s/Hz, and positive if the claim is right.",
         "A claim with several comparisons shows the deciding one; its intervals hold together",
         "at 95 %. A difference within its points' search gap is inconclusive.",
-        *(["", "**A quick run: too few drops and iterations to publish.**"] if quick else []),
         "",
-        *(f"| {' | '.join(row)} |" for row in table),
     ]
+    if quick:
+        lines += ["**A quick run: too few drops and iterations to publish.**", ""]
+    header = ["Fig.", "Claim"]
+    for method in by_method:
+        header += [f"`{method}`", "Difference"]
+    rule = ["---"] * len(header)
+    lines += [f"| {' | '.join(row)} |" for row in (header, rule, *verdict_rows(by_method))]
     write_text(out / "claims.md", "\n".join(lines) + "\n")
 
 
@@ -140,8 +188,12 @@ def reproduce(
         )
     from torchfsim.studies.paper.practice_figure import write_practice_figure
 
-    studies = [_study(path, method, out, quick, overrides) for method in METHODS for path in SWEEPS]
-    studies += [_study(path, "joint", out, quick, overrides) for path in PRACTICE]
+    paper = {
+        method: [_study(path, method, out, quick, overrides) for path in SWEEPS]
+        for method in METHODS
+    }
+    practice = [_study(path, "joint", out, quick, overrides) for path in PRACTICE]
+    studies = [*itertools.chain(*paper.values()), *practice]
     with contextlib.ExitStack() as stack:
         device = studies[0].points[0].config.run.device
         cluster = stack.enter_context(open_cluster(workers, scheduler, device))
@@ -150,17 +202,16 @@ def reproduce(
             stack.callback(lock_folder(out, MANIFEST, "reproduction").release)
             write_text(out / MANIFEST, to_json({"format_version": FORMAT_VERSION, "quick": quick}))
 
-        data = [figure for figure, _ in run_studies(studies, cluster, progress, lock_output)]
-        count = len(SWEEPS)
-        figures = {method: data[n * count : (n + 1) * count] for n, method in enumerate(METHODS)}
-        found = {method: claims(listed) for method, listed in figures.items()}
+        outputs = run_studies(studies, cluster, progress, lock_output)
+        data = {study.folder: points for study, (points, _) in zip(studies, outputs, strict=True)}
+
+        def data_of(listed: list[Study]) -> list[list[PointResult]]:
+            return [data[study.folder] for study in listed]
+
+        by_method = {method: claims(data_of(listed)) for method, listed in paper.items()}
         # Under ao, fluid atoms start elsewhere than the fixed ones, so its gain has no split.
-        parts = gain_parts(figures["joint"])
-        rows = ({"case": case, "part": part, **_columns(gain)} for case, part, gain in parts)
-        write_csv(out / "gain.csv", rows)
-        _write_claims(out, found, quick)
-        last = slice(-len(PRACTICE), None)
-        write_practice_figure(
-            [study.sweep for study in studies[last]], data[last], out / "practice"
-        )
-    return found
+        _write_gain_parts(out, data_of(paper["joint"]))
+        _write_claims(out, by_method, quick)
+        sweeps = [study.sweep for study in practice]
+        write_practice_figure(sweeps, data_of(practice), out / "practice")
+    return by_method
