@@ -261,7 +261,7 @@ def test_doctor_passes_here_and_tells_what_to_do_about_a_failure(cli, monkeypatc
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.version, "cuda", None)
     monkeypatch.setattr(doctor, "_nvidia_card", lambda: "Some GPU")
-    monkeypatch.setattr(doctor, "_helper", lambda: "")
+    monkeypatch.setattr(doctor, "_check_helper_process", lambda: "")
     monkeypatch.setitem(doctor._ROUTINES, "inverses", lambda x: x * len(x))
     code, out, err = cli("doctor")
     assert code == 1 and "2 checks failed" in err

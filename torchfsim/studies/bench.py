@@ -1,11 +1,12 @@
 """``torchfsim bench``: speed-ups over plain PyTorch and Clarabel, all measured in one run."""
 
 import contextlib
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -29,21 +30,43 @@ from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.setup.preparation import SetupInputs, prepare
 from torchfsim.solvers.starts.state import starting_state
-from torchfsim.studies.plain_recipe import plain_recipe
+from torchfsim.studies.plain_recipe import STEPS, plain_recipe
 
 T = TypeVar("T")
-ROWS = 9
-# The default number of drops, and the most for the rows of ao and of the SDP. A GPU launches the
-# same operators for any batch, so only a large one keeps it busy.
-_CPU_SIZES, _GPU_SIZES = (256, 32, 64), (4096, 1024, 1024)
+ROWS = 9  # that ``Bench.rows`` yields
+
+
+class _DropCounts(NamedTuple):
+    default: int
+    most_for_ao: int
+    most_for_sdp: int
+
+
+# A GPU launches the same operators for any batch, so only a large one keeps it busy.
+_CPU_DROPS = _DropCounts(256, 32, 64)
+_GPU_DROPS = _DropCounts(4096, 1024, 1024)
+# How often joint solves the drops at each effort, so that a short solve can still be timed
+_REPEATS = {"quick": 16, "normal": 4, "thorough": 1}
+
+
+class _TimedSolve(NamedTuple):
+    result: Result
+    seconds: float  # per drop
+    setup_seconds: float
+
+    @property
+    def rate(self) -> float:
+        return float(self.result.sum_rate.mean())
 
 
 @dataclass(frozen=True)
 class Row:
+    """One line of the printed table."""
+
     name: str
     seconds: float  # per drop or per problem
     result: str
-    speedup: float | None = None
+    speedup: float | None = None  # over the last row that has none
 
 
 def timed(work: Callable[[], T], device: torch.device, repeats: int = 1) -> tuple[T, float]:
@@ -62,10 +85,15 @@ def first_phase_sdp(config: Config, channels: Channels) -> Sdp:
     """Build the middle layer's phase SDP at the starting point, with a small rank penalty."""
     problem = Problem.of(config, channels)
     start = starting_state(problem, None)
-    stack, layer = narrowband(problem.stack(start.points)), config.surface.layers // 2
+    stack = narrowband(problem.stack(start.points))
+    layer = config.surface.layers // 2
     lifted, vector = sca.phase_block(stack, start.phases, start.precoder, problem.weights, layer)
     penalty = torch.full_like(start.score, 1e-3)
     return lifted.surrogate(outer(vector), vector / vector.shape[-1] ** 0.5, penalty)
+
+
+def _split(channels: Channels, size: int) -> list[Channels]:
+    return [channels[first : first + size] for first in range(0, len(channels), size)]
 
 
 @dataclass(frozen=True)
@@ -82,8 +110,10 @@ class Recipe:
     """Runs ``plain_recipe`` on all cores, at its fastest batch size on this device."""
 
     def __init__(self, config: Config, channels: Channels, cores: Cores) -> None:
-        self.config, self.channels, self.cores = config, channels, cores
-        per_process = -(-len(channels) // cores.processes)
+        self.config = config
+        self.channels = channels
+        self.cores = cores
+        per_process = math.ceil(len(channels) / cores.processes)
         sizes = (4096,) if channels.device.type == "cuda" else (32, 64, 128)
         self._map([channels[:1]] * cores.processes, 1)  # starts the helper processes
         self.size = min({min(size, per_process) for size in sizes}, key=self._seconds_per_drop)
@@ -95,14 +125,14 @@ class Recipe:
 
     def _seconds_per_drop(self, size: int) -> float:
         parts = [self.channels[:size]] * self.cores.processes
-        return timed(lambda: self._map(parts, 10), self.channels.device, 3)[1] / size
+        _, seconds = timed(lambda: self._map(parts, steps=10), self.channels.device, repeats=3)
+        return seconds / size
 
-    def run(self, steps: int = 300) -> tuple[float, float]:
+    def run(self, steps: int = STEPS) -> tuple[float, float]:
         """Return the mean sum rate and the seconds per drop."""
-        drops, size = len(self.channels), self.size
-        parts = [self.channels[first : first + size] for first in range(0, drops, size)]
+        parts = _split(self.channels, self.size)
         rates, seconds = timed(lambda: self._map(parts, steps), self.channels.device)
-        return float(rates.mean()), seconds / drops
+        return float(rates.mean()), seconds / len(self.channels)
 
 
 class Bench(contextlib.ExitStack):
@@ -113,13 +143,13 @@ class Bench(contextlib.ExitStack):
         self.device = resolve_device(config.run.device)
         self.config = config.replace({"run.device": str(self.device)})
         self.given = given_channels(config)
-        sizes = _CPU_SIZES if self.device.type == "cpu" else _GPU_SIZES
-        drops, self.ao_drops, self.sdp_drops = sizes
-        drawn = self.given or draw_channels(config, config.run.drops or drops)
+        self.drops = _CPU_DROPS if self.device.type == "cpu" else _GPU_DROPS
+        drawn = self.given or draw_channels(config, config.run.drops or self.drops.default)
         self.channels = drawn.to(self.device)
         check_channels(config, self.channels)
         check_method(config.replace({"solver.method": "ao", "solver.sdp": "clarabel"}))
-        self.cores = self.enter_context(Cores(usable_cores() if self.device.type == "cpu" else 1))
+        processes = usable_cores() if self.device.type == "cpu" else 1
+        self.cores = self.enter_context(Cores(processes))
 
     def __str__(self) -> str:
         hardware = f"{device_name(self.device)}, {self.cores.processes} processes"
@@ -128,65 +158,73 @@ class Bench(contextlib.ExitStack):
     def rows(self) -> Iterator[Row]:
         base_rate, base_seconds = Recipe(self.config, self.channels, self.cores).run()
         yield Row("plain PyTorch recipe", base_seconds, f"{base_rate:.2f} bit/s/Hz")
-        for effort, copies in (("quick", 16), ("normal", 4), ("thorough", 1)):
-            result, seconds, setup = self._solve({"solver.effort": effort}, self.channels, copies)
-            rate = float(result.sum_rate.mean())
-            text = f"{rate:.2f} bit/s/Hz ({rate - base_rate:+.2f}), after {setup:.1f} s of set-up"
-            yield Row(f"joint, {effort}", seconds, text, base_seconds / seconds)
+        for effort, repeats in _REPEATS.items():
+            joint = self._solve({"solver.effort": effort}, self.channels, repeats)
+            text = f"{joint.rate:.2f} bit/s/Hz ({joint.rate - base_rate:+.2f})"
+            text += f", after {joint.setup_seconds:.1f} s of set-up"
+            yield Row(f"joint, {effort}", joint.seconds, text, base_seconds / joint.seconds)
         yield from self._ao_rows()
         yield from self._sdp_rows()
 
-    def _solve(
-        self, settings: dict[str, str], channels: Channels, copies: int = 1
-    ) -> tuple[Result, float, float]:
-        """Solve ``copies`` times, and return the result, seconds per drop and set-up seconds."""
+    def _solve(self, settings: dict[str, str], channels: Channels, repeats: int = 1) -> _TimedSolve:
+        """Time the set-up, and then the solving of all ``channels`` that many times."""
         config = self.config.replace(settings)
         init = load_init(config, channels)
         first_designs_drop(config, init, range(len(channels)))  # refuses too few designs
-        prepared, setup = timed(lambda: prepare(SetupInputs(config, self.given, init)), self.device)
-        per_process = -(-len(channels) * copies // self.cores.processes)
+        inputs = SetupInputs(config, self.given, init)
+        prepared, setup_seconds = timed(lambda: prepare(inputs), self.device)
+
+        drops = len(channels) * repeats
+        per_process = math.ceil(drops / self.cores.processes)
         size = min(chunk_size(config, self.device, prepared.work), per_process)
-        parts = [channels[first : first + size].copy() for first in range(0, len(channels), size)]
-        spans = [range(part.first, part.first + len(part)) for part in parts]
-        load = Load.of(config, len(channels) * copies, self.device.type == "cpu", prepared.work)
+        load = Load.of(config, drops, self.device.type == "cpu", prepared.work)
         fuse = load.fuses(config, self.cores.processes)
-        tasks = [
-            Task(config, span, part, init_for(init, span.start, span.stop), prepared, fuse)
-            for span, part in zip(spans, parts, strict=True)
-        ]
+        tasks = []
+        for part in _split(channels, size):
+            span = range(part.first, part.first + len(part))
+            start = init_for(init, span.start, span.stop)
+            tasks.append(Task(config, span, part.copy(), start, prepared, fuse))
+
+        def solve_all(listed: list[Task]) -> dict[range, Result]:
+            return {task.span: output.result for task, output in self.cores.map(listed, Task.solve)}
+
         warm_up = replace(tasks[0], config=config.replace({"solver.iterations": 1}))
-        list(self.cores.map([warm_up] * self.cores.processes, Task.solve))  # builds the SDP layers
-        done, seconds = timed(lambda: list(self.cores.map(tasks * copies, Task.solve)), self.device)
-        results = {task.span.start: output.result for task, output in done}
-        result = join([results[span.start] for span in spans])
-        return result, seconds / copies / len(channels), setup
+        solve_all([warm_up] * self.cores.processes)  # builds the SDP layers
+        results, seconds = timed(lambda: solve_all(tasks * repeats), self.device)
+        result = join([results[task.span] for task in tasks])
+        return _TimedSolve(result, seconds / drops, setup_seconds)
 
     def _ao_rows(self) -> Iterator[Row]:
-        channels = self.channels[: self.ao_drops]
-        ao, base_seconds, _ = self._solve({"solver.method": "ao"}, channels)
-        base_rate = float(ao.sum_rate.mean())
-        yield Row(f"ao, {len(channels)} drops", base_seconds, f"{base_rate:.2f} bit/s/Hz")
-        refit, seconds, _ = self._solve({"solver.method": "ao-refit"}, channels)
-        text = f"{refit.sum_rate.mean():.2f} bit/s/Hz"
-        yield Row(f"ao-refit, {len(channels)} drops", seconds, text, base_seconds / seconds)
-        curve = refit.history.mean(0)
-        steps = min(int((curve <= base_rate).sum()), len(curve) - 1)
-        early = {"solver.method": "ao-refit", "solver.iterations": str(steps)}
-        refit, seconds, _ = self._solve(early, channels)
-        text = f"{refit.sum_rate.mean():.2f} bit/s/Hz after {steps} of its iterations"
-        yield Row("ao-refit until it passes ao", seconds, text, base_seconds / seconds)
+        channels = self.channels[: self.drops.most_for_ao]
+        ao = self._solve({"solver.method": "ao"}, channels)
+        yield Row(f"ao, {len(channels)} drops", ao.seconds, f"{ao.rate:.2f} bit/s/Hz")
+
+        refit = self._solve({"solver.method": "ao-refit"}, channels)
+        text = f"{refit.rate:.2f} bit/s/Hz"
+        speedup = ao.seconds / refit.seconds
+        yield Row(f"ao-refit, {len(channels)} drops", refit.seconds, text, speedup)
+
+        mean_rates = refit.result.history.mean(0)
+        until_passed = int((mean_rates <= ao.rate).sum())
+        iterations = min(until_passed, len(mean_rates) - 1)
+        settings = {"solver.method": "ao-refit", "solver.iterations": str(iterations)}
+        early = self._solve(settings, channels)
+        text = f"{early.rate:.2f} bit/s/Hz after {iterations} of its iterations"
+        yield Row("ao-refit until it passes ao", early.seconds, text, ao.seconds / early.seconds)
 
     def _sdp_rows(self) -> Iterator[Row]:
-        sdp = first_phase_sdp(self.config, self.channels[: self.sdp_drops])
+        sdp = first_phase_sdp(self.config, self.channels[: self.drops.most_for_sdp])
         solve_sdp(take(sdp, slice(0, 1)), "clarabel")  # both layers are compiled before any timing
         solve_sdp(sdp)
-        pair = take(sdp, slice(0, 2))
+
+        pair = take(sdp, slice(0, 2))  # Clarabel solves one problem at a time
         clarabel, base_seconds = timed(lambda: solve_sdp(pair, "clarabel"), self.device)
         base_seconds /= len(clarabel.gap)
         yield Row("phase SDP, Clarabel", base_seconds, f"gap {clarabel.gap.max():.0e}")
-        batched, seconds = timed(lambda: solve_sdp(sdp), self.device, 5)
+
+        batched, seconds = timed(lambda: solve_sdp(sdp), self.device, repeats=5)
         count = len(sdp.cost)
+        seconds /= count
         difference = (batched.objective[:2] - clarabel.objective).abs().max()
         text = f"gap {batched.gap.max():.0e}, objectives {difference:.0e} apart"
-        seconds /= count
         yield Row(f"phase SDP, batch of {count}", seconds, text, base_seconds / seconds)

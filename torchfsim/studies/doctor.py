@@ -30,14 +30,18 @@ from torchfsim.solvers.setup.portfolio import Preparation
 
 _SDP_PACKAGES = ("cvxpy", "cvxpylayers", "diffcp")
 _PACKAGES = ("torch", "numpy", "scipy", *_SDP_PACKAGES, "distributed")
+# A scenario that every method solves in seconds
 SMALL = {"surface.columns": 4, "surface.rows": 4, "surface.layers": 2, "run.drops": 8}
 _SHORT = {"solver.iterations": 2, "solver.generations": 2}
+_CANDIDATES = 16  # for each drop of joint, in the check of the users' small matrices
 _FRAMES = 8  # of a traceback in a report
 _RATE_TOLERANCE = 0.01  # relative; rounding leads a search to slightly different optima
 
 
 @dataclass(frozen=True)
 class Finding:
+    """One line of the doctor's output."""
+
     name: str
     text: str
     failed: bool = False
@@ -60,9 +64,11 @@ def examine(config: Config) -> Iterator[Finding]:
     """Yield the outcome of each check. One that fails does not stop the others."""
     yield from installation(config)
     device = resolve_device(config.run.device)
-    checks: dict[str, Callable[[], str]] = {m: partial(check_method, m, device) for m in METHODS}
+    checks: dict[str, Callable[[], str]] = {}
+    for method in METHODS:
+        checks[method] = partial(check_method, method, device)
     checks["linear algebra"] = partial(check_linear_algebra, config, device)
-    checks["helper process"] = _helper
+    checks["helper process"] = _check_helper_process
     for name, check in checks.items():
         yield _run_check(name, check, device)
 
@@ -75,11 +81,13 @@ def _version(package: str) -> str:
 
 
 def gpus() -> Finding:
+    """List the GPUs that PyTorch sees. It is a failure if the driver knows one and it does not."""
     if torch.cuda.is_available():
         count = torch.cuda.device_count()
         names = ", ".join(device_name(torch.device("cuda", n)) for n in range(count))
         return Finding("GPUs", f"{names}, with CUDA {torch.version.cuda}")
-    if not (card := _nvidia_card()):
+    card = _nvidia_card()
+    if not card:
         return Finding("GPUs", "none")
     remedy = "this PyTorch is a CPU build. Install a CUDA build, as pytorch.org/get-started says"
     if torch.version.cuda is not None:
@@ -89,7 +97,9 @@ def gpus() -> Finding:
 
 
 def _nvidia_card() -> str:
-    if not (tool := shutil.which("nvidia-smi")):
+    """Return the name of the first card that NVIDIA's driver lists, or ""."""
+    tool = shutil.which("nvidia-smi")
+    if not tool:
         return ""
     try:
         command = [tool, "--query-gpu=name", "--format=csv,noheader"]
@@ -138,28 +148,42 @@ def compared(rate: float, reference: float, device: torch.device, where: str = "
 def check_method(name: str, device: torch.device) -> str:
     """Compare a method's mean rate on ``device`` with that on the CPU in smaller chunks."""
     config = Config(**SMALL, solver={"method": name, "effort": "normal"})
-    config = config.replace({} if name == "joint" else _SHORT)
+    if name != "joint":
+        config = config.replace(_SHORT)
     on_device = solve(config.replace({"run.device": str(device)}))
     on_cpu = solve(config.replace({"run.device": "cpu", "run.chunk": 4}))
-    rate, reference = float(on_device.sum_rate.mean()), float(on_cpu.sum_rate.mean())
+    rate = float(on_device.sum_rate.mean())
+    reference = float(on_cpu.sum_rate.mean())
     return compared(rate, reference, device, "on the CPU in halves")
 
 
 def check_linear_algebra(config: Config, device: torch.device) -> str:
     """Check the batched routines on as many matrices as the largest chunks have."""
-    generator, counts = torch.Generator().manual_seed(0), []
-    atoms, users = config.surface.atoms, config.system.users
-    joint, ao = (chunk_size(config.replace({"solver.method": m}), device) for m in ("joint", "ao"))
-    for size, count in ((atoms, max(joint, ao)), (users, 16 * joint)):
-        factors = torch.randn(8, size, size, dtype=torch.complex128, generator=generator)
-        samples = plus_identity(factors @ factors.mH)
-        rows = torch.arange(count, device=device) % len(samples)
-        batch = samples.to(device)[rows]
-        for name, routine in _ROUTINES.items():
-            if not torch.allclose(routine(batch), routine(samples).to(device)[rows], atol=1e-8):
-                raise ArithmeticError(f"{name} is wrong on {count} matrices of size {size}")
-        counts.append(f"{count} of size {size}")
-    return f"{', '.join(_ROUTINES)} are right on {' and '.join(counts)}"
+    joint_drops = chunk_size(config.replace({"solver.method": "joint"}), device)
+    ao_drops = chunk_size(config.replace({"solver.method": "ao"}), device)
+    batches = [  # the size of the matrices, and their number
+        (config.surface.atoms, max(joint_drops, ao_drops)),
+        (config.system.users, _CANDIDATES * joint_drops),
+    ]
+    generator = torch.Generator().manual_seed(0)
+    for size, count in batches:
+        _check_routines(size, count, device, generator)
+    listed = " and ".join(f"{count} of size {size}" for size, count in batches)
+    return f"{', '.join(_ROUTINES)} are right on {listed}"
+
+
+def _check_routines(
+    size: int, count: int, device: torch.device, generator: torch.Generator
+) -> None:
+    """Fill a batch with copies of eight positive definite matrices, and compare with the CPU."""
+    factors = torch.randn(8, size, size, dtype=torch.complex128, generator=generator)
+    samples = plus_identity(factors @ factors.mH)
+    rows = torch.arange(count, device=device) % len(samples)
+    batch = samples.to(device)[rows]
+    for name, routine in _ROUTINES.items():
+        expected = routine(samples).to(device)[rows]
+        if not torch.allclose(routine(batch), expected, atol=1e-8):
+            raise ArithmeticError(f"{name} is wrong on {count} matrices of size {size}")
 
 
 _ROUTINES: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
@@ -170,11 +194,12 @@ _ROUTINES: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
 }
 
 
-def _helper() -> str:
+def _check_helper_process() -> str:
     config = Config(**SMALL, solver={"method": "zf"}, run={"device": "cpu"})
     tasks = [Task(config, range(2), None, None, Preparation()) for _ in range(2)]
     with warnings.catch_warnings(action="error", category=FsimWarning), Cores(2) as cores:
-        local, remote = (output.result.sum_rate for _, output in cores.map(tasks, Task.solve))
-    if not torch.allclose(local, remote):
+        rates = [output.result.sum_rate for _, output in cores.map(tasks, Task.solve)]
+    in_one_process, in_the_other = rates
+    if not torch.allclose(in_one_process, in_the_other):
         raise ArithmeticError("a helper process gives other rates")
     return "it starts, and gives the same rates"

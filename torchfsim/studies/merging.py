@@ -1,4 +1,8 @@
-"""The public ``merge``, for the shards of a run or of a sweep."""
+"""The public ``merge``, for the shards of a run or of a sweep.
+
+A shard is one of several equal parts of the drops, solved into a folder of its own by ``--shard``.
+In a list of folders by shard, None stands for a shard that is missing.
+"""
 
 import os
 import shlex
@@ -27,23 +31,33 @@ def _shard_in(folder: Path) -> Shard | None:
     return None
 
 
-def _found_shards(folders: list[Path]) -> dict[Path, Shard]:
+def _shards_at(folder: Path) -> dict[Path, Shard]:
+    """Return the shard that ``folder`` is, or else those directly inside it."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder")
+    if shard := _shard_in(folder):
+        return {folder: shard}
+    shards = {}
+    for inner in sorted(folder.glob(FOLDER_PATTERN)):
+        if shard := _shard_in(inner):
+            shards[inner] = shard
+    # A task that was killed at once leaves a folder without a manifest. Its shard is missing.
+    if not shards and not folder.match(FOLDER_PATTERN):
+        raise InputError(f"{folder} is no shard, and holds none; --shard 2/8 makes one")
+    return shards
+
+
+def _find_shards(folders: list[Path]) -> dict[Path, Shard]:
     """Return the shards that are among the ``folders``, or directly inside them."""
-    found: dict[Path, Shard] = {}
+    shards: dict[Path, Shard] = {}
     for folder in folders:
-        if not folder.is_dir():
-            raise InputError(f"{folder}: no such folder")
-        places = [folder] if _shard_in(folder) else sorted(folder.glob(FOLDER_PATTERN))
-        shards = {place: shard for place in places if (shard := _shard_in(place))}
-        # A task that was killed at once leaves a folder without a manifest. Its shard is missing.
-        if not shards and not folder.match(FOLDER_PATTERN):
-            raise InputError(f"{folder} is no shard, and holds none; --shard 2/8 makes one")
-        for place in shards.keys() & found.keys():
-            raise InputError(f"shard {shards[place]} is given twice, as {place}")
-        found |= shards
-    if not found:
+        for shard_folder, shard in _shards_at(folder).items():
+            if shard_folder in shards:
+                raise InputError(f"shard {shard} is given twice, as {shard_folder}")
+            shards[shard_folder] = shard
+    if not shards:
         raise InputError("merge needs the folder of the shards, or the shards themselves")
-    return found
+    return shards
 
 
 def _counter(total: int, progress: Progress | None) -> Callable[[int], None]:
@@ -71,40 +85,53 @@ def _merge_run(folders: list[Path | None], out: Path, progress: Progress | None)
     return summary | {"folder": str(out)}
 
 
-def _merge_sweep(
-    folders: list[Path | None], out: Path, progress: Progress | None
-) -> list[dict[str, Any]]:
-    first, *others = (folder for folder in folders if folder)
-    sweep, names = stored_sweep(first)
-    command = shlex.join(map(str, read_manifest(first).get("command", ["torchfsim", "sweep"])))
+def _complete_sweep_shards(folders: list[Path | None]) -> list[Path]:
+    """Return the ``folders`` once it is clear that all have finished the same points."""
+    first, *others = filter(None, folders)
+    _, points = stored_sweep(first)
+    words = read_manifest(first).get("command", ["torchfsim", "sweep"])
     for folder in others:
-        if stored_sweep(folder)[1].keys() != names.keys():
+        _, other_points = stored_sweep(folder)
+        if other_points.keys() != points.keys():
             raise InputError(
                 f"{folder} has other points than {first}. If one grid is part of the other, repeat "
                 "the command of the larger one for every shard"
             )
 
     def is_finished(folder: Path) -> bool:
-        return all(merging.has_all_chunks(point_folder(folder, name)) for name in names)
+        return all(merging.has_all_chunks(point_folder(folder, name)) for name in points)
 
-    whole = merging.refuse_incomplete(folders, is_finished, command)
-    runs = []
-    for name in names:
-        shards = [Store.open(point_folder(folder, name)) for folder in whole]
+    return merging.refuse_incomplete(folders, is_finished, shlex.join(map(str, words)))
+
+
+def _merge_sweep(
+    folders: list[Path | None], out: Path, progress: Progress | None
+) -> list[dict[str, Any]]:
+    """Check the shards of every point, and only then merge each point as a run."""
+    complete = _complete_sweep_shards(folders)
+    sweep, labels_by_folder = stored_sweep(complete[0])
+    points = []
+    merges = []  # each point's shards, and the run that they become
+    for name, labels in labels_by_folder.items():
+        shards = [Store.open(point_folder(folder, name)) for folder in complete]
         merging.check_same_run(shards)
-        runs.append((shards, merging.merged_store(shards, point_folder(out, name))))
-    stores = [store for _, store in runs]
-    points = [SweepPoint(names[store.folder.name], store.config) for store in stores]
+        store = merging.merged_store(shards, point_folder(out, name))
+        points.append(SweepPoint(labels, store.config))
+        merges.append((shards, store))
     study = Study(sweep, out, points)
     manifest = study.manifest()
-    check_outputs(study, min(store.drops for store in stores))
+    drops = [store.drops for _, store in merges]
+    check_outputs(study, min(drops))
 
-    advance = _counter(sum(store.drops for store in stores), progress)
+    advance = _counter(sum(drops), progress)
     lock = lock_folder(out, SWEEP_MANIFEST, "sweep", beside=FOLDER_PATTERN)
     try:
         write_text(out / SWEEP_MANIFEST, manifest)
-        summaries = {store.folder: merging.merge_run(each, store, advance) for each, store in runs}
-        return write_outputs(study, summaries)[1]
+        summaries = {}
+        for shards, store in merges:
+            summaries[store.folder] = merging.merge_run(shards, store, advance)
+        _, rows = write_outputs(study, summaries)
+        return rows
     finally:
         lock.release()
 
@@ -127,14 +154,14 @@ def merge(
         ``merge(["runs/array"], "runs/merged")["mean_sum_rate"]``
     """
     listed = [folders] if isinstance(folders, str | os.PathLike) else list(folders)
-    found = _found_shards([Path(folder).expanduser() for folder in listed])
+    shards = _find_shards([Path(folder).expanduser() for folder in listed])
     out = Path(out).expanduser()
-    for folder in found:
+    for folder in shards:
         if out.resolve().is_relative_to(folder.resolve()):
             raise InputError(f"{out} would change the shard {folder}; choose another --out")
-    sweeps = [folder for folder in found if (folder / SWEEP_MANIFEST).is_file()]
-    runs = [folder for folder in found if folder not in sweeps]
+    sweeps = [folder for folder in shards if (folder / SWEEP_MANIFEST).is_file()]
+    runs = [folder for folder in shards if folder not in sweeps]
     if sweeps and runs:
         raise InputError(f"{sweeps[0]} is the shard of a sweep, and {runs[0]} that of a run")
-    ordered = merging.in_order(found)
+    ordered = merging.in_order(shards)
     return _merge_sweep(ordered, out, progress) if sweeps else _merge_run(ordered, out, progress)

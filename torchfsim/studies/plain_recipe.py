@@ -17,14 +17,21 @@ from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import broadcast
 from torchfsim.solvers.problem import Problem
 
+STEPS = 300
+_PHASE_STEP = 0.5  # in radians
+_POSITION_STEP = 0.02  # in wavelengths
 
-def plain_recipe(config: Config, channels: Channels, steps: int = 300) -> Tensor:
+
+def plain_recipe(config: Config, channels: Channels, steps: int = STEPS) -> Tensor:
     """Optimise phases and positions by Adam, and return the final sum rates [B]."""
     problem = Problem.of(config, channels)
     feasible_set = layout_set(config, problem.device, torch.float64)
-    points = broadcast(start_layout(config, problem.device), len(problem)).clone().requires_grad_()
-    phases = (TURN * problem.uniform("phases/0", *points.shape[1:3])).requires_grad_()
-    adam = torch.optim.Adam([{"params": [phases], "lr": 0.5}, {"params": [points], "lr": 0.02}])
+    layout = start_layout(config, problem.device)
+    points = broadcast(layout, len(problem)).clone().requires_grad_()  # [B, L, N, 3]
+    _, layers, atoms, _ = points.shape
+    phases = (TURN * problem.uniform("phases/0", layers, atoms)).requires_grad_()
+    groups = [{"params": [phases], "lr": _PHASE_STEP}, {"params": [points], "lr": _POSITION_STEP}]
+    adam = torch.optim.Adam(groups)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps)
 
     def rate() -> Tensor:

@@ -1,4 +1,9 @@
-"""The public ``refine``: choosing the poorest drops of a run or a sweep, and what came of them."""
+"""The public ``refine``: choosing the poorest drops of a run or a sweep, and what came of them.
+
+It copies each run, solves those drops again with far more work, and reports how far the low
+quantiles moved. ``runs/refining.py`` does the solving and the copying. A drop's row is its position
+in its run, counted from 0.
+"""
 
 import contextlib
 import math
@@ -40,8 +45,8 @@ from torchfsim.studies.sweeps.sweep_folder import is_sweep, open_sweep, point_fo
 from torchfsim.studies.sweeps.tables import write_csv
 
 _RANKINGS = (OBJECTIVE, "sum_rate", "min_user_rate", "power_dbm")  # and each single user's rate
-_REPORTED_SHARES = (0.001, 0.01, 0.05, 0.1)
-_SHARE_WITHIN = 0.2  # of the refined share; it is reported if none of those lies within that
+_REPORTED_SHARES = (0.001, 0.01, 0.05, 0.1)  # the quantiles, as far as they were refined
+_FALLBACK_SHARE = 0.2  # times the refined share is reported, if none of those lies within it
 
 
 class Ranking:
@@ -50,7 +55,7 @@ class Ranking:
     Attributes:
         values: [B], with the worst value for an outage.
         merit: [B], which rises as the value gets better.
-        order: The places of the drops in the run, the poorest first.
+        order: The rows of the drops in the run, the poorest first.
         objective: [B], NaN unless a drop succeeded.
     """
 
@@ -62,86 +67,108 @@ class Ranking:
         worst = worst_value(store, by)
         self.objective = quantities[OBJECTIVE]
         self.values = np.where(is_outage, worst, quantities[by])
-        self.merit = np.where(is_outage, -np.inf, -self.values if worst > 0 else self.values)
-        self.order = np.argsort(self.merit, kind="stable")[
-            : np.count_nonzero(~np.isnan(self.merit))
-        ]
+        lower_is_better = worst > 0
+        merit = -self.values if lower_is_better else self.values
+        self.merit = np.where(is_outage, -np.inf, merit)
+        ranked = np.count_nonzero(~np.isnan(self.merit))  # NaN is sorted last
+        self.order = np.argsort(self.merit, kind="stable")[:ranked]
 
     def poorest(self, share: float) -> np.ndarray:
-        """Return the places of that ``share`` of the drops, the poorest first."""
-        return self.order[: math.ceil(round(share * len(self.order), 9))]
+        """Return the rows of that ``share`` of the drops, the poorest first."""
+        count = round(share * len(self.order), 9)  # so that 0.07 × 100 is not rounded up to 8
+        return self.order[: math.ceil(count)]
 
-    def value_at(self, place: int) -> float | None:
-        return float(self.values[place]) if np.isfinite(self.values[place]) else None
+    def value_at(self, row: int) -> float | None:
+        value = float(self.values[row])
+        return value if math.isfinite(value) else None
 
 
 def _moved_quantiles(before: Ranking, after: Ranking, worst: float) -> tuple[MovedQuantile, ...]:
     """Return the quantiles within the refined share, and whether other drops now lie below them."""
-    is_left = np.ones(len(before.values), dtype=bool)
-    is_left[before.poorest(worst)] = False
+    is_unrefined = np.ones(len(before.values), dtype=bool)
+    is_unrefined[before.poorest(worst)] = False
     drops = len(before.order)
     shares = [share for share in _REPORTED_SHARES if share < worst and share * drops >= 1]
     moved = []
-    for share in shares or [_SHARE_WITHIN * worst]:
-        old, new = before.poorest(share)[-1], after.poorest(share)[-1]
-        left = np.count_nonzero(is_left & (after.merit <= after.merit[new]))
-        moved.append(MovedQuantile(share, before.value_at(old), after.value_at(new), int(left)))
+    for share in shares or [_FALLBACK_SHARE * worst]:
+        row_before = before.poorest(share)[-1]
+        row_after = after.poorest(share)[-1]
+        is_in_tail = after.merit <= after.merit[row_after]
+        unrefined = int(np.count_nonzero(is_unrefined & is_in_tail))
+        values = (before.value_at(row_before), after.value_at(row_after))
+        moved.append(MovedQuantile(share, *values, unrefined))
     return tuple(moved)
+
+
+def _covered_share(ranking: Ranking, refined_rows: np.ndarray) -> float:
+    """Return the largest share of the poorest drops that holds only refined ones."""
+    is_refined = np.isin(ranking.order, refined_rows)
+    if is_refined.all():
+        return 1.0
+    return float(is_refined.argmin() / len(is_refined))
 
 
 def _finish(job: RefiningJob) -> Summary:
     """Compare the copy with its source, list its refined drops, and write its summary."""
-    record = job.record
-    before, after = Ranking(job.source, record.by), Ranking(job.store, record.by)
-    places = job.drops - job.source.indices.start
-    is_new = np.isfinite(after.objective) & (after.objective != before.objective)
-    columns = job.drops, before.values[places], after.values[places], is_new[places]
-    names = "drop", "before", "after", "improved"
-    cells = zip(*(column.tolist() for column in columns), strict=True)
-    write_csv(
-        job.store.folder / "refined.csv", (dict(zip(names, row, strict=True)) for row in cells)
+    before = Ranking(job.source, job.record.by)
+    after = Ranking(job.store, job.record.by)
+    refined_rows = job.drops - job.source.indices.start
+    is_improved = np.isfinite(after.objective) & (after.objective != before.objective)
+    table = (
+        {
+            "drop": int(drop),
+            "before": float(before.values[row]),
+            "after": float(after.values[row]),
+            "improved": bool(is_improved[row]),
+        }
+        for drop, row in zip(job.drops, refined_rows, strict=True)
     )
+    write_csv(job.store.folder / "refined.csv", table)
+    record = replace(
+        job.record,
+        improved=int(is_improved.sum()),
+        covered_share=_covered_share(after, refined_rows),
+        quantiles=_moved_quantiles(before, after, job.record.worst),
+    )
+    return job.finish(record)
 
-    is_refined = np.isin(after.order, places)
-    covered = 1.0 if is_refined.all() else is_refined.argmin() / len(is_refined)
-    record = replace(record, improved=int(is_new.sum()), covered_share=float(covered))
-    return job.finish(replace(record, quantiles=_moved_quantiles(before, after, record.worst)))
 
-
-def _job(source: Store, out: Path, asked: Refinement, device: str | None) -> RefiningJob:
+def _job(source: Store, out: Path, request: Refinement, device: str | None) -> RefiningJob:
     check_refinable(source)
-    places = Ranking(source, asked.by).poorest(asked.worst)
-    if not len(places):
+    rows = Ranking(source, request.by).poorest(request.worst)
+    if not len(rows):
         raise InputError(f"every drop of {source.folder} failed, so there is nothing to refine")
     if not (source.folder / SUMMARY).is_file():
         raise InputError(f"{source.folder} lacks its summary; run {source.finishing_command}")
-    drops = np.sort(places) + source.indices.start
-    return RefiningJob(source, out, drops, replace(asked, drops=len(drops)), device)
+    drops = np.sort(rows) + source.indices.start
+    return RefiningJob(source, out, drops, replace(request, drops=len(drops)), device)
 
 
 def _solve(jobs: list[RefiningJob], cluster: Cluster | None, progress: Progress | None) -> None:
+    """Solve the drops of all jobs on one set of workers, and save each task's results."""
     if cluster:
-        on_cpu = cluster.chunk_size(jobs[0].config, None)[1]
+        _, on_cpu = cluster.chunk_size(jobs[0].config, None)
     else:
         on_cpu = resolve_device(jobs[0].config.run.device).type == "cpu"
     loads = [Load.of(job.config, len(job.drops), on_cpu, job.preparation.work) for job in jobs]
     load = sum(loads, Load())
     slots = cluster.slots if cluster else load.processes
     fuses = [each.fuses(job.config, slots) for job, each in zip(jobs, loads, strict=True)]
-    owners: dict[int, RefiningJob] = {}
+    job_by_task: dict[int, RefiningJob] = {}
 
     def tasks() -> Iterator[Task]:
         for job, fuse in zip(jobs, fuses, strict=True):
             for task in job.tasks(fuse):
-                owners[id(task)] = job
+                job_by_task[id(task)] = job
                 yield task
 
     done = 0
     total = sum(len(job.drops) for job in jobs)
-    own = contextlib.nullcontext(cluster) if cluster else load.cores()
-    with compiling_for([jobs[0].config] if on_cpu and any(fuses) else []), own as workers:
+    pool = contextlib.nullcontext(cluster) if cluster else load.cores()
+    to_compile = [jobs[0].config] if on_cpu and any(fuses) else []
+    with compiling_for(to_compile), pool as workers:
         for task, output in workers.map(tasks(), Task.solve):
-            owners.pop(id(task)).save(task, output)
+            job_by_task.pop(id(task)).save(task, output)
             done += len(output.result)
             if progress:
                 progress(done, total)
@@ -152,7 +179,8 @@ def _checked_request(folder: Path, out: Path, worst: Any, by: str) -> Refinement
     if by not in _RANKINGS and not by.startswith("user_rate_"):
         listed = ", ".join(_RANKINGS)
         raise InputError(f"by = '{by}' must be one of {listed}, or user_rate_0 and so on")
-    if isinstance(worst, bool) or not isinstance(worst, Real) or not 0 < float(worst) <= 1:
+    is_number = isinstance(worst, Real) and not isinstance(worst, bool)
+    if not (is_number and 0 < float(worst) <= 1):
         raise InputError(f"worst = {worst!r} must be a share of the drops, as 0.05 is for 5 %")
     if out.resolve() == folder.resolve():
         raise InputError(f"refine writes a copy, and keeps {folder}; choose another --out")
@@ -162,7 +190,7 @@ def _checked_request(folder: Path, out: Path, worst: Any, by: str) -> Refinement
 def _sources(folder: Path, out: Path) -> dict[Path, Store]:
     """Return each finished run of a run or a sweep, by the folder of its copy."""
     if is_sweep(folder):
-        stores = [Store.open(point.folder) for point in open_sweep(folder)[2]]
+        stores = [Store.open(point.folder) for point in open_sweep(folder).data]
         sources = {point_folder(out, store.folder.name): store for store in stores}
     else:
         sources = {out: Store.open(folder)}
@@ -188,6 +216,13 @@ def _copy_unsearched(sources: dict[Path, Store]) -> dict[Path, Summary]:
     if others:
         warn(f"{len(others)} points are no search of joint, so they are copied as they are")
     return {out: read_json(out / SUMMARY) for out in others}
+
+
+def _copied_study(folder: Path, out: Path, sources: dict[Path, Store]) -> Study:
+    """Return the sweep of ``folder`` as it will be in ``out``."""
+    sweep, labels_by_folder = stored_sweep(folder)
+    configs = [store.config for store in sources.values()]
+    return Study(sweep, out, list(map(SweepPoint, labels_by_folder.values(), configs)))
 
 
 @own_changes_ignored()
@@ -225,29 +260,30 @@ def refine(
     Example:
         ``refine("runs/mine", "runs/refined")["refined"]["quantiles"]``
     """
-    folder, out = Path(folder).expanduser(), Path(out).expanduser()
-    asked = _checked_request(folder, out, worst, by)
+    folder = Path(folder).expanduser()
+    out = Path(out).expanduser()
+    request = _checked_request(folder, out, worst, by)
     sources = _sources(folder, out)
-    searched = {place: store for place, store in sources.items() if is_searched(store.config)}
-    jobs = [_job(store, place, asked, device) for place, store in searched.items()]
+    searched = {copy: store for copy, store in sources.items() if is_searched(store.config)}
+    jobs = [_job(store, copy, request, device) for copy, store in searched.items()]
     study = None
     if is_sweep(folder):
-        plan, names = stored_sweep(folder)
-        configs = [store.config for store in sources.values()]
-        study = Study(plan, out, list(map(SweepPoint, names.values(), configs)))
+        study = _copied_study(folder, out, sources)
         manifest = study.manifest()
 
     with contextlib.ExitStack() as stack:
         cluster = stack.enter_context(open_cluster(workers, scheduler, jobs[0].config.run.device))
-        marker, kind = (SWEEP_MANIFEST, "sweep") if study else (RUN_MANIFEST, "run")
-        stack.callback(lock_folder(out, marker, kind).release)
         if study:
+            stack.callback(lock_folder(out, SWEEP_MANIFEST, "sweep").release)
             write_text(out / SWEEP_MANIFEST, manifest)
+        else:
+            stack.callback(lock_folder(out, RUN_MANIFEST, "run").release)
         summaries = _copy_unsearched(sources)
         _solve(jobs, cluster, progress)
         summaries |= {job.store.folder: _finish(job) for job in jobs}
         if study:
-            return write_outputs(study, summaries)[1]
+            _, rows = write_outputs(study, summaries)
+            return rows
     for message in summaries[out]["warnings"]:
         warn(message)
     return summaries[out] | {"folder": str(out)}

@@ -36,6 +36,8 @@ def _on_both(rate: Callable[[torch.device], float], device: torch.device) -> str
 
 
 def check_feature(name: str, device: torch.device) -> str:
+    """Compare the mean rate of ``joint`` under one of the ``FEATURES``."""
+
     def rate(where: torch.device) -> float:
         config = Config(**SMALL, **_BRIEF, **FEATURES[name], run={"device": str(where)})
         return float(fs.solve(config).sum_rate.mean())
@@ -48,15 +50,17 @@ def check_maximise(device: torch.device) -> str:
     paths = fs.Random(0, torch.arange(8)).complex_normal("paths", 16)
 
     def rate(phases: Tensor, paths: Tensor) -> Tensor:
-        return ((paths * (1j * phases).exp()).sum(1).abs().square() + 1).log2()
+        channel = (paths * (1j * phases).exp()).sum(1)
+        return (channel.abs().square() + 1).log2()
 
     variables = {"phases": fs.sets.Phases(16)}
-    found = fs.maximise(rate, variables, {"paths": paths.to(device)}, work=1, progress=False)
-    best = rate(-paths.angle(), paths)
-    return compared(float(found.objective.mean()), float(best.mean()), device, "at the optimum")
+    solution = fs.maximise(rate, variables, {"paths": paths.to(device)}, work=1, progress=False)
+    best = rate(-paths.angle(), paths)  # all paths add in phase
+    return compared(float(solution.objective.mean()), float(best.mean()), device, "at the optimum")
 
 
 def check_training(device: torch.device) -> str:
+    """Compare the validation rate of a small network after a few steps."""
     from torchfsim.train.built_in import train
     from torchfsim.train.settings import BuiltInTraining
 

@@ -1,8 +1,10 @@
 """What only a real GPU can tell: times, peak memory, waits, kernels, and whether runs repeat."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,12 +19,13 @@ from torchfsim.solvers.result import Result
 from torchfsim.solvers.setup.preparation import SetupInputs, prepare
 from torchfsim.studies.bench import timed
 from torchfsim.studies.doctor import compared
-from torchfsim.studies.plain_recipe import plain_recipe
+from torchfsim.studies.plain_recipe import STEPS, plain_recipe
 
 TUNED_METHODS = ("joint", "ao-refit", "ao")
 # The calls of CUDA's runtime in which the host waits for the GPU
 _WAITS = ("cudaStreamSynchronize", "cudaDeviceSynchronize", "cudaEventSynchronize", "cudaMemcpy")
 _KERNELS_SHOWN = 12
+_MIB = 2**20
 _SLOWDOWN = 4  # the most that the next batch, of up to four times the drops, takes longer
 
 
@@ -32,7 +35,7 @@ class Sizes:
 
     batches: tuple[int, ...] = (64, 256, 1024, 4096, 16384)  # drops
     profiled_drops: int = 256
-    recipe_steps: int = 300
+    recipe_steps: int = STEPS
     # A profile of all 30 iterations of ao would hold a million events.
     iterations: int = 2
 
@@ -70,8 +73,9 @@ class CostMeasurements:
                 return
 
     def repeat(self, method: str) -> str:
+        """Check that solving the same drops twice gives the same bits."""
         config = self._batch(self.sizes.batches[0], self._brief(method))
-        return _repeats(solve(config), solve(config))
+        return _check_identical(solve(config), solve(config))
 
     def recipe(self, seconds: float) -> Iterator[str]:
         """Time Adam in plain PyTorch. It needs about the memory of a user's own method."""
@@ -80,7 +84,7 @@ class CostMeasurements:
         most = drops_that_fit(self.config.replace({"solver.method": "ao"}), self.device)
         for drops in self._growing(most, seconds):
             channels = draw_channels(self.config, drops, device=self.device)
-            rates, taken = timed(lambda: plain_recipe(self.config, channels, steps), self.device)  # noqa: B023
+            rates, taken = timed(partial(plain_recipe, self.config, channels, steps), self.device)
             self.recipe_seconds[drops] = taken
             yield _speed(drops, taken, float(rates.mean()))
 
@@ -103,22 +107,22 @@ class CostMeasurements:
             line = _speed(drops, taken, float(result.sum_rate.mean()))
             if drops in self.recipe_seconds:
                 line += f", {self.recipe_seconds[drops] / taken:.3g}× the recipe's speed"
-            yield f"{line}; peak {peak / 2**20:.3g} MiB, estimated {estimate / 2**20:.3g}"
+            yield f"{line}; peak {peak / _MIB:.3g} MiB, estimated {estimate / _MIB:.3g}"
 
     def profiled(self) -> dict[str, dict[str, Any]]:
         """Return the settings to profile: the methods, and the features that invert matrices."""
-        found = {method: self._brief(method) for method in TUNED_METHODS}
+        settings = {method: self._brief(method) for method in TUNED_METHODS}
         few_steps = self._brief("joint") | {"solver.start": "home", "solver.iterations": 8}
-        found["dipoles"] = few_steps | {"surface.atom": "dipole"}
-        found["per-antenna"] = few_steps | {"system.precoding": "per-antenna"}
-        return found
+        settings["dipoles"] = few_steps | {"surface.atom": "dipole"}
+        settings["per-antenna"] = few_steps | {"system.precoding": "per-antenna"}
+        return settings
 
     def profile(self, settings: Mapping[str, Any], seconds: float) -> Iterator[str]:
         """Count a solve's launches and waits, and list the kernels that take its time."""
         config = self._batch(self.sizes.profiled_drops, settings)
         solve(self._batch(2, settings))  # makes the set-up and the SDP layers
         with torch.profiler.profile() as profiler:
-            taken = self._timed(config)[1]
+            _, taken = self._timed(config)
         events = profiler.key_averages()
         kernels = [each for each in events if each.device_type == torch.autograd.DeviceType.CUDA]
         yield f"{self.sizes.profiled_drops} drops, {taken:.2f} s under the profiler"
@@ -127,10 +131,11 @@ class CostMeasurements:
             yield from _longest({each: each.self_cpu_time_total for each in events})
             return
         waits = [each for each in events if each.key in _WAITS]
+        # The profiler counts microseconds.
         busy = sum(each.self_device_time_total for each in kernels) / 1e6
         waiting = sum(each.self_cpu_time_total for each in waits) / 1e6
-        yield f"{sum(each.count for each in kernels)} launches keep the GPU busy for {busy:.2f} s"
-        yield f"{sum(each.count for each in waits)} waits hold the host for {waiting:.2f} s"
+        yield f"{_calls(kernels)} launches keep the GPU busy for {busy:.2f} s"
+        yield f"{_calls(waits)} waits hold the host for {waiting:.2f} s"
         yield from _longest({each: each.self_device_time_total for each in kernels})
 
     def compiled(self, seconds: float) -> Iterator[str]:
@@ -143,17 +148,18 @@ class CostMeasurements:
             yield f"it is not used ({reason})"
             return
         reference, plain_seconds = self._timed(plain)
-        rates = float(second.sum_rate.mean()), float(reference.sum_rate.mean())
+        rate = float(second.sum_rate.mean())
+        plain_rate = float(reference.sum_rate.mean())
         yield f"{compiling:.0f} s at first, and then {plain_seconds / taken:.2f}× the speed"
-        yield compared(*rates, self.device, "without compiling")
-        yield _repeats(first, second)
+        yield compared(rate, plain_rate, self.device, "without compiling")
+        yield _check_identical(first, second)
 
 
 def _speed(drops: int, seconds: float, rate: float) -> str:
     return f"{drops:>6} drops: {1e3 * seconds / drops:.3g} ms a drop, {rate:.2f} bit/s/Hz"
 
 
-def _repeats(first: Result, second: Result) -> str:
+def _check_identical(first: Result, second: Result) -> str:
     for name in ("phases", "positions", "precoder", "sum_rate"):
         if not torch.equal(getattr(first, name), getattr(second, name)):
             apart = float((first.sum_rate - second.sum_rate).abs().max())
@@ -161,7 +167,12 @@ def _repeats(first: Result, second: Result) -> str:
     return f"two runs of {len(first)} drops agree bit for bit"
 
 
+def _calls(events: list[Any]) -> int:
+    return sum(event.count for event in events)
+
+
 def _longest(microseconds: Mapping[Any, float]) -> Iterator[str]:
+    """Yield a line for each of the profiler's longest events, with its share of the time."""
     total = sum(microseconds.values())
-    for event in sorted(microseconds, key=microseconds.__getitem__, reverse=True)[:_KERNELS_SHOWN]:
-        yield f"{microseconds[event] / total:6.1%} {event.count:>7}× {event.key[:110]}"
+    for event, taken in Counter(microseconds).most_common(_KERNELS_SHOWN):
+        yield f"{taken / total:6.1%} {event.count:>7}× {event.key[:110]}"

@@ -22,7 +22,7 @@ from torchfsim.studies.gpu_report import agreement
 from torchfsim.studies.gpu_report.measurements import TUNED_METHODS, CostMeasurements, Sizes
 
 SECONDS = 420.0  # for all steps, which leaves a minute of the eight for starting and ending
-_OVERRUN = 2  # times its share of the time, a step is cut off
+_OVERRUN = 2  # a step is cut off after this many times its share of the time
 _TITLE = "torchfsim's report on a GPU"
 
 
@@ -84,7 +84,8 @@ def _steps(config: Config, sizes: Sizes) -> list[ReportStep]:
 
     steps = [ReportStep(name, partial(_one_line, check), 1) for name, check in checks.items()]
     steps.append(ReportStep("plain recipe", measurements.recipe, 2))
-    steps += [ReportStep(f"batch {m}", partial(measurements.batches, m), 4) for m in TUNED_METHODS]
+    for method in TUNED_METHODS:
+        steps.append(ReportStep(f"batch {method}", partial(measurements.batches, method), 4))
     for name, settings in measurements.profiled().items():
         steps.append(ReportStep(f"profile {name}", partial(measurements.profile, settings), 2))
     steps.append(ReportStep("torch.compile", measurements.compiled, 4))
@@ -96,6 +97,7 @@ def _one_line(check: Callable[[], str], seconds: float) -> Iterator[str]:
 
 
 def _findings(config: Config, sizes: Sizes, seconds: float) -> Iterator[Finding]:
+    """Run the steps, each with its share of the time that is still left."""
     end = time.monotonic() + seconds
     yield from doctor.installation(config)
     steps = _steps(config, sizes)
