@@ -3,6 +3,10 @@
 It reads bytecode, which a notebook has too, and which is what runs: a source file may have been
 edited since it was imported. Comments, docstrings, file names and line numbers do not count.
 Of other people's libraries, only the names count.
+
+An object's digest is the SHA-256 of the digests of its *parts*, such as a list's items or a
+function's code. Runs store the result, to refuse resuming under changed code. So any change to the
+parts or their order here stops stored runs from resuming.
 """
 
 import argparse
@@ -28,13 +32,16 @@ from torchfsim.config.base import Section
 from torchfsim.config.released import IN_CODE_DIGESTS
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, np.generic)
-_LITERAL = (*_SCALARS, range, slice, enum.Enum, PurePath, np.dtype, torch.dtype)
+# Values that their repr describes in full
+_LITERALS = (*_SCALARS, range, slice, enum.Enum, PurePath, np.dtype, torch.dtype)
+# Libraries' classes that hold the user's data
 _RECORDS = (types.SimpleNamespace, argparse.Namespace, BaseModel, np.vectorize)
 _LIBRARIES = {"torchfsim", "torch", "numpy", "scipy", *sys.stdlib_module_names}
 _MAX_DEPTH = 64  # references from the function; Python's stack must hold them
 
 
 def fingerprint(function: Any) -> str:
+    """Return a text that changes when ``function``, or anything that it uses, does."""
     return _Hasher(function).digest(function)
 
 
@@ -56,27 +63,32 @@ def _settings_that_count(section: Section) -> dict[str, Any]:
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
     """Yield the instructions of ``code`` and of its nested functions and comprehensions."""
-    for each in dis.get_instructions(code):
-        yield each
-        if isinstance(each.argval, types.CodeType):
-            yield from _instructions(each.argval)
+    for instruction in dis.get_instructions(code):
+        yield instruction
+        if isinstance(instruction.argval, types.CodeType):
+            yield from _instructions(instruction.argval)
 
 
 class _Hasher:
+    """Digests what one function refers to. Each object is read once, so cycles do no harm."""
+
     def __init__(self, function: Any) -> None:
         while isinstance(function, functools.partial):
             function = function.func
         self._package = str(getattr(function, "__module__", None)).partition(".")[0]
-        self._done: dict[int, tuple[Any, str]] = {}  # with the object, so its id is not reused
+        self._digests: dict[int, str] = {}  # by the object's id
+        self._kept: list[Any] = []  # those objects, so that no other gets the same id
         self._depth = 0
 
     def _is_user_module(self, module: str) -> bool:
-        """Return whether ``module`` is the user's: not a library, or the function's own package."""
+        """Return whether ``module`` is the user's: the function's own, or not installed."""
         package = module.partition(".")[0]
+        if package in _LIBRARIES:
+            return False
         if package in ("__main__", self._package):
-            return package not in _LIBRARIES
-        path = PurePath(getattr(sys.modules.get(package), "__file__", None) or "")
-        return package not in _LIBRARIES and not {"site-packages", "dist-packages"} & {*path.parts}
+            return True
+        file = getattr(sys.modules.get(package), "__file__", None) or ""
+        return {"site-packages", "dist-packages"}.isdisjoint(PurePath(file).parts)
 
     def _is_user_code(self, value: Any) -> bool:
         """Return whether a function or a class was written in a user's module."""
@@ -85,25 +97,33 @@ class _Hasher:
         return self._is_user_module(str(getattr(value, "__module__", None)))
 
     def digest(self, value: Any) -> str:
-        if isinstance(value, _LITERAL):
+        if isinstance(value, _LITERALS):
             return repr(value)
-        if id(value) not in self._done and self._depth < _MAX_DEPTH:
-            self._done[id(value)] = value, "itself"
-            self._depth += 1
-            total = hashlib.sha256()
-            # If reading an object fails, its digest covers the parts read so far.
-            with contextlib.suppress(Exception):
-                for part in self._parts(value):
-                    total.update(self.digest(part).encode() + b"\0")
-            self._depth -= 1
-            self._done[id(value)] = value, total.hexdigest()
-        return self._done.get(id(value), (None, "too deep"))[1]
+        identity = id(value)
+        if identity in self._digests:
+            return self._digests[identity]
+        if self._depth >= _MAX_DEPTH:
+            return "too deep"
+
+        self._kept.append(value)
+        self._digests[identity] = "itself"  # for any of its parts that refers back to it
+        self._depth += 1
+        total = hashlib.sha256()
+        # If reading an object fails, its digest covers the parts read so far.
+        with contextlib.suppress(Exception):
+            for part in self._parts(value):
+                total.update(self.digest(part).encode() + b"\0")
+        self._depth -= 1
+        self._digests[identity] = total.hexdigest()
+        return self._digests[identity]
 
     def _parts(self, value: Any) -> Iterator[Any]:
+        """Yield the name of the value's type, and all that tells it from others of that type."""
         yield _class_name(type(value))
         if isinstance(value, torch.Tensor):
-            flat = value.detach().cpu().resolve_conj().resolve_neg().flatten().contiguous()
-            yield from (value.dtype, tuple(value.shape), flat.view(torch.uint8).numpy())
+            plain = value.detach().cpu().resolve_conj().resolve_neg()
+            as_bytes = plain.flatten().contiguous().view(torch.uint8).numpy()
+            yield from (value.dtype, tuple(value.shape), as_bytes)
         elif isinstance(value, np.ndarray):
             yield from (value.dtype, value.shape)
             if value.dtype.hasobject:
@@ -118,7 +138,8 @@ class _Hasher:
             yield from value.items()
         elif isinstance(value, types.CodeType):
             yield value.co_argcount, value.co_kwonlyargcount, value.co_varnames
-            yield from ((each.opname, each.argval) for each in dis.get_instructions(value))
+            for instruction in dis.get_instructions(value):
+                yield instruction.opname, instruction.argval
         elif isinstance(value, functools.partial):
             yield from (value.func, value.args, value.keywords)
         elif isinstance(value, types.MethodType):
@@ -137,15 +158,20 @@ class _Hasher:
             yield from self._of_object(value)
 
     def _of_function(self, function: types.FunctionType) -> Iterator[Any]:
+        """Yield a user's function's code and defaults, and the outer variables that it reads."""
         yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
-        used = list(_instructions(function.__code__))
-        names = sorted({each.argval for each in used if each.opcode in dis.hasname})
-        read = {each.argval for each in used if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-        values = [function.__globals__.get(name) for name in sorted(read)]
+        all_names = set()  # also those of attributes
+        global_names = set()
+        for instruction in _instructions(function.__code__):
+            if instruction.opcode in dis.hasname:
+                all_names.add(instruction.argval)
+            if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+                global_names.add(instruction.argval)
+        values = [function.__globals__.get(name) for name in sorted(global_names)]
         for cell in function.__closure__ or ():
             with contextlib.suppress(ValueError):  # an empty cell
                 values.append(cell.cell_contents)
-        yield from self._through_modules(values, names, set())
+        yield from self._through_modules(values, sorted(all_names), visited=set())
 
     def _through_modules(
         self, values: Iterable[Any], names: list[str], visited: set[str]
@@ -156,10 +182,11 @@ class _Hasher:
             module = value.__name__ if isinstance(value, types.ModuleType) else None
             if module and module not in visited and self._is_user_module(module):
                 visited.add(module)
-                held = [vars(value)[name] for name in names if name in vars(value)]
-                yield from self._through_modules(held, names, visited)
+                attributes = [vars(value)[name] for name in names if name in vars(value)]
+                yield from self._through_modules(attributes, names, visited)
 
     def _of_class(self, kind: type) -> Iterator[Any]:
+        """Yield a class's name, and for one of the user's also its bases and members."""
         yield _class_name(kind)
         if self._is_user_code(kind):
             yield kind.__bases__
@@ -168,12 +195,14 @@ class _Hasher:
                     yield name, member
 
     def _of_object(self, value: Any) -> Iterator[Any]:
+        """Yield an object's class and state. For a library's object, the state does not count."""
         kind = type(value)
         if isinstance(value, torch.nn.Module):
             state: Mapping[str, Any] = vars(value)
-            own_state = {"_parameters", "_buffers", "_modules", "training"}
-            internal = vars(torch.nn.Module()).keys() - own_state
-            yield from (kind, {name: state[name] for name in sorted(state.keys() - internal)})
+            meaningful = {"_parameters", "_buffers", "_modules", "training"}
+            bookkeeping = vars(torch.nn.Module()).keys() - meaningful  # such as hooks
+            names = sorted(state.keys() - bookkeeping)
+            yield from (kind, {name: state[name] for name in names})
         elif isinstance(value, Section) and not isinstance(value, Config):
             yield from (kind, _settings_that_count(value))
         elif (

@@ -1,4 +1,8 @@
-"""Settings that users declare for their own code. Their keys begin with ``options.``."""
+"""Settings that users declare for their own code. Their keys begin with ``options.``.
+
+An ``Option`` is the declaration, and ``Options`` holds the values in a ``Config``. A *plugin* is a
+registered function of the user's. Several plugins may declare an option of the same name.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,6 +16,7 @@ from torchfsim.plugins import registry
 
 PREFIX = "options."
 Value = bool | int | float | str
+# Each type of default, and what pydantic validates it as. bool is first, since it is an int too.
 _TYPES: dict[type, Any] = {bool: bool, int: int, float: pydantic.FiniteFloat, str: str}
 
 
@@ -38,7 +43,7 @@ class Option:
         kind = next((kind for kind in _TYPES if isinstance(self.default, kind)), None)
         if kind is None:
             raise InputError(f"{PREFIX}{name}: its default must be a bool, int, float or str")
-        if kind is str and (self.least, self.most) != (None, None):
+        if kind is str and (self.least is not None or self.most is not None):
             raise InputError(f"{PREFIX}{name}: least and most are for numbers; use choices")
 
         def invalid(reason: str) -> InputError:
@@ -67,10 +72,12 @@ class Options(pydantic.BaseModel):
 
     @pydantic.model_serializer
     def _plain(self, info: pydantic.SerializationInfo) -> dict[str, Value]:
-        values = (self.model_extra or {}).items()
-        return {k: v for k, v in values if k in self.model_fields_set or not info.exclude_unset}
+        values = self.model_extra or {}
+        if info.exclude_unset:  # pydantic itself takes every extra value for set
+            return {name: values[name] for name in values if name in self.model_fields_set}
+        return dict(values)
 
-    if not TYPE_CHECKING:
+    if not TYPE_CHECKING:  # mypy would accept any attribute
 
         def __getattr__(self, name: str) -> Any:
             if name.startswith("_") or name in self.model_extra:
@@ -90,56 +97,87 @@ def declared(options: Mapping[str, Any] | None) -> dict[str, Option]:
     """Validate a user's ``options``, and wrap each plain default in an ``Option``."""
     if not isinstance(options, Mapping | None):
         raise InputError('options must map names to defaults, as in {"steps": 50}')
-    found = {}
+    declarations = {}
     for name, given in (options or {}).items():
         if not re.fullmatch(r"[a-z][a-z0-9_]{0,39}", str(name)):
             raise InputError(f"{name!r}: an option's name is up to 40 of a to z, digits and _")
         if name in dir(Options):
             raise InputError(f"'{name}' cannot be the name of an option; choose another")
-        found[name] = given if isinstance(given, Option) else Option(given)
-        found[name].checked(name, found[name].default)
-    return found
+        option = given if isinstance(given, Option) else Option(given)
+        option.checked(name, option.default)
+        declarations[name] = option
+    return declarations
 
 
 def registered_options() -> list[tuple[str, Option]]:
     """Return (key, option) for every registered option. A key may occur more than once."""
-    plugins = registry.registered().values()
-    return [(PREFIX + name, option) for each in plugins for name, option in each.options.items()]
-
-
-def checked(name: str, value: Any, owners: Sequence[Option] = ()) -> Value:
-    """Validate ``value`` against all ``owners``, or without any, against some declared option."""
-    if owners:
-        return [owner.checked(name, value) for owner in owners][0]  # noqa: RUF015
-    if PREFIX + name not in dict(registered_options()):
-        registry.load_installed()
-    names = [key.removeprefix(PREFIX) for key, _ in registered_options()]
-    hint = suggestion(name, names) or "; register the code that declares it first"
-    invalid = InputError(f"unknown setting '{PREFIX}{name}'{hint}")
-    for option in (option for key, option in registered_options() if key == PREFIX + name):
-        try:
-            return option.checked(name, value)
-        except InputError as error:
-            invalid = error
-    raise invalid
+    return [
+        (PREFIX + name, option)
+        for plugin in registry.registered().values()
+        for name, option in plugin.options.items()
+    ]
 
 
 def options_for(given: Mapping[str, Any], settings: Mapping[str, Any]) -> Options:
     """Return the ``given`` values over the defaults of the plugins that ``settings`` select."""
     values = {name: value.value for name, value in given.items() if isinstance(value, Validated)}
-    if registry.is_opening():
+    if registry.is_opening():  # a stored run, whose plugins may be missing
         return Options(**{**given, **values})
-    owners: dict[str, list[Option]] = {}
-    for kind, key in registry.CHOSEN_BY.items():
-        plugin = registry.registered().get((kind, registry.canonical(str(settings.get(key)))))
-        for name, option in plugin.options.items() if plugin else ():
-            owners.setdefault(name, []).append(option)
-    values |= {k: checked(k, v, owners.get(k, ())) for k, v in given.items() if k not in values}
-    for name in owners.keys() - given.keys():
-        if len({owner.default for owner in owners[name]}) > 1:
-            defaults = " and ".join(repr(owner.default) for owner in owners[name])
-            raise InputError(f"{PREFIX}{name} is declared with the defaults {defaults}; set it")
-        values[name] = checked(name, owners[name][0].default, owners[name])
+
+    in_use = _declarations_in_use(settings)
+    for name, value in given.items():
+        if name in values:
+            continue
+        if name in in_use:
+            values[name] = _checked_by_all(name, value, in_use[name])
+        else:
+            values[name] = checked(name, value)
+    for name in in_use.keys() - given.keys():
+        values[name] = _common_default(name, in_use[name])
+
     options = Options(**dict(sorted(values.items())))
-    options.model_fields_set.intersection_update(given)
+    options.model_fields_set.intersection_update(given)  # the defaults do not count as set
     return options
+
+
+def _declarations_in_use(settings: Mapping[str, Any]) -> dict[str, list[Option]]:
+    """Return the options of the plugins that ``settings`` select, by name."""
+    declarations: dict[str, list[Option]] = {}
+    for kind, key in registry.CHOSEN_BY.items():
+        chosen = registry.canonical(str(settings.get(key)))
+        if plugin := registry.registered().get((kind, chosen)):
+            for name, option in plugin.options.items():
+                declarations.setdefault(name, []).append(option)
+    return declarations
+
+
+def _checked_by_all(name: str, value: Any, declarations: Sequence[Option]) -> Value:
+    """Validate ``value`` against every declaration, and return it in the type of the first."""
+    converted = [option.checked(name, value) for option in declarations]
+    return converted[0]
+
+
+def checked(name: str, value: Any) -> Value:
+    """Validate an option whose plugin is not selected. Some registered plugin must accept it."""
+    if PREFIX + name not in dict(registered_options()):
+        registry.load_installed()
+    registered = registered_options()
+    names = [key.removeprefix(PREFIX) for key, _ in registered]
+    hint = suggestion(name, names) or "; register the code that declares it first"
+    last_error = InputError(f"unknown setting '{PREFIX}{name}'{hint}")
+    for key, option in registered:
+        if key == PREFIX + name:
+            try:
+                return option.checked(name, value)
+            except InputError as error:
+                last_error = error
+    raise last_error
+
+
+def _common_default(name: str, declarations: Sequence[Option]) -> Value:
+    """Return the default of an option, on which all its declarations must agree."""
+    defaults = [option.default for option in declarations]
+    if len(set(defaults)) > 1:
+        listed = " and ".join(map(repr, defaults))
+        raise InputError(f"{PREFIX}{name} is declared with the defaults {listed}; set it")
+    return _checked_by_all(name, defaults[0], declarations)

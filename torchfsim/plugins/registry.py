@@ -1,7 +1,11 @@
 """Built-in and user-registered methods, objectives, models, starts and estimators, by name.
 
-A name in the settings never causes an import. The built-in ones are in the tables here, and all
-installed entry points are loaded when a solve begins, or when an option is unknown.
+A *plugin* is a function of the user's. It is registered by a call, or by an installed package's
+entry point. Its *kind* is one of those five, and each kind is chosen by one setting.
+
+A name in the settings never causes an import. The tables here give each built-in part as
+``module:attribute``, which ``load`` imports. All installed entry points are loaded when a solve
+begins, or when an option is unknown.
 """
 
 import contextlib
@@ -22,16 +26,17 @@ from torchfsim.errors import InputError, suggestion, warn
 class MethodEntry:
     """Where a method's record is, and what the settings must know of it without loading it."""
 
-    definition: str  # its ``Method``
+    definition: str  # its ``Method``, as module:attribute
     default_drops: int = 256
     most_atoms: int | None = None  # in a layer, if that is below the settings' own limit
     per_antenna: bool = True  # whether it supports system.precoding = per-antenna
-    robust_csi: bool = False  # and solver.csi = robust
-    shared_design: bool = True  # and solver.shared
-    own_settings: tuple[str, ...] = ()  # those of [solver] that warn under a method without them
+    robust_csi: bool = False  # whether it supports solver.csi = robust
+    shared_design: bool = True  # whether it supports solver.shared
+    own_settings: tuple[str, ...] = ()  # of [solver]; setting them for other methods warns
 
 
 PENALTY_SETTINGS = ("penalty", "penalty_growth", "penalty_memory", "rank_tolerance")
+# The paper's method solves SDPs in a layer's atoms, so it gets fewer drops and a lower limit.
 _ALTERNATING = functools.partial(
     MethodEntry,
     default_drops=32,
@@ -51,14 +56,14 @@ METHODS = {
     "wmmse": MethodEntry("solvers.methods.baselines.precoders:WMMSE"),
     "random": MethodEntry("solvers.methods.baselines.precoders:RANDOM"),
 }
-_OWN_METHOD = MethodEntry("solvers.methods.own:OWN", shared_design=False)
+_USER_METHOD = MethodEntry("solvers.methods.own:OWN", shared_design=False)
 
 
 @dataclass(frozen=True)
 class ObjectiveEntry:
     """A built-in objective's class, and what is known of it without loading PyTorch."""
 
-    definition: str  # its ``Objective``
+    definition: str  # its ``Objective``, as module:attribute
     label: str
     unit: str
     needs_target: bool = False  # whether it sets the powers, to meet each user's target
@@ -82,8 +87,18 @@ OBJECTIVES = {
 }
 ESTIMATORS = {name: f"model.knowledge.estimators:{name}" for name in ("sparse", "isotropic")}
 ATOMS = ("aperture", "dipole")
-_ARCHITECTURES = ["whole", "regions", "partial", "grouped", "patch", "horizontal", "vertical"]
-_ARCHITECTURES += ["ports", "flexible", "fixed"]
+_ARCHITECTURES = [
+    "whole",
+    "regions",
+    "partial",
+    "grouped",
+    "patch",
+    "horizontal",
+    "vertical",
+    "ports",
+    "flexible",
+    "fixed",
+]
 MOBILITIES = {name: f"model.mobility.architectures:{name}" for name in _ARCHITECTURES}
 
 
@@ -92,9 +107,9 @@ class Plugin:
     """A user's function, with the arguments that it was registered with."""
 
     function: Callable[..., Any]
-    of: str = "rates"
-    unit: str = ""
-    minimise: bool = False
+    of: str = "rates"  # what an objective takes: rates, channel or link
+    unit: str = ""  # of an objective
+    minimise: bool = False  # whether less of an objective is better
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -117,22 +132,25 @@ _BUILT_IN: dict[str, Any] = {
 _NAME = re.compile(r"[a-z0-9][a-z0-9.-]{0,39}")
 _PLUGINS: dict[Key, Plugin] = {}
 _STORED: set[Key] = set()  # names in stored runs, accepted even if the code is missing
-_OPENING = ContextVar("opening", default=False)
-_LOADED: set[Key] = set()  # entry points
+_OPENING = ContextVar("opening", default=False)  # whether a stored run is being opened
+_LOADED: set[Key] = set()  # the entry points that have been tried
 
 
 @functools.cache
 def load(entry: str) -> Any:
+    """Import a built-in part, given as ``module:attribute`` within torchfsim."""
     return pkgutil.resolve_name(f"torchfsim.{entry}")
 
 
 def canonical(name: str) -> str:
+    """Return a name as it is listed: ``max-min`` for ``Max_Min``."""
     return name.strip().lower().replace("_", "-")
 
 
 def choice(name: str, names: Collection[str]) -> str:
     """Return ``name`` in canonical form, or raise ValueError if it is not among ``names``."""
-    if (word := canonical(name)) not in names:
+    word = canonical(name)
+    if word not in names:
         raise ValueError(f"must be one of {', '.join(names)}{suggestion(word, names)}")
     return word
 
@@ -151,9 +169,12 @@ def register(kind: str, name: str, plugin: Plugin) -> None:
 @functools.cache
 def _installed() -> dict[Key, EntryPoint]:
     """List the entry points from the packages' metadata, without importing them."""
-    groups = {kind: f"torchfsim.{kind}s".replace(" ", "_") for kind in _BUILT_IN}
-    found = ((kind, entry) for kind in _BUILT_IN for entry in entry_points(group=groups[kind]))
-    return {(kind, canonical(entry.name)): entry for kind, entry in found}
+    installed = {}
+    for kind in _BUILT_IN:
+        group = f"torchfsim.{kind}s".replace(" ", "_")  # as in torchfsim.channel_models
+        for entry in entry_points(group=group):
+            installed[kind, canonical(entry.name)] = entry
+    return installed
 
 
 def load_installed() -> None:
@@ -163,9 +184,9 @@ def load_installed() -> None:
             continue
         _LOADED.add((kind, name))
         try:
-            found = entry.load()
+            loaded = entry.load()
             if (kind, name) not in _PLUGINS:
-                register(kind, name, Plugin(found))
+                register(kind, name, Plugin(loaded))
         except Exception as error:  # another package's fault must not stop runs that do not need it
             warn(f"the installed {kind} '{name}' could not be loaded: {error}")
 
@@ -181,6 +202,7 @@ def allow_unregistered() -> Iterator[None]:
 
 
 def is_opening() -> bool:
+    """Return whether this runs within ``allow_unregistered``."""
     return _OPENING.get()
 
 
@@ -189,7 +211,8 @@ def registered() -> Mapping[Key, Plugin]:
 
 
 def _user_names(kind: str) -> list[str]:
-    return [name for each, name in {**_PLUGINS, **_installed()} if each == kind]
+    """Return the names of the plugins of that kind, registered or only installed."""
+    return [name for its_kind, name in {**_PLUGINS, **_installed()} if its_kind == kind]
 
 
 def starts() -> list[str]:
@@ -209,7 +232,9 @@ def known_name(kind: str, name: str) -> str:
 
 def plugin(kind: str, name: str) -> Plugin | None:
     """Return the user's plugin of that name, or None if the name is built in."""
-    if name in _BUILT_IN[kind] or (kind == "start" and name not in starts()):  # then it is a file
+    if name in _BUILT_IN[kind]:
+        return None
+    if kind == "start" and name not in starts():  # it names a file
         return None
     if (kind, name) not in _PLUGINS:
         raise InputError(
@@ -221,26 +246,34 @@ def plugin(kind: str, name: str) -> Plugin | None:
 
 def plugins_for(config: Any) -> dict[Key, Plugin]:
     """Return the plugins that ``config`` selects, which a worker must ``adopt`` to solve it."""
-    keys = ((kind, attrgetter(key)(config)) for kind, key in CHOSEN_BY.items())
-    return {key: found for key in keys if (found := plugin(*key))}
+    selected = {}
+    for kind, setting in CHOSEN_BY.items():
+        name = attrgetter(setting)(config)
+        if users_code := plugin(kind, name):
+            selected[kind, name] = users_code
+    return selected
 
 
 def adopt(plugins: dict[Key, Plugin]) -> None:
+    """Register in a worker the plugins that its parent process has sent."""
     _PLUGINS.update(plugins)
 
 
 def method_entry(method: str) -> MethodEntry:
-    return METHODS.get(method, _OWN_METHOD)
+    return METHODS.get(method, _USER_METHOD)
+
+
+def _objective_entry(objective: str) -> Plugin | ObjectiveEntry:
+    return plugin("objective", objective) or OBJECTIVES[objective]
 
 
 def objective_label(objective: str) -> tuple[str, str]:
     """Return an objective's display name and unit."""
-    found = plugin("objective", objective)
-    return objective_name(objective), (found or OBJECTIVES[objective]).unit
+    return objective_name(objective), _objective_entry(objective).unit
 
 
 def is_minimised(objective: str) -> bool:
-    return (plugin("objective", objective) or OBJECTIVES[objective]).minimise
+    return _objective_entry(objective).minimise
 
 
 def objective_name(objective: str) -> str:
@@ -249,4 +282,5 @@ def objective_name(objective: str) -> str:
 
 
 def needs_target(objective: str) -> bool:
+    """Return whether the objective sets the powers, to meet each user's SINR or rate."""
     return objective in OBJECTIVES and OBJECTIVES[objective].needs_target
