@@ -1,5 +1,9 @@
-"""A table of validated settings, and how a setting is defined."""
+"""How a setting is defined, and the ``Section`` that holds a table of them.
 
+Outside a section, a setting goes by its *dotted key*, such as ``system.users``.
+"""
+
+import os
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
@@ -11,7 +15,9 @@ from pydantic import AfterValidator, BaseModel, ValidationError, field_validator
 from torchfsim.errors import InputError
 from torchfsim.plugins import registry
 
-Points = tuple[tuple[float, ...], ...]
+Points = tuple[tuple[float, ...], ...]  # a row of coordinates for each
+_MAX_ROWS = 128  # as many as there may be users or listeners
+_WITH_EXPONENT = re.compile(r"\s*[\d.]+[eE]\+?\d{1,2}\s*")  # as in 1e6
 
 
 def one_of(names: Collection[str]) -> AfterValidator:
@@ -19,21 +25,32 @@ def one_of(names: Collection[str]) -> AfterValidator:
     return AfterValidator(lambda value: registry.choice(value, names))
 
 
+def as_list(value: Any) -> list[Any] | tuple[Any, ...]:
+    """Return a list or tuple as it is, and anything else as a list of one."""
+    return value if isinstance(value, list | tuple) else [value]
+
+
 def rows_of(*lengths: int) -> pydantic.BeforeValidator:
-    """Return a validator for a table of numbers, which a flag writes as ``"0,1,0; 2,1,0"``."""
+    """Return a validator for rows of numbers, each of one of those ``lengths``.
+
+    A flag writes them as ``"0,1,0; 2,1,0"``.
+    """
 
     def parse(value: Any) -> Any:
         if isinstance(value, str):
             value = [row.split(",") for row in value.split(";") if row.strip()]
-        value = value.tolist() if hasattr(value, "tolist") else value
+        elif hasattr(value, "tolist"):  # an array or a tensor
+            value = value.tolist()
         if value is None:
             return None
-        listed = value if isinstance(value, list | tuple) else [value]
-        rows = [row if isinstance(row, list | tuple) else [row] for row in listed]
-        if not 0 < len(rows) <= 128 or any(len(row) not in lengths for row in rows):
-            example = "; ".join(",".join([number] * lengths[0]) for number in "12")
+        rows = [as_list(row) for row in as_list(value)]
+        if not 0 < len(rows) <= _MAX_ROWS or any(len(row) not in lengths for row in rows):
             counts = " or ".join(map(str, lengths))
-            raise ValueError(f'must be up to 128 rows of {counts} numbers, as in "{example}"')
+            ones = ",".join(["1"] * lengths[0])
+            twos = ",".join(["2"] * lengths[0])
+            raise ValueError(
+                f'must be up to {_MAX_ROWS} rows of {counts} numbers, as in "{ones}; {twos}"'
+            )
         return rows
 
     return pydantic.BeforeValidator(parse)
@@ -44,12 +61,12 @@ class Tags:
     """What depends on a setting. The defaults are the safe ones: everything does.
 
     Attributes:
-        layouts: Whether the layout search does. If not, one search serves all its values.
+        layouts: Whether the layout search depends on it. If not, one search serves all its values.
         network: Whether a checkpoint is refused under another value (``structure``), is used with
             a warning (``range``), or does not depend on it (``none``).
-        run: What tells one run from another: the ``value``, the content of the ``file`` that it
-            names, or ``none``. With ``reading``, it says how that file is read, and its value
-            counts but is left out of names and tables.
+        run: How it tells one run from another: by its ``value``, by the content of the ``file``
+            that it names, or not at all (``none``). A setting marked ``reading`` says how a file is
+            read. Its value counts, but is left out of folders' names and of tables.
     """
 
     layouts: bool = True
@@ -59,11 +76,13 @@ class Tags:
 
 def setting(default: Any, description: str, **options: Any) -> Any:
     """Define a setting. The ``options`` are its ``Tags``, and pydantic's limits such as ``ge``."""
-    tagged = {tag.name: options.pop(tag.name) for tag in fields(Tags) if tag.name in options}
+    tag_names = [tag.name for tag in fields(Tags)]
+    tagged = {name: options.pop(name) for name in tag_names if name in options}
     return pydantic.Field(default, description=description, json_schema_extra=tagged, **options)
 
 
 def tags_of(field: Any) -> Tags:
+    """Return the tags of a pydantic field that ``setting`` has made."""
     return Tags(**field.json_schema_extra)
 
 
@@ -84,10 +103,11 @@ class Section(BaseModel):
     def _coerce_value(cls, value: Any, info: pydantic.ValidationInfo) -> Any:
         if isinstance(value, bool):  # pydantic would take it for 0 or 1
             raise ValueError("must not be true or false")
-        whole = cls.model_fields[info.field_name or ""].annotation in (int, int | None)
-        if whole and isinstance(value, str) and re.fullmatch(r"\s*[\d.]+[eE]\+?\d{1,2}\s*", value):
-            return float(value)  # 1e6, which passes if it is whole
-        return value.__fspath__() if hasattr(value, "__fspath__") else value
+        annotation = cls.model_fields[info.field_name or ""].annotation
+        is_integer = annotation in (int, int | None)
+        if is_integer and isinstance(value, str) and _WITH_EXPONENT.fullmatch(value):
+            return float(value)  # pydantic then accepts it if it is whole
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -104,6 +124,7 @@ def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def canonical_key(key: str) -> str:
+    """Return a key as it is listed: ``system.power_dbm`` for ``System.power-dBm``."""
     return key.strip().lower().replace("-", "_")
 
 

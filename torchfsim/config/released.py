@@ -1,5 +1,6 @@
 """The settings of earlier releases, which stored digests list even at their defaults.
 
+A *digest* is a hash by which a stored run knows its settings, or a user's code that refers to them.
 These lists are closed. A later setting enters a digest only away from its default, so that adding
 one changes no folder's name and stops no run from resuming.
 """
@@ -31,6 +32,7 @@ _ADDED_UNTIL_0_4 = {
 
 
 def _keys(names: dict[str, str]) -> frozenset[str]:
+    """Return the dotted keys for each section's ``names``, which stand between spaces."""
     return frozenset(f"{section}.{name}" for section in names for name in names[section].split())
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import field_validator
 
-from torchfsim.config.base import Section, one_of
+from torchfsim.config.base import Section, as_list, one_of
 from torchfsim.config.base import setting_beside_the_scenario as setting
 
 
@@ -43,9 +43,11 @@ class RunSettings(Section):
     @field_validator("channels", mode="before")
     @classmethod
     def _one_or_more_paths(cls, value: Any) -> Any:
-        paths = value if isinstance(value, list | tuple) else [value]
-        paths = [os.fspath(path) if isinstance(path, os.PathLike) else path for path in paths]
-        valid = paths and all(isinstance(path, str) and path.strip() for path in paths)
-        if value is not None and not valid:
+        if value is None:
+            return None
+        paths = [
+            os.fspath(path) if isinstance(path, os.PathLike) else path for path in as_list(value)
+        ]
+        if not paths or not all(isinstance(path, str) and path.strip() for path in paths):
             raise ValueError("must be a path, or a list of paths")
         return paths[0] if len(paths) == 1 else tuple(paths)

@@ -1,4 +1,7 @@
-"""The ``[solver]`` section: the method, the objective and the start."""
+"""The ``[solver]`` section: the method, the objective and the start.
+
+A design has three *blocks*: the atoms' positions (P), the beamforming (B) and the phases (T).
+"""
 
 from collections.abc import Iterable
 from functools import partial
@@ -98,14 +101,16 @@ class SolverSettings(Section):
     @classmethod
     def _distinct_blocks(cls, value: str) -> str:
         blocks = value.upper().replace("-", "")
-        if not blocks or set(blocks) - set("PBT") or len(set(blocks)) < len(blocks):
+        letters = set(blocks)
+        if not blocks or not letters <= set("PBT") or len(letters) < len(blocks):
             raise ValueError("must be some of the letters P, B and T, each at most once")
         return blocks
 
     @field_validator("shared")
     @classmethod
     def _shared_blocks(cls, value: str | None) -> str | None:
-        blocks = "".join(sorted((value or "").upper().replace("NONE", "").replace("-", "")))
+        letters = (value or "").upper().replace("NONE", "").replace("-", "")
+        blocks = "".join(sorted(letters))
         if blocks not in ("", "P", "PT"):
             raise ValueError("must be P, PT or none")
         return blocks or None
@@ -113,5 +118,6 @@ class SolverSettings(Section):
     @field_validator("init")
     @classmethod
     def _keyword_or_path(cls, value: str) -> str:
+        """Normalise the name of a start. Anything else is a path, whose letter case matters."""
         word = canonical(value)
         return word if word in (*INIT_KEYWORDS, *registry.starts()) else value

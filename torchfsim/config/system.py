@@ -5,7 +5,7 @@ from typing import Annotated
 
 from torchfsim.config.base import Section, one_of, setting
 
-SPEED_OF_LIGHT = 299_792_458.0
+SPEED_OF_LIGHT = 299_792_458.0  # m/s
 MAX_ANTENNAS = 256
 MAX_USERS = 128
 MAX_SUBCARRIERS = 4096
@@ -79,6 +79,7 @@ class SystemSettings(Section):
 
     @property
     def user_streams(self) -> int:
+        """The most streams for each user, D."""
         return self.streams or min(self.user_antennas, self.antennas)
 
     @property

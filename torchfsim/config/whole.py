@@ -15,21 +15,36 @@ from torchfsim.errors import InputError, suggestion
 from torchfsim.plugins.options import PREFIX, Options, Validated, options_for, registered_options
 from torchfsim.plugins.registry import method_entry, needs_target
 
-MAX_RECEIVE_ANTENNAS = 512
+MAX_RECEIVE_ANTENNAS = 512  # of all users together
+_ROUNDING = 1e-12  # relative; a panel that the grid fills exactly must pass
 
 S = TypeVar("S", bound=Section)
 
 
 def section(kind: type[S], settings: Mapping[str, Any]) -> S:
     """Validate one section of dotted settings, which may be incomplete or invalid as a whole."""
-    prefix = f"{kind.__name__.removesuffix('Settings').lower()}."
-    table = {k.removeprefix(prefix): v for k, v in settings.items() if k.startswith(prefix)}
-    for key in table.keys() - kind.model_fields:
-        raise unknown_setting(prefix + key)
+    prefix = kind.__name__.removesuffix("Settings").lower() + "."
+    table = {
+        key.removeprefix(prefix): value for key, value in settings.items() if key.startswith(prefix)
+    }
+    if unknown := table.keys() - kind.model_fields:
+        raise unknown_setting(prefix + unknown.pop())
     try:
         return kind(**table)
     except ValidationError as error:
         raise describe(error, prefix) from None
+
+
+def _by_section(settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Sort dotted settings into a table for each section, and refuse unknown keys."""
+    tables: dict[str, dict[str, Any]] = {}
+    for given_key, value in settings.items():
+        key = canonical_key(given_key)
+        if not is_setting(key):
+            raise unknown_setting(given_key)
+        section_name, name = key.split(".", 1)
+        tables.setdefault(section_name, {})[name] = value
+    return tables
 
 
 class Config(Section):
@@ -50,19 +65,14 @@ class Config(Section):
     options: Options = Options()
 
     def __init__(self, /, **sections: Any) -> None:
-        tables: dict[str, Any] = {}
-        for key, value in dotted(sections).items():
-            if not is_setting(canonical_key(key)):
-                raise unknown_setting(key)
-            table, name = canonical_key(key).split(".", 1)
-            tables.setdefault(table, {})[name] = value
+        tables = _by_section(dotted(sections))
         options = tables.pop("options", {})
-        link = str(tables.get("channel", {}).get("link", "")).strip().lower()
-        one_antenna_per_atom = link == "wired" and "antennas" not in tables.setdefault("system", {})
+        link = tables.get("channel", {}).get("link", "")
+        is_wired = str(link).strip().lower() == "wired"
+        one_antenna_per_atom = is_wired and "antennas" not in tables.get("system", {})
         if one_antenna_per_atom:
-            tables["system"]["antennas"] = min(
-                section(SurfaceSettings, dotted(tables)).atoms, MAX_ANTENNAS
-            )
+            atoms = section(SurfaceSettings, dotted(tables)).atoms
+            tables.setdefault("system", {})["antennas"] = min(atoms, MAX_ANTENNAS)
         try:
             super().__init__(**tables)
         except ValidationError as error:
@@ -77,8 +87,10 @@ class Config(Section):
         """Return a copy with some settings changed: ``config.replace({"system.users": 6})``."""
         changes = {canonical_key(key): value for key, value in dotted(settings).items()}
         old = dotted(self.model_dump(exclude_unset=True))
-        kept = {key: Validated(value) for key, value in old.items() if key.startswith(PREFIX)}
-        return Config(**(old | kept | changes))
+        old_options = {
+            key: Validated(value) for key, value in old.items() if key.startswith(PREFIX)
+        }
+        return Config(**(old | old_options | changes))
 
     def with_current_options(self) -> "Config":
         """Return a copy whose options are validated against the code that is now registered."""
@@ -92,7 +104,9 @@ class Config(Section):
     @property
     def pilot_symbols(self) -> int:
         """The symbols of all pilots: one for each user's antenna, in each measurement of H."""
-        measurements = self.channel.pilot_patterns + (self.system.precoder_csi == "measured")
+        measurements = self.channel.pilot_patterns
+        if self.system.precoder_csi == "measured":  # once more, through the finished design
+            measurements += 1
         return measurements * self.system.users * self.system.user_antennas
 
     @property
@@ -101,14 +115,20 @@ class Config(Section):
         symbols = self.channel.coherence_symbols
         return 1 - self.pilot_symbols / symbols if symbols else 1.0
 
+    # pydantic runs these checks in order, and the user sees the first that fails.
+
     @model_validator(mode="after")
-    def _check_pilots_and_errors(self) -> Self:
-        channel, surface = self.channel, self.surface
+    def _check_pilots(self) -> Self:
         if self.data_share <= 0:
             raise ValueError(
                 f"the pilots take {self.pilot_symbols} symbols, which leaves none of "
-                f"channel.coherence_symbols = {channel.coherence_symbols} for data"
+                f"channel.coherence_symbols = {self.channel.coherence_symbols} for data"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _check_position_error(self) -> Self:
+        surface = self.surface
         spacing = surface.min_spacing_wavelengths * self.system.wavelength_m
         if surface.position_error_m > spacing / 2:
             raise ValueError(
@@ -118,13 +138,19 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
-    def _check_solver(self) -> Self:
-        solver, method = self.solver, f"solver.method = {self.solver.method}"
+    def _check_method(self) -> Self:
+        solver = self.solver
+        method = f"solver.method = {solver.method}"
         supports = method_entry(solver.method)
         if solver.csi == "robust" and not supports.robust_csi:
             raise ValueError(f"{method} has no solver.csi = robust; use joint")
         if solver.shared and not supports.shared_design:
             raise ValueError(f"{method} cannot be held to solver.shared")
+        return self
+
+    @model_validator(mode="after")
+    def _check_objective(self) -> Self:
+        solver = self.solver
         if needs_target(solver.objective):
             objective = f"solver.objective = {solver.objective}"
             if self.system.sinr_target_db is None and not self.system.min_rate:
@@ -135,19 +161,29 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _check_receivers(self) -> Self:
-        system, channel = self.system, self.channel
+        system = self.system
         if system.user_streams > system.user_antennas:
             raise ValueError(
                 f"system.streams = {system.streams} needs as many system.user_antennas, and there "
                 f"are {system.user_antennas}"
             )
-        if (count := system.users * system.user_antennas) > MAX_RECEIVE_ANTENNAS:
+        count = system.users * system.user_antennas
+        if count > MAX_RECEIVE_ANTENNAS:
             raise ValueError(
                 f"system.users × system.user_antennas is {count}, above {MAX_RECEIVE_ANTENNAS}"
             )
-        if system.bandwidth_mhz > 1e3 * system.frequency_ghz:
+        return self
+
+    @model_validator(mode="after")
+    def _check_bandwidth(self) -> Self:
+        if self.system.bandwidth_mhz > 1e3 * self.system.frequency_ghz:
             raise ValueError("system.bandwidth_mhz exceeds the carrier, system.frequency_ghz")
-        if positions := channel.user_positions_m:
+        return self
+
+    @model_validator(mode="after")
+    def _check_user_positions(self) -> Self:
+        system = self.system
+        if positions := self.channel.user_positions_m:
             if len(positions) != system.users:
                 raise ValueError(
                     f"channel.user_positions_m places {len(positions)}, but system.users is "
@@ -155,7 +191,12 @@ class Config(Section):
                 )
             if min(y for _, y, _ in positions) <= 0:
                 raise ValueError("channel.user_positions_m: y must be above 0, ahead of the panel")
-        if bearings := channel.listener_bearings_deg:
+        return self
+
+    @model_validator(mode="after")
+    def _check_listener_bearings(self) -> Self:
+        system = self.system
+        if bearings := self.channel.listener_bearings_deg:
             if system.listeners not in (0, len(bearings)):
                 raise ValueError(
                     f"channel.listener_bearings_deg places {len(bearings)}, but system.listeners "
@@ -168,54 +209,91 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
-    def _check_geometry_and_sizes(self) -> Self:
-        system, surface, solver = self.system, self.surface, self.solver
-        atoms = f"surface.columns × surface.rows = {surface.atoms} atoms"
-        method = f"solver.method = {solver.method}"
-        if surface.atoms > MAX_ATOMS:
+    def _check_atom_count(self) -> Self:
+        count = self.surface.atoms
+        atoms = f"surface.columns × surface.rows = {count} atoms"
+        if count > MAX_ATOMS:
             raise ValueError(f"{atoms}; the limit is {MAX_ATOMS}")
-        supports = method_entry(solver.method)
-        if supports.most_atoms and surface.atoms > supports.most_atoms:
-            limit = supports.most_atoms
+        limit = method_entry(self.solver.method).most_atoms
+        if limit and count > limit:
+            method = f"solver.method = {self.solver.method}"
             raise ValueError(f"{atoms}; the limit for {method} is {limit}, so use joint")
-        spacing = surface.min_spacing_wavelengths * system.wavelength_m
+        return self
+
+    @model_validator(mode="after")
+    def _check_grid_fits_panel(self) -> Self:
+        surface = self.surface
+        spacing = surface.min_spacing_wavelengths * self.system.wavelength_m
         for lines, side in (("columns", "width_m"), ("rows", "height_m")):
-            count, size = getattr(surface, lines), getattr(surface, side)
-            needed = spacing * (count - (surface.layout == "compact" or count == 1))
-            if size < needed * (1 - 1e-12):
+            count = getattr(surface, lines)
+            size = getattr(surface, side)
+            # A compact grid may reach the edges. A spread one has a cell round each atom.
+            pitches = count - 1 if surface.layout == "compact" or count == 1 else count
+            needed = spacing * pitches
+            if size < needed * (1 - _ROUNDING):
                 raise ValueError(
                     f"surface.{lines} = {count} at the minimum spacing of {spacing:.4g} m needs "
                     f"surface.{side} ≥ {needed:.4g} on the {surface.layout} grid, but it is {size}"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _check_precoding(self) -> Self:
+        system = self.system
         if system.precoding == "per-antenna":
             if system.users > system.antennas:
                 raise ValueError(
                     "system.precoding = per-antenna sends stream k on antenna k, so system.users "
                     f"({system.users}) cannot exceed system.antennas ({system.antennas})"
                 )
-            if not supports.per_antenna:
-                raise ValueError(f"{method} needs system.precoding = digital")
+            method = self.solver.method
+            if not method_entry(method).per_antenna:
+                raise ValueError(f"solver.method = {method} needs system.precoding = digital")
+        return self
+
+    @model_validator(mode="after")
+    def _check_shared_blocks(self) -> Self:
+        solver = self.solver
         if not set(solver.shared or "") <= set(solver.order):
             raise ValueError(
                 f"solver.shared = {solver.shared} optimises those blocks once for all drops, "
                 f"but solver.order = {solver.order} leaves one out"
             )
-        if self.channel.link == "wired" and system.antennas != surface.atoms:
+        return self
+
+    @model_validator(mode="after")
+    def _check_wired_link(self) -> Self:
+        atoms = self.surface.atoms
+        if self.channel.link == "wired" and self.system.antennas != atoms:
             raise ValueError(
-                f"channel.link = wired makes each of the {surface.atoms} first-layer atoms an "
+                f"channel.link = wired makes each of the {atoms} first-layer atoms an "
                 f"antenna, up to {MAX_ANTENNAS}; system.antennas must be that number, or unset"
             )
-        length, pitch = surface.dipole_length_wavelengths, surface.min_spacing_wavelengths
+        return self
+
+    @model_validator(mode="after")
+    def _check_dipole_length(self) -> Self:
+        surface = self.surface
+        length = surface.dipole_length_wavelengths
+        pitch = surface.min_spacing_wavelengths
         if surface.atom == "dipole" and surface.rows > 1 and length > pitch:
             raise ValueError(
                 f"dipoles of surface.dipole_length_wavelengths = {length} could overlap along z, "
                 f"since surface.min_spacing_wavelengths is {pitch}"
             )
-        if surface.position_step_m and surface.mobility == "ports":
+        return self
+
+    @model_validator(mode="after")
+    def _check_position_step(self) -> Self:
+        if self.surface.position_step_m and self.surface.mobility == "ports":
             raise ValueError(
                 "surface.position_step_m does not apply to ports; "
                 "set surface.port_pitch_wavelengths"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _check_user_disc(self) -> Self:
         if self.channel.user_radius_m > self.channel.user_distance_m:
             raise ValueError(
                 "channel.user_radius_m exceeds channel.user_distance_m, "
@@ -224,6 +302,7 @@ class Config(Section):
         return self
 
 
+# Each built-in setting's pydantic field, by dotted key
 SETTINGS = {
     f"{prefix}.{name}": field
     for prefix, table in Config.model_fields.items()
@@ -238,8 +317,9 @@ def is_setting(key: str) -> bool:
 
 
 def unknown_setting(key: str) -> InputError:
+    """Return the error for ``key``. It suggests a namesake in another section, or a similar key."""
     name = canonical_key(key).rpartition(".")[2]
     keys = [*SETTINGS, *dict(registered_options())]
-    elsewhere = [each for each in keys if each.endswith(f".{name}")]
-    hint = f"; did you mean '{elsewhere[0]}'?" if elsewhere else suggestion(key, keys)
+    namesakes = [other for other in keys if other.endswith(f".{name}")]
+    hint = f"; did you mean '{namesakes[0]}'?" if namesakes else suggestion(key, keys)
     return InputError(f"unknown setting '{key}'{hint or '; torchfsim settings lists them all'}")
