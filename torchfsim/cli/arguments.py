@@ -1,4 +1,7 @@
-"""Flags: argparse, plus the dotted settings."""
+"""Parse a command's flags: argparse's own, and any setting by its dotted key.
+
+A *shortcut* is a flag such as ``--drops``, which stands for the setting ``--run.drops``.
+"""
 
 import argparse
 import re
@@ -8,6 +11,7 @@ from torchfsim.config import SETTINGS, canonical_key
 from torchfsim.errors import InputError, suggestion
 from torchfsim.studies.plots.figure_options import OPTIONS
 
+# Each shortcut, with the name of its value in the help
 _SHORTCUTS = {
     "drops": "N",
     "seed": "S",
@@ -19,6 +23,7 @@ _SHORTCUTS = {
     "chunk": "N",
     "device": "D",
 }
+# argparse's arguments for the figure's options that take anything but one value
 _FIGURE_FLAGS: dict[str, dict[str, Any]] = {
     "rename": {"nargs": 2, "action": "append", "metavar": ("OLD", "NEW")},
     "maths": {"action": argparse.BooleanOptionalAction},
@@ -38,22 +43,33 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see '{self.prog} --help'")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        found, unknown = super().parse_known_args(args, namespace)
+        """Parse the flags, and suggest a correction for one that is unknown."""
+        arguments, unknown = super().parse_known_args(args, namespace)
         for word in unknown:
             if word.startswith("--"):
                 flag = word.partition("=")[0]
-                same = [key for key in SETTINGS if key.endswith(f".{canonical_key(flag[2:])}")]
-                near = suggestion(flag, self._option_string_actions)
-                hint = f"; did you mean '--{same[0]}'?" if same else near
-                raise InputError(f"unknown flag '{flag}'{hint}")
-        return found, unknown
+                raise InputError(f"unknown flag '{flag}'{self._suggestion(flag)}")
+        return arguments, unknown
+
+    def _suggestion(self, flag: str) -> str:
+        """Suggest the setting that ``flag`` is without its section, or else a similar flag."""
+        name = canonical_key(flag.removeprefix("--"))
+        for key in SETTINGS:
+            if key.endswith(f".{name}"):
+                return f"; did you mean '--{key}'?"
+        return suggestion(flag, self._option_string_actions)
 
     def add_shortcuts(self, *names: str) -> None:
-        """Add flags such as ``--drops``, short for ``--run.drops``."""
+        """Add the shortcuts ``names``, or all if none is given."""
         for name in names or _SHORTCUTS:
             key = f"run.{name}"
-            usage: dict[str, Any] = {"metavar": _SHORTCUTS[name], "help": SETTINGS[key].description}
-            self.add_argument(*_spellings(name), dest=key, action="append", **usage)
+            self.add_argument(
+                *_spellings(name),
+                dest=key,
+                action="append",
+                metavar=_SHORTCUTS[name],
+                help=SETTINGS[key].description,
+            )
 
     def add_figure_options(self) -> None:
         group = self.add_argument_group("the figure's appearance, which wins over the sweep file")
@@ -63,17 +79,27 @@ class Parser(argparse.ArgumentParser):
 
     @staticmethod
     def figure_options(arguments: argparse.Namespace) -> dict[str, Any]:
-        given = {name: value for name in OPTIONS if (value := getattr(arguments, name)) is not None}
-        return given | ({"rename": dict(given["rename"])} if "rename" in given else {})
+        """Return the figure's options that were given."""
+        values = {name: getattr(arguments, name) for name in OPTIONS}
+        given = {name: value for name, value in values.items() if value is not None}
+        if "rename" in given:
+            given["rename"] = dict(given["rename"])
+        return given
 
     @staticmethod
     def shortcuts(arguments: argparse.Namespace) -> dict[str, Any]:
-        given = {key: values for key, values in vars(arguments).items() if "." in key and values}
-        return {key: _merged(key, values) for key, values in given.items()}
+        """Return the settings that were given by shortcuts, by dotted key."""
+        return {
+            key: _merged(key, values)
+            for key, values in vars(arguments).items()
+            if "." in key and values
+        }
 
 
 def _spellings(name: str) -> list[str]:
-    return list(dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"]))
+    """Return ``--drop-axis`` and ``--drop_axis`` for that name."""
+    with_hyphens = name.replace("_", "-")
+    return [f"--{name}"] if name == with_hyphens else [f"--{with_hyphens}", f"--{name}"]
 
 
 def _merged(key: str, values: list[str]) -> Any:
@@ -82,22 +108,28 @@ def _merged(key: str, values: list[str]) -> Any:
         return values
     if key != "run.map" or len(values) == 1:
         return values[-1]
-    items = [item for value in values for item in value.strip('"').split(",")]
-    return ",".join({item.partition("=")[0].strip(): item for item in items}.values())
+    by_name = {}
+    for text in values:
+        for item in text.strip('"').split(","):
+            name = item.partition("=")[0].strip()
+            by_name[name] = item
+    return ",".join(by_name.values())
 
 
 def split_settings(words: list[str]) -> tuple[list[str], dict[str, Any]]:
-    """Return the words without ``--section.key VALUE``, and those settings."""
+    """Return the words without any ``--section.key VALUE``, and those settings."""
     given: dict[str, list[str]] = {}
-    rest, remaining = [], iter(words)
+    other_words = []
+    remaining = iter(words)
     for word in remaining:
         if not re.match(r"--[\w-]+\.", word):
-            rest.append(word)
+            other_words.append(word)
             continue
-        key, equals, value = word[2:].partition("=")
+        key, equals, value = word.removeprefix("--").partition("=")
         if not equals:
-            value = next(remaining, "--")
-            if value.startswith("--"):
+            following = next(remaining, None)
+            if following is None or following.startswith("--"):
                 raise InputError(f"--{key} needs a value")
+            value = following
         given.setdefault(canonical_key(key), []).append(value)
-    return rest, {key: _merged(key, values) for key, values in given.items()}
+    return other_words, {key: _merged(key, values) for key, values in given.items()}

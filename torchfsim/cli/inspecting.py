@@ -18,10 +18,13 @@ from torchfsim.files.formats.config_files import read_settings
 from torchfsim.files.formats.exports import EXPORT_MARK, stated_features
 from torchfsim.files.formulas.mapping import flags
 from torchfsim.files.formulas.reader import UNCHOSEN
-from torchfsim.files.inspection.proposal import propose, variable_rows
+from torchfsim.files.inspection.proposal import Proposal, propose, variable_rows
+
+_NOTE_WIDTH = 98  # so that a comment has 100 characters with its "# "
 
 
 def inspect(files: list[str], overrides: Mapping[str, Any], out: Path | None) -> None:
+    """List the variables of ``files``, propose settings, and save those in any ``out``."""
     given = read_settings(None, {**overrides, "run.channels": files})
     if out and out.exists() and not _is_unfinished_proposal(out, given):
         raise InputError(f"{out} exists; choose another --out")
@@ -32,37 +35,60 @@ def inspect(files: list[str], overrides: Mapping[str, Any], out: Path | None) ->
             if features := stated_features(workspace):
                 say(f"Among them are {flags(features)}")
             return
-    found = propose(given)
+
+    proposal = propose(given)
     say("")
-    notes = [line for note in found.notes for line in textwrap.wrap(note, 98)]
-    if found.choices:
-        width = max(len(sizes) for sizes, _ in found.choices)
-        notes += [f"  {sizes:<{width}}  {flags(choice)}" for sizes, choice in found.choices]
+    notes = [line for note in proposal.notes for line in textwrap.wrap(note, _NOTE_WIDTH)]
+    if proposal.choices:
+        notes += _choice_lines(proposal)
         settings = {"solver.method": "joint"} | given | {"run.formula": UNCHOSEN}
         advice = "Run this command again with your --formula, or with one of those listed."
     else:
-        config = Config(**found.settings)
-        with print_log("torchfsim.files"):  # in the words of solve, since this is how it reads
-            drops = len(load_channels(config))
-        say(f"{'drops':<14} {drops}\n")
-        values = dotted(config.model_dump())
-        settings = {key: value for key, value in values.items() if key in found.settings}
-        save = "Save that with --out FILE.toml"
-        advice = f"Solve it with: torchfsim solve {shell_path(out)}" if out else save
-    names = [os.path.relpath(name, out.parent) if out else name for name in files]
-    text = _toml(notes, settings | {"run.channels": names if names[1:] else names[0]})
+        config = Config(**proposal.settings)
+        _show_reading(config)
+        validated = dotted(config.model_dump())
+        settings = {key: value for key, value in validated.items() if key in proposal.settings}
+        advice = "Save that with --out FILE.toml"
+        if out:
+            advice = f"Solve it with: torchfsim solve {shell_path(out)}"
+
+    # A settings file's paths count from its own folder.
+    paths = [os.path.relpath(file, out.parent) for file in files] if out else files
+    settings["run.channels"] = paths if len(paths) > 1 else paths[0]
+    text = _toml(notes, settings)
     if out:
         write_text(out, text)
     say(f"{text}\n{advice}")
 
 
+def _choice_lines(proposal: Proposal) -> list[str]:
+    """Return a line for each choice, with its sizes and its flags in two columns."""
+    width = max(len(sizes) for sizes, _ in proposal.choices)
+    return [f"  {sizes:<{width}}  {flags(choice)}" for sizes, choice in proposal.choices]
+
+
+def _show_reading(config: Config) -> None:
+    """Load the channels as ``solve`` would, and print how each variable is read."""
+    with print_log("torchfsim.files"):
+        drops = len(load_channels(config))
+    say(f"{'drops':<14} {drops}\n")
+
+
 def _toml(notes: list[str], settings: Mapping[str, Any]) -> str:
+    """Write dotted ``settings`` as TOML, below the ``notes`` as comments."""
     tables: dict[str, dict[str, Any]] = {}
     for key, value in settings.items():
         if value is not None:
-            tables.setdefault(key.partition(".")[0], {})[key.partition(".")[2]] = value
-    comments = ["".join(c if c.isprintable() else "?" for c in f"# {note}") for note in notes]
-    return "\n".join([*comments, *[""] * bool(comments), tomli_w.dumps(tables)])
+            section, _, name = key.partition(".")
+            tables.setdefault(section, {})[name] = value
+    body = tomli_w.dumps(tables)
+    comments = "".join(f"# {_printable(note)}\n" for note in notes)
+    return f"{comments}\n{body}" if comments else body
+
+
+def _printable(text: str) -> str:
+    """Replace control characters, by which a variable's name could break out of a comment."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 def _is_unfinished_proposal(path: Path, given: Mapping[str, Any]) -> bool:

@@ -1,125 +1,41 @@
-"""What the command line prints of a finished run or sweep."""
+"""The tables that the command line prints of a sweep, of a figure and of a refinement.
+
+A sweep has a *point* for each combination of the values of its *axes*, and ``rows`` has each
+point's line of summary.csv. Differences are from a *reference* point, on the same drops.
+"""
 
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchfsim.cli.run_summary import show_summary
 from torchfsim.cli.terminal import say, show_table
-from torchfsim.config import Config
-from torchfsim.errors import RunError, shell_path
-from torchfsim.plugins.registry import needs_target, objective_name
-from torchfsim.runs.reporting.timing import milliseconds, read_timing
+from torchfsim.errors import RunError
 
 if TYPE_CHECKING:
     from torchfsim.studies.sweeps.grid import Sweep
 
-_BLOCKS = {"P": "positions", "B": "beamforming", "T": "phases"}
-
-
-def show_summary(config: Config, summary: dict[str, Any]) -> None:
-    from torchfsim.solvers.method import method_for
-
-    folder = summary["folder"]
-    if summary["failed"] == summary["drops"]:
-        raise RunError(f"every drop failed; see {folder}/results.csv")
-
-    def mean(value: float, limits: list[float], unit: str) -> str:
-        digits = ".2f" if abs(value) >= 0.1 else ".3g"
-        spread = f" (95 % interval {limits[0]:{digits}} to {limits[1]:{digits}})"
-        return f"{value:{digits}} {unit}".strip() + (spread if summary["solved"] > 1 else "")
-
-    name, unit = objective_name(summary["objective"]), summary["objective_unit"]
-    if summary["objective"] != "sum-rate" and summary["solved"]:
-        value = mean(summary["mean_objective"], summary["objective_ci95"], unit)
-        say(f"{name.lower():<14} {value}")
-    if needs_target(summary["objective"]) or config.system.min_rate:
-        say(f"outage         {100 * summary['outage_share']:.1f} %, left out of the means")
-    if missed := summary["missed_target_share"]:
-        say(f"missed target  {100 * missed:.1f} % through the errors, left out too")
-    surface = config.surface
-    fixed = surface.mobility == "fixed"
-    where = f"fixed on the {surface.layout} grid" if fixed else surface.mobility
-    if summary["solved"]:
-        say(f"mean sum rate  {mean(summary['mean_sum_rate'], summary['ci95'], 'bit/s/Hz')}")
-    if gains := summary.get("block_gains"):
-        parts = ", ".join(f"{_BLOCKS[block]} {gain:+.3g}" for block, gain in gains.items())
-        drops = summary["block_gain_drops"]
-        sample = f", on only {drops} of the drops" if drops < summary["solved"] else ""
-        say(f"block gains    {parts} bit/s/Hz{sample}")
-    if summary["search_gap"] is not None:
-        gain = f"{summary['search_gain']:.2g} {unit.replace('dBm', 'dB')}".strip()
-        say(
-            f"search gap     {100 * summary['search_gap']:.1f} %: a far longer search added {gain} "
-            f"on a sample of {summary['search_drops']} drop{'s' * (summary['search_drops'] > 1)}"
-        )
-    elif config.solver.work and method_for(config).measures_work:
-        say("search gap     none: solver.work skips its measurement, and far moves with it")
-    if summary["solved"]:
-        _show_knowledge(config, summary)
-    counts = ", ".join(f"{count} {name}" for name, count in summary["status"].items())
-    say(f"drops          {summary['drops']} ({counts})")
-    if shard := summary.get("shard"):
-        say(f"shard          {shard[0]} of {shard[1]}; 'torchfsim merge' joins them all")
-    for advice in summary["advice"]:
-        say(f"               {advice}")
-    layers = summary["problem"]["layers"]
-    say(f"method         {config.solver.method}, {f'atoms {where}' if layers else 'no surface'}")
-    if config.solver.shared:
-        what = "layout" if config.solver.shared == "P" else "layout and phases"
-        say(f"shared         {what}, fitted on {summary['shared_fitted_on']}")
-    if fixed and config.run.channels is None:
-        other = "compact" if surface.layout == "spread" else "spread"
-        say(f"               the grid matters most: compare --surface.layout {other}")
-    anywhere = f", {summary['mean_upper_bound']:.2f} on any" if layers and not fixed else ""
-    if not surface.plain:
-        say("upper bound    none is proven for dipoles")
-    elif config.system.subcarriers > 1 or config.system.user_antennas > 1:
-        say("upper bound    none is proven for receive antennas or subcarriers")
-    elif summary["objective"] == "sum-rate":
-        say(f"upper bound    {summary['mean_layout_bound']:.2f} on these layouts{anywhere}")
-    if layers:
-        say(f"layer gain     {summary['largest_layer_gain']:.2f} at most")
-    timing = read_timing(Path(folder))
-    if timing and timing.setup_seconds is not None:
-        say(
-            f"time           {milliseconds(timing.seconds_per_drop)} ms a drop, after "
-            f"{timing.setup_seconds:.1f} s for the set-up, imports and compiling"
-        )
-    if summary["device"]:
-        say(f"device         {summary['device']}")
-    parent = Path(folder).parent
-    logs = parent if parent.name == "runs" else folder  # so that it shows beside the other runs
-    say(f"run folder     {folder} (tensorboard --logdir {shell_path(logs)} --host 127.0.0.1)")
-
-
-def _show_knowledge(config: Config, summary: dict[str, Any]) -> None:
-    channel, surface = config.channel, config.surface
-    expected = f"{summary['mean_estimated_sum_rate']:.2f} bit/s/Hz"
-    if channel.estimation_nmse:
-        say(f"on the estimate  {expected}")
-    elif config.pilot_symbols or surface.phase_error_deg or surface.position_error_m:
-        say(
-            f"expected       {expected}, with a {config.system.precoder_csi} precoder and no errors"
-        )
-    if error := summary.get("mean_estimation_error"):
-        say(f"estimate       NMSE {10 * math.log10(error):.1f} dB ({channel.estimator})")
-    if config.pilot_symbols:
-        cost = f"rates are net of their {100 * (1 - config.data_share):.1f} %"
-        cost = cost if channel.coherence_symbols else "set channel.coherence_symbols to count them"
-        say(f"pilots         {config.pilot_symbols} symbols; {cost}")
+_SMALL = 0.1  # below this, two decimals would hide a value's digits
 
 
 def _with_interval(mean: float, high: float, sign: str = "") -> str:
-    """Format "mean ± half-width" with two decimals, or more if the mean is small."""
+    """Format "mean ± half-width" with two decimals, or two digits if the mean is small."""
     if math.isnan(mean):
         return "none"
-    digits = ".2f" if abs(mean) >= 0.1 or not mean else ".2g"
-    return f"{mean:{sign}{digits}}" + ("" if math.isnan(high) else f" ± {high - mean:{digits}}")
+    digits = ".2g" if 0 < abs(mean) < _SMALL else ".2f"
+    text = f"{mean:{sign}{digits}}"
+    if math.isnan(high):
+        return text
+    return f"{text} ± {high - mean:{digits}}"
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def show_figure_values(rows: list[dict[str, Any]]) -> None:
     """Print the rows of a figure's table, which begin with the axes."""
-    cells = [[f"{x:.4g}" if isinstance(x, float) else str(x) for x in row.values()] for row in rows]
+    cells = [[_cell(value) for value in row.values()] for row in rows]
     show_table(list(rows[0]), cells)
     say("The 95 % interval is from low to high.")
 
@@ -157,6 +73,7 @@ def show_refinements(folder: Path) -> None:
 
 
 def show_sweep(rows: list[dict[str, Any]], folder: Path) -> None:
+    """Print a sweep's means, and fail if some point has nothing but failed drops."""
     from torchfsim.studies.sweeps.shown import shown_in_table, shown_rows
     from torchfsim.studies.sweeps.sweep_folder import open_sweep, read_manifest, stored_sweep
 
@@ -167,42 +84,57 @@ def show_sweep(rows: list[dict[str, Any]], folder: Path) -> None:
     else:
         if sweep.shows_tail:
             say("")
-            show_figure_values(shown_rows(sweep, shown_in_table(sweep, open_sweep(folder)[2])))
+            _, _, points = open_sweep(folder)
+            show_figure_values(shown_rows(sweep, shown_in_table(sweep, points)))
         say(f"wrote results.csv, summary.csv, table.tex, figure.pdf and figure.png in {folder}")
-    counts = ("drops", "outages", "missed_targets")
-    if lost := sum(not any(map(row.get, counts)) for row in rows):
-        raise RunError(f"every drop failed at {lost} of {len(rows)} points")
+    not_failed = ("drops", "outages", "missed_targets")  # the columns that count such drops
+    failed = [row for row in rows if not any(row.get(column) for column in not_failed)]
+    if failed:
+        raise RunError(f"every drop failed at {len(failed)} of {len(rows)} points")
+
+
+def _point_cells(row: dict[str, Any], is_reference: bool) -> dict[str, str]:
+    """Return one point's cells by their headings."""
+    sum_rate = _with_interval(row["mean"], row["high"])
+    if "objective_mean" in row:  # the objective is not the sum rate
+        unit = row["objective_unit"]
+        value = _with_interval(row["objective_mean"], row["objective_high"])
+        if not math.isnan(row["objective_mean"]):
+            value = f"{value} {unit}".rstrip()
+        change = row["objective_difference"]
+        difference = _with_interval(change, row["objective_difference_high"], "+")
+        if unit == "dBm" and not math.isnan(change):
+            difference += " dB"
+        cells = {"objective": value, "difference": difference, "sum rate": sum_rate}
+    else:
+        difference = _with_interval(row["difference"], row["difference_high"], "+")
+        cells = {"bit/s/Hz": sum_rate, "difference": difference}
+    if is_reference:
+        cells["difference"] = "reference"
+    cells["failed"] = str(row["failed"])
+    cells["outages"] = str(row.get("outages", 0))
+    cells["missed targets"] = str(row.get("missed_targets", 0))
+    gap = row["search_gap"]  # NaN if it was not measured
+    cells["search gap"] = f"{100 * gap:.1f} %" if gap >= 0 else ""
+    return cells
 
 
 def _show_points(rows: list[dict[str, Any]], sweep: "Sweep") -> None:
+    """Print a line for each point. Only the failures have a column even if they are all 0."""
     from torchfsim.studies.sweeps.selection import mixed_reference_warning, reference_cases
 
-    axes, reference = list(sweep.axes), reference_cases(sweep)
-    others = "objective_mean" in rows[0]  # than the sum rate
-    prefix = "objective_" if others else ""
-    table = []
-    for row in rows:
-        names = ("mean", "high", "difference", "difference_high")
-        mean, high, change, change_high = (row[prefix + name] for name in names)
-        value, difference = _with_interval(mean, high), _with_interval(change, change_high, "+")
-        if others:
-            unit = row["objective_unit"]
-            value += "" if math.isnan(mean) else f" {unit}".rstrip()
-            difference += " dB" if unit == "dBm" and not math.isnan(change) else ""
-        cells = {"objective" if others else "bit/s/Hz": value}
-        cells["difference"] = "reference" if reference.items() <= row.items() else difference
-        if others:
-            cells["sum rate"] = _with_interval(row["mean"], row["high"])
-        cells["failed"] = str(row["failed"])
-        cells["outages"] = str(row.get("outages", 0))
-        cells["missed targets"] = str(row.get("missed_targets", 0))
-        cells["search gap"] = f"{100 * row['search_gap']:.1f} %" if row["search_gap"] >= 0 else ""
-        table.append(cells)
-    header = [n for n in table[0] if n == "failed" or any(c[n] not in ("", "0") for c in table)]
-    lines = [
-        [*(row[axis] for axis in axes), *(cells[name] for name in header)]
-        for row, cells in zip(rows, table, strict=True)
-    ]
+    axes = list(sweep.axes)
+    reference = reference_cases(sweep)
+    table = [_point_cells(row, is_reference=reference.items() <= row.items()) for row in rows]
+
+    def is_shown(heading: str) -> bool:
+        return heading == "failed" or any(cells[heading] not in ("", "0") for cells in table)
+
+    header = [heading for heading in table[0] if is_shown(heading)]
+    lines = []
+    for row, cells in zip(rows, table, strict=True):
+        labels = [row[axis] for axis in axes]
+        lines.append(labels + [cells[heading] for heading in header])
     show_table([*axes, *header], lines)
     same = " and ".join(axis for axis in axes if axis not in reference)
     where = f" at the same {same}" if same else ""

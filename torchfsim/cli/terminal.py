@@ -11,14 +11,31 @@ from typing import Any
 
 from torchfsim.errors import FsimWarning, InputError, RunError, is_out_of_memory
 
-_ASCII = {"λ": "lambda", "Θ": "Theta", "π": "pi"}
-_ASCII |= {"≥": ">=", "−": "-", "×": "x", "±": "+-", "²": "^2", "·": "*"}
+_ASCII = {
+    "λ": "lambda",
+    "Θ": "Theta",
+    "π": "pi",
+    "≥": ">=",
+    "−": "-",
+    "×": "x",
+    "±": "+-",
+    "²": "^2",
+    "·": "*",
+}
+_PIPE_WIDTH = 200  # of a table in a file or a pipe, so that its cells are seldom folded
+
+# Exit codes
+_FAILED = 1
+_BAD_INPUT = 2
+_INTERRUPTED = 130
 
 
 def _ascii_fallback(error: UnicodeError) -> tuple[str, int]:
+    """Return ASCII for the characters that cannot be encoded, and the position after them."""
     assert isinstance(error, UnicodeEncodeError)
     letters = error.object[error.start : error.end]
-    return "".join(_ASCII.get(letter, ascii(letter)[1:-1]) for letter in letters), error.end
+    spelled = "".join(_ASCII.get(letter, letter) for letter in letters)
+    return spelled.encode("ascii", "backslashreplace").decode(), error.end
 
 
 def allow_unicode() -> None:
@@ -44,7 +61,8 @@ def print_log(logger: str) -> Iterator[None]:
                 seen.add(record.getMessage())
                 say(record.getMessage())
 
-    log, handler = logging.getLogger(logger), Printer()
+    log = logging.getLogger(logger)
+    handler = Printer()
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -59,10 +77,11 @@ def show_table(header: list[str], rows: list[list[str]]) -> None:
     from rich.console import Console
     from rich.table import Column, Table
 
-    table = Table(*(Column(name, overflow="fold") for name in header), box=None, pad_edge=False)
+    columns = [Column(name, overflow="fold") for name in header]
+    table = Table(*columns, box=None, pad_edge=False)
     for row in rows:
         table.add_row(*row)
-    width = None if sys.stdout.isatty() else 200
+    width = None if sys.stdout.isatty() else _PIPE_WIDTH
     Console(markup=False, emoji=False, highlight=False, width=width).print(table)
 
 
@@ -73,9 +92,16 @@ def progress_bar(unit: str) -> Iterator[Callable[[float, int], None]]:
     from rich.console import Console
 
     console = Console(stderr=True)
-    counts = progress.BarColumn(), progress.MofNCompleteColumn(), unit
-    times = progress.TimeElapsedColumn(), progress.TimeRemainingColumn()
-    bar, tenths = progress.Progress(*counts, *times, console=console, redirect_stdout=False), 0
+    bar = progress.Progress(
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        unit,
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+        console=console,
+        redirect_stdout=False,
+    )
+    tenths = 0  # that have been printed
 
     def update(done: float, total: int) -> None:
         nonlocal tenths
@@ -95,9 +121,9 @@ def progress_bar(unit: str) -> Iterator[Callable[[float, int], None]]:
             bar.stop()
 
 
-def guarded(command: Callable[[], int]) -> int:
-    """Run a command, and turn errors that the user can fix into one message and an exit code."""
-    allow_unicode()
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each distinct ``FsimWarning`` once, as one line without its place in the code."""
     seen: set[str] = set()
     default = warnings.showwarning
 
@@ -108,27 +134,38 @@ def guarded(command: Callable[[], int]) -> int:
             seen.add(str(message))
             print(f"warning: {message}", file=sys.stderr, flush=True)
 
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FsimWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+def guarded(command: Callable[[], int]) -> int:
+    """Run a command, and turn errors that the user can fix into one message and an exit code."""
+    allow_unicode()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", FsimWarning)
-            warnings.showwarning = show  # type: ignore[assignment]
+        with _plain_warnings():
             return command()
     except InputError as error:
-        message, code = f"error: {error}", 2
+        return _stop(f"error: {error}", _BAD_INPUT)
     except RunError as error:
-        message, code = f"error: {error}", 1
-    except BrokenPipeError:
-        return 1
+        return _stop(f"error: {error}", _FAILED)
+    except BrokenPipeError:  # the reader has gone, as head does
+        return _FAILED
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        advice = "; free some space, and the same command resumes" if full else ""
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        advice = "; free some space, and the same command resumes" if is_full else ""
         place = f"{error.filename}: " if error.filename else ""
-        message, code = f"error: {place}{error.strerror or error}{advice}", 1
+        return _stop(f"error: {place}{error.strerror or error}{advice}", _FAILED)
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
-        message, code = "error: out of memory; free some, or reduce the drops, atoms or users", 1
+        advice = "free some, or reduce the drops, atoms or users"
+        return _stop(f"error: out of memory; {advice}", _FAILED)
     except KeyboardInterrupt:
-        message, code = "interrupted; the same command resumes", 130
+        return _stop("interrupted; the same command resumes", _INTERRUPTED)
+
+
+def _stop(message: str, exit_code: int) -> int:
     print(message, file=sys.stderr, flush=True)
-    return code
+    return exit_code
