@@ -24,7 +24,8 @@ _FUSED_STEPS = Loop(
 
 def _spectral_norm(matrix: Tensor, rows: Tensor) -> Tensor:
     """Estimate ‖matrix‖₂ from below, [B], by two steps of power iteration on ``rows``."""
-    return power(normalised(rows @ matrix, -1) @ matrix).sum(-1).amax((1, 2)).sqrt()
+    image = normalised(rows @ matrix, -1) @ matrix
+    return power(image).sum(-1).amax((1, 2)).sqrt()
 
 
 def ascend(sdp: Sdp, root: Tensor) -> Tensor:

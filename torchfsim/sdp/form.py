@@ -135,7 +135,8 @@ def parts(value: Tensor) -> Tensor:
 
 def adjoint_times(left: Tensor, right: Tensor) -> Tensor:
     """Return leftᴴ right for blocks [B, J, ·, ·], without the copy that ``@`` makes of leftᴴ."""
-    return left.flatten(0, 1).mH.bmm(right.flatten(0, 1)).unflatten(0, left.shape[:2])
+    product = left.flatten(0, 1).mH.bmm(right.flatten(0, 1))
+    return product.unflatten(0, left.shape[:2])
 
 
 def gram(root: Tensor) -> Tensor:
