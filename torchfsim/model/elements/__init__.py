@@ -4,7 +4,7 @@ A *field* [B, M, N] is the wave at N atoms when each of the M antennas sends alo
 wavelengths. ``variables`` holds the ``phases`` [B, L, N], the ``points`` [G, L, N, 3], and whatever
 further elements need. Each of the G layouts serves B/G consecutive drops.
 
-``planar`` promises that all points have y = 0 and keep it, so no gradient along y is computed.
+With ``planar``, all points must have y = 0 and keep it, so no gradient along y is computed.
 """
 
 from collections.abc import Callable, Mapping

@@ -3,7 +3,8 @@
 The scattering matrices of ``dipoles.py`` take an inverse for each gap, which is repaid only if the
 atoms stand still. Here each layer takes one linear solve, and the gradient none.
 
-A face of a layer has the currents u. With Y half the mutual impedances, the dipoles send the wave
+Each layer has an *inner* face of dipoles towards the feed, and an *outer* one towards the users.
+A face has the currents u. With Y half the mutual impedances, the dipoles send the wave
 b = Y u to their phase shifters, and get a = u + b from them. The shifters Φ join the two faces:
 
     a_outer = Φ b_inner,   a_inner = Φ b_outer
@@ -72,7 +73,9 @@ def channel_of_currents(
         return _derivatives(layers, derivative, len(inner))
 
     def plain(*inputs: Tensor) -> Tensor:
-        return inputs[-1] @ _eliminated(*inputs)[-1].outer[..., :antennas]
+        users = inputs[-1]
+        last_layer = _eliminated(*inputs)[-1]
+        return users @ last_layer.outer[..., :antennas]
 
     return with_adjoint(channel, backward, plain, *inputs)
 
@@ -134,8 +137,10 @@ def _substituted(layers: list[_Layer]) -> _Waves:
     outer = [layers[-1].outer]
     for layer in reversed(layers[:-1]):
         beyond = inner[0]
-        inner.insert(0, plus_from_feed(layer.inner[..., antennas:] @ beyond, layer.inner))
-        outer.insert(0, plus_from_feed(layer.outer[..., antennas:] @ beyond, layer.outer))
+        inner_from_beyond = layer.inner[..., antennas:] @ beyond
+        outer_from_beyond = layer.outer[..., antennas:] @ beyond
+        inner.insert(0, plus_from_feed(inner_from_beyond, layer.inner))
+        outer.insert(0, plus_from_feed(outer_from_beyond, layer.outer))
     into_inner = [
         plus_from_feed(layer.load @ currents, layer.arriving)
         for layer, currents in zip(layers, inner, strict=True)
@@ -156,6 +161,7 @@ def _derivatives(layers: list[_Layer], derivative: Tensor, layouts: int) -> list
         """Return the antennas' columns, and for each of them the users' that H weighs it with."""
         return both[..., :antennas], both[..., antennas:] @ derivative[:, None]
 
+    # u and b are the currents and waves when the antennas send, and v and c when the users do.
     u_inner, v_inner = sent_and_weighted(waves.inner_currents)
     u_outer, v_outer = sent_and_weighted(waves.outer_currents)
     b_inner, c_inner = sent_and_weighted(waves.into_inner)

@@ -2,7 +2,9 @@
 
     w = a·(1/(2πd) − j)·exp(j·2πd),   a = area·Δy/d²,   dw/dd = 2π·a·exp(j·2πd) − 3w/d
 
-Each set of points counts y from its own plane, and the planes are ``gap`` apart.
+Here d is the distance between two points, and Δy its part across the planes. Lengths are in
+wavelengths. Each set of points counts y from its own plane, and the planes are ``gap`` apart.
+The adjoint maps *derivatives*, as ``model/adjoint.py`` defines them.
 """
 
 from dataclasses import dataclass
@@ -33,25 +35,35 @@ class Hop:
         return diffraction(to, source, self.gap, self.area)
 
     def __call__(self, field: Tensor, variables: Variables, channels: Channels) -> Tensor:
-        to, source = variables["points"][:, self.layer], variables["points"][:, self.layer - 1]
+        to = variables["points"][:, self.layer]
+        source = variables["points"][:, self.layer - 1]
         return diffracted(field, to, source, self.gap, self.area, self.planar)
 
 
 def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
     """Return the coefficients w [..., T, S] from ``source`` [..., S, 3] to ``to`` [..., T, 3]."""
     if can_fuse(to, source) and source.shape[:-2] in (to.shape[:-2], ()):
-        rows, sources = to.flatten(0, -2), source[None].flatten(0, -3)
-        if found := calls.diffraction(rows, sources, gap, area):
-            return found[0].unflatten(0, to.shape[:-1])
-    if not (is_traced(to) or is_traced(source)):  # in place, with half the memory traffic
-        with fusing(False):  # too rare to repay compiling
-            real, imag, _ = _terms(to.mT.contiguous(), source.mT.contiguous(), gap, area, False)
-        return torch.complex(real, imag)
-    dx, dy, dz = (to[..., :, None, axis] - source[..., None, :, axis] for axis in range(3))
+        fused = calls.diffraction(to.flatten(0, -2), source[None].flatten(0, -3), gap, area)
+        if fused:
+            return fused[0].unflatten(0, to.shape[:-1])
+    if is_traced(to) or is_traced(source):
+        return _differentiable_diffraction(to, source, gap, area)
+    # In place, with half the memory traffic. This is too rare to repay compiling.
+    with fusing(False):
+        real, imag, _ = _terms(to.mT.contiguous(), source.mT.contiguous(), gap, area, False)
+    return torch.complex(real, imag)
+
+
+def _differentiable_diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
+    dx = to[..., :, None, 0] - source[..., None, :, 0]
+    dy = to[..., :, None, 1] - source[..., None, :, 1]
+    dz = to[..., :, None, 2] - source[..., None, :, 2]
     dy = dy + gap
     square = dx * dx + dy * dy + dz * dz
     angle = TURN * square.sqrt()
-    size, cos, sin = area * dy / square, angle.cos(), angle.sin()
+    size = area * dy / square
+    cos = angle.cos()
+    sin = angle.sin()
     return torch.complex(size * (cos / angle + sin), size * (sin / angle - cos))
 
 
@@ -65,42 +77,58 @@ def diffracted(
 
     if not can_use_adjoint(to, source):
         return plain(field, to, source)
-    ends = to.detach().mT.contiguous(), source.detach().mT.contiguous()
-    sent = field.detach().reshape(len(to), -1, field.shape[-1])  # all drops of each layout
-    if found := calls.hop(*ends, sent, gap, area):
-        arriving, near = found[0], None
+    ends = to.detach().mT.contiguous(), source.detach().mT.contiguous()  # each [G, 3, ·]
+    shape = field.shape
+    sent = field.detach().reshape(len(to), -1, shape[-1])  # all drops of each layout
+    fused = calls.hop(*ends, sent, gap, area)
+    if fused:
+        arriving = fused[0]
     else:
         real, imag, near = _terms(*ends, gap, area, planar)
         matrix = torch.complex(real, imag)
         arriving = sent @ matrix.mT
 
-    def backward(derivative: Tensor) -> tuple[Tensor, ...] | None:
+    def fused_backward(derivative: Tensor) -> tuple[Tensor, ...] | None:
         rows = derivative.reshape(len(sent), -1, derivative.shape[-1])
-        if near is None:
-            found = calls.hop_backward(*ends, rows, sent, gap, area, planar)
-            return (found[0].view(shape), found[1].mT, found[2].mT) if found else None
-        product = (rows.mT @ sent).mul_(matrix)
-        gradients = _point_gradients(*ends, product.real, product.imag, near, gap, planar)
-        return (rows @ matrix).view(shape), gradients[0].mT, gradients[1].mT
+        derivatives = calls.hop_backward(*ends, rows, sent, gap, area, planar)
+        if not derivatives:
+            return None
+        of_field, of_to, of_source = derivatives
+        return of_field.view(shape), of_to.mT, of_source.mT
 
-    shape = field.shape
+    def matrix_backward(derivative: Tensor) -> tuple[Tensor, ...] | None:
+        rows = derivative.reshape(len(sent), -1, derivative.shape[-1])
+        product = (rows.mT @ sent).mul_(matrix)
+        of_to, of_source = _point_gradients(*ends, product.real, product.imag, near, gap, planar)
+        return (rows @ matrix).view(shape), of_to.mT, of_source.mT
+
+    backward = fused_backward if fused else matrix_backward
     return with_adjoint(arriving.view(*shape[:2], -1), backward, plain, field, to, source)
 
 
 @fusable
 def _terms(to: Tensor, source: Tensor, gap: float, area: float, planar: bool) -> tuple[Tensor, ...]:
     """Return Re w, Im w and 1/(2πd), for points [..., 3, N]."""
-    axes = slice(None, None, 2 if planar else 1)
+    axes = slice(None, None, 2) if planar else slice(None)  # x and z, or all three
     offsets = to[..., axes, :, None] - source[..., axes, None, :]
-    dx, dz = offsets[..., 0, :, :], offsets[..., -1, :, :]
+    dx = offsets[..., 0, :, :]
+    dz = offsets[..., -1, :, :]
     # Buffers are reused, because a step's time is mostly its memory traffic.
     square = dx.square().addcmul_(dz, dz)
-    dy = gap if planar else offsets[..., 1, :, :].add_(gap)
-    square = square.addcmul_(dy, dy) if isinstance(dy, Tensor) else square.add_(gap**2)
+    dy: Tensor | float = gap
+    if planar:
+        square.add_(gap**2)
+    else:
+        dy = offsets[..., 1, :, :].add_(gap)
+        square.addcmul_(dy, dy)
     angle = square.sqrt().mul_(TURN)
-    near, size = angle.reciprocal(), square.reciprocal_().mul_(dy * area)
-    cos, sin = angle.cos().mul_(size), angle.sin_().mul_(size)
-    return sin.addcmul(cos, near), cos.neg_().addcmul_(sin, near), near
+    near = angle.reciprocal()
+    size = square.reciprocal_().mul_(dy * area)
+    cos = angle.cos().mul_(size)
+    sin = angle.sin_().mul_(size)
+    real = sin.addcmul(cos, near)
+    imag = cos.neg_().addcmul_(sin, near)
+    return real, imag, near
 
 
 @fusable
@@ -113,11 +141,14 @@ def _point_gradients(
     """
     radial = imag.addcmul(real, near, value=-1).div_(near.square().add_(1))
     radial.addcmul_(real, near, value=3).mul_(near)  # the derivative in d, over −(2π)²·d
-    ahead = (source @ radial.mT).addcmul_(to, radial.sum(2)[:, None], value=-1).mul_(TURN**2)
-    behind = (to @ radial).addcmul_(source, radial.sum(1)[:, None], value=-1).mul_(TURN**2)
-    if not planar:
+    # Each point's gradient sums ``radial`` times its offsets from the other set's points.
+    of_to = source @ radial.mT
+    of_to.addcmul_(to, radial.sum(2)[:, None], value=-1).mul_(TURN**2)
+    of_source = to @ radial
+    of_source.addcmul_(source, radial.sum(1)[:, None], value=-1).mul_(TURN**2)
+    if not planar:  # The offsets along y lack the gap, and w is also in proportion to Δy.
         dy = to[:, 1, :, None] - source[:, 1, None] + gap
-        along = (real / dy).sub_(radial, alpha=TURN**2 * gap)
-        ahead[:, 1] += along.sum(2)
-        behind[:, 1] -= along.sum(1)
-    return ahead, behind
+        along_y = (real / dy).sub_(radial, alpha=TURN**2 * gap)
+        of_to[:, 1] += along_y.sum(2)
+        of_source[:, 1] -= along_y.sum(1)
+    return of_to, of_source

@@ -3,6 +3,9 @@
 It follows Yahya, Nerini, Clerckx and Debbah (arXiv:2503.09777), with the feed and the radiating
 face added; docs/model.md has the equations. Every matrix here that relates a face to itself is
 symmetric, because the network is reciprocal.
+
+A layer's *inner* face of dipoles looks towards the feed, and its *outer* face towards the users.
+A phase shifter joins each pair. z is the impedance matrix over a dipole's own resistance.
 """
 
 from dataclasses import dataclass
@@ -22,7 +25,9 @@ from torchfsim.model.stack import PhaseGradient, StackMatrices
 from torchfsim.records import broadcast
 
 # Relative errors of the impedances: in a result, in a search, and for the gradient of the points.
-_EXACT, _SINGLE, _MOVING = 1e-10, 1e-6, 1e-4
+_EXACT = 1e-10
+_SINGLE = 1e-6
+_MOVING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +57,9 @@ class DipoleStack(StackMatrices):
             reflection = shift * behind * shift.mT
             round_trip = reflection @ self.outer[:, layer]
             round_trip.diagonal(dim1=-2, dim2=-1).sub_(1)
-            once = torch.cat([broadcast(shift * arriving, drops), reflection @ coming], -1)
-            layers.append(-torch.linalg.solve_ex(round_trip, once).result)
+            first_pass = torch.cat([broadcast(shift * arriving, drops), reflection @ coming], -1)
+            # All round trips sum to (I − reflection · outer)⁻¹.
+            layers.append(-torch.linalg.solve_ex(round_trip, first_pass).result)
             if not is_last:
                 beyond = self.hops[:, layer] @ layers[-1]
                 arriving = beyond[..., :antennas]
@@ -72,7 +78,8 @@ class DipoleStack(StackMatrices):
         channel, after, before = self.sensitivity(phases)
 
         def backward(derivative: Tensor) -> Tensor:
-            return -((derivative.mT[:, None, None] @ after) * before).sum((2, 3)).imag
+            adjoint = derivative.mT[:, None, None] @ after
+            return -(adjoint * before).sum((2, 3)).imag
 
         return channel, backward
 
@@ -83,7 +90,8 @@ class DipoleStack(StackMatrices):
         """
         shifts = phasor(phases)
         antennas = self.feed.shape[-1]
-        sent = broadcast(self.users.mT - self.outer[:, -1] @ self.users.mT, len(phases))
+        from_users = self.users.mT
+        sent = broadcast(from_users - self.outer[:, -1] @ from_users, len(phases))
         layers = self._forward(shifts, sent)
         # From here on, the columns are for the antennas, and then for the users.
         leaving = layers[-1]
@@ -102,9 +110,12 @@ class DipoleStack(StackMatrices):
                 coming = self.hops[:, layer - 1].mT @ inwards
                 leaving = layers[layer - 1][..., antennas:] @ inwards
                 leaving[..., :antennas] += layers[layer - 1][..., :antennas]
-        outside, inside = (torch.stack(waves, 1).mT for waves in (from_outside, from_inside))
-        after = torch.stack([outside[:, :, antennas:], inside[:, :, antennas:]], 2)
-        before = torch.stack([inside[:, :, :antennas], outside[:, :, :antennas]], 2)
+        outside = torch.stack(from_outside, 1).mT  # [B, L, M + K, N]
+        inside = torch.stack(from_inside, 1).mT
+        of_antennas = slice(None, antennas)
+        of_users = slice(antennas, None)
+        after = torch.stack([outside[:, :, of_users], inside[:, :, of_users]], 2)
+        before = torch.stack([inside[:, :, of_antennas], outside[:, :, of_antennas]], 2)
         return channel, after, before * shifts[:, :, None, None]
 
 
@@ -116,10 +127,12 @@ def scattering(coupling: Tensor) -> Tensor:
 
 def _gap(first: Tensor, across: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the blocks S₁₁, S₂₁ and S₂₂ of the scattering matrix of a gap between two faces."""
-    size = first.shape[-1]
-    rows = [torch.cat([first, across.mT], -1), torch.cat([across, second], -1)]
-    matrix = scattering(torch.cat(rows, -2))
-    return matrix[..., :size, :size], matrix[..., size:, :size], matrix[..., size:, size:]
+    top = torch.cat([first, across.mT], -1)
+    bottom = torch.cat([across, second], -1)
+    matrix = scattering(torch.cat([top, bottom], -2))
+    one = slice(None, first.shape[-1])
+    two = slice(first.shape[-1], None)
+    return matrix[..., one, one], matrix[..., two, one], matrix[..., two, two]
 
 
 @dataclass(frozen=True)
@@ -137,7 +150,8 @@ class Dipoles:
 
     def with_pattern(self, channels: Channels) -> Channels:
         """Return the channels with each wave's gain times the dipoles' pattern in its direction."""
-        arrays, scaled = channels.tensors(), {}
+        arrays = channels.tensors()
+        scaled = {}
         for directions, gains in (*WAVES, ("directions", "listener_gains")):
             if gains in arrays:
                 pattern = impedance.pattern(arrays[directions], self.length, self.efficiency)
@@ -145,54 +159,67 @@ class Dipoles:
         return channels.replace(**scaled)
 
     def __call__(self, _: None, variables: Variables, channels: Channels) -> Tensor:
-        points, phases = variables["points"], variables["phases"]
-        if not can_use_adjoint(points):
-            return self.stack(points, channels, None).channel(phases).mT
+        """Return Hᵀ [B, M, K]: from the currents if the atoms move, and otherwise by ``stack``."""
+        points = variables["points"]
+        phases = variables["phases"]
+        if can_use_adjoint(points):
+            return self._channel_of_moving_atoms(points, phases, channels).mT
+        return self.stack(points, channels, None).channel(phases).mT
 
+    def _channel_of_moving_atoms(
+        self, points: Tensor, phases: Tensor, channels: Channels
+    ) -> Tensor:
+        """Return H [B, K, M] by ``channel_of_currents``, which takes half of each impedance."""
         channels = self.with_pattern(channels)
         drops = len(phases)
-        own = self._within(points, self._closest_in_layer) / 2
+        within = self._within(points, self._closest_in_layer) / 2
         across = self._across(points[:, 1:], points[:, :-1], self.gap) / 2
-        uncoupled = torch.zeros_like(own[:, :1])
-        outer = own if channels.gains is not None else torch.cat([own[:, :-1], uncoupled], 1)
+        uncoupled = torch.zeros_like(within[:, :1])
+        outer = within
+        if channels.gains is None:  # The last face couples only if the channels have paths.
+            outer = torch.cat([within[:, :-1], uncoupled], 1)
         if self.feed.diffracts(channels):
             array, to_first = self._feed_couplings(points)
             # The antennas' currents are their drive, less what the first layer induces in them.
             response = inverse(identity(self.feed.antennas, array) + array / 2)
             feed = to_first @ (response / 2)
-            first = (own[:, 0] - feed @ to_first.mT / 2)[:, None]
+            first = (within[:, 0] - feed @ to_first.mT / 2)[:, None]
         else:
             feed = self.feed.matrix(broadcast(points[:, 0], drops), channels)
             first = uncoupled
-        inner = torch.cat([first, own[:, 1:]], 1)
+        inner = torch.cat([first, within[:, 1:]], 1)
         users = self.paths.matrix(points[:, -1], channels)
-        ends = broadcast(feed, drops), broadcast(users, drops)
-        channel = channel_of_currents(phases, inner, outer, across, *ends)
-        return with_direct(channel, channels.direct).mT
+        feed = broadcast(feed, drops)
+        users = broadcast(users, drops)
+        channel = channel_of_currents(phases, inner, outer, across, feed, users)
+        return with_direct(channel, channels.direct)
 
     def stack(self, points: Tensor, channels: Channels, layout: Tensor | None) -> DipoleStack:
         """Return the matrices at ``points`` [G, L, N, 3]; ``layout`` [B] picks each drop's."""
         channels = self.with_pattern(channels)
 
-        def each(value: Tensor) -> Tensor:  # one for all drops, or one for each
+        def per_drop(value: Tensor) -> Tensor:  # one for all drops, or one for each
             if layout is not None:
                 return value[layout]
             return broadcast(value, len(channels)) if 1 < len(value) < len(channels) else value
 
-        own = self._within(points, self._closest_in_layer)
+        within = self._within(points, self._closest_in_layer)
         between = self._across(points[:, 1:], points[:, :-1], self.gap)
-        outer, hops, inner = _gap(own[:, :-1], between, own[:, 1:])
-        first = torch.zeros_like(own[:, 0])
-        last = first if channels.gains is None else scattering(own[:, -1])
+        outer, hops, inner = _gap(within[:, :-1], between, within[:, 1:])
+        first = torch.zeros_like(within[:, 0])
+        last = first if channels.gains is None else scattering(within[:, -1])
         if self.feed.diffracts(channels):
             array, to_first = self._feed_couplings(points)
-            _, feed, first = _gap(broadcast(array, len(points)), to_first, own[:, 0])
-            feed = each(feed)
+            _, feed, first = _gap(broadcast(array, len(points)), to_first, within[:, 0])
+            feed = per_drop(feed)
         else:
-            feed = self.feed.matrix(each(points)[:, 0], channels)
-        inner, outer = torch.cat([first[:, None], inner], 1), torch.cat([outer, last[:, None]], 1)
-        users = self.paths.matrix(each(points)[:, -1], channels)
-        return DipoleStack(feed, each(hops), users, channels.direct, each(inner), each(outer))
+            feed = self.feed.matrix(per_drop(points)[:, 0], channels)
+        inner = torch.cat([first[:, None], inner], 1)
+        outer = torch.cat([outer, last[:, None]], 1)
+        users = self.paths.matrix(per_drop(points)[:, -1], channels)
+        return DipoleStack(
+            feed, per_drop(hops), users, channels.direct, per_drop(inner), per_drop(outer)
+        )
 
     @property
     def _closest_in_layer(self) -> float:

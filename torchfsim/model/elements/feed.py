@@ -1,4 +1,7 @@
-"""From the antennas to the first layer."""
+"""The feed: the matrix W_1 from the M antennas to the first layer's N atoms.
+
+Lengths are in wavelengths.
+"""
 
 from dataclasses import dataclass
 
@@ -20,11 +23,11 @@ class Feed:
     """Diffraction from a linear array, unless the feed is ``wired`` or the channels bring one."""
 
     antennas: int
-    spacing: float
-    gap: float
-    area: float
+    spacing: float  # between the antennas
+    gap: float  # from the antennas to the first layer
+    area: float  # of an atom
     wired: bool = False  # whether the first layer's atoms are the antennas
-    planar: bool = False
+    planar: bool = False  # whether all atoms keep y = 0
 
     def diffracts(self, channels: Channels) -> bool:
         return not self.wired and channels.feed is None and channels.feed_gains is None
@@ -40,16 +43,24 @@ class Feed:
         if self.wired:
             return identity(self.antennas, points)[None] + 0j
         if channels.feed_directions is not None and channels.feed_gains is not None:
-            waves = channels.feed_directions, channels.feed_gains
-            return plane_field(*waves, points, False, self.planar).mT
+            waves = plane_field(
+                channels.feed_directions,
+                channels.feed_gains,
+                points,
+                conjugated=False,
+                planar=self.planar,
+            )
+            return waves.mT
         return diffraction(points, self.antenna_points(points), self.gap, self.area)
 
     def __call__(self, _: None, variables: Variables, channels: Channels) -> Tensor:
+        """Return the field [·, M, N] that reaches the first layer, which is W_1ᵀ."""
         points = variables["points"][:, 0]
         if not (self.diffracts(channels) and can_use_adjoint(points)):
             return self.matrix(points, channels).mT
-        alone = torch.eye(self.antennas, dtype=points.dtype.to_complex(), device=points.device)
-        alone, array = (
-            broadcast(x[None], len(points)) for x in (alone, self.antenna_points(points))
+        one_at_a_time = torch.eye(
+            self.antennas, dtype=points.dtype.to_complex(), device=points.device
         )
-        return diffracted(alone, points, array, self.gap, self.area, self.planar)
+        sent = broadcast(one_at_a_time[None], len(points))
+        array = broadcast(self.antenna_points(points)[None], len(points))
+        return diffracted(sent, points, array, self.gap, self.area, self.planar)

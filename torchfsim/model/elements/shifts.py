@@ -24,11 +24,13 @@ class Amplitude:
     exponent: float
 
     def _parts(self, phases: Tensor) -> tuple[Tensor, Tensor]:
+        """Return (sin(θ − offset) + 1) / 2, and the part of β that varies with θ."""
         rise = (((phases - self.offset).sin() + 1) / 2).clamp_min(_FLOOR)
         return rise, (1 - self.least) * rise**self.exponent
 
     def at(self, phases: Tensor) -> Tensor:
-        return (self.least + self._parts(phases)[1]).clamp_min(_FLOOR)
+        _, varying = self._parts(phases)
+        return (self.least + varying).clamp_min(_FLOOR)
 
     def growth(self, phases: Tensor) -> Tensor:
         """Return d log β / dθ."""

@@ -1,4 +1,8 @@
-"""Plane and spherical waves at the atoms, and the paths from the last layer to the receivers."""
+"""Plane and spherical waves at the atoms, and the paths from the last layer to the receivers.
+
+There are B drops, K receivers, P waves and N atoms. The atoms' ``points`` are in wavelengths, and
+each of their G layouts serves B/G consecutive drops.
+"""
 
 from dataclasses import dataclass
 
@@ -47,53 +51,80 @@ def with_direct(channel: Tensor, direct: Tensor | None) -> Tensor:
 def plane_field(
     directions: Tensor, gains: Tensor, points: Tensor, conjugated: bool, planar: bool = False
 ) -> Tensor:
-    """Return gains [B, K, P] @ exp(j·2π · directions [B, P, 3] · points [G, N, 3]), [B, K, N]."""
+    """Return gains [B, K, P] @ exp(j·2π · directions [B, P, 3] · points [G, N, 3]), [B, K, N].
+
+    With ``conjugated``, return its conjugate. With ``planar``, no gradient along y is computed.
+    """
+    if can_use_adjoint(points) and not (is_traced(directions) or is_traced(gains)):
+        return _plane_field_with_adjoint(directions, gains, points, conjugated, planar)
+    fused = calls.waves(directions, gains, points, -1 if conjugated else 1)
+    if fused:
+        return fused[0]
+    return _summed(gains, _response(directions, gains, points), conjugated)
+
+
+def _response(directions: Tensor, gains: Tensor, points: Tensor) -> Tensor:
+    """Return each wave's phasor at each atom, [B or 1, P, N]."""
+    drops = len(directions)
+    if len(points) > 1:
+        drops = max(drops, len(gains), len(points))
+    return phasor(times(broadcast(directions, drops), (TURN * points).mT))
+
+
+def _summed(gains: Tensor, response: Tensor, conjugated: bool) -> Tensor:
+    field = gains @ response
+    return field.conj().resolve_conj() if conjugated else field
+
+
+def _plane_field_with_adjoint(
+    directions: Tensor, gains: Tensor, points: Tensor, conjugated: bool, planar: bool
+) -> Tensor:
+    """Return ``plane_field``, with a hand-written backward pass to the points alone."""
     sign = -1 if conjugated else 1
-
-    def response(points: Tensor) -> Tensor:
-        drops = (
-            max(len(directions), len(gains), len(points)) if len(points) > 1 else len(directions)
-        )
-        return phasor(times(broadcast(directions, drops), (TURN * points).mT))
-
-    def summed(response: Tensor) -> Tensor:
-        return (gains @ response).conj().resolve_conj() if conjugated else gains @ response
+    still = points.detach()
+    layouts = len(still)
 
     def plain(points: Tensor) -> Tensor:
-        return summed(response(points))
+        return _summed(gains, _response(directions, gains, points), conjugated)
 
-    if is_traced(directions) or is_traced(gains) or not can_use_adjoint(points):
-        found = calls.waves(directions, gains, points, sign)
-        return found[0] if found else plain(points)
-    still = points.detach()
-    found = calls.waves(directions, gains, still, sign)
-    phasors = None if found else response(still)
+    def fused_backward(derivative: Tensor) -> list[Tensor] | None:
+        by_drop = still.new_zeros(len(derivative), *still.shape[1:])  # which the loop fills
+        ran = calls.waves_backward(derivative, directions, gains, still, sign, planar, by_drop)
+        return None if ran is None else [by_layout(by_drop, layouts)]
 
-    def backward(derivative: Tensor) -> list[Tensor] | None:
-        if phasors is None:
-            each = still.new_zeros(len(derivative), *still.shape[1:])
-            done = calls.waves_backward(derivative, directions, gains, still, sign, planar, each)
-            return None if done is None else [by_layout(each, len(still))]
-        along = directions.mT[:, :: 1 + planar, None] * gains[:, None]
-        fields = (along.flatten(1, 2) @ phasors).unflatten(1, along.shape[1:3])
-        derivative = derivative.conj() if conjugated else derivative
-        total = by_layout((fields * derivative[:, None]).sum(2).imag, len(still))
+    fused = calls.waves(directions, gains, still, sign)
+    if fused:
+        return with_adjoint(fused[0], fused_backward, plain, points)
+
+    response = _response(directions, gains, still)
+
+    def backward(derivative: Tensor) -> list[Tensor]:
+        # Along an axis, the field's slope is j·2π times a field whose gains are each multiplied by
+        # their direction's component.
+        axes = slice(None, None, 2) if planar else slice(None)  # x and z, or all three
+        slope_gains = directions.mT[:, axes, None] * gains[:, None]  # [B, axes, K, P]
+        slopes = (slope_gains.flatten(1, 2) @ response).unflatten(1, slope_gains.shape[1:3])
+        if conjugated:
+            derivative = derivative.conj()
+        total = by_layout((slopes * derivative[:, None]).sum(2).imag, layouts)
         gradient = torch.zeros_like(still)
-        gradient[..., :: 1 + planar] = total.mT * -TURN
+        gradient[..., axes] = total.mT * -TURN
         return [gradient]
 
-    return with_adjoint(found[0] if found else summed(phasors), backward, plain, points)  # type: ignore[arg-type]
+    return with_adjoint(_summed(gains, response, conjugated), backward, plain, points)
 
 
 def spherical_field(directions: Tensor, distances: Tensor, gains: Tensor, points: Tensor) -> Tensor:
     """Return ``plane_field`` for waves that converge at ``distances`` [B, P] and are 1 at 0.
 
+    At an atom that is d from its focus, a wave is (distance / d)·exp(j·2π·(distance − d)).
     A distance of infinity or 0 gives a plane wave.
     """
-    points = broadcast(points, max(len(directions), len(distances), len(gains), len(points)))
+    drops = max(len(directions), len(distances), len(gains), len(points))
+    points = broadcast(points, drops)
     curvature = distances.where(distances > 0, torch.inf).reciprocal()[..., None]
     # For an atom at d from the focus, this is (distance² − d²) / distance, free of cancellation.
     excess = 2 * directions @ points.mT - curvature * points.square().sum(-1)[:, None]
-    ratio = (1 - curvature * excess).sqrt()
+    ratio = (1 - curvature * excess).sqrt()  # d / distance
     angle = TURN * excess / (1 + ratio)
     return gains @ torch.complex(angle.cos() / ratio, angle.sin() / ratio)
