@@ -43,7 +43,8 @@ ESTIMATED_BY_SUBCARRIER = (*BY_SUBCARRIER, "gains")
 
 
 def axis_sizes(config: Config) -> dict[str, int]:
-    system, surface = config.system, config.surface
+    system = config.system
+    surface = config.surface
     rows = system.users * system.user_antennas
     return {"K": rows, "M": system.antennas, "N": surface.atoms, "L": surface.layers, "3": 3}
 
@@ -93,29 +94,20 @@ class Channels(Batch):
 
     def __post_init__(self) -> None:
         if self.frequencies_hz is not None:
-            band = as_tensor(self.frequencies_hz)
-            if band.dim() != 1 or band.is_complex() or not (band.isfinite() & (band > 0)).all():
-                raise InputError("frequencies_hz must be a vector of positive numbers, in Hz")
-            object.__setattr__(self, "frequencies_hz", tuple(band.double().tolist()))
+            object.__setattr__(self, "frequencies_hz", _as_frequencies(self.frequencies_hz))
         device = None
         for name in AXES:
             value = getattr(self, name)
-            if value is None:
-                continue
-            value = as_tensor(value)
-            device = device or value.device  # all arrays join the first one
-            if name in REAL and value.is_complex():
-                raise InputError(f"{name} must be real")
-            if not (value.is_complex() or value.is_floating_point()):
-                value = value.double()
-            if name not in REAL:
-                value = value.to(value.dtype.to_complex())
-            if value.dim() == len(AXES[name]):
-                value = value[None]
-            object.__setattr__(self, name, value.to(device))
-        for pair in WAVES:
-            if (getattr(self, pair[0]) is None) != (getattr(self, pair[1]) is None):
-                raise InputError(f"plane waves need both {pair[0]} and {pair[1]}")
+            if value is not None:
+                array = _as_array(name, value)
+                device = device or array.device  # all arrays join the first one
+                object.__setattr__(self, name, array.to(device))
+        self._check_arrays_fit_together()
+
+    def _check_arrays_fit_together(self) -> None:
+        for directions, gains in WAVES:
+            if (getattr(self, directions) is None) != (getattr(self, gains) is None):
+                raise InputError(f"plane waves need both {directions} and {gains}")
         for name in ("delays", "distances", "listener_gains"):
             if self.directions is None and getattr(self, name) is not None:
                 raise InputError(f"{name} belong to paths, so they need directions and gains")
@@ -132,19 +124,22 @@ class Channels(Batch):
 
     @property
     def listeners(self) -> int:
-        arrays = (getattr(self, name) for name in LISTENER_ARRAY.values())
-        return next((value.shape[-2] for value in arrays if value is not None), 0)
+        for name in LISTENER_ARRAY.values():
+            value = getattr(self, name)
+            if value is not None:
+                return value.shape[-2]
+        return 0
 
     def __len__(self) -> int:
         return drop_count(self)
 
     def __getitem__(self, drops: slice) -> "Channels":
         """Return consecutive drops, which keep their indices."""
-        start, stop, stride = drops.indices(len(self)) if isinstance(drops, slice) else (0, 0, 0)
-        if stride != 1 or stop <= start:
+        chosen = range(len(self))[drops] if isinstance(drops, slice) else range(0)
+        if chosen.step != 1 or not chosen:
             raise InputError("take channels by a non-empty slice of consecutive drops")
         full = self._map(lambda value: broadcast(value, len(self)))
-        return take(full, drops).replace(first=self.first + start)
+        return take(full, drops).replace(first=self.first + chosen.start)
 
     def pieces(self, size: int = 4096) -> Iterator["Channels"]:
         """Yield the drops ``size`` at a time, so that work on a large file makes no large copy."""
@@ -161,7 +156,9 @@ class Channels(Batch):
 
     def finite_by_name(self) -> dict[str, Tensor]:
         """Return each array's mask of drops that are finite. A distance may be infinite."""
-        arrays = {k: v.clamp_max(1) if k == "distances" else v for k, v in self.tensors().items()}
+        arrays = dict(self.tensors())
+        if "distances" in arrays:
+            arrays["distances"] = arrays["distances"].clamp_max(1)
         return {name: finite_rows(value) for name, value in arrays.items()}
 
     def finite(self) -> Tensor:
@@ -178,7 +175,8 @@ class Channels(Batch):
         factors = {"gains": surface, "user_channel": surface, "direct": direct}
         factors |= {LISTENER_ARRAY[name]: factor for name, factor in factors.items()}
         present = self.tensors()
-        return self.replace(**{k: present[k] * f for k, f in factors.items() if k in present})
+        scaled = {name: present[name] * factors[name] for name in factors if name in present}
+        return self.replace(**scaled)
 
     def with_a_silent_path(self) -> "Channels":
         """Return a copy of channels without paths that has one, with a gain of 0.
@@ -194,23 +192,18 @@ class Channels(Batch):
         """Return a copy with the listeners' rows after the users'. Missing links are zero."""
         if not self.listeners:
             return self
-        arrays, joined = self.tensors(), dict[str, Tensor | None]()
+        arrays = self.tensors()
         users = next(arrays[name].shape[-2] for name in LISTENER_ARRAY if name in arrays)
-        for pair in LISTENER_ARRAY.items():
-            present = [arrays[name] for name in pair if name in arrays]
-            if not present:
-                continue
-            shape = torch.broadcast_shapes(*(_banded(x, present).shape[:-2] for x in present))
-            parts = (
-                _banded(arrays[name], present).expand(*shape, -1, -1)
-                if name in arrays
-                else present[0].new_zeros(*shape, rows, present[0].shape[-1])
-                for name, rows in zip(pair, (users, self.listeners), strict=True)
-            )
-            joined |= {pair[0]: torch.cat(list(parts), -2), pair[1]: None}
+        joined: dict[str, Tensor | None] = {}
+        for of_users, of_listeners in LISTENER_ARRAY.items():
+            if of_users in arrays or of_listeners in arrays:
+                parts = [arrays.get(of_users), arrays.get(of_listeners)]
+                joined[of_users] = _stacked_rows(parts, [users, self.listeners])
+                joined[of_listeners] = None
         return self.replace(**joined)
 
     def check_shapes(self, config: Config) -> None:
+        """Raise an ``InputError`` for the first array whose shape does not fit the settings."""
         system = config.system
         if self.frequencies_hz and len(self.frequencies_hz) != system.subcarriers:
             raise InputError(
@@ -220,11 +213,13 @@ class Channels(Batch):
         if self.frequencies_hz and system.subcarriers == 1:
             raise InputError("frequencies_hz need subcarriers; for one, set system.frequency_ghz")
         sizes = axis_sizes(config) | {"F": system.subcarriers}
-        sizes |= {"E": config.listeners} if config.listeners else {}
+        if config.listeners:
+            sizes["E"] = config.listeners
         for name, value in self.tensors().items():
             has_band = name in ESTIMATED_BY_SUBCARRIER and value.dim() == 4
             banded = has_band and system.subcarriers > 1
-            axes = "F" * banded + AXES[name]
+            axes = "F" + AXES[name] if banded else AXES[name]
+            # The first array with an axis that the settings leave open, such as P, sets its size.
             for axis, size in zip(axes, value.shape[1:], strict=False):
                 sizes.setdefault(axis, size)
             expected = [len(self), *(sizes.get(axis, -1) for axis in axes)]
@@ -232,12 +227,46 @@ class Channels(Batch):
                 expected[1] = system.users
             if list(value.shape) not in (expected, [1, *expected[1:]]):
                 rows = "K·R" if system.user_antennas > 1 and name != "weights" else "K"
-                hint = "; for an axis of subcarriers, set system.subcarriers"
-                hint = hint if has_band and not banded else ""
+                hint = ""
+                if has_band and not banded:
+                    hint = "; for an axis of subcarriers, set system.subcarriers"
                 raise InputError(
                     f"{name} has shape {list(value.shape)}, but the settings need "
                     f"[B, {', '.join(axes).replace('K', rows)}] = {expected}{hint}"
                 )
+
+
+def _as_frequencies(value: Sequence[float]) -> tuple[float, ...]:
+    band = as_tensor(value)
+    if band.dim() != 1 or band.is_complex() or not (band.isfinite() & (band > 0)).all():
+        raise InputError("frequencies_hz must be a vector of positive numbers, in Hz")
+    return tuple(band.double().tolist())
+
+
+def _as_array(name: str, value: object) -> Tensor:
+    """Return a user's array as a tensor with a drop axis, real or complex as its ``name`` asks."""
+    array = as_tensor(value)
+    if name in REAL and array.is_complex():
+        raise InputError(f"{name} must be real")
+    if not (array.is_complex() or array.is_floating_point()):
+        array = array.double()
+    if name not in REAL:
+        array = array.to(array.dtype.to_complex())
+    return array[None] if array.dim() == len(AXES[name]) else array
+
+
+def _stacked_rows(parts: list[Tensor | None], rows: list[int]) -> Tensor:
+    """Join matrices along their rows. A part that is None stands for that many ``rows`` of 0."""
+    present = [part for part in parts if part is not None]
+    leading = torch.broadcast_shapes(*(_banded(part, present).shape[:-2] for part in present))
+    like = present[0]
+    filled = []
+    for part, count in zip(parts, rows, strict=True):
+        if part is None:
+            filled.append(like.new_zeros(*leading, count, like.shape[-1]))
+        else:
+            filled.append(_banded(part, present).expand(*leading, -1, -1))
+    return torch.cat(filled, -2)
 
 
 def _banded(value: Tensor, beside: list[Tensor]) -> Tensor:

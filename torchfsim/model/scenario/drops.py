@@ -1,4 +1,10 @@
-"""Random drops of the paper's scenario. A drop depends only on the seed and its index."""
+"""Random drops of the paper's scenario. A drop depends only on the seed and its index.
+
+Users stand uniformly in a disc on the ground, and have Rician channels from the last layer: a line
+of sight, plus scattered plane waves from all directions. With *frozen* scattering, a matrix takes
+the place of those waves, so the fading does not change as the atoms move. *Listeners* are receivers
+that are not served. Each kind of random number has a ``stream`` of its own, named by a string.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -21,6 +27,7 @@ from torchfsim.support import check_drawable
 
 ESTIMATED = ("gains", "user_channel", "direct")
 _USER_PITCH = 0.5  # wavelengths between a user's antennas
+_IMPEDANCE_ERROR = 1e-10  # relative, as in the dipoles' own model
 
 
 def default_drops(config: Config) -> int:
@@ -57,35 +64,7 @@ def draw_channels(
         return with_far_feed(config, _with_bearings(config, channels), seed)
     check_drawable(config)
     index = torch.arange(first, first + drops, device=device)
-    channel, system = config.channel, config.system
-    places = _in_the_disc(config, seed, "users", index, system.users)
-    if channel.user_positions_m:
-        places = places.new_tensor(channel.user_positions_m).expand_as(places)
-    los_groups = [_los_paths(config, places, _arrays(config, seed, index))]
-    fading = [_fading(config, seed, "", index, places, system.user_antennas)]
-    if config.listeners:
-        places = _listeners(config, seed, index)
-        los_only = bool(channel.listener_bearings_deg)
-        los_groups.append(_los_paths(config, places, places[:, :, None] * 0, los_only))
-        fading.append(_fading(config, seed, "listeners/", index, places, 1) * (not los_only))
-
-    # The paths are the users' lines of sight, the scattered waves, and the listeners' lines.
-    frozen, paths = channel.scattering == "frozen", list(los_groups)
-    if not frozen:
-        paths.insert(1, _scattered(config, seed, index))
-    needed = {"directions": True, "delays": system.subcarriers > 1}
-    needed["distances"] = channel.wavefront == "spherical"
-    arrays = {k: torch.cat([getattr(each, k) for each in paths], 1) for k in needed if needed[k]}
-    names = ("gains", "user_channel"), ("listener_gains", "listener_channel")
-    for los, faded, (gains, matrix) in zip(los_groups, fading, names, strict=False):
-        rows = [faded.new_zeros(*faded.shape[:2], each.delays.shape[1]) for each in paths]
-        rows[paths.index(los)] = los.gains
-        if frozen:
-            arrays[matrix] = faded
-        else:
-            rows[1] = faded
-        arrays[gains] = torch.cat(rows, -1)
-    channels = Channels(**arrays, first=first)  # type: ignore[arg-type]
+    channels = _rician_channels(config, seed, index).replace(first=first)
     return with_far_feed(config, channels, seed)
 
 
@@ -97,6 +76,74 @@ class _Paths:
     gains: Tensor  # [B, rows, P], of those whose lines of sight they are
 
 
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """What is drawn for the users, or for the listeners. Each of their antennas has a row."""
+
+    lines_of_sight: _Paths
+    fading: Tensor  # [B, rows, ·], on the scattered waves, or if those are frozen on the atoms
+
+
+def _rician_channels(config: Config, seed: int, index: Tensor) -> Channels:
+    """Draw the users' and the listeners' channels of the drops ``index``."""
+    users = _draw_users(config, seed, index)
+    listeners = _draw_listeners(config, seed, index) if config.listeners else None
+    frozen = config.channel.scattering == "frozen"
+    scattered = None if frozen else _scattered(config, seed, index)
+
+    # All receivers share one list of paths, in this order.
+    paths = [users.lines_of_sight]
+    if scattered:
+        paths.append(scattered)
+    if listeners:
+        paths.append(listeners.lines_of_sight)
+
+    def gains_of(group: _Group) -> Tensor:
+        """Return its gains on all paths. Those on the other group's lines of sight are 0."""
+        columns = []
+        for part in paths:
+            if part is group.lines_of_sight:
+                columns.append(part.gains)
+            elif part is scattered:
+                columns.append(group.fading)
+            else:
+                drops, rows = group.fading.shape[:2]
+                columns.append(group.fading.new_zeros(drops, rows, part.delays.shape[1]))
+        return torch.cat(columns, -1)
+
+    arrays = {"directions": torch.cat([part.directions for part in paths], 1)}
+    if config.system.subcarriers > 1:
+        arrays["delays"] = torch.cat([part.delays for part in paths], 1)
+    if config.channel.wavefront == "spherical":
+        arrays["distances"] = torch.cat([part.distances for part in paths], 1)
+    arrays["gains"] = gains_of(users)
+    if frozen:
+        arrays["user_channel"] = users.fading
+    if listeners:
+        arrays["listener_gains"] = gains_of(listeners)
+        if frozen:
+            arrays["listener_channel"] = listeners.fading
+    return Channels(**arrays)  # type: ignore[arg-type]
+
+
+def _draw_users(config: Config, seed: int, index: Tensor) -> _Group:
+    places = _in_the_disc(config, seed, "users", index, config.system.users)
+    if config.channel.user_positions_m:
+        places = places.new_tensor(config.channel.user_positions_m).expand_as(places)
+    lines_of_sight = _los_paths(config, places, _user_arrays(config, seed, index))
+    fading = _fading(config, seed, "", index, places, config.system.user_antennas)
+    return _Group(lines_of_sight, fading)
+
+
+def _draw_listeners(config: Config, seed: int, index: Tensor) -> _Group:
+    """Listeners at given bearings have only a line of sight."""
+    places = _listener_places(config, seed, index)
+    los_only = bool(config.channel.listener_bearings_deg)
+    lines_of_sight = _los_paths(config, places, _single_antennas(places), los_only)
+    fading = _fading(config, seed, "listeners/", index, places, antennas=1)
+    return _Group(lines_of_sight, 0 * fading if los_only else fading)
+
+
 def _in_the_disc(config: Config, seed: int, stream: str, index: Tensor, count: int) -> Tensor:
     """Return uniform places [B, count, 3] on the ground, in metres from the last layer's centre."""
     channel = config.channel
@@ -106,31 +153,40 @@ def _in_the_disc(config: Config, seed: int, stream: str, index: Tensor, count: i
     return torch.stack([ground.real, ground.imag + channel.user_distance_m, height], -1)
 
 
-def _listeners(config: Config, seed: int, index: Tensor) -> Tensor:
+def _listener_places(config: Config, seed: int, index: Tensor) -> Tensor:
+    """Return places [B, E, 3] in metres: at the settings' bearings, or else in the users' disc."""
     places = _in_the_disc(config, seed, "listeners", index, config.listeners)
-    if bearings := config.channel.listener_bearings_deg:
-        azimuth, elevation = places.new_tensor([(*each, 0)[:2] for each in bearings]).deg2rad().T
-        level = azimuth.sin() * elevation.cos(), azimuth.cos() * elevation.cos()
-        directions = torch.stack([*level, elevation.sin()], -1)
-        places = (config.channel.listener_distance_m * directions).expand_as(places)
-    return places
+    bearings = config.channel.listener_bearings_deg
+    if not bearings:
+        return places
+    with_elevation = [bearing if len(bearing) == 2 else (bearing[0], 0) for bearing in bearings]
+    azimuth, elevation = places.new_tensor(with_elevation).deg2rad().T
+    x = azimuth.sin() * elevation.cos()
+    y = azimuth.cos() * elevation.cos()
+    directions = torch.stack([x, y, elevation.sin()], -1)
+    return (config.channel.listener_distance_m * directions).expand_as(places)
+
+
+def _single_antennas(places: Tensor) -> Tensor:
+    """Return arrays [B, E, 1, 3] of one antenna, which stands at its receiver's place."""
+    return torch.zeros_like(places[:, :, None])
 
 
 def _with_bearings(config: Config, channels: Channels) -> Channels:
     """Add a path to each listener at a bearing, unless the model brings its own listeners."""
     if not config.channel.listener_bearings_deg or channels.listeners or channels.gains is None:
         return channels
-    places = _listeners(config, 0, channels.indices())
-    los = _los_paths(config, places, places[:, :, None] * 0, los_only=True)
+    places = _listener_places(config, 0, channels.indices())
+    los = _los_paths(config, places, _single_antennas(places), los_only=True)
     if config.channel.wavefront == "plane":
         los = replace(los, distances=torch.full_like(los.distances, torch.inf))
-    arrays, pad = channels.tensors(), torch.nn.functional.pad
+    arrays = channels.tensors()
     longer: dict[str, Tensor] = {
         name: torch.cat([arrays[name], getattr(los, name)], 1)
         for name in arrays.keys() & {"directions", "delays", "distances"}
     }
-    gains = pad(channels.gains, (0, config.listeners))
-    listener_gains = pad(los.gains, (channels.gains.shape[-1], 0))
+    gains = torch.nn.functional.pad(channels.gains, (0, config.listeners))
+    listener_gains = torch.nn.functional.pad(los.gains, (channels.gains.shape[-1], 0))
     return channels.replace(**longer, gains=gains, listener_gains=listener_gains)
 
 
@@ -139,11 +195,12 @@ def nearest_receiver(config: Config) -> float:
     channel = config.channel
     disc = math.hypot(channel.user_distance_m - channel.user_radius_m, config.system.mast_height_m)
     distances = [math.hypot(*place) for place in channel.user_positions_m or ()] or [disc]
-    listeners = channel.listener_distance_m if channel.listener_bearings_deg else disc
-    return min(distances + [listeners] * bool(config.listeners))
+    if config.listeners:
+        distances.append(channel.listener_distance_m if channel.listener_bearings_deg else disc)
+    return min(distances)
 
 
-def _arrays(config: Config, seed: int, index: Tensor) -> Tensor:
+def _user_arrays(config: Config, seed: int, index: Tensor) -> Tensor:
     """Return each user's randomly oriented linear array [B, K, R, 3], in metres from antenna 0."""
     system = config.system
     steps = torch.arange(system.user_antennas, device=index.device)[:, None]
@@ -156,19 +213,23 @@ def _los_paths(config: Config, places: Tensor, arrays: Tensor, los_only: bool = 
 
     With ``los_only``, they also carry the power that would be scattered.
     """
-    distance, spherical = places.norm(dim=-1, keepdim=True), config.channel.wavefront == "spherical"
-    if spherical:
+    # ``detour`` is how much further each antenna is from the stack than its receiver's first.
+    distance = places.norm(dim=-1, keepdim=True)
+    if config.channel.wavefront == "spherical":
         places = (places[:, :, None] + arrays).flatten(1, 2)
-        each = places.norm(dim=-1, keepdim=True)
-        longer, distance = each.view(arrays.shape[:3]) - distance, each
+        antenna_distance = places.norm(dim=-1, keepdim=True)
+        detour = antenna_distance.view(arrays.shape[:3]) - distance
+        distance = antenna_distance
     else:
-        longer = (arrays * (places / distance)[:, :, None]).sum(-1)
+        detour = (arrays * (places / distance)[:, :, None]).sum(-1)
+    detour = detour.view(*distance.shape[:2], -1)  # [B, waves, antennas on each wave]
+
     los, scatter = _amplitudes(config, distance)
-    longer = longer.view(*distance.shape[:2], -1)
-    shifts = phasor(-2 * math.pi / config.system.wavelength_m * longer)
-    gains = (los.hypot(scatter) if los_only else los) * shifts
+    amplitude = los.hypot(scatter) if los_only else los
+    gains = amplitude * phasor(-2 * math.pi / config.system.wavelength_m * detour)
+    # Each antenna gets a row, with a gain on its own wave only.
     gains = torch.diag_embed(gains.mT).transpose(1, 2).flatten(1, 2)
-    delays = longer[..., 0] / SPEED_OF_LIGHT
+    delays = detour[..., 0] / SPEED_OF_LIGHT
     return _Paths(places / distance, delays, distance[..., 0], gains)
 
 
@@ -180,20 +241,24 @@ def _scattered(config: Config, seed: int, index: Tensor) -> _Paths:
     if config.system.subcarriers > 1:
         draw = uniform(seed, "delays", index, channel.waves)
         delays = -1e-9 * channel.delay_spread_ns * draw.log()
-    return _Paths(directions, delays, torch.full_like(delays, torch.inf), directions[:, :0, 0])
+    no_gains = directions[:, :0, 0]  # They are nobody's lines of sight.
+    return _Paths(directions, delays, torch.full_like(delays, torch.inf), no_gains)
 
 
 def _fading(
     config: Config, seed: int, prefix: str, index: Tensor, places: Tensor, antennas: int
 ) -> Tensor:
     """Return each antenna's gains on the scattered waves, or if those are frozen on the atoms."""
-    channel, count = config.channel, places.shape[1]
-    scatter = _amplitudes(config, places.norm(dim=-1, keepdim=True))[1]
+    channel = config.channel
+    count = places.shape[1]
+    _, scatter = _amplitudes(config, places.norm(dim=-1, keepdim=True))
     if channel.scattering == "frozen":  # antennas half a wavelength apart fade independently
-        streams = [f"{prefix}frozen{f'/{n}' * (n > 0)}" for n in range(antennas)]
+        streams = [f"{prefix}frozen"]
+        streams += [f"{prefix}frozen/{antenna}" for antenna in range(1, antennas)]
         white = [complex_normal(seed, name, index, count, config.surface.atoms) for name in streams]
         root = cast(_correlation_root(config).to(index.device), torch.float64)
-        return (scatter[..., None] * (torch.stack(white, 2) @ root)).flatten(1, 2)
+        correlated = torch.stack(white, 2) @ root
+        return (scatter[..., None] * correlated).flatten(1, 2)
     fading = complex_normal(seed, f"{prefix}fading", index, count, channel.waves)
     fading = fading * (scatter / math.sqrt(channel.waves))
     if antennas == 1:
@@ -202,12 +267,14 @@ def _fading(
     cosine = 2 * uniform(seed, "arrivals", index, count, 1, channel.waves) - 1
     # Stored runs draw their channels again, so the rounding of this precision must stay.
     steps = torch.arange(antennas, dtype=torch.float32, device=index.device)[:, None]
-    return (fading[:, :, None] * phasor(2 * math.pi * _USER_PITCH * steps * cosine)).flatten(1, 2)
+    array_response = phasor(2 * math.pi * _USER_PITCH * steps * cosine)
+    return (fading[:, :, None] * array_response).flatten(1, 2)
 
 
 def with_far_feed(config: Config, channels: Channels, seed: int) -> Channels:
     """Return ``channels`` with a Rician feed, if the link is far and they have no feed."""
-    channel, antennas = config.channel, config.system.antennas
+    channel = config.channel
+    antennas = config.system.antennas
     if channel.link != "far" or not channels.has_surface:
         return channels
     if channels.feed is not None or channels.feed_gains is not None:
@@ -229,12 +296,14 @@ def estimate(config: Config, channels: Channels) -> Channels:
 
     Each user's error, in each array, has ``estimation_nmse`` times that user's mean power there.
     """
-    nmse, noisy = config.channel.estimation_nmse, {}
+    nmse = config.channel.estimation_nmse
+    noisy = {}
     for name, value in channels.tensors().items():
         if nmse and name in ESTIMATED:
-            stream, shape = f"error/{name}", value.shape[1:]
-            error = complex_normal(config.run.seed, stream, channels.indices(), *shape)
-            noisy[name] = value + (nmse * power(value).mean(-1, keepdim=True)).sqrt() * error
+            stream = f"error/{name}"
+            error = complex_normal(config.run.seed, stream, channels.indices(), *value.shape[1:])
+            variance = nmse * power(value).mean(-1, keepdim=True)
+            noisy[name] = value + variance.sqrt() * error
     return channels.replace(**noisy)
 
 
@@ -247,6 +316,7 @@ def _amplitudes(config: Config, distance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _isotropic(seed: int, stream: str, index: Tensor, count: int) -> Tensor:
+    """Return unit vectors [B, count, 3] that are uniform on the sphere."""
     level, angle = uniform(seed, stream, index, count, 2).unbind(-1)
     z = 2 * level - 1
     ring = (1 - z.square()).sqrt() * phasor(2 * math.pi * angle)
@@ -261,7 +331,7 @@ def _correlation_root(config: Config) -> Tensor:
     surface = config.surface
     points = start_layout(config)[0, -1]
     if surface.atom == "dipole":
-        nodes = impedance.rule(surface.dipole_length_wavelengths, 0, 1e-10)
+        nodes = impedance.rule(surface.dipole_length_wavelengths, 0, _IMPEDANCE_ERROR)
         resistance = impedance.among(points, nodes).real + identity(len(points), points)
         covariance = surface.dipole_efficiency * resistance
     else:

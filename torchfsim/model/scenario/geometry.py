@@ -13,7 +13,8 @@ from torchfsim.config import Config
 
 def layer_y_m(config: Config) -> np.ndarray:
     """Return the y of each layer's plane, [L]."""
-    surface, channel = config.surface, config.channel
+    surface = config.surface
+    channel = config.channel
     first = channel.feed_distance_m if channel.link == "far" else surface.feed_gap_m
     pitch = surface.thickness_wavelengths * config.system.wavelength_m / surface.layers
     return first + pitch * np.arange(surface.layers)
@@ -69,8 +70,10 @@ def _centres(config: Config, like: Tensor) -> Tensor:
 
 
 def to_points(config: Config, positions: Tensor) -> Tensor:
+    """Convert [..., L, N, 3] from metres to wavelengths from each layer's centre."""
     return (positions - _centres(config, positions)) / config.system.wavelength_m
 
 
 def to_positions(config: Config, points: Tensor) -> Tensor:
+    """The inverse of ``to_points``."""
     return points * config.system.wavelength_m + _centres(config, points)

@@ -16,6 +16,8 @@ from torchfsim.records import broadcast
 
 _SAMPLE = 8  # drops that are checked before a run begins
 _DRAWING = ContextVar("drawing", default="")  # the model that has been called
+_TOO_LARGE_SEED = 2**63  # for the settings, from which a model reads its seed
+_ROUNDING = 1e-6  # of an array's mean magnitude
 
 
 def _name(config: Config) -> str:
@@ -37,7 +39,7 @@ def modelled(config: Config, drops: range, seed: int) -> Channels:
         registry.load_installed()
     plugin = registry.plugin("channel model", config.channel.model)
     assert plugin
-    if seed >= 2**63:  # of training drops; the model reads it from settings, which cannot hold it
+    if seed >= _TOO_LARGE_SEED:  # as those of training drops are
         seed = int.from_bytes(hashlib.blake2b(str(seed).encode(), digest_size=7).digest())
     config = config.replace({"run.seed": seed})
     if _DRAWING.get() == config.channel.model:
@@ -55,7 +57,8 @@ def modelled(config: Config, drops: range, seed: int) -> Channels:
             raise InputError(f"it returned {len(channels)} drops when asked for {len(drops)}")
         channels.check_shapes(config)
         arrays = {name: broadcast(value, len(drops)) for name, value in channels.tensors().items()}
-        channels = channels.replace(**arrays, first=drops.start).to("cpu", torch.float64).copy()
+        channels = channels.replace(**arrays, first=drops.start)
+        channels = channels.to("cpu", torch.float64).copy()
         check_meaning(channels)
     return channels
 
@@ -80,18 +83,19 @@ def same(channels: Channels, others: Channels) -> bool:
     """Return whether the channels are equal up to rounding, which may depend on the batch size."""
     arrays = others.tensors()
     return _shapes(channels) == _shapes(others) and all(
-        torch.allclose(value, arrays[name], atol=1e-6 * _size(value), equal_nan=True)
+        torch.allclose(value, arrays[name], atol=_ROUNDING * _mean_magnitude(value), equal_nan=True)
         for name, value in channels.tensors().items()
     )
 
 
-def _size(value: torch.Tensor) -> float:
+def _mean_magnitude(value: torch.Tensor) -> float:
     return float(value.abs().nan_to_num(0, 0, 0).mean().nan_to_num(0))
 
 
 def check_sample(config: Config, drops: int) -> None:
     """Check the values of the first few of a run's ``drops``, and that they can be repeated."""
-    count, seed = min(drops, _SAMPLE), config.run.seed
+    count = min(drops, _SAMPLE)
+    seed = config.run.seed
     sample = modelled(config, range(count), seed)
     last = modelled(config, range(count - 1, count), seed)
     check_alike(config, last, sample)
@@ -106,4 +110,6 @@ def check_sample(config: Config, drops: int) -> None:
 
 def ignores_seed(config: Config) -> bool:
     """Return whether the registered model gives the same drops for any seed, as a table does."""
-    return config.channel.is_modelled and same(*(modelled(config, range(1), n) for n in (0, 1)))
+    if not config.channel.is_modelled:
+        return False
+    return same(modelled(config, range(1), seed=0), modelled(config, range(1), seed=1))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchfsim.algebra import phasor, power
 from torchfsim.errors import InputError, warn
@@ -13,6 +14,8 @@ from torchfsim.records import as_tensor
 
 _BEHIND = 0.01  # share of the power behind the panel that is worth a warning
 _FEED_FROM_BEHIND = 0.75  # the same for the feed; isotropic scattering alone gives a half
+_ANGLE_ROUNDING = 1e-5  # in radians, as a file in single precision may have it
+_IN_PLANE = 1e-9  # a direction whose y is within this of 0 lies in the panel's plane
 
 
 def frame_rotation(facing: float | None, degrees: bool) -> float:
@@ -32,7 +35,8 @@ def _padded(value: Any, filler: Any) -> Any:
     def filled(item: Any, length: int) -> list[Any]:
         if nested(item):
             return [filled(each, length) for each in item]
-        return [*np.ravel(item).tolist(), *[filler] * (length - len(item))]
+        padding = [filler] * (length - len(item))
+        return np.ravel(item).tolist() + padding
 
     try:
         return np.array(filled(value, longest(value))) if nested(value) else value
@@ -72,48 +76,90 @@ def plane_waves(
     Returns:
         ``Channels`` with ``directions`` [B, K·P, 3] and ``gains`` [B, K·R, K·P].
     """
-    zenith, azimuth, gains = (as_tensor(_padded(x, math.nan)) for x in (zenith, azimuth, gains))
-    extras = {"delays": delays, "distances": distances}
-    extras = {k: as_tensor(_padded(x, math.nan)) for k, x in extras.items() if x is not None}
-    valid = _padded(valid, False)
-    valid = torch.ones_like(zenith, dtype=torch.bool) if valid is None else as_tensor(valid).bool()
-    given = (zenith, azimuth, gains, valid, *extras.values())
-    device = next((x.device for x in given if not x.is_cpu), zenith.device)
-    zenith, azimuth, gains, valid = (x.to(device) for x in given[:4])
-    extras = {name: value.to(device) for name, value in extras.items()}
-    shapes = [list(value.shape) for value in (zenith, azimuth, gains, valid, *extras.values())]
-    gains = gains.unsqueeze(-2) if 0 < gains.dim() == zenith.dim() else gains
-    paths = [*shapes[:2], [*gains.shape[:-2], *gains.shape[-1:]], *shapes[3:]]
-    if zenith.dim() not in (2, 3) or any(shape != paths[0] for shape in paths):
-        raise InputError(
-            f"{', '.join(['zenith', 'azimuth', 'gains', 'valid', *extras])} must all be [B, K, P] "
-            f"or [K, P], and only gains may have antennas R before P, but they are {shapes}"
-        )
-    if any(value.is_complex() for value in (zenith, azimuth, *extras.values())):
-        raise InputError("only the gains may be complex")
-    unit = math.pi / 180 if degrees else 1.0
+    lists = {"zenith": zenith, "azimuth": azimuth, "gains": gains, "valid": valid}
+    optional = {"delays": delays, "distances": distances}
+    extras = [name for name, value in optional.items() if value is not None]
+    arrays = _as_arrays(lists | {name: optional[name] for name in extras})
+    _check_arrays(arrays)
+    zenith = arrays["zenith"]
+    azimuth = arrays["azimuth"]
+    gains = _with_antenna_axis(arrays["gains"], zenith)
+
     padding = gains.isnan().all(-2) & zenith.isnan() & azimuth.isnan()
-    valid = valid & (gains != 0).any(-2) & ~padding
-    zenith, azimuth = (torch.where(valid, angle.double() * unit, 0) for angle in (zenith, azimuth))
-    if ((zenith < -1e-5) | (zenith > math.pi + 1e-5)).any():
+    valid = arrays["valid"] & (gains != 0).any(-2) & ~padding
+    directions = _directions(zenith, azimuth, valid, degrees, facing)
+    by_path = {name: arrays[name].double().where(valid, 0).flatten(-2) for name in extras}
+    channels = Channels(directions, _gains_on_all_paths(gains, valid), **by_path)  # type: ignore[arg-type]
+    warn_of_paths_behind(channels, _BEHIND)
+    return channels
+
+
+def _as_arrays(lists: dict[str, Any]) -> dict[str, Tensor]:
+    """Return the path lists as padded tensors on one device: a GPU, if any of them is on one."""
+    arrays = {}
+    for name, value in lists.items():
+        if name != "valid":
+            arrays[name] = as_tensor(_padded(value, math.nan))
+        elif value is None:
+            arrays[name] = torch.ones_like(arrays["zenith"], dtype=torch.bool)
+        else:
+            arrays[name] = as_tensor(_padded(value, False)).bool()
+    gpus = [array.device for array in arrays.values() if not array.is_cpu]
+    device = gpus[0] if gpus else arrays["zenith"].device
+    return {name: array.to(device) for name, array in arrays.items()}
+
+
+def _with_antenna_axis(gains: Tensor, zenith: Tensor) -> Tensor:
+    """Return ``gains`` as [..., K, R, P], even if R = 1."""
+    return gains.unsqueeze(-2) if 0 < gains.dim() == zenith.dim() else gains
+
+
+def _check_arrays(arrays: dict[str, Tensor]) -> None:
+    zenith = arrays["zenith"]
+    gains = _with_antenna_axis(arrays["gains"], zenith)
+    others = [array for name, array in arrays.items() if name != "gains"]
+    shapes = {array.shape for array in others}
+    shapes.add(gains.shape[:-2] + gains.shape[-1:])  # without the antennas
+    if zenith.dim() not in (2, 3) or len(shapes) > 1:
+        given = [list(array.shape) for array in arrays.values()]
+        raise InputError(
+            f"{', '.join(arrays)} must all be [B, K, P] "
+            f"or [K, P], and only gains may have antennas R before P, but they are {given}"
+        )
+    if any(array.is_complex() for array in others):
+        raise InputError("only the gains may be complex")
+
+
+def _directions(
+    zenith: Tensor, azimuth: Tensor, valid: Tensor, degrees: bool, facing: float | None
+) -> Tensor:
+    """Return all users' paths as unit vectors [..., K·P, 3], and check the angles' unit."""
+    radians_per_unit = math.pi / 180 if degrees else 1.0
+    zenith = torch.where(valid, zenith.double() * radians_per_unit, 0)
+    azimuth = torch.where(valid, azimuth.double() * radians_per_unit, 0)
+    if ((zenith < -_ANGLE_ROUNDING) | (zenith > math.pi + _ANGLE_ROUNDING)).any():
         raise InputError(
             "zenith must lie between 0 and 180°: pass degrees=True for degrees, "
             "and 90° minus the angle for an elevation above the horizon"
         )
-    largest = float(torch.maximum(zenith, azimuth.abs()).nan_to_num(0).max()) / unit
-    if degrees and valid.any() and largest <= 2 * math.pi + 1e-5:
+    largest = float(torch.maximum(zenith, azimuth.abs()).nan_to_num(0).max()) / radians_per_unit
+    if degrees and valid.any() and largest <= 2 * math.pi + _ANGLE_ROUNDING:
         warn("degrees=True, but no angle exceeds 2π, so they look like radians")
     if not degrees and max(largest, abs(facing or 0)) > 4 * math.pi:
         warn("an azimuth or facing exceeds 4π, so it looks like degrees, but degrees=False")
+
     azimuth = azimuth + frame_rotation(facing, degrees)
-    ring = zenith.sin() * phasor(azimuth)
-    directions = torch.stack([ring.real, ring.imag, zenith.cos()], -1).flatten(-3, -2)
-    own = torch.eye(valid.shape[-2], dtype=torch.bool, device=gains.device)[:, None, :, None]
-    gains = torch.where(own & valid[..., None, None, :], gains.cdouble()[..., None, :], 0)
-    extras = {name: value.double().where(valid, 0).flatten(-2) for name, value in extras.items()}
-    channels = Channels(directions, gains.flatten(-2).flatten(-3, -2), **extras)
-    warn_of_paths_behind(channels, _BEHIND)
-    return channels
+    horizontal = zenith.sin() * phasor(azimuth)  # x + j·y
+    return torch.stack([horizontal.real, horizontal.imag, zenith.cos()], -1).flatten(-3, -2)
+
+
+def _gains_on_all_paths(gains: Tensor, valid: Tensor) -> Tensor:
+    """Spread ``gains`` [..., K, R, P] over [..., K·R, K·P], with 0 on other users' paths."""
+    users = valid.shape[-2]
+    same_user = torch.eye(users, dtype=torch.bool, device=gains.device)[:, None, :, None]
+    used = same_user & valid[..., None, None, :]  # [..., K, 1, K, P]
+    spread = torch.where(used, gains.to(torch.complex128)[..., None, :], 0)
+    return spread.flatten(-2).flatten(-3, -2)
 
 
 def warn_of_paths_behind(channels: Channels, least: float) -> None:
@@ -145,6 +191,6 @@ def _share_backwards(channels: Channels, directions: str, gains: str) -> float:
     shares = []
     for piece in channels.pieces():
         strength = power(getattr(piece, gains)).nan_to_num(0, 0, 0)
-        backwards = getattr(piece, directions)[:, None, :, 1] < -1e-9
+        backwards = getattr(piece, directions)[:, None, :, 1] < -_IN_PLANE
         shares.append((strength * backwards).sum(-1) / strength.sum(-1))
     return float(torch.cat(shares).nanmean())  # each user or antenna counts the same

@@ -54,9 +54,12 @@ def nearest_used(config: Config, channels: Channels, powers: Tensor) -> Tensor:
     """Return the index [B, 1, ·] nearest the carrier at which ``powers`` [B, F, ·] is not 0."""
     count = config.system.subcarriers
     distances = np.abs(Grid.of(config).offsets(channels)).round(14)
-    rank = np.lexsort((np.abs(np.arange(count) - count / 2), distances)).argsort()
+    from_middle = np.abs(np.arange(count) - count / 2)  # breaks ties
+    rank = np.lexsort((from_middle, distances)).argsort()
+    rank_of_each = torch.from_numpy(rank).to(powers.device)[:, None]
     unused = powers <= _UNUSED * powers.amax(1, keepdim=True)
-    return (torch.from_numpy(rank).to(powers.device)[:, None] + count * unused).argmin(1, True)
+    used_first = torch.where(unused, rank_of_each + count, rank_of_each)
+    return used_first.argmin(1, keepdim=True)
 
 
 def at_carrier(config: Config, channels: Channels) -> Channels:
@@ -68,7 +71,8 @@ def at_carrier(config: Config, channels: Channels) -> Channels:
     for name, value in channels.tensors().items():
         if name in ESTIMATED_BY_SUBCARRIER and value.dim() == 4:
             powers = power(value).sum(3)
-            powers = powers.sum(2, keepdim=True) if name == "feed" else powers
+            if name == "feed":  # whose rows are atoms, which all take the same subcarrier
+                powers = powers.sum(2, keepdim=True)
             chosen = nearest_used(config, channels, powers)
             narrow[name] = value.take_along_dim(chosen[..., None], 1)[:, 0]
     return channels.replace(delays=None, frequencies_hz=None, **narrow)

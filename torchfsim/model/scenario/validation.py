@@ -11,14 +11,16 @@ from torchfsim.errors import InputError, warn
 from torchfsim.model.scenario.channels import WAVES, Channels
 from torchfsim.model.scenario.subcarriers import at_carrier
 
-PLAUSIBLE_SNR_DB = (-40, 130)
+PLAUSIBLE_SNR_DB = (-40, 130)  # beyond this range, the units are more likely wrong than right
+_LENGTH_TOLERANCE = 1e-3  # of a unit vector, which may have been typed with few digits
 
 
 def check_values(config: Config, channels: Channels) -> None:
     """Refuse impossible values, and warn of drops that will fail and of doubtful units."""
     finite = channels.finite()
     if not finite.all():
-        names = " and ".join(k for k, valid in channels.finite_by_name().items() if not valid.all())
+        masks = channels.finite_by_name()
+        names = " and ".join(name for name, mask in masks.items() if not mask.all())
         if not finite.any():
             raise InputError(f"{names}: non-finite values (NaN or infinity) in every drop")
         bad = (~finite).nonzero()[:, 0] + channels.first
@@ -42,13 +44,15 @@ def check_values(config: Config, channels: Channels) -> None:
 
 def check_meaning(channels: Channels) -> None:
     """Refuse values that no channel can have. Drops that are not finite only fail."""
-    finite, delays, weights = channels.finite(), channels.delays, channels.weights
+    finite = channels.finite()
+    delays = channels.delays
+    weights = channels.weights
     for directions, gains in WAVES:
         if getattr(channels, directions) is None:
             continue
         used = (getattr(channels, gains) != 0).any(1) & finite[:, None]  # padded paths have no gain
         lengths = getattr(channels, directions).norm(dim=-1)
-        wrong = ((lengths - 1).abs() > 1e-3) & used
+        wrong = ((lengths - 1).abs() > _LENGTH_TOLERANCE) & used
         if wrong.any():
             drop, path = wrong.nonzero()[0].tolist()
             raise InputError(
@@ -74,11 +78,13 @@ def median_snr_db(config: Config, parts: Iterable[Channels]) -> float:
 
 def _focused_gains(config: Config, channels: Channels) -> torch.Tensor:
     """Return the users' mean power gain through a lossless stack, for each finite drop."""
-    atoms, channels = config.surface.atoms, at_carrier(config, channels)
+    atoms = config.surface.atoms
+    channels = at_carrier(config, channels)
     gain = torch.zeros(len(channels), dtype=torch.float64, device=channels.device)
-    for rows, repeats in ((channels.gains, atoms), (channels.user_channel, 1)):
-        if rows is not None:
-            gain = gain + repeats * power(rows).sum(-1).mean(1)
+    if channels.gains is not None:
+        gain = gain + atoms * power(channels.gains).sum(-1).mean(1)
+    if channels.user_channel is not None:
+        gain = gain + power(channels.user_channel).sum(-1).mean(1)
     if channels.feed is not None:
         gain = gain * power(channels.feed).sum(1).mean(1)
     elif channels.feed_gains is not None:
