@@ -1,4 +1,8 @@
-"""Proven upper bounds on the sum rate, at unit power and noise. docs/bounds.md derives them."""
+"""Proven upper bounds on the sum rate, at unit power and noise. docs/bounds.md derives them.
+
+In H = direct + users · Φ_L W_L ⋯ Φ_1 W_1, no phase shift Φ amplifies. So the singular values of
+the other factors bound those of H, and water-filling over these bounds the rate.
+"""
 
 import math
 from dataclasses import dataclass
@@ -28,18 +32,38 @@ class Spectra:
     @staticmethod
     def of(stack: StackMatrices) -> "Spectra":
         count = min(stack.users.shape[1], *stack.feed.shape[1:])
-        return Spectra(*(singular_values(x, count) for x in (stack.feed, stack.hops, stack.users)))
+        return Spectra(
+            feed=singular_values(stack.feed, count),
+            hops=singular_values(stack.hops, count),
+            users=singular_values(stack.users, count),
+        )
 
 
 def water_filling(gains: Tensor, weights: Tensor) -> Tensor:
-    """Return max Σ w log2(1 + p·gain) [B] over powers with Σ p = 1, as its least dual value."""
-    gains, weights = tiny(gains), tiny(weights).expand_as(gains)
+    """Return max Σ w log2(1 + p·gain) [B] over powers with Σ p = 1, as its least dual value.
+
+    Each multiplier ν gives the upper bound ν + Σ w (log(1 + x) − x/(1 + x)) in nats, with the SNRs
+    x = max(w·gain/ν − 1, 0). One ν is tried for each number of channels that may get power.
+    """
+    gains = tiny(gains)
+    weights = tiny(weights).expand_as(gains)
     order = (weights * gains).argsort(-1, descending=True)
-    gains, weights = gains.gather(-1, order), weights.gather(-1, order)
+    gains = gains.gather(-1, order)
+    weights = weights.gather(-1, order)
     multiplier = (weights.cumsum(-1) / (1 + (1 / gains).cumsum(-1)))[..., None]
-    excess = (weights[:, None] * gains[:, None] / multiplier - 1).clamp_min(0)
-    rates = (weights[:, None] * (excess.log1p() - excess / (1 + excess))).sum(-1)
+    weights = weights[:, None]  # The axes are now [B, multiplier, channel].
+    snrs = (weights * gains[:, None] / multiplier - 1).clamp_min(0)
+    rates = (weights * (snrs.log1p() - snrs / (1 + snrs))).sum(-1)
     return (rates + multiplier[..., 0]).amin(-1) / LN2
+
+
+def _modes_with_direct(modes: Tensor, direct: Tensor) -> Tensor:
+    """Return Weyl's bounds σ_r(H) ≤ σ_1(direct) + (Π_{i≤r} modes_i)^(1/r)."""
+    rank = torch.arange(1, modes.shape[1] + 1, device=modes.device)
+    geometric_means = (tiny(modes).log().cumsum(1) / rank).exp()
+    direct_only = min(direct.shape[1:]) - modes.shape[1]  # modes beyond the surface's rank
+    padded = torch.nn.functional.pad(geometric_means, (0, direct_only))
+    return padded + singular_values(direct, 1)
 
 
 def _bound(spectra: Spectra, row_norms: Tensor, direct: Tensor | None, weights: Tensor) -> Tensor:
@@ -47,20 +71,19 @@ def _bound(spectra: Spectra, row_norms: Tensor, direct: Tensor | None, weights: 
 
     ``row_norms`` [B, K] bounds the norm of each user's channel through the surface.
     """
-    modes = spectra.users * spectra.hops.prod(1) * spectra.feed
+    modes = spectra.users * spectra.hops.prod(1) * spectra.feed  # by Horn's inequality
     if direct is not None:
         row_norms = row_norms + power(direct).sum(-1).sqrt()
-        rank = torch.arange(1, modes.shape[1] + 1, device=modes.device)
-        each = (tiny(modes).log().cumsum(1) / rank).exp()
-        each = torch.nn.functional.pad(each, (0, min(direct.shape[1:]) - modes.shape[1]))
-        modes = each + singular_values(direct, 1)
-    alone = water_filling(row_norms.square().expand_as(weights), weights)
-    together = water_filling(modes.square().expand(len(weights), -1), weights.amax(1, keepdim=True))
-    return alone.minimum(together)
+        modes = _modes_with_direct(modes, direct)
+    without_interference = water_filling(row_norms.square().expand_as(weights), weights)
+    mode_gains = modes.square().expand(len(weights), -1)
+    with_cooperation = water_filling(mode_gains, weights.amax(1, keepdim=True))
+    return without_interference.minimum(with_cooperation)
 
 
 def layout_bound(stack: StackMatrices, spectra: Spectra, weights: Tensor) -> Tensor:
     """Return a bound [B] on the sum rate over all phases and precoders, at this layout."""
+    # Two bounds on each user's ‖h_k‖: the product of the norms, and all paths adding in phase
     norms = power(stack.users).sum(-1).sqrt()
     by_norms = norms * spectra.hops[..., :1].prod(1) * spectra.feed[:, :1]
     strongest = power(stack.feed).sum(-1, keepdim=True).sqrt()
@@ -76,45 +99,77 @@ def _coefficient_bounds(config: Config, least_gap: float, most_gap: float) -> np
     The i-th nearest column (from 0) is at least i/2 spacings away, and so is the i-th row.
     """
     surface = config.surface
-    offsets = np.hypot(np.arange(surface.columns), np.arange(surface.rows)[:, None]).ravel()
+    columns = np.arange(surface.columns)
+    rows = np.arange(surface.rows)[:, None]
+    offsets = np.hypot(columns, rows).ravel()
     lateral = offsets * surface.min_spacing_wavelengths / 2
-    gap = lateral.clip(least_gap, most_gap)
-    closeness = np.hypot(1, 1 / (TURN * np.hypot(lateral, least_gap)))
-    return surface.atom_area_wavelengths2 * gap / (gap**2 + lateral**2) * closeness
+    gap = lateral.clip(least_gap, most_gap)  # gap / (gap² + lateral²) is largest at gap = lateral
+    near_field_factor = np.hypot(1, 1 / (TURN * np.hypot(lateral, least_gap)))
+    return surface.atom_area_wavelengths2 * gap / (gap**2 + lateral**2) * near_field_factor
 
 
 def _spectrum(energy: Tensor, largest: float, count: int) -> Tensor:
     """Return values whose running products bound those of any matrix with this Σσ² and σ₁."""
     rank = torch.arange(1, count + 1, device=energy.device)
-    logs = rank * tiny(energy[:, None] / rank).sqrt().clamp_max(largest).log()
+    geometric_means = tiny(energy[:, None] / rank).sqrt().clamp_max(largest)
+    logs = rank * geometric_means.log()  # of the running products
     return logs.diff(prepend=torch.zeros_like(logs[:, :1])).exp()
+
+
+def _row_norm_bounds(channels: Channels, atoms: int, weights: Tensor) -> Tensor:
+    """Return bounds [B, K] on the norm of each user's channel from the last layer."""
+    norms = torch.zeros_like(weights)
+    if channels.gains is not None:  # At best, all waves add in phase at every atom.
+        norms = norms + math.sqrt(atoms) * power(channels.gains).sqrt().sum(-1)
+    if channels.user_channel is not None:
+        norms = norms + power(channels.user_channel).sum(-1).sqrt()
+    return norms
+
+
+def _depth_limits(config: Config) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the most y [L] that each layer's atoms may have, from its plane."""
+    limits = limits_of(config)
+    return limits.lower[:, 0, 1], limits.upper[:, 0, 1]
+
+
+def _feed_spectrum(config: Config, channels: Channels, count: int, one: Tensor) -> Tensor:
+    """Return the ``_spectrum`` [B or 1, count] of W_1. ``one`` [1] sets device and precision."""
+    atoms = config.surface.atoms
+    antennas = config.system.antennas
+    if config.channel.link == "wired":
+        return _spectrum(one * atoms, 1.0, count)
+    if channels.feed_gains is not None:
+        peaks = power(channels.feed_gains).sqrt().sum(-1)
+        return _spectrum(atoms * peaks.square().sum(-1), math.inf, count)
+    gap, _ = geometry.gaps(config)
+    back, forth = _depth_limits(config)
+    sizes = _coefficient_bounds(config, gap + back[0], gap + forth[0])
+    energy = one * antennas * float(np.square(sizes).sum())
+    largest = math.sqrt(sizes.sum() * antennas * sizes.max())  # by Schur's test
+    return _spectrum(energy, largest, count)
+
+
+def _hops_spectrum(config: Config, count: int, one: Tensor) -> Tensor:
+    """Return the product [1, 1, count] of the ``_spectrum`` of each hop between layers."""
+    _, gap = geometry.gaps(config)
+    back, forth = _depth_limits(config)
+    product = one.new_ones(1, 1, count)
+    for layer in range(1, config.surface.layers):
+        nearest = gap + back[layer] - forth[layer - 1]
+        furthest = gap + forth[layer] - back[layer - 1]
+        sizes = _coefficient_bounds(config, nearest, furthest)
+        energy = one * config.surface.atoms * float(np.square(sizes).sum())
+        product = product * _spectrum(energy, sizes.sum(), count)
+    return product
 
 
 def any_layout_bound(config: Config, channels: Channels, weights: Tensor) -> Tensor:
     """Return a bound [B] on the sum rate over all feasible designs, layouts included."""
-    atoms, antennas = config.surface.atoms, config.system.antennas
-    count, one = min(config.system.users, antennas, atoms), torch.ones_like(weights[:1, 0])
-    limits, (feed_gap, hop_gap) = limits_of(config), geometry.gaps(config)
-    back, forth = limits.lower[:, 0, 1], limits.upper[:, 0, 1]
-
-    rows = torch.zeros_like(weights)
-    if channels.gains is not None:
-        rows = rows + math.sqrt(atoms) * power(channels.gains).sqrt().sum(-1)
-    if channels.user_channel is not None:
-        rows = rows + power(channels.user_channel).sum(-1).sqrt()
-    if config.channel.link == "wired":
-        feed = _spectrum(one * atoms, 1.0, count)
-    elif channels.feed_gains is not None:
-        energy = atoms * power(channels.feed_gains).sqrt().sum(-1).square().sum(-1)
-        feed = _spectrum(energy, math.inf, count)
-    else:
-        sizes = _coefficient_bounds(config, feed_gap + back[0], feed_gap + forth[0])
-        schur = math.sqrt(sizes.sum() * antennas * sizes.max())
-        feed = _spectrum(one * antennas * float(np.square(sizes).sum()), schur, count)
-    hops = torch.ones_like(feed[:1, None])
-    for layer in range(1, config.surface.layers):
-        nearest = hop_gap + back[layer] - forth[layer - 1]
-        sizes = _coefficient_bounds(config, nearest, hop_gap + forth[layer] - back[layer - 1])
-        hops = hops * _spectrum(one * atoms * float(np.square(sizes).sum()), sizes.sum(), count)
-    spectra = Spectra(feed, hops, _spectrum(rows.square().sum(1), math.inf, count))
-    return _bound(spectra, rows * hops[:, 0, :1] * feed[:, :1], channels.direct, weights)
+    count = min(config.system.users, config.system.antennas, config.surface.atoms)
+    one = torch.ones_like(weights[:1, 0])
+    row_norms = _row_norm_bounds(channels, config.surface.atoms, weights)
+    feed = _feed_spectrum(config, channels, count, one)
+    hops = _hops_spectrum(config, count, one)
+    users = _spectrum(row_norms.square().sum(1), math.inf, count)
+    through_stack = row_norms * hops[:, 0, :1] * feed[:, :1]
+    return _bound(Spectra(feed, hops, users), through_stack, channels.direct, weights)

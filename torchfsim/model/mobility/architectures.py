@@ -1,4 +1,8 @@
-"""The mobility sets, each as limits on the atoms' points. Lengths are in wavelengths."""
+"""The mobility sets, each as limits on the atoms' points. Lengths are in wavelengths.
+
+A point is (x, y, z) from the centre of its layer, which lies in the plane y = 0. The *home grid*
+is the regular layout that ``surface.layout`` names. ``surface.mobility`` picks one of these sets.
+"""
 
 from dataclasses import replace
 
@@ -51,15 +55,17 @@ def partial(config: Config) -> Limits:
 
 def regions(config: Config) -> Limits:
     """Atoms move in their home quadrant. A middle column or row belongs to the positive side."""
-    limits, positive = whole(config), _home(config) >= 0
-    return replace(
-        limits, lower=np.where(positive, 0, limits.lower), upper=np.where(positive, limits.upper, 0)
-    )
+    limits = whole(config)
+    positive = _home(config) >= 0
+    lower = np.where(positive, 0, limits.lower)
+    upper = np.where(positive, limits.upper, 0)
+    return replace(limits, lower=lower, upper=upper)
 
 
 def patch(config: Config) -> Limits:
     """Atoms move in their own cell of the home grid."""
-    limits, home = whole(config), _home(config)
+    limits = whole(config)
+    home = _home(config)
     along_x, along_z = geometry.pitch(config, config.surface.layout)
     reach = np.array([along_x / 2, 0, along_z / 2])
     return replace(
@@ -87,14 +93,22 @@ def ports(config: Config) -> Limits:
 
 def flexible(config: Config) -> Limits:
     """Atoms move along y only. Each gap keeps the minimum spacing, or at least half its size."""
-    surface, limits = config.surface, fixed(config)
-    feed, hop = (
-        gap - min(surface.min_spacing_wavelengths, gap / 2) for gap in geometry.gaps(config)
-    )
-    back, forth = np.full((2, surface.layers), hop / 2)
-    back[0], forth[-1] = np.inf if config.channel.link == "wired" else feed, np.inf
-    limits.lower[..., 1] = -np.minimum(back, surface.flex_range_wavelengths / 2)[:, None]
-    limits.upper[..., 1] = np.minimum(forth, surface.flex_range_wavelengths / 2)[:, None]
+    surface = config.surface
+    feed_gap, hop_gap = geometry.gaps(config)
+
+    def spare(gap: float) -> float:
+        return gap - min(surface.min_spacing_wavelengths, gap / 2)
+
+    # How far each layer's atoms may go towards the feed and the users. Neighbours share a gap.
+    back = np.full(surface.layers, spare(hop_gap) / 2)
+    forth = back.copy()
+    back[0] = np.inf if config.channel.link == "wired" else spare(feed_gap)
+    forth[-1] = np.inf
+
+    reach = surface.flex_range_wavelengths / 2
+    limits = fixed(config)
+    limits.lower[..., 1] = -np.minimum(back, reach)[:, None]
+    limits.upper[..., 1] = np.minimum(forth, reach)[:, None]
     return limits
 
 
@@ -103,7 +117,9 @@ def _home(config: Config) -> np.ndarray:
 
 
 def _free_where(config: Config, free: np.ndarray) -> Limits:
-    limits, home = whole(config), _home(config)
-    return replace(
-        limits, lower=np.where(free, limits.lower, home), upper=np.where(free, limits.upper, home)
-    )
+    """Pin each coordinate to the home grid, unless ``free``, which broadcasts to [L, N, 3]."""
+    limits = whole(config)
+    home = _home(config)
+    lower = np.where(free, limits.lower, home)
+    upper = np.where(free, limits.upper, home)
+    return replace(limits, lower=lower, upper=upper)

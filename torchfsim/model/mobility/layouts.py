@@ -1,4 +1,7 @@
-"""The feasible layouts of a scenario."""
+"""The feasible layouts of a scenario: their limits, the starting layout, and the projection.
+
+A *layout* is the points [L, N, 3] of all atoms, in wavelengths from their layer's centre.
+"""
 
 import functools
 from dataclasses import replace
@@ -39,6 +42,7 @@ def within_travel(limits: Limits, rest: Tensor, travel: float) -> Limits:
 
 
 def with_any_travel(config: Config) -> Config:
+    """Return the settings without their limit on the atoms' travel."""
     unlimited = config.surface.max_travel_m is None
     return config if unlimited else config.replace({"surface.max_travel_m": None})
 
@@ -52,10 +56,10 @@ def layout_set(
 
 @remembered_on_device(_REMEMBERED)
 def set_within(limits: Limits, device: torch.device, dtype: torch.dtype) -> LayoutSet:
-    found = LayoutSet(limits, device, dtype)
-    if found.is_empty:
+    feasible = LayoutSet(limits, device, dtype)
+    if feasible.is_empty:
         raise InputError("the atoms do not fit on the panel at this surface.port_pitch_wavelengths")
-    return found
+    return feasible
 
 
 def start_layout(
