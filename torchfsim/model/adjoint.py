@@ -4,6 +4,7 @@ They work with *derivatives*: for a real f of a complex array A, that is the Z w
 It is twice the Wirtinger derivative, and the conjugate of autograd's gradient.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,27 +34,45 @@ def with_adjoint(
 
 
 class Adjoint(torch.autograd.Function):
+    """The node of ``with_adjoint``. The value comes in a list, so that it is not an input."""
+
     @staticmethod
     def forward(ctx: Any, value: list[Tensor], backward: Backward, plain: Any, *inputs: Any) -> Any:
         ctx.save_for_backward(*inputs)
-        ctx.by_hand, ctx.plain = backward, plain
+        ctx.by_hand = backward
+        ctx.plain = plain
         return value[0]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        inputs, again = ctx.saved_tensors, torch.is_grad_enabled()
-        by_hand = not (again or is_transformed(gradient))
-        if by_hand and (found := ctx.by_hand(gradient.conj().resolve_conj())):
-            return None, None, None, *(x if x is None else x.conj() for x in found)
-        with torch.enable_grad():
-            # Views, so that an input that depends on another does not pass its share on twice.
-            inputs = [x if x is None else x.view_as(x) for x in inputs]
-            output = ctx.plain(*inputs)
-        wanted = ctx.needs_input_grad[3:]
-        leaves = [x for x, needed in zip(inputs, wanted, strict=True) if needed]
-        gradients = iter(
-            torch.autograd.grad(
-                output, leaves, gradient, create_graph=again, materialize_grads=True
-            )
-        )
-        return None, None, None, *(next(gradients) if needed else None for needed in wanted)
+        inputs = ctx.saved_tensors
+        higher_order = torch.is_grad_enabled()
+        derivatives = None
+        if not (higher_order or is_transformed(gradient)):
+            derivatives = ctx.by_hand(gradient.conj().resolve_conj())
+        if derivatives:
+            gradients = [each if each is None else each.conj() for each in derivatives]
+        else:
+            needed = ctx.needs_input_grad[3:]
+            gradients = _by_autograd(ctx.plain, inputs, needed, gradient, higher_order)
+        return None, None, None, *gradients
+
+
+def _by_autograd(
+    plain: Callable[..., Tensor],
+    inputs: Sequence[Any],
+    needed: Sequence[bool],
+    gradient: Tensor,
+    create_graph: bool,
+) -> list[Tensor | None]:
+    """Run ``plain`` again, and return the gradient of each input that is ``needed``."""
+    with torch.enable_grad():
+        # Views, so that an input that depends on another does not pass its share on twice.
+        inputs = [each if each is None else each.view_as(each) for each in inputs]
+        output = plain(*inputs)
+    leaves = list(itertools.compress(inputs, needed))
+    gradients = torch.autograd.grad(
+        output, leaves, gradient, create_graph=create_graph, materialize_grads=True
+    )
+    in_order = iter(gradients)
+    return [next(in_order) if is_needed else None for is_needed in needed]

@@ -1,7 +1,8 @@
 """Subcarriers, each as a narrowband drop of its own.
 
 Lengths in metres stay fixed, so in its own wavelengths a subcarrier sees the whole geometry scaled
-by its frequency over the carrier's. Subcarrier f of drop b is row b·F + f.
+by its frequency over the carrier's. That ratio is 1 + *offset*. Subcarrier f of drop b is *row*
+b·F + f of a narrowband batch, and ``rows`` are the channels of that batch.
 """
 
 from dataclasses import dataclass
@@ -46,22 +47,25 @@ class Band:
         return self.system.paper_chain
 
     def __call__(self, variables: Variables, channels: Channels) -> Tensor:
-        drops, count = max(len(channels), *map(len, variables.values())), self.grid.subcarriers
+        drops = max(len(channels), *map(len, variables.values()))
+        subcarriers = self.grid.subcarriers
         points, rows = self.as_rows(variables["points"], channels, drops)
-        phases = broadcast(variables["phases"], drops).repeat_interleave(count, 0)
-        return self.system({"points": points, "phases": phases}, rows).unflatten(0, (drops, count))
+        phases = broadcast(variables["phases"], drops).repeat_interleave(subcarriers, 0)
+        channel = self.system({"points": points, "phases": phases}, rows)
+        return channel.unflatten(0, (drops, subcarriers))
 
     def stack(
         self, points: Tensor, channels: Channels, layout: Tensor | None = None, drops: int = 1
     ) -> BandStack:
         """Return the matrices at ``points`` [G, L, N, 3], as ``System.stack`` does."""
-        own = points if layout is None else points[layout]
-        drops = max(len(own), len(channels), drops)
-        row_points, rows = self.as_rows(own, channels, drops)
+        drop_points = points if layout is None else points[layout]
+        drops = max(len(drop_points), len(channels), drops)
+        row_points, rows = self.as_rows(drop_points, channels, drops)
         chain = self.paper_chain
         feed = broadcast(chain.feed.matrix(row_points[:, 0], rows), len(row_points))
         users = chain.paths.matrix(row_points[:, -1], rows)
 
+        # The hops are computed for each row, or once for each layout if enough drops share it.
         hop_points = row_points
         if len(points) * _FEWEST_SHARING > drops:
             layout = None
@@ -72,12 +76,19 @@ class Band:
                 layout = torch.arange(drops, device=points.device) // (drops // len(points))
         hops = chain.hop.matrix(hop_points[:, 1:], hop_points[:, :-1])
 
-        def apart(value: Tensor) -> Tensor:
+        def by_subcarrier(value: Tensor) -> Tensor:
             return value.unflatten(0, (-1, self.grid.subcarriers))
 
-        direct = None if rows.direct is None else apart(rows.direct)
+        direct = None if rows.direct is None else by_subcarrier(rows.direct)
         amplitude = chain.shifts.amplitude
-        return BandStack(apart(feed), apart(hops), apart(users), direct, amplitude, layout)
+        return BandStack(
+            by_subcarrier(feed),
+            by_subcarrier(hops),
+            by_subcarrier(users),
+            direct,
+            amplitude,
+            layout,
+        )
 
     def feed(self, points: Tensor, channels: Channels) -> Tensor:
         """Return W_1 [B, F, N, M] at ``points`` [B, L, N, 3]."""
@@ -86,12 +97,12 @@ class Band:
 
     def largest_gain(self, points: Tensor, channels: Channels) -> Tensor:
         """Return the largest ‖W‖₂ [G] of a diffraction hop, at the two outermost subcarriers."""
-        feed, hop, offsets = (
-            self.paper_chain.feed,
-            self.paper_chain.hop,
-            self.grid.offsets(channels),
-        )
-        hops = [(points[:, 1:], points[:, :-1], hop.gap)]
+        feed = self.paper_chain.feed
+        hop = self.paper_chain.hop
+        offsets = self.grid.offsets(channels)
+        hops = [
+            (points[:, 1:], points[:, :-1], hop.gap)
+        ]  # each as its atoms, its sources and its gap
         if feed.diffracts(channels):
             hops.append((points[:, :1], feed.antenna_points(points), feed.gap))
         gains = [points.new_zeros(len(points), 1)]
@@ -106,15 +117,18 @@ class Band:
         feed = self.paper_chain.feed
         if not feed.diffracts(rows):
             return feed.matrix(points, rows)
-        further = torch.nn.functional.pad(feed.gap * offset, (1, 1))
-        antennas = feed.antenna_points(points) * (1 + offset) - further
+        # The feed knows only the carrier's gap, so the antennas move back by the rest.
+        extra_gap = torch.nn.functional.pad(feed.gap * offset, (1, 1))
+        antennas = feed.antenna_points(points) * (1 + offset) - extra_gap
         if can_use_adjoint(points):
-            alone = identity(feed.antennas, points).to(points.dtype.to_complex())
-            alone = broadcast(alone[None], len(points))
-            matrix = diffracted(alone, points, antennas, feed.gap, feed.area, planar=False).mT
+            one_at_a_time = identity(feed.antennas, points).to(points.dtype.to_complex())
+            one_at_a_time = broadcast(one_at_a_time[None], len(points))
+            matrix = diffracted(
+                one_at_a_time, points, antennas, feed.gap, feed.area, planar=False
+            ).mT
         else:
             matrix = diffraction(points, antennas, feed.gap, feed.area)
-        return matrix * (1 + offset) ** 2
+        return matrix * (1 + offset) ** 2  # for the atoms' area
 
     def scaled(
         self, points: Tensor, channels: Channels, drops: int
@@ -122,16 +136,13 @@ class Band:
         """Return each row's points and channels in its wavelengths, and its offset [B·F, 1, 1]."""
         points, offset = self._scaled_points(broadcast(points, drops), channels)
 
-        def each(value: Tensor, banded: bool = False) -> Tensor:
+        rows = {}
+        for name, value in channels.tensors().items():
             value = broadcast(value, drops)
-            return (
-                value.flatten(0, 1) if banded else value.repeat_interleave(len(offset) // drops, 0)
-            )
-
-        arrays = channels.tensors().items()
-        rows = {
-            name: each(x, name in ESTIMATED_BY_SUBCARRIER and x.dim() == 4) for name, x in arrays
-        }
+            if name in ESTIMATED_BY_SUBCARRIER and value.dim() == 4:
+                rows[name] = value.flatten(0, 1)
+            else:
+                rows[name] = value.repeat_interleave(self.grid.subcarriers, 0)
         if "delays" in rows:
             cycles = self.grid.carrier_hz * offset * rows.pop("delays")[:, None]
             rows["gains"] = rows["gains"] * phasor(-TURN * cycles)
@@ -158,8 +169,10 @@ class Band:
         The system knows one gap and one atom area. So the points take up the change of the gaps,
         and the feed, as a matrix, that of the area.
         """
-        (points, rows, offset), layers = self.scaled(points, channels, drops), points.shape[1]
+        layers = points.shape[1]
+        points, rows, offset = self.scaled(points, channels, drops)
         if rows.has_surface:
-            feed = self._feed(points[:, 0], rows, offset) * (1 + offset) ** (2 * (layers - 1))
+            feed = self._feed(points[:, 0], rows, offset)
+            feed = feed * (1 + offset) ** (2 * (layers - 1))  # each hop's area grows as the square
             rows = rows.replace(feed=feed, feed_directions=None, feed_gains=None)
         return self._with_scaled_gaps(points, offset), rows

@@ -1,4 +1,8 @@
-"""The matrices of all subcarriers, for atoms that stand still."""
+"""The matrices of all subcarriers, for atoms that stand still.
+
+Each subcarrier is treated as a narrowband drop: subcarrier f of drop b is *row* b·F + f of a
+``StackMatrices``, whose methods these are.
+"""
 
 import functools
 import math
@@ -35,8 +39,10 @@ def in_blocks(layout: Tensor, layouts: int) -> tuple[Tensor, Tensor]:
     stands_on = layout[:, None] == torch.arange(layouts, device=layout.device)
     counts = stands_on.cumsum(0)
     rank = counts.gather(1, layout[:, None])[:, 0] - 1  # among the drops on its layout
-    blocks = (counts[-1] + size - 1) // size
-    places = size * (blocks.cumsum(0) - blocks)[layout] + rank
+    blocks = (counts[-1] + size - 1) // size  # of each layout, rounded up
+    first_block = blocks.cumsum(0) - blocks
+    places = size * first_block[layout] + rank
+    # On a GPU, an upper bound saves reading the count.
     needed = int(blocks.sum()) if layout.is_cpu else drops // size + layouts
     members = numbers.new_zeros(needed * size).scatter(0, places, numbers)
     return members.view(needed, size), places
@@ -123,19 +129,28 @@ class BandStack(Batch):
         return blocks.stack.channel(phases[blocks.drop])[blocks.place]
 
     def vjp(self, phases: Tensor) -> tuple[Tensor, PhaseGradient]:
-        if self.layout is None:
-            channel, pull = self.rows.vjp(self.each(phases))
-            return self.apart(channel), lambda slope: self.apart(pull(slope.flatten(0, 1))).sum(1)
-        blocks = self._blocks
-        channel, pull = blocks.stack.vjp(phases[blocks.drop])
+        """Return H, and the function from its derivative to the phases' gradient."""
+        if self.layout is not None:
+            return self._vjp_in_blocks(phases)
+        channel, backward_of_rows = self.rows.vjp(self.each(phases))
 
         def backward(derivative: Tensor) -> Tensor:
-            gradients = pull(derivative.flatten(0, 1)[blocks.row])
+            gradients = backward_of_rows(derivative.flatten(0, 1))
+            return self.apart(gradients).sum(1)
+
+        return self.apart(channel), backward
+
+    def _vjp_in_blocks(self, phases: Tensor) -> tuple[Tensor, PhaseGradient]:
+        blocks = self._blocks
+        channel, backward_of_rows = blocks.stack.vjp(phases[blocks.drop])
+
+        def backward(derivative: Tensor) -> Tensor:
+            gradients = backward_of_rows(derivative.flatten(0, 1)[blocks.row])
             return gradients[blocks.place].sum(1)
 
         return channel[blocks.place], backward
 
     def sensitivity(self, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """With the axis F after that of the ways."""
+        """Return ``StackMatrices.sensitivity``. ``after`` and ``before`` are [B, L, 1, F, ·, N]."""
         channel, after, before = map(self.apart, self.rows.sensitivity(self.each(phases)))
         return channel, after.movedim(1, 3), before.movedim(1, 3)

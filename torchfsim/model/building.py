@@ -1,4 +1,7 @@
-"""From the settings to their ``System``. No element reads the settings itself."""
+"""From the settings to their ``System``, which maps a design to the channel H.
+
+This is the one place that turns settings into elements. No element reads the settings itself.
+"""
 
 import functools
 from dataclasses import replace
@@ -28,12 +31,19 @@ _THICKNESS = 1 / 50  # of a wire, over its length; any closer, the quadrature wo
 
 def paper_chain(config: Config, planar: bool = False) -> PaperChain:
     """Return the scenario's chain of aperture atoms at the carrier."""
-    system, surface, (feed_gap, hop_gap) = config.system, config.surface, geometry.gaps(config)
-    area, wired = surface.atom_area_wavelengths2, config.channel.link == "wired"
-    loss = Amplitude(surface.min_amplitude, surface.amplitude_offset, surface.amplitude_exponent)
+    system = config.system
+    surface = config.surface
+    feed_gap, hop_gap = geometry.gaps(config)
+    area = surface.atom_area_wavelengths2
+    wired = config.channel.link == "wired"
+    amplitude = None
+    if surface.min_amplitude < 1:
+        amplitude = Amplitude(
+            surface.min_amplitude, surface.amplitude_offset, surface.amplitude_exponent
+        )
     return PaperChain(
         Feed(system.antennas, system.antenna_spacing_wavelengths, feed_gap, area, wired, planar),
-        Shifts(0, loss if surface.min_amplitude < 1 else None),
+        Shifts(0, amplitude),
         Hop(1, hop_gap, area, planar),
         Paths(system.wavelength_m, planar),
         surface.layers,
@@ -42,7 +52,8 @@ def paper_chain(config: Config, planar: bool = False) -> PaperChain:
 
 def dipoles(config: Config) -> Dipoles:
     """Return the scenario's network of dipole atoms."""
-    surface, chain = config.surface, paper_chain(config)
+    surface = config.surface
+    chain = paper_chain(config)
     return Dipoles(
         chain.feed,
         chain.paths,
@@ -57,7 +68,7 @@ def dipoles(config: Config) -> Dipoles:
 
 @functools.lru_cache(64)
 def system_for(config: Config, planar: bool = False) -> System | Band:
-    """Return the channel of the settings. ``planar`` promises that all points keep y = 0."""
+    """Return the channel of the settings. With ``planar``, all points must keep y = 0."""
     if config.surface.atom == "dipole":
         return System(dipoles(config))
     if config.system.subcarriers > 1:  # whose points leave their planes
@@ -75,15 +86,18 @@ def system_without_stack(config: Config) -> System | Band:
 
 def check_room(config: Config) -> None:
     """Refuse dipoles that stand closer side by side than a wire is thick."""
-    surface, (feed_gap, hop_gap) = config.surface, geometry.gaps(config)
-    near, least = config.channel.link == "near", _THICKNESS * surface.dipole_length_wavelengths
+    surface = config.surface
+    (feed_gap, hop_gap) = geometry.gaps(config)
+    near_feed = config.channel.link == "near"
+    least = _THICKNESS * surface.dipole_length_wavelengths
+    # Each setting's distance in wavelengths, and whether any dipoles stand that far apart
     distances = {
         "surface.thickness_wavelengths": (hop_gap, surface.layers > 1),
         "surface.min_spacing_wavelengths": (surface.min_spacing_wavelengths, surface.columns > 1),
-        "surface.feed_gap_m": (feed_gap, near),
+        "surface.feed_gap_m": (feed_gap, near_feed),
         "system.antenna_spacing_wavelengths": (
             config.system.antenna_spacing_wavelengths,
-            near and config.system.antennas > 1,
+            near_feed and config.system.antennas > 1,
         ),
     }
     for key, (distance, applies) in distances.items():
@@ -128,7 +142,7 @@ def effective_channel(
         raise InputError("listeners=True, but the channels have no listeners")
     channels = channels.to(phases.device, phases.dtype).scaled(config.surface.transmission)
     points = geometry.to_points(config, positions).to(phases.dtype)
-    received = channels.with_listeners_as_users() if listeners else channels
+    to_receivers = channels.with_listeners_as_users() if listeners else channels
     with switch.as_set(config.run.compile):
-        channel = system_for(config)({"points": points, "phases": phases}, received)
+        channel = system_for(config)({"points": points, "phases": phases}, to_receivers)
     return channel[..., -channels.listeners :, :] if listeners else channel

@@ -19,21 +19,23 @@ def phase_errors(config: Config, index: Tensor) -> Tensor | None:
 
 
 def position_errors(config: Config, index: Tensor) -> Tensor | None:
-    """Likewise [B, L, N, 3], in metres. They are along x and z."""
+    """Return the Gaussian errors [B, L, N, 3] along x and z, in metres, if there are any."""
     surface = config.surface
     if not surface.position_error_m:
         return None
     drawn = complex_normal(config.run.seed, "position errors", index, surface.layers, surface.atoms)
-    along = torch.stack([drawn.real, torch.zeros_like(drawn.real), drawn.imag], -1)
-    return math.sqrt(2) * surface.position_error_m * along
+    in_plane = torch.stack([drawn.real, torch.zeros_like(drawn.real), drawn.imag], -1)
+    return math.sqrt(2) * surface.position_error_m * in_plane
 
 
 def as_built(
     config: Config, index: Tensor, points: Tensor, phases: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the points and the phases that the hardware sets, for those that were commanded."""
-    if (errors := position_errors(config, index)) is not None:
-        points = points + errors / config.system.wavelength_m
-    if (errors := phase_errors(config, index)) is not None:
-        phases = phases + errors
+    displacements = position_errors(config, index)
+    if displacements is not None:
+        points = points + displacements / config.system.wavelength_m
+    phase_offsets = phase_errors(config, index)
+    if phase_offsets is not None:
+        phases = phases + phase_offsets
     return points, phases

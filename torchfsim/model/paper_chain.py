@@ -1,6 +1,9 @@
 """The paper's chain of elements: a feed, phase shifts with hops between them, and the paths.
 
-It is the one chain that has a fused loop, and matrices for atoms that stand still.
+    H = direct + users · Φ_L · W_L ⋯ W_2 · Φ_1 · W_1
+
+It is the one chain that has a *fused loop*, compiled for the CPU, which computes H in one call.
+For atoms that stand still, it also gives the matrices W_l, which many phases can then share.
 """
 
 import functools
@@ -27,6 +30,8 @@ _FEW_LAYOUTS = 16  # up to so many, the drops on each are solved as a group
 
 @dataclass(frozen=True)
 class PaperChain:
+    """The constants of that chain. Its layers are all alike."""
+
     feed: Feed
     shifts: Shifts  # of the first layer; the others are alike
     hop: Hop  # to the second layer; likewise
@@ -44,7 +49,9 @@ class PaperChain:
         """Return the chain that ``elements`` make, or None if they make anything else."""
         match elements:
             case [Feed() as feed, Shifts(layer=0) as shifts, *rest, Paths() as paths]:
-                hop = rest[0] if rest and isinstance(rest[0], Hop) else Hop(1, 1.0, feed.area)
+                hop = Hop(1, 1.0, feed.area)  # A single layer has none, so any will do.
+                if rest and isinstance(rest[0], Hop):
+                    hop = rest[0]
                 chain = PaperChain(feed, shifts, hop, paths, 1 + len(rest) // 2)
                 if chain.elements() == tuple(elements) and hop.area == feed.area:
                     return chain
@@ -52,9 +59,11 @@ class PaperChain:
 
     def stack(self, points: Tensor, channels: Channels, layout: Tensor | None) -> StackMatrices:
         """Return the matrices at ``points`` [G, L, N, 3]; ``layout`` [B] picks each drop's."""
-        own = points if layout is None else points[layout]
-        feed, users = self.feed.matrix(own[:, 0], channels), self.paths.matrix(own[:, -1], channels)
-        feed = broadcast(feed, len(channels)) if 1 < len(feed) < len(channels) else feed
+        drop_points = points if layout is None else points[layout]
+        feed = self.feed.matrix(drop_points[:, 0], channels)
+        users = self.paths.matrix(drop_points[:, -1], channels)
+        if 1 < len(feed) < len(channels):
+            feed = broadcast(feed, len(channels))
         hops = self.hop.matrix(points[:, 1:], points[:, :-1])
         return StackMatrices(
             feed,
@@ -72,33 +81,47 @@ class PaperChain:
         plain: Callable[[Variables, Channels], Tensor],
     ) -> Tensor | None:
         """Return H by one fused loop each way, or None if only its twin ``plain`` can run."""
-        points, phases, feed, hop = variables["points"], variables["phases"], self.feed, self.hop
+        points = variables["points"]
+        phases = variables["phases"]
         if self.shifts.amplitude or phases.shape[-1] > calls.MANY_ATOMS:
             return None
         if phases.shape[1] != self.layers or not can_fuse(points.detach()):
             return None
-        matrix = None if feed.diffracts(channels) else feed.matrix(points[:, 0], channels)
-        antennas = _antennas(feed, points.dtype) if matrix is None else None
-        users, lengths = self.paths.matrix(points[:, -1], channels), (feed.gap, hop.gap, hop.area)
+
+        # The loop either diffracts from the antennas itself, or takes the feed as a matrix.
+        antennas = None
+        feed = None
+        if self.feed.diffracts(channels):
+            antennas = _antennas(self.feed, points.dtype)
+        else:
+            feed = self.feed.matrix(points[:, 0], channels)
+        users = self.paths.matrix(points[:, -1], channels)
+        lengths = self.feed.gap, self.hop.gap, self.hop.area
         with torch.no_grad():
-            found = calls.cascade(phases, matrix, antennas, None, points, users, *lengths)
-        if not found:
+            outputs = calls.cascade(phases, feed, antennas, None, points, users, *lengths)
+        if not outputs:
             return None
-        inputs, fields = (phases, points, users, matrix), found[1]
+        channel, fields = outputs
+        inputs = [phases, points, users] if feed is None else [phases, points, users, feed]
 
-        def backward(derivative: Tensor) -> list[Tensor | None] | None:
-            arrays, wanted = (phases, antennas, points, users), 3 + (matrix is not None)
-            each = calls.cascade_moving_backward(
-                derivative, fields, *arrays, *lengths, feed.planar, wanted=wanted
+        def backward(derivative: Tensor) -> list[Tensor] | None:
+            arrays = derivative, fields, phases, antennas, points, users
+            by_drop = calls.cascade_moving_backward(
+                *arrays, *lengths, self.feed.planar, wanted=len(inputs)
             )
-            sums = [by_layout(x, len(inputs[n])) for n, x in enumerate(each or ())]  # type: ignore[arg-type]
-            return [*sums, None][:4] if each else None
+            if not by_drop:
+                return None
+            # An input that several drops share gets the sum of their derivatives.
+            pairs = zip(by_drop, inputs, strict=False)
+            return [by_layout(of_drops, len(given)) for of_drops, given in pairs]
 
-        def twin(phases: Tensor, points: Tensor, users: Tensor, matrix: Tensor | None) -> Tensor:
-            given = Channels(user_channel=users, feed=matrix)
+        def twin(
+            phases: Tensor, points: Tensor, users: Tensor, feed: Tensor | None = None
+        ) -> Tensor:
+            given = Channels(user_channel=users, feed=feed)
             return plain({"points": points, "phases": phases}, given)
 
-        return with_direct(with_adjoint(found[0], backward, twin, *inputs), channels.direct)
+        return with_direct(with_adjoint(channel, backward, twin, *inputs), channels.direct)
 
 
 @functools.lru_cache(16)

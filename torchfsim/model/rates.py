@@ -1,4 +1,4 @@
-"""SINR and rates."""
+"""The public functions for SINR and rates, which check their arguments and work in SI units."""
 
 import math
 
@@ -22,15 +22,15 @@ def _received(
         raise InputError("noise_w, user_antennas and subcarriers must be above 0")
     band = {"F": subcarriers} if subcarriers > 1 else {}
     channel = checked("channel", channel, {"...": None, **band, "K·R": None, "M": None})
-    users, rest = divmod(channel.shape[-2], antennas)
-    if rest or not users:
+    users, spare_rows = divmod(channel.shape[-2], antennas)
+    if spare_rows or not users:
         raise InputError(f"channel has {channel.shape[-2]} rows for {antennas} antennas a user")
     columns = {"K": users} if antennas == 1 else {"K·D": None}
     precoder = checked("precoder", precoder, {"...": None, "M": channel.shape[-1], **columns})
     if precoder.shape[-1] % users or not precoder.shape[-1]:
         raise InputError(f"precoder has {precoder.shape[-1]} columns for {users} users")
-    batches = channel.shape[-3::-1], precoder.shape[-3::-1]
-    if any(1 != ours != theirs != 1 for ours, theirs in zip(*batches, strict=False)):
+    leading_sizes = zip(reversed(channel.shape[:-2]), reversed(precoder.shape[:-2]), strict=False)
+    if any(ours != theirs and 1 not in (ours, theirs) for ours, theirs in leading_sizes):
         raise InputError(
             f"channel {list(channel.shape)} and precoder {list(precoder.shape)} differ in their "
             "drops or subcarriers"
@@ -47,7 +47,8 @@ def sinr(channel: Tensor, precoder: Tensor, noise_w: float) -> Tensor:
         precoder: [B, M, K], in √W.
         noise_w: The noise power in W.
     """
-    signal, interference = signal_and_interference(_received(channel, precoder, noise_w, 1, 1))
+    received = _received(channel, precoder, noise_w, antennas=1, subcarriers=1)
+    signal, interference = signal_and_interference(received)
     return signal / (interference + 1)
 
 
@@ -72,10 +73,12 @@ def user_rates(
     """
     received = _received(channel, precoder, noise_w, user_antennas, subcarriers)
     users = received.shape[-2] // user_antennas
-    return Receivers(users, user_antennas, received.shape[-1] // users, subcarriers).rates(received)
+    streams = received.shape[-1] // users
+    return Receivers(users, user_antennas, streams, subcarriers).rates(received)
 
 
 def rates_under(config: Config, channel: Tensor, precoder: Tensor) -> Tensor:
+    """Return ``user_rates`` with the noise, the antennas and the subcarriers of the settings."""
     system = config.system
     sizes = {"user_antennas": system.user_antennas, "subcarriers": system.subcarriers}
     return user_rates(channel, precoder.to(channel.dtype), system.noise_w, **sizes)

@@ -1,4 +1,7 @@
-"""The users' antennas, streams and subcarriers, and their rates."""
+"""The users' antennas, streams and subcarriers, and their rates at unit noise.
+
+There are K users with R antennas and D streams each, M transmit antennas and F subcarriers.
+"""
 
 import math
 from dataclasses import dataclass
@@ -52,16 +55,18 @@ class Receivers:
     @staticmethod
     def of(config: Config) -> "Receivers":
         system = config.system
-        antennas, streams = system.user_antennas, system.user_streams
+        antennas = system.user_antennas
+        streams = system.user_streams
         return Receivers(system.users, antennas, streams, system.subcarriers)
 
     @property
     def scalar(self) -> bool:
         """Whether each user has one antenna and one subcarrier, so that one SINR gives its rate."""
-        return self.antennas == self.subcarriers == 1
+        return self.antennas == 1 and self.subcarriers == 1
 
     @property
     def rows(self) -> int:
+        """The number of the channel's rows that belong to users, K·R."""
         return self.users * self.antennas
 
     def banded(self, matrix: Tensor) -> Tensor:
@@ -69,6 +74,7 @@ class Receivers:
         return matrix if self.subcarriers > 1 else matrix.unsqueeze(-3)
 
     def unbanded(self, matrix: Tensor) -> Tensor:
+        """Undo ``banded``."""
         return matrix if self.subcarriers > 1 else matrix.squeeze(-3)
 
     def by_user(self, matrix: Tensor) -> Tensor:
@@ -90,10 +96,10 @@ class Receivers:
         ``received`` is channel @ precoder at unit noise. Single precision would lose that noise.
         """
         received = cast(self.by_user(received), torch.float64)
-        own = own_blocks(received.flatten(-3, -2), self.users)
-        leaks = received * ~self.owners(received.device)[:, None]
-        noise = leaks @ leaks.mH + identity(self.antennas, received)
-        return own, torch.linalg.solve_ex(noise, own).result
+        signal = own_blocks(received.flatten(-3, -2), self.users)
+        interference = received * ~self.owners(received.device)[:, None]
+        covariance = interference @ interference.mH + identity(self.antennas, received)
+        return signal, torch.linalg.solve_ex(covariance, signal).result
 
     def rates(self, received: Tensor) -> Tensor:
         """Return log2 det(I + SᴴC⁻¹S) [..., K] in bit/s/Hz, averaged over the subcarriers."""
@@ -105,6 +111,6 @@ class Receivers:
             rows = self.banded(received)[..., : self.users, :]
             signal, interference = signal_and_interference(rows)
             return (signal / (interference + 1)).log1p() / LN2
-        own, filters = self.whitened(received)
-        gram = own.mH @ filters + identity(self.streams, received)
+        signal, filters = self.whitened(received)
+        gram = signal.mH @ filters + identity(self.streams, received)
         return (log_det(gram) / LN2).to(received.real.dtype)

@@ -1,4 +1,9 @@
-"""The matrices of a cascade whose atoms stand still, and its adjoint in the phases."""
+"""The matrices of a cascade whose atoms stand still, and its adjoint in the phases.
+
+A *field* [B, M, N] is the wave at a layer's N atoms when each of the M antennas sends alone. The
+*derivative* of H is the Z with df = Re Σ Z·dH, which is the conjugate of autograd's gradient.
+The *fused loops* are compiled for the CPU, and compute the same as the plain PyTorch here.
+"""
 
 import dataclasses
 import functools
@@ -16,7 +21,7 @@ from torchfsim.model.elements.shifts import Amplitude, shifts
 from torchfsim.model.elements.waves import with_direct
 from torchfsim.records import Batch, broadcast, take
 
-_FEW_DROPS = 8  # leave a loop's lanes empty, so that on a large surface matrix products win
+_FEW_DROPS = 8  # fewer leave a loop's SIMD lanes empty, so on a large surface products win
 PhaseGradient = Callable[[Tensor], Tensor]  # from the derivative of H to [B, L, N]
 
 
@@ -44,14 +49,16 @@ class StackMatrices(Batch):
         """Return the field [B, M, N] behind each layer, for ``shifts`` [B, layers, N]."""
         fields = [self.feed.mT.contiguous() * shifts[:, 0, None]]
         for layer in range(1, shifts.shape[1]):
-            fields.append(times(fields[-1], self.hops[:, layer - 1].mT) * shifts[:, layer, None])
+            arriving = times(fields[-1], self.hops[:, layer - 1].mT)
+            fields.append(arriving * shifts[:, layer, None])
         return fields
 
     def _backwards(self, rows: Tensor, shifts: Tensor, first: int = 0) -> list[Tensor]:
         """Carry ``rows`` [B, ·, N] from behind the last layer to behind each from ``first`` on."""
         behind = [rows]
         for layer in range(shifts.shape[1] - 1, first, -1):
-            behind.insert(0, times(behind[0] * shifts[:, layer, None], self.hops[:, layer - 1]))
+            in_front = behind[0] * shifts[:, layer, None]
+            behind.insert(0, times(in_front, self.hops[:, layer - 1]))
         return behind
 
     def received(self, field: Tensor) -> Tensor:
@@ -64,8 +71,8 @@ class StackMatrices(Batch):
 
     def channel(self, phases: Tensor) -> Tensor:
         """Return H [B, K, M]. Only M columns go through the stack, and no N×N product is formed."""
-        found = self._fused(phases)
-        return found[0] if found else self.received(self.field(phases))
+        fused = self._fused(phases)
+        return fused[0] if fused else self.received(self.field(phases))
 
     def vjp(self, phases: Tensor) -> tuple[Tensor, PhaseGradient]:
         """Return H, and the function from its derivative to the phases' gradient."""
@@ -76,48 +83,63 @@ class StackMatrices(Batch):
         fields = self._fields(shifts)
 
         def backward(derivative: Tensor) -> Tensor:
-            pairs = zip(self._backwards(derivative.mT @ self.users, shifts), fields, strict=True)
-            sums = torch.stack([(rows * field).sum(1) for rows, field in pairs], 1)
+            adjoint_fields = self._backwards(derivative.mT @ self.users, shifts)
+            pairs = zip(adjoint_fields, fields, strict=True)
+            sums = torch.stack([(adjoint * field).sum(1) for adjoint, field in pairs], 1)
             return (sums * self.log_derivative(phases)).real
 
         return self.received(fields[-1]), backward
 
     def _fused(self, phases: Tensor) -> tuple[Tensor, PhaseGradient] | None:
         """Return ``vjp`` by the fused loops, which serve lossless drops that share their hops."""
-        few = len(phases) < _FEW_DROPS and phases.shape[-1] > calls.MANY_ATOMS
-        if few or not self.plain or self.amplitude or not can_fuse(phases):
+        products_win = len(phases) < _FEW_DROPS and phases.shape[-1] > calls.MANY_ATOMS
+        if products_win or not self.plain or self.amplitude or not can_fuse(phases):
             return None
         hops = self.hops if self.hops.shape[1] else None
         if hops is not None and len(hops) > 1:
             return None if self.layout is None else self._vjp_by_layout(phases)
-        found = calls.cascade(phases, self.feed, None, hops, None, self.users, 0, 0, 0)
-        if not found:
+        # With the feed and the hops as matrices, the loop needs no points, gaps or area.
+        outputs = calls.cascade(phases, self.feed, None, hops, None, self.users, 0, 0, 0)
+        if not outputs:
             return None
+        channel, fields = outputs
 
         def backward(derivative: Tensor) -> Tensor:
-            gradient = calls.cascade_backward(derivative, found[1], phases, hops, self.users)
-            return gradient[0] if gradient else self._plain_vjp(phases)[1](derivative)
+            gradient = calls.cascade_backward(derivative, fields, phases, hops, self.users)
+            if gradient:
+                return gradient[0]
+            _, plain_backward = self._plain_vjp(phases)
+            return plain_backward(derivative)
 
-        return with_direct(found[0], self.direct), backward
+        return with_direct(channel, self.direct), backward
 
     @functools.cached_property
     def _groups(self) -> tuple[list[tuple[Tensor, "StackMatrices"]], Tensor]:
         """Each layout's drops with their stack, and each drop's place in the groups end to end."""
         assert self.layout is not None
-        members = [(self.layout == number).nonzero()[:, 0] for number in self.layout.unique()]
-        shared = (self.replace(hops=self.hops[rows[:1]], layout=None) for rows in members)
-        groups = [(rows, take(stack, rows)) for rows, stack in zip(members, shared, strict=True)]
-        return groups, torch.cat(members).argsort()
+        groups = []
+        for number in self.layout.unique():
+            drops = (self.layout == number).nonzero()[:, 0]
+            with_shared_hops = self.replace(hops=self.hops[drops[:1]], layout=None)
+            groups.append((drops, take(with_shared_hops, drops)))
+        end_to_end = torch.cat([drops for drops, _ in groups])
+        return groups, end_to_end.argsort()
 
     def _vjp_by_layout(self, phases: Tensor) -> tuple[Tensor, PhaseGradient]:
+        """Return ``vjp`` from one call for each layout, whose drops share their hops."""
         groups, order = self._groups
-        parts, backwards = zip(*(stack.vjp(phases[rows]) for rows, stack in groups), strict=True)
+        channels = []
+        backwards = []
+        for drops, stack in groups:
+            channel, group_backward = stack.vjp(phases[drops])
+            channels.append(channel)
+            backwards.append((drops, group_backward))
 
         def backward(derivative: Tensor) -> Tensor:
-            pairs = zip(backwards, groups, strict=True)
-            return torch.cat([each(derivative[rows]) for each, (rows, _) in pairs])[order]
+            gradients = [group_backward(derivative[drops]) for drops, group_backward in backwards]
+            return torch.cat(gradients)[order]
 
-        return torch.cat(parts)[order], backward
+        return torch.cat(channels)[order], backward
 
     def sensitivity(self, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return H, ``after`` [B, L, ways, K, N] and ``before`` [B, L, ways, M, N], such that
@@ -128,15 +150,18 @@ class StackMatrices(Batch):
         """
         shifts = self.shifts(phases)
         fields = self._fields(shifts)
-        after = self._backwards(broadcast(self.users, len(phases)), shifts)
-        ways = [torch.stack(waves, 1)[:, :, None] for waves in (after, fields)]
-        return self.received(fields[-1]), ways[0], ways[1]
+        to_users = self._backwards(broadcast(self.users, len(phases)), shifts)
+        after = torch.stack(to_users, 1)[:, :, None]
+        before = torch.stack(fields, 1)[:, :, None]
+        return self.received(fields[-1]), after, before
 
     def around_layer(self, phases: Tensor, layer: int) -> tuple[Tensor, Tensor]:
         """Return A [B, K, N] and C [B, N, M] such that H = direct + A Φ_layer C."""
         shifts = self.shifts(phases)
-        before = self._fields(shifts[:, : layer + 1])[-1] / shifts[:, layer, None]
-        return self._backwards(self.users, shifts, layer)[0], before.mT
+        behind_layer = self._fields(shifts[:, : layer + 1])[-1]
+        before = behind_layer / shifts[:, layer, None]
+        after = self._backwards(self.users, shifts, first=layer)[0]
+        return after, before.mT
 
     def layer_terms(self, phases: Tensor, layer: int) -> tuple[Tensor, Tensor]:
         """Return T [B, n, K, M] and v [B, 1, n] with H = Σ_n T_n v_n; a direct link has v_n = 1."""

@@ -25,11 +25,14 @@ class System:
         """Return H [B, K, M], differentiable in every tensor."""
         drops = max(len(channels), *map(len, variables.values()))
         variables = {**variables, "phases": broadcast(variables["phases"], drops)}
-        chain = self.paper_chain
-        channel = chain.fused(variables, channels, self.plain) if chain else None
-        return self.plain(variables, channels) if channel is None else channel
+        if self.paper_chain:
+            channel = self.paper_chain.fused(variables, channels, self.plain)
+            if channel is not None:
+                return channel
+        return self.plain(variables, channels)
 
     def plain(self, variables: Variables, channels: Channels) -> Tensor:
+        """Return H by passing the field through each element, in plain PyTorch."""
         field = None
         for element in self.elements:
             field = element(field, variables, channels)

@@ -89,8 +89,8 @@ def users_matrix(config: Config, channels: Channels, points: Tensor) -> Tensor:
     paths = paper_chain(config).paths
     if isinstance(system, Band):
         drops = max(len(channels), len(points))
-        points, rows, _ = system.scaled(points[:, -1:], channels, drops)
-        return paths.matrix(points[:, -1], rows).unflatten(0, (drops, -1))
+        points, subcarrier_channels, _ = system.scaled(points[:, -1:], channels, drops)
+        return paths.matrix(points[:, -1], subcarrier_channels).unflatten(0, (drops, -1))
     if not config.surface.plain:
         channels = dipoles(config).with_pattern(channels)
     return paths.matrix(points[:, -1], channels)
@@ -110,8 +110,8 @@ def leaving_field(config: Config, points: Tensor, shifts: Tensor) -> Tensor:
     subcarriers = config.system.subcarriers
     if shifts.dim() == 3:
         shifts = shifts[:, None].expand(-1, subcarriers, -1, -1)
-    points, rows = system.as_rows(points, no_users, drops)
-    field = _through_layers(config, points, shifts.flatten(0, 1), rows)
+    points, subcarrier_channels = system.as_rows(points, no_users, drops)
+    field = _through_layers(config, points, shifts.flatten(0, 1), subcarrier_channels)
     return field.unflatten(0, (drops, subcarriers))
 
 

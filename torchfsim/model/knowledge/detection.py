@@ -2,6 +2,9 @@
 
 Variances that are learnt from noise alone fit that noise. The estimate is then as strong as the
 noise, however weak the channel is, and so can be far worse than answering 0.
+
+The *evidence* is the log-likelihood ratio, in nats, of a channel against noise alone. There are
+B drops, K users with R antennas, F subcarriers, S observations and P unknowns.
 """
 
 import math
@@ -35,7 +38,8 @@ def surface_evidence(matrix: Tensor, observed: Tensor, noise: float) -> Tensor:
     """
     subcarriers, _, antennas = observed.shape[2:]
     column_powers = tiny(power(matrix).sum(2))[:, None, :, None]
-    along = (power(correlations(matrix, observed)) / column_powers).mean((2, 3))
+    matched_powers = power(correlations(matrix, observed)) / column_powers
+    along = matched_powers.mean((2, 3))  # the power along each column, [B, K, P]
     by_column = _log_likelihood_ratio(along / noise, subcarriers * antennas)
     of_one_column = by_column.logsumexp(2) - math.log(by_column.shape[2])
     return torch.logaddexp(of_one_column, power_evidence(observed, noise)) - math.log(2)

@@ -2,6 +2,9 @@
 
 The unknowns are the gains of plane waves from all over the front half of the sphere, so that atoms
 can move under the estimate, and the entries of any matrix that the channels have.
+
+Each user observes y = A x + noise. There are B drops, K users with R antennas, F subcarriers,
+S observations and P unknowns.
 """
 
 import math
@@ -107,8 +110,8 @@ def _in_steps(measured: Measurements) -> Iterator[tuple[Lmmse, Measurements]]:
     lmmse = lmmse_for(measured.matrix)
     drops, users = measured.noise.shape
     device = measured.noise.device
-    room = _GPU_SHARE * total_memory(device) if device.type == "cuda" else _CPU_BYTES
-    step = max(int(room) // (users * lmmse.bytes_per_user()), 1)
+    budget = _GPU_SHARE * total_memory(device) if device.type == "cuda" else _CPU_BYTES
+    step = max(int(budget) // (users * lmmse.bytes_per_user()), 1)
     shared = len(measured.matrix) == 1
     for first in range(0, drops, step):
         part = take(measured, slice(first, first + step))
@@ -116,20 +119,24 @@ def _in_steps(measured: Measurements) -> Iterator[tuple[Lmmse, Measurements]]:
 
 
 def _posterior_mean(lmmse: Lmmse, measured: Measurements, by_direction: bool) -> Tensor:
-    """Return the unknowns [B, K, F, R, P]. A user's antennas and subcarriers share variances."""
+    """Return the unknowns [B, K, F, R, P]. A user's antennas and subcarriers share variances.
+
+    With y's covariance C and A's columns a_p, each round multiplies the variance of unknown p by
+    √(|a_pᴴ C⁻¹ y|² / a_pᴴ C⁻¹ a_p). The result is the LMMSE estimate under the last variances.
+    """
     prior = _first_variances(measured)
     for _ in range(_ROUNDS):
         root = lmmse.root(prior, measured.noise)
         matched = lmmse.matched(root, measured.observed)
-        found = _by_name(power(matched).mean((2, 3)), measured.sizes)
+        seen = _by_name(power(matched).mean((2, 3)), measured.sizes)
         expected = _by_name(lmmse.expected(root), measured.sizes)
         # At the likeliest variances, each column matches the data as much as expected.
         factors = []
         for name, size in measured.sizes.items():
             if by_direction and name == "gains":
-                factors.append(found[name] / tiny(expected[name]))
+                factors.append(seen[name] / tiny(expected[name]))
             else:  # All entries of this array have one variance.
-                factor = found[name].mean(2) / tiny(expected[name].mean(2))
+                factor = seen[name].mean(2) / tiny(expected[name].mean(2))
                 factors.append(factor[..., None].expand(-1, -1, size))
         prior = prior * torch.cat(factors, 2).sqrt()
     root = lmmse.root(prior, measured.noise)
@@ -148,7 +155,8 @@ def _first_variances(measured: Measurements) -> Tensor:
         share = _signal_power(observed, measured.noise) / len(surface_sizes)
         for columns in _by_name(matrix, surface_sizes).values():
             variances.append(_explaining(share, columns))
-    if rows := measured.direct_rows:
+    rows = measured.direct_rows
+    if rows:
         signal = _signal_power(measured.observed[:, :, :, :rows], measured.noise)
         variances.append(_explaining(signal, measured.matrix[..., -rows:]))
     return torch.cat(variances, 2)
@@ -176,8 +184,10 @@ def _trust(config: Config, measured: Measurements) -> Tensor:
     of_surface = torch.zeros_like(measured.noise)
     if matrix.numel():
         of_surface = detection.surface_evidence(matrix, observed, noise)
-    factors = [detection.trust(of_surface)[..., None].expand(-1, -1, matrix.shape[-1])]
-    if rows := measured.direct_rows:
+    factor = detection.trust(of_surface)
+    factors = [factor[..., None].expand(-1, -1, matrix.shape[-1])]
+    rows = measured.direct_rows
+    if rows:
         of_direct = detection.power_evidence(measured.observed[:, :, :, :rows], noise)
         # Where the surface shows, the direct link is needed to explain the same rows.
         factor = detection.trust(of_direct + of_surface)

@@ -1,4 +1,8 @@
-"""``Pilots`` as the linear measurements y = A x + noise of each user."""
+"""``Pilots`` as the linear measurements y = A x + noise of each user.
+
+There are B drops, K users with R antennas, F subcarriers, S observations and P unknowns. Each of
+the M antennas under each of the stack's T patterns gives one observation.
+"""
 
 import math
 from dataclasses import dataclass
@@ -65,7 +69,8 @@ def measurements_of(config: Config, pilots: Pilots, directions: Tensor) -> Measu
     if "direct" in pilots.unknown:
         eye = identity(through.shape[2], through, antennas).to(through.dtype)
         columns["direct"] = math.sqrt(patterns) * eye[None, None]
-    leading = torch.broadcast_shapes(*(each.shape[:2] for each in (through, *columns.values())))
+    shapes = [each.shape[:2] for each in (through, *columns.values())]
+    leading = torch.broadcast_shapes(*shapes)  # [B or 1, F]
     matrix = torch.cat([each.expand(*leading, -1, -1) for each in columns.values()], -1)
     sizes = {name: each.shape[-1] for name, each in columns.items()}
 

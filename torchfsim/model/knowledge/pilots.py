@@ -1,4 +1,4 @@
-"""Sounding the channel through patterns of the stack."""
+"""Sounding the channel through *patterns*: random phases that the stack takes one after another."""
 
 import math
 from dataclasses import dataclass
@@ -48,7 +48,7 @@ class Pilots(Batch):
 
 
 def noise_variance(config: Config) -> float:
-    """Return that of an entry of H that is measured by orthogonal pilots: σ² / (K·pilot power).
+    """Return the noise on an entry of H that orthogonal pilots measure: σ² / (K·pilot power).
 
     A user's antennas and subcarriers share its power, and its pilots are R times as long.
     """
@@ -66,10 +66,13 @@ def with_noise(
 
 def patterns(config: Config, device: torch.device) -> Tensor:
     """Return random phases [T, L, N] that the shifters can set. All drops get the same."""
-    surface, index = config.surface, torch.arange(config.channel.pilot_patterns, device=device)
+    surface = config.surface
+    index = torch.arange(config.channel.pilot_patterns, device=device)
     turns = uniform(config.run.seed, "pilot patterns", index, surface.layers, surface.atoms)
-    levels = 2**surface.phase_bits
-    return TURN * ((turns * levels).floor() / levels if surface.phase_bits else turns)
+    if surface.phase_bits:
+        levels = 2**surface.phase_bits
+        turns = (turns * levels).floor() / levels
+    return TURN * turns
 
 
 def sound(config: Config, channels: Channels, points: Tensor) -> Pilots:
