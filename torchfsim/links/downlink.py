@@ -1,7 +1,11 @@
-"""Links for objectives that see more than the rates, and so need the precoder at every step."""
+"""Links for objectives that see more than the rates, and so need the precoder at every step.
+
+There are B drops, F subcarriers, M antennas, K users with R antennas and D streams each, and
+E listeners, which receive without being served. The power budget and the noise are both 1.
+"""
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -20,10 +24,12 @@ from torchfsim.objectives.min_rate import without_min_rate
 from torchfsim.objectives.secrecy import Secrecy
 from torchfsim.records import cast
 
-_WEAK = 0.1  # of a stream that starts switched off
+_WEAK = 0.1  # the amplitude of a stream that starts switched off; at zero it would have no gradient
 _NULL = 8.0  # the logarithm of a b that nulls its listener
-_LARGEST = 25.0  # exponent
-_EASE = 10.0  # the parameter at which users are protected only as far as their least rate needs
+_LARGEST_EXPONENT = 25.0  # keeps the products of several exponentials finite
+_FULL_TOLERANCE = 10.0  # the parameter that gives τ = 1; it is large, so that τ changes slowly
+_TOLERANCE_RANGE = (-1, 2)  # of τ, which may overshoot the range from 0 to 1 on either side
+_BACK_OFF_SLOPE = 4  # so that a modest change of the parameters' norm spans any power
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,27 +51,57 @@ class Downlink(Link):
         """Return the score's gradient in the ``points``, other than through the channel."""
         if self.points is None:
             return 0.0
-        signals, points = self.signals(channel, parameters), self.points.detach().requires_grad_()
+        signals = self.signals(channel, parameters)
+        points = self.points.detach().requires_grad_()
         with torch.enable_grad():
             score = self.objective.smooth(replace(signals, points=points)).sum()
         return torch.autograd.grad(score, points)[0] if score.requires_grad else 0.0
 
+    def _total_amplitude(self, back_off: Tensor) -> Tensor:
+        """Return the root of the power spent: 1, unless the objective may gain by sending less."""
+        if not self.objective.saves_power:
+            return torch.ones_like(back_off)
+        return share_of_budget(back_off).sqrt()
+
     def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
-        return precoder, self.objective.exact(
-            self.objective.signals(channel, precoder, self.points)
-        )
+        signals = self.objective.signals(channel, precoder, self.points)
+        return precoder, self.objective.exact(signals)
+
+
+class _SteeredParts(NamedTuple):
+    """Each subcarrier's parameters [..., F, ·], by their part in the formula of ``Steered``."""
+
+    filters: Tensor  # the users' receive filters, if R > 1
+    amplitudes: Tensor  # a
+    uplink_factors: Tensor  # q
+    null_weights: Tensor  # b
+    steering: Tensor  # c
 
 
 @dataclass(frozen=True, eq=False)
 class Steered(Downlink, BandLink):
     """A digital precoder, in the form that is stationary for any objective of received powers.
 
-        w_s = √p_s · unit((I + Σ q hᴴh + Σ b gᴴg)⁻¹ h_sᴴ) + Σ_e c_es · (I + Σ q hᴴh)⁻¹ g_eᴴ
+    On each subcarrier, stream s has the beam
 
-    The h are the streams' channels behind their receive filters, and the g the listeners'. The
-    inverse keeps the users' nulls as the channel changes, so the search is not stiff. p, q, b and c
-    span many decades, so the parameters are their logarithms. For an objective that may see any
-    entry of the precoder, the antennas count among the g of the last sum.
+        w_s = a_s · unit((G + Σ_e b_e g_eᴴg_e)⁻¹ h_sᴴ) + Σ_e c_es · u_e / √(F + Σ_t |h_t u_e|²)
+        G = I + Σ_t (a_t q_t)² h_tᴴh_t,   u_e = unit(G⁻¹ g_eᴴ),   Σ a² = 1 over the band
+
+    and all beams together are then scaled to the power P. The first term is an MMSE beam that
+    avoids the listeners by b. The second steers power towards them by c. The inverses keep the
+    users' nulls as the channel changes, so the search is not stiff.
+
+    g_e is listener e's channel times √P. With x_s for stream s's channel behind its receive
+    filter, also times √P,
+
+        h_s = x_s · (1 + ‖x_s‖² / n)^(−τ/2),   n = F·K·D · 2^(min_rate / D)
+
+    At the *tolerance* τ = 0, users are protected from interference as their SNR asks. At τ = 1,
+    they are protected only as far as ``min_rate`` needs, which leaves more for the listeners.
+
+    a, q, b and c span many decades, so each subcarrier's parameters are their logarithms, or for
+    c its inverse sinh. ``_null_weights`` gives the unit of b. Two last parameters set τ and P. For
+    an objective that may see any entry of the precoder, the antennas count among the g of u.
     """
 
     antennas: int
@@ -76,121 +112,173 @@ class Steered(Downlink, BandLink):
         return self.objective.receivers.subcarriers**-0.5
 
     @property
+    def common(self) -> int:
+        return 2  # for τ and P
+
+    @property
+    def _is_secrecy(self) -> bool:
+        return isinstance(without_min_rate(self.objective), Secrecy)
+
+    @property
     def _sizes(self) -> list[int]:
-        """The number of parameters on each subcarrier for the filters, p, q, b and c."""
+        """The number of reals on each subcarrier for each of the ``_SteeredParts``."""
         receivers = self.objective.receivers
-        count = receivers.users * receivers.streams
-        aims = self.listeners + self.antennas * (self.objective.needs == Needs.ANYTHING)
-        filters = 2 * count * receivers.antennas * (receivers.antennas > 1)
-        return [filters, count, count, self.listeners, 2 * aims * count]
+        stream_count = receivers.users * receivers.streams
+        filters = 2 * stream_count * receivers.antennas if receivers.antennas > 1 else 0
+        targets = self.listeners
+        if self.objective.needs == Needs.ANYTHING:
+            targets += self.antennas
+        return [filters, stream_count, stream_count, self.listeners, 2 * targets * stream_count]
+
+    def _parts(self, parameters: Tensor) -> _SteeredParts:
+        local = self.by_subcarrier(parameters) / self.step_scale
+        return _SteeredParts(*local.split(self._sizes, -1))
+
+    def _with_mmse_beams(self, filters_and_amplitudes: Tensor) -> Tensor:
+        """Complete a subcarrier's parameters with zeros, which give q = 1, b at its unit, c = 0."""
+        missing = sum(self._sizes) - filters_and_amplitudes.shape[-1]
+        return torch.nn.functional.pad(filters_and_amplitudes, (0, missing))
 
     def initial(self, served: Tensor) -> Tensor:
         """Start from MMSE beams. Stream d of each user starts on its antenna d."""
-        receivers, sizes = self.objective.receivers, self._sizes
+        receivers = self.objective.receivers
         eye = identity(receivers.streams, served, receivers.antennas).repeat(receivers.users, 1)
-        filters = (
-            torch.view_as_real(PARAMETER_SIZE * eye + 0j).flatten()[: sizes[0]].to(served.dtype)
-        )
-        levels = (
-            PARAMETER_SIZE * (served / tiny(served.amax(-1, keepdim=True))).clamp_min(_WEAK).log()
-        )
-        each = torch.cat([filters.expand(*levels.shape[:-1], -1), levels], -1)
-        each = torch.nn.functional.pad(each, (0, sum(sizes[2:]))) * self.step_scale
-        ends = torch.full_like(each[..., :1], BACK_OFF / 2).repeat_interleave(2, -1)
-        aim = without_min_rate(self.objective)
-        ends[..., 0] = _EASE if isinstance(aim, Illumination) else 0
-        if isinstance(aim, LinkObjective) and served.dim() > 2:  # either may suit, so try both
-            ends[1::2, :, 0] = _EASE
-        return torch.cat([each.tile(receivers.subcarriers), ends], -1)
+        filters = torch.view_as_real(PARAMETER_SIZE * eye + 0j).flatten()
+        filters = filters[: self._sizes[0]].to(served.dtype)  # none, if R = 1
+        filters = filters.expand(*served.shape[:-1], -1)
+        amplitudes = served / tiny(served.amax(-1, keepdim=True))
+        log_amplitudes = PARAMETER_SIZE * amplitudes.clamp_min(_WEAK).log()
+        local = self._with_mmse_beams(torch.cat([filters, log_amplitudes], -1)) * self.step_scale
 
-    @property
-    def common(self) -> int:
-        return 2
-
-    def _parts(self, parameters: Tensor) -> tuple[Tensor, ...]:
-        return (self.by_subcarrier(parameters) / self.step_scale).split(self._sizes, -1)
+        back_off = torch.full_like(local[..., :1], BACK_OFF / 2)
+        objective = without_min_rate(self.objective)
+        is_illumination = isinstance(objective, Illumination)
+        tolerance = torch.full_like(back_off, _FULL_TOLERANCE if is_illumination else 0)
+        if isinstance(objective, LinkObjective) and served.dim() > 2:
+            tolerance[1::2] = _FULL_TOLERANCE  # Either may suit, so the candidates try both.
+        return torch.cat([local.tile(receivers.subcarriers), tolerance, back_off], -1)
 
     def amplitudes(self, parameters: Tensor) -> Tensor:
-        return _grown(self._parts(parameters)[1] / PARAMETER_SIZE).norm(dim=-1)
+        return _bounded_exp(self._parts(parameters).amplitudes / PARAMETER_SIZE).norm(dim=-1)
 
     def serving(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         """With MMSE beams, and for secrecy also with beams that null the listeners."""
-        sizes = self._sizes
+        options = len(amplitudes)
         filters = torch.view_as_real(streams.eigenfilters(self.objective.receivers, channel))
-        filters = filters.flatten(-4)[..., : sizes[0]].to(amplitudes.dtype)
-        own = torch.cat([filters.expand(len(amplitudes), -1, -1, -1), amplitudes.log()], -1)
-        own = torch.nn.functional.pad(PARAMETER_SIZE * own, (0, sum(sizes[2:])))
-        if isinstance(without_min_rate(self.objective), Secrecy) and self.antennas > 1:
-            own = torch.cat([own, own])
-            own[len(amplitudes) :].split(sizes, -1)[3].fill_(_NULL)
-        return own * self.step_scale
+        filters = filters.flatten(-4)[..., : self._sizes[0]].to(amplitudes.dtype)
+        filters = filters.expand(options, -1, -1, -1)
+        local = self._with_mmse_beams(PARAMETER_SIZE * torch.cat([filters, amplitudes.log()], -1))
+        if self._is_secrecy and self.antennas > 1:
+            local = torch.cat([local, local])
+            second_half = _SteeredParts(*local[options:].split(self._sizes, -1))
+            second_half.null_weights.fill_(_NULL)
+        return local * self.step_scale
 
     def subcarrier_signals(self, channel: Tensor, parameters: Tensor) -> Tensor:
-        signals, receivers = self.signals(channel, parameters), self.objective.receivers
+        signals = self.signals(channel, parameters)
+        receivers = self.objective.receivers
         assert signals.channel is not None and signals.precoder is not None
         rates = receivers.subcarrier_rates(signals.channel @ signals.precoder)[..., None, :]
-        if not isinstance(without_min_rate(self.objective), Secrecy):
+        if not self._is_secrecy:
             return rates
         return torch.cat([rates, signals.leaked_rates(receivers)], -2)
 
     def restarted(self, parameters: Tensor) -> Tensor:
-        """Where nothing was secret, the power has fallen to nothing."""
-        return torch.cat([parameters[:, -2:-1], parameters[:, -1:].clamp(-BACK_OFF, BACK_OFF)], 1)
+        """Keep τ, but limit the back-off: where nothing was secret, the power has fallen to 0."""
+        tolerance = parameters[:, -2:-1]
+        back_off = parameters[:, -1:].clamp(-BACK_OFF, BACK_OFF)
+        return torch.cat([tolerance, back_off], 1)
 
     def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
-        objective, receivers = self.objective, self.objective.receivers
-        filters, p, q, b, c = self._parts(parameters)
-        size = share_of_budget(parameters[..., -1:, None, None] * objective.saves_power).sqrt()
-        rows, aims = (
-            receivers.by_user(channel),
-            receivers.banded(channel)[..., receivers.rows :, :] * size,
-        )
+        receivers = self.objective.receivers
+        parts = self._parts(parameters)
+        root_power = self._total_amplitude(parameters[..., -1:, None, None])
+        users = receivers.by_user(channel)
+        listeners = receivers.banded(channel)[..., receivers.rows :, :] * root_power  # g
+        rows = self._behind_filters(users, parts.filters) * root_power  # x
+        rows = self._with_tolerance(rows, parameters[..., -2:-1, None, None])  # h
+
+        amplitudes = self._stream_amplitudes(parts.amplitudes)
+        uplink_amplitudes = amplitudes * _bounded_exp(parts.uplink_factors / PARAMETER_SIZE)
+        uplink = rows * uplink_amplitudes[..., None]
+        gram = plus_identity(uplink.mH @ uplink)  # G
+
+        null_weights = self._null_weights(parts.null_weights, listeners)
+        with_listeners = gram + listeners.mH @ (null_weights * listeners)
+        beams = normalised(solve(with_listeners, rows.mH), -2) * amplitudes[..., None, :]
+        beams = beams + self._steered_beams(parts.steering, gram, rows, listeners)
+
+        at_full_power = streams.full_power(receivers, receivers.unbanded(beams))
+        return receivers.unbanded(receivers.banded(at_full_power) * root_power)
+
+    def _behind_filters(self, users: Tensor, filters: Tensor) -> Tensor:
+        """Return each stream's channel [..., F, K·D, M], from the users' [..., F, K, R, M]."""
+        receivers = self.objective.receivers
         if receivers.antennas > 1:
-            filters = _complex(filters).unflatten(-1, (receivers.users, receivers.streams, -1))
-            rows = normalised(filters, -1) @ rows
-        rows = rows.flatten(-3, -2) * size
-        # Users who need only their least rate can bear leaks as if their SNR were just enough.
-        least = objective.min_rate
-        enough = 2 ** (least / receivers.streams) * rows.shape[-3:-1].numel()
-        ease = parameters[..., -2:-1, None, None] / _EASE
-        rows = rows * (1 + power(rows).sum(-1, keepdim=True) / enough) ** (-ease.clamp(-1, 2) / 2)
-        counted = objective.counted.repeat_interleave(receivers.streams, -1)[:, None]
-        p = unit((_grown(p / PARAMETER_SIZE) * counted).flatten(-2))[0].view(p.shape)
-        uplink = rows * (p * _grown(q / PARAMETER_SIZE))[..., None]
-        gram = plus_identity(uplink.mH @ uplink)
+            shape = receivers.users, receivers.streams, receivers.antennas
+            filters = _pairs_as_complex(filters).unflatten(-1, shape)
+            users = normalised(filters, -1) @ users
+        return users.flatten(-3, -2)
 
-        # At b = 1 a listener is either nulled like a user, if there is room, or barely noticed.
-        room = self.antennas >= rows.shape[-2] + self.listeners
-        room = room and isinstance(without_min_rate(objective), Secrecy)
-        b = _grown(b)[..., None] / (
-            receivers.subcarriers + power(aims).sum(-1, keepdim=True) * (not room)
-        )
-        beams = normalised(solve(gram + aims.mH @ (b * aims), rows.mH), -2) * p[..., None, :]
+    def _with_tolerance(self, rows: Tensor, parameter: Tensor) -> Tensor:
+        """Return h = x·(1 + ‖x‖²/n)^(−τ/2), where n is about the gain that ``min_rate`` needs."""
+        receivers = self.objective.receivers
+        streams_in_band = receivers.subcarriers * receivers.users * receivers.streams
+        needed_gain = 2 ** (self.objective.min_rate / receivers.streams) * streams_in_band
+        tolerance = parameter / _FULL_TOLERANCE
+        surplus = 1 + power(rows).sum(-1, keepdim=True) / needed_gain
+        return rows * surplus ** (-tolerance.clamp(*_TOLERANCE_RANGE) / 2)
 
-        if objective.needs == Needs.ANYTHING:
-            eye = identity(self.antennas, aims)
-            aims = torch.cat([aims, eye.expand(*aims.shape[:-2], -1, -1)], -2)
-        aims = normalised(solve(gram, aims.mH), -2)
-        # At c = 1 it leaks about the noise to the users.
-        aims = aims * (receivers.subcarriers + power(rows @ aims).sum(-2, keepdim=True)).rsqrt()
-        c = _complex(c.clamp(-_LARGEST, _LARGEST).sinh()).unflatten(-1, (-1, rows.shape[-2]))
-        precoder = receivers.banded(
-            streams.full_power(receivers, receivers.unbanded(beams + aims @ c))
-        )
-        return receivers.unbanded(precoder * size)
+    def _stream_amplitudes(self, logs: Tensor) -> Tensor:
+        """Return a [..., F, K·D], with unit norm over the band, and 0 for users of weight 0."""
+        counted = self.objective.counted.repeat_interleave(self.objective.receivers.streams, -1)
+        amplitudes = _bounded_exp(logs / PARAMETER_SIZE) * counted[:, None]
+        scaled, _ = unit(amplitudes.flatten(-2))
+        return scaled.view(logs.shape)
+
+    def _null_weights(self, logs: Tensor, listeners: Tensor) -> Tensor:
+        """Return b [..., F, E, 1].
+
+        Under secrecy, with antennas to spare, it is exp(log)/F: a log of 0 nulls a listener as if
+        it were a user. Otherwise it is exp(log)/(F + ‖g‖²), and a log of 0 barely notices it.
+        """
+        receivers = self.objective.receivers
+        weights = _bounded_exp(logs)[..., None]
+        can_null_all = self.antennas >= receivers.users * receivers.streams + self.listeners
+        if self._is_secrecy and can_null_all:
+            return weights / receivers.subcarriers
+        return weights / (receivers.subcarriers + power(listeners).sum(-1, keepdim=True))
+
+    def _steered_beams(
+        self, steering: Tensor, gram: Tensor, rows: Tensor, targets: Tensor
+    ) -> Tensor:
+        """Return the second term of the beams, [..., F, M, K·D], for the listeners ``targets``."""
+        if self.objective.needs == Needs.ANYTHING:
+            antennas = identity(self.antennas, targets).expand(*targets.shape[:-2], -1, -1)
+            targets = torch.cat([targets, antennas], -2)
+        directions = normalised(solve(gram, targets.mH), -2)  # u
+        # Scaled so that c = 1 leaks about the noise to the users
+        leaked = power(rows @ directions).sum(-2, keepdim=True)
+        directions = directions * (self.objective.receivers.subcarriers + leaked).rsqrt()
+        steering = steering.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).sinh()
+        return directions @ _pairs_as_complex(steering).unflatten(-1, (-1, rows.shape[-2]))
 
 
-def _grown(exponent: Tensor) -> Tensor:
-    return exponent.clamp(-_LARGEST, _LARGEST).exp()
+def _bounded_exp(exponent: Tensor) -> Tensor:
+    return exponent.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp()
 
 
-def _complex(pairs: Tensor) -> Tensor:
+def _pairs_as_complex(pairs: Tensor) -> Tensor:
     return torch.complex(pairs[..., ::2], pairs[..., 1::2])
 
 
 @dataclass(frozen=True, eq=False)
 class GivenBeams(Downlink):
-    """Fixed beams under such an objective. The norm of the parameters sets the power spent."""
+    """Fixed beams, for an objective that sees more than the rates.
+
+    If they are ``free``, the parameters x set the streams' amplitudes as x/‖x‖. Their norm sets the
+    power spent, through the back-off BACK_OFF + 4·log(‖x‖ / its first value).
+    """
 
     beams: Tensor  # [B, M, K], of unit norm if free
     free: bool
@@ -201,6 +289,7 @@ class GivenBeams(Downlink):
         if not self.free:
             return beams
         shares, scale = unit(parameters)
-        back_off = BACK_OFF - 4 * (scale * PARAMETER_SIZE * parameters.shape[-1] ** 0.5).log()
-        size = share_of_budget(back_off * self.objective.saves_power).sqrt()
-        return beams * (shares * size)[..., None, :]
+        shrinkage = scale * PARAMETER_SIZE * parameters.shape[-1] ** 0.5  # the first ‖x‖ over ‖x‖
+        back_off = BACK_OFF - _BACK_OFF_SLOPE * shrinkage.log()
+        amplitudes = shares * self._total_amplitude(back_off)
+        return beams * amplitudes[..., None, :]
