@@ -3,6 +3,9 @@
 A *link* gives the objective as a function of H and of a few real *parameters*, such as the users'
 powers, with the best precoder for those inside. A new family is a subclass with ``signals`` and
 ``precoder``, in a file of its own, and a line in ``link_for``.
+
+The power budget and the noise are both 1. There are B drops, M antennas, and K users with D streams
+each. Axes before B hold several candidates for each drop.
 """
 
 from dataclasses import dataclass
@@ -33,7 +36,8 @@ class Link(Batch):
 
     def initial(self, served: Tensor) -> Tensor:
         """Return parameters to start from, with the streams as strong as ``served`` [..., K·D]."""
-        return unit(served)[0] * (PARAMETER_SIZE * served.shape[-1] ** 0.5)
+        scaled, _ = unit(served)
+        return scaled * (PARAMETER_SIZE * served.shape[-1] ** 0.5)
 
     def at(self, points: Tensor) -> Self:
         """Return the link for atoms at ``points``, which matters if the objective sees them."""
@@ -73,4 +77,5 @@ class Link(Batch):
         return self.objective.trimmed(signals), self.objective.exact(signals)
 
     def _received_powers(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each user's signal and interference, [B, K]."""
         return signal_and_interference(channel @ precoder)

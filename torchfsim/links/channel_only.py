@@ -15,17 +15,15 @@ class ChannelOnly(Link):
 
     objective: ChannelObjective
     per_antenna: bool
-    held: Tensor | None  # the precoder, if it must stay
+    fixed_precoder: Tensor | None  # if the solver may not change it
 
     def value(self, channel: Tensor, parameters: Tensor) -> Tensor:
         return self.objective.of_channel(channel)
 
     def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
-        return (
-            streams.default(self.objective.receivers, channel, self.per_antenna)
-            if self.held is None
-            else self.held
-        )
+        if self.fixed_precoder is not None:
+            return self.fixed_precoder
+        return streams.default(self.objective.receivers, channel, self.per_antenna)
 
     def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
         return precoder, self.objective.of_channel(channel)

@@ -23,22 +23,40 @@ def link_for(
     variances: Tensor | None = None,
     listeners: int = 0,
 ) -> Link:
-    """Unless it is ``free``, ``precoder`` stays. ``variances`` are those of a robust design."""
+    """Return the link that optimises ``objective``.
+
+    Args:
+        objective: What is maximised.
+        precoder: The present precoder, [B, M, K·D] or with subcarriers [B, F, M, K·D].
+        per_antenna: Whether each stream must be sent from an antenna of its own.
+        free: Whether the precoder may change. Otherwise it stays as it is.
+        variances: [B, K, probes], of the estimation error in a robust design.
+        listeners: How many rows of the channel belong to receivers that are not served.
+    """
     if isinstance(objective, ChannelObjective):
         return ChannelOnly(objective, per_antenna, None if free else precoder)
-    beams = precoding.diagonal(precoder.mT) * precoder.shape[-1] ** 0.5 if per_antenna else None
-    beams = beams if free else precoder
+    beams = None  # which stands for a digital precoder
+    if not free:
+        beams = precoder
+    elif per_antenna:
+        beams = precoding.diagonal(precoder.mT) * precoder.shape[-1] ** 0.5  # each of unit norm
+
     if objective.needs > Needs.RATES or not objective.receivers.scalar:
         if beams is not None:
             return GivenBeams(objective, beams, free)
         if objective.needs >= Needs.LISTENERS:
             return Steered(objective, precoder.shape[-2], listeners)
         return Dual(objective)
+
+    # From here on, each user has one SINR, and only the rates count.
     if not free:
-        return FixedBeams(objective, precoder, False, variances)
+        return FixedBeams(objective, precoder, free=False, variances=variances)
     if isinstance(objective, Levelled):
-        no_errors = objective.weights[..., None][..., :0]
-        return Levelling(objective, no_errors if variances is None else variances, beams)
+        if variances is None:
+            variances = objective.weights[..., None][..., :0]  # with no probes
+        return Levelling(objective, variances, beams)
     if beams is not None:
-        return FixedBeams(objective, beams, True, variances)
-    return Digital(objective) if variances is None else PowerControl(objective, variances, None)
+        return FixedBeams(objective, beams, free=True, variances=variances)
+    if variances is not None:
+        return PowerControl(objective, variances, beams=None)
+    return Digital(objective)

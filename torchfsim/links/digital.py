@@ -31,19 +31,22 @@ class Digital(Link):
     def derivatives(self, channel: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rates, backward = uplink.vjp(channel, parameters)
         derivative, gradient = backward(rate_weights(self.objective, rates))
-        gradient = torch.zeros_like(gradient) if self.equal_powers else gradient
+        if self.equal_powers:
+            gradient = torch.zeros_like(gradient)
         return self.objective.smooth(Signals(rates)), derivative, gradient
 
     def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
-        return precoding.from_uplink(channel, unit(parameters)[0].square())
+        amplitudes, _ = unit(parameters)
+        return precoding.from_uplink(channel, amplitudes.square())
 
     def polished(self, channel: Tensor, parameters: Tensor) -> Tensor:
+        """For the sum rate, switch to the best subset of users if it wins, and polish by WMMSE."""
         if not self.objective.is_sum_rate:
             return self.precoder(channel, parameters)
         weights = self.objective.weights
         subset = selection.best_subset(channel, weights, parameters)
-        now, other = self.value(channel, torch.stack([parameters, subset]))
-        precoder = self.precoder(channel, pick(other > now, subset, parameters))
+        present_value, subset_value = self.value(channel, torch.stack([parameters, subset]))
+        precoder = self.precoder(channel, pick(subset_value > present_value, subset, parameters))
         return precoding.wmmse(channel, precoder, weights, WMMSE_STEPS)
 
     def other_schedules(self, channel: Tensor, parameters: Tensor) -> Tensor | None:

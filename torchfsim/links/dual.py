@@ -1,4 +1,9 @@
-"""A digital precoder for any ``Receivers``, and at any power, through the dual uplink."""
+"""A digital precoder for any ``Receivers``, and at any power, through the dual uplink.
+
+In the dual uplink the users send, and the base station receives. With the same total power, it
+reaches the same rates as the downlink. There are B drops, F subcarriers, M antennas, and K users
+with R antennas and D streams each.
+"""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -39,7 +44,10 @@ def _score_and_slopes(objective: Objective, signals: Signals) -> tuple[Tensor, S
     if objective.is_sum_rate:
         return objective.smooth(signals), Signals(objective.weights, 0.0)
     given = {"rates": signals.rates, "spent": signals.spent, "channel": signals.channel}
-    leaves = {k: x.detach().requires_grad_() for k, x in given.items() if isinstance(x, Tensor)}
+    leaves = {}
+    for name, value in given.items():
+        if isinstance(value, Tensor):
+            leaves[name] = value.detach().requires_grad_()
     with torch.enable_grad():
         score = objective.smooth(replace(signals, **leaves))  # type: ignore[arg-type]
         slopes = torch.autograd.grad(score.sum(), list(leaves.values()), materialize_grads=True)
@@ -72,24 +80,31 @@ class Dual(BandLink):
 
     def parameters_of(self, blocks: Tensor) -> Tensor:
         """Return the parameters for ``blocks`` T [..., F, K, D, R] of any size."""
-        real = blocks.abs()[..., None] if blocks.shape[-1] == 1 else torch.view_as_real(blocks)
-        free = unit(real.flatten(-5))[0] * (PARAMETER_SIZE * blocks.shape[-3:-1].numel() ** 0.5)
-        return torch.nn.functional.pad(free, (0, self.objective.saves_power), value=BACK_OFF)
+        single_antenna = blocks.shape[-1] == 1  # whose phase does not matter
+        reals = blocks.abs()[..., None] if single_antenna else torch.view_as_real(blocks)
+        entries, _ = unit(reals.flatten(-5))
+        stream_count = blocks.shape[-3:-1].numel()
+        entries = entries * (PARAMETER_SIZE * stream_count**0.5)
+        return torch.nn.functional.pad(entries, (0, self.common), value=BACK_OFF)
 
     @property
     def common(self) -> int:
-        return int(self.objective.saves_power)
+        return 1 if self.objective.saves_power else 0  # the back-off
 
     def amplitudes(self, parameters: Tensor) -> Tensor:
         return self.by_subcarrier(parameters).norm(dim=-1)
 
     def serving(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         filters = streams.eigenfilters(self.objective.receivers, channel).flatten(-3, -2)
-        real = filters.real if filters.shape[-1] == 1 else torch.view_as_real(filters).flatten(-2)
-        return (amplitudes[..., None] * real.to(amplitudes.dtype)).flatten(-2)
+        if self.objective.receivers.antennas == 1:
+            reals = filters.real
+        else:
+            reals = torch.view_as_real(filters).flatten(-2)
+        return (amplitudes[..., None] * reals.to(amplitudes.dtype)).flatten(-2)
 
     def subcarrier_signals(self, channel: Tensor, parameters: Tensor) -> Tensor:
-        return -log_det(self._errors(channel, self.blocks(parameters)[0]))[..., None, :] / LN2
+        blocks, _ = self.blocks(parameters)
+        return -log_det(self._errors(channel, blocks))[..., None, :] / LN2
 
     def matching(self, channel: Tensor, precoder: Tensor) -> Tensor:
         """Return parameters that give every user at least its rate under ``precoder``."""
@@ -101,15 +116,18 @@ class Dual(BandLink):
 
     def blocks(self, parameters: Tensor) -> tuple[Tensor, Tensor | float]:
         """Return T [..., B, F, K, D, R], and the power that it spends."""
-        receivers, free = self.objective.receivers, parameters.double()
-        spent = share_of_budget(free[..., -1]) if self.objective.saves_power else 1.0
-        free = unit(free[..., : free.shape[-1] - self.objective.saves_power])[0]
-        free = free * spent.sqrt()[..., None] if isinstance(spent, Tensor) else free
+        receivers = self.objective.receivers
+        parameters = parameters.double()
+        spent: Tensor | float = 1.0
+        if self.objective.saves_power:
+            spent = share_of_budget(parameters[..., -1])
+        entries, _ = unit(parameters[..., : parameters.shape[-1] - self.common])
+        if isinstance(spent, Tensor):
+            entries = entries * spent.sqrt()[..., None]
         if receivers.antennas > 1:
-            free = torch.complex(free[..., ::2], free[..., 1::2])
-        return free.unflatten(
-            -1, (receivers.subcarriers, receivers.users, receivers.streams, -1)
-        ), spent
+            entries = torch.complex(entries[..., ::2], entries[..., 1::2])
+        shape = receivers.subcarriers, receivers.users, receivers.streams, receivers.antennas
+        return entries.unflatten(-1, shape), spent
 
     def rows(self, channel: Tensor, blocks: Tensor) -> Tensor:
         """Return A = T H, [..., B, F, K·D, M]."""
@@ -123,7 +141,8 @@ class Dual(BandLink):
 
     def signals(self, channel: Tensor, parameters: Tensor) -> Signals:
         blocks, spent = self.blocks(parameters)
-        return Signals(-log_det(self._errors(channel, blocks)).mean(-2) / LN2, spent, channel)
+        rates = -log_det(self._errors(channel, blocks)).mean(-2) / LN2
+        return Signals(rates, spent, channel)
 
     def derivatives(self, channel: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """In closed form. With E = (I + A Aᴴ)⁻¹ and the score's slopes w_k in the rates,
@@ -135,14 +154,14 @@ class Dual(BandLink):
         users = cast(receivers.by_user(channel), torch.float64)
         rows = _product(blocks, users).flatten(-3, -2)
         errors = inverse(precoding.plus_identity(rows @ rows.mH))
-        own_errors = own_blocks(errors, receivers.users)
-        rates = -log_det(own_errors).mean(-2) / LN2
+        user_errors = own_blocks(errors, receivers.users)
+        rates = -log_det(user_errors).mean(-2) / LN2
         score, slopes = _score_and_slopes(self.objective, Signals(rates, spent, channel))
 
         # These are the conjugates of the derivatives, which are autograd's gradients.
         weights = slopes.rates[..., None, :, None, None] * (2 / LN2 / receivers.subcarriers)
         filters = (errors @ rows).unflatten(-2, (receivers.users, -1))
-        weighted = _product(weights * _inverted(own_errors), filters).flatten(-3, -2)
+        weighted = _product(weights * _inverted(user_errors), filters).flatten(-3, -2)
         of_rows = (errors @ weighted).unflatten(-2, (receivers.users, -1))
         of_users = _product(blocks.mH, of_rows).flatten(-3, -2)
         of_channel = receivers.unbanded(of_users).to(channel.dtype)
@@ -166,14 +185,15 @@ class Dual(BandLink):
         # The blocks are the unit entries times the root of the power.
         back_off = parameters[..., -1].double()
         spent = share_of_budget(back_off)
-        of_log_spent = of_spent * spent + (of_entries * entries).sum(-1) * spent.sqrt() / 2
+        through_blocks = (of_entries * entries).sum(-1) * spent.sqrt() / 2
+        of_log_spent = of_spent * spent + through_blocks
         of_back_off = -back_off / 2 * of_log_spent
         gradient = gradient * spent.sqrt()[..., None]
         return torch.cat([gradient, of_back_off[..., None]], -1).to(parameters.dtype)
 
     def decoupled(self, channel: Tensor, parameters: Tensor) -> Tensor:
         """Return T, rotated so that a user's streams do not interfere. The rates stay."""
-        blocks = self.blocks(parameters)[0]
+        blocks, _ = self.blocks(parameters)
         if blocks.shape[-2] == 1:
             return blocks
         return eigenvectors(self._errors(channel, blocks)).mH @ blocks
@@ -183,8 +203,9 @@ class Dual(BandLink):
         blocks = self.decoupled(channel, parameters)
         powers = power(blocks + 0j).sum(-1).flatten(-2)
         rows = self.rows(channel, normalised(blocks + 0j, -1))
-        each = precoding.from_uplink(rows, powers) * tiny(powers.sum(-1)).sqrt()[..., None, None]
-        return self.objective.receivers.unbanded(each).to(channel.dtype)
+        subcarrier_amplitudes = tiny(powers.sum(-1)).sqrt()[..., None, None]
+        precoder = precoding.from_uplink(rows, powers) * subcarrier_amplitudes
+        return self.objective.receivers.unbanded(precoder).to(channel.dtype)
 
     def scored(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
         return precoder, self.objective.exact(self.objective.signals(channel, precoder))

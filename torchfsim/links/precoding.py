@@ -8,10 +8,16 @@ from torchfsim.model.rates import weighted_rate
 from torchfsim.model.receivers import signal_and_interference
 from torchfsim.records import pick
 
+_GRAM_FLOOR = 1e-15  # of its trace, added so that a Gram matrix of dependent users has an inverse
+_FITTING_STEPS = 100  # of WMMSE, which converges slowly at a high SNR
+
 
 def plus_identity(matrix: Tensor, amount: Tensor | float = 1.0) -> Tensor:
+    """Return matrix + amount·I."""
     eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    return matrix + amount * eye if isinstance(amount, Tensor) else matrix.add(eye, alpha=amount)
+    if isinstance(amount, Tensor):
+        return matrix + amount * eye
+    return matrix.add(eye, alpha=amount)
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
@@ -20,10 +26,12 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
 
 
 def full_power(precoder: Tensor) -> Tensor:
+    """Return ``precoder`` scaled to a total power of 1."""
     return normalised(precoder, (-2, -1))
 
 
 def equal_power(directions: Tensor) -> Tensor:
+    """Return beams along ``directions`` that share a total power of 1 equally."""
     return full_power(normalised(directions, -2))
 
 
@@ -40,6 +48,7 @@ def audible(channel: Tensor) -> Tensor:
 
 
 def maximum_ratio(channel: Tensor) -> Tensor:
+    """Maximum-ratio transmission, Hᴴ, with equal powers."""
     return equal_power(channel.mH)
 
 
@@ -58,25 +67,35 @@ def zero_forcing(channel: Tensor) -> Tensor:
 
 def _floored(gram: Tensor) -> Tensor:
     trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    return plus_identity(gram, tiny(1e-15 * trace)[..., None, None])
+    return plus_identity(gram, tiny(_GRAM_FLOOR * trace)[..., None, None])
 
 
 def from_uplink(channel: Tensor, shares: Tensor) -> Tensor:
-    """The precoder that gives each user the SINR of the dual uplink with powers ``shares``."""
-    receivers = solve(plus_identity(channel.mH @ (shares[..., None] * channel)), channel.mH)
-    receivers = normalised(receivers, -2)
+    """The precoder that gives each user the SINR of the dual uplink with powers Q = ``shares``.
+
+    Its beams are the uplink's MMSE receivers, the columns of (I + Hᴴ Q H)⁻¹ Hᴴ.
+    """
+    covariance = plus_identity(channel.mH @ (shares[..., None] * channel))
+    receivers = normalised(solve(covariance, channel.mH), -2)
     powers = dual_powers(power(channel @ receivers), shares)
     return full_power(receivers * root(powers)[..., None, :])
 
 
 def uplink_powers(channel: Tensor, precoder: Tensor) -> Tensor:
     """The powers [B, K] that give the dual uplink the SINRs of ``precoder``, on the same beams."""
-    return dual_powers(power(channel @ normalised(precoder, -2)).mT, power(precoder).sum(-2))
+    coupling = power(channel @ normalised(precoder, -2))
+    return dual_powers(coupling.mT, power(precoder).sum(-2))
 
 
 def dual_powers(coupling: Tensor, shares: Tensor) -> Tensor:
-    """Equal SINRs both ways: p_k (1 + Σ_j q_j cross_jk) = q_k (1 + Σ_j cross_kj p_j), for p."""
-    cross = shares[..., None] * (coupling - torch.diag_embed(coupling.diagonal(dim1=-2, dim2=-1)))
+    """Return the powers p [..., K] that give one direction the SINRs that q give the other.
+
+    With q = ``shares``, and c_kj the power gain ``coupling`` from beam j to user k, they solve
+
+        p_k (1 + Σ_{j≠k} q_j c_jk) = q_k (1 + Σ_{j≠k} c_kj p_j)
+    """
+    signal = torch.diag_embed(coupling.diagonal(dim1=-2, dim2=-1))
+    cross = shares[..., None] * (coupling - signal)
     system = torch.diag_embed(1 + cross.sum(-2)) - cross
     return solve(system, shares[..., None])[..., 0].clamp_min(0)
 
@@ -85,9 +104,9 @@ def wmmse(
     channel: Tensor, precoder: Tensor, weights: Tensor, steps: int, per_antenna: bool = False
 ) -> Tensor:
     """Return the result of ``wmmse_steps``, or ``precoder`` where they do not improve it."""
-    found = wmmse_steps(channel, precoder, weights, steps, per_antenna)
-    better = weighted_rate(channel, found, weights) > weighted_rate(channel, precoder, weights)
-    return pick(better, found, precoder)
+    stepped = wmmse_steps(channel, precoder, weights, steps, per_antenna)
+    better = weighted_rate(channel, stepped, weights) > weighted_rate(channel, precoder, weights)
+    return pick(better, stepped, precoder)
 
 
 def wmmse_steps(
@@ -95,8 +114,12 @@ def wmmse_steps(
 ) -> Tensor:
     """Take weighted-MMSE steps from ``precoder``.
 
+    With user k's MMSE receiver u_k, its priority ω_k = w_k (1 + SINR_k) and d_k = ω_k |u_k|²,
+
+        precoder ∝ (Hᴴ diag(d) H + Σ_k d_k · I)⁻¹ Hᴴ diag(ω u)
+
     The noise is folded into the power term, as in Christensen et al. (2008), which gives the
-    power multiplier in closed form.
+    power multiplier Σ d in closed form. With ``per_antenna``, only the diagonals are kept.
     """
     for _ in range(steps):
         received = channel @ precoder
@@ -109,8 +132,8 @@ def wmmse_steps(
         if per_antenna:
             gram = torch.diag_embed(gram.diagonal(dim1=-2, dim2=-1))
             target = target * (diagonal(channel).real > 0)
-        floor = tiny(load.sum(-1))[..., None, None]
-        precoder = full_power(solve(plus_identity(gram, floor), target))
+        multiplier = tiny(load.sum(-1))[..., None, None]
+        precoder = full_power(solve(plus_identity(gram, multiplier), target))
     return precoder
 
 
@@ -123,14 +146,14 @@ def default(channel: Tensor, per_antenna: bool) -> Tensor:
 
 def allowed(precoder: Tensor, per_antenna: bool) -> Tensor:
     """``precoder`` at full power, and cut down to its diagonal's magnitudes if ``per_antenna``."""
-    return full_power(diagonal(precoder.mT) * precoder.abs() if per_antenna else precoder)
+    if per_antenna:
+        precoder = diagonal(precoder.mT) * precoder.abs()
+    return full_power(precoder)
 
 
 def fitted(channel: Tensor, precoder: Tensor, weights: Tensor, per_antenna: bool) -> Tensor:
     """The better of WMMSE from ``precoder`` and from the default one."""
-    first, second = (
-        wmmse(channel, start, weights, 100, per_antenna)
-        for start in (precoder, default(channel, per_antenna))
-    )
+    first = wmmse(channel, precoder, weights, _FITTING_STEPS, per_antenna)
+    second = wmmse(channel, default(channel, per_antenna), weights, _FITTING_STEPS, per_antenna)
     better = weighted_rate(channel, first, weights) > weighted_rate(channel, second, weights)
     return pick(better, first, second)

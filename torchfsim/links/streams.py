@@ -1,7 +1,8 @@
 """The precoders of ``precoding``, for any ``Receivers``: several streams and subcarriers too.
 
 With R antennas, a user's D streams aim at its D strongest eigenchannels, each as at a user of its
-own. The budget of 1 is for the whole band.
+own. The budget of 1 is for the whole band. There are B drops, F subcarriers, K users and
+M antennas.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,8 @@ def eigenfilters(receivers: Receivers, channel: Tensor) -> Tensor:
     blocks = cast(receivers.by_user(channel), torch.float64)
     if receivers.antennas == 1:
         return torch.ones_like(blocks[..., :1])
-    return eigenvectors(blocks @ blocks.mH).flip(-1)[..., : receivers.streams].mH.resolve_conj()
+    strongest_first = eigenvectors(blocks @ blocks.mH).flip(-1)
+    return strongest_first[..., : receivers.streams].mH.resolve_conj()
 
 
 def eigenchannels(receivers: Receivers, channel: Tensor) -> Tensor:
@@ -31,11 +33,13 @@ def eigenchannels(receivers: Receivers, channel: Tensor) -> Tensor:
     if receivers.antennas > 1:
         rows = eigenfilters(receivers, channel) @ cast(blocks, torch.float64)
         gains = power(rows).sum(-1, keepdim=True)
-        blocks = (rows * (gains > _SILENT * gains[..., :1, :])).to(channel.dtype)
+        audible = gains > _SILENT * gains[..., :1, :]
+        blocks = (rows * audible).to(channel.dtype)
     return blocks.flatten(-3, -2)
 
 
 def full_power(receivers: Receivers, precoder: Tensor) -> Tensor:
+    """Return ``precoder`` scaled to a power of 1 over the whole band."""
     return receivers.unbanded(normalised(receivers.banded(precoder), (-3, -2, -1)))
 
 
@@ -43,8 +47,8 @@ def by_rule(rule: Callable[[Tensor], Tensor], receivers: Receivers, channel: Ten
     """A narrowband ``rule`` on each subcarrier, with equal shares of the power."""
     if receivers.scalar:
         return rule(channel[..., : receivers.users, :])
-    each = rule(eigenchannels(receivers, channel) / receivers.subcarriers**0.5)
-    return full_power(receivers, receivers.unbanded(each))
+    precoder = rule(eigenchannels(receivers, channel) / receivers.subcarriers**0.5)
+    return full_power(receivers, receivers.unbanded(precoder))
 
 
 def default(receivers: Receivers, channel: Tensor, per_antenna: bool) -> Tensor:
@@ -52,7 +56,7 @@ def default(receivers: Receivers, channel: Tensor, per_antenna: bool) -> Tensor:
 
 
 def allowed(receivers: Receivers, precoder: Tensor, per_antenna: bool, full: bool = True) -> Tensor:
-    """The nearest that may be sent: at ``full`` power, or else at no more."""
+    """Return the nearest precoder that may be sent: at ``full`` power, or else at no more."""
     scaled = precoding.allowed(precoder, True) if per_antenna else full_power(receivers, precoder)
     if full:
         return scaled
@@ -61,16 +65,19 @@ def allowed(receivers: Receivers, precoder: Tensor, per_antenna: bool, full: boo
 
 
 def decoupled(receivers: Receivers, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
-    """Receive filters [B, F, K, D, R] of unit norm, and a precoder [B, F, M, K·D] with the same
-    rates, under which a user's streams do not disturb each other."""
-    own, filters = receivers.whitened(channel @ precoder)
-    turn = eigenvectors(own.mH @ filters)
+    """Rotate each user's streams so that they do not disturb each other. The rates stay.
+
+    Returns receive filters [B, F, K, D, R] of unit norm, and the precoder [B, F, M, K·D].
+    """
+    signal, filters = receivers.whitened(channel @ precoder)
+    rotation = eigenvectors(signal.mH @ filters)
     beams = receivers.banded(precoder).unflatten(-1, (receivers.users, -1)).transpose(-3, -2)
-    filters = normalised((filters @ turn).mH, -1).resolve_conj()
+    filters = normalised((filters @ rotation).mH, -1).resolve_conj()
     # A stream without power has no filter, and would never be received again.
     spare = identity(receivers.streams, channel, receivers.antennas)
-    filters = filters.where(power(filters).sum(-1, keepdim=True) > 0.5, spare)
-    return filters, (beams @ turn).transpose(-3, -2).flatten(-2)
+    has_filter = power(filters).sum(-1, keepdim=True) > 0.5  # Its norm is either 1 or 0.
+    filters = filters.where(has_filter, spare)
+    return filters, (beams @ rotation).transpose(-3, -2).flatten(-2)
 
 
 def wmmse(
@@ -82,9 +89,10 @@ def wmmse(
     per_antenna: bool = False,
 ) -> Tensor:
     """Return the result of ``wmmse_steps``, or ``precoder`` where they do not improve it."""
-    found = wmmse_steps(receivers, channel, precoder, weights, steps, per_antenna)
-    new, old = ((receivers.rates(channel @ each) * weights).sum(1) for each in (found, precoder))
-    return pick(new > old, found, precoder)
+    stepped = wmmse_steps(receivers, channel, precoder, weights, steps, per_antenna)
+    new = (receivers.rates(channel @ stepped) * weights).sum(1)
+    old = (receivers.rates(channel @ precoder) * weights).sum(1)
+    return pick(new > old, stepped, precoder)
 
 
 def wmmse_steps(
@@ -95,17 +103,25 @@ def wmmse_steps(
     steps: int,
     per_antenna: bool,
 ) -> Tensor:
-    """Take weighted-MMSE steps (Shi et al., 2011), with one price of power for all subcarriers."""
+    """Take weighted-MMSE steps (Shi et al., 2011), with one price of power for all subcarriers.
+
+    User k has the MMSE receiver U_k, and W_k is the inverse covariance of its streams' errors:
+
+        precoder_k ∝ (Σ_j w_j H_jᴴ U_jᴴ W_j U_j H_j + price·I)⁻¹ w_k H_kᴴ U_kᴴ W_k
+
+    The price is Σ w_k tr(U_kᴴ W_k U_k) over all users and subcarriers.
+    """
     if receivers.scalar:
         return precoding.wmmse_steps(channel, precoder, weights, steps, per_antenna)
     blocks = receivers.by_user(channel)
-    worth = weights[:, None, :, None, None]
+    user_weights = weights[:, None, :, None, None]
     for _ in range(steps):
-        own, filters = receivers.whitened(channel @ precoder)
-        precision = precoding.plus_identity(own.mH @ filters)  # of the streams' estimates
+        signal, filters = receivers.whitened(channel @ precoder)
+        precision = precoding.plus_identity(signal.mH @ filters)  # of the streams' estimates
         mmse = precoding.solve(precision, filters.mH)  # the receivers, [B, F, K, D, R]
-        targets = (worth * filters.mH @ blocks).flatten(2, 3)
-        price = (worth * filters.mH * mmse.conj()).real.sum((1, 2, 3, 4))[:, None, None, None]
-        gram = precoding.plus_identity(targets.mH @ (mmse @ blocks).flatten(2, 3), tiny(price))
+        targets = (user_weights * filters.mH @ blocks).flatten(2, 3)  # w_k W_k U_k H_k
+        price = (user_weights * filters.mH * mmse.conj()).real.sum((1, 2, 3, 4))
+        gram = targets.mH @ (mmse @ blocks).flatten(2, 3)
+        gram = precoding.plus_identity(gram, tiny(price[:, None, None, None]))
         precoder = full_power(receivers, receivers.unbanded(precoding.solve(gram, targets.mH)))
     return precoder

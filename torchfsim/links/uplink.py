@@ -1,5 +1,8 @@
 """The users' rates in the dual uplink, R_k = −log2 [(I + A Aᴴ)⁻¹]_kk with A = diag(root_powers) H.
 
+In the dual uplink the K users send, and the base station receives with MMSE filters. With the same
+total power of 1, it reaches the same rates as the best linear precoder in the downlink.
+
 At 60 dB, float32 would lose the identity beside A Aᴴ, so these K×K matrices are in float64.
 """
 
@@ -23,51 +26,73 @@ _SOLVE = Loop(
 
 
 def unit(root_powers: Tensor) -> tuple[Tensor, Tensor]:
-    """Free root_powers scaled to the power budget, and the scale used."""
+    """Return ``root_powers`` [..., K] scaled to a total power of 1, and the scale [..., 1]."""
     scale = tiny(root_powers.square().sum(-1, keepdim=True)).rsqrt()
     return root_powers * scale, scale
 
 
 def through_unit(gradient: Tensor, scaled: Tensor, scale: Tensor) -> Tensor:
-    """The gradient of the free root_powers, from that of the ``scaled`` ones."""
+    """Return the gradient of ``unit``'s argument, from that of its ``scaled`` result."""
     return (gradient - scaled * (gradient * scaled).sum(-1, keepdim=True)) * scale
 
 
 def _inverse(channel: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
+    """Return A and (I + A Aᴴ)⁻¹, whose diagonal holds the users' mean square errors."""
     rows = cast(channel * scaled[..., None], torch.float64)
     return rows, algebra.inverse(plus_identity(rows @ rows.mH))
 
 
 def _fused(channel: Tensor, root_powers: Tensor, weights: Tensor | None) -> list[Tensor] | None:
+    """Run the compiled CPU loop, or return None if plain PyTorch must run.
+
+    It gives the mean square errors [B, K]. With ``weights``, the results of ``vjp``'s backward
+    function follow them.
+    """
     floor = torch.finfo(root_powers.dtype).tiny ** 0.5
     return _SOLVE(channel, root_powers, weights, floor, wanted=1 if weights is None else 3)
 
 
+def _fused_rates(channel: Tensor, root_powers: Tensor) -> Tensor | None:
+    if channel.shape[:-1] != root_powers.shape:
+        channel, columns = torch.broadcast_tensors(channel, root_powers[..., None])
+        root_powers = columns[..., 0]
+    if root_powers.dim() == 1:  # The loop needs a drop axis.
+        return None
+    fused = _fused(channel.flatten(0, -3), root_powers.flatten(0, -2), None)
+    return fused[0].log2_().neg_().view(root_powers.shape) if fused else None
+
+
 def rates(channel: Tensor, root_powers: Tensor) -> Tensor:
-    """[..., K] for H [..., K, M]; differentiable by autograd."""
+    """Return the rates [..., K] for H [..., K, M], differentiable by autograd."""
     if can_fuse(channel, root_powers):
-        each, free = channel, root_powers
-        if channel.shape[:-1] != root_powers.shape:
-            each, free = torch.broadcast_tensors(channel, root_powers[..., None])
-            free = free[..., 0]
-        if free.dim() > 1 and (found := _fused(each.flatten(0, -3), free.flatten(0, -2), None)):
-            return found[0].log2_().neg_().view(free.shape)
-    return -_inverse(channel, unit(root_powers)[0])[1].diagonal(dim1=-2, dim2=-1).real.log2()
+        fused = _fused_rates(channel, root_powers)
+        if fused is not None:
+            return fused
+    scaled, _ = unit(root_powers)
+    _, inverse = _inverse(channel, scaled)
+    return -inverse.diagonal(dim1=-2, dim2=-1).real.log2()
 
 
 def vjp(channel: Tensor, root_powers: Tensor) -> tuple[Tensor, Backward]:
-    """The rates [B, K], and the function that turns an objective's derivatives in them into the
-    derivative of H and the gradient of the root_powers."""
-    found = _fused(channel, root_powers, None)
-    if not found:
+    """Return the rates [B, K], and a backward function for an objective f of them.
+
+    It takes w = ∂f/∂R, and returns the Z with df = Re Σ Z·dH and the gradient of ``root_powers``.
+    With E = (I + A Aᴴ)⁻¹, it uses df = 2 Re tr(Aᴴ E diag(w_k / E_kk) E dA) / ln 2.
+    """
+    fused = _fused(channel, root_powers, None)
+    if not fused:
         return _plain_vjp(channel, root_powers)
 
     def backward(weights: Tensor) -> tuple[Tensor, Tensor]:
         # To invert again costs less than to keep the inverse.
-        parts = _fused(channel, root_powers, weights.double())
-        return (parts[1], parts[2]) if parts else _plain_vjp(channel, root_powers)[1](weights)
+        outputs = _fused(channel, root_powers, weights.double())
+        if outputs:
+            _, derivative, gradient = outputs
+            return derivative, gradient
+        _, plain_backward = _plain_vjp(channel, root_powers)
+        return plain_backward(weights)
 
-    return found[0].log2_().neg_(), backward
+    return fused[0].log2_().neg_(), backward
 
 
 def _plain_vjp(channel: Tensor, root_powers: Tensor) -> tuple[Tensor, Backward]:
@@ -77,11 +102,8 @@ def _plain_vjp(channel: Tensor, root_powers: Tensor) -> tuple[Tensor, Backward]:
 
     def backward(weights: Tensor) -> tuple[Tensor, Tensor]:
         scaled_weights = weights / errors * (2 / LN2)
-        derivative = (
-            (inverse @ (inverse @ rows * scaled_weights[..., None]))
-            .to(channel.dtype)
-            .conj_physical()
-        )
+        of_rows = inverse @ (inverse @ rows * scaled_weights[..., None])
+        derivative = of_rows.to(channel.dtype).conj_physical()
         gradient = through_unit((derivative * channel).real.sum(2), scaled, scale)
         return derivative * scaled[..., None], gradient
 

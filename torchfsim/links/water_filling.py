@@ -19,6 +19,8 @@ from torchfsim.records import Batch, pick
 
 _ITERATIONS = 8  # they leave less than 0.1 % of the rate
 _ROUNDING = 1e-12  # of the rate; a step that loses no more is taken, so its gradient counts
+_LEAST_MULTIPLIER = 1e-3  # as a share of what λ would be if no user disturbed another
+_SILENT = 1e-30  # a user this far below the strongest has no channel, and 1 / g would overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,18 +49,21 @@ class _Uplink(Batch):
         benefits = weights * self.gains / (1 + self.powers * self.gains)
         multiplier = (self.powers * (benefits - self.prices)).sum(1, keepdim=True)  # λ
         # Where interference is all that matters, λ is a small difference of large numbers.
-        multiplier = tiny(multiplier.maximum(1e-3 * (self.powers * benefits).sum(1, keepdim=True)))
+        without_prices = (self.powers * benefits).sum(1, keepdim=True)
+        multiplier = tiny(multiplier.maximum(_LEAST_MULTIPLIER * without_prices))
         return water_filling(self.gains, weights * multiplier / (multiplier + self.prices))
 
 
 def water_filling(gains: Tensor, weights: Tensor) -> Tensor:
     """Return the powers [B, K] with a sum of 1 that maximise Σ w_k log(1 + q_k g_k)."""
     strongest = (weights * gains).amax(1, keepdim=True)
-    audible = weights * gains > 1e-30 * strongest
+    audible = weights * gains > _SILENT * strongest
     floors = 1 / gains.where(audible, 1)
     order = (weights * gains).argsort(1, descending=True)
     # The level if the strongest n users are served. The true one is the lowest of these.
-    levels = (1 + floors.gather(1, order).cumsum(1)) / tiny(weights.gather(1, order).cumsum(1))
+    total_floors = floors.gather(1, order).cumsum(1)
+    total_weights = weights.gather(1, order).cumsum(1)
+    levels = (1 + total_floors) / tiny(total_weights)
     level = levels.masked_fill(~audible.gather(1, order), torch.inf).amin(1, keepdim=True)
     powers = (weights * level.nan_to_num(0, 0) - floors).clamp_min(0) * audible
     return powers / tiny(powers.sum(1, keepdim=True))
@@ -77,9 +82,9 @@ def best_precoder(channel: Tensor, weights: Tensor) -> Tensor:
         starts = torch.cat([of_the_best_set, of_all])
         starts = starts / tiny(starts.sum(1, keepdim=True))
     gram = (channel @ channel.mH).repeat(2, 1, 1)
-    found = _ascended(gram, weights.repeat(2, 1), starts)
-    first_rate, second_rate = found.rate.nan_to_num(-1).chunk(2)
-    powers = pick(first_rate >= second_rate, *found.powers.chunk(2))
+    ascended = _ascended(gram, weights.repeat(2, 1), starts)
+    first_rate, second_rate = ascended.rate.nan_to_num(-1).chunk(2)
+    powers = pick(first_rate >= second_rate, *ascended.powers.chunk(2))
     return precoding.from_uplink(channel, powers)
 
 
@@ -90,8 +95,12 @@ def _ascended(gram: Tensor, weights: Tensor, powers: Tensor) -> _Uplink:
     for _ in range(_ITERATIONS):
         powers = present.powers.lerp(present.next_powers(weights), length[:, None])
         trial = _Uplink.at(gram, weights, powers)
-        gains = trial.rate >= present.rate * (1 - _ROUNDING)
-        old = present.tensors()
-        present = _Uplink(**{k: pick(gains, v, old[k]) for k, v in trial.tensors().items()})
-        length = length.where(gains, length / 2)
+        accepted = trial.rate >= present.rate * (1 - _ROUNDING)
+        present = _Uplink(
+            powers=pick(accepted, trial.powers, present.powers),
+            gains=pick(accepted, trial.gains, present.gains),
+            prices=pick(accepted, trial.prices, present.prices),
+            rate=pick(accepted, trial.rate, present.rate),
+        )
+        length = length.where(accepted, length / 2)
     return present
