@@ -3,6 +3,8 @@
 Every subcarrier has some *options*, sets of streams that share its power. The objective depends on
 them through means over the band, such as the users' rates. So the choice is first relaxed to shares
 of time, where it is concave, and then rounded a few subcarriers at a time.
+
+There are C options, B drops, F subcarriers, and K users with D streams each.
 """
 
 from collections.abc import Callable
@@ -20,9 +22,12 @@ from torchfsim.objectives.base import Objective, Signals
 from torchfsim.search.lbfgs import Lbfgs
 
 _OFF = 1e-3  # the amplitude of a stream that is not chosen; from zero, no gradient would lead back
-_LEAST = 0.3  # of the typical amplitude, with which an unused subcarrier tries its options
+_LEAST_AMPLITUDE = 0.3  # of the typical one, with which an unused subcarrier tries its options
 _RELAXED_STEPS = 24  # of L-BFGS
 _GROUPS = 32  # of subcarriers, to round in turn
+_ROUNDING_PASSES = 2  # in the second, each group chooses against the others' rounded choices
+_FORCED_FIRST = 1e12  # raises a stream's weight so far that the greedy order begins with it
+_LEANING = 2  # the typical size of the relaxation's first logits
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +36,13 @@ class BandLink(Link):
 
     @property
     def common(self) -> int:
+        """The number of parameters that belong to the whole band."""
         raise NotImplementedError
 
     def by_subcarrier(self, parameters: Tensor) -> Tensor:
         """Return the subcarriers' own parameters, [..., F, ·]."""
-        own = parameters[..., : parameters.shape[-1] - self.common]
-        return own.unflatten(-1, (self.objective.receivers.subcarriers, -1))
+        local = parameters[..., : parameters.shape[-1] - self.common]
+        return local.unflatten(-1, (self.objective.receivers.subcarriers, -1))
 
     def amplitudes(self, parameters: Tensor) -> Tensor:
         """Return the root of each subcarrier's power [B, F], up to a factor."""
@@ -45,7 +51,8 @@ class BandLink(Link):
     def serving(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         """Return parameters [C', B, F, ·] that send the eigenchannels with those ``amplitudes``.
 
-        Those are [C, B, F, K·D], in the unit of the method of that name. There may be several ways.
+        They are [C, B, F, K·D], scaled like the result of ``self.amplitudes``. C' is a multiple
+        of C if the link has several ways to send the same streams.
         """
         raise NotImplementedError
 
@@ -75,32 +82,47 @@ def reallocated(link: BandLink, channel: Tensor, parameters: Tensor, afresh: boo
     """
     amplitudes = link.amplitudes(parameters)
     typical = amplitudes.square().mean(1, keepdim=True).sqrt()
-    amplitudes = (
-        amplitudes.maximum(_LEAST * typical) if not afresh else typical.expand_as(amplitudes)
-    )
+    if afresh:
+        amplitudes = typical.expand_as(amplitudes)
+    else:
+        amplitudes = amplitudes.maximum(_LEAST_AMPLITUDE * typical)
     amplitudes = amplitudes[..., None] * _stream_sets(link, channel)
-    options, common = link.serving(channel, amplitudes), link.restarted(parameters)
-    if not afresh:
-        options = torch.cat([link.by_subcarrier(parameters)[None], options])
+    options = link.serving(channel, amplitudes)  # [C, B, F, ·]
+    if afresh:
+        common = link.restarted(parameters)
+    else:
+        present = link.by_subcarrier(parameters)
+        options = torch.cat([present[None], options])
         common = parameters[:, parameters.shape[1] - link.common :]
 
-    def joined(own: Tensor) -> Tensor:
-        return torch.cat([own.flatten(1), common], 1)
+    def with_common(option: Tensor) -> Tensor:
+        return torch.cat([option.flatten(1), common], 1)
 
-    # The last option is to send nothing.
-    table = [link.subcarrier_signals(channel, joined(own)) for own in options]
-    means = torch.stack([*table, 0 * table[0]]).double().nan_to_num(0, 0, 0) / options.shape[2]
+    # What each option adds to the means over the band. The last option is to send nothing.
+    table = [link.subcarrier_signals(channel, with_common(option)) for option in options]
+    table.append(0 * table[0])
+    subcarriers = options.shape[2]
+    means = torch.stack(table).double().nan_to_num(0, 0, 0) / subcarriers
     nothing = link.serving(channel, _off(link.objective) * amplitudes[:1])[:1]
     options = torch.cat([options, nothing])
+
     if link.objective.is_sum_rate:  # It is a sum over the subcarriers, so each chooses alone.
-        choice = (means[..., 0, :] * link.objective.weights[:, None]).sum(-1).argmax(0)
+        weighted_rates = means[..., 0, :] * link.objective.weights[:, None]
+        choice = weighted_rates.sum(-1).argmax(0)
     else:
-        signals = link.signals(channel, joined(options[0]))
+        signals = link.signals(channel, with_common(options[0]))
         choice = _chosen(means, partial(_score, link.objective, signals))
-    return joined(options.take_along_dim(choice[None, :, :, None], 0)[0])
+    return with_common(_of_choice(options, choice))
+
+
+def _of_choice(values: Tensor, choice: Tensor) -> Tensor:
+    """Return, of ``values`` [C, B, F, ...], those of each subcarrier's ``choice`` [B, F]."""
+    further_axes = (None,) * (values.dim() - 3)
+    return values.take_along_dim(choice[None, :, :, *further_axes], 0)[0]
 
 
 def _off(objective: Objective) -> float:
+    """Return the amplitude of a stream that is not chosen."""
     return 0.0 if silences_streams(objective) else _OFF
 
 
@@ -112,17 +134,51 @@ def _score(objective: Objective, signals: Signals, means: Tensor) -> Tensor:
 
 def _stream_sets(link: Link, channel: Tensor) -> Tensor:
     """Return amplitudes [C, B, F, K·D] of norm 1: each stream, alone and with greedy partners."""
-    objective, receivers = link.objective, link.objective.receivers
+    objective = link.objective
+    receivers = link.objective.receivers
     rows = eigenchannels(receivers, channel) / receivers.subcarriers**0.5
-    (drops, band, count), most = rows.shape[:3], min(rows.shape[-2:])
-    weights = (objective.weights + (objective.weights == 0) * objective.counted).to(rows.real.dtype)
-    weights = weights.repeat_interleave(receivers.streams, 1).repeat_interleave(band, 0)
+    drops, subcarriers, streams, antennas = rows.shape
+    most = min(streams, antennas)
+    # If all of a drop's weights are 0, its users count alike.
+    weights = objective.weights.masked_fill((objective.weights == 0) & objective.counted, 1)
+    weights = weights.to(rows.real.dtype).repeat_interleave(receivers.streams, 1)
+    weights = weights.repeat_interleave(subcarriers, 0)
+
     sets = []
-    for first in torch.eye(count, device=rows.device, dtype=weights.dtype):
-        turns = greedy_order(rows.flatten(0, 1), weights * (1 + 1e12 * first), most)[0]
+    for first in torch.eye(streams, device=rows.device, dtype=weights.dtype):
+        turns, _ = greedy_order(rows.flatten(0, 1), weights * (1 + _FORCED_FIRST * first), most)
         sets += [(turns < size) & (weights > 0) for size in stream_counts(most)]
-    served = torch.stack(sets).unflatten(1, (drops, band)).to(weights.dtype)
-    return (served / served.sum(-1, keepdim=True).clamp_min(1).sqrt()).clamp_min(_off(objective))
+    served = torch.stack(sets).unflatten(1, (drops, subcarriers)).to(weights.dtype)
+    sizes = served.sum(-1, keepdim=True).clamp_min(1)
+    return (served / sizes.sqrt()).clamp_min(_off(objective))
+
+
+def _time_shared(means: Tensor, score: Callable[[Tensor], Tensor]) -> Tensor:
+    """Return what each subcarrier adds [B, F, ·, K] if its options share the time at best.
+
+    The arguments are those of ``_chosen``. The shares are a softmax of logits, which L-BFGS fits.
+    """
+    options, drops, subcarriers = means.shape[:3]
+
+    def mixed(logits: Tensor) -> Tensor:
+        shares = logits.view(drops, options, subcarriers).softmax(1).transpose(0, 1)
+        return (shares[..., None, None] * means).sum(0)
+
+    def value_and_gradient(logits: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            logits = logits.detach().requires_grad_()
+            value = score(mixed(logits).sum(1))
+            return value.detach(), torch.autograd.grad(value.sum(), logits)[0]
+
+    # A secrecy rate below zero has no gradient, so the start leans to high rates and few leaks.
+    rates_less_leaks = 2 * means[..., 0, :] - means.sum(-2)
+    net = rates_less_leaks.sum(-1).transpose(0, 1)  # [B, C, F]
+    logits = _LEANING * net / tiny(net.abs().mean(1, keepdim=True))
+    ascent = Lbfgs(value_and_gradient, logits.flatten(1))
+    if subcarriers > 1:  # A single one is rounded exactly.
+        for _ in range(_RELAXED_STEPS):
+            ascent.step(value_and_gradient)
+    return mixed(ascent.x)
 
 
 def _chosen(means: Tensor, score: Callable[[Tensor], Tensor]) -> Tensor:
@@ -132,29 +188,16 @@ def _chosen(means: Tensor, score: Callable[[Tensor], Tensor]) -> Tensor:
         means: [C, B, F, ·, K], what each option adds.
         score: From sums [..., B, ·, K] to scores [..., B].
     """
-    options, drops, band = means.shape[:3]
-
-    def mixed(logits: Tensor) -> Tensor:
-        shares = logits.view(drops, options, band).softmax(1).transpose(0, 1)
-        return (shares[..., None, None] * means).sum(0)
-
-    def relaxed(logits: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            value = score(mixed(logits := logits.detach().requires_grad_()).sum(1))
-            return value.detach(), torch.autograd.grad(value.sum(), logits)[0]
-
-    # A secrecy rate below zero has no gradient, so the start leans to high rates and few leaks.
-    net = (2 * means[..., 0, :] - means.sum(-2)).sum(-1).transpose(0, 1)
-    ascent = Lbfgs(relaxed, (2 * net / tiny(net.abs().mean(1, keepdim=True))).flatten(1))
-    for _ in range(_RELAXED_STEPS * (band > 1)):
-        ascent.step(relaxed)
-    present, choice = mixed(ascent.x), means.new_zeros(drops, band, dtype=torch.long)
-    for first in 2 * list(range(min(band, _GROUPS))):
-        group = slice(first, None, _GROUPS)
-        rest = present.sum(1, keepdim=True) - present[:, group]
-        scores = score((rest + means[:, :, group]).transpose(1, 2))
-        choice[:, group] = scores.nan_to_num(-torch.inf).argmax(0).T
-        present[:, group] = means[:, :, group].take_along_dim(
-            choice[None, :, group, None, None], 0
-        )[0]
+    _, drops, subcarriers = means.shape[:3]
+    present = _time_shared(means, score)
+    choice = means.new_zeros(drops, subcarriers, dtype=torch.long)
+    for _ in range(_ROUNDING_PASSES):
+        for first in range(min(subcarriers, _GROUPS)):
+            # Each subcarrier of the group takes its best option, given what all others add now.
+            group = slice(first, None, _GROUPS)
+            options = means[:, :, group]
+            others = present.sum(1, keepdim=True) - present[:, group]
+            scores = score((others + options).transpose(1, 2))
+            choice[:, group] = scores.nan_to_num(-torch.inf).argmax(0).T
+            present[:, group] = _of_choice(options, choice[:, group])
     return choice

@@ -1,4 +1,12 @@
-"""Fixed beams: one antenna for each stream, or a precoder that must stay as it is."""
+"""Fixed beams: one antenna for each stream, or a precoder that must stay as it is.
+
+    R_k = log2(1 + |h_k p_k|² / (Σ_{j≠k} |h_k p_j|² + floor_k))
+
+The *floor* is the noise of 1. For a robust design, the channel has further rows after the users',
+its *probes*. The power that they receive, weighted by the ``variances``, is the interference that
+the estimation error will cause, and adds to the floor. A *derivative* in a complex array A is the
+Z with d value = Re Σ Z·dA.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -22,14 +30,14 @@ class FixedBeams(Link):
 
     beams: Tensor  # [B, M, K], of unit norm if free
     free: bool
-    variances: Tensor | None  # [B, K, probes], if the channel has the probes of ``robust``
+    variances: Tensor | None  # [B, K, probes], if the channel has probes
     first_step: ClassVar[float] = 0.01
 
     def received_by(self, channel: Tensor, precoder: Tensor) -> Tensor:
         """Return each stream's amplitude at each user, [..., B, user, stream]."""
         return channel[..., : precoder.shape[-1], :] @ precoder
 
-    def _back(self, derivative: Tensor, precoder: Tensor) -> Tensor:
+    def _to_channel(self, derivative: Tensor, precoder: Tensor) -> Tensor:
         """Return the derivative in the users' channels, from that in ``received_by``."""
         return derivative @ precoder.mT
 
@@ -37,36 +45,42 @@ class FixedBeams(Link):
         """Return each user's noise, with the interference that the estimation error will cause."""
         if self.variances is None:
             return 1.0
-        probed = power(channel[..., precoder.shape[-1] :, :] @ precoder).sum(-1, keepdim=True)
+        probes = channel[..., precoder.shape[-1] :, :]
+        probed = power(probes @ precoder).sum(-1, keepdim=True)
         return 1 + (self.variances @ probed)[..., 0]
 
     def signals(self, channel: Tensor, parameters: Tensor) -> Signals:
         precoder = self.precoder(channel, parameters)
-        signal, leaks = signal_and_interference(self.received_by(channel, precoder))
-        return Signals((signal / (leaks + self.floor(channel, precoder))).log1p() / LN2)
+        signal, interference = signal_and_interference(self.received_by(channel, precoder))
+        sinr = signal / (interference + self.floor(channel, precoder))
+        return Signals(sinr.log1p() / LN2)
 
     def value(self, channel: Tensor, parameters: Tensor) -> Tensor:
         precoder = self.precoder(channel, parameters)
-        received, floor = self.received_by(channel, precoder), self.floor(channel, precoder)
+        received = self.received_by(channel, precoder)
+        floor = self.floor(channel, precoder)
         return self._value_and_derivative(received, floor, parameters)[0]
 
     def derivatives(self, channel: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         precoder = self.precoder(channel, parameters)
-        received, floor = self.received_by(channel, precoder), self.floor(channel, precoder)
-        value, derivative, price = self._value_and_derivative(received, floor, parameters)
-        back, gradient = self._back(derivative, precoder), torch.zeros_like(parameters)
+        received = self.received_by(channel, precoder)
+        floor = self.floor(channel, precoder)
+        value, of_received, price = self._value_and_derivative(received, floor, parameters)
+        of_channel = self._to_channel(of_received, precoder)
         if self.variances is not None:
             probed = channel[:, precoder.shape[-1] :] @ precoder
-            probed = probed.conj() * (self.variances.mT @ price[..., None] * (-2 / LN2))
-            derivative, back = (
-                torch.cat([derivative, probed], 1),
-                torch.cat([back, probed @ precoder.mT], 1),
-            )
+            of_probed = probed.conj() * (self.variances.mT @ price[..., None] * (-2 / LN2))
+            of_received = torch.cat([of_received, of_probed], 1)
+            of_channel = torch.cat([of_channel, of_probed @ precoder.mT], 1)
+        rows = of_channel.shape[1]  # of the users and the probes. Any listeners' rows follow.
+
+        gradient = torch.zeros_like(parameters)
         if self._fits_powers:
-            raw = derivative * (channel[:, : derivative.shape[1]] @ self.beams.to(channel.dtype))
-            gradient = through_unit(raw.real.sum(-2), *unit(parameters))
-        listeners = channel.shape[1] - back.shape[1]
-        return value, torch.nn.functional.pad(back, (0, 0, 0, listeners)), gradient
+            at_unit_power = channel[:, :rows] @ self.beams.to(channel.dtype)
+            of_amplitudes = (of_received * at_unit_power).real.sum(-2)
+            gradient = through_unit(of_amplitudes, *unit(parameters))
+        listeners = channel.shape[1] - rows
+        return value, torch.nn.functional.pad(of_channel, (0, 0, 0, listeners)), gradient
 
     def _value_and_derivative(
         self, received: Tensor, floor: Tensor | float, parameters: Tensor
@@ -75,9 +89,11 @@ class FixedBeams(Link):
         signal, interference = signal_and_interference(received)
         noise = interference + floor
         rates = (signal / noise).log1p() / LN2
-        helps = rate_weights(self.objective, rates) / (signal + noise)
-        price = helps * signal / noise
-        factors = torch.where(own_stream(received), helps[..., None], -price[..., None]) * (2 / LN2)
+        # The nats that a unit of signal power gains, and that a unit of interference or noise costs
+        signal_slope = rate_weights(self.objective, rates) / (signal + noise)
+        price = signal_slope * signal / noise
+        slopes = torch.where(own_stream(received), signal_slope[..., None], -price[..., None])
+        factors = slopes * (2 / LN2)
         return self.objective.smooth(Signals(rates)), received.conj() * factors, price
 
     @property
@@ -86,17 +102,22 @@ class FixedBeams(Link):
 
     def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
         beams = self.beams.to(channel.dtype)
-        return beams * unit(parameters)[0][..., None, :] if self.free else beams
+        if not self.free:
+            return beams
+        amplitudes, _ = unit(parameters)
+        return beams * amplitudes[..., None, :]
 
     def polished(self, channel: Tensor, parameters: Tensor) -> Tensor:
         precoder = self.precoder(channel, parameters)
         if not (self.free and self.objective.is_sum_rate and self.variances is None):
             return precoder
-        return precoding.wmmse(channel, precoder, self.objective.weights, WMMSE_STEPS, True)
+        return precoding.wmmse(
+            channel, precoder, self.objective.weights, WMMSE_STEPS, per_antenna=True
+        )
 
     def _received_powers(self, channel: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
-        signal, leaks = signal_and_interference(self.received_by(channel, precoder))
-        return signal, leaks + (self.floor(channel, precoder) - 1)
+        signal, interference = signal_and_interference(self.received_by(channel, precoder))
+        return signal, interference + (self.floor(channel, precoder) - 1)
 
     def other_schedules(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
         return toggled(parameters) if self.free and not self.objective.serves_all else None

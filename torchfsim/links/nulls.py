@@ -1,4 +1,10 @@
-"""The nulls that fixed beams need from the stack, as constraints."""
+"""The nulls that fixed beams need from the stack, as constraints.
+
+A digital precoder cancels the interference between users by itself. With fixed beams the stack's
+phases must do so, and at a high SNR the rate then has narrow ridges that stall a search. So the
+*leaks*, which are the amplitudes of other users' streams at a user, become constraints that are
+tightened round by round. There are B drops, K users and M antennas.
+"""
 
 from dataclasses import dataclass
 
@@ -20,27 +26,38 @@ from torchfsim.objectives.sum_rate import SumRate, rate_weights
 from torchfsim.records import cast
 
 _MARGIN = 10  # over the power that perfect focusing would need; too much only deepens nulls
+_LEAST_NOISE = 1e-12  # of a beam's power, so that a Gram matrix of parallel beams stays definite
+_LEAST_SIGNAL = 1e-3  # of the focused one; a faded user's weight would otherwise pin the phases
+# A search's first step, in radians: long while the phases still focus, and short near the nulls
+_FOCUSING_STEP = 0.5
+_NULLING_STEP = 0.03
 
 
 def fixed_beams(link: Link) -> FixedBeams | None:
     """Return the link's beams if they cannot cancel interference, so that the stack must."""
     if isinstance(link, GivenBeams):
-        return FixedBeams(link.objective, link.beams, link.free, None)
+        return FixedBeams(link.objective, link.beams, link.free, variances=None)
     if isinstance(link, PowerControl) and link.beams is not None:
         variances = link.variances if link.variances.shape[-1] else None
-        return FixedBeams(link.objective, link.beams, True, variances)
+        return FixedBeams(link.objective, link.beams, free=True, variances=variances)
     return link if isinstance(link, FixedBeams) else None
 
 
 def _surrogate(objective: Objective, gains: Tensor) -> tuple[Objective, Tensor | float]:
-    """Return an objective of the rates to maximise while nulling, for users with ``gains`` [B, K],
-    and the share of the power budget [B, 1, 1] at which to do so."""
+    """Return an objective of the rates to maximise while nulling, and the power at which to do so.
+
+    The users have the ``gains`` [B, K]. The power is a share [B, 1, 1] of the budget.
+    """
     if objective.min_rate:
         return ProportionalFair(objective.weights), 1.0
     if isinstance(objective, MinPower):  # the same as max-min, at the power that will be needed
-        needed = (_MARGIN * objective.target / tiny(gains) * objective.counted).sum(1).clamp_max(1)
-        return MaxMin(objective.counted.to(objective.weights.dtype)), needed[:, None, None]
-    return objective if objective.needs == Needs.RATES else SumRate(objective.weights), 1.0
+        by_user = _MARGIN * objective.target / tiny(gains) * objective.counted
+        needed = by_user.sum(1).clamp_max(1)
+        equal_weights = objective.counted.to(objective.weights.dtype)
+        return MaxMin(equal_weights), needed[:, None, None]
+    if objective.needs == Needs.RATES:
+        return objective, 1.0
+    return SumRate(objective.weights), 1.0
 
 
 def _whitened(beams: Tensor, gains: Tensor) -> Tensor:
@@ -52,15 +69,21 @@ def _whitened(beams: Tensor, gains: Tensor) -> Tensor:
     orthogonal basis of the ways to leave that channel.
     """
     beams = cast(beams, torch.float64)[:, None]
-    own = own_stream(beams)[:, None]
-    others, typical = beams * ~own, power(beams).sum(-2, keepdim=True).mean(-1, keepdim=True)
-    noise = (1 / tiny(gains)[..., None, None]).maximum(1e-12 * typical)
-    root = torch.linalg.cholesky_ex(precoding.plus_identity(others.mH @ others, noise)).L
+    is_own = own_stream(beams)[:, None]
+    others = beams * ~is_own
+    typical = power(beams).sum(-2, keepdim=True).mean(-1, keepdim=True)
+    noise = (1 / tiny(gains)[..., None, None]).maximum(_LEAST_NOISE * typical)
+
+    # A basis of the others' beams, which is orthonormal as far as they are above the noise
+    gram = precoding.plus_identity(others.mH @ others, noise)
+    root = torch.linalg.cholesky_ex(gram).L
     basis = torch.linalg.solve_triangular(root.mH, others, upper=True, left=False)
-    mine = (beams * own).sum(-1, keepdim=True)
-    best = normalised(mine - basis @ (basis.mH @ mine), -2)
+
+    own_beam = (beams * is_own).sum(-1, keepdim=True)
+    best = normalised(own_beam - basis @ (basis.mH @ own_beam), -2)
     basis = (basis - best @ (best.mH @ basis)) * (typical + noise).sqrt()
-    return (best @ (best.mH @ mine)).where(own, basis)
+    own_part = best @ (best.mH @ own_beam)
+    return own_part.where(is_own, basis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,37 +97,59 @@ class Nulling(FixedBeams):
     not worth it. A user whose parameter is 0 is not served.
     """
 
-    reach: Tensor  # [B, K], about the signal that focusing can give
-    leaks: Tensor  # [B, K, K]
+    focused_signal: Tensor  # [B, K], about the signal that focusing can give
+    leaks: Tensor  # z, [B, user, stream]
     shift: Tensor  # [B, K, K], the multipliers over ρ
-    weight: Tensor  # [B, K]
+    weight: Tensor  # [B, K], of the penalty
     focused: bool  # until then the powers stay, or users would go off before they are separated
     views: Tensor | None  # [B, K, M, K], frozen beams as ``_whitened`` shows them to each user
-    slack: Tensor  # [B, K], a beam's power over the part of it that is left on the nulls
+    null_loss: Tensor  # [B, K], a beam's power over the part of it that is left on the nulls
 
     @property
     def first_step(self) -> float:  # type: ignore[override]
-        return 0.03 if self.focused else 0.5
+        return _NULLING_STEP if self.focused else _FOCUSING_STEP
 
     @staticmethod
     def first_round(link: Link, rows: Tensor, parameters: Tensor, penalty: float) -> "Nulling":
-        """Return the first round for a link with fixed beams and its ``reachable`` rows."""
-        model, rows = fixed_beams(link), rows[:, : parameters.shape[-1]]  # without probes
-        assert model
-        gains, views, slack = power(rows).sum(-1), None, torch.ones_like(parameters)
+        """Return the first round for a link with fixed beams, with ρ set by ``penalty``.
+
+        ``rows`` are those of ``selection.reachable``, whose norms tell what focusing can give.
+        """
+        fixed = fixed_beams(link)
+        assert fixed
+        rows = rows[:, : parameters.shape[-1]]  # without probes
+        gains = power(rows).sum(-1)
         objective, share = _surrogate(link.objective, gains)
-        model = model.replace(objective=objective, beams=model.beams * share**0.5)
-        shares = power(model.precoder(rows, parameters)).sum(1)
-        if not model.free:
-            views = _whitened(model.beams, gains).to(rows.dtype)
-            whole, shares = shares, power(views.diagonal(dim1=1, dim2=3)).sum(1)
-            slack = tiny(whole) / tiny(shares)
-        reach = tiny(gains * shares)
-        weight = (parameters != 0) / (reach * slack / penalty + 1 + 1 / reach)
-        weight = weight * rate_weights(objective, reach.log1p() / LN2)
-        zeros = torch.zeros_like(torch.diag_embed(reach + 0j))
-        state = reach, zeros, zeros, weight, False, views, slack
-        return Nulling(objective, model.beams, model.free, model.variances, *state)
+        fixed = fixed.replace(objective=objective, beams=fixed.beams * share**0.5)
+
+        powers = power(fixed.precoder(rows, parameters)).sum(1)
+        views = None
+        null_loss = torch.ones_like(parameters)
+        if not fixed.free:
+            views = _whitened(fixed.beams, gains).to(rows.dtype)
+            useful_powers = power(views.diagonal(dim1=1, dim2=3)).sum(1)
+            null_loss = tiny(powers) / tiny(useful_powers)
+            powers = useful_powers
+
+        # The weight is 1 / (1/ρ + 1/c), with c for the focused signal and no leaks.
+        signal = tiny(gains * powers)
+        served = parameters != 0
+        weight = served / (signal * null_loss / penalty + 1 + 1 / signal)
+        weight = weight * rate_weights(objective, signal.log1p() / LN2)
+        zeros = torch.zeros_like(torch.diag_embed(signal + 0j))
+        return Nulling(
+            objective,
+            fixed.beams,
+            fixed.free,
+            fixed.variances,
+            focused_signal=signal,
+            leaks=zeros,
+            shift=zeros,
+            weight=weight,
+            focused=False,
+            views=views,
+            null_loss=null_loss,
+        )
 
     def seen(self, precoder: Tensor) -> Tensor:
         """Return the beams that each user receives, [B, user or 1, M, stream]."""
@@ -115,53 +160,65 @@ class Nulling(FixedBeams):
             return super().received_by(channel, precoder)
         return (channel[..., : precoder.shape[-1], :, None] * self.views).sum(-2)
 
-    def _back(self, derivative: Tensor, precoder: Tensor) -> Tensor:
+    def _to_channel(self, derivative: Tensor, precoder: Tensor) -> Tensor:
         if self.views is None:
-            return super()._back(derivative, precoder)
+            return super()._to_channel(derivative, precoder)
         return (self.views * derivative[:, :, None]).sum(-1)
 
     @property
     def _fits_powers(self) -> bool:
         return self.free and self.focused
 
-    def _levels(
+    def _signal_noise_and_rate(
         self, received: Tensor, floor: Tensor | float, parameters: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return each user's signal, its noise with the leaks, and its rate."""
-        signal = power(received.diagonal(dim1=-2, dim2=-1)) * (parameters != 0)
+        served = parameters != 0
+        signal = power(received.diagonal(dim1=-2, dim2=-1)) * served
         noise = floor + power(self.leaks).sum(-1)
         return signal, noise, (signal / noise).log1p() / LN2
 
     def _value_and_derivative(
         self, received: Tensor, floor: Tensor | float, parameters: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        (signal, noise, rates), own = (
-            self._levels(received, floor, parameters),
-            own_stream(received),
-        )
-        helps = rate_weights(self.objective, rates) * (parameters != 0) / (signal + noise)
+        signal, noise, rates = self._signal_noise_and_rate(received, floor, parameters)
+        is_own = own_stream(received)
+        served = parameters != 0
+        signal_slope = rate_weights(self.objective, rates) * served / (signal + noise)
+        price = signal_slope * signal / noise
+
         shifted = received + self.shift
-        cost = self.weight * ((power(shifted) - power(self.shift)) * ~own).sum(-1)
-        factors = torch.where(own, helps[..., None], -self.weight[..., None]) * (2 / LN2)
+        penalties = (power(shifted) - power(self.shift)) * ~is_own
+        cost = self.weight * penalties.sum(-1)
         value = self.objective.smooth(Signals(rates)) - cost.sum(-1) / LN2
-        return value, shifted.conj() * factors, helps * signal / noise
+        factors = torch.where(is_own, signal_slope[..., None], -self.weight[..., None]) * (2 / LN2)
+        return value, shifted.conj() * factors, price
 
     def price(self, channel: Tensor, parameters: Tensor) -> Tensor:
         """Return c [B, K], what the objective loses, in nats, for each unit of leaked power."""
         precoder = self.precoder(channel, parameters)
-        received, floor = self.received_by(channel, precoder), self.floor(channel, precoder)
+        received = self.received_by(channel, precoder)
+        floor = self.floor(channel, precoder)
         return self._value_and_derivative(received, floor, parameters)[2]
 
     def updated(self, channel: Tensor, parameters: Tensor, penalty: float) -> "Nulling":
-        """Return the next round: new multipliers and leaks, and the weight for ``penalty``."""
+        """Return the next round: new multipliers and leaks, and the weight for ``penalty``.
+
+        The multipliers are λ = weight·(h + shift), and the leaks z = λ/c. The new ρ is ``penalty``
+        times the objective's slope in the user's rate, over its signal times its ``null_loss``.
+        """
         precoder = self.precoder(channel, parameters)
         received = self.received_by(channel, precoder)
-        force = (received + self.shift) * (self.weight[..., None] * ~own_stream(received))
-        model = self.replace(leaks=force / tiny(self.price(channel, parameters))[..., None])
-        signal, _, rates = model._levels(received, self.floor(channel, precoder), parameters)
-        worth = rate_weights(self.objective, rates)
-        # A user whose signal has faded must not get a weight so large that it pins the phases.
-        give = signal.maximum(1e-3 * self.reach) * self.slack / tiny(penalty * worth)
-        price = model.price(channel, parameters)
-        weight = price / (1 + price * give)
-        return model.replace(shift=force * give[..., None], weight=weight, focused=True)
+        leak_weights = self.weight[..., None] * ~own_stream(received)
+        multipliers = (received + self.shift) * leak_weights
+        leaks = multipliers / tiny(self.price(channel, parameters))[..., None]
+        with_leaks = self.replace(leaks=leaks)
+
+        floor = self.floor(channel, precoder)
+        signal, _, rates = with_leaks._signal_noise_and_rate(received, floor, parameters)
+        signal = signal.maximum(_LEAST_SIGNAL * self.focused_signal)
+        inverse_rho = signal * self.null_loss / tiny(penalty * rate_weights(self.objective, rates))
+        price = with_leaks.price(channel, parameters)
+        weight = price / (1 + price * inverse_rho)
+        shift = multipliers * inverse_rho[..., None]
+        return with_leaks.replace(shift=shift, weight=weight, focused=True)
