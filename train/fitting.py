@@ -13,7 +13,7 @@ from torchfsim.config import Config
 from torchfsim.devices import resolve_device
 from torchfsim.errors import InputError
 from torchfsim.files.disk import PathLike
-from torchfsim.model.building import check_room
+from torchfsim.model.building import check_dipole_spacing
 from torchfsim.runs.execution.sizing import check_training
 from torchfsim.support import check_model
 
@@ -79,7 +79,7 @@ def _checked_configs(configs: Config | Sequence[Config]) -> list[Config]:
         raise InputError("the configs name different devices in run.device; training needs one")
     for config in scenarios:
         check_model(config)
-        check_room(config)
+        check_dipole_spacing(config)
     return [config.with_current_options() for config in scenarios]
 
 

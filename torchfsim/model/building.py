@@ -84,7 +84,7 @@ def system_without_stack(config: Config) -> System | Band:
     return Band(system, Grid.of(config)) if config.system.subcarriers > 1 else system
 
 
-def check_room(config: Config) -> None:
+def check_dipole_spacing(config: Config) -> None:
     """Refuse dipoles that stand closer side by side than a wire is thick."""
     surface = config.surface
     (feed_gap, hop_gap) = geometry.gaps(config)

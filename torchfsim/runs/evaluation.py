@@ -15,7 +15,7 @@ from torchfsim.files.disk import PathLike
 from torchfsim.files.formats import channel_files
 from torchfsim.halving import with_halving
 from torchfsim.model import hardware_errors
-from torchfsim.model.building import check_room, effective_channel
+from torchfsim.model.building import check_dipole_spacing, effective_channel
 from torchfsim.model.mobility.constraints import violations
 from torchfsim.model.rates import rates_under
 from torchfsim.model.scenario import geometry
@@ -63,7 +63,7 @@ def evaluate(
         ``violations`` each broken constraint with the drops that break it.
     """
     device = resolve_device(config.run.device)
-    check_room(config)
+    check_dipole_spacing(config)
     if channels is None:
         channels = inputs.given_channels(config)
     else:

@@ -10,7 +10,7 @@ from torchfsim.errors import InputError, suggestion, warn
 from torchfsim.files.disk import existing_file
 from torchfsim.files.formats.channel_files import load_channels
 from torchfsim.files.formats.checkpoints import load_network
-from torchfsim.model.building import check_room
+from torchfsim.model.building import check_dipole_spacing
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.model.scenario.drops import default_drops, draw_channels
 from torchfsim.model.scenario.own_model import blamed, check_sample
@@ -116,7 +116,7 @@ def check_method(config: Config) -> None:
     """Refuse settings that can score a design, but cannot be solved here."""
     registry.load_installed()
     registry.plugins_for(config)
-    check_room(config)
+    check_dipole_spacing(config)
     for message in check_solvable(config):
         warn(message)
 
