@@ -177,7 +177,8 @@ class PowerLimit(Set):
         table = table / self._amplitude.like(table)
         share = table.norm(dim=-1, keepdim=True)
         # This solves 2r / (1 + r²) = share for the r up to 1. Above the limit, r is 1.
-        r_over_share = 1 / (1 + (1 - share.square()).clamp_min(0).sqrt()) / share.clamp_min(1)
+        root = (1 - share.square()).clamp_min(0).sqrt()
+        r_over_share = 1 / (1 + root) / share.clamp_min(1)
         return (table * r_over_share * math.sqrt(table.shape[-1])).view(pairs.shape)
 
     def _step_sizes(self, free: Tensor) -> Tensor:

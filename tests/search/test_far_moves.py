@@ -1,4 +1,4 @@
-"""Far moves: the room of each point, the stages on a plain function, and when they are chosen."""
+"""Far moves: the open places, the stages on a plain function, and when they are chosen."""
 
 import math
 
@@ -14,7 +14,7 @@ from torchfsim.search.budget import Budget
 from torchfsim.search.effort import measure_work
 from torchfsim.search.far_moves import Draws, far_stages
 from torchfsim.search.schedule import Schedule, search
-from torchfsim.search.sets.room import Room
+from torchfsim.search.sets.open_places import OpenPlaces
 from torchfsim.search.units import Unit
 
 CPU = torch.device("cpu")
@@ -25,18 +25,21 @@ SETS = [{"surface__mobility": name} for name in MOBILITIES if name != "fixed"]
 def test_a_place_is_allowed_exactly_if_the_layout_stays_feasible(settings):
     config, index = small(**settings), torch.arange(6)
     layouts = layout_set(config)
-    room, start = Room(layouts, CPU, torch.float64), start_layout(config).repeat(6, 1, 1, 1)
-    points = room.redrawn(start, uniform(0, "layout", index, 2, 9, 3), torch.tensor(True))
-    places = room.places(points, 1, uniform(0, "places", index, 8, 9, 3).transpose(0, 1))
+    open_places, start = (
+        OpenPlaces(layouts, CPU, torch.float64),
+        start_layout(config).repeat(6, 1, 1, 1),
+    )
+    points = open_places.redrawn(start, uniform(0, "layout", index, 2, 9, 3), torch.tensor(True))
+    places = open_places.places(points, 1, uniform(0, "places", index, 8, 9, 3).transpose(0, 1))
     further = points[:, 1] + 2 * (places - points[:, 1])
     refused = 0
-    for group in room.groups[1]:
+    for group in open_places.groups[1]:
         for trial in (places, further):
             moved = points.repeat(8, 1, 1, 1, 1)
             moved[:, :, 1, group] = trial[:, :, group]
             moved = moved.flatten(0, 1)
             feasible = (layouts.project(moved) - moved).abs().flatten(1).amax(1) < 1e-4
-            assert torch.equal(room.allows(points, 1, group, trial).flatten(), feasible)
+            assert torch.equal(open_places.allows(points, 1, group, trial).flatten(), feasible)
             assert trial is further or feasible.all()
             refused += int((~feasible).sum())
     assert refused > 0
@@ -48,7 +51,7 @@ def test_far_moves_find_a_narrow_peak_that_gradients_do_not():
     )
     config = config.replace({"surface.width_m": 0.1, "surface.height_m": 0.05})
     layouts, home = layout_set(config), start_layout(config)
-    room, index = Room(layouts, CPU, torch.float64), torch.arange(4)
+    open_places, index = OpenPlaces(layouts, CPU, torch.float64), torch.arange(4)
     lower, upper = (torch.from_numpy(x) for x in (layouts.limits.lower, layouts.limits.upper))
     peaks = lower + uniform(1, "peaks", index, 1, 2, 3) * (upper - lower)
 
@@ -57,7 +60,7 @@ def test_far_moves_find_a_narrow_peak_that_gradients_do_not():
         return ((2 * math.pi * distance).cos() / (1 + distance)).sum((1, 2)) - x.square().sum(1)
 
     budget, found = Budget.of(32), []
-    for first in ([], far_stages(room, budget, Draws(0, index))):
+    for first in ([], far_stages(open_places, budget, Draws(0, index))):
         rows = PlainCandidates(ripples, torch.ones(4 * budget.candidates, 1).double(), home, 4)
         list(search(rows, [*first, *Schedule(layouts).stages(budget)]))
         found.append(rows.score)

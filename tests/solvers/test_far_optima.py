@@ -9,7 +9,7 @@ import torchfsim as fs
 from torchfsim.model.mobility.layouts import layout_set
 from torchfsim.model.scenario.drops import with_far_feed
 from torchfsim.randomness import uniform
-from torchfsim.search.sets.room import Room
+from torchfsim.search.sets.open_places import OpenPlaces
 from torchfsim.solvers.methods.joint.designs import Designs
 from torchfsim.solvers.methods.joint.plan import link_of
 from torchfsim.solvers.problem import Problem
@@ -68,20 +68,20 @@ def test_the_channel_from_the_terms_of_moved_atoms_is_that_of_the_whole_system(s
     sizes = {"system.users": 2, "system.antennas": 2, "surface.columns": 3, "surface.rows": 2}
     config = RIS.replace(sizes | {"surface.mobility": "whole"} | settings)
     problem = Problem.of(config, with_far_feed(config, fs.draw_channels(config), 0))
-    start, room = (
+    start, open_places = (
         starting_state(problem, None),
-        Room(layout_set(config), problem.device, torch.double),
+        OpenPlaces(layout_set(config), problem.device, torch.double),
     )
     link = link_of(problem, start.precoder)
     parameters = link.initial(torch.ones_like(problem.for_streams(problem.weights)))
     rows = Designs(problem, link, start.points, start.phases, parameters)
-    for layer, groups in enumerate(room.groups):
+    for layer, groups in enumerate(open_places.groups):
         points, before = rows.points[rows.layout], rows.score
         numbers = uniform(0, "places", problem.index, 4, 6, 3).transpose(0, 1)
-        places = torch.cat([points[None, :, layer], room.places(points, layer, numbers)])
+        places = torch.cat([points[None, :, layer], open_places.places(points, layer, numbers)])
         trials = rows.trials(layer, places)
         for group in groups:
-            trials.move(group, room.allows(trials.points, layer, group, places))
+            trials.move(group, open_places.allows(trials.points, layer, group, places))
         rows.x = trials.x
         rows.set_points(trials.points)
         torch.testing.assert_close(rows.channel(), trials.channel)

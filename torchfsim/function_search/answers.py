@@ -56,9 +56,10 @@ class AnswerScorer:
     def score(self, values: Arrays) -> Tensor:
         """Return the function's value [B], or NaN where a constraint is broken."""
         count = len(self.drops)
+        by_row = {name: value.unflatten(0, (count, -1)) for name, value in values.items()}
 
         def compute(rows: Tensor) -> list[Tensor]:
-            own = {k: x.unflatten(0, (count, -1))[rows].flatten(0, 1) for k, x in values.items()}
+            own = {name: copies[rows].flatten(0, 1) for name, copies in by_row.items()}
             data = self.problem.data_of(self.drops[rows])
             value, constraints = self.problem.outputs(own, data, len(rows))
             return [value.where((constraints >= 0).all(1) & value.isfinite(), torch.nan)]

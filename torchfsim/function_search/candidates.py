@@ -25,7 +25,7 @@ _PROBE_STEPS = 0.6  # step sizes, in x
 _PROBE_WAVELENGTHS = 0.1  # in the points
 _SCALE_JUMP = 2.7  # after a scale has changed by this factor, the curvature is out of date
 
-_LEAST_SCORE_SIZE = 1e-6  # of the spread of the random starts' values
+_LEAST_SCORE_SIZE = 1e-10  # of the spread of the random starts' values
 
 
 class FunctionCandidates(ClimbingCandidates):
@@ -75,7 +75,8 @@ class FunctionCandidates(ClimbingCandidates):
         """Return the value and the constraints. ``x`` may hold all rows several times over."""
 
         def compute(part: Tensor) -> list[Tensor]:
-            data = self._data(part % len(self.x), len(part) == len(x) == len(self.x))
+            are_all = len(part) == len(x) == len(self.x)
+            data = self._data(part % len(self.x), are_all)
             values = self.problem.variables.values(x[part], points[part])
             return list(self.problem.outputs(values, data, len(part)))
 

@@ -104,7 +104,8 @@ def knee(random_rows: FunctionCandidates, name: str) -> Tensor:
     trials = [
         variables.shrunk(x, each).where(variables.mask([name]), x) for each in _KNEE_AMPLITUDES
     ]
-    scores = random_rows.value(torch.cat(trials)).view(len(trials), -1, random_rows.drops).mean(1)
+    scores = random_rows.value(torch.cat(trials))
+    scores = scores.view(len(trials), -1, random_rows.drops).mean(1)
     effect = (scores - scores[-1]).abs()  # [amplitudes, drops]
     has_half = effect >= effect[0] / 2
     amplitudes = x.new_tensor(_KNEE_AMPLITUDES)[:, None]

@@ -16,7 +16,7 @@ from torchfsim.search.far_moves import Draws, far_stages
 from torchfsim.search.holding import Holds
 from torchfsim.search.penalties import with_tightening
 from torchfsim.search.schedule import Schedule
-from torchfsim.search.sets.joined import JoinedRoom
+from torchfsim.search.sets.joined import JoinedOpenPlaces
 from torchfsim.search.stages import ProjectedAdam, Stage, StepSizes
 
 DENSE_REALS = 400  # above this, the matrix of BFGS costs far more than a usual function
@@ -61,8 +61,8 @@ class FunctionPlan:
         variables = self.problem.variables
         stages: list[Stage] = []
         if far_moves:
-            room = JoinedRoom(variables.feasible, variables.device, variables.dtype)
-            stages += far_stages(room, self.budget, self.draws)
+            open_places = JoinedOpenPlaces(variables.feasible, variables.device, variables.dtype)
+            stages += far_stages(open_places, self.budget, self.draws)
         stages += self._opening()
         stages += redrawing_stages(variables, self.budget, self.draws)
         stages += self._finalists()

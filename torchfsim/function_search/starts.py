@@ -82,9 +82,8 @@ def _free_numbers(variables: Variables, name: str, value: Tensor) -> Tensor:
         return geometry.to_points(variables.layouts[name].config, value)
     free = variables.sets[name].free(value)
     # A set need not pass NaN on.
-    return pick(
-        value.isnan().reshape(len(value), -1).all(1), torch.full_like(free, torch.nan), free
-    )
+    is_missing = value.isnan().reshape(len(value), -1).all(1)
+    return pick(is_missing, torch.full_like(free, torch.nan), free)
 
 
 def _with_free(

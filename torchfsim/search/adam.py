@@ -12,9 +12,10 @@ def _step(
     x: Tensor, gradient: Tensor, mean: Tensor, square: Tensor, numbers: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """``numbers`` are the length, 1 − momentum and the floor; as a tensor, they compile once."""
-    length, fresh, floor = numbers[0]
+    length, new_share, floor = numbers[0]
     gradient = gradient.nan_to_num(0, 0, 0)
-    mean, square = mean.lerp(gradient, fresh), (square * _SQUARE_DECAY).addcmul_(gradient, gradient)
+    mean = mean.lerp(gradient, new_share)
+    square = (square * _SQUARE_DECAY).addcmul_(gradient, gradient)
     size = square.sqrt()
     typical = size.mean(1, keepdim=True).add_(1e-20)
     metric = size.div_(typical).add_(floor)
@@ -30,10 +31,12 @@ class Adam:
 
     def __init__(self, like: Tensor, lengths: list[float], momentum: float, floor: float) -> None:
         self.mean, self.square = like.new_zeros(2, len(like), like.shape[1:].numel())
-        unbiased = (
-            length * ((1 - _SQUARE_DECAY**n) / (1 - _SQUARE_DECAY)) ** 0.5 / (1 - momentum**n)
-            for n, length in enumerate(lengths, 1)
-        )
+        unbiased = []
+        for step, length in enumerate(lengths, 1):
+            # Both running sums begin at 0, so these are the weights of their terms so far.
+            square_weight = (1 - _SQUARE_DECAY**step) / (1 - _SQUARE_DECAY)
+            mean_weight = 1 - momentum**step
+            unbiased.append(length * square_weight**0.5 / mean_weight)
         numbers = like.new_tensor([(length, 1 - momentum, floor) for length in unbiased])
         self._numbers = iter(numbers.view(-1, 1, 3))
 

@@ -4,6 +4,7 @@ The time of a search grows about as its work. The numbers are the same in every 
 work a scenario needs is measured, in ``effort``.
 """
 
+import math
 from dataclasses import dataclass
 
 
@@ -25,8 +26,8 @@ class Budget:
         return Budget(
             work=work,
             candidates=candidates,
-            contenders=-(-candidates // 2),
-            finalists=-(-candidates // 4),
+            contenders=math.ceil(candidates / 2),
+            finalists=math.ceil(candidates / 4),
             still_steps=round(9.5 * work**0.25),
             moves=round(max(2.4 * work**0.9, points**0.5 / 2)) if work > 1 else 0,
             passes=round(work**0.27),
@@ -36,6 +37,8 @@ class Budget:
 
 @dataclass(frozen=True)
 class Effort:
+    """What ``effort`` asks for, and the range in which its work is measured."""
+
     tolerance: float  # the share that a much longer search may still add
     least_work: int
     unguided_work: int  # the least from random starts, if no point moves
@@ -43,7 +46,7 @@ class Effort:
 
 
 EFFORTS = {
-    "quick": Effort(0.08, 1, 16, 32),
-    "normal": Effort(0.02, 4, 64, 128),
-    "thorough": Effort(0.005, 64, 256, 512),
+    "quick": Effort(tolerance=0.08, least_work=1, unguided_work=16, most_work=32),
+    "normal": Effort(tolerance=0.02, least_work=4, unguided_work=64, most_work=128),
+    "thorough": Effort(tolerance=0.005, least_work=64, unguided_work=256, most_work=512),
 }

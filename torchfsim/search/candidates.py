@@ -31,7 +31,10 @@ class Candidates(ABC):
         shared: bool = False,
     ) -> None:
         """Without ``layout``, each of the layouts in ``points`` serves as many rows in turn."""
-        self.x, self.points, self.drops, self.shared = x, points, drops, shared
+        self.x = x
+        self.points = points
+        self.drops = drops
+        self.shared = shared
         self.drop = torch.arange(len(x), device=x.device) % drops
         self.layout = self._in_turn(len(points)) if layout is None else layout
         self.lbfgs: Lbfgs | None = None  # its memory, as long as the score stays the same function
@@ -73,6 +76,7 @@ class Candidates(ABC):
         return FreshTrials(self.value, self.x, self.points[self.layout], layer, places)
 
     def _in_turn(self, layouts: int) -> Tensor:
+        """Return each row's layout, if so many ``layouts`` serve equal runs of rows."""
         return torch.arange(len(self.x), device=self.x.device) // (len(self.x) // layouts)
 
     @property
@@ -94,17 +98,21 @@ class Candidates(ABC):
     def release_points(self) -> Tensor:
         """Give each row, or if layouts are shared each candidate, points of its own."""
         self.points = self.points[self.per_layout(self.layout)]
-        self.layout, self.has_moved = self._in_turn(len(self.points)), True
+        self.layout = self._in_turn(len(self.points))
+        self.has_moved = True
         return self.points
 
     def set_points(self, points: Tensor) -> None:
         """Move to ``points``, whose layouts serve the rows in turn."""
-        self.points, self.layout, self.has_moved = points, self._in_turn(len(points)), True
+        self.points = points
+        self.layout = self._in_turn(len(points))
+        self.has_moved = True
         self.follow_points()
         self.set_x(self.x)
 
     def set_x(self, x: Tensor) -> None:
-        self.x, self.lbfgs = x, None
+        self.x = x
+        self.lbfgs = None
         self.rescore()
 
     def rescore(self) -> None:
@@ -116,7 +124,8 @@ class Candidates(ABC):
             x, points = self.checkpoint
             before = self.value(x, points if self.has_moved else None)
             back = before > self.score.nan_to_num(-torch.inf)
-            self.x, self.lbfgs = pick(back, x, self.x), None
+            self.x = pick(back, x, self.x)
+            self.lbfgs = None
             self.score = before.where(back, self.score)
             if self.has_moved:
                 self.set_points(pick(back, points, self.row_points))
@@ -128,7 +137,8 @@ class Candidates(ABC):
 
     def best_rows(self, count: int) -> Tensor:
         """Return the rows of each drop's ``count`` best candidates."""
-        best = self.merit().nan_to_num(-torch.inf).view(-1, self.drops).topk(count, 0).indices
+        by_candidate = self.merit().nan_to_num(-torch.inf).view(-1, self.drops)
+        best = by_candidate.topk(count, 0).indices
         return (best * self.drops + self.drop[: self.drops]).flatten()
 
     def keep(self, count: int) -> None:
@@ -138,9 +148,12 @@ class Candidates(ABC):
 
     def select(self, rows: Tensor) -> None:
         """Go on with those ``rows``, which have the same number of candidates for every drop."""
-        self.x, self.score, self.drop = self.x[rows], self.score[rows], self.drop[rows]
+        self.x = self.x[rows]
+        self.score = self.score[rows]
+        self.drop = self.drop[rows]
         self.layout = self.layout[rows]
         if self.checkpoint:
-            self.checkpoint = self.checkpoint[0][rows], self.checkpoint[1][rows]
+            x, points = self.checkpoint
+            self.checkpoint = x[rows], points[rows]
         if self.lbfgs:
             self.lbfgs.keep(rows)

@@ -12,8 +12,8 @@ from torchfsim.records import pick
 from torchfsim.search.budget import Budget
 from torchfsim.search.candidates import Candidates
 from torchfsim.search.redrawing import Parts, Redrawn, RedrawParts
-from torchfsim.search.sets.joined import JoinedRoom
-from torchfsim.search.sets.room import Room
+from torchfsim.search.sets.joined import JoinedOpenPlaces
+from torchfsim.search.sets.open_places import OpenPlaces
 from torchfsim.search.stages import ProjectedAdam, QuasiNewton, Stage, Steps, StepSizes
 
 PLACES = 16  # that each point tries in one pass
@@ -41,27 +41,38 @@ class Draws:
         return numbers.transpose(0, 1).flatten(0, 1).to(rows.points.dtype)
 
 
-def far_stages(room: Room | JoinedRoom, budget: Budget, draws: Draws) -> list[Stage]:
+def far_stages(
+    open_places: OpenPlaces | JoinedOpenPlaces, budget: Budget, draws: Draws
+) -> list[Stage]:
     """Return the stages that go before a local search. All candidates go on from them.
 
     Each round tries whole layouts, and then other places for single points.
     """
     everyone = budget.candidates
-    groups = sum(map(len, room.groups))
+    groups = sum(map(len, open_places.groups))
     # With few points a pass is cheap, and soon ends in a local optimum.
     passes = max(round(4 * budget.work**0.6 / groups**0.5), 1)
     fit = QuasiNewton(_FIT_STEPS, everyone, memory=_FIT_STEPS)
-    points = SinglePoints(room, draws)
+    points = SinglePoints(open_places, draws)
     stages: list[Stage] = [QuasiNewton(budget.still_steps, everyone, penalty=(10, 15))]
     for done in range(0, passes, _PASSES):
         stages += [
-            RedrawLayouts(_LAYOUTS, everyone, room=room, draws=draws, fit=fit, passes_before=done),
+            RedrawLayouts(
+                _LAYOUTS,
+                everyone,
+                open_places=open_places,
+                draws=draws,
+                fit=fit,
+                passes_before=done,
+            ),
             RedrawParts(min(_PASSES, passes), everyone, parts=points, fit=fit, passes_before=done),
         ]
         if done + _PASSES < passes:
             # The next round ranks the candidates, so each must have reached its nearest peak.
             stages.append(
-                ProjectedAdam(_ADAM_STEPS, everyone, sizes=_SHORT_STEPS, feasible_set=room.layouts)
+                ProjectedAdam(
+                    _ADAM_STEPS, everyone, sizes=_SHORT_STEPS, feasible_set=open_places.layouts
+                )
             )
     return stages
 
@@ -75,7 +86,7 @@ class RedrawLayouts(Stage):
     they start from copies of the better half.
     """
 
-    room: Room | JoinedRoom = field(kw_only=True)
+    open_places: OpenPlaces | JoinedOpenPlaces = field(kw_only=True)
     draws: Draws = field(kw_only=True)
     fit: Stage = field(kw_only=True)  # adapts x to the moved points
     passes_before: int = field(kw_only=True)  # over the single points, in earlier rounds
@@ -100,11 +111,11 @@ class RedrawLayouts(Stage):
             stream = f"layouts/{self.passes_before}/{step}"
             numbers = self.draws.like_points(rows, stream)
             if step % 2:
-                rows.set_points(self.room.shifted(points, numbers))
+                rows.set_points(self.open_places.shifted(points, numbers))
             else:
                 share = 1.0 if is_first_round else _REDRAWN_SHARE
                 chosen = self.draws.like_points(rows, f"{stream}/which")[..., :1] < share
-                rows.set_points(self.room.redrawn(origin, numbers, chosen))
+                rows.set_points(self.open_places.redrawn(origin, numbers, chosen))
             self.fit.finish(rows)
             taken = rows.score > score
             if step == 0:
@@ -118,7 +129,7 @@ class RedrawLayouts(Stage):
 class SinglePoints(Parts):
     """Each point in turn stays, or goes to the best of ``PLACES`` places that are open to it."""
 
-    room: Room | JoinedRoom
+    open_places: OpenPlaces | JoinedOpenPlaces
     draws: Draws
     are_points = True
 
@@ -127,13 +138,15 @@ class SinglePoints(Parts):
         offsets = self.draws.like_points(rows, "places")
         terms = range(number * PLACES, (number + 1) * PLACES)
         sequence = offsets.new_tensor([[n * a % 1 for a in _IRRATIONAL] for n in terms])
-        for layer, groups in enumerate(self.room.groups):
+        for layer, groups in enumerate(self.open_places.groups):
             if not groups:
                 continue
             points = rows.points[rows.layout]
             numbers = (offsets[:, layer] + sequence[:, None, None]) % 1  # [PLACES, rows, N, 3]
-            places = self.room.places(points, layer, numbers)
+            places = self.open_places.places(points, layer, numbers)
             trials = rows.trials(layer, torch.cat([points[None, :, layer], places]))
             for group in groups:
-                trials.move(group, self.room.allows(trials.points, layer, group, trials.places))
+                trials.move(
+                    group, self.open_places.allows(trials.points, layer, group, trials.places)
+                )
             yield Redrawn(trials.x, trials.points, may_be_worse=not trials.exact)

@@ -30,13 +30,17 @@ def _trial(
     scale: Tensor,
     length: Tensor,
 ) -> tuple[Tensor, Tensor]:
+    """Return the point to try, and the move there: the two-loop recursion in matrix form.
+
+    ``moves`` S and ``changes`` Y are [B, pairs, D], and ``inverse`` is that of the upper triangle
+    of S Yᵀ, whose diagonal is ``curvature``. ``scale`` is the inverse Hessian outside those pairs.
+    """
     alpha = gradient[:, None] @ moves.mT @ inverse.mT
     rest = (gradient[:, None] - alpha @ changes).mul_(scale[:, None])
     beta = (alpha * curvature - rest @ changes.mT) @ inverse
-    move = rest.add_(beta @ moves)[:, 0]
-    move = move.mul_(length.minimum(LONGEST_STEP / move.abs().amax(1, keepdim=True))).nan_to_num_(
-        0, 0, 0
-    )
+    direction = rest.add_(beta @ moves)[:, 0]
+    length = length.minimum(LONGEST_STEP / direction.abs().amax(1, keepdim=True))
+    move = direction.mul_(length).nan_to_num_(0, 0, 0)
     return x + move, move
 
 
@@ -56,23 +60,22 @@ def _outcome(
 ) -> tuple[Tensor, ...]:
     """The state after a trial. ``slot`` [1, 1, m] marks the pair that the new one replaces."""
     change = (gradient - new_gradient).nan_to_num_(0, 0, 0)
-    curvature, size = (move * change).sum(1, keepdim=True), (change * change).sum(1, keepdim=True)
+    curvature = (move * change).sum(1, keepdim=True)
+    size = (change * change).sum(1, keepdim=True)
     usable = (curvature > 1e-30) & (size > 1e-34)  # an objective may have any unit
     rho = torch.where(usable, 1 / curvature, 0)[..., None]
     inverse = inverse.masked_fill(slot | slot.mT, 0)
     column = (change[:, None] @ moves.mT @ inverse.mT).neg_().masked_fill_(slot, 1)
     better = better[:, None]
     taken = better.to(move.dtype)
-    return (
-        x.addcmul(move, taken),
-        gradient.addcmul(change, taken, value=-1),
-        change,
-        torch.where(slot, (rho * column).mT, inverse),
-        torch.where(slot, curvature[..., None], curvatures),
-        # Only a success may lengthen the step, or a trial across a cusp would repeat for ever.
-        torch.where(usable, curvature / size, scale * (1 + taken)).clamp_max_(1e25),
-        torch.where(better, (length * 4).clamp_max_(1), length * 0.5),
-    )
+    x = x.addcmul(move, taken)
+    gradient = gradient.addcmul(change, taken, value=-1)
+    inverse = torch.where(slot, (rho * column).mT, inverse)
+    curvatures = torch.where(slot, curvature[..., None], curvatures)
+    # Only a success may lengthen the step, or a trial across a cusp would repeat for ever.
+    scale = torch.where(usable, curvature / size, scale * (1 + taken)).clamp_max_(1e25)
+    length = torch.where(better, (length * 4).clamp_max_(1), length * 0.5)
+    return x, gradient, change, inverse, curvatures, scale, length
 
 
 class Lbfgs:
@@ -119,7 +122,9 @@ class Lbfgs:
                 setattr(self, name, value[rows])
 
     def step(self, function: Function) -> None:
-        slot, self.count = self.count % len(self.slots), self.count + 1
+        """Try one move. The fused loops return None where they cannot run, as on a GPU."""
+        slot = self.count % len(self.slots)  # of the oldest pair
+        self.count += 1
         present = self.x, self.gradient
         memory = self.moves, self.changes, self.inverse, self.curvature, self.scale, self.length
         trial, move = _TRIAL(*present, *memory, LONGEST_STEP) or _trial(*present, *memory)
@@ -133,4 +138,5 @@ class Lbfgs:
             *result, self.moves, *memory[2:], self.slots[slot]
         )
         self.inverse, self.curvature, self.scale, self.length = after
-        self.moves[:, slot], self.changes[:, slot] = move, change
+        self.moves[:, slot] = move
+        self.changes[:, slot] = change

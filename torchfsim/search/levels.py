@@ -10,6 +10,10 @@ from torchfsim.search.lbfgs import Lbfgs
 from torchfsim.search.stages import Steps
 
 _ROUND = 10  # L-BFGS steps at one penalty weight
+# The weight rises from far below the score's curvature to a few times above it.
+_FIRST_WEIGHT = 0.03
+_WEIGHT_RISE = 100
+_FIRST_STEP = 0.3  # radians, divided by the number of levels
 
 
 def pull_onto_levels(
@@ -27,9 +31,9 @@ def pull_onto_levels(
         scale: [rows], about the score's curvature in one angle, which the penalty will outweigh.
     """
     for done in range(0, steps, _ROUND):
-        weight = (scale * 0.03 * 100 ** (done / steps)).to(rows.x.dtype)
+        weight = (scale * _FIRST_WEIGHT * _WEIGHT_RISE ** (done / steps)).to(rows.x.dtype)
         objective = partial(_penalised, rows, weight[:, None], levels)
-        ascent = Lbfgs(objective, rows.x, first=0.3 / most)
+        ascent = Lbfgs(objective, rows.x, first=_FIRST_STEP / most)
         for _ in range(min(_ROUND, steps - done)):
             ascent.step(objective)
             rows.x = ascent.x
@@ -39,7 +43,9 @@ def pull_onto_levels(
 def _penalised(
     rows: Candidates, weight: Tensor, levels: Tensor, x: Tensor
 ) -> tuple[Tensor, Tensor]:
-    (score, gradient), angles = rows.evaluate(x), levels * x
+    """Return score + weight·Σ cos(levels·x) / levels², and its gradient."""
+    score, gradient = rows.evaluate(x)
+    angles = levels * x
     spacing = torch.where(levels > 0, 1 / levels, 0)
     gradient = gradient - weight * spacing * angles.sin()
     return score + (weight * spacing**2 * angles.cos()).sum(1), gradient

@@ -40,6 +40,7 @@ class Tighten(Wrapper):
     def run(self, rows: Candidates) -> Steps:
         rows.tighten(self.penalty_after(0))
         for done, score in self.inner_steps(rows):
+            # An update just before the end would leave too few steps to adapt to it.
             if done % _ROUND == 0 and done + _ROUND // 2 <= self.steps:
                 if self.moves_points:
                     rows.follow_points()
@@ -48,4 +49,5 @@ class Tighten(Wrapper):
 
 
 def with_tightening(stages: list[Stage]) -> list[Stage]:
+    """Return the stages, with each that has a penalty wrapped in ``Tighten``."""
     return [Tighten(s.steps, s.keep, inner=s) if s.penalty else s for s in stages]

@@ -1,8 +1,9 @@
 """The order of a search's stages, and running them."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 from torch import Tensor
 
@@ -11,8 +12,10 @@ from torchfsim.search.candidates import Candidates
 from torchfsim.search.sets import FeasibleSet
 from torchfsim.search.stages import ProjectedAdam, QuasiNewton, RevertIfWorse, Stage, StepSizes
 
-# Weights of a penalty. A light one lets the search cross infeasible ground.
-_LIGHT, _FIRM, _FINAL = (5, 8), (10, 15), (10, 60)
+# A penalty's first and last weight in a stage. A light one lets the search cross infeasible ground.
+_LIGHT = (5, 8)
+_FIRM = (10, 15)
+_FINAL = (10, 60)
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,9 @@ class Schedule:
         """Return the stages that spend that many of the budget's ``moves``."""
         if not moves:
             return []
-        sizes, feasible, everyone = StepSizes.over(moves), self.feasible_set, budget.candidates
+        sizes = StepSizes.over(moves)
+        feasible = self.feasible_set
+        everyone = budget.candidates
         adam = ProjectedAdam(moves, keep, sizes=sizes, feasible_set=feasible, penalty=_LIGHT)
         if not (feasible and feasible.discrete):
             return [adam]
@@ -53,16 +58,19 @@ class Schedule:
 def rescaled(stages: list[Stage], iterations: int) -> list[Stage]:
     """Return the same stages with ``iterations`` steps in all, in proportion.
 
-    Stages that are not scalable keep their steps, if those fit.
+    Stages that are not scalable keep their steps, if those are at most half of all.
     """
-    kept = [0 if stage.scalable else stage.steps for stage in stages]
-    if 2 * sum(kept) > iterations:
-        kept = [0] * len(stages)
-    shares = [stage.steps - steps for stage, steps in zip(stages, kept, strict=True)]
-    ends = [-(-end * (iterations - sum(kept)) // sum(shares)) for end in accumulate(shares)]
+    fixed = [0 if stage.scalable else stage.steps for stage in stages]
+    if 2 * sum(fixed) > iterations:
+        fixed = [0] * len(stages)
+    scalable = [stage.steps - own for stage, own in zip(stages, fixed, strict=True)]
+    available = iterations - sum(fixed)
+    # Rounding each stage's end, and not its length, keeps the total exact.
+    ends = [math.ceil(end * available / sum(scalable)) for end in accumulate(scalable)]
+    lengths = [end - begin for begin, end in pairwise([0, *ends])]
     return [
-        replace(stage, steps=steps + end - begin)
-        for stage, steps, begin, end in zip(stages, kept, [0, *ends], ends, strict=False)
+        replace(stage, steps=own + length)
+        for stage, own, length in zip(stages, fixed, lengths, strict=True)
     ]
 
 

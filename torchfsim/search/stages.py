@@ -1,5 +1,6 @@
 """The stages of a search. Each says how long it runs, and how many candidates go on after it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -13,8 +14,16 @@ from torchfsim.search.candidates import Candidates
 from torchfsim.search.lbfgs import Lbfgs
 from torchfsim.search.sets import FeasibleSet
 
-# Adam's floors. That of the points also bounds the metric's range, which float32 sums must hold.
-_X_FLOOR, POINT_FLOOR = 1e-3, 0.03
+# Below this share of the mean gradient, an entry's step in Adam shrinks. That of the points also
+# bounds the range of the projection's metric, which sums in float32 must hold.
+_X_FLOOR = 1e-3
+POINT_FLOOR = 0.03
+
+# Adam's longest steps, which converge within ``_STEPS_AT_FULL_SIZE``
+_LONGEST_X_STEP = 0.7  # radians
+_LONGEST_POINT_STEP = 0.24  # wavelengths
+_STEPS_AT_FULL_SIZE = 40
+_SHORTER = 0.2  # the share of those that suits a steep penalty
 
 Steps = Iterator[Tensor | None]  # after each step, the rows' score if the stage knows it
 
@@ -54,7 +63,8 @@ class QuasiNewton(Stage):
         for _ in range(self.steps):
             rows.lbfgs = rows.lbfgs or Lbfgs(rows.evaluate, rows.x, self.memory, rows.first_step)
             rows.lbfgs.step(rows.evaluate)
-            rows.x, rows.score = rows.lbfgs.x, rows.lbfgs.value
+            rows.x = rows.lbfgs.x
+            rows.score = rows.lbfgs.value
             yield rows.score
 
 
@@ -84,9 +94,23 @@ class StepSizes:
     @staticmethod
     def over(steps: int) -> "StepSizes":
         """Return the largest sizes that converge within that many ``steps``."""
-        length = min(1, (steps / 40) ** 0.6)
+        share = min(1, (steps / _STEPS_AT_FULL_SIZE) ** 0.6)
+        # The momentum remembers about √steps gradients, but from 2 to 10.
         momentum = min(max(1 - steps**-0.5, 0.5), 0.9)
-        return StepSizes(0.7 * length, 0.24 * length, momentum, min(-(-steps // 8), 4))
+        warm_up = min(math.ceil(steps / 8), 4)
+        return StepSizes(_LONGEST_X_STEP * share, _LONGEST_POINT_STEP * share, momentum, warm_up)
+
+    def shares(self, evaluations: int) -> list[float]:
+        """Return the share of the full length for the step after each evaluation but the last.
+
+        It rises during the warm-up, and falls to 0 over the last third.
+        """
+        shares = []
+        for step in range(1, evaluations):
+            rising = step / self.warm_up
+            falling = 3 * (1 - step / evaluations)
+            shares.append(min(1, rising, falling))
+        return shares
 
 
 @dataclass(frozen=True)
@@ -104,35 +128,44 @@ class ProjectedAdam(Stage):
         return self.feasible_set is not None
 
     def with_shorter_steps(self) -> Stage:
-        sizes = StepSizes(0.2 * self.sizes.x, 0.2 * self.sizes.points)
+        sizes = StepSizes(_SHORTER * self.sizes.x, _SHORTER * self.sizes.points)
         return replace(self, steps=2 * self.steps, sizes=sizes)
 
     def run(self, rows: Candidates) -> Steps:
         if not self.steps:
             return
-        sizes, x, feasible = self.sizes, rows.x, self.feasible_set
+        sizes = self.sizes
+        feasible = self.feasible_set
         # The last evaluation only scores where the one before it went, so one step needs two.
-        count = max(self.steps, 2)
-        shares = [min(1, n / sizes.warm_up, 3 * (1 - n / count)) for n in range(1, count)]
+        evaluations = max(self.steps, 2)
+        shares = sizes.shares(evaluations)
+        x = rows.x
         on_x = Adam(x, [sizes.x * share for share in shares], sizes.momentum, _X_FLOOR)
         if feasible:
-            points, lengths = rows.release_points(), [sizes.points * share for share in shares]
+            points = rows.release_points()
+            lengths = [sizes.points * share for share in shares]
             on_points = Adam(points, lengths, sizes.momentum, POINT_FLOOR)
         rows.lbfgs = None
-        for step in range(count):
+        for step in range(evaluations):
             if feasible:
                 score, gradient, point_gradient = rows.evaluate_at(points, x)
             else:
                 score, gradient = rows.evaluate(x)
+
+            # The rows hold the best so far, while ``x`` and ``points`` go on from where they are.
             better = rows.layout_mean(score - rows.score) > 0
-            rows.x, rows.score = pick(better, x, rows.x), score.where(better, rows.score)
+            rows.x = pick(better, x, rows.x)
+            rows.score = score.where(better, rows.score)
             if feasible:
                 rows.points = pick(rows.per_layout(better), points, rows.points)
+
             if step < len(shares):
-                x = rows.scaled_step(x, on_x.moved(x, gradient)[0])
+                moved_x, _ = on_x.moved(x, gradient)
+                x = rows.scaled_step(x, moved_x)
                 if feasible:
-                    points = feasible.relaxed.project(*on_points.moved(points, point_gradient))
-            if step >= count - self.steps:
+                    moved_points, metric = on_points.moved(points, point_gradient)
+                    points = feasible.relaxed.project(moved_points, metric)
+            if step >= evaluations - self.steps:
                 yield rows.score
         if feasible:
             rows.set_points(feasible.project(rows.points) if feasible.discrete else rows.points)

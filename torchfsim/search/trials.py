@@ -16,7 +16,10 @@ class Trials(ABC):
     exact = True  # whether a move never lowers the score
 
     def __init__(self, x: Tensor, points: Tensor, layer: int, places: Tensor) -> None:
-        self.x, self.points, self.layer, self.places = x, points, layer, places
+        self.x = x
+        self.points = points
+        self.layer = layer
+        self.places = places
         self.rows = torch.arange(len(x), device=x.device)
 
     @abstractmethod
@@ -30,10 +33,13 @@ class Trials(ABC):
         return layouts
 
     def go_to(self, group: Tensor, choice: Tensor) -> None:
-        self.points[:, self.layer, group] = self.places[:, :, group][choice, self.rows]
+        """Move ``group`` to the place with each row's index in ``choice`` [rows]."""
+        places = self.places[:, :, group]
+        self.points[:, self.layer, group] = places[choice, self.rows]
 
 
 def best_allowed(scores: Tensor, allowed: Tensor) -> Tensor:
+    """Return each row's best allowed place, from ``scores`` and ``allowed`` [C, rows]."""
     return scores.nan_to_num(-torch.inf).masked_fill(~allowed, -torch.inf).argmax(0)
 
 
@@ -47,5 +53,6 @@ class FreshTrials(Trials):
         self.value = value
 
     def move(self, group: Tensor, allowed: Tensor) -> None:
-        scores = self.value(self.x.repeat(len(allowed), 1), self.layouts(group).flatten(0, 1))
+        x = self.x.repeat(len(allowed), 1)
+        scores = self.value(x, self.layouts(group).flatten(0, 1))
         self.go_to(group, best_allowed(scores.view_as(allowed), allowed))

@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 UNMET = -1e30  # a candidate that breaks a constraint scores this or less
+# These keep a share finite where the score is about 0:
+_LEAST_SCORE = 1e-6  # of the gain
+_MOST_DECIBELS = 60
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,6 @@ class Unit:
     def share(self, gain: float, score: float) -> float:
         """Return a ``gain`` in score as a share of the value, or for dB of its power."""
         if not self.decibels:
-            return gain / max(score, 1e-6 * gain) if gain else 0.0
-        nepers = min(gain, 60) / 10 * math.log(10)
+            return gain / max(score, _LEAST_SCORE * gain) if gain else 0.0
+        nepers = min(gain, _MOST_DECIBELS) / 10 * math.log(10)
         return -math.expm1(-nepers) if self.minimise else math.expm1(nepers)

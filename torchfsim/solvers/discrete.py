@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfsim.algebra import TURN
 from torchfsim.model.band import AnyStack, narrowband
 from torchfsim.records import broadcast
-from torchfsim.search.sets.room import Room
+from torchfsim.search.sets.open_places import OpenPlaces
 from torchfsim.solvers.problem import Problem
 
 Score = Callable[[Tensor], Tensor]  # from H [C, B, K, M] to scores [C, B]
@@ -135,7 +135,7 @@ def search_ports(
     points = broadcast(points, drops).clone()
     phases = phases.clone()
     moves = _port_moves(problem.layouts().step, points)
-    free_space = Room(problem.layouts(points.dtype), points.device, points.dtype)
+    open_places = OpenPlaces(problem.layouts(points.dtype), points.device, points.dtype)
     groups_of_one = torch.arange(atoms, device=points.device).split(1)
     for layer in range(layers):
         atom_terms = _AtomTerms(problem, points, phases, layer)
@@ -153,7 +153,7 @@ def search_ports(
 
             places = places.transpose(0, 1)
             for_each_atom = places[:, :, None].expand(-1, -1, atoms, -1)
-            allowed = free_space.allows(points, layer, groups_of_one[atom], for_each_atom)
+            allowed = open_places.allows(points, layer, groups_of_one[atom], for_each_atom)
             choice = _Choice.among(score, candidates, allowed)
             channel = choice.of(candidates)
             points[:, layer, atom] = choice.of(places)

@@ -20,8 +20,11 @@ class OrderedGroups:
 
     def __init__(self, groups: int, members: int, like: Tensor) -> None:
         index = torch.arange(groups * members, device=like.device)
-        first, border = index[:-members, None], index[: groups - 1]
-        self.counts = (index[members:] - first + 1).clamp_min(1).to(like.dtype)[None, ..., None]
+        first = index[:-members, None]  # every a, which lies before the last group
+        last = index[members:]  # every b, which lies after the first group
+        border = index[: groups - 1]
+        counts = (last - first + 1).clamp_min(1)
+        self.counts = counts.to(like.dtype)[None, ..., None]
         # Added to a candidate, these rule out a b before the border and an a after it.
         zero = like.new_zeros(())
         self.too_early = zero.masked_fill(border < border[:, None], torch.inf)[None, ..., None]
@@ -58,17 +61,20 @@ def _project(
         running = entries.cumsum(0)
         return running[members:] - (running - entries)[:-members, None]
 
+    # [a, b, chains]: the best constant for the entries a..b
     if weights is None:
         levels = totals(values).div_(counts[0])
     else:
         levels = totals(values * weights).div_(totals(weights).clamp_min_(1e-30))
     if lower is not None and upper is not None:
         # Along a chain, a bound on one entry binds all later or all earlier ones.
-        lower, upper = chain(lower).cummax(0).values, chain(upper).flip(0).cummin(0).values.flip(0)
+        lower = chain(lower).cummax(0).values
+        upper = chain(upper).flip(0).cummin(0).values.flip(0)
         levels = levels.clamp(lower[members:], upper[:-members, None])
-    levels = levels.unflatten(1, (groups - 1, members)).amin(2)
-    levels = (levels[:, None] + too_early[0]).amin(2)
-    borders = (levels + too_late[0]).amax(0).T.reshape(*values.shape[:-2], -1, 1)
+    least_in_group = levels.unflatten(1, (groups - 1, members)).amin(2)  # [a, group of b, chains]
+    least_after_border = (least_in_group[:, None] + too_early[0]).amin(2)  # [a, border, chains]
+    borders = (least_after_border + too_late[0]).amax(0)
+    borders = borders.T.reshape(*values.shape[:-2], -1, 1)
     below = torch.nn.functional.pad(borders, (0, 0, 1, 0), value=-torch.inf)
     above = torch.nn.functional.pad(borders, (0, 0, 0, 1), value=torch.inf)
     return between(inside, below, above)

@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from torchfsim.search.sets.layout import LayoutSet
-from torchfsim.search.sets.room import Room
+from torchfsim.search.sets.open_places import OpenPlaces
 
 
 class JoinedLayouts:
     """The ``FeasibleSet`` of points [B, 1, Σ L·N, 3] that hold one layout of each of ``parts``."""
 
     def __init__(self, parts: Sequence[LayoutSet]) -> None:
-        self.parts, self.discrete = parts, any(part.discrete for part in parts)
-        self.shapes = [part.limits.lower.shape[:2] for part in parts]
+        self.parts = parts
+        self.discrete = any(part.discrete for part in parts)
+        self.shapes = [part.limits.lower.shape[:2] for part in parts]  # each (L, N)
 
     @property
     def relaxed(self) -> "JoinedLayouts":
@@ -27,7 +28,8 @@ class JoinedLayouts:
 
     def split(self, points: Tensor) -> list[Tensor]:
         """Return [..., L, N, ·] for each part, from [..., 1, Σ L·N, ·]."""
-        pieces = points.squeeze(-3).split([layers * count for layers, count in self.shapes], -2)
+        sizes = [layers * count for layers, count in self.shapes]
+        pieces = points.squeeze(-3).split(sizes, -2)
         return [x.unflatten(-2, shape) for x, shape in zip(pieces, self.shapes, strict=True)]
 
     @staticmethod
@@ -40,40 +42,43 @@ class JoinedLayouts:
         return self.join([part.project(each, weights) for part, each, weights in triples])
 
 
-class JoinedRoom:
-    """The ``Room`` of such points."""
+class JoinedOpenPlaces:
+    """The ``OpenPlaces`` of such points. They form a single layer, so ``layer`` is always 0."""
 
     def __init__(self, layouts: JoinedLayouts, device: torch.device, dtype: torch.dtype) -> None:
-        self.layouts, self.rooms = layouts, [Room(part, device, dtype) for part in layouts.parts]
-        self.groups: list[list[Tensor]] = [[]]
-        self._origins: dict[int, tuple[int, int, Tensor]] = {}  # each group's part, layer and index
-        first = 0
-        for part, (room, (_, count)) in enumerate(zip(self.rooms, layouts.shapes, strict=True)):
-            for layer, groups in enumerate(room.groups):
-                for group in groups:
-                    self.groups[0].append(group + first)
-                    self._origins[id(self.groups[0][-1])] = part, layer, group
-                first += count
+        self.layouts = layouts
+        self.parts = [OpenPlaces(part, device, dtype) for part in layouts.parts]
+        groups = []
+        # By the identity of each joined group: its part, and its layer and indices there
+        self._origins: dict[int, tuple[int, int, Tensor]] = {}
+        points_before = 0
+        for number, part in enumerate(self.parts):
+            for layer, own_groups in enumerate(part.groups):
+                for group in own_groups:
+                    groups.append(group + points_before)
+                    self._origins[id(groups[-1])] = number, layer, group
+                points_before += layouts.shapes[number][1]
+        self.groups = [groups]
 
     def places(self, points: Tensor, layer: int, uniform: Tensor) -> Tensor:
-        split, found = self.layouts.split, []
-        for room, own, numbers in zip(
-            self.rooms, split(points), split(uniform[:, :, None]), strict=True
-        ):
-            found += [room.places(own, n, each) for n, each in enumerate(numbers.unbind(2))]
+        own_points = self.layouts.split(points)
+        own_numbers = self.layouts.split(uniform[:, :, None])
+        found = []
+        for part, own, numbers in zip(self.parts, own_points, own_numbers, strict=True):
+            for own_layer, of_layer in enumerate(numbers.unbind(2)):
+                found.append(part.places(own, own_layer, of_layer))
         return torch.cat(found, 2)
 
     def allows(self, points: Tensor, layer: int, group: Tensor, places: Tensor) -> Tensor:
-        part, layer, group = self._origins[id(group)]
-        own, places = (self.layouts.split(x)[part] for x in (points, places[:, :, None]))
-        return self.rooms[part].allows(own, layer, group, places[:, :, layer])
+        number, own_layer, own_group = self._origins[id(group)]
+        own_points = self.layouts.split(points)[number]
+        own_places = self.layouts.split(places[:, :, None])[number][:, :, own_layer]
+        return self.parts[number].allows(own_points, own_layer, own_group, own_places)
 
     def shifted(self, points: Tensor, uniform: Tensor) -> Tensor:
-        return self._each("shifted", points, uniform)
+        by_part = zip(self.parts, *map(self.layouts.split, (points, uniform)), strict=True)
+        return self.layouts.join([part.shifted(*arrays) for part, *arrays in by_part])
 
     def redrawn(self, points: Tensor, uniform: Tensor, chosen: Tensor) -> Tensor:
-        return self._each("redrawn", points, uniform, chosen)
-
-    def _each(self, method: str, *arrays: Tensor) -> Tensor:
-        parts = zip(self.rooms, *map(self.layouts.split, arrays), strict=True)
-        return self.layouts.join([getattr(room, method)(*own) for room, *own in parts])
+        by_part = zip(self.parts, *map(self.layouts.split, (points, uniform, chosen)), strict=True)
+        return self.layouts.join([part.redrawn(*arrays) for part, *arrays in by_part])

@@ -45,7 +45,9 @@ class LayoutSet:
     """The ``FeasibleSet`` of points [B, L, N, 3] within ``limits``, on a device in a precision."""
 
     def __init__(self, limits: Limits, device: torch.device, dtype: torch.dtype) -> None:
-        self.limits, self.step, self.discrete = limits, limits.step, bool(limits.step)
+        self.limits = limits
+        self.step = limits.step
+        self.discrete = bool(limits.step)
         self.moves = bool((limits.lower < limits.upper).any())
         self.movable = torch.from_numpy(limits.lower < limits.upper).to(device)  # [L, N, 3]
         self._axes = [_Axis(limits, axis, device, dtype) for axis in range(3)]
@@ -77,8 +79,27 @@ class LayoutSet:
         tables = [
             torch.stack(parts, -1) for parts in zip(*(x.tables() for x in self._axes), strict=True)
         ]
-        lines = [(x.pinned is None) * (x.base.shape[1] if x.ordered else 1) for x in self._axes]
+        lines = [axis.ordered_lines() for axis in self._axes]
         return [*tables, tables[0].new_tensor(lines)]
+
+
+def _closer_than_anchor(limits: Limits, axis: int) -> float:
+    """Return how much closer than on the anchor grid two neighbouring lines may come."""
+    if axis == 1:
+        return 0.0
+    pitch = limits.pitch[axis // 2]
+    if limits.ports:  # The lattice runs through the first atom only.
+        return pitch - limits.step * math.ceil(pitch / limits.step - _SLACK)
+    if limits.step:
+        return limits.step * math.floor((pitch - limits.spacing) / limits.step + _SLACK)
+    return pitch - limits.spacing
+
+
+def _uploaded(arrays: list[np.ndarray], device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    """Return the arrays as tensors. They go in one upload, because each waits for the device."""
+    joined = torch.from_numpy(np.concatenate([x.ravel() for x in arrays])).to(device, dtype)
+    pieces = joined.split([x.size for x in arrays])
+    return [piece.view(x.shape) for piece, x in zip(pieces, arrays, strict=True)]
 
 
 class _Axis:
@@ -91,52 +112,56 @@ class _Axis:
     """
 
     def __init__(self, limits: Limits, axis: int, device: torch.device, dtype: torch.dtype) -> None:
-        self.grid, self.transposed = limits.grid, axis == 0
-        self.block, self.step, step = limits.block, limits.step, limits.step
+        self.grid = limits.grid
+        self.transposed = axis == 0  # The lines of x are the grid's columns.
+        self.block = limits.block
+        self.step = limits.step
 
         def lines(array: np.ndarray) -> np.ndarray:
+            """Return this coordinate as [L, lines, members of a line]."""
             table = array[..., axis].reshape(-1, *self.grid)
             return table.swapaxes(1, 2) if self.transposed else table
 
         base = lines(limits.anchor)
-        room = 0.0  # how much closer than on the anchor grid two lines may come
-        if axis != 1:
-            pitch = limits.pitch[axis // 2]
-            room = pitch - limits.spacing
-            if limits.ports:  # the lattice runs through the first atom only
-                room = pitch - step * math.ceil(pitch / step - _SLACK)
-            elif step:
-                room = step * math.floor(room / step + _SLACK)
-            base = base - room * (np.arange(base.shape[1]) // self.block)[:, None]
-        lower, upper = lines(limits.lower) - base, lines(limits.upper) - base
-        if step:
-            lower = step * np.ceil(lower / step - _SLACK)
-            upper = step * np.floor(upper / step + _SLACK)
+        line_count = base.shape[1]
+        closer = _closer_than_anchor(limits, axis)
+        base = base - closer * (np.arange(line_count) // self.block)[:, None]
         # A last block that is one line wide has no spacing of its own to keep.
-        self.widths = [max(room, 0)] * (base.shape[1] // 2) + [math.inf] * (base.shape[1] % 2)
-        lower, upper = self._pool(np.maximum, lower), self._pool(np.minimum, upper)
-        self.ordered = axis != 1 and base.shape[1] > 1 and bool((lower < upper).any())
-        self.boxed = False
-        least = np.maximum.accumulate(lower.max(2), 1)
-        self.is_empty = limits.ports and bool((least > upper.min(2) + 1e-6).any())
+        whole_blocks, single_lines = divmod(line_count, 2)
+        self.widths = [max(closer, 0)] * whole_blocks + [math.inf] * single_lines
+
+        lower = lines(limits.lower) - base
+        upper = lines(limits.upper) - base
+        if self.step:
+            lower = self.step * np.ceil(lower / self.step - _SLACK)
+            upper = self.step * np.floor(upper / self.step + _SLACK)
+        lower = self._pool(np.maximum, lower)
+        upper = self._pool(np.minimum, upper)
+        least_shifts = np.maximum.accumulate(lower.max(2), 1)
+        self.is_empty = limits.ports and bool((least_shifts > upper.min(2) + 1e-6).any())
+
+        self.ordered = axis != 1 and line_count > 1 and bool((lower < upper).any())
+        self.boxed = False  # whether inner lines have limits of their own
         if self.ordered:
             # If the outer lines' limits imply all others, one clamp at the end is exact.
-            first, last = lower[:, 0].min(), upper[:, -1].max()
+            first = lower[:, 0].min()
+            last = upper[:, -1].max()
             self.span = float(first), float(last)
             self.boxed = bool((lower > first + 1e-12).any() or (upper < last - 1e-12).any())
             if not self.boxed:
-                lower, upper = np.full_like(lower, first), np.full_like(upper, last)
-        still = (limits.lower >= limits.upper)[..., axis].all()
-        # One upload, because each waits for the device.
-        arrays = limits.lower[..., axis], base, lower, upper
-        joined = torch.from_numpy(np.concatenate([x.ravel() for x in arrays])).to(device, dtype)
-        pieces = zip(joined.split([x.size for x in arrays]), arrays, strict=True)
-        pinned, self.base, low, high = (piece.view(x.shape) for piece, x in pieces)
-        self.pinned, self.bounds = pinned if still else None, (low, high)
+                lower = np.full_like(lower, first)
+                upper = np.full_like(upper, last)
+
+        arrays = [limits.lower[..., axis], base, lower, upper]
+        pinned, self.base, low, high = _uploaded(arrays, device, dtype)
+        self.bounds = low, high
+        is_still = (limits.lower >= limits.upper)[..., axis].all()
+        self.pinned = pinned if is_still else None
         if self.ordered and self.block == 1:
-            self.groups = OrderedGroups(base.shape[1], base.shape[2], self.base)
+            self.groups = OrderedGroups(line_count, base.shape[2], self.base)
 
     def _pool(self, merge: np.ufunc, table: np.ndarray) -> np.ndarray:
+        """Return one limit for each rigid block, which is the tightest of its members'."""
         for axis in (1, 2):
             table = merge.reduceat(table, np.arange(0, table.shape[axis], self.block), axis)
         return table
@@ -148,7 +173,14 @@ class _Axis:
     def _atoms(self, table: Tensor) -> Tensor:
         return (table.mT if self.transposed else table).flatten(-2)
 
+    def ordered_lines(self) -> int:
+        """Return how many lines keep their order: 1 for plain boxes, and 0 if nothing moves."""
+        if self.pinned is not None:
+            return 0
+        return self.base.shape[1] if self.ordered else 1
+
     def tables(self) -> list[Tensor]:
+        """Return the base and the two bounds of the shift, each [L, N]."""
         base = self._atoms(self.base) if self.pinned is None else self.pinned
         return [base, *map(self._atoms, self.bounds)]
 

@@ -15,7 +15,7 @@ from torchfsim.search.far_moves import Draws, far_stages
 from torchfsim.search.penalties import with_tightening
 from torchfsim.search.schedule import Schedule, rescaled
 from torchfsim.search.sets.layout import LayoutSet
-from torchfsim.search.sets.room import Room
+from torchfsim.search.sets.open_places import OpenPlaces
 from torchfsim.search.stages import Stage
 from torchfsim.solvers.methods.joint.atoms import PortSchedule
 from torchfsim.solvers.methods.joint.designs import tightens
@@ -87,8 +87,8 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
     else:
         stages = with_scheduling(stages, budget, link, brief=favours_moves)
     if layouts and request.far_moves:
-        room = Room(layouts, problem.device, dtype)
-        stages = [*far_stages(room, budget, Draws(problem.seed, problem.index)), *stages]
+        open_places = OpenPlaces(layouts, problem.device, dtype)
+        stages = [*far_stages(open_places, budget, Draws(problem.seed, problem.index)), *stages]
     if tightens(link):
         stages = with_tightening(stages)
     stages = [stage for stage in stages if stage.steps]
