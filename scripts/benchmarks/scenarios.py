@@ -32,4 +32,4 @@ for name, (settings, drops) in SCENARIOS.items():
     began = time.process_time()
     result = fs.solve(config.replace({"run.drops": drops, "solver.work": work}))
     milliseconds = 1e3 * (time.process_time() - began) / drops
-    row(name, drops, work, f"{milliseconds:.2g}", f"{result.sum_rate.mean():.1f}")
+    row(name, drops, work, f"{milliseconds:.1f}", f"{result.sum_rate.mean():.1f}")
