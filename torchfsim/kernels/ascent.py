@@ -1,10 +1,20 @@
-"""The arithmetic of L-BFGS, a drop at a time. The plain version is in ``search.lbfgs``."""
+"""The arithmetic of L-BFGS, a drop at a time. The plain version is in ``search.lbfgs``.
+
+The memory holds pairs of past ``moves`` s and ``changes`` y, by which the gradient fell. The
+``curvatures`` are the s·y, and ``inverse`` is that of the triangle of all products s_i·y_j.
+A drop's unknowns go into the SIMD lanes a *piece* of ``WIDTH`` entries at a time.
+"""
 
 from typing import Any
 
 from torchfsim.kernels.lanes import WIDTH, absolute, jit, most
 from torchfsim.kernels.memory import numbers
 from torchfsim.kernels.pieces import add_rows, finite, largest, piece, put, row_dots, summed
+
+# A pair with less than these is rounding, and dividing by it would overflow single precision.
+_LEAST_CURVATURE = 1e-30
+_LEAST_SQUARE = 1e-34
+_LARGEST_SCALE = 1e25
 
 
 @jit
@@ -31,10 +41,18 @@ def trial(
     tried: Any,
     moved: Any,
 ) -> None:
-    pairs, size = moves.shape[1], moves.shape[2]
-    dots, weights = numbers(work, x, pairs), numbers(work, x, pairs)
+    """Fill ``moved`` with the quasi-Newton step, and ``tried`` with x plus that step.
+
+    The step is ``length`` times the direction of the two-loop recursion, which starts from
+    ``scale``·I. It is shortened so that no entry exceeds ``longest``.
+    """
+    pairs = moves.shape[1]
+    size = moves.shape[2]
+    dots = numbers(work, x, pairs)
+    weights = numbers(work, x, pairs)
     for drop in range(len(x)):
-        move, table = moved[drop], inverse[drop]
+        move = moved[drop]
+        table = inverse[drop]
         row_dots(dots, moves[drop], gradient[drop])
         for i in range(pairs):
             weights[i] = -_dot(table[i], dots)
@@ -74,13 +92,24 @@ def outcome(
     next_x: Any,
     next_gradient: Any,
 ) -> None:
-    pairs, size, slot = moves.shape[1], moves.shape[2], int(place)
+    """Store the trial's pair in the memory's slot ``place``, and take the step if it is ``better``.
+
+    The scale becomes s·y / y·y. The length grows fourfold after a success, up to 1, and is halved
+    after a failure.
+    """
+    pairs = moves.shape[1]
+    size = moves.shape[2]
+    slot = int(place)
     dots = numbers(work, x, pairs)
     for drop in range(len(x)):
-        move, latest, table = moves[drop, slot], changes[drop, slot], inverse[drop]
-        taken, squares = 1.0 if better[drop] else 0.0, piece(latest[:0], 0)
+        move = moves[drop, slot]
+        latest = changes[drop, slot]
+        table = inverse[drop]
+        taken = 1.0 if better[drop] else 0.0
+        squares = piece(latest[:0], 0)
         for n in range(0, size, WIDTH):
-            step, before = piece(moved[drop], n), piece(gradient[drop], n)
+            step = piece(moved[drop], n)
+            before = piece(gradient[drop], n)
             change = finite(before - piece(new_gradient[drop], n))
             put(move, n, step)
             put(latest, n, change)
@@ -90,11 +119,17 @@ def outcome(
         row_dots(dots, moves[drop], latest)
         for i in range(pairs):
             table[i, slot] = table[slot, i] = 0
-        curvature, square = dots[slot], summed(squares)
-        usable = curvature > 1e-30 and square > 1e-34
+        curvature = dots[slot]
+        square = summed(squares)
+        usable = curvature > _LEAST_CURVATURE and square > _LEAST_SQUARE
         rho = 1 / curvature if usable else 0.0
         for i in range(pairs):
             table[i, slot] = -rho * _dot(table[i], dots)
-        table[slot, slot], curvatures[drop, 0, slot] = rho, curvature
-        scale[drop, 0] = min(curvature / square if usable else scale[drop, 0] * (1 + taken), 1e25)
-        length[drop, 0] = min(length[drop, 0] * 4, 1.0) if better[drop] else length[drop, 0] / 2
+        table[slot, slot] = rho
+        curvatures[drop, 0, slot] = curvature
+        new_scale = curvature / square if usable else scale[drop, 0] * (1 + taken)
+        scale[drop, 0] = min(new_scale, _LARGEST_SCALE)
+        if better[drop]:
+            length[drop, 0] = min(length[drop, 0] * 4, 1.0)
+        else:
+            length[drop, 0] /= 2

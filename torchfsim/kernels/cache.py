@@ -40,6 +40,7 @@ _FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_char_p)  # workspac
 
 @functools.cache
 def fingerprint() -> bytes:
+    """Return a digest of all that the machine code depends on."""
     sources = [path.read_bytes() for path in sorted(_HERE.glob("*.py"))]
     versions = llvmlite.__version__, version("numba")
     return digest(repr((sources, versions, _settings(), platform.system(), processor())).encode())
@@ -48,10 +49,10 @@ def fingerprint() -> bytes:
 def _settings() -> list[object]:
     """Collect Numba's settings, some of which change the code that it makes."""
     names = sorted(name for name in os.environ if name.startswith("NUMBA_"))
-    found: list[object] = [(name, os.environ[name]) for name in names if name not in _IRRELEVANT]
+    settings: list[object] = [(name, os.environ[name]) for name in names if name not in _IRRELEVANT]
     with contextlib.suppress(OSError):
-        found.append(Path(".numba_config.yaml").read_bytes())
-    return found
+        settings.append(Path(".numba_config.yaml").read_bytes())
+    return settings
 
 
 def _file_name(loop: str, signature: str, precision: str) -> str:
@@ -67,15 +68,18 @@ def compile_unless_taken(job: Job, wait: bool = False) -> bytes | None:
     name = _file_name(*job)
     with contextlib.ExitStack() as stack:
         try:
-            if folder := disk_cache.write("writable", b""):
-                lock = FileLock(folder / f"{job[0]}-{job[2]}.lock")
+            folder = disk_cache.write("writable", b"")
+            if folder:
+                loop, _, precision = job
+                lock = FileLock(folder / f"{loop}-{precision}.lock")
                 stack.enter_context(lock.acquire(timeout=_PATIENCE if wait else 0))
         except Timeout:
             if not wait:
                 return None
         except (OSError, NotImplementedError):  # without locks, a loop may be compiled twice
             pass
-        if (code := disk_cache.read(name)) is None:
+        code = disk_cache.read(name)
+        if code is None:
             from torchfsim.kernels.compiler import compiled
 
             code = compiled(*job)
@@ -90,21 +94,18 @@ def compiling_ahead(jobs: list[Job], helpers: int) -> Iterator[None]:
     """Within, so many further processes compile the ``jobs``, in their order."""
     _AHEAD[:] = jobs
     command = [sys.executable, "-P", "-m", "torchfsim.kernels.cache", json.dumps(_AHEAD)]
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(_HERE.parents[1]), *filter(None, sys.path)])
-    }
+    search_path = [str(_HERE.parents[1]), *filter(None, sys.path)]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(search_path)}
+    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     started = []
     try:
         if len(_AHEAD) > 1:
             log.info("compiling      fused loops for this processor; later runs reuse them")
         with contextlib.suppress(OSError):
-            for _ in range(
-                min(helpers, len(_AHEAD) - 1) if _AHEAD and disk_cache.write("writable", b"") else 0
-            ):
-                quiet: dict[str, Any] = dict.fromkeys(
-                    ("stdin", "stdout", "stderr"), subprocess.DEVNULL
-                )
-                started.append(subprocess.Popen(command, env=environment, **quiet))
+            # The helpers hand their code over on the disk. This process compiles one job itself.
+            if _AHEAD and disk_cache.write("writable", b""):
+                for _ in range(min(helpers, len(_AHEAD) - 1)):
+                    started.append(subprocess.Popen(command, env=environment, **quiet))
         yield
     finally:
         _AHEAD.clear()
@@ -115,11 +116,14 @@ def compiling_ahead(jobs: list[Job], helpers: int) -> Iterator[None]:
 
 @functools.cache
 def load(loop: str, signature: str, precision: str) -> Callable[[int, bytes], None]:
+    """Return the loop as a function of the workspace's address and the packed arguments."""
     binding.check_jit_execution()  # raises where executable memory is denied; a call would crash
     job = loop, signature, precision
-    code, others = disk_cache.read(_file_name(*job)), filter(is_missing, _AHEAD)
+    code = disk_cache.read(_file_name(*job))
+    others = filter(is_missing, _AHEAD)
     while code is None:
-        code = compile_unless_taken(job, wait=(other := next(others, None)) is None)
+        other = next(others, None)
+        code = compile_unless_taken(job, wait=other is None)
         if code is None and other:  # While a helper compiles this one, there are others to do.
             compile_unless_taken(other)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine())

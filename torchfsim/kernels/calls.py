@@ -1,4 +1,8 @@
-"""The channel's loops as functions of tensors. Each returns None if plain PyTorch must run."""
+"""The channel's fused loops as functions of tensors. Each returns None if plain PyTorch must run.
+
+A name such as ``hop.forward`` is a module and a function in this folder, which documents the
+arguments. ``parameters.py`` explains the signatures.
+"""
 
 from torchfsim.kernels.loop import Loop
 

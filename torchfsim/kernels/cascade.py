@@ -1,5 +1,10 @@
 """The cascade and its adjoint. The plain versions are in ``model.system`` and ``model.stack``.
 
+    H = users · Φ_L · W_L ⋯ W_2 · Φ_1 · W_1
+
+A *derivative* in a complex array A is the Z with df = Re Σ Z·dA. ``memory.py`` explains the form of
+the loops, whose arrays hold several drops in their SIMD lanes.
+
 Fields are [N, M]. The hops are either matrices that all drops share, or computed a row at a time
 from each drop's points. The feed is either a matrix, or computed from the antennas' points.
 """
@@ -14,6 +19,7 @@ from torchfsim.kernels.memory import advance, blank, block, load, scratch, store
 
 @jit
 def _shift(field: Any, phases: Any) -> None:
+    """Multiply each atom's row of ``field`` by exp(jθ), in place."""
     for n in range(len(field)):
         shift = phasor(phases[n] * (1 / TURN))
         for m in range(field.shape[1]):
@@ -35,25 +41,32 @@ def forward(
     channel: Any,
     fields: Any,
 ) -> None:
-    layers, atoms = phases.shape[1], phases.shape[2]
+    """Fill ``channel`` with H, and ``fields`` with the field behind each layer, for the adjoint."""
+    layers = phases.shape[1]
+    atoms = phases.shape[2]
     while advance(work):
-        angles, fed, array = load(work, phases), load(work, feed), load(work, antennas)
-        places, receivers, out = load(work, points), load(work, users), blank(work, channel)
-        row, field = scratch(work, users, (atoms,)), fields[block(work)]
+        phase_block = load(work, phases)
+        feed_block = load(work, feed)
+        antenna_points = load(work, antennas)
+        point_block = load(work, points)
+        receivers = load(work, users)
+        out = blank(work, channel)
+        row = scratch(work, users, (atoms,))
+        field = fields[block(work)]
         for layer in range(layers):
             for n in range(atoms):
                 arriving = field[layer, n]
                 if layer and len(hops):
                     combine(arriving, hops[0, layer - 1, n], field[layer - 1])
                 elif layer:
-                    coefficients(row, places[layer, n], places[layer - 1], gap, area)
+                    coefficients(row, point_block[layer, n], point_block[layer - 1], gap, area)
                     combine(arriving, row, field[layer - 1])
                 elif len(antennas):
-                    coefficients(arriving, places[0, n], array, feed_gap, area)
+                    coefficients(arriving, point_block[0, n], antenna_points, feed_gap, area)
                 else:
                     for m in range(len(arriving)):
-                        arriving[m] = fed[n, m]
-            _shift(field[layer], angles[layer])
+                        arriving[m] = feed_block[n, m]
+            _shift(field[layer], phase_block[layer])
         for k in range(len(out)):
             combine(out[k], receivers[k], field[layers - 1])
         store(work, out, channel)
@@ -76,19 +89,24 @@ def backward(
     work: Any, derivative: Any, fields: Any, phases: Any, hops: Any, users: Any, gradient: Any
 ) -> None:
     """Compute the phases' gradient alone, for hop matrices that all drops share."""
-    layers, atoms = phases.shape[1], phases.shape[2]
+    layers = phases.shape[1]
+    atoms = phases.shape[2]
     while advance(work):
-        top, angles, out = load(work, derivative), load(work, phases), blank(work, gradient)
-        receivers, field = load(work, users), fields[block(work)]
-        both = scratch(work, users, (2, atoms, derivative.shape[2]))
+        of_channel = load(work, derivative)
+        phase_block = load(work, phases)
+        out = blank(work, gradient)
+        receivers = load(work, users)
+        field = fields[block(work)]
+        two_layers = scratch(work, users, (2, atoms, derivative.shape[2]))
         for layer in range(layers - 1, -1, -1):
-            derivatives, later = both[layer % 2], both[1 - layer % 2]
+            derivatives = two_layers[layer % 2]
+            later = two_layers[1 - layer % 2]
             for n in range(atoms):
                 if layer == layers - 1:
-                    combine(derivatives[n], receivers[:, n], top)
+                    combine(derivatives[n], receivers[:, n], of_channel)
                 else:
                     combine(derivatives[n], hops[0, layer, :, n], later)
-            _unshift(derivatives, field[layer], angles[layer], out[layer])
+            _unshift(derivatives, field[layer], phase_block[layer], out[layer])
         store(work, out, gradient)
 
 
@@ -111,35 +129,53 @@ def moving_backward(
     feed_derivative: Any,
 ) -> None:
     """Compute the gradients of phases and points, and the derivatives in the users and feed."""
-    layers, atoms = phases.shape[1], phases.shape[2]
+    layers = phases.shape[1]
+    atoms = phases.shape[2]
     while advance(work):
-        top, angles, out = load(work, derivative), load(work, phases), blank(work, gradient)
-        places, receivers, field = load(work, points), load(work, users), fields[block(work)]
-        array, gradients = load(work, antennas), zeros(work, point_gradient)
-        outer = blank(work, users_derivative)
-        both = scratch(work, users, (2, atoms, derivative.shape[2]))
-        row, entries = scratch(work, users, (atoms,)), scratch(work, users, (atoms,))
-        for k in range(len(outer)):
-            combine(outer[k], top[k], field[layers - 1].T)
+        of_channel = load(work, derivative)
+        phase_block = load(work, phases)
+        out = blank(work, gradient)
+        point_block = load(work, points)
+        receivers = load(work, users)
+        field = fields[block(work)]
+        antenna_points = load(work, antennas)
+        gradients = zeros(work, point_gradient)
+        of_users = blank(work, users_derivative)
+        two_layers = scratch(work, users, (2, atoms, derivative.shape[2]))
+        row = scratch(work, users, (atoms,))
+        entries = scratch(work, users, (atoms,))
+        for k in range(len(of_users)):
+            combine(of_users[k], of_channel[k], field[layers - 1].T)
         for layer in range(layers - 1, -1, -1):
-            derivatives, later = both[layer % 2], both[1 - layer % 2]
+            derivatives = two_layers[layer % 2]
+            later = two_layers[1 - layer % 2]
             for n in range(atoms):
                 if layer == layers - 1:
-                    combine(derivatives[n], receivers[:, n], top)
+                    combine(derivatives[n], receivers[:, n], of_channel)
                     continue
                 combine(entries, field[layer, n], later.T)  # the derivatives of the hop's column n
-                source, to = places[layer, n], places[layer + 1]
+                source = point_block[layer, n]
+                to = point_block[layer + 1]
                 x, y, z = coefficients_backward(
                     row, entries, source, to, gradients[layer + 1], gap, area, planar
                 )
-                gradients[layer, n, 0], gradients[layer, n, 1], gradients[layer, n, 2] = -x, -y, -z
+                gradients[layer, n, 0] = -x
+                gradients[layer, n, 1] = -y
+                gradients[layer, n, 2] = -z
                 combine(derivatives[n], row, later)
-            _unshift(derivatives, field[layer], angles[layer], out[layer])
-        for m in range(len(array)):
+            _unshift(derivatives, field[layer], phase_block[layer], out[layer])
+        for m in range(len(antenna_points)):
             coefficients_backward(
-                row, both[0, :, m], array[m], places[0], gradients[0], feed_gap, area, planar
+                row,
+                two_layers[0, :, m],
+                antenna_points[m],
+                point_block[0],
+                gradients[0],
+                feed_gap,
+                area,
+                planar,
             )
         store(work, out, gradient)
         store(work, gradients, point_gradient)
-        store(work, outer, users_derivative)
-        store(work, both[0], feed_derivative)
+        store(work, of_users, users_derivative)
+        store(work, two_layers[0], feed_derivative)

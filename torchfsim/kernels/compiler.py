@@ -28,10 +28,13 @@ def _numba_type(parameter: Parameter, bits: int) -> Any:
 
 def _entry(result: Any) -> Any:
     """Build the module whose entry point calls the loop on the words that ``Loop`` packs."""
-    context, kinds = result.target_context, result.signature.args
-    module, pointer = context.create_module("entry"), cgutils.intp_t.as_pointer()
+    context = result.target_context
+    kinds = result.signature.args
+    module = context.create_module("entry")
+    pointer = cgutils.intp_t.as_pointer()
     entry = ir.Function(module, ir.FunctionType(ir.VoidType(), [pointer] * 2), ENTRY)
-    builder, (work, packed) = ir.IRBuilder(entry.append_basic_block()), entry.args
+    builder = ir.IRBuilder(entry.append_basic_block())
+    (work, packed) = entry.args
     words = (builder.load(builder.gep(packed, [cgutils.intp_t(n)])) for n in itertools.count())
     arguments = [work]
     for kind, word in [(kind, next(words)) for kind in kinds[1:]]:
@@ -48,8 +51,12 @@ def _entry(result: Any) -> Any:
 
 
 def compiled(loop: str, signature: str, precision: str) -> bytes:
-    home, name = loop.split(".")
-    function = getattr(importlib.import_module(f"{__package__}.{home}"), name)
+    """Return the object code of a ``loop`` such as ``hop.forward``.
+
+    It fails if the code would call anything that a process without Numba lacks.
+    """
+    module_name, name = loop.split(".")
+    function = getattr(importlib.import_module(f"{__package__}.{module_name}"), name)
     bits = getattr(types, precision).bitwidth
     kinds = (_numba_type(each, bits) for each in parsed(signature))
     result = function.get_compile_result(types.none(types.CPointer(types.intp), *kinds))
@@ -58,7 +65,8 @@ def compiled(loop: str, signature: str, precision: str) -> bytes:
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != ENTRY:
             value.linkage = "internal"
-    machine, passes = target.machine(), binding.create_new_module_pass_manager()
+    machine = target.machine()
+    passes = binding.create_new_module_pass_manager()
     passes.add_global_dead_code_eliminate_pass()
     options = binding.create_pipeline_tuning_options()
     passes.run(module, binding.create_pass_builder(machine, options))

@@ -15,7 +15,7 @@ TURN = 2 * math.pi
 def _polynomial(degree: int) -> np.ndarray:
     """Return the coefficients in t of cos 2πt + sin 2πt on |t| ≤ ½, by its Chebyshev series."""
     n = np.arange(degree + 1)
-    series = (2 - (n == 0)) * (-1.0) ** (n // 2) * jv(n, math.pi)
+    series = np.where(n == 0, 1, 2) * (-1.0) ** (n // 2) * jv(n, math.pi)
     return np.polynomial.chebyshev.cheb2poly(series) * 2.0**n
 
 
@@ -25,13 +25,17 @@ def phasor(turns: Any) -> Any:
 
 @overload(phasor, jit_options=OPTIONS, strict=False)
 def _phasor(turns: Any) -> Any:
-    powers = _polynomial(12 if turns.bits == 32 else 22).tolist()
-    evens, odds = tuple(powers[::-2]), tuple(powers[-2::-2])
+    """Compile ``phasor``: the even powers give the cosine, and the odd ones the sine."""
+    degree = 12 if turns.bits == 32 else 22  # so that the series' error is about the rounding
+    powers = _polynomial(degree).tolist()
+    evens = tuple(powers[::-2])
+    odds = tuple(powers[-2::-2])
 
     def formula(turns: Any) -> Any:
         rest = turns - nearest(turns)
         square = rest * rest
-        cos, sin = square * evens[0] + evens[1], square * odds[0] + odds[1]
+        cos = square * evens[0] + evens[1]
+        sin = square * odds[0] + odds[1]
         for n in range(2, len(evens)):
             cos = cos * square + evens[n]
         for n in range(2, len(odds)):
@@ -46,12 +50,21 @@ def combine(out: Any, weights: Any, table: Any) -> None:
     """Set out = weights @ table, four sums at a time in registers. Spare sums repeat the last."""
     last = len(out) - 1
     for a in range(0, len(out), 4):
-        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        b = min(a + 1, last)
+        c = min(a + 2, last)
+        d = min(a + 3, last)
         weight = weights[0]
-        p, q = weight * table[0, a], weight * table[0, b]
-        r, s = weight * table[0, c], weight * table[0, d]
+        p = weight * table[0, a]
+        q = weight * table[0, b]
+        r = weight * table[0, c]
+        s = weight * table[0, d]
         for n in range(1, len(weights)):
             weight = weights[n]
-            p, q = plus_product(p, table[n, a], weight), plus_product(q, table[n, b], weight)
-            r, s = plus_product(r, table[n, c], weight), plus_product(s, table[n, d], weight)
-        out[a], out[b], out[c], out[d] = p, q, r, s
+            p = plus_product(p, table[n, a], weight)
+            q = plus_product(q, table[n, b], weight)
+            r = plus_product(r, table[n, c], weight)
+            s = plus_product(s, table[n, d], weight)
+        out[a] = p
+        out[b] = q
+        out[c] = r
+        out[d] = s

@@ -1,7 +1,9 @@
 """Diffraction between two layers. The plain version is in ``model.elements.diffraction``.
 
-``forward`` and ``backward`` put a layout's atoms in the lanes. On a large surface that fills them
-with any number of drops, and drops that share a layout share the work on its coefficients.
+    w = area·Δy/d² · (1/(2πd) − j)·exp(j·2πd),   for points d wavelengths apart
+
+``forward`` and ``backward`` put a layout's atoms in the SIMD lanes. On a large surface that fills
+them with any number of drops, and drops that share a layout share the work on its coefficients.
 """
 
 from typing import Any
@@ -15,12 +17,18 @@ from torchfsim.kernels.pieces import piece, put, summed
 @jit
 def coefficients(row: Any, point: Any, others: Any, gap: float, area: float) -> None:
     """Fill ``row`` with the diffraction coefficients from the ``others`` to one point."""
-    x, y, z = point[0], point[1] + gap, point[2]
+    x = point[0]
+    y = point[1] + gap
+    z = point[2]
     for n in range(len(row)):
-        dx, dy, dz = x - others[n, 0], y - others[n, 1], z - others[n, 2]
+        dx = x - others[n, 0]
+        dy = y - others[n, 1]
+        dz = z - others[n, 2]
         distance = sqrt(dx * dx + (dz * dz + dy * dy))
-        near = 1 / distance
-        wave, ratio, size = phasor(distance), near * (1 / TURN), near * near * (dy * area)
+        inverse_distance = 1 / distance
+        wave = phasor(distance)
+        ratio = inverse_distance * (1 / TURN)
+        size = inverse_distance * inverse_distance * (dy * area)
         row[n] = complex(wave.real * ratio + wave.imag, wave.imag * ratio - wave.real) * size
 
 
@@ -36,24 +44,32 @@ def coefficients_backward(
     planar: float,
 ) -> Any:
     """Fill ``row`` for one source, accumulate the position gradients, and return their sum."""
-    x, y, z = source[0], gap - source[1], source[2]
+    x = source[0]
+    y = gap - source[1]
+    z = source[2]
     along_x = along_y = along_z = x - x
     for n in range(len(row)):
-        dx, dy, dz = to[n, 0] - x, to[n, 1] + y, to[n, 2] - z
+        dx = to[n, 0] - x
+        dy = to[n, 1] + y
+        dz = to[n, 2] - z
         distance = sqrt(dx * dx + (dz * dz + dy * dy))
-        near = 1 / distance
-        ratio, size = near * (1 / TURN), near * near * area
+        inverse_distance = 1 / distance
+        ratio = inverse_distance * (1 / TURN)
+        size = inverse_distance * inverse_distance * area
         wave = phasor(distance) * size
-        each = complex(wave.real * ratio + wave.imag, wave.imag * ratio - wave.real)
-        row[n] = each * dy
-        direct = (derivatives[n] * each).real
-        radial = ((derivatives[n] * wave).real * TURN - direct * near * 3) * (near * dy)
+        per_dy = complex(wave.real * ratio + wave.imag, wave.imag * ratio - wave.real)
+        row[n] = per_dy * dy
+        through_dy = (derivatives[n] * per_dy).real
+        radial = ((derivatives[n] * wave).real * TURN - through_dy * inverse_distance * 3) * (
+            inverse_distance * dy
+        )
         gradients[n, 0] += radial * dx
         gradients[n, 2] += radial * dz
-        along_x, along_z = along_x + radial * dx, along_z + radial * dz
+        along_x = along_x + radial * dx
+        along_z = along_z + radial * dz
         if not planar:
-            gradients[n, 1] += radial * dy + direct
-            along_y += radial * dy + direct
+            gradients[n, 1] += radial * dy + through_dy
+            along_y += radial * dy + through_dy
     return along_x, along_y, along_z
 
 
@@ -61,13 +77,16 @@ def coefficients_backward(
 def diffraction(work: Any, to: Any, source: Any, gap: float, area: float, matrix: Any) -> None:
     """Fill the diffraction matrix, with its rows in the lanes so that one matrix fills them."""
     while advance(work):
-        point, others, row = load(work, to), load(work, source), blank(work, matrix)
+        point = load(work, to)
+        others = load(work, source)
+        row = blank(work, matrix)
         coefficients(row, point, others, gap, area)
         store(work, row, matrix)
 
 
 @jit
 def _gather(point: Any, points: Any, first: int) -> None:
+    """Load ``WIDTH`` of the ``points`` [3, N], from ``first`` on, into one ``point``'s lanes."""
     for axis in range(3):
         point[axis] = piece(points[axis], first)
 
@@ -75,7 +94,8 @@ def _gather(point: Any, points: Any, first: int) -> None:
 @jit
 def forward(work: Any, to: Any, source: Any, field: Any, gap: float, area: float, out: Any) -> None:
     """Set out = field @ Wᵀ for points [3, N]. ``field`` has the columns of all a layout's drops."""
-    point, row = scratch(work, to, (3,)), scratch(work, field, (source.shape[2],))
+    point = scratch(work, to, (3,))
+    row = scratch(work, field, (source.shape[2],))
     sums = scratch(work, field, (field.shape[1],))
     for layout in range(len(to)):
         for first in range(0, to.shape[2], WIDTH):
@@ -100,9 +120,12 @@ def backward(
     to_gradient: Any,
     source_gradient: Any,
 ) -> None:
+    """Fill the derivatives of the field and both layers, from that of ``forward``'s output."""
     atoms = to.shape[2]
-    point, gradients = scratch(work, to, (3,)), scratch(work, to, (atoms, 3))
-    row, entries = scratch(work, field, (atoms,)), scratch(work, field, (atoms,))
+    point = scratch(work, to, (3,))
+    gradients = scratch(work, to, (atoms, 3))
+    row = scratch(work, field, (atoms,))
+    entries = scratch(work, field, (atoms,))
     sent = scratch(work, field, (field.shape[1],))
     for layout in range(len(to)):
         for n in range(atoms):

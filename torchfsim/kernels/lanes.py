@@ -30,13 +30,17 @@ intrinsic: Any = extending.intrinsic  # its annotations do not know of the typin
 
 
 class Lanes(types.Type):
+    """A vector of floats of so many ``bits``, or with 1 bit of truth values. Complex is two."""
+
     def __init__(self, bits: int, is_complex: bool = False) -> None:
-        self.bits, self.is_complex = bits, is_complex
+        self.bits = bits
+        self.is_complex = is_complex
         self.vector = ir.VectorType(_ELEMENTS[bits], WIDTH)
-        super().__init__(f"{'Complex' * is_complex}Lanes{bits}")
+        super().__init__(f"ComplexLanes{bits}" if is_complex else f"Lanes{bits}")
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
-        fits = _is_number(other) and self.bits > 1 and self.is_complex >= _is_complex(other)
+        loses_imaginary_part = _is_complex(other) and not self.is_complex
+        fits = _is_number(other) and self.bits > 1 and not loses_imaginary_part
         return Conversion.unsafe if fits else None
 
     def unify(self, context: Any, other: Any) -> Any:
@@ -70,6 +74,7 @@ def _common(*kinds: Any) -> Any:
 
 
 def broadcast(builder: Any, value: Any) -> Any:
+    """Return a vector with the scalar ``value`` in every lane."""
     empty = ir.VectorType(value.type, WIDTH)(None)
     single = builder.insert_element(empty, value, cgutils.int32_t(0))
     return builder.shuffle_vector(single, single, ir.VectorType(cgutils.int32_t, WIDTH)(None))
@@ -81,8 +86,9 @@ def _parts(context: Any, builder: Any, value: Any, kind: Any, to: Lanes) -> list
     if isinstance(kind, Lanes):
         resize = builder.fpext if to.bits > kind.bits else builder.fptrunc
         return [part if to.bits == kind.bits else resize(part, to.vector) for part in parts]
-    own, real = getattr(kind, "underlying_float", kind), getattr(types, f"float{to.bits}")
-    return [broadcast(builder, context.cast(builder, part, own, real)) for part in parts]
+    source = getattr(kind, "underlying_float", kind)
+    real = getattr(types, f"float{to.bits}")
+    return [broadcast(builder, context.cast(builder, part, source, real)) for part in parts]
 
 
 def _joined(builder: Any, parts: list[Any]) -> Any:
@@ -93,7 +99,10 @@ def _joined(builder: Any, parts: list[Any]) -> Any:
 @lower_cast(types.Number, Lanes)
 def _cast(context: Any, builder: Any, kind: Any, to: Lanes, value: Any) -> Any:
     parts = _parts(context, builder, value, kind, to)
-    return _joined(builder, [*parts, to.vector(None)][: 1 + to.is_complex])
+    if not to.is_complex:
+        return parts[0]
+    imaginary = parts[1] if len(parts) > 1 else to.vector(None)
+    return _joined(builder, [parts[0], imaginary])
 
 
 def _lowering(formula: Callable[..., list[Any]]) -> Any:
@@ -119,6 +128,7 @@ def _define(functions: list[Any], formula: Callable[..., list[Any]], typer: Any)
 
 
 def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
+    """Call LLVM's intrinsic of that ``name`` on ``vectors``."""
     kind = vectors[0].type
     name = f"llvm.{name}.v{WIDTH}{kind.element.intrinsic_name}"
     prototype = ir.FunctionType(kind, [kind] * len(vectors))
@@ -139,19 +149,20 @@ def _multiply(builder: Any, a: list[Any], b: list[Any], c: list[Any] | None = No
     total = dict(enumerate(c or []))
     for i, x in enumerate(a):
         for j, y in enumerate(b):
-            part, y = (i + j) % 2, builder.fneg(y) if i + j == 2 else y
+            part = (i + j) % 2  # 0 is the real part, and 1 the imaginary one
+            factor = builder.fneg(y) if i + j == 2 else y  # j·j = −1
             if part in total:
-                total[part] = _llvm(builder, "fmuladd", x, y, total[part])
+                total[part] = _llvm(builder, "fmuladd", x, factor, total[part])
             else:
-                total[part] = builder.fmul(x, y, flags=["contract"])
+                total[part] = builder.fmul(x, factor, flags=["contract"])
     return list(total.values())
 
 
-def _numbers(a: Any, b: Any) -> Any:
+def _type_of_result(a: Any, b: Any) -> Any:
     return _common(a, b)
 
 
-def _by_real(a: Any, b: Any) -> Any:
+def _type_of_quotient(a: Any, b: Any) -> Any:
     return None if _is_complex(b) else _common(a, b)
 
 
@@ -159,10 +170,12 @@ def _comparison(sign: str) -> Any:
     return lambda builder, a, b: [builder.fcmp_ordered(sign, a[0], b[0])]
 
 
-_define([operator.add, operator.iadd], _add, _numbers)
-_define([operator.sub, operator.isub], lambda ir, a, b: _add(ir, a, _negate(ir, b)), _numbers)
-_define([operator.mul, operator.imul], _multiply, _numbers)
-_define([operator.truediv], lambda ir, a, b: [ir.fdiv(part, b[0]) for part in a], _by_real)
+_define([operator.add, operator.iadd], _add, _type_of_result)
+_define(
+    [operator.sub, operator.isub], lambda ir, a, b: _add(ir, a, _negate(ir, b)), _type_of_result
+)
+_define([operator.mul, operator.imul], _multiply, _type_of_result)
+_define([operator.truediv], lambda ir, a, b: [ir.fdiv(part, b[0]) for part in a], _type_of_quotient)
 _define([operator.neg], _negate, lambda a: _common(a))
 _define([complex], lambda _, a, b: a + b, lambda a, b: _common(a, b) and _common(a, b, types.c8))
 for _function, _sign in ((operator.lt, "<"), (operator.gt, ">"), (operator.eq, "==")):
@@ -197,6 +210,8 @@ def conj(_: Any, value: Any) -> Any:
 
 @intrinsic
 def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    """Return ``a`` in the lanes where ``mask`` holds, and ``b`` in the others."""
+
     def formula(builder: Any, mask: list[Any], a: list[Any], b: list[Any]) -> list[Any]:
         return [builder.select(mask[0], x, y) for x, y in zip(a, b, strict=True)]
 
@@ -218,4 +233,5 @@ def _extreme(sign: str) -> Any:
 
 
 sqrt, nearest, floor, absolute = map(_elementwise, ("sqrt", "rint", "floor", "fabs"))
-least, most = _extreme("<"), _extreme(">")
+least = _extreme("<")
+most = _extreme(">")

@@ -1,4 +1,8 @@
-"""Calling a fused loop on tensors, or declining so that the caller runs plain PyTorch."""
+"""Calling a fused loop on tensors, or declining so that the caller runs plain PyTorch.
+
+A *fused loop* is compiled code for the CPU. ``parameters.py`` explains its signature. Its arguments
+are packed as 64-bit *words*: first each address or number, then each array's shape and strides.
+"""
 
 import contextlib
 import functools
@@ -18,26 +22,33 @@ from torchfsim.stopwatch import one_off
 
 Code = Callable[[int, bytes], None]
 Prepared = tuple[Code, signature.CallLayout]
-_PLAIN, _NUMBERS = (Tensor, torch.nn.Parameter), (float, int, bool)
+_PLAIN = (Tensor, torch.nn.Parameter)
+_NUMBERS = (float, int, bool)
 _FAILURES: list[str] = []  # one is enough to give up for the rest of the process
 _SIGNATURES: dict[str, str] = {}  # of every loop, by its name
 _CPU = torch.device("cpu")
+_FIRST_WORKSPACE = 2**18  # bytes; it grows on demand
 
 
 class _Workspace(threading.local):
     """A thread's scratch memory. A loop that finds it too small reports its need and returns."""
 
     def __init__(self) -> None:
-        self.reserve(2**18)
+        self.reserve(_FIRST_WORKSPACE)
 
     def reserve(self, size: int) -> None:
         self.memory = torch.empty(size // 8, dtype=torch.int64, device=_CPU)
-        self.head, self.address = self.memory.numpy().data, self.memory.data_ptr()
+        self.head = self.memory.numpy().data
+        self.address = self.memory.data_ptr()
 
     def run(self, code: Code, words: bytes, drops: int) -> None:
         while True:
-            head, size = self.head, self.head.nbytes
-            head[CAPACITY], head[USED], head[DROPS], head[BLOCK] = size, 8 * HEAD, drops, -1
+            head = self.head
+            size = self.head.nbytes
+            head[CAPACITY] = size
+            head[USED] = 8 * HEAD  # bytes, which the head itself takes
+            head[DROPS] = drops
+            head[BLOCK] = -1  # The loop advances to its first block of drops.
             code(self.address, words)
             if head[USED] <= size:
                 return
@@ -59,6 +70,7 @@ def _is_plain_tensor(x: Tensor, recording: bool) -> bool:
 
 
 def _operators_are_intercepted() -> bool:
+    """Return whether a compiler, a tracer or a transform must see each of PyTorch's operators."""
     try:
         return bool(
             torch.compiler.is_compiling()
@@ -85,7 +97,9 @@ class Loop:
     """The compiled function ``name``, as in ``hop.diffraction``, with the signature ``text``."""
 
     def __init__(self, name: str, text: str) -> None:
-        self.name, self._text, self._signature = name, text, signature.Signature(text)
+        self.name = name
+        self._text = text
+        self._signature = signature.Signature(text)
         _SIGNATURES[name] = text
         self._prepared = functools.lru_cache(256)(self._prepare)
 
@@ -94,7 +108,9 @@ class Loop:
         if not can_fuse():
             return None
         # With few drops, this method is most of a step's time. So it looks at each input once.
-        recording, specs, words = torch.is_grad_enabled(), list[TensorSpec](), []
+        recording = torch.is_grad_enabled()
+        specs: list[TensorSpec] = []
+        words = []
         for x in inputs:
             if x is None or type(x) in _NUMBERS:
                 specs.append(None)
@@ -122,6 +138,7 @@ class Loop:
 
     @one_off()
     def _prepare(self, wanted: int | None, *specs: TensorSpec) -> Prepared | None:
+        """Return the code and the layout for inputs of these shapes, or None if it cannot run."""
         try:
             from torchfsim.kernels import cache, target
 

@@ -1,4 +1,4 @@
-"""Moving drops between tensors and lanes, and the scratch arrays that hold them meanwhile.
+"""Moving drops between tensors and SIMD lanes, and the scratch arrays that hold them meanwhile.
 
 A loop has the form
 
@@ -21,12 +21,15 @@ from numba.np.arrayobj import populate_array
 from torchfsim.kernels.lanes import ALIGNED, WIDTH, Lanes, broadcast, intrinsic, jit
 from torchfsim.kernels.parameters import BLOCK, CAPACITY, DROPS, HEAD, USED
 
-_WORD, _INDEX, _BYTES = cgutils.intp_t, cgutils.int32_t, cgutils.voidptr_t
+_WORD = cgutils.intp_t
+_INDEX = cgutils.int32_t
+_BYTES = cgutils.voidptr_t
 _EACH = ir.VectorType(_INDEX, WIDTH)
 
 
 @jit
 def advance(work: Any) -> bool:
+    """Free all scratch arrays, go to the next block of drops, and return whether there is one."""
     work[USED] = 8 * HEAD
     work[BLOCK] += 1
     return WIDTH * work[BLOCK] < work[DROPS]
@@ -34,6 +37,7 @@ def advance(work: Any) -> bool:
 
 @jit
 def block(work: Any) -> int:
+    """Return the number of the present block of drops."""
     return work[BLOCK]
 
 
@@ -41,11 +45,14 @@ def lanes_of(dtype: Any) -> Lanes:
     if isinstance(dtype, Lanes):
         return dtype
     is_complex = isinstance(dtype, types.Complex)
-    return Lanes(dtype.bitwidth // (1 + is_complex), is_complex)
+    bits = dtype.bitwidth // 2 if is_complex else dtype.bitwidth
+    return Lanes(bits, is_complex)
 
 
 def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: Any, strides: Any) -> Any:
-    array, item = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
+    """Return a Numba array of the type ``kind`` on the memory at ``data``."""
+    array = context.make_array(kind)(context, builder)
+    item = context.get_data_type(kind.dtype)
     pointer = builder.bitcast(data, array.data.type)
     populate_array(array, pointer, shape, strides, context.get_abi_sizeof(item), None)
     return array._getvalue()
@@ -56,14 +63,15 @@ def _word(builder: Any, work: Any, place: int) -> Any:
 
 
 def _allocate(context: Any, builder: Any, work: Any, kind: Any, shape: list[Any]) -> Any:
+    """Take an array from the workspace, in whole cache lines, or leave the loop if it is full."""
     strides = [_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
     for length in reversed(shape):
         strides.insert(0, builder.mul(strides[0], length))
     start = builder.load(_word(builder, work, USED))
     end = builder.and_(builder.add(builder.add(start, strides[0]), _WORD(63)), _WORD(-64))
     builder.store(end, _word(builder, work, USED))
-    short = builder.icmp_signed(">", end, builder.load(_word(builder, work, CAPACITY)))
-    with builder.if_then(short, likely=False):
+    is_full = builder.icmp_signed(">", end, builder.load(_word(builder, work, CAPACITY)))
+    with builder.if_then(is_full, likely=False):
         context.call_conv.return_native_none(builder)
     data = builder.gep(builder.bitcast(work, _BYTES), [start])
     return array_at(context, builder, kind, data, shape, strides[1:])
@@ -93,6 +101,7 @@ def numbers(_: Any, work: Any, like: Any, count: Any) -> Any:
 
 
 def _one_block(work: Any, tensor: Any, content: str) -> Any:
+    """Allocate lanes for a block of ``tensor``. It holds "drops", "zeros" or "anything"."""
     kind = types.Array(lanes_of(tensor.dtype), tensor.ndim - 1, "A")
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -117,6 +126,7 @@ def blank(_: Any, work: Any, tensor: Any) -> Any:
 
 @intrinsic
 def zeros(_: Any, work: Any, tensor: Any) -> Any:
+    """Allocate a block of zeros for ``tensor``'s drops."""
     return _one_block(work, tensor, "zeros")
 
 
@@ -140,7 +150,8 @@ def _transfer(context: Any, builder: Any, work: Any, table: Any, tensor: Any, lo
     """Copy a block of drops between ``table`` and ``tensor``, each a Numba type with its value."""
     kind = table[0]
     table, tensor = (context.make_array(of)(context, builder, x) for of, x in (table, tensor))
-    count = builder.mul(table.nitems, _WORD(1 + kind.dtype.is_complex))
+    reals_per_item = 2 if kind.dtype.is_complex else 1
+    count = builder.mul(table.nitems, _WORD(reals_per_item))
     rows, stride = (builder.extract_value(x, 0) for x in (tensor.shape, tensor.strides))
     data = [builder.bitcast(array.data, _BYTES) for array in (table, tensor)]
     function = _transposer(builder.module, kind.dtype.vector, load)
@@ -163,15 +174,18 @@ def _transposer(module: Any, vector: Any, is_load: bool) -> Any:
         builder.ret_void()
     drops, index = (builder.load(_word(builder, work, place)) for place in (DROPS, BLOCK))
     starts = cgutils.alloca_once(builder, _BYTES, WIDTH)
-    served, last = builder.udiv(drops, rows), builder.sub(drops, _WORD(1))
+    drops_per_row = builder.udiv(drops, rows)
+    last = builder.sub(drops, _WORD(1))
     with cgutils.for_range(builder, _WORD(WIDTH)) as lane:
         drop = builder.add(builder.mul(index, _WORD(WIDTH)), lane.index)
-        row = builder.udiv(_smaller(builder, drop, last), served)
+        row = builder.udiv(_smaller(builder, drop, last), drops_per_row)
         address = builder.gep(data, [builder.mul(row, stride)])
         builder.store(address, builder.gep(starts, [lane.index]))
     spare = cgutils.alloca_once(builder, vector)  # stands for the table's entries beyond its end
     with cgutils.for_range_slice(builder, _WORD(0), count, _WORD(WIDTH)) as (first, _):
-        left, addresses, entries = builder.sub(count, first), [], []
+        left = builder.sub(count, first)
+        addresses = []
+        entries = []
         for n in range(WIDTH):
             start = builder.load(builder.gep(starts, [_WORD(n)]))
             start = builder.bitcast(start, vector.element.as_pointer())
@@ -210,6 +224,7 @@ def _smaller(builder: Any, a: Any, b: Any) -> Any:
 
 
 def first_lanes(builder: Any, count: Any) -> Any:
+    """Return the mask that holds in the first ``count`` lanes."""
     count = builder.trunc(_smaller(builder, count, _WORD(WIDTH)), _INDEX)
     return builder.icmp_signed("<", _EACH(list(range(WIDTH))), broadcast(builder, count))
 
@@ -221,6 +236,7 @@ def _masked(builder: Any, name: str, result: Any, vector: Any, *values: Any) -> 
 
 
 def masked_load(builder: Any, pointer: Any, mask: Any) -> Any:
+    """Load a vector, with zeros in the lanes outside ``mask``, whose memory is not touched."""
     vector = ir.VectorType(pointer.type.pointee, WIDTH)
     return _masked(builder, "load", vector, vector, pointer, _INDEX(4), mask, vector(None))
 

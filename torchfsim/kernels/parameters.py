@@ -11,13 +11,18 @@ A signature reads like ``real[B,N] complex[b,N,3] float -> real[B,3]``:
 The loops check no index, so these rules are what keeps them within their tensors.
 """
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 ENTRY = "torchfsim_loop"  # the one function that a loop's object code exports
 # The words at the head of a workspace, which the loops read and write.
-CAPACITY, USED, DROPS, BLOCK, HEAD = 0, 1, 2, 3, 8
+CAPACITY = 0  # the workspace's size in bytes
+USED = 1  # the bytes that are taken
+DROPS = 2  # the number of drops
+BLOCK = 3  # the number of the present block of drops
+HEAD = 8  # how many words the head takes, which keeps the arrays after it aligned
 
 
 @dataclass(frozen=True)
@@ -30,9 +35,14 @@ class Parameter:
         """Return the shape in memory. ``lanes`` is [B / width, ..., 2, width], real part first."""
         if self.kind != "lanes":
             return tuple(sizes)
-        return -(-sizes[0] // width), *sizes[1:], 2, width
+        blocks = math.ceil(sizes[0] / width)
+        return blocks, *sizes[1:], 2, width
 
 
 def parsed(text: str) -> list[Parameter]:
-    found = re.findall(r"(\w+)(?:\[(.*?)\])?(!?)", text)
-    return [Parameter(kind, tuple(re.findall(r"\w+", axes)), bool(m)) for kind, axes, m in found]
+    """Return the parameters of a signature, or of one side of its arrow."""
+    parameters = []
+    for kind, axes, in_place in re.findall(r"(\w+)(?:\[(.*?)\])?(!?)", text):
+        axis_names = tuple(re.findall(r"\w+", axes))
+        parameters.append(Parameter(kind, axis_names, bool(in_place)))
+    return parameters

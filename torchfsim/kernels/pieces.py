@@ -1,4 +1,7 @@
-"""Operations on one drop's long vectors, which go into the lanes ``WIDTH`` entries at a time."""
+"""Operations on one drop's long vectors, which go into the SIMD lanes a *piece* at a time.
+
+A piece is ``WIDTH`` consecutive entries.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,8 +19,10 @@ _ORDER = ir.VectorType(cgutils.int32_t, WIDTH)
 
 def _addresses(context: Any, builder: Any, kind: Any, vector: Any, start: Any) -> list[Any]:
     """Return the address and the mask of each register of real numbers in a slice."""
-    array, lanes = context.make_array(kind)(context, builder, vector), lanes_of(kind.dtype)
-    left, parts = builder.sub(builder.extract_value(array.shape, 0), start), 1 + lanes.is_complex
+    array = context.make_array(kind)(context, builder, vector)
+    lanes = lanes_of(kind.dtype)
+    left = builder.sub(builder.extract_value(array.shape, 0), start)  # entries up to the end
+    parts = 2 if lanes.is_complex else 1
     reals = builder.bitcast(builder.gep(array.data, [start]), lanes.vector.element.as_pointer())
     left = builder.mul(left, left.type(parts))
     offsets = map(left.type, range(0, parts * WIDTH, WIDTH))
@@ -29,11 +34,13 @@ def piece(_: Any, vector: Any, start: Any) -> Any:
     """Load ``vector[start : start + WIDTH]`` of a contiguous vector, padded with zeros."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        found = [masked_load(builder, *x) for x in _addresses(context, builder, vector, *values)]
-        if len(found) == 1:
-            return found[0]
+        registers = [
+            masked_load(builder, *x) for x in _addresses(context, builder, vector, *values)
+        ]
+        if len(registers) == 1:
+            return registers[0]
         orders = (_ORDER(list(range(part, 2 * WIDTH, 2))) for part in (0, 1))
-        parts = [builder.shuffle_vector(*found, order) for order in orders]
+        parts = [builder.shuffle_vector(*registers, order) for order in orders]
         return cgutils.make_anonymous_struct(builder, parts)
 
     return lanes_of(vector.dtype)(vector, types.intp), lower
@@ -44,7 +51,8 @@ def put(_: Any, vector: Any, start: Any, value: Any) -> Any:
     """Store ``value`` in ``vector[start : start + WIDTH]``, as far as the vector reaches."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        places, parts = _addresses(context, builder, vector, *values[:2]), values[2:]
+        places = _addresses(context, builder, vector, *values[:2])
+        parts = values[2:]
         if len(places) == 2:
             parts = interleaved(builder, *cgutils.unpack_tuple(builder, values[2], 2))
         for part, place in zip(parts, places, strict=True):
@@ -54,8 +62,11 @@ def put(_: Any, vector: Any, start: Any, value: Any) -> Any:
 
 
 def _reduction(merge: Callable[..., Any]) -> Any:
+    """Build a function that merges all lanes into one number, in log2(WIDTH) steps."""
+
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        value, half = values[0], WIDTH // 2
+        value = values[0]
+        half = WIDTH // 2
         while half:
             partners = _ORDER([n ^ half for n in range(WIDTH)])
             value = merge(builder, value, builder.shuffle_vector(value, value, partners))
@@ -83,13 +94,20 @@ def row_dots(out: Any, matrix: Any, vector: Any) -> None:
     """Compute out = matrix @ vector, four rows at a time. Spare rows repeat the last."""
     last = len(matrix) - 1
     for a in range(0, len(matrix), 4):
-        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        b = min(a + 1, last)
+        c = min(a + 2, last)
+        d = min(a + 3, last)
         p = q = r = s = piece(vector[:0], 0)
         for n in range(0, len(vector), WIDTH):
             x = piece(vector, n)
-            p, q = plus_product(p, piece(matrix[a], n), x), plus_product(q, piece(matrix[b], n), x)
-            r, s = plus_product(r, piece(matrix[c], n), x), plus_product(s, piece(matrix[d], n), x)
-        out[a], out[b], out[c], out[d] = summed(p), summed(q), summed(r), summed(s)
+            p = plus_product(p, piece(matrix[a], n), x)
+            q = plus_product(q, piece(matrix[b], n), x)
+            r = plus_product(r, piece(matrix[c], n), x)
+            s = plus_product(s, piece(matrix[d], n), x)
+        out[a] = summed(p)
+        out[b] = summed(q)
+        out[c] = summed(r)
+        out[d] = summed(s)
 
 
 @jit

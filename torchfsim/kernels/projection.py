@@ -1,4 +1,10 @@
-"""The projection onto a set of layouts. The plain version is in ``search.sets``."""
+"""The projection onto a set of layouts. The plain version is in ``search.sets``.
+
+Along each axis, the atoms form ordered *groups*: the columns along x, and the rows along z. Once
+the least spacing is taken out, by subtracting ``base``, no atom of a group may lie beyond one of
+the next. That is a weighted isotonic regression with bounds. Its solution clamps each group
+between two *borders*, which follow from the *chain* of all atoms in the order of their groups.
+"""
 
 from typing import Any
 
@@ -7,7 +13,10 @@ import numpy as np
 from torchfsim.kernels.lanes import floor, jit, least, most, where
 from torchfsim.kernels.memory import advance, load, scratch, store
 
-_INSIDE, _MOMENT, _WEIGHT, _LOWER, _UPPER = range(5)  # of an entry of the chain
+# The parts of an entry of the chain: its value clamped to its bounds, its value times its weight,
+# that weight, and the bounds.
+_CLAMPED, _MOMENT, _WEIGHT, _LOWER, _UPPER = range(5)
+_LEAST_WEIGHT = 1e-30  # so that a mean is defined
 
 
 @jit
@@ -15,9 +24,10 @@ def _sort(chain: Any, members: int) -> None:
     """Sort each group by its clamped values, with the same comparisons in every lane."""
     for new in range(len(chain)):
         for n in range(new, new - new % members, -1):
-            swap = chain[n, _INSIDE] < chain[n - 1, _INSIDE]
+            swap = chain[n, _CLAMPED] < chain[n - 1, _CLAMPED]
             for part in range(5):
-                first, second = chain[n - 1, part], chain[n, part]
+                first = chain[n - 1, part]
+                second = chain[n, part]
                 chain[n - 1, part] = where(swap, second, first)
                 chain[n, part] = where(swap, first, second)
 
@@ -25,7 +35,8 @@ def _sort(chain: Any, members: int) -> None:
 @jit
 def _borders(borders: Any, levels: Any, chain: Any, members: int) -> None:
     """Set border g, below group g, to max_(a before g) min_(b after g) of the mean of a..b."""
-    size, groups = len(chain), len(levels)
+    size = len(chain)
+    groups = len(levels)
     for n in range(1, size):  # along a chain, a bound on one entry binds all later or earlier ones
         back = size - 1 - n
         chain[n, _LOWER] = most(chain[n, _LOWER], chain[n - 1, _LOWER])
@@ -34,13 +45,16 @@ def _borders(borders: Any, levels: Any, chain: Any, members: int) -> None:
         borders[group] = -np.inf
     for a in range(size - members):
         after = a // members + 1
-        moment, weight = chain[a, _MOMENT], most(chain[a, _WEIGHT], 1e-30)
+        moment = chain[a, _MOMENT]
+        weight = most(chain[a, _WEIGHT], _LEAST_WEIGHT)
         for b in range(a + 1, after * members):
-            moment, weight = moment + chain[b, _MOMENT], weight + chain[b, _WEIGHT]
+            moment = moment + chain[b, _MOMENT]
+            weight = weight + chain[b, _WEIGHT]
         for group in range(after, groups):
             level = chain[a, _UPPER]
             for b in range(group * members, (group + 1) * members):
-                moment, weight = moment + chain[b, _MOMENT], weight + chain[b, _WEIGHT]
+                moment = moment + chain[b, _MOMENT]
+                weight = weight + chain[b, _WEIGHT]
                 level = least(level, most(moment / weight, chain[b, _LOWER]))
             levels[group] = level
         level = levels[groups - 1]
@@ -61,40 +75,58 @@ def project(
     step: float,
     nearest: Any,
 ) -> None:
-    """Project ``points``. ``lines`` counts each axis's ordered lines, and is 0 if it is fixed."""
-    layers, atoms = points.shape[1], points.shape[2]
+    """Fill ``nearest`` with the projection of ``points``, in the norm with the weights ``metric``.
+
+    ``lower`` and ``upper`` bound each point's shift from ``base``, and a ``step`` rounds it.
+    ``lines`` counts each axis's groups, and is 0 if the axis is fixed.
+    """
+    layers = points.shape[1]
+    atoms = points.shape[2]
     while advance(work):
-        places, weights = load(work, points), load(work, metric)
-        chain, edges = scratch(work, points, (atoms, 5)), scratch(work, points, (2, atoms + 1))
+        places = load(work, points)
+        weights = load(work, metric)
+        chain = scratch(work, points, (atoms, 5))
+        edges = scratch(work, points, (2, atoms + 1))
         for each in range(3 * layers):
-            layer, axis = each // 3, each % 3
-            values, zero, groups = places[layer, :, axis], base[layer, :, axis], int(lines[axis])
-            low, high = lower[layer, :, axis], upper[layer, :, axis]
+            layer = each // 3
+            axis = each % 3
+            values = places[layer, :, axis]
+            origin = base[layer, :, axis]
+            groups = int(lines[axis])
+            low = lower[layer, :, axis]
+            high = upper[layer, :, axis]
             if not groups:
                 for n in range(atoms):
-                    values[n] = zero[n]
+                    values[n] = origin[n]
                 continue
-            members, borders = atoms // groups, edges[0]
-            across, along = (1, groups) if axis == 0 else (members, 1)  # columns, or rows
+            members = atoms // groups
+            borders = edges[0]
+            # The atoms are stored row by row, and the groups are the columns or the rows.
+            group_stride = 1 if axis == 0 else members
+            member_stride = groups if axis == 0 else 1
             if groups > 1:
                 for group in range(groups):
                     for member in range(members):
-                        n, entry = group * across + member * along, chain[group * members + member]
-                        shift, entry[_WEIGHT] = values[n] - zero[n], 1
+                        n = group * group_stride + member * member_stride
+                        entry = chain[group * members + member]
+                        shift = values[n] - origin[n]
+                        entry[_WEIGHT] = 1
                         if len(metric):
                             entry[_WEIGHT] = weights[layer, n, axis]
-                        entry[_INSIDE] = least(most(shift, low[n]), high[n])
+                        entry[_CLAMPED] = least(most(shift, low[n]), high[n])
                         entry[_MOMENT] = shift * entry[_WEIGHT]
-                        entry[_LOWER], entry[_UPPER] = low[n], high[n]
+                        entry[_LOWER] = low[n]
+                        entry[_UPPER] = high[n]
                 _sort(chain, members)
                 _borders(borders, edges[1, :groups], chain, members)
-            borders[0], borders[groups] = -np.inf, np.inf
+            borders[0] = -np.inf
+            borders[groups] = np.inf
             for group in range(groups):
                 for member in range(members):
-                    n = group * across + member * along
-                    shift = least(most(values[n] - zero[n], borders[group]), borders[group + 1])
+                    n = group * group_stride + member * member_stride
+                    shift = least(most(values[n] - origin[n], borders[group]), borders[group + 1])
                     shift = least(most(shift, low[n]), high[n])
                     if step:
                         shift = floor(shift / step + 0.5) * step
-                    values[n] = shift + zero[n]
+                    values[n] = shift + origin[n]
         store(work, places, nearest)

@@ -1,4 +1,7 @@
-"""The SDP solver's costly parts. Their twins are in ``sdp.ascent`` and ``sdp.definite``."""
+"""The SDP solver's costly parts. Their twins are in ``sdp.ascent`` and ``sdp.definite``.
+
+``sdp/form.py`` defines the symbols. Each SIMD lane holds one problem, or one matrix.
+"""
 
 from typing import Any
 
@@ -15,13 +18,17 @@ def _power(value: Any) -> Any:
 def _add_products(out: Any, rows: Any, matrix: Any) -> None:
     """Add ``rows`` [3, n] @ ``matrix`` [n, m] to ``out``."""
     for j in range(matrix.shape[1]):
-        a, b, c = out[0, j], out[1, j], out[2, j]
+        a = out[0, j]
+        b = out[1, j]
+        c = out[2, j]
         for i in range(len(matrix)):
             entry = matrix[i, j]
             a = plus_product(a, rows[0, i], entry)
             b = plus_product(b, rows[1, i], entry)
             c = plus_product(c, rows[2, i], entry)
-        out[0, j], out[1, j], out[2, j] = a, b, c
+        out[0, j] = a
+        out[1, j] = b
+        out[2, j] = c
 
 
 @jit
@@ -36,25 +43,36 @@ def ascend(
     steps: float,
     answer: Any,
 ) -> None:
-    """Take the gradient steps on the three rows of Rᴴ, under diag V = 1."""
-    size, columns, logs = factors.shape[1], factors.shape[2], weights.shape[1]
+    """Take the gradient steps on the three rows of Rᴴ, under diag V = 1.
+
+    With R′ = R + momentum·(R − the R before), each sets R to (``linear`` + Σ_k λ_k F_k F_kᴴ)·R′
+    with rows of unit norm, where λ_k = w_k / (‖F_kᴴR′‖² + b_k).
+    """
+    size = factors.shape[1]
+    columns = factors.shape[2]
+    logs = weights.shape[1]
     rank = columns // logs
     while advance(work):
-        rows, previous, ahead = load(work, start), load(work, start), blank(work, start)
-        given, f = load(work, linear), load(work, factors)
-        b, w = load(work, offsets), load(work, weights)
+        rows = load(work, start)
+        previous = load(work, start)
+        ahead = blank(work, start)
+        linear_block = load(work, linear)
+        f = load(work, factors)
+        b = load(work, offsets)
+        w = load(work, weights)
         projections = scratch(work, start, (3, columns))
         adjoint = scratch(work, start, (size, columns))
         for i in range(size):
             for j in range(columns):
                 adjoint[i, j] = conj(f[i, j])
             for j in range(i):  # transposed, so that a product reads it in order
-                given[i, j], given[j, i] = given[j, i], given[i, j]
+                linear_block[i, j], linear_block[j, i] = linear_block[j, i], linear_block[i, j]
         for _ in range(int(steps)):
             for p in range(3):
                 for i in range(size):
                     ahead[p, i] = rows[p, i] + (rows[p, i] - previous[p, i]) * momentum
-                    previous[p, i], rows[p, i] = rows[p, i], 0
+                    previous[p, i] = rows[p, i]
+                    rows[p, i] = 0
                 for j in range(columns):
                     projections[p, j] = 0
             _add_products(projections, ahead, f)
@@ -67,7 +85,7 @@ def ascend(
                 for p in range(3):
                     for j in range(k * rank, (k + 1) * rank):
                         projections[p, j] *= multiplier
-            _add_products(rows, ahead, given.T)
+            _add_products(rows, ahead, linear_block.T)
             _add_products(rows, projections, adjoint.T)
             for i in range(size):
                 scale = 1 / sqrt(_power(rows[0, i]) + _power(rows[1, i]) + _power(rows[2, i]))
@@ -84,7 +102,8 @@ def invert(work: Any, matrix: Any, failures: Any, inverse: Any) -> None:
     """
     size = matrix.shape[1]
     while advance(work):
-        s, failed = load(work, matrix), blank(work, failures)
+        s = load(work, matrix)
+        failed = blank(work, failures)
         d = scratch(work, failures, (size,))
         failed[0] = 0
         for i in range(size):

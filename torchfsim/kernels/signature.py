@@ -9,7 +9,7 @@ import torch
 
 from torchfsim.kernels.parameters import Parameter, parsed
 
-TensorSpec = tuple[Sequence[int], Sequence[int], torch.dtype] | None  # a tensor's shape and strides
+TensorSpec = tuple[Sequence[int], Sequence[int], torch.dtype] | None  # shape, strides and dtype
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ def _dtype(parameter: Parameter, precision: torch.dtype) -> torch.dtype:
 
 
 class Signature:
+    """A loop's inputs and outputs, as its signature's ``text`` declares them."""
+
     def __init__(self, text: str) -> None:
         self.inputs, self.outputs = map(parsed, text.split("->"))
         self.parameters = self.inputs + self.outputs
@@ -38,15 +40,20 @@ class Signature:
 
     def layout(self, specs: Sequence[TensorSpec], wanted: int, width: int) -> CallLayout | None:
         """Describe a call, or return None if the inputs do not fit. Absent tensors are empty."""
-        given = [(p, spec) for p, spec in zip(self.inputs, specs, strict=True) if spec]
-        precision = given[0][1][2].to_real()
+        pairs = zip(self.inputs, specs, strict=True)
+        given = [(parameter, spec) for parameter, spec in pairs if spec]
+        _, (_, _, first_dtype) = given[0]
+        precision = first_dtype.to_real()
         sizes = _sizes(given)
         if sizes is None or precision not in (torch.float32, torch.float64):
             return None
-        copied, outputs, words = [], [], []
+        copied = []
+        outputs = []
+        words = []
         for place, parameter in enumerate(self.parameters):
             spec = specs[place] if place < len(specs) else None
-            if not spec and not 0 <= place - len(specs) < wanted:
+            is_wanted_output = len(specs) <= place < len(specs) + wanted
+            if not spec and not is_wanted_output:
                 words += [0, 0] * len(parameter.axes)
                 continue
             dtype = _dtype(parameter, precision)
@@ -66,7 +73,8 @@ class Signature:
             count = len(parameter.axes)
             words += [*shape[:count], *(stride * dtype.itemsize for stride in strides[:count])]
         description = struct.pack(f"{len(words)}q", *words)
-        drops, unwanted = sizes["B"], (0,) * (len(self.outputs) - wanted)
+        drops = sizes["B"]
+        unwanted = (0,) * (len(self.outputs) - wanted)
         return CallLayout(precision, drops, tuple(copied), tuple(outputs), unwanted, description)
 
 

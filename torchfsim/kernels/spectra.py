@@ -17,27 +17,35 @@ _HALVINGS = 58  # of the trace, until the largest eigenvalue's last digit
 
 @jit
 def _reflect(gram: Any, v: Any, w: Any, k: int) -> Any:
-    """Fold row ``k`` of a lower triangle into its entry k − 1, and return that entry's power."""
+    """Fold row ``k`` of a lower triangle into its entry k − 1, and return that entry's power.
+
+    The reflection I − v vᴴ·2/‖v‖² is applied to both sides of the rows and columns before ``k``,
+    as the update G ← G − v wᴴ − w vᴴ. ``v`` and ``w`` are scratch vectors.
+    """
     total = gram[k, k].real * 0
     for j in range(k):
-        v[j], w[j] = conj(gram[k, j]), 0
+        v[j] = conj(gram[k, j])
+        w[j] = 0
         total += (v[j] * gram[k, j]).real
-    last, length = v[k - 1], sqrt(total)
+    last = v[k - 1]
+    length = sqrt(total)
     size = sqrt((last * conj(last)).real)
     v[k - 1] = where(size * size > _TINY, last + last * (length / size), last + length)
-    share = where(total > _TINY, 1 / (total + size * length), 0)
+    inverse_scale = where(total > _TINY, 1 / (total + size * length), 0)
     for i in range(k):
-        own, entry = v[i], v[i] * gram[i, i].real
+        v_i = v[i]
+        entry = v[i] * gram[i, i].real
         for j in range(i):
             entry = plus_product(entry, gram[i, j], v[j])
-            w[j] = plus_product(w[j], conj(gram[i, j]), own)
+            w[j] = plus_product(w[j], conj(gram[i, j]), v_i)
         w[i] = entry
     along = total * 0
     for j in range(k):
         along += (conj(v[j]) * w[j]).real
     for i in range(k):
-        w[i] = (w[i] - v[i] * (along * share * 0.5)) * share
-        a, b = -v[i], -w[i]
+        w[i] = (w[i] - v[i] * (along * inverse_scale * 0.5)) * inverse_scale
+        a = -v[i]
+        b = -w[i]
         for j in range(i + 1):
             gram[i, j] = plus_product(plus_product(gram[i, j], a, conj(w[j])), b, conj(v[j]))
     return total
@@ -46,13 +54,16 @@ def _reflect(gram: Any, v: Any, w: Any, k: int) -> Any:
 @jit
 def _bisect(high: Any, buffers: Any, diagonal: Any, powers: Any) -> None:
     """Bound eigenvalues in [0, 1] from above. A shift's positive pivots count those above it."""
-    pivots, above, width = buffers[0], buffers[1], 1.0
+    pivots = buffers[0]
+    above = buffers[1]
+    width = 1.0
     for rank in range(len(high)):
         high[rank] = 1
     for _ in range(_HALVINGS):
         width /= 2
         for rank in range(len(high)):
-            pivots[rank], above[rank] = 1, 0
+            pivots[rank] = 1
+            above[rank] = 0
         for n in range(len(diagonal)):
             for rank in range(len(high)):
                 pivot = diagonal[n] - (high[rank] - width) - powers[n] / pivots[rank]
@@ -65,10 +76,14 @@ def _bisect(high: Any, buffers: Any, diagonal: Any, powers: Any) -> None:
 @jit
 def leading(work: Any, matrix: Any, wanted: Any, squares: Any) -> None:
     """Fill ``squares`` with the largest σ² of a wide ``matrix``, as many as ``wanted`` has."""
-    size, columns = matrix.shape[1], matrix.shape[2]
+    size = matrix.shape[1]
+    columns = matrix.shape[2]
     while advance(work):
-        rows, out = load(work, matrix), blank(work, squares)
-        gram, vectors = scratch(work, matrix, (size, size)), scratch(work, matrix, (2, columns))
+        rows = load(work, matrix)
+        out = blank(work, squares)
+        gram = scratch(work, matrix, (size, size))
+        vectors = scratch(work, matrix, (2, columns))
+        # The tridiagonal's diagonal, the powers beside it, and two rows for ``_bisect``
         reals = scratch(work, squares, (4, size))
         trace = rows[0, 0].real * 0
         for i in range(size):
@@ -81,8 +96,10 @@ def leading(work: Any, matrix: Any, wanted: Any, squares: Any) -> None:
             for j in range(i + 1):
                 gram[i, j] *= scale
         for k in range(size - 1, 0, -1):
-            reals[0, k], reals[1, k] = gram[k, k].real, _reflect(gram, vectors[0], vectors[1], k)
-        reals[0, 0], reals[1, 0] = gram[0, 0].real, 0
+            reals[0, k] = gram[k, k].real
+            reals[1, k] = _reflect(gram, vectors[0], vectors[1], k)
+        reals[0, 0] = gram[0, 0].real
+        reals[1, 0] = 0
         _bisect(out, reals[2:], reals[0], reals[1])
         for rank in range(len(out)):
             out[rank] = finite(out[rank] * trace)

@@ -24,6 +24,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 _FUSING = ContextVar[bool | None]("fusing", default=None)
 _COMPILED: dict[tuple[Any, ...], Callable[..., Any]] = {}  # by function and its arguments' form
 _FAILURES: list[str] = []  # one is enough to give up for the rest of the process
+# A compiled function must match eager mode to this share of a row's largest entry, in most rows.
+_TOLERANCE = 1e-3
+_AGREEING_ROWS = 0.9
 
 
 @contextlib.contextmanager
@@ -115,17 +118,20 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[
             compiled = torch.compile(
                 _with_own_code(function), fullgraph=True, dynamic=False, options=_compiler_options()
             )
-            answer, expected = compiled(*arguments), function(*arguments)
+            answer = compiled(*arguments)
+            expected = function(*arguments)
         finally:
             logging.disable(logging.NOTSET)
     listed = (x if isinstance(x, tuple) else (x,) for x in (answer, expected))
     for ours, eager in zip(*listed, strict=True):
-        if not _agree(ours.double().reshape(len(ours), -1), eager.double().reshape(len(ours), -1)):
+        rows = len(ours)
+        if not _agree(ours.double().reshape(rows, -1), eager.double().reshape(rows, -1)):
             raise ArithmeticError(f"the compiled {function.__name__} differs from the eager one")
     return compiled, answer
 
 
 def _agree(ours: Tensor, eager: Tensor) -> bool:
-    """Return whether 90 % of rows agree: an ill-conditioned drop amplifies rounding at will."""
-    close = (ours - eager).abs().amax(1) <= 1e-3 * eager.abs().amax(1)
-    return bool((close | ~eager.isfinite().all(1)).double().mean() >= 0.9)
+    """Return whether most rows agree: an ill-conditioned drop amplifies rounding at will."""
+    close = (ours - eager).abs().amax(1) <= _TOLERANCE * eager.abs().amax(1)
+    agrees = close | ~eager.isfinite().all(1)
+    return bool(agrees.double().mean() >= _AGREEING_ROWS)

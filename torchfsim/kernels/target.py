@@ -9,6 +9,7 @@ from llvmlite import binding
 
 @functools.cache
 def processor() -> tuple[str, str]:
+    """Return the name of this machine's processor, and its features, as LLVM knows them."""
     features = ""
     with contextlib.suppress(RuntimeError):  # LLVM cannot tell on every system
         features = binding.get_host_cpu_features().flatten()
@@ -22,6 +23,7 @@ def width() -> int:
 
 
 def machine() -> Any:
+    """Return LLVM's code generator for this processor."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     target = binding.Target.from_triple(binding.get_process_triple())

@@ -17,10 +17,10 @@ def _invert(matrix: Any) -> None:
     """Invert a positive definite matrix in place, by Gauss-Jordan steps without pivoting."""
     size = len(matrix)
     for k in range(size):
-        share = 1 / matrix[k, k].real
+        inverse_pivot = 1 / matrix[k, k].real
         matrix[k, k] = 1
         for j in range(size):
-            matrix[k, j] *= share
+            matrix[k, j] *= inverse_pivot
         for i in range(size):
             if i != k:
                 factor = -matrix[i, k]
@@ -40,22 +40,34 @@ def solve(
     derivative: Any,
     gradient: Any,
 ) -> None:
-    """Compute the diagonal of (I + A Aᴴ)⁻¹, and with ``marginals`` also the gradients."""
-    users, antennas = channel.shape[1], channel.shape[2]
+    """Fill ``diagonal`` with that of E = (I + A Aᴴ)⁻¹, for A = diag(root_powers / their norm)·H.
+
+    The rates are −log2 E_kk. With ``marginals``, an objective's slopes in them, it also fills the
+    ``derivative`` of H and the ``gradient`` of the root powers.
+    """
+    users = channel.shape[1]
+    antennas = channel.shape[2]
     while advance(work):
-        given, free, weights = load(work, channel), load(work, root_powers), load(work, marginals)
-        errors, derivatives = blank(work, diagonal), blank(work, derivative)
-        out, scaled, gradients = blank(work, gradient), blank(work, diagonal), blank(work, diagonal)
-        both = scratch(work, np.complex128, (2, users, antennas))
-        inverse, rows, other = scratch(work, np.complex128, (users, users)), both[0], both[1]
-        total = free[0] * free[0]
+        channel_block = load(work, channel)
+        amplitudes = load(work, root_powers)
+        weights = load(work, marginals)
+        errors = blank(work, diagonal)
+        derivatives = blank(work, derivative)
+        out = blank(work, gradient)
+        scaled = blank(work, diagonal)
+        gradients = blank(work, diagonal)
+        two_matrices = scratch(work, np.complex128, (2, users, antennas))
+        inverse = scratch(work, np.complex128, (users, users))
+        rows = two_matrices[0]
+        other = two_matrices[1]
+        total = amplitudes[0] * amplitudes[0]
         for k in range(1, users):
-            total += free[k] * free[k]
+            total += amplitudes[k] * amplitudes[k]
         scale = 1 / sqrt(most(total, tiny))
         for k in range(users):
-            scaled[k] = free[k] * scale
+            scaled[k] = amplitudes[k] * scale
             for m in range(antennas):
-                rows[k, m] = given[k, m] * scaled[k]
+                rows[k, m] = channel_block[k, m] * scaled[k]
                 other[k, m] = conj(rows[k, m])
         for k in range(users):
             combine(inverse[k], rows[k], other.T)
@@ -76,7 +88,7 @@ def solve(
             combine(rows[k], inverse[k], other)
             gradients[k] = 0
             for m in range(antennas):
-                gradients[k] += (conj(rows[k, m]) * given[k, m]).real
+                gradients[k] += (conj(rows[k, m]) * channel_block[k, m]).real
                 derivatives[k, m] = conj(rows[k, m]) * scaled[k]
             along += gradients[k] * scaled[k]
         for k in range(users):

@@ -1,6 +1,8 @@
 """Plane waves at the atoms, and their adjoint. ``model.elements.waves`` has the plain version.
 
-With a ``sign`` of −1, the field is conjugated.
+    field_kn = Σ_p gains_kp · exp(j·2π · directions_p · points_n)
+
+With a ``sign`` of −1, the field is conjugated. ``memory.py`` explains the form of the loops.
 """
 
 from typing import Any
@@ -12,14 +14,24 @@ from torchfsim.kernels.memory import advance, blank, load, scratch, store
 
 @jit
 def forward(work: Any, directions: Any, gains: Any, points: Any, sign: float, field: Any) -> None:
+    """Fill ``field`` [B, K, N]."""
     while advance(work):
-        normals, table, places = load(work, directions), load(work, gains), load(work, points)
-        out, row = blank(work, field), scratch(work, gains, (len(normals),))
-        for n in range(len(places)):
-            x, y, z = places[n, 0], places[n, 1], places[n, 2]
+        direction_block = load(work, directions)
+        gain_block = load(work, gains)
+        point_block = load(work, points)
+        out = blank(work, field)
+        row = scratch(work, gains, (len(direction_block),))
+        for n in range(len(point_block)):
+            x = point_block[n, 0]
+            y = point_block[n, 1]
+            z = point_block[n, 2]
             for p in range(len(row)):
-                row[p] = phasor(normals[p, 0] * x + normals[p, 1] * y + normals[p, 2] * z)
-            combine(out[:, n], row, table.T)
+                row[p] = phasor(
+                    direction_block[p, 0] * x
+                    + direction_block[p, 1] * y
+                    + direction_block[p, 2] * z
+                )
+            combine(out[:, n], row, gain_block.T)
             for k in range(len(out)):
                 out[k, n] = complex(out[k, n].real, out[k, n].imag * sign)
         store(work, out, field)
@@ -38,23 +50,33 @@ def backward(
 ) -> None:
     """Add the gradient in the points to ``gradient``."""
     while advance(work):
-        normals, table, places = load(work, directions), load(work, gains), load(work, points)
-        derivatives, out = load(work, derivative), load(work, gradient)
-        row = scratch(work, gains, (len(normals),))
-        for n in range(len(places)):
+        direction_block = load(work, directions)
+        gain_block = load(work, gains)
+        point_block = load(work, points)
+        derivatives = load(work, derivative)
+        out = load(work, gradient)
+        row = scratch(work, gains, (len(direction_block),))
+        for n in range(len(point_block)):
             for k in range(len(derivatives)):
                 entry = derivatives[k, n]
                 derivatives[k, n] = complex(entry.real, entry.imag * sign) * -TURN
-            combine(row, derivatives[:, n], table)
-            x, y, z = places[n, 0], places[n, 1], places[n, 2]
-            along_x, along_y, along_z = out[n, 0], out[n, 1], out[n, 2]
+            combine(row, derivatives[:, n], gain_block)
+            x = point_block[n, 0]
+            y = point_block[n, 1]
+            z = point_block[n, 2]
+            along_x = out[n, 0]
+            along_y = out[n, 1]
+            along_z = out[n, 2]
             for p in range(len(row)):
-                u, v, w = normals[p, 0], normals[p, 1], normals[p, 2]
+                u = direction_block[p, 0]
+                v = direction_block[p, 1]
+                w = direction_block[p, 2]
                 radial = (row[p] * phasor(u * x + v * y + w * z)).imag
                 along_x += radial * u
                 along_y += radial * v
                 along_z += radial * w
-            out[n, 0], out[n, 2] = along_x, along_z
+            out[n, 0] = along_x
+            out[n, 2] = along_z
             if not planar:
                 out[n, 1] = along_y
         store(work, out, gradient)
