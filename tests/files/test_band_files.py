@@ -401,7 +401,10 @@ def test_an_export_under_other_features_says_what_it_was_made_for(cli):
     for read in (fs.evaluate, fs.load_channels):
         with pytest.raises(fs.InputError, match=r"use --system\.subcarriers 3"):
             read(narrow, "run.npz")
-    with pytest.warns(fs.FsimWarning, match="differs from the settings|precoder is left out"):
+    with (
+        pytest.warns(fs.FsimWarning, match="differs from the settings|precoder is left out"),
+        pytest.warns(fs.FsimWarning, match="layer plane"),  # the export is of a far link
+    ):
         start = fs.solve(narrow.replace({"solver.init": "run.npz"}))
     np.testing.assert_allclose(start.phases, arrays["phases"])
     with pytest.warns(fs.FsimWarning, match=r"made with --system\.user_antennas 2"):
