@@ -110,7 +110,7 @@ def rival_results(
 ) -> tuple[list[Tensor], float]:
     """Return a rival's rates on the drops that the network scored, and its seconds for a drop.
 
-    The time leaves its set-up out.
+    The time leaves out the layout search, which all drops share.
     """
     rates = []
     seconds = 0.0

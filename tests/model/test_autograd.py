@@ -129,7 +129,9 @@ def test_precoder_and_phases_change_only_by_what_cvxpylayers_returns(method, mon
     torch.testing.assert_close(result.sum_rate, start.sum_rate, rtol=1e-5, atol=0)
 
 
-def test_training_moves_its_layout_through_the_adjoint(cli, adjoints):
+def test_training_moves_its_layout_through_the_adjoint(cli, adjoints, monkeypatch):
+    # The rivals' searches would be counted too.
+    monkeypatch.setattr("torchfsim.train.loop.rival_results", lambda _, __, ours: (ours.rates, 1.0))
     home = "--solver.start", "home"  # so that no layout search comes first
     code, _, _ = cli("train", *SMALL_FLAGS, "--train.steps", 2, "--train.width", 4, *home)
     assert code == 0 and len(adjoints) == 2 * 2  # the paths and the stack
