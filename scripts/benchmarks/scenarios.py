@@ -5,6 +5,7 @@ It is CPU time on one core, and leaves out the set-up.
 
 import tempfile
 import time
+from typing import Any
 
 import torch
 from common import JOINT, header, row
@@ -12,7 +13,7 @@ from common import JOINT, header, row
 import torchfsim as fs
 
 # Each one's settings, and the drops that are timed
-SCENARIOS = {
+SCENARIOS: dict[str, tuple[dict[str, Any], int]] = {
     "The paper's": ({}, 512),
     "9 pilot patterns and a measured precoder": (
         {"channel.pilot_patterns": 9, "system.precoder_csi": "measured"},
