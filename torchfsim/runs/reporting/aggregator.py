@@ -10,6 +10,7 @@ import numpy as np
 from pydantic_core import to_json
 from torch import Tensor
 
+from torchfsim.config import Config
 from torchfsim.files.disk import atomic, scratch_for
 from torchfsim.runs.reporting.convergence import WORST_DROPS, ChunkCurves, Convergence
 from torchfsim.runs.reporting.diagnostics import Diagnostics
@@ -18,9 +19,20 @@ from torchfsim.runs.storage.store import VERSION, Store, as_result
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.status import STATUS_NAMES, Status
 
-MEANS = ("estimated_sum_rate", "layout_bound", "upper_bound")
+MEANS = ("estimated_sum_rate", "layout_bound", "upper_bound")  # that the summary has too
 _COLUMNS = ("iterations", *MEANS, "layer_gain")
-_CSV_OF_JSON = ((b"],[", b"\n"), (b'"', b""), (b"NaN", b"nan"), (b"Infinity", b"inf"))
+# What turns a JSON list of rows into the lines of a CSV file
+_JSON_TO_CSV = {b"],[": b"\n", b'"': b"", b"NaN": b"nan", b"Infinity": b"inf"}
+
+
+def _extra_columns(config: Config) -> list[str]:
+    """Return the last columns, which only some runs have."""
+    names = []
+    if config.solver.objective != "sum-rate":
+        names.append("objective")
+    if config.channel.pilot_patterns:
+        names.append("estimation_error")
+    return names
 
 
 def _csv_rows(span: range, result: Result, extra: list[str]) -> bytes:
@@ -28,14 +40,14 @@ def _csv_rows(span: range, result: Result, extra: list[str]) -> bytes:
     rows = zip(
         span,
         result.sum_rate.tolist(),
-        map(STATUS_NAMES.__getitem__, result.status.tolist()),
+        [STATUS_NAMES[code] for code in result.status.tolist()],
         *(getattr(result, name).tolist() for name in _COLUMNS),
         *result.user_rates.T.tolist(),
         *(getattr(result, name).tolist() for name in extra),
         strict=True,
     )
-    text = to_json(rows, inf_nan_mode="constants")[2:-2]
-    for old, new in _CSV_OF_JSON:
+    text = to_json(rows, inf_nan_mode="constants").removeprefix(b"[[").removesuffix(b"]]")
+    for old, new in _JSON_TO_CSV.items():
         text = text.replace(old, new)
     return text + b"\n"
 
@@ -44,9 +56,9 @@ def _csv_rows(span: range, result: Result, extra: list[str]) -> bytes:
 class _Waiting:
     """What is kept of a chunk until all earlier ones have arrived."""
 
-    lines: bytes
-    sums: np.ndarray
-    status: np.ndarray
+    lines: bytes  # its rows of results.csv
+    sums: np.ndarray  # of the MEANS
+    status: np.ndarray  # [B]
     curves: ChunkCurves
 
 
@@ -67,7 +79,9 @@ class Aggregator:
         spans: Iterable[range] | None = None,
         running: RunningMean | None = None,
     ) -> None:
-        self.rates, self.values = np.empty((2, store.drops))  # NaN for a drop that failed
+        # Each drop's sum rate and objective, which are NaN unless it succeeded
+        self.rates = np.empty(store.drops)
+        self.values = np.empty(store.drops)
         self.statuses = collections.Counter[int]()
         self.first_unsuccessful: dict[int, list[int]] = {}  # a few drops' indices, by status
         self.versions = collections.Counter[str]()
@@ -81,8 +95,7 @@ class Aggregator:
         self._running = running
         self._errors: dict[int, float] = {}  # summed over the solved drops of each chunk
         self._waiting: dict[range, _Waiting] = {}
-        self._extra = ["objective"] * (store.config.solver.objective != "sum-rate")
-        self._extra += ["estimation_error"] * bool(store.config.channel.pilot_patterns)
+        self._extra = _extra_columns(store.config)
         users = [f"user_rate_{user}" for user in range(store.config.system.users)]
         names = ["drop", "sum_rate", "status", *_COLUMNS, *users, *self._extra]
         scratch_for(self._path).write_bytes(",".join(names).encode() + b"\n")
@@ -106,7 +119,8 @@ class Aggregator:
         with contextlib.suppress(OSError):
             scratch_for(self._path).unlink()
 
-    def _places(self, span: range) -> slice:
+    def _rows_of(self, span: range) -> slice:
+        """Return where a chunk's drops are in ``rates`` and ``values``."""
         first = self._store.indices.start
         return slice(span.start - first, span.stop - first)
 
@@ -114,8 +128,8 @@ class Aggregator:
         """Count what does not depend on the chunks' order, and keep the rest."""
         result = as_result(chunk)
         ok = result.ok.numpy()
-        self.rates[self._places(span)] = np.where(ok, result.sum_rate.numpy(), np.nan)
-        self.values[self._places(span)] = result.objective.numpy()
+        self.rates[self._rows_of(span)] = np.where(ok, result.sum_rate.numpy(), np.nan)
+        self.values[self._rows_of(span)] = result.objective.numpy()
         if result.estimation_error is not None:
             self._errors[span.start] = float(result.estimation_error[result.ok].sum())
         self.versions[version] += len(span)
@@ -127,6 +141,7 @@ class Aggregator:
         self._waiting[span] = _Waiting(lines, sums, result.status.numpy(), curves)
 
     def _flush(self) -> None:
+        """Write and sum the next chunks in order, up to the first that has not arrived."""
         with scratch_for(self._path).open("ab") as table:
             while self._spans:
                 span = self._spans[0]
@@ -141,9 +156,11 @@ class Aggregator:
     def _add_in_order(self, span: range, chunk: _Waiting) -> None:
         self.sums = self.sums + chunk.sums
         self.convergence.add(chunk.curves)
-        for code in np.unique(chunk.status[chunk.status > Status.ITERATION_LIMIT]).tolist():
-            indices = (span.start + np.flatnonzero(chunk.status == code)[:WORST_DROPS]).tolist()
-            listed = self.first_unsuccessful.get(code, []) + indices
+        unsuccessful = chunk.status[chunk.status > Status.ITERATION_LIMIT]
+        for code in np.unique(unsuccessful).tolist():
+            rows = np.flatnonzero(chunk.status == code)[:WORST_DROPS]
+            listed = self.first_unsuccessful.get(code, []) + [span[row] for row in rows]
             self.first_unsuccessful[code] = listed[:WORST_DROPS]
         if self._running:
-            self._running.add(self.values[self._places(span)], chunk.status, span in self._unsolved)
+            objective = self.values[self._rows_of(span)]
+            self._running.add(objective, chunk.status, is_new=span in self._unsolved)

@@ -1,4 +1,8 @@
-"""Each drop's gains, residuals and rejected steps at each iteration of ``ao`` and ``ao-refit``."""
+"""Each drop's gains, residuals and rejected steps at each iteration of ``ao`` and ``ao-refit``.
+
+Those methods improve three blocks of variables in turn, and a block's gain is the sum rate that it
+added. A rank-one residual says how far an SDP's solution is from one that a design can have.
+"""
 
 import numpy as np
 import torch
@@ -15,7 +19,7 @@ COLUMNS = (
     "rank_one_residual_of_phases",
     "rejected_steps",
 )
-GAINS = slice(1, 4)
+GAINS = slice(1, 4)  # of those columns
 _OTHER_METRICS = ("rank_one_residual/B", "rank_one_residual/T", "ao/rejected_steps")
 # Every iteration up to 100, and then 100 more at equal ratios, up to the limit of the settings
 _KEPT_STEPS = np.union1d(np.arange(100), np.geomspace(100, 100_000, 101).round().astype(int))
@@ -42,15 +46,15 @@ class BlockRecorder:
         self._has_metrics |= bool(step.metrics)
         if step.iteration in _KEPT_STEPS or step.iteration == step.iterations:
             others = [zero + step.metrics.get(name, torch.nan) for name in _OTHER_METRICS]
-            self._rows[step.iteration] = torch.stack(
-                [step.score, *self._gains.values(), *others], 1
-            )
+            columns = [step.score, *self._gains.values(), *others]
+            self._rows[step.iteration] = torch.stack(columns, 1)
 
     def curves(self, last: int, data_share: float) -> Tensor | None:
         """Return [B, steps, columns] at the ``curve_steps``, or None if no block was observed."""
         if not self._has_metrics:
             return None
         end = max(self._rows)  # at which all drops had stopped
-        curves = torch.stack([self._rows[min(step, end)] for step in curve_steps(last).tolist()], 1)
-        curves[..., : GAINS.stop] *= data_share
+        steps = curve_steps(last).clip(max=end).tolist()
+        curves = torch.stack([self._rows[step] for step in steps], 1)
+        curves[..., : GAINS.stop] *= data_share  # the rate and its gains, net of the pilots' time
         return curves.float()

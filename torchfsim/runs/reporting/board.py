@@ -15,10 +15,12 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-LIVE, TOTALS = "convergence", "totals"  # the ends of the files' names
+# The ends of the files' names
+LIVE = "convergence"
+TOTALS = "totals"
 OVERVIEW = "0_overview/"  # Groups and their cards appear in the order of their names.
 BEFORE_THE_START = -1  # the step of a point without a value, from which the relative axis counts
-_BINS = 40
+_BINS = 40  # of a histogram
 
 
 class Board:
@@ -54,7 +56,7 @@ class Board:
                 point.value[0].metadata.summary_description = description
                 point.value[0].metadata.plugin_data.plugin_name = "scalars"
                 self.add(point, step, now)
-                description = ""
+                description = ""  # the first point carries it
 
     def image(self, tag: str, pixels: np.ndarray, step: int) -> None:
         self.add(summary.image(tag, pixels, dataformats="HWC"), step)
@@ -72,9 +74,17 @@ class Board:
         values = values.astype(np.float32).astype(np.float64)
         weights = np.ones(len(values)) if weights is None else weights
         counts, edges = np.histogram(values, _BINS, weights=weights)
-        moments = weights.sum(), weights @ values, weights @ values**2
-        limits = values.min(), values.max()
-        self.add(summary.histogram_raw(tag, *limits, *moments, edges.tolist(), [0, *counts]))
+        histogram = summary.histogram_raw(
+            tag,
+            min=values.min(),
+            max=values.max(),
+            num=weights.sum(),
+            sum=weights @ values,
+            sum_squares=weights @ values**2,
+            bucket_limits=edges.tolist(),
+            bucket_counts=[0, *counts],  # each is the count up to its limit
+        )
+        self.add(histogram)
 
     def bands(self, group: str, charts: Mapping[str, list[str]]) -> None:
         """Add charts to the Custom Scalars page, each from the tags of a value and its two ends."""

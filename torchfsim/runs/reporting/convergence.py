@@ -1,7 +1,12 @@
-"""How all drops of a run converge, and which are the slowest and the poorest, in bounded memory."""
+"""How all drops of a run converge, and which are the slowest and the poorest, in bounded memory.
+
+A drop's curve is its objective at each iteration. The poorest drops end with the worst objective,
+and the slowest need the most iterations to come within 1 % of their end. Under ``ao`` and
+``ao-refit``, block curves say what the positions, the beamforming and the phases each gained.
+"""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +24,7 @@ _NEAR_DECIBELS = 10 * math.log10(1 + _NEAR)
 
 
 def ascends_sum_rate_instead(config: Config) -> bool:
-    """Return whether the method is only scored on the objective, which so has no history."""
+    """Return whether the method ascends the sum rate, and only its end is scored otherwise."""
     is_sum_rate = config.solver.objective == "sum-rate" and not config.system.min_rate
     return not (is_sum_rate or method_for(config).any_objective)
 
@@ -30,14 +35,17 @@ def iterations_to_end(history: np.ndarray, in_decibels: bool) -> tuple[np.ndarra
     The second array has each one's distance from its end before that, in units of this 1 %. If the
     value tends to 0, the 1 % is of its change since the start.
     """
-    distance = np.abs(history - history[:, -1:])
-    size = np.maximum(np.abs(history[:, -1]), distance[:, 0])
-    tolerance = np.full(len(history), _NEAR_DECIBELS) if in_decibels else _NEAR * size
+    distance = np.abs(history - history[:, -1:])  # [B, iterations + 1]
+    if in_decibels:
+        tolerance = np.full(len(history), _NEAR_DECIBELS)
+    else:
+        tolerance = _NEAR * np.maximum(np.abs(history[:, -1]), distance[:, 0])
     is_far = distance > tolerance[:, None]
-    near_at_the_end = is_far[:, ::-1].argmax(1)
+    near_at_the_end = is_far[:, ::-1].argmax(1)  # the number of iterations after the last far one
     needed = np.where(is_far.any(1), history.shape[1] - near_at_the_end, 0)
-    before = distance[np.arange(len(history)), np.maximum(needed - 1, 0)]
-    return needed, before / np.maximum(tolerance, np.finfo(float).tiny)
+    last_far = np.maximum(needed - 1, 0)
+    distance_before = distance[np.arange(len(history)), last_far]
+    return needed, distance_before / np.maximum(tolerance, np.finfo(float).tiny)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +55,19 @@ class DropCurves:
     index: int
     objective: float
     status: int
-    iterations_needed: int
-    distance_before: float
+    iterations_needed: int  # to stay within 1 % of its end
+    distance_before: float  # from its end, just before that; it ranks drops that are equally slow
     last: int
-    curve: np.ndarray
+    curve: np.ndarray  # [steps]
     block_curves: np.ndarray | None  # [steps, columns]
+
+
+def _sum_rate_history(final: np.ndarray, block_curves: np.ndarray | None, last: int) -> np.ndarray:
+    """Return the sum rate [B, last + 1] from the block curves, or else the ``final`` throughout."""
+    if block_curves is None:
+        return np.repeat(final[:, None], last + 1, 1)
+    next_kept_step = curve_steps(last).searchsorted(np.arange(last + 1))
+    return block_curves[:, next_kept_step, 0].astype(float)
 
 
 class ChunkCurves:
@@ -66,9 +82,7 @@ class ChunkCurves:
         in_decibels = store.unit.lower().startswith("db")
         if ascends_sum_rate_instead(store.config):
             in_decibels = False
-            history = np.repeat(result.sum_rate.numpy()[:, None], self.last + 1, 1)
-            if blocks is not None:
-                history = blocks[:, steps.searchsorted(np.arange(self.last + 1)), 0].astype(float)
+            history = _sum_rate_history(result.sum_rate.numpy(), blocks, self.last)
         ok = result.ok.numpy() & np.isfinite(history).all(1)
         history = history[ok]
         self.indices = np.arange(span.start, span.stop)[ok]
@@ -150,21 +164,20 @@ class Convergence:
         if chunk.block_gains is not None:
             self.block_gains += chunk.block_gains.sum(0)
             self.block_gain_drops += count
-        self._keep_worst(chunk)
+        self._keep_slowest(chunk)
+        self._keep_poorest(chunk)
 
-    def _keep_worst(self, chunk: ChunkCurves) -> None:
-        """Among equals, the drop with the lowest index is kept."""
+    # Both sorts are stable, so among equals the drop with the lowest index is kept.
+    def _keep_slowest(self, chunk: ChunkCurves) -> None:
+        rows = np.lexsort((-chunk.distance_before, -chunk.needed))
+        rows = rows[chunk.needed[rows] > 0]
+        drops = self.slowest + [chunk.drop(row) for row in rows[:WORST_DROPS]]
+        drops.sort(key=lambda drop: (-drop.iterations_needed, -drop.distance_before))
+        self.slowest = drops[:WORST_DROPS]
 
-        def worst(
-            kept: list[DropCurves], order: np.ndarray, key: Callable[[DropCurves], tuple]
-        ) -> list[DropCurves]:
-            return sorted([*kept, *map(chunk.drop, order[:WORST_DROPS])], key=key)[:WORST_DROPS]
-
-        by_time = np.lexsort((-chunk.distance_before, -chunk.needed))
-        by_time = by_time[chunk.needed[by_time] > 0]
-        self.slowest = worst(
-            self.slowest, by_time, lambda drop: (-drop.iterations_needed, -drop.distance_before)
-        )
+    def _keep_poorest(self, chunk: ChunkCurves) -> None:
         sign = -1 if self._store.lower_is_better else 1
-        by_value = np.argsort(sign * chunk.objective, kind="stable")
-        self.poorest = worst(self.poorest, by_value, lambda drop: (sign * drop.objective,))
+        rows = np.argsort(sign * chunk.objective, kind="stable")
+        drops = self.poorest + [chunk.drop(row) for row in rows[:WORST_DROPS]]
+        drops.sort(key=lambda drop: sign * drop.objective)
+        self.poorest = drops[:WORST_DROPS]

@@ -12,14 +12,14 @@ from torchfsim.solvers.setup.portfolio import Calibration
 class Diagnostics:
     config: Config
     drawn: bool  # whether the channels are from the built-in model
-    layer_gain: float = 0.0  # the largest
-    extent: float = 0.0  # of the last layer, in metres
-    travel: float = 0.0  # of atoms with a given ``user_channel``, in wavelengths
-    rejected_steps: int = 0
-    rejecting_drops: int = 0
+    layer_gain: float = 0.0  # the largest of any layer; above 1, the model creates energy
+    extent: float = 0.0  # the widest of the last layer, in metres
+    travel: float = 0.0  # the farthest move of an atom under a fixed channel matrix, in wavelengths
+    rejected_steps: int = 0  # in all drops that succeeded
+    rejecting_drops: int = 0  # that had any
 
     def add(self, result: results.Result, has_user_channel: bool) -> None:
-        gain = float(result.layer_gain.nan_to_num(0, math.inf).max())
+        gain = float(result.layer_gain.nan_to_num(nan=0, posinf=math.inf).max())
         self.layer_gain = max(self.layer_gain, gain)
         if self.drawn:
             self.extent = max(self.extent, results.widest_extent(result))

@@ -51,7 +51,9 @@ class LiveLog:
     def board(self) -> Iterator[Board]:
         with self._lock:
             if self._path is None:
-                remove_event_files(self._folder, TOTALS, *([LIVE] if self._is_fresh else []))
+                remove_event_files(self._folder, TOTALS)
+                if self._is_fresh:
+                    remove_event_files(self._folder, LIVE)
                 self._path = new_event_file(self._folder, LIVE)
             with self._path.open("ab") as stream:
                 yield Board(stream)
@@ -81,7 +83,8 @@ class LiveLog:
 def _add_atoms(board: Board, config: Config, record: Record) -> None:
     assert record.layout
     title = f"{config.solver.method}, iteration {record.iteration}: the first drop's atoms"
-    if gains := ", ".join(f"{block} {gain:.2f}" for block, gain in record.gains.items()):
+    if record.gains:
+        gains = ", ".join(f"{block} {gain:.2f}" for block, gain in record.gains.items())
         title += f"\nThe first chunk's mean gains so far: {gains}"
     whole, some_layers = cards(config, *record.layout, title)
     board.image(f"{FIRST_CHUNK}atoms_of_first_drop", whole, record.iteration)
@@ -101,7 +104,8 @@ def copy_live_log(source: Path, target: Path) -> None:
     """Give the run in ``target`` the live curves of that in ``source``, in place of its own."""
     remove_event_files(target, LIVE, TOTALS)
     for path in event_files(source, LIVE):
-        shutil.copyfile(path, new_event_file(target, f"{path.name.split('.')[3]}.{LIVE}"))
+        written_at = path.name.split(".")[3]  # of events.out.tfevents.<time>.<part>
+        shutil.copyfile(path, new_event_file(target, f"{written_at}.{LIVE}"))
     if (source / _TIMES).is_file():
         (target / _TIMES).parent.mkdir(exist_ok=True)
         shutil.copyfile(source / _TIMES, target / _TIMES)

@@ -11,7 +11,7 @@ from torchfsim.runs.reporting.trace import curve_tag, objective_tag
 from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.status import UNSERVED, Status
 
-_POINTS = 200
+_POINTS = 200  # on each curve, however many drops there are
 
 
 class RunningMean:
@@ -45,25 +45,33 @@ class RunningMean:
         if not before:
             self._add_bands()
         total = self._store.drops
-        if is_new and (not before or _POINTS * self._done // total > _POINTS * before // total):
+        reaches_a_point = _POINTS * self._done // total > _POINTS * before // total
+        if is_new and (not before or reaches_a_point):
             with self._log.board() as board:
                 board.scalars(self._values(), self._done)
 
     def _add_bands(self) -> None:
         curve = curve_tag(self._store.config, self._store.unit)
         spread = [f"{curve}/{name}" for name in ("mean", "quantile_10", "quantile_90")]
-        charts = {"Running mean, with its 95 % interval": self._mean_tags}
-        charts["Mean, with the 10 % and 90 % quantiles"] = spread
+        charts = {
+            "Running mean, with its 95 % interval": self._mean_tags,
+            "Mean, with the 10 % and 90 % quantiles": spread,
+        }
         with self._log.board() as board:
             board.bands("All drops", charts)
 
     def _add_to_mean(self, values: np.ndarray) -> None:
-        """Join the sums as Chan does, which loses no digits if the values hardly differ."""
+        """Add n ``values`` to the m so far by Chan's update, which avoids cancellation.
+
+        With their variance v, and δ as their mean less the mean so far, the sum of squares grows by
+        n·(v + δ²·m/(m + n)), and the mean by δ·n/(m + n).
+        """
         if not len(values):
             return
         count = self._count + len(values)
         shift = float(values.mean()) - self._mean
-        self._squares += len(values) * (float(values.var()) + shift**2 * self._count / count)
+        between = shift**2 * self._count / count
+        self._squares += len(values) * (float(values.var()) + between)
         self._mean += shift * len(values) / count
         self._count = count
 
@@ -73,12 +81,12 @@ class RunningMean:
         if self._outages:
             values["progress/outages"] = self._outages
         if self._solved_now:
-            values["progress/drops_a_second"] = self._solved_now / (
-                time.perf_counter() - self._began
-            )
+            seconds = time.perf_counter() - self._began
+            values["progress/drops_a_second"] = self._solved_now / seconds
         if self._count:
             values[mean] = self._mean
         if self._count > 1:
-            half = half_width(math.sqrt(self._squares / (self._count - 1)), self._count)
+            deviation = math.sqrt(self._squares / (self._count - 1))
+            half = half_width(deviation, self._count)
             values |= {low: self._mean - half, high: self._mean + half}
         return values

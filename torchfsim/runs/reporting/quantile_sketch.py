@@ -39,7 +39,8 @@ class QuantileSketch:
             # The lower and the upper of each pair take turns, so that their errors cancel.
             self._halvings[level] += 1
             ordered = np.sort(np.ascontiguousarray(values[:_CAPACITY].T)).T
-            self._add_at(level + 1, ordered[self._halvings[level] % 2 :: 2])
+            start = self._halvings[level] % 2
+            self._add_at(level + 1, ordered[start::2])
             values = values[_CAPACITY:]
         self._levels[level] = values.copy()
 
@@ -51,10 +52,11 @@ class QuantileSketch:
     def quantiles(self, shares: list[float]) -> np.ndarray:
         """Return [shares, columns], interpolated as by ``numpy.quantile``."""
         values, weights = self.weighted()
-        wanted = np.array(shares) * (weights.sum() - 1)
-        found = []
+        wanted_ranks = np.array(shares) * (weights.sum() - 1)
+        quantiles = []
         for column in values.T:
             order = column.argsort()
+            # A value has the middle rank of the drops that it stands for, counted from 0.
             ranks = weights[order].cumsum() - (weights[order] + 1) / 2
-            found.append(np.interp(wanted, ranks, column[order]))
-        return np.stack(found, 1)
+            quantiles.append(np.interp(wanted_ranks, ranks, column[order]))
+        return np.stack(quantiles, 1)

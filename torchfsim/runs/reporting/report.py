@@ -20,6 +20,7 @@ from torchfsim.runs.reporting.convergence import Convergence
 from torchfsim.runs.reporting.statistics import interval
 from torchfsim.runs.reporting.totals_board import write_totals
 from torchfsim.runs.storage import legacy
+from torchfsim.runs.storage.refinement import Refinement
 from torchfsim.runs.storage.store import FORMAT_VERSION, Store
 from torchfsim.solvers.checks import can_solve
 from torchfsim.solvers.method import method_for
@@ -30,31 +31,48 @@ from torchfsim.solvers.status import STATUS_NAMES, UNSERVED, Status
 Summary = dict[str, Any]
 SUMMARY = "summary.json"
 log = logging.getLogger(__name__)
-_SNR_DROPS, _SNR_GAINS = 1024, 2**21  # the most that are drawn for the median SNR
+# The most drops, and the most complex gains in all, that are drawn for the median SNR
+_SNR_DROPS = 1024
+_SNR_GAINS = 2**21
+_DESCRIPTION_KEYS = ("problem", "shared", "shared_fitted_on")
 
 
 def _snr_drops(store: Store) -> Iterable[Channels]:
     """Draw the first drops of the run, a chunk at a time."""
     config = store.config
-    rows = config.system.users * config.system.user_antennas + config.listeners
-    room = max(_SNR_GAINS // (rows * (config.channel.waves + rows)), 1)
-    count, size = min(default_drops(config), _SNR_DROPS, room), config.run.chunk or 1
-    return (draw_channels(config, min(size, count - n), first=n) for n in range(0, count, size))
+    receivers = config.system.users * config.system.user_antennas + config.listeners
+    gains_per_drop = receivers * (config.channel.waves + receivers)
+    drops_that_fit = max(_SNR_GAINS // gains_per_drop, 1)
+    count = min(default_drops(config), _SNR_DROPS, drops_that_fit)
+    size = config.run.chunk or 1
+    for first in range(0, count, size):
+        yield draw_channels(config, min(size, count - first), first=first)
 
 
 def _describe_problem(store: Store, given: Channels | None, sample: Channels | None) -> Summary:
     """Log and return the sizes and the median SNR. ``sample`` is a drop of a user's model."""
-    system, surface, channels = store.config.system, store.config.surface, given or sample
-    snr = median_snr_db(store.config, _snr_drops(store) if given is None else [given])
-    has_surface = channels is None or channels.has_surface
-    layers, atoms = (surface.layers, surface.atoms) if has_surface else (0, 0)
-    stack = f"{layers} layer{'s' * (layers > 1)} × {atoms} atoms" if layers else "no surface"
+    system = store.config.system
+    snr_db = median_snr_db(store.config, _snr_drops(store) if given is None else [given])
+    channels = given or sample
+    if channels is None or channels.has_surface:
+        layers = store.config.surface.layers
+        atoms = store.config.surface.atoms
+        noun = "layers" if layers > 1 else "layer"
+        stack = f"{layers} {noun} × {atoms} atoms"
+    else:
+        layers = atoms = 0
+        stack = "no surface"
     log.info(
         f"problem        K = {system.users} users, M = {system.antennas} antennas, {stack}, "
-        f"median SNR {snr:.1f} dB"
+        f"median SNR {snr_db:.1f} dB"
     )
-    sizes = {"users": system.users, "antennas": system.antennas, "layers": layers}
-    return sizes | {"atoms": atoms, "median_snr_db": snr}
+    return {
+        "users": system.users,
+        "antennas": system.antennas,
+        "layers": layers,
+        "atoms": atoms,
+        "median_snr_db": snr_db,
+    }
 
 
 def describe(
@@ -74,37 +92,79 @@ def describe(
 def stored_description(folder: Path) -> Summary:
     """Return what ``describe`` gave for the finished run in ``folder``."""
     summary = read_json(folder / SUMMARY)
+    return {key: summary[key] for key in _DESCRIPTION_KEYS if key in summary}
+
+
+def write_report(store: Store, totals: Aggregator, seconds: float, description: Summary) -> Summary:
+    """Write and return the summary of a finished run. Means leave failed drops out."""
+    config = store.config
+    summary: Summary = {
+        "format_version": FORMAT_VERSION,
+        "torchfsim": store.solved_by[-1],
+        "solved_by": dict(sorted(totals.versions.items())),
+        "method": config.solver.method,
+        "device": ", ".join(store.devices) or None,
+        **description,
+    }
+    if store.shard:
+        summary["shard"] = store.shard
+    if store.refinement:
+        summary["refined"] = asdict(store.refinement)
+    summary |= _results(store, totals)
+    summary["seconds"] = seconds
+    summary["warnings"] = _warnings(store, totals)
+    has_unconverged = totals.statuses[Status.ITERATION_LIMIT] > 0
+    summary["advice"] = list(method_for(config).advice(config)) if has_unconverged else []
+
+    # A finished run that is only opened again keeps its totals.
+    is_reopened = (store.folder / SUMMARY).exists() and event_files(store.folder, TOTALS)
+    if not is_reopened:
+        shown = ("mean_sum_rate", "mean_objective", "seconds", "failed")
+        write_totals(store, totals, {key: summary[key] for key in shown})
+    write_text(store.folder / SUMMARY, to_json(summary))
+    return summary
+
+
+def _results(store: Store, totals: Aggregator) -> Summary:
+    """Return the summary's counts and means."""
+    statuses = totals.statuses
+    rate = interval(totals.rates)
+    objective = interval(totals.values)
+    solved = rate.drops
+    not_failed = solved + sum(statuses[code] for code in UNSERVED)
+    means = totals.sums / (solved or np.nan)
     return {
-        key: summary[key] for key in ("problem", "shared", "shared_fitted_on") if key in summary
+        "drops": store.drops,
+        "solved": solved,
+        "failed": store.drops - not_failed,
+        "status": {STATUS_NAMES[code]: count for code, count in sorted(statuses.items())},
+        "mean_sum_rate": rate.mean,
+        "ci95": [rate.low, rate.high],
+        "objective": store.config.solver.objective,
+        "objective_unit": store.unit,
+        "mean_objective": objective.mean,
+        "objective_ci95": [objective.low, objective.high],
+        **_search(store),
+        "outage_share": statuses[Status.OUTAGE] / max(not_failed, 1),
+        "missed_target_share": statuses[Status.MISSED_TARGET] / max(not_failed, 1),
+        **{f"mean_{name}": float(mean) for name, mean in zip(MEANS, means, strict=True)},
+        "largest_layer_gain": totals.diagnostics.layer_gain,
+        "rejected_steps": totals.diagnostics.rejected_steps,
+        **_block_gains(store, totals.convergence),
+        **_pilots(store.config, totals.estimation_error / (solved or np.nan)),
     }
 
 
-def _refinement_warnings(store: Store) -> list[str]:
-    record = store.refinement
-    unsettled = [each for each in record.quantiles if each.not_refined] if record else []
-    if not (record and unsettled):
-        return []
-    share, count = unsettled[0].share, unsettled[0].not_refined
-    message = (
-        f"{count} of the poorest {100 * share:g} % of the drops in {record.by} were not solved "
-        f"again, so a larger share than worst = {record.worst:g} may move that quantile further"
-    )
-    return [message]
-
-
-def _status_message(config: Config, code: int) -> str:
-    robust = code == Status.MISSED_TARGET and config.solver.csi != "robust"
-    robust = robust and can_solve(config, {"solver.csi": "robust"})
-    return Status(code).message + ", or leave a margin with solver.csi = robust" * robust
-
-
-def _advice(config: Config, unconverged: int) -> list[str]:
-    return list(method_for(config).advice(config)) if unconverged else []
-
-
-def _pilots(config: Config, estimation_error: float) -> Summary:
-    found = {"mean_estimation_error": estimation_error} if config.channel.pilot_patterns else {}
-    return found | ({"data_share": config.data_share} if config.pilot_symbols else {})
+def _search(store: Store) -> Summary:
+    """Return what was measured about the search of ``joint``, with None for what was not."""
+    search = store.search
+    return {
+        "search_gap": search.gap if search else None,
+        "search_gain": search.gain if search else None,
+        "search_drops": search.drops if search else None,
+        "work": search.work if search else store.config.solver.work,
+        "far_moves": search.far_moves if search else None,
+    }
 
 
 def _block_gains(store: Store, convergence: Convergence) -> Summary:
@@ -114,69 +174,51 @@ def _block_gains(store: Store, convergence: Convergence) -> Summary:
         return legacy.stored_block_gains(store.folder / SUMMARY)
     if not convergence.last:
         return {}
-    means = zip(BLOCKS, (convergence.block_gains / drops).tolist(), strict=True)
-    gains = {block: gain for block, gain in means if block in Request.of(store.config).blocks}
+    used = Request.of(store.config).blocks
+    means = (convergence.block_gains / drops).tolist()
+    gains = {block: mean for block, mean in zip(BLOCKS, means, strict=True) if block in used}
     return {"block_gains": gains, "block_gain_drops": drops}
 
 
-def write_report(store: Store, totals: Aggregator, seconds: float, description: Summary) -> Summary:
-    """Write and return the summary of a finished run. Means leave failed drops out."""
-    config, statuses = store.config, totals.statuses
-    versions = dict(sorted(totals.versions.items()))
-    rate, value = interval(totals.rates), interval(totals.values)
-    completed = rate.drops + sum(statuses[code] for code in UNSERVED)
-    means = totals.sums / (rate.drops or np.nan)
-    warnings = [
-        f"{count} of {store.drops} drops: {STATUS_NAMES[code]}, {_status_message(config, code)}"
-        for code, count in sorted(statuses.items())
-        if code > Status.ITERATION_LIMIT and code != Status.OUTAGE
-    ]
-    if len(versions) > 1:
-        parts = " and ".join(f"{count} by {name}" for name, count in versions.items())
-        warnings.append(f"the means mix versions of torchfsim: of the drops, {parts}")
-    summary = {
-        "format_version": FORMAT_VERSION,
-        "torchfsim": store.solved_by[-1],
-        "solved_by": versions,
-        "method": config.solver.method,
-        "device": ", ".join(store.devices) or None,
-        **description,
-        **({"shard": store.shard} if store.shard else {}),
-        **({"refined": asdict(store.refinement)} if store.refinement else {}),
-        "drops": store.drops,
-        "solved": rate.drops,
-        "failed": store.drops - completed,
-        "status": {STATUS_NAMES[code]: count for code, count in sorted(statuses.items())},
-        "mean_sum_rate": rate.mean,
-        "ci95": [rate.low, rate.high],
-        "objective": config.solver.objective,
-        "objective_unit": store.unit,
-        "mean_objective": value.mean,
-        "objective_ci95": [value.low, value.high],
-        "search_gap": store.search and store.search.gap,
-        "search_gain": store.search and store.search.gain,
-        "search_drops": store.search and store.search.drops,
-        "work": store.search.work if store.search else config.solver.work,
-        "far_moves": store.search and store.search.far_moves,
-        "outage_share": statuses[Status.OUTAGE] / max(completed, 1),
-        "missed_target_share": statuses[Status.MISSED_TARGET] / max(completed, 1),
-        **{f"mean_{name}": float(mean) for name, mean in zip(MEANS, means, strict=True)},
-        "largest_layer_gain": totals.diagnostics.layer_gain,
-        "rejected_steps": totals.diagnostics.rejected_steps,
-        **_block_gains(store, totals.convergence),
-        **_pilots(config, totals.estimation_error / (rate.drops or np.nan)),
-        "seconds": seconds,
-        "warnings": [
-            *store.remarks,
-            *_refinement_warnings(store),
-            *warnings,
-            *totals.diagnostics.warnings(store.search),
-        ],
-        "advice": _advice(config, statuses[Status.ITERATION_LIMIT]),
-    }
-    # A finished run that is only opened again keeps its totals.
-    if not ((store.folder / SUMMARY).exists() and event_files(store.folder, TOTALS)):
-        results = {"mean_sum_rate": rate.mean, "mean_objective": value.mean, "seconds": seconds}
-        write_totals(store, totals, results | {"failed": store.drops - completed})
-    write_text(store.folder / SUMMARY, to_json(summary))
-    return summary
+def _pilots(config: Config, mean_estimation_error: float) -> Summary:
+    entries = {}
+    if config.channel.pilot_patterns:
+        entries["mean_estimation_error"] = mean_estimation_error
+    if config.pilot_symbols:
+        entries["data_share"] = config.data_share
+    return entries
+
+
+def _warnings(store: Store, totals: Aggregator) -> list[str]:
+    messages = list(store.remarks)
+    if store.refinement:
+        messages += _refinement_warnings(store.refinement)
+    for code, count in sorted(totals.statuses.items()):
+        if code > Status.ITERATION_LIMIT and code != Status.OUTAGE:
+            explanation = _status_message(store.config, code)
+            messages.append(f"{count} of {store.drops} drops: {STATUS_NAMES[code]}, {explanation}")
+    if len(totals.versions) > 1:
+        versions = sorted(totals.versions.items())
+        parts = " and ".join(f"{count} by {name}" for name, count in versions)
+        messages.append(f"the means mix versions of torchfsim: of the drops, {parts}")
+    return messages + totals.diagnostics.warnings(store.search)
+
+
+def _refinement_warnings(refinement: Refinement) -> list[str]:
+    """Warn of the lowest quantile that still has drops below it which were not solved again."""
+    for quantile in refinement.quantiles:
+        if quantile.not_refined:
+            return [
+                f"{quantile.not_refined} of the poorest {100 * quantile.share:g} % of the drops in "
+                f"{refinement.by} were not solved again, so a larger share than "
+                f"worst = {refinement.worst:g} may move that quantile further"
+            ]
+    return []
+
+
+def _status_message(config: Config, code: int) -> str:
+    message = Status(code).message
+    lacks_margin = code == Status.MISSED_TARGET and config.solver.csi != "robust"
+    if lacks_margin and can_solve(config, {"solver.csi": "robust"}):
+        message += ", or leave a margin with solver.csi = robust"
+    return message

@@ -1,11 +1,12 @@
-"""Means with 95 % intervals."""
+"""Means and shares over drops, with 95 % confidence intervals. What is not finite is left out."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-_NORMAL_QUANTILE = 1.959964  # of 97.5 %
+_NORMAL_QUANTILE = 1.959964  # z, of 97.5 %
+_DECIBELS_PER_LN = 10 / math.log(10)  # 10 log₁₀ x is this times ln x
 
 
 class ConfidenceInterval(NamedTuple):
@@ -15,11 +16,15 @@ class ConfidenceInterval(NamedTuple):
     drops: int
 
 
-def half_width(deviation: float, count: int, confidence: float = 0.95) -> float:
-    """Return half of Student's interval, for a mean of ``count`` values with that ``deviation``."""
-    from scipy.special import stdtrit
+NO_INTERVAL = ConfidenceInterval(math.nan, math.nan, math.nan, 0)
 
-    return float(stdtrit(count - 1, (1 + confidence) / 2) * deviation) / math.sqrt(count)
+
+def half_width(deviation: float, count: int, confidence: float = 0.95) -> float:
+    """Return t·s/√n, half of Student's interval for a mean of n values with the deviation s."""
+    from scipy.special import stdtrit  # the quantile of Student's t, without loading scipy.stats
+
+    t = stdtrit(count - 1, (1 + confidence) / 2)
+    return float(t * deviation) / math.sqrt(count)
 
 
 def interval(values: np.ndarray, confidence: float = 0.95) -> ConfidenceInterval:
@@ -34,19 +39,27 @@ def interval(values: np.ndarray, confidence: float = 0.95) -> ConfidenceInterval
 def share_interval(flags: np.ndarray) -> ConfidenceInterval:
     """Return the share of ones among the finite ``flags``, with Wilson's 95 % interval."""
     flags = flags[np.isfinite(flags)]
-    if not (count := len(flags)):
-        return ConfidenceInterval(math.nan, math.nan, math.nan, 0)
+    count = len(flags)
+    if not count:
+        return NO_INTERVAL
     share = float(flags.mean())
     low, high = wilson_limits(np.array(share), count)
     return ConfidenceInterval(share, float(low), float(high), count)
 
 
 def wilson_limits(shares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ends of Wilson's 95 % interval for each of the ``shares`` of ``count`` drops."""
-    pull = _NORMAL_QUANTILE**2 / count
-    centre = (shares + pull / 2) / (1 + pull)
-    half = np.sqrt(pull * shares * (1 - shares) + pull**2 / 4) / (1 + pull)
-    return np.where(shares > 0, centre - half, 0), np.where(shares < 1, centre + half, 1)
+    """Return the ends of Wilson's 95 % interval for each of the ``shares`` p of n drops.
+
+    With c = z²/n, they are (p + c/2 ± √(c·p·(1 − p) + c²/4)) / (1 + c). SciPy's ``binomtest`` has
+    this interval only for one whole number of drops. A CDF needs it for a thousand shares at once,
+    and a share of the users gives fractions of a drop.
+    """
+    c = _NORMAL_QUANTILE**2 / count
+    centre = (shares + c / 2) / (1 + c)
+    half = np.sqrt(c * shares * (1 - shares) + c**2 / 4) / (1 + c)
+    low = np.where(shares > 0, centre - half, 0)
+    high = np.where(shares < 1, centre + half, 1)
+    return low, high
 
 
 def share_difference_interval(differences: np.ndarray) -> ConfidenceInterval:
@@ -56,7 +69,7 @@ def share_difference_interval(differences: np.ndarray) -> ConfidenceInterval:
     """
     differences = differences[np.isfinite(differences)]
     if not len(differences):
-        return ConfidenceInterval(math.nan, math.nan, math.nan, 0)
+        return NO_INTERVAL
     mean = float(differences.mean())
     padded = np.append(differences, [-1, 1])
     half = _NORMAL_QUANTILE * float(padded.std()) / math.sqrt(len(padded))
@@ -68,11 +81,16 @@ def share_difference_interval(differences: np.ndarray) -> ConfidenceInterval:
 def power_interval(decibels: np.ndarray) -> ConfidenceInterval:
     """Average powers that are given in dB. The mean and its interval are in dB, to first order."""
     mean, _, high, count = interval(10 ** (decibels / 10))
-    level, half = 10 * math.log10(mean), 10 / math.log(10) * (high - mean) / mean
+    level = 10 * math.log10(mean)
+    half = _DECIBELS_PER_LN * (high - mean) / mean
     return ConfidenceInterval(level, level - half, level + half, count)
 
 
 def power_summands(decibels: np.ndarray) -> np.ndarray:
-    """Return terms whose plain mean and interval are those of ``power_interval``."""
+    """Return terms whose plain mean and interval are those of ``power_interval``.
+
+    They are 10 log₁₀ x, linearised about the mean of the powers x.
+    """
     level = power_interval(decibels).mean
-    return level + 10 / math.log(10) * (10 ** ((decibels - level) / 10) - 1)
+    relative_powers = 10 ** ((decibels - level) / 10)
+    return level + _DECIBELS_PER_LN * (relative_powers - 1)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from torchfsim.errors import InputError
-from torchfsim.runs.reporting.statistics import ConfidenceInterval, share_interval
+from torchfsim.runs.reporting.statistics import NO_INTERVAL, ConfidenceInterval, share_interval
 
 _BEYOND_EACH_END = 0.025  # the probability that the truth lies there
 
@@ -17,12 +17,18 @@ _BEYOND_EACH_END = 0.025  # the probability that the truth lies there
 def without_nan(values: np.ndarray) -> np.ndarray:
     """Return the drops that have a value."""
     lacking = np.isnan(values)
-    return values[~(lacking.any(1) if values.ndim > 1 else lacking)]
+    if values.ndim > 1:
+        lacking = lacking.any(1)
+    return values[~lacking]
 
 
 def drops_needed(share: float) -> int:
-    """Return the fewest drops whose extremes enclose that quantile at 95 %."""
-    return math.ceil(math.log(_BEYOND_EACH_END) / math.log1p(-min(share, 1 - share)))
+    """Return the fewest drops whose extremes enclose that quantile at 95 %.
+
+    All n drops miss a tail of probability p with the probability (1 − p)ⁿ, which must be ≤ 2.5 %.
+    """
+    tail = min(share, 1 - share)
+    return math.ceil(math.log(_BEYOND_EACH_END) / math.log1p(-tail))
 
 
 def check_enough_drops(share: float, drops: int) -> None:
@@ -43,15 +49,15 @@ def quantile_interval(values: np.ndarray, share: float) -> ConfidenceInterval:
     values = without_nan(values)
     drops = len(values)
     if not drops:
-        return ConfidenceInterval(math.nan, math.nan, math.nan, 0)
+        return NO_INTERVAL
     check_enough_drops(share, drops)
     ordered = np.sort(values, axis=None)
-    each = len(ordered) // drops
+    values_per_drop = len(ordered) // drops
     rank = math.ceil(round(share * len(ordered), 9))  # 0.07 * 100 is just above 7
     low_rank = int(binom.ppf(_BEYOND_EACH_END, drops, share))
     high_rank = int(binom.ppf(1 - _BEYOND_EACH_END, drops, share)) + 1
-    low = ordered[(low_rank - 1) * each]
-    high = ordered[high_rank * each - 1]
+    low = ordered[(low_rank - 1) * values_per_drop]
+    high = ordered[high_rank * values_per_drop - 1]
     return ConfidenceInterval(float(ordered[rank - 1]), float(low), float(high), drops)
 
 

@@ -37,7 +37,8 @@ class Timing:
 
 def milliseconds(seconds: float) -> str:
     """Format a time in ms, with three digits or more."""
-    return f"{1e3 * seconds:.0f}" if seconds >= 0.1 else f"{1e3 * seconds:.3g}"
+    value = 1e3 * seconds
+    return f"{value:.0f}" if seconds >= 0.1 else f"{value:.3g}"
 
 
 def write_timing(folder: Path, timing: Timing) -> None:

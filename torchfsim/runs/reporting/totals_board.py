@@ -1,4 +1,7 @@
-"""What TensorBoard shows once a run has ended. All of it covers every drop that succeeded."""
+"""What TensorBoard shows once a run has ended. All of it covers every drop that succeeded.
+
+The tags of the overview begin with a number, which orders its cards.
+"""
 
 import math
 import time
@@ -52,15 +55,16 @@ def _write_curves(board: Board, store: Store, convergence: Convergence) -> None:
     """Write the objective. The HParams page opens on the overview's first five cards."""
     tag = curve_tag(store.config, store.unit)
     name = tag.removeprefix("objective_")
-    steps, mean = curve_steps(convergence.last), convergence.mean_curve
+    steps = curve_steps(convergence.last)
+    mean = convergence.mean_curve
     board.curve(f"{tag}/mean", steps, mean)
     _write_timed_curve(board, store.folder, f"{OVERVIEW}1_{name}", steps, mean)
     _write_level(board, convergence, f"{OVERVIEW}3_{name}_at_the_start", mean[0])
-    poor = 90 if tag != "sum_rate" and store.lower_is_better else 10
+    poorest_tenth = 90 if tag != "sum_rate" and store.lower_is_better else 10
     quantiles = convergence.curves.quantiles([percent / 100 for percent in _PERCENTILES])
     for percent, values in zip(_PERCENTILES, quantiles, strict=True):
         board.curve(f"{tag}/quantile_{percent}", steps, values)
-        if percent == poor:
+        if percent == poorest_tenth:
             board.curve(f"{OVERVIEW}2_{name}_quantile_{percent}", steps, values)
 
 
@@ -87,12 +91,13 @@ def _write_iterations_needed(board: Board, convergence: Convergence) -> None:
     steps = curve_steps(convergence.last)
     meaning = "The share of drops that stay within 1 % of their own last value from here on."
     board.curve(f"{OVERVIEW}6_share_of_drops_within_1_percent", steps, shares[steps], meaning)
-    levels = {"mean": mean, "most": iterations[counts > 0].max()}
+    occurs = counts > 0
+    levels = {"mean": mean, "most": iterations[occurs].max()}
     for percent in (50, 90):
         levels[f"quantile_{percent}"] = shares.searchsorted(percent / 100)
     for name, level in levels.items():
         _write_level(board, convergence, f"{_NEEDED}/{name}", level)
-    board.histogram(f"{_NEEDED}/drops", iterations[counts > 0], counts[counts > 0])
+    board.histogram(f"{_NEEDED}/drops", iterations[occurs], counts[occurs])
 
 
 def _write_block_gains(board: Board, store: Store, convergence: Convergence) -> None:
@@ -118,8 +123,11 @@ def _write_final_rates(board: Board, totals: Aggregator) -> None:
     weakest = convergence.weakest_rate_sum / convergence.drops
     rates = totals.rates[np.isfinite(totals.rates)]
     bound = totals.sums[MEANS.index("layout_bound")] / len(rates)
-    levels = {"final/min_user_rate": weakest, f"{OVERVIEW}8_final_rate_of_weakest_user": weakest}
-    levels["final/layout_bound"] = bound
+    levels = {
+        "final/min_user_rate": weakest,
+        f"{OVERVIEW}8_final_rate_of_weakest_user": weakest,
+        "final/layout_bound": bound,
+    }
     for user, total in enumerate(convergence.user_rate_sums):
         levels[f"final/user_rate_{user}"] = total / convergence.drops
     for tag, level in levels.items():
@@ -139,10 +147,7 @@ def _settings(store: Store) -> dict[str, Any]:
             options.append(f"{key.removeprefix(PREFIX)} = {value}")
         elif key == "run.chunk" or TAGS[key].run == "reading":
             continue
-        may_be_unset = key in SETTINGS and SETTINGS[key].default is None
-        if value is None:
-            value = "unset"
-        settings[key] = str(value) if may_be_unset or isinstance(value, tuple) else value
+        settings[key] = _of_one_type(key, value)
     settings["options"] = ", ".join(options) or "none"
     settings["run.drops"] = store.drops
     settings["run.refined"] = store.refinement is not None
@@ -152,3 +157,11 @@ def _settings(store: Store) -> dict[str, Any]:
     if "init" in store.arguments_in_memory:
         settings["solver.init"] = "given"
     return settings
+
+
+def _of_one_type(key: str, value: Any) -> Any:
+    """Return a setting's value, as text if it is a list or if another run may leave it unset."""
+    if value is None:
+        return "unset"
+    may_be_unset = key in SETTINGS and SETTINGS[key].default is None
+    return str(value) if may_be_unset or isinstance(value, tuple) else value

@@ -1,4 +1,8 @@
-"""What TensorBoard shows of the first chunk's solve, as small records that can cross a network."""
+"""What TensorBoard shows of the first chunk's solve, as small records that can cross a network.
+
+A chunk is a batch of drops. A method reports each of its steps to a ``Tracer``, which reduces some
+of them to a few numbers over the drops. Each number has a tag, its name in TensorBoard.
+"""
 
 import re
 from collections.abc import Callable
@@ -17,7 +21,9 @@ from torchfsim.stopwatch import Stopwatch
 
 FIRST_CHUNK = "first_chunk/"
 _DETAILS = "first_chunk_details/"
-_CURVE_POINTS, _PICTURES = 200, 5
+# The most records in a solve, and the most of them with a picture, beside those of the start
+_CURVE_POINTS = 200
+_PICTURES = 5
 _PERCENTILES = (10, 50, 90)
 _OF_THE_WORST_DROP = ("rank_one_residual/", "ao/largest")  # other metrics are means
 
@@ -25,20 +31,23 @@ _OF_THE_WORST_DROP = ("rank_one_residual/", "ao/largest")  # other metrics are m
 def objective_tag(config: Config, unit: str | None = None) -> str:
     """Return the objective's name in tags, with its ``unit``, by default the registered one."""
     name = config.solver.objective
-    unit = objective_label(name)[1] if unit is None else unit
+    if unit is None:
+        _, unit = objective_label(name)
+    if name == "sum-rate":
+        return "sum_rate"
     unit = re.sub(r"\W+", "_", unit.replace("/", " per "))
-    return "sum_rate" if name == "sum-rate" else f"objective_{name}{unit and '_in_'}{unit}"
+    return f"objective_{name}_in_{unit}" if unit else f"objective_{name}"
 
 
 def curve_tag(config: Config, unit: str | None = None) -> str:
-    """Likewise for what the method ascends, which may be the sum rate whatever the objective."""
+    """Return the tag of what the method ascends, which may be the sum rate for any objective."""
     return objective_tag(config, unit) if method_for(config).any_objective else "sum_rate"
 
 
 @dataclass(frozen=True)
 class Record:
     iteration: int
-    share_done: float
+    share_done: float  # of the method's iterations
     scalars: dict[str, float]  # by tag
     layout: tuple[np.ndarray, np.ndarray] | None  # the first drop's points so far, and its phases
     gains: dict[str, float]  # each block's mean gain so far
@@ -48,6 +57,7 @@ class Record:
 class Tracer:
     """An observer that thins and reduces a method's steps. Each record costs one device sync.
 
+    Only drops whose channels are ``finite`` [B] count. Rates are net of the time for pilots.
     The ``stopwatch`` stands still while a record is made and passed to the ``sink``.
     """
 
@@ -60,10 +70,10 @@ class Tracer:
         objective = objective_for(config, finite)
         self._unit = objective.unit
         self._data_share = config.data_share
-        self._net = config.data_share if objective.scales_with_rates else 1
+        self._score_factor = config.data_share if objective.scales_with_rates else 1
         self._sink = sink
         self._stopwatch = stopwatch
-        self._rows = finite.nonzero()[:, 0]
+        self._finite_rows = finite.nonzero()[:, 0]
         self._last = -1  # the iteration of the last record
         self._gains: dict[str, Tensor] = {}
         self._trail: list[np.ndarray] = []
@@ -72,11 +82,13 @@ class Tracer:
         if not step.iteration:  # After running out of memory, a smaller batch starts again.
             self._gains.clear()
         for block in BLOCKS:
-            if isinstance(gain := step.metrics.get(f"block_gain/{block}"), Tensor):
+            gain = step.metrics.get(f"block_gain/{block}")
+            if isinstance(gain, Tensor):
                 self._gains[block] = gain + self._gains.get(block, 0)
         if not _is_due(step, _CURVE_POINTS) or step.iteration <= self._last:
             return
-        rows = self._rows[self._rows < len(step.score)]  # It waits for the device's work.
+        # A smaller batch has only the first of them. This waits for the device's work.
+        rows = self._finite_rows[self._finite_rows < len(step.score)]
         if len(rows):
             self._last = step.iteration
             seconds = self._stopwatch.seconds
@@ -84,20 +96,20 @@ class Tracer:
                 self._sink(self._record(step, rows, seconds))
 
     def _record(self, step: Step, rows: Tensor, seconds: float) -> Record:
-        values = self._net * _finite(self._unit.shown(step.score)[rows])
+        values = self._score_factor * _finite(self._unit.shown(step.score)[rows])
         scalars = {f"{self._curve}/mean": float(values.mean())}
         for percent in _PERCENTILES:
             scalars[f"{self._curve}/quantile_{percent}"] = float(np.percentile(values, percent))
-        gains = {
-            block: self._data_share * float(_finite(gain[rows]).mean())
-            for block, gain in self._gains.items()
-        }
-        scalars |= {f"{FIRST_CHUNK}block_gain_so_far/{block}": gains[block] for block in gains}
+        gains = {}
+        for block, gain in self._gains.items():
+            gains[block] = self._data_share * float(_finite(gain[rows]).mean())
+            scalars[f"{FIRST_CHUNK}block_gain_so_far/{block}"] = gains[block]
         for name, metric in step.metrics.items():
             scalars[_DETAILS + name] = self._reduced(name, metric, rows)
 
         first = int(rows[0])
-        self._trail.append(step.points[min(first, len(step.points) - 1)].cpu().numpy().copy())
+        layout_row = min(first, len(step.points) - 1)  # all drops may share one layout
+        self._trail.append(step.points[layout_row].cpu().numpy().copy())
         layout = None
         if _is_due(step, _PICTURES):
             layout = np.stack(self._trail), step.phases[first].cpu().numpy().copy()
@@ -105,6 +117,7 @@ class Tracer:
         return Record(step.iteration, share_done, scalars, layout, gains, seconds)
 
     def _reduced(self, name: str, metric: Tensor | float, rows: Tensor) -> float:
+        """Return one number for a metric [B]: its mean over the ``rows``, or its largest."""
         if not isinstance(metric, Tensor) or not metric.dim():
             return float(metric)
         values = _finite(metric[rows])
@@ -116,8 +129,9 @@ class Tracer:
 def _is_due(step: Step, count: int) -> bool:
     """Return whether it is the first or the last step, or one of ``count`` evenly spaced ones."""
     total = max(step.iterations, 1)
-    passes_a_mark = step.iteration * count // total > (step.iteration - 1) * count // total
-    return step.iteration in (0, total) or passes_a_mark
+    marks_passed = step.iteration * count // total
+    marks_passed_before = (step.iteration - 1) * count // total
+    return step.iteration in (0, total) or marks_passed > marks_passed_before
 
 
 def _finite(values: Tensor) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""TensorBoard's curves of a run's slowest and poorest drops, and its table of them."""
+"""TensorBoard's curves of a run's slowest and poorest drops, and its table of them.
+
+The poorest drops end with the worst objective. The slowest need the most iterations to get there.
+"""
 
 import numpy as np
 
@@ -21,10 +24,11 @@ def write_worst_drops(board: Board, store: Store, totals: Aggregator) -> None:
     convergence = totals.convergence
     name = curve_tag(store.config, store.unit).removeprefix("objective_")
     columns = {}
-    for kind, drops in (("poorest", convergence.poorest), ("slowest", convergence.slowest)):
+    worst = {"poorest": convergence.poorest, "slowest": convergence.slowest}
+    for kind, drops in worst.items():
         for drop in drops:
             _write_curves(board, kind, name, drop)
-            columns[f"{kind}: drop {drop.index}"] = _figures(drop)
+            columns[f"{kind}: drop {drop.index}"] = _column(drop)
     lines = _table(columns) if columns else []
     lines += ["", "The slowest drops need the most iterations to come within 1 % of their own end."]
     if any(drop.block_curves is not None for drop in convergence.poorest):
@@ -44,25 +48,31 @@ def _write_curves(board: Board, kind: str, name: str, drop: DropCurves) -> None:
     board.curve(f"{kind}_drops/drop_{drop.index}_{name}", steps, drop.curve)
     if drop.block_curves is None:
         return
+    # The first column is the sum rate, which the curve above shows.
     for column, values in zip(COLUMNS[1:], drop.block_curves.T[1:], strict=True):
         description = _RESIDUAL_NOTE if "residual" in column else ""
         board.curve(f"{kind}_drops_details/drop_{drop.index}_{column}", steps, values, description)
 
 
-def _figures(drop: DropCurves) -> dict[str, str]:
-    figures = {"status": STATUS_NAMES[drop.status]}
-    figures["start and end"] = f"{drop.curve[0]:.4g} to {drop.curve[-1]:.4g}"
-    figures["iterations to within 1 %"] = str(drop.iterations_needed)
+def _column(drop: DropCurves) -> dict[str, str]:
+    """Return a drop's cells in the table, by the name of their row."""
+    cells = {
+        "status": STATUS_NAMES[drop.status],
+        "start and end": f"{drop.curve[0]:.4g} to {drop.curve[-1]:.4g}",
+        "iterations to within 1 %": str(drop.iterations_needed),
+    }
     if drop.block_curves is not None:
         for column, value in zip(COLUMNS[1:], drop.block_curves[-1, 1:], strict=True):
             if np.isfinite(value):
-                figures[column.replace("_", " ")] = f"{value:.3g}"
-    return figures
+                cells[column.replace("_", " ")] = f"{value:.3g}"
+    return cells
 
 
 def _table(columns: dict[str, dict[str, str]]) -> list[str]:
     """Return the lines of a Markdown table, from each column's cells by the name of their row."""
-    rows = [["", *columns], ["---"] * (1 + len(columns))]
-    for name in dict.fromkeys(name for cells in columns.values() for name in cells):
+    header = ["", *columns]
+    rows = [header, ["---"] * len(header)]
+    row_names = dict.fromkeys(name for cells in columns.values() for name in cells)
+    for name in row_names:
         rows.append([name, *(cells.get(name, "") for cells in columns.values())])
     return [f"| {' | '.join(row)} |" for row in rows]
