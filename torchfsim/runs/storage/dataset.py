@@ -6,7 +6,7 @@ from torch.utils.data import Dataset
 
 from torchfsim.files.disk import PathLike
 from torchfsim.records import broadcast
-from torchfsim.runs.storage.store import open_run
+from torchfsim.runs.storage.store import Store, open_run
 
 _KEPT = ("positions", "phases", "precoder", "sum_rate")
 
@@ -23,12 +23,8 @@ class RunDataset(Dataset[dict[str, Tensor]]):
     """
 
     def __init__(self, run: PathLike) -> None:
-        store, parts = open_run(run), []
-        for span in store.spans():
-            result = store.result(span)
-            arrays = store.channels(span).tensors() | {k: getattr(result, k) for k in _KEPT}
-            arrays["drop"] = torch.arange(span.start, span.stop)
-            parts.append({k: broadcast(v, len(span))[result.ok] for k, v in arrays.items()})
+        store = open_run(run)
+        parts = [_successful_drops(store, span) for span in store.spans()]
         self.config = store.config
         self.arrays = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
@@ -37,3 +33,11 @@ class RunDataset(Dataset[dict[str, Tensor]]):
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
         return {name: value[index] for name, value in self.arrays.items()}
+
+
+def _successful_drops(store: Store, span: range) -> dict[str, Tensor]:
+    """Return the channels, designs and indices of one chunk's successful drops."""
+    result = store.result(span)
+    arrays = store.channels(span).tensors() | {name: getattr(result, name) for name in _KEPT}
+    arrays["drop"] = torch.arange(span.start, span.stop)
+    return {name: broadcast(value, len(span))[result.ok] for name, value in arrays.items()}

@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,9 +18,11 @@ from torchfsim.kernels.switch import fusing
 from torchfsim.model.band import Band
 from torchfsim.model.building import dipoles, paper_chain, system_for
 from torchfsim.model.scenario import geometry
+from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import broadcast
 from torchfsim.runs.storage.legacy import has_isotropic_dipoles
 from torchfsim.runs.storage.store import Store, open_run
+from torchfsim.solvers.result import Result
 
 _MAT_LIMIT = 2**31  # bytes in one variable of a v7 file
 
@@ -30,24 +33,30 @@ def _has_dipole_pattern(store: Store) -> bool:
 
 def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
     """Return a chunk's results and channels, with the insertion loss and the feed as a matrix."""
-    config, result = store.config, store.result(span)
+    config = store.config
+    result = store.result(span)
     channels = store.channels(span).scaled(config.surface.transmission)
     if not channels.has_surface:  # so that the one formula for H holds for every export
         matrix = paper_chain(config).paths.matrix(result.positions[:, -1], channels)
         channels = channels.replace(user_channel=matrix)
     if channels.feed_gains is not None or config.channel.link == "wired":
-        incident = (
-            dipoles(config).with_pattern(channels) if _has_dipole_pattern(store) else channels
-        )
-        errors = 0 if result.position_errors is None else result.position_errors
-        points = geometry.to_points(config, result.positions + errors)
-        with fusing(False):  # too little work to repay compiling a loop
-            if isinstance(system := system_for(config), Band) and channels.feed_gains is not None:
-                feed = system.feed(points, incident)
-            else:
-                feed = paper_chain(config).feed.matrix(points[:, 0], incident)
+        feed = _feed_matrix(store, result, channels)
         channels = channels.replace(feed=feed, feed_directions=None, feed_gains=None)
-    return {k: broadcast(v, len(span)) for k, v in (channels.tensors() | result.tensors()).items()}
+    tensors = channels.tensors() | result.tensors()
+    return {name: broadcast(tensor, len(span)) for name, tensor in tensors.items()}
+
+
+def _feed_matrix(store: Store, result: Result, channels: Channels) -> torch.Tensor:
+    """Return the channel from the antennas to the first layer, with its atoms as they are built."""
+    config = store.config
+    incident = dipoles(config).with_pattern(channels) if _has_dipole_pattern(store) else channels
+    errors = 0 if result.position_errors is None else result.position_errors
+    points = geometry.to_points(config, result.positions + errors)
+    with fusing(False):  # too little work to repay compiling a loop
+        system = system_for(config)
+        if isinstance(system, Band) and channels.feed_gains is not None:
+            return system.feed(points, incident)
+        return paper_chain(config).feed.matrix(points[:, 0], incident)
 
 
 @usual_modes()
@@ -58,36 +67,57 @@ def export(run: PathLike, path: PathLike) -> None:
         run: The folder of a finished run.
         path: The file to write, ending in .npz or .mat. docs/formats.md lists its arrays.
     """
-    store, file = open_run(run), Path(path).expanduser()
+    store = open_run(run)
+    file = Path(path).expanduser()
+    _check_target(store, file)
     suffix = file.suffix.lower()
-    if suffix not in (".npz", ".mat"):
+    # Chunks go through files on disk, so a run larger than memory exports too.
+    with tempfile.TemporaryDirectory(dir=file.parent, prefix=".export") as folder:
+        arrays = _joined_on_disk(store, Path(folder), is_mat=suffix == ".mat")
+        with atomic(file) as scratch, scratch.open("wb") as stream:
+            exports.save_arrays(stream, suffix, arrays | _run_arrays(store, arrays))
+        del arrays  # Windows cannot delete a file that is still mapped.
+
+
+def _check_target(store: Store, file: Path) -> None:
+    if file.suffix.lower() not in (".npz", ".mat"):
         raise InputError(f"{file}: an export must end in .npz or .mat")
     if not file.parent.is_dir():
         raise InputError(f"{file}: the folder {file.parent} does not exist")
-    inputs = [path.resolve() for path in as_paths(store.config.run.channels)]
-    inputs.append(Path(store.config.solver.init).resolve())
-    if file.resolve() in inputs or file.resolve().parent == (store.folder / "chunks").resolve():
+    inputs = [*as_paths(store.config.run.channels), Path(store.config.solver.init)]
+    is_input = file.resolve() in [path.resolve() for path in inputs]
+    is_chunk = file.resolve().parent == (store.folder / "chunks").resolve()
+    if is_input or is_chunk:
         raise InputError(f"{file} is one of the run's own files; choose another name")
 
-    # Chunks go through files on disk, so a run larger than memory exports too.
-    with tempfile.TemporaryDirectory(dir=file.parent, prefix=".export") as folder:
-        headers = {}
-        for span in store.spans():
-            for name, value in _drop_arrays(store, span).items():
-                array = value.contiguous().numpy(force=True)
-                headers[name] = array.dtype, (store.drops, *array.shape[1:])
-                if suffix == ".mat" and array[0].nbytes * store.drops >= _MAT_LIMIT:
-                    limit = "the 2 GiB that a .mat variable holds"
-                    raise InputError(f"{name} would pass {limit}; use .npz")
-                with Path(folder, name).open("ab") as stream:
-                    stream.write(array.tobytes())
-        arrays = {k: np.memmap(Path(folder, k), d, "r", shape=s) for k, (d, s) in headers.items()}
-        extras = exports.scenario_arrays(store.config, store.channels(span))
-        extras["transmission"] = store.config.surface.transmission
-        for name in arrays.keys() & LISTENERS:
-            extras["listeners"] = arrays[name].shape[-2]
-        extras[EXPORT_MARK] = exports.oldest_format(arrays | extras)
-        extras |= {exports.PATTERN_MARK: 1} if _has_dipole_pattern(store) else {}
-        with atomic(file) as scratch, scratch.open("wb") as stream:
-            exports.save_arrays(stream, suffix, arrays | extras)
-        del arrays
+
+def _joined_on_disk(store: Store, folder: Path, is_mat: bool) -> dict[str, Any]:
+    """Append each array's chunks to a file in ``folder``, and return these files as arrays."""
+    dtypes = {}
+    shapes = {}
+    for span in store.spans():
+        for name, tensor in _drop_arrays(store, span).items():
+            array = tensor.contiguous().numpy(force=True)
+            dtypes[name] = array.dtype
+            shapes[name] = (store.drops, *array.shape[1:])
+            if is_mat and array[0].nbytes * store.drops >= _MAT_LIMIT:
+                limit = "the 2 GiB that a .mat variable holds"
+                raise InputError(f"{name} would pass {limit}; use .npz")
+            with (folder / name).open("ab") as stream:
+                stream.write(array.tobytes())
+    return {
+        name: np.memmap(folder / name, dtypes[name], "r", shape=shapes[name]) for name in shapes
+    }
+
+
+def _run_arrays(store: Store, drop_arrays: dict[str, Any]) -> dict[str, Any]:
+    """Return what holds for all drops: the scenario, and the marks of the export's format."""
+    *_, last_span = store.spans()
+    arrays = exports.scenario_arrays(store.config, store.channels(last_span))
+    arrays["transmission"] = store.config.surface.transmission
+    for name in drop_arrays.keys() & LISTENERS:
+        arrays["listeners"] = drop_arrays[name].shape[-2]
+    arrays[EXPORT_MARK] = exports.oldest_format(drop_arrays | arrays)
+    if _has_dipole_pattern(store):
+        arrays[exports.PATTERN_MARK] = 1
+    return arrays

@@ -1,4 +1,8 @@
-"""What identifies a run: the name of its folder, and whether a folder holds the same run."""
+"""What identifies a run: the name of its folder, and whether a folder holds the same run.
+
+A run's identity is the settings that change its results, and digests of the files that it reads.
+Its text is hashed into the default folder's name, so its entries and their order must not change.
+"""
 
 import hashlib
 import re
@@ -29,28 +33,33 @@ from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.method import method_for
 from torchfsim.solvers.starts.state import Design, Init, RegisteredStart
 
-_NAME_LENGTH, _START_LENGTH = 60, 24
+# The most letters of a folder's name before its digest, and of the start's name among them
+_NAME_LENGTH = 60
+_START_LENGTH = 24
+_DIGEST_LENGTH = 8
 
 
 def file_digest(paths: Paths) -> str:
     """Return the SHA-256 of a file, or that of several files' digests."""
-    found = []
+    digests = []
     for path in as_paths(paths):
         with path.open("rb") as stream:
-            found.append(hashlib.file_digest(stream, "sha256").hexdigest())
-    return found[0] if len(found) == 1 else hashlib.sha256(" ".join(found).encode()).hexdigest()
+            digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
+    if len(digests) == 1:
+        return digests[0]
+    return hashlib.sha256(" ".join(digests).encode()).hexdigest()
 
 
 def arrays_digest(record: Batch) -> str:
     """Return the SHA-256 of channels or designs, whatever their device and precision."""
-    found = hashlib.sha256()
+    digest = hashlib.sha256()
     for name, value in vars(record.to("cpu", torch.float64)).items():
         if isinstance(value, Tensor):
-            found.update(f"{name} {list(value.shape)}".encode())
-            found.update(np.ascontiguousarray(value.numpy(force=True)).data)
+            digest.update(f"{name} {list(value.shape)}".encode())
+            digest.update(np.ascontiguousarray(value.numpy(force=True)).data)
         elif value:
-            found.update(f"{name} {value}".encode())
-    return found.hexdigest()
+            digest.update(f"{name} {value}".encode())
+    return digest.hexdigest()
 
 
 def input_digests(config: Config, channels: Channels | None, init: Init) -> dict[str, str]:
@@ -72,15 +81,19 @@ def input_digests(config: Config, channels: Channels | None, init: Init) -> dict
 
 def _identity(store: Store) -> dict[str, Any]:
     settings = dotted(store.config.model_dump())
-    inputs = {f"the content of {key}": value[:16] for key, value in store.inputs.items()}
-    inputs |= {"the start": settings["solver.init"]} if "solver.init" in store.code else {}
-    return {key: value for key, value in settings.items() if _identifies(key, value)} | inputs
+    identity = {key: value for key, value in settings.items() if _identifies(key, value)}
+    for key, digest in store.inputs.items():
+        identity[f"the content of {key}"] = digest[:16]
+    if "solver.init" in store.code:
+        identity["the start"] = settings["solver.init"]
+    return identity
 
 
 def _identifies(key: str, value: Any) -> bool:
     """Return whether a setting's value is part of a run's identity."""
     if key.startswith(PREFIX):
         return True
+    # A setting that is newer than the released digests counts only away from its default.
     by_value = TAGS[key].run in ("value", "reading")
     return by_value and (key in IN_RUN_DIGESTS or value != SETTINGS[key].default)
 
@@ -104,7 +117,7 @@ def computed_by(store: Store, given_chunk: int | None) -> str:
 
 def _with_code(store: Store) -> dict[str, Any]:
     """Return the identity with the digests of users' code."""
-    return _identity(store) | {f"the code of {key}": x for key, x in store.code.items()}
+    return _identity(store) | {f"the code of {key}": digest for key, digest in store.code.items()}
 
 
 def run_key(store: Store) -> str:
@@ -123,32 +136,41 @@ def _start_in_name(store: Store) -> list[str]:
     return [] if init == "random" else [f"init={Path(init).stem[:_START_LENGTH]}"]
 
 
+def _setting_in_name(key: str, value: Any) -> str:
+    """Return a setting without its section, as in "power_dbm=20"."""
+    _, _, name = key.partition(".")
+    return f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
+
+
 def _named_folder(store: Store, start: list[str]) -> Path:
+    """Return runs/<method>-<start>-<changed settings>-<digest of the identity>."""
     identity = _with_code(store)
-    changed = [
-        f"{key.partition('.')[2]}={f'{value:g}' if isinstance(value, float) else value}"
-        for key, value in identity.items()
-        if _is_in_name(key, value)
-    ]
-    parts = [store.config.solver.method, *start, *changed]
-    name = re.sub(r"[^\w=.-]", "_", "-".join(parts), flags=re.A)
-    digest = hashlib.sha256(to_json(identity).encode()).hexdigest()[:8]
-    return Path("runs", f"{name[:_NAME_LENGTH]}-{digest}")
+    parts = [store.config.solver.method, *start]
+    for key, value in identity.items():
+        if _is_in_name(key, value):
+            parts.append(_setting_in_name(key, value))
+    name = re.sub(r"[^\w=.-]", "_", "-".join(parts), flags=re.ASCII)
+    digest = hashlib.sha256(to_json(identity).encode()).hexdigest()
+    return Path("runs", f"{name[:_NAME_LENGTH]}-{digest[:_DIGEST_LENGTH]}")
 
 
 def default_folder(store: Store) -> Path:
     """Name a folder after the run's settings, so that the same command resumes in it."""
-    folder, without_start = _named_folder(store, _start_in_name(store)), _named_folder(store, [])
-    own_start = "solver.init" in store.code
-    without_code = None if own_start else _named_folder(replace(store, code={}), [])
+    without_start = _named_folder(store, [])
+    has_registered_start = "solver.init" in store.code
+    without_code = None if has_registered_start else _named_folder(replace(store, code={}), [])
+    if earlier := legacy.existing_folder(store, without_start, without_code):
+        return earlier
+    folder = _named_folder(store, _start_in_name(store))
     # A start's file counts by its content, so the run may have begun under another file name.
-    same = folder.parent.glob(f"*-init=*-{folder.name[-8:]}")
-    return legacy.existing_folder(store, without_start, without_code) or min(same, default=folder)
+    digest = folder.name[-_DIGEST_LENGTH:]
+    return min(folder.parent.glob(f"*-init=*-{digest}"), default=folder)
 
 
 def check_same_run(old: Store, new: Store, code: dict[str, str]) -> str | None:
     """Refuse other settings, files or users' code. Returns a warning if code cannot be compared."""
-    if lacking := [name for name in old.arguments_in_memory if name not in new.arguments_in_memory]:
+    lacking = [name for name in old.arguments_in_memory if name not in new.arguments_in_memory]
+    if lacking:
         raise InputError(
             f"{new.folder} was given its {' and '.join(lacking)} in Python, so only that call of "
             "torchfsim.run resumes it"
@@ -156,6 +178,11 @@ def check_same_run(old: Store, new: Store, code: dict[str, str]) -> str | None:
     check_same_shard(new.folder, old.shard, new.shard)
     if changed := differences(_identity(old), _identity(new)):
         raise InputError(f"{new.folder} holds another run ({changed}); choose another --out")
+    return _check_same_code(old, code)
+
+
+def _check_same_code(old: Store, code: dict[str, str]) -> str | None:
+    """Refuse changed code. Digests from another version of Python only give a warning."""
     warning = None
     for kind, key in CHOSEN_BY.items():
         if key not in code or old.code.get(key) == code[key]:

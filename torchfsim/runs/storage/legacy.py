@@ -33,21 +33,25 @@ class Run(Protocol):
 def existing_folder(run: Run, folder: Path, without_code: Path | None) -> Path | None:
     """Find the run under an earlier name.
 
-    Up to 0.3.0 a name told no start, as ``folder`` does not. 0.2.0 also hashed no code, and 0.1.0
-    listed no settings.
+    Up to 0.3.0 a name left out the start, as ``folder`` does. 0.2.0 also left a user's code out of
+    the digest, as ``without_code`` does. 0.1.0 had only the method before that digest.
     """
-    method, folders = run.config.solver.method, filter(None, (without_code, folder))
-    names = (x for f in folders for x in (f.with_name(f"{method}-{f.name[-8:]}"), f))
-    return next(filter(Path.exists, names), None)
+    for with_settings in filter(None, (without_code, folder)):
+        digest = with_settings.name[-8:]
+        without_settings = with_settings.with_name(f"{run.config.solver.method}-{digest}")
+        for candidate in (without_settings, with_settings):
+            if candidate.exists():
+                return candidate
+    return None
 
 
 def has_isotropic_dipoles(run: Run) -> bool:
     """Whether 0.2.0 solved the run for dipoles that met waves without their radiation pattern."""
     if run.config.surface.atom != "dipole" or "0.2.0" not in run.solved_by:
         return False
-    far = run.config.channel.link == "far" and not run.holds("feed")
-    waves = run.holds("gains") or run.holds("feed_gains") or not run.holds("user_channel")
-    return far or waves  # given matrices alone need no pattern
+    has_far_feed = run.config.channel.link == "far" and not run.holds("feed")
+    has_waves = run.holds("gains") or run.holds("feed_gains") or not run.holds("user_channel")
+    return has_far_feed or has_waves  # given matrices alone need no pattern
 
 
 def drawing_config(run: Run) -> Config:
@@ -111,7 +115,9 @@ def stored_effort(point: Run, version: str, overrides: Mapping[str, Any]) -> dic
     """Return the settings that a point of ``reproduce`` keeps if another version began it."""
     solver = point.config.solver
     effort = {"solver.effort": solver.effort, "solver.iterations": solver.iterations}
-    return {} if version in point.solved_by[:1] or effort.keys() & overrides.keys() else effort
+    began_with_this_version = version in point.solved_by[:1]
+    is_overridden = any(key in overrides for key in effort)
+    return {} if began_with_this_version or is_overridden else effort
 
 
 def infer_sweep_x(folder: Path, axes: list[str], points: Mapping[str, dict[str, str]]) -> str:
@@ -122,10 +128,12 @@ def infer_sweep_x(folder: Path, axes: list[str], points: Mapping[str, dict[str, 
         return axes[0]
     text = (folder / "summary.csv").read_text(encoding="utf-8", errors="replace")
     rows = csv.DictReader(text.splitlines(keepends=True))
-    zero = {row.get("folder") for row in rows if row.get("difference") in ("0.0", "nan")}
+    references = {row.get("folder") for row in rows if row.get("difference") in ("0.0", "nan")}
     for axis in axes:
-        firsts = {labels[axis]: f"points/{name}" for name, labels in reversed(list(points.items()))}
-        if len(firsts) > 1 and zero >= set(firsts.values()):
+        first_by_label: dict[str, str] = {}
+        for name, labels in points.items():
+            first_by_label.setdefault(labels[axis], f"points/{name}")
+        if len(first_by_label) > 1 and references.issuperset(first_by_label.values()):
             return axis
     return axes[0]
 

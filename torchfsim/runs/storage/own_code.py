@@ -1,4 +1,8 @@
-"""Noticing that the registered code of a run has changed."""
+"""Noticing that the code which a user has registered for a run has changed.
+
+A digest covers a function and the data that it refers to. A function may change that data itself,
+such as a cache, so the digest from before its first use stands for it afterwards too.
+"""
 
 import contextlib
 import hashlib
@@ -11,9 +15,10 @@ from torchfsim.plugins import registry
 from torchfsim.plugins.fingerprint import fingerprint
 
 PYTHON = str(sys.implementation.cache_tag)  # each version has its own bytecode
-# By id, each plugin that is in use with its digest from before that use.
-_IN_USE: ContextVar[dict[int, tuple[registry.Plugin, str]] | None] = ContextVar("use", default=None)
-_BEFORE_USE: dict[str, str] = {}  # for the digest that a use left behind
+# By the id of each plugin that is in use: the plugin, and its digest from before that use
+_InUse = dict[int, tuple[registry.Plugin, str]]
+_IN_USE: ContextVar[_InUse | None] = ContextVar("use", default=None)
+_BEFORE_USE: dict[str, str] = {}  # the digest before a use, by the digest after it
 
 
 def _digest(plugin: registry.Plugin) -> str:
@@ -24,22 +29,26 @@ def _digest(plugin: registry.Plugin) -> str:
 @contextlib.contextmanager
 def own_changes_ignored() -> Iterator[None]:
     """Ignore what users' code does to its own data within, such as to a cache or a counter."""
-    used: dict[int, tuple[registry.Plugin, str]] = {}
+    used: _InUse = {}
     token = _IN_USE.set(used)
     try:
         yield
     finally:
         _IN_USE.reset(token)
-        _BEFORE_USE.update({_digest(plugin): before for plugin, before in used.values()})
+        for plugin, before in used.values():
+            _BEFORE_USE[_digest(plugin)] = before
 
 
 def code_digests(config: Config) -> dict[str, str]:
     """Return a digest for each setting that names a user's code. Call it before that code."""
-    used, digests = _IN_USE.get(), {}
-    used = {} if used is None else used
+    used = _IN_USE.get()
+    if used is None:
+        used = {}
+    digests = {}
     for (kind, _), plugin in registry.plugins_for(config).items():
         if id(plugin) not in used:
             now = _digest(plugin)
             used[id(plugin)] = plugin, _BEFORE_USE.get(now, now)
-        digests[registry.CHOSEN_BY[kind]] = used[id(plugin)][1]
+        _, before_use = used[id(plugin)]
+        digests[registry.CHOSEN_BY[kind]] = before_use
     return digests

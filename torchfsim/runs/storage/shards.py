@@ -21,13 +21,14 @@ class Shard(NamedTuple):
         if given is None:
             return None
         text = "/".join(map(str, given)) if isinstance(given, tuple | list) else str(given)
-        found = _WRITTEN.fullmatch(text)
-        if not found or not 1 <= int(found[1]) <= int(found[2]):
+        match = _WRITTEN.fullmatch(text)
+        shard = Shard(*map(int, match.groups())) if match else None
+        if shard is None or not 1 <= shard.number <= shard.total:
             raise InputError(
                 f"shard = {given!r} must be a part and the number of parts, counted from 1: "
                 "--shard 2/8, or shard=(2, 8) in Python"
             )
-        return Shard(int(found[1]), int(found[2]))
+        return shard
 
     def __str__(self) -> str:
         return f"{self.number}/{self.total}"

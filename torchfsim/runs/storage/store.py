@@ -1,4 +1,8 @@
-"""A run's folder: its manifest and its chunks."""
+"""A run's folder: its manifest, run.json, and its chunks.
+
+A chunk is a batch of drops that is solved and stored together, and its span is the range of their
+indices. docs/formats.md describes the files.
+"""
 
 import bisect
 import functools
@@ -29,10 +33,14 @@ from torchfsim.solvers.setup.portfolio import Calibration, Portfolio
 FORMAT_VERSION = 5
 VERSION = __version__
 _VERSION_KEY = "torchfsim"  # the key of the version, in the manifest and in a chunk
-MANIFEST, PORTFOLIO = "run.json", "portfolio.npz"
+MANIFEST = "run.json"
+PORTFOLIO = "portfolio.npz"  # the designs that all chunks start from
 FREQUENCIES = "frequencies_hz"  # in a chunk, if the channels bring their own
 BLOCK_CURVES = "block_curves"  # in a chunk of ao or ao-refit
 _RESULTS = [field.name for field in fields(Result)]
+# The arrays that every chunk has, and those that one can have
+_NEEDED_ARRAYS = {"drop", *(field.name for field in fields(Result) if field.default is MISSING)}
+_KNOWN_ARRAYS = {"drop", *_RESULTS, *AXES, FREQUENCIES, BLOCK_CURVES}
 _CALIBRATION: TypeAdapter[Calibration | None] = TypeAdapter(Calibration | None)
 # The fields of a ``Store`` that its manifest has only if they are set
 _OPTIONAL: dict[str, TypeAdapter[Any]] = {
@@ -46,7 +54,7 @@ _OPTIONAL: dict[str, TypeAdapter[Any]] = {
 Arrays = dict[str, np.ndarray]
 
 
-def _checked(key: str, value: Any) -> Any:
+def _checked_optional(key: str, value: Any) -> Any:
     try:
         return _OPTIONAL[key].validate_python(value)
     except ValidationError:
@@ -55,17 +63,22 @@ def _checked(key: str, value: Any) -> Any:
 
 def to_arrays(result: Result, channels: Channels | None) -> Arrays:
     """Convert a chunk to NumPy arrays. An array that all its drops share is stored once."""
-    tensors = result.tensors() | (channels.tensors() if channels else {})
-    for name in tensors.keys() & {"positions", "rest_positions", *AXES}:
-        if torch.equal(tensors[name], broadcast(tensors[name][:1], len(tensors[name]))):
-            tensors[name] = tensors[name][:1]
-    arrays = {name: value.cpu().contiguous().numpy(force=True) for name, value in tensors.items()}
+    tensors = result.tensors()
+    if channels:
+        tensors = tensors | channels.tensors()
+    arrays = {}
+    for name, tensor in tensors.items():
+        may_be_shared = name in ("positions", "rest_positions") or name in AXES
+        if may_be_shared and torch.equal(tensor, broadcast(tensor[:1], len(tensor))):
+            tensor = tensor[:1]
+        arrays[name] = tensor.cpu().contiguous().numpy(force=True)
     if channels and channels.frequencies_hz:
         arrays[FREQUENCIES] = np.array([channels.frequencies_hz])
     return arrays
 
 
 def from_arrays(arrays: Arrays, drops: int) -> dict[str, torch.Tensor]:
+    """Undo ``to_arrays``: return tensors that each have all the ``drops``."""
     return {name: broadcast(torch.from_numpy(value), drops) for name, value in arrays.items()}
 
 
@@ -94,6 +107,8 @@ def _read_archive(path: Path, only: str | None = None) -> Arrays:
 
 @dataclass(frozen=True)
 class Store:
+    """A run's manifest, with the methods that read and write its folder."""
+
     folder: Path
     config: Config  # with run.drops and run.chunk set
     inputs: dict[str, str]  # SHA-256 of the channels file and the initialisation
@@ -123,22 +138,29 @@ class Store:
                     f"{folder} has run format {manifest['format_version']}, and this torchfsim "
                     f"reads up to {FORMAT_VERSION}; upgrade torchfsim"
                 )
-            versions = tuple(map(str, manifest.get(_VERSION_KEY, [legacy.FIRST_RELEASE])))
-            devices = tuple(map(str, manifest.get("devices", ())))
-            with allow_unregistered():
-                config = Config(**manifest["settings"])
-            unit = str(manifest.get("unit", Store.unit))
-            calibration = _CALIBRATION.validate_python(manifest.get("search"))
-            code = {key: str(digest) for key, digest in manifest.get("code", {}).items()}
-            inputs = manifest["inputs"]
-            first = int(manifest.get("first", 0))
-            store = Store(folder, config, inputs, versions, devices, unit, calibration, code, first)
-            optional = {key: manifest[key] for key in _OPTIONAL if key in manifest}
-            return replace(store, **{key: _checked(key, value) for key, value in optional.items()})
+            return Store._from_manifest(folder, manifest)
         except ValidationError:
             raise InputError(f"{folder / MANIFEST} is damaged, under 'search'") from None
         except (AttributeError, KeyError, TypeError) as error:
             raise InputError(f"{folder / MANIFEST} is damaged: {error!r}") from None
+
+    @staticmethod
+    def _from_manifest(folder: Path, manifest: dict[str, Any]) -> "Store":
+        with allow_unregistered():  # A user's own code is not needed to read the results.
+            config = Config(**manifest["settings"])
+        store = Store(
+            folder,
+            config,
+            solved_by=tuple(map(str, manifest.get(_VERSION_KEY, [legacy.FIRST_RELEASE]))),
+            devices=tuple(map(str, manifest.get("devices", ()))),
+            unit=str(manifest.get("unit", Store.unit)),
+            calibration=_CALIBRATION.validate_python(manifest.get("search")),
+            code={key: str(digest) for key, digest in manifest.get("code", {}).items()},
+            inputs=manifest["inputs"],
+            first=int(manifest.get("first", 0)),
+        )
+        present = [key for key in _OPTIONAL if key in manifest]
+        return replace(store, **{key: _checked_optional(key, manifest[key]) for key in present})
 
     def holds(self, name: str) -> bool:
         """Whether the chunks have the array ``name``. Drawn channels are not stored."""
@@ -146,7 +168,8 @@ class Store:
 
     def warn_of_versions(self) -> None:
         legacy.warn_of_isotropic_run(self)
-        if others := [name for name in self.solved_by if name != VERSION]:
+        others = [name for name in self.solved_by if name != VERSION]
+        if others:
             warn(
                 f"the run holds results of torchfsim {' and '.join(others)}, and this is "
                 f"{VERSION}, whose solvers may find other designs. Finished chunks stay as they "
@@ -159,32 +182,40 @@ class Store:
             warn(f"this is shard {self.shard}, with only {held}; 'torchfsim merge' joins them all")
 
     def write_manifest(self) -> None:
-        settings = dotted(self.config.model_dump())
-        manifest = {"format_version": FORMAT_VERSION, "settings": settings, "inputs": self.inputs}
-        manifest |= {_VERSION_KEY: self.solved_by, "devices": self.devices, "unit": self.unit}
-        manifest |= {"search": _CALIBRATION.dump_python(self.calibration)}
-        manifest |= {"code": self.code} if self.code else {}
-        manifest |= {"first": self.first} if self.first else {}
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "settings": dotted(self.config.model_dump()),
+            "inputs": self.inputs,
+            _VERSION_KEY: self.solved_by,
+            "devices": self.devices,
+            "unit": self.unit,
+            "search": _CALIBRATION.dump_python(self.calibration),
+        }
+        if self.code:
+            manifest["code"] = self.code
+        if self.first:
+            manifest["first"] = self.first
         for key, adapter in _OPTIONAL.items():
-            if (value := getattr(self, key)) not in (None, ()):
+            value = getattr(self, key)
+            if value not in (None, ()):
                 manifest[key] = adapter.dump_python(value)
         write_text(self.folder / MANIFEST, to_json(manifest))
 
     @property
     def measure(self) -> str:
         """The axis label of the objective, with its unit."""
-        return objective_name(self.config.solver.objective) + (
-            f" ({self.unit})" if self.unit else ""
-        )
+        name = objective_name(self.config.solver.objective)
+        return f"{name} ({self.unit})" if self.unit else name
 
     @property
     def lower_is_better(self) -> bool:
-        """Whether the objective is minimised. For a user's, earlier formats only show it."""
+        """Whether the objective is minimised."""
         name = self.config.solver.objective
         if name in OBJECTIVES:
             return OBJECTIVES[name].minimise
         if self.minimise is not None:
             return self.minimise
+        # Earlier formats do not record it for a user's objective, but its history shows it.
         history = self.chunk(next(self.spans()))["history"]
         return bool((history[:, -1] - history[:, 0]).nansum() < 0)
 
@@ -199,7 +230,7 @@ class Store:
 
     @property
     def indices(self) -> range:
-        """Those of its drops. ``run.drops`` counts those of all shards."""
+        """The indices of its drops. ``run.drops`` counts those of all shards."""
         assert self.config.run.drops
         whole = range(self.first, self.first + self.config.run.drops)
         return self.shard.part_of(whole) if self.shard else whole
@@ -213,28 +244,35 @@ class Store:
     def arguments_in_memory(self) -> list[str]:
         """The arguments of ``run`` that gave it arrays which no setting names."""
         config = self.config
-        has_channels = "run.channels" in self.inputs and not config.run.channels
-        has_init = "solver.init" in self.inputs and config.solver.init == "random"
-        return [name for name, has in (("channels", has_channels), ("init", has_init)) if has]
+        arguments = []
+        if "run.channels" in self.inputs and not config.run.channels:
+            arguments.append("channels")
+        if "solver.init" in self.inputs and config.solver.init == "random":
+            arguments.append("init")
+        return arguments
 
     def spans(self) -> Iterator[range]:
         """Yield each chunk's drops: as they are on disk, and the rest cut by ``run.chunk``."""
-        names = (path.stem for path in self.folder.glob("chunks/*.npz"))
-        stop = self.indices.stop
-        starts = sorted({stop, *(int(name) for name in names if name.isdecimal())})
-        size = self.config.run.chunk or self.drops
-        first = self.indices.start
-        while first < stop:
-            room = min(starts[bisect.bisect(starts, first)], stop) - first
-            stored = self._length(range(first, first + 1))
-            span = range(first, first + (stored if 0 < stored <= room else min(size, room)))
-            yield span
-            first = span.stop
+        names = [path.stem for path in self.folder.glob("chunks/*.npz")]
+        stored_starts = {int(name) for name in names if name.isdecimal()}
+        boundaries = sorted({*stored_starts, self.indices.stop})
+        chunk_size = self.config.run.chunk or self.drops
+        start = self.indices.start
+        end = self.indices.stop
+        while start < end:
+            next_boundary = boundaries[bisect.bisect(boundaries, start)]
+            longest = min(next_boundary, end) - start
+            length = self._stored_length(start)
+            if not 0 < length <= longest:
+                length = min(chunk_size, longest)
+            yield range(start, start + length)
+            start += length
 
-    def _length(self, span: range) -> int:
-        """Count the drops of the chunk at ``span.start``: 0 if it is missing or damaged."""
-        drops = _read_archive(self.path(span), "drop").get("drop", np.zeros(0))
-        return drops.size if drops.size and drops.flat[0] == span.start else 0
+    def _stored_length(self, start: int) -> int:
+        """Count the drops of the chunk that begins at ``start``: 0 if it is missing or damaged."""
+        path = self.path(range(start, start + 1))
+        drops = _read_archive(path, "drop").get("drop", np.zeros(0))
+        return drops.size if drops.size and drops.flat[0] == start else 0
 
     def path(self, span: range) -> Path:
         return self.folder / "chunks" / f"{span.start:09d}.npz"
@@ -255,16 +293,14 @@ class Store:
         arrays.pop(legacy.UNUSED_PORTFOLIO_ARRAY, None)
         if arrays.keys() != {field.name for field in fields(Portfolio)}:
             return None
-        return Portfolio(**{k: torch.from_numpy(v) for k, v in arrays.items()})
+        return Portfolio(**{name: torch.from_numpy(value) for name, value in arrays.items()})
 
     def _arrays(self, span: range) -> dict[str, torch.Tensor] | None:
         """Read a chunk's arrays, or return None if it is missing or damaged."""
-        needed = {field.name for field in fields(Result) if field.default is MISSING}
         arrays = _read_archive(self.path(span))
         arrays.pop(_VERSION_KEY, None)
-        known = {"drop", *_RESULTS, *AXES, FREQUENCIES, BLOCK_CURVES}
-        whole = {"drop", *needed} <= arrays.keys() <= known
-        if not whole or not np.array_equal(arrays.pop("drop"), span):
+        has_right_names = _NEEDED_ARRAYS <= arrays.keys() <= _KNOWN_ARRAYS
+        if not has_right_names or not np.array_equal(arrays.pop("drop"), span):
             return None
         return from_arrays(arrays, len(span))
 
@@ -275,7 +311,8 @@ class Store:
         return all(map(self.is_whole, self.spans()))
 
     def chunk(self, span: range) -> dict[str, torch.Tensor]:
-        if (arrays := self._arrays(span)) is None:
+        arrays = self._arrays(span)
+        if arrays is None:
             state = "damaged" if self.path(span).exists() else "not solved yet"
             raise InputError(
                 f"drops {span.start} to {span.stop - 1} of {self.folder} are {state}; run "
@@ -294,7 +331,7 @@ class Store:
     def finishing_command(self) -> str:
         """The command that solves whatever the run still lacks."""
         if self.refinement:
-            is_point = self.folder.parent.name == "points"
+            is_point = self.folder.parent.name == "points"  # of a sweep, which is refined whole
             out = self.folder.parents[1] if is_point else self.folder
             return f"{self.refinement.command} --out {shell_path(out)}"
         flags = self.shard.flags(self.folder) if self.shard else f"--out {shell_path(self.folder)}"
@@ -328,7 +365,8 @@ class Store:
         """Return the user's channels, as a chunk holds them."""
         chunk = self.chunk(span)
         arrays: dict[str, Any] = {name: value for name, value in chunk.items() if name in AXES}
-        arrays |= {FREQUENCIES: chunk[FREQUENCIES][0]} if FREQUENCIES in chunk else {}
+        if FREQUENCIES in chunk:
+            arrays[FREQUENCIES] = chunk[FREQUENCIES][0]
         return Channels(**arrays, first=span.start)
 
 
