@@ -79,21 +79,27 @@ def evaluate(
     if not isinstance(path, Result):
         return _Scorer(config, design, Hardware(), channels, device).scored(drops)
     hardware = Hardware(path.position_errors, path.phase_errors, path.rest_positions)
-    found = _Scorer(config, design, hardware, channels, device).scored(drops)
-    if channels is None and ((found.sum_rate / path.sum_rate.cpu() - 1).abs() > 1e-6).any():
+    evaluation = _Scorer(config, design, hardware, channels, device).scored(drops)
+    if channels is None and _has_other_rates(evaluation, path):
         warn(
             f"the result is scored on drops drawn from seed {config.run.seed}, and has other rates "
             "there than its own; if it was solved for other drops, pass them as channels"
         )
-    return found
+    return evaluation
+
+
+def _has_other_rates(evaluation: Evaluation, result: Result) -> bool:
+    """Return whether a result scores otherwise than it did, beyond rounding."""
+    relative_change = evaluation.sum_rate / result.sum_rate.cpu() - 1
+    return bool((relative_change.abs() > 1e-6).any())
 
 
 def _evaluate_file(
     config: Config, path: PathLike, channels: Channels | None, device: torch.device
 ) -> Evaluation:
     with Workspace(path) as files:
-        if theirs := channel_files.differing_export_flags(config, files, "subcarriers"):
-            raise InputError(f"{path} holds precoders for other subcarriers; use {theirs}")
+        if flags := channel_files.differing_export_flags(config, files, "subcarriers"):
+            raise InputError(f"{path} holds precoders for other subcarriers; use {flags}")
     design = channel_files.load_design(config, path)
     if design.precoder is None:
         raise InputError(f"{path} has no precoder; name yours as in --map precoder=NAME")
@@ -156,11 +162,12 @@ class _Scorer:
             if len(value) not in (1, drops):
                 raise InputError(f"there are {name} for {len(value)} drops, and {drops} to score")
         sample = self.channels or draw_channels(self.config, 1)
-        plane = sample.directions is not None and sample.distances is None
-        if plane and self.config.channel.wavefront == "spherical":
+        has_plane_waves = sample.directions is not None and sample.distances is None
+        if has_plane_waves and self.config.channel.wavefront == "spherical":
             raise InputError("channel.wavefront = spherical needs the distances of the given paths")
 
     def _channels(self, span: range) -> Channels:
+        """Return the channels of some drops on the device. A single given drop serves them all."""
         if self.channels is None:
             return draw_channels(self.config, len(span), first=span.start, device=self.device)
         part = take(self.channels, slice(span.start, span.stop)).to(self.device, torch.float64)
@@ -169,38 +176,52 @@ class _Scorer:
         return with_far_feed(self.config, part, self.config.run.seed)
 
     def _chunk(self, span: range) -> Evaluation:
+        """Score some drops as they are built. The constraints apply to the design before that."""
         config = self.config
         channels = self._channels(span)
         rows = slice(span.start, span.stop)
         hardware = take(self.hardware, rows).to(self.device)
         design = take(self.design, rows).to(self.device)
         assert design.precoder is not None
-        positions = design.positions
-        if positions is None:
-            home = torch.from_numpy(geometry.grid(config, config.surface.layout))
-            positions = geometry.to_positions(config, home.to(self.device))[None]
+        positions = self._home_positions() if design.positions is None else design.positions
         positions = broadcast(positions, len(span))
         phases = broadcast(design.phases, len(span))
-        precoder = broadcast(design.precoder + 0j, len(span))
+        precoder = broadcast(design.precoder + 0j, len(span))  # a file's may be real
 
-        index = channels.indices()
-        position_errors = hardware.position_errors
-        if position_errors is None:
-            position_errors = hardware_errors.position_errors(config, index)
-        phase_errors = hardware.phase_errors
-        if phase_errors is None:
-            phase_errors = hardware_errors.phase_errors(config, index)
-        built_positions = positions if position_errors is None else positions + position_errors
-        built_phases = phases if phase_errors is None else phases + phase_errors
-
-        channel = effective_channel(config, channels, built_positions, built_phases)
-        rates = config.data_share * rates_under(config, channel, precoder)
+        built = _as_built(config, hardware, channels.indices(), positions, phases)
+        channel = effective_channel(config, channels, *built)
+        rates = config.data_share * rates_under(config, channel, precoder)  # [B, K]
         weights = 1.0 if channels.weights is None else channels.weights
         masks = violations(config, positions, phases, precoder, hardware.rest_positions)
-        on_cpu = torch.stack(list(masks.values())).cpu()
-        broken = {
-            name: (mask.nonzero()[:, 0] + span.start).tolist()
-            for name, mask in zip(masks, on_cpu, strict=True)
-            if mask.any()
-        }
+        broken = _breaking_drops(masks, span)
         return Evaluation((rates * weights).sum(1).cpu(), rates.cpu(), broken)
+
+    def _home_positions(self) -> Tensor:
+        """Return the positions [1, L, N, 3] of atoms that have not moved."""
+        home = torch.from_numpy(geometry.grid(self.config, self.config.surface.layout))
+        return geometry.to_positions(self.config, home.to(self.device))[None]
+
+
+def _as_built(
+    config: Config, hardware: Hardware, drops: Tensor, positions: Tensor, phases: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Add the recorded errors, or else those that the settings draw for these ``drops``."""
+    position_errors = hardware.position_errors
+    if position_errors is None:
+        position_errors = hardware_errors.position_errors(config, drops)
+    phase_errors = hardware.phase_errors
+    if phase_errors is None:
+        phase_errors = hardware_errors.phase_errors(config, drops)
+    built_positions = positions if position_errors is None else positions + position_errors
+    built_phases = phases if phase_errors is None else phases + phase_errors
+    return built_positions, built_phases
+
+
+def _breaking_drops(masks: dict[str, Tensor], span: range) -> dict[str, list[int]]:
+    """Return the indices of the drops that break each constraint, from its mask [B]."""
+    on_cpu = torch.stack(list(masks.values())).cpu()  # one wait for the device
+    return {
+        name: (mask.nonzero()[:, 0] + span.start).tolist()
+        for name, mask in zip(masks, on_cpu, strict=True)
+        if mask.any()
+    }

@@ -35,16 +35,17 @@ def start_in_file(config: Config, path: PathLike, channels: Channels) -> Design:
     design = channel_files.load_design(config, path)
     warn_of_another_scenario(config, channels, path)
     with Workspace(path) as files:
-        if theirs := channel_files.differing_export_flags(config, files, "subcarriers"):
-            warn(f"{path} was made with {theirs}, so its precoder is left out of the start")
-    if design.phases.nan_to_num(0, 0, 0).abs().max() > _LARGEST_PHASE:
+        if flags := channel_files.differing_export_flags(config, files, "subcarriers"):
+            warn(f"{path} was made with {flags}, so its precoder is left out of the start")
+    if design.phases.nan_to_num(nan=0, posinf=0, neginf=0).abs().max() > _LARGEST_PHASE:
         warn(f"{path} has phases beyond ±4π; they are read as radians, and not as degrees")
     warn_of_changes(f"the start {path}", config, design)
     return design
 
 
 def hardware_in_file(config: Config, path: PathLike, design: Design) -> Hardware:
-    atoms = config.surface.layers, config.surface.atoms
+    """Read the errors and the rest positions that a file holds for its ``design``, if any."""
+    atoms = (config.surface.layers, config.surface.atoms)
     shapes = {"position_errors": (*atoms, 3), "phase_errors": atoms, "rest_positions": (*atoms, 3)}
     arrays = {}
     with Workspace(path) as files:
@@ -58,10 +59,11 @@ def _stored_array(files: Workspace, name: str, drops: int, shape: tuple[int, ...
     """Return the file's real array [drops or 1, *shape], which may lack axes of length 1."""
     value = torch.from_numpy(np.array(files.read(name), order="C"))
     of_one_drop = [size for size in shape if size > 1]
-    found = list(value.squeeze().shape)
+    sizes = list(value.squeeze().shape)
     # A single design may be built many times, each with other errors.
-    has_drops = found[1:] == of_one_drop and drops in (1, found[0] if found else 0)
-    if value.is_complex() or not (found == of_one_drop or has_drops):
+    has_drop_axis = bool(sizes) and sizes[1:] == of_one_drop
+    fits = sizes == of_one_drop or (has_drop_axis and drops in (1, sizes[0]))
+    if value.is_complex() or not fits:
         wanted = [drops, *shape]
         raise InputError(f"{name} has shape {list(value.shape)}, but must be real {wanted}")
     return value.reshape(-1, *shape).double()
@@ -71,7 +73,7 @@ def warn_of_another_scenario(config: Config, channels: Channels, path: PathLike)
     """Warn if the file states a scenario, and that differs from the settings."""
     used = scenario_arrays(config, channels)
     with Workspace(path) as files:
-        different = [name for name, ours in used.items() if _differs(files, name, ours)]
+        different = [name for name, value in used.items() if _differs(files, name, value)]
         made_for = "dipole" if "dipole_length_m" in files else "aperture"
         if (made_for == "dipole" or EXPORT_MARK in files) and made_for != config.surface.atom:
             different.append(f"its atoms, which are {made_for}s")
@@ -83,12 +85,15 @@ def warn_of_another_scenario(config: Config, channels: Channels, path: PathLike)
         warn(f"{path} differs from the settings in {', '.join(different)}; the settings are used")
 
 
-def _differs(files: Workspace, name: str, ours: np.ndarray | float) -> bool:
+def _differs(files: Workspace, name: str, in_settings: np.ndarray | float) -> bool:
+    """Return whether the file has the array ``name``, with other values beyond rounding."""
     if name not in files or not files.variables()[name].load:
         return False
     if name == "frequencies_hz" and EXPORT_MARK not in files:
         return False  # they may count from the carrier, and are the channels' anyway
-    theirs = files.read(name).ravel()
-    ours = np.ravel(ours)
-    slack = 1e-6 * np.abs(ours).max()
-    return theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=0, atol=slack)
+    in_file = files.read(name).ravel()
+    in_settings = np.ravel(in_settings)
+    if in_file.shape != in_settings.shape:
+        return True
+    tolerance = 1e-6 * np.abs(in_settings).max()
+    return not np.allclose(in_file, in_settings, rtol=0, atol=tolerance)

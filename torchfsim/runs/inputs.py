@@ -29,7 +29,8 @@ def given_channels(config: Config) -> Channels | None:
     """Load the first ``run.drops`` drops of ``run.channels``. Returns None if drops are drawn."""
     if config.run.channels is None:
         return None
-    channels, drops = load_channels(config), config.run.drops
+    channels = load_channels(config)
+    drops = config.run.drops
     if drops and drops > len(channels):
         raise InputError(f"run.drops = {drops}, but run.channels holds only {len(channels)}")
     return channels[:drops]

@@ -1,4 +1,9 @@
-"""A run in a folder: finding what is left to solve, and saving the results."""
+"""A run in a folder: finding what is left to solve, and saving the results.
+
+The drops are solved and stored in chunks, and a chunk's span is the range of their indices. The
+set-up is what all chunks share, such as a searched layout. A caller uses a job in this order:
+``open``, ``setup_task`` and ``adopt`` if it ``needs_setup``, ``tasks``, ``save`` and ``finish``.
+"""
 
 import logging
 import shutil
@@ -72,24 +77,17 @@ class Job:
         if computation.channels is not None and channels is not None:
             computation.channels = computation.channels.to("cpu")  # any worker may get them
             computation.allow_drawn_setup()
-        drops = len(computation.drops)
         self._given_drops = computation.given_drops
         inputs = identity.input_digests(computation.config, computation.channels, computation.init)
         check_preparation(computation.config, self._given_drops)
-        computation.config = computation.config.replace({"run.drops": drops})
-        self.uses_all_workers, self._cluster = uses_all_workers, cluster
+        computation.config = computation.config.replace({"run.drops": len(computation.drops)})
+
+        self.uses_all_workers = uses_all_workers
+        self._cluster = cluster
         self._new_chunk = computation.size_chunks(cluster, uses_all_workers)
-        config = computation.config.replace({"run.chunk": self._new_chunk})
-        unit = objective_label(config.solver.objective)[1]
-        store = Store(
-            Path(), config, inputs, unit=unit, code=computation.code, first=computation.drops.start
-        )
-        if folder is None:
-            folder = identity.default_folder(store)
-            folder = folder / shard.folder_name if shard else folder
-        minimise = is_minimised(config.solver.objective)
-        self.store = replace(store, folder=folder, shard=shard, minimise=minimise)
-        self.key = identity.computed_by(store, computation.config.run.chunk)
+        self.store = self._new_store(inputs, folder, shard)
+        # Two jobs with the same key compute the same, so one can copy from the other.
+        self.key = identity.computed_by(self.store, computation.config.run.chunk)
         self.missing: set[range] = set()
         self._stored: Store | None = None
         self._timing = Timing()
@@ -98,16 +96,33 @@ class Job:
         self._totals: Aggregator | None = None
         self._resume()
 
+    def _new_store(self, inputs: dict[str, str], folder: Path | None, shard: Shard | None) -> Store:
+        """Return the run as it would be in an empty ``folder``, by default named after it."""
+        computation = self.computation
+        config = computation.config.replace({"run.chunk": self._new_chunk})
+        _, unit = objective_label(config.solver.objective)
+        store = Store(
+            Path(), config, inputs, unit=unit, code=computation.code, first=computation.drops.start
+        )
+        if folder is None:
+            folder = identity.default_folder(store)
+            if shard:
+                folder /= shard.folder_name
+        minimise = is_minimised(config.solver.objective)
+        return replace(store, folder=folder, shard=shard, minimise=minimise)
+
     def _resume(self) -> None:
         """Take over the folder's chunks if it holds this run, and refuse it if it holds another."""
-        new, computation = self.store, self.computation
+        new = self.store
+        computation = self.computation
         if not (new.folder / MANIFEST).exists():
             return
         self._stored = old = Store.open(new.folder)
-        is_raised = new.drops > old.drops and not (new.shard or old.shard)
-        if is_raised:
+        has_more_drops = new.drops > old.drops and not (new.shard or old.shard)
+        if has_more_drops:
             old = self._with_more_drops(old)
         if new.config.solver.init == "learned":
+            # A run that began with the network of an earlier release goes on with it.
             former = {"solver.init": identity.file_digest(legacy.FORMER_NETWORK)}
             if former.items() <= old.inputs.items():
                 computation.init = load_network(new.config, legacy.FORMER_NETWORK)
@@ -118,22 +133,26 @@ class Job:
                 f"{old.folder} is refined, and drops that are solved here would not be; solve them "
                 f"in {old.refinement.source}, and then run: {old.refinement.command} --out NEW"
             )
-        own_frequencies = bool(computation.channels and computation.channels.frequencies_hz)
-        self._resume_warning = legacy.check_resumable(old, own_frequencies) or code_warning
+        has_frequencies = bool(computation.channels and computation.channels.frequencies_hz)
+        self._resume_warning = legacy.check_resumable(old, has_frequencies) or code_warning
         # The same chunks give the same rounding, and so the results of an unbroken run.
         # A chunk is at most all drops, so that of a short run does not suit a longer one.
-        begun = not is_raised and any(old.path(span).exists() for span in old.spans())
+        begun = not has_more_drops and any(old.path(span).exists() for span in old.spans())
         size = computation.config.run.chunk or (old.config.run.chunk if begun else self._new_chunk)
         config = new.config.replace({"run.chunk": size})
         self.store = replace(old, config=config, minimise=new.minimise)
 
     def _with_more_drops(self, old: Store) -> Store:
         """Return the ``old`` run as it would be with this job's drops, which begin with its own."""
-        new, computation = self.store, self.computation
+        new = self.store
+        computation = self.computation
         inputs = dict(old.inputs)
         if old.arguments_in_memory:
-            theirs = identity.input_digests(new.config, *computation.inputs_of_first(old.drops))
-            inputs |= {key: new.inputs[key] for key in theirs if theirs[key] == inputs.get(key)}
+            # Arrays count as the same if their first drops have the stored digest.
+            of_first = identity.input_digests(new.config, *computation.inputs_of_first(old.drops))
+            for key, digest in of_first.items():
+                if digest == old.inputs.get(key):
+                    inputs[key] = new.inputs[key]
         config = old.config.replace({"run.drops": new.drops})
         return replace(old, config=config, inputs=inputs, setup_drops=old.setup_drops or old.drops)
 
@@ -145,38 +164,58 @@ class Job:
         """Lock the folder and find the chunks that are missing or damaged."""
         self._lock = lock_folder(self.store.folder, MANIFEST, "run")
         self._resume()
-        store, computation = self.store, self.computation
+        store = self.store
         self._description = describe(
-            store, computation.channels, computation.model_sample, self._given_drops
+            store, self.computation.channels, self.computation.model_sample, self._given_drops
         )
         self._began = time.perf_counter()
         old = self._stored or store
-        if store.drops > old.drops:
+        self._prepare_folder(old)
+        self.missing = {span for span in store.spans() if not store.is_whole(span)}
+        self._has_work = bool(self.missing)
+
+        versions = self._versions()
+        is_resized = self._has_work and old.config.run.chunk != store.config.run.chunk
+        if is_resized or versions != store.solved_by:
+            self._update_manifest(solved_by=versions)
+        if is_resized or not (store.folder / "config.toml").exists():
+            write_text(store.folder / "config.toml", to_toml(store.config))
+        self._warn_of_stored_chunks()
+
+    def _prepare_folder(self, old: Store) -> None:
+        """Write a new manifest, and remove files that are out of date or were left half written."""
+        store = self.store
+        has_more_drops = store.drops > old.drops
+        if has_more_drops:
             log.info(f"drops          raised from {old.drops} to {store.drops}")
             for name in (SUMMARY, "results.csv", "config.toml"):
                 (store.folder / name).unlink(missing_ok=True)
-        if store.drops > old.drops or not (store.folder / MANIFEST).exists():
+        if has_more_drops or not (store.folder / MANIFEST).exists():
             store.write_manifest()
-        for place in (".", "chunks", "tensorboard"):  # Shards inside the folder have their own.
-            for leftover in (store.folder / place).glob(f".*{PARTIAL}"):
+        for inner in (".", "chunks", "tensorboard"):  # Shards inside the folder have their own.
+            for leftover in (store.folder / inner).glob(f".*{PARTIAL}"):
                 leftover.unlink()
-        self.missing = {span for span in store.spans() if not store.is_whole(span)}
-        self._has_work = bool(self.missing)
-        versions = () if sum(map(len, self.missing)) == store.drops else store.solved_by
-        versions = tuple(dict.fromkeys(versions + (VERSION,) * self._has_work))
-        resized = self._has_work and old.config.run.chunk != store.config.run.chunk
-        if resized or versions != store.solved_by:
-            self._update_manifest(solved_by=versions)
-        if resized or not (store.folder / "config.toml").exists():
-            write_text(store.folder / "config.toml", to_toml(store.config))
+
+    def _versions(self) -> tuple[str, ...]:
+        """Return the versions of torchfsim whose chunks the finished run will hold."""
+        keeps_chunks = sum(map(len, self.missing)) < self.store.drops
+        versions = list(self.store.solved_by) if keeps_chunks else []
+        if self.missing:
+            versions.append(VERSION)
+        return tuple(dict.fromkeys(versions))
+
+    def _warn_of_stored_chunks(self) -> None:
         self.store.warn_of_versions()
         if self._resume_warning:
             warn(self._resume_warning)
-        if damaged := sum(store.path(span).exists() for span in self.missing):
-            warn(f"{store.folder}: solving {damaged} damaged chunk{'s' * (damaged > 1)} again")
+        damaged = [span for span in self.missing if self.store.path(span).exists()]
+        if damaged:
+            noun = "chunks" if len(damaged) > 1 else "chunk"
+            warn(f"{self.store.folder}: solving {len(damaged)} damaged {noun} again")
 
     @property
     def is_new(self) -> bool:
+        """Whether the folder has no chunk and no measured work yet."""
         return self.missing == set(self.store.spans()) and not self.store.calibration
 
     @property
@@ -223,7 +262,8 @@ class Job:
             target.parent.mkdir(exist_ok=True)
             with atomic(target) as scratch:
                 shutil.copyfile(source, scratch)
-        self.missing, self._timing = set(), read_timing(twin.folder) or self._timing
+        self.missing = set()
+        self._timing = read_timing(twin.folder) or self._timing
 
     def tasks(self, pictures: bool) -> Iterator[Task]:
         """Begin to solve, with ``pictures`` of the atoms in TensorBoard or without."""
@@ -258,8 +298,9 @@ class Job:
             self._log.keep_times()
         if output.device not in self.store.devices:
             self._update_manifest(devices=(*self.store.devices, output.device))
+        store = self.store
+        span = task.span
         # The copy to the host is made here. From the writer, it would wait behind the next chunk.
-        store, span = self.store, task.span
         arrays = to_arrays(output.result, task.channels or output.channels)
         if output.block_curves is not None:
             arrays[BLOCK_CURVES] = output.block_curves.cpu().numpy()
@@ -294,6 +335,7 @@ class Job:
     def close(self) -> None:
         if self._totals:
             self._totals.close()
-        self.computation.channels = self._totals = None
+        self._totals = None
+        self.computation.channels = None  # frees their memory
         if self._lock:
             self._lock.release()

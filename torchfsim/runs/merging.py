@@ -1,8 +1,12 @@
-"""One ordinary run from its shards. The chunks are copied one at a time, and nothing is solved."""
+"""One ordinary run from its shards. The chunks are copied one at a time, and nothing is solved.
+
+A shard is one of several equal parts of the drops, solved into a folder of its own by ``--shard``.
+"""
 
 import contextlib
 import functools
 import shutil
+import statistics
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -25,18 +29,20 @@ from torchfsim.runs.storage.store import MANIFEST, Store
 
 def in_order(shards: Mapping[Path, Shard]) -> list[Path | None]:
     """Return the folder of each shard, or None for a missing one. Refuse any that do not fit."""
-    first, (_, total) = next(iter(shards.items()))
-    found: list[Path | None] = [None] * total
+    first = next(iter(shards))
+    total = shards[first].total
+    folders: list[Path | None] = [None] * total
     for folder, shard in shards.items():
         if shard.total != total:
             raise InputError(
                 f"{first} is one of {total} shards, and {folder} one of {shard.total}; name only "
                 "the shards of one division"
             )
-        if (earlier := found[shard.number - 1]) is not None:
+        earlier = folders[shard.number - 1]
+        if earlier is not None:
             raise InputError(f"shard {shard} is given twice, as {earlier} and as {folder}")
-        found[shard.number - 1] = folder
-    return found
+        folders[shard.number - 1] = folder
+    return folders
 
 
 def refuse_incomplete(
@@ -55,7 +61,7 @@ def refuse_incomplete(
         return present
     listed = ", ".join(f"shard {shard} is {state}" for shard, state, _ in faults)
     shard, _, folder = faults[0]
-    which = "the first of them, and the others likewise" if faults[1:] else "it"
+    which = "the first of them, and the others likewise" if len(faults) > 1 else "it"
     raise InputError(f"{listed}; this completes {which}: {command} {shard.flags(folder)}")
 
 
@@ -70,7 +76,7 @@ def has_all_chunks(folder: Path) -> bool:
 def check_same_run(shards: list[Store]) -> None:
     """Refuse shards of other settings, inputs or code than most of them have."""
     keys = [identity.run_key(shard) for shard in shards]
-    usual = shards[keys.index(max(keys, key=keys.count))]
+    usual = shards[keys.index(statistics.mode(keys))]
     for shard in shards:
         if changed := identity.run_differences(usual, shard):
             assert shard.shard
@@ -82,11 +88,13 @@ def check_same_run(shards: list[Store]) -> None:
 
 
 def _same_setup(first: Store, other: Store) -> bool:
-    ours, theirs = first.portfolio(), other.portfolio()
-    if first.calibration != other.calibration or (ours is None) != (theirs is None):
+    """Return whether two shards measured the same work, and start from the same designs."""
+    if first.calibration != other.calibration:
         return False
+    ours = first.portfolio()
+    theirs = other.portfolio()
     if ours is None or theirs is None:
-        return True
+        return ours is theirs
     return all(map(torch.equal, ours.tensors().values(), theirs.tensors().values()))
 
 
@@ -127,21 +135,26 @@ def _copy(source: Path, target: Path) -> None:
         shutil.copyfile(source, scratch)
 
 
+def _begin_folder(store: Store, first_shard: Store, spans: list[range]) -> None:
+    """Write all that comes before the chunks, and remove what an earlier merge has left."""
+    (store.folder / SUMMARY).unlink(missing_ok=True)
+    store.write_manifest()
+    write_text(store.folder / "config.toml", to_toml(store.config))
+    if portfolio := first_shard.portfolio():
+        store.write_portfolio(portfolio)
+    copy_live_log(first_shard.folder, store.folder)
+    (store.folder / "chunks").mkdir(exist_ok=True)
+    for stale in set(store.folder.glob("chunks/*.npz")) - set(map(store.path, spans)):
+        stale.unlink()  # the shards were cut differently then
+
+
 def merge_run(shards: list[Store], store: Store, advance: Callable[[int], None]) -> Summary:
     """Write the ``merged_store`` of checked ``shards``. ``advance`` gets each chunk's drops."""
     chunks = [(shard, span) for shard in shards for span in shard.spans()]
     spans = [span for _, span in chunks]
     with contextlib.ExitStack() as stack:
         stack.callback(lock_folder(store.folder, MANIFEST, "run", beside=FOLDER_PATTERN).release)
-        (store.folder / SUMMARY).unlink(missing_ok=True)
-        store.write_manifest()
-        write_text(store.folder / "config.toml", to_toml(store.config))
-        if portfolio := shards[0].portfolio():
-            store.write_portfolio(portfolio)
-        copy_live_log(shards[0].folder, store.folder)
-        (store.folder / "chunks").mkdir(exist_ok=True)
-        for stale in set(store.folder.glob("chunks/*.npz")) - set(map(store.path, spans)):
-            stale.unlink()  # of an earlier merge, whose shards were cut differently
+        _begin_folder(store, shards[0], spans)
 
         running = RunningMean(store, LiveLog(store.folder, is_fresh=False))
         totals = Aggregator(store, unsolved=spans, spans=spans, running=running)

@@ -1,4 +1,8 @@
-"""Copying a run of ``joint``, with some of its drops solved again by a far longer search."""
+"""Copying a run of ``joint``, with some of its drops solved again by a far longer search.
+
+The work is the one number that scales that search. A drop keeps whichever design is better.
+``studies/refining.py`` chooses the drops.
+"""
 
 import math
 from collections.abc import Iterator
@@ -45,7 +49,8 @@ def is_searched(config: Config) -> bool:
 
 def check_refinable(store: Store) -> None:
     """Refuse a searched run whose drops cannot be solved again, or should not be."""
-    config, folder = store.config, store.folder
+    config = store.config
+    folder = store.folder
     if is_estimated(config) or config.surface.phase_error_deg or config.surface.position_error_m:
         raise InputError(
             f"{folder} has pilots, an estimation error or hardware errors. Choosing drops and "
@@ -81,29 +86,30 @@ def _stored_start(store: Store) -> Init:
 
 def _longer_search(store: Store, init: Init) -> Preparation:
     """Return the run's set-up with far more work, and at least that of a thorough search."""
-    config, measured = store.config, store.calibration
+    config = store.config
+    calibration = store.calibration
     request = replace(Request.of(config, has_start=init is not None), portfolio=store.portfolio())
     atoms_may_move = config.surface.mobility != "fixed"
-    own = measured.work if measured else least_work(request, atoms_may_move)
+    former_work = calibration.work if calibration else least_work(request, atoms_may_move)
     thorough = config.solver.model_copy(update={"effort": "thorough"})
-    least = least_work(replace(request, settings=thorough, work=None), atoms_may_move)
-    work = min(max(_MORE_WORK * own, least), _MOST_WORK)
-    return Preparation(
-        request.portfolio, work=work, far_moves=bool(measured and measured.far_moves)
-    )
+    thorough_work = least_work(replace(request, settings=thorough, work=None), atoms_may_move)
+    work = min(max(_MORE_WORK * former_work, thorough_work), _MOST_WORK)
+    far_moves = bool(calibration and calibration.far_moves)
+    return Preparation(request.portfolio, work=work, far_moves=far_moves)
 
 
 def with_better_designs(old: Result, rows: Tensor, new: Result, lower_is_better: bool) -> Result:
     """Return ``old`` with each of the designs ``new``, for its ``rows``, that beats its own."""
     gain = new.objective - old.objective[rows]
-    is_better = new.ok & (~old.ok[rows] | (gain < 0 if lower_is_better else gain > 0))
+    has_gained = gain < 0 if lower_is_better else gain > 0
+    is_better = new.ok & (~old.ok[rows] | has_gained)
     new = new.replace(iterations=old.iterations[rows] + 1)
     changes = {}
     for name, value in new.tensors().items():
         if name != "history":
-            own = getattr(old, name)
-            kept = pick(is_better, broadcast(value, len(rows)), own[rows])
-            changes[name] = own.index_copy(0, rows, kept)
+            old_value = getattr(old, name)
+            kept = pick(is_better, broadcast(value, len(rows)), old_value[rows])
+            changes[name] = old_value.index_copy(0, rows, kept)
     return old.replace(**changes)
 
 
@@ -151,23 +157,27 @@ class RefiningJob:
         self.store = replace(self.store, devices=old.devices)
 
     def _rows(self, span: range) -> Tensor:
-        """Return the places, within a chunk, of the drops to solve again."""
+        """Return the rows, within a chunk, of the drops to solve again."""
         first, stop = np.searchsorted(self.drops, [span.start, span.stop])
         return torch.from_numpy(self.drops[first:stop] - span.start)
 
-    def tasks(self, fuse: bool) -> Iterator[Task]:
-        """Begin the copy, and yield a task for each missing chunk that has drops to solve."""
-        source, store = self.source, self.store
+    def _begin_copy(self) -> None:
+        store = self.store
         store.folder.mkdir(parents=True, exist_ok=True)
         store.write_manifest()
         write_text(store.folder / "config.toml", to_toml(store.config))
         if self.preparation.portfolio:
             store.write_portfolio(self.preparation.portfolio)
-        copy_live_log(source.folder, store.folder)
+        copy_live_log(self.source.folder, store.folder)
+
+    def tasks(self, fuse: bool) -> Iterator[Task]:
+        """Begin the copy, and yield a task for each missing chunk that has drops to solve."""
+        self._begin_copy()
+        source = self.source
         first_design = inputs.first_designs_drop(source.config, self._init, source.indices)
         for span in source.spans():
             rows = self._rows(span)
-            if store.is_whole(span):
+            if self.store.is_whole(span):
                 continue
             if not len(rows):
                 self._write(span, source.result(span))
@@ -185,9 +195,8 @@ class RefiningJob:
             self.store.write_manifest()
         old = self.source.result(task.span)
         new = output.result.to("cpu")
-        self._write(
-            task.span, with_better_designs(old, task.rows, new, self.source.lower_is_better)
-        )
+        best = with_better_designs(old, task.rows, new, self.source.lower_is_better)
+        self._write(task.span, best)
         self._timing += Timing(output.seconds, len(task.rows), output.one_off_seconds)
 
     def _write(self, span: range, result: Result) -> None:
