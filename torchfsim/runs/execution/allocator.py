@@ -5,7 +5,9 @@ import ctypes
 import gc
 import platform
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+# The numbers of two options of glibc's mallopt
+_TRIM_THRESHOLD = -1  # the free bytes that the heap keeps
+_MMAP_THRESHOLD = -3  # the bytes from which a block is mapped apart from the heap
 
 
 def reuse_freed_memory() -> None:
@@ -16,7 +18,7 @@ def reuse_freed_memory() -> None:
     """
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
-        libc.mallopt(_MMAP_THRESHOLD, 2**25)
+        libc.mallopt(_MMAP_THRESHOLD, 2**25)  # the most that glibc allows
         libc.mallopt(_TRIM_THRESHOLD, 2**30)
 
 

@@ -36,7 +36,7 @@ _POLLS_BEFORE_WARNING = 3  # a local worker that has died is back sooner
 _GIVE_UP_S = 600.0  # without any worker; a batch queue may send another meanwhile
 _DASK_SETTINGS = {
     "distributed.comm.timeouts.connect": "10s",
-    "distributed.scheduler.allowed-failures": 5,
+    "distributed.scheduler.allowed-failures": 5,  # workers that may die on one chunk
 }
 
 
@@ -55,6 +55,7 @@ def _received(pickled: bytes, device_name: str, client_version: str) -> Iterator
 
 
 def _chunk_on_worker(pickled: bytes, device_name: str, client_version: str) -> tuple[int, bool]:
+    """Return the chunk size for this worker's device, and whether that is a CPU."""
     with _received(pickled, device_name, client_version) as (config, work, plugins):
         registry.adopt(plugins)
         device = resolve_device(_on_this_worker(config).run.device)
@@ -71,6 +72,7 @@ def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
     specs = {}
     for number in range(count):
         env = {"TORCHFSIM_DEVICE": f"cuda:{number % gpus}"} if spread_out else {}
+        env["TORCHFSIM_THREADS"] = str(max(1, usable_cores() // count))
         options = {
             "host": HOST,
             "dashboard_address": _ANY_PORT,
@@ -80,10 +82,23 @@ def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
             "memory_limit": 0,
             "local_directory": folder,
             "silence_logs": logging.CRITICAL,
-            "env": env | {"TORCHFSIM_THREADS": str(max(1, usable_cores() // count))},
+            "env": env,
         }
         specs[str(number)] = {"cls": Nanny, "options": options}
     return specs
+
+
+@contextlib.contextmanager
+def _local_cluster(workers: int, device: str) -> Iterator[Any]:
+    """Start a scheduler and its ``workers``, which only this machine can reach."""
+    import distributed
+
+    options = {"host": HOST, "port": 0, "dashboard": False, "dashboard_address": _ANY_PORT}
+    scheduler = {"cls": distributed.Scheduler, "options": options}
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        specs = _worker_specs(workers, device, folder)
+        with distributed.SpecCluster(specs, scheduler, silence_logs=logging.CRITICAL) as cluster:
+            yield cluster
 
 
 def _send_record(token: str, record: Record) -> None:
@@ -118,10 +133,12 @@ class Cluster:
         traced: dict[str, Task] = {}
 
         def receive(event: tuple[float, dict[str, Any]]) -> None:
+            _, message = event
+            task = traced.get(message["token"])
             # A full disk is reported when the task's output is saved, which has all its records.
             with contextlib.suppress(OSError):
-                if task := traced.get(event[1]["token"]):
-                    on_record(task, pickle.loads(event[1]["record"]))
+                if task:
+                    on_record(task, pickle.loads(message["record"]))
 
         self._traced = traced
         self.client.subscribe_topic(_RECORDS, receive)
@@ -132,6 +149,7 @@ class Cluster:
             self._traced = None
 
     def _token_for(self, task: Task | SetupTask) -> str | None:
+        """Return a new name under which a task's records come back, if they are wanted."""
         if self._traced is None or not (isinstance(task, Task) and task.traced):
             return None
         token = uuid.uuid4().hex
@@ -140,6 +158,7 @@ class Cluster:
 
     @property
     def slots(self) -> int:
+        """How many tasks the workers solve at once."""
         return max(1, sum(self.client.nthreads().values()))
 
     def _submit(
@@ -157,7 +176,8 @@ class Cluster:
         seconds_alone = 0.0
         while True:
             with contextlib.suppress(TimeoutError):
-                return next(iter(wait(futures, _POLL_S, return_when="FIRST_COMPLETED").done))
+                done, _ = wait(futures, _POLL_S, return_when="FIRST_COMPLETED")
+                return next(iter(done))
             seconds_alone = 0.0 if self.client.nthreads() else seconds_alone + _POLL_S
             if seconds_alone >= _GIVE_UP_S:
                 raise RunError(
@@ -171,7 +191,8 @@ class Cluster:
     def chunk_size(self, config: Config, work: int | None) -> tuple[int, bool]:
         """Return the chunk size for a worker's device, and whether that is a CPU."""
         question = config, work, registry.plugins_for(config)
-        return self._first_done([self._submit(_chunk_on_worker, question, config)]).result()
+        future = self._submit(_chunk_on_worker, question, config)
+        return self._first_done([future]).result()
 
     def grow(self, processes: int) -> None:
         """Do nothing, since a cluster's owner sets its size."""
@@ -186,14 +207,16 @@ class Cluster:
 
         def finished() -> tuple[T, Any]:
             future = self._first_done(list(pending))
-            if (token := tokens.pop(future)) and self._traced:
+            token = tokens.pop(future)
+            if token and self._traced:
                 del self._traced[token]
             return pending.pop(future), future.result()
 
         for number, task in enumerate(tasks):
             token = self._token_for(task)
             # Without a priority, a worker can leave an early chunk waiting behind all later ones.
-            future = self._submit(functools.partial(_run_task, token), task, task.config, -number)
+            run_task = functools.partial(_run_task, token)
+            future = self._submit(run_task, task, task.config, priority=-number)
             pending[future] = task
             tokens[future] = token
             # Two chunks a worker keep it busy, and bound both memory and what a crash can lose.
@@ -231,12 +254,7 @@ def open_cluster(
         stack.enter_context(dask.config.set(_DASK_SETTINGS))
         address: Any = scheduler
         if workers is not None:
-            folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-            options = {"host": HOST, "port": 0, "dashboard": False, "dashboard_address": _ANY_PORT}
-            specs = _worker_specs(workers, device, folder)
-            head = {"cls": distributed.Scheduler, "options": options}
-            local = distributed.SpecCluster(specs, head, silence_logs=logging.CRITICAL)
-            address = stack.enter_context(local)
+            address = stack.enter_context(_local_cluster(workers, device))
         try:
             client = stack.enter_context(distributed.Client(address, set_as_default=False))
         except (OSError, ValueError) as error:

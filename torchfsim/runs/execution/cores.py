@@ -2,6 +2,7 @@
 
 Threads within an operator gain little on tensors this small, and fight if two runs share the cores.
 This process solves chunks too, so a short run never waits for its helpers to start.
+A helper is a further process, and an item is a piece of work that can be sent to one.
 """
 
 import contextlib
@@ -28,6 +29,7 @@ _MIN_SECONDS = 4.0  # seconds of work for each process; a helper needs about 3 t
 _LAZY_DELAY = 3.0  # seconds that work of unknown length is solved without helpers
 _QUEUE = 4  # items for each helper
 _HELPER_BYTES = 2**30  # PyTorch, cvxpy and a chunk
+_DROPS_IN_MEMORY = 16  # the least that a chunk has on a CPU, if the memory allows
 _LARGE_DROP = 2**26  # bytes; from this size on one drop's operators are long enough for threads
 
 
@@ -42,11 +44,14 @@ def process_count(seconds: float, drop_bytes: int, cores: int | None = None) -> 
     """Return how many processes, this one included, pay off for ``seconds`` of work."""
     if multiprocessing.current_process().daemon:  # as in a user's Pool; it may start no others
         return 1
-    room = 1 + free_memory() // (_HELPER_BYTES + 16 * drop_bytes)
-    return int(max(1, min(cores or usable_cores(), room, seconds // _MIN_SECONDS)))
+    helper_bytes = _HELPER_BYTES + _DROPS_IN_MEMORY * drop_bytes
+    by_memory = 1 + free_memory() // helper_bytes
+    by_work = seconds // _MIN_SECONDS
+    count = min(cores or usable_cores(), by_memory, by_work)
+    return max(int(count), 1)
 
 
-def _init_helper(parent: int, count: int) -> None:
+def _init_helper(parent: int, thread_count: int) -> None:
     def end_with_parent() -> None:
         with contextlib.suppress(psutil.Error):
             process = psutil.Process(parent)
@@ -56,7 +61,7 @@ def _init_helper(parent: int, count: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()
-    torch.set_num_threads(count)
+    torch.set_num_threads(thread_count)
     reuse_freed_memory()
 
 
@@ -91,12 +96,14 @@ class Cores:
     """
 
     def __init__(self, processes: int, drop_bytes: int = 0, lazy: bool = False) -> None:
-        self.processes, self._stack = processes, contextlib.ExitStack()
+        self.processes = processes
+        self._stack = contextlib.ExitStack()
         self._usable = usable_cores()  # before this process is held to its threads
         self._threads = self._usable // processes if drop_bytes > _LARGE_DROP else 1
         self._helpers: Any = None
-        self._lazy, self._ended = lazy, threading.Event()
-        self._solving = False
+        self._lazy = lazy
+        self._ended = threading.Event()
+        self._solving = False  # whether this process is on an item now
         # The fewest items that wait for the helpers. More keep them busy while this process is
         # on an item that takes far longer than the others.
         self.least_queue = 0
@@ -120,7 +127,8 @@ class Cores:
         if processes > self.processes:
             if self._helpers is not None:
                 self._helpers.shutdown(kill_workers=True)
-            self.processes, self._helpers = processes, None
+            self.processes = processes
+            self._helpers = None
             self._threads = min(self._threads, self._usable // processes)
             torch.set_num_threads(max(1, self._threads))
             self.start()
@@ -146,7 +154,7 @@ class Cores:
                     self._dispatchers.submit(self._start_after_delay, self._helpers)
                 return
             with _sigint_ignored():
-                self._helpers.submit(int)
+                self._helpers.submit(int)  # loky starts its processes at the first call
 
     def _start_after_delay(self, helpers: Any) -> None:
         """Start a helper, from a dispatcher thread, once this process has solved for a while."""
@@ -155,7 +163,8 @@ class Cores:
             began = time.monotonic()
             if self._ended.wait(0.05):
                 return
-            seconds += self._solving * (time.monotonic() - began)
+            if self._solving:
+                seconds += time.monotonic() - began
         if hasattr(signal, "pthread_sigmask"):  # what _sigint_ignored does for the main thread
             resource_tracker.ensure_running()  # loky needs it, and its start lifts the mask
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
@@ -170,16 +179,16 @@ class Cores:
         while True:
             # An item can be taken back until a helper begins it, so nobody idles while one waits.
             waiting = next((future for future in pending if future.cancel()), None)
-            own = pending.pop(waiting) if waiting else next(source, None)
-            queue = max(_QUEUE * (self.processes - 1), self.least_queue * (self.processes > 1))
-            room = queue - len(pending)
-            for item in itertools.islice(source, max(0, room)):
+            local_item = pending.pop(waiting) if waiting else next(source, None)
+            vacancies = max(self._queue_length - len(pending), 0)
+            for item in itertools.islice(source, vacancies):
                 self.start()
                 pending[self._dispatchers.submit(self._solve_in_helper, item)] = item
-            if own is not None:
+            if local_item is not None:
                 self._solving = True
-                output, self._solving = solve_locally(own), False
-                yield own, output
+                output = solve_locally(local_item)
+                self._solving = False
+                yield local_item, output
             elif pending:
                 wait(pending, return_when=FIRST_COMPLETED)
             else:
@@ -193,6 +202,12 @@ class Cores:
                 if self.processes > 1:
                     self.processes = 1
                     warn("a helper process died, probably for memory; going on with one core")
+
+    @property
+    def _queue_length(self) -> int:
+        """How many items the helpers are given at a time, begun or waiting."""
+        helpers = self.processes - 1
+        return max(_QUEUE * helpers, self.least_queue) if helpers else 0
 
     def _solve_in_helper(self, item: Solvable) -> Any:
         return self._helpers.submit(_solve, item).result()

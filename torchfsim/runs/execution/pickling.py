@@ -56,7 +56,11 @@ def _on_current_gpu(data: Tensor, requires_grad: bool, is_parameter: bool) -> Te
 def _modules_with_gpu_data(plugins: Iterable[Plugin]) -> set[ModuleType]:
     """Return the plugins' modules that have a tensor or a network on a GPU as a global."""
     modules = [sys.modules.get(getattr(each.function, "__module__", "")) for each in plugins]
-    return {module for module in modules if module and any(map(_is_on_gpu, vars(module).values()))}
+    return {module for module in modules if module and _has_gpu_global(module)}
+
+
+def _has_gpu_global(module: ModuleType) -> bool:
+    return any(map(_is_on_gpu, vars(module).values()))
 
 
 def _is_on_gpu(value: Any) -> bool:

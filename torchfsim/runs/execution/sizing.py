@@ -1,4 +1,8 @@
-"""Estimates of a drop's memory and time, and what follows: chunks, processes and compiling."""
+"""Estimates of a drop's memory and time, and what follows: chunks, processes and compiling.
+
+A chunk is the drops that are solved as one batch. The work is the one number that scales a search.
+Fused code is compiled: Numba's loops on a CPU, and ``torch.compile`` on a GPU.
+"""
 
 import math
 import sys
@@ -25,7 +29,11 @@ _CPU_WORKING_SET = 2**28  # bytes; from here on, larger chunks are no faster
 _CPU_SCORING_SET = 2**24  # likewise, for scoring alone
 # Seconds for each process from which compiling is repaid: it takes about a minute, and saves a
 # quarter. A GPU is taken to be this many times faster than a core.
-_WORTH_COMPILING, _GPU_SPEED = 300, 10
+_WORTH_COMPILING = 300
+_GPU_SPEED = 10
+_LARGEST_CHUNK = 2**16  # drops
+_LEAST_CPU_CHUNK = 16  # below this, the calls cost more than the arithmetic
+_MANY_ROUNDS = 8  # of chunks on each worker; from here on, an uneven last round costs little
 _FEWEST_DROPS = 8  # in a chunk that is cut for a user's method, in case it is slow
 _SETUP_SECONDS = 1.0  # of a layout search, or of measuring the work, at the paper's size
 _WORTH_LOOPS = 2  # seconds; a shorter run should not wait for Numba, even once
@@ -52,7 +60,7 @@ def check_preparation(config: Config, given: int | None) -> None:
     """Refuse a run whose one-off work, on the CPU, cannot fit. ``given`` drops came from a file."""
     size = Footprint.of(config)
     cpu = torch.device("cpu")
-    each = size.waves + size.fields
+    each = size.waves + size.fields  # bytes for each drop
     remedy = "reduce the atoms, layers, users, subcarriers or channel.waves"
     if config.solver.shared:
         drops = min(training_drops(config), given or math.inf)
@@ -74,14 +82,16 @@ def check_training(config: Config, drops: int, weights: int, device: torch.devic
 def drops_that_fit(
     config: Config, device: torch.device, work: int | None = None, far_moves: bool = False
 ) -> int:
-    """A power of two: half of a GPU's memory, or what is worth having on a CPU."""
+    """Return a power of two that fills half of a GPU's memory, or is worth having on a CPU."""
     each = bytes_per_drop(config, work, far_moves)
     remedy = "reduce the atoms, layers, users, subcarriers or solver.population"
     require_memory(each + Footprint.of(config).shared, device, "one drop of this size", remedy)
     fits = total_memory(device) // 2 // each
-    if device.type == "cpu":  # at least 16, or the calls cost more than the arithmetic
-        fits = min(fits // 4, max(_CPU_WORKING_SET // each, 16))
-    return 2 ** max(min(fits, 2**16), 1).bit_length() // 2
+    if device.type == "cpu":
+        worth_having = max(_CPU_WORKING_SET // each, _LEAST_CPU_CHUNK)
+        fits = min(fits // 4, worth_having)
+    fits = max(min(fits, _LARGEST_CHUNK), 1)
+    return 2 ** (fits.bit_length() - 1)  # rounded down
 
 
 def chunk_size(config: Config, device: torch.device, work: int | None = None) -> int:
@@ -97,12 +107,15 @@ def scoring_chunk(config: Config, device: torch.device) -> int:
 
 
 def even_chunks(size: int, drops: int, slots: int) -> int:
-    """At most ``size``, and such that a short run ends on all ``slots`` at once."""
-    rounds = -(-drops // (size * slots))
-    return -(-drops // (rounds * slots)) if slots > 1 and rounds < 8 else min(size, drops)
+    """Return a chunk size up to ``size``, with which a short run ends on all ``slots`` at once."""
+    rounds = math.ceil(drops / (size * slots))
+    if slots > 1 and rounds < _MANY_ROUNDS:
+        return math.ceil(drops / (rounds * slots))
+    return min(size, drops)
 
 
 def _portable(config: Config) -> bool:
+    """Return whether the user's code, if there is any, can be sent to another process."""
     if plugins := plugins_for(config):
         from loky.backend.reduction import dumps
 
@@ -115,7 +128,7 @@ def _portable(config: Config) -> bool:
 
 @dataclass(frozen=True)
 class Load:
-    """The work of one or more runs."""
+    """The estimated cost of one or more runs, from which their number of processes follows."""
 
     seconds: float = 0.0  # on one core
     drop_bytes: int = 0
@@ -128,11 +141,12 @@ class Load:
 
     @staticmethod
     def of(config: Config, drops: int, on_cpu: bool, work: int | None = None) -> "Load":
-        seconds, chunk = drops * seconds_per_drop(config, work), config.run.chunk
+        seconds = drops * seconds_per_drop(config, work)
         load = Load(seconds, bytes_per_drop(config, work), on_cpu, _portable(config))
         if not method_for(config).is_own:
             return load
-        parts = -(-drops // chunk) if chunk else max(drops // _FEWEST_DROPS, 1)
+        chunk = config.run.chunk
+        parts = math.ceil(drops / chunk) if chunk else max(drops // _FEWEST_DROPS, 1)
         return replace(load, guessed=seconds, parts=parts)
 
     @staticmethod
@@ -142,14 +156,19 @@ class Load:
         Under a GPU, a user's code gets its tensors there. It then stays in this process, since
         every further process would take memory on that GPU.
         """
-        solver = config.solver
-        searches = 1 + (not solver.work) + 3 * bool(solver.shared)
-        seconds = _SETUP_SECONDS * searches / layouts.budget_scale(config) * needs_setup(config)
+        searches = 1  # for the layout
+        if not config.solver.work:
+            searches += 1  # to measure the work
+        if config.solver.shared:
+            searches += 3  # a shared design takes about as long as three
+        seconds = 0.0
+        if needs_setup(config):
+            seconds = _SETUP_SECONDS * searches / layouts.budget_scale(config)
         portable = _portable(config) if on_cpu else not plugins_for(config)
         return Load(seconds, bytes_per_drop(config), portable=portable)
 
     def revised(self, config: Config, drops: int, work: int | None) -> "Load":
-        """Once the ``work`` has been measured."""
+        """Return the load of a run again, once its ``work`` has been measured."""
         return replace(Load.of(config, drops, self.on_cpu, work), usable=self.usable)
 
     def __add__(self, other: "Load") -> "Load":
@@ -178,6 +197,7 @@ class Load:
 
     @property
     def _repaid(self) -> int:
+        """How many processes the known work repays, without that of users' methods."""
         return process_count(self.seconds - self.guessed, self.drop_bytes, self.usable)
 
     def cores(self) -> Cores:

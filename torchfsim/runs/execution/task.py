@@ -1,4 +1,8 @@
-"""One chunk's work, which any process on any machine can do."""
+"""One chunk's work, which any process on any machine can do.
+
+A chunk is the drops of one task, and its span is the range of their indices. It is solved as one
+batch, unless memory runs out. A traced task also makes records of its iterations for TensorBoard.
+"""
 
 import contextlib
 import warnings
@@ -31,6 +35,7 @@ from torchfsim.stopwatch import Stopwatch
 
 
 def init_for(init: Init, start: int, stop: int) -> Init:
+    """Return the start of some drops: their own designs, or else the rule that makes them."""
     return take(init, slice(start, stop)).copy() if isinstance(init, Design) else init
 
 
@@ -68,7 +73,9 @@ class Portable:
         recording = warnings.catch_warnings(record=True, action="always", category=FsimWarning)
         with usual_modes(), recording as caught:
             yield messages
-        messages += [str(w.message) for w in caught or [] if issubclass(w.category, FsimWarning)]
+        for warning in caught or []:
+            if issubclass(warning.category, FsimWarning):
+                messages.append(str(warning.message))
 
 
 @dataclass(frozen=True)
@@ -85,24 +92,28 @@ class SetupTask(Portable):
 
     def solve_remotely(self) -> tuple[Preparation, list[str]]:
         with self.elsewhere() as messages:
-            return self.solve()[0], messages
+            preparation, _ = self.solve()
+            return preparation, messages
 
 
 @dataclass(frozen=True)
 class Task(Portable):
+    """The drops of one chunk, with all that is needed to solve them."""
+
     span: range
     channels: Channels | None  # None if they are to be drawn
     init: Init
     preparation: Preparation
-    fuse: bool = False
+    fuse: bool = False  # whether to use compiled code
     traced: bool = False
     batch_limit: int | None = None  # the most drops to solve at once
-    rows: torch.Tensor | None = None  # the places of the drops to solve, unless all are
+    rows: torch.Tensor | None = None  # of the drops to solve within the chunk, unless all are
     records_blocks: bool = False  # whether to return each drop's ``block_curves``
 
     def solve(self, on_record: Callable[[Record], None] | None = None) -> TaskOutput:
         """Solve the chunk on ``run.device``, where the result stays."""
-        device, span = resolve_device(self.config.run.device), self.span
+        device = resolve_device(self.config.run.device)
+        span = self.span
         if self.channels is None:
             channels = draw_channels(self.config, len(span), first=span.start, device=device)
         else:
@@ -115,10 +126,10 @@ class Task(Portable):
                 on_record(record)
 
         stopwatch = Stopwatch()
-        with stopwatch.paused():
-            tracer = (
-                Tracer(self.config, sink, channels.finite(), stopwatch) if self.traced else None
-            )
+        tracer = None
+        if self.traced:
+            with stopwatch.paused():
+                tracer = Tracer(self.config, sink, channels.finite(), stopwatch)
         with made_current(device), fusing(self.fuse), stopwatch.running():
             result, block_curves, limit = self._solve_in_batches(channels, tracer)
         if device.type == "cuda":
@@ -137,12 +148,12 @@ class Task(Portable):
 
     def solve_remotely(self, on_record: Callable[[Record], None] | None = None) -> TaskOutput:
         """Solve the chunk for another process: the output is on the CPU, with the warnings."""
-        with self.elsewhere() as ours:
+        with self.elsewhere() as messages:
             output = self.solve(on_record)
         return replace(
             output,
             result=output.result.to("cpu"),
-            warnings=ours,
+            warnings=messages,
             channels=output.channels and output.channels.to("cpu"),
             block_curves=None if output.block_curves is None else output.block_curves.cpu(),
         )
@@ -155,14 +166,11 @@ class Task(Portable):
         Returns the result, any curves of the blocks, and the limit on the batch.
         """
         count = len(channels if self.rows is None else self.rows)
-        # A chunk may have been cut before its search was measured to need more memory.
-        work = self.preparation.work
-        far = self.preparation.far_moves
-        raised = far or (work or 0) > EFFORTS[self.config.solver.effort].least_work
-        most = drops_that_fit(self.config, channels.device, work, far) if raised else count
+        most = self._most_that_fit(channels.device) or count
 
         def solve_next(size: int) -> tuple[Result, torch.Tensor | None]:
-            return self._solve_batch(channels, slice(done, done + size), None if done else tracer)
+            first_tracer = tracer if done == 0 else None
+            return self._solve_batch(channels, slice(done, done + size), first_tracer)
 
         results = []
         curves = []
@@ -181,14 +189,24 @@ class Task(Portable):
         all_curves = torch.cat(curves) if len(curves) == len(results) else None
         return joined(results), all_curves, batch_limit
 
+    def _most_that_fit(self, device: torch.device) -> int | None:
+        """Return a limit, if the search was measured to need more than the chunk was cut for."""
+        work = self.preparation.work
+        far_moves = self.preparation.far_moves
+        has_more_work = (work or 0) > EFFORTS[self.config.solver.effort].least_work
+        if far_moves or has_more_work:
+            return drops_that_fit(self.config, device, work, far_moves)
+        return None
+
     def _solve_batch(
         self, channels: Channels, batch: slice, tracer: Tracer | None
     ) -> tuple[Result, torch.Tensor | None]:
-        config, init = self.config, self.init
+        """Return the result of some drops of the chunk, and any curves of their blocks."""
+        config = self.config
+        init = self.init
         if self.rows is not None:
-            return solve_batch(
-                config, channels, init, self.preparation, rows=self.rows[batch]
-            ), None
+            rows = self.rows[batch]
+            return solve_batch(config, channels, init, self.preparation, rows=rows), None
         if batch.stop - batch.start < len(channels):
             channels = channels[batch]
             init = init_for(init, batch.start, batch.stop)

@@ -21,9 +21,9 @@ class Writer:
     def __enter__(self) -> "Writer":
         return self
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, error_type: type[BaseException] | None, *_: Any) -> None:
         self._thread.shutdown()
-        if error[0] is None:
+        if error_type is None:
             self.wait()
 
     def submit(self, write: Callable[[], None]) -> None:
