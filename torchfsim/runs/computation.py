@@ -1,7 +1,10 @@
-"""What ``solve`` and a run in a folder share: the checked input, and its division into tasks."""
+"""What ``solve`` and a run in a folder share: the checked input, and its division into tasks.
+
+A task solves one chunk of drops. The set-up, or preparation, is what all chunks share: a searched
+layout or a shared design, and the measured work of the search.
+"""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 import torch
 
@@ -98,11 +101,13 @@ class Computation:
 
     def size_chunks(self, cluster: Cluster | None = None, uses_all_workers: bool = True) -> int:
         """Estimate ``load`` and return the chunk size. Repeat it once ``preparation`` is set."""
-        config, drops = self.config, len(self.part)
+        config = self.config
+        drops = len(self.part)
         work = self.preparation.work if self.preparation else None
         if cluster is None:
             device = resolve_device(config.run.device)
-            size, on_cpu = chunk_size(config, device, work), device.type == "cpu"
+            size = chunk_size(config, device, work)
+            on_cpu = device.type == "cpu"
         else:
             size, on_cpu = cluster.chunk_size(config, work)
         if self.preparation is None:
@@ -111,7 +116,8 @@ class Computation:
             self.load = self.load.revised(config, drops, work)
         slots = cluster.slots if cluster else self.load.processes
         # Fusing changes the rounding, so a shard decides as the whole run would.
-        self.fuse = self.load.revised(config, len(self.drops), work).fuses(config, slots)
+        whole_load = self.load.revised(config, len(self.drops), work)
+        self.fuse = whole_load.fuses(config, slots)
         return config.run.chunk or even_chunks(size, drops, slots if uses_all_workers else 1)
 
     @property
@@ -125,16 +131,22 @@ class Computation:
     def tasks(self, config: Config, spans: Iterable[range], trace: bool = False) -> Iterator[Task]:
         """Yield a task for each span of drops. With ``trace``, they record for TensorBoard."""
         first = self.drops.start
-        shared = self.preparation
-        assert shared is not None
+        assert self.preparation is not None
         for span in spans:
-            part = None
+            channels = None
             if self.channels is not None:  # a copy, or pickling would send all drops each time
-                part = self.channels[span.start - first : span.stop - first].copy()
-            init = self._init_for(span)
-            traced = trace and span.start == self.part.start
-            task = Task(config, span, part, init, shared, self.fuse, traced, self._batch_limit)
-            yield replace(task, records_blocks=trace and method_for(config).reports_blocks)
+                channels = self.channels[span.start - first : span.stop - first].copy()
+            yield Task(
+                config,
+                span,
+                channels,
+                self._init_for(span),
+                self.preparation,
+                fuse=self.fuse,
+                traced=trace and span.start == self.part.start,
+                batch_limit=self._batch_limit,
+                records_blocks=trace and method_for(config).reports_blocks,
+            )
 
     def setup_task(self, stored: Preparation | None = None, reported: bool = True) -> SetupTask:
         """Return the task that makes the set-up, with as many of the given drops as it may read.
@@ -144,6 +156,7 @@ class Computation:
         channels = None
         span = range(SETUP_DROPS)
         if self.channels is not None and not self.as_drawn:
+            # It reads up to SETUP_DROPS finite drops, which may have others between them.
             usable = self.channels.finite().nonzero()[:SETUP_DROPS, 0].tolist()
             count = max(SETUP_DROPS, usable[-1] + 1 if usable else 0)
             channels = self.channels[:count].to("cpu").copy()
@@ -156,7 +169,8 @@ class Computation:
         """Repeat a task's warnings. If it ran out of memory, later tasks use its smaller batch."""
         for message in output.warnings:
             warn(message)
-        if (limit := output.batch_limit) and limit < (self._batch_limit or limit + 1):
+        limit = output.batch_limit
+        if limit and (self._batch_limit is None or limit < self._batch_limit):
             self._batch_limit = limit
             warn(
                 f"{output.device} ran out of memory, so the run goes on with {limit} drops at "

@@ -1,4 +1,8 @@
-"""Running jobs, on this machine's cores or on a cluster."""
+"""Running jobs, on this machine's cores or on a cluster.
+
+A job is one run in its folder, and a sweep has one for each point. Its set-up is what all its
+chunks of drops share, and each chunk is a task. Jobs with the same key compute the same.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -35,7 +39,7 @@ _MOST_HELD = 96  # jobs whose set-ups are made together; each holds a file open 
 def prepare_jobs(jobs: Iterable[Job], workers: Cluster | Cores) -> dict[str, Preparation]:
     """Make and store the set-up of each unfinished job, on all ``workers``. Returns them by key."""
     remaining = iter(jobs)
-    owners: dict[int, Job] = {}
+    job_by_task: dict[int, Job] = {}  # by the task's id
     begun: set[str] = set()
     preparations: dict[str, Preparation] = {}
     held: list[SetupTask] = []  # those that are made together
@@ -49,7 +53,7 @@ def prepare_jobs(jobs: Iterable[Job], workers: Cluster | Cores) -> dict[str, Pre
                 job.close()
             else:
                 task = job.setup_task()
-                owners[id(task)] = job
+                job_by_task[id(task)] = job
                 if isinstance(workers, Cores) and together.can_join(task.inputs):
                     held.append(task)
                 else:
@@ -59,7 +63,7 @@ def prepare_jobs(jobs: Iterable[Job], workers: Cluster | Cores) -> dict[str, Pre
                 return
 
     def adopt(task: SetupTask, preparation: Preparation) -> None:
-        job = owners.pop(id(task))
+        job = job_by_task.pop(id(task))
         job.adopt(preparation)
         job.close()
         preparations[job.key] = preparation
@@ -72,7 +76,7 @@ def prepare_jobs(jobs: Iterable[Job], workers: Cluster | Cores) -> dict[str, Pre
                 adopt(task, preparation)
             if not held:
                 return preparations
-            with setup_on_cores(workers, owners[id(held[0])].computation.load):
+            with setup_on_cores(workers, job_by_task[id(held[0])].computation.load):
                 made = _made_together(held)
             for task, preparation in zip(held, made, strict=True):
                 adopt(task, preparation)
@@ -83,7 +87,10 @@ def _made_together(tasks: list[SetupTask]) -> list[Preparation]:
     """Return the tasks' set-ups. Each counts an equal share of their time."""
     stopwatch = Stopwatch()
     points = together.with_searches_done([task.inputs for task in tasks])
-    made = [SetupTask(point.config, point).solve()[0] for point in points]
+    made = []
+    for point in points:
+        preparation, _ = SetupTask(point.config, point).solve()
+        made.append(preparation)
     seconds = stopwatch.seconds / len(tasks)
     return [replace(preparation, seconds=seconds) for preparation in made]
 
@@ -100,10 +107,10 @@ def run_jobs(
     A job whose set-up is not among the ``preparations`` makes it here. A new job that computes the
     same as an earlier one gets a copy of its results.
     """
-    firsts: dict[str, Job] = {}
-    repeats: list[tuple[Job, Job]] = []
+    first_by_key: dict[str, Job] = {}
+    repeats: list[tuple[Job, Job]] = []  # each with the first job that computes the same
     summaries: dict[Path, dict[str, Any]] = {}
-    owners: dict[int, Job] = {}
+    job_by_task: dict[int, Job] = {}  # by the task's id
     done = 0
 
     def advance(job: Job, drops: int) -> None:
@@ -119,33 +126,35 @@ def run_jobs(
             stack.callback(job.close)
             job.open()
             advance(job, job.store.drops - sum(map(len, job.missing)))
-            first = firsts.setdefault(job.key, job)
+            first = first_by_key.setdefault(job.key, job)
             if first is not job and job.is_new and first.store.solved_by == (VERSION,):
                 repeats.append((job, first))
                 continue
             if not job.missing:
                 continue
             workers.start()
-            made_ahead = preparations.get(job.key) if preparations and first is job else None
+            preparation = preparations.get(job.key) if preparations and first is job else None
             with setup_on_cores(workers, job.computation.load):
-                job.adopt(made_ahead or job.setup_task().solve()[0])
+                if preparation is None:
+                    preparation, _ = job.setup_task().solve()
+                job.adopt(preparation)
             workers.grow(job.computation.load.processes if job.uses_all_workers else 1)
             for task in job.tasks(pictures):
-                owners[id(task)] = job
+                job_by_task[id(task)] = job
                 yield task
 
     def solve_locally(task: Task) -> TaskOutput:
-        return owners[id(task)].solve_locally(task, lambda part: progress(done + part))
+        return job_by_task[id(task)].solve_locally(task, lambda part: progress(done + part))
 
     def on_record(task: Task, record: Record) -> None:
-        if job := owners.get(id(task)):  # It may arrive after the task's output.
+        if job := job_by_task.get(id(task)):  # It may arrive after the task's output.
             job.record(record)
 
     with contextlib.ExitStack() as stack, Writer() as writer:
         if isinstance(workers, Cluster):
             stack.enter_context(workers.sending_records(on_record))
         for task, output in workers.map(tasks(), solve_locally):
-            job = owners.pop(id(task))
+            job = job_by_task.pop(id(task))
             job.save(task, output, writer)
             advance(job, len(task.span))
         for job, first in repeats:
@@ -197,10 +206,14 @@ def run(
         job = Job(
             config, folder, cluster, uses_all_workers=True, channels=channels, init=init, shard=part
         )
-        report = progress or (lambda done, total: None)
-        own = contextlib.nullcontext(cluster) if cluster else job.computation.load.cores()
-        with compiling_for(job.computation.fused), own as pool:
-            summaries = run_jobs([job], pool, lambda done: report(done, job.store.drops), True)
+
+        def report(done: float) -> None:
+            if progress:
+                progress(done, job.store.drops)
+
+        pool = contextlib.nullcontext(cluster) if cluster else job.computation.load.cores()
+        with compiling_for(job.computation.fused), pool as solvers:
+            summaries = run_jobs([job], solvers, report, pictures=True)
     summary = summaries[job.store.folder]
     for message in summary["warnings"]:
         warn(message)

@@ -25,7 +25,7 @@ def _device(config: Config, channels: Channels | None) -> torch.device:
     device = resolve_device(config.run.device)
     if channels is None or config.run.device.lower() != "auto":
         return device
-    if channels.device.type != device.type == "cuda":
+    if device.type == "cuda" and channels.device.type != "cuda":
         warn(
             "the given channels are on the CPU, so they are solved there and the GPU is "
             "not used; set run.device to cuda, or to cpu if that is meant"
@@ -57,32 +57,45 @@ def solve(
         ``solve(Config(solver={"method": "joint"}, run={"drops": 64})).sum_rate.mean()``
     """
     computation = Computation(config or Config(), channels, init)
-    config = computation.config
-    config = computation.config = config.replace({"run.device": str(_device(config, channels))})
-    channels, drops = computation.channels, computation.drops
+    device = _device(computation.config, channels)
+    config = computation.config.replace({"run.device": str(device)})
+    computation.config = config
     computation.allow_drawn_setup()
     given = computation.given_drops
     if config.solver.shared and (given is not None or ignores_seed(config)):
-        warn(f"the shared design is fitted on {fitted_on(config, len(drops))}")
+        warn(f"the shared design is fitted on {fitted_on(config, len(computation.drops))}")
     check_preparation(config, given)
+    result = _solve_chunks(computation)
+    _warn_of_result(computation, result)
+    return result
+
+
+def _solve_chunks(computation: Computation) -> Result:
+    """Make the set-up, solve all chunks on this machine's cores, and join their results."""
     computation.size_chunks()  # refuses a drop that cannot fit
-    parts = {}
+    drops = computation.drops
+    results = {}  # by the index of their first drop
     with compiling_for(computation.fused), computation.load.cores() as cores:
         cores.start()
         with setup_on_cores(cores, computation.load):
-            shared, _ = computation.setup_task(reported=False).solve()
-        computation.preparation = shared
+            computation.preparation, _ = computation.setup_task(reported=False).solve()
         size = computation.size_chunks()
         cores.grow(computation.load.processes)
         spans = (drops[start : start + size] for start in range(0, len(drops), size))
-        for task, output in cores.map(computation.tasks(config, spans), Task.solve):
-            parts[task.span.start] = output.result
+        for task, output in cores.map(computation.tasks(computation.config, spans), Task.solve):
+            results[task.span.start] = output.result
             computation.receive(output)
-    result = joined([parts[start] for start in sorted(parts)])
-    result = result.replace(positions=result.positions.contiguous())
-    source = channels or computation.model_sample
-    diagnostics = Diagnostics(config, drawn=given is None and not config.channel.is_modelled)
-    diagnostics.add(result, source is not None and source.user_channel is not None)
-    for message in diagnostics.warnings(shared.calibration):
+    result = joined([results[start] for start in sorted(results)])
+    return result.replace(positions=result.positions.contiguous())
+
+
+def _warn_of_result(computation: Computation, result: Result) -> None:
+    config = computation.config
+    is_drawn = computation.given_drops is None and not config.channel.is_modelled
+    channels = computation.channels or computation.model_sample
+    has_user_channel = channels is not None and channels.user_channel is not None
+    diagnostics = Diagnostics(config, is_drawn)
+    diagnostics.add(result, has_user_channel)
+    assert computation.preparation
+    for message in diagnostics.warnings(computation.preparation.calibration):
         warn(message)
-    return result

@@ -1,8 +1,12 @@
-"""Running sweeps. Each point is an ordinary run, so a sweep resumes as runs do."""
+"""Running sweeps. Each point is an ordinary run, so a sweep resumes as runs do.
+
+A point is one combination of the settings that are swept. Its set-up, such as a layout search, is
+what all its drops share. The set-ups of all points are made first, and then the drops are solved.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +21,13 @@ from torchfsim.runs.execution.compiling import compiling_for
 from torchfsim.runs.execution.cores import Cores
 from torchfsim.runs.execution.sizing import Load
 from torchfsim.runs.job import Job
+from torchfsim.runs.reporting.report import SUMMARY
 from torchfsim.runs.reporting.tails import check_enough_drops
 from torchfsim.runs.runner import Progress, prepare_jobs, run_jobs
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.runs.storage.shards import Shard, check_same_shard
+from torchfsim.runs.storage.store import Store
 from torchfsim.solvers.method import method_for
 from torchfsim.solvers.result import passivity_warning
 from torchfsim.solvers.setup import layouts
@@ -40,7 +46,7 @@ from torchfsim.studies.sweeps.sweep_folder import (
 )
 from torchfsim.studies.sweeps.tables import write_csv, write_tables
 
-_POINTS_AHEAD = 24
+_POINTS_AHEAD = 24  # tasks that wait for the helpers, since some points take far longer than others
 
 
 @dataclass(frozen=True)
@@ -89,11 +95,11 @@ def _warn_of_points(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> N
             else:
                 warn(f"{folder}: {message}")
     configs = [point.config for point in study.points]
-    drafts = [
-        config for config in configs if config.solver.work and method_for(config).measures_work
-    ]
-    if drafts:
-        warn(f"{study.folder}: {len(drafts)} points set solver.work, so they have no search gap")
+    searched = [config for config in configs if method_for(config).measures_work]
+    unmeasured = [config for config in searched if config.solver.work]
+    if unmeasured:
+        count = len(unmeasured)
+        warn(f"{study.folder}: {count} points set solver.work, so they have no search gap")
     if gains:
         warn(
             f"{study.folder}: at {len(gains)} of {len(study.points)} points, ringed in the figure, "
@@ -118,7 +124,8 @@ def write_outputs(
     from torchfsim.studies.plots.figures import sweep_figure
     from torchfsim.studies.plots.style import both_formats, save
 
-    plan, folder = study.sweep, study.folder
+    plan = study.sweep
+    folder = study.folder
     data = [PointResult.read(point, study.point_folder(point)) for point in study.points]
     rows = write_tables(plan, data, folder)
     _warn_of_points(study, summaries)
@@ -144,8 +151,38 @@ def solving_order(configs: list[Config], seconds: list[float]) -> list[int]:
         searches = needs_setup(config) and layouts.applies(config, config.solver.order)
         if searches and not config.run.channels:
             firsts.setdefault(layouts.searched_scenario(config), index)
-    leads = set(firsts.values())
-    return sorted(range(len(configs)), key=lambda index: (index not in leads, -seconds[index]))
+    longest_first = sorted(range(len(configs)), key=lambda index: -seconds[index])
+    searching = set(firsts.values())
+    return sorted(longest_first, key=lambda index: index not in searching)  # a stable sort
+
+
+@dataclass
+class _Survey:
+    """What the checked jobs of all points will cost."""
+
+    stores: list[Store] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)  # of each point, with its set-up
+    solving: Load = field(default_factory=Load)
+    setups: Load = field(default_factory=Load)
+    fused: list[Config] = field(default_factory=list)  # the points that use compiled loops
+
+    def add(self, job: Job) -> None:
+        solving = job.computation.load
+        setup = Load.of_setup(job.store.config, solving.on_cpu)
+        self.stores.append(job.store)
+        self.seconds.append(setup.seconds + solving.seconds)
+        self.solving += solving
+        self.setups += setup
+        self.fused += job.computation.fused
+
+
+def _start_workers(workers: Cluster | Cores, stores: list[Store]) -> None:
+    """Let the workers load PyTorch while this process loads Matplotlib, if anything is unsolved."""
+    reads_channels = any(store.config.run.channels for store in stores)
+    if isinstance(workers, Cores) and not reads_channels:  # A file's would fill the memory.
+        workers.least_queue = _POINTS_AHEAD
+    if not all((store.folder / SUMMARY).exists() for store in stores):
+        workers.start()
 
 
 @own_changes_ignored()
@@ -157,48 +194,51 @@ def run_studies(
 ) -> list[tuple[list[PointResult], list[dict[str, Any]]]]:
     """Check every point of every study, and only then solve them. Returns data and summary rows."""
 
-    def all_jobs() -> Iterator[Job]:
-        return (study.job(point, cluster) for study, point in points)
-
     points = [(study, point) for study in studies for point in study.points]
     manifests = [study.manifest() for study in studies]
-    stores = []
-    load = Load()
-    setups = Load()
-    fused: list[Config] = []
-    seconds = []
+
+    def all_jobs() -> Iterator[Job]:
+        """Make each job anew, since all of them together could hold too many channels."""
+        return (study.job(point, cluster) for study, point in points)
+
+    survey = _Survey()
     for job in all_jobs():
-        stores.append(job.store)
-        load, fused = load + job.computation.load, fused + job.computation.fused
-        setups += (setup := Load.of_setup(job.store.config, job.computation.load.on_cpu))
-        seconds.append(setup.seconds + job.computation.load.seconds)
+        survey.add(job)
+    stores = survey.stores
     legacy.check_comparable(stores)
-    points = [points[i] for i in solving_order([store.config for store in stores], seconds)]
+    order = solving_order([store.config for store in stores], survey.seconds)
+    points = [points[index] for index in order]
     total = sum(store.drops for store in stores)
+
+    def report(done: float) -> None:
+        if progress:
+            progress(done, total)
+
     with contextlib.ExitStack() as stack, contextlib.ExitStack() as preparing:
-        stack.enter_context(compiling_for(fused))
-        # A GPU has one process, and only its set-up all cores.
-        own, both = (stack, load + setups) if load.on_cpu else (preparing, setups)
-        workers = cluster or own.enter_context(both.cores())
-        if isinstance(workers, Cores) and not any(store.config.run.channels for store in stores):
-            workers.least_queue = _POINTS_AHEAD  # A file's channels would fill the memory.
-        if not all((store.folder / "summary.json").exists() for store in stores):
-            workers.start()  # They load PyTorch while this process loads Matplotlib.
+        stack.enter_context(compiling_for(survey.fused))
+        workers: Cluster | Cores
+        if cluster:
+            workers = cluster
+        elif survey.solving.on_cpu:
+            workers = stack.enter_context((survey.solving + survey.setups).cores())
+        else:  # A GPU has one process, and only its set-ups have all cores.
+            workers = preparing.enter_context(survey.setups.cores())
+        _start_workers(workers, stores)
+
+        fewest_drops = min(default_drops(store.config) for store in stores)
         for study in studies:
-            check_outputs(study, min(default_drops(store.config) for store in stores))
+            check_outputs(study, fewest_drops)
         if when_checked:
             when_checked()
         for study, manifest in zip(studies, manifests, strict=True):
             stack.callback(lock_folder(study.folder, MANIFEST, "sweep").release)
             write_text(study.folder / MANIFEST, manifest)
-        preparations = prepare_jobs(all_jobs(), workers) if setups.seconds else {}
-        if not (cluster or load.on_cpu):
+
+        preparations = prepare_jobs(all_jobs(), workers) if survey.setups.seconds else {}
+        if not (cluster or survey.solving.on_cpu):
             preparing.close()
-            workers = stack.enter_context(load.cores())
-        report = progress or (lambda done, total: None)
-        summaries = run_jobs(
-            all_jobs(), workers, lambda done: report(done, total), False, preparations
-        )
+            workers = stack.enter_context(survey.solving.cores())
+        summaries = run_jobs(all_jobs(), workers, report, pictures=False, preparations=preparations)
         return [write_outputs(study, summaries) for study in studies]
 
 
@@ -242,4 +282,5 @@ def sweep(
         folder = part.folder_in(study.folder, MANIFEST)
         study = replace(study, folder=folder, shard=part, command=_command(path, overrides or {}))
     with open_cluster(workers, scheduler, study.points[0].config.run.device) as cluster:
-        return run_studies([study], cluster, progress)[0][1]
+        ((_, rows),) = run_studies([study], cluster, progress)
+        return rows
