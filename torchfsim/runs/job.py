@@ -137,8 +137,10 @@ class Job:
         self._resume_warning = legacy.check_resumable(old, has_frequencies) or code_warning
         # The same chunks give the same rounding, and so the results of an unbroken run.
         # A chunk is at most all drops, so that of a short run does not suit a longer one.
-        begun = not has_more_drops and any(old.path(span).exists() for span in old.spans())
-        size = computation.config.run.chunk or (old.config.run.chunk if begun else self._new_chunk)
+        keeps_size = not has_more_drops and _has_a_chunk(old)
+        size = computation.config.run.chunk
+        if not size:
+            size = old.config.run.chunk if keeps_size else self._new_chunk
         config = new.config.replace({"run.chunk": size})
         self.store = replace(old, config=config, minimise=new.minimise)
 
@@ -339,3 +341,7 @@ class Job:
         self.computation.channels = None  # frees their memory
         if self._lock:
             self._lock.release()
+
+
+def _has_a_chunk(store: Store) -> bool:
+    return any(store.path(span).exists() for span in store.spans())

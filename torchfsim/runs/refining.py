@@ -7,6 +7,7 @@ The work is the one number that scales that search. A drop keeps whichever desig
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -115,8 +116,9 @@ def with_better_designs(old: Result, rows: Tensor, new: Result, lower_is_better:
 
 def _with_last_step(result: Result) -> Result:
     """Add the final objective to the history, so that refining counts as one more iteration."""
-    last = result.objective.where(result.ok, result.history[:, -1])[:, None]
-    earlier = result.history.where(~result.history.isnan(), last)  # of a former outage
+    history = result.history  # [B, iterations + 1]
+    last = result.objective.where(result.ok, history[:, -1])[:, None]
+    earlier = history.where(~history.isnan(), last)  # a former outage has NaN there
     return result.replace(history=torch.cat([earlier, last], 1))
 
 
@@ -149,10 +151,9 @@ class RefiningJob:
             self._check_resumable(Store.open(out))
 
     def _check_resumable(self, old: Store) -> None:
-        def asked(record: Refinement | None) -> tuple[object, ...] | None:
-            return (record.worst, record.by, record.work, record.drops) if record else None
-
-        if asked(old.refinement) != asked(self.record) or identity.run_differences(old, self.store):
+        request = attrgetter("worst", "by", "work", "drops")
+        is_same_request = old.refinement and request(old.refinement) == request(self.record)
+        if not is_same_request or identity.run_differences(old, self.store):
             raise InputError(f"{old.folder} holds another run; choose another --out")
         self.store = replace(self.store, devices=old.devices)
 

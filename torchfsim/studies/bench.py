@@ -89,7 +89,8 @@ def first_phase_sdp(config: Config, channels: Channels) -> Sdp:
     layer = config.surface.layers // 2
     lifted, vector = sca.phase_block(stack, start.phases, start.precoder, problem.weights, layer)
     penalty = torch.full_like(start.score, 1e-3)
-    return lifted.surrogate(outer(vector), vector / vector.shape[-1] ** 0.5, penalty)
+    unit_vector = vector / vector.shape[-1] ** 0.5  # each entry has modulus 1
+    return lifted.surrogate(outer(vector), unit_vector, penalty)
 
 
 def _split(channels: Channels, size: int) -> list[Channels]:

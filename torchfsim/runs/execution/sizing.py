@@ -73,8 +73,11 @@ def check_preparation(config: Config, given: int | None) -> None:
 
 
 def check_training(config: Config, drops: int, weights: int, device: torch.device) -> None:
+    """Refuse to train a network with that many ``weights`` on more ``drops`` than can fit."""
     size = Footprint.of(config)
-    needed = size.shared + 2 * drops * (size.waves + size.fields) + 16 * weights
+    for_drops = 2 * drops * (size.waves + size.fields)
+    for_network = 16 * weights  # each weight, its gradient and Adam's two moments, in float32
+    needed = size.shared + for_drops + for_network
     remedy = "reduce train.batch, train.validation_drops, train.width or the atoms"
     require_memory(needed, device, "training", remedy)
 

@@ -22,7 +22,8 @@ COLUMNS = (
 GAINS = slice(1, 4)  # of those columns
 _OTHER_METRICS = ("rank_one_residual/B", "rank_one_residual/T", "ao/rejected_steps")
 # Every iteration up to 100, and then 100 more at equal ratios, up to the limit of the settings
-_KEPT_STEPS = np.union1d(np.arange(100), np.geomspace(100, 100_000, 101).round().astype(int))
+_LATE_STEPS = np.geomspace(100, 100_000, 101).round().astype(int)
+_KEPT_STEPS = np.union1d(np.arange(100), _LATE_STEPS)
 
 
 def curve_steps(last: int) -> np.ndarray:

@@ -39,7 +39,9 @@ def iterations_to_end(history: np.ndarray, in_decibels: bool) -> tuple[np.ndarra
     if in_decibels:
         tolerance = np.full(len(history), _NEAR_DECIBELS)
     else:
-        tolerance = _NEAR * np.maximum(np.abs(history[:, -1]), distance[:, 0])
+        final_size = np.abs(history[:, -1])
+        total_change = distance[:, 0]
+        tolerance = _NEAR * np.maximum(final_size, total_change)
     is_far = distance > tolerance[:, None]
     near_at_the_end = is_far[:, ::-1].argmax(1)  # the number of iterations after the last far one
     needed = np.where(is_far.any(1), history.shape[1] - near_at_the_end, 0)

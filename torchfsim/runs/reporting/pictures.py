@@ -3,6 +3,7 @@
 Pillow draws them. Importing Matplotlib and drawing with it would be a fifth of a short run.
 A ``trail`` [T, L, N, 3] has the points of the N atoms on L layers at T times, in wavelengths.
 A picture shows ``reach`` wavelengths on each side of a layer's centre. Other lengths are in pixels.
+Pillow's anchors, such as "lm" for left and middle, say which point of a text is placed.
 """
 
 import functools

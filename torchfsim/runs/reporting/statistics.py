@@ -31,8 +31,12 @@ def interval(values: np.ndarray, confidence: float = 0.95) -> ConfidenceInterval
     """Return the mean of the finite values with Student's interval, which needs two of them."""
     values = values[np.isfinite(values)]
     count = len(values)
-    mean = float(values.mean()) if count else math.nan
-    half = half_width(float(values.std(ddof=1)), count, confidence) if count > 1 else math.nan
+    if not count:
+        return NO_INTERVAL
+    mean = float(values.mean())
+    half = math.nan
+    if count > 1:
+        half = half_width(float(values.std(ddof=1)), count, confidence)
     return ConfidenceInterval(mean, mean - half, mean + half, count)
 
 

@@ -52,7 +52,10 @@ def read_timing(folder: Path) -> Timing | None:
     try:
         stored = read_json(folder / _FILE)
         setup = stored.get("setup_seconds")
-        drops = max(int(stored["drops"]), 1)
-        return Timing(float(stored["seconds"]), drops, None if setup is None else float(setup))
+        return Timing(
+            seconds=float(stored["seconds"]),
+            drops=max(int(stored["drops"]), 1),
+            setup_seconds=None if setup is None else float(setup),
+        )
     except (OSError, InputError, KeyError, TypeError, ValueError):
         return None

@@ -112,7 +112,8 @@ class Tracer:
         self._trail.append(step.points[layout_row].cpu().numpy().copy())
         layout = None
         if _is_due(step, _PICTURES):
-            layout = np.stack(self._trail), step.phases[first].cpu().numpy().copy()
+            phases = step.phases[first].cpu().numpy().copy()
+            layout = (np.stack(self._trail), phases)
         share_done = step.iteration / max(step.iterations, 1)
         return Record(step.iteration, share_done, scalars, layout, gains, seconds)
 

@@ -217,7 +217,8 @@ class Store:
             return self.minimise
         # Earlier formats do not record it for a user's objective, but its history shows it.
         history = self.chunk(next(self.spans()))["history"]
-        return bool((history[:, -1] - history[:, 0]).nansum() < 0)
+        changes = history[:, -1] - history[:, 0]
+        return bool(changes.nansum() < 0)
 
     @property
     def search(self) -> Calibration | None:

@@ -103,7 +103,8 @@ def _findings(config: Config, sizes: Sizes, seconds: float) -> Iterator[Finding]
     steps = _steps(config, sizes)
     for number, step in enumerate(steps):
         left = max(end - time.monotonic(), 0)
-        share = left * step.weight / sum(each.weight for each in steps[number:])
+        weight_left = sum(each.weight for each in steps[number:])
+        share = left * step.weight / weight_left
         # A step that loads a library or compiles may overrun its share, but must leave others time.
         limit = min(max(_OVERRUN * share, left / 4), left)
         yield from _run(step, share, limit, config)

@@ -211,7 +211,8 @@ def _against_iteration(
     is_log = options.x_scale == "log" if options.x_scale else last > _MOST_LINEAR_ITERATIONS
     iteration_axis(axes, last, is_log)
     left, right = options.x_limits
-    visible = np.clip([left or 0, last if right is None else right], 0, last)
+    right = last if right is None else right
+    visible = np.clip([left or 0, right], 0, last)
 
     ends = []
     for number, (curve, point, intervals) in enumerate(zip(curves, points, histories, strict=True)):

@@ -134,7 +134,8 @@ def _read_sweep(
     """Return the sweep with the user's choices, and its points."""
     if not is_sweep(folder):
         return _read_run(folder, content, options)
-    if content["drop"] is not None or content["kind"] in FIGURES.keys() - {CDF}:
+    is_kind_of_a_run = content["kind"] in FIGURES and content["kind"] != CDF
+    if content["drop"] is not None or is_kind_of_a_run:
         raise InputError(
             f"{folder} is a sweep, whose kinds are mean and cdf; drop and the other kinds are for "
             f"a run, such as those in {folder / 'points'}"

@@ -59,10 +59,11 @@ class _ClosePair(NamedTuple):
 
 def _comparable_groups(sweep: Sweep, data: list[PointResult]) -> list[list[PointResult]]:
     """Group the points that share an objective and an x. One series alone is compared along x."""
+    x_axis = sweep.along if len(sweep.axes) > 1 else None
     groups: dict[tuple[str | None, str], list[PointResult]] = {}
     for point in data:
         if np.isfinite(point.values).any():
-            x = point.labels[sweep.along] if sweep.along and len(sweep.axes) > 1 else None
+            x = point.labels[x_axis] if x_axis else None
             groups.setdefault((x, point.measure), []).append(point)
     return list(groups.values())
 
