@@ -14,7 +14,7 @@ import torch
 
 import torchfsim as fs
 
-drops, work = (2, 2) if "--small" in sys.argv else (32, 16)
+drops, work = (2, 1) if "--small" in sys.argv else (32, 16)
 fluid = fs.Config(surface={"layers": 2, "columns": 4, "rows": 4}, channel={"waves": 16})
 fixed = fluid.replace({"surface.mobility": "fixed", "surface.layout": "compact"})
 channels = fs.draw_channels(fluid, drops)
