@@ -95,7 +95,7 @@ def measure_work(
     least, most = works
     work = least
     far = False
-    far_moves_may_pay = can_move and far_moves_promise(short, unit)
+    far_moves_may_pay = can_move and far_moves_improve_short_search(short, unit)
     while True:
         longer = max(min(_LONGER * work, _LONGEST), reference)
         if far_moves_may_pay and not far:
@@ -127,7 +127,7 @@ def measure_work(
         work *= 2
 
 
-def far_moves_promise(score_at: Callable[[int, bool], Tensor], unit: Unit) -> bool:
+def far_moves_improve_short_search(score_at: Callable[[int, bool], Tensor], unit: Unit) -> bool:
     """Return whether they clearly improve a short search."""
     return _lead(score_at(_TRIAL_WORK, True), score_at(_TRIAL_WORK, False), unit) > _WORTHWHILE
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfsim.config import Config
 from torchfsim.search.budget import EFFORTS
-from torchfsim.search.effort import Calibration, far_moves_promise, measure_work
+from torchfsim.search.effort import Calibration, far_moves_improve_short_search, measure_work
 from torchfsim.solvers.methods.joint import cost
 from torchfsim.solvers.methods.joint.plan import least_useful_work, least_work, plan_for
 from torchfsim.solvers.setup import layouts
@@ -138,7 +138,9 @@ def may_need_far_moves(sample: Sample) -> bool:
     def score_at(work: int, far_moves: bool) -> Tensor:
         return scores_of([sample], SampleSearch(work, far_moves))[0]
 
-    return sample.atoms_move and far_moves_promise(score_at, sample.problem.objective.unit)
+    return sample.atoms_move and far_moves_improve_short_search(
+        score_at, sample.problem.objective.unit
+    )
 
 
 def _power_of_two(value: float) -> int:
