@@ -26,7 +26,7 @@ def test_the_estimate_is_that_of_the_lmmse_formula(way):
     prior = random.uniform("prior", 3, 8)
     noise = random.uniform("noise", 3)
     lmmse = way(matrix)
-    root = lmmse.root(prior, noise)
+    root = lmmse.cholesky(prior, noise)
     found = prior[1, 2] * lmmse.matched(root, observed)[1, 2]
 
     A = matrix[0].numpy()
@@ -38,7 +38,7 @@ def test_the_estimate_is_that_of_the_lmmse_formula(way):
     np.testing.assert_allclose(found, mean.mT)
     covariance = A @ variances @ A_H + variance * np.eye(5)
     expected = (A_H @ np.linalg.solve(covariance, A)).mean(0).diagonal().real
-    np.testing.assert_allclose(lmmse.expected(root)[1, 2], expected)
+    np.testing.assert_allclose(lmmse.expected_power(root)[1, 2], expected)
 
 
 @pytest.mark.parametrize("link", ["near", "far"])

@@ -38,7 +38,7 @@ def _ascii_fallback(error: UnicodeError) -> tuple[str, int]:
     return spelled.encode("ascii", "backslashreplace").decode(), error.end
 
 
-def allow_unicode() -> None:
+def fall_back_to_ascii() -> None:
     """Print ASCII for characters that the stream cannot encode, as in a pipe on Windows."""
     codecs.register_error("torchfsim", _ascii_fallback)
     for stream in (sys.stdout, sys.stderr):
@@ -142,7 +142,7 @@ def _plain_warnings() -> Iterator[None]:
 
 def guarded(command: Callable[[], int]) -> int:
     """Run a command, and turn errors that the user can fix into one message and an exit code."""
-    allow_unicode()
+    fall_back_to_ascii()
     try:
         with _plain_warnings():
             return command()

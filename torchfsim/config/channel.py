@@ -78,6 +78,6 @@ class ChannelSettings(Section):
     )
 
     @property
-    def is_modelled(self) -> bool:
+    def is_registered_model(self) -> bool:
         """Whether the drops come from a user's model."""
         return self.model != "rician"

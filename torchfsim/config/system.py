@@ -1,4 +1,9 @@
-"""The ``[system]`` section: the base station, the users and the powers."""
+"""The ``[system]`` section: the base station, the users and the powers.
+
+Two tags say what depends on a setting. ``layouts=False`` means that the search for the atoms'
+layouts does not. ``network`` concerns the neural network of a learned start: "structure" if a
+checkpoint is refused under another value, and "none" if it does not depend on the setting.
+"""
 
 import math
 from typing import Annotated

@@ -4,7 +4,8 @@ Every subcarrier has some *options*, sets of streams that share its power. The o
 them through means over the band, such as the users' rates. So the choice is first relaxed to shares
 of time, where it is concave, and then rounded a few subcarriers at a time.
 
-There are C options, B drops, F subcarriers, and K users with D streams each.
+A *link* is a family of precoders, of which some real *parameters* pick one. There are C options,
+B drops, F subcarriers, K users with D streams each, and E listeners.
 """
 
 from collections.abc import Callable
@@ -32,7 +33,10 @@ _LEANING = 2  # the typical size of the relaxation's first logits
 
 @dataclass(frozen=True, eq=False)
 class BandLink(Link):
-    """A link whose parameters are as many for each subcarrier, followed by ``common`` ones."""
+    """A link whose parameters are F equal parts, one for each subcarrier, and a common part.
+
+    The common part holds what belongs to the whole band, such as the total power.
+    """
 
     @property
     def common(self) -> int:
@@ -57,7 +61,10 @@ class BandLink(Link):
         raise NotImplementedError
 
     def subcarrier_signals(self, channel: Tensor, parameters: Tensor) -> Tensor:
-        """Return [B, F, ·, K]: the users' rates, and then the listeners' for their streams."""
+        """Return the rates [B, F, 1 + E, K] of each user's streams.
+
+        Row 0 is at the user itself, and each further row at one listener.
+        """
         raise NotImplementedError
 
     def restarted(self, parameters: Tensor) -> Tensor:
@@ -146,6 +153,7 @@ def _stream_sets(link: Link, channel: Tensor) -> Tensor:
 
     sets = []
     for first in torch.eye(streams, device=rows.device, dtype=weights.dtype):
+        # ``turns`` has each stream's place in the greedy order.
         turns, _ = greedy_order(rows.flatten(0, 1), weights * (1 + _FORCED_FIRST * first), most)
         sets += [(turns < size) & (weights > 0) for size in stream_counts(most)]
     served = torch.stack(sets).unflatten(1, (drops, subcarriers)).to(weights.dtype)

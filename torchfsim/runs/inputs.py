@@ -40,12 +40,12 @@ def check_source(config: Config) -> Channels | None:
     """Refuse settings under which there are no channels. Returns a sample of a user's model."""
     if (config.run.formula or config.run.listener_formula) and not config.run.channels:
         raise InputError("a formula needs the file that it describes; add --channels FILE")
-    if config.run.channels and config.channel.is_modelled:
+    if config.run.channels and config.channel.is_registered_model:
         raise InputError(
             f"run.channels and channel.model = {config.channel.model} both give the channels; "
             "leave one out"
         )
-    if config.channel.is_modelled:
+    if config.channel.is_registered_model:
         check_sample(config, default_drops(config))
         sample = draw_channels(config, 1)
         with blamed(config):

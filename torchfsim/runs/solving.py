@@ -91,7 +91,7 @@ def _solve_chunks(computation: Computation) -> Result:
 
 def _warn_of_result(computation: Computation, result: Result) -> None:
     config = computation.config
-    is_drawn = computation.given_drops is None and not config.channel.is_modelled
+    is_drawn = computation.given_drops is None and not config.channel.is_registered_model
     channels = computation.channels or computation.model_sample
     has_user_channel = channels is not None and channels.user_channel is not None
     diagnostics = Diagnostics(config, is_drawn)

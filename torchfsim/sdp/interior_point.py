@@ -1,6 +1,11 @@
 """A batched primal-dual interior-point method for ``Sdp``, in complex arithmetic.
 
-``form.py`` defines the problem and its symbols. The method follows the central path
+    maximise Σ_k w_k log(⟨A_k, V⟩ + b_k) − ⟨C, V⟩   over V ⪰ 0, with diag V = 1 or tr V ≤ 1
+
+A batch has B problems. V has J Hermitian blocks of size n, and there are K logs. A_k = F_k F_kᴴ,
+where F_k has r columns. The dual variables are y for the constraints and λ for the logs, and their
+slack is S = C + Diag(y) − Σ_k λ_k A_k. ``Sdp.gather`` maps V's diagonal to the constraints' left
+sides, and ``Sdp.scatter`` is its adjoint. The method follows the central path
 
     V·S = μI,   λ_k(⟨A_k, V⟩ + b_k) = w_k,   V meets the constraints
 
@@ -89,13 +94,14 @@ class Newton:
         gains = real_product(primal_image, factors).view(by_log).sum((1, 2, 4))
         self.log_arguments = gains + sdp.offsets
 
-        # Each entry of the system is Re tr(X V Y S⁻¹), where X and Y are an e_i e_iᵀ or an A_k.
-        entries = real_product(point.matrix, self.inverse)
-        edge = real_product(primal_image, self.dual_image).view(by_log).sum(-1)
-        columns = real_product(factors.mH @ primal_image, factors.mH @ self.dual_image).sum(1)
-        between_logs = columns.view(-1, logs, rank, logs, rank).sum((2, 4))
+        # The system in (dy, −dλ) has the blocks [[of_diagonal, mixed], [mixedᵀ, of_logs]].
+        # Each entry is Re tr(X V Y S⁻¹), where X and Y are an e_i e_iᵀ or an A_k.
+        of_diagonal = real_product(point.matrix, self.inverse)
+        mixed = real_product(primal_image, self.dual_image).view(by_log).sum(-1)
+        by_column = real_product(factors.mH @ primal_image, factors.mH @ self.dual_image).sum(1)
+        of_logs = by_column.view(-1, logs, rank, logs, rank).sum((2, 4))
         curvature = self.log_arguments / point.multipliers
-        self.schur = Schur(sdp, entries, edge, between_logs, curvature)
+        self.schur = Schur(sdp, of_diagonal, mixed, of_logs, curvature)
 
     def solve(
         self, target: Tensor, residual: Tensor | float, log_residual: Tensor | float
@@ -179,7 +185,8 @@ def _step_length(matrix: Tensor, d_matrix: Tensor, step_scale: Tensor) -> Tensor
     for stride in (2, 1):
         tried = level + stride
         height = tried / 3
-        trial = step_scale * (0.46 + height * (0.96 - 0.33 * height))  # 0.74, 0.95 or 1.09
+        # 0.74, 0.95 or 1.09. A table of those would have to be copied to the device at each step.
+        trial = step_scale * (0.46 + height * (0.96 - 0.33 * height))
         fits = is_definite(_stepped(matrix, d_matrix, trial))
         level = torch.where(fits, tried, level)
         passed = torch.where(fits, trial, passed)

@@ -14,21 +14,21 @@ _REGULARISATION = 1e-14  # the share added to the diagonal, so that rounding lea
 class Schur:
     """The real, positive definite system for dy and dλ that is left once dV is eliminated.
 
-    ``entries`` [B, J, n, n] couples V's diagonal entries, ``edge`` [B, J, n, K] couples them with
-    the logs, and ``logs`` [B, K, K] couples those, whose own ``curvature`` [B, K] is added.
+    Its blocks are ``of_diagonal`` [B, J, n, n] between V's diagonal entries, ``mixed`` [B, J, n, K]
+    between those and the logs, and ``logs`` [B, K, K], to which their ``curvature`` [B, K] adds.
     """
 
     def __init__(
-        self, sdp: Sdp, entries: Tensor, edge: Tensor, logs: Tensor, curvature: Tensor
+        self, sdp: Sdp, of_diagonal: Tensor, mixed: Tensor, logs: Tensor, curvature: Tensor
     ) -> None:
         if sdp.constraint == "diagonal":
-            corner = entries[:, 0]
+            corner = of_diagonal[:, 0]
         else:
-            corner = entries.sum((1, 2, 3))[:, None, None]
+            corner = of_diagonal.sum((1, 2, 3))[:, None, None]
         self.constraints = corner.shape[1]
-        edge = sdp.gather(edge)
-        top = torch.cat([corner, edge], 2)
-        bottom = torch.cat([edge.mT, logs], 2)
+        mixed = sdp.gather(mixed)
+        top = torch.cat([corner, mixed], 2)
+        bottom = torch.cat([mixed.mT, logs], 2)
         system = torch.cat([top, bottom], 1)
         diagonal(system)[:, self.constraints :].add_(curvature)
         diagonal(system).mul_(1 + _REGULARISATION)

@@ -27,22 +27,25 @@ class Method:
         solve: From a problem, a feasible start and a request to the outcome.
         bytes_per_drop: One drop's peak memory, estimated from above.
         seconds_per_drop: On one core, within a factor of about three.
-        prepare: Its own set-up, from the ``SetupInputs``. Without one, it only gets that of a
-            searched start or of a shared design.
+        prepare: Makes, from the ``SetupInputs``, what all drops of a run share. If it is None, a
+            run prepares only what ``solver.init = "search"`` or ``solver.shared`` needs.
         check: Raises an ``InputError`` for settings that it does not support, and returns
             warnings for those that may not do what the user expects.
         advice: Returns what to tell the user if drops have not converged.
         any_objective: Whether it optimises the user's objective. If not, it optimises the sum
             rate, and is only scored on that objective.
         only_precoder: Whether it is a rule for the precoder, which leaves the stack as it starts.
-        follows_order: Whether the order of the blocks changes its result.
-        fused_loops: The loops to compile ahead on a CPU, in the order of their first use.
-        needs_fusing: Whether fused code saves most of its time, so that any run on a CPU uses
-            it, and a long run on a GPU.
-        measures_work: Whether its set-up measures its work and its search gap, unless
-            ``solver.work`` is set.
+        follows_order: Whether its result depends on the order of the *blocks*, which are the
+            positions, the precoder and the phases.
+        fused_loops: The names of the Numba loops that it uses on a CPU, in the order of their first
+            use, so that they can be compiled ahead.
+        needs_fusing: Whether compiled code saves most of its time. Any run on a CPU then uses the
+            Numba loops, and a long run on a GPU ``torch.compile``.
+        measures_work: Whether its set-up tries a sample of the drops, to find how long a search
+            they need (the *work*) and what a far longer one would add (the *search gap*).
         reports_blocks: Whether its observer gets each drop's gains and residuals of each block.
-        is_own: Whether it is a user's. Its time is then unknown, and it gets no simpler problem.
+        is_own: Whether it was added with ``register_method``. Its time is then unknown, and it gets
+            the problem as it is, where ours may first get one with continuous phases.
     """
 
     solve: Callable[[Problem, State, Request, Observer | None], Outcome]
@@ -62,5 +65,5 @@ class Method:
 
 
 def method_for(config: Config) -> Method:
-    """Return the record of ``solver.method``. All methods of users share one."""
+    """Return the record of ``solver.method``. All registered methods share one record."""
     return registry.load(registry.method_entry(config.solver.method).definition)

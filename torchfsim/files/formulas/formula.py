@@ -1,11 +1,19 @@
 """Split a user's formula into the links of H = direct + user_channel · Θ · feed.
 
 Θ is the phase matrix, which the solver replaces. A *link* is the part of the expression tree that
-gives one of the other three. Within a link, only one array of each product is a matrix. The others
-are *factors*, such as a path loss, which scale it. So once every array has its axes in the standard
-order, a link is computed element by element.
+gives one of the other three. With K users, N atoms and M antennas, their standard axes are KM for
+``direct``, KN for ``user_channel`` and NM for ``feed``. For example:
 
-To the parser's operations, this file adds ``rows``, which scales each row of its second part.
+    Hd' + sqrt(loss) * Hr' * Theta * G
+
+has direct = Hd', user_channel = sqrt(loss) * Hr' and feed = G.
+
+The only true matrix products are the two beside Θ. Within a link, one array of each product is the
+matrix, and the others are *factors*, such as a path loss, which scale it. So once every array has
+its axes in the standard order, a link is computed element by element.
+
+To the parser's operations, this file adds ``rows``, which scales each row of its second part. A
+factor for each user, as in ``beta .* (Hr * Theta * G)``, gives user_channel = rows(beta, Hr).
 """
 
 import itertools
@@ -27,6 +35,7 @@ DIRECT = "direct"
 USER_CHANNEL = "user_channel"
 FEED = "feed"
 MAX_ARRAYS = 12  # other than single numbers; each can double the ways to read the axes
+_LOOP_INDICES = ("b", "k", "f")  # in a subscript: each drop, each user and each subcarrier
 _MOST_NAMED = 4  # variables in a message
 _EXAMPLE = "as in Hd' + Hr' * Theta * G"
 _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
@@ -236,7 +245,7 @@ class Formula:
         """Look up a name in the files. Its indices must not be arrays of the files themselves."""
         for index in name.source.indices:
             variable = self.files.variables().get(index) if index in self.files else None
-            if variable and index not in ("b", "k", "f") and math.prod(variable.shape) > 1:
+            if variable and index not in _LOOP_INDICES and math.prod(variable.shape) > 1:
                 raise self._error(name, f"{index} is an array, but {parser.SUBSCRIPT_RULE}")
         return Array(
             role, name.source, self.files.numeric(name.source.name), name.span, factor_axes
@@ -248,6 +257,7 @@ class Formula:
         if term.op != "name":
             parts = [self._likeness(part) for part in term.parts]
             return max(parts)._replace(is_complex=any(part.is_complex for part in parts))
+        # A subscript such as H(:, :, b) uses up one of the array's axes.
         array = self._array(term)
         long_axes = sum(size > 1 for size in array.cell_shape)
         indexed_axes = sum(index not in (":", "...") for index in term.source.subscripts)
@@ -267,7 +277,13 @@ class Formula:
     def _arrays_in(
         self, term: Term, role: str, axes: tuple[str, ...], *, is_factor: bool
     ) -> Iterator[Array]:
-        """Yield the arrays in ``term``, which has one of the choices ``axes`` (1 broadcasts)."""
+        """Yield the arrays in ``term``, each factor with the axes that it may have.
+
+        ``axes`` lists the axes that ``term`` may have, the fullest first. "KN" is a matrix of users
+        by atoms, "K1" a column that broadcasts, and "" one number for each drop. In a user_channel
+        ``diag(a) * (b .* Hr) * c``, Hr is the matrix, a may be "K", b "KN", "K1", "1N" or "11", and
+        c only "".
+        """
         if term.op == "name":
             yield self._array(term, role, axes if is_factor else ())
             return

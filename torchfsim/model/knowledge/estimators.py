@@ -126,10 +126,10 @@ def _posterior_mean(lmmse: Lmmse, measured: Measurements, by_direction: bool) ->
     """
     prior = _first_variances(measured)
     for _ in range(_ROUNDS):
-        root = lmmse.root(prior, measured.noise)
+        root = lmmse.cholesky(prior, measured.noise)
         matched = lmmse.matched(root, measured.observed)
         seen = _by_name(power(matched).mean((2, 3)), measured.sizes)
-        expected = _by_name(lmmse.expected(root), measured.sizes)
+        expected = _by_name(lmmse.expected_power(root), measured.sizes)
         # At the likeliest variances, each column matches the data as much as expected.
         factors = []
         for name, size in measured.sizes.items():
@@ -139,7 +139,7 @@ def _posterior_mean(lmmse: Lmmse, measured: Measurements, by_direction: bool) ->
                 factor = seen[name].mean(2) / tiny(expected[name].mean(2))
                 factors.append(factor[..., None].expand(-1, -1, size))
         prior = prior * torch.cat(factors, 2).sqrt()
-    root = lmmse.root(prior, measured.noise)
+    root = lmmse.cholesky(prior, measured.noise)
     return prior[:, :, None, None] * lmmse.matched(root, measured.observed)
 
 

@@ -1,8 +1,12 @@
 """The LMMSE estimate of x from y = A x + noise, for many users who share the matrix A.
 
+x holds a user's channel coefficients, such as its paths' gains, and A says how the pilots see them.
 There are B drops, K users, F subcarriers, S observations and P unknowns. The entries of x are
-independent, and a user's R antennas and F subcarriers share their variances. With the covariance
-C = A diag(prior) Aᴴ + noise·I, the estimate is prior · Aᴴ C⁻¹ y.
+independent, and a user's R antennas and F subcarriers share their variances, the *prior*.
+
+With the covariance C = A diag(prior) Aᴴ + noise·I, the estimate is prior · Aᴴ C⁻¹ y. The caller
+forms it from ``matched``. It also learns the prior, by comparing the power of ``matched`` with
+``expected_power``.
 """
 
 import torch
@@ -25,7 +29,7 @@ class Lmmse:
         """Return the size of the largest array that a user needs."""
         return self.matrix[0].numel() * self.matrix.element_size()
 
-    def root(self, prior: Tensor, noise: Tensor) -> Tensor:
+    def cholesky(self, prior: Tensor, noise: Tensor) -> Tensor:
         """Return C's Cholesky factor [B, K, F, S, S], for a prior [B, K, P] and noise [B, K]."""
         covariance = self._signal_covariance(prior)
         diagonal = covariance.diagonal(dim1=-2, dim2=-1)
@@ -33,15 +37,15 @@ class Lmmse:
         diagonal += noise[:, :, None, None] + floor
         return torch.linalg.cholesky_ex(covariance).L
 
-    def matched(self, root: Tensor, observed: Tensor) -> Tensor:
+    def matched(self, lower: Tensor, observed: Tensor) -> Tensor:
         """Return Aᴴ C⁻¹ y as [B, K, F, R, P], for the ``observed`` y [B, K, F, S, R]."""
-        whitened = _whitened(root, observed)
-        solved = torch.linalg.solve_triangular(root.mH, whitened, upper=True)
+        whitened = _whitened(lower, observed)
+        solved = torch.linalg.solve_triangular(lower.mH, whitened, upper=True)
         return correlations(self.matrix, solved)
 
-    def expected(self, root: Tensor) -> Tensor:
+    def expected_power(self, lower: Tensor) -> Tensor:
         """Return the power [B, K, P] that ``matched`` has on average: the diagonal of Aᴴ C⁻¹ A."""
-        whitened = _whitened(root, self.matrix[:, None])
+        whitened = _whitened(lower, self.matrix[:, None])
         return power(whitened).sum(3).mean(2)
 
     def _signal_covariance(self, prior: Tensor) -> Tensor:
@@ -59,7 +63,8 @@ class SharedLmmse(Lmmse):
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix)
         columns = matrix[0].permute(2, 0, 1)  # [P, F, S]
-        # pack(a aᴴ) as a real product, which saves a complex table of twice the size
+        # pack(X) = Re X + Im X holds a Hermitian matrix in reals, and preserves inner products.
+        # pack(a aᴴ) is formed as a real product, which saves a complex table of twice the size.
         left = torch.stack([columns.real + columns.imag, columns.imag - columns.real], -1)
         right = torch.stack([columns.real, columns.imag], -2)
         self.table = left @ right  # [P, F, S, S]
@@ -67,12 +72,12 @@ class SharedLmmse(Lmmse):
     def bytes_per_user(self) -> int:
         return self.table[0].numel() * self.matrix.element_size()
 
-    def expected(self, root: Tensor) -> Tensor:
+    def expected_power(self, lower: Tensor) -> Tensor:
         # ``torch.cholesky_inverse`` would wait for the device on CUDA.
-        eye = identity(root.shape[-1], root).to(root.dtype)
-        half = _whitened(root, eye)
+        eye = identity(lower.shape[-1], lower).to(lower.dtype)
+        half = _whitened(lower, eye)
         inverse = pack(half.mH @ half)
-        subcarriers = root.shape[2]
+        subcarriers = lower.shape[2]
         return inverse.flatten(2) @ self.table.flatten(1).T / subcarriers
 
     def _signal_covariance(self, prior: Tensor) -> Tensor:
@@ -92,5 +97,5 @@ def correlations(matrix: Tensor, observed: Tensor) -> Tensor:
     return torch.einsum("bkfsr,bfsp->bkfrp", observed, matrix.conj())
 
 
-def _whitened(root: Tensor, columns: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(root, columns, upper=False)
+def _whitened(lower: Tensor, columns: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(lower, columns, upper=False)

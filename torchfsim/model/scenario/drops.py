@@ -4,6 +4,9 @@ Users stand uniformly in a disc on the ground, and have Rician channels from the
 of sight, plus scattered plane waves from all directions. With *frozen* scattering, a matrix takes
 the place of those waves, so the fading does not change as the atoms move. *Listeners* are receivers
 that are not served. Each kind of random number has a ``stream`` of its own, named by a string.
+
+A row's channel to an atom at r is conj(Σ_p gains_p · exp(j·2π/λ · direction_p · r)), plus
+``user_channel``. There are B drops, P paths and N atoms, and a row for each receive antenna.
 """
 
 import math
@@ -59,7 +62,7 @@ def draw_channels(
     if drops < 1:
         raise InputError(f"drops = {drops}: must be at least 1")
     seed = config.run.seed if seed is None else seed
-    if config.channel.is_modelled:
+    if config.channel.is_registered_model:
         channels = modelled(config, range(first, first + drops), seed).to(device)
         return with_far_feed(config, _with_bearings(config, channels), seed)
     check_drawable(config)
@@ -73,7 +76,7 @@ class _Paths:
     directions: Tensor  # [B, P, 3]
     delays: Tensor  # [B, P]
     distances: Tensor  # [B, P]
-    gains: Tensor  # [B, rows, P], of those whose lines of sight they are
+    gains: Tensor  # [B, rows, P] for lines of sight, and with no rows for scattered waves
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,7 @@ class _Group:
     """What is drawn for the users, or for the listeners. Each of their antennas has a row."""
 
     lines_of_sight: _Paths
-    fading: Tensor  # [B, rows, ·], on the scattered waves, or if those are frozen on the atoms
+    fading: Tensor  # [B, rows, waves]; with frozen scattering [B, rows, N], a gain for each atom
 
 
 def _rician_channels(config: Config, seed: int, index: Tensor) -> Channels:
@@ -227,7 +230,7 @@ def _los_paths(config: Config, places: Tensor, arrays: Tensor, los_only: bool = 
     los, scatter = _amplitudes(config, distance)
     amplitude = los.hypot(scatter) if los_only else los
     gains = amplitude * phasor(-2 * math.pi / config.system.wavelength_m * detour)
-    # Each antenna gets a row, with a gain on its own wave only.
+    # Each antenna gets a row, with a gain on its own wave only: [B, waves · antennas, waves].
     gains = torch.diag_embed(gains.mT).transpose(1, 2).flatten(1, 2)
     delays = detour[..., 0] / SPEED_OF_LIGHT
     return _Paths(places / distance, delays, distance[..., 0], gains)
@@ -248,7 +251,7 @@ def _scattered(config: Config, seed: int, index: Tensor) -> _Paths:
 def _fading(
     config: Config, seed: int, prefix: str, index: Tensor, places: Tensor, antennas: int
 ) -> Tensor:
-    """Return each antenna's gains on the scattered waves, or if those are frozen on the atoms."""
+    """Return each antenna's gain on each scattered wave; with frozen scattering, to each atom."""
     channel = config.channel
     count = places.shape[1]
     _, scatter = _amplitudes(config, places.norm(dim=-1, keepdim=True))

@@ -110,6 +110,6 @@ def check_sample(config: Config, drops: int) -> None:
 
 def ignores_seed(config: Config) -> bool:
     """Return whether the registered model gives the same drops for any seed, as a table does."""
-    if not config.channel.is_modelled:
+    if not config.channel.is_registered_model:
         return False
     return same(modelled(config, range(1), seed=0), modelled(config, range(1), seed=1))

@@ -134,7 +134,7 @@ class Task(Portable):
             result, block_curves, limit = self._solve_in_batches(channels, tracer)
         if device.type == "cuda":
             torch.cuda.synchronize(device)
-        modelled = channels if self.config.channel.is_modelled else None
+        modelled = channels if self.config.channel.is_registered_model else None
         return TaskOutput(
             result,
             seconds=stopwatch.seconds,

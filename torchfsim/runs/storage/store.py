@@ -239,7 +239,7 @@ class Store:
     @property
     def has_own_channels(self) -> bool:
         """Whether the channels are a user's, so that the chunks hold them."""
-        return "run.channels" in self.inputs or self.config.channel.is_modelled
+        return "run.channels" in self.inputs or self.config.channel.is_registered_model
 
     @property
     def arguments_in_memory(self) -> list[str]:

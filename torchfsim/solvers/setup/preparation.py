@@ -225,7 +225,7 @@ def _training(config: Config, channels: Channels | None, init: Init) -> tuple[Pr
 
 def _feed_differs(config: Config, channels: Channels | None) -> bool:
     """Whether the channels bring a feed that the settings do not describe, or need none."""
-    if channels is None and config.channel.is_modelled:
+    if channels is None and config.channel.is_registered_model:
         channels = draw_channels(config, 1)
     if channels is None:
         return False
