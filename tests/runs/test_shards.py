@@ -93,7 +93,10 @@ def test_a_merge_equals_the_unbroken_run(case, solved_spans):
 
 def test_channels_and_starts_in_memory_are_sharded_from_a_later_first_drop():
     channels = fs.draw_channels(ZF, 6, first=10, seed=3)
-    given = {"channels": channels, "init": fs.Design(torch.rand(6, 2, 9))}
+    given = {
+        "channels": channels,
+        "init": fs.Design(fs.Random(0, torch.arange(6)).uniform("start", 2, 9)),
+    }
     fs.run(ZF, "whole", **given)
     solve_shards(ZF, "array", 3, **given)
     with pytest.warns(fs.FsimWarning, match="shard 2/3, with only drops 12 to 13"):
@@ -213,7 +216,10 @@ def test_more_drops_solve_only_the_new_ones_in_chunks_that_suit_them(solved_span
 
 
 def test_more_channels_in_memory_must_begin_with_the_former_ones():
-    channels, phases = fs.draw_channels(ZF, 6, seed=3), torch.rand(6, 2, 9)
+    channels, phases = (
+        fs.draw_channels(ZF, 6, seed=3),
+        fs.Random(0, torch.arange(6)).uniform("start", 2, 9),
+    )
     fs.run(ZF, "run", channels=channels[:4], init=fs.Design(phases[:4]))
     with pytest.raises(fs.InputError, match=r"the content of run.channels"):
         fs.run(ZF, "run", channels=fs.draw_channels(ZF, 6, seed=4), init=fs.Design(phases))

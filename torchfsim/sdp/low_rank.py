@@ -164,10 +164,10 @@ def _newton_changes(
     flat_products = parts(products).transpose(1, 2).flatten(2)
     flat_images = parts(images).transpose(1, 2).flatten(2)
 
-    edge = real_product(images, root.mT[:, :, None]).sum(3).mT
-    entries = gram(root).mul_(inverse.mT).real
+    mixed = real_product(images, root.mT[:, :, None]).sum(3).mT
+    of_diagonal = gram(root).mul_(inverse.mT).real
     curvature = certificate.log_arguments / (2 * certificate.multipliers)
-    schur = Schur(sdp, entries, edge, flat_products @ flat_images.mT, curvature)
+    schur = Schur(sdp, of_diagonal, mixed, flat_products @ flat_images.mT, curvature)
 
     # The right-hand side is 1 for each constraint, and the gain for each log.
     gains = certificate.log_arguments - sdp.offsets

@@ -72,7 +72,7 @@ def median_snr_db(config: Config, parts: Iterable[Channels]) -> float:
     """Return the median over all drops of a user's SNR, at full power with the stack focused."""
     pieces = (piece for part in parts for piece in part.pieces())
     gains = torch.cat([_focused_gains(config, piece) for piece in pieces])
-    snr = float(gains.median()) * config.system.power_w / config.system.noise_w
+    snr = float(gains.detach().median()) * config.system.power_w / config.system.noise_w
     return 10 * math.log10(snr) if snr else -math.inf
 
 
