@@ -139,14 +139,16 @@ class SinglePoints(Parts):
         terms = range(number * PLACES, (number + 1) * PLACES)
         sequence = offsets.new_tensor([[n * a % 1 for a in _IRRATIONAL] for n in terms])
         for layer, groups in enumerate(self.open_places.groups):
-            if not groups:
-                continue
-            points = rows.points[rows.layout]
-            numbers = (offsets[:, layer] + sequence[:, None, None]) % 1  # [PLACES, rows, N, 3]
-            places = self.open_places.places(points, layer, numbers)
-            trials = rows.trials(layer, torch.cat([points[None, :, layer], places]))
-            for group in groups:
-                trials.move(
-                    group, self.open_places.allows(trials.points, layer, group, trials.places)
-                )
-            yield Redrawn(trials.x, trials.points, may_be_worse=not trials.exact)
+            if groups:
+                numbers = (offsets[:, layer] + sequence[:, None, None]) % 1  # [PLACES, rows, N, 3]
+                yield self._moved(rows, layer, numbers)
+
+    def _moved(self, rows: Candidates, layer: int, numbers: Tensor) -> Redrawn:
+        """Move the points of one layer. Its trials are large, and are freed before the next's."""
+        points = rows.points[rows.layout]
+        places = self.open_places.places(points, layer, numbers)
+        trials = rows.trials(layer, torch.cat([points[None, :, layer], places]))
+        for group in self.open_places.groups[layer]:
+            allowed = self.open_places.allows(trials.points, layer, group, trials.places)
+            trials.move(group, allowed)
+        return Redrawn(trials.x, trials.points, may_be_worse=not trials.exact)
