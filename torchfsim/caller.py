@@ -34,7 +34,8 @@ def _turn_tf32_off(stack: contextlib.ExitStack) -> None:
 
     PyTorch has two interfaces to it and refuses a mixture, so the caller's own one is used.
     """
-    on_gpu, on_cpu = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    on_gpu = torch.backends.cuda.matmul
+    on_cpu = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
     for products in (on_gpu, on_cpu):
         stack.callback(setattr, products, "fp32_precision", products.fp32_precision)
     try:

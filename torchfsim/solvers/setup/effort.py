@@ -19,14 +19,17 @@ from torchfsim.solvers.setup.parts import SetupPart, setup_workers
 from torchfsim.solvers.setup.sample import Sample, SampleSearch, scores_of
 
 # At the paper's size. Larger stacks get fewer drops, a shorter reference and a lower limit.
-_SAMPLE, _FEWEST, _REFERENCE_WORK = 16, 4, 256
+_SAMPLE = 16  # drops
+_FEWEST = 4  # drops, at any size
+_REFERENCE_WORK = 256
 _SHARED_HOPS = 0.1  # a step's relative cost if all drops share their hops
 _TOGETHER = 8  # samples in one search, at the paper's size; more are no faster
 _DROPS_OF_OVERHEAD = 32  # a search's calls take about as long as the arithmetic of so many drops
 
 
 def _budget_scale(config: Config) -> float:
-    surface, band = config.surface, config.system.subcarriers
+    surface = config.surface
+    band = config.system.subcarriers
     shared = surface.mobility == "fixed" and surface.plain and surface.layers > 1 and band == 1
     return layouts.budget_scale(config, _SHARED_HOPS if shared else band)
 
@@ -110,7 +113,9 @@ def _part(samples: list[Sample], search: SampleSearch) -> SetupPart:
 
 def _measured(sample: Sample, score_at: Callable[..., Tensor]) -> Calibration | None:
     """Return ``measure_work`` with the limits that suit the sample."""
-    problem, start, request = sample.problem, sample.start, sample.request
+    problem = sample.problem
+    start = sample.start
+    request = sample.request
     config = problem.config  # for the sizes
     effort = EFFORTS[request.settings.effort]
     share = _budget_scale(config) * _SAMPLE / sample_size(config)
@@ -138,9 +143,8 @@ def may_need_far_moves(sample: Sample) -> bool:
     def score_at(work: int, far_moves: bool) -> Tensor:
         return scores_of([sample], SampleSearch(work, far_moves))[0]
 
-    return sample.atoms_move and far_moves_improve_short_search(
-        score_at, sample.problem.objective.unit
-    )
+    unit = sample.problem.objective.unit
+    return sample.atoms_move and far_moves_improve_short_search(score_at, unit)
 
 
 def _power_of_two(value: float) -> int:

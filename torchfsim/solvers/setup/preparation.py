@@ -116,7 +116,8 @@ def find_portfolio(inputs: SetupInputs, for_a_search: bool) -> Portfolio | None:
     """
     if inputs.stored.portfolio is not None:
         return inputs.stored.portfolio
-    config, solver = inputs.config, inputs.config.solver
+    config = inputs.config
+    solver = config.solver
     if not (for_a_search or solver.init == "search" or solver.shared):
         return None
     order = inputs.searched_blocks
@@ -159,7 +160,9 @@ def measure_effort(inputs: SetupInputs, portfolio: Portfolio | None) -> Calibrat
 
 def first_usable_drops(inputs: SetupInputs, portfolio: Portfolio | None) -> Sample | None:
     """Return the first usable drops with their start, or None if there are none."""
-    config, channels, init = inputs.config, inputs.channels, inputs.init
+    config = inputs.config
+    channels = inputs.channels
+    init = inputs.init
     count = sample_size(config)
     if channels is None:
         count = min(count, _only_scored(config) or count)
@@ -173,7 +176,8 @@ def first_usable_drops(inputs: SetupInputs, portfolio: Portfolio | None) -> Samp
         init = take(init, slice(len(first)))
 
     batch = pose(config, first, init, Preparation(portfolio))
-    problem, init = batch.known.take(rows), batch.init
+    problem = batch.known.take(rows)
+    init = batch.init
     if isinstance(init, Design):
         init = take(init, rows)
         if problem.feasible_set.differs_between_drops:  # The first drop's set stands for all.
@@ -194,7 +198,8 @@ def fitted_on(config: Config, given: int | None, at_first: int | None = None) ->
 
     ``at_first`` is their number at the time of the fit, if they have been raised since.
     """
-    count, given = training_drops(config), given or _only_scored(config)
+    count = training_drops(config)
+    given = given or _only_scored(config)
     if given is None:
         return f"{count} drawn drops, none of which is scored"
     fitted = min(count, at_first or given)

@@ -62,7 +62,8 @@ def _layout_search(point: SetupInputs) -> Hashable | None:
 def _with_calibrations(points: list[SetupInputs]) -> list[SetupInputs]:
     samples = {}
     for point in points:
-        config, portfolio = point.config, point.stored.portfolio
+        config = point.config
+        portfolio = point.stored.portfolio
         with on_one_thread(config, "measuring the effort"), torch.no_grad():
             if not point.needs_measuring or cache.holds_calibration(config, portfolio):
                 continue

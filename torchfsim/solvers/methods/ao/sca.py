@@ -204,9 +204,11 @@ def precoder_block(
     own = torch.eye(users, dtype=torch.bool, device=channel.device)[None, :, None, :, None]
     rows = channel.mT.conj_physical()
     if per_antenna:
-        beams, vectors = rows[:, :users, None], diagonal(precoder)[..., None]
+        beams = rows[:, :users, None]
+        vectors = diagonal(precoder)[..., None]
     else:
-        beams, vectors = rows[:, None].repeat(1, users, 1, 1), precoder.mT
+        beams = rows[:, None].repeat(1, users, 1, 1)
+        vectors = precoder.mT
     return Lifted(beams[..., None].contiguous(), own, weights, "trace"), vectors
 
 

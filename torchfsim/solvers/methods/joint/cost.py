@@ -11,72 +11,99 @@ from torchfsim.solvers.request import Request
 
 _LINEAR_SOLVES = 3  # those of dipoles take so many times longer than their memory suggests
 _SPECTRUM_BYTES = 10  # times N³: the singular values of a hop, as bytes that a step goes through
+_HISTORY_BYTES = 32  # for each iteration
+_PASSES_OUTSIDE_STEPS = 15  # over all memory, for the start, the choices and the scoring
 
 
 def bytes_per_drop(config: Config, request: Request) -> int:
-    return _held_and_passed(config, request)[0]
+    """Return the bytes that a drop holds at most."""
+    return int(_held(config, request)) + _HISTORY_BYTES * _iterations(request)
 
 
 def seconds_per_drop(config: Config, request: Request) -> float:
+    """Return a drop's time on one core, from the bytes that all its steps go through."""
     surface = config.surface
-    passed = _held_and_passed(config, request)[1]
+    passed = _PASSES_OUTSIDE_STEPS * _held(config, request) + _passed_by_steps(config, request)
     if surface.mobility != "fixed":  # each drop's layout has bounds of its own
         passed += _SPECTRUM_BYTES * (surface.layers - 1) * surface.atoms**3
     return SECONDS_PER_BYTE * passed * (1 if surface.plain else _LINEAR_SOLVES)
 
 
 def choosing_users(config: Config) -> int:
-    """For trying sets of users."""
-    users, antennas = config.system.users, config.system.antennas
+    """Return the bytes for trying sets of users."""
+    users = config.system.users
+    antennas = config.system.antennas
     subsets = subset_count(users, antennas) * min(users, antennas) ** 2
     return 48 * (subsets + min(users, 16) * users**2)
 
 
 def _allocating(config: Config) -> int:
-    """For the options of each subcarrier."""
+    """Return the bytes for the options of each subcarrier."""
     system = config.system
-    streams, receivers = system.users * system.user_streams, system.user_antennas + config.listeners
+    streams = system.users * system.user_streams
+    receivers = system.user_antennas + config.listeners
     options = streams * len(stream_counts(min(streams, system.antennas)))
     return 64 * options * system.subcarriers * streams * receivers
 
 
 def _trying_places(config: Config) -> int:
-    """For far moves: each atom's term at each place, and a channel for each place of one atom."""
-    system, surface = config.system, config.surface
+    """Return the bytes of far moves: each atom's term at each place, and one atom's channels."""
+    system = config.system
     size = system.users * system.user_antennas + config.listeners + system.antennas
-    each = system.subcarriers * 16 * size * (surface.atoms + 2 * size)
+    each = system.subcarriers * 16 * size * (config.surface.atoms + 2 * size)
     return PLACES * each
 
 
-def _held_and_passed(config: Config, request: Request) -> tuple[int, float]:
-    """The bytes that a drop holds at most, and those that all its steps go through."""
-    system, surface, solver, size = (
-        config.system,
-        config.surface,
-        config.solver,
-        Footprint.of(config),
-    )
-    far_moves = request.far_moves
-    budget = Budget.of(request.work or EFFORTS[solver.effort].least_work)
-    fields = size.fields
-    if system.precoding != "digital" or "B" not in request.blocks:  # the nulls' Jacobian and views
-        fields += system.users**2 * (64 * surface.layers * surface.atoms + 200 * system.antennas)
-    still = fields + size.kernels // 8  # a still layout keeps only its matrices
-    moving = size.waves + size.kernels if budget.moves else 0
-    steps = 3 * budget.still_steps + budget.moves
-    # All candidates open at once, but few move.
-    share = getattr(torch, solver.precision).itemsize / 8
-    opening = max(1, budget.candidates * share) * size.waves
-    moved = budget.candidates if surface.phase_bits == 1 or far_moves else budget.contenders
-    kernels = moved * size.kernels * 2 * share if moving or far_moves else 0
-    choosing = max(
-        budget.finalists * choosing_users(config), budget.contenders * _allocating(config)
-    )
-    held = max(opening, kernels, choosing)
-    if far_moves:
-        held = max(held, opening + kernels) + budget.candidates * _trying_places(config) * share
-    held += budget.candidates * fields * share + size.waves // 8
-    passed = (budget.candidates + budget.contenders + 1) * budget.still_steps * still
-    passed += (budget.finalists + 3) * budget.moves * (still + moving) // 4
-    iterations = steps if request.iterations is None else request.iterations
-    return int(held) + 32 * iterations, 15 * held + passed * iterations / steps
+def _fields(config: Config, request: Request) -> int:
+    """Return the bytes of one candidate's fields, and under fixed beams of its nulls' Jacobian."""
+    system = config.system
+    fields = Footprint.of(config).fields
+    if system.precoding == "digital" and "B" in request.blocks:
+        return fields
+    phases = config.surface.layers * config.surface.atoms
+    return fields + system.users**2 * (64 * phases + 200 * system.antennas)
+
+
+def _budget(request: Request) -> Budget:
+    return Budget.of(request.work or EFFORTS[request.settings.effort].least_work)
+
+
+def _steps(budget: Budget) -> int:
+    return 3 * budget.still_steps + budget.moves  # there are three rounds with still atoms
+
+
+def _iterations(request: Request) -> int:
+    return _steps(_budget(request)) if request.iterations is None else request.iterations
+
+
+def _held(config: Config, request: Request) -> float:
+    """Return the bytes of the search's largest stage, and of what lasts through all stages."""
+    size = Footprint.of(config)
+    budget = _budget(request)
+    precision = getattr(torch, config.solver.precision).itemsize / 8  # relative to float64
+
+    # All candidates get their first channel at once, but few of them move.
+    opening = max(1, budget.candidates * precision) * size.waves
+    all_move = config.surface.phase_bits == 1 or request.far_moves
+    movers = budget.candidates if all_move else budget.contenders
+    moving = movers * size.kernels * 2 * precision if budget.moves or request.far_moves else 0
+    choosing = budget.finalists * choosing_users(config)
+    allocating = budget.contenders * _allocating(config)
+    largest = max(opening, moving, choosing, allocating)
+    if request.far_moves:
+        trying = budget.candidates * _trying_places(config) * precision
+        largest = max(largest, opening + moving) + trying
+    lasting = budget.candidates * _fields(config, request) * precision + size.waves // 8
+    return largest + lasting
+
+
+def _passed_by_steps(config: Config, request: Request) -> float:
+    """Return the bytes that all steps of a drop's candidates go through."""
+    size = Footprint.of(config)
+    budget = _budget(request)
+    still_step = _fields(config, request) + size.kernels // 8  # it keeps only its matrices
+    moving_step = still_step + size.waves + size.kernels
+    still_steps = (budget.candidates + budget.contenders + 1) * budget.still_steps
+    # All finalists make the first moves, which count here as a quarter. The best makes the rest.
+    passed = still_steps * still_step + (budget.finalists + 3) * budget.moves * moving_step // 4
+    return passed * _iterations(request) / _steps(budget)

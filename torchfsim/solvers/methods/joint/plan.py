@@ -53,8 +53,10 @@ class SearchPlan:
 
 def link_of(problem: Problem, precoder: Tensor, free: bool = True) -> Link:
     """Return the link that suits the problem. Unless it is ``free``, ``precoder`` stays."""
-    objective, per_antenna = problem.objective, problem.per_antenna
-    return link_for(objective, precoder, per_antenna, free, variances(problem), problem.listeners)
+    errors = variances(problem)
+    return link_for(
+        problem.objective, precoder, problem.per_antenna, free, errors, problem.listeners
+    )
 
 
 def least_work(request: Request, atoms_may_move: bool) -> int:
