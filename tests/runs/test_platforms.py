@@ -243,10 +243,12 @@ def test_an_unpacked_wheel_trains_and_runs_ao_without_diffcp(tmp_path):
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall("site")
     assert sorted(os.listdir("site"))[0] == "torchfsim" and len(os.listdir("site")) == 2
     flags = [*map(str, SMALL_FLAGS), "--run.compile", "never", "--solver.start", "home"]
+    training = ["--train.steps", "2", "--train.width", "4", "--train.validation_drops", "4"]
+    training += ["--solver.work", "1"]
     program = (
         "import sys; sys.path.insert(0, 'site'); sys.modules['diffcp'] = None\n"
         "import torchfsim.cli as cli; assert 'site' in cli.__file__\n"
-        f"assert not cli.main(['train', '--train.steps', '2', '--train.width', '4', *{flags}])\n"
+        f"assert not cli.main(['train', *{training}, *{flags}])\n"
         f"assert not cli.main(['solve', '--solver.iterations', '1', '--drops', '1', *{flags},\n"
         "    '--solver.init', 'runs/train/best.safetensors'])"
     )

@@ -151,7 +151,7 @@ def test_several_scenarios_take_turns_and_are_each_validated():
     assert users == [2, 1, 2, 1]
     first, second = (entry["best_rate"] for entry in record["scenarios"])
     assert first > second and record["best_rate"] == pytest.approx((first + second) / 2)
-    assert len(curve("out/tensorboard/joint", "validation/sum_rate 2: users=1, columns=2")) == 2
+    assert len(curve("out/tensorboard/joint", "validation/sum_rate 2: users=1, columns=2")) == 5
 
 
 def test_it_resumes_bit_for_bit_with_dropout_and_goes_on_with_more_steps():

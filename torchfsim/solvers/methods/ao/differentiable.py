@@ -104,7 +104,8 @@ class BlockCall(contextlib.ExitStack):
                 **{k: broadcast(v, self._drops) for k, v in channels.tensors().items()}
             )
         self._design = self._finite.watch_all(design)
-        self._given = _feasible_state(Problem.of(config, channels).for_sum_rate(), self._design)
+        problem = Problem.of(config, channels).for_sum_rate()
+        self._given = _feasible_state(config, problem, self._design)
         self.problem = Problem.of(config, self._succeeded.watch_all(channels)).for_sum_rate()
         self.state = self._succeeded.watch_all(self._given)
         self._finite.kept = finite & self._given.score.isfinite()  # as an overflow leaves it
@@ -159,9 +160,8 @@ class BlockCall(contextlib.ExitStack):
         return Design(**arrays)
 
 
-def _feasible_state(problem: Problem, design: Design) -> State:
+def _feasible_state(config: Config, problem: Problem, design: Design) -> State:
     """Return ``design`` for each drop, with zeros for NaN. Only what is infeasible is changed."""
-    config = problem.config
     drops = len(problem)
     finite = {name: finite_or_zero(array) for name, array in design.tensors().items()}
     phases = broadcast(finite["phases"], drops)
