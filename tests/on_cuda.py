@@ -122,6 +122,7 @@ def test_the_eigenvalue_workspace_fits_the_gpus_memory(monkeypatch):
     assert max(sizes) * 4.4e9 / 16_000 < (4 << 30) / 8
 
 
+@pytest.mark.slow
 def test_maximise_and_the_stack_run_on_the_datas_device():
     config = small(surface__columns=2, surface__rows=1, surface__mobility="patch")
 

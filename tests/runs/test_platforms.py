@@ -125,7 +125,9 @@ def test_a_helper_takes_item_after_item_while_this_process_is_busy(tmp_path):
     assert [answers[mark] == "here" for mark in marks] == [True, False, False, False]
 
 
-@pytest.mark.parametrize("victim", ["helper", "parent", "ctrl-c"])
+@pytest.mark.parametrize(
+    "victim", ["helper", "ctrl-c", pytest.param("parent", marks=pytest.mark.slow)]
+)
 def test_no_death_loses_a_drop_or_leaves_a_helper_behind(spawn, victim):
     words = ["solve", *LONG, "--solver.iterations", 8, "--out", "run"]
     process = spawn(*words, env=TWO_CORES, preexec_fn=lambda: signal.signal(2, signal.SIG_DFL))
