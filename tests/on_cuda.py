@@ -67,6 +67,7 @@ def test_training_agrees_with_the_cpu(cli):
 
 
 @pytest.mark.parametrize("kind", ["start", "rates", "link", "shared"])
+@pytest.mark.slow
 def test_a_users_code_may_hold_tensors_on_the_gpu(fresh_registry, monkeypatch, kind):
     def solved(device):
         held = torch.tensor([1.0, 2.0], dtype=torch.float64, device=device)
@@ -168,6 +169,7 @@ def test_a_set_uploads_its_limits_once(monkeypatch, kind):
     torch.testing.assert_close(pickle.loads(pickle.dumps(kind)).value(free.cpu()), first.cpu())
 
 
+@pytest.mark.slow
 def test_far_moves_and_the_choice_of_streams_run_there(monkeypatch):
     monkeypatch.setattr(preparation, "calibrate", lambda _: [Calibration(2, 0, 0, 1, True, True)])
     band = {"system__subcarriers": 2, "system__bandwidth_mhz": 50, "solver__start": "home"}
@@ -309,6 +311,7 @@ def test_a_step_of_the_report_that_fails_or_hangs_does_not_stop_the_others(cli, 
 
 
 @pytest.mark.filterwarnings("ignore:.*a larger share")
+@pytest.mark.slow
 def test_shards_are_merged_and_refined(monkeypatch):
     monkeypatch.setattr(refining, "_MOST_WORK", 2)
     config = small(solver__work=1, run__device="cuda")

@@ -121,6 +121,7 @@ def test_the_twins_run_if_a_private_function_of_torch_is_gone(monkeypatch, name)
     torch.testing.assert_close(fs.solve(config).sum_rate, expected, rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 def test_where_executable_memory_is_denied_the_twins_run():
     deny = (
         "import ctypes, sys; denied = ctypes.CDLL(None).prctl(65, 1, 0, 0, 0) == 0"  # PR_SET_MDWE

@@ -115,6 +115,7 @@ def test_the_position_block_stays_on_its_device_and_never_reads_it():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_wider_models_read_the_device_only_before_and_after_the_search(settings, monkeypatch):
     monkeypatch.setattr("torchfsim.solvers.methods.joint.ascent._LAST_STEPS", 1)
     monkeypatch.setattr("torchfsim.solvers.methods.joint.ascent._LAST_PENALTIES", (30,))

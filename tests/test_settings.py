@@ -126,6 +126,7 @@ def test_flags_win_over_the_file_and_paths_count_from_it(cli, tmp_path):
     assert (system.power_dbm, system.noise_dbm) == (-25, -90)
 
 
+@pytest.mark.slow
 def test_joint_never_imports_cvxpy():
     program = (
         "import sys, torchfsim as fs\n"

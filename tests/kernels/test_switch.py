@@ -127,6 +127,7 @@ def test_without_numba_a_solve_is_plain_and_silent(monkeypatch, recwarn):
     ],
     ids=["layout search", "shared design", "training"],
 )
+@pytest.mark.slow
 def test_never_holds_for_all_of_a_command(cli, monkeypatch, words):
     ran, run = [], loop._Workspace.run
     monkeypatch.setattr(loop._Workspace, "run", lambda *given: ran.append(run(*given)))

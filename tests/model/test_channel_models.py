@@ -50,6 +50,7 @@ def test_random_numbers_follow_their_laws_and_depend_only_on_seed_name_and_drop(
 
 
 @pytest.mark.parametrize("where", ["here", "helpers", "dask"])
+@pytest.mark.slow
 def test_a_run_stores_the_models_channels_resumes_and_opens_without_it(
     where, monkeypatch, fresh_registry, cli
 ):

@@ -296,6 +296,7 @@ def test_half_wave_and_short_dipoles_have_their_textbook_directivity():
 
 
 @given(layouts, st.sampled_from([1, 0.5]))
+@pytest.mark.slow
 def test_the_power_over_the_sphere_never_exceeds_the_incident_power(case, efficiency):
     """Whatever arrives at the first layer. A single atom, which nothing couples to, loses none."""
     config, points, phases = random_case(*case)

@@ -88,6 +88,7 @@ def best_illumination(users, listeners, sinr):
 
 
 @pytest.mark.parametrize(("users", "least"), [(2, 0), (2, 3), (3, 2)])
+@pytest.mark.slow
 def test_illumination_is_that_of_its_sdp(users, least):
     rng = np.random.default_rng(2)
     direct, listeners = (

@@ -62,6 +62,7 @@ def test_comments_docstrings_and_unused_names_do_not_count():
     assert fingerprint(defined(wordy)) == fingerprint(defined(CELLS[0]))
 
 
+@pytest.mark.slow
 def test_another_process_finds_the_same_fingerprints():
     script = f"""from {module.__name__} import fingerprint
 for cell in {CELLS!r}:

@@ -192,6 +192,7 @@ def test_a_faulty_objective_is_named(function, cause):
         fs.solve(small(solver__objective="faulty", solver__start="home"))
 
 
+@pytest.mark.slow
 def test_entry_points_load_when_solving_whatever_the_settings_and_never_when_opening():
     Path("site/theirs-1.dist-info").mkdir(parents=True)
     Path("site/theirs-1.dist-info/METADATA").write_text("Name: theirs\nVersion: 1\n")

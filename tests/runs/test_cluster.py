@@ -42,6 +42,7 @@ def test_killing_a_worker_loses_no_drop_and_repeats_none(cli, spawn):
     np.testing.assert_allclose(many[:, 1], one[:, 1], atol=0.05)
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_the_workers_without_a_traceback(spawn):
     words = ["solve", *SMALL_FLAGS, "--solver.method", "zf", "--drops", 4000, "--chunk", 4]
     words += ["--workers", 1, "--out", "run"]
@@ -63,6 +64,7 @@ def forbid(folder):
     sys.addaudithook(hook)
 
 
+@pytest.mark.slow
 def test_an_existing_cluster_needs_none_of_our_files(tmp_path):
     np.savez("channels.npz", **fs.draw_channels(small(), 6, seed=5).tensors())
     np.savez("start.npz", phases=np.random.default_rng(0).uniform(0, 6, (6, 2, 9)))

@@ -26,6 +26,7 @@ def test_training_that_cannot_fit_is_refused_at_once(little_memory, refused):
 
 
 @pytest.mark.parametrize("step", ["fit_shared", "calibrate"])
+@pytest.mark.slow
 def test_running_out_of_memory_while_preparing_ends_in_one_line(monkeypatch, cli, step):
     monkeypatch.setattr(preparation, step, lambda *_: torch.empty(2**60, dtype=torch.uint8))
     code, _, err = cli("solve", *QUICK_FLAGS, "--solver.shared", "P", "--drops", 2)

@@ -96,6 +96,7 @@ class Hoard:
         return os.getpid()
 
 
+@pytest.mark.slow
 def test_a_helper_that_grows_is_not_taken_for_leaking():
     with cores.Cores(2) as pool:
         pool.start()
@@ -125,9 +126,8 @@ def test_a_helper_takes_item_after_item_while_this_process_is_busy(tmp_path):
     assert [answers[mark] == "here" for mark in marks] == [True, False, False, False]
 
 
-@pytest.mark.parametrize(
-    "victim", ["helper", "ctrl-c", pytest.param("parent", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("victim", ["helper", "parent", "ctrl-c"])
+@pytest.mark.slow
 def test_no_death_loses_a_drop_or_leaves_a_helper_behind(spawn, victim):
     words = ["solve", *LONG, "--solver.iterations", 8, "--out", "run"]
     process = spawn(*words, env=TWO_CORES, preexec_fn=lambda: signal.signal(2, signal.SIG_DFL))

@@ -148,6 +148,7 @@ def test_an_interrupted_run_resumes_to_the_same_results(cli, refused, spawn, unb
 
 
 @pytest.mark.parametrize("room", [4000, 20_000])
+@pytest.mark.slow
 def test_a_run_that_cannot_write_says_so_and_resumes(cli, spawn, unbroken, room):
     process = spawn(
         "solve",

@@ -100,6 +100,7 @@ def test_points_that_differ_in_their_chunk_are_each_solved_and_timed(counted):
 
 
 @pytest.mark.full_preparation
+@pytest.mark.slow
 def test_points_are_prepared_ahead_and_alike_on_any_number_of_processes(counted, monkeypatch):
     grid, results = "system.power_dbm = [0, 10, 20]", []
     settings = {"run.chunk": 2, "surface.mobility": "fixed", "surface.layers": 1}
@@ -131,6 +132,7 @@ def test_a_sweep_measures_its_powers_together_and_keeps_each_points_setup(
     assert torch.equal(first[2].phases, alone.phases)
 
 
+@pytest.mark.slow
 def test_a_first_run_says_that_it_compiles_and_a_helper_shares_that(tmp_path):
     pytest.importorskip("numba")
     code = """if True:

@@ -40,6 +40,7 @@ def test_an_easy_scenario_gets_the_least_work_and_a_hard_one_more(measuring):
     assert 0 <= easy["search_gap"] < hard["search_gap"] <= EFFORTS["quick"].tolerance
 
 
+@pytest.mark.slow
 def test_the_gap_foretells_what_a_long_search_adds_on_other_drops(measuring):
     config = small(solver__effort="quick", solver__iterations=40, run__drops=80, **HARD)
     summary = fs.run(config, "run")
@@ -50,6 +51,7 @@ def test_the_gap_foretells_what_a_long_search_adds_on_other_drops(measuring):
     assert (fs.load_run("run")[1].iterations == 40).all()
 
 
+@pytest.mark.slow
 def test_the_measurement_is_as_long_for_many_drops_as_for_few(measuring):
     fs.run(small(solver__effort="quick", run__drops=2, **HARD), "few")
     few = list(measuring)
@@ -84,6 +86,7 @@ def test_most_drops_of_a_default_search_converge_and_none_of_a_cut_one(measuring
     assert (cut.status == fs.Status.ITERATION_LIMIT).all()
 
 
+@pytest.mark.slow
 def test_the_gap_is_printed_and_a_sweep_warns_where_it_hides_a_difference(measuring, cli):
     text = "[solver]\nmethod='joint'\niterations=6\n[surface]\ncolumns=3\nrows=3\nlayers=1\n"
     Path("one.toml").write_text(text + "[run]\ndrops=4\n")
@@ -97,6 +100,7 @@ def test_the_gap_is_printed_and_a_sweep_warns_where_it_hides_a_difference(measur
 
 
 @pytest.mark.parametrize("objective", ["error-rate", "decibels", "min-power"])
+@pytest.mark.slow
 def test_the_tolerance_is_one_on_the_printed_gap_and_a_miss_warns(
     measuring, fresh_registry, monkeypatch, objective
 ):

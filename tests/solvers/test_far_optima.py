@@ -45,6 +45,7 @@ def best_on_a_grid(config, channels):
 
 @pytest.mark.full_preparation
 @pytest.mark.parametrize("solver", [{}, {"method": "mmse", "init": "search"}], ids=str)
+@pytest.mark.slow
 def test_each_atom_of_a_fluid_ris_finds_the_peak_of_its_cell(solver):
     config = RIS.replace({f"solver.{key}": value for key, value in solver.items()})
     channels = with_far_feed(config, fs.draw_channels(config), 0)

@@ -40,6 +40,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_all_at_once_the_export_scores_as_the_run(settings, fresh_registry, monkeypatch):
     from torchfsim.solvers.setup import layouts, shared
 

@@ -124,6 +124,7 @@ def test_a_verdict_follows_the_intervals_of_all_comparisons():
     assert verdict(0.5) == ("holds", "0.5") and verdict(0.5, 6, 7, 8)[0] == "inconclusive"
 
 
+@pytest.mark.slow
 def test_reproduce_computes_every_claim_from_its_own_data(cli, monkeypatch):
     monkeypatch.setitem(
         reproduce._QUICK,

@@ -197,6 +197,7 @@ def test_a_tiny_model_beats_the_random_start_on_unseen_drops(capsys):
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore:the model is not passive")
+@pytest.mark.slow
 def test_training_helps_in_other_scenarios(tmp_path, settings, options):
     train(small(**settings), BuiltInTraining(**TINY | options), tmp_path)
     assert start_rate(tmp_path / "best.safetensors", **settings) > 1.05 * start_rate(
