@@ -67,7 +67,9 @@ def settled(before: Tensor, after: Tensor, tolerance: float) -> Tensor:
 
 def ending_at(history: Tensor, score: Tensor) -> Tensor:
     """``history`` [B, T + 1] capped at the final ``score``, which becomes its last value."""
-    return torch.cat([history[:, :-1].minimum(score[:, None]), score[:, None]], 1)
+    last = score[:, None]
+    capped = history[:, :-1].minimum(last)
+    return torch.cat([capped, last], 1)
 
 
 class History:

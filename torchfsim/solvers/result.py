@@ -76,7 +76,9 @@ class Result(Batch):
 
 def lengthened(history: Tensor, length: int) -> Tensor:
     """Return ``history`` [B, ·] padded to ``length`` with its last value."""
-    return torch.cat([history, history[:, -1:].expand(-1, length - history.shape[1])], 1)
+    missing = length - history.shape[1]
+    padding = history[:, -1:].expand(-1, missing)
+    return torch.cat([history, padding], 1)
 
 
 def joined(parts: Sequence[Result]) -> Result:

@@ -156,7 +156,9 @@ class Network(nn.Module):
         output = self.common.expand(drops, -1)
         if not self.width:
             shifts = output[:, : self.sizes[0]].unflatten(1, (-1, atoms, 2))
-            return shifts[..., 1].atan2(shifts[..., 0]), torch.ones_like(output[:, -users:])
+            phases = shifts[..., 1].atan2(shifts[..., 0])
+            equal_powers = torch.ones_like(output[:, -users:])
+            return phases, equal_powers
 
         rows, levels, order = self._canonical(stack.users.detach())
         beams = solve(plus_identity(rows @ rows.mH, _REGULARISATION * atoms), rows)
@@ -200,7 +202,8 @@ class Network(nn.Module):
         table = rows.unflatten(-1, (surface.rows, surface.columns))
         if surface.columns == 1:
             table = table.mT
-        step = (table[..., 1:] * table[..., :-1].conj()).sum((-2, -1)).angle()
+        between_neighbours = table[..., 1:] * table[..., :-1].conj()
+        step = between_neighbours.sum((-2, -1)).angle()
         columns = table.shape[-1]
         from_centre = torch.arange(columns, device=rows.device).float() - (columns - 1) / 2
         without_slope = table * phasor(-step[..., None, None] * from_centre)
