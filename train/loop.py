@@ -166,6 +166,7 @@ class _Loop:
                 self._log()
             if validates:
                 validation = self._validate()
+                self._log_validation(validation)
                 record["seconds"] += time.perf_counter() - clock
                 clock = time.perf_counter()
                 self._save(validation)
@@ -189,8 +190,8 @@ class _Loop:
             record["best_rate"] = None
         if record["best_rate"] is None or "search_rate" not in record:
             if record["step"] == 0:
-                self._validate(logs=False)  # so that no one-off cost enters the time
-            validation = self._validate(logs=False)
+                self._validate()  # so that no one-off cost enters the time
+            validation = self._validate()
             if record["step"] == 0:
                 self._note("untrained", validation.rates, validation.seconds_per_drop)
                 record["untrained_loss"] = validation.loss
@@ -198,9 +199,8 @@ class _Loop:
                 if f"{name}_rate" not in record:
                     rates, seconds = rival_results(name, self.scenarios, validation)
                     self._note(name, rates, seconds if name == "search" else None)
-            self.folder.save_last(
-                self.learner.network, record, self.optimiser
-            )  # it marks the folder
+            # The last checkpoint marks the folder as a training's, so it comes before the best.
+            self.folder.save_last(self.learner.network, record, self.optimiser)
             self._save(validation)
             self._log_validation(validation)
         record.setdefault("untrained_rate", None)
@@ -299,15 +299,13 @@ class _Loop:
 
     # Validation
 
-    def _validate(self, logs: bool = True) -> Validation:
+    def _validate(self) -> Validation:
         with _seeded(self.seed % 2**63, self.device):
             validation = Validation.of(self.learner, self.scenarios)
         for losses in validation.losses:
             failed = int(losses.isnan().sum())
             if 2 * failed > len(losses):
                 raise RunError(self._why_it_stops(failed, len(losses), "validation"))
-        if logs:
-            self._log_validation(validation)
         return validation
 
     def _log_validation(self, validation: Validation) -> None:
