@@ -8,6 +8,13 @@ from torchfsim.errors import InputError, warn
 
 Features = dict[str, bool]  # as the user would write each, and whether it is in use
 NARROWBAND_NETWORK = "the network is for one antenna and one frequency"
+# The changes of settings after which ``is_plain_sum_rate`` holds
+PLAIN_SUM_RATE: dict[str, object] = {"solver.objective": "sum-rate", "system.min_rate": 0}
+
+
+def is_plain_sum_rate(config: Config) -> bool:
+    """Return whether the objective is the sum rate, with no minimum rates."""
+    return config.solver.objective == "sum-rate" and not config.system.min_rate
 
 
 def refuse(these: Features, those: Features, reason: str) -> None:

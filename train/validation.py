@@ -14,6 +14,7 @@ from torch import Tensor
 from torchfsim.config import Config, dotted
 from torchfsim.errors import FsimWarning
 from torchfsim.runs.solving import solve
+from torchfsim.support import PLAIN_SUM_RATE
 
 from .drops import Drops
 from .learner import Learner
@@ -26,8 +27,8 @@ RIVALS: dict[str, dict[str, Any]] = {
 
 
 def for_sum_rate(config: Config) -> Config:
-    plain = {"objective": "sum-rate", "csi": "trusted", "rate_margin": 0, "method": "joint"}
-    return config.replace({"solver": plain, "system.min_rate": 0})
+    solver = {"solver.csi": "trusted", "solver.rate_margin": 0, "solver.method": "joint"}
+    return config.replace(PLAIN_SUM_RATE | solver)
 
 
 def labels(configs: list[Config]) -> list[str]:

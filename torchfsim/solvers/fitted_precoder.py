@@ -21,6 +21,7 @@ from torchfsim.solvers.methods.joint.ascent import ascend
 from torchfsim.solvers.outcome import State
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
+from torchfsim.support import PLAIN_SUM_RATE
 
 _WORK = 16  # of ``joint``, for the precoder alone
 
@@ -71,8 +72,7 @@ def _checked_weights(config: Config, weights: Tensor | None, H: Tensor) -> Tenso
 
 def _by_joint(config: Config, channel: Tensor, weights: Tensor) -> Tensor:
     """Search without a gradient, and then take WMMSE steps in which the beams follow H."""
-    plain = {"solver.objective": "sum-rate", "system.min_rate": 0, "solver.csi": "trusted"}
-    config = config.replace(plain)
+    config = config.replace(PLAIN_SUM_RATE | {"solver.csi": "trusted"})
     with torch.no_grad():
         fixed = channel.detach()
         whole = Problem.of(config, Channels(direct=fixed, weights=weights.detach()))

@@ -21,6 +21,7 @@ from torchfsim.randomness import uniform
 from torchfsim.records import broadcast, copies, take
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.solvers.feasible import FeasibleDesigns
+from torchfsim.support import PLAIN_SUM_RATE
 
 _HIGHEST_RATE = 1000  # bit/s/Hz, the limit of system.min_rate
 
@@ -90,7 +91,7 @@ class Problem:
         """Return it with the plain sum rate as its objective, and without the listeners."""
         if self.objective.is_sum_rate:
             return self
-        plain = self._described_by({"solver.objective": "sum-rate", "system.min_rate": 0})
+        plain = self._described_by(PLAIN_SUM_RATE)
         return replace(plain, channels=self.users_channels())
 
     def at_carrier(self) -> "Problem":

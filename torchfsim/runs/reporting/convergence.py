@@ -17,6 +17,7 @@ from torchfsim.runs.reporting.block_curves import curve_steps
 from torchfsim.runs.reporting.quantile_sketch import QuantileSketch, with_columns
 from torchfsim.runs.storage.store import BLOCK_CURVES, Store, as_result
 from torchfsim.solvers.method import method_for
+from torchfsim.support import is_plain_sum_rate
 
 WORST_DROPS = 3  # of the slowest, and of the poorest
 _NEAR = 0.01  # a drop is near its end within this share
@@ -25,8 +26,7 @@ _NEAR_DECIBELS = 10 * math.log10(1 + _NEAR)
 
 def ascends_sum_rate_instead(config: Config) -> bool:
     """Return whether the method ascends the sum rate, and only its end is scored otherwise."""
-    is_sum_rate = config.solver.objective == "sum-rate" and not config.system.min_rate
-    return not (is_sum_rate or method_for(config).any_objective)
+    return not (is_plain_sum_rate(config) or method_for(config).any_objective)
 
 
 def iterations_to_end(history: np.ndarray, in_decibels: bool) -> tuple[np.ndarray, np.ndarray]:

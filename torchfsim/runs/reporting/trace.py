@@ -18,6 +18,7 @@ from torchfsim.runs.reporting.block_curves import BLOCKS
 from torchfsim.solvers.method import method_for
 from torchfsim.solvers.outcome import Step
 from torchfsim.stopwatch import Stopwatch
+from torchfsim.support import PLAIN_SUM_RATE
 
 FIRST_CHUNK = "first_chunk/"
 _DETAILS = "first_chunk_details/"
@@ -66,7 +67,7 @@ class Tracer:
     ) -> None:
         self._curve = FIRST_CHUNK + curve_tag(config)
         if not method_for(config).any_objective:  # its steps are those of the sum rate
-            config = config.replace({"solver.objective": "sum-rate", "system.min_rate": 0})
+            config = config.replace(PLAIN_SUM_RATE)
         objective = objective_for(config, finite)
         self._unit = objective.unit
         self._data_share = config.data_share

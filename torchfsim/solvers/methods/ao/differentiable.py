@@ -71,7 +71,7 @@ class BlockCall(contextlib.ExitStack):
             links["system.precoding = per-antenna"] = config.system.precoding == "per-antenna"
             reason = "only a digital precoder for one antenna a user and one frequency can follow"
             support.refuse({f"{self._name} with refit": True}, links, reason)
-        if config.solver.objective != "sum-rate" or config.system.min_rate:
+        if not support.is_plain_sum_rate(config):
             warn(f"{self._name} raises the plain sum rate, whatever the objective of the settings")
 
     def refuse(self, features: support.Features, reason: str) -> None:

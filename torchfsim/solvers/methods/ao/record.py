@@ -1,6 +1,7 @@
 """``ao`` and ``ao-refit`` as the rest of the package sees them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 from torchfsim import support
@@ -60,7 +61,7 @@ def _check(config: Config, refit: bool) -> Iterator[str]:
     refuse({name: not refit}, support.receive_antennas(config) | band, reason)
     require_backend(solver.sdp)
 
-    if solver.objective != "sum-rate" or config.system.min_rate:
+    if not support.is_plain_sum_rate(config):
         yield (
             f"{name} optimises the plain sum rate, and is only scored on your objective; joint "
             "optimises it"
@@ -81,22 +82,17 @@ def _advice(config: Config) -> Iterator[str]:
         yield f"ao stalls at a high SNR; --solver.method {others} reaches more, sooner"
 
 
-AO = Method(
-    solve=partial(alternate, refit=False),
-    bytes_per_drop=_bytes_per_drop,
-    seconds_per_drop=_seconds_per_drop,
-    check=partial(_check, refit=False),
-    advice=_advice,
-    any_objective=False,
-    reports_blocks=True,
-    fused_loops=tuple(_LOOPS.split()),
-)
-AO_REFIT = Method(
-    solve=partial(alternate, refit=True),
-    bytes_per_drop=_bytes_per_drop,
-    seconds_per_drop=_seconds_per_drop,
-    check=partial(_check, refit=True),
-    any_objective=False,
-    reports_blocks=True,
-    fused_loops=tuple(_LOOPS.split()),
-)
+def _method(refit: bool) -> Method:
+    return Method(
+        solve=partial(alternate, refit=refit),
+        bytes_per_drop=_bytes_per_drop,
+        seconds_per_drop=_seconds_per_drop,
+        check=partial(_check, refit=refit),
+        any_objective=False,
+        reports_blocks=True,
+        fused_loops=tuple(_LOOPS.split()),
+    )
+
+
+AO = replace(_method(refit=False), advice=_advice)
+AO_REFIT = _method(refit=True)
