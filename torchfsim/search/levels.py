@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchfsim.search.candidates import Candidates
-from torchfsim.search.lbfgs import Lbfgs
+from torchfsim.search.lbfgs import Function, Lbfgs
 from torchfsim.search.stages import Steps
 
-_ROUND = 10  # L-BFGS steps at one penalty weight
-# The weight rises from far below the score's curvature to a few times above it.
-_FIRST_WEIGHT = 0.03
-_WEIGHT_RISE = 100
+_ROUND = 5  # L-BFGS steps at one penalty weight
+# The weight rises from far below the score's curvature to twice that.
+_FIRST_WEIGHT = 0.05
+_WEIGHT_RISE = 40
 _FIRST_STEP = 0.3  # radians, divided by the number of levels
 
 
@@ -30,14 +30,24 @@ def pull_onto_levels(
         most: The largest of them.
         scale: [rows], about the score's curvature in one angle, which the penalty will outweigh.
     """
-    for done in range(0, steps, _ROUND):
-        weight = (scale * _FIRST_WEIGHT * _WEIGHT_RISE ** (done / steps)).to(rows.x.dtype)
-        objective = partial(_penalised, rows, weight[:, None], levels)
-        ascent = Lbfgs(objective, rows.x, first=_FIRST_STEP / most)
-        for _ in range(min(_ROUND, steps - done)):
-            ascent.step(objective)
-            rows.x = ascent.x
-            yield None
+
+    def objective_after(done: int) -> Function:
+        weight = scale * _FIRST_WEIGHT * _WEIGHT_RISE ** (done / steps)
+        return partial(_penalised, rows, weight[:, None].to(rows.x.dtype), levels)
+
+    if not steps:
+        return
+    objective = objective_after(0)
+    ascent = Lbfgs(objective, rows.x, first=_FIRST_STEP / most)
+    no_row = torch.zeros_like(scale, dtype=torch.bool)
+    for done in range(steps):
+        if done and done % _ROUND == 0:
+            # The weight changes little, so the curvature that L-BFGS has learnt still holds.
+            objective = objective_after(done)
+            ascent.resume(objective, rows.x, forget=no_row)
+        ascent.step(objective)
+        rows.x = ascent.x
+        yield None
 
 
 def _penalised(

@@ -81,7 +81,7 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
     if favours_moves:
         budget = _with_time_for_moves(budget, problem, link)
 
-    stages = _stages_of_the_hardware(problem, layouts, budget, locked)
+    stages = _stages_of_the_hardware(problem, layouts, budget, locked, _is_smooth(link))
     if fixed_beams(link) and (layouts or not locked):
         objective = link.objective
         by_surrogate = objective.needs > Needs.RATES or objective.min_rate > 0
@@ -133,7 +133,12 @@ def _favours_moves(problem: Problem, request: Request, link: Link) -> bool:
     continuous = not (layouts.discrete or problem.feasible_set.phase_bits)
     free = layouts.moves and continuous and "P" in request.blocks and "T" in request.blocks
     dear_still_steps = isinstance(link, BandLink) or not problem.is_cascade
-    return free and dear_still_steps and link.objective.is_sum_rate and not fixed_beams(link)
+    return free and dear_still_steps and _is_smooth(link)
+
+
+def _is_smooth(link: Link) -> bool:
+    """Return whether the score is the sum rate, with a precoder that nulls the interference."""
+    return link.objective.is_sum_rate and not fixed_beams(link)
 
 
 def _with_time_for_moves(budget: Budget, problem: Problem, link: Link) -> Budget:
@@ -148,9 +153,9 @@ def _with_time_for_moves(budget: Budget, problem: Problem, link: Link) -> Budget
 
 
 def _stages_of_the_hardware(
-    problem: Problem, layouts: LayoutSet | None, budget: Budget, locked: bool
+    problem: Problem, layouts: LayoutSet | None, budget: Budget, locked: bool, smooth: bool
 ) -> list[Stage]:
-    """Return the stages for these atoms and phase shifters, whatever the link."""
+    """Return the stages for these atoms and phase shifters, for a score that may be ``smooth``."""
     on_ports = layouts is not None and layouts.limits.ports
     searches_ports = on_ports and problem.is_cascade and problem.receivers.subcarriers == 1
     schedule = PortSchedule(layouts) if searches_ports else Schedule(layouts)
@@ -158,5 +163,5 @@ def _stages_of_the_hardware(
     if locked:
         return for_held_phases(stages, layouts, budget)
     if bits := problem.feasible_set.phase_bits:
-        return for_discrete_phases(stages, layouts, budget, bits)
+        return for_discrete_phases(stages, layouts, budget, bits, smooth)
     return stages

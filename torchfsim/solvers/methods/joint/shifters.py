@@ -15,6 +15,9 @@ from torchfsim.solvers.discrete import search_phases
 from torchfsim.solvers.methods.joint.designs import Designs
 
 _REFIT_STEPS = 12  # of L-BFGS, which are enough for the link's parameters alone
+# In multiples of a budget's ``still_steps``:
+_QUANTISING_ROUNDS = 4  # the least time in which the phases are pulled onto their levels
+_SMOOTH_ROUNDS_OF_MOVES = 2  # after that, further moves add under 0.1 % to a smooth score
 _LONG_STEPS = StepSizes(0.25, 0.1)
 _SHORT_STEPS = StepSizes(0.25, 0.04)
 _FINE_STEPS = StepSizes(0.02, 0.002)
@@ -41,30 +44,52 @@ def for_held_phases(
 
 
 def for_discrete_phases(
-    stages: list[Stage], layouts: FeasibleSet | None, budget: Budget, bits: int
+    stages: list[Stage], layouts: FeasibleSet | None, budget: Budget, bits: int, smooth: bool
 ) -> list[Stage]:
     """Return the stages for continuous phases, followed by those that put them on their levels.
 
     The fewer the levels, the less the continuous ranking says. So all candidates are quantised with
     one bit and half with two, and they share the steps of the finalists.
+
+    A ``smooth`` score has no penalty and no nulls to restore. It converges soon after the rounding,
+    so from there on one finalist and a few moves are enough.
     """
-    finalists = budget.finalists
-    quantised = max(finalists, math.ceil(budget.candidates / 2 ** (bits - 1)))
-
-    def shared_out(steps: int) -> int:
-        return max(steps * finalists // quantised, min(steps, budget.still_steps))
-
+    quantised = max(budget.finalists, math.ceil(budget.candidates / 2 ** (bits - 1)))
     stages = [
-        replace(stage, steps=shared_out(stage.steps), keep=max(stage.keep, quantised))
+        replace(
+            stage,
+            steps=_shared_out(stage.steps, budget, quantised),
+            keep=max(stage.keep, quantised),
+        )
         for stage in stages
     ]
-    steps = 6 * budget.still_steps + shared_out(budget.moves // 2)
-    stages.append(Quantise(steps, quantised, bits=bits, penalty=(30, 100)))
+    quantising_steps = _QUANTISING_ROUNDS * budget.still_steps
+    if smooth:
+        moves = min(budget.moves, _SMOOTH_ROUNDS_OF_MOVES * budget.still_steps)
+        budget = replace(budget, finalists=1, moves=moves)
+    else:
+        quantising_steps += _shared_out(budget.moves // 2, budget, quantised)
+    stages.append(Quantise(quantising_steps, quantised, bits=bits, penalty=(30, 100)))
+    return [*stages, *_after_quantising(layouts, budget, bits, quantised)]
+
+
+def _shared_out(steps: int, budget: Budget, candidates: int) -> int:
+    """Return the steps for each of so many ``candidates``, if they share the finalists' steps."""
+    share = steps * budget.finalists // candidates
+    return max(share, min(steps, budget.still_steps))
+
+
+def _after_quantising(
+    layouts: FeasibleSet | None, budget: Budget, bits: int, candidates: int
+) -> list[Stage]:
+    """Return the stages in which so many ``candidates`` make up for their phases' rounding."""
+    finalists = budget.finalists
+    stages: list[Stage] = []
     if layouts and not layouts.discrete and budget.moves:
         # A move changes the phase of an atom's wave too, after which other levels may suit.
         adam = partial(ProjectedAdam, sizes=_LONG_STEPS, feasible_set=layouts, penalty=(30, 100))
-        for survivors in (max(quantised // 2, finalists), finalists):
-            stages.append(SearchLevels(math.ceil(budget.passes / 2), quantised, bits=bits))
+        for survivors in (max(candidates // 2, finalists), finalists):
+            stages.append(SearchLevels(math.ceil(budget.passes / 2), candidates, bits=bits))
             stages.append(adam(budget.moves // 4, survivors))
     stages.append(SearchLevels(budget.passes, finalists, bits=bits))
     return [*stages, *_adapting(layouts, budget, finalists), QuasiNewton(_REFIT_STEPS // 2)]
