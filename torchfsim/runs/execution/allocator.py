@@ -1,4 +1,4 @@
-"""Memory settings for the processes that torchfsim owns: the command line and Dask workers."""
+"""Memory settings for the processes that torchfsim owns: the command, its helpers, Dask workers."""
 
 import atexit
 import ctypes

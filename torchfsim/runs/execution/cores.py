@@ -17,12 +17,11 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from multiprocessing import resource_tracker
 from typing import Any, Protocol, TypeVar
 
-import psutil
 import torch
 
 from torchfsim.errors import warn
 from torchfsim.machine import free_memory, usable_cores
-from torchfsim.runs.execution.allocator import reuse_freed_memory
+from torchfsim.runs.execution.helper_start import begin_helper
 from torchfsim.solvers.setup.parts import threads
 
 _MIN_SECONDS = 4.0  # seconds of work for each process; a helper needs about 3 to start
@@ -49,20 +48,6 @@ def process_count(seconds: float, drop_bytes: int, cores: int | None = None) -> 
     by_work = seconds // _MIN_SECONDS
     count = min(cores or usable_cores(), by_memory, by_work)
     return max(int(count), 1)
-
-
-def _init_helper(parent: int, thread_count: int) -> None:
-    def end_with_parent() -> None:
-        with contextlib.suppress(psutil.Error):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.5)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=end_with_parent, daemon=True).start()
-    torch.set_num_threads(thread_count)
-    reuse_freed_memory()
 
 
 def _solve(work: Solvable) -> Any:
@@ -140,7 +125,7 @@ class Cores:
 
             self._helpers = loky.ProcessPoolExecutor(
                 self.processes - 1,
-                initializer=_init_helper,
+                initializer=begin_helper,
                 initargs=(os.getpid(), max(1, self._threads)),
                 # Helpers keep freed memory on purpose, and loky would restart them for it.
                 env={"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"},
