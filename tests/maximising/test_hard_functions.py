@@ -29,6 +29,17 @@ def test_a_precoders_entries_reach_zero_forcing_at_a_high_snr():
     assert (found.objective > zero_forcing - 1e-3).all()
 
 
+def test_users_with_similar_channels_are_all_served_at_a_high_snr():
+    """With equal held powers, each candidate would give one of them up."""
+    H = 1e3 * fs.Random(5, torch.arange(8)).complex_normal("H", 4, 4)
+    H[:, 1] = H[:, 0] + 0.15 * H[:, 1]
+    found = fs.maximise(
+        lambda W, H: sinr(H @ W).log1p().sum(1), {"W": PowerLimit(4, 4)}, {"H": H}, work=64
+    )
+    zero_forcing = (1 / 4 / H.inverse().abs().square().sum(1)).log1p().sum(1)
+    assert (found.objective / zero_forcing).median() > 0.99
+
+
 def test_a_variable_that_gains_quickly_does_not_block_the_others():
     """At random phases the gate closes at once, and behind it the phases have no slope."""
     target = RANDOM.uniform("target", 12) * 2 * math.pi

@@ -1,5 +1,6 @@
 """Dense BFGS against its textbook update, and holding against autograd."""
 
+import pytest
 import torch
 
 import torchfsim as fs
@@ -58,10 +59,25 @@ def test_holds_keep_entries_and_norms_and_pass_the_gradient_on():
     parts = torch.tensor([[0, 2], [1, 3]])
     entries = torch.zeros(3, 5, dtype=torch.bool)
     entries[1, 3:] = True
-    holds = Holds(entries, (HeldNorms(parts, torch.tensor([False, False, True])),))
+    norms = HeldNorms(parts, torch.tensor([False, False, True]), torch.zeros(2, 2), largest_size=1)
+    holds = Holds(entries, (norms,))
     origin, x, weights = (RANDOM.normal(name, 5) for name in "abc")
     restored = holds.restored(x, origin)
     assert torch.equal(restored[0], x[0]) and torch.equal(restored[1, 3:], origin[1, 3:])
     torch.testing.assert_close(restored[2, parts].norm(dim=1), origin[2, parts].norm(dim=1))
     _, expected = with_gradient(lambda x: (weights * holds.restored(x, origin)).sum(1))(x)
     torch.testing.assert_close(holds.gradient(x, origin, weights), expected)
+
+
+def test_balancing_moves_power_to_the_part_that_adds_least_and_grows_up_to_its_limit():
+    zero = torch.full((2, 1), -1.0)
+    holders = torch.tensor([True, True, False])
+    norms = HeldNorms(torch.tensor([[0], [1]]), holders, zero, largest_size=1, growth=2)
+    offsets = torch.tensor([[0.1, 0.1], [0.9, 0.9], [0.1, 0.1]])
+    gradient = torch.tensor([[1.0, 0.0]]).expand(3, -1)
+
+    balanced = norms.balanced(offsets - 1, gradient) + 1
+
+    assert (balanced[:2, 1] > 1.2 * balanced[:2, 0]).all()
+    assert balanced.square().mean(1).sqrt().tolist() == pytest.approx([0.2, 1, 0.1], rel=1e-5)
+    torch.testing.assert_close(balanced[2], offsets[2])

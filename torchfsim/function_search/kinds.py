@@ -4,6 +4,7 @@ Nothing tells which kind suits a function, so each search has several, and the b
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import torch
@@ -19,6 +20,13 @@ from torchfsim.sets import Interval, PowerLimit
 # At the knee itself, the weakest user is often not worth serving.
 _HELD_AMPLITUDES = (4.0, 2.0, 6.0, 3.0, 8.0, 5.0, 100.0)
 _KNEE_AMPLITUDES = [2.0**-n for n in range(17)]  # that are tried, down to −96 dB
+# If a precoder's entries are free, its nulls can follow a rise of 3 dB in each round. A user with a
+# channel like another's is worth serving only at a high power.
+_GROWTH = 1.4
+# The largest root mean square of held streams' free numbers. Nearer a power limit, which is at 1, a
+# stream gains by shrinking the others, and its slope no longer tells what it adds.
+_LARGEST_UNDER_A_LIMIT = 0.3
+_LARGEST_IN_AN_INTERVAL = math.pi / 2  # its middle
 _SMALL = 1e-2  # the amplitude of a small start, as a share of a random one
 _TINY = 1e-4
 _NEAR_CENTRE = 0.1  # the share of its free numbers that a start near the centre keeps
@@ -29,8 +37,9 @@ class Kind:
     """The default is a random start that holds nothing."""
 
     held: tuple[str, ...] = ()  # variables
-    # A ``PowerLimit`` and its axis. Every index along it starts with the same power, and holds it.
-    even: tuple[str, int] | None = None
+    # A variable, and an axis whose indices may be streams. While the candidate holds anything,
+    # only ``HeldNorms.balanced`` changes their powers. Those of a ``PowerLimit`` start equal.
+    streams: tuple[str, int] | None = None
     # A variable, and the multiple of its ``knee`` at which it starts
     at_knee: tuple[str, float] | None = None
     amplitude: float = 1.0  # of every variable that has one, as a share of a random one
@@ -53,7 +62,7 @@ def kinds_for(variables: Variables, count: int, varied: bool) -> list[Kind]:
         for name in by_size[:-1]
     ]
     holding_powers = [
-        Kind(even=(name, axis), at_knee=(name, _HELD_AMPLITUDES[0]))
+        Kind(streams=(name, axis), at_knee=(name, _HELD_AMPLITUDES[0]))
         for name, each in variables.sets.items()
         if isinstance(each, PowerLimit) and len(_long_axes(each)) > 1
         for axis in reversed(_long_axes(each))
@@ -83,11 +92,19 @@ def _long_axes(limit: PowerLimit) -> list[int]:
     return [axis for axis, length in enumerate(limit.shape[:-1]) if length > 1]
 
 
+def _may_be_powers(interval: Interval) -> bool:
+    """Return whether it is a vector of several numbers, none of which can be negative."""
+    is_vector = len(interval.shape) == 1 and interval.shape[0] > 1
+    return is_vector and bool((interval.low >= 0).all())
+
+
 def _holding(variables: Variables, name: str, multiple: float) -> Kind:
-    """Return the kind that holds a variable. A ``PowerLimit`` gives each stream the same power."""
+    """Return the kind that holds a variable, and balances the streams that it may have."""
     each = variables.sets[name]
     if isinstance(each, PowerLimit) and _long_axes(each):
-        return Kind(held=(name,), even=(name, _long_axes(each)[-1]), at_knee=(name, multiple))
+        return Kind(held=(name,), streams=(name, _long_axes(each)[-1]), at_knee=(name, multiple))
+    if isinstance(each, Interval) and _may_be_powers(each):
+        return Kind(held=(name,), streams=(name, 0), at_knee=(name, multiple))
     if isinstance(each, Interval | PowerLimit):
         return Kind(held=(name,), at_knee=(name, multiple))
     return Kind(held=(name,))
@@ -123,8 +140,8 @@ def starts_of(kinds: list[Kind], x: Tensor, random_rows: FunctionCandidates) -> 
     starts = []
     for kind, own in zip(kinds, x.unbind(1), strict=True):
         own = own.flatten(0, 1)
-        if kind.even:
-            parts = variables.slices(*kind.even)
+        if kind.streams and isinstance(variables.sets[kind.streams[0]], PowerLimit):
+            parts = variables.slices(*kind.streams)
             root_mean_square = own[:, parts].square().mean(2, keepdim=True).sqrt()
             own = own.index_copy(1, parts.flatten(), (own[:, parts] / root_mean_square).flatten(1))
         if kind.at_knee:
@@ -141,7 +158,7 @@ def starts_of(kinds: list[Kind], x: Tensor, random_rows: FunctionCandidates) -> 
 
 def holds_of(kinds: list[Kind], variables: Variables, seed: int) -> Holds | None:
     """Return what the candidates hold at first, or None if none holds anything."""
-    if not any(kind.held or kind.even or kind.holds_random_half for kind in kinds):
+    if not any(kind.held or kind.streams or kind.holds_random_half for kind in kinds):
         return None
     numbers = torch.arange(len(kinds), device=variables.device)
     random_halves = uniform(seed, "held entries", numbers, variables.size) < 0.5
@@ -150,7 +167,26 @@ def holds_of(kinds: list[Kind], variables: Variables, seed: int) -> Holds | None
         for kind, half in zip(kinds, random_halves, strict=True)
     ]
     norms = []
-    for even in dict.fromkeys(kind.even for kind in kinds if kind.even and not kind.held):
-        holders = [kind.even == even and not kind.held for kind in kinds]
-        norms.append(HeldNorms(variables.slices(*even), torch.tensor(holders).to(variables.device)))
+    for streams, held in dict.fromkeys((kind.streams, kind.held) for kind in kinds if kind.streams):
+        assert streams
+        holders = [(kind.streams, kind.held) == (streams, held) for kind in kinds]
+        growth = 1.0 if held else _GROWTH
+        norms.append(_held_norms(variables, *streams, holders, growth))
     return Holds(torch.stack(entries), tuple(norms))
+
+
+def _held_norms(
+    variables: Variables, name: str, axis: int, holders: list[bool], growth: float
+) -> HeldNorms:
+    """Return the streams along an ``axis`` of a variable, for the candidates in ``holders``."""
+    parts = variables.slices(name, axis)
+    any_x = torch.zeros(1, variables.size, device=variables.device, dtype=variables.dtype)
+    smallest = variables.shrunk(any_x, 0)[0]
+    is_limit = isinstance(variables.sets[name], PowerLimit)
+    return HeldNorms(
+        parts,
+        holders=torch.tensor(holders).to(variables.device),
+        zero=smallest[parts],
+        largest_size=_LARGEST_UNDER_A_LIMIT if is_limit else _LARGEST_IN_AN_INTERVAL,
+        growth=growth,
+    )

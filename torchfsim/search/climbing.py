@@ -101,8 +101,12 @@ class Climb(Stage):
         part = rows  # the active rows
         done = 0
         while done < self.steps and len(active):
+            holds = self.holds and self.holds.of(active // rows.drops)
+            if done and holds and holds.norms:
+                _, gradient = part.evaluate(part.x)
+                part.x = holds.balanced(part.x, gradient)
             part.tighten(self.weight)
-            scores = self._round(part, self.holds and self.holds.of(active // rows.drops))
+            scores = self._round(part, holds)
             before = next(scores)
             for score in scores:
                 yield rows.score.index_copy(0, active, score)
@@ -111,7 +115,10 @@ class Climb(Stage):
             gained = part.score - before > self.least_gain * part.score_size()
             # A row that has just got stuck has one more round, without its wrong curvature.
             retries = gained_before & part.is_stuck()
-            going_on = (gained | retries).nonzero()[:, 0]
+            goes_on = gained | retries
+            if holds:  # New norms can reward what this round did not.
+                goes_on |= holds.holds_norms
+            going_on = goes_on.nonzero()[:, 0]
             gained_before = gained[going_on]
             some_rest = len(going_on) < len(active)
             if part is not rows and (some_rest or done == self.steps):
@@ -130,6 +137,8 @@ class Climb(Stage):
         """
         origin = rows.x
         sizes = rows.step_sizes()
+        if holds:
+            sizes = holds.step_sizes(origin, sizes)
         gradient_factors = sizes / rows.score_unit()
 
         def evaluate(offset: Tensor) -> tuple[Tensor, Tensor]:
