@@ -11,7 +11,7 @@ from torchfsim.function_search.discrete import PullOntoLevels, TryNeighbouringLe
 from torchfsim.function_search.parts import redrawing_stages
 from torchfsim.function_search.problem import FunctionProblem
 from torchfsim.search.budget import Budget
-from torchfsim.search.climbing import Climb, whole_rounds
+from torchfsim.search.climbing import ROUND, Climb, whole_rounds
 from torchfsim.search.far_moves import Draws, far_stages
 from torchfsim.search.holding import Holds
 from torchfsim.search.penalties import with_tightening
@@ -35,7 +35,8 @@ _HEAVY_WEIGHTS = (100, 500, 3000)
 _LEAST_HEAVY_STEPS = 24
 
 _MOST_OPENING_STEPS = 64  # beyond these, more candidates gain more than longer openings do
-_SHORT_ADAM_STEPS = StepSizes(x=0.25, points=0, momentum=0.9)
+_LONG_ADAM = StepSizes(x=0.6, points=0, momentum=0.9)
+_SHORT_ADAM = StepSizes(x=0.25, points=0, momentum=0.9)
 
 
 def budget_for(work: int) -> Budget:
@@ -74,6 +75,14 @@ class FunctionPlan:
     @property
     def _is_small(self) -> bool:
         return self.problem.variables.size <= DENSE_REALS
+
+    @property
+    def _suits_adam(self) -> bool:
+        """Whether Adam takes over some steps of L-BFGS, as it does anyway where atoms move.
+
+        It steps across shallow local optima, and across the kinks of a minimum of many terms.
+        """
+        return not (self._is_small or self.problem.variables.moves or self.problem.constraints)
 
     @property
     def _is_coupled(self) -> bool:
@@ -119,6 +128,9 @@ class FunctionPlan:
         free = self._climb(free_steps, budget.contenders, _RANKING_GAIN)
         stages.append(replace(free, dense=dense))
         stages += self._moving(budget.moves // 8, budget.contenders)
+        if self._suits_adam:
+            stages.append(ProjectedAdam(budget.still_steps, budget.contenders, sizes=_LONG_ADAM))
+            contender_steps = ROUND
         contending = self._climb(contender_steps, budget.finalists, _RANKING_GAIN)
         return [*stages, replace(contending, dense=dense)]
 
@@ -154,9 +166,8 @@ class FunctionPlan:
         if not variables.feasible.discrete:
             moving = self._moving(self.budget.moves // 4, 1)
             stages += [stage.with_shorter_steps() for stage in moving]
-        if not (self._is_small or variables.moves or self.problem.constraints):
-            # L-BFGS stalls at the kinks of a minimum of many terms, which Adam steps across.
-            stages.append(ProjectedAdam(4 * steps, 1, sizes=_SHORT_ADAM_STEPS))
+        if self._suits_adam:
+            stages.append(ProjectedAdam(4 * steps, 1, sizes=_SHORT_ADAM))
         stages.append(self._climb(4 * steps, 1, _ANSWER_GAIN, _ANSWER_WEIGHT))
         if self.problem.constraints:
             heavy_steps = steps + _LEAST_HEAVY_STEPS
