@@ -13,7 +13,7 @@ from truth import small
 
 import torchfsim as fs
 from torchfsim import disk_cache
-from torchfsim.runs import runner
+from torchfsim.runs import preparing
 from torchfsim.runs.execution import sizing, task
 from torchfsim.solvers.setup import cache, effort, layouts, preparation
 from torchfsim.studies.sweeps.sweep import solving_order
@@ -119,7 +119,7 @@ def test_a_sweep_measures_its_powers_together_and_keeps_each_points_setup(
     own_cache, counted, monkeypatch
 ):
     monkeypatch.setattr(layouts, "_remembered", layouts._remembered.__wrapped__)
-    monkeypatch.setattr(runner, "_MOST_HELD", 4)
+    monkeypatch.setattr(preparing, "_LARGEST_GROUP", 4)
     searches = counted(layouts, "_search")
     measurements = counted(preparation, "calibrate")
     grid = 'system.power_dbm = [0, 10, 20]\nsurface.mobility = ["whole", "fixed"]'

@@ -6,7 +6,6 @@ chunks of drops share, and each chunk is a task. Jobs with the same key compute 
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from torchfsim.runs.execution.cluster import Cluster, open_cluster
 from torchfsim.runs.execution.compiling import compiling_for
 from torchfsim.runs.execution.cores import Cores
 from torchfsim.runs.execution.setup_cores import setup_on_cores
-from torchfsim.runs.execution.task import SetupTask, Task, TaskOutput
+from torchfsim.runs.execution.task import Task, TaskOutput
 from torchfsim.runs.execution.writer import Writer
 from torchfsim.runs.job import Job
 from torchfsim.runs.reporting.trace import Record
@@ -27,72 +26,10 @@ from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.runs.storage.shards import Shard
 from torchfsim.runs.storage.store import MANIFEST, VERSION
 from torchfsim.solvers.result import Result
-from torchfsim.solvers.setup import together
 from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.starts.state import Design
-from torchfsim.stopwatch import Stopwatch
 
 Progress = Callable[[float, int], None]  # drops done, and drops in all
-_MOST_HELD = 96  # jobs whose set-ups are made together; each holds a file open as its lock
-
-
-def prepare_jobs(jobs: Iterable[Job], workers: Cluster | Cores) -> dict[str, Preparation]:
-    """Make and store the set-up of each unfinished job, on all ``workers``. Returns them by key."""
-    remaining = iter(jobs)
-    job_by_task: dict[int, Job] = {}  # by the task's id
-    begun: set[str] = set()
-    preparations: dict[str, Preparation] = {}
-    held: list[SetupTask] = []  # those that are made together
-
-    def tasks() -> Iterator[SetupTask]:
-        """Yield the tasks that are made alone, until enough others are held."""
-        for job in remaining:
-            stack.callback(job.close)
-            job.open()
-            if not job.needs_setup or job.key in begun:
-                job.close()
-            else:
-                task = job.setup_task()
-                job_by_task[id(task)] = job
-                if isinstance(workers, Cores) and together.can_join(task.inputs):
-                    held.append(task)
-                else:
-                    yield task
-            begun.add(job.key)
-            if len(held) == _MOST_HELD:
-                return
-
-    def adopt(task: SetupTask, preparation: Preparation) -> None:
-        job = job_by_task.pop(id(task))
-        job.adopt(preparation)
-        job.close()
-        preparations[job.key] = preparation
-
-    with contextlib.ExitStack() as stack:
-        while True:
-            for task, (preparation, messages) in workers.map(tasks(), SetupTask.solve):
-                for message in messages:
-                    warn(message)
-                adopt(task, preparation)
-            if not held:
-                return preparations
-            with setup_on_cores(workers, job_by_task[id(held[0])].computation.load):
-                made = _made_together(held)
-            for task, preparation in zip(held, made, strict=True):
-                adopt(task, preparation)
-            held.clear()
-
-
-def _made_together(tasks: list[SetupTask]) -> list[Preparation]:
-    """Return the tasks' set-ups. Each counts an equal share of their time."""
-    stopwatch = Stopwatch()
-    points = together.with_searches_done([task.inputs for task in tasks])
-    made = []
-    for point in points:
-        preparation, _ = SetupTask(point.config, point).solve()
-        made.append(preparation)
-    seconds = stopwatch.seconds / len(tasks)
-    return [replace(preparation, seconds=seconds) for preparation in made]
 
 
 def run_jobs(
@@ -104,63 +41,101 @@ def run_jobs(
 ) -> dict[Path, dict[str, Any]]:
     """Finish each job, and return the summaries by folder. Only this process writes files.
 
-    A job whose set-up is not among the ``preparations`` makes it here. A new job that computes the
-    same as an earlier one gets a copy of its results.
+    Args:
+        jobs: Each is opened only when the workers are ready for its chunks.
+        workers: They solve the chunks.
+        progress: Called with the number of drops that are done, in all jobs together.
+        pictures: Whether TensorBoard gets pictures of the atoms.
+        preparations: Set-ups that are made already, by the key of their job.
     """
-    first_by_key: dict[str, Job] = {}
-    repeats: list[tuple[Job, Job]] = []  # each with the first job that computes the same
-    summaries: dict[Path, dict[str, Any]] = {}
-    job_by_task: dict[int, Job] = {}  # by the task's id
-    done = 0
+    with contextlib.ExitStack() as stack, Writer() as writer:
+        queue = _JobQueue(workers, writer, progress, open_jobs=stack)
+        if isinstance(workers, Cluster):
+            stack.enter_context(workers.sending_records(queue.record))
+        tasks = queue.tasks(jobs, preparations or {}, pictures)
+        for task, output in workers.map(tasks, queue.solve_locally):
+            queue.save(task, output)
+        queue.copy_repeats()
+    return queue.summaries
 
-    def advance(job: Job, drops: int) -> None:
-        nonlocal done
-        done += drops
-        progress(done)
-        if not job.missing:
-            writer.wait()
-            summaries[job.store.folder] = job.finish()
 
-    def tasks() -> Iterator[Task]:
+class _JobQueue:
+    """Hands out the jobs' missing chunks as tasks, and takes each output back to its job."""
+
+    def __init__(
+        self,
+        workers: Cluster | Cores,
+        writer: Writer,
+        progress: Callable[[float], None],
+        open_jobs: contextlib.ExitStack,
+    ) -> None:
+        self.summaries: dict[Path, dict[str, Any]] = {}  # of the finished jobs, by folder
+        self._workers = workers
+        self._writer = writer
+        self._progress = progress
+        self._open_jobs = open_jobs  # closes them after an error
+        self._drops_done = 0
+        self._job_by_task_id: dict[int, Job] = {}
+        self._first_by_key: dict[str, Job] = {}
+        self._repeats: list[Job] = []  # new jobs that compute the same as an earlier one
+
+    def tasks(
+        self, jobs: Iterable[Job], preparations: Mapping[str, Preparation], pictures: bool
+    ) -> Iterator[Task]:
+        """Open one job after the other, and yield a task for each chunk that it lacks."""
         for job in jobs:
-            stack.callback(job.close)
+            self._open_jobs.callback(job.close)
             job.open()
-            advance(job, job.store.drops - sum(map(len, job.missing)))
-            first = first_by_key.setdefault(job.key, job)
-            if first is not job and job.is_new and first.store.solved_by == (VERSION,):
-                repeats.append((job, first))
-                continue
-            if not job.missing:
-                continue
-            workers.start()
-            preparation = preparations.get(job.key) if preparations and first is job else None
-            with setup_on_cores(workers, job.computation.load):
-                if preparation is None:
-                    preparation, _ = job.setup_task().solve()
-                job.adopt(preparation)
-            workers.grow(job.computation.load.processes if job.uses_all_workers else 1)
-            for task in job.tasks(pictures):
-                job_by_task[id(task)] = job
-                yield task
+            missing_drops = sum(len(span) for span in job.missing)
+            self._count_done(job, job.store.drops - missing_drops)
 
-    def solve_locally(task: Task) -> TaskOutput:
-        return job_by_task[id(task)].solve_locally(task, lambda part: progress(done + part))
+            first = self._first_by_key.setdefault(job.key, job)
+            is_repeat = first is not job
+            if is_repeat and job.is_new and first.store.solved_by == (VERSION,):
+                self._repeats.append(job)
+            elif job.missing:
+                self._set_up(job, None if is_repeat else preparations.get(job.key))
+                for task in job.tasks(pictures):
+                    self._job_by_task_id[id(task)] = job
+                    yield task
 
-    def on_record(task: Task, record: Record) -> None:
-        if job := job_by_task.get(id(task)):  # It may arrive after the task's output.
+    def _set_up(self, job: Job, preparation: Preparation | None) -> None:
+        """Give the job its set-up, which is made here if there is none, and enough workers."""
+        self._workers.start()
+        with setup_on_cores(self._workers, job.computation.load):
+            if preparation is None:
+                preparation, _ = job.setup_task().solve()
+            job.adopt(preparation)
+        self._workers.grow(job.computation.load.processes if job.uses_all_workers else 1)
+
+    def solve_locally(self, task: Task) -> TaskOutput:
+        job = self._job_by_task_id[id(task)]
+        return job.solve_locally(task, lambda drops: self._progress(self._drops_done + drops))
+
+    def record(self, task: Task, record: Record) -> None:
+        """Show an iteration that a cluster has sent. It may arrive after its task has ended."""
+        job = self._job_by_task_id.get(id(task))
+        if job:
             job.record(record)
 
-    with contextlib.ExitStack() as stack, Writer() as writer:
-        if isinstance(workers, Cluster):
-            stack.enter_context(workers.sending_records(on_record))
-        for task, output in workers.map(tasks(), solve_locally):
-            job = job_by_task.pop(id(task))
-            job.save(task, output, writer)
-            advance(job, len(task.span))
-        for job, first in repeats:
-            job.copy_from(first.store)
-            advance(job, job.store.drops)
-    return summaries
+    def save(self, task: Task, output: TaskOutput) -> None:
+        job = self._job_by_task_id.pop(id(task))
+        job.save(task, output, self._writer)
+        self._count_done(job, len(task.span))
+
+    def copy_repeats(self) -> None:
+        """Give each repeated job the results of the first, once all tasks are saved."""
+        for job in self._repeats:
+            job.copy_from(self._first_by_key[job.key].store)
+            self._count_done(job, job.store.drops)
+
+    def _count_done(self, job: Job, drops: int) -> None:
+        """Report so many more ``drops`` as done, and finish their job if it lacks no others."""
+        self._drops_done += drops
+        self._progress(self._drops_done)
+        if not job.missing:
+            self._writer.wait()
+            self.summaries[job.store.folder] = job.finish()
 
 
 @own_changes_ignored()

@@ -21,9 +21,10 @@ from torchfsim.runs.execution.compiling import compiling_for
 from torchfsim.runs.execution.cores import Cores
 from torchfsim.runs.execution.sizing import Load
 from torchfsim.runs.job import Job
+from torchfsim.runs.preparing import prepare_jobs
 from torchfsim.runs.reporting.report import SUMMARY
 from torchfsim.runs.reporting.tails import check_enough_drops
-from torchfsim.runs.runner import Progress, prepare_jobs, run_jobs
+from torchfsim.runs.runner import Progress, run_jobs
 from torchfsim.runs.storage import legacy
 from torchfsim.runs.storage.own_code import own_changes_ignored
 from torchfsim.runs.storage.shards import Shard, check_same_shard
