@@ -14,7 +14,10 @@ def command(words: list[str]) -> int:
     from .settings import BuiltInTraining, load
 
     fields = BuiltInTraining.model_fields
-    lines = [f"  --train.{k:<18}{v.description} ({v.default})" for k, v in fields.items()]
+    lines = [
+        f"  --train.{name:<18}{field.description} ({field.default})"
+        for name, field in fields.items()
+    ]
     parser = Parser(
         prog="torchfsim train",
         description="Train a network for --solver.init. The same command resumes.",

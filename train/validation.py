@@ -58,10 +58,12 @@ class Validation:
         with _frozen(learner.network):
             for drops in scenarios:
                 size = learner.training.batch
-                parts = [_part(learner, drops[n : n + size]) for n in range(0, len(drops), size)]
-                losses.append(torch.cat([part[0] for part in parts]))
-                rates.append(torch.cat([part[1] for part in parts]))
-                seconds += sum(part[2] for part in parts)
+                batches = [drops[first : first + size] for first in range(0, len(drops), size)]
+                results = [_part(learner, batch) for batch in batches]
+                batch_losses, batch_rates, batch_seconds = zip(*results, strict=True)
+                losses.append(torch.cat(batch_losses))
+                rates.append(torch.cat(batch_rates))
+                seconds += sum(batch_seconds)
         return Validation(losses, rates, seconds / sum(map(len, scenarios)))
 
     @property

@@ -56,7 +56,8 @@ def _settings() -> list[object]:
 
 
 def _file_name(loop: str, signature: str, precision: str) -> str:
-    return f"{loop}-{precision}-{digest(fingerprint() + signature.encode()).hex()[:16]}.loop"
+    version = digest(fingerprint() + signature.encode()).hex()[:16]
+    return f"{loop}-{precision}-{version}.loop"
 
 
 def is_missing(job: Job) -> bool:

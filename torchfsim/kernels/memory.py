@@ -207,8 +207,11 @@ def _transposer(module: Any, vector: Any, is_load: bool) -> Any:
 
 def interleaved(builder: Any, a: Any, b: Any) -> list[Any]:
     """Return a0, b0, a1, b1 and so on, in two vectors."""
-    orders = ([s + n // 2 + n % 2 * WIDTH for n in range(WIDTH)] for s in (0, WIDTH // 2))
-    return [builder.shuffle_vector(a, b, _EACH(order)) for order in orders]
+    order = []  # of the lanes of a and b, counted end to end
+    for lane in range(WIDTH):
+        order += [lane, WIDTH + lane]
+    halves = order[:WIDTH], order[WIDTH:]
+    return [builder.shuffle_vector(a, b, _EACH(half)) for half in halves]
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:

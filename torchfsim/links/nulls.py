@@ -191,8 +191,8 @@ class Nulling(FixedBeams):
         penalties = (power(shifted) - power(self.shift)) * ~is_own
         cost = self.weight * penalties.sum(-1)
         value = self.objective.smooth(Signals(rates)) - cost.sum(-1) / LN2
-        factors = torch.where(is_own, signal_slope[..., None], -self.weight[..., None]) * (2 / LN2)
-        return value, shifted.conj() * factors, price
+        power_slopes = torch.where(is_own, signal_slope[..., None], -self.weight[..., None])
+        return value, shifted.conj() * (power_slopes * (2 / LN2)), price
 
     def price(self, channel: Tensor, parameters: Tensor) -> Tensor:
         """Return c [B, K], what the objective loses, in nats, for each unit of leaked power."""

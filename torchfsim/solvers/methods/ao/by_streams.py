@@ -52,7 +52,8 @@ def uplink_block(
     errors = inverse(precoding.plus_identity(rows @ rows.mH))
     mean_square = diagonal(errors).real[..., None, :] * receivers.subcarriers * receivers.streams
     filters = errors * mean_square.rsqrt()
-    noise = power(filters).sum((1, 2)).view(len(phases), receivers.users, -1).sum(2)
+    stream_noise = power(filters).sum((1, 2))  # [B, K·D]
+    noise = stream_noise.view(len(phases), receivers.users, -1).sum(2)
 
     beams = (filters.mH[:, None] @ terms).conj_physical()
     beams = beams.unflatten(3, (receivers.users, -1))  # [B, n, F, K, D, M]

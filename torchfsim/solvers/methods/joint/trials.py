@@ -61,15 +61,16 @@ class AtomTrials(Trials):
         trial[:, self.layer] = places.flatten(0, 1)
         _, after, before = problem.take(rows).stack(trial).sensitivity(phases[rows])
         by_place = len(places), -1
-        return after[:, self.layer].unflatten(0, by_place), before[:, self.layer].unflatten(
-            0, by_place
-        )
+        after = after[:, self.layer].unflatten(0, by_place)
+        before = before[:, self.layer].unflatten(0, by_place)
+        return after, before
 
     def move(self, group: Tensor, allowed: Tensor) -> None:
         """Move the G atoms of ``group`` to the best of C places, of which 0 is the present."""
         link = self.link.at(self.points)
-        # [G, C, rows, K, M]
-        terms = (self.after[group][..., None] * self.before[group][..., None, :]).sum(3)
+        to_users = self.after[group][..., :, None]
+        from_antennas = self.before[group][..., None, :]
+        terms = (to_users * from_antennas).sum(3)  # [G, C, rows, K, M]
         without_group = self.channel - terms[:, 0].sum(0)
 
         # To first order, a term adds Re(slope) to the score, and at its best phase |slope|.
