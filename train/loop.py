@@ -197,6 +197,7 @@ class _Loop:
                 record["untrained_loss"] = validation.loss
             for name in RIVALS:
                 if f"{name}_rate" not in record:
+                    say(f"solving the validation drops by {name}, to compare with")
                     rates, seconds = rival_results(name, self.scenarios, validation)
                     self._note(name, rates, seconds if name == "search" else None)
             # The last checkpoint marks the folder as a training's, so it comes before the best.
