@@ -1,4 +1,11 @@
-"""``torchfsim bench``: speed-ups over plain PyTorch and Clarabel, all measured in one run."""
+"""``torchfsim bench``: speed-ups over plain PyTorch and Clarabel, all measured in one run.
+
+Times are per drop (channel draw), or per semidefinite programme (SDP). There are three comparisons:
+
+- ``joint``, which searches all variables at once, against the *recipe*: Adam in plain PyTorch.
+- ``ao-refit`` against ``ao``, the paper's alternating optimisation, of which it is a variant.
+- The batched SDP solver against Clarabel.
+"""
 
 import contextlib
 import math
@@ -87,6 +94,7 @@ def first_phase_sdp(config: Config, channels: Channels) -> Sdp:
     start = starting_state(problem, None)
     stack = narrowband(problem.stack(start.points))
     layer = config.surface.layers // 2
+    # The SDP's variable is V = v·vᴴ, with the layer's phase shifts in ``vector`` v.
     lifted, vector = sca.phase_block(stack, start.phases, start.precoder, problem.weights, layer)
     penalty = torch.full_like(start.score, 1e-3)
     unit_vector = vector / vector.shape[-1] ** 0.5  # each entry has modulus 1
@@ -116,7 +124,7 @@ class Recipe:
         self.cores = cores
         per_process = math.ceil(len(channels) / cores.processes)
         sizes = (4096,) if channels.device.type == "cuda" else (32, 64, 128)
-        self._map([channels[:1]] * cores.processes, 1)  # starts the helper processes
+        self._map([channels[:1]] * cores.processes, steps=1)  # starts the helper processes
         self.size = min({min(size, per_process) for size in sizes}, key=self._seconds_per_drop)
 
     def _map(self, parts: list[Channels], steps: int) -> Tensor:
@@ -168,7 +176,7 @@ class Bench(contextlib.ExitStack):
         yield from self._sdp_rows()
 
     def _solve(self, settings: dict[str, str], channels: Channels, repeats: int = 1) -> _TimedSolve:
-        """Time the set-up, and then the solving of all ``channels`` that many times."""
+        """Time the set-up that all drops share, and then ``repeats`` solves of ``channels``."""
         config = self.config.replace(settings)
         init = load_init(config, channels)
         first_designs_drop(config, init, range(len(channels)))  # refuses too few designs
@@ -179,7 +187,7 @@ class Bench(contextlib.ExitStack):
         per_process = math.ceil(drops / self.cores.processes)
         size = min(chunk_size(config, self.device, prepared.work), per_process)
         load = Load.of(config, drops, self.device.type == "cpu", prepared.work)
-        fuse = load.fuses(config, self.cores.processes)
+        fuse = load.fuses(config, self.cores.processes)  # whether to use the compiled loops
         tasks = []
         for part in _split(channels, size):
             span = range(part.first, part.first + len(part))
@@ -190,7 +198,7 @@ class Bench(contextlib.ExitStack):
             return {task.span: output.result for task, output in self.cores.map(listed, Task.solve)}
 
         warm_up = replace(tasks[0], config=config.replace({"solver.iterations": 1}))
-        solve_all([warm_up] * self.cores.processes)  # builds the SDP layers
+        solve_all([warm_up] * self.cores.processes)  # builds the SDPs' cvxpylayers, untimed
         results, seconds = timed(lambda: solve_all(tasks * repeats), self.device)
         result = join([results[task.span] for task in tasks])
         return _TimedSolve(result, seconds / drops, setup_seconds)
@@ -205,7 +213,7 @@ class Bench(contextlib.ExitStack):
         speedup = ao.seconds / refit.seconds
         yield Row(f"ao-refit, {len(channels)} drops", refit.seconds, text, speedup)
 
-        mean_rates = refit.result.history.mean(0)
+        mean_rates = refit.result.history.mean(0)  # [iterations + 1]
         until_passed = int((mean_rates <= ao.rate).sum())
         iterations = min(until_passed, len(mean_rates) - 1)
         settings = {"solver.method": "ao-refit", "solver.iterations": str(iterations)}
@@ -215,7 +223,7 @@ class Bench(contextlib.ExitStack):
 
     def _sdp_rows(self) -> Iterator[Row]:
         sdp = first_phase_sdp(self.config, self.channels[: self.drops.most_for_sdp])
-        solve_sdp(take(sdp, slice(0, 1)), "clarabel")  # both layers are compiled before any timing
+        solve_sdp(take(sdp, slice(0, 1)), "clarabel")  # both solvers are built before any timing
         solve_sdp(sdp)
 
         pair = take(sdp, slice(0, 2))  # Clarabel solves one problem at a time

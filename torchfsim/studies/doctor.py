@@ -33,7 +33,7 @@ _PACKAGES = ("torch", "numpy", "scipy", *_SDP_PACKAGES, "distributed")
 # A scenario that every method solves in seconds
 SMALL = {"surface.columns": 4, "surface.rows": 4, "surface.layers": 2, "run.drops": 8}
 _SHORT = {"solver.iterations": 2, "solver.generations": 2}
-_CANDIDATES = 16  # for each drop of joint, in the check of the users' small matrices
+_CANDIDATES = 16  # designs that joint tries at once for a drop, each with a users × users matrix
 _FRAMES = 8  # of a traceback in a report
 _RATE_TOLERANCE = 0.01  # relative; rounding leads a search to slightly different optima
 
@@ -146,7 +146,7 @@ def compared(rate: float, reference: float, device: torch.device, where: str = "
 
 
 def check_method(name: str, device: torch.device) -> str:
-    """Compare a method's mean rate on ``device`` with that on the CPU in smaller chunks."""
+    """Compare a method's mean rate on ``device`` with that on the CPU in two smaller batches."""
     config = Config(**SMALL, solver={"method": name, "effort": "normal"})
     if name != "joint":
         config = config.replace(_SHORT)
@@ -158,7 +158,7 @@ def check_method(name: str, device: torch.device) -> str:
 
 
 def check_linear_algebra(config: Config, device: torch.device) -> str:
-    """Check the batched routines on as many matrices as the largest chunks have."""
+    """Check the batched routines on as many matrices as a chunk (a batch of drops) can have."""
     joint_drops = chunk_size(config.replace({"solver.method": "joint"}), device)
     ao_drops = chunk_size(config.replace({"solver.method": "ao"}), device)
     batches = [  # the size of the matrices, and their number
@@ -178,10 +178,10 @@ def _check_routines(
     """Fill a batch with copies of eight positive definite matrices, and compare with the CPU."""
     factors = torch.randn(8, size, size, dtype=torch.complex128, generator=generator)
     samples = plus_identity(factors @ factors.mH)
-    rows = torch.arange(count, device=device) % len(samples)
-    batch = samples.to(device)[rows]
+    sample_indices = torch.arange(count, device=device) % len(samples)
+    batch = samples.to(device)[sample_indices]
     for name, routine in _ROUTINES.items():
-        expected = routine(samples).to(device)[rows]
+        expected = routine(samples).to(device)[sample_indices]
         if not torch.allclose(routine(batch), expected, atol=1e-8):
             raise ArithmeticError(f"{name} is wrong on {count} matrices of size {size}")
 
@@ -195,8 +195,12 @@ _ROUTINES: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
 
 
 def _check_helper_process() -> str:
+    """Solve the same two drops twice on a pool of two processes, and compare the rates."""
     config = Config(**SMALL, solver={"method": "zf"}, run={"device": "cpu"})
-    tasks = [Task(config, range(2), None, None, Preparation()) for _ in range(2)]
+    tasks = [
+        Task(config, range(2), channels=None, init=None, preparation=Preparation())
+        for _ in range(2)
+    ]
     with warnings.catch_warnings(action="error", category=FsimWarning), Cores(2) as cores:
         rates = [output.result.sum_rate for _, output in cores.map(tasks, Task.solve)]
     in_one_process, in_the_other = rates

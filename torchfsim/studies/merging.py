@@ -1,7 +1,8 @@
 """The public ``merge``, for the shards of a run or of a sweep.
 
 A shard is one of several equal parts of the drops, solved into a folder of its own by ``--shard``.
-In a list of folders by shard, None stands for a shard that is missing.
+In a list of folders by shard, None stands for a shard that is missing. A sweep's shard holds that
+part of the drops for every *point*, which is the run for one combination of the swept settings.
 """
 
 import os

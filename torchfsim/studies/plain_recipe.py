@@ -1,8 +1,9 @@
-"""The baseline for ``joint``: what a researcher would write in plain PyTorch.
+"""The baseline for the method ``joint``: what a researcher would write in plain PyTorch.
 
 Float64 autograd through equal-power regularised zero forcing, 300 cosine-decayed Adam steps of
-0.5 rad and 0.02 λ, and the exact projection. It uses the package's own channel and projection, so
-it gains from their tuning too.
+0.5 rad and 0.02 λ, and the exact projection onto the allowed positions. It uses the package's own
+channel and projection, so it gains from their tuning too. ``points`` are the positions, in
+wavelengths, of the N atoms on each of L layers in B drops (channel draws).
 """
 
 import torch
@@ -35,7 +36,7 @@ def plain_recipe(config: Config, channels: Channels, steps: int = STEPS) -> Tens
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps)
 
     def rate() -> Tensor:
-        channel = problem.stack(points).channel(phases)
+        channel = problem.stack(points).channel(phases)  # H [B, K, M], through the metasurface
         return weighted_rate(channel, regularised(channel), problem.weights)
 
     for _ in range(steps):

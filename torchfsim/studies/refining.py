@@ -1,8 +1,9 @@
 """The public ``refine``: choosing the poorest drops of a run or a sweep, and what came of them.
 
-It copies each run, solves those drops again with far more work, and reports how far the low
-quantiles moved. ``runs/refining.py`` does the solving and the copying. A drop's row is its position
-in its run, counted from 0.
+It copies each run, solves those drops again with far more *work* (the number that scales the search
+of ``joint``), and reports how far the low quantiles moved. ``runs/refining.py`` does the solving
+and the copying. A drop is one of a run's B channel draws. Its *row* is its position in the run,
+counted from 0 whatever the run's first drop is. ``worst`` is the share of the drops to solve again.
 """
 
 import contextlib
@@ -64,10 +65,10 @@ class Ranking:
         if by not in quantities:
             raise InputError(f"{store.folder} has no {by}: it needs {quantity(by).needs}")
         is_outage = quantities["outage"] == 1
-        worst = worst_value(store, by)
+        outage_value = worst_value(store, by)
         self.objective = quantities[OBJECTIVE]
-        self.values = np.where(is_outage, worst, quantities[by])
-        lower_is_better = worst > 0
+        self.values = np.where(is_outage, outage_value, quantities[by])
+        lower_is_better = outage_value > 0  # +∞, as for a power
         merit = -self.values if lower_is_better else self.values
         self.merit = np.where(is_outage, -np.inf, merit)
         ranked = np.count_nonzero(~np.isnan(self.merit))  # NaN is sorted last
@@ -84,7 +85,7 @@ class Ranking:
 
 
 def _moved_quantiles(before: Ranking, after: Ranking, worst: float) -> tuple[MovedQuantile, ...]:
-    """Return the quantiles within the refined share, and whether other drops now lie below them."""
+    """Return the quantiles within the refined share, and how many unrefined drops are as poor."""
     is_unrefined = np.ones(len(before.values), dtype=bool)
     is_unrefined[before.poorest(worst)] = False
     drops = len(before.order)
@@ -153,6 +154,7 @@ def _solve(jobs: list[RefiningJob], cluster: Cluster | None, progress: Progress 
     loads = [Load.of(job.config, len(job.drops), on_cpu, job.preparation.work) for job in jobs]
     load = sum(loads, Load())
     slots = cluster.slots if cluster else load.processes
+    # Whether each job uses the compiled loops
     fuses = [each.fuses(job.config, slots) for job, each in zip(jobs, loads, strict=True)]
     job_by_task: dict[int, RefiningJob] = {}
 
@@ -184,6 +186,7 @@ def _checked_request(folder: Path, out: Path, worst: Any, by: str) -> Refinement
         raise InputError(f"worst = {worst!r} must be a share of the drops, as 0.05 is for 5 %")
     if out.resolve() == folder.resolve():
         raise InputError(f"refine writes a copy, and keeps {folder}; choose another --out")
+    # The work and the number of drops are filled in for each run.
     return Refinement(str(folder.absolute()), float(worst), by, work=0, drops=0)
 
 

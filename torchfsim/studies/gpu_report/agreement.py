@@ -18,8 +18,9 @@ FEATURES: dict[str, dict[str, Any]] = {
     "subcarriers": {"system.subcarriers": 4, "system.bandwidth_mhz": 1000},
     "receive antennas": {"system.user_antennas": 2},
 }
-# No set-up and no compiling, so that the check is short, and few steps in double precision, so
-# that rounding cannot lead the two searches apart
+# The check is short, since it skips the layout search (by start = home), the measuring of how long
+# to search (by a given work) and compiling. It takes few steps in double precision, so that
+# rounding cannot lead the two searches apart.
 _BRIEF = {
     "solver.method": "joint",
     "solver.start": "home",
@@ -47,7 +48,7 @@ def check_feature(name: str, device: torch.device) -> str:
 
 def check_maximise(device: torch.device) -> str:
     """Maximise the rate of one user behind one layer, whose optimum is known."""
-    paths = fs.Random(0, torch.arange(8)).complex_normal("paths", 16)
+    paths = fs.Random(0, torch.arange(8)).complex_normal("paths", 16)  # [8 drops, 16 atoms]
 
     def rate(phases: Tensor, paths: Tensor) -> Tensor:
         channel = (paths * (1j * phases).exp()).sum(1)

@@ -1,4 +1,9 @@
-"""What only a real GPU can tell: times, peak memory, waits, kernels, and whether runs repeat."""
+"""What only a real GPU can tell: times, peak memory, waits, kernels, and whether runs repeat.
+
+Batches are counted in drops (channel draws). The *recipe* is the baseline, Adam in plain PyTorch.
+*Work* is the number that scales the search of ``joint``, and is measured on a sample unless it is
+set. A method that takes ``seconds`` is a step of the report, with that much time, and yields lines.
+"""
 
 import time
 from collections import Counter
@@ -26,7 +31,7 @@ TUNED_METHODS = ("joint", "ao-refit", "ao")
 _WAITS = ("cudaStreamSynchronize", "cudaDeviceSynchronize", "cudaEventSynchronize", "cudaMemcpy")
 _KERNELS_SHOWN = 12
 _MIB = 2**20
-_SLOWDOWN = 4  # the most that the next batch, of up to four times the drops, takes longer
+_SLOWDOWN = 4  # the next batch has four times the drops, so it may take this many times as long
 
 
 @dataclass(frozen=True)
@@ -78,9 +83,9 @@ class CostMeasurements:
         return _check_identical(solve(config), solve(config))
 
     def recipe(self, seconds: float) -> Iterator[str]:
-        """Time Adam in plain PyTorch. It needs about the memory of a user's own method."""
+        """Time the recipe on growing batches, up to as many drops as ``ao`` fits in memory."""
         steps = self.sizes.recipe_steps
-        plain_recipe(self.config, draw_channels(self.config, 2, device=self.device), 1)
+        plain_recipe(self.config, draw_channels(self.config, 2, device=self.device), steps=1)
         most = drops_that_fit(self.config.replace({"solver.method": "ao"}), self.device)
         for drops in self._growing(most, seconds):
             channels = draw_channels(self.config, drops, device=self.device)
@@ -89,10 +94,10 @@ class CostMeasurements:
             yield _speed(drops, taken, float(rates.mean()))
 
     def batches(self, method: str, seconds: float) -> Iterator[str]:
-        """Time whole solves, and compare their peak memory with the estimate that sizes chunks."""
+        """Time whole solves, and compare their peak memory with the estimate that sizes batches."""
         config = self.config.replace({"solver.method": method})
         prepared, taken = timed(lambda: prepare(SetupInputs(config)), self.device)
-        solve(self._batch(2, self._brief(method)))  # builds the SDP layers
+        solve(self._batch(2, self._brief(method)))  # builds the SDPs' cvxpylayers, untimed
         if prepared.calibration:
             yield f"set-up on the CPU: {taken:.1f} s, for a work of {prepared.work}"
         most = drops_that_fit(config, self.device, prepared.work, prepared.far_moves)
@@ -120,7 +125,7 @@ class CostMeasurements:
     def profile(self, settings: Mapping[str, Any], seconds: float) -> Iterator[str]:
         """Count a solve's launches and waits, and list the kernels that take its time."""
         config = self._batch(self.sizes.profiled_drops, settings)
-        solve(self._batch(2, settings))  # makes the set-up and the SDP layers
+        solve(self._batch(2, settings))  # so that one-off set-up is not in the profile
         with torch.profiler.profile() as profiler:
             _, taken = self._timed(config)
         events = profiler.key_averages()

@@ -1,4 +1,7 @@
-"""Running the steps of the report within its time, and writing each result as it comes."""
+"""Run the steps of ``torchfsim doctor --report`` in a time limit, and write results as they come.
+
+A *step* is one check or measurement on the GPU, and a *finding* is one line of the report.
+"""
 
 import contextlib
 import signal
@@ -35,7 +38,7 @@ class ReportStep:
 
 
 class _OutOfTime(BaseException):
-    """It is no ``Exception``, so that the code that it interrupts does not handle it."""
+    """Ends a step that overran. As a ``BaseException``, it passes any ``except Exception``."""
 
 
 def write_report(
@@ -82,13 +85,17 @@ def _steps(config: Config, sizes: Sizes) -> list[ReportStep]:
     for method in TUNED_METHODS:
         checks[f"repeat {method}"] = partial(measurements.repeat, method)
 
-    steps = [ReportStep(name, partial(_one_line, check), 1) for name, check in checks.items()]
-    steps.append(ReportStep("plain recipe", measurements.recipe, 2))
+    steps = [
+        ReportStep(name, partial(_one_line, check), weight=1) for name, check in checks.items()
+    ]
+    steps.append(ReportStep("plain recipe", measurements.recipe, weight=2))
     for method in TUNED_METHODS:
-        steps.append(ReportStep(f"batch {method}", partial(measurements.batches, method), 4))
+        steps.append(ReportStep(f"batch {method}", partial(measurements.batches, method), weight=4))
     for name, settings in measurements.profiled().items():
-        steps.append(ReportStep(f"profile {name}", partial(measurements.profile, settings), 2))
-    steps.append(ReportStep("torch.compile", measurements.compiled, 4))
+        steps.append(
+            ReportStep(f"profile {name}", partial(measurements.profile, settings), weight=2)
+        )
+    steps.append(ReportStep("torch.compile", measurements.compiled, weight=4))
     return steps
 
 
@@ -135,7 +142,7 @@ def _run(step: ReportStep, share: float, limit: float, config: Config) -> Iterat
 
 @contextlib.contextmanager
 def _interrupted_after(seconds: float) -> Iterator[None]:
-    """Raise ``_OutOfTime`` within. Windows has no such timer, so there a step runs to its end."""
+    """Raise ``_OutOfTime`` in the block after ``seconds``. Windows lacks the timer, and runs on."""
     if seconds <= 0:
         raise _OutOfTime
     if not hasattr(signal, "setitimer") or threading.current_thread() != threading.main_thread():

@@ -2,8 +2,11 @@
 
 Where the paper gives no number, "close" is within 5 %, and "much lower" is at least 10 % lower.
 Settings that a claim does not vary are the paper's: 30 dBm, 3 layers and 36 atoms.
-A difference within the search gap of its points decides nothing, however narrow its interval.
-That gap is what a far longer search would add to a point's mean rate.
+
+A *point* is one run of a figure's sweep, named by its labels in the TOML files beside this one. All
+points share their B drops (channel draws), so rates are subtracted drop by drop. A difference
+within the search gap of its points decides nothing, however narrow its interval. That gap,
+``search_gain``, is what a far longer search would add to a point's mean rate.
 """
 
 from collections.abc import Iterator
@@ -16,7 +19,9 @@ import numpy as np
 from torchfsim.runs.reporting.statistics import ConfidenceInterval, interval
 from torchfsim.studies.sweeps.point_results import PointResult
 
-# The steps from each of these to the next, and on to "Whole", are the parts of the fluid gain.
+# Fixed atoms lie spread over the panel, at the least spacing, or on one optimised layout for all
+# drops. Under "Whole", they move over the whole panel for each drop. ``_PARTS`` names the gains of
+# the three steps from spread to "Whole".
 _FIXED = ("Fixed, spread", "Fixed, compact", "Fixed, optimised")
 _PARTS = ("Gathering", "A better fixed layout", "Moving for each drop")
 
@@ -59,7 +64,11 @@ class Claim:
         return {name: interval(rates.values, confidence) for name, rates in differences}
 
     def verdict(self) -> Verdict:
-        """Judge the claim by its least favourable comparison."""
+        """Judge the claim by its least favourable comparison.
+
+        Only differences beyond the search gap count. The claim fails if any interval lies below 0,
+        holds if all lie above 0, and is otherwise inconclusive.
+        """
         intervals = self.intervals()
 
         def is_beyond_gap(name: str) -> bool:
@@ -100,12 +109,16 @@ def _by_layers(rate: _Table, *labels: str) -> Differences:
 
 
 def _convergence(rate: _Table) -> Iterator[Claim]:
-    """Yield the claims of figure 1. The blocks are positions (P), beams (B) and phases (T)."""
+    """Yield the claims of figure 1.
+
+    A label such as "P-B-T" gives the blocks that the alternating optimisation updates, in order:
+    positions (P), beamforming (B) and phases θ (T).
+    """
 
     def beats(*others: str) -> Differences:
         return {f"P-B-T − {other}": rate("P-B-T") - rate(other) for other in others}
 
-    history = rate.points[("P-B-T",)].history()
+    history = rate.points[("P-B-T",)].history()  # [drops, iterations + 1]
     final = history[:, -1]
     last_tenth_start = int(0.9 * (history.shape[1] - 1))
     late_gain = final - history[:, last_tenth_start]
@@ -142,7 +155,7 @@ def _power(rate: _Table) -> Iterator[Claim]:
 def _layers(rate: _Table) -> Iterator[Claim]:
     """Yield the claims of figure 3, over the L layers and the link from the base station."""
     layers = rate.axes[0]
-    near, thin, thick, transmitter, far = rate.axes[1]
+    near, thin, thick, transmitter, far = rate.axes[1]  # thin and thick are near-field links too
 
     def above(*pairs: tuple[str, str]) -> Differences:
         return {f"{high} − {low}": rate("3", high) - rate("3", low) for high, low in pairs}

@@ -1,4 +1,8 @@
-"""Fluid against fixed atoms as the pilots, the errors and the travel vary."""
+"""Fluid (moving) against fixed atoms as the pilots, the errors and the atoms' travel vary.
+
+Each of the three is one sweep in practice/. ``data`` has a list for each sweep, with a *point* (the
+results of one run) for each scheme and each x.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -37,10 +41,10 @@ def _draw_column(sweep: Sweep, points: list[PointResult], top: Axes, bottom: Axe
     fixed = [point.rates for point in points if point.labels["scheme"] == _FIXED]
     gains = map(np.subtract, fluid, fixed)
 
-    draw_curve(top, _FLUID, 0, x, _intervals(fluid))
-    draw_curve(top, _FIXED, 1, x, _intervals(fixed))
+    draw_curve(top, _FLUID, style_index=0, x=x, intervals=_intervals(fluid))
+    draw_curve(top, _FIXED, style_index=1, x=x, intervals=_intervals(fixed))
     top.set(xlabel=sweep.figure.x_label, ylabel="Net sum rate (bit/s/Hz)", xticks=x)
-    draw_curve(bottom, "Fluid − fixed, paired", 2, x, _intervals(gains))
+    draw_curve(bottom, "Fluid − fixed, paired", style_index=2, x=x, intervals=_intervals(gains))
     bottom.axhline(0, color="0.3", linewidth=0.6)
     bottom.set(xlabel=sweep.figure.x_label, ylabel="Gain (bit/s/Hz)", xticks=x)
 

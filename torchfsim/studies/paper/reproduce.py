@@ -1,4 +1,10 @@
-"""``torchfsim reproduce``: the paper's figures and claims under two methods, and their limits."""
+"""``torchfsim reproduce``: the paper's figures and claims under two methods, and their limits.
+
+Each figure is a sweep file beside this one. Its axes have labelled *cases*, and each combination of
+cases, a *point*, is one run. ``ao`` is the paper's alternating optimisation, from the atoms' home
+grid. ``joint`` searches all variables at once, from the allowed layout nearest to a compact grid.
+The sweeps in practice/ add pilots, errors and limited travel, which test the limits.
+"""
 
 import contextlib
 import itertools
@@ -60,7 +66,7 @@ _MOST_QUICK_DIPOLE_DROPS = 4
 
 
 def _as_stored(point: SweepPoint, folder: Path, overrides: Mapping[str, Any]) -> SweepPoint:
-    """Give a point that another version began the effort that it had then."""
+    """Keep the stored effort and iterations of a point that another release began, to resume it."""
     if not (folder / RUN_MANIFEST).exists():
         return point
     effort = legacy.stored_effort(Store.open(folder), VERSION, overrides)
@@ -86,7 +92,8 @@ def _study(path: Path, method: str, out: Path, quick: bool, overrides: Mapping[s
     if "atom" in axes:
         most_drops = _MOST_QUICK_DIPOLE_DROPS if quick else _MOST_DIPOLE_DROPS
         settings["run.drops"] = min(settings["run.drops"], most_drops)
-    if "run.drops" not in overrides:  # whole points, with their set-up, then spread over the cores
+    if "run.drops" not in overrides:
+        # All of a point's drops are one batch, so the cores share out whole points.
         settings["run.chunk"] = settings["run.drops"]
     figure = sweep.figure.changed({"title": f"{sweep.figure.title}: {_TITLES[method]}"})
     sweep = replace(sweep, axes=axes, base=sweep.base | settings, figure=figure)
@@ -104,7 +111,7 @@ def _verdict_cells(claim: Claim) -> list[str]:
     outcome, comparison, (mean, low, high, _) = claim.verdict()
     difference = f"{mean:+.2f} [{low:+.2f}, {high:+.2f}] ({comparison})"
     gain = claim.differences[comparison].search_gain
-    if gain and abs(mean) <= gain:
+    if gain and abs(mean) <= gain:  # a far longer search might change its sign
         difference += f", within the search gap of {gain:.2f}"
     return [outcome, difference]
 
@@ -202,7 +209,7 @@ def reproduce(
             stack.callback(lock_folder(out, MANIFEST, "reproduction").release)
             write_text(out / MANIFEST, to_json({"format_version": FORMAT_VERSION, "quick": quick}))
 
-        outputs = run_studies(studies, cluster, progress, lock_output)
+        outputs = run_studies(studies, cluster, progress, when_checked=lock_output)
         data = {study.folder: points for study, (points, _) in zip(studies, outputs, strict=True)}
 
         def data_of(listed: list[Study]) -> list[list[PointResult]]:

@@ -2,7 +2,8 @@
 
 The pattern of user k in the direction u is Σ_s |a(u)ᴴ f_s|², over the user's streams s. There, f_s
 is the field that the stream leaves on the N atoms of the last layer, and a(u) is their response to
-a wave from u. The surface faces along y, and z points upwards.
+a wave from u. The surface faces along y, and z points upwards. A drop is one draw of the channels,
+and a *listener* is a receiver that hears the streams without being served.
 """
 
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ _PATH_MARKER_DB = 3  # above every pattern
 
 @dataclass(frozen=True, eq=False)
 class _FarPoints:
-    """The places at which the radiated power is taken."""
+    """The n places at which the radiated power is taken."""
 
     directions: Tensor  # [n, 3], unit vectors
     distances: Tensor  # [n], in metres, and 0 for a plane wave
@@ -52,31 +53,33 @@ class _LastLayer:
 
     config: Config
     wavelength_m: float
-    points: Tensor  # [1, N, 3], in this subcarrier's wavelengths
-    fields: Tensor  # [N, S], of each stream
+    points: Tensor  # [1, N, 3], the atoms' positions in this subcarrier's wavelengths
+    fields: Tensor  # [N, S], of each of the S streams
 
     def radiated_power(self, towards: _FarPoints, fields: Tensor) -> Tensor:
         """Return the power [n] that some streams' ``fields`` [N, ·] radiate together."""
+        # With the identity as gains, each row of ``waves`` is the wave to one place alone.
         unit_gains = torch.eye(len(towards), dtype=fields.dtype)[None]
         distances = towards.distances[None] / self.wavelength_m
         waves = spherical_field(towards.directions[None], distances, unit_gains, self.points)
         responses = waves[0].conj()  # [n, N]
         if self.config.surface.atom == "dipole":
             length = self.config.surface.dipole_length_wavelengths
-            responses = responses * impedance.pattern(towards.directions, length, 1)[:, None]
+            dipole_gains = impedance.pattern(towards.directions, length, efficiency=1)
+            responses = responses * dipole_gains[:, None]
         return power(responses @ fields).sum(1)
 
 
 def draw_beams(axes: Axes, store: Store, span: range, row: int) -> None:
     """Plot each user's beam over azimuth, at the elevation and distance of its strongest path.
 
-    The drop is in that ``row`` of the chunk ``span``.
+    ``span`` is the range of drops in one stored chunk, and ``row`` the drop's position in it.
     """
     channels = store.channels(span)[row : row + 1]
     receivers = Receivers.of(store.config)
     layer = _last_layer(store, span, row, channels)
     users = _strongest_paths(channels, channels.gains, receivers.antennas)
-    listeners = _strongest_paths(channels, channels.listener_gains, 1)
+    listeners = _strongest_paths(channels, channels.listener_gains, antennas=1)
 
     azimuths_deg = torch.linspace(-90, 90, _AZIMUTHS, dtype=torch.float64)
     patterns = []
@@ -108,10 +111,10 @@ def _last_layer(store: Store, span: range, row: int, channels: Channels) -> _Las
     points = geometry.to_points(config, result.positions[drop])
     with fusing(False):  # too little work to repay compiling a loop
         stack = system_for(config).stack(points, channels, drops=1)
-        antenna_fields = stack.field(result.phases[drop])
+        antenna_fields = stack.field(result.phases[drop])  # each antenna's, on the last layer
 
     receivers = Receivers.of(config)
-    subcarrier_powers = power(receivers.banded(result.precoder[drop])).sum((2, 3))
+    subcarrier_powers = power(receivers.banded(result.precoder[drop])).sum((2, 3))  # [1, F]
     subcarrier = int(nearest_used(config, channels, subcarrier_powers[..., None]))
     fields = receivers.banded(antenna_fields.mT @ result.precoder[row])[0, subcarrier]
     wavelength_m = SPEED_OF_LIGHT / float(frequencies_hz(config, channels)[subcarrier])
@@ -123,7 +126,7 @@ def _strongest_paths(channels: Channels, gains: Tensor | None, antennas: int) ->
     """Return the strongest path to the first of each receiver's ``antennas``, if there is one."""
     if channels.directions is None or gains is None:
         return _FarPoints(torch.zeros(0, 3).double(), torch.zeros(0).double())
-    strongest = gains[0, ::antennas].abs().argmax(1)
+    strongest = gains[0, ::antennas].abs().argmax(1)  # gains: [1, receivers·antennas, paths]
     directions = channels.directions[0, strongest]
     if channels.distances is None:
         return _FarPoints(directions, torch.zeros_like(directions[:, 0]))

@@ -26,7 +26,8 @@ def draw_cdf(
     """Draw the CDF of ``values`` [B] or [B, K], and put the ``remarks`` after its ``name``.
 
     F(v) is the share of the values that are at most v, and NaN is left out. Values that the axis
-    cannot show, such as infinity, still count. The band is Wilson's interval for B samples.
+    cannot show, such as infinity, still count. The band is Wilson's interval for B samples, since
+    the K users of one of the B drops are not independent.
     """
     values = without_nan(values)
     ordered = np.sort(values, axis=None)
@@ -38,8 +39,8 @@ def draw_cdf(
         is_visible &= ordered > 0
 
     ranks = _drawn_ranks(np.flatnonzero(is_visible) + 1)
-    levels = ordered[ranks - 1]
-    shares = ranks / len(ordered)
+    levels = ordered[ranks - 1]  # v
+    shares = ranks / len(ordered)  # F(v)
     if len(levels) and options.y_scale != "log":
         # The first step rises from the share of the values that lie to the left of the axis.
         levels = np.append(levels[0], levels)

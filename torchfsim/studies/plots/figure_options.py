@@ -46,6 +46,7 @@ class FigureOptions(BaseModel):
     @field_validator("x_limits", "y_limits", mode="before")
     @classmethod
     def _two_ends(cls, value: Any) -> Any:
+        """Read limits as two numbers, with None for an end that is "auto"."""
         with contextlib.suppress(TypeError, ValueError):
             ends = [_number_or_auto(end) for end in value]
             finite = all(end is None or abs(end) < _LARGEST_LIMIT for end in ends)

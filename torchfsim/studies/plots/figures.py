@@ -1,7 +1,9 @@
 """A sweep's figure: its points' CDFs, or their means against an axis, the iteration or the time.
 
-A point is one combination of the sweep's axes, with a value for each drop. Marks and notes say
-where a mean alone would mislead, such as where it leaves drops out.
+A point is one combination of the swept settings, with a value for each drop (channel draw). A
+series, drawn as a curve, is the points that differ only along x. Marks and notes say where a mean
+alone would mislead, such as where it leaves drops out. ``axes`` is one Matplotlib panel, whereas
+``sweep.axes`` are the swept settings. A line's ``gid`` is its name in the legend.
 """
 
 import itertools
@@ -73,9 +75,9 @@ def _names(sweep: Sweep) -> list[str]:
 def changed_figure(
     sweep: Sweep, data: list[PointResult], content: Mapping[str, Any], options: Mapping[str, Any]
 ) -> Sweep:
-    """Return the sweep with other ``content`` and ``options``.
+    """Return the sweep with other ``content`` (what is shown) and ``options`` (how it looks).
 
-    An axis that shows something else now loses its label, limits and scale.
+    An x or y axis whose quantity changes loses its stored label, limits and scale.
     """
 
     changed = with_content(sweep, content)
@@ -134,7 +136,7 @@ def sweep_figure(sweep: Sweep, data: list[PointResult]) -> Figure:
     left, _ = options.x_limits
     if sweep.shows_seconds and (left is None or left > 0):  # methods' times lie decades apart
         options = options.with_defaults(x_scale="log")
-    # Series are renamed already, where the parts of their names are known.
+    # The curves already have the user's names, so ``panels`` must not rename them again.
     without_renames = options.model_copy(update={"rename": {}})
     with panels(without_renames, len(by_panel)) as (figure, drawn):
         for axes, (title, curves) in zip(drawn, by_panel.items(), strict=True):
@@ -173,9 +175,9 @@ def draw_curve(
     style = line_style(style_index, **changes)
     mean, low, high = intervals.T[:3]
     mean = np.where(np.isfinite(mean), mean, np.nan)
-    # An interval that reaches the outages has no end, so it gets an arrow in place of a bar.
-    _draw_arrows(axes, x, mean, np.isinf(low), 0, style["color"])
-    _draw_arrows(axes, x, mean, np.isinf(high), 1, style["color"])
+    # Outages may count as ±∞. An interval that reaches them gets an arrow in place of a bar.
+    _draw_arrows(axes, x, mean, np.isinf(low), edge=0, colour=style["color"])
+    _draw_arrows(axes, x, mean, np.isinf(high), edge=1, colour=style["color"])
     below = mean - np.where(np.isinf(low), mean, low)
     above = np.where(np.isinf(high), mean, high) - mean
 
@@ -216,7 +218,7 @@ def _against_iteration(
 
     ends = []
     for number, (curve, point, intervals) in enumerate(zip(curves, points, histories, strict=True)):
-        if point.has_converged:  # A run that was stopped by its limit ends there.
+        if point.has_converged:  # Its last value is held to the end. Other curves stop early.
             lacking = last + 1 - len(intervals)
             intervals = np.pad(intervals, ((0, lacking), (0, 0)), "edge")
         iterations = np.arange(len(intervals))
@@ -237,7 +239,7 @@ def _marked_iterations(visible: np.ndarray, offset: float, is_log: bool) -> Any:
     first, last = visible
     steps = np.append(np.arange(_MARKERS_PER_CURVE) + offset, _MARKERS_PER_CURVE)
     shares = steps / _MARKERS_PER_CURVE
-    if is_log:
+    if is_log:  # evenly spaced in log(iteration + 1)
         iterations = (first + 1) ** (1 - shares) * (last + 1) ** shares - 1
     else:
         iterations = first + shares * (last - first)
@@ -245,7 +247,10 @@ def _marked_iterations(visible: np.ndarray, offset: float, is_log: bool) -> Any:
 
 
 def _against_seconds(axes: Axes, curves: list[Curve], sweep: Sweep) -> list[PlottedPoint]:
-    """Draw each point at its solving time per drop, and join a series by rising effort."""
+    """Draw each point at its solving time per drop, and join a series by rising effort.
+
+    The efforts are the labels of the axis that sets only how long a method runs, if there is one.
+    """
     efforts = shown_along(sweep)
     plotted = []
     for curve in curves:
@@ -253,7 +258,8 @@ def _against_seconds(axes: Axes, curves: list[Curve], sweep: Sweep) -> list[Plot
         if numbers := as_numbers(efforts):
             points = [points[index] for index in np.argsort(numbers)]
         seconds = np.array([point.seconds_per_drop for point in points])
-        plotted += _draw_points(axes, sweep, curve._replace(points=points), seconds, bool(efforts))
+        ordered = curve._replace(points=points)
+        plotted += _draw_points(axes, sweep, ordered, seconds, is_joined=bool(efforts))
     return plotted
 
 
@@ -269,7 +275,8 @@ def _against_axis(axes: Axes, curves: list[Curve], sweep: Sweep) -> list[Plotted
         if not numbers:  # The series stand side by side, over half the space between two names.
             x = x + 0.5 * ((number + 0.5) / len(curves) - 0.5)
         points = [curve.points[index] for index in order]
-        plotted += _draw_points(axes, sweep, curve._replace(points=points), x, bool(numbers))
+        ordered = curve._replace(points=points)
+        plotted += _draw_points(axes, sweep, ordered, x, is_joined=bool(numbers))
     axes.update_datalim([(x, 1) for x in ticks], updatey=False)  # also where no point has a mean
 
     options = sweep.figure
@@ -306,7 +313,7 @@ def _labels_fit(axes: Axes, ticks: np.ndarray, labels: list[str]) -> bool:
 
 
 def _mark_not_passive(axes: Axes, plotted: list[PlottedPoint], options: FigureOptions) -> None:
-    """Ring each point at which a layer amplifies."""
+    """Ring each point at which a layer amplifies, so that its rate is optimistic."""
     amplifying = [each for each in plotted if not each.point.passive]
     if amplifying:
         ring = line_style(0, color=_RED, markersize=7.5, markeredgewidth=0.5, linestyle="")
@@ -420,6 +427,7 @@ def _note_omissions(axes: Axes, points: list[PointResult], sweep: Sweep) -> None
     headroom = 0.1 * len(lines)  # as a share of the y axis
     if sweep.kind == CDF:
         bottom, _ = axes.get_ylim()
+        # On a log axis from ``bottom`` to 1, that share of its decades ends at bottom^(−headroom).
         top = bottom**-headroom if axes.get_yscale() == "log" else 1 + headroom
         axes.set_ylim(bottom, top)
     else:

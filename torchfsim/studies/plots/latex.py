@@ -1,4 +1,8 @@
-"""A sweep's means as a LaTeX table, which needs no package."""
+"""A sweep's means as a LaTeX table, which needs no package.
+
+Each cell is a *point*: the run for one combination of the swept settings. A *series* is the points
+that differ only along the axis x, and a point's *measure* is the name and unit of its values.
+"""
 
 import math
 import re
@@ -77,14 +81,14 @@ def _rows(sweep: Sweep, data: list[PointResult], to_latex: LatexText) -> list[li
 
 
 def _x_label(sweep: Sweep) -> str:
-    """Return the user's label of x, unless it is for the other x axis of a CDF or of seconds."""
+    """Name the swept axis. The user's x label serves unless the figure shows CDFs or seconds."""
     if sweep.figure.x_label and sweep.kind == MEAN and not sweep.shows_seconds:
         return sweep.figure.x_label
     return axis_label(sweep.along or sweep.x)
 
 
 def _y_label(sweep: Sweep, data: list[PointResult]) -> str:
-    """Return what the cells show. The user's label of a CDF's y axis means something else."""
+    """Return what the cells show. The user's y label serves unless the figure shows CDFs."""
     if sweep.figure.y_label and sweep.kind == MEAN:
         return sweep.figure.y_label
     return ", ".join(distinct_measures(data))

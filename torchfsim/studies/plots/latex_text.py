@@ -1,7 +1,8 @@
 """A user's text as LaTeX that compiles without any package, and prints what was typed.
 
-Formulas are those that Matplotlib reads. It knows commands of amsmath and amssymb, for which a
-table provides simpler replacements, and has a few of its own, which are translated.
+A *formula* is the maths between two $, written for Matplotlib. Matplotlib knows commands of amsmath
+and amssymb, so the LaTeX table that holds the text defines simpler replacements for those.
+Matplotlib also has a few commands that LaTeX lacks, which are translated.
 """
 
 import re
@@ -56,7 +57,7 @@ _RESERVED |= {r"\lhd", r"\rhd", r"\unlhd", r"\unrhd"}
 
 
 class LatexText:
-    """Converts the texts of one table, and remembers what they need."""
+    """Converts one table's texts, and remembers the commands and letters that LaTeX may lack."""
 
     def __init__(self, maths: bool) -> None:
         self.maths = maths  # whether formulas between two $ are kept
@@ -107,6 +108,7 @@ class LatexText:
             return self._plain(simpler)
         self._foreign_letters.add(letter)
         codes = " ".join(f"U+{ord(each):04X}" for each in letter)
+        # Only XeLaTeX and LuaLaTeX define \Umathchar, so only they get the letter itself.
         return rf"{{\ifdefined\Umathchar {letter}\else[{codes}]\fi}}"
 
     def _formula(self, formula: str) -> str:

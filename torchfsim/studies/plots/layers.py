@@ -29,8 +29,9 @@ def draw_layer(
 ) -> tuple[EllipseCollection, Marks]:
     """Draw one layer of ``points`` [L, N, 3] and ``phases`` [L, N], as seen along the y axis.
 
-    Lengths are in wavelengths. Each atom is a disc as wide as the least spacing, so two discs
-    touch where that constraint is active. Returns the atoms, and the marks that a legend needs.
+    ``points`` are the (x, y, z) of the N atoms on each of L layers, in wavelengths. Each atom is a
+    disc as wide as the least spacing, so two discs touch where that constraint is active. Returns
+    the atoms, and the marks that a legend needs.
     """
     diameter = config.surface.min_spacing_wavelengths
     xz = points[..., ::2]  # [L, N, 2]

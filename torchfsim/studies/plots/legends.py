@@ -39,7 +39,7 @@ def line_name(line: Line2D) -> str:
 def add_legends(
     figure: Figure, panels: list[Axes], options: FigureOptions, panel_width: float
 ) -> None:
-    """Add one legend for all panels if each style has one name, or else one for each panel."""
+    """Add one legend for all panels, or one each if a line style has different names in them."""
 
     for line in named_lines(*panels):
         line.set_gid(options.renamed(line_name(line)))
@@ -78,7 +78,7 @@ def _legend_arguments(lines: list[Line2D], options: FigureOptions, width: float)
     names = map(line_name, lines)
     texts = [typeset(name, options.maths, width - _BESIDE_TEXT, LEGEND_POINTS) for name in names]
     entry_widths = [text_width(text, LEGEND_POINTS) + _BESIDE_TEXT for text in texts]
-    columns = _column_count(np.array(entry_widths), width, options.legend == "inside")
+    columns = _column_count(np.array(entry_widths), width, is_inside=options.legend == "inside")
     return {"handles": lines, "labels": texts, "ncols": columns, "labelspacing": 0.3} | _SPACING
 
 

@@ -1,6 +1,6 @@
 """Checking, escaping and wrapping a user's text for Matplotlib.
 
-Widths are in inches, and the sizes of fonts in points.
+A *formula* is the maths between two $. Widths are in inches, and the sizes of fonts in points.
 """
 
 import re

@@ -2,7 +2,8 @@
 
 A figure draws inside ``with panels(...)``. It sets plain titles and labels, and gives a ``gid`` to
 each line that the legend should explain. The user's options are applied on leaving the block.
-Lengths are in inches, unless their names say pixels.
+Lengths are in inches, unless their names say pixels. ``drawn`` is the list of panels, and a panel's
+*data* area is the rectangle inside its ticks and labels.
 """
 
 import contextlib
@@ -65,7 +66,7 @@ def panels(
 
 def _empty_figure(options: FigureOptions, count: int, square: bool) -> tuple[Figure, list[Axes]]:
     rows, columns, width = grid(options, count)
-    first_height = 3 * rows  # until the text is known
+    first_height = 3 * rows  # provisional: ``_set_height`` sets it once the text is known
     figure = PaperFigure((width, first_height), layout="compressed" if square else "constrained")
     FigureCanvasAgg(figure)  # so that all measuring shares one renderer
     cells = figure.add_gridspec(rows, columns, hspace=0, wspace=0)

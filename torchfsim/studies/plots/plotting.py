@@ -1,7 +1,9 @@
 """The public ``plot`` and the command ``torchfsim plot``, which draw a stored run or sweep.
 
 Both take two groups of choices: the ``content`` says what a figure shows, and the ``options`` how
-it looks. A run has figures of its own. For any other quantity, it is drawn as a sweep of one point.
+it looks. A sweep has a *point*, which is a run, for each combination of its settings. A single run
+has the four figures of ``run_plots.py``. To show any other quantity, it is drawn as a sweep of one
+point.
 """
 
 from collections.abc import Mapping, Sequence
@@ -156,7 +158,7 @@ def _tail_in_name(sweep: Sweep) -> list[str]:
 
 
 def _sweep_stem(folder: Path, sweep: Sweep, data: list[PointResult]) -> Path:
-    """Name a figure after what it shows, unless that is what the sweep's own figure shows."""
+    """Return a figure's path without its suffix, named by how it differs from the stored figure."""
     if not is_sweep(folder):
         return folder / "plots" / "-".join([sweep.kind, sweep.y, *_tail_in_name(sweep)])
     stored, _ = stored_sweep(folder)

@@ -1,4 +1,8 @@
-"""The figures of one run. A new one is a function, and a line in ``FIGURES``."""
+"""The figures of one run. To add a figure, write a function and list it in ``FIGURES``.
+
+A run has B drops (channel draws) of K users, and is stored in *chunks* of consecutive drops. A
+line's ``gid`` is its name in the legend, so an empty line with a ``gid`` only adds a legend entry.
+"""
 
 import functools
 from collections.abc import Callable
@@ -79,7 +83,7 @@ class PlottedRun:
 
     @functools.cached_property
     def chunk_and_row(self) -> tuple[range, int]:
-        """The drop's chunk, and its row there."""
+        """The range of drops in the chunk that holds ``drop``, and its position in that chunk."""
         span = next(span for span in self.store.spans() if self.drop in span)
         return span, self.drop - span.start
 
@@ -96,7 +100,7 @@ def _convergence(run: PlottedRun, options: FigureOptions) -> Figure:
             for number, level in enumerate((90, 10), 1):
                 quantiles = np.percentile(history, level, axis=0)
                 axes.plot(quantiles, gid=f"{level} % quantile", **line_style(number, marker=""))
-        iteration_axis(axes, length - 1, options.x_scale == "log")
+        iteration_axis(axes, length - 1, log=options.x_scale == "log")
         axes.set(xlabel="Iteration", ylabel=run.store.measure)
     return figure
 
@@ -111,10 +115,10 @@ def _cdf(run: PlottedRun, options: FigureOptions) -> Figure:
         rates = run.user_rates
         if options.x_scale == "log":
             rates = zero_if_switched_off(rates, run.sum_rates)
-        curves["Single users"] = with_outages(rates, run.status, 0)
+        curves["Single users"] = with_outages(rates, run.status, worst=0)
     outages = np.isin(run.status, UNSERVED).mean()
     remarks = [f"{percent(outages)} outages"] if outages else []
-    if options.y_scale == "log":
+    if options.y_scale == "log":  # it shows the very poorest drops, which a longer search may lift
         warn_of_unrefined([(run.store, 0)], OBJECTIVE)
     with panels(options) as (figure, (axes,)):
         for number, (name, values) in enumerate(curves.items()):

@@ -8,12 +8,13 @@ from torchfsim.studies.sweeps.grid import ITERATION, Sweep
 _LABELS = {ITERATION: "Iteration", "system.power_dbm": "Transmit power (dBm)"}
 _SYMBOLS = {"system.users": "K", "system.antennas": "M", "surface.layers": "L"}
 _CAPITALS = {"sinr": "SINR", "nmse": "NMSE", "csi": "CSI", "sdp": "SDP", "rician": "Rician"}
-# Units by the last word of a name. Sweep files rename legend entries by their text, so a unit that
-# is added to those of legends breaks such files.
+# Units by the last word of a name. Add new ones only to ``_AXIS_UNITS``: sweep files rename legend
+# entries by their text, so a new unit in the legends would break such files.
 _LEGEND_UNITS = {"dbm": "dBm", "db": "dB", "m": "m", "wavelengths": "λ", "wavelengths2": "λ²"}
 _LEGEND_UNITS |= {"ghz": "GHz", "mhz": "MHz", "hz": "Hz"}
 _AXIS_UNITS = _LEGEND_UNITS | {"khz": "kHz", "mw": "mW", "mm": "mm", "deg": "degrees", "rad": "rad"}
 _AXIS_UNITS |= {"ns": "ns", "us": "µs", "ms": "ms", "s": "s"}
+# Units by a phrase in the setting's description
 _DESCRIBED_UNITS = {"in bit/s/Hz": "bit/s/Hz", "Radians": "rad", ", linear": "linear"}
 
 

@@ -60,7 +60,7 @@ def styled() -> Iterator[None]:
 
 
 class PaperFigure(Figure):
-    """A figure that reapplies its style when drawn or saved, when Matplotlib reads some of it."""
+    """A figure that reapplies its style when drawn or saved, since Matplotlib rereads it then."""
 
     def draw(self, renderer: Any) -> None:
         with styled():

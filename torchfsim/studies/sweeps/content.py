@@ -1,4 +1,13 @@
-"""The choices that say what a sweep's figure shows, from its file, from flags or from Python.
+"""Check and apply the *content* of a sweep's figure: the user's choices of what it shows.
+
+A sweep is a grid of settings. Each axis has labelled *cases*, and a *point* is the run for one case
+of every axis. The content comes from the sweep file, from flags or from Python:
+
+    x, y                    the axis to plot along, and the quantity to plot
+    kind, at                "mean" or "cdf", and the only label of x whose CDFs are drawn
+    quantile, below         a *tail* in place of the mean: a quantile, or the share under a level
+    difference, reference   whether to subtract a reference case drop by drop, and which one
+    hide                    the cases to leave out
 
 How the figure looks is in ``plots/figure_options.py``. A ``prefix`` comes before the name of a
 choice in messages, as in "sweep.x" for a file.
@@ -21,7 +30,7 @@ def with_content(sweep: Sweep, content: Mapping[str, Any], prefix: str = "") -> 
     given = {key: content[key] for key in CONTENT if content.get(key) is not None}
     changed = _with_axes(sweep, {key: str(value) for key, value in given.items()}, prefix)
     if changed.y != sweep.y or "kind" in given:
-        # The former level or quantile was for another figure.
+        # The sweep's level or quantile was chosen for another y or kind, so it is removed.
         changed = replace(changed, quantile=None, below=None)
     changed = _with_comparison(changed, given, prefix)
     changed = _with_tail(changed, given, prefix)
@@ -88,7 +97,7 @@ def _label_along_x(sweep: Sweep, at: str, prefix: str) -> str:
 
 
 def _with_comparison(sweep: Sweep, given: Mapping[str, Any], prefix: str) -> Sweep:
-    """Apply ``difference``, ``reference`` and ``hide``. Their names are looked up later."""
+    """Apply ``difference``, ``reference`` and ``hide``. ``selection.py`` checks the names."""
     if "difference" in given:
         answer = str(given["difference"])
         if answer.lower() not in ("true", "false"):

@@ -1,7 +1,9 @@
 """A sweep as a grid of settings, and its expansion into points.
 
 An axis has several cases, each with a label and the settings that it stands for. A point takes one
-case from every axis. In the figure, a series is the points that differ only along x.
+case from every axis. In the figure, a series is the points that differ only along x. For example,
+``system.users = [2, 4]`` is an axis whose first case has the label "2" and the settings
+``{"system.users": 2}``. Every point is solved on the same drops (channel draws).
 """
 
 import hashlib
@@ -73,25 +75,29 @@ class Sweep:
     quantile: float | None = None  # the quantile of y that is shown in place of its mean
     below: float | None = None  # or the level under which the drops are counted
     difference: bool = False  # whether the figure shows the paired differences
-    reference: str | None = None  # the name of the case that they are taken from
+    reference: str | None = None  # the name of the case that those differences subtract
     hide: tuple[str, ...] = ()  # the names of cases that the figure leaves out
-    effort_axis: str | None = None  # the axis that traces the curves against the seconds
+    effort_axis: str | None = None  # sets only how long a method runs; see ``along``
 
     @property
     def along(self) -> str | None:
-        """The axis along which the points of a series lie, or None if each is a series."""
+        """The axis along which the points of a series lie, or None if each point is a series.
+
+        Against the seconds, a curve joins the points that differ only on the ``effort_axis``.
+        """
         if self.x in self.axes:
             return self.x
         return self.effort_axis if self.x == SECONDS else None
 
     @property
     def series_axes(self) -> list[str]:
-        """Those that tell the series apart. Among CDFs, all do unless one x is chosen."""
+        """The axes that tell the series apart. Among CDFs, all do unless ``at`` chooses one x."""
         each_point = self.kind == CDF and self.at is None
         return [axis for axis in self.axes if each_point or axis != self.along]
 
     @property
     def shows_tail(self) -> bool:
+        """Whether a quantile, or the share of drops under a level, replaces the mean."""
         return self.quantile is not None or self.below is not None
 
     @property
@@ -103,7 +109,7 @@ class Sweep:
         return self.x == ITERATION and self.kind == MEAN
 
     def column(self, name: str) -> str:
-        """Return the name of a table's column, which gives way to an axis of the same name."""
+        """Return the name of a table's column, after "result." if an axis has the same name."""
         return f"result.{name}" if name in self.axes else name
 
     def with_column_names(self, cells: Mapping[str, Any]) -> dict[str, Any]:
@@ -168,7 +174,7 @@ def effort_axis(axes: Mapping[str, Cases]) -> str | None:
 
 
 def as_numbers(labels: list[str]) -> list[float] | None:
-    """Return an axis's labels as numbers, or None unless each is a finite one of its own."""
+    """Return an axis's labels as numbers, or None unless all are finite and distinct."""
     if not all(map(_NUMBER.fullmatch, labels)):
         return None
     numbers = [float(label) for label in labels]

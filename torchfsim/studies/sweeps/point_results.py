@@ -1,7 +1,8 @@
 """The results at the points of a sweep, as its tables and figures read them.
 
 A point is one combination of the settings that are swept. It is stored as an ordinary run of B
-drops, and all points have the same drops, so that their differences can be paired.
+drops (channel draws), and all points have the same drops, so that their differences can be paired.
+A point's *reference* is the point that is subtracted from it, and ``data`` is a list of all points.
 """
 
 from dataclasses import dataclass
@@ -29,15 +30,15 @@ CURVE_DROPS = 10_000  # convergence curves are drawn from a run's first drops, u
 class PointResult:
     """One point's rates and objective. Drops that did not succeed are NaN."""
 
-    labels: dict[str, str]
+    labels: dict[str, str]  # by axis, such as {"system.users": "4"}
     folder: Path
     rates: np.ndarray  # [B], the sum rates
-    status: np.ndarray  # [B]
-    values: np.ndarray  # [B], the objective, until a figure puts what it shows here
+    status: np.ndarray  # [B], codes of ``Status``
+    values: np.ndarray  # [B], the objective; ``shown_points`` swaps in the quantity to plot
     measure: str  # the label of ``values``, with their unit
     unit: str  # of the objective
     passive: bool  # whether no layer amplifies, in any drop
-    search: Calibration | None = None  # what was measured about the search of ``joint``
+    search: Calibration | None = None  # for ``joint``, what a far longer search would add
     missing: str = ""  # why it has no values, such as UNFINISHED
     reference: "PointResult | None" = None  # if ``values`` are differences from that point
 
@@ -118,7 +119,8 @@ class PointResult:
             return history
         reference = self.reference.history()
 
-        # The difference is known until either run is stopped by its limit of iterations.
+        # A converged run keeps its last value. One that hit its limit of iterations has no known
+        # later values, so the difference ends there.
         limits = []
         if (self.status == Status.ITERATION_LIMIT).any():
             limits.append(history.shape[1])
@@ -138,7 +140,7 @@ def _with_length(history: np.ndarray, length: int) -> np.ndarray:
 def read_arrays(store: Store, *names: str) -> list[np.ndarray]:
     """Return the named fields of ``Result`` for all drops of a run. Each chunk is read once."""
     chunks: dict[str, list[np.ndarray]] = {name: [] for name in names}
-    for span in store.spans():
+    for span in store.spans():  # the drops of one stored chunk
         result = store.result(span)
         for name in names:
             chunks[name].append(getattr(result, name).numpy())
@@ -146,7 +148,7 @@ def read_arrays(store: Store, *names: str) -> list[np.ndarray]:
 
 
 def distinct_measures(data: list[PointResult]) -> list[str]:
-    """Return the different labels of the points' values, in order."""
+    """Return the points' distinct ``measure`` texts, such as "Sum rate (bit/s/Hz)", in order."""
     return list(dict.fromkeys(point.measure for point in data if not point.missing))
 
 

@@ -1,4 +1,9 @@
-"""What a sweep can plot and tabulate. A new one is a line in ``QUANTITIES``, and its values."""
+"""The quantities that a sweep can plot and tabulate, read from the run of each of its points.
+
+A run has B drops (channel draws) of K users. An *outage* is a drop whose design leaves a user short
+of its target. A *tail* is a quantile, or the share of drops under a level. To add a quantity, give
+it a line in ``QUANTITIES`` and its values in ``_chunk_values``.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -114,7 +119,7 @@ def worst_value(store: Store, name: str) -> float:
 
 def with_outages(values: np.ndarray, status: np.ndarray, worst: float) -> np.ndarray:
     """Return ``values`` [B] or [B, K], with the ``worst`` for each outage that has no value."""
-    unserved = np.isin(status, UNSERVED)
+    unserved = np.isin(status, UNSERVED)  # [B], which broadcasts once .T has put the drops last
     return np.where(unserved & np.isnan(values.T), worst, values.T).T
 
 
@@ -124,7 +129,7 @@ def zero_if_switched_off(rates: np.ndarray, sum_rates: np.ndarray) -> np.ndarray
 
 
 def _chunk_values(result: Result) -> dict[str, np.ndarray]:
-    """Return a chunk's values of each quantity, with NaN for the drops that lack it."""
+    """Return each quantity for one stored batch of drops, with NaN for the drops that lack it."""
     watts = power(result.precoder).flatten(1).sum(1)
     tensors = {
         OBJECTIVE: result.objective,
@@ -141,7 +146,7 @@ def _chunk_values(result: Result) -> dict[str, np.ndarray]:
     values = {name: np.where(ok, tensor.numpy(), np.nan) for name, tensor in tensors.items()}
     values["user_rate"] = np.where(ok[:, None], result.user_rates.numpy(), np.nan)
 
-    # An outage has these two as well. Only a drop whose solver failed has neither.
+    # The next two quantities exist for outages too, and are NaN only where the solver failed.
     unserved = np.isin(result.status.numpy(), UNSERVED)
     values["outage"] = np.where(ok | unserved, unserved, np.nan)
     error = result.estimation_error

@@ -1,8 +1,9 @@
 """Warnings that the limits of a search may have shaped a figure.
 
-The search gap is what a far longer search would add to the objective, as a mean over drops. Two
-points that differ by less have no certain order. And it says little about the poorest drops, the
-tail, unless ``refine`` has solved them again.
+The search gap is what a far longer search of the method ``joint`` would add to the objective, as a
+mean over drops. ``search_gain`` is that gap in the objective's unit. Two points (runs of a sweep)
+that differ by less have no certain order. As a mean, the gap says little about the poorest drops,
+the tail, so a tail is trusted only once ``refine`` has solved those drops again.
 """
 
 from collections.abc import Iterator
@@ -18,11 +19,12 @@ from torchfsim.studies.sweeps.grid import Sweep
 from torchfsim.studies.sweeps.point_results import PointResult
 
 _TAIL_SHARE = 0.25  # beyond this share of the poorest drops, the search gap describes them
+# The quantities whose tails get no warning
 _NOT_SEARCHED = ("layout_bound", "upper_bound", "iterations", "estimation_error_db")
 
 
 def warn_of_unrefined(tails: list[tuple[Store, float]], y: str) -> None:
-    """Warn if ``joint`` solved any of the ``tails``: runs, each with the share that is shown."""
+    """Warn of unrefined ``tails``, each a run and the share of its poorest drops that is shown."""
     if y in _NOT_SEARCHED:
         return
     tails = [

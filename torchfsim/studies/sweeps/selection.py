@@ -1,7 +1,8 @@
 """The cases that a user picks by name: the reference of the differences, and those to hide.
 
-A case is one label on one axis of a sweep, such as "4" on ``system.users``. A series is the points
-that differ only along the figure's x axis.
+A case is one label on one axis of a sweep, such as "4" on ``system.users``. A point has one case of
+every axis, and a series is the points that differ only along the figure's x axis. With the
+reference "Fixed", the point (4, Fluid) is shown as its difference from (4, Fixed).
 """
 
 from collections.abc import Mapping
@@ -53,7 +54,7 @@ def cases_named(sweep: Sweep, name: str, option: str) -> Labels:
 
 
 def _matches(sweep: Sweep, name: str) -> list[Labels]:
-    """Return the cases with exactly that label, or else those that it means, or else a series."""
+    """Match ``name`` to exact labels, or else as ``_means_case`` does, or else to a series."""
     cases = [(axis, label) for axis, labels in sweep.axes.items() for label in labels]
     exact = [{axis: label} for axis, label in cases if label == name]
     if exact:
@@ -63,7 +64,7 @@ def _matches(sweep: Sweep, name: str) -> list[Labels]:
 
 
 def reference_cases(sweep: Sweep) -> Labels:
-    """Return the cases of the reference. On the other axes, it has each point's own.
+    """Return the reference's cases. On other axes, a point and its reference share their labels.
 
     The default is the first series, or the first point if there is only one series.
     """

@@ -3,6 +3,9 @@
 ``shown_points`` gives each point the values of the chosen quantity y, one for each drop, or their
 paired differences from those of its reference point. ``estimate`` then reduces them to a mean, a
 quantile or a share. The last two describe the poorest drops, and are called the tail.
+
+A point is the run for one combination of the swept settings, on B drops (channel draws) of K users.
+Its ``measure`` is the axis label of its values, and ``missing`` says why it has none, or is "".
 """
 
 from dataclasses import replace
@@ -107,6 +110,7 @@ def _with_quantity(sweep: Sweep, point: PointResult, y: str) -> PointResult:
         return replace(point, values=NO_VALUES, missing=UNAVAILABLE)
     values = point.values
     if quantity(y).of_users and "log" in (sweep.figure.x_scale, sweep.figure.y_scale):
+        # A switched-off user's tiny rate is arbitrary, and would stretch a log axis.
         values = zero_if_switched_off(values, point.rates)
     if sweep.shows_tail or (sweep.kind == CDF and not sweep.difference):
         worst = worst_value(Store.open(point.folder), y)
@@ -114,7 +118,8 @@ def _with_quantity(sweep: Sweep, point: PointResult, y: str) -> PointResult:
     else:
         values = np.where(np.isfinite(values), values, np.nan)
     if sweep.shows_tail and sweep.kind != CDF:
-        point = replace(point, measure=_tail_label(sweep, point.measure, values.ndim > 1))
+        label = _tail_label(sweep, point.measure, pools_users=values.ndim > 1)
+        point = replace(point, measure=label)
     return replace(point, values=values)
 
 
@@ -184,7 +189,10 @@ def estimate(sweep: Sweep, point: PointResult) -> ConfidenceInterval:
 
 
 def _shown_share(sweep: Sweep, y: str, point: PointResult) -> float | None:
-    """Return the least share of the poorest drops that the figure singles out, if it does."""
+    """Return the share of the poorest drops that the figure describes, or None for no tail.
+
+    A CDF on a log scale reaches down to the very poorest drop, so its share is 0.
+    """
     if y == "outage":
         return point.outage_share or None
     if sweep.quantile is not None:
@@ -199,6 +207,7 @@ def _shown_share(sweep: Sweep, y: str, point: PointResult) -> float | None:
 
 
 def _warn_of_tails(sweep: Sweep, y: str, data: list[PointResult]) -> None:
+    """Warn if the figure shows poor drops that a longer search might still improve."""
     tails = []
     for point in data:
         share = None if point.missing else _shown_share(sweep, y, point)

@@ -1,7 +1,9 @@
 """Running sweeps. Each point is an ordinary run, so a sweep resumes as runs do.
 
 A point is one combination of the settings that are swept. Its set-up, such as a layout search, is
-what all its drops share. The set-ups of all points are made first, and then the drops are solved.
+what all its drops (channel draws) share. The set-ups of all points are made first, and then the
+drops are solved. A shard is one part of every point's drops, solved into a folder of its own. The
+manifest, sweep.json, lists the points and what the figure shows.
 """
 
 import contextlib
@@ -47,12 +49,12 @@ from torchfsim.studies.sweeps.sweep_folder import (
 )
 from torchfsim.studies.sweeps.tables import write_csv, write_tables
 
-_POINTS_AHEAD = 24  # tasks that wait for the helpers, since some points take far longer than others
+_POINTS_AHEAD = 24  # tasks queued for the workers, so that a slow point leaves none of them idle
 
 
 @dataclass(frozen=True)
 class Study:
-    """A sweep and its folder. A shard keeps the ``command`` that solves it or the others."""
+    """A sweep and its folder. A shard stores the ``command`` that solves any of the shards."""
 
     sweep: Sweep
     folder: Path
@@ -96,6 +98,8 @@ def _warn_of_points(study: Study, summaries: Mapping[Path, dict[str, Any]]) -> N
             else:
                 warn(f"{folder}: {message}")
     configs = [point.config for point in study.points]
+    # ``joint`` measures its search gap, what a far longer search would add, unless the user has
+    # fixed the length of its search with solver.work.
     searched = [config for config in configs if method_for(config).measures_work]
     unmeasured = [config for config in searched if config.solver.work]
     if unmeasured:
@@ -121,7 +125,7 @@ def check_outputs(study: Study, drops: int) -> None:
 def write_outputs(
     study: Study, summaries: Mapping[Path, dict[str, Any]]
 ) -> tuple[list[PointResult], list[dict[str, Any]]]:
-    """Write a finished sweep's tables and its figure. Returns its data and its summary's rows."""
+    """Write a finished sweep's tables and its figure. Returns its points and summary rows."""
     from torchfsim.studies.plots.figures import sweep_figure
     from torchfsim.studies.plots.style import both_formats, save
 
@@ -144,16 +148,16 @@ def write_outputs(
 def solving_order(configs: list[Config], seconds: list[float]) -> list[int]:
     """Return the points' indices, the longest first, so that no core ends long after the others.
 
-    Points that can take their layout search from an earlier one come after all that cannot.
-    Otherwise several cores would make the same search at once.
+    Several points may need the same layout search. The first point of each search comes before all
+    other points, which reuse its result. Otherwise several cores would make the search at once.
     """
-    firsts: dict[Config, int] = {}
+    first_of_search: dict[Config, int] = {}
     for index, config in enumerate(configs):
         searches = needs_setup(config) and layouts.applies(config, config.solver.order)
         if searches and not config.run.channels:
-            firsts.setdefault(layouts.searched_scenario(config), index)
+            first_of_search.setdefault(layouts.searched_scenario(config), index)
     longest_first = sorted(range(len(configs)), key=lambda index: -seconds[index])
-    searching = set(firsts.values())
+    searching = set(first_of_search.values())
     return sorted(longest_first, key=lambda index: index not in searching)  # a stable sort
 
 
@@ -180,7 +184,7 @@ class _Survey:
 def _start_workers(workers: Cluster | Cores, stores: list[Store]) -> None:
     """Let the workers load PyTorch while this process loads Matplotlib, if anything is unsolved."""
     reads_channels = any(store.config.run.channels for store in stores)
-    if isinstance(workers, Cores) and not reads_channels:  # A file's would fill the memory.
+    if isinstance(workers, Cores) and not reads_channels:  # Queued channels would fill memory.
         workers.least_queue = _POINTS_AHEAD
     if not all((store.folder / SUMMARY).exists() for store in stores):
         workers.start()
@@ -222,7 +226,7 @@ def run_studies(
             workers = cluster
         elif survey.solving.on_cpu:
             workers = stack.enter_context((survey.solving + survey.setups).cores())
-        else:  # A GPU has one process, and only its set-ups have all cores.
+        else:  # One process solves on a GPU, so the cores are held only for the set-ups.
             workers = preparing.enter_context(survey.setups.cores())
         _start_workers(workers, stores)
 

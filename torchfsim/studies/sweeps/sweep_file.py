@@ -1,7 +1,12 @@
 """Reading and checking a sweep file.
 
 Its [grid] table has the axes, and its [sweep] table the choices for the figure. All its other
-settings are shared by every point.
+settings are shared by every point, which is the run for one *case* of each axis. An axis lists the
+values of one setting, or tables of several settings with a label:
+
+    [grid]
+    system.users = [2, 4]
+    scheme = [{ label = "Fluid" }, { label = "Fixed", surface.mobility = "fixed" }]
 """
 
 import math
@@ -129,6 +134,7 @@ def read_sweep(path: PathLike) -> Sweep:
         listed = ", ".join([*CONTENT, *OPTIONS])
         raise InputError(f"{path}: sweep must be a table, with any of {listed}")
     options = {canonical_key(key): value for key, value in options.items()}
+    # The content says what the figure shows, and the remaining options how it looks.
     content = {key: options.pop(key, None) for key in CONTENT}
     figure = FigureOptions().changed(options, "sweep.")
 
@@ -146,6 +152,6 @@ def read_sweep(path: PathLike) -> Sweep:
         figure=figure,
         base=flat_settings(table, folder),
         panels=panels,
-        effort_axis=effort_axis(without_panels),
+        effort_axis=effort_axis(without_panels),  # a curve along it must stay in one panel
     )
     return with_content(sweep, content, "sweep.")

@@ -1,4 +1,10 @@
-"""A sweep's folder: its manifest, and reading its points and tables without the sweep file."""
+"""A sweep's folder: its manifest, and reading its points and tables without the sweep file.
+
+A sweep is a grid. Each *axis*, such as ``system.users``, has *cases*, and each case has a *label*,
+such as "4". A *point* takes one case of every axis, and is stored as a run under points/. The
+manifest, sweep.json, holds each point's labels and the figure's *content*: the choices of what it
+shows, such as x, y and kind.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -31,8 +37,8 @@ LabelsByFolder = Mapping[str, dict[str, str]]  # each point's labels, by the nam
 
 class SolvedSweep(NamedTuple):
     sweep: Sweep
-    points: list[SweepPoint]  # the finished ones
-    data: list[PointResult]  # of all points
+    points: list[SweepPoint]  # the settings of the finished points only
+    data: list[PointResult]  # the results of all points, with empty ones for the unfinished
 
 
 def is_sweep(folder: Path) -> bool:
@@ -63,8 +69,8 @@ def manifest_text(sweep: Sweep, points: LabelsByFolder, extras: Mapping[str, Any
         "format_version": FORMAT_VERSION,
         "points": points,
         **{key: getattr(sweep, key) for key in CONTENT},
-        "y_is_chosen": sweep.y_is_chosen,
-        "effort_axis": sweep.effort_axis,
+        "y_is_chosen": sweep.y_is_chosen,  # whether the user named y, or it is the default
+        "effort_axis": sweep.effort_axis,  # the axis that sets only how long a method runs, if any
         "panels": [[axis, label, title] for (axis, label), title in sweep.panels.items()],
         "figure": sweep.figure.model_dump(exclude_defaults=True),
         **extras,
@@ -92,22 +98,23 @@ def stored_sweep(folder: Path) -> tuple[Sweep, LabelsByFolder]:
 
 
 def _sweep_of_manifest(folder: Path, stored: dict[str, Any]) -> Sweep:
-    points = stored["points"]
-    first_labels = next(iter(points.values()))
+    labels_by_folder = stored["points"]
+    first_labels = next(iter(labels_by_folder.values()))
     axes: dict[str, Cases] = {}
     for axis in first_labels:
-        axes[axis] = {labels[axis]: {} for labels in points.values()}
+        axes[axis] = {labels[axis]: {} for labels in labels_by_folder.values()}
     panels = {(axis, label): title for axis, label, title in stored.get("panels", ())}
     figure = FigureOptions().changed(stored.get("figure", {}))
-    x = stored.get("x") or legacy.infer_sweep_x(folder, list(axes), points)
+    x = stored.get("x") or legacy.infer_sweep_x(folder, list(axes), labels_by_folder)
     effort = stored.get("effort_axis", effort_axis(axes))
     if effort not in (None, *axes):
         raise ValueError(f"it has no axis {effort}")
 
     sweep = Sweep(axes, x, figure, panels=panels, effort_axis=effort)
     sweep = with_content(sweep, stored | {"x": x})
-    if list(points.values()) != sweep.combinations():
+    if list(labels_by_folder.values()) != sweep.combinations():
         raise ValueError("its points do not make a grid")
+    # ``with_content`` has taken the stored y for a user's choice, so the stored flag is restored.
     return replace(sweep, y_is_chosen=bool(stored.get("y_is_chosen")))
 
 
@@ -121,7 +128,9 @@ def open_sweep(path: PathLike, allow_unfinished: bool = False) -> SolvedSweep:
     remedy = f"unless it is still running, repeat the 'torchfsim sweep' command that made {folder}"
     points = []
     data = []
-    store_by_version = {}  # one of each, so that a warning is not repeated for every point
+    # One point for each set of warnings, so that none is repeated. They depend on the releases that
+    # solved it, and on whether its dipoles lack their radiation pattern, as those of 0.2.0 may.
+    store_by_version = {}
     for name, labels in labels_by_folder.items():
         run_folder = point_folder(folder, name)
         store = Store.open(run_folder) if (run_folder / RUN_MANIFEST).exists() else None

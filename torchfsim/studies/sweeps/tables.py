@@ -1,4 +1,10 @@
-"""A sweep's CSV files: results.csv by drop, summary.csv by point, and convergence.csv."""
+"""A sweep's CSV files: results.csv by drop, summary.csv by point, and convergence.csv.
+
+A point is the run for one combination of the swept settings, and ``data`` has each point's results.
+All points share their drops (channel draws), so differences from a reference point are taken drop
+by drop. ``low`` and ``high`` are the ends of a 95 % interval, and ``search_gap`` is the share of
+the objective that a far longer search would add.
+"""
 
 import csv
 from collections.abc import Iterable, Iterator, Mapping
@@ -27,7 +33,7 @@ _IN_SUMMARY = (*_IN_RESULTS, "user_rate", "outage")
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write ``rows`` under the keys of the first. No text can pass for a spreadsheet's formula."""
+    """Write ``rows`` under the keys of the first. Text like a spreadsheet's formula is escaped."""
 
     def cells(values: Iterable[Any]) -> list[Any]:
         return [csv_text(value) if isinstance(value, str) else value for value in values]
@@ -74,6 +80,7 @@ def summary_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
         rate = interval(point.rates)
         outages = int(np.count_nonzero(point.status == Status.OUTAGE))
         missed_targets = int(np.count_nonzero(point.status == Status.MISSED_TARGET))
+        # ``rate.drops`` counts only the drops that succeeded.
         failed = len(point.rates) - rate.drops - outages - missed_targets
         row: Row = {"drops": rate.drops, "failed": failed}
         row |= _mean_columns(rate, _paired_difference(point.rates, reference.rates))
