@@ -1,4 +1,8 @@
-"""Detect a file's type from its first bytes, and list it. Nothing is ever unpickled."""
+"""Detect a file's type from its first bytes, and list its variables. Nothing is ever unpickled.
+
+A ``Listing`` maps each variable's name to a function that describes it: its shape, its type and how
+to load it. So a variable is loaded only if it is needed.
+"""
 
 import contextlib
 import struct
@@ -29,7 +33,7 @@ def list_file(path: Path, keep_open: contextlib.ExitStack) -> tuple[Listing, boo
     """
     file = keep_open.enter_context(path.open("rb"))
     head = file.read(_HEAD_BYTES)
-    if head.startswith(b"PK"):
+    if head.startswith(b"PK"):  # a zip file, as .npz is
         return _list_npz(path, keep_open.enter_context(zipfile.ZipFile(file))), False
     if head.startswith(b"\x93NUMPY"):
         return {path.stem: partial(_describe_npy, lambda: path.open("rb"))}, False
@@ -94,7 +98,7 @@ def _describe_npy(open_stream: Callable[[], IO[bytes]]) -> Variable:
             shape, _, dtype = npy.read_array_header_2_0(stream)
     if dtype.hasobject:
         return Variable(shape, "an object array, such as a ragged list, which needs unpickling")
-    if dtype.kind not in "biufc":
+    if dtype.kind not in "biufc":  # boolean, integer, unsigned, float or complex
         return Variable(shape, f"of type {dtype}")
 
     def load() -> np.ndarray:
@@ -108,10 +112,10 @@ def _describe_npy(open_stream: Callable[[], IO[bytes]]) -> Variable:
 
 
 def _is_matlab4(head: bytes) -> bool:
-    """Detect version 4, which has no signature, by a plausible first header.
+    """Detect a MAT-file of version 4, which has no signature, by a plausible first header.
 
-    That is five integers: a type code, the rows, the columns, whether the array is complex, and the
-    length of its name. The code's thousands give the byte order, and the rest is at most 52.
+    A header is five integers: a type code, the rows, the columns, whether the array is complex, and
+    its name's length. The code's thousands give the byte order, and the rest is at most 52.
     """
     if len(head) <= struct.calcsize("<5I"):
         return False
@@ -134,7 +138,8 @@ def _list_matlab4(path: Path) -> Listing:
     def describe(name: str, shape: tuple[int, ...], kind: str) -> Variable:
         if kind == "char":
             return Variable(shape, "text")
-        # Version 4 is never compressed, so a full array that fits in the file is safe to look at.
+        # SciPy tells whether an array is complex only by loading it. Version 4 is never compressed,
+        # so that is safe for an array with no more elements than the file has bytes.
         if np.prod(shape, dtype=float) <= path.stat().st_size:
             is_complex = bool(np.iscomplexobj(load(name)))
         else:

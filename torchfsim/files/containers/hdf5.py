@@ -1,7 +1,8 @@
 """List HDF5 files: plain ones with groups, and MATLAB's version 7.3.
 
 HDF5 lets a link or a dataset point into another file. None of those is followed, so only the file
-that the user has named is read.
+that the user has named is read. To *describe* a variable is to give its shape, its type and how to
+load it. A ``Variable`` without a ``load`` stands for something unreadable, and says what it is.
 """
 
 import functools
@@ -28,7 +29,7 @@ from torchfsim.files.containers.variables import (
 
 _READABLE_CLASSES = ("", "cell", "struct", "canonical empty", "logical", *MATLAB_NUMBERS)
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))  # of a record that is one number
-_MAX_ALIASES = 16  # of one group; links to groups can make the paths countless
+_MAX_ALIASES = 16  # paths under which one group is listed, since links can make them countless
 
 
 def opened(path: Path) -> h5py.File:
@@ -70,7 +71,7 @@ def read_plain(file: h5py.File) -> Listing:
 def read_matlab73(file: h5py.File) -> Listing:
     """Map each variable's name to a function that describes it."""
     return {
-        name: functools.partial(_describe_matlab, item, ())
+        name: functools.partial(_describe_matlab, item, parents=())
         for name, item in _members(file).items()
         if not name.startswith("#")  # such groups hold the content of cells and objects
     }

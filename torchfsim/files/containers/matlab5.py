@@ -32,7 +32,7 @@ from torchfsim.files.containers.variables import (
 _FILE_HEADER_BYTES = 128  # of which the last two give the byte order
 _TAG_BYTES = 8  # every element is padded to a multiple of this
 
-# The types of elements
+# The types of elements, by their code in a tag. Those of numbers have NumPy's dtypes.
 _DTYPES = {
     1: "i1",
     2: "u1",
@@ -195,7 +195,7 @@ def read_matlab5(file: BinaryIO) -> Listing:
             start += _TAG_BYTES
         stream = _Stream(file, start, end - start, compressed, byte_order)
         name = _read_header(stream).name if stream.tag().length else ""
-        if name:  # the data of MATLAB's objects has none
+        if name:  # a nameless element holds the data of MATLAB's objects, and is skipped
             listing[name] = functools.partial(_describe_variable, stream)
         start = end
     return listing
@@ -273,9 +273,10 @@ def _read_field_names(stream: _Stream) -> list[str]:
 
 
 def _load(stream: _Stream, position: int, header: _Header, verify: bool) -> np.ndarray:
-    """Load the numbers of the array whose content begins at ``position``."""
+    """Load the numbers that begin at ``position``. ``verify`` also tests zlib's checksum."""
     stream.position = position
-    most_bytes = 8 * (math.prod(header.shape) + 1)  # as doubles, or as a sparse one's column starts
+    # 8 bytes for each number, and 1 more number since a sparse array has columns + 1 column starts
+    most_bytes = 8 * (math.prod(header.shape) + 1)
     is_sparse = header.array_class == _SPARSE
     if is_sparse:
         rows = stream.element(most_bytes)

@@ -31,7 +31,7 @@ class Variable:
     load: Callable[[], np.ndarray] | None = None
     is_complex: bool = False
     cell_axes: int = 0  # the number of trailing axes that index cells
-    cell_sizes: tuple[int, ...] = ()  # each cell's elements, if they differ and are padded
+    cell_sizes: tuple[int, ...] = ()  # each cell's count of elements, if they differ and are padded
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,7 +61,7 @@ def empty_matrix(kind: str) -> Variable:
 def cell_array(
     shape: tuple[int, ...], read: Callable[[], list[Node]], of_structs: bool, fields: int = 1
 ) -> Node:
-    """Return the cells that ``read`` gives, unless there are too many to call it."""
+    """Return the cells that ``read`` gives, or a ``Variable`` that says they are too many."""
     if math.prod(shape) * fields > MAX_CELLS:
         return Variable(shape, f"an array of more cells than the limit of {MAX_CELLS:,}")
     return Cells(shape, read(), of_structs)
@@ -130,7 +130,10 @@ def flattened(name: str, node: Node) -> Iterator[tuple[str, Variable]]:
 
 
 def _stacked(items: list[Variable], shape: tuple[int, ...]) -> Variable:
-    """Join the ``items`` of a cell array of that ``shape``. Smaller ones are padded with zeros."""
+    """Join the ``items`` of a cell array of that ``shape``. Smaller ones are padded with zeros.
+
+    A 1 × 100 cell array of 4 × 36 matrices becomes one variable of shape [4, 36, 100].
+    """
     first = items[0]
     grid = tuple(size for size in shape if size > 1)
     if not grid:
@@ -165,7 +168,7 @@ def _stacked(items: list[Variable], shape: tuple[int, ...]) -> Variable:
 def dense(
     shape: tuple[int, ...], rows: np.ndarray, column_starts: np.ndarray, data: np.ndarray
 ) -> np.ndarray:
-    """Expand a sparse matrix in compressed columns. NumPy checks the indices, and SciPy does not.
+    """Expand a sparse matrix in compressed columns, by NumPy, since SciPy would trust bad indices.
 
     Column j has the entries from ``column_starts[j]`` up to ``column_starts[j + 1]`` of ``rows``
     and ``data``.

@@ -39,7 +39,7 @@ def without_cells(name: str) -> str:
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[None]:
-    """Report a parser's exception within as a damaged file."""
+    """Report any exception that a parser raises in the block as a damaged file."""
     try:
         yield
     except (InputError, PermissionError, MemoryError):
@@ -84,7 +84,8 @@ class _File:
             try:
                 for name, variable in self.within(top).items():
                     yield name, variable
-                    if variable.cell_sizes or not variable.load:  # as in {Hd, Hr, G}
+                    # Cells that differ, as in {Hd, Hr, G}, are also listed one by one.
+                    if variable.cell_sizes or not variable.load:
                         yield from self._first_cells(top, name)
             except InputError:
                 yield top, Variable((), "damaged")

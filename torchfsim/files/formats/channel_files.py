@@ -1,8 +1,10 @@
 """Load channels and designs from users' files, as tensors with the drop axis first.
 
 Arrays go by *role*, which is torchfsim's name for them, such as ``feed``. A file that torchfsim has
-exported is read by its fixed format. Any other is read through the user's formula or map, and is
-checked for common mistakes.
+exported is read by its fixed format. Any other is read through the user's *formula*, such as
+``Hd' + Hr' * Theta * G``, or *map*, such as ``feed=G``, and is checked for common mistakes. A
+role's *source* is the variable that supplies it. A drop is one draw of the channels, a design is
+phases, positions and a precoder, and listeners are receivers that are not served.
 """
 
 import math
@@ -159,7 +161,7 @@ def _checked_channels(
     try:
         band = own_frequencies(config, files, exported)
         channels = Channels(**arrays, frequencies_hz=band)  # type: ignore[arg-type]
-        if exported:  # it includes the insertion loss, which the settings add again
+        if exported:  # divide out its insertion loss, since the settings apply that again
             transmission = float(files.read("transmission").max())
             channels = channels.scaled(1 / transmission)
         check_values(config, channels)

@@ -1,4 +1,9 @@
-"""Networks in safetensors files, with the record of their training."""
+"""Networks in safetensors files, with the record of their training.
+
+A network proposes the design from which a solver starts. It is the built-in ``Network`` (formats 1
+and 2), or a user's module (format 3), of which only the weights are stored. Its *scenario* is the
+system, surface and channel settings that it was trained for.
+"""
 
 import contextlib
 import json
@@ -24,6 +29,7 @@ from torchfsim.solvers.starts.network import Network
 FORMAT_VERSION = 3
 SHIPPED = Path(__file__).parents[2] / "data" / "paper.safetensors"
 _SCENARIO = {"system", "surface", "channel"}
+# The settings that must match the checkpoint's, and those on which a network does not depend
 _STRUCTURE = [key for key, tags in TAGS.items() if tags.network == "structure"]
 _UNTRAINED = [key for key, tags in TAGS.items() if tags.network == "none"]
 FEWER_USERS = "fewer_users"  # in the record of a training that met drops with absent users
@@ -50,7 +56,7 @@ class Checkpoint:
     weights: dict[str, Tensor]  # the module's state_dict
     training: dict[str, Any]  # the record of its training
     extra: dict[str, Tensor]  # for resuming
-    seen: Tensor  # the signatures of the stored drops that it was trained on
+    seen: Tensor  # a hash of each stored drop (channel draw) that it was trained on
     shape: dict[str, Any] | None  # the built-in network's scenario, width and depth
 
 
@@ -62,7 +68,7 @@ def write_checkpoint(
 ) -> None:
     """Write a network with the record of its ``training``, and ``extra`` tensors for resuming."""
     metadata: dict[str, Any] = {"format_version": FORMAT_VERSION, "training": training}
-    if isinstance(network, Network):  # in the oldest format that holds it
+    if isinstance(network, Network):  # the oldest format that holds it, for older releases to read
         metadata["format_version"] = 2 if network.rounds else 1
         metadata["scenario"] = scenario(network.config)
         metadata["width"] = network.width
@@ -148,11 +154,14 @@ def load_network(config: Config, learned: Path = SHIPPED) -> Network:
     name = "the shipped checkpoint" if shipped else f"the checkpoint {config.solver.init}"
     network, training = read_checkpoint(learned if shipped else config.solver.init)
     trained, wanted = scenario(network.config), scenario(config)
-    sizes = [{key: side[key] for key in _STRUCTURE} for side in (trained, wanted)]
-    if wanted["system.users"] < trained["system.users"]:  # the others are absent
-        sizes[0]["system.users"] = wanted["system.users"]
-        trained |= sizes[0] if training.get(FEWER_USERS) else {}
-    if mismatch := differences(*sizes):
+    trained_sizes = {key: trained[key] for key in _STRUCTURE}
+    wanted_sizes = {key: wanted[key] for key in _STRUCTURE}
+    # Fewer users fit, since the network treats the others as absent. That is within its training
+    # range only if it was trained on such drops.
+    if wanted["system.users"] < trained["system.users"]:
+        trained_sizes["system.users"] = wanted["system.users"]
+        trained |= trained_sizes if training.get(FEWER_USERS) else {}
+    if mismatch := differences(trained_sizes, wanted_sizes):
         command = _training_command(wanted)
         raise InputError(f"{name} does not fit: {mismatch}. Train one with: {command}")
     ranges = ({k: v for k, v in side.items() if k not in _UNTRAINED} for side in (trained, wanted))
@@ -162,6 +171,8 @@ def load_network(config: Config, learned: Path = SHIPPED) -> Network:
 
 
 def _training_command(wanted: Mapping[str, Any]) -> str:
+    """Return the command that trains a network for the scenario ``wanted``."""
+
     def spelled(value: Any) -> Any:
         is_table = isinstance(value, tuple)
         return ";".join(",".join(map(str, row)) for row in value) if is_table else value

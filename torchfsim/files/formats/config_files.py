@@ -39,7 +39,7 @@ def _decode(raw: bytes) -> str:
 
 
 def _cleaned(text: str) -> str:
-    """Remove comments and normalise spaces, so that a legacy code page cannot matter there."""
+    """Remove comments and normalise spaces, so that bytes that are not UTF-8 do no harm there."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     kept = []
     for number, part in enumerate(_STRING_OR_COMMENT.split(text)):
@@ -63,7 +63,9 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         text = _cleaned(_decode(raw))
     except UnicodeDecodeError:
         raise InputError(f"{file} is not UTF-8, UTF-16 or UTF-32 text; save it as UTF-8") from None
-    if undecoded := _UNDECODED.search(text):  # in a name or a value, a code page would be a guess
+    if undecoded := _UNDECODED.search(
+        text
+    ):  # in a name or a value, whose meaning needs the encoding
         line = text.count("\n", 0, undecoded.start()) + 1
         raise InputError(f"{file}, line {line}: not UTF-8 or UTF-16 text; save it as UTF-8")
     try:
@@ -89,6 +91,7 @@ def flat_settings(table: Mapping[str, Any], folder: Path | None = None) -> dict[
         key = canonical_key(raw_key)
         if key in settings:
             raise InputError(f"the setting '{key}' is given twice")
+        # solver.init is a path, unless it names a registered way to start a search.
         names_a_start = key == "solver.init" and canonical(str(value)) in starts()
         if folder and key in _PATH_SETTINGS and not names_a_start:
             value = _absolute(value, folder)
@@ -121,13 +124,16 @@ def load_config(path: PathLike | None = None, overrides: Mapping[str, Any] | Non
     scenario = {
         key: value
         for key, value in settings.items()
-        if key in overridden or not key.startswith("train.")  # as an override, it is a mistake
+        if key in overridden or not key.startswith("train.")  # so that Config refuses an override
     }
     return Config(**completed(scenario))
 
 
 def completed(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return ``settings`` plus those that their formula and channel files imply."""
+    """Return ``settings`` plus those that their channel files imply, such as the number of users.
+
+    That needs ``run.formula``, the channel in the files' names, as in ``Hd' + Hr' * Theta * G``.
+    """
     if not (settings.get("run.formula") and settings.get("run.channels")):
         return dict(settings)
     from torchfsim.files.inspection.implied_settings import implied_settings

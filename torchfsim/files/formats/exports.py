@@ -2,6 +2,8 @@
 
 Beside the channels and designs, an export has *scenario arrays*, such as the wavelength and the
 powers, with which other programs can compute the same rates. ``EXPORT_MARK`` holds its version.
+Axes are letters: B drops (channel draws), F subcarriers, K the users' rows, M base-station
+antennas, N atoms and E listeners, which are receivers that are not served.
 """
 
 import math
@@ -103,6 +105,7 @@ def exported_axes(files: Workspace, name: str) -> str:
         "N": count("columns") * count("rows"),
         "E": count("listeners"),
     }
+    # The array has a subcarrier axis if a drop holds more than one matrix.
     elements_per_drop = math.prod(shape[1:])
     elements_per_matrix = math.prod(sizes[axis] for axis in axes)
     return "BF" + axes if elements_per_drop > elements_per_matrix else "B" + axes

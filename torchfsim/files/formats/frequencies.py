@@ -1,6 +1,7 @@
 """A file's ``frequencies_hz``: its subcarriers, and the settings that they imply.
 
-``band`` is that vector [F] in Hz. It may be unevenly spaced, and may hold offsets from the carrier.
+``band`` is that vector of F frequencies in Hz. It may be unevenly spaced, and may hold offsets from
+the carrier. An *export* is a file that torchfsim has written.
 """
 
 from typing import Any
@@ -16,7 +17,7 @@ NAME = "frequencies_hz"
 _LOWEST_CARRIER_HZ = 1e6  # the least that system.frequency_ghz allows
 _SAME_FREQUENCY = 1e-6  # as a share of the band's span; it allows for rounding in the file
 _SAME_CARRIER = 1e-8  # relative; a carrier is recovered from the wavelength to nine digits
-_NEAR_CARRIER = 0.01  # relative; a band may be a narrow part of the carrier's own
+_NEAR_CARRIER = 0.01  # relative; a narrow band this near the carrier gets no warning
 _SIMILAR_BANDWIDTH = 2  # the factor by which the setting may differ, as it does with guard bands
 
 
@@ -86,7 +87,7 @@ def own_frequencies(config: Config, files: Workspace, exported: bool) -> np.ndar
     if not np.isfinite(band).all():
         raise InputError(f"{NAME} holds NaN or infinity")
     if exported and system.bandwidth_mhz and _is_grid_of_settings(band, files):
-        return None  # so other settings may replace it
+        return None  # settings made this grid, so the user's present settings replace it
     if _are_offsets(band):
         band = band + 1e9 * system.frequency_ghz
     largest_difference = np.abs(band - frequencies_hz(config)).max()

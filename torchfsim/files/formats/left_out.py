@@ -1,7 +1,8 @@
 """Warn of a file's variables that have one of torchfsim's names, but are not read.
 
 Those names are *roles*, such as ``direct`` or ``weights``. The user's map, ``sources``, gives the
-variable for a role, or None to ignore it.
+variable for a role, or None to ignore it. A *formula*, such as ``Hd' + Hr' * Theta * G``, gives the
+variables of the whole channel at once.
 """
 
 import re
@@ -12,7 +13,7 @@ from torchfsim.files.containers.workspace import Workspace, without_cells
 from torchfsim.files.formats import frequencies
 from torchfsim.files.formulas.mapping import CHANNEL_AXES, Sources, map_flag
 
-_LAST_NAME = re.compile(r"[^./]*$")  # after those of the structs or groups that hold it
+_LAST_NAME = re.compile(r"[^./]*$")  # the G of data.G or data/G
 _SAME_CARRIER = 1e-3  # relative difference
 
 
@@ -74,7 +75,7 @@ def warn_of_unused_frequencies(config: Config, files: Workspace, drops: int) -> 
             )
     elif system.subcarriers > 1:
         warn(f"{left_out}: it has {count} entries, but system.subcarriers is {system.subcarriers}")
-    elif "subcarriers" not in system.model_fields_set:
+    elif "subcarriers" not in system.model_fields_set:  # the user has left it at its default
         holds = f"is read as {drops} drops, but has as many" if count == drops else f"has {count}"
         warn(
             f"{files} {holds} {frequencies.NAME}. If they are subcarriers, use "

@@ -3,7 +3,10 @@
 A square matrix may be transposed, two real drops may be the halves of one complex drop, and so on.
 ``fit`` holds the chosen reading of each of the ``arrays``, and ``known`` the sizes from the
 settings. The axes are B for drops, F subcarriers, K the users' rows, R one user's rows and E
-listeners.
+listeners, which are receivers that are not served.
+
+An array's *role* is what it supplies, such as ``feed``, and its *source* is how the user said to
+read it. A *formula* is the user's line for the channel, such as ``Hd' + Hr' * Theta * G``.
 """
 
 import itertools
@@ -53,18 +56,18 @@ def _about_subcarriers(arrays: list[Array], fit: Fit) -> Ambiguity | None:
     if fit.size("F") > 1:
         return None
     for array, reading in zip(arrays, fit, strict=True):
-        axis_of_f = dict(reading.indexed_axes).get("f", "F")
+        axis_of_f = dict(reading.indexed_axes).get("f", "F")  # without an index f: F, of size 1
         if reading.sizes[axis_of_f] > 1:
             counted = {"B": "drops", "E": "listeners"}.get(axis_of_f, "users")
             text = f"the subscript f is read as {counted}, but may count subcarriers"
-            return Ambiguity(text, arrays, [], reading.sizes[axis_of_f])
+            return Ambiguity(text, arrays, fits=[], subcarriers=reading.sizes[axis_of_f])
 
         has_standard_name = array.source == Source(array.role) and not array.in_formula
         drops = reading.drops
         as_one_drop = (1, drops, *map(reading.sizes.get, array.axes))
         if has_standard_name and array.role in BANDED and drops > 1 and array.shape == as_one_drop:
             text = f"{array} and is read as {drops} drops, but may be one drop's subcarriers"
-            return Ambiguity(text, arrays, [], drops)
+            return Ambiguity(text, arrays, fits=[], subcarriers=drops)
     return None
 
 
@@ -78,7 +81,7 @@ def _about_drops(arrays: list[Array], fit: Fit, known: Sizes) -> Ambiguity | Non
             if reading.nontrivial_order.find("B") != other.nontrivial_order.find("B"):
                 text = f"'{array.source.name}' is read as {reading}, but may be {other}"
                 return Ambiguity(f"{mixture}; {text}" if mixture else text, others, [other_fit])
-    return Ambiguity(mixture, arrays, []) if mixture else None
+    return Ambiguity(mixture, arrays, fits=[]) if mixture else None
 
 
 def _mixed_drop_places(arrays: list[Array], fit: Fit) -> str:
@@ -116,7 +119,7 @@ def _about_pairs(arrays: list[Array], fit: Fit, known: Sizes) -> Ambiguity | Non
         return None
     others = [array.read_as(paired=True) if array in two_drops else array for array in arrays]
     text = f"{two_drops[0]} and is read as two real drops, but may hold real and imaginary parts"
-    return Ambiguity(text, others, fits(others, known, "auto"))
+    return Ambiguity(text, others, fits(others, known, drop_axis="auto"))
 
 
 def _complex_roles(arrays: list[Array], fit: Fit) -> list[tuple[Array, Reading]]:
@@ -150,7 +153,10 @@ def _about_transposes(arrays: list[Array], fit: Fit, known: Sizes) -> Iterator[t
 
 
 def _looks_transposed(array: Array, reading: Reading) -> bool:
-    """Return whether the array fits untransposed only by moving an axis of length 1."""
+    """Return whether the array fits untransposed only by moving an axis of length 1.
+
+    An N × 1 column that is read as one user's 1 × N row is an example.
+    """
     if array.source.has_orientation or array.variable.cell_axes > 1:
         return False
     sizes = dict(reading.sizes)

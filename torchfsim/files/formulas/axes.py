@@ -7,6 +7,10 @@ The letters are B for drops, F subcarriers, M base-station antennas, N atoms, L 
 and P and Q paths. Each of the U users has R rows, one for each antenna or stream, and K = U·R
 counts all rows. Messages and maps call both K and U "K". F and R are 1 unless the settings say
 otherwise.
+
+An array's *role* is what it supplies, such as ``feed``. The user assigns roles by a *map*, such as
+``feed=G``, or by a *formula*, such as ``Hd' + sqrt(loss) * Hr' * Theta * G``. There, ``loss`` is a
+*factor*: it only scales a matrix. A drop is one channel draw, and a listener an unserved receiver.
 """
 
 from collections.abc import Mapping
@@ -39,7 +43,7 @@ class Reading:
     sizes: Sizes
     place: str = "none"  # of the drop axis, if it had to be inferred
     mismatch: int = EXACT
-    indexed_axes: tuple[tuple[str, str], ...] = ()  # each index of a formula, with its axis
+    indexed_axes: tuple[tuple[str, str], ...] = ()  # ("b", "B") for the b of a formula's H(:,:,b)
 
     def nontrivial_axes(self) -> tuple[tuple[str, int], ...]:
         """Return (letter, size) for the axes longer than 1, which alone tell readings apart."""
@@ -75,8 +79,8 @@ class Array:
     source: Source
     variable: Variable
     span: tuple[int, int] | None = None  # its characters in the formula, if there is one
-    # For a factor such as a path loss, the choices for its axes, in which 1 broadcasts.
-    # The choice "" is one number in each drop.
+    # For a factor, the choices for its axes, such as ("KN", "K1", "1N", "11"). A 1 broadcasts, and
+    # the choice "" is one number in each drop.
     factor_axes: tuple[str, ...] = ()
 
     @property
@@ -142,6 +146,7 @@ class Array:
             user_axis = target.index("U")
             if self.is_factor and "R" not in reading.order:  # a user's factor is for all its rows
                 values = values.repeat(reading.sizes["R"], user_axis + 1)
+            # [..., U, R, ...] becomes [..., K, ...].
             before = values.shape[:user_axis]
             after = values.shape[user_axis + 2 :]
             values = values.reshape(*before, -1, *after)
@@ -165,7 +170,7 @@ def _reordered(values: np.ndarray, reading: Reading, target: str) -> np.ndarray:
 
 
 class Fit(list[Reading]):
-    """A reading for each array. Each reading keeps the sizes of those before it."""
+    """A reading for each array. Each keeps the sizes of those before it, so the last has all."""
 
     @property
     def sizes(self) -> Sizes:

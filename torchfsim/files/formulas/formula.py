@@ -14,6 +14,8 @@ its axes in the standard order, a link is computed element by element.
 
 To the parser's operations, this file adds ``rows``, which scales each row of its second part. A
 factor for each user, as in ``beta .* (Hr * Theta * G)``, gives user_channel = rows(beta, Hr).
+
+A link's name is its *role*. A drop is one channel draw, and *listeners* are unserved receivers.
 """
 
 import itertools
@@ -92,9 +94,9 @@ def _with_broadcasting(axes: str) -> tuple[str, ...]:
 
 
 class _Likeness(NamedTuple):
-    """How much a term is like a channel matrix. The likest of a product is taken as its matrix."""
+    """How much a term is like a channel matrix. In a product, the greatest is the matrix."""
 
-    axes: int  # those longer than 1, or -1 for what cannot be the matrix
+    axes: int  # how many are longer than 1, or -1 for what cannot be the matrix
     is_complex: bool
     elements: int
 
@@ -214,7 +216,11 @@ class Formula:
         return any(inner is self.phase_matrix for inner in term.walk())
 
     def _split(self, term: Term) -> Links:
-        """Return the links within ``term``, by working outwards from Θ. Θ alone has none."""
+        """Return the links within ``term``, by working outwards from Θ. Θ alone has none.
+
+        What multiplies Θ from the left joins user_channel, what multiplies it from the right joins
+        feed, and what is added joins direct. A product round a sum multiplies direct too.
+        """
         if term is self.phase_matrix:
             return {}
         if not self._holds_phase_matrix(term):
@@ -253,7 +259,7 @@ class Formula:
 
     def _likeness(self, term: Term) -> _Likeness:
         if term.op in ("diag", "^", "1/", "1./", "number"):
-            return _Likeness(-1, bool(term.number.imag), 0)
+            return _Likeness(axes=-1, is_complex=bool(term.number.imag), elements=0)
         if term.op != "name":
             parts = [self._likeness(part) for part in term.parts]
             return max(parts)._replace(is_complex=any(part.is_complex for part in parts))
@@ -313,7 +319,7 @@ class Formula:
             yield from self._arrays_in(part, role, factor_axes, is_factor=True)
 
     def _is_second_matrix(self, term: Term) -> bool:
-        """Return whether ``term`` cannot be a number for each drop, as a real vector can."""
+        """Return whether ``term`` is a matrix or a complex vector, and so no number per drop."""
         likeness = self._likeness(term)
         return likeness.axes > 1 or (likeness.axes == 1 and likeness.is_complex)
 

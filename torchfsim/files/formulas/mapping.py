@@ -4,6 +4,10 @@ A *role* is one of torchfsim's arrays, such as ``feed`` or ``direct``. A *source
 that supplies it, with any transpose or conjugate. The map ``feed=G,user_channel=Hr^H`` gives two
 roles their sources. Axes are written as letters: B drops, F subcarriers, K users, R a user's
 antennas, M base-station antennas, N atoms, L layers, E listeners, and P and Q paths.
+
+The feed is the channel from the antennas to the first layer, and listeners are receivers that are
+not served. A *formula*, such as ``Hd' + Hr' * Theta * G``, is the other way to give sources. A
+*mark* is a suffix that transposes or conjugates: ``^H``, ``^T``, ``^*``, ``'`` or ``.'``.
 """
 
 import re
@@ -38,7 +42,7 @@ class Source:
     name: str
     transposed: bool = False  # each drop's matrix
     conjugated: bool = False
-    paired: bool = False  # real and imaginary parts lie along an outer axis of 2
+    paired: bool = False  # its first or last axis has length 2: the real and imaginary parts
     axes: str | None = None  # the file's own axes, if the user gave them; they settle the order
     # Only in a formula: H{k}(:,b) has the cells ("k",) and the subscripts (":", "b").
     cells: tuple[str, ...] = ()
@@ -79,7 +83,7 @@ def optional_axes(role: str) -> str:
     axes = "B"
     if role in BANDED:
         axes += "F"
-    if "K" in KNOWN_AXES[role] and role != "weights":
+    if "K" in KNOWN_AXES[role] and role != "weights":  # a user has one weight for all its rows
         axes += "R"
     return axes
 
@@ -153,6 +157,7 @@ def _parse_item(item: str, present: Container[str]) -> tuple[str, Source | None]
         raise InputError(f"--map {item}: the axes must be {rule}")
     source = _parse_source(variable, present)
     if source.transposed and len(needed) > 2:
+        # The hint reverses all axes, the drops included, as a transpose of the whole array would.
         raise InputError(
             f"--map {item}: {role} is no matrix; give its axes, as in :{needed[::-1]}B"
         )
@@ -166,7 +171,7 @@ def _partition(text: str, separator: str) -> tuple[str, str, str]:
 
 
 def _parse_source(text: str, present: Container[str]) -> Source:
-    """Parse a variable's name with any marks round it, as in ``conj(Hr)^T``."""
+    """Parse a variable's name with any marks or calls round it, as in ``conj(Hr)^T``."""
     if text in present:
         return Source(text)
     if suffixed := _SUFFIX.fullmatch(text):

@@ -6,6 +6,11 @@ a size, and a *fit* is a reading of every array with the same sizes.
 
 F counts subcarriers and E listeners. Each of the U users has R rows, and K = U·R counts all rows.
 ``drop_axis`` is the setting ``run.drop_axis``: auto, first, last or none.
+
+Shapes are matched on their axes longer than 1. An array that lacks some axes of length 1 is then
+*squeezed*, and one that has them elsewhere is *irregular*. An order's ``outer`` axes count the
+cells of a MATLAB cell array, and its ``inner`` axes lie within a cell. A *formula* is the user's
+line for the channel, such as ``loss(b) * H(:,:,b)``, in which ``loss`` is a *factor*.
 """
 
 import itertools
@@ -96,7 +101,7 @@ def _with_users(sizes: dict[str, int]) -> dict[str, int] | None:
 def _suits_the_role(array: Array, order: AxisOrder, letters: str, known: Sizes) -> bool:
     """Return whether the array may have the axes ``letters``, whatever its shape."""
     if array.role == "precoder" and known["F"] > 1 and "F" not in letters:
-        return False
+        return False  # with subcarriers, each needs its own precoder
     if array.is_factor and "B" in letters and "B" not in known:
         # Only an index, as in loss(b), lets a factor set the number of drops.
         return any(axis == "B" for _, axis in order.indexed_axes)
@@ -149,7 +154,7 @@ def _allowed_mismatch(array: Array, order: AxisOrder) -> int:
 
 
 def _indices_agree(fit: Fit) -> bool:
-    """Return whether each index runs over one axis: b drops, f subcarriers, e listeners."""
+    """Return whether each index has one axis in all arrays: b drops, f subcarriers, e listeners."""
     axis_of = {"b": "B"}
     if fit[0].sizes["F"] > 1:
         axis_of["f"] = "F"
@@ -189,7 +194,7 @@ def _assumptions(arrays: list[Array], fit: Fit) -> _Assumptions:
 
 
 def _closest_matches(arrays: list[Array], candidates: list[Fit], drop_axis: str) -> list[Fit]:
-    """Keep the fits with the fewest irregular arrays, unless another assumes strictly less."""
+    """Keep the fits with the fewest irregular arrays, and of those the ones that none ``beats``."""
     fewest = min(fit.count_irregular() for fit in candidates)
     candidates = [fit for fit in candidates if fit.count_irregular() == fewest]
 
@@ -207,7 +212,7 @@ def _most_consistent(arrays: list[Array], candidates: list[Fit], drop_axis: str)
     """Keep the fits that order drops and subcarriers alike in all arrays, the usual ones first."""
 
     def batch_orders(fit: Fit) -> list[str]:
-        """Return BF, FB, B, F or "" for each array in which the user has left that open."""
+        """Return BF, FB, B, F or "" for each array whose axes the user has not stated."""
         return [
             "".join(axis for axis in reading.nontrivial_order if axis in "BF")
             for array, reading in zip(arrays, fit, strict=True)

@@ -3,6 +3,10 @@
 A *fit* gives each axis of each array a letter and a size: B for drops, F subcarriers, K the users'
 rows, R one user's rows, M antennas, N atoms, L layers and E listeners. The ``resolver`` holds the
 arrays, and the sizes that are known from the settings. Each suggestion is tested on the shapes.
+
+An array's *role* is what it supplies, such as ``feed``. The user assigns roles by a *formula*, such
+as ``Hd' + Hr' * Theta * G``, or by a *map*, such as ``feed=G,user_channel=Hr^H``. A *paired* array
+is real, with the real and imaginary parts along an axis of length 2.
 """
 
 import itertools
@@ -127,7 +131,7 @@ def _required_shape(array: Array, known: Sizes) -> str:
     origins = dict(_SETTING_OF_AXIS)
     if "K" in labels and known.get("R", 1) > 1 and array.role != "weights":
         is_precoder = array.role == "precoder"
-        labels["K"] = "K·D" if is_precoder else "K·R"
+        labels["K"] = "K·D" if is_precoder else "K·R"  # here K users, of D streams or R antennas
         origins["K"] += " × system.streams" if is_precoder else " × system.user_antennas"
         sizes = dict(known)
 
@@ -201,7 +205,7 @@ def _describe_change(resolver: AxisResolver, arrays: list[Array]) -> str:
         if new.source.paired and not old.source.paired:
             newly_paired = True
     if any(array.role == "user_channel" for array in flipped):
-        # A square direct link fits either way, but will have its users on the same axis.
+        # A square direct link fits either way, so it is transposed along with the user_channel.
         arrays = [
             array.flipped()
             if array.role == "direct" and is_square(array, resolver.known)
@@ -258,7 +262,7 @@ def _possible_subcarriers(resolver: AxisResolver) -> list[int]:
 
 
 def _possible_user_antennas(resolver: AxisResolver) -> list[int]:
-    """Return the axes' lengths, and what each would leave to one user."""
+    """Return the values of R to try: each axis's length, and that length over the users."""
     if any(array.role == "phases" for array in resolver.arrays):  # it is a design, not a channel
         return []
     lengths = resolver.sizes_in_file()

@@ -7,6 +7,10 @@ and K = U·R counts all rows. A 1 stands for an axis of length 1.
 Two things take axes out of the matrix. MATLAB's cell arrays have *cells*, as in ``H{b}``, which we
 hold as trailing axes. And a formula may have *subscripts*, as in ``H(:,k,b)``, each of which is a
 colon or a name.
+
+The *formula* is the user's line for the channel. In ``loss .* H``, the path loss is a *factor*,
+which only scales the matrix H. A drop is one channel draw, and the drop axis's *place* is "first",
+"last" or "none". An array is *banded* if it may have the axis F.
 """
 
 import itertools
@@ -33,8 +37,8 @@ class AxisOrder(NamedTuple):
     inner: str  # the axes within each cell, or all axes if there are no cells
     outer: str = ""  # the axes that count cells
     place: str = "none"  # of the drop axis, if it is inferred
-    indexed_axes: tuple[tuple[str, str], ...] = ()  # each index of a formula, with its axis
-    fixed_sizes: tuple[tuple[str, int], ...] = ()  # of the axes that named subscripts run over
+    indexed_axes: tuple[tuple[str, str], ...] = ()  # ("b", "B") for the b of a formula's H(:,:,b)
+    fixed_sizes: tuple[tuple[str, int], ...] = ()  # (axis, length) where a named subscript stands
 
 
 def axis_orders(array: Array, known: Sizes, places: Places) -> Iterator[AxisOrder]:
@@ -50,7 +54,7 @@ def axis_orders(array: Array, known: Sizes, places: Places) -> Iterator[AxisOrde
     for matrix_axes in array.factor_axes or [array.axes.replace("K", users)]:
         if source.transposed:
             matrix_axes = matrix_axes[::-1]
-        for outer in _selections(indexable, array.variable.cell_axes):
+        for outer in _selections(indexable, array.variable.cell_axes):  # what the cells count
             has_band = array.is_banded(known) and "F" not in outer
             if source.subscripts:
                 remaining = _not_taken(indexable, outer)
@@ -185,7 +189,8 @@ def _axes_for_colons(matrix_axes: str, named_axes: str, colons: int, has_band: b
 def _interleaved(subscripts: list[str], axis_at: dict[int, str], colon_axes: str) -> str:
     """Return the order with the named axes at their positions, and ``colon_axes`` between them.
 
-    Each colon takes one axis, and the last takes all that are left.
+    Each colon takes one axis, and the last takes all that are left. So ``(:,b,:)`` with the colon
+    axes KN gives KBN.
     """
     order = ""
     for position in range(len(subscripts)):

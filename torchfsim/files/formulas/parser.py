@@ -58,7 +58,7 @@ _POSTFIXES = {
 _FUNCTIONS = (*ELEMENTWISE, *_TRANSFORMS, "diag", "complex", "squeeze")
 _TYPESET = str.maketrans("′’·−", "''*-")  # as pasted from a paper
 
-_NUMBER = r"(\d+(\.(?![*/^'])\d*)?|\.\d+)([eE][+-]?\d+)?[ij]?"  # the dot in 2.*x is not its own
+_NUMBER = r"(\d+(\.(?![*/^'])\d*)?|\.\d+)([eE][+-]?\d+)?[ij]?"  # in 2.*x, the dot belongs to .*
 _MODULE = r"((np|numpy|torch|math)\.)?"
 _WORD = r"[^\W\d]\w*"
 _ASSIGNMENT = rf"{_WORD}(\([\w\s:,]*\)|\[[\w\s:,]*\])?\s*="  # as in H(:,:,b) =
@@ -74,8 +74,8 @@ class Term:
     """A node of the tree, whose ``op`` is ``name``, ``number`` or an operation on its ``parts``.
 
     Operations are ``+``, ``diag``, those of ``ELEMENTWISE``, and as in MATLAB ``*``, ``.*``, ``^``
-    and ``.^``. A divisor is a factor under ``1/`` or ``1./``. Transposes and conjugates are no
-    operations: they are passed down to the names.
+    and ``.^``. A / B is stored as A * (1/B), with the operation ``1/`` or ``1./``. Transposes and
+    conjugates are no operations: they are passed down to the names, whose ``source`` records them.
     """
 
     op: str
@@ -122,7 +122,7 @@ def formula_error(text: str, span: Span, reason: str) -> InputError:
 
 
 def listener_message(error: InputError) -> str:
-    """Return the text of a ``formula_error``, reworded for the listeners' formula."""
+    """Return the text of a ``formula_error``, reworded for the unserved listeners' formula."""
     return str(error).replace("the formula, at", "the listener formula, at", 1)
 
 
@@ -235,7 +235,7 @@ class _Parser:
             term = self.sum()
             self.expect(r"\)", "')'")
             return term
-        name = self.variable()  # first, since a file's i or exp hides ours
+        name = self.variable()  # first, so that a file's variable i or exp wins over the built-in
         if not name:
             number = self.number()
             if number is not None:
@@ -293,7 +293,8 @@ class _Parser:
     def indexed(self, name: str) -> Source:
         """Consume the cell indices, subscripts and fields after ``name``, as in ``s(b).H{k}``.
 
-        The indices of the innermost cells come first in the result, as their axes do.
+        The indices of the innermost cells come first in the result, as their axes do. The
+        example gives the name ``s.H`` with the cells ("k", "b").
         """
         cells: list[str] = []
         subscripts: list[str] = []

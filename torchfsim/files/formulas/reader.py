@@ -1,8 +1,11 @@
 """Read the variables that a formula or a map names, and compute torchfsim's arrays from them.
 
-A *role* is one of torchfsim's arrays, such as ``feed``. A formula gives the roles of the channel's
-links, and the map gives the *source* of any other. A role that neither names is read from the
-variable of its own name. A *fit* then says what each axis of each variable counts.
+A *role* is one of torchfsim's arrays, such as ``feed``. A *formula*, such as
+``Hd' + Hr' * Theta * G``, gives the three *links* of H = direct + user_channel · Θ · feed. The
+*map*, such as ``weights=w``, gives the *source* variable of any other role. A role that neither
+names is read from the variable of its own name. A *fit* then says what each axis of each variable
+counts: B drops (channel draws), F subcarriers, K users, M antennas, or P and Q paths on the users'
+and the feed's side. *Listeners* are receivers that are not served.
 """
 
 import contextlib
@@ -88,7 +91,8 @@ class ArrayReader:
         if known.get("F", 1) == 1:
             roles = [role for role in roles if role != "delays"]
 
-        # A variable that is called delays or distances may mean something else.
+        # A variable called delays or distances may mean something else, so unless the map names it,
+        # it is added last, and only if it fits the paths.
         optional = [role for role in roles if role in mapping.OPTIONAL_PATH_ARRAYS]
         guessed = [role for role in optional if role not in sources]
         certain = [role for role in roles if role not in guessed]
@@ -104,7 +108,7 @@ class ArrayReader:
                 self._add_if_it_fits(role, is_needed=spherical or role == "delays")
 
     def _add_if_it_fits(self, role: str, is_needed: bool) -> None:
-        """Add the variable ``role`` if it has a number for each path. If needed, it must have."""
+        """Add the variable ``role`` if it has a number for each path, or else raise if needed."""
         sources = self.resolver.sources
         mapped_names = {source.name for source in sources.values() if source}
         try:
@@ -142,7 +146,7 @@ class ArrayReader:
 
     @contextlib.contextmanager
     def _naming_the_files(self) -> Iterator[None]:
-        """Begin the message of any ``InputError`` within with the files' names."""
+        """Put the files' names before the message of any ``InputError`` from the block."""
         try:
             yield
         except InputError as error:
@@ -326,7 +330,7 @@ def _with_standard_axes(array: Array, known: Sizes) -> Array:
 
 
 def _check_padding(arrays: list[Array]) -> None:
-    """Refuse cells of different sizes, unless they are lists of paths with matching lengths."""
+    """Refuse MATLAB cells of different sizes, unless they list paths, in matching numbers."""
     for array in arrays:
         has_paths = "P" in array.axes or "Q" in array.axes
         if array.variable.cell_sizes and not has_paths:

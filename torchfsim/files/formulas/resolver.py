@@ -3,6 +3,11 @@
 A *reading* gives each axis of one array a letter and a size, and a *fit* is a reading of every
 array. The letters are B for drops, F subcarriers, U users, K the users' rows, M antennas and N
 atoms. Every suggestion in a message is a complete set of flags that has been tested on the shapes.
+
+The user names the arrays in a *formula*, such as ``Hd' + loss * Hr' * Theta * G``, or in a *map*,
+such as ``feed=G``. A *factor*, here ``loss``, only scales a matrix. Axes are *spelled out* by
+indices in a formula, as in ``G(:,:,b)``, and by letters in a map, as in ``feed=G:NMB``. A drop is
+one channel draw, and listeners (E) are receivers that are not served.
 """
 
 import itertools
@@ -66,7 +71,10 @@ class AxisResolver:
         return [fit for fit in candidates if fit not in implausible]
 
     def _implausible(self, candidates: list[Fit]) -> list[Fit]:
-        """Return the fits with M = 1 < K, if a formula's only array also fits as K = 1 < M."""
+        """Return the fits with M = 1 < K, if a formula's only array also fits as K = 1 < M.
+
+        One user of many antennas is likelier meant than many users of one antenna.
+        """
         if not self.formula or len(self.arrays) != 1:
             return []
         one_antenna = [fit for fit in candidates if fit.size("M") == 1 < fit.size("K")]
@@ -134,6 +142,7 @@ class AxisResolver:
 
     def settings_for(self, arrays: list[Array], fit: Fit) -> Settings:
         """Return the fewest settings under which ``arrays`` are read as ``fit`` without warning."""
+        # The first clarification that suffices is kept, or else the last, which is the fullest.
         for explicit, sizes in self._clarifications(arrays, fit):
             trial = replace(self, arrays=explicit, known={**self.known, **sizes})
             if trial._reads_only_as(fit):
@@ -176,7 +185,7 @@ class AxisResolver:
         )
 
     def _rewritten(self, formula: str, arrays: list[Array]) -> str:
-        """Return ``formula`` with the indices of those ``arrays`` that have changed."""
+        """Return ``formula`` with new indices on those ``arrays`` that have been spelled out."""
         changed = {
             array.span: array.source for array in arrays if array.span and array not in self.arrays
         }

@@ -1,7 +1,8 @@
 """The sizes of a file's axes, as settings and in words.
 
 The axes are K for the users' rows, R one user's rows, M base-station antennas, N atoms, L layers,
-F subcarriers, E listeners and B drops.
+F subcarriers, E listeners (receivers that are not served) and B drops. A user has a row for each of
+its antennas or streams. A *fit* gives every axis of the file's arrays such a letter and a size.
 """
 
 import math

@@ -2,7 +2,11 @@
 
 Each guess is a set of settings, such as ``{"run.formula": "Hd' + Hr' * Theta * G"}``. ``given`` are
 the user's own settings. A *fit* says what each axis of each variable counts, and an *operand* is an
-expression that could be one link of H = direct + users · Θ · feed.
+expression that could be one *link* (one of the three matrices) of H = direct + users · Θ · feed.
+
+A *formula* writes H in the file's names. A *map*, such as ``feed=G``, names the variable for each
+*role*, which is one of torchfsim's arrays. A variable has a *standard name* if it is named after
+its role. There are K users, M antennas, N atoms and F subcarriers, and drops are channel draws.
 """
 
 import contextlib
@@ -22,7 +26,7 @@ from torchfsim.files.inspection.implied_settings import known_sizes, reader_for
 
 _USUAL_NAMES = ("Hd", "Hr", "G")  # of the direct link, the users' channel and the feed
 _NEVER_OPERANDS = (*mapping.DESIGN_AXES, *mapping.LISTENERS, *mapping.FEED_PATHS)
-_USERS_ALONE = "weights=,listener_channel=,listener_direct="  # a map that ignores the rest
+_USERS_ALONE = "weights=,listener_channel=,listener_direct="  # a map that ignores these roles
 _MOST_OPERANDS = 8  # the largest are tried, since the formulas grow with the cube of their number
 _LAST_REAL = re.compile("re(al)?(?!.*re)", re.IGNORECASE)
 
@@ -40,7 +44,8 @@ def by_names(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
             standard = _without_unrelated(files, given, standard)
         direct, users, feed = [names.get(name, "") for name in _USUAL_NAMES]
 
-        # Beside other complex arrays, a link that is missing may only have another name.
+        # A missing link may be another complex array under an unknown name. So a guess may lack
+        # the direct link, or the surface, only if no other operand is left over.
         only_direct = "direct" in standard and operands.keys() <= {standard["direct"].name}
         if "user_channel" in standard or "gains" in standard or only_direct:
             guess = _map_guess(files, given, map_text({**standard, **sources}))
@@ -96,7 +101,7 @@ def _usual_formulas(
 ) -> list[Settings]:
     """Return the formula with the users as columns or as rows, whichever fits more exactly."""
     squeezed = {}  # for each formula, how many arrays lack an axis of length 1
-    for mark in ("'", ""):
+    for mark in ("'", ""):  # with and without MATLAB's conjugate transpose
         formula = _formula(files, direct + mark if direct else "", users + mark, feed)
         if candidates := _fits(files, given, formula):
             squeezed[formula] = min(fit.count_squeezed() for fit in candidates)
@@ -109,7 +114,10 @@ def by_shapes(files: Workspace, given: Mapping[str, Any]) -> list[Settings]:
     operands = dict(itertools.islice(_operands(files).items(), _MOST_OPERANDS))
 
     def completions(chosen: dict[str, str], used: set[str]) -> Iterator[tuple[str, set[str]]]:
-        """Yield (formula, its variables) for each way to fill the links not yet ``chosen``."""
+        """Yield (formula, its variables) for each way to fill the links not yet ``chosen``.
+
+        ``chosen`` has an operand for each link so far, or "" for a link that is left out.
+        """
         if chosen.get("feed") and not chosen["users"]:
             return
         formula = _formula(files, **chosen)
@@ -187,7 +195,7 @@ def _imaginary_part(name: str, names: list[str]) -> str | None:
 
 
 def listing_order(arrays: list[Array], fit: Fit) -> tuple[int, ...]:
-    """Return a sort key that lists likelier fits first. It never selects one."""
+    """Return a sort key that lists likelier fits first. The user still has to choose."""
     roles = {array.role for array in arrays}
     lacks_feed = "user_channel" in roles and "feed" not in roles
     is_overloaded = fit.size("K") > fit.size("M")  # more users than antennas

@@ -1,8 +1,12 @@
 """The settings that a file of channels implies, where the user has left them open.
 
 The sizes come from the axes: K users' rows, U users, R antennas of each user, M base-station
-antennas, N atoms, F subcarriers and E listeners. All settings are dicts by dotted key, and
-``given`` are the user's own, which always win.
+antennas, N atoms, F subcarriers, E listeners (receivers that are not served) and B drops. All
+settings are dicts by dotted key, and ``given`` are the user's own, which always win.
+
+The *formula* is the user's line for the channel, such as ``Hd' + Hr' * Theta * G``. A *role* is one
+of torchfsim's arrays, as in H = direct + user_channel · Θ · feed. A *fit* is one way to give every
+axis of every array a letter, and the *band* is the set of subcarriers.
 """
 
 import math
@@ -84,12 +88,17 @@ def implied_settings(given: Mapping[str, Any]) -> tuple[Settings, list[str]]:
     elif not given.keys() >= _GRID:  # the user has not laid out the surface
         implied |= _compact_grid(sizes["N"], given)
         implied |= _panel_size({**implied, **given})
-        notes += _layout_note(section(SurfaceSettings, {**implied, **given}), "feed" in roles)
+        surface = section(SurfaceSettings, {**implied, **given})
+        notes += _layout_note(surface, has_feed="feed" in roles)
     return implied, notes
 
 
 def _layers_and_mobility(roles: set[str], given: Mapping[str, Any]) -> Settings:
-    """Fix the atoms if the file has their matrices. A feed also suggests one layer, an RIS."""
+    """Fix the atoms if the file has their matrices, which do not say how moving changes them.
+
+    A feed also suggests one layer, an RIS. Under frozen scattering, each atom keeps its channel to
+    the users wherever it goes, so such a matrix alone lets the atoms move.
+    """
     if "feed" in roles:
         return {"surface.layers": 1, "surface.mobility": "fixed"}
     is_frozen = section(ChannelSettings, given).scattering == "frozen"
@@ -177,7 +186,7 @@ def _features_from_variables(files: Workspace, given: Mapping[str, Any]) -> Sett
 
 
 def _subcarriers_from_formula(files: Workspace, given: Mapping[str, Any]) -> Settings:
-    """Infer an unset system.subcarriers if a formula fits only with f indexing them."""
+    """Infer an unset system.subcarriers if a formula such as H(:,:,f) fits only with a band."""
     resolver = reader_for(files, given).resolver
     has_index_f = any("f" in array.source.indices for array in resolver.arrays)
     if _SUBCARRIERS in given or not has_index_f or resolver.possible_fits():

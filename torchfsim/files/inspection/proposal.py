@@ -1,7 +1,9 @@
 """``torchfsim inspect``: what a file holds, and settings that would load it.
 
 All settings are dicts by dotted key, and ``given`` are the user's own, which always win. A *fit* is
-one way to read the axes of the file's arrays.
+one way to read the axes of the file's arrays. A *guess* says which variable is which channel: by a
+*formula* such as ``Hd' + Hr' * Theta * G``, or by a *map* such as ``feed=G``. *Features* are the
+subcarriers and the users' antennas.
 """
 
 import math
@@ -83,13 +85,14 @@ def _level(files: Workspace, name: str) -> str:
 def propose(given: Mapping[str, Any]) -> Proposal:
     """Propose settings that load the files in ``run.channels``, keeping those ``given``."""
     run = section(RunSettings, given)
+    # Whether the settings fix the users (K), antennas (M), atoms (N) or unserved listeners (E)
     has_sizes = any(axis in "KMNE" for axis in known_sizes(given))
     with Workspace(given["run.channels"]) as files:
         features, feature_notes = detect_features(files, given)
         given = {**features, **given}
         hint = band_hint(files, given)
         is_explicit = run.formula or run.listener_formula or mapped_links(parse_map(run.map))
-        named_guesses = [{}] if is_explicit else by_names(files, given)
+        named_guesses = [{}] if is_explicit else by_names(files, given)  # {} adds nothing to given
         guesses = named_guesses or by_shapes(files, given)
         if not guesses:
             limits = " under these settings" if has_sizes or run.drop_axis != "auto" else ""
@@ -101,7 +104,7 @@ def propose(given: Mapping[str, Any]) -> Proposal:
             reader = reader_for(files, {**given, **guess})
             resolver = reader.resolver
             candidates = reader.fits()
-            # Shapes alone never settle it, since they cannot show conjugates.
+            # Only a guess by names is accepted unasked, since shapes cannot show conjugates.
             if len(named_guesses) == 1 and resolver.is_unambiguous(resolver.plausible(candidates)):
                 settings, notes = _complete_settings(files, resolver, {**given, **guess})
                 if "run.formula" in guess:
@@ -138,7 +141,7 @@ def _complete_settings(
     power_dbm = config.system.power_dbm
     noise_dbm = config.system.noise_dbm
     if "system.power_dbm" not in given and "system.noise_dbm" not in given:
-        if snr_db > _NORMALISED_SNR_DB:
+        if snr_db > _NORMALISED_SNR_DB:  # so propose a ratio of 1 between power and noise
             snr_db -= power_dbm - noise_dbm
             noise_dbm = power_dbm
         notes.append(
