@@ -33,7 +33,7 @@ _FIGURE_FLAGS: dict[str, dict[str, Any]] = {
 
 
 class Parser(argparse.ArgumentParser):
-    """Reports a bad flag as one message. It takes no abbreviations: new flags would break them."""
+    """Reports a bad flag as one message. Flags cannot be abbreviated: a new one could clash."""
 
     def __init__(self, **options: Any) -> None:
         formatter = argparse.RawDescriptionHelpFormatter
@@ -52,7 +52,7 @@ class Parser(argparse.ArgumentParser):
         return arguments, unknown
 
     def _suggestion(self, flag: str) -> str:
-        """Suggest the setting that ``flag`` is without its section, or else a similar flag."""
+        """Suggest a setting's full key, as --system.users for --users, or else a similar flag."""
         name = canonical_key(flag.removeprefix("--"))
         for key in SETTINGS:
             if key.endswith(f".{name}"):
@@ -92,7 +92,7 @@ class Parser(argparse.ArgumentParser):
         return {
             key: _merged(key, values)
             for key, values in vars(arguments).items()
-            if "." in key and values
+            if "." in key and values  # only a shortcut is stored under a dotted key
         }
 
 
@@ -103,7 +103,10 @@ def _spellings(name: str) -> list[str]:
 
 
 def _merged(key: str, values: list[str]) -> Any:
-    """Merge a repeated flag: files add up, maps merge by name, and otherwise the last wins."""
+    """Merge a repeated flag: files add up, maps merge by name, and otherwise the last wins.
+
+    So ``--map feed=G,direct=Hd --map feed=F`` gives "feed=F,direct=Hd".
+    """
     if key == "run.channels":
         return values
     if key != "run.map" or len(values) == 1:

@@ -2,6 +2,9 @@
 
 A command gets the parsed ``arguments``, and as ``overrides`` the settings that were given as flags.
 It imports what it needs only when it runs, so that errors and help are fast.
+
+A *run* is a folder of solved drops (draws of the channels), and a *sweep* has a run for each point
+of a grid of settings. A *shard* is one of the equal parts of their drops, solved apart.
 """
 
 import contextlib
@@ -94,6 +97,7 @@ def plot(arguments: Namespace, _: Overrides) -> None:
     from torchfsim.studies.plots.plotting import write_plots
     from torchfsim.studies.sweeps.content import CONTENT
 
+    # The content says what is plotted, and the options how the figure looks.
     content = {name: getattr(arguments, name) for name in ("drop", *CONTENT)}
     options = Parser.figure_options(arguments)
     paths, rows = write_plots(arguments.folder, arguments.out, content, options)
@@ -143,7 +147,7 @@ def reproduce(arguments: Namespace, overrides: Overrides) -> None:
 
     with _run_options(arguments) as options:
         verdicts = reproduce(arguments.out, arguments.quick, overrides, **options)
-    # After the figure and the claim, each verdict is followed by its evidence, which is not shown.
+    # The cells alternate between a method's verdict and its evidence. Only the verdicts are shown.
     rows = [[figure, claim, *cells[::2]] for figure, claim, *cells in verdict_rows(verdicts)]
     show_table(["fig.", "claim", *verdicts], rows)
     say(f"wrote claims.md, claims.csv, gain.csv and a folder for each figure in {arguments.out}")
@@ -151,7 +155,7 @@ def reproduce(arguments: Namespace, overrides: Overrides) -> None:
 
 def bench(arguments: Namespace, overrides: Overrides) -> None:
     """measure this device against plain PyTorch and against Clarabel (a few minutes)"""
-    config = load_config(None, {"solver.method": "joint"} | overrides)
+    config = load_config(overrides={"solver.method": "joint"} | overrides)
     from torchfsim.studies.bench import ROWS, Bench
 
     with Bench(config) as measurements, progress_bar("measurements") as progress:
@@ -169,7 +173,7 @@ def doctor(arguments: Namespace, overrides: Overrides) -> None:
     from torchfsim.studies.doctor import examine
     from torchfsim.studies.gpu_report.report import write_report
 
-    config = load_config(None, overrides)
+    config = load_config(overrides=overrides)
     report = arguments.report and arguments.report.expanduser()
     failed = 0
     for finding in write_report(config, report) if report else examine(config):

@@ -1,6 +1,7 @@
 """The flags of each subcommand, in the order of its help.
 
 ``add_shortcuts`` adds flags such as ``--drops``, which stand for settings such as ``--run.drops``.
+Without names, it adds all of them.
 """
 
 from argparse import BooleanOptionalAction
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from torchfsim.cli.arguments import Parser
 
+# The shortcuts that say how a user's file of channels is read
 _FILE_READING = ("formula", "listener_formula", "map", "drop_axis")
 
 

@@ -1,4 +1,9 @@
-"""What ``torchfsim inspect`` prints, and the settings file that it writes."""
+"""What ``torchfsim inspect`` prints, and the settings file that it writes.
+
+A *proposal* has the settings that load a user's files of channels. If the variables' names and
+shapes allow several readings, it lists them as *choices*. The saved ``run.formula``, which writes
+the channel in the file's names, is then ``UNCHOSEN`` until the user picks one.
+"""
 
 import os
 import textwrap
@@ -25,12 +30,12 @@ _NOTE_WIDTH = 98  # so that a comment has 100 characters with its "# "
 
 def inspect(files: list[str], overrides: Mapping[str, Any], out: Path | None) -> None:
     """List the variables of ``files``, propose settings, and save those in any ``out``."""
-    given = read_settings(None, {**overrides, "run.channels": files})
+    given = read_settings(path=None, overrides={**overrides, "run.channels": files})
     if out and out.exists() and not _is_unfinished_proposal(out, given):
         raise InputError(f"{out} exists; choose another --out")
     show_table(["variable", "shape", "type", "level"], variable_rows(files))
     with Workspace(files) as workspace:
-        if EXPORT_MARK in workspace:
+        if EXPORT_MARK in workspace:  # written by `torchfsim export`, so nothing needs guessing
             say("\nIt is an export: the run's config.toml has its settings.")
             if features := stated_features(workspace):
                 say(f"Among them are {flags(features)}")
@@ -92,9 +97,9 @@ def _printable(text: str) -> str:
 
 
 def _is_unfinished_proposal(path: Path, given: Mapping[str, Any]) -> bool:
-    """Return whether an earlier ``inspect`` wrote ``path``, and overwriting it loses nothing."""
+    """Return whether ``path`` is an unedited proposal with no formula, and safe to overwrite."""
     try:
-        settings = read_settings(path, None)
+        settings = read_settings(path, overrides=None)
     except InputError:
         return False
     unchosen = settings.pop("run.formula", "") == UNCHOSEN

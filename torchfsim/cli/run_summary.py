@@ -1,7 +1,9 @@
 """What the command line prints of a finished run: a label and a value on each line.
 
 ``summary`` is the content of the run's summary.json. Its means are over the *solved* drops, which
-are those that have not failed, are not in outage and have not missed a target.
+are those that have not failed, are not in outage and have not missed a target. A drop is in
+*outage* if the power budget cannot meet the users' targets. It *misses* a target if errors in the
+channel estimate or the hardware, and not the power, leave a user short.
 """
 
 import math
@@ -20,7 +22,7 @@ _SMALL = 0.1  # below this, two decimals would hide a value's digits
 
 
 def show_summary(config: Config, summary: Summary) -> None:
-    """Print a run's results, or fail if every drop has."""
+    """Print a run's results. Raise ``RunError`` if every drop has failed."""
     if summary["failed"] == summary["drops"]:
         raise RunError(f"every drop failed; see {summary['folder']}/results.csv")
     _show_means(config, summary)
@@ -66,7 +68,7 @@ def _show_means(config: Config, summary: Summary) -> None:
 
 
 def _show_block_gains(summary: Summary) -> None:
-    """Print what the updates of each block have added to the sum rate."""
+    """Print what the updates of each block of variables have added to the sum rate."""
     gains = summary.get("block_gains")
     if not gains:
         return
@@ -77,12 +79,12 @@ def _show_block_gains(summary: Summary) -> None:
 
 
 def _show_search_gap(config: Config, summary: Summary) -> None:
-    """Print how far a much longer search got beyond this one."""
+    """Print the search gap: the share that a far longer search added, on a sample of drops."""
     from torchfsim.solvers.method import method_for
 
     gap = summary["search_gap"]
     if gap is not None:
-        unit = summary["objective_unit"].replace("dBm", "dB")  # of a difference
+        unit = summary["objective_unit"].replace("dBm", "dB")  # the gain is a difference
         gain = f"{summary['search_gain']:.2g} {unit}".strip()
         sample = plural(summary["search_drops"], "drop")
         text = f"{100 * gap:.1f} %: a far longer search added {gain} on a sample of {sample}"
@@ -130,7 +132,7 @@ def _show_method(config: Config, summary: Summary) -> None:
     else:
         atoms = f"atoms {surface.mobility}"
     _line("method", f"{config.solver.method}, {atoms}")
-    if config.solver.shared:
+    if config.solver.shared:  # "P" if all drops share the positions, "PT" if the phases too
         shared = "layout" if config.solver.shared == "P" else "layout and phases"
         _line("shared", f"{shared}, fitted on {summary['shared_fitted_on']}")
     if is_fixed and config.run.channels is None:
@@ -141,7 +143,7 @@ def _show_method(config: Config, summary: Summary) -> None:
 def _show_bounds(config: Config, summary: Summary) -> None:
     """Print the upper bounds on the sum rate, and the most that any layer amplifies."""
     has_surface = summary["problem"]["layers"] > 0
-    if not config.surface.plain:
+    if not config.surface.plain:  # the atoms are coupled dipoles
         _line("upper bound", "none is proven for dipoles")
     elif config.system.subcarriers > 1 or config.system.user_antennas > 1:
         _line("upper bound", "none is proven for receive antennas or subcarriers")

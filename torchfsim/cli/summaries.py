@@ -2,6 +2,7 @@
 
 A sweep has a *point* for each combination of the values of its *axes*, and ``rows`` has each
 point's line of summary.csv. Differences are from a *reference* point, on the same drops.
+A *refinement* solves the poorest drops again with more *work*, the number that scales a search.
 """
 
 import math
@@ -19,7 +20,10 @@ _SMALL = 0.1  # below this, two decimals would hide a value's digits
 
 
 def _with_interval(mean: float, high: float, sign: str = "") -> str:
-    """Format "mean ± half-width" with two decimals, or two digits if the mean is small."""
+    """Format "mean ± half-width" with two decimals, or two digits if the mean is small.
+
+    ``high`` is the interval's upper end. With ``sign`` = "+", a positive mean shows its sign too.
+    """
     if math.isnan(mean):
         return "none"
     digits = ".2g" if 0 < abs(mean) < _SMALL else ".2f"
@@ -44,7 +48,7 @@ def show_run_or_sweep(outcome: Any, folder: Path) -> None:
     """Print what ``run`` or ``sweep`` has returned for that ``folder``."""
     from torchfsim.runs.storage.store import Store
 
-    if isinstance(outcome, list):
+    if isinstance(outcome, list):  # a sweep returns its rows, and a run its summary
         show_sweep(outcome, folder)
     else:
         show_summary(Store.open(folder).config, outcome)
@@ -82,7 +86,7 @@ def show_sweep(rows: list[dict[str, Any]], folder: Path) -> None:
     if read_manifest(folder).get("shard"):
         say(f"wrote results.csv and summary.csv in {folder}; 'torchfsim merge' joins the shards")
     else:
-        if sweep.shows_tail:
+        if sweep.shows_tail:  # its figure has a quantile, or the share of drops below a level
             say("")
             _, _, points = open_sweep(folder)
             show_figure_values(shown_rows(sweep, shown_in_table(sweep, points)))
@@ -102,29 +106,29 @@ def _point_cells(row: dict[str, Any], is_reference: bool) -> dict[str, str]:
         if not math.isnan(row["objective_mean"]):
             value = f"{value} {unit}".rstrip()
         change = row["objective_difference"]
-        difference = _with_interval(change, row["objective_difference_high"], "+")
+        difference = _with_interval(change, row["objective_difference_high"], sign="+")
         if unit == "dBm" and not math.isnan(change):
             difference += " dB"
         cells = {"objective": value, "difference": difference, "sum rate": sum_rate}
     else:
-        difference = _with_interval(row["difference"], row["difference_high"], "+")
+        difference = _with_interval(row["difference"], row["difference_high"], sign="+")
         cells = {"bit/s/Hz": sum_rate, "difference": difference}
     if is_reference:
         cells["difference"] = "reference"
     cells["failed"] = str(row["failed"])
     cells["outages"] = str(row.get("outages", 0))
     cells["missed targets"] = str(row.get("missed_targets", 0))
-    gap = row["search_gap"]  # NaN if it was not measured
+    gap = row["search_gap"]  # the share that a far longer search added; NaN if not measured
     cells["search gap"] = f"{100 * gap:.1f} %" if gap >= 0 else ""
     return cells
 
 
 def _show_points(rows: list[dict[str, Any]], sweep: "Sweep") -> None:
-    """Print a line for each point. Only the failures have a column even if they are all 0."""
+    """Print a line for each point. Columns of only zeros or blanks are hidden, except "failed"."""
     from torchfsim.studies.sweeps.selection import mixed_reference_warning, reference_cases
 
     axes = list(sweep.axes)
-    reference = reference_cases(sweep)
+    reference = reference_cases(sweep)  # the reference's label on some or all axes
     table = [_point_cells(row, is_reference=reference.items() <= row.items()) for row in rows]
 
     def is_shown(heading: str) -> bool:

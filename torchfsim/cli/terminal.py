@@ -27,7 +27,7 @@ _PIPE_WIDTH = 200  # of a table in a file or a pipe, so that its cells are seldo
 # Exit codes
 _FAILED = 1
 _BAD_INPUT = 2
-_INTERRUPTED = 130
+_INTERRUPTED = 130  # as shells report Ctrl-C
 
 
 def _ascii_fallback(error: UnicodeError) -> tuple[str, int]:
@@ -40,6 +40,7 @@ def _ascii_fallback(error: UnicodeError) -> tuple[str, int]:
 
 def fall_back_to_ascii() -> None:
     """Print ASCII for characters that the stream cannot encode, as in a pipe on Windows."""
+    # A stream takes its handler of encoding errors by name, as it takes "strict" or "replace".
     codecs.register_error("torchfsim", _ascii_fallback)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -101,7 +102,7 @@ def progress_bar(unit: str) -> Iterator[Callable[[float, int], None]]:
         console=console,
         redirect_stdout=False,
     )
-    tenths = 0  # that have been printed
+    tenths = 0  # of the total, in the last line printed without a terminal
 
     def update(done: float, total: int) -> None:
         nonlocal tenths
@@ -150,7 +151,7 @@ def guarded(command: Callable[[], int]) -> int:
         return _stop(f"error: {error}", _BAD_INPUT)
     except RunError as error:
         return _stop(f"error: {error}", _FAILED)
-    except BrokenPipeError:  # the reader has gone, as head does
+    except BrokenPipeError:  # the pipe was closed early, as by `| head`, so print nothing
         return _FAILED
     except OSError as error:
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

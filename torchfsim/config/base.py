@@ -1,6 +1,8 @@
 """How a setting is defined, and the ``Section`` that holds a table of them.
 
 Outside a section, a setting goes by its *dotted key*, such as ``system.users``.
+A setting's *tags* say what depends on it: the search for the positions that all drops start from
+(the *layout search*), the saved neural network of a learned start (a *checkpoint*), and a run.
 """
 
 import os
@@ -15,7 +17,7 @@ from pydantic import AfterValidator, BaseModel, ValidationError, field_validator
 from torchfsim.errors import InputError
 from torchfsim.plugins import registry
 
-Points = tuple[tuple[float, ...], ...]  # a row of coordinates for each
+Points = tuple[tuple[float, ...], ...]  # a row of coordinates for each user or listener
 _MAX_ROWS = 128  # as many as there may be users or listeners
 _WITH_EXPONENT = re.compile(r"\s*[\d.]+[eE]\+?\d{1,2}\s*")  # as in 1e6
 
@@ -64,9 +66,9 @@ class Tags:
         layouts: Whether the layout search depends on it. If not, one search serves all its values.
         network: Whether a checkpoint is refused under another value (``structure``), is used with
             a warning (``range``), or does not depend on it (``none``).
-        run: How it tells one run from another: by its ``value``, by the content of the ``file``
-            that it names, or not at all (``none``). A setting marked ``reading`` says how a file is
-            read. Its value counts, but is left out of folders' names and of tables.
+        run: How the setting tells one stored run from another: by its ``value``, by the content of
+            the ``file`` that it names, or not at all (``none``). A ``reading`` setting says how a
+            file is read. Its value counts, but is left out of folders' names and of tables.
     """
 
     layouts: bool = True
@@ -87,7 +89,7 @@ def tags_of(field: Any) -> Tags:
 
 
 def setting_beside_the_scenario(default: Any, description: str, **options: Any) -> Any:
-    """Define a setting on which, unless it says so, neither the layouts nor a network depend."""
+    """Define a setting like ``setting``, with the default tags layouts=False, network="none"."""
     return setting(default, description, **({"layouts": False, "network": "none"} | options))
 
 
@@ -106,7 +108,7 @@ class Section(BaseModel):
         annotation = cls.model_fields[info.field_name or ""].annotation
         is_integer = annotation in (int, int | None)
         if is_integer and isinstance(value, str) and _WITH_EXPONENT.fullmatch(value):
-            return float(value)  # pydantic then accepts it if it is whole
+            return float(value)  # pydantic refuses "1e6" as an int, but takes 1000000.0
         return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 

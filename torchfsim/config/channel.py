@@ -1,4 +1,12 @@
-"""The ``[channel]`` section: how drops are drawn, and what the base station knows of them."""
+"""The ``[channel]`` section: how drops are drawn, and what the base station knows of them.
+
+A *drop* is one draw of the channels. The *link* here is the hop from the antennas to the first
+layer, also called the feed. A *listener* receives the streams but is not served, as an eavesdropper
+does. A pilot *pattern* is one setting of all phases, under which the users send pilots.
+
+The tags ``layouts=False`` and ``network="none"`` mean that the search for the atoms' starting
+positions, and the neural network of a learned start, do not depend on a setting.
+"""
 
 from functools import partial
 from typing import Annotated

@@ -1,7 +1,8 @@
-"""The settings of earlier releases, which stored digests list even at their defaults.
+"""The settings of earlier releases, which stored digests cover even at their defaults.
 
-A *digest* is a hash by which a stored run knows its settings, or a user's code that refers to them.
-These lists are closed. A later setting enters a digest only away from its default, so that adding
+A *digest* is a hash that a stored run keeps, to notice changes before it resumes. One covers the
+run's settings. Another covers a user's registered code, with any settings that the code refers to.
+Never add to these lists. A later setting enters a digest only away from its default, so that adding
 one changes no folder's name and stops no run from resuming.
 """
 

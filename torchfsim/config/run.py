@@ -1,4 +1,13 @@
-"""The ``[run]`` section: which drops are solved, and where."""
+"""The ``[run]`` section: which drops are solved, and where.
+
+A *drop* is one draw of the channels. ``map``, the two formulas and ``drop_axis`` say how a user's
+file of channels is read. A *formula* writes the channel in MATLAB's style, in that file's names.
+
+The tag ``run`` says how a setting tells stored runs apart: by its value (the default), by the
+content of the "file" that it names, or not at all ("none"). "reading" counts by value too, but
+stays out of folders' names. ``layouts=True`` means that the search for the atoms' starting
+positions depends on the setting.
+"""
 
 import os
 from typing import Annotated, Any

@@ -1,6 +1,13 @@
 """The ``[solver]`` section: the method, the objective and the start.
 
-A design has three *blocks*: the atoms' positions (P), the beamforming (B) and the phases (T).
+A design has three *blocks*: the atoms' positions (P), the beamforming (B) and the phases θ (T).
+``ao`` is the paper's alternating optimisation of the blocks, and ``ao-refit`` its variant that
+refits the beams as the other blocks change. ``joint`` searches all blocks at once. Its *work* is
+the one number that scales that search, and the *effort* says how near it must come to a far longer
+search. What the longer one adds is the *search gap*. *Far moves* try distant places for atoms.
+
+The tag ``layouts=True`` means that the search for the atoms' starting positions depends on a
+setting. ``run="file"`` means that a file which the setting names identifies a run by its content.
 """
 
 from collections.abc import Iterable
@@ -89,7 +96,7 @@ class SolverSettings(Section):
 
     @property
     def blocks(self) -> str:
-        """The blocks that are optimised for each drop, in order."""
+        """The blocks that are optimised for each drop, in order: those that drops do not share."""
         return "".join(block for block in self.order if block not in (self.shared or ""))
 
     def changed(self, names: Iterable[str]) -> list[str]:

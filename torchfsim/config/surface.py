@@ -1,4 +1,13 @@
-"""The ``[surface]`` section: the layers, their atoms and the hardware."""
+"""The ``[surface]`` section: the layers, their atoms and the hardware.
+
+Each layer is a panel in the x-z plane, and the layers follow one another along y. The *home grid*
+has the atoms before any move. The *mobility* says where they may go: under "ports", for example,
+only to the points of a fixed lattice.
+
+Two tags say what depends on a setting. ``layouts=False`` means that the search for the atoms'
+starting positions does not. ``network`` concerns the neural network of a learned start: "structure"
+if a saved one is refused under another value, and "none" if it does not depend on the setting.
+"""
 
 from typing import Annotated
 
@@ -67,11 +76,12 @@ class SurfaceSettings(Section):
 
     @property
     def atoms(self) -> int:
+        """The number of atoms in one layer, N."""
         return self.columns * self.rows
 
     @property
     def plain(self) -> bool:
-        """Whether the stack is a plain cascade, linear in each layer's phase shifts."""
+        """Whether no wave is reflected, so that H is linear in each layer's phase shifts."""
         return self.atom == "aperture"
 
     @property

@@ -1,8 +1,11 @@
 """The ``[system]`` section: the base station, the users and the powers.
 
+H is the end-to-end channel from the antennas through the stack to the users. A *listener* receives
+the streams but is not served, as an eavesdropper does.
+
 Two tags say what depends on a setting. ``layouts=False`` means that the search for the atoms'
-layouts does not. ``network`` concerns the neural network of a learned start: "structure" if a
-checkpoint is refused under another value, and "none" if it does not depend on the setting.
+starting positions does not. ``network`` concerns the neural network of a learned start: "structure"
+if a saved one is refused under another value, and "none" if it does not depend on the setting.
 """
 
 import math
@@ -97,5 +100,5 @@ class SystemSettings(Section):
 
     @property
     def gain(self) -> float:
-        """The factor √(P·F/σ²) on a channel that scales power and a subcarrier's noise to 1."""
+        """The factor √(P·F/σ²) on H that makes the power P and a subcarrier's noise σ²/F both 1."""
         return math.sqrt(self.power_w / (self.noise_w / self.subcarriers))

@@ -1,4 +1,9 @@
-"""``Config``: all sections, with the checks that span several of them."""
+"""``Config``: all sections, with the checks that span several of them.
+
+A setting goes by its *dotted key*, such as ``system.users``. Keys under ``options.`` are declared
+by users for their own code. ``solver.order`` and ``solver.shared`` name the *blocks* of a design:
+P for the positions, B for the beamforming and T for the phases θ.
+"""
 
 from collections.abc import Mapping
 from typing import Any, Self, TypeVar
@@ -22,7 +27,7 @@ S = TypeVar("S", bound=Section)
 
 
 def section(kind: type[S], settings: Mapping[str, Any]) -> S:
-    """Validate one section of dotted settings, which may be incomplete or invalid as a whole."""
+    """Validate only the section ``kind`` of dotted ``settings``, whatever the others hold."""
     prefix = kind.__name__.removesuffix("Settings").lower() + "."
     table = {
         key.removeprefix(prefix): value for key, value in settings.items() if key.startswith(prefix)
@@ -77,7 +82,8 @@ class Config(Section):
             super().__init__(**tables)
         except ValidationError as error:
             raise describe(error) from None
-        # Last, because an unknown method is the likelier cause of an unknown option.
+        # The options come last: a misspelt method makes its options unknown, and is the better
+        # error to show. The model is frozen, hence object.__setattr__.
         object.__setattr__(self, "options", options_for(options, dotted(tables)))
         self.model_fields_set.add("options")
         if one_antenna_per_atom:  # so that ``replace`` derives the antennas from the atoms again
@@ -87,7 +93,7 @@ class Config(Section):
         """Return a copy with some settings changed: ``config.replace({"system.users": 6})``."""
         changes = {canonical_key(key): value for key, value in dotted(settings).items()}
         old = dotted(self.model_dump(exclude_unset=True))
-        old_options = {
+        old_options = {  # marked as checked, since their code may no longer be registered
             key: Validated(value) for key, value in old.items() if key.startswith(PREFIX)
         }
         return Config(**(old | old_options | changes))
@@ -98,12 +104,12 @@ class Config(Section):
 
     @property
     def listeners(self) -> int:
-        """The number of listeners that are drawn, E."""
+        """The number of receivers that are drawn but not served, E."""
         return len(self.channel.listener_bearings_deg or ()) or self.system.listeners
 
     @property
     def pilot_symbols(self) -> int:
-        """The symbols of all pilots: one for each user's antenna, in each measurement of H."""
+        """The symbols of all pilots: one for each user's antenna, each time H is measured."""
         measurements = self.channel.pilot_patterns
         if self.system.precoder_csi == "measured":  # once more, through the finished design
             measurements += 1
@@ -227,7 +233,8 @@ class Config(Section):
         for lines, side in (("columns", "width_m"), ("rows", "height_m")):
             count = getattr(surface, lines)
             size = getattr(surface, side)
-            # A compact grid may reach the edges. A spread one has a cell round each atom.
+            # n atoms need n − 1 pitches on a compact grid, which may reach the panel's edges.
+            # A spread grid has a whole cell round each atom, so they need n.
             pitches = count - 1 if surface.layout == "compact" or count == 1 else count
             needed = spacing * pitches
             if size < needed * (1 - _ROUNDING):
@@ -302,7 +309,7 @@ class Config(Section):
         return self
 
 
-# Each built-in setting's pydantic field, by dotted key
+# By dotted key: each built-in setting's pydantic field, and the tags that say what depends on it
 SETTINGS = {
     f"{prefix}.{name}": field
     for prefix, table in Config.model_fields.items()

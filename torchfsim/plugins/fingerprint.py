@@ -1,7 +1,7 @@
 """A digest of a user's function, with the code and the data that it refers to by name.
 
-It reads bytecode, which a notebook has too, and which is what runs: a source file may have been
-edited since it was imported. Comments, docstrings, file names and line numbers do not count.
+The digest covers bytecode, since a notebook has no source file, and a file may have been edited
+since it was imported. Comments, docstrings, file names and line numbers do not count.
 Of other people's libraries, only the names count.
 
 An object's digest is the SHA-256 of the digests of its *parts*, such as a list's items or a
@@ -37,7 +37,7 @@ _LITERALS = (*_SCALARS, range, slice, enum.Enum, PurePath, np.dtype, torch.dtype
 # Libraries' classes that hold the user's data
 _RECORDS = (types.SimpleNamespace, argparse.Namespace, BaseModel, np.vectorize)
 _LIBRARIES = {"torchfsim", "torch", "numpy", "scipy", *sys.stdlib_module_names}
-_MAX_DEPTH = 64  # references from the function; Python's stack must hold them
+_MAX_DEPTH = 64  # of a chain of references, so that the recursion stays within Python's stack
 
 
 def fingerprint(function: Any) -> str:
@@ -46,12 +46,12 @@ def fingerprint(function: Any) -> str:
 
 
 def _class_name(kind: type) -> str:
-    """Return the name under which stored digests know a class. Sections had no suffix."""
+    """Return a class's name in stored digests, which have "System" for ``SystemSettings``."""
     return kind.__name__.removesuffix("Settings") if issubclass(kind, Section) else kind.__name__
 
 
 def _settings_that_count(section: Section) -> dict[str, Any]:
-    """Leave out the settings that came after stored digests were made, if at their defaults."""
+    """Leave out later releases' settings at their defaults, so that stored digests still match."""
     prefix = _class_name(type(section)).lower()
     return {
         name: value
@@ -77,11 +77,11 @@ class _Hasher:
             function = function.func
         self._package = str(getattr(function, "__module__", None)).partition(".")[0]
         self._digests: dict[int, str] = {}  # by the object's id
-        self._kept: list[Any] = []  # those objects, so that no other gets the same id
+        self._kept: list[Any] = []  # keeps those objects alive, so that no id is reused
         self._depth = 0
 
     def _is_user_module(self, module: str) -> bool:
-        """Return whether ``module`` is the user's: the function's own, or not installed."""
+        """Return whether ``module`` is in the function's package, or outside site-packages."""
         package = module.partition(".")[0]
         if package in _LIBRARIES:
             return False
@@ -92,7 +92,7 @@ class _Hasher:
 
     def _is_user_code(self, value: Any) -> bool:
         """Return whether a function or a class was written in a user's module."""
-        if isinstance(value, types.FunctionType):  # a decorator copies __module__, but not this
+        if isinstance(value, types.FunctionType):  # a decorator copies __module__, not __globals__
             return self._is_user_module(str(value.__globals__.get("__name__")))
         return self._is_user_module(str(getattr(value, "__module__", None)))
 
@@ -176,7 +176,10 @@ class _Hasher:
     def _through_modules(
         self, values: Iterable[Any], names: list[str], visited: set[str]
     ) -> Iterator[Any]:
-        """Yield ``values``, and the attributes ``names`` of the user's modules among them."""
+        """Yield ``values``, and the attributes ``names`` of the user's modules among them.
+
+        So ``helpers.step(x)`` covers the code of ``step``, and not all else in ``helpers``.
+        """
         for value in values:
             yield value
             module = value.__name__ if isinstance(value, types.ModuleType) else None

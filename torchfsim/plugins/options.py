@@ -73,11 +73,11 @@ class Options(pydantic.BaseModel):
     @pydantic.model_serializer
     def _plain(self, info: pydantic.SerializationInfo) -> dict[str, Value]:
         values = self.model_extra or {}
-        if info.exclude_unset:  # pydantic itself takes every extra value for set
+        if info.exclude_unset:  # pydantic would count the defaults as set, being extras
             return {name: values[name] for name in values if name in self.model_fields_set}
         return dict(values)
 
-    if not TYPE_CHECKING:  # mypy would accept any attribute
+    if not TYPE_CHECKING:  # hidden from mypy, which would otherwise accept any attribute
 
         def __getattr__(self, name: str) -> Any:
             if name.startswith("_") or name in self.model_extra:
@@ -88,7 +88,7 @@ class Options(pydantic.BaseModel):
 
 @dataclass(frozen=True)
 class Validated:
-    """A value that was validated earlier, perhaps by code that is no longer registered."""
+    """Marks a value as checked earlier, so it passes even if its plugin is no longer registered."""
 
     value: Value
 

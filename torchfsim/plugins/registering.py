@@ -1,4 +1,8 @@
-"""The public functions by which users add their own code."""
+"""The public functions by which users add their own code.
+
+A *drop* is one draw of the channels, and B counts the drops that are solved together. There are K
+users and M antennas. A ``Design`` holds the atoms' phases and positions, and the precoder.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -53,8 +57,8 @@ def register_objective(
             ``"channel"`` for one of the end-to-end channel H [B, K, M], in linear amplitude with
             path loss; the precoder is then the MMSE one. Or ``"link"`` for one of a ``WholeLink``;
             the transmit power is then free up to the budget.
-        unit: The value's unit, for summaries and plots. If it begins with dB, the search gap is a
-            share of the power that the value stands for.
+        unit: The value's unit, for summaries and plots. If it begins with dB, the search gap
+            (what a far longer search adds) is a share of the power that the value stands for.
         minimise: Whether less is better.
         options: As for ``register_method``. An objective of the link finds them in its ``config``;
             one of the rates or the channel is then called as ``function(rates, config)``.
@@ -109,7 +113,8 @@ def register_estimator(
         name: Letters, digits, dots and hyphens. Registering it again replaces the function.
         function: ``function(config, pilots)`` returns the users' ``Channels`` for the ``Pilots`` of
             B drops: paths, ``user_channel`` or ``direct``, without the insertion loss. With
-            subcarriers, ``gains`` may be [B, F, K, P]. Atoms can move only under paths.
+            F subcarriers, the ``gains`` of P paths may be [B, F, K, P]. Atoms can move only if the
+            estimate has paths, which say how the channel changes with position.
         options: As for ``register_method``.
     """
     register("estimator", name, Plugin(function, options=declared(options)))

@@ -3,9 +3,10 @@
 A *plugin* is a function of the user's. It is registered by a call, or by an installed package's
 entry point. Its *kind* is one of those five, and each kind is chosen by one setting.
 
-A name in the settings never causes an import. The tables here give each built-in part as
-``module:attribute``, which ``load`` imports. All installed entry points are loaded when a solve
-begins, or when an option is unknown.
+A name in the settings is only looked up, and is never taken as a module to import. The tables here
+give each built-in part as ``module:attribute``, so that the settings can be checked without
+PyTorch, and ``load`` imports the part when it is needed. All installed entry points are loaded when
+a solve begins, or when an option (a setting that a plugin declares) is unknown.
 """
 
 import contextlib
@@ -24,7 +25,7 @@ from torchfsim.errors import InputError, suggestion, warn
 
 @dataclass(frozen=True)
 class MethodEntry:
-    """Where a method's record is, and what the settings must know of it without loading it."""
+    """Where a method is defined, and what the settings must know of it without importing it."""
 
     definition: str  # its ``Method``, as module:attribute
     default_drops: int = 256
@@ -36,7 +37,8 @@ class MethodEntry:
 
 
 PENALTY_SETTINGS = ("penalty", "penalty_growth", "penalty_memory", "rank_tolerance")
-# The paper's method solves SDPs in a layer's atoms, so it gets fewer drops and a lower limit.
+# The paper's method solves SDPs whose size is a layer's number of atoms. These are slow, so it gets
+# fewer drops by default, and a lower limit on the atoms.
 _ALTERNATING = functools.partial(
     MethodEntry,
     default_drops=32,
@@ -87,7 +89,7 @@ OBJECTIVES = {
 }
 ESTIMATORS = {name: f"model.knowledge.estimators:{name}" for name in ("sparse", "isotropic")}
 ATOMS = ("aperture", "dipole")
-_ARCHITECTURES = [
+_ARCHITECTURES = [  # the values of surface.mobility, each a rule for where atoms may move
     "whole",
     "regions",
     "partial",
