@@ -1,7 +1,9 @@
 """What ``solve`` and a run in a folder share: the checked input, and its division into tasks.
 
-A task solves one chunk of drops. The set-up, or preparation, is what all chunks share: a searched
-layout or a shared design, and the measured work of the search.
+A *chunk* is the drops that are solved as one batch, its *span* is the range of their indices, and a
+*task* solves one chunk. The *set-up*, or preparation, is what all chunks share: searched positions
+of the atoms or one design for all drops, and the *work*, the measured number that scales a search.
+The ``load`` estimates the run's time and memory. *Fused* code is compiled, by Numba or PyTorch.
 """
 
 from collections.abc import Iterable, Iterator
@@ -28,14 +30,15 @@ from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.setup.preparation import SetupInputs
 from torchfsim.solvers.starts.state import Design, Init
 
-SETUP_DROPS = 1024  # the most that a shared design is fitted on
-_COMPARED_DROPS = 64  # at a time, so that other channels are told from drawn ones at little cost
+SETUP_DROPS = 1024  # the most drops that a shared design is fitted on
+_COMPARED_DROPS = 64  # at a time, so that the comparison with drawn drops ends early if one differs
 
 
 class Computation:
-    """The drops to solve and their start: those that are given, or else those of the settings.
+    """The drops to solve and their starting designs, from the arguments or else the settings.
 
-    ``drops`` are those of the whole run, on which the set-up depends. ``part`` are those to solve.
+    ``drops`` has the indices of the whole run, on which the set-up depends. ``part`` has the
+    indices to solve here, which are fewer if a ``shard`` names one of several parts of the run.
     """
 
     def __init__(
@@ -45,12 +48,12 @@ class Computation:
         init: Design | Result | None = None,
         shard: Shard | None = None,
     ) -> None:
-        layout_set(config)  # refuses ports that do not fit
+        layout_set(config)  # called only to refuse ports (fixed sites for atoms) that do not fit
         inputs.check_method(config)
         self.config = config = config.with_current_options()
-        self.code = code_digests(config)  # before the user's code is first called
+        self.code = code_digests(config)  # hashed before the user's code can change its own data
 
-        self.model_sample = None
+        self.model_sample = None  # one drop of the user's channel model, if there is one
         if channels is None:
             self.model_sample = inputs.check_source(config)
             channels = inputs.given_channels(config)
@@ -68,15 +71,16 @@ class Computation:
             self.init = inputs.load_init(config, channels)
         else:
             self.init = inputs.checked_init(config, init)
+        # The index of the drop that the first of the given designs is for
         self._first_design = inputs.first_designs_drop(config, self.init, self.drops)
         self.as_drawn = False  # whether the set-up may draw its drops, though some are given
         self.preparation: Preparation | None = None
         self._batch_limit: int | None = None
 
     def allow_drawn_setup(self) -> None:
-        """Let the set-up draw drops of its own, if all that it would read are drawn ones.
+        """Let the set-up draw its own drops, if the given ones equal those that the settings draw.
 
-        A shared design is then fitted on drops that are not scored.
+        A shared design is then fitted on fresh drops, and not on those that it is scored on.
         """
         if self.channels is None or self._first_design:
             return
@@ -122,7 +126,7 @@ class Computation:
 
     @property
     def fused(self) -> list[Config]:
-        """The settings, if this machine will run fused loops for them."""
+        """``[config]`` if this machine will run Numba's loops for it, and otherwise ``[]``."""
         config = self.config
         in_chunks = self.fuse and self.load.on_cpu
         in_setup = method_for(config).prepare is not None and config.run.compile != "never"
@@ -151,12 +155,13 @@ class Computation:
     def setup_task(self, stored: Preparation | None = None, reported: bool = True) -> SetupTask:
         """Return the task that makes the set-up, with as many of the given drops as it may read.
 
-        ``stored`` and ``reported`` are those of ``SetupInputs``.
+        ``stored`` is what a resumed run has kept of its set-up. ``reported`` says whether the
+        summary will show what a far longer search adds, which must then be measured.
         """
         channels = None
         span = range(SETUP_DROPS)
         if self.channels is not None and not self.as_drawn:
-            # It reads up to SETUP_DROPS finite drops, which may have others between them.
+            # The set-up reads up to SETUP_DROPS finite drops, so slice up to the last of them.
             usable = self.channels.finite().nonzero()[:SETUP_DROPS, 0].tolist()
             count = max(SETUP_DROPS, usable[-1] + 1 if usable else 0)
             channels = self.channels[:count].to("cpu").copy()

@@ -1,4 +1,9 @@
-"""Scoring a stored or foreign design, and finding the constraints that it breaks."""
+"""Scoring a stored or foreign design, and finding the constraints that it breaks.
+
+A *design* is the phases, positions and precoder of each drop (one draw of the channels). There are
+B drops, L layers of N atoms, M antennas, K users with D streams each, and F subcarriers. The design
+*as built* has the hardware's errors added to its phases and positions.
+"""
 
 import os
 from dataclasses import dataclass
@@ -52,7 +57,7 @@ def evaluate(
         config: The scenario.
         path: A ``Design``, a ``Result``, or a file with ``phases`` [B, L, N] in radians,
             ``precoder`` [B, M, K·D] in √W and perhaps ``positions`` [B, L, N, 3] in metres.
-            Without those, the atoms are on the home grid. With subcarriers, the precoder is
+            Without those, the atoms have not moved. With subcarriers, the precoder is
             [B, F, M, K·D]. The hardware's errors are the ``phase_errors`` and ``position_errors``
             of the file or the ``Result``, or else drawn as the settings say.
         channels: The drops. Default: ``run.channels``, or else the file's own, or else those that
@@ -71,6 +76,7 @@ def evaluate(
     if isinstance(path, str | os.PathLike):
         return _evaluate_file(config, path, channels, device)
 
+    # From here on, ``path`` is a Design or a Result.
     design = design_in_memory(config, path, "the design")
     check_some_are_finite("the design", design)
     if design.precoder is None:
@@ -89,7 +95,7 @@ def evaluate(
 
 
 def _has_other_rates(evaluation: Evaluation, result: Result) -> bool:
-    """Return whether a result scores otherwise than it did, beyond rounding."""
+    """Return whether the new sum rates differ from the result's own, beyond rounding."""
     relative_change = evaluation.sum_rate / result.sum_rate.cpu() - 1
     return bool((relative_change.abs() > 1e-6).any())
 
@@ -115,7 +121,7 @@ def _evaluate_file(
 
 
 def _drop_count(design: Design, channels: Channels | None, drawn: int, name: str) -> int:
-    """Return the drops to score. One design without channels meets so many ``drawn`` ones."""
+    """Count the drops to score. A single design without channels is scored on ``drawn`` drops."""
     designs = drop_count(design)
     if channels is None:
         return designs if designs > 1 else drawn
@@ -176,7 +182,7 @@ class _Scorer:
         return with_far_feed(self.config, part, self.config.run.seed)
 
     def _chunk(self, span: range) -> Evaluation:
-        """Score some drops as they are built. The constraints apply to the design before that."""
+        """Score some drops as built, and check the constraints on the design without its errors."""
         config = self.config
         channels = self._channels(span)
         rows = slice(span.start, span.stop)
@@ -190,6 +196,7 @@ class _Scorer:
 
         built = _as_built(config, hardware, channels.indices(), positions, phases)
         channel = effective_channel(config, channels, *built)
+        # data_share is the share of the symbols that the pilots leave for data.
         rates = config.data_share * rates_under(config, channel, precoder)  # [B, K]
         weights = 1.0 if channels.weights is None else channels.weights
         masks = violations(config, positions, phases, precoder, hardware.rest_positions)

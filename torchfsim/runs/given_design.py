@@ -1,4 +1,8 @@
-"""A design that a user gives, as a file or in memory: reading it, and comparing its scenario."""
+"""A design that a user gives, as a file or in memory: reading it, and comparing its scenario.
+
+A *design* is the phases, positions and precoder for B drops, on L layers of N atoms. An *export* is
+a file that ``torchfsim export`` wrote. It has the array ``EXPORT_MARK``, and states its scenario.
+"""
 
 from dataclasses import dataclass
 
@@ -18,7 +22,7 @@ from torchfsim.runs.storage import legacy
 from torchfsim.solvers.starts.changes import warn_of_changes
 from torchfsim.solvers.starts.state import Design
 
-_LARGEST_PHASE = 4 * torch.pi  # that a file is expected to hold, in radians
+_LARGEST_PHASE = 4 * torch.pi  # radians; a file with larger phases may be in degrees
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +31,11 @@ class Hardware(Batch):
 
     position_errors: Tensor | None = None
     phase_errors: Tensor | None = None
-    rest_positions: Tensor | None = None
+    rest_positions: Tensor | None = None  # from which surface.max_travel_m counts
 
 
 def start_in_file(config: Config, path: PathLike, channels: Channels) -> Design:
-    """Read a start for those first ``channels``, with a warning for all that may not be meant."""
+    """Read a starting design, and warn of likely mistakes. ``channels`` are the first drops."""
     design = channel_files.load_design(config, path)
     warn_of_another_scenario(config, channels, path)
     with Workspace(path) as files:
@@ -77,7 +81,7 @@ def warn_of_another_scenario(config: Config, channels: Channels, path: PathLike)
         made_for = "dipole" if "dipole_length_m" in files else "aperture"
         if (made_for == "dipole" or EXPORT_MARK in files) and made_for != config.surface.atom:
             different.append(f"its atoms, which are {made_for}s")
-        if EXPORT_MARK in files:  # it has these only if it was made for them
+        if EXPORT_MARK in files:  # an export has a feature's array only if the feature was used
             features = *FEATURES, "data_share"
             different += [name for name in features if (name in files) != (name in used)]
         legacy.warn_of_isotropic_export(files, path)
@@ -90,7 +94,7 @@ def _differs(files: Workspace, name: str, in_settings: np.ndarray | float) -> bo
     if name not in files or not files.variables()[name].load:
         return False
     if name == "frequencies_hz" and EXPORT_MARK not in files:
-        return False  # they may count from the carrier, and are the channels' anyway
+        return False  # a foreign file's may be offsets from the carrier, and go with its channels
     in_file = files.read(name).ravel()
     in_settings = np.ravel(in_settings)
     if in_file.shape != in_settings.shape:

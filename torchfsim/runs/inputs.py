@@ -1,4 +1,8 @@
-"""Checking a run's settings, and loading the channels and the start that they name."""
+"""Checking a run's settings, and loading the channels and the start that they name.
+
+The *start* is the design that a method begins from. Its type ``Init`` is a given ``Design``, a
+neural network, the name of a user's function, or None for a random or a searched start.
+"""
 
 from pathlib import Path
 
@@ -93,7 +97,8 @@ def checked_init(config: Config, init: Design | Result) -> Design:
 def first_designs_drop(config: Config, init: Init, drops: range) -> int:
     """Return the index of the drop that a start's first design is for.
 
-    Design i is for drop i, unless there is just one for each of a later range of ``drops``.
+    Design i is normally for drop i, which gives 0. But 10 designs for the ``drops`` 100 to 109 are
+    for exactly those, which gives 100.
     """
     count = drop_count(init) if isinstance(init, Design) else 1
     if count == 1 or count >= drops.stop:
@@ -114,9 +119,9 @@ def _warn_of_gradients(name: str, given: Batch) -> None:
 
 
 def check_method(config: Config) -> None:
-    """Refuse settings that can score a design, but cannot be solved here."""
+    """Refuse settings that cannot be solved here, though a design could be scored under them."""
     registry.load_installed()
-    registry.plugins_for(config)
+    registry.plugins_for(config)  # refuses a name whose code is not registered
     check_dipole_spacing(config)
     for message in check_solvable(config):
         warn(message)

@@ -3,6 +3,10 @@
 The drops are solved and stored in chunks, and a chunk's span is the range of their indices. The
 set-up is what all chunks share, such as a searched layout. A caller uses a job in this order:
 ``open``, ``setup_task`` and ``adopt`` if it ``needs_setup``, ``tasks``, ``save`` and ``finish``.
+
+A ``Store`` is the run's manifest, run.json, with the methods that read and write its folder. The
+folder keeps the set-up as a *portfolio*, the designs that all drops start from, and a
+*calibration*, which has the *work*: the measured number that scales the search.
 """
 
 import logging
@@ -56,7 +60,8 @@ log = logging.getLogger(__name__)
 class Job:
     """A run in a folder. Creating a job checks the input and writes nothing.
 
-    A job that ``uses_all_workers`` is cut into chunks for all of them; a sweep's point is not.
+    With ``uses_all_workers``, the chunks are small enough to give every worker some. A sweep does
+    not need that, since it has a job for each of its points.
     """
 
     def __init__(
@@ -88,8 +93,8 @@ class Job:
         self.store = self._new_store(inputs, folder, shard)
         # Two jobs with the same key compute the same, so one can copy from the other.
         self.key = identity.computed_by(self.store, computation.config.run.chunk)
-        self.missing: set[range] = set()
-        self._stored: Store | None = None
+        self.missing: set[range] = set()  # the spans of the chunks that are still to solve
+        self._stored: Store | None = None  # the run as it was found in the folder
         self._timing = Timing()
         self._resume_warning: str | None = None
         self._lock: BaseFileLock | None = None
@@ -128,6 +133,7 @@ class Job:
                 computation.init = load_network(new.config, legacy.FORMER_NETWORK)
                 new = replace(new, inputs=new.inputs | former)
         code_warning = identity.check_same_run(old, new, computation.code)
+        # A refined run is a copy whose poorest drops were solved again, so it takes no new drops.
         if old.refinement and not old.is_finished():
             raise InputError(
                 f"{old.folder} is refined, and drops that are solved here would not be; solve them "
@@ -135,8 +141,8 @@ class Job:
             )
         has_frequencies = bool(computation.channels and computation.channels.frequencies_hz)
         self._resume_warning = legacy.check_resumable(old, has_frequencies) or code_warning
-        # The same chunks give the same rounding, and so the results of an unbroken run.
-        # A chunk is at most all drops, so that of a short run does not suit a longer one.
+        # The stored chunk size gives the same rounding, and so the results of an unbroken run.
+        # It is dropped if drops are added, since the fewer drops may have kept it small.
         keeps_size = not has_more_drops and _has_a_chunk(old)
         size = computation.config.run.chunk
         if not size:
@@ -145,12 +151,12 @@ class Job:
         self.store = replace(old, config=config, minimise=new.minimise)
 
     def _with_more_drops(self, old: Store) -> Store:
-        """Return the ``old`` run as it would be with this job's drops, which begin with its own."""
+        """Return the ``old`` run extended to this job's drops, of which it holds the first."""
         new = self.store
         computation = self.computation
         inputs = dict(old.inputs)
         if old.arguments_in_memory:
-            # Arrays count as the same if their first drops have the stored digest.
+            # Longer arrays from Python count as the same if their first drops have the stored hash.
             of_first = identity.input_digests(new.config, *computation.inputs_of_first(old.drops))
             for key, digest in of_first.items():
                 if digest == old.inputs.get(key):
@@ -165,7 +171,7 @@ class Job:
     def open(self) -> None:
         """Lock the folder and find the chunks that are missing or damaged."""
         self._lock = lock_folder(self.store.folder, MANIFEST, "run")
-        self._resume()
+        self._resume()  # again, since the folder may have changed before it was locked
         store = self.store
         self._description = describe(
             store, self.computation.channels, self.computation.model_sample, self._given_drops
@@ -174,7 +180,7 @@ class Job:
         old = self._stored or store
         self._prepare_folder(old)
         self.missing = {span for span in store.spans() if not store.is_whole(span)}
-        self._has_work = bool(self.missing)
+        self._has_work = bool(self.missing)  # whether any drop is solved this time
 
         versions = self._versions()
         is_resized = self._has_work and old.config.run.chunk != store.config.run.chunk
@@ -194,7 +200,7 @@ class Job:
                 (store.folder / name).unlink(missing_ok=True)
         if has_more_drops or not (store.folder / MANIFEST).exists():
             store.write_manifest()
-        for inner in (".", "chunks", "tensorboard"):  # Shards inside the folder have their own.
+        for inner in (".", "chunks", "tensorboard"):  # not shards' folders, which may be in use
             for leftover in (store.folder / inner).glob(f".*{PARTIAL}"):
                 leftover.unlink()
 
@@ -237,7 +243,7 @@ class Job:
         return self.computation.setup_task(Preparation(portfolio, store.calibration))
 
     def adopt(self, preparation: Preparation) -> None:
-        """Store the set-up. Once its work is measured, a new run is cut into chunks again."""
+        """Store the set-up. A new run's chunks are resized, since the work sets a drop's memory."""
         store = self.store
         if preparation.portfolio is not None and store.portfolio() is None:
             store.write_portfolio(preparation.portfolio)
@@ -268,7 +274,7 @@ class Job:
         self._timing = read_timing(twin.folder) or self._timing
 
     def tasks(self, pictures: bool) -> Iterator[Task]:
-        """Begin to solve, with ``pictures`` of the atoms in TensorBoard or without."""
+        """Return a task for each missing chunk. With ``pictures``, TensorBoard shows the atoms."""
         store = self.store
         spans = sorted(self.missing, key=lambda span: span.start)
         is_fresh = spans[0].start == store.indices.start
@@ -302,7 +308,7 @@ class Job:
             self._update_manifest(devices=(*self.store.devices, output.device))
         store = self.store
         span = task.span
-        # The copy to the host is made here. From the writer, it would wait behind the next chunk.
+        # Copy from the GPU here. In the writer's thread, the copy would wait behind the next chunk.
         arrays = to_arrays(output.result, task.channels or output.channels)
         if output.block_curves is not None:
             arrays[BLOCK_CURVES] = output.block_curves.cpu().numpy()
@@ -317,7 +323,9 @@ class Job:
 
         writer.submit(write)
         self.missing.discard(span)
-        self._timing += Timing(output.seconds, len(span), output.one_off_seconds)
+        self._timing += Timing(
+            output.seconds, drops=len(span), setup_seconds=output.one_off_seconds
+        )
 
     def finish(self) -> dict[str, Any]:
         """Write and return the summary, once all chunks are written."""
@@ -327,7 +335,7 @@ class Job:
                 seconds = float(read_json(self.store.folder / SUMMARY)["seconds"])
             except (OSError, InputError, KeyError, TypeError):
                 seconds = float("nan")
-        self._totals = self._totals or Aggregator(self.store, ())
+        self._totals = self._totals or Aggregator(self.store, unsolved=())
         self._totals.finish()
         write_timing(self.store.folder, self._timing)
         report = write_report(self.store, self._totals, seconds, self._description)

@@ -1,6 +1,9 @@
 """One ordinary run from its shards. The chunks are copied one at a time, and nothing is solved.
 
 A shard is one of several equal parts of the drops, solved into a folder of its own by ``--shard``.
+A chunk is a file of solved drops, and its span is the range of their indices. Each shard makes its
+own set-up: the designs that all drops start from (the portfolio), and the measured length of the
+search (the calibration). The set-ups should agree.
 """
 
 import contextlib
@@ -28,7 +31,7 @@ from torchfsim.runs.storage.store import MANIFEST, Store
 
 
 def in_order(shards: Mapping[Path, Shard]) -> list[Path | None]:
-    """Return the folder of each shard, or None for a missing one. Refuse any that do not fit."""
+    """Return the folder of each shard, or None if missing. Refuse repeats and unequal totals."""
     first = next(iter(shards))
     total = shards[first].total
     folders: list[Path | None] = [None] * total
@@ -74,7 +77,7 @@ def has_all_chunks(folder: Path) -> bool:
 
 
 def check_same_run(shards: list[Store]) -> None:
-    """Refuse shards of other settings, inputs or code than most of them have."""
+    """Refuse a shard whose settings, inputs or code differ from those of most shards."""
     keys = [identity.run_key(shard) for shard in shards]
     usual = shards[keys.index(statistics.mode(keys))]
     for shard in shards:
@@ -145,7 +148,7 @@ def _begin_folder(store: Store, first_shard: Store, spans: list[range]) -> None:
     copy_live_log(first_shard.folder, store.folder)
     (store.folder / "chunks").mkdir(exist_ok=True)
     for stale in set(store.folder.glob("chunks/*.npz")) - set(map(store.path, spans)):
-        stale.unlink()  # the shards were cut differently then
+        stale.unlink()  # left by an earlier merge whose chunks began at other drops
 
 
 def merge_run(shards: list[Store], store: Store, advance: Callable[[int], None]) -> Summary:

@@ -18,7 +18,7 @@ from torchfsim.solvers.setup import together
 from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.stopwatch import Stopwatch
 
-_LARGEST_GROUP = 96  # each of its jobs holds a file open as its lock
+_LARGEST_GROUP = 96  # jobs; each holds its lock file open, and open files are limited
 
 
 def prepare_jobs(jobs: Iterable[Job], workers: Cluster | Cores) -> dict[str, Preparation]:
@@ -50,7 +50,7 @@ class _Setups:
         self._job_by_task_id: dict[int, Job] = {}
 
     def make_single_ones(self) -> None:
-        """Go on through the jobs until they end, or until the group is full."""
+        """Make each set-up that cannot join the group, until the jobs end or the group is full."""
         outputs = self._workers.map(self._single_tasks(), SetupTask.solve)
         for task, (preparation, warnings) in outputs:
             for message in warnings:
@@ -76,7 +76,7 @@ class _Setups:
                 return
 
     def make_group(self) -> None:
-        """Make the group's set-ups, and empty it. Each counts an equal share of their time."""
+        """Make the group's set-ups, and empty it. The set-ups share the time equally."""
         first_job = self._job_by_task_id[id(self.group[0])]
         preparations = []
         with setup_on_cores(self._workers, first_job.computation.load):

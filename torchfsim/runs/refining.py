@@ -1,7 +1,9 @@
 """Copying a run of ``joint``, with some of its drops solved again by a far longer search.
 
-The work is the one number that scales that search. A drop keeps whichever design is better.
-``studies/refining.py`` chooses the drops.
+``joint`` is the method that searches positions, phases and precoder together, and the *work* is the
+one number that scales its search. A drop keeps whichever design is better. ``studies/refining.py``
+chooses the drops. A ``Store`` is a run's folder. It holds the drops in files called *chunks*: a
+chunk's *span* is the range of its drops' indices, and *rows* count from the chunk's first drop.
 """
 
 import math
@@ -38,7 +40,8 @@ from torchfsim.solvers.result import Result
 from torchfsim.solvers.setup.portfolio import Preparation
 from torchfsim.solvers.starts.state import Init
 
-# The step from normal to thorough. For a twentieth of the drops, it costs less than the run did.
+# The factor on the work, as from solver.effort = normal to thorough. On a twentieth of the drops,
+# that costs less than the run did.
 _MORE_WORK = 16
 _MOST_WORK = 4096  # the limit of solver.work
 
@@ -70,12 +73,12 @@ def check_refinable(store: Store) -> None:
 
 
 def _stored_start(store: Store) -> Init:
-    """Load the run's start again. Refuse it, or code of the user's, if that has changed."""
+    """Load the run's start again. Refuse if its file, or any code of the user's, has changed."""
     config = store.config
     inputs.check_method(config)
     code = code_digests(config)
     init = inputs.load_init(config, store.channels(next(store.spans())))
-    start = identity.input_digests(config.replace({"run.channels": None}), None, init)
+    start = identity.input_digests(config.replace({"run.channels": None}), channels=None, init=init)
     if not start.items() <= store.inputs.items():
         raise InputError(
             f"{config.solver.init} has changed since it was the start of {store.folder}"
@@ -95,12 +98,13 @@ def _longer_search(store: Store, init: Init) -> Preparation:
     thorough = config.solver.model_copy(update={"effort": "thorough"})
     thorough_work = least_work(replace(request, settings=thorough, work=None), atoms_may_move)
     work = min(max(_MORE_WORK * former_work, thorough_work), _MOST_WORK)
+    # Far moves try distant places for atoms. They are made if the run measured that they pay.
     far_moves = bool(calibration and calibration.far_moves)
     return Preparation(request.portfolio, work=work, far_moves=far_moves)
 
 
 def with_better_designs(old: Result, rows: Tensor, new: Result, lower_is_better: bool) -> Result:
-    """Return ``old`` with each of the designs ``new``, for its ``rows``, that beats its own."""
+    """Return ``old``, with drop ``rows[i]`` replaced by design i of ``new`` if that is better."""
     gain = new.objective - old.objective[rows]
     has_gained = gain < 0 if lower_is_better else gain > 0
     is_better = new.ok & (~old.ok[rows] | has_gained)
@@ -129,7 +133,7 @@ class RefiningJob:
         source: The run, which ``check_refinable`` has passed.
         out: The copy's folder.
         drops: The sorted indices of the drops to solve again.
-        asked: What the copy is to record. Its work is set here.
+        asked: The request, which the copy records. Its ``work`` is filled in here.
         device: In place of the run's own, or None.
     """
 
@@ -198,7 +202,9 @@ class RefiningJob:
         new = output.result.to("cpu")
         best = with_better_designs(old, task.rows, new, self.source.lower_is_better)
         self._write(task.span, best)
-        self._timing += Timing(output.seconds, len(task.rows), output.one_off_seconds)
+        self._timing += Timing(
+            output.seconds, drops=len(task.rows), setup_seconds=output.one_off_seconds
+        )
 
     def _write(self, span: range, result: Result) -> None:
         source = self.source
@@ -223,7 +229,7 @@ class RefiningJob:
         self._write_timing()
         spans = list(self.store.spans())
         running = RunningMean(self.store, LiveLog(self.store.folder, is_fresh=False))
-        totals = Aggregator(self.store, spans, running=running)
+        totals = Aggregator(self.store, unsolved=spans, running=running)
         for span in spans:
             totals.add(span, self.store.chunk(span), self.store.version_of(span))
         totals.finish()

@@ -1,7 +1,9 @@
 """Running jobs, on this machine's cores or on a cluster.
 
-A job is one run in its folder, and a sweep has one for each point. Its set-up is what all its
-chunks of drops share, and each chunk is a task. Jobs with the same key compute the same.
+A *job* is one run in its folder, and a sweep has a job for each point of its grid. A job's drops
+are solved in batches, called *chunks*, and each chunk is a *task* for one worker. The *set-up*, or
+preparation, is what all chunks share, such as searched positions of the atoms. Jobs with the same
+``key`` give the same results, so only the first is solved, and the others copy its files.
 """
 
 import contextlib
@@ -91,6 +93,7 @@ class _JobQueue:
 
             first = self._first_by_key.setdefault(job.key, job)
             is_repeat = first is not job
+            # Copy only into an empty run, and only results of this version of torchfsim.
             if is_repeat and job.is_new and first.store.solved_by == (VERSION,):
                 self._repeats.append(job)
             elif job.missing:
@@ -100,7 +103,7 @@ class _JobQueue:
                     yield task
 
     def _set_up(self, job: Job, preparation: Preparation | None) -> None:
-        """Give the job its set-up, which is made here if there is none, and enough workers."""
+        """Give the job its set-up, made here if ``preparation`` is None, and enough workers."""
         self._workers.start()
         with setup_on_cores(self._workers, job.computation.load):
             if preparation is None:
@@ -113,7 +116,7 @@ class _JobQueue:
         return job.solve_locally(task, lambda drops: self._progress(self._drops_done + drops))
 
     def record(self, task: Task, record: Record) -> None:
-        """Show an iteration that a cluster has sent. It may arrive after its task has ended."""
+        """Log an iteration that a cluster has sent, unless its task has been saved meanwhile."""
         job = self._job_by_task_id.get(id(task))
         if job:
             job.record(record)

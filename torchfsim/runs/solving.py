@@ -1,4 +1,8 @@
-"""The public ``solve``: any number of drops, in chunks that fit the device."""
+"""The public ``solve``: any number of drops, in chunks that fit the device.
+
+A *chunk* is the drops that are solved as one batch. The *set-up* comes first, and makes what all
+chunks share, such as searched positions of the atoms.
+"""
 
 import torch
 
@@ -62,6 +66,7 @@ def solve(
     computation.config = config
     computation.allow_drawn_setup()
     given = computation.given_drops
+    # Without fresh drops to fit on, a design for all drops is scored on its own training data.
     if config.solver.shared and (given is not None or ignores_seed(config)):
         warn(f"the shared design is fitted on {fitted_on(config, len(computation.drops))}")
     check_preparation(config, given)
@@ -72,14 +77,14 @@ def solve(
 
 def _solve_chunks(computation: Computation) -> Result:
     """Make the set-up, solve all chunks on this machine's cores, and join their results."""
-    computation.size_chunks()  # refuses a drop that cannot fit
+    computation.size_chunks()  # estimates the load, and refuses a drop that cannot fit
     drops = computation.drops
     results = {}  # by the index of their first drop
     with compiling_for(computation.fused), computation.load.cores() as cores:
         cores.start()
         with setup_on_cores(cores, computation.load):
             computation.preparation, _ = computation.setup_task(reported=False).solve()
-        size = computation.size_chunks()
+        size = computation.size_chunks()  # again, since the set-up has measured the search
         cores.grow(computation.load.processes)
         spans = (drops[start : start + size] for start in range(0, len(drops), size))
         for task, output in cores.map(computation.tasks(computation.config, spans), Task.solve):

@@ -13,8 +13,8 @@ _MMAP_THRESHOLD = -3  # the bytes from which a block is mapped apart from the he
 def reuse_freed_memory() -> None:
     """Keep glibc from handing each freed tensor back to the kernel and faulting it in again.
 
-    That costs up to half of a solve's time on the CPU, most of all under Dask, which lowers
-    these thresholds on its workers. The Python API leaves its caller's process alone.
+    Those page faults cost up to half of a solve's time on the CPU, most of all under Dask, which
+    lowers these thresholds on its workers. The Python API does not call this in a user's process.
     """
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
@@ -25,4 +25,4 @@ def reuse_freed_memory() -> None:
 def collect_rarely() -> None:
     """Skip most of Python's garbage collection, which with PyTorch takes a second in all."""
     gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # so that the collection at exit skips all objects

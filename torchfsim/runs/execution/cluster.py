@@ -1,4 +1,10 @@
-"""Solving chunks on Dask workers. Inputs and results travel over the network, not through files."""
+"""Solving chunks on Dask workers. Inputs and results travel over the network, not through files.
+
+A *task* solves one *chunk*, a batch of drops. The *client* is the process that sends the tasks and
+writes the results. A *traced* task also sends a *record* of some of its iterations for TensorBoard,
+as Dask events. ``Cluster`` has the ``start``, ``grow`` and ``map`` of ``Cores``, so either can run
+a job. *Plugins* are a user's registered functions, which travel with each task.
+"""
 
 import contextlib
 import functools
@@ -28,11 +34,11 @@ from torchfsim.runs.reporting.trace import Record
 T = TypeVar("T", Task, SetupTask)
 HOST = "127.0.0.1"
 _ANY_PORT = f"{HOST}:0"
-_RECORDS = "torchfsim-records"  # the topic; a scheduler keeps only the last events of each
+_RECORDS = "torchfsim-records"  # the topic of the events; a scheduler keeps only the last ones
 MAX_WORKERS = 256
 _WORKER_WAIT_S = 3600  # a batch queue may take this long to start the first worker
 _POLL_S = 5.0  # between looks at the workers, while no result comes
-_POLLS_BEFORE_WARNING = 3  # a local worker that has died is back sooner
+_POLLS_BEFORE_WARNING = 3  # a local worker restarts sooner, and so causes no warning
 _GIVE_UP_S = 600.0  # without any worker; a batch queue may send another meanwhile
 _DASK_SETTINGS = {
     "distributed.comm.timeouts.connect": "10s",
@@ -77,9 +83,9 @@ def _worker_specs(count: int, device: str, folder: str) -> dict[str, Any]:
             "host": HOST,
             "dashboard_address": _ANY_PORT,
             "nthreads": 1,
-            # Ctrl-C reaches the whole process group, and it is this process that ends the workers.
+            # Ctrl-C reaches the whole process group. Workers ignore it, and the client ends them.
             "preload": ["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
-            "memory_limit": 0,
+            "memory_limit": 0,  # no limit
             "local_directory": folder,
             "silence_logs": logging.CRITICAL,
             "env": env,
@@ -108,7 +114,7 @@ def _send_record(token: str, record: Record) -> None:
 
 
 def _run_task(token: str | None, pickled: bytes, device_name: str, client_version: str) -> Any:
-    """Solve a task. With a ``token``, its records go to the client under that, as they are made."""
+    """Solve a task. With a ``token``, each record goes to the client at once, marked with it."""
     reuse_freed_memory()
     if threads := os.environ.get("TORCHFSIM_THREADS"):  # Dask starts its workers with one thread
         torch.set_num_threads(int(threads))
@@ -135,7 +141,8 @@ class Cluster:
         def receive(event: tuple[float, dict[str, Any]]) -> None:
             _, message = event
             task = traced.get(message["token"])
-            # A full disk is reported when the task's output is saved, which has all its records.
+            # A full disk is ignored here. Saving the task's output repeats all its records, and
+            # reports the error.
             with contextlib.suppress(OSError):
                 if task:
                     on_record(task, pickle.loads(message["record"]))
@@ -219,7 +226,7 @@ class Cluster:
             future = self._submit(run_task, task, task.config, priority=-number)
             pending[future] = task
             tokens[future] = token
-            # Two chunks a worker keep it busy, and bound both memory and what a crash can lose.
+            # Two chunks for each worker keep it busy, and bound memory and what a crash can lose.
             while len(pending) >= 2 * self.slots:
                 yield finished()
         while pending:

@@ -1,4 +1,4 @@
-"""Compiling a run's loops on all cores, before each is needed."""
+"""Compiling a run's Numba loops on the idle cores, before the solver first calls them."""
 
 import contextlib
 from collections.abc import Iterable
@@ -10,9 +10,10 @@ from torchfsim.solvers.method import method_for
 
 
 def compiling_for(fused: Iterable[Config]) -> contextlib.AbstractContextManager[None]:
-    """Return a context in which the other cores compile what the ``fused`` runs will need.
+    """Return a context in which the other cores compile the loops that the methods list.
 
-    Any other loop is compiled when it is called.
+    ``fused`` has the settings of each run that will use Numba. Any other loop is compiled when it
+    is first called.
     """
     loops = [loop for config in fused for loop in method_for(config).fused_loops]
     return compiling_ahead(list(dict.fromkeys(loops)), usable_cores() - 1)

@@ -2,7 +2,9 @@
 
 Threads within an operator gain little on tensors this small, and fight if two runs share the cores.
 This process solves chunks too, so a short run never waits for its helpers to start.
-A helper is a further process, and an item is a piece of work that can be sent to one.
+A *helper* is a further process, started by the package loky. An *item* is a piece of work that can
+be sent to one, usually a *chunk*: a batch of drops. A *dispatcher* is a thread of this process that
+sends one item to a helper, and waits for its output.
 """
 
 import contextlib
@@ -28,7 +30,7 @@ _MIN_SECONDS = 4.0  # seconds of work for each process; a helper needs about 3 t
 _LAZY_DELAY = 3.0  # seconds that work of unknown length is solved without helpers
 _QUEUE = 4  # items for each helper
 _HELPER_BYTES = 2**30  # PyTorch, cvxpy and a chunk
-_DROPS_IN_MEMORY = 16  # the least that a chunk has on a CPU, if the memory allows
+_DROPS_IN_MEMORY = 16  # that a helper needs room for, as the usual least chunk on a CPU
 _LARGE_DROP = 2**26  # bytes; from this size on one drop's operators are long enough for threads
 
 
@@ -83,14 +85,14 @@ class Cores:
     def __init__(self, processes: int, drop_bytes: int = 0, lazy: bool = False) -> None:
         self.processes = processes
         self._stack = contextlib.ExitStack()
-        self._usable = usable_cores()  # before this process is held to its threads
+        self._usable = usable_cores()  # counted first, since it is capped by PyTorch's threads
         self._threads = self._usable // processes if drop_bytes > _LARGE_DROP else 1
         self._helpers: Any = None
         self._lazy = lazy
         self._ended = threading.Event()
         self._solving = False  # whether this process is on an item now
-        # The fewest items that wait for the helpers. More keep them busy while this process is
-        # on an item that takes far longer than the others.
+        # A caller may raise this floor on the helpers' queue. A longer queue keeps them busy while
+        # this process, which refills it, is on an item that takes far longer than the others.
         self.least_queue = 0
 
     def __enter__(self) -> "Cores":
@@ -134,7 +136,8 @@ class Cores:
             # A thread for each helper sends it the next item, while the main thread solves.
             self._dispatchers = ThreadPoolExecutor(self.processes - 1, "torchfsim-dispatcher")
             self._stack.callback(self._dispatchers.shutdown, wait=False, cancel_futures=True)
-            if self._lazy:  # Items queue behind these, where this process can take them back.
+            if self._lazy:
+                # These waits occupy all dispatchers, so ``map`` can take queued items back.
                 for _ in range(self.processes - 1):
                     self._dispatchers.submit(self._start_after_delay, self._helpers)
                 return
@@ -162,7 +165,8 @@ class Cores:
         source = iter(items)
         pending: dict[Future[Any], T] = {}
         while True:
-            # An item can be taken back until a helper begins it, so nobody idles while one waits.
+            # Take back a queued item that no helper has begun, or else take the next new one.
+            # So this process never idles while an item waits.
             waiting = next((future for future in pending if future.cancel()), None)
             local_item = pending.pop(waiting) if waiting else next(source, None)
             vacancies = max(self._queue_length - len(pending), 0)
@@ -183,7 +187,7 @@ class Cores:
                 if not isinstance(future.exception(), BrokenProcessPool):
                     yield item, future.result()
                     continue
-                source = itertools.chain([item], source)
+                source = itertools.chain([item], source)  # its helper died, so solve it again
                 if self.processes > 1:
                     self.processes = 1
                     warn("a helper process died, probably for memory; going on with one core")

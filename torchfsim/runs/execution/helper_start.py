@@ -1,4 +1,7 @@
-"""What a helper process does first. It is not in ``cores``, which would load PyTorch too soon."""
+"""What a *helper*, a further process that solves drops on this machine, does first.
+
+This is apart from ``cores.py``, whose import would load PyTorch before these settings are made.
+"""
 
 import contextlib
 import importlib
@@ -13,8 +16,8 @@ from torchfsim.runs.execution.allocator import collect_rarely, reuse_freed_memor
 
 
 def begin_helper(parent: int, thread_count: int) -> None:
-    """Tie this process to the one with the id ``parent``, and load the solvers."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """Make this process end when the one with the id ``parent`` does, and load the solvers."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent ends its helpers
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     reuse_freed_memory()
     collect_rarely()  # Set before the imports, it saves a third of their time.

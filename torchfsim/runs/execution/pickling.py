@@ -1,6 +1,8 @@
 """Sending users' code to a Dask worker, with its tensors bound for that worker's own GPU.
 
 PyTorch pickles a tensor with its GPU's number, so a network would return to GPU 0 on every worker.
+Here a tensor travels as a CPU copy, and is loaded onto whichever GPU is current. A *plugin* is a
+function that the user has registered.
 """
 
 import contextlib
@@ -31,6 +33,7 @@ def dumps(value: Any, plugins: Iterable[Plugin]) -> bytes:
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
+        """Return the function, and its arguments, by which loading rebuilds a GPU's object."""
         if isinstance(value, Tensor) and value.is_cuda:
             is_parameter = isinstance(value, torch.nn.Parameter)
             return _on_current_gpu, (value.detach().cpu(), value.requires_grad, is_parameter)

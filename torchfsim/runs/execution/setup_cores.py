@@ -1,4 +1,8 @@
-"""This machine's cores as the workers of a set-up."""
+"""This machine's cores as the workers of a set-up.
+
+The *set-up* is what a run computes once for all drops, such as searched positions of the atoms. It
+is cut into independent *parts*, which *helpers* (further processes) can solve.
+"""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -22,6 +26,7 @@ class _PartTask(Portable):
     part: SetupPart
 
     def solve(self) -> tuple[Any, list[str]]:
+        """Return the part's result, and no warnings, since they are raised in this process."""
         return self.part.solve(), []
 
     def solve_remotely(self) -> tuple[Any, list[str]]:
@@ -47,6 +52,7 @@ class _SetupCores(SetupWorkers):
         if any(plugins_for(part.config) for part in parts):  # A user's code stays in this process.
             return super().solve(parts)
         longest_first = sorted(parts, key=lambda part: -part.seconds)
+        # This process takes the longest part, so only the others could repay starting helpers.
         self.expect(sum(part.seconds for part in longest_first[1:]))
         if len(parts) < 2 or not self.are_several:
             return super().solve(parts)

@@ -1,7 +1,12 @@
 """Estimates of a drop's memory and time, and what follows: chunks, processes and compiling.
 
 A chunk is the drops that are solved as one batch. The work is the one number that scales a search.
-Fused code is compiled: Numba's loops on a CPU, and ``torch.compile`` on a GPU.
+Fused code is compiled: Numba's loops on a CPU, and ``torch.compile`` on a GPU. Far moves try
+distant places for atoms. The set-up, or preparation, is computed once for all drops: the search for
+the atoms' layout, a design that all drops share, and the measurement of the work.
+
+A ``Footprint`` has the bytes of one design: ``waves`` to turn plane waves into a matrix, ``fields``
+for a step with still atoms, ``kernels`` for moving them, and ``shared`` once for all drops.
 """
 
 import math
@@ -26,11 +31,10 @@ from torchfsim.solvers.setup.preparation import needs_setup
 from torchfsim.solvers.setup.shared import training_drops
 
 _CPU_WORKING_SET = 2**28  # bytes; from here on, larger chunks are no faster
-_CPU_SCORING_SET = 2**24  # likewise, for scoring alone
-# Seconds for each process from which compiling is repaid: it takes about a minute, and saves a
-# quarter. A GPU is taken to be this many times faster than a core.
+_CPU_SCORING_SET = 2**24  # the same limit, for ``evaluate``
+# torch.compile takes about a minute and saves a quarter, so it pays from so many seconds on a GPU.
 _WORTH_COMPILING = 300
-_GPU_SPEED = 10
+_GPU_SPEED = 10  # how many times faster than a core a GPU is taken to be
 _LARGEST_CHUNK = 2**16  # drops
 _LEAST_CPU_CHUNK = 16  # below this, the calls cost more than the arithmetic
 _MANY_ROUNDS = 8  # of chunks on each worker; from here on, an uneven last round costs little
@@ -40,7 +44,7 @@ _WORTH_LOOPS = 2  # seconds; a shorter run should not wait for Numba, even once
 
 
 def bytes_per_drop(config: Config, work: int | None = None, far_moves: bool = False) -> int:
-    """One drop's peak memory, from above. ``work`` and ``far_moves`` are those of a search."""
+    """Estimate one drop's peak memory from above, for a search with that ``work``."""
     request = Request.of(config).after(Preparation(work=work, far_moves=far_moves))
     needed = method_for(config).bytes_per_drop(config, request)
     if config.solver.init == "search":
@@ -50,14 +54,14 @@ def bytes_per_drop(config: Config, work: int | None = None, far_moves: bool = Fa
 
 
 def seconds_per_drop(config: Config, work: int | None = None) -> float:
-    """On one core, within a factor of about three."""
+    """Estimate one drop's time on one core, within a factor of about three."""
     request = Request.of(config).after(Preparation(work=work))
     solving = method_for(config).seconds_per_drop(config, request)
     return estimators.seconds_per_drop(config) + solving
 
 
 def check_preparation(config: Config, given: int | None) -> None:
-    """Refuse a run whose one-off work, on the CPU, cannot fit. ``given`` drops came from a file."""
+    """Refuse a run whose set-up cannot fit the CPU's memory. ``given`` counts a user's drops."""
     size = Footprint.of(config)
     cpu = torch.device("cpu")
     each = size.waves + size.fields  # bytes for each drop
@@ -67,8 +71,8 @@ def check_preparation(config: Config, given: int | None) -> None:
         needed = size.shared + drops * (2 * each + joint_cost.choosing_users(config))
         require_memory(needed, cpu, f"solver.shared, which is fitted on {drops} drops,", remedy)
     if needs_setup(config) and layouts.applies(config, config.solver.order):
-        count, drops = layouts.largest_round(config)
-        needed = count * (size.kernels + drops * each) // config.system.subcarriers
+        layout_count, drops = layouts.largest_round(config)  # the drops are for each layout
+        needed = layout_count * (size.kernels + drops * each) // config.system.subcarriers
         require_memory(needed, cpu, "the layout search", remedy)
 
 
@@ -85,7 +89,11 @@ def check_training(config: Config, drops: int, weights: int, device: torch.devic
 def drops_that_fit(
     config: Config, device: torch.device, work: int | None = None, far_moves: bool = False
 ) -> int:
-    """Return a power of two that fills half of a GPU's memory, or is worth having on a CPU."""
+    """Return the most drops for a chunk, as a power of two.
+
+    They fill up to half of a GPU's memory. On a CPU they fill up to an eighth, and stop at the size
+    from which a larger chunk is no faster.
+    """
     each = bytes_per_drop(config, work, far_moves)
     remedy = "reduce the atoms, layers, users, subcarriers or solver.population"
     require_memory(each + Footprint.of(config).shared, device, "one drop of this size", remedy)
@@ -110,7 +118,10 @@ def scoring_chunk(config: Config, device: torch.device) -> int:
 
 
 def even_chunks(size: int, drops: int, slots: int) -> int:
-    """Return a chunk size up to ``size``, with which a short run ends on all ``slots`` at once."""
+    """Return a chunk size up to ``size``, with which a short run ends on all workers at once.
+
+    There are ``slots`` workers, and in a round each of them solves one chunk.
+    """
     rounds = math.ceil(drops / (size * slots))
     if slots > 1 and rounds < _MANY_ROUNDS:
         return math.ceil(drops / (rounds * slots))
@@ -124,7 +135,7 @@ def _portable(config: Config) -> bool:
 
         try:
             dumps(plugins)
-        except Exception:  # as if it holds a lock or a file; it then runs here alone
+        except Exception:  # such as when it holds a lock or a file; it then runs only here
             return False
     return True
 
@@ -138,8 +149,8 @@ class Load:
     on_cpu: bool = True
     portable: bool = True  # whether its code can go to another process
     guessed: float = 0.0  # the seconds of users' methods, which may be far off
-    parts: int = 0  # how many processes could share those
-    # Cores. They are counted now, as within ``Cores`` there seems to be one.
+    parts: int = 0  # how many processes could share the guessed seconds
+    # The cores, counted at once. Within ``Cores`` the count would fall to this process's threads.
     usable: int = field(default_factory=usable_cores)
 
     @staticmethod
@@ -154,10 +165,10 @@ class Load:
 
     @staticmethod
     def of_setup(config: Config, on_cpu: bool) -> "Load":
-        """Return that of a point's layout search and measured work, which many points share out.
+        """Return the load of the set-up at one point of a sweep. The points' loads are added up.
 
-        Under a GPU, a user's code gets its tensors there. It then stays in this process, since
-        every further process would take memory on that GPU.
+        If the run is on a GPU, a user's code gets its tensors there. That code then stays in this
+        process, since every further process would take memory on the GPU.
         """
         searches = 1  # for the layout
         if not config.solver.work:
@@ -188,14 +199,14 @@ class Load:
 
     @property
     def processes(self) -> int:
-        """The most that may be used. Chunks are cut for them, so no result depends on a clock."""
+        """The most processes to use. Chunks are cut for this estimate, and never by a clock."""
         if not (self.on_cpu and self.portable):
             return 1
         return max(self._repaid, min(self.parts, self.most_processes))
 
     @property
     def most_processes(self) -> int:
-        """How many the cores and the memory allow."""
+        """How many processes the cores and the memory allow, however long the run."""
         return process_count(sys.maxsize, self.drop_bytes, self.usable)
 
     @property
@@ -204,13 +215,14 @@ class Load:
         return process_count(self.seconds - self.guessed, self.drop_bytes, self.usable)
 
     def cores(self) -> Cores:
-        """Helpers for a user's method start only if it turns out to be slow."""
+        """Return the processes. For a user's method, further ones start only if it proves slow."""
         return Cores(self.processes, self.drop_bytes, lazy=self.parts > 0 and self._repaid == 1)
 
     def fuses(self, config: Config, slots: int) -> bool:
         """Whether to use fused code, if ``slots`` workers share this load.
 
-        It changes the rounding, so on a CPU it follows from the settings alone.
+        Fusing changes the rounding. So on a CPU the choice ignores ``slots``, and the number of
+        workers does not change it.
         """
         needs_fusing = method_for(config).needs_fusing
         if self.on_cpu:

@@ -2,6 +2,8 @@
 
 A chunk is the drops of one task, and its span is the range of their indices. It is solved as one
 batch, unless memory runs out. A traced task also makes records of its iterations for TensorBoard.
+The preparation, or set-up, is what all chunks share. Block curves say what the positions, the
+beamforming and the phases had each gained at each iteration of the alternating methods.
 """
 
 import contextlib
@@ -35,7 +37,7 @@ from torchfsim.stopwatch import Stopwatch
 
 
 def init_for(init: Init, start: int, stop: int) -> Init:
-    """Return the start of some drops: their own designs, or else the rule that makes them."""
+    """Return the given designs ``start`` to ``stop``. Any other kind of start serves all drops."""
     return take(init, slice(start, stop)).copy() if isinstance(init, Design) else init
 
 
@@ -66,7 +68,7 @@ class Portable:
 
     @contextlib.contextmanager
     def elsewhere(self) -> Iterator[list[str]]:
-        """Set this process up for it. The list then gets the warnings that it raised."""
+        """Adopt the sender's plugins and precision. On exit, the list gets the warnings raised."""
         registry.adopt(self.plugins)
         torch.set_default_dtype(self.default_dtype)
         messages: list[str] = []
@@ -107,7 +109,7 @@ class Task(Portable):
     fuse: bool = False  # whether to use compiled code
     traced: bool = False
     batch_limit: int | None = None  # the most drops to solve at once
-    rows: torch.Tensor | None = None  # of the drops to solve within the chunk, unless all are
+    rows: torch.Tensor | None = None  # the drops to solve, counted within the chunk; None is all
     records_blocks: bool = False  # whether to return each drop's ``block_curves``
 
     def solve(self, on_record: Callable[[Record], None] | None = None) -> TaskOutput:
@@ -190,7 +192,11 @@ class Task(Portable):
         return joined(results), all_curves, batch_limit
 
     def _most_that_fit(self, device: torch.device) -> int | None:
-        """Return a limit, if the search was measured to need more than the chunk was cut for."""
+        """Return a limit on the batch, if the measured search needs more memory than the default.
+
+        The chunk may have been sized for the least work (the number that scales a search), and
+        without far moves (trials of distant places for atoms).
+        """
         work = self.preparation.work
         far_moves = self.preparation.far_moves
         has_more_work = (work or 0) > EFFORTS[self.config.solver.effort].least_work
@@ -220,4 +226,5 @@ class Task(Portable):
                 tracer(step)
 
         result = solve_batch(config, channels, init, self.preparation, observer)
-        return result, recorder.curves(result.history.shape[1] - 1, config.data_share)
+        last_iteration = result.history.shape[1] - 1
+        return result, recorder.curves(last_iteration, config.data_share)

@@ -1,4 +1,4 @@
-"""A thread that writes finished chunks while the next one is solved."""
+"""A thread that writes finished chunks (batches of drops) while the next one is solved."""
 
 from collections import deque
 from collections.abc import Callable

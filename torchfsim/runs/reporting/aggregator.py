@@ -1,4 +1,9 @@
-"""results.csv and the sums behind summary.json, which grow as a run's chunks are finished."""
+"""results.csv and the sums behind summary.json, which grow as a run's chunks are finished.
+
+A *chunk* is a batch of B drops, and its *span* is the range of their indices. Workers finish chunks
+in any order, and a floating-point sum depends on its order. So a chunk waits until all earlier ones
+are added, and a resumed or merged run reports the same numbers as an unbroken one.
+"""
 
 import collections
 import contextlib
@@ -19,7 +24,9 @@ from torchfsim.runs.storage.store import VERSION, Store, as_result
 from torchfsim.solvers.result import Result
 from torchfsim.solvers.status import STATUS_NAMES, Status
 
-MEANS = ("estimated_sum_rate", "layout_bound", "upper_bound")  # that the summary has too
+# Columns whose means the summary has: the sum rate on the channel estimate, and upper bounds on the
+# sum rate at the atoms' final positions and at any positions
+MEANS = ("estimated_sum_rate", "layout_bound", "upper_bound")
 _COLUMNS = ("iterations", *MEANS, "layer_gain")
 # What turns a JSON list of rows into the lines of a CSV file
 _JSON_TO_CSV = {b"],[": b"\n", b'"': b"", b"NaN": b"nan", b"Infinity": b"inf"}
@@ -67,8 +74,8 @@ class Aggregator:
 
     Args:
         store: The run.
-        unsolved: The chunks that will be added. The others are read from the disk.
-        spans: Those of all chunks, unless the store cuts them itself.
+        unsolved: The spans that the caller will ``add``. The other chunks are read from the disk.
+        spans: The spans of all chunks. Default: those of the store.
         running: Gets every chunk in turn, for TensorBoard's progress.
     """
 
@@ -106,10 +113,11 @@ class Aggregator:
 
     @property
     def estimation_error(self) -> float:
-        """Its sum over the solved drops."""
+        """The NMSE of the channel estimate, summed over the solved drops."""
         return math.fsum(self._errors.values())
 
     def finish(self) -> None:
+        """Add the remaining chunks, and rename the scratch file to results.csv."""
         with atomic(self._path):
             self._flush()
             assert not self._spans
@@ -125,7 +133,7 @@ class Aggregator:
         return slice(span.start - first, span.stop - first)
 
     def _count(self, span: range, chunk: Mapping[str, Tensor], version: str) -> None:
-        """Count what does not depend on the chunks' order, and keep the rest."""
+        """Count what does not depend on the chunks' order, and keep the rest in ``_waiting``."""
         result = as_result(chunk)
         ok = result.ok.numpy()
         self.rates[self._rows_of(span)] = np.where(ok, result.sum_rate.numpy(), np.nan)
@@ -134,7 +142,7 @@ class Aggregator:
             self._errors[span.start] = float(result.estimation_error[result.ok].sum())
         self.versions[version] += len(span)
         self.statuses.update(result.status.tolist())
-        self.diagnostics.add(result, "user_channel" in chunk)
+        self.diagnostics.add(result, has_user_channel="user_channel" in chunk)
         sums = np.array([getattr(result, name).numpy()[ok].sum() for name in MEANS])
         lines = _csv_rows(span, result, self._extra)
         curves = ChunkCurves(self._store, span, chunk)
@@ -156,7 +164,7 @@ class Aggregator:
     def _add_in_order(self, span: range, chunk: _Waiting) -> None:
         self.sums = self.sums + chunk.sums
         self.convergence.add(chunk.curves)
-        unsuccessful = chunk.status[chunk.status > Status.ITERATION_LIMIT]
+        unsuccessful = chunk.status[chunk.status > Status.ITERATION_LIMIT]  # lower is success
         for code in np.unique(unsuccessful).tolist():
             rows = np.flatnonzero(chunk.status == code)[:WORST_DROPS]
             listed = self.first_unsuccessful.get(code, []) + [span[row] for row in rows]

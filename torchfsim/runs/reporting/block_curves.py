@@ -1,7 +1,9 @@
 """Each drop's gains, residuals and rejected steps at each iteration of ``ao`` and ``ao-refit``.
 
-Those methods improve three blocks of variables in turn, and a block's gain is the sum rate that it
-added. A rank-one residual says how far an SDP's solution is from one that a design can have.
+Those methods improve three *blocks* of variables in turn: the positions (P), the beamforming (B)
+and the phases θ (T). A block's gain is the sum rate that it added. A rank-one residual says how far
+an SDP's solution is from one that a design can have. A step is rejected if its SDP was not solved
+to a certified accuracy. A *curve* has these values at a selection of the iterations.
 """
 
 import numpy as np
@@ -19,9 +21,10 @@ COLUMNS = (
     "rank_one_residual_of_phases",
     "rejected_steps",
 )
-GAINS = slice(1, 4)  # of those columns
+GAINS = slice(1, 4)  # the three gain_of_ columns
+# The names under which a method reports the last three columns
 _OTHER_METRICS = ("rank_one_residual/B", "rank_one_residual/T", "ao/rejected_steps")
-# Every iteration up to 100, and then 100 more at equal ratios, up to the limit of the settings
+# Every iteration up to 100 is kept, then 100 more at equal ratios, up to solver.iterations' limit
 _LATE_STEPS = np.geomspace(100, 100_000, 101).round().astype(int)
 _KEPT_STEPS = np.union1d(np.arange(100), _LATE_STEPS)
 
@@ -32,11 +35,11 @@ def curve_steps(last: int) -> np.ndarray:
 
 
 class BlockRecorder:
-    """An observer of one batch, which keeps its values on the device and never reads them."""
+    """Called after each iteration of one batch. Its values stay on the device, so no GPU waits."""
 
     def __init__(self) -> None:
         self._gains: dict[str, Tensor] = {}
-        self._rows: dict[int, Tensor] = {}  # by iteration, each [B, columns]
+        self._rows: dict[int, Tensor] = {}  # by iteration, each [drops, columns]
         self._has_metrics = False
 
     def __call__(self, step: Step) -> None:
@@ -51,10 +54,10 @@ class BlockRecorder:
             self._rows[step.iteration] = torch.stack(columns, 1)
 
     def curves(self, last: int, data_share: float) -> Tensor | None:
-        """Return [B, steps, columns] at the ``curve_steps``, or None if no block was observed."""
+        """Return [drops, steps, columns] at the ``curve_steps``, or None if no block was seen."""
         if not self._has_metrics:
             return None
-        end = max(self._rows)  # at which all drops had stopped
+        end = max(self._rows)  # all drops had stopped here, so later steps repeat this row
         steps = curve_steps(last).clip(max=end).tolist()
         curves = torch.stack([self._rows[step] for step in steps], 1)
         curves[..., : GAINS.stop] *= data_share  # the rate and its gains, net of the pilots' time

@@ -1,7 +1,8 @@
 """TensorBoard's event files. Their size does not grow with the number of drops.
 
-A run has a live file for each start or resumption, and one of totals from its last end. A running
-TensorBoard reads on from where it was, so no name is ever used twice.
+A run has a LIVE file for each start or resumption, and one TOTALS file from when it last ended. A
+running TensorBoard would read a rewritten file from its old offset, so no name is ever used twice.
+A *tag* is a chart's name, and a *card* is the chart on the page.
 """
 
 import contextlib
@@ -15,18 +16,20 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-# The ends of the files' names
+# The ends of the files' names, which the functions below take as ``part``
 LIVE = "convergence"
 TOTALS = "totals"
 OVERVIEW = "0_overview/"  # Groups and their cards appear in the order of their names.
-BEFORE_THE_START = -1  # the step of a point without a value, from which the relative axis counts
+# TensorBoard's relative time axis counts from a curve's first point. A NaN point at this step makes
+# the axis count from the start of the solve.
+BEFORE_THE_START = -1
 _BINS = 40  # of a histogram
 
 
 class Board:
     """One event file, written in the calling thread so that a full disk raises there.
 
-    ``SummaryWriter`` writes from a thread of its own, which hangs the caller once it has died.
+    PyTorch's ``SummaryWriter`` writes from another thread, and the caller hangs if that one dies.
     """
 
     def __init__(self, stream: Any) -> None:
@@ -70,7 +73,8 @@ class Board:
         """``weights`` says for how many drops each of the ``values`` stands."""
         if not len(values):
             return
-        # Rates that all sit on a target differ by rounding, which leaves no room for bins.
+        # Rates that all sit on a target differ only by rounding, too little for NumPy to make
+        # bins. Rounding to float32 makes them equal, which it can bin.
         values = values.astype(np.float32).astype(np.float64)
         weights = np.ones(len(values)) if weights is None else weights
         counts, edges = np.histogram(values, _BINS, weights=weights)
@@ -94,7 +98,7 @@ class Board:
     def hparams(self, settings: Mapping[str, Any]) -> None:
         """Write the run's settings, but no list of columns.
 
-        TensorBoard would take any one run's list for all. Without one, it puts the settings that
+        TensorBoard would use one run's list for all runs. Without one, it puts the settings that
         differ first, and takes the scalars in the order of their names.
         """
         _, start, end = summary.hparams(dict(settings), {})

@@ -3,6 +3,9 @@
 A drop's curve is its objective at each iteration. The poorest drops end with the worst objective,
 and the slowest need the most iterations to come within 1 % of their end. Under ``ao`` and
 ``ao-refit``, block curves say what the positions, the beamforming and the phases each gained.
+
+A chunk is a batch of B drops. A history has every iteration, and a curve only the *steps* that
+``curve_steps`` selects: all up to 100, and ever fewer after that.
 """
 
 import math
@@ -25,15 +28,16 @@ _NEAR_DECIBELS = 10 * math.log10(1 + _NEAR)
 
 
 def ascends_sum_rate_instead(config: Config) -> bool:
-    """Return whether the method ascends the sum rate, and only its end is scored otherwise."""
+    """Return whether the method ascends the sum rate, though the run has another goal."""
     return not (is_plain_sum_rate(config) or method_for(config).any_objective)
 
 
 def iterations_to_end(history: np.ndarray, in_decibels: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return from which iteration on [B] each drop stays within 1 % of its last value.
+    """Return the iteration n [B] from which each drop stays within 1 % of its last value.
 
-    The second array has each one's distance from its end before that, in units of this 1 %. If the
-    value tends to 0, the 1 % is of its change since the start.
+    For a history f_0 … f_T, that is the least n with |f_t − f_T| ≤ ε for all t ≥ n. Here
+    ε = 0.01·max(|f_T|, |f_T − f_0|), which also serves if f_T is near 0, or 10·log₁₀ 1.01 for
+    values in dB. The second array [B] is |f_{n−1} − f_T| / ε.
     """
     distance = np.abs(history - history[:, -1:])  # [B, iterations + 1]
     if in_decibels:
@@ -65,7 +69,7 @@ class DropCurves:
 
 
 def _sum_rate_history(final: np.ndarray, block_curves: np.ndarray | None, last: int) -> np.ndarray:
-    """Return the sum rate [B, last + 1] from the block curves, or else the ``final`` throughout."""
+    """Return the sum rate [B, last + 1]: column 0 of the block curves, or else ``final`` [B]."""
     if block_curves is None:
         return np.repeat(final[:, None], last + 1, 1)
     next_kept_step = curve_steps(last).searchsorted(np.arange(last + 1))
@@ -92,6 +96,7 @@ class ChunkCurves:
         self.status = result.status.numpy()[ok]
         self.user_rates = result.user_rates.numpy()[ok]
         self.curves = history[:, steps]
+        # Each drop's iterations to come within 1 % of its end, and the tie-breaker among equals
         self.needed, self.distance_before = iterations_to_end(history, in_decibels)
         self.block_curves = None if blocks is None else blocks[ok]
         gains = chunk.get("block_gains")
@@ -114,13 +119,13 @@ class Convergence:
     """Statistics over all successful drops. Chunks are added in the order of their drops.
 
     Attributes:
-        drops: How many there are.
-        last: The last iteration of any.
-        curves: Their objective at the ``curve_steps``.
+        drops: How many drops succeeded.
+        last: The last iteration of any drop.
+        curves: The quantiles of the drops' objective at the ``curve_steps``.
         needed: For each number of iterations, how many drops need it to come near their end.
         slowest, poorest: A few drops, the worst first.
-        block_curves: The sum of those [steps, columns], over ``block_curve_drops``.
-        block_gains: The sum of each block's total gain [3], over ``block_gain_drops``.
+        block_curves: [steps, columns], summed over the ``block_curve_drops`` drops that have them.
+        block_gains: [3], each block's total gain, summed over ``block_gain_drops`` drops.
     """
 
     def __init__(self, store: Store) -> None:
@@ -157,9 +162,9 @@ class Convergence:
         self.user_rates.add(chunk.user_rates)
         self.user_rate_sums += chunk.user_rates.sum(0)
         self.weakest_rate_sum += float(chunk.user_rates.min(1).sum())
-        needed = np.bincount(chunk.needed, minlength=self.last + 1)
-        needed[: len(self.needed)] += self.needed
-        self.needed = needed
+        drop_counts = np.bincount(chunk.needed, minlength=self.last + 1)  # by iterations needed
+        drop_counts[: len(self.needed)] += self.needed
+        self.needed = drop_counts
         if chunk.block_curves is not None:
             self.block_curves = self.block_curves + chunk.block_curves.sum(0, dtype=float)
             self.block_curve_drops += count

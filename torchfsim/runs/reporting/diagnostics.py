@@ -1,4 +1,4 @@
-"""The warnings that follow a solve, and the figures over all chunks that they rest on."""
+"""The warnings that follow a solve, and the figures over all drops that they rest on."""
 
 import math
 from dataclasses import dataclass
@@ -12,11 +12,13 @@ from torchfsim.solvers.setup.portfolio import Calibration
 class Diagnostics:
     config: Config
     drawn: bool  # whether the channels are from the built-in model
-    layer_gain: float = 0.0  # the largest of any layer; above 1, the model creates energy
-    extent: float = 0.0  # the widest of the last layer, in metres
-    travel: float = 0.0  # the farthest move of an atom under a fixed channel matrix, in wavelengths
-    rejected_steps: int = 0  # in all drops that succeeded
-    rejecting_drops: int = 0  # that had any
+    layer_gain: float = 0.0  # the largest ‖W‖₂ of a diffraction hop W; above 1 creates energy
+    extent: float = 0.0  # metres; the widest span of the last layer's atoms, for its near field
+    # The farthest move of a last-layer atom, in wavelengths. It is kept only if the users' channel
+    # is a given matrix, which cannot change with the atoms' positions.
+    travel: float = 0.0
+    rejected_steps: int = 0  # steps whose SDP could not be certified, in drops that succeeded
+    rejecting_drops: int = 0  # the drops that had such a step
 
     def add(self, result: results.Result, has_user_channel: bool) -> None:
         gain = float(result.layer_gain.nan_to_num(nan=0, posinf=math.inf).max())
@@ -30,6 +32,7 @@ class Diagnostics:
         self.rejecting_drops += int((rejected > 0).sum())
 
     def warnings(self, calibration: Calibration | None) -> list[str]:
+        """``calibration`` has what a far longer search added on a sample, if that was measured."""
         messages = (
             results.passivity_warning(self.layer_gain),
             results.rejection_warning(self.rejected_steps, self.rejecting_drops),

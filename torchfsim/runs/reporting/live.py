@@ -1,4 +1,8 @@
-"""What TensorBoard shows while a run is solved: its first chunk's iterations, and its progress."""
+"""What TensorBoard shows while a run is solved: its first chunk's iterations, and its progress.
+
+A *chunk* is a batch of drops. A ``Record`` has the numbers of one of the first chunk's iterations.
+LIVE event files grow during the solve, and the TOTALS file is written at its end.
+"""
 
 import contextlib
 import math
@@ -30,10 +34,10 @@ _TIMES = "tensorboard/first_chunk.json"
 
 
 class LiveLog:
-    """Appends to one new event file, from any thread. It is created by the first entry.
+    """Appends to one new event file, from any thread. The first entry creates the file.
 
     Args:
-        folder: The run's.
+        folder: The run's folder.
         is_fresh: Whether the run's first chunk is solved now, so that earlier files are void.
         pictures: Whether to draw the atoms.
     """
@@ -44,7 +48,7 @@ class LiveLog:
         self._pictures = pictures
         self._path: Path | None = None
         self._lock = threading.RLock()
-        self._began = 0.0  # the time at which the first chunk seems to have begun
+        self._began = 0.0  # when the first chunk began, inferred from its first record
         self._seconds: dict[int, float] = {}  # since then, at each iteration that is written
 
     @contextlib.contextmanager
@@ -66,6 +70,7 @@ class LiveLog:
             if not self._seconds:
                 self._began = time.time() - record.seconds
                 mean = f"{FIRST_CHUNK}{curve_tag(config)}/mean"
+                # A point without a value, from which TensorBoard's relative time axis counts
                 board.scalars({mean: math.nan}, BEFORE_THE_START, self._began)
             if self._pictures and record.layout:
                 _add_atoms(board, config, record)
@@ -101,7 +106,7 @@ def first_chunks_seconds(folder: Path, steps: np.ndarray) -> np.ndarray | None:
 
 
 def copy_live_log(source: Path, target: Path) -> None:
-    """Give the run in ``target`` the live curves of that in ``source``, in place of its own."""
+    """Replace the event files of the run in ``target`` by the live ones of ``source``."""
     remove_event_files(target, LIVE, TOTALS)
     for path in event_files(source, LIVE):
         written_at = path.name.split(".")[3]  # of events.out.tfevents.<time>.<part>

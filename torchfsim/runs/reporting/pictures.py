@@ -25,7 +25,7 @@ _HEADING_HEIGHT = 32  # above each layer
 _TITLE_HEIGHT = 64
 _LEGEND_HEIGHT = 84
 _PHASE_BAR_WIDTH = 240
-_LARGE_ATOM_RADIUS = 14  # A larger atom would hide its trail, and a smaller one be hidden by it.
+_LARGE_ATOM_RADIUS = 14  # Larger atoms are drawn below their trails, and smaller ones above.
 _ANTENNA_COLOUR = "limegreen"
 _TRAIL_COLOUR = "darkorange"
 _EDGE_COLOUR = "darkgray"
@@ -52,7 +52,8 @@ def colour(phase: float) -> tuple[int, ...]:
 def cards(config: Config, trail: np.ndarray, phases: np.ndarray, title: str) -> list[np.ndarray]:
     """Return RGB arrays of all layers, and of the first, middle and last at the size of a card.
 
-    ``trail`` has the points so far, and ``phases`` [L, N] the last ones.
+    ``trail`` has the atoms' points so far, and ``phases`` [L, N] their latest phases. A card is
+    TensorBoard's tile for one picture.
     """
     count = len(phases)
     all_layers = _card(config, trail, phases, title, list(range(count)))
@@ -74,7 +75,7 @@ def _card(
     pen = ImageDraw.Draw(image)
     pen.multiline_text((WIDTH / 2, 6), title, "black", _font(), "ma", align="center")
 
-    xz = trail[..., ::2]
+    xz = trail[..., ::2]  # a layer lies in the x-z plane
     reach = float(np.abs(xz).max()) + config.surface.min_spacing_wavelengths
     for number, layer in enumerate(layers):
         row, column = divmod(number, columns)

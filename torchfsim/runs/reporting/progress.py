@@ -1,4 +1,8 @@
-"""The running mean of a run's objective, its failures and its speed, against the drops done."""
+"""The running mean of a run's objective, its failures and its speed, against the drops done.
+
+Drops arrive in *chunks*, or batches. A drop is an *outage* if its design is valid but leaves a user
+short of a target. Any other drop without success has *failed*. The mean leaves out both.
+"""
 
 import math
 import time
@@ -15,7 +19,7 @@ _POINTS = 200  # on each curve, however many drops there are
 
 
 class RunningMean:
-    """Logs the statistics of a run's first drops, whenever another two-hundredth of all is done."""
+    """Logs the statistics of the drops so far, whenever another 1/200 of the run is done."""
 
     def __init__(self, store: Store, log: LiveLog) -> None:
         self._store = store
@@ -23,8 +27,8 @@ class RunningMean:
         name = f"progress/mean_{objective_tag(store.config, store.unit)}"
         self._mean_tags = [name, f"{name}_low", f"{name}_high"]
         self._began = time.perf_counter()
-        self._solved_now = 0  # since then
-        self._done = 0
+        self._solved_now = 0  # drops solved since then
+        self._done = 0  # drops added, with those of an earlier start
         self._failed = 0
         self._outages = 0
         self._count = 0  # of the drops in the mean
@@ -51,6 +55,7 @@ class RunningMean:
                 board.scalars(self._values(), self._done)
 
     def _add_bands(self) -> None:
+        """Tell TensorBoard which tags to draw as a line with a shaded band."""
         curve = curve_tag(self._store.config, self._store.unit)
         spread = [f"{curve}/{name}" for name in ("mean", "quantile_10", "quantile_90")]
         charts = {

@@ -9,7 +9,7 @@ _CAPACITY = 8192
 
 
 def with_columns(values: np.ndarray, count: int) -> np.ndarray:
-    """Return ``values`` [B, ·] with at least ``count`` columns, by repeating the last."""
+    """Return ``values`` [rows, ·] with at least ``count`` columns, by repeating the last."""
     lacking = count - values.shape[1]
     return np.pad(values, ((0, 0), (0, lacking)), "edge") if lacking > 0 else values
 
@@ -17,8 +17,9 @@ def with_columns(values: np.ndarray, count: int) -> np.ndarray:
 class QuantileSketch:
     """Munro and Paterson's method: a full level is sorted, and every second value goes up a level.
 
-    A value at level n stands for 2ⁿ drops. The result depends on the order of the drops, but not
-    on how they are cut into chunks.
+    Each column is sorted by itself, so a kept row is no longer one drop. A value at level n stands
+    for 2ⁿ drops. The result depends on the order of the drops, but not on how they are cut into
+    batches.
     """
 
     def __init__(self) -> None:
@@ -26,7 +27,7 @@ class QuantileSketch:
         self._halvings = collections.Counter[int]()  # by level
 
     def add(self, values: np.ndarray) -> None:
-        """Add finite ``values`` [B, columns]. Where columns are lacking, the last is repeated."""
+        """Add finite ``values`` [drops, columns]. Missing columns repeat the last one."""
         columns = max([values.shape[1], *(level.shape[1] for level in self._levels)])
         self._levels = [with_columns(level, columns) for level in self._levels]
         self._add_at(0, with_columns(values.astype(np.float32), columns))

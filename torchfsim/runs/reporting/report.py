@@ -1,4 +1,9 @@
-"""A run's description of its problem, its summary.json, and its closing TensorBoard values."""
+"""A run's description of its problem, its summary.json, and its closing TensorBoard values.
+
+A ``Store`` is the run's folder and settings, and ``totals`` has the sums over its drops. A drop is
+*solved* if it succeeded, *unserved* if its design is valid but leaves a user short of a target, and
+otherwise *failed*. Means cover only the solved drops.
+"""
 
 import logging
 from collections.abc import Iterable
@@ -50,7 +55,11 @@ def _snr_drops(store: Store) -> Iterable[Channels]:
 
 
 def _describe_problem(store: Store, given: Channels | None, sample: Channels | None) -> Summary:
-    """Log and return the sizes and the median SNR. ``sample`` is a drop of a user's model."""
+    """Log and return the sizes and the median SNR.
+
+    ``given`` are the user's channels, and ``sample`` is a drop of a user's model. Without either,
+    the drops come from the built-in model.
+    """
     system = store.config.system
     snr_db = median_snr_db(store.config, _snr_drops(store) if given is None else [given])
     channels = given or sample
@@ -80,7 +89,7 @@ def describe(
 ) -> Summary:
     """Return the entries of the summary that need the run's input, and not its results.
 
-    ``given_drops`` is the number of the user's drops, if the set-up is made from those.
+    ``given_drops`` is the number of the user's drops, if a design for all drops is fitted on them.
     """
     description: Summary = {"problem": _describe_problem(store, given, sample)}
     if shared := store.config.solver.shared:
@@ -96,7 +105,7 @@ def stored_description(folder: Path) -> Summary:
 
 
 def write_report(store: Store, totals: Aggregator, seconds: float, description: Summary) -> Summary:
-    """Write and return the summary of a finished run. Means leave failed drops out."""
+    """Write and return the summary of a finished run."""
     config = store.config
     summary: Summary = {
         "format_version": FORMAT_VERSION,
@@ -156,7 +165,11 @@ def _results(store: Store, totals: Aggregator) -> Summary:
 
 
 def _search(store: Store) -> Summary:
-    """Return what was measured about the search of ``joint``, with None for what was not."""
+    """Return what was measured about the search of ``joint``, with None for what was not.
+
+    The work is the number that scales the search. The gain is what a far longer search added on a
+    sample of drops, and the gap is that gain as a share. Far moves try distant places for atoms.
+    """
     search = store.search
     return {
         "search_gap": search.gap if search else None,
@@ -168,11 +181,11 @@ def _search(store: Store) -> Summary:
 
 
 def _block_gains(store: Store, convergence: Convergence) -> Summary:
-    """Return what each block of ``ao`` or ``ao-refit`` gained, and on how many drops."""
+    """Return the mean sum rate that positions (P), beamforming (B) and phases (T) each added."""
     drops = convergence.block_gain_drops
     if not drops:
         return legacy.stored_block_gains(store.folder / SUMMARY)
-    if not convergence.last:
+    if not convergence.last:  # there was no iteration
         return {}
     used = Request.of(store.config).blocks
     means = (convergence.block_gains / drops).tolist()
@@ -194,6 +207,7 @@ def _warnings(store: Store, totals: Aggregator) -> list[str]:
     if store.refinement:
         messages += _refinement_warnings(store.refinement)
     for code, count in sorted(totals.statuses.items()):
+        # Higher codes are not successes. An outage is a finding, and needs no warning.
         if code > Status.ITERATION_LIMIT and code != Status.OUTAGE:
             explanation = _status_message(store.config, code)
             messages.append(f"{count} of {store.drops} drops: {STATUS_NAMES[code]}, {explanation}")

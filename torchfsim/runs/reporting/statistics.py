@@ -69,7 +69,8 @@ def wilson_limits(shares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
 def share_difference_interval(differences: np.ndarray) -> ConfidenceInterval:
     """Return the mean of paired ``differences`` of flags, with Bonett and Price's 95 % interval.
 
-    It adds a drop that differs each way. Student's would have no width if no drop differs.
+    Each difference is from −1 to 1. The interval is the normal one after adding two drops, with −1
+    and +1. Student's interval would have no width if no drop differs.
     """
     differences = differences[np.isfinite(differences)]
     if not len(differences):
@@ -83,7 +84,10 @@ def share_difference_interval(differences: np.ndarray) -> ConfidenceInterval:
 
 
 def power_interval(decibels: np.ndarray) -> ConfidenceInterval:
-    """Average powers that are given in dB. The mean and its interval are in dB, to first order."""
+    """Average powers that are given in dB, and return the mean and its interval in dB.
+
+    For the linear mean m ± h, that is 10·log₁₀ m ± (10/ln 10)·h/m, to first order in h.
+    """
     mean, _, high, count = interval(10 ** (decibels / 10))
     level = 10 * math.log10(mean)
     half = _DECIBELS_PER_LN * (high - mean) / mean
@@ -93,7 +97,8 @@ def power_interval(decibels: np.ndarray) -> ConfidenceInterval:
 def power_summands(decibels: np.ndarray) -> np.ndarray:
     """Return terms whose plain mean and interval are those of ``power_interval``.
 
-    They are 10 log₁₀ x, linearised about the mean of the powers x.
+    They are 10·log₁₀ x, linearised about the mean m of the powers x:
+    10·log₁₀ m + (10/ln 10)·(x/m − 1).
     """
     level = power_interval(decibels).mean
     relative_powers = 10 ** ((decibels - level) / 10)

@@ -1,6 +1,6 @@
 """Quantiles and shares of drops, with 95 % intervals that assume no distribution.
 
-``values`` is [B], or [B, K] for the users of each drop. NaN is left out, and infinity is a value.
+``values`` is [B] for B drops, or [B, K] for their K users. NaN is left out; infinity is a value.
 The users of a drop are not independent, so together they count as one sample.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from torchfsim.errors import InputError
 from torchfsim.runs.reporting.statistics import NO_INTERVAL, ConfidenceInterval, share_interval
 
-_BEYOND_EACH_END = 0.025  # the probability that the truth lies there
+_BEYOND_EACH_END = 0.025  # the probability that the true quantile lies beyond an interval's end
 
 
 def without_nan(values: np.ndarray) -> np.ndarray:
@@ -23,7 +23,7 @@ def without_nan(values: np.ndarray) -> np.ndarray:
 
 
 def drops_needed(share: float) -> int:
-    """Return the fewest drops whose extremes enclose that quantile at 95 %.
+    """Return the fewest drops whose two extremes enclose the ``share`` quantile at 95 %.
 
     All n drops miss a tail of probability p with the probability (1 − p)ⁿ, which must be ≤ 2.5 %.
     """
@@ -42,7 +42,9 @@ def check_enough_drops(share: float, drops: int) -> None:
 def quantile_interval(values: np.ndarray, share: float) -> ConfidenceInterval:
     """Return the least value that has that ``share`` of all at or below it, with its interval.
 
-    The number of drops below the true quantile is binomial, which gives the ranks of the ends.
+    Of n drops, the number below the true quantile is Binomial(n, share). If its 2.5 % and 97.5 %
+    points are l and u, the interval is from the l-th to the (u + 1)-th smallest value. With K users
+    in a drop, each of these ranks stands for K sorted values, and the outermost is taken.
     """
     from scipy.stats import binom
 
@@ -53,7 +55,7 @@ def quantile_interval(values: np.ndarray, share: float) -> ConfidenceInterval:
     check_enough_drops(share, drops)
     ordered = np.sort(values, axis=None)
     values_per_drop = len(ordered) // drops
-    rank = math.ceil(round(share * len(ordered), 9))  # 0.07 * 100 is just above 7
+    rank = math.ceil(round(share * len(ordered), 9))  # rounded, or 0.07 * 100 would give 8
     low_rank = int(binom.ppf(_BEYOND_EACH_END, drops, share))
     high_rank = int(binom.ppf(1 - _BEYOND_EACH_END, drops, share)) + 1
     low = ordered[(low_rank - 1) * values_per_drop]

@@ -15,9 +15,10 @@ class Timing:
 
     Attributes:
         seconds: Of the start, the method and the scoring, without any waiting.
-        drops: That were solved in that time.
-        setup_seconds: Of all that does not grow with the drops: the set-up, imports, building
-            layers and compiling. None if an earlier release counted the last three as solving.
+        drops: How many drops were solved in that time.
+        setup_seconds: Of all that does not grow with the drops: the searches that they share,
+            imports, building cvxpy's layers and compiling. None if an earlier release counted the
+            last three as solving.
     """
 
     seconds: float = 0.0

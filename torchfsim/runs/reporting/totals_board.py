@@ -1,6 +1,8 @@
 """What TensorBoard shows once a run has ended. All of it covers every drop that succeeded.
 
-The tags of the overview begin with a number, which orders its cards.
+A *tag* names a chart, and those of the overview begin with a number, which orders the charts.
+TensorBoard would show a single number as a dot, so it is written as a *level*, a horizontal line.
+A *block* is the positions (P), the beamforming (B) or the phases (T), as ``ao`` updates them.
 """
 
 import math
@@ -42,7 +44,7 @@ def write_totals(store: Store, totals: Aggregator, results: dict[str, float]) ->
             tag = f"{OVERVIEW}5_milliseconds_a_drop"
             _write_level(board, convergence, tag, 1e3 * timing.seconds_per_drop)
         board.hparams(_settings(store))
-        board.scalars({f"result/{name}": value for name, value in results.items()}, 0)
+        board.scalars({f"result/{name}": value for name, value in results.items()}, step=0)
 
 
 def _write_level(board: Board, convergence: Convergence, tag: str, level: float) -> None:
@@ -52,7 +54,7 @@ def _write_level(board: Board, convergence: Convergence, tag: str, level: float)
 
 
 def _write_curves(board: Board, store: Store, convergence: Convergence) -> None:
-    """Write the objective. The HParams page opens on the overview's first five cards."""
+    """Write the objective's mean and quantiles. The HParams page opens on charts 1 to 5."""
     tag = curve_tag(store.config, store.unit)
     name = tag.removeprefix("objective_")
     steps = curve_steps(convergence.last)
@@ -71,7 +73,7 @@ def _write_curves(board: Board, store: Store, convergence: Convergence) -> None:
 def _write_timed_curve(
     board: Board, folder: Path, tag: str, steps: np.ndarray, values: np.ndarray
 ) -> None:
-    """Write a curve at the times of the first chunk, so that the relative axis shows those."""
+    """Write a curve at the times of the first batch of drops, for TensorBoard's time axis."""
     seconds = first_chunks_seconds(folder, steps)
     if seconds is None:
         board.curve(tag, steps, values)
@@ -83,7 +85,7 @@ def _write_timed_curve(
 
 
 def _write_iterations_needed(board: Board, convergence: Convergence) -> None:
-    counts = convergence.needed
+    counts = convergence.needed  # [n] is the drops that need n iterations to come within 1 %
     iterations = np.arange(len(counts))
     shares = counts.cumsum() / convergence.drops
     mean = float(counts @ iterations) / convergence.drops
@@ -101,7 +103,7 @@ def _write_iterations_needed(board: Board, convergence: Convergence) -> None:
 
 
 def _write_block_gains(board: Board, store: Store, convergence: Convergence) -> None:
-    """Write each block's gain. Without all drops' curves, only its total is a level line."""
+    """Write each block's mean gain: as a curve if every drop has one, or else as a level."""
     steps = curve_steps(convergence.last)
     used = Request.of(store.config).blocks
     for column, (block, name) in enumerate(BLOCKS.items()):
@@ -143,7 +145,7 @@ def _settings(store: Store) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     options = []
     for key, value in dotted(config.model_dump()).items():
-        if key.startswith(PREFIX):  # Other runs may lack it, so one column lists them all.
+        if key.startswith(PREFIX):  # Users' options differ by run, so one column lists them all.
             options.append(f"{key.removeprefix(PREFIX)} = {value}")
         elif key == "run.chunk" or TAGS[key].run == "reading":
             continue

@@ -2,6 +2,8 @@
 
 A chunk is a batch of drops. A method reports each of its steps to a ``Tracer``, which reduces some
 of them to a few numbers over the drops. Each number has a tag, its name in TensorBoard.
+A block is the positions (P), the beamforming (B) or the phases (T), and its gain is the sum rate
+that its updates added. B in a shape counts drops.
 """
 
 import re
@@ -22,7 +24,7 @@ from torchfsim.support import PLAIN_SUM_RATE
 
 FIRST_CHUNK = "first_chunk/"
 _DETAILS = "first_chunk_details/"
-# The most records in a solve, and the most of them with a picture, beside those of the start
+# The most records in a solve, and the most of them with a picture. Iteration 0 is extra in both.
 _CURVE_POINTS = 200
 _PICTURES = 5
 _PERCENTILES = (10, 50, 90)
@@ -50,7 +52,8 @@ class Record:
     iteration: int
     share_done: float  # of the method's iterations
     scalars: dict[str, float]  # by tag
-    layout: tuple[np.ndarray, np.ndarray] | None  # the first drop's points so far, and its phases
+    # For a picture of the first drop: its atoms' points [records, L, N, 3] and phases [L, N]
+    layout: tuple[np.ndarray, np.ndarray] | None
     gains: dict[str, float]  # each block's mean gain so far
     seconds: float  # since the chunk was begun, with its start and without one-off costs
 
@@ -88,7 +91,8 @@ class Tracer:
                 self._gains[block] = gain + self._gains.get(block, 0)
         if not _is_due(step, _CURVE_POINTS) or step.iteration <= self._last:
             return
-        # A smaller batch has only the first of them. This waits for the device's work.
+        # A batch that was halved has only the chunk's first drops. This indexing waits for the
+        # device, so the time below includes the step.
         rows = self._finite_rows[self._finite_rows < len(step.score)]
         if len(rows):
             self._last = step.iteration
@@ -97,6 +101,7 @@ class Tracer:
                 self._sink(self._record(step, rows, seconds))
 
     def _record(self, step: Step, rows: Tensor, seconds: float) -> Record:
+        # A score is the objective as it is maximised, and ``shown`` gives it in the user's unit.
         values = self._score_factor * _finite(self._unit.shown(step.score)[rows])
         scalars = {f"{self._curve}/mean": float(values.mean())}
         for percent in _PERCENTILES:

@@ -1,6 +1,8 @@
 """TensorBoard's curves of a run's slowest and poorest drops, and its table of them.
 
-The poorest drops end with the worst objective. The slowest need the most iterations to get there.
+The poorest drops end with the worst objective. The slowest need the most iterations to come within
+1 % of their end. Under ``ao`` and ``ao-refit``, a drop also has block curves [steps, COLUMNS]: what
+the positions, the beamforming and the phases each gained, and the SDPs' residuals.
 """
 
 import numpy as np

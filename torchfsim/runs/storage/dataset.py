@@ -16,7 +16,8 @@ class RunDataset(Dataset[dict[str, Tensor]]):
 
     An item has the drop's channel arrays, named as in ``Channels``, and its ``positions`` [L, N, 3]
     in metres, ``phases`` [L, N] in radians, ``precoder`` [M, K] in √W, ``sum_rate`` in bit/s/Hz and
-    ``drop`` index. ``config`` is the run's.
+    ``drop`` index. There are L layers of N atoms, M antennas and K users. With D streams for each
+    user the precoder is [M, K·D], and with F subcarriers [F, M, K·D]. ``config`` is the run's.
 
     Args:
         run: The folder of a finished run.
@@ -36,7 +37,7 @@ class RunDataset(Dataset[dict[str, Tensor]]):
 
 
 def _successful_drops(store: Store, span: range) -> dict[str, Tensor]:
-    """Return the channels, designs and indices of one chunk's successful drops."""
+    """Return the channels, designs and indices of the successful drops in one stored ``span``."""
     result = store.result(span)
     arrays = store.channels(span).tensors() | {name: getattr(result, name) for name in _KEPT}
     arrays["drop"] = torch.arange(span.start, span.stop)

@@ -1,4 +1,9 @@
-"""Export a run as one self-contained .npz or .mat file."""
+"""Export a run as one self-contained .npz or .mat file.
+
+Every export's channel is H = direct + (the last layer's channel to the users) Φ_L W_L … Φ_1 W_1.
+Φ_l has layer l's phase shifts, and W_1 is the *feed*, from the antennas to the first layer. A
+``Store`` is the run's folder. It holds the drops in *chunks*, each with a *span* of drop indices.
+"""
 
 import tempfile
 from pathlib import Path
@@ -28,6 +33,7 @@ _MAT_LIMIT = 2**31  # bytes in one variable of a v7 file
 
 
 def _has_dipole_pattern(store: Store) -> bool:
+    """Return whether the atoms are dipoles with a radiation pattern, which 0.2.0 left out."""
     return store.config.surface.atom == "dipole" and not has_isotropic_dipoles(store)
 
 
@@ -36,7 +42,7 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
     config = store.config
     result = store.result(span)
     channels = store.channels(span).scaled(config.surface.transmission)
-    if not channels.has_surface:  # so that the one formula for H holds for every export
+    if not channels.has_surface:  # only a direct link, so the equation for H gets a zero matrix
         matrix = paper_chain(config).paths.matrix(result.positions[:, -1], channels)
         channels = channels.replace(user_channel=matrix)
     if channels.feed_gains is not None or config.channel.link == "wired":
@@ -47,13 +53,14 @@ def _drop_arrays(store: Store, span: range) -> dict[str, torch.Tensor]:
 
 
 def _feed_matrix(store: Store, result: Result, channels: Channels) -> torch.Tensor:
-    """Return the channel from the antennas to the first layer, with its atoms as they are built."""
+    """Return the channel from the antennas to the first layer, with the errors in its positions."""
     config = store.config
     incident = dipoles(config).with_pattern(channels) if _has_dipole_pattern(store) else channels
     errors = 0 if result.position_errors is None else result.position_errors
-    points = geometry.to_points(config, result.positions + errors)
-    with fusing(False):  # too little work to repay compiling a loop
+    points = geometry.to_points(config, result.positions + errors)  # [B, L, N, 3], in wavelengths
+    with fusing(wanted=False):  # too little work to repay compiling a loop
         system = system_for(config)
+        # A Band has several subcarriers, and plane waves give each its own feed.
         if isinstance(system, Band) and channels.feed_gains is not None:
             return system.feed(points, incident)
         return paper_chain(config).feed.matrix(points[:, 0], incident)
@@ -115,7 +122,7 @@ def _run_arrays(store: Store, drop_arrays: dict[str, Any]) -> dict[str, Any]:
     *_, last_span = store.spans()
     arrays = exports.scenario_arrays(store.config, store.channels(last_span))
     arrays["transmission"] = store.config.surface.transmission
-    for name in drop_arrays.keys() & LISTENERS:
+    for name in drop_arrays.keys() & LISTENERS:  # the channels of receivers that are not served
         arrays["listeners"] = drop_arrays[name].shape[-2]
     arrays[EXPORT_MARK] = exports.oldest_format(drop_arrays | arrays)
     if _has_dipole_pattern(store):

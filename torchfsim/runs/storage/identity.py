@@ -1,7 +1,9 @@
 """What identifies a run: the name of its folder, and whether a folder holds the same run.
 
-A run's identity is the settings that change its results, and digests of the files that it reads.
-Its text is hashed into the default folder's name, so its entries and their order must not change.
+A run's *identity* is the settings that change its results, and *digests* (hashes) of the files that
+it reads. The identity is hashed into the default folder's name, as in runs/joint-users=6-1a2b3c4d,
+so its entries and their order must not change. A ``Store`` describes one run. Its *start* is what
+``solver.init`` names, and its ``code`` has a digest of each registered function that it uses.
 """
 
 import hashlib
@@ -63,7 +65,7 @@ def arrays_digest(record: Batch) -> str:
 
 
 def input_digests(config: Config, channels: Channels | None, init: Init) -> dict[str, str]:
-    """Return a digest of the user's channels and start, by the setting that can name their file."""
+    """Return a digest of the user's channels and start, under run.channels and solver.init."""
     inputs = {}
     if config.run.channels:
         inputs["run.channels"] = file_digest(config.run.channels)
@@ -72,7 +74,7 @@ def input_digests(config: Config, channels: Channels | None, init: Init) -> dict
     name = config.solver.init
     if name == "search":
         inputs["solver.init"] = name
-    elif name == "random" and isinstance(init, Design):
+    elif name == "random" and isinstance(init, Design):  # designs passed as an argument
         inputs["solver.init"] = arrays_digest(init)
     elif not isinstance(init, RegisteredStart | None):
         inputs["solver.init"] = file_digest(SHIPPED if name == "learned" else name)
@@ -93,7 +95,8 @@ def _identifies(key: str, value: Any) -> bool:
     """Return whether a setting's value is part of a run's identity."""
     if key.startswith(PREFIX):
         return True
-    # A setting that is newer than the released digests counts only away from its default.
+    # A setting that the first release lacked counts only away from its default, so that adding one
+    # renames no folder. A "reading" setting says how a file of channels is read.
     by_value = TAGS[key].run in ("value", "reading")
     return by_value and (key in IN_RUN_DIGESTS or value != SETTINGS[key].default)
 
@@ -110,7 +113,7 @@ def computed_by(store: Store, given_chunk: int | None) -> str:
     """Return a key that is the same for runs with the same results and the same timing."""
     config = store.config
     identity = _identity(store) | store.code
-    if not method_for(config).follows_order:
+    if not method_for(config).follows_order:  # then the orders PBT and TBP, say, compute the same
         identity["solver.order"] = sorted(config.solver.order)
     return to_json([identity, config.run.device, config.run.compile, given_chunk])
 
@@ -156,7 +159,8 @@ def _named_folder(store: Store, start: list[str]) -> Path:
 
 def default_folder(store: Store) -> Path:
     """Name a folder after the run's settings, so that the same command resumes in it."""
-    without_start = _named_folder(store, [])
+    # A folder that exists under an earlier release's name is kept.
+    without_start = _named_folder(store, start=[])
     has_registered_start = "solver.init" in store.code
     without_code = None if has_registered_start else _named_folder(replace(store, code={}), [])
     if earlier := legacy.existing_folder(store, without_start, without_code):
@@ -188,7 +192,7 @@ def _check_same_code(old: Store, code: dict[str, str]) -> str | None:
         if key not in code or old.code.get(key) == code[key]:
             continue
         name = f"the {kind} '{attrgetter(key)(old.config)}'"
-        if old.code.get(key, "").startswith(f"{PYTHON}:"):
+        if old.code.get(key, "").startswith(f"{PYTHON}:"):  # as in "cpython-311:<hash>"
             raise InputError(
                 f"{name}, or data that it refers to, has changed since it was used for "
                 f"{old.folder}; delete that folder, or choose another --out"

@@ -1,4 +1,10 @@
-"""All that serves only the files of releases 0.1.0 to 0.4.0. docs/formats.md lists the cases."""
+"""All that serves only the files of releases 0.1.0 to 0.4.0. docs/formats.md lists the cases.
+
+A run stores its drops in files called *chunks*, and ``holds(name)`` says whether those have an
+array. A sweep has a run for each *point* of its grid. Release 0.2.0 let dipole atoms send and
+receive plane waves *isotropically*, without their radiation pattern, so its results are not
+comparable with later ones.
+"""
 
 import csv
 from collections.abc import Iterable, Mapping
@@ -13,6 +19,7 @@ from torchfsim.files.formats.checkpoints import SHIPPED
 from torchfsim.files.formats.exports import EXPORT_MARK, PATTERN_MARK
 
 FIRST_RELEASE = "0.1.0"  # it wrote run format 1, which names no version
+# The neural network of solver.init = learned in earlier releases
 FORMER_NETWORK = SHIPPED.with_stem("paper-0.2")  # a run that began with it continues with it
 UNUSED_PORTFOLIO_ARRAY = "shortfall"  # of run format 2
 
@@ -31,10 +38,10 @@ class Run(Protocol):
 
 
 def existing_folder(run: Run, folder: Path, without_code: Path | None) -> Path | None:
-    """Find the run under an earlier name.
+    """Find the run under an earlier form of its name, <method>-<start>-<settings>-<hash>.
 
     Up to 0.3.0 a name left out the start, as ``folder`` does. 0.2.0 also left a user's code out of
-    the digest, as ``without_code`` does. 0.1.0 had only the method before that digest.
+    the hash, as ``without_code`` does. 0.1.0 had only <method>-<hash>.
     """
     for with_settings in filter(None, (without_code, folder)):
         digest = with_settings.name[-8:]
@@ -83,6 +90,7 @@ def check_resumable(run: Run, own_frequencies: bool) -> str | None:
             f"{run.folder} was begun before dipoles got their radiation pattern, and corrected "
             "chunks cannot be mixed with its own; choose another --out"
         )
+    # A run with chunks ("drop") but no frequencies_hz ignored the frequencies of its channel file.
     if not own_frequencies or not run.holds("drop") or run.holds("frequencies_hz"):
         return None
     cause = f"{run.folder} was solved on an even grid, and not on the file's frequencies_hz"
@@ -92,7 +100,7 @@ def check_resumable(run: Run, own_frequencies: bool) -> str | None:
 
 
 def stored_block_gains(summary: Path) -> dict[str, Any]:
-    """Return the entries on the blocks' gains of a run whose chunks lack them, as in format 4."""
+    """Return what positions, beamforming and phases gained, from a summary of format 4 or less."""
     try:
         stored = read_json(summary)
         return {key: stored[key] for key in ("block_gains", "block_gain_drops")}
@@ -112,7 +120,7 @@ def check_comparable(points: Iterable[Run]) -> None:
 
 
 def stored_effort(point: Run, version: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings that a point of ``reproduce`` keeps if another version began it."""
+    """Return the length of search that a point of ``reproduce`` keeps from another version."""
     solver = point.config.solver
     effort = {"solver.effort": solver.effort, "solver.iterations": solver.iterations}
     began_with_this_version = version in point.solved_by[:1]
@@ -121,7 +129,11 @@ def stored_effort(point: Run, version: str, overrides: Mapping[str, Any]) -> dic
 
 
 def infer_sweep_x(folder: Path, axes: list[str], points: Mapping[str, dict[str, str]]) -> str:
-    """Find a sweep's unrecorded x axis: the paired differences are zero at each new x."""
+    """Find the x axis of a sweep that did not record it.
+
+    The first point at each value of x is a reference, whose difference in summary.csv is 0 or NaN.
+    ``points`` has each point's label on each axis, by the name of its folder.
+    """
     if (folder / "convergence.csv").exists():
         return "iteration"
     if not (folder / "summary.csv").exists():

@@ -1,7 +1,8 @@
 """Noticing that the code which a user has registered for a run has changed.
 
-A digest covers a function and the data that it refers to. A function may change that data itself,
-such as a cache, so the digest from before its first use stands for it afterwards too.
+A *plugin* is such a function, and its *digest* is a hash of its bytecode and the data that it
+refers to. A run stores the digests, and refuses to resume if they differ. But a plugin may change
+its own data, as by filling a cache. So its digest after a use is mapped to the digest from before.
 """
 
 import contextlib
@@ -14,7 +15,7 @@ from torchfsim.config import Config
 from torchfsim.plugins import registry
 from torchfsim.plugins.fingerprint import fingerprint
 
-PYTHON = str(sys.implementation.cache_tag)  # each version has its own bytecode
+PYTHON = str(sys.implementation.cache_tag)  # as "cpython-311"; bytecode differs between versions
 # By the id of each plugin that is in use: the plugin, and its digest from before that use
 _InUse = dict[int, tuple[registry.Plugin, str]]
 _IN_USE: ContextVar[_InUse | None] = ContextVar("use", default=None)
@@ -28,7 +29,7 @@ def _digest(plugin: registry.Plugin) -> str:
 
 @contextlib.contextmanager
 def own_changes_ignored() -> Iterator[None]:
-    """Ignore what users' code does to its own data within, such as to a cache or a counter."""
+    """Let a plugin keep its digest, whatever it does to its own data within this context."""
     used: _InUse = {}
     token = _IN_USE.set(used)
     try:
@@ -40,7 +41,7 @@ def own_changes_ignored() -> Iterator[None]:
 
 
 def code_digests(config: Config) -> dict[str, str]:
-    """Return a digest for each setting that names a user's code. Call it before that code."""
+    """Return a digest for each setting that names a user's code. Call it before that code runs."""
     used = _IN_USE.get()
     if used is None:
         used = {}

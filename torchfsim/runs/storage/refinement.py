@@ -1,4 +1,4 @@
-"""What a run records of having had its poorest drops solved again."""
+"""What a run records of a *refinement*, which solves its poorest drops again by a longer search."""
 
 from dataclasses import dataclass
 
@@ -23,10 +23,11 @@ class Refinement:
         source: The folder of the run or the sweep that was refined.
         worst: The share of the drops that was solved again.
         by: The quantity in which those were the poorest.
-        work: What each of them got.
-        drops: Their number.
+        work: The number that scaled the longer search.
+        drops: How many drops were solved again.
         improved: How many of them kept their new design.
-        covered_share: The share of poorest drops, afterwards, that has only refined ones.
+        covered_share: The largest share s such that the poorest s of the drops, ranked after
+            refining, were all solved again.
         quantiles: How far the low quantiles of ``by`` moved.
     """
 
@@ -41,5 +42,5 @@ class Refinement:
 
     @property
     def command(self) -> str:
-        """The command that makes it, without its ``--out``."""
+        """The command that makes this refinement, without its ``--out``."""
         return f"torchfsim refine {shell_path(self.source)} --worst {self.worst} --by {self.by}"

@@ -1,4 +1,4 @@
-"""A shard: one of the equal parts of a run's drops, which a task of a job array solves."""
+"""A shard: one of the equal parts of a run's drops, which can be solved on separate machines."""
 
 import re
 from pathlib import Path
@@ -38,7 +38,7 @@ class Shard(NamedTuple):
         return f"shard-{self.number}-of-{self.total}"
 
     def part_of(self, drops: range) -> range:
-        """Return its drops, among those of the whole run."""
+        """Return the indices of this shard's drops, given those of the whole run."""
         if self.total > len(drops):
             raise InputError(f"{len(drops)} drops are too few for {self.total} shards")
         start = len(drops) * (self.number - 1) // self.total
@@ -46,7 +46,10 @@ class Shard(NamedTuple):
         return drops[start:stop]
 
     def folder_in(self, out: Path, manifest: str) -> Path:
-        """Return its folder inside ``out``, or ``out`` itself if that holds a shard already."""
+        """Return its folder inside ``out``, or ``out`` itself if that holds a shard already.
+
+        ``manifest`` is the name of the JSON file in which a run or a sweep records its shard.
+        """
         is_shard = (out / manifest).is_file() and read_json(out / manifest).get("shard")
         return out if is_shard else out / self.folder_name
 

@@ -2,6 +2,10 @@
 
 A chunk is a batch of drops that is solved and stored together, and its span is the range of their
 indices. docs/formats.md describes the files.
+
+The folder also keeps what was computed once for all drops. The *portfolio* has the designs that
+they start from. The *calibration* has the measured *work*, the number that scales the search of
+``joint``, and the *search gap*, the share that a far longer search would add.
 """
 
 import bisect
@@ -36,9 +40,9 @@ _VERSION_KEY = "torchfsim"  # the key of the version, in the manifest and in a c
 MANIFEST = "run.json"
 PORTFOLIO = "portfolio.npz"  # the designs that all chunks start from
 FREQUENCIES = "frequencies_hz"  # in a chunk, if the channels bring their own
-BLOCK_CURVES = "block_curves"  # in a chunk of ao or ao-refit
+BLOCK_CURVES = "block_curves"  # under ao or ao-refit: each iteration's gains and residuals
 _RESULTS = [field.name for field in fields(Result)]
-# The arrays that every chunk has, and those that one can have
+# The arrays that every chunk has, and all that a chunk may have. AXES names the channels' arrays.
 _NEEDED_ARRAYS = {"drop", *(field.name for field in fields(Result) if field.default is MISSING)}
 _KNOWN_ARRAYS = {"drop", *_RESULTS, *AXES, FREQUENCIES, BLOCK_CURVES}
 _CALIBRATION: TypeAdapter[Calibration | None] = TypeAdapter(Calibration | None)
@@ -97,7 +101,8 @@ def _read_archive(path: Path, only: str | None = None) -> Arrays:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
             if only:
                 return {only: archive[only]}
-            # NumPy stops short of a checksum if a shape has shrunk.
+            # If damage has shrunk a shape, NumPy reads too little to reach the checksum.
+            # So testzip checks all of them.
             return {} if archive.zip.testzip() else dict(archive)
     except (PermissionError, MemoryError):
         raise
@@ -114,12 +119,12 @@ class Store:
     inputs: dict[str, str]  # SHA-256 of the channels file and the initialisation
     solved_by: tuple[str, ...] = (VERSION,)  # the versions of torchfsim that have worked on it
     devices: tuple[str, ...] = ()  # and the devices
-    unit: str = "bit/s/Hz"  # the objective's, which must be known without its code
+    unit: str = "bit/s/Hz"  # the objective's, stored since a user's code may be missing later
     calibration: Calibration | None = None  # of ``joint``, once it is measured
     code: dict[str, str] = field(default_factory=dict)  # digests of users' code, by its setting
     first: int = 0  # the index of the whole run's first drop
     minimise: bool | None = None  # whether a lower objective is better, if that is recorded
-    shard: Shard | None = None  # the part of the run's drops that it holds, unless it holds all
+    shard: Shard | None = None  # the part of the run's drops in this folder; None is all
     merged_from: int | None = None  # the number of shards that it was made of
     setup_drops: int | None = None  # its drops when it was begun, if they have been raised since
     refinement: Refinement | None = None  # if its poorest drops were solved again
@@ -222,7 +227,7 @@ class Store:
 
     @property
     def search(self) -> Calibration | None:
-        """The measured work and search gap, if they hold for all chunks."""
+        """The calibration, or None if several versions solved the run, as their searches differ."""
         return self.calibration if len(self.solved_by) == 1 else None
 
     @property
@@ -253,7 +258,7 @@ class Store:
         return arguments
 
     def spans(self) -> Iterator[range]:
-        """Yield each chunk's drops: as they are on disk, and the rest cut by ``run.chunk``."""
+        """Yield each chunk's span. Stored chunks keep theirs, and gaps are cut by ``run.chunk``."""
         names = [path.stem for path in self.folder.glob("chunks/*.npz")]
         stored_starts = {int(name) for name in names if name.isdecimal()}
         boundaries = sorted({*stored_starts, self.indices.stop})
@@ -281,7 +286,8 @@ class Store:
     def write(self, span: range, arrays: Arrays, version: str = VERSION) -> None:
         self.path(span).parent.mkdir(exist_ok=True)
         drops = np.arange(span.start, span.stop)
-        # A damaged zip index loses its tail without an error, so a needed array goes last.
+        # A zip with a damaged index can lose its last arrays without an error. "drop" goes last,
+        # since a chunk without it counts as damaged.
         _write_archive(self.path(span), arrays | {_VERSION_KEY: np.array(version), "drop": drops})
 
     def write_portfolio(self, portfolio: Portfolio) -> None:
@@ -306,6 +312,7 @@ class Store:
         return from_arrays(arrays, len(span))
 
     def is_whole(self, span: range) -> bool:
+        """Whether the chunk is on the disk, and undamaged."""
         return self._arrays(span) is not None
 
     def is_finished(self) -> bool:
@@ -340,10 +347,10 @@ class Store:
 
     def result(self, span: range) -> Result:
         arrays = self.chunk(span)
-        # Versions differ in their steps, and a user's method may stop when it likes.
+        # Pad the histories to one length: versions, and a user's method, vary in their iterations.
         if len(self.solved_by) > 1 or method_for(self.config).is_own:
             arrays["history"] = lengthened(arrays["history"], self._longest_history)
-        if len(self.solved_by) > 1:  # Chunks of format 4 lack them.
+        if len(self.solved_by) > 1:  # Chunks of format 4 lack block_gains, so drop them in all.
             arrays.pop("block_gains", None)
         return as_result(arrays)
 
@@ -360,6 +367,7 @@ class Store:
         """Return a chunk's true channels: read if they are the user's, or else drawn again."""
         if not self.has_own_channels:
             return draw_channels(legacy.drawing_config(self), len(span), first=span.start)
+        # Under a far link, channels without their own antennas-to-stack hop get a drawn one.
         return with_far_feed(self.config, self.stored_channels(span), self.config.run.seed)
 
     def stored_channels(self, span: range) -> Channels:
