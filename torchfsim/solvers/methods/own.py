@@ -1,4 +1,9 @@
-"""Running a registered method, and checking its design against the constraints."""
+"""Running a registered method, and checking its design against the constraints.
+
+A user adds a method with ``register_method``. It is called as ``function(config, channels, start)``
+and returns a ``Design``, in SI units. It may take a fourth argument, ``report``, and call that with
+its intermediate designs. A ``State`` is the same design in wavelengths and at unit power.
+"""
 
 import inspect
 import math
@@ -26,7 +31,7 @@ from torchfsim.solvers.starts.state import Design
 from torchfsim.solvers.status import Status
 from torchfsim.solvers.user_designs import returned_design, with_valid_copies
 
-_AUTOGRAD_FOOTPRINTS = 6  # the memory of autograd through the model, in designs
+_AUTOGRAD_FOOTPRINTS = 6  # autograd through the model takes so many times one design's memory
 _EXPECTED_STEPS = 200  # without solver.iterations, for the progress bar and TensorBoard's thinning
 
 
@@ -61,7 +66,7 @@ class _ReportedDesigns:
         self.offered = Design(start.phases.remainder(TURN), positions, precoder)
         self.scores: list[Tensor] = []
         self.expected = config.solver.iterations or _EXPECTED_STEPS
-        self.add(start, {})
+        self.add(start, metrics={})
 
     def completed(self, given: Any) -> tuple[Tensor, Tensor, Tensor]:
         """Return every drop's positions, phases and precoder, with the start's for any left out."""
@@ -98,7 +103,7 @@ class _ReportedDesigns:
 
 
 def _solve(problem: Problem, start: State, request: Request, observer: Observer | None) -> Outcome:
-    """Run the user's method on the channels in SI units, with a usable drop in place of others."""
+    """Run the user's method in SI units. It gets a copy of a usable drop for each unusable one."""
     plugin = registry.plugin("method", request.settings.method)
     channels = request.given
     valid = request.usable
@@ -118,7 +123,7 @@ def _solve(problem: Problem, start: State, request: Request, observer: Observer 
     if names:
         warn(f"{progress.name} breaks constraints in some drops, which fail: {', '.join(names)}")
     state = progress.state(*design)
-    progress.add(state, {}, last=True)
+    progress.add(state, metrics={}, last=True)
     infeasible = torch.stack(list(broken.values())).any(0)
     status = torch.where(infeasible, Status.INFEASIBLE, Status.CONVERGED)
     steps = torch.full_like(status, len(progress.scores) - 1)
@@ -126,7 +131,7 @@ def _solve(problem: Problem, start: State, request: Request, observer: Observer 
 
 
 def _describing(config: Config, request: Request) -> Config:
-    """Return the settings for the user's function, which learns its blocks from them."""
+    """Return the settings for the user's function, whose ``solver.order`` says what may change."""
     if request.blocks == config.solver.order:
         return config
     return config.replace({"solver.order": request.blocks})

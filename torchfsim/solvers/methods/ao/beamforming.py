@@ -1,4 +1,9 @@
-"""Block B: the paper's beamforming SDP, with the positions and the phases held."""
+"""Block B of Algorithm 1: the paper's beamforming SDP, with the positions and the phases held.
+
+The SDP finds V_k ≈ p_k p_kᴴ for each user's beam p_k, and ``memory.updated`` accepts or rejects
+the result. ``ao-refit`` (``memory.refit``) takes only the dual uplink's powers from the SDP, and
+fits the best beams to them. In shapes, B counts drops and F subcarriers.
+"""
 
 import torch
 from torch import Tensor
@@ -13,12 +18,13 @@ from torchfsim.solvers.outcome import State
 from torchfsim.solvers.problem import Problem
 
 # In ao-refit, the powers go this share of the way to the SDP's, times the iteration. A user that
-# random phases leave weak would otherwise be switched off before T could focus on it.
+# random phases leave weak would otherwise be switched off before the phases focus on it.
 _POWER_STEP = 0.1
 _ALLOCATION_STEPS = 4  # that share the power among the subcarriers
 
 
 def update_precoder(problem: Problem, state: State, memory: Memory) -> tuple[State, Memory]:
+    """Solve the block. ``scalar`` receivers have one antenna each, and one frequency."""
     channel = problem.stack(state.points).channel(state.phases)
     solve = _for_single_antennas if problem.receivers.scalar else _for_each_subcarrier
     precoder, solved = solve(problem, channel, state, memory)
@@ -34,7 +40,7 @@ def _for_single_antennas(
     weights = sca.scaled_weights(problem, state.score)
     sdp = sca.BeamformingSdp.of(channel, state.precoder, weights, problem.per_antenna)
     penalty = memory.opening_penalty(PRECODER_SDP)
-    duals = memory.duals[:, PRECODER_SDP, :1]
+    duals = memory.duals[:, PRECODER_SDP, :1]  # the power budget is the only constraint
     solved = penalty_loop(sdp.lifted, sdp.vectors, penalty, duals, memory.settings)
     precoder = sdp.precoder(solved)
     if memory.settings.updates != "all" or memory.refit:
@@ -93,12 +99,15 @@ def _for_each_subcarrier(
 
 
 def _reallocated(problem: Problem, channel: Tensor, precoder: Tensor) -> Tensor:
-    """Scale each subcarrier's power by its marginal rate. Water-filling is the fixed point."""
+    """Set each subcarrier's power p_f in proportion to p_f · ∂rate/∂p_f, a few times over.
+
+    At the fixed point all marginal rates are equal, as in water-filling.
+    """
     for _ in range(_ALLOCATION_STEPS):
-        level = torch.zeros_like(precoder.real[..., :1, :1]).requires_grad_()
+        log_gain = torch.zeros_like(precoder.real[..., :1, :1]).requires_grad_()
         with torch.enable_grad():
-            rate = problem.score(channel, precoder * level.exp()).sum()
-            (marginal,) = torch.autograd.grad(rate, level)
+            rate = problem.score(channel, precoder * log_gain.exp()).sum()
+            (marginal,) = torch.autograd.grad(rate, log_gain)
         each = precoding.full_power(precoder) * marginal.clamp_min(0).sqrt()
         precoder = streams.full_power(problem.receivers, each)
     return precoder

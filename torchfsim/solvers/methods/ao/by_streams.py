@@ -2,6 +2,9 @@
 
 Behind its receive filter, each stream on each subcarrier is a single-antenna user. So the SDPs
 keep their form, and their cost grows only linearly with the subcarriers.
+
+There are B drops, F subcarriers, M transmit antennas, and K users with R antennas and D streams
+each. A layer gives H = Σ_n terms_n · v_n, where v holds its n shifts e^jθ.
 """
 
 import torch
@@ -36,10 +39,11 @@ def for_separable_streams(problem: Problem, start: State) -> State:
 def uplink_block(
     problem: Problem, stack: AnyStack, phases: Tensor, uplink: Tensor, weights: Tensor, layer: int
 ) -> tuple[sca.Lifted, Tensor]:
-    """Return ``sca.uplink_block`` with one logarithm for each user.
+    """Return one layer's rate in V = v vᴴ, and its present v, for the held ``uplink`` parameters.
 
-    The mean of the logarithms of a user's streams and subcarriers, each over its present value, is
-    replaced by the logarithm of the mean. That has the same gradient, and touches it from above.
+    It is ``sca.uplink_block`` with one logarithm for each user. Each of a user's F·D streams has a
+    logarithm, whose argument over its present value is x_i. Here log mean_i x_i replaces
+    mean_i log x_i. It is an upper bound, with the same value and gradient at the present phases.
     """
     receivers = problem.receivers
     link = Dual(problem.objective)
@@ -48,7 +52,7 @@ def uplink_block(
     terms = link.rows(terms, transmitters[:, None])  # [B, n, F, K·D, M]
     rows = (terms * vector.mT[..., None, None]).sum(1)
 
-    # Each stream's MMSE filter, scaled so that its part of its user's mean is now 1 / (F·D)
+    # Each stream's MMSE filter, scaled so that its part of its user's mean is at present 1 / (F·D)
     errors = inverse(precoding.plus_identity(rows @ rows.mH))
     mean_square = diagonal(errors).real[..., None, :] * receivers.subcarriers * receivers.streams
     filters = errors * mean_square.rsqrt()
@@ -59,6 +63,7 @@ def uplink_block(
     beams = beams.unflatten(3, (receivers.users, -1))  # [B, n, F, K, D, M]
     beams = _at_most_square(beams.permute(0, 3, 1, 2, 4, 5).flatten(3))  # [B, K, n, r]
     beams = beams.transpose(1, 2)[:, None].contiguous()
+    # Every column is signal, since the MMSE filters have accounted for the interference.
     own = torch.ones(1, 1, 1, 1, 1, dtype=torch.bool, device=phases.device)
     return sca.Lifted(beams, own, weights * receivers.streams, "diagonal", noise), vector
 
@@ -74,7 +79,7 @@ def _layer_terms(
 
 
 def _at_most_square(factors: Tensor) -> Tensor:
-    """Return factors with the same F Fᴴ as ``factors`` [B, K, n, r], and at most n columns."""
+    """Return G with at most n columns and G Gᴴ = X Xᴴ, for X = ``factors`` [B, K, n, r]."""
     if factors.shape[3] <= factors.shape[2]:
         return factors
     floor = tiny(1e-13 * power(factors).sum((2, 3), keepdim=True))

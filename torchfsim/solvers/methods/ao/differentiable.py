@@ -1,4 +1,9 @@
-"""What the public blocks of ``torchfsim.ao`` share: from a user's design to a state, and back."""
+"""What the public blocks of ``torchfsim.ao`` share: from a user's design to a state, and back.
+
+A *block* is one differentiable update of Algorithm 1: of the positions, the precoder or the phases.
+A ``Design`` is in SI units, and a ``State`` in wavelengths and at unit power. An SDP is *certified*
+if its duality gap is small. There are B drops, and L layers of N atoms.
+"""
 
 import contextlib
 import math
@@ -36,8 +41,9 @@ _TOLERANCE = 1e-9
 class BlockCall(contextlib.ExitStack):
     """One call of a block. Within this context, it has a ``problem`` and a feasible ``state``.
 
-    Two masks guard the gradient. A drop with a NaN passes none back at all. A drop whose step
-    failed passes it back only through the design that it keeps.
+    Two masks guard the gradient: each zeroes it in the tensors that it watches, for the drops that
+    are not ``kept``. By ``_finite``, a drop with a NaN passes no gradient back at all. By
+    ``_succeeded``, a drop whose step failed passes it back only through the design that it keeps.
     """
 
     def __init__(
@@ -88,6 +94,7 @@ class BlockCall(contextlib.ExitStack):
         return self
 
     def _pose(self) -> None:
+        """Build ``problem`` and ``state`` behind both masks, and ``_given`` behind ``_finite``."""
         config = self._config
         channels = self._channels.usable_by_autograd().to(dtype=torch.float64)
         design = self._design.usable_by_autograd().to(channels.device)
@@ -108,7 +115,7 @@ class BlockCall(contextlib.ExitStack):
         self._given = _feasible_state(config, problem, self._design)
         self.problem = Problem.of(config, self._succeeded.watch_all(channels)).for_sum_rate()
         self.state = self._succeeded.watch_all(self._given)
-        self._finite.kept = finite & self._given.score.isfinite()  # as an overflow leaves it
+        self._finite.kept = finite & self._given.score.isfinite()  # the score may overflow
 
     def argument(self, name: str, value: Any, axes: dict[str, int | None]) -> Tensor:
         """Return ``value`` as [B, *axes]. It may lack B, and a number stands for all entries."""
@@ -134,8 +141,9 @@ class BlockCall(contextlib.ExitStack):
 
     def solve(self, lifted: sca.Lifted, vectors: Tensor, penalty: Tensor) -> sca.Approximation:
         """Solve one SDP. A drop in which it is not certified will keep its design."""
-        count = vectors.shape[-1] if lifted.constraint == "diagonal" else 1
-        present = sca.Approximation.at(vectors, penalty, penalty.new_zeros(self._drops, count))
+        constraints = vectors.shape[-1] if lifted.constraint == "diagonal" else 1
+        zero_duals = penalty.new_zeros(self._drops, constraints)
+        present = sca.Approximation.at(vectors, penalty, zero_duals)
         solved = sca.step(lifted, present, vectors, self._config.solver.sdp, _TOLERANCE)
         self._succeeded.kept = self._succeeded.kept & solved.certified
         self._has_sdp = True

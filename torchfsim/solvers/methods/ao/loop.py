@@ -1,4 +1,9 @@
-"""``ao``, the paper's Algorithm 1, and ``ao-refit``, whose precoder follows in every block."""
+"""The outer loop of ``ao``, which is the paper's Algorithm 1, and of ``ao-refit``.
+
+An iteration updates the blocks P (positions), B (beamforming) and T (phases θ) in the requested
+order. ``ao`` holds the precoder during P and T. With ``refit`` the precoder *follows* the channel:
+only the powers of the dual uplink are held, and the beams are always the best for those powers.
+"""
 
 import time
 
@@ -34,10 +39,11 @@ def alternate(
 ) -> Outcome:
     """Update one block at a time, until the sum rate settles or the iterations run out."""
     refit = refit and not refit_obstacle(problem.per_antenna, request.blocks)
+    # A warm start was given or searched for, so it keeps its choice of users.
     if not request.warm and "B" in request.blocks:
         start = for_separable_users(problem, start, may_focus="T" in request.blocks)
 
-    # These three hold only the drops that are still running, and ``progress`` holds all.
+    # ``problem``, ``state`` and ``memory`` hold only the running drops, and ``progress`` holds all.
     state = start.replace(points=broadcast(start.points, len(problem)).clone())
     memory = Memory.initial(start, request.settings, refit)
     progress = Progress(state, request, observer, problem.layouts().moves)
@@ -51,7 +57,7 @@ def alternate(
             progress.after_block(letter, state, time.perf_counter() - began)
 
         status, stops = _ending(last_state, state, last_memory, memory)
-        running = stops.logical_not().nonzero()[:, 0]  # the one sync
+        running = stops.logical_not().nonzero()[:, 0]  # the loop's one wait for the device
         progress.after_iteration(state, memory, status, running)
         if not len(running):
             break
@@ -65,7 +71,7 @@ def alternate(
 def _ending(
     last_state: State, state: State, last_memory: Memory, memory: Memory
 ) -> tuple[Tensor, Tensor]:
-    """Return each drop's status if this iteration were its last, and whether it is."""
+    """Return each drop's status [B] if this iteration were its last, and whether it stops."""
     settings = memory.settings
     change = (state.score - last_state.score).abs()
     relative = settings.tolerances == "relative"
@@ -73,7 +79,8 @@ def _ending(
     if memory.refit:  # A step that went too far says nothing about the optimum.
         stops &= memory.trust_region_held(last_memory)
 
-    # Without a certificate, no gain is no sign of convergence.
+    # An SDP whose duality gap stays large is rejected. A drop that gains nothing for that reason
+    # has not converged.
     certified = memory.rejected == last_memory.rejected
     status = torch.where(stops & certified, Status.CONVERGED, Status.ITERATION_LIMIT)
     if settings.sdp != "batched":

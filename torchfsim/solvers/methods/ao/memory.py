@@ -1,4 +1,10 @@
-"""What each drop carries from one iteration of Algorithm 1 to the next."""
+"""What each drop carries from one iteration of Algorithm 1 to the next.
+
+An iteration solves one SDP for the precoder, and one for the phases of each of the L layers of N
+atoms. Each finds a matrix V, which a penalty of weight ρ pushes towards the present rank-one
+design. In ``ao-refit`` (``refit``), a layer's ρ serves as a *trust region*: the higher it is, the
+shorter the step. An SDP is *certified* if its duality gap is small.
+"""
 
 from dataclasses import dataclass
 
@@ -10,7 +16,7 @@ from torchfsim.records import Batch
 from torchfsim.solvers.methods.ao import sca
 from torchfsim.solvers.outcome import State
 
-PRECODER_SDP = 0  # the number of that SDP; layer l's is 1 + l
+PRECODER_SDP = 0  # the precoder's column on the axis of SDPs; layer l has column 1 + l
 LEAST_PENALTY = 1e-9
 MOST_PENALTY = 1.0  # of a trust region; it outweighs the rate's curvature in any phase
 _PENALTY_DECAY = 2.3  # per iteration, so that a penalty can find its level from above too
@@ -25,14 +31,14 @@ class Memory(Batch):
 
     move: Tensor  # [B, L], each layer's largest move in the next position step, in wavelengths
     first_penalty: Tensor  # [B, 1 + L], ρ of each SDP, at the weights of ``sca.scaled_weights``
-    penalty: Tensor  # [B, 1 + L], likewise, with which its last penalty loop ended
-    residual: Tensor  # [B, 1 + L], and how far V then was from rank one
-    duals: Tensor  # [B, 1 + L, N + 1], and its dual variables
+    penalty: Tensor  # [B, 1 + L], ρ at the end of each SDP's last penalty loop
+    residual: Tensor  # [B, 1 + L], how far V was from rank one at that end
+    duals: Tensor  # [B, 1 + L, N + 1], the dual variables there; each SDP uses the first ones
     gap: Tensor  # [B], the largest duality gap so far
     rejected: Tensor  # [B], the steps so far whose SDP could not be certified
     phases: Tensor  # [B, L, N], before the last sweep over the layers
     settings: SolverSettings
-    refit: bool  # whether the precoder follows the channel in P and T
+    refit: bool  # whether the beams are refitted while the positions or the phases change
     iteration: int = 1
 
     @staticmethod
@@ -65,7 +71,7 @@ class Memory(Batch):
         return (self.penalty[:, sdp] / _PENALTY_DECAY).clamp_min(LEAST_PENALTY)
 
     def after(self, sdp: int, solved: sca.Approximation) -> "Memory":
-        """Return it with what that SDP's penalty loop ended on."""
+        """Return the memory with the result of the penalty loop of SDP number ``sdp``."""
         penalties = self.penalty.clone()
         penalties[:, sdp] = solved.penalty
         residuals = self.residual.clone()
@@ -81,7 +87,7 @@ class Memory(Batch):
         )
 
     def trust_region_held(self, earlier: "Memory") -> Tensor:
-        """Return where [B] no step since ``earlier`` overshot a trust region that can narrow."""
+        """Return a mask [B]: each layer's ρ has not risen since ``earlier``, or is at its limit."""
         penalty = self.penalty[:, 1:]
         return ((penalty <= earlier.penalty[:, 1:]) | (penalty >= MOST_PENALTY)).all(1)
 

@@ -1,4 +1,8 @@
-"""The paper's penalty loop: solve the SDP with an ever higher penalty, until V has rank one."""
+"""The paper's penalty loop: solve the SDP with an ever higher penalty, until V has rank one.
+
+V stands for v vᴴ, where v holds the beams or a layer's phase shifts. ``lifted`` is the rate as a
+function of V. Each round linearises at the last V, and multiplies the penalty by its growth.
+"""
 
 import torch
 from torch import Tensor
@@ -20,7 +24,8 @@ def penalty_loop(
 ) -> sca.Approximation:
     """Return each drop's last V, from the present ``vectors`` and a first ``penalty`` [B].
 
-    A drop leaves the loop once V has rank one, or once an SDP is not certified.
+    A drop leaves the loop once V has rank one, or once an SDP is not *certified*, which means
+    that its duality gap stayed large. ``duals`` are a guess of the first SDP's dual variables.
     """
     present = sca.Approximation.at(vectors, penalty, duals)
     drops = len(penalty)
@@ -34,7 +39,7 @@ def penalty_loop(
         relative = settings.tolerances == "relative"
         residual = present.residual if relative else present.largest_residual()
         unfinished = (residual > settings.rank_tolerance) & present.certified
-        running = unfinished.nonzero()[:, 0]  # the one sync
+        running = unfinished.nonzero()[:, 0]  # the loop's one wait for the device
         if not len(running):
             break
         rows = rows[running]

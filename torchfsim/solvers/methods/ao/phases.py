@@ -1,4 +1,10 @@
-"""Block T: the paper's phase-shift SDP for one layer after another, with the positions held."""
+"""Block T of Algorithm 1: the paper's phase-shift SDP for one layer after another.
+
+The positions are held. ``ao`` holds the precoder too, while ``ao-refit`` (``memory.refit``) holds
+only the powers of the dual uplink, and scores any phases with the best beams for them. A layer's
+SDP finds V ≈ v vᴴ for its shifts v = e^jθ, and ``memory.updated`` accepts or rejects the result.
+There are B drops, L layers of N atoms, and C trial lengths. A *sweep* updates every layer once.
+"""
 
 import torch
 from torch import Tensor
@@ -26,16 +32,18 @@ def update_phases(problem: Problem, state: State, memory: Memory) -> tuple[State
     stack = problem.stack(state.points)
     precoding = Precoding.of(problem, state, stack, memory.refit)
     update_layer = _with_refit if memory.refit else _with_held_precoder
-    entry = state
+    before_sweep = state
     for layer in range(state.phases.shape[1]):
         state, memory = update_layer(precoding, stack, state, memory, layer)
     if memory.refit:
-        momentum = state.phases - memory.phases
-        phases, score, _ = _line_search(precoding, stack, state.phases, momentum, _MOMENTA, None)
+        momentum = state.phases - memory.phases  # the change over this sweep and the last
+        phases, score, _ = _line_search(
+            precoding, stack, state.phases, momentum, _MOMENTA, layer=None
+        )
         phases = pick(score > state.score, phases, state.phases)
-        # So far only the uplink's rates were needed. The precoder that gives them follows once.
-        state = memory.updated(entry, precoding.state(state.points, phases, stack))
-    return state, memory.replace(phases=entry.phases)
+        # So far only the uplink's rates were needed. Their precoder is computed once, here.
+        state = memory.updated(before_sweep, precoding.state(state.points, phases, stack))
+    return state, memory.replace(phases=before_sweep.phases)
 
 
 def _with_held_precoder(
@@ -54,7 +62,10 @@ def _with_held_precoder(
 def _with_refit(
     precoding: Precoding, stack: AnyStack, state: State, memory: Memory, layer: int
 ) -> tuple[State, Memory]:
-    """Update one layer by one SDP and a line search. The penalty serves as a trust region."""
+    """Update one layer by one SDP and a line search.
+
+    The rank-one penalty keeps V near the present phases, so it serves as a trust region.
+    """
     phases, solved = _solve_layer(precoding, stack, state, memory, layer, most_rounds=1)
     change = phases - state.phases
     phases, score, length = _line_search(precoding, stack, state.phases, change, _LENGTHS, layer)
@@ -64,7 +75,8 @@ def _with_refit(
         found = state.replace(phases=phases, score=score)
     updated = memory.updated(state, found, solved.certified)
 
-    # The trust region follows the length that was best, and narrows if none gained.
+    # A best length above 1 lowers the penalty, for longer steps. One below 1, or no gain at all,
+    # raises the penalty.
     gained = updated.score > state.score
     factor = torch.where(gained, length.rsqrt(), memory.settings.penalty_growth)
     penalty = (solved.penalty * factor).clamp(LEAST_PENALTY, MOST_PENALTY)
@@ -113,7 +125,8 @@ def _line_search(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the best of ``phases`` + length · ``change``, with its score and its length.
 
-    The change is wrapped to ±π. If it is zero outside one ``layer``, the others are computed once.
+    The change is wrapped to ±π. Name a ``layer`` if only that one changes, so that the waves
+    through the other layers are computed once.
     """
     scales = _constants(lengths, phases.device, phases.dtype)
     trials = phases.addcmul(scales[:, None, None, None], wrapped(change))  # [C, B, L, N]
@@ -133,5 +146,5 @@ def _channels(stack: AnyStack, trials: Tensor, layer: int | None) -> Tensor:
     if layer is None or not isinstance(stack, StackMatrices):
         return torch.stack([stack.channel(trial) for trial in trials])
     after, before = stack.around_layer(trials[0], layer)
-    shifts = stack.shifts(trials[:, :, layer, None])
+    shifts = stack.shifts(trials[:, :, layer, None])  # H = after · diag(shifts) · before + direct
     return with_direct((after * shifts) @ before, stack.direct)

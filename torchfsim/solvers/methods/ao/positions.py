@@ -1,4 +1,10 @@
-"""Block P: projected gradient steps on the positions, with the phases held."""
+"""Block P of Algorithm 1: projected gradient steps on the positions, with the phases held.
+
+``ao`` holds the precoder too. In ``ao-refit`` the precoder *follows*: the rate at any positions is
+that of the best beams there, for fixed powers in the dual uplink. ``points`` [B, L, N, 3] are the
+positions in wavelengths, for B drops and L layers of N atoms. ``problem.stack(points)`` gives the
+metasurface's matrices there, and ``memory`` is what the solver keeps between iterations.
+"""
 
 from collections.abc import Callable
 
@@ -17,22 +23,24 @@ from torchfsim.solvers.problem import Problem
 
 _STEPS = 6
 _FIRST_STEPS = 10  # if the precoder follows, the first block has far to go
-_GROWTH = 3.0  # the most that a move grows by after a success
-_SHRINKAGE = 0.4  # and the least that it shrinks by after a failure
+_GROWTH = 3.0  # the largest factor on a move after a step that raised the rate
+_SHRINKAGE = 0.4  # the largest factor on it after any other step
 _LEAST_MOVE = 1e-7  # wavelengths
-_LATTICE_MOVE = 0.6  # lattice steps; a shorter move would be rounded away
+_LATTICE_MOVE = 0.6  # of the pitch of discrete positions; a shorter move would be rounded away
 
 RateAndGradient = Callable[[Tensor], tuple[Tensor, Tensor]]  # from points to [B] and [B, L, N, 3]
 
 
 def update_positions(problem: Problem, state: State, memory: Memory) -> tuple[State, Memory]:
-    """Solve the paper's position subproblem, with the gradient from autograd."""
-    layouts = problem.layouts()
-    if not layouts.moves:
+    """Solve the paper's position subproblem. ``memory.updated`` accepts or rejects the answer."""
+    layouts = problem.layouts()  # the feasible positions
+    if not layouts.moves:  # no atom can move
         return state, memory
     precoding = Precoding.of(problem, state, problem.stack(state.points), memory.refit)
-    if layouts.limits.ports:
-        points, _ = search_ports(problem, state.points, state.phases, precoding.score, False)
+    if layouts.limits.ports:  # Atoms stand only on a grid of ports, so each tries those nearby.
+        points, _ = search_ports(
+            problem, state.points, state.phases, precoding.score, rephase=False
+        )
     elif size := memory.settings.gradient_step:
         _, gradient = _by_autograd(precoding, state.phases)(state.points)
         points = position_step(layouts, state.points, gradient, gradient.new_full((), size))
@@ -46,9 +54,12 @@ def update_positions(problem: Problem, state: State, memory: Memory) -> tuple[St
 
 
 def _by_autograd(precoding: Precoding, phases: Tensor) -> RateAndGradient:
-    """The wave goes through the stack in single precision, which is enough for a direction."""
+    """Return the rate and its gradient as a function of the points.
+
+    The wave goes through the stack in single precision, which is enough for a direction.
+    """
     single = precoding.problem.to(torch.float32)
-    movable = precoding.problem.layouts().movable
+    movable = precoding.problem.layouts().movable  # a mask [L, N, 3] of the free coordinates
     phases = phases.float()
 
     def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,9 +77,14 @@ def _adaptive_steps(
 ) -> tuple[Tensor, Tensor]:
     """Take ``count`` steps from ``points``, and return the points and the next ``move``.
 
-    ``move`` [B, L] is each layer's largest move, in wavelengths. It follows the curvature that the
-    layer's last step met (Barzilai and Borwein, 1988). A step that lowers the rate is taken back.
+    ``move`` [B, L] is how far each layer's steepest coordinate goes in a step, in wavelengths:
+
+        points ← project(points + move · g / max|g|),   then   move ← max|g| / curvature
+
+    Here g is the layer's gradient, and the curvature is −⟨Δpoints, Δg⟩ / ‖Δpoints‖² over that step
+    (Barzilai and Borwein, 1988). A step that does not raise the rate is taken back.
     """
+    # ``layouts.step`` is the pitch of discrete positions, or 0 if they are continuous.
     least = max(_LEAST_MOVE, _LATTICE_MOVE * layouts.step)
     most = max(1.0, layouts.step)
     move = move[..., None, None]

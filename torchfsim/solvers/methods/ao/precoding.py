@@ -21,7 +21,8 @@ class Precoding:
     """The precoder as a function of the channel.
 
     In the paper it is a constant. With ``refit``, only the powers of the dual uplink are held, and
-    the beams are the best ones for those.
+    the beams are the best ones for those powers. Either is a *link*: a family of precoders that
+    gives the precoder and its rate for any channel H, from a few real ``parameters``.
     """
 
     problem: Problem
@@ -31,12 +32,12 @@ class Precoding:
 
     @staticmethod
     def of(problem: Problem, state: State, stack: AnyStack, refit: bool) -> "Precoding":
-        """Return the function that goes through ``state``, whose matrices are ``stack``."""
+        """Hold the precoder of ``state``, or its uplink powers. ``stack`` has its matrices."""
         if not refit:
             link = link_for(problem.objective, state.precoder, problem.per_antenna, free=False)
             return Precoding(problem, refit, link, torch.ones_like(problem.weights))
         channel = stack.channel(state.phases)
-        if not problem.receivers.scalar:
+        if not problem.receivers.scalar:  # receive antennas or subcarriers
             dual = Dual(problem.objective)
             return Precoding(problem, refit, dual, dual.matching(channel, state.precoder))
         amplitudes = root(uplink_powers(channel, state.precoder))

@@ -1,4 +1,9 @@
-"""The record of all drops of Algorithm 1, of which ever fewer are still running."""
+"""Collecting the scores, statuses and metrics of a batch while Algorithm 1 runs.
+
+A drop leaves the loop when it stops, so the loop's tensors get ever fewer rows. ``Progress`` puts
+their values back into tensors for all drops. The letters name the algorithm's blocks: P positions,
+B beamforming and T phases. In shapes, B is the number of drops.
+"""
 
 import torch
 from torch import Tensor
@@ -16,7 +21,7 @@ class Progress:
     """Collects what the running drops do, and tells the observer after each iteration.
 
     Each metric is a tensor [B], in which a drop that has stopped keeps its last value. Only the
-    blocks' seconds are numbers, for the whole batch.
+    blocks' seconds are Python floats, each for the whole batch.
     """
 
     def __init__(
@@ -28,7 +33,8 @@ class Progress:
         self._state = start
         self._score = start.score  # after the last block
         self._history = [start.score]
-        self._rows = torch.arange(len(start.score), device=start.score.device)  # that are running
+        # The running drops' indices in the whole batch
+        self._rows = torch.arange(len(start.score), device=start.score.device)
         self._status = torch.full_like(self._rows, Status.ITERATION_LIMIT)
         self._iterations = torch.zeros_like(self._rows)
         self._rejected = torch.zeros_like(self._rows)
@@ -49,7 +55,10 @@ class Progress:
     def after_iteration(
         self, state: State, memory: Memory, status: Tensor, running: Tensor
     ) -> None:
-        """``running`` has the rows of ``state`` that go on."""
+        """Record an iteration of the running drops, whose solver state is ``memory``.
+
+        ``running`` holds the indices, into ``state``, of the drops that go on.
+        """
         self._state = put(self._state, self._rows, state)
         self._history.append(self._state.score)
         self._status = self._with_running(self._status, status)
@@ -59,30 +68,35 @@ class Progress:
             self._metrics["ao/share_converged"] = (self._status == Status.CONVERGED).double()
             self._metrics["ao/rejected_steps"] = self._rejected.double()
             for name, values in self._diagnose(memory).items():
-                earlier = self._diagnostics.get(name, self._score)  # at first, all drops run
+                # The score only lends its shape: at first all drops run, and overwrite all of it.
+                earlier = self._diagnostics.get(name, self._score)
                 self._diagnostics[name] = self._with_running(earlier, values)
         self._tell(is_last=not len(running))
         self._rows = self._rows[running]
 
     def outcome(self) -> Outcome:
+        """Return the outcome, with the last score repeated for the iterations that were not run."""
         not_run = self._request.iteration_limit + 1 - len(self._history)
         history = torch.stack(self._history + self._history[-1:] * not_run, 1)
         gains = torch.stack(list(self._gains.values()), 1)
         return Outcome(self._state, history, self._status, self._iterations, self._rejected, gains)
 
     def _with_running(self, all_drops: Tensor, running_drops: Tensor) -> Tensor:
+        """Return ``all_drops`` with new values for the drops that are running."""
         return all_drops.index_copy(0, self._rows, running_drops)
 
     def _diagnose(self, memory: Memory) -> dict[str, Tensor]:
-        """Return each running drop's move, penalties, residuals and largest gap."""
+        """Return each running drop's step size, penalties, residuals and largest duality gap."""
         blocks = self._request.blocks
         found = {}
         if "P" in blocks and self._atoms_move and not memory.settings.gradient_step:
             found["ao/step_size_wavelengths"] = memory.move.mean(1)
+        # Column 0 is for the precoder's SDP, and column 1 + l for the phase SDP of layer l.
         for letter, sdps in (("B", slice(0, 1)), ("T", slice(1, None))):
             if letter in blocks:
                 found[f"rank_one_residual/{letter}"] = memory.residual[:, sdps].amax(1)
-                found[f"penalty_weight/{letter}"] = memory.penalty[:, sdps].log().mean(1).exp()
+                geometric_mean = memory.penalty[:, sdps].log().mean(1).exp()
+                found[f"penalty_weight/{letter}"] = geometric_mean
                 found["ao/largest_duality_gap"] = memory.gap
         return found
 

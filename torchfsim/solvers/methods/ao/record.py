@@ -1,4 +1,9 @@
-"""``ao`` and ``ao-refit`` as the rest of the package sees them."""
+"""The ``Method`` records of ``ao`` and ``ao-refit``: their costs, and the settings they refuse.
+
+``ao`` is the paper's alternating optimisation of three blocks: P (positions), B (beamforming) and
+T (phases θ). It holds the precoder during P and T. ``ao-refit`` holds only the powers of the dual
+uplink there, and *refits* the beams to each changed channel.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,19 +20,24 @@ from torchfsim.solvers.request import Request
 from torchfsim.support import refuse
 
 _STEPS_PER_ITERATION = 200  # an iteration goes through its working memory about so many times
-_NO_GRADIENT = ("fixed", "ports")  # mobility sets
+_NO_GRADIENT = ("fixed", "ports")  # values of surface.mobility under which no atom takes steps
+# The Numba loops to compile ahead, each as "name/bits of its floats"
 _LOOPS = """hop.diffraction/64 waves.forward/64 cascade.forward/64 waves.forward/32
     cascade.forward/32 cascade.moving_backward/32 waves.backward/32 projection.project/64
     sdp.invert/64 sdp.ascend/32 uplink.solve/64"""
 
 
 def _bytes_per_drop(config: Config, request: Request) -> int:
+    """Return the larger of the model's peak memory, and the fields with the SDPs' memory."""
     system = config.system
     atoms = config.surface.atoms
     size = Footprint.of(config)
     streams = system.users * system.user_streams
     span = min(streams, system.antennas)  # of the users' channels
+    # The phases' V, with a row for the direct link, and the precoder's: a block for each stream,
+    # and one for the unused power
     lifted_entries = (atoms + 1) ** 2 + (streams + 1) * span**2
+    # The vectors f for which the phase SDP needs fᴴVf. It stores them, and their inner products.
     beams = streams * max(streams, system.antennas)
     # The factors are bytes for each entry, as measured in tests/runs/test_sizing.py.
     sdps = 370 * lifted_entries + 200 * atoms * beams + 64 * beams**2
@@ -40,10 +50,16 @@ def _seconds_per_drop(config: Config, request: Request) -> float:
 
 
 def _obstacle(config: Config) -> str | None:
+    """Return why the precoder cannot be refitted under these settings, or None if it can."""
     return refit_obstacle(config.system.precoding == "per-antenna", config.solver.order)
 
 
 def _check(config: Config, refit: bool) -> Iterator[str]:
+    """Raise for settings that the method cannot solve, and yield warnings for doubtful ones.
+
+    ``refuse`` takes two tables of {feature: whether it is in use}, and raises if each has one in
+    use. So ``{name: True}`` refuses every feature of the second table.
+    """
     solver = config.solver
     name = f"solver.method = {solver.method}"
     reason = (

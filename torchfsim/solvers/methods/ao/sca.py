@@ -8,6 +8,9 @@ difference of concave functions of V, of which the second is linearised at the p
 
 The last term is the rank-one penalty, with the present leading eigenvector e and the paper's 1/μ
 as ρ. Everything here is differentiable.
+
+There are B drops, K users and M antennas. V has J blocks of size n: one block for a layer's phases,
+or one for each user's beam. Each user's logarithm has r columns in each block.
 """
 
 from dataclasses import dataclass
@@ -24,7 +27,7 @@ from torchfsim.sdp import Sdp, solve_sdp
 from torchfsim.sdp.form import diagonal
 from torchfsim.solvers.problem import Problem
 
-ACCURATE_GAP = 1e-3  # nats, at the weights of ``scaled``; a step with a larger gap is rejected
+ACCURATE_GAP = 1e-3  # nats, at the ``scaled_weights``; a step with a larger gap is rejected
 # The most that a leak may cost, relative to the signal. Double precision cannot certify a stiffer
 # SDP, and none is needed: what leaks in the optimum falls with the square of the cost.
 _MAX_LEAK_COST = 1e7
@@ -47,11 +50,12 @@ class Lifted(Batch):
     beams: Tensor  # [B, J, n, K, r]
     own: Tensor  # [1, J, 1, K, r]
     weights: Tensor  # [B, K]
-    constraint: str
+    constraint: str  # "diagonal" for diag V = 1 (phases), or "trace" for tr V ≤ 1 (precoder)
     noise: Tensor | float = 1.0  # [B, K]
 
     @property
     def interferes(self) -> bool:
+        """Whether any column is interference. An ``own`` of one entry marks all as signal."""
         return self.own.numel() > 1
 
     def surrogate(self, matrix: Tensor, leading: Tensor, penalty: Tensor) -> Sdp:
@@ -70,8 +74,9 @@ class Lifted(Batch):
         if self.interferes:
             interference = (powers * ~self.own).sum((1, 2, 4)) + 1
             interference = interference.maximum(received / _MAX_LEAK_COST)
-            prices = _by_user(root(self.weights / interference))
-            leakage = (self.beams * (~self.own * prices)).flatten(-2)
+            # The cost gains Σ_k (w_k / interference_k) Σ f fᴴ, over user k's interfering columns f.
+            root_prices = _by_user(root(self.weights / interference))
+            leakage = (self.beams * (~self.own * root_prices)).flatten(-2)
             cost = cost + leakage @ leakage.mH
 
         # Each logarithm's argument is divided by its present value.
@@ -92,7 +97,7 @@ class Approximation(Batch):
     matrix: Tensor  # V, [B, J, n, n]
     leading: Tensor  # [B, J, n], its leading eigenvectors, of unit norm
     largest_eigenvalues: Tensor  # ‖V‖₂, [B, J]
-    residual: Tensor  # [B], the share of the trace that lies outside those
+    residual: Tensor  # [B], 1 − Σ‖V‖₂ / Σ tr V over the blocks, which is 0 at rank one
     penalty: Tensor  # [B], ρ for the next SDP
     gap: Tensor  # [B], the largest duality gap of the SDPs that led here
     duals: Tensor  # [B, constraints], of the last SDP, for the next to start from
@@ -139,7 +144,7 @@ def step(
     assert solution.prices is not None
     duals = solution.prices.masked_fill(solution.gap[:, None] > ACCURATE_GAP, 0)
     matrix = finite_or_zero(solution.matrix)
-    leading = leading_eigenvector(matrix, present.leading, lifted.constraint == "trace")
+    leading = leading_eigenvector(matrix, present.leading, may_be_zero=lifted.constraint == "trace")
     largest = _rayleigh(matrix, leading)
     trace = tiny(diagonal(matrix).real.sum((1, 2)))
     residual = (1 - largest.sum(1) / trace).clamp_min(0)
@@ -178,16 +183,17 @@ def phase_block(
 def uplink_block(
     stack: StackMatrices, phases: Tensor, root_powers: Tensor, weights: Tensor, layer: int
 ) -> tuple[Lifted, Tensor]:
-    """Return one layer's lifted problem when the precoder follows, and its present vector.
+    """Return one layer's lifted problem for ``ao-refit``, and that layer's present shifts.
 
-    User k's rate is log min {‖u‖² + ‖uᴴ A H‖² : u_k = 1} for the uplink amplitudes A. With u held
-    at its best, all M terms are signal, and nothing interferes.
+    Only the dual uplink's amplitudes A = diag(``root_powers``) are held, and the beams follow H.
+    User k's rate is then log min {‖u‖² + ‖uᴴ A H‖² : u_k = 1}. With u held at its best, all M
+    entries of uᴴ A H are signal, and nothing interferes.
     """
     terms, vector = stack.layer_terms(phases, layer)
     terms = terms * root_powers[:, None, :, None]
     rows = (terms * vector.mT[..., None]).sum(1)
     filters = torch.linalg.inv_ex(plus_identity(rows @ rows.mH)).inverse
-    filters = filters / diagonal(filters)[:, None]
+    filters = filters / diagonal(filters)[:, None]  # column k is user k's best u
     beams = (filters.mH[:, None] @ terms).conj_physical()[:, None]
     own = torch.ones(1, 1, 1, 1, 1, dtype=torch.bool, device=phases.device)
     return Lifted(beams, own, weights, "diagonal", power(filters).sum(1)), vector
@@ -258,7 +264,9 @@ def _rayleigh(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def leading_eigenvector(matrix: Tensor, guess: Tensor, may_be_zero: bool = True) -> Tensor:
-    """Return it by power iteration from a unit ``guess``: ``eigh`` is slower and syncs on CUDA.
+    """Return V's leading eigenvectors [B, J, n], by power iteration from a unit ``guess``.
+
+    ``eigh`` is slower, and waits for the device on CUDA.
 
     A beam that was off has no direction. So if the guess ``may_be_zero``, a little of V's largest
     column is added to it.

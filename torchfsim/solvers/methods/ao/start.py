@@ -1,4 +1,9 @@
-"""The starting point of the alternating methods, which Algorithm 1 leaves open."""
+"""The starting point of the alternating methods, which Algorithm 1 leaves open.
+
+There are B drops, K users and N atoms a layer. To *focus* a layer on a user is to set its shifts
+e^jθ so that the atoms' waves add in phase there. A user's *separable gain* is the power of the part
+of its channel that is orthogonal to the users chosen before it.
+"""
 
 import torch
 from torch import Tensor
@@ -16,10 +21,11 @@ from torchfsim.solvers.problem import Problem
 def for_separable_users(problem: Problem, start: State, may_focus: bool) -> State:
     """Return the start, serving only as many users as the focused channel could separate.
 
-    With more, they jam each other on a saddle of the rate, where the linearised steps stop. If that
-    leaves one user, the last layer is focused on it, or B would go to whoever is strong by chance.
+    More users jam each other on a saddle of the rate, where the linearised steps stop. If one user
+    is left and the start ``may_focus``, the last layer is focused on that user. The beamforming
+    block would otherwise give the power to whoever is strong by chance.
     """
-    if not problem.receivers.scalar:
+    if not problem.receivers.scalar:  # receive antennas or subcarriers
         return for_separable_streams(problem, start)
     stack = narrowband(problem.stack(start.points))
     phases = start.phases
@@ -29,6 +35,7 @@ def for_separable_users(problem: Problem, start: State, may_focus: bool) -> Stat
     _, separable_gains = selection.greedy_order(channel, problem.weights, most)
     count = selection.worth_serving(separable_gains * phases.shape[2] ** 2, problem.weights)
 
+    # Who is served follows from the focused channels. ``turns`` [B, K] is 0 for the first choice.
     gains, shifts = _focused_on_each_user(problem, stack, phases)
     rows = normalised(selection.reachable(stack), -1) * gains.sqrt()[..., None]
     turns, _ = selection.greedy_order(rows, problem.weights, most)

@@ -1,7 +1,8 @@
-"""The single steps of Algorithm 1's three blocks. Each is differentiable, and always accepted.
+"""Algorithm 1's single steps on positions and phases. Each is differentiable, and always accepted.
 
 ``ao`` and ``ao-refit`` wrap them in penalty loops and line searches, and ``torchfsim.ao`` offers
-them as they are.
+them as they are. There are B drops, and L layers of N atoms. An atom's *shift* is e^jθ, and a
+layer's SDP finds V ≈ v vᴴ for the vector v of its shifts.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from torchfsim.solvers.outcome import State
 
 
 def steepest_slope(gradient: Tensor) -> Tensor:
-    """Return each layer's largest entry [B, L, 1, 1] of a ``gradient`` [B, L, N, 3]."""
+    """Return each layer's largest magnitude [B, L, 1, 1] in a ``gradient`` [B, L, N, 3]."""
     return tiny(gradient.abs().amax((2, 3), keepdim=True))
 
 
@@ -31,18 +32,19 @@ class PhaseSdp:
     """The phase-shift subproblem of one layer. A direct link is a last entry whose shift is 1."""
 
     lifted: sca.Lifted
-    vectors: Tensor  # [B, 1, n], the present shifts
+    vectors: Tensor  # [B, 1, n], the present shifts; n is N, or N + 1 with a direct link
     has_direct_link: bool
 
     @staticmethod
     def of(precoding: Precoding, stack: AnyStack, state: State, layer: int) -> "PhaseSdp":
+        """Return the subproblem for a held precoder, or with ``refit`` for held uplink powers."""
         problem = precoding.problem
         phases = state.phases
         weights = sca.scaled_weights(problem, state.score)
         uplink = precoding.parameters
         if not precoding.refit:
             block = sca.phase_block(narrowband(stack), phases, state.precoder, weights, layer)
-        elif problem.receivers.scalar:
+        elif problem.receivers.scalar:  # one antenna a user, and one frequency
             block = sca.uplink_block(narrowband(stack), phases, uplink, weights, layer)
         else:
             block = by_streams.uplink_block(problem, stack, phases, uplink, weights, layer)

@@ -1,8 +1,9 @@
-"""``ga`` and ``pso`` over precoder, phases and positions.
+"""A genetic algorithm (``ga``) and a particle swarm (``pso``) over precoder, phases and positions.
 
 Each iteration scores ``population × generations`` feasible designs per drop. Arrays are
 [population, B, genes]. The evolutionary libraries for torch draw from one sequential generator,
-so a drop's search would depend on its batch; these two draw from the drop's own streams.
+so a drop's search would depend on its batch; these two draw named random streams for each drop.
+``blocks`` names what may change: P positions, B beamforming and T phases. An axis B counts drops.
 """
 
 import itertools
@@ -118,11 +119,12 @@ class _Genome:
         return torch.where(self.is_phase, wrapped(plain), plain)
 
 
-Generations = Iterator[tuple[Tensor, Tensor]]  # the genes and scores that hold the best so far
+Generations = Iterator[tuple[Tensor, Tensor]]  # genes and scores, with the best so far among them
 Heuristic = Callable[[_Genome], Generations]
 
 
 def _members(genes: Tensor, ranks: Tensor) -> Tensor:
+    """Return the members with the indices ``ranks`` [·, B] of each drop's population."""
     return genes.take_along_dim(ranks[..., None], 0)
 
 
@@ -141,7 +143,8 @@ def _genetic_generations(genome: _Genome) -> Generations:
         ranks = (genome.size * quantiles).long().clamp_max(genome.size - 1)
         mother = _members(genes, ranks[..., 0])
         father = _members(genes, ranks[..., 1])
-        # A gene's number decides its mutation by its size, and its parent by its lower digits.
+        # One random number serves a gene twice: its size sets the mutation, and its lower digits
+        # pick the parent.
         from_father = ((for_gene * 1024).frac() < 0.5) & (for_crossover < _CROSSOVER)
         children = torch.where(from_father, father, mother)
         direction = (2 / _MUTATED * for_gene - 1).where(for_gene < _MUTATED, 0)  # within ±1

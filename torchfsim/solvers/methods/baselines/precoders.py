@@ -40,6 +40,7 @@ def _linear(
 
 def _random(problem: Problem, start: State, request: Request, _: Observer | None) -> Outcome:
     def rule(channel: Tensor) -> Tensor:
+        """Return Gaussian beams, with no power for a stream whose channel is zero."""
         receivers = problem.receivers
         draw = complex_normal(problem.seed, "precoder", problem.index, *start.precoder.shape[1:])
         audible = precoding.audible(streams.eigenchannels(receivers, channel))
@@ -62,6 +63,7 @@ def _wmmse(problem: Problem, start: State, request: Request, observer: Observer 
 
 def _bytes_per_drop(config: Config, request: Request) -> int:
     size = Footprint.of(config)
+    # Each subcarrier has its own matrices between the layers.
     own_hops = size.kernels if config.system.subcarriers > 1 else 0
     return size.waves + size.fields + own_hops + _HISTORY_BYTES * (request.iterations or 0)
 

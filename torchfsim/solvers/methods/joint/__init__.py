@@ -1,1 +1,1 @@
-"""Gradient ascent on all blocks at once."""
+"""Gradient ascent on the positions, the precoder and the phases at once."""

@@ -1,4 +1,10 @@
-"""``joint``: phases, powers and positions ascend together, with the precoder in the gradient."""
+"""``joint``: phases, powers and positions ascend together, with the precoder in the gradient.
+
+Each drop has several *candidates*, designs that compete as the ``rows`` of one batch. A *link* is a
+family of precoders: it gives the precoder for any channel from a few real *parameters*, such as the
+users' powers. A link ``tightens`` if its smooth score only approximates the exact one, which a
+rising penalty then approaches. *Probes* are extra channel rows for a robust design's errors.
+"""
 
 import torch
 from torch import Tensor
@@ -31,11 +37,12 @@ def ascend(problem: Problem, start: State, request: Request, observer: Observer 
     state = start
     if plan.steps:
         rows = initial_designs(problem, start, plan)
-        for best_scores in search(rows, plan.stages):
-            shown = rows.best_rows(1) if history.observed else slice(0)
+        for best_scores in search(rows, plan.stages):  # None after a step that scores nothing
+            shown = rows.best_rows(1) if history.observed else slice(0)  # no rows if unobserved
             score = start.score if best_scores is None else best_scores.double()
             history.add(score, rows.points[rows.layout[shown]], rows.phases[shown])
         state = start.or_better(_exact(probed, start, plan, rows))
+    # A drop that still gains a tenth of the effort's tolerance counts as converged.
     slack = plan.tolerance / 10 * plan.link.objective.unit.scale(state.score, start.score)
     return history.outcome(state, request.settings.tolerance, _WINDOW, slack)
 
@@ -51,9 +58,9 @@ def _exact(problem: Problem, start: State, plan: SearchPlan, rows: Designs) -> S
     channel = problem.channel(points, phases)
     link = plan.link.at(points)
     parameters = rows.parameters.double()
-    if tightens(link):  # from the search's multipliers
+    if tightens(link):  # Go on from the multipliers that the search has reached.
         link = link.replace(objective=rows.link.objective.to(dtype=torch.float64))
-    if tightens(link) or not link.polishes:
+    if tightens(link) or not link.polishes:  # ``polished`` alone would not find the best ones
         parameters = best_parameters(link, channel, parameters)
     precoder = link.polished(channel, parameters)
     return _scored(plan.link, State(points, phases, precoder, start.score), channel)

@@ -1,4 +1,8 @@
-"""The stages that ``joint`` adds for atoms that can only stand on ports."""
+"""The stages that ``joint`` adds for atoms that can only stand on ports.
+
+*Ports* are one grid of places that all atoms of a layer share. A *move* is a gradient step on the
+positions, and a *pass* lets every atom try other ports once. ``rows`` are the competing designs.
+"""
 
 from torchfsim.search.budget import Budget
 from torchfsim.search.schedule import Schedule
@@ -11,15 +15,18 @@ class PortSchedule(Schedule):
     """Atoms slide and are rounded like any others, and then each tries the ports around it."""
 
     def after_rounding(self, moves: int, budget: Budget) -> list[Stage]:
-        """A pass over the ports costs as much as hundreds of moves."""
+        """Return passes over the ports, with steps for still atoms before and after each.
+
+        A pass costs as much as hundreds of moves, so these ``moves`` get only their share of them.
+        """
         still = super().after_rounding(moves, budget)
         passes = max(round(budget.passes * moves / budget.moves), 1)
-        one_pass = [*still, SearchPorts(1, budget.candidates)]
+        one_pass = [*still, SearchPorts(steps=1, keep=budget.candidates)]
         return passes * one_pass + still
 
 
 class SearchPorts(Stage):
-    """Passes of the discrete search over ports, which needs a plain cascade."""
+    """Passes of the discrete search over ports, which needs a stack without reflections."""
 
     scalable = False
 

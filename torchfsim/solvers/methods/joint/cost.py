@@ -1,4 +1,10 @@
-"""Estimates of the memory and the time that ``joint`` needs for a drop."""
+"""Estimates of the memory and the time that ``joint`` needs for a drop.
+
+A ``Budget`` says how many designs compete for a drop: ``candidates`` at first, then ``contenders``,
+then ``finalists``. They take *still steps*, with the atoms still, and *moves*, which cost more. In
+*far moves* each atom tries distant places. A ``Footprint`` has the bytes of one design, and a *hop*
+is the N×N matrix from one layer to the next. The bare factors below are bytes for each entry.
+"""
 
 import torch
 
@@ -9,7 +15,7 @@ from torchfsim.search.far_moves import PLACES
 from torchfsim.solvers.footprint import SECONDS_PER_BYTE, Footprint
 from torchfsim.solvers.request import Request
 
-_LINEAR_SOLVES = 3  # those of dipoles take so many times longer than their memory suggests
+_LINEAR_SOLVES = 3  # with dipoles, a step takes so many times longer than its memory suggests
 _SPECTRUM_BYTES = 10  # times N³: the singular values of a hop, as bytes that a step goes through
 _HISTORY_BYTES = 32  # for each iteration
 _PASSES_OUTSIDE_STEPS = 15  # over all memory, for the start, the choices and the scoring
@@ -24,7 +30,7 @@ def seconds_per_drop(config: Config, request: Request) -> float:
     """Return a drop's time on one core, from the bytes that all its steps go through."""
     surface = config.surface
     passed = _PASSES_OUTSIDE_STEPS * _held(config, request) + _passed_by_steps(config, request)
-    if surface.mobility != "fixed":  # each drop's layout has bounds of its own
+    if surface.mobility != "fixed":  # The rate bounds need the hops' spectra for each drop.
         passed += _SPECTRUM_BYTES * (surface.layers - 1) * surface.atoms**3
     return SECONDS_PER_BYTE * passed * (1 if surface.plain else _LINEAR_SOLVES)
 
@@ -58,7 +64,7 @@ def _fields(config: Config, request: Request) -> int:
     """Return the bytes of one candidate's fields, and under fixed beams of its nulls' Jacobian."""
     system = config.system
     fields = Footprint.of(config).fields
-    if system.precoding == "digital" and "B" in request.blocks:
+    if system.precoding == "digital" and "B" in request.blocks:  # the beams are free
         return fields
     phases = config.surface.layers * config.surface.atoms
     return fields + system.users**2 * (64 * phases + 200 * system.antennas)

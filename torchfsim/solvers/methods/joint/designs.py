@@ -2,6 +2,10 @@
 
 A *link* is a family of precoders with a few real parameters, such as the users' powers. A row's
 variables are its phases and those parameters. It scores what the link gives on the row's channel.
+
+Each row is one of several designs that compete for a drop. Its atoms stand on the layout
+``points[layout[row]]``, which is [L, N, 3] for L layers of N atoms. ``stack`` has the metasurface's
+matrices there. The *derivative* in H is the Z with d score = Re Σ Z·dH.
 """
 
 import torch
@@ -57,7 +61,7 @@ class Designs(Candidates):
         self.problem = problem  # with a drop for each row
         self.link = link.at(self.row_points)
         self.stack = problem.stack(points, layout if len(points) > 1 else None)
-        self.nulling: Nulling | None = None
+        self.nulling: Nulling | None = None  # the constraints on interference, under fixed beams
         self.rescore()
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,12 +78,12 @@ class Designs(Candidates):
         return self.split(self.x)[1]
 
     def set_phases(self, phases: Tensor) -> None:
-        """Set them without scoring them."""
+        """Set the phases. ``score`` is out of date until ``rescore``."""
         self.x = torch.cat([phases.flatten(1), self.parameters], 1)
         self.lbfgs = None
 
     def set_parameters(self, parameters: Tensor) -> None:
-        """Set them without scoring them."""
+        """Set the link's parameters. ``score`` is out of date until ``rescore``."""
         self.x = torch.cat([self.phases.flatten(1), parameters], 1)
         self.lbfgs = None
 
@@ -88,7 +92,7 @@ class Designs(Candidates):
         self.set_x(self.x)
 
     def lock(self) -> None:
-        """Put the phases on their levels for good, and forget the designs that were not."""
+        """Round the phases to their levels for good, and drop the unrounded checkpoint."""
         self.set_phases(self.problem.snap(self.phases))
         self.locked = True
         self.checkpoint = None
@@ -124,10 +128,11 @@ class Designs(Candidates):
         with torch.enable_grad():
             channel = self.problem.channel(*leaves)
         score, derivative, gradient = link.derivatives(channel.detach(), parameters)
-        with torch.enable_grad():  # As grad_outputs, the derivative would make torch import SymPy.
+        # The chain rule, through Re Σ Z·H. Passing Z as grad_outputs would make torch import SymPy.
+        with torch.enable_grad():
             linear = (channel * derivative).real.sum()
             of_points, of_phases = torch.autograd.grad(linear, leaves, materialize_grads=True)
-        if isinstance(link, Downlink):
+        if isinstance(link, Downlink):  # Its objective may depend on the points directly.
             of_points = of_points + link.point_gradient(channel.detach(), parameters)
         if not self.problem.feasible_set.moves_in_depth:
             of_points[..., 1] = 0
@@ -138,6 +143,7 @@ class Designs(Candidates):
         if self.locked:
             phases = torch.zeros_like(phases)
         elif self.shared_layers:
+            # [candidates, drops, shared layers, N]; one mean gradient keeps the drops' phases equal
             shared = phases.unflatten(0, (-1, self.drops))[:, :, : self.shared_layers]
             shared.copy_(shared.mean(1, keepdim=True))
         return torch.cat([phases.flatten(1), parameters], 1)
@@ -147,6 +153,7 @@ class Designs(Candidates):
         return self.link.first_step
 
     def scaled_step(self, x: Tensor, moved: Tensor) -> Tensor:
+        """Return ``moved``, with the parameters' step from ``x`` scaled by ``step_scale``."""
         if self.link.step_scale != 1:
             _, parameters = self.split(x)
             _, moved_parameters = self.split(moved)
@@ -158,7 +165,7 @@ class Designs(Candidates):
         self.link = self.link.at(self.points)
 
     def tighten(self, penalty: float) -> None:
-        """The score changes little, so L-BFGS keeps its memory."""
+        """Raise the score's penalty. The score changes little, so L-BFGS keeps its memory."""
         self.link = tightened(self.link, self.channel(), self.parameters, penalty)
         if self.lbfgs:
             self.lbfgs.value, self.lbfgs.gradient = self.evaluate(self.x)

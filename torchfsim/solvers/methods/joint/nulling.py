@@ -2,6 +2,10 @@
 
 At a high SNR the rate is then ill-conditioned, and its nearest optimum gives users up. So the nulls
 are constraints: an augmented Lagrangian comes near them, and Gauss-Newton steps land on them.
+
+A *leak* is the amplitude of another user's stream at a user. ``rows`` are the competing designs.
+Their *link* turns a channel into a score, and a ``Nulling`` is the link that scores the Lagrangian.
+A stage's ``keep`` is how many candidates of each drop go on after it.
 """
 
 import torch
@@ -26,12 +30,13 @@ _SHRINKAGE = 0.3  # of a Gauss-Newton step that did not come closer
 
 
 def with_nulls(plain: list[Stage], budget: Budget, by_surrogate: bool) -> list[Stage]:
-    """Return the same stages under the constraints, with nulls restored before rows are ranked.
+    """Return the ``plain`` stages under the constraints, with nulls restored before any ranking.
 
-    If nulling maximises a surrogate objective, the stages then run again on the real one.
+    With ``by_surrogate``, nulling maximises a simpler objective of the rates, so the stages then
+    run again on the real objective.
     """
     stages: list[Stage] = []
-    entering = budget.candidates  # into the next stage
+    entering = budget.candidates  # how many candidates enter the next stage
     for stage, following in zip(plain, [*plain[1:], None], strict=True):
         if not stage.penalty:
             stages.append(stage)
@@ -41,12 +46,12 @@ def with_nulls(plain: list[Stage], budget: Budget, by_surrogate: bool) -> list[S
         ranks_rows = stage.keep < entering
         ends_constraints = not (following and following.penalty)
         if ranks_rows or ends_constraints:
-            stages += [RestoreNulls(_RESTORING, entering), RevertIfWorse(1, stage.keep)]
+            stages += [RestoreNulls(_RESTORING, keep=entering), RevertIfWorse(1, keep=stage.keep)]
         entering = min(entering, stage.keep)
     if by_surrogate:  # Powers alone cannot mend a constraint later, so the last penalty is heavy.
         stages += [stage.with_shorter_steps() for stage in plain]
         stages.append(QuasiNewton(2 * budget.still_steps, penalty=(30, 300)))
-    return [*stages, SelectUsers(1), QuasiNewton(budget.still_steps)]
+    return [*stages, SelectUsers(steps=1), QuasiNewton(budget.still_steps)]
 
 
 class NullInterference(Wrapper):
@@ -77,7 +82,10 @@ class NullInterference(Wrapper):
 
 
 class RestoreNulls(Stage):
-    """Damped Gauss-Newton steps: the least change of the phases that puts the leaks on target."""
+    """Damped Gauss-Newton steps: the least change of the phases that puts the leaks on target.
+
+    The targets are ``nulling.leaks``, which tend to 0 at a high SNR.
+    """
 
     scalable = False
 
@@ -91,7 +99,7 @@ class RestoreNulls(Stage):
         precoder = nulling.precoder(channel, rows.parameters)
         beams = nulling.seen(precoder)
         # The root of what a unit of each leak costs, [rows, user, stream]. Signals count as 0.
-        is_leak = 1 - identity(rows.parameters.shape[-1], phases)
+        is_leak = 1 - identity(rows.parameters.shape[-1], like=phases)
         weights = nulling.price(channel, rows.parameters).sqrt()[..., None] * is_leak
 
         def residual_of(channel: Tensor) -> Tensor:
@@ -121,6 +129,7 @@ def _jacobian(rows: Designs, phases: Tensor, beams: Tensor, weights: Tensor) -> 
     users = weights.shape[-1]
     _, after, before = rows.stack.sensitivity(phases)
     before = before * narrowband(rows.stack).log_derivative(phases[:, :, None, None])
+    # ∂H_km/∂θ_ln = Σ_w after_lwkn · before_lwmn, over the one or two ways w through an atom
     of_channel = torch.einsum("blwkn,blwmn->bkmln", after[..., :users, :], before)
     of_received = beams.mT @ of_channel.flatten(3)
     return (weights[..., None] * of_received).flatten(1, 2)

@@ -1,4 +1,11 @@
-"""Where the candidates of ``joint`` begin: on which layout, with which phases, for which users."""
+"""Where the candidates of ``joint`` begin: on which layout, with which phases, for which users.
+
+Each of B drops has C *candidates*, which compete. Each begins on one of the E *designs* of the
+portfolio: a layout with inner phases, made for a number of streams before the run. A stream's
+*turn* is its place in a greedy choice, from 0, so a design for s streams serves the turns below s.
+A *fresh* candidate does not take its design's phases, and if the atoms move, its layout is
+perturbed. There are L layers of N atoms, and K users with D streams each.
+"""
 
 from dataclasses import dataclass
 
@@ -45,6 +52,7 @@ def initial_designs(problem: Problem, start: State, plan: SearchPlan) -> Designs
     problem = problem.to(plan.dtype)
     link = plan.link.to(dtype=plan.dtype)
     most_streams = min(start.precoder.shape[-2:])
+    # A row for each stream, which estimates its channel once the phases focus
     rows, weights = problem.reachable(start.points.to(plan.dtype))
     turns, gains = selection.greedy_order(rows, weights, most_streams)
     assignment = _assigned(problem, start, plan, turns, gains)
@@ -84,6 +92,7 @@ def _assigned(
     portfolio = portfolio.to(problem.device, plan.dtype)
     forecast = portfolio.relative_rates(problem.objective, turns, gains)  # [E, B]
 
+    # Each pair of a repeat and a design has a worth, and a drop's C best pairs are its candidates.
     repeats = torch.arange(plan.candidates, device=problem.device)
     worth = forecast - _DISCOUNT * (1 + repeats).float().log2()[:, None, None]  # [C, E, B]
     if not trusts_forecast:
@@ -114,8 +123,8 @@ def _amplitudes(
     objective = problem.objective
     served = turns < assignment.portfolio.streams[assignment.design][..., None]
     if not objective.is_sum_rate:
-        # It may need more users than there are antennas. If it needs all, every candidate serves
-        # all, and otherwise every second one does.
+        # The objective may need more users than there are antennas. If it needs all, every
+        # candidate serves all, and otherwise every second one does.
         candidates = slice(None) if objective.serves_all else slice(None, None, 2)
         first_streams = slice(None, None, problem.receivers.streams)
         served[candidates, :, first_streams] = True
@@ -131,8 +140,8 @@ def _phases(problem: Problem, start: State, plan: SearchPlan, assignment: _Assig
     """Return [C, B, L, N]: the start's phases or random ones, with the design's inner layers."""
     phases = start.phases.to(plan.dtype).repeat(plan.candidates, 1, 1, 1)
     if plan.candidates > 1 and not plan.locked:
-        turns = problem.uniform("phases/further", plan.candidates - 1, *phases.shape[2:])
-        phases[1:] = TURN * turns.transpose(0, 1)
+        draws = problem.uniform("phases/further", plan.candidates - 1, *phases.shape[2:])
+        phases[1:] = TURN * draws.transpose(0, 1)
     of_design = assignment.portfolio.phases[:, :-1][assignment.design]
     inner = phases[:, :, : of_design.shape[2]]
     inner.copy_(inner.where(assignment.is_fresh[..., None, None], of_design))

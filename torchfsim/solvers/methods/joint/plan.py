@@ -1,4 +1,11 @@
-"""From a problem and a request to the stages of ``joint``'s search."""
+"""From a problem and a request to the stages of ``joint``'s search.
+
+The *work* is one number, from which a ``Budget`` sets the candidates (competing designs) and the
+steps. In a *still* step the atoms stand still, and in a *move* they go along their gradient. A *far
+move* is a jump to a place that no gradient leads to. The *effort* (quick, normal or thorough) sets
+the range of the work. A *link* is a family of precoders with a few real parameters, such as the
+users' powers. ``request.blocks`` names what may change: P positions, B beamforming and T phases.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -28,7 +35,7 @@ from torchfsim.solvers.setup.portfolio import Portfolio
 from torchfsim.solvers.variants.robust import variances
 
 _MORE_MOVES = 12  # with subcarriers; they take the time that the shorter still rounds save
-_MOVES_TO_SHARE = 48  # fewer gain more in one run than split among the finalists
+_MOVES_TO_SHARE = 48  # with fewer moves, one finalist gains more than several that share them
 # The least work at which the moves outweigh the still rounds, with subcarriers and without
 _LEAST_WORK_OF_A_BAND = 8
 _LEAST_WORK_OF_DEAR_STEPS = 16
@@ -38,9 +45,9 @@ _LEAST_WORK_OF_DEAR_STEPS = 16
 class SearchPlan:
     link: Link
     dtype: torch.dtype  # of the search
-    candidates: int
+    candidates: int  # for each drop
     stages: list[Stage]
-    layouts: LayoutSet | None  # if the atoms move
+    layouts: LayoutSet | None  # the feasible positions, or None if the atoms stand still
     locked: bool  # whether the phases must stay
     warm: bool  # whether the start was given, so that its powers are worth keeping
     tolerance: float  # the effort's, or 0 under a fixed number of iterations
@@ -60,7 +67,7 @@ def link_of(problem: Problem, precoder: Tensor, free: bool = True) -> Link:
 
 
 def least_work(request: Request, atoms_may_move: bool) -> int:
-    """Return the work that is asked for, or else that at which its measurement begins."""
+    """Return the work that is asked for, or else the least work that a measurement tries."""
     effort = EFFORTS[request.settings.effort]
     has_designs = request.portfolio is not None and request.portfolio.designs > 0
     moves = atoms_may_move and "P" in request.blocks
@@ -82,7 +89,7 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
         budget = _with_time_for_moves(budget, problem, link)
 
     stages = _stages_of_the_hardware(problem, layouts, budget, locked, _is_smooth(link))
-    if fixed_beams(link) and (layouts or not locked):
+    if fixed_beams(link) and (layouts or not locked):  # The stack must cancel the interference.
         objective = link.objective
         by_surrogate = objective.needs > Needs.RATES or objective.min_rate > 0
         stages = with_nulls(stages, budget, by_surrogate)
@@ -91,7 +98,7 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
     if layouts and request.far_moves:
         open_places = OpenPlaces(layouts, problem.device, dtype)
         stages = [*far_stages(open_places, budget, Draws(problem.seed, problem.index)), *stages]
-    if tightens(link):
+    if tightens(link):  # The score only approximates the exact one, so its penalty must rise.
         stages = with_tightening(stages)
     stages = [stage for stage in stages if stage.steps]
 
@@ -114,7 +121,7 @@ def plan_for(problem: Problem, request: Request, precoder: Tensor) -> SearchPlan
 
 
 def least_useful_work(problem: Problem, request: Request, precoder: Tensor) -> int:
-    """Return the work at which its measurement begins, which dear still steps raise."""
+    """Return the least work that a measurement tries. It is higher if still steps are costly."""
     least = least_work(request, problem.layouts().moves)
     link = link_of(problem, precoder, free="B" in request.blocks)
     if not (Budget.of(least).moves and _favours_moves(problem, request, link)):
@@ -127,7 +134,7 @@ def _favours_moves(problem: Problem, request: Request, link: Link) -> bool:
     """Return whether the sum rate gains more from moving the atoms than from still rounds.
 
     A ``Budget`` assumes that still steps are far cheaper than moves. With dipoles they are not.
-    With a choice of streams there are more rounds of them, whose fit the moves repeat.
+    With a choice of streams there are more still rounds, and the moves fit the same variables.
     """
     layouts = problem.layouts()
     continuous = not (layouts.discrete or problem.feasible_set.phase_bits)

@@ -1,4 +1,9 @@
-"""``joint`` as the rest of the package sees it."""
+"""The ``Method`` record of ``joint``, and the set-up that it makes once for a run.
+
+The set-up finds a *portfolio* of designs (layouts with phases) that drops start from. It also
+measures the *work*, the one number that sets a search's candidates and steps, and whether *far
+moves* pay: jumps of atoms to places that no gradient leads to.
+"""
 
 from torchfsim.search.budget import Budget
 from torchfsim.solvers.method import Method
@@ -8,6 +13,7 @@ from torchfsim.solvers.methods.joint.plan import least_work
 from torchfsim.solvers.setup import preparation
 from torchfsim.solvers.setup.portfolio import Preparation
 
+# The Numba loops to compile ahead, each as "name/bits of its floats"
 _LOOPS = """projection.project/64 hop.diffraction/64 waves.forward/64 hop.diffraction/32
     waves.forward/32 uplink.solve/32 cascade.forward/32 cascade.moving_backward/32
     waves.backward/32 projection.project/32 cascade.forward/64 cascade.backward/32 ascent.trial/32
@@ -24,6 +30,7 @@ def _prepare(inputs: preparation.SetupInputs) -> Preparation:
     work = calibration.work if calibration else least_work(request, atoms_may_move)
     far_moves = calibration is not None and calibration.far_moves
 
+    # In the shortest search a drop keeps the layout that it picks, so drops can be grouped by it.
     budget = Budget.of(work)
     stays_on_its_design = budget.candidates == 1 and not budget.moves and not far_moves
     several_layouts = portfolio is not None and len(portfolio.points) > 1
@@ -36,7 +43,7 @@ JOINT = Method(
     bytes_per_drop=cost.bytes_per_drop,
     seconds_per_drop=cost.seconds_per_drop,
     prepare=_prepare,
-    follows_order=False,  # it moves its blocks together
+    follows_order=False,  # it changes positions, precoder and phases together
     fused_loops=tuple(_LOOPS.split()),
     needs_fusing=True,
     measures_work=True,

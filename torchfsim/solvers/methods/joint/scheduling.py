@@ -1,4 +1,9 @@
-"""What the link adds to a search: the choice of the users or streams to serve."""
+"""The stages of a search that choose which users or streams to serve.
+
+``rows`` are the competing designs. Their *link* is a family of precoders with a few real
+``parameters``, such as the users' powers, which also say who is served. A ``BandLink`` chooses the
+streams on each subcarrier. A stage's ``keep`` is how many candidates of a drop go on after it.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -16,18 +21,18 @@ from torchfsim.solvers.methods.joint.designs import Designs
 def with_scheduling(stages: list[Stage], budget: Budget, link: Link, brief: bool) -> list[Stage]:
     """Return the ``stages`` with choices of the users or streams between them.
 
-    A choice costs L-BFGS its memory, which the shortest search cannot spare.
-    If ``brief``, the fit that judges a choice of streams replaces the still round after it.
+    A choice resets L-BFGS, so the shortest search, which has no moves of the atoms, makes none.
+    If ``brief``, the fit that judges a choice of streams replaces the L-BFGS round after it.
     """
     if not budget.moves:
         return stages
     first, second, *rest = stages
     if not isinstance(link, BandLink):
-        return [first, second, SelectUsers(1, second.keep), *rest]
+        return [first, second, SelectUsers(steps=1, keep=second.keep), *rest]
     last = rest.pop()
     fit = QuasiNewton(budget.still_steps)
-    early = AllocateStreams(1, first.keep, fit=fit, afresh=True)
-    late = AllocateStreams(budget.passes, 1, fit=fit, afresh=False)
+    early = AllocateStreams(steps=1, keep=first.keep, fit=fit, afresh=True)
+    late = AllocateStreams(steps=budget.passes, keep=1, fit=fit, afresh=False)
     if not brief:
         return [first, early, second, *rest, late, last]
     if second.moves_points:

@@ -1,4 +1,11 @@
-"""What the phase shifters add to a search, if they are discrete or must stay as they are."""
+"""What the phase shifters add to a search, if they are discrete or must stay as they are.
+
+A search is a list of stages, each with its ``steps`` and the number of candidates to ``keep`` for
+each drop. ``rows`` are those competing designs, and the last few are the *finalists*. In *still*
+steps the atoms stand still, and in *moves* they do not. ``layouts`` is their feasible set, or None
+if they cannot move. The *link's parameters* set the precoder, as the users' powers do. A stage's
+``penalty`` is the first and the last weight of the objective's penalty, if it has one.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -15,10 +22,10 @@ from torchfsim.solvers.discrete import search_phases
 from torchfsim.solvers.methods.joint.designs import Designs
 
 _REFIT_STEPS = 12  # of L-BFGS, which are enough for the link's parameters alone
-# In multiples of a budget's ``still_steps``:
+# These two are multiples of a budget's ``still_steps``:
 _QUANTISING_ROUNDS = 4  # the least time in which the phases are pulled onto their levels
 _SMOOTH_ROUNDS_OF_MOVES = 2  # after that, further moves add under 0.1 % to a smooth score
-_LONG_STEPS = StepSizes(0.25, 0.1)
+_LONG_STEPS = StepSizes(0.25, 0.1)  # Adam's steps, in radians and in wavelengths
 _SHORT_STEPS = StepSizes(0.25, 0.04)
 _FINE_STEPS = StepSizes(0.02, 0.002)
 
@@ -35,12 +42,12 @@ def _adapting(layouts: FeasibleSet | None, budget: Budget, keep: int) -> list[St
 def for_held_phases(
     stages: list[Stage], layouts: FeasibleSet | None, budget: Budget
 ) -> list[Stage]:
-    """Return the ``stages`` for an order without T, in which still atoms leave only the powers."""
+    """Return the ``stages`` for held phases. A still stage then fits only the link's parameters."""
     shortened: list[Stage] = []
     for stage in stages:
         for_the_powers = QuasiNewton(_REFIT_STEPS, stage.keep, penalty=stage.penalty)
         shortened.append(stage if stage.moves_points else for_the_powers)
-    return [*shortened, *_adapting(layouts, budget, 1), QuasiNewton(budget.still_steps)]
+    return [*shortened, *_adapting(layouts, budget, keep=1), QuasiNewton(budget.still_steps)]
 
 
 def for_discrete_phases(
@@ -48,8 +55,8 @@ def for_discrete_phases(
 ) -> list[Stage]:
     """Return the stages for continuous phases, followed by those that put them on their levels.
 
-    The fewer the levels, the less the continuous ranking says. So all candidates are quantised with
-    one bit and half with two, and they share the steps of the finalists.
+    The fewer the levels, the less the ranking with continuous phases says. So with one bit all
+    candidates are quantised, and with two bits half of them. They share the finalists' steps.
 
     A ``smooth`` score has no penalty and no nulls to restore. It converges soon after the rounding,
     so from there on one finalist and a few moves are enough.

@@ -1,4 +1,9 @@
-"""The scores of other places for single atoms, from each atom's own term in H."""
+"""The scores of other places for single atoms, from each atom's own term in H.
+
+Each of the N atoms of one layer has C ``places`` to try, of which the first is its present one.
+``rows`` are the competing designs, and ``x`` holds each one's phases, then its link's parameters.
+The *link* scores a channel H [K, M] with the precoder that those parameters give.
+"""
 
 import torch
 from torch import Tensor
@@ -17,11 +22,12 @@ class AtomTrials(Trials):
 
         after(p) · shift(θ_n) · before(p)
 
-    whose factors depend only on the other layers. So one stack gives a place's term for every atom.
+    where before(p) leads from the antennas to p, and after(p) from p to the users. Both depend only
+    on the other layers, so one stack with every atom at its c-th place gives all those terms.
     With reflections, that holds only approximately.
 
     Unless the phases are ``locked``, an atom that moves takes the phase at which its term raises
-    the score most, to first order. The same order picks the few places that are scored exactly.
+    the score most, to first order. That first-order gain also picks the places to score exactly.
     """
 
     def __init__(
@@ -49,6 +55,7 @@ class AtomTrials(Trials):
         entries_per_place = phases.numel() * max(points.shape[2], 32)
         pieces = places.split(max(_ENTRIES // entries_per_place, 1))
         factors = [self._factors(problem, points, phases, piece) for piece in pieces]
+        # [N, C, rows, ways, K or M]. A wave passes an atom one way, or with reflections two.
         self.after = torch.cat([after for after, _ in factors]).movedim(-1, 0)
         self.before = torch.cat([before for _, before in factors]).movedim(-1, 0)
 
@@ -79,7 +86,7 @@ class AtomTrials(Trials):
         present = self.phases[:, group].T[:, None]
         angles = present.expand(slopes.shape) if self.locked else present - slopes.angle()
         angles = torch.cat([present, angles[:, 1:]], 1)
-        turns = self.shifts(angles) / self.shifts(present)
+        turns = self.shifts(angles) / self.shifts(present)  # the factor on each term
         kept = self._shortlist((slopes * turns).real.sum(0), allowed)
 
         kept_turns = turns[:, kept, self.rows]
