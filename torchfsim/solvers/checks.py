@@ -1,4 +1,9 @@
-"""Refusing settings and channels that cannot be solved, and warning of doubtful ones."""
+"""Refusing settings and channels that cannot be solved, and warning of doubtful ones.
+
+``refuse`` takes two tables of {feature: whether it is in use}, and raises if each has one in use.
+``solver.order`` and ``solver.shared`` have the letters P (positions), B (beamforming) and T
+(phases). *Listeners* are receivers that are not served, such as eavesdroppers.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

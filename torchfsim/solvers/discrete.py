@@ -1,7 +1,10 @@
 """Coordinate searches over discrete phases and ports.
 
-In a plain cascade, one atom changes H by a rank-one term, so each candidate is scored exactly and
-cheaply. Atoms are visited in turn; all drops and all of an atom's candidates go at once.
+Without reflections, one atom changes H by a rank-one term, so each candidate is scored exactly and
+cheaply. Atoms are visited in turn; all B drops and all of an atom's C candidates go at once.
+
+The term is after · shift · before: ``before`` leads from the M antennas to the atom, its shift is
+e^jθ, and ``after`` leads on to the K users. *Ports* are the grid of places where atoms may stand.
 """
 
 from collections.abc import Callable
@@ -57,7 +60,8 @@ def search_phases(
 def _search_layer(
     stack: AnyStack, phases: Tensor, turns: Tensor, score: Score, layer: int
 ) -> Tensor:
-    """Let each atom of the ``layer`` take the best of the ``turns`` [C]."""
+    """Let each atom of the ``layer`` add the best of the angles ``turns`` [C] to its phase."""
+    # [B, L, ways, K or M, N]. A wave passes an atom one way, or with reflections two.
     first_channel, after, before = stack.sensitivity(phases)
     present = phases[:, layer]
     # The share by which a turn changes an atom's term in H, [C, B, 1, …, N]
@@ -115,7 +119,7 @@ class _AtomTerms:
             before = chain.hop.matrix(places, self._points[:, self._layer - 1]) @ self._incoming
         else:
             before = chain.feed.matrix(places, self._channels)
-            if chain.feed.wired:  # its antenna goes with it
+            if chain.feed.wired:  # An atom keeps its wire to the antennas, wherever it goes.
                 before = before[:, atom, None].expand(-1, places.shape[1], -1)
         if self._outgoing is not None:
             after = self._outgoing @ chain.hop.matrix(self._points[:, self._layer + 1], places)
@@ -129,7 +133,7 @@ def search_ports(
 ) -> tuple[Tensor, Tensor]:
     """Return the points and phases after one pass, in which each atom tries the ports around it.
 
-    With ``rephase``, an atom that moves also turns, so that its term in H changes least.
+    With ``rephase``, an atom that moves also changes its phase, to keep its term in H nearest.
     """
     drops, layers, atoms = phases.shape
     points = broadcast(points, drops).clone()

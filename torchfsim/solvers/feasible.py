@@ -1,4 +1,8 @@
-"""The designs that the hardware allows."""
+"""The designs that the hardware allows.
+
+There are B drops, and L layers of N atoms. A *layout* is the positions of all atoms, whose *points*
+are in wavelengths.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -22,7 +26,8 @@ class FeasibleDesigns:
     Attributes:
         limits: Each atom's box and the spacing rule, in wavelengths.
         rest: [B or 1, L, N, 3], the points where the atoms rest.
-        travel: How far an atom may go from there along each axis, unless ``limits`` has that too.
+        travel: How far an atom may go from ``rest`` along each axis, in wavelengths. It is None if
+            there is no such limit, or if ``limits`` includes it already.
         phase_bits: Of each phase shifter, or 0 if it is continuous.
         per_antenna: Whether stream k must leave antenna k.
     """
@@ -78,6 +83,6 @@ class FeasibleDesigns:
         return self if len(self.rest) == 1 else replace(self, rest=self.rest[rows])
 
     def of_the_precoder_alone(self) -> "FeasibleDesigns":
-        """Return the set for a link without a stack, which one fixed atom stands for."""
+        """Return the set for a system without a stack. One fixed atom takes the stack's place."""
         origin = self.rest.new_zeros(1, 1, 1, 3)
         return replace(self, limits=_ONE_FIXED_ATOM, rest=origin, travel=None, phase_bits=0)

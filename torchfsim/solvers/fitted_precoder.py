@@ -1,4 +1,7 @@
-"""The public ``sum_rate_precoder``."""
+"""The public ``sum_rate_precoder``.
+
+There are B drops, F subcarriers, M antennas, and K users with R antennas and D streams each.
+"""
 
 import math
 
@@ -23,7 +26,7 @@ from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
 from torchfsim.support import PLAIN_SUM_RATE
 
-_WORK = 16  # of ``joint``, for the precoder alone
+_WORK = 16  # sets the length of ``joint``'s search, which is for the precoder alone
 
 
 def sum_rate_precoder(config: Config, H: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -48,7 +51,7 @@ def sum_rate_precoder(config: Config, H: Tensor, weights: Tensor | None = None) 
     tracks_gradients = torch.is_grad_enabled()
     with usual_modes(), torch.set_grad_enabled(tracks_gradients), switch.as_set(config.run.compile):
         weights = _checked_weights(config, weights, H)
-        channel = H.to(torch.complex128) * system.gain
+        channel = H.to(torch.complex128) * system.gain  # at unit power and noise
         finite = finite_rows(channel.abs().square())
         channel = pick(finite, GradientMask(finite).watch(channel), channel.new_zeros(()))
         if not band and system.user_antennas == 1 and system.precoding == "digital":
@@ -60,7 +63,7 @@ def sum_rate_precoder(config: Config, H: Tensor, weights: Tensor | None = None) 
 
 
 def _checked_weights(config: Config, weights: Tensor | None, H: Tensor) -> Tensor:
-    """Return them as [B, K], beside H."""
+    """Return the weights as [B, K], on the device of H."""
     shape = len(H), config.system.users
     if weights is None:
         return torch.ones(shape, dtype=torch.float64, device=H.device)
@@ -77,12 +80,12 @@ def _by_joint(config: Config, channel: Tensor, weights: Tensor) -> Tensor:
         fixed = channel.detach()
         whole = Problem.of(config, Channels(direct=fixed, weights=weights.detach()))
         problem = whole.for_channel(fixed, whole.feasible_set.rest)
-        points = problem.feasible_set.rest
+        points = problem.feasible_set.rest  # of one dummy atom, since H is a direct link here
         precoder = problem.default_precoder(fixed)
         phases = points.new_zeros(len(fixed), 1, 1)
         start = State(points, phases, precoder, problem.score(fixed, precoder))
         request = Request(config.solver, blocks="B", work=_WORK)
-        found = ascend(problem, start, request, None).state.precoder
+        found = ascend(problem, start, request, observer=None).state.precoder
     return streams.wmmse_steps(
         problem.receivers, channel, found, weights, WMMSE_STEPS, problem.per_antenna
     )

@@ -16,11 +16,15 @@ def seconds_for(steps: int, working_bytes: int) -> float:
 
 @dataclass(frozen=True)
 class Footprint:
-    """The working memory of one design of one drop, in plain PyTorch. Fused loops need less."""
+    """The working memory of one design of one drop, in bytes and in plain PyTorch.
+
+    The compiled CPU loops need less. A *field* is the wave at a layer's N atoms. A *hop* is the N×N
+    diffraction matrix between two layers, and ``kernels`` counts the arrays that build the hops.
+    """
 
     waves: int  # to turn its plane waves into a matrix
     fields: int  # for a step with the atoms still
-    kernels: int  # for one in which they move, or for the bounds of its own layout
+    kernels: int  # for a step in which they move, or for the rate bounds on a drop's own layout
     shared: int  # whatever the number of drops
 
     @staticmethod
@@ -43,7 +47,7 @@ class Footprint:
             kernels += 250 * layers * hop_entries
             shared = 900 * layers * hop_entries
         if config.solver.csi == "robust" and config.channel.estimation_nmse:
-            # A probe for each wave, with its derivatives
+            # A robust design adds a channel row for each wave's error, with its derivatives.
             scattered = config.channel.waves
             waves += 50 * (scattered + receivers) * (scattered + surface.atoms)
             fields += waves
@@ -54,7 +58,7 @@ class Footprint:
 
     @property
     def peak(self) -> int:
-        """Waves and kernels are worked on in turn."""
+        """The most at any time. Waves and kernels are worked on in turn, so the larger counts."""
         return max(self.waves, self.kernels) + self.fields
 
 

@@ -20,8 +20,8 @@ def _no_lines(config: Config) -> Iterable[str]:
 class Method:
     """A method's solver, its set-up, its costs and what it supports.
 
-    The few limits that ``Config`` checks are in its line of ``registry.METHODS``, since the
-    settings must load no solver.
+    The few limits that ``Config`` checks are in the method's entry of ``registry.METHODS`` instead,
+    since reading the settings must import no solver.
 
     Attributes:
         solve: From a problem, a feasible start and a request to the outcome.
@@ -44,8 +44,8 @@ class Method:
         measures_work: Whether its set-up tries a sample of the drops, to find how long a search
             they need (the *work*) and what a far longer one would add (the *search gap*).
         reports_blocks: Whether its observer gets each drop's gains and residuals of each block.
-        is_own: Whether it was added with ``register_method``. Its time is then unknown, and it gets
-            the problem as it is, where ours may first get one with continuous phases.
+        is_own: Whether it was added with ``register_method``. Its time is then unknown. It gets the
+            real problem, whereas a built-in method may first get one with continuous phases.
     """
 
     solve: Callable[[Problem, State, Request, Observer | None], Outcome]

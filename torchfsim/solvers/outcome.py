@@ -1,4 +1,9 @@
-"""What a method starts from, tells its observer, and returns."""
+"""What a method starts from, tells its observer, and returns.
+
+There are B drops, L layers of N atoms, M antennas, K users and T iterations. ``points`` are
+positions in wavelengths, and a *score* is the objective as it is maximised. An *observer* is a
+function that is called after each iteration, as for a progress bar.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -24,7 +29,7 @@ class State(Batch):
         changes = {}
         for name, new in other.tensors().items():
             old = getattr(self, name)
-            if new is not old:  # The same points keep their matrices, in ``Problem.stack``.
+            if new is not old:  # ``Problem.stack`` reuses its matrices only for the same tensor.
                 changes[name] = pick(mask, new, old)
         return self.replace(**changes)
 
@@ -53,8 +58,8 @@ class Outcome:
     history: Tensor  # [B, T + 1]
     status: Tensor  # [B]
     iterations: Tensor  # [B]
-    rejected_steps: Tensor | None = None  # [B]
-    block_gains: Tensor | None = None  # [B, 3], what P, B and T gained
+    rejected_steps: Tensor | None = None  # [B], those whose SDP was not solved accurately
+    block_gains: Tensor | None = None  # [B, 3], what positions, beamforming and phases gained
 
 
 Observer = Callable[[Step], None]
@@ -102,9 +107,9 @@ class History:
     def outcome(
         self, state: State, tolerance: float, window: int = 1, slack: Tensor | float = 0.0
     ) -> Outcome:
-        """The end of a method with a fixed budget, judged on its last ``window`` iterations.
+        """Return the outcome of a method that runs a fixed number of iterations.
 
-        They may gain the ``slack`` [B] on top of the tolerance.
+        A drop has converged if the last ``window`` gained at most the tolerance plus ``slack`` [B].
         """
         # Scores seen during a float32 search may lie a rounding error above the exact final one.
         history = ending_at(torch.stack(self.scores, 1), state.score)

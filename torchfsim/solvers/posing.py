@@ -25,10 +25,10 @@ class PosedBatch:
 
     Attributes:
         truth: The problem on the true channels, on which the design is scored.
-        known: That on the base station's estimate, and with its margin on the rates.
+        known: The problem on the base station's estimate, and with its margin on the rates.
         request: What the method is asked for.
         init: The start, with a user's function already called.
-        finite: [B], whether a drop's channels were finite. Those of the others are zeros here.
+        finite: [B], whether a drop's channels were finite. If not, they are zeros here.
     """
 
     truth: Problem
@@ -66,8 +66,8 @@ def pose(config: Config, channels: Channels, init: Init, preparation: Preparatio
         rest = _rest_points(config, init, preparation, channels.device)
 
     if not channels.has_surface:  # The atoms reach no user, so there is only the precoder to find.
-        request = replace(request, blocks="B")
-    if method_for(config).is_own:
+        request = replace(request, blocks="B")  # beamforming alone
+    if method_for(config).is_own:  # A user's method takes the channels in SI units.
         request = replace(request, given=estimate, usable=finite)
     truth = Problem.of(config, channels, rest).with_aimed_rates()
     known = truth
@@ -79,7 +79,10 @@ def pose(config: Config, channels: Channels, init: Init, preparation: Preparatio
 def _rest_points(
     config: Config, init: Init, preparation: Preparation, device: torch.device
 ) -> Tensor | None:
-    """Return the shared layout, or else that of ``init``. With None, it is ``solver.start``."""
+    """Return where the atoms rest, in wavelengths: on the shared layout, or on that of ``init``.
+
+    None stands for the layout that ``solver.start`` names.
+    """
     if config.solver.shared and preparation.portfolio:
         return preparation.portfolio.points.to(device)
     points = given_points(config, init, device)

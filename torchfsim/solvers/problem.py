@@ -1,4 +1,10 @@
-"""The problem that a method solves, and the simpler problems that can stand in for it."""
+"""The problem that a method solves, and the simpler problems that can stand in for it.
+
+There are B drops, K users with D streams each, M antennas, and L layers of N atoms. ``points``
+[B, L, N, 3] are the atoms' positions in wavelengths, and H is the channel from the antennas to the
+users. A *score* is the objective as it is maximised. *Listeners* receive without being served, as
+eavesdroppers do.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -80,7 +86,7 @@ class Problem:
     # Other problems that follow from this one
 
     def with_aimed_rates(self, margin: float = 0.0) -> "Problem":
-        """Return it with the least rate raised by ``margin``, and by what the pilots will take."""
+        """Return the problem with min_rate ← (min_rate + ``margin``) / the data's share of time."""
         config = self.config
         if not config.system.min_rate or (not margin and config.data_share == 1):
             return self
@@ -88,14 +94,14 @@ class Problem:
         return self._described_by({"system.min_rate": least, "solver.rate_margin": 0})
 
     def for_sum_rate(self) -> "Problem":
-        """Return it with the plain sum rate as its objective, and without the listeners."""
+        """Return the problem of the plain sum rate, without the listeners."""
         if self.objective.is_sum_rate:
             return self
         plain = self._described_by(PLAIN_SUM_RATE)
         return replace(plain, channels=self.users_channels())
 
     def at_carrier(self) -> "Problem":
-        """Return it with all its power and noise on one subcarrier, at the carrier."""
+        """Return the problem with all its power and noise on one subcarrier, at the carrier."""
         if self.receivers.subcarriers == 1:
             return self
         gain = self.receivers.subcarriers**-0.5
@@ -112,8 +118,8 @@ class Problem:
     def for_channel(self, channel: Tensor, points: Tensor) -> "Problem":
         """Return the problem of the precoder alone, for a measured H at unit power and noise.
 
-        Solvers see one atom that reaches no user, so they spend no time on the stack. The
-        objective still sees the real one, with its atoms at ``points``.
+        H becomes a direct link, beside one atom that reaches no user, so solvers spend no time on
+        the stack. The objective still sees the real atoms, at ``points``.
         """
         return replace(
             self,
@@ -125,7 +131,7 @@ class Problem:
         )
 
     def _described_by(self, changes: dict[str, Any]) -> "Problem":
-        """Return it with those settings in its description, and with the objective they give."""
+        """Return the problem with ``changes`` in its ``config``, and the objective they give."""
         config = self.config.replace(changes)
         objective = _objective(config, self.weights, self.feasible_set, self.index)
         return replace(self, config=config, objective=objective)
@@ -189,9 +195,11 @@ class Problem:
         return self.channels.replace(**cut)
 
     def layouts(self, dtype: torch.dtype = torch.float64) -> LayoutSet:
+        """Return the set of feasible points, which can project onto itself."""
         return self.feasible_set.layouts(dtype)
 
     def snap(self, phases: Tensor) -> Tensor:
+        """Return the nearest phases that the shifters can set."""
         return self.feasible_set.snap(phases)
 
     def uniform(self, stream: str, *shape: int) -> Tensor:
@@ -209,7 +217,10 @@ class Problem:
         return self.system({"points": points, "phases": phases}, self.channels)
 
     def stack(self, points: Tensor, layout: Tensor | None = None) -> AnyStack:
-        """Return the matrices at ``points``. The last are kept, so never change those in place."""
+        """Return the metasurface's matrices. With ``layout``, drop b is at ``points[layout[b]]``.
+
+        The last call's matrices are reused for the same tensor, so never change it in place.
+        """
         if layout is not None or points.requires_grad:
             return self.system.stack(points, self.channels, layout, len(self))
         if not self._last or self._last[0] is not points:
@@ -217,9 +228,10 @@ class Problem:
         return self._last[1]
 
     def reachable(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Return ``selection.reachable`` rows [B, K·D, ·] and their weights, to choose streams by.
+        """Return a row [B, K·D, ·] and a weight for each stream, to choose streams by.
 
-        Stream d of a user stands for its antenna d, at the carrier.
+        The rows' inner products estimate those of H once the phases focus. Stream d of a user
+        stands for its antenna d, at the carrier.
         """
         receivers = self.receivers
         if isinstance(self.system, Band):
@@ -236,7 +248,7 @@ class Problem:
         return streams.default(self.receivers, channel, self.per_antenna)
 
     def allowed(self, precoder: Tensor) -> Tensor:
-        """Return the nearest that may be sent: at full power, unless the objective counts power."""
+        """Return the nearest feasible precoder: at full power, unless the objective saves power."""
         full = not self.objective.saves_power
         return streams.allowed(self.receivers, precoder, self.per_antenna, full)
 

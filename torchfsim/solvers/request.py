@@ -18,12 +18,12 @@ class Request:
 
     Attributes:
         settings: For the method's own constants, such as its precision or its population.
-        blocks: Those to optimise, in order: P positions, B beamforming and T phases.
-        iterations: Their limit, or None for the method's own.
+        blocks: The letters of what to optimise, in order: P positions, B beamforming and T phases.
+        iterations: The limit on the iterations, or None for the method's default.
         warm: Whether the start was given or searched for, so that its choice of users counts.
-        work: The length of a search, if it is set or was measured.
-        far_moves: Whether a search makes them, as they were measured to pay.
-        portfolio: The designs that the set-up has found for all drops.
+        work: The one number that sets the candidates and steps of ``joint``, if it is known.
+        far_moves: Whether atoms also jump to distant places, because that was measured to pay.
+        portfolio: The layouts and phases that were found once, for all drops to start from.
         given: For a user's method, the known channels in SI units.
         usable: For a user's method, the mask [B] of the drops whose channels are finite.
     """
@@ -42,13 +42,14 @@ class Request:
     def of(config: Config, has_start: bool = False) -> "Request":
         """Return what the settings ask for. ``has_start`` says whether a start was loaded."""
         solver = config.solver
-        # Under a limit on the travel, each drop's atoms leave the shared layout.
+        # ``solver.blocks`` is the order without the shared blocks. With a limit on the travel, each
+        # drop's atoms may still move that far from a shared layout, so P stays in.
         blocks = solver.order if config.surface.max_travel_m else solver.blocks
         warm = has_start or solver.init != "random"
         return Request(solver, blocks, solver.iterations, warm, solver.work)
 
     def after(self, preparation: Preparation) -> "Request":
-        """Return it with what the set-up has found."""
+        """Return the request with what the set-up has found."""
         return replace(
             self,
             work=preparation.work or self.work,

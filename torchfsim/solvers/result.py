@@ -1,4 +1,8 @@
-"""What a solve returns."""
+"""What a solve returns, and the warnings about a result.
+
+There are B drops, L layers of N atoms, M antennas, K users with D streams each, F subcarriers and
+T iterations.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,11 +35,12 @@ class Result(Batch):
         history: [B, T + 1], the objective at the start and after each iteration.
         status: [B], each drop's ``Status``. A failed drop has NaN for its rates.
         estimation_error: [B], with pilots: the NMSE of the users' channel from the last layer's
-            atoms, where the design puts them. Like those below, it is otherwise None.
+            atoms, where the design puts them. It is None without pilots, and so are the
+            fields below where they do not apply.
         phase_errors, position_errors: What the hardware adds to ``phases`` and ``positions``.
         rest_positions: [B, L, N, 3], from which ``surface.max_travel_m`` counts.
-        block_gains: [B, 3], under ``ao`` and ``ao-refit``: what the blocks P, B and T added to the
-            sum rate on the known channel, in bit/s/Hz.
+        block_gains: [B, 3], under ``ao`` and ``ao-refit``: what the updates of the positions, the
+            beamforming and the phases added to the sum rate on the known channel, in bit/s/Hz.
     """
 
     sum_rate: Tensor  # [B], bit/s/Hz; weighted if the channels have weights
@@ -126,6 +131,7 @@ def travel_warning(wavelengths: float) -> str | None:
 
 
 def effort_warning(config: Config, measured: Calibration | None) -> str | None:
+    """Return a warning if a far longer search gained more on a sample than the effort allows."""
     if measured is None or config.solver.iterations is not None:
         return None
     tolerance = EFFORTS[config.solver.effort].tolerance

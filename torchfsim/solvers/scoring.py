@@ -1,4 +1,9 @@
-"""From a method's outcome to a ``Result``: the true rates, each drop's status, and the bounds."""
+"""From a method's outcome to a ``Result``: the true rates, each drop's status, and the bounds.
+
+``problem`` has the true channels of B drops, and ``known`` the base station's estimate. Power and
+noise are 1 in both. ``data_share`` is the share of the symbols that the pilots leave for data.
+*Listeners* are receivers that are not served, whose rows follow the users'.
+"""
 
 import math
 from dataclasses import dataclass
@@ -26,7 +31,8 @@ from torchfsim.solvers.status import Status
 def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the largest gain of a layer, the bound for this layout, and that for any, each [B].
 
-    The proofs need a plain cascade and scalar receivers, and the last one plane waves too.
+    The proofs need a stack without reflections, one antenna a user and one frequency. That for any
+    layout needs plane waves too. A bound without a proof is NaN.
     """
     channels = problem.users_channels()
     unproven = torch.full_like(problem.weights[:, 0], torch.nan)
@@ -35,7 +41,7 @@ def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, 
 
     stack = _without_listeners(narrowband(stack), problem.receivers.rows)
     spectra = bounds.Spectra.of(stack)
-    # The padding stands in for the hops of a single layer.
+    # A single layer has no hop to another, so a padded 0 gives the maximum an entry.
     layer_gain = torch.nn.functional.pad(spectra.hops[..., 0], (0, 1)).amax(1)
     if paper_chain(problem.config).feed.diffracts(channels):
         layer_gain = layer_gain.maximum(spectra.feed[:, 0])
@@ -106,7 +112,8 @@ class _Reception:
         if believed is None:
             believed = known.stack(state.points).channel(state.phases)
         expected = objective.signals(believed, state.precoder, state.points)
-        # The budget is not the cause if it seemed enough, or if the error outweighs the noise.
+        # A shortfall is an outage, for lack of power, unless the power seemed enough or the error
+        # outweighs the noise. It is then a missed target.
         _, seemed_short = objective.reported(expected)
         error_power = power((channel - believed) @ state.precoder).sum(-1).flatten(1).amax(1)
         cause = outage.masked_fill(~seemed_short | (error_power > 1), Status.MISSED_TARGET)
@@ -118,8 +125,8 @@ def scored(
 ) -> Result:
     """Score a design for the ``known`` channels on the true ones, as the hardware builds it.
 
-    ``finite`` [B] marks the drops whose channels were. ``believed`` is the H that the precoder is
-    for, unless that follows from ``known``.
+    ``finite`` [B] marks the drops with finite channels. ``believed`` is the measured H that the
+    precoder is for, or None if ``known`` predicts that H.
     """
     config = problem.config
     state = outcome.state
@@ -172,11 +179,11 @@ def scored(
 def _objective(
     problem: Problem, reception: _Reception, outcome: Outcome
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return its value [B] and whether a user falls short, and its history, as users see them."""
+    """Return the objective's value [B], whether a user falls short, and the value's history."""
     objective = problem.objective
     value, falls_short = objective.reported(reception.signals)
     history = _backfilled(objective.unit.shown(outcome.history))
-    if objective.scales_with_rates:  # A user's objective has seen the net rates itself.
+    if objective.scales_with_rates:  # A registered objective gets the net rates instead.
         value = problem.config.data_share * value
         history = problem.config.data_share * history
     # A drop that met its rates, but never the margin on them, has no history.

@@ -1,4 +1,9 @@
-"""One batch from channels to result: start, method, and the final scoring in float64."""
+"""One batch from channels to result: start, method, and the final scoring in float64.
+
+The method sees the ``known`` problem, on the base station's estimate, and its design is scored on
+the ``truth``. The ``preparation`` is what was computed once for the whole run, such as a
+*portfolio* of designs (layouts with phases) that drops start from.
+"""
 
 from dataclasses import replace
 
@@ -40,9 +45,9 @@ def solve_batch(
     batch = pose(config, channels, init, preparation)
     if rows is not None:
         batch = batch.take(rows.to(channels.device))
-    if batch.known.feasible_set.differs_between_drops:
+    if batch.known.feasible_set.differs_between_drops:  # A method takes one feasible set at a time.
         alone = (batch.take(slice(drop, drop + 1)) for drop in range(len(batch.finite)))
-        result = joined([_solved(method, each, None) for each in alone])
+        result = joined([_solved(method, each, observer=None) for each in alone])
         return _replayed(batch.truth, result, observer)
     if preparation.one_design_each:
         return _solved_by_design(method, batch, observer)
@@ -65,14 +70,17 @@ def _solved(method: Method, batch: PosedBatch, observer: Observer | None) -> Res
         outcome = relaxations.restricted(optimised, outcome, request, method)
     if optimised is not known:
         outcome = relaxations.rescored(known, outcome)
-    believed = None
+    believed = None  # the H that the precoder is for, if that was measured
     if batch.truth.config.system.precoder_csi == "measured":
         outcome, believed = with_measured_precoder(batch.truth, known, outcome, request, method)
     return scored(batch.truth, known, outcome, batch.finite, believed)
 
 
 def _solved_by_design(method: Method, batch: PosedBatch, observer: Observer | None) -> Result:
-    """Solve the drops of each design apart. They share all its matrices, which halves the time."""
+    """Solve the drops in groups, by the design of the portfolio that suits each best.
+
+    A group shares all matrices of its design, which halves the time.
+    """
     assert batch.request.portfolio
     groups = by_design(batch.known, batch.request.portfolio)
     parts = []
@@ -86,7 +94,7 @@ def _solved_by_design(method: Method, batch: PosedBatch, observer: Observer | No
 
 
 def _replayed(truth: Problem, result: Result, observer: Observer | None) -> Result:
-    """Return ``result`` after showing its history to an observer that could not follow it."""
+    """Return ``result`` after showing its history to an observer, which missed the steps."""
     if observer:
         points = geometry.to_points(truth.config, result.positions)
         steps = result.history.shape[1] - 1

@@ -31,7 +31,7 @@ def returned_design(name: str, config: Config, given: Any, channels: Channels) -
 
 
 def design_in_memory(config: Config, given: Design | Result, name: str) -> Design:
-    """Return ``given`` as a checked ``Design`` in double precision. ``name`` is its argument's."""
+    """Return ``given`` as a checked ``Design`` in double precision. Errors call it ``name``."""
     if isinstance(given, Result):
         given = Design(given.phases, given.positions, given.precoder)
     if not isinstance(given, Design):

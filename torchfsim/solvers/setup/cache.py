@@ -1,4 +1,9 @@
-"""Keeping layout searches, shared designs and measured work on disk, between runs."""
+"""Keeping layout searches, shared designs and measured work on disk, between runs.
+
+These are what a run computes before its first drop. A ``Portfolio`` holds layouts with their
+phases, and a ``Calibration`` the measured length of a search. A file's name is a digest of the
+settings, the code and the machine, so a change in any of them computes the result afresh.
+"""
 
 import functools
 import json
@@ -38,11 +43,12 @@ def _file_name(config: Config, inputs: bytes) -> str:
 
 
 def _kept(config: Config, inputs: bytes, compute: Callable[[], bytes]) -> bytes:
-    fused = can_fuse()
+    """Return the cached bytes, or else ``compute`` and store them."""
+    fused = can_fuse()  # whether the compiled CPU loops are in use
     name = _file_name(config, inputs)
     if (data := disk_cache.read(name)) is None:
         data = compute()
-        # A loop that failed on the way has changed the rounding.
+        # If a compiled loop failed meanwhile, the rounding no longer fits the name: store nothing.
         if fused == can_fuse() and (folder := disk_cache.write(name, data)):
             disk_cache.trim(folder, "*.setup", MOST_BYTES)
     return data
@@ -62,7 +68,7 @@ def portfolio(kind: str, config: Config, compute: Callable[[], Portfolio]) -> Po
 def calibration(
     config: Config, designs: Portfolio | None, compute: Callable[[], Calibration | None]
 ) -> Calibration | None:
-    """Likewise, for a measurement that depends on the ``designs`` too."""
+    """Return what ``compute`` gives, which may depend on the ``config`` and the ``designs``."""
 
     def as_json() -> bytes:
         return json.dumps((found := compute()) and asdict(found)).encode()

@@ -1,4 +1,9 @@
-"""The layouts that the layout search begins with: the compact grid, stretched and shifted."""
+"""The layouts that the layout search begins with: the compact grid, stretched and shifted.
+
+A layout is ``points`` [L, N, 3] in wavelengths, for L layers of N atoms that extend along x and z.
+The *compact* grid has the least spacing, and the *spread* grid fills the panel.
+There are C layouts in all.
+"""
 
 import math
 
@@ -45,7 +50,8 @@ def coarse_layouts(config: Config, start: Tensor, count: int, searches: int) -> 
     for_layers = uniform(config.run.seed, "layouts/layers", index, surface.layers, 2)
     layer_share = (2 * for_layers).clamp_max(1)  # [C, L, 2]; half of the layers get it all
 
-    # The square leans to the compact end, where the best layouts are.
+    # stretch = (spread pitch / least spacing)^exponent. Squaring the uniform ``size`` favours the
+    # compact end, where the best layouts are.
     exponent = (_WIDEST_EXPONENT * size.square()).where(stretch_draw < _STRETCHED, 0)
     exponent = exponent * layer_share.where(uneven_draw[..., :1] < _UNEVEN, 1)
     widest = _pitch(config, "spread") / surface.min_spacing_wavelengths
@@ -56,6 +62,7 @@ def coarse_layouts(config: Config, start: Tensor, count: int, searches: int) -> 
     points = compact.repeat(len(index), 1, 1, 1)
     x_and_z = points[..., ::2]
     x_and_z *= stretch[:, :, None]
+    # A start far from the compact grid shows that the atoms cannot gather there.
     is_tied_to_cells = not torch.allclose(
         start, compact[None], atol=surface.min_spacing_wavelengths
     )

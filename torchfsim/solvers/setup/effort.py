@@ -1,4 +1,10 @@
-"""The measurement of ``joint``'s work, on a sample that suits the stack's size."""
+"""The measurement of ``joint``'s work, on a sample that suits the stack's size.
+
+The *work* is the one number that sets a search's candidates and steps. Searches of rising work are
+compared with a far longer *reference* search. The share that the reference adds is the *search
+gap*, and ``solver.effort`` says how large that may be. *Far moves* are jumps of atoms to places
+that no gradient leads to. ``measure_work`` has the rule; this file runs the searches it asks for.
+"""
 
 import math
 from collections import defaultdict
@@ -22,12 +28,13 @@ from torchfsim.solvers.setup.sample import Sample, SampleSearch, scores_of
 _SAMPLE = 16  # drops
 _FEWEST = 4  # drops, at any size
 _REFERENCE_WORK = 256
-_SHARED_HOPS = 0.1  # a step's relative cost if all drops share their hops
+_SHARED_HOPS = 0.1  # a step's relative cost if all drops share the matrices between layers
 _TOGETHER = 8  # samples in one search, at the paper's size; more are no faster
 _DROPS_OF_OVERHEAD = 32  # a search's calls take about as long as the arithmetic of so many drops
 
 
 def _budget_scale(config: Config) -> float:
+    """Return a step's cost at the paper's size over its cost here, but at most 1."""
     surface = config.surface
     band = config.system.subcarriers
     shared = surface.mobility == "fixed" and surface.plain and surface.layers > 1 and band == 1
@@ -52,7 +59,7 @@ def calibrate(samples: Sequence[Sample]) -> list[Calibration | None]:
         for group in groups:
             by_search = defaultdict(list)
             for measurement in group:
-                # The later ones can turn out needless, so one core does not run them ahead.
+                # Later searches may prove needless, so a single core runs only the first.
                 for search in measurement.missing()[: None if workers.are_several else 1]:
                     by_search[search].append(measurement)
             wanted += by_search.items()
@@ -70,12 +77,12 @@ class _Measurement:
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
         self.scores: dict[SampleSearch, Tensor] = {}
-        self.result: Calibration | None = None  # it counts once nothing is missing
+        self.result: Calibration | None = None  # valid only once no search is missing
 
     def missing(self) -> list[SampleSearch]:
-        """Measure, and return the searches that this asked for and that have not been run.
+        """Run the measurement on the known scores, and return the further searches it asked for.
 
-        Each of those counts as failed in all drops, on which the measurement soon gives up.
+        Each missing search answers with NaN in all drops, so that the measurement soon gives up.
         """
         missing = []
 
@@ -91,7 +98,7 @@ class _Measurement:
 
 
 def _groups(measurements: list[_Measurement]) -> list[list[_Measurement]]:
-    """Sort them into groups that are searched together. Larger stacks get smaller groups."""
+    """Return the groups that are searched together. Larger stacks get smaller groups."""
     by_kind = defaultdict(list)
     for measurement in measurements:
         by_kind[measurement.sample.kind() if measurements[1:] else None].append(measurement)
@@ -127,7 +134,7 @@ def _measured(sample: Sample, score_at: Callable[..., Tensor]) -> Calibration | 
     def steps_at(work: int) -> int:
         return plan_for(problem, replace(request, work=work, iterations=None), start.precoder).steps
 
-    # The longer search must be longer than a search of a fixed length.
+    # Under a set number of iterations, the reference must take at least as many steps.
     reference = _power_of_two(_REFERENCE_WORK * share)
     while request.iterations and steps_at(reference) < request.iterations:
         reference *= 2

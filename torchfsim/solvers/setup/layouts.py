@@ -7,6 +7,10 @@ phases of all layers but the last.
 The best layout depends on the SNR mostly through the number of users that are worth serving. The
 search therefore fits one for each number, at a fixed SNR, and every drop picks by its own channel.
 Neither the powers nor the units of the settings enter.
+
+A *layout* is the positions of all atoms: ``points`` [L, N, 3] in wavelengths. The *portfolio* has
+the winning layout and phases for each number of streams. An ``order`` names the blocks that may
+change: P positions, B beamforming and T phases. A *kernel* is the N×N matrix between two layers.
 """
 
 import functools
@@ -37,9 +41,9 @@ from torchfsim.solvers.setup.coarse_layouts import coarse_layouts
 from torchfsim.solvers.setup.parts import SetupPart, setup_workers
 from torchfsim.solvers.setup.portfolio import Portfolio
 
-_SEEDS = 2**65  # added to run.seed; no setting reaches these, so no such drop is scored
+_SEEDS = 2**65  # added to run.seed; no setting reaches these, so no run scores the search's drops
 _SNR = 10**4.5  # high enough that every stream counts, and low enough for float32
-_WAVES = 16  # scattered waves in such a drop; their number hardly changes the statistics
+_WAVES = 16  # scattered waves in those drops; their number hardly changes the statistics
 _FULL_SIZE = 2 * 36**2  # kernel entries of the paper's stack; larger ones get fewer layouts
 _COUPLED_COST = 10  # of a step with reflections, over one through a plain cascade
 _LARGEST = 2**21  # kernel entries beyond which the search would take longer than most runs
@@ -61,7 +65,7 @@ _COST_WITH_ALL_STEPS = 64
 class Round:
     """Layouts take some steps of Adam on drops of their own, and the best ones go on."""
 
-    layouts: int  # for each of four numbers of streams
+    layouts: int  # for each number of streams, at the paper's size
     drops: int  # few are enough to rank layouts; many keep the winner from fitting their fading
     steps: int
     sizes: StepSizes = LONG_STEPS
@@ -98,7 +102,7 @@ def search_layouts(config: Config, order: str, points: Tensor | None = None) -> 
 
 
 def searched_scenario(config: Config) -> Config:
-    """Return the scenario whose drops the search draws: without all that leaves it as it is."""
+    """Return the scenario whose drops the search draws, with only the settings that affect it."""
     system = config.system
     settings = dotted(config.model_dump(exclude={"options"}))
     settings = {key: value for key, value in settings.items() if TAGS[key].layouts}
@@ -109,7 +113,7 @@ def searched_scenario(config: Config) -> Config:
     settings["channel.user_positions_m"] = places and (places * system.user_streams)[:users]
     settings["channel.waves"] = min(config.channel.waves, _WAVES)
     settings["solver.method"] = "joint"  # the default one has a lower limit on the atoms
-    # The fused loops round otherwise, which can change the outcome.
+    # The compiled loops round differently, which can change the outcome, so the cache must know.
     settings["run.compile"] = "auto" if can_fuse() else "never"
     return Config(**settings)
 
@@ -183,7 +187,8 @@ def search_seconds(config: Config) -> float:
 def _search(config: Config, start: Tensor, moves: bool) -> Portfolio:
     """Fit the designs for each number of streams. Those of a large stack can use several cores."""
     choices = len(stream_choices(config))
-    # Each part repeats the calls of a step, which only a larger stack's arithmetic outweighs.
+    # Each part pays a step's Python overhead again, so only larger stacks are split: into twice as
+    # many parts for four times the cost of a step.
     doublings = int(-math.log(budget_scale(config), 4))
     size = math.ceil(choices / 2**doublings)
     slices = [slice(first, first + size) for first in range(0, choices, size)]
@@ -213,6 +218,7 @@ def _fitted(config: Config, start: Tensor, moves: bool, chosen: slice) -> Portfo
     for this, following in zip(rounds, [*rounds[1:], rounds[-1]], strict=True):
         problem, turns, gains = _drops(config, start, first_drop, this.drops)
         first_drop += this.drops
+        # A user's turn is its place in a greedy choice, so a design serves the first so many.
         served = turns < contestants.streams[:, None, None]  # [C, drops, K]
         rows = _after_round(problem, contestants, served, this, moves)
 
@@ -222,7 +228,8 @@ def _fitted(config: Config, start: Tensor, moves: bool, chosen: slice) -> Portfo
         phases = rows.phases[:: this.drops][best]
         contestants = _Contestants(points, phases, contestants.streams[best])
 
-    # The rate if each served user's whole separable gain became its SINR
+    # The rate if each served user's SINR were its separable gain, which is the power of the part of
+    # its channel that is orthogonal to the users before it
     separable_rate = torch.where(served, gains.clamp_min(1).log2(), 0).sum(2).mean(1)
     efficiency = ((rates - separable_rate)[best] / contestants.streams).exp2()
     points = layout_set(config).project(contestants.points.double()) if moves else start
@@ -238,8 +245,8 @@ def _first_contestants(
     # A design's random numbers follow its place among all, however the choices are shared out.
     index = torch.arange(len(choices) * count).view(len(choices), count)[chosen].flatten()
     points = coarse_layouts(config, start, count, len(choices))[index] if moves else start.float()
-    turns = uniform(config.run.seed, "layouts/phases", index, *start.shape[1:3])
-    return _Contestants(points, TURN * turns.float(), streams)
+    draws = uniform(config.run.seed, "layouts/phases", index, *start.shape[1:3])
+    return _Contestants(points, TURN * draws.float(), streams)
 
 
 def _after_round(
@@ -255,7 +262,7 @@ def _after_round(
         served.flatten(0, 1).float(),
         shared_layers=config.surface.layers - 1 if shares_phases(config) else 0,
     )
-    # Under poor phases the atoms would drift out of a narrow optimum that they start in.
+    # The phases are fitted first: under poor ones, the atoms would drift out of a narrow optimum.
     still_steps = this.steps // 4 if moves else 0
     ProjectedAdam(still_steps, sizes=this.sizes).finish(rows)
     feasible = layout_set(config, dtype=torch.float32) if moves else None
@@ -272,7 +279,7 @@ def _best_of_each_choice(rates: Tensor, contestants: int, survivors: int) -> Ten
 
 
 def fitting(layouts: LayoutSet | None, steps: int, sizes: StepSizes) -> list[ProjectedAdam]:
-    """Return Adam on a shared layout. After rounding onto a lattice, the phases get more steps."""
+    """Return Adam on a shared layout. If positions are then rounded, the phases get more steps."""
     stages = [ProjectedAdam(steps, sizes=sizes, feasible_set=layouts)]
     if layouts and layouts.discrete:
         stages.append(ProjectedAdam(steps // 3, sizes=SHORT_STEPS))

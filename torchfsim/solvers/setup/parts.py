@@ -1,7 +1,8 @@
 """The independent parts of a set-up, and the cores that run them.
 
-Each part runs on one thread, and how a set-up is cut into parts follows from its settings. So its
-result is the same on any number of cores.
+A *set-up* is what a run computes once, before its first drop. Each part runs on one thread, and the
+settings alone decide how a set-up is cut into parts. So its result is the same on any number of
+cores.
 """
 
 import contextlib
@@ -31,7 +32,7 @@ def threads(count: int) -> Iterator[None]:
 
 @contextlib.contextmanager
 def on_one_thread(config: Config, task: str) -> Iterator[None]:
-    """More threads would change the rounding, and with it the outcome. ``task`` is for errors."""
+    """Run on one thread, since more would change the rounding. ``task`` names the job in errors."""
     cpu = torch.device("cpu")
     for_users_code = users_device(config, cpu) if registry.plugins_for(config) else cpu
     try:
@@ -53,6 +54,7 @@ class SetupPart:
     seconds: float  # a rough estimate
 
     def solve(self) -> Any:
+        """Return the result. Any parts within this part run in the same process."""
         with on_one_thread(self.config, self.task), torch.no_grad(), spread_over(SetupWorkers()):
             return self.function()
 

@@ -1,4 +1,9 @@
-"""Designs that were fitted once, for all drops of a run."""
+"""Designs that were fitted once, for all drops of a run.
+
+A *design* here is a layout (``points`` in wavelengths, for L layers of N atoms) with its phases.
+The users are chosen greedily: a user's *turn* is its place in that order, from 0, and its
+*separable gain* is the power of the part of its channel that is orthogonal to earlier users.
+"""
 
 from dataclasses import dataclass, field
 
@@ -66,8 +71,8 @@ class Preparation:
     """All that is computed once for a run."""
 
     portfolio: Portfolio | None = None
-    calibration: Calibration | None = None
-    work: int | None = None  # of ``joint``
+    calibration: Calibration | None = None  # what was measured on a sample of the drops
+    work: int | None = None  # the one number that sets the candidates and steps of ``joint``
     one_design_each: bool = False  # whether a drop picks one of several layouts, and stays on it
-    far_moves: bool = False  # whether they were measured to pay
+    far_moves: bool = False  # whether jumps of atoms to distant places were measured to pay
     seconds: float = field(default=0.0, compare=False)  # that it took to make

@@ -1,4 +1,12 @@
-"""What is computed once for a whole run, before its first drop. It is computed on the CPU."""
+"""What is computed once for a whole run, before its first drop. It is computed on the CPU.
+
+This *set-up* has up to three results:
+
+- The *portfolio*: layouts with phases that drops start from, found by the *layout search*.
+- A *shared design*: one layout for all drops (``solver.shared`` = P), or its phases too (PT).
+- The *work*, the one number that sets the length of ``joint``'s search. It is measured on a sample
+  of the drops, with the *search gap*: the share that a far longer search would still add.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -30,7 +38,7 @@ from torchfsim.solvers.starts.searched import for_the_start
 from torchfsim.solvers.starts.state import Design, Init, starting_state
 from torchfsim.solvers.variants import relaxations
 
-_TRAINING_SEEDS = 2**66  # added to run.seed; no setting reaches these
+_TRAINING_SEEDS = 2**66  # added to run.seed, so that no run scores the training drops
 _STRONGEST = 1e30  # the largest SNR whose gradient float32 can hold
 
 
@@ -64,7 +72,7 @@ class SetupInputs:
 
     @property
     def searched_blocks(self) -> str:
-        """Those that the layout search may change. A searched start always fits the phases."""
+        """The blocks that the layout search may change. A searched start always adds T (phases)."""
         solver = self.config.solver
         return solver.order + "T" if solver.init == "search" else solver.order
 
@@ -86,7 +94,7 @@ def needs_setup(config: Config) -> bool:
 
 
 def prepare(inputs: SetupInputs) -> Preparation:
-    """Return all that a run's chunks share."""
+    """Return what all batches of a run's drops share."""
     own_setup = method_for(inputs.config).prepare
     return own_setup(inputs) if own_setup else _prepare_start(inputs)
 
@@ -189,14 +197,14 @@ def first_usable_drops(inputs: SetupInputs, portfolio: Portfolio | None) -> Samp
 
 
 def _only_scored(config: Config) -> int | None:
-    """The run's drops, if its channel model has no others."""
+    """Return the number of the run's drops if its channel model has no others, and else None."""
     return default_drops(config) if ignores_seed(config) else None
 
 
 def fitted_on(config: Config, given: int | None, at_first: int | None = None) -> str:
     """Which drops a shared design is fitted on, if ``given`` drops came from the user.
 
-    ``at_first`` is their number at the time of the fit, if they have been raised since.
+    ``at_first`` is their number at the time of the fit, if more have been added since.
     """
     count = training_drops(config)
     given = given or _only_scored(config)
@@ -207,7 +215,7 @@ def fitted_on(config: Config, given: int | None, at_first: int | None = None) ->
 
 
 def _training(config: Config, channels: Channels | None, init: Init) -> tuple[Problem, Init]:
-    """The drops to fit a shared design on, and the start of the first."""
+    """Return the drops to fit a shared design on, and the start of the first drop."""
     count = training_drops(config)
     if channels is None:
         count = min(count, _only_scored(config) or count)

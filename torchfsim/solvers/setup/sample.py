@@ -1,4 +1,9 @@
-"""The drops on which ``joint``'s work is measured, and searching several such samples at once."""
+"""The drops on which ``joint``'s work is measured, and searching several such samples at once.
+
+The *work* is the one number that sets a search's candidates and steps. *Far moves* are jumps of
+atoms to places that no gradient leads to. Each point of a sweep has a sample, and samples that
+differ only in their powers can be searched as one batch.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -71,13 +76,13 @@ def scores_of(samples: Sequence[Sample], search: SampleSearch) -> tuple[Tensor, 
             index=torch.cat([each.index for each in problems]),
         )
         start = _joined([part.start for part in parts], drops)
-    found = ascend(problem, start, parts[0].request_for(search), None)
+    found = ascend(problem, start, parts[0].request_for(search), observer=None)
     scores = found.state.score + 0 * start.score  # NaN in a drop that overflows
     return scores.split(drops)
 
 
 def _joined(records: Sequence[Any], drops: int) -> Any:
-    """Concatenate records of as many ``drops`` each. What all their drops share stays shared."""
+    """Concatenate records that have ``drops`` drops each. A tensor that all share stays shared."""
     changes = {}
     for name, first in vars(records[0]).items():
         values = [getattr(record, name) for record in records]

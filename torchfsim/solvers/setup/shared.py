@@ -1,6 +1,9 @@
 """Designs that all drops share: one layout, or one layout with its phases.
 
 They maximise the mean objective over training drops, with everything else fitted to each drop.
+``solver.shared`` is "P" for the positions, or "PT" for the phases too; B is the beamforming.
+``rows`` hold one design for each training drop, and their *link* turns a channel into a score, with
+a precoder that follows from a few parameters such as the users' powers.
 """
 
 import math
@@ -52,7 +55,7 @@ _ROUNDS = {
 }
 _STEPS_BY_EFFORT = {"quick": 0.5, "normal": 1, "thorough": 3}  # factors on those steps
 _PASSES = 3  # of the discrete searches, over users and over phase levels
-_DROP_WORK = 8  # for each training drop's own phases
+_DROP_WORK = 8  # sets the length of the search for each training drop's own phases
 _RANDOM_STARTS = 4  # for shared phases, if neither the user nor the layout search gives any
 
 
@@ -67,7 +70,7 @@ def fit_shared(
 ) -> Portfolio:
     """Return the shared design for the ``training`` drops.
 
-    It starts from ``init``, and from each design of the layout search if that has ``searched``.
+    It starts from ``init``, and from each design in ``searched``, the layout search's result.
     """
     assert settings.shared
     shares_phases = "T" in settings.shared
@@ -79,7 +82,7 @@ def fit_shared(
         steps = math.ceil(this.steps * _STEPS_BY_EFFORT[settings.effort])
         fitted = []
         for points, phases in starts:
-            start = starting_state(problem, None).replace(points=points)
+            start = starting_state(problem, init=None).replace(points=points)
             if shares_phases:
                 rows = _on_phases(problem, start, phases)
             else:
@@ -112,8 +115,8 @@ def _starts(
         starts += zip(points[:, None], searched.phases[:, None], strict=True)
     elif shares_phases and init is None:
         index = torch.arange(_RANDOM_STARTS)
-        turns = uniform(training.seed, "shared phases", index, *usual.phases.shape[1:])
-        starts += [(usual.points, TURN * each[None]) for each in turns]
+        draws = uniform(training.seed, "shared phases", index, *usual.phases.shape[1:])
+        starts += [(usual.points, TURN * each[None]) for each in draws]
     return starts
 
 
@@ -130,10 +133,11 @@ def _fitted(problem: Problem, rows: Designs, steps: int, sizes: StepSizes) -> De
     adam = layouts.fitting(feasible if feasible.moves else None, steps, sizes)
     stages = [_under_constraints(stage, rows) for stage in adam]
     if feasible.limits.ports and rows.stack.plain:
-        stages += [SearchPorts(1), stages[-1]]
+        stages += [SearchPorts(steps=1), stages[-1]]
     for stage in stages:
         stage.finish(rows)
-    if rows.nulling:  # It counts the nulls as met, as they will be once a drop is solved.
+    # Under fixed beams, score the rows as if their interference were nulled, as a solve will do.
+    if rows.nulling:
         rows.set_link(rows.nulling)
     return rows
 
@@ -155,8 +159,8 @@ def _solved(problem: Problem, start: State, request: Request) -> Designs:
     rows = initial_designs(problem, start, plan)
     for _ in search(rows, plan.stages):
         pass
-    rows.shared = True
-    rows.shared_layers = 0
+    rows.shared = True  # From here on the drops' one layout moves as a whole,
+    rows.shared_layers = 0  # while each drop keeps its own phases.
     return rows
 
 

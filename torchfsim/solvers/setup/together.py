@@ -1,5 +1,8 @@
 """The set-ups of a sweep's points, made together.
 
+A *point* here is one run of the sweep. Its *set-up* is a layout search, which gives a portfolio of
+starting designs, and a calibration, which measures how long a search its drops need (the *work*).
+
 Points of one scenario share a layout search. Those that differ only in their powers are more drops
 of one problem, so one search measures them all. Each point gets the set-up that it would alone.
 """
@@ -40,7 +43,7 @@ def _with_portfolios(points: Sequence[SetupInputs]) -> list[SetupInputs]:
         else:
             seconds = layouts.search_seconds(point.config)
             parts[search] = SetupPart(point.config, "the layout search", find, seconds)
-    if len(parts) == 1:  # It may then spread its own parts.
+    if len(parts) == 1:  # Called directly, a single search can spread over the cores itself.
         found = [part.function() for part in parts.values()]
     else:
         found = setup_workers().solve(list(parts.values()))

@@ -18,7 +18,7 @@ _HARMLESS = ("phase range", "finite values")
 @torch.no_grad()
 def warn_of_changes(name: str, config: Config, design: Design) -> None:
     """Warn if the start breaks a constraint, so that a feasible design near it is used."""
-    broken: dict[str, None] = {}
+    broken: dict[str, None] = {}  # an ordered set of the constraints' names
     farthest = 0.0
     for first in range(0, drop_count(design), _PIECE):
         piece = _completed(config, take(design, slice(first, first + _PIECE)))
@@ -41,7 +41,7 @@ def warn_of_changes(name: str, config: Config, design: Design) -> None:
 
 
 def _completed(config: Config, design: Design) -> Design:
-    """Return it for each of its drops, with feasible values for those that are missing or NaN."""
+    """Return a row for each drop, with stand-ins for missing arrays and non-finite positions."""
     drops = drop_count(design)
     device = design.phases.device
     positions = geometry.to_positions(config, start_layout(config, device))

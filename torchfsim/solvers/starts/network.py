@@ -1,4 +1,9 @@
-"""The built-in network, which ``solver.init = "learned"`` and ``torchfsim train`` use."""
+"""The built-in network, which ``solver.init = "learned"`` and ``torchfsim train`` use.
+
+There are B drops, K users, M antennas, and L layers of N atoms. A ``stack`` has the metasurface's
+matrices, and ``stack.users`` [B, K, N] is the channel from the last layer. The network gives each
+phase as a *phasor*, two reals whose angle it is, and the users' powers as their roots.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -33,7 +38,7 @@ class Refocusing(nn.Module):
     ) -> Tensor:
         """Return ``phases`` [B, L, N] after all rounds, or after a drop's ``stops`` [B].
 
-        A gradient through all rounds is chaotic, so a drop's reaches only the weights of its last.
+        A gradient through all rounds is chaotic, so a drop trains only its last round's weights.
         """
         with torch.no_grad():
             after, before = stack.around_layer(phases, phases.shape[1] - 1)
@@ -45,8 +50,10 @@ class Refocusing(nn.Module):
         for log_damping, log_share, momentum in _WEIGHT_SCALE * self.weights:
             derivative = _derivative(stack, after, before, last_layer, root_powers)
             gradient = (derivative * stack.log_derivative(last_layer.detach())).real
+            # Without damping this is −arg d, the δ that maximises Re(d·e^jδ).
             best_turn = gradient.atan2(derivative.real + log_damping.exp())
             step = log_share.exp() * best_turn + momentum * step.detach()
+            # A drop's last round passes the gradient on, earlier ones do not, and later ones add 0.
             in_earlier_round = step.detach().where(rounds_left > 1, 0)
             last_layer = last_layer + step.where(rounds_left == 1, in_earlier_round)
             rounds_left = rounds_left - 1
@@ -109,6 +116,7 @@ class Network(nn.Module):
         self.layout = nn.Parameter(start_layout(config, torch.device("cpu"), torch.float32))
         self.common = nn.Parameter(torch.zeros(sum(self.sizes)))  # added to the outputs
         if width:
+            # For each user: its complex row and its complex beam over the atoms, and its level
             self.entry = _linear(users * (4 * surface.atoms + 1), width)
             self.blocks = nn.ModuleList(_residual_block(width) for _ in range(depth))
             self.exit = nn.Sequential(nn.LayerNorm(width), _linear(width, sum(self.sizes)))
@@ -137,7 +145,7 @@ class Network(nn.Module):
     def forward(self, stack: StackMatrices, stops: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return phases [B, L, N] and the roots of the users' powers [B, K], for a float32 stack.
 
-        Fewer users than it was made for are padded with ones that have no channel. For training,
+        With fewer users than the network was made for, the rest get a zero channel. For training,
         ``stops`` [B] ends each drop's refocusing early.
         """
         given_users = stack.users.shape[1]

@@ -1,4 +1,7 @@
-"""Calling a registered start."""
+"""Calling a start that a user has registered: a function or a module that returns a ``Design``.
+
+It is called as ``function(config, channels)``, on the channels that the base station knows.
+"""
 
 import torch
 from torch import Tensor
@@ -21,7 +24,7 @@ def weights_precision(module: torch.nn.Module) -> torch.dtype:
 
 
 def _by_module(module: torch.nn.Module, config: Config, channels: Channels) -> object:
-    """Call it as any start, or if that fails, with channels like its weights.
+    """Call the module. If that fails, try again on its weights' device and in their precision.
 
     The usual call comes first, since a module may hold float32 layers beside double tensors.
     """
@@ -39,7 +42,10 @@ def _by_module(module: torch.nn.Module, config: Config, channels: Channels) -> o
 
 
 def resolved(init: Init, config: Config, channels: Channels, valid: Tensor) -> Init:
-    """Return ``init``, or for a registered start its design for the known ``channels``."""
+    """Return ``init``, or for a registered start its design for the known ``channels``.
+
+    The start gets a copy of a ``valid`` [B] drop in place of each invalid one.
+    """
     if not isinstance(init, RegisteredStart):
         return init
     if not valid.any():

@@ -1,4 +1,9 @@
-"""``solver.init = "search"``: the first, cheap part of ``joint`` as a start for any method."""
+"""``solver.init = "search"``: the first, cheap part of ``joint`` as a start for any method.
+
+A request's ``blocks`` name what may change: P positions, B beamforming and T phases. Its ``work``
+sets the length of the search. The *designs* are layouts with phases, which were found once for the
+run. *Far moves* are jumps of atoms to places that no gradient leads to.
+"""
 
 from dataclasses import replace
 
@@ -12,7 +17,7 @@ _WORK = 3  # two of the layout search's designs, and some forty steps on the pha
 
 
 def for_the_start(request: Request) -> Request:
-    """The start has its own phases and precoder, whichever blocks the method will then hold."""
+    """Return the start's request, which fits B and unshared T even if the method holds them."""
     blocks = "PBT" if "P" in request.blocks else "BT"
     if request.settings.shared == "PT":
         blocks = "B"
@@ -22,9 +27,10 @@ def for_the_start(request: Request) -> Request:
 def searched_start(problem: Problem, plain: State, request: Request, method: Method) -> State:
     """Return each drop on the design that suits it best, after a few steps on phases and powers.
 
-    Where far moves pay, no design suits all drops. A method without them gets ``joint``'s answer.
+    Where far moves pay, no design suits all drops. A method that makes none itself then starts from
+    ``joint``'s whole search.
     """
     search = for_the_start(request)
     if method.measures_work or not request.far_moves:
         search = replace(search, blocks=search.blocks.replace("P", ""), work=_WORK)
-    return ascend(problem, plain, search, None).state
+    return ascend(problem, plain, search, observer=None).state

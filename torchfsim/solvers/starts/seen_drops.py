@@ -15,10 +15,10 @@ _MIXER = 0x9E3779B1  # odd, so that each entry's place changes the sum
 
 
 def signatures(channels: Channels) -> Tensor:
-    """Return a number [B] for each drop, from the users' coefficients in single precision."""
+    """Return each drop's hash [B], from the users' coefficients in single precision."""
     total = torch.zeros(len(channels), dtype=torch.long, device=channels.device)
     for name, value in channels.tensors().items():
-        if name in LISTENER_ARRAY:
+        if name in LISTENER_ARRAY:  # whose keys are the users' arrays
             reals = torch.view_as_real(value.detach().to(torch.complex64).resolve_conj())
             bits = reals.flatten(1).contiguous().view(torch.int32).long()
             places = 1 + _MIXER * torch.arange(bits.shape[1], device=bits.device)
@@ -27,7 +27,7 @@ def signatures(channels: Channels) -> Tensor:
 
 
 def seen_by(network: object) -> Tensor:
-    """Return the ``signatures`` of the stored drops that it was trained on."""
+    """Return the ``signatures`` of the stored drops that the ``network`` was trained on."""
     return getattr(network, _ATTRIBUTE, torch.zeros(0, dtype=torch.long))
 
 

@@ -1,4 +1,9 @@
-"""Starting points: random, given, or from a network."""
+"""Starting points: random, given, or from a network.
+
+There are B drops, L layers of N atoms, M antennas, K users with D streams each, and F subcarriers.
+A ``Design`` is in SI units. A ``State`` has *points* in wavelengths, and unit power. A *portfolio*
+holds the layouts and phases that were found once for the whole run.
+"""
 
 from dataclasses import dataclass
 
@@ -63,7 +68,7 @@ def starting_state(problem: Problem, init: Init, request: Request | None = None)
     """Return a feasible state from ``init``, or from the shared design of the ``request``.
 
     Its precoder is the MMSE one, unless ``init`` offers one that is better, or that must be held
-    because B is not among the request's blocks.
+    because the request's blocks lack B (beamforming).
     """
     assert not isinstance(init, RegisteredStart)
     if isinstance(init, Design):
@@ -74,7 +79,7 @@ def starting_state(problem: Problem, init: Init, request: Request | None = None)
 
     root_powers = None  # of the users, from a network
     offered = None  # a precoder
-    if shared is not None and request and request.settings.shared == "PT":
+    if shared is not None and request and request.settings.shared == "PT":  # positions and phases
         phases = broadcast(shared.phases, len(problem))
     elif isinstance(init, Network):
         phases, root_powers = _by_network(problem, init, narrowband(stack))
@@ -94,7 +99,7 @@ def starting_state(problem: Problem, init: Init, request: Request | None = None)
     if root_powers is not None:
         link = link_for(SumRate(problem.weights), state.precoder, problem.per_antenna)
         offered = link.precoder(channel[:, : problem.receivers.users], root_powers.double())
-    if offered is None or offered.dim() != state.precoder.dim():  # as for other subcarriers
+    if offered is None or offered.dim() != state.precoder.dim():  # only one has subcarriers
         return state
     offered = broadcast(offered, len(problem)) + 0j
     if request and "B" not in request.blocks and isinstance(init, Design):
@@ -124,7 +129,10 @@ def _by_network(problem: Problem, network: Network, stack: StackMatrices) -> tup
 
 
 def by_design(problem: Problem, portfolio: Portfolio) -> list[tuple[Tensor, Portfolio]]:
-    """Return each design of the portfolio with the drops that it suits best. This syncs."""
+    """Return each design of the portfolio with the indices of the drops that it suits best.
+
+    This waits for the device.
+    """
     single = problem.to(torch.float32)
     points = start_layout(problem.config, problem.device, torch.float32)
     rows, weights = single.reachable(points)

@@ -1,4 +1,9 @@
-"""The precoder of a base station that measures H through the finished stack."""
+"""The precoder of a base station that measures H through the finished stack.
+
+The stack was designed on the ``known`` problem, which has the base station's estimate. ``truth``
+has the real channels. With the stack fixed, noisy pilots measure H, and the precoder is fitted to
+that measurement. *Listeners* are receivers that are not served, such as eavesdroppers.
+"""
 
 from dataclasses import replace
 
@@ -13,7 +18,7 @@ from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
 from torchfsim.solvers.variants.relaxations import refitted, rescored
 
-_WORK = 16  # of ``joint``, for the precoder alone
+_WORK = 16  # sets the length of ``joint``'s search, which is for the precoder alone
 
 
 def with_measured_precoder(
@@ -21,8 +26,8 @@ def with_measured_precoder(
 ) -> tuple[Outcome, Tensor]:
     """Return ``outcome`` with a precoder for the measured H, and that H.
 
-    A method that is only a rule for the precoder applies that rule. For any other, ``joint`` fits
-    it, to the objective that the method optimised.
+    A method that is only a rule for the precoder, such as ZF, applies that rule. For any other,
+    ``joint`` fits the precoder to the objective that the method optimised.
     """
     state = outcome.state
     channel = _measured_channel(truth, known, state)
@@ -31,7 +36,7 @@ def with_measured_precoder(
     seen = problem.channels.direct  # without the listeners, if the objective has none
     assert seen is not None
 
-    # The one atom of that problem reaches no user.
+    # That problem has H as a direct link, and one dummy atom whose point and phase have no effect.
     points = problem.feasible_set.rest
     phases = state.phases[:, :1, :1]
 

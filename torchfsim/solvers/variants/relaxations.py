@@ -1,4 +1,9 @@
-"""Simpler problems that a method gets in place of the real one, and the way back from each."""
+"""Simpler problems that a method gets in place of the real one, and the way back from each.
+
+Two baselines ask for one: ``solver.design_for = carrier`` ignores the subcarriers, and
+``solver.quantise = round`` the phase levels. A method that knows only the sum rate gets that as its
+objective. The letters of ``request.blocks`` are P (positions), B (beamforming) and T (phases).
+"""
 
 from dataclasses import replace
 
@@ -11,8 +16,8 @@ from torchfsim.solvers.request import Request
 
 
 def relaxed(problem: Problem, request: Request, method: Method) -> Problem:
-    """Return it without the band or the phase levels, where the settings ask for that baseline."""
-    if method.is_own:
+    """Return ``problem`` without the band or the phase levels, if the settings ask for that."""
+    if method.is_own:  # a user's registered method
         return problem
     designs_the_stack = bool(set(request.blocks) & set("PT")) and not method.only_precoder
     if request.settings.design_for == "carrier" and designs_the_stack:
@@ -28,7 +33,7 @@ def restricted(problem: Problem, outcome: Outcome, request: Request, method: Met
     phases = problem.snap(outcome.state.phases)
     channel = problem.stack(points).channel(phases)
     precoder = outcome.state.precoder
-    if precoder.dim() != channel.dim():  # it is for the carrier alone
+    if precoder.dim() != channel.dim():  # the precoder lacks the axis of subcarriers
         precoder = problem.default_precoder(channel)
     state = State(points, phases, precoder, problem.score(channel, precoder, points))
 
@@ -46,12 +51,12 @@ def refitted(problem: Problem, start: State, request: Request, method: Method) -
     """Fit only the precoder: by the ``method`` if that is a rule for it, and else by ``joint``."""
     request = replace(request, blocks="B", portfolio=None)
     if method.only_precoder:
-        return method.solve(problem, start, request, None)
-    return ascend(problem, start, replace(request, iterations=None), None)
+        return method.solve(problem, start, request, None)  # with no observer
+    return ascend(problem, start, replace(request, iterations=None), observer=None)
 
 
 def rescored(problem: Problem, outcome: Outcome) -> Outcome:
-    """Score a design for the sum rate under the real objective, of which it has no history."""
+    """Score a sum-rate design under the real objective. The history becomes that one score."""
     state = outcome.state
     objective = problem.objective
     channel = problem.stack(state.points).channel(state.phases)
