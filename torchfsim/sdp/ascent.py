@@ -1,6 +1,10 @@
 """Projected gradient ascent for ``Sdp`` on a low-rank factor R [B, J, n, p], with V = R Rᴴ.
 
-``form.py`` defines the problem and its symbols. The ascent gives ``low_rank.py`` its start.
+    maximise Σ_k w_k log(⟨A_k, V⟩ + b_k) − ⟨C, V⟩   over V ⪰ 0, with diag V = 1 or tr V ≤ 1
+
+There are B problems and K logs, and f is this objective. V has J blocks of size n, R has p columns,
+and A_k = F_k F_kᴴ, where F_k has r columns. The ascent gives ``low_rank.py`` its start.
+
 A step needs no factorisation, and a few dozen settle most problems whose cost is not stiff. They
 run in single precision, because what follows checks and corrects their result in double.
 """
@@ -15,6 +19,7 @@ from torchfsim.sdp.form import Sdp, diagonal, parts
 STEPS = 32
 _MOMENTUM = 0.6  # each step starts this share of the last step further on
 _FEW_PROBLEMS = 4  # fewer leave too many of the fused loop's SIMD lanes empty
+# ``_steps`` as compiled code for the CPU, for one block and p = 3. In this signature, C is K·r.
 _FUSED_STEPS = Loop(
     "sdp.ascend",
     "complex[B,3,N] complex[B,N,N] complex[B,N,C] real[B,K] real[B,K] float float "
@@ -69,6 +74,7 @@ def _steps(
     rows = rows.flatten(0, 1)
     previous = rows
     for _ in range(STEPS):
+        # R′ᴴ times [linear, F], [B·J, p, n + K·r]
         products = previous.lerp(rows, 1 + _MOMENTUM) @ linear_and_factors
         previous = rows
 
@@ -79,6 +85,7 @@ def _steps(
         by_log /= offsets[:, None, :, None].addcmul(norms, norms)
         rows = products[..., :size].baddbmm(projections, adjoint)
 
+        # Scale R to meet the constraint.
         by_group = parts(rows.mT.reshape(problems, groups, -1).contiguous()).flatten(2)
         group_norms = torch.linalg.vector_norm(by_group, dim=2)
         rows.view(problems, -1, size).div_(group_norms[:, None])

@@ -1,7 +1,13 @@
 """The ``batched`` back end: the low-rank method first, and the interior-point method after it.
 
 The first is fast, but cannot solve every problem. The second takes those that are left, and gives
-the gradients. ``form.py`` defines the problem and its symbols.
+the gradients. Both solve
+
+    maximise Σ_k w_k log(⟨A_k, V⟩ + b_k) − ⟨C, V⟩   over V ⪰ 0, with diag V = 1 or tr V ≤ 1
+
+There are B problems and K logs. V has J Hermitian blocks of size n, and A_k = F_k F_kᴴ, where F_k
+has r columns. The dual variables are y for the constraints (``duals``) and λ for the logs
+(``multipliers``). ``start`` [B, J, n] has vectors v with v vᴴ near the solution.
 """
 
 import torch
@@ -15,7 +21,7 @@ from torchfsim.sdp.form import Point, Sdp, hermitian_part
 # rounding spoils the system that gives it. Further away, it is that of a smoothed problem.
 _LEAST_GRADIENT_GAP = 1e-8
 _MOST_GRADIENT_GAP = 1e-5
-# The least gap relative to ‖C‖. At a high SNR, the cost of interference dwarfs that scale.
+# The least gap relative to ‖C‖. At a high SNR, the interference in C dwarfs the objective's scale.
 _COST_ROUNDING = 1e-10
 # Both methods divide by each log's multiplier, which vanishes with its weight. This weight takes
 # the place of zero, and changes the objective by far less than any tolerance.
@@ -48,14 +54,14 @@ def _by_interior_point(
 ) -> Point:
     tolerances = sdp.weights.new_full((len(sdp.cost),), tolerance)
     point = interior_point.solve(interior_point.padded(sdp), tolerances, duals, multipliers)
-    blocks = sdp.cost.shape[1]
+    blocks = sdp.cost.shape[1]  # without the block that ``padded`` adds for the unused power
     return Point(point.matrix[:, :blocks], point.duals, point.multipliers)
 
 
 def differentiate(
     sdp: Sdp, tolerance: float, solution: Point, upstream: Tensor
 ) -> tuple[Tensor, ...]:
-    """Return the gradients of F, b, w and C, given that of the ``solution``'s V.
+    """Return the gradients of F, b, w and C, given the gradient ``upstream`` of the optimal V.
 
     They need a point on the central path, which a V of low rank is not. From the solution's dual
     point the interior-point method soon finds one. Where it fails, the gradients are zero.

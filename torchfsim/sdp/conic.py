@@ -1,6 +1,12 @@
 """The back ends ``clarabel`` and ``scs``: general conic solvers, which diffcp runs on the CPU.
 
-They are slow, and serve as a check on ``batched``. ``form.py`` defines the problem and its symbols.
+They are slow, and serve as a check on ``batched``. They solve
+
+    maximise Σ_k w_k log(⟨A_k, V⟩ + b_k) − ⟨C, V⟩   over V ⪰ 0, with diag V = 1 or tr V ≤ 1
+
+There are B problems and K logs. V has J Hermitian blocks of size n, and A_k = F_k F_kᴴ, where F_k
+has r columns. The dual variables are y for the constraints (``duals``) and λ for the logs
+(``multipliers``). Their slack is S = C + Diag(y) − Σ_k λ_k A_k.
 """
 
 import warnings
@@ -59,7 +65,7 @@ def _solve_each(layer: "CvxpyLayer", sdp: Sdp, backend: str) -> Point:
     """Solve one problem at a time, so that a failure gives NaN and does not stop the others."""
     from torchfsim.sdp.programs import fold
 
-    by_log = sdp.factors.permute(0, 3, 1, 2, 4)
+    by_log = sdp.factors.permute(0, 3, 1, 2, 4)  # [B, K, J, n, r]
     parameters = flat(pack(by_log @ by_log.mH), sdp.offsets, sdp.weights, sdp.cost)
     size = sdp.cost.shape[-1]
     matrices = []
@@ -103,7 +109,7 @@ def _made_feasible(sdp: Sdp, point: Point) -> Point:
     multipliers = tiny(point.multipliers)
     slack = sdp.slack(point.duals, multipliers).nan_to_num(0, 0, 0)
     least = eigenvalues(slack).amin((1, 2))
-    duals = point.duals - least[:, None]
+    duals = point.duals - least[:, None]  # which puts S's least eigenvalue at 0
     if sdp.constraint == "trace":
         duals = duals.clamp_min(0)
     return Point(point.matrix + correction, duals, multipliers)

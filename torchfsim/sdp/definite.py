@@ -1,4 +1,8 @@
-"""Testing and inverting Hermitian matrices by their Cholesky factors, with no device sync."""
+"""Testing and inverting Hermitian matrices by their Cholesky factors, with no device sync.
+
+Each of B problems has J blocks of size n. The *fused loop* is compiled code for the CPU, which
+takes several matrices at once. ``Loop`` gets its name, and the shapes of its inputs and outputs.
+"""
 
 import torch
 from torch import Tensor

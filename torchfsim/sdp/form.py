@@ -8,6 +8,9 @@ Each of the K logs has a *gain* ⟨A_k, V⟩, where A_k = F_k F_kᴴ and F_k has
 The dual variables are y for the constraints (``duals``, or ``prices`` in the public API), and λ for
 the logs (``multipliers``). If the slack S = C + Diag(y) − Σ_k λ_k A_k is semidefinite, they give an
 upper bound on the optimum. The *gap* is that bound minus V's objective.
+
+For a layer's phases, V stands for v vᴴ with v = e^jθ, so its diagonal is 1. For the precoder, each
+block stands for one beam, and the trace is the power. Each log belongs to a user.
 """
 
 from dataclasses import dataclass
@@ -26,7 +29,7 @@ _UNDERFLOW = 1e-300  # lets a matrix of zeros pass as semidefinite
 
 
 class Shape(NamedTuple):
-    """The constraint and sizes that all problems of one layer share."""
+    """The constraint and sizes that all problems of one cvxpylayers layer share."""
 
     constraint: str
     blocks: int  # J
@@ -119,7 +122,7 @@ def hermitian_part(matrix: Tensor) -> Tensor:
 
 
 def flat(data: Tensor, offsets: Tensor, weights: Tensor, cost: Tensor) -> Tensor:
-    """Return a layer's one parameter [B, ·], from the real ``data`` of A or F, and b, w and C."""
+    """Return a ``CvxpyLayer``'s one parameter [B, ·]: the real ``data`` of A or F, b, w and C."""
     return torch.cat([data.flatten(1), offsets, weights, pack(cost).flatten(1)], 1)
 
 

@@ -1,8 +1,15 @@
-"""The batched solver as a cvxpylayers back end.
+"""The batched solver as a cvxpylayers back end. An ``Sdp`` is
 
-cvxpylayers turns the layer's parameter into a cone program, with an objective vector q and a
-constraint matrix A, and hands those to its back end. Each entry of our parameter sets just one
-entry of q or A, so ``BatchedSolver`` can read the ``Sdp`` back, and return gradients the same way.
+    maximise Σ_k w_k log(⟨A_k, V⟩ + b_k) − ⟨C, V⟩   over V ⪰ 0, with diag V = 1 or tr V ≤ 1
+
+There are B problems and K logs. V has J Hermitian blocks of size n, and A_k = F_k F_kᴴ, where F_k
+has r columns. The dual variables are y for the constraints (``duals``) and λ for the logs
+(``multipliers``). ``prices`` is a guess of y.
+
+The design requires every SDP to be a cvxpylayers layer, whichever back end solves it. The layer
+turns its parameter (F, b, w and C in one vector) into a cone program, with an objective vector q
+and a constraint matrix A, which is not an A_k. Each entry of the parameter sets just one entry of q
+or A, so ``BatchedSolver`` can read the ``Sdp`` back, and return gradients the same way.
 """
 
 from typing import Any
@@ -32,11 +39,12 @@ class _ParametersOnly(SCS):
         return "TORCHFSIM"
 
     def apply(self, problem: Any) -> Any:
+        # Here A and q are sparse maps from the parameter, with a column for each of its entries.
         constraints = problem.A.tocsc(copy=True)
         constraints.data[constraints.indptr[-2] :] = 0  # the last column holds the constants
         constraints.eliminate_zeros()
         problem.reduced_A = ReducedMat(constraints, problem.x.size)
-        # cvxpy 1.9 would now reorder and negate rows, in a step that takes 8 GB at 100 atoms.
+        # cvxpy 1.9 would next reorder and negate rows, in a step that takes 8 GB at 100 atoms.
         # ``BatchedSolver`` looks up its rows and signs, so any order will do.
         problem.formatted = True
         data = super().apply(problem)
@@ -63,6 +71,7 @@ class BatchedSolver(SolverInterface):
 
     def setup(self, ctx: Any) -> None:
         """Find, for each entry of the parameter, the one entry of A or q it sets, and the sign."""
+        # A row for each entry of A and q, and a column for each parameter entry, then the constants
         table = scipy.sparse.vstack([ctx.reduced_A.reduced_mat, ctx.q]).tocsc()
         table.eliminate_zeros()
         entries_per_column = np.diff(table.indptr)
@@ -75,6 +84,7 @@ class BatchedSolver(SolverInterface):
             )
         self._rows = table.indices.astype(np.int64)
         self._signs = table.data
+        # Three slices: of V in the primal vector, and of y and λ in the dual vector
         self._outputs = [variable.primal or variable.dual for variable in ctx.var_recover]
 
     def _rows_and_signs(self, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -94,9 +104,9 @@ class BatchedSolver(SolverInterface):
         factors, offsets, weights, cost = parameter.split(sizes, 1)
 
         # In memory, each column of F is contiguous, as the low-rank method reads it.
-        factors = factors.view(-1, logs, blocks, size, rank, 2)
-        by_column = factors.permute(0, 2, 1, 4, 3, 5).contiguous()
-        factors = torch.view_as_complex(by_column).permute(0, 1, 4, 2, 3)
+        factors = factors.view(-1, logs, blocks, size, rank, 2)  # [B, K, J, n, r, Re and Im]
+        by_column = factors.permute(0, 2, 1, 4, 3, 5).contiguous()  # [B, J, K, r, n, 2]
+        factors = torch.view_as_complex(by_column).permute(0, 1, 4, 2, 3)  # [B, J, n, K, r]
         cost = unpack(cost.contiguous().view(-1, blocks, size, size))
         return Sdp(factors, offsets.contiguous(), weights.contiguous(), cost, constraint)
 
@@ -108,13 +118,12 @@ class BatchedSolver(SolverInterface):
         with torch.inference_mode():  # a fifth faster on small batches
             point = batched.solve(sdp, tolerance, solver_args["start"], solver_args["prices"])
 
-        # Where V, y and λ lie in the cone program's primal and dual vectors
-        matrix, duals, multipliers = self._outputs
-        primal = q.new_zeros(len(q), matrix.stop)  # the layer returns no later variable
-        primal[:, matrix] = pack(point.matrix).flatten(1)
-        dual = q.new_zeros(len(q), max(duals.stop, multipliers.stop))
-        dual[:, duals] = point.duals
-        dual[:, multipliers] = point.multipliers
+        matrix_slice, duals_slice, multipliers_slice = self._outputs
+        primal = q.new_zeros(len(q), matrix_slice.stop)  # the layer returns no later variable
+        primal[:, matrix_slice] = pack(point.matrix).flatten(1)  # Re V + Im V
+        dual = q.new_zeros(len(q), max(duals_slice.stop, multipliers_slice.stop))
+        dual[:, duals_slice] = point.duals
+        dual[:, multipliers_slice] = point.multipliers
         saved = (sdp, tolerance, point, [A.shape[1], q.shape[1]])
         return primal, dual, saved if needs_grad else None
 
@@ -125,11 +134,11 @@ class BatchedSolver(SolverInterface):
         sdp, tolerance, point, sizes = saved_state
         upstream = unpack(dprimal[:, self._outputs[0]].reshape(sdp.cost.shape))
         factors, offsets, weights, cost = batched.differentiate(sdp, tolerance, point, upstream)
-        by_log = factors.permute(0, 3, 1, 2, 4)
+        by_log = factors.permute(0, 3, 1, 2, 4)  # [B, K, J, n, r], the parameter's order
         gradient = flat(torch.view_as_real(by_log), offsets, weights, cost)
 
         rows, signs = self._rows_and_signs(dprimal.device)
         both = dprimal.new_zeros(len(dprimal), sum(sizes))
         both[:, rows] = gradient / signs
         da, dq = both.split(sizes, 1)
-        return None, dq, da
+        return None, dq, da  # None is for P, the quadratic term that this program lacks

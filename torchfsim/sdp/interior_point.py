@@ -27,7 +27,7 @@ from torchfsim.sdp.form import Sdp, diagonal, hermitian_part, inner, real_produc
 from torchfsim.sdp.schur import Schur
 
 MAX_STEPS = 80
-_FRACTION_TO_BOUNDARY = 0.97  # share of a verified step that is taken
+_FRACTION_TO_BOUNDARY = 0.97  # the share that is taken of a step length that passed its trial
 _GAIN_RANGE = 100  # a gain at the solution is seldom further from tr A_k than this factor
 _LEAST_SHIFT = 1e-3  # of the objective's scale; it keeps the start off the boundary
 _SHIFT_BISECTIONS = 4  # enough, since the start needs only the shift's order of magnitude
@@ -185,7 +185,7 @@ def _step_length(matrix: Tensor, d_matrix: Tensor, step_scale: Tensor) -> Tensor
     for stride in (2, 1):
         tried = level + stride
         height = tried / 3
-        # 0.74, 0.95 or 1.09. A table of those would have to be copied to the device at each step.
+        # A parabola gives 0.74, 0.95 or 1.09, as a table would need a copy to the device.
         trial = step_scale * (0.46 + height * (0.96 - 0.33 * height))
         fits = is_definite(_stepped(matrix, d_matrix, trial))
         level = torch.where(fits, tried, level)
@@ -194,7 +194,7 @@ def _step_length(matrix: Tensor, d_matrix: Tensor, step_scale: Tensor) -> Tensor
 
 
 def _direction(sdp: Sdp, point: InteriorPoint, centre: bool) -> NewtonDirection:
-    """Return the direction towards V·S = σμI, where μ is the mean eigenvalue of V·S now.
+    """Return the direction towards V·S = σμI, where μ is the present mean eigenvalue of V·S.
 
     With ``centre``, σ = 1. Otherwise σ = (1 − the last step length)², and a predictor for σ = 0
     estimates the second-order terms that Newton's method neglects.
@@ -292,7 +292,7 @@ def differentiate(sdp: Sdp, point: InteriorPoint, upstream: Tensor) -> tuple[Ten
         point = step(sdp, point, centre=True)[0]
     newton = Newton(sdp, point)
     target = -hermitian_part(point.matrix @ upstream @ newton.inverse)
-    d_matrix, _, d_multipliers, _ = newton.solve(target, 0.0, 0.0)
+    d_matrix, _, d_multipliers, _ = newton.solve(target, residual=0.0, log_residual=0.0)
 
     factors = sdp.factors.flatten(-2)
     d_image = (d_matrix @ factors).view_as(sdp.factors)  # dV F

@@ -1,6 +1,10 @@
 """Checking an ``Sdp``, solving it through a ``CvxpyLayer``, and certifying the result.
 
-``form.py`` defines the problem and its symbols.
+    maximise Σ_k w_k log(⟨A_k, V⟩ + b_k) − ⟨C, V⟩   over V ⪰ 0, with diag V = 1 or tr V ≤ 1
+
+There are B problems and K logs. V has J Hermitian blocks of size n, and A_k = F_k F_kᴴ, where F_k
+has r columns. The dual variables are y for the constraints (``duals``) and λ for the logs
+(``multipliers``). The *gap* is their upper bound on the optimum, minus V's objective.
 """
 
 import functools
@@ -57,7 +61,7 @@ def require_backend(backend: str) -> None:
 
 
 @functools.lru_cache(maxsize=16)
-@one_off()
+@one_off()  # its time is not counted as a drop's
 @usual_modes()
 def _layer(backend: str, shape: Shape, device: torch.device) -> "CvxpyLayer":
     """Build the layer for problems of this ``shape``. That is slow, so layers are cached."""
@@ -70,7 +74,7 @@ def _layer(backend: str, shape: Shape, device: torch.device) -> "CvxpyLayer":
         warnings.filterwarnings("ignore", ".*(too many parameters|Sparse).*")
         if backend in conic.SOLVERS:
             return CvxpyLayer(*programs.with_matrices(shape), solver="DIFFCP")
-        # The time of the COO back end is linear in the parameters.
+        # cvxpy's COO canonicalisation is chosen because its time is linear in the parameters.
         program = programs.with_factors(shape)
         layer = CvxpyLayer(*program, solver=BatchedSolver(shape), canon_backend="COO")
         # Left on the host, the layer would upload its sparse matrices in every call.
@@ -139,6 +143,7 @@ def _checked_sdp(sdp: Sdp) -> Sdp:
     offsets = offsets.double().masked_fill(switched_off, 1)
     # Only the Hermitian part of C counts. Rounding leaves another, which spoils the certificate.
     cost = hermitian_part(cost.to(torch.complex128))
+    # Views are new tensors, so a gradient hook on them leaves the caller's tensors alone.
     factors = factors.to(torch.complex128).view_as(factors)
     weights = weights.double().view_as(weights)
     return Sdp(factors, offsets, weights, cost, sdp.constraint)
@@ -159,7 +164,7 @@ def _checked_hints(
 
 
 def _solve_batched(layer: "CvxpyLayer", sdp: Sdp, options: dict) -> Point:
-    by_log = sdp.factors.permute(0, 3, 1, 2, 4)
+    by_log = sdp.factors.permute(0, 3, 1, 2, 4)  # [B, K, J, n, r], the parameter's order
     parameter = flat(parts(by_log), sdp.offsets, sdp.weights, sdp.cost)
     packed, duals, multipliers = layer(parameter, solver_args=options)
     matrix = unpack(packed.reshape(sdp.cost.shape))
@@ -169,7 +174,7 @@ def _solve_batched(layer: "CvxpyLayer", sdp: Sdp, options: dict) -> Point:
 def _stop_unsolved_gradients(sdp: Sdp, objective: Tensor, gap: Tensor, tolerance: float) -> None:
     """Make the gradient of ``sdp``'s data zero for each problem that is not solved.
 
-    It would be wrong or NaN, and so would that of any parameter which the problems share.
+    That gradient would be wrong or NaN, and would spoil any parameter that the problems share.
     """
     scale = 1 + sdp.weights.detach().sum(1) + objective.abs()
     solved = gap.isfinite() & (gap <= tolerance + _UNSOLVED_GAP * scale)

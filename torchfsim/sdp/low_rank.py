@@ -1,10 +1,15 @@
 """Newton's method for ``Sdp`` on a low-rank factor R, with V = R Rᴴ.
 
-``form.py`` defines the problem and its symbols. R has p = ``RANK`` columns.
+    maximise Σ_k w_k log(⟨A_k, V⟩ + b_k) − ⟨C, V⟩   over V ⪰ 0, with diag V = 1 or tr V ≤ 1
 
-It solves S·R = 0, with R feasible and λ_k(⟨A_k, V⟩ + b_k) = w_k. Before each step, all duals y are
-shifted until S is definite. That keeps the step away from saddles, and once the shift is small it
-certifies the answer. R gains no columns, so a problem of a higher rank stays uncertified.
+There are B problems and K logs. V has J Hermitian blocks of size n, and A_k = F_k F_kᴴ, where F_k
+has r columns. The dual variables are y for the constraints (``duals``) and λ for the logs
+(``multipliers``). Their slack is S = C + Diag(y) − Σ_k λ_k A_k. R has p = ``RANK`` columns.
+
+The method solves S·R = 0, with R feasible and λ_k(⟨A_k, V⟩ + b_k) = w_k. Before each step, all y
+are shifted until S is definite. That keeps the step away from saddles. A definite S also bounds the
+optimum from above, so once the shift is small it *certifies* that the answer is near the optimum.
+R gains no columns, so a problem of a higher rank stays uncertified.
 """
 
 from dataclasses import dataclass
@@ -21,7 +26,7 @@ from torchfsim.sdp.schur import Schur
 
 RANK = 3
 MAX_STEPS = 20
-_LEAST_STEPS = 3  # that a start from given duals needs, so no gap is checked before
+_LEAST_STEPS = 3  # a start from given duals needs so many, so no gap is checked earlier
 # The size of the added columns. Ascent shrinks needless ones quickly; Newton needs extra steps.
 # Under a trace bound, the best V is nearly always of rank one.
 _ASCENT_SCALE = 0.3
@@ -157,7 +162,7 @@ def _newton_changes(
     sdp: Sdp, root: Tensor, certificate: Certificate, inverse: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return −dy, and Σ_k dλ_k A_k R, for a Newton step with S⁻¹ = ``inverse``."""
-    projections = certificate.projections.unflatten(2, sdp.factors.shape[-2:])
+    projections = certificate.projections.unflatten(2, sdp.factors.shape[-2:])  # [B, J, K, r, p]
     products = projections.mT @ sdp.factors.permute(0, 1, 3, 4, 2)  # (A_k R)ᵀ, [B, J, K, p, n]
     images = (products.flatten(2, 3) @ inverse.mT).view_as(products)  # (S⁻¹A_k R)ᵀ
     # Both again as one real vector for each log, [B, K, J·p·n·2]
@@ -212,7 +217,7 @@ def solve(
     point = start(sdp, vectors, duals)
     unchecked = 0 if duals is None else min(_LEAST_STEPS, MAX_STEPS)
     for _ in range(unchecked):
-        point = step(sdp, point, certify(sdp, point, None)[0])
+        point = step(sdp, point, certify(sdp, point, tolerance=None)[0])
 
     # The whole batch's answers. ``sdp`` and ``point`` keep only the unfinished ``rows``.
     root = torch.empty_like(point.root)

@@ -1,7 +1,10 @@
 """``Sdp`` in cvxpy: with matrices A_k for conic solvers, and with factors F_k for ``batched``.
 
-``form.py`` defines the problem and its symbols. cvxpylayers refuses complex variables, so a
-Hermitian matrix enters *packed*, as the real matrix Re + Im.
+    maximise Σ_k w_k log(⟨A_k, V⟩ + b_k) − ⟨C, V⟩   over V ⪰ 0, with diag V = 1 or tr V ≤ 1
+
+There are K logs. V has J Hermitian blocks of size n, and A_k = F_k F_kᴴ, where F_k has r columns.
+The dual variables are y for the constraints and λ for the logs. cvxpylayers refuses complex
+variables, so a Hermitian matrix enters *packed*, as the real matrix Re + Im.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +21,7 @@ class Program(NamedTuple):
     """The arguments of a ``CvxpyLayer``."""
 
     problem: cp.Problem
-    # One, which holds A or F, then b, w and C, each flat. The layer copies each to the host.
+    # The layer copies each parameter to the host, so there is only one: A or F, b, w and C, flat.
     parameters: list[cp.Parameter]
     variables: list[cp.Variable]  # those that give V, then y and λ
 

@@ -1,6 +1,9 @@
 """The linear algebra that the Newton steps of ``interior_point.py`` and ``low_rank.py`` share.
 
-``form.py`` defines the problem and its symbols.
+    maximise Σ_k w_k log(⟨A_k, V⟩ + b_k) − ⟨C, V⟩   over V ⪰ 0, with diag V = 1 or tr V ≤ 1
+
+There are B problems and K logs, and V has J blocks of size n. A Newton step changes V by dV, the
+constraints' dual variables by dy, and those of the logs by dλ.
 """
 
 import torch
@@ -15,7 +18,11 @@ class Schur:
     """The real, positive definite system for dy and dλ that is left once dV is eliminated.
 
     Its blocks are ``of_diagonal`` [B, J, n, n] between V's diagonal entries, ``mixed`` [B, J, n, K]
-    between those and the logs, and ``logs`` [B, K, K], to which their ``curvature`` [B, K] adds.
+    between those and the logs, and ``logs`` [B, K, K], to which their ``curvature`` [B, K] adds:
+
+        [[of_diagonal, mixed], [mixedᵀ, logs + Diag(curvature)]] · [dy, −dλ] = right
+
+    A trace bound is a single constraint, so the rows and columns of V's entries are summed.
     """
 
     def __init__(
