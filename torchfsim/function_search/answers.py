@@ -1,4 +1,8 @@
-"""From the end of a search to the values that a user gets, scored exactly as they are returned."""
+"""From the end of a search to the values that a user gets, scored exactly as they are returned.
+
+B counts the *drops*, the instances of the user's data, and T the search's steps. The search works
+on unconstrained *free* numbers, which each variable's set maps to the *values* that the user sees.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,10 +27,10 @@ _SHARE_OF_SPREAD = 1e-9  # for a score that tends to 0
 class Answers:
     """The best design of each drop."""
 
-    values: Arrays
-    free: Arrays  # as ``Variables.unpack`` gives them
+    values: Arrays  # by variable
+    free: Arrays  # by variable: the free numbers behind those values
     score: Tensor  # [B], the function's value, or at most ``UNMET`` if a constraint is broken
-    spread: Tensor  # [B], of the values of random starts
+    spread: Tensor  # [B], the function's mean absolute deviation over the random starts
     history: Tensor  # [B, T + 1], the best score after each step
     lacks_gradient: Tensor  # [B], whether the search had no finite gradient to follow
 
@@ -47,7 +51,7 @@ class Answers:
 
 @dataclass(frozen=True)
 class AnswerScorer:
-    """Scores other values for the ``drops`` of a chunk, and takes them where they should be."""
+    """Scores alternatives to the answers for the indices ``drops``, and takes those that suit."""
 
     problem: FunctionProblem
     drops: Tensor
@@ -56,6 +60,7 @@ class AnswerScorer:
     def score(self, values: Arrays) -> Tensor:
         """Return the function's value [B], or NaN where a constraint is broken."""
         count = len(self.drops)
+        # [B, copies, ...]: there is one copy, unless a shared variable is being fitted.
         by_row = {name: value.unflatten(0, (count, -1)) for name, value in values.items()}
 
         def compute(rows: Tensor) -> list[Tensor]:
@@ -69,7 +74,10 @@ class AnswerScorer:
         return in_calls(compute, every, self.rows_per_call, failed)[0]
 
     def or_start(self, answers: Answers, start: Start) -> Answers:
-        """Return the start where it is feasible and better. The search only saw it rounded."""
+        """Take the user's start as the answer where it is feasible and better.
+
+        The search saw the start only as free numbers, whose rounding can break a constraint.
+        """
         if not start.values:
             return answers
         values = dict(answers.values)

@@ -1,4 +1,10 @@
-"""The candidates for a user's function, with its constraints as an augmented Lagrangian."""
+"""The candidates for a user's function, with its constraints as an augmented Lagrangian.
+
+Several *candidates* compete for each drop (an instance of the data), as the *rows* of one batch. A
+row has the free reals ``x`` [D], and stands on the atoms' positions ``points[layout[row]]``. Its
+*value* is the user's function, and its *score* is that value less any penalty. The *scale* of the
+value, or of one of the C constraints, is about how much it changes near the row.
+"""
 
 from typing import Self
 
@@ -16,7 +22,7 @@ from torchfsim.search.units import UNMET
 
 _FIRST_WEIGHT = 10  # of the penalty
 _WORST_VIOLATION = 1e100  # in place of an infinite one, which would look like a failure
-_GROSS_VIOLATION = 0.5  # scales; beyond it, the penalised score is no guide to the feasible value
+_GROSS_VIOLATION = 0.5  # in scales; beyond it, the score is no guide to the feasible value
 _NEARBY = 1e-3  # in the free numbers, and in wavelengths
 
 # The local scales are measured at so many places, which are at most that far from the row:
@@ -29,10 +35,10 @@ _LEAST_SCORE_SIZE = 1e-10  # of the spread of the random starts' values
 
 
 class FunctionCandidates(ClimbingCandidates):
-    """Candidates for the drops ``index`` of a problem. A call gets at most ``rows_per_call``.
+    """Candidates for the drops ``index``. The function gets at most ``rows_per_call`` rows at once.
 
     With constraints, the score is that of a ``Lagrangian``. Its first scales come from the random
-    starts, and each call of ``tighten`` takes them where the row stands.
+    starts, and each call of ``tighten`` measures them again near the row.
     A row whose value is not finite scores −∞.
     """
 
@@ -47,6 +53,7 @@ class FunctionCandidates(ClimbingCandidates):
         self._data_of_all_rows: Arrays | None = None
 
         value, constraints = self.outputs(x, points)
+        # [rows]: the mean value of each drop's starts, and their mean absolute deviation
         self.first_value = self._drop_mean(value)
         self.spread = self._drop_mean((value - self.first_value).abs()).nan_to_num(0)
         self.lagrangian = Lagrangian(
@@ -56,7 +63,7 @@ class FunctionCandidates(ClimbingCandidates):
             weight=torch.full_like(value[:, None], _FIRST_WEIGHT),
         )
         self.has_local_scales = False
-        self.score = self._penalised(value, constraints, slice(None))
+        self.score = self._penalised(value, constraints, rows=slice(None))
 
     def _drop_mean(self, values: Tensor) -> Tensor:
         """Return for each row the mean of the finite ``values`` of its drop's candidates."""
@@ -64,7 +71,7 @@ class FunctionCandidates(ClimbingCandidates):
         return table.where(table.isfinite(), torch.nan).nanmean(0)[self.drop]
 
     def _data(self, rows: Tensor, are_all: bool) -> Arrays:
-        """Return the data of those ``rows``. Most calls are on all rows, so theirs are kept."""
+        """Return the data of those ``rows``. Most calls are on all rows, whose data are cached."""
         if not are_all:
             return self.problem.data_of(self.index[self.drop[rows]])
         if self._data_of_all_rows is None:
@@ -72,7 +79,7 @@ class FunctionCandidates(ClimbingCandidates):
         return self._data_of_all_rows
 
     def outputs(self, x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the value and the constraints. ``x`` may hold all rows several times over."""
+        """Return the value and the constraints. ``x`` may be stacked copies of all rows."""
 
         def compute(part: Tensor) -> list[Tensor]:
             are_all = len(part) == len(x) == len(self.x)
@@ -91,7 +98,8 @@ class FunctionCandidates(ClimbingCandidates):
     def _penalised(self, value: Tensor, constraints: Tensor, rows: Tensor | slice) -> Tensor:
         if not self.problem.constraint_count:
             return value
-        return copies(self.lagrangian, rows).score(value, constraints)
+        lagrangian_of_rows = copies(self.lagrangian, rows)
+        return lagrangian_of_rows.score(value, constraints)
 
     def exact(self) -> tuple[Tensor, Tensor]:
         """Return x with its phases on their levels, and its value without any penalty.
@@ -111,16 +119,16 @@ class FunctionCandidates(ClimbingCandidates):
         return self._penalised(*self.outputs(x, points), rows)
 
     def _gradients(self, x: Tensor, points: Tensor, moving: bool) -> list[Tensor]:
-        """Return the score, its gradient in x, and if the points are ``moving``, that in them."""
+        """Return the score, its gradient in x, and if ``moving`` its gradient in the points."""
 
         def compute(part: Tensor) -> list[Tensor]:
             own_x = x[part].requires_grad_()
             own_points = points[part].requires_grad_(moving)
-            data = self._data(part, len(part) == len(x))
+            data = self._data(part, are_all=len(part) == len(x))
             with torch.enable_grad():
                 values = self.problem.variables.values(own_x, own_points)
                 score = self._penalised(*self.problem.outputs(values, data, len(part)), part)
-                # The spare entry gives autograd a graph even if the score depends on no x.
+                # x ends in an unused entry, which gives autograd a graph even if no x matters.
                 total = score.sum() + 0 * own_x[:, -1].sum()
             leaves = [own_x, own_points] if moving else [own_x]
             gradients = torch.autograd.grad(total, leaves, materialize_grads=True)
@@ -155,7 +163,7 @@ class FunctionCandidates(ClimbingCandidates):
     def lacks_gradient_around(self, x: Tensor, points: Tensor) -> Tensor:
         """Return the mask of the rows that lack a gradient both there and at a place nearby.
 
-        A single point without one, as where the root of a power is 0, can be a true optimum.
+        A single place without one, as where the root of a power is 0, can be a true optimum.
         """
 
         def nearby(array: Tensor) -> Tensor:
@@ -175,9 +183,10 @@ class FunctionCandidates(ClimbingCandidates):
         return self.lagrangian.value_scale
 
     def score_size(self) -> Tensor:
+        """Return [rows]: the size against which a gain in the score is large or small."""
         if self.problem.constraint_count:
             return self.lagrangian.value_scale[:, 0]
-        # The first suits an error that tends to 0, and the second a score with a large offset.
+        # |score| suits an error that tends to 0, and the gain so far a score with a large offset.
         size = torch.fmin(self.score.abs(), (self.score - self.first_value).abs())
         return size.maximum(_LEAST_SCORE_SIZE * self.spread)
 
@@ -196,7 +205,7 @@ class FunctionCandidates(ClimbingCandidates):
         self.has_local_scales = True
         self.forget_curvature(self.lagrangian.scale_change(earlier) > _SCALE_JUMP)
         self.score = self.lagrangian.score(value, constraints)
-        if self.lbfgs:
+        if self.lbfgs:  # It holds the value and gradient of the earlier score.
             self.lbfgs.value, self.lbfgs.gradient = self.evaluate(self.x)
 
     def _outputs_here_and_nearby(self) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,8 @@
-"""The stages that put a function's discrete phases on their levels."""
+"""The stages that put a function's discrete phases on their levels.
+
+A phase with b bits has 2^b evenly spaced *levels*. ``rows`` is the batch of candidate designs, and
+``rows.x`` [rows, D] holds their free reals, of which the discrete phases are some entries.
+"""
 
 import torch
 
@@ -14,7 +18,8 @@ class PullOntoLevels(Stage):
 
     def run(self, rows: FunctionCandidates) -> Steps:
         variables = rows.problem.variables
-        # Near a peak, rounding loses curvature·distance²/2. That gives the penalty's scale.
+        # Near a peak, rounding loses curvature·distance²/2. The penalty must outweigh that
+        # curvature, so it is estimated from the loss.
         rounded = variables.on_levels(rows.x)
         loss = (rows.score - rows.value(rounded)).abs().nan_to_num(0, 0, 0)
         squared_distance = (rows.x - rounded).square().sum(1).clamp_min(1e-12)
@@ -23,7 +28,7 @@ class PullOntoLevels(Stage):
             rows, self.steps, variables.levels, variables.most_levels, curvature
         )
         rows.locked = True
-        rows.checkpoint = None
+        rows.checkpoint = None  # No later stage may revert to phases that are off their levels.
         rows.optimiser = None  # Its curvature would move the locked phases too.
         rows.set_x(variables.on_levels(rows.x))
 

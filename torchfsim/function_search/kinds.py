@@ -1,6 +1,11 @@
 """The kinds of candidates: where they start, and what they hold still at first.
 
 Nothing tells which kind suits a function, so each search has several, and the best one wins.
+
+*Candidates* are designs that compete for one drop, each with the free reals x. One that *holds* a
+variable keeps it fixed in the first stage, so that the other variables must adapt to it. *Streams*
+are the slices of a variable along one axis, such as a precoder's columns. A variable's *amplitude*
+is a share of its size in a random start. Its *knee* is the least amplitude with half its effect.
 """
 
 import itertools
@@ -16,7 +21,7 @@ from torchfsim.randomness import uniform
 from torchfsim.search.holding import HeldNorms, Holds
 from torchfsim.sets import Interval, PowerLimit
 
-# A variable is held at these multiples of its ``knee``, but at most at its random amplitude.
+# A variable is held at these multiples of its ``knee``, but at most at the amplitude 1.
 # At the knee itself, the weakest user is often not worth serving.
 _HELD_AMPLITUDES = (4.0, 2.0, 6.0, 3.0, 8.0, 5.0, 100.0)
 _KNEE_AMPLITUDES = [2.0**-n for n in range(17)]  # that are tried, down to −96 dB
@@ -26,7 +31,7 @@ _GROWTH = 1.4
 # The largest root mean square of held streams' free numbers. Nearer a power limit, which is at 1, a
 # stream gains by shrinking the others, and its slope no longer tells what it adds.
 _LARGEST_UNDER_A_LIMIT = 0.3
-_LARGEST_IN_AN_INTERVAL = math.pi / 2  # its middle
+_LARGEST_IN_AN_INTERVAL = math.pi / 2  # the interval's middle, counted from its low end
 _SMALL = 1e-2  # the amplitude of a small start, as a share of a random one
 _TINY = 1e-4
 _NEAR_CENTRE = 0.1  # the share of its free numbers that a start near the centre keeps
@@ -36,7 +41,7 @@ _NEAR_CENTRE = 0.1  # the share of its free numbers that a start near the centre
 class Kind:
     """The default is a random start that holds nothing."""
 
-    held: tuple[str, ...] = ()  # variables
+    held: tuple[str, ...] = ()  # the names of variables
     # A variable, and an axis whose indices may be streams. While the candidate holds anything,
     # only ``HeldNorms.balanced`` changes their powers. Those of a ``PowerLimit`` start equal.
     streams: tuple[str, int] | None = None
@@ -73,12 +78,12 @@ def kinds_for(variables: Variables, count: int, varied: bool) -> list[Kind]:
         others += [Kind(holds_random_half=True), Kind(near_centre=True)]
         if has_amplitudes:
             others.append(Kind(amplitude=_TINY))
-        if len(by_size) > 2:
+        if len(by_size) > 2:  # Each of these holds all variables but one.
             others += [Kind(held=tuple(k for k in by_size if k != free)) for free in by_size]
     if has_amplitudes:
         others.append(Kind(amplitude=_SMALL))
     if holding_smaller:
-        others += [_holding(variables, by_size[-1], 1.0), *holding_powers]
+        others += [_holding(variables, by_size[-1], multiple=1.0), *holding_powers]
     others.append(Kind())
 
     other_turns = itertools.cycle(others)
@@ -123,7 +128,7 @@ def knee(random_rows: FunctionCandidates, name: str) -> Tensor:
     ]
     scores = random_rows.value(torch.cat(trials))
     scores = scores.view(len(trials), -1, random_rows.drops).mean(1)
-    effect = (scores - scores[-1]).abs()  # [amplitudes, drops]
+    effect = (scores - scores[-1]).abs()  # [amplitudes, drops], against the smallest amplitude
     has_half = effect >= effect[0] / 2
     amplitudes = x.new_tensor(_KNEE_AMPLITUDES)[:, None]
     return amplitudes.where(has_half & (effect > 0), 1).amin(0)
@@ -139,9 +144,10 @@ def starts_of(kinds: list[Kind], x: Tensor, random_rows: FunctionCandidates) -> 
     knees = {name: knee(random_rows, name).repeat(len(x))[:, None] for name in at_knee}
     starts = []
     for kind, own in zip(kinds, x.unbind(1), strict=True):
-        own = own.flatten(0, 1)
+        own = own.flatten(0, 1)  # [starts·drops, D], the x of this kind
         if kind.streams and isinstance(variables.sets[kind.streams[0]], PowerLimit):
-            parts = variables.slices(*kind.streams)
+            # Give all streams the same power.
+            parts = variables.slices(*kind.streams)  # [streams, entries], indices in x
             root_mean_square = own[:, parts].square().mean(2, keepdim=True).sqrt()
             own = own.index_copy(1, parts.flatten(), (own[:, parts] / root_mean_square).flatten(1))
         if kind.at_knee:
@@ -181,7 +187,7 @@ def _held_norms(
     """Return the streams along an ``axis`` of a variable, for the candidates in ``holders``."""
     parts = variables.slices(name, axis)
     any_x = torch.zeros(1, variables.size, device=variables.device, dtype=variables.dtype)
-    smallest = variables.shrunk(any_x, 0)[0]
+    smallest = variables.shrunk(any_x, amplitude=0)[0]
     is_limit = isinstance(variables.sets[name], PowerLimit)
     return HeldNorms(
         parts,

@@ -1,4 +1,9 @@
-"""The parts of a user's variables that are redrawn one at a time, and the stage that does it."""
+"""The parts of a user's variables that are redrawn one at a time, and the stage that does it.
+
+A *part* is a few entries of the free reals x, such as the angles of one path. In a *pass*, each
+part tries random values, which lets it leave a local peak. The *finalists* are the few candidate
+designs of each drop that have survived the search's opening, and each is a *row* of the batch.
+"""
 
 import functools
 
@@ -22,7 +27,7 @@ _SMALLEST_AMPLITUDE = 1e-3
 
 
 def redrawing_stages(variables: Variables, budget: Budget, draws: Draws) -> list[Stage]:
-    """Return the stage that redraws parts for the finalists, if any are few and small enough.
+    """Return the stage that redraws parts for the finalists, if any parts are small enough.
 
     It takes at most about a third of the search's time.
     """
@@ -34,8 +39,8 @@ def redrawing_stages(variables: Variables, budget: Budget, draws: Draws) -> list
     share = len(torch.cat(parts).unique()) / (variables.size - 1)
     passes = max(round(share * min(budget.passes + 1, most_parts / len(parts))), 1)
     fit = QuasiNewton(_FIT_STEPS, memory=_FIT_STEPS)
-    count = round(16 * budget.work**0.3)
-    source = PartsOfX(parts, functools.partial(_drawn, variables, draws, count))
+    draws_per_part = round(16 * budget.work**0.3)
+    source = PartsOfX(parts, functools.partial(_drawn, variables, draws, draws_per_part))
     return [RedrawParts(passes, budget.finalists, parts=source, fit=fit, fit_each=fit)]
 
 
@@ -46,10 +51,11 @@ def _parts(variables: Variables, most: int) -> list[Tensor]:
     with an axis of the same length are also redrawn together, as a path's angle and delay must be.
     """
     by_length: dict[int, list[Tensor]] = {}
-    families = []  # each [parts, entries]
+    families = []  # each [parts, entries], the parts along one axis; all of them are taken or none
     for name, each in variables.sets.items():
-        if variables.copies[name] > 1:
+        if variables.copies[name] > 1:  # as while a shared variable is fitted
             continue
+        # The last axis of a ``PowerLimit`` only tells the real part from the imaginary one.
         shape = each.shape[:-1] if isinstance(each, PowerLimit) else each.shape
         if not shape:
             families.append(variables.mask([name]).nonzero().T)
@@ -81,6 +87,7 @@ def _drawn(variables: Variables, draws: Draws, count: int, rows: Candidates, num
     stream = f"parts/{number}"
     x, _ = variables.drawn(draws.seed, stream, draws.index, count * candidates)
     numbers = uniform(draws.seed, f"{stream}/scale", draws.index, count * candidates).T.flatten()
+    # ``_SHRUNK_SHARE`` of the draws get a log-uniform amplitude below 1. The rest keep theirs.
     exponents = (numbers / _SHRUNK_SHARE).where(numbers < _SHRUNK_SHARE, 0)
     amplitudes = _SMALLEST_AMPLITUDE ** exponents.to(x.dtype)
     return variables.shrunk(x, amplitudes[:, None]).view(count, len(rows.x), -1)

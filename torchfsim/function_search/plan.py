@@ -1,7 +1,12 @@
 """The stages that search a user's function, and how many steps and candidates each gets.
 
-All candidates get a few steps, and ever fewer get more. A row that has converged rests, so the
-steps of a ``Climb`` are only an upper limit.
+*Candidates* are designs that compete for one drop, as the *rows* of a batch. All get a few steps.
+The best half, the *contenders*, get more, then the best eighth, the *finalists*, and at last one
+*answer*. Some candidates begin with ``holds``: variables or powers that they keep fixed at first.
+
+A ``Climb`` is rounds of BFGS or L-BFGS. A row that has converged leaves it early, so its steps are
+only an upper limit. ``Budget.moves`` counts the steps in which atoms move too, and *far moves* let
+atoms jump anywhere in their set. The *work* is the one number that scales all these counts.
 """
 
 import math
@@ -40,7 +45,7 @@ _SHORT_ADAM = StepSizes(x=0.25, points=0, momentum=0.9)
 
 
 def budget_for(work: int) -> Budget:
-    """No good start is known, so there are more candidates and steps than in ``joint``."""
+    """No good start is known, so there are more candidates and steps than in method ``joint``."""
     candidates = round(2 * work**0.55)
     return replace(
         Budget.of(work),
@@ -74,6 +79,7 @@ class FunctionPlan:
 
     @property
     def _is_small(self) -> bool:
+        """Whether there are so few free reals that BFGS's dense matrix is affordable."""
         return self.problem.variables.size <= DENSE_REALS
 
     @property
@@ -135,7 +141,7 @@ class FunctionPlan:
         return [*stages, replace(contending, dense=dense)]
 
     def _finalists(self) -> list[Stage]:
-        """Return the stages down to one candidate. Discrete phases keep all for their rounding."""
+        """Return the stages down to one candidate. With discrete phases, all finalists go on."""
         budget = self.budget
         steps = budget.still_steps
         discrete = bool(self.problem.variables.discrete_entries)
@@ -164,12 +170,17 @@ class FunctionPlan:
         steps = self.budget.still_steps
         stages: list[Stage] = []
         if not variables.feasible.discrete:
-            moving = self._moving(self.budget.moves // 4, 1)
+            moving = self._moving(self.budget.moves // 4, keep=1)
             stages += [stage.with_shorter_steps() for stage in moving]
         if self._suits_adam:
-            stages.append(ProjectedAdam(4 * steps, 1, sizes=_SHORT_ADAM))
-        stages.append(self._climb(4 * steps, 1, _ANSWER_GAIN, _ANSWER_WEIGHT))
+            stages.append(ProjectedAdam(4 * steps, keep=1, sizes=_SHORT_ADAM))
+        stages.append(
+            self._climb(4 * steps, keep=1, least_gain=_ANSWER_GAIN, weight=_ANSWER_WEIGHT)
+        )
         if self.problem.constraints:
             heavy_steps = steps + _LEAST_HEAVY_STEPS
-            stages += [self._climb(heavy_steps, 1, _ANSWER_GAIN, each) for each in _HEAVY_WEIGHTS]
+            stages += [
+                self._climb(heavy_steps, keep=1, least_gain=_ANSWER_GAIN, weight=weight)
+                for weight in _HEAVY_WEIGHTS
+            ]
         return stages

@@ -1,4 +1,8 @@
-"""A user's function, constraints and data, and calling them on the rows of a search."""
+"""A user's function, constraints and data, and calling them on the rows of a search.
+
+A *drop* is one instance of the data, and B counts them. A *row* is one candidate design for a drop.
+A *shared* variable has the same value in all drops. C counts a row's constraints.
+"""
 
 import inspect
 from collections.abc import Callable, Collection
@@ -33,7 +37,7 @@ class UserFunction:
 
     def __call__(self, arguments: Arrays, rows: int, several: bool = False) -> Tensor:
         """Return its value [rows], or [rows, C] if it may give ``several`` for each row."""
-        with plugin_code(self.label):
+        with plugin_code(self.label):  # An error in the user's code becomes a ``RunError``.
             value = self.function(**{name: arguments[name] for name in self.names})
         per_row = "values" if several else "one value"
         wanted = f"{self.label} must return a real tensor with {per_row} for each row"
@@ -74,15 +78,15 @@ class FunctionProblem:
 
     def outputs(self, values: Arrays, data: Arrays, rows: int) -> tuple[Tensor, Tensor]:
         """Return the function's value [rows] and the constraints [rows, C], in float64."""
-        drops = rows * self.drops_per_row
+        batch = rows * self.drops_per_row  # the first axis of the function's arguments
         arguments = dict(data)
         for name, value in values.items():
-            is_shared = len(value) < drops
+            is_shared = len(value) < batch
             arguments[name] = value.repeat_interleave(self.drops_per_row, 0) if is_shared else value
-        value = self.function(arguments, drops).double().view(rows, -1).mean(1)
+        value = self.function(arguments, batch).double().view(rows, -1).mean(1)
         if self.constraints is None:
             return value, value.new_zeros(rows, 0)
-        constraints = self.constraints(arguments, drops, several=True)
+        constraints = self.constraints(arguments, batch, several=True)
         return value, constraints.double().reshape(rows, -1)
 
 

@@ -1,4 +1,10 @@
-"""Searching given drops of a user's function with a given work, in chunks that fit the memory."""
+"""Searching given drops of a user's function with a given work, in chunks that fit the memory.
+
+A *drop* is one instance of the data, and a *chunk* is the drops that are searched at once. Several
+*candidates* compete for each drop, as the *rows* of one batch; the *work* sets their number and
+their steps. A row has free reals ``x`` and the atoms' ``points``. A candidate's ``Kind`` says where
+it starts, and what it holds fixed at first. *Far moves* let atoms jump anywhere in their set.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -129,15 +135,16 @@ class FunctionSearch:
         few = slice(_SCREENED * len(drops))
         random_rows = FunctionCandidates(self.problem, drops, x[few], points[few], most)
         x = starts_of(kinds, x.view(_SCREENED, len(kinds), len(drops), -1), random_rows)
-        x = x.flatten(0, 2)
+        x = x.flatten(0, 2)  # from [starts, candidates, drops, D]
         rows = FunctionCandidates(self.problem, drops, x, points, most)
 
         # The best random start tends to favour one user, which the other kinds are there to avoid.
-        # So they take the first start that is sound.
+        # So those kinds score 0 here, and take the first start with a finite value and gradient.
         is_plain = torch.tensor([kind == Kind() for kind in kinds]).to(x.device)
         score = rows.score.view(_SCREENED, len(kinds), -1).where(is_plain[:, None], 0)
         sound = rows.score.isfinite() & ~rows.lacks_gradient(x, points)
         best = score.flatten().where(sound, -torch.inf).view(_SCREENED, -1).argmax(0)
+        # ``best`` [candidates·drops] is the number of each candidate's start.
         rows.select(best * len(best) + torch.arange(len(best), device=best.device))
         rows.rows_per_call = rows_per_call
         if self.start.free:

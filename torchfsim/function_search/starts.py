@@ -1,4 +1,9 @@
-"""Where the candidates for a user's function begin: at random, or near a given start."""
+"""Where the candidates for a user's function begin: at random, or near a given start.
+
+*Candidates* are designs that compete for one of the B drops. The search works on unconstrained
+*free numbers*, which each variable's set maps to its *values*. They are packed into ``x``, and
+those of layouts, the atoms' positions in wavelengths, into ``points``.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -20,8 +25,8 @@ _OUTSIDE = 1e-4  # a start lies outside its set if it is moved by that share of 
 class Start:
     """Some of the variables, each [B or 1, ...]. Where an entry is NaN, it is drawn at random."""
 
-    free: Arrays = field(default_factory=dict)  # as ``Variables.unpack`` gives them
-    # The same as values. Those of ``free`` differ by a rounding, which can break a constraint.
+    free: Arrays = field(default_factory=dict)  # the free numbers, by variable
+    # The start as values. Mapping ``free`` back would round them, which can break a constraint.
     values: Arrays = field(default_factory=dict)
 
     def of_rows(self, problem: FunctionProblem, drops: Tensor) -> "Start":
@@ -36,7 +41,8 @@ def start_from(given: Arrays, variables: Variables) -> Start:
     if not given:
         return Start()
     count = max(map(len, given.values()))
-    x, points = variables.drawn(0, "trial", torch.arange(count, device=variables.device), 1)
+    every_drop = torch.arange(count, device=variables.device)
+    x, points = variables.drawn(seed=0, stream="trial", index=every_drop, count=1)
     typical = variables.values(x, points)
     given = {name: _like(typical[name], value, name) for name, value in given.items()}
     free = {name: _free_numbers(variables, name, value) for name, value in given.items()}
@@ -81,7 +87,7 @@ def _free_numbers(variables: Variables, name: str, value: Tensor) -> Tensor:
     if name in variables.layouts:
         return geometry.to_points(variables.layouts[name].config, value)
     free = variables.sets[name].free(value)
-    # A set need not pass NaN on.
+    # A set's ``free`` may turn NaN into a number, so the missing starts are marked again.
     is_missing = value.isnan().reshape(len(value), -1).all(1)
     return pick(is_missing, torch.full_like(free, torch.nan), free)
 
@@ -110,6 +116,7 @@ def half_near_start(
     all_x = list(x.split(len(drops)))
     all_points = list(points.split(len(drops)))
     for number in range(math.ceil(len(all_x) / 2)):
+        # The sine of the random x serves as noise in [−1, 1].
         jitter = _JITTER * math.sqrt(number) * all_x[number].sin()
         given, all_points[number] = _with_free(
             problem.variables, free, all_x[number], all_points[number]

@@ -1,4 +1,8 @@
-"""The user's named variables, and their place in the arrays that the search works on."""
+"""The user's named variables, and their place in the arrays that the search works on.
+
+The search moves unconstrained *free numbers*, which a variable's ``Set`` maps to its *values*. A
+*row* is one candidate design for one drop, and a *shared* variable has one value for all drops.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -111,13 +115,16 @@ class Variables:
         return torch.cat([*changed, spare], 1)
 
     def step_sizes(self, x: Tensor) -> Tensor:
-        """Return how far each entry of ``x`` must move to change by a good part."""
+        """Return how far each entry of ``x`` must move to change its variable markedly."""
         sizes = self._by_set(x, lambda each, free: each._step_sizes(free))
         # At exactly 0 the size would be 0, and the variable could never leave.
         return sizes.clamp_min(torch.finfo(x.dtype).eps ** 0.5)
 
     def shrunk(self, x: Tensor, amplitude: Tensor | float) -> Tensor:
-        """Return ``x`` at that share of its distance from each set's smallest member."""
+        """Return smallest + amplitude·(x − smallest), with each set's member nearest to 0.
+
+        A set in which size means nothing, such as ``Phases``, is left as it is.
+        """
         smallest = self._by_set(x, lambda each, free: each._smallest(free))
         return smallest + amplitude * (x - smallest)
 
@@ -146,7 +153,10 @@ class Variables:
         return torch.where(self.levels > 0, (x / spacing).round() * spacing, x)
 
     def drawn(self, seed: int, stream: str, index: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """Return random x and points for ``count`` candidates of each of the drops ``index``."""
+        """Return random x and points for ``count`` candidates of each of the drops ``index``.
+
+        ``stream`` names the random numbers. The rows hold every drop's first candidate, and so on.
+        """
         free = {}
         for name, each in (self.sets | self.layouts).items():
             table = uniform(seed, f"{stream}/{name}", index, count, self.copies[name], *each.shape)

@@ -1,4 +1,8 @@
-"""Checking the arguments of ``maximise``."""
+"""Checking the arguments of ``maximise``.
+
+The *work* scales the search, and with it the number of *candidates*: the designs that compete for
+each *drop*, which is one entry along the data's first axis.
+"""
 
 import math
 import numbers
@@ -41,7 +45,7 @@ def _check_whole_number(name: str, value: Any, least: int, most: int) -> None:
 
 
 def check_names(variables: Any, data: Arrays, used: list[str]) -> None:
-    """Check the variables, and that other arguments have ``used`` only their names."""
+    """Check the variables, and that the names ``used`` by ``start`` and ``shared`` are theirs."""
     if not isinstance(variables, Mapping) or not variables:
         raise InputError('variables must name at least one set, as in {"phases": sets.Phases(64)}')
     for name, each in variables.items():
@@ -89,7 +93,7 @@ def _array(label: str, value: Any, dtype: torch.dtype) -> Tensor:
     if not array.dim() or not len(array):
         raise InputError(f"{label} needs a first axis that counts the drops")
     array = cast(array.detach(), dtype)
-    return array.clone() if array.is_inference() else array
+    return array.clone() if array.is_inference() else array  # Autograd refuses inference tensors.
 
 
 def common_device(arrays: Arrays) -> torch.device:

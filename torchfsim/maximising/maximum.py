@@ -1,4 +1,9 @@
-"""The public ``maximise``, and the ``Maximum`` that it returns."""
+"""The public ``maximise``, and the ``Maximum`` that it returns.
+
+A *drop* is one instance of the data, and *candidates* are designs that compete for it. The *work*
+is the one number that scales their count and their steps. Unless it is given, it is doubled until
+the *search gap*, the share that a far longer search still adds, is as small as ``effort`` asks.
+"""
 
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -43,11 +48,12 @@ class Maximum:
     Attributes:
         values: Each variable, [B, ...]. A shared one is the same in all drops.
         objective: [B], the function at those values. It is NaN where ``ok`` is false.
-        history: [B, T + 1], the best objective after each step, or NaN until the constraints hold.
+        history: [B, T + 1], the best objective at the start and after each of the T steps, or NaN
+            until the constraints hold.
         search_gap: What a far longer search added on the first drops, as a share of the objective.
             It is None if ``work`` was given.
         ok: [B], whether the drop has a finite objective and meets the constraints.
-        work: That which each drop's search got.
+        work: The size of each drop's search, to which its time is about proportional.
     """
 
     values: dict[str, Tensor]
@@ -85,7 +91,7 @@ def maximise(
         variables: For each name, its set from ``torchfsim.sets``.
         data: For each name, an array [B, ...]. A first axis of length 1 serves all drops.
         effort: ``quick``, ``normal`` or ``thorough``, for a search gap of 8, 2 or 0.5 %.
-        seed: Of the random starts.
+        seed: The seed of the random starts.
         constraints: Takes keywords as ``function`` does, and returns [rows] or [rows, C]. Each
             entry must end at 0 or above.
         start: Values [B, ...] or [1, ...] of some variables. Half of the candidates begin there.
@@ -129,17 +135,17 @@ def maximise(
     search = FunctionSearch(problem, checked_start, seed, row_bytes, chunk, first)
 
     with watching(progress, tensorboard) as watcher:
-        common: Arrays = {}
+        common: Arrays = {}  # the values [1, ...] of the shared variables
         shared_gap = None
         if shared:
             search, common, shared_gap = fit_shared(
                 search, variables, shared, drops, effort, work, watcher
             )
-        measured = search_at_effort(search, drops, effort, work, watcher, "solving")
+        measured = search_at_effort(search, drops, effort, work, watcher, name="solving")
         found = measured.answers
         searched = found.score.isfinite() & ~found.lacks_gradient
-        solved = searched & (found.score > UNMET)
-        history = Unit().shown(found.history)
+        solved = searched & (found.score > UNMET)  # A lower score marks a broken constraint.
+        history = Unit().shown(found.history)  # with NaN for such scores
         watcher.finish(history[solved])
 
     def of_all_drops(value: Tensor, kept: Tensor) -> Tensor:
@@ -166,6 +172,7 @@ def maximise(
 
 
 def _drops_with_finite_data(problem: FunctionProblem, count: int) -> Tensor:
+    """Return the indices of the drops that can be searched."""
     usable = torch.ones(count, dtype=torch.bool, device=problem.variables.device)
     for name, array in problem.data.items():
         # In data that only the constraints take, infinity stands for no limit.

@@ -1,4 +1,9 @@
-"""Searching the drops of a user's function with the work that is measured on the first of them."""
+"""Searching the drops of a user's function with the work that is measured on the first of them.
+
+The *work* is the one number that scales a search. It is doubled on a sample of the drops until the
+*gap*, the share that a far longer search still adds, is within the tolerance of the *effort*. The
+measurement also decides on *far moves*, in which atoms jump anywhere in their set.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -14,6 +19,7 @@ from torchfsim.search.effort import Calibration, measure_work
 from torchfsim.search.units import Unit
 
 SAMPLE = 16  # drops on which the work is measured
+# By effort: the least work of the longer search
 LEAST_LONGER_WORK = {"quick": 32, "normal": 128, "thorough": 256}
 # A score below this share of the random starts' spread counts as 0 in the search gap. Otherwise an
 # error that has reached the rounding would seem to leave a gap of 100 %.
@@ -41,11 +47,12 @@ def search_at_effort(
     """
     observer = watcher.observer(name)
     sample = drops[:SAMPLE]
-    searched: dict[tuple[int, bool], Answers] = {}
+    searched: dict[tuple[int, bool], Answers] = {}  # the sample's answers, by (work, far moves)
     calibration = None if work else _calibrate(search, sample, effort, watcher, searched)
     if calibration is None:
         work = work or EFFORTS[effort].least_work
-        return MeasuredSearch(search.solve(drops, work, False, observer), work, None)
+        answers = search.solve(drops, work, far_moves=False, observer=observer)
+        return MeasuredSearch(answers, work, gap=None)
 
     work = calibration.work
     parts = [searched[work, calibration.far_moves]]
@@ -77,10 +84,11 @@ def _calibrate(
         score = found.score.masked_fill(found.lacks_gradient, torch.nan)
         return score.masked_fill(score.abs() < _ROUNDING * found.spread, 0)
 
-    # With the same kinds of candidates, the longer search would miss the same optima.
+    # The longer search has further kinds of starts, or it would miss the same optima.
     varied = replace(search, varied=True)
     variables = search.problem.variables
-    # Far moves try one atom at a time, which is too slow with a layout for each drop in one row.
+    # Far moves try one atom at a time. That is too slow while a shared variable is fitted and each
+    # drop has its own layout, since one design then holds ``copies`` of the layout for all drops.
     can_move = variables.moves and all(variables.copies[name] == 1 for name in variables.layouts)
     wanted = EFFORTS[effort]
     return measure_work(

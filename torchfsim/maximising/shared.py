@@ -1,4 +1,10 @@
-"""Variables that all drops share."""
+"""Variables that all drops share.
+
+A *drop* is one instance of the data, and its *own* variables are those that are not shared. The fit
+treats many *training* drops as one problem, whose objective is their mean. Each *row* of that
+search, one candidate design, holds the shared variables once and a copy of the own ones per drop.
+The *work* scales a search, and its *search gap* is the share that a far longer one still adds.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -43,7 +49,7 @@ def fit_shared(
     def of_training(arrays: Arrays) -> Arrays:
         return {k: x[:1] if k in shared else x for k, x in of_drops(arrays, training).items()}
 
-    variables = Variables(sets, device, dtype, dict.fromkeys(own, len(training)))
+    variables = Variables(sets, device, dtype, copies=dict.fromkeys(own, len(training)))
     all_in_one_row = replace(
         problem,
         variables=variables,
@@ -53,7 +59,8 @@ def fit_shared(
     )
     start = Start(of_training(search.start.free), of_training(search.start.values))
     fit = replace(search, problem=all_in_one_row, start=start)
-    fitted = search_at_effort(fit, drops.new_zeros(1), effort, work, watcher, "shared")
+    only_drop = drops.new_zeros(1)  # The joint problem counts as a single drop.
+    fitted = search_at_effort(fit, only_drop, effort, work, watcher, name="shared")
 
     def for_each_drop(fitted_arrays: Arrays, given: Arrays) -> Arrays:
         """Return the own variables as fitted, in the other drops as given, or else as NaN."""
@@ -76,6 +83,7 @@ def fit_shared(
 
 def _training_drops(search: FunctionSearch, drops: Tensor, work: int) -> Tensor:
     """Return the first drops that fit the memory, without any that would spoil their mean."""
+    # One candidate of the plain kind for each drop shows which have a finite value and gradient.
     trial = search.first_candidates(drops, [Kind()], search.rows_per_call)
     lacks_gradient = trial.lacks_gradient_around(trial.x, trial.points[trial.layout])
     usable = drops[trial.score.isfinite() & ~lacks_gradient]

@@ -1,4 +1,9 @@
-"""A trial of the user's function on a few rows, before any search."""
+"""A trial of the user's function on a few rows, before any search.
+
+The search calls the function on a batch whose *rows* are candidate designs for many *drops*, the
+instances of the data. So a row's value, and its C constraints, must not depend on the other rows,
+and every variable must have a gradient. The trial checks both, and measures a row's memory.
+"""
 
 from dataclasses import dataclass
 
@@ -41,6 +46,7 @@ def try_out(problem: FunctionProblem, start: Start, drops: Tensor) -> tuple[int,
     _check_same(fewer.outputs, first.outputs[:_FEWER_ROWS], _rounding(first))
     _check_drops_apart(problem, calls)
     _check_gradients(calls)
+    # The difference of two calls leaves out the memory that does not grow with the rows.
     row_bytes = max(first.saved_bytes - fewer.saved_bytes, 0) // (_ROWS - _FEWER_ROWS)
     return _BYTES_PER_SAVED_BYTE * row_bytes, first.outputs.shape[1] - 1
 
@@ -54,7 +60,7 @@ def _finite_calls(problem: FunctionProblem, start: Start, drops: Tensor) -> list
     singular = None
     for number in range(_DROPS):
         drop = drops[None, number * (len(drops) - 1) // (_DROPS - 1)]
-        x, points = problem.variables.drawn(number, "trial", drop, _ROWS)
+        x, points = problem.variables.drawn(seed=number, stream="trial", index=drop, count=_ROWS)
         values = problem.variables.values(*half_near_start(problem, start, drop, x, points))
         try:
             call = _call(problem, values, problem.data_of(drop.expand(_ROWS)))
@@ -78,6 +84,7 @@ def _rows(arrays: Arrays, count: int) -> Arrays:
 
 
 def _call(problem: FunctionProblem, values: Arrays, data: Arrays) -> _Call:
+    """Call the function and the constraints, and count the bytes that autograd saves."""
     values = {name: value.detach().clone().requires_grad_() for name, value in values.items()}
     rows = len(next(iter(values.values())))
     sizes = []
@@ -109,7 +116,7 @@ def _check_same(outputs: Tensor, expected: Tensor, rounding: Tensor) -> None:
 
 
 def _check_drops_apart(problem: FunctionProblem, calls: list[_Call]) -> None:
-    """Check that a row of each call keeps its value in a call with those of the other drops."""
+    """Take one finite row from each call, and check that they keep their values in one batch."""
 
     def one_row_of_each(tables: list[Arrays]) -> Arrays:
         pairs = list(zip(tables, rows, strict=True))

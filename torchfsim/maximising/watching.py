@@ -1,4 +1,8 @@
-"""The progress bar and the TensorBoard curves of ``maximise``."""
+"""The progress bar and the TensorBoard curves of ``maximise``.
+
+``maximise`` may run several named searches, such as those that measure how long a search must be.
+Each takes its drops a *chunk* at a time: as many as it searches at once.
+"""
 
 import contextlib
 import functools
@@ -30,6 +34,7 @@ class Watcher:
         return functools.partial(self._show, name)
 
     def _show(self, name: str, progress: SearchProgress) -> None:
+        # Show at most ``_CURVE_POINTS`` evenly spaced steps.
         point = progress.step * _CURVE_POINTS // progress.steps
         previous_point = (progress.step - 1) * _CURVE_POINTS // progress.steps
         if point == previous_point:
@@ -40,6 +45,7 @@ class Watcher:
             label = name.replace("_", " ")
             self.bar.update(self.bar.task_ids[0], completed=done, description=label)
         if self.board and progress.drops_before == 0:
+            # ``shown`` gives NaN for a drop that breaks a constraint, so the mean leaves it out.
             mean = float(Unit().shown(progress.score).nanmean())
             self.board.scalars({name: mean}, progress.step)
 

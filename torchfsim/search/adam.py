@@ -1,4 +1,11 @@
-"""Adam's step for each drop."""
+"""Adam's ascent step for each *row* of a batch, where a row is an independent problem.
+
+With the running mean m of the gradient, and the root r of the running sum of its squares:
+
+    metric = r / mean(r) + floor,    x ← x + length · m / (metric · mean(r))
+
+mean(r) is over the row's entries. A projection after the step takes ``metric`` as its weights.
+"""
 
 from torch import Tensor
 
@@ -11,7 +18,10 @@ _SQUARE_DECAY = 0.99  # a shorter memory than the usual 0.999, for runs of tens 
 def _step(
     x: Tensor, gradient: Tensor, mean: Tensor, square: Tensor, numbers: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """``numbers`` are the length, 1 − momentum and the floor; as a tensor, they compile once."""
+    """``numbers`` [1, 3] holds the length, 1 − momentum and the floor.
+
+    As floats, each new value would make ``torch.compile`` compile this function again.
+    """
     length, new_share, floor = numbers[0]
     gradient = gradient.nan_to_num(0, 0, 0)
     mean = mean.lerp(gradient, new_share)
@@ -25,8 +35,8 @@ def _step(
 class Adam:
     """Adam's ascent steps of the given ``lengths``, for each row on its own and without a graph.
 
-    ``floor`` is the share of the mean gradient below which a coordinate's step shrinks. It follows
-    the row's own gradient, so the steps do not depend on the score's unit.
+    ``floor`` is the share of the mean gradient below which a coordinate's step shrinks. That mean
+    is taken in each row, so the steps do not depend on the score's unit.
     """
 
     def __init__(self, like: Tensor, lengths: list[float], momentum: float, floor: float) -> None:

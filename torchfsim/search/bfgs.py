@@ -1,4 +1,8 @@
-"""BFGS ascent with a dense matrix and a step length for each row, and no device sync."""
+"""BFGS ascent with a dense matrix and a step length for each row, and no device sync.
+
+Each *row* of x [rows, D] is an independent problem. ``function(x)`` returns the values [rows] and
+their gradients. ``pick(mask, a, b)`` takes a in the rows of the mask, and b in the others.
+"""
 
 import torch
 from torch import Tensor
@@ -51,7 +55,7 @@ class Bfgs:
         move = (length * self.direction).nan_to_num(0, 0, 0)
         value, gradient = function(self.x + move)
         better = (value > self.value) & gradient.isfinite().all(1)
-        # The matrix is read only here. Every other product with H follows from this one.
+        # The step's only product with the matrix. H·y and the next direction follow from it.
         direction = self._times(gradient)
 
         # Where the gradient falls far less than H predicts, or rises, y is mixed with that
@@ -89,7 +93,7 @@ class Bfgs:
 
 
 def _measured_share(curvature: Tensor, predicted: Tensor) -> Tensor:
-    """Return the share of the measured ``curvature`` in a mix that has at least the least one."""
+    """Return the largest t ≤ 1 with lerp(predicted, curvature, t) ≥ _LEAST_CURVATURE·predicted."""
     share = (1 - _LEAST_CURVATURE) * predicted / (predicted - curvature)
     return share.where(curvature < _LEAST_CURVATURE * predicted, 1)
 

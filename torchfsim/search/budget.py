@@ -1,7 +1,8 @@
 """How one number, the *work*, sets the candidates and the steps of a search.
 
-The time of a search grows about as its work. The numbers are the same in every scenario; which
-work a scenario needs is measured, in ``effort``.
+*Candidates* are designs that compete for one drop, and *points* are the atoms' positions. The time
+of a search grows about as its work. The formulas are the same in every scenario. The user's
+*effort* sets a tolerance, and ``effort.py`` measures the work that meets it.
 """
 
 import math
@@ -13,15 +14,15 @@ class Budget:
     work: float
     candidates: int  # starts for each drop
     contenders: int  # of those, how many go on after the first round
-    finalists: int  # and after the second
+    finalists: int  # how many go on after the second round
     still_steps: int  # steps of a round with the points still
     moves: int  # steps with moving points, which cost several times more
-    passes: int  # of a discrete search
+    passes: int  # of a discrete search, each over all its unknowns
     memory: int  # pairs that L-BFGS keeps; in the shortest search, more cost more than they gain
 
     @staticmethod
     def of(work: float, points: int = 0) -> "Budget":
-        """If the ``points`` move at all, many of them need more steps to converge."""
+        """``points`` counts the atoms, since many atoms need more ``moves`` to converge."""
         candidates = round(work**0.55)
         return Budget(
             work=work,
@@ -37,11 +38,11 @@ class Budget:
 
 @dataclass(frozen=True)
 class Effort:
-    """What ``effort`` asks for, and the range in which its work is measured."""
+    """What the setting ``effort`` asks for, and the range in which its work is measured."""
 
-    tolerance: float  # the share that a much longer search may still add
+    tolerance: float  # the share of the objective that a much longer search may still add
     least_work: int
-    unguided_work: int  # the least from random starts, if no point moves
+    unguided_work: int  # the least work from random starts, if no point moves
     most_work: int
 
 

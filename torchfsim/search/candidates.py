@@ -1,4 +1,10 @@
-"""The points that a search holds: several candidates for each drop, as the rows of one batch."""
+"""The designs that a search holds: several *candidates* for each drop, as the rows of one batch.
+
+A *drop* is one draw of the channels. A design has free reals ``x``, such as phases, and a *layout*:
+the *points* [L, N, 3] of the N atoms in each of L layers. Its *score* is what the search maximises.
+With 3 drops and 2 candidates, the six rows belong to the drops 0 1 2 0 1 2. Layouts serve the rows
+*in turn* if each serves an equal run of rows, as two layouts would in 0 0 0 1 1 1.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -17,7 +23,7 @@ class Candidates(ABC):
     The rows hold every drop's first candidate, then every drop's second, and so on. If layouts are
     ``shared``, all drops of a candidate stay on one layout as it moves.
 
-    A subclass says what a row scores, and calls ``rescore`` once it can.
+    A subclass says what a row scores, and calls ``rescore`` once it is ready to score.
     """
 
     score: Tensor  # [rows]
@@ -30,15 +36,15 @@ class Candidates(ABC):
         layout: Tensor | None = None,
         shared: bool = False,
     ) -> None:
-        """Without ``layout``, each of the layouts in ``points`` serves as many rows in turn."""
+        """Without ``layout``, the layouts in ``points`` [layouts, L, N, 3] serve rows in turn."""
         self.x = x
         self.points = points
         self.drops = drops
         self.shared = shared
         self.drop = torch.arange(len(x), device=x.device) % drops
         self.layout = self._in_turn(len(points)) if layout is None else layout
-        self.lbfgs: Lbfgs | None = None  # its memory, as long as the score stays the same function
-        self.checkpoint: tuple[Tensor, Tensor] | None = None  # x, and each row's points
+        self.lbfgs: Lbfgs | None = None  # kept while the score stays the same function
+        self.checkpoint: tuple[Tensor, Tensor] | None = None  # x and points for ``revert_if_worse``
         self.has_moved = False  # whether ``points`` is no longer the table that was given
 
     @abstractmethod
@@ -59,11 +65,11 @@ class Candidates(ABC):
         return 0.5
 
     def scaled_step(self, x: Tensor, moved: Tensor) -> Tensor:
-        """Return where ``x`` goes, if Adam's step of one length for all entries is to ``moved``."""
+        """Return the next x. Adam proposes ``moved``, and a subclass may rescale that step."""
         return moved
 
     def follow_points(self) -> None:  # noqa: B027
-        """Update whatever is kept for the present points."""
+        """Recompute whatever a subclass has cached from the points, which have changed."""
 
     def tighten(self, penalty: float) -> None:  # noqa: B027
         """If the score is a smooth stand-in, bring it nearer the exact one. See ``penalties``."""
@@ -71,7 +77,7 @@ class Candidates(ABC):
     def trials(self, layer: int, places: Tensor) -> Trials:
         """Return what scores other ``places`` [C, rows, N, 3] for single points of ``layer``.
 
-        Unless this is overridden, ``value`` must take all rows several times over.
+        Unless this is overridden, ``value`` must accept C copies of all rows, one after another.
         """
         return FreshTrials(self.value, self.x, self.points[self.layout], layer, places)
 
@@ -119,7 +125,7 @@ class Candidates(ABC):
         self.score = self.value(self.x)
 
     def revert_if_worse(self) -> None:
-        """Send the rows that scored more at the last call back to where they were then."""
+        """Send rows back to the ``checkpoint`` where that scores more, then set a new one."""
         if self.checkpoint:
             x, points = self.checkpoint
             before = self.value(x, points if self.has_moved else None)

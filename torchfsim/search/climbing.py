@@ -1,4 +1,8 @@
-"""A quasi-Newton stage for a function whose scales are unknown, as are the steps that it needs."""
+"""A quasi-Newton stage for a function whose scales, and number of steps needed, are unknown.
+
+A *row* is one candidate design for one drop, with the free reals x [D]. The steps come in *rounds*
+of ``ROUND``. A row that has converged *rests*: it is left out of the stage's later rounds.
+"""
 
 import copy
 from abc import abstractmethod
@@ -33,7 +37,7 @@ class ClimbingCandidates(Candidates):
 
     @abstractmethod
     def step_sizes(self) -> Tensor:
-        """Return [rows, D]: how far each entry of x must move to change by a good part."""
+        """Return [rows, D]: how far each entry of x must move to change its variable markedly."""
 
     @abstractmethod
     def score_unit(self) -> Tensor:
@@ -49,7 +53,7 @@ class ClimbingCandidates(Candidates):
         return self.optimiser.length[:, 0] < _STUCK
 
     def forget_curvature(self, rows: Tensor) -> None:
-        """Let the rows of that mask begin their next round anew, as those that are stuck do."""
+        """Mark the rows in the mask ``rows`` as stuck, so that their next round begins anew."""
         if self.optimiser:
             self.optimiser.length = self.optimiser.length.masked_fill(rows[:, None], 0)
 
@@ -67,7 +71,7 @@ class ClimbingCandidates(Candidates):
         return part
 
     def absorb(self, rows: Tensor, part: Self) -> None:
-        """Take over what has become of the ``subset`` with those ``rows``."""
+        """Copy the state of ``part``, a ``subset`` of these ``rows``, back into those rows."""
         self.x = self.x.index_copy(0, rows, part.x)
         self.score = self.score.index_copy(0, rows, part.score)
         for name, tensor in _tensors(self.optimiser).items():
@@ -83,20 +87,23 @@ def _tensors(optimiser: Bfgs | Lbfgs | None) -> dict[str, Tensor]:
 class Climb(Stage):
     """Rounds of BFGS or L-BFGS. A row rests once a round has gained it too little.
 
-    Each round takes its scales where the row stands, so it can descend through many decades. It
+    Each round measures the step sizes afresh, so a variable can shrink through many decades. It
     also updates the multipliers of any constraints. The ``steps`` must be ``whole_rounds``.
+
+    ``holds`` are entries or norms of x that some candidates keep fixed. They go by the candidate's
+    number, so they can be used only before any candidate is discarded.
     """
 
     dense: bool = field(kw_only=True)  # BFGS, which keeps D² numbers for each row, or else L-BFGS
     least_gain: float = field(kw_only=True)  # in a round, as a share of the ``score_size``
     weight: float = field(kw_only=True)  # of the penalty, if there are constraints
-    holds: Holds | None = field(default=None, kw_only=True)  # only before any selection
+    holds: Holds | None = field(default=None, kw_only=True)
 
     def run(self, rows: ClimbingCandidates) -> Steps:
         rows.lbfgs = None
         if isinstance(rows.optimiser, Bfgs) != self.dense:
             rows.optimiser = None
-        active = torch.arange(len(rows.x), device=rows.x.device)
+        active = torch.arange(len(rows.x), device=rows.x.device)  # indices of the rows not at rest
         gained_before = torch.zeros_like(active, dtype=torch.bool)
         part = rows  # the active rows
         done = 0
@@ -127,7 +134,7 @@ class Climb(Stage):
                 active = active[going_on]
                 part = part.subset(going_on)
         if self.holds:
-            rows.optimiser = None  # It knows nothing of what was held.
+            rows.optimiser = None  # It has learnt no curvature along what was held.
         yield from [rows.score] * (self.steps - done)
 
     def _round(self, rows: ClimbingCandidates, holds: Holds | None) -> Iterator[Tensor]:

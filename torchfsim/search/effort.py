@@ -1,4 +1,9 @@
-"""Measuring how much work some drops need, and how much a far longer search would still add."""
+"""Measuring how much work some drops need, and how much a far longer search would still add.
+
+The *work* is the one number that scales a search's candidates and steps. It is measured on a sample
+of the drops, by the *search gap*: the share of the objective that a longer search still adds.
+*Far moves* let atoms jump anywhere in their set, whereas a *local* search only follows gradients.
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,11 +18,11 @@ _LONGER = 4  # the longer search has at least so many times the work
 _LONGEST = 1024  # but no more work than this
 _FEWEST_DROPS = 4  # on which the last step to the longer search is measured
 
-_TRIAL_WORK = 4  # with which far moves are first tried
-_WORTHWHILE = 0.01  # the share that they must add there
-_FAR_MOVES_COST = 8  # they take about the time of a local search with so many times the work
+_TRIAL_WORK = 4  # the work with which far moves are first tried
+_WORTHWHILE = 0.01  # the share of the objective that far moves must add at that work
+_FAR_MOVES_COST = 8  # far moves take as long as a local search with so many times the work
 
-# From the work, whether with far moves, and how many of the first drops (None is all), to scores
+# search(work, far_moves, count) returns the scores of the first ``count`` drops, or of all for None
 Search = Callable[[int, bool, int | None], Tensor]
 
 
@@ -27,10 +32,10 @@ class Calibration:
 
     work: int  # that each drop's search gets
     gap: float  # what a far longer search added, as a share of the objective
-    gain: float  # and in its unit
+    gain: float  # the same in the objective's unit
     drops: int  # in the sample
     met: bool  # whether the gap is within the tolerance
-    far_moves: bool = False  # whether they pay
+    far_moves: bool = False  # whether far moves are worth their time
 
 
 @dataclass(frozen=True)
@@ -73,16 +78,18 @@ def measure_work(
     """Double the work until the best of all searches adds no more than the ``tolerance``.
 
     While the work is far below that of the longer search, the gap has two parts, as in multilevel
-    Monte Carlo: what a quarter of that search adds on all drops, and the small rest on a few.
+    Monte Carlo: what a search with a quarter of that work adds on all drops, and what the full
+    work adds to that on a few drops.
 
     Args:
         score_at: Searches the sample.
-        unit: That of the scores.
-        tolerance: On the search gap.
+        unit: Turns a gain in score into a share of the objective.
+        tolerance: The largest search gap that is accepted.
         works: The least and the most work.
         reference: The least work of the longer search.
-        fixed: A search of a given length, with far moves or without. It is only measured.
-        can_move: Whether there are far moves. They are made if they beat the longer local search.
+        fixed: ``fixed(far_moves)`` is a search of a given length. With it, only its gap is
+            measured, and no work is doubled.
+        can_move: Whether atoms can move. Far moves are made if they beat the longer local search.
         longer_at: The longer search, if it is of another kind than ``score_at``.
 
     Returns:
@@ -100,7 +107,7 @@ def measure_work(
         longer = max(min(_LONGER * work, _LONGEST), reference)
         if far_moves_may_pay and not far:
             as_dear = max(longer // _FAR_MOVES_COST, _TRIAL_WORK)
-            if _lead(short(as_dear, True), long(longer, False), unit) > 0:
+            if _lead(short(as_dear, far=True), long(longer, far=False), unit) > 0:
                 work = least
                 far = True
                 continue
@@ -128,7 +135,7 @@ def measure_work(
 
 
 def far_moves_improve_short_search(score_at: Callable[[int, bool], Tensor], unit: Unit) -> bool:
-    """Return whether they clearly improve a short search."""
+    """Return whether far moves add enough. ``score_at`` takes the work and whether to make them."""
     return _lead(score_at(_TRIAL_WORK, True), score_at(_TRIAL_WORK, False), unit) > _WORTHWHILE
 
 
@@ -142,7 +149,7 @@ def _shortfall(found: Tensor, best: Tensor, unit: Unit) -> _Shortfall:
     valid = (best - found).isfinite() & (best > UNMET)
     if not valid.any():
         return _Shortfall(0.0, 0.0, 0)
-    # A needless outage loses the whole of its drop.
+    # Where ``found`` breaks a constraint that ``best`` meets, the drop's whole value is lost.
     found = found.where(found > UNMET, best - unit.scale(best, best))
     gain = float((best - found)[valid].mean())
     size = float(found[valid].abs().mean())

@@ -1,4 +1,9 @@
-"""Stages that move points to anywhere in their set, beyond the peak that a gradient leads to."""
+"""Stages that move points to anywhere in their set, beyond the peak that a gradient leads to.
+
+*Points* are the atoms' positions, and a *layout* [L, N, 3] is all points of one design. A *row* is
+one candidate design for one drop. Its other unknowns, such as phases, are x. A *pass* gives every
+point one turn to move, and the places that are *open* to it are those that the others leave free.
+"""
 
 import math
 from collections.abc import Iterator
@@ -53,7 +58,7 @@ def far_stages(
     # With few points a pass is cheap, and soon ends in a local optimum.
     passes = max(round(4 * budget.work**0.6 / groups**0.5), 1)
     fit = QuasiNewton(_FIT_STEPS, everyone, memory=_FIT_STEPS)
-    points = SinglePoints(open_places, draws)
+    atoms = SinglePoints(open_places, draws)
     stages: list[Stage] = [QuasiNewton(budget.still_steps, everyone, penalty=(10, 15))]
     for done in range(0, passes, _PASSES):
         stages += [
@@ -65,7 +70,7 @@ def far_stages(
                 fit=fit,
                 passes_before=done,
             ),
-            RedrawParts(min(_PASSES, passes), everyone, parts=points, fit=fit, passes_before=done),
+            RedrawParts(min(_PASSES, passes), everyone, parts=atoms, fit=fit, passes_before=done),
         ]
         if done + _PASSES < passes:
             # The next round ranks the candidates, so each must have reached its nearest peak.
@@ -81,9 +86,9 @@ def far_stages(
 class RedrawLayouts(Stage):
     """In each step, every row tries another layout, and keeps it if it is better.
 
-    The steps take turns to redraw points and to shift the layout as a whole. In the first, the
-    worse half of the candidates leave their layouts even for worse ones. After the first round,
-    they start from copies of the better half.
+    The steps take turns to redraw points and to shift the layout as a whole. In the first step,
+    the worse half of the candidates accept the new layout even if it is worse. In every round but
+    the first, that half is replaced beforehand by copies of the better half.
     """
 
     open_places: OpenPlaces | JoinedOpenPlaces = field(kw_only=True)
@@ -98,7 +103,7 @@ class RedrawLayouts(Stage):
 
     def run(self, rows: Candidates) -> Steps:
         candidates = len(rows.x) // rows.drops
-        better_half = math.ceil(candidates / 2) * rows.drops  # rows
+        better_half = math.ceil(candidates / 2) * rows.drops  # the number of its rows
         every = torch.arange(len(rows.x), device=rows.x.device)
         ranked = rows.best_rows(candidates)
         is_first_round = self.passes_before == 0

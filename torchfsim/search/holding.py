@@ -3,6 +3,10 @@
 When variables are coupled, one of them may gain quickly in a way that blocks the others for good.
 For example, giving all power to one user pays sooner than nulling the interference does, and the
 other users then never come back. A candidate that holds the powers at first must null instead.
+
+x [rows, D] holds the free reals of the candidate designs. A *round* is a run of quasi-Newton steps
+that begins at ``origin``. The optimiser moves x freely, but the score is taken at
+``restored(x, origin)``, in which all that is held is as it was in ``origin``.
 """
 
 from dataclasses import dataclass, replace
@@ -20,9 +24,9 @@ class HeldNorms:
     """Parts of x, such as a precoder's streams, each of which keeps its norm for a round."""
 
     parts: Tensor  # [parts, entries], indices in x
-    holders: Tensor  # [candidates], the mask of those that hold them
+    holders: Tensor  # [candidates], the mask of the candidates that hold these norms
     zero: Tensor  # [parts, entries], the entries of x at which a part's norm is 0
-    largest_size: float  # the root mean square of all entries, counted from ``zero``
+    largest_size: float  # a cap on the root mean square of the parts' entries minus ``zero``
     growth: float = 1.0  # of all norms from round to round
 
     def restored(self, x: Tensor, origin: Tensor) -> Tensor:
@@ -42,17 +46,20 @@ class HeldNorms:
         The score's slope in the logarithm of a stream's norm is about SINR / (1 + SINR). A user
         with a slope near 0 is drowned in interference, and nulling that would gain nothing. With
         more power the user counts again, and the other streams learn their nulls.
+
+        Each norm is multiplied by exp(step · √(norm / largest norm) · (1 − slope / largest slope)).
+        One common factor then makes the total norm grow by ``growth``.
         """
-        parts = self._offsets(x)
-        slopes = (parts * gradient[:, self.parts]).sum(2, keepdim=True)
+        offsets = self._offsets(x)
+        slopes = (offsets * gradient[:, self.parts]).sum(2, keepdim=True)
         shortfall = 1 - (slopes / tiny(slopes.abs().amax(1, keepdim=True))).nan_to_num(0)
         # Two users with like channels would settle at an SINR of 1, with a slope of a half each.
         # The one that was drowned needs more, so the part with the larger norm rises faster.
         norms = self._norms(x)
         lead = (norms / norms.amax(1, keepdim=True)).sqrt()
-        parts = parts * (_BALANCING_STEP * lead * shortfall).exp()
+        offsets = offsets * (_BALANCING_STEP * lead * shortfall).exp()
         wanted = (self.growth * _size(self._offsets(x))).clamp_max(self.largest_size)
-        return self._with_parts(x, self.zero + parts * (wanted / tiny(_size(parts))))
+        return self._with_parts(x, self.zero + offsets * (wanted / tiny(_size(offsets))))
 
     def step_sizes(self, x: Tensor, sizes: Tensor) -> Tensor:
         """Return the step ``sizes``, with those of each part in proportion to its own norm."""
@@ -70,6 +77,7 @@ class HeldNorms:
         return self._norms(origin) / self._norms(x)
 
     def _with_parts(self, x: Tensor, parts: Tensor) -> Tensor:
+        """Return ``x`` with ``parts`` [rows, parts, entries] written into the holders' rows."""
         changed = x.index_copy(1, self.parts.flatten(), parts.flatten(1))
         return changed.where(self.holders[:, None], x)
 
@@ -81,7 +89,7 @@ def _size(parts: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Holds:
-    """What each candidate holds. It holds the norms of at most one ``HeldNorms``."""
+    """What each candidate holds. A candidate is a holder in at most one ``HeldNorms``."""
 
     entries: Tensor  # [candidates, D], the mask of the entries that do not move
     norms: tuple[HeldNorms, ...] = ()

@@ -1,4 +1,8 @@
-"""An augmented Lagrangian for constraints in any unit, with its own scales in each row."""
+"""An augmented Lagrangian for constraints in any unit, with its own scales in each row.
+
+A *row* is one candidate design for one drop, and C counts its constraints. The *scale* of the value
+or of a constraint is about how much it changes near the row's design.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +15,7 @@ _MARGIN = 0.02  # the search aims inside each constraint, by this share of its s
 # Far from feasible, the excess says little about the true multiplier. One that has grown too large
 # takes many rounds to shrink again.
 _MOST_EXCESS = 0.3
-_MOST_VIOLATION = 1e4  # scales; it gives a scale to a broken constraint that is flat
+_MOST_VIOLATION = 1e4  # in scales; this bound gives a scale even to a flat, broken constraint
 _LEAST_VALUE_SCALE = 1e-6  # of the value itself, so that the penalty is not lost in its rounding
 # A constraint that holds with much room changes quickly, as an SINR does at a null. With such a
 # scale it would cost little to break it again, so a scale grows at most by this factor in a round.
@@ -23,8 +27,9 @@ _STEADY = 2  # a scale is kept until it is off by this factor, so that the multi
 class Lagrangian(Batch):
     """Turns a value f and constraints c ≥ 0 into one score, whatever their units are.
 
-    With the multipliers λ and the excess e = max(margin − c / constraint_scale, −λ / weight):
+    With the multipliers λ:
 
+        excess e = max(margin / weight − c / constraint_scale, −λ / weight)
         score = f − value_scale · Σ e·(λ + weight·e / 2)
     """
 

@@ -1,4 +1,9 @@
-"""L-BFGS ascent with a separate memory and step size for each drop, and no device sync."""
+"""L-BFGS ascent with a separate memory and step size for each row, and no device sync.
+
+Each *row* of x [B, D] is an independent problem. The memory holds *pairs* of a past move s and the
+change y by which the gradient fell. ``_TRIAL`` and ``_OUTCOME`` are compiled CPU versions of
+``_trial`` and ``_outcome``. In their signatures, S counts the pairs and ``!`` means in place.
+"""
 
 from collections.abc import Callable
 
@@ -58,7 +63,7 @@ def _outcome(
     length: Tensor,
     slot: Tensor,
 ) -> tuple[Tensor, ...]:
-    """The state after a trial. ``slot`` [1, 1, m] marks the pair that the new one replaces."""
+    """The state after a trial. The mask ``slot`` [1, 1, pairs] marks the pair to replace."""
     change = (gradient - new_gradient).nan_to_num_(0, 0, 0)
     curvature = (move * change).sum(1, keepdim=True)
     size = (change * change).sum(1, keepdim=True)
@@ -79,14 +84,14 @@ def _outcome(
 
 
 class Lbfgs:
-    """Each ``step`` costs one evaluation. A drop whose trial fails stays and shortens its step.
+    """Each ``step`` costs one evaluation. A row whose trial fails stays and shortens its step.
 
     The memory is in the compact form of Byrd, Nocedal and Schnabel (1994). The inverse of the
-    triangular matrix SᵀY is updated, so a direction takes a few batched products and no loop over
+    triangular part of S Yᵀ is kept, so a direction takes a few batched products and no loop over
     the pairs. A failed trial still teaches the memory its curvature.
 
-    The function is not stored. It refers to this object's owner, and that cycle would keep a
-    chunk's tensors alive until the garbage collector came by.
+    The function is not stored. It refers to this object's owner, and that cycle would keep the
+    batch's tensors alive until the garbage collector came by.
     """
 
     def __init__(self, function: Function, x: Tensor, memory: int = 8, first: float = 0.5) -> None:
@@ -95,11 +100,11 @@ class Lbfgs:
         self.first = first
         self.count = 0  # of the steps
         self.value, self.gradient = function(x)
-        drops, size = x.shape
-        self.moves = x.new_zeros(drops, memory, size)
-        self.changes = x.new_zeros(drops, memory, size)
-        self.inverse = x.new_zeros(drops, memory, memory)
-        self.curvature = x.new_zeros(drops, 1, memory)
+        rows, size = x.shape
+        self.moves = x.new_zeros(rows, memory, size)
+        self.changes = x.new_zeros(rows, memory, size)
+        self.inverse = x.new_zeros(rows, memory, memory)
+        self.curvature = x.new_zeros(rows, 1, memory)
         self.scale = self._first_scale()
         self.length = torch.ones_like(self.scale)
         self.slots = torch.eye(memory, dtype=torch.bool, device=x.device)[:, None, None].unbind()
@@ -131,7 +136,7 @@ class Lbfgs:
         value, gradient = function(trial)
         result = *present, move, gradient, value > self.value
         self.value = torch.fmax(value, self.value)
-        if found := _OUTCOME(*result, *memory, slot):
+        if found := _OUTCOME(*result, *memory, slot):  # It updates the memory in place.
             self.x, self.gradient = found
             return
         self.x, self.gradient, change, *after = _outcome(

@@ -1,4 +1,9 @@
-"""Entries of x that are angles, and must end on evenly spaced levels."""
+"""Entries of x that are angles, and must end on evenly spaced levels.
+
+x [rows, D] holds the free reals, with one *row* for each candidate design of each drop. For an
+angle with Q levels, the score gains weight·cos(Q·x) / Q², which peaks on every level with the
+curvature ``weight``. Each step yields None, since that penalised score is not the design's.
+"""
 
 from functools import partial
 
@@ -24,10 +29,10 @@ def pull_onto_levels(
     While the penalty is weak, the angles that are still free make up for those on a level.
 
     Args:
-        rows: The candidates, whose ``x`` changes. They are not scored.
-        steps: Of L-BFGS.
+        rows: The candidates, whose ``x`` changes. Their ``score`` is left out of date.
+        steps: The number of L-BFGS steps.
         levels: [D], how many each entry of x has in a full turn, or 0 if it is continuous.
-        most: The largest of them.
+        most: The largest entry of ``levels``.
         scale: [rows], about the score's curvature in one angle, which the penalty will outweigh.
     """
 

@@ -1,6 +1,8 @@
 """Stages for a score that only approximates the exact one, by a penalty or a smoothed minimum.
 
-Round by round, its multipliers are updated and its weight rises, as in an augmented Lagrangian.
+A *stage* is some steps of a search on ``rows``, the batch of candidate designs. Every few steps,
+``rows.tighten(weight)`` updates the multipliers and raises the penalty's weight, as in an augmented
+Lagrangian. A stage's ``penalty`` is the pair of its first and last weight.
 """
 
 from collections.abc import Iterator
@@ -16,7 +18,7 @@ _ROUND = 8  # steps between updates of the multipliers
 
 @dataclass(frozen=True)
 class Wrapper(Stage):
-    """A stage that runs ``inner`` for its own number of steps, and changes the score on the way."""
+    """A stage that runs ``inner`` for the wrapper's ``steps``, and changes the score on the way."""
 
     inner: Stage = field(kw_only=True)
 
@@ -31,6 +33,7 @@ class Wrapper(Stage):
         return first * (last / first) ** (done / max(self.steps, 1))
 
     def inner_steps(self, rows: Candidates) -> Iterator[tuple[int, Tensor | None]]:
+        """Run ``inner``, and yield the steps done and the score after each step."""
         return enumerate(replace(self.inner, steps=self.steps).run(rows), 1)
 
 
@@ -43,7 +46,7 @@ class Tighten(Wrapper):
             # An update just before the end would leave too few steps to adapt to it.
             if done % _ROUND == 0 and done + _ROUND // 2 <= self.steps:
                 if self.moves_points:
-                    rows.follow_points()
+                    rows.follow_points()  # ``tighten`` may use what is cached from the points.
                 rows.tighten(self.penalty_after(done))
             yield score
 

@@ -1,6 +1,8 @@
 """A stage for a score with many peaks: one part at a time tries fresh draws.
 
-A part is an atom, or a few entries of x such as the angles of one path.
+A *row* is one candidate design for one drop. It has free reals x, and the atoms' ``points``. A
+*part* is an atom, or a few entries of x such as the angles of one path. A *pass* gives every part
+one turn.
 """
 
 from abc import ABC, abstractmethod
@@ -21,17 +23,17 @@ class Redrawn:
 
     x: Tensor
     points: Tensor
-    may_be_worse: bool
+    may_be_worse: bool  # if so, the stage compares the scores and may undo the change
 
 
 class Parts(ABC):
     """Says what the parts are, and finds the best draw of each."""
 
-    are_points: bool
+    are_points: bool  # whether the parts are atoms, and not entries of x
 
     @abstractmethod
     def redrawn(self, rows: Candidates, number: int) -> Iterator[Redrawn]:
-        """Make the pass with that ``number``. Each result starts from the rows as they are then."""
+        """Make pass ``number``. The caller updates ``rows`` after each result, for the next."""
 
 
 @dataclass(frozen=True)
@@ -72,10 +74,10 @@ class RedrawParts(Stage):
 
 @dataclass(frozen=True)
 class PartsOfX(Parts):
-    """Parts that are entries of x. ``Candidates.value`` must take all rows several times over."""
+    """Parts that are entries of x. ``Candidates.value`` must accept stacked copies of all rows."""
 
     entries: Sequence[Tensor]  # the indices in x of each part
-    draw: Callable[[Candidates, int], Tensor]  # to [draws, rows, D], given the number of the pass
+    draw: Callable[[Candidates, int], Tensor]  # draw(rows, pass number) gives x [draws, rows, D]
     are_points = False
 
     def redrawn(self, rows: Candidates, number: int) -> Iterator[Redrawn]:

@@ -1,4 +1,10 @@
-"""The order of a search's stages, and running them."""
+"""The order of a search's stages, and running them.
+
+Several *candidates* compete for each drop, as the *rows* of one batch. A *stage* takes some steps,
+after which only each drop's ``keep`` best candidates go on. The ``Budget`` has the counts: the
+*contenders* survive the first stage and the *finalists* the next. Its ``moves`` are the steps in
+which the *points*, the atoms' positions, may move too.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -25,7 +31,7 @@ class Schedule:
     feasible_set: FeasibleSet | None  # None if the points stand still
 
     def stages(self, budget: Budget) -> list[Stage]:
-        """Few candidates are ranked with still points. Many get a part of the moves first."""
+        """With one finalist, still points decide. Several are ranked after some of the moves."""
         still = QuasiNewton(budget.still_steps, penalty=_FIRM, memory=budget.memory)
         stages: list[Stage] = [replace(still, keep=budget.contenders)]
         moves = budget.moves
@@ -33,9 +39,10 @@ class Schedule:
             stages.append(still)
         else:
             stages += self.moving(moves // 8, budget.finalists, budget)
-            stages += self.moving(moves // 4, 1, budget)
+            stages += self.moving(moves // 4, keep=1, budget=budget)
             moves -= moves // 4
-        return [*stages, *self.moving(moves, 1, budget), replace(still, penalty=_FINAL)]
+        last_moves = self.moving(moves, keep=1, budget=budget)
+        return [*stages, *last_moves, replace(still, penalty=_FINAL)]
 
     def moving(self, moves: int, keep: int, budget: Budget) -> list[Stage]:
         """Return the stages that spend that many of the budget's ``moves``."""
@@ -48,29 +55,30 @@ class Schedule:
         if not (feasible and feasible.discrete):
             return [adam]
         rounded = [replace(adam, keep=everyone), *self.after_rounding(moves, budget)]
-        return [RevertIfWorse(1, everyone), *rounded, RevertIfWorse(1, keep)]
+        # The first ``RevertIfWorse`` sets the checkpoint to which the second can return.
+        return [RevertIfWorse(steps=1, keep=everyone), *rounded, RevertIfWorse(steps=1, keep=keep)]
 
     def after_rounding(self, moves: int, budget: Budget) -> list[Stage]:
-        """Return the stages that make up for the rounding onto a lattice."""
+        """Return the stages that make up for rounding the points onto their discrete places."""
         return [QuasiNewton(budget.still_steps, budget.candidates, penalty=_FIRM)]
 
 
 def rescaled(stages: list[Stage], iterations: int) -> list[Stage]:
     """Return the same stages with ``iterations`` steps in all, in proportion.
 
-    Stages that are not scalable keep their steps, if those are at most half of all.
+    Stages that are not scalable keep their steps, if those sum to at most half the iterations.
     """
     fixed = [0 if stage.scalable else stage.steps for stage in stages]
     if 2 * sum(fixed) > iterations:
         fixed = [0] * len(stages)
-    scalable = [stage.steps - own for stage, own in zip(stages, fixed, strict=True)]
+    scalable = [stage.steps - kept for stage, kept in zip(stages, fixed, strict=True)]
     available = iterations - sum(fixed)
     # Rounding each stage's end, and not its length, keeps the total exact.
     ends = [math.ceil(end * available / sum(scalable)) for end in accumulate(scalable)]
     lengths = [end - begin for begin, end in pairwise([0, *ends])]
     return [
-        replace(stage, steps=own + length)
-        for stage, own, length in zip(stages, fixed, lengths, strict=True)
+        replace(stage, steps=kept + length)
+        for stage, kept, length in zip(stages, fixed, lengths, strict=True)
     ]
 
 

@@ -1,4 +1,8 @@
-"""The stages of a search. Each says how long it runs, and how many candidates go on after it."""
+"""The stages of a search. Each says how long it runs, and how many candidates go on after it.
+
+Several *candidates* compete for each drop, as the ``rows`` of one batch. A row has free reals x,
+such as phases, and the atoms' positions, its *points*. Its *score* is what the search maximises.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,8 +18,8 @@ from torchfsim.search.candidates import Candidates
 from torchfsim.search.lbfgs import Lbfgs
 from torchfsim.search.sets import FeasibleSet
 
-# Below this share of the mean gradient, an entry's step in Adam shrinks. That of the points also
-# bounds the range of the projection's metric, which sums in float32 must hold.
+# Below this share of the mean gradient, an entry's step in Adam shrinks. The points' floor also
+# bounds the range of the projection's weights, so that their sums stay accurate in float32.
 _X_FLOOR = 1e-3
 POINT_FLOOR = 0.03
 
@@ -23,7 +27,7 @@ POINT_FLOOR = 0.03
 _LONGEST_X_STEP = 0.7  # radians
 _LONGEST_POINT_STEP = 0.24  # wavelengths
 _STEPS_AT_FULL_SIZE = 40
-_SHORTER = 0.2  # the share of those that suits a steep penalty
+_SHORTER = 0.2  # the share of the step lengths that suits a steep penalty
 
 Steps = Iterator[Tensor | None]  # after each step, the rows' score if the stage knows it
 
@@ -32,7 +36,7 @@ Steps = Iterator[Tensor | None]  # after each step, the rows' score if the stage
 class Stage(ABC):
     steps: int
     keep: int = 1  # candidates per drop that go on to the next stage
-    # If the score has a penalty: its first and last weight. With None it stays as it is.
+    # If the score has a penalty: its first and last weight. With None the weight is not changed.
     penalty: tuple[float, float] | None = field(default=None, kw_only=True)
     scalable: ClassVar[bool] = True  # whether it makes sense with any number of steps
 
@@ -49,6 +53,7 @@ class Stage(ABC):
         """Improve the ``Candidates``, and yield after each step."""
 
     def finish(self, rows: Candidates) -> None:
+        """Run all the steps."""
         for _ in self.run(rows):
             pass
 
@@ -69,9 +74,9 @@ class QuasiNewton(Stage):
 
 
 class RevertIfWorse(Stage):
-    """Undo the stages since the last of this kind, in the rows whose score they lowered.
+    """Undo the stages since the previous ``RevertIfWorse``, in the rows whose score they lowered.
 
-    Long steps under a penalty, and rounding onto a lattice, can do that.
+    Long steps under a penalty, and rounding the points onto discrete places, can lower it.
     """
 
     scalable = False
@@ -117,7 +122,7 @@ class StepSizes:
 class ProjectedAdam(Stage):
     """Adam on x, and on the points within a ``feasible_set`` if given. Each row keeps its best.
 
-    Points move through the relaxed set, and are rounded after the last step.
+    If their places are discrete, the points move continuously and are rounded after the last step.
     """
 
     sizes: StepSizes = field(kw_only=True)
@@ -136,7 +141,7 @@ class ProjectedAdam(Stage):
             return
         sizes = self.sizes
         feasible = self.feasible_set
-        # The last evaluation only scores where the one before it went, so one step needs two.
+        # No move follows the last evaluation, so even a stage of one step needs two evaluations.
         evaluations = max(self.steps, 2)
         shares = sizes.shares(evaluations)
         x = rows.x
@@ -153,6 +158,7 @@ class ProjectedAdam(Stage):
                 score, gradient = rows.evaluate(x)
 
             # The rows hold the best so far, while ``x`` and ``points`` go on from where they are.
+            # Drops that share a layout are judged together, by their mean gain.
             better = rows.layout_mean(score - rows.score) > 0
             rows.x = pick(better, x, rows.x)
             rows.score = score.where(better, rows.score)

@@ -1,4 +1,8 @@
-"""Trying other places for the points of one layer, which move there a group at a time."""
+"""Trying other places for the points of one layer, which move there a group at a time.
+
+*Points* are the positions of the N atoms in each of L layers. A *group* is the indices of one atom
+or of a rigid block. A *row* is one candidate design for one drop, with the other unknowns x.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,9 +12,9 @@ from torch import Tensor
 
 
 class Trials(ABC):
-    """``places`` [C, rows, N, 3] are for ``points[:, layer]``, and the first are the present ones.
+    """``places`` [C, rows, N, 3] gives each point of ``layer`` C places. The first is where it is.
 
-    ``points`` [rows, L, N, 3] is changed in place, and ``x`` is what goes with it.
+    ``points`` [rows, L, N, 3] is changed in place. A subclass may also adapt ``x`` to each move.
     """
 
     exact = True  # whether a move never lowers the score

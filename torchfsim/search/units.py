@@ -8,7 +8,7 @@ from torch import Tensor
 
 UNMET = -1e30  # a candidate that breaks a constraint scores this or less
 # These keep a share finite where the score is about 0:
-_LEAST_SCORE = 1e-6  # of the gain
+_LEAST_SCORE = 1e-6  # as a share of the gain
 _MOST_DECIBELS = 60
 
 
@@ -18,7 +18,7 @@ class Unit:
 
     minimise: bool = False
     offset: float = 0.0
-    # For a value in dB, whose zero is arbitrary: a change that is as large as the value itself
+    # A value in dB has an arbitrary zero, so this many dB stand in for its size. None if not in dB.
     decibels: float | None = None
 
     def shown(self, score: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ class Unit:
         return score.abs().maximum(score - start.where(start > UNMET, score))
 
     def share(self, gain: float, score: float) -> float:
-        """Return a ``gain`` in score as a share of the value, or for dB of its power."""
+        """Return gain / score, or for a ``gain`` in dB the relative change of the linear power."""
         if not self.decibels:
             return gain / max(score, _LEAST_SCORE * gain) if gain else 0.0
         nepers = min(gain, _MOST_DECIBELS) / 10 * math.log(10)

@@ -1,4 +1,4 @@
-"""Feasible sets."""
+"""Feasible sets for the *points*, the positions of the atoms, and projections onto them."""
 
 from typing import Protocol
 
@@ -11,7 +11,8 @@ class FeasibleSet(Protocol):
     discrete: bool  # whether steps go through the ``relaxed`` set, and are rounded at their end
 
     @property
-    def relaxed(self) -> "FeasibleSet": ...
+    def relaxed(self) -> "FeasibleSet":
+        """The set without the rounding onto discrete places."""
 
     def project(self, points: Tensor, metric: Tensor | None = None) -> Tensor:
-        """Return the members nearest to ``points``, in Σ metric·change²."""
+        """Return the members nearest to ``points``, in Σ metric·change². None weighs equally."""

@@ -1,4 +1,7 @@
-"""Exact least-squares projection onto ordered groups of numbers."""
+"""Exact least-squares projection onto ordered groups of numbers.
+
+For example, a group is the x coordinates of one column of atoms, and columns must keep their order.
+"""
 
 import torch
 from torch import Tensor
@@ -12,9 +15,13 @@ Bounds = tuple[Tensor, Tensor]
 class OrderedGroups:
     """Arrays [..., groups, members] in which no member of a group exceeds any member of the next.
 
-    The nearest one keeps the order that a group's members have after clamping, so sorting them
-    gives isotonic regression along one chain. Only the borders between groups are needed: each is
-    the max over a before it of the min over b after it of the best constant for entries a..b.
+    The nearest such array keeps the order that a group's members have after clamping. Sorting each
+    group thus puts all entries in one *chain*, on which the problem is isotonic regression. Its
+    solution clamps each group between two *borders*:
+
+        border = max over a before it, of the min over b after it, of level(a, b),
+
+    where level(a, b) is the weighted mean of the chain's entries a..b, clamped to their bounds.
     There is no loop and no branch on the data.
     """
 
@@ -25,7 +32,7 @@ class OrderedGroups:
         border = index[: groups - 1]
         counts = (last - first + 1).clamp_min(1)
         self.counts = counts.to(like.dtype)[None, ..., None]
-        # Added to a candidate, these rule out a b before the border and an a after it.
+        # Added to a level, these rule out a b before the border and an a after it.
         zero = like.new_zeros(())
         self.too_early = zero.masked_fill(border < border[:, None], torch.inf)[None, ..., None]
         self.too_late = zero.masked_fill(first // members > border, -torch.inf)[None, ..., None]
@@ -50,9 +57,10 @@ def _project(
     too_early: Tensor,
     too_late: Tensor,
 ) -> Tensor:
+    """``inside`` is ``values`` within the bounds, and ``rank`` sorts each of its groups."""
     groups, members = values.shape[-2:]
 
-    def chain(array: Tensor) -> Tensor:  # chains last, so that each operator is vectorised
+    def chain(array: Tensor) -> Tensor:  # [entries, chains], so that operators are vectorised
         ranked = array.expand_as(values).gather(-1, rank)
         return ranked.reshape(-1, groups * members).T.contiguous()
 

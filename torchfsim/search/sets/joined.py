@@ -1,4 +1,9 @@
-"""Several layouts, each in its own set, as the points of one layer."""
+"""Several layouts, each in its own set, as the points of one layer.
+
+A *layout* [L, N, 3] holds the *points* of the N atoms in each of L layers. A search moves one array
+of points, so the layouts of several surfaces, the *parts*, are laid end to end in it. Each method
+splits that array, calls its namesake in every part concerned, and joins the results.
+"""
 
 from collections.abc import Sequence
 
@@ -43,13 +48,16 @@ class JoinedLayouts:
 
 
 class JoinedOpenPlaces:
-    """The ``OpenPlaces`` of such points. They form a single layer, so ``layer`` is always 0."""
+    """Where each group of joined points (an atom or a rigid block) can go while the others stay.
+
+    It has the methods of ``OpenPlaces``. The points form a single layer, so ``layer`` is always 0.
+    """
 
     def __init__(self, layouts: JoinedLayouts, device: torch.device, dtype: torch.dtype) -> None:
         self.layouts = layouts
         self.parts = [OpenPlaces(part, device, dtype) for part in layouts.parts]
         groups = []
-        # By the identity of each joined group: its part, and its layer and indices there
+        # From id(joined group) to its part's number, and its layer and indices in that part
         self._origins: dict[int, tuple[int, int, Tensor]] = {}
         points_before = 0
         for number, part in enumerate(self.parts):
@@ -62,7 +70,7 @@ class JoinedOpenPlaces:
 
     def places(self, points: Tensor, layer: int, uniform: Tensor) -> Tensor:
         own_points = self.layouts.split(points)
-        own_numbers = self.layouts.split(uniform[:, :, None])
+        own_numbers = self.layouts.split(uniform[:, :, None])  # each [places, B, L, N, 3]
         found = []
         for part, own, numbers in zip(self.parts, own_points, own_numbers, strict=True):
             for own_layer, of_layer in enumerate(numbers.unbind(2)):

@@ -1,4 +1,9 @@
-"""Layouts of points in columns and rows, with the exact Euclidean projection onto them."""
+"""Layouts of points in columns and rows, with the exact Euclidean projection onto them.
+
+A *layout* [L, N, 3] holds the *points* of the N atoms in each of L layers, in wavelengths. The
+layers lie in x and z, and y is the depth. A *line* is a column or a row of atoms. Coordinates may
+be restricted to a *lattice* of discrete places, which lie a ``step`` apart.
+"""
 
 import contextlib
 import copy
@@ -16,6 +21,7 @@ from torchfsim.search.sets.isotonic import OrderedGroups
 from torchfsim.search.sets.windows import order_windows
 
 _SLACK = 1e-9  # keeps a limit that lies on a lattice point from rounding away from it
+# The projection as compiled CPU code. A call returns None where plain PyTorch must run instead.
 _PROJECT = Loop(
     "projection.project",
     "real[B,L,N,3] real[B,L,N,3] real[L,N,3] real[L,N,3] real[L,N,3] real[3] float "
@@ -62,7 +68,7 @@ class LayoutSet:
 
     def project(self, points: Tensor, metric: Tensor | None = None) -> Tensor:
         """Return the feasible points nearest to ``points`` [B, L, N, 3], in Σ metric·change²."""
-        # One layout alone is a start, for which no run should wait for Numba.
+        # One layout without a metric is only a start, which is not worth waiting for Numba.
         if self._axes[0].block == 1 and (metric is not None or len(points) > 1):
             step = self.step if self.discrete else 0
             if can_fuse(points) and (found := _PROJECT(points, metric, *self._tables, step)):
@@ -70,7 +76,7 @@ class LayoutSet:
         weights = [None] * 3 if metric is None else metric.unbind(-1)
         parts = zip(self._axes, points.unbind(-1), weights, strict=True)
         # Only the steps of a search, which have a metric, recur often enough to repay compiling.
-        with switch.fusing(False) if metric is None else contextlib.nullcontext():
+        with switch.fusing(wanted=False) if metric is None else contextlib.nullcontext():
             return torch.stack([axis.project(x, w, self.discrete) for axis, x, w in parts], -1)
 
     @functools.cached_property
@@ -106,7 +112,7 @@ class _Axis:
     """One coordinate of every atom. The three coordinates are projected independently.
 
     A coordinate is written as base + shift. ``base`` packs the lines (columns for x, rows for z)
-    as tightly as the rule allows, so the rule only says that shifts never fall from line to line.
+    as tightly as the spacing allows, so the spacing holds if shifts never fall from line to line.
     On a lattice, the limits are first tightened to it; rounding the continuous answer is then
     exact, because a quadratic's rise from k − 1 to k is its slope at k − ½.
     """
@@ -126,7 +132,8 @@ class _Axis:
         line_count = base.shape[1]
         closer = _closer_than_anchor(limits, axis)
         base = base - closer * (np.arange(line_count) // self.block)[:, None]
-        # A last block that is one line wide has no spacing of its own to keep.
+        # For rigid blocks: how far the shifts within one line of blocks may differ. A last block
+        # that is one line wide has no spacing of its own to keep.
         whole_blocks, single_lines = divmod(line_count, 2)
         self.widths = [max(closer, 0)] * whole_blocks + [math.inf] * single_lines
 
@@ -140,6 +147,7 @@ class _Axis:
         least_shifts = np.maximum.accumulate(lower.max(2), 1)
         self.is_empty = limits.ports and bool((least_shifts > upper.min(2) + 1e-6).any())
 
+        # Whether the order of the lines must be enforced. Axis 1 is the depth, which has no order.
         self.ordered = axis != 1 and line_count > 1 and bool((lower < upper).any())
         self.boxed = False  # whether inner lines have limits of their own
         if self.ordered:
@@ -156,7 +164,7 @@ class _Axis:
         pinned, self.base, low, high = _uploaded(arrays, device, dtype)
         self.bounds = low, high
         is_still = (limits.lower >= limits.upper)[..., axis].all()
-        self.pinned = pinned if is_still else None
+        self.pinned = pinned if is_still else None  # [L, N], if no atom moves along this axis
         if self.ordered and self.block == 1:
             self.groups = OrderedGroups(line_count, base.shape[2], self.base)
 
@@ -167,6 +175,7 @@ class _Axis:
         return table
 
     def _lines(self, values: Tensor) -> Tensor:
+        """Return [..., lines, members] from [..., N]. ``_atoms`` reverses it."""
         table = values.unflatten(-1, self.grid)
         return table.mT if self.transposed else table
 
@@ -190,7 +199,7 @@ class _Axis:
         shift = self._lines(values) - self.base
         weights = None if weights is None else self._lines(weights)
         lines, members = shift.shape[-2:]
-        if self.block > 1:
+        if self.block > 1:  # A block moves as one, by the weighted mean of its members' shifts.
             weights = torch.ones_like(shift) if weights is None else weights
             shift, weights = (
                 torch.nn.functional.avg_pool2d(x, self.block, ceil_mode=True, divisor_override=1)

@@ -1,4 +1,9 @@
-"""Where each point of a layout can go while the others stay, and layouts drawn at random."""
+"""Where each point of a layout can go while the others stay, and layouts drawn at random.
+
+A *layout* holds the *points* of the N atoms in each of L layers, and B counts the layouts. A place
+is *open* to a point if it lies in the point's box, and keeps the order and the least spacing of the
+rows and columns. C counts the places that each point tries.
+"""
 
 from itertools import compress
 
@@ -15,8 +20,8 @@ _SLACK = 1e-4  # of a limit, which a layout in single precision may pass by its 
 class OpenPlaces:
     """The places that are open to each *group* of a ``LayoutSet`` while the others stay.
 
-    A group is one point, or a rigid block. ``groups[layer]`` has the indices of those that move.
-    All ``points`` are [B, L, N, 3].
+    A group is one point, or a rigid block. ``groups[layer]`` lists the groups that can move,
+    each as the indices of its points. All ``points`` are [B, L, N, 3].
     """
 
     def __init__(self, layouts: LayoutSet, device: torch.device, dtype: torch.dtype) -> None:
@@ -62,7 +67,7 @@ class OpenPlaces:
         step = self.layouts.step
         for group in self.groups[layer]:
             low, high = self.shifts(points, layer, group)
-            if step:  # Count in steps of the lattice, from the first that is open to past the last.
+            if step:  # The places are discrete. Count from the first open one to past the last.
                 low = ((low - _SLACK) / step).ceil()
                 high = ((high + _SLACK) / step).floor() + 1
             share = uniform[:, :, group[:1]]
@@ -87,7 +92,8 @@ class OpenPlaces:
     def redrawn(self, points: Tensor, uniform: Tensor, chosen: Tensor) -> Tensor:
         """Return layouts whose ``chosen`` points are drawn over their boxes. The rest give way."""
         drawn = self._lower + uniform * (self._upper - self._lower)
-        # The coordinates go to the ranks in rising order, and within a rank in that of ``uniform``.
+        # Sort the draws, so that the first column gets the smallest x and the first row the
+        # smallest z. Within a column or row, ``uniform`` sets the order.
         order = (self._rank + uniform).argsort(2)
         rising = torch.empty_like(drawn).scatter_(2, order, drawn.sort(2).values)
         has_order = self._rank.amax(0) > 0

@@ -1,7 +1,8 @@
 """Exact least-squares projection onto ordered groups whose members must also stay close.
 
-Rigid blocks need this. The spacing rule holds between a block's own two columns too, so the
-blocks above one another cannot drift far apart.
+Rigid blocks of 2×2 atoms need this. A *group* is one column of blocks, and its *members* are their
+shifts. The least spacing also holds between the two columns of atoms within those blocks, so the
+shifts must all fit one *window*, an interval of limited width. The same goes for rows.
 """
 
 import torch
@@ -19,6 +20,7 @@ def order_windows(
     Dynamic programming runs over the windows' edges. The slope of the best cost so far, as a
     function of the latest edge, is a rising polyline, kept as its ``knots`` and ``slopes``.
     """
+    # Edge 2g is the lower end of group g's window, and edge 2g + 1 its upper end.
     like = values[..., 0, :1]
     top = torch.full_like(like, high)
     knots = torch.cat([torch.full_like(like, low), top], -1)
