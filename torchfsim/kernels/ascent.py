@@ -2,7 +2,10 @@
 
 The memory holds pairs of past ``moves`` s and ``changes`` y, by which the gradient fell. The
 ``curvatures`` are the s·y, and ``inverse`` is that of the triangle of all products s_i·y_j.
-A drop's unknowns go into the SIMD lanes a *piece* of ``WIDTH`` entries at a time.
+A drop's unknowns go into the SIMD lanes a *piece* of ``WIDTH`` entries at a time: ``piece`` loads
+one, and ``put`` stores it. ``work`` is scratch memory, and the last two arguments are the outputs.
+
+x is [B, D] for B drops, ``moves`` and ``changes`` [B, pairs, D], and ``inverse`` [B, pairs, pairs].
 """
 
 from typing import Any
@@ -62,7 +65,7 @@ def trial(
         row_dots(dots, changes[drop], move)
         for i in range(pairs):
             dots[i] = -weights[i] * curvature[drop, 0, i] - dots[i]
-        add_rows(weights, weights[:0], dots, table)
+        add_rows(weights, weights[:0], dots, table)  # An empty start counts as zeros.
         add_rows(move, move, weights, moves[drop])
         peak = absolute(piece(move, 0))
         for n in range(WIDTH, size, WIDTH):
@@ -106,7 +109,7 @@ def outcome(
         latest = changes[drop, slot]
         table = inverse[drop]
         taken = 1.0 if better[drop] else 0.0
-        squares = piece(latest[:0], 0)
+        squares = piece(latest[:0], 0)  # zeros
         for n in range(0, size, WIDTH):
             step = piece(moved[drop], n)
             before = piece(gradient[drop], n)

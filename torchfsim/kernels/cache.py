@@ -1,7 +1,8 @@
 """Loading a loop's machine code from the disk with llvmlite, after compiling it if it is missing.
 
-docs/kernels.md compares this with Numba's own cache. A freshly compiled loop is loaded in the
-same way, so the cache changes no digit.
+A *loop* is one of this folder's Numba functions, such as ``hop.forward``. *Helpers* are processes
+that compile loops before they are needed. A freshly compiled loop is loaded like a cached one, so
+the cache changes no digit. docs/kernels.md compares this with Numba's own cache.
 """
 
 import contextlib
@@ -30,11 +31,11 @@ from torchfsim.kernels.target import machine, processor
 
 Job = tuple[str, str, str]  # a loop's name, signature and precision
 log = logging.getLogger(__name__)
-_AHEAD: list[Job] = []  # that helpers are compiling
+_AHEAD: list[Job] = []  # the jobs that helpers are compiling
 _PATIENCE = 120  # seconds, after which a loop that another process holds is compiled here too
 _HERE = Path(__file__).parent
 _IRRELEVANT = ("NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS")  # settings that leave the code as it is
-_ENGINES: list[Any] = []  # they own the code
+_ENGINES: list[Any] = []  # kept alive, because they own the memory of the loaded code
 _FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_char_p)  # workspace and arguments
 
 
@@ -69,7 +70,7 @@ def compile_unless_taken(job: Job, wait: bool = False) -> bytes | None:
     name = _file_name(*job)
     with contextlib.ExitStack() as stack:
         try:
-            folder = disk_cache.write("writable", b"")
+            folder = disk_cache.write("writable", b"")  # an empty file, to find a writable folder
             if folder:
                 loop, _, precision = job
                 lock = FileLock(folder / f"{loop}-{precision}.lock")
@@ -85,7 +86,8 @@ def compile_unless_taken(job: Job, wait: bool = False) -> bytes | None:
 
             code = compiled(*job)
             disk_cache.write(name, code)
-            # The compiler's garbage refers to the callers' frames, and so to their autograd graphs.
+            # The compiler's garbage refers to the callers' frames, and so would keep their
+            # autograd graphs in memory.
             gc.collect()
         return code
 

@@ -1,12 +1,17 @@
 """The channel's fused loops as functions of tensors. Each returns None if plain PyTorch must run.
 
-A name such as ``hop.forward`` is a module and a function in this folder, which documents the
-arguments. ``parameters.py`` explains the signatures.
+A *fused loop* is compiled CPU code. A name such as ``hop.forward`` is a module and a function in
+this folder, which documents the arguments. A *hop* is the diffraction from one layer to the next,
+and the *cascade* is the whole stack.
+
+In a signature, a capital letter is a size that must agree wherever it occurs, and B counts the
+drops. A small letter divides B, so that each entry serves several drops. ``!`` marks a change in
+place. ``parameters.py`` has the full rules.
 """
 
 from torchfsim.kernels.loop import Loop
 
-# Beyond so many atoms in a layer, a hop at a time with the atoms in the lanes is faster.
+# Beyond so many atoms in a layer, ``hop`` beats ``cascade``: it fills the SIMD lanes with atoms.
 MANY_ATOMS = 100
 
 diffraction = Loop("hop.diffraction", "real[B,3] real[g,M,3] float float -> complex[B,M]")

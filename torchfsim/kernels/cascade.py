@@ -2,11 +2,17 @@
 
     H = users · Φ_L · W_L ⋯ W_2 · Φ_1 · W_1
 
-A *derivative* in a complex array A is the Z with df = Re Σ Z·dA. ``memory.py`` explains the form of
-the loops, whose arrays hold several drops in their SIMD lanes.
+Φ_l = diag(exp(jθ_l)) shifts the phases of layer l's N atoms. The *feed* W_1 [N, M] comes from the M
+antennas, each *hop* W_l [N, N] from the layer before, and ``users`` [K, N] leads to the users.
+*Points* are positions in wavelengths, and ``gap`` is the distance between the layers. A
+*derivative* in a complex array A is the Z with df = Re Σ Z·dA.
+
+``work`` is scratch memory. ``advance`` goes to the next block of drops, which ``load`` puts in the
+SIMD lanes, so the code reads as if for one drop. ``combine(out, a, B)`` sets out = a @ B.
 
 Fields are [N, M]. The hops are either matrices that all drops share, or computed a row at a time
-from each drop's points. The feed is either a matrix, or computed from the antennas' points.
+from each drop's points. The feed is either a matrix, or computed from the antennas' points. The
+array that is not used arrives empty.
 """
 
 from typing import Any
@@ -77,7 +83,7 @@ def _unshift(derivatives: Any, field: Any, phases: Any, gradient: Any) -> None:
     """Apply the adjoint of ``_shift``, whose output was ``field``, and fill ``gradient``."""
     for n in range(len(field)):
         shift = phasor(phases[n] * (1 / TURN))
-        total = shift.real - shift.real
+        total = shift.real - shift.real  # zero, as lanes
         for m in range(field.shape[1]):
             total -= (derivatives[n, m] * field[n, m]).imag
             derivatives[n, m] *= shift
@@ -128,7 +134,10 @@ def moving_backward(
     users_derivative: Any,
     feed_derivative: Any,
 ) -> None:
-    """Compute the gradients of phases and points, and the derivatives in the users and feed."""
+    """Compute the gradients of phases and points, and the derivatives in the users and feed.
+
+    ``derivative`` is that in H. If ``planar`` is not 0, the gradient along y is left at 0.
+    """
     layers = phases.shape[1]
     atoms = phases.shape[2]
     while advance(work):

@@ -1,4 +1,9 @@
-"""Compiling a loop's Python source to object code that runs without Numba."""
+"""Compiling a loop's Python source to object code that runs without Numba.
+
+A *loop* is one of this folder's Numba functions, and its *signature* a text that lists its
+parameters. The code exports one C function, of the scratch memory and of a list of 64-bit *words*:
+first each argument's address or value, then each array's shape and strides.
+"""
 
 import importlib
 import itertools
@@ -13,7 +18,7 @@ from torchfsim.kernels.lanes import Lanes
 from torchfsim.kernels.memory import array_at
 from torchfsim.kernels.parameters import ENTRY, Parameter, parsed
 
-_LIBRARY = {"memset", "memcpy", "memmove"}  # which every process has
+_LIBRARY = {"memset", "memcpy", "memmove"}  # the only outside functions that the code may call
 
 
 def _numba_type(parameter: Parameter, bits: int) -> Any:
@@ -37,6 +42,7 @@ def _entry(result: Any) -> Any:
     (work, packed) = entry.args
     words = (builder.load(builder.gep(packed, [cgutils.intp_t(n)])) for n in itertools.count())
     arguments = [work]
+    # The list takes every argument's first word before any shape or stride is read.
     for kind, word in [(kind, next(words)) for kind in kinds[1:]]:
         if isinstance(kind, types.Array):
             shape, strides = ([next(words) for _ in range(kind.ndim)] for _ in range(2))

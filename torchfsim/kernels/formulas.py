@@ -1,4 +1,7 @@
-"""What several loops share: phasors, and a small vector-matrix product."""
+"""What several compiled loops share: phasors, and a small vector-matrix product.
+
+A number here is a SIMD vector, with one value in each *lane*, on which Python's operators work.
+"""
 
 import math
 from typing import Any
@@ -20,7 +23,7 @@ def _polynomial(degree: int) -> np.ndarray:
 
 
 def phasor(turns: Any) -> Any:
-    """Return exp(j·2π·turns), within a few roundings."""
+    """Return exp(j·2π·turns), within a few roundings. Numba takes the body from ``_phasor``."""
 
 
 @overload(phasor, jit_options=OPTIONS, strict=False)

@@ -2,8 +2,12 @@
 
     w = area·Δy/d² · (1/(2πd) − j)·exp(j·2πd),   for points d wavelengths apart
 
-``forward`` and ``backward`` put a layout's atoms in the SIMD lanes. On a large surface that fills
-them with any number of drops, and drops that share a layout share the work on its coefficients.
+Δy is their distance along the stack's axis, including the ``gap`` between the layers, and ``area``
+is an atom's. W is the matrix of all w, from the points ``source`` to the points ``to``. A
+*derivative* in a complex array A is the Z with df = Re Σ Z·dA. ``work`` is scratch memory.
+
+``forward`` and ``backward`` put the atoms of one *layout*, a set of points, in the SIMD lanes. A
+large surface thus fills the lanes even with one drop, and drops on one layout share its w.
 """
 
 from typing import Any
@@ -43,11 +47,15 @@ def coefficients_backward(
     area: float,
     planar: float,
 ) -> Any:
-    """Fill ``row`` for one source, accumulate the position gradients, and return their sum."""
+    """Fill ``row`` with the w from one ``source``, given the ``derivatives`` in those w.
+
+    It adds the gradients in the points ``to`` to ``gradients``, and returns their sum, which is
+    minus the gradient in the source. If ``planar`` is not 0, those along y are skipped.
+    """
     x = source[0]
     y = gap - source[1]
     z = source[2]
-    along_x = along_y = along_z = x - x
+    along_x = along_y = along_z = x - x  # zero, as lanes
     for n in range(len(row)):
         dx = to[n, 0] - x
         dy = to[n, 1] + y

@@ -3,6 +3,9 @@
 ``Lanes`` holds one real number, complex number or truth value for each of ``WIDTH`` drops. Python's
 operators work on it, and plain numbers join in without raising its precision. There are no
 branches on lanes; ``where`` selects. No operation here mixes two lanes.
+
+To *lower* an operation is Numba's word for emitting its LLVM code, through a ``builder``. A
+number's *parts* are a list of LLVM vectors: the real part, and any imaginary part.
 """
 
 import operator
@@ -30,7 +33,7 @@ intrinsic: Any = extending.intrinsic  # its annotations do not know of the typin
 
 
 class Lanes(types.Type):
-    """A vector of floats of so many ``bits``, or with 1 bit of truth values. Complex is two."""
+    """A vector of floats of ``bits`` bits, or of truth values if 1. Complex is two vectors."""
 
     def __init__(self, bits: int, is_complex: bool = False) -> None:
         self.bits = bits

@@ -2,6 +2,8 @@
 
 A *fused loop* is compiled code for the CPU. ``parameters.py`` explains its signature. Its arguments
 are packed as 64-bit *words*: first each address or number, then each array's shape and strides.
+The *workspace* is the loop's scratch memory. Its first words, the *head*, say how large it is, how
+much is used, how many drops there are, and which block of them is in the SIMD lanes.
 """
 
 import contextlib
@@ -122,7 +124,7 @@ class Loop:
             else:
                 specs.append((x.shape, x.stride(), x.dtype))
                 words.append(x.data_ptr())
-        prepared = self._prepared(wanted, *specs)
+        prepared = self._prepared(wanted, *specs)  # cached by the inputs' shapes
         if prepared is None:
             return None
         code, layout = prepared
@@ -136,7 +138,7 @@ class Loop:
         _workspace().run(code, packed, layout.drops)
         return outputs
 
-    @one_off()
+    @one_off()  # Its time is not counted as a drop's.
     def _prepare(self, wanted: int | None, *specs: TensorSpec) -> Prepared | None:
         """Return the code and the layout for inputs of these shapes, or None if it cannot run."""
         try:
@@ -155,7 +157,10 @@ class Loop:
 
 
 def compiling_ahead(loops: Iterable[str], helpers: int) -> contextlib.AbstractContextManager[None]:
-    """Return a context in which ``helpers`` compile ``loops``, such as ``hop.forward/32``."""
+    """Return a context in which so many further processes, the ``helpers``, compile ``loops``.
+
+    Each is a name and the bits of its precision, such as ``hop.forward/32``.
+    """
     with contextlib.suppress(Exception):  # the first call of a loop will say what is wrong
         if loops and can_fuse():
             from torchfsim.kernels import cache

@@ -1,14 +1,17 @@
 """Moving drops between tensors and SIMD lanes, and the scratch arrays that hold them meanwhile.
 
-A loop has the form
+A *lane* is one of the ``WIDTH`` places of a SIMD register, and a *block* is that many drops.
+``work`` is the *workspace*, from which scratch arrays are taken. Each ``lower`` emits the LLVM code
+of its function, which Numba places in the calling loop. A loop has the form
 
     while advance(work):                    # to the next block of WIDTH drops
         x, y = load(work, given), blank(work, wanted)
         ...                                 # x and y are arrays of lanes, without the drop axis
         store(work, y, wanted)
 
-Lanes beyond the last drop repeat it. Whatever makes an array leaves the loop at once if the
-workspace is too small, so only the loop itself may do that, and before it changes a tensor.
+Lanes beyond the last drop repeat it. If the workspace is too small, making an array returns from
+the calling function at once, and the loop is run again with more. So only the loop itself may make
+arrays, not a function that it calls, and only before it changes a tensor.
 """
 
 from typing import Any
@@ -147,7 +150,10 @@ def store(_: Any, work: Any, table: Any, tensor: Any) -> Any:
 
 
 def _transfer(context: Any, builder: Any, work: Any, table: Any, tensor: Any, load: bool) -> None:
-    """Copy a block of drops between ``table`` and ``tensor``, each a Numba type with its value."""
+    """Copy a block of drops from ``tensor`` to ``table`` if ``load``, and otherwise back.
+
+    Each of the two is a pair of a Numba type and its value.
+    """
     kind = table[0]
     table, tensor = (context.make_array(of)(context, builder, x) for of, x in (table, tensor))
     reals_per_item = 2 if kind.dtype.is_complex else 1

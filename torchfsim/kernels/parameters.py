@@ -1,4 +1,6 @@
-"""What a loop takes and gives. Compiling needs this, and no PyTorch.
+"""What a *loop*, one of this folder's compiled functions, takes and gives.
+
+The compiler reads this module too, so it imports no PyTorch.
 
 A signature reads like ``real[B,N] complex[b,N,3] float -> real[B,3]``:
 
@@ -17,11 +19,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 ENTRY = "torchfsim_loop"  # the one function that a loop's object code exports
-# The words at the head of a workspace, which the loops read and write.
+# The indices of the 64-bit words at the head of a workspace, which is a loop's scratch memory
 CAPACITY = 0  # the workspace's size in bytes
 USED = 1  # the bytes that are taken
 DROPS = 2  # the number of drops
-BLOCK = 3  # the number of the present block of drops
+BLOCK = 3  # the number of the present block of drops, which has one drop in each SIMD lane
 HEAD = 8  # how many words the head takes, which keeps the arrays after it aligned
 
 

@@ -1,6 +1,7 @@
 """Operations on one drop's long vectors, which go into the SIMD lanes a *piece* at a time.
 
-A piece is ``WIDTH`` consecutive entries.
+A piece is ``WIDTH`` consecutive entries, as many as a SIMD register has *lanes*. Each ``lower``
+emits the LLVM code of its function for Numba.
 """
 
 import math
@@ -97,7 +98,7 @@ def row_dots(out: Any, matrix: Any, vector: Any) -> None:
         b = min(a + 1, last)
         c = min(a + 2, last)
         d = min(a + 3, last)
-        p = q = r = s = piece(vector[:0], 0)
+        p = q = r = s = piece(vector[:0], 0)  # zeros
         for n in range(0, len(vector), WIDTH):
             x = piece(vector, n)
             p = plus_product(p, piece(matrix[a], n), x)
@@ -112,7 +113,7 @@ def row_dots(out: Any, matrix: Any, vector: Any) -> None:
 
 @jit
 def add_rows(out: Any, start: Any, weights: Any, matrix: Any) -> None:
-    """Compute out = start + weights @ matrix."""
+    """Compute out = start + weights @ matrix. An empty ``start`` counts as zeros."""
     for n in range(0, len(out), WIDTH):
         total = piece(start, n)
         for row in range(len(matrix)):

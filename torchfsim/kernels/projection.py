@@ -1,5 +1,9 @@
 """The projection onto a set of layouts. The plain version is in ``search.sets``.
 
+A *layout* [L, N, 3] holds the positions, or ``points``, of the N atoms in each of L layers. The
+code reads as if for one layout, but ``load`` puts a block of them in the SIMD lanes. So ``least``,
+``most`` and ``where`` stand in for min, max and branches. ``work`` is scratch memory.
+
 Along each axis, the atoms form ordered *groups*: the columns along x, and the rows along z. Once
 the least spacing is taken out, by subtracting ``base``, no atom of a group may lie beyond one of
 the next. That is a weighted isotonic regression with bounds. Its solution clamps each group
@@ -34,7 +38,7 @@ def _sort(chain: Any, members: int) -> None:
 
 @jit
 def _borders(borders: Any, levels: Any, chain: Any, members: int) -> None:
-    """Set border g, below group g, to max_(a before g) min_(b after g) of the mean of a..b."""
+    """Set border g, below group g, to max_(a before it) min_(b after it) of the mean of a..b."""
     size = len(chain)
     groups = len(levels)
     for n in range(1, size):  # along a chain, a bound on one entry binds all later or earlier ones

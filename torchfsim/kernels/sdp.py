@@ -1,6 +1,10 @@
-"""The SDP solver's costly parts. Their twins are in ``sdp.ascent`` and ``sdp.definite``.
+"""The SDP solver's costly parts. ``sdp.ascent`` and ``sdp.definite`` have the plain versions.
 
-``sdp/form.py`` defines the symbols. Each SIMD lane holds one problem, or one matrix.
+    maximise Σ_k w_k log(tr(F_kᴴ V F_k) + b_k) − tr(C V)   over V = R Rᴴ, with diag V = 1
+
+R is [n, 3]. F, b and w are ``factors``, ``offsets`` and ``weights``, and ``linear`` is ‖C‖·I − C.
+Each SIMD lane holds one problem, or one matrix, so the code reads as if for one.
+``work`` is scratch memory, and ``plus_product(c, a, b)`` is c + a·b.
 """
 
 from typing import Any

@@ -1,4 +1,9 @@
-"""How a call's tensors are described to a loop's machine code, by the rules of ``parameters``."""
+"""How a call's tensors are described to a loop's machine code, by the rules of ``parameters``.
+
+A *loop* is a compiled function with a signature such as ``real[B,N] complex[b,N] -> real[B]``. A
+capital letter must have one size throughout, B counts the drops, and a small letter must divide B.
+A *layout* here is how the tensors lie in memory, and has nothing to do with atoms.
+"""
 
 import math
 import struct
@@ -18,7 +23,7 @@ class CallLayout:
 
     precision: torch.dtype
     drops: int
-    copied: tuple[int, ...]  # the inputs whose drops are not each contiguous
+    copied: tuple[int, ...]  # indices of the inputs to copy, as their drops are not contiguous
     outputs: tuple[tuple[tuple[int, ...], torch.dtype], ...]
     unwanted: tuple[int, ...]  # a null address for each output that is left out
     description: bytes  # each array's shape, then its strides in bytes
@@ -39,7 +44,10 @@ class Signature:
         self.pack = struct.Struct(codes).pack  # addresses and numbers
 
     def layout(self, specs: Sequence[TensorSpec], wanted: int, width: int) -> CallLayout | None:
-        """Describe a call, or return None if the inputs do not fit. Absent tensors are empty."""
+        """Describe a call, or return None if the inputs do not fit. Absent tensors are empty.
+
+        The first ``wanted`` outputs are made, and ``width`` is the number of SIMD lanes.
+        """
         pairs = zip(self.inputs, specs, strict=True)
         given = [(parameter, spec) for parameter, spec in pairs if spec]
         _, (_, _, first_dtype) = given[0]
@@ -60,6 +68,7 @@ class Signature:
             logical = [sizes.get(axis) or int(axis) for axis in parameter.axes]
             shape = parameter.stored(logical, width)
             strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+            # A spec is (shape, strides, dtype). Only the drops' stride may differ from dense.
             if not spec:
                 outputs.append((shape, dtype))
             elif tuple(spec[0]) != shape or spec[2] != dtype:

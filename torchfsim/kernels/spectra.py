@@ -1,7 +1,8 @@
 """The largest squared singular values, in float64. ``model.bounds.spectra`` has the plain version.
 
 Householder reflections make the Gram matrix tridiagonal, and bisection finds its eigenvalues. Both
-take the same steps in every lane.
+take the same steps for any matrix, so each SIMD lane holds one, and the code reads as if for one.
+``work`` is scratch memory, and ``plus_product(c, a, b)`` is c + a·b.
 """
 
 from typing import Any
@@ -53,7 +54,11 @@ def _reflect(gram: Any, v: Any, w: Any, k: int) -> Any:
 
 @jit
 def _bisect(high: Any, buffers: Any, diagonal: Any, powers: Any) -> None:
-    """Bound eigenvalues in [0, 1] from above. A shift's positive pivots count those above it."""
+    """Fill ``high`` with upper bounds on the largest eigenvalues, which lie in [0, 1].
+
+    The tridiagonal T has that ``diagonal``, and ``powers`` are the squared sizes of the entries
+    beside it. As many eigenvalues lie above s as T − s·I has positive pivots.
+    """
     pivots = buffers[0]
     above = buffers[1]
     width = 1.0
@@ -75,7 +80,10 @@ def _bisect(high: Any, buffers: Any, diagonal: Any, powers: Any) -> None:
 
 @jit
 def leading(work: Any, matrix: Any, wanted: Any, squares: Any) -> None:
-    """Fill ``squares`` with the largest σ² of a wide ``matrix``, as many as ``wanted`` has."""
+    """Fill ``squares`` with the largest σ² of a wide ``matrix``, as many as it has entries.
+
+    ``wanted`` is not read. Its shape only tells the caller's signature how long ``squares`` is.
+    """
     size = matrix.shape[1]
     columns = matrix.shape[2]
     while advance(work):

@@ -1,8 +1,14 @@
 """The switch between plain PyTorch and fused code.
 
-On the CPU, fused code means the loops of ``kernels``. They are on unless a run turns them
-off. On a GPU it means ``torch.compile`` on the real-valued parts of a step, which only a run long
-enough to repay it turns on.
+*Fused* code does in one compiled call what plain PyTorch does in many. On the CPU it is the Numba
+loops of ``kernels``. On a GPU it is ``torch.compile`` on the real-valued parts of a step, which
+only a long run repays. The flag ``_FUSING`` has three states:
+
+    None (the default)   loops on,  torch.compile off
+    True                 loops on,  torch.compile on
+    False                loops off, torch.compile off
+
+A *row* is one entry along the first axis, the batch. *Dynamo* is the tracer of ``torch.compile``.
 """
 
 import contextlib
@@ -40,7 +46,11 @@ def fusing(wanted: bool = True) -> Iterator[None]:
 
 
 def as_set(compile_setting: str) -> contextlib.AbstractContextManager[None]:
-    """Return a context that applies ``run.compile = "never"`` outside a run's chunks."""
+    """Return a context that turns fused code off if the setting ``run.compile`` is "never".
+
+    A run sets the flag itself while it solves drops. This is for all other computing, such as a
+    run's set-up, training, or a user's call of ``transfer``.
+    """
     return fusing(False) if compile_setting == "never" else contextlib.nullcontext()
 
 
@@ -54,7 +64,7 @@ def failure() -> str | None:
 
 
 def _compiles(first: Tensor) -> bool:
-    """Return whether to compile. A single row would be a special case, and gains nothing."""
+    """Return whether to compile. Dynamo compiles a batch of 1 separately, which gains nothing."""
     return first.is_cuda and len(first) > 1
 
 
@@ -99,22 +109,29 @@ def _form(value: Any, rows: int) -> Any:
 
 
 def _with_own_code(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a copy of ``function``. Dynamo compiles one code object at most eight times."""
+    """Return a copy of ``function`` with a code object of its own.
+
+    Dynamo compiles one code object at most eight times, so each ``_form`` gets its own copy.
+    """
     code = function.__code__.replace()
     return types.FunctionType(code, function.__globals__, closure=function.__closure__)
 
 
 def _compiler_options() -> dict[str, Any]:
-    """Inductor picks kernels by timing them, unless it is told not to. PyTorch 2.9 cannot be."""
+    """Stop the compiler from picking kernels by timing them, so that results repeat.
+
+    PyTorch 2.9 lacks that option.
+    """
     return {"deterministic": True} if torch.__version__ >= "2.10" else {}
 
 
-@one_off()
+@one_off()  # The time of compiling is not counted as a drop's.
 def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
     """Return the compiled function and its first answer, after checking it against eager mode."""
     with warnings.catch_warnings(action="ignore"):
         logging.disable(logging.WARNING)
         try:
+            # ``dynamic=False`` fixes every size but the rows, which ``fusable`` marked as dynamic.
             compiled = torch.compile(
                 _with_own_code(function), fullgraph=True, dynamic=False, options=_compiler_options()
             )
@@ -131,7 +148,7 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[
 
 
 def _agree(ours: Tensor, eager: Tensor) -> bool:
-    """Return whether most rows agree: an ill-conditioned drop amplifies rounding at will."""
+    """Return whether most rows agree. An ill-conditioned row may differ by rounding alone."""
     close = (ours - eager).abs().amax(1) <= _TOLERANCE * eager.abs().amax(1)
     agrees = close | ~eager.isfinite().all(1)
     return bool(agrees.double().mean() >= _AGREEING_ROWS)

@@ -1,4 +1,4 @@
-"""The processor that the loops are compiled for."""
+"""The processor that this folder's Numba loops are compiled for."""
 
 import contextlib
 import functools
@@ -18,7 +18,7 @@ def processor() -> tuple[str, str]:
 
 @functools.cache
 def width() -> int:
-    """Return the number of vector lanes: as many as leave the inner loops enough registers."""
+    """Return the number of SIMD lanes. Any more would leave the inner loops too few registers."""
     return 16 if "+avx512f" in processor()[1] else 8
 
 

@@ -1,4 +1,11 @@
-"""The K×K algebra of the dual uplink, in float64. The plain version is in ``links.uplink``."""
+"""The K×K algebra of the dual uplink, in float64. The plain version is in ``links.uplink``.
+
+H is [K, M] for K users and M antennas, at unit noise and total power. E is the uplink's MMSE
+matrix, so E_kk = 1 / (1 + SINR_k). A *derivative* in a complex X is the Z with df = Re Σ Z·dX.
+
+``work`` is scratch memory. ``load`` puts a block of drops in the SIMD lanes, so the code reads as
+if for one drop. ``combine(out, a, B)`` sets out = a @ B.
+"""
 
 import math
 from typing import Any
@@ -78,12 +85,13 @@ def solve(
         store(work, errors, diagonal)
         if not len(marginals):
             continue
+        # ``rows`` becomes E·diag(2·marginal_k / (E_kk·ln 2))·E·A, the gradient in A.
         for k in range(users):
             combine(other[k], inverse[k], rows)
             factor = weights[k] / errors[k] * (2 * _PER_NAT)
             for m in range(antennas):
                 other[k, m] *= factor
-        along = scaled[0] - scaled[0]
+        along = scaled[0] - scaled[0]  # zero, as lanes
         for k in range(users):
             combine(rows[k], inverse[k], other)
             gradients[k] = 0
@@ -91,7 +99,7 @@ def solve(
                 gradients[k] += (conj(rows[k, m]) * channel_block[k, m]).real
                 derivatives[k, m] = conj(rows[k, m]) * scaled[k]
             along += gradients[k] * scaled[k]
-        for k in range(users):
+        for k in range(users):  # The root powers are normalised, so their radial part is removed.
             out[k] = (gradients[k] - scaled[k] * along) * scale
         store(work, derivatives, derivative)
         store(work, out, gradient)

@@ -2,7 +2,11 @@
 
     field_kn = Σ_p gains_kp · exp(j·2π · directions_p · points_n)
 
-With a ``sign`` of −1, the field is conjugated. ``memory.py`` explains the form of the loops.
+k counts the users, p the paths and n the atoms, whose ``points`` are in wavelengths. With a
+``sign`` of −1, the field is conjugated.
+
+``work`` is scratch memory. ``advance`` goes to the next block of drops, which ``load`` puts in the
+SIMD lanes, so the code reads as if for one drop. ``combine(out, a, B)`` sets out = a @ B.
 """
 
 from typing import Any
@@ -48,7 +52,10 @@ def backward(
     planar: float,
     gradient: Any,
 ) -> None:
-    """Add the gradient in the points to ``gradient``."""
+    """Add the gradient in the points to ``gradient``, but not along y if ``planar`` is not 0.
+
+    ``derivative`` [B, K, N] is the Z with df = Re Σ Z·d(field).
+    """
     while advance(work):
         direction_block = load(work, directions)
         gain_block = load(work, gains)
