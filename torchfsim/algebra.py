@@ -79,7 +79,7 @@ def outer(vector: Tensor) -> Tensor:
 
 
 def pack(matrix: Tensor) -> Tensor:
-    """Return the real matrix Re + Im of a Hermitian one, which preserves inner products."""
+    """Return the real matrix Re X + Im X of a Hermitian X. Then Σ pack(X)·pack(Y) = tr(XY)."""
     return matrix.real + matrix.imag
 
 
@@ -148,7 +148,10 @@ def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """Return rows [B, R, N] @ matrix [G, N, C], as one product for drops that share a matrix."""
+    """Return rows [B, R, N] @ matrix [G, N, C], as one product for drops that share a matrix.
+
+    Each of the G matrices serves B / G consecutive drops. A B of 1 serves all matrices.
+    """
     if len(matrix) == 1:
         return rows @ matrix[0]
     if len(rows) <= len(matrix):

@@ -1,14 +1,15 @@
 """The three blocks of the paper's Algorithm 1, as differentiable functions of a ``Design``.
 
-Each takes one step and accepts it, so that a loss can be differentiated through several. They share
-these properties:
+The blocks are P for the atoms' positions, B for the beamforming, and T for the phases θ. In shapes,
+B counts the drops, L the layers and N a layer's atoms. Each block takes one step and accepts it, so
+that a loss can be differentiated through several. They share these properties:
 
 - They raise the weighted sum rate on the given channels, and ignore ``solver.method``.
 - They return a whole, feasible design, in double precision and on the device of the channels. A
   design without positions stands on ``solver.start``, and one without a precoder gets the MMSE one.
 - They are differentiable once, in the design, the channels, the penalty and the steps.
-- A drop whose SDP is not certified, or that holds NaN, keeps its design. It adds no NaN to the
-  gradient of other drops, or of a parameter that they share.
+- A drop that holds NaN keeps its design, as does one whose SDP's solution is not certified by a
+  dual bound. It adds no NaN to the gradient of other drops, or of a parameter that they share.
 """
 
 from torch import Tensor
@@ -41,7 +42,8 @@ def move_atoms(
         design: For each drop, or one for all.
         steps: [S, L], or [B, S, L]. For each of S steps, the largest move of an atom of each
             layer, in wavelengths. About 0.1 is usual with ``refit``, and far less without it.
-        refit: Whether the precoder follows the channel, as in ``ao-refit``. If not, it stays.
+        refit: Whether the beams are recomputed as the channel changes, with only the dual uplink's
+            powers held, as in the method ``ao-refit``. If not, the precoder stays as it is.
     """
     with BlockCall("move_atoms", config, channels, design, refit) as call:
         problem = call.problem
@@ -49,7 +51,7 @@ def move_atoms(
         moves = call.argument("steps", steps, {"S": None, "L": config.surface.layers})
         precoding = Precoding.of(problem, state, problem.stack(state.points), refit)
         points = state.points
-        for move in moves[..., None, None].unbind(1):
+        for move in moves[..., None, None].unbind(1):  # one step's largest move in each layer
             gradient = rate_gradient(precoding, points, state.phases)
             size = move / single_steps.steepest_slope(gradient)
             points = single_steps.position_step(problem.layouts(), points, gradient, size)
@@ -96,8 +98,8 @@ def update_phases(
         penalty: A number, [L] or [B, L]: the rank-one penalty. The paper's 1/μ is 20/N times
             this, so that 1 is usual at any size. A higher one keeps the phases nearer to where
             they are.
-        length: Likewise: the share of the way to the SDP's phases that a layer goes.
-        refit: Whether the precoder follows the channel, as in ``ao-refit``. If not, it stays.
+        length: A number, [L] or [B, L]: the share of the way to the SDP's phases that a layer goes.
+        refit: Whether the beams are recomputed as the channel changes, as in ``move_atoms``.
     """
     with BlockCall("update_phases", config, channels, design, refit) as call:
         call.refuse(support.receive_antennas(config) | support.subcarriers(config), _ONE_LINK)

@@ -32,7 +32,7 @@ def usual_modes() -> Iterator[None]:
 def _turn_tf32_off(stack: contextlib.ExitStack) -> None:
     """TF32 keeps 10 bits in a matrix product, which is too few to null interference.
 
-    PyTorch has two interfaces to it and refuses a mixture, so the caller's own one is used.
+    PyTorch has two interfaces to it and refuses a mixture, so this uses whichever the caller has.
     """
     on_gpu = torch.backends.cuda.matmul
     on_cpu = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
@@ -49,7 +49,10 @@ def _turn_tf32_off(stack: contextlib.ExitStack) -> None:
 
 
 def _prefer_cusolver(stack: contextlib.ExitStack) -> None:
-    """By default, batches of matrices above size 16 go to MAGMA, whose LU waits for the host."""
+    """Choose cuSOLVER for the GPU's linear algebra, unless the caller has made a choice.
+
+    By default, batches of matrices above size 16 go to MAGMA, whose LU waits for the host.
+    """
     choose = torch.backends.cuda.preferred_linalg_library
     if choose().name != "Default":  # type: ignore[attr-defined]
         return

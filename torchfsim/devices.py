@@ -14,7 +14,7 @@ from torchfsim.errors import InputError, warn
 from torchfsim.records import is_transformed
 
 OnDevice = TypeVar("OnDevice", bound=Callable[[Any, torch.device, torch.dtype], Any])
-_PROBE = torch.zeros((), device="cpu")
+_PROBE = torch.zeros((), device="cpu")  # any tensor, to ask whether a transform is active
 _OLDEST_IN_CUDA_13 = 75  # a compute capability of 7.5; a V100 has 7.0, and a P100 6.0
 
 
@@ -107,10 +107,10 @@ def device_name(device: torch.device) -> str:
 
 
 def users_device(config: Config, present: torch.device) -> torch.device:
-    """Where a user's code gets tensors that are on the ``present`` device: on the run's device.
+    """Return the device on which to hand a user's code tensors that are on the ``present`` one.
 
-    A run is prepared on the CPU, but the code may hold tensors on the GPU. A machine that only
-    sends work to a cluster may have none.
+    A run is prepared on the CPU, but that code may hold tensors on the GPU, so it gets the run's
+    device. A machine without a GPU, which may only send work to a cluster, keeps ``present``.
     """
     if present.type != "cpu" or not torch.cuda.is_available():
         return present

@@ -1,4 +1,8 @@
-"""Files that only save time: compiled loops, and the set-up of runs. Any of them may be deleted."""
+"""Files that only save time: compiled loops, and the set-up of runs. Any of them may be deleted.
+
+A *loop* is machine code from ``kernels``, and a *set-up* is what all drops of a run share, such as
+the result of the layout search. A file is the SHA-256 of its name and data, followed by the data.
+"""
 
 import contextlib
 import hashlib
@@ -15,6 +19,7 @@ def folders() -> list[Path]:
         return [Path(chosen, "torchfsim")]
     own = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     package = Path(__file__).parent / "kernels/__pycache__"
+    # The user's cache is left out if its path is relative.
     return [package, *[Path(own, "torchfsim")] * os.path.isabs(own)]
 
 
@@ -38,7 +43,7 @@ def read(name: str) -> bytes | None:
             data = (folder / name).read_bytes()
             if data[:32] == digest(name.encode() + data[32:]):
                 with contextlib.suppress(OSError):
-                    os.utime(folder / name)  # for ``trim``
+                    os.utime(folder / name)  # marks it as recently used, for ``trim``
                 return data[32:]
     return None
 
@@ -46,8 +51,8 @@ def read(name: str) -> bytes | None:
 def write(name: str, data: bytes) -> Path | None:
     """Write atomically, since several processes may at once. Return the folder, if one took it.
 
-    A name is a digest of the source files. Once they are edited, it no longer describes the code
-    that made the ``data``, so nothing is written.
+    A name includes a digest of the source files. Once they are edited, that digest may not describe
+    the running code that made the ``data``, so nothing is written.
     """
     if _source_was_edited():
         return None
@@ -69,6 +74,6 @@ def trim(folder: Path, pattern: str, most: int) -> None:
     with contextlib.suppress(OSError):  # another process may be deleting them too
         files = [(path.stat(), path) for path in folder.glob(pattern)]
         for stat, path in sorted(files, key=lambda entry: -entry[0].st_mtime_ns):
-            most -= max(stat.st_size, 2**14)  # which also bounds their number
+            most -= max(stat.st_size, 2**14)  # A least size also bounds the number of files.
             if most < 0:
                 path.unlink()

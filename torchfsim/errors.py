@@ -61,12 +61,16 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 @contextlib.contextmanager
 def plugin_code(name: str) -> Iterator[None]:
-    """Turn an exception within into a ``RunError``, which keeps the traceback as its cause."""
+    """Wrap a call of a user's code: its exception becomes the cause of a ``RunError``.
+
+    Running out of memory is passed on as it is, so that the caller can try a smaller batch.
+    """
     try:
         yield
     except Exception as error:
         if is_out_of_memory(error):
             raise
-        frame = traceback.extract_tb(error.__traceback__)[:3][-1]  # after ours and the caller's
+        # The first two frames are this function's and the caller's, so the third is the user's.
+        frame = traceback.extract_tb(error.__traceback__)[:3][-1]
         reason = f"{type(error).__name__}: {error}".splitlines()[0]
         raise RunError(f"{name} failed at {frame.filename}:{frame.lineno} with {reason}") from error

@@ -12,9 +12,9 @@ T = TypeVar("T", bound=Batch)
 class GradientMask:
     """Makes the gradient of the tensors that it watches zero, in the drops that are not ``kept``.
 
-    Masking a result is not enough: backwards, its zero meets the drop's NaN again, and the product
-    is summed into every parameter that the drops share. ``kept`` [B] may be narrowed until the
-    backward pass.
+    Masking the loss is not enough. The backward pass multiplies that zero by the drop's NaN, which
+    gives NaN, and sums it into every parameter that the drops share. The mask ``kept`` [B] may be
+    narrowed until the backward pass.
     """
 
     def __init__(self, kept: Tensor) -> None:

@@ -1,7 +1,8 @@
 """The cores and the memory that this process may use.
 
 Containers and batch systems limit both through control groups, while the host's figures stay
-visible. SLURM nests its groups, which loky's and Dask's readers do not follow.
+visible. SLURM nests its groups, and the readers in loky and Dask do not follow that. So this module
+reads the limits itself, in the process's group and in each of its ancestors.
 """
 
 import contextlib
@@ -20,7 +21,11 @@ _GROUPS = Path("/sys/fs/cgroup")
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """Yield the folders of this process's control group and its ancestors, in version 1 or 2."""
+    """Yield the folders of this process's control group and its ancestors, in version 1 or 2.
+
+    A line of /proc/self/cgroup is ``4:cpu,cpuacct:/slurm/job_7`` in version 1. In version 2 it is
+    ``0::/slurm/job_7``, which names no controller and serves them all.
+    """
     with contextlib.suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
@@ -42,8 +47,10 @@ def usable_cores() -> int:
     """Count the cores that the affinity, the quota and OMP_NUM_THREADS allow."""
     process = psutil.Process()
     allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count()
-    counts = [allowed or 1, torch.get_num_threads()]
+    counts = [allowed or 1, torch.get_num_threads()]  # PyTorch has read OMP_NUM_THREADS.
     for folder in _groups("cpu"):
+        # Version 2 has both numbers in cpu.max, and version 1 a file for each. Without a limit the
+        # quota is max or −1, which ``_numbers`` skips, so one number is left and no case matches.
         match _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
             case [quota, period] if period:
                 counts.append(math.ceil(quota / period))

@@ -1,4 +1,4 @@
-"""The stack as a PyTorch module."""
+"""The stacked metasurface, of L layers with N atoms each, as a PyTorch module."""
 
 from typing import Any
 
@@ -25,8 +25,9 @@ __all__ = ["Stack"]
 class Stack(torch.nn.Module):
     """Layers of atoms that shift the phase of a field, with diffraction between them.
 
-    It starts on the home grid, with random phases from ``config.run.seed``. Under
-    ``surface.max_travel_m`` it starts on the layout of ``solver.start``, from which travel counts.
+    It starts on the home grid, the even one of ``surface.layout``, with random phases from
+    ``config.run.seed``. Under ``surface.max_travel_m`` it starts on the layout of ``solver.start``,
+    from which travel counts.
 
     Args:
         config: Its ``surface`` describes the stack, at the carrier of its ``system``.
@@ -91,16 +92,17 @@ class Stack(torch.nn.Module):
 
         phases = self._rounded_phases()[None]
         positions = self.positions.where(self.movable, self.positions.detach())
+        # [1, L, N, 3], in wavelengths from each layer's centre. The model calls these "points".
         atoms = geometry.to_points(config, positions)[None]
         variables = {"points": atoms, "phases": phases}
-        no_users = Channels(user_channel=phases[:, :1])
+        no_users = Channels(user_channel=phases[:, :1])  # a placeholder that the elements require
         with switch.as_set(config.run.compile):
             if field is None:
                 field = self._chain.feed(None, variables, no_users)[0]
             field = checked("field", field, {"...": None, "N": config.surface.atoms})
             rows = field.to(phases.device, phases.dtype.to_complex())
             rows = rows.reshape(1, -1, config.surface.atoms)
-            for element in self._chain.elements()[1:-1]:
+            for element in self._chain.elements()[1:-1]:  # without the feed and the users' paths
                 rows = element(rows, variables, no_users)
             rows = rows * config.surface.transmission
             if directions is not None:
@@ -134,7 +136,8 @@ class Stack(torch.nn.Module):
     def project(self) -> None:
         """Move the atoms to the nearest layout that ``surface.mobility`` allows.
 
-        Call it after each step of an optimiser. On a lattice, it undoes steps below half its pitch.
+        Call it after each step of an optimiser. If the atoms' places are discrete, it undoes any
+        step that is shorter than half their spacing.
         """
         device = self.positions.device
         if device not in self._layouts:

@@ -1,6 +1,7 @@
 """Random numbers that depend only on a seed, a stream name and a drop's index.
 
-Torch's generators are sequential, so a drop's numbers would depend on the chunk and the device.
+A *drop* is one draw of the channels, and ``index`` [B] numbers the drops of a batch. A *stream*
+names one quantity. With Torch's generators, a drop's numbers would depend on its batch and device.
 Here each drop has its own SplitMix64 sequence (Steele, Lea and Flood, 2014), computed in place.
 Stored runs redraw their channels from the seed, so these numbers are part of the run format.
 """
@@ -54,7 +55,7 @@ def complex_normal(seed: int, stream: str, index: Tensor, *shape: int) -> Tensor
 class Random:
     """Random numbers that depend only on a seed, a name and each drop's index.
 
-    So a drop is the same in any chunk, on any worker and at every point of a sweep. Give each
+    So a drop is the same in any batch, on any worker and at every point of a sweep. Give each
     quantity its own name: the same name gives the same numbers. Results are [B, *shape] in double
     precision, and lengthening the first axis of ``shape`` only appends.
 

@@ -1,4 +1,8 @@
-"""Helpers for frozen dataclasses whose tensors have the drop axis first."""
+"""Helpers for frozen dataclasses whose tensors have the drop axis first.
+
+A *drop* is one draw of the channels, and a *record* is such a dataclass. A tensor is *shared* if
+its first axis has length 1, so that it serves all B drops. ``rows`` are indices along that axis.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -76,7 +80,7 @@ def take(record: Any, rows: Tensor | slice) -> Any:
 
 
 def copies(record: Any, rows: Tensor | slice) -> Any:
-    """Return the drops ``rows`` of a record that shares nothing, even if it has only one."""
+    """Like ``take``, for a record that shares nothing: a tensor of length 1 is indexed too."""
     return record._map(lambda value: value[rows])
 
 
@@ -104,7 +108,10 @@ def pick(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
 
 
 def broadcast(value: Tensor, drops: int) -> Tensor:
-    """Return one entry per drop, from one for all (as a view) or one per equal run of drops."""
+    """Return one entry for each of so many ``drops``: for 4, [a, b] becomes [a, a, b, b].
+
+    A single entry is expanded, as a view.
+    """
     if 1 < len(value) < drops:
         return value.repeat_interleave(drops // len(value), 0)
     return value.expand(drops, *value.shape[1:])

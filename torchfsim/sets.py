@@ -1,4 +1,8 @@
-"""The sets that the variables of ``maximise`` lie in."""
+"""The sets that the variables of ``maximise`` lie in.
+
+The search moves unconstrained *free numbers*, which a set maps to its members, the *values* that
+your function gets. Both have a first axis of *rows*, one for each candidate design of each drop.
+"""
 
 import math
 import numbers
@@ -25,7 +29,7 @@ class Set(ABC):
     """A set as the image of free real numbers. Subclass it to make one of your own.
 
     Call ``super().__init__(*shape)`` with the shape of those numbers, and write ``value``. The
-    search steps by about 1 in each number, so that should change the value by a good part.
+    search steps by about 1 in each number, so that should change the value markedly.
     """
 
     def __init__(self, *shape: int) -> None:
@@ -53,7 +57,7 @@ class Set(ABC):
         return math.sqrt(2) * torch.erfinv(2 * uniform - 1)
 
     def _step_sizes(self, free: Tensor) -> Tensor:
-        """Return how far each free number must move to change the value by a good part."""
+        """Return how far each free number must move to change the value markedly."""
         return torch.ones_like(free)
 
     def _smallest(self, free: Tensor) -> Tensor:
@@ -115,7 +119,7 @@ class Interval(Set):
         self._high = _Constant(high)
 
     def value(self, free: Tensor) -> Tensor:
-        share = (1 + free.sin()) / 2
+        share = (1 + free.sin()) / 2  # so the ends lie at ±π/2
         return torch.lerp(self._low.like(free), self._high.like(free), share)
 
     def free(self, value: Tensor) -> Tensor:
@@ -127,7 +131,7 @@ class Interval(Set):
         return (2 * uniform - 1).asin()
 
     def _step_sizes(self, free: Tensor) -> Tensor:
-        """They are in proportion to the distance from an end, or from a 0 inside the interval."""
+        """Steps shrink near an end, or if 0 lies inside the interval, as all entries near 0."""
         low = self._low.like(free)
         high = self._high.like(free)
         from_end = free.cos().abs()
@@ -182,7 +186,7 @@ class PowerLimit(Set):
         return (table * r_over_share * math.sqrt(table.shape[-1])).view(pairs.shape)
 
     def _step_sizes(self, free: Tensor) -> Tensor:
-        """They are in proportion to the free numbers under each limit."""
+        """Each step is the root mean square of the free numbers under the same limit."""
         table = self._by_limit(free)
         size = table.square().mean(-1, keepdim=True).sqrt()
         return size.expand_as(table).reshape(free.shape)
@@ -194,13 +198,14 @@ class PowerLimit(Set):
 class Layout:
     """The atoms' positions [L, N, 3] in metres, as ``config.surface`` allows them.
 
-    One candidate starts from ``config.solver.start``, and others near it.
+    Two candidates in three start from ``config.solver.start``, and the third from a random
+    distortion of it.
     """
 
     def __init__(self, config: Config) -> None:
         if not isinstance(config, Config):
             raise InputError(f"Layout needs a Config, not {type(config).__name__}")
-        layout_set(config)  # refuses ports that do not fit
+        layout_set(config)  # only to refuse ports (discrete places for the atoms) that do not fit
         self.config = config
         self.shape = config.surface.layers, config.surface.atoms, 3
 

@@ -1,12 +1,13 @@
 """Refusing combinations of features, each by name. docs/model.md has the table.
 
-What no design can be scored under is here. ``solvers/checks.py`` has what cannot be solved.
+This module refuses settings that cannot be scored, drawn or trained on.
+``solvers/checks.py`` refuses those that can be scored but not solved.
 """
 
 from torchfsim.config import Config
 from torchfsim.errors import InputError, warn
 
-Features = dict[str, bool]  # as the user would write each, and whether it is in use
+Features = dict[str, bool]  # from a setting, as the user would write it, to whether it is in use
 NARROWBAND_NETWORK = "the network is for one antenna and one frequency"
 # The changes of settings after which ``is_plain_sum_rate`` holds
 PLAIN_SUM_RATE: dict[str, object] = {"solver.objective": "sum-rate", "system.min_rate": 0}

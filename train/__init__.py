@@ -1,4 +1,7 @@
-"""Training a network as a start: ``fit`` for your own, and ``torchfsim train`` for ours."""
+"""Training a network as a start: ``fit`` for your own, and ``torchfsim train`` for ours.
+
+A *start* is the design from which a solver begins. The network maps each drop's channels to one.
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,4 +1,10 @@
-"""Training the built-in network, with its shared layout and its own powers."""
+"""Training the built-in network, with its shared layout and its own powers.
+
+The network maps a drop's channels to the phases and the users' powers. Its *layout*, the atoms'
+positions in wavelengths, is one learned parameter for all drops. It ends with some rounds of
+*refocusing*, each of which moves the last layer's phases towards a higher sum rate. With a
+``width`` of 0 it has no hidden layers, and learns one design for all drops.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -41,7 +47,7 @@ from .settings import BuiltInTraining
 from .validation import for_sum_rate
 
 _LAYOUT_RATE = 2e-3  # wavelengths per step
-_SHARED_RATE = 30  # a design shared by all drops has no hidden layer to amplify its steps
+_SHARED_RATE = 30  # times the learning rate at width 0, where no hidden layer amplifies the steps
 _ROUNDS = 8  # of refocusing
 _FEWER_USERS = 0.1  # the share of fresh drops in which some users are absent
 
@@ -66,13 +72,14 @@ class BuiltInLearner(Learner):
 
     def _adopt(self, network: Network) -> None:
         self.network = network.to(self._device)
+        # The layout is learned only if the atoms move, and not between discrete places.
         network.layout.requires_grad_(self._layouts.moves and not self._layouts.step)
 
     def _problem(self, drops: Drops) -> Problem:
         return Problem.of(self._config, drops.known).to(torch.float32)
 
     def _output(self, problem: Problem, mask: GradientMask | None) -> tuple[Tensor, Tensor]:
-        """Return the phases and the roots of the users' powers."""
+        """Return the phases and the roots of the users' powers. Only training has a ``mask``."""
         stack = narrowband(problem.stack(self.network.layout))
         stack = stack.replace(users=broadcast(stack.users, len(problem)))
         if mask is None:
@@ -83,7 +90,7 @@ class BuiltInLearner(Learner):
         return mask.watch(phases), mask.watch(root_powers)
 
     def scored(self, drops: Drops, mask: GradientMask | None = None) -> tuple[Design, Scored]:
-        """The precoder has the network's own powers."""
+        """As ``Learner.scored``, but the precoder is built on the powers that the network gives."""
         system = self._config.system
         problem = self._problem(drops)
         phases, root_powers = self._output(problem, mask)
@@ -122,7 +129,7 @@ class BuiltInLearner(Learner):
 
     @torch.no_grad()
     def after_step(self, optimiser: torch.optim.Optimizer) -> None:
-        """Project the layout in Adam's metric. In another, a projected step need not ascend."""
+        """Project the layout in Adam's metric. In any other, a projected step need not ascend."""
         layout = self.network.layout
         if layout.requires_grad:
             sizes = optimiser.state[layout]["exp_avg_sq"].sqrt()
@@ -148,7 +155,10 @@ class BuiltInLearner(Learner):
         return network
 
     def _begin_on_searched_layout(self, drops: Drops) -> None:
-        """Take the layout search's design that suits most drops, since gradients find no layout."""
+        """Begin on the design that suits most drops, among the *portfolio* of the layout search.
+
+        Gradients alone would find no good layout.
+        """
         unshared = self._config.replace({"solver.shared": None})
         portfolio = find_portfolio(SetupInputs(unshared, drops.true), for_a_search=True)
         if portfolio is not None:
@@ -185,13 +195,14 @@ def _link(problem: Problem, channel: Tensor) -> Link:
 
 
 def _is_ideal(drops: Drops) -> bool:
+    """Return whether the channels are known exactly, with no pilots and no hardware errors."""
     config = drops.config
     has_errors = config.surface.phase_error_deg or config.surface.position_error_m
     return drops.known is drops.true and not has_errors and not config.pilot_symbols
 
 
 def _with_absent_users(drops: Drops) -> Drops:
-    """Take the last users' channels away in some drops, so that it learns to serve fewer."""
+    """Take the last users' channels away in some drops, to teach the network to serve fewer."""
     users = drops.config.system.users
     draws = uniform(drops.config.run.seed, "absent users", drops.true.indices(), 2)
     fewer = 1 + (users - 1) * draws[:, 1:].sqrt()
@@ -212,6 +223,7 @@ def train(
     """Train the built-in network, or go on training it, in ``out``. Returns the record."""
     check_trainable(config)
     device = resolve_device(config.run.device)
+    # The number of weights, roughly: the entry and exit layers, and the residual blocks
     ends = (4 * config.system.users + 2 * config.surface.layers) * config.surface.atoms
     weights = training.width * ends + 2 * training.depth * training.width**2
     check_training(config, training.batch + training.validation_drops, weights, device)

@@ -1,4 +1,9 @@
-"""Where the drops for training and validation come from."""
+"""Where the drops for training and validation come from.
+
+A *drop* is one draw of the channels, and a *scenario* is one of the training's configs. Drops are
+either drawn fresh, or taken from the stored run ``train.runs``. A stored drop's *signature* is a
+hash of its channels, by which a later solve can warn that the network was trained on it.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -39,7 +44,7 @@ class Drops:
 
     Attributes:
         true: Their channels.
-        known: Those as the base station knows them. Without an estimate, it is the same object.
+        known: The channels as the base station knows them. Without an estimate, this is ``true``.
         usable: [B]. A drop that is not usable holds a copy of one that is, and must not count.
         solved: The stored designs, if the loss imitates them.
     """
@@ -69,7 +74,7 @@ class Drops:
         return replace(self, true=true, known=known, usable=self.usable[rows], solved=solved)
 
     def only(self, usable: Tensor) -> Self:
-        """Return it with no more than the drops ``usable`` [B] in use."""
+        """Return the same batch, with the drops outside the mask ``usable`` [B] made unusable."""
         usable = usable & self.usable
         true = with_valid_copies(self.true, usable)
         known = true if self.known is self.true else with_valid_copies(self.known, usable)
@@ -102,11 +107,13 @@ class FreshDrops:
         """The scenarios take turns."""
         config = self._configs[step % len(self._configs)]
         size = self._training.batch
-        return self._drawn(config, TRAINING_SEEDS, step * size, size)
+        return self._drawn(config, TRAINING_SEEDS, first=step * size, count=size)
 
     def validation(self) -> list[Drops]:
         count = self._training.validation_drops
-        return [self._drawn(config, VALIDATION_SEEDS, 0, count) for config in self._configs]
+        return [
+            self._drawn(config, VALIDATION_SEEDS, first=0, count=count) for config in self._configs
+        ]
 
     def _drawn(self, config: Config, seeds: int, first: int, count: int) -> Drops:
         seed = seeds + config.run.seed
@@ -129,6 +136,7 @@ class StoredDrops:
                 f"the run {training.runs} is of another scenario: {mismatches[0]}. "
                 "Pass its config.toml as CONFIG"
             )
+        # The first so many drops are for training.
         self._count = len(dataset) - min(training.validation_drops, len(dataset) // _HELD_OUT)
         if self._count == len(dataset):
             raise InputError(
@@ -153,6 +161,7 @@ class StoredDrops:
         size = self._training.batch
         index = torch.full((1,), step, device=self._channels.device)
         rows = (uniform(config.run.seed, "batch", index, size)[0] * self._count).long()
+        # Noise and errors depend on a drop's index, so each batch gets indices of its own.
         channels = take(self._channels, rows).replace(first=step * size)
         return Drops.of(config, channels, self._solved and take(self._solved, rows))
 

@@ -33,7 +33,8 @@ def fit(
 ) -> dict[str, Any]:
     """Train your own network as a start, or resume its training, on ``run.device``.
 
-    It prints how the network compares with its untrained self, with ``search`` and with ``joint``.
+    A start is the design from which a solver begins. This prints how the network compares with its
+    untrained self, with the start ``search``, and with the method ``joint`` from a random start.
 
     Args:
         configs: The scenario, or several, which take turns in training and are each validated.
@@ -67,7 +68,7 @@ def fit(
         check_training(config, training.batch, weights, device)
     learner = Learner(network, training, loss)
     with contextlib.nullcontext(progress) if progress else progress_bar("steps") as report:
-        return run_training(learner, scenarios, Path(out).expanduser(), report, {})
+        return run_training(learner, scenarios, Path(out).expanduser(), report, details={})
 
 
 def _checked_configs(configs: Config | Sequence[Config]) -> list[Config]:

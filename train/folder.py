@@ -1,4 +1,8 @@
-"""A training's folder: its two checkpoints and its TensorBoard curves."""
+"""A training's folder: its two checkpoints and its TensorBoard curves.
+
+``BEST`` has the weights that did best in validation. ``LAST`` has the latest weights and Adam's
+moments, from which a training resumes. Both hold the *record*: the settings and the results so far.
+"""
 
 import contextlib
 import errno
@@ -59,7 +63,7 @@ class TrainingFolder(contextlib.ExitStack):
             raise InputError(f"{error}, {self._way_forward()}") from None
 
     def best_checkpoint(self) -> Checkpoint | None:
-        """Return it, or None if it is missing or damaged."""
+        """Return the best checkpoint, or None if it is missing or damaged."""
         with contextlib.suppress(DamagedCheckpoint):
             return checkpoints.open_checkpoint(self.best) if self.best.exists() else None
         return None
@@ -78,7 +82,7 @@ class TrainingFolder(contextlib.ExitStack):
         checkpoints.write_checkpoint(self.best, network, record)
 
     def log(self, values: Mapping[str, float], step: int, run: str = "") -> None:
-        """Write to TensorBoard. It draws a ``run`` in the same charts as the network's curves."""
+        """Write to TensorBoard. A named ``run`` is a further curve in the network's charts."""
         if run not in self._boards:
             place = self.path / "tensorboard" / run
             place.mkdir(parents=True, exist_ok=True)
@@ -88,6 +92,7 @@ class TrainingFolder(contextlib.ExitStack):
 
 
 def load_moments(optimiser: torch.optim.Optimizer, checkpoint: Checkpoint) -> None:
+    """Restore Adam's state, which ``save_last`` stored under keys such as "3.exp_avg"."""
     saved = optimiser.state_dict()
     for key, value in checkpoint.extra.items():
         number, name = key.split(".")

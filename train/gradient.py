@@ -18,8 +18,8 @@ class Sums:
 
     gradients: list[Tensor]  # of each parameter
     loss: Tensor
-    drops: Tensor
-    is_finite: Tensor  # whether the gradients are
+    drops: Tensor  # how many count
+    is_finite: Tensor  # whether all the gradients are finite
 
     def __add__(self, other: "Sums") -> "Sums":
         gradients = [a + b for a, b in zip(self.gradients, other.gradients, strict=True)]
@@ -27,7 +27,7 @@ class Sums:
         return Sums(gradients, self.loss + other.loss, self.drops + other.drops, is_finite)
 
     def or_nothing(self) -> "Sums":
-        """Return it with zeros if the gradients are not finite. This does not read the device."""
+        """Return zeros in place of the sums if a gradient is not finite, without a device sync."""
         gradients = [gradient.where(self.is_finite, 0) for gradient in self.gradients]
         loss = self.loss.where(self.is_finite, 0)
         return Sums(gradients, loss, self.drops.where(self.is_finite, 0), self.is_finite)
@@ -36,9 +36,9 @@ class Sums:
 def batch_sums(learner: Learner, parameters: list[Tensor], drops: Drops, careful: bool) -> Sums:
     """Return the sums of the usable ``drops``.
 
-    A NaN behind the network's output is kept out of the gradient at no cost. One within the network
-    reaches all weights. To find its drop takes a look at the device, and so only a ``careful`` step
-    does that. Any other then counts no drop.
+    A ``GradientMask`` on the network's output stops a NaN that arises after it, at no cost. A NaN
+    within the network reaches all weights. Finding its drop makes the host wait for the device, so
+    only a ``careful`` step does that. Any other step with such a NaN counts no drop at all.
     """
     sums, finite = _sums(learner, parameters, drops)
     if not careful:
@@ -47,7 +47,7 @@ def batch_sums(learner: Learner, parameters: list[Tensor], drops: Drops, careful
         return sums
     if not finite.any() or len(drops) == 1:
         return sums.or_nothing()
-    if (finite != drops.usable).any():
+    if (finite != drops.usable).any():  # Try again without the drops whose loss is not finite.
         return batch_sums(learner, parameters, drops.only(finite), careful)
     # Only the gradient shows the NaN, so bisection finds its drops.
     middle = len(drops) // 2

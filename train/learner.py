@@ -1,4 +1,9 @@
-"""A network with its loss, as the training loop sees it."""
+"""A network with its loss, as the training loop sees it.
+
+The network maps the known channels of B drops to a *start*: the design that a solver begins at.
+*Unrolled steps* are gradient steps on its phases that the loss is differentiated through. With
+``train.regression``, a share of the loss is the distance from the designs of a solved run.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -35,15 +40,17 @@ class Learner:
         self.loss = loss
 
     def scored(self, drops: Drops, mask: GradientMask | None = None) -> tuple[Design, Scored]:
-        """Return the feasible start that the network gives, with a precoder, and how it fares.
+        """Return the feasible start that the network gives, with a precoder, and its sum rate.
 
-        A training step has a ``mask``, which guards the gradient of the network's output.
+        A training step has a ``mask``, which keeps a failed drop's NaN out of the gradient.
         """
         design = self._design(drops)
         if mask:
             for_each_drop = {k: v for k, v in design.tensors().items() if len(v) == len(drops)}
             design = design.replace(**{k: mask.watch(v) for k, v in for_each_drop.items()})
-        start, scored = self._after_unrolled_steps(drops, design, None, is_training=bool(mask))
+        start, scored = self._after_unrolled_steps(
+            drops, design, fit_precoder=None, is_training=bool(mask)
+        )
         if design.precoder is None:
             return start, scored
         if self.loss is None:
@@ -64,7 +71,7 @@ class Learner:
     def _after_unrolled_steps(
         self, drops: Drops, design: Design, fit_precoder: PrecoderRule | None, is_training: bool
     ) -> tuple[Design, Scored]:
-        """Make ``design`` feasible and score it: in training, after ``train.unrolled_steps``."""
+        """Make ``design`` feasible and score it. Training takes the unrolled steps in between."""
         start = feasible(drops.config, design, len(drops))
         scored = Scored.of(drops, start, fit_precoder)
         for _ in range(self.training.unrolled_steps if is_training else 0):
@@ -112,6 +119,7 @@ class Learner:
         return {}
 
     def code_digest(self) -> str | None:
+        """Return a hash of the network's and the loss's code, to notice a change on resuming."""
         return fingerprint(type(self.network))[:16] + fingerprint(self.loss)[:16]
 
     def load(self, path: Path, checkpoint: Checkpoint) -> None:

@@ -1,4 +1,11 @@
-"""The one training loop, with validation, checkpoints and resuming."""
+"""The one training loop, with validation, checkpoints and resuming.
+
+- The ``Learner`` is the network with its loss, and a *scenario* is one of the ``configs``.
+- The *record* is a dict of the training's settings and results so far, saved in each checkpoint.
+- The *rivals* need no training: the start ``search``, and the method ``joint``.
+- A *careful* step finds the drops whose gradient is not finite, and leaves out only those. Any
+  other step that meets such a drop is *lost*: none of its drops count.
+"""
 
 import contextlib
 import time
@@ -28,7 +35,7 @@ from .validation import RIVALS, Validation, labels, mean_of_means, rival_results
 Progress = Callable[[int, int], None]  # steps done, and steps in all
 _LOG_EVERY = 50  # steps; between those and validations, the host does not wait for a GPU
 _LARGEST_GRADIENT = 1.0  # in norm; a few drops have far larger ones than the rest
-_LEVEL_POINTS = 20  # of a rival's line in TensorBoard
+_LEVEL_POINTS = 20  # along a rival's horizontal line in TensorBoard
 _WARM_UP = 0.02  # the share of the steps over which the step size rises
 _COOL_DOWN = 0.8  # and the last share, over which it falls to zero
 
@@ -107,7 +114,7 @@ class _Loop:
         self.source = source
         self.folder = folder
         self.seed = configs[0].run.seed
-        self.scenarios = source.validation()
+        self.scenarios = source.validation()  # the validation drops of each
         self.device = self.scenarios[0].true.device
 
         settings = records.identifying_settings(learner, configs, source.signatures)
@@ -120,6 +127,7 @@ class _Loop:
             self.record = records.new_record(settings, details) | last.training
             self._resume(last, settings, code)
         self.record.setdefault("scenarios", [{"label": label} for label in labels(configs)])
+        # Note the stored drops in the network, so that a later solve of them can warn.
         seen_drops.mark(learner.network, source.signatures)
 
         groups = learner.parameter_groups()
@@ -180,8 +188,8 @@ class _Loop:
     def _open(self) -> None:
         """Judge the first weights and the rivals, unless the folder has all that already."""
         record = self.record
-        lost = record["best_rate"] is not None and self.folder.best_checkpoint() is None
-        if lost:
+        best_is_gone = record["best_rate"] is not None and self.folder.best_checkpoint() is None
+        if best_is_gone:
             if record.get("best_step") != record["step"]:
                 warn(
                     f"{self.folder.best} is missing or damaged. It had {record['best_rate']:.2f} "
@@ -190,7 +198,7 @@ class _Loop:
             record["best_rate"] = None
         if record["best_rate"] is None or "search_rate" not in record:
             if record["step"] == 0:
-                self._validate()  # so that no one-off cost enters the time
+                self._validate()  # a warm-up, so that the next one's time leaves out any compiling
             validation = self._validate()
             if record["step"] == 0:
                 self._note("untrained", validation.rates, validation.seconds_per_drop)
@@ -233,7 +241,7 @@ class _Loop:
 
     @property
     def _is_careful(self) -> bool:
-        """Whether each step looks for NaN. On a GPU that waits, so only after a step was lost."""
+        """Whether each step looks for NaN. That stalls a GPU, so there only after a lost step."""
         return self.device.type == "cpu" or self.record.get("lost_steps", 0) > 0
 
     def _step(self) -> None:
@@ -244,7 +252,7 @@ class _Loop:
         self.learner.network.train()
         drops = self.source.batch(step)
         with _seeded((self.seed + step * 2**32) % 2**63, self.device):
-            sums = batch_sums(self.learner, self.weights, drops, self._is_careful)
+            sums = batch_sums(self.learner, self.weights, drops, careful=self._is_careful)
         counted = sums.drops.clamp_min(1)
         for weight, gradient in zip(self.weights, sums.gradients, strict=True):
             weight.grad = gradient / counted
@@ -267,7 +275,7 @@ class _Loop:
         self._loss = torch.zeros((), dtype=torch.float64, device=self.device)
 
     def _is_hopeless(self) -> bool:
-        """Whether most drops fail, which a careful step can tell at once from enough of them."""
+        """Whether most drops since the last log have failed. Only careful steps look so early."""
         return self._is_careful and self._offered >= 32 and 2 * int(self._counted) < self._offered
 
     def _log(self) -> None:

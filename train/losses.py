@@ -1,4 +1,8 @@
-"""Scoring a network's design as a run would, and the terms that training can add to that."""
+"""Scoring a network's design as a run would, and the terms that training can add to that.
+
+B counts the drops, and H [B, K, M] is the channel from the antennas through the stack to the users.
+Positions are in metres, and *points* are the same in wavelengths from their layer's centre.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,7 +34,7 @@ _IMITATION_WEIGHT = 10  # makes that error's gradient about as large as the rate
 def feasible(config: Config, design: Design, drops: int) -> Design:
     """Return the positions and phases that a solver would make of a start, without its precoder.
 
-    Rounding onto phase levels or a lattice passes the gradient on as if it were not there.
+    Rounding onto phase levels or discrete places passes the gradient on as if it were not there.
     """
     phases = broadcast(design.phases, drops)
     if config.surface.phase_bits:
@@ -48,7 +52,7 @@ def feasible(config: Config, design: Design, drops: int) -> Design:
 
 @dataclass(frozen=True, eq=False)
 class Scored:
-    """A feasible design's fate in a run."""
+    """What a run would report for a feasible design."""
 
     channel: Tensor  # the true H, with the hardware's errors
     precoder: Tensor  # fitted to H as the base station knows it
@@ -65,6 +69,7 @@ class Scored:
         positions = geometry.to_positions(config, built_points)
         channel = effective_channel(config, drops.true, positions, built_phases.to(points.dtype))
         exact = built_points is points and built_phases is design.phases
+        # ``believed`` is the H to which the base station fits its precoder.
         if config.system.precoder_csi == "measured":
             believed = with_noise(config, "measuring noise", index, channel)
         elif exact and drops.known is drops.true:
@@ -102,7 +107,9 @@ def with_imitation(loss: Tensor, drops: Drops, channel: Tensor, share: float) ->
 
 
 def gram_error(channel: Tensor, target: Tensor) -> Tensor:
-    """Return the relative error [B] of I + HHᴴ from a solved design's, over all directions.
+    """Return the error [B] of G = I + HHᴴ from the ``target``'s G₀ = L Lᴴ:
+
+        log(1 + ‖L⁻¹ (G − G₀) L⁻ᴴ‖²), in the Frobenius norm.
 
     Very different phases give the same HHᴴ, and with a digital precoder it alone sets the rate.
     """

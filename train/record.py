@@ -1,4 +1,9 @@
-"""The record of a training, which every checkpoint holds: what it was, and how it has gone."""
+"""The record of a training, which every checkpoint holds: what it was, and how it has gone.
+
+It is a plain dict. Its keys ``NAME_rate`` are mean validation sum rates: ``best`` and ``untrained``
+for the network, and ``search`` and ``joint`` for the *rivals*, which need no training.
+``scenarios`` has them for each config. A drop is *left out* if its loss or gradient is not finite.
+"""
 
 import hashlib
 from typing import Any
@@ -17,7 +22,7 @@ _NAMES = {"best": "trained", "untrained": "untrained", "search": "search", "join
 
 
 def identifying_settings(learner: Learner, configs: list[Config], stored: Tensor) -> dict[str, Any]:
-    """Return what tells this training from another. ``stored`` are its stored drops' signatures."""
+    """Return what tells this training from another. ``stored`` has a hash of each stored drop."""
     settings = {f"train.{name}": value for name, value in learner.training}
     settings["run.seed"] = configs[0].run.seed
     if len(stored):
@@ -29,7 +34,7 @@ def identifying_settings(learner: Learner, configs: list[Config], stored: Tensor
 
 
 def _without_defaults(settings: dict[str, Any]) -> dict[str, Any]:
-    """So that a later version with further settings describes the scenario alike."""
+    """Leave out defaults, so that a release with further settings describes a scenario alike."""
     defaults = scenario(Config())
     return {key: value for key, value in settings.items() if value != defaults.get(key)}
 
@@ -44,7 +49,7 @@ def new_record(settings: dict[str, Any], details: Record) -> Record:
 
 
 def is_best(record: Record, validation: Validation) -> bool:
-    """Return whether the weights beat the best so far. Leaving hard drops out does not."""
+    """Return whether the weights beat the best so far: by fewer drops left out, then by loss."""
     if record["best_rate"] is None:
         return True
     best = record.get("best_left_out", 0), record.get("best_loss", -record["best_rate"])
@@ -72,6 +77,7 @@ def closing_lines(record: Record) -> list[str]:
             f"left out       {in_training} training drops and {in_validation} validation drops, "
             "whose loss or gradient was not finite"
         )
+    # The loss gets a line only if it is not simply minus the rate.
     if record.get("untrained_loss") not in (None, -(record["untrained_rate"] or 0)):
         losses = f"{record['best_loss']:.5g} trained, and {record['untrained_loss']:.5g} untrained"
         lines.append(f"loss           {losses}; the rates below are those of the start alone")

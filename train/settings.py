@@ -28,7 +28,7 @@ class Training(Section):
 
 
 class BuiltInTraining(Training):
-    """Those of the built-in network, with its shape."""
+    """The settings of the built-in network's training, which include its size."""
 
     width: int = setting(320, "Hidden width; 0 learns one design for all drops", ge=0, le=8192)
     depth: int = setting(3, "Residual blocks", ge=0, le=64)

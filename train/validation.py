@@ -1,4 +1,8 @@
-"""Judging a network on the validation drops, beside the methods that need no training."""
+"""Judging a network on the validation drops, beside the methods that need no training.
+
+Those *rivals* are ``search``, the start from the layout search with no further iteration, and
+``joint``, the full solver from a random start. A *scenario* is a config with its validation drops.
+"""
 
 import contextlib
 import math
@@ -27,6 +31,7 @@ RIVALS: dict[str, dict[str, Any]] = {
 
 
 def for_sum_rate(config: Config) -> Config:
+    """Return the config in which ``joint`` maximises the sum rate, trusting the known channels."""
     solver = {"solver.csi": "trusted", "solver.rate_margin": 0, "solver.method": "joint"}
     return config.replace(PLAIN_SUM_RATE | solver)
 
@@ -123,7 +128,7 @@ def rival_results(
         config = config.replace({"run.device": str(drops.true.device)})
         with warnings.catch_warnings(action="ignore", category=FsimWarning):
             if name == "search":
-                solve(config, drops.true[:2])  # makes the set-up, and compiles its loops
+                solve(config, drops.true[:2])  # untimed: the layout search, and compiling
             began = time.perf_counter()
             found = solve(config, drops.true).sum_rate.cpu()
         seconds += time.perf_counter() - began
