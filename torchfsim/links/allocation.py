@@ -5,7 +5,8 @@ them through means over the band, such as the users' rates. So the choice is fir
 of time, where it is concave, and then rounded a few subcarriers at a time.
 
 A *link* is a family of precoders, of which some real *parameters* pick one. There are C options,
-B drops, F subcarriers, K users with D streams each, and E listeners.
+B drops, F subcarriers, K users with D streams each, and E *listeners*, such as eavesdroppers, which
+receive without being served. The *score* is the objective as it is maximised.
 """
 
 from collections.abc import Callable
@@ -55,8 +56,8 @@ class BandLink(Link):
     def serving(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
         """Return parameters [C', B, F, ·] that send the eigenchannels with those ``amplitudes``.
 
-        They are [C, B, F, K·D], scaled like the result of ``self.amplitudes``. C' is a multiple
-        of C if the link has several ways to send the same streams.
+        The amplitudes are [C, B, F, K·D], scaled like the result of ``self.amplitudes``. C' is a
+        multiple of C if the link has several ways to send the same streams.
         """
         raise NotImplementedError
 
@@ -105,7 +106,8 @@ def reallocated(link: BandLink, channel: Tensor, parameters: Tensor, afresh: boo
     def with_common(option: Tensor) -> Tensor:
         return torch.cat([option.flatten(1), common], 1)
 
-    # What each option adds to the means over the band. The last option is to send nothing.
+    # What each option adds to the mean rates over the band, [C, B, F, 1 + E, K]. The last option is
+    # to send nothing.
     table = [link.subcarrier_signals(channel, with_common(option)) for option in options]
     table.append(0 * table[0])
     subcarriers = options.shape[2]
@@ -134,6 +136,7 @@ def _off(objective: Objective) -> float:
 
 
 def _score(objective: Objective, signals: Signals, means: Tensor) -> Tensor:
+    """Return the score with the users' and the listeners' rates in ``means`` [..., 1 + E, K]."""
     signals = replace(signals, rates=means[..., 0, :], leaked=means[..., 1:, :])
     # The zero gives a shape and a gradient to an objective that reads no rates.
     return objective.smooth(signals) + 0 * signals.rates.sum(-1)
@@ -153,7 +156,7 @@ def _stream_sets(link: Link, channel: Tensor) -> Tensor:
 
     sets = []
     for first in torch.eye(streams, device=rows.device, dtype=weights.dtype):
-        # ``turns`` has each stream's place in the greedy order.
+        # ``turns`` [B·F, K·D] has each stream's place in a greedy order that begins with ``first``.
         turns, _ = greedy_order(rows.flatten(0, 1), weights * (1 + _FORCED_FIRST * first), most)
         sets += [(turns < size) & (weights > 0) for size in stream_counts(most)]
     served = torch.stack(sets).unflatten(1, (drops, subcarriers)).to(weights.dtype)
@@ -166,10 +169,10 @@ def _time_shared(means: Tensor, score: Callable[[Tensor], Tensor]) -> Tensor:
 
     The arguments are those of ``_chosen``. The shares are a softmax of logits, which L-BFGS fits.
     """
-    options, drops, subcarriers = means.shape[:3]
+    option_count, drops, subcarriers = means.shape[:3]
 
     def mixed(logits: Tensor) -> Tensor:
-        shares = logits.view(drops, options, subcarriers).softmax(1).transpose(0, 1)
+        shares = logits.view(drops, option_count, subcarriers).softmax(1).transpose(0, 1)
         return (shares[..., None, None] * means).sum(0)
 
     def value_and_gradient(logits: Tensor) -> tuple[Tensor, Tensor]:
@@ -179,11 +182,11 @@ def _time_shared(means: Tensor, score: Callable[[Tensor], Tensor]) -> Tensor:
             return value.detach(), torch.autograd.grad(value.sum(), logits)[0]
 
     # A secrecy rate below zero has no gradient, so the start leans to high rates and few leaks.
-    rates_less_leaks = 2 * means[..., 0, :] - means.sum(-2)
+    rates_less_leaks = 2 * means[..., 0, :] - means.sum(-2)  # row 0 minus the listeners' rows
     net = rates_less_leaks.sum(-1).transpose(0, 1)  # [B, C, F]
     logits = _LEANING * net / tiny(net.abs().mean(1, keepdim=True))
     ascent = Lbfgs(value_and_gradient, logits.flatten(1))
-    if subcarriers > 1:  # A single one is rounded exactly.
+    if subcarriers > 1:  # A single subcarrier needs no relaxation: ``_chosen`` tries all options.
         for _ in range(_RELAXED_STEPS):
             ascent.step(value_and_gradient)
     return mixed(ascent.x)
@@ -205,7 +208,7 @@ def _chosen(means: Tensor, score: Callable[[Tensor], Tensor]) -> Tensor:
             group = slice(first, None, _GROUPS)
             options = means[:, :, group]
             others = present.sum(1, keepdim=True) - present[:, group]
-            scores = score((others + options).transpose(1, 2))
+            scores = score((others + options).transpose(1, 2))  # [C, group, B]
             choice[:, group] = scores.nan_to_num(-torch.inf).argmax(0).T
             present[:, group] = _of_choice(options, choice[:, group])
     return choice

@@ -1,11 +1,12 @@
 """What the solvers ask of a family of precoders.
 
-A *link* gives the objective as a function of H and of a few real *parameters*, such as the users'
-powers, with the best precoder for those inside. A new family is a subclass with ``signals`` and
-``precoder``, in a file of its own, and a line in ``link_for``.
+A *link* is such a family. A few real *parameters*, such as the users' powers, pick one precoder,
+and the link solves for the rest of that precoder itself. So a search sees the *score*, the
+objective to maximise, as a function of H and the parameters alone. A new family is a subclass with
+``signals`` and ``precoder``, in a file of its own, and a line in ``link_for``.
 
-The power budget and the noise are both 1. There are B drops, M antennas, and K users with D streams
-each. Axes before B hold several candidates for each drop.
+The power budget and the noise are both 1. There are B drops (draws of the channels), M antennas,
+and K users with D streams each. Axes before B hold C competing designs for each drop.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,9 @@ from torchfsim.model.receivers import signal_and_interference
 from torchfsim.objectives.base import Objective, Signals
 from torchfsim.records import Batch
 
-PARAMETER_SIZE = 3.0  # at this typical size, the score's curvature in one is like that in a phase
+# At this typical size, the score is about as curved in a parameter as in an atom's phase, so one
+# step length suits both.
+PARAMETER_SIZE = 3.0
 WMMSE_STEPS = 3  # to polish a precoder whose powers are nearly right
 
 
@@ -35,12 +38,12 @@ class Link(Batch):
         return 1.0
 
     def initial(self, served: Tensor) -> Tensor:
-        """Return parameters to start from, with the streams as strong as ``served`` [..., K·D]."""
+        """Return first parameters, for stream amplitudes in proportion to ``served`` [..., K·D]."""
         scaled, _ = unit(served)
         return scaled * (PARAMETER_SIZE * served.shape[-1] ** 0.5)
 
     def at(self, points: Tensor) -> Self:
-        """Return the link for atoms at ``points``, which matters if the objective sees them."""
+        """Return the link for atoms placed at ``points``, in case the objective reads them."""
         return self
 
     def signals(self, channel: Tensor, parameters: Tensor) -> Signals:
@@ -60,7 +63,10 @@ class Link(Batch):
         return value.detach(), in_channel.conj_physical(), gradient
 
     def other_schedules(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
-        """Return parameters [C, B, ·] that serve other sets of users, which no gradient reaches."""
+        """Return parameters [C, B, ·] that serve other sets of users, or None if none are tried.
+
+        A search must try these separately, because no gradient switches a user on.
+        """
         return None
 
     def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:

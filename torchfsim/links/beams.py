@@ -2,10 +2,16 @@
 
     R_k = log2(1 + |h_k p_k|² / (Σ_{j≠k} |h_k p_j|² + floor_k))
 
-The *floor* is the noise of 1. For a robust design, the channel has further rows after the users',
-its *probes*. The power that they receive, weighted by the ``variances``, is the interference that
-the estimation error will cause, and adds to the floor. A *derivative* in a complex array A is the
-Z with d value = Re Σ Z·dA.
+Here h_k is user k's channel and p_j stream j's beam, for B drops, K users and M antennas. The
+*floor* is the noise of 1. A robust design adds the mean interference from the estimation error:
+
+    floor_k = 1 + Σ_r variances_kr Σ_j |probe_r p_j|²
+
+The *probes* are further rows of the channel, after the users'. Probe r is the channel of a user
+whose estimated coefficient r is 1 and whose others are 0.
+
+The *value* is the objective of the rates. Its *derivative* in a complex array A is the Z with
+d value = Re Σ Z·dA, and is named ``of_`` that array.
 """
 
 from dataclasses import dataclass
@@ -26,12 +32,12 @@ from torchfsim.objectives.sum_rate import rate_weights
 
 @dataclass(frozen=True, eq=False)
 class FixedBeams(Link):
-    """Beams that stay as they are. If ``free``, the squared parameters set their powers."""
+    """Beams that stay as they are. If ``free``, a search's ``parameters`` set their amplitudes."""
 
     beams: Tensor  # [B, M, K], of unit norm if free
     free: bool
     variances: Tensor | None  # [B, K, probes], if the channel has probes
-    first_step: ClassVar[float] = 0.01
+    first_step: ClassVar[float] = 0.01  # radians that a search may go before it knows the curvature
 
     def received_by(self, channel: Tensor, precoder: Tensor) -> Tensor:
         """Return each stream's amplitude at each user, [..., B, user, stream]."""
@@ -72,7 +78,7 @@ class FixedBeams(Link):
             of_probed = probed.conj() * (self.variances.mT @ price[..., None] * (-2 / LN2))
             of_received = torch.cat([of_received, of_probed], 1)
             of_channel = torch.cat([of_channel, of_probed @ precoder.mT], 1)
-        rows = of_channel.shape[1]  # of the users and the probes. Any listeners' rows follow.
+        rows = of_channel.shape[1]  # of the users and the probes. Unserved receivers' rows follow.
 
         gradient = torch.zeros_like(parameters)
         if self._fits_powers:

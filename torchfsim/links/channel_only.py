@@ -1,4 +1,8 @@
-"""No link at all: an objective of H alone."""
+"""An objective of the channel H alone, in the form of a ``Link``.
+
+A *link* is a family of precoders, of which some real ``parameters`` pick one. Here the score does
+not depend on the precoder, so the parameters are ignored.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +15,7 @@ from torchfsim.objectives.custom import ChannelObjective
 
 @dataclass(frozen=True, eq=False)
 class ChannelOnly(Link):
-    """The precoder does not count, and is the default one."""
+    """The precoder that is returned is ``fixed_precoder``, or else the default one."""
 
     objective: ChannelObjective
     per_antenna: bool

@@ -1,4 +1,7 @@
-"""Which link serves which precoder and objective."""
+"""Choosing the *link*: the family of precoders, with a few real parameters, that a solver searches.
+
+There are B drops, F subcarriers, M antennas, and K users with D streams each.
+"""
 
 from torch import Tensor
 
@@ -30,7 +33,8 @@ def link_for(
         precoder: The present precoder, [B, M, K·D] or with subcarriers [B, F, M, K·D].
         per_antenna: Whether each stream must be sent from an antenna of its own.
         free: Whether the precoder may change. Otherwise it stays as it is.
-        variances: [B, K, probes], of the estimation error in a robust design.
+        variances: [B, K, probes], in a robust design: the variance of the error in each of a user's
+            estimated coefficients. The channel has an extra row, a *probe*, for each coefficient.
         listeners: How many rows of the channel belong to receivers that are not served.
     """
     if isinstance(objective, ChannelObjective):
@@ -41,19 +45,20 @@ def link_for(
     elif per_antenna:
         beams = precoding.diagonal(precoder.mT) * precoder.shape[-1] ** 0.5  # each of unit norm
 
+    # The objective reads more than the rates, or users have several antennas or subcarriers.
     if objective.needs > Needs.RATES or not objective.receivers.scalar:
         if beams is not None:
             return GivenBeams(objective, beams, free)
         if objective.needs >= Needs.LISTENERS:
-            return Steered(objective, precoder.shape[-2], listeners)
+            return Steered(objective, antennas=precoder.shape[-2], listeners=listeners)
         return Dual(objective)
 
     # From here on, each user has one SINR, and only the rates count.
     if not free:
         return FixedBeams(objective, precoder, free=False, variances=variances)
-    if isinstance(objective, Levelled):
+    if isinstance(objective, Levelled):  # max-min or min-power, whose optimum balances the SINRs
         if variances is None:
-            variances = objective.weights[..., None][..., :0]  # with no probes
+            variances = objective.weights[..., None][..., :0]  # [B, K, 0]: no probes
         return Levelling(objective, variances, beams)
     if beams is not None:
         return FixedBeams(objective, beams, free=True, variances=variances)

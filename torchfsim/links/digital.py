@@ -1,4 +1,9 @@
-"""A digital precoder: the best linear one, through uplink-downlink duality."""
+"""A digital precoder: the best linear one, through uplink-downlink duality.
+
+This is a ``Link``: a search sets only its real ``parameters`` [B, K], from which the whole precoder
+[B, M, K] follows. There are B drops, K single-antenna users and M antennas. The power budget and
+the noise are both 1.
+"""
 
 from dataclasses import dataclass
 
@@ -17,18 +22,19 @@ from torchfsim.records import pick
 class Digital(Link):
     """The rate of the dual uplink with MMSE receivers, whose powers are the squared parameters.
 
-        R_k = −log2 [(I + A Aᴴ)⁻¹]_kk,   A = diag(parameters) H
+        R_k = −log2 [(I + A Aᴴ)⁻¹]_kk,   A = diag(parameters / ‖parameters‖) H
 
     By uplink-downlink duality, K parameters reach every Pareto-optimal linear precoder, at any
     SNR and for K > M. A parameter of zero switches a user off.
     """
 
-    equal_powers: bool = False  # whether the parameters stay as they are
+    equal_powers: bool = False  # if set, the parameters get no gradient, and so keep their values
 
     def signals(self, channel: Tensor, parameters: Tensor) -> Signals:
         return Signals(uplink.rates(channel, parameters))
 
     def derivatives(self, channel: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the score, the Z with d score = Re Σ Z·dH, and the parameters' gradient."""
         rates, backward = uplink.vjp(channel, parameters)
         derivative, gradient = backward(rate_weights(self.objective, rates))
         if self.equal_powers:
@@ -50,6 +56,7 @@ class Digital(Link):
         return precoding.wmmse(channel, precoder, weights, WMMSE_STEPS)
 
     def other_schedules(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
+        """Return parameters [C, B, K]: with one user on or off, and the best zero-forcing set."""
         if self.objective.serves_all:
             return None
         subset = selection.best_subset(channel, self.objective.weights, parameters)

@@ -1,5 +1,8 @@
 """Links for objectives that see more than the rates, and so need the precoder at every step.
 
+A *link* is a family of precoders. A search sets its real ``parameters``, which pick one precoder,
+and maximises the *score*. A *back-off* β is a parameter that sets the power to exp(−β²/4).
+
 There are B drops, F subcarriers, M antennas, K users with R antennas and D streams each, and
 E listeners, which receive without being served. The power budget and the noise are both 1.
 """
@@ -36,6 +39,7 @@ _BACK_OFF_SLOPE = 4  # so that a modest change of the parameters' norm spans any
 class Downlink(Link):
     """The objective of the precoder itself, by autograd in double precision."""
 
+    # The atoms' places, kept only for an objective that may read them
     points: Tensor | None = field(default=None, kw_only=True)
     polishes: ClassVar[bool] = False
 
@@ -80,16 +84,18 @@ class _SteeredParts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Steered(Downlink, BandLink):
-    """A digital precoder, in the form that is stationary for any objective of received powers.
+    """A digital precoder, in the form that the optimum has for any objective of received powers.
 
     On each subcarrier, stream s has the beam
 
         w_s = a_s · unit((G + Σ_e b_e g_eᴴg_e)⁻¹ h_sᴴ) + Σ_e c_es · u_e / √(F + Σ_t |h_t u_e|²)
         G = I + Σ_t (a_t q_t)² h_tᴴh_t,   u_e = unit(G⁻¹ g_eᴴ),   Σ a² = 1 over the band
 
-    and all beams together are then scaled to the power P. The first term is an MMSE beam that
-    avoids the listeners by b. The second steers power towards them by c. The inverses keep the
-    users' nulls as the channel changes, so the search is not stiff.
+    where t runs over the streams and unit(·) scales to norm 1. All beams together are then scaled
+    to the power P. The first term is an MMSE beam with the amplitude a, and a·q is the stream's
+    amplitude in the dual uplink. It avoids the listeners by b. The second term steers power towards
+    them by c. The inverses keep the users' nulls as the channel changes, which keeps the search
+    well conditioned.
 
     g_e is listener e's channel times √P. With x_s for stream s's channel behind its receive
     filter, also times √P,
@@ -100,8 +106,9 @@ class Steered(Downlink, BandLink):
     they are protected only as far as ``min_rate`` needs, which leaves more for the listeners.
 
     a, q, b and c span many decades, so each subcarrier's parameters are their logarithms, or for
-    c its inverse sinh. ``_null_weights`` gives the unit of b. Two last parameters set τ and P. For
-    an objective that may see any entry of the precoder, the antennas count among the g of u.
+    c its inverse sinh. ``_null_weights`` gives the unit of b. Two last parameters set τ and P. If
+    the objective may read any entry of the precoder, the second term also has a u for each antenna,
+    with a row of the identity as its g.
     """
 
     antennas: int
@@ -155,26 +162,30 @@ class Steered(Downlink, BandLink):
         is_illumination = isinstance(objective, Illumination)
         tolerance = torch.full_like(back_off, _FULL_TOLERANCE if is_illumination else 0)
         if isinstance(objective, LinkObjective) and served.dim() > 2:
-            tolerance[1::2] = _FULL_TOLERANCE  # Either may suit, so the candidates try both.
+            tolerance[1::2] = _FULL_TOLERANCE  # Every other candidate design starts at τ = 1.
         return torch.cat([local.tile(receivers.subcarriers), tolerance, back_off], -1)
 
     def amplitudes(self, parameters: Tensor) -> Tensor:
         return _bounded_exp(self._parts(parameters).amplitudes / PARAMETER_SIZE).norm(dim=-1)
 
     def serving(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        """With MMSE beams, and for secrecy also with beams that null the listeners."""
-        options = len(amplitudes)
+        """Return parameters [C, B, F, ·] for MMSE beams with C sets of stream ``amplitudes``.
+
+        For secrecy, C more follow, whose beams null the listeners.
+        """
+        option_count = len(amplitudes)
         filters = torch.view_as_real(streams.eigenfilters(self.objective.receivers, channel))
         filters = filters.flatten(-4)[..., : self._sizes[0]].to(amplitudes.dtype)
-        filters = filters.expand(options, -1, -1, -1)
+        filters = filters.expand(option_count, -1, -1, -1)
         local = self._with_mmse_beams(PARAMETER_SIZE * torch.cat([filters, amplitudes.log()], -1))
         if self._is_secrecy and self.antennas > 1:
             local = torch.cat([local, local])
-            second_half = _SteeredParts(*local[options:].split(self._sizes, -1))
+            second_half = _SteeredParts(*local[option_count:].split(self._sizes, -1))
             second_half.null_weights.fill_(_NULL)
         return local * self.step_scale
 
     def subcarrier_signals(self, channel: Tensor, parameters: Tensor) -> Tensor:
+        """Return rates [B, F, ·, K]: at the users, and for secrecy then at each listener."""
         signals = self.signals(channel, parameters)
         receivers = self.objective.receivers
         assert signals.channel is not None and signals.precoder is not None
@@ -230,7 +241,7 @@ class Steered(Downlink, BandLink):
         return rows * surplus ** (-tolerance.clamp(*_TOLERANCE_RANGE) / 2)
 
     def _stream_amplitudes(self, logs: Tensor) -> Tensor:
-        """Return a [..., F, K·D], with unit norm over the band, and 0 for users of weight 0."""
+        """Return the amplitudes a [..., F, K·D]: unit norm over the band, 0 at a weight of 0."""
         counted = self.objective.counted.repeat_interleave(self.objective.receivers.streams, -1)
         amplitudes = _bounded_exp(logs / PARAMETER_SIZE) * counted[:, None]
         scaled, _ = unit(amplitudes.flatten(-2))
@@ -240,7 +251,7 @@ class Steered(Downlink, BandLink):
         """Return b [..., F, E, 1].
 
         Under secrecy, with antennas to spare, it is exp(log)/F: a log of 0 nulls a listener as if
-        it were a user. Otherwise it is exp(log)/(F + ‖g‖²), and a log of 0 barely notices it.
+        it were a user. Otherwise it is exp(log)/(F + ‖g‖²), and a log of 0 barely avoids it.
         """
         receivers = self.objective.receivers
         weights = _bounded_exp(logs)[..., None]
@@ -282,7 +293,7 @@ class GivenBeams(Downlink):
 
     beams: Tensor  # [B, M, K], of unit norm if free
     free: bool
-    first_step: ClassVar[float] = 0.01
+    first_step: ClassVar[float] = 0.01  # radians that a search may go before it knows the curvature
 
     def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
         beams = self.beams.to(channel.dtype)

@@ -2,7 +2,10 @@
 
 In the dual uplink the users send, and the base station receives. With the same total power, it
 reaches the same rates as the downlink. There are B drops, F subcarriers, M antennas, and K users
-with R antennas and D streams each.
+with R antennas and D streams each. The power budget and the noise are both 1.
+
+A search sets the real ``parameters``, from which the precoder follows, and maximises the *score*.
+The *back-off* is the parameter that sets which share of the budget is spent.
 """
 
 from dataclasses import dataclass, replace
@@ -20,12 +23,12 @@ from torchfsim.model.receivers import LN2, log_det, own_blocks
 from torchfsim.objectives.base import Objective, Signals
 from torchfsim.records import cast
 
-_WEAK = 0.1  # of a stream that starts switched off; at zero it would have no gradient
+_WEAK = 0.1  # the relative amplitude of a stream that starts off; at zero it has no gradient
 BACK_OFF = 2.0  # to start from, which is 4 dB below the budget
 
 
 def share_of_budget(back_off: Tensor) -> Tensor:
-    """Return exp(−back_off²/4): any share is a few steps away, and 1 is a smooth maximum."""
+    """Return exp(−back_off²/4). A search reaches any share in a few steps, and needs no limit."""
     return (-back_off.square() / 4).exp()
 
 
@@ -42,7 +45,7 @@ def _inverted(matrix: Tensor) -> Tensor:
 def _score_and_slopes(objective: Objective, signals: Signals) -> tuple[Tensor, Signals]:
     """Return the smooth score, and its gradients in the rates, the power spent and the channel."""
     if objective.is_sum_rate:
-        return objective.smooth(signals), Signals(objective.weights, 0.0)
+        return objective.smooth(signals), Signals(rates=objective.weights, spent=0.0)
     given = {"rates": signals.rates, "spent": signals.spent, "channel": signals.channel}
     leaves = {}
     for name, value in given.items():
@@ -92,9 +95,11 @@ class Dual(BandLink):
         return 1 if self.objective.saves_power else 0  # the back-off
 
     def amplitudes(self, parameters: Tensor) -> Tensor:
+        """Return the root of each subcarrier's power [B, F], up to a factor."""
         return self.by_subcarrier(parameters).norm(dim=-1)
 
     def serving(self, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        """Return parameters [C, B, F, ·] that send the eigenchannels at those ``amplitudes``."""
         filters = streams.eigenfilters(self.objective.receivers, channel).flatten(-3, -2)
         if self.objective.receivers.antennas == 1:
             reals = filters.real
@@ -103,6 +108,7 @@ class Dual(BandLink):
         return (amplitudes[..., None] * reals.to(amplitudes.dtype)).flatten(-2)
 
     def subcarrier_signals(self, channel: Tensor, parameters: Tensor) -> Tensor:
+        """Return the users' rates on each subcarrier, [B, F, 1, K]."""
         blocks, _ = self.blocks(parameters)
         return -log_det(self._errors(channel, blocks))[..., None, :] / LN2
 
@@ -124,7 +130,7 @@ class Dual(BandLink):
         entries, _ = unit(parameters[..., : parameters.shape[-1] - self.common])
         if isinstance(spent, Tensor):
             entries = entries * spent.sqrt()[..., None]
-        if receivers.antennas > 1:
+        if receivers.antennas > 1:  # Real and imaginary parts alternate. With R = 1, T is real.
             entries = torch.complex(entries[..., ::2], entries[..., 1::2])
         shape = receivers.subcarriers, receivers.users, receivers.streams, receivers.antennas
         return entries.unflatten(-1, shape), spent
@@ -158,7 +164,8 @@ class Dual(BandLink):
         rates = -log_det(user_errors).mean(-2) / LN2
         score, slopes = _score_and_slopes(self.objective, Signals(rates, spent, channel))
 
-        # These are the conjugates of the derivatives, which are autograd's gradients.
+        # Each ``of_x`` is the score's gradient in x, in autograd's convention. The caller wants its
+        # conjugate, the Z with d score = Re Σ Z·dH.
         weights = slopes.rates[..., None, :, None, None] * (2 / LN2 / receivers.subcarriers)
         filters = (errors @ rows).unflatten(-2, (receivers.users, -1))
         weighted = _product(weights * _inverted(user_errors), filters).flatten(-3, -2)
@@ -199,7 +206,7 @@ class Dual(BandLink):
         return eigenvectors(self._errors(channel, blocks)).mH @ blocks
 
     def precoder(self, channel: Tensor, parameters: Tensor) -> Tensor:
-        """Once decoupled, each stream is a single-antenna user, and their duality holds."""
+        """Once ``decoupled``, each stream is a single-antenna user, so scalar duality applies."""
         blocks = self.decoupled(channel, parameters)
         powers = power(blocks + 0j).sum(-1).flatten(-2)
         rows = self.rows(channel, normalised(blocks + 0j, -1))

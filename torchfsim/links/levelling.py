@@ -1,11 +1,12 @@
 """SINR balancing for max-min and min-power: the powers that put every user exactly on its level.
 
 The objective gives each user's SINR and the total power as functions of one number s, the *level*.
-Newton's method solves these K + 1 equations for the K log powers and s:
+For max-min, s is the log SINR of the user with the largest weight, and the whole budget is sent.
+Newton's method solves these K + 1 equations for the logs of the K users' powers q, and for s:
 
     log SINR_k(q) = log_sinrs_k(s),   log Σ_k q_k = log_power(s)
 
-So this link has no free parameter.
+So the channel alone sets the precoder, and the ``parameters`` that a search passes are ignored.
 """
 
 from dataclasses import dataclass
@@ -25,9 +26,10 @@ _LONGEST = 8.0  # the most that one step changes a log power, since far away New
 
 
 def _jacobian(levels: SinrLevels, log_powers: Tensor, in_powers: Tensor, counted: Tensor) -> Tensor:
-    """Return that of the equations in the log powers and s, [..., K + 1, K + 1].
+    """Return the Jacobian of the equations in the log powers and s, [..., K + 1, K + 1].
 
-    ``in_powers`` [..., K, K] is its block ∂ log SINR_k / ∂ log q_j.
+    ``in_powers`` [..., K, K] is its block ∂ log SINR_k / ∂ log q_j. ``counted`` masks the users
+    whose rates matter.
     """
     in_level = -(levels.sinr_slopes * counted)[..., None]
     of_sinrs = torch.cat([in_powers, in_level], -1)
@@ -42,7 +44,7 @@ class Levelling(PowerControl):
     objective: Levelled
 
     def _levelled(self, channel: Tensor, steps: int) -> tuple[Tensor, ...]:
-        """Return the powers that put every user on its level, that level s, and ds / d log SINR."""
+        """Return the balanced powers q [..., K], the level s [..., 1], and ds / d log SINR_k."""
         objective = self.objective.to(dtype=torch.float64)
         users = objective.weights.shape[-1]
         counted = objective.counted
@@ -54,8 +56,10 @@ class Levelling(PowerControl):
             levels = objective.levels(s)
             # This meets the equation of the total power, so only those of the SINRs are left.
             log_powers = log_powers.log_softmax(-1) + levels.log_power
+            # shares[k, j] is the part of user k's noise plus interference that stream j causes.
             sinr, shares = self._sinr(channel, log_powers.exp())
             in_powers = eye - shares * counted[..., None]
+            # Column k is the change of the log powers and s for a shortfall of 1 in log SINR_k.
             response = inverse(_jacobian(levels, log_powers, in_powers, counted))[..., :users]
             missing = (levels.log_sinrs - tiny(sinr).log()) * counted
 
@@ -78,7 +82,7 @@ class Levelling(PowerControl):
         sinr, _ = self._sinr(channel, powers)
         log_sinrs = tiny(sinr).log()
 
-        # A level that Newton's method has not reached must not count as reached.
+        # Newton's method may not have converged, so s is lowered by the worst user's shortfall.
         surplus = (log_sinrs.detach() - objective.levels(s).log_sinrs) * objective.counted
         reached = s + surplus.amin(-1, keepdim=True).clamp_max(0)
         score, _ = objective.score_at(reached)

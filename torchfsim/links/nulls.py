@@ -1,9 +1,13 @@
 """The nulls that fixed beams need from the stack, as constraints.
 
-A digital precoder cancels the interference between users by itself. With fixed beams the stack's
-phases must do so, and at a high SNR the rate then has narrow ridges that stall a search. So the
-*leaks*, which are the amplitudes of other users' streams at a user, become constraints that are
-tightened round by round. There are B drops, K users and M antennas.
+A digital precoder cancels the interference between users by itself. With fixed beams the phases of
+the *stack*, the metasurface, must do so. At a high SNR the rate is then so ill-conditioned that a
+search stalls. So the *leaks*, which are the amplitudes of other users' streams at a user, become
+constraints that are tightened round by round.
+
+There are B drops, K users and M antennas. A *link* is a family of precoders, whose ``parameters``
+here are the streams' amplitudes. To *focus* is to make all atoms add in phase at a user. A user's
+*floor* is its noise, plus any interference from an estimation error.
 """
 
 from dataclasses import dataclass
@@ -27,7 +31,7 @@ from torchfsim.records import cast
 
 _MARGIN = 10  # over the power that perfect focusing would need; too much only deepens nulls
 _LEAST_NOISE = 1e-12  # of a beam's power, so that a Gram matrix of parallel beams stays definite
-_LEAST_SIGNAL = 1e-3  # of the focused one; a faded user's weight would otherwise pin the phases
+_LEAST_SIGNAL = 1e-3  # of the focused signal; else a faded user's weight would pin the phases
 # A search's first step, in radians: long while the phases still focus, and short near the nulls
 _FOCUSING_STEP = 0.5
 _NULLING_STEP = 0.03
@@ -46,7 +50,8 @@ def fixed_beams(link: Link) -> FixedBeams | None:
 def _surrogate(objective: Objective, gains: Tensor) -> tuple[Objective, Tensor | float]:
     """Return an objective of the rates to maximise while nulling, and the power at which to do so.
 
-    The users have the ``gains`` [B, K]. The power is a share [B, 1, 1] of the budget.
+    ``gains`` [B, K] are the users' ‖h_k‖² once focused. The power [B, 1, 1] is a share of the
+    budget.
     """
     if objective.min_rate:
         return ProportionalFair(objective.weights), 1.0
@@ -64,12 +69,12 @@ def _whitened(beams: Tensor, gains: Tensor) -> Tensor:
     """Return beams [B, user, M, stream] that give each user the same nulls and signal.
 
     A precoder for users who stand close together has nearly parallel beams. Their nulls are then
-    nearly one constraint, and most of a user's own beam leaks. So the own beam is cut to its part
-    along the channel with the best SINR at the user's ``gains``, and the others' beams become an
-    orthogonal basis of the ways to leave that channel.
+    nearly one constraint, and most of a user's own beam leaks. So for each user, ``best`` is the
+    direction of the channel that would give the best SINR at that user's ``gains``. The user's own
+    beam is cut to its part along ``best``, and the others' beams become a basis orthogonal to it.
     """
-    beams = cast(beams, torch.float64)[:, None]
-    is_own = own_stream(beams)[:, None]
+    beams = cast(beams, torch.float64)[:, None]  # [B, 1, M, stream]
+    is_own = own_stream(beams)[:, None]  # [user, 1, stream]
     others = beams * ~is_own
     typical = power(beams).sum(-2, keepdim=True).mean(-1, keepdim=True)
     noise = (1 / tiny(gains)[..., None, None]).maximum(_LEAST_NOISE * typical)
@@ -94,15 +99,19 @@ class Nulling(FixedBeams):
     The constraint is that z equals what the phases really leak, h. Eliminating z leaves the
     penalty |h + shift|² with the weight 1 / (1/ρ + 1/c). At a high SNR that is the usual Lagrangian
     with weight ρ, and z is 0. At a low one it is the rate's own cost, and nothing is nulled that is
-    not worth it. A user whose parameter is 0 is not served.
+    not worth it. A user whose parameter is 0 is not served. The score is
+
+        objective(rates with the leaks z) − Σ_k weight_k Σ_{j≠k} (|h + shift|² − |shift|²)_kj / ln 2
     """
 
     focused_signal: Tensor  # [B, K], about the signal that focusing can give
     leaks: Tensor  # z, [B, user, stream]
     shift: Tensor  # [B, K, K], the multipliers over ρ
     weight: Tensor  # [B, K], of the penalty
-    focused: bool  # until then the powers stay, or users would go off before they are separated
-    views: Tensor | None  # [B, K, M, K], frozen beams as ``_whitened`` shows them to each user
+    # Whether the first round is over. In that round the powers are held, or users would be switched
+    # off before the phases have separated them.
+    focused: bool
+    views: Tensor | None  # [B, user, M, stream], the ``_whitened`` beams if they are not ``free``
     null_loss: Tensor  # [B, K], a beam's power over the part of it that is left on the nulls
 
     @property
@@ -113,11 +122,11 @@ class Nulling(FixedBeams):
     def first_round(link: Link, rows: Tensor, parameters: Tensor, penalty: float) -> "Nulling":
         """Return the first round for a link with fixed beams, with ρ set by ``penalty``.
 
-        ``rows`` are those of ``selection.reachable``, whose norms tell what focusing can give.
+        ``rows`` come from ``selection.reachable``. Their norms estimate ‖h_k‖ once focused.
         """
         fixed = fixed_beams(link)
         assert fixed
-        rows = rows[:, : parameters.shape[-1]]  # without probes
+        rows = rows[:, : parameters.shape[-1]]  # only the users' rows
         gains = power(rows).sum(-1)
         objective, share = _surrogate(link.objective, gains)
         fixed = fixed.replace(objective=objective, beams=fixed.beams * share**0.5)
@@ -152,7 +161,7 @@ class Nulling(FixedBeams):
         )
 
     def seen(self, precoder: Tensor) -> Tensor:
-        """Return the beams that each user receives, [B, user or 1, M, stream]."""
+        """Return the beams for which each user's leaks are taken, [B, user or 1, M, stream]."""
         return precoder[:, None] if self.views is None else self.views
 
     def received_by(self, channel: Tensor, precoder: Tensor) -> Tensor:

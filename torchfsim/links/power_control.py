@@ -1,11 +1,16 @@
 """Any objective of the rates with the estimation error as interference, by autograd.
 
-With the beams held, SINR_k = q_k·signal_k / (Σ_j cross_kj·q_j + 1) for powers q. A digital
-precoder's beams are the dual uplink's MMSE receivers. They are optimal, so they need no gradient.
-The q are then the uplink's powers, and cross is transposed.
+For K users with the channels h_k, unit beams v_j from M antennas, and powers q, at unit noise:
 
-For a robust design, the channel has further rows after the users', its *probes*. The power that
-they receive, weighted by the ``variances``, is the interference that the error will cause.
+    SINR_k = q_k·signal_k / (Σ_j cross_kj·q_j + 1),   signal_k = |h_k v_k|²
+    cross_kj = |h_k v_j|² (if j ≠ k) + Σ_r variances_kr·|probe_r v_j|²
+
+In a robust design, the *probes* are further rows of the channel, after the users'. Probe r is the
+channel of a user whose estimated coefficient r is 1 and whose others are 0. So the sum over r is
+the mean interference that the estimation error causes. Axis B runs over drops.
+
+A digital precoder's beams are the dual uplink's MMSE receivers. They are optimal, so they need no
+gradient. The q are then the uplink's powers, and cross is transposed.
 """
 
 from dataclasses import dataclass
@@ -25,7 +30,7 @@ from torchfsim.records import cast
 
 @dataclass(frozen=True, eq=False)
 class PowerControl(Link):
-    """The squared parameters, scaled to a sum of 1, are the powers q."""
+    """A search sets the ``parameters``. Their squares, scaled to a sum of 1, are the powers q."""
 
     variances: Tensor  # [B, K, probes]
     beams: Tensor | None  # [B, M, K], or None for the best ones
@@ -40,7 +45,10 @@ class PowerControl(Link):
         return at_users.diagonal(dim1=-2, dim2=-1), at_users * other_streams + errors
 
     def _beams(self, channel: Tensor, powers: Tensor) -> Tensor:
-        """Return the fixed beams, or the unit columns of (I + Hᴴ Q H)⁻¹ Hᴴ. Q includes probes."""
+        """Return the fixed beams, or the users' unit columns of (I + Hᴴ Q H)⁻¹ Hᴴ.
+
+        The diagonal Q holds q_k for each user, and Σ_k q_k·variances_kr for each probe.
+        """
         if self.beams is not None:
             return self.beams.to(channel.dtype)
         variances = cast(self.variances, powers.dtype)
@@ -51,7 +59,7 @@ class PowerControl(Link):
         return normalised(inverse(precoding.plus_identity(gram)) @ served.mH, -2)
 
     def _sinr(self, channel: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the SINRs, and each one's share of noise and interference from each stream."""
+        """Return the SINRs, and each stream's share [..., user, stream] of their denominators."""
         beams = self._beams(channel.detach(), powers.detach())
         signal, cross = self.coupling(channel, beams)
         if self.beams is None:  # in the dual uplink

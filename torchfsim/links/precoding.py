@@ -1,4 +1,8 @@
-"""Precoders [B, M, K] for channels [B, K, M], at unit power and unit noise."""
+"""Precoders [B, M, K] for channels [B, K, M], at unit power and unit noise.
+
+There are B drops (draws of the channels), M antennas and K users, whose rates have the ``weights``
+w [B, K]. With ``per_antenna``, stream k is sent from antenna k alone, so the precoder is diagonal.
+"""
 
 import torch
 from torch import Tensor
@@ -43,7 +47,7 @@ def diagonal(channel: Tensor) -> Tensor:
 
 
 def audible(channel: Tensor) -> Tensor:
-    """The users [..., K] that have a channel at all."""
+    """The mask [..., K] of the users whose channel is not zero."""
     return (channel != 0).any(-1)
 
 
@@ -88,11 +92,13 @@ def uplink_powers(channel: Tensor, precoder: Tensor) -> Tensor:
 
 
 def dual_powers(coupling: Tensor, shares: Tensor) -> Tensor:
-    """Return the powers p [..., K] that give one direction the SINRs that q give the other.
+    """Return the downlink powers p [..., K] that give the same SINRs as the uplink powers q.
 
-    With q = ``shares``, and c_kj the power gain ``coupling`` from beam j to user k, they solve
+    With q = ``shares``, and c_kj the power gain ``coupling`` from beam j to user k, p solves
 
         p_k (1 + Σ_{j≠k} q_j c_jk) = q_k (1 + Σ_{j≠k} c_kj p_j)
+
+    With ``coupling`` transposed, this converts downlink powers to uplink powers instead.
     """
     signal = torch.diag_embed(coupling.diagonal(dim1=-2, dim2=-1))
     cross = shares[..., None] * (coupling - signal)
@@ -103,7 +109,7 @@ def dual_powers(coupling: Tensor, shares: Tensor) -> Tensor:
 def wmmse(
     channel: Tensor, precoder: Tensor, weights: Tensor, steps: int, per_antenna: bool = False
 ) -> Tensor:
-    """Return the result of ``wmmse_steps``, or ``precoder`` where they do not improve it."""
+    """Return the result of ``wmmse_steps``, or ``precoder`` where its sum rate is no lower."""
     stepped = wmmse_steps(channel, precoder, weights, steps, per_antenna)
     better = weighted_rate(channel, stepped, weights) > weighted_rate(channel, precoder, weights)
     return pick(better, stepped, precoder)

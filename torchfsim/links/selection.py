@@ -1,6 +1,8 @@
 """Which users to serve. Each choice has its own local optimum, so gradients cannot make it.
 
-There are B drops, K users and M antennas. The power budget and the noise are both 1.
+There are B drops, K users and M antennas. The power budget and the noise are both 1. The *stack* is
+the layers of the metasurface, each of whose atoms multiplies its wave by a *shift* exp(jθ). In
+water-filling, a user's *floor* is 1 / gain, and its power is weight · water level − floor.
 """
 
 import itertools
@@ -14,7 +16,7 @@ from torchfsim.devices import remembered_on_device
 from torchfsim.model.stack import StackMatrices
 from torchfsim.records import cast
 
-_MOST_SUBSETS = 256  # all subsets up to K = 8; beyond, only the nested ones
+_MOST_SUBSETS = 256  # all subsets up to K = 8; with more, only nested ones: the first n users
 _NESTED_SUBSETS = 16  # at most, so that the cost stays bounded for many users
 _TOGGLES = 16  # the most users that are tried on or off, for the same reason
 _SWITCHED_OFF = 1e-6  # a user with less than this share of the typical power counts as off
@@ -38,7 +40,8 @@ def reachable(stack: StackMatrices) -> Tensor:
     """Return rows [B, K, ·] whose inner products estimate those of H once the phases focus.
 
     The power that reaches each atom of the last layer is estimated by adding the paths' powers.
-    Each user's row is weighted by its root, and gets the norm of all atoms adding in phase.
+    Each user's channel from those atoms is multiplied by the roots of these powers, and scaled to
+    the norm that it has if all atoms add in phase. Any direct link is appended as further columns.
     """
     atom_powers = power(stack.feed).mean(2)[:, None]
     for hop in power(stack.hops).unbind(1):
@@ -55,25 +58,27 @@ def reachable(stack: StackMatrices) -> Tensor:
 def focused(terms: Tensor) -> tuple[Tensor, Tensor]:
     """‖h_k‖² [B, K] and the shifts [B, K, n] if one layer served user k alone.
 
-    ``terms`` [B, n, K, M] give H = Σ_n terms_n · shift_n. The best shifts for the beam and the best
-    beam for the shifts are taken in turn, from several different beams.
+    ``terms`` [B, n, K, M] give H = Σ_n terms_n · shift_n over the layer's atoms. The best shifts
+    for the beam and the best beam for the shifts are taken in turn, from several different beams.
     """
-    terms = terms.transpose(1, 2)
+    terms = terms.transpose(1, 2)  # [B, K, n, M]
     stride = math.ceil(terms.shape[-1] / _FOCUS_STARTS)
-    beams = terms.mH @ terms[..., ::stride]
+    beams = terms.mH @ terms[..., ::stride]  # [B, K, M, starts]
     for _ in range(_FOCUS_STEPS):
         phasors = (terms @ normalised(beams, -2)).sgn()  # of each atom's path; its shift undoes it
         beams = terms.mH @ phasors
     gains, best = power(beams).sum(-2).max(-1)
     phasors = phasors.take_along_dim(best[..., None, None], -1)[..., 0]
-    # Beams that tie differ by a common phase, which would leave discrete phases to rounding errors.
+    # Beams that tie differ by a common phase, so rounding errors would decide the discrete phases.
+    # Giving the first atom the phase 0 removes that freedom.
     return gains, phasors.conj() * phasor(phasors[..., :1].angle())
 
 
 def greedy_order(rows: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Take ``count`` users in turn, by the weighted rate of what is orthogonal to those before.
+    """Take ``count`` users in turn, each time the one with the largest w·log(1 + gain / count).
 
-    Returns each user's turn [B, K], ``count`` if it has none, and that orthogonal gain [B, K].
+    A user's gain is the squared norm of the part of its row that is orthogonal to the rows already
+    taken. Returns each user's turn [B, K], ``count`` if it has none, and its gain [B, K] then.
     """
     rows = cast(rows, torch.float64)
     gram = (rows @ rows.mH).expand(len(weights), -1, -1)
@@ -116,7 +121,10 @@ def _subsets(users: int, most: int) -> list[tuple[int, ...]]:
 def _subset_table(
     sizes: tuple[int, int], device: torch.device, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
-    """Return each subset's members [S, most] for ``sizes`` = users, most, and which are in use."""
+    """Return the members [S, most] of the S ``_subsets`` for ``sizes`` = (users, most).
+
+    Smaller subsets are padded with user 0. The second result masks the members that are real.
+    """
     users, most = sizes
     padded = []
     for subset in _subsets(users, most):
@@ -142,7 +150,7 @@ def _zero_forcing_floors(rows: Tensor, members: Tensor, used: Tensor) -> Tensor:
 def best_subset(channel: Tensor, weights: Tensor, root_powers: Tensor) -> Tensor:
     """Amplitudes [B, K] of the best zero forcing with water-filling, over subsets of the users.
 
-    With many users, the subsets are those that hold the largest ``root_powers``.
+    With many users, only subsets of the n users with the largest ``root_powers`` [B, K] are tried.
     """
     most = min(channel.shape[1:])
     members, used = _subset_table((channel.shape[1], most), channel.device, torch.long)
@@ -166,14 +174,14 @@ def best_subset(channel: Tensor, weights: Tensor, root_powers: Tensor) -> Tensor
 
 
 def toggled(root_powers: Tensor) -> Tensor:
-    """``root_powers`` [B, K] with one user switched on or off, [C, B, K], for the weakest users."""
+    """Return C copies [C, B, K] of the amplitudes ``root_powers``, each with one user on or off."""
     users = root_powers.shape[1]
     powers = root_powers.square()
     # The mean power, weighted by power, so that users who are off do not lower it
     typical = powers.square().sum(1, keepdim=True) / tiny(powers.sum(1, keepdim=True))
     off = powers < _SWITCHED_OFF * typical
 
-    # In the order of their powers, take the users on both sides of the step from off to on.
+    # With many users, toggle only the strongest that are off and the weakest that are on.
     count = min(users, _TOGGLES)
     first = (off.sum(1, keepdim=True) - count // 2).clamp(0, users - count)
     ranks = first + torch.arange(count, device=off.device)

@@ -4,6 +4,9 @@ In the dual uplink the K users send, and the base station receives with MMSE fil
 total power of 1, it reaches the same rates as the best linear precoder in the downlink.
 
 At 60 dB, float32 would lose the identity beside A Aᴴ, so these K×K matrices are in float64.
+
+There are B drops and M antennas. ``root_powers`` are the users' amplitudes, and are scaled to norm
+1 here. A *fused* function runs a loop compiled for the CPU, which computes what the plain one does.
 """
 
 from collections.abc import Callable
@@ -19,6 +22,7 @@ from torchfsim.model.receivers import LN2
 from torchfsim.records import cast
 
 Backward = Callable[[Tensor], tuple[Tensor, Tensor]]
+# The string gives the type and the axes of each input and output of ``_fused``'s loop.
 _SOLVE = Loop(
     "uplink.solve",
     "complex[B,K,M] real[B,K] double[w,K] float -> double[B,K] complex[B,K,M] real[B,K]",
@@ -58,7 +62,7 @@ def _fused_rates(channel: Tensor, root_powers: Tensor) -> Tensor | None:
         root_powers = columns[..., 0]
     if root_powers.dim() == 1:  # The loop needs a drop axis.
         return None
-    fused = _fused(channel.flatten(0, -3), root_powers.flatten(0, -2), None)
+    fused = _fused(channel.flatten(0, -3), root_powers.flatten(0, -2), weights=None)
     return fused[0].log2_().neg_().view(root_powers.shape) if fused else None
 
 
@@ -79,12 +83,12 @@ def vjp(channel: Tensor, root_powers: Tensor) -> tuple[Tensor, Backward]:
     It takes w = ∂f/∂R, and returns the Z with df = Re Σ Z·dH and the gradient of ``root_powers``.
     With E = (I + A Aᴴ)⁻¹, it uses df = 2 Re tr(Aᴴ E diag(w_k / E_kk) E dA) / ln 2.
     """
-    fused = _fused(channel, root_powers, None)
+    fused = _fused(channel, root_powers, weights=None)
     if not fused:
         return _plain_vjp(channel, root_powers)
 
     def backward(weights: Tensor) -> tuple[Tensor, Tensor]:
-        # To invert again costs less than to keep the inverse.
+        # To invert again costs less than to keep the inverse, so the whole loop runs again.
         outputs = _fused(channel, root_powers, weights.double())
         if outputs:
             _, derivative, gradient = outputs

@@ -1,11 +1,13 @@
 """The digital precoder with the best weighted sum rate, by water-filling in the dual uplink.
 
 User k's uplink SINR is q_k g_k, where the gain g_k of its MMSE receiver depends only on the other
-users' powers. More power for k also costs the others t_k nats per unit. At the best powers,
+users' powers. More power for k also costs the others t_k nats per unit, its *price*. With the
+users' weights w and the multiplier λ of the power budget, the best powers q satisfy
 
     q_k = max(0, w_k / (λ + t_k) − 1 / g_k),   Σ q_k = 1
 
 which is iterated here (Yu, 2007). All steps are plain operators, so autograd differentiates them.
+There are B drops, K users and M antennas.
 """
 
 from dataclasses import dataclass
@@ -17,8 +19,9 @@ from torchfsim.algebra import inverse, power, tiny
 from torchfsim.links import precoding, selection
 from torchfsim.records import Batch, pick
 
-_ITERATIONS = 8  # they leave less than 0.1 % of the rate
-_ROUNDING = 1e-12  # of the rate; a step that loses no more is taken, so its gradient counts
+_ITERATIONS = 8  # further ones would add less than 0.1 % to the rate
+# A step that loses at most this share of the rate is still taken, so that its gradient counts.
+_ROUNDING = 1e-12
 _LEAST_MULTIPLIER = 1e-3  # as a share of what λ would be if no user disturbed another
 _SILENT = 1e-30  # a user this far below the strongest has no channel, and 1 / g would overflow
 
@@ -46,6 +49,7 @@ class _Uplink(Batch):
 
     def next_powers(self, weights: Tensor) -> Tensor:
         """Return the water-filling powers, with each weight lowered by the user's price."""
+        # The nats that a unit of power gains for the user itself
         benefits = weights * self.gains / (1 + self.powers * self.gains)
         multiplier = (self.powers * (benefits - self.prices)).sum(1, keepdim=True)  # λ
         # Where interference is all that matters, λ is a small difference of large numbers.
@@ -60,7 +64,7 @@ def water_filling(gains: Tensor, weights: Tensor) -> Tensor:
     audible = weights * gains > _SILENT * strongest
     floors = 1 / gains.where(audible, 1)
     order = (weights * gains).argsort(1, descending=True)
-    # The level if the strongest n users are served. The true one is the lowest of these.
+    # The water level if the strongest n users are served, for each n. The lowest is the true one.
     total_floors = floors.gather(1, order).cumsum(1)
     total_weights = weights.gather(1, order).cumsum(1)
     levels = (1 + total_floors) / tiny(total_weights)
@@ -77,9 +81,10 @@ def best_precoder(channel: Tensor, weights: Tensor) -> Tensor:
     """
     with torch.no_grad():
         turns, _ = selection.greedy_order(channel, weights, min(channel.shape[1:]))
-        of_the_best_set = selection.best_subset(channel, weights, 1 / (1 + turns)).square()
+        ranking = 1 / (1 + turns)  # highest for the user that the greedy order takes first
+        of_the_best_set = selection.best_subset(channel, weights, ranking).square()
         of_all = (power(channel).sum(2) * weights > 0).to(weights.dtype)
-        starts = torch.cat([of_the_best_set, of_all])
+        starts = torch.cat([of_the_best_set, of_all])  # [2·B, K]: both searches run as one batch
         starts = starts / tiny(starts.sum(1, keepdim=True))
     gram = (channel @ channel.mH).repeat(2, 1, 1)
     ascended = _ascended(gram, weights.repeat(2, 1), starts)

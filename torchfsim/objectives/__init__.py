@@ -11,7 +11,7 @@ from torchfsim.plugins import registry
 
 
 def objective_class(config: Config) -> type[Objective]:
-    """Return the class of ``solver.objective``, whose tags say what it needs."""
+    """Return the class of ``solver.objective``, whose class attributes say what it needs."""
     name = config.solver.objective
     plugin = registry.plugin("objective", name)
     if plugin:
@@ -22,7 +22,8 @@ def objective_class(config: Config) -> type[Objective]:
 def objective_for(config: Config, weights: Tensor, where: DropLookup | None = None) -> Objective:
     """Return the objective of the settings, with any ``system.min_rate`` as a constraint on it.
 
-    ``where`` gives each drop's resting points and index, for a user's objective of the link.
+    ``weights`` [B, K] are those of the K users in B drops. ``where`` returns each drop's resting
+    atom places and its index. Only a registered objective that reads a ``WholeLink`` calls it.
     """
     plugin = registry.plugin("objective", config.solver.objective)
     if plugin:

@@ -1,7 +1,8 @@
 """What the solvers ask of an objective. Its *score* is always maximised.
 
-A new one is a subclass with ``smooth`` and its tags in its own file,
-and a line in ``registry.OBJECTIVES``.
+A new objective is a subclass in its own file, and a line in ``registry.OBJECTIVES``. It defines
+``smooth``, and its *tags*: the class attributes from ``needs`` on. A *link* is a family of
+precoders, which turns the channel into the ``Signals`` that an objective reads.
 
 Shapes use B drops, F subcarriers, K users with D streams each, and E listeners. A *listener* is a
 receiver that is not served, such as an eavesdropper or a target to illuminate.
@@ -32,13 +33,13 @@ class Signals:
     spent: Tensor | float = 1.0  # [..., B], the transmit power
     channel: Tensor | None = None  # with the listeners' rows after the users'
     precoder: Tensor | None = None
-    points: Tensor | None = None  # [B or 1, L, N, 3]
+    points: Tensor | None = None  # [B or 1, L, N, 3], the atoms' places in wavelengths
     powers: tuple[Tensor, Tensor] | None = None  # of each user's signal and interference
-    leaked: Tensor | None = None  # [..., B, E, K], the mean of ``leaked_rates`` if it is known
+    leaked: Tensor | None = None  # [..., B, E, K], the mean over F of ``leaked_rates``, if known
 
     @staticmethod
     def of_powers(signal: Tensor, interference: Tensor, precoder: Tensor) -> "Signals":
-        """Return those of single-antenna users that receive these powers [B, K]."""
+        """Return the signals of single-antenna users that receive these powers [B, K]."""
         rates = (signal / (interference + 1)).log1p() / LN2
         spent = power(precoder).sum((1, 2))
         return Signals(rates, spent, precoder=precoder, powers=(signal, interference))
@@ -68,8 +69,8 @@ class Needs(enum.IntEnum):
     RATES = 0
     CHANNEL = 1
     POWER = 2  # the power spent
-    LISTENERS = 3  # and the precoder, for what they receive
-    ANYTHING = 4
+    LISTENERS = 3  # the precoder too, for what the listeners receive
+    ANYTHING = 4  # the atoms' points too
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class Objective(Batch):
 
     weights: Tensor  # [B, K]
     receivers: Receivers = field(default=None, kw_only=True)  # type: ignore[assignment]
-    unit: Unit = field(default=Unit(), kw_only=True)
+    unit: Unit = field(default=Unit(), kw_only=True)  # turns the score into the reported value
     sharpness: float = field(default=30.0, kw_only=True)  # of a smoothed minimum or maximum
     needs: ClassVar[Needs] = Needs.RATES
     tightens: ClassVar[bool] = False  # whether ``smooth`` only tends to ``exact``, by ``tightened``
@@ -99,7 +100,10 @@ class Objective(Batch):
 
     @property
     def counted(self) -> Tensor:
-        """The users [B, K] whose rates matter. A weight of 0 pads a drop that has fewer."""
+        """The mask [B, K] of the users whose rates matter.
+
+        A weight of 0 pads a drop that has fewer users. If all its weights are 0, all users count.
+        """
         return (self.weights > 0) | (self.weights == 0).all(-1, keepdim=True)
 
     @property
@@ -108,7 +112,7 @@ class Objective(Batch):
         return 0.0
 
     def with_atoms_at(self, points: Tensor) -> Self:
-        """Return it for a problem without a stack, whose atoms really stand at ``points``."""
+        """Return the objective for atoms at ``points``, where a solver is given only H."""
         return self
 
     def smooth(self, signals: Signals) -> Tensor:
@@ -120,7 +124,7 @@ class Objective(Batch):
         return self.smooth(signals)
 
     def tightened(self, signals: Signals, penalty: float) -> Self:
-        """Return it with ``smooth`` nearer to ``exact``, for a search that is at ``signals``.
+        """Return a copy with ``smooth`` nearer to ``exact``, for a search that is at ``signals``.
 
         A search calls this between its rounds, with a ``penalty`` that rises from round to round.
         """

@@ -1,6 +1,9 @@
 """Objectives that were registered from outside the package.
 
-Each class calls a user's function with one row for each design, and checks what it returns.
+Each class calls a user's function with one row for each design, and checks what it returns. The
+function takes the rates, the channel H, or a ``WholeLink``: the channels, the precoder and the
+positions in SI units. The *score* is its value, negated if that is to be minimised. There are
+B drops and L layers of N atoms, whose *points* are their places in wavelengths.
 """
 
 from collections.abc import Callable
@@ -23,7 +26,7 @@ DropLookup = Callable[[], tuple[Tensor, Tensor]]  # gives each drop's resting po
 
 
 def _not_negative(rates: Tensor) -> Tensor:
-    """A user that is off can round to −0 or below. In 1 / rate, that would pass for the best."""
+    """Raise rates that rounded to −0 or below to +0, since 1 / rate would have the wrong sign."""
     return rates.clamp_min(0) + 0.0  # −0 + 0 is +0
 
 
@@ -47,7 +50,7 @@ class CustomObjective(Objective):
         ``rows`` is a tensor of the argument. It tells the number of rows, their device, and whether
         a gradient is needed.
         """
-        takes_config = self.plugin.options and self.plugin.of != "link"  # a link has its own
+        takes_config = self.plugin.options and self.plugin.of != "link"  # WholeLink has a config
         settings = [self.config] if takes_config else []
         argument = argument.to(users_device(self.config, rows.device))
         with plugin_code(f"the objective '{self.name}'"):
@@ -72,15 +75,16 @@ class CustomObjective(Objective):
             )
 
     def smooth(self, signals: Signals) -> Tensor:
+        # ``data_share`` is the share of the symbols that the pilots leave for data.
         rows = self.config.data_share * _not_negative(signals.rates).double().flatten(0, -2)
         return self._score_by_plugin(rows, rows, signals.rates.shape[:-1]).to(signals.rates.dtype)
 
 
 @dataclass(frozen=True, eq=False)
 class ChannelObjective(CustomObjective):
-    """A registered function of H, which it gets without the solvers' ``gain``."""
+    """A registered function of H in linear amplitude."""
 
-    gain: float
+    gain: float  # the factor by which the solvers scale H, so that the power and the noise are 1
     needs = Needs.CHANNEL
     serves_all = True
 
@@ -98,9 +102,9 @@ class ChannelObjective(CustomObjective):
 class LinkObjective(CustomObjective):
     """A registered function of the ``WholeLink``."""
 
-    rest_points: Tensor | None = None  # [B, L, N, 3], as points
+    rest_points: Tensor | None = None  # [B, L, N, 3]: the shared layout, or the atoms' start
     drop_index: Tensor | None = None  # [B]
-    fixed_points: Tensor | None = None  # [B, L, N, 3]: the atoms' points, if a solver has no stack
+    fixed_points: Tensor | None = None  # [B, L, N, 3]: the atoms' points, if a solver has only H
     needs = Needs.ANYTHING
     saves_power = True
 

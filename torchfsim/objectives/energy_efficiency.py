@@ -24,8 +24,8 @@ class EnergyEfficiency(Objective):
         surface = config.surface
         atoms_w = 1e-3 * surface.atom_power_mw * surface.layers * surface.atoms
         static_w = 10 ** (system.static_power_dbm / 10 - 3) + atoms_w
-        return cls(weights, static_w, system.power_w / system.amplifier_efficiency)
+        return cls(weights, static_w, amplifier_w=system.power_w / system.amplifier_efficiency)
 
     def smooth(self, signals: Signals) -> Tensor:
-        drawn = self.static_w + self.amplifier_w * signals.spent
+        drawn = self.static_w + self.amplifier_w * signals.spent  # spent is a share of the budget
         return (signals.rates * self.weights).sum(-1) / drawn

@@ -1,4 +1,7 @@
-"""The objective ``illumination``: the power that reaches the listeners, such as sensing targets."""
+"""The objective ``illumination``: the power that reaches the listeners, such as sensing targets.
+
+A *listener* is a receiver that is not served. There are B drops and E listeners.
+"""
 
 from dataclasses import dataclass
 
@@ -18,7 +21,7 @@ class Illumination(Objective):
 
     noise_dbm: float
     needs = Needs.LISTENERS
-    tightens = True
+    tightens = True  # a search raises ``sharpness``, so that ``smooth`` tends to ``exact``
 
     @classmethod
     def of(cls, config: Config, weights: Tensor) -> Objective:
@@ -29,6 +32,7 @@ class Illumination(Objective):
         return signals.at_listeners(self.receivers).sum(-1).mean(-2)
 
     def smooth(self, signals: Signals) -> Tensor:
+        """Replace the minimum by (Σ SNR^−p)^(−1/p), with p in proportion to ``sharpness``."""
         weakest = soft_least(self._received(signals), self.sharpness / _SOFTENING)
         return self.noise_dbm + 10 * weakest.log10()
 

@@ -1,4 +1,9 @@
-"""The objective ``max-min``: the rate of the weakest user."""
+"""The objective ``max-min``: the rate of the weakest user.
+
+At the optimum, all users have the same R_k / w_k, for their rates R and weights w. So one number s,
+the *level*, gives every SINR (``levels``) and the objective (``score_at``), each with its slope in
+s. Where the powers are free, a solver finds the largest s that the channel allows.
+"""
 
 import torch
 from torch import Tensor
@@ -14,7 +19,7 @@ _LEAST_SHARE = 1e-9  # of the largest weight, so that every log SINR is finite
 class MaxMin(Levelled):
     """min_k R_k / w_k. A user of weight 0 does not count."""
 
-    tightens = True  # where no powers can level the rates
+    tightens = True  # a search raises ``sharpness`` until ``smooth`` nears ``exact``
     scales_with_rates = True
 
     def _rates_per_weight(self, rates: Tensor) -> Tensor:

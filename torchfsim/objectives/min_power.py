@@ -1,7 +1,9 @@
 """The objective ``min-power``: the least transmit power that gives every user a target SINR.
 
-The score is the power's distance below the budget, in dB. ``MinPower`` serves users with one SINR
-each. With several streams or subcarriers, ``LeastPower`` serves under a constraint on the rates.
+The *score*, which solvers maximise, is −10·log10(power / budget). ``MinPower`` is for users with
+one SINR each. With several antennas or subcarriers, the objective is ``LeastPower`` under a
+constraint on the rates. A drop, one of B draws of the channels, is in *outage* if even the whole
+budget misses the target. To *trim* a precoder is to scale it to the least power that suffices.
 """
 
 import math
@@ -58,13 +60,13 @@ class LeastPower(Objective):
 
 @dataclass(frozen=True, eq=False)
 class MinPower(Levelled, LeastPower):
-    """The least power that gives each user the ``target``, where an SINR is all that it has.
+    """The least power that gives each user the ``target``, where each user has one SINR.
 
     In outage the score goes on below 0, as the weakest user's distance from the target at full
     power, so that a search can leave the outage.
     """
 
-    # Its levels set the power, so a link need not search for it.
+    # Balancing the SINRs by ``levels`` gives the power, so a search needs no variable for it.
     needs = Needs.RATES
     saves_power = False
 
@@ -74,7 +76,8 @@ class MinPower(Levelled, LeastPower):
         receivers = Receivers.of(config)
         target = 0.0 if system.sinr_target_db is None else 10 ** (system.sinr_target_db / 10)
         target = max(target, math.expm1(LN2 * system.min_rate))
-        # These decibels are worth as much as the target's whole rate.
+        # A score in dB has no natural size, so it is given R·d(power in dB)/dR, for a stream's
+        # target rate R in nats and a power in proportion to exp(R) − 1.
         nats = math.log1p(target) / receivers.streams
         worth_db = _DECIBELS * nats / -math.expm1(-nats)
         unit = Unit(minimise=True, offset=system.power_dbm, decibels=worth_db)
@@ -126,7 +129,7 @@ class MinPower(Levelled, LeastPower):
         return power_dbm, outage
 
     def levels(self, s: Tensor) -> SinrLevels:
-        """s is the score as a natural logarithm.
+        """Return the log SINRs and log power at the *level* s, the score as a natural logarithm.
 
         If s > 0, each SINR is the target and the power is e⁻ˢ. Otherwise the drop is in outage:
         the whole budget is sent, and each SINR is the target times eˢ.

@@ -1,4 +1,8 @@
-"""A least rate for each user, as a constraint on any objective."""
+"""A least rate for each user, as a constraint on any objective.
+
+A search ascends the ``smooth`` score in rounds, and calls ``tightened`` between them. Designs are
+compared by the ``exact`` score. There are B drops and K users.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +16,7 @@ from torchfsim.objectives.base import MET, Needs, Objective, Signals
 from torchfsim.search.units import UNMET
 
 # An augmented Lagrangian nears its constraints from outside, so a search aims a little above the
-# rate: by this share over its penalty, up to a limit.
+# required rate: its margin is min(_MARGIN / penalty, _MOST_MARGIN).
 _MARGIN = 0.3
 _MOST_MARGIN = 0.01
 
@@ -25,12 +29,13 @@ class WithMinRate(Objective):
 
         f − Σ_k (λ_k e_k + ρ/2·e_k²),   e_k = max(g_k + margin, −λ_k/ρ)
 
-    In the exact score, any design that meets them beats any that does not.
+    In the exact score, any design that meets the constraints beats any that does not: the latter
+    scores the hugely negative ``UNMET``, times one plus its shortfall.
     """
 
     inner: Objective
     required_rate: float
-    multipliers: Tensor  # [B, K]
+    multipliers: Tensor  # [B, K], λ
     penalty_weight: Tensor  # [B, 1], ρ
     margin: float = 0.0  # added to log R_min
     serves_all = True

@@ -12,8 +12,8 @@ class ProportionalFair(Objective):
     It has the optimum of Σ_k w_k log R_k, and the unit of a rate.
     """
 
-    serves_all = True
-    scales_with_rates = True
+    serves_all = True  # no user may be switched off
+    scales_with_rates = True  # it falls by the share of the symbols that the pilots take
 
     def smooth(self, signals: Signals) -> Tensor:
         logs = (tiny(signals.rates).log() * self.weights).sum(-1)

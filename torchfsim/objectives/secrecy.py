@@ -1,4 +1,7 @@
-"""The objective ``secrecy``: the users' secrecy rates, against listeners that eavesdrop."""
+"""The objective ``secrecy``: the users' secrecy rates, against listeners that eavesdrop.
+
+There are B drops, E listeners, and K users with the rates R and the weights w.
+"""
 
 import torch
 from torch import Tensor
@@ -14,19 +17,19 @@ class Secrecy(Objective):
     """
 
     needs = Needs.LISTENERS
-    tightens = True
-    saves_power = True
+    tightens = True  # a search raises ``sharpness``, so that ``smooth`` tends to ``exact``
+    saves_power = True  # it may pay to send less than the budget
     scales_with_rates = True
 
     def _leaked(self, signals: Signals) -> Tensor:
         """Return each listener's rate for each user's streams, [..., B, E, K]."""
         if signals.leaked is not None:
             return signals.leaked
-        return signals.leaked_rates(self.receivers).mean(-3)
+        return signals.leaked_rates(self.receivers).mean(-3)  # over the subcarriers
 
     def smooth(self, signals: Signals) -> Tensor:
         """Smooth both maxima: that over the listeners by a p-norm, and max(·, 0) by a softplus."""
-        best_listener = 1 / soft_least(1 / tiny(self._leaked(signals)), self.sharpness, -2)
+        best_listener = 1 / soft_least(1 / tiny(self._leaked(signals)), self.sharpness, dim=-2)
         width = tiny(signals.rates.mean(-1, keepdim=True)) / self.sharpness
         secrecy_rates = (
             torch.nn.functional.softplus((signals.rates - best_listener) / width) * width

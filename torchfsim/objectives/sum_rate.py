@@ -7,7 +7,7 @@ from torchfsim.objectives.base import Objective, Signals
 
 
 class SumRate(Objective):
-    """Σ_k w_k R_k, which water-filling and WMMSE serve."""
+    """Σ_k w_k R_k, for the users' weights w and rates R. Water-filling and WMMSE apply to it."""
 
     scales_with_rates = True
     is_sum_rate = True

@@ -1,4 +1,8 @@
-"""What a user's objective of the link sees."""
+"""The argument of a registered objective that reads the channels, the precoder and the positions.
+
+There are F subcarriers, M antennas, L layers of N atoms, K users with R antennas and D streams
+each, and E *listeners*, which receive without being served. A *drop* is one draw of the channels.
+"""
 
 from dataclasses import dataclass
 
@@ -50,7 +54,8 @@ def whole_link(
 ) -> WholeLink:
     """Convert the solvers' ``signals`` to SI units, with one row for each candidate of each drop.
 
-    ``rest`` [B, L, N, 3] holds the atoms' resting points, and ``index`` [B] the drops' indices.
+    The solvers scale H by ``system.gain``, so that the power budget and the noise are 1. ``rest``
+    [B, L, N, 3] is where the atoms rest, in wavelengths, and ``index`` [B] numbers the drops.
     """
     assert signals.channel is not None and signals.precoder is not None
     assert signals.points is not None
@@ -68,15 +73,15 @@ def whole_link(
     precoder = rows(signals.precoder, axes) * system.power_w**0.5
     points = broadcast(signals.points, batch[-1])
     return WholeLink(
-        rates=config.data_share * rows(signals.rates, 1),
-        weights=rows(weights, 1),
+        rates=config.data_share * rows(signals.rates, axes=1),
+        weights=rows(weights, axes=1),
         channel=channel[..., :user_rows, :],
         listener_channel=channel[..., user_rows:, :],
         precoder=precoder,
         power=power(precoder).flatten(1).sum(1),
         overheard=power(channel[..., user_rows:, :] @ precoder),
-        positions=geometry.to_positions(config, rows(points, 3)),
+        positions=geometry.to_positions(config, rows(points, axes=3)),
         config=config,
-        rest_positions=geometry.to_positions(config, rows(rest, 3)),
+        rest_positions=geometry.to_positions(config, rows(rest, axes=3)),
         drop=index.expand(batch).flatten(),
     )
