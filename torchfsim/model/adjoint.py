@@ -1,7 +1,8 @@
 """Hand-written backward passes under autograd.
 
 They work with *derivatives*: for a real f of a complex array A, that is the Z with df = Re Σ Z·dA.
-It is twice the Wirtinger derivative, and the conjugate of autograd's gradient.
+It is twice the Wirtinger derivative, and the conjugate of autograd's gradient. Each such pass has
+a ``plain`` twin, which computes the same value by operators that autograd can differentiate.
 """
 
 import itertools
@@ -18,7 +19,10 @@ Backward = Callable[[Tensor], Sequence[Tensor | None] | None]
 
 
 def can_use_adjoint(*inputs: Tensor) -> bool:
-    """Return whether reverse-mode autograd, and nothing else, follows some of the inputs."""
+    """Return whether reverse-mode autograd records an input, and no other transform does.
+
+    Forward mode, ``torch.func`` and the compiler all need plain operators.
+    """
     return any(map(is_traced, inputs)) and not any(map(is_transformed, inputs))
 
 
@@ -53,7 +57,7 @@ class Adjoint(torch.autograd.Function):
         if derivatives:
             gradients = [each if each is None else each.conj() for each in derivatives]
         else:
-            needed = ctx.needs_input_grad[3:]
+            needed = ctx.needs_input_grad[3:]  # without value, backward and plain
             gradients = _by_autograd(ctx.plain, inputs, needed, gradient, higher_order)
         return None, None, None, *gradients
 

@@ -3,6 +3,10 @@
 Lengths in metres stay fixed, so in its own wavelengths a subcarrier sees the whole geometry scaled
 by its frequency over the carrier's. That ratio is 1 + *offset*. Subcarrier f of drop b is *row*
 b·F + f of a narrowband batch, and ``rows`` are the channels of that batch.
+
+There are B drops, F subcarriers, M antennas, K users and L layers of N atoms. *Points* are the
+atoms' places in wavelengths, in G *layouts*. The *feed* W_1 leads from the antennas to the first
+layer, and a *hop* from one layer to the next, across a *gap* along y.
 """
 
 from dataclasses import dataclass
@@ -29,7 +33,7 @@ AnyStack = StackMatrices | BandStack
 
 
 def narrowband(stack: AnyStack) -> StackMatrices:
-    """For code that the settings only let run at one frequency."""
+    """Narrow the type of ``stack``, in code that the settings allow only at one frequency."""
     assert isinstance(stack, StackMatrices)
     return stack
 
@@ -100,16 +104,15 @@ class Band:
         feed = self.paper_chain.feed
         hop = self.paper_chain.hop
         offsets = self.grid.offsets(channels)
-        hops = [
-            (points[:, 1:], points[:, :-1], hop.gap)
-        ]  # each as its atoms, its sources and its gap
+        # Each hop as its receiving atoms, its sources and its gap
+        hops = [(points[:, 1:], points[:, :-1], hop.gap)]
         if feed.diffracts(channels):
             hops.append((points[:, :1], feed.antenna_points(points), feed.gap))
         gains = [points.new_zeros(len(points), 1)]
         for ratio in (1 + float(offsets.min()), 1 + float(offsets.max())):
             for to, source, gap in hops:
                 matrix = diffraction(ratio * to, ratio * source, ratio * gap, ratio**2 * hop.area)
-                gains.append(singular_values(matrix, 1)[..., 0])
+                gains.append(singular_values(matrix, count=1)[..., 0])
         return torch.cat(gains, 1).amax(1)
 
     def _feed(self, points: Tensor, rows: Channels, offset: Tensor) -> Tensor:
@@ -117,10 +120,10 @@ class Band:
         feed = self.paper_chain.feed
         if not feed.diffracts(rows):
             return feed.matrix(points, rows)
-        # The feed knows only the carrier's gap, so the antennas move back by the rest.
+        # ``feed.gap`` is the gap at the carrier, so the antennas move back along y by its growth.
         extra_gap = torch.nn.functional.pad(feed.gap * offset, (1, 1))
         antennas = feed.antenna_points(points) * (1 + offset) - extra_gap
-        if can_use_adjoint(points):
+        if can_use_adjoint(points):  # the same matrix, with a hand-written backward pass
             one_at_a_time = identity(feed.antennas, points).to(points.dtype.to_complex())
             one_at_a_time = broadcast(one_at_a_time[None], len(points))
             matrix = diffracted(
@@ -136,19 +139,19 @@ class Band:
         """Return each row's points and channels in its wavelengths, and its offset [B·F, 1, 1]."""
         points, offset = self._scaled_points(broadcast(points, drops), channels)
 
-        rows = {}
+        arrays = {}
         for name, value in channels.tensors().items():
             value = broadcast(value, drops)
-            if name in ESTIMATED_BY_SUBCARRIER and value.dim() == 4:
-                rows[name] = value.flatten(0, 1)
+            if name in ESTIMATED_BY_SUBCARRIER and value.dim() == 4:  # It is [B, F, ·, ·].
+                arrays[name] = value.flatten(0, 1)
             else:
-                rows[name] = value.repeat_interleave(self.grid.subcarriers, 0)
-        if "delays" in rows:
-            cycles = self.grid.carrier_hz * offset * rows.pop("delays")[:, None]
-            rows["gains"] = rows["gains"] * phasor(-TURN * cycles)
-        if "distances" in rows:
-            rows["distances"] = rows["distances"] * (1 + offset[:, 0])
-        return points, Channels(**rows), offset  # type: ignore[arg-type]
+                arrays[name] = value.repeat_interleave(self.grid.subcarriers, 0)
+        if "delays" in arrays:
+            cycles = self.grid.carrier_hz * offset * arrays.pop("delays")[:, None]
+            arrays["gains"] = arrays["gains"] * phasor(-TURN * cycles)
+        if "distances" in arrays:
+            arrays["distances"] = arrays["distances"] * (1 + offset[:, 0])
+        return points, Channels(**arrays), offset  # type: ignore[arg-type]
 
     def _scaled_points(self, points: Tensor, channels: Channels) -> tuple[Tensor, Tensor]:
         """Return ``points`` [G, ...] in each subcarrier's wavelengths, and offsets [G·F, 1, 1]."""
@@ -166,8 +169,8 @@ class Band:
     def as_rows(self, points: Tensor, channels: Channels, drops: int) -> tuple[Tensor, Channels]:
         """Return points [B·F, L, N, 3] and channels for which ``system`` gives each subcarrier's H.
 
-        The system knows one gap and one atom area. So the points take up the change of the gaps,
-        and the feed, as a matrix, that of the area.
+        ``system`` has only the carrier's gap and atom area. So the points move along y to scale the
+        gaps, and the feed becomes a matrix that includes the scaling of every hop's area.
         """
         layers = points.shape[1]
         points, rows, offset = self.scaled(points, channels, drops)

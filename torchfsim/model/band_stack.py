@@ -1,7 +1,13 @@
 """The matrices of all subcarriers, for atoms that stand still.
 
 Each subcarrier is treated as a narrowband drop: subcarrier f of drop b is *row* b·F + f of a
-``StackMatrices``, whose methods these are.
+``StackMatrices``, whose methods these are. On each subcarrier,
+
+    H = direct + users · Φ_L · hops_(L−1) ⋯ Φ_1 · feed
+
+where Φ_l holds layer l's phase shifts, and a *hop* is the diffraction from one layer to the next.
+There are B drops, F subcarriers, M antennas, K users, and L layers of N atoms. The hops depend only
+on the *layout*, the places of all atoms, of which there are G.
 """
 
 import functools
@@ -21,7 +27,7 @@ from torchfsim.records import Batch
 def in_blocks(layout: Tensor, layouts: int) -> tuple[Tensor, Tensor]:
     """Sort B drops into blocks of one size, so that those of a block stand on the same layout.
 
-    The last block of each layout is filled up with copies. The device is never read.
+    The last block of each layout is filled up with copies. Nothing is read back from a GPU.
 
     Args:
         layout: [B], each drop's layout.
@@ -39,11 +45,11 @@ def in_blocks(layout: Tensor, layouts: int) -> tuple[Tensor, Tensor]:
     stands_on = layout[:, None] == torch.arange(layouts, device=layout.device)
     counts = stands_on.cumsum(0)
     rank = counts.gather(1, layout[:, None])[:, 0] - 1  # among the drops on its layout
-    blocks = (counts[-1] + size - 1) // size  # of each layout, rounded up
-    first_block = blocks.cumsum(0) - blocks
+    block_counts = (counts[-1] + size - 1) // size  # of each layout, rounded up
+    first_block = block_counts.cumsum(0) - block_counts
     places = size * first_block[layout] + rank
     # On a GPU, an upper bound saves reading the count.
-    needed = int(blocks.sum()) if layout.is_cpu else drops // size + layouts
+    needed = int(block_counts.sum()) if layout.is_cpu else drops // size + layouts
     members = numbers.new_zeros(needed * size).scatter(0, places, numbers)
     return members.view(needed, size), places
 
@@ -71,10 +77,10 @@ class BandStack(Batch):
     direct: Tensor | None  # [B, F, K, M]
     amplitude: Amplitude | None
     layout: Tensor | None  # [B], each drop's entry of ``hops``, or None if each has its own
-    plain: ClassVar[bool] = False
+    plain: ClassVar[bool] = False  # since H is not one product of matrices, but one per subcarrier
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        """Shared hops have no axis of drops, and stay as they are."""
+        """Apply ``change`` along the drops. Shared hops have no such axis, and stay as they are."""
         arrays = self.tensors()
         if self.layout is not None:
             del arrays["hops"]

@@ -1,6 +1,11 @@
 """From the settings to their ``System``, which maps a design to the channel H.
 
 This is the one place that turns settings into elements. No element reads the settings itself.
+
+An *element* is one stage of the wave's way: the feed from the antennas, a layer's phase shifts, the
+*hop* to the next layer, or the paths to the users. *Aperture* atoms do not couple, and dipoles do.
+There are B drops, F subcarriers, M antennas, L layers of N atoms, K users with R antennas, and
+E *listeners*, which receive without being served. *Points* are the atoms' places in wavelengths.
 """
 
 import functools
@@ -26,7 +31,8 @@ from torchfsim.model.system import System
 from torchfsim.shapes import check_drops, checked
 from torchfsim.support import check_model
 
-_THICKNESS = 1 / 50  # of a wire, over its length; any closer, the quadrature would fail too
+# A wire's thickness over its length. Closer dipoles overlap, and their impedance's integral fails.
+_THICKNESS = 1 / 50
 
 
 def paper_chain(config: Config, planar: bool = False) -> PaperChain:
@@ -43,8 +49,8 @@ def paper_chain(config: Config, planar: bool = False) -> PaperChain:
         )
     return PaperChain(
         Feed(system.antennas, system.antenna_spacing_wavelengths, feed_gap, area, wired, planar),
-        Shifts(0, amplitude),
-        Hop(1, hop_gap, area, planar),
+        Shifts(layer=0, amplitude=amplitude),
+        Hop(layer=1, gap=hop_gap, area=area, planar=planar),
         Paths(system.wavelength_m, planar),
         surface.layers,
     )
@@ -71,7 +77,7 @@ def system_for(config: Config, planar: bool = False) -> System | Band:
     """Return the channel of the settings. With ``planar``, all points must keep y = 0."""
     if config.surface.atom == "dipole":
         return System(dipoles(config))
-    if config.system.subcarriers > 1:  # whose points leave their planes
+    if config.system.subcarriers > 1:  # never planar: a Band moves points along y to scale the gaps
         return Band(System(*paper_chain(config).elements()), Grid.of(config))
     return System(*paper_chain(config, planar).elements())
 
@@ -136,7 +142,8 @@ def effective_channel(
     phases = checked("phases", phases, atoms, real=True)
     positions = checked("positions", positions, atoms | {"3": 3}, real=True).to(phases.device)
     drops = check_drops(channels=len(channels), phases=len(phases))
-    if drops % len(positions):  # else each layout serves as many consecutive drops
+    # Fewer positions are allowed if they divide the drops. Each then serves consecutive drops.
+    if drops % len(positions):
         check_drops(channels=len(channels), phases=len(phases), positions=len(positions))
     if listeners and not channels.listeners:
         raise InputError("listeners=True, but the channels have no listeners")

@@ -1,4 +1,9 @@
-"""How far the hardware is from what it was commanded to do."""
+"""How far the hardware is from what it was commanded to do.
+
+The errors of L layers of N atoms depend only on the seed and on each drop's ``index`` [B]. They
+are parts of a complex normal, which have the variance 1/2, hence the factors √2. *Points* are the
+atoms' places in wavelengths.
+"""
 
 import math
 

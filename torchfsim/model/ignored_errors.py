@@ -2,7 +2,8 @@
 
 The model's public functions compute with the channel and the design that they are given. Only a
 run estimates the channel and disturbs the hardware. So a scheme that is built from those functions
-alone is judged under ideal conditions, whatever its config says.
+alone is judged under ideal conditions, whatever its config says. Each such function calls
+``note_ignored_errors``, so that a caller inside ``collecting_ignored_errors`` can warn of this.
 """
 
 import contextlib
@@ -30,7 +31,7 @@ def _error_settings(config: Config) -> frozenset[str]:
 
 
 def note_ignored_errors(config: Config) -> None:
-    """Record that ``config`` is used without its pilots and errors, if a caller collects that."""
+    """Record that ``config`` is used without its pilots and errors, if a caller is collecting."""
     if torch.compiler.is_compiling():  # The compiler cannot trace a context variable.
         return
     noted = _NOTED.get()
@@ -51,7 +52,10 @@ def collecting_ignored_errors() -> Iterator[set[str]]:
 
 @contextlib.contextmanager
 def errors_applied(config: Config) -> Iterator[None]:
-    """Within, a user's code works for a run, which applies the pilots and errors of ``config``."""
+    """Do not note the pilots and errors of ``config`` in the context: a run applies them.
+
+    A run enters this context when it calls a user's code.
+    """
     token = _APPLIED.set(_error_settings(config))
     try:
         yield

@@ -2,6 +2,10 @@
 
     H = direct + users · Φ_L · W_L ⋯ W_2 · Φ_1 · W_1
 
+Φ_l holds layer l's phase shifts. W_1 is the *feed* from the antennas, each later W_l is the *hop*
+(diffraction) to layer l, and ``users`` sums the *paths* from the last layer to the users. There are
+B drops and L layers of N atoms, whose *points* are their places in wavelengths, in G *layouts*.
+
 It is the one chain that has a *fused loop*, compiled for the CPU, which computes H in one call.
 For atoms that stand still, it also gives the matrices W_l, which many phases can then share.
 """
@@ -49,7 +53,8 @@ class PaperChain:
         """Return the chain that ``elements`` make, or None if they make anything else."""
         match elements:
             case [Feed() as feed, Shifts(layer=0) as shifts, *rest, Paths() as paths]:
-                hop = Hop(1, 1.0, feed.area)  # A single layer has none, so any will do.
+                # A single layer has no hop, so any will do.
+                hop = Hop(layer=1, gap=1.0, area=feed.area)
                 if rest and isinstance(rest[0], Hop):
                     hop = rest[0]
                 chain = PaperChain(feed, shifts, hop, paths, 1 + len(rest) // 2)
@@ -80,7 +85,7 @@ class PaperChain:
         channels: Channels,
         plain: Callable[[Variables, Channels], Tensor],
     ) -> Tensor | None:
-        """Return H by one fused loop each way, or None if only its twin ``plain`` can run."""
+        """Return H by the fused loop and its backward loop, or None if only ``plain`` can run."""
         points = variables["points"]
         phases = variables["phases"]
         if self.shifts.amplitude or phases.shape[-1] > calls.MANY_ATOMS:
@@ -97,7 +102,7 @@ class PaperChain:
             feed = self.feed.matrix(points[:, 0], channels)
         users = self.paths.matrix(points[:, -1], channels)
         lengths = self.feed.gap, self.hop.gap, self.hop.area
-        with torch.no_grad():
+        with torch.no_grad():  # None stands for the hops' matrices: the loop uses the points.
             outputs = calls.cascade(phases, feed, antennas, None, points, users, *lengths)
         if not outputs:
             return None
@@ -118,6 +123,7 @@ class PaperChain:
         def twin(
             phases: Tensor, points: Tensor, users: Tensor, feed: Tensor | None = None
         ) -> Tensor:
+            """Compute ``channel`` by plain operators, for higher derivatives."""
             given = Channels(user_channel=users, feed=feed)
             return plain({"points": points, "phases": phases}, given)
 

@@ -1,4 +1,8 @@
-"""The public functions for SINR and rates, which check their arguments and work in SI units."""
+"""The public functions for SINR and rates, which check their arguments and work in SI units.
+
+There are B drops (draws of the channels), F subcarriers, M antennas, L layers of N atoms, and
+K users with R antennas and D streams each.
+"""
 
 import math
 
@@ -17,7 +21,7 @@ from torchfsim.shapes import checked
 def _received(
     channel: Tensor, precoder: Tensor, noise_w: float, antennas: int, subcarriers: int
 ) -> Tensor:
-    """Check the shapes, and return channel @ precoder over a subcarrier's noise amplitude."""
+    """Check the shapes, and return channel @ precoder / √(the noise power of one subcarrier)."""
     if not noise_w > 0 or antennas < 1 or subcarriers < 1:
         raise InputError("noise_w, user_antennas and subcarriers must be above 0")
     band = {"F": subcarriers} if subcarriers > 1 else {}

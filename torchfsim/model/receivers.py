@@ -1,6 +1,7 @@
 """The users' antennas, streams and subcarriers, and their rates at unit noise.
 
 There are K users with R antennas and D streams each, M transmit antennas and F subcarriers.
+``received`` is channel @ precoder: each stream's amplitude (column) at each receive antenna (row).
 """
 
 import math
@@ -17,7 +18,7 @@ LN2 = math.log(2)
 
 
 def signal_and_interference(received: Tensor) -> tuple[Tensor, Tensor]:
-    """Return both powers [..., K], from each stream's (column) amplitude at each user (row).
+    """Return both powers [..., K], from ``received`` [..., K, K] of single-antenna users.
 
     The interference is summed directly: total minus signal cancels in float32.
     """
@@ -28,7 +29,7 @@ def signal_and_interference(received: Tensor) -> tuple[Tensor, Tensor]:
 
 def own_blocks(matrix: Tensor, users: int) -> Tensor:
     """Return the diagonal blocks [..., K, R, D] of [..., K·R, K·D]."""
-    table = matrix.unflatten(-1, (users, -1)).unflatten(-3, (users, -1))
+    table = matrix.unflatten(-1, (users, -1)).unflatten(-3, (users, -1))  # [..., K, R, K, D]
     return table.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
 
 
@@ -43,8 +44,9 @@ def log_det(matrix: Tensor) -> Tensor:
 class Receivers:
     """A channel is [..., K·R, M] and a precoder [..., M, K·D], user by user.
 
-    With several subcarriers, both have an axis F before those two. Rows after the users' are
-    listeners or probes.
+    With several subcarriers, both have an axis F before those two. Any rows after the users' are
+    ignored here. They belong to *listeners*, which are not served, or to the *probes* by which a
+    robust design models its estimation error.
     """
 
     users: int
@@ -93,7 +95,7 @@ class Receivers:
     def whitened(self, received: Tensor) -> tuple[Tensor, Tensor]:
         """Return each user's streams S [..., F, K, R, D], and C⁻¹S for noise plus interference C.
 
-        ``received`` is channel @ precoder at unit noise. Single precision would lose that noise.
+        Both are in double precision, since single precision would lose the noise of 1 in C.
         """
         received = cast(self.by_user(received), torch.float64)
         signal = own_blocks(received.flatten(-3, -2), self.users)

@@ -1,7 +1,11 @@
 """The matrices of a cascade whose atoms stand still, and its adjoint in the phases.
 
+There are B drops, K users and L layers. Layer l multiplies by the diagonal Φ_l of its *shifts*
+exp(jθ), times any amplitude. A *hop* is the diffraction from one layer to the next, and a *layout*
+is the places of all atoms. *Behind* a layer means after its shifts, towards the users.
+
 A *field* [B, M, N] is the wave at a layer's N atoms when each of the M antennas sends alone. The
-*derivative* of H is the Z with df = Re Σ Z·dH, which is the conjugate of autograd's gradient.
+*derivative* in H of a real f is the Z with df = Re Σ Z·dH: the conjugate of autograd's gradient.
 The *fused loops* are compiled for the CPU, and compute the same as the plain PyTorch here.
 """
 
@@ -21,7 +25,8 @@ from torchfsim.model.elements.shifts import Amplitude, shifts
 from torchfsim.model.elements.waves import with_direct
 from torchfsim.records import Batch, broadcast, take
 
-_FEW_DROPS = 8  # fewer leave a loop's SIMD lanes empty, so on a large surface products win
+# Fewer drops leave a fused loop's SIMD lanes empty, so with many atoms matrix products are faster.
+_FEW_DROPS = 8
 PhaseGradient = Callable[[Tensor], Tensor]  # from the derivative of H to [B, L, N]
 
 
@@ -30,11 +35,11 @@ class StackMatrices(Batch):
     """H = direct + users · Φ_L · hops_(L−1) ⋯ Φ_1 · feed, for G layouts of B/G drops each."""
 
     feed: Tensor  # [B or 1, N, M]
-    hops: Tensor  # [G, L − 1, N, N], to by from
+    hops: Tensor  # [G, L − 1, N, N], with a row for each receiving atom
     users: Tensor  # [B, K, N]
     direct: Tensor | None  # [B, K, M]
     amplitude: Amplitude | None = dataclasses.field(default=None, kw_only=True)
-    # [B], if G = B but the drops stand on only a few layouts: the number of each one's
+    # [B], each drop's layout, if G = B but only a few of those layouts differ
     layout: Tensor | None = dataclasses.field(default=None, kw_only=True)
     plain: ClassVar[bool] = True  # whether H is that product, without reflections
 
@@ -54,7 +59,7 @@ class StackMatrices(Batch):
         return fields
 
     def _backwards(self, rows: Tensor, shifts: Tensor, first: int = 0) -> list[Tensor]:
-        """Carry ``rows`` [B, ·, N] from behind the last layer to behind each from ``first`` on."""
+        """Return ``rows`` [B, ·, N] times the factors behind each layer from ``first`` on."""
         behind = [rows]
         for layer in range(shifts.shape[1] - 1, first, -1):
             in_front = behind[0] * shifts[:, layer, None]
@@ -83,6 +88,7 @@ class StackMatrices(Batch):
         fields = self._fields(shifts)
 
         def backward(derivative: Tensor) -> Tensor:
+            # ∂f/∂θ_ln = Re(log_derivative_ln · Σ_m adjoint_lmn · field_lmn)
             adjoint_fields = self._backwards(derivative.mT @ self.users, shifts)
             pairs = zip(adjoint_fields, fields, strict=True)
             sums = torch.stack([(adjoint * field).sum(1) for adjoint, field in pairs], 1)
@@ -115,7 +121,7 @@ class StackMatrices(Batch):
 
     @functools.cached_property
     def _groups(self) -> tuple[list[tuple[Tensor, "StackMatrices"]], Tensor]:
-        """Each layout's drops with their stack, and each drop's place in the groups end to end."""
+        """Each layout's drops with their stack, and the index that restores the drops' order."""
         assert self.layout is not None
         groups = []
         for number in self.layout.unique():

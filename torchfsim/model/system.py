@@ -1,4 +1,10 @@
-"""The channel as a sequence of elements."""
+"""The channel as a sequence of *elements*, such as a layer's phase shifts or the gap behind it.
+
+Each element maps a *field* [B, M, N], the wave at N atoms when each of the M antennas sends alone,
+to the next field. The last one returns Hᵀ for the K users. ``variables`` holds the ``phases``
+[B, L, N] of the L layers in B drops, and the atoms' ``points`` [G, L, N, 3] in wavelengths, for
+G *layouts*. The paper's own sequence, ``PaperChain``, also has a faster compiled form, ``fused``.
+"""
 
 from torch import Tensor
 
@@ -45,7 +51,7 @@ class System:
         """Return the matrices for atoms at ``points`` [G, L, N, 3], to reuse with many phases.
 
         Drop b stands on ``layout[b]``. Without that index, each layout serves B/G drops in turn.
-        ``drops`` is B, which only a ``Band`` needs to know.
+        ``drops`` is B. It is unused here, and keeps the signature of the wideband ``Band.stack``.
         """
         source = self.paper_chain or self.elements[0]
         assert isinstance(source, PaperChain | Dipoles), "other elements have no matrices"

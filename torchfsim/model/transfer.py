@@ -1,4 +1,10 @@
-"""The two factors of the channel, for systems of the user's own: H = direct + users @ transfer."""
+"""The two factors of the channel, for systems of the user's own: H = direct + users @ transfer.
+
+Φ_l holds layer l's phase shifts, and W_l leads to that layer from the one before or the antennas.
+There are B drops, F subcarriers, M antennas, L layers of N atoms, and K users with R antennas.
+``surface.plain`` means aperture atoms, which do not couple; the others are dipoles. A ``Band`` is a
+system with subcarriers.
+"""
 
 from dataclasses import replace
 
@@ -103,7 +109,8 @@ def leaving_field(config: Config, points: Tensor, shifts: Tensor) -> Tensor:
     no_users = Channels(user_channel=shifts.new_zeros(1, 1, config.surface.atoms))
     system = system_for(config)
     if not config.surface.plain:
-        return dipoles(config).stack(points, no_users.with_a_silent_path(), None).leaving(shifts)
+        with_coupling = no_users.with_a_silent_path()  # The last face couples only with paths.
+        return dipoles(config).stack(points, with_coupling, layout=None).leaving(shifts)
     if not isinstance(system, Band):
         return _through_layers(config, points, shifts, no_users)
 
@@ -119,7 +126,7 @@ def _through_layers(config: Config, points: Tensor, shifts: Tensor, channels: Ch
     """Return the field [B, N, M] behind aperture atoms at one frequency."""
     chain = paper_chain(config)
     variables = {"points": points}
-    field = chain.feed(None, variables, channels)
+    field = chain.feed(None, variables, channels)  # No field arrives at the first element.
     for layer in range(chain.layers):
         if layer > 0:
             field = replace(chain.hop, layer=layer)(field, variables, channels)

@@ -1,4 +1,8 @@
-"""Upper bounds on a matrix's leading singular values, as tight as rounding or a search allows."""
+"""Upper bounds on a matrix's leading singular values, from which the rate bounds are proven.
+
+They are the singular values rounded up, or for large matrices on a GPU, those of a *certificate*:
+a Cholesky factor that proves an estimate to be an upper bound (``certified_eigenvalues``).
+"""
 
 from functools import partial
 
@@ -21,7 +25,7 @@ from torchfsim.randomness import complex_normal
 _SPARE = 8  # vectors beyond those asked for; they speed the iteration up
 _SQUARINGS = 8  # the 256th power separates eigenvalues that lie within a per cent
 _DOUBLE_STEPS = 4  # remove the error that single precision leaves in the basis
-# The certificate's factor is 1 + 10^margin. Six bisections find the margin to a quarter.
+# The certificate's factor c is 1 + 10^margin. Six bisections find the margin to within 0.25.
 _TRIALS = 6
 _LEAST_MARGIN = -12.0
 _MOST_MARGIN = 4.0
@@ -51,6 +55,7 @@ def _fused_squares(matrix: Tensor, count: int) -> Tensor | None:
     if not (suits and matrix.dtype == torch.complex128 and can_fuse(matrix)):
         return None
     wide = matrix if matrix.shape[-2] == size else matrix.mT
+    # The second argument is there only for its shape, which tells the loop the count.
     fused = _LEADING(wide.flatten(0, -3), matrix.real.new_empty(1, count))
     return fused[0].unflatten(0, batch) if fused else None
 
@@ -71,7 +76,7 @@ def _squares(matrix: Tensor, count: int) -> Tensor:
 
 
 def _squares_in_single_precision(matrix: Tensor, count: int) -> Tensor:
-    """Return ``_squares`` of a matrix that is rounded to single precision, plus that error."""
+    """Return ``_squares`` computed in single precision, plus a bound on the rounding error."""
     largest_entry = torch.view_as_real(matrix.resolve_conj()).abs().amax((-3, -2, -1))
     scale = tiny(largest_entry)[..., None]
     single = (matrix * scale[..., None].reciprocal()).to(torch.complex64)
@@ -95,8 +100,9 @@ def _with_unit_norm(matrix: Tensor) -> Tensor:
 
 
 def _leading_space(gram: Tensor, width: int) -> Tensor:
-    """Return a basis by subspace iteration. High powers split a top cluster, low ones the rest.
+    """Return an estimate of the span of ``width`` leading eigenvectors, by subspace iteration.
 
+    High powers of ``gram`` separate close eigenvalues at the top, and low powers find the rest.
     The bounds hold for any basis, so only the last steps need double precision. Each step adds a
     little of the old basis, which keeps the directions that a power all but removes.
     """
@@ -118,8 +124,12 @@ def _leading_space(gram: Tensor, width: int) -> Tensor:
 def certified_eigenvalues(gram: Tensor, count: int) -> Tensor:
     """Return upper bounds on the ``count`` largest eigenvalues of G ⪰ 0, largest first.
 
-    Ritz pairs give a matrix M with known eigenvalues: theirs, and the last one repeated. If
-    c·M − G has a Cholesky factor, then each eigenvalue of G is at most c times that of M.
+    Estimates λ_i, v_i of the leading eigenpairs (Ritz pairs), of which λ is the least, give
+
+        M = λ·I + Σ_i (λ_i − λ)·v_i v_iᴴ
+
+    with the eigenvalues λ_i and λ. If c·M − G has a Cholesky factor, then each eigenvalue of G is
+    at most c times that of M. Bisection finds a small such c.
     """
     trace = tiny(gram.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True))
     gram = gram / trace[..., None]

@@ -2,6 +2,10 @@
 
 In H = direct + users · Φ_L W_L ⋯ Φ_1 W_1, no phase shift Φ amplifies. So the singular values of
 the other factors bound those of H, and water-filling over these bounds the rate.
+
+W_1 is the *feed* from the M antennas, and each later W_l the *hop* from one of the L layers of
+N atoms to the next. A *layout* is the places of all atoms, and *mode* i is the product of the
+factors' i-th singular values. There are B drops and K users, whose rates have the ``weights`` w.
 """
 
 import math
@@ -94,8 +98,9 @@ def layout_bound(stack: StackMatrices, spectra: Spectra, weights: Tensor) -> Ten
 
 
 def _coefficient_bounds(config: Config, least_gap: float, most_gap: float) -> np.ndarray:
-    """Return bounds [N] on |w| from one point to a layer's atoms, over all feasible layouts.
+    """Return bounds [N] on the diffraction coefficients from one point to a layer's atoms.
 
+    They hold for all feasible layouts whose gap along y lies between the two limits.
     The i-th nearest column (from 0) is at least i/2 spacings away, and so is the i-th row.
     """
     surface = config.surface
@@ -109,7 +114,10 @@ def _coefficient_bounds(config: Config, least_gap: float, most_gap: float) -> np
 
 
 def _spectrum(energy: Tensor, largest: float, count: int) -> Tensor:
-    """Return values whose running products bound those of any matrix with this Σσ² and σ₁."""
+    """Return values whose running products bound those of the singular values σ of a matrix.
+
+    If Σσ² ≤ ``energy`` and σ₁ ≤ ``largest``, then Π_{i≤r} σ_i ≤ min(largest, √(energy / r))^r.
+    """
     rank = torch.arange(1, count + 1, device=energy.device)
     geometric_means = tiny(energy[:, None] / rank).sqrt().clamp_max(largest)
     logs = rank * geometric_means.log()  # of the running products

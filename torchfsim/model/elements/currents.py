@@ -11,6 +11,9 @@ b = Y u to their phase shifters, and get a = u + b from them. The shifters Φ jo
 
 The network is reciprocal. So with u and v the currents when the antennas and when the users send,
 a change of the impedances changes the channel by dH = vᵀ dY u.
+
+There are B drops, M antennas, K users and L layers of N atoms, which stand in G layouts. For a
+real f, the *derivative* in an array A is the Z with df = Re Σ Z·dA.
 """
 
 from dataclasses import dataclass
@@ -27,12 +30,13 @@ from torchfsim.records import broadcast, by_layout
 class _Layer:
     """A layer's currents [B, N, M + C], as a part from the feed and a linear one from beyond.
 
-    The first M columns are the currents that the antennas cause. The others are multiplied by the
-    next layer's inner currents, or in the last layer they are those that the users cause.
+    The first M columns are the currents that the antennas cause. The other C = N are still to be
+    multiplied by the next layer's inner currents. In the last layer, C = K, and those columns are
+    the currents that the users cause.
     """
 
-    inner: Tensor
-    outer: Tensor
+    inner: Tensor  # u_inner
+    outer: Tensor  # u_outer
     shift: Tensor  # [B, N, 1]
     # b_inner = load @ inner currents + arriving, which includes all the layers before
     load: Tensor  # [B, N, N]
@@ -46,7 +50,7 @@ class _Waves:
     inner_currents: Tensor
     outer_currents: Tensor
     into_inner: Tensor  # b at the face towards the feed
-    into_outer: Tensor
+    into_outer: Tensor  # b at the face towards the users
 
 
 def channel_of_currents(
@@ -84,14 +88,14 @@ def _eliminated(
     phases: Tensor, inner: Tensor, outer: Tensor, across: Tensor, feed: Tensor, users: Tensor
 ) -> list[_Layer]:
     """Go from the feed to the users, and express each layer's currents by the next one's."""
-    drops, count, _ = phases.shape
+    drops, layer_count, _ = phases.shape
     antennas = feed.shape[-1]
     shifts = phasor(phases)[..., None]
     load = broadcast(inner[:, 0], drops)
     arriving = feed
     layers = []
-    for number in range(count):
-        is_last = number + 1 == count
+    for number in range(layer_count):
+        is_last = number + 1 == layer_count
         beyond = users.mT if is_last else broadcast(across[:, number], drops).mT
         face = broadcast(outer[:, number], drops)
         layer = _solved(shifts[:, number], load, arriving, face, beyond)
@@ -104,18 +108,20 @@ def _eliminated(
 
 
 def _solved(shift: Tensor, load: Tensor, arriving: Tensor, face: Tensor, beyond: Tensor) -> _Layer:
-    """Solve one layer, whose outer face has b = ``face`` @ currents + ``beyond`` @ the unknown.
+    """Solve one layer, whose outer face has b = ``face`` @ u_outer + ``beyond`` @ x.
 
+    x is the next layer's inner currents, or what the users send, and is left open.
     The shifters' equations give the outer currents and b_outer from the inner ones:
 
         u_outer = (Φ − Φ*) b_inner − Φ* u_inner,   b_outer = Φ* (u_inner + b_inner)
     """
-    back = shift.conj_physical()
+    back = shift.conj_physical()  # Φ*
     difference = shift - back
     to_outer = difference * load
     to_outer.diagonal(dim1=-2, dim2=-1).sub_(back[..., 0])
     outer_from_feed = difference * arriving
 
+    # Equating the two forms of b_outer gives a linear system in u_inner.
     matrix = (back * load).baddbmm(face, to_outer, alpha=-1)
     matrix.diagonal(dim1=-2, dim2=-1).add_(back[..., 0])
     from_feed = face @ outer_from_feed - back * arriving
@@ -158,7 +164,7 @@ def _derivatives(layers: list[_Layer], derivative: Tensor, layouts: int) -> list
     waves = _substituted(layers)
 
     def sent_and_weighted(both: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the antennas' columns, and for each of them the users' that H weighs it with."""
+        """Return the antennas' columns, and the users' columns times the derivative in H."""
         return both[..., :antennas], both[..., antennas:] @ derivative[:, None]
 
     # u and b are the currents and waves when the antennas send, and v and c when the users do.

@@ -4,7 +4,11 @@
 
 Here d is the distance between two points, and Δy its part across the planes. Lengths are in
 wavelengths. Each set of points counts y from its own plane, and the planes are ``gap`` apart.
-The adjoint maps *derivatives*, as ``model/adjoint.py`` defines them.
+S sources send to T targets, in G layouts of the points, each of which serves B/G drops. A *field*
+has a row for each of the M antennas. With ``planar``, all points keep y = 0.
+
+The adjoint maps *derivatives*: for a real f of a complex array A, the Z with df = Re Σ Z·dA.
+``calls`` are *fused* loops, compiled for the CPU, which return None where plain PyTorch must run.
 """
 
 from dataclasses import dataclass
@@ -49,7 +53,7 @@ def diffraction(to: Tensor, source: Tensor, gap: float, area: float) -> Tensor:
     if is_traced(to) or is_traced(source):
         return _differentiable_diffraction(to, source, gap, area)
     # In place, with half the memory traffic. This is too rare to repay compiling.
-    with fusing(False):
+    with fusing(wanted=False):  # The last argument of ``_terms`` is ``planar``.
         real, imag, _ = _terms(to.mT.contiguous(), source.mT.contiguous(), gap, area, False)
     return torch.complex(real, imag)
 
@@ -79,7 +83,7 @@ def diffracted(
         return plain(field, to, source)
     ends = to.detach().mT.contiguous(), source.detach().mT.contiguous()  # each [G, 3, ·]
     shape = field.shape
-    sent = field.detach().reshape(len(to), -1, shape[-1])  # all drops of each layout
+    sent = field.detach().reshape(len(to), -1, shape[-1])  # [G, M·B/G, S]: each layout's drops
     fused = calls.hop(*ends, sent, gap, area)
     if fused:
         arriving = fused[0]
@@ -98,7 +102,7 @@ def diffracted(
 
     def matrix_backward(derivative: Tensor) -> tuple[Tensor, ...] | None:
         rows = derivative.reshape(len(sent), -1, derivative.shape[-1])
-        product = (rows.mT @ sent).mul_(matrix)
+        product = (rows.mT @ sent).mul_(matrix)  # the derivative in w, times w: [G, T, S]
         of_to, of_source = _point_gradients(*ends, product.real, product.imag, near, gap, planar)
         return (rows @ matrix).view(shape), of_to.mT, of_source.mT
 
@@ -135,8 +139,9 @@ def _terms(to: Tensor, source: Tensor, gap: float, area: float, planar: bool) ->
 def _point_gradients(
     to: Tensor, source: Tensor, real: Tensor, imag: Tensor, near: Tensor, gap: float, planar: bool
 ) -> tuple[Tensor, Tensor]:
-    """Return the gradients [G, 3, N] of both sets, from the parts of w times its derivative.
+    """Return the gradients [G, 3, ·] of both sets of points.
 
+    ``real`` and ``imag`` [G, T, S] are the parts of w times the derivative in w.
     With u = ``near`` = 1/(2πd), dw/dd = −2π·w·(3u − (u + j)/(1 + u²)).
     """
     radial = imag.addcmul(real, near, value=-1).div_(near.square().add_(1))

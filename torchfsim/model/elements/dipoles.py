@@ -5,7 +5,11 @@ face added; docs/model.md has the equations. Every matrix here that relates a fa
 symmetric, because the network is reciprocal.
 
 A layer's *inner* face of dipoles looks towards the feed, and its *outer* face towards the users.
-A phase shifter joins each pair. z is the impedance matrix over a dipole's own resistance.
+A phase shifter joins each pair. z is the impedance matrix over a dipole's own resistance. A *gap*
+is the space between two faces, with the scattering matrix S = (z + I)⁻¹(z − I).
+
+There are B drops, M antennas, K users and L layers of N atoms. *Points* are the atoms' places in
+wavelengths, in G *layouts*. A *shift* is exp(jθ).
 """
 
 from dataclasses import dataclass
@@ -24,7 +28,8 @@ from torchfsim.model.scenario.channels import WAVES, Channels
 from torchfsim.model.stack import PhaseGradient, StackMatrices
 from torchfsim.records import broadcast
 
-# Relative errors of the impedances: in a result, in a search, and for the gradient of the points.
+# The relative error allowed in the impedances: in double precision, in single precision, and in
+# single precision while the points need a gradient.
 _EXACT = 1e-10
 _SINGLE = 1e-6
 _MOVING = 1e-4
@@ -32,11 +37,11 @@ _MOVING = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class DipoleStack(StackMatrices):
-    """``feed`` and ``hops`` are the transmissions of the gaps, and these their reflections."""
+    """``feed`` and ``hops`` are the gaps' transmissions; ``inner`` and ``outer`` reflect."""
 
     inner: Tensor  # [G, L, N, N], as each layer's face towards the feed sees its gap
     outer: Tensor  # [G, L, N, N], and its face towards the users
-    plain: ClassVar[bool] = False
+    plain: ClassVar[bool] = False  # With reflections, H is not a product of the matrices.
 
     def _forward(self, shifts: Tensor, sent: Tensor) -> list[Tensor]:
         """Return what leaves each layer's shifters towards the users, [B, N, M + C].
@@ -45,18 +50,18 @@ class DipoleStack(StackMatrices):
         from beyond. The others are for a unit wave from each shifter of the next layer, and in the
         last layer for the waves ``sent`` [B or 1, N, C].
         """
-        drops, count, _ = shifts.shape
+        drops, layer_count, _ = shifts.shape
         antennas = self.feed.shape[-1]
         arriving = self.feed
         behind = self.inner[:, 0]  # the reflection of all that lies towards the feed
         layers = []
-        for layer in range(count):
-            is_last = layer + 1 == count
+        for layer in range(layer_count):
+            is_last = layer + 1 == layer_count
             coming = sent if is_last else self.hops[:, layer].mT
             shift = shifts[:, layer, :, None]
             reflection = shift * behind * shift.mT
             round_trip = reflection @ self.outer[:, layer]
-            round_trip.diagonal(dim1=-2, dim2=-1).sub_(1)
+            round_trip.diagonal(dim1=-2, dim2=-1).sub_(1)  # minus I, hence the sign below
             first_pass = torch.cat([broadcast(shift * arriving, drops), reflection @ coming], -1)
             # All round trips sum to (I − reflection · outer)⁻¹.
             layers.append(-torch.linalg.solve_ex(round_trip, first_pass).result)
@@ -68,7 +73,8 @@ class DipoleStack(StackMatrices):
 
     def leaving(self, shifts: Tensor) -> Tensor:
         """Return the field [B, N, M] that the last face sends, for complex ``shifts`` [B, L, N]."""
-        outgoing = self._forward(shifts, self.feed[..., :0])[-1]
+        nothing_sent = self.feed[..., :0]
+        outgoing = self._forward(shifts, nothing_sent)[-1]
         return outgoing - self.outer[:, -1] @ outgoing
 
     def field(self, phases: Tensor) -> Tensor:
@@ -96,6 +102,7 @@ class DipoleStack(StackMatrices):
         # From here on, the columns are for the antennas, and then for the users.
         leaving = layers[-1]
         coming = torch.nn.functional.pad(sent, (antennas, 0))
+        # The waves that enter each layer's shifters from its outer face, and from its inner one
         from_outside: list[Tensor] = []
         from_inside: list[Tensor] = []
         for layer in reversed(range(len(layers))):
@@ -126,7 +133,10 @@ def scattering(coupling: Tensor) -> Tensor:
 
 
 def _gap(first: Tensor, across: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the blocks S₁₁, S₂₁ and S₂₂ of the scattering matrix of a gap between two faces."""
+    """Return the blocks S₁₁, S₂₁ and S₂₂ of the scattering matrix of a gap between two faces.
+
+    ``first`` and ``second`` are z − I within each face, and ``across`` is z from first to second.
+    """
     top = torch.cat([first, across.mT], -1)
     bottom = torch.cat([across, second], -1)
     matrix = scattering(torch.cat([top, bottom], -2))
@@ -164,7 +174,7 @@ class Dipoles:
         phases = variables["phases"]
         if can_use_adjoint(points):
             return self._channel_of_moving_atoms(points, phases, channels).mT
-        return self.stack(points, channels, None).channel(phases).mT
+        return self.stack(points, channels, layout=None).channel(phases).mT
 
     def _channel_of_moving_atoms(
         self, points: Tensor, phases: Tensor, channels: Channels
@@ -223,6 +233,7 @@ class Dipoles:
 
     @property
     def _closest_in_layer(self) -> float:
+        """The least distance between two wires of a layer: tip to tip, or side by side."""
         return self.spacing - self.length if self.in_columns else self.spacing
 
     def _feed_couplings(self, points: Tensor) -> tuple[Tensor, Tensor]:

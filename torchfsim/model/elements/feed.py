@@ -1,6 +1,8 @@
 """The feed: the matrix W_1 from the M antennas to the first layer's N atoms.
 
-Lengths are in wavelengths.
+Lengths are in wavelengths. The ``points`` are the atoms' places, in G layouts. In order of
+precedence, W_1 is the channels' own matrix, the identity if ``wired``, the channels' plane waves
+at the atoms, or the diffraction from the antennas.
 """
 
 from dataclasses import dataclass
@@ -58,6 +60,7 @@ class Feed:
         points = variables["points"][:, 0]
         if not (self.diffracts(channels) and can_use_adjoint(points)):
             return self.matrix(points, channels).mT
+        # For atoms that move, ``diffracted`` gives the same with a hand-written backward pass.
         one_at_a_time = torch.eye(
             self.antennas, dtype=points.dtype.to_complex(), device=points.device
         )

@@ -4,8 +4,10 @@ Lengths are in wavelengths. With h half a dipole's length, one dipole's field al
 of three point sources, at its tips and its centre. Integrating it against the other's current gives
 
     Z(ρ, Δz) ∝ ∫ c(t) · (sin 2πR − j·cos 2πR) / R dt,   R² = ρ² + (Δz + t)²,   |t| ≤ 2h
+    c(t) = I(t − h) + I(t + h) − 2·cos(2πh)·I(t),   I(t) = sin 2π(h − |t|) for |t| ≤ h, else 0
 
-where c is the current shifted onto each source. It is smooth on each of four intervals.
+The dipoles' centres are ρ apart sideways and Δz along z, and I is a dipole's current. c is smooth
+on each of four intervals of length h, so a Gauss quadrature *rule* integrates them one by one.
 """
 
 import functools
@@ -55,7 +57,7 @@ def rule(length: float, distance: float, error: float) -> Rule:
 
 
 class _Mutual(torch.autograd.Function):
-    """Z(ρ², Δz). Its derivatives are summed with the value, so no node's arrays are kept."""
+    """Z(ρ², Δz). The derivatives are summed along with Z, so no node's arrays are kept."""
 
     @staticmethod
     def forward(ctx: Any, radial_square: Tensor, along: Tensor, nodes: Rule) -> Tensor:
@@ -125,7 +127,8 @@ def pattern(directions: Tensor, length: float, efficiency: float) -> Tensor:
     """Return a dipole's amplitude gain [...] over isotropic, along unit ``directions`` [..., 3].
 
     Its square is the directivity times the efficiency. The shape is written as a product that
-    equals (cos(πℓ·cos θ) − cos πℓ) / sin θ, but has no 0/0 along the dipole.
+    is proportional to (cos(πℓ·cos θ) − cos πℓ) / sin θ, but has no 0/0 along the dipole. Here ℓ is
+    the ``length``, and θ the angle from z.
     """
     cos = directions[..., 2]
     tips = torch.sinc(length * (1 + cos) / 2) * torch.sinc(length * (1 - cos) / 2)

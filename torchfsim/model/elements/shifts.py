@@ -1,4 +1,8 @@
-"""The phase shifters of a layer."""
+"""The phase shifters of a layer.
+
+A *field* [B, M, N] is the wave at the layer's N atoms when each of the M antennas sends alone, in
+each of B drops. The phases θ of all L layers are [B, L, N].
+"""
 
 from dataclasses import dataclass
 
@@ -40,7 +44,7 @@ class Amplitude:
 
 
 def shifts(phases: Tensor, amplitude: Amplitude | None) -> Tensor:
-    """Return β(θ)·exp(jθ), by which each atom multiplies its wave. None is lossless."""
+    """Return β(θ)·exp(jθ), by which each atom multiplies its wave. Without ``amplitude``, β = 1."""
     return phasor(phases) if amplitude is None else phasor(phases) * amplitude.at(phases)
 
 

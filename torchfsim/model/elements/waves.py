@@ -1,7 +1,10 @@
 """Plane and spherical waves at the atoms, and the paths from the last layer to the receivers.
 
 There are B drops, K receivers, P waves and N atoms. The atoms' ``points`` are in wavelengths, and
-each of their G layouts serves B/G consecutive drops.
+each of their G layouts serves B/G consecutive drops. With ``planar``, all points keep y = 0.
+
+``calls`` are compiled CPU loops, which return None where plain PyTorch must run. A backward pass
+gets the *derivative* in its result A: the Z with df = Re Σ Z·dA, for a real objective f.
 """
 
 from dataclasses import dataclass
@@ -32,7 +35,9 @@ class Paths:
                 return channels.direct.new_zeros(*channels.direct.shape[:-1], points.shape[1])
             return channels.user_channel[..., atoms]
         if channels.distances is None:
-            waves = plane_field(channels.directions, channels.gains, points, True, self.planar)
+            waves = plane_field(
+                channels.directions, channels.gains, points, conjugated=True, planar=self.planar
+            )
         else:
             distances = channels.distances / self.wavelength_m
             waves = spherical_field(channels.directions, distances, channels.gains, points)
@@ -115,10 +120,10 @@ def _plane_field_with_adjoint(
 
 
 def spherical_field(directions: Tensor, distances: Tensor, gains: Tensor, points: Tensor) -> Tensor:
-    """Return ``plane_field`` for waves that converge at ``distances`` [B, P] and are 1 at 0.
+    """Return ``plane_field`` for waves that converge on a focus at ``distances`` [B, P].
 
-    At an atom that is d from its focus, a wave is (distance / d)·exp(j·2π·(distance − d)).
-    A distance of infinity or 0 gives a plane wave.
+    At an atom that is d from the focus, a wave is (distance / d)·exp(j·2π·(distance − d)), which
+    is 1 at the layer's centre. A distance of infinity or 0 gives a plane wave.
     """
     drops = max(len(directions), len(distances), len(gains), len(points))
     points = broadcast(points, drops)
@@ -126,5 +131,5 @@ def spherical_field(directions: Tensor, distances: Tensor, gains: Tensor, points
     # For an atom at d from the focus, this is (distance² − d²) / distance, free of cancellation.
     excess = 2 * directions @ points.mT - curvature * points.square().sum(-1)[:, None]
     ratio = (1 - curvature * excess).sqrt()  # d / distance
-    angle = TURN * excess / (1 + ratio)
+    angle = TURN * excess / (1 + ratio)  # 2π·(distance − d)
     return gains @ torch.complex(angle.cos() / ratio, angle.sin() / ratio)

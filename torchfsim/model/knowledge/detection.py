@@ -4,7 +4,8 @@ Variances that are learnt from noise alone fit that noise. The estimate is then 
 noise, however weak the channel is, and so can be far worse than answering 0.
 
 The *evidence* is the log-likelihood ratio, in nats, of a channel against noise alone. There are
-B drops, K users with R antennas, F subcarriers, S observations and P unknowns.
+B drops, K users with R antennas, F subcarriers, S observations and P unknowns. Each user observes
+y = A x + noise, where A is the ``matrix`` and x holds the unknowns, such as its paths' gains.
 """
 
 import math
@@ -19,7 +20,7 @@ from torchfsim.model.knowledge.lmmse import correlations
 # alone gives that in about one drop of a million.
 _THRESHOLD = 11.0
 _THRESHOLD_PER_USER = 0.7
-# A user's estimate is trusted to 63 % at this evidence, and fully at several times as much.
+# A detected drop's estimates are each scaled by 1 − exp(−the user's evidence / this).
 _TRUSTED_EVIDENCE = 4.0
 
 
@@ -54,9 +55,9 @@ def trust(evidence: Tensor) -> Tensor:
 
 
 def _log_likelihood_ratio(ratio: Tensor, samples: int) -> Tensor:
-    """Return that of the likeliest signal power against none, for complex Gaussian ``samples``.
+    """Return the evidence for the likeliest signal power against none.
 
-    Their mean power is ``ratio`` times that of the noise.
+    There are so many complex Gaussian ``samples``, whose mean power is ``ratio`` times the noise.
     """
     ratio = ratio.clamp_min(1)
     return samples * (ratio - 1 - ratio.log())

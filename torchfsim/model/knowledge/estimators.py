@@ -1,10 +1,11 @@
 """Estimating the channels from ``Pilots``, by LMMSE under variances that are learnt from them.
 
-The unknowns are the gains of plane waves from all over the front half of the sphere, so that atoms
-can move under the estimate, and the entries of any matrix that the channels have.
+The unknowns are the ``gains`` of plane waves from all over the front half of the sphere, which
+predict the channel wherever the atoms move. If the true channels have a ``user_channel`` (a matrix
+from the last layer) or a ``direct`` link, the entries of those are unknowns too.
 
-Each user observes y = A x + noise. There are B drops, K users with R antennas, F subcarriers,
-S observations and P unknowns.
+Each user observes y = A x + noise, with a row for each antenna and *pattern* of random phases.
+There are B drops, K users with R antennas, F subcarriers, S observations and P unknowns.
 """
 
 import math
@@ -25,7 +26,7 @@ from torchfsim.model.scenario import geometry
 from torchfsim.model.scenario.channels import Channels
 from torchfsim.records import broadcast, take
 
-_ROUNDS = 6  # of learning the variances; more fit a few directions to the diffuse waves too
+_ROUNDS = 6  # of learning the variances; more would fit a few directions to diffuse waves too
 _WAVES_PER_AREA = 32  # for each λ² of the aperture's square
 _FEWEST_WAVES = 256
 _MOST_WAVES = 2048
@@ -78,6 +79,7 @@ def hemisphere(count: int, like: Tensor) -> Tensor:
 
 
 def _estimate(config: Config, pilots: Pilots, by_direction: bool) -> Channels:
+    # "direct" is listed last, so it is beyond the first place only if there is a surface too.
     if config.channel.pilot_patterns == 1 and "direct" in pilots.unknown[1:]:
         warn(
             "one pilot pattern cannot tell the direct link from the link through the surface, so "
@@ -94,7 +96,7 @@ def _estimate(config: Config, pilots: Pilots, by_direction: bool) -> Channels:
     unknowns = torch.cat(means).transpose(1, 2).flatten(2, 3).squeeze(1)
     arrays = _by_name(unknowns, measured.sizes)
     if "gains" in arrays:
-        arrays["gains"] = arrays["gains"].conj_physical()
+        arrays["gains"] = arrays["gains"].conj_physical()  # H has the conjugates of the gains.
         arrays["directions"] = broadcast(directions[None], len(unknowns))
     return Channels(**arrays)  # type: ignore[arg-type]
 
@@ -178,7 +180,7 @@ def _explaining(signal: Tensor, columns: Tensor) -> Tensor:
 
 def _trust(config: Config, measured: Measurements) -> Tensor:
     """Return the factor [B, K, P] for each estimate: 1 if its pilots are well above the noise."""
-    # The hardware's errors grow with the channel, so without one there is only the thermal noise.
+    # The test is against no channel. The hardware's errors then vanish, so only this noise counts.
     noise = noise_variance(config)
     matrix, observed = measured.without_direct_link()
     of_surface = torch.zeros_like(measured.noise)
@@ -193,7 +195,7 @@ def _trust(config: Config, measured: Measurements) -> Tensor:
         factor = detection.trust(of_direct + of_surface)
         factors.append(factor[..., None].expand(-1, -1, rows))
 
-    # An estimate that fits the noise alone would give the data about this SNR.
+    # An estimate that fits the noise alone would show about this SNR at the transmit power.
     snr_of_noise = noise * config.system.power_w / config.system.noise_w
     least = math.sqrt(_NEGLIGIBLE_SNR / max(snr_of_noise, 1))
     return torch.cat(factors, 2).clamp_min(least)

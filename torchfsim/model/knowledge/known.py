@@ -1,4 +1,9 @@
-"""The channels as the base station knows them."""
+"""The channels as the base station knows them.
+
+With ``channel.pilot_patterns``, an estimator works from simulated pilots. Otherwise the estimate is
+the truth plus a Gaussian error of ``channel.estimation_nmse``, if any. *Points* are the atoms'
+places in wavelengths, and *listeners* receive without being served.
+"""
 
 import torch
 from torch import Tensor
@@ -28,9 +33,10 @@ def known_channels(config: Config, channels: Channels, points: Tensor) -> Channe
     if not config.channel.pilot_patterns:
         return estimate(config, channels)
     estimated = _estimated(config, sound(config, channels, points))
-    if not config.surface.plain:
+    if not config.surface.plain:  # The atoms are dipoles.
         estimated = _coupled_like(config, estimated, channels, points)
     arrays = estimated.tensors()
+    # The keys of ``LISTENER_ARRAY`` name the users' arrays: gains, user_channel and direct.
     users = {name: arrays.get(name) for name in (*_PATHS, *LISTENER_ARRAY)}
     known = channels.replace(**users, listener_gains=None)
     if channels.listener_gains is None:
@@ -41,7 +47,8 @@ def known_channels(config: Config, channels: Channels, points: Tensor) -> Channe
 def _coupled_like(config: Config, estimated: Channels, truth: Channels, points: Tensor) -> Channels:
     """Return the estimate in a form under which dipoles couple as they did for the pilots.
 
-    Their last face couples only if the channels have paths, but an estimator may return either.
+    The dipoles that face the users couple only if the channels have paths, but an estimator may
+    return paths or a matrix, whatever the truth has.
     """
     if truth.gains is not None and estimated.gains is None:
         return estimated.with_a_silent_path()

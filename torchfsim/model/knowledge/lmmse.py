@@ -6,7 +6,7 @@ independent, and a user's R antennas and F subcarriers share their variances, th
 
 With the covariance C = A diag(prior) Aᴴ + noise·I, the estimate is prior · Aᴴ C⁻¹ y. The caller
 forms it from ``matched``. It also learns the prior, by comparing the power of ``matched`` with
-``expected_power``.
+``expected_power``. Both take ``lower``, the Cholesky factor of C that ``cholesky`` returns.
 """
 
 import torch
@@ -86,7 +86,10 @@ class SharedLmmse(Lmmse):
 
 
 def lmmse_for(matrix: Tensor) -> Lmmse:
-    """Return the faster way for ``matrix`` [B or 1, F, S, P], if its table is not too large."""
+    """Return the faster of the two classes for ``matrix`` [B or 1, F, S, P].
+
+    ``SharedLmmse`` needs one matrix for all drops, and a table that is not too large.
+    """
     table_size = matrix[0].numel() * matrix.shape[2]
     shared = len(matrix) == 1 and table_size <= _LARGEST_TABLE
     return SharedLmmse(matrix) if shared else Lmmse(matrix)

@@ -1,7 +1,12 @@
 """``Pilots`` as the linear measurements y = A x + noise of each user.
 
 There are B drops, K users with R antennas, F subcarriers, S observations and P unknowns. Each of
-the M antennas under each of the stack's T patterns gives one observation.
+the M antennas under each of T *patterns*, which are random phases of the metasurface, gives one
+observation. With ``through`` the field at the last layer's N atoms in each observation,
+
+    y = through · (responses · conj(gains) + user_channel) + the direct link + noise
+
+where ``responses`` holds each plane wave at each atom. A term is left out if the channels lack it.
 """
 
 import math
@@ -45,8 +50,8 @@ class Measurements(Batch):
 
 
 def measurements_of(config: Config, pilots: Pilots, directions: Tensor) -> Measurements:
-    """Return the measurements, with a field's gains on the plane waves along ``directions``."""
-    patterns, _, atoms, antennas = pilots.transfer.shape[1:]
+    """Return the measurements, in which any ``gains`` belong to waves along ``directions``."""
+    patterns, _, atoms, antennas = pilots.transfer.shape[1:]  # of [B, T, F, N, M]
     through = _shared(pilots.transfer)
     observed = pilots.observed
     direct_rows = 0
@@ -55,7 +60,7 @@ def measurements_of(config: Config, pilots: Pilots, directions: Tensor) -> Measu
         through = _mean_pattern_first(through)
         observed = _mean_pattern_first(observed)
 
-    # Each antenna under each pattern gives a row: [B, F, T·M, ·]
+    # Each antenna under each pattern gives a row: [B, F, T·M, N] and [B, F, T·M, K·R]
     through = through.permute(0, 2, 1, 4, 3).flatten(2, 3)
     observed = observed.permute(0, 2, 1, 4, 3).flatten(2, 3)
     if patterns * antennas > direct_rows + atoms:
@@ -75,7 +80,7 @@ def measurements_of(config: Config, pilots: Pilots, directions: Tensor) -> Measu
     sizes = {name: each.shape[-1] for name, each in columns.items()}
 
     users = config.system.users
-    by_user = observed.unflatten(-1, (users, -1)).movedim(-2, 1)
+    by_user = observed.unflatten(-1, (users, -1)).movedim(-2, 1)  # [B, K, F, S, R]
     noise = pilots.variance.unflatten(1, (users, -1)).mean(2)
     return Measurements(matrix, by_user, noise, sizes)
 
@@ -99,7 +104,8 @@ def _mean_pattern_first(values: Tensor) -> Tensor:
 def _without_rows_of_noise(through: Tensor, observed: Tensor, kept: int) -> tuple[Tensor, Tensor]:
     """Project all rows but the first ``kept`` onto the N dimensions that the atoms can reach.
 
-    The basis comes from a Cholesky factor, because CUDA runs a QR one matrix at a time.
+    The other dimensions hold only noise. The basis comes from a Cholesky factor, because CUDA runs
+    a QR one matrix at a time.
     """
     rows = through[:, :, kept:]
     gram = rows.mH @ rows

@@ -1,4 +1,9 @@
-"""Sounding the channel through *patterns*: random phases that the stack takes one after another."""
+"""Sounding the channel through *patterns*: random phases that the stack takes one after another.
+
+The *stack* is the metasurface, with L layers of N atoms, whose *points* are their places in
+wavelengths. Its *feed*, from the M antennas, is known. There are B drops, T patterns,
+F subcarriers, and K users with R antennas.
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +22,7 @@ from torchfsim.randomness import complex_normal, uniform
 from torchfsim.records import Batch, broadcast
 
 _FEED = ("feed", "feed_directions", "feed_gains")  # which the base station knows
-# A displacement turns a typical wave by 2π/λ times about 0.8 of its length.
+# An atom that is displaced by d changes a typical wave's phase by about 0.8·2π·d/λ.
 _TURN_PER_DISPLACEMENT = 0.8 * TURN
 
 
@@ -36,7 +41,7 @@ class Pilots(Batch):
         transfer: [B, T, F, N, M], what leaves the last layer under each pattern, as commanded.
         positions: [B, L, N, 3], in metres: where the atoms rest while the pilots are sent.
         frequencies_hz: [F].
-        unknown: Which of ``gains`` (a field), ``user_channel`` and ``direct`` the channels have.
+        unknown: Which of ``gains`` (of plane waves), ``user_channel`` and ``direct`` there are.
     """
 
     observed: Tensor
@@ -59,7 +64,10 @@ def noise_variance(config: Config) -> float:
 def with_noise(
     config: Config, stream: str, index: Tensor, channel: Tensor, gain: float = 1
 ) -> Tensor:
-    """Return a measurement of ``channel`` [B, ...], which is H times ``gain``."""
+    """Return a measurement of ``channel`` [B, ...], which is H times ``gain``.
+
+    The noise depends only on the seed, the name ``stream`` and each drop's ``index``.
+    """
     noise = complex_normal(config.run.seed, stream, index, *channel.shape[1:])
     return channel + gain * math.sqrt(noise_variance(config)) * noise
 
@@ -89,6 +97,7 @@ def sound(config: Config, channels: Channels, points: Tensor) -> Pilots:
 
     variance = noise_variance(config) + _hardware_variance(config, channels, noisy)
     positions = broadcast(geometry.to_positions(config, points), drops)
+    # The keys of ``LISTENER_ARRAY`` name the users' arrays, and its values the listeners'.
     unknown = tuple(name for name in LISTENER_ARRAY if name in channels.tensors())
     band = tuple(frequencies_hz(config, channels).tolist())
     return Pilots(noisy, variance, broadcast(transfer, drops), positions, band, unknown)
@@ -109,9 +118,9 @@ def _channel_as_built(
 def _transfer(config: Config, channels: Channels, points: Tensor, commanded: Tensor) -> Tensor:
     """Return what leaves the last layer [B or 1, T, ..., N, M] under each pattern."""
     feed = _feed_alone(config, channels)
-    rows = max(len(feed), len(points))
+    drops = max(len(feed), len(points))
     stack = system_for(config).stack(points, feed)
-    fields = [stack.field(broadcast(phases, rows)).mT for phases in commanded]
+    fields = [stack.field(broadcast(phases, drops)).mT for phases in commanded]
     return config.surface.transmission * torch.stack(fields, 1)
 
 
@@ -121,11 +130,16 @@ def _feed_alone(config: Config, channels: Channels) -> Channels:
     like = next(iter(channels.tensors().values())).real
     nothing = like.new_zeros(1, 1, config.surface.atoms)
     feed = Channels(**arrays, user_channel=nothing, frequencies_hz=channels.frequencies_hz)  # type: ignore[arg-type]
+    # Dipoles couple at their last face only if there are paths, so keep a path if there were any.
     return feed if channels.gains is None else feed.with_a_silent_path()
 
 
 def _hardware_variance(config: Config, channels: Channels, observed: Tensor) -> Tensor:
-    """Return what the hardware's errors are expected to add to each user's entries, [B, K·R]."""
+    """Return what the hardware's errors are expected to add to each user's entries, [B, K·R].
+
+    It is L times the phase variance that both errors give an atom, times the power that is
+    received through the stack.
+    """
     surface = config.surface
     if not channels.has_surface:
         return torch.zeros_like(observed.real[:, 0, 0, :, 0])

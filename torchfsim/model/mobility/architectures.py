@@ -1,7 +1,10 @@
 """The mobility sets, each as limits on the atoms' points. Lengths are in wavelengths.
 
-A point is (x, y, z) from the centre of its layer, which lies in the plane y = 0. The *home grid*
-is the regular layout that ``surface.layout`` names. ``surface.mobility`` picks one of these sets.
+A point is (x, y, z) from the centre of its layer, which lies in the plane y = 0. ``Limits`` give
+a box for each of the N atoms in each of L layers. ``surface.mobility`` picks one of these sets.
+
+The *home grid* is the regular layout that ``surface.layout`` names: *spread* over the whole panel,
+or *compact* at the minimum spacing.
 """
 
 from dataclasses import replace
@@ -19,29 +22,29 @@ def whole(config: Config) -> Limits:
     edge = np.zeros_like(_home(config)) + np.array([width / 2, 0, height / 2])
     surface = config.surface
     return Limits(
-        -edge,
-        edge,
-        (surface.rows, surface.columns),
-        surface.min_spacing_wavelengths,
-        _home(config),
-        geometry.pitch(config, surface.layout),
+        lower=-edge,
+        upper=edge,
+        grid=(surface.rows, surface.columns),
+        spacing=surface.min_spacing_wavelengths,
+        anchor=_home(config),
+        pitch=geometry.pitch(config, surface.layout),
         step=surface.position_step_m / config.system.wavelength_m,
     )
 
 
 def fixed(config: Config) -> Limits:
     """Atoms stand on the home grid."""
-    return _free_where(config, np.array(False))
+    return _free_where(config, free=np.array(False))
 
 
 def horizontal(config: Config) -> Limits:
     """Atoms move along x only."""
-    return _free_where(config, np.array([True, False, False]))
+    return _free_where(config, free=np.array([True, False, False]))
 
 
 def vertical(config: Config) -> Limits:
     """Atoms move along z only."""
-    return _free_where(config, np.array([False, False, True]))
+    return _free_where(config, free=np.array([False, False, True]))
 
 
 def partial(config: Config) -> Limits:
@@ -81,7 +84,7 @@ def grouped(config: Config) -> Limits:
 
 
 def ports(config: Config) -> Limits:
-    """Atoms stand on a square lattice through the first atom of the compact grid."""
+    """Atoms stand on *ports*: a square lattice of places through the compact grid's first atom."""
     return replace(
         whole(config),
         anchor=geometry.grid(config, "compact"),
@@ -97,6 +100,7 @@ def flexible(config: Config) -> Limits:
     feed_gap, hop_gap = geometry.gaps(config)
 
     def spare(gap: float) -> float:
+        """Return by how much ``gap`` may shrink."""
         return gap - min(surface.min_spacing_wavelengths, gap / 2)
 
     # How far each layer's atoms may go towards the feed and the users. Neighbours share a gap.

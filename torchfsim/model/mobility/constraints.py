@@ -1,4 +1,9 @@
-"""Which constraints a design breaks."""
+"""Which constraints a design breaks: its positions, its phases and its precoder, in SI units.
+
+There are B drops and L layers of N atoms. A layer's atoms form rows along x and columns along z.
+The *mobility* set says where the architecture lets each atom go, and an atom's *travel* is how far
+it is from its resting place, along each axis.
+"""
 
 import torch
 from torch import Tensor
@@ -50,7 +55,8 @@ def _layout_violations(config: Config, positions: Tensor) -> dict[str, Tensor]:
         broken[f"{name} spacing"] = _anywhere(gaps < spacing - LENGTH_SLACK_M)
     broken["layer plane"] = _off_its_plane(config, positions)
 
-    # The architecture is named only where none of the rules above explains the distance.
+    # A layout that the projection moves is infeasible. It counts as breaking the mobility set only
+    # if none of the rules above explains that.
     distance = (project(config, positions) - positions).abs()
     explained = torch.stack(list(broken.values())).any(0)
     broken["mobility"] = _anywhere(distance > _PROJECTION_SLACK_M) & ~explained
@@ -62,7 +68,8 @@ def violations(
 ) -> dict[str, Tensor]:
     """Return, for each constraint by name, the mask [B] of the drops that break it.
 
-    ``rest`` [B or 1, L, N, 3], in metres, is where the atoms rest. Default: on ``solver.start``.
+    ``rest`` [B or 1, L, N, 3], in metres, is where the atoms rest. The default is the layout that
+    ``solver.start`` names.
     """
     system = config.system
     surface = config.surface

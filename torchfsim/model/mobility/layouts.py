@@ -1,6 +1,8 @@
 """The feasible layouts of a scenario: their limits, the starting layout, and the projection.
 
 A *layout* is the points [L, N, 3] of all atoms, in wavelengths from their layer's centre.
+*Positions* are the same in metres. The *limits* hold a box for each atom, and the minimum spacing.
+An atom's *travel* is how far it moves from its resting place, along each axis.
 """
 
 import functools
@@ -71,6 +73,7 @@ def start_layout(
 
 @remembered_on_device(_REMEMBERED)
 def _start_layout(config: Config, device: torch.device, dtype: torch.dtype) -> Tensor:
+    # A "gathered" start is the feasible layout nearest to the grid at the minimum spacing.
     name = "compact" if config.solver.start == "gathered" else config.surface.layout
     grid = torch.from_numpy(geometry.grid(config, name)[None])
     return layout_set(with_any_travel(config), device, dtype).project(grid.to(device, dtype))

@@ -1,4 +1,4 @@
-"""The channels of a batch of drops."""
+"""The channels of a batch of *drops*, each of which is one draw of the scenario."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from torchfsim.config import Config
 from torchfsim.errors import InputError
 from torchfsim.records import Batch, as_tensor, broadcast, drop_count, finite_rows, take
 
-# Each array's axes after the drop axis: K users, N atoms, M antennas, P and Q paths, E listeners.
-# Except in the weights, K has a row for each antenna of each user.
+# Each array's axes after the drop axis, one character each: K users, N atoms, M antennas, P and Q
+# paths, E listeners, 3 coordinates. Except in the weights, K has a row for each receive antenna.
 AXES = {
     "directions": "P3",
     "gains": "KP",
@@ -54,6 +54,9 @@ class Channels(Batch):
     """Everything outside the stack, drop axis first. Path loss is included; any array may be None.
 
         H = direct + (conj(gains @ exp(j·2π/λ · directions · r)) + user_channel) Φ_L W_L … Φ_1 W_1
+
+    The *stack* is the metasurface: Φ_l holds layer l's phase shifts, W_1 is the *feed* from the
+    antennas, W_l leads from layer l − 1 to l, and r holds the places of the last layer's atoms.
 
     There are B drops, K users, M antennas, N atoms a layer and P plane waves. Coefficients are
     complex, in linear amplitude. Users with R antennas have K·R rows, user by user. With F
@@ -179,9 +182,9 @@ class Channels(Batch):
         return self.replace(**scaled)
 
     def with_a_silent_path(self) -> "Channels":
-        """Return a copy of channels without paths that has one, with a gain of 0.
+        """Return a copy with one path of gain 0, for channels that have no paths.
 
-        Dipoles couple at their last face only if the channels have paths.
+        Dipoles couple at their last face only if the channels have paths, so this turns that on.
         """
         rows = self.direct if self.user_channel is None else self.user_channel
         assert rows is not None and self.gains is None

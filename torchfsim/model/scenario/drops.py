@@ -1,4 +1,4 @@
-"""Random drops of the paper's scenario. A drop depends only on the seed and its index.
+"""Random *drops*: draws of the paper's channels. Each depends only on the seed and its index.
 
 Users stand uniformly in a disc on the ground, and have Rician channels from the last layer: a line
 of sight, plus scattered plane waves from all directions. With *frozen* scattering, a matrix takes
@@ -7,6 +7,7 @@ that are not served. Each kind of random number has a ``stream`` of its own, nam
 
 A row's channel to an atom at r is conj(Σ_p gains_p · exp(j·2π/λ · direction_p · r)), plus
 ``user_channel``. There are B drops, P paths and N atoms, and a row for each receive antenna.
+The K users have R antennas each, and E listeners have one.
 """
 
 import math
@@ -28,7 +29,7 @@ from torchfsim.randomness import complex_normal, uniform
 from torchfsim.records import cast
 from torchfsim.support import check_drawable
 
-ESTIMATED = ("gains", "user_channel", "direct")
+ESTIMATED = ("gains", "user_channel", "direct")  # the arrays to which ``estimate`` adds an error
 _USER_PITCH = 0.5  # wavelengths between a user's antennas
 _IMPEDANCE_ERROR = 1e-10  # relative, as in the dipoles' own model
 
@@ -102,7 +103,7 @@ def _rician_channels(config: Config, seed: int, index: Tensor) -> Channels:
         paths.append(listeners.lines_of_sight)
 
     def gains_of(group: _Group) -> Tensor:
-        """Return its gains on all paths. Those on the other group's lines of sight are 0."""
+        """Return the group's gains on all paths. They are 0 on the others' lines of sight."""
         columns = []
         for part in paths:
             if part is group.lines_of_sight:
@@ -134,7 +135,9 @@ def _draw_users(config: Config, seed: int, index: Tensor) -> _Group:
     if config.channel.user_positions_m:
         places = places.new_tensor(config.channel.user_positions_m).expand_as(places)
     lines_of_sight = _los_paths(config, places, _user_arrays(config, seed, index))
-    fading = _fading(config, seed, "", index, places, config.system.user_antennas)
+    fading = _fading(
+        config, seed, prefix="", index=index, places=places, antennas=config.system.user_antennas
+    )
     return _Group(lines_of_sight, fading)
 
 
@@ -176,10 +179,10 @@ def _single_antennas(places: Tensor) -> Tensor:
 
 
 def _with_bearings(config: Config, channels: Channels) -> Channels:
-    """Add a path to each listener at a bearing, unless the model brings its own listeners."""
+    """Add a path to each listener at a bearing, unless a registered model gave listeners."""
     if not config.channel.listener_bearings_deg or channels.listeners or channels.gains is None:
         return channels
-    places = _listener_places(config, 0, channels.indices())
+    places = _listener_places(config, seed=0, index=channels.indices())  # Bearings are not random.
     los = _los_paths(config, places, _single_antennas(places), los_only=True)
     if config.channel.wavefront == "plane":
         los = replace(los, distances=torch.full_like(los.distances, torch.inf))
@@ -251,7 +254,10 @@ def _scattered(config: Config, seed: int, index: Tensor) -> _Paths:
 def _fading(
     config: Config, seed: int, prefix: str, index: Tensor, places: Tensor, antennas: int
 ) -> Tensor:
-    """Return each antenna's gain on each scattered wave; with frozen scattering, to each atom."""
+    """Return each antenna's gain on each scattered wave; with frozen scattering, to each atom.
+
+    ``prefix`` begins the names of the random streams, so that listeners and users differ.
+    """
     channel = config.channel
     count = places.shape[1]
     _, scatter = _amplitudes(config, places.norm(dim=-1, keepdim=True))
@@ -268,14 +274,14 @@ def _fading(
         return fading
     # Of waves that arrive from all round, the cosine to the array's axis is uniform.
     cosine = 2 * uniform(seed, "arrivals", index, count, 1, channel.waves) - 1
-    # Stored runs draw their channels again, so the rounding of this precision must stay.
+    # This must stay float32: stored runs draw their channels again, and need the same rounding.
     steps = torch.arange(antennas, dtype=torch.float32, device=index.device)[:, None]
     array_response = phasor(2 * math.pi * _USER_PITCH * steps * cosine)
     return (fading[:, :, None] * array_response).flatten(1, 2)
 
 
 def with_far_feed(config: Config, channels: Channels, seed: int) -> Channels:
-    """Return ``channels`` with a Rician feed, if the link is far and they have no feed."""
+    """Return ``channels`` with a Rician feed, if ``channel.link`` is far and they have none."""
     channel = config.channel
     antennas = config.system.antennas
     if channel.link != "far" or not channels.has_surface:
@@ -327,14 +333,17 @@ def _isotropic(seed: int, stream: str, index: Tensor, count: int) -> Tensor:
 
 
 def _correlation_root(config: Config) -> Tensor:
-    """Return the symmetric root [N, N] of the fading's covariance at the last layer's start.
+    """Return the symmetric root [N, N] of the fading's covariance over the last layer's atoms.
 
-    It is sinc(2d/λ), or through the pattern of dipoles their mutual resistance.
+    The atoms are in their starting layout. The covariance is sinc(2d/λ) for atoms d apart, or for
+    dipoles their mutual resistance.
     """
     surface = config.surface
     points = start_layout(config)[0, -1]
     if surface.atom == "dipole":
-        nodes = impedance.rule(surface.dipole_length_wavelengths, 0, _IMPEDANCE_ERROR)
+        nodes = impedance.rule(
+            surface.dipole_length_wavelengths, distance=0, error=_IMPEDANCE_ERROR
+        )
         resistance = impedance.among(points, nodes).real + identity(len(points), points)
         covariance = surface.dipole_efficiency * resistance
     else:

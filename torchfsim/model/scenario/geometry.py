@@ -1,7 +1,11 @@
 """Where antennas, layers and grids lie.
 
 Users see *positions*: metres from the centre of the antenna array. Solvers use *points*:
-wavelengths from the centre of the atom's own layer, which float32 holds well on any link.
+wavelengths from the centre of the atom's own layer, which float32 holds well however far the
+antennas are.
+
+The L layers of N atoms follow each other along y, with rows along x and columns along z. The
+*spread* grid fills the panel evenly, and the *compact* grid has the minimum spacing.
 """
 
 import numpy as np
@@ -64,7 +68,7 @@ def linear_array(count: int, spacing: float, like: Tensor) -> Tensor:
 
 
 def _centres(config: Config, like: Tensor) -> Tensor:
-    """Return the layers' centres [L, 1, 3], made on the device: an upload would wait for it."""
+    """Return the layers' centres [L, 1, 3], made on the device, since an upload would wait."""
     y = torch.stack([like.new_full((), plane) for plane in layer_y_m(config).tolist()])
     return torch.nn.functional.pad(y[:, None, None], (1, 1))
 

@@ -1,4 +1,8 @@
-"""Calling a registered channel model, and checking its channels against the settings."""
+"""Calling a registered channel model, and checking its channels against the settings.
+
+Such a model is a user's function from the settings and the indices of some *drops*, which are
+draws of the channels, to their ``Channels``.
+"""
 
 import contextlib
 import hashlib
@@ -15,8 +19,8 @@ from torchfsim.plugins import registry
 from torchfsim.records import broadcast
 
 _SAMPLE = 8  # drops that are checked before a run begins
-_DRAWING = ContextVar("drawing", default="")  # the model that has been called
-_TOO_LARGE_SEED = 2**63  # for the settings, from which a model reads its seed
+_DRAWING = ContextVar("drawing", default="")  # the running model, to catch one that calls itself
+_TOO_LARGE_SEED = 2**63  # from here on, a seed does not fit the settings, where a model reads it
 _ROUNDING = 1e-6  # of an array's mean magnitude
 
 
@@ -39,7 +43,7 @@ def modelled(config: Config, drops: range, seed: int) -> Channels:
         registry.load_installed()
     plugin = registry.plugin("channel model", config.channel.model)
     assert plugin
-    if seed >= _TOO_LARGE_SEED:  # as those of training drops are
+    if seed >= _TOO_LARGE_SEED:  # The seeds of training drops are this large, so hash them.
         seed = int.from_bytes(hashlib.blake2b(str(seed).encode(), digest_size=7).digest())
     config = config.replace({"run.seed": seed})
     if _DRAWING.get() == config.channel.model:
@@ -93,7 +97,7 @@ def _mean_magnitude(value: torch.Tensor) -> float:
 
 
 def check_sample(config: Config, drops: int) -> None:
-    """Check the values of the first few of a run's ``drops``, and that they can be repeated."""
+    """Check the first few of a run's ``drops``, and that one drawn alone comes out the same."""
     count = min(drops, _SAMPLE)
     seed = config.run.seed
     sample = modelled(config, range(count), seed)

@@ -1,4 +1,8 @@
-"""Ray tracers' path lists as plane waves."""
+"""Ray tracers' path lists as plane waves.
+
+There are B drops (draws of the channels), and K users with R antennas and up to P paths each. In
+our frame the *stack*, the metasurface, faces +y, and z is up.
+"""
 
 import math
 from typing import Any
@@ -158,12 +162,12 @@ def _gains_on_all_paths(gains: Tensor, valid: Tensor) -> Tensor:
     users = valid.shape[-2]
     same_user = torch.eye(users, dtype=torch.bool, device=gains.device)[:, None, :, None]
     used = same_user & valid[..., None, None, :]  # [..., K, 1, K, P]
-    spread = torch.where(used, gains.to(torch.complex128)[..., None, :], 0)
+    spread = torch.where(used, gains.to(torch.complex128)[..., None, :], 0)  # [..., K, R, K, P]
     return spread.flatten(-2).flatten(-3, -2)
 
 
 def warn_of_paths_behind(channels: Channels, least: float) -> None:
-    """Warn of power that leaves backwards, which the model counts as if it left in front."""
+    """Warn of power that leaves backwards, if its share is above ``least``."""
     if channels.directions is None or channels.gains is None:
         return
     share = _share_backwards(channels, "directions", "gains")

@@ -1,4 +1,7 @@
-"""Where the subcarriers lie, and which of them stands for the carrier."""
+"""Where the subcarriers lie, and which of them stands for the carrier.
+
+There are B drops and F subcarriers. A subcarrier is *unused* where a channel has no power on it.
+"""
 
 from dataclasses import dataclass
 
@@ -55,7 +58,7 @@ def nearest_used(config: Config, channels: Channels, powers: Tensor) -> Tensor:
     count = config.system.subcarriers
     distances = np.abs(Grid.of(config).offsets(channels)).round(14)
     from_middle = np.abs(np.arange(count) - count / 2)  # breaks ties
-    rank = np.lexsort((from_middle, distances)).argsort()
+    rank = np.lexsort((from_middle, distances)).argsort()  # 0 for the one nearest the carrier
     rank_of_each = torch.from_numpy(rank).to(powers.device)[:, None]
     unused = powers <= _UNUSED * powers.amax(1, keepdim=True)
     used_first = torch.where(unused, rank_of_each + count, rank_of_each)
@@ -69,7 +72,7 @@ def at_carrier(config: Config, channels: Channels) -> Channels:
     """
     narrow = {}
     for name, value in channels.tensors().items():
-        if name in ESTIMATED_BY_SUBCARRIER and value.dim() == 4:
+        if name in ESTIMATED_BY_SUBCARRIER and value.dim() == 4:  # It is [B, F, rows, ·].
             powers = power(value).sum(3)
             if name == "feed":  # whose rows are atoms, which all take the same subcarrier
                 powers = powers.sum(2, keepdim=True)

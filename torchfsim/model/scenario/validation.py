@@ -1,4 +1,4 @@
-"""Checks of the values in a user's channels."""
+"""Checks of the values in a user's channels, over all their *drops* (draws of the channels)."""
 
 import math
 from collections.abc import Iterable
@@ -43,7 +43,7 @@ def check_values(config: Config, channels: Channels) -> None:
 
 
 def check_meaning(channels: Channels) -> None:
-    """Refuse values that no channel can have. Drops that are not finite only fail."""
+    """Refuse values that no channel can have. A non-finite drop is not refused: it fails alone."""
     finite = channels.finite()
     delays = channels.delays
     weights = channels.weights
@@ -69,7 +69,10 @@ def check_meaning(channels: Channels) -> None:
 
 
 def median_snr_db(config: Config, parts: Iterable[Channels]) -> float:
-    """Return the median over all drops of a user's SNR, at full power with the stack focused."""
+    """Return the median over all drops of a user's SNR, at full power with the stack focused.
+
+    It is only a rough figure, which takes the metasurface as lossless.
+    """
     pieces = (piece for part in parts for piece in part.pieces())
     gains = torch.cat([_focused_gains(config, piece) for piece in pieces])
     snr = float(gains.detach().median()) * config.system.power_w / config.system.noise_w
