@@ -96,7 +96,7 @@ class Stack(torch.nn.Module):
         atoms = geometry.to_points(config, positions)[None]
         variables = {"points": atoms, "phases": phases}
         no_users = Channels(user_channel=phases[:, :1])  # a placeholder that the elements require
-        with switch.as_set(config.run.compile):
+        with switch.off_if_never(config.run.compile):
             if field is None:
                 field = self._chain.feed(None, variables, no_users)[0]
             field = checked("field", field, {"...": None, "N": config.surface.atoms})

@@ -79,7 +79,7 @@ def take(record: Any, rows: Tensor | slice) -> Any:
     return record._map(lambda value: value if len(value) == 1 else value[rows])
 
 
-def copies(record: Any, rows: Tensor | slice) -> Any:
+def take_unshared(record: Any, rows: Tensor | slice) -> Any:
     """Like ``take``, for a record that shares nothing: a tensor of length 1 is indexed too."""
     return record._map(lambda value: value[rows])
 

@@ -52,7 +52,7 @@ def run_training(
     with contextlib.ExitStack() as stack:
         for mode in (usual_modes, torch.enable_grad):
             stack.enter_context(mode())
-        stack.enter_context(switch.as_set(configs[0].run.compile))
+        stack.enter_context(switch.off_if_never(configs[0].run.compile))
         stack.enter_context(made_current(device))
         kind = StoredDrops if learner.training.runs else FreshDrops
         source = kind(configs, learner.training, device)

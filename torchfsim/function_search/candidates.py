@@ -15,7 +15,7 @@ from torchfsim.algebra import tiny
 from torchfsim.function_search.problem import FunctionProblem, in_calls
 from torchfsim.function_search.variables import Arrays
 from torchfsim.randomness import uniform
-from torchfsim.records import copies, finite_rows, put
+from torchfsim.records import finite_rows, put, take_unshared
 from torchfsim.search.climbing import ClimbingCandidates
 from torchfsim.search.lagrangian import Lagrangian
 from torchfsim.search.units import UNMET
@@ -98,7 +98,7 @@ class FunctionCandidates(ClimbingCandidates):
     def _penalised(self, value: Tensor, constraints: Tensor, rows: Tensor | slice) -> Tensor:
         if not self.problem.constraint_count:
             return value
-        lagrangian_of_rows = copies(self.lagrangian, rows)
+        lagrangian_of_rows = take_unshared(self.lagrangian, rows)
         return lagrangian_of_rows.score(value, constraints)
 
     def exact(self) -> tuple[Tensor, Tensor]:
@@ -239,7 +239,7 @@ class FunctionCandidates(ClimbingCandidates):
         super().select(rows)
         self.first_value = self.first_value[rows]
         self.spread = self.spread[rows]
-        self.lagrangian = copies(self.lagrangian, rows)
+        self.lagrangian = take_unshared(self.lagrangian, rows)
         self._data_of_all_rows = None
 
     def absorb(self, rows: Tensor, part: Self) -> None:

@@ -45,7 +45,7 @@ def fusing(wanted: bool = True) -> Iterator[None]:
         _FUSING.reset(token)
 
 
-def as_set(compile_setting: str) -> contextlib.AbstractContextManager[None]:
+def off_if_never(compile_setting: str) -> contextlib.AbstractContextManager[None]:
     """Return a context that turns fused code off if the setting ``run.compile`` is "never".
 
     A run sets the flag itself while it solves drops. This is for all other computing, such as a

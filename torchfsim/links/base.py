@@ -62,7 +62,7 @@ class Link(Batch):
             in_channel, gradient = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
         return value.detach(), in_channel.conj_physical(), gradient
 
-    def other_schedules(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
+    def other_user_sets(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
         """Return parameters [C, B, ·] that serve other sets of users, or None if none are tried.
 
         A search must try these separately, because no gradient switches a user on.

@@ -125,7 +125,7 @@ class FixedBeams(Link):
         signal, interference = signal_and_interference(self.received_by(channel, precoder))
         return signal, interference + (self.floor(channel, precoder) - 1)
 
-    def other_schedules(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
+    def other_user_sets(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
         return toggled(parameters) if self.free and not self.objective.serves_all else None
 
 

@@ -28,7 +28,7 @@ class Digital(Link):
     SNR and for K > M. A parameter of zero switches a user off.
     """
 
-    equal_powers: bool = False  # if set, the parameters get no gradient, and so keep their values
+    holds_powers: bool = False  # if set, the parameters get no gradient, and so keep their values
 
     def signals(self, channel: Tensor, parameters: Tensor) -> Signals:
         return Signals(uplink.rates(channel, parameters))
@@ -37,7 +37,7 @@ class Digital(Link):
         """Return the score, the Z with d score = Re Σ Z·dH, and the parameters' gradient."""
         rates, backward = uplink.vjp(channel, parameters)
         derivative, gradient = backward(rate_weights(self.objective, rates))
-        if self.equal_powers:
+        if self.holds_powers:
             gradient = torch.zeros_like(gradient)
         return self.objective.smooth(Signals(rates)), derivative, gradient
 
@@ -55,7 +55,7 @@ class Digital(Link):
         precoder = self.precoder(channel, pick(subset_value > present_value, subset, parameters))
         return precoding.wmmse(channel, precoder, weights, WMMSE_STEPS)
 
-    def other_schedules(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
+    def other_user_sets(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
         """Return parameters [C, B, K]: with one user on or off, and the best zero-forcing set."""
         if self.objective.serves_all:
             return None

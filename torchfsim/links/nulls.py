@@ -110,13 +110,13 @@ class Nulling(FixedBeams):
     weight: Tensor  # [B, K], of the penalty
     # Whether the first round is over. In that round the powers are held, or users would be switched
     # off before the phases have separated them.
-    focused: bool
+    first_round_done: bool
     views: Tensor | None  # [B, user, M, stream], the ``_whitened`` beams if they are not ``free``
     null_loss: Tensor  # [B, K], a beam's power over the part of it that is left on the nulls
 
     @property
     def first_step(self) -> float:  # type: ignore[override]
-        return _NULLING_STEP if self.focused else _FOCUSING_STEP
+        return _NULLING_STEP if self.first_round_done else _FOCUSING_STEP
 
     @staticmethod
     def first_round(link: Link, rows: Tensor, parameters: Tensor, penalty: float) -> "Nulling":
@@ -155,7 +155,7 @@ class Nulling(FixedBeams):
             leaks=zeros,
             shift=zeros,
             weight=weight,
-            focused=False,
+            first_round_done=False,
             views=views,
             null_loss=null_loss,
         )
@@ -176,7 +176,7 @@ class Nulling(FixedBeams):
 
     @property
     def _fits_powers(self) -> bool:
-        return self.free and self.focused
+        return self.free and self.first_round_done
 
     def _signal_noise_and_rate(
         self, received: Tensor, floor: Tensor | float, parameters: Tensor
@@ -230,4 +230,4 @@ class Nulling(FixedBeams):
         price = with_leaks.price(channel, parameters)
         weight = price / (1 + price * inverse_rho)
         shift = multipliers * inverse_rho[..., None]
-        return with_leaks.replace(shift=shift, weight=weight, focused=True)
+        return with_leaks.replace(shift=shift, weight=weight, first_round_done=True)

@@ -89,5 +89,5 @@ class PowerControl(Link):
         signal, cross = self.coupling(channel, precoder)
         return signal, cross.sum(-1)
 
-    def other_schedules(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
+    def other_user_sets(self, channel: Tensor, parameters: Tensor) -> Tensor | None:
         return None if self.objective.serves_all else toggled(parameters)

@@ -150,6 +150,6 @@ def effective_channel(
     channels = channels.to(phases.device, phases.dtype).scaled(config.surface.transmission)
     points = geometry.to_points(config, positions).to(phases.dtype)
     to_receivers = channels.with_listeners_as_users() if listeners else channels
-    with switch.as_set(config.run.compile):
+    with switch.off_if_never(config.run.compile):
         channel = system_for(config)({"points": points, "phases": phases}, to_receivers)
     return channel[..., -channels.listeners :, :] if listeners else channel

@@ -41,7 +41,7 @@ class StackMatrices(Batch):
     amplitude: Amplitude | None = dataclasses.field(default=None, kw_only=True)
     # [B], each drop's layout, if G = B but only a few of those layouts differ
     layout: Tensor | None = dataclasses.field(default=None, kw_only=True)
-    plain: ClassVar[bool] = True  # whether H is that product, without reflections
+    is_one_product: ClassVar[bool] = True  # whether H is that product, without reflections
 
     def shifts(self, phases: Tensor) -> Tensor:
         return shifts(phases, self.amplitude)
@@ -99,7 +99,7 @@ class StackMatrices(Batch):
     def _fused(self, phases: Tensor) -> tuple[Tensor, PhaseGradient] | None:
         """Return ``vjp`` by the fused loops, which serve lossless drops that share their hops."""
         products_win = len(phases) < _FEW_DROPS and phases.shape[-1] > calls.MANY_ATOMS
-        if products_win or not self.plain or self.amplitude or not can_fuse(phases):
+        if products_win or not self.is_one_product or self.amplitude or not can_fuse(phases):
             return None
         hops = self.hops if self.hops.shape[1] else None
         if hops is not None and len(hops) > 1:

@@ -54,7 +54,7 @@ def transfer(
     name = "phases" if shifts is None else "shifts"
     check_drops(**{name: len(factors)}, positions=len(positions))
     points = geometry.to_points(config, positions).to(factors.dtype.to_real())
-    with switch.as_set(config.run.compile):
+    with switch.off_if_never(config.run.compile):
         return config.surface.transmission * leaving_field(config, points, factors)
 
 
@@ -84,7 +84,7 @@ def last_layer_channel(config: Config, channels: Channels, positions: Tensor) ->
             "always includes that coupling; for a user_channel alone, use effective_channel"
         )
     channels = channels.to(positions.device, positions.dtype)
-    with switch.as_set(config.run.compile):
+    with switch.off_if_never(config.run.compile):
         matrix = users_matrix(config, channels, geometry.to_points(config, positions))
     return broadcast(matrix, drops).clone()  # never the channels' own tensor
 

@@ -1,7 +1,7 @@
 """The objective ``min-power``: the least transmit power that gives every user a target SINR.
 
 The *score*, which solvers maximise, is −10·log10(power / budget). ``MinPower`` is for users with
-one SINR each. With several antennas or subcarriers, the objective is ``LeastPower`` under a
+one SINR each. With several antennas or subcarriers, the objective is ``PowerBelowBudget`` under a
 constraint on the rates. A drop, one of B draws of the channels, is in *outage* if even the whole
 budget misses the target. To *trim* a precoder is to scale it to the least power that suffices.
 """
@@ -27,7 +27,7 @@ _BISECTIONS = 40  # find the amplitude to 4 parts in 10¹¹
 
 
 @dataclass(frozen=True, eq=False)
-class LeastPower(Objective):
+class PowerBelowBudget(Objective):
     """The power's distance below the budget in dB, with the ``target`` left to ``WithMinRate``."""
 
     target: float  # an SINR; with several streams or subcarriers, it stands for its rate
@@ -59,7 +59,7 @@ class LeastPower(Objective):
 
 
 @dataclass(frozen=True, eq=False)
-class MinPower(Levelled, LeastPower):
+class MinPower(Levelled, PowerBelowBudget):
     """The least power that gives each user the ``target``, where each user has one SINR.
 
     In outage the score goes on below 0, as the weakest user's distance from the target at full
@@ -83,7 +83,7 @@ class MinPower(Levelled, LeastPower):
         unit = Unit(minimise=True, offset=system.power_dbm, decibels=worth_db)
         if receivers.scalar:
             return cls(weights, target, unit=unit)
-        least_power = LeastPower(weights, target, receivers=receivers, unit=unit)
+        least_power = PowerBelowBudget(weights, target, receivers=receivers, unit=unit)
         return WithMinRate.around(least_power, math.log1p(target) / LN2)
 
     def _least_of_users(self, values: Tensor) -> Tensor:

@@ -121,7 +121,7 @@ def registered_options() -> list[tuple[str, Option]]:
 def options_for(given: Mapping[str, Any], settings: Mapping[str, Any]) -> Options:
     """Return the ``given`` values over the defaults of the plugins that ``settings`` select."""
     values = {name: value.value for name, value in given.items() if isinstance(value, Validated)}
-    if registry.is_opening():  # a stored run, whose plugins may be missing
+    if registry.allows_unregistered():  # a stored run, whose plugins may be missing
         return Options(**{**given, **values})
 
     in_use = _declarations_in_use(settings)

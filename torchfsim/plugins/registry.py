@@ -134,7 +134,7 @@ _BUILT_IN: dict[str, Any] = {
 _NAME = re.compile(r"[a-z0-9][a-z0-9.-]{0,39}")
 _PLUGINS: dict[Key, Plugin] = {}
 _STORED: set[Key] = set()  # names in stored runs, accepted even if the code is missing
-_OPENING = ContextVar("opening", default=False)  # whether a stored run is being opened
+_ALLOWS_UNREGISTERED = ContextVar("opening", default=False)  # whether a stored run is being opened
 _LOADED: set[Key] = set()  # the entry points that have been tried
 
 
@@ -196,16 +196,16 @@ def load_installed() -> None:
 @contextlib.contextmanager
 def allow_unregistered() -> Iterator[None]:
     """Let settings name plugins that are not registered, as a stored run's may."""
-    token = _OPENING.set(True)
+    token = _ALLOWS_UNREGISTERED.set(True)
     try:
         yield
     finally:
-        _OPENING.reset(token)
+        _ALLOWS_UNREGISTERED.reset(token)
 
 
-def is_opening() -> bool:
+def allows_unregistered() -> bool:
     """Return whether this runs within ``allow_unregistered``."""
-    return _OPENING.get()
+    return _ALLOWS_UNREGISTERED.get()
 
 
 def registered() -> Mapping[Key, Plugin]:
@@ -225,7 +225,7 @@ def starts() -> list[str]:
 def known_name(kind: str, name: str) -> str:
     """Return ``name`` in canonical form, or raise ValueError if no such ``kind`` is known."""
     word = canonical(name)
-    if _OPENING.get() and _NAME.fullmatch(word):
+    if _ALLOWS_UNREGISTERED.get() and _NAME.fullmatch(word):
         _STORED.add((kind, word))
     if word in _BUILT_IN[kind] or (kind, word) in _STORED:
         return word

@@ -92,7 +92,7 @@ class Job:
         self._new_chunk = computation.size_chunks(cluster, uses_all_workers)
         self.store = self._new_store(inputs, folder, shard)
         # Two jobs with the same key compute the same, so one can copy from the other.
-        self.key = identity.computed_by(self.store, computation.config.run.chunk)
+        self.key = identity.computation_key(self.store, computation.config.run.chunk)
         self.missing: set[range] = set()  # the spans of the chunks that are still to solve
         self._stored: Store | None = None  # the run as it was found in the folder
         self._timing = Timing()

@@ -17,7 +17,7 @@ _ROUND = 8  # steps between updates of the multipliers
 
 
 @dataclass(frozen=True)
-class Wrapper(Stage):
+class RisingPenalty(Stage):
     """A stage that runs ``inner`` for the wrapper's ``steps``, and changes the score on the way."""
 
     inner: Stage = field(kw_only=True)
@@ -37,7 +37,7 @@ class Wrapper(Stage):
         return enumerate(replace(self.inner, steps=self.steps).run(rows), 1)
 
 
-class Tighten(Wrapper):
+class Tighten(RisingPenalty):
     """Run ``inner`` while the weight of its penalty rises."""
 
     def run(self, rows: Candidates) -> Steps:

@@ -49,7 +49,11 @@ def sum_rate_precoder(config: Config, H: Tensor, weights: Tensor | None = None) 
     axes = {"B": None, **band, "K·R": system.users * system.user_antennas, "M": system.antennas}
     H = checked("H", H, axes)
     tracks_gradients = torch.is_grad_enabled()
-    with usual_modes(), torch.set_grad_enabled(tracks_gradients), switch.as_set(config.run.compile):
+    with (
+        usual_modes(),
+        torch.set_grad_enabled(tracks_gradients),
+        switch.off_if_never(config.run.compile),
+    ):
         weights = _checked_weights(config, weights, H)
         channel = H.to(torch.complex128) * system.gain  # at unit power and noise
         finite = finite_rows(channel.abs().square())

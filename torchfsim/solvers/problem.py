@@ -24,7 +24,7 @@ from torchfsim.model.system import System
 from torchfsim.objectives import objective_class, objective_for
 from torchfsim.objectives.base import Needs, Objective
 from torchfsim.randomness import uniform
-from torchfsim.records import broadcast, copies, take
+from torchfsim.records import broadcast, take, take_unshared
 from torchfsim.search.sets.layout import LayoutSet
 from torchfsim.solvers.feasible import FeasibleDesigns
 from torchfsim.support import PLAIN_SUM_RATE
@@ -141,7 +141,7 @@ class Problem:
         return replace(
             self,
             channels=take(self.channels, rows),
-            objective=copies(self.objective, rows),
+            objective=take_unshared(self.objective, rows),
             feasible_set=self.feasible_set.take(rows),
             index=self.index[rows],
         )

@@ -45,7 +45,7 @@ def _bounds(problem: Problem, stack: AnyStack, points: Tensor) -> tuple[Tensor, 
     layer_gain = torch.nn.functional.pad(spectra.hops[..., 0], (0, 1)).amax(1)
     if paper_chain(problem.config).feed.diffracts(channels):
         layer_gain = layer_gain.maximum(spectra.feed[:, 0])
-    if not (stack.plain and problem.receivers.scalar):
+    if not (stack.is_one_product and problem.receivers.scalar):
         return layer_gain, unproven, unproven
 
     on_this_layout = bounds.layout_bound(stack, spectra, problem.weights)

@@ -67,7 +67,7 @@ def _solved(method: Method, batch: PosedBatch, observer: Observer | None) -> Res
     outcome = method.solve(relaxed, start, request, observer)
 
     if relaxed is not optimised:
-        outcome = relaxations.restricted(optimised, outcome, request, method)
+        outcome = relaxations.rounded_and_refitted(optimised, outcome, request, method)
     if optimised is not known:
         outcome = relaxations.rescored(known, outcome)
     believed = None  # the H that the precoder is for, if that was measured

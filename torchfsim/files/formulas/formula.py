@@ -312,13 +312,13 @@ class Formula:
                 scales_rows = position < matrix_position
                 factor_axes = (full_axes[0] if scales_rows else full_axes[1],)
                 part = part.parts[0]
-            elif self._is_second_matrix(part):
+            elif self._is_matrix_or_complex_vector(part):
                 raise self._matrix_product_error(term, parts)
             else:
                 factor_axes = ("",)
             yield from self._arrays_in(part, role, factor_axes, is_factor=True)
 
-    def _is_second_matrix(self, term: Term) -> bool:
+    def _is_matrix_or_complex_vector(self, term: Term) -> bool:
         """Return whether ``term`` is a matrix or a complex vector, and so no number per drop."""
         likeness = self._likeness(term)
         return likeness.axes > 1 or (likeness.axes == 1 and likeness.is_complex)

@@ -35,7 +35,7 @@ _SETTING_OF_AXIS = SIZE_SETTINGS | {
     "E": "system.listeners",
 }
 _OPTIONAL_AXIS_NAMES = {"F": "subcarriers", "R": "receive antennas"}
-_IGNORABLE = ("weights", "direct", "delays", *LISTENERS)  # a channel is complete without these
+_IGNORABLE = ("weights", "direct", "delays", *LISTENERS)  # if misshapen, these may be left out
 _MOST_VARIANTS = 6  # of each array, since all their combinations are tried
 _REORDERING_COST = 9  # above all other changes to one array, so that it is suggested last
 _CONJUGATE_OR_NOT = (

@@ -39,7 +39,7 @@ from torchfsim.files.formulas.resolver import AxisResolver
 
 log = logging.getLogger(__name__)
 UNCHOSEN = "?"  # the formula that inspect writes if the user has to choose
-_IGNORABLE = ("weights", "direct", "feed", *LISTENERS)  # a channel is complete without these
+_IGNORABLE = ("weights", "direct", "feed", *LISTENERS)  # if unreadable, these may be left out
 
 
 def sources_in(files: Workspace, text: str) -> Sources:

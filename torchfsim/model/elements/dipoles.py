@@ -41,7 +41,7 @@ class DipoleStack(StackMatrices):
 
     inner: Tensor  # [G, L, N, N], as each layer's face towards the feed sees its gap
     outer: Tensor  # [G, L, N, N], and its face towards the users
-    plain: ClassVar[bool] = False  # With reflections, H is not a product of the matrices.
+    is_one_product: ClassVar[bool] = False  # With reflections, H is not a product of the matrices.
 
     def _forward(self, shifts: Tensor, sent: Tensor) -> list[Tensor]:
         """Return what leaves each layer's shifters towards the users, [B, N, M + C].

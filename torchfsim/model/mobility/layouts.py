@@ -90,6 +90,6 @@ def project(config: Config, positions: Tensor) -> Tensor:
     axes = {"...": None, "L": config.surface.layers, "N": config.surface.atoms, "3": 3}
     positions = checked("positions", positions, axes, real=True)
     feasible = layout_set(config, positions.device, positions.dtype)
-    with switch.as_set(config.run.compile):
+    with switch.off_if_never(config.run.compile):
         points = feasible.project(geometry.to_points(config, positions))
     return geometry.to_positions(config, points)

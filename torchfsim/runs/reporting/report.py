@@ -170,7 +170,7 @@ def _search(store: Store) -> Summary:
     The work is the number that scales the search. The gain is what a far longer search added on a
     sample of drops, and the gap is that gain as a share. Far moves try distant places for atoms.
     """
-    search = store.search
+    search = store.measured_search
     return {
         "search_gap": search.gap if search else None,
         "search_gain": search.gain if search else None,
@@ -215,7 +215,7 @@ def _warnings(store: Store, totals: Aggregator) -> list[str]:
         versions = sorted(totals.versions.items())
         parts = " and ".join(f"{count} by {name}" for name, count in versions)
         messages.append(f"the means mix versions of torchfsim: of the drops, {parts}")
-    return messages + totals.diagnostics.warnings(store.search)
+    return messages + totals.diagnostics.warnings(store.measured_search)
 
 
 def _refinement_warnings(refinement: Refinement) -> list[str]:

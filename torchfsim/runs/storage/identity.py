@@ -109,7 +109,7 @@ def _is_in_name(key: str, value: Any) -> bool:
     return listed and value != SETTINGS[key].default
 
 
-def computed_by(store: Store, given_chunk: int | None) -> str:
+def computation_key(store: Store, given_chunk: int | None) -> str:
     """Return a key that is the same for runs with the same results and the same timing."""
     config = store.config
     identity = _identity(store) | store.code

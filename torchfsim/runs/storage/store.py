@@ -207,7 +207,7 @@ class Store:
         write_text(self.folder / MANIFEST, to_json(manifest))
 
     @property
-    def measure(self) -> str:
+    def value_label(self) -> str:
         """The axis label of the objective, with its unit."""
         name = objective_name(self.config.solver.objective)
         return f"{name} ({self.unit})" if self.unit else name
@@ -226,7 +226,7 @@ class Store:
         return bool(changes.nansum() < 0)
 
     @property
-    def search(self) -> Calibration | None:
+    def measured_search(self) -> Calibration | None:
         """The calibration, or None if several versions solved the run, as their searches differ."""
         return self.calibration if len(self.solved_by) == 1 else None
 

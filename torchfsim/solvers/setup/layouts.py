@@ -256,7 +256,7 @@ def _after_round(
     config = problem.config
     rows = Designs(
         problem,
-        Digital(problem.objective, equal_powers=True),
+        Digital(problem.objective, holds_powers=True),
         contestants.points,
         contestants.phases.repeat_interleave(this.drops, 0),
         served.flatten(0, 1).float(),

@@ -36,7 +36,7 @@ def on_one_thread(config: Config, task: str) -> Iterator[None]:
     cpu = torch.device("cpu")
     for_users_code = users_device(config, cpu) if registry.plugins_for(config) else cpu
     try:
-        with threads(1), switch.as_set(config.run.compile), made_current(for_users_code):
+        with threads(1), switch.off_if_never(config.run.compile), made_current(for_users_code):
             yield
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):

@@ -173,7 +173,7 @@ def first_usable_drops(inputs: SetupInputs, portfolio: Portfolio | None) -> Samp
     init = inputs.init
     count = sample_size(config)
     if channels is None:
-        count = min(count, _only_scored(config) or count)
+        count = min(count, _drops_if_no_others(config) or count)
         designs = drop_count(init) if isinstance(init, Design) else 1
         channels = draw_channels(config, min(count, designs) if designs > 1 else count)
     rows = channels.finite().nonzero()[:count, 0].cpu()
@@ -196,7 +196,7 @@ def first_usable_drops(inputs: SetupInputs, portfolio: Portfolio | None) -> Samp
     return Sample(problem, starting_state(problem, init, request), request)
 
 
-def _only_scored(config: Config) -> int | None:
+def _drops_if_no_others(config: Config) -> int | None:
     """Return the number of the run's drops if its channel model has no others, and else None."""
     return default_drops(config) if ignores_seed(config) else None
 
@@ -207,7 +207,7 @@ def fitted_on(config: Config, given: int | None, at_first: int | None = None) ->
     ``at_first`` is their number at the time of the fit, if more have been added since.
     """
     count = training_drops(config)
-    given = given or _only_scored(config)
+    given = given or _drops_if_no_others(config)
     if given is None:
         return f"{count} drawn drops, none of which is scored"
     fitted = min(count, at_first or given)
@@ -218,7 +218,7 @@ def _training(config: Config, channels: Channels | None, init: Init) -> tuple[Pr
     """Return the drops to fit a shared design on, and the start of the first drop."""
     count = training_drops(config)
     if channels is None:
-        count = min(count, _only_scored(config) or count)
+        count = min(count, _drops_if_no_others(config) or count)
         channels = draw_channels(config, count, seed=_TRAINING_SEEDS + config.run.seed)
     channels = with_far_feed(config, channels[:count].to("cpu", torch.float64), config.run.seed)
     seen = known_channels(config, channels, start_layout(config))

@@ -132,7 +132,7 @@ def _fitted(problem: Problem, rows: Designs, steps: int, sizes: StepSizes) -> De
     feasible = problem.layouts(rows.x.dtype)
     adam = layouts.fitting(feasible if feasible.moves else None, steps, sizes)
     stages = [_under_constraints(stage, rows) for stage in adam]
-    if feasible.limits.ports and rows.stack.plain:
+    if feasible.limits.ports and rows.stack.is_one_product:
         stages += [SearchPorts(steps=1), stages[-1]]
     for stage in stages:
         stage.finish(rows)

@@ -24,7 +24,9 @@ def for_the_start(request: Request) -> Request:
     return replace(request, blocks=blocks, iterations=None, warm=False)
 
 
-def searched_start(problem: Problem, plain: State, request: Request, method: Method) -> State:
+def searched_start(
+    problem: Problem, random_start: State, request: Request, method: Method
+) -> State:
     """Return each drop on the design that suits it best, after a few steps on phases and powers.
 
     Where far moves pay, no design suits all drops. A method that makes none itself then starts from
@@ -33,4 +35,4 @@ def searched_start(problem: Problem, plain: State, request: Request, method: Met
     search = for_the_start(request)
     if method.measures_work or not request.far_moves:
         search = replace(search, blocks=search.blocks.replace("P", ""), work=_WORK)
-    return ascend(problem, plain, search, observer=None).state
+    return ascend(problem, random_start, search, observer=None).state

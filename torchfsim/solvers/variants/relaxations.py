@@ -27,7 +27,9 @@ def relaxed(problem: Problem, request: Request, method: Method) -> Problem:
     return problem
 
 
-def restricted(problem: Problem, outcome: Outcome, request: Request, method: Method) -> Outcome:
+def rounded_and_refitted(
+    problem: Problem, outcome: Outcome, request: Request, method: Method
+) -> Outcome:
     """Return the answer to the ``relaxed`` problem with its phases rounded and a new precoder."""
     points = outcome.state.points
     phases = problem.snap(outcome.state.phases)

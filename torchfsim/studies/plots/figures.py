@@ -31,7 +31,7 @@ from torchfsim.studies.sweeps.grid import CDF, ITERATION, Sweep, as_numbers
 from torchfsim.studies.sweeps.point_results import (
     PointResult,
     convergence_curve,
-    distinct_measures,
+    distinct_value_labels,
     percent,
 )
 from torchfsim.studies.sweeps.selection import reference_cases, shown_along
@@ -130,7 +130,7 @@ def sweep_figure(sweep: Sweep, data: list[PointResult]) -> Figure:
     ``data`` holds the values to draw, as ``shown_points`` returns them.
     """
     check_figure(sweep)
-    measure = ",\n".join(distinct_measures(data))
+    value_label = ",\n".join(distinct_value_labels(data))
     by_panel = curves_by_panel(sweep, data)
     options = sweep.figure
     left, _ = options.x_limits
@@ -144,10 +144,10 @@ def sweep_figure(sweep: Sweep, data: list[PointResult]) -> Figure:
             if sweep.kind == CDF:
                 _draw_cdfs(axes, curves, sweep)
                 title_parts = filter(None, [title, _chosen_x(sweep)])
-                axes.set(title=", ".join(title_parts), xlabel=measure)
+                axes.set(title=", ".join(title_parts), xlabel=value_label)
             else:
                 _draw_means(axes, curves, sweep)
-                axes.set(title=title, xlabel=x_axis_label(sweep), ylabel=measure)
+                axes.set(title=title, xlabel=x_axis_label(sweep), ylabel=value_label)
             points = [point for curve in curves for point in curve.points]
             _note_omissions(axes, points, sweep)
     return figure

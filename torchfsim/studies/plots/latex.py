@@ -1,7 +1,7 @@
 """A sweep's means as a LaTeX table, which needs no package.
 
 Each cell is a *point*: the run for one combination of the swept settings. A *series* is the points
-that differ only along the axis x, and a point's *measure* is the name and unit of its values.
+that differ only along the axis x, and a point's ``value_label`` is the name and unit of its values.
 """
 
 import math
@@ -13,7 +13,7 @@ from torchfsim.studies.plots.latex_text import LatexText
 from torchfsim.studies.plots.series import curves_by_panel
 from torchfsim.studies.plots.setting_names import axis_label
 from torchfsim.studies.sweeps.grid import MEAN, Sweep
-from torchfsim.studies.sweeps.point_results import PointResult, distinct_measures, percent
+from torchfsim.studies.sweeps.point_results import PointResult, distinct_value_labels, percent
 from torchfsim.studies.sweeps.selection import shown_along
 from torchfsim.studies.sweeps.shown import IN_OUTAGE, estimate
 
@@ -54,11 +54,11 @@ def _line(cells: list[str]) -> str:
 
 def _rows(sweep: Sweep, data: list[PointResult], to_latex: LatexText) -> list[list[str]]:
     """Return the cells of the header, and then those of each row."""
-    has_several_measures = len(distinct_measures(data)) > 1
+    has_several_labels = len(distinct_value_labels(data)) > 1
 
     def cell(point: PointResult) -> str:
         text = _cell(sweep, point)
-        return f"{text} {to_latex(point.measure)}" if has_several_measures else text
+        return f"{text} {to_latex(point.value_label)}" if has_several_labels else text
 
     def tick(label: str) -> str:
         name = sweep.figure.renamed(label)
@@ -91,7 +91,7 @@ def _y_label(sweep: Sweep, data: list[PointResult]) -> str:
     """Return what the cells show. The user's y label serves unless the figure shows CDFs."""
     if sweep.figure.y_label and sweep.kind == MEAN:
         return sweep.figure.y_label
-    return ", ".join(distinct_measures(data))
+    return ", ".join(distinct_value_labels(data))
 
 
 def _caption(sweep: Sweep, data: list[PointResult], to_latex: LatexText) -> str:

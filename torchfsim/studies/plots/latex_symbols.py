@@ -46,12 +46,6 @@ TEXT |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 TEXT |= {"`": r"\`{}", '"': r"\texttt{\char34}"}  # these would be curly quotation marks
 TEXT |= {"[": "{[}", "*": "{*}"}  # at the start of a row, the \\ before would take them
 TEXT |= {"–": "{--}", "—": "{---}", "‐": "{-}", "‘": "{`}", "’": "{'}", "“": "{``}", "”": "{''}"}
-TEXT |= {
-    letter: f"{{{command}}}"
-    for letter, command in _commands(
-        "ß ss  æ ae  Æ AE  œ oe  Œ OE  ø o  Ø O  ł l  Ł L  ı i"
-    ).items()
-}
 TEXT |= {letter: f"{{{command}}}" for letter, command in _commands(_EXTRA_LATIN).items()}
 TEXT |= {"§": r"\S{}", "¶": r"\P{}", "£": r"\pounds{}", "©": r"\copyright{}", "€": r"\texteuro{}"}
 

@@ -98,7 +98,7 @@ def plot(
         "hide": hide,
     }
     if is_sweep(folder) or _asks_for_a_quantity(content):
-        sweep, data = _read_sweep(folder, content, options)
+        sweep, data = _read_sweep_or_run(folder, content, options)
         return sweep_figure(sweep, shown_points(sweep, data))
     kind = kind or "convergence"
     return _run_figures(folder, content | {"kind": kind}, options)[kind]
@@ -130,7 +130,7 @@ def _read_run(
     return changed_figure(sweep, data, {**content, "kind": kind}, options), data
 
 
-def _read_sweep(
+def _read_sweep_or_run(
     folder: Path, content: Mapping[str, Any], options: Mapping[str, Any]
 ) -> tuple[Sweep, list[PointResult]]:
     """Return the sweep with the user's choices, and its points."""
@@ -251,7 +251,7 @@ def write_plots(
     if is_run and not (is_table or _asks_for_a_quantity(content)):
         return _write_run_figures(folder, out, content, options), []
 
-    sweep, data = _read_sweep(folder, content, options)
+    sweep, data = _read_sweep_or_run(folder, content, options)
     if out and is_table:
         _write_table(out, sweep, data, content)
         written = [out]

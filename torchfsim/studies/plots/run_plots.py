@@ -101,7 +101,7 @@ def _convergence(run: PlottedRun, options: FigureOptions) -> Figure:
                 quantiles = np.percentile(history, level, axis=0)
                 axes.plot(quantiles, gid=f"{level} % quantile", **line_style(number, marker=""))
         iteration_axis(axes, length - 1, log=options.x_scale == "log")
-        axes.set(xlabel="Iteration", ylabel=run.store.measure)
+        axes.set(xlabel="Iteration", ylabel=run.store.value_label)
     return figure
 
 
@@ -123,7 +123,7 @@ def _cdf(run: PlottedRun, options: FigureOptions) -> Figure:
     with panels(options) as (figure, (axes,)):
         for number, (name, values) in enumerate(curves.items()):
             draw_cdf(axes, values, name, options, line_style(number, marker=""), remarks)
-        axes.set_xlabel("Rate (bit/s/Hz)" if is_rate else run.store.measure)
+        axes.set_xlabel("Rate (bit/s/Hz)" if is_rate else run.store.value_label)
     return figure
 
 

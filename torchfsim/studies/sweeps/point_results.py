@@ -35,7 +35,7 @@ class PointResult:
     rates: np.ndarray  # [B], the sum rates
     status: np.ndarray  # [B], codes of ``Status``
     values: np.ndarray  # [B], the objective; ``shown_points`` swaps in the quantity to plot
-    measure: str  # the label of ``values``, with their unit
+    value_label: str  # the label of ``values``, with their unit
     unit: str  # of the objective
     passive: bool  # whether no layer amplifies, in any drop
     search: Calibration | None = None  # for ``joint``, what a far longer search would add
@@ -50,7 +50,7 @@ class PointResult:
             rates=NO_VALUES,
             status=NO_VALUES,
             values=NO_VALUES,
-            measure="",
+            value_label="",
             unit="",
             passive=True,
             missing=UNFINISHED,
@@ -68,10 +68,10 @@ class PointResult:
             rates=np.where(ok, rates, np.nan),
             status=status,
             values=objective,
-            measure=store.measure,
+            value_label=store.value_label,
             unit=store.unit,
             passive=not (layer_gains > PASSIVE_GAIN).any(),
-            search=store.search,
+            search=store.measured_search,
         )
 
     @property
@@ -147,9 +147,9 @@ def read_arrays(store: Store, *names: str) -> list[np.ndarray]:
     return [np.concatenate(chunks[name]) for name in names]
 
 
-def distinct_measures(data: list[PointResult]) -> list[str]:
-    """Return the points' distinct ``measure`` texts, such as "Sum rate (bit/s/Hz)", in order."""
-    return list(dict.fromkeys(point.measure for point in data if not point.missing))
+def distinct_value_labels(data: list[PointResult]) -> list[str]:
+    """Return the points' distinct value labels, such as "Sum rate (bit/s/Hz)", in order."""
+    return list(dict.fromkeys(point.value_label for point in data if not point.missing))
 
 
 def references_of(sweep: Sweep, data: list[PointResult]) -> list[PointResult]:

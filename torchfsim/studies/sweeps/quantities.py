@@ -174,8 +174,8 @@ def read_quantities(folder: Path) -> Mapping[str, np.ndarray]:
         if not np.isfinite(values[name]).any():
             del values[name]
 
-    if store.search:
-        values["search_gap"] = np.array([store.search.gap])
+    if store.measured_search:
+        values["search_gap"] = np.array([store.measured_search.gap])
     if timing := read_timing(folder):
         values[TIME] = np.array([timing.seconds_per_drop])
     return values

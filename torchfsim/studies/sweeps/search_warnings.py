@@ -66,7 +66,7 @@ def _comparable_groups(sweep: Sweep, data: list[PointResult]) -> list[list[Point
     for point in data:
         if np.isfinite(point.values).any():
             x = point.labels[x_axis] if x_axis else None
-            groups.setdefault((x, point.measure), []).append(point)
+            groups.setdefault((x, point.value_label), []).append(point)
     return list(groups.values())
 
 

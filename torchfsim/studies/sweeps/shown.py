@@ -5,7 +5,7 @@ paired differences from those of its reference point. ``estimate`` then reduces 
 quantile or a share. The last two describe the poorest drops, and are called the tail.
 
 A point is the run for one combination of the swept settings, on B drops (channel draws) of K users.
-Its ``measure`` is the axis label of its values, and ``missing`` says why it has none, or is "".
+Its ``value_label`` is the axis label of its values, and ``missing`` says why it has none, or is "".
 """
 
 from dataclasses import replace
@@ -26,7 +26,7 @@ from torchfsim.studies.sweeps.point_results import (
     NO_VALUES,
     UNAVAILABLE,
     PointResult,
-    distinct_measures,
+    distinct_value_labels,
     references_of,
 )
 from torchfsim.studies.sweeps.quantities import (
@@ -53,7 +53,7 @@ IN_OUTAGE = "among the outages"  # why a quantile has no value
 def shown_y(sweep: Sweep, data: list[PointResult]) -> str:
     """Return the quantity to show. Its default is the sum rate if the objectives differ."""
     is_default = sweep.y == OBJECTIVE and not sweep.y_is_chosen
-    objectives_differ = len(distinct_measures(data)) > 1
+    objectives_differ = len(distinct_value_labels(data)) > 1
     if is_default and objectives_differ and not sweep.shows_iterations:
         return "sum_rate"
     return sweep.y
@@ -84,7 +84,7 @@ def _check_has_values(sweep: Sweep, y: str, data: list[PointResult]) -> None:
         lacking = TIME if lacks_times else y
         needs = quantity(lacking).needs
         raise InputError(f"no finished point of the sweep has {lacking}: it needs {needs}")
-    if sweep.shows_tail and len(distinct_measures(data)) > 1:
+    if sweep.shows_tail and len(distinct_value_labels(data)) > 1:
         raise InputError("the points' objectives differ, so they have no common tail; choose a y")
 
 
@@ -105,7 +105,7 @@ def _with_quantity(sweep: Sweep, point: PointResult, y: str) -> PointResult:
         return point
     if y != OBJECTIVE:
         values = read_quantities(point.folder).get(y, NO_VALUES)
-        point = replace(point, values=values, measure=quantity(y).label)
+        point = replace(point, values=values, value_label=quantity(y).label)
     if not len(point.values) or (sweep.shows_seconds and not point.timing):
         return replace(point, values=NO_VALUES, missing=UNAVAILABLE)
     values = point.values
@@ -118,8 +118,8 @@ def _with_quantity(sweep: Sweep, point: PointResult, y: str) -> PointResult:
     else:
         values = np.where(np.isfinite(values), values, np.nan)
     if sweep.shows_tail and sweep.kind != CDF:
-        label = _tail_label(sweep, point.measure, pools_users=values.ndim > 1)
-        point = replace(point, measure=label)
+        label = _tail_label(sweep, point.value_label, pools_users=values.ndim > 1)
+        point = replace(point, value_label=label)
     return replace(point, values=values)
 
 
@@ -134,7 +134,7 @@ def _minus_reference(sweep: Sweep, point: PointResult, reference: PointResult) -
     """Return the point with each drop's difference from the same drop of the ``reference``."""
     if point.missing:
         return point
-    if reference.missing or reference.measure != point.measure:
+    if reference.missing or reference.value_label != point.value_label:
         return replace(point, values=NO_VALUES, missing=NO_REFERENCE)
     drops = min(len(point.values), len(reference.values))
     values = _paired_values(sweep, point.values[:drops])
@@ -142,7 +142,7 @@ def _minus_reference(sweep: Sweep, point: PointResult, reference: PointResult) -
     return replace(
         point,
         values=values - reference_values,
-        measure=_difference_label(sweep, point.measure),
+        value_label=_difference_label(sweep, point.value_label),
         passive=point.passive and reference.passive,
         reference=reference,
     )
@@ -224,6 +224,6 @@ def shown_rows(sweep: Sweep, shown: list[PointResult]) -> list[Row]:
         row: Row = {"value": value, "low": low, "high": high, "drops": drops}
         if sweep.shows_seconds:
             row[TIME] = point.seconds_per_drop
-        row["quantity"] = point.missing or point.measure
+        row["quantity"] = point.missing or point.value_label
         rows.append(point.labels | sweep.with_column_names(row))
     return rows

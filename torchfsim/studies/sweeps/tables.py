@@ -48,7 +48,7 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
 
 def _has_other_objectives(data: list[PointResult]) -> bool:
     """Return whether any point optimises something other than the sum rate."""
-    return any(point.measure != RATE for point in data)
+    return any(point.value_label != RATE for point in data)
 
 
 def result_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
@@ -112,7 +112,7 @@ def _mean_columns(mean: ConfidenceInterval, difference: ConfidenceInterval) -> R
 
 def _objective_columns(point: PointResult, reference: PointResult) -> Row:
     """Return the objective's columns. The difference is NaN between unlike objectives."""
-    comparable = reference.values if point.measure == reference.measure else NO_VALUES
+    comparable = reference.values if point.value_label == reference.value_label else NO_VALUES
     row = _mean_columns(interval(point.values), _paired_difference(point.values, comparable))
     row["unit"] = point.unit
     return {f"objective_{name}": cell for name, cell in row.items()}

@@ -1,6 +1,6 @@
 """Block B of Algorithm 1: the paper's beamforming SDP, with the positions and the phases held.
 
-The SDP finds V_k ≈ p_k p_kᴴ for each user's beam p_k, and ``memory.updated`` accepts or rejects
+The SDP finds V_k ≈ p_k p_kᴴ for each user's beam p_k, and ``memory.better_of`` accepts or rejects
 the result. ``ao-refit`` (``memory.refit``) takes only the dual uplink's powers from the SDP, and
 fits the best beams to them. In shapes, B counts drops and F subcarriers.
 """
@@ -29,7 +29,7 @@ def update_precoder(problem: Problem, state: State, memory: Memory) -> tuple[Sta
     solve = _for_single_antennas if problem.receivers.scalar else _for_each_subcarrier
     precoder, solved = solve(problem, channel, state, memory)
     found = state.replace(precoder=precoder, score=problem.score(channel, precoder))
-    state = memory.updated(state, found, solved.certified)
+    state = memory.better_of(state, found, solved.certified)
     return state, memory.after(PRECODER_SDP, solved)
 
 

@@ -88,7 +88,7 @@ class BlockCall(contextlib.ExitStack):
         with contextlib.ExitStack() as modes:
             modes.enter_context(usual_modes())
             modes.enter_context(torch.set_grad_enabled(tracks_gradients))
-            modes.enter_context(switch.as_set(self._config.run.compile))
+            modes.enter_context(switch.off_if_never(self._config.run.compile))
             self._pose()
             self.push(modes.pop_all())
         return self

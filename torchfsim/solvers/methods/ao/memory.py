@@ -91,7 +91,7 @@ class Memory(Batch):
         penalty = self.penalty[:, 1:]
         return ((penalty <= earlier.penalty[:, 1:]) | (penalty >= MOST_PENALTY)).all(1)
 
-    def updated(self, state: State, new: State, certified: Tensor | None = None) -> State:
+    def better_of(self, state: State, new: State, certified: Tensor | None = None) -> State:
         """Return ``new`` for the drops that ``solver.updates`` lets take it, and else ``state``.
 
         No drop takes an update that is not finite, or whose SDP was not ``certified``.

@@ -2,7 +2,7 @@
 
 The positions are held. ``ao`` holds the precoder too, while ``ao-refit`` (``memory.refit``) holds
 only the powers of the dual uplink, and scores any phases with the best beams for them. A layer's
-SDP finds V ≈ v vᴴ for its shifts v = e^jθ, and ``memory.updated`` accepts or rejects the result.
+SDP finds V ≈ v vᴴ for its shifts v = e^jθ, and ``memory.better_of`` accepts or rejects the result.
 There are B drops, L layers of N atoms, and C trial lengths. A *sweep* updates every layer once.
 """
 
@@ -42,7 +42,7 @@ def update_phases(problem: Problem, state: State, memory: Memory) -> tuple[State
         )
         phases = pick(score > state.score, phases, state.phases)
         # So far only the uplink's rates were needed. Their precoder is computed once, here.
-        state = memory.updated(before_sweep, precoding.state(state.points, phases, stack))
+        state = memory.better_of(before_sweep, precoding.state(state.points, phases, stack))
     return state, memory.replace(phases=before_sweep.phases)
 
 
@@ -55,7 +55,7 @@ def _with_held_precoder(
         found = _best_levels(precoding, stack, state, phases, layer)
     else:
         found = precoding.state(state.points, phases, stack)
-    state = memory.updated(state, found, solved.certified)
+    state = memory.better_of(state, found, solved.certified)
     return state, memory.after(1 + layer, solved)
 
 
@@ -73,7 +73,7 @@ def _with_refit(
         found = _best_levels(precoding, stack, state, phases, layer)
     else:
         found = state.replace(phases=phases, score=score)
-    updated = memory.updated(state, found, solved.certified)
+    updated = memory.better_of(state, found, solved.certified)
 
     # A best length above 1 lowers the penalty, for longer steps. One below 1, or no gain at all,
     # raises the penalty.

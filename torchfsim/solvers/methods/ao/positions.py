@@ -32,7 +32,7 @@ RateAndGradient = Callable[[Tensor], tuple[Tensor, Tensor]]  # from points to [B
 
 
 def update_positions(problem: Problem, state: State, memory: Memory) -> tuple[State, Memory]:
-    """Solve the paper's position subproblem. ``memory.updated`` accepts or rejects the answer."""
+    """Solve the paper's position subproblem. ``memory.better_of`` accepts or rejects the answer."""
     layouts = problem.layouts()  # the feasible positions
     if not layouts.moves:  # no atom can move
         return state, memory
@@ -50,7 +50,7 @@ def update_positions(problem: Problem, state: State, memory: Memory) -> tuple[St
         points, move = _adaptive_steps(evaluate, layouts, state.points, memory.move, count)
         memory = memory.replace(move=move)
     moved = precoding.state(points, state.phases, problem.stack(points))
-    return memory.updated(state, moved), memory
+    return memory.better_of(state, moved), memory
 
 
 def _by_autograd(precoding: Precoding, phases: Tensor) -> RateAndGradient:

@@ -41,7 +41,7 @@ class Precoding:
             dual = Dual(problem.objective)
             return Precoding(problem, refit, dual, dual.matching(channel, state.precoder))
         amplitudes = root(uplink_powers(channel, state.precoder))
-        return Precoding(problem, refit, Digital(problem.objective, equal_powers=True), amplitudes)
+        return Precoding(problem, refit, Digital(problem.objective, holds_powers=True), amplitudes)
 
     def score(self, channel: Tensor) -> Tensor:
         """Return the sum rate [..., B] for H [..., B, K, M]."""

@@ -33,12 +33,12 @@ def _one_shot(problem: Problem, start: State, request: Request, rule: Rule) -> O
 
 
 def _linear(
-    rule: Rule, problem: Problem, start: State, request: Request, _: Observer | None
+    rule: Rule, problem: Problem, start: State, request: Request, observer: Observer | None
 ) -> Outcome:
     return _one_shot(problem, start, request, partial(streams.by_rule, rule, problem.receivers))
 
 
-def _random(problem: Problem, start: State, request: Request, _: Observer | None) -> Outcome:
+def _random(problem: Problem, start: State, request: Request, observer: Observer | None) -> Outcome:
     def rule(channel: Tensor) -> Tensor:
         """Return Gaussian beams, with no power for a stream whose channel is zero."""
         receivers = problem.receivers

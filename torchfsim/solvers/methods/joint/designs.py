@@ -15,7 +15,7 @@ from torchfsim.links.base import Link
 from torchfsim.links.downlink import Downlink
 from torchfsim.links.levelling import Levelling
 from torchfsim.links.nulls import Nulling
-from torchfsim.records import copies, take
+from torchfsim.records import take, take_unshared
 from torchfsim.search.candidates import Candidates
 from torchfsim.solvers.methods.joint.trials import AtomTrials
 from torchfsim.solvers.problem import Problem
@@ -57,7 +57,7 @@ class Designs(Candidates):
         self.locked = locked
         if len(x) > self.drops:
             problem = problem.take(self.drop)
-            link = copies(link, self.drop)
+            link = take_unshared(link, self.drop)
         self.problem = problem  # with a drop for each row
         self.link = link.at(self.row_points)
         self.stack = problem.stack(points, layout if len(points) > 1 else None)

@@ -18,7 +18,7 @@ from torchfsim.links.selection import reachable
 from torchfsim.model.band import narrowband
 from torchfsim.records import cast, pick
 from torchfsim.search.budget import Budget
-from torchfsim.search.penalties import Wrapper
+from torchfsim.search.penalties import RisingPenalty
 from torchfsim.search.stages import QuasiNewton, RevertIfWorse, Stage, Steps
 from torchfsim.solvers.methods.joint.designs import Designs
 from torchfsim.solvers.methods.joint.scheduling import SelectUsers
@@ -29,15 +29,15 @@ _DAMPING = 1.0  # nats per rad²; a few times the curvature of the rate along th
 _SHRINKAGE = 0.3  # of a Gauss-Newton step that did not come closer
 
 
-def with_nulls(plain: list[Stage], budget: Budget, by_surrogate: bool) -> list[Stage]:
-    """Return the ``plain`` stages under the constraints, with nulls restored before any ranking.
+def with_nulls(unconstrained: list[Stage], budget: Budget, by_surrogate: bool) -> list[Stage]:
+    """Return the same stages under the constraints, with nulls restored before any ranking.
 
     With ``by_surrogate``, nulling maximises a simpler objective of the rates, so the stages then
     run again on the real objective.
     """
     stages: list[Stage] = []
     entering = budget.candidates  # how many candidates enter the next stage
-    for stage, following in zip(plain, [*plain[1:], None], strict=True):
+    for stage, following in zip(unconstrained, [*unconstrained[1:], None], strict=True):
         if not stage.penalty:
             stages.append(stage)
             continue
@@ -49,12 +49,12 @@ def with_nulls(plain: list[Stage], budget: Budget, by_surrogate: bool) -> list[S
             stages += [RestoreNulls(_RESTORING, keep=entering), RevertIfWorse(1, keep=stage.keep)]
         entering = min(entering, stage.keep)
     if by_surrogate:  # Powers alone cannot mend a constraint later, so the last penalty is heavy.
-        stages += [stage.with_shorter_steps() for stage in plain]
+        stages += [stage.with_shorter_steps() for stage in unconstrained]
         stages.append(QuasiNewton(2 * budget.still_steps, penalty=(30, 300)))
     return [*stages, SelectUsers(steps=1), QuasiNewton(budget.still_steps)]
 
 
-class NullInterference(Wrapper):
+class NullInterference(RisingPenalty):
     """Run ``inner`` on the augmented Lagrangian.
 
     Its penalty is in the nats that interference as strong as the signal would cost.

@@ -61,7 +61,7 @@ class AllocateStreams(Stage):
 
 
 class SelectUsers(Stage):
-    """Go to the best of the link's ``other_schedules``, where that pays at once."""
+    """Go to the best of the link's ``other_user_sets``, where that pays at once."""
 
     scalable = False
 
@@ -69,7 +69,7 @@ class SelectUsers(Stage):
         for _ in range(self.steps):
             channel = rows.channel()
             present = rows.parameters
-            others = rows.link.other_schedules(channel, present)
+            others = rows.link.other_user_sets(channel, present)
             if others is not None:
                 schedules = torch.cat([present[None], others])  # [C, rows, ·]
                 scores = rows.link.value(channel, schedules).nan_to_num(-torch.inf)
