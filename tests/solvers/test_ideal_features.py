@@ -77,7 +77,9 @@ def can_run(limit, objective, link, atoms, method):
     # A better precoder for the sum rate can be a worse one for another objective.
     only_scored = method in ("ao", "ao-refit", "wmmse") and objective != "sum-rate"
     # There the first members of a swarm all spend the whole budget, and so they tie.
-    ranks_by_rounding = objective == "min-power" and link in ("receive antennas", "subcarriers")
+    spends_all = objective == "min-power" and link in ("receive antennas", "subcarriers")
+    # So do members whose discrete phases differ by one common turn.
+    ranks_by_rounding = spends_all or atoms == "two bits"
     return not (
         (only_scored and limit == "noiseless measured precoder")
         or (ranks_by_rounding and method == "pso")
