@@ -70,6 +70,7 @@ def remembered_on_device(most: int) -> Callable[[OnDevice], OnDevice]:
     """Keep the ``most`` latest results of a function of (key, device, dtype).
 
     Uploading constants again would make a GPU wait. The results must not be changed in place.
+    They are made without the caller's inference mode or autocast, so that any caller can use them.
     """
 
     def decorate(function: OnDevice) -> OnDevice:
@@ -77,7 +78,7 @@ def remembered_on_device(most: int) -> Callable[[OnDevice], OnDevice]:
 
         @functools.wraps(function)
         def call(key: Any, device: torch.device, dtype: torch.dtype) -> Any:
-            # Tensors that a tracer or a transform has made must not outlive it.
+            # A tensor that is made within torch.func.vmap or a trace is not valid outside it.
             if device.type == "meta" or is_transformed(_PROBE):
                 return function(key, device, dtype)
             if device.type == "cuda" and device.index is None:
@@ -90,7 +91,7 @@ def remembered_on_device(most: int) -> Callable[[OnDevice], OnDevice]:
 
 
 def warn_of_idle_gpus(name: str) -> None:
-    """Say how to use all GPUs, if ``run.device`` leaves the choice open and one would work."""
+    """Say how to use all GPUs, if ``run.device`` leaves the choice open and one would be used."""
     count = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if count > 1 and name.lower() in ("auto", "cuda"):
         warn(
@@ -106,8 +107,8 @@ def device_name(device: torch.device) -> str:
     return f"cuda:{index} ({torch.cuda.get_device_name(index)})"
 
 
-def users_device(config: Config, present: torch.device) -> torch.device:
-    """Return the device on which to hand a user's code tensors that are on the ``present`` one.
+def device_for_plugins(config: Config, present: torch.device) -> torch.device:
+    """Return the device to which tensors go from the ``present`` one, for a registered function.
 
     A run is prepared on the CPU, but that code may hold tensors on the GPU, so it gets the run's
     device. A machine without a GPU, which may only send work to a cluster, keeps ``present``.

@@ -3,9 +3,15 @@
 Nothing tells which kind suits a function, so each search has several, and the best one wins.
 
 *Candidates* are designs that compete for one drop, each with the free reals x. One that *holds* a
-variable keeps it fixed in the first stage, so that the other variables must adapt to it. *Streams*
-are the slices of a variable along one axis, such as a precoder's columns. A variable's *amplitude*
-is a share of its size in a random start. Its *knee* is the least amplitude with half its effect.
+variable does not optimise it in the first stage, so that the other variables must adapt to it.
+*Streams* are the slices of a variable along one axis, such as a precoder's columns. That stage goes
+in rounds of 16 steps, between which ``HeldNorms.balanced`` shifts power to the weakest streams.
+
+A variable's *amplitude* is a share of its size in a random start. Its *knee* is the least amplitude
+that gives half of the change in score between the amplitudes 0 and 1.
+
+For example, with phases and a precoder W, six candidates are: a free random start; W held at 4 and
+at 2 times its knee; a free start at a small amplitude; and W held at 6 and at 3 times its knee.
 """
 
 import itertools
@@ -21,17 +27,17 @@ from torchfsim.randomness import uniform
 from torchfsim.search.holding import HeldNorms, Holds
 from torchfsim.sets import Interval, PowerLimit
 
-# A variable is held at these multiples of its ``knee``, but at most at the amplitude 1.
-# At the knee itself, the weakest user is often not worth serving.
+# A variable is held at these multiples of its ``knee``, of which few candidates get only the first.
+# The amplitude is at most 1. At the knee itself, the weakest user is often not worth serving.
 _HELD_AMPLITUDES = (4.0, 2.0, 6.0, 3.0, 8.0, 5.0, 100.0)
 _KNEE_AMPLITUDES = [2.0**-n for n in range(17)]  # that are tried, down to −96 dB
-# If a precoder's entries are free, its nulls can follow a rise of 3 dB in each round. A user with a
-# channel like another's is worth serving only at a high power.
+# If only a precoder's powers are held, its amplitude grows by this factor in each round. That is
+# slow enough for its nulls to deepen, and users with like channels pay only at a high power.
 _GROWTH = 1.4
-# The largest root mean square of held streams' free numbers. Nearer a power limit, which is at 1, a
-# stream gains by shrinking the others, and its slope no longer tells what it adds.
+# The largest root mean square of held streams' free numbers. A ``PowerLimit`` is reached at 1. Near
+# that, raising one stream lowers the others, which would hide what that stream adds to the score.
 _LARGEST_UNDER_A_LIMIT = 0.3
-_LARGEST_IN_AN_INTERVAL = math.pi / 2  # the interval's middle, counted from its low end
+_LARGEST_IN_AN_INTERVAL = math.pi / 2  # the middle, since a value is the sine of its free number
 _SMALL = 1e-2  # the amplitude of a small start, as a share of a random one
 _TINY = 1e-4
 _NEAR_CENTRE = 0.1  # the share of its free numbers that a start near the centre keeps
@@ -42,8 +48,8 @@ class Kind:
     """The default is a random start that holds nothing."""
 
     held: tuple[str, ...] = ()  # the names of variables
-    # A variable, and an axis whose indices may be streams. While the candidate holds anything,
-    # only ``HeldNorms.balanced`` changes their powers. Those of a ``PowerLimit`` start equal.
+    # A variable, and an axis whose indices may be streams. Their powers are held and balanced, and
+    # in a ``PowerLimit`` start equal. Their directions are free, unless the variable is ``held``.
     streams: tuple[str, int] | None = None
     # A variable, and the multiple of its ``knee`` at which it starts
     at_knee: tuple[str, float] | None = None
@@ -118,8 +124,9 @@ def _holding(variables: Variables, name: str, multiple: float) -> Kind:
 def knee(random_rows: FunctionCandidates, name: str) -> Tensor:
     """Return [drops]: the least share of a variable's random amplitude with half its effect.
 
-    For a transmit power, interference there is about as strong as the noise. A little above that, a
-    search gives up fewer users than at full power, and finds their nulls in fewer steps.
+    With random beams, the rate rises with the power only until the interference passes the noise.
+    So the knee of a transmit power lies about there. A little above it, a search gives up fewer
+    users than at full power, and finds their nulls in fewer steps.
     """
     variables = random_rows.problem.variables
     x = random_rows.x

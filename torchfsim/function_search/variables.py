@@ -35,10 +35,12 @@ class Variables:
 
     - ``x`` [rows, D] holds the free numbers of every ``Set``, one variable after the other. Its
       last entry is a spare on which nothing depends, so that D > 0 even without any ``Set``.
-    - ``points`` [rows, 1, atoms, 3] holds the atoms of every ``Layout``, in wavelengths.
+    - ``points`` [rows, 1, atoms, 3] holds the atoms of every ``Layout``, in wavelengths. All layers
+      lie end to end, so that the search sees them as one.
 
     To fit a shared variable, one row holds several drops. Each other variable then has that many
-    ``copies`` in the row, and its values are [rows·copies, ...].
+    ``copies`` in the row, and its values are [rows·copies, ...]. For example, positions that eight
+    drops share, beside phases for each, have ``copies = {"phases": 8}``.
     """
 
     def __init__(
@@ -155,7 +157,7 @@ class Variables:
     def drawn(self, seed: int, stream: str, index: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Return random x and points for ``count`` candidates of each of the drops ``index``.
 
-        ``stream`` names the random numbers. The rows hold every drop's first candidate, and so on.
+        ``stream`` names the random numbers. Row c·len(index) + d is candidate c of drop d.
         """
         free = {}
         for name, each in (self.sets | self.layouts).items():
@@ -181,6 +183,7 @@ def _drawn_layouts(layout: Layout, numbers: Tensor, candidates: int) -> Tensor:
     ``numbers`` [rows, L, N, 3] are uniform in (0, 1), with the rows of each candidate together.
     """
     start = start_layout(layout.config, numbers.device)
+    # The first atom's three numbers also give its layer's stretch along each axis.
     stretch = (_LOG_STRETCH_RANGE * (numbers[:, :, :1] - _SHARE_THAT_SHRINKS)).exp()
     random_layouts = start * stretch + _SHIFT_RANGE * (numbers - 0.5)
     rows = torch.arange(len(numbers), device=numbers.device)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
-from torchfsim.devices import users_device
+from torchfsim.devices import device_for_plugins
 from torchfsim.errors import InputError, plugin_code
 from torchfsim.objectives.base import Needs, Objective, Signals
 from torchfsim.objectives.whole_link import WholeLink, whole_link
@@ -52,7 +52,7 @@ class CustomObjective(Objective):
         """
         takes_config = self.plugin.options and self.plugin.of != "link"  # WholeLink has a config
         settings = [self.config] if takes_config else []
-        argument = argument.to(users_device(self.config, rows.device))
+        argument = argument.to(device_for_plugins(self.config, rows.device))
         with plugin_code(f"the objective '{self.name}'"):
             value = self.plugin.function(argument, *settings)
         self._check(value, rows)

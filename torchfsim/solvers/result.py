@@ -47,7 +47,7 @@ class Result(Batch):
     user_rates: Tensor  # [B, K], unweighted
     positions: Tensor  # [B, L, N, 3]
     phases: Tensor  # [B, L, N], in [0, 2π)
-    precoder: Tensor  # [B, M, K], √W
+    precoder: Tensor  # in √W
     history: Tensor  # [B, T + 1]; the solver's view, so on the estimate if there is one
     status: Tensor  # [B]
     iterations: Tensor  # [B]
@@ -55,7 +55,7 @@ class Result(Batch):
     layer_gain: Tensor  # [B], the largest ‖W‖₂ of a diffraction hop; 0 if there is none
     layout_bound: Tensor  # [B], an upper bound while the atoms stay at ``positions``
     upper_bound: Tensor  # [B], an upper bound for any feasible design
-    rejected_steps: Tensor = None  # type: ignore[assignment]  # [B], for an uncertified SDP
+    rejected_steps: Tensor = None  # type: ignore[assignment]  # [B], how many SDPs of ao failed
     objective: Tensor = None  # type: ignore[assignment]  # [B]
     estimation_error: Tensor | None = None
     phase_errors: Tensor | None = None
@@ -75,7 +75,7 @@ class Result(Batch):
 
     @property
     def ok(self) -> Tensor:
-        """Which drops succeeded, [B]."""
+        """Which drops succeeded, [B]: they converged, or reached the limit of iterations."""
         return self.status <= Status.ITERATION_LIMIT
 
 

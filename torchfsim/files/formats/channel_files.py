@@ -3,8 +3,13 @@
 Arrays go by *role*, which is torchfsim's name for them, such as ``feed``. A file that torchfsim has
 exported is read by its fixed format. Any other is read through the user's *formula*, such as
 ``Hd' + Hr' * Theta * G``, or *map*, such as ``feed=G``, and is checked for common mistakes. A
-role's *source* is the variable that supplies it. A drop is one draw of the channels, a design is
-phases, positions and a precoder, and listeners are receivers that are not served.
+role's *source* is the variable that supplies it, or None if the user has left it out. A drop is one
+draw of the channels, and a design is phases, positions and a precoder.
+
+    feed                 from the antennas to the first layer, or as plane waves, ``FEED_PATHS``
+    user_channel         from the last layer to the users, or as plane waves, directions and gains
+    direct               from the antennas to the users, past the surface
+    ``LISTENERS``        like the users' arrays, for receivers that are not served
 """
 
 import math
@@ -46,7 +51,7 @@ def _reader(
     """Return a reader for the settings' sizes. A user has a row for each antenna or stream."""
     system = config.system
     sizes = axis_sizes(config) | {
-        "K": system.users * rows_per_user,
+        "K": system.users * rows_per_user,  # the rows of all users
         "R": rows_per_user,
         "F": system.subcarriers,
     }
@@ -73,7 +78,10 @@ def holds_channels(config: Config, path: PathLike) -> bool:
 
 
 def differing_export_flags(config: Config, files: Workspace, *names: str) -> str:
-    """Return flags for the system settings ``names`` in which an export differs from ``config``."""
+    """Return flags for the system settings ``names`` in which an export differs from ``config``.
+
+    An example is "--system.subcarriers 8". It is empty if all agree, or if the file is no export.
+    """
     if EXPORT_MARK not in files:
         return ""
     stated = stated_features(files)

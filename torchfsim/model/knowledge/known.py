@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
-from torchfsim.devices import users_device
+from torchfsim.devices import device_for_plugins
 from torchfsim.errors import InputError, plugin_code, warn
 from torchfsim.model.knowledge.pilots import Pilots, sound
 from torchfsim.model.scenario.channels import LISTENER_ARRAY, Channels
@@ -68,7 +68,7 @@ def _estimated(config: Config, pilots: Pilots) -> Channels:
         return registry.load(registry.ESTIMATORS[name])(config, pilots)
     label = f"the estimator '{name}'"
     with torch.enable_grad(), plugin_code(label):
-        estimated = plugin.function(config, pilots.copy().to(users_device(config, device)))
+        estimated = plugin.function(config, pilots.copy().to(device_for_plugins(config, device)))
     if not isinstance(estimated, Channels) or len(estimated) != len(pilots.observed):
         raise InputError(
             f"{label} must return the torchfsim.Channels of {len(pilots.observed)} drops"

@@ -36,7 +36,7 @@ _EXPECTED_STEPS = 200  # without solver.iterations, for the progress bar and Ten
 
 
 def _report_parameter(function: Callable[..., Any]) -> str | None:
-    """Return the parameter for ``report``: one of that name, or a fourth without a default."""
+    """Return the parameter after the third that has no default, or else is ``report=None``."""
     called = function.forward if isinstance(function, torch.nn.Module) else function
     try:
         further = list(inspect.signature(called).parameters.values())[3:]
@@ -105,15 +105,16 @@ class _ReportedDesigns:
 def _solve(problem: Problem, start: State, request: Request, observer: Observer | None) -> Outcome:
     """Run the user's method in SI units. It gets a copy of a usable drop for each unusable one."""
     plugin = registry.plugin("method", request.settings.method)
-    channels = request.given
-    valid = request.usable
+    channels = request.given  # as the base station knows them
+    valid = request.usable  # [B], False for a drop whose channel is not finite
     assert plugin and channels is not None and valid is not None
-    problem = replace(problem, config=_describing(problem.config, request))
+    problem = replace(problem, config=_with_free_blocks(problem.config, request))
     parameter = _report_parameter(plugin.function)
     progress = _ReportedDesigns(problem, start, observer if parameter else None)
     channels = with_valid_copies(channels, valid)
     offered = with_valid_copies(progress.offered, valid)
     reporting = {parameter: progress.report} if parameter else {}
+    # The run applies pilots and hardware errors itself, so nothing need warn of ignoring them.
     with torch.enable_grad(), errors_applied(problem.config), plugin_code(progress.name):
         returned = plugin.function(problem.config, channels, offered, **reporting)
     design = progress.completed(returned)
@@ -130,8 +131,11 @@ def _solve(problem: Problem, start: State, request: Request, observer: Observer 
     return Outcome(state, torch.stack(progress.scores, 1), status, steps)
 
 
-def _describing(config: Config, request: Request) -> Config:
-    """Return the settings for the user's function, whose ``solver.order`` says what may change."""
+def _with_free_blocks(config: Config, request: Request) -> Config:
+    """Return the settings for the user's function, whose ``solver.order`` says what may change.
+
+    A block that all drops share, such as the positions under ``solver.shared``, is left out of it.
+    """
     if request.blocks == config.solver.order:
         return config
     return config.replace({"solver.order": request.blocks})

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 from torchfsim.config import Config
-from torchfsim.devices import made_current, users_device
+from torchfsim.devices import device_for_plugins, made_current
 from torchfsim.errors import RunError, is_out_of_memory
 from torchfsim.kernels import switch
 from torchfsim.plugins import registry
@@ -34,7 +34,7 @@ def threads(count: int) -> Iterator[None]:
 def on_one_thread(config: Config, task: str) -> Iterator[None]:
     """Run on one thread, since more would change the rounding. ``task`` names the job in errors."""
     cpu = torch.device("cpu")
-    for_users_code = users_device(config, cpu) if registry.plugins_for(config) else cpu
+    for_users_code = device_for_plugins(config, cpu) if registry.plugins_for(config) else cpu
     try:
         with threads(1), switch.off_if_never(config.run.compile), made_current(for_users_code):
             yield

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfsim.config import Config
-from torchfsim.devices import users_device
+from torchfsim.devices import device_for_plugins
 from torchfsim.errors import InputError, is_out_of_memory, plugin_code, warn
 from torchfsim.model.ignored_errors import errors_applied
 from torchfsim.model.scenario.channels import Channels
@@ -53,7 +53,7 @@ def resolved(init: Init, config: Config, channels: Channels, valid: Tensor) -> I
     name = f"the start '{init.name}'"
     plugin = registry.plugin("start", init.name)
     assert plugin
-    given = with_valid_copies(channels, valid).to(users_device(config, channels.device))
+    given = with_valid_copies(channels, valid).to(device_for_plugins(config, channels.device))
     with torch.enable_grad(), errors_applied(config), plugin_code(name):
         if isinstance(plugin.function, torch.nn.Module):
             returned = _by_module(plugin.function, config, given)

@@ -33,7 +33,7 @@ _PATH_MARKER_DB = 3  # above every pattern
 
 
 @dataclass(frozen=True, eq=False)
-class _FarPoints:
+class _ObservationPoints:
     """The n places at which the radiated power is taken."""
 
     directions: Tensor  # [n, 3], unit vectors
@@ -56,7 +56,7 @@ class _LastLayer:
     points: Tensor  # [1, N, 3], the atoms' positions in this subcarrier's wavelengths
     fields: Tensor  # [N, S], of each of the S streams
 
-    def radiated_power(self, towards: _FarPoints, fields: Tensor) -> Tensor:
+    def radiated_power(self, towards: _ObservationPoints, fields: Tensor) -> Tensor:
         """Return the power [n] that some streams' ``fields`` [N, ·] radiate together."""
         # With the identity as gains, each row of ``waves`` is the wave to one place alone.
         unit_gains = torch.eye(len(towards), dtype=fields.dtype)[None]
@@ -122,18 +122,18 @@ def _last_layer(store: Store, span: range, row: int, channels: Channels) -> _Las
     return _LastLayer(config, wavelength_m, last_points, fields)
 
 
-def _strongest_paths(channels: Channels, gains: Tensor | None, antennas: int) -> _FarPoints:
+def _strongest_paths(channels: Channels, gains: Tensor | None, antennas: int) -> _ObservationPoints:
     """Return the strongest path to the first of each receiver's ``antennas``, if there is one."""
     if channels.directions is None or gains is None:
-        return _FarPoints(torch.zeros(0, 3).double(), torch.zeros(0).double())
+        return _ObservationPoints(torch.zeros(0, 3).double(), torch.zeros(0).double())
     strongest = gains[0, ::antennas].abs().argmax(1)  # gains: [1, receivers·antennas, paths]
     directions = channels.directions[0, strongest]
     if channels.distances is None:
-        return _FarPoints(directions, torch.zeros_like(directions[:, 0]))
-    return _FarPoints(directions, channels.distances[0, strongest])
+        return _ObservationPoints(directions, torch.zeros_like(directions[:, 0]))
+    return _ObservationPoints(directions, channels.distances[0, strongest])
 
 
-def _azimuth_cut(users: _FarPoints, user: int, azimuths_deg: Tensor) -> _FarPoints:
+def _azimuth_cut(users: _ObservationPoints, user: int, azimuths_deg: Tensor) -> _ObservationPoints:
     """Return all azimuths at a user's elevation and distance, or else on the far horizon."""
     z = distance = torch.zeros(())
     if len(users):
@@ -141,17 +141,17 @@ def _azimuth_cut(users: _FarPoints, user: int, azimuths_deg: Tensor) -> _FarPoin
         distance = users.distances[user]
     horizontal = (1 - z**2).clamp_min(0).sqrt() * phasor(azimuths_deg.deg2rad())  # y + jx
     directions = torch.stack([horizontal.imag, horizontal.real, z.expand_as(azimuths_deg)], 1)
-    return _FarPoints(directions, distance.expand_as(azimuths_deg))
+    return _ObservationPoints(directions, distance.expand_as(azimuths_deg))
 
 
-def _mark_users(axes: Axes, users: _FarPoints) -> None:
+def _mark_users(axes: Axes, users: _ObservationPoints) -> None:
     for user, azimuth in enumerate(users.azimuths_deg()):
         axes.plot([azimuth], [_PATH_MARKER_DB], **line_style(user, markerfacecolor=None))
     legend_style = line_style(0, color="0.5", markerfacecolor=None, linestyle="")
     axes.plot([], [], gid="Filled: the user's strongest path", **legend_style)
 
 
-def _mark_listeners(axes: Axes, listeners: _FarPoints, powers_db: Tensor) -> None:
+def _mark_listeners(axes: Axes, listeners: _ObservationPoints, powers_db: Tensor) -> None:
     star = line_style(0, color="black", marker="*", markersize=8, linestyle="", clip_on=False)
     name = "Listener, at the power of all streams"
     axes.plot(listeners.azimuths_deg(), powers_db.clamp_min(_FLOOR_DB), gid=name, **star)

@@ -4,6 +4,10 @@ A point is the run for one combination of the swept settings, and ``data`` has e
 All points share their drops (channel draws), so differences from a reference point are taken drop
 by drop. ``low`` and ``high`` are the ends of a 95 % interval, and ``search_gap`` is the share of
 the objective that a far longer search would add.
+
+The reference is the one that the sweep names, or else the first point at the same x. A mean covers
+only the drops that succeeded. It leaves out failures, and *unserved* drops, whose design misses a
+minimum rate: on the known channel in an outage, and only on the true one in a missed target.
 """
 
 import csv
@@ -139,6 +143,7 @@ def convergence_rows(sweep: Sweep, data: list[PointResult]) -> Iterator[Row]:
             yield point.labels | {ITERATION: iteration, "mean": mean, "low": low, "high": high}
 
 
+# By the names that ``sweep_table`` takes
 TABLES = {"summary": summary_rows, "results": result_rows, "convergence": convergence_rows}
 
 

@@ -1,11 +1,16 @@
-"""Stages for phases that must cancel the interference themselves, with no precoder to help.
+"""Stages of ``joint`` for fixed beams, where the stack's phases must cancel the interference.
 
-At a high SNR the rate is then ill-conditioned, and its nearest optimum gives users up. So the nulls
-are constraints: an augmented Lagrangian comes near them, and Gauss-Newton steps land on them.
+Under per-antenna precoding, for example, the precoder P only sets each stream's power. The *leak*
+h_kj = (H P)_kj is the amplitude of stream j at another user k. At a high SNR the rate is
+ill-conditioned in the leaks, and its nearest optimum gives users up. So these stages solve
 
-A *leak* is the amplitude of another user's stream at a user. ``rows`` are the competing designs.
-Their *link* turns a channel into a score, and a ``Nulling`` is the link that scores the Lagrangian.
-A stage's ``keep`` is how many candidates of each drop go on after it.
+    maximise the objective with the interference Σ_j |z_kj|² at user k,   subject to h_kj = z_kj
+
+over the phases and the *targets* z. Those tend to 0 at a high SNR, and at a low one leave what is
+not worth nulling. An augmented Lagrangian brings h near z, and Gauss-Newton steps close the rest.
+
+``rows`` are the competing designs, whose ``parameters`` are the streams' amplitudes. Their *link*
+turns a channel into a score. ``Nulling`` is the link of the Lagrangian, and holds z as ``leaks``.
 """
 
 import torch
@@ -26,11 +31,17 @@ from torchfsim.solvers.methods.joint.scheduling import SelectUsers
 _ROUND = 20  # steps between updates of the multipliers
 _RESTORING = 6  # Gauss-Newton steps, which converge quadratically
 _DAMPING = 1.0  # nats per rad²; a few times the curvature of the rate along the nulls
+# The weights with which a minimum rate is met last. Later, the powers alone could not mend a miss.
+_HEAVY_PENALTY = (30, 300)
 _SHRINKAGE = 0.3  # of a Gauss-Newton step that did not come closer
 
 
 def with_nulls(unconstrained: list[Stage], budget: Budget, by_surrogate: bool) -> list[Stage]:
-    """Return the same stages under the constraints, with nulls restored before any ranking.
+    """Return the same stages under the constraints h = z.
+
+    Only an ascent has a ``penalty``, which is the range of weights for any constraints. Each ascent
+    becomes a ``NullInterference``. ``RestoreNulls`` follows it wherever candidates are ranked and
+    only the best ``keep`` go on, since a rate means little until its nulls are exact.
 
     With ``by_surrogate``, nulling maximises a simpler objective of the rates, so the stages then
     run again on the real objective.
@@ -48,16 +59,16 @@ def with_nulls(unconstrained: list[Stage], budget: Budget, by_surrogate: bool) -
         if ranks_rows or ends_constraints:
             stages += [RestoreNulls(_RESTORING, keep=entering), RevertIfWorse(1, keep=stage.keep)]
         entering = min(entering, stage.keep)
-    if by_surrogate:  # Powers alone cannot mend a constraint later, so the last penalty is heavy.
+    if by_surrogate:
         stages += [stage.with_shorter_steps() for stage in unconstrained]
-        stages.append(QuasiNewton(2 * budget.still_steps, penalty=(30, 300)))
+        stages.append(QuasiNewton(2 * budget.still_steps, penalty=_HEAVY_PENALTY))
     return [*stages, SelectUsers(steps=1), QuasiNewton(budget.still_steps)]
 
 
 class NullInterference(RisingPenalty):
-    """Run ``inner`` on the augmented Lagrangian.
+    """Run the stage ``inner`` on the augmented Lagrangian, whose multipliers change each round.
 
-    Its penalty is in the nats that interference as strong as the signal would cost.
+    Under the penalty weight w, a leak with as much power as its user's signal costs about w nats.
     """
 
     def run(self, rows: Designs) -> Steps:
@@ -97,7 +108,7 @@ class RestoreNulls(Stage):
         phases = rows.phases
         channel = rows.channel()
         precoder = nulling.precoder(channel, rows.parameters)
-        beams = nulling.seen(precoder)
+        beams = nulling.seen(precoder)  # [rows, user or 1, M, stream]
         # The root of what a unit of each leak costs, [rows, user, stream]. Signals count as 0.
         is_leak = 1 - identity(rows.parameters.shape[-1], like=phases)
         weights = nulling.price(channel, rows.parameters).sqrt()[..., None] * is_leak
@@ -129,7 +140,8 @@ def _jacobian(rows: Designs, phases: Tensor, beams: Tensor, weights: Tensor) -> 
     users = weights.shape[-1]
     _, after, before = rows.stack.sensitivity(phases)
     before = before * narrowband(rows.stack).log_derivative(phases[:, :, None, None])
-    # ∂H_km/∂θ_ln = Σ_w after_lwkn · before_lwmn, over the one or two ways w through an atom
+    # ∂H_km/∂θ_ln = Σ_w after_lwkn · before_lwmn. ``before`` is the gain from antenna m to atom n of
+    # layer l, and ``after`` that on to user k. Reflections add a second way w through the atom.
     of_channel = torch.einsum("blwkn,blwmn->bkmln", after[..., :users, :], before)
     of_received = beams.mT @ of_channel.flatten(3)
     return (weights[..., None] * of_received).flatten(1, 2)
