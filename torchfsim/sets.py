@@ -75,7 +75,7 @@ class Phases(Set):
         self.bits: int = int(bits)
 
     def value(self, free: Tensor) -> Tensor:
-        return free
+        return free  # The search itself puts the free numbers on their levels, in its last stages.
 
     def free(self, value: Tensor) -> Tensor:
         return value
@@ -131,7 +131,11 @@ class Interval(Set):
         return (2 * uniform - 1).asin()
 
     def _step_sizes(self, free: Tensor) -> Tensor:
-        """Steps shrink near an end, or if 0 lies inside the interval, as all entries near 0."""
+        """Return steps that can reach an optimum of a tiny size, such as a power of microwatts.
+
+        If 0 lies inside the interval, they follow the size of all entries. Otherwise they follow
+        each entry's distance from the nearer end.
+        """
         low = self._low.like(free)
         high = self._high.like(free)
         from_end = free.cos().abs()
@@ -198,6 +202,7 @@ class PowerLimit(Set):
 class Layout:
     """The atoms' positions [L, N, 3] in metres, as ``config.surface`` allows them.
 
+    It is no ``Set``: the search moves the atoms themselves, and projects them onto what is allowed.
     Two candidates in three start from ``config.solver.start``, and the third from a random
     distortion of it.
     """

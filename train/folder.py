@@ -40,7 +40,7 @@ class TrainingFolder(contextlib.ExitStack):
     def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
         try:
             super().__exit__(kind, error, traceback)
-        except OSError as late:  # from closing an event file
+        except OSError as late:  # from closing an event file. An earlier error matters more.
             error = error or late
             if error is late and late.errno not in _DISK_FULL:
                 raise

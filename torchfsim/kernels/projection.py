@@ -8,6 +8,7 @@ Along each axis, the atoms form ordered *groups*: the columns along x, and the r
 the least spacing is taken out, by subtracting ``base``, no atom of a group may lie beyond one of
 the next. That is a weighted isotonic regression with bounds. Its solution clamps each group
 between two *borders*, which follow from the *chain* of all atoms in the order of their groups.
+Clamping keeps the order within a group. So once each group is sorted, the whole chain must rise.
 """
 
 from typing import Any
@@ -38,7 +39,13 @@ def _sort(chain: Any, members: int) -> None:
 
 @jit
 def _borders(borders: Any, levels: Any, chain: Any, members: int) -> None:
-    """Set border g, below group g, to max_(a before it) min_(b after it) of the mean of a..b."""
+    """Set each border by the max-min formula of isotonic regression, with bounds:
+
+        border_g = max_a min_b min(upper_a, max(weighted mean of the entries a to b, lower_b))
+
+    Border g lies below group g. Entry a of the chain is before it, and entry b after it. For one a,
+    ``levels[g]`` is the minimum over the b in group g. Each group has ``members`` entries.
+    """
     size = len(chain)
     groups = len(levels)
     for n in range(1, size):  # along a chain, a bound on one entry binds all later or earlier ones
@@ -61,7 +68,7 @@ def _borders(borders: Any, levels: Any, chain: Any, members: int) -> None:
                 weight = weight + chain[b, _WEIGHT]
                 level = least(level, most(moment / weight, chain[b, _LOWER]))
             levels[group] = level
-        level = levels[groups - 1]
+        level = levels[groups - 1]  # Going back, it is the minimum over all b from that group on.
         for group in range(groups - 1, after - 1, -1):
             level = least(level, levels[group])
             borders[group] = most(borders[group], level)

@@ -2,7 +2,8 @@
 
 A *stage* is some steps of a search on ``rows``, the batch of candidate designs. Every few steps,
 ``rows.tighten(weight)`` updates the multipliers and raises the penalty's weight, as in an augmented
-Lagrangian. A stage's ``penalty`` is the pair of its first and last weight.
+Lagrangian. A stage's ``penalty`` is the pair of its first and last weight, and its ``keep`` is how
+many candidates of each drop go on after it.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ _ROUND = 8  # steps between updates of the multipliers
 
 @dataclass(frozen=True)
 class RisingPenalty(Stage):
-    """A stage that runs ``inner`` for the wrapper's ``steps``, and changes the score on the way."""
+    """The base of stages that run ``inner`` for their ``steps``, and change its score meanwhile."""
 
     inner: Stage = field(kw_only=True)
 

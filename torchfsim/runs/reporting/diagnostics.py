@@ -17,7 +17,7 @@ class Diagnostics:
     # The farthest move of a last-layer atom, in wavelengths. It is kept only if the users' channel
     # is a given matrix, which cannot change with the atoms' positions.
     travel: float = 0.0
-    rejected_steps: int = 0  # steps whose SDP could not be certified, in drops that succeeded
+    rejected_steps: int = 0  # of ao, whose SDP kept a large duality gap, in drops that succeeded
     rejecting_drops: int = 0  # the drops that had such a step
 
     def add(self, result: results.Result, has_user_channel: bool) -> None:

@@ -14,11 +14,11 @@ class Timing:
     """Seconds are summed over all processes.
 
     Attributes:
-        seconds: Of the start, the method and the scoring, without any waiting.
+        seconds: Of finding the initial design, optimising and scoring, without idle time.
         drops: How many drops were solved in that time.
         setup_seconds: Of all that does not grow with the drops: the searches that they share,
-            imports, building cvxpy's layers and compiling. None if an earlier release counted the
-            last three as solving.
+            imports, building cvxpy's layers and compiling. None in the files of release 0.4 and
+            earlier, where ``seconds`` includes those last three.
     """
 
     seconds: float = 0.0

@@ -13,11 +13,14 @@ from torchfsim.solvers.outcome import State
 from torchfsim.solvers.problem import Problem
 from torchfsim.solvers.request import Request
 
-_WORK = 3  # two of the layout search's designs, and some forty steps on the phases
+_WORK = 3  # at which the search tries two designs, for some forty steps on the phases
 
 
 def for_the_start(request: Request) -> Request:
-    """Return the start's request, which fits B and unshared T even if the method holds them."""
+    """Return the start's request. It optimises B and T, even if the method keeps them fixed.
+
+    Only phases that all drops share, by ``solver.shared``, stay as they are.
+    """
     blocks = "PBT" if "P" in request.blocks else "BT"
     if request.settings.shared == "PT":
         blocks = "B"
@@ -33,6 +36,7 @@ def searched_start(
     ``joint``'s whole search.
     """
     search = for_the_start(request)
-    if method.measures_work or not request.far_moves:
+    makes_far_moves = method.measures_work  # true of ``joint`` alone
+    if makes_far_moves or not request.far_moves:
         search = replace(search, blocks=search.blocks.replace("P", ""), work=_WORK)
     return ascend(problem, random_start, search, observer=None).state

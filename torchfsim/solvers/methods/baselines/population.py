@@ -137,17 +137,18 @@ def _genetic_generations(genome: _Genome) -> Generations:
         for_parents, for_crossover, for_size = for_child.split([2, 1, 1], -1)
         for_gene = genome.uniform(f"ga/genes/{generation}")
 
-        # The population is sorted after the first round, so a tournament's winner has the least
-        # of so many uniform ranks. This is the inverse of that distribution.
+        # The population is sorted, so a tournament's winner has the least of so many uniform ranks.
+        # This inverts that distribution. Only the first population is not, and mates at random.
         quantiles = 1 - (1 - for_parents) ** (1 / _TOURNAMENT)
         ranks = (genome.size * quantiles).long().clamp_max(genome.size - 1)
         mother = _members(genes, ranks[..., 0])
         father = _members(genes, ranks[..., 1])
-        # One random number serves a gene twice: its size sets the mutation, and its lower digits
-        # pick the parent.
+        # Random numbers are costly, so each gene's serves twice. Its lower digits pick the parent,
+        # and its leading ones decide on a mutation.
         from_father = ((for_gene * 1024).frac() < 0.5) & (for_crossover < _CROSSOVER)
         children = torch.where(from_father, father, mother)
-        direction = (2 / _MUTATED * for_gene - 1).where(for_gene < _MUTATED, 0)  # within ±1
+        is_mutated = for_gene < _MUTATED
+        direction = (2 / _MUTATED * for_gene - 1).where(is_mutated, 0)  # uniform within ±1
         mutation = direction * genome.large_change * 0.1**for_size
 
         children, child_scores = genome.score(children + mutation)
@@ -183,7 +184,8 @@ def _run(
 
     def scored(points: Tensor, phases: Tensor, precoder: Tensor) -> State:
         channel = problem.stack(points).channel(phases)
-        precoder = problem.objective.trimmed(problem.objective.signals(channel, precoder, points))
+        signals = problem.objective.signals(channel, precoder, points)
+        precoder = problem.objective.trimmed(signals)  # min-power lowers it to meet the targets
         return State(points, phases, precoder, problem.score(channel, precoder, points))
 
     state = scored(start.points, start.phases, start.precoder)

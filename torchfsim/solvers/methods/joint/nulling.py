@@ -31,7 +31,8 @@ from torchfsim.solvers.methods.joint.scheduling import SelectUsers
 _ROUND = 20  # steps between updates of the multipliers
 _RESTORING = 6  # Gauss-Newton steps, which converge quadratically
 _DAMPING = 1.0  # nats per rad²; a few times the curvature of the rate along the nulls
-# The weights with which a minimum rate is met last. Later, the powers alone could not mend a miss.
+# The penalty of the last stage that enforces ``system.min_rate``. It is heavy, because the stages
+# after it gain too little to mend a miss.
 _HEAVY_PENALTY = (30, 300)
 _SHRINKAGE = 0.3  # of a Gauss-Newton step that did not come closer
 
@@ -39,12 +40,14 @@ _SHRINKAGE = 0.3  # of a Gauss-Newton step that did not come closer
 def with_nulls(unconstrained: list[Stage], budget: Budget, by_surrogate: bool) -> list[Stage]:
     """Return the same stages under the constraints h = z.
 
-    Only an ascent has a ``penalty``, which is the range of weights for any constraints. Each ascent
-    becomes a ``NullInterference``. ``RestoreNulls`` follows it wherever candidates are ranked and
-    only the best ``keep`` go on, since a rate means little until its nulls are exact.
+    Every gradient stage states the ``penalty`` weights that it would use under constraints. Such a
+    stage becomes a ``NullInterference``. Where candidates are ranked after it, and only the best
+    ``keep`` go on, the nulls are first made exact, since until then a rate means little:
 
-    With ``by_surrogate``, nulling maximises a simpler objective of the rates, so the stages then
-    run again on the real objective.
+        L-BFGS  →  NullInterference(L-BFGS), RestoreNulls, and back to the last ranking if worse
+
+    With ``by_surrogate``, nulling maximises a simpler objective than the real one, which has
+    minimum rates, say. The stages then run again on the real objective.
     """
     stages: list[Stage] = []
     entering = budget.candidates  # how many candidates enter the next stage
@@ -139,9 +142,10 @@ def _jacobian(rows: Designs, phases: Tensor, beams: Tensor, weights: Tensor) -> 
     """Return the derivatives [rows, users · streams, L·N] of the weighted leaks in the phases."""
     users = weights.shape[-1]
     _, after, before = rows.stack.sensitivity(phases)
+    # ∂H_km/∂θ_ln = j·Σ_w after_lwkn · before_lwmn. ``before`` is the gain from antenna m to atom n
+    # of layer l, and ``after`` that on to user k. Reflections add a second way w through the atom.
+    # For a lossy atom, ∂log(shift)/∂θ takes the place of j.
     before = before * narrowband(rows.stack).log_derivative(phases[:, :, None, None])
-    # ∂H_km/∂θ_ln = Σ_w after_lwkn · before_lwmn. ``before`` is the gain from antenna m to atom n of
-    # layer l, and ``after`` that on to user k. Reflections add a second way w through the atom.
     of_channel = torch.einsum("blwkn,blwmn->bkmln", after[..., :users, :], before)
     of_received = beams.mT @ of_channel.flatten(3)
     return (weights[..., None] * of_received).flatten(1, 2)

@@ -5,6 +5,9 @@ portfolio: a layout with inner phases, made for a number of streams before the r
 *turn* is its place in a greedy choice, from 0, so a design for s streams serves the turns below s.
 A *fresh* candidate does not take its design's phases, and if the atoms move, its layout is
 perturbed. There are L layers of N atoms, and K users with D streams each.
+
+In the ``plan``, ``layouts`` is the feasible set of the atoms, or None if they stay. ``locked``
+phases may not change, and a ``warm`` start is one that the user gave.
 """
 
 from dataclasses import dataclass
@@ -61,17 +64,17 @@ def initial_designs(problem: Problem, start: State, plan: SearchPlan) -> Designs
 
     amplitudes = _amplitudes(problem, start, plan, assignment, turns)
     phases = _phases(problem, start, plan, assignment)
-    points, layout = _layouts(problem, start, plan, assignment)
+    points, layout_index = _layouts(problem, start, plan, assignment)
     designs = Designs(
-        with_probes(problem),
+        with_probes(problem),  # further rows of H, which only a robust design has
         link,
         points,
         phases.flatten(0, 1),
         link.initial(amplitudes).flatten(0, 1),
-        layout,
+        layout_index,
         locked=plan.locked,
     )
-    designs.has_moved = layout is None
+    designs.has_moved = layout_index is None  # Then each candidate has points of its own.
     return designs
 
 
