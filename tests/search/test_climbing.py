@@ -81,3 +81,6 @@ def test_balancing_moves_power_to_the_part_that_adds_least_and_grows_up_to_its_l
     assert (balanced[:2, 1] > 1.2 * balanced[:2, 0]).all()
     assert balanced.square().mean(1).sqrt().tolist() == pytest.approx([0.2, 1, 0.1], rel=1e-5)
     torch.testing.assert_close(balanced[2], offsets[2])
+
+    far_above_the_limit = 5 * offsets[1:2].expand(3, -1) - 1
+    assert torch.equal(norms.balanced(far_above_the_limit, gradient), far_above_the_limit)

@@ -15,7 +15,6 @@ at 2 times its knee; a free start at a small amplitude; and W held at 6 and at 3
 """
 
 import itertools
-import math
 from dataclasses import dataclass
 
 import torch
@@ -37,7 +36,7 @@ _GROWTH = 1.4
 # The largest root mean square of held streams' free numbers. A ``PowerLimit`` is reached at 1. Near
 # that, raising one stream lowers the others, which would hide what that stream adds to the score.
 _LARGEST_UNDER_A_LIMIT = 0.3
-_LARGEST_IN_AN_INTERVAL = math.pi / 2  # the middle, since a value is the sine of its free number
+_LARGEST_IN_AN_INTERVAL = 0.5  # of the π from its low end to its high one
 _SMALL = 1e-2  # the amplitude of a small start, as a share of a random one
 _TINY = 1e-4
 _NEAR_CENTRE = 0.1  # the share of its free numbers that a start near the centre keeps

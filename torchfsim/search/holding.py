@@ -58,8 +58,11 @@ class HeldNorms:
         norms = self._norms(x)
         lead = (norms / norms.amax(1, keepdim=True)).sqrt()
         offsets = offsets * (_BALANCING_STEP * lead * shortfall).exp()
-        wanted = (self.growth * _size(self._offsets(x))).clamp_max(self.largest_size)
-        return self._with_parts(x, self.zero + offsets * (wanted / tiny(_size(offsets))))
+        size = _size(self._offsets(x))
+        wanted = (self.growth * size).clamp_max(self.largest_size)
+        balanced = self._with_parts(x, self.zero + offsets * (wanted / tiny(_size(offsets))))
+        # Parts start far above that size only if interference matters little at any size.
+        return balanced.where(size[:, 0] < 2 * self.largest_size, x)
 
     def step_sizes(self, x: Tensor, sizes: Tensor) -> Tensor:
         """Return the step ``sizes``, with those of each part in proportion to its own norm."""
