@@ -13,11 +13,11 @@ DROPS = 8
 
 
 def seconds_per_drop(users: int, antennas: int, order: str) -> float:
-    """On one core, for five iterations. The layers are built beforehand."""
+    """On one core, for five iterations. A first solve builds the layers and compiles the loops."""
     system = {"users": users, "antennas": antennas}
     config = fs.Config(system=system, solver={"order": order, "iterations": 5, "tolerance": 0})
     config = config.replace({"surface.columns": 8, "surface.rows": 8, "run.drops": DROPS})
-    fs.solve(config.replace({"solver.iterations": 1}))
+    fs.solve(config)
     began = time.process_time()
     fs.solve(config)
     return (time.process_time() - began) / DROPS

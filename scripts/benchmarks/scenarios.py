@@ -30,6 +30,7 @@ for name, (settings, drops) in SCENARIOS.items():
     config = JOINT.replace(settings | {"run.device": "cpu"})
     with tempfile.TemporaryDirectory() as folder:
         work = fs.run(config.replace({"run.drops": 2}), f"{folder}/set-up")["work"]
+    fs.solve(config.replace({"run.drops": 16, "solver.work": work}))  # compiles the loops
     began = time.process_time()
     result = fs.solve(config.replace({"run.drops": drops, "solver.work": work}))
     milliseconds = 1e3 * (time.process_time() - began) / drops
