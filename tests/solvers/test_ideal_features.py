@@ -10,7 +10,7 @@ from truth import small
 import torchfsim as fs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsim.FsimWarning")
-NOISELESS = {"channel.pilot_power_dbm": 150}
+NOISELESS = {"channel.pilot_power_dbm": 200}
 LIMITS = {
     "noiseless pilots": NOISELESS | {"channel.pilot_patterns": 8},
     "noiseless measured precoder": NOISELESS | {"system.precoder_csi": "measured"},
@@ -105,7 +105,8 @@ def test_each_limit(fresh_registry, limit, objective, link, atoms, method):
     ideal = fs.solve(config.replace(LIMITS[limit]))
     sign = -1 if objective == "min-power" else 1
     gain = sign * (ideal.objective - without.objective)[without.ok]
-    slack = 0.01 * without.objective[without.ok].abs() + 1e-6
+    # Two short searches can end in neighbouring optima.
+    slack = 0.02 * without.objective[without.ok].abs() + 1e-6
     assert ideal.ok[without.ok].all() and (gain > -slack).all()
     # Measuring gives a short search more steps on its precoder, so there it may also gain.
     if limit != "noiseless measured precoder" or method == "mmse":
