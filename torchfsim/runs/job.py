@@ -206,7 +206,7 @@ class Job:
 
     def _versions(self) -> tuple[str, ...]:
         """Return the versions of torchfsim whose chunks the finished run will hold."""
-        keeps_chunks = sum(map(len, self.missing)) < self.store.drops
+        keeps_chunks = self.solved_drops > 0
         versions = list(self.store.solved_by) if keeps_chunks else []
         if self.missing:
             versions.append(VERSION)
@@ -220,6 +220,11 @@ class Job:
         if damaged:
             noun = "chunks" if len(damaged) > 1 else "chunk"
             warn(f"{self.store.folder}: solving {len(damaged)} damaged {noun} again")
+
+    @property
+    def solved_drops(self) -> int:
+        """How many drops lie in chunks that are not missing."""
+        return self.store.drops - sum(len(span) for span in self.missing)
 
     @property
     def is_new(self) -> bool:

@@ -88,8 +88,7 @@ class _JobQueue:
         for job in jobs:
             self._open_jobs.callback(job.close)
             job.open()
-            missing_drops = sum(len(span) for span in job.missing)
-            self._count_done(job, job.store.drops - missing_drops)
+            self._count_done(job, job.solved_drops)
 
             first = self._first_by_key.setdefault(job.key, job)
             is_repeat = first is not job
