@@ -105,8 +105,10 @@ def test_each_limit(fresh_registry, limit, objective, link, atoms, method):
     ideal = fs.solve(config.replace(LIMITS[limit]))
     sign = -1 if objective == "min-power" else 1
     gain = sign * (ideal.objective - without.objective)[without.ok]
-    # Two short searches can end in neighbouring optima.
-    slack = 0.02 * without.objective[without.ok].abs() + 1e-6
+    # From a band's estimate, ``joint`` can begin with another user than from the true paths.
+    starts_differ = limit == "noiseless pilots" and link == "subcarriers" and method == "joint"
+    share = 0.02 if starts_differ else 0.01
+    slack = share * without.objective[without.ok].abs() + 1e-6
     assert ideal.ok[without.ok].all() and (gain > -slack).all()
     # Measuring gives a short search more steps on its precoder, so there it may also gain.
     if limit != "noiseless measured precoder" or method == "mmse":
