@@ -92,10 +92,13 @@ class FunctionProblem:
 
 def of_drops(arrays: Arrays, drops: Tensor) -> Arrays:
     """Return the entries ``drops`` of each array [B, ...]. An array [1, ...] serves all drops."""
-    return {
-        name: array.expand(len(drops), *array.shape[1:]) if len(array) == 1 else array[drops]
-        for name, array in arrays.items()
-    }
+    chosen = {}
+    for name, array in arrays.items():
+        if len(array) == 1:
+            chosen[name] = array.expand(len(drops), *array.shape[1:])
+        else:
+            chosen[name] = array[drops]
+    return chosen
 
 
 def is_singular_matrix(error: RunError) -> bool:

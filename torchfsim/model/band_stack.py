@@ -77,9 +77,7 @@ class BandStack(Batch):
     direct: Tensor | None  # [B, F, K, M]
     amplitude: Amplitude | None
     layout: Tensor | None  # [B], each drop's entry of ``hops``, or None if each has its own
-    is_one_product: ClassVar[bool] = (
-        False  # since H is not one product of matrices, but one per subcarrier
-    )
+    is_one_product: ClassVar[bool] = False  # H has a product of matrices for each subcarrier.
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
         """Apply ``change`` along the drops. Shared hops have no such axis, and stay as they are."""

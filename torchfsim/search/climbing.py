@@ -122,10 +122,10 @@ class Climb(Stage):
             gained = part.score - before > self.least_gain * part.score_size()
             # A row that has just got stuck has one more round, without its wrong curvature.
             retries = gained_before & part.is_stuck()
-            goes_on = gained | retries
+            may_gain = gained | retries
             if holds:  # New norms can reward what this round did not.
-                goes_on |= holds.holds_norms
-            going_on = goes_on.nonzero()[:, 0]
+                may_gain |= holds.holds_norms
+            going_on = may_gain.nonzero()[:, 0]
             gained_before = gained[going_on]
             some_rest = len(going_on) < len(active)
             if part is not rows and (some_rest or done == self.steps):

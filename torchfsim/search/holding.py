@@ -48,7 +48,7 @@ class HeldNorms:
         more power the user counts again, and the other streams learn their nulls.
 
         Each norm is multiplied by exp(step · √(norm / largest norm) · (1 − slope / largest slope)).
-        One common factor then makes the total norm grow by ``growth``.
+        One common factor then makes the total norm grow by ``growth``, up to ``largest_size``.
         """
         offsets = self._offsets(x)
         slopes = (offsets * gradient[:, self.parts]).sum(2, keepdim=True)
@@ -57,10 +57,12 @@ class HeldNorms:
         # The one that was drowned needs more, so the part with the larger norm rises faster.
         norms = self._norms(x)
         lead = (norms / norms.amax(1, keepdim=True)).sqrt()
-        offsets = offsets * (_BALANCING_STEP * lead * shortfall).exp()
-        size = _size(self._offsets(x))
+        raised = offsets * (_BALANCING_STEP * lead * shortfall).exp()
+
+        size = _size(offsets)
         wanted = (self.growth * size).clamp_max(self.largest_size)
-        balanced = self._with_parts(x, self.zero + offsets * (wanted / tiny(_size(offsets))))
+        rescaled = raised * (wanted / tiny(_size(raised)))
+        balanced = self._with_parts(x, self.zero + rescaled)
         # Parts start far above that size only if interference matters little at any size.
         return balanced.where(size[:, 0] < 2 * self.largest_size, x)
 

@@ -66,7 +66,8 @@ def _search_layer(
     present = phases[:, layer]
     # The share by which a turn changes an atom's term in H, [C, B, 1, …, N]
     change = stack.shifts(present + turns[:, None, None]) / stack.shifts(present) - 1
-    change = change.view(*change.shape[:2], *[1] * (first_channel.dim() - 1), -1)
+    axes_of_a_channel = [1] * (first_channel.dim() - 1)
+    change = change.view(len(turns), len(phases), *axes_of_a_channel, -1)
     turns_by_drop = turns[:, None].expand(-1, len(phases))
 
     channel = first_channel

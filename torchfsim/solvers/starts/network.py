@@ -165,8 +165,8 @@ class Network(nn.Module):
         if not self.width:
             shifts = output[:, : self.sizes[0]].unflatten(1, (-1, atoms, 2))
             phases = shifts[..., 1].atan2(shifts[..., 0])
-            holds_powers = torch.ones_like(output[:, -users:])
-            return phases, holds_powers
+            equal_powers = torch.ones_like(output[:, -users:])
+            return phases, equal_powers
 
         rows, levels, order = self._canonical(stack.users.detach())
         beams = solve(plus_identity(rows @ rows.mH, _REGULARISATION * atoms), rows)
